@@ -1,0 +1,73 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import tseslint from 'typescript-eslint';
+
+const ban = (regex, message) => ({ regex, message });
+
+const graphile = ban('^graphile-worker', 'Only libs/relay imports graphile-worker.');
+const nestjs = ban('^@nestjs/', 'Only libs/nest and the apps import @nestjs/*.');
+const ownName = ban(
+  '^ferrybox(/|$)',
+  'A library imports another as #core/*, #relay/* or #sinks/*.',
+);
+const sideways = ban(
+  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|sinks|nest)/src/)',
+  'Imports go one way: apps, nest, relay, sinks, core. Use the names in package.json.',
+);
+const upwards = (libs) =>
+  ban(`^#(${libs})/`, 'Imports go one way: apps, nest, relay, sinks, core.');
+const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
+const internals = ban('^#', "The example uses the package's public entry points, as users do.");
+
+/** no-restricted-imports does not look at import(), so the same patterns go to a selector. */
+function imports(files, ...patterns) {
+  const dynamic = patterns.map(({ regex, message }) => ({
+    selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\u002F')}/]`,
+    message,
+  }));
+  return {
+    files,
+    ignores: ['**/*.test.ts'],
+    rules: {
+      'no-restricted-imports': ['error', { patterns }],
+      'no-restricted-syntax': ['error', ...dynamic],
+    },
+  };
+}
+
+export default defineConfig(
+  { ignores: ['dist', '.ferrybox'] },
+  js.configs.recommended,
+  {
+    files: ['**/*.{js,mjs}'],
+    languageOptions: { globals: { process: 'readonly', console: 'readonly', URL: 'readonly' } },
+  },
+  {
+    files: ['{apps,libs}/**/*.ts'],
+    ignores: ['**/*.test.ts'],
+    extends: [tseslint.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { project: 'tsconfig.build.json' } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-extraneous-class': ['error', { allowWithDecorator: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-confusing-void-expression': [
+        'error',
+        { ignoreArrowShorthand: true, ignoreVoidReturningFunctions: true },
+      ],
+      // Nest declares its options as classes, and takes them as literals.
+      '@typescript-eslint/no-unsafe-class-instance-assignment': 'off',
+    },
+  },
+  {
+    files: ['test/**/*.ts', '**/*.test.ts'],
+    extends: [tseslint.configs.recommended],
+    rules: { '@typescript-eslint/no-explicit-any': 'off' },
+  },
+  imports(['libs/core/**'], graphile, nestjs, ownName, sideways, upwards('relay|sinks')),
+  imports(['libs/sinks/**'], graphile, nestjs, ownName, sideways, upwards('relay')),
+  imports(['libs/relay/**'], nestjs, ownName, sideways, oneSink),
+  imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
+  imports(['apps/**'], graphile, sideways),
+  imports(['apps/{api,worker,contracts}/**'], graphile, sideways, internals),
+);

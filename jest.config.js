@@ -1,0 +1,29 @@
+export default {
+  roots: ['<rootDir>/apps', '<rootDir>/libs', '<rootDir>/test'],
+  testMatch: ['**/*.test.ts'],
+  extensionsToTreatAsEsm: ['.ts'],
+  transform: {
+    '\\.ts$': [
+      '@swc/jest',
+      {
+        jsc: {
+          target: 'es2022',
+          parser: { syntax: 'typescript', decorators: true },
+          transform: { legacyDecorator: true, decoratorMetadata: true },
+        },
+      },
+    ],
+  },
+  moduleNameMapper: {
+    '^ferrybox$': '<rootDir>/libs/core/src/index.ts',
+    '^ferrybox/(nest|relay)$': '<rootDir>/libs/$1/src/index.ts',
+    '^ferrybox/sinks/(.*)$': '<rootDir>/libs/sinks/src/$1/index.ts',
+    '^#(core|relay|sinks)/(.*)\\.js$': '<rootDir>/libs/$1/src/$2.ts',
+    '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
+  },
+  globalSetup: '<rootDir>/test/support/global-setup.js',
+  globalTeardown: '<rootDir>/test/support/global-teardown.js',
+  testTimeout: 60_000,
+  // The tests mostly wait for servers, so two at once pay even on two cores.
+  maxWorkers: 2,
+};
