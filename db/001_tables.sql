@@ -1,0 +1,138 @@
+-- One row. The id lets a mirror tell this outbox's versions from another's.
+create table @schema@.identity (
+  id uuid not null default gen_random_uuid(),
+  only_row boolean primary key default true check (only_row)
+);
+insert into @schema@.identity default values;
+
+-- A writer holds its key's row lock until commit, which makes seq order equal commit order.
+create table @schema@.keys (
+  id bigint generated always as identity,
+  version bigint not null,
+  key text collate "C" primary key
+) with (fillfactor = 80);
+
+create table @schema@.events (
+  -- A cache above 1 would let a later writer of a key draw a lower seq.
+  seq bigint generated always as identity (cache 1) primary key,
+  id uuid not null unique,
+  type text not null,
+  schema_version integer not null,
+  key text collate "C",
+  key_version bigint,
+  payload jsonb not null,
+  metadata jsonb not null,
+  tombstone boolean not null,
+  origin text,
+  occurred_at timestamptz not null,
+  recorded_at timestamptz not null
+);
+create unique index events_by_key on @schema@.events (key, key_version) where key is not null;
+
+-- Turns type patterns, where * stands for any text, into patterns for LIKE.
+create function @schema@.like_patterns(types text[]) returns text[]
+language sql immutable strict
+return array(
+  select replace(regexp_replace(pattern, E'([%_\\\\])', E'\\\\\\1', 'g'), '*', '%')
+  from unnest(types) as pattern
+);
+
+create table @schema@.destinations (
+  name text collate "C" primary key,
+  types text[] not null,
+  patterns text[] not null generated always as (@schema@.like_patterns(types)) stored,
+  start_from text not null,
+  side_effect boolean not null,
+  imports boolean not null,
+  created_at timestamptz not null default now()
+);
+
+-- History that a destination has yet to be given. It gets no delivery while it has a row here.
+create table @schema@.backfills (
+  id bigint generated always as identity primary key,
+  destination text collate "C" not null references @schema@.destinations on delete cascade,
+  types text[] not null,
+  except_types text[] not null,
+  -- Of the events that had committed at registration, it wants those that occurred from this time.
+  occurred_from timestamptz not null,
+  -- The seqs that had not committed at registration. It wants these whenever they occurred.
+  live_seqs int8multirange not null,
+  done_seq bigint not null default 0,
+  -- Null until every writer that may not have seen the destination has ended.
+  last_seq bigint
+);
+
+-- A relay's right to work on a destination. It runs out unless renewed.
+create table @schema@.leases (
+  id uuid primary key,
+  destination text collate "C" not null references @schema@.destinations on delete cascade,
+  expires_at timestamptz not null
+);
+
+create table @schema@.lanes (
+  destination text collate "C" not null references @schema@.destinations on delete cascade,
+  lane smallint not null,
+  lease uuid,
+  -- The last owner did not hand it back, so one of its events may have ended that process.
+  abandoned boolean not null default false,
+  primary key (destination, lane)
+);
+
+create function @schema@.lane_count() returns integer
+language sql immutable
+return 16;
+
+-- Hashed, because key ids can come in strides that share a factor with the number of lanes.
+create function @schema@.lane_of(key_id bigint, seq bigint) returns smallint
+language sql immutable
+return (hashint8(coalesce(key_id, seq)) & (@schema@.lane_count() - 1))::smallint;
+
+-- No foreign keys: every writer would share-lock the same few destination rows.
+create table @schema@.deliveries (
+  destination text collate "C" not null,
+  event_seq bigint not null,
+  processed boolean not null default false,
+  attempts integer not null default 0,
+  last_error text,
+  failed_at timestamptz,
+  skipped_at timestamptz,
+  delivered_at timestamptz,
+
+  -- The columns from here on are the relay's own.
+  retry_at timestamptz,
+  key_id bigint,
+  -- Size of payload and metadata, so that a batch is cut before any payload is read.
+  bytes integer not null,
+  -- Raised by every reset and skip. An error is recorded only against the generation that was read.
+  generation integer not null default 0,
+  -- The flag is set once a generation at least as new as the demanded one is confirmed.
+  demanded_generation integer not null default 0,
+  confirmed_generation integer not null default -1,
+  -- Only the relay raises this, which is how the trigger tells its updates from an operator's.
+  confirmations integer not null default 0,
+  lane smallint not null,
+  -- Calls with this event that began and never returned.
+  crashes smallint not null default 0,
+  -- Waits behind an earlier delivery of its key. Every held row has an earlier row that is holding.
+  held boolean not null default false,
+  holding boolean not null default false,
+  -- Its error was an outage, so the whole destination waits for its retry_at.
+  outage boolean not null default false,
+  primary key (event_seq, destination)
+) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000);
+
+create index deliveries_ready on @schema@.deliveries (destination, lane, event_seq)
+  where not processed and not held and failed_at is null and retry_at is null;
+
+create index deliveries_retrying on @schema@.deliveries (destination, outage, retry_at)
+  where not processed and not held and failed_at is null and retry_at is not null;
+
+create index deliveries_owed_by_key on @schema@.deliveries (destination, key_id, event_seq)
+  where not processed;
+
+create index deliveries_to_free on @schema@.deliveries (destination, processed)
+  where holding and (processed or failed_at is not null);
+
+comment on table @schema@.events is 'Immutable. Write with append().';
+comment on column @schema@.events.seq is 'Orders the events of one key. It is no cursor: a lower seq can commit later.';
+comment on column @schema@.deliveries.processed is 'Set it to false to send the event again, or to true to skip it.';

@@ -1,0 +1,146 @@
+create function @schema@.refuse_event(problem text, remedy text) returns void
+language plpgsql as $$
+begin
+  raise exception using errcode = 'FB001', message = format('Invalid event: %s. %s.', problem, remedy);
+end
+$$;
+
+-- A version 7 UUID: the time prefix keeps inserts at the end of the index on id.
+create function @schema@.new_event_id() returns uuid
+language sql volatile
+return (
+  lpad(to_hex((date_part('epoch', clock_timestamp()) * 1000)::bigint), 12, '0')
+  || '7' || substr(gen_random_uuid()::text, 16)
+)::uuid;
+
+create function @schema@.append(
+  type text,
+  key text,
+  payload jsonb,
+  schema_version integer default 1,
+  id uuid default null,
+  expected_version bigint default null,
+  metadata jsonb default null,
+  occurred_at timestamptz default null,
+  tombstone boolean default false,
+  origin text default null
+) returns uuid
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+#variable_conflict use_variable
+declare
+  payload_bytes integer := coalesce(octet_length(payload::text), 0);
+  metadata_bytes integer := coalesce(octet_length(metadata::text), 0);
+  new_key_id bigint;
+  new_version bigint;
+  new_seq bigint;
+begin
+  if type is null or octet_length(type) not between 1 and 255 then
+    perform @schema@.refuse_event('type must be 1 to 255 bytes long', 'Pass a name such as ''order.placed''');
+  elsif octet_length(key) not between 1 and 1024 then
+    perform @schema@.refuse_event('key must be 1 to 1024 bytes long', 'Pass a name such as ''order/42'', or NULL for no key');
+  elsif payload is null and tombstone is not true then
+    perform @schema@.refuse_event('payload is NULL', 'Pass a JSON value such as ''{}''');
+  elsif payload_bytes > 4194304 then
+    perform @schema@.refuse_event('payload is over the limit of 4194304 bytes', 'Store large content elsewhere and put its address in the event');
+  elsif metadata_bytes > 65536 then
+    perform @schema@.refuse_event('metadata is over the limit of 65536 bytes', 'Move the content to the payload');
+  -- A value this deep takes more than 200 bytes of brackets, so small events skip the search.
+  elsif payload_bytes > 200 and payload @? 'strict $.**{101}' then
+    perform @schema@.refuse_event('payload is nested past the limit of 100 levels', 'Flatten it');
+  elsif metadata_bytes > 200 and metadata @? 'strict $.**{101}' then
+    perform @schema@.refuse_event('metadata is nested past the limit of 100 levels', 'Flatten it');
+  elsif jsonb_typeof(metadata) <> 'object' then
+    perform @schema@.refuse_event('metadata is not a JSON object', 'Pass an object, or leave it out');
+  elsif schema_version is null or schema_version < 1 then
+    perform @schema@.refuse_event('schema_version must be 1 or more', 'Leave it out for version 1');
+  elsif key is null and (tombstone or expected_version is not null) then
+    perform @schema@.refuse_event('tombstone and expected_version need a key', 'Pass the key, or leave them out');
+  elsif expected_version < 0 then
+    perform @schema@.refuse_event('expected_version is negative', 'Pass 0 for a key that has no events');
+  elsif occurred_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
+    perform @schema@.refuse_event('occurred_at is outside the years 1 to 9999', 'Leave it out for the present time');
+  elsif octet_length(origin) not between 1 and 255 then
+    perform @schema@.refuse_event('origin must be 1 to 255 bytes long', 'Pass a word such as ''import'', or leave it out');
+  end if;
+
+  id := coalesce(id, @schema@.new_event_id());
+  payload := coalesce(payload, 'null');
+  tombstone := coalesce(tombstone, false);
+
+  -- The key's lock comes before the seq is drawn.
+  if key is not null then
+    insert into @schema@.keys as k (key, version) values (key, 1)
+    on conflict on constraint keys_pkey do update set version = k.version + 1
+    returning k.id, k.version into new_key_id, new_version;
+  end if;
+
+  insert into @schema@.events as e (
+    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+  ) values (
+    id, type, schema_version, key, new_version, payload, coalesce(metadata, '{}'), tombstone, origin,
+    coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+  )
+  on conflict on constraint events_id_key do nothing
+  returning e.seq into new_seq;
+
+  if new_seq is null then
+    -- Time and metadata are not compared: a caller that tries again stamps them afresh.
+    perform from @schema@.events e
+    where e.id = id
+      and (e.type, e.schema_version, e.key, e.payload, e.tombstone)
+        is not distinct from (type, schema_version, key, payload, tombstone);
+    if not found then
+      raise exception using errcode = 'FB003', message = format(
+        'Event id %s is taken by an event with other content. Give each event an id of its own.', id);
+    end if;
+    update @schema@.keys k set version = k.version - 1 where k.key = key;
+    return id;
+  end if;
+
+  if expected_version <> new_version - 1 then
+    raise exception using errcode = 'FB002', message = format(
+      'Key %s is at version %s, not the expected %s. Read its state again, then retry.',
+      to_json(key), new_version - 1, expected_version);
+  end if;
+
+  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes)
+  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes
+  from @schema@.destinations d
+  where type like any (d.patterns) and (d.imports or origin is distinct from 'import');
+
+  return id;
+end
+$$;
+
+-- Takes a JSON array of objects whose fields are the arguments of append(). Returns their ids.
+create function @schema@.append_many(events jsonb) returns setof uuid
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  event jsonb;
+begin
+  -- Locks the keys in one order, so that two calls cannot deadlock. "where false" locks without writing.
+  insert into @schema@.keys as k (key, version)
+  select distinct (e ->> 'key') collate "C", 0
+  from jsonb_array_elements(events) e
+  where octet_length(e ->> 'key') between 1 and 1024
+  order by 1
+  on conflict (key) do update set version = k.version where false;
+
+  for event in select jsonb_array_elements(events) loop
+    return next @schema@.append(
+      event ->> 'type',
+      event ->> 'key',
+      event -> 'payload',
+      coalesce((event ->> 'schema_version')::integer, 1),
+      (event ->> 'id')::uuid,
+      (event ->> 'expected_version')::bigint,
+      nullif(event -> 'metadata', 'null'),
+      (event ->> 'occurred_at')::timestamptz,
+      (event ->> 'tombstone')::boolean,
+      event ->> 'origin'
+    );
+  end loop;
+end
+$$;
+
+revoke execute on function @schema@.append, @schema@.append_many from public;

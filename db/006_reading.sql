@@ -1,0 +1,131 @@
+-- The functions that drain pin their plans, because statistics on a queue are always out of date.
+-- For the same reason "x between v and v order by x" stands for "x = v": only the intended index
+-- gives that order, so the planner cannot walk the primary key instead.
+
+-- False while a destination waits for its history or for an outage to end.
+create function @schema@.is_open(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return not exists (select from @schema@.backfills where destination = p_destination)
+    and (
+      select retry_at from @schema@.deliveries
+      where destination = p_destination and outage and retry_at > now()
+        and not processed and not held and failed_at is null
+      order by retry_at limit 1
+    ) is null;
+end
+$$;
+
+-- What there is to do for each destination, in one query however many there are.
+create function @schema@.find_work(p_destinations text[], p_continues boolean[])
+returns table (destination text, backfill boolean, due boolean, to_free boolean, unowned boolean)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+begin
+  return query
+  select
+    w.name,
+    exists (select from @schema@.backfills b where b.destination = w.name),
+    @schema@.is_open(w.name) and (
+      (select true from @schema@.deliveries d
+       where d.destination = w.name
+         and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+       order by d.lane, d.event_seq limit 1) is not null
+      or exists (
+        select from unnest('{f,t}'::boolean[]) o (outage), lateral (
+          select from @schema@.deliveries d
+          where d.destination = w.name and d.outage = o.outage and d.retry_at <= now()
+            and not d.processed and not d.held and d.failed_at is null
+          order by d.retry_at limit 1) due)),
+    (select true from @schema@.deliveries d
+     where d.destination = w.name and d.processed >= (not w.continues)
+       and d.holding and (d.processed or d.failed_at is not null)
+     order by d.processed limit 1) is not null,
+    exists (
+      select from @schema@.lanes l
+      where l.destination = w.name and not exists (
+        select from @schema@.leases s where s.id = l.lease and s.expires_at > now()))
+  from unnest(p_destinations, p_continues) w (name, continues);
+end
+$$;
+
+-- The oldest due deliveries of some lanes. Each comes with the owed delivery before it in its key,
+-- from the same snapshot: that alone decides the order, and the marks only make the read cheap.
+-- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
+create function @schema@.read_deliveries(
+  p_lease uuid, p_destination text, p_lanes smallint[], p_continue boolean,
+  p_rows integer, p_retry_rows integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
+)
+returns table (
+  seq bigint, previous_seq bigint, key_id bigint, lane smallint, generation integer, attempts integer,
+  crashes smallint, bytes integer, confirmed boolean,
+  id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
+  tombstone boolean, origin text, occurred_at text, recorded_at text
+)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  -- How far to look past deliveries whose key is with the sink already.
+  look_ahead constant integer := cardinality(p_busy_seqs) + 1000;
+  lanes_with_work smallint[];
+begin
+  p_lanes := array(
+    select l.lane from @schema@.lanes l
+    where l.destination = p_destination and l.lease = p_lease and l.lane = any (p_lanes));
+  if not @schema@.is_open(p_destination) then
+    return;
+  end if;
+
+  lanes_with_work := array(
+    select l.lane from unnest(p_lanes) l (lane), lateral (
+      select from @schema@.deliveries d
+      where d.destination = p_destination and d.lane between l.lane and l.lane
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+      order by d.lane, d.event_seq limit 1) ready);
+
+  return query
+  with ready as (
+    select idle.* from unnest(lanes_with_work) l (lane), lateral (
+      select * from (
+        select * from @schema@.deliveries d
+        where d.destination = p_destination and d.lane between l.lane and l.lane
+          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+        order by d.lane, d.event_seq limit p_rows + look_ahead) oldest
+      where oldest.event_seq not in (select unnest(p_busy_seqs))
+        and coalesce(oldest.key_id, 0) not in (select unnest(p_busy_keys))
+      limit p_rows / greatest(cardinality(lanes_with_work), 1) + 1) idle
+  ), retries as (
+    select due.* from unnest('{t,f}'::boolean[]) o (outage), lateral (
+      select * from @schema@.deliveries d
+      where d.destination = p_destination and d.outage = o.outage and d.retry_at <= now()
+        and not d.processed and not d.held and d.failed_at is null
+        and d.lane = any (p_lanes)
+        and d.event_seq not in (select unnest(p_busy_seqs))
+        and coalesce(d.key_id, 0) not in (select unnest(p_busy_keys))
+      order by d.retry_at limit p_retry_rows) due
+    limit p_retry_rows
+  ), batch as (
+    select d.*, sum(d.bytes) over (order by d.event_seq rows unbounded preceding) - d.bytes as bytes_before
+    from (select * from ready union all select * from retries) d
+    order by d.event_seq limit p_rows
+  )
+  select
+    b.event_seq,
+    (select p.event_seq from @schema@.deliveries p
+     where p.destination = p_destination and p.key_id between b.key_id and b.key_id
+       and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
+     order by p.key_id desc, p.event_seq desc limit 1),
+    b.key_id, b.lane, b.generation, b.attempts, b.crashes, b.bytes,
+    b.confirmed_generation >= b.demanded_generation,
+    e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
+    e.tombstone, e.origin,
+    to_char(e.occurred_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'),
+    to_char(e.recorded_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
+  from batch b, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
+  where b.bytes_before < p_bytes
+  order by b.event_seq;
+end
+$$;

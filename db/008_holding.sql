@@ -1,0 +1,95 @@
+-- Held rows leave the indexes that the relay reads, so a long queue behind one bad event costs
+-- nothing. Every held row has an earlier row of its key that is marked holding. When that row is
+-- out of the way, by whatever means, it shows in deliveries_to_free, and nothing stays held.
+
+-- Holds the deliveries of a key from p_firsts[i] on, behind p_blockers[i]. Returns how many.
+create function @schema@.hold_deliveries(
+  p_lease uuid, p_destination text, p_blockers bigint[], p_firsts bigint[]
+) returns integer
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  blocker @schema@.deliveries;
+  total integer := 0;
+  marked integer;
+begin
+  for i in 1 .. cardinality(p_blockers) loop
+    select * into blocker from @schema@.deliveries
+    where event_seq = p_blockers[i] and destination = p_destination;
+    continue when not found or blocker.processed or blocker.lane <> all (owned);
+
+    if not (blocker.held or blocker.holding) then
+      update @schema@.deliveries set holding = true
+      where ctid = (
+        select ctid from @schema@.deliveries
+        where event_seq = blocker.event_seq and destination = p_destination
+        for no key update skip locked);
+      continue when not found;
+    end if;
+
+    update @schema@.deliveries set held = true
+    where not held and failed_at is null and ctid = any (array(
+      select ctid from @schema@.deliveries
+      where destination = p_destination and key_id between blocker.key_id and blocker.key_id
+        and event_seq >= p_firsts[i] and not processed
+      order by key_id, event_seq limit 5000 / cardinality(p_blockers) + 1
+      for no key update skip locked));
+    get diagnostics marked = row_count;
+    total := total + marked;
+  end loop;
+  return total;
+end
+$$;
+
+-- Frees what was held behind deliveries that are out of the way. Returns how many of those it cleared.
+-- A long queue is freed a window at a time: the last row of each window holds the rest.
+create function @schema@.free_deliveries(p_lease uuid, p_destination text, p_continue boolean)
+returns integer
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  window_size constant integer := 1000;
+  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  blocker record;
+  queue bigint[];
+  locked tid[];
+  cleared integer := 0;
+  seen integer := 0;
+begin
+  for blocker in
+    select ctid as address, key_id, event_seq from @schema@.deliveries
+    where destination = p_destination and processed >= (not p_continue)
+      and holding and (processed or failed_at is not null) and lane = any (owned)
+    order by processed limit 1000
+    for no key update skip locked
+  loop
+    queue := array(
+      select event_seq from @schema@.deliveries
+      where destination = p_destination and key_id between blocker.key_id and blocker.key_id
+        and event_seq > blocker.event_seq and not processed and not (p_continue and failed_at is not null)
+      order by key_id, event_seq limit window_size);
+    locked := array(
+      select d.ctid from unnest(queue) seq, lateral (
+        select ctid from @schema@.deliveries
+        where event_seq = seq and destination = p_destination
+        for no key update skip locked) d);
+    continue when cardinality(locked) < cardinality(queue);
+
+    update @schema@.deliveries
+    set held = false, holding = holding or event_seq is not distinct from queue[window_size]
+    where ctid = any (locked) and (held or event_seq = queue[window_size]);
+    update @schema@.deliveries set holding = false
+    where event_seq = blocker.event_seq and destination = p_destination;
+
+    cleared := cleared + 1;
+    seen := seen + cardinality(queue);
+    exit when seen >= 5 * window_size;
+  end loop;
+  return cleared;
+end
+$$;

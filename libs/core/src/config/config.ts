@@ -1,0 +1,56 @@
+import { z } from 'zod';
+import type { Logger } from '../logger.js';
+import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema/name.js';
+import { type Destination, milliseconds, parseDestination } from './destination.js';
+import { parseOptions, POSTGRES_URL, resolveSetting, setting } from './setting.js';
+
+const isLogger = (value: unknown): boolean =>
+  ['debug', 'info', 'warn', 'error'].every(
+    (level) => typeof (Object(value) as Record<string, unknown>)[level] === 'function',
+  );
+
+const schema = z.strictObject({
+  /** The source database. Default `{ env: "DATABASE_URL" }`. */
+  database: setting(POSTGRES_URL).default({ env: 'DATABASE_URL' }),
+  schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA),
+  destinations: z.record(z.string(), z.record(z.string(), z.unknown())).default({}),
+  /** Where the relay serves its health checks. Default: nowhere. */
+  http: z
+    .strictObject({ port: z.int().min(0).max(65_535), host: z.string().optional() })
+    .optional(),
+  /** Whether a relay creates or upgrades the schema when it starts. */
+  migrate: z.boolean().default(false),
+  /** How long the lanes of a relay that died stay with it. */
+  leaseMs: milliseconds.min(200).default(5000),
+  /** How often an idle relay looks for work. */
+  pollMs: milliseconds.max(10_000).default(125),
+  /** How long a stopping relay waits for the calls that are under way. */
+  shutdownTimeoutMs: milliseconds.default(20_000),
+  /** Connections for reading deliveries and setting flags. */
+  poolSize: z.int().min(1).max(100).default(6),
+  logLevel: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info'),
+  logger: z
+    .custom<Logger>(isLogger, 'must have the methods debug, info, warn and error')
+    .optional(),
+});
+
+export type CommonOptions = Omit<z.input<typeof schema>, 'destinations'>;
+
+export interface Config extends Omit<z.output<typeof schema>, 'destinations'> {
+  readonly destinations: readonly Destination[];
+}
+
+/** Checks everything but each sink's own options. */
+export function parseConfig(input: unknown): Config {
+  const config = parseOptions(schema, input, []);
+  return {
+    ...config,
+    destinations: Object.entries(config.destinations).map(([name, options]) =>
+      parseDestination(name, options),
+    ),
+  };
+}
+
+export function sourceUrl(config: Config): string {
+  return resolveSetting(config.database, POSTGRES_URL, ['database']);
+}

@@ -1,0 +1,118 @@
+import { z } from 'zod';
+import { FerryboxError } from '../errors.js';
+import type { Handler } from '../events/handler.js';
+import { LIMITS } from '../limits.js';
+import { quote } from '../path.js';
+import type { Sink } from '../sink.js';
+import { invalidConfig, parseOptions } from './setting.js';
+
+export const milliseconds = z.int().min(1).max(86_400_000);
+
+const hasMethod =
+  (name: string) =>
+  (value: unknown): boolean =>
+    typeof (Object(value) as Record<string, unknown>)[name] === 'function';
+
+const FROM = 'must be "beginning", "now" or a past time such as "2026-01-31T00:00:00Z"';
+
+const common = z.object({
+  sink: z.union(
+    [
+      z.string(),
+      z.custom<Sink>((sink) => hasMethod('write')(sink) && (sink as Sink).batchSize >= 1),
+    ],
+    'must name a sink, such as "postgres", or be an object with batchSize and write()',
+  ),
+  /** The event types that it takes; `*` stands for any text. Default: all. */
+  types: z
+    .array(
+      z
+        .string()
+        .max(LIMITS.typeBytes)
+        .regex(/^[^\0\p{Surrogate}]+$/u, 'must be a type or a pattern, such as "order.*"'),
+    )
+    .min(1, 'must list at least one type. Leave it out to take all')
+    .readonly()
+    .optional(),
+  /** The history that it gets when it is registered. Default `"beginning"`. */
+  from: z
+    .union(
+      [
+        z.enum(['beginning', 'now']),
+        z.iso.datetime({ offset: true, error: FROM }),
+        z.iso.date(FROM),
+        z.date(),
+      ],
+      FROM,
+    )
+    .transform((from) => (from === 'beginning' || from === 'now' ? from : new Date(from)))
+    .refine((from) => typeof from === 'string' || from.getTime() <= Date.now(), FROM)
+    .transform((from) => (typeof from === 'string' ? from : from.toISOString()))
+    .optional(),
+  /** A reset does not send again what this destination has confirmed. */
+  sideEffect: z.boolean().default(false),
+  /** Whether it takes events with the origin `import`. Default: unless it is a side effect. */
+  imports: z.boolean().optional(),
+  /** Whether a failed delivery holds the later ones of its key. */
+  onFailure: z.enum(['hold', 'continue']).default('hold'),
+  /** Fails a delivery after this many errors. Default: never. */
+  maxAttempts: z.int().min(1).optional(),
+  backoff: z
+    .strictObject({ initialMs: milliseconds.default(200), maxMs: milliseconds.default(5000) })
+    .prefault({}),
+  batchSize: z.int().min(1).max(10_000).optional(),
+  concurrency: z.int().min(1).max(1000).optional(),
+  timeoutMs: milliseconds.optional(),
+  handlers: z
+    .array(z.custom<Handler>(hasMethod('handle'), 'must be made by defineHandler()'))
+    .readonly()
+    .optional(),
+});
+
+export const COMMON_OPTIONS = Object.keys(common.shape);
+
+export type CommonDestinationOptions = Omit<z.input<typeof common>, 'sink' | 'handlers'>;
+
+export interface Destination extends z.output<typeof common> {
+  readonly name: string;
+  readonly imports: boolean;
+  /** What is left for the sink to check. */
+  readonly sinkOptions: Record<string, unknown>;
+}
+
+export function parseDestination(name: string, input: Record<string, unknown>): Destination {
+  if (!/^[A-Za-z0-9][\w.-]{0,62}$/.test(name)) {
+    throw invalidConfig(
+      `the destination name ${quote(name)} must be 1 to 63 letters, digits, dots, hyphens and underscores, starting with a letter or digit`,
+    );
+  }
+  const options = parseOptions(common, input, ['destinations', name]);
+  const handled = options.handlers?.map((handler) => handler.contract.type);
+  const destination: Destination = {
+    ...options,
+    name,
+    types: options.types ?? (handled?.length ? handled : undefined),
+    imports: options.imports ?? !options.sideEffect,
+    sinkOptions: Object.fromEntries(
+      Object.entries(input).filter(([option]) => !COMMON_OPTIONS.includes(option)),
+    ),
+  };
+
+  if (destination.sideEffect && !destination.types) {
+    throw invalidDestination(
+      name,
+      'is a side effect, so it must say what it takes: list its types',
+    );
+  }
+  if (destination.sideEffect && !destination.from) {
+    throw invalidDestination(
+      name,
+      'is a side effect, so it must say where to start: set from to "now" or "beginning"',
+    );
+  }
+  return destination;
+}
+
+export function invalidDestination(name: string, problem: string): FerryboxError {
+  return new FerryboxError('invalid_config', `Destination "${name}" ${problem}.`);
+}

@@ -1,0 +1,69 @@
+import { unescape } from 'node:querystring';
+import { z } from 'zod';
+import { FerryboxError } from '../errors.js';
+import { formatIssues, formatPath, type Path, quote } from '../path.js';
+
+/** A URL or secret, or the name of the environment variable that holds it. */
+export type Setting = string | { readonly env: string };
+
+export interface SettingRule {
+  readonly test: (value: string) => boolean;
+  /** Says what is wanted. It never repeats the value, which may be a secret. */
+  readonly wanted: string;
+}
+
+export const POSTGRES_URL: SettingRule = {
+  // The host may be empty, for a Unix socket.
+  test: (url) => /^postgres(ql)?:\/\//.test(url) && URL.canParse(url.replace('@/', '@host/')),
+  wanted: 'a URL such as postgres://user:password@host:5432/database',
+};
+
+export function setting(rule: SettingRule): z.ZodType<Setting, Setting> {
+  const message = `must be ${rule.wanted}, or { "env": "NAME" }`;
+  return z.union(
+    [z.string().refine(rule.test, message), z.strictObject({ env: z.string().min(1) })],
+    message,
+  );
+}
+
+/** Reads a setting when it is needed, so a process needs only the variables that it uses. */
+export function resolveSetting(value: Setting, rule: SettingRule, path: Path): string {
+  if (typeof value === 'string') return value;
+  const found = process.env[value.env];
+  if (found && rule.test(found)) return found;
+  const state = found ? 'holds something else' : 'is not set';
+  throw invalidConfig(
+    `${formatPath(path)} reads the environment variable ${quote(value.env)}, which ${state}. Set it to ${rule.wanted}`,
+  );
+}
+
+export function invalidConfig(problem: string): FerryboxError {
+  return new FerryboxError('invalid_config', `Invalid configuration: ${problem}.`);
+}
+
+/** Parses options, and names the known ones when it meets one that is not. */
+export function parseOptions<Schema extends z.ZodType>(
+  schema: Schema,
+  input: unknown,
+  path: Path,
+  alsoKnown: readonly string[] = [],
+): z.output<Schema> {
+  const result = schema.safeParse(input, {
+    error: (issue) => {
+      if (issue.code !== 'unrecognized_keys') return undefined;
+      const known = Object.keys((issue.inst as { shape?: object } | undefined)?.shape ?? {});
+      if (issue.path?.length === 0 || !issue.path) known.push(...alsoKnown);
+      const unknown = issue.keys.slice(0, 5).map(quote).join(', ');
+      return `unknown option ${unknown}. The options are ${known.join(', ')}`;
+    },
+  });
+  if (result.success) return result.data;
+  throw invalidConfig(formatIssues(result.error.issues, path));
+}
+
+/** The password of a URL, in each form in which an error might repeat it. */
+export function passwordsIn(url: string): string[] {
+  const password = URL.canParse(url) ? new URL(url).password : '';
+  // A short one would also blank out ordinary words, and describeError() strips it from URLs anyway.
+  return password.length < 10 ? [] : [password, unescape(password)];
+}

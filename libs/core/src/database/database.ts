@@ -1,0 +1,147 @@
+import type pg from 'pg';
+import { type OwnedPool, openPool } from './pool.js';
+
+export type Query = <Row = Record<string, unknown>>(
+  sql: string,
+  values?: unknown[],
+) => Promise<Row[]>;
+
+export interface CallOptions {
+  readonly timeoutMs?: number;
+  readonly signal?: AbortSignal;
+}
+
+/** No connection could be made, so nothing was sent. */
+export class Unreachable extends Error {
+  constructor(cause: unknown) {
+    super('Could not connect to PostgreSQL', { cause });
+  }
+}
+
+const DEFAULT_TIMEOUT_MS = 8000;
+
+const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
+
+// By type oid. The application may have replaced pg's global parsers, so these are used instead.
+const PARSERS: Readonly<Record<number, (text: string) => unknown>> = {
+  16: (text) => text === 't',
+  21: Number,
+  23: Number,
+  114: (text): unknown => JSON.parse(text),
+  701: Number,
+  1005: (text) => list(text).map(Number),
+  1016: list,
+};
+const types: pg.CustomTypesConfig = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
+
+/**
+ * PostgreSQL with a deadline on every call, at READ COMMITTED whatever the server's default. It
+ * keeps no session state, so it works through a transaction pooler.
+ */
+export class Database {
+  readonly #pool: OwnedPool;
+  readonly #sessions = new WeakMap<pg.PoolClient, { era: number; readCommitted?: boolean }>();
+  /** Raised when a call times out: connections made before that may be half-open too. */
+  #era = 0;
+
+  constructor(url: string, connections: number) {
+    this.#pool = openPool(url, { max: connections, types });
+  }
+
+  /** Runs one statement in a transaction of its own. */
+  query<Row = Record<string, unknown>>(
+    sql: string,
+    values: unknown[] = [],
+    options: CallOptions = {},
+  ): Promise<Row[]> {
+    return this.#withClient(options, async (client) => {
+      if (await this.#isReadCommitted(client)) return queryOn(client)<Row>(sql, values);
+      return inTransaction(client, options, (query) => query<Row>(sql, values));
+    });
+  }
+
+  transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
+    return this.#withClient(options, (client) => inTransaction(client, options, work));
+  }
+
+  close(): Promise<void> {
+    return this.#pool.close();
+  }
+
+  async #withClient<T>(
+    { timeoutMs = DEFAULT_TIMEOUT_MS, signal }: CallOptions,
+    work: (client: pg.PoolClient) => Promise<T>,
+  ): Promise<T> {
+    const client = await this.#connect();
+    let giveUp = (): void => undefined;
+    let abandoned = false;
+    const deadline = new Promise<never>((_, reject) => {
+      giveUp = (): void => {
+        abandoned = true;
+        this.#era++;
+        reject(new Error('PostgreSQL did not answer in time'));
+      };
+    });
+    const timer = setTimeout(giveUp, timeoutMs);
+    signal?.addEventListener('abort', giveUp);
+    try {
+      signal?.throwIfAborted();
+      return await Promise.race([work(client), deadline]);
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', giveUp);
+      client.release(abandoned);
+    }
+  }
+
+  async #connect(): Promise<pg.PoolClient> {
+    for (;;) {
+      const client = await this.#pool.pool.connect().catch((error: unknown) => {
+        throw new Unreachable(error);
+      });
+      const session = this.#sessions.get(client) ?? { era: this.#era };
+      this.#sessions.set(client, session);
+      if (session.era === this.#era) return client;
+      client.release(true);
+    }
+  }
+
+  async #isReadCommitted(client: pg.PoolClient): Promise<boolean> {
+    const session = this.#sessions.get(client) ?? { era: this.#era };
+    if (session.readCommitted === undefined) {
+      const [row] = await queryOn(client)('show default_transaction_isolation');
+      session.readCommitted = row?.default_transaction_isolation === 'read committed';
+    }
+    return session.readCommitted;
+  }
+}
+
+function queryOn(client: pg.PoolClient): Query {
+  return async <Row>(sql: string, values?: unknown[]) =>
+    (await client.query(sql, values)).rows as Row[];
+}
+
+async function inTransaction<T>(
+  client: pg.PoolClient,
+  { timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions,
+  work: (query: Query) => Promise<T>,
+): Promise<T> {
+  try {
+    // The server keeps the same deadline, so a client that froze or vanished holds no lock for long.
+    await client.query(`begin isolation level read committed;
+      set local statement_timeout = ${Math.ceil(timeoutMs)};
+      set local idle_in_transaction_session_timeout = ${Math.ceil(Math.min(timeoutMs, 4000))}`);
+    const result = await work(queryOn(client));
+    await client.query('commit');
+    return result;
+  } catch (error) {
+    await client.query('rollback').catch(() => undefined);
+    throw error;
+  }
+}
+
+/** The row of a statement that always returns one. */
+export function only<Row>(rows: Row[]): Row {
+  if (rows[0] === undefined) throw new Error('PostgreSQL returned no row where one was expected');
+  return rows[0];
+}

@@ -1,0 +1,95 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Database } from '../database/database.js';
+import { OlderWriters } from './older-writers.js';
+
+const CHUNK_ROWS = 2000;
+const CHUNK_BYTES = 2_000_000;
+
+export interface BackfillOptions {
+  readonly signal: AbortSignal;
+  /** Called on every look at the transactions that the backfill has to wait for. */
+  readonly onWait?: (transactions: readonly string[]) => void;
+}
+
+/**
+ * Gives a destination the deliveries of its history, and returns whether that is complete. It can
+ * be stopped at any point, and run by several processes at once.
+ */
+export async function runBackfills(
+  db: Database,
+  schema: string,
+  destination: string,
+  options: BackfillOptions,
+): Promise<boolean> {
+  for (;;) {
+    const [next] = await db.query<{ id: string; bounded: boolean }>(
+      `select id, last_seq is not null as bounded from "${schema}".backfills
+       where destination = $1 order by id limit 1`,
+      [destination],
+    );
+    if (!next) return true;
+    if (options.signal.aborted) return false;
+    if (next.bounded) await insertChunk(db, schema, next.id);
+    else await bound(db, schema, next.id, options);
+  }
+}
+
+/** Waits until every event that lacks a delivery has committed, then notes the last seq. */
+async function bound(
+  db: Database,
+  schema: string,
+  id: string,
+  { signal, onWait }: BackfillOptions,
+): Promise<void> {
+  const writers = new OlderWriters(db, schema);
+  for (let pause = 5; ; pause = Math.min(pause * 2, 250)) {
+    const open = await writers.remaining();
+    if (open.length === 0) break;
+    onWait?.(open);
+    if (signal.aborted) return;
+    await sleep(pause);
+  }
+  await db.query(
+    `update "${schema}".backfills set last_seq = (select coalesce(max(seq), 0) from "${schema}".events)
+     where id = $1 and last_seq is null`,
+    [id],
+  );
+}
+
+/** A chunk is cut by stored size too, because measuring a payload means reading it. */
+async function insertChunk(db: Database, schema: string, id: string): Promise<void> {
+  await db.query(
+    `with backfill as materialized (
+       select b.*, d.imports,
+         "${schema}".like_patterns(b.types) as patterns,
+         "${schema}".like_patterns(b.except_types) as except_patterns
+       from "${schema}".backfills b join "${schema}".destinations d on d.name = b.destination
+       where b.id = $1 for update of b
+     ), chunk as materialized (
+       select e.* from backfill b, lateral (
+         select *, sum(pg_column_size(payload)) over (order by seq) - pg_column_size(payload) as before
+         from "${schema}".events
+         where seq > b.done_seq and seq <= b.last_seq order by seq limit ${CHUNK_ROWS}) e
+       where e.before < ${CHUNK_BYTES}
+     ), inserted as (
+       insert into "${schema}".deliveries (destination, event_seq, key_id, lane, bytes)
+       select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq),
+         octet_length(e.payload::text) + octet_length(e.metadata::text)
+       from backfill b, chunk e
+         left join lateral (select id from "${schema}".keys where key = e.key offset 0) k on true
+       where e.type like any (b.patterns) and not e.type like any (b.except_patterns)
+         and (b.imports or e.origin is distinct from 'import')
+         and (e.occurred_at >= b.occurred_from or e.seq <@ b.live_seqs)
+         and not exists (
+           select from "${schema}".deliveries d
+           where d.event_seq = e.seq and d.destination = b.destination offset 0)
+       on conflict do nothing
+     ), advanced as (
+       update "${schema}".backfills set done_seq = (select max(seq) from chunk)
+       where id = (select id from backfill) and exists (select from chunk)
+     )
+     delete from "${schema}".backfills
+     where id = (select id from backfill) and not exists (select from chunk)`,
+    [id],
+  );
+}

@@ -1,0 +1,29 @@
+export type ErrorCode =
+  | 'invalid_config'
+  | 'invalid_contract'
+  | 'invalid_event'
+  | 'not_in_transaction'
+  | 'transaction_aborted'
+  | 'version_conflict'
+  | 'id_conflict'
+  | 'schema_mismatch'
+  | 'schema_busy';
+
+/** Every error that Ferrybox throws at its caller. Tell them apart by `code`. */
+export class FerryboxError extends Error {
+  override readonly name = 'FerryboxError';
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+}
+
+/** The `code` of an error from PostgreSQL or from Node, or an empty string. */
+export function codeOf(error: unknown): string {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : '';
+}

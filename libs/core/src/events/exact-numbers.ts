@@ -1,0 +1,20 @@
+const TOKENS = /\\.|"|-?\d[\d.]*/g;
+
+/** The first number in PostgreSQL's JSON text that JSON.parse would round, if there is one. */
+export function findInexactNumber(json: string): string | undefined {
+  // A double holds any number of up to 15 digits.
+  if (!/[\d.]{16}/.test(json)) return undefined;
+  let inString = false;
+  for (const [token] of json.matchAll(TOKENS)) {
+    if (token === '"') inString = !inString;
+    else if (!inString && digitsOf(token) !== digitsOf(String(Number(token)))) return token;
+  }
+  return undefined;
+}
+
+function digitsOf(number: string): string {
+  const digits = number.replace(/e.*|\D/g, '');
+  let end = digits.length;
+  while (digits[end - 1] === '0') end--;
+  return number.includes('Infinity') ? number : digits.slice(0, end).replace(/^0+/, '');
+}

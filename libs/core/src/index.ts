@@ -1,0 +1,12 @@
+export { type ErrorCode, FerryboxError } from './errors.js';
+export { type Contract, defineEvent, type EventDefinition } from './events/define-event.js';
+export { defineHandler, type Handler, type HandlerContext } from './events/handler.js';
+export type { EventOptions, NewEvent } from './events/new-event.js';
+export type { EventOf, ReceivedEvent } from './events/read-event.js';
+export { LIMITS } from './limits.js';
+export type { Logger } from './logger.js';
+export { migrationSql } from './schema/migrations.js';
+export { Outage, Refusal, type Sink, type StoredEvent, type WriteContext } from './sink.js';
+export type { Transaction } from './writer/executor.js';
+export { type BatchOptions, Outbox, type OutboxOptions } from './writer/outbox.js';
+export { transaction, type TransactionOptions } from './writer/transaction.js';

@@ -1,0 +1,12 @@
+/** What an event may hold. `db/002_append.sql` enforces the same figures. */
+export const LIMITS = Object.freeze({
+  /** Measured on the JSON text as PostgreSQL prints it, with a space after each `:` and `,`. */
+  payloadBytes: 4 * 1024 * 1024,
+  metadataBytes: 64 * 1024,
+  keyBytes: 1024,
+  typeBytes: 255,
+  /** Arrays and objects around any one value. */
+  depth: 100,
+  /** All the events of one call to `append`. */
+  appendBytes: 64 * 1024 * 1024,
+});

@@ -1,0 +1,58 @@
+import { createHash } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { checkSchemaName, DEFAULT_SCHEMA } from './name.js';
+
+export interface Migration {
+  readonly version: number;
+  readonly name: string;
+  readonly checksum: string;
+  readonly sql: string;
+}
+
+/** The numbered files of `db/`, in order. */
+export function loadMigrations(): Migration[] {
+  let root = dirname(fileURLToPath(import.meta.url));
+  while (!existsSync(join(root, 'package.json')) && root !== dirname(root)) root = dirname(root);
+  return readdirSync(join(root, 'db'))
+    .filter((file) => /^\d{3}_\w+\.sql$/.test(file))
+    .sort()
+    .map((file) => {
+      // Git may check the files out with CRLF, which is no edit.
+      const sql = readFileSync(join(root, 'db', file), 'utf8').replaceAll('\r\n', '\n');
+      const checksum = createHash('sha256').update(sql).digest('hex');
+      return { version: parseInt(file, 10), name: file.slice(0, -4), checksum, sql };
+    });
+}
+
+export function historyTableSql(schema: string): string {
+  return `create table "${schema}".migrations (
+  version integer primary key,
+  name text not null,
+  checksum text not null,
+  -- Code must know the migrations up to this one to work with the schema that results.
+  needs_version integer not null,
+  applied_at timestamptz not null default now()
+);
+`;
+}
+
+/** One migration, with the statement that records it. */
+export function applySql({ version, name, checksum, sql }: Migration, schema: string): string {
+  return `-- ${name}
+${sql.replaceAll('@schema@', `"${schema}"`)}
+insert into "${schema}".migrations values (${version}, '${name}', '${checksum}', ${version});
+`;
+}
+
+/** The SQL that `migrate` would run, for a migration tool of your own. Run it in one transaction. */
+export function migrationSql(options: { schema?: string; after?: number } = {}): string {
+  const { after = 0 } = options;
+  const schema = checkSchemaName(options.schema ?? DEFAULT_SCHEMA);
+  const start = [`create schema if not exists "${schema}";\n`, historyTableSql(schema)];
+  const steps = loadMigrations()
+    .filter(({ version }) => version > after)
+    .map((migration) => applySql(migration, schema));
+  return [...(after === 0 ? start : []), ...steps].join('\n');
+}

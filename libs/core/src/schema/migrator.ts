@@ -1,0 +1,68 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Database, Query } from '../database/database.js';
+import { codeOf, FerryboxError } from '../errors.js';
+import { pendingMigrations } from './history.js';
+import { applySql, historyTableSql, loadMigrations, type Migration } from './migrations.js';
+
+// Writers queue behind a statement that waits for a table lock, so it gives up soon and tries again.
+// Well under PostgreSQL's deadlock_timeout of 1 s, so that no writer is picked as a victim.
+const LOCK_TIMEOUT_MS = 200;
+const PAUSE_MS = 800;
+const LOCK_TIMEOUT_OR_DEADLOCK = ['55P03', '40P01'];
+const MIGRATION_TIMEOUT_MS = 3_600_000;
+
+export interface MigratorOptions {
+  readonly migrations?: readonly Migration[];
+  /** How long to keep trying for the locks. */
+  readonly patienceMs?: number;
+}
+
+/** Applies the missing migrations in one transaction, and returns their names. Safe to race. */
+export async function migrateSchema(
+  db: Database,
+  schema: string,
+  { migrations = loadMigrations(), patienceMs = 60_000 }: MigratorOptions = {},
+): Promise<string[]> {
+  const giveUpAt = performance.now() + patienceMs;
+  for (;;) {
+    try {
+      return await db.transaction((query) => applyPending(query, schema, migrations), {
+        timeoutMs: MIGRATION_TIMEOUT_MS,
+      });
+    } catch (cause) {
+      if (!LOCK_TIMEOUT_OR_DEADLOCK.includes(codeOf(cause))) throw cause;
+      if (performance.now() > giveUpAt) {
+        throw new FerryboxError(
+          'schema_busy',
+          `Schema "${schema}" was left as it is, because an open transaction keeps its tables locked. Find that in pg_stat_activity, end it, and run "ferrybox migrate" again.`,
+          { cause },
+        );
+      }
+      await sleep(PAUSE_MS);
+    }
+  }
+}
+
+/** Makes the processes that change one outbox's set-up take turns, until the transaction ends. */
+export async function takeTurn(query: Query, schema: string): Promise<void> {
+  await query('select pg_advisory_xact_lock(hashtextextended($1, 0))', [`ferrybox ${schema}`]);
+}
+
+async function applyPending(
+  query: Query,
+  schema: string,
+  migrations: readonly Migration[],
+): Promise<string[]> {
+  await takeTurn(query, schema);
+  await query(`set local lock_timeout = ${LOCK_TIMEOUT_MS}`);
+  const pending = await pendingMigrations(query, schema, migrations);
+
+  if (pending.length === migrations.length) {
+    // Even "if not exists" needs a right on the database that the owner of a schema may lack.
+    const found = await query('select from pg_namespace where nspname = $1', [schema]);
+    if (found.length === 0) await query(`create schema "${schema}"`);
+    await query(historyTableSql(schema));
+  }
+  for (const migration of pending) await query(applySql(migration, schema));
+  return pending.map(({ name }) => name);
+}

@@ -1,0 +1,69 @@
+/** An event as the outbox holds it. Big numbers and JSON stay text, so no digit is lost. */
+export interface StoredEvent {
+  readonly seq: string;
+  readonly id: string;
+  readonly type: string;
+  readonly schemaVersion: number;
+  readonly key: string | null;
+  readonly keyVersion: string | null;
+  readonly payloadJson: string;
+  readonly metadataJson: string;
+  readonly tombstone: boolean;
+  readonly origin: string | null;
+  /** ISO 8601 in UTC, to the microsecond. */
+  readonly occurredAt: string;
+  readonly recordedAt: string;
+}
+
+export interface WriteContext {
+  readonly destination: string;
+  /** Tells this outbox from any other. */
+  readonly outboxId: string;
+  /** The time that this call has, for a server that can keep a deadline of its own. */
+  readonly timeoutMs: number;
+  /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */
+  readonly signal: AbortSignal;
+}
+
+/** Writes events to one kind of system. */
+export interface Sink {
+  /** The most events that one call takes. A destination's `batchSize` can lower it. */
+  readonly batchSize: number;
+  /** Calls at once, unless the destination says otherwise. They never share a key. Default 1. */
+  readonly concurrency?: number;
+  /** Milliseconds for a call, unless the destination says otherwise. Default 30,000. */
+  readonly timeoutMs?: number;
+  /** Text to keep out of stored errors and logs. */
+  readonly secrets?: readonly string[];
+
+  /**
+   * Resolves once every event is safely there. Events come in order and may be repeats.
+   * On a rejection none counts as delivered, and the relay halves the batch to find the cause,
+   * so a sink must not let an event land when an earlier one of its key did not.
+   */
+  write(events: readonly StoredEvent[], context: WriteContext): Promise<void>;
+
+  close?(): void | Promise<void>;
+}
+
+/** Thrown by a sink or handler: this event will never be accepted as it is. Its delivery fails. */
+export class Refusal extends Error {
+  override readonly name = 'Refusal';
+}
+
+/** Thrown by a sink or handler: no event would be accepted now. The whole destination backs off. */
+export class Outage extends Error {
+  override readonly name = 'Outage';
+  /** How long the destination asked to be left alone. */
+  readonly retryAfterMs: number | undefined;
+
+  constructor(message: string, options: ErrorOptions & { retryAfterMs?: number } = {}) {
+    super(message, options);
+    this.retryAfterMs = options.retryAfterMs;
+  }
+}
+
+/** This process does not know the event's type or version. Its key waits, and no attempt counts. */
+export class UnknownEvent extends Error {
+  override readonly name = 'UnknownEvent';
+}

@@ -1,0 +1,134 @@
+import { codeOf, type ErrorCode, FerryboxError } from '../errors.js';
+import {
+  CREATED,
+  type EventOptions,
+  type NewEvent,
+  validating,
+  withOptions,
+} from '../events/new-event.js';
+import { LIMITS } from '../limits.js';
+import { quote } from '../path.js';
+import { checkSchemaName, DEFAULT_SCHEMA } from '../schema/name.js';
+import { execute, type Transaction } from './executor.js';
+
+export interface OutboxOptions {
+  /** Default `outbox`. */
+  readonly schema?: string;
+}
+
+/** The options that can hold for every event of a batch. */
+export type BatchOptions = Pick<EventOptions, 'metadata' | 'occurredAt'>;
+
+const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
+  FB001: 'invalid_event',
+  FB002: 'version_conflict',
+  FB003: 'id_conflict',
+};
+const MISSING_SCHEMA_OR_FUNCTION = ['3F000', '42883'];
+
+/** Appends events to the caller's transaction. It has no connection of its own. */
+export class Outbox {
+  readonly #schema: string;
+
+  constructor(options: OutboxOptions = {}) {
+    const { schema = DEFAULT_SCHEMA, ...unknown } = options;
+    const [stray] = Object.keys(unknown);
+    if (stray !== undefined) {
+      throw new FerryboxError(
+        'invalid_config',
+        `${quote(stray)} is not an option of Outbox. Its only option is schema.`,
+      );
+    }
+    this.#schema = checkSchemaName(schema);
+  }
+
+  /** Appends one event, and returns its id. Options override those given to `create()`. */
+  append(trx: Transaction, event: NewEvent, options?: EventOptions): Promise<string>;
+  /** Appends the events in their order, in one round trip, and returns their ids. */
+  append(trx: Transaction, events: readonly NewEvent[], options?: BatchOptions): Promise<string[]>;
+  async append(
+    trx: Transaction,
+    given: NewEvent | readonly NewEvent[],
+    options?: EventOptions,
+  ): Promise<string | string[]> {
+    if (!Array.isArray(given)) {
+      const [id] = await this.#appendOne(trx, prepare(given, options));
+      return id as string;
+    }
+    checkBatchOptions(options);
+    const events = Array.from(given, (event) => prepare(event, options));
+    return this.#query(trx, 'append_many($1)', [batchJson(events)]);
+  }
+
+  #appendOne(trx: Transaction, event: NewEvent): Promise<string[]> {
+    return this.#query(trx, 'append($1, $2, $3, $4, $5, $6, $7, $8, $9)', [
+      event.type,
+      event.key,
+      event.payloadJson,
+      event.schemaVersion,
+      event.id,
+      event.expectedVersion,
+      event.metadataJson,
+      event.occurredAt,
+      event.tombstone,
+    ]);
+  }
+
+  async #query(trx: Transaction, call: string, values: unknown[]): Promise<string[]> {
+    try {
+      const rows = await execute(trx, `select "${this.#schema}".${call} as id`, values);
+      return (rows as { id: string }[]).map((row) => row.id);
+    } catch (cause) {
+      const code = SQL_ERRORS[codeOf(cause)];
+      if (code) throw new FerryboxError(code, (cause as Error).message, { cause });
+      if (!MISSING_SCHEMA_OR_FUNCTION.includes(codeOf(cause))) throw cause;
+      throw new FerryboxError(
+        'schema_mismatch',
+        `The outbox in schema "${this.#schema}" is missing or out of date. Run "ferrybox migrate".`,
+        { cause },
+      );
+    }
+  }
+}
+
+function prepare(given: unknown, options: EventOptions | undefined): NewEvent {
+  if (!(CREATED in Object(given))) {
+    throw new FerryboxError(
+      'invalid_event',
+      'append() takes events made by a contract. Pass OrderPlaced.create(payload), not the payload.',
+    );
+  }
+  const event = given as NewEvent;
+  return options ? validating(event.type, () => withOptions(event, options)) : event;
+}
+
+function checkBatchOptions({ id, expectedVersion, tombstone }: EventOptions = {}): void {
+  if ((id ?? expectedVersion ?? tombstone) === undefined) return;
+  throw new FerryboxError(
+    'invalid_event',
+    'id, expectedVersion and tombstone belong to one event. In a batch, pass them to create().',
+  );
+}
+
+function batchJson(events: readonly NewEvent[]): string {
+  let bytes = 0;
+  const items = events.map((event) => {
+    const fields = JSON.stringify({
+      type: event.type,
+      key: event.key,
+      schema_version: event.schemaVersion,
+      id: event.id,
+      expected_version: event.expectedVersion,
+      occurred_at: event.occurredAt,
+      tombstone: event.tombstone,
+    });
+    const item = `{"payload":${event.payloadJson},"metadata":${event.metadataJson ?? 'null'},${fields.slice(1)}`;
+    bytes += Buffer.byteLength(item);
+    if (bytes <= LIMITS.appendBytes) return item;
+    throw new FerryboxError(
+      'invalid_event',
+      `One call to append() takes at most ${LIMITS.appendBytes} bytes. Split the events over several calls in the same transaction.`,
+    );
+  });
+  return `[${items.join(',')}]`;
+}
