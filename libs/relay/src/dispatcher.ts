@@ -1,0 +1,101 @@
+import { describeError } from '#core/describe-error.js';
+import { runBackfills } from '#core/destinations/backfill.js';
+import { Alarm } from './alarm.js';
+import { Drain } from './drain/drain.js';
+import { Jobs } from './jobs/jobs.js';
+import type { Route, Source } from './source.js';
+import { Trouble } from './trouble.js';
+
+const POLL_TIMEOUT_MS = 4000;
+const ERROR_PAUSE_MS = 500;
+const REPORT_WAIT_AFTER_MS = 3000;
+
+interface Work {
+  destination: string;
+  backfill: boolean;
+  due: boolean;
+  to_free: boolean;
+  unowned: boolean;
+}
+
+/** Looks for work with one query for all destinations, and sees to it that a job is doing it. */
+export class Dispatcher {
+  /** When the last poll ended, well or badly. */
+  polledAt: number = performance.now();
+  /** Why the last poll failed, if it did. */
+  error: string | undefined;
+  readonly jobs: Jobs;
+
+  readonly #drains = new Map<string, Drain>();
+  readonly #alarm = new Alarm();
+
+  constructor(
+    private readonly source: Source,
+    private readonly routes: readonly Route[],
+  ) {
+    const tasks = new Map<string, () => Promise<void>>();
+    for (const route of routes) {
+      const { name } = route.destination;
+      const drain = new Drain(source, route);
+      this.#drains.set(name, drain);
+      tasks.set(`drain:${name}`, () => drain.run());
+      tasks.set(`backfill:${name}`, () => this.#backfill(name));
+    }
+    this.jobs = new Jobs(source, tasks);
+    source.stopping.addEventListener('abort', () => this.#alarm.ring());
+  }
+
+  async run(): Promise<void> {
+    const { logger, stopping, config } = this.source;
+    const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
+    while (!stopping.aborted) {
+      try {
+        await this.#poll();
+        this.error = undefined;
+        trouble.end('source database answers again');
+      } catch (error) {
+        this.error = describeError(error);
+        trouble.report({ error: this.error });
+      }
+      this.polledAt = performance.now();
+      await this.#alarm.sleep(this.error ? ERROR_PAUSE_MS : config.pollMs);
+    }
+  }
+
+  async #poll(): Promise<void> {
+    const destinations = this.routes.map(({ destination }) => destination);
+    const found = await this.source.control.query<Work>(
+      `select * from "${this.source.config.schema}".find_work($1, $2)`,
+      [
+        destinations.map(({ name }) => name),
+        destinations.map((one) => one.onFailure === 'continue'),
+      ],
+      { timeoutMs: POLL_TIMEOUT_MS },
+    );
+    this.jobs.supervise();
+    for (const { destination, backfill, due, to_free: toFree, unowned } of found) {
+      if (backfill) await this.jobs.ensure(`backfill:${destination}`);
+      if (!due && !toFree) continue;
+      this.#drains.get(destination)?.wake({ toFree, unowned });
+      await this.jobs.ensure(`drain:${destination}`);
+    }
+  }
+
+  async #backfill(destination: string): Promise<void> {
+    const { work, config, logger, stopping } = this.source;
+    const waiting = new Trouble(
+      logger,
+      'warn',
+      'new destination waits for older transactions to end',
+      { destination },
+    );
+    const startedAt = performance.now();
+    await runBackfills(work, config.schema, destination, {
+      signal: stopping,
+      onWait: (transactions) => {
+        if (performance.now() - startedAt > REPORT_WAIT_AFTER_MS) waiting.report({ transactions });
+      },
+    });
+    this.#alarm.ring();
+  }
+}

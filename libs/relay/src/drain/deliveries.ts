@@ -1,0 +1,151 @@
+import type { Destination } from '#core/config/destination.js';
+import { only } from '#core/database/database.js';
+import type { Source } from '../source.js';
+import type { Delivery, Outcome } from './delivery.js';
+import type { Blockage } from './order.js';
+
+export interface ReadRequest {
+  readonly lanes: readonly number[];
+  readonly rows: number;
+  /** How many of the rows may be retries. */
+  readonly retryRows: number;
+  readonly bytes: number;
+  /** Left out, with the rest of their keys. */
+  readonly busy: readonly Delivery[];
+}
+
+interface Row {
+  seq: string;
+  previous_seq: string | null;
+  key_id: string | null;
+  lane: number;
+  generation: number;
+  attempts: number;
+  crashes: number;
+  bytes: number;
+  confirmed: boolean;
+  id: string;
+  type: string;
+  schema_version: number;
+  key: string | null;
+  key_version: string | null;
+  payload: string;
+  metadata: string;
+  tombstone: boolean;
+  origin: string | null;
+  occurred_at: string;
+  recorded_at: string;
+}
+
+const seqsOf = (deliveries: readonly Delivery[]): string[] =>
+  deliveries.map(({ event }) => event.seq);
+
+/** One destination's rows in `deliveries`, as one lease may use them. The SQL is in `db/`. */
+export class Deliveries {
+  readonly #continues: boolean;
+
+  constructor(
+    private readonly source: Source,
+    private readonly destination: Destination,
+    private readonly leaseId: string,
+  ) {
+    this.#continues = destination.onFailure === 'continue';
+  }
+
+  async read({ lanes, rows, retryRows, bytes, busy }: ReadRequest): Promise<Delivery[]> {
+    const busyKeys = [...new Set(busy.flatMap(({ keyId }) => keyId ?? []))];
+    const found = await this.#call<Row>('read_deliveries', [
+      lanes,
+      this.#continues,
+      rows,
+      retryRows,
+      bytes,
+      busyKeys,
+      seqsOf(busy),
+    ]);
+    return found.map(toDelivery);
+  }
+
+  /** Returns the outcomes that could not be recorded yet, because their rows were locked. */
+  async record(outcomes: readonly Outcome[]): Promise<Outcome[]> {
+    const confirmed = outcomes.filter(({ setback }) => !setback).map(({ delivery }) => delivery);
+    const errors = outcomes.flatMap(({ delivery: { event, generation }, setback }) =>
+      setback ? { ...setback, seq: event.seq, generation, retry_ms: setback.retryMs } : [],
+    );
+    const locked = new Set<string>();
+    if (confirmed.length > 0) {
+      const generations = confirmed.map((one) => (one.confirmed ? null : one.generation));
+      const seqs = await this.#value<string[]>('record_confirmations', [
+        seqsOf(confirmed),
+        generations,
+      ]);
+      for (const seq of seqs) locked.add(seq);
+    }
+    if (errors.length > 0) {
+      const seqs = await this.#value<string[]>('record_errors', [JSON.stringify(errors)]);
+      for (const seq of seqs) locked.add(seq);
+    }
+    return outcomes.filter(({ delivery }) => locked.has(delivery.event.seq));
+  }
+
+  async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
+    await this.source.work.query(`select "${this.source.config.schema}".record_call($1, $2, $3)`, [
+      this.destination.name,
+      seqsOf(deliveries),
+      state === 'returned',
+    ]);
+  }
+
+  /** Returns how many rows it marked as held. */
+  hold(blockages: readonly Blockage[]): Promise<number> {
+    return this.#value('hold_deliveries', [
+      blockages.map(({ blockerSeq }) => blockerSeq),
+      blockages.map(({ firstSeq }) => firstSeq),
+    ]);
+  }
+
+  /** Returns for how many keys it freed what was held. */
+  free(): Promise<number> {
+    return this.#value('free_deliveries', [this.#continues]);
+  }
+
+  #call<Result>(name: string, rest: unknown[]): Promise<Result[]> {
+    const values = [this.leaseId, this.destination.name, ...rest];
+    const placeholders = values.map((_, index) => `$${index + 1}`).join(', ');
+    return this.source.work.query<Result>(
+      `select * from "${this.source.config.schema}".${name}(${placeholders}) as result`,
+      values,
+    );
+  }
+
+  async #value<Value>(name: string, rest: unknown[]): Promise<Value> {
+    return only(await this.#call<{ result: Value }>(name, rest)).result;
+  }
+}
+
+function toDelivery(row: Row): Delivery {
+  return {
+    previousSeq: row.previous_seq,
+    keyId: row.key_id,
+    lane: row.lane,
+    generation: row.generation,
+    attempts: row.attempts,
+    crashes: row.crashes,
+    bytes: row.bytes,
+    confirmed: row.confirmed,
+    event: Object.freeze({
+      seq: row.seq,
+      id: row.id,
+      type: row.type,
+      schemaVersion: row.schema_version,
+      key: row.key,
+      keyVersion: row.key_version,
+      payloadJson: row.payload,
+      metadataJson: row.metadata,
+      tombstone: row.tombstone,
+      origin: row.origin,
+      occurredAt: row.occurred_at,
+      recordedAt: row.recorded_at,
+    }),
+  };
+}

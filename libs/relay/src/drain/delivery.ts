@@ -1,0 +1,37 @@
+import type { StoredEvent } from '#core/sink.js';
+
+/** An owed delivery, as it was when it was read. */
+export interface Delivery {
+  readonly event: StoredEvent;
+  /** The owed delivery before this one in its key. */
+  readonly previousSeq: string | null;
+  readonly keyId: string | null;
+  readonly lane: number;
+  readonly generation: number;
+  readonly attempts: number;
+  readonly crashes: number;
+  readonly bytes: number;
+  /** The destination has confirmed it to a relay that had lost its lease. Only the flag is missing. */
+  readonly confirmed: boolean;
+}
+
+/** What to record for a delivery that was not confirmed. */
+export interface Setback {
+  readonly attempts: number;
+  readonly error: string;
+  /** Null fails the delivery. */
+  readonly retryMs: number | null;
+  /** The whole destination waits for this retry. */
+  readonly outage: boolean;
+}
+
+export interface Outcome {
+  readonly delivery: Delivery;
+  /** Missing if the delivery was confirmed. */
+  readonly setback?: Setback;
+}
+
+/** Deliveries with the same thread must arrive in order. One without a key is alone in its own. */
+export function threadOf({ keyId, event }: Delivery): string {
+  return keyId ?? `#${event.seq}`;
+}

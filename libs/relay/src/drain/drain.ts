@@ -1,0 +1,188 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describeError } from '#core/describe-error.js';
+import { Alarm } from '../alarm.js';
+import type { Route, Source } from '../source.js';
+import { Trouble } from '../trouble.js';
+import { Courier } from './courier.js';
+import { Deliveries } from './deliveries.js';
+import { Lease } from './lease.js';
+import { checkOrder } from './order.js';
+import { OutcomeLog } from './outcome-log.js';
+import { Pace } from './pace.js';
+import { Workload } from './workload.js';
+
+// An idle drain first hands back its lanes, which costs it nothing to wait on. It keeps its job
+// much longer, because graphile-worker can number only 2^31 jobs.
+const KEEP_LEASE_MS = 5000;
+const KEEP_JOB_MS = 600_000;
+
+const MAX_BUSY_BYTES = 16 * 1024 * 1024;
+const MAX_BUSY_ROWS = 20_000;
+const LOCKED_ROW_PAUSE_MS = 25;
+const ERROR_PAUSE_MS = 250;
+
+/** What the dispatcher saw for a destination. */
+export interface Hint {
+  readonly toFree: boolean;
+  readonly unowned: boolean;
+}
+
+/**
+ * Delivers one destination's events from the lanes that this process holds: read what is due, check
+ * the order, hand it to the sink, record what came of it. Calls run beside this loop, so a slow one
+ * delays only the keys that are in it.
+ */
+export class Drain {
+  readonly #alarm = new Alarm();
+  readonly #lease: Lease;
+  readonly #deliveries: Deliveries;
+  readonly #workload: Workload;
+  readonly #pace: Pace;
+  readonly #trouble: Trouble;
+  readonly #readRows: number;
+  #neededAt = 0;
+  #toFree = false;
+  #toClaim = false;
+
+  constructor(
+    private readonly source: Source,
+    route: Route,
+  ) {
+    const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
+    const log = new OutcomeLog(source.logger, destination);
+    this.#trouble = new Trouble(source.logger, 'warn', 'cannot read or record deliveries', {
+      destination,
+    });
+    this.#pace = new Pace(source.config.pollMs);
+    this.#lease = new Lease(source, destination, () => this.#lookAgain());
+    this.#deliveries = new Deliveries(source, route.destination, this.#lease.id);
+
+    const courier = new Courier(source, route, this.#deliveries, this.#lease);
+    this.#readRows = Math.min(Math.max(courier.batchSize, 8) * concurrency, MAX_BUSY_ROWS / 2);
+    this.#workload = new Workload(courier, concurrency, {
+      onRoom: () => this.#lookAgain(),
+      onOutcome: (outcome) => {
+        log.add(outcome);
+        this.#pace.count(!outcome.setback);
+        this.#alarm.ring();
+      },
+    });
+    source.stopping.addEventListener('abort', () => this.#alarm.ring());
+  }
+
+  /** The dispatcher has seen work for this destination, in any relay's lanes. */
+  wake({ toFree, unowned }: Hint): void {
+    this.#neededAt = performance.now();
+    this.#toFree ||= toFree;
+    this.#toClaim ||= unowned;
+    this.#lookAgain();
+  }
+
+  /** Works until the destination has long been idle, or the relay stops. */
+  async run(): Promise<void> {
+    this.wake({ toFree: false, unowned: true });
+    while (!this.#finished()) {
+      try {
+        await this.#step();
+        await this.#alarm.sleep(this.#nextStepInMs());
+      } catch (error) {
+        this.#trouble.report({ error: describeError(error) });
+        await sleep(ERROR_PAUSE_MS);
+        this.#pace.readNow();
+        if (this.source.overdue.aborted) break;
+      }
+    }
+    // If this fails, the lease runs out by itself.
+    await this.#lease.end().catch(() => undefined);
+  }
+
+  async #step(): Promise<void> {
+    if (this.#workload.hasOutcomes) {
+      const settled = await this.#workload.settle((outcomes) => this.#deliveries.record(outcomes));
+      if (settled > 0) this.#neededAt = performance.now();
+      if (settled > 0 && !this.#workload.calling) this.#pace.readNow();
+    }
+    if (this.source.stopping.aborted) return;
+    if (this.#idleMs() >= KEEP_LEASE_MS) return this.#lease.end();
+
+    const lanes = await this.#shareLanes();
+    if (this.#toFree && this.#lease.valid) {
+      this.#toFree = false;
+      this.#toFree = (await this.#deliveries.free()) > 0;
+      this.#pace.readNow();
+    }
+    if (this.#workload.hasRoom && this.#pace.readAt <= performance.now()) await this.#read(lanes);
+  }
+
+  /** Moves towards this process's fair share of the lanes, and returns the ones to read from. */
+  async #shareLanes(): Promise<readonly number[]> {
+    const lease = this.#lease;
+    if (!lease.taken || this.#toClaim) {
+      this.#toClaim = false;
+      await lease.keep();
+    }
+    const surplus = lease.lanes.length - lease.share;
+    if (surplus <= 0) return lease.lanes;
+
+    // A lane changes hands only when nothing of it is in flight. One with a slow call goes last.
+    const since = this.#workload.busySince();
+    const now = performance.now();
+    const leaving = lease.lanes
+      .toSorted((a, b) => (since.get(b) ?? now) - (since.get(a) ?? now))
+      .slice(0, surplus);
+    const idle = leaving.filter((lane) => !since.has(lane));
+    if (idle.length > 0) await lease.keep(idle);
+    return lease.lanes.filter((lane) => !leaving.includes(lane));
+  }
+
+  async #read(lanes: readonly number[]): Promise<void> {
+    const { retries } = this.#pace.beginRead(performance.now());
+    const { busy } = this.#workload;
+    const bytes = busy.reduce((room, delivery) => room - delivery.bytes, MAX_BUSY_BYTES);
+    const rows = Math.min(this.#readRows, MAX_BUSY_ROWS - busy.length);
+    if (!this.#lease.valid || lanes.length === 0 || bytes <= 0 || rows <= 0) return;
+
+    const { term } = this.#lease;
+    const send = this.#workload.prepare(
+      () => this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted,
+    );
+    const retryRows = retries ? Math.ceil(rows / 2) : 0;
+    const batch = await this.#deliveries.read({
+      lanes,
+      rows,
+      retryRows,
+      bytes: Math.ceil(bytes / 2),
+      busy,
+    });
+    const { sendable, blockages } = checkOrder(batch);
+    send(sendable);
+
+    const held = blockages.length > 0 ? await this.#deliveries.hold(blockages) : 0;
+    this.#pace.endRead(performance.now(), sendable.length + held > 0);
+  }
+
+  #lookAgain(): void {
+    this.#pace.readNow();
+    this.#alarm.ring();
+  }
+
+  #idleMs(): number {
+    return this.#workload.empty ? performance.now() - this.#neededAt : 0;
+  }
+
+  #finished(): boolean {
+    if (this.source.overdue.aborted) return !this.#workload.calling;
+    return this.source.stopping.aborted ? this.#workload.empty : this.#idleMs() >= KEEP_JOB_MS;
+  }
+
+  #nextStepInMs(): number {
+    if (this.#finished()) return 0;
+    if (this.source.stopping.aborted) return LOCKED_ROW_PAUSE_MS;
+    if (!this.#lease.taken) return KEEP_JOB_MS - this.#idleMs();
+    return Math.min(
+      this.#toFree && this.#lease.valid ? 0 : KEEP_LEASE_MS - this.#idleMs(),
+      this.#workload.hasOutcomes ? LOCKED_ROW_PAUSE_MS : Infinity,
+      this.#workload.hasRoom ? this.#pace.readAt - performance.now() : Infinity,
+    );
+  }
+}

@@ -1,0 +1,102 @@
+import { randomUUID } from 'node:crypto';
+import { only } from '#core/database/database.js';
+import type { Source } from '../source.js';
+
+const RENEWALS_PER_LEASE = 4;
+const WATCH_AFTER_CRASH_MS = 10_000;
+
+interface Renewal {
+  renewed: boolean;
+  share: number;
+  owned: number[];
+  after_crash: boolean;
+}
+
+/** This process's share of one destination's lanes. It renews itself from `keep()` until `end()`. */
+export class Lease {
+  readonly id: string = randomUUID();
+  lanes: readonly number[] = [];
+  /** How many lanes it should have, given the other relays. */
+  share = 0;
+  /** Raised whenever the lease is taken anew. What was read in an earlier term may be stale. */
+  term = 0;
+
+  #validUntil = 0;
+  #watchUntil = 0;
+  #timer: NodeJS.Timeout | undefined;
+  #turn: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly source: Source,
+    private readonly destination: string,
+    private readonly onChange: () => void,
+  ) {}
+
+  get taken(): boolean {
+    return this.#timer !== undefined;
+  }
+
+  /** By this process's own clock, so that it knows at once after being frozen. */
+  get valid(): boolean {
+    return performance.now() < this.#validUntil;
+  }
+
+  /** It has just taken lanes from a relay that died, perhaps of one of their events. */
+  get followsCrash(): boolean {
+    return performance.now() < this.#watchUntil;
+  }
+
+  /** Takes or renews the lease, hands back `giveUp`, and claims free lanes up to its share. */
+  keep(giveUp: readonly number[] = []): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => {
+      // The dispatcher reports a source that is down, and `valid` shows what it means here.
+      this.keep().catch(() => undefined);
+    }, this.source.config.leaseMs / RENEWALS_PER_LEASE);
+    return giveUp.length === 0 && this.#waiting ? this.#waiting : this.#enqueue(giveUp);
+  }
+
+  async end(): Promise<void> {
+    if (!this.taken) return;
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    await this.#turn;
+    this.#validUntil = 0;
+    this.lanes = [];
+    await this.source.control.query(`select "${this.source.config.schema}".end_lease($1)`, [
+      this.id,
+    ]);
+  }
+
+  /** A renewal that has not begun. Joining it keeps renewals from piling up behind a slow one. */
+  #waiting: Promise<void> | undefined;
+
+  #enqueue(giveUp: readonly number[]): Promise<void> {
+    const renewal = this.#turn.then(() => {
+      this.#waiting = undefined;
+      return this.#renew(giveUp);
+    });
+    this.#waiting = renewal;
+    this.#turn = renewal.catch(() => undefined);
+    return renewal;
+  }
+
+  async #renew(giveUp: readonly number[]): Promise<void> {
+    const { schema, leaseMs } = this.source.config;
+    const askedAt = performance.now();
+    const { renewed, share, owned, after_crash } = only(
+      await this.source.control.query<Renewal>(
+        `select * from "${schema}".keep_lease($1, $2, $3, $4)`,
+        [this.id, this.destination, leaseMs, giveUp],
+        { timeoutMs: Math.max(2000, leaseMs / 2) },
+      ),
+    );
+    const changed = !this.valid || share !== this.share || String(owned) !== String(this.lanes);
+    if (!renewed) this.term++;
+    if (after_crash) this.#watchUntil = performance.now() + WATCH_AFTER_CRASH_MS;
+    this.#validUntil = askedAt + leaseMs;
+    this.share = share;
+    this.lanes = owned;
+    if (changed) this.onChange();
+  }
+}

@@ -1,0 +1,43 @@
+import { type Delivery, threadOf } from './delivery.js';
+
+/** The deliveries of a key from `firstSeq` on must wait for `blockerSeq`. */
+export interface Blockage {
+  readonly blockerSeq: string;
+  readonly firstSeq: string;
+}
+
+/**
+ * The one rule that gives the order: a delivery may go only if every earlier owed delivery of its
+ * key goes ahead of it. `batch` is in seq order.
+ */
+export function checkOrder(batch: readonly Delivery[]): {
+  sendable: Delivery[];
+  blockages: Blockage[];
+} {
+  const sendable = new Map<string, Delivery>();
+  const blockages = new Map<string, Blockage>();
+  for (const delivery of batch) {
+    const { previousSeq, event } = delivery;
+    if (previousSeq === null || sendable.has(previousSeq)) sendable.set(event.seq, delivery);
+    else if (!blockages.has(threadOf(delivery))) {
+      blockages.set(threadOf(delivery), { blockerSeq: previousSeq, firstSeq: event.seq });
+    }
+  }
+  return { sendable: [...sendable.values()], blockages: [...blockages.values()] };
+}
+
+/** Splits deliveries into parcels that can be sent at the same time, because no two share a key. */
+export function pack(deliveries: readonly Delivery[], batchSize: number): Delivery[][] {
+  const parcels: Delivery[][] = [];
+  const byThread = new Map<string, Delivery[]>();
+  for (const delivery of deliveries) {
+    let parcel = byThread.get(threadOf(delivery)) ?? parcels.at(-1);
+    if (!parcel || (!byThread.has(threadOf(delivery)) && parcel.length >= batchSize)) {
+      parcel = [];
+      parcels.push(parcel);
+    }
+    parcel.push(delivery);
+    byThread.set(threadOf(delivery), parcel);
+  }
+  return parcels;
+}

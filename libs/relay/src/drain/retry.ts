@@ -1,0 +1,43 @@
+import type { Destination } from '#core/config/destination.js';
+import type { Setback } from './delivery.js';
+
+export type RetryPolicy = Pick<Destination, 'backoff' | 'maxAttempts'>;
+
+/** The longest that a destination can ask to be left alone. */
+export const MAX_RETRY_AFTER_MS = 600_000;
+
+// The column is a 32-bit integer, and a confirmation adds one more.
+const MAX_COUNTED_ATTEMPTS = 2_000_000_000;
+
+/** By name, because a sink may come with its own copy of these classes. */
+export function isKind(error: unknown, kind: 'Refusal' | 'Outage' | 'UnknownEvent'): boolean {
+  return (Object(error) as Error).name === kind;
+}
+
+/** Doubles up to the cap. `chance`, from 0 to 1, takes off up to a quarter so that retries spread. */
+export function backoffMs({ backoff }: RetryPolicy, attempts: number, chance: number): number {
+  return Math.min(backoff.maxMs, backoff.initialMs * 2 ** (attempts - 1)) * (1 - chance / 4);
+}
+
+/** What an error means for a delivery that had `earlier` attempts before this one. */
+export function decide(
+  error: unknown,
+  earlier: number,
+  policy: RetryPolicy,
+  chance: number,
+): Omit<Setback, 'error'> {
+  if (isKind(error, 'UnknownEvent')) {
+    return { attempts: earlier, retryMs: backoffMs(policy, Infinity, chance), outage: false };
+  }
+  const attempts = Math.min(earlier + 1, MAX_COUNTED_ATTEMPTS);
+  if (isKind(error, 'Refusal') || attempts >= (policy.maxAttempts ?? Infinity)) {
+    return { attempts, retryMs: null, outage: false };
+  }
+  const outage = isKind(error, 'Outage');
+  const askedMs = outage ? Number((error as { retryAfterMs?: unknown }).retryAfterMs) || 0 : 0;
+  const retryMs = Math.max(
+    backoffMs(policy, attempts, chance),
+    Math.min(askedMs, MAX_RETRY_AFTER_MS),
+  );
+  return { attempts, retryMs, outage };
+}

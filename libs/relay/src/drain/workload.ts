@@ -1,0 +1,124 @@
+import type { Courier } from './courier.js';
+import type { Delivery, Outcome } from './delivery.js';
+import { pack } from './order.js';
+
+export interface WorkloadEvents {
+  /** There is an outcome to record. */
+  readonly onOutcome: (outcome: Outcome) => void;
+  /** A parcel has ended, so there may be room for more. */
+  readonly onRoom: () => void;
+}
+
+interface Parcel {
+  readonly deliveries: readonly Delivery[];
+  readonly current: () => boolean;
+}
+
+/** The deliveries that were read and are not settled yet: queued, with the sink, or to be recorded. */
+export class Workload {
+  /** With the time at which each was read. */
+  readonly #busy = new Map<Delivery, number>();
+  #queue: Parcel[] = [];
+  #running = 0;
+  #outcomes: Outcome[] = [];
+  #outages = 0;
+
+  constructor(
+    private readonly courier: Courier,
+    private readonly concurrency: number,
+    private readonly events: WorkloadEvents,
+  ) {}
+
+  get busy(): Delivery[] {
+    return [...this.#busy.keys()];
+  }
+
+  get empty(): boolean {
+    return this.#busy.size === 0;
+  }
+
+  get calling(): boolean {
+    return this.#running > 0;
+  }
+
+  /** Not while an outage is unrecorded: until then, a read would not know to pause. */
+  get hasRoom(): boolean {
+    return (
+      this.#queue.length === 0 &&
+      this.#running < this.concurrency &&
+      !this.#outcomes.some(({ setback }) => setback?.outage)
+    );
+  }
+
+  get hasOutcomes(): boolean {
+    return this.#outcomes.length > 0;
+  }
+
+  /** When each lane's oldest busy delivery was read. */
+  busySince(): Map<number, number> {
+    const lanes = new Map<number, number>();
+    for (const [{ lane }, readAt] of this.#busy) if (!lanes.has(lane)) lanes.set(lane, readAt);
+    return lanes;
+  }
+
+  /** Call it before a read. What that brings is sent only while `current` holds and no outage follows. */
+  prepare(current: () => boolean): (deliveries: readonly Delivery[]) => void {
+    const outages = this.#outages;
+    const stillCurrent = (): boolean => outages === this.#outages && current();
+    return (deliveries) => {
+      const now = performance.now();
+      for (const delivery of deliveries) this.#busy.set(delivery, now);
+      for (const parcel of pack(deliveries, this.courier.batchSize)) {
+        this.#queue.push({ deliveries: parcel, current: stillCurrent });
+      }
+      this.#startParcels();
+    };
+  }
+
+  /** `record` returns the outcomes that it could not record. Their keys stay busy until it can. */
+  async settle(
+    record: (outcomes: readonly Outcome[]) => Promise<readonly Outcome[]>,
+  ): Promise<number> {
+    const outcomes = this.#outcomes;
+    this.#outcomes = [];
+    let left: readonly Outcome[] = outcomes;
+    try {
+      left = await record(outcomes);
+    } finally {
+      this.#outcomes = [...left, ...this.#outcomes];
+    }
+    const unsettled = new Set(left);
+    for (const outcome of outcomes)
+      if (!unsettled.has(outcome)) this.#busy.delete(outcome.delivery);
+    return outcomes.length - left.length;
+  }
+
+  #startParcels(): void {
+    while (this.#running < this.concurrency) {
+      const parcel = this.#queue.shift();
+      if (!parcel) return;
+      this.#running++;
+      void this.#send(parcel);
+    }
+  }
+
+  async #send({ deliveries, current }: Parcel): Promise<void> {
+    const unsent = new Set(deliveries);
+    const report = (outcomes: readonly Outcome[]): void => {
+      for (const outcome of outcomes) {
+        unsent.delete(outcome.delivery);
+        if (outcome.setback?.outage) this.#outages++;
+        this.#outcomes.push(outcome);
+        this.events.onOutcome(outcome);
+      }
+    };
+    try {
+      await this.courier.run({ parcel: deliveries, wanted: current, report });
+    } finally {
+      for (const delivery of unsent) this.#busy.delete(delivery);
+      this.#running--;
+      this.#startParcels();
+      this.events.onRoom();
+    }
+  }
+}

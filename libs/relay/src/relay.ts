@@ -1,0 +1,162 @@
+import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sourceUrl } from '#core/config/config.js';
+import { Database } from '#core/database/database.js';
+import { within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import { checkSource, down, UP, type Check } from '#core/health.js';
+import { Dispatcher } from './dispatcher.js';
+import { type Checks, HealthServer, type Probes } from './health-server.js';
+import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
+import { mayPass, setUp } from './set-up.js';
+import type { Route } from './source.js';
+import { Trouble } from './trouble.js';
+
+export interface Relay extends Probes {
+  /** Where the health checks are served, if `http` is set. */
+  readonly port: number | undefined;
+  /** Lets the calls under way finish, records them and hands the lanes back. Never rejects. */
+  stop(): Promise<void>;
+}
+
+/**
+ * Starts delivering. It rejects on what only a person can mend, such as a wrong option or a missing
+ * schema. If the source is merely down, it resolves, reports itself not ready and keeps trying.
+ */
+export async function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
+  const relay = new RunningRelay(checkOptions(options));
+  try {
+    await relay.start();
+  } catch (error) {
+    await relay.stop();
+    throw error;
+  }
+  return relay;
+}
+
+const CONTROL_CONNECTIONS = 3;
+const SET_UP_PAUSE_MS = 1000;
+const STUCK_AFTER_MS = 120_000;
+/** For the last writes, once the calls have had their time. */
+const CLOSE_MS = 1000;
+
+class RunningRelay implements Relay {
+  port: number | undefined;
+
+  readonly #stopping = new AbortController();
+  readonly #overdue = new AbortController();
+  readonly #server = new HealthServer(this);
+  readonly #routes: Route[] = [];
+  readonly #work: Database;
+  readonly #control: Database;
+  #dispatcher: Dispatcher | undefined;
+  #notStarted = 'The relay is starting';
+  #stopped: Promise<void> | undefined;
+
+  constructor(private readonly options: CheckedOptions) {
+    const url = sourceUrl(options.config);
+    this.#work = new Database(url, options.config.poolSize);
+    this.#control = new Database(url, CONTROL_CONNECTIONS);
+    setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
+  }
+
+  async start(): Promise<void> {
+    const { config, sinks, logger } = this.options;
+    for (const { destination, open } of sinks) {
+      const sink = await open();
+      if (sink) this.#routes.push({ destination, sink });
+      else
+        logger.warn(
+          { destination: destination.name },
+          'destination has no handlers in this process, and is left to another',
+        );
+    }
+    if (config.http) this.port = await this.#server.listen(config.http);
+
+    try {
+      await this.#connect();
+    } catch (error) {
+      if (!mayPass(error)) throw error;
+      void this.#keepConnecting(error);
+    }
+  }
+
+  live(): Checks {
+    const silentMs = performance.now() - (this.#dispatcher?.polledAt ?? Infinity);
+    const stuck = silentMs > STUCK_AFTER_MS && !this.#stopping.signal.aborted;
+    return { relay: stuck ? down('The relay has stopped looking for work') : UP };
+  }
+
+  async ready(): Promise<Checks> {
+    return { source: await checkSource(this.#control), relay: this.#progress() };
+  }
+
+  stop(): Promise<void> {
+    return (this.#stopped ??= this.#stop());
+  }
+
+  #progress(): Check {
+    if (this.#stopping.signal.aborted) return down('The relay is stopping');
+    if (!this.#dispatcher) return down(this.#notStarted);
+    if (this.#dispatcher.error) return down(this.#dispatcher.error);
+    return this.#dispatcher.jobs.healthy ? UP : down('The job queue hands out no jobs');
+  }
+
+  async #connect(): Promise<void> {
+    const { config, logger } = this.options;
+    const outboxId = await setUp(this.#work, config, logger);
+    const [stopping, overdue] = [this.#stopping.signal, this.#overdue.signal];
+    if (stopping.aborted) return;
+
+    const source = {
+      config,
+      outboxId,
+      logger,
+      work: this.#work,
+      control: this.#control,
+      stopping,
+      overdue,
+    };
+    this.#dispatcher = new Dispatcher(source, this.#routes);
+    void this.#dispatcher.run();
+    const destinations = this.#routes.map(({ destination }) => destination.name);
+    logger.info({ destinations, port: this.port }, 'relay started');
+  }
+
+  async #keepConnecting(firstError: unknown): Promise<void> {
+    const { signal } = this.#stopping;
+    const trouble = new Trouble(this.options.logger, 'warn', 'relay cannot start yet');
+    for (let error = firstError; !this.#dispatcher && !signal.aborted;) {
+      this.#notStarted = describeError(error);
+      trouble.report({ error: this.#notStarted });
+      try {
+        await sleep(SET_UP_PAUSE_MS, undefined, { signal });
+        await this.#connect();
+      } catch (next) {
+        error = next;
+      }
+    }
+  }
+
+  async #stop(): Promise<void> {
+    const { config, logger } = this.options;
+    const jobs = this.#dispatcher?.jobs;
+    this.#stopping.abort();
+
+    if (jobs) {
+      await within(config.shutdownTimeoutMs, jobs.finished()).catch(() => {
+        logger.warn({}, 'deliveries outlasted the shutdown deadline, and will be sent again');
+      });
+      this.#overdue.abort();
+      await within(CLOSE_MS, jobs.finished()).catch(() => undefined);
+    }
+    await Promise.allSettled([
+      jobs?.close(),
+      this.#work.close(),
+      this.#control.close(),
+      this.#server.close(),
+      ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
+    ]);
+    if (jobs) logger.info({}, 'relay stopped');
+  }
+}

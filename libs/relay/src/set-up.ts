@@ -1,0 +1,39 @@
+import { type Config, sourceUrl } from '#core/config/config.js';
+import type { Database } from '#core/database/database.js';
+import { registerDestinations } from '#core/destinations/register.js';
+import { codeOf, FerryboxError } from '#core/errors.js';
+import type { Logger } from '#core/logger.js';
+import { checkSchema } from '#core/schema/history.js';
+import { migrateSchema } from '#core/schema/migrator.js';
+import { installQueue } from './jobs/queue.js';
+
+/** Makes the source ready for a relay, and returns the outbox's id. */
+export async function setUp(db: Database, config: Config, logger: Logger): Promise<string> {
+  const { schema } = config;
+  if (config.migrate) await migrateSchema(db, schema);
+  const outboxId = await checkSchema(db, schema);
+  await installQueue(sourceUrl(config), schema, logger);
+
+  const registered = await registerDestinations(db, schema, config.destinations, {
+    applyChanges: false,
+  });
+  for (const { destination, state, options } of registered) {
+    if (state === 'added') logger.info({ destination }, 'destination registered');
+    if (state === 'differs') {
+      logger.warn(
+        { destination, options },
+        'stored options win over the configured ones until "ferrybox migrate" applies the change',
+      );
+    }
+  }
+  return outboxId;
+}
+
+// A wrong password (28), a database that does not exist (3D), a missing right (42501).
+const NEEDS_A_PERSON = /^(28...|3D...|42501)$/;
+
+/** Whether waiting could mend this error of `setUp`, as it could a database that is down. */
+export function mayPass(error: unknown): boolean {
+  if (error instanceof FerryboxError) return error.code === 'schema_busy';
+  return ![error, (error as Error).cause].some((one) => NEEDS_A_PERSON.test(codeOf(one)));
+}

@@ -1,0 +1,26 @@
+import type { Config } from '#core/config/config.js';
+import type { Destination } from '#core/config/destination.js';
+import type { Database } from '#core/database/database.js';
+import type { Logger } from '#core/logger.js';
+import type { Sink } from '#core/sink.js';
+
+/** What every part of a running relay shares. */
+export interface Source {
+  readonly config: Config;
+  readonly outboxId: string;
+  readonly logger: Logger;
+  /** For deliveries. */
+  readonly work: Database;
+  /** For leases, polling and probes, which must not queue behind batches. */
+  readonly control: Database;
+  /** Aborted when the relay should begin no more calls. */
+  readonly stopping: AbortSignal;
+  /** Aborted when the calls under way have had their time. */
+  readonly overdue: AbortSignal;
+}
+
+/** A destination that this process delivers to. */
+export interface Route {
+  readonly destination: Destination;
+  readonly sink: Sink;
+}

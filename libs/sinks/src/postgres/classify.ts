@@ -1,0 +1,20 @@
+import { Unreachable } from '#core/database/database.js';
+import { codeOf } from '#core/errors.js';
+import { Outage, Refusal } from '#core/sink.js';
+
+// A bad value (class 22), a null where none is allowed, a failed CHECK, a value too big to index.
+// Unique and foreign key violations are left to be retried: another key's event can mend them.
+const REFUSED = /^(22...|23502|23514|54000)$/;
+
+// Connection (08), read-only server (25006), rights and missing objects (28, 3D, 3F, 42),
+// no room (53), shutdown (57P), I/O (58).
+const OUT_OF_ORDER = /^(08...|25006|28...|3D...|3F...|42...|53...|57P..|58...)$/;
+
+/** Tells an event that the table will never take from a database that takes none. */
+export function classify(error: unknown): unknown {
+  if (REFUSED.test(codeOf(error))) return new Refusal((error as Error).message, { cause: error });
+  if (error instanceof Unreachable || OUT_OF_ORDER.test(codeOf(error))) {
+    return new Outage((error as Error).message, { cause: error });
+  }
+  return error;
+}

@@ -1,0 +1,50 @@
+import { parseOptions, passwordsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
+import { Database } from '#core/database/database.js';
+import { codeOf } from '#core/errors.js';
+import type { Path } from '#core/path.js';
+import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import { classify } from './classify.js';
+import { logStore } from './log.js';
+import { mappedRows } from './mapped-rows.js';
+import { mirrorStore, payloadRows } from './mirror.js';
+import { type PostgresOptions, postgresOptions } from './options.js';
+
+export type { PostgresOptions };
+
+const CONNECTIONS = 4;
+const MISSING_TABLE_OR_SCHEMA = ['42P01', '3F000'];
+
+/** Copies events into a table: one row per event, or the newest snapshot per key. */
+export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
+  const { url, table, mode, columns } = parseOptions(postgresOptions, options, path);
+  const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
+  const db = new Database(address, CONNECTIONS);
+  const store =
+    mode === 'log'
+      ? logStore(table)
+      : mirrorStore(table, columns ? mappedRows(table, columns) : payloadRows(table));
+
+  async function write(events: readonly StoredEvent[], context: WriteContext): Promise<void> {
+    const limits = { signal: context.signal, timeoutMs: context.timeoutMs };
+    const attempt = (): Promise<void> =>
+      db.transaction((query) => store.write(query, events, context.outboxId), limits);
+    try {
+      await attempt();
+    } catch (error) {
+      if (!MISSING_TABLE_OR_SCHEMA.includes(codeOf(error))) throw error;
+      await db.transaction((query) => store.create(query), limits);
+      await attempt();
+    }
+  }
+
+  return {
+    batchSize: 1000,
+    timeoutMs: 8000,
+    secrets: passwordsIn(address),
+    write: (events, context) =>
+      write(events, context).catch((error: unknown) => {
+        throw classify(error);
+      }),
+    close: () => db.close(),
+  };
+}

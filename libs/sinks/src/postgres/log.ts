@@ -1,0 +1,36 @@
+import { ROWS, toRows } from './rows.js';
+import { createTable, quoteTable, type Store } from './table.js';
+
+const COLUMNS = {
+  seq: 'bigint not null',
+  id: 'uuid primary key',
+  type: 'text not null',
+  schema_version: 'integer not null',
+  key: 'text',
+  key_version: 'bigint',
+  payload: 'jsonb not null',
+  metadata: 'jsonb not null',
+  tombstone: 'boolean not null',
+  origin: 'text',
+  occurred_at: 'timestamptz not null',
+  recorded_at: 'timestamptz not null',
+};
+
+/** One row per event. A repeat rewrites its row only if that differs. */
+export function logStore(table: string): Store {
+  const names = Object.keys(COLUMNS);
+  const of = (relation: string): string => names.map((name) => `${relation}.${name}`).join(', ');
+  const upsert = `
+    insert into ${quoteTable(table)} as t (${names.join(', ')})
+    select ${of('e')} from ${ROWS}
+    on conflict (id) do update set (${names.join(', ')}) = (${of('excluded')})
+    where (${of('t')}) is distinct from (${of('excluded')})`;
+  const definition = Object.entries(COLUMNS).map((column) => column.join(' '));
+
+  return {
+    create: (query) => createTable(query, table, definition.join(', ')),
+    async write(query, events) {
+      await query(upsert, [toRows(events)]);
+    },
+  };
+}

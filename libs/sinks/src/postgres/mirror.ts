@@ -1,0 +1,97 @@
+import type { Query } from '#core/database/database.js';
+import { quote } from '#core/path.js';
+import { Refusal, type StoredEvent } from '#core/sink.js';
+import { ROWS, toRows } from './rows.js';
+import { createTable, quoteTable, type Store } from './table.js';
+
+/** Puts each event's row in the table, or removes it for a tombstone. No two share a key. */
+export interface MirrorRows {
+  create(query: Query): Promise<void>;
+  apply(query: Query, events: readonly StoredEvent[]): Promise<void>;
+}
+
+export function versionsTable(table: string): string {
+  return `${table}_versions`;
+}
+
+/**
+ * The newest snapshot per key. Versions are kept in a table beside it, where they outlive a
+ * deleted row, so that an older event cannot bring the row back.
+ */
+export function mirrorStore(table: string, rows: MirrorRows): Store {
+  const versions = versionsTable(table);
+  const raiseVersions = `
+    insert into ${quoteTable(versions)} as v (key, key_version, outbox_id)
+    select key, key_version, $3 from unnest($1::text[], $2::bigint[]) as e (key, key_version) order by key
+    on conflict (key) do update set key_version = greatest(v.key_version, excluded.key_version)
+    returning key, key_version, outbox_id`;
+
+  return {
+    async create(query) {
+      await rows.create(query);
+      await createTable(
+        query,
+        versions,
+        'key text collate "C" primary key, key_version bigint not null, outbox_id uuid not null, row_key jsonb',
+      );
+    },
+
+    async write(query, events, outboxId) {
+      const newest = newestByKey(events);
+      // A statement of its own, so that the next one sees what the lock's last holder wrote.
+      const known = await query<{ key: string; key_version: string; outbox_id: string }>(
+        raiseVersions,
+        [[...newest.keys()], [...newest.values()].map((event) => event.keyVersion), outboxId],
+      );
+      for (const { key, key_version, outbox_id } of known) {
+        if (outbox_id !== outboxId) {
+          throw new Refusal(
+            `The key ${quote(key)} of this mirror was written by another outbox, whose versions cannot be compared. Use another table, or empty ${quote(versions)} and reset the flags.`,
+          );
+        }
+        if (newest.get(key)?.keyVersion !== key_version) newest.delete(key);
+      }
+      if (newest.size > 0) await rows.apply(query, [...newest.values()]);
+    },
+  };
+}
+
+/** The default shape: `key`, `key_version` and `payload`. */
+export function payloadRows(table: string): MirrorRows {
+  const apply = `
+    with batch as (select * from ${ROWS}), removed as (
+      delete from ${quoteTable(table)} where key = any (array(select key from batch where tombstone))
+    )
+    insert into ${quoteTable(table)} as t (key, key_version, payload)
+    select key, key_version, payload from batch where not tombstone
+    on conflict (key) do update set key_version = excluded.key_version, payload = excluded.payload
+    where (t.key_version, t.payload) is distinct from (excluded.key_version, excluded.payload)`;
+
+  return {
+    create: (query) =>
+      createTable(
+        query,
+        table,
+        'key text primary key, key_version bigint not null, payload jsonb not null',
+      ),
+    async apply(query, events) {
+      await query(apply, [toRows(events)]);
+    },
+  };
+}
+
+function newestByKey(events: readonly StoredEvent[]): Map<string, StoredEvent> {
+  const newest = new Map<string, StoredEvent>();
+  for (const event of events) {
+    if (event.key === null) {
+      throw new Refusal(
+        `A mirror keeps one row per key, and this ${quote(event.type)} event has no key. Take its type out of the destination's types.`,
+      );
+    }
+    const other = newest.get(event.key);
+    if (!other || BigInt(other.keyVersion ?? 0) < BigInt(event.keyVersion ?? 0)) {
+      newest.set(event.key, event);
+    }
+  }
+  return newest;
+}

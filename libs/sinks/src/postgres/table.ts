@@ -1,0 +1,32 @@
+import pg from 'pg';
+import type { Query } from '#core/database/database.js';
+import type { StoredEvent } from '#core/sink.js';
+
+/** One way to keep events in a table. Both methods run inside a transaction. */
+export interface Store {
+  create(query: Query): Promise<void>;
+  write(query: Query, events: readonly StoredEvent[], outboxId: string): Promise<void>;
+}
+
+export function quoteTable(table: string): string {
+  return table.split('.').map(pg.escapeIdentifier).join('.');
+}
+
+/** Creates a table unless it is there. "if not exists" alone would race, and needs more rights. */
+export async function createTable(query: Query, table: string, columns: string): Promise<void> {
+  await query(`select pg_advisory_xact_lock(hashtextextended('ferrybox sink tables', 0))`);
+  const [schema, name] = table.includes('.') ? table.split('.') : [undefined, table];
+  const found = await query(
+    `select from pg_tables
+     where tablename = $2 and (schemaname = $1 or $1 is null and schemaname = any (current_schemas(false)))`,
+    [schema, name],
+  );
+  if (found.length > 0) return;
+  if (
+    schema &&
+    (await query('select from pg_namespace where nspname = $1', [schema])).length === 0
+  ) {
+    await query(`create schema ${pg.escapeIdentifier(schema)}`);
+  }
+  await query(`create table ${quoteTable(table)} (${columns})`);
+}
