@@ -1,0 +1,78 @@
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { extname, resolve } from 'node:path';
+import type { FerryboxOptions } from 'ferrybox/relay';
+import { invalidConfig } from '#core/config/setting.js';
+import { describeError } from '#core/describe-error.js';
+import { quote } from '#core/path.js';
+
+const EXTENSIONS = ['.ts', '.js', '.mjs', '.json'];
+const MAX_BYTES = 1024 * 1024;
+
+/** The file named, or else `ferrybox.config.*` in the working directory if there is one. */
+export async function loadConfig(given: string | undefined): Promise<FerryboxOptions | undefined> {
+  const file = given ?? findDefault();
+  if (file === undefined) return undefined;
+
+  const stats = statSync(file, { throwIfNoEntry: false });
+  if (!stats?.isFile()) throw invalidConfig(`there is no file ${quote(file)}. Check --config`);
+  if (!EXTENSIONS.includes(extname(file))) {
+    throw invalidConfig(`${quote(file)} must end in ${EXTENSIONS.join(', ')}`);
+  }
+  if (stats.size > MAX_BYTES) {
+    throw invalidConfig(`${quote(file)} is over the limit of ${MAX_BYTES} bytes. Check --config`);
+  }
+
+  const options = extname(file) === '.json' ? readJson(file) : await readModule(file);
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw invalidConfig(
+      `${quote(file)} must hold an object of options, as its default export if it is code`,
+    );
+  }
+  return options;
+}
+
+function findDefault(): string | undefined {
+  const found = EXTENSIONS.map((extension) => `ferrybox.config${extension}`).filter(existsSync);
+  if (found.length > 1)
+    throw invalidConfig(`found ${found.join(' and ')}. Choose one with --config`);
+  return found[0];
+}
+
+function readJson(file: string): unknown {
+  const text = decode(file);
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    // The parser's own message quotes the text around the fault, which may be a secret.
+    const position = /position (\d+)/.exec((error as Error).message)?.[1];
+    const lines = text.slice(0, Number(position)).split(/\r\n|\r|\n/);
+    const where = position
+      ? ` at line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}`
+      : '';
+    throw invalidConfig(
+      `${quote(file)} is not valid JSON${where}. Look for a comment, a stray comma, or a missing quote or bracket`,
+    );
+  }
+}
+
+/** PowerShell and Notepad save UTF-16, or UTF-8 with a byte order mark. */
+function decode(file: string): string {
+  const bytes = readFileSync(file);
+  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    throw invalidConfig(`${quote(file)} is not in UTF-8. Save it with that encoding`);
+  }
+}
+
+async function readModule(file: string): Promise<unknown> {
+  const { createJiti } = await import('jiti');
+  try {
+    const jiti = createJiti(import.meta.url, { fsCache: false });
+    const loaded = await jiti.import<{ default?: unknown }>(resolve(file));
+    return await loaded.default;
+  } catch (error) {
+    throw invalidConfig(`${quote(file)} could not be loaded: ${describeError(error)}`);
+  }
+}

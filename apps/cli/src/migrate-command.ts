@@ -1,0 +1,31 @@
+import { migrationSql } from 'ferrybox';
+import { migrate, type MigrationReport } from 'ferrybox/relay';
+import { parseConfig } from '#core/config/config.js';
+import { invalidConfig } from '#core/config/setting.js';
+import { loadConfig } from './config-file.js';
+
+export interface MigrateFlags {
+  readonly config?: string;
+  readonly print?: boolean;
+  readonly after?: number;
+}
+
+export async function migrateCommand({ config, print, after }: MigrateFlags): Promise<void> {
+  const options = (await loadConfig(config)) ?? {};
+  if (print) {
+    console.log(migrationSql({ schema: parseConfig(options).schema, after }));
+    return;
+  }
+  if (after !== undefined) throw invalidConfig('--after chooses what to print. Add --print');
+
+  const { applied, destinations } = await migrate(options);
+  console.log(applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.');
+  for (const destination of destinations) console.log(describe(destination));
+}
+
+function describe(report: MigrationReport['destinations'][number]): string {
+  const { destination, state, options, backfilling } = report;
+  const changes = options.length > 0 ? ` (${options.join(', ')})` : '';
+  const history = backfilling ? ' A relay will give it the rest of its history.' : '';
+  return `Destination "${destination}": ${state}${changes}.${history}`;
+}

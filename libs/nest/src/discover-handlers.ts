@@ -1,0 +1,53 @@
+import { ContextIdFactory, type DiscoveryService, type ModuleRef } from '@nestjs/core';
+import { invalidConfig } from '#core/config/setting.js';
+import type { Handler } from '#core/events/handler.js';
+import { quote } from '#core/path.js';
+import type { FerryboxOptions } from '#relay/index.js';
+import { bindingsOf } from './handles.js';
+
+type Provider = ReturnType<DiscoveryService['getProviders']>[number];
+type Methods = Record<string | symbol, Handler['handle']>;
+
+/** The options, with every decorated method added to the handlers of its destination. */
+export function withDiscoveredHandlers(
+  options: FerryboxOptions,
+  discovery: DiscoveryService,
+  moduleRef: ModuleRef,
+): FerryboxOptions {
+  const destinations = { ...options.destinations };
+  // An alias made by useExisting shares its instance with the provider that it names.
+  const seen = new Set<unknown>();
+
+  for (const provider of [...discovery.getProviders(), ...discovery.getControllers()]) {
+    const target = (provider.instance ?? provider.metatype?.prototype) as unknown;
+    if (typeof target !== 'object' || target === null || seen.has(target)) continue;
+    seen.add(target);
+
+    for (const { destination, contract, method } of bindingsOf(target)) {
+      const declared = destinations[destination];
+      if (declared?.sink !== 'handler') {
+        throw invalidConfig(
+          `${target.constructor.name}.${String(method)} handles the destination ${quote(destination)}. Declare that in the relay module's destinations, with sink: "handler"`,
+        );
+      }
+      const handle: Handler['handle'] = async (event, context) => {
+        const instance = await instanceOf(provider, moduleRef);
+        return (instance[method] as Handler['handle']).call(instance, event, context);
+      };
+      destinations[destination] = {
+        ...declared,
+        handlers: [...(declared.handlers ?? []), { contract, handle }],
+      };
+    }
+  }
+  return { ...options, destinations };
+}
+
+/** A request-scoped or transient provider is made afresh for each event. */
+async function instanceOf(provider: Provider, moduleRef: ModuleRef): Promise<Methods> {
+  if (provider.isDependencyTreeStatic() && !provider.isTransient)
+    return provider.instance as Methods;
+  return moduleRef.resolve<unknown, Methods>(provider.token, ContextIdFactory.create(), {
+    strict: false,
+  });
+}

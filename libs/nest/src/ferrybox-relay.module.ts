@@ -1,0 +1,32 @@
+import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
+import { DiscoveryModule } from '@nestjs/core';
+import { parseConfig } from '#core/config/config.js';
+import type { FerryboxOptions } from '#relay/index.js';
+import { RelayHealth } from './relay-health.js';
+import { RelayHost } from './relay-host.js';
+import { RELAY_OPTIONS } from './tokens.js';
+
+const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOptions>({
+  optionsInjectionToken: RELAY_OPTIONS,
+})
+  .setClassMethodName('forRoot')
+  .build();
+
+/**
+ * Runs the relay inside the application, with the methods marked `@Handles()`, and provides
+ * `RelayHealth`. Import it last in the root module: Nest then stops it before what handlers use.
+ */
+@Module({
+  imports: [DiscoveryModule],
+  providers: [
+    RelayHost,
+    {
+      provide: RelayHealth,
+      inject: [RELAY_OPTIONS, RelayHost],
+      useFactory: (options: FerryboxOptions, host: RelayHost) =>
+        new RelayHealth(parseConfig(options), host),
+    },
+  ],
+  exports: [RelayHealth],
+})
+export class FerryboxRelayModule extends ConfigurableModuleClass {}

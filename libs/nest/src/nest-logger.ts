@@ -1,0 +1,17 @@
+import { Logger as NestLogger } from '@nestjs/common';
+import type { Config } from '#core/config/config.js';
+import type { Logger } from '#core/logger.js';
+
+const LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
+
+/** Sends the relay's lines to whatever logger the application has given Nest. */
+export function nestLogger(least: Config['logLevel'] = 'info'): Logger {
+  const logger = new NestLogger('Ferrybox');
+  const write =
+    (level: keyof Logger): Logger['info'] =>
+    (fields, message) => {
+      if (LEVELS.indexOf(level) < LEVELS.indexOf(least)) return;
+      logger[level === 'info' ? 'log' : level]({ message, ...fields });
+    };
+  return { debug: write('debug'), info: write('info'), warn: write('warn'), error: write('error') };
+}

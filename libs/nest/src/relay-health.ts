@@ -1,0 +1,24 @@
+import type { Config } from '#core/config/config.js';
+import { down } from '#core/health.js';
+import { type Indicator, OutboxHealth } from './outbox-health.js';
+import type { RelayHost } from './relay-host.js';
+
+/** Terminus indicators for a process that runs the relay. */
+export class RelayHealth extends OutboxHealth {
+  constructor(
+    config: Config,
+    private readonly host: RelayHost,
+  ) {
+    super(config);
+  }
+
+  /** For liveness: down only if the relay itself is stuck, never for a database or destination. */
+  live(): Indicator {
+    return this.host.relay?.live() ?? { relay: { status: 'up' } };
+  }
+
+  /** For readiness: `source` is down when that does not answer, `relay` when it cannot work. */
+  async ready(): Promise<Indicator> {
+    return (await this.host.relay?.ready()) ?? { relay: down('The relay is starting') };
+  }
+}

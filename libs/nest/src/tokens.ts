@@ -1,0 +1,2 @@
+export const WRITER_OPTIONS = Symbol('FerryboxModule options');
+export const RELAY_OPTIONS = Symbol('FerryboxRelayModule options');
