@@ -1,0 +1,27 @@
+import { Module } from '@nestjs/common';
+import { APP_FILTER, APP_PIPE } from '@nestjs/core';
+import { TerminusModule } from '@nestjs/terminus';
+import { FerryboxModule } from 'ferrybox/nest';
+import { CustomersController } from './customers/customers.controller.js';
+import { CustomersService } from './customers/customers.service.js';
+import { Database } from './database/database.js';
+import { HealthController } from './health.controller.js';
+import { Idempotency } from './http/idempotency.js';
+import { ProblemFilter } from './http/problem.filter.js';
+import { validation } from './http/validation.js';
+import { OrdersController } from './orders/orders.controller.js';
+import { OrdersService } from './orders/orders.service.js';
+
+@Module({
+  imports: [FerryboxModule.forRoot(), TerminusModule],
+  controllers: [CustomersController, OrdersController, HealthController],
+  providers: [
+    Database,
+    Idempotency,
+    CustomersService,
+    OrdersService,
+    { provide: APP_PIPE, useValue: validation },
+    { provide: APP_FILTER, useClass: ProblemFilter },
+  ],
+})
+export class ApiModule {}

@@ -1,0 +1,9 @@
+import type { JSONColumnType } from 'kysely';
+import type { Customer } from '../../../contracts/src/customer.js';
+import type { Order, OrderLine } from '../../../contracts/src/order.js';
+
+export interface Tables {
+  customers: Customer;
+  orders: Omit<Order, 'lines' | 'total'> & { lines: JSONColumnType<OrderLine[]> };
+  idempotencyKeys: { key: string; fingerprint: string; response: string | null };
+}

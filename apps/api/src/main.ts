@@ -1,0 +1,31 @@
+import { NestFactory } from '@nestjs/core';
+import type { NestExpressApplication } from '@nestjs/platform-express';
+import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
+import { z } from 'zod';
+import { ApiModule } from './api.module.js';
+import { environment } from './environment.js';
+import { BODY_LIMIT, Problem } from './http/problem.filter.js';
+
+const { PORT, HOST } = environment();
+const app = await NestFactory.create<NestExpressApplication>(ApiModule, {
+  bodyParser: false,
+  logger: ['warn', 'error'],
+});
+app.useBodyParser('json', { limit: BODY_LIMIT });
+app.enableShutdownHooks(['SIGTERM', 'SIGINT'], { useProcessExit: true });
+
+const problem = z.toJSONSchema(Problem, { target: 'openapi-3.0' }) as object;
+const openApi = new DocumentBuilder()
+  .setTitle('Shop')
+  .setDescription('Every change is stored with its event in one transaction.')
+  .addGlobalResponse({
+    status: '4XX',
+    description: 'What is wrong with the request.',
+    content: { 'application/problem+json': { schema: problem } },
+  })
+  .build();
+SwaggerModule.setup('docs', app, SwaggerModule.createDocument(app, openApi), {
+  jsonDocumentUrl: 'openapi.json',
+});
+
+await app.listen(PORT, HOST);

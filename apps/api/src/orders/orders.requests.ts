@@ -1,0 +1,11 @@
+import type { z } from 'zod';
+import { Order } from '../../../contracts/src/order.js';
+import { body } from '../http/validation.js';
+
+const { customerId, lines } = Order.shape;
+
+export const NewOrder = body({ customerId, lines });
+export type NewOrder = z.infer<typeof NewOrder>;
+
+export const OrderChanges = body({ lines });
+export type OrderChanges = z.infer<typeof OrderChanges>;

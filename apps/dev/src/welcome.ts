@@ -1,0 +1,22 @@
+export function welcome(api: string, worker: string): string {
+  return `
+The shop is running. Ctrl-C stops it, and its data is kept.
+
+  API      ${api}/docs
+  Worker   ${worker}/health/ready
+
+In another terminal, in this folder:
+
+  # Add a customer, and place an order.
+  curl -w '\\n' ${api}/customers -H 'content-type: application/json' \\
+    -d '{"id":"11111111-1111-4111-8111-111111111111","name":"Ada","email":"ada@example.com"}'
+  curl -w '\\n' ${api}/orders -H 'content-type: application/json' -H 'idempotency-key: first' \\
+    -d '{"customerId":"11111111-1111-4111-8111-111111111111","lines":[{"sku":"tea","quantity":2,"unitPrice":450}]}'
+
+  # See the events in the second database, lose them, and send them again.
+  npm run -s sql:reports "select type, key from audit_log"
+  npm run -s sql:reports "truncate audit_log"
+  npm run -s sql "update outbox.deliveries set processed = false"
+  npm run -s sql:reports "select type, key from audit_log"
+`;
+}

@@ -1,0 +1,21 @@
+import { defineConfig } from 'ferrybox/relay';
+
+const reports = { sink: 'postgres', url: { env: 'REPORTS_DATABASE_URL' } } as const;
+
+// The default export, so that `ferrybox migrate --config` can read this file too.
+export default defineConfig({
+  database: { env: 'DATABASE_URL' },
+  destinations: {
+    audit: { ...reports, mode: 'log', table: 'audit_log' },
+    customers: { ...reports, mode: 'mirror', table: 'customer_mirror', types: ['customer.*'] },
+    orders: { ...reports, mode: 'mirror', table: 'order_mirror', types: ['order.*'] },
+    partner: {
+      sink: 'webhook',
+      url: { env: 'WEBHOOK_URL' },
+      secret: { env: 'WEBHOOK_SECRET' },
+      types: ['order.placed', 'order.cancelled'],
+      sideEffect: true,
+      from: 'now',
+    },
+  },
+});
