@@ -47,7 +47,7 @@ create function @schema@.report_spared() returns trigger
 language plpgsql as $$
 begin
   raise notice using
-    message = format('%s side-effect deliveries were spared: they were already sent or skipped.',
+    message = format('Spared %s of the deliveries: side effects that were already sent or skipped.',
       current_setting('outbox.spared')),
     hint = 'To send them again, first run SET LOCAL outbox.force = ''<destination>'' in the same transaction.';
   perform set_config('outbox.spared', '', true);

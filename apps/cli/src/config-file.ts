@@ -1,5 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
-import { extname, resolve } from 'node:path';
+import { extname } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { invalidConfig } from '#core/config/setting.js';
 import { describeError } from '#core/describe-error.js';
@@ -67,12 +68,16 @@ function decode(file: string): string {
 }
 
 async function readModule(file: string): Promise<unknown> {
-  const { createJiti } = await import('jiti');
+  const url = pathToFileURL(file).href;
   try {
-    const jiti = createJiti(import.meta.url, { fsCache: false });
-    const loaded = await jiti.import<{ default?: unknown }>(resolve(file));
-    return await loaded.default;
+    const loaded: unknown = await (extname(file) === '.ts' ? importTypeScript(url) : import(url));
+    return await (loaded as { default?: unknown }).default;
   } catch (error) {
     throw invalidConfig(`${quote(file)} could not be loaded: ${describeError(error)}`);
   }
+}
+
+async function importTypeScript(url: string): Promise<unknown> {
+  const { createJiti } = await import('jiti');
+  return createJiti(import.meta.url, { fsCache: false, interopDefault: false }).import(url);
 }

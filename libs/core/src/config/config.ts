@@ -43,9 +43,11 @@ export interface Config extends Omit<z.output<typeof schema>, 'destinations'> {
 /** Checks everything but each sink's own options. */
 export function parseConfig(input: unknown): Config {
   const config = parseOptions(schema, input, []);
+  // As given, because zod would drop one named __proto__ without a word.
+  const { destinations = {} } = input as z.input<typeof schema>;
   return {
     ...config,
-    destinations: Object.entries(config.destinations).map(([name, options]) =>
+    destinations: Object.entries(destinations).map(([name, options]) =>
       parseDestination(name, options),
     ),
   };

@@ -1,4 +1,4 @@
-const TOKENS = /\\.|"|-?\d[\d.]*/g;
+const TOKENS = /\\.|"|-?\d[\d.e+-]*/g;
 
 /** The first number in PostgreSQL's JSON text that JSON.parse would round, if there is one. */
 export function findInexactNumber(json: string): string | undefined {

@@ -20,7 +20,7 @@ export async function pendingMigrations(
     [schema],
   );
   if (tables.length === 0) return [...migrations];
-  const applied = await query<Applied>(`select * from "${schema}".migrations order by version`);
+  const applied = await query<Applied>(`select * from "${schema}".migrations order by 1`);
 
   if (applied.some((row) => row.needs_version > migrations.length)) {
     throw mismatch(

@@ -1,0 +1,148 @@
+import { migrationSql } from 'ferrybox';
+import { freePort } from '../../apps/dev/src/ports.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { get, receiver } from '../support/http.js';
+import { cli, folder, relayProcess, spawnRelay } from '../support/processes.js';
+
+const http = { port: 0, host: '127.0.0.1' };
+
+test('migrate, then relay, deliver from a JSON file; SIGTERM ends it with 0', async () => {
+  const [db, store] = [await emptyDatabase(), await emptyDatabase()];
+  const config = {
+    http,
+    destinations: {
+      audit: { sink: 'postgres', url: { env: 'REPORTS' }, table: 'events', mode: 'log' },
+    },
+  };
+  // What Kubernetes injects for a service named ferrybox.
+  const env = {
+    DATABASE_URL: db.url,
+    FERRYBOX_PORT: 'tcp://10.0.0.1:80',
+    FERRYBOX_SERVICE_HOST: '10.0.0.1',
+  };
+  const migrate = () =>
+    cli(['migrate', '--config', 'my.json'], { cwd: folder({ 'my.json': config }), env }).exited;
+
+  expect(await migrate()).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/^Applied 001_tables.*\nDestination "audit": added.\n$/),
+  });
+  expect(await migrate()).toMatchObject({
+    code: 0,
+    stdout: 'The schema is up to date.\nDestination "audit": unchanged.\n',
+  });
+  await db.append('a');
+  const relay = await relayProcess(config, { ...env, REPORTS: store.url });
+  await db.drained();
+  expect(await store.count('events')).toBe(1);
+
+  expect(await get(`${relay.origin}/health/live`)).toMatchObject({ status: 200 });
+  expect(await get(`${relay.origin}/health/ready?x`)).toEqual({
+    status: 200,
+    body: { status: 'ok', details: { source: { status: 'up' }, relay: { status: 'up' } } },
+  });
+  expect(await get(`${relay.origin}/other`)).toMatchObject({
+    status: 404,
+    body: { title: 'Not Found' },
+  });
+
+  relay.kill('SIGTERM');
+  const { code, stdout, stderr } = await relay.exited;
+  expect([code, stderr]).toEqual([0, '']);
+  expect(
+    stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line)),
+  ).toMatchObject([
+    { level: 'info', msg: 'relay started', destinations: ['audit'] },
+    { level: 'info', msg: 'relay stopped' },
+  ]);
+});
+
+const JSON_TEXT = '{\r\n  "schema": "mine"\r\n}\r\n';
+
+test.each([
+  ['ferrybox.config.ts', `const schema: string = 'mine'; export default { schema };`],
+  ['ferrybox.config.js', `module.exports = { schema: 'mine' };`],
+  ['ferrybox.config.mjs', `export default { schema: await Promise.resolve('mine') };`],
+  ['ferrybox.config.json', `\ufeff${JSON_TEXT}`],
+  ['ferrybox.config.json', Buffer.from(`\ufeff${JSON_TEXT}`, 'utf16le')],
+])('migrate --print finds %s and needs no database (%#)', async (name, content) => {
+  const { code, stdout } = await cli(['migrate', '--print'], { cwd: folder({ [name]: content }) })
+    .exited;
+  expect([code, stdout]).toEqual([0, `${migrationSql({ schema: 'mine' })}\n`]);
+});
+
+test.each([
+  [['migrate'], {}, 'database reads the environment variable "DATABASE_URL", which is not set'],
+  [['relay'], {}, 'a relay needs destinations'],
+  [['migrate', '--config', 'no.json'], {}, 'there is no file "no.json"'],
+  [['migrate', '--config', 'a.yaml'], { 'a.yaml': '' }, 'must end in .ts, .js, .mjs, .json'],
+  [
+    ['migrate'],
+    { 'ferrybox.config.json': {}, 'ferrybox.config.js': '' },
+    'Choose one with --config',
+  ],
+  [
+    ['migrate'],
+    { 'ferrybox.config.json': '{\n  "database": "postgres://a:hunter2@b",\n}' },
+    'not valid JSON at line 3, column 1',
+  ],
+  [['migrate'], { 'ferrybox.config.json': '[]' }, 'must hold an object of options'],
+  [['migrate'], { 'ferrybox.config.mjs': 'export const schema = "a";' }, 'as its default export'],
+  [
+    ['migrate'],
+    { 'ferrybox.config.mjs': 'throw new Error("no vault")' },
+    'could not be loaded: no vault',
+  ],
+  [['migrate', '--after', 'x'], {}, 'Give a whole number'],
+  [['migrat'], {}, 'Did you mean migrate?'],
+])('bad input exits with 2 and says why: %j (%#)', async (args, files, message) => {
+  const { code, stderr } = await cli(args, { cwd: folder(files) }).exited;
+  expect({ code, stderr }).toEqual({ code: 2, stderr: expect.stringContaining(message) });
+  expect(stderr).not.toMatch(/hunter2|\n +at /);
+});
+
+test('a wrong option, a missing variable or a port in use writes nothing', async () => {
+  const [db, taken] = [await outboxDatabase(), await receiver()];
+  const good = { sink: 'webhook', url: taken.url };
+  for (const [config, message] of [
+    [
+      { destinations: { good, bad: { ...good, retries: 3 } } },
+      'destinations.bad: unknown option "retries"',
+    ],
+    [
+      { destinations: { good, bad: { ...good, secret: { env: 'UNSET' } } } },
+      'destinations.bad.secret reads the environment variable "UNSET"',
+    ],
+    [
+      { destinations: { good }, http: { ...http, port: taken.port } },
+      `http.port ${taken.port} is in use`,
+    ],
+  ] as any) {
+    expect(await spawnRelay({ database: db.url, ...config }).exited).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining(message),
+    });
+  }
+  expect(await db.count('outbox.destinations')).toBe(0);
+});
+
+test('a database that is down or missing exits with 1, and keeps the password to itself', async () => {
+  const down = `postgres://app:hunter2@127.0.0.1:${await freePort()}/shop`;
+  const { code, stderr } = await cli(['migrate'], { cwd: folder(), env: { DATABASE_URL: down } })
+    .exited;
+  expect({ code, stderr }).toEqual({
+    code: 1,
+    stderr: expect.stringMatching(/ECONNREFUSED.*Check "database" or DATABASE_URL/),
+  });
+  expect(stderr).not.toContain('hunter2');
+
+  const db = await emptyDatabase();
+  const missing = db.url.replace(db.name, 'no_such_database');
+  expect(await spawnRelay({ database: missing }).exited).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('"no_such_database" does not exist'),
+  });
+});

@@ -1,0 +1,130 @@
+import { execFileSync } from 'node:child_process';
+import { existsSync, readFileSync, realpathSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { freePort } from '../../apps/dev/src/ports.js';
+import { defer } from '../support/cleanup.js';
+import { emptyDatabase } from '../support/database.js';
+import { receiver } from '../support/http.js';
+import { built, folder, node, ROOT, start } from '../support/processes.js';
+import { eventually } from '../support/wait.js';
+
+let env;
+beforeEach(async () => {
+  const state = folder();
+  env = {
+    FERRYBOX_DEV_DIR: state,
+    PORT: String(await freePort()),
+    WORKER_PORT: String(await freePort()),
+  };
+  // Under root the server's data is outside the folder, behind a link.
+  defer(
+    () =>
+      existsSync(join(state, 'postgres')) &&
+      rmSync(realpathSync(join(state, 'postgres')), { recursive: true }),
+  );
+});
+
+/** What `npm start` runs once it has built, which it must not do again while other tests run. */
+function launch(more = {}) {
+  const shop = node([built('apps/dev/src/start.js')], { env: { ...env, ...more } });
+  defer(async () => (shop.kill('SIGINT'), shop.exited));
+  return shop;
+}
+
+async function running(more = {}) {
+  const shop = launch(more);
+  await shop.printed('The shop is running');
+  return shop;
+}
+
+const shell = async (command) => (await start('sh', ['-c', command], { env }).exited).stdout;
+
+function processTable() {
+  return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat='], { encoding: 'utf8' })
+    .trim()
+    .split('\n')
+    .map((line) => line.trim().split(/\s+/))
+    .filter(([, , state]) => !state.startsWith('Z'));
+}
+const childrenOf = (pid) =>
+  processTable()
+    .filter(([, parent]) => Number(parent) === pid)
+    .map(([child]) => child);
+const stillRunning = (pids) => processTable().filter(([pid]) => pids.includes(pid));
+
+const commandsIn = (text) =>
+  text
+    .replace(/\\\n\s*/g, '')
+    .split('\n')
+    .map((line) => line.trim())
+    .filter((line) => /^(curl|npm run -s sql)/.test(line));
+
+test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the data survives", async () => {
+  const shop = await running();
+  const readme = readFileSync(join(ROOT, 'README.md'), 'utf8').replaceAll(':3000', `:${env.PORT}`);
+  const commands = commandsIn(shop.stdout);
+  expect(commandsIn(readme)).toEqual(commands);
+
+  const [customer, order, look, empty, reset] = commands;
+  const arrived = () =>
+    eventually(async () =>
+      expect(await shell(look)).toMatch(/customer.registered[^]*order.placed[^]*\(2 rows\)/),
+    );
+  expect(JSON.parse(await shell(customer))).toMatchObject({ name: 'Ada' });
+  expect(JSON.parse(await shell(order))).toMatchObject({ total: 900 });
+  await arrived();
+  await shop.printed('partner: received order.placed');
+  await shell(empty);
+  expect(await shell(look)).toContain('(0 rows)');
+  expect(await shell(reset)).toMatch(/NOTICE: Spared 1 .*\nUPDATE 4/);
+  await arrived();
+
+  expect(await launch().exited).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('already running from this folder'),
+  });
+  const children = childrenOf(shop.pid);
+  expect(children).toHaveLength(3);
+  shop.kill('SIGINT');
+  expect(await shop.exited).toMatchObject({ code: 0, stderr: '' });
+  expect(stillRunning(children)).toEqual([]);
+
+  await running();
+  await arrived();
+}, 120_000);
+
+test('it runs on the PostgreSQL that npm brought, and starts again after being killed outright', async () => {
+  const more = { FERRYBOX_POSTGRES_BIN: 'npm' };
+  const shop = await running(more);
+  await shell('npm run -s sql "create table kept ()"');
+  const children = childrenOf(shop.pid);
+  shop.kill('SIGKILL');
+  await shop.exited;
+
+  await running(more);
+  expect(stillRunning(children)).toEqual([]);
+  expect(await shell('npm run -s sql "select from kept; select version()"')).toContain(
+    'PostgreSQL 18',
+  );
+}, 120_000);
+
+test('with DATABASE_URL it starts no server of its own', async () => {
+  const db = await emptyDatabase();
+  const shop = await running({ DATABASE_URL: db.url });
+  expect(childrenOf(shop.pid)).toHaveLength(2);
+  expect(await db.count('outbox.destinations')).toBe(4);
+});
+
+test.each(['PORT', 'WORKER_PORT'])(
+  'a %s in use gets a message that says what to do',
+  async (variable) => {
+    const { port } = await receiver();
+    const { code, stderr } = await launch({ [variable]: String(port) }).exited;
+    expect({ code, stderr }).toEqual({
+      code: 1,
+      stderr: expect.stringMatching(
+        new RegExp(`^Port ${port} is in use.* ${variable}=\\d+ npm start\n$`),
+      ),
+    });
+  },
+);

@@ -1,0 +1,69 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { folder, node } from '../support/processes.js';
+
+test('types flow from a contract to its writers and handlers, and wrong ones do not compile', async () => {
+  const flags = [
+    '--ignoreConfig',
+    '--noEmit',
+    '--strict',
+    '--skipLibCheck',
+    '--experimentalDecorators',
+    '--module',
+    'nodenext',
+    '--types',
+    'node',
+  ];
+  expect(
+    await node(['node_modules/typescript/bin/tsc', ...flags, 'test/types/contracts.ts']).exited,
+  ).toMatchObject({ code: 0, stdout: '' });
+});
+
+test('a process that only writes loads no relay and no sink', async () => {
+  const dir = folder({
+    'hooks.mjs': `import { appendFileSync } from 'node:fs';
+      export const load = (url, context, next) => (appendFileSync(new URL('loaded', import.meta.url), url + '\\n'), next(url, context));`,
+  });
+  const script = `
+    import { register } from 'node:module';
+    register('file://${dir}/hooks.mjs');
+    await import('ferrybox');
+    const { FerryboxModule } = await import('ferrybox/nest');
+    const { NestFactory } = await import('@nestjs/core');
+    const destinations = { audit: { sink: 'postgres', url: { env: 'UNSET' }, table: 'events' } };
+    await (await NestFactory.createApplicationContext(FerryboxModule.forRoot({ destinations }), { logger: false })).close();`;
+  expect(await node(['--input-type=module', '-e', script]).exited).toMatchObject({
+    code: 0,
+    stderr: '',
+  });
+
+  const loaded = readFileSync(join(dir, 'loaded'), 'utf8').split('\n');
+  expect(loaded).toContainEqual(expect.stringContaining('writer/outbox.js'));
+  expect(loaded.filter((url) => /libs\/(relay|sinks)|graphile|pino|terminus/.test(url))).toEqual(
+    [],
+  );
+});
+
+test('the linter refuses imports that go the wrong way', async () => {
+  const cases = [
+    ['libs/core/src/index.ts', '#relay/index.js'],
+    ['libs/core/src/index.ts', '../../relay/src/index.js'],
+    ['libs/core/src/index.ts', 'graphile-worker'],
+    ['libs/sinks/src/registry.ts', '#relay/index.js'],
+    ['libs/relay/src/index.ts', '@nestjs/common'],
+    ['libs/relay/src/index.ts', 'ferrybox/nest'],
+    ['libs/relay/src/index.ts', '#sinks/webhook/index.js'],
+    ['libs/nest/src/index.ts', '../../../apps/api/src/main.js'],
+    ['apps/api/src/main.ts', '#core/errors.js'],
+  ];
+  const script = `
+    import { ESLint } from 'eslint';
+    import tseslint from 'typescript-eslint';
+    const eslint = new ESLint({ overrideConfig: tseslint.configs.disableTypeChecked });
+    for (const [filePath, name] of ${JSON.stringify(cases)}) {
+      const [{ messages }] = await eslint.lintText('import "' + name + '"; await import("' + name + '");', { filePath });
+      console.log(messages.map(({ ruleId }) => ruleId).join());
+    }`;
+  const { stdout } = await node(['--input-type=module', '-e', script]).exited;
+  expect(stdout).toBe('no-restricted-imports,no-restricted-syntax\n'.repeat(cases.length));
+});

@@ -1,0 +1,233 @@
+import { randomUUID } from 'node:crypto';
+import { Webhook } from 'standardwebhooks';
+import { defer } from '../support/cleanup.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { receiver, SECRET } from '../support/http.js';
+import { built, cli } from '../support/processes.js';
+import { startProxy } from '../support/proxy.js';
+import { ADA, startApp, TEA } from '../support/shop.js';
+import { eventually, range } from '../support/wait.js';
+
+test('orders posted to the API reach the second database, and again after it is emptied and the flags are reset', async () => {
+  const [db, reports, partner] = [await emptyDatabase(), await emptyDatabase(), await receiver()];
+  const env = {
+    DATABASE_URL: db.url,
+    REPORTS_DATABASE_URL: reports.url,
+    WEBHOOK_URL: partner.url,
+    WEBHOOK_SECRET: SECRET,
+  };
+  expect(
+    await cli(['migrate', '--config', built('apps/worker/src/outbox.options.js')], { env }).exited,
+  ).toMatchObject({ code: 0 });
+  const [api, worker] = await Promise.all([startApp('api', env), startApp('worker', env)]);
+
+  const ada = (await api.send('POST', '/customers', ADA)).body;
+  const leaver = (await api.send('POST', '/customers', { ...ADA, name: 'Leaver' })).body;
+  const placed = await Promise.all(
+    range(20).map(() => api.send('POST', '/orders', { customerId: ada.id, lines: TEA })),
+  );
+  expect(placed).toMatchObject(
+    Array(20).fill({ status: 201, body: { status: 'placed', total: 900 } }),
+  );
+  const ids = placed.map(({ body }) => body.id);
+  expect(await api.send('PATCH', `/orders/${ids[0]}`, { lines: [...TEA, ...TEA] })).toMatchObject({
+    status: 200,
+    body: { total: 1800 },
+  });
+  expect(await api.send('POST', `/orders/${ids[1]}/cancel`)).toMatchObject({
+    status: 200,
+    body: { status: 'cancelled' },
+  });
+  expect(
+    await api.send('PATCH', `/customers/${ada.id.toUpperCase()}`, { name: 'Ada L.' }),
+  ).toMatchObject({ status: 200 });
+  expect(await api.send('DELETE', `/customers/${leaver.id}`)).toMatchObject({ status: 204 });
+
+  const orders = await Promise.all(
+    ids.toSorted().map(async (id) => (await api.send('GET', `/orders/${id}`)).body),
+  );
+  const customer = (await api.send('GET', `/customers/${ada.id}`)).body;
+  const events = await db.rows('select * from outbox.events order by seq');
+  expect([events.length, customer.name]).toEqual([26, 'Ada L.']);
+
+  async function expectReportsToMatch() {
+    await db.drained();
+    expect(await reports.rows('select * from audit_log order by seq')).toEqual(events);
+    expect(
+      await reports.column('select payload from order_mirror order by key collate "C"'),
+    ).toEqual(orders);
+    expect(await reports.column('select payload from customer_mirror')).toEqual([customer]);
+    expect(
+      partner.requests
+        .map(({ body, headers }) => (new Webhook(SECRET).verify(body, headers) as any).type)
+        .sort(),
+    ).toEqual(['order.cancelled', ...Array(20).fill('order.placed')]);
+  }
+  await expectReportsToMatch();
+  await reports.rows('truncate audit_log, order_mirror, customer_mirror');
+  await db.rows('update outbox.deliveries set processed = false');
+  await expectReportsToMatch();
+
+  expect((await worker.send('GET', '/health/lag')).status).toBe(200);
+  for (const app of [api, worker]) {
+    app.kill('SIGTERM');
+    expect(await app.exited).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
+  }
+});
+
+describe('the API', () => {
+  let db, proxy, api, order;
+  beforeEach(async () => {
+    db = await outboxDatabase();
+    proxy = await startProxy(db.url);
+    defer(() => proxy.close());
+    api = await startApp('api', { DATABASE_URL: proxy.url });
+    order = { customerId: (await api.send('POST', '/customers', ADA)).body.id, lines: TEA };
+  });
+
+  test('takes a repeated POST once, and gives each repeat the first answer', async () => {
+    const post = (body, key = 'once') =>
+      api.send('POST', '/orders', body, { 'idempotency-key': key });
+    const answers = await Promise.all(range(15).map(() => post(order)));
+    expect(answers).toEqual(Array(15).fill({ ...answers[0], status: 201 }));
+    expect([
+      await db.count('orders'),
+      await db.count(`outbox.events where type = 'order.placed'`),
+    ]).toEqual([1, 1]);
+
+    expect(await post({ ...order, lines: [...TEA, ...TEA] })).toMatchObject({
+      status: 422,
+      body: { detail: expect.stringContaining('another request') },
+    });
+    expect((await post({ ...order, customerId: randomUUID() }, 'mended')).status).toBe(422);
+    expect((await post(order, 'mended')).status).toBe(201);
+  });
+
+  test('answers bad input with a 4xx problem that names the cause, and writes nothing', async () => {
+    const { id } = (await api.send('POST', '/orders', order)).body;
+    await api.send('POST', `/orders/${id}/cancel`);
+    const line = (fields) => ({ ...order, lines: [{ ...TEA[0], ...fields }] });
+
+    for (const [status, cause, ...request] of [
+      [400, 'lines[0].quantity: Too small', 'POST', '/orders', line({ quantity: 0 })],
+      [400, 'lines[0].unitPrice: Too big', 'POST', '/orders', line({ unitPrice: 2 ** 53 - 1 })],
+      [400, 'lines[0].sku: must not hold control', 'POST', '/orders', line({ sku: 'a\0b' })],
+      [
+        400,
+        'name: must not hold control characters or half a surrogate',
+        'POST',
+        '/customers',
+        { ...ADA, name: '\ud83d' },
+      ],
+      [400, 'email: Invalid email', 'POST', '/customers', { ...ADA, email: 'ada' }],
+      [400, 'Unrecognized key: "total"', 'POST', '/orders', { ...order, total: 1 }],
+      [400, 'must hold name, email or both', 'PATCH', `/customers/${order.customerId}`, {}],
+      [400, 'JSON', 'POST', '/orders', '{"customerId": '],
+      [400, 'must be a JSON object', 'POST', '/orders', '[]'],
+      [400, 'must be a JSON object', 'POST', '/orders', '['.repeat(40_000) + ']'.repeat(40_000)],
+      [
+        400,
+        'Content-Type: application/json',
+        'POST',
+        '/orders',
+        'a=1',
+        { 'content-type': 'text/plain' },
+      ],
+      [
+        415,
+        'UTF-8',
+        'POST',
+        '/orders',
+        order,
+        { 'content-type': 'application/json; charset=latin1' },
+      ],
+      [400, 'Send JSON', 'POST', '/orders', order, { 'content-encoding': 'gzip' }],
+      [413, 'over 100kb', 'POST', '/customers', { ...ADA, name: 'x'.repeat(200_000) }],
+      [
+        400,
+        'Idempotency-Key must be',
+        'POST',
+        '/orders',
+        order,
+        { 'idempotency-key': 'k'.repeat(3000) },
+      ],
+      [400, 'id: Invalid UUID', 'GET', '/orders/1'],
+      [400, 'decode', 'GET', '/orders/%ff'],
+      [404, 'No order has the id', 'POST', `/orders/${randomUUID()}/cancel`],
+      [404, 'No customer has the id', 'DELETE', `/customers/${randomUUID()}`],
+      [404, 'Cannot GET /nowhere', 'GET', '/nowhere'],
+      [
+        422,
+        'customerId: no customer has',
+        'POST',
+        '/orders',
+        { ...order, customerId: randomUUID() },
+      ],
+      [409, 'is cancelled', 'PATCH', `/orders/${id}`, { lines: TEA }],
+      [409, 'a customer has this id', 'POST', '/customers', { ...ADA, id: order.customerId }],
+      [409, 'has orders', 'DELETE', `/customers/${order.customerId}`],
+    ]) {
+      expect(await api.send(...request)).toMatchObject({
+        status,
+        type: 'application/problem+json; charset=utf-8',
+        body: {
+          status,
+          title: expect.any(String),
+          detail: expect.stringContaining(cause as string),
+        },
+      });
+    }
+    expect([
+      await db.count('outbox.events'),
+      await db.count('orders'),
+      await db.count('customers'),
+    ]).toEqual([3, 1, 1]);
+  });
+
+  test('answers 503 while its database is away, and recovers', async () => {
+    proxy.refuse();
+    expect(await api.send('POST', '/orders', order)).toMatchObject({
+      status: 503,
+      body: { title: 'Service Unavailable' },
+    });
+    expect(await api.send('GET', '/health/ready')).toMatchObject({
+      status: 503,
+      body: { error: { source: { status: 'down' } } },
+    });
+    expect((await api.send('GET', '/health/live')).status).toBe(200);
+    proxy.restore();
+    await eventually(async () =>
+      expect((await api.send('POST', '/orders', order)).status).toBe(201),
+    );
+  });
+
+  test('describes its routes and bodies in OpenAPI', async () => {
+    const { paths } = (await api.send('GET', '/openapi.json')).body;
+    expect(Object.keys(paths)).toEqual(
+      expect.arrayContaining([
+        '/customers',
+        '/customers/{id}',
+        '/orders',
+        '/orders/{id}',
+        '/orders/{id}/cancel',
+      ]),
+    );
+    expect(paths['/orders/{id}'].get.parameters).toMatchObject([
+      { name: 'id', in: 'path', required: true },
+    ]);
+    expect(paths['/orders'].post).toMatchObject({
+      parameters: [{ name: 'Idempotency-Key', in: 'header' }],
+      requestBody: {
+        content: { 'application/json': { schema: { required: ['customerId', 'lines'] } } },
+      },
+      responses: {
+        201: {
+          content: {
+            'application/json': { schema: { properties: { total: { type: 'integer' } } } },
+          },
+        },
+        '4XX': {},
+      },
+    });
+  });
+});

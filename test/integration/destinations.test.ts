@@ -1,0 +1,164 @@
+import { outboxDatabase } from '../support/database.js';
+import { recorder, register, runRelay } from '../support/relay.js';
+import { eventually, range } from '../support/wait.js';
+
+let db;
+beforeEach(async () => (db = await outboxDatabase()));
+
+const APPEND = (key) => `select outbox.append('test', '${key}', '{}')`;
+const waitsFor = (relay, what) =>
+  eventually(() =>
+    expect(relay.logs).toContainEqual(
+      expect.objectContaining({ transactions: expect.arrayContaining([what]) }),
+    ),
+  );
+
+test('a late destination gets all of history, then live events, in key order', async () => {
+  await db.appendSeries(5000, `'k' || n % 10`);
+  const sink = recorder();
+  const writing = (async () => {
+    for (const n of range(300)) await db.append(`k${n % 10}`);
+  })();
+  await runRelay(db, { main: { sink } });
+  await writing;
+  await db.drained();
+
+  expect(sink.received).toHaveLength(5300);
+  for (const key of range(10, 0)) expect(sink.firstArrivals(`k${key}`)).toEqual(range(530));
+});
+
+test('from a time, it gets what occurred since then, and every live event', async () => {
+  const appendAt = (key, time) =>
+    db.rows(`select outbox.append('test', $1, '{}', occurred_at => $2)`, [key, time]);
+  await appendAt('before', '2020-01-01T23:59:59Z');
+  await appendAt('at', '2020-01-02T00:00:00Z');
+  const sink = recorder();
+  await runRelay(db, { main: { sink, from: '2020-01-02T01:00:00+01:00' } });
+  await appendAt('backdated', '1999-01-01T00:00:00Z');
+  await db.drained();
+  expect(sink.labels().sort()).toEqual(['at@1', 'backdated@1']);
+});
+
+describe.each([
+  ['beginning', ['early@1', 'later@1']],
+  ['now', []],
+])('from "%s", added while a writer is mid-transaction', (from, history) => {
+  test.each([
+    ['that has appended already', 'read committed', APPEND('a'), 'select'],
+    [
+      'whose older snapshot appends afterwards',
+      'repeatable read',
+      'select from outbox.events',
+      APPEND('a'),
+    ],
+  ])('%s', async (_, isolation, before, after) => {
+    await db.append('early');
+    const writer = await db.begin(`isolation level ${isolation}`);
+    await writer.query(before);
+    await db.append('later');
+
+    const sink = recorder();
+    const relay = await runRelay(db, { main: { sink, from } });
+    await waitsFor(relay, `pid ${(writer as any).processID}`);
+    await writer.query(after);
+    await writer.query('commit');
+    await db.append('a');
+    await db.drained();
+
+    expect(sink.firstArrivals('a')).toEqual([1, 2]);
+    expect(
+      sink
+        .labels()
+        .filter((one) => !one.startsWith('a@'))
+        .sort(),
+    ).toEqual(history);
+  });
+});
+
+test('it does not wait for an open transaction that cannot have missed it', async () => {
+  await db.rows('create table other (n int)');
+  const unrelated = await db.begin();
+  await unrelated.query('insert into other values (1)');
+  const sink = recorder();
+  await runRelay(db, { main: { sink } });
+  await db.append('a');
+  await db.drained();
+
+  await unrelated.query(`${APPEND('a')}; commit`);
+  await db.drained();
+  expect(sink.labels()).toEqual(['a@1', 'a@2']);
+});
+
+test('a side effect gets imported events only if it asks for them', async () => {
+  const appendImport = () => db.rows(`select outbox.append('test', 'a', '{}', origin => 'import')`);
+  const mail = { sideEffect: true, types: ['test'], from: 'beginning' };
+  await appendImport();
+  await register(db, {
+    mail: { sink: recorder(), ...mail },
+    asking: { sink: recorder(), ...mail, imports: true },
+    store: { sink: recorder() },
+  });
+  await appendImport();
+  expect(await db.column('select destination from outbox.deliveries order by 1')).toEqual([
+    'asking',
+    'asking',
+    'store',
+    'store',
+  ]);
+});
+
+describe('changing a destination', () => {
+  const owed = () =>
+    db.column(
+      'select type || key_version from outbox.events join outbox.deliveries on seq = event_seq order by seq',
+    );
+  const appendBoth = async () => {
+    for (const type of ['a', 'b']) await db.append(type, {}, type);
+  };
+  const configure = (options) => register(db, { main: { sink: recorder(), ...options } });
+
+  test('wider types must say where the new ones start, and that applies to them alone', async () => {
+    await appendBoth();
+    await configure({ types: ['a'], from: 'now' });
+    await expect(configure({ types: ['a', 'b'] })).rejects.toThrow(
+      'Destination "main" now also takes "b", so it must say where those start',
+    );
+
+    const report = await configure({ types: ['a', 'b'], from: 'beginning' });
+    expect(report.destinations).toEqual([
+      { destination: 'main', state: 'changed', options: ['types', 'from'], backfilling: false },
+    ]);
+    await appendBoth();
+    expect(await owed()).toEqual(['b1', 'a2', 'b2']);
+  });
+
+  test('an earlier from brings the history, and narrower types keep what is owed', async () => {
+    await appendBoth();
+    await configure({ from: 'now' });
+    await configure({ from: 'beginning' });
+    await configure({ types: ['b'] });
+    await appendBoth();
+    expect(await owed()).toEqual(['a1', 'b1', 'b2']);
+  });
+
+  test('R20: an old relay that restarts does not narrow the types again', async () => {
+    await configure({ types: ['a'] });
+    await configure({ types: ['a', 'b'], from: 'beginning' });
+    const sink = recorder();
+    const old = await runRelay(db, { main: { sink, types: ['a'] } }, { migrate: true });
+    await appendBoth();
+    await db.drained();
+
+    expect(sink.labels().sort()).toEqual(['a@1', 'b@1']);
+    expect(old.logs).toContainEqual(
+      expect.objectContaining({ level: 'warn', destination: 'main', options: ['types'] }),
+    );
+  });
+
+  test('dropping it from the configuration deletes nothing', async () => {
+    await configure({});
+    await register(db, {});
+    await appendBoth();
+    expect(await owed()).toEqual(['a1', 'b1']);
+  });
+});

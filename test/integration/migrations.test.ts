@@ -1,0 +1,105 @@
+import { migrationSql, Outbox, defineEvent, transaction } from 'ferrybox';
+import { migrate } from 'ferrybox/relay';
+import { z } from 'zod';
+import { loadMigrations } from '#core/schema/migrations.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { recorder, runRelay } from '../support/relay.js';
+import { eventually, range } from '../support/wait.js';
+
+const NAMES = loadMigrations().map(({ name }) => name);
+
+test('the migrations are numbered from 1 with no gap', () => {
+  expect(loadMigrations().map(({ version }) => version)).toEqual(range(NAMES.length));
+});
+
+test('of six that race on an empty database, one applies everything and all succeed', async () => {
+  const db = await emptyDatabase();
+  const options = { database: db.url, destinations: { main: { sink: recorder() } } };
+  const reports = await Promise.all(range(6).map(() => migrate(options)));
+  expect(reports.flatMap(({ applied }) => applied)).toEqual(NAMES);
+  expect(reports.map(({ destinations }) => destinations[0].state).sort()).toEqual([
+    'added',
+    ...Array(5).fill('unchanged'),
+  ]);
+});
+
+test('two outboxes live side by side in schemas of their own, even under a reserved word', async () => {
+  const db = await emptyDatabase();
+  const Ping = defineEvent({ type: 'ping', schema: z.string() });
+  const sinks = { user: recorder(), billing_2: recorder() };
+  for (const [schema, sink] of Object.entries(sinks)) {
+    await runRelay(db, { main: { sink } }, { schema, migrate: true });
+    await transaction(db.pool, (client) =>
+      new Outbox({ schema }).append(client, Ping.create(schema)),
+    );
+  }
+  for (const [schema, sink] of Object.entries(sinks)) {
+    await eventually(() => expect(sink.received).toMatchObject([{ payloadJson: `"${schema}"` }]));
+  }
+  expect(await db.value(`select to_regnamespace('outbox')`)).toBeNull();
+});
+
+test('the printed SQL, whole or in two parts, makes a schema that a relay accepts', async () => {
+  const [whole, lastTwo] = [migrationSql(), migrationSql({ after: NAMES.length - 2 })];
+  expect(whole.endsWith(lastTwo)).toBe(true);
+  const db = await emptyDatabase();
+  await db.rows(whole.slice(0, -lastTwo.length));
+  await expect(runRelay(db, {})).rejects.toThrow(
+    `is at version ${NAMES.length - 2}, and this Ferrybox needs ${NAMES.length}. Run "ferrybox migrate".`,
+  );
+
+  await db.rows(lastTwo);
+  await runRelay(db, { main: { sink: recorder() } });
+  await db.append('a');
+  await db.drained();
+  expect((await migrate({ database: db.url })).applied).toEqual([]);
+});
+
+test('a relay on an empty database names the command to run, and creates nothing', async () => {
+  const db = await emptyDatabase();
+  await expect(runRelay(db, {})).rejects.toThrow(
+    'Schema "outbox" holds no outbox. Run "ferrybox migrate".',
+  );
+  expect(await db.count(`pg_namespace where nspname like 'outbox%'`)).toBe(0);
+});
+
+test('edited history is refused', async () => {
+  const db = await outboxDatabase();
+  await db.rows(`update outbox.migrations set checksum = 'other' where version = 2`);
+  await expect(migrate({ database: db.url })).rejects.toThrow('does not match 002_append');
+  await expect(runRelay(db, {})).rejects.toThrow('does not match 002_append');
+});
+
+test('a newer schema is accepted only if its migrations say that this code still fits', async () => {
+  const db = await outboxDatabase();
+  await db.rows(`insert into outbox.migrations values ($1, 'future', '', $2)`, [
+    NAMES.length + 1,
+    NAMES.length,
+  ]);
+  expect((await migrate({ database: db.url })).applied).toEqual([]);
+
+  await db.rows('update outbox.migrations set needs_version = version');
+  await expect(migrate({ database: db.url })).rejects.toThrow(
+    /too new for this Ferrybox.*npm install ferrybox@latest/,
+  );
+  await expect(runRelay(db, {})).rejects.toThrow('too new for this Ferrybox');
+});
+
+test("a migrations table that is not Ferrybox's is left alone", async () => {
+  const db = await emptyDatabase();
+  await db.rows('create table migrations (id int, name text)');
+  await expect(migrate({ database: db.url, schema: 'public' })).rejects.toThrow(
+    'choose another schema',
+  );
+});
+
+test("installing the job queue does not tell the application's own graphile-worker to stop", async () => {
+  const db = await emptyDatabase();
+  const listener = await db.session();
+  const heard = [];
+  listener.on('notification', ({ payload }) => heard.push(payload));
+  await listener.query('listen "worker:migrate"');
+  await migrate({ database: db.url });
+  await db.rows(`notify "worker:migrate", 'the end'`);
+  await eventually(() => expect(heard).toEqual(['the end']));
+});

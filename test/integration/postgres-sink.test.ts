@@ -1,0 +1,223 @@
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { eventually } from '../support/wait.js';
+
+let db, store;
+beforeEach(async () => ([db, store] = [await outboxDatabase(), await emptyDatabase()]));
+
+const into = (options) => ({
+  main: { sink: 'postgres', url: store.url, backoff: QUICK_BACKOFF, ...options },
+});
+const remove = (key) => db.rows(`select outbox.append('test', $1, null, tombstone => true)`, [key]);
+const failures = () =>
+  db.rows(
+    'select event_seq::int as seq, last_error from outbox.deliveries where failed_at is not null order by 1',
+  );
+
+async function redrive(where = 'true') {
+  await db.rows(`update outbox.deliveries set processed = false where ${where}`);
+  await db.drained();
+}
+
+describe('a log', () => {
+  test('holds the very rows of outbox.events, in a table and schema that it creates', async () => {
+    await runRelay(db, into({ table: 'My "Reports"; --.Events', mode: 'log' }));
+    await db.rows(
+      `select outbox.append('a "b"', E'k\\n''', '{"n": 1.10}', 2, metadata => '{"m": 1}', origin => 'import')`,
+    );
+    await db.append(null, null);
+    await remove('gone');
+    await db.drained();
+
+    const all = (table) => `select e::text from ${table} e order by seq`;
+    expect(await store.column(all('"My ""Reports""; --"."Events"'))).toEqual(
+      await db.column(all('outbox.events')),
+    );
+  });
+
+  test('rewrites a row on a repeat only if it differs, and survives being dropped', async () => {
+    await runRelay(db, into({ table: 'log' }));
+    await db.appendSeries(2);
+    await db.drained();
+    await store.rows(`update log set payload = '"damaged"' where seq = 1`);
+    const untouched = await store.value('select xmin::text from log where seq = 2');
+
+    await redrive();
+    expect(await store.column('select payload from log order by seq')).toEqual([
+      { n: 1 },
+      { n: 2 },
+    ]);
+    expect(await store.value('select xmin::text from log where seq = 2')).toBe(untouched);
+
+    await store.rows('drop table log');
+    await redrive();
+    expect(await store.count('log')).toBe(2);
+  });
+
+  test('treats a table of the wrong shape as an outage, not as bad events', async () => {
+    await store.rows('create table log (other int)');
+    await runRelay(db, into({ table: 'log' }));
+    await db.appendSeries(3);
+    await eventually(async () =>
+      expect((await db.deliveries())[0].last_error).toMatch(
+        /column "seq" of relation "log" does not exist/,
+      ),
+    );
+    await store.rows('drop table log');
+    await db.drained();
+    expect(await store.count('log')).toBe(3);
+  });
+});
+
+describe.each([
+  ['in the default shape', undefined, `select payload ->> 'name' from mirror order by 1`],
+  [
+    'mapped onto columns',
+    { id: 'payload.id', name: 'payload.name' },
+    'select name from mirror order by 1',
+  ],
+])('a mirror %s', (_, columns, namesSql) => {
+  const mirror = () => into({ table: 'mirror', mode: 'mirror', types: ['test'], columns });
+  const names = () => store.column(namesSql);
+  beforeEach(async () => {
+    if (columns) await store.rows('create table mirror (id int primary key, name text)');
+    await register(db, mirror());
+  });
+
+  test('S1: stays at version 3 when 1 is re-driven, and stays deleted after a tombstone', async () => {
+    for (const name of ['one', 'two', 'three']) await db.append('a', { id: 1, name });
+    await runRelay(db, mirror());
+    await db.drained();
+    expect(await names()).toEqual(['three']);
+    await redrive('event_seq = 1');
+    expect(await names()).toEqual(['three']);
+
+    await remove('a');
+    await db.drained();
+    await redrive('event_seq = 1');
+    await redrive();
+    expect(await names()).toEqual([]);
+
+    await db.append('a', { id: 1, name: 'back' });
+    await db.drained();
+    await redrive('event_seq = 4');
+    expect(await names()).toEqual(['back']);
+  });
+
+  test('is healed by a reset when it was emptied', async () => {
+    await runRelay(db, mirror());
+    for (const [id, name] of [
+      [1, 'old'],
+      [1, 'new'],
+      [2, 'other'],
+    ])
+      await db.append(`k${id}`, { id, name });
+    await db.drained();
+    await store.rows('truncate mirror');
+    await redrive();
+    expect(await names()).toEqual(['new', 'other']);
+  });
+
+  test('refuses an event without a key, and takes the rest of its batch', async () => {
+    for (const [key, id] of [
+      ['a', 1],
+      [null, 2],
+      ['b', 3],
+    ])
+      await db.append(key, { id, name: key });
+    await runRelay(db, mirror());
+    await eventually(async () =>
+      expect(await failures()).toEqual([
+        { seq: 2, last_error: expect.stringContaining('has no key') },
+      ]),
+    );
+    await eventually(async () => expect(await names()).toEqual(['a', 'b']));
+  });
+
+  test("refuses another outbox's versions instead of ignoring them", async () => {
+    const first = await runRelay(db, mirror());
+    await db.append('a', { id: 1, name: 'first' });
+    await db.drained();
+    await first.stop();
+
+    db = await outboxDatabase();
+    await db.rows('update outbox.identity set id = gen_random_uuid()');
+    await runRelay(db, mirror());
+    await db.append('a', { id: 1, name: 'second' });
+    await eventually(async () =>
+      expect(await failures()).toEqual([
+        { seq: 1, last_error: expect.stringContaining('another outbox') },
+      ]),
+    );
+    expect(await names()).toEqual(['first']);
+  });
+});
+
+describe('a mapped mirror', () => {
+  const people = (columns) => into({ table: 'people', mode: 'mirror', types: ['test'], columns });
+
+  test('converts to the column types, keeps other columns, and follows a changed primary key', async () => {
+    await store.rows(`create table people (
+      tenant text, id bigint, "Home city" text, tags text[], born date, version int, note text default 'kept', primary key (tenant, id))`);
+    await runRelay(
+      db,
+      people({
+        tenant: 'metadata.tenant',
+        id: 'payload.id',
+        'Home city': "payload.address.it's",
+        tags: 'payload.tags',
+        born: 'payload.born',
+        version: 'key_version',
+      }),
+    );
+    const append = async (id) => {
+      const payload = `{"id": ${id}, "address": {"it's": "Oslo"}, "tags": ["a", "b"], "born": "1990-05-06"}`;
+      await db.rows(`select outbox.append('test', 'p', $1, metadata => '{"tenant": "t"}')`, [
+        payload,
+      ]);
+      await db.drained();
+    };
+
+    await append('9007199254740993');
+    expect(await store.column('select p::text from people p')).toEqual([
+      '(t,9007199254740993,Oslo,"{a,b}",1990-05-06,1,kept)',
+    ]);
+    await append('7');
+    expect(await store.column('select id from people')).toEqual(['7']);
+  });
+
+  test('fails a value that does not fit, and trims nothing', async () => {
+    await store.rows('create table people (id text primary key, name varchar(3) not null)');
+    await runRelay(db, people({ id: 'key', name: 'payload.name' }));
+    for (const [key, name] of [
+      ['a', 'Ann'],
+      ['b', 'Barbara'],
+      ['c', null],
+    ])
+      await db.append(key, { name });
+    await eventually(async () =>
+      expect(await failures()).toEqual([
+        { seq: 2, last_error: expect.stringContaining('value too long') },
+        { seq: 3, last_error: expect.stringContaining('not-null') },
+      ]),
+    );
+    expect(await store.column('select name from people')).toEqual(['Ann']);
+  });
+
+  test('says what its table lacks, and goes on once that is mended', async () => {
+    await runRelay(db, people({ id: 'key' }));
+    await db.append('a');
+    const stuckOn = (text) =>
+      eventually(async () =>
+        expect(await db.deliveries()).toMatchObject([
+          { failed_at: null, last_error: expect.stringContaining(text) },
+        ]),
+      );
+    await stuckOn('Create "people" with a primary key');
+    await store.rows('create table people (n serial primary key, id text)');
+    await stuckOn(`includes "n". Add that to the destination's columns`);
+    await store.rows('alter table people drop column n, add primary key (id)');
+    await db.drained();
+    expect(await store.column('select id from people')).toEqual(['a']);
+  });
+});

@@ -1,0 +1,127 @@
+import { Webhook } from 'standardwebhooks';
+import { freePort } from '../../apps/dev/src/ports.js';
+import { outboxDatabase } from '../support/database.js';
+import { receiver, SECRET } from '../support/http.js';
+import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
+import { eventually } from '../support/wait.js';
+
+let db;
+beforeEach(async () => (db = await outboxDatabase()));
+
+const relayTo = (url, options = {}) =>
+  runRelay(db, {
+    main: { sink: 'webhook', url, secret: SECRET, backoff: QUICK_BACKOFF, ...options },
+  });
+const delivery = (fields) =>
+  eventually(async () => expect((await db.deliveries())[0]).toMatchObject(fields));
+
+test('each event is one CloudEvent, with a signature that the reference library accepts', async () => {
+  const hook = await receiver();
+  await relayTo(hook.url);
+  const key = 'order/日本 "1"\r\nX-Evil: 1';
+  const id = await db.value(
+    `select outbox.append('order.placed', $1, '{"é": 1}', 2, occurred_at => '2020-01-02 03:04:05.678901Z')`,
+    [key],
+  );
+  await db.drained();
+  await db.append(null);
+  await db.drained();
+
+  const [{ headers, body }, keyless] = hook.requests;
+  expect(new Webhook(SECRET).verify(body, headers)).toEqual({
+    specversion: '1.0',
+    id,
+    source: `urn:ferrybox:${await db.value('select id from outbox.identity')}`,
+    type: 'order.placed',
+    time: '2020-01-02T03:04:05.678901Z',
+    subject: key,
+    datacontenttype: 'application/json',
+    keyversion: '1',
+    schemaversion: 2,
+    data: { é: 1 },
+  });
+  expect(headers).toMatchObject({
+    'webhook-id': id,
+    'content-type': 'application/cloudevents+json; charset=utf-8',
+  });
+  expect(() => new Webhook(SECRET).verify(body.replace('placed', 'forged'), headers)).toThrow();
+  expect(Object.keys(keyless.event)).toEqual(expect.not.arrayContaining(['subject']));
+});
+
+test.each([400, 413, 422])(
+  '%i refuses the event, and the answer is kept as the reason',
+  async (status) => {
+    const hook = await receiver(
+      (_, response) => void response.writeHead(status).end('total is missing'),
+    );
+    await relayTo(hook.url);
+    await db.append('a');
+    await delivery({
+      failed_at: expect.anything(),
+      attempts: 1,
+      last_error: `The webhook answered ${status}: total is missing`,
+    });
+  },
+);
+
+test.each([302, 401, 404, 429, 500, 503])(
+  '%i is retried with the same id, and no redirect is followed',
+  async (status) => {
+    const hook = await receiver((_, response) =>
+      hook.requests.length > 3
+        ? 200
+        : void response.writeHead(status, { location: '/elsewhere' }).end(),
+    );
+    await relayTo(hook.url);
+    const id = await db.append('a');
+    await db.drained();
+    expect(hook.requests.map(({ path, headers }) => [path, headers['webhook-id']])).toEqual(
+      Array(4).fill(['/in', id]),
+    );
+  },
+);
+
+test('Retry-After pauses the whole destination', async () => {
+  const hook = await receiver((_, response) =>
+    hook.requests.length > 1 ? 200 : void response.writeHead(429, { 'retry-after': '2' }).end(),
+  );
+  await relayTo(hook.url);
+  await db.append('a');
+  await delivery({ attempts: 1 });
+  await db.append('b');
+  await db.drained();
+  const [first, ...later] = hook.requests;
+  expect(later.map(({ at }) => at - first.at >= 1990)).toEqual([true, true]);
+});
+
+test.each([
+  ['floods', (response) => response.write('x'.repeat(65_536))],
+  ['drips', (response) => response.write('x')],
+])('an endless body that %s is cut off, and the status counts', async (_, more) => {
+  let closed = false;
+  const hook = await receiver((_, response) => {
+    const timer = setInterval(() => more(response), 20);
+    response.writeHead(200).on('close', () => (clearInterval(timer), (closed = true)));
+  });
+  await relayTo(hook.url);
+  await db.append('a');
+  await db.drained();
+  await eventually(() => expect(closed).toBe(true));
+  expect(hook.requests).toHaveLength(1);
+});
+
+test('a receiver that is down gets everything once it is up, with the credentials of the URL', async () => {
+  const port = await freePort();
+  const relay = await relayTo(`http://shop:hunter2@127.0.0.1:${port}/in?token=abc123`);
+  await db.appendSeries(50);
+  await delivery({
+    failed_at: null,
+    last_error: `Could not connect to 127.0.0.1:${port}: connect ECONNREFUSED 127.0.0.1:${port}`,
+  });
+
+  const hook = await receiver(undefined, port);
+  await db.drained();
+  expect(hook.requests).toHaveLength(50);
+  expect(hook.requests[0].headers.authorization).toBe(`Basic ${btoa('shop:hunter2')}`);
+  expect(JSON.stringify(relay.logs)).not.toMatch(/hunter2|abc123/);
+});
