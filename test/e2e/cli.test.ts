@@ -89,6 +89,7 @@ test.each([
     { 'ferrybox.config.json': '{\n  "database": "postgres://a:hunter2@b",\n}' },
     'not valid JSON at line 3, column 1',
   ],
+  [['migrate', '--config', 'A.JSON'], { 'A.JSON': '\n' }, '"A.JSON" is empty'],
   [['migrate'], { 'ferrybox.config.json': '[]' }, 'must hold an object of options'],
   [['migrate'], { 'ferrybox.config.mjs': 'export const schema = "a";' }, 'as its default export'],
   [

@@ -1,10 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { Webhook } from 'standardwebhooks';
-import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
 import { built, cli } from '../support/processes.js';
-import { startProxy } from '../support/proxy.js';
+import { proxyTo } from '../support/servers.js';
 import { ADA, startApp, TEA } from '../support/shop.js';
 import { eventually, range } from '../support/wait.js';
 
@@ -79,8 +78,7 @@ describe('the API', () => {
   let db, proxy, api, order;
   beforeEach(async () => {
     db = await outboxDatabase();
-    proxy = await startProxy(db.url);
-    defer(() => proxy.close());
+    proxy = await proxyTo(db.url);
     api = await startApp('api', { DATABASE_URL: proxy.url });
     order = { customerId: (await api.send('POST', '/customers', ADA)).body.id, lines: TEA };
   });

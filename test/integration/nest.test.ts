@@ -14,7 +14,7 @@ import { z } from 'zod';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get } from '../support/http.js';
-import { startProxy } from '../support/proxy.js';
+import { proxyTo } from '../support/servers.js';
 import { recorder } from '../support/relay.js';
 import { eventually, gate } from '../support/wait.js';
 
@@ -182,8 +182,7 @@ describe('terminus', () => {
 
   async function bootBehindProxy(sink, fault?) {
     const db = await outboxDatabase();
-    const proxy = await startProxy(db.url);
-    defer(() => proxy.close());
+    const proxy = await proxyTo(db.url);
     if (fault) proxy[fault]();
     const options = { database: proxy.url, destinations: { main: { sink } } };
     const app = await boot({

@@ -13,7 +13,6 @@ export default async function setUp() {
     const server = new LocalPostgres(home, {
       fsync: 'off',
       max_connections: '300',
-      max_prepared_transactions: '4',
     });
     globalThis.localPostgres = { server, home };
     // It has a process group of its own, so Ctrl-C would leave it running.

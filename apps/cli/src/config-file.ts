@@ -4,7 +4,6 @@ import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { invalidConfig } from '#core/config/setting.js';
 import { describeError } from '#core/describe-error.js';
-import { quote } from '#core/path.js';
 
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.json'];
 const MAX_BYTES = 1024 * 1024;
@@ -15,21 +14,25 @@ export async function loadConfig(given: string | undefined): Promise<FerryboxOpt
   if (file === undefined) return undefined;
 
   const stats = statSync(file, { throwIfNoEntry: false });
-  if (!stats?.isFile()) throw invalidConfig(`there is no file ${quote(file)}. Check --config`);
-  if (!EXTENSIONS.includes(extname(file))) {
-    throw invalidConfig(`${quote(file)} must end in ${EXTENSIONS.join(', ')}`);
+  if (!stats?.isFile()) throw invalidConfig(`there is no file "${file}". Check --config`);
+  if (!EXTENSIONS.includes(extensionOf(file))) {
+    throw invalidConfig(`"${file}" must end in ${EXTENSIONS.join(', ')}`);
   }
   if (stats.size > MAX_BYTES) {
-    throw invalidConfig(`${quote(file)} is over the limit of ${MAX_BYTES} bytes. Check --config`);
+    throw invalidConfig(`"${file}" is over the limit of ${MAX_BYTES} bytes. Check --config`);
   }
 
-  const options = extname(file) === '.json' ? readJson(file) : await readModule(file);
+  const options = extensionOf(file) === '.json' ? readJson(file) : await readModule(file);
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw invalidConfig(
-      `${quote(file)} must hold an object of options, as its default export if it is code`,
+      `"${file}" must hold an object of options, as its default export if it is code`,
     );
   }
   return options;
+}
+
+function extensionOf(file: string): string {
+  return extname(file).toLowerCase();
 }
 
 function findDefault(): string | undefined {
@@ -41,6 +44,7 @@ function findDefault(): string | undefined {
 
 function readJson(file: string): unknown {
   const text = decode(file);
+  if (text.trim() === '') throw invalidConfig(`"${file}" is empty. Put an object of options in it`);
   try {
     return JSON.parse(text);
   } catch (error) {
@@ -51,7 +55,7 @@ function readJson(file: string): unknown {
       ? ` at line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}`
       : '';
     throw invalidConfig(
-      `${quote(file)} is not valid JSON${where}. Look for a comment, a stray comma, or a missing quote or bracket`,
+      `"${file}" is not valid JSON${where}. Look for a comment, a stray comma, or a missing quote or bracket`,
     );
   }
 }
@@ -63,17 +67,19 @@ function decode(file: string): string {
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
-    throw invalidConfig(`${quote(file)} is not in UTF-8. Save it with that encoding`);
+    throw invalidConfig(`"${file}" is not in UTF-8. Save it with that encoding`);
   }
 }
 
 async function readModule(file: string): Promise<unknown> {
   const url = pathToFileURL(file).href;
   try {
-    const loaded: unknown = await (extname(file) === '.ts' ? importTypeScript(url) : import(url));
+    const loaded: unknown = await (extensionOf(file) === '.ts'
+      ? importTypeScript(url)
+      : import(url));
     return await (loaded as { default?: unknown }).default;
   } catch (error) {
-    throw invalidConfig(`${quote(file)} could not be loaded: ${describeError(error)}`);
+    throw invalidConfig(`"${file}" could not be loaded: ${describeError(error)}`);
   }
 }
 

@@ -6,7 +6,12 @@ const MAX_CAUSES = 4;
 
 /** One short line that says why something went wrong, safe to store, log and print. */
 export function describeError(error: unknown, secrets: readonly string[] = []): string {
-  let text = reasons(error);
+  let text: string;
+  try {
+    text = reasons(error);
+  } catch {
+    text = 'An error was thrown that could not be read';
+  }
   for (const secret of secrets) text = text.replaceAll(secret, '***');
   text = text
     .slice(0, MAX_LENGTH * 8)

@@ -72,13 +72,15 @@ export class Dispatcher {
       ],
       { timeoutMs: POLL_TIMEOUT_MS },
     );
-    this.jobs.supervise();
+    const tasks: string[] = [];
     for (const { destination, backfill, due, to_free: toFree, unowned } of found) {
-      if (backfill) await this.jobs.ensure(`backfill:${destination}`);
+      if (backfill) tasks.push(`backfill:${destination}`);
       if (!due && !toFree) continue;
       this.#drains.get(destination)?.wake({ toFree, unowned });
-      await this.jobs.ensure(`drain:${destination}`);
+      tasks.push(`drain:${destination}`);
     }
+    // After the wake-ups, so that drains which are running do not depend on the job queue.
+    await this.jobs.ensure(tasks);
   }
 
   async #backfill(destination: string): Promise<void> {

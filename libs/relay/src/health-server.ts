@@ -2,9 +2,13 @@ import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { invalidConfig } from '#core/config/setting.js';
+import { within } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { codeOf } from '#core/errors.js';
 import type { Check } from '#core/health.js';
+
+// Longer than a probe takes, so that one under way gets its answer.
+const CLOSE_MS = 2000;
 
 export type Checks = Readonly<Record<string, Check>>;
 
@@ -30,6 +34,7 @@ export class HealthServer {
           'content-type': type,
           'cache-control': 'no-store',
           allow: 'GET, HEAD',
+          connection: 'close',
         });
         response.end(JSON.stringify(body));
       };
@@ -66,7 +71,6 @@ export class HealthServer {
   async close(): Promise<void> {
     if (!this.#server.listening) return;
     const closed = once(this.#server.close(), 'close');
-    this.#server.closeAllConnections();
-    await closed;
+    await within(CLOSE_MS, closed).catch(() => this.#server.closeAllConnections());
   }
 }

@@ -58,7 +58,7 @@ const common = z.object({
   /** Fails a delivery after this many errors. Default: never. */
   maxAttempts: z.int().min(1).optional(),
   backoff: z
-    .strictObject({ initialMs: milliseconds.default(200), maxMs: milliseconds.default(5000) })
+    .strictObject({ initialMs: milliseconds.default(200), maxMs: milliseconds.default(4000) })
     .prefault({}),
   batchSize: z.int().min(1).max(10_000).optional(),
   concurrency: z.int().min(1).max(1000).optional(),

@@ -18,7 +18,8 @@ export class Unreachable extends Error {
   }
 }
 
-const DEFAULT_TIMEOUT_MS = 8000;
+// Short enough that delivery resumes within ten seconds of a connection going half-open.
+const DEFAULT_TIMEOUT_MS = 6000;
 
 const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
 
@@ -41,10 +42,12 @@ const types: pg.CustomTypesConfig = { getTypeParser: (oid: number) => PARSERS[oi
 export class Database {
   readonly #pool: OwnedPool;
   readonly #sessions = new WeakMap<pg.PoolClient, { era: number; readCommitted?: boolean }>();
-  /** Raised when a call times out: connections made before that may be half-open too. */
-  #era = 0;
+  /** Counts the calls that timed out: connections made before one may be half-open too. */
+  readonly #network: { era: number };
 
-  constructor(url: string, connections: number) {
+  /** `sibling` is another pool on the same server, with which it shares what it learns of that. */
+  constructor(url: string, connections: number, sibling?: Database) {
+    this.#network = sibling ? sibling.#network : { era: 0 };
     this.#pool = openPool(url, { max: connections, types });
   }
 
@@ -78,7 +81,7 @@ export class Database {
     const deadline = new Promise<never>((_, reject) => {
       giveUp = (): void => {
         abandoned = true;
-        this.#era++;
+        this.#network.era++;
         reject(new Error('PostgreSQL did not answer in time'));
       };
     });
@@ -99,15 +102,15 @@ export class Database {
       const client = await this.#pool.pool.connect().catch((error: unknown) => {
         throw new Unreachable(error);
       });
-      const session = this.#sessions.get(client) ?? { era: this.#era };
+      const session = this.#sessions.get(client) ?? { era: this.#network.era };
       this.#sessions.set(client, session);
-      if (session.era === this.#era) return client;
+      if (session.era === this.#network.era) return client;
       client.release(true);
     }
   }
 
   async #isReadCommitted(client: pg.PoolClient): Promise<boolean> {
-    const session = this.#sessions.get(client) ?? { era: this.#era };
+    const session = this.#sessions.get(client) ?? { era: this.#network.era };
     if (session.readCommitted === undefined) {
       const [row] = await queryOn(client)('show default_transaction_isolation');
       session.readCommitted = row?.default_transaction_isolation === 'read committed';

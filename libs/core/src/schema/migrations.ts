@@ -40,9 +40,10 @@ export function historyTableSql(schema: string): string {
 
 /** One migration, with the statement that records it. */
 export function applySql({ version, name, checksum, sql }: Migration, schema: string): string {
+  const needsVersion = /^-- needs_version: (\d+)$/m.exec(sql)?.[1] ?? version;
   return `-- ${name}
 ${sql.replaceAll('@schema@', `"${schema}"`)}
-insert into "${schema}".migrations values (${version}, '${name}', '${checksum}', ${version});
+insert into "${schema}".migrations values (${version}, '${name}', '${checksum}', ${needsVersion});
 `;
 }
 

@@ -7,6 +7,8 @@ import { jobSchema } from './queue.js';
 import { Runner } from './runner.js';
 
 const ASK_AGAIN_MS = 500;
+const ASKS_BEFORE_RESTART = 5;
+const UNHEALTHY_FOR_MS = 10_000;
 
 /**
  * Runs tasks as graphile-worker jobs, each at most once at a time in this process. A job is only a
@@ -15,13 +17,15 @@ const ASK_AGAIN_MS = 500;
 export class Jobs {
   readonly #id = randomUUID();
   readonly #running = new Map<string, Promise<void>>();
-  readonly #askedAt = new Map<string, number>();
+  /** The tasks that were asked for and have not started. */
+  readonly #asked = new Map<string, { at: number; times: number }>();
   readonly #retiring = new Set<Promise<void>>();
   readonly #taskList: TaskList = {};
   readonly #stalls: Trouble;
   readonly #errors: Trouble;
   #runner: Runner | undefined;
-  #restarts = 0;
+  /** Since a job last started. */
+  #restarts = { times: 0, at: 0 };
 
   constructor(
     private readonly source: Source,
@@ -35,30 +39,28 @@ export class Jobs {
 
   /** False while restarting the runner does not help. */
   get healthy(): boolean {
-    return this.#restarts < 2 || this.#runner?.proven === true;
+    return this.#restarts.times < 2 || performance.now() - this.#restarts.at > UNHEALTHY_FOR_MS;
   }
 
-  /** Asks for a task to run here, unless it does already. */
-  async ensure(task: string): Promise<void> {
-    const sinceAsked = performance.now() - (this.#askedAt.get(task) ?? -Infinity);
-    if (this.#running.has(task) || sinceAsked < ASK_AGAIN_MS) return;
-    this.#askedAt.set(task, performance.now());
-    await this.source.control.query(
-      `select from "${jobSchema(this.source.config.schema)}".add_job($1, job_key => $2, flags => array[$1])`,
-      [task, `${task}:${this.#id}`],
-    );
-    // NOTIFY does the same, but does not pass a transaction pooler.
-    this.#runner?.nudge();
-  }
+  /** Asks for these tasks to run here, unless they do already. Call it when the source answers. */
+  async ensure(tasks: readonly string[]): Promise<void> {
+    if (this.source.stopping.aborted) return;
+    if (this.#runner?.ended) this.#restart();
 
-  /** Replaces a runner that no longer fetches. Call it when the source is known to answer. */
-  supervise(): void {
-    if (!this.#runner?.stalled || this.source.stopping.aborted) return;
-    this.#restarts = this.#runner.proven ? 1 : this.#restarts + 1;
-    this.#stalls.report({});
-    const retiring = this.#runner.retire().finally(() => this.#retiring.delete(retiring));
-    this.#retiring.add(retiring);
-    this.#runner = this.#newRunner();
+    for (const task of tasks) {
+      const { at, times } = this.#asked.get(task) ?? { at: -Infinity, times: 0 };
+      if (this.#running.has(task) || performance.now() - at < ASK_AGAIN_MS) continue;
+      // A runner is judged by the jobs that it starts: it can look alive and never fetch one.
+      if (times >= ASKS_BEFORE_RESTART) return this.#restart();
+
+      this.#asked.set(task, { at: performance.now(), times: times + 1 });
+      await this.source.control.query(
+        `select from "${jobSchema(this.source.config.schema)}".add_job($1, job_key => $2, flags => array[$1])`,
+        [task, `${task}:${this.#id}`],
+      );
+      // NOTIFY does the same, but does not pass a transaction pooler.
+      this.#runner?.nudge();
+    }
   }
 
   /** Resolves when the running tasks have ended, which they do once the relay is stopping. */
@@ -70,12 +72,27 @@ export class Jobs {
     await Promise.all([this.#runner?.retire(), ...this.#retiring]);
   }
 
+  #restart(): void {
+    if (!this.#runner || this.source.stopping.aborted) return;
+    this.#stalls.report({});
+    this.#restarts = { times: this.#restarts.times + 1, at: performance.now() };
+    this.#asked.clear();
+    const retiring = this.#runner.retire().finally(() => this.#retiring.delete(retiring));
+    this.#retiring.add(retiring);
+    this.#runner = this.#newRunner();
+  }
+
   #newRunner(): Runner {
-    return new Runner(this.source, this.#taskList, () => [...this.#running.keys()]);
+    return new Runner(this.source, this.#taskList, () =>
+      this.source.stopping.aborted ? Object.keys(this.#taskList) : [...this.#running.keys()],
+    );
   }
 
   async #run(name: string, task: () => Promise<void>): Promise<void> {
+    this.#restarts.times = 0;
     if (this.#running.has(name) || this.source.stopping.aborted) return;
+    // The time stays, so that a task which ends at once is not asked for on every poll.
+    this.#asked.set(name, { at: performance.now(), times: 0 });
     const running = task()
       .catch((error: unknown) => this.#errors.report({ task: name, error: describeError(error) }))
       .finally(() => this.#running.delete(name));

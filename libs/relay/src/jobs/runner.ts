@@ -6,7 +6,6 @@ import { within } from '#core/deadline.js';
 import type { Source } from '../source.js';
 import { jobSchema, queueLogger } from './queue.js';
 
-const FETCH_DEADLINE_MS = 2000;
 const SHUTDOWN_MS = 1000;
 
 /** One life of a graphile-worker pool. After a connection error it may never fetch again. */
@@ -14,16 +13,9 @@ export class Runner {
   readonly #connections: OwnedPool;
   readonly #workers: WorkerPool;
   #ended = false;
-  #askedAt: number | undefined;
-  #fetched = false;
 
-  constructor(source: Source, tasks: TaskList, runningTasks: () => string[]) {
+  constructor(source: Source, tasks: TaskList, tasksToLeave: () => string[]) {
     const events = new EventEmitter();
-    const onFetch = (): void => {
-      this.#askedAt = undefined;
-      this.#fetched = true;
-    };
-    events.on('worker:getJob:empty', onFetch).on('job:start', onFetch);
     events.on('pool:gracefulShutdown', () => (this.#ended = true));
 
     // One connection listens, and two fetch and finish jobs.
@@ -32,8 +24,8 @@ export class Runner {
       {
         schema: jobSchema(source.config.schema),
         concurrency: Object.keys(tasks).length,
-        // Each job is flagged with its task, so a process leaves those that it runs to the others.
-        forbiddenFlags: runningTasks,
+        // Each job is flagged with its task, so a process can leave those that it runs to the others.
+        forbiddenFlags: tasksToLeave,
         // Jobs are fetched on a nudge.
         pollInterval: 600_000,
         noHandleSignals: true,
@@ -50,18 +42,11 @@ export class Runner {
     this.#workers.promise.then(onEnd, onEnd);
   }
 
-  /** It has shut itself down, or was asked to fetch and has not. */
-  get stalled(): boolean {
-    return this.#ended || performance.now() - (this.#askedAt ?? Infinity) > FETCH_DEADLINE_MS;
-  }
-
-  /** It has reached the queue at least once. */
-  get proven(): boolean {
-    return this.#fetched;
+  get ended(): boolean {
+    return this.#ended;
   }
 
   nudge(): void {
-    this.#askedAt ??= performance.now();
     try {
       this.#workers.nudge(1);
     } catch {

@@ -1,0 +1,190 @@
+import { Refusal } from 'ferrybox';
+import { freePort } from '../../apps/dev/src/ports.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { receiver, SECRET } from '../support/http.js';
+import { label, QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
+import { eventually, gate, range, sleep } from '../support/wait.js';
+
+let db;
+beforeEach(async () => (db = await outboxDatabase()));
+
+const failedSeqs = () =>
+  db.column('select event_seq::int from outbox.deliveries where failed_at is not null order by 1');
+
+describe('R5: the good ones arrive, and only the bad ones fail', () => {
+  test('with 15 refused events ahead of 20 good ones, in batches of 10', async () => {
+    const sink = recorder({ before: ({ seq }) => seq <= 15 && Promise.reject(new Refusal('bad')) });
+    await db.appendSeries(35);
+    await runRelay(db, { main: { sink, batchSize: 10 } });
+    await eventually(async () =>
+      expect([await failedSeqs(), sink.received.length]).toEqual([range(15), 20]),
+    );
+  });
+
+  test('with one bad row inside a batch of 1,000 for PostgreSQL', async () => {
+    const store = await emptyDatabase();
+    await store.rows(`create table log (seq bigint check (seq <> 617), id uuid primary key, type text, schema_version int, key text,
+      key_version bigint, payload jsonb, metadata jsonb, tombstone bool, origin text, occurred_at timestamptz, recorded_at timestamptz)`);
+    await db.appendSeries(1000);
+    await runRelay(db, { main: { sink: 'postgres', url: store.url, table: 'log' } });
+    await eventually(async () =>
+      expect([await failedSeqs(), await store.count('log')]).toEqual([[617], 999]),
+    );
+  });
+
+  test('with 2,000 events that keep erring ahead of a good one', async () => {
+    const sink = recorder({
+      batchSize: 1,
+      concurrency: 8,
+      before: ({ key }) => key !== 'good' && Promise.reject(new Error('bad')),
+    });
+    await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+    await db.appendSeries(2000);
+    await db.append('good');
+    await eventually(() => expect(sink.labels()).toEqual(['good@1']));
+    expect(await failedSeqs()).toEqual([]);
+  });
+});
+
+test.each([1, 100])(
+  'R6: versions 1 to 12 first arrive in order when 1 errs twice, with two relays (batches of %i)',
+  async (batchSize) => {
+    let errors = 0;
+    const sink = recorder({
+      batchSize,
+      before: (event) =>
+        label(event) === 'a@1' &&
+        errors < 2 &&
+        ((errors += Number(sink.calls.at(-1).length === 1)), Promise.reject(new Error('not yet'))),
+    });
+    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } })));
+    await db.appendSeries(12, `'a'`);
+    await db.drained();
+    expect(sink.labels()).toEqual(range(12).map((version) => `a@${version}`));
+    expect((await db.deliveries())[0].attempts).toBe(3);
+  },
+);
+
+test('R7: every kind of error is recorded, short, without the secret, and says why', async () => {
+  const errors = {
+    nul: new Error('a\0b \ud83d'),
+    huge: new Error('x'.repeat(10_000_000)),
+    password: new Error('cannot reach amqp://app:hunter2@broker/'),
+    empty: new AggregateError([new Error('connect ECONNREFUSED ::1:1')], ''),
+    hostile: Object.defineProperty(new Error(), 'message', { get: () => JSON.parse('{') }),
+    nothing: undefined,
+  };
+  const echo = await receiver(
+    (_, response) => void response.writeHead(500).end(`expected ${SECRET}`),
+  );
+  const relay = await runRelay(db, {
+    main: { sink: recorder({ batchSize: 1, before: ({ key }) => Promise.reject(errors[key]) }) },
+    echo: { sink: 'webhook', url: echo.url, secret: SECRET },
+    closed: {
+      sink: 'postgres',
+      url: `postgres://app:hunter2@localhost:${await freePort()}/x`,
+      table: 'log',
+    },
+  });
+  for (const key of Object.keys(errors)) await db.append(key);
+
+  await eventually(async () => {
+    expect((await db.deliveries()).map(({ last_error }) => last_error)).toEqual([
+      'a b  ',
+      `${'x'.repeat(497)}...`,
+      'cannot reach amqp://app:***@broker/',
+      'connect ECONNREFUSED ::1:1',
+      'An error was thrown that could not be read',
+      'undefined',
+    ]);
+    expect((await db.deliveries('echo'))[0].last_error).toBe(
+      'The webhook answered 500: expected whsec_***',
+    );
+    expect((await db.deliveries('closed'))[0].last_error).toMatch(
+      /^Could not connect to PostgreSQL: .*ECONNREFUSED/,
+    );
+  });
+  expect(JSON.stringify(relay.logs)).not.toContain('hunter2');
+});
+
+test('R17: version 1 of a key that commits late, with version 2 right behind it, arrives first', async () => {
+  const sink = recorder();
+  await runRelay(db, { main: { sink } });
+  await db.drained();
+  for (const round of range(5)) {
+    const late = await db.begin();
+    await late.query(`select outbox.append('test', 'late${round}', '{}')`);
+    await db.appendSeries(500);
+    await db.drained();
+
+    const second = db.append(`late${round}`);
+    await late.query('commit');
+    await second;
+    await db.drained();
+    expect(sink.firstArrivals(`late${round}`)).toEqual([1, 2]);
+  }
+});
+
+describe.each([
+  ['skipped', true],
+  ['reset', false],
+])('R19: a failed row that is %s', (_, processed) => {
+  const WRITE = `update outbox.deliveries set processed = ${processed} where failed_at is not null`;
+
+  test('in the very statement that holds the next one leaves nothing held', async () => {
+    let broken = true;
+    const sink = recorder({
+      before: (event) => broken && label(event) === 'a@1' && Promise.reject(new Refusal('bad')),
+    });
+    await runRelay(db, { main: { sink } });
+    await db.append('a');
+    await eventually(async () => expect(await failedSeqs()).toEqual([1]));
+
+    // Stops the relay after it has seen the failed row, and before its mark is written.
+    const barrier = await db.session();
+    await barrier.query(`
+      select pg_advisory_lock(1);
+      create function pause() returns trigger language plpgsql as 'begin perform pg_advisory_xact_lock(1); return new; end';
+      create trigger pause before update of held on outbox.deliveries for each row when (new.held) execute function pause()`);
+    await db.append('a');
+    await eventually(async () =>
+      expect(
+        await db.count(
+          `pg_stat_activity where datname = current_database() and wait_event = 'advisory'`,
+        ),
+      ).toBe(1),
+    );
+    broken = false;
+    await db.rows(WRITE);
+    await barrier.query('select pg_advisory_unlock(1)');
+
+    await db.drained();
+    expect(sink.labels()).toEqual(processed ? ['a@2'] : ['a@1', 'a@2']);
+  });
+
+  test('again and again, racing the relay, leaves nothing held', async () => {
+    const refused = new Set();
+    const sink = recorder({
+      batchSize: 1,
+      concurrency: 4,
+      before: ({ seq }) =>
+        seq % 3 === 0 &&
+        !refused.has(seq) &&
+        refused.add(seq) &&
+        Promise.reject(new Refusal('bad')),
+    });
+    await register(db, { main: { sink } });
+    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } }, { leaseMs: 1000 })));
+    const writing = gate();
+    void (async () => {
+      for (const n of range(300)) await db.append(`k${n % 10}`);
+    })().then(writing.open);
+
+    while ((await db.count('outbox.deliveries where processed')) < 300) {
+      await db.rows(WRITE);
+      await sleep(Math.random() * 5);
+    }
+    await writing.opened;
+    expect(new Set(sink.labels()).size).toBe(processed ? 200 : 300);
+  });
+});

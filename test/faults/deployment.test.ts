@@ -1,0 +1,205 @@
+import { defineEvent, Outbox, transaction } from 'ferrybox';
+import { migrate } from 'ferrybox/relay';
+import { z } from 'zod';
+import { Database } from '#core/database/database.js';
+import { loadMigrations } from '#core/schema/migrations.js';
+import { migrateSchema } from '#core/schema/migrator.js';
+import { defer } from '../support/cleanup.js';
+import {
+  connectTo,
+  emptyDatabase,
+  onServer,
+  outboxDatabase,
+  uniqueName,
+} from '../support/database.js';
+import { receiver } from '../support/http.js';
+import { expectAllInOrder, keepWriting } from '../support/load.js';
+import { relayProcess } from '../support/processes.js';
+import { recorder, runRelay } from '../support/relay.js';
+import { ownServer, PGBOUNCER, startPgBouncer } from '../support/servers.js';
+import { eventually, range } from '../support/wait.js';
+
+const Thing = defineEvent({ type: 'test', schema: z.string(), key: (key) => key });
+
+/** An empty database with three ordinary roles, of which only the owner may create anything. */
+async function withRoles() {
+  const names = { owner: uniqueName(), writer: uniqueName(), relay: uniqueName() };
+  for (const name of Object.values(names)) {
+    await onServer(`create role ${name} login password 'secret'`);
+    defer(() => onServer(`drop role ${name}`));
+  }
+  const db = await emptyDatabase();
+  await db.rows(`grant create on database ${db.name} to ${names.owner}`);
+  const urlOf = (username) => Object.assign(new URL(db.url), { username, password: 'secret' }).href;
+  return {
+    db,
+    names,
+    urls: { owner: urlOf(names.owner), writer: urlOf(names.writer), relay: urlOf(names.relay) },
+  };
+}
+
+async function install(urls, names) {
+  await migrate({ database: urls.owner });
+  await connectTo(urls.owner).rows('select outbox.grant_writer($1), outbox.grant_relay($2)', [
+    names.writer,
+    names.relay,
+  ]);
+}
+
+describe.each([
+  ['read committed', false],
+  ['serializable', false],
+  ['read committed', true],
+  ['repeatable read', true],
+])('R15: three ordinary roles, at %s, PgBouncer: %s', (isolation, pooled) => {
+  // In CI, a missing PgBouncer is a failure.
+  const testIfPossible = pooled && !PGBOUNCER && !process.env.CI ? test.skip : test;
+
+  testIfPossible(
+    'delivers, re-drives, and adds a destination while a writer is mid-transaction',
+    async () => {
+      const { db, names, urls: direct } = await withRoles();
+      await db.rows(`alter database ${db.name} set default_transaction_isolation = '${isolation}'`);
+      const route = pooled ? await startPgBouncer(Object.values(direct)) : (url) => url;
+      const urls = {
+        owner: route(direct.owner),
+        writer: route(direct.writer),
+        relay: route(direct.relay),
+      };
+      await install(urls, names);
+
+      const [writer, first, late] = [connectTo(urls.writer), await receiver(), await receiver()];
+      const write = (keys) =>
+        transaction(
+          writer.pool,
+          (client) =>
+            new Outbox().append(
+              client,
+              keys.map((key) => Thing.create(key)),
+            ),
+          { maxAttempts: 100 },
+        );
+      const destinations = { first: { sink: 'webhook', url: first.url } };
+      const relay = await relayProcess({ database: urls.relay, destinations });
+      await Promise.all(range(40).map((n) => write([`k${n % 8}`, `own${n}`])));
+      await db.drained();
+
+      const open = await writer.begin();
+      await new Outbox().append(open, Thing.create('k1'));
+      const second = await relayProcess({
+        database: urls.relay,
+        destinations: { ...destinations, late: { sink: 'webhook', url: late.url } },
+      });
+      await second.printed('new destination waits for older transactions');
+      await open.query('commit');
+      await write(['k1']);
+      await db.drained();
+      for (const hook of [first, late]) await expectAllInOrder(db, hook);
+
+      first.requests.length = 0;
+      await connectTo(urls.owner).rows(
+        `update outbox.deliveries set processed = false where destination = 'first'`,
+      );
+      await db.drained();
+      await expectAllInOrder(db, first);
+      expect(relay.stdout + relay.stderr).not.toMatch(/warn|rror/);
+    },
+  );
+});
+
+test('R15: a writer can do nothing but append, and a relay cannot append', async () => {
+  const { names, urls } = await withRoles();
+  await install(urls, names);
+  const [writer, relay] = [connectTo(urls.writer), connectTo(urls.relay)];
+  await writer.append('a');
+
+  for (const [role, statement] of [
+    [writer, 'select from outbox.events'],
+    [writer, 'update outbox.deliveries set processed = true'],
+    [writer, `select outbox.keep_lease(gen_random_uuid(), 'main', 1, '{}')`],
+    [relay, `select outbox.append('test', 'a', '{}')`],
+    [relay, `select outbox.append_many('[]')`],
+  ] as any) {
+    await expect(role.rows(statement)).rejects.toMatchObject({ code: '42501' });
+  }
+});
+
+test('a new destination waits for a prepared transaction', async () => {
+  const { db } = await ownServer({ max_prepared_transactions: '1' });
+  await db.rows(`begin; select outbox.append('test', 'a', '{}'); prepare transaction 'late'`);
+  const sink = recorder();
+  const relay = await runRelay(db, { main: { sink, from: 'now' } });
+  await eventually(() =>
+    expect(relay.logs).toContainEqual(
+      expect.objectContaining({ transactions: [expect.stringMatching(/^prepared/)] }),
+    ),
+  );
+
+  await db.rows(`commit prepared 'late'`);
+  await db.drained();
+  expect(sink.labels()).toEqual(['a@1']);
+});
+
+describe('R23: a migration under live writers and relays', () => {
+  const released = loadMigrations();
+  const next = {
+    version: released.length + 1,
+    name: 'next',
+    checksum: 'next',
+    sql: `-- needs_version: ${released.length}
+      ${['keys', 'events', 'deliveries'].map((table) => `alter table @schema@.${table} add column extra integer;`).join('\n')}`,
+  };
+  function applyNext(db, patienceMs?) {
+    const connection = new Database(db.url, 1);
+    defer(() => connection.close());
+    return migrateSchema(connection, 'outbox', { migrations: [...released, next], patienceMs });
+  }
+  const waiting = (db) =>
+    eventually(async () =>
+      expect(
+        await db.count(
+          `pg_locks where not granted and relation = 'outbox.keys'::regclass and mode = 'AccessExclusiveLock'`,
+        ),
+      ).toBe(1),
+    );
+
+  test('lets writers pass while it waits for a lock, deadlocks with nobody, and leaves older relays working', async () => {
+    const [db, hook] = [await outboxDatabase(), await receiver()];
+    const config = { database: db.url, destinations: { main: { sink: 'webhook', url: hook.url } } };
+    const relays = await Promise.all(range(2).map(() => relayProcess(config)));
+    await db.drained();
+    const load = keepWriting(db);
+    const blocker = await db.begin();
+    await blocker.query(`select outbox.append('test', 'open', '{}')`);
+
+    const migration = applyNext(db);
+    await waiting(db);
+    const [written, delivered] = [load.acknowledged.length, hook.requests.length];
+    await eventually(() =>
+      expect([
+        load.acknowledged.length > written + 200,
+        hook.requests.length > delivered + 200,
+      ]).toEqual([true, true]),
+    );
+    await blocker.query('commit');
+    expect(await migration).toEqual(['next']);
+
+    await relayProcess(config);
+    await db.append('afterwards');
+    await load.stop();
+    await db.drained();
+    await expectAllInOrder(db, hook);
+    expect(load.errors).toEqual([]);
+    for (const relay of relays) expect(relay.stdout).not.toContain('deadlock');
+  }, 120_000);
+
+  test('gives up with a remedy, and changes nothing, if the lock never comes', async () => {
+    const db = await outboxDatabase();
+    await (await db.begin()).query('select from outbox.deliveries');
+    await expect(applyNext(db, 500)).rejects.toMatchObject({
+      code: 'schema_busy',
+      message: expect.stringContaining('pg_stat_activity'),
+    });
+    expect(await db.count(`information_schema.columns where column_name = 'extra'`)).toBe(0);
+  });
+});
