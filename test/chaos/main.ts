@@ -1,0 +1,142 @@
+// `npm run chaos`. docs/guarantees.md says what it does and how to read its report.
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { SABOTAGE } from '../support/sabotage.js';
+import { check, VIOLATIONS } from './checker.js';
+import { FAULTS, persist, runFaults } from './faults.js';
+import { readLog, readMirror, readRows } from './store.js';
+import { buildWorld } from './world.js';
+import { startWriters } from './writers.js';
+
+const number = (least, most) => (text) => {
+  if (text.trim() !== '' && Number(text) >= least && Number(text) <= most) return Number(text);
+  throw new InvalidArgumentError(`Give a number from ${least} to ${most}.`);
+};
+const whole = (least, most) => (text) => Math.round(number(least, most)(text));
+
+const program = new Command('npm run chaos --')
+  .option('--events <n>', 'events to commit', whole(100, 5_000_000), 1_000_000)
+  .option('--faults <n>', 'faults to inject', whole(0, 10_000), 200)
+  .option('--seed <n>', 'plans the faults and the writes', whole(0, 1_000_000), 1)
+  .option('--rate <n>', 'the most events a second', whole(1, 1_000_000), 1000)
+  .addOption(
+    new Option('--kinds <kind...>', 'the faults to choose from')
+      .choices(Object.keys(FAULTS))
+      .default(Object.keys(FAULTS), 'all'),
+  )
+  .option('--error-rate <share>', 'webhook calls that get a 500', number(0, 0.9), 0.002)
+  .option('--slow-rate <share>', 'webhook calls that take 300 ms', number(0, 1), 0.005)
+  .option(
+    '--patience <seconds>',
+    'how long to wait at the end while nothing moves',
+    whole(1, 3600),
+    60,
+  )
+  .addOption(
+    new Option('--sabotage <how>', 'break the relay, to see the checker catch it').choices(
+      Object.keys(SABOTAGE),
+    ),
+  )
+  .option('--json', 'print the report as JSON')
+  .parse();
+const options: any = program.opts();
+if (options.kinds.every((kind) => FAULTS[kind].weight === 0))
+  program.error('--kinds needs a fault besides add-destination.');
+
+const say = (line) =>
+  console.error(`${(performance.now() / 1000).toFixed(0).padStart(5)} s  ${line}`);
+
+/** Waits, with no help from anyone, for as long as the relays make progress. */
+async function waitForTheEnd(world) {
+  const sql = `select (select count(*) from outbox.deliveries where not processed)::int as owed,
+    (select sum(done_seq) from outbox.backfills) as backfill, (select count(*) from outbox.destinations)::int as destinations`;
+  for (let last, movedAt = 0; ; await sleep(500)) {
+    const [state] = (await persist(() => world.source.pool.query(sql))).rows;
+    if (
+      state.owed === 0 &&
+      state.backfill === null &&
+      state.destinations === (world.lateAddedAt ? 5 : 4)
+    )
+      return;
+    if (JSON.stringify(state) !== last)
+      [last, movedAt] = [JSON.stringify(state), performance.now()];
+    if (performance.now() - movedAt > options.patience * 1000)
+      return void world.problems.push(`delivery stopped at ${last}`);
+  }
+}
+
+async function run(cleanUps) {
+  const world = await buildWorld(options, cleanUps);
+  const [source, store] = [world.source.pool, world.store.pool];
+  if (options.sabotage) await SABOTAGE[options.sabotage](source);
+  for (const relay of world.relays) relay.start();
+
+  const startedAt = performance.now();
+  const writers = startWriters(source, options);
+  const faults = await runFaults(world, writers, options, say);
+  await writers.done;
+  say('all written; waiting for the relays');
+  await waitForTheEnd(world);
+  const seconds = Math.round((performance.now() - startedAt) / 1000);
+  await Promise.all(world.relays.map((relay) => relay.end('SIGTERM')));
+
+  say('checking');
+  const report = check({
+    ledger: writers.ledger,
+    transactions: new Set(
+      (await source.query('select id from transactions')).rows.map(({ id }) => id),
+    ),
+    outbox: await readRows(source, 'outbox.events'),
+    logs: [
+      await readLog(store, 'log'),
+      ...(world.lateAddedAt
+        ? [{ ...(await readLog(store, 'late')), addedAt: world.lateAddedAt }]
+        : []),
+    ],
+    hooks: world.receiver.arrivals,
+    mirror: await readMirror(store),
+    resets: world.resets,
+    faults,
+  });
+  const passed = VIOLATIONS.every((name) => report[name] === 0) && world.problems.length === 0;
+  if (!passed)
+    say(`the end of the relays' log:\n${readFileSync(world.logFile, 'utf8').slice(-6000)}`);
+
+  const kinds = Object.fromEntries(
+    options.kinds.map((name) => [name, faults.filter(({ kind }) => kind === name).length]),
+  );
+  const postgres = (await source.query('show server_version')).rows[0].server_version;
+  const eventsReset = world.resets.reduce((sum, { numbers }) => sum + numbers.length, 0);
+  return {
+    passed,
+    seed: options.seed,
+    postgres,
+    seconds,
+    faults: faults.length,
+    kinds,
+    eventsReset,
+    ...report,
+    problems: world.problems,
+  };
+}
+
+const cleanUps = [];
+async function leave(code) {
+  while (cleanUps.length > 0) await cleanUps.pop()();
+  process.exit(code);
+}
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => leave(130));
+process.on('uncaughtException', (error) => (console.error(error), leave(2)));
+
+const result = await run(cleanUps).catch((error) => (console.error(error), leave(2)));
+if (options.json) console.log(JSON.stringify(result));
+else {
+  for (const [name, value] of Object.entries(result)) {
+    console.log(
+      name.replace(/[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`).padEnd(36),
+      JSON.stringify(value),
+    );
+  }
+}
+await leave(result.passed ? 0 : 1);

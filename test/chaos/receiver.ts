@@ -1,0 +1,44 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { fingerprint } from './checker.js';
+import { numberOf } from './ledger.js';
+import { seeded } from './random.js';
+
+/** The webhooks' other end, at /<destination>/<relay>. It errs now and then, and is sometimes slow. */
+export async function startReceiver({ seed, errorRate, slowRate }) {
+  const random = seeded(seed + 7);
+  const arrivals = { hook: [], mail: [] };
+
+  const server = createServer({ keepAliveTimeout: 30_000 }, (request, response) => {
+    const chunks = [];
+    request.on('error', () => {}).on('data', (chunk) => chunks.push(chunk));
+    request.on('end', () => {
+      if (random.chance(errorRate)) return void response.writeHead(500).end();
+      const [, destination, relay] = request.url.split('/');
+      const { id, type, subject, keyversion, time, data, tombstone } = JSON.parse(
+        Buffer.concat(chunks).toString(),
+      );
+      arrivals[destination].push({
+        n: numberOf(id),
+        at: Date.now(),
+        relay: Number(relay),
+        content: fingerprint({
+          type,
+          key: subject,
+          version: keyversion,
+          occurredAt: time,
+          payload: data,
+          tombstone,
+        }),
+      });
+      if (random.chance(slowRate)) setTimeout(() => response.writeHead(204).end(), 300);
+      else response.writeHead(204).end();
+    });
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  return {
+    url: `http://127.0.0.1:${(server.address() as any).port}`,
+    arrivals,
+    close: () => server.close().closeAllConnections(),
+  };
+}

@@ -1,0 +1,117 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { migrate } from 'ferrybox/relay';
+import pg from 'pg';
+import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { startProxy } from '../support/proxy.js';
+import { SIDE_EFFECT_TYPE } from './ledger.js';
+import { startReceiver } from './receiver.js';
+import { STORE_TABLES } from './store.js';
+import { WRITERS_TABLES } from './writers.js';
+
+const CLI = fileURLToPath(new URL('../../dist/apps/cli/src/main.js', import.meta.url));
+export const RELAYS = [0, 1, 2];
+
+/** Two PostgreSQL servers with durable commits, a receiver, and three relays, each behind its own proxies. */
+export async function buildWorld(options, cleanUps) {
+  const temporary = (name) => {
+    const path = mkdtempSync(join(tmpdir(), `ferrybox-chaos-${name}-`));
+    cleanUps.push(() => rmSync(path, { recursive: true, force: true }));
+    return path;
+  };
+
+  async function database(name, tables) {
+    const server = new LocalPostgres(temporary(name), { max_wal_size: '256MB' });
+    cleanUps.push(() => server.stop('crash'));
+    await server.start();
+    const pool = new pg.Pool({ connectionString: server.url, max: 12 });
+    pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
+    await pool.query(tables);
+    return { server, pool };
+  }
+
+  const [source, store] = await Promise.all([
+    database('source', WRITERS_TABLES),
+    database('store', STORE_TABLES),
+  ]);
+  const receiver = await startReceiver(options);
+  cleanUps.push(receiver.close);
+  const home = temporary('relays');
+  const world = {
+    source,
+    store,
+    receiver,
+    relays: [],
+    lateAddedAt: undefined,
+    problems: [],
+    resets: [],
+    logFile: join(home, 'log'),
+  };
+
+  const configFor = (index, urls) => ({
+    database: urls.source,
+    destinations: {
+      log: { sink: 'postgres', url: urls.store, table: 'log' },
+      mirror: {
+        sink: 'postgres',
+        url: urls.store,
+        table: 'mirror',
+        mode: 'mirror',
+        types: ['thing.*'],
+      },
+      hook: { sink: 'webhook', url: new URL(`/hook/${index}`, urls.web).href, timeoutMs: 5000 },
+      mail: {
+        sink: 'webhook',
+        url: new URL(`/mail/${index}`, urls.web).href,
+        timeoutMs: 5000,
+        sideEffect: true,
+        types: [SIDE_EFFECT_TYPE],
+        from: 'now',
+      },
+      ...(world.lateAddedAt && { late: { sink: 'postgres', url: urls.store, table: 'late' } }),
+    },
+  });
+  await migrate(
+    configFor(0, { source: source.server.url, store: store.server.url, web: receiver.url }) as any,
+  );
+
+  for (const index of RELAYS) {
+    const links = {
+      source: await startProxy(source.server.url),
+      store: await startProxy(store.server.url),
+      web: await startProxy(receiver.url),
+    };
+    const urls = { source: links.source.url, store: links.store.url, web: links.web.url };
+    let child;
+    const relay = {
+      links,
+      signal: (name) => child.kill(name),
+      start() {
+        const file = join(home, `${index}.json`);
+        writeFileSync(file, JSON.stringify(configFor(index, urls)));
+        const log = openSync(world.logFile, 'a');
+        child = spawn(process.execPath, [CLI, 'relay', '--config', file], {
+          stdio: ['ignore', log, log],
+        });
+        closeSync(log);
+        child.on('exit', (code, signal) =>
+          world.problems.push(`relay ${index} ended by itself (${signal ?? code})`),
+        );
+      },
+      async end(signal) {
+        if (!child || child.exitCode !== null || child.signalCode !== null) return;
+        child.removeAllListeners('exit').kill(signal);
+        const [code] = await once(child, 'exit');
+        // No code: the signal came before the process could listen for it.
+        if (code) world.problems.push(`relay ${index} exited with ${code} on ${signal}`);
+      },
+    };
+    cleanUps.push(() => relay.end('SIGKILL'), ...Object.values(links).map((link) => link.close));
+    world.relays.push(relay);
+  }
+  return world;
+}

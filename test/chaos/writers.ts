@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { defineEvent, Outbox } from 'ferrybox';
+import { z } from 'zod';
+import { type Entry, idOf, occurredAtOf, payloadOf, TYPES } from './ledger.js';
+import { seeded } from './random.js';
+
+const WRITERS = 6;
+const outbox = new Outbox();
+
+export const WRITERS_TABLES = `
+  create table things (key text primary key, revision integer not null);
+  create table transactions (id integer primary key)`;
+
+/** Concurrent writers, with rollbacks and late commits. They write while `allowed` is above the count. */
+export function startWriters(pool, { seed, events, rate }) {
+  const ledger: Entry[] = [];
+  const contracts = Object.fromEntries(
+    TYPES.map((type) => [
+      type,
+      defineEvent({
+        type,
+        schema: z.any(),
+        key: type === 'note' ? undefined : ({ n }) => ledger[n].key,
+      }),
+    ]),
+  );
+  const keys = Math.max(50, Math.min(10_000, events / 50));
+  const writers = { ledger, acknowledged: 0, allowed: 0, done: undefined };
+  let [transactions, underWay, nextTurnAt] = [0, 0, 0];
+
+  function plan(random, size) {
+    const transaction = transactions++;
+    return Array.from({ length: size }, () => {
+      const type = random.chance(0.85)
+        ? 'thing.changed'
+        : random.pick(['thing.ordered', 'thing.ordered', ...TYPES.slice(1)]);
+      const key =
+        type === 'note' ? null : `thing/${random.between(1, random.chance(0.03) ? 5 : keys)}`;
+      return (
+        ledger.push({ type, key, revision: null, transaction, state: 'rolled back', endedAt: 0 }) -
+        1
+      );
+    });
+  }
+
+  async function write(client, numbers, random) {
+    const entries = numbers.map((n) => ledger[n]);
+    await client.query('begin');
+    const batch = numbers.map((n) =>
+      contracts[ledger[n].type].create(payloadOf(n), {
+        id: idOf(n),
+        occurredAt: occurredAtOf(n),
+        tombstone: ledger[n].type === 'thing.deleted',
+      }),
+    );
+    await outbox.append(client, batch.length === 1 ? batch[0] : batch);
+
+    // After the append, so that it is the outbox's own lock that has put a key's writers in line.
+    const { rows } = await client.query(
+      `with recorded as (insert into transactions values ($1))
+       insert into things select key, count(*) from unnest($2::text[]) key where key is not null group by key order by key
+       on conflict (key) do update set revision = things.revision + excluded.revision returning *`,
+      [entries[0].transaction, entries.map(({ key }) => key)],
+    );
+    for (const entry of entries.toReversed()) {
+      if (entry.key) entry.revision = rows.find(({ key }) => key === entry.key).revision--;
+    }
+
+    if (random.chance(0.004)) await sleep(random.between(20, 400));
+    if (random.chance(0.03)) return void (await client.query('rollback'));
+    for (const entry of entries) entry.state = 'unknown';
+    await client.query('commit');
+    for (const entry of entries) entry.state = 'acknowledged';
+    writers.acknowledged += entries.length;
+  }
+
+  async function run(writer) {
+    const random = seeded(seed * 100 + writer);
+    while (writers.acknowledged < events) {
+      const size = Math.min(
+        random.between(1, 12),
+        Math.min(events, writers.allowed) - writers.acknowledged - underWay,
+      );
+      if (size <= 0 || performance.now() < nextTurnAt) {
+        await sleep(5);
+        continue;
+      }
+      nextTurnAt = Math.max(nextTurnAt, performance.now() - 100) + (size * 1000) / rate;
+      underWay += size;
+      const client = await pool.connect().catch(() => sleep(100));
+      if (client) {
+        const numbers = plan(random, size);
+        const failure = await write(client, numbers, random).catch((error) => error);
+        for (const n of numbers) ledger[n].endedAt = Date.now();
+        client.release(failure);
+      }
+      underWay -= size;
+    }
+  }
+
+  writers.done = Promise.all(Array.from({ length: WRITERS }, (_, writer) => run(writer)));
+  return writers;
+}
