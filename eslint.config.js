@@ -69,5 +69,5 @@ export default defineConfig(
   imports(['libs/relay/**'], nestjs, ownName, sideways, oneSink),
   imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
   imports(['apps/**'], graphile, sideways),
-  imports(['apps/{api,worker,contracts}/**'], graphile, sideways, internals),
+  imports(['apps/{api,worker,shared}/**'], graphile, sideways, internals),
 );

@@ -114,10 +114,26 @@ $$;
 
 -- Takes a JSON array of objects whose fields are the arguments of append(). Returns their ids.
 create function @schema@.append_many(events jsonb) returns setof uuid
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
   event jsonb;
+  fault text;
 begin
+  if jsonb_typeof(events) is distinct from 'array' or events @? 'strict $[*] ? (@.type() != "object")' then
+    perform @schema@.refuse_event('events is not a JSON array of objects', 'Pass one object per event');
+  end if;
+  select case when wanted is null then format('%s is not a field', to_json(left(field.key, 80)))
+    else format('%s must be a %s', field.key, wanted) end
+  into fault
+  from jsonb_array_elements(events) e, jsonb_each(e - 'payload' - 'metadata') field, jsonb_extract_path_text(
+    '{"type": "string", "key": "string", "schema_version": "number", "id": "string", "origin": "string",
+      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean"}', field.key) wanted
+  where wanted is null or jsonb_typeof(field.value) not in (wanted, 'null')
+  limit 1;
+  if found then
+    perform @schema@.refuse_event(fault, 'Use the names and types of the arguments of append()');
+  end if;
+
   -- Locks the keys in one order, so that two calls cannot deadlock. "where false" locks without writing.
   insert into @schema@.keys as k (key, version)
   select distinct (e ->> 'key') collate "C", 0

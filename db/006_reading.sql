@@ -59,7 +59,7 @@ create function @schema@.read_deliveries(
 )
 returns table (
   seq bigint, previous_seq bigint, key_id bigint, lane smallint, generation integer, attempts integer,
-  crashes smallint, bytes integer, confirmed boolean,
+  crashes smallint, bytes integer, confirmed boolean, side_effect boolean,
   id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
   tombstone boolean, origin text, occurred_at text, recorded_at text
 )
@@ -69,7 +69,7 @@ set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   -- How far to look past deliveries whose key is with the sink already.
-  look_ahead constant integer := cardinality(p_busy_seqs) + 1000;
+  look_ahead constant integer := cardinality(p_busy_seqs) + 2000;
   lanes_with_work smallint[];
 begin
   p_lanes := array(
@@ -120,6 +120,7 @@ begin
      order by p.key_id desc, p.event_seq desc limit 1),
     b.key_id, b.lane, b.generation, b.attempts, b.crashes, b.bytes,
     b.confirmed_generation >= b.demanded_generation,
+    (select s.side_effect from @schema@.destinations s where s.name = p_destination),
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
     to_char(e.occurred_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'),
@@ -127,5 +128,23 @@ begin
   from batch b, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
   where b.bytes_before < p_bytes
   order by b.event_seq;
+end
+$$;
+
+-- The last look before a side effect is called: whether all of these are still this lease's to send.
+-- One that an operator has locked is not, because its confirmation could not be recorded.
+create function @schema@.may_send(p_lease uuid, p_destination text, p_seqs bigint[]) returns boolean
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+begin
+  return cardinality(p_seqs) = (
+    select count(*) from unnest(p_seqs) seq, lateral (
+      select * from @schema@.deliveries
+      where event_seq = seq and destination = p_destination
+      for no key update skip locked) d
+    where not d.processed and d.confirmed_generation < d.demanded_generation and exists (
+      select from @schema@.lanes l
+      where l.destination = p_destination and l.lane = d.lane and l.lease = p_lease));
 end
 $$;

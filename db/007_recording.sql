@@ -110,3 +110,15 @@ begin
       for no key update skip locked) d));
 end
 $$;
+
+-- Shows why a batch is not moving while the relay is still looking for the event at fault.
+create function @schema@.note_error(p_destination text, p_seq bigint, p_error text) returns void
+language plpgsql set enable_seqscan = off set jit = off set lock_timeout = '4s' as $$
+begin
+  update @schema@.deliveries set last_error = p_error
+  where not processed and ctid = (
+    select ctid from @schema@.deliveries
+    where event_seq = p_seq and destination = p_destination
+    for no key update skip locked);
+end
+$$;

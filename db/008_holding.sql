@@ -2,6 +2,33 @@
 -- nothing. Every held row has an earlier row of its key that is marked holding. When that row is
 -- out of the way, by whatever means, it shows in deliveries_to_free, and nothing stays held.
 
+-- Keys that are with the sink and whose queues fill all that a read looks at in their lane, so that
+-- the lane's other keys are not seen. Each comes with its last busy seq and the first one after that.
+create function @schema@.find_crowding(
+  p_lease uuid, p_destination text, p_lanes smallint[], p_busy_keys bigint[], p_busy_seqs bigint[]
+) returns table (blocker_seq bigint, first_seq bigint)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+begin
+  return query
+  with busy as materialized (
+    select key_id, max(seq) as last_seq from unnest(p_busy_keys, p_busy_seqs) b (key_id, seq) group by key_id
+  ), queued as materialized (
+    select d.* from @schema@.lanes l, lateral (
+      select d.lane, d.key_id, d.event_seq from @schema@.deliveries d
+      where d.destination = p_destination and d.lane between l.lane and l.lane
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+      order by d.lane, d.event_seq limit 2000) d
+    where l.destination = p_destination and l.lease = p_lease and l.lane = any (p_lanes)
+      and d.key_id in (select unnest(p_busy_keys))
+  )
+  select b.last_seq, min(q.event_seq) from queued q join busy b using (key_id)
+  where q.event_seq > b.last_seq and q.lane in (select lane from queued group by lane having count(*) > 1800)
+  group by b.last_seq;
+end
+$$;
+
 -- Holds the deliveries of a key from p_firsts[i] on, behind p_blockers[i]. Returns how many.
 create function @schema@.hold_deliveries(
   p_lease uuid, p_destination text, p_blockers bigint[], p_firsts bigint[]

@@ -15,7 +15,7 @@ function run(command, args) {
 }
 
 if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json')) {
-  console.log('Installing dependencies...');
+  console.error('Installing dependencies...');
   run('npm', ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error']);
 }
 
@@ -26,7 +26,7 @@ const sources = ['apps', 'libs']
 const builtAt = changedAt('dist/.built');
 
 if (process.argv.includes('--force') || sources.some((path) => changedAt(path) > builtAt)) {
-  console.log('Building...');
+  console.error('Building...');
   rmSync('dist', { recursive: true, force: true });
   run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json']);
   chmodSync('dist/apps/cli/src/main.js', 0o755);

@@ -98,6 +98,7 @@ test.each([
     'could not be loaded: no vault',
   ],
   [['migrate', '--after', 'x'], {}, 'Give a whole number'],
+  [['migrate', '--print', '--after', '999'], {}, 'after must be a version from 0 to'],
   [['migrat'], {}, 'Did you mean migrate?'],
 ])('bad input exits with 2 and says why: %j (%#)', async (args, files, message) => {
   const { code, stderr } = await cli(args, { cwd: folder(files) }).exited;

@@ -68,6 +68,7 @@ test('orders posted to the API reach the second database, and again after it is 
   await expectReportsToMatch();
 
   expect((await worker.send('GET', '/health/lag')).status).toBe(200);
+  expect(await worker.send('GET', '/nowhere')).toMatchObject({ body: { title: 'Not Found' } });
   for (const app of [api, worker]) {
     app.kill('SIGTERM');
     expect(await app.exited).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
@@ -139,7 +140,7 @@ describe('the API', () => {
         order,
         { 'content-type': 'application/json; charset=latin1' },
       ],
-      [400, 'Send JSON', 'POST', '/orders', order, { 'content-encoding': 'gzip' }],
+      [400, 'JSON in UTF-8', 'POST', '/orders', order, { 'content-encoding': 'gzip' }],
       [413, 'over 100kb', 'POST', '/customers', { ...ADA, name: 'x'.repeat(200_000) }],
       [
         400,

@@ -141,6 +141,17 @@ describe('changing a destination', () => {
     expect(await owed()).toEqual(['a1', 'b1', 'b2']);
   });
 
+  test('a side effect never gains history for types that it had, through rollbacks or imports', async () => {
+    await appendBoth();
+    const mail = (types, from, more = {}) => configure({ sideEffect: true, types, from, ...more });
+    await mail(['a'], 'now');
+    await mail(['a', 'b'], 'beginning');
+    await mail(['a', 'b', 'c'], 'now');
+    await mail(['a', 'b'], 'beginning');
+    await mail(['a', 'b'], 'beginning', { imports: true });
+    expect(await owed()).toEqual(['b1']);
+  });
+
   test('R20: an old relay that restarts does not narrow the types again', async () => {
     await configure({ types: ['a'] });
     await configure({ types: ['a', 'b'], from: 'beginning' });

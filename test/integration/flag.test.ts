@@ -1,6 +1,6 @@
 import { Outage, Refusal } from 'ferrybox';
 import { outboxDatabase } from '../support/database.js';
-import { label, recorder, runRelay } from '../support/relay.js';
+import { label, recorder, register, runRelay } from '../support/relay.js';
 import { eventually, gate, range } from '../support/wait.js';
 
 const RESET = 'update outbox.deliveries set processed = false';
@@ -177,6 +177,36 @@ describe('a side effect', () => {
       await noticesOf(`begin; set local outbox.force = 'main'; commit; ${RESET}`),
     ).toHaveLength(1);
     expect(sink.labels()).toEqual(['a@1', 'a@1']);
+  });
+
+  test('that is skipped while it is lined up is not sent', async () => {
+    const answer = gate();
+    const sink = recorder({ batchSize: 1, before: () => answer.opened });
+    await runRelay(db, mail(sink));
+    await db.appendSeries(5, `'a'`);
+    await eventually(() => expect(sink.calls).toHaveLength(1));
+
+    await db.rows(`${SKIP} where event_seq between 2 and 4`);
+    answer.open();
+    await db.drained();
+    expect(sink.labels()).toEqual(['a@1', 'a@5']);
+  });
+
+  test('is not sent while an open reset would keep its confirmation from being recorded', async () => {
+    const sink = recorder({ batchSize: 1, concurrency: 8 });
+    await register(db, mail(sink));
+    await db.appendSeries(20);
+    const operator = await db.begin();
+    await operator.query(RESET);
+    await db.append('unlocked');
+
+    const relay = await runRelay(db, mail(sink));
+    await eventually(() => expect(sink.labels()).toContain('unlocked@1'));
+    await relay.stop();
+    await operator.query('commit');
+    await runRelay(db, mail(sink));
+    await db.drained();
+    expect(sink.received).toHaveLength(21);
   });
 
   test('that failed is re-driven by a plain reset', async () => {

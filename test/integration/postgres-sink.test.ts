@@ -1,4 +1,5 @@
-import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { defer } from '../support/cleanup.js';
+import { emptyDatabase, outboxDatabase, uniqueName } from '../support/database.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 
@@ -184,6 +185,49 @@ describe('a mapped mirror', () => {
     ]);
     await append('7');
     expect(await store.column('select id from people')).toEqual(['7']);
+  });
+
+  test.each([[[1, 2, 3]], [[1, 3, 2]], [[3, 1, 2]]])(
+    'keeps a row whose primary key passed to another key, in the order %j and on repeats',
+    async (order) => {
+      await store.rows('create table people (email text primary key, owner text)');
+      const destinations = people({ email: 'payload.email', owner: 'key' });
+      await register(db, destinations);
+      await db.append('first', { email: 'a@b' });
+      await db.rows(`select outbox.append('test', 'first', '{"email": "a@b"}', tombstone => true)`);
+      await db.append('second', { email: 'a@b' });
+      await db.rows('update outbox.deliveries set processed = true');
+      await runRelay(db, destinations);
+
+      for (const seq of [...order, 2, 1]) await redrive(`event_seq = ${seq}`);
+      expect(await store.column('select owner from people')).toEqual(['second']);
+    },
+  );
+
+  test.each([
+    [
+      'a trigger',
+      `create function picky() returns trigger language plpgsql as
+        'begin if new.id = ''k7'' then perform missing from people; end if; return new; end';
+      create trigger picky before insert on people for each row execute function picky()`,
+    ],
+    [
+      'row security',
+      `alter table people enable row level security; create policy picky on people using (id <> 'k7')`,
+    ],
+  ])('lets the other rows in when %s rejects one', async (_, rule) => {
+    const role = uniqueName();
+    await store.rows(`create table people (id text primary key); ${rule};
+      create role ${role} login password 'secret'; grant all on people to ${role}; grant all on schema public to ${role}`);
+    defer(() => store.rows(`drop owned by ${role}; drop role ${role}`));
+    const url = Object.assign(new URL(store.url), { username: role, password: 'secret' }).href;
+    await db.appendSeries(20);
+    await runRelay(db, { main: { ...people({ id: 'key' }).main, url } });
+    await eventually(async () =>
+      expect(
+        await db.column('select event_seq from outbox.deliveries where not processed'),
+      ).toEqual(['7']),
+    );
   });
 
   test('fails a value that does not fit, and trims nothing', async () => {

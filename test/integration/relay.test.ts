@@ -159,6 +159,58 @@ test('an event that errs or hangs delays only its own key', async () => {
   ]);
 });
 
+test('a long queue on one key, whose call is slow, does not hide the other keys of its lane', async () => {
+  const answer = gate();
+  const sink = recorder({
+    batchSize: 1,
+    concurrency: 4,
+    before: ({ key }) => key === 'hot' && answer.opened,
+  });
+  await register(db, { main: { sink } });
+  for (let chunk = 0; chunk < 24; chunk++) await db.appendSeries(500, `'hot'`);
+  await db.appendSeries(160);
+  await runRelay(db, { main: { sink, timeoutMs: 600_000 } });
+  await eventually(() => expect(sink.received).toHaveLength(160));
+
+  answer.open();
+  await db.drained();
+  expect(sink.firstArrivals('hot')).toEqual(range(12_000));
+});
+
+test('a batch that times out shows its error at once, while it is still being halved', async () => {
+  const sink = recorder({ batchSize: 1000, before: () => gate().opened });
+  await db.appendSeries(1000);
+  const relay = await runRelay(db, { main: { sink, timeoutMs: 1500 } });
+  await eventually(async () =>
+    expect((await db.deliveries())[0]).toMatchObject({
+      attempts: 0,
+      last_error: expect.stringContaining('did not answer'),
+    }),
+  );
+  expect(relay.logs).toContainEqual(
+    expect.objectContaining({ message: 'batch will be retried in halves' }),
+  );
+});
+
+test('a relay is not ready while the source answers but takes no writes', async () => {
+  await register(db, { main: { sink: recorder() } });
+  const relay = await runRelay(db, { main: { sink: recorder() } });
+  await db.rows(`
+    create function refuse() returns trigger language plpgsql as 'begin raise ''no room''; end';
+    create trigger refuse before insert on outbox.leases execute function refuse()`);
+  await db.append('a');
+  await eventually(async () =>
+    expect(await relay.ready()).toEqual({
+      source: { status: 'up' },
+      relay: { status: 'down', message: 'no room' },
+    }),
+  );
+
+  await db.rows('drop function refuse cascade');
+  await db.drained();
+  await eventually(async () => expect((await relay.ready()).relay.status).toBe('up'));
+});
+
 test('retries back off', async () => {
   const times = [];
   const sink = recorder({

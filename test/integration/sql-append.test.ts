@@ -68,6 +68,17 @@ test.each([
 });
 
 test.each([
+  [{}, 'not a JSON array of objects'],
+  [[[]], 'not a JSON array of objects'],
+  [[{ type: 't', key: 'k', payload: 1, expectedVersion: 0 }], '"expectedVersion" is not a field'],
+  [[{ type: 't', key: {}, payload: 1 }], 'key must be a string'],
+])('append_many(%j) is refused', async (events, message) => {
+  await expect(
+    db.rows('select outbox.append_many($1)', [JSON.stringify(events)]),
+  ).rejects.toMatchObject({ code: 'FB001', message: expect.stringContaining(message) });
+});
+
+test.each([
   `update outbox.events set payload = '{}'`,
   'delete from outbox.events',
   'truncate outbox.events',

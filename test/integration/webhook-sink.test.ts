@@ -110,6 +110,15 @@ test.each([
   expect(hook.requests).toHaveLength(1);
 });
 
+test('a token in the URL stays out of the error when the receiver repeats it', async () => {
+  const hook = await receiver(
+    ({ path }, response) => void response.writeHead(404).end(`Cannot POST ${path}`),
+  );
+  await relayTo(`${hook.url}/T0123456789abcdef?sig=0123456789abcdef`);
+  await db.append('a');
+  await delivery({ last_error: 'The webhook answered 404: Cannot POST /in/***?sig=***' });
+});
+
 test('a receiver that is down gets everything once it is up, with the credentials of the URL', async () => {
   const port = await freePort();
   const relay = await relayTo(`http://shop:hunter2@127.0.0.1:${port}/in?token=abc123`);

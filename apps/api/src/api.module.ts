@@ -7,7 +7,7 @@ import { CustomersService } from './customers/customers.service.js';
 import { Database } from './database/database.js';
 import { HealthController } from './health.controller.js';
 import { Idempotency } from './http/idempotency.js';
-import { ProblemFilter } from './http/problem.filter.js';
+import { ProblemFilter } from '../../shared/src/problem.filter.js';
 import { validation } from './http/validation.js';
 import { OrdersController } from './orders/orders.controller.js';
 import { OrdersService } from './orders/orders.service.js';

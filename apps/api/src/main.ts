@@ -4,7 +4,7 @@ import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
 import { z } from 'zod';
 import { ApiModule } from './api.module.js';
 import { environment } from './environment.js';
-import { BODY_LIMIT, Problem } from './http/problem.filter.js';
+import { BODY_LIMIT, Problem } from '../../shared/src/problem.filter.js';
 
 const { PORT, HOST } = environment();
 const app = await NestFactory.create<NestExpressApplication>(ApiModule, {

@@ -22,6 +22,14 @@ test.each([
     'fetch failed: EPIPE',
   ],
   [new TypeError(''), 'TypeError was thrown with no message'],
+  [
+    new Error('https://s3cret@host/a@b ?access_token=a&client_secret=b PGPASSWORD=c'),
+    'https://***@host/a@b ?access_token=***&client_secret=*** PGPASSWORD=***',
+  ],
+  [
+    new Error('{"password": "a"} Authorization: Bearer abcdefghijklmnop.q'),
+    '{"password": "***"} Authorization: Bearer ***',
+  ],
   [looping, 'round'],
   ['just text', 'just text'],
   [undefined, 'undefined'],

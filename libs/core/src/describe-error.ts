@@ -15,8 +15,9 @@ export function describeError(error: unknown, secrets: readonly string[] = []): 
   for (const secret of secrets) text = text.replaceAll(secret, '***');
   text = text
     .slice(0, MAX_LENGTH * 8)
-    .replace(/(:\/\/[^\s:/@]*:)\S*@/g, '$1***@')
-    .replace(/\b((?:password|secret|token|api_?key)=)[^\s&]+/gi, '$1***')
+    .replace(/(:\/\/(?:[^\s:/@]*:)?)(?:(?<=:)\S*|[^\s/]*)@/g, '$1***@')
+    .replace(/((?:password|secret|token|api[_-]?key)(?:=|"\s*:\s*"))[^\s&"]+/gi, '$1***')
+    .replace(/\b(Bearer|Basic) [\w+/=.~-]{16,}/g, '$1 ***')
     .replace(/whsec_[\w+/=]{16,}/g, 'whsec_***');
   if (text.length > MAX_LENGTH) text = `${text.slice(0, MAX_LENGTH - 3)}...`;
   return printable(text);

@@ -24,7 +24,8 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
       provide: RelayHealth,
       inject: [RELAY_OPTIONS, RelayHost],
       useFactory: (options: FerryboxOptions, host: RelayHost) =>
-        new RelayHealth(parseConfig(options), host),
+        // The destinations are checked when the relay starts, with their handlers in place.
+        new RelayHealth(parseConfig({ ...options, destinations: {} }), host),
     },
   ],
   exports: [RelayHealth],

@@ -22,12 +22,11 @@ interface Work {
 export class Dispatcher {
   /** When the last poll ended, well or badly. */
   polledAt: number = performance.now();
-  /** Why the last poll failed, if it did. */
-  error: string | undefined;
   readonly jobs: Jobs;
 
   readonly #drains = new Map<string, Drain>();
   readonly #alarm = new Alarm();
+  #pollError: string | undefined;
 
   constructor(
     private readonly source: Source,
@@ -45,20 +44,27 @@ export class Dispatcher {
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
+  /** Why the relay cannot work at present, if it cannot. */
+  get error(): string | undefined {
+    if (this.#pollError) return this.#pollError;
+    if (!this.jobs.healthy) return 'The job queue hands out no jobs';
+    return [...this.#drains.values()].find((drain) => drain.error)?.error;
+  }
+
   async run(): Promise<void> {
     const { logger, stopping, config } = this.source;
     const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
     while (!stopping.aborted) {
       try {
         await this.#poll();
-        this.error = undefined;
+        this.#pollError = undefined;
         trouble.end('source database answers again');
       } catch (error) {
-        this.error = describeError(error);
-        trouble.report({ error: this.error });
+        this.#pollError = describeError(error);
+        trouble.report({ error: this.#pollError });
       }
       this.polledAt = performance.now();
-      await this.#alarm.sleep(this.error ? ERROR_PAUSE_MS : config.pollMs);
+      await this.#alarm.sleep(this.#pollError ? ERROR_PAUSE_MS : config.pollMs);
     }
   }
 

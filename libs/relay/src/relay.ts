@@ -98,8 +98,8 @@ class RunningRelay implements Relay {
   #progress(): Check {
     if (this.#stopping.signal.aborted) return down('The relay is stopping');
     if (!this.#dispatcher) return down(this.#notStarted);
-    if (this.#dispatcher.error) return down(this.#dispatcher.error);
-    return this.#dispatcher.jobs.healthy ? UP : down('The job queue hands out no jobs');
+    const { error } = this.#dispatcher;
+    return error ? down(error) : UP;
   }
 
   async #connect(): Promise<void> {

@@ -1,6 +1,6 @@
 import { Body, Controller, Delete, Get, HttpCode, Param, Patch, Post } from '@nestjs/common';
 import { ApiCreatedResponse, ApiNoContentResponse, ApiOkResponse } from '@nestjs/swagger';
-import { Customer } from '../../../contracts/src/customer.js';
+import { Customer } from '../../../shared/src/customer.js';
 import { ApiIdempotent, IdempotencyKey } from '../http/idempotency.js';
 import { IdParams } from '../http/validation.js';
 import { CustomerChanges, NewCustomer } from './customers.requests.js';

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { Customer } from '../../../contracts/src/customer.js';
+import { Customer } from '../../../shared/src/customer.js';
 import { body } from '../http/validation.js';
 
 const { id, name, email } = Customer.shape;

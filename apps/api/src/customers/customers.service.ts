@@ -6,7 +6,7 @@ import {
   CustomerChanged,
   CustomerDeleted,
   CustomerRegistered,
-} from '../../../contracts/src/customer.js';
+} from '../../../shared/src/customer.js';
 import { Database } from '../database/database.js';
 import { Idempotency } from '../http/idempotency.js';
 import type { CustomerChanges, NewCustomer } from './customers.requests.js';

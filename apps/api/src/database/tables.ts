@@ -1,6 +1,6 @@
 import type { JSONColumnType } from 'kysely';
-import type { Customer } from '../../../contracts/src/customer.js';
-import type { Order, OrderLine } from '../../../contracts/src/order.js';
+import type { Customer } from '../../../shared/src/customer.js';
+import type { Order, OrderLine } from '../../../shared/src/order.js';
 
 export interface Tables {
   customers: Customer;

@@ -1,6 +1,6 @@
 import { BadRequestException, StandardSchemaValidationPipe } from '@nestjs/common';
 import { z } from 'zod';
-import { id } from '../../../contracts/src/fields.js';
+import { id } from '../../../shared/src/fields.js';
 
 export const IdParams = z.object({ id });
 export type IdParams = z.infer<typeof IdParams>;

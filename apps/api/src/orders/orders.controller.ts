@@ -1,6 +1,6 @@
 import { Body, Controller, Get, HttpCode, Param, Patch, Post } from '@nestjs/common';
 import { ApiCreatedResponse, ApiOkResponse } from '@nestjs/swagger';
-import { Order } from '../../../contracts/src/order.js';
+import { Order } from '../../../shared/src/order.js';
 import { ApiIdempotent, IdempotencyKey } from '../http/idempotency.js';
 import { IdParams } from '../http/validation.js';
 import { NewOrder, OrderChanges } from './orders.requests.js';

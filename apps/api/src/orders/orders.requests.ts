@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { Order } from '../../../contracts/src/order.js';
+import { Order } from '../../../shared/src/order.js';
 import { body } from '../http/validation.js';
 
 const { customerId, lines } = Order.shape;

@@ -11,7 +11,7 @@ import {
   OrderCancelled,
   OrderChanged,
   OrderPlaced,
-} from '../../../contracts/src/order.js';
+} from '../../../shared/src/order.js';
 import { Database, type Trx } from '../database/database.js';
 import { Idempotency } from '../http/idempotency.js';
 import type { NewOrder, OrderChanges } from './orders.requests.js';

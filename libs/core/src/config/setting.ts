@@ -61,9 +61,16 @@ export function parseOptions<Schema extends z.ZodType>(
   throw invalidConfig(formatIssues(result.error.issues, path));
 }
 
-/** The password of a URL, in each form in which an error might repeat it. */
-export function passwordsIn(url: string): string[] {
-  const password = URL.canParse(url) ? new URL(url).password : '';
+/** The parts of a URL that can be secrets, in each form in which an error might repeat them. */
+export function secretsIn(address: string): string[] {
+  if (!URL.canParse(address)) return [];
+  const { protocol, username, password, pathname, searchParams } = new URL(address);
+  const tokens = protocol.startsWith('http')
+    ? [username, ...pathname.split('/'), ...searchParams.values()]
+    : [];
   // A short one would also blank out ordinary words, and describeError() strips it from URLs anyway.
-  return password.length < 10 ? [] : [password, unescape(password)];
+  return [
+    ...(password.length < 10 ? [] : [password]),
+    ...tokens.filter((part) => part.length >= 12),
+  ].flatMap((part) => [part, unescape(part), encodeURIComponent(part)]);
 }

@@ -61,6 +61,10 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
   await db.query(
     `with backfill as materialized (
        select b.*, d.imports,
+         -- With no history to look for, it jumps to the next seq that had not committed.
+         case when b.occurred_from = 'infinity'
+           then lower(b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)))
+           else b.done_seq + 1 end as first_seq,
          "${schema}".like_patterns(b.types) as patterns,
          "${schema}".like_patterns(b.except_types) as except_patterns
        from "${schema}".backfills b join "${schema}".destinations d on d.name = b.destination
@@ -69,7 +73,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
        select e.* from backfill b, lateral (
          select *, sum(pg_column_size(payload)) over (order by seq) - pg_column_size(payload) as before
          from "${schema}".events
-         where seq > b.done_seq and seq <= b.last_seq order by seq limit ${CHUNK_ROWS}) e
+         where seq >= b.first_seq and seq <= b.last_seq order by seq limit ${CHUNK_ROWS}) e
        where e.before < ${CHUNK_BYTES}
      ), inserted as (
        insert into "${schema}".deliveries (destination, event_seq, key_id, lane, bytes)

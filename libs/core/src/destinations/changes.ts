@@ -32,20 +32,26 @@ export function differences(stored: Subscription, wanted: Subscription): string[
   );
 }
 
-/** The history that a change to a registered destination calls for, if any. */
-export function backfillFor(stored: Subscription, destination: Destination): Backfill | undefined {
-  const { types, from, imports } = subscriptionOf(destination);
+/** The history that a change to a registered destination calls for. */
+export function backfillsFor(stored: Subscription, destination: Destination): Backfill[] {
+  const { types, from, imports, sideEffect } = subscriptionOf(destination);
   const added = types.filter((type) => !takes(stored.types, type));
-  const gainsImports = imports && !stored.imports;
-
   if (added.length > 0 && destination.from === undefined) {
     throw invalidDestination(
       destination.name,
       `now also takes ${added.map(quote).join(', ')}, so it must say where those start: set from to "now" or "beginning"`,
     );
   }
-  if (gainsImports) return { types, exceptTypes: [], from };
-  if (added.length > 0) return { types: added, exceptTypes: stored.types, from };
-  if (from !== stored.from && from !== 'now') return { types, exceptTypes: [], from };
-  return undefined;
+
+  const backfills: Backfill[] =
+    added.length > 0 ? [{ types: added, exceptTypes: stored.types, from }] : [];
+  // `from` may have been set for types that were added, or come back with a rollback. So a side
+  // effect never gains history for the types that it had.
+  const mayLookBack = added.length === 0 && !sideEffect && !stored.sideEffect;
+  if (imports && !stored.imports) {
+    backfills.push({ types, exceptTypes: [], from: mayLookBack ? from : 'now' });
+  } else if (mayLookBack && from !== stored.from && from !== 'now') {
+    backfills.push({ types, exceptTypes: [], from });
+  }
+  return backfills;
 }

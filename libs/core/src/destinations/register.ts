@@ -3,7 +3,7 @@ import type { Database, Query } from '../database/database.js';
 import { takeTurn } from '../schema/migrator.js';
 import {
   type Backfill,
-  backfillFor,
+  backfillsFor,
   differences,
   type Subscription,
   subscriptionOf,
@@ -76,13 +76,13 @@ async function register(
   if (options.length === 0) return { destination: name, state: 'unchanged', options };
   if (!applyChanges) return { destination: name, state: 'differs', options };
 
-  const backfill = backfillFor(stored, destination);
+  const backfills = backfillsFor(stored, destination);
   await query(
     `update "${schema}".destinations set types = $2, start_from = $3, side_effect = $4, imports = $5
      where name = $1`,
     values,
   );
-  if (backfill) await addBackfill(query, schema, name, backfill);
+  for (const backfill of backfills) await addBackfill(query, schema, name, backfill);
   return { destination: name, state: 'changed', options };
 }
 

@@ -53,6 +53,18 @@ test('dates come back as dates wherever the schema declares one, and only there'
   expect(roundTrip(z.date(), at)).toEqual(at);
 });
 
+test.each([
+  ['catch()', (date) => z.object({ at: date.nullable().catch(null) })],
+  [
+    'a loose union',
+    (date) => z.union([z.object({ at: date }), z.object({ note: z.string().optional() })]),
+  ],
+])('a date that %s would swallow is refused, with a remedy that works', (_, around) => {
+  const payload = { at: new Date(0) };
+  expect(() => roundTrip(around(z.date()), payload)).toThrow('Declare it with z.coerce.date()');
+  expect(roundTrip(around(z.coerce.date()), payload)).toEqual(payload);
+});
+
 test('a codec stores its input form, and the handler gets its output', () => {
   const big = z.codec(z.string(), z.bigint(), { decode: BigInt, encode: String });
   expect(roundTrip(z.object({ big }), { big: '9007199254740993' })).toEqual({

@@ -37,24 +37,34 @@ export function decodePayload(schema: z.ZodType, data: unknown): unknown {
   });
 }
 
+const HOLDS_A_DATE = /T\d\d:\d\d:\d\d\.\d{3}Z"/;
+
 function serialize(schema: z.ZodType, value: unknown): string {
-  try {
-    return payloadJson(keepingProtoKeys(value, (safe) => orThrow(schema.safeEncode(safe))));
-  } catch (error) {
-    if ((error as Error).name !== 'ZodEncodeError') throw error;
-  }
-  // A one-way transform runs again when the event is read, so it must leave its own result alone.
-  const json = payloadJson(value);
-  if (readsBackAs(schema, json)) return json;
+  const { json, oneWay } = storedForm(schema, value);
+  // A one-way transform runs again when the event is read, and a date is read from a string, which
+  // a catch() or a loose union could swallow. Both are tried now, while the writer can still act.
+  if ((!oneWay && !HOLDS_A_DATE.test(json)) || readsBackAs(schema, json)) return json;
   throw new Unstorable(
     ['payload'],
-    'goes through a transform that would change or reject it when it is read back. Use z.codec() in the schema, or transform the value before create()',
+    oneWay
+      ? 'goes through a transform that would change or reject it when it is read back. Use z.codec() in the schema, or transform the value before create()'
+      : 'holds a date that its schema would lose when it is read back from a string. Declare it with z.coerce.date()',
   );
+}
+
+function storedForm(schema: z.ZodType, value: unknown): { json: string; oneWay: boolean } {
+  try {
+    const encoded = keepingProtoKeys(value, (safe) => orThrow(schema.safeEncode(safe)));
+    return { json: payloadJson(encoded), oneWay: false };
+  } catch (error) {
+    if ((error as Error).name !== 'ZodEncodeError') throw error;
+    return { json: payloadJson(value), oneWay: true };
+  }
 }
 
 function readsBackAs(schema: z.ZodType, json: string): boolean {
   try {
-    return payloadJson(decodePayload(schema, JSON.parse(json))) === json;
+    return storedForm(schema, decodePayload(schema, JSON.parse(json))).json === json;
   } catch {
     return false;
   }

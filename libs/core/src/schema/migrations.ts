@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { FerryboxError } from '../errors.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from './name.js';
 
 export interface Migration {
@@ -51,8 +52,15 @@ insert into "${schema}".migrations values (${version}, '${name}', '${checksum}',
 export function migrationSql(options: { schema?: string; after?: number } = {}): string {
   const { after = 0 } = options;
   const schema = checkSchemaName(options.schema ?? DEFAULT_SCHEMA);
+  const migrations = loadMigrations();
+  if (!Number.isInteger(after) || after < 0 || after > migrations.length) {
+    throw new FerryboxError(
+      'invalid_config',
+      `after must be a version from 0 to ${migrations.length}, the newest that this Ferrybox knows.`,
+    );
+  }
   const start = [`create schema if not exists "${schema}";\n`, historyTableSql(schema)];
-  const steps = loadMigrations()
+  const steps = migrations
     .filter(({ version }) => version > after)
     .map((migration) => applySql(migration, schema));
   return [...(after === 0 ? start : []), ...steps].join('\n');

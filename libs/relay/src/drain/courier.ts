@@ -1,6 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core/describe-error.js';
 import { Refusal } from '#core/sink.js';
 import type { Route, Source } from '../source.js';
+import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
 import { type Delivery, type Outcome, threadOf } from './delivery.js';
@@ -8,6 +10,8 @@ import type { Lease } from './lease.js';
 import { decide, isKind } from './retry.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
+const UNSENT_PAUSE_MS = 100;
+const SLOW_SEARCH_MS = 1000;
 
 type Result = 'confirmed' | 'unsent' | { readonly error: unknown };
 
@@ -22,6 +26,7 @@ export interface Errand {
 export class Courier {
   readonly batchSize: number;
   readonly #timeoutMs: number;
+  readonly #slowBatches: Trouble;
 
   constructor(
     private readonly source: Source,
@@ -32,6 +37,9 @@ export class Courier {
     const { destination, sink } = route;
     this.batchSize = Math.min(sink.batchSize, destination.batchSize ?? Infinity, 10_000);
     this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
+      destination: destination.name,
+    });
   }
 
   /** A delivery for which nothing is reported was not sent, and stays owed as it was. */
@@ -42,6 +50,7 @@ export class Courier {
     for (let next = calls.shift(); next && wanted(); next = calls.shift()) {
       const call = next.filter((delivery) => !stopped.has(threadOf(delivery)));
       if (call.length === 0) continue;
+      const startedAt = performance.now();
       const result = await this.#attempt(call, wanted);
 
       if (result === 'unsent') return;
@@ -50,6 +59,8 @@ export class Courier {
       } else if (call.length > 1 && !isKind(result.error, 'Outage')) {
         const half = Math.ceil(call.length / 2);
         calls.unshift(call.slice(0, half), call.slice(half));
+        if (performance.now() - startedAt > SLOW_SEARCH_MS)
+          await this.#showDelay(call, result.error);
       } else {
         const heads = call.filter(
           (one) => !stopped.has(threadOf(one)) && stopped.add(threadOf(one)),
@@ -65,9 +76,13 @@ export class Courier {
       const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
       return { error: new Refusal(why) };
     }
-    return watchingForCrashes(this.deliveries, this.lease, call, () =>
-      wanted() ? this.#write(call) : Promise.resolve<Result>('unsent'),
-    ).catch((): Result => 'unsent');
+    const result = await watchingForCrashes(this.deliveries, this.lease, call, async () => {
+      if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
+      return wanted() ? this.#write(call) : 'unsent';
+    }).catch((): Result => 'unsent');
+    // The next read may bring the same rows, so a locked row or a failing source must not spin it.
+    if (result === 'unsent' && wanted()) await sleep(UNSENT_PAUSE_MS);
+    return result;
   }
 
   /** Ends at the deadline even if the sink ignores its signal. */
@@ -97,6 +112,13 @@ export class Courier {
       clearTimeout(timer);
       overdue.removeEventListener('abort', onOverdue);
     }
+  }
+
+  /** Halving a batch that times out takes minutes, and the reason should not wait for that. */
+  async #showDelay(call: readonly Delivery[], cause: unknown): Promise<void> {
+    const error = describeError(cause, this.route.sink.secrets);
+    this.#slowBatches.report({ events: call.length, error });
+    if (call[0]) await this.deliveries.noteError(call[0], error).catch(() => undefined);
   }
 
   #setbacks(heads: readonly Delivery[], cause: unknown): Outcome[] {

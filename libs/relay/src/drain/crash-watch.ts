@@ -5,9 +5,16 @@ import type { Lease } from './lease.js';
 /** A delivery fails once the process has ended during this many watched calls with it. */
 export const MAX_CRASHES = 3;
 
-// Calls on their last chance take turns across the whole process, so that an event which was only
-// in flight beside the guilty one gets to return.
-let lastChances: Promise<unknown> = Promise.resolve();
+const lines = new WeakMap<object, Promise<unknown>>();
+
+function inTurn<T>(line: object, work: () => Promise<T>): Promise<T> {
+  const turn = (lines.get(line) ?? Promise.resolve()).then(work);
+  lines.set(
+    line,
+    turn.catch(() => undefined),
+  );
+  return turn;
+}
 
 /**
  * Finds an event that ends the process. It costs two more writes per call, so it watches only
@@ -23,8 +30,8 @@ export function watchingForCrashes<T>(
   if (crashes === 0 && !lease.followsCrash) return send();
 
   async function watched(): Promise<T> {
-    await deliveries.recordCall(call, 'begins');
     try {
+      await deliveries.recordCall(call, 'begins');
       return await send();
     } finally {
       // Recording the outcome clears the count too, so losing this write loses nothing.
@@ -33,7 +40,7 @@ export function watchingForCrashes<T>(
   }
 
   if (crashes < MAX_CRASHES - 1) return watched();
-  const turn = lastChances.then(watched);
-  lastChances = turn.catch(() => undefined);
-  return turn;
+  // Last chances take turns across the process, so that an event which was only in flight beside
+  // the guilty one gets to return. A destination has one place in that line, so none can hog it.
+  return inTurn(lease, () => inTurn(process, watched));
 }

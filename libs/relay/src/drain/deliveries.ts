@@ -24,6 +24,7 @@ interface Row {
   crashes: number;
   bytes: number;
   confirmed: boolean;
+  side_effect: boolean;
   id: string;
   type: string;
   schema_version: number;
@@ -96,6 +97,29 @@ export class Deliveries {
     ]);
   }
 
+  async noteError({ event }: Delivery, error: string): Promise<void> {
+    await this.source.work.query(`select "${this.source.config.schema}".note_error($1, $2, $3)`, [
+      this.destination.name,
+      event.seq,
+      error,
+    ]);
+  }
+
+  maySend(deliveries: readonly Delivery[]): Promise<boolean> {
+    return this.#value('may_send', [seqsOf(deliveries)]);
+  }
+
+  /** The queues of busy keys that are so long that a read cannot see past them. */
+  async findCrowding(busy: readonly Delivery[]): Promise<Blockage[]> {
+    const keyed = busy.filter(({ keyId }) => keyId !== null);
+    const found = await this.#call<{ blocker_seq: string; first_seq: string }>('find_crowding', [
+      [...new Set(keyed.map(({ lane }) => lane))],
+      keyed.map(({ keyId }) => keyId),
+      seqsOf(keyed),
+    ]);
+    return found.map((row) => ({ blockerSeq: row.blocker_seq, firstSeq: row.first_seq }));
+  }
+
   /** Returns how many rows it marked as held. */
   hold(blockages: readonly Blockage[]): Promise<number> {
     return this.#value('hold_deliveries', [
@@ -133,6 +157,7 @@ function toDelivery(row: Row): Delivery {
     crashes: row.crashes,
     bytes: row.bytes,
     confirmed: row.confirmed,
+    sideEffect: row.side_effect,
     event: Object.freeze({
       seq: row.seq,
       id: row.id,

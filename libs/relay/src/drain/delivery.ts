@@ -13,6 +13,8 @@ export interface Delivery {
   readonly bytes: number;
   /** The destination has confirmed it to a relay that had lost its lease. Only the flag is missing. */
   readonly confirmed: boolean;
+  /** As stored for the destination, which wins over this relay's configuration. */
+  readonly sideEffect: boolean;
 }
 
 /** What to record for a delivery that was not confirmed. */

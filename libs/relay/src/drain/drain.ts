@@ -20,6 +20,8 @@ const MAX_BUSY_BYTES = 16 * 1024 * 1024;
 const MAX_BUSY_ROWS = 20_000;
 const LOCKED_ROW_PAUSE_MS = 25;
 const ERROR_PAUSE_MS = 250;
+const ERROR_SHOWN_MS = 2000;
+const CROWDING_CHECK_MS = 500;
 
 /** What the dispatcher saw for a destination. */
 export interface Hint {
@@ -43,6 +45,8 @@ export class Drain {
   #neededAt = 0;
   #toFree = false;
   #toClaim = false;
+  #crowdingCheckAt = 0;
+  #lastError = { message: '', at: -Infinity };
 
   constructor(
     private readonly source: Source,
@@ -70,6 +74,12 @@ export class Drain {
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
+  /** Why it cannot work with the source at present, if it cannot. */
+  get error(): string | undefined {
+    const { message, at } = this.#lastError;
+    return performance.now() - at < ERROR_SHOWN_MS ? message : undefined;
+  }
+
   /** The dispatcher has seen work for this destination, in any relay's lanes. */
   wake({ toFree, unowned }: Hint): void {
     this.#neededAt = performance.now();
@@ -86,7 +96,8 @@ export class Drain {
         await this.#step();
         await this.#alarm.sleep(this.#nextStepInMs());
       } catch (error) {
-        this.#trouble.report({ error: describeError(error) });
+        this.#lastError = { message: describeError(error), at: performance.now() };
+        this.#trouble.report({ error: this.#lastError.message });
         await sleep(ERROR_PAUSE_MS);
         this.#pace.readNow();
         if (this.source.overdue.aborted) break;
@@ -157,6 +168,11 @@ export class Drain {
     const { sendable, blockages } = checkOrder(batch);
     send(sendable);
 
+    if (busy.length > 0 && performance.now() >= this.#crowdingCheckAt) {
+      const crowding = await this.#deliveries.findCrowding(busy);
+      blockages.push(...crowding);
+      this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
+    }
     const held = blockages.length > 0 ? await this.#deliveries.hold(blockages) : 0;
     this.#pace.endRead(performance.now(), sendable.length + held > 0);
   }

@@ -21,6 +21,13 @@ test.each([
     { attempts: 2_000_000_000, retryMs: 5000, outage: false },
   ],
   ['a thrown null', null, 0, undefined, { attempts: 1, retryMs: 200, outage: false }],
+  [
+    'a wait for this event alone',
+    { retryAfterMs: 9000 },
+    0,
+    undefined,
+    { attempts: 1, retryMs: 9000, outage: false },
+  ],
   ['a refusal', new Refusal(), 0, undefined, { attempts: 1, retryMs: null, outage: false }],
   ['the last attempt', new Outage(''), 2, 3, { attempts: 3, retryMs: null, outage: false }],
   ['an outage', new Outage(''), 0, undefined, { attempts: 1, retryMs: 200, outage: true }],

@@ -34,7 +34,7 @@ export function decide(
     return { attempts, retryMs: null, outage: false };
   }
   const outage = isKind(error, 'Outage');
-  const askedMs = outage ? Number((error as { retryAfterMs?: unknown }).retryAfterMs) || 0 : 0;
+  const askedMs = Number((Object(error) as { retryAfterMs?: unknown }).retryAfterMs) || 0;
   const retryMs = Math.max(
     backoffMs(policy, attempts, chance),
     Math.min(askedMs, MAX_RETRY_AFTER_MS),

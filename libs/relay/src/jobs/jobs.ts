@@ -51,7 +51,10 @@ export class Jobs {
       const { at, times } = this.#asked.get(task) ?? { at: -Infinity, times: 0 };
       if (this.#running.has(task) || performance.now() - at < ASK_AGAIN_MS) continue;
       // A runner is judged by the jobs that it starts: it can look alive and never fetch one.
-      if (times >= ASKS_BEFORE_RESTART) return this.#restart();
+      if (times >= ASKS_BEFORE_RESTART) {
+        this.#restart();
+        return;
+      }
 
       this.#asked.set(task, { at: performance.now(), times: times + 1 });
       await this.source.control.query(

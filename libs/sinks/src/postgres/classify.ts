@@ -13,8 +13,16 @@ const OUT_OF_ORDER = /^(08...|25006|28...|3D...|3F...|42...|53...|57P..|58...)$/
 /** Tells an event that the table will never take from a database that takes none. */
 export function classify(error: unknown): unknown {
   if (REFUSED.test(codeOf(error))) return new Refusal((error as Error).message, { cause: error });
-  if (error instanceof Unreachable || OUT_OF_ORDER.test(codeOf(error))) {
+  if (error instanceof Unreachable || (OUT_OF_ORDER.test(codeOf(error)) && !mayBeOneRow(error))) {
     return new Outage((error as Error).message, { cause: error });
   }
   return error;
+}
+
+/** Row security and triggers look at each row, and report with the same codes as a wrong table. */
+function mayBeOneRow(error: unknown): boolean {
+  const { routine, where } = error as { routine?: string; where?: string };
+  return (
+    codeOf(error).startsWith('42') && (routine === 'ExecWithCheckOptions' || where !== undefined)
+  );
 }

@@ -1,4 +1,4 @@
-import { parseOptions, passwordsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
+import { parseOptions, secretsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
 import { Database } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
 import type { Path } from '#core/path.js';
@@ -40,7 +40,7 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
   return {
     batchSize: 1000,
     timeoutMs: 8000,
-    secrets: passwordsIn(address),
+    secrets: secretsIn(address),
     write: (events, context) =>
       write(events, context).catch((error: unknown) => {
         throw classify(error);

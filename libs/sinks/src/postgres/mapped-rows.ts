@@ -13,6 +13,8 @@ type Columns = Readonly<Record<string, string>>;
 /**
  * A mirror into the columns of a table that exists. Each key's primary key values are remembered
  * beside its version, because a tombstone need not carry them and a later snapshot may change them.
+ * A primary key can pass from one key to another, whose events come in any order: the later event
+ * has the row, and it is removed only when no key claims it.
  */
 export function mappedRows(table: string, columns: Columns): MirrorRows {
   return {
@@ -23,7 +25,9 @@ export function mappedRows(table: string, columns: Columns): MirrorRows {
       // Looked up for every batch, so a change to the table needs no restart.
       const keys = await primaryKey(query, table, columns);
       const rows = [toRows(events)];
-      await query(removeSql(table, columns, keys), rows);
+      const released = await query<{ row_key: string }>(claimSql(table, columns, keys), rows);
+      if (released.length > 0)
+        await query(removeSql(table, keys), [released.map((row) => row.row_key)]);
       await query(upsertSql(table, columns, keys), rows);
     },
   };
@@ -63,21 +67,27 @@ function valuesSql(columns: Columns, names: readonly string[]): string {
   return `(${fields.join(' || ')})`;
 }
 
-/** Removes the rows of keys that were deleted or whose primary key changes. */
-function removeSql(table: string, columns: Columns, keys: readonly string[]): string {
-  const [target, versions] = [quoteTable(table), quoteTable(versionsTable(table))];
-  const sameRow = keys.map(escapeIdentifier).map((name) => `t.${name} = old.${name}`);
+/** Notes which row each key now claims, and returns the rows that keys let go of. */
+function claimSql(table: string, columns: Columns, keys: readonly string[]): string {
+  const versions = quoteTable(versionsTable(table));
   return `
     with changed as (
-      select e.key, e.tombstone, v.row_key as old_key, ${valuesSql(columns, keys)} as new_key
+      select e.key, e.seq, e.tombstone, v.row_key as old_key, ${valuesSql(columns, keys)} as new_key
       from ${ROWS} join ${versions} v on v.key = e.key
-    ), remembered as (
-      update ${versions} v set row_key = c.new_key
-      from changed c where v.key = c.key and not c.tombstone and c.old_key is distinct from c.new_key
+    ), claimed as (
+      update ${versions} v set row_key = case when not c.tombstone then c.new_key end, row_seq = c.seq
+      from changed c where v.key = c.key
     )
-    delete from ${target} t
-    using changed c, jsonb_populate_record(null::${target}, coalesce(c.old_key, c.new_key)) old
-    where (c.tombstone or c.old_key <> c.new_key) and ${sameRow.join(' and ')}`;
+    select coalesce(old_key, new_key)::text as row_key from changed where tombstone or old_key <> new_key`;
+}
+
+function removeSql(table: string, keys: readonly string[]): string {
+  const sameRow = keys.map(escapeIdentifier).map((name) => `t.${name} = r.${name}`);
+  return `
+    delete from ${quoteTable(table)} t
+    using unnest($1::jsonb[]) released (row_key), jsonb_populate_record(null::${quoteTable(table)}, released.row_key) r
+    where ${sameRow.join(' and ')}
+      and not exists (select from ${quoteTable(versionsTable(table))} v where v.row_key = released.row_key)`;
 }
 
 function upsertSql(table: string, columns: Columns, keys: readonly string[]): string {
@@ -90,6 +100,8 @@ function upsertSql(table: string, columns: Columns, keys: readonly string[]): st
     insert into ${quoteTable(table)} (${names.join(', ')}) overriding system value
     select ${names.map((name) => `r.${name}`).join(', ')}
     from ${ROWS}, jsonb_populate_record(null::${quoteTable(table)}, ${valuesSql(columns, Object.keys(columns))}) r
-    where not e.tombstone
+    where not e.tombstone and not exists (
+      select from ${quoteTable(versionsTable(table))} v
+      where v.row_key = ${valuesSql(columns, keys)} and v.row_seq > e.seq)
     on conflict (${keys.map(escapeIdentifier).join(', ')}) do ${update ? `update set ${update}` : 'nothing'}`;
 }

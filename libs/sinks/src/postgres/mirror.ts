@@ -32,7 +32,9 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
       await createTable(
         query,
         versions,
-        'key text collate "C" primary key, key_version bigint not null, outbox_id uuid not null, row_key jsonb',
+        `key text collate "C" primary key, key_version bigint not null, outbox_id uuid not null,
+         row_key jsonb, row_seq bigint`,
+        '(row_key) where row_key is not null',
       );
     },
 

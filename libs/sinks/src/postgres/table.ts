@@ -13,7 +13,12 @@ export function quoteTable(table: string): string {
 }
 
 /** Creates a table unless it is there. "if not exists" alone would race, and needs more rights. */
-export async function createTable(query: Query, table: string, columns: string): Promise<void> {
+export async function createTable(
+  query: Query,
+  table: string,
+  columns: string,
+  index?: string,
+): Promise<void> {
   await query(`select pg_advisory_xact_lock(hashtextextended('ferrybox sink tables', 0))`);
   const [schema, name] = table.includes('.') ? table.split('.') : [undefined, table];
   const found = await query(
@@ -29,4 +34,5 @@ export async function createTable(query: Query, table: string, columns: string):
     await query(`create schema ${pg.escapeIdentifier(schema)}`);
   }
   await query(`create table ${quoteTable(table)} (${columns})`);
+  if (index) await query(`create index on ${quoteTable(table)} ${index}`);
 }

@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { parseOptions, passwordsIn, resolveSetting } from '#core/config/setting.js';
+import { parseOptions, secretsIn, resolveSetting } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
 import type { Sink } from '#core/sink.js';
 import { toCloudEvent } from '../cloud-event.js';
@@ -21,7 +21,7 @@ export function webhookSink(options: WebhookOptions, path: Path = []): Sink {
   return {
     batchSize: 1,
     concurrency: 16,
-    secrets: [...passwordsIn(url), ...(secret ? [secret] : [])],
+    secrets: [...secretsIn(url), ...(secret ? [secret] : [])],
     async write(events, { outboxId, signal }) {
       for (const event of events) {
         const body = toCloudEvent(event, parsed.source ?? `urn:ferrybox:${outboxId}`);

@@ -8,6 +8,7 @@ test.each([
   [429, 'Tue, 01 Jan 2019 00:00:00 GMT', { name: 'Outage', retryAfterMs: 0 }],
   [429, '-5', { name: 'Outage', retryAfterMs: undefined }],
   [503, 'soon', { name: 'Error' }],
+  [500, '7', { name: 'Error', retryAfterMs: 7000 }],
   [400, '7', { name: 'Refusal' }],
 ])('%i with Retry-After: %s', (status, retryAfter, error) => {
   expect(judge({ status, retryAfter, excerpt: '' }, NOW)).toMatchObject(error);

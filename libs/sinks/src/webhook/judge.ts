@@ -13,8 +13,10 @@ export function judge({ status, retryAfter, excerpt }: Answer, now: number): Err
   // Only a request to slow down speaks for the whole receiver. Any other status may be about this
   // event alone, and must not delay other keys.
   const retryAfterMs = parseRetryAfter(retryAfter, now);
-  if (status === 429 || retryAfterMs !== undefined) return new Outage(message, { retryAfterMs });
-  return new Error(message);
+  if (status === 429 || (status === 503 && retryAfterMs !== undefined)) {
+    return new Outage(message, { retryAfterMs });
+  }
+  return Object.assign(new Error(message), { retryAfterMs });
 }
 
 function parseRetryAfter(header: string | undefined, now: number): number | undefined {

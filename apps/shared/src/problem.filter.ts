@@ -5,6 +5,7 @@ import {
   type ExceptionFilter,
   HttpException,
   Logger,
+  ServiceUnavailableException,
 } from '@nestjs/common';
 import type { Request, Response } from 'express';
 import { z } from 'zod';
@@ -24,9 +25,10 @@ export const BODY_LIMIT = '100kb';
 export class ProblemFilter implements ExceptionFilter {
   catch(error: unknown, host: ArgumentsHost): void {
     const response = host.switchToHttp().getResponse<Response>();
+    // A health check that fails has a report of its own.
     if (
-      error instanceof HttpException &&
-      host.switchToHttp().getRequest<Request>().path === '/health/ready'
+      error instanceof ServiceUnavailableException &&
+      host.switchToHttp().getRequest<Request>().path.startsWith('/health/')
     ) {
       response.status(error.getStatus()).json(error.getResponse());
       return;
@@ -42,17 +44,14 @@ export class ProblemFilter implements ExceptionFilter {
 
 function describe(error: unknown): Omit<Problem, 'title'> {
   if (error instanceof HttpException) {
+    const status = error.getStatus();
+    if (status === 413) return { status, detail: `The body is over ${BODY_LIMIT}. Send less.` };
+    // Express's own errors come wrapped, and name no remedy.
+    const remedy = error.cause ? '. Send a well-formed URL, and JSON in UTF-8.' : '';
     const { errors } = Object(error.getResponse()) as Partial<Problem>;
-    return { status: error.getStatus(), detail: error.message, errors };
+    return { status, detail: error.message + remedy, errors };
   }
-  const { status, code, message } = Object(error) as {
-    status?: number;
-    code?: unknown;
-    message: string;
-  };
-  // Express's body parser throws errors that carry their status.
-  if (status === 413) return { status, detail: `The body is over ${BODY_LIMIT}. Send less.` };
-  if (status && status < 500) return { status, detail: `${message}. Send JSON in UTF-8.` };
+  const { code, message } = Object(error) as { code?: unknown; message: string };
   if (/^(E[A-Z]{6,}|08...|57P..)$/.test(String(code)) || /connect/i.test(message)) {
     return {
       status: 503,
