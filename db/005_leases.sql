@@ -63,15 +63,23 @@ begin
 end
 $$;
 
+-- None once the lease has run out, even if no other relay has taken them yet.
+create function @schema@.lanes_of(p_lease uuid) returns smallint[]
+language plpgsql stable as $$
+begin
+  return array(
+    select l.lane
+    from @schema@.leases s join @schema@.lanes l on l.destination = s.destination and l.lease = s.id
+    where s.id = p_lease and s.expires_at > clock_timestamp());
+end
+$$;
+
 -- The lanes that a lease may write to. They cannot change hands until the transaction ends, and
 -- two transactions of one lease take turns, so held marks have one writer at a time.
 create function @schema@.lock_lanes(p_lease uuid) returns smallint[]
 language plpgsql as $$
 begin
   perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
-  return array(
-    select l.lane
-    from @schema@.leases s join @schema@.lanes l on l.destination = s.destination and l.lease = s.id
-    where s.id = p_lease and s.expires_at > clock_timestamp());
+  return @schema@.lanes_of(p_lease);
 end
 $$;

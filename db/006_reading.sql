@@ -72,9 +72,7 @@ declare
   look_ahead constant integer := cardinality(p_busy_seqs) + 2000;
   lanes_with_work smallint[];
 begin
-  p_lanes := array(
-    select l.lane from @schema@.lanes l
-    where l.destination = p_destination and l.lease = p_lease and l.lane = any (p_lanes));
+  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
   if not @schema@.is_open(p_destination) then
     return;
   end if;
@@ -137,14 +135,14 @@ create function @schema@.may_send(p_lease uuid, p_destination text, p_seqs bigin
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lanes_of(p_lease);
 begin
   return cardinality(p_seqs) = (
     select count(*) from unnest(p_seqs) seq, lateral (
       select * from @schema@.deliveries
       where event_seq = seq and destination = p_destination
       for no key update skip locked) d
-    where not d.processed and d.confirmed_generation < d.demanded_generation and exists (
-      select from @schema@.lanes l
-      where l.destination = p_destination and l.lane = d.lane and l.lease = p_lease));
+    where not d.processed and d.confirmed_generation < d.demanded_generation and d.lane = any (owned));
 end
 $$;

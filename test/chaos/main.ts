@@ -1,4 +1,5 @@
 // `npm run chaos`. docs/guarantees.md says what it does and how to read its report.
+import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, InvalidArgumentError, Option } from 'commander';
@@ -16,7 +17,12 @@ const number = (least, most) => (text) => {
 const whole = (least, most) => (text) => Math.round(number(least, most)(text));
 
 const program = new Command('npm run chaos --')
-  .option('--events <n>', 'events to commit', whole(100, 5_000_000), 1_000_000)
+  .option(
+    '--events <n>',
+    'events to commit; giving it leaves out the full-size fault tests',
+    whole(100, 5_000_000),
+    1_000_000,
+  )
   .option('--faults <n>', 'faults to inject', whole(0, 10_000), 200)
   .option('--seed <n>', 'plans the faults and the writes', whole(0, 1_000_000), 1)
   .option('--rate <n>', 'the most events a second', whole(1, 1_000_000), 1000)
@@ -122,10 +128,10 @@ async function run(cleanUps) {
 }
 
 const cleanUps = [];
-async function leave(code) {
+async function cleanUp() {
   while (cleanUps.length > 0) await cleanUps.pop()();
-  process.exit(code);
 }
+const leave = (code) => cleanUp().finally(() => process.exit(code));
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => leave(130));
 process.on('uncaughtException', (error) => (console.error(error), leave(2)));
 
@@ -139,4 +145,14 @@ else {
     );
   }
 }
-await leave(result.passed ? 0 : 1);
+await cleanUp();
+
+// Last, the fault tests that `npm test` scales down, unless a run of another size was asked for.
+const fullSize = result.passed && program.getOptionValueSource('events') === 'default';
+const tests =
+  fullSize &&
+  spawnSync('npm', ['test', '--', 'faults/outages', 'faults/scale', '--verbose'], {
+    env: { ...process.env, FERRYBOX_FULL_SIZE: '1' },
+    stdio: ['ignore', 2, 2],
+  });
+process.exit(result.passed && (!tests || tests.status === 0) ? 0 : 1);

@@ -1,3 +1,4 @@
+import { freePort } from '../../apps/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { keepWriting } from '../support/load.js';
@@ -5,7 +6,6 @@ import { relayProcess } from '../support/processes.js';
 import { register } from '../support/relay.js';
 import { FULL_SIZE } from '../support/servers.js';
 import { eventually, range, sleep } from '../support/wait.js';
-import { freePort } from '../../apps/dev/src/ports.js';
 
 const ROWS = FULL_SIZE ? 1_000_000 : 30_000;
 const PATIENCE_MS = FULL_SIZE ? 900_000 : 90_000;

@@ -209,6 +209,23 @@ describe('a side effect', () => {
     expect(sink.received).toHaveLength(21);
   });
 
+  test('is not begun under a lease that has run out by the clock of the database', async () => {
+    const [answer, leasesAtCall] = [gate(), []];
+    const liveLeases = () => db.count('outbox.leases where expires_at > now()');
+    const sink = recorder({
+      batchSize: 1,
+      before: async () => (leasesAtCall.push(await liveLeases()), answer.opened),
+    });
+    await runRelay(db, mail(sink), { leaseMs: 60_000, pollMs: 1000 });
+    await db.appendSeries(2, `'a'`);
+    await eventually(() => expect(leasesAtCall).toHaveLength(1));
+
+    await db.rows('update outbox.leases set expires_at = now()');
+    answer.open();
+    await db.drained();
+    expect(leasesAtCall).toEqual([1, 1]);
+  });
+
   test('that failed is re-driven by a plain reset', async () => {
     const sink = breakable(new Refusal('bad'));
     await runRelay(db, mail(sink));

@@ -5,7 +5,7 @@ export function defer(cleanUp) {
   pending.push(cleanUp);
 }
 
-afterEach(async () => {
+export async function cleanUpNow() {
   const errors = [];
   while (pending.length > 0) {
     try {
@@ -15,4 +15,6 @@ afterEach(async () => {
     }
   }
   if (errors.length > 0) throw errors[0];
-});
+}
+
+afterEach(cleanUpNow);

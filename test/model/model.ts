@@ -1,0 +1,152 @@
+// The promises, as a few lists. It knows nothing of lanes, leases, generations or held marks.
+
+export interface Rules {
+  sideEffect: boolean;
+  onFailure: 'hold' | 'continue';
+}
+
+export class Model {
+  /** Every promise that was seen broken. */
+  violations: string[] = [];
+  /** Committed events, in commit order. */
+  events = [];
+  destinations = new Map<string, Rules & { deliveries: Map<number, any> }>();
+  #clock = 0;
+
+  now() {
+    return ++this.#clock;
+  }
+
+  #owe(destination, event) {
+    destination.deliveries.set(event.n, {
+      event,
+      /** A call that began after this has to be confirmed, unless an operator excused it. */
+      wantedAt: 0,
+      resetAt: 0,
+      confirmedAt: -1,
+      refusedAt: -1,
+      excused: false,
+      /** Later events of its key were allowed to pass it. */
+      passable: false,
+      arrivals: 0,
+      /** How often it may arrive at a side effect. */
+      allowance: 1,
+      /** It was flagged while no relay ran, so only a reset can bring it back. */
+      closed: false,
+    });
+  }
+
+  commit(events) {
+    for (const event of events) {
+      this.events.push(event);
+      for (const destination of this.destinations.values()) this.#owe(destination, event);
+    }
+  }
+
+  addDestination(name, { from, ...rules }) {
+    const destination = { ...(rules as Rules), deliveries: new Map() };
+    this.destinations.set(name, destination);
+    if (from === 'beginning') for (const event of this.events) this.#owe(destination, event);
+  }
+
+  #select(name, numbers) {
+    return [...this.destinations.get(name).deliveries.values()].filter(({ event }) =>
+      numbers.includes(event.n),
+    );
+  }
+
+  reset(name, numbers, forced) {
+    for (const delivery of this.#select(name, numbers)) {
+      delivery.resetAt = this.now();
+      if (this.destinations.get(name).sideEffect && !forced) continue;
+      Object.assign(delivery, {
+        wantedAt: this.now(),
+        excused: false,
+        closed: false,
+        allowance: delivery.allowance + 1,
+      });
+    }
+  }
+
+  skip(name, numbers) {
+    for (const delivery of this.#select(name, numbers))
+      Object.assign(delivery, { excused: true, passable: true });
+  }
+
+  /** What is owed or in flight when a relay loses its lanes may be sent by the next owner too. */
+  loseLeases() {
+    for (const { deliveries } of this.destinations.values()) {
+      for (const delivery of deliveries.values()) if (!delivery.closed) delivery.allowance++;
+    }
+  }
+
+  refuse(name, n, beganAt) {
+    const { deliveries, onFailure } = this.destinations.get(name);
+    const delivery = deliveries.get(n);
+    if (!delivery) return;
+    delivery.refusedAt = beganAt;
+    delivery.passable ||= onFailure === 'continue';
+  }
+
+  arrive(name, { n, key, version }, beganAt) {
+    const { deliveries, sideEffect } = this.destinations.get(name);
+    const delivery = deliveries.get(n);
+    const broken = (what) => this.violations.push(`${name}: event ${n} ${what}`);
+    if (!delivery) return broken('arrived, but was not committed for this destination');
+
+    const ofKey = this.events.filter((event) => key !== null && event.key === key);
+    if (key !== delivery.event.key || version !== ofKey.indexOf(delivery.event) + 1)
+      broken(`arrived as ${key}@${version}`);
+    for (const earlier of ofKey
+      .slice(0, version - 1)
+      .flatMap((event) => deliveries.get(event.n) ?? [])) {
+      if (earlier.arrivals === 0 && !earlier.passable) broken(`overtook event ${earlier.event.n}`);
+    }
+    if (delivery.closed) broken('was sent with no reset');
+    if (++delivery.arrivals > delivery.allowance && sideEffect)
+      broken('was a side effect, and was repeated');
+    delivery.confirmedAt = Math.max(delivery.confirmedAt, beganAt);
+  }
+
+  /**
+   * How a destination's rows differ from where they must come to rest. `faultOf` says what its sink
+   * does with an event at present.
+   */
+  unsettled(name, rows, faultOf) {
+    const { deliveries, onFailure } = this.destinations.get(name);
+    const problems = rows
+      .filter(({ n }) => !deliveries.has(n))
+      .map(({ n }) => `${name}: event ${n} has a row it should not`);
+    const stoppedKeys = new Set();
+
+    for (const {
+      event,
+      wantedAt,
+      resetAt,
+      confirmedAt,
+      refusedAt,
+      excused,
+    } of deliveries.values()) {
+      const row = rows.find(({ n }) => n === event.n);
+      const problem = (what) => problems.push(`${name}: event ${event.n} ${what}`);
+      if (!row) problem('has no row');
+      else if (row.processed) {
+        if (confirmedAt < wantedAt && !excused)
+          problem('is flagged, but did not arrive since it was last wanted');
+      } else if (row.failed) {
+        if (refusedAt < resetAt) problem('is failed, but was not refused since its last reset');
+        if (onFailure === 'hold' && event.key !== null) stoppedKeys.add(event.key);
+      } else if (faultOf(event.n) === 'error') {
+        if (event.key !== null) stoppedKeys.add(event.key);
+      } else if (!stoppedKeys.has(event.key)) problem('is owed, and nothing is in its way');
+    }
+    return problems;
+  }
+
+  close(name, rows) {
+    for (const { n, processed } of rows) {
+      const delivery = this.destinations.get(name).deliveries.get(n);
+      if (delivery && processed) delivery.closed = true;
+    }
+  }
+}

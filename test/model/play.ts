@@ -1,0 +1,194 @@
+import { Outage, Refusal } from 'ferrybox';
+import { register, runRelay } from '../support/relay.js';
+import { eventually, gate, range, sleep } from '../support/wait.js';
+import { Model } from './model.js';
+
+const LEASE_MS = 10_000;
+
+/** Plays a scenario on a real schema with two real relays, and throws where they part from the model. */
+export async function play(db, { first, steps }, patienceMs) {
+  const model = new Model();
+  const destinations = {};
+  /** By "destination n", or by "* n" for every destination. */
+  const faults = new Map();
+  const faultOf = (name, n) => faults.get(`${name} ${n}`) ?? faults.get(`* ${n}`);
+  const writers = await Promise.all(
+    range(4).map(async () => ({ client: await db.session(), events: undefined })),
+  );
+  const operator = await db.session();
+  let [stall, numbers, relays] = [gate(), 0, []];
+
+  const sinkFor = (name, { batchSize, concurrency }) => ({
+    batchSize,
+    concurrency,
+    async write(stored) {
+      const beganAt = model.now();
+      const events = stored.map(({ payloadJson, key, keyVersion }) => ({
+        n: Number(payloadJson),
+        key,
+        version: Number(keyVersion),
+      }));
+      const having = (fault) => events.filter(({ n }) => faultOf(name, n) === fault);
+      if (having('stall').length > 0) await stall.opened;
+      if (having('outage').length > 0) throw new Outage('down');
+      if (having('error').length > 0) throw new Error('not now');
+      for (const { n } of having('refusal')) model.refuse(name, n, beganAt);
+      if (having('refusal').length > 0) throw new Refusal('never');
+      for (const event of events) model.arrive(name, event, beganAt);
+    },
+  });
+
+  function lift(...kinds) {
+    for (const [where, fault] of faults) if (kinds.includes(fault)) faults.delete(where);
+    stall.open();
+    stall = gate();
+  }
+
+  const endOperator = () => operator.getTransactionStatus() === 'T' && operator.query('commit');
+
+  async function restart(whileStopped) {
+    await endOperator();
+    lift('stall');
+    await Promise.all(relays.map((relay) => relay.stop()));
+    await whileStopped();
+    const options = { pollMs: 10, leaseMs: LEASE_MS, shutdownTimeoutMs: 30_000 };
+    relays = await Promise.all(range(2).map(() => runRelay(db, destinations, options)));
+  }
+
+  const rowsOf = (name) =>
+    db.rows(
+      `select e.payload as n, d.processed, d.failed_at is not null as failed
+       from outbox.deliveries d join outbox.events e on e.seq = d.event_seq where d.destination = $1`,
+      [name],
+    );
+
+  function pick({ destination, back }) {
+    const names = Object.keys(destinations);
+    const chosen = back === 'all' ? model.events : model.events.slice(-1 - back).slice(0, 1);
+    return { name: names[destination % names.length], chosen: chosen.map(({ n }) => n) };
+  }
+
+  async function writeFlags({ name, chosen }, processed, { forced = false, leftOpen }) {
+    if (operator.getTransactionStatus() !== 'T') await operator.query('begin');
+    await operator.query(`select set_config('outbox.force', $1, true)`, [forced ? name : '']);
+    await operator.query(
+      `update outbox.deliveries set processed = $1
+       where destination = $2 and event_seq in (select seq from outbox.events where payload::int = any ($3))`,
+      [processed, name, chosen],
+    );
+    if (!leftOpen) await endOperator();
+  }
+
+  const actions = {
+    async begin({ writer, isolation = 'read committed' }) {
+      if (writers[writer].events) return;
+      writers[writer].events = [];
+      await writers[writer].client.query(`begin isolation level ${isolation}; select`);
+    },
+    async append({ writer, key, fault = null }) {
+      // It would wait for the other transaction, which only a later step can end.
+      if (
+        key !== null &&
+        writers.some(
+          ({ events }, other) => other !== writer && events?.some((event) => event.key === key),
+        )
+      )
+        return;
+      await actions.begin({ writer });
+      const n = ++numbers;
+      if (fault) faults.set(`* ${n}`, fault);
+      writers[writer].events.push({ n, key });
+      await writers[writer].client
+        .query(`select outbox.append('test', $1, $2)`, [key, n])
+        .catch((error) => {
+          if (error.code !== '40001') throw error;
+          return actions.rollback({ writer });
+        });
+    },
+    async commit({ writer }) {
+      model.commit(writers[writer].events ?? []);
+      await actions.rollback({ writer }, 'commit');
+    },
+    async rollback({ writer }, command = 'rollback') {
+      if (writers[writer].events) await writers[writer].client.query(command);
+      writers[writer].events = undefined;
+    },
+    async write({ keys, fault }) {
+      for (const [index, key] of keys.entries())
+        await actions.append({ writer: 3, key, fault: index === 0 ? fault : null });
+      await actions.commit({ writer: 3 });
+    },
+    break(step) {
+      const { name, chosen } = pick(step);
+      for (const n of chosen) faults.set(`${name} ${n}`, step.fault);
+    },
+    mend: () => lift('error', 'refusal', 'stall', 'outage'),
+    async reset(step) {
+      const target = pick(step);
+      model.reset(target.name, target.chosen, step.forced);
+      await writeFlags(target, false, step);
+    },
+    async skip(step) {
+      const target = pick(step);
+      model.skip(target.name, target.chosen);
+      await writeFlags(target, true, step);
+    },
+    async 'lose leases'() {
+      model.loseLeases();
+      await db.rows(`update outbox.leases set expires_at = now()`);
+    },
+    async 'add destination'({ from, sideEffect, onFailure, ...sink }) {
+      const name = `d${model.destinations.size}`;
+      if (model.destinations.size === 3) return;
+      await restart(() => {
+        model.addDestination(name, { from, sideEffect, onFailure });
+        destinations[name] = {
+          sink: sinkFor(name, sink as any),
+          types: ['test'],
+          from,
+          sideEffect,
+          onFailure,
+          backoff: { initialMs: 5, maxMs: 20 },
+        };
+      });
+    },
+    pause: () => sleep(30),
+    async settle(step) {
+      await endOperator();
+      lift('stall', 'outage');
+      await eventually(async () => {
+        if (model.violations.length > 0) return;
+        // A new destination may wait for any transaction that is open.
+        const waiting = writers.some(({ events }) => events)
+          ? await db.column('select destination from outbox.backfills')
+          : [];
+        for (const name of Object.keys(destinations).filter((one) => !waiting.includes(one))) {
+          expect(model.unsettled(name, await rowsOf(name), (n) => faultOf(name, n))).toEqual([]);
+        }
+      }, patienceMs);
+      if (!step.restart) return;
+      await restart(async () => {
+        for (const name of Object.keys(destinations)) model.close(name, await rowsOf(name));
+      });
+    },
+  };
+
+  try {
+    await actions['add destination'](first);
+    await register(db, destinations);
+    for (const step of steps) await actions[step.does](step);
+
+    await actions.settle({});
+    // Then, with every fault mended and one plain reset, everything that is wanted has to arrive.
+    for (const writer of range(3, 0)) await actions.commit({ writer });
+    actions.mend();
+    for (const destination of range(model.destinations.size, 0))
+      await actions.reset({ destination, back: 'all', forced: false });
+    await actions.settle({});
+  } finally {
+    actions.mend();
+    await endOperator();
+    await Promise.all(relays.map((relay) => relay.stop()));
+  }
+  expect(model.violations).toEqual([]);
+}
