@@ -124,7 +124,12 @@ create table @schema@.deliveries (
 create index deliveries_ready on @schema@.deliveries (destination, lane, event_seq)
   where not processed and not held and failed_at is null and retry_at is null;
 
-create index deliveries_retrying on @schema@.deliveries (destination, outage, retry_at)
+-- Outages first, then deliveries that have seldom erred, so that hopeless ones do not delay them.
+create function @schema@.retry_rank(outage boolean, attempts integer) returns integer
+language sql immutable
+return case when outage then 0 when attempts <= 3 then 1 else 2 end;
+
+create index deliveries_retrying on @schema@.deliveries (destination, @schema@.retry_rank(outage, attempts), retry_at)
   where not processed and not held and failed_at is null and retry_at is not null;
 
 create index deliveries_owed_by_key on @schema@.deliveries (destination, key_id, event_seq)

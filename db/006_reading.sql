@@ -9,7 +9,7 @@ begin
   return not exists (select from @schema@.backfills where destination = p_destination)
     and (
       select retry_at from @schema@.deliveries
-      where destination = p_destination and outage and retry_at > now()
+      where destination = p_destination and @schema@.retry_rank(outage, attempts) = 0 and retry_at > now()
         and not processed and not held and failed_at is null
       order by retry_at limit 1
     ) is null;
@@ -33,9 +33,9 @@ begin
          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
        order by d.lane, d.event_seq limit 1) is not null
       or exists (
-        select from unnest('{f,t}'::boolean[]) o (outage), lateral (
+        select from generate_series(0, 2) r (rank), lateral (
           select from @schema@.deliveries d
-          where d.destination = w.name and d.outage = o.outage and d.retry_at <= now()
+          where d.destination = w.name and @schema@.retry_rank(d.outage, d.attempts) = r.rank and d.retry_at <= now()
             and not d.processed and not d.held and d.failed_at is null
           order by d.retry_at limit 1) due)),
     (select true from @schema@.deliveries d
@@ -52,14 +52,15 @@ $$;
 
 -- The oldest due deliveries of some lanes. Each comes with the owed delivery before it in its key,
 -- from the same snapshot: that alone decides the order, and the marks only make the read cheap.
+-- Up to half are retries, of the ranks up to p_last_rank.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
 create function @schema@.read_deliveries(
   p_lease uuid, p_destination text, p_lanes smallint[], p_continue boolean,
-  p_rows integer, p_retry_rows integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
+  p_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
 )
 returns table (
   seq bigint, previous_seq bigint, key_id bigint, lane smallint, generation integer, attempts integer,
-  crashes smallint, bytes integer, confirmed boolean, side_effect boolean,
+  crashes smallint, bytes integer, erred boolean, confirmed boolean, side_effect boolean,
   id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
   tombstone boolean, origin text, occurred_at text, recorded_at text
 )
@@ -96,15 +97,15 @@ begin
         and coalesce(oldest.key_id, 0) not in (select unnest(p_busy_keys))
       limit p_rows / greatest(cardinality(lanes_with_work), 1) + 1) idle
   ), retries as (
-    select due.* from unnest('{t,f}'::boolean[]) o (outage), lateral (
+    select due.* from generate_series(0, p_last_rank) r (rank), lateral (
       select * from @schema@.deliveries d
-      where d.destination = p_destination and d.outage = o.outage and d.retry_at <= now()
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts) = r.rank and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
         and d.lane = any (p_lanes)
         and d.event_seq not in (select unnest(p_busy_seqs))
         and coalesce(d.key_id, 0) not in (select unnest(p_busy_keys))
-      order by d.retry_at limit p_retry_rows) due
-    limit p_retry_rows
+      order by d.retry_at limit (p_rows + 1) / 2) due
+    limit (p_rows + 1) / 2
   ), batch as (
     select d.*, sum(d.bytes) over (order by d.event_seq rows unbounded preceding) - d.bytes as bytes_before
     from (select * from ready union all select * from retries) d
@@ -117,6 +118,7 @@ begin
        and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
      order by p.key_id desc, p.event_seq desc limit 1),
     b.key_id, b.lane, b.generation, b.attempts, b.crashes, b.bytes,
+    b.retry_at is not null and not b.outage,
     b.confirmed_generation >= b.demanded_generation,
     (select s.side_effect from @schema@.destinations s where s.name = p_destination),
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,

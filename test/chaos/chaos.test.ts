@@ -21,17 +21,19 @@ test('a minute of chaos breaks no promise', async () => {
   if (code !== 0) console.error(stderr);
   expect(report).toMatchObject({
     passed: true,
-    committed: 25_000,
+
     faults: 20,
     problems: [],
     ...Object.fromEntries(VIOLATIONS.map((name) => [name, 0])),
   });
+  // More than were acknowledged, if the answer to a COMMIT was lost.
+  expect(report.committed).toBeGreaterThanOrEqual(25_000);
   expect(Object.values(report.kinds)).not.toContain(0);
   expect([code, report.repeats > 0]).toEqual([0, true]);
 }, 300_000);
 
 test.each([
-  ['cursor', 'lost', '--faults 0'],
+  ['cursor', 'lost', '--faults 0 --patience 3'],
   ['flag-first', 'lost', '--faults 3 --kinds kill'],
   ['unfenced', 'resetsIgnored', '--faults 8 --kinds reset --slow-rate 0.03'],
   ['unordered', 'outOfOrder', '--faults 0 --error-rate 0.1'],
@@ -39,11 +41,11 @@ test.each([
 ])(
   'the checker catches a relay that is broken on purpose: %s shows as %s',
   async (how, count, flags) => {
-    const { code, report } = await chaos(
-      `--events 2000 --rate 400 --patience 3 --sabotage ${how} ${flags}`,
-    );
+    const { code, report } = await chaos(`--events 2000 --rate 400 --sabotage ${how} ${flags}`);
     expect([code, report.passed]).toEqual([1, false]);
     expect(report[count]).toBeGreaterThan(0);
+    // Only the cursor leaves rows owed. For the others, the relay believes that it is done.
+    expect(report.problems).toHaveLength(how === 'cursor' ? 1 : 0);
   },
   180_000,
 );

@@ -82,7 +82,11 @@ test.each([
     (run) => (run.resets.push({ numbers: [0], at: 1500 }), run.hooks.hook.push(run.copy(0, 1600))),
     { repeats: 1 },
   ],
-  ['a long wait', (run) => (run.hooks.hook[2].at = 8010), { longestStallMs: 7000 }],
+  [
+    'a long wait',
+    (run) => (run.hooks.hook[2].at = 8010),
+    { longestStallMs: 7000, longestWaitMs: 7010 },
+  ],
   ...[
     ['no fault', [], 1],
     ['a crash of its relay', [crash({})], 0],

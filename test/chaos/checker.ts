@@ -2,7 +2,7 @@
 // Ferrybox, and believes nothing that is in the outbox's own tables.
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { occurredAtOf, payloadOf, SIDE_EFFECT_TYPE } from './ledger.js';
+import { metadataOf, occurredAtOf, payloadOf, SIDE_EFFECT_TYPE } from './ledger.js';
 
 /** A fault can cost a confirmation that came this long before it and was not recorded yet. */
 const UNRECORDED_MS = 2000;
@@ -12,8 +12,19 @@ const sortedKeys = (_, value) =>
     ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
     : value;
 
-/** 48 bits that stand for all that a copy of an event holds. */
-export function fingerprint({ type, key, version, occurredAt, payload, tombstone }) {
+/** 48 bits that stand for all that a copy of an event holds. A webhook is sent no metadata. */
+export function fingerprint(copy) {
+  const {
+    type,
+    key,
+    version,
+    occurredAt,
+    payload,
+    tombstone,
+    schemaVersion,
+    origin,
+    metadata = metadataOf(payload?.n),
+  } = copy;
   const fields = [
     type,
     key ?? null,
@@ -21,6 +32,9 @@ export function fingerprint({ type, key, version, occurredAt, payload, tombstone
     new Date(occurredAt).getTime(),
     payload,
     tombstone === true,
+    schemaVersion,
+    origin ?? null,
+    metadata,
   ];
   return createHash('md5').update(JSON.stringify(fields, sortedKeys)).digest().readUIntBE(0, 6);
 }
@@ -30,6 +44,7 @@ export function expectedContent({ type, key, revision }, n) {
     type,
     key,
     version: revision,
+    schemaVersion: 1,
     occurredAt: occurredAtOf(n),
     payload: payloadOf(n),
     tombstone: type === 'thing.deleted',
@@ -53,7 +68,10 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
     sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults),
     sideEffectsRepeated: repeats(hooks.mail),
     repeats: repeats(hooks.hook) + repeats(hooks.mail),
+    sideEffectsNearAFault: hooks.mail.filter((arrival) => nearAFault(arrival, faults)).length,
+    sideEffectCalls: hooks.mail.length,
     longestStallMs: 0,
+    longestWaitMs: 0,
   };
 
   function compare(copies, wanted) {
@@ -69,6 +87,9 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
   function follow(arrivals, wanted, since = 0) {
     const firsts = firstArrivals(arrivals, wanted);
     report.outOfOrder += overtakers(ledger, firsts);
+    // A late destination's events wait for its whole history, which says nothing of recovery.
+    for (const { n, at } of since ? [] : firsts)
+      report.longestWaitMs = Math.max(report.longestWaitMs, at - ledger[n].endedAt);
     report.longestStallMs = Math.max(report.longestStallMs, longestStall(ledger, firsts, since));
   }
 
@@ -158,16 +179,19 @@ function repeats(arrivals) {
   return arrivals.length - new Set(arrivals.map(({ n }) => n)).size;
 }
 
-/** A repeat is explained only by a fault that hit the very relay which had made the call before. */
+/** Whether a fault hit the very relay that made this call, in time to cost it the confirmation. */
+function nearAFault({ relay, at }, faults) {
+  return faults.some(
+    ({ hits, startedAt, feltUntil }) =>
+      hits.includes(relay) && at >= startedAt - UNRECORDED_MS && at <= feltUntil,
+  );
+}
+
 function unexplainedRepeats(arrivals, faults) {
   const before = new Map();
   return arrivals.filter((arrival) => {
     const earlier = before.get(arrival.n);
     before.set(arrival.n, arrival);
-    const explains = ({ hits, startedAt, feltUntil }) =>
-      hits.includes(earlier.relay) &&
-      earlier.at >= startedAt - UNRECORDED_MS &&
-      earlier.at <= feltUntil;
-    return earlier && !faults.some(explains);
+    return earlier && !nearAFault(earlier, faults);
   }).length;
 }

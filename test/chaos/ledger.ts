@@ -29,3 +29,5 @@ export const payloadOf = (n) => ({
   text: `"${n.toString(36)}" \\ é 日本 🎉 ${'x'.repeat(n % 97)}`,
   lines: [{ price: n / 8, tags: n % 2 ? [] : ['even', null] }],
 });
+
+export const metadataOf = (n) => ({ correlationId: `request-${n}` });

@@ -15,9 +15,8 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
     request.on('end', () => {
       if (random.chance(errorRate)) return void response.writeHead(500).end();
       const [, destination, relay] = request.url.split('/');
-      const { id, type, subject, keyversion, time, data, tombstone } = JSON.parse(
-        Buffer.concat(chunks).toString(),
-      );
+      const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin } =
+        JSON.parse(Buffer.concat(chunks).toString());
       arrivals[destination].push({
         n: numberOf(id),
         at: Date.now(),
@@ -28,6 +27,8 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
           version: keyversion,
           occurredAt: time,
           payload: data,
+          schemaVersion: schemaversion,
+          origin,
           tombstone,
         }),
       });

@@ -16,11 +16,17 @@ export const STORE_TABLES = `
   ${logTable('late')}
 
   create table mirror (key text primary key, key_version bigint, payload jsonb);
+  create table highest (key text primary key, version bigint);
   create table steps_back (key text);
-  create function note_step_back() returns trigger language plpgsql as
-    'begin insert into steps_back values (new.key); return null; end';
-  create trigger note_step_back after update on mirror
-  for each row when (new.key_version < old.key_version) execute function note_step_back()`;
+  create function note_version() returns trigger language plpgsql as $$
+    declare best bigint;
+    begin
+      insert into highest values (new.key, new.key_version)
+      on conflict (key) do update set version = greatest(highest.version, new.key_version) returning version into best;
+      insert into steps_back select new.key where best > new.key_version;
+      return null;
+    end $$;
+  create trigger note_version after insert or update on mirror for each row execute function note_version()`;
 
 /** Calls `visit` with each row of a query, a page at a time. */
 async function eachRow(pool, query, visit) {
@@ -37,7 +43,8 @@ export async function readRows(pool, table) {
   const copies = [];
   await eachRow(
     pool,
-    `select id, type, key, key_version as version, occurred_at as "occurredAt", payload, tombstone from ${table}`,
+    `select id, type, key, key_version as version, occurred_at as "occurredAt", payload, tombstone,
+       schema_version as "schemaVersion", origin, metadata from ${table}`,
     (row) => copies.push({ n: numberOf(row.id), content: fingerprint(row) }),
   );
   return copies;

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { defineEvent, Outbox } from 'ferrybox';
 import { z } from 'zod';
-import { type Entry, idOf, occurredAtOf, payloadOf, TYPES } from './ledger.js';
+import { type Entry, idOf, metadataOf, occurredAtOf, payloadOf, TYPES } from './ledger.js';
 import { seeded } from './random.js';
 
 const WRITERS = 6;
@@ -49,6 +49,7 @@ export function startWriters(pool, { seed, events, rate }) {
     const batch = numbers.map((n) =>
       contracts[ledger[n].type].create(payloadOf(n), {
         id: idOf(n),
+        metadata: metadataOf(n),
         occurredAt: occurredAtOf(n),
         tombstone: ledger[n].type === 'thing.deleted',
       }),

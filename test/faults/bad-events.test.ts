@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Refusal } from 'ferrybox';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
@@ -44,6 +45,53 @@ describe('R5: the good ones arrive, and only the bad ones fail', () => {
     await eventually(() => expect(sink.labels()).toEqual(['good@1']));
     expect(await failedSeqs()).toEqual([]);
   });
+});
+
+test('an event that keeps hanging is retried alone, and takes at most half of the calls', async () => {
+  let [hanging, most] = [0, 0];
+  const sink = recorder({
+    concurrency: 2,
+    before: ({ key }, { signal }) => {
+      if (!key.startsWith('hangs')) return;
+      most = Math.max(most, ++hanging);
+      return once(signal, 'abort').then(() => (hanging--, Promise.reject(signal.reason)));
+    },
+  });
+  await runRelay(db, { main: { sink, timeoutMs: 300, backoff: QUICK_BACKOFF } });
+  await db.appendSeries(3, `'hangs' || n`);
+  await eventually(async () =>
+    expect(await db.count('outbox.deliveries where attempts > 1')).toBe(3),
+  );
+
+  [most, sink.calls.length] = [0, 0];
+  for (const round of range(5)) {
+    await db.appendSeries(100);
+    await eventually(() => expect(sink.received).toHaveLength(100 * round));
+  }
+  await eventually(() => expect(most).toBe(1));
+  expect(
+    sink.calls.filter((call) => call.length > 1 && call.some(({ key }) => key.startsWith('hangs'))),
+  ).toEqual([]);
+});
+
+test('an event that erred once is retried ahead of hundreds that always err', async () => {
+  const sink = recorder({
+    batchSize: 1,
+    concurrency: 8,
+    before: ({ key }) =>
+      (key !== 'good' || callsOfGood().length === 1) && Promise.reject(new Error('bad')),
+  });
+  const callsOfGood = () => sink.calls.flatMap(([{ key }], index) => (key === 'good' ? index : []));
+  await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+  await db.appendSeries(600);
+  await eventually(async () =>
+    expect(await db.count('outbox.deliveries where attempts > 3')).toBe(600),
+  );
+
+  await db.append('good');
+  await eventually(() => expect(sink.labels()).toEqual(['good@1']));
+  const [first, second] = callsOfGood();
+  expect(second - first).toBeLessThan(300);
 });
 
 test.each([1, 100])(
@@ -174,7 +222,7 @@ describe.each([
         Promise.reject(new Refusal('bad')),
     });
     await register(db, { main: { sink } });
-    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } }, { leaseMs: 1000 })));
+    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } })));
     const writing = gate();
     void (async () => {
       for (const n of range(300)) await db.append(`k${n % 10}`);

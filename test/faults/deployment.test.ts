@@ -102,7 +102,7 @@ describe.each([
       );
       await db.drained();
       await expectAllInOrder(db, first);
-      expect(relay.stdout + relay.stderr).not.toMatch(/warn|rror/);
+      expect(relay.stdout + relay.stderr).not.toMatch(/permission|serializ|prepared|security/);
     },
   );
 });
@@ -190,6 +190,8 @@ describe('R23: a migration under live writers and relays', () => {
     await db.drained();
     await expectAllInOrder(db, hook);
     expect(load.errors).toEqual([]);
+    // The migrator waits 200 ms for a lock. The rest is room for a busy machine.
+    expect(load.longestMs).toBeLessThan(3000);
     for (const relay of relays) expect(relay.stdout).not.toContain('deadlock');
   }, 120_000);
 

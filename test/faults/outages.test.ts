@@ -147,14 +147,24 @@ describe('R8: when a proxy silently stops forwarding', () => {
     async (_, silentMs) => {
       const [db, hook] = [await outboxDatabase(), await receiver()];
       const proxy = await proxyTo(db.url);
-      await relayProcess({
+      const relay = await relayProcess({
         database: proxy.url,
+        http,
         destinations: { main: { sink: 'webhook', url: hook.url } },
       });
       const load = keepWriting(db, { pauseMs: 50 });
       await eventually(() => expect(hook.requests.length).toBeGreaterThan(50));
 
       proxy.silence();
+      if (silentMs > 1000) {
+        const probe = await fetch(`${relay.origin}/health/ready`, {
+          signal: AbortSignal.timeout(4000),
+        });
+        expect([probe.status, ((await probe.json()) as any).details.source.status]).toEqual([
+          503,
+          'down',
+        ]);
+      }
       await sleep(silentMs);
       proxy.restore();
       await expectDeliveryResumes(db, hook);
@@ -188,6 +198,7 @@ describe('R8: when a proxy silently stops forwarding', () => {
     for (const n of range(20)) await db.append(`k${n}`);
     await db.drained('healthy');
     expect(await db.count('outbox.deliveries where not processed')).toBe(40);
+    expect(await db.count(`outbox.deliveries where destination = 'log' and attempts > 0`)).toBe(0);
     await eventually(async () =>
       expect(
         await db.rows(

@@ -1,3 +1,5 @@
+import { connect } from 'node:net';
+import { text } from 'node:stream/consumers';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get, receiver } from '../support/http.js';
@@ -128,14 +130,15 @@ describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and
 
   test('in ferrybox relay', async () => {
     const db = await outboxDatabase();
-    const [answer, proxy] = [gate(), await proxyTo(db.url)];
+    const answer = gate();
     const hook = await receiver(() => answer.opened);
-    const relay = await relayProcess(configFor(proxy, hook.url, { http }));
+    const relay = await relayProcess(configFor(db, hook.url, { http }));
     await db.append('a');
     await eventually(() => expect(hook.requests).toHaveLength(1));
 
-    proxy.delay(100);
-    const probe = get(`${relay.origin}/health/ready`);
+    // A request whose end is held back until the server has stopped listening.
+    const request = connect(Number(new URL(relay.origin).port), '127.0.0.1');
+    request.write('GET /health/live HTTP/1.1\r\nhost: relay\r\n');
     relay.kill('SIGTERM');
     await eventually(async () =>
       expect((await get(`${relay.origin}/health/ready`)).body.details.relay.message).toBe(
@@ -143,7 +146,9 @@ describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and
       ),
     );
     answer.open(204);
-    expect((await probe).body.details.source).toBeDefined();
+    await eventually(() => expect(get(`${relay.origin}/health/live`)).rejects.toThrow());
+    request.write('\r\n');
+    expect(await text(request)).toMatch(/^HTTP\/1.1 200/);
     expect(await relay.exited).toMatchObject({ code: 0, stderr: '' });
     await expectHandedBack(db);
   });
@@ -194,6 +199,7 @@ describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and
 
     proxy.silence();
     relay.kill('SIGTERM');
+    await eventually(() => expect(relay.running()).toBe(false), RECOVERY_MS);
     expect(await relay.exited).toMatchObject({
       code: 0,
       stdout: expect.stringContaining('outlasted the shutdown deadline'),
@@ -203,13 +209,13 @@ describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and
 });
 
 test.each([1, 50])(
-  'R13: an event that ends the process fails after a few restarts, and no other does (batches of %i)',
+  'R13: two events that end the process fail after a few restarts each, and no other does (batches of %i)',
   async (batchSize) => {
     const db = await outboxDatabase();
     const config = `
     import { setTimeout as sleep } from 'node:timers/promises';
     const write = async (events) => {
-      if (events.some(({ key }) => key === 'k20')) await sleep(50).then(() => process.kill(process.pid, 'SIGKILL'));
+      if (events.some(({ key }) => key === 'k20' || key === 'k21')) await sleep(50).then(() => process.kill(process.pid, 'SIGKILL'));
     };
     export default { database: '${db.url}', leaseMs: 1000, destinations: {
       main: { sink: { batchSize: ${batchSize}, concurrency: 4, write } },
@@ -221,20 +227,20 @@ test.each([1, 50])(
     let [relay, starts] = [spawnRelay(config), 1];
     await eventually(async () => {
       if (!relay.running()) [relay, starts] = [spawnRelay(config), starts + 1];
-      expect(await db.count('outbox.deliveries where processed')).toBe(79);
+      expect(await db.count('outbox.deliveries where processed')).toBe(78);
       expect(
         await db.rows(
-          'select destination, event_seq, last_error from outbox.deliveries where failed_at is not null',
+          'select destination, event_seq, last_error from outbox.deliveries where failed_at is not null order by 2',
         ),
-      ).toEqual([
-        {
+      ).toEqual(
+        ['20', '21'].map((event_seq) => ({
           destination: 'main',
-          event_seq: '20',
+          event_seq,
           last_error: expect.stringContaining('process ended 3 times'),
-        },
-      ]);
+        })),
+      );
     }, 80_000);
-    expect(starts).toBeLessThanOrEqual(6);
+    expect(starts).toBeLessThanOrEqual(10);
     expect(relay.running()).toBe(true);
   },
   90_000,
@@ -275,4 +281,23 @@ test('R21: a healthy call that outlasts three leases is sent once, with two rela
   );
   await db.drained();
   expect(hook.requests).toHaveLength(101);
+});
+
+test('R12: a failed row that is skipped stays skipped when its relay is killed and replaced', async () => {
+  const db = await outboxDatabase();
+  const hook = await receiver(({ event }) => (event.keyversion === '1' ? 422 : 204));
+  const config = configFor(db, hook.url, { leaseMs: 2000 });
+  const first = await relayProcess(config);
+  await db.appendSeries(3, `'a'`);
+  await eventually(async () => expect(await db.count('outbox.deliveries where held')).toBe(2));
+
+  first.kill('SIGKILL');
+  await db.rows('update outbox.deliveries set processed = true where failed_at is not null');
+  await relayProcess(config);
+  await db.drained();
+  expect(hook.requests.map(({ event }) => event.keyversion)).toEqual(['1', '2', '3']);
+  expect((await db.deliveries())[0]).toMatchObject({
+    skipped_at: expect.anything(),
+    delivered_at: null,
+  });
 });

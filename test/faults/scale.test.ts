@@ -106,6 +106,21 @@ test(
       await pagesFor(db, `select * from outbox.find_work('{main,dead,other}', '{f,f,f}')`),
     ).toBeLessThan(250);
 
+    const { lease, lanes } = await eventually(async () => {
+      await db.append('fresh');
+      const [owner] = await db.rows(
+        `select lease, array_agg(lane)::text as lanes from outbox.lanes where destination = 'main' group by lease having count(lease) = 16`,
+      );
+      expect(owner).toBeDefined();
+      return owner;
+    });
+    expect(
+      await pagesFor(
+        db,
+        `select * from outbox.read_deliveries('${lease}', 'main', '${lanes}', false, 1000, 2, 1000000, '{}', '{}')`,
+      ),
+    ).toBeLessThan(300);
+
     await db.rows(`update outbox.deliveries set processed = true where failed_at is not null`);
     await db.drained('main', PATIENCE_MS);
     expect(await store.value(`select key_version::int from mirror where key = 'stuck'`)).toBe(
@@ -137,7 +152,7 @@ test.each(['empty', 'all owed', 'all delivered'])(
     const lanes = await db.value(
       `select owned::text from outbox.keep_lease(${lease}, 'main', 600000, '{}')`,
     );
-    const read = `select * from outbox.read_deliveries(${lease}, 'main', '${lanes}', false, 1000, 500, 1000000, '{}', '{}')`;
+    const read = `select * from outbox.read_deliveries(${lease}, 'main', '${lanes}', false, 1000, 2, 1000000, '{}', '{}')`;
     expect(await db.rows(read)).toHaveLength(10);
     expect(await pagesFor(db, read)).toBeLessThan(300);
   },

@@ -75,6 +75,17 @@ describe.each([
   });
 });
 
+test('from "now", it opens on an outbox whose seqs have 100,000 gaps', async () => {
+  await db.rows(`alter table outbox.events alter seq set increment by 2;
+    insert into outbox.events (id, type, schema_version, payload, metadata, tombstone, occurred_at, recorded_at)
+    select gen_random_uuid(), 'test', 1, '{}', '{}', false, now(), now() from generate_series(1, 100000)`);
+  const sink = recorder();
+  await runRelay(db, { main: { sink, from: 'now' } });
+  await db.append('a');
+  await db.drained('main', 50_000);
+  expect(sink.labels()).toEqual(['a@1']);
+});
+
 test('it does not wait for an open transaction that cannot have missed it', async () => {
   await db.rows('create table other (n int)');
   const unrelated = await db.begin();

@@ -1,7 +1,9 @@
+import { randomUUID } from 'node:crypto';
+import { postgresSink } from 'ferrybox/sinks/postgres';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase, uniqueName } from '../support/database.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
-import { eventually } from '../support/wait.js';
+import { eventually, range } from '../support/wait.js';
 
 let db, store;
 beforeEach(async () => ([db, store] = [await outboxDatabase(), await emptyDatabase()]));
@@ -228,6 +230,56 @@ describe('a mapped mirror', () => {
         await db.column('select event_seq from outbox.deliveries where not processed'),
       ).toEqual(['7']),
     );
+  });
+
+  test('keeps every row when two relays write a tombstone and a new claim at the same moment', async () => {
+    await store.rows('create table people (email text primary key, owner text)');
+    const sink = postgresSink({
+      url: store.url,
+      table: 'people',
+      mode: 'mirror',
+      columns: { email: 'payload.email', owner: 'key' },
+    });
+    defer(() => sink.close());
+    const context = {
+      destination: 'main',
+      outboxId: randomUUID(),
+      timeoutMs: 30_000,
+      signal: new AbortController().signal,
+    };
+    const write = (seq, key, keyVersion, email, tombstone = false) =>
+      sink.write(
+        [
+          {
+            seq,
+            key,
+            keyVersion,
+            tombstone,
+            payloadJson: JSON.stringify({ email }),
+            metadataJson: '{}',
+          } as any,
+        ],
+        context,
+      );
+
+    for (const n of range(60)) {
+      await write('1', `old${n}`, '1', n);
+      await Promise.all([write('2', `old${n}`, '2', n, true), write('3', `new${n}`, '1', n)]);
+    }
+    expect(await store.count(`people where owner like 'new%'`)).toBe(60);
+  });
+
+  test("removes a row with its latest claim, whatever its other columns' domains demand", async () => {
+    await store.rows(`create domain required as text not null;
+      create table people (email required primary key, owner required, note required default 'kept')`);
+    await runRelay(db, people({ email: 'payload.email', owner: 'key' }));
+    for (const key of ['first', 'second']) {
+      await db.append(key, { email: 'a@b' });
+      await db.drained();
+    }
+    for (const key of ['second', 'never seen']) await remove(key);
+    await db.drained();
+    expect(await store.count('people')).toBe(0);
   });
 
   test('fails a value that does not fit, and trims nothing', async () => {

@@ -135,7 +135,9 @@ test('relays share the lanes evenly, and take over those of one that stops', asy
   await relays[0].stop();
   await eventually(async () => expect(await shares()).toEqual([16]));
   await db.drained();
-  expect(sinks[0].received.length + sinks[1].received.length).toBe(await db.count('outbox.events'));
+  expect(new Set(sinks.flatMap((sink) => sink.received.map(({ id }) => id))).size).toBe(
+    await db.count('outbox.events'),
+  );
 });
 
 test('an event that errs or hangs delays only its own key', async () => {

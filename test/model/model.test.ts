@@ -59,3 +59,13 @@ test.each([
   },
   240_000,
 );
+
+test('a failure is shrunk, and printed with its seed', async () => {
+  const broken = fc.asyncProperty(scenarios, (scenario) =>
+    playOnNewDatabase(scenario, 2000, SABOTAGE.unspared),
+  );
+  const error = await fc
+    .assert(broken, { seed: 1, interruptAfterTimeLimit: 20_000, markInterruptAsFailure: true })
+    .catch((thrown) => thrown);
+  expect(error.message).toMatch(/seed: 1, path: [^]*Counterexample: [^]*Shrunk [1-9]\d* time/);
+});

@@ -33,6 +33,8 @@ export class Model {
       allowance: 1,
       /** It was flagged while no relay ran, so only a reset can bring it back. */
       closed: false,
+      /** It was seen flagged, so no later loss of a lease excuses a repeat. */
+      flagged: false,
     });
   }
 
@@ -63,6 +65,7 @@ export class Model {
         wantedAt: this.now(),
         excused: false,
         closed: false,
+        flagged: false,
         allowance: delivery.allowance + 1,
       });
     }
@@ -76,7 +79,7 @@ export class Model {
   /** What is owed or in flight when a relay loses its lanes may be sent by the next owner too. */
   loseLeases() {
     for (const { deliveries } of this.destinations.values()) {
-      for (const delivery of deliveries.values()) if (!delivery.closed) delivery.allowance++;
+      for (const delivery of deliveries.values()) if (!delivery.flagged) delivery.allowance++;
     }
   }
 
@@ -143,10 +146,12 @@ export class Model {
     return problems;
   }
 
-  close(name, rows) {
+  /** Takes note of the rows that are flagged, and whether no relay was running then. */
+  observe(name, rows, { closed }) {
     for (const { n, processed } of rows) {
       const delivery = this.destinations.get(name).deliveries.get(n);
-      if (delivery && processed) delivery.closed = true;
+      if (delivery && processed)
+        Object.assign(delivery, { flagged: true, closed: delivery.closed || closed });
     }
   }
 }

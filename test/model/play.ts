@@ -166,10 +166,11 @@ export async function play(db, { first, steps }, patienceMs) {
           expect(model.unsettled(name, await rowsOf(name), (n) => faultOf(name, n))).toEqual([]);
         }
       }, patienceMs);
-      if (!step.restart) return;
-      await restart(async () => {
-        for (const name of Object.keys(destinations)) model.close(name, await rowsOf(name));
-      });
+      const observe = async () => {
+        for (const name of Object.keys(destinations))
+          model.observe(name, await rowsOf(name), { closed: step.restart });
+      };
+      await (step.restart ? restart(observe) : observe());
     },
   };
 

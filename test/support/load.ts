@@ -7,15 +7,18 @@ export function keepWriting(db, { writers = 3, pauseMs = 5 } = {}) {
   const load = {
     acknowledged: [],
     errors: [],
+    longestMs: 0,
     stop: async () => void ((stopped = true), await done),
   };
   const done = Promise.all(
     range(writers).map(async (writer) => {
       for (let n = writer; !stopped; n += writers) {
+        const startedAt = performance.now();
         await db.append(`live${n % 20}`).then(
           (id) => load.acknowledged.push(id),
           (error) => load.errors.push(error),
         );
+        load.longestMs = Math.max(load.longestMs, performance.now() - startedAt);
         await sleep(pauseMs);
       }
     }),

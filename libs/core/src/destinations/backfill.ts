@@ -58,13 +58,12 @@ async function bound(
 
 /** A chunk is cut by stored size too, because measuring a payload means reading it. */
 async function insertChunk(db: Database, schema: string, id: string): Promise<void> {
-  await db.query(
-    `with backfill as materialized (
-       select b.*, d.imports,
-         -- With no history to look for, it jumps to the next seq that had not committed.
-         case when b.occurred_from = 'infinity'
-           then lower(b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)))
-           else b.done_seq + 1 end as first_seq,
+  await db.transaction((query) =>
+    query(
+      `with backfill as materialized (
+       select b.id, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports,
+         -- Worked out once: the stored value would be decompressed again for every event.
+         b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)) as live_seqs,
          "${schema}".like_patterns(b.types) as patterns,
          "${schema}".like_patterns(b.except_types) as except_patterns
        from "${schema}".backfills b join "${schema}".destinations d on d.name = b.destination
@@ -73,7 +72,10 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
        select e.* from backfill b, lateral (
          select *, sum(pg_column_size(payload)) over (order by seq) - pg_column_size(payload) as before
          from "${schema}".events
-         where seq >= b.first_seq and seq <= b.last_seq order by seq limit ${CHUNK_ROWS}) e
+         -- With no history to look for, it jumps to the next seq that had not committed.
+         where seq >= case when b.occurred_from = 'infinity' then lower(b.live_seqs) else b.done_seq + 1 end
+           and seq <= b.last_seq
+         order by seq limit ${CHUNK_ROWS}) e
        where e.before < ${CHUNK_BYTES}
      ), inserted as (
        insert into "${schema}".deliveries (destination, event_seq, key_id, lane, bytes)
@@ -94,6 +96,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
      )
      delete from "${schema}".backfills
      where id = (select id from backfill) and not exists (select from chunk)`,
-    [id],
+      [id],
+    ),
   );
 }

@@ -29,16 +29,22 @@ export async function registerDestinations(
   destinations: readonly Destination[],
   { applyChanges }: { applyChanges: boolean },
 ): Promise<Registration[]> {
+  // A relay usually has nothing to add, and finding that out must not have the long deadline.
+  const known = await db.query(`select from "${schema}".destinations where name = any ($1)`, [
+    destinations.map(({ name }) => name),
+  ]);
+  const mayWrite = applyChanges || known.length < destinations.length;
+
   return db.transaction(
     async (query) => {
-      await takeTurn(query, schema);
+      if (mayWrite) await takeTurn(query, schema);
       const registrations: Registration[] = [];
       for (const destination of destinations) {
         registrations.push(await register(query, schema, destination, applyChanges));
       }
       return registrations;
     },
-    { timeoutMs: TIMEOUT_MS },
+    mayWrite ? { timeoutMs: TIMEOUT_MS } : {},
   );
 }
 

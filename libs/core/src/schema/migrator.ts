@@ -23,6 +23,10 @@ export async function migrateSchema(
   schema: string,
   { migrations = loadMigrations(), patienceMs = 60_000 }: MigratorOptions = {},
 ): Promise<string[]> {
+  // Usually there is nothing to do, and finding that out must not have a migration's long deadline.
+  if ((await db.transaction((query) => pendingMigrations(query, schema, migrations))).length === 0)
+    return [];
+
   const giveUpAt = performance.now() + patienceMs;
   for (;;) {
     try {

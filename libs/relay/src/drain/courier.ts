@@ -49,7 +49,8 @@ export class Courier {
 
     for (let next = calls.shift(); next && wanted(); next = calls.shift()) {
       const call = next.filter((delivery) => !stopped.has(threadOf(delivery)));
-      if (call.length === 0) continue;
+      const [first] = call;
+      if (!first) continue;
       const startedAt = performance.now();
       const result = await this.#attempt(call, wanted);
 
@@ -62,10 +63,10 @@ export class Courier {
         if (performance.now() - startedAt > SLOW_SEARCH_MS)
           await this.#showDelay(call, result.error);
       } else {
-        const heads = call.filter(
-          (one) => !stopped.has(threadOf(one)) && stopped.add(threadOf(one)),
-        );
-        report(this.#setbacks(heads, result.error));
+        // One row stands for an outage, so that resetting or skipping it ends the pause.
+        report([this.#setback(first, result.error)]);
+        if (isKind(result.error, 'Outage')) return;
+        stopped.add(threadOf(first));
       }
     }
   }
@@ -121,14 +122,10 @@ export class Courier {
     if (call[0]) await this.deliveries.noteError(call[0], error).catch(() => undefined);
   }
 
-  #setbacks(heads: readonly Delivery[], cause: unknown): Outcome[] {
-    const error = describeError(cause, this.route.sink.secrets);
-    const chance = Math.random();
-    return heads.map((delivery, index) => {
-      const decision = decide(cause, delivery.attempts, this.route.destination, chance);
-      // One row stands for an outage, so that resetting or skipping it ends the pause.
-      return { delivery, setback: { ...decision, error, outage: decision.outage && index === 0 } };
-    });
+  #setback(delivery: Delivery, cause: unknown): Outcome {
+    const { destination, sink } = this.route;
+    const decision = decide(cause, delivery.attempts, destination, Math.random());
+    return { delivery, setback: { ...decision, error: describeError(cause, sink.secrets) } };
   }
 }
 
@@ -137,7 +134,7 @@ function splitIntoCalls(parcel: readonly Delivery[], batchSize: number): Deliver
   const calls: Delivery[][] = [];
   let open: Delivery[] | undefined;
   for (const delivery of parcel) {
-    const alone = delivery.confirmed || delivery.crashes > 0;
+    const alone = delivery.erred || delivery.confirmed || delivery.crashes > 0;
     if (alone || !open || open.length === batchSize) calls.push((open = []));
     open.push(delivery);
     if (alone) open = undefined;

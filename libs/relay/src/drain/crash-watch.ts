@@ -1,3 +1,4 @@
+import { within } from '#core/deadline.js';
 import type { Deliveries } from './deliveries.js';
 import type { Delivery } from './delivery.js';
 import type { Lease } from './lease.js';
@@ -5,16 +6,13 @@ import type { Lease } from './lease.js';
 /** A delivery fails once the process has ended during this many watched calls with it. */
 export const MAX_CRASHES = 3;
 
-const lines = new WeakMap<object, Promise<unknown>>();
+/** The longest that a last chance waits for other calls to end, and then keeps new ones waiting. */
+const QUIET_MS = 5000;
 
-function inTurn<T>(line: object, work: () => Promise<T>): Promise<T> {
-  const turn = (lines.get(line) ?? Promise.resolve()).then(work);
-  lines.set(
-    line,
-    turn.catch(() => undefined),
-  );
-  return turn;
-}
+// Shared by every destination, because what ends the process ends it for all of them.
+const underWay = new Set<Promise<unknown>>();
+const lines = new WeakMap<object, Promise<unknown>>();
+let quiet: Promise<unknown> | undefined;
 
 /**
  * Finds an event that ends the process. It costs two more writes per call, so it watches only
@@ -27,9 +25,9 @@ export function watchingForCrashes<T>(
   send: () => Promise<T>,
 ): Promise<T> {
   const crashes = call[0]?.crashes ?? 0;
-  if (crashes === 0 && !lease.followsCrash) return send();
 
   async function watched(): Promise<T> {
+    if (crashes === 0 && !lease.followsCrash) return send();
     try {
       await deliveries.recordCall(call, 'begins');
       return await send();
@@ -39,8 +37,34 @@ export function watchingForCrashes<T>(
     }
   }
 
-  if (crashes < MAX_CRASHES - 1) return watched();
-  // Last chances take turns across the process, so that an event which was only in flight beside
-  // the guilty one gets to return. A destination has one place in that line, so none can hog it.
-  return inTurn(lease, () => inTurn(process, watched));
+  if (crashes < MAX_CRASHES - 1) return besideOthers(watched);
+  // A destination has one place in the process's line, so that none can hog it.
+  return inTurn(lease, () => inTurn(process, () => alone(watched)));
+}
+
+async function besideOthers<T>(work: () => Promise<T>): Promise<T> {
+  while (quiet) await quiet;
+  const call = work();
+  underWay.add(call);
+  return call.finally(() => underWay.delete(call));
+}
+
+/** For a last chance, so that an event which was only in flight beside the guilty one gets to return. */
+async function alone<T>(work: () => Promise<T>): Promise<T> {
+  const briefly = (wait: Promise<unknown>): Promise<unknown> =>
+    within(QUIET_MS, wait).catch(() => undefined);
+  const othersEnded = briefly(Promise.allSettled(underWay));
+  const call = othersEnded.then(work);
+  quiet = othersEnded.then(() => briefly(call)).finally(() => (quiet = undefined));
+  await quiet;
+  return call;
+}
+
+function inTurn<T>(line: object, work: () => Promise<T>): Promise<T> {
+  const turn = (lines.get(line) ?? Promise.resolve()).then(work);
+  lines.set(
+    line,
+    turn.catch(() => undefined),
+  );
+  return turn;
 }

@@ -4,11 +4,13 @@ import type { Source } from '../source.js';
 import type { Delivery, Outcome } from './delivery.js';
 import type { Blockage } from './order.js';
 
+/** Which retries a read takes, by `retry_rank()`. */
+const LAST_RANK = { outages: 0, 'seldom erred': 1, all: 2 };
+
 export interface ReadRequest {
   readonly lanes: readonly number[];
   readonly rows: number;
-  /** How many of the rows may be retries. */
-  readonly retryRows: number;
+  readonly retries: keyof typeof LAST_RANK;
   readonly bytes: number;
   /** Left out, with the rest of their keys. */
   readonly busy: readonly Delivery[];
@@ -23,6 +25,7 @@ interface Row {
   attempts: number;
   crashes: number;
   bytes: number;
+  erred: boolean;
   confirmed: boolean;
   side_effect: boolean;
   id: string;
@@ -53,13 +56,13 @@ export class Deliveries {
     this.#continues = destination.onFailure === 'continue';
   }
 
-  async read({ lanes, rows, retryRows, bytes, busy }: ReadRequest): Promise<Delivery[]> {
+  async read({ lanes, rows, retries, bytes, busy }: ReadRequest): Promise<Delivery[]> {
     const busyKeys = [...new Set(busy.flatMap(({ keyId }) => keyId ?? []))];
     const found = await this.#call<Row>('read_deliveries', [
       lanes,
       this.#continues,
       rows,
-      retryRows,
+      LAST_RANK[retries],
       bytes,
       busyKeys,
       seqsOf(busy),
@@ -156,6 +159,7 @@ function toDelivery(row: Row): Delivery {
     attempts: row.attempts,
     crashes: row.crashes,
     bytes: row.bytes,
+    erred: row.erred,
     confirmed: row.confirmed,
     sideEffect: row.side_effect,
     event: Object.freeze({

@@ -11,6 +11,8 @@ export interface Delivery {
   readonly attempts: number;
   readonly crashes: number;
   readonly bytes: number;
+  /** It is being retried after an error of its own, as opposed to an outage. */
+  readonly erred: boolean;
   /** The destination has confirmed it to a relay that had lost its lease. Only the flag is missing. */
   readonly confirmed: boolean;
   /** As stored for the destination, which wins over this relay's configuration. */

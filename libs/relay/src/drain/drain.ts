@@ -147,7 +147,8 @@ export class Drain {
   }
 
   async #read(lanes: readonly number[]): Promise<void> {
-    const { retries } = this.#pace.beginRead(performance.now());
+    const paced = this.#pace.beginRead(performance.now());
+    const retries = this.#workload.retriesWaiting ? 'outages' : paced;
     const { busy } = this.#workload;
     const bytes = busy.reduce((room, delivery) => room - delivery.bytes, MAX_BUSY_BYTES);
     const rows = Math.min(this.#readRows, MAX_BUSY_ROWS - busy.length);
@@ -157,11 +158,10 @@ export class Drain {
     const send = this.#workload.prepare(
       () => this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted,
     );
-    const retryRows = retries ? Math.ceil(rows / 2) : 0;
     const batch = await this.#deliveries.read({
       lanes,
       rows,
-      retryRows,
+      retries,
       bytes: Math.ceil(bytes / 2),
       busy,
     });

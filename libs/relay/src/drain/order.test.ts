@@ -3,9 +3,16 @@ import { checkOrder, pack } from './order.js';
 
 // Owed deliveries in seq order, of which the read happened to return some.
 const owedDeliveries = fc
-  .array(fc.record({ keyId: fc.constantFrom('1', '2', '3', null), read: fc.boolean() }), {
-    maxLength: 30,
-  })
+  .array(
+    fc.record({
+      keyId: fc.constantFrom('1', '2', '3', null),
+      read: fc.boolean(),
+      erred: fc.boolean(),
+    }),
+    {
+      maxLength: 30,
+    },
+  )
   .map((rows) =>
     rows.map((row, seq): any => {
       const previous =

@@ -26,15 +26,20 @@ export function checkOrder(batch: readonly Delivery[]): {
   return { sendable: [...sendable.values()], blockages: [...blockages.values()] };
 }
 
-/** Splits deliveries into parcels that can be sent at the same time, because no two share a key. */
+/**
+ * Splits deliveries into parcels that can be sent at the same time, because no two share a key.
+ * A key that starts with a delivery that erred gets a parcel of its own, in case it hangs again.
+ */
 export function pack(deliveries: readonly Delivery[], batchSize: number): Delivery[][] {
   const parcels: Delivery[][] = [];
   const byThread = new Map<string, Delivery[]>();
+  let open: Delivery[] | undefined;
   for (const delivery of deliveries) {
-    let parcel = byThread.get(threadOf(delivery)) ?? parcels.at(-1);
-    if (!parcel || (!byThread.has(threadOf(delivery)) && parcel.length >= batchSize)) {
-      parcel = [];
-      parcels.push(parcel);
+    let parcel = byThread.get(threadOf(delivery));
+    if (!parcel && !delivery.erred && open && open.length < batchSize) parcel = open;
+    if (!parcel) {
+      parcels.push((parcel = []));
+      if (!delivery.erred) open = parcel;
     }
     parcel.push(delivery);
     byThread.set(threadOf(delivery), parcel);

@@ -2,7 +2,7 @@ const FIRST_PAUSE_MS = 2;
 const ERRORS_BEFORE_SLOWING = 50;
 const SLOW_RETRIES_MS = 1000;
 
-/** Decides when a drain reads next, and whether that read includes retries. */
+/** Decides when a drain reads next, and which retries that read includes. */
 export class Pace {
   /** Infinity once only the dispatcher's word can bring another read. */
   readAt = 0;
@@ -17,13 +17,13 @@ export class Pace {
   }
 
   /** Call it as the read begins, so that a reason to read again that comes meanwhile is kept. */
-  beginRead(now: number): { retries: boolean } {
+  beginRead(now: number): 'all' | 'seldom erred' {
     this.readAt = Infinity;
-    // When nothing gets through, each new event still has its first attempt, but retries trickle.
-    const retries =
+    // When nothing gets through, each event still has its first few attempts, but later ones trickle.
+    const all =
       this.#errorsInARow < ERRORS_BEFORE_SLOWING || now - this.#retriedAt >= SLOW_RETRIES_MS;
-    if (retries) this.#retriedAt = now;
-    return { retries };
+    if (all) this.#retriedAt = now;
+    return all ? 'all' : 'seldom erred';
   }
 
   /** One event tends to follow another, so it looks again soon, and then less and less often. */

@@ -18,8 +18,11 @@ interface Parcel {
 export class Workload {
   /** With the time at which each was read. */
   readonly #busy = new Map<Delivery, number>();
-  #queue: Parcel[] = [];
+  readonly #queue: Parcel[] = [];
+  /** These get at most half of the calls, so that events which keep hanging cannot take them all. */
+  readonly #retries: Parcel[] = [];
   #running = 0;
+  #retrying = 0;
   #outcomes: Outcome[] = [];
   #outages = 0;
 
@@ -50,6 +53,10 @@ export class Workload {
     );
   }
 
+  get retriesWaiting(): boolean {
+    return this.#retries.length > 0;
+  }
+
   get hasOutcomes(): boolean {
     return this.#outcomes.length > 0;
   }
@@ -69,7 +76,10 @@ export class Workload {
       const now = performance.now();
       for (const delivery of deliveries) this.#busy.set(delivery, now);
       for (const parcel of pack(deliveries, this.courier.batchSize)) {
-        this.#queue.push({ deliveries: parcel, current: stillCurrent });
+        (parcel[0]?.erred ? this.#retries : this.#queue).push({
+          deliveries: parcel,
+          current: stillCurrent,
+        });
       }
       this.#startParcels();
     };
@@ -95,9 +105,11 @@ export class Workload {
 
   #startParcels(): void {
     while (this.#running < this.concurrency) {
-      const parcel = this.#queue.shift();
+      const retry = this.#retrying < this.concurrency / 2 ? this.#retries.shift() : undefined;
+      const parcel = retry ?? this.#queue.shift();
       if (!parcel) return;
       this.#running++;
+      if (retry) this.#retrying++;
       void this.#send(parcel);
     }
   }
@@ -117,6 +129,7 @@ export class Workload {
     } finally {
       for (const delivery of unsent) this.#busy.delete(delivery);
       this.#running--;
+      if (deliveries[0]?.erred) this.#retrying--;
       this.#startParcels();
       this.events.onRoom();
     }

@@ -21,7 +21,7 @@ export function queueLogger(logger: Logger): QueueLogger {
 
 /** Creates or upgrades the job queue's schema. If that is up to date, it only reads. */
 export async function installQueue(url: string, schema: string, logger: Logger): Promise<void> {
-  const connections = openPool(url, { max: 1, query_timeout: 60_000 });
+  const connections = openPool(url, { max: 1, query_timeout: 8000 });
   try {
     const { rowCount } = await connections.pool.query(
       'select from pg_tables where schemaname = $1 and tablename = $2',

@@ -39,6 +39,8 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
 
   return {
     batchSize: 1000,
+    // Two, so that a row which is locked in the table does not take the only call.
+    concurrency: 2,
     timeoutMs: 8000,
     secrets: secretsIn(address),
     write: (events, context) =>

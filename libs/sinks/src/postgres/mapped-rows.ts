@@ -8,100 +8,140 @@ import { quoteTable } from './table.js';
 
 const { escapeIdentifier, escapeLiteral } = pg;
 
-type Columns = Readonly<Record<string, string>>;
+type Sources = Readonly<Record<string, string>>;
+
+interface Column {
+  readonly name: string;
+  readonly type: string;
+  readonly primary: boolean;
+  readonly source: string;
+}
 
 /**
- * A mirror into the columns of a table that exists. Each key's primary key values are remembered
- * beside its version, because a tombstone need not carry them and a later snapshot may change them.
- * A primary key can pass from one key to another, whose events come in any order: the later event
- * has the row, and it is removed only when no key claims it.
+ * A mirror into the columns of a table that exists. Each key's claim to a primary key is kept beside
+ * its version, because a tombstone need not carry those values and a later snapshot may change them.
+ * A primary key can pass between keys, whose events come in any order: the latest claim has the row.
  */
-export function mappedRows(table: string, columns: Columns): MirrorRows {
+export function mappedRows(table: string, sources: Sources): MirrorRows {
   return {
     async create(query) {
-      await primaryKey(query, table, columns);
+      await describeColumns(query, table, sources);
     },
+
     async apply(query, events) {
+      // Batches take turns, because each must see the claims that the others made for their keys.
+      await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [
+        quoteTable(versionsTable(table)),
+      ]);
       // Looked up for every batch, so a change to the table needs no restart.
-      const keys = await primaryKey(query, table, columns);
+      const columns = await describeColumns(query, table, sources);
+      const keys = columns.filter(({ primary }) => primary);
       const rows = [toRows(events)];
-      const released = await query<{ row_key: string }>(claimSql(table, columns, keys), rows);
-      if (released.length > 0)
-        await query(removeSql(table, keys), [released.map((row) => row.row_key)]);
+
+      const released = await query<{ row_key: string; row_seq: string }>(
+        claimSql(table, keys),
+        rows,
+      );
+      if (released.length > 0) {
+        await query(removeSql(table, keys), [
+          released.map((row) => row.row_key),
+          released.map((row) => row.row_seq),
+        ]);
+      }
       await query(upsertSql(table, columns, keys), rows);
     },
   };
 }
 
-async function primaryKey(query: Query, table: string, columns: Columns): Promise<string[]> {
-  const rows = await query<{ name: string }>(
-    `select a.attname as name
-     from pg_index i join pg_attribute a on a.attrelid = i.indrelid and a.attnum = any (i.indkey)
+async function describeColumns(query: Query, table: string, sources: Sources): Promise<Column[]> {
+  const found = await query<Omit<Column, 'source'>>(
+    `select a.attname as name, format_type(a.atttypid, a.atttypmod) as type, a.attnum = any (i.indkey) as primary
+     from pg_index i join pg_attribute a on a.attrelid = i.indrelid and a.attnum > 0 and not a.attisdropped
      where i.indrelid = to_regclass($1) and i.indisprimary`,
     [quoteTable(table)],
   );
-  if (rows.length === 0) {
+  if (found.length === 0) {
     throw new Outage(
       `A mirror with columns writes to a table that you create. Create ${quote(table)} with a primary key.`,
     );
   }
-  const unmapped = rows.find(({ name }) => !Object.hasOwn(columns, name));
+  const unmapped = found.find(({ name, primary }) => primary && !Object.hasOwn(sources, name));
   if (unmapped) {
     throw new Outage(
       `The primary key of ${quote(table)} includes ${quote(unmapped.name)}. Add that to the destination's columns.`,
     );
   }
-  return rows.map(({ name }) => name);
+  return Object.entries(sources).map(([name, source]) => {
+    const column = found.find((one) => one.name === name);
+    if (column) return { ...column, source };
+    throw new Outage(
+      `${quote(table)} has no column ${quote(name)}. Add it, or take it out of the destination's columns.`,
+    );
+  });
 }
 
 /** A JSON object of these columns' values for the event `e`. */
-function valuesSql(columns: Columns, names: readonly string[]): string {
-  const fields = names.map((name) => {
-    const [source = '', ...path] = (columns[name] ?? '').split('.');
-    const value =
-      path.length === 0
-        ? `e.${source}`
-        : `e.${source} #> array[${path.map(escapeLiteral).join(', ')}]`;
-    return `jsonb_build_object(${escapeLiteral(name)}, ${value})`;
+function valuesSql(columns: readonly Column[]): string {
+  const fields = columns.map(({ name, source }) => {
+    const [field = '', ...path] = source.split('.');
+    const steps = path.length === 0 ? '' : ` #> array[${path.map(escapeLiteral).join(', ')}]`;
+    return `jsonb_build_object(${escapeLiteral(name)}, e.${field}${steps})`;
   });
   return `(${fields.join(' || ')})`;
 }
 
-/** Notes which row each key now claims, and returns the rows that keys let go of. */
-function claimSql(table: string, columns: Columns, keys: readonly string[]): string {
+/** Such an object as a row `r`, converted to the columns' types. */
+function recordSql(json: string, columns: readonly Column[]): string {
+  const definitions = columns.map(({ name, type }) => `${escapeIdentifier(name)} ${type}`);
+  return `jsonb_to_record(${json}) as r (${definitions.join(', ')})`;
+}
+
+function namesOf(columns: readonly Column[]): string[] {
+  return columns.map(({ name }) => escapeIdentifier(name));
+}
+
+/** Notes which row each key now claims, and returns the claims that keys let go of. */
+function claimSql(table: string, keys: readonly Column[]): string {
   const versions = quoteTable(versionsTable(table));
   return `
     with changed as (
-      select e.key, e.seq, e.tombstone, v.row_key as old_key, ${valuesSql(columns, keys)} as new_key
+      select e.key, e.seq, e.tombstone, v.row_key as old_key, v.row_seq as old_seq, ${valuesSql(keys)} as new_key
       from ${ROWS} join ${versions} v on v.key = e.key
     ), claimed as (
-      update ${versions} v set row_key = case when not c.tombstone then c.new_key end, row_seq = c.seq
+      update ${versions} v set
+        row_key = case when not c.tombstone then c.new_key end,
+        row_seq = case when not c.tombstone then c.seq end
       from changed c where v.key = c.key
     )
-    select coalesce(old_key, new_key)::text as row_key from changed where tombstone or old_key <> new_key`;
+    select coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
+    from changed
+    where old_key <> new_key or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
 }
 
-function removeSql(table: string, keys: readonly string[]): string {
-  const sameRow = keys.map(escapeIdentifier).map((name) => `t.${name} = r.${name}`);
+function removeSql(table: string, keys: readonly Column[]): string {
   return `
     delete from ${quoteTable(table)} t
-    using unnest($1::jsonb[]) released (row_key), jsonb_populate_record(null::${quoteTable(table)}, released.row_key) r
-    where ${sameRow.join(' and ')}
-      and not exists (select from ${quoteTable(versionsTable(table))} v where v.row_key = released.row_key)`;
+    using unnest($1::jsonb[], $2::bigint[]) released (row_key, row_seq), ${recordSql('released.row_key', keys)}
+    where ${namesOf(keys)
+      .map((name) => `t.${name} = r.${name}`)
+      .join(' and ')}
+      and not exists (
+        select from ${quoteTable(versionsTable(table))} v
+        where v.row_key = released.row_key and v.row_seq > released.row_seq)`;
 }
 
-function upsertSql(table: string, columns: Columns, keys: readonly string[]): string {
-  const names = Object.keys(columns).map(escapeIdentifier);
-  const others = Object.keys(columns)
-    .filter((name) => !keys.includes(name))
-    .map(escapeIdentifier);
-  const update = others.map((name) => `${name} = excluded.${name}`).join(', ');
+function upsertSql(table: string, columns: readonly Column[], keys: readonly Column[]): string {
+  const updates = namesOf(columns.filter(({ primary }) => !primary)).map(
+    (name) => `${name} = excluded.${name}`,
+  );
   return `
-    insert into ${quoteTable(table)} (${names.join(', ')}) overriding system value
-    select ${names.map((name) => `r.${name}`).join(', ')}
-    from ${ROWS}, jsonb_populate_record(null::${quoteTable(table)}, ${valuesSql(columns, Object.keys(columns))}) r
-    where not e.tombstone and not exists (
-      select from ${quoteTable(versionsTable(table))} v
-      where v.row_key = ${valuesSql(columns, keys)} and v.row_seq > e.seq)
-    on conflict (${keys.map(escapeIdentifier).join(', ')}) do ${update ? `update set ${update}` : 'nothing'}`;
+    insert into ${quoteTable(table)} (${namesOf(columns).join(', ')}) overriding system value
+    select r.* from (
+      select * from ${ROWS}
+      where not e.tombstone and not exists (
+        select from ${quoteTable(versionsTable(table))} v
+        where v.row_key = ${valuesSql(keys)} and v.row_seq > e.seq)
+      offset 0
+    ) e, ${recordSql(valuesSql(columns), columns)}
+    on conflict (${namesOf(keys).join(', ')}) do ${updates.length > 0 ? `update set ${updates.join(', ')}` : 'nothing'}`;
 }
