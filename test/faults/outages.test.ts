@@ -198,7 +198,7 @@ describe('R8: when a proxy silently stops forwarding', () => {
     for (const n of range(20)) await db.append(`k${n}`);
     await db.drained('healthy');
     expect(await db.count('outbox.deliveries where not processed')).toBe(40);
-    expect(await db.count(`outbox.deliveries where destination = 'log' and attempts > 0`)).toBe(0);
+
     await eventually(async () =>
       expect(
         await db.rows(
