@@ -140,6 +140,8 @@ set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' a
 declare
   owned constant smallint[] := @schema@.lanes_of(p_lease);
 begin
+  -- It writes nothing but a lock, which need not wait for the disk.
+  perform set_config('synchronous_commit', 'off', true);
   return cardinality(p_seqs) = (
     select count(*) from unnest(p_seqs) seq, lateral (
       select * from @schema@.deliveries

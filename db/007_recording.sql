@@ -102,6 +102,8 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 begin
+  -- The count has to outlive the relay, not the server, so it need not wait for the disk.
+  perform set_config('synchronous_commit', 'off', true);
   update @schema@.deliveries set crashes = case when p_returned then 0 else crashes + 1 end
   where ctid = any (array(
     select d.ctid from unnest(p_seqs) seq, lateral (

@@ -25,7 +25,7 @@ const program = new Command('npm run chaos --')
   )
   .option('--faults <n>', 'faults to inject', whole(0, 10_000), 200)
   .option('--seed <n>', 'plans the faults and the writes', whole(0, 1_000_000), 1)
-  .option('--rate <n>', 'the most events a second', whole(1, 1_000_000), 1000)
+  .option('--rate <n>', 'the most events a second', whole(1, 1_000_000), 1500)
   .addOption(
     new Option('--kinds <kind...>', 'the faults to choose from')
       .choices(Object.keys(FAULTS))
@@ -79,7 +79,7 @@ async function run(cleanUps) {
   for (const relay of world.relays) relay.start();
 
   const startedAt = performance.now();
-  const writers = startWriters(source, options);
+  const writers = startWriters(source, options, world.receiver.distinct);
   const faults = await runFaults(world, writers, options, say);
   await writers.done;
   say('all written; waiting for the relays');

@@ -8,6 +8,7 @@ import { seeded } from './random.js';
 export async function startReceiver({ seed, errorRate, slowRate }) {
   const random = seeded(seed + 7);
   const arrivals = { hook: [], mail: [] };
+  const hooked = new Set();
 
   const server = createServer({ keepAliveTimeout: 30_000 }, (request, response) => {
     const chunks = [];
@@ -17,6 +18,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
       const [, destination, relay] = request.url.split('/');
       const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin } =
         JSON.parse(Buffer.concat(chunks).toString());
+      if (destination === 'hook') hooked.add(numberOf(id));
       arrivals[destination].push({
         n: numberOf(id),
         at: Date.now(),
@@ -40,6 +42,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
   return {
     url: `http://127.0.0.1:${(server.address() as any).port}`,
     arrivals,
+    distinct: () => hooked.size,
     close: () => server.close().closeAllConnections(),
   };
 }

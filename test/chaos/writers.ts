@@ -5,14 +5,18 @@ import { type Entry, idOf, metadataOf, occurredAtOf, payloadOf, TYPES } from './
 import { seeded } from './random.js';
 
 const WRITERS = 6;
+const MOST_AHEAD = 10_000;
 const outbox = new Outbox();
 
 export const WRITERS_TABLES = `
   create table things (key text primary key, revision integer not null);
   create table transactions (id integer primary key)`;
 
-/** Concurrent writers, with rollbacks and late commits. They write while `allowed` is above the count. */
-export function startWriters(pool, { seed, events, rate }) {
+/**
+ * Concurrent writers, with rollbacks and late commits. They write while `allowed` is above
+ * the count, and slow down while `arrived()` is far below it, so that faults meet live traffic.
+ */
+export function startWriters(pool, { seed, events, rate }, arrived) {
   const ledger: Entry[] = [];
   const contracts = Object.fromEntries(
     TYPES.map((type) => [
@@ -86,7 +90,8 @@ export function startWriters(pool, { seed, events, rate }) {
         await sleep(5);
         continue;
       }
-      nextTurnAt = Math.max(nextTurnAt, performance.now() - 100) + (size * 1000) / rate;
+      const slowdown = writers.acknowledged - arrived() > MOST_AHEAD ? 10 : 1;
+      nextTurnAt = Math.max(nextTurnAt, performance.now() - 100) + (slowdown * size * 1000) / rate;
       underWay += size;
       const client = await pool.connect().catch(() => sleep(100));
       if (client) {
