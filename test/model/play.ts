@@ -1,4 +1,6 @@
 import { Outage, Refusal } from 'ferrybox';
+import { cleanUpNow } from '../support/cleanup.js';
+import { outboxDatabase } from '../support/database.js';
 import { register, runRelay } from '../support/relay.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
 import { Model } from './model.js';
@@ -6,7 +8,7 @@ import { Model } from './model.js';
 const LEASE_MS = 10_000;
 
 /** Plays a scenario on a real schema with two real relays, and throws where they part from the model. */
-export async function play(db, { first, steps }, patienceMs) {
+async function play(db, { first, steps }, patienceMs) {
   const model = new Model();
   const destinations = {};
   /** By "destination n", or by "* n" for every destination. */
@@ -192,4 +194,14 @@ export async function play(db, { first, steps }, patienceMs) {
     await Promise.all(relays.map((relay) => relay.stop()));
   }
   expect(model.violations).toEqual([]);
+}
+
+export async function playOnNewDatabase(scenario, patienceMs, sabotage?) {
+  try {
+    const db = await outboxDatabase();
+    await sabotage?.(db.pool);
+    await play(db, scenario, patienceMs);
+  } finally {
+    await cleanUpNow();
+  }
 }

@@ -1,0 +1,19 @@
+import { chaos } from '../support/chaos.js';
+
+test.each([
+  ['cursor', 'lost', '--faults 0 --patience 3'],
+  ['flag-first', 'lost', '--faults 3 --kinds kill'],
+  ['unfenced', 'resetsIgnored', '--faults 8 --kinds reset --slow-rate 0.03'],
+  ['unordered', 'outOfOrder', '--faults 0 --error-rate 0.1'],
+  ['unspared', 'sideEffectsRepeatedUnexplained', '--faults 3 --kinds reset'],
+])(
+  'the checker catches a relay that is broken on purpose: %s shows as %s',
+  async (how, count, flags) => {
+    const { code, report } = await chaos(`--events 2000 --rate 400 --sabotage ${how} ${flags}`);
+    expect([code, report.passed]).toEqual([1, false]);
+    expect(report[count]).toBeGreaterThan(0);
+    // Only the cursor leaves rows owed. For the others, the relay believes that it is done.
+    expect(report.problems).toHaveLength(how === 'cursor' ? 1 : 0);
+  },
+  180_000,
+);
