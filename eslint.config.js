@@ -8,10 +8,10 @@ const graphile = ban('^graphile-worker', 'Only libs/relay imports graphile-worke
 const nestjs = ban('^@nestjs/', 'Only libs/nest and the apps import @nestjs/*.');
 const ownName = ban(
   '^ferrybox(/|$)',
-  'A library imports another as #core/*, #relay/* or #sinks/*.',
+  'A library imports another by its name in package.json, such as #core/*.',
 );
 const sideways = ban(
-  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|sinks|nest)/src/)',
+  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|sinks|inbox|testing|nest)/src/)',
   'Imports go one way: apps, nest, relay, sinks, core. Use the names in package.json.',
 );
 const upwards = (libs) =>
@@ -36,7 +36,7 @@ function imports(files, ...patterns) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', '.ferrybox'] },
+  { ignores: ['dist', '.ferrybox', '.tools'] },
   js.configs.recommended,
   {
     files: ['**/*.{js,mjs}'],
@@ -64,8 +64,15 @@ export default defineConfig(
     extends: [tseslint.configs.recommended],
     rules: { '@typescript-eslint/no-explicit-any': 'off' },
   },
-  imports(['libs/core/**'], graphile, nestjs, ownName, sideways, upwards('relay|sinks')),
-  imports(['libs/sinks/**'], graphile, nestjs, ownName, sideways, upwards('relay')),
+  imports(
+    ['libs/{core,inbox,testing}/**'],
+    graphile,
+    nestjs,
+    ownName,
+    sideways,
+    upwards('relay|sinks|inbox'),
+  ),
+  imports(['libs/sinks/**'], graphile, nestjs, ownName, sideways, upwards('relay|inbox')),
   imports(['libs/relay/**'], nestjs, ownName, sideways, oneSink),
   imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
   imports(['apps/**'], graphile, sideways),

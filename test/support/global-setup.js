@@ -27,6 +27,7 @@ export default async function setUp() {
   await migrate({ database: await ensureDatabase(serverUrl, template) });
   process.env.FERRYBOX_TEST_SERVER = serverUrl;
   process.env.FERRYBOX_TEST_TEMPLATE = template;
+  process.env.FERRYBOX_TEST_SKIPS = join(tmpdir(), `${template}.skips`);
   delete process.env.DATABASE_URL;
 
   const client = new pg.Client(serverUrl);

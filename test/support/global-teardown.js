@@ -1,7 +1,16 @@
-import { rmSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync } from 'node:fs';
 import pg from 'pg';
 
+function reportSkips(file) {
+  if (!existsSync(file)) return;
+  console.error(
+    `\nSkipped, because a program is missing. .ci/install installs them all.\n${readFileSync(file, 'utf8')}`,
+  );
+  rmSync(file);
+}
+
 export default async function tearDown() {
+  reportSkips(process.env.FERRYBOX_TEST_SKIPS);
   if (globalThis.localPostgres) {
     await globalThis.localPostgres.server.stop('crash');
     rmSync(globalThis.localPostgres.home, { recursive: true, force: true });

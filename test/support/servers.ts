@@ -1,11 +1,11 @@
-import { chmodSync, existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { chmodSync } from 'node:fs';
 import { migrate } from 'ferrybox/relay';
 import { ensureDatabase, LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { defer } from './cleanup.js';
 import { connectTo } from './database.js';
 import { folder, start } from './processes.js';
+import { findProgram } from './programs.js';
 import { startProxy } from './proxy.js';
 
 /** Set by `npm run chaos`: a million rows, and outages of real length. */
@@ -27,9 +27,7 @@ export async function proxyTo(url) {
   return proxy;
 }
 
-export const PGBOUNCER = [...process.env.PATH.split(delimiter), '/usr/sbin']
-  .map((path) => join(path, 'pgbouncer'))
-  .find(existsSync);
+export const PGBOUNCER = findProgram('pgbouncer');
 
 /** PgBouncer in transaction mode. Returns a function from a direct URL to the pooled one. */
 export async function startPgBouncer(urls) {

@@ -6,7 +6,14 @@ export type { EventOf, ReceivedEvent } from './events/read-event.js';
 export { LIMITS } from './limits.js';
 export type { Logger } from './logger.js';
 export { migrationSql } from './schema/migrations.js';
-export { Outage, Refusal, type Sink, type StoredEvent, type WriteContext } from './sink.js';
+export {
+  type DueEvent,
+  Outage,
+  Refusal,
+  type Sink,
+  type StoredEvent,
+  type WriteContext,
+} from './sink.js';
 export type { Transaction } from './writer/executor.js';
 export { type BatchOptions, Outbox, type OutboxOptions } from './writer/outbox.js';
 export { transaction, type TransactionOptions } from './writer/transaction.js';

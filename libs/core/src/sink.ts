@@ -15,6 +15,14 @@ export interface StoredEvent {
   readonly recordedAt: string;
 }
 
+/** An event on its way to one destination. */
+export interface DueEvent extends StoredEvent {
+  /** 1 at first and after a reset, and one more after each error. */
+  readonly attempt: number;
+  /** The same on a retry, and higher after a reset: a deduplication id must include it. */
+  readonly generation: number;
+}
+
 export interface WriteContext {
   readonly destination: string;
   /** Tells this outbox from any other. */
@@ -33,6 +41,11 @@ export interface Sink {
   readonly concurrency?: number;
   /** Milliseconds for a call, unless the destination says otherwise. Default 30,000. */
   readonly timeoutMs?: number;
+  /**
+   * When every call has been silent for this long, one more may begin, in case their connections
+   * are half-open. Never for a destination that sets `concurrency`.
+   */
+  readonly spareCallAfterMs?: number;
   /** Text to keep out of stored errors and logs. */
   readonly secrets?: readonly string[];
 
@@ -41,7 +54,7 @@ export interface Sink {
    * On a rejection none counts as delivered, and the relay halves the batch to find the cause,
    * so a sink must not let an event land when an earlier one of its key did not.
    */
-  write(events: readonly StoredEvent[], context: WriteContext): Promise<void>;
+  write(events: readonly DueEvent[], context: WriteContext): Promise<void>;
 
   close?(): void | Promise<void>;
 }

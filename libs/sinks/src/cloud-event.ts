@@ -1,20 +1,49 @@
+import { z } from 'zod';
+import { withRawJson } from '#core/events/raw-json.js';
 import type { StoredEvent } from '#core/sink.js';
 
-/** CloudEvents 1.0, in its structured JSON form. The payload is spliced in as stored. */
-export function toCloudEvent(event: StoredEvent, source: string): string {
-  const attributes = JSON.stringify({
+export const STRUCTURED_TYPE = 'application/cloudevents+json; charset=utf-8';
+
+/** The CloudEvents `source`. Default `urn:ferrybox:` and the outbox's id. */
+export const sourceOption = z.string().min(1).optional();
+
+export function sourceOf(given: string | undefined, outboxId: string): string {
+  return given ?? `urn:ferrybox:${outboxId}`;
+}
+
+/** The metadata that CloudEvents has an extension for. Its attribute is the name in lower case. */
+const CARRIED = ['correlationId', 'causationId', 'traceparent', 'tracestate'];
+
+/** The context attributes of CloudEvents 1.0, for a binding that carries them as headers. */
+export function attributesOf(
+  event: StoredEvent,
+  source: string,
+): Record<string, string | number | boolean> {
+  const attributes: Record<string, string | number | boolean> = {
     specversion: '1.0',
     id: event.id,
     source,
     type: event.type,
     time: event.occurredAt,
-    subject: event.key ?? undefined,
     datacontenttype: 'application/json',
-    // A string, because a CloudEvents integer has only 32 bits.
-    keyversion: event.keyVersion ?? undefined,
     schemaversion: event.schemaVersion,
-    tombstone: event.tombstone || undefined,
-    origin: event.origin ?? undefined,
-  });
-  return `${attributes.slice(0, -1)},"data":${event.payloadJson}}`;
+  };
+  if (event.key !== null) attributes.subject = event.key;
+  // A string, because a CloudEvents integer has only 32 bits.
+  if (event.keyVersion !== null) attributes.keyversion = event.keyVersion;
+  if (event.tombstone) attributes.tombstone = true;
+  if (event.origin !== null) attributes.origin = event.origin;
+  if (event.metadataJson === '{}') return attributes;
+
+  const metadata = JSON.parse(event.metadataJson) as Record<string, unknown>;
+  for (const name of CARRIED) {
+    const value = metadata[name];
+    if (typeof value === 'string' && value !== '') attributes[name.toLowerCase()] = value;
+  }
+  return attributes;
+}
+
+/** CloudEvents 1.0, in its structured JSON form, with the payload as stored. */
+export function toCloudEvent(event: StoredEvent, source: string): string {
+  return withRawJson(attributesOf(event, source), { data: event.payloadJson });
 }

@@ -6,6 +6,7 @@ import {
   validating,
   withOptions,
 } from '../events/new-event.js';
+import { withRawJson } from '../events/raw-json.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from '../schema/name.js';
@@ -113,7 +114,7 @@ function checkBatchOptions({ id, expectedVersion, tombstone }: EventOptions = {}
 function batchJson(events: readonly NewEvent[]): string {
   let bytes = 0;
   const items = events.map((event) => {
-    const fields = JSON.stringify({
+    const fields = {
       type: event.type,
       key: event.key,
       schema_version: event.schemaVersion,
@@ -121,8 +122,11 @@ function batchJson(events: readonly NewEvent[]): string {
       expected_version: event.expectedVersion,
       occurred_at: event.occurredAt,
       tombstone: event.tombstone,
+    };
+    const item = withRawJson(fields, {
+      payload: event.payloadJson,
+      metadata: event.metadataJson ?? 'null',
     });
-    const item = `{"payload":${event.payloadJson},"metadata":${event.metadataJson ?? 'null'},${fields.slice(1)}`;
     bytes += Buffer.byteLength(item);
     if (bytes <= LIMITS.appendBytes) return item;
     throw new FerryboxError(

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { untilAborted } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { Refusal } from '#core/sink.js';
 import type { Route, Source } from '../source.js';
@@ -92,9 +93,6 @@ export class Courier {
     const timeoutMs = this.#timeoutMs;
     const controller = new AbortController();
     const { signal } = controller;
-    const aborted = new Promise<never>((_, reject) => {
-      signal.addEventListener('abort', () => reject(signal.reason as Error));
-    });
     const onOverdue = (): void => controller.abort(new Error('The relay is shutting down'));
     const timer = setTimeout(
       () => controller.abort(new Error(`The destination did not answer within ${timeoutMs} ms`)),
@@ -105,7 +103,7 @@ export class Courier {
     try {
       const events = call.map(({ event }) => event);
       const context = { destination: this.route.destination.name, outboxId, timeoutMs, signal };
-      await Promise.race([aborted, this.route.sink.write(events, context)]);
+      await untilAborted(signal, Promise.resolve(this.route.sink.write(events, context)));
       return 'confirmed';
     } catch (error) {
       return overdue.aborted ? 'unsent' : { error };

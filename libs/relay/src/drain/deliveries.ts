@@ -73,12 +73,17 @@ export class Deliveries {
   /** Returns the outcomes that could not be recorded yet, because their rows were locked. */
   async record(outcomes: readonly Outcome[]): Promise<Outcome[]> {
     const confirmed = outcomes.filter(({ setback }) => !setback).map(({ delivery }) => delivery);
-    const errors = outcomes.flatMap(({ delivery: { event, generation }, setback }) =>
-      setback ? { ...setback, seq: event.seq, generation, retry_ms: setback.retryMs } : [],
+    const errors = outcomes.flatMap(
+      ({
+        delivery: {
+          event: { seq, generation },
+        },
+        setback,
+      }) => (setback ? { ...setback, seq, generation, retry_ms: setback.retryMs } : []),
     );
     const locked = new Set<string>();
     if (confirmed.length > 0) {
-      const generations = confirmed.map((one) => (one.confirmed ? null : one.generation));
+      const generations = confirmed.map((one) => (one.confirmed ? null : one.event.generation));
       const seqs = await this.#value<string[]>('record_confirmations', [
         seqsOf(confirmed),
         generations,
@@ -155,7 +160,6 @@ function toDelivery(row: Row): Delivery {
     previousSeq: row.previous_seq,
     keyId: row.key_id,
     lane: row.lane,
-    generation: row.generation,
     attempts: row.attempts,
     crashes: row.crashes,
     bytes: row.bytes,
@@ -175,6 +179,8 @@ function toDelivery(row: Row): Delivery {
       origin: row.origin,
       occurredAt: row.occurred_at,
       recordedAt: row.recorded_at,
+      attempt: row.attempts + 1,
+      generation: row.generation,
     }),
   };
 }

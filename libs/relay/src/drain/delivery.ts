@@ -1,13 +1,12 @@
-import type { StoredEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink.js';
 
 /** An owed delivery, as it was when it was read. */
 export interface Delivery {
-  readonly event: StoredEvent;
+  readonly event: DueEvent;
   /** The owed delivery before this one in its key. */
   readonly previousSeq: string | null;
   readonly keyId: string | null;
   readonly lane: number;
-  readonly generation: number;
   readonly attempts: number;
   readonly crashes: number;
   readonly bytes: number;

@@ -1,6 +1,6 @@
 import type { Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import { Refusal, type StoredEvent } from '#core/sink.js';
+import type { StoredEvent } from '#core/sink.js';
+import { newestByKey, otherOutbox } from '../mirror.js';
 import { ROWS, toRows } from './rows.js';
 import { createTable, quoteTable, type Store } from './table.js';
 
@@ -46,11 +46,7 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
         [[...newest.keys()], [...newest.values()].map((event) => event.keyVersion), outboxId],
       );
       for (const { key, key_version, outbox_id } of known) {
-        if (outbox_id !== outboxId) {
-          throw new Refusal(
-            `The key ${quote(key)} of this mirror was written by another outbox, whose versions cannot be compared. Use another table, or empty ${quote(versions)} and reset the flags.`,
-          );
-        }
+        if (outbox_id !== outboxId) throw otherOutbox(key, versions);
         if (newest.get(key)?.keyVersion !== key_version) newest.delete(key);
       }
       if (newest.size > 0) await rows.apply(query, [...newest.values()]);
@@ -80,20 +76,4 @@ export function payloadRows(table: string): MirrorRows {
       await query(apply, [toRows(events)]);
     },
   };
-}
-
-function newestByKey(events: readonly StoredEvent[]): Map<string, StoredEvent> {
-  const newest = new Map<string, StoredEvent>();
-  for (const event of events) {
-    if (event.key === null) {
-      throw new Refusal(
-        `A mirror keeps one row per key, and this ${quote(event.type)} event has no key. Take its type out of the destination's types.`,
-      );
-    }
-    const other = newest.get(event.key);
-    if (!other || BigInt(other.keyVersion ?? 0) < BigInt(event.keyVersion ?? 0)) {
-      newest.set(event.key, event);
-    }
-  }
-  return newest;
 }

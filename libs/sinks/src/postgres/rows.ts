@@ -1,3 +1,4 @@
+import { withRawJson } from '#core/events/raw-json.js';
 import type { StoredEvent } from '#core/sink.js';
 
 /** Reads the JSON of `toRows()` in $1 as a relation `e` with the columns of `outbox.events`. */
@@ -9,10 +10,9 @@ export const ROWS = `(
     metadata jsonb, tombstone boolean, origin text, occurred_at timestamptz, recorded_at timestamptz)
 ) e`;
 
-/** Payloads are spliced in as text, so JavaScript never parses, or rounds, their numbers. */
 export function toRows(events: readonly StoredEvent[]): string {
   const rows = events.map((event) => {
-    const fields = JSON.stringify({
+    const fields = {
       seq: event.seq,
       id: event.id,
       type: event.type,
@@ -23,8 +23,8 @@ export function toRows(events: readonly StoredEvent[]): string {
       origin: event.origin,
       occurred_at: event.occurredAt,
       recorded_at: event.recordedAt,
-    });
-    return `{"payload":${event.payloadJson},"metadata":${event.metadataJson},${fields.slice(1)}`;
+    };
+    return withRawJson(fields, { payload: event.payloadJson, metadata: event.metadataJson });
   });
   return `[${rows.join(',')}]`;
 }

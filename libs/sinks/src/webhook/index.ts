@@ -2,10 +2,10 @@ import { createHmac } from 'node:crypto';
 import { parseOptions, secretsIn, resolveSetting } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
 import type { Sink } from '#core/sink.js';
-import { toCloudEvent } from '../cloud-event.js';
+import { sourceOf, STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { judge } from './judge.js';
 import { HTTP_URL, SECRET, type WebhookOptions, webhookOptions } from './options.js';
-import { Poster } from './post.js';
+import { IDLE_MS, Poster } from './post.js';
 
 export type { WebhookOptions };
 
@@ -21,13 +21,14 @@ export function webhookSink(options: WebhookOptions, path: Path = []): Sink {
   return {
     batchSize: 1,
     concurrency: 16,
+    spareCallAfterMs: IDLE_MS,
     secrets: [...secretsIn(url), ...(secret ? [secret] : [])],
     async write(events, { outboxId, signal }) {
       for (const event of events) {
-        const body = toCloudEvent(event, parsed.source ?? `urn:ferrybox:${outboxId}`);
+        const body = toCloudEvent(event, sourceOf(parsed.source, outboxId));
         const timestamp = String(Math.floor(Date.now() / 1000));
         const headers = {
-          'content-type': 'application/cloudevents+json; charset=utf-8',
+          'content-type': STRUCTURED_TYPE,
           'user-agent': 'ferrybox',
           'webhook-id': event.id,
           'webhook-timestamp': timestamp,

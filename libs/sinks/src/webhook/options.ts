@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { setting, type SettingRule } from '#core/config/setting.js';
+import { sourceOption } from '../cloud-event.js';
 
 export const HTTP_URL: SettingRule = {
   test: (url) => /^https?:\/\//i.test(url) && URL.canParse(url),
@@ -15,8 +16,7 @@ export const webhookOptions = z.strictObject({
   url: setting(HTTP_URL),
   /** Signs each request as Standard Webhooks specifies. Without it, requests are not signed. */
   secret: setting(SECRET).optional(),
-  /** The CloudEvents `source`. Default `urn:ferrybox:` and the outbox's id. */
-  source: z.string().min(1).optional(),
+  source: sourceOption,
 });
 
 export type WebhookOptions = z.input<typeof webhookOptions>;

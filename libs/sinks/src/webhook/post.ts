@@ -9,7 +9,10 @@ export interface Answer {
   readonly excerpt: string;
 }
 
+/** Idle connections are dropped before the five seconds after which many servers drop them. */
+export const IDLE_MS = 4000;
 const CONNECT_TIMEOUT_MS = 4000;
+const PROBE_AFTER_MS = 2000;
 const BODY_TIMEOUT_MS = 1000;
 const EXCERPT_BYTES = 2048;
 
@@ -22,8 +25,7 @@ export class Poster {
   constructor(url: string) {
     this.#url = new URL(url);
     this.#client = this.#url.protocol === 'https:' ? https : http;
-    // Idle connections are dropped before the five seconds after which many servers drop them.
-    this.#agent = new this.#client.Agent({ keepAlive: true, timeout: 4000 });
+    this.#agent = new this.#client.Agent({ keepAlive: true, timeout: IDLE_MS });
   }
 
   post(headers: http.OutgoingHttpHeaders, body: string, signal: AbortSignal): Promise<Answer> {
@@ -40,6 +42,8 @@ export class Poster {
       const onConnect = (): void => {
         connected = true;
         clearTimeout(timer);
+        // A host that has lost the connection says so at the next probe, long before the deadline.
+        request.socket?.setKeepAlive(true, PROBE_AFTER_MS);
       };
 
       request.on('socket', (socket) => {

@@ -1,0 +1,38 @@
+import { z } from 'zod';
+import { resolveSetting, type SettingRule } from '#core/config/setting.js';
+import { isPlainObject } from '#core/events/json.js';
+import type { Path } from '#core/path.js';
+
+/** Passed to the client library as they are, TLS included. `{ "env": "NAME" }` works at any depth. */
+export const clientOptions = z.record(z.string(), z.unknown()).default({});
+
+const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };
+const SECRET_NAME = /pass|secret|token|key$/i;
+// A shorter one would also blank out ordinary words.
+const SHORTEST_SECRET = 6;
+
+/** The options with their environment variables read, and the values to keep out of errors. */
+export function resolveClientOptions(
+  given: Readonly<Record<string, unknown>>,
+  path: Path,
+): { options: Record<string, unknown>; secrets: string[] } {
+  const secrets: string[] = [];
+
+  function resolve(value: unknown, at: Path): unknown {
+    if (Array.isArray(value)) return value.map((item, index) => resolve(item, [...at, index]));
+    if (typeof value === 'string') {
+      if (SECRET_NAME.test(String(at.at(-1))) && value.length >= SHORTEST_SECRET)
+        secrets.push(value);
+      return value;
+    }
+    if (!isPlainObject(value)) return value;
+    const entries = Object.entries(value as object) as [string, unknown][];
+    const [name, env] = entries[0] ?? [];
+    if (entries.length === 1 && name === 'env' && typeof env === 'string') {
+      return resolve(resolveSetting({ env }, ANY_TEXT, at), at);
+    }
+    return Object.fromEntries(entries.map(([key, item]) => [key, resolve(item, [...at, key])]));
+  }
+
+  return { options: resolve(given, path) as Record<string, unknown>, secrets };
+}

@@ -1,0 +1,21 @@
+import type { DueEvent } from '#core/sink.js';
+import type { SinkSubject } from './subject.js';
+import type { Trial } from './trial.js';
+
+export interface Case {
+  readonly name: string;
+  readonly applies?: (subject: SinkSubject) => boolean;
+  readonly check: (trial: Trial) => Promise<void>;
+}
+
+export const isMirror = ({ keeps }: SinkSubject): boolean => keeps === 'mirror';
+
+/** `count` events that take turns over `keys` keys. */
+export function series(trial: Trial, count: number, keys: number): DueEvent[] {
+  return Array.from({ length: count }, (_, index) => trial.event(`thing/${index % keys}`));
+}
+
+/** The events as they come after a reset of their flags. */
+export function redriven(events: readonly DueEvent[]): DueEvent[] {
+  return events.map((event) => ({ ...event, generation: event.generation + 1 }));
+}

@@ -1,0 +1,73 @@
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import { type Case, series } from './case.js';
+import { kindOf } from './trial.js';
+
+const SHORT_TIMEOUT_MS = 500;
+const ENDS_WITHIN_MS = 5000;
+const OUTAGE_SHOWS_MS = 20_000;
+
+export const FAULT_CASES: readonly Case[] = [
+  {
+    name: 'a server that goes away mid-batch is an outage, and nothing is lost or out of order',
+    applies: ({ server }) => server !== undefined,
+    async check(trial) {
+      const { server } = trial.subject;
+      assert.ok(server);
+      const size = Math.min(trial.fixture.sink.batchSize, 200);
+      const events = series(trial, size, 40);
+      await trial.deliverAll(events);
+
+      const calls = { goOn: true };
+      async function keepWriting(): Promise<void> {
+        while (calls.goOn) {
+          const batch = series(trial, size, 40);
+          events.push(...batch);
+          await trial.deliverAll(batch);
+        }
+      }
+      async function restart(): Promise<boolean> {
+        await sleep(20);
+        await server?.stop();
+        const sawOutage = (): boolean => trial.errors.some((error) => kindOf(error) === 'Outage');
+        const giveUpAt = performance.now() + OUTAGE_SHOWS_MS;
+        while (!sawOutage() && performance.now() < giveUpAt) await sleep(50);
+        await server?.start();
+        return sawOutage();
+      }
+      const restarted = restart().finally(() => (calls.goOn = false));
+      await keepWriting().finally(() => restarted);
+
+      const last = describeError(trial.errors.at(-1));
+      assert.ok(
+        await restarted,
+        `While its server was down, the sink threw no Outage, but: ${last}`,
+      );
+      await trial.expect(events);
+    },
+  },
+  {
+    name: 'a call on a silent connection ends at its deadline, and a later one gets through',
+    applies: ({ network }) => network !== undefined,
+    async check(trial) {
+      const { network } = trial.subject;
+      assert.ok(network);
+      const events = series(trial, 3, 1);
+      await trial.deliverAll(events.slice(0, 1));
+      await network.silence();
+      try {
+        const call = trial
+          .write(events.slice(1, 2), SHORT_TIMEOUT_MS)
+          .then(() => 'was confirmed', kindOf);
+        const end = await within(ENDS_WITHIN_MS, call).catch(() => 'ignored its signal');
+        assert.doesNotMatch(end, /was confirmed|ignored its signal|Refusal/);
+      } finally {
+        await network.restore();
+      }
+      await trial.deliverAll(events.slice(1));
+      await trial.expect(events);
+    },
+  },
+];

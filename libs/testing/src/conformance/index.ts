@@ -1,0 +1,32 @@
+import { CONTENT_CASES } from './content-cases.js';
+import { FAULT_CASES } from './fault-cases.js';
+import { REPEAT_CASES } from './repeat-cases.js';
+import type { SinkSubject } from './subject.js';
+import { Trial } from './trial.js';
+
+export interface ConformanceCase {
+  readonly name: string;
+  /** Rejects with an `AssertionError`, or with the sink's own error. Allow it two minutes. */
+  readonly run: () => Promise<void>;
+}
+
+/**
+ * The tests that every sink has to pass, for any test runner. Run them one at a time. Those that
+ * need an optional part of `subject` are left out without it.
+ */
+export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
+  return [...REPEAT_CASES, ...CONTENT_CASES, ...FAULT_CASES]
+    .filter(({ applies }) => applies?.(subject) ?? true)
+    .map(({ name, check }) => ({
+      name,
+      async run(): Promise<void> {
+        const fixture = await subject.open();
+        try {
+          await check(new Trial(subject, fixture));
+        } finally {
+          await fixture.sink.close?.();
+          await fixture.close?.();
+        }
+      },
+    }));
+}

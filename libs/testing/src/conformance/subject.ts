@@ -1,0 +1,38 @@
+import type { Sink, StoredEvent } from '#core/sink.js';
+
+/** What a store holds of one event, as another client reads it. */
+export interface Copy {
+  readonly key: string | null;
+  readonly keyVersion: string | null;
+  /** JSON text, with every digit that the store has. */
+  readonly payloadJson: string;
+  /** A mirror may leave these out. */
+  readonly id?: string;
+  readonly type?: string;
+  readonly tombstone?: boolean;
+}
+
+/** A new sink that writes to a new, empty place. */
+export interface SinkFixture {
+  readonly sink: Sink;
+  /** All that is there, without taking it away. Messages come in the order of their arrival. */
+  read(): Promise<readonly Copy[]>;
+  /** Loses what is there, as `TRUNCATE` or a purge would. */
+  empty(): Promise<unknown>;
+  /** Runs after the sink is closed. */
+  close?(): unknown;
+}
+
+export interface SinkSubject {
+  /** One copy per event, the newest per key, or a message per call that may be a repeat. */
+  readonly keeps: 'log' | 'mirror' | 'messages';
+  open(): Promise<SinkFixture>;
+  /** Changes that make an event one which the store will never take. */
+  readonly refuses?: Partial<StoredEvent>;
+  /** The most that the server takes at once. Events of a quarter of that size must be accepted. */
+  readonly requestBytes?: number;
+  /** `stop` should be abrupt. `start` brings the server back with its address and its data. */
+  readonly server?: { stop(): Promise<unknown>; start(): Promise<unknown> };
+  /** `silence` stops the sink's traffic without ending its connections, until `restore`. */
+  readonly network?: { silence(): unknown; restore(): unknown };
+}

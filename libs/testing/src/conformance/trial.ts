@@ -1,0 +1,148 @@
+import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describeError } from '#core/describe-error.js';
+import type { DueEvent } from '#core/sink.js';
+import { canonicalJson } from './canonical-json.js';
+import type { Copy, SinkFixture, SinkSubject } from './subject.js';
+
+const PATIENCE_MS = 30_000;
+const RETRY_MS = 100;
+
+export const kindOf = (error: unknown): string => (Object(error) as Error).name;
+
+/** One case's use of a sink: it makes events, sends them as the relay would, and checks the store. */
+export class Trial {
+  /** Every error that the sink threw. */
+  readonly errors: unknown[] = [];
+  outboxId: string = randomUUID();
+  readonly #versions = new Map<string, number>();
+  #seq = 0;
+
+  constructor(
+    readonly subject: SinkSubject,
+    readonly fixture: SinkFixture,
+  ) {}
+
+  /** The next event of a key. */
+  event(key: string | null, changes: Partial<DueEvent> = {}): DueEvent {
+    const version = key === null ? null : (this.#versions.get(key) ?? 0) + 1;
+    if (key !== null) this.#versions.set(key, version ?? 0);
+    return Object.freeze({
+      seq: String(++this.#seq),
+      id: randomUUID(),
+      type: 'thing.changed',
+      schemaVersion: 1,
+      key,
+      keyVersion: version === null ? null : String(version),
+      payloadJson: `{"n": ${this.#seq}}`,
+      metadataJson: '{}',
+      tombstone: false,
+      origin: null,
+      occurredAt: '2026-01-31T12:00:00.123456Z',
+      recordedAt: '2026-01-31T12:00:01.654321Z',
+      attempt: 1,
+      generation: 0,
+      ...changes,
+    });
+  }
+
+  /** One call. It is up to the sink to end it at its deadline. */
+  async write(
+    events: readonly DueEvent[],
+    timeoutMs = this.fixture.sink.timeoutMs ?? 30_000,
+  ): Promise<void> {
+    const controller = new AbortController();
+    const timer = setTimeout(() => controller.abort(new Error('The call timed out')), timeoutMs);
+    const { signal } = controller;
+    try {
+      await this.fixture.sink.write(events, {
+        destination: 'conformance',
+        outboxId: this.outboxId,
+        timeoutMs,
+        signal,
+      });
+    } catch (error) {
+      this.errors.push(error);
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** Retries and halves until each event is confirmed, refused or held. Returns the refused ones. */
+  async deliver(events: readonly DueEvent[], onConfirmed?: () => void): Promise<DueEvent[]> {
+    const refused: DueEvent[] = [];
+    const calls = this.calls(events);
+    let giveUpAt = performance.now() + PATIENCE_MS;
+
+    for (let next = calls.shift(); next; next = calls.shift()) {
+      const call = next.filter(
+        ({ key }) => key === null || !refused.some((one) => one.key === key),
+      );
+      if (call.length === 0) continue;
+      try {
+        await this.write(call);
+        giveUpAt = performance.now() + PATIENCE_MS;
+        onConfirmed?.();
+      } catch (error) {
+        if (performance.now() > giveUpAt) throw error;
+        const half = Math.ceil(call.length / 2);
+        if (call.length > 1 && kindOf(error) !== 'Outage')
+          calls.unshift(call.slice(0, half), call.slice(half));
+        else if (kindOf(error) === 'Refusal') refused.push(...call);
+        else calls.unshift(await sleep(RETRY_MS, call));
+      }
+    }
+    return refused;
+  }
+
+  async deliverAll(events: readonly DueEvent[], onConfirmed?: () => void): Promise<void> {
+    const refused = await this.deliver(events, onConfirmed);
+    const reason = describeError(this.errors.findLast((error) => kindOf(error) === 'Refusal'));
+    assert.ok(refused.length === 0, `The sink refused an event that it should take: ${reason}`);
+  }
+
+  /** The events, in calls of the sink's size. */
+  calls(events: readonly DueEvent[]): DueEvent[][] {
+    const size = Math.min(this.fixture.sink.batchSize, events.length);
+    return Array.from({ length: Math.ceil(events.length / size) }, (_, index) =>
+      events.slice(index * size, (index + 1) * size),
+    );
+  }
+
+  /** Checks that the store holds what these events amount to, and nothing else. */
+  async expect(events: readonly DueEvent[]): Promise<void> {
+    const { keeps } = this.subject;
+    let copies = await this.fixture.read();
+    if (keeps === 'mirror') {
+      const newest = new Map(events.map((event) => [event.key, event]));
+      events = [...newest.values()].filter(({ tombstone }) => !tombstone);
+    }
+    const describe = ({ key, keyVersion, payloadJson, id, type, tombstone }: Copy): string =>
+      JSON.stringify([
+        key,
+        keyVersion,
+        ...(keeps === 'mirror' ? [] : [id, type, tombstone === true]),
+      ]) + canonicalJson(payloadJson);
+
+    if (keeps === 'messages') {
+      copies = [...new Map(copies.map((copy) => [describe(copy), copy])).values()];
+      assertInKeyOrder(copies);
+    }
+    assert.deepEqual(copies.map(describe).sort(), events.map(describe).sort());
+  }
+}
+
+function assertInKeyOrder(firstArrivals: readonly Copy[]): void {
+  const newest = new Map<string, bigint>();
+  for (const { key, keyVersion } of firstArrivals) {
+    if (key === null || keyVersion === null) continue;
+    const last = newest.get(key) ?? 0n;
+    assert.ok(
+      BigInt(keyVersion) > last,
+      `Version ${keyVersion} of ${key} first arrived after version ${last}`,
+    );
+    newest.set(key, BigInt(keyVersion));
+  }
+}

@@ -1,0 +1,30 @@
+import { postgresSink } from 'ferrybox/sinks/postgres';
+import { conforms } from '../support/conformance.js';
+import { ownServer, proxyTo } from '../support/servers.js';
+import { emptyDatabase } from '../support/database.js';
+
+describe.each(['log', 'mirror'] as const)('postgres', (mode) => {
+  let own, proxy;
+  conforms(mode, {
+    keeps: mode,
+    async open() {
+      const crashes = expect.getState().currentTestName.includes('goes away');
+      own = crashes ? await ownServer() : { db: await emptyDatabase() };
+      const { db } = own;
+      proxy = await proxyTo(db.url);
+      await db.rows(`create table copies (seq bigint, id uuid unique, type text, schema_version int, key text ${mode === 'log' ? '' : 'primary key'},
+        key_version bigint, payload jsonb check (payload <> '"refused"'), metadata jsonb, tombstone bool, origin text, occurred_at timestamptz, recorded_at timestamptz)`);
+      return {
+        sink: postgresSink({ url: crashes ? db.url : proxy.url, table: 'copies', mode }),
+        read: () =>
+          db.rows(
+            'select id, type, key, key_version as "keyVersion", payload::text as "payloadJson", tombstone from copies',
+          ),
+        empty: () => db.rows('truncate copies'),
+      };
+    },
+    refuses: { payloadJson: '"refused"' },
+    server: { stop: () => own.server.stop('crash'), start: () => own.server.start() },
+    network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
+  });
+});
