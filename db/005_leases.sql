@@ -8,6 +8,8 @@ declare
   expired uuid;
   until timestamptz := clock_timestamp() + p_milliseconds * interval '1 millisecond';
 begin
+  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
+  perform set_config('synchronous_commit', 'off', true);
   for expired in
     select id from @schema@.leases
     where destination = p_destination and expires_at <= clock_timestamp()

@@ -6,7 +6,6 @@ test('a minute of chaos breaks no promise', async () => {
   if (code !== 0) console.error(stderr);
   expect(report).toMatchObject({
     passed: true,
-
     faults: 20,
     problems: [],
     ...Object.fromEntries(VIOLATIONS.map((name) => [name, 0])),

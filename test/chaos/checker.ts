@@ -65,12 +65,13 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
     outOfOrder: mirror.stepsBack,
     mirrorRowsThatDiffer: mirrorDifferences(ledger, committed, mirror.rows),
     resetsIgnored: resetsIgnored(hooks.hook, resets),
-    sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults),
+    sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults).length,
     sideEffectsRepeated: repeats(hooks.mail),
     repeats: repeats(hooks.hook) + repeats(hooks.mail),
     sideEffectsNearAFault: hooks.mail.filter((arrival) => nearAFault(arrival, faults)).length,
     sideEffectCalls: hooks.mail.length,
     longestStallMs: 0,
+    longestStall: { destination: '', from: 0, to: 0 },
     longestWaitMs: 0,
   };
 
@@ -84,29 +85,31 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
     report.lost += wanted.filter((isWanted, n) => isWanted && !found[n]).length;
   }
 
-  function follow(arrivals, wanted, since = 0) {
+  function follow(destination, arrivals, wanted, since = 0) {
     const firsts = firstArrivals(arrivals, wanted);
     report.outOfOrder += overtakers(ledger, firsts);
     // A late destination's events wait for its whole history, which says nothing of recovery.
     for (const { n, at } of since ? [] : firsts)
       report.longestWaitMs = Math.max(report.longestWaitMs, at - ledger[n].endedAt);
-    report.longestStallMs = Math.max(report.longestStallMs, longestStall(ledger, firsts, since));
+    const { from, to } = longestStall(ledger, firsts, since);
+    if (to - from <= report.longestStallMs) return;
+    Object.assign(report, { longestStallMs: to - from, longestStall: { destination, from, to } });
   }
 
   const mailed = committed.map(
     (isCommitted, n) => isCommitted && ledger[n].type === SIDE_EFFECT_TYPE,
   );
   compare(outbox, committed);
-  for (const [arrivals, wanted] of [
-    [hooks.hook, committed],
-    [hooks.mail, mailed],
+  for (const [name, wanted] of [
+    ['hook', committed],
+    ['mail', mailed],
   ]) {
-    compare(arrivals, wanted);
-    follow(arrivals, wanted);
+    compare(hooks[name], wanted);
+    follow(name, hooks[name], wanted);
   }
-  for (const { rows, arrivals, addedAt } of logs) {
+  for (const { name, rows, arrivals, addedAt } of logs) {
     compare(rows, committed);
-    follow(arrivals, committed, addedAt);
+    follow(name, arrivals, committed, addedAt);
   }
   return report;
 }
@@ -141,13 +144,14 @@ function overtakers(ledger, firsts) {
 
 /** The longest time for which an event was waiting and nothing new arrived. */
 function longestStall(ledger, firsts, since) {
-  let [longest, waitingSince] = [0, Infinity];
+  let [longest, waitingSince] = [{ from: 0, to: 0 }, Infinity];
   for (let index = firsts.length - 1; index >= 0; index--) {
     waitingSince = Math.min(waitingSince, ledger[firsts[index].n].endedAt);
-    longest = Math.max(
-      longest,
-      firsts[index].at - Math.max(firsts[index - 1]?.at ?? 0, waitingSince, since),
-    );
+    const [from, to] = [
+      Math.max(firsts[index - 1]?.at ?? 0, waitingSince, since),
+      firsts[index].at,
+    ];
+    if (to - from > longest.to - longest.from) longest = { from, to };
   }
   return longest;
 }
@@ -187,11 +191,12 @@ function nearAFault({ relay, at }, faults) {
   );
 }
 
-function unexplainedRepeats(arrivals, faults) {
+/** Each with the call before it. */
+export function unexplainedRepeats(arrivals, faults) {
   const before = new Map();
-  return arrivals.filter((arrival) => {
+  return arrivals.flatMap((arrival) => {
     const earlier = before.get(arrival.n);
     before.set(arrival.n, arrival);
-    return earlier && !nearAFault(earlier, faults);
-  }).length;
+    return earlier && !nearAFault(earlier, faults) ? { earlier, repeat: arrival } : [];
+  });
 }

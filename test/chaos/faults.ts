@@ -6,10 +6,11 @@ import { RELAYS } from './world.js';
 // A relay learns that a connection is half-open only from a deadline, and this is the longest.
 const HALF_OPEN_MS = 8000;
 // Reconnecting, and taking a lease again.
-const SETTLE_MS = 1000;
+export const SETTLE_MS = 1000;
 
 const linkFault = (weight, begin, more = {}) => ({
   weight,
+  onLink: true,
   needs: ({ relay }) => [`relay ${relay}`],
   // Only the source and the receiver carry a side effect's confirmation.
   hits: ({ relay, link }) => (link === 'store' ? [] : [relay]),
@@ -160,6 +161,8 @@ export async function runFaults(world, writers, options, say) {
     say(`fault ${index + 1} at ${writers.acknowledged} events: ${JSON.stringify(fault)}`);
     const entry = {
       kind: fault.kind,
+      relay: needs(fault).includes(`relay ${fault.relay}`) ? fault.relay : undefined,
+      link: FAULTS[fault.kind].onLink ? fault.link : undefined,
       hits: hits(fault),
       startedAt: Date.now(),
       feltUntil: Infinity,

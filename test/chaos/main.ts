@@ -5,8 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { SABOTAGE } from '../support/sabotage.js';
 import { check, VIOLATIONS } from './checker.js';
+import { explain } from './explain.js';
 import { FAULTS, persist, runFaults } from './faults.js';
 import { readLog, readMirror, readRows } from './store.js';
+import { watchForStalls } from './watchdog.js';
 import { buildWorld } from './world.js';
 import { startWriters } from './writers.js';
 
@@ -78,17 +80,20 @@ async function run(cleanUps) {
   if (options.sabotage) await SABOTAGE[options.sabotage](source);
   for (const relay of world.relays) relay.start();
 
+  const stopWatching = await watchForStalls(source);
   const startedAt = performance.now();
   const writers = startWriters(source, options, world.receiver.distinct);
-  const faults = await runFaults(world, writers, options, say);
+  const planned = await runFaults(world, writers, options, say);
   await writers.done;
   say('all written; waiting for the relays');
   await waitForTheEnd(world);
   const seconds = Math.round((performance.now() - startedAt) / 1000);
   await Promise.all(world.relays.map((relay) => relay.end('SIGTERM')));
+  const stalls = await stopWatching();
+  const faults = [...planned, ...stalls];
 
   say('checking');
-  const report = check({
+  const { longestStall, ...report } = check({
     ledger: writers.ledger,
     transactions: new Set(
       (await source.query('select id from transactions')).rows.map(({ id }) => id),
@@ -106,6 +111,7 @@ async function run(cleanUps) {
     faults,
   });
   const passed = VIOLATIONS.every((name) => report[name] === 0) && world.problems.length === 0;
+  for (const line of explain(longestStall, world.receiver.arrivals.mail, faults)) say(line);
   if (!passed)
     say(`the end of the relays' log:\n${readFileSync(world.logFile, 'utf8').slice(-6000)}`);
 
@@ -119,8 +125,9 @@ async function run(cleanUps) {
     seed: options.seed,
     postgres,
     seconds,
-    faults: faults.length,
+    faults: planned.length,
     kinds,
+    unplannedStalls: stalls.length,
     eventsReset,
     ...report,
     problems: world.problems,

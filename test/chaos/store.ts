@@ -57,7 +57,7 @@ export async function readLog(pool, table) {
     `select id, at from arrivals where destination = '${table}' order by position`,
     ({ id, at }) => arrivals.push({ n: numberOf(id), at: at.getTime() }),
   );
-  return { arrivals, rows: await readRows(pool, table) };
+  return { name: table, arrivals, rows: await readRows(pool, table) };
 }
 
 export async function readMirror(pool) {

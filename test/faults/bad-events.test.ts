@@ -3,7 +3,8 @@ import { Refusal } from 'ferrybox';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
-import { label, QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
+import { relayProcess } from '../support/processes.js';
+import { forkRelay, label, QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
 
 let db;
@@ -16,7 +17,7 @@ describe('R5: the good ones arrive, and only the bad ones fail', () => {
   test('with 15 refused events ahead of 20 good ones, in batches of 10', async () => {
     const sink = recorder({ before: ({ seq }) => seq <= 15 && Promise.reject(new Refusal('bad')) });
     await db.appendSeries(35);
-    await runRelay(db, { main: { sink, batchSize: 10 } });
+    await forkRelay(db, { main: { sink, batchSize: 10 } });
     await eventually(async () =>
       expect([await failedSeqs(), sink.received.length]).toEqual([range(15), 20]),
     );
@@ -27,7 +28,7 @@ describe('R5: the good ones arrive, and only the bad ones fail', () => {
     await store.rows(`create table log (seq bigint check (seq <> 617), id uuid primary key, type text, schema_version int, key text,
       key_version bigint, payload jsonb, metadata jsonb, tombstone bool, origin text, occurred_at timestamptz, recorded_at timestamptz)`);
     await db.appendSeries(1000);
-    await runRelay(db, { main: { sink: 'postgres', url: store.url, table: 'log' } });
+    await forkRelay(db, { main: { sink: 'postgres', url: store.url, table: 'log' } });
     await eventually(async () =>
       expect([await failedSeqs(), await store.count('log')]).toEqual([[617], 999]),
     );
@@ -39,7 +40,7 @@ describe('R5: the good ones arrive, and only the bad ones fail', () => {
       concurrency: 8,
       before: ({ key }) => key !== 'good' && Promise.reject(new Error('bad')),
     });
-    await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+    await forkRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
     await db.appendSeries(2000);
     await db.append('good');
     await eventually(() => expect(sink.labels()).toEqual(['good@1']));
@@ -105,7 +106,7 @@ test.each([1, 100])(
         errors < 2 &&
         ((errors += Number(sink.calls.at(-1).length === 1)), Promise.reject(new Error('not yet'))),
     });
-    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } })));
+    await Promise.all(range(2).map(() => forkRelay(db, { main: { sink } })));
     await db.appendSeries(12, `'a'`);
     await db.drained();
     expect(sink.labels()).toEqual(range(12).map((version) => `a@${version}`));
@@ -114,27 +115,24 @@ test.each([1, 100])(
 );
 
 test('R7: every kind of error is recorded, short, without the secret, and says why', async () => {
-  const errors = {
-    nul: new Error('a\0b \ud83d'),
-    huge: new Error('x'.repeat(10_000_000)),
-    password: new Error('cannot reach amqp://app:hunter2@broker/'),
-    empty: new AggregateError([new Error('connect ECONNREFUSED ::1:1')], ''),
-    hostile: Object.defineProperty(new Error(), 'message', { get: () => JSON.parse('{') }),
-    nothing: undefined,
-  };
   const echo = await receiver(
     (_, response) => void response.writeHead(500).end(`expected ${SECRET}`),
   );
-  const relay = await runRelay(db, {
-    main: { sink: recorder({ batchSize: 1, before: ({ key }) => Promise.reject(errors[key]) }) },
-    echo: { sink: 'webhook', url: echo.url, secret: SECRET },
-    closed: {
-      sink: 'postgres',
-      url: `postgres://app:hunter2@localhost:${await freePort()}/x`,
-      table: 'log',
-    },
-  });
-  for (const key of Object.keys(errors)) await db.append(key);
+  const relay = await relayProcess(String.raw`
+    const errors = {
+      nul: new Error('a\0b \ud83d'),
+      huge: new Error('x'.repeat(10_000_000)),
+      password: new Error('cannot reach amqp://app:hunter2@broker/'),
+      empty: new AggregateError([new Error('connect ECONNREFUSED ::1:1')], ''),
+      hostile: Object.defineProperty(new Error(), 'message', { get: () => JSON.parse('{') }),
+    };
+    export default { database: '${db.url}', destinations: {
+      main: { sink: { batchSize: 1, write: ([{ key }]) => Promise.reject(errors[key]) } },
+      echo: { sink: 'webhook', url: '${echo.url}', secret: '${SECRET}' },
+      closed: { sink: 'postgres', url: 'postgres://app:hunter2@localhost:${await freePort()}/x', table: 'log' },
+    } };`);
+  for (const key of ['nul', 'huge', 'password', 'empty', 'hostile', 'nothing'])
+    await db.append(key);
 
   await eventually(async () => {
     expect((await db.deliveries()).map(({ last_error }) => last_error)).toEqual([
@@ -152,12 +150,13 @@ test('R7: every kind of error is recorded, short, without the secret, and says w
       /^Could not connect to PostgreSQL: .*ECONNREFUSED/,
     );
   });
-  expect(JSON.stringify(relay.logs)).not.toContain('hunter2');
+  await relay.printed('Could not connect');
+  expect(relay.stdout + relay.stderr).not.toContain('hunter2');
 });
 
 test('R17: version 1 of a key that commits late, with version 2 right behind it, arrives first', async () => {
   const sink = recorder();
-  await runRelay(db, { main: { sink } });
+  await forkRelay(db, { main: { sink } });
   await db.drained();
   for (const round of range(5)) {
     const late = await db.begin();
@@ -184,7 +183,7 @@ describe.each([
     const sink = recorder({
       before: (event) => broken && label(event) === 'a@1' && Promise.reject(new Refusal('bad')),
     });
-    await runRelay(db, { main: { sink } });
+    await forkRelay(db, { main: { sink } });
     await db.append('a');
     await eventually(async () => expect(await failedSeqs()).toEqual([1]));
 
@@ -222,7 +221,7 @@ describe.each([
         Promise.reject(new Refusal('bad')),
     });
     await register(db, { main: { sink } });
-    await Promise.all(range(2).map(() => runRelay(db, { main: { sink } })));
+    await Promise.all(range(2).map(() => forkRelay(db, { main: { sink } })));
     const writing = gate();
     void (async () => {
       for (const n of range(300)) await db.append(`k${n % 10}`);

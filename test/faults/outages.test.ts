@@ -5,7 +5,7 @@ import { get, receiver } from '../support/http.js';
 import { expectAllInOrder, keepWriting, RECOVERY_MS } from '../support/load.js';
 import { relayProcess } from '../support/processes.js';
 import { FULL_SIZE, ownServer, proxyTo } from '../support/servers.js';
-import { eventually, range, sleep } from '../support/wait.js';
+import { eventually, gate, range, sleep } from '../support/wait.js';
 
 const http = { port: 0, host: '127.0.0.1' };
 const LONG = FULL_SIZE ? 600_000 : 90_000;
@@ -215,4 +215,33 @@ describe('R8: when a proxy silently stops forwarding', () => {
     await expectAllInOrder(db, hook);
     expect(await store.count('log')).toBe(40);
   });
+
+  // In the long silence every event errs, so that only retries are left to get through.
+  test.each([[200, 100], ...(FULL_SIZE ? [[130_000, 50]] : [])])(
+    'to a webhook on default settings, for %i ms, delivery resumes within ten seconds though every call hangs',
+    async (silentMs, events) => {
+      const [db, together] = [await outboxDatabase(), gate()];
+      const hook = await receiver(() => together.opened);
+      const proxy = await proxyTo(hook.url);
+      await relayProcess({
+        database: db.url,
+        destinations: { main: { sink: 'webhook', url: proxy.url } },
+      });
+      // Leaves sixteen connections open, one for each call that the silence is about to swallow.
+      await db.appendSeries(16);
+      await eventually(() => expect(hook.requests).toHaveLength(16));
+      together.open(204);
+      await db.drained();
+
+      proxy.silence();
+      await db.appendSeries(events);
+      await sleep(silentMs);
+      proxy.restore();
+      await eventually(
+        () => expect(hook.requests.length).toBeGreaterThan(16 + events / 2),
+        RECOVERY_MS,
+      );
+    },
+    LONG,
+  );
 });

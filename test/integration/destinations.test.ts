@@ -1,5 +1,5 @@
 import { outboxDatabase } from '../support/database.js';
-import { recorder, register, runRelay } from '../support/relay.js';
+import { forkRelay, recorder, register, runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
 
 let db;
@@ -167,7 +167,7 @@ describe('changing a destination', () => {
     await configure({ types: ['a'] });
     await configure({ types: ['a', 'b'], from: 'beginning' });
     const sink = recorder();
-    const old = await runRelay(db, { main: { sink, types: ['a'] } }, { migrate: true });
+    const old = await forkRelay(db, { main: { sink, types: ['a'] } }, { migrate: true });
     await appendBoth();
     await db.drained();
 

@@ -1,6 +1,6 @@
 import { Outage, Refusal } from 'ferrybox';
 import { outboxDatabase } from '../support/database.js';
-import { label, recorder, register, runRelay } from '../support/relay.js';
+import { forkRelay, label, recorder, register, runRelay } from '../support/relay.js';
 import { eventually, gate, range } from '../support/wait.js';
 
 const RESET = 'update outbox.deliveries set processed = false';
@@ -25,7 +25,7 @@ function breakable(error) {
 describe('R11: a reset re-drives a row', () => {
   test('that was delivered, and no other', async () => {
     const sink = recorder();
-    await runRelay(db, { main: { sink } });
+    await forkRelay(db, { main: { sink } });
     await db.appendSeries(3, `'a'`);
     await db.drained();
     await db.rows(`${RESET} where event_seq = 2`);
@@ -38,7 +38,7 @@ describe('R11: a reset re-drives a row', () => {
     ['that is backing off', new Error('bad')],
   ])('%s, and frees what was held behind it', async (_, error) => {
     const sink = breakable(error);
-    await runRelay(db, { main: { sink, backoff: AN_HOUR } });
+    await forkRelay(db, { main: { sink, backoff: AN_HOUR } });
     await db.appendSeries(2500, `'a'`);
     await eventually(async () => expect(await db.count('outbox.deliveries where held')).toBe(2499));
 
@@ -54,7 +54,7 @@ describe('R11: a reset re-drives a row', () => {
 
   test('whose outage has paused the destination', async () => {
     const sink = breakable(new Outage('busy', { retryAfterMs: 600_000 }));
-    await runRelay(db, { main: { sink } });
+    await forkRelay(db, { main: { sink } });
     await db.append('a');
     await firstDelivery({ last_error: 'busy' });
     await db.append('b');
@@ -74,7 +74,7 @@ describe('R11: a reset re-drives a row', () => {
       before: () =>
         sink.calls.length === 1 && answer.opened.then(() => error && Promise.reject(error)),
     });
-    await runRelay(db, { main: { sink } });
+    await forkRelay(db, { main: { sink } });
     await db.append('a');
     await eventually(() => expect(sink.calls).toHaveLength(1));
 
@@ -87,7 +87,7 @@ describe('R11: a reset re-drives a row', () => {
   test('in a transaction that stays open across the confirmation, while other keys flow', async () => {
     const answer = gate();
     const sink = recorder({ before: () => answer.opened });
-    await runRelay(db, { main: { sink } });
+    await forkRelay(db, { main: { sink } });
     await db.append('a');
     await eventually(() => expect(sink.calls).toHaveLength(1));
 
@@ -243,7 +243,7 @@ describe('a side effect', () => {
       batchSize: 1,
       before: ({ key }) => (key === 'a' ? Promise.reject(new Refusal('bad')) : answer.opened),
     });
-    await runRelay(db, mail(sink));
+    await forkRelay(db, mail(sink));
     await db.append('a');
     await firstDelivery({ failed_at: expect.anything() });
     await db.rows(SKIP);

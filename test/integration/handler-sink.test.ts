@@ -1,6 +1,7 @@
 import { defineEvent, defineHandler, Refusal } from 'ferrybox';
 import { z } from 'zod';
 import { outboxDatabase } from '../support/database.js';
+import { PACKAGE_URL, relayProcess, ZOD_URL } from '../support/processes.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 
@@ -71,7 +72,12 @@ test('an event that breaks its contract, or that the handler refuses, fails with
 test('R24: after a rollback, an unknown version or type makes only its key wait, and counts no attempt', async () => {
   const seen = [];
   const options = { types: ['price*'], maxAttempts: 1 };
-  const old = await handle(V1, ({ key }) => seen.push(key), options);
+  const old = await relayProcess(`
+    import { defineEvent, defineHandler } from '${PACKAGE_URL}';
+    import { z } from '${ZOD_URL}';
+    const V1 = defineEvent({ type: 'priced', schema: z.object({ euros: z.number() }) });
+    const handlers = [defineHandler(V1, ({ key }) => console.error(key))];
+    export default { database: '${db.url}', destinations: { main: { sink: 'handler', handlers, ...${JSON.stringify(options)} } } };`);
   await append('newer', { cents: 7, currency: 'NOK' }, 3);
   await append('newer', { euros: 1 });
   await append('unknown', {}, 1, 'price.frozen');
@@ -97,9 +103,10 @@ test('R24: after a rollback, an unknown version or type makes only its key wait,
       { processed: true },
     ]),
   );
-  await old.stop();
+  old.kill('SIGTERM');
+  expect(await old.exited).toMatchObject({ code: 0, stderr: 'known\n' });
   await handle(V3, ({ key }) => seen.push(key), options);
-  await eventually(() => expect(seen).toEqual(['known', 'newer', 'newer']));
+  await eventually(() => expect(seen).toEqual(['newer', 'newer']));
 });
 
 test('a process without the handlers registers the destination and leaves it to another', async () => {

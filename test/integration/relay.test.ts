@@ -342,3 +342,37 @@ describe('stop()', () => {
     await eventually(async () => expect(await db.count('outbox.leases')).toBe(0));
   });
 });
+
+test('a spare call goes beside calls that are all silent, but never past a concurrency that was set', async () => {
+  const answer = gate();
+  const before = ({ key }) => key === 'silent' && answer.opened;
+  const [spare, strict] = range(2).map(() =>
+    recorder({ batchSize: 1, spareCallAfterMs: 50, before }),
+  );
+  await runRelay(db, { spare: { sink: spare }, strict: { sink: strict, concurrency: 1 } });
+  await db.append('silent');
+  await eventually(() => expect([spare.calls.length, strict.calls.length]).toEqual([1, 1]));
+  await db.appendSeries(20);
+
+  await eventually(() => expect(spare.received).toHaveLength(20));
+  expect(strict.calls).toHaveLength(1);
+  answer.open();
+  await db.drained();
+});
+
+test('a retry gets the spare call when the retries that are under way are silent', async () => {
+  const [answer, erred] = [gate(), new Set()];
+  const sink = recorder({
+    batchSize: 1,
+    concurrency: 2,
+    spareCallAfterMs: 50,
+    before: ({ key }) =>
+      erred.has(key) ? key === 'silent' && answer.opened : Promise.reject(erred.add(key)),
+  });
+  await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+  await db.append('silent');
+  await eventually(() => expect(sink.calls).toHaveLength(2));
+  await db.append('other');
+  await eventually(() => expect(sink.labels()).toEqual(['other@1']));
+  answer.open();
+});

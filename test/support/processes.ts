@@ -11,6 +11,7 @@ export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const built = (path) => join(ROOT, 'dist', path);
 /** What a script outside this folder imports in place of `ferrybox`. */
 export const PACKAGE_URL = pathToFileURL(built('libs/core/src/index.js')).href;
+export const ZOD_URL = pathToFileURL(join(ROOT, 'node_modules/zod/index.js')).href;
 
 export function folder(files = {}) {
   const path = mkdtempSync(join(tmpdir(), 'ferrybox-case-'));

@@ -1,6 +1,10 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
 import { migrate, startRelay } from 'ferrybox/relay';
 import { defer } from './cleanup.js';
+import { gate } from './wait.js';
 
+const QUICK_RELAY = { pollMs: 25, shutdownTimeoutMs: 1000 };
 export const QUICK_BACKOFF = { initialMs: 10, maxMs: 100 };
 
 /** Starts a relay in this process. `logs` collects its lines from info up. */
@@ -10,13 +14,43 @@ export async function runRelay(db, destinations, options = {}) {
   const relay = await startRelay({
     database: db.url,
     destinations,
-    pollMs: 25,
-    shutdownTimeoutMs: 1000,
+    ...QUICK_RELAY,
     logger: { debug() {}, info: log('info'), warn: log('warn'), error: log('error') },
     ...options,
   });
   defer(() => relay.stop());
   return Object.assign(relay, { logs });
+}
+
+/** The same as a process of its own, which `stop()` sends SIGTERM. Sink objects are called from there. */
+export async function forkRelay(db, destinations, options = {}) {
+  const config = JSON.stringify(
+    { database: db.url, destinations, ...QUICK_RELAY, ...options },
+    (name, value) => (name === 'calls' || name === 'received' ? undefined : value),
+  );
+  const child = fork(new URL('remote-relay.js', import.meta.url).pathname, [config], {
+    execArgv: [],
+  });
+  const [exited, started, logs, calls] = [once(child, 'exit'), gate(), [], new Map()];
+  defer(() => (child.kill('SIGKILL'), exited));
+
+  child.on('message', async ({ log, call, aborted, events, context }: any) => {
+    if (log) return logs.push(log);
+    if (!call) return started.open();
+    if (aborted) return calls.get(call)?.abort(new Error('The call was aborted'));
+    const controller = new AbortController();
+    calls.set(call, controller);
+    const error = await destinations[context.destination].sink
+      .write(events, { ...context, signal: controller.signal })
+      .catch(({ name, message, retryAfterMs }) => ({ name, message, retryAfterMs }));
+    calls.delete(call);
+    child.send({ call, error }, () => {});
+  });
+  await Promise.race([
+    started.opened,
+    exited.then(() => Promise.reject(new Error('The relay ended'))),
+  ]);
+  return { logs, stop: () => (child.kill('SIGTERM'), exited) };
 }
 
 export const register = (db, destinations) => migrate({ database: db.url, destinations });

@@ -98,7 +98,7 @@ export class Deliveries {
   }
 
   async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
-    await this.source.work.query(`select "${this.source.config.schema}".record_call($1, $2, $3)`, [
+    await this.#select('record_call', [
       this.destination.name,
       seqsOf(deliveries),
       state === 'returned',
@@ -106,11 +106,7 @@ export class Deliveries {
   }
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
-    await this.source.work.query(`select "${this.source.config.schema}".note_error($1, $2, $3)`, [
-      this.destination.name,
-      event.seq,
-      error,
-    ]);
+    await this.#select('note_error', [this.destination.name, event.seq, error]);
   }
 
   maySend(deliveries: readonly Delivery[]): Promise<boolean> {
@@ -142,7 +138,10 @@ export class Deliveries {
   }
 
   #call<Result>(name: string, rest: unknown[]): Promise<Result[]> {
-    const values = [this.leaseId, this.destination.name, ...rest];
+    return this.#select(name, [this.leaseId, this.destination.name, ...rest]);
+  }
+
+  #select<Result>(name: string, values: unknown[]): Promise<Result[]> {
     const placeholders = values.map((_, index) => `$${index + 1}`).join(', ');
     return this.source.work.query<Result>(
       `select * from "${this.source.config.schema}".${name}(${placeholders}) as result`,

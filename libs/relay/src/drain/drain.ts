@@ -63,14 +63,22 @@ export class Drain {
 
     const courier = new Courier(source, route, this.#deliveries, this.#lease);
     this.#readRows = Math.min(Math.max(courier.batchSize, 8) * concurrency, MAX_BUSY_ROWS / 2);
-    this.#workload = new Workload(courier, concurrency, {
-      onRoom: () => this.#lookAgain(),
-      onOutcome: (outcome) => {
-        log.add(outcome);
-        this.#pace.count(!outcome.setback);
-        this.#alarm.ring();
+    // A limit that the user set is never passed.
+    const spareAfterMs = route.destination.concurrency
+      ? Infinity
+      : (route.sink.spareCallAfterMs ?? Infinity);
+    this.#workload = new Workload(
+      courier,
+      { concurrency, spareAfterMs },
+      {
+        onRoom: () => this.#lookAgain(),
+        onOutcome: (outcome) => {
+          log.add(outcome);
+          this.#pace.count(!outcome.setback);
+          this.#alarm.ring();
+        },
       },
-    });
+    );
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
@@ -122,6 +130,7 @@ export class Drain {
       this.#toFree = (await this.#deliveries.free()) > 0;
       this.#pace.readNow();
     }
+    this.#workload.startParcels();
     if (this.#workload.hasRoom && this.#pace.readAt <= performance.now()) await this.#read(lanes);
   }
 

@@ -82,7 +82,8 @@ export class Lease {
   }
 
   async #renew(giveUp: readonly number[]): Promise<void> {
-    const { schema, leaseMs } = this.source.config;
+    const { logger, config } = this.source;
+    const { schema, leaseMs } = config;
     const askedAt = performance.now();
     const { renewed, share, owned, after_crash } = only(
       await this.source.control.query<Renewal>(
@@ -92,6 +93,12 @@ export class Lease {
       ),
     );
     const changed = !this.valid || share !== this.share || String(owned) !== String(this.lanes);
+    if (!renewed && this.lanes.length > 0) {
+      logger.warn(
+        { destination: this.destination },
+        'lease ran out, so the calls that were under way may be repeated',
+      );
+    }
     if (!renewed) this.term++;
     if (after_crash) this.#watchUntil = performance.now() + WATCH_AFTER_CRASH_MS;
     this.#validUntil = askedAt + leaseMs;

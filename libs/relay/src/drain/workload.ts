@@ -9,6 +9,12 @@ export interface WorkloadEvents {
   readonly onRoom: () => void;
 }
 
+export interface CallLimits {
+  readonly concurrency: number;
+  /** When every call has been silent for this long, one more may begin. */
+  readonly spareAfterMs: number;
+}
+
 interface Parcel {
   readonly deliveries: readonly Delivery[];
   readonly current: () => boolean;
@@ -21,14 +27,14 @@ export class Workload {
   readonly #queue: Parcel[] = [];
   /** These get at most half of the calls, so that events which keep hanging cannot take them all. */
   readonly #retries: Parcel[] = [];
-  #running = 0;
-  #retrying = 0;
+  /** With the time at which each began, or last got an answer. */
+  readonly #running = new Map<Parcel, number>();
   #outcomes: Outcome[] = [];
   #outages = 0;
 
   constructor(
     private readonly courier: Courier,
-    private readonly concurrency: number,
+    private readonly limits: CallLimits,
     private readonly events: WorkloadEvents,
   ) {}
 
@@ -41,14 +47,14 @@ export class Workload {
   }
 
   get calling(): boolean {
-    return this.#running > 0;
+    return this.#running.size > 0;
   }
 
   /** Not while an outage is unrecorded: until then, a read would not know to pause. */
   get hasRoom(): boolean {
     return (
       this.#queue.length === 0 &&
-      this.#running < this.concurrency &&
+      this.#mayCall() &&
       !this.#outcomes.some(({ setback }) => setback?.outage)
     );
   }
@@ -81,7 +87,7 @@ export class Workload {
           current: stillCurrent,
         });
       }
-      this.#startParcels();
+      this.startParcels();
     };
   }
 
@@ -103,20 +109,37 @@ export class Workload {
     return outcomes.length - left.length;
   }
 
-  #startParcels(): void {
-    while (this.#running < this.concurrency) {
-      const retry = this.#retrying < this.concurrency / 2 ? this.#retries.shift() : undefined;
-      const parcel = retry ?? this.#queue.shift();
+  /** Begins the calls for which there is room. */
+  startParcels(): void {
+    while (this.#mayCall()) {
+      const parcel = this.#nextParcel();
       if (!parcel) return;
-      this.#running++;
-      if (retry) this.#retrying++;
+      this.#running.set(parcel, performance.now());
       void this.#send(parcel);
     }
   }
 
-  async #send({ deliveries, current }: Parcel): Promise<void> {
+  #mayCall(): boolean {
+    return this.#running.size < this.limits.concurrency || this.#allSilent();
+  }
+
+  #allSilent(): boolean {
+    const silentSince = performance.now() - this.limits.spareAfterMs;
+    return [...this.#running.values()].every((heardAt) => heardAt < silentSince);
+  }
+
+  #nextParcel(): Parcel | undefined {
+    if (this.#retries.length === 0) return this.#queue.shift();
+    const retrying = [...this.#running.keys()].filter(({ deliveries }) => deliveries[0]?.erred);
+    if (retrying.length < this.limits.concurrency / 2) return this.#retries.shift();
+    return this.#queue.shift() ?? (this.#allSilent() ? this.#retries.shift() : undefined);
+  }
+
+  async #send(parcel: Parcel): Promise<void> {
+    const { deliveries, current } = parcel;
     const unsent = new Set(deliveries);
     const report = (outcomes: readonly Outcome[]): void => {
+      this.#running.set(parcel, performance.now());
       for (const outcome of outcomes) {
         unsent.delete(outcome.delivery);
         if (outcome.setback?.outage) this.#outages++;
@@ -128,9 +151,8 @@ export class Workload {
       await this.courier.run({ parcel: deliveries, wanted: current, report });
     } finally {
       for (const delivery of unsent) this.#busy.delete(delivery);
-      this.#running--;
-      if (deliveries[0]?.erred) this.#retrying--;
-      this.#startParcels();
+      this.#running.delete(parcel);
+      this.startParcels();
       this.events.onRoom();
     }
   }
