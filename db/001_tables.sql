@@ -25,7 +25,8 @@ create table @schema@.events (
   tombstone boolean not null,
   origin text,
   occurred_at timestamptz not null,
-  recorded_at timestamptz not null
+  recorded_at timestamptz not null,
+  deliver_at timestamptz
 );
 create unique index events_by_key on @schema@.events (key, key_version) where key is not null;
 
@@ -78,6 +79,27 @@ create table @schema@.lanes (
   primary key (destination, lane)
 );
 
+-- When a destination with a rate limit may next be called, by any relay.
+create table @schema@.rate_limits (
+  destination text collate "C" primary key references @schema@.destinations on delete cascade,
+  next_at timestamptz not null
+);
+
+-- What the source knows of a projection's store, to notice when that has gone back in time.
+create table @schema@.projections (
+  destination text collate "C" primary key references @schema@.destinations on delete cascade,
+  -- New with each rebuild. A store that has another one has to be emptied.
+  epoch uuid not null default '00000000-0000-0000-0000-000000000000',
+  -- How many batches the store has confirmed.
+  batches bigint not null default 0,
+  -- While flags are being reset for a replay, how far that is. Nothing is delivered meanwhile.
+  reset_seq bigint,
+  -- The last seq of the newest replay. Null until a relay has begun it.
+  last_seq bigint,
+  -- Why the store cannot be readied for it.
+  last_error text
+);
+
 create function @schema@.lane_count() returns integer
 language sql immutable
 return 16;
@@ -99,6 +121,7 @@ create table @schema@.deliveries (
   delivered_at timestamptz,
 
   -- The columns from here on are the relay's own.
+  -- The end of a back-off, or the event's deliver_at.
   retry_at timestamptz,
   key_id bigint,
   -- Size of payload and metadata, so that a batch is cut before any payload is read.
@@ -124,12 +147,13 @@ create table @schema@.deliveries (
 create index deliveries_ready on @schema@.deliveries (destination, lane, event_seq)
   where not processed and not held and failed_at is null and retry_at is null;
 
--- Outages first, then deliveries that have seldom erred, so that hopeless ones do not delay them.
-create function @schema@.retry_rank(outage boolean, attempts integer) returns integer
+-- Outages first, then events that waited for their deliver_at, then deliveries that have seldom
+-- erred, so that hopeless ones do not delay them.
+create function @schema@.retry_rank(outage boolean, attempts integer, last_error text) returns integer
 language sql immutable
-return case when outage then 0 when attempts <= 3 then 1 else 2 end;
+return case when outage then 0 when last_error is null then 1 when attempts <= 3 then 2 else 3 end;
 
-create index deliveries_retrying on @schema@.deliveries (destination, @schema@.retry_rank(outage, attempts), retry_at)
+create index deliveries_retrying on @schema@.deliveries (destination, @schema@.retry_rank(outage, attempts, last_error), retry_at)
   where not processed and not held and failed_at is null and retry_at is not null;
 
 create index deliveries_owed_by_key on @schema@.deliveries (destination, key_id, event_seq)

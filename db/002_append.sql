@@ -23,7 +23,8 @@ create function @schema@.append(
   metadata jsonb default null,
   occurred_at timestamptz default null,
   tombstone boolean default false,
-  origin text default null
+  origin text default null,
+  deliver_at timestamptz default null
 ) returns uuid
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
@@ -61,6 +62,10 @@ begin
     perform @schema@.refuse_event('occurred_at is outside the years 1 to 9999', 'Leave it out for the present time');
   elsif octet_length(origin) not between 1 and 255 then
     perform @schema@.refuse_event('origin must be 1 to 255 bytes long', 'Pass a word such as ''import'', or leave it out');
+  elsif deliver_at is not null and key is not null then
+    perform @schema@.refuse_event('deliver_at would hold up the later events of its key', 'Pass NULL for the key');
+  elsif deliver_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
+    perform @schema@.refuse_event('deliver_at is outside the years 1 to 9999', 'Leave it out to deliver at once');
   end if;
 
   id := coalesce(id, @schema@.new_event_id());
@@ -75,10 +80,11 @@ begin
   end if;
 
   insert into @schema@.events as e (
-    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at,
+    deliver_at
   ) values (
     id, type, schema_version, key, new_version, payload, coalesce(metadata, '{}'), tombstone, origin,
-    coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    coalesce(occurred_at, clock_timestamp()), clock_timestamp(), deliver_at
   )
   on conflict on constraint events_id_key do nothing
   returning e.seq into new_seq;
@@ -103,8 +109,8 @@ begin
       to_json(key), new_version - 1, expected_version);
   end if;
 
-  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes)
-  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes
+  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at)
+  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes, deliver_at
   from @schema@.destinations d
   where type like any (d.patterns) and (d.imports or origin is distinct from 'import');
 
@@ -127,7 +133,7 @@ begin
   into fault
   from jsonb_array_elements(events) e, jsonb_each(e - 'payload' - 'metadata') field, jsonb_extract_path_text(
     '{"type": "string", "key": "string", "schema_version": "number", "id": "string", "origin": "string",
-      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean"}', field.key) wanted
+      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean", "deliver_at": "string"}', field.key) wanted
   where wanted is null or jsonb_typeof(field.value) not in (wanted, 'null')
   limit 1;
   if found then
@@ -153,7 +159,8 @@ begin
       nullif(event -> 'metadata', 'null'),
       (event ->> 'occurred_at')::timestamptz,
       (event ->> 'tombstone')::boolean,
-      event ->> 'origin'
+      event ->> 'origin',
+      (event ->> 'deliver_at')::timestamptz
     );
   end loop;
 end

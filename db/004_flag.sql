@@ -32,6 +32,9 @@ begin
   new.generation := old.generation + 1;
   new.failed_at := null;
   new.retry_at := null;
+  if old.key_id is null and not new.processed then
+    new.retry_at := (select deliver_at from @schema@.events where seq = old.event_seq and deliver_at > now());
+  end if;
   new.outage := false;
   new.held := false;
   new.crashes := 0;

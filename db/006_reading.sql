@@ -2,14 +2,15 @@
 -- For the same reason "x between v and v order by x" stands for "x = v": only the intended index
 -- gives that order, so the planner cannot walk the primary key instead.
 
--- False while a destination waits for its history or for an outage to end.
+-- False while a destination waits for its history, for a replay to be set up, or for an outage to end.
 create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
   return not exists (select from @schema@.backfills where destination = p_destination)
+    and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
     and (
       select retry_at from @schema@.deliveries
-      where destination = p_destination and @schema@.retry_rank(outage, attempts) = 0 and retry_at > now()
+      where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error) = 0 and retry_at > now()
         and not processed and not held and failed_at is null
       order by retry_at limit 1
     ) is null;
@@ -18,7 +19,7 @@ $$;
 
 -- What there is to do for each destination, in one query however many there are.
 create function @schema@.find_work(p_destinations text[], p_continues boolean[])
-returns table (destination text, backfill boolean, due boolean, to_free boolean, unowned boolean)
+returns table (destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
@@ -27,15 +28,16 @@ begin
   select
     w.name,
     exists (select from @schema@.backfills b where b.destination = w.name),
+    exists (select from @schema@.projections p where p.destination = w.name and p.reset_seq is not null),
     @schema@.is_open(w.name) and (
       (select true from @schema@.deliveries d
        where d.destination = w.name
          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
        order by d.lane, d.event_seq limit 1) is not null
       or exists (
-        select from generate_series(0, 2) r (rank), lateral (
+        select from generate_series(0, 3) r (rank), lateral (
           select from @schema@.deliveries d
-          where d.destination = w.name and @schema@.retry_rank(d.outage, d.attempts) = r.rank and d.retry_at <= now()
+          where d.destination = w.name and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
             and not d.processed and not d.held and d.failed_at is null
           order by d.retry_at limit 1) due)),
     (select true from @schema@.deliveries d
@@ -99,7 +101,7 @@ begin
   ), retries as (
     select due.* from generate_series(0, p_last_rank) r (rank), lateral (
       select * from @schema@.deliveries d
-      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts) = r.rank and d.retry_at <= now()
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
         and d.lane = any (p_lanes)
         and d.event_seq not in (select unnest(p_busy_seqs))
@@ -118,7 +120,7 @@ begin
        and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
      order by p.key_id desc, p.event_seq desc limit 1),
     b.key_id, b.lane, b.generation, b.attempts, b.crashes, b.bytes,
-    b.retry_at is not null and not b.outage,
+    b.retry_at is not null and b.last_error is not null and not b.outage,
     b.confirmed_generation >= b.demanded_generation,
     (select s.side_effect from @schema@.destinations s where s.name = p_destination),
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
@@ -148,5 +150,30 @@ begin
       where event_seq = seq and destination = p_destination
       for no key update skip locked) d
     where not d.processed and d.confirmed_generation < d.demanded_generation and d.lane = any (owned));
+end
+$$;
+
+-- Books a call that uses up p_milliseconds of a destination's rate limit, if it is due soon. Booking
+-- further ahead would waste the turns of a relay that stops. wait_ms is until the call, or the next try.
+create function @schema@.book_call(
+  p_destination text, p_milliseconds float8, out booked boolean, out wait_ms float8
+)
+language plpgsql set lock_timeout = '4s' as $$
+declare
+  ahead_ms constant float8 := 250;
+begin
+  perform set_config('synchronous_commit', 'off', true);
+  insert into @schema@.rate_limits values (p_destination, clock_timestamp()) on conflict do nothing;
+  select greatest(0, date_part('epoch', next_at - clock_timestamp()) * 1000) into wait_ms
+  from @schema@.rate_limits where destination = p_destination for update;
+
+  booked := wait_ms <= ahead_ms;
+  if booked then
+    update @schema@.rate_limits
+    set next_at = greatest(next_at, clock_timestamp()) + p_milliseconds * interval '1 millisecond'
+    where destination = p_destination;
+  else
+    wait_ms := wait_ms - ahead_ms * random();
+  end if;
 end
 $$;

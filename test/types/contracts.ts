@@ -1,6 +1,14 @@
 // Compiled by package.test.ts against the built package. Each @ts-expect-error must be needed.
-import { defineEvent, defineHandler, type EventOf, type Outbox, transaction } from 'ferrybox';
-import { Handles } from 'ferrybox/nest';
+import {
+  defineEvent,
+  defineHandler,
+  defineProjection,
+  type ProjectionContext,
+  type EventOf,
+  type Outbox,
+  transaction,
+} from 'ferrybox';
+import { Handles, Projects } from 'ferrybox/nest';
 import { defineConfig } from 'ferrybox/relay';
 import type { Kysely } from 'kysely';
 import type { Pool } from 'pg';
@@ -61,8 +69,34 @@ export class Mailer {
   }
 }
 
+export class Totals {
+  @Projects('totals', OrderPlaced)
+  async right(
+    { payload }: EventOf<typeof OrderPlaced>,
+    { query }: ProjectionContext,
+  ): Promise<number> {
+    const [row] = await query<{ total: number }>('select $1 as total', [payload.currency]);
+    return row.total;
+  }
+
+  // @ts-expect-error -- a plain handler has no transaction
+  @Handles('mail', OrderPlaced)
+  wrong(_: EventOf<typeof OrderPlaced>, { query }: ProjectionContext): unknown {
+    return query;
+  }
+}
+
 export default defineConfig({
   destinations: {
+    totals: {
+      sink: 'projection',
+      tables: ['totals'],
+      handlers: [
+        defineProjection(OrderPlaced, ({ payload }, { append }) =>
+          append(Other.create({ name: payload.currency })),
+        ),
+      ],
+    },
     code: {
       sink: 'handler',
       handlers: [

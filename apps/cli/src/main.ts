@@ -5,6 +5,7 @@ import { FerryboxError } from 'ferrybox';
 import { Unreachable } from '#core/database/database.js';
 import { describeError, printable } from '#core/describe-error.js';
 import { migrateCommand } from './migrate-command.js';
+import { rebuildCommand } from './rebuild-command.js';
 import { relayCommand } from './relay-command.js';
 
 const FAILED = 1;
@@ -35,6 +36,14 @@ program
   .description('deliver events until SIGTERM or SIGINT')
   .option(...CONFIG)
   .action(relayCommand);
+
+program
+  .command('rebuild')
+  .description('have the running relays empty a projection and replay its history')
+  .argument('<destination>', 'the name of the projection')
+  .option(...CONFIG)
+  .option('--no-wait', 'only ask for it, without following its progress')
+  .action(rebuildCommand);
 
 function wholeNumber(text: string): number {
   if (!/^\d{1,6}$/.test(text)) throw new InvalidArgumentError('Give a whole number, such as 9.');

@@ -1,6 +1,13 @@
 export { type ErrorCode, FerryboxError } from './errors.js';
 export { type Contract, defineEvent, type EventDefinition } from './events/define-event.js';
-export { defineHandler, type Handler, type HandlerContext } from './events/handler.js';
+export {
+  defineHandler,
+  defineProjection,
+  type Handler,
+  type HandlerContext,
+  type Projection,
+  type ProjectionContext,
+} from './events/handler.js';
 export type { EventOptions, NewEvent } from './events/new-event.js';
 export type { EventOf, ReceivedEvent } from './events/read-event.js';
 export { LIMITS } from './limits.js';
@@ -10,6 +17,7 @@ export {
   type DueEvent,
   Outage,
   Refusal,
+  RetryLater,
   type Sink,
   type StoredEvent,
   type WriteContext,

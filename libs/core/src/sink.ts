@@ -43,7 +43,7 @@ export interface Sink {
   readonly timeoutMs?: number;
   /**
    * When every call has been silent for this long, one more may begin, in case their connections
-   * are half-open. Never for a destination that sets `concurrency`.
+   * are half-open. Never for a destination that sets `concurrency` or `rateLimit`.
    */
   readonly spareCallAfterMs?: number;
   /** Text to keep out of stored errors and logs. */
@@ -57,6 +57,12 @@ export interface Sink {
   write(events: readonly DueEvent[], context: WriteContext): Promise<void>;
 
   close?(): void | Promise<void>;
+}
+
+/** A sink whose store keeps a record of what it has applied, and can be given it all again. */
+export interface ReplayingSink extends Sink {
+  /** Readies the store for the replay that was asked for. Returns its epoch, if it is still wanted. */
+  prepareReplay(outboxId: string): Promise<string | undefined>;
 }
 
 /** Thrown by a sink or handler: this event will never be accepted as it is. Its delivery fails. */
@@ -73,6 +79,20 @@ export class Outage extends Error {
   constructor(message: string, options: ErrorOptions & { retryAfterMs?: number } = {}) {
     super(message, options);
     this.retryAfterMs = options.retryAfterMs;
+  }
+}
+
+/** Thrown by a sink or handler: try this event again after a while. Only its key waits. */
+export class RetryLater extends Error {
+  override readonly name = 'RetryLater';
+
+  /** `retryAfterMs` can be up to 30 days. */
+  constructor(
+    readonly retryAfterMs: number,
+    message = `Asked to be tried again in ${retryAfterMs} ms`,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
   }
 }
 

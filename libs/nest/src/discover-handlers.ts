@@ -2,7 +2,7 @@ import { ContextIdFactory, type DiscoveryService, type ModuleRef } from '@nestjs
 import { invalidConfig } from '#core/config/setting.js';
 import type { Handler } from '#core/events/handler.js';
 import { quote } from '#core/path.js';
-import type { FerryboxOptions } from '#relay/index.js';
+import type { DestinationOptions, FerryboxOptions } from '#relay/index.js';
 import { bindingsOf } from './handles.js';
 
 type Provider = ReturnType<DiscoveryService['getProviders']>[number];
@@ -23,11 +23,11 @@ export function withDiscoveredHandlers(
     if (typeof target !== 'object' || target === null || seen.has(target)) continue;
     seen.add(target);
 
-    for (const { destination, contract, method } of bindingsOf(target)) {
+    for (const { sink, destination, contract, method } of bindingsOf(target)) {
       const declared = destinations[destination];
-      if (declared?.sink !== 'handler') {
+      if (declared?.sink !== sink) {
         throw invalidConfig(
-          `${target.constructor.name}.${String(method)} handles the destination ${quote(destination)}. Declare that in the relay module's destinations, with sink: "handler"`,
+          `${target.constructor.name}.${String(method)} handles the destination ${quote(destination)}. Declare that in the relay module's destinations, with sink: "${sink}"`,
         );
       }
       const handle: Handler['handle'] = async (event, context) => {
@@ -36,8 +36,8 @@ export function withDiscoveredHandlers(
       };
       destinations[destination] = {
         ...declared,
-        handlers: [...(declared.handlers ?? []), { contract, handle }],
-      };
+        handlers: [...(declared.handlers ?? []), { contract, sink, handle }],
+      } as DestinationOptions;
     }
   }
   return { ...options, destinations };

@@ -1,6 +1,6 @@
 export { Outbox } from '#core/writer/outbox.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';
-export { Handles } from './handles.js';
+export { Handles, Projects } from './handles.js';
 export { OutboxHealth } from './outbox-health.js';
 export { RelayHealth } from './relay-health.js';

@@ -3,6 +3,7 @@ import { runBackfills } from '#core/destinations/backfill.js';
 import { Alarm } from './alarm.js';
 import { Drain } from './drain/drain.js';
 import { Jobs } from './jobs/jobs.js';
+import { replays, runReplay } from './replay.js';
 import type { Route, Source } from './source.js';
 import { Trouble } from './trouble.js';
 
@@ -13,6 +14,7 @@ const REPORT_WAIT_AFTER_MS = 3000;
 interface Work {
   destination: string;
   backfill: boolean;
+  replay: boolean;
   due: boolean;
   to_free: boolean;
   unowned: boolean;
@@ -34,11 +36,15 @@ export class Dispatcher {
   ) {
     const tasks = new Map<string, () => Promise<void>>();
     for (const route of routes) {
-      const { name } = route.destination;
+      const {
+        sink,
+        destination: { name },
+      } = route;
       const drain = new Drain(source, route);
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());
       tasks.set(`backfill:${name}`, () => this.#backfill(name));
+      if (replays(sink)) tasks.set(`replay:${name}`, () => runReplay(source, name, sink));
     }
     this.jobs = new Jobs(source, tasks);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
@@ -79,8 +85,9 @@ export class Dispatcher {
       { timeoutMs: POLL_TIMEOUT_MS },
     );
     const tasks: string[] = [];
-    for (const { destination, backfill, due, to_free: toFree, unowned } of found) {
+    for (const { destination, backfill, replay, due, to_free: toFree, unowned } of found) {
       if (backfill) tasks.push(`backfill:${destination}`);
+      if (replay) tasks.push(`replay:${destination}`);
       if (!due && !toFree) continue;
       this.#drains.get(destination)?.wake({ toFree, unowned });
       tasks.push(`drain:${destination}`);

@@ -1,4 +1,5 @@
 export type { DestinationOptions } from '#sinks/registry.js';
 export { migrate, type MigrationReport } from './migrate.js';
 export { defineConfig, type FerryboxOptions } from './options.js';
+export { rebuild, type RebuildProgress } from './rebuild.js';
 export { type Relay, startRelay } from './relay.js';

@@ -63,7 +63,7 @@ class RunningRelay implements Relay {
   async start(): Promise<void> {
     const { config, sinks, logger } = this.options;
     for (const { destination, open } of sinks) {
-      const sink = await open();
+      const sink = await open(config);
       if (sink) this.#routes.push({ destination, sink });
       else
         logger.warn(

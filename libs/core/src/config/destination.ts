@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
-import type { Handler } from '../events/handler.js';
+import type { Handler, Projection } from '../events/handler.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
 import type { Sink } from '../sink.js';
@@ -63,8 +63,17 @@ const common = z.object({
   batchSize: z.int().min(1).max(10_000).optional(),
   concurrency: z.int().min(1).max(1000).optional(),
   timeoutMs: milliseconds.optional(),
+  /** At most this many events in this time, from all relays together, evenly spread. */
+  rateLimit: z
+    .strictObject({ events: z.int().min(1), perMs: milliseconds.default(1000) })
+    .optional(),
   handlers: z
-    .array(z.custom<Handler>(hasMethod('handle'), 'must be made by defineHandler()'))
+    .array(
+      z.custom<Handler | Projection>(
+        hasMethod('handle'),
+        'must be made by defineHandler() or defineProjection()',
+      ),
+    )
     .readonly()
     .optional(),
 });

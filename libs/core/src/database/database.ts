@@ -4,6 +4,7 @@ import { type OwnedPool, openPool } from './pool.js';
 export type Query = <Row = Record<string, unknown>>(
   sql: string,
   values?: unknown[],
+  config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended' },
 ) => Promise<Row[]>;
 
 export interface CallOptions {
@@ -120,8 +121,8 @@ export class Database {
 }
 
 function queryOn(client: pg.PoolClient): Query {
-  return async <Row>(sql: string, values?: unknown[]) =>
-    (await client.query(sql, values)).rows as Row[];
+  return async <Row>(...[text, values, config]: Parameters<Query>) =>
+    (await client.query({ ...config, text, values })).rows as Row[];
 }
 
 async function inTransaction<T>(

@@ -1,9 +1,9 @@
 import type { Database } from '../database/database.js';
 
 export interface Lag {
-  /** Deliveries whose flag is false, failed and held ones included. */
+  /** Deliveries whose flag is false, failed and held ones included, but none before its `deliverAt`. */
   readonly owed: number;
-  /** Seconds since the oldest of those events was recorded, or 0. */
+  /** Seconds since the oldest of those events was recorded or came due, or 0. */
   readonly seconds: number;
 }
 
@@ -14,11 +14,13 @@ export async function measureLag(
   destination: string,
 ): Promise<Lag | undefined> {
   const [lag] = await db.query<Lag>(
-    `select o.owed::float8, coalesce(date_part('epoch', now() - e.recorded_at), 0) as seconds
+    `select o.owed::float8,
+       coalesce(date_part('epoch', now() - least(greatest(e.recorded_at, e.deliver_at), o.due_at)), 0) as seconds
      from "${schema}".destinations d,
        lateral (
-         select count(*) as owed, min(event_seq) as seq from "${schema}".deliveries
-         where destination = d.name and not processed) o
+         select count(*) as owed, min(event_seq) filter (where due_at is null) as seq, min(due_at) as due_at
+         from "${schema}".deliveries, lateral (select case when last_error is null then retry_at end) s (due_at)
+         where destination = d.name and not processed and (due_at is null or due_at <= now())) o
        left join "${schema}".events e on e.seq = o.seq
      where d.name = $1`,
     [destination],

@@ -55,6 +55,8 @@ export function defineEvent<Schema extends z.ZodType>(
         id: null,
         expectedVersion: null,
         tombstone: false,
+        deliverAt: null,
+        origin: null,
       };
       return withOptions(event, options);
     });

@@ -16,6 +16,10 @@ export interface EventOptions {
   readonly occurredAt?: Date;
   /** Says that the key was deleted, so mirrors remove its row. */
   readonly tombstone?: boolean;
+  /** No destination gets the event before this time. Only for an event without a key. */
+  readonly deliverAt?: Date;
+  /** Where the event comes from. Side effects leave out `"import"`, unless they ask for it. */
+  readonly origin?: string;
 }
 
 // A registered symbol, so that events pass between two loaded copies of the package.
@@ -33,15 +37,25 @@ export interface NewEvent {
   readonly id: string | null;
   readonly expectedVersion: number | null;
   readonly tombstone: boolean;
+  readonly deliverAt: string | null;
+  readonly origin: string | null;
 }
 
-const OPTIONS = ['id', 'expectedVersion', 'metadata', 'occurredAt', 'tombstone'];
+const OPTIONS = [
+  'id',
+  'expectedVersion',
+  'metadata',
+  'occurredAt',
+  'tombstone',
+  'deliverAt',
+  'origin',
+];
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 
 /** A frozen copy of the event, with the options applied. */
 export function withOptions(event: NewEvent, options: EventOptions): NewEvent {
   checkOptions(options, event.key);
-  const { id, expectedVersion, metadata, occurredAt, tombstone } = options;
+  const { id, expectedVersion, metadata, occurredAt, tombstone, deliverAt, origin } = options;
   return Object.freeze({
     ...event,
     id: id ?? event.id,
@@ -49,6 +63,8 @@ export function withOptions(event: NewEvent, options: EventOptions): NewEvent {
     metadataJson: metadata ? mergeMetadata(event.metadataJson, metadata) : event.metadataJson,
     occurredAt: occurredAt?.toISOString() ?? event.occurredAt,
     tombstone: tombstone ?? event.tombstone,
+    deliverAt: deliverAt?.toISOString() ?? event.deliverAt,
+    origin: origin ?? event.origin,
   });
 }
 
@@ -84,10 +100,25 @@ function checkOptions(options: object, key: string | null): void {
     (version) => Number.isSafeInteger(version) && (version as number) >= 0,
     'must be a whole number, 0 for a key that has no events',
   );
+  for (const name of ['occurredAt', 'deliverAt']) {
+    demand(
+      name,
+      (date) => types.isDate(date) && isStorableDate(date),
+      'must be a Date in the years 1 to 9999',
+    );
+  }
   demand(
-    'occurredAt',
-    (date) => types.isDate(date) && isStorableDate(date),
-    'must be a Date in the years 1 to 9999',
+    'deliverAt',
+    () => key === null,
+    'would hold up the later events of its key. Use a contract that has no key',
+  );
+  demand(
+    'origin',
+    (origin) =>
+      typeof origin === 'string' &&
+      /^[^\0\p{Surrogate}]+$/u.test(origin) &&
+      Buffer.byteLength(origin) <= 255,
+    'must be a word of 1 to 255 bytes, such as "import"',
   );
   for (const name of ['expectedVersion', 'tombstone']) {
     demand(name, (value) => key !== null || value === false, 'needs a key. Give the contract one');

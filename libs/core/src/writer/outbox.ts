@@ -18,7 +18,7 @@ export interface OutboxOptions {
 }
 
 /** The options that can hold for every event of a batch. */
-export type BatchOptions = Pick<EventOptions, 'metadata' | 'occurredAt'>;
+export type BatchOptions = Pick<EventOptions, 'metadata' | 'occurredAt' | 'deliverAt' | 'origin'>;
 
 const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
   FB001: 'invalid_event',
@@ -62,7 +62,7 @@ export class Outbox {
   }
 
   #appendOne(trx: Transaction, event: NewEvent): Promise<string[]> {
-    return this.#query(trx, 'append($1, $2, $3, $4, $5, $6, $7, $8, $9)', [
+    return this.#query(trx, 'append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)', [
       event.type,
       event.key,
       event.payloadJson,
@@ -72,6 +72,8 @@ export class Outbox {
       event.metadataJson,
       event.occurredAt,
       event.tombstone,
+      event.origin,
+      event.deliverAt,
     ]);
   }
 
@@ -92,14 +94,18 @@ export class Outbox {
   }
 }
 
-function prepare(given: unknown, options: EventOptions | undefined): NewEvent {
+export function checkEvent(given: unknown): NewEvent {
   if (!(CREATED in Object(given))) {
     throw new FerryboxError(
       'invalid_event',
       'append() takes events made by a contract. Pass OrderPlaced.create(payload), not the payload.',
     );
   }
-  const event = given as NewEvent;
+  return given as NewEvent;
+}
+
+function prepare(given: unknown, options: EventOptions | undefined): NewEvent {
+  const event = checkEvent(given);
   return options ? validating(event.type, () => withOptions(event, options)) : event;
 }
 
@@ -122,6 +128,8 @@ function batchJson(events: readonly NewEvent[]): string {
       expected_version: event.expectedVersion,
       occurred_at: event.occurredAt,
       tombstone: event.tombstone,
+      origin: event.origin,
+      deliver_at: event.deliverAt,
     };
     const item = withRawJson(fields, {
       payload: event.payloadJson,

@@ -8,6 +8,7 @@ import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
 import { type Delivery, type Outcome, threadOf } from './delivery.js';
 import type { Lease } from './lease.js';
+import { waitForRoom } from './rate-limit.js';
 import { decide, isKind } from './retry.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -36,7 +37,12 @@ export class Courier {
     private readonly lease: Lease,
   ) {
     const { destination, sink } = route;
-    this.batchSize = Math.min(sink.batchSize, destination.batchSize ?? Infinity, 10_000);
+    this.batchSize = Math.min(
+      sink.batchSize,
+      destination.batchSize ?? Infinity,
+      destination.rateLimit?.events ?? Infinity,
+      10_000,
+    );
     this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
@@ -78,13 +84,20 @@ export class Courier {
       const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
       return { error: new Refusal(why) };
     }
-    const result = await watchingForCrashes(this.deliveries, this.lease, call, async () => {
-      if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
-      return wanted() ? this.#write(call) : 'unsent';
-    }).catch((): Result => 'unsent');
+    const result = await this.#send(call, wanted).catch((): Result => 'unsent');
     // The next read may bring the same rows, so a locked row or a failing source must not spin it.
     if (result === 'unsent' && wanted()) await sleep(UNSENT_PAUSE_MS);
     return result;
+  }
+
+  /** Rejects only if the source does. */
+  async #send(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
+    const { rateLimit } = this.route.destination;
+    if (rateLimit) await waitForRoom(this.deliveries, rateLimit, call.length, wanted);
+    return watchingForCrashes(this.deliveries, this.lease, call, async () => {
+      if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
+      return wanted() ? this.#write(call) : 'unsent';
+    });
   }
 
   /** Ends at the deadline even if the sink ignores its signal. */

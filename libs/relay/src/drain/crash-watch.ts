@@ -1,4 +1,5 @@
 import { within } from '#core/deadline.js';
+import { inTurn } from '../in-turn.js';
 import type { Deliveries } from './deliveries.js';
 import type { Delivery } from './delivery.js';
 import type { Lease } from './lease.js';
@@ -11,7 +12,6 @@ const QUIET_MS = 5000;
 
 // Shared by every destination, because what ends the process ends it for all of them.
 const underWay = new Set<Promise<unknown>>();
-const lines = new WeakMap<object, Promise<unknown>>();
 let quiet: Promise<unknown> | undefined;
 
 /**
@@ -58,13 +58,4 @@ async function alone<T>(work: () => Promise<T>): Promise<T> {
   quiet = othersEnded.then(() => briefly(call)).finally(() => (quiet = undefined));
   await quiet;
   return call;
-}
-
-function inTurn<T>(line: object, work: () => Promise<T>): Promise<T> {
-  const turn = (lines.get(line) ?? Promise.resolve()).then(work);
-  lines.set(
-    line,
-    turn.catch(() => undefined),
-  );
-  return turn;
 }

@@ -5,7 +5,7 @@ import type { Delivery, Outcome } from './delivery.js';
 import type { Blockage } from './order.js';
 
 /** Which retries a read takes, by `retry_rank()`. */
-const LAST_RANK = { outages: 0, 'seldom erred': 1, all: 2 };
+const LAST_RANK = { 'never erred': 1, 'seldom erred': 2, all: 3 };
 
 export interface ReadRequest {
   readonly lanes: readonly number[];
@@ -107,6 +107,16 @@ export class Deliveries {
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
     await this.#select('note_error', [this.destination.name, event.seq, error]);
+  }
+
+  async bookCall(costMs: number): Promise<{ booked: boolean; waitMs: number }> {
+    const { booked, wait_ms } = only(
+      await this.#select<{ booked: boolean; wait_ms: number }>('book_call', [
+        this.destination.name,
+        costMs,
+      ]),
+    );
+    return { booked, waitMs: wait_ms };
   }
 
   maySend(deliveries: readonly Delivery[]): Promise<boolean> {

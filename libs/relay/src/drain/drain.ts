@@ -64,9 +64,8 @@ export class Drain {
     const courier = new Courier(source, route, this.#deliveries, this.#lease);
     this.#readRows = Math.min(Math.max(courier.batchSize, 8) * concurrency, MAX_BUSY_ROWS / 2);
     // A limit that the user set is never passed.
-    const spareAfterMs = route.destination.concurrency
-      ? Infinity
-      : (route.sink.spareCallAfterMs ?? Infinity);
+    const limited = route.destination.concurrency ?? route.destination.rateLimit;
+    const spareAfterMs = limited ? Infinity : (route.sink.spareCallAfterMs ?? Infinity);
     this.#workload = new Workload(
       courier,
       { concurrency, spareAfterMs },
@@ -157,7 +156,7 @@ export class Drain {
 
   async #read(lanes: readonly number[]): Promise<void> {
     const paced = this.#pace.beginRead(performance.now());
-    const retries = this.#workload.retriesWaiting ? 'outages' : paced;
+    const retries = this.#workload.retriesWaiting ? 'never erred' : paced;
     const { busy } = this.#workload;
     const bytes = busy.reduce((room, delivery) => room - delivery.bytes, MAX_BUSY_BYTES);
     const rows = Math.min(this.#readRows, MAX_BUSY_ROWS - busy.length);

@@ -5,12 +5,17 @@ export type RetryPolicy = Pick<Destination, 'backoff' | 'maxAttempts'>;
 
 /** The longest that a destination can ask to be left alone. */
 export const MAX_RETRY_AFTER_MS = 600_000;
+/** One event can ask for longer, as it holds up nothing but its key. */
+const MAX_RETRY_LATER_MS = 30 * 86_400_000;
 
 // The column is a 32-bit integer, and a confirmation adds one more.
 const MAX_COUNTED_ATTEMPTS = 2_000_000_000;
 
 /** By name, because a sink may come with its own copy of these classes. */
-export function isKind(error: unknown, kind: 'Refusal' | 'Outage' | 'UnknownEvent'): boolean {
+export function isKind(
+  error: unknown,
+  kind: 'Refusal' | 'Outage' | 'RetryLater' | 'UnknownEvent',
+): boolean {
   return (Object(error) as Error).name === kind;
 }
 
@@ -37,7 +42,7 @@ export function decide(
   const askedMs = Number((Object(error) as { retryAfterMs?: unknown }).retryAfterMs) || 0;
   const retryMs = Math.max(
     backoffMs(policy, attempts, chance),
-    Math.min(askedMs, MAX_RETRY_AFTER_MS),
+    Math.min(askedMs, isKind(error, 'RetryLater') ? MAX_RETRY_LATER_MS : MAX_RETRY_AFTER_MS),
   );
   return { attempts, retryMs, outage };
 }

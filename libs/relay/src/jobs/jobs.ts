@@ -47,7 +47,7 @@ export class Jobs {
     if (this.source.stopping.aborted) return;
     if (this.#runner?.ended) this.#restart();
 
-    for (const task of tasks) {
+    for (const task of tasks.filter((name) => name in this.#taskList)) {
       const { at, times } = this.#asked.get(task) ?? { at: -Infinity, times: 0 };
       if (this.#running.has(task) || performance.now() - at < ASK_AGAIN_MS) continue;
       // A runner is judged by the jobs that it starts: it can look alive and never fetch one.

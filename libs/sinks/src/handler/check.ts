@@ -3,8 +3,15 @@ import { takes } from '#core/destinations/type-patterns.js';
 import { quote } from '#core/path.js';
 
 /** Refuses handlers that would never be called, and listed types that would wait for ever. */
-export function checkHandlers({ name, types, handlers = [] }: Destination): void {
+export function checkHandlers({ name, sink, types, handlers = [] }: Destination): void {
   if (!types) throw invalidDestination(name, 'calls handlers, so it must list their types');
+  if (handlers.some((handler) => handler.sink !== sink)) {
+    const maker = sink === 'handler' ? 'defineHandler()' : 'defineProjection()';
+    throw invalidDestination(
+      name,
+      `has a handler for another kind of sink. Make each with ${maker}`,
+    );
+  }
   const handled = handlers.map(({ contract }) => contract.type);
 
   for (const [index, type] of handled.entries()) {

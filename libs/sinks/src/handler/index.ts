@@ -1,23 +1,18 @@
+import { derivedId } from '#core/derived-id.js';
 import type { Handler } from '#core/events/handler.js';
-import { readEvent } from '#core/events/read-event.js';
-import { quote } from '#core/path.js';
-import { type Sink, UnknownEvent } from '#core/sink.js';
+import type { Sink } from '#core/sink.js';
+import { byType } from './lookup.js';
 
-/** Calls the handler of each event's type, with the event upgraded and validated. */
+/** Calls the application's own code, an event at a time. */
 export function handlerSink(handlers: readonly Handler[]): Sink {
-  const byType = new Map(handlers.map((handler) => [handler.contract.type, handler]));
+  const handle = byType(handlers);
   return {
     batchSize: 1,
     concurrency: 8,
     async write(events, { destination, signal }) {
       for (const event of events) {
-        const handler = byType.get(event.type);
-        if (!handler) {
-          throw new UnknownEvent(
-            `This process has no handler for ${quote(event.type)}. Deploy one, or skip the delivery.`,
-          );
-        }
-        await handler.handle(readEvent(handler.contract, event), { destination, signal });
+        const idempotencyKey = derivedId(event.id, destination);
+        await handle(event, { destination, idempotencyKey, attempt: event.attempt, signal });
       }
     },
   };

@@ -26,3 +26,7 @@ function mayBeOneRow(error: unknown): boolean {
     codeOf(error).startsWith('42') && (routine === 'ExecWithCheckOptions' || where !== undefined)
   );
 }
+
+export function isMissingTable(error: unknown): boolean {
+  return ['42P01', '3F000'].includes(codeOf(error));
+}

@@ -1,9 +1,8 @@
 import { parseOptions, secretsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
 import { Database } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
-import { classify } from './classify.js';
+import { classify, isMissingTable } from './classify.js';
 import { logStore } from './log.js';
 import { mappedRows } from './mapped-rows.js';
 import { mirrorStore, payloadRows } from './mirror.js';
@@ -12,7 +11,6 @@ import { type PostgresOptions, postgresOptions } from './options.js';
 export type { PostgresOptions };
 
 const CONNECTIONS = 4;
-const MISSING_TABLE_OR_SCHEMA = ['42P01', '3F000'];
 
 /** Copies events into a table: one row per event, or the newest snapshot per key. */
 export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
@@ -31,7 +29,7 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
     try {
       await attempt();
     } catch (error) {
-      if (!MISSING_TABLE_OR_SCHEMA.includes(codeOf(error))) throw error;
+      if (!isMissingTable(error)) throw error;
       await db.transaction((query) => store.create(query), limits);
       await attempt();
     }

@@ -17,7 +17,7 @@ begin
   execute format('grant usage on schema @schema@ to %s', role);
   execute format('grant select on all tables in schema @schema@ to %s', role);
   execute format('grant insert on @schema@.destinations to %s', role);
-  execute format('grant insert, update on @schema@.deliveries, @schema@.lanes to %s', role);
+  execute format('grant insert, update on @schema@.deliveries, @schema@.lanes, @schema@.rate_limits, @schema@.projections to %s', role);
   execute format('grant insert, update, delete on @schema@.leases, @schema@.backfills to %s', role);
 
   if jobs is null then

@@ -1,0 +1,41 @@
+import { rebuild, type RebuildProgress } from 'ferrybox/relay';
+import { printable } from '#core/describe-error.js';
+import { loadConfig } from './config-file.js';
+
+const QUIET_MS = 1000;
+
+export interface RebuildFlags {
+  readonly config?: string;
+  readonly wait: boolean;
+}
+
+export async function rebuildCommand(
+  destination: string,
+  { config, wait }: RebuildFlags,
+): Promise<void> {
+  let shown = { line: '', state: '', at: 0 };
+  for await (const progress of rebuild((await loadConfig(config)) ?? {}, destination)) {
+    if (!shown.line)
+      console.log(`Asked the relays to rebuild "${destination}". They go on if this command ends.`);
+    if (!wait) return;
+
+    const { state, error } = progress;
+    const line = describe(progress) + (error ? ` Last error: ${printable(error)}` : '');
+    if (state === 'failed') throw new Error(line);
+    if (line === shown.line || (state === shown.state && performance.now() - shown.at < QUIET_MS))
+      continue;
+    console.log(line);
+    shown = { line, state, at: performance.now() };
+  }
+}
+
+function describe({ state, total, replayed }: RebuildProgress): string {
+  const count = `${replayed.toLocaleString('en')} of ${total.toLocaleString('en')} events`;
+  return {
+    waiting: "Waiting for a relay that has the projection's handlers to empty its tables.",
+    resetting: 'Resetting its flags.',
+    replaying: `Replayed ${count}.`,
+    done: `Rebuilt from ${count}.`,
+    failed: `Stopped at ${count}: the rest have failed, or wait behind one that has. Mend the cause and reset their flags, or skip them.`,
+  }[state];
+}

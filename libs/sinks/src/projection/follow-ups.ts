@@ -1,0 +1,51 @@
+import type { Query } from '#core/database/database.js';
+import { derivedId } from '#core/derived-id.js';
+import { codeOf } from '#core/errors.js';
+import { type NewEvent, validating, withOptions } from '#core/events/new-event.js';
+import type { StoredEvent } from '#core/sink.js';
+import type { PgTransaction } from '#core/writer/executor.js';
+import { checkEvent, Outbox } from '#core/writer/outbox.js';
+
+/** The `index`th event that a destination appends for `cause`. Its id is the same every time. */
+export function followUp(
+  given: unknown,
+  cause: StoredEvent,
+  destination: string,
+  index: number,
+): NewEvent {
+  const event = checkEvent(given);
+  const { correlationId = cause.id } = JSON.parse(cause.metadataJson) as Record<string, unknown>;
+  const own = JSON.parse(event.metadataJson ?? '{}') as object;
+  return validating(event.type, () =>
+    withOptions(event, {
+      id: event.id ?? derivedId(cause.id, `${destination}/${index}`),
+      metadata: { correlationId, causationId: cause.id, ...own },
+      // So that an import sets off no side effect through a projection either.
+      origin: event.origin ?? (cause.origin === 'import' ? 'import' : undefined),
+    }),
+  );
+}
+
+/** `mayExist` is for those whose cause was delivered before. One that is there stays as it is. */
+export async function appendFollowUps(
+  query: Query,
+  schema: string,
+  events: readonly NewEvent[],
+  mayExist: boolean,
+): Promise<void> {
+  const outbox = new Outbox({ schema });
+  const trx: PgTransaction = {
+    query: async (text, values) => ({ rows: await query(text, values), command: 'SELECT' }),
+    getTransactionStatus: () => 'T',
+  };
+  if (!mayExist) return void (await outbox.append(trx, events));
+
+  for (const event of events) {
+    await query('savepoint follow_up');
+    await outbox.append(trx, event).catch(async (error: unknown) => {
+      if (codeOf(error) !== 'id_conflict') throw error;
+      await query('rollback to follow_up');
+    });
+    await query('release follow_up');
+  }
+}

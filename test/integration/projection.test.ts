@@ -1,0 +1,260 @@
+import { defineEvent, defineHandler, defineProjection, Refusal } from 'ferrybox';
+import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
+import { z } from 'zod';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { expectTally, Noted, tally, Test } from '../support/projection.js';
+import { recorder, register, runRelay } from '../support/relay.js';
+import { eventually, range } from '../support/wait.js';
+
+const RESET = 'update outbox.deliveries set processed = false';
+
+let db;
+beforeEach(async () => (db = await outboxDatabase()));
+
+const deliveries = (rows) =>
+  eventually(async () => expect(await db.deliveries()).toMatchObject(rows));
+
+describe.each(['the source', 'another database'])('in %s', (where) => {
+  let store, url;
+  beforeEach(async () => {
+    store = where === 'the source' ? db : await emptyDatabase();
+    url = store === db ? undefined : store.url;
+  });
+
+  test('each event takes effect once, in batches, through resets and with two relays', async () => {
+    await Promise.all(range(2).map(() => runRelay(db, { main: tally({ url }) })));
+    for (const round of range(3)) {
+      await db.appendSeries(300, `'k' || n % ${round * 7}`);
+      await db.rows(RESET);
+    }
+    await db.drained();
+    await db.rows(RESET);
+    await db.drained();
+    await expectTally(db, store);
+    expect(
+      await store.count('(select distinct xmin::text from ferrybox_projected) t'),
+    ).toBeLessThan(100);
+  });
+
+  test.each([
+    'truncate tally',
+    'delete from tally',
+    'drop table tally',
+    'truncate ferrybox_projected',
+    'truncate ferrybox_projections',
+    'truncate tally, ferrybox_projected, ferrybox_projections',
+    'drop table tally, ferrybox_projected, ferrybox_projections',
+  ])('after "%s", a reset restores it', async (damage) => {
+    await runRelay(db, { main: tally({ url }) });
+    await db.appendSeries(50, `'k' || n % 7`);
+    await db.drained();
+    await store.rows(damage);
+    await db.rows(RESET);
+    await eventually(() => expectTally(db, store));
+    await db.drained();
+    await expectTally(db, store);
+  });
+});
+
+test('a handler can read a row and then write it, though keys and relays share that row', async () => {
+  const add = defineProjection(Test, async (_, { query }) => {
+    const [{ total }] = await query<{ total: number }>(
+      'select coalesce(max(total), 0) as total from sums',
+    );
+    await query('with old as (delete from sums) insert into sums values ($1)', [total + 1]);
+  });
+  const main = {
+    sink: 'projection',
+    tables: ['sums'],
+    create: 'create table sums (total int)',
+    handlers: [add],
+    batchSize: 5,
+    concurrency: 2,
+  };
+  await Promise.all(range(2).map(() => runRelay(db, { main })));
+  await db.appendSeries(200);
+  await db.drained();
+  expect(await db.column('select total from sums')).toEqual([200]);
+});
+
+test('an event that errs or is refused leaves no write, and delays only its key', async () => {
+  let broken = true;
+  const then = ({ key, keyVersion }, { query }) => {
+    if (!broken || keyVersion !== 1) return;
+    if (key === 'refused') throw new Refusal('never');
+    if (key === 'typo') return query('select from no_such_table');
+    if (key === 'caught') return query('select 1 / 0').catch(() => {});
+    if (key === 'unawaited') return void query('select 1 / 0');
+    if (key === 'commits') return query(' COMMIT');
+    if (key === 'two') return query('select; commit');
+  };
+  await register(db, { main: tally() });
+  const keys = ['refused', 'typo', 'caught', 'unawaited', 'commits', 'two', 'good'];
+  for (const key of [...keys, ...keys]) await db.append(key);
+  await runRelay(db, { main: tally({}, then) });
+
+  const erred = (pattern) => ({
+    failed_at: null,
+    outage: false,
+    last_error: expect.stringMatching(pattern),
+  });
+  await deliveries([
+    { failed_at: expect.anything(), last_error: 'never' },
+    erred(/no_such_table/),
+    erred(/caught or not awaited/),
+    erred(/caught or not awaited/),
+    erred(/must not end its transaction/),
+    erred(/multiple commands/),
+    { processed: true },
+    ...range(6).map(() => ({ processed: false })),
+    { processed: true },
+  ]);
+  expect(await db.column('select key from tally')).toEqual(['good']);
+
+  broken = false;
+  await db.rows(RESET);
+  await db.drained();
+  await expectTally(db);
+});
+
+test('a skipped event that is re-driven after newer ones takes effect, once', async () => {
+  await register(db, { main: tally() });
+  await db.appendSeries(3, `'a'`);
+  await db.rows('update outbox.deliveries set processed = true where event_seq = 1');
+  await runRelay(db, { main: tally() });
+  for (const _ of range(2)) await db.drained().then(() => db.rows(RESET));
+  await db.drained();
+  expect(await db.column('select versions from tally')).toEqual([[2, 3, 1]]);
+});
+
+test('a projection that is added later gets the whole history, upgraded, and can use Kysely', async () => {
+  const Priced = defineEvent({
+    type: 'priced',
+    version: 2,
+    schema: z.object({ cents: z.int() }),
+    upgrade: { 1: ({ euros }) => ({ cents: euros * 100 }) },
+  });
+  await db.rows(`select outbox.append('priced', 'a', '{"euros": 2}', occurred_at => now() - interval '1 year'),
+    outbox.append('priced', 'a', '{"cents": 5}', 2); create table prices (in_cents int, at timestamptz)`);
+  const kysely = new Kysely<any>({
+    dialect: new PostgresDialect({ pool: db.pool }),
+    plugins: [new CamelCasePlugin()],
+  });
+  const returned = [];
+  let leaked;
+  const add = defineProjection(Priced, async ({ payload, occurredAt }, { query }) => {
+    returned.push(
+      ...(await query(
+        kysely
+          .insertInto('prices')
+          .values({ inCents: payload.cents, at: occurredAt })
+          .returningAll(),
+      )),
+    );
+    leaked = query;
+  });
+  await runRelay(db, { main: { sink: 'projection', tables: ['prices'], handlers: [add] } });
+  await db.drained();
+
+  expect(await db.column('select in_cents from prices order by at')).toEqual([200, 5]);
+  expect(returned).toEqual(await db.rows('select * from prices order by at'));
+  await expect(leaked('delete from prices')).rejects.toThrow('Await each call');
+});
+
+describe('follow-up events', () => {
+  const note = ({ key }, { append }) => append(Noted.create({ key, chance: Math.random() }));
+
+  test('commit with the batch, once, and name their cause', async () => {
+    let errs = true;
+    const then = async (event, context) => {
+      await note(event, context);
+      if (event.key === 'b' && errs) throw new Error(String((errs = false)));
+    };
+    const a = await db.append('a');
+    const b = await db.value(
+      `select outbox.append('test', 'b', '{}', metadata => '{"correlationId": "request-7"}')`,
+    );
+    await runRelay(db, { main: tally({}, then) });
+    await db.drained();
+    await db.rows(RESET);
+    await db.drained();
+
+    expect(
+      await db.rows(
+        `select payload ->> 'key' as key, metadata from outbox.events where type = 'noted' order by 1`,
+      ),
+    ).toEqual([
+      { key: 'a', metadata: { causationId: a, correlationId: a } },
+      { key: 'b', metadata: { causationId: b, correlationId: 'request-7' } },
+    ]);
+    expect(
+      await db.count(`outbox.events e, ferrybox_projected p
+      where e.metadata ->> 'causationId' = p.id::text and e.xmin = p.xmin`),
+    ).toBe(2);
+  });
+
+  test('of an imported event set off no side effect', async () => {
+    const mail = recorder();
+    await runRelay(db, {
+      main: tally({}, note),
+      mail: { sink: mail, sideEffect: true, types: ['noted'], from: 'now' },
+    });
+    await db.rows(
+      `select outbox.append('test', 'old', '{}', origin => 'import'), outbox.append('test', 'new', '{}')`,
+    );
+    await db.drained();
+    expect(await db.count(`outbox.events where type = 'noted'`)).toBe(2);
+    expect(mail.received.map(({ payloadJson }) => JSON.parse(payloadJson).key)).toEqual(['new']);
+  });
+
+  test.each(['the source', 'another database'])(
+    'are not repeated when the record in %s is lost',
+    async (where) => {
+      const store = where === 'the source' ? db : await outboxDatabase();
+      await runRelay(db, { main: tally({ url: store.url }, note) });
+      await db.appendSeries(5);
+      await db.drained();
+      await store.rows('drop table tally, ferrybox_projected, ferrybox_projections');
+      await db.append('k1');
+      await eventually(() => expectTally(db, store));
+      expect(await store.count(`outbox.events where type = 'noted'`)).toBe(6);
+    },
+  );
+
+  test('in a database with no outbox wait, and say what to run', async () => {
+    await runRelay(db, { main: tally({ url: (await emptyDatabase()).url }, note) });
+    await db.append('a');
+    await deliveries([
+      { failed_at: null, last_error: expect.stringContaining('ferrybox migrate') },
+    ]);
+  });
+});
+
+test("a missing table, or another outbox's projection, is an outage that names the remedy", async () => {
+  const [other, store] = [await outboxDatabase(), await emptyDatabase()];
+  await runRelay(db, { main: tally({ url: store.url, create: undefined }) });
+  await db.append('a');
+  await deliveries([
+    { outage: true, last_error: expect.stringMatching(/"tally" does not exist. Create it/) },
+  ]);
+
+  await store.rows(tally().create);
+  await db.drained();
+  await other.rows('update outbox.identity set id = default');
+  await runRelay(other, { main: tally({ url: store.url }) });
+  await other.append('b');
+  await eventually(async () =>
+    expect(await other.deliveries()).toMatchObject([
+      { outage: true, last_error: expect.stringContaining('Another outbox') },
+    ]),
+  );
+  await expectTally(db, store);
+});
+
+test.each([
+  [{ tables: undefined }, 'main.tables: must list the tables of the read model'],
+  [{ sideEffect: true, from: 'now' }, 'Remove sideEffect'],
+  [{ handlers: [defineHandler(Test, () => {})] }, 'Make each with defineProjection()'],
+])('the options %j are refused', async (options, message) => {
+  await expect(register(db, { main: tally(options) })).rejects.toThrow(message);
+});
