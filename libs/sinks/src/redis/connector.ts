@@ -1,0 +1,41 @@
+import { createClient, type RedisClientOptions } from 'redis';
+import { within } from '#core/deadline.js';
+import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
+
+export interface Connection {
+  send(command: string[]): Promise<unknown>;
+  /** Makes the next call connect again. */
+  drop(): void;
+  destroy(): void;
+}
+
+export function redisConnector(url: string, given: RedisClientOptions): Connector<Connection> {
+  return {
+    server: 'Redis',
+    async connect(onLost) {
+      const client = createClient({
+        // With these on, the client moves to another server in the middle of a call.
+        maintNotifications: 'disabled',
+        ...given,
+        url,
+        socket: { connectTimeout: CONNECT_TIMEOUT_MS, ...given.socket, reconnectStrategy: false },
+        // The call's signal is the only deadline.
+        commandOptions: { timeout: undefined },
+      });
+      client.on('error', onLost);
+      try {
+        // The client's own timeout ends before its handshake begins.
+        await within(CONNECT_TIMEOUT_MS, client.connect());
+      } catch (error) {
+        client.destroy();
+        throw error;
+      }
+      return {
+        send: (command) => client.sendCommand(command),
+        drop: onLost,
+        destroy: () => client.destroy(),
+      };
+    },
+    destroy: (connection) => connection.destroy(),
+  };
+}

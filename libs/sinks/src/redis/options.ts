@@ -1,0 +1,63 @@
+import { z } from 'zod';
+import { setting, type SettingRule } from '#core/config/setting.js';
+import { clientOptions } from '../client-options.js';
+import { sourceOption } from '../cloud-event.js';
+
+export const REDIS_URL: SettingRule = {
+  test: (url) => /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(url) && URL.canParse(url),
+  wanted: 'a URL such as redis://user:password@host:6379/0, or rediss:// for TLS',
+};
+
+/** Outside the prefix, where no event's key can name it. A hash tag in the prefix covers it too. */
+export function versionsKey(prefix: string): string {
+  return `ferrybox:versions:${prefix}`;
+}
+
+const OWN_CLIENT_OPTIONS = [
+  { path: ['url'], instead: "Use the destination's url" },
+  { path: ['keyPrefix'], instead: 'Put it in stream or prefix' },
+  { path: ['commandOptions'], instead: "For a deadline, use the destination's timeoutMs" },
+  { path: ['socket', 'reconnectStrategy'], instead: 'The sink reconnects by itself' },
+];
+
+const shared = { url: setting(REDIS_URL), client: clientOptions };
+
+const stream = z.strictObject({
+  ...shared,
+  /** `stream` adds an entry per event, `mirror` keeps the newest payload per key. */
+  mode: z.literal('stream').default('stream'),
+  stream: z.string('must name the stream, unless mode is "mirror"').min(1),
+  /** Gives each event type a stream of its own, `<stream>:<type>`. */
+  perType: z.boolean().default(false),
+  /** Drops the oldest entries past this many, read or not. */
+  maxLength: z.int().min(1).optional(),
+  source: sourceOption,
+});
+
+const mirror = z.strictObject({
+  ...shared,
+  mode: z.literal('mirror'),
+  /** Goes before each event's key, as written. */
+  prefix: z
+    .string('must be the text that goes before each key, such as "shop:"')
+    .refine(
+      (prefix) => !versionsKey(prefix).startsWith(prefix),
+      `must not be empty or the start of "${versionsKey('')}", where the versions are kept`,
+    ),
+});
+
+export const redisOptions = z
+  .discriminatedUnion('mode', [stream, mirror], 'must be "stream" or "mirror"')
+  .superRefine(({ client }, context) => {
+    for (const { path, instead } of OWN_CLIENT_OPTIONS) {
+      const value = path.reduce<unknown>(
+        (parent, name) => (Object(parent) as Record<string, unknown>)[name],
+        client,
+      );
+      if (value === undefined) continue;
+      const message = `cannot be set. ${instead}`;
+      context.addIssue({ code: 'custom', path: ['client', ...path], message });
+    }
+  });
+
+export type RedisOptions = z.input<typeof redisOptions>;

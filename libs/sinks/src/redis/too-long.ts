@@ -1,0 +1,25 @@
+import { Refusal } from '#core/sink.js';
+import type { Connection } from './connector.js';
+
+const SETTING = 'proto-max-bulk-len';
+const LOWEST_LIMIT = 1024 * 1024;
+
+/**
+ * Refuses a value that Redis would not take. It has to ask first: Redis hangs up on such a value
+ * while it is being sent, and its reason is mostly lost. Where CONFIG is denied, it refuses nothing.
+ */
+export async function refuseTooLong(
+  connection: Connection,
+  values: readonly string[],
+): Promise<void> {
+  const longest = values.reduce((most, value) => Math.max(most, Buffer.byteLength(value)), 0);
+  if (longest <= LOWEST_LIMIT) return;
+  const reply = await connection.send(['CONFIG', 'GET', SETTING]).catch(() => []);
+  // A pair in RESP2, and a map in RESP3.
+  const limit = Number(Object.values(reply as object).at(-1));
+  if (longest > limit) {
+    throw new Refusal(
+      `The event takes ${longest} bytes, and Redis's ${SETTING} is ${limit}. Raise that, and reset the flag.`,
+    );
+  }
+}
