@@ -1,0 +1,113 @@
+import { Socket } from 'node:net';
+import { invalidConfig } from '#core/config/setting.js';
+import { untilAborted, within } from '#core/deadline.js';
+import { Outage } from '#core/sink.js';
+import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { classify } from './classify.js';
+
+interface Subscribable {
+  subscribe(observer: { error(error: unknown): void; complete(): void }): { unsubscribe(): void };
+}
+
+/** The part of Nest's `ClientProxy` that the sink uses. */
+export interface ClientProxyLike {
+  connect(): Promise<unknown>;
+  close(): unknown;
+  emit(pattern: unknown, data: unknown): Subscribable;
+  send(pattern: unknown, data: unknown): Subscribable;
+  unwrap?(): unknown;
+}
+
+const METHODS = ['connect', 'close', 'emit', 'send'];
+
+/** Puts deadlines on a client that the application owns. Nest's clients have none. */
+export class Caller {
+  /** Rises with each answer, and when the client is closed for giving none. */
+  #changes = 0;
+
+  constructor(
+    private readonly client: ClientProxyLike,
+    private readonly closeWhenSilent: boolean,
+  ) {
+    const given = Object(client) as Record<string, unknown>;
+    if (METHODS.some((name) => typeof given[name] !== 'function')) {
+      throw invalidConfig(
+        'clientProxySink() takes a ClientProxy as its first argument. Inject one that ClientsModule provides',
+      );
+    }
+    if (typeof given.getService === 'function') {
+      throw invalidConfig(
+        "Nest's gRPC client can neither emit nor send. Call its service from a handler instead",
+      );
+    }
+  }
+
+  /** Rejects with an `Outage` if there is no connection to be had. */
+  async connect(signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    let pending = true;
+    const attempt = Promise.resolve()
+      .then(() => this.client.connect())
+      .finally(() => (pending = false));
+    const connected = within(CONNECT_TIMEOUT_MS, attempt).catch(async (cause: unknown) => {
+      // Only TCP would wait for ever. The others give up by themselves, and Kafka may need longer.
+      const socket = this.#tcpSocket();
+      if (pending && socket && this.closeWhenSilent) await destroy(socket);
+      throw new Outage('The ClientProxy could not connect', { cause });
+    });
+    await untilAborted(signal, connected);
+  }
+
+  /** Resolves when the client's observable completes: a handler may answer with nothing, or with many values. */
+  async call(
+    method: 'emit' | 'send',
+    pattern: unknown,
+    message: unknown,
+    signal: AbortSignal,
+  ): Promise<void> {
+    signal.throwIfAborted();
+    const changesBefore = this.#changes;
+    let subscription: { unsubscribe(): void } | undefined;
+    const answered = new Promise<void>((complete, error) => {
+      subscription = this.client[method](pattern, message).subscribe({ complete, error });
+    });
+    try {
+      await untilAborted(signal, answered);
+      this.#changes++;
+    } catch (error) {
+      if (!signal.aborted) {
+        // A receiver's error is plain data. The client's own is no sign of life.
+        if (!(error instanceof Error)) this.#changes++;
+        throw classify(error);
+      }
+      // An answer to another call shows that the connection is sound, and this handler slow.
+      if (this.closeWhenSilent && this.#changes === changesBefore) await this.#hangUp();
+      throw error;
+    } finally {
+      subscription?.unsubscribe();
+    }
+  }
+
+  async #hangUp(): Promise<void> {
+    this.#changes++;
+    // The TCP client's close() waits for the other end, and so would keep the process alive.
+    const socket = this.#tcpSocket();
+    if (socket) await destroy(socket);
+    else new Promise((resolve) => resolve(this.client.close())).catch(() => undefined);
+  }
+
+  #tcpSocket(): Socket | undefined {
+    try {
+      const inner = this.client.unwrap?.();
+      return inner instanceof Socket ? inner : undefined;
+    } catch {
+      // It throws while there is no connection.
+      return undefined;
+    }
+  }
+}
+
+/** Resolves once the client has seen its socket go, so that its next call makes a new one. */
+async function destroy(socket: Socket): Promise<void> {
+  if (!socket.destroyed) await new Promise((resolve) => socket.destroy().once('close', resolve));
+}

@@ -1,0 +1,36 @@
+import { findInexactNumber } from '#core/events/exact-numbers.js';
+import { Refusal, type StoredEvent } from '#core/sink.js';
+import { attributesOf } from '../cloud-event.js';
+
+/** What a receiver's handler gets: CloudEvents 1.0, in its structured form. */
+export interface CloudEvent<Data = unknown> {
+  readonly specversion: '1.0';
+  readonly id: string;
+  readonly source: string;
+  readonly type: string;
+  readonly time: string;
+  readonly datacontenttype: 'application/json';
+  readonly schemaversion: number;
+  /** The event's key. */
+  readonly subject?: string;
+  readonly keyversion?: string;
+  readonly tombstone?: true;
+  readonly origin?: string;
+  readonly correlationid?: string;
+  readonly causationid?: string;
+  readonly traceparent?: string;
+  readonly tracestate?: string;
+  readonly data: Data;
+}
+
+/** Nest serializes messages itself, so the payload has to pass through JavaScript's numbers. */
+export function toCloudEventObject(event: StoredEvent, source: string): CloudEvent {
+  const inexact = findInexactNumber(event.payloadJson);
+  if (inexact !== undefined) {
+    throw new Refusal(
+      `The payload holds the number ${inexact.slice(0, 60)}, which JavaScript would round. Append such numbers as strings.`,
+    );
+  }
+  const data: unknown = JSON.parse(event.payloadJson);
+  return { ...attributesOf(event, source), data } as CloudEvent;
+}
