@@ -1,0 +1,40 @@
+import { z } from 'zod';
+import { setting, type SettingRule } from '#core/config/setting.js';
+import { clientOptions } from '../client-options.js';
+import { sourceOption } from '../cloud-event.js';
+
+export const NATS_URL: SettingRule = {
+  test: (urls) =>
+    urls.split(',').every((url) => /^\s*(nats|tls):\/\/[^/?#]/.test(url) && URL.canParse(url)),
+  wanted: 'a URL such as nats://user:password@host:4222 or tls://host, or several with commas',
+};
+
+const RESERVED = {
+  servers: 'Put the servers in url',
+  port: 'Put the port in url',
+  reconnect: 'The sink reconnects by itself',
+  waitOnFirstConnect: 'The sink reconnects by itself',
+};
+
+export const natsOptions = z.strictObject({
+  url: setting(NATS_URL),
+  /** A message's subject is this, a dot and the event's type. */
+  prefix: z
+    .string()
+    .max(255)
+    // Without a prefix of its own, a type could spell a subject of the server's API.
+    .regex(
+      /^(?!\$)[^\s.*>"\\\p{C}]+(\.[^\s.*>"\\\p{C}]+)*$/u,
+      'must be a subject such as "shop.events", with no space, quote, wildcard, leading $ or trailing dot',
+    ),
+  source: sourceOption,
+  /** Options of `connect()` in `@nats-io/transport-node`. */
+  client: clientOptions.superRefine((client, context) => {
+    for (const [name, remedy] of Object.entries(RESERVED)) {
+      if (name in client)
+        context.addIssue({ code: 'custom', path: [name], message: `cannot be set. ${remedy}` });
+    }
+  }),
+});
+
+export type NatsOptions = z.input<typeof natsOptions>;

@@ -1,0 +1,72 @@
+import { type DueEvent, Outage, type WriteContext } from '#core/sink.js';
+import { inWaves } from '../waves.js';
+
+/** Publishes events that share no key. Gives, for each, its error or nothing if it was confirmed. */
+export type Publish = (wave: readonly DueEvent[]) => Promise<readonly (Error | undefined)[]>;
+
+// Bounds what the client buffers and the server queues, and what a timeout can waste.
+const WAVE_BYTES = 8 * 1024 * 1024;
+// No wave begins after this share of a call's time, so that the call ends with none in doubt.
+const TIME_FOR_WAVES = 0.75;
+const MOST_REMEMBERED = 20_000;
+
+/** The same on a retry, and different after a reset or for another destination or outbox. */
+export function deliveryId(event: DueEvent, { outboxId, destination }: WriteContext): string {
+  return [outboxId, encodeURIComponent(destination), event.id, event.generation].join('/');
+}
+
+/**
+ * Sends batches to a broker that takes or rejects each message on its own. It remembers what was
+ * confirmed in a call that then failed, so halving that batch neither repeats it nor starts over.
+ */
+export class WaveSender {
+  readonly #confirmed = new Set<string>();
+
+  /** `startedAt` is the `performance.now()` at which the call began. */
+  async send(
+    events: readonly DueEvent[],
+    context: WriteContext,
+    startedAt: number,
+    publish: Publish,
+  ): Promise<void> {
+    const owed = events.filter((event) => !this.#confirmed.has(deliveryId(event, context)));
+
+    for (const [index, wave] of inWaves(owed).flatMap(splitByBytes).entries()) {
+      context.signal.throwIfAborted();
+      if (index > 0 && performance.now() - startedAt > context.timeoutMs * TIME_FOR_WAVES) {
+        throw new Error(
+          `A batch of ${events.length} needs more than ${context.timeoutMs} ms, as each event waits for the one before it of its key. The rest follows in smaller batches. If this is common, lower batchSize`,
+        );
+      }
+      const errors = await publish(wave);
+      for (const [position, event] of wave.entries()) {
+        if (!errors[position]) this.#remember(deliveryId(event, context));
+      }
+      const error = errors.find((one) => one instanceof Outage) ?? errors.find(Boolean);
+      if (error) throw error;
+    }
+    for (const event of events) this.#confirmed.delete(deliveryId(event, context));
+  }
+
+  #remember(id: string): void {
+    this.#confirmed.add(id);
+    if (this.#confirmed.size <= MOST_REMEMBERED) return;
+    const [oldest = id] = this.#confirmed;
+    this.#confirmed.delete(oldest);
+  }
+}
+
+function splitByBytes(wave: readonly DueEvent[]): DueEvent[][] {
+  const parts: DueEvent[][] = [];
+  let bytes = Infinity;
+  for (const event of wave) {
+    const size = Buffer.byteLength(event.payloadJson);
+    if (bytes + size > WAVE_BYTES) {
+      parts.push([]);
+      bytes = 0;
+    }
+    parts.at(-1)?.push(event);
+    bytes += size;
+  }
+  return parts;
+}

@@ -1,0 +1,78 @@
+import { randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { jetstreamManager } from '@nats-io/jetstream';
+import { connect } from '@nats-io/transport-node';
+import { freePort } from '../../../apps/dev/src/ports.js';
+import { serverFolder, startDaemon } from '../../support/daemon.js';
+import { findProgram } from '../../support/programs.js';
+
+export const programs = { 'nats-server': findProgram('nats-server') };
+
+/** `config` is added to the server's file, and `client` is what this module then needs to get in. */
+export async function startNats({ config = '', client = {} } = {}) {
+  const home = serverFolder('nats');
+  const port = await freePort();
+  const url = `nats://127.0.0.1:${port}`;
+  writeFileSync(
+    join(home, 'nats.conf'),
+    `listen: "127.0.0.1:${port}"\njetstream { store_dir: ${JSON.stringify(home)} }\n${config}`,
+  );
+
+  /** On a connection of its own, so that it works after a restart. */
+  async function manage(work) {
+    const connection = await connect({ servers: url, reconnect: false, ...client });
+    try {
+      return await work((await jetstreamManager(connection)).streams);
+    } finally {
+      await connection.close();
+    }
+  }
+
+  const daemon = await startDaemon({
+    command: programs['nats-server'],
+    args: ['-c', 'nats.conf'],
+    home,
+    ready: () => manage(() => {}),
+  });
+
+  /** `settings` are the stream's, and `types` the subjects that it takes under its prefix. */
+  async function place(_mode?, { types = ['>'], ...settings } = {}) {
+    const name = `s${randomUUID()}`;
+    const subjectsOf = (list) => list.map((type) => `${name}.${type}`);
+    await manage((streams) => streams.add({ name, subjects: subjectsOf(types), ...settings }));
+
+    const messages = () =>
+      manage(async (streams) => {
+        const { state } = await streams.info(name);
+        const found = [];
+        while (found.length < state.messages) {
+          const count = Math.min(state.messages - found.length, 50);
+          const first = state.first_seq + found.length;
+          const requests = Array.from({ length: count }, (_, index) =>
+            streams.getMessage(name, { seq: first + index }),
+          );
+          found.push(...(await Promise.all(requests)));
+        }
+        return found;
+      });
+
+    return {
+      options: { url, prefix: name },
+      messages,
+      read: async () => (await messages()).map((message) => toCopy(message.string())),
+      empty: () => manage((streams) => streams.purge(name)),
+      update: (changes) => manage((streams) => streams.update(name, changes)),
+      take: (list) => manage((streams) => streams.update(name, { subjects: subjectsOf(list) })),
+    };
+  }
+
+  return { url, stop: daemon.stop, start: daemon.start, remove: daemon.remove, place };
+}
+
+/** The payload is cut out as text, to keep its digits. */
+function toCopy(body) {
+  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);
+  const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
+  return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
+}
