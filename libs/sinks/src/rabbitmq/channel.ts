@@ -1,0 +1,55 @@
+import type { ConfirmChannel } from 'amqplib';
+import { STRUCTURED_TYPE } from '../cloud-event.js';
+import { classify, type Rejection, type Target } from './classify.js';
+
+export interface Message extends Target {
+  readonly id: string;
+  readonly type: string;
+  readonly body: string;
+}
+
+/**
+ * A channel in confirm mode, for one wave at a time. The server answers some messages by closing
+ * their channel, and that must not be read as a word about another call's.
+ */
+export class Channel {
+  open = true;
+  #closedBy: Error | undefined;
+  readonly #returned = new Set<unknown>();
+
+  constructor(private readonly channel: ConfirmChannel) {
+    channel.on('error', (error: Error) => (this.#closedBy = error));
+    // Ahead of the client's own listener, which fails the unconfirmed just as a nack does.
+    channel.prependListener('close', () => (this.open = false));
+    // A message that no queue takes is returned first, and then confirmed all the same.
+    channel.on('return', ({ properties }) => this.#returned.add(properties.messageId));
+  }
+
+  /** Gives, for each message, its error or nothing if its queues have it. */
+  publish(messages: readonly Message[]): Promise<(Error | undefined)[]> {
+    return Promise.all(
+      messages.map(async (message) => {
+        const rejection = await this.#publishOne(message);
+        return rejection && classify(rejection, message);
+      }),
+    );
+  }
+
+  #publishOne({ exchange, routingKey, id, type, body }: Message): Promise<Rejection | undefined> {
+    const options = {
+      mandatory: true,
+      persistent: true,
+      contentType: STRUCTURED_TYPE,
+      messageId: id,
+      type,
+    };
+    return new Promise((settle) => {
+      this.channel.publish(exchange, routingKey, Buffer.from(body), options, (error: unknown) => {
+        const returned = this.#returned.delete(id);
+        if (!this.open) settle({ kind: 'closed', cause: this.#closedBy });
+        else if (error) settle({ kind: 'nacked' });
+        else settle(returned ? { kind: 'returned' } : undefined);
+      });
+    });
+  }
+}
