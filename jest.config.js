@@ -1,3 +1,11 @@
+import { delimiter, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+// .ci/install builds the Kafka client outside node_modules. NODE_PATH is for the tests' child processes.
+const tools = process.env.FERRYBOX_TOOLS ?? fileURLToPath(new URL('.tools', import.meta.url));
+const kafkaClient = resolve(tools, 'kafka-client/node_modules');
+process.env.NODE_PATH = [kafkaClient, process.env.NODE_PATH].filter(Boolean).join(delimiter);
+
 export default {
   roots: ['<rootDir>/apps', '<rootDir>/libs', '<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
@@ -21,6 +29,7 @@ export default {
     '^#(core|relay|sinks|inbox)/(.*)\\.js$': '<rootDir>/libs/$1/src/$2.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
   },
+  modulePaths: [kafkaClient],
   globalSetup: '<rootDir>/test/support/global-setup.js',
   globalTeardown: '<rootDir>/test/support/global-teardown.js',
   testTimeout: 60_000,

@@ -1,0 +1,62 @@
+import { invalidConfig, parseOptions, resolveSetting } from '#core/config/setting.js';
+import { describeError } from '#core/describe-error.js';
+import { formatPath, type Path } from '#core/path.js';
+import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
+import { resolveClientOptions } from '../client-options.js';
+import { sourceOf } from '../cloud-event.js';
+import { inWaves } from '../waves.js';
+import { loadProducer } from './client.js';
+import { producerConfig } from './config.js';
+import { Landed } from './landed.js';
+import { Links } from './links.js';
+import { toMessage } from './message.js';
+import { BROKERS, type KafkaOptions, kafkaOptions } from './options.js';
+import { Producer } from './producer.js';
+
+export type { KafkaOptions };
+
+// A new producer can take a second to get its id from the cluster.
+const MIN_PATIENCE_MS = 2000;
+
+/** Publishes events to a topic as CloudEvents, with the event's key as the message's. */
+export function kafkaSink(options: KafkaOptions, path: Path = []): Sink {
+  const { brokers, topic, source, client } = parseOptions(kafkaOptions, options, path);
+  const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
+  if (typeof given['ssl.key.pem'] === 'string') secrets.push(given['ssl.key.pem']);
+  const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
+
+  const NativeProducer = loadProducer();
+  try {
+    new NativeProducer(config);
+  } catch (error) {
+    throw invalidConfig(`${formatPath([...path, 'client'])}: ${describeError(error, secrets)}`);
+  }
+
+  const landed = new Landed();
+  const links = new Links<Producer>({
+    server: 'Kafka',
+    async connect(onLost) {
+      const producer = new Producer(new NativeProducer(config), topic, onLost);
+      await producer.connect();
+      return producer;
+    },
+    destroy: (producer) => producer.destroy(),
+  });
+
+  async function write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+    const from = sourceOf(source, context.outboxId);
+    // Less than the call has, so that silence is an outage and not a batch to be halved.
+    const patienceMs = Math.max(Math.round(context.timeoutMs / 2), MIN_PATIENCE_MS);
+    await links.use(context.signal, async (producer) => {
+      // Idempotence orders only what is accepted: the client goes on past a rejected message.
+      for (const wave of inWaves(events.filter((event) => !landed.has(event)))) {
+        context.signal.throwIfAborted();
+        const messages = wave.map((event) => toMessage(event, from));
+        await producer.send(messages, patienceMs, (index) => landed.add(wave[index] as DueEvent));
+      }
+    });
+    landed.remove(events);
+  }
+
+  return { batchSize: 500, timeoutMs: 8000, secrets, write, close: () => links.close() };
+}

@@ -1,0 +1,30 @@
+import { Outage } from '#core/sink.js';
+import { type Connector, Link } from '../link.js';
+
+/**
+ * A link for each call at once. A broker rejects all the messages that travel together to a
+ * partition, so on a shared producer one call's bad event could get another call's refused.
+ */
+export class Links<Client> {
+  readonly #all: Link<Client>[] = [];
+  readonly #idle: Link<Client>[] = [];
+  #closed = false;
+
+  constructor(private readonly connector: Connector<Client>) {}
+
+  async use(signal: AbortSignal, work: (client: Client) => Promise<void>): Promise<void> {
+    if (this.#closed) throw new Outage('The sink is closed');
+    let link = this.#idle.pop();
+    if (!link) this.#all.push((link = new Link(this.connector)));
+    try {
+      await link.use(signal, work);
+    } finally {
+      this.#idle.push(link);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all(this.#all.map((link) => link.close()));
+  }
+}

@@ -1,0 +1,26 @@
+import type { StoredEvent } from '#core/sink.js';
+import { attributesOf } from '../cloud-event.js';
+
+export interface Message {
+  readonly key: Buffer | null;
+  readonly value: Buffer | null;
+  /** The client reads one header from each object. */
+  readonly headers: readonly Record<string, string>[];
+}
+
+/** The binary mode of the CloudEvents binding for Kafka. */
+export function toMessage(event: StoredEvent, source: string): Message {
+  const { datacontenttype, ...attributes } = attributesOf(event, source);
+  const headers = Object.entries(attributes).map(([name, value]) => ({
+    [`ce_${name}`]: String(value),
+  }));
+  const key = event.key === null ? null : Buffer.from(event.key);
+
+  if (!event.tombstone) {
+    headers.push({ 'content-type': String(datacontenttype) });
+    return { key, value: Buffer.from(event.payloadJson), headers };
+  }
+  // Compaction removes a key only for a null value, so a tombstone's payload needs another place.
+  if (event.payloadJson !== 'null') headers.push({ ferrybox_payload: event.payloadJson });
+  return { key, value: null, headers };
+}

@@ -1,0 +1,119 @@
+import { Outage, Refusal } from '#core/sink.js';
+import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { classify } from './classify.js';
+import type { ClientError, NativeProducer } from './client.js';
+import type { Message } from './message.js';
+
+// Ahead of the link's own deadline, so that the error can say why.
+const METADATA_TIMEOUT_MS = CONNECT_TIMEOUT_MS - 1000;
+const LOG_ERROR = 3;
+
+interface Sending {
+  report(index: number, error: ClientError | null): void;
+  end(error: Error): void;
+}
+
+/** One of the client's producers, which sends one wave at a time. */
+export class Producer {
+  /** The client retries by itself, and only its log says what it is up against. */
+  #trouble: string | undefined;
+  #sending: Sending | undefined;
+  #destroyed = false;
+
+  constructor(
+    private readonly native: NativeProducer,
+    private readonly topic: string,
+    private readonly onLost: () => void,
+  ) {
+    native.on('delivery-report', (error, { opaque }) => this.#sending?.report(opaque, error));
+    native.on('event.log', ({ severity, fac, message }) => {
+      if (severity > LOG_ERROR && fac !== 'FAIL') return;
+      this.#trouble = message.replace(/^\[thrd:.*?\]: /, '');
+    });
+    // A failed OAuth token refresh, which would end the process if nobody listened.
+    native.on('error', ({ message }) => (this.#trouble = message));
+  }
+
+  async connect(): Promise<void> {
+    const request = { topic: this.topic, allTopics: false, timeout: METADATA_TIMEOUT_MS };
+    try {
+      await new Promise<void>((resolve, reject) => {
+        this.native.connect(request, (error, metadata) => {
+          if (error) return reject(new Error(this.#trouble ?? error.message));
+          // No error yet: the broker may be creating it.
+          this.#trouble = metadata.topics[0]?.partitions.length
+            ? undefined
+            : 'The topic is missing, or this user may not see it';
+          resolve();
+        });
+      });
+      this.native.setPollInBackground(true);
+    } catch (error) {
+      await this.destroy();
+      throw error;
+    }
+  }
+
+  /**
+   * Settles once each message is confirmed or rejected, so that none is left to land behind a later
+   * call's. If Kafka says nothing for `patienceMs`, the producer is given up with what it holds.
+   */
+  async send(
+    messages: readonly Message[],
+    patienceMs: number,
+    onConfirmed: (index: number) => void,
+  ): Promise<void> {
+    // The client would block the event loop until its threads have ended.
+    if (this.#destroyed) throw dropped();
+    const errors: Error[] = [];
+    let silence: NodeJS.Timeout | undefined;
+
+    await new Promise<void>((resolve) => {
+      let unanswered = messages.length;
+      const sending: Sending = {
+        report: (index, error) => {
+          silence?.refresh();
+          if (error) errors.push(classify(error, this.topic));
+          else onConfirmed(index);
+          if (--unanswered === 0) resolve();
+        },
+        end: (error) => {
+          errors.push(error);
+          resolve();
+        },
+      };
+      this.#sending = sending;
+      silence = setTimeout(() => sending.end(this.#unanswered(patienceMs)), patienceMs);
+      for (const [index, { key, value, headers }] of messages.entries()) {
+        try {
+          // No timestamp: by the event's own, retention could delete history as soon as it arrives.
+          this.native.produce(this.topic, null, value, key, null, index, headers);
+        } catch (error) {
+          sending.report(index, error as ClientError);
+        }
+      }
+    });
+    clearTimeout(silence);
+    this.#sending = undefined;
+
+    // An idempotent producer has errors that it never recovers from, and a new one has none of them.
+    if (errors.some((error) => !(error instanceof Refusal))) this.onLost();
+    if (errors[0]) throw errors[0];
+    this.#trouble = undefined;
+  }
+
+  destroy(): Promise<void> {
+    this.#destroyed = true;
+    this.#sending?.end(dropped());
+    return new Promise((resolve) => this.native._disconnect(() => resolve()));
+  }
+
+  #unanswered(ms: number): Outage {
+    const why = this.#trouble ?? 'Check that each partition has a leader that can be reached';
+    return new Outage(`Kafka confirmed nothing for the topic "${this.topic}" in ${ms} ms. ${why}`);
+  }
+}
+
+function dropped(): Outage {
+  return new Outage('The connection to Kafka was closed before it confirmed');
+}
