@@ -305,13 +305,14 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     test('a message that gets no answer is an outage, and nothing of its key follows it', async () => {
       const place = await kafka.place('log', 1);
       await kafka.control(`leader ${place.options.topic} 0 1`);
-      const { write } = open(place.options);
+      const { write } = open({ ...place.options, client: { 'batch.num.messages': 1 } });
       const events = range(3).map((version) => event('a', version));
       expect(await write(events.slice(0, 1))).toBeUndefined();
       await kafka.control('answer 1 7 60000');
       expect(await write(events.slice(1), SHORT_TIMEOUT_MS)).toMatchObject(
         errorLike('Outage', /confirmed nothing/),
       );
+      expect(await labels(place)).toEqual(['a@1']);
       expect(await write(events.slice(1))).toBeUndefined();
       expect(await labels(place)).toEqual(['a@1', 'a@2', 'a@3']);
     });
