@@ -25,10 +25,15 @@ create table @schema@.events (
   tombstone boolean not null,
   origin text,
   occurred_at timestamptz not null,
-  recorded_at timestamptz not null,
-  deliver_at timestamptz
+  recorded_at timestamptz not null
 );
 create unique index events_by_key on @schema@.events (key, key_version) where key is not null;
+
+-- The events that no destination gets before a time. It is kept apart, as it is no part of their copies.
+create table @schema@.schedules (
+  event_seq bigint primary key,
+  deliver_at timestamptz not null
+);
 
 -- Turns type patterns, where * stands for any text, into patterns for LIKE.
 create function @schema@.like_patterns(types text[]) returns text[]

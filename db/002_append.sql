@@ -80,11 +80,10 @@ begin
   end if;
 
   insert into @schema@.events as e (
-    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at,
-    deliver_at
+    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
   ) values (
     id, type, schema_version, key, new_version, payload, coalesce(metadata, '{}'), tombstone, origin,
-    coalesce(occurred_at, clock_timestamp()), clock_timestamp(), deliver_at
+    coalesce(occurred_at, clock_timestamp()), clock_timestamp()
   )
   on conflict on constraint events_id_key do nothing
   returning e.seq into new_seq;
@@ -107,6 +106,10 @@ begin
     raise exception using errcode = 'FB002', message = format(
       'Key %s is at version %s, not the expected %s. Read its state again, then retry.',
       to_json(key), new_version - 1, expected_version);
+  end if;
+
+  if deliver_at is not null then
+    insert into @schema@.schedules values (new_seq, deliver_at);
   end if;
 
   insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at)

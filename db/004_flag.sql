@@ -33,7 +33,7 @@ begin
   new.failed_at := null;
   new.retry_at := null;
   if old.key_id is null and not new.processed then
-    new.retry_at := (select deliver_at from @schema@.events where seq = old.event_seq and deliver_at > now());
+    new.retry_at := (select deliver_at from @schema@.schedules where event_seq = old.event_seq and deliver_at > now());
   end if;
   new.outage := false;
   new.held := false;

@@ -65,7 +65,7 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   const commands = commandsIn(shop.stdout);
   expect(commandsIn(readme)).toEqual(commands);
 
-  const [customer, order, look, empty, reset] = commands;
+  const [customer, order, look, empty, reset, search, revenue] = commands;
   const arrived = () =>
     eventually(async () =>
       expect(await shell(look)).toMatch(/customer.registered[^]*order.placed[^]*\(2 rows\)/),
@@ -74,10 +74,18 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   expect(JSON.parse(await shell(order))).toMatchObject({ total: 900 });
   await arrived();
   await shop.printed('partner: received order.placed');
+  await shop.printed('mailbox: received a mail for ada@example.com');
+  await eventually(async () =>
+    expect(
+      await shell('npm run -s sql "select destination from outbox.deliveries where not processed"'),
+    ).toContain('(0 rows)'),
+  );
   await shell(empty);
   expect(await shell(look)).toContain('(0 rows)');
-  expect(await shell(reset)).toMatch(/NOTICE: Spared 1 .*\nUPDATE 4/);
+  expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 7/);
   await arrived();
+  expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);
+  expect(JSON.parse(await shell(revenue))).toMatchObject([{ orders: 1, total: 900 }]);
 
   expect(await launch().exited).toMatchObject({
     code: 1,
@@ -112,7 +120,7 @@ test('with DATABASE_URL it starts no server of its own', async () => {
   const db = await emptyDatabase();
   const shop = await running({ DATABASE_URL: db.url });
   expect(childrenOf(shop.pid)).toHaveLength(2);
-  expect(await db.count('outbox.destinations')).toBe(4);
+  expect(await db.count('outbox.destinations')).toBe(7);
 });
 
 test.each(['PORT', 'WORKER_PORT'])(

@@ -1,5 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { Webhook } from 'standardwebhooks';
+import { startMailbox } from '../../apps/dev/src/mailbox.js';
+import { freePort } from '../../apps/dev/src/ports.js';
+import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
 import { built, cli } from '../support/processes.js';
@@ -7,17 +10,20 @@ import { proxyTo } from '../support/servers.js';
 import { ADA, startApp, TEA } from '../support/shop.js';
 import { eventually, range } from '../support/wait.js';
 
-test('orders posted to the API reach the second database, and again after it is emptied and the flags are reset', async () => {
+test('orders posted to the API reach every destination, and every store again after a reset, with no second mail', async () => {
   const [db, reports, partner] = [await emptyDatabase(), await emptyDatabase(), await receiver()];
+  const mails = [];
+  const mailbox = await startMailbox((mail) => mails.push(mail));
+  defer(mailbox.close);
+  const options = built('apps/worker/src/outbox.options.js');
   const env = {
+    SMTP_URL: mailbox.url,
     DATABASE_URL: db.url,
     REPORTS_DATABASE_URL: reports.url,
     WEBHOOK_URL: partner.url,
     WEBHOOK_SECRET: SECRET,
   };
-  expect(
-    await cli(['migrate', '--config', built('apps/worker/src/outbox.options.js')], { env }).exited,
-  ).toMatchObject({ code: 0 });
+  expect(await cli(['migrate', '--config', options], { env }).exited).toMatchObject({ code: 0 });
   const [api, worker] = await Promise.all([startApp('api', env), startApp('worker', env)]);
 
   const ada = (await api.send('POST', '/customers', ADA)).body;
@@ -61,18 +67,72 @@ test('orders posted to the API reach the second database, and again after it is 
         .map(({ body, headers }) => (new Webhook(SECRET).verify(body, headers) as any).type)
         .sort(),
     ).toEqual(['order.cancelled', ...Array(20).fill('order.placed')]);
+
+    const days = (await api.send('GET', '/revenue')).body;
+    const sum = (field) => days.reduce((total, day) => total + day[field], 0);
+    expect([sum('orders'), sum('total')]).toEqual([19, 20 * 900]);
+    const found = async (q) => (await api.send('GET', `/search?q=${encodeURIComponent(q)}`)).body;
+    expect(await found('Teas cancelled')).toEqual([
+      { id: ids[1], customerId: ada.id, customerName: 'Ada L.', status: 'cancelled', skus: 'tea' },
+    ]);
+    expect([(await found('ada -cancelled')).length, await found(`coffee'; --`)]).toEqual([19, []]);
+    expect(
+      mails.map(({ to, source }) => `${to} ${/Subject: Your order (\S+)/.exec(source)[1]}`).sort(),
+    ).toEqual(ids.toSorted().map((id) => `${ADA.email} ${id}`));
   }
   await expectReportsToMatch();
   await reports.rows('truncate audit_log, order_mirror, customer_mirror');
+  await db.rows('truncate search_orders, search_names, revenue_days, revenue_orders');
   await db.rows('update outbox.deliveries set processed = false');
+  await expectReportsToMatch();
+  await db.rows('update revenue_days set total = 1');
+  expect(await cli(['rebuild', 'revenue', '--config', options], { env }).exited).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('Rebuilt from 22 of 22 events.'),
+  });
   await expectReportsToMatch();
 
   expect((await worker.send('GET', '/health/lag')).status).toBe(200);
   expect(await worker.send('GET', '/nowhere')).toMatchObject({ body: { title: 'Not Found' } });
-  for (const app of [api, worker]) {
-    app.kill('SIGTERM');
-    expect(await app.exited).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
+  for (const app of [api, worker]) app.kill('SIGTERM');
+  expect(await api.exited).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
+  expect(await worker.exited).toMatchObject({ code: 0, signal: null, stderr: '' });
+  // All that it logs is one warning for each projection that was emptied.
+  expect(worker.stdout.match(/\[Nest\]|are being rebuilt/g)).toEqual(
+    range(2).flatMap(() => ['[Nest]', 'are being rebuilt']),
+  );
+});
+
+test('a confirmation waits for a mail server that is away, and fails for an address that it rejects', async () => {
+  const [db, port, mails] = [await outboxDatabase(), await freePort(), []];
+  const env = {
+    DATABASE_URL: db.url,
+    REPORTS_DATABASE_URL: db.url,
+    WEBHOOK_URL: (await receiver()).url,
+    WEBHOOK_SECRET: SECRET,
+    SMTP_URL: `smtp://127.0.0.1:${port}`,
+  };
+  const [api] = await Promise.all([startApp('api', env), startApp('worker', env)]);
+  for (const email of [ADA.email, 'ada@nowhere.invalid']) {
+    const { id } = (await api.send('POST', '/customers', { ...ADA, email })).body;
+    await api.send('POST', '/orders', { customerId: id, lines: TEA });
   }
+  await eventually(async () =>
+    expect(
+      await db.count(`outbox.deliveries where destination = 'mail' and outage`),
+    ).toBeGreaterThan(0),
+  );
+
+  defer((await startMailbox((mail) => mails.push(mail), port)).close);
+  await eventually(async () =>
+    expect(await db.deliveries('mail')).toMatchObject([
+      { processed: true },
+      { failed_at: expect.anything(), last_error: expect.stringContaining('address was rejected') },
+    ]),
+  );
+  expect(mails).toEqual([
+    { to: ADA.email, source: expect.stringMatching(/2 x tea[^]*Total: 9.00/) },
+  ]);
 });
 
 describe('the API', () => {
@@ -150,6 +210,8 @@ describe('the API', () => {
         order,
         { 'idempotency-key': 'k'.repeat(3000) },
       ],
+      [400, 'q: Invalid input', 'GET', '/search'],
+      [400, 'q: must not hold control', 'GET', '/search?q=a%00b'],
       [400, 'id: Invalid UUID', 'GET', '/orders/1'],
       [400, 'decode', 'GET', '/orders/%ff'],
       [404, 'No order has the id', 'POST', `/orders/${randomUUID()}/cancel`],
@@ -209,6 +271,8 @@ describe('the API', () => {
         '/orders',
         '/orders/{id}',
         '/orders/{id}/cancel',
+        '/search',
+        '/revenue',
       ]),
     );
     expect(paths['/orders/{id}'].get.parameters).toMatchObject([

@@ -4,17 +4,18 @@ import { TerminusModule } from '@nestjs/terminus';
 import { FerryboxModule } from 'ferrybox/nest';
 import { CustomersController } from './customers/customers.controller.js';
 import { CustomersService } from './customers/customers.service.js';
-import { Database } from './database/database.js';
+import { Database } from '../../shared/src/database/database.js';
 import { HealthController } from './health.controller.js';
 import { Idempotency } from './http/idempotency.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
 import { validation } from './http/validation.js';
 import { OrdersController } from './orders/orders.controller.js';
 import { OrdersService } from './orders/orders.service.js';
+import { ReportsController } from './reports/reports.controller.js';
 
 @Module({
   imports: [FerryboxModule.forRoot(), TerminusModule],
-  controllers: [CustomersController, OrdersController, HealthController],
+  controllers: [CustomersController, OrdersController, ReportsController, HealthController],
   providers: [
     Database,
     Idempotency,

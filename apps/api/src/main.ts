@@ -3,10 +3,13 @@ import type { NestExpressApplication } from '@nestjs/platform-express';
 import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
 import { z } from 'zod';
 import { ApiModule } from './api.module.js';
-import { environment } from './environment.js';
+import { environment } from '../../shared/src/environment.js';
 import { BODY_LIMIT, Problem } from '../../shared/src/problem.filter.js';
 
-const { PORT, HOST } = environment();
+const { PORT, HOST } = environment({
+  HOST: z.string().default('127.0.0.1'),
+  PORT: z.coerce.number().int().min(0).max(65_535).default(3000),
+});
 const app = await NestFactory.create<NestExpressApplication>(ApiModule, {
   bodyParser: false,
   logger: ['warn', 'error'],

@@ -1,13 +1,14 @@
-// `npm start`: a database if none is given, the API, the worker, and someone for the webhook to call.
+// `npm start`: a database if none is given, the API, the worker, and someone to call and to mail.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { migrate } from 'ferrybox/relay';
 import { POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
+import { describeError, printable } from '#core/describe-error.js';
 import outboxOptions from '../../worker/src/outbox.options.js';
 import { ensureDatabase, LocalPostgres } from './local-postgres.js';
+import { startMailbox } from './mailbox.js';
 import { startPartner } from './partner.js';
 import { freePort, LOOPBACK } from './ports.js';
 import { Service } from './service.js';
@@ -69,6 +70,15 @@ async function openWebhook(): Promise<Record<string, string>> {
   return { WEBHOOK_URL: `http://${LOOPBACK}:${port}/`, WEBHOOK_SECRET: secret };
 }
 
+async function openMail(): Promise<Record<string, string>> {
+  if (process.env.SMTP_URL) return {};
+  const mailbox = await startMailbox(({ to }) =>
+    console.log(`mailbox: received a mail for ${printable(to)}`),
+  );
+  cleanUps.push(() => mailbox.close());
+  return { SMTP_URL: mailbox.url };
+}
+
 async function run(signal: AbortSignal): Promise<void> {
   const stopped = once(signal, 'abort');
   const other = readRunning();
@@ -89,6 +99,7 @@ async function run(signal: AbortSignal): Promise<void> {
 
   const env = {
     ...(await openWebhook()),
+    ...(await openMail()),
     DATABASE_URL: databaseUrl,
     REPORTS_DATABASE_URL: reportsUrl,
     HOST: LOOPBACK,

@@ -14,9 +14,13 @@ In another terminal, in this folder:
     -d '{"customerId":"11111111-1111-4111-8111-111111111111","lines":[{"sku":"tea","quantity":2,"unitPrice":450}]}'
 
   # See the events in the second database, lose them, and send them again.
-  npm run -s sql:reports "select type, key from audit_log"
+  npm run -s sql:reports "select type, key from audit_log order by seq"
   npm run -s sql:reports "truncate audit_log"
   npm run -s sql "update outbox.deliveries set processed = false"
-  npm run -s sql:reports "select type, key from audit_log"
+  npm run -s sql:reports "select type, key from audit_log order by seq"
+
+  # Ask the two projections.
+  curl -w '\\n' '${api}/search?q=ada+tea'
+  curl -w '\\n' ${api}/revenue
 `;
 }

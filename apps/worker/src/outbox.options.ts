@@ -9,6 +9,19 @@ export default defineConfig({
     audit: { ...reports, mode: 'log', table: 'audit_log' },
     customers: { ...reports, mode: 'mirror', table: 'customer_mirror', types: ['customer.*'] },
     orders: { ...reports, mode: 'mirror', table: 'order_mirror', types: ['order.*'] },
+    search: {
+      sink: 'projection',
+      types: ['order.*', 'customer.*'],
+      tables: ['search_orders', 'search_names'],
+    },
+    revenue: { sink: 'projection', types: ['order.*'], tables: ['revenue_days', 'revenue_orders'] },
+    mail: {
+      sink: 'handler',
+      types: ['order.placed'],
+      sideEffect: true,
+      from: 'now',
+      rateLimit: { events: 20 },
+    },
     partner: {
       sink: 'webhook',
       url: { env: 'WEBHOOK_URL' },

@@ -7,7 +7,7 @@ import type { Path } from '#core/path.js';
 export const clientOptions = z.record(z.string(), z.unknown()).default({});
 
 const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };
-const SECRET_NAME = /pass|secret|token|key$/i;
+const SECRET_NAME = /pass|secret|token|key$|key\.pem$/i;
 // A shorter one would also blank out ordinary words.
 const SHORTEST_SECRET = 6;
 

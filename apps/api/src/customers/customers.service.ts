@@ -7,7 +7,7 @@ import {
   CustomerDeleted,
   CustomerRegistered,
 } from '../../../shared/src/customer.js';
-import { Database } from '../database/database.js';
+import { Database } from '../../../shared/src/database/database.js';
 import { Idempotency } from '../http/idempotency.js';
 import type { CustomerChanges, NewCustomer } from './customers.requests.js';
 

@@ -9,7 +9,7 @@ import {
 import { ApiHeader } from '@nestjs/swagger';
 import type { Request } from 'express';
 import { transaction } from 'ferrybox';
-import { Database, type Trx } from '../database/database.js';
+import { Database, type Trx } from '../../../shared/src/database/database.js';
 
 /** The request's `Idempotency-Key`, if it has one. */
 export const IdempotencyKey = createParamDecorator((_: unknown, context: ExecutionContext) => {

@@ -12,7 +12,7 @@ import {
   OrderChanged,
   OrderPlaced,
 } from '../../../shared/src/order.js';
-import { Database, type Trx } from '../database/database.js';
+import { Database, type Trx } from '../../../shared/src/database/database.js';
 import { Idempotency } from '../http/idempotency.js';
 import type { NewOrder, OrderChanges } from './orders.requests.js';
 

@@ -80,7 +80,8 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
      ), inserted as (
        insert into "${schema}".deliveries (destination, event_seq, key_id, lane, bytes, retry_at)
        select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq),
-         octet_length(e.payload::text) + octet_length(e.metadata::text), e.deliver_at
+         octet_length(e.payload::text) + octet_length(e.metadata::text),
+         case when e.key is null then (select deliver_at from "${schema}".schedules where event_seq = e.seq) end
        from backfill b, chunk e
          left join lateral (select id from "${schema}".keys where key = e.key offset 0) k on true
        where e.type like any (b.patterns) and not e.type like any (b.except_patterns)

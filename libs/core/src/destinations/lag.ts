@@ -15,13 +15,14 @@ export async function measureLag(
 ): Promise<Lag | undefined> {
   const [lag] = await db.query<Lag>(
     `select o.owed::float8,
-       coalesce(date_part('epoch', now() - least(greatest(e.recorded_at, e.deliver_at), o.due_at)), 0) as seconds
+       coalesce(date_part('epoch', now() - least(greatest(e.recorded_at, s.deliver_at), o.due_at)), 0) as seconds
      from "${schema}".destinations d,
        lateral (
          select count(*) as owed, min(event_seq) filter (where due_at is null) as seq, min(due_at) as due_at
-         from "${schema}".deliveries, lateral (select case when last_error is null then retry_at end) s (due_at)
+         from "${schema}".deliveries, lateral (select case when last_error is null then retry_at end) w (due_at)
          where destination = d.name and not processed and (due_at is null or due_at <= now())) o
        left join "${schema}".events e on e.seq = o.seq
+       left join "${schema}".schedules s on s.event_seq = o.seq
      where d.name = $1`,
     [destination],
   );

@@ -61,7 +61,7 @@ function readPayload(contract: Contract, stored: StoredEvent): unknown {
   }
 }
 
-function parseExactly(json: string, field: string): unknown {
+export function parseExactly(json: string, field: string): unknown {
   const inexact = findInexactNumber(json);
   if (inexact === undefined) return JSON.parse(json);
   throw new Refusal(

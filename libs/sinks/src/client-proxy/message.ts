@@ -1,5 +1,5 @@
-import { findInexactNumber } from '#core/events/exact-numbers.js';
-import { Refusal, type StoredEvent } from '#core/sink.js';
+import { parseExactly } from '#core/events/read-event.js';
+import type { StoredEvent } from '#core/sink.js';
 import { attributesOf } from '../cloud-event.js';
 
 /** What a receiver's handler gets: CloudEvents 1.0, in its structured form. */
@@ -25,12 +25,6 @@ export interface CloudEvent<Data = unknown> {
 
 /** Nest serializes messages itself, so the payload has to pass through JavaScript's numbers. */
 export function toCloudEventObject(event: StoredEvent, source: string): CloudEvent {
-  const inexact = findInexactNumber(event.payloadJson);
-  if (inexact !== undefined) {
-    throw new Refusal(
-      `The payload holds the number ${inexact.slice(0, 60)}, which JavaScript would round. Append such numbers as strings.`,
-    );
-  }
-  const data: unknown = JSON.parse(event.payloadJson);
+  const data = parseExactly(event.payloadJson, 'payload');
   return { ...attributesOf(event, source), data } as CloudEvent;
 }

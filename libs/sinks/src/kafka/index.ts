@@ -4,10 +4,9 @@ import { formatPath, type Path } from '#core/path.js';
 import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf } from '../cloud-event.js';
-import { inWaves } from '../waves.js';
+import { WaveSender } from '../wave-sender.js';
 import { loadProducer } from './client.js';
 import { producerConfig } from './config.js';
-import { Landed } from './landed.js';
 import { Links } from './links.js';
 import { toMessage } from './message.js';
 import { BROKERS, type KafkaOptions, kafkaOptions } from './options.js';
@@ -22,7 +21,6 @@ const MIN_PATIENCE_MS = 2000;
 export function kafkaSink(options: KafkaOptions, path: Path = []): Sink {
   const { brokers, topic, source, client } = parseOptions(kafkaOptions, options, path);
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
-  if (typeof given['ssl.key.pem'] === 'string') secrets.push(given['ssl.key.pem']);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
 
   const NativeProducer = loadProducer();
@@ -32,7 +30,8 @@ export function kafkaSink(options: KafkaOptions, path: Path = []): Sink {
     throw invalidConfig(`${formatPath([...path, 'client'])}: ${describeError(error, secrets)}`);
   }
 
-  const landed = new Landed();
+  // Idempotence orders only what is accepted: the client goes on past a rejected message.
+  const sender = new WaveSender();
   const links = new Links<Producer>({
     server: 'Kafka',
     async connect(onLost) {
@@ -47,15 +46,15 @@ export function kafkaSink(options: KafkaOptions, path: Path = []): Sink {
     const from = sourceOf(source, context.outboxId);
     // Less than the call has, so that silence is an outage and not a batch to be halved.
     const patienceMs = Math.max(Math.round(context.timeoutMs / 2), MIN_PATIENCE_MS);
-    await links.use(context.signal, async (producer) => {
-      // Idempotence orders only what is accepted: the client goes on past a rejected message.
-      for (const wave of inWaves(events.filter((event) => !landed.has(event)))) {
-        context.signal.throwIfAborted();
-        const messages = wave.map((event) => toMessage(event, from));
-        await producer.send(messages, patienceMs, (index) => landed.add(wave[index] as DueEvent));
-      }
-    });
-    landed.remove(events);
+    const startedAt = performance.now();
+    await links.use(context.signal, (producer) =>
+      sender.send(events, context, startedAt, (wave) =>
+        producer.send(
+          wave.map((event) => toMessage(event, from)),
+          patienceMs,
+        ),
+      ),
+    );
   }
 
   return { batchSize: 500, timeoutMs: 8000, secrets, write, close: () => links.close() };

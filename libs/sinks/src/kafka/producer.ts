@@ -55,30 +55,26 @@ export class Producer {
   }
 
   /**
-   * Settles once each message is confirmed or rejected, so that none is left to land behind a later
-   * call's. If Kafka says nothing for `patienceMs`, the producer is given up with what it holds.
+   * Gives each message's error, or nothing, once all are answered, so that none is left to land behind
+   * a later call's. If Kafka says nothing for `patienceMs`, the producer is given up with what it holds.
    */
-  async send(
-    messages: readonly Message[],
-    patienceMs: number,
-    onConfirmed: (index: number) => void,
-  ): Promise<void> {
+  async send(messages: readonly Message[], patienceMs: number): Promise<(Error | undefined)[]> {
     // The client would block the event loop until its threads have ended.
     if (this.#destroyed) throw dropped();
-    const errors: Error[] = [];
+    const errors = messages.map((): Error | undefined => undefined);
     let silence: NodeJS.Timeout | undefined;
 
     await new Promise<void>((resolve) => {
-      let unanswered = messages.length;
+      const unanswered = new Set(messages.keys());
       const sending: Sending = {
         report: (index, error) => {
           silence?.refresh();
-          if (error) errors.push(classify(error, this.topic));
-          else onConfirmed(index);
-          if (--unanswered === 0) resolve();
+          if (error) errors[index] = classify(error, this.topic);
+          unanswered.delete(index);
+          if (unanswered.size === 0) resolve();
         },
         end: (error) => {
-          errors.push(error);
+          for (const index of unanswered) errors[index] = error;
           resolve();
         },
       };
@@ -97,9 +93,9 @@ export class Producer {
     this.#sending = undefined;
 
     // An idempotent producer has errors that it never recovers from, and a new one has none of them.
-    if (errors.some((error) => !(error instanceof Refusal))) this.onLost();
-    if (errors[0]) throw errors[0];
-    this.#trouble = undefined;
+    if (errors.some((error) => error && !(error instanceof Refusal))) this.onLost();
+    if (!errors.some(Boolean)) this.#trouble = undefined;
+    return errors;
   }
 
   destroy(): Promise<void> {

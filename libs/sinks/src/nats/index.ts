@@ -4,12 +4,12 @@ import type { Sink } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { Link } from '../link.js';
+import { deliveryId, WaveSender } from '../wave-sender.js';
 import { readAddress } from './address.js';
 import { dial } from './dial.js';
 import { NATS_URL, type NatsOptions, natsOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { subjectOf } from './subject.js';
-import { deliveryId, WaveSender } from './wave-sender.js';
 
 export type { NatsOptions };
 

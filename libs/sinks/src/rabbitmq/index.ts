@@ -4,7 +4,7 @@ import type { Sink } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { Link } from '../link.js';
-import { WaveSender } from '../nats/wave-sender.js';
+import { WaveSender } from '../wave-sender.js';
 import { AMQP_URL, type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
 

@@ -1,6 +1,7 @@
 import { Injectable, Logger, type OnApplicationShutdown, type OnModuleInit } from '@nestjs/common';
 import { CamelCasePlugin, Kysely, Migrator, PostgresDialect, type Transaction } from 'kysely';
 import pg from 'pg';
+import { z } from 'zod';
 import { environment } from '../environment.js';
 import { migrations } from './migrations.js';
 import type { Tables } from './tables.js';
@@ -9,7 +10,9 @@ export type Trx = Transaction<Tables>;
 
 function openPool(): pg.Pool {
   const pool = new pg.Pool({
-    connectionString: environment().DATABASE_URL,
+    connectionString: environment({
+      DATABASE_URL: z.string('must be set to the URL of the shop database'),
+    }).DATABASE_URL,
     connectionTimeoutMillis: 5000,
   });
   // Without these listeners, a lost connection ends the process.

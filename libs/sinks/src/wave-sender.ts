@@ -1,5 +1,5 @@
 import { type DueEvent, Outage, type WriteContext } from '#core/sink.js';
-import { inWaves } from '../waves.js';
+import { inWaves } from './waves.js';
 
 /** Publishes events that share no key. Gives, for each, its error or nothing if it was confirmed. */
 export type Publish = (wave: readonly DueEvent[]) => Promise<readonly (Error | undefined)[]>;
