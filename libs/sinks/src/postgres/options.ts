@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { POSTGRES_URL, setting } from '#core/config/setting.js';
+import { columnsOption } from '../columns-option.js';
 
 const fitsIn = (bytes: number) => (name: string) =>
   /^[^\0]+$/.test(name) && Buffer.byteLength(name) <= bytes;
@@ -16,17 +17,7 @@ export const postgresOptions = z
     /** `log` keeps one row per event, `mirror` the newest payload per key. */
     mode: z.enum(['log', 'mirror']).default('log'),
     /** For a mirror into a table that exists: where each of its columns comes from. */
-    columns: z
-      .record(
-        z.string().refine(fitsIn(63)),
-        z
-          .string()
-          .regex(
-            /^(seq|id|type|schema_version|key|key_version|origin|occurred_at|recorded_at|(payload|metadata)(\.[^.\0]+)*)$/,
-            'must be a column of the event, such as "key", or a path such as "payload.address.city"',
-          ),
-      )
-      .optional(),
+    columns: columnsOption(z.string().refine(fitsIn(63))),
   })
   .refine(({ mode, columns }) => !columns || mode === 'mirror', {
     path: ['columns'],

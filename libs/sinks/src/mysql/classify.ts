@@ -1,0 +1,47 @@
+import { Outage, Refusal } from '#core/sink.js';
+
+// By number, as the client's names for them are MySQL's, and MariaDB's numbers differ from 1900 up.
+// Unique and foreign key violations are left to be retried: another key's event can mend them.
+const REFUSED = new Set([
+  1048, // null where none is allowed
+  1265, // not one of an ENUM's values, or text after a number
+  1267, // a character that the column cannot hold, in a comparison
+  1366, // the same in a value, or text that is no number
+  3819, // CHECK, in MySQL
+  3988, // as 1267, in MySQL
+  4025, // CHECK, in MariaDB
+]);
+
+const OUT_OF_ORDER = new Set([
+  ...[1044, 1045, 1142, 1143, 1227], // rights
+  ...[1046, 1049, 1054, 1146, 1364], // no such database, column or table; a column with no default
+  ...[3, 1005, 1021, 1026, 1030, 1114, 1180, 1598], // disk
+  ...[1037, 1041, 1226, 1461], // memory and quotas
+  ...[1036, 1290, 1665, 1792, 1836], // read-only, or binlog_format is STATEMENT
+  ...[1927, 4031], // the server ended the session
+]);
+
+interface ServerError extends Error {
+  readonly errno?: number;
+  readonly sqlState?: string;
+  readonly fatal?: boolean;
+}
+
+export function errnoOf(error: unknown): number {
+  return (error as ServerError | undefined)?.errno ?? 0;
+}
+
+/** Tells an event that the table will never take from a server that takes none. */
+export function classify(error: unknown): unknown {
+  const { message, sqlState = '', fatal } = Object(error) as ServerError;
+  // Class 08 is about the connection, and class 22 about a value.
+  if (fatal || sqlState.startsWith('08') || OUT_OF_ORDER.has(errnoOf(error))) {
+    return new Outage(message, { cause: error });
+  }
+  if (sqlState.startsWith('22') || REFUSED.has(errnoOf(error))) {
+    return new Refusal(`${message}. Change the table to take this event, and reset the flag.`, {
+      cause: error,
+    });
+  }
+  return error;
+}

@@ -1,0 +1,56 @@
+import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
+import type { Path } from '#core/path.js';
+import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import { resolveClientOptions } from '../client-options.js';
+import { classify } from './classify.js';
+import { logStore } from './log.js';
+import { mappedMirrorStore } from './mapped-mirror.js';
+import { mirrorStore } from './mirror.js';
+import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
+import type { Session } from './session.js';
+import { Sessions } from './sessions.js';
+import { isMissingTable } from './table.js';
+
+export type { MysqlOptions };
+
+/** Copies events into a table of MySQL or MariaDB: one row per event, or the newest per key. */
+export function mysqlSink(options: MysqlOptions, path: Path = []): Sink {
+  const { url, table, mode, columns, client } = parseOptions(mysqlOptions, options, path);
+  const address = resolveSetting(url, MYSQL_URL, [...path, 'url']);
+  const given = resolveClientOptions(client, [...path, 'client']);
+  const sessions = new Sessions(address, given.options);
+  const store = columns
+    ? mappedMirrorStore(table, columns)
+    : { log: logStore, mirror: mirrorStore }[mode](table);
+
+  async function write(
+    session: Session,
+    events: readonly StoredEvent[],
+    { outboxId, timeoutMs }: WriteContext,
+  ): Promise<void> {
+    const attempt = (): Promise<void> =>
+      session.transaction(timeoutMs, () => store.write(session, events, outboxId));
+    try {
+      await attempt();
+    } catch (error) {
+      if (!isMissingTable(error)) throw error;
+      await session.transaction(timeoutMs, () => store.create(session));
+      await attempt();
+    }
+  }
+
+  return {
+    batchSize: 1000,
+    // Two, so that a row which is locked in the table does not take the only call.
+    concurrency: 2,
+    timeoutMs: 8000,
+    secrets: [...secretsIn(address), ...given.secrets],
+    write: (events, context) =>
+      sessions
+        .use(context.signal, (session) => write(session, events, context))
+        .catch((error: unknown) => {
+          throw classify(error);
+        }),
+    close: () => sessions.close(),
+  };
+}

@@ -1,0 +1,29 @@
+import { runBulk } from './bulk.js';
+import { longNumbersIn } from './json-path.js';
+import type { Session, Value } from './session.js';
+import type { Column } from './table.js';
+import { misfit } from './values.js';
+
+/**
+ * MySQL's JSON type keeps 64-bit integers, turns other numbers into doubles, and does not always
+ * pick the nearest one. So the server is asked what it would make of each long number.
+ */
+export async function refuseRoundedJson(
+  session: Session,
+  column: Column,
+  values: readonly Value[],
+): Promise<void> {
+  const numbers = [...new Set(values.flatMap((json) => longNumbersIn(json ?? '')))];
+  const answers = await runBulk<{ kept: string }>(
+    session,
+    { head: 'select cast(json_array(', each: 'cast(? as json)', tail: ') as char) as kept' },
+    numbers.map((number) => [number]),
+  );
+  const kept = answers.flatMap((answer) => answer.kept.slice(1, -1).split(', '));
+  const rounded = numbers.find((number, index) => digitsOf(number) !== digitsOf(kept[index] ?? ''));
+  if (rounded !== undefined) throw misfit(column, rounded, 'unlike longtext would round');
+}
+
+function digitsOf(number: string): string {
+  return number.replace(/e.*|\D/gi, '').replace(/^0+|(?<!0)0+$/g, '');
+}

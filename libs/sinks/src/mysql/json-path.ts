@@ -1,0 +1,49 @@
+/**
+ * The JSON text at a path, cut out and not parsed, so that no number is rounded. A step into an
+ * array is an index, from the end if it is negative.
+ */
+export function jsonAt(json: string, path: readonly string[]): string | undefined {
+  let text: string | undefined = json.trim();
+  for (const step of path) {
+    if (text?.startsWith('{')) {
+      const parts = split(text);
+      const at = parts.findIndex((part, index) => index % 2 === 0 && JSON.parse(part) === step);
+      text = at < 0 ? undefined : parts[at + 1];
+    } else if (text?.startsWith('[') && /^-?\d+$/.test(step)) {
+      text = split(text).at(Number(step));
+    } else {
+      return undefined;
+    }
+  }
+  return text;
+}
+
+/** The numbers in a JSON text that are too long for every parser to get right. */
+export function longNumbersIn(json: string): string[] {
+  if (!/[\d.]{16}/.test(json)) return [];
+  const numbers: string[] = [];
+  let inString = false;
+  for (const [token] of json.matchAll(/\\.|"|-?\d[\d.e+-]*/gi)) {
+    if (token === '"') inString = !inString;
+    else if (!inString && token.length >= 16) numbers.push(token);
+  }
+  return numbers;
+}
+
+/** The items of an array, or the names and values of an object in turn. */
+function split(container: string): string[] {
+  const parts: string[] = [];
+  let inString = false;
+  let depth = 0;
+  let start = 1;
+  for (const { 0: token, index } of container.matchAll(/\\.|["[\]{},:]/g)) {
+    if (token === '"') inString = !inString;
+    else if (inString) continue;
+    else if ('[{'.includes(token)) depth++;
+    else if (']}'.includes(token) ? --depth === 0 : depth === 1) {
+      parts.push(container.slice(start, index).trim());
+      start = index + 1;
+    }
+  }
+  return parts.filter((part) => part !== '');
+}

@@ -1,0 +1,30 @@
+import { putRows, removeRows } from './rows.js';
+import { createTable, describeTable, KEY_TYPE, type Store } from './table.js';
+import { Versions } from './versions.js';
+
+const SOURCES = { key: 'key', key_version: 'key_version', payload: 'payload' };
+
+/** The newest snapshot per key, in the columns `key`, `key_version` and `payload`. */
+export function mirrorStore(name: string): Store {
+  const versions = new Versions(name);
+
+  return {
+    async create(session) {
+      await createTable(
+        session,
+        name,
+        `\`key\` ${KEY_TYPE} primary key, key_version bigint not null, payload longtext not null`,
+      );
+      await versions.create(session);
+    },
+
+    async write(session, events, outboxId) {
+      const table = await describeTable(session, name, SOURCES, 'key');
+      const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
+      const deleted = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
+      const live = newest.filter(({ tombstone }) => !tombstone);
+      await removeRows(session, table, deleted);
+      await putRows(session, table, live);
+    },
+  };
+}

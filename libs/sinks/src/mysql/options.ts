@@ -1,0 +1,62 @@
+import { z } from 'zod';
+import { setting, type SettingRule } from '#core/config/setting.js';
+import { clientOptions } from '../client-options.js';
+import { columnsOption } from '../columns-option.js';
+
+export const MYSQL_URL: SettingRule = {
+  test: (url) => /^(mysql|mariadb):\/\/[^/]/.test(url) && URL.canParse(url),
+  wanted: 'a URL such as mysql://user:password@host:3306/database',
+};
+
+/** The options of mysql2 that would change how values travel, or how long a connection may take. */
+export const RESERVED = [
+  'bigNumberStrings',
+  'charset',
+  'charsetNumber',
+  'connectTimeout',
+  'flags',
+  'jsonStrings',
+  'multipleStatements',
+  'namedPlaceholders',
+  'nestTables',
+  'pipelining',
+  'queryFormat',
+  'rowsAsArray',
+  'supportBigNumbers',
+  'typeCast',
+  'uri',
+];
+
+const isName = (longest: number) => (name: string) =>
+  /^[^\0\u{10000}-\u{10ffff}]+(?<! )$/u.test(name) && name.length <= longest;
+
+export const mysqlOptions = z
+  .strictObject({
+    url: setting(MYSQL_URL),
+    /** `name` or `database.name`, taken as written. It is created if it is missing. */
+    table: z.string().refine((table) => {
+      const [name = '', ...database] = table.split('.').reverse();
+      // A name has up to 64 characters, and a mirror adds a suffix for its table of versions.
+      return database.length <= 1 && database.every(isName(64)) && isName(55)(name);
+    }, 'must be "name" or "database.name", where the name has 1 to 55 characters, no emoji and no space at its end'),
+    /** `log` keeps one row per event, `mirror` the newest payload per key. */
+    mode: z.enum(['log', 'mirror']).default('log'),
+    /** For a mirror into a table that exists: where each of its columns comes from. */
+    columns: columnsOption(z.string().refine(isName(64))),
+    /** Options for a connection of mysql2, such as `ssl`. */
+    client: clientOptions.superRefine((client, context) => {
+      for (const name of RESERVED.filter((one) => one in client)) {
+        context.addIssue({
+          code: 'custom',
+          path: [name],
+          message: 'is set by the sink. Remove it',
+        });
+      }
+    }),
+  })
+  .refine(({ mode, columns }) => !columns || mode === 'mirror', {
+    path: ['columns'],
+    error: 'is for mirrors only. Set mode to "mirror", or remove it',
+  });
+
+export type MysqlOptions = z.input<typeof mysqlOptions>;

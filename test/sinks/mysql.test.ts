@@ -1,0 +1,483 @@
+import { randomUUID } from 'node:crypto';
+import { mysqlSink } from 'ferrybox/sinks/mysql';
+import { describeError } from '#core/describe-error.js';
+import { defer } from '../support/cleanup.js';
+import { conforms } from '../support/conformance.js';
+import { outboxDatabase } from '../support/database.js';
+import { describeWith } from '../support/programs.js';
+import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { proxyTo } from '../support/servers.js';
+import { eventually, range } from '../support/wait.js';
+import { mysqlPrograms, PACKET_BYTES, programs, startMysql } from './servers/mysql.js';
+
+const outboxId = randomUUID();
+const TOMBSTONE = { tombstone: true };
+let seq = 0;
+
+/** Later calls make later versions. A payload that is a string is JSON text. */
+const event = (key, payload: unknown = {}, changes = {}) => ({
+  seq: String(++seq),
+  id: randomUUID(),
+  type: 'test',
+  schemaVersion: 1,
+  key,
+  keyVersion: String(seq),
+  payloadJson: typeof payload === 'string' ? payload : JSON.stringify(payload),
+  metadataJson: '{}',
+  tombstone: false,
+  origin: null,
+  occurredAt: '2026-01-31T12:00:00.123456Z',
+  recordedAt: '2026-01-31T12:00:01.654321Z',
+  attempt: 1,
+  generation: 0,
+  ...changes,
+});
+
+/** `send` gives "confirmed", or the error as the relay would record it, after its name. */
+function open(options) {
+  const sink = mysqlSink(options);
+  defer(() => sink.close());
+  const send = (events, { timeoutMs = 30_000, signal = new AbortController().signal } = {}) =>
+    sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs, signal }).then(
+      () => 'confirmed',
+      (error) => `${error.name}: ${describeError(error, sink.secrets)}`,
+    );
+  return { sink, send };
+}
+
+describe('mysql options', () => {
+  const good = { url: 'mysql://127.0.0.1/shop', table: 'events' };
+  test.each([
+    [{ url: 'postgres://127.0.0.1/shop' }, 'url: must be a URL such as mysql://'],
+    [{ table: 'a.b.c' }, 'table: must be "name" or "database.name"'],
+    [{ table: 'x'.repeat(56) }, '1 to 55 characters'],
+    [{ columns: { id: 'key' } }, 'columns: is for mirrors only'],
+    [{ mode: 'mirror', columns: { id: 'body.id' } }, 'must be a column of the event'],
+    [{ client: { charset: 'latin1' } }, 'client.charset: is set by the sink'],
+    [{ tabel: 'x' }, 'unknown option "tabel"'],
+  ])('%j is an error', (change, message) => {
+    expect(() => mysqlSink({ ...good, ...change } as any)).toThrow(message);
+  });
+});
+
+for (const flavour of ['MariaDB', 'MySQL'] as const) {
+  describeWith(flavour === 'MySQL' ? mysqlPrograms : programs, `mysql on ${flavour}`, () => {
+    let server;
+    beforeAll(async () => (server = await startMysql(flavour)), 180_000);
+    afterAll(() => server?.remove());
+
+    /** A sink, and a table of the user's if there is a `definition`. */
+    async function table(definition?, options: any = {}) {
+      const place = await server.place(options.columns ? 'mirror' : options.mode);
+      const name = place.options.table;
+      if (definition)
+        await server.rows(`create table ${name} (${definition}) engine InnoDB charset utf8mb4`);
+      const all = { ...place.options, ...options };
+      const values = async (columns = '*') =>
+        (await server.rows(`select ${columns} from ${name} order by 1`)).map(Object.values);
+      return { ...place, ...open(all), options: all, name, values };
+    }
+
+    /** A mirror of `payload.v` into a column of this type. */
+    const column = (type) =>
+      table(`id varbinary(20) primary key, v ${type}`, { columns: { id: 'key', v: 'payload.v' } });
+
+    async function user(rights, more = '') {
+      const name = `u${++seq}`;
+      await server.rows(`create user ${name}@'%' identified by 'correct-horse-battery' ${more}`);
+      await server.rows(`grant ${rights} on shop.* to ${name}@'%'`);
+      return server.url.replace('root', `${name}:correct-horse-battery`);
+    }
+
+    async function setGlobal(name, value, back) {
+      await server.rows(`set global ${name} = ${value}`);
+      defer(() => server.rows(`set global ${name} = ${back}`));
+    }
+
+    for (const mode of ['log', 'mirror', 'mirror with columns']) {
+      const keeps = mode === 'log' ? 'log' : 'mirror';
+      const columns = { key: 'key', key_version: 'key_version', payload: 'payload' };
+      let proxy;
+      conforms(mode, {
+        keeps,
+        async open() {
+          const { options, read, empty } = await server.place(keeps);
+          if (mode !== keeps) {
+            options.columns = columns;
+            await server.rows(`create table ${options.table} ("key" varbinary(1024) primary key,
+              key_version bigint, payload longtext) engine InnoDB charset utf8mb4`);
+          }
+          proxy = await proxyTo(server.url);
+          return { sink: mysqlSink({ ...options, url: proxy.url }), read, empty };
+        },
+        refuses: { payloadJson: `"${'x'.repeat(PACKET_BYTES)}"` },
+        requestBytes: PACKET_BYTES,
+        // A restart takes seconds, and both mirrors end a transaction in the same way.
+        server:
+          mode === keeps ? { stop: () => server.stop(), start: () => server.start() } : undefined,
+        network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
+      });
+    }
+
+    describe('through a relay', () => {
+      async function relayTo(sink) {
+        const db = await outboxDatabase();
+        const destinations = { main: { sink, backoff: QUICK_BACKOFF } };
+        await register(db, destinations);
+        return { db, run: () => runRelay(db, destinations) };
+      }
+
+      test('S8, W6: a log holds the columns of outbox.events, to the digit and the microsecond', async () => {
+        const { sink, name } = await table();
+        const { db, run } = await relayTo(sink);
+        await db.rows(
+          `select outbox.append($1, $1, $2, 3, metadata => '{"a": "b"}', origin => 'é'), outbox.append('t', null, '[]')`,
+          [
+            `日本 🎉 "it's" \\ \n * > ?`,
+            String.raw`{"a": 9007199254740993, "b": 1234567890.123456789012, "c": "\\'\""}`,
+          ],
+        );
+        await run();
+        await db.drained();
+        const time = (at) => `to_char(${at} at time zone 'UTC', 'YYYY-MM-DD HH24:MI:SS.US') ${at}`;
+        expect(await server.rows(`select * from ${name} order by seq`)).toEqual(
+          await db.rows(`select seq, id, type, schema_version, key, key_version, payload::text, metadata::text,
+            tombstone::int, origin, ${time('occurred_at')}, ${time('recorded_at')} from outbox.events order by seq`),
+        );
+      });
+
+      test('S5: three keys are three rows, and a value that is too long fails only its delivery', async () => {
+        const { sink, values, name } = await column('varchar(3)');
+        const { db, run } = await relayTo(sink);
+        for (const key of ['ab', 'AB', 'long', 'ab ']) await db.append(key, { v: key });
+        await run();
+        await eventually(async () => {
+          const owed = (await db.deliveries()).filter(({ processed }) => !processed);
+          expect(owed).toMatchObject([{ key: 'long', failed_at: expect.anything() }]);
+          expect(owed[0].last_error).toMatch(/Data too long for column 'v'.*Change the table/);
+        });
+        expect((await values('id, v')).map(([, v]) => v)).toEqual(['AB', 'ab', 'ab ']);
+
+        await server.rows(`alter table ${name} modify v varchar(4)`);
+        await db.rows('update outbox.deliveries set processed = false');
+        await db.drained();
+        expect(await values()).toContainEqual(['long', 'long']);
+      });
+
+      test('a missing right fails no event, and delivery goes on once it is granted', async () => {
+        const url = await user('select, insert, update');
+        const { sink, read } = await table(null, { url, client: { ssl: { ca: server.ca } } });
+        const { db, run } = await relayTo(sink);
+        await db.appendSeries(3);
+        await run();
+        await eventually(async () =>
+          expect((await db.deliveries())[0].last_error).toMatch(/CREATE command denied/),
+        );
+        expect(await db.count('outbox.deliveries where failed_at is not null')).toBe(0);
+        const { username } = new URL(url);
+        await server.rows(`grant create on shop.* to ${username}@'%'`);
+        // A session keeps the rights on its database that it began with.
+        for (const { Id, User } of await server.rows('show processlist'))
+          if (User === username) await server.rows(`kill ${Id}`);
+        await db.drained();
+        expect(await read()).toHaveLength(3);
+      });
+    });
+
+    describe('tables', () => {
+      test('are created once when several relays race, whatever their name', async () => {
+        const options = { url: server.url, table: "shop.日本 `it's` ?", mode: 'mirror' };
+        const results = await Promise.all(range(6).map((n) => open(options).send(event(`k${n}`))));
+        expect(results).toEqual(Array(6).fill('confirmed'));
+        expect(await server.rows(`select * from "日本 \`it's\` ?"`)).toHaveLength(6);
+      });
+
+      test('S1: a reset heals a mirror that was damaged or dropped, and revives nothing', async () => {
+        const { send, values, name } = await table(null, { mode: 'mirror' });
+        const events = [event('a', '1'), event('a', '2'), event('b'), event('b', {}, TOMBSTONE)];
+        await send(events);
+        for (const damage of [
+          `update ${name} set payload = '', key_version = 1e9`,
+          `drop table ${name}`,
+        ]) {
+          await server.rows(damage);
+          for (const index of [1, 0, 2]) expect(await send(events[index])).toBe('confirmed');
+          expect(await values()).toEqual([['a', events[1].keyVersion, '2']]);
+        }
+      });
+
+      test.each([
+        ['"key" varbinary(9) primary key, payload text', {}, 'has no column "key_version"'],
+        ['"key" varbinary(9), key_version int, payload text', {}, 'a unique index on "key"'],
+        [null, { columns: { id: 'key' } }, 'with a primary key'],
+        ['id int', { columns: { id: 'seq' } }, 'with a primary key'],
+        ['id int, b int, primary key (id, b)', { columns: { id: 'seq' } }, 'includes "b"'],
+        [
+          'id int primary key, b int not null',
+          { columns: { id: 'seq' } },
+          "'b' doesn't have a default",
+        ],
+      ])('one of the wrong shape is an outage: %s', async (definition, options, message) => {
+        const { send } = await table(definition, { mode: 'mirror', ...options });
+        const result = await send(event('a'));
+        expect(result).toMatch(/^Outage/);
+        expect(result).toContain(message);
+      });
+
+      test('one without transactions is an outage', async () => {
+        const { send, name } = await column('int');
+        await server.rows(`alter table ${name} engine MyISAM`);
+        expect(await send(event('a'))).toMatch(/^Outage.*MyISAM.*Change it to InnoDB/);
+      });
+
+      test('S5: a key column that ignores case never lets one key touch the row of another', async () => {
+        const { send, values } = await table(
+          '"key" varchar(9) collate utf8mb4_general_ci primary key, key_version int, payload text',
+          { mode: 'mirror' },
+        );
+        await send(event('ab', '1'));
+        for (const key of ['AB', 'ab ']) {
+          expect(await send(event(key, '2'))).toMatch(/^Error: Another row .* is in the way/);
+          expect(await send(event(key, {}, TOMBSTONE))).toBe('confirmed');
+        }
+        expect(await values('"key", payload')).toEqual([['ab', '1']]);
+      });
+
+      test('S10: a row past max_allowed_packet is refused until that is raised', async () => {
+        const { send, read } = await table();
+        const large = event('a', `"${'é'.repeat(PACKET_BYTES / 2)}"`);
+        expect(await send(large)).toMatch(/^Refusal.*max_allowed_packet is 1048576. Raise that/);
+        await setGlobal('max_allowed_packet', 2 * PACKET_BYTES, PACKET_BYTES);
+        expect(await send(large)).toBe('confirmed');
+        expect((await read())[0].payloadJson === large.payloadJson).toBe(true);
+      });
+
+      test('S10: a batch with more values than a statement takes is split', async () => {
+        await setGlobal('max_allowed_packet', 16 * PACKET_BYTES, PACKET_BYTES);
+        const names = range(70).map((n) => `c${n}`);
+        const { send, values } = await table(`${names.join(' int, ')} int primary key`, {
+          columns: Object.fromEntries(names.map((name) => [name, 'seq'])),
+        });
+        expect(await send(range(1000).map((n) => event(`k${n}`)))).toBe('confirmed');
+        expect(await values('count(*)')).toEqual([['1000']]);
+      });
+    });
+
+    describe('a value', () => {
+      test.each([
+        ['varchar(3)', ['"abcd"', '"abc  "'], { '"a\\\\\'"': "a\\'", 12: '12' }],
+        ['tinytext', [`"${'é'.repeat(128)}"`], { '{"a": [1]}': '{"a": [1]}', null: null }],
+        ['char(3)', ['"a "'], { '" a"': ' a' }],
+        ['varchar(3) charset latin1', ['"日"'], { '"é"': 'é' }],
+        [
+          'int not null check (v <> 7)',
+          ['1.5', '"1x"', '""', '2147483648', 'null', '7'],
+          { '2.0': 2, true: 1 },
+        ],
+        ['bigint', ['9223372036854775808'], { '9007199254740993': '9007199254740993' }],
+        [
+          'decimal(22,12)',
+          ['0.1234567890123'],
+          { '1234567890.123456789012': '1234567890.123456789012' },
+        ],
+        ['double', ['9007199254740993'], { '0.30000000000000004': 0.30000000000000004 }],
+        ['float', ['16777217'], { '-0.5': -0.5 }],
+        ['binary(2)', ['"a"', '"abc"'], { '"é"': 'é' }],
+        ['bit(1)', ['2'], { true: '\x01', false: '\x00' }],
+        ["enum('a', '5')", ['"b"', '1'], { 5: '5' }],
+        ['date', ['"2026-01-31 12:00:00"', '"soon"'], { '"2026-01-31"': '2026-01-31' }],
+        [
+          'datetime(6)',
+          ['"2026-02-30T12:00:00Z"'],
+          { '"2026-01-31T01:00:00.123456+02:00"': '2026-01-30 23:00:00.123456' },
+        ],
+        [
+          'timestamp null',
+          ['"1960-01-01T00:00:00Z"'],
+          { '"2026-01-31T12:00:00.9Z"': '2026-01-31 17:00:00' },
+        ],
+        [
+          'json',
+          [],
+          {
+            '"a"': '"a"',
+            '[9007199254740993, 0.30000000000000004]': '[9007199254740993, 0.30000000000000004]',
+          },
+        ],
+      ])('S5, W6: arrives whole in %s, or is refused', async (type, refused, taken) => {
+        const { send, values } = await column(type);
+        for (const json of refused)
+          expect([json, await send(event('a', `{"v": ${json}}`))]).toEqual([
+            json,
+            expect.stringMatching(/^Refusal/),
+          ]);
+        expect(await values()).toEqual([]);
+        for (const [json, stored] of Object.entries(taken)) {
+          expect(await send(event('a', `{"v": ${json}}`))).toBe('confirmed');
+          expect(await values('v')).toEqual([[stored]]);
+        }
+      });
+
+      test("W6: that MySQL's JSON type would round is refused, and MariaDB's keeps it", async () => {
+        const { send, values } = await column('json');
+        for (const number of ['1234567890.123456789012', '18446744073709551617']) {
+          const result = await send(event('a', `{"v": ["1.00000000000000000001", ${number}]}`));
+          if (flavour === 'MySQL') expect(result).toMatch(`would round "${number}"`);
+          else expect((await values('v'))[0][0]).toContain(number);
+        }
+      });
+    });
+
+    describe('a mirror with columns', () => {
+      const people = (more = '') =>
+        table(`id bigint auto_increment primary key, city varchar(20) ${more}, note text`, {
+          columns: { id: 'payload.id', CITY: 'payload.homes.-1.city' },
+        });
+      const person = (key, id, city) =>
+        event(key, `{"id": ${id}, "homes": [{"city": "]}\\","}, {"city": "${city}"}]}`);
+
+      test('keeps other columns, follows a changed primary key, and deletes without a payload', async () => {
+        const { send, values, name } = await people();
+        const [low, high] = ['9007199254740992', '9007199254740993'];
+        await send([person('a', 0, 'Oslo'), person('b', low, 'Rome'), person('c', high, 'Bern')]);
+        await server.rows(`update ${name} set note = 'mine'`);
+        await send([
+          person('a', 1, 'Oslo'),
+          person('b', low, 'Lima'),
+          event('c', 'null', TOMBSTONE),
+        ]);
+        expect(await values()).toEqual([
+          ['1', 'Oslo', null],
+          [low, 'Lima', 'mine'],
+        ]);
+        expect(await send(event('d'))).toMatch(/^Refusal: This event has no payload.id/);
+      });
+
+      test('gives a primary key to the later of two keys, in any order', async () => {
+        const events = [person('a', 1, 'Oslo'), event('a', {}, TOMBSTONE), person('b', 1, 'Rome')];
+        for (const calls of [[[2], [0], [1]], [[0], [2], [1]], [[0, 2]], [[0], [1, 2]]]) {
+          const { send, values } = await people();
+          for (const call of calls)
+            expect(await send(call.map((at) => events[at]))).toBe('confirmed');
+          expect(await values('id, city')).toEqual([['1', 'Rome']]);
+        }
+      });
+
+      test('keeps every row when two relays write a tombstone and a new claim at once', async () => {
+        const { send, values, options } = await people();
+        const other = open(options);
+        await send(range(20).map((n) => person(`old${n}`, n, 'Oslo')));
+        for (const n of range(20))
+          await Promise.all([
+            send(event(`old${n}`, {}, TOMBSTONE)),
+            other.send(person(`new${n}`, n, 'Rome')),
+          ]);
+        expect(await values('city')).toEqual(Array(20).fill(['Rome']));
+      });
+
+      test('finds the row to remove by a primary key of several types', async () => {
+        const { send, values } = await table(
+          'a varchar(9) charset latin1, b datetime, c decimal(20,2), d float, primary key (a, b, c, d)',
+          { columns: { a: 'key', b: 'occurred_at', c: 'payload.0', d: 'payload.1' } },
+        );
+        await send([event('é', '[123456789012345678.50, 0.1]'), event('f', [1, 1])]);
+        expect(await values('count(*)')).toEqual([['2']]);
+        expect(await send(event('é', 'null', TOMBSTONE))).toBe('confirmed');
+        expect(await values('a')).toEqual([['f']]);
+      });
+
+      test('removes a row that is older than the mirror, if the tombstone names it', async () => {
+        const { send, values, name } = await people();
+        await server.rows(`insert into ${name} (id) values (1), (2)`);
+        const tombstones = [event('a', { id: 1 }, TOMBSTONE), event('b', { id: '2x' }, TOMBSTONE)];
+        expect(await send(tombstones)).toBe('confirmed');
+        expect(await values('id')).toEqual([['2']]);
+      });
+
+      test('retries a duplicate in a unique index, and leaves the other row alone', async () => {
+        const { send, values } = await people('unique');
+        await send(person('a', 1, 'Oslo'));
+        const second = person('b', 2, 'Oslo');
+        expect(await send(second)).toMatch(/^Error: Another row .* is in the way/);
+        await send(person('a', 1, 'Rome'));
+        expect(await send(second)).toBe('confirmed');
+        expect(await values('id, city')).toEqual([
+          ['1', 'Rome'],
+          ['2', 'Oslo'],
+        ]);
+      });
+    });
+
+    describe('the server', () => {
+      test('is reached over TLS, and only with a certificate that is trusted', async () => {
+        const url = await user('all', 'require ssl');
+        const send = async (client) => (await table(null, { url, client })).send(event('a'));
+        expect(await send({ ssl: { ca: server.ca } })).toBe('confirmed');
+        expect(await send({ ssl: {} })).toMatch(/^Outage.*self.signed/);
+        expect(await send({})).toMatch(/^Outage: Could not connect/);
+      });
+
+      test('R7: a wrong password, a missing database and a read-only server are outages', async () => {
+        const url = await user('select, insert, update, create');
+        const client = { ssl: { ca: server.ca } };
+        const send = async (options) =>
+          (await table(null, { client, ...options })).send(event('a'));
+        expect(await send({ url: url.replace('correct', 'wrong') })).toMatch(
+          /^Outage.*Access denied/,
+        );
+        expect(await send({ table: 'none.events' })).toMatch(/^Outage.*Unknown database/);
+        expect(await send({ url: server.url.replace('shop', '') })).toMatch(/^Outage.*No database/);
+        await setGlobal('read_only', 1, 0);
+        expect(await send({ url })).toMatch(/^Outage.*read-only/);
+      });
+
+      test('is not told by the URL to change how values travel', async () => {
+        const url = `${server.url}?charset=latin1&rowsAsArray=true&namedPlaceholders=true`;
+        const { send, values } = await table(null, { url, mode: 'mirror' });
+        expect(await send(event('日本'))).toBe('confirmed');
+        expect(await values('"key"')).toEqual([['日本']]);
+      });
+
+      test('R8: frees the locks of a call whose network fell silent', async () => {
+        const proxy = await proxyTo(server.url);
+        const { send, values, options, name } = await table(null, { mode: 'mirror' });
+        await send(event('a', '1'));
+        const blocker = await server.connect();
+        defer(() => blocker.destroy());
+        await blocker.query('begin');
+        await blocker.query(`select * from ${name} for update`);
+
+        const controller = new AbortController();
+        const cutOff = open({ ...options, url: proxy.url });
+        const call = cutOff.send(event('a', '2'), { timeoutMs: 2000, signal: controller.signal });
+        let ended = false;
+        void call.then(() => (ended = true));
+        // By now it has locked the key's version.
+        await eventually(async () => {
+          const statements = (await server.rows('show processlist')).map(({ Info }) => Info);
+          expect(ended || statements.join().includes(`insert into \`${name}\``)).toBe(true);
+        });
+        proxy.silence();
+        await blocker.query('commit');
+        controller.abort(new Error('Too late'));
+
+        expect(await send(event('a', '3'))).toBe('confirmed');
+        expect(await values('payload')).toEqual([['3']]);
+      });
+
+      test('has no connection left after close()', async () => {
+        const url = await user('all');
+        const { send, sink } = await table(null, { url, client: { ssl: { ca: server.ca } } });
+        const sessions = async () =>
+          (await server.rows('show processlist')).filter(
+            ({ User }) => User === new URL(url).username,
+          );
+        await Promise.all([send(event('a')), send(event('b'))]);
+        expect(await sessions()).toHaveLength(2);
+        await sink.close();
+        expect(await send(event('c'))).toBe('Outage: The sink is closed');
+        await eventually(async () => expect(await sessions()).toEqual([]));
+      });
+    });
+  });
+}
