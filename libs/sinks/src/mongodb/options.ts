@@ -1,0 +1,77 @@
+import { z } from 'zod';
+import { setting, type SettingRule } from '#core/config/setting.js';
+import { clientOptions } from '../client-options.js';
+
+// Not URL, which cannot read a list of hosts.
+const ADDRESS = /^mongodb(?:\+srv)?:\/\/(?:[^:/@]*(?::([^/@]*))?@)?[^/?@]+(?:\/([^?]*))?(?:\?.*)?$/;
+
+export const MONGODB_URL: SettingRule = {
+  test: (url) => ADDRESS.test(url),
+  wanted: 'a URL such as mongodb://user:password@host:27017/database',
+};
+
+/** Both as they are written in the URL, and empty if it has none. */
+export function partsOf(url: string): { password: string; database: string } {
+  const [, password = '', database = ''] = ADDRESS.exec(url) ?? [];
+  return { password, database };
+}
+
+export const NO_DATABASE = 'is needed, as the URL names none. Set it, or end the URL with /name';
+
+/** The driver's options that would weaken a confirmation, or change how values travel. */
+const RESERVED = [
+  'checkKeys',
+  'connectTimeoutMS',
+  'fieldsAsRaw',
+  'journal',
+  'promoteLongs',
+  'promoteValues',
+  'raw',
+  'readPreference',
+  'serverSelectionTimeoutMS',
+  'useBigInt64',
+  'w',
+  'writeConcern',
+].map((name) => name.toLowerCase());
+
+export const mongodbOptions = z
+  .strictObject({
+    url: setting(MONGODB_URL),
+    /** Default: the one in the URL. */
+    database: z
+      .string()
+      .regex(
+        /^[^/\\. "$\0]{1,63}$/,
+        'must have 1 to 63 characters, with no space and none of /\\."$',
+      )
+      .optional(),
+    /** It is created if it is missing. For a mirror it is a view of `<collection>_versions`. */
+    collection: z.string().refine(
+      // With the database and a mirror's suffix, that stays within the 255 bytes of a namespace.
+      (name) => /^(?!system\.|\.)[^$\0]+$/.test(name) && Buffer.byteLength(name) <= 160,
+      'must have 1 to 160 bytes and no "$", and not begin with "." or "system."',
+    ),
+    /** `log` keeps one document per event, `mirror` the newest payload per key. */
+    mode: z.enum(['log', 'mirror']).default('log'),
+    /** Options for the driver's `MongoClient`, such as `tls` and `ca`. */
+    client: clientOptions.superRefine((client, context) => {
+      for (const name of Object.keys(client)) {
+        if (!RESERVED.includes(name.toLowerCase())) continue;
+        context.addIssue({
+          code: 'custom',
+          path: [name],
+          message: 'is set by the sink. Remove it',
+        });
+      }
+    }),
+  })
+  .refine(
+    ({ url, database }) =>
+      database !== undefined ||
+      typeof url !== 'string' ||
+      !MONGODB_URL.test(url) ||
+      partsOf(url).database !== '',
+    { path: ['database'], error: NO_DATABASE },
+  );
+
+export type MongodbOptions = z.input<typeof mongodbOptions>;

@@ -1,0 +1,413 @@
+import { randomUUID } from 'node:crypto';
+import { jest } from '@jest/globals';
+import { mongodbSink } from 'ferrybox/sinks/mongodb';
+import { Db, Decimal128, MongoClient } from 'mongodb';
+import { describeError } from '#core/describe-error.js';
+import { defer } from '../support/cleanup.js';
+import { conforms } from '../support/conformance.js';
+import { outboxDatabase } from '../support/database.js';
+import { describeWith } from '../support/programs.js';
+import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { proxyTo } from '../support/servers.js';
+import { eventually, gate, range } from '../support/wait.js';
+import { programs, startMongodb } from './servers/mongodb.js';
+
+const OUTBOX = randomUUID();
+const TOMBSTONE = { tombstone: true };
+let seq = 0;
+
+/** Later calls make later versions. A payload that is a string is JSON text. */
+const event = (key, payload: unknown = {}, changes = {}) => ({
+  seq: String(++seq),
+  id: randomUUID(),
+  type: 'test',
+  schemaVersion: 1,
+  key,
+  keyVersion: String(seq),
+  payloadJson: typeof payload === 'string' ? payload : JSON.stringify(payload),
+  metadataJson: '{}',
+  tombstone: false,
+  origin: null,
+  occurredAt: '2026-01-31T12:00:00.123456Z',
+  recordedAt: '2026-01-31T12:00:01.654321Z',
+  attempt: 1,
+  generation: 0,
+  ...changes,
+});
+
+/** `send` gives "confirmed", or the error as the relay would record it, after its name. */
+function open(options) {
+  const sink = mongodbSink(options);
+  defer(() => sink.close());
+  const { signal } = new AbortController();
+  const send = (events, outboxId = OUTBOX) =>
+    sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs: 60_000, signal }).then(
+      () => 'confirmed',
+      (error) => `${error.name}: ${describeError(error, sink.secrets)}`,
+    );
+  return { sink, send };
+}
+
+describe('mongodb options', () => {
+  const good = { url: 'mongodb://127.0.0.1/shop', collection: 'events' };
+  test.each([
+    [{ url: 'mysql://127.0.0.1/shop' }, 'url: must be a URL such as mongodb://'],
+    [{ url: 'mongodb://127.0.0.1/?tls=true' }, 'database: is needed'],
+    [{ database: 'a.b' }, 'database: must have 1 to 63 characters'],
+    [{ collection: 'system.users' }, 'collection: must have'],
+    [{ client: { writeConcern: { w: 0 } } }, 'client.writeConcern: is set by the sink'],
+    [{ table: 'x' }, 'unknown option "table"'],
+  ])('%j is an error', (change, message) => {
+    expect(() => mongodbSink({ ...good, ...change } as any)).toThrow(message);
+  });
+
+  test('a URL from the environment needs a database too', () => {
+    process.env.MONGODB_TEST_URL = 'mongodb://127.0.0.1';
+    defer(() => delete process.env.MONGODB_TEST_URL);
+    const url = { env: 'MONGODB_TEST_URL' };
+    expect(() => mongodbSink({ ...good, url })).toThrow('database: is needed');
+  });
+
+  test('R7: the password in a URL with several hosts is a secret', () => {
+    const url = 'mongodb://me:correct%2Fhorse@127.0.0.1:1,127.0.0.1:2/shop';
+    expect(mongodbSink({ ...good, url }).secrets).toContain('correct/horse');
+  });
+});
+
+describeWith(programs, 'mongodb', () => {
+  let server, client, db, admin;
+  beforeAll(async () => {
+    server = await startMongodb();
+    client = new MongoClient(server.url, { useBigInt64: true });
+    [db, admin] = [client.db(), client.db('admin')];
+  }, 180_000);
+  afterAll(async () => {
+    await client?.close();
+    await server?.remove();
+  });
+
+  async function collection(mode = 'log', more = {}) {
+    const place = await server.place(mode);
+    const options = { ...place.options, ...more };
+    const name = options.collection;
+    return {
+      ...open(options),
+      options,
+      name,
+      read: place.read,
+      find: (filter = {}) => db.collection(name).find(filter).sort({ key: 1 }).toArray(),
+      versions: db.collection(`${name}_versions`),
+    };
+  }
+
+  async function user(roles) {
+    const name = `u${++seq}`;
+    await admin.command({ createUser: name, pwd: 'correct-horse-battery', roles });
+    return server.url.replace(/root:[^@]*/, `${name}:correct-horse-battery`);
+  }
+
+  /** Has the server misbehave in one of the ways that it offers for tests. */
+  async function failNextWrite(fault) {
+    const set = (mode, data = {}) =>
+      admin.command({ configureFailPoint: 'failCommand', mode, data });
+    defer(() => set('off'));
+    await set({ times: 1 }, { failCommands: ['update'], ...fault });
+  }
+
+  describe('through a relay', () => {
+    async function relayTo(sink) {
+      const source = await outboxDatabase();
+      const destinations = { main: { sink, backoff: QUICK_BACKOFF } };
+      await register(source, destinations);
+      return { source, run: () => runRelay(source, destinations) };
+    }
+
+    test('W6: a log holds documents to query, and a number that fits no type fails its delivery', async () => {
+      const { sink, find } = await collection();
+      const { source, run } = await relayTo(sink);
+      const [{ id }] = await source.rows(
+        `select outbox.append('t', 'a', $1, 3, metadata => '{"by": "me"}', origin => 'test', occurred_at => '2026-01-31T12:00:00.123456Z') id,
+           outbox.append('t', 'b', $2)`,
+        [
+          '{"int": 1, "long": 9007199254740993, "double": 0.1, "decimal": 1234567890.123456789012, "wide": 9223372036854775809}',
+          `[${'1'.repeat(35)}]`,
+        ],
+      );
+      await run();
+      await eventually(async () =>
+        expect(await source.deliveries()).toMatchObject([
+          { processed: true },
+          {
+            failed_at: expect.anything(),
+            last_error: expect.stringMatching(/would round.*34 digits/),
+          },
+        ]),
+      );
+      expect(await find({ 'payload.long': { $gt: 9007199254740992n } })).toEqual([
+        {
+          _id: id,
+          seq: 1n,
+          type: 't',
+          schema_version: 3,
+          key: 'a',
+          key_version: 1n,
+          payload: {
+            int: 1,
+            long: 9007199254740993n,
+            double: 0.1,
+            decimal: Decimal128.fromString('1234567890.123456789012'),
+            wide: Decimal128.fromString('9223372036854775809'),
+          },
+          metadata: { by: 'me' },
+          tombstone: false,
+          origin: 'test',
+          occurred_at: new Date('2026-01-31T12:00:00.123Z'),
+          recorded_at: await source.value(`select recorded_at from outbox.events where key = 'a'`),
+        },
+      ]);
+    });
+
+    test('a missing right fails no event, and readWrite is all that a mirror needs', async () => {
+      const url = await user([{ role: 'read', db: 'shop' }]);
+      const { sink, find } = await collection('mirror', { url });
+      const { source, run } = await relayTo(sink);
+      await source.appendSeries(3);
+      await run();
+      await eventually(async () =>
+        expect((await source.deliveries())[0].last_error).toMatch(/not authorized/),
+      );
+      expect(await source.count('outbox.deliveries where failed_at is not null')).toBe(0);
+      const roles = [{ role: 'readWrite', db: 'shop' }];
+      await admin.command({ grantRolesToUser: new URL(url).username, roles });
+      await source.drained();
+      expect(await find()).toHaveLength(3);
+    });
+  });
+
+  describe.each(['log', 'mirror'])('a %s', (mode) => {
+    test('S7: keeps field names as data, also when it replaces a document', async () => {
+      const { send, find, name } = await collection(mode);
+      const json = `{"$inc": {"a.b": "$key"}, "__proto__": {"_bsontype": "Long"}, "_id": [1], "r": {"$id": 1, "$ref": 2}, "s": {"$ref": "a"}}`;
+      const first = event('$a.b');
+      await send(first);
+      expect(await send({ ...first, payloadJson: json })).toBe('confirmed');
+      expect(JSON.stringify((await find())[0].payload)).toBe(JSON.stringify(JSON.parse(json)));
+      const value = { $getField: { field: { $literal: '$inc' }, input: '$payload' } };
+      const [{ value: found }] = await db
+        .collection(name)
+        .aggregate([{ $project: { value } }])
+        .toArray();
+      expect(found).toEqual({ 'a.b': '$key' });
+    });
+
+    test('takes the deepest payload that an event may have', async () => {
+      const { send } = await collection(mode);
+      expect(await send(event('a', `${'{"a": '.repeat(100)}1${'}'.repeat(100)}`))).toBe(
+        'confirmed',
+      );
+    });
+
+    test('asks for the journal and a majority, whatever the URL says', async () => {
+      const url = `${server.url}&w=0&journal=false&readPreference=secondary`;
+      const { send } = await collection(mode, { url });
+      const command = jest.spyOn(Db.prototype, 'command');
+      defer(() => command.mockRestore());
+      expect(await send(event('a'))).toBe('confirmed');
+      expect(command.mock.lastCall[0]).toMatchObject({ writeConcern: { w: 'majority', j: true } });
+
+      const writeConcernError = { code: 64, errmsg: 'waiting for replication timed out' };
+      await failNextWrite({ writeConcernError });
+      expect(await send(event('a'))).toMatch(/^Outage.*waiting for replication/);
+    });
+  });
+
+  describe('a mirror', () => {
+    /** Stops a call between its read of the versions and its write, while `meanwhile` runs. */
+    async function overtaken(call, meanwhile) {
+      const [arrived, resume] = [gate(), gate()];
+      const { command } = Db.prototype;
+      const spy = jest.spyOn(Db.prototype, 'command').mockImplementation(async function (...args) {
+        if (args[0].update) {
+          spy.mockRestore();
+          arrived.open();
+          await resume.opened;
+        }
+        return command.apply(this, args);
+      });
+      defer(() => spy.mockRestore());
+      const result = call();
+      await arrived.opened;
+      expect(await meanwhile()).toBe('confirmed');
+      resume.open();
+      return result;
+    }
+
+    test.each([
+      ['an older version loses to a newer one', {}, {}, ['a', 'b']],
+      ['an older version does not revive a key', {}, TOMBSTONE, ['b']],
+      ['an older tombstone does not remove a key', TOMBSTONE, {}, ['a', 'b']],
+    ])('S7: in a race on a new key, %s', async (_, first, second, keys) => {
+      const { send, find, versions } = await collection('mirror');
+      const [older, newer] = [event('a', {}, first), event('a', {}, second)];
+      expect(
+        await overtaken(
+          () => send([older, event('b')]),
+          () => send(newer),
+        ),
+      ).toBe('confirmed');
+      expect((await find()).map(({ key }) => key)).toEqual(keys);
+      expect((await versions.findOne({ _id: 'a' })).key_version).toBe(BigInt(newer.keyVersion));
+    });
+
+    test('refuses a key that another outbox took in the same moment', async () => {
+      const { send, find } = await collection('mirror');
+      const [theirs, ours] = [event('a', '1'), event('a', '2')];
+      expect(
+        await overtaken(
+          () => send(ours),
+          () => send(theirs, randomUUID()),
+        ),
+      ).toMatch(/^Refusal.*another outbox/);
+      expect(await find()).toMatchObject([{ payload: 1 }]);
+    });
+
+    test('is created once when several relays race', async () => {
+      const { options, find } = await collection('mirror', {
+        database: 'shop',
+        url: server.url.replace('/shop', '/'),
+      });
+      const results = await Promise.all(range(4).map((n) => open(options).send(event(`k${n}`))));
+      expect(results).toEqual(Array(4).fill('confirmed'));
+      expect(await find()).toHaveLength(4);
+    });
+
+    test('S1: is healed by a reset, and keeps no payload of a deleted key', async () => {
+      const { send, find, versions, name } = await collection('mirror');
+      const events = [event('a', '1'), event('a', '2'), event('b'), event('b', {}, TOMBSTONE)];
+      await send(events);
+      await versions.replaceOne({ _id: 'a' }, { key_version: 'damaged' });
+      await db.dropCollection(name);
+      for (const index of [1, 0, 2]) expect(await send(events[index])).toBe('confirmed');
+      const key_version = BigInt(events[1].keyVersion);
+      expect(await find()).toEqual([{ _id: 'a', key: 'a', key_version, payload: 2 }]);
+      expect(await versions.findOne({ _id: 'b' })).not.toHaveProperty('payload');
+    });
+
+    test('is queried through the indexes of its versions, and retries a duplicate in one', async () => {
+      const { send, versions, name } = await collection('mirror');
+      await versions.createIndex({ 'payload.mail': 1 }, { unique: true, sparse: true });
+      await send(event('a', { mail: 'x' }));
+      const second = event('b', { mail: 'x' });
+      expect(await send(second)).toMatch(/^MongoServerError.*E11000/);
+      expect(await send([event('a', {}, TOMBSTONE), second])).toBe('confirmed');
+      for (const filter of [{ key: 'b' }, { 'payload.mail': 'x' }]) {
+        const plan = await db.collection(name).find(filter).explain('queryPlanner');
+        expect(JSON.stringify(plan, (_, value) => (typeof value === 'bigint' ? 0 : value))).toMatch(
+          /IXSCAN|IDHACK/,
+        );
+      }
+    });
+
+    test.each([
+      ['', {}, /^Outage.*is something else. Drop it/],
+      ['_versions', { collation: { locale: 'en', strength: 2 } }, /^Outage.*has a collation/],
+    ])(
+      'takes a collection%s that would break it for an outage',
+      async (suffix, options, message) => {
+        const { send, name } = await collection('mirror');
+        await db.createCollection(name + suffix, options);
+        expect(await send(event('a'))).toMatch(message);
+      },
+    );
+  });
+
+  describe('an error', () => {
+    test('S10: from a document past 16 MiB is a refusal', async () => {
+      const { send } = await collection();
+      const payloadJson = `[${Array(16).fill(`"${'x'.repeat(1024 * 1024)}"`)}]`;
+      expect(await send(event('a', payloadJson))).toMatch(/^Refusal.*may have 16 MiB/);
+    });
+
+    test('from a validator or an index is a refusal that says why', async () => {
+      const { send, name } = await collection();
+      await db.createCollection(name, { validator: { 'payload.total': { $not: { $lt: 0 } } } });
+      await db
+        .collection(name)
+        .createIndexes([
+          { key: { 'payload.a': 1, 'payload.b': 1 } },
+          { key: { 'payload.at': '2dsphere' } },
+        ]);
+      expect(await send(event('a', { total: -1 }))).toMatch(
+        /^Refusal.*failed validation.*payload.total/,
+      );
+      expect(await send(event('a', { a: [1], b: [1] }))).toMatch(/^Refusal.*parallel arrays/);
+      expect(await send(event('a', { at: 'home' }))).toMatch(/^Refusal.*geo/);
+    });
+
+    test.each([
+      ['a full disk', { errorCode: 14031 }, /^Outage/],
+      ['a server that is not the primary', { errorCode: 10107 }, /^Outage/],
+      ['a lost connection', { closeConnection: true }, /^Outage/],
+      ['an unknown kind', { errorCode: 8 }, /^MongoServerError/],
+    ])('from %s fails no event', async (_, data, kind) => {
+      const { send, find } = await collection();
+      await failNextWrite(data);
+      const one = event('a');
+      expect(await send(one)).toMatch(kind);
+      await eventually(async () => expect(await send(one)).toBe('confirmed'));
+      expect(await find()).toHaveLength(1);
+    });
+
+    test('R7: from a wrong password, or from a log that is a view, is an outage', async () => {
+      const wrong = await collection('log', { url: server.url.replace('root-of', 'not-of') });
+      expect(await wrong.send(event('a'))).toMatch(/^Outage.*Authentication failed/);
+      const { send, options } = await collection('mirror');
+      await send(event('a'));
+      expect(await open({ ...options, mode: 'log' }).send(event('a'))).toMatch(/^Outage.*view/);
+    });
+  });
+
+  test('is reached over TLS, and only with a certificate that is trusted', async () => {
+    const send = async (client) => (await collection('log', { client })).send(event('a'));
+    expect(await send({ tls: true, ca: server.ca })).toBe('confirmed');
+    expect(await send({ tls: true })).toMatch(/^Outage.*(self.signed|No answer)/);
+  });
+
+  test('has no connection left after close()', async () => {
+    const { send, sink } = await collection('log', { client: { appName: 'closing' } });
+    const connections = () =>
+      admin
+        .aggregate([
+          { $currentOp: { idleConnections: true, allUsers: true } },
+          { $match: { appName: 'closing' } },
+        ])
+        .toArray();
+    await send(event('a'));
+    expect(await connections()).not.toEqual([]);
+    await sink.close();
+    expect(await send(event('a'))).toBe('Outage: The sink is closed');
+    await eventually(async () => expect(await connections()).toEqual([]));
+  });
+
+  // Last, because they restart the server under the client above.
+  for (const mode of ['log', 'mirror'] as const) {
+    let proxy;
+    conforms(mode, {
+      keeps: mode,
+      async open() {
+        const { options, read, empty } = await server.place(mode);
+        const name = options.collection + (mode === 'log' ? '' : '_versions');
+        const validator = { payload: { $ne: 'refused' } };
+        await server.withDb((own) =>
+          own.createCollection(name, { validator, writeConcern: { j: true } }),
+        );
+        proxy = await proxyTo(server.url);
+        return { sink: mongodbSink({ ...options, url: proxy.url }), read, empty };
+      },
+      refuses: { payloadJson: '"refused"' },
+      requestBytes: 16 * 1024 * 1024,
+      server: { stop: () => server.stop(), start: () => server.start() },
+      network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
+    });
+  }
+});

@@ -1,0 +1,110 @@
+import { execFile } from 'node:child_process';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { MongoClient } from 'mongodb';
+import { freePort } from '../../../apps/dev/src/ports.js';
+import { serverFolder, startDaemon } from '../../support/daemon.js';
+import { findProgram } from '../../support/programs.js';
+
+export const programs = {
+  mongod: findProgram('mongod', 'mongodb'),
+  openssl: findProgram('openssl'),
+};
+
+/** The JSON text of a value as the driver reads it, with every digit. */
+function toJson(value) {
+  if (Array.isArray(value)) return `[${value.map(toJson).join()}]`;
+  if (typeof value === 'bigint' || value?.constructor?.name === 'Decimal128') return String(value);
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value);
+  return `{${Object.entries(value).map(([name, item]) => `${JSON.stringify(name)}:${toJson(item)}`)}}`;
+}
+
+/** A standalone server that wants a password, and speaks TLS to a client that does. */
+export async function startMongodb() {
+  const home = serverFolder('mongodb');
+  const port = await freePort();
+  const file = (name) => join(home, name);
+  mkdirSync(file('data'));
+  const certificate =
+    'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1';
+  await promisify(execFile)(programs.openssl, certificate.split(' '), { cwd: home });
+  const ca = readFileSync(file('cert.pem'), 'utf8');
+  writeFileSync(file('both.pem'), ca + readFileSync(file('key.pem'), 'utf8'));
+
+  const url = `mongodb://root:root-of-the-tests@127.0.0.1:${port}/shop?authSource=admin`;
+
+  /** On a client of its own, so that it works after a restart. */
+  async function withDb(work, address = url) {
+    const client = new MongoClient(address, {
+      useBigInt64: true,
+      serverSelectionTimeoutMS: 30_000,
+    });
+    try {
+      return await work(client.db(), client.db('admin'));
+    } finally {
+      await client.close();
+    }
+  }
+
+  const daemon = await startDaemon({
+    command: programs.mongod,
+    args: [
+      ...['--dbpath', file('data'), '--bind_ip', '127.0.0.1', '--port', String(port)],
+      ...['--nounixsocket', '--auth', '--quiet', '--wiredTigerCacheSizeGB', '0.25'],
+      ...['--tlsMode', 'allowTLS', '--tlsCertificateKeyFile', file('both.pem')],
+      ...['--tlsCAFile', file('cert.pem'), '--tlsAllowConnectionsWithoutCertificates'],
+      ...['--setParameter', 'enableTestCommands=1'],
+      ...['--setParameter', 'diagnosticDataCollectionEnabled=false'],
+    ],
+    home,
+    async ready() {
+      const client = new MongoClient(`mongodb://127.0.0.1:${port}`, {
+        serverSelectionTimeoutMS: 300,
+      });
+      await client.connect().finally(() => client.close());
+    },
+  });
+  // The first user may be created from loopback without a password.
+  await withDb(
+    (_, admin) =>
+      admin.command({
+        createUser: 'root',
+        pwd: 'root-of-the-tests',
+        roles: ['root'],
+        writeConcern: { j: true },
+      }),
+    `mongodb://127.0.0.1:${port}`,
+  );
+
+  let places = 0;
+  return {
+    url,
+    ca,
+    withDb,
+    stop: daemon.stop,
+    start: daemon.start,
+    remove: daemon.remove,
+
+    /** The sink creates the collection. */
+    async place(mode: 'log' | 'mirror' = 'log') {
+      const collection = `copies_${++places}`;
+      const stored = mode === 'log' ? collection : `${collection}_versions`;
+      return {
+        options: { url, collection, mode },
+        read: async () =>
+          (await withDb((db) => db.collection(collection).find().toArray())).map((document) => ({
+            key: document.key,
+            keyVersion: document.key_version === null ? null : String(document.key_version),
+            payloadJson: toJson(document.payload),
+            ...(mode === 'log' && {
+              id: document._id,
+              type: document.type,
+              tombstone: document.tombstone,
+            }),
+          })),
+        empty: () => withDb((db) => db.collection(stored).deleteMany()),
+      };
+    },
+  };
+}
