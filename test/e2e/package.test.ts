@@ -1,6 +1,6 @@
-import { readFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { folder, node } from '../support/processes.js';
+import { folder, node, ROOT } from '../support/processes.js';
 
 test('types flow from a contract to its writers and handlers, and wrong ones do not compile', async () => {
   const flags = [
@@ -42,6 +42,37 @@ test('a process that only writes loads no relay and no sink', async () => {
   expect(loaded.filter((url) => /libs\/(relay|sinks)|graphile|pino|terminus/.test(url))).toEqual(
     [],
   );
+});
+
+test.each([
+  ['mysql2', { sink: 'mysql', url: 'mysql://127.0.0.1/shop', table: 'events' }],
+  ['mongodb', { sink: 'mongodb', url: 'mongodb://127.0.0.1/shop', collection: 'events' }],
+  ['redis', { sink: 'redis', url: 'redis://127.0.0.1', stream: 'events' }],
+  ['amqplib', { sink: 'rabbitmq', url: 'amqp://127.0.0.1', exchange: 'events' }],
+  [
+    '@nats-io/transport-node @nats-io/jetstream',
+    { sink: 'nats', url: 'nats://127.0.0.1', prefix: 'events' },
+  ],
+  ['@confluentinc/kafka-javascript', { sink: 'kafka', brokers: '127.0.0.1:9092', topic: 'events' }],
+])('a relay that lacks %s says what to install', async (packages, main) => {
+  const cwd = folder({
+    'ferrybox.config.json': { database: 'postgres://127.0.0.1:1/shop', destinations: { main } },
+  });
+  for (const path of ['package.json', 'dist/libs', 'dist/apps/cli'])
+    cpSync(join(ROOT, path), join(cwd, path), { recursive: true });
+  const { dependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+  mkdirSync(join(cwd, 'node_modules'));
+  for (const name of [...Object.keys(dependencies), 'pg', 'zod'])
+    symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
+
+  expect(
+    await node(['dist/apps/cli/src/main.js', 'relay'], { cwd, env: { NODE_PATH: '' } }).exited,
+  ).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(
+      `^Destination "main" needs the package .* Run "npm install ${packages}".\n$`,
+    ),
+  });
 });
 
 test('the linter refuses imports that go the wrong way', async () => {

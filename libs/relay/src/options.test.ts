@@ -22,7 +22,7 @@ test.each([
   [one({}), 'destinations.mail.sink: must name a sink'],
   [
     one({ sink: 'constructor' }),
-    'unknown sink "constructor". The sinks are postgres, webhook, handler',
+    'unknown sink "constructor". The sinks are postgres, mysql, mongodb, redis, rabbitmq, nats, kafka, webhook, handler, projection',
   ],
   [
     one({ ...log, sideeffect: true }),

@@ -6,6 +6,16 @@ import type { Path } from '#core/path.js';
 /** Passed to the client library as they are, TLS included. `{ "env": "NAME" }` works at any depth. */
 export const clientOptions = z.record(z.string(), z.unknown()).default({});
 
+/** The same, without the options that the sink has to set itself. Each comes with its remedy. */
+export function clientOptionsBut(reserved: Readonly<Record<string, string>>): typeof clientOptions {
+  return clientOptions.superRefine((client, context) => {
+    for (const [name, remedy] of Object.entries(reserved)) {
+      if (name in client)
+        context.addIssue({ code: 'custom', path: [name], message: `cannot be set. ${remedy}` });
+    }
+  });
+}
+
 const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };
 const SECRET_NAME = /pass|secret|token|key$|key\.pem$/i;
 // A shorter one would also blank out ordinary words.

@@ -7,17 +7,30 @@ import {
   invalidDestination,
 } from '#core/config/destination.js';
 import { parseOptions } from '#core/config/setting.js';
+import { codeOf } from '#core/errors.js';
 import type { Handler, Projection } from '#core/events/handler.js';
 import { type Path, quote } from '#core/path.js';
 import type { Sink } from '#core/sink.js';
 import { checkHandlers } from './handler/check.js';
+import { type KafkaOptions, kafkaOptions } from './kafka/options.js';
+import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
+import { type MysqlOptions, mysqlOptions } from './mysql/options.js';
+import { type NatsOptions, natsOptions } from './nats/options.js';
 import { type PostgresOptions, postgresOptions } from './postgres/options.js';
 import { type ProjectionOptions, projectionOptions } from './projection/options.js';
+import { type RabbitmqOptions, rabbitmqOptions } from './rabbitmq/options.js';
+import { type RedisOptions, redisOptions } from './redis/options.js';
 import { type WebhookOptions, webhookOptions } from './webhook/options.js';
 
 export type DestinationOptions = CommonDestinationOptions &
   (
     | ({ sink: 'postgres' } & PostgresOptions)
+    | ({ sink: 'mysql' } & MysqlOptions)
+    | ({ sink: 'mongodb' } & MongodbOptions)
+    | ({ sink: 'redis' } & RedisOptions)
+    | ({ sink: 'rabbitmq' } & RabbitmqOptions)
+    | ({ sink: 'nats' } & NatsOptions)
+    | ({ sink: 'kafka' } & KafkaOptions)
     | ({ sink: 'webhook' } & WebhookOptions)
     | { sink: 'handler'; handlers?: readonly Handler[] }
     | ({ sink: 'projection'; handlers?: readonly Projection[] } & ProjectionOptions)
@@ -30,23 +43,42 @@ export type OpenSink = (config: Config) => Promise<Sink | undefined>;
 const NO_OPTIONS = z.strictObject({});
 
 const SINKS: Readonly<Record<string, (destination: Destination) => OpenSink>> = {
-  postgres(destination) {
-    const options = ownOptions(postgresOptions, destination);
-    if (options.mode === 'mirror' && !destination.types) {
-      throw invalidDestination(
-        destination.name,
-        'is a mirror, so it must list its types, each a whole snapshot of its key',
-      );
-    }
-    return async () =>
-      (await import('./postgres/index.js')).postgresSink(options, pathOf(destination));
-  },
-
-  webhook(destination) {
-    const options = ownOptions(webhookOptions, destination);
-    return async () =>
-      (await import('./webhook/index.js')).webhookSink(options, pathOf(destination));
-  },
+  postgres: builtIn(
+    postgresOptions,
+    [],
+    async () => (await import('./postgres/index.js')).postgresSink,
+  ),
+  mysql: builtIn(
+    mysqlOptions,
+    ['mysql2'],
+    async () => (await import('./mysql/index.js')).mysqlSink,
+  ),
+  mongodb: builtIn(
+    mongodbOptions,
+    ['mongodb'],
+    async () => (await import('./mongodb/index.js')).mongodbSink,
+  ),
+  redis: builtIn(redisOptions, ['redis'], async () => (await import('./redis/index.js')).redisSink),
+  rabbitmq: builtIn(
+    rabbitmqOptions,
+    ['amqplib'],
+    async () => (await import('./rabbitmq/index.js')).rabbitmqSink,
+  ),
+  nats: builtIn(
+    natsOptions,
+    ['@nats-io/transport-node', '@nats-io/jetstream'],
+    async () => (await import('./nats/index.js')).natsSink,
+  ),
+  kafka: builtIn(
+    kafkaOptions,
+    ['@confluentinc/kafka-javascript'],
+    async () => (await import('./kafka/index.js')).kafkaSink,
+  ),
+  webhook: builtIn(
+    webhookOptions,
+    [],
+    async () => (await import('./webhook/index.js')).webhookSink,
+  ),
 
   handler(destination) {
     const { handlers } = destination;
@@ -91,6 +123,42 @@ export function prepareSink(destination: Destination): OpenSink {
   throw invalidDestination(
     name,
     `has the unknown sink ${quote(sink)}. The sinks are ${Object.keys(SINKS).join(', ')}`,
+  );
+}
+
+/** A sink that its options say all about. `clients` are the optional packages that it loads. */
+function builtIn<Schema extends z.ZodType<object>>(
+  schema: Schema,
+  clients: readonly string[],
+  load: () => Promise<(options: z.output<Schema>, path: Path) => Sink>,
+): (destination: Destination) => OpenSink {
+  return (destination) => {
+    const { name, types } = destination;
+    const options = ownOptions(schema, destination);
+    if ('mode' in options && options.mode === 'mirror' && !types) {
+      throw invalidDestination(
+        name,
+        'is a mirror, so it must list its types, each a whole snapshot of its key',
+      );
+    }
+    return async () => {
+      try {
+        return (await load())(options, pathOf(destination));
+      } catch (error) {
+        const missing = clients.find((client) => isMissing(client, error));
+        if (!missing) throw error;
+        throw invalidDestination(
+          name,
+          `needs the package "${missing}", which is not installed. Run "npm install ${clients.join(' ')}"`,
+        );
+      }
+    };
+  };
+}
+
+function isMissing(client: string, error: unknown): boolean {
+  return (
+    codeOf(error).endsWith('MODULE_NOT_FOUND') && (error as Error).message.includes(`'${client}'`)
   );
 }
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptions } from '../client-options.js';
+import { clientOptionsBut } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
 
 export const NATS_URL: SettingRule = {
@@ -29,12 +29,7 @@ export const natsOptions = z.strictObject({
     ),
   source: sourceOption,
   /** Options of `connect()` in `@nats-io/transport-node`. */
-  client: clientOptions.superRefine((client, context) => {
-    for (const [name, remedy] of Object.entries(RESERVED)) {
-      if (name in client)
-        context.addIssue({ code: 'custom', path: [name], message: `cannot be set. ${remedy}` });
-    }
-  }),
+  client: clientOptionsBut(RESERVED),
 });
 
 export type NatsOptions = z.input<typeof natsOptions>;

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptions } from '../client-options.js';
+import { clientOptionsBut } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
 
 export const AMQP_URL: SettingRule = {
@@ -25,12 +25,7 @@ export const rabbitmqOptions = z.strictObject({
   routingKey: shortString.optional(),
   source: sourceOption,
   /** The socket options of `connect()` in `amqplib`. */
-  client: clientOptions.superRefine((client, context) => {
-    for (const [name, remedy] of Object.entries(RESERVED)) {
-      if (name in client)
-        context.addIssue({ code: 'custom', path: [name], message: `cannot be set. ${remedy}` });
-    }
-  }),
+  client: clientOptionsBut(RESERVED),
 });
 
 export type RabbitmqOptions = z.input<typeof rabbitmqOptions>;
