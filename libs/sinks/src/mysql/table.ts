@@ -54,7 +54,7 @@ export function isMissingTable(error: unknown): boolean {
 /** Creates a table unless it is there. "if not exists" settles a race, but alone needs more rights. */
 export async function createTable(session: Session, table: string, columns: string): Promise<void> {
   try {
-    await session.run(`show columns from ${quoteTable(table)}`);
+    await session.run(`select 1 from ${quoteTable(table)} limit 0`);
   } catch (error) {
     if (!isMissingTable(error)) throw error;
     await session.run(
