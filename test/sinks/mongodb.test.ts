@@ -10,7 +10,7 @@ import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { eventually, gate, range } from '../support/wait.js';
-import { programs, startMongodb } from './servers/mongodb.js';
+import { programs, startMongodb, startReplicaSet } from './servers/mongodb.js';
 
 const OUTBOX = randomUUID();
 const TOMBSTONE = { tombstone: true };
@@ -371,6 +371,40 @@ describeWith(programs, 'mongodb', () => {
     const send = async (client) => (await collection('log', { client })).send(event('a'));
     expect(await send({ tls: true, ca: server.ca })).toBe('confirmed');
     expect(await send({ tls: true })).toMatch(/^Outage.*(self.signed|No answer)/);
+  });
+
+  test('a primary that steps down under load fails no event', async () => {
+    const set = await startReplicaSet();
+    defer(set.remove);
+    const { send } = open({
+      url: `${set.url}&useBigInt64=true`,
+      collection: 'copies',
+      mode: 'mirror',
+    });
+    const connect = jest.spyOn(MongoClient.prototype, 'connect');
+    defer(() => connect.mockRestore());
+    const results = new Set();
+    const deliver = (one) =>
+      eventually(async () => {
+        const result = await send(one);
+        results.add(result.split(':')[0]);
+        expect(result).toBe('confirmed');
+      });
+    const keys = range(8).map((n) => `k${n}`);
+    await Promise.all(keys.map((key) => deliver(event(key))));
+
+    let goOn = true;
+    const writers = keys.map(async (key) => {
+      while (goOn) await deliver(event(key));
+      await deliver(event(key, '"last"'));
+    });
+    await set.admin.command({ replSetStepDown: 1, force: true, secondaryCatchUpPeriodSecs: 0 });
+    goOn = false;
+    await Promise.all(writers);
+    expect(results).not.toContain('Refusal');
+    // The crash that this option causes here depends on a race inside the driver.
+    expect(connect.mock.contexts[0].options.useBigInt64).toBe(false);
+    expect(await set.db.collection('copies').countDocuments({ payload: 'last' })).toBe(8);
   });
 
   test('has no connection left after close()', async () => {

@@ -108,3 +108,27 @@ export async function startMongodb() {
     },
   };
 }
+
+/** A replica set of one member. `admin` stays connected to it. */
+export async function startReplicaSet() {
+  const home = serverFolder('mongodb');
+  const host = `127.0.0.1:${await freePort()}`;
+  const client = new MongoClient(`mongodb://${host}/shop?directConnection=true`);
+  const daemon = await startDaemon({
+    command: programs.mongod,
+    args: [
+      ...['--dbpath', home, '--bind_ip', '127.0.0.1', '--port', host.split(':')[1]],
+      ...['--nounixsocket', '--quiet', '--wiredTigerCacheSizeGB', '0.25', '--replSet', 'one'],
+    ],
+    home,
+    ready: () => client.connect(),
+  });
+  const admin = client.db('admin');
+  await admin.command({ replSetInitiate: { _id: 'one', members: [{ _id: 0, host }] } });
+  return {
+    url: `mongodb://${host}/shop?replicaSet=one`,
+    admin,
+    db: client.db(),
+    remove: () => client.close().finally(daemon.remove),
+  };
+}

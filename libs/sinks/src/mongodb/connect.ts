@@ -1,8 +1,10 @@
 import { MongoClient, type MongoClientOptions } from 'mongodb';
+import { within } from '#core/deadline.js';
 import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
 
 // The driver gives up first, because its error says why.
 const PATIENCE_MS = CONNECT_TIMEOUT_MS - 500;
+const FAREWELL_MS = 250;
 
 /** These win over the URL's. */
 const FIXED: MongoClientOptions = {
@@ -10,7 +12,8 @@ const FIXED: MongoClientOptions = {
   serverSelectionTimeoutMS: PATIENCE_MS,
   readPreference: 'primary',
   raw: false,
-  useBigInt64: true,
+  // With it, the driver's monitor can throw from a timer, and end the process, on a stepdown.
+  useBigInt64: false,
 };
 
 /** The driver follows a change of primary by itself, and resends no command of this sink. */
@@ -23,10 +26,17 @@ export function connector(address: string, options: MongoClientOptions): Connect
       try {
         return await client.connect();
       } catch (error) {
-        await client.close();
+        await destroy(client);
         throw error;
       }
     },
-    destroy: (client) => client.close(),
+    destroy,
   };
+}
+
+/** close() first tells the server, which on a silent network took 14 s. No public call skips that. */
+async function destroy(client: MongoClient): Promise<void> {
+  await within(FAREWELL_MS, client.close()).catch(() =>
+    (client as { topology?: { close(): void } }).topology?.close(),
+  );
 }

@@ -1,3 +1,4 @@
+import { Long } from 'mongodb';
 import type { StoredEvent } from '#core/sink.js';
 import { newestByKey, otherOutbox } from '../mirror.js';
 import { toBson } from './bson.js';
@@ -31,8 +32,7 @@ export async function writeMirror(
   for (let round = 1; ; round++) {
     for (const { _id: key, key_version, outbox_id } of await read(versions, [...newest.keys()])) {
       if ((outbox_id ?? outboxId) !== outboxId) throw otherOutbox(key, versions.collection);
-      const isNumber = typeof key_version === 'bigint' || typeof key_version === 'number';
-      if (isNumber && key_version > BigInt(newest.get(key)?.keyVersion ?? 0)) newest.delete(key);
+      if (versionOf(key_version) > BigInt(newest.get(key)?.keyVersion ?? 0)) newest.delete(key);
     }
     try {
       const replacements = [...newest.values()].map((event) => replacementFor(event, outboxId));
@@ -43,6 +43,12 @@ export async function writeMirror(
       if (!isDuplicateId(error) || round === ROUNDS) throw error;
     }
   }
+}
+
+/** The driver gives a long as a number if that can hold it. Anything else is damage. */
+function versionOf(stored: unknown): bigint | number {
+  if (Long.isLong(stored)) return stored.toBigInt();
+  return typeof stored === 'number' ? stored : 0;
 }
 
 function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): Promise<Known[]> {
