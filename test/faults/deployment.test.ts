@@ -16,6 +16,7 @@ import { receiver } from '../support/http.js';
 import { expectAllInOrder, keepWriting } from '../support/load.js';
 import { relayProcess } from '../support/processes.js';
 import { recorder, runRelay } from '../support/relay.js';
+import { describeWith } from '../support/programs.js';
 import { ownServer, PGBOUNCER, startPgBouncer } from '../support/servers.js';
 import { eventually, range } from '../support/wait.js';
 
@@ -52,12 +53,8 @@ describe.each([
   ['read committed', true],
   ['repeatable read', true],
 ])('R15: three ordinary roles, at %s, PgBouncer: %s', (isolation, pooled) => {
-  // In CI, a missing PgBouncer is a failure.
-  const testIfPossible = pooled && !PGBOUNCER && !process.env.CI ? test.skip : test;
-
-  testIfPossible(
-    'delivers, re-drives, and adds a destination while a writer is mid-transaction',
-    async () => {
+  describeWith(pooled ? { pgbouncer: PGBOUNCER } : {}, 'the relay', () =>
+    test('delivers, re-drives, and adds a destination while a writer is mid-transaction', async () => {
       const { db, names, urls: direct } = await withRoles();
       await db.rows(`alter database ${db.name} set default_transaction_isolation = '${isolation}'`);
       const route = pooled ? await startPgBouncer(Object.values(direct)) : (url) => url;
@@ -103,7 +100,7 @@ describe.each([
       await db.drained();
       await expectAllInOrder(db, first);
       expect(relay.stdout + relay.stderr).not.toMatch(/permission|serializ|prepared|security/);
-    },
+    }),
   );
 });
 

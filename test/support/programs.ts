@@ -23,7 +23,7 @@ export const findProgram = (name, toolsFolder?) =>
  */
 export function describeWith(programs, title, body) {
   const missing = Object.keys(programs).filter((name) => !programs[name]);
-  if (missing.length === 0) return describe(title, body);
+  if (missing.length === 0) return describe(title, () => void body());
   const note = `${title}: ${missing.join(' and ')} not found`;
   if (process.env.CI) return test(title, () => Promise.reject(new Error(note)));
   appendFileSync(process.env.FERRYBOX_TEST_SKIPS, `${note}\n`);

@@ -4,10 +4,10 @@ import { formatPath, type Path } from '#core/path.js';
 import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf } from '../cloud-event.js';
+import { Links } from '../links.js';
 import { WaveSender } from '../wave-sender.js';
 import { loadProducer } from './client.js';
 import { producerConfig } from './config.js';
-import { Links } from './links.js';
 import { toMessage } from './message.js';
 import { BROKERS, type KafkaOptions, kafkaOptions } from './options.js';
 import { Producer } from './producer.js';
@@ -32,6 +32,8 @@ export function kafkaSink(options: KafkaOptions, path: Path = []): Sink {
 
   // Idempotence orders only what is accepted: the client goes on past a rejected message.
   const sender = new WaveSender();
+  // A broker rejects all the messages that travel together to a partition, so on a shared producer
+  // one call's bad event could get another call's refused.
   const links = new Links<Producer>({
     server: 'Kafka',
     async connect(onLost) {

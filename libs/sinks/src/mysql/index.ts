@@ -2,13 +2,13 @@ import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
+import { Links } from '../links.js';
 import { classify } from './classify.js';
 import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { mirrorStore } from './mirror.js';
 import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
-import type { Session } from './session.js';
-import { Sessions } from './sessions.js';
+import { Session } from './session.js';
 import { isMissingTable } from './table.js';
 
 export type { MysqlOptions };
@@ -18,7 +18,11 @@ export function mysqlSink(options: MysqlOptions, path: Path = []): Sink {
   const { url, table, mode, columns, client } = parseOptions(mysqlOptions, options, path);
   const address = resolveSetting(url, MYSQL_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
-  const sessions = new Sessions(address, given.options);
+  const sessions = new Links<Session>({
+    server: 'MySQL',
+    connect: (onLost) => Session.open(address, given.options, onLost),
+    destroy: (session) => session.destroy(),
+  });
   const store = columns
     ? mappedMirrorStore(table, columns)
     : { log: logStore, mirror: mirrorStore }[mode](table);

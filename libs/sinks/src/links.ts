@@ -1,10 +1,7 @@
 import { Outage } from '#core/sink.js';
-import { type Connector, Link } from '../link.js';
+import { type Connector, Link } from './link.js';
 
-/**
- * A link for each call at once. A broker rejects all the messages that travel together to a
- * partition, so on a shared producer one call's bad event could get another call's refused.
- */
+/** A link for each call that runs at once. */
 export class Links<Client> {
   readonly #all: Link<Client>[] = [];
   readonly #idle: Link<Client>[] = [];
