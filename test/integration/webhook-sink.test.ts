@@ -65,7 +65,7 @@ test.each([400, 413, 422])(
 );
 
 test.each([302, 401, 404, 429, 500, 503])(
-  '%i is retried with the same id, and no redirect is followed',
+  'S4: %i is retried with the same id, and no redirect is followed',
   async (status) => {
     const hook = await receiver((_, response) =>
       hook.requests.length > 3
@@ -81,7 +81,7 @@ test.each([302, 401, 404, 429, 500, 503])(
   },
 );
 
-test('Retry-After pauses the whole destination', async () => {
+test('S4: Retry-After pauses the whole destination', async () => {
   const hook = await receiver((_, response) =>
     hook.requests.length > 1 ? 200 : void response.writeHead(429, { 'retry-after': '2' }).end(),
   );
@@ -94,10 +94,59 @@ test('Retry-After pauses the whole destination', async () => {
   expect(later.map(({ at }) => at - first.at >= 1990)).toEqual([true, true]);
 });
 
+test('S4: a Retry-After of a year is obeyed for ten minutes', async () => {
+  const hook = await receiver(
+    (_, response) => void response.writeHead(429, { 'retry-after': '31536000' }).end(),
+  );
+  await relayTo(hook.url);
+  await db.append('a');
+  await delivery({ attempts: 1, failed_at: null });
+  const wait = `select retry_at - now() between '8 min' and '10 min' from outbox.deliveries`;
+  expect(await db.value(wait)).toBe(true);
+});
+
+test.each([
+  [401, {}],
+  [404, {}],
+  [401, { statuses: { 401: 'outage' } }],
+])('S4: %i to everything fails no event, and all arrive once it ends: %j', async (status, more) => {
+  let answer = status;
+  const confirmed = new Set();
+  const hook = await receiver(({ event }) => (answer === 204 && confirmed.add(event.id), answer));
+  await relayTo(hook.url, more);
+  await db.appendSeries(60, `'k' || n % 20`);
+  await eventually(async () =>
+    expect(await db.count('outbox.deliveries where attempts > 2')).not.toBe(0),
+  );
+  expect(await db.count('outbox.deliveries where processed or failed_at is not null')).toBe(0);
+
+  answer = 204;
+  await db.drained();
+  expect(confirmed.size).toBe(60);
+});
+
+test('statuses and headers work from a destination, and a header stays out of the stored error', async () => {
+  const hook = await receiver(({ event, headers }, response) =>
+    event.subject === 'known' ? 409 : void response.writeHead(410).end(headers['x-token']),
+  );
+  await relayTo(hook.url, {
+    headers: { 'x-token': 'opensesame' },
+    statuses: { 409: 'confirm', 410: 'refuse' },
+  });
+  await db.append('gone');
+  await db.append('known');
+  await eventually(async () =>
+    expect(await db.deliveries()).toMatchObject([
+      { failed_at: expect.anything(), last_error: 'The webhook answered 410: ***' },
+      { processed: true },
+    ]),
+  );
+});
+
 test.each([
   ['floods', (response) => response.write('x'.repeat(65_536))],
   ['drips', (response) => response.write('x')],
-])('an endless body that %s is cut off, and the status counts', async (_, more) => {
+])('S4: an endless body that %s is cut off, and the status counts', async (_, more) => {
   let closed = false;
   const hook = await receiver((_, response) => {
     const timer = setInterval(() => more(response), 20);

@@ -11,5 +11,6 @@ test.each([
   [500, '7', { name: 'Error', retryAfterMs: 7000 }],
   [400, '7', { name: 'Refusal' }],
 ])('%i with Retry-After: %s', (status, retryAfter, error) => {
-  expect(judge({ status, retryAfter, excerpt: '' }, NOW)).toMatchObject(error);
+  const answer = { status, headers: { 'retry-after': retryAfter }, body: '', complete: true };
+  expect(judge(answer, NOW)).toMatchObject(error);
 });

@@ -1,89 +1,132 @@
 import http from 'node:http';
 import https from 'node:https';
+import type { Socket } from 'node:net';
+import { codeOf } from '#core/errors.js';
 import { Outage } from '#core/sink.js';
-
-export interface Answer {
-  readonly status: number;
-  readonly retryAfter: string | undefined;
-  /** The start of the body, which often says why. */
-  readonly excerpt: string;
-}
+import { CONNECT_TIMEOUT_MS } from '../link.js';
+import type { Headers } from './headers.js';
+import type { WebhookAnswer } from './options.js';
 
 /** Idle connections are dropped before the five seconds after which many servers drop them. */
 export const IDLE_MS = 4000;
-const CONNECT_TIMEOUT_MS = 4000;
 const PROBE_AFTER_MS = 2000;
 const BODY_TIMEOUT_MS = 1000;
-const EXCERPT_BYTES = 2048;
+const BODY_BYTES = 64 * 1024;
+const CLOSED_BY_PEER = ['ECONNRESET', 'EPIPE'];
 
-/** POSTs to one URL over kept-alive connections, and follows no redirect. */
+/** A connection that had served before was closed, with no answer. */
+class Stale extends Error {}
+
+/** POSTs to one URL, and follows no redirect. */
 export class Poster {
   readonly #url: URL;
   readonly #client: typeof http | typeof https;
-  readonly #agent: http.Agent;
+  readonly #pooled: http.Agent;
+  readonly #fresh: http.Agent;
+  // request.reusedSocket misses a socket that passes straight to a request waiting for maxSockets.
+  readonly #used = new WeakSet<Socket>();
+  #closed = false;
 
-  constructor(url: string) {
+  constructor(url: string, keepAlive: boolean, options: https.AgentOptions) {
     this.#url = new URL(url);
     this.#client = this.#url.protocol === 'https:' ? https : http;
-    this.#agent = new this.#client.Agent({ keepAlive: true, timeout: IDLE_MS });
+    this.#pooled = new this.#client.Agent({ timeout: IDLE_MS, ...options, keepAlive });
+    this.#fresh = new this.#client.Agent({ ...options, keepAlive: false });
   }
 
-  post(headers: http.OutgoingHttpHeaders, body: string, signal: AbortSignal): Promise<Answer> {
+  async post(headers: Headers, body: Buffer, signal: AbortSignal): Promise<WebhookAnswer> {
+    try {
+      return await this.#send(this.#pooled, headers, body, signal);
+    } catch (error) {
+      if (!(error instanceof Stale)) throw error;
+      // A server may close an idle connection at any moment, which is no fault of this event.
+      // The pool's other connections may be in the same state.
+      return this.#send(this.#fresh, headers, body, signal);
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#pooled.destroy();
+    this.#fresh.destroy();
+  }
+
+  #send(
+    agent: http.Agent,
+    headers: Headers,
+    body: Buffer,
+    signal: AbortSignal,
+  ): Promise<WebhookAnswer> {
     return new Promise((resolve, reject) => {
-      const request = this.#client.request(this.#url, {
-        method: 'POST',
-        agent: this.#agent,
-        headers,
-        signal,
-      });
-      let connected = false;
-      let answered = false;
-      const timer = setTimeout(() => request.destroy(new Error('timed out')), CONNECT_TIMEOUT_MS);
-      const onConnect = (): void => {
-        connected = true;
-        clearTimeout(timer);
-        // A host that has lost the connection says so at the next probe, long before the deadline.
-        request.socket?.setKeepAlive(true, PROBE_AFTER_MS);
-      };
+      const request = this.#open(agent, headers, signal);
+      let state: 'connecting' | 'new' | 'reused' | 'answered' = 'connecting';
+      let timer: NodeJS.Timeout | undefined;
 
       request.on('socket', (socket) => {
-        if (request.reusedSocket) onConnect();
-        else socket.once(this.#client === https ? 'secureConnect' : 'connect', onConnect);
+        const onConnect = (): void => {
+          state = this.#used.has(socket) ? 'reused' : 'new';
+          this.#used.add(socket);
+          clearTimeout(timer);
+          // A host that has lost the connection says so at the next probe, long before the deadline.
+          socket.setKeepAlive(true, PROBE_AFTER_MS);
+        };
+        if (this.#used.has(socket)) return onConnect();
+        timer = setTimeout(() => request.destroy(new Error('timed out')), CONNECT_TIMEOUT_MS);
+        socket.once(this.#client === https ? 'secureConnect' : 'connect', onConnect);
       });
       request.on('error', (cause) => {
         clearTimeout(timer);
-        if (answered) return;
-        reject(connected ? cause : new Outage(`Could not connect to ${this.#url.host}`, { cause }));
+        if (state === 'answered') return;
+        const code = codeOf(cause);
+        // In TLS 1.3, a server rejects the client's certificate after the client's handshake ends.
+        if (state === 'connecting' || code.startsWith('ERR_SSL_')) reject(this.#unreachable(cause));
+        else if (state === 'reused' && CLOSED_BY_PEER.includes(code))
+          reject(new Stale(cause.message));
+        else reject(cause);
       });
       request.on('response', (response) => {
-        answered = true;
+        state = 'answered';
         resolve(read(response));
       });
       request.end(body);
     });
   }
 
-  close(): void {
-    this.#agent.destroy();
+  #open(agent: http.Agent, headers: Headers, signal: AbortSignal): http.ClientRequest {
+    signal.throwIfAborted();
+    if (this.#closed) throw new Outage('The sink is closed');
+    try {
+      return this.#client.request(this.#url, { method: 'POST', agent, headers, signal });
+    } catch (cause) {
+      // A key or certificate that cannot be read is thrown here.
+      throw this.#unreachable(cause);
+    }
+  }
+
+  #unreachable(cause: unknown): Outage {
+    return new Outage(`Could not connect to ${this.#url.host}`, { cause });
   }
 }
 
 /** The status decides, so a body that is long, slow or broken is cut off and is no error. */
-function read(response: http.IncomingMessage): Promise<Answer> {
+function read(response: http.IncomingMessage): Promise<WebhookAnswer> {
   return new Promise((resolve) => {
-    let body = Buffer.alloc(0);
+    const chunks: Buffer[] = [];
+    let bytes = 0;
     const timer = setTimeout(() => response.destroy(), BODY_TIMEOUT_MS);
     response.on('data', (chunk: Buffer) => {
-      body = Buffer.concat([body, chunk]);
-      if (body.length > EXCERPT_BYTES) response.destroy();
+      chunks.push(chunk);
+      bytes += chunk.length;
+      if (bytes > BODY_BYTES) response.destroy();
     });
     response.on('error', () => undefined);
     response.on('close', () => {
       clearTimeout(timer);
       resolve({
         status: response.statusCode ?? 0,
-        retryAfter: response.headers['retry-after'],
-        excerpt: body.toString('utf8', 0, EXCERPT_BYTES).trim(),
+        headers: response.headers,
+        body: Buffer.concat(chunks).toString('utf8', 0, BODY_BYTES),
+        complete: response.readableEnded && bytes <= BODY_BYTES,
       });
     });
   });
