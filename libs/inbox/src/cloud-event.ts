@@ -1,0 +1,128 @@
+import { z } from 'zod';
+import { invalidConfig } from '#core/config/setting.js';
+import { formatIssues } from '#core/path.js';
+import type { StoredEvent } from '#core/sink.js';
+import { checkExponents, parsedData, rawData } from './data.js';
+import { type Header, headersOf, type InboxMessage, isRaw, malformed, textOf } from './message.js';
+
+/** An event out of its envelope. Its data is judged only by `open`, which a repeat never needs. */
+export interface Arrival {
+  readonly source: string;
+  readonly id: string;
+  readonly type: string;
+  open(): StoredEvent;
+}
+
+// Source and id together have to fit an entry of the table's index.
+const identifier = z
+  .string()
+  .refine(
+    (text) => /^[^\0\p{Surrogate}]+$/u.test(text) && Buffer.byteLength(text) <= 1024,
+    'must be text of 1 to 1,024 bytes',
+  );
+
+const VERSION = 'must be a whole number from 1 to 2^53 - 1';
+const version = z
+  .union([z.number(), z.string().regex(/^\d+$/, VERSION).transform(Number)], VERSION)
+  .pipe(z.int(VERSION).min(1, VERSION));
+
+const text = z.string().nullish();
+
+const attributes = z.object({
+  specversion: z.literal('1.0', 'must be "1.0"'),
+  id: identifier,
+  source: identifier,
+  type: identifier,
+  time: z.iso.datetime({ offset: true }).nullish(),
+  subject: text,
+  keyversion: version.nullish(),
+  schemaversion: version.nullish(),
+  tombstone: z.union([z.boolean(), z.enum(['true', 'false'])]).nullish(),
+  origin: text,
+  correlationid: text,
+  causationid: text,
+  traceparent: text,
+  tracestate: text,
+  data_base64: z.null('is not supported. Send JSON as data').optional(),
+});
+
+const METADATA = ['correlationId', 'causationId', 'traceparent', 'tracestate'] as const;
+
+/** Reads CloudEvents 1.0: structured, or in the binary mode of Kafka (`ce_`) or NATS (`ce-`). */
+export function readMessage(message: InboxMessage): Arrival {
+  const header = headersOf(message);
+  const prefix = ['ce_', 'ce-'].find((one) => header(`${one}specversion`) !== undefined);
+  const structured = /^application\/cloudevents/i.test(header('content-type') ?? '');
+  return prefix && !structured
+    ? readBinary(message.body, header, prefix)
+    : readStructured(message.body);
+}
+
+function readStructured(body: unknown): Arrival {
+  // No sender can cause this, so it must not refuse the event.
+  if (body === undefined) {
+    throw invalidConfig("receive() was given no body. Pass the message's content as it came");
+  }
+  if (!isRaw(body)) return arrival(body, () => parsedData((body as { data?: unknown }).data));
+  const json = textOf(body, 'its body');
+  return arrival(parse(json), () => checkExponents(rawData(json)));
+}
+
+function readBinary(body: unknown, header: Header, prefix: string): Arrival {
+  const given = Object.keys(attributes.shape).map((name) => {
+    const value = header(prefix + name);
+    return [name, value && prefix === 'ce-' ? percentDecoded(value, prefix + name) : value];
+  });
+  return arrival(Object.fromEntries(given), () => {
+    if (!isRaw(body)) return parsedData(body);
+    const json = textOf(body, 'its body') || 'null';
+    parse(json);
+    return checkExponents(json);
+  });
+}
+
+function arrival(given: unknown, payloadJson: () => string): Arrival {
+  const { data, error } = attributes.safeParse(given);
+  if (error) throw malformed(formatIssues(error.issues));
+  const { source, id, type } = data;
+  const metadata = METADATA.map((name) => [
+    name,
+    data[name.toLowerCase() as Lowercase<typeof name>] ?? undefined,
+  ]);
+  const now = new Date().toISOString();
+  return {
+    source,
+    id,
+    type,
+    open: () => ({
+      seq: '',
+      id,
+      type,
+      schemaVersion: data.schemaversion ?? 1,
+      key: data.subject ?? null,
+      keyVersion: data.keyversion?.toString() ?? null,
+      payloadJson: payloadJson(),
+      metadataJson: JSON.stringify(Object.fromEntries(metadata)),
+      tombstone: String(data.tombstone) === 'true',
+      origin: data.origin ?? null,
+      occurredAt: data.time ?? now,
+      recordedAt: now,
+    }),
+  };
+}
+
+function parse(json: string): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    throw malformed('its body is not JSON');
+  }
+}
+
+function percentDecoded(value: string, name: string): string {
+  try {
+    return decodeURIComponent(value);
+  } catch {
+    throw malformed(`the header ${name} is not percent-encoded UTF-8`);
+  }
+}

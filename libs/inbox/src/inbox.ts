@@ -1,0 +1,174 @@
+import type { Pool } from 'pg';
+import { z } from 'zod';
+import { invalidConfig, parseOptions, resolveSetting } from '#core/config/setting.js';
+import { codeOf } from '#core/errors.js';
+import type { Contract } from '#core/events/define-event.js';
+import { type EventOf, readEvent } from '#core/events/read-event.js';
+import { quote } from '#core/path.js';
+import { UnknownEvent } from '#core/sink.js';
+import type { Transaction } from '#core/writer/executor.js';
+import { transaction, type TransactionOptions } from '#core/writer/transaction.js';
+import { type Arrival, readMessage } from './cloud-event.js';
+import { checkSize, type InboxMessage, isRaw } from './message.js';
+import {
+  type InboxDatabase,
+  type InboxOptions,
+  inboxOptions,
+  SECRET,
+  type TransactionOf,
+} from './options.js';
+import { readRequest, type WebhookRequest } from './request.js';
+import { checkSignature } from './signature.js';
+import { PRUNE_CHUNK, Table } from './table.js';
+
+/** An event as an inbox's handler sees it. `recordedAt` is when the inbox received it. */
+export type InboxEvent<C extends Contract = Contract> = EventOf<C> & { readonly source: string };
+
+export interface InboxHandler<Trx, C extends Contract = Contract> {
+  readonly contract: C;
+  handle(event: InboxEvent<C>, trx: Trx): unknown;
+}
+
+/** What became of a message. Whichever it is, acknowledge the message. */
+export type Receipt = 'handled' | 'duplicate' | 'ignored';
+
+const UNDEFINED_TABLE = '42P01';
+const pruneOptions = z.strictObject({ olderThanDays: z.number().positive().max(36_500) });
+
+/** Handles each event that a service receives once, in a transaction of its own database. */
+export class Inbox<Db extends InboxDatabase = Pool> {
+  readonly #options: z.output<typeof inboxOptions>;
+  readonly #keys: readonly Buffer[];
+  readonly #table: Table;
+  #tableFound = false;
+
+  constructor(options: InboxOptions<Db>) {
+    this.#options = parseOptions(inboxOptions, options, ['inbox']);
+    const { secret, table } = this.#options;
+    // As from an environment variable that is not set, which must not turn verification off.
+    if ('secret' in options && secret === undefined) {
+      throw invalidConfig('inbox.secret is undefined. Set it, or leave it out to verify nothing');
+    }
+    this.#keys = [secret ?? []]
+      .flat()
+      .map((one) => resolveSetting(one, SECRET, ['inbox', 'secret']).slice('whsec_'.length))
+      .map((base64) => Buffer.from(base64, 'base64'));
+    this.#table = new Table(table);
+  }
+
+  /** Binds a function to a contract. It may run again after a rollback, so it writes only to `trx`. */
+  handler<C extends Contract>(
+    contract: C,
+    handle: (event: InboxEvent<C>, trx: TransactionOf<Db>) => unknown,
+  ): InboxHandler<TransactionOf<Db>, C> {
+    return { contract, handle };
+  }
+
+  /** Reads an HTTP request and checks its signature. It gives the message to pass to `receive`. */
+  async verify(request: WebhookRequest): Promise<InboxMessage> {
+    if (this.#keys.length === 0) {
+      throw invalidConfig("an inbox needs the sender's secret to verify a webhook. Set its secret");
+    }
+    const message = await readRequest(request, this.#options.maxBytes);
+    this.#admit(message);
+    return message;
+  }
+
+  /**
+   * Runs the handler of the event's type, unless this consumer has handled the event before, and
+   * resolves once that has committed. `answerTo()` says what to do about a rejection.
+   */
+  async receive(
+    message: InboxMessage,
+    handlers: InboxHandler<TransactionOf<Db>> | readonly InboxHandler<TransactionOf<Db>>[],
+  ): Promise<Receipt> {
+    const byType = handlersByType([handlers].flat());
+    const arrival = readMessage(this.#admit(message));
+    const handler = byType.get(arrival.type);
+    if (handler) return this.#handle(arrival, handler);
+    if (this.#options.unhandled === 'ignore') return 'ignored';
+    throw new UnknownEvent(
+      `The inbox has no handler for ${quote(arrival.type)}. Deploy one, stop sending that type, or set unhandled to "ignore".`,
+    );
+  }
+
+  /** Deletes this consumer's old records, and counts them. A repeat of one is then handled again. */
+  async prune(options: { readonly olderThanDays: number }): Promise<number> {
+    const { olderThanDays } = parseOptions(pruneOptions, options, ['prune']);
+    for (let total = 0; ;) {
+      const count = await this.#withTable((trx) =>
+        this.#table.prune(trx, this.#options.consumer, olderThanDays),
+      );
+      total += count;
+      if (count < PRUNE_CHUNK) return total;
+    }
+  }
+
+  /** The part of a message that can be trusted. */
+  #admit(message: InboxMessage): InboxMessage {
+    // Otherwise a mistake in the caller's code would refuse every event.
+    if (!('body' in Object(message))) {
+      throw invalidConfig(
+        'receive() takes { body, headers }. Pass the content of the message as body',
+      );
+    }
+    const { body } = message;
+    if (isRaw(body)) checkSize(Buffer.byteLength(body), this.#options.maxBytes);
+    if (this.#keys.length === 0) return message;
+    checkSignature(message, this.#keys, this.#options.toleranceSeconds);
+    // The signature does not cover CloudEvents headers.
+    return { body };
+  }
+
+  #handle(arrival: Arrival, handler: InboxHandler<TransactionOf<Db>>): Promise<Receipt> {
+    const { consumer, isolationLevel } = this.#options;
+    const { source, id } = arrival;
+    return this.#withTable(async (trx) => {
+      if (!(await this.#table.record(trx, consumer, source, id))) return 'duplicate';
+      // Read in here: a repeat need not match today's contract, and each try gets its own copy.
+      const event = { ...readEvent(handler.contract, arrival.open()), source };
+      await handler.handle(event, trx as TransactionOf<Db>);
+      return 'handled';
+    }, isolationLevel);
+  }
+
+  async #withTable<T>(
+    work: (trx: Transaction) => Promise<T>,
+    isolationLevel?: TransactionOptions['isolationLevel'],
+  ): Promise<T> {
+    // transaction() takes either kind, but its overloads do not take their union.
+    const db = this.#options.db as Pool;
+    if (!this.#tableFound) {
+      await transaction(db, (trx) => this.#table.createIfMissing(trx), {
+        isolationLevel: 'read committed',
+      });
+      this.#tableFound = true;
+    }
+    try {
+      return await transaction(db, work, { isolationLevel });
+    } catch (error) {
+      if (codeOf(error) === UNDEFINED_TABLE) this.#tableFound = false;
+      throw error;
+    }
+  }
+}
+
+function handlersByType<Trx>(
+  handlers: readonly InboxHandler<Trx>[],
+): Map<string, InboxHandler<Trx>> {
+  const byType = new Map<string, InboxHandler<Trx>>();
+  for (const handler of handlers) {
+    const { contract, handle } = Object(handler) as Record<string, unknown>;
+    if (!contract || typeof handle !== 'function') {
+      throw invalidConfig('receive() takes handlers made by inbox.handler(contract, function)');
+    }
+    const { type } = handler.contract;
+    if (byType.has(type)) {
+      throw invalidConfig(
+        `receive() has two handlers for ${quote(type)}. Give each a consumer of its own`,
+      );
+    }
+    byType.set(type, handler);
+  }
+  return byType;
+}

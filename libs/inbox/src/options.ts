@@ -1,0 +1,68 @@
+import type { Pool, PoolClient } from 'pg';
+import { z } from 'zod';
+import { setting, type SettingRule } from '#core/config/setting.js';
+import { LIMITS } from '#core/limits.js';
+
+/** Taken by shape: an application can load two copies of Kysely. */
+interface KyselyDatabase<Trx> {
+  transaction(): { execute(work: (trx: Trx) => Promise<unknown>): Promise<unknown> };
+}
+
+export type InboxDatabase = KyselyDatabase<unknown> | Pool;
+
+export type TransactionOf<Db> = Db extends KyselyDatabase<infer Trx> ? Trx : PoolClient;
+
+export const SECRET: SettingRule = {
+  test: (secret) => /^whsec_([A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{0,2}$/.test(secret),
+  wanted: 'the secret of the sender: "whsec_" followed by base64',
+};
+
+// The name goes into SQL as text.
+export const tableOption = z
+  .string()
+  .regex(
+    /^([a-z_][a-z0-9_]{0,49}\.)?[a-z_][a-z0-9_]{0,49}$/,
+    'must be "name" or "schema.name", each 1 to 50 lower-case letters, digits and underscores',
+  )
+  .default('ferrybox_inbox');
+
+function isDatabase(db: unknown): boolean {
+  const { isTransaction, totalCount } = Object(db) as Record<string, unknown>;
+  return isTransaction === false || totalCount !== undefined;
+}
+
+const CONSUMER =
+  'must be 1 to 63 letters, digits, dots, hyphens and underscores, such as "billing"';
+
+export const inboxOptions = z.strictObject({
+  db: z.custom<InboxDatabase>(isDatabase, 'must be the root Kysely instance or a pg pool'),
+  /** Each consumer handles an event once. Under a new name, every repeat is new again. */
+  consumer: z.string(CONSUMER).regex(/^[\w.-]{1,63}$/, CONSUMER),
+  /** With it, the inbox takes only webhooks that one of these has signed. */
+  secret: z
+    .union(
+      [setting(SECRET), z.array(setting(SECRET)).min(1, 'must list a secret').readonly()],
+      `must be ${SECRET.wanted}, or { "env": "NAME" }, or a list of those`,
+    )
+    .optional(),
+  /** How far a webhook's timestamp may be from this machine's clock. Default 300. */
+  toleranceSeconds: z.int().min(1).default(300),
+  /** Default 5 MiB, which holds the largest event that an outbox takes. */
+  maxBytes: z
+    .int()
+    .min(1)
+    .default(LIMITS.payloadBytes + 1024 * 1024),
+  /** What becomes of a type that has no handler. Default `"retry"`. */
+  unhandled: z.enum(['retry', 'ignore']).default('retry'),
+  /** Default `ferrybox_inbox`. */
+  table: tableOption,
+  /** Defaults to the server's setting. */
+  isolationLevel: z.enum(['read committed', 'repeatable read', 'serializable']).optional(),
+});
+
+export interface InboxOptions<Db extends InboxDatabase = InboxDatabase> extends z.input<
+  typeof inboxOptions
+> {
+  /** The receiver's own database, as a Kysely instance or a pg pool. */
+  db: Db;
+}
