@@ -412,7 +412,7 @@ test.each([
   [{ db: 'postgres://127.0.0.1/shop' }, 'inbox.db: must be the root Kysely instance or a pg pool'],
   [{ consumer: undefined }, 'inbox.consumer: must be 1 to 63'],
   [{ secret: undefined }, 'inbox.secret is undefined'],
-  [{ secret: '' }, 'inbox.secret: must be the secret of the sender'],
+  [{ secret: '' }, 'inbox.secret: must be "whsec_" followed by'],
   [{ secret: { env: 'INBOX_UNSET' } }, '"INBOX_UNSET", which is not set'],
   [{ table: 'a"b' }, 'inbox.table: must be'],
   [{ secrets: [SECRET] }, 'unknown option "secrets"'],

@@ -122,7 +122,7 @@ test('a skipped event that is re-driven after newer ones takes effect, once', as
   await db.appendSeries(3, `'a'`);
   await db.rows('update outbox.deliveries set processed = true where event_seq = 1');
   await runRelay(db, { main: tally() });
-  for (const _ of range(2)) await db.drained().then(() => db.rows(RESET));
+  for (let resets = 0; resets < 2; resets++) await db.drained().then(() => db.rows(RESET));
   await db.drained();
   expect(await db.column('select versions from tally')).toEqual([[2, 3, 1]]);
 });

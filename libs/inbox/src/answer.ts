@@ -18,6 +18,7 @@ const STATUSES = new Map([
   ['Refusal', 422],
   ['invalid_config', 500],
   ['schema_mismatch', 500],
+  ['RetryLater', 500],
   ['UnknownEvent', 501],
   ['Outage', 503],
 ]);
@@ -34,7 +35,7 @@ export function answerTo(error: unknown): Answer {
     retry: !REFUSALS.includes(status),
     status,
     // Only with this header does a 503 pause the whole destination.
-    headers: status === 503 ? { 'retry-after': String(seconds) } : {},
+    headers: status === 503 || name === 'RetryLater' ? { 'retry-after': String(seconds) } : {},
     message: known
       ? describeError(error)
       : "The event was not handled. The cause is in the receiver's log.",

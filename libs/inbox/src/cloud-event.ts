@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { invalidConfig } from '#core/config/setting.js';
 import { formatIssues } from '#core/path.js';
 import type { StoredEvent } from '#core/sink.js';
-import { checkExponents, parsedData, rawData } from './data.js';
+import { parsedData, rawData } from './data.js';
 import { type Header, headersOf, type InboxMessage, isRaw, malformed, textOf } from './message.js';
 
 /** An event out of its envelope. Its data is judged only by `open`, which a repeat never needs. */
@@ -65,7 +65,7 @@ function readStructured(body: unknown): Arrival {
   }
   if (!isRaw(body)) return arrival(body, () => parsedData((body as { data?: unknown }).data));
   const json = textOf(body, 'its body');
-  return arrival(parse(json), () => checkExponents(rawData(json)));
+  return arrival(parse(json), () => rawData(json));
 }
 
 function readBinary(body: unknown, header: Header, prefix: string): Arrival {
@@ -74,10 +74,12 @@ function readBinary(body: unknown, header: Header, prefix: string): Arrival {
     return [name, value && prefix === 'ce-' ? percentDecoded(value, prefix + name) : value];
   });
   return arrival(Object.fromEntries(given), () => {
-    if (!isRaw(body)) return parsedData(body);
-    const json = textOf(body, 'its body') || 'null';
+    // In Kafka a tombstone's value is null, so its payload travels beside it.
+    const data = body ?? header('ferrybox_payload');
+    if (!isRaw(data)) return parsedData(data);
+    const json = textOf(data, 'its body') || 'null';
     parse(json);
-    return checkExponents(json);
+    return json;
   });
 }
 

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { checkExponents, rawData } from './data.js';
+import { rawData } from './data.js';
 
 test('rawData finds what JSON.parse takes for data, whatever is around it', () => {
   const name = fc.oneof(fc.constantFrom('data', '"data":', '\\', '},'), fc.string());
@@ -12,12 +12,4 @@ test('rawData finds what JSON.parse takes for data, whatever is around it', () =
     { numRuns: 500 },
   );
   expect(rawData('{"data":1,"d\\u0061ta":[9007199254740993]}')).toBe('[9007199254740993]');
-});
-
-test.each(['1e999', '[-1E999]', '{"a":1e-999}'])('%s is refused', (json) => {
-  expect(() => checkExponents(json)).toThrow('would round');
-});
-
-test.each(['1e300', '[-1.5E+300, true, 0e999]', '["1e999", "\\"1e999"]'])('%s is kept', (json) => {
-  expect(checkExponents(json)).toBe(json);
 });

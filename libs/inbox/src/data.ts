@@ -1,4 +1,3 @@
-import { findInexactNumber } from '#core/events/exact-numbers.js';
 import { Refusal } from '#core/sink.js';
 
 const TOKENS = /\\.|["{}[\],:]/g;
@@ -36,23 +35,4 @@ export function parsedData(data: unknown): string {
       `The payload holds the number ${value}, which may have been rounded when the message was parsed. Pass the raw message, or append such numbers as strings.`,
     );
   });
-}
-
-const NUMBERS = /\\.|"|-?\d[\d.e+-]*/gi;
-
-/** readEvent() knows PostgreSQL's JSON, which has no exponents. Another sender's can hold 1e999. */
-export function checkExponents(json: string): string {
-  if (!/\de[+-]?\d{3}/i.test(json)) return json;
-  let inString = false;
-  for (const [token] of json.matchAll(NUMBERS)) {
-    if (token === '"') inString = !inString;
-    if (inString || !/\de/i.test(token)) continue;
-    // Zeros that change nothing, but make it long enough to be looked at.
-    const long = token.toLowerCase().replace(/^-?/, '0'.repeat(16));
-    if (findInexactNumber(long) === undefined) continue;
-    throw new Refusal(
-      `The payload holds the number ${token.slice(0, 60)}, which JavaScript would round. Send such numbers as strings.`,
-    );
-  }
-  return json;
 }

@@ -1,6 +1,7 @@
 import type { Pool } from 'pg';
 import { z } from 'zod';
-import { invalidConfig, parseOptions, resolveSetting } from '#core/config/setting.js';
+import { invalidConfig, parseOptions } from '#core/config/setting.js';
+import { webhookKeys } from '#core/config/webhook-secret.js';
 import { codeOf } from '#core/errors.js';
 import type { Contract } from '#core/events/define-event.js';
 import { type EventOf, readEvent } from '#core/events/read-event.js';
@@ -14,7 +15,6 @@ import {
   type InboxDatabase,
   type InboxOptions,
   inboxOptions,
-  SECRET,
   type TransactionOf,
 } from './options.js';
 import { readRequest, type WebhookRequest } from './request.js';
@@ -49,10 +49,9 @@ export class Inbox<Db extends InboxDatabase = Pool> {
     if ('secret' in options && secret === undefined) {
       throw invalidConfig('inbox.secret is undefined. Set it, or leave it out to verify nothing');
     }
-    this.#keys = [secret ?? []]
-      .flat()
-      .map((one) => resolveSetting(one, SECRET, ['inbox', 'secret']).slice('whsec_'.length))
-      .map((base64) => Buffer.from(base64, 'base64'));
+    this.#keys = webhookKeys(secret, ['inbox', 'secret']).map((base64) =>
+      Buffer.from(base64, 'base64'),
+    );
     this.#table = new Table(table);
   }
 

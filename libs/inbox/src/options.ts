@@ -1,6 +1,6 @@
 import type { Pool, PoolClient } from 'pg';
 import { z } from 'zod';
-import { setting, type SettingRule } from '#core/config/setting.js';
+import { webhookSecrets } from '#core/config/webhook-secret.js';
 import { LIMITS } from '#core/limits.js';
 
 /** Taken by shape: an application can load two copies of Kysely. */
@@ -11,11 +11,6 @@ interface KyselyDatabase<Trx> {
 export type InboxDatabase = KyselyDatabase<unknown> | Pool;
 
 export type TransactionOf<Db> = Db extends KyselyDatabase<infer Trx> ? Trx : PoolClient;
-
-export const SECRET: SettingRule = {
-  test: (secret) => /^whsec_([A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{0,2}$/.test(secret),
-  wanted: 'the secret of the sender: "whsec_" followed by base64',
-};
 
 // The name goes into SQL as text.
 export const tableOption = z
@@ -39,12 +34,7 @@ export const inboxOptions = z.strictObject({
   /** Each consumer handles an event once. Under a new name, every repeat is new again. */
   consumer: z.string(CONSUMER).regex(/^[\w.-]{1,63}$/, CONSUMER),
   /** With it, the inbox takes only webhooks that one of these has signed. */
-  secret: z
-    .union(
-      [setting(SECRET), z.array(setting(SECRET)).min(1, 'must list a secret').readonly()],
-      `must be ${SECRET.wanted}, or { "env": "NAME" }, or a list of those`,
-    )
-    .optional(),
+  secret: webhookSecrets,
   /** How far a webhook's timestamp may be from this machine's clock. Default 300. */
   toleranceSeconds: z.int().min(1).default(300),
   /** Default 5 MiB, which holds the largest event that an outbox takes. */

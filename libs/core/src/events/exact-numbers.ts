@@ -1,9 +1,9 @@
-const TOKENS = /\\.|"|-?\d[\d.e+-]*/g;
+const TOKENS = /\\.|"|-?\d[\d.e+-]*/gi;
 
-/** The first number in PostgreSQL's JSON text that JSON.parse would round, if there is one. */
+/** The first number in JSON text that JSON.parse would round, if there is one. */
 export function findInexactNumber(json: string): string | undefined {
-  // A double holds any number of up to 15 digits.
-  if (!/[\d.]{16}/.test(json)) return undefined;
+  // A double holds any number of up to 15 digits, unless its exponent is out of range.
+  if (!/[\d.]{16}|\de[+-]?\d{3}/i.test(json)) return undefined;
   let inString = false;
   for (const [token] of json.matchAll(TOKENS)) {
     if (token === '"') inString = !inString;
@@ -13,7 +13,7 @@ export function findInexactNumber(json: string): string | undefined {
 }
 
 function digitsOf(number: string): string {
-  const digits = number.replace(/e.*|\D/g, '');
+  const digits = number.replace(/e.*|\D/gi, '');
   let end = digits.length;
   while (digits[end - 1] === '0') end--;
   return number.includes('Infinity') ? number : digits.slice(0, end).replace(/^0+/, '');

@@ -61,10 +61,14 @@ function readPayload(contract: Contract, stored: StoredEvent): unknown {
   }
 }
 
-export function parseExactly(json: string, field: string): unknown {
+export function parseExactly(
+  json: string,
+  field: string,
+  remedy = 'Append such numbers as strings',
+): unknown {
   const inexact = findInexactNumber(json);
   if (inexact === undefined) return JSON.parse(json);
   throw new Refusal(
-    `The ${field} holds the number ${inexact.slice(0, 60)}, which JavaScript would round. Append such numbers as strings.`,
+    `The ${field} holds the number ${inexact.slice(0, 60)}, which JavaScript would round. ${remedy}.`,
   );
 }

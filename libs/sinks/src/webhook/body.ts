@@ -1,23 +1,20 @@
 import { types } from 'node:util';
 import { invalidConfig } from '#core/config/setting.js';
-import { findInexactNumber } from '#core/events/exact-numbers.js';
+import { parseExactly } from '#core/events/read-event.js';
 import { formatPath, type Path } from '#core/path.js';
-import { type DueEvent, Refusal } from '#core/sink.js';
+import type { DueEvent } from '#core/sink.js';
 import type { WebhookEvent } from './options.js';
 
 /** The event for the user's functions. Its payload is parsed only if one of them reads it. */
 export function withPayload(event: DueEvent): WebhookEvent {
   let payload: unknown;
-  const get = (): unknown => (payload ??= parseExactly(event.payloadJson));
+  const get = (): unknown =>
+    (payload ??= parseExactly(
+      event.payloadJson,
+      'payload',
+      "Use the event's payloadJson, or append such numbers as strings",
+    ));
   return Object.defineProperty({ ...event }, 'payload', { get }) as WebhookEvent;
-}
-
-function parseExactly(json: string): unknown {
-  const inexact = findInexactNumber(json);
-  if (inexact === undefined) return JSON.parse(json);
-  throw new Refusal(
-    `The payload holds the number ${inexact.slice(0, 60)}, which JavaScript would round. Use the event's payloadJson, or append such numbers as strings.`,
-  );
 }
 
 /** What the user's `body` returned, as a copy that cannot change between signing and sending. */

@@ -1,4 +1,5 @@
 import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
+import { webhookKeys } from '#core/config/webhook-secret.js';
 import { untilAborted } from '#core/deadline.js';
 import type { Path } from '#core/path.js';
 import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
@@ -7,7 +8,7 @@ import { sourceOf, STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { toBytes, withPayload } from './body.js';
 import { computedHeaders, fixedHeaders, secretsOf } from './headers.js';
 import { judge, ownReading } from './judge.js';
-import { HTTP_URL, SECRET, type WebhookOptions, webhookOptions } from './options.js';
+import { HTTP_URL, type WebhookOptions, webhookOptions } from './options.js';
 import { IDLE_MS, Poster } from './post.js';
 import { signedHeaders } from './sign.js';
 
@@ -20,9 +21,7 @@ export function webhookSink(options: WebhookOptions, path: Path = []): Sink {
   const at = (option: string): Path => [...path, option];
 
   const url = resolveSetting(parsed.url, HTTP_URL, at('url'));
-  const keys = [parsed.secret ?? []]
-    .flat()
-    .map((secret) => resolveSetting(secret, SECRET, at('secret')).slice('whsec_'.length));
+  const keys = webhookKeys(parsed.secret, at('secret'));
   const fixed = typeof headers === 'function' ? {} : fixedHeaders(headers, at('headers'));
   const client = resolveClientOptions(parsed.client, at('client'));
   const poster = new Poster(url, parsed.keepAlive, client.options);

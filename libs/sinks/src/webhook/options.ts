@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { setting, type SettingRule } from '#core/config/setting.js';
+import { webhookSecrets } from '#core/config/webhook-secret.js';
 import type { DueEvent } from '#core/sink.js';
 import { clientOptions } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
@@ -7,11 +8,6 @@ import { sourceOption } from '../cloud-event.js';
 export const HTTP_URL: SettingRule = {
   test: (url) => /^https?:\/\//i.test(url) && URL.canParse(url),
   wanted: 'a URL that starts with http:// or https://',
-};
-
-export const SECRET: SettingRule = {
-  test: (secret) => /^whsec_([A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{0,2}$/.test(secret),
-  wanted: '"whsec_" followed by random bytes in base64, as from `openssl rand -base64 32`',
 };
 
 export const HEADER_VALUE: SettingRule = {
@@ -68,12 +64,7 @@ function checkNames(problemOf: (name: string) => string | undefined) {
 export const webhookOptions = z.strictObject({
   url: setting(HTTP_URL),
   /** Each one signs every request, as Standard Webhooks specifies. Without any, none is signed. */
-  secret: z
-    .union(
-      [setting(SECRET), z.array(setting(SECRET)).min(1, 'must list a secret').readonly()],
-      `must be ${SECRET.wanted}, or { "env": "NAME" }, or a list of those`,
-    )
-    .optional(),
+  secret: webhookSecrets,
   source: sourceOption,
   headers: z
     .union(
