@@ -95,6 +95,10 @@ create table @schema@.projections (
   destination text collate "C" primary key references @schema@.destinations on delete cascade,
   -- New with each rebuild. A store that has another one has to be emptied.
   epoch uuid not null default '00000000-0000-0000-0000-000000000000',
+  -- The one store that it is kept in. Null until a batch is confirmed there.
+  store uuid,
+  -- The newest replay was for a store that had gone back in time, and was no rebuild.
+  catching_up boolean not null default false,
   -- How many batches the store has confirmed.
   batches bigint not null default 0,
   -- While flags are being reset for a replay, how far that is. Nothing is delivered meanwhile.

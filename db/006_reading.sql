@@ -156,7 +156,8 @@ $$;
 -- Books a call that uses up p_milliseconds of a destination's rate limit, if it is due soon. Booking
 -- further ahead would waste the turns of a relay that stops. wait_ms is until the call, or the next try.
 create function @schema@.book_call(
-  p_destination text, p_milliseconds float8, out booked boolean, out wait_ms float8
+  p_destination text, p_milliseconds float8, p_period_ms float8,
+  out booked boolean, out wait_ms float8
 )
 language plpgsql set lock_timeout = '4s' as $$
 declare
@@ -164,6 +165,10 @@ declare
 begin
   perform set_config('synchronous_commit', 'off', true);
   insert into @schema@.rate_limits values (p_destination, clock_timestamp()) on conflict do nothing;
+  -- No call books more than a period, unless it was under a stricter limit than today's.
+  update @schema@.rate_limits set next_at = clock_timestamp()
+  where destination = p_destination
+    and next_at > clock_timestamp() + (p_period_ms + 2 * ahead_ms) * interval '1 millisecond';
   select greatest(0, date_part('epoch', next_at - clock_timestamp()) * 1000) into wait_ms
   from @schema@.rate_limits where destination = p_destination for update;
 

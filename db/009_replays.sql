@@ -2,13 +2,14 @@
 -- resets their flags, so that it then starts from the oldest and keeps its keys in order.
 
 -- With p_rebuild the store is emptied first. Without, it takes only the events that it lacks.
-create function @schema@.request_replay(p_destination text, p_rebuild boolean) returns void
+-- A null p_store leaves the projection to the first store that confirms a batch.
+create function @schema@.request_replay(p_destination text, p_rebuild boolean, p_store uuid) returns void
 language plpgsql set lock_timeout = '4s' as $$
 begin
   insert into @schema@.projections (destination) values (p_destination) on conflict do nothing;
   update @schema@.projections
-  set epoch = case when p_rebuild then gen_random_uuid() else epoch end, reset_seq = 0, last_seq = null,
-    last_error = null
+  set epoch = case when p_rebuild then gen_random_uuid() else epoch end, store = p_store,
+    catching_up = not p_rebuild, reset_seq = 0, last_seq = null, last_error = null
   where destination = p_destination;
 end
 $$;
@@ -61,15 +62,16 @@ $$;
 -- which may have made earlier events of its keys owed again.
 create function @schema@.check_batch(
   p_destination text, p_seqs bigint[], p_generations integer[],
-  out epoch uuid, out batches bigint, out stale boolean, out delivered_before bigint[]
+  out store uuid, out epoch uuid, out batches bigint, out catching_up boolean, out stale boolean,
+  out delivered_before bigint[]
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '4s' as $$
 begin
   select
-    coalesce(p.epoch, '00000000-0000-0000-0000-000000000000'), coalesce(p.batches, 0),
-    p.reset_seq is not null or r.reset, r.delivered
-  into epoch, batches, stale, delivered_before
+    p.store, coalesce(p.epoch, '00000000-0000-0000-0000-000000000000'), coalesce(p.batches, 0),
+    coalesce(p.catching_up, false), p.reset_seq is not null or r.reset, r.delivered
+  into store, epoch, batches, catching_up, stale, delivered_before
   from (
     select coalesce(bool_or(d.generation <> b.generation), false) as reset,
       coalesce(array_agg(b.seq) filter (where d.delivered_at is not null), '{}') as delivered
@@ -79,12 +81,13 @@ begin
 end
 $$;
 
--- It need not wait for the disk: the flags of the batch are set later, and that commit takes it along.
-create function @schema@.record_batch(p_destination text, p_batches bigint) returns void
+-- False if the projection has passed to another store.
+create function @schema@.record_batch(p_destination text, p_store uuid, p_batches bigint) returns boolean
 language plpgsql set lock_timeout = '4s' as $$
 begin
-  perform set_config('synchronous_commit', 'off', true);
-  insert into @schema@.projections as p (destination, batches) values (p_destination, p_batches)
-  on conflict (destination) do update set batches = greatest(p.batches, excluded.batches);
+  insert into @schema@.projections as p (destination, store, batches) values (p_destination, p_store, p_batches)
+  on conflict (destination) do update set store = p_store, batches = greatest(p.batches, p_batches)
+  where coalesce(p.store, p_store) = p_store;
+  return found;
 end
 $$;

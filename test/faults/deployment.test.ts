@@ -17,6 +17,7 @@ import { expectAllInOrder, keepWriting } from '../support/load.js';
 import { relayProcess } from '../support/processes.js';
 import { recorder, runRelay } from '../support/relay.js';
 import { describeWith } from '../support/programs.js';
+import { expectTally, tallyModule } from '../support/projection.js';
 import { ownServer, PGBOUNCER, startPgBouncer } from '../support/servers.js';
 import { eventually, range } from '../support/wait.js';
 
@@ -102,6 +103,23 @@ describe.each([
       expect(relay.stdout + relay.stderr).not.toMatch(/permission|serializ|prepared|security/);
     }),
   );
+});
+
+test('R15: a projection under an ordinary role says which right it lacks, one after the other', async () => {
+  const { db, names, urls } = await withRoles();
+  await install(urls, names);
+  await relayProcess(tallyModule({ url: urls.relay }, { backoff: { initialMs: 10, maxMs: 100 } }));
+  await db.append('a');
+  for (const [remedy, grant] of [
+    ['Grant it CREATE', `grant create on schema public to ${names.relay}`],
+    ['grant_writer', `select outbox.grant_writer('${names.relay}')`],
+  ]) {
+    await eventually(async () => expect((await db.deliveries())[0].last_error).toContain(remedy));
+    await db.rows(grant);
+  }
+  await db.drained();
+  await db.rows('truncate tally; update outbox.deliveries set processed = false');
+  await eventually(() => expectTally(db));
 });
 
 test('R15: a writer can do nothing but append, and a relay cannot append', async () => {

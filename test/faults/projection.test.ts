@@ -4,10 +4,10 @@ import { defer } from '../support/cleanup.js';
 import { receiver } from '../support/http.js';
 import { keepWriting } from '../support/load.js';
 import { cli, folder, relayProcess } from '../support/processes.js';
-import { expectTally, tally, tallyModule } from '../support/projection.js';
+import { expectTally, Noted, tally, tallyModule } from '../support/projection.js';
 import { register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
-import { eventually, gate, range } from '../support/wait.js';
+import { eventually, gate, range, sleep } from '../support/wait.js';
 
 let db;
 beforeEach(async () => (db = await outboxDatabase()));
@@ -164,6 +164,27 @@ describe('ferrybox rebuild', () => {
     });
   });
 
+  test('waits for a long reader without keeping other readers out', async () => {
+    const config = tallyModule(db);
+    await relayProcess(config);
+    await db.append('a');
+    await db.drained();
+    const reader = await db.begin();
+    await reader.query('select from tally');
+
+    const command = rebuildCommand(config, 'main');
+    await command.printed('A transaction is using');
+    const other = await db.session();
+    await other.query('set lock_timeout = 3000');
+    for (const look of range(20))
+      expect([
+        look,
+        (await sleep(50).then(() => other.query('select from tally'))).rowCount,
+      ]).toEqual([look, 1]);
+    await reader.query('commit');
+    expect(await command.exited).toMatchObject({ code: 0 });
+  });
+
   test('refuses what is no projection, or is not registered', async () => {
     const config = tallyModule(db, {}, { log: { sink: 'postgres', url: db.url, table: 'log' } });
     for (const [name, stderr] of [
@@ -175,6 +196,24 @@ describe('ferrybox rebuild', () => {
         stderr: expect.stringMatching(stderr),
       });
   });
+});
+
+test('a projection whose url changes in a rolling deploy ends up whole in the new database', async () => {
+  const [before, after] = [await emptyDatabase(), await emptyDatabase()];
+  const old = await runRelay(db, { main: tally({ url: before.url }) }, { leaseMs: 1000 });
+  await db.append('a');
+  await db.drained();
+  const load = keepWriting(db);
+  await runRelay(db, { main: tally({ url: after.url }) }, { leaseMs: 1000 });
+  await eventually(async () =>
+    expect(
+      await db.count(`outbox.deliveries where last_error like '%moved the projection%'`),
+    ).toBeGreaterThan(0),
+  );
+  await load.stop();
+  await old.stop();
+  await db.drained();
+  await expectTally(db, after);
 });
 
 describe("S9: a projection's database that is restored from a backup", () => {
@@ -218,6 +257,24 @@ describe("S9: a projection's database that is restored from a backup", () => {
     await expectTally(db, store);
     expect(seen.filter(({ keyVersion, count }) => keyVersion !== count)).toEqual([]);
     expect(seen.filter(({ key }) => key === 'before the backup')).toHaveLength(1);
+  });
+
+  test('appends the follow-ups that it lost again, with the same ids', async () => {
+    const store = await outboxDatabase();
+    await runRelay(db, {
+      main: tally({ url: store.url }, (_, { append }) => append(Noted.create({}))),
+    });
+    await db.append('a');
+    await db.drained();
+    const restore = await backUp(store);
+    await db.appendSeries(5);
+    await db.drained();
+    const ids = await store.column('select id from outbox.events');
+
+    await restore();
+    await db.append('a');
+    await eventually(async () => expect(await store.count('outbox.events')).toBe(7));
+    expect(await store.count('outbox.events where id = any ($1)', [ids])).toBe(6);
   });
 
   test('just after a commit that the source has not heard of does not lose that batch', async () => {

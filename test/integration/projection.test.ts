@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { expectTally, Noted, tally, Test } from '../support/projection.js';
 import { recorder, register, runRelay } from '../support/relay.js';
-import { eventually, range } from '../support/wait.js';
+import { eventually, gate, range } from '../support/wait.js';
 
 const RESET = 'update outbox.deliveries set processed = false';
 
@@ -85,11 +85,12 @@ test('an event that errs or is refused leaves no write, and delays only its key'
     if (key === 'typo') return query('select from no_such_table');
     if (key === 'caught') return query('select 1 / 0').catch(() => {});
     if (key === 'unawaited') return void query('select 1 / 0');
-    if (key === 'commits') return query(' COMMIT');
+    if (key === 'commits') return query('/* done */ -- now\n COMMIT');
+    if (key === 'unsendable') return void query('select $1::json', [{ n: 1n }]);
     if (key === 'two') return query('select; commit');
   };
   await register(db, { main: tally() });
-  const keys = ['refused', 'typo', 'caught', 'unawaited', 'commits', 'two', 'good'];
+  const keys = ['refused', 'typo', 'caught', 'unawaited', 'commits', 'unsendable', 'two', 'good'];
   for (const key of [...keys, ...keys]) await db.append(key);
   await runRelay(db, { main: tally({}, then) });
 
@@ -104,9 +105,10 @@ test('an event that errs or is refused leaves no write, and delays only its key'
     erred(/caught or not awaited/),
     erred(/caught or not awaited/),
     erred(/must not end its transaction/),
+    erred(/BigInt/),
     erred(/multiple commands/),
     { processed: true },
-    ...range(6).map(() => ({ processed: false })),
+    ...range(7).map(() => ({ processed: false })),
     { processed: true },
   ]);
   expect(await db.column('select key from tally')).toEqual(['good']);
@@ -164,6 +166,21 @@ test('a projection that is added later gets the whole history, upgraded, and can
 describe('follow-up events', () => {
   const note = ({ key }, { append }) => append(Noted.create({ key, chance: Math.random() }));
 
+  // As one that depends on the read model may, it appends other events in a replay.
+  const seen = new Set();
+  const noteMoreEachTime = async (event, context) => {
+    if (seen.has(event.id)) await note(event, context);
+    seen.add(event.id);
+    await note(event, context);
+  };
+
+  test('can be turned off', async () => {
+    await runRelay(db, { main: tally({ followUps: false }, note) });
+    await db.append('a');
+    await db.drained();
+    expect([await db.count('tally'), await db.count('outbox.events')]).toEqual([1, 1]);
+  });
+
   test('commit with the batch, once, and name their cause', async () => {
     let errs = true;
     const then = async (event, context) => {
@@ -211,7 +228,7 @@ describe('follow-up events', () => {
     'are not repeated when the record in %s is lost',
     async (where) => {
       const store = where === 'the source' ? db : await outboxDatabase();
-      await runRelay(db, { main: tally({ url: store.url }, note) });
+      await runRelay(db, { main: tally({ url: store.url }, noteMoreEachTime) });
       await db.appendSeries(5);
       await db.drained();
       await store.rows('drop table tally, ferrybox_projected, ferrybox_projections');
@@ -228,6 +245,35 @@ describe('follow-up events', () => {
       { failed_at: null, last_error: expect.stringContaining('ferrybox migrate') },
     ]);
   });
+});
+
+test('a batch that was reset in flight costs no event an attempt', async () => {
+  const answer = gate();
+  let calls = 0;
+  const main = tally({ batchSize: 2, maxAttempts: 1 }, () => (calls++, answer.opened));
+  await register(db, { main });
+  await db.appendSeries(4, `'a'`);
+  await runRelay(db, { main });
+  await eventually(() => expect(calls).toBe(1));
+  await db.rows(`${RESET} where event_seq = 4`);
+  answer.open();
+  await db.drained();
+  await expectTally(db);
+});
+
+test('a create option that trips over the tables that are there says what to change', async () => {
+  await db.rows(tally().create);
+  await runRelay(db, { main: tally({ tables: ['tally', 'other'] }) });
+  await db.append('a');
+  await deliveries([
+    { last_error: expect.stringMatching(/if not exists.*"tally" already exists/) },
+  ]);
+});
+
+test('two projections cannot share a table', async () => {
+  await expect(register(db, { main: tally(), other: tally() })).rejects.toThrow(
+    '"other" shares the table "tally" with "main"',
+  );
 });
 
 test("a missing table, or another outbox's projection, is an outage that names the remedy", async () => {

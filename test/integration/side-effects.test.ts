@@ -141,9 +141,9 @@ describe('a rate limit', () => {
     expect(hook.requests.filter(({ at }, index) => at - startedAt < index * 50 - 5)).toEqual([]);
   });
 
-  test('caps batches, outlives a restart, and does not hold up a stop', async () => {
+  test('caps batches, outlives a restart, does not hold up a stop, and can be loosened', async () => {
     const sink = recorder();
-    const destinations = { main: { sink, rateLimit: { events: 3, perMs: 3_600_000 } } };
+    const destinations = { main: { sink, rateLimit: { events: 30, perMs: 3_600_000 } } };
     await db.appendSeries(10);
     for (const run of range(2)) {
       const relay = await runRelay(db, destinations, { shutdownTimeoutMs: 30_000 });
@@ -155,6 +155,9 @@ describe('a rate limit', () => {
       expect(relay.logs.filter(({ level }) => level === 'warn')).toEqual([]);
     }
     expect(sink.calls.map((call) => call.length)).toEqual([3]);
+
+    await runRelay(db, { main: { sink, rateLimit: { events: 1000 } } });
+    await db.drained();
   });
 });
 

@@ -82,6 +82,9 @@ export class Outage extends Error {
   }
 }
 
+/** An outage that the relay brings about and ends by itself, so it counts as no attempt. */
+export class Interlude extends Outage {}
+
 /** Thrown by a sink or handler: try this event again after a while. Only its key waits. */
 export class RetryLater extends Error {
   override readonly name = 'RetryLater';

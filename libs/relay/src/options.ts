@@ -2,7 +2,7 @@ import { pino } from 'pino';
 import { type CommonOptions, type Config, parseConfig } from '#core/config/config.js';
 import type { Destination } from '#core/config/destination.js';
 import type { Logger } from '#core/logger.js';
-import { type DestinationOptions, type OpenSink, prepareSink } from '#sinks/registry.js';
+import { type DestinationOptions, type OpenSink, prepareSinks } from '#sinks/registry.js';
 
 /** The options of a configuration file, of `startRelay` and `migrate`, and of the Nest modules. */
 export interface FerryboxOptions extends CommonOptions {
@@ -25,10 +25,7 @@ export function checkOptions(options: FerryboxOptions): CheckedOptions {
   const config = parseConfig(options);
   return {
     config,
-    sinks: config.destinations.map((destination) => ({
-      destination,
-      open: prepareSink(destination),
-    })),
+    sinks: prepareSinks(config.destinations),
     logger:
       config.logger ??
       pino({

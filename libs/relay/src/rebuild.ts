@@ -47,7 +47,7 @@ export async function* rebuild(
   try {
     await checkSchema(db, schema);
     const asked = await db.query(
-      `select "${schema}".request_replay(name, true) from "${schema}".destinations where name = $1`,
+      `select "${schema}".request_replay(name, true, null) from "${schema}".destinations where name = $1`,
       [destination],
     );
     if (asked.length === 0)

@@ -17,7 +17,11 @@ import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
 import { type MysqlOptions, mysqlOptions } from './mysql/options.js';
 import { type NatsOptions, natsOptions } from './nats/options.js';
 import { type PostgresOptions, postgresOptions } from './postgres/options.js';
-import { type ProjectionOptions, projectionOptions } from './projection/options.js';
+import {
+  type ProjectionOptions,
+  projectionOptions,
+  refuseSharedTables,
+} from './projection/options.js';
 import { type RabbitmqOptions, rabbitmqOptions } from './rabbitmq/options.js';
 import { type RedisOptions, redisOptions } from './redis/options.js';
 import { type WebhookOptions, webhookOptions } from './webhook/options.js';
@@ -108,8 +112,19 @@ const SINKS: Readonly<Record<string, (destination: Destination) => OpenSink>> = 
   },
 };
 
-/** Checks a destination's sink options, without loading a client or reading the environment. */
-export function prepareSink(destination: Destination): OpenSink {
+/** Checks the destinations' sink options, without loading a client or reading the environment. */
+export function prepareSinks(
+  destinations: readonly Destination[],
+): { destination: Destination; open: OpenSink }[] {
+  const prepared = destinations.map((destination) => ({
+    destination,
+    open: prepareSink(destination),
+  }));
+  refuseSharedTables(destinations);
+  return prepared;
+}
+
+function prepareSink(destination: Destination): OpenSink {
   const { name, sink, handlers } = destination;
   if (handlers && sink !== 'handler' && sink !== 'projection') {
     throw invalidDestination(name, 'has handlers, so its sink must be "handler" or "projection"');

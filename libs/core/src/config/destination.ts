@@ -63,7 +63,7 @@ const common = z.object({
   batchSize: z.int().min(1).max(10_000).optional(),
   concurrency: z.int().min(1).max(1000).optional(),
   timeoutMs: milliseconds.optional(),
-  /** At most this many events in this time, from all relays together, evenly spread. */
+  /** This many events in this time, from all relays together, evenly spread. */
   rateLimit: z
     .strictObject({ events: z.int().min(1), perMs: milliseconds.default(1000) })
     .optional(),

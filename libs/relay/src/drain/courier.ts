@@ -8,7 +8,7 @@ import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
 import { type Delivery, type Outcome, threadOf } from './delivery.js';
 import type { Lease } from './lease.js';
-import { waitForRoom } from './rate-limit.js';
+import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind } from './retry.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -40,7 +40,7 @@ export class Courier {
     this.batchSize = Math.min(
       sink.batchSize,
       destination.batchSize ?? Infinity,
-      destination.rateLimit?.events ?? Infinity,
+      largestBatch(destination.rateLimit),
       10_000,
     );
     this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;

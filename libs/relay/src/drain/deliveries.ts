@@ -109,11 +109,12 @@ export class Deliveries {
     await this.#select('note_error', [this.destination.name, event.seq, error]);
   }
 
-  async bookCall(costMs: number): Promise<{ booked: boolean; waitMs: number }> {
+  async bookCall(costMs: number, periodMs: number): Promise<{ booked: boolean; waitMs: number }> {
     const { booked, wait_ms } = only(
       await this.#select<{ booked: boolean; wait_ms: number }>('book_call', [
         this.destination.name,
         costMs,
+        periodMs,
       ]),
     );
     return { booked, waitMs: wait_ms };

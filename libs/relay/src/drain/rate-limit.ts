@@ -6,17 +6,24 @@ import type { Deliveries } from './deliveries.js';
 /** How long a waiting call goes without asking whether it is still wanted. */
 const LONGEST_SLEEP_MS = 500;
 
+type RateLimit = NonNullable<Destination['rateLimit']>;
+
+/** A batch arrives all at once, so it may hold only a tenth of what a period allows. */
+export function largestBatch(limit: RateLimit | undefined): number {
+  return limit ? Math.ceil(limit.events / 10) : Infinity;
+}
+
 /** Waits until the destination's rate limit, which all relays share, has room for these events. */
 export async function waitForRoom(
   deliveries: Deliveries,
-  limit: NonNullable<Destination['rateLimit']>,
+  limit: RateLimit,
   events: number,
   wanted: () => boolean,
 ): Promise<void> {
   const costMs = (events * limit.perMs) / limit.events;
   const dueAt = await inTurn(deliveries, async () => {
     while (wanted()) {
-      const { booked, waitMs } = await deliveries.bookCall(costMs);
+      const { booked, waitMs } = await deliveries.bookCall(costMs, limit.perMs);
       if (booked) return performance.now() + waitMs;
       await sleep(Math.min(waitMs, LONGEST_SLEEP_MS));
     }

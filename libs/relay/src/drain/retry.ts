@@ -1,4 +1,5 @@
 import type { Destination } from '#core/config/destination.js';
+import { Interlude } from '#core/sink.js';
 import type { Setback } from './delivery.js';
 
 export type RetryPolicy = Pick<Destination, 'backoff' | 'maxAttempts'>;
@@ -34,6 +35,8 @@ export function decide(
   if (isKind(error, 'UnknownEvent')) {
     return { attempts: earlier, retryMs: backoffMs(policy, Infinity, chance), outage: false };
   }
+  if (error instanceof Interlude)
+    return { attempts: earlier, retryMs: backoffMs(policy, 1, chance), outage: true };
   const attempts = Math.min(earlier + 1, MAX_COUNTED_ATTEMPTS);
   if (isKind(error, 'Refusal') || attempts >= (policy.maxAttempts ?? Infinity)) {
     return { attempts, retryMs: null, outage: false };

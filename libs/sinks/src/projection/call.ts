@@ -3,8 +3,9 @@ import type { Query } from '#core/database/database.js';
 import type { Compilable, ProjectionContext } from '#core/events/handler.js';
 import type { WriteContext } from '#core/sink.js';
 
+const BEFORE_FIRST_WORD = /[\s;]+|--.*|\/\*[^]*?\*\//gy;
 const ENDS_TRANSACTION =
-  /^\s*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
+  /^(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
 
 // Values are parsed as in the application's own pools. The extended protocol takes one statement only.
 const AS_USERS_EXPECT = { types: pg.types, queryMode: 'extended' } as const;
@@ -17,6 +18,7 @@ export async function callHandler(
 ): Promise<unknown[]> {
   const appended: unknown[] = [];
   const started: Promise<unknown>[] = [];
+  const unsent: unknown[] = [];
   let open = true;
 
   /** A call that nobody awaits must not end the process, or pass for done. */
@@ -27,7 +29,10 @@ export async function callHandler(
       signal.throwIfAborted();
       return work();
     })();
-    started.push(call.catch(() => undefined));
+    // The server's own errors abort the transaction, unless the handler has a savepoint for them.
+    started.push(
+      call.catch((error: unknown) => error instanceof pg.DatabaseError || unsent.push(error)),
+    );
     return call;
   }
 
@@ -41,7 +46,7 @@ export async function callHandler(
             typeof statement === 'string'
               ? { sql: statement, parameters: values }
               : statement.compile();
-          if (ENDS_TRANSACTION.test(sql)) {
+          if (ENDS_TRANSACTION.test(sql.replace(BEFORE_FIRST_WORD, ''))) {
             throw new Error(
               'A projection must not end its transaction. Return to commit, or throw to roll back.',
             );
@@ -54,5 +59,6 @@ export async function callHandler(
     open = false;
     await Promise.all(started);
   }
+  if (unsent.length > 0) throw unsent[0];
   return appended;
 }

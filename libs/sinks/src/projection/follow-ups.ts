@@ -5,6 +5,7 @@ import { type NewEvent, validating, withOptions } from '#core/events/new-event.j
 import type { StoredEvent } from '#core/sink.js';
 import type { PgTransaction } from '#core/writer/executor.js';
 import { checkEvent, Outbox } from '#core/writer/outbox.js';
+import { explaining } from './explain.js';
 
 /** The `index`th event that a destination appends for `cause`. Its id is the same every time. */
 export function followUp(
@@ -34,11 +35,20 @@ export async function appendFollowUps(
   mayExist: boolean,
 ): Promise<void> {
   const outbox = new Outbox({ schema });
+  const denied = explaining({
+    '42501': `The relay's role may not append follow-up events. Pass it to ${schema}.grant_writer()`,
+  });
   const trx: PgTransaction = {
-    query: async (text, values) => ({ rows: await query(text, values), command: 'SELECT' }),
+    query: async (text, values) => ({
+      rows: await query(text, values).catch(denied),
+      command: 'SELECT',
+    }),
     getTransactionStatus: () => 'T',
   };
-  if (!mayExist) return void (await outbox.append(trx, events));
+  if (!mayExist) {
+    await outbox.append(trx, events);
+    return;
+  }
 
   for (const event of events) {
     await query('savepoint follow_up');

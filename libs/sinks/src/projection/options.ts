@@ -1,5 +1,7 @@
 import { z } from 'zod';
+import { type Destination, invalidDestination } from '#core/config/destination.js';
 import { POSTGRES_URL, setting } from '#core/config/setting.js';
+import { quote } from '#core/path.js';
 import { postgresOptions } from '../postgres/options.js';
 
 const TABLES = 'must list the tables of the read model, which a rebuild empties';
@@ -11,6 +13,27 @@ export const projectionOptions = z.strictObject({
   tables: z.array(postgresOptions.shape.table, TABLES).min(1, TABLES).readonly(),
   /** SQL that is run when one of the tables is missing. */
   create: z.string().min(1).optional(),
+  /** False makes `append` do nothing, as while a new projection works through history. */
+  followUps: z.boolean().default(true),
 });
 
 export type ProjectionOptions = z.input<typeof projectionOptions>;
+
+/** Rebuilding one of them would empty the other's rows. Call it once each one's options are checked. */
+export function refuseSharedTables(destinations: readonly Destination[]): void {
+  const owners = new Map<string, string>();
+  for (const { name, sinkOptions } of destinations.filter(({ sink }) => sink === 'projection')) {
+    const { url, tables } = sinkOptions as ProjectionOptions;
+    for (const table of tables) {
+      const place = JSON.stringify([url, table]);
+      const owner = owners.get(place) ?? name;
+      if (owner !== name) {
+        throw invalidDestination(
+          name,
+          `shares the table ${quote(table)} with "${owner}". Give each projection tables of its own`,
+        );
+      }
+      owners.set(place, name);
+    }
+  }
+}

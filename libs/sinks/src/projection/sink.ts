@@ -1,11 +1,12 @@
 import { type Config, sourceUrl } from '#core/config/config.js';
 import { POSTGRES_URL, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { type CallOptions, Database, only, type Query } from '#core/database/database.js';
+import { type CallOptions, Database, type Query } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
 import type { Projection, ProjectionContext } from '#core/events/handler.js';
 import type { NewEvent } from '#core/events/new-event.js';
 import {
   type DueEvent,
+  Interlude,
   Outage,
   type ReplayingSink,
   type StoredEvent,
@@ -16,6 +17,7 @@ import { classify, isMissingTable } from '../postgres/classify.js';
 import { callHandler } from './call.js';
 import { appendFollowUps, followUp } from './follow-ups.js';
 import type { ProjectionOptions } from './options.js';
+import { type BatchState, ProjectionSource } from './source.js';
 import { ProjectionStore } from './store.js';
 import { judge, type Verdict } from './verdict.js';
 
@@ -25,6 +27,8 @@ const REASONS: Readonly<Record<Exclude<Verdict, 'apply'>, string>> = {
   stale: 'The batch was reset after it was read, and is read again.',
   foreign:
     'Another outbox keeps a projection of this name in that database. Choose another name, or run "ferrybox rebuild" to empty it and take it over.',
+  replaced:
+    'Another relay has moved the projection to another database. Stop this relay, or stop that one and run "ferrybox rebuild".',
   rebuild: "The projection's tables have lost their rows or their record, and are being rebuilt.",
   'catch up': "The projection's database has gone back in time, and is catching up.",
 };
@@ -33,8 +37,15 @@ const REASONS: Readonly<Record<Exclude<Verdict, 'apply'>, string>> = {
 class HandlerFailed extends Error {}
 
 interface Applied {
+  readonly verdict: 'apply';
+  readonly store: string;
   readonly batch: string;
   readonly epoch: string;
+}
+
+interface Declined {
+  readonly verdict: Exclude<Verdict, 'apply'>;
+  readonly store: string;
 }
 
 /** Applies events to a read model, each exactly once: the record of it commits with its writes. */
@@ -46,23 +57,24 @@ export class ProjectionSink implements ReplayingSink {
   readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
   readonly #store: ProjectionStore;
   readonly #schema: string;
-  readonly #source: Database;
+  readonly #sourceDb: Database;
   readonly #db: Database;
 
   constructor(
     private readonly name: string,
     handlers: readonly Projection[],
-    { url, tables, create }: ProjectionOptions,
+    private readonly options: ProjectionOptions,
     config: Config,
   ) {
+    const { url, tables, create } = options;
     const source = sourceUrl(config);
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
     this.#handle = byType(handlers);
     this.#store = new ProjectionStore(name, tables, create);
     this.#schema = config.schema;
-    this.#source = new Database(source, 2);
-    this.#db = address === source ? this.#source : new Database(address, 2);
+    this.#sourceDb = new Database(source, 2);
+    this.#db = address === source ? this.#sourceDb : new Database(address, 2);
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
@@ -71,96 +83,87 @@ export class ProjectionSink implements ReplayingSink {
         (query) => this.#apply(query, events, context),
         context,
       );
-      if (typeof result !== 'string') return await this.#confirm(events, result, context);
-      if (result === 'rebuild' || result === 'catch up') {
-        await this.#source.query(`select "${this.#schema}".request_replay($1, $2)`, [
-          this.name,
-          result === 'rebuild',
-        ]);
-      }
-      throw new Outage(REASONS[result]);
+      await (result.verdict === 'apply'
+        ? this.#confirm(events, result, context)
+        : this.#decline(result));
     } catch (error) {
       throw error instanceof HandlerFailed ? error.cause : classify(error);
     }
   }
 
-  prepareReplay(outboxId: string): Promise<string | undefined> {
-    return this.#transaction(async (query) => {
-      const store = await this.#store.lock(query, outboxId);
-      // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
-      const [replay] = await this.#onSource(query)<{ epoch: string; batches: string }>(
-        `select epoch, batches from "${this.#schema}".projections where destination = $1 and reset_seq is not null`,
-        [this.name],
-      );
-      if (!replay) return undefined;
-      const rebuilds = store.epoch !== replay.epoch;
-      if (rebuilds) await this.#store.empty(query, outboxId, replay.epoch);
-      if (rebuilds || store.batches > 0n) await this.#store.raiseBatches(query, replay.batches);
-      return replay.epoch;
-    }, {});
+  async prepareReplay(outboxId: string): Promise<string | undefined> {
+    const result = await this.#transaction(
+      async (query): Promise<string | Declined | undefined> => {
+        const store = await this.#store.lock(query, outboxId);
+        // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
+        const replay = await this.#source(query).pendingReplay();
+        if (!replay) return undefined;
+        if ((replay.store ?? store.id) !== store.id) {
+          return { verdict: store.unused ? 'rebuild' : 'replaced', store: store.id };
+        }
+        const rebuilds = store.epoch !== replay.epoch;
+        if (rebuilds) await this.#store.empty(query, outboxId, replay.epoch);
+        if (rebuilds || store.batches > 0n) await this.#store.raiseBatches(query, replay.batches);
+        return replay.epoch;
+      },
+      {},
+    );
+    return typeof result === 'object' ? this.#decline(result) : result;
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#db.close(), this.#source.close()]);
+    await Promise.all([this.#db.close(), this.#sourceDb.close()]);
   }
 
   async #apply(
     query: Query,
     events: readonly DueEvent[],
     context: WriteContext,
-  ): Promise<Applied | Exclude<Verdict, 'apply'>> {
+  ): Promise<Applied | Declined> {
     const { outboxId } = context;
     const store = await this.#store.lock(query, outboxId);
-    const { epoch, batches, stale, delivered_before } = only(
-      await this.#onSource(query)<{
-        epoch: string;
-        batches: string;
-        stale: boolean;
-        delivered_before: string[];
-      }>(`select * from "${this.#schema}".check_batch($1, $2, $3)`, [
-        this.name,
-        events.map(({ seq }) => seq),
-        events.map(({ generation }) => generation),
-      ]),
-    );
-    const verdict = judge(store, { outboxId, epoch, batches: BigInt(batches), stale });
-    if (verdict !== 'apply') return verdict;
+    const source = await this.#source(query).checkBatch(events);
+    const verdict = judge(store, { ...source, outboxId });
+    if (verdict !== 'apply') return { verdict, store: store.id };
 
+    const applied = await this.#callHandlers(query, events, source, context);
+    const batch = await this.#store.record(query, applied, source.epoch).catch((error: unknown) => {
+      if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
+      throw new Error(
+        'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
+      );
+    });
+    return { verdict, store: store.id, batch, epoch: source.epoch };
+  }
+
+  /** Returns the ids of the events that had yet to take effect. */
+  async #callHandlers(
+    query: Query,
+    events: readonly DueEvent[],
+    { epoch, catchingUp, deliveredBefore }: BatchState,
+    context: WriteContext,
+  ): Promise<string[]> {
     const epochs = await this.#store.epochsOf(
       query,
       events.map(({ id }) => id),
     );
     const fresh = events.filter(({ id }) => epochs.get(id) !== epoch);
+    // Another database that was restored has lost its follow-ups along with their causes.
+    const again = catchingUp && !this.#inSource && deliveredBefore.length > 0;
     const followUps: NewEvent[] = [];
     try {
       for (const event of fresh) {
         const appended = await callHandler(query, context, (own) => this.#handle(event, own));
-        // In another database, a lost record may mean that the follow-ups were lost with it.
-        const replayed =
-          epochs.has(event.id) || (this.#inSource && delivered_before.includes(event.seq));
-        if (replayed) continue;
+        const replayed = epochs.has(event.id) || (!again && deliveredBefore.includes(event.seq));
+        if (replayed || this.options.followUps === false) continue;
         appended.forEach((one, index) => followUps.push(followUp(one, event, this.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
-      const mayExist = !this.#inSource && delivered_before.length > 0;
-      if (followUps.length > 0) await appendFollowUps(query, this.#schema, followUps, mayExist);
+      if (followUps.length > 0) await appendFollowUps(query, this.#schema, followUps, again);
     } catch (cause) {
       throw new HandlerFailed('', { cause });
     }
-
-    const batch = await this.#store
-      .record(
-        query,
-        fresh.map(({ id }) => id),
-        epoch,
-      )
-      .catch((error: unknown) => {
-        if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
-        throw new Error(
-          'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
-        );
-      });
-    return { batch, epoch };
+    return fresh.map(({ id }) => id);
   }
 
   /**
@@ -169,21 +172,24 @@ export class ProjectionSink implements ReplayingSink {
    */
   async #confirm(
     events: readonly DueEvent[],
-    { batch, epoch }: Applied,
+    { store, batch, epoch }: Applied,
     limits: CallOptions,
   ): Promise<void> {
-    await this.#source.query(
-      `select "${this.#schema}".record_batch($1, $2)`,
-      [this.name, batch],
-      limits,
-    );
+    if (!(await this.#source().recordBatch(store, batch))) throw new Interlude(REASONS.replaced);
     if (this.#inSource) return;
     const ids = events.map(({ id }) => id);
     const epochs = await this.#store.epochsOf(
       (sql, values) => this.#db.query(sql, values, limits),
       ids,
     );
-    if (ids.some((id) => epochs.get(id) !== epoch)) throw new Outage(REASONS['catch up']);
+    if (ids.some((id) => epochs.get(id) !== epoch)) throw new Interlude(REASONS['catch up']);
+  }
+
+  async #decline({ verdict, store }: Declined): Promise<never> {
+    if (verdict === 'rebuild' || verdict === 'catch up') {
+      await this.#source().requestReplay(store, verdict === 'rebuild');
+    }
+    throw new (verdict === 'foreign' ? Outage : Interlude)(REASONS[verdict]);
   }
 
   async #transaction<T>(work: (query: Query) => Promise<T>, limits: CallOptions): Promise<T> {
@@ -196,12 +202,13 @@ export class ProjectionSink implements ReplayingSink {
     }
   }
 
-  /** The transaction itself where that will do: behind a pooler, a second connection may not come. */
-  #onSource(query: Query): Query {
-    return this.#inSource ? query : (sql, values) => this.#source.query(sql, values);
+  /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
+  #source(open?: Query): ProjectionSource {
+    const own: Query = (sql, values) => this.#sourceDb.query(sql, values);
+    return new ProjectionSource(open && this.#inSource ? open : own, this.#schema, this.name);
   }
 
   get #inSource(): boolean {
-    return this.#db === this.#source;
+    return this.#db === this.#sourceDb;
   }
 }

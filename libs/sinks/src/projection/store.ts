@@ -3,10 +3,19 @@ import { only, type Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
 import { Outage } from '#core/sink.js';
 import { createTable, quoteTable } from '../postgres/table.js';
+import { explaining } from './explain.js';
 import type { StoreState } from './verdict.js';
 
 const STATE = 'ferrybox_projections';
 const RECORD = 'ferrybox_projected';
+const FIRST_EPOCH = `'00000000-0000-0000-0000-000000000000'`;
+// Readers queue behind a TRUNCATE that waits, so it gives up soon and is tried again.
+const LOCK_TIMEOUT_MS = 100;
+
+const CREATE_REMEDIES = {
+  '42501': `The relay's role may not create the projection's tables. Grant it CREATE on their schema`,
+  '42P07': `One of the projection's tables is missing, and its create option fails on the others. Write "if not exists" in each statement`,
+};
 
 /** A projection's tables, and its record of events beside them. Every method needs a transaction. */
 export class ProjectionStore {
@@ -25,12 +34,16 @@ export class ProjectionStore {
     this.#filled = `array_remove(array[${names.join(', ')}], null)`;
   }
 
-  async create(query: Query): Promise<void> {
+  create(query: Query): Promise<void> {
+    return this.#create(query).catch(explaining(CREATE_REMEDIES));
+  }
+
+  async #create(query: Query): Promise<void> {
     await createTable(
       query,
       STATE,
-      `destination text primary key, outbox_id uuid not null,
-       epoch uuid not null default '00000000-0000-0000-0000-000000000000',
+      `destination text primary key, id uuid not null default gen_random_uuid(), outbox_id uuid not null,
+       epoch uuid not null default ${FIRST_EPOCH},
        batches bigint not null default 0, filled text[] not null default '{}'`,
     );
     await createTable(
@@ -57,7 +70,7 @@ export class ProjectionStore {
     // A statement of its own, so that it sees what the lock's last holder wrote.
     const { batches, ...state } = only(
       await query<Omit<StoreState, 'batches'> & { batches: string }>(
-        `select outbox_id as "outboxId", epoch, batches,
+        `select id, outbox_id as "outboxId", epoch, batches, batches = 0 and epoch = ${FIRST_EPOCH} as unused,
            exists (select unnest(filled) intersect select unnest($2::text[]) except select unnest(${this.#filled})) as emptied
          from ${STATE} where destination = $1 for update`,
         [this.destination, [...this.tables, RECORD]],
@@ -93,7 +106,14 @@ export class ProjectionStore {
 
   /** Empties the read model. The record stays, as it says which events have had their follow-ups. */
   async empty(query: Query, outboxId: string, epoch: string): Promise<void> {
-    await query(`truncate ${this.tables.map(quoteTable).join(', ')}`);
+    await query(
+      `set local lock_timeout = ${LOCK_TIMEOUT_MS}; truncate ${this.tables.map(quoteTable).join(', ')}`,
+    ).catch(
+      explaining({
+        '42501': `The relay's role may not empty the projection's tables. Grant it TRUNCATE on them`,
+        '55P03': `A transaction is using the projection's tables. The rebuild begins when that has ended`,
+      }),
+    );
     await query(
       `update ${STATE} set outbox_id = $2, epoch = $3, filled = '{}' where destination = $1`,
       [this.destination, outboxId, epoch],
