@@ -317,3 +317,47 @@ describe('a mapped mirror', () => {
     expect(await store.column('select id from people')).toEqual(['a']);
   });
 });
+
+test.each([
+  [
+    'a missing partition',
+    ') partition by list (key',
+    'create table part partition of things default',
+    /no partition/,
+  ],
+  [
+    'a required column that nothing fills',
+    ', owner text not null',
+    'alter table things alter owner drop not null',
+    /"owner"/,
+  ],
+  [
+    'a sequence that has run out',
+    ', n smallint generated always as identity (start 32767)',
+    'alter table things alter n type bigint',
+    /maximum value/,
+  ],
+])('%s fails no event, and they arrive once it is mended', async (_, fault, mend, reason) => {
+  await store.rows(
+    `create table things (key text primary key, key_version bigint, payload jsonb ${fault})`,
+  );
+  await db.appendSeries(3);
+  await runRelay(db, into({ table: 'things', mode: 'mirror', types: ['test'] }));
+  await eventually(async () =>
+    expect((await db.deliveries())[2]).toMatchObject({
+      last_error: expect.stringMatching(reason),
+      failed_at: null,
+    }),
+  );
+  await store.rows(mend);
+  await db.drained();
+});
+
+test('a connection to a server that has become read-only is not kept', async () => {
+  await store.rows(`alter database ${store.name} set default_transaction_read_only = on`);
+  await db.append('a');
+  await runRelay(db, into({ table: 'log' }));
+  await eventually(async () => expect((await db.deliveries())[0].last_error).toMatch(/read-only/));
+  await store.rows(`alter database ${store.name} reset default_transaction_read_only`);
+  await db.drained();
+});

@@ -176,9 +176,6 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await db.count('outbox.deliveries where failed_at is not null')).toBe(0);
         const { username } = new URL(url);
         await server.rows(`grant create on shop.* to ${username}@'%'`);
-        // A session keeps the rights on its database that it began with.
-        for (const { Id, User } of await server.rows('show processlist'))
-          if (User === username) await server.rows(`kill ${Id}`);
         await db.drained();
         expect(await read()).toHaveLength(3);
       });
@@ -285,7 +282,14 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         ['binary(2)', ['"a"', '"abc"'], { '"é"': 'é' }],
         ['bit(1)', ['2'], { true: '\x01', false: '\x00' }],
         ["enum('a', '5')", ['"b"', '1'], { 5: '5' }],
-        ['date', ['"2026-01-31 12:00:00"', '"soon"'], { '"2026-01-31"': '2026-01-31' }],
+        [
+          'date',
+          ['"2026-01-31 12:00:00"', '"soon"', '"01/02/03"', '"2026-00-00"'],
+          { '"2026-01-31"': '2026-01-31' },
+        ],
+        ['time', ['"1234"'], { '"12:34:00"': '12:34:00' }],
+        ['datetime', ['"01.02.03"'], { '"2026-01-31T12:00Z"': '2026-01-31 12:00:00' }],
+        ['year', ['70'], { 1970: 1970 }],
         [
           'datetime(6)',
           ['"2026-02-30T12:00:00Z"'],

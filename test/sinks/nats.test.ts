@@ -175,6 +175,16 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     expect(await outcome(open(place))).toMatch(/^Error: .*names no place in a stream/);
   });
 
+  test('a max_payload that is raised by a reload applies to the same sink', async () => {
+    const own = await startNats();
+    defer(own.remove);
+    const trial = open(await own.place());
+    const huge = trial.event('a', { payloadJson: text(MAX_PAYLOAD) });
+    expect(await outcome(trial, [huge])).toMatch(/^Refusal: .*max_payload/);
+    own.reloadWith(`max_payload: ${2 * MAX_PAYLOAD}`);
+    await eventually(() => trial.write([huge]));
+  });
+
   test("a message past max_payload or the stream's max_msg_size is refused, and holds its key", async () => {
     const place = await server.place(undefined, { max_msg_size: 2000 });
     const trial = open(place);

@@ -44,6 +44,14 @@ async function ownRedis(settings = {}) {
 }
 
 describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
+  test('a server that does not know HELLO is an outage, and its echo of the password is dropped', async () => {
+    const { url } = await ownRedis({ 'rename-command': ['HELLO', 'HI'] });
+    const trial = trialOf({
+      options: { url: url.replace('//', '//default:hunter2@'), stream: 's' },
+    });
+    expect(await outcome(trial)).toMatch(/^Outage: .*version 7 or later, with HELLO$/);
+  });
+
   let redis;
   beforeAll(async () => {
     redis = await startRedis({

@@ -8,7 +8,8 @@ import { sleep } from './wait.js';
 const START_TIMEOUT_MS = 90_000;
 
 // Kills the server's process group once this process is gone, however that happened.
-const TETHER = 'exec 3<&0; (cat <&3 >/dev/null; kill -9 0) >/dev/null 2>&1 & exec "$@" </dev/null';
+const TETHER =
+  'exec 3<&0; (trap "" HUP; cat <&3 >/dev/null; kill -9 0) >/dev/null 2>&1 & exec "$@" </dev/null';
 
 export const serverFolder = (name) => mkdtempSync(join(tmpdir(), `ferrybox-${name}-`));
 

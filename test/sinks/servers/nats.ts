@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
@@ -67,7 +67,12 @@ export async function startNats({ config = '', client = {} } = {}) {
     };
   }
 
-  return { url, stop: daemon.stop, start: daemon.start, remove: daemon.remove, place };
+  function reloadWith(line) {
+    appendFileSync(join(home, 'nats.conf'), `\n${line}`);
+    daemon.signal('SIGHUP');
+  }
+
+  return { url, stop: daemon.stop, start: daemon.start, remove: daemon.remove, place, reloadWith };
 }
 
 /** The payload is cut out as text, to keep its digits. */

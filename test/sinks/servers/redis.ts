@@ -28,7 +28,7 @@ export async function startRedis(settings = {}) {
     command: programs['redis-server'],
     args: Object.entries({ ...all, ...settings }).flatMap(([name, value]) => [
       `--${name}`,
-      String(value),
+      ...[value].flat().map(String),
     ]),
     home,
     ready: () => command('DBSIZE'),

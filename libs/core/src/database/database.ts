@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { codeOf } from '../errors.js';
 import { type OwnedPool, openPool } from './pool.js';
 
 export type Query = <Row = Record<string, unknown>>(
@@ -22,6 +23,8 @@ export class Unreachable extends Error {
 // Short enough that delivery resumes within ten seconds of a connection going half-open.
 const DEFAULT_TIMEOUT_MS = 6000;
 
+const READ_ONLY = '25006';
+
 const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
 
 // By type oid. The application may have replaced pg's global parsers, so these are used instead.
@@ -43,7 +46,7 @@ const types: pg.CustomTypesConfig = { getTypeParser: (oid: number) => PARSERS[oi
 export class Database {
   readonly #pool: OwnedPool;
   readonly #sessions = new WeakMap<pg.PoolClient, { era: number; readCommitted?: boolean }>();
-  /** Counts the calls that timed out: connections made before one may be half-open too. */
+  /** Counts the calls that cast doubt on every connection made before them, as a timeout does. */
   readonly #network: { era: number };
 
   /** `sibling` is another pool on the same server, with which it shares what it learns of that. */
@@ -91,6 +94,10 @@ export class Database {
     try {
       signal?.throwIfAborted();
       return await Promise.race([work(client), deadline]);
+    } catch (error) {
+      // After a failover the address leads to the new primary, and these connections to the old one.
+      if (codeOf(error) === READ_ONLY) this.#network.era++;
+      throw error;
     } finally {
       clearTimeout(timer);
       signal?.removeEventListener('abort', giveUp);

@@ -16,6 +16,7 @@ const OUT_OF_ORDER = new Set([
   ...[1044, 1045, 1142, 1143, 1227], // rights
   ...[1046, 1049, 1054, 1146, 1364], // no such database, column or table; a column with no default
   ...[3, 1005, 1021, 1026, 1030, 1114, 1180, 1598], // disk
+  ...[167, 1467], // AUTO_INCREMENT has run out
   ...[1037, 1041, 1226, 1461], // memory and quotas
   ...[1036, 1290, 1665, 1792, 1836], // read-only, or binlog_format is STATEMENT
   ...[1927, 4031], // the server ended the session

@@ -1,6 +1,6 @@
 import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
-import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import { Outage, type Sink, type StoredEvent, type WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { Links } from '../links.js';
 import { classify } from './classify.js';
@@ -50,11 +50,14 @@ export function mysqlSink(options: MysqlOptions, path: Path = []): Sink {
     timeoutMs: 8000,
     secrets: [...secretsIn(address), ...given.secrets],
     write: (events, context) =>
-      sessions
-        .use(context.signal, (session) => write(session, events, context))
-        .catch((error: unknown) => {
-          throw classify(error);
+      sessions.use(context.signal, (session) =>
+        write(session, events, context).catch((cause: unknown) => {
+          const error = classify(cause);
+          // A session keeps the rights that it began with, and after a failover the wrong server.
+          if (error instanceof Outage) session.retire();
+          throw error;
         }),
+      ),
     close: () => sessions.close(),
   };
 }

@@ -22,7 +22,16 @@ const FIELDS: Readonly<Record<string, keyof StoredEvent>> = {
 
 const WHOLE = /^((tiny|small|medium|big)?int|bit|year)\b/;
 const FRACTIONAL = /^(decimal|float|double)\b(?:\(\d+,(\d+)\))?/;
-const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)?$/;
+const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)?(Z|[+-]\d\d:\d\d)?$/;
+// The server guesses at other forms: "01/02/03" is a day to it, and "1234" twelve minutes.
+const DAY = /^\d{4}-(?!00)\d\d-(?!00)\d\d(?!\d)/;
+const FORMS: Readonly<Record<string, RegExp>> = {
+  date: DAY,
+  datetime: DAY,
+  timestamp: DAY,
+  time: /^-?\d+:\d\d/,
+  year: /^\d{4}$/,
+};
 
 export function isNumeric({ type }: Column): boolean {
   return WHOLE.test(type) || FRACTIONAL.test(type);
@@ -32,6 +41,8 @@ export function isNumeric({ type }: Column): boolean {
 export function valueFor(column: Column, event: StoredEvent): Value {
   const text = textOf(column, event);
   if (text === null) return null;
+  if (FORMS[column.type.replace(/\W.*/, '')]?.test(text) === false)
+    throw misfit(column, text, 'takes only ISO 8601, not');
   if (isNumeric(column)) return toNumber(column, text);
   if (/^(datetime|timestamp)\b/.test(column.type)) return toUtc(column, text);
   if (column.type.startsWith('char(') && text.endsWith(' ')) {

@@ -1,6 +1,6 @@
 import { parseOptions, resolveSetting } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
-import type { Sink } from '#core/sink.js';
+import { Refusal, type Sink } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { Link } from '../link.js';
@@ -24,7 +24,7 @@ export function natsSink(options: NatsOptions, path: Path = []): Sink {
     async connect(onLost) {
       const connection = await dial(address.options);
       void connection.closed().then(onLost);
-      return new Publisher(connection);
+      return new Publisher(connection, onLost);
     },
     destroy: (publisher) => publisher.close(),
   });
@@ -38,14 +38,25 @@ export function natsSink(options: NatsOptions, path: Path = []): Sink {
     write(events, context) {
       const startedAt = performance.now();
       return link.use(context.signal, (publisher) =>
-        sender.send(events, context, startedAt, (wave) => {
-          const messages = wave.map((event) => ({
-            subject: subjectOf(prefix, event.type),
-            id: deliveryId(event, context),
-            body: toCloudEvent(event, sourceOf(source, context.outboxId)),
-          }));
-          return publisher.publish(messages, context.timeoutMs);
-        }),
+        sender
+          .send(events, context, startedAt, (wave) => {
+            const messages = wave.map((event) => ({
+              subject: subjectOf(prefix, event.type),
+              id: deliveryId(event, context),
+              body: toCloudEvent(event, sourceOf(source, context.outboxId)),
+            }));
+            return publisher.publish(messages, context.timeoutMs);
+          })
+          .catch((error: unknown) => {
+            // The client learns max_payload as it connects, and would go on refusing once that is raised.
+            if (
+              error instanceof Refusal &&
+              error.message.includes('max_payload') &&
+              events.length === 1
+            )
+              publisher.retire();
+            throw error;
+          }),
       );
     },
     close: () => link.close(),

@@ -28,7 +28,10 @@ export class Publisher {
   readonly #client: JetStreamClient;
   readonly #streamlessUntil = new Map<string, number>();
 
-  constructor(private readonly connection: NatsConnection) {
+  constructor(
+    private readonly connection: NatsConnection,
+    readonly retire: () => void,
+  ) {
     this.#client = jetstream(connection);
   }
 

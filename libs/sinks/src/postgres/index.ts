@@ -3,7 +3,7 @@ import { Database } from '#core/database/database.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { classify, isMissingTable } from './classify.js';
-import { logStore } from './log.js';
+import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-rows.js';
 import { mirrorStore, payloadRows } from './mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
@@ -21,6 +21,11 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
     mode === 'log'
       ? logStore(table)
       : mirrorStore(table, columns ? mappedRows(table, columns) : payloadRows(table));
+  const written = columns
+    ? Object.keys(columns)
+    : mode === 'log'
+      ? LOG_COLUMNS
+      : ['key', 'key_version', 'payload'];
 
   async function write(events: readonly StoredEvent[], context: WriteContext): Promise<void> {
     const limits = { signal: context.signal, timeoutMs: context.timeoutMs };
@@ -43,7 +48,7 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
     secrets: secretsIn(address),
     write: (events, context) =>
       write(events, context).catch((error: unknown) => {
-        throw classify(error);
+        throw classify(error, written);
       }),
     close: () => db.close(),
   };

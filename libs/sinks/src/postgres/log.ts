@@ -16,9 +16,11 @@ const COLUMNS = {
   recorded_at: 'timestamptz not null',
 };
 
+export const LOG_COLUMNS = Object.keys(COLUMNS);
+
 /** One row per event. A repeat rewrites its row only if that differs. */
 export function logStore(table: string): Store {
-  const names = Object.keys(COLUMNS);
+  const names = LOG_COLUMNS;
   const of = (relation: string): string => names.map((name) => `${relation}.${name}`).join(', ');
   const upsert = `
     insert into ${quoteTable(table)} as t (${names.join(', ')})

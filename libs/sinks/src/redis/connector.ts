@@ -28,7 +28,11 @@ export function redisConnector(url: string, given: RedisClientOptions): Connecto
         await within(CONNECT_TIMEOUT_MS, client.connect());
       } catch (error) {
         client.destroy();
-        throw error;
+        // Such a server repeats the command, with the password in it.
+        const tooOld = /^ERR unknown command/.test((error as Error).message);
+        throw tooOld
+          ? new Error('The sink needs a Redis server of version 7 or later, with HELLO')
+          : error;
       }
       return {
         send: (command) => client.sendCommand(command),

@@ -94,9 +94,17 @@ export const REPEAT_CASES: readonly Case[] = [
     applies: isMirror,
     async check(trial) {
       const [kept, keyless, foreign] = [trial.event('a'), trial.event(null), trial.event('a')];
-      assert.deepEqual(await trial.deliver([kept, keyless]), [keyless]);
+      assert.deepEqual(
+        await trial.deliver([kept, keyless]),
+        [keyless],
+        'An event without a key needs a Refusal',
+      );
       trial.outboxId = randomUUID();
-      assert.deepEqual(await trial.deliver([foreign]), [foreign]);
+      assert.deepEqual(
+        await trial.deliver([foreign]),
+        [foreign],
+        'A key that another outboxId wrote needs a Refusal',
+      );
       await trial.expect([kept]);
     },
   },
