@@ -32,6 +32,7 @@ export default {
   modulePaths: [kafkaClient],
   globalSetup: '<rootDir>/test/support/global-setup.js',
   globalTeardown: '<rootDir>/test/support/global-teardown.js',
+  testSequencer: '<rootDir>/test/support/sequencer.js',
   testTimeout: 60_000,
   // The tests mostly wait for servers, so two at once pay even on two cores.
   maxWorkers: 2,

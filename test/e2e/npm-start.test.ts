@@ -65,7 +65,7 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   const commands = commandsIn(shop.stdout);
   expect(commandsIn(readme)).toEqual(commands);
 
-  const [customer, order, look, empty, reset, search, revenue] = commands;
+  const [customer, order, look, empty, reset, , search, revenue] = commands;
   const arrived = () =>
     eventually(async () =>
       expect(await shell(look)).toMatch(/customer.registered[^]*order.placed[^]*\(2 rows\)/),
