@@ -2,38 +2,19 @@ import { randomUUID } from 'node:crypto';
 import { jest } from '@jest/globals';
 import { mongodbSink } from 'ferrybox/sinks/mongodb';
 import { Db, Decimal128, MongoClient } from 'mongodb';
-import { describeError } from '#core/describe-error.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
+import { endOf, event } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 import { programs, startMongodb, startReplicaSet } from './servers/mongodb.js';
 
 const OUTBOX = randomUUID();
 const TOMBSTONE = { tombstone: true };
-let seq = 0;
-
-/** Later calls make later versions. A payload that is a string is JSON text. */
-const event = (key, payload: unknown = {}, changes = {}) => ({
-  seq: String(++seq),
-  id: randomUUID(),
-  type: 'test',
-  schemaVersion: 1,
-  key,
-  keyVersion: String(seq),
-  payloadJson: typeof payload === 'string' ? payload : JSON.stringify(payload),
-  metadataJson: '{}',
-  tombstone: false,
-  origin: null,
-  occurredAt: '2026-01-31T12:00:00.123456Z',
-  recordedAt: '2026-01-31T12:00:01.654321Z',
-  attempt: 1,
-  generation: 0,
-  ...changes,
-});
+let users = 0;
 
 /** `send` gives "confirmed", or the error as the relay would record it, after its name. */
 function open(options) {
@@ -41,9 +22,9 @@ function open(options) {
   defer(() => sink.close());
   const { signal } = new AbortController();
   const send = (events, outboxId = OUTBOX) =>
-    sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs: 60_000, signal }).then(
-      () => 'confirmed',
-      (error) => `${error.name}: ${describeError(error, sink.secrets)}`,
+    endOf(
+      sink,
+      sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs: 60_000, signal }),
     );
   return { sink, send };
 }
@@ -101,7 +82,7 @@ describeWith(programs, 'mongodb', () => {
   }
 
   async function user(roles) {
-    const name = `u${++seq}`;
+    const name = `u${++users}`;
     await admin.command({ createUser: name, pwd: 'correct-horse-battery', roles });
     return server.url.replace(/root:[^@]*/, `${name}:correct-horse-battery`);
   }

@@ -1,47 +1,25 @@
 import { randomUUID } from 'node:crypto';
 import { mysqlSink } from 'ferrybox/sinks/mysql';
-import { describeError } from '#core/describe-error.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
+import { endOf, event } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
 import { mysqlPrograms, PACKET_BYTES, programs, startMysql } from './servers/mysql.js';
 
 const outboxId = randomUUID();
 const TOMBSTONE = { tombstone: true };
-let seq = 0;
-
-/** Later calls make later versions. A payload that is a string is JSON text. */
-const event = (key, payload: unknown = {}, changes = {}) => ({
-  seq: String(++seq),
-  id: randomUUID(),
-  type: 'test',
-  schemaVersion: 1,
-  key,
-  keyVersion: String(seq),
-  payloadJson: typeof payload === 'string' ? payload : JSON.stringify(payload),
-  metadataJson: '{}',
-  tombstone: false,
-  origin: null,
-  occurredAt: '2026-01-31T12:00:00.123456Z',
-  recordedAt: '2026-01-31T12:00:01.654321Z',
-  attempt: 1,
-  generation: 0,
-  ...changes,
-});
+let users = 0;
 
 /** `send` gives "confirmed", or the error as the relay would record it, after its name. */
 function open(options) {
   const sink = mysqlSink(options);
   defer(() => sink.close());
   const send = (events, { timeoutMs = 30_000, signal = new AbortController().signal } = {}) =>
-    sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs, signal }).then(
-      () => 'confirmed',
-      (error) => `${error.name}: ${describeError(error, sink.secrets)}`,
-    );
+    endOf(sink, sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs, signal }));
   return { sink, send };
 }
 
@@ -83,7 +61,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
       table(`id varbinary(20) primary key, v ${type}`, { columns: { id: 'key', v: 'payload.v' } });
 
     async function user(rights, more = '') {
-      const name = `u${++seq}`;
+      const name = `u${++users}`;
       await server.rows(`create user ${name}@'%' identified by 'correct-horse-battery' ${more}`);
       await server.rows(`grant ${rights} on shop.* to ${name}@'%'`);
       return server.url.replace('root', `${name}:correct-horse-battery`);

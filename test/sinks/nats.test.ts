@@ -6,7 +6,6 @@ import { join } from 'node:path';
 import { connect } from '@nats-io/transport-node';
 import fc from 'fast-check';
 import { natsSink } from 'ferrybox/sinks/nats';
-import { describeError } from '#core/describe-error.js';
 import { subjectOf } from '#sinks/nats/subject.js';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
@@ -17,6 +16,7 @@ import { folder } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
+import { outcome } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
 import { programs, startNats } from './servers/nats.js';
 
@@ -29,13 +29,6 @@ function open(place, changes = {}) {
   defer(() => sink.close());
   return new Trial({ keeps: 'messages' } as any, { ...place, sink });
 }
-
-/** The kind of error that a call ends with, and what the relay would record of it. */
-const outcome = (trial, events = [trial.event('a')]) =>
-  trial.write(events).then(
-    () => 'confirmed',
-    (error) => `${error.name}: ${describeError(error, trial.fixture.sink.secrets)}`,
-  );
 
 async function relayTo(place) {
   const db = await outboxDatabase();

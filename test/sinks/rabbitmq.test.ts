@@ -5,7 +5,6 @@ import { readFileSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { rabbitmqSink } from 'ferrybox/sinks/rabbitmq';
-import { describeError } from '#core/describe-error.js';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { defer } from '../support/cleanup.js';
@@ -15,6 +14,7 @@ import { outboxDatabase } from '../support/database.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
+import { outcome } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
 import { MAX_MESSAGE_SIZE, programs, startRabbitmq } from './servers/rabbitmq.js';
 
@@ -26,13 +26,6 @@ function open(place, changes = {}) {
   defer(() => sink.close());
   return new Trial({ keeps: 'messages' } as any, { ...place, sink });
 }
-
-/** The kind of error that a call ends with, and what the relay would record of it. */
-const outcome = (trial, events = [trial.event('a')]) =>
-  trial.write(events).then(
-    () => 'confirmed',
-    (error) => `${error.name}: ${describeError(error, trial.fixture.sink.secrets)}`,
-  );
 
 async function relayTo(place) {
   const db = await outboxDatabase();

@@ -5,7 +5,6 @@ import { mkdirSync, readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { redisSink } from 'ferrybox/sinks/redis';
-import { describeError } from '#core/describe-error.js';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { defer } from '../support/cleanup.js';
@@ -15,6 +14,7 @@ import { folder } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
+import { outcome } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 import { programs, startRedis } from './servers/redis.js';
 
@@ -29,13 +29,6 @@ function trialOf(place, changes = {}) {
   const keeps = place.options.mode === 'mirror' ? 'mirror' : 'messages';
   return new Trial({ keeps } as any, { ...place, sink });
 }
-
-/** How a call ends: `Outage: why`. */
-const outcome = (trial, events = [trial.event('a')]) =>
-  trial.write(events).then(
-    () => 'confirmed',
-    (error) => `${error.name}: ${describeError(error, trial.fixture.sink.secrets)}`,
-  );
 
 async function ownRedis(settings = {}) {
   const server = await startRedis(settings);

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { invalidConfig } from '#core/config/setting.js';
+import { CARRIED_METADATA } from '#core/events/carried-metadata.js';
 import { formatIssues } from '#core/path.js';
 import type { StoredEvent } from '#core/sink.js';
 import { parsedData, rawData } from './data.js';
@@ -46,8 +47,6 @@ const attributes = z.object({
   data_base64: z.null('is not supported. Send JSON as data').optional(),
 });
 
-const METADATA = ['correlationId', 'causationId', 'traceparent', 'tracestate'] as const;
-
 /** Reads CloudEvents 1.0: structured, or in the binary mode of Kafka (`ce_`) or NATS (`ce-`). */
 export function readMessage(message: InboxMessage): Arrival {
   const header = headersOf(message);
@@ -87,7 +86,7 @@ function arrival(given: unknown, payloadJson: () => string): Arrival {
   const { data, error } = attributes.safeParse(given);
   if (error) throw malformed(formatIssues(error.issues));
   const { source, id, type } = data;
-  const metadata = METADATA.map((name) => [
+  const metadata = CARRIED_METADATA.map((name) => [
     name,
     data[name.toLowerCase() as Lowercase<typeof name>] ?? undefined,
   ]);

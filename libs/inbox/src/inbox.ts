@@ -38,7 +38,7 @@ const pruneOptions = z.strictObject({ olderThanDays: z.number().positive().max(3
 /** Handles each event that a service receives once, in a transaction of its own database. */
 export class Inbox<Db extends InboxDatabase = Pool> {
   readonly #options: z.output<typeof inboxOptions>;
-  readonly #keys: readonly Buffer[];
+  readonly #keys: readonly string[];
   readonly #table: Table;
   #tableFound = false;
 
@@ -49,9 +49,7 @@ export class Inbox<Db extends InboxDatabase = Pool> {
     if ('secret' in options && secret === undefined) {
       throw invalidConfig('inbox.secret is undefined. Set it, or leave it out to verify nothing');
     }
-    this.#keys = webhookKeys(secret, ['inbox', 'secret']).map((base64) =>
-      Buffer.from(base64, 'base64'),
-    );
+    this.#keys = webhookKeys(secret, ['inbox', 'secret']);
     this.#table = new Table(table);
   }
 

@@ -1,11 +1,12 @@
-import { createHmac, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
+import { signatureOf } from '#core/config/webhook-secret.js';
 import { FerryboxError } from '#core/errors.js';
 import { headersOf, type InboxMessage, isRaw } from './message.js';
 
 /** Throws unless one of the keys signed the message, lately, as Standard Webhooks specifies. */
 export function checkSignature(
   message: InboxMessage,
-  keys: readonly Buffer[],
+  keys: readonly string[],
   toleranceSeconds: number,
 ): void {
   const { body } = message;
@@ -26,8 +27,7 @@ export function checkSignature(
 
   const given = signatures.split(' ').map((signature) => Buffer.from(signature));
   const matches = keys.some((key) => {
-    const hmac = createHmac('sha256', key).update(`${id}.${timestamp}.`).update(body);
-    const wanted = Buffer.from(`v1,${hmac.digest('base64')}`);
+    const wanted = Buffer.from(signatureOf(key, id, timestamp, body));
     return given.some((one) => one.length === wanted.length && timingSafeEqual(one, wanted));
   });
   if (!matches) {

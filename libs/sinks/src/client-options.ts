@@ -18,8 +18,8 @@ export function clientOptionsBut(reserved: Readonly<Record<string, string>>): ty
 
 const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };
 const SECRET_NAME = /pass|secret|token|key$|key\.pem$/i;
-// A shorter one would also blank out ordinary words.
-const SHORTEST_SECRET = 6;
+/** A shorter one would also blank out ordinary words. */
+export const SHORTEST_SECRET = 6;
 
 /** The options with their environment variables read, and the values to keep out of errors. */
 export function resolveClientOptions(

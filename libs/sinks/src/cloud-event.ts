@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { CARRIED_METADATA } from '#core/events/carried-metadata.js';
 import { withRawJson } from '#core/events/raw-json.js';
 import type { StoredEvent } from '#core/sink.js';
 
@@ -10,9 +11,6 @@ export const sourceOption = z.string().min(1).optional();
 export function sourceOf(given: string | undefined, outboxId: string): string {
   return given ?? `urn:ferrybox:${outboxId}`;
 }
-
-/** The metadata that CloudEvents has an extension for. Its attribute is the name in lower case. */
-const CARRIED = ['correlationId', 'causationId', 'traceparent', 'tracestate'];
 
 /** The context attributes of CloudEvents 1.0, for a binding that carries them as headers. */
 export function attributesOf(
@@ -36,7 +34,7 @@ export function attributesOf(
   if (event.metadataJson === '{}') return attributes;
 
   const metadata = JSON.parse(event.metadataJson) as Record<string, unknown>;
-  for (const name of CARRIED) {
+  for (const name of CARRIED_METADATA) {
     const value = metadata[name];
     if (typeof value === 'string' && value !== '') attributes[name.toLowerCase()] = value;
   }

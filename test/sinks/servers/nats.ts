@@ -6,6 +6,7 @@ import { connect } from '@nats-io/transport-node';
 import { freePort } from '../../../apps/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
+import { toCopy } from '../../support/sinks.js';
 
 export const programs = { 'nats-server': findProgram('nats-server') };
 
@@ -73,11 +74,4 @@ export async function startNats({ config = '', client = {} } = {}) {
   }
 
   return { url, stop: daemon.stop, start: daemon.start, remove: daemon.remove, place, reloadWith };
-}
-
-/** The payload is cut out as text, to keep its digits. */
-function toCopy(body) {
-  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);
-  const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
-  return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }

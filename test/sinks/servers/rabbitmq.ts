@@ -9,6 +9,7 @@ import { connect } from 'amqplib';
 import { freePort } from '../../../apps/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
+import { toCopy } from '../../support/sinks.js';
 
 // Debian's /usr/sbin/rabbitmq-server is a wrapper that runs the system's node, as another user.
 const script = findProgram('rabbitmq-server')?.replace(
@@ -148,11 +149,4 @@ export async function startRabbitmq({ config = '' } = {}) {
     manage,
     evaluate,
   };
-}
-
-/** The payload is cut out as text, to keep its digits. */
-function toCopy(body) {
-  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);
-  const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
-  return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }

@@ -3,6 +3,7 @@ import { createClient } from 'redis';
 import { freePort } from '../../../apps/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
+import { toCopy } from '../../support/sinks.js';
 
 export const programs = { 'redis-server': findProgram('redis-server') };
 
@@ -44,7 +45,7 @@ export async function startRedis(settings = {}) {
   function streamPlace(stream) {
     return {
       options: { url, mode: 'stream' as const, stream },
-      read: async () => (await entries(stream)).map(copyOf),
+      read: async () => (await entries(stream)).map(toCopy),
       empty: () => command('DEL', stream),
     };
   }
@@ -80,11 +81,4 @@ export async function startRedis(settings = {}) {
     place: async (mode = 'stream') =>
       mode === 'mirror' ? mirrorPlace(`${randomUUID()}:`) : streamPlace(randomUUID()),
   };
-}
-
-function copyOf(json) {
-  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(json);
-  // Cut out as text, because parsing would round its numbers.
-  const payloadJson = json.slice(json.indexOf(',"data":') + ',"data":'.length, -1);
-  return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }

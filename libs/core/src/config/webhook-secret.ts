@@ -1,3 +1,4 @@
+import { createHmac } from 'node:crypto';
 import { z } from 'zod';
 import type { Path } from '../path.js';
 import { resolveSetting, setting, type SettingRule } from './setting.js';
@@ -20,4 +21,15 @@ export function webhookKeys(secrets: z.output<typeof webhookSecrets>, path: Path
   return [secrets ?? []]
     .flat()
     .map((one) => resolveSetting(one, SECRET, path).slice('whsec_'.length));
+}
+
+/** The signature that the sender writes and the inbox expects, under one of those keys. */
+export function signatureOf(
+  key: string,
+  id: string,
+  timestamp: string,
+  body: string | Uint8Array,
+): string {
+  const hmac = createHmac('sha256', Buffer.from(key, 'base64'));
+  return `v1,${hmac.update(`${id}.${timestamp}.`).update(body).digest('base64')}`;
 }

@@ -12,7 +12,8 @@ export function findInexactNumber(json: string): string | undefined {
   return undefined;
 }
 
-function digitsOf(number: string): string {
+/** A number's significant digits. */
+export function digitsOf(number: string): string {
   const digits = number.replace(/e.*|\D/gi, '');
   let end = digits.length;
   while (digits[end - 1] === '0') end--;

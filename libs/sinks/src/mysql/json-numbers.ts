@@ -1,3 +1,4 @@
+import { digitsOf } from '#core/events/exact-numbers.js';
 import { runBulk } from './bulk.js';
 import { longNumbersIn } from './json-path.js';
 import type { Session, Value } from './session.js';
@@ -22,8 +23,4 @@ export async function refuseRoundedJson(
   const kept = answers.flatMap((answer) => answer.kept.slice(1, -1).split(', '));
   const rounded = numbers.find((number, index) => digitsOf(number) !== digitsOf(kept[index] ?? ''));
   if (rounded !== undefined) throw misfit(column, rounded, 'unlike longtext would round');
-}
-
-function digitsOf(number: string): string {
-  return number.replace(/e.*|\D/gi, '').replace(/^0+|(?<!0)0+$/g, '');
 }

@@ -1,13 +1,12 @@
 import { invalidConfig, resolveSetting, type Setting } from '#core/config/setting.js';
 import { isPlainObject } from '#core/events/json.js';
 import { formatPath, type Path } from '#core/path.js';
+import { SHORTEST_SECRET } from '../client-options.js';
 import { HEADER_VALUE, headerNameProblem } from './options.js';
 
 export type Headers = Record<string, string>;
 
 const NO_SECRETS = ['content-type', 'accept', 'user-agent'];
-// A shorter one would also blank out ordinary words.
-const SHORTEST_SECRET = 6;
 
 export function fixedHeaders(given: Readonly<Record<string, Setting>>, path: Path): Headers {
   return Object.fromEntries(

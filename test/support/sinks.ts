@@ -1,0 +1,40 @@
+import { randomUUID } from 'node:crypto';
+import { describeError } from '#core/describe-error.js';
+
+let seq = 0;
+
+/** Later calls make later versions. A payload that is a string is JSON text. */
+export const event = (key, payload: unknown = {}, changes = {}) => ({
+  seq: String(++seq),
+  id: randomUUID(),
+  type: 'test',
+  schemaVersion: 1,
+  key,
+  keyVersion: String(seq),
+  payloadJson: typeof payload === 'string' ? payload : JSON.stringify(payload),
+  metadataJson: '{}',
+  tombstone: false,
+  origin: null,
+  occurredAt: '2026-01-31T12:00:00.123456Z',
+  recordedAt: '2026-01-31T12:00:01.654321Z',
+  attempt: 1,
+  generation: 0,
+  ...changes,
+});
+
+/** How a call ends: "confirmed", or the error's name and what the relay would record of it. */
+export const endOf = (sink, call) =>
+  call.then(
+    () => 'confirmed',
+    (error) => `${error.name}: ${describeError(error, sink.secrets)}`,
+  );
+
+export const outcome = (trial, events = [trial.event('a')]) =>
+  endOf(trial.fixture.sink, trial.write(events));
+
+/** The copy in a structured CloudEvent. The payload is cut out as text, to keep its digits. */
+export function toCopy(body) {
+  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);
+  const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
+  return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
+}
