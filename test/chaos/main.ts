@@ -2,7 +2,8 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, Option } from 'commander';
+import { number, whole } from '../support/flags.js';
 import { SABOTAGE } from '../support/sabotage.js';
 import { check, VIOLATIONS } from './checker.js';
 import { explain } from './explain.js';
@@ -11,12 +12,6 @@ import { readLog, readMirror, readRows } from './store.js';
 import { watchForStalls } from './watchdog.js';
 import { buildWorld } from './world.js';
 import { startWriters } from './writers.js';
-
-const number = (least, most) => (text) => {
-  if (text.trim() !== '' && Number(text) >= least && Number(text) <= most) return Number(text);
-  throw new InvalidArgumentError(`Give a number from ${least} to ${most}.`);
-};
-const whole = (least, most) => (text) => Math.round(number(least, most)(text));
 
 const program = new Command('npm run chaos --')
   .option(

@@ -1,0 +1,58 @@
+// `npm run bench`. docs/performance.md gives the method and the figures.
+import { writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { Argument, Command } from 'commander';
+import { number, whole } from '../support/flags.js';
+import { table } from './report.js';
+import { buildStage } from './stage.js';
+
+const SUITES = [
+  'drain',
+  'latency',
+  'writers',
+  'growth',
+  'catch-up',
+  'cost',
+  'relays',
+  'soak',
+  'sinks',
+];
+
+const program = new Command('npm run bench --')
+  .addArgument(
+    new Argument('[suites...]', 'what to measure').choices(SUITES).default(SUITES, 'all'),
+  )
+  .option('--rounds <n>', 'how often to take each figure', whole(1, 100), 3)
+  .option('--scale <share>', 'shrinks the sizes and times, for a quick look', number(0.001, 10), 1)
+  .option(
+    '--soak-rate <n>',
+    'events a second in the soak; 500 takes an hour',
+    whole(100, 20_000),
+    6000,
+  )
+  .option('--no-peers', 'drain against the bare copy alone')
+  .option('--chart <file>', 'draw the drain rates as SVG')
+  .parse();
+const flags: any = program.opts();
+const options = {
+  ...flags,
+  scaled: (size) => Math.ceil(size * flags.scale),
+  say: (line) => console.error(`${(performance.now() / 1000).toFixed(0).padStart(5)} s  ${line}`),
+};
+
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(130));
+
+const stage = await buildStage();
+const [{ server_version }] = await stage.admin.rows('show server_version');
+console.log(
+  `${cpus().length} × ${cpus()[0].model}, PostgreSQL ${server_version}, Node ${process.version}`,
+);
+
+for (const suite of program.processedArgs[0]) {
+  options.say(suite);
+  const rows = await (await import(`./suites/${suite}.js`)).run(stage, options);
+  console.log(`\n${table(rows)}`);
+  if (suite === 'drain' && flags.chart)
+    writeFileSync(flags.chart, (await import('./chart.js')).chart(rows));
+}
+process.exit(0);

@@ -1,0 +1,86 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import pg from 'pg';
+import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+
+// Commits are durable, as by default. Times are read from the commit timestamps.
+const SETTINGS = {
+  shared_buffers: '1GB',
+  max_wal_size: '8GB',
+  wal_level: 'logical',
+  track_commit_timestamp: 'on',
+};
+
+const here = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+/** One PostgreSQL server, with the databases and processes that a measurement makes on it. */
+export async function buildStage() {
+  const home = mkdtempSync(join(tmpdir(), 'ferrybox-bench-'));
+  const server = new LocalPostgres(home, SETTINGS);
+  const children = new Set<any>();
+  // The server has a process group of its own, so Ctrl-C would leave it running.
+  process.once('exit', () => {
+    for (const child of children) child.kill('SIGKILL');
+    void server.stop('crash');
+    rmSync(home, { recursive: true, force: true, maxRetries: 10 });
+  });
+  await server.start();
+  const admin = connect(server.url);
+  let databases = 0;
+
+  /** An empty database, or a copy of one that was closed. */
+  async function database(template?) {
+    const name = `bench_${++databases}`;
+    await admin.rows(
+      `create database ${name} template ${template?.name ?? 'template0'} strategy file_copy`,
+    );
+    const db = connect(Object.assign(new URL(server.url), { pathname: name }).href);
+    const drop = async () => {
+      await db.close();
+      await admin.rows(`drop database ${name} with (force)`);
+    };
+    return { ...db, name, drop };
+  }
+
+  /** Loads a contender in a process of its own. Nothing is delivered before `start()`. */
+  async function launch(module) {
+    const child = fork(here('contenders/process.js'), [here(module)], { execArgv: [] });
+    children.add(child);
+    const died = (code) => {
+      throw new Error(`${module} ended by itself (${code})`);
+    };
+    child.once('exit', died);
+    const ask = async (message) => (child.send(message), (await once(child, 'message'))[0]);
+    await once(child, 'message');
+    return {
+      start: (options) => ask({ start: options }),
+      /** Its processor time so far, and the most memory that it has had. */
+      usage: () => ask({}),
+      async stop() {
+        await ask({ stop: true });
+        child.off('exit', died).kill('SIGKILL');
+        await once(child, 'exit');
+        children.delete(child);
+      },
+    };
+  }
+
+  return { url: server.url, admin, database, launch };
+}
+
+function connect(url) {
+  const pool = new pg.Pool({ connectionString: url, max: 20, application_name: 'bench' });
+  pool.on('error', () => {});
+  const rows = async (text, values?) => (await pool.query(text, values)).rows;
+  return {
+    url,
+    pool,
+    rows,
+    number: async (text, values?) => Number(Object.values((await rows(text, values))[0])[0]),
+    close: () => pool.ending || pool.end(),
+  };
+}
