@@ -9,6 +9,8 @@ insert into @schema@.identity default values;
 create table @schema@.keys (
   id bigint generated always as identity,
   version bigint not null,
+  -- The version is left as it is until the transaction commits, so nobody else sees this set.
+  behind boolean not null default false,
   key text collate "C" primary key
 ) with (fillfactor = 80);
 
@@ -53,7 +55,7 @@ create table @schema@.destinations (
   created_at timestamptz not null default now()
 );
 
--- History that a destination has yet to be given. It gets no delivery while it has a row here.
+-- History that a destination has yet to be given. A key gets no delivery before its share of it.
 create table @schema@.backfills (
   id bigint generated always as identity primary key,
   destination text collate "C" not null references @schema@.destinations on delete cascade,
@@ -64,7 +66,7 @@ create table @schema@.backfills (
   -- The seqs that had not committed at registration. It wants these whenever they occurred.
   live_seqs int8multirange not null,
   done_seq bigint not null default 0,
-  -- Null until every writer that may not have seen the destination has ended.
+  -- Null until every writer that may not have seen the destination has ended. Nothing is delivered before that.
   last_seq bigint
 );
 
@@ -150,10 +152,23 @@ create table @schema@.deliveries (
   holding boolean not null default false,
   -- Its error was an outage, so the whole destination waits for its retry_at.
   outage boolean not null default false,
+  -- Owed through a reset or a backfill. These queue apart, so that live events do not wait behind them.
+  history boolean not null default false,
   primary key (event_seq, destination)
-) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000);
+) with (
+  -- Dead rows come with the traffic, however small a share of the table they are. By default, vacuum
+  -- would wait for a fifth of it, and leave the indexes alone while few of its pages have any.
+  autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000, vacuum_index_cleanup = on,
+  -- Giving pages back takes a lock that stops writers.
+  vacuum_truncate = false
+);
 
-create index deliveries_ready on @schema@.deliveries (destination, lane, event_seq)
+-- A lane has two queues of ready deliveries: the live ones, and its history.
+create function @schema@.queue_of(lane smallint, history boolean) returns integer
+language sql immutable
+return lane * 2 + history::integer;
+
+create index deliveries_ready on @schema@.deliveries (destination, lane, history, event_seq)
   where not processed and not held and failed_at is null and retry_at is null;
 
 -- Outages first, then events that waited for their deliver_at, then deliveries that have seldom

@@ -13,6 +13,30 @@ return (
   || '7' || substr(gen_random_uuid()::text, 16)
 )::uuid;
 
+-- From the events too, for a key whose row is behind.
+create function @schema@.last_version(p_key text, out id bigint, out version bigint)
+language plpgsql set enable_seqscan = off set enable_sort = off set jit = off as $$
+begin
+  select k.id, greatest(k.version, (
+    select e.key_version from @schema@.events e where e.key = p_key order by e.key_version desc limit 1))
+  into id, version from @schema@.keys k where k.key = p_key;
+end
+$$;
+
+-- Each update of a row makes the next one in its transaction slower. So a key's row now and then
+-- falls behind for the rest of the transaction, and this brings it up to date at commit.
+create function @schema@.catch_key_up() returns trigger
+language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+begin
+  update @schema@.keys set behind = false, version = (@schema@.last_version(new.key)).version where key = new.key;
+  return null;
+end
+$$;
+
+create constraint trigger catch_up after update on @schema@.keys deferrable initially deferred
+for each row when (new.behind) execute function @schema@.catch_key_up();
+alter table @schema@.keys enable always trigger catch_up;
+
 create function @schema@.append(
   type text,
   key text,
@@ -75,8 +99,12 @@ begin
   -- The key's lock comes before the seq is drawn.
   if key is not null then
     insert into @schema@.keys as k (key, version) values (key, 1)
-    on conflict on constraint keys_pkey do update set version = k.version + 1
+    on conflict on constraint keys_pkey do update set version = k.version + 1, behind = k.version % 64 = 63
+    where not k.behind
     returning k.id, k.version into new_key_id, new_version;
+    if not found then
+      select k.id, k.version + 1 into new_key_id, new_version from @schema@.last_version(key) k;
+    end if;
   end if;
 
   insert into @schema@.events as e (
@@ -98,7 +126,7 @@ begin
       raise exception using errcode = 'FB003', message = format(
         'Event id %s is taken by an event with other content. Give each event an id of its own.', id);
     end if;
-    update @schema@.keys k set version = k.version - 1 where k.key = key;
+    update @schema@.keys k set version = k.version - 1, behind = true where k.key = key and k.version = new_version;
     return id;
   end if;
 

@@ -27,6 +27,7 @@ begin
     new.attempts := 0;
     new.last_error := null;
     new.skipped_at := null;
+    new.history := old.history or old.processed;
   end if;
 
   new.generation := old.generation + 1;

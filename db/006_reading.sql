@@ -2,11 +2,11 @@
 -- For the same reason "x between v and v order by x" stands for "x = v": only the intended index
 -- gives that order, so the planner cannot walk the primary key instead.
 
--- False while a destination waits for its history, for a replay to be set up, or for an outage to end.
+-- False while a destination waits for older writers, for a replay to be set up, or for an outage to end.
 create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
-  return not exists (select from @schema@.backfills where destination = p_destination)
+  return not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
     and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
     and (
       select retry_at from @schema@.deliveries
@@ -18,28 +18,31 @@ end
 $$;
 
 -- What there is to do for each destination, in one query however many there are.
-create function @schema@.find_work(p_destinations text[], p_continues boolean[])
-returns table (destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean)
+-- With a null p_seen it sweeps: it finds the first ready delivery of every queue, past all the
+-- delivered rows that vacuum has not removed. Otherwise any event after p_seen counts as due.
+create function @schema@.find_work(p_destinations text[], p_continues boolean[], p_seen bigint)
+returns table (
+  destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean,
+  newest_seq bigint, first_seqs json, spent_ms float8
+)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  newest constant bigint := coalesce((select max(seq) from @schema@.events), 0);
 begin
   return query
   select
     w.name,
     exists (select from @schema@.backfills b where b.destination = w.name),
     exists (select from @schema@.projections p where p.destination = w.name and p.reset_seq is not null),
-    @schema@.is_open(w.name) and (
-      (select true from @schema@.deliveries d
-       where d.destination = w.name
-         and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-       order by d.lane, d.event_seq limit 1) is not null
+    (coalesce(newest <> p_seen, sweep.firsts is not null)
       or exists (
         select from generate_series(0, 3) r (rank), lateral (
           select from @schema@.deliveries d
           where d.destination = w.name and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
             and not d.processed and not d.held and d.failed_at is null
-          order by d.retry_at limit 1) due)),
+          order by d.retry_at limit 1) due)) and @schema@.is_open(w.name),
     (select true from @schema@.deliveries d
      where d.destination = w.name and d.processed >= (not w.continues)
        and d.holding and (d.processed or d.failed_at is not null)
@@ -47,22 +50,46 @@ begin
     exists (
       select from @schema@.lanes l
       where l.destination = w.name and not exists (
-        select from @schema@.leases s where s.id = l.lease and s.expires_at > now()))
-  from unnest(p_destinations, p_continues) w (name, continues);
+        select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
+    newest, sweep.firsts,
+    date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
+  from unnest(p_destinations, p_continues) w (name, continues), lateral (
+    with recursive firsts (lane, history, seq) as (
+      select (-1)::smallint, true, null::bigint where p_seen is null
+      union all
+      select next.* from firsts, lateral (
+        select d.lane, d.history, d.event_seq from @schema@.deliveries d
+        where d.destination = w.name and (d.lane, d.history) > (firsts.lane, firsts.history)
+          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+        order by d.lane, d.history, d.event_seq limit 1) next
+    )
+    select json_agg(array[@schema@.queue_of(f.lane, f.history), f.seq]) as firsts from firsts f where f.lane >= 0
+  ) sweep;
 end
 $$;
 
--- The oldest due deliveries of some lanes. Each comes with the owed delivery before it in its key,
--- from the same snapshot: that alone decides the order, and the marks only make the read cheap.
--- Up to half are retries, of the ranks up to p_last_rank.
+-- The ready deliveries of one queue from a seq on, oldest first. It is inlined where it is called.
+create function @schema@.queue_from(p_destination text, p_queue integer, p_start bigint, p_rows integer)
+returns setof @schema@.deliveries
+language sql stable as $$
+  select * from @schema@.deliveries d
+  where d.destination = p_destination and d.lane = (p_queue / 2)::smallint
+    and d.history between (p_queue % 2 = 1) and (p_queue % 2 = 1) and d.event_seq >= p_start
+    and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+  order by d.history, d.event_seq limit p_rows
+$$;
+
+-- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,
+-- from the same snapshot: that alone decides the order, and marks and starts only make the read cheap.
+-- Up to p_history_rows are history, and up to half are retries, of the ranks up to p_last_rank.
+-- The state is null for an ordinary delivery, which spares the relay much parsing.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
 create function @schema@.read_deliveries(
-  p_lease uuid, p_destination text, p_lanes smallint[], p_continue boolean,
-  p_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
+  p_lease uuid, p_destination text, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean,
+  p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
 )
 returns table (
-  seq bigint, previous_seq bigint, key_id bigint, lane smallint, generation integer, attempts integer,
-  crashes smallint, bytes integer, erred boolean, confirmed boolean, side_effect boolean,
+  seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json,
   id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
   tombstone boolean, origin text, occurred_at text, recorded_at text
 )
@@ -73,31 +100,36 @@ set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' a
 declare
   -- How far to look past deliveries whose key is with the sink already.
   look_ahead constant integer := cardinality(p_busy_seqs) + 2000;
-  lanes_with_work smallint[];
+  backfilled_seq bigint;
+  is_side_effect boolean;
+  live_queues integer;
+  history_queues integer;
 begin
   p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
   if not @schema@.is_open(p_destination) then
     return;
   end if;
 
-  lanes_with_work := array(
-    select l.lane from unnest(p_lanes) l (lane), lateral (
-      select from @schema@.deliveries d
-      where d.destination = p_destination and d.lane between l.lane and l.lane
-        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-      order by d.lane, d.event_seq limit 1) ready);
+  select array_agg(q.queue), array_agg(first.event_seq),
+    count(*) filter (where not first.history), count(*) filter (where first.history),
+    (select min(done_seq) from @schema@.backfills where destination = p_destination),
+    (select side_effect from @schema@.destinations where name = p_destination)
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect
+  from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 1) first
+  where q.queue / 2 = any (p_lanes);
+  if live_queues > 0 and history_queues > 0 then
+    p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
+    p_rows := greatest(1, p_rows - p_history_rows);
+    p_bytes := (p_bytes + 1) / 2;
+  end if;
 
   return query
   with ready as (
-    select idle.* from unnest(lanes_with_work) l (lane), lateral (
-      select * from (
-        select * from @schema@.deliveries d
-        where d.destination = p_destination and d.lane between l.lane and l.lane
-          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-        order by d.lane, d.event_seq limit p_rows + look_ahead) oldest
+    select idle.* from unnest(p_queues, p_starts) q (queue, start), lateral (
+      select * from @schema@.queue_from(p_destination, q.queue, q.start, p_rows + look_ahead) oldest
       where oldest.event_seq not in (select unnest(p_busy_seqs))
         and coalesce(oldest.key_id, 0) not in (select unnest(p_busy_keys))
-      limit p_rows / greatest(cardinality(lanes_with_work), 1) + 1) idle
+      limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
   ), retries as (
     select due.* from generate_series(0, p_last_rank) r (rank), lateral (
       select * from @schema@.deliveries d
@@ -109,9 +141,9 @@ begin
       order by d.retry_at limit (p_rows + 1) / 2) due
     limit (p_rows + 1) / 2
   ), batch as (
-    select d.*, sum(d.bytes) over (order by d.event_seq rows unbounded preceding) - d.bytes as bytes_before
+    select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
     from (select * from ready union all select * from retries) d
-    order by d.event_seq limit p_rows
+    window kind as (partition by d.history order by d.event_seq rows unbounded preceding)
   )
   select
     b.event_seq,
@@ -119,16 +151,26 @@ begin
      where p.destination = p_destination and p.key_id between b.key_id and b.key_id
        and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
      order by p.key_id desc, p.event_seq desc limit 1),
-    b.key_id, b.lane, b.generation, b.attempts, b.crashes, b.bytes,
-    b.retry_at is not null and b.last_error is not null and not b.outage,
-    b.confirmed_generation >= b.demanded_generation,
-    (select s.side_effect from @schema@.destinations s where s.name = p_destination),
+    b.key_id, @schema@.queue_of(b.lane, b.history), b.generation, b.bytes,
+    case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
+      or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
+    then json_build_object(
+      'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
+      'retry', b.retry_at is not null,
+      'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
+      'confirmed', b.confirmed_generation >= b.demanded_generation,
+      'awaitsHistory', case when b.event_seq > backfilled_seq
+        then @schema@.awaits_history(p_destination, e.key, e.key_version) else false end)
+    end,
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
     to_char(e.occurred_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'),
     to_char(e.recorded_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
-  from batch b, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
-  where b.bytes_before < p_bytes
+  from (
+    select * from batch b
+    where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
+    order by b.event_seq
+  ) b, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
   order by b.event_seq;
 end
 $$;

@@ -2,29 +2,41 @@
 -- nothing. Every held row has an earlier row of its key that is marked holding. When that row is
 -- out of the way, by whatever means, it shows in deliveries_to_free, and nothing stays held.
 
--- Keys that are with the sink and whose queues fill all that a read looks at in their lane, so that
--- the lane's other keys are not seen. Each comes with its last busy seq and the first one after that.
+-- Keys that are with the sink and whose deliveries fill all that a read looks at in their queue, so
+-- that its other keys are not seen. Each comes with its last busy seq and the first one after that.
+-- Holding costs two more writes a row, so a key that moves counts only if another has just joined the queue.
 create function @schema@.find_crowding(
-  p_lease uuid, p_destination text, p_lanes smallint[], p_busy_keys bigint[], p_busy_seqs bigint[]
+  p_lease uuid, p_destination text, p_queues integer[], p_busy_keys bigint[], p_busy_seqs bigint[], p_moving boolean
 ) returns table (blocker_seq bigint, first_seq bigint)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lanes_of(p_lease);
 begin
   return query
   with busy as materialized (
-    select key_id, max(seq) as last_seq from unnest(p_busy_keys, p_busy_seqs) b (key_id, seq) group by key_id
+    select queue, key_id, min(seq) as first_seq, max(seq) as last_seq
+    from unnest(p_queues, p_busy_keys, p_busy_seqs) b (queue, key_id, seq) group by queue, key_id
   ), queued as materialized (
-    select d.* from @schema@.lanes l, lateral (
-      select d.lane, d.key_id, d.event_seq from @schema@.deliveries d
-      where d.destination = p_destination and d.lane between l.lane and l.lane
-        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-      order by d.lane, d.event_seq limit 2000) d
-    where l.destination = p_destination and l.lease = p_lease and l.lane = any (p_lanes)
-      and d.key_id in (select unnest(p_busy_keys))
+    select q.queue, d.key_id, d.event_seq
+    from (select b.queue, min(b.first_seq) as start from busy b where b.queue / 2 = any (owned) group by b.queue) q,
+      @schema@.queue_from(p_destination, q.queue, q.start, 2000) d
+    where d.key_id in (select unnest(p_busy_keys))
+  ), crowded as materialized (
+    select q.queue from queued q group by q.queue
+    having case when count(*) <= 1800 then false else not p_moving or exists (
+      select from (
+        select d.key_id from @schema@.deliveries d
+        where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
+          and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
+          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+        order by d.history desc, d.event_seq desc limit 2000) newest
+      where coalesce(newest.key_id, 0) not in (select unnest(p_busy_keys))) end
   )
-  select b.last_seq, min(q.event_seq) from queued q join busy b using (key_id)
-  where q.event_seq > b.last_seq and q.lane in (select lane from queued group by lane having count(*) > 1800)
+  select b.last_seq, min(q.event_seq)
+  from queued q join (select key_id, max(last_seq) as last_seq from busy group by key_id) b using (key_id)
+  where q.event_seq > b.last_seq and q.queue in (select queue from crowded)
   group by b.last_seq;
 end
 $$;
@@ -71,10 +83,12 @@ begin
 end
 $$;
 
--- Frees what was held behind deliveries that are out of the way. Returns how many of those it cleared.
+-- Frees what was held behind deliveries that are out of the way. Gives how many of those it
+-- cleared, and the lowest seq that it freed.
 -- A long queue is freed a window at a time: the last row of each window holds the rest.
-create function @schema@.free_deliveries(p_lease uuid, p_destination text, p_continue boolean)
-returns integer
+create function @schema@.free_deliveries(
+  p_lease uuid, p_destination text, p_continue boolean, out cleared integer, out lowest_seq bigint
+)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set enable_hashjoin = off set enable_mergejoin = off
@@ -85,9 +99,9 @@ declare
   blocker record;
   queue bigint[];
   locked tid[];
-  cleared integer := 0;
   seen integer := 0;
 begin
+  cleared := 0;
   for blocker in
     select ctid as address, key_id, event_seq from @schema@.deliveries
     where destination = p_destination and processed >= (not p_continue)
@@ -114,9 +128,9 @@ begin
     where event_seq = blocker.event_seq and destination = p_destination;
 
     cleared := cleared + 1;
+    lowest_seq := least(lowest_seq, queue[1]);
     seen := seen + cardinality(queue);
     exit when seen >= 5 * window_size;
   end loop;
-  return cleared;
 end
 $$;

@@ -15,6 +15,9 @@ const SETTINGS = {
   track_commit_timestamp: 'on',
 };
 
+const PREWARM = `create extension if not exists pg_prewarm;
+  select pg_prewarm(oid) from pg_class where relnamespace = 'outbox'::regnamespace and relkind in ('r', 'i')`;
+
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 /** One PostgreSQL server, with the databases and processes that a measurement makes on it. */
@@ -39,6 +42,8 @@ export async function buildStage() {
       `create database ${name} template ${template?.name ?? 'template0'} strategy file_copy`,
     );
     const db = connect(Object.assign(new URL(server.url), { pathname: name }).href);
+    // As warm as a database that has just been written to.
+    if (template) await db.rows(PREWARM);
     const drop = async () => {
       await db.close();
       await admin.rows(`drop database ${name} with (force)`);

@@ -25,6 +25,11 @@ async function fill(db, type, key) {
 const patiently = (assertion) =>
   eventually(async () => (await sleep(FULL_SIZE ? 2000 : 0), assertion()), PATIENCE_MS);
 
+/** Reads every queue from its beginning. */
+const readFrom = (lease, lanes) =>
+  `select * from outbox.read_deliveries('${lease}', 'main', '${lanes}', '{${range(32, 0)}}', array_fill(0, '{32}'),
+     false, 1000, 1000, 2, 1000000, '{}', '{}')`;
+
 /** The pages that a statement touches: its cost, whatever the machine is doing. */
 async function pagesFor(db, statement) {
   const session = await db.session();
@@ -103,7 +108,7 @@ test(
     );
     expect(tablePages).toBeGreaterThan(500);
     expect(
-      await pagesFor(db, `select * from outbox.find_work('{main,dead,other}', '{f,f,f}')`),
+      await pagesFor(db, `select * from outbox.find_work('{main,dead,other}', '{f,f,f}', null)`),
     ).toBeLessThan(250);
 
     const { lease, lanes } = await eventually(async () => {
@@ -114,12 +119,7 @@ test(
       expect(owner).toBeDefined();
       return owner;
     });
-    expect(
-      await pagesFor(
-        db,
-        `select * from outbox.read_deliveries('${lease}', 'main', '${lanes}', false, 1000, 2, 1000000, '{}', '{}')`,
-      ),
-    ).toBeLessThan(300);
+    expect(await pagesFor(db, readFrom(lease, lanes))).toBeLessThan(300);
 
     await db.rows(`update outbox.deliveries set processed = true where failed_at is not null`);
     await db.drained('main', PATIENCE_MS);
@@ -148,11 +148,11 @@ test.each(['empty', 'all owed', 'all delivered'])(
     await db.rows('vacuum outbox.deliveries');
     await db.appendSeries(10);
 
-    const lease = `'00000000-0000-4000-8000-000000000000'`;
+    const lease = '00000000-0000-4000-8000-000000000000';
     const lanes = await db.value(
-      `select owned::text from outbox.keep_lease(${lease}, 'main', 600000, '{}')`,
+      `select owned::text from outbox.keep_lease('${lease}', 'main', 600000, '{}')`,
     );
-    const read = `select * from outbox.read_deliveries(${lease}, 'main', '${lanes}', false, 1000, 2, 1000000, '{}', '{}')`;
+    const read = readFrom(lease, lanes);
     expect(await db.rows(read)).toHaveLength(10);
     expect(await pagesFor(db, read)).toBeLessThan(300);
   },

@@ -10,6 +10,9 @@ import { Trouble } from './trouble.js';
 const POLL_TIMEOUT_MS = 4000;
 const ERROR_PAUSE_MS = 500;
 const REPORT_WAIT_AFTER_MS = 3000;
+// A sweep is slow while an old snapshot keeps vacuum from delivered rows, and is then made less often.
+const SWEEP_PAUSE_FACTOR = 20;
+const MAX_SWEEP_PAUSE_MS = 2000;
 
 interface Work {
   destination: string;
@@ -18,6 +21,9 @@ interface Work {
   due: boolean;
   to_free: boolean;
   unowned: boolean;
+  newest_seq: string;
+  first_seqs: [queue: number, seq: number][] | null;
+  spent_ms: number;
 }
 
 /** Looks for work with one query for all destinations, and sees to it that a job is doing it. */
@@ -29,6 +35,8 @@ export class Dispatcher {
   readonly #drains = new Map<string, Drain>();
   readonly #alarm = new Alarm();
   #pollError: string | undefined;
+  #sweepAt = 0;
+  #newestSeq = '0';
 
   constructor(
     private readonly source: Source,
@@ -74,16 +82,37 @@ export class Dispatcher {
     }
   }
 
-  async #poll(): Promise<void> {
+  /** Sweeps if it is time to. Otherwise it notices only new events and retries. */
+  async #findWork(): Promise<Work[]> {
     const destinations = this.routes.map(({ destination }) => destination);
-    const found = await this.source.control.query<Work>(
-      `select * from "${this.source.config.schema}".find_work($1, $2)`,
-      [
-        destinations.map(({ name }) => name),
-        destinations.map((one) => one.onFailure === 'continue'),
-      ],
-      { timeoutMs: POLL_TIMEOUT_MS },
-    );
+    const askedAt = performance.now();
+    const sweeps = askedAt >= this.#sweepAt;
+    let found: Work[] = [];
+    try {
+      found = await this.source.control.query<Work>(
+        `select * from "${this.source.config.schema}".find_work($1, $2, $3)`,
+        [
+          destinations.map(({ name }) => name),
+          destinations.map((one) => one.onFailure === 'continue'),
+          sweeps ? null : this.#newestSeq,
+        ],
+        { timeoutMs: POLL_TIMEOUT_MS },
+      );
+    } finally {
+      const now = performance.now();
+      const pauseMs = SWEEP_PAUSE_FACTOR * (found.at(-1)?.spent_ms ?? now - askedAt);
+      if (sweeps) this.#sweepAt = now + Math.min(pauseMs, MAX_SWEEP_PAUSE_MS);
+    }
+    for (const { destination, newest_seq, first_seqs } of found) {
+      this.#newestSeq = newest_seq;
+      const sweep = { newestSeq: Number(newest_seq), firstSeqs: new Map(first_seqs) };
+      if (sweeps) this.#drains.get(destination)?.swept(sweep);
+    }
+    return found;
+  }
+
+  async #poll(): Promise<void> {
+    const found = await this.#findWork();
     const tasks: string[] = [];
     for (const { destination, backfill, replay, due, to_free: toFree, unowned } of found) {
       if (backfill) tasks.push(`backfill:${destination}`);

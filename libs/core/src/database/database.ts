@@ -5,12 +5,16 @@ import { type OwnedPool, openPool } from './pool.js';
 export type Query = <Row = Record<string, unknown>>(
   sql: string,
   values?: unknown[],
-  config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended' },
+  config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended'; rowMode?: 'array' },
 ) => Promise<Row[]>;
 
 export interface CallOptions {
   readonly timeoutMs?: number;
   readonly signal?: AbortSignal;
+}
+
+export interface QueryOptions extends CallOptions {
+  readonly rowMode?: 'array';
 }
 
 /** No connection could be made, so nothing was sent. */
@@ -59,11 +63,12 @@ export class Database {
   query<Row = Record<string, unknown>>(
     sql: string,
     values: unknown[] = [],
-    options: CallOptions = {},
+    { rowMode, ...options }: QueryOptions = {},
   ): Promise<Row[]> {
     return this.#withClient(options, async (client) => {
-      if (await this.#isReadCommitted(client)) return queryOn(client)<Row>(sql, values);
-      return inTransaction(client, options, (query) => query<Row>(sql, values));
+      if (await this.#isReadCommitted(client))
+        return queryOn(client)<Row>(sql, values, { rowMode });
+      return inTransaction(client, options, (query) => query<Row>(sql, values, { rowMode }));
     });
   }
 

@@ -78,8 +78,8 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
          order by seq limit ${CHUNK_ROWS}) e
        where e.before < ${CHUNK_BYTES}
      ), inserted as (
-       insert into "${schema}".deliveries (destination, event_seq, key_id, lane, bytes, retry_at)
-       select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq),
+       insert into "${schema}".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at)
+       select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq), true,
          octet_length(e.payload::text) + octet_length(e.metadata::text),
          case when e.key is null then (select deliver_at from "${schema}".schedules where event_seq = e.seq) end
        from backfill b, chunk e

@@ -19,7 +19,7 @@ export async function measureLag(
      from "${schema}".destinations d,
        lateral (
          select count(*) as owed, min(event_seq) filter (where due_at is null) as seq, min(due_at) as due_at
-         from "${schema}".deliveries, lateral (select case when last_error is null then retry_at end) w (due_at)
+         from "${schema}".deliveries, lateral (select case when last_error is null and key_id is null then retry_at end) w (due_at)
          where destination = d.name and not processed and (due_at is null or due_at <= now())) o
        left join "${schema}".events e on e.seq = o.seq
        left join "${schema}".schedules s on s.event_seq = o.seq

@@ -1,48 +1,28 @@
 import type { Destination } from '#core/config/destination.js';
-import { only } from '#core/database/database.js';
+import { plainArray } from '#core/database/arrays.js';
+import { only, type QueryOptions } from '#core/database/database.js';
 import type { Source } from '../source.js';
 import type { Delivery, Outcome } from './delivery.js';
 import type { Blockage } from './order.js';
+import { type Row, toDelivery } from './row.js';
 
 /** Which retries a read takes, by `retry_rank()`. */
 const LAST_RANK = { 'never erred': 1, 'seldom erred': 2, all: 3 };
 
 export interface ReadRequest {
   readonly lanes: readonly number[];
+  /** By queue. */
+  readonly starts: ReadonlyMap<number, number>;
   readonly rows: number;
+  readonly historyRows: number;
   readonly retries: keyof typeof LAST_RANK;
   readonly bytes: number;
   /** Left out, with the rest of their keys. */
   readonly busy: readonly Delivery[];
 }
 
-interface Row {
-  seq: string;
-  previous_seq: string | null;
-  key_id: string | null;
-  lane: number;
-  generation: number;
-  attempts: number;
-  crashes: number;
-  bytes: number;
-  erred: boolean;
-  confirmed: boolean;
-  side_effect: boolean;
-  id: string;
-  type: string;
-  schema_version: number;
-  key: string | null;
-  key_version: string | null;
-  payload: string;
-  metadata: string;
-  tombstone: boolean;
-  origin: string | null;
-  occurred_at: string;
-  recorded_at: string;
-}
-
-const seqsOf = (deliveries: readonly Delivery[]): string[] =>
-  deliveries.map(({ event }) => event.seq);
+const seqsOf = (deliveries: readonly Delivery[]): string =>
+  plainArray(deliveries.map(({ event }) => event.seq));
 
 /** One destination's rows in `deliveries`, as one lease may use them. The SQL is in `db/`. */
 export class Deliveries {
@@ -56,17 +36,22 @@ export class Deliveries {
     this.#continues = destination.onFailure === 'continue';
   }
 
-  async read({ lanes, rows, retries, bytes, busy }: ReadRequest): Promise<Delivery[]> {
-    const busyKeys = [...new Set(busy.flatMap(({ keyId }) => keyId ?? []))];
-    const found = await this.#call<Row>('read_deliveries', [
+  async read(request: ReadRequest): Promise<Delivery[]> {
+    const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
+    const busyKeys = plainArray(busy.map(({ keyId }) => keyId ?? -1));
+    const values = [
       lanes,
+      [...starts.keys()],
+      [...starts.values()],
       this.#continues,
       rows,
+      historyRows,
       LAST_RANK[retries],
       bytes,
       busyKeys,
       seqsOf(busy),
-    ]);
+    ];
+    const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
     return found.map(toDelivery);
   }
 
@@ -83,10 +68,10 @@ export class Deliveries {
     );
     const locked = new Set<string>();
     if (confirmed.length > 0) {
-      const generations = confirmed.map((one) => (one.confirmed ? null : one.event.generation));
+      const generations = confirmed.map((one) => (one.confirmed ? 'null' : one.event.generation));
       const seqs = await this.#value<string[]>('record_confirmations', [
         seqsOf(confirmed),
-        generations,
+        plainArray(generations),
       ]);
       for (const seq of seqs) locked.add(seq);
     }
@@ -125,12 +110,13 @@ export class Deliveries {
   }
 
   /** The queues of busy keys that are so long that a read cannot see past them. */
-  async findCrowding(busy: readonly Delivery[]): Promise<Blockage[]> {
+  async findCrowding(busy: readonly Delivery[], moving: boolean): Promise<Blockage[]> {
     const keyed = busy.filter(({ keyId }) => keyId !== null);
     const found = await this.#call<{ blocker_seq: string; first_seq: string }>('find_crowding', [
-      [...new Set(keyed.map(({ lane }) => lane))],
+      keyed.map(({ queue }) => queue),
       keyed.map(({ keyId }) => keyId),
       seqsOf(keyed),
+      moving,
     ]);
     return found.map((row) => ({ blockerSeq: row.blocker_seq, firstSeq: row.first_seq }));
   }
@@ -143,54 +129,35 @@ export class Deliveries {
     ]);
   }
 
-  /** Returns for how many keys it freed what was held. */
-  free(): Promise<number> {
-    return this.#value('free_deliveries', [this.#continues]);
+  /** Returns how many it put off. */
+  putOff(deliveries: readonly Delivery[]): Promise<number> {
+    return this.#value('put_off', [seqsOf(deliveries)]);
   }
 
-  #call<Result>(name: string, rest: unknown[]): Promise<Result[]> {
-    return this.#select(name, [this.leaseId, this.destination.name, ...rest]);
+  /** Returns for how many keys it freed what was held, and from which seq on. */
+  async free(): Promise<{ keys: number; lowestSeq: number }> {
+    const { cleared, lowest_seq } = only(
+      await this.#call<{ cleared: number; lowest_seq: string | null }>('free_deliveries', [
+        this.#continues,
+      ]),
+    );
+    return { keys: cleared, lowestSeq: Number(lowest_seq ?? Infinity) };
   }
 
-  #select<Result>(name: string, values: unknown[]): Promise<Result[]> {
+  #call<Result>(name: string, rest: unknown[], options?: QueryOptions): Promise<Result[]> {
+    return this.#select(name, [this.leaseId, this.destination.name, ...rest], options);
+  }
+
+  #select<Result>(name: string, values: unknown[], options?: QueryOptions): Promise<Result[]> {
     const placeholders = values.map((_, index) => `$${index + 1}`).join(', ');
     return this.source.work.query<Result>(
       `select * from "${this.source.config.schema}".${name}(${placeholders}) as result`,
       values,
+      options,
     );
   }
 
   async #value<Value>(name: string, rest: unknown[]): Promise<Value> {
     return only(await this.#call<{ result: Value }>(name, rest)).result;
   }
-}
-
-function toDelivery(row: Row): Delivery {
-  return {
-    previousSeq: row.previous_seq,
-    keyId: row.key_id,
-    lane: row.lane,
-    attempts: row.attempts,
-    crashes: row.crashes,
-    bytes: row.bytes,
-    erred: row.erred,
-    confirmed: row.confirmed,
-    sideEffect: row.side_effect,
-    event: Object.freeze({
-      seq: row.seq,
-      id: row.id,
-      type: row.type,
-      schemaVersion: row.schema_version,
-      key: row.key,
-      keyVersion: row.key_version,
-      payloadJson: row.payload,
-      metadataJson: row.metadata,
-      tombstone: row.tombstone,
-      origin: row.origin,
-      occurredAt: row.occurred_at,
-      recordedAt: row.recorded_at,
-      attempt: row.attempts + 1,
-      generation: row.generation,
-    }),
-  };
 }

@@ -5,11 +5,16 @@ export interface Delivery {
   readonly event: DueEvent;
   /** The owed delivery before this one in its key. */
   readonly previousSeq: string | null;
+  /** A backfill may yet insert an earlier delivery of its key. */
+  readonly awaitsHistory: boolean;
   readonly keyId: string | null;
-  readonly lane: number;
+  /** As `queue_of()` numbers them. */
+  readonly queue: number;
   readonly attempts: number;
   readonly crashes: number;
   readonly bytes: number;
+  /** It came due at a time, and not by its place in its queue. */
+  readonly retry: boolean;
   /** It is being retried after an error of its own, as opposed to an outage. */
   readonly erred: boolean;
   /** The destination has confirmed it to a relay that had lost its lease. Only the flag is missing. */
@@ -38,3 +43,8 @@ export interface Outcome {
 export function threadOf({ keyId, event }: Delivery): string {
   return keyId ?? `#${event.seq}`;
 }
+
+/** A lane's live deliveries, and those that are owed through a reset or a backfill. */
+export const queuesOf = (lane: number): number[] => [lane * 2, lane * 2 + 1];
+export const isHistory = (queue: number): boolean => queue % 2 === 1;
+export const laneOf = (queue: number): number => queue >> 1;

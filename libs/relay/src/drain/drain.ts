@@ -5,10 +5,12 @@ import type { Route, Source } from '../source.js';
 import { Trouble } from '../trouble.js';
 import { Courier } from './courier.js';
 import { Deliveries } from './deliveries.js';
+import { type Delivery, isHistory } from './delivery.js';
 import { Lease } from './lease.js';
-import { checkOrder } from './order.js';
+import { type Blockage, checkOrder } from './order.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
+import { Starts, type Sweep } from './starts.js';
 import { Workload } from './workload.js';
 
 // An idle drain first hands back its lanes, which costs it nothing to wait on. It keeps its job
@@ -22,6 +24,9 @@ const LOCKED_ROW_PAUSE_MS = 25;
 const ERROR_PAUSE_MS = 250;
 const ERROR_SHOWN_MS = 2000;
 const CROWDING_CHECK_MS = 500;
+// While live events come, history is taken in small batches, so that they never wait for a large one.
+const LIVE_FOR_MS = 1000;
+const HISTORY_ROWS_BESIDE_LIVE = 128;
 
 /** What the dispatcher saw for a destination. */
 export interface Hint {
@@ -31,11 +36,13 @@ export interface Hint {
 
 /**
  * Delivers one destination's events from the lanes that this process holds: read what is due, check
- * the order, hand it to the sink, record what came of it. Calls run beside this loop, so a slow one
- * delays only the keys that are in it.
+ * the order, hand it to the sink, record what came of it. Reading, calls and recording run beside
+ * each other, so a slow call delays only the keys that are in it.
  */
 export class Drain {
   readonly #alarm = new Alarm();
+  readonly #toRecord = new Alarm();
+  readonly #starts = new Starts();
   readonly #lease: Lease;
   readonly #deliveries: Deliveries;
   readonly #workload: Workload;
@@ -46,6 +53,7 @@ export class Drain {
   #toFree = false;
   #toClaim = false;
   #crowdingCheckAt = 0;
+  #liveAt = -Infinity;
   #lastError = { message: '', at: -Infinity };
 
   constructor(
@@ -74,7 +82,7 @@ export class Drain {
         onOutcome: (outcome) => {
           log.add(outcome);
           this.#pace.count(!outcome.setback);
-          this.#alarm.ring();
+          this.#toRecord.ring();
         },
       },
     );
@@ -95,38 +103,68 @@ export class Drain {
     this.#lookAgain();
   }
 
+  swept(sweep: Sweep): void {
+    this.#starts.swept(sweep);
+  }
+
   /** Works until the destination has long been idle, or the relay stops. */
   async run(): Promise<void> {
     this.wake({ toFree: false, unowned: true });
-    while (!this.#finished()) {
-      try {
+    let ended = false;
+    const recording = this.#repeat(
+      () => ended,
+      async () => {
+        await this.#record();
+        await this.#toRecord.sleep(this.#workload.hasOutcomes ? LOCKED_ROW_PAUSE_MS : KEEP_JOB_MS);
+      },
+    );
+    await this.#repeat(
+      () => this.#finished(),
+      async () => {
         await this.#step();
         await this.#alarm.sleep(this.#nextStepInMs());
+      },
+    );
+    ended = true;
+    this.#toRecord.ring();
+    await recording;
+    // If this fails, the lease runs out by itself.
+    await this.#lease.end().catch(() => undefined);
+  }
+
+  async #repeat(ended: () => boolean, step: () => Promise<void>): Promise<void> {
+    while (!ended()) {
+      try {
+        await step();
       } catch (error) {
         this.#lastError = { message: describeError(error), at: performance.now() };
         this.#trouble.report({ error: this.#lastError.message });
         await sleep(ERROR_PAUSE_MS);
         this.#pace.readNow();
-        if (this.source.overdue.aborted) break;
+        if (this.source.overdue.aborted) return;
       }
     }
-    // If this fails, the lease runs out by itself.
-    await this.#lease.end().catch(() => undefined);
+  }
+
+  async #record(): Promise<void> {
+    if (!this.#workload.hasOutcomes) return;
+    const settled = await this.#workload.settle((outcomes) => this.#deliveries.record(outcomes));
+    if (settled === 0) return;
+    this.#neededAt = performance.now();
+    if (!this.#workload.calling) this.#pace.readNow();
+    this.#alarm.ring();
   }
 
   async #step(): Promise<void> {
-    if (this.#workload.hasOutcomes) {
-      const settled = await this.#workload.settle((outcomes) => this.#deliveries.record(outcomes));
-      if (settled > 0) this.#neededAt = performance.now();
-      if (settled > 0 && !this.#workload.calling) this.#pace.readNow();
-    }
     if (this.source.stopping.aborted) return;
     if (this.#idleMs() >= KEEP_LEASE_MS) return this.#lease.end();
 
     const lanes = await this.#shareLanes();
     if (this.#toFree && this.#lease.valid) {
       this.#toFree = false;
-      this.#toFree = (await this.#deliveries.free()) > 0;
+      const { keys, lowestSeq } = await this.#deliveries.free();
+      this.#starts.freed(lowestSeq);
+      this.#toFree ||= keys > 0;
       this.#pace.readNow();
     }
     this.#workload.startParcels();
@@ -166,23 +204,40 @@ export class Drain {
     const send = this.#workload.prepare(
       () => this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted,
     );
+    const advance = this.#starts.prepare();
+    const besideLive = performance.now() - this.#liveAt < LIVE_FOR_MS;
     const batch = await this.#deliveries.read({
       lanes,
+      starts: this.#starts.of(lanes),
       rows,
+      historyRows: besideLive ? Math.min(rows, HISTORY_ROWS_BESIDE_LIVE) : rows,
       retries,
       bytes: Math.ceil(bytes / 2),
       busy,
     });
-    const { sendable, blockages } = checkOrder(batch);
+    const { sendable, blockages, early } = checkOrder(batch);
     send(sendable);
+    advance([...busy, ...batch]);
+    if (sendable.some(({ queue, retry }) => !retry && !isHistory(queue)))
+      this.#liveAt = performance.now();
 
-    if (busy.length > 0 && performance.now() >= this.#crowdingCheckAt) {
-      const crowding = await this.#deliveries.findCrowding(busy);
-      blockages.push(...crowding);
-      this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
-    }
+    blockages.push(...(await this.#findCrowding(busy, batch)));
     const held = blockages.length > 0 ? await this.#deliveries.hold(blockages) : 0;
-    this.#pace.endRead(performance.now(), sendable.length + held > 0);
+    const putOff = early.length > 0 ? await this.#deliveries.putOff(early) : 0;
+    this.#pace.endRead(performance.now(), sendable.length + held + putOff > 0);
+  }
+
+  /** Looks into the queues that have deliveries with the sink, and gave the last read none. */
+  async #findCrowding(busy: readonly Delivery[], batch: readonly Delivery[]): Promise<Blockage[]> {
+    const now = performance.now();
+    if (now < this.#crowdingCheckAt) return [];
+    const flowing = new Set(batch.map(({ queue }) => queue));
+    const suspects = busy.filter(({ queue }) => !flowing.has(queue));
+    if (suspects.length === 0) return [];
+    const moving = now - Math.min(...this.#workload.busySince().values()) < CROWDING_CHECK_MS;
+    const crowding = await this.#deliveries.findCrowding(suspects, moving);
+    this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
+    return crowding;
   }
 
   #lookAgain(): void {
@@ -205,7 +260,6 @@ export class Drain {
     if (!this.#lease.taken) return KEEP_JOB_MS - this.#idleMs();
     return Math.min(
       this.#toFree && this.#lease.valid ? 0 : KEEP_LEASE_MS - this.#idleMs(),
-      this.#workload.hasOutcomes ? LOCKED_ROW_PAUSE_MS : Infinity,
       this.#workload.hasRoom ? this.#pace.readAt - performance.now() : Infinity,
     );
   }

@@ -13,17 +13,22 @@ export interface Blockage {
 export function checkOrder(batch: readonly Delivery[]): {
   sendable: Delivery[];
   blockages: Blockage[];
+  /** Next in their keys, unless a backfill inserts an earlier one. */
+  early: Delivery[];
 } {
   const sendable = new Map<string, Delivery>();
   const blockages = new Map<string, Blockage>();
+  const early: Delivery[] = [];
   for (const delivery of batch) {
-    const { previousSeq, event } = delivery;
-    if (previousSeq === null || sendable.has(previousSeq)) sendable.set(event.seq, delivery);
-    else if (!blockages.has(threadOf(delivery))) {
+    const { previousSeq, awaitsHistory, event } = delivery;
+    if (previousSeq === null || sendable.has(previousSeq)) {
+      if (awaitsHistory) early.push(delivery);
+      else sendable.set(event.seq, delivery);
+    } else if (!blockages.has(threadOf(delivery))) {
       blockages.set(threadOf(delivery), { blockerSeq: previousSeq, firstSeq: event.seq });
     }
   }
-  return { sendable: [...sendable.values()], blockages: [...blockages.values()] };
+  return { sendable: [...sendable.values()], blockages: [...blockages.values()], early };
 }
 
 /**

@@ -1,5 +1,5 @@
 import type { Courier } from './courier.js';
-import type { Delivery, Outcome } from './delivery.js';
+import { type Delivery, laneOf, type Outcome } from './delivery.js';
 import { pack } from './order.js';
 
 export interface WorkloadEvents {
@@ -70,7 +70,8 @@ export class Workload {
   /** When each lane's oldest busy delivery was read. */
   busySince(): Map<number, number> {
     const lanes = new Map<number, number>();
-    for (const [{ lane }, readAt] of this.#busy) if (!lanes.has(lane)) lanes.set(lane, readAt);
+    for (const [{ queue }, readAt] of this.#busy)
+      if (!lanes.has(laneOf(queue))) lanes.set(laneOf(queue), readAt);
     return lanes;
   }
 
@@ -95,14 +96,10 @@ export class Workload {
   async settle(
     record: (outcomes: readonly Outcome[]) => Promise<readonly Outcome[]>,
   ): Promise<number> {
-    const outcomes = this.#outcomes;
-    this.#outcomes = [];
-    let left: readonly Outcome[] = outcomes;
-    try {
-      left = await record(outcomes);
-    } finally {
-      this.#outcomes = [...left, ...this.#outcomes];
-    }
+    // They stay in the list meanwhile, so that `hasRoom` knows of an outage among them.
+    const outcomes = [...this.#outcomes];
+    const left = await record(outcomes);
+    this.#outcomes = [...left, ...this.#outcomes.slice(outcomes.length)];
     const unsettled = new Set(left);
     for (const outcome of outcomes)
       if (!unsettled.has(outcome)) this.#busy.delete(outcome.delivery);

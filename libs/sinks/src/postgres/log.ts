@@ -32,7 +32,7 @@ export function logStore(table: string): Store {
   return {
     create: (query) => createTable(query, table, definition.join(', ')),
     async write(query, events) {
-      await query(upsert, [toRows(events)]);
+      await query(upsert, toRows(events));
     },
   };
 }

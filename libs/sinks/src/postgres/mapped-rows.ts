@@ -36,7 +36,7 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
       // Looked up for every batch, so a change to the table needs no restart.
       const columns = await describeColumns(query, table, sources);
       const keys = columns.filter(({ primary }) => primary);
-      const rows = [toRows(events)];
+      const rows = toRows(events);
 
       const released = await query<{ row_key: string; row_seq: string }>(
         claimSql(table, keys),

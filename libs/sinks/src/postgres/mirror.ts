@@ -73,7 +73,7 @@ export function payloadRows(table: string): MirrorRows {
         'key text primary key, key_version bigint not null, payload jsonb not null',
       ),
     async apply(query, events) {
-      await query(apply, [toRows(events)]);
+      await query(apply, toRows(events));
     },
   };
 }

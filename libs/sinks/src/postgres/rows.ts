@@ -1,30 +1,29 @@
-import { withRawJson } from '#core/events/raw-json.js';
+import { plainArray, textArray } from '#core/database/arrays.js';
 import type { StoredEvent } from '#core/sink.js';
 
-/** Reads the JSON of `toRows()` in $1 as a relation `e` with the columns of `outbox.events`. */
+/** Reads the values of `toRows()` as a relation `e` with the columns of `outbox.events`. */
 export const ROWS = `(
-  select seq, id, type, schema_version, key, key_version, coalesce(payload, 'null') as payload,
-    metadata, tombstone, origin, occurred_at, recorded_at
-  from jsonb_to_recordset($1) as (
-    seq bigint, id uuid, type text, schema_version integer, key text, key_version bigint, payload jsonb,
-    metadata jsonb, tombstone boolean, origin text, occurred_at timestamptz, recorded_at timestamptz)
+  select unnest($1::bigint[]) as seq, unnest($2::uuid[]) as id, unnest($3::text[]) as type,
+    unnest($4::integer[]) as schema_version, unnest($5::text[]) as key, unnest($6::bigint[]) as key_version,
+    unnest($7::text[])::jsonb as payload, unnest($8::text[])::jsonb as metadata,
+    unnest($9::boolean[]) as tombstone, unnest($10::text[]) as origin,
+    unnest($11::timestamptz[]) as occurred_at, unnest($12::timestamptz[]) as recorded_at
 ) e`;
 
-export function toRows(events: readonly StoredEvent[]): string {
-  const rows = events.map((event) => {
-    const fields = {
-      seq: event.seq,
-      id: event.id,
-      type: event.type,
-      schema_version: event.schemaVersion,
-      key: event.key,
-      key_version: event.keyVersion,
-      tombstone: event.tombstone,
-      origin: event.origin,
-      occurred_at: event.occurredAt,
-      recorded_at: event.recordedAt,
-    };
-    return withRawJson(fields, { payload: event.payloadJson, metadata: event.metadataJson });
-  });
-  return `[${rows.join(',')}]`;
+/** An array per column, which the server takes apart much faster than one JSON document. */
+export function toRows(events: readonly StoredEvent[]): unknown[] {
+  return [
+    plainArray(events.map((event) => event.seq)),
+    plainArray(events.map((event) => event.id)),
+    textArray(events.map((event) => event.type)),
+    plainArray(events.map((event) => event.schemaVersion)),
+    textArray(events.map((event) => event.key)),
+    plainArray(events.map((event) => event.keyVersion ?? 'null')),
+    textArray(events.map((event) => event.payloadJson)),
+    textArray(events.map((event) => event.metadataJson)),
+    plainArray(events.map((event) => event.tombstone)),
+    textArray(events.map((event) => event.origin)),
+    plainArray(events.map((event) => event.occurredAt)),
+    plainArray(events.map((event) => event.recordedAt)),
+  ];
 }
