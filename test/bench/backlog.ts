@@ -16,15 +16,16 @@ export function* inChunks(events) {
   }
 }
 
-/** Appends the job's events, or as many under one key. */
+/** In one transaction, under their own keys or all under `key`. */
+export const appendAll = (source, events, key = null) =>
+  source.rows(
+    `select count(outbox.append('${TYPE}', coalesce($2, e ->> 'key'), e -> 'payload'))
+     from jsonb_array_elements($1) e`,
+    [JSON.stringify(events), key],
+  );
+
 export async function appendJob(source, events, key = null) {
-  for (const chunk of inChunks(events)) {
-    await source.rows(
-      `select count(outbox.append('${TYPE}', coalesce($2, e ->> 'key'), e -> 'payload'))
-       from jsonb_array_elements($1) e`,
-      [JSON.stringify(chunk), key],
-    );
-  }
+  for (const chunk of inChunks(events)) await appendAll(source, chunk, key);
 }
 
 export async function emptyOutbox(stage, destinations?) {
@@ -33,10 +34,10 @@ export async function emptyOutbox(stage, destinations?) {
   return source;
 }
 
-/** A closed database with a backlog, to be copied for each round. */
-export async function backlogTemplate(stage, events, key = null, destinations?) {
+/** A closed database, to be copied for each round. */
+export async function template(stage, fill, destinations?) {
   const source = await emptyOutbox(stage, destinations);
-  await appendJob(source, events, key);
+  await fill(source);
   await source.rows('vacuum analyze');
   await source.close();
   return source;
@@ -48,24 +49,39 @@ export async function emptyTarget(stage) {
   return target;
 }
 
-/** Writes delivered events straight into the tables, as appending ten million would take too long. */
-export async function addHistory(source, events) {
-  for (let done = 0; done < events; done += 500_000) {
+/** Writes the rows that `append` would, a job at a time, as appending millions would take too long. */
+export async function addInBulk(
+  source,
+  events,
+  { type = TYPE, key = null, delivered = false } = {},
+) {
+  const size = Math.min(events, 100_000);
+  await source.rows(
+    `create table job as
+     select *, row_number() over (partition by key order by n) as step, count(*) over (partition by key) as steps
+     from (select n - 1 as n, coalesce($2, e ->> 'key') collate "C" as key, e -> 'payload' as payload
+       from jsonb_array_elements($1) with ordinality as events (e, n)) job order by n`,
+    [JSON.stringify([...inChunks(size)].flat()), key],
+  );
+  await source.rows(
+    `insert into outbox.keys (key, version) select distinct key, 0 from job; analyze`,
+  );
+
+  for (let done = 0; done < events; done += size) {
     await source.rows(
-      `with sample as materialized (
-         select row_number() over () as n, k.id as key_id, k.key, k.version,
-           (select payload from outbox.events e where e.key = k.key and key_version = 1)
-         from outbox.keys k
-       ), size as (select ceil($1::float8 / count(*))::int as each from sample), added as (
+      `with added as (
          insert into outbox.events (id, type, schema_version, key, key_version, payload, metadata, tombstone, occurred_at, recorded_at)
-         select outbox.new_event_id(), '${TYPE}', 1, key, version + step, payload, '{}', false, now(), now()
-         from size, generate_series(1, each) step, sample order by n, step
+         select outbox.new_event_id(), $1, 1, key, $2 * steps + step, payload || jsonb_build_object('n', $3 + n), '{}', false, now(), now()
+         from job where $3 + n < $4
          returning seq, key
-       ), raised as (update outbox.keys set version = version + (select each from size))
-       insert into outbox.deliveries (destination, event_seq, key_id, lane, bytes, processed, attempts, delivered_at, confirmed_generation, confirmations)
-       select 'main', seq, key_id, outbox.lane_of(key_id, seq), 230, true, 1, now(), 0, 1
-       from added join sample using (key) order by seq`,
-      [Math.min(500_000, events - done)],
+       )
+       insert into outbox.deliveries (destination, event_seq, key_id, lane, bytes, processed, delivered_at)
+       select d.name, seq, k.id, outbox.lane_of(k.id, seq), 250, $5, case when $5 then now() end
+       from added join outbox.keys k using (key), outbox.destinations d where $1 like any (d.patterns) order by seq`,
+      [type, done / size, done, events, delivered],
     );
   }
+  await source.rows(
+    `update outbox.keys set version = (outbox.last_version(key)).version; drop table job`,
+  );
 }

@@ -252,12 +252,20 @@ describe('a mapped mirror', () => {
         [
           {
             seq,
+            id: randomUUID(),
+            type: 'test',
+            schemaVersion: 1,
             key,
             keyVersion,
             tombstone,
             payloadJson: JSON.stringify({ email }),
             metadataJson: '{}',
-          } as any,
+            origin: null,
+            occurredAt: '2026-01-01T00:00:00Z',
+            recordedAt: '2026-01-01T00:00:00Z',
+            attempt: 1,
+            generation: 0,
+          },
         ],
         context,
       );

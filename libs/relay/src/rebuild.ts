@@ -100,7 +100,8 @@ async function lookAt(
        ), owed as (
          select last_error, failed_at is not null or $2 and key_id is not null
            and bool_or(failed_at is not null) over (partition by key_id order by event_seq) as stopped
-         from replayed where not processed and (last_error is not null or retry_at is null or retry_at <= now())
+         from replayed where not processed
+           and (key_id is not null or last_error is not null or retry_at is null or retry_at <= now())
        )
        select coalesce($3::float8, (select count(*) from replayed where skipped_at is null)) as total,
          count(*)::float8 as owed, min(last_error) as error,

@@ -1,4 +1,4 @@
-import { backlogTemplate, emptyTarget, inChunks } from '../backlog.js';
+import { appendJob, emptyTarget, inChunks, template } from '../backlog.js';
 import { drain, FERRYBOX, inTurns } from '../measure.js';
 import { loadPeer } from '../peer.js';
 
@@ -11,10 +11,10 @@ const PEERS = [
 
 export async function run(stage, options) {
   const events = options.scaled(100_000);
-  const backlog = await backlogTemplate(stage, events);
+  const backlog = await template(stage, (source) => appendJob(source, events));
 
-  const trial = (module, template, size, tearDown?) => async () => {
-    const [source, target] = [await template(), await emptyTarget(stage)];
+  const trial = (module, loaded, size, tearDown?) => async () => {
+    const [source, target] = [await loaded(), await emptyTarget(stage)];
     const { contender, rate } = await drain(stage, module, source, target, size);
     await contender.stop();
     await tearDown?.(source.url);
