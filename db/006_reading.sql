@@ -17,6 +17,18 @@ begin
 end
 $$;
 
+create function @schema@.has_due_retry(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return exists (
+    select from generate_series(0, 3) r (rank), lateral (
+      select from @schema@.deliveries d
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
+        and not d.processed and not d.held and d.failed_at is null
+      order by d.retry_at limit 1) due);
+end
+$$;
+
 -- What there is to do for each destination, in one query however many there are.
 -- With a null p_seen it sweeps: it finds the first ready delivery of every queue, past all the
 -- delivered rows that vacuum has not removed. Otherwise any event after p_seen counts as due.
@@ -36,13 +48,8 @@ begin
     w.name,
     exists (select from @schema@.backfills b where b.destination = w.name),
     exists (select from @schema@.projections p where p.destination = w.name and p.reset_seq is not null),
-    (coalesce(newest <> p_seen, sweep.firsts is not null)
-      or exists (
-        select from generate_series(0, 3) r (rank), lateral (
-          select from @schema@.deliveries d
-          where d.destination = w.name and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
-            and not d.processed and not d.held and d.failed_at is null
-          order by d.retry_at limit 1) due)) and @schema@.is_open(w.name),
+    (coalesce(newest <> p_seen, sweep.firsts is not null) or @schema@.has_due_retry(w.name))
+      and @schema@.is_open(w.name),
     (select true from @schema@.deliveries d
      where d.destination = w.name and d.processed >= (not w.continues)
        and d.holding and (d.processed or d.failed_at is not null)
@@ -105,11 +112,6 @@ declare
   live_queues integer;
   history_queues integer;
 begin
-  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
-  if not @schema@.is_open(p_destination) then
-    return;
-  end if;
-
   select array_agg(q.queue), array_agg(first.event_seq),
     count(*) filter (where not first.history), count(*) filter (where first.history),
     (select min(done_seq) from @schema@.backfills where destination = p_destination),
@@ -117,6 +119,11 @@ begin
   into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect
   from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 1) first
   where q.queue / 2 = any (p_lanes);
+  if p_queues is null and not @schema@.has_due_retry(p_destination) or not @schema@.is_open(p_destination) then
+    return;
+  end if;
+
+  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
     p_rows := greatest(1, p_rows - p_history_rows);
@@ -130,6 +137,7 @@ begin
       where oldest.event_seq not in (select unnest(p_busy_seqs))
         and coalesce(oldest.key_id, 0) not in (select unnest(p_busy_keys))
       limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
+    where q.queue / 2 = any (p_lanes)
   ), retries as (
     select due.* from generate_series(0, p_last_rank) r (rank), lateral (
       select * from @schema@.deliveries d

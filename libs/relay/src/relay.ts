@@ -56,7 +56,7 @@ class RunningRelay implements Relay {
   constructor(private readonly options: CheckedOptions) {
     const url = sourceUrl(options.config);
     this.#work = new Database(url, options.config.poolSize);
-    this.#control = new Database(url, CONTROL_CONNECTIONS, this.#work);
+    this.#control = new Database(url, CONTROL_CONNECTIONS, { sibling: this.#work });
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
 

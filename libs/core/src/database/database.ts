@@ -17,6 +17,13 @@ export interface QueryOptions extends CallOptions {
   readonly rowMode?: 'array';
 }
 
+export interface DatabaseOptions {
+  /** Another pool on the same server, with which it shares what it learns of that. */
+  readonly sibling?: Database;
+  /** Lets `write()` take one round trip, if this version of pg can. It rules out cursors. */
+  readonly pipeline?: boolean;
+}
+
 /** No connection could be made, so nothing was sent. */
 export class Unreachable extends Error {
   constructor(cause: unknown) {
@@ -53,10 +60,9 @@ export class Database {
   /** Counts the calls that cast doubt on every connection made before them, as a timeout does. */
   readonly #network: { era: number };
 
-  /** `sibling` is another pool on the same server, with which it shares what it learns of that. */
-  constructor(url: string, connections: number, sibling?: Database) {
+  constructor(url: string, connections: number, { sibling, pipeline }: DatabaseOptions = {}) {
     this.#network = sibling ? sibling.#network : { era: 0 };
-    this.#pool = openPool(url, { max: connections, types });
+    this.#pool = openPool(url, { max: connections, types, pipeline });
   }
 
   /** Runs one statement in a transaction of its own. */
@@ -76,6 +82,21 @@ export class Database {
     return this.#withClient(options, (client) => inTransaction(client, options, work));
   }
 
+  /** Runs one statement under the server's deadline too, as a transaction does. */
+  write(sql: string, values: unknown[], options: CallOptions = {}): Promise<void> {
+    return this.#withClient(options, async (client) => {
+      if (!client.pipeline)
+        return void (await inTransaction(client, options, (query) => query(sql, values)));
+      // After an error, the commit rolls back.
+      const results = await Promise.allSettled([
+        client.query(begin(options)),
+        client.query(sql, values),
+        client.query('commit'),
+      ]);
+      for (const result of results) if (result.status === 'rejected') throw result.reason;
+    });
+  }
+
   close(): Promise<void> {
     return this.#pool.close();
   }
@@ -91,6 +112,8 @@ export class Database {
       giveUp = (): void => {
         abandoned = true;
         this.#network.era++;
+        // pg would wait for a pipeline's answers before it closes the connection.
+        if (client.pipeline) client.connection.stream.destroy();
         reject(new Error('PostgreSQL did not answer in time'));
       };
     });
@@ -137,16 +160,20 @@ function queryOn(client: pg.PoolClient): Query {
     (await client.query({ ...config, text, values })).rows as Row[];
 }
 
+/** The server keeps the same deadline, so a client that froze or vanished holds no lock for long. */
+function begin({ timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions): string {
+  return `begin isolation level read committed;
+    set local statement_timeout = ${Math.ceil(timeoutMs)};
+    set local idle_in_transaction_session_timeout = ${Math.ceil(Math.min(timeoutMs, 4000))}`;
+}
+
 async function inTransaction<T>(
   client: pg.PoolClient,
-  { timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions,
+  options: CallOptions,
   work: (query: Query) => Promise<T>,
 ): Promise<T> {
   try {
-    // The server keeps the same deadline, so a client that froze or vanished holds no lock for long.
-    await client.query(`begin isolation level read committed;
-      set local statement_timeout = ${Math.ceil(timeoutMs)};
-      set local idle_in_transaction_session_timeout = ${Math.ceil(Math.min(timeoutMs, 4000))}`);
+    await client.query(begin(options));
     const result = await work(queryOn(client));
     await client.query('commit');
     return result;

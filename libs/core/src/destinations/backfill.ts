@@ -4,6 +4,7 @@ import { OlderWriters } from './older-writers.js';
 
 const CHUNK_ROWS = 2000;
 const CHUNK_BYTES = 2_000_000;
+const MAX_REST_MS = 100;
 
 export interface BackfillOptions {
   readonly signal: AbortSignal;
@@ -29,8 +30,12 @@ export async function runBackfills(
     );
     if (!next) return true;
     if (options.signal.aborted) return false;
-    if (next.bounded) await insertChunk(db, schema, next.id);
-    else await bound(db, schema, next.id, options);
+    if (next.bounded) {
+      const startedAt = performance.now();
+      await insertChunk(db, schema, next.id);
+      // Resting for as long again still outruns delivery, and leaves room for live events.
+      await sleep(Math.min(performance.now() - startedAt, MAX_REST_MS));
+    } else await bound(db, schema, next.id, options);
   }
 }
 

@@ -10,6 +10,7 @@ import { Lease } from './lease.js';
 import { type Blockage, checkOrder } from './order.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
+import { RecordingPace } from './recording-pace.js';
 import { Starts, type Sweep } from './starts.js';
 import { Workload } from './workload.js';
 
@@ -42,6 +43,7 @@ export interface Hint {
 export class Drain {
   readonly #alarm = new Alarm();
   readonly #toRecord = new Alarm();
+  readonly #recordingPace = new RecordingPace();
   readonly #starts = new Starts();
   readonly #lease: Lease;
   readonly #deliveries: Deliveries;
@@ -113,10 +115,7 @@ export class Drain {
     let ended = false;
     const recording = this.#repeat(
       () => ended,
-      async () => {
-        await this.#record();
-        await this.#toRecord.sleep(this.#workload.hasOutcomes ? LOCKED_ROW_PAUSE_MS : KEEP_JOB_MS);
-      },
+      async () => this.#toRecord.sleep(await this.#record()),
     );
     await this.#repeat(
       () => this.#finished(),
@@ -146,13 +145,20 @@ export class Drain {
     }
   }
 
-  async #record(): Promise<void> {
-    if (!this.#workload.hasOutcomes) return;
-    const settled = await this.#workload.settle((outcomes) => this.#deliveries.record(outcomes));
-    if (settled === 0) return;
-    this.#neededAt = performance.now();
-    if (!this.#workload.calling) this.#pace.readNow();
-    this.#alarm.ring();
+  /** Returns how long to wait for another outcome before it is called again. */
+  async #record(): Promise<number> {
+    const { outcomes } = this.#workload;
+    if (outcomes.length === 0) return KEEP_JOB_MS;
+    const waitMs = this.#recordingPace.waitMs(outcomes, performance.now());
+    if (waitMs > 0) return waitMs;
+
+    this.#recordingPace.begin(outcomes, performance.now());
+    if ((await this.#workload.settle((some) => this.#deliveries.record(some))) > 0) {
+      this.#neededAt = performance.now();
+      if (!this.#workload.calling) this.#pace.readNow();
+      this.#alarm.ring();
+    }
+    return LOCKED_ROW_PAUSE_MS;
   }
 
   async #step(): Promise<void> {

@@ -1,4 +1,6 @@
-const FIRST_PAUSE_MS = 2;
+const FIRST_PAUSE_MS = 1;
+// In a stream of events the pause grows slowly at first, so that a short gap adds little to the next one.
+const STREAM_GAP_MS = 20;
 const ERRORS_BEFORE_SLOWING = 50;
 const SLOW_RETRIES_MS = 1000;
 
@@ -6,7 +8,8 @@ const SLOW_RETRIES_MS = 1000;
 export class Pace {
   /** Infinity once only the dispatcher's word can bring another read. */
   readAt = 0;
-  #pauseMs = FIRST_PAUSE_MS;
+  #foundAt = -Infinity;
+  #streaming = false;
   #errorsInARow = 0;
   #retriedAt = 0;
 
@@ -28,9 +31,18 @@ export class Pace {
 
   /** One event tends to follow another, so it looks again soon, and then less and less often. */
   endRead(now: number, foundWork: boolean): void {
-    if (foundWork) this.readAt = 0;
-    else if (this.#pauseMs < this.pollMs) this.readAt = Math.min(this.readAt, now + this.#pauseMs);
-    this.#pauseMs = foundWork ? FIRST_PAUSE_MS : Math.min(this.#pauseMs * 2, this.pollMs);
+    if (foundWork) {
+      this.#streaming = now - this.#foundAt < STREAM_GAP_MS;
+      this.#foundAt = now;
+      this.readAt = 0;
+      return;
+    }
+    const quietMs = now - this.#foundAt;
+    const pauseMs = Math.max(
+      FIRST_PAUSE_MS,
+      this.#streaming && quietMs < STREAM_GAP_MS ? quietMs / 8 : quietMs,
+    );
+    if (pauseMs < this.pollMs) this.readAt = Math.min(this.readAt, now + pauseMs);
   }
 
   count(confirmed: boolean): void {

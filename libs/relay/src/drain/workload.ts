@@ -63,8 +63,9 @@ export class Workload {
     return this.#retries.length > 0;
   }
 
-  get hasOutcomes(): boolean {
-    return this.#outcomes.length > 0;
+  /** Those that are not recorded yet. */
+  get outcomes(): readonly Outcome[] {
+    return this.#outcomes;
   }
 
   /** When each lane's oldest busy delivery was read. */

@@ -16,7 +16,7 @@ const CONNECTIONS = 4;
 export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
   const { url, table, mode, columns } = parseOptions(postgresOptions, options, path);
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
-  const db = new Database(address, CONNECTIONS);
+  const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log' });
   const store =
     mode === 'log'
       ? logStore(table)
@@ -28,15 +28,12 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
       : ['key', 'key_version', 'payload'];
 
   async function write(events: readonly StoredEvent[], context: WriteContext): Promise<void> {
-    const limits = { signal: context.signal, timeoutMs: context.timeoutMs };
-    const attempt = (): Promise<void> =>
-      db.transaction((query) => store.write(query, events, context.outboxId), limits);
     try {
-      await attempt();
+      await store.write(db, events, context);
     } catch (error) {
       if (!isMissingTable(error)) throw error;
-      await db.transaction((query) => store.create(query), limits);
-      await attempt();
+      await db.transaction((query) => store.create(query), context);
+      await store.write(db, events, context);
     }
   }
 

@@ -31,8 +31,6 @@ export function logStore(table: string): Store {
 
   return {
     create: (query) => createTable(query, table, definition.join(', ')),
-    async write(query, events) {
-      await query(upsert, toRows(events));
-    },
+    write: (db, events, context) => db.write(upsert, toRows(events), context),
   };
 }

@@ -26,6 +26,24 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
     on conflict (key) do update set key_version = greatest(v.key_version, excluded.key_version)
     returning key, key_version, outbox_id`;
 
+  async function write(
+    query: Query,
+    events: readonly StoredEvent[],
+    outboxId: string,
+  ): Promise<void> {
+    const newest = newestByKey(events);
+    // A statement of its own, so that the next one sees what the lock's last holder wrote.
+    const known = await query<{ key: string; key_version: string; outbox_id: string }>(
+      raiseVersions,
+      [[...newest.keys()], [...newest.values()].map((event) => event.keyVersion), outboxId],
+    );
+    for (const { key, key_version, outbox_id } of known) {
+      if (outbox_id !== outboxId) throw otherOutbox(key, versions);
+      if (newest.get(key)?.keyVersion !== key_version) newest.delete(key);
+    }
+    if (newest.size > 0) await rows.apply(query, [...newest.values()]);
+  }
+
   return {
     async create(query) {
       await rows.create(query);
@@ -38,19 +56,8 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
       );
     },
 
-    async write(query, events, outboxId) {
-      const newest = newestByKey(events);
-      // A statement of its own, so that the next one sees what the lock's last holder wrote.
-      const known = await query<{ key: string; key_version: string; outbox_id: string }>(
-        raiseVersions,
-        [[...newest.keys()], [...newest.values()].map((event) => event.keyVersion), outboxId],
-      );
-      for (const { key, key_version, outbox_id } of known) {
-        if (outbox_id !== outboxId) throw otherOutbox(key, versions);
-        if (newest.get(key)?.keyVersion !== key_version) newest.delete(key);
-      }
-      if (newest.size > 0) await rows.apply(query, [...newest.values()]);
-    },
+    write: (db, events, context) =>
+      db.transaction((query) => write(query, events, context.outboxId), context),
   };
 }
 

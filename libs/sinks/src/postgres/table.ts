@@ -1,11 +1,11 @@
 import pg from 'pg';
-import type { Query } from '#core/database/database.js';
-import type { StoredEvent } from '#core/sink.js';
+import type { Database, Query } from '#core/database/database.js';
+import type { StoredEvent, WriteContext } from '#core/sink.js';
 
-/** One way to keep events in a table. Both methods run inside a transaction. */
+/** One way to keep events in a table. */
 export interface Store {
   create(query: Query): Promise<void>;
-  write(query: Query, events: readonly StoredEvent[], outboxId: string): Promise<void>;
+  write(db: Database, events: readonly StoredEvent[], context: WriteContext): Promise<void>;
 }
 
 export function quoteTable(table: string): string {
