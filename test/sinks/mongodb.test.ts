@@ -92,7 +92,7 @@ describeWith(programs, 'mongodb', () => {
     const set = (mode, data = {}) =>
       admin.command({ configureFailPoint: 'failCommand', mode, data });
     defer(() => set('off'));
-    await set({ times: 1 }, { failCommands: ['update'], ...fault });
+    await set({ times: 1 }, { failCommands: ['insert', 'update'], ...fault });
   }
 
   describe('through a relay', () => {
@@ -202,8 +202,34 @@ describeWith(programs, 'mongodb', () => {
     });
   });
 
+  describe('a log', () => {
+    test('S1: takes a batch with repeats in it, and heals their documents', async () => {
+      const { send, find, name } = await collection();
+      const events = range(5).map((n) => event(`k${n}`, n));
+      await send([events[1], events[3]]);
+      await db.collection(name).updateMany({}, { $set: { payload: 'damaged' } });
+      expect(await send(events)).toBe('confirmed');
+      expect((await find()).map(({ payload }) => payload)).toEqual(range(5));
+    });
+
+    test('takes a time series, which would keep repeats, for an outage', async () => {
+      const { send, name } = await collection();
+      await db.createCollection(name, { timeseries: { timeField: 'occurred_at' } });
+      expect(await send(event('a'))).toMatch(/^Outage.*is a time series/);
+    });
+
+    test('needs no rights but to insert and update', async () => {
+      const resource = { db: 'shop', collection: '' };
+      const privileges = [{ resource, actions: ['insert', 'update'] }];
+      await admin.command({ createRole: 'logger', privileges, roles: [] });
+      const { send } = await collection('log', { url: await user(['logger']) });
+      const one = event('a');
+      expect([await send(one), await send(one)]).toEqual(['confirmed', 'confirmed']);
+    });
+  });
+
   describe('a mirror', () => {
-    /** Stops a call between its read of the versions and its write, while `meanwhile` runs. */
+    /** Stops a call just before its write, while `meanwhile` runs. */
     async function overtaken(call, meanwhile) {
       const [arrived, resume] = [gate(), gate()];
       const { command } = Db.prototype;
@@ -250,6 +276,23 @@ describeWith(programs, 'mongodb', () => {
         ),
       ).toMatch(/^Refusal.*another outbox/);
       expect(await find()).toMatchObject([{ payload: 1 }]);
+    });
+
+    test('refuses a number that fits no type, unless a newer version makes its event moot', async () => {
+      const { send, find } = await collection('mirror');
+      const [older, newer] = [event('a', '1'.repeat(35)), event('a', '2')];
+      expect(await send(older)).toMatch(/^Refusal.*would round/);
+      await send(newer);
+      expect(await send([older, event('b', '3')])).toBe('confirmed');
+      expect(await find()).toMatchObject([{ payload: 2 }, { payload: 3 }]);
+    });
+
+    test('replaces a payload whole, the order of its fields included', async () => {
+      const { send, find } = await collection('mirror');
+      await send(event('a', '{"a": 1, "b": {"c.d": 1, "$e": 1}, "f": [1, 2]}'));
+      const json = '{"b":{"$e":2,"c.d":2},"a":1,"f":[1]}';
+      expect(await send(event('a', json))).toBe('confirmed');
+      expect(JSON.stringify((await find())[0].payload)).toBe(json);
     });
 
     test('is created once when several relays race', async () => {

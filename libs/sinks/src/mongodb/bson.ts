@@ -3,7 +3,7 @@ import { findInexactNumber } from '#core/events/exact-numbers.js';
 import { quote } from '#core/path.js';
 import { Refusal } from '#core/sink.js';
 
-const TOKEN = /["[\]{}]|[^\s"[\]{},:]+/g;
+const WORD = /[^\s"[\]{},:]+/y;
 const QUOTE_OR_ESCAPE = /"|\\./g;
 const NUMBER = /^(-?)(\d+)(?:\.(\d+))?(?:e([+-]?\d+))?$/i;
 const WORDS = new Map([
@@ -21,23 +21,49 @@ export function toBson(json: string): unknown {
   let at = 0;
 
   function next(): unknown {
-    TOKEN.lastIndex = at;
-    const token = TOKEN.exec(json)?.[0];
-    if (token === undefined) throw new SyntaxError('The JSON text ends too soon');
-    at = TOKEN.lastIndex;
-    if (token === '"') return text();
-    if (token === '[') return array();
-    if (token === '{') return object();
-    if (token === ']' || token === '}') return END;
+    for (;;) {
+      switch (json[at++]) {
+        case '"':
+          return text();
+        case '[':
+          return array();
+        case '{':
+          return object();
+        case ']':
+        case '}':
+          return END;
+        case ',':
+        case ':':
+        case ' ':
+        case '\n':
+        case '\r':
+        case '\t':
+          continue;
+        default:
+          return word();
+      }
+    }
+  }
+
+  function word(): unknown {
+    const start = (WORD.lastIndex = at - 1);
+    if (!WORD.test(json)) throw new SyntaxError('The JSON text ends too soon');
+    at = WORD.lastIndex;
+    const token = json.slice(start, at);
     return WORDS.has(token) ? WORDS.get(token) : toNumber(token);
   }
 
   function text(): string {
-    const start = at - 1;
-    QUOTE_OR_ESCAPE.lastIndex = at;
+    const start = at;
+    at = json.indexOf('"', start) + 1;
+    if (at === 0) throw new SyntaxError('The JSON text ends too soon');
+    const plain = json.slice(start, at - 1);
+    if (!plain.includes('\\')) return plain;
+
+    QUOTE_OR_ESCAPE.lastIndex = start;
     while (QUOTE_OR_ESCAPE.exec(json)?.[0].length === 2);
     at = QUOTE_OR_ESCAPE.lastIndex;
-    return JSON.parse(json.slice(start, at)) as string;
+    return JSON.parse(json.slice(start - 1, at)) as string;
   }
 
   function array(): unknown[] {

@@ -44,6 +44,10 @@ export function isDuplicateId(error: unknown): boolean {
   return Object.keys((error.keyPattern as object | undefined) ?? { _id: 1 }).join() === '_id';
 }
 
+export function isChangedId(error: unknown): boolean {
+  return error instanceof MongoServerError && error.code === 66;
+}
+
 /** Tells an event that the collection will never take from a server that takes none. */
 export function classify(error: unknown): unknown {
   const code = error instanceof MongoServerError ? Number(error.code) : 0;

@@ -1,10 +1,10 @@
-import { Long } from 'mongodb';
-import type { StoredEvent } from '#core/sink.js';
+import { type Document, Long } from 'mongodb';
+import { Refusal, type StoredEvent } from '#core/sink.js';
 import { newestByKey, otherOutbox } from '../mirror.js';
 import { toBson } from './bson.js';
-import { isDuplicateId } from './classify.js';
-import { replaceAll, type Replacement, type Target } from './replace.js';
+import { isChangedId, isDuplicateId } from './classify.js';
 import { ensureView } from './view.js';
+import { type Target, writeEach } from './write.js';
 
 interface Known {
   readonly _id: string;
@@ -30,17 +30,21 @@ export async function writeMirror(
   await ensureView(view, versions.collection);
 
   for (let round = 1; ; round++) {
+    try {
+      const stop = await writeEach(versions, 'update', [...newest.values()], (event) =>
+        updateFor(event, outboxId),
+      );
+      if (stop) throw stop.error;
+      return;
+    } catch (error) {
+      // What is stored says whose key it is, and whether a refused event needs writing at all.
+      const worthReading =
+        isChangedId(error) || isDuplicateId(error) || (error instanceof Refusal && round === 1);
+      if (!worthReading || round === ROUNDS) throw error;
+    }
     for (const { _id: key, key_version, outbox_id } of await read(versions, [...newest.keys()])) {
       if ((outbox_id ?? outboxId) !== outboxId) throw otherOutbox(key, versions.collection);
       if (versionOf(key_version) > BigInt(newest.get(key)?.keyVersion ?? 0)) newest.delete(key);
-    }
-    try {
-      const replacements = [...newest.values()].map((event) => replacementFor(event, outboxId));
-      await replaceAll(versions, replacements);
-      return;
-    } catch (error) {
-      // Another call wrote one of the keys since the read. The next read says whose event is newer.
-      if (!isDuplicateId(error) || round === ROUNDS) throw error;
     }
   }
 }
@@ -63,22 +67,29 @@ function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): P
     .toArray();
 }
 
-/** If the filter rules out the document that is there, the upsert fails on its `_id`. */
-function replacementFor(event: StoredEvent, outboxId: string): Replacement {
+/**
+ * The conditions are in a pipeline, because any filter but a lone `_id` has the server plan a query
+ * for each key. They let a damaged document be replaced, whatever its fields lack.
+ */
+function updateFor(event: StoredEvent, outboxId: string): Document {
   const version = BigInt(event.keyVersion ?? 0);
+  const document: Document = {
+    _id: event.key,
+    key_version: version,
+    outbox_id: outboxId,
+    tombstone: event.tombstone,
+  };
+  if (!event.tombstone) document.payload = toBson(event.payloadJson);
+
+  const ours = { $literal: outboxId };
+  const isOurs = { $eq: [{ $ifNull: ['$outbox_id', ours] }, ours] };
+  const isNewer = { $and: [{ $gt: ['$key_version', version] }, { $isNumber: '$key_version' }] };
+  const newest = { $cond: [isNewer, '$$ROOT', { $literal: document }] };
+  // A pipeline cannot raise an error, but the server does at a change of `_id`.
+  const fail = { $literal: { _id: 0 } };
   return {
-    // Put this way, it also matches a damaged document that lacks these fields.
-    filter: {
-      _id: event.key,
-      outbox_id: { $in: [outboxId, null] },
-      key_version: { $not: { $gt: version } },
-    },
-    document: {
-      _id: event.key,
-      key_version: version,
-      outbox_id: outboxId,
-      tombstone: event.tombstone,
-      ...(event.tombstone ? {} : { payload: toBson(event.payloadJson) }),
-    },
+    q: { _id: event.key },
+    u: [{ $replaceWith: { $cond: [isOurs, newest, fail] } }],
+    upsert: true,
   };
 }

@@ -1,7 +1,7 @@
 import type { CollectionInfo } from 'mongodb';
 import { quote } from '#core/path.js';
 import { Outage } from '#core/sink.js';
-import { DURABLY, type Target } from './replace.js';
+import { DURABLY, type Target } from './write.js';
 
 const LIVE_KEYS = [
   { $match: { tombstone: false } },

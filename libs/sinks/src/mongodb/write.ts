@@ -1,0 +1,90 @@
+import { BSON, type Db, type Document, MongoServerError } from 'mongodb';
+import { Outage, Refusal, type StoredEvent } from '#core/sink.js';
+
+// A document may have 16 MiB, and so may a command. The rest is for what goes around them.
+const MAX_BYTES = 16 * 1024 * 1024 - 4096;
+const ENTRY_BYTES = 16;
+// BSON grows most for an array of one-digit numbers, to under 7 bytes a character.
+const MOST_BYTES_A_CHARACTER = 10;
+const MOST_FIXED_BYTES = 2048;
+
+const LISTS = { insert: 'documents', update: 'updates' };
+
+/** Confirmed means in the journal of most members. A standalone server is its own majority. */
+export const DURABLY = { w: 'majority', j: true };
+
+export interface Target {
+  readonly db: Db;
+  readonly collection: string;
+  readonly timeoutMs: number;
+}
+
+/** The first event that the server did not take. It has all those before it, and none after. */
+export interface Stop {
+  readonly index: number;
+  readonly error: MongoServerError;
+}
+
+/**
+ * Inserts or updates with an entry for each event, in order, and resolves once what it wrote is
+ * durable. These are plain commands, as bulkWrite() wraps every error, the network's too, in one class.
+ */
+export async function writeEach(
+  { db, collection, timeoutMs }: Target,
+  verb: keyof typeof LISTS,
+  events: readonly StoredEvent[],
+  entryFor: (event: StoredEvent) => Document,
+): Promise<Stop | undefined> {
+  if (events.length === 0) return undefined;
+  const entries = events.map(entryFor);
+  let done = 0;
+  for (const part of surelyFit(events) ? [entries] : inCommands(entries)) {
+    const answer = (await db.command({
+      [verb]: collection,
+      [LISTS[verb]]: part,
+      ordered: true,
+      writeConcern: DURABLY,
+      maxTimeMS: Math.ceil(timeoutMs),
+    })) as { writeErrors?: (Document & { index: number })[]; writeConcernError?: Document };
+
+    if (answer.writeConcernError) {
+      const cause = new MongoServerError(answer.writeConcernError);
+      throw new Outage('MongoDB could not make the write durable', { cause });
+    }
+    const [first] = answer.writeErrors ?? [];
+    if (first) return { index: done + first.index, error: new MongoServerError(first) };
+    done += part.length;
+  }
+  return undefined;
+}
+
+/** Spares most batches the measuring, which costs nearly as much as the encoding. */
+function surelyFit(events: readonly StoredEvent[]): boolean {
+  let bytes = 0;
+  for (const { type, key, origin, payloadJson, metadataJson } of events) {
+    const texts = type.length + (key?.length ?? 0) + (origin?.length ?? 0);
+    const characters = texts + payloadJson.length + metadataJson.length;
+    bytes += MOST_FIXED_BYTES + characters * MOST_BYTES_A_CHARACTER;
+  }
+  return bytes <= MAX_BYTES;
+}
+
+function inCommands(entries: readonly Document[]): Document[][] {
+  const commands: Document[][] = [];
+  let used = Infinity;
+  for (const entry of entries) {
+    const bytes = BSON.calculateObjectSize(entry) + ENTRY_BYTES;
+    if (bytes > MAX_BYTES) {
+      throw new Refusal(
+        `This event takes ${bytes} bytes as BSON, and a document may have 16 MiB. Store large content elsewhere and put its address in the event.`,
+      );
+    }
+    if (used + bytes > MAX_BYTES) {
+      commands.push([]);
+      used = 0;
+    }
+    commands.at(-1)?.push(entry);
+    used += bytes;
+  }
+  return commands;
+}
