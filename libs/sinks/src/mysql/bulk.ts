@@ -6,6 +6,7 @@ const MAX_PARAMETERS = 65_535;
 const PARAMETER_BYTES = 16;
 // Servers allow up to 1 GiB, but hold several copies of a packet in memory.
 const PREFERRED_BYTES = 4 * 1024 * 1024;
+const ROUND_ROWS = 100;
 
 /** A statement with a part that is repeated for each row. */
 export interface Bulk {
@@ -16,7 +17,7 @@ export interface Bulk {
   readonly maxRows?: number;
 }
 
-/** As few statements as the server's limits allow, with the rows in their order. */
+/** Statements within the server's limits, with the rows in their order. */
 export function statementsFor(
   session: Session,
   { head, each, joint = ', ', tail = '', maxRows = Infinity }: Bulk,
@@ -43,10 +44,17 @@ export function statementsFor(
       used = bytes;
     }
   }
-  return groups.map((group) => [
+  return groups.flatMap(inRoundSizes).map((group) => [
     `${head} ${group.map(() => each).join(joint)} ${tail}`,
-    group.flat(),
+    // Many times faster than flat().
+    ([] as Value[]).concat(...group),
   ]);
+}
+
+/** Each number of rows is a statement to prepare, so the long ones come in few sizes. */
+function inRoundSizes<Row>(rows: Row[]): Row[][] {
+  const round = rows.length - (rows.length % ROUND_ROWS);
+  return [rows.slice(0, round), rows.slice(round)].filter((part) => part.length > 0);
 }
 
 /** Runs those statements, and returns the rows that they select, if any. */

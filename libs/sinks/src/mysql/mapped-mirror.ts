@@ -10,7 +10,7 @@ import {
   type Store,
   type Table,
 } from './table.js';
-import { valueFor } from './values.js';
+import { readerFor } from './values.js';
 import { type Change, type Claim, Versions } from './versions.js';
 
 /**
@@ -62,7 +62,7 @@ export function mappedMirrorStore(name: string, sources: Sources): Store {
 /** The primary key of an event's row, as JSON. */
 function rowOf({ name, identity }: Table, event: StoredEvent): string {
   const entries = identity.map((column) => {
-    const value = valueFor(column, event);
+    const value = readerFor(column)(event);
     if (value !== null) return [column.name, value];
     // The server would make up a value for an AUTO_INCREMENT column, and a new one on each repeat.
     throw new Refusal(

@@ -6,7 +6,7 @@ import { errnoOf } from './classify.js';
 import { refuseRoundedJson } from './json-numbers.js';
 import type { Session, Value } from './session.js';
 import { type Column, quoteName, quoteTable, type Table } from './table.js';
-import { isNumeric, valueFor } from './values.js';
+import { isNumeric, readerFor } from './values.js';
 
 const OUT_OF_RANGE = 1690;
 const LARGEST_INTEGER = '18446744073709551615';
@@ -38,7 +38,8 @@ export async function putRows(
   table: Table,
   events: readonly StoredEvent[],
 ): Promise<void> {
-  const rows = events.map((event) => table.columns.map((column) => valueFor(column, event)));
+  const readers = table.columns.map(readerFor);
+  const rows = events.map((event) => readers.map((read) => read(event)));
   for (const [index, column] of table.columns.entries()) {
     if (column.type !== 'json') continue;
     const values = rows.map((row) => row[index] ?? null);

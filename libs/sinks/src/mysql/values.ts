@@ -23,6 +23,8 @@ const FIELDS: Readonly<Record<string, keyof StoredEvent>> = {
 const WHOLE = /^((tiny|small|medium|big)?int|bit|year)\b/;
 const FRACTIONAL = /^(decimal|float|double)\b(?:\(\d+,(\d+)\))?/;
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)?(Z|[+-]\d\d:\d\d)?$/;
+const PLAIN_WHOLE = /^(0|-?[1-9]\d*)$/;
+const PLAIN_TIME = /^([01]\d|2[0-3]):[0-5]\d:[0-5]\d$/;
 // The server guesses at other forms: "01/02/03" is a day to it, and "1234" twelve minutes.
 const DAY = /^\d{4}-(?!00)\d\d-(?!00)\d\d(?!\d)/;
 const FORMS: Readonly<Record<string, RegExp>> = {
@@ -37,25 +39,46 @@ export function isNumeric({ type }: Column): boolean {
   return WHOLE.test(type) || FRACTIONAL.test(type);
 }
 
-/** What an event puts in a column. It refuses what the server would change without a word. */
-export function valueFor(column: Column, event: StoredEvent): Value {
-  const text = textOf(column, event);
-  if (text === null) return null;
-  if (FORMS[column.type.replace(/\W.*/, '')]?.test(text) === false)
-    throw misfit(column, text, 'takes only ISO 8601, not');
-  if (isNumeric(column)) return toNumber(column, text);
-  if (/^(datetime|timestamp)\b/.test(column.type)) return toUtc(column, text);
-  if (column.type.startsWith('char(') && text.endsWith(' ')) {
-    throw misfit(column, text, 'would drop the spaces at the end of');
+type Reader = (event: StoredEvent) => Value;
+
+/** Gives what an event puts in a column. It refuses what the server would change without a word. */
+export function readerFor(column: Column): Reader {
+  const textOf = textReader(column);
+  const form = FORMS[column.type.replace(/\W.*/, '')];
+  const convert = converter(column);
+  return (event) => {
+    const text = textOf(event);
+    if (text === null) return null;
+    if (form?.test(text) === false) throw misfit(column, text, 'takes only ISO 8601, not');
+    return convert(text);
+  };
+}
+
+function converter(column: Column): (text: string) => string {
+  const { type } = column;
+  const size = Number(/\((\d+)\)/.exec(type)?.[1] ?? 0);
+  const refuseIf = (wrong: (text: string) => boolean, problem: string) => (text: string) => {
+    if (wrong(text)) throw misfit(column, text, problem);
+    return text;
+  };
+
+  if (WHOLE.test(type)) return (text) => (PLAIN_WHOLE.test(text) ? text : toNumber(column, text));
+  if (FRACTIONAL.test(type)) return (text) => toNumber(column, text);
+  if (/^(datetime|timestamp)\b/.test(type)) return (text) => toUtc(text, size);
+  if (type.startsWith('char(')) {
+    return refuseIf((text) => text.endsWith(' '), 'would drop the spaces at the end of');
   }
-  if (column.type.startsWith('binary(') && Buffer.byteLength(text) < sizeOf(column)) {
-    throw misfit(column, text, 'would add zero bytes to');
+  if (type.startsWith('binary(')) {
+    return refuseIf((text) => Buffer.byteLength(text) < size, 'would add zero bytes to');
   }
-  // The server takes a number that is none of an ENUM's values for the position of one.
-  if (/^(enum|set)\(/.test(column.type) && /^\s*\+?\d+\s*$/.test(text)) {
-    if (!column.type.includes(`'${text}'`)) throw misfit(column, text, 'does not have the value');
+  if (/^(enum|set)\(/.test(type)) {
+    // The server takes a number that is none of an ENUM's values for the position of one.
+    return refuseIf(
+      (text) => /^\s*\+?\d+\s*$/.test(text) && !type.includes(`'${text}'`),
+      'does not have the value',
+    );
   }
-  return text;
+  return (text) => text;
 }
 
 export function misfit({ name, type }: Column, value: string, problem: string): Refusal {
@@ -64,17 +87,19 @@ export function misfit({ name, type }: Column, value: string, problem: string): 
   );
 }
 
-function textOf({ source, isJson }: Column, event: StoredEvent): Value {
+function textReader({ source, isJson }: Column): Reader {
   const [field = '', ...path] = source.split('.');
-  const value = event[FIELDS[field] as keyof StoredEvent];
-  if (value === null) return null;
-  if (field !== 'payload' && field !== 'metadata') {
-    return isJson ? JSON.stringify(value) : String(value);
-  }
-  if (path.length === 0) return String(value);
-  const json = jsonAt(String(value), path) ?? 'null';
-  if (json === 'null') return null;
-  return json.startsWith('"') && !isJson ? (JSON.parse(json) as string) : json;
+  const name = FIELDS[field] as keyof StoredEvent;
+  const holdsJson = field === 'payload' || field === 'metadata';
+  return (event) => {
+    const value = event[name];
+    if (value === null) return null;
+    if (!holdsJson) return isJson ? JSON.stringify(value) : String(value);
+    if (path.length === 0) return String(value);
+    const json = jsonAt(String(value), path) ?? 'null';
+    if (json === 'null') return null;
+    return json.startsWith('"') && !isJson ? (JSON.parse(json) as string) : json;
+  };
 }
 
 /** Written the same way for the same number, as it may have to name a row. */
@@ -101,16 +126,16 @@ function toNumber(column: Column, text: string): string {
  * Neither server reads a time that ends in `Z`, and one rounds a fraction that the other cuts. Any
  * other text is left for the server to judge.
  */
-function toUtc(column: Column, text: string): string {
+function toUtc(text: string, precision: number): string {
   const [, day, time, fraction = '', zone = 'Z'] = ISO_TIME.exec(text) ?? [];
   if (!day || !time) return text;
+  const digits = fraction.slice(1, 1 + precision);
+  const rest = `${digits && '.'}${digits}`;
+  // An event's own times need no arithmetic, and the server rejects a day that does not exist.
+  if (zone === 'Z' && PLAIN_TIME.test(time)) return `${day} ${time}${rest}`;
+
   const date = new Date(`${day}T${time}${zone}`);
   // JavaScript reads 30 February as a day in March.
   if (Number.isNaN(date.getTime()) || !new Date(day).toISOString().startsWith(day)) return text;
-  const digits = fraction.slice(1, 1 + sizeOf(column));
-  return `${date.toISOString().slice(0, 19).replace('T', ' ')}${digits && '.'}${digits}`;
-}
-
-function sizeOf({ type }: Column): number {
-  return Number(/\((\d+)\)/.exec(type)?.[1] ?? 0);
+  return `${date.toISOString().slice(0, 19).replace('T', ' ')}${rest}`;
 }
