@@ -207,6 +207,15 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       expect(await read()).toHaveLength(5);
     });
 
+    test('keeps versions by the key alone, behind a prefix of any characters', async () => {
+      const prefix = '日本:';
+      const trial = trialOf(await redis.place('mirror'), { prefix });
+      const events = Array.from({ length: 500 }, (_, n) => trial.event(`é${n}`));
+      await trial.write(events);
+      const keys = await redis.command('HKEYS', `ferrybox:versions:${prefix}`);
+      expect(keys.sort()).toEqual(events.map(({ key }) => key).sort());
+    });
+
     test('a call that meets another outbox writes nothing, and the remedy works', async () => {
       const place = await redis.place('mirror');
       const trial = trialOf(place);

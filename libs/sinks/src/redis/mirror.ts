@@ -5,31 +5,38 @@ import type { Store } from './store.js';
 
 const OTHER_OUTBOX = 'other outbox';
 
-// KEYS: the hash of versions, then each event's Redis key. ARGV: the outbox's id, then each
-// event's key, version and payload. A tombstone's payload is an empty string, which no JSON is.
+// KEYS: the hash of versions, then each event's Redis key. ARGV: the outbox's id and the prefix,
+// then each event's version and payload. A tombstone's payload is an empty string, which no JSON is.
 // Versions are compared as text, because a Lua number is exact only up to 2^53.
+// Each call costs more than its work, so what can be joined is, as far as unpack() allows.
 const MIRROR = `#!lua
-local versions, outbox = KEYS[1], ARGV[1]
-for i, name in ipairs(KEYS) do
-  local found = redis.call('TYPE', name).ok
+local call, match, sub, names, values = redis.call, string.match, string.sub, KEYS, ARGV
+local versions, outbox, keyAt = names[1], values[1], #values[2] + 1
+for i = 1, #names do
+  local found = call('TYPE', names[i]).ok
   if found ~= 'hash' and found ~= 'none' then return {i - 1, found} end
 end
 
-local due = {}
-for i = 2, #KEYS do
-  local key, version, payload = unpack(ARGV, 3 * i - 4, 3 * i - 2)
-  local known, owner = string.match(redis.call('HGET', versions, key) or '', '^(%d+) (.+)$')
+local due, stale, raised, count = {}, {}, {}, 0
+for i = 2, #names do
+  local key, version = sub(names[i], keyAt), values[2 * i - 1]
+  local known, owner = match(call('HGET', versions, key) or '', '^(%d+) (.+)$')
   if known and owner ~= outbox then return {i - 1, '${OTHER_OUTBOX}'} end
   if not known or #version > #known or (#version == #known and version >= known) then
-    table.insert(due, {KEYS[i], key, version, payload})
+    count = count + 1
+    due[count], stale[count] = i, names[i]
+    raised[2 * count - 1], raised[2 * count] = key, version .. ' ' .. outbox
   end
 end
 
-for _, event in ipairs(due) do
-  local name, key, version, payload = unpack(event)
-  redis.call('HSET', versions, key, version .. ' ' .. outbox)
-  redis.call('DEL', name)
-  if payload ~= '' then redis.call('HSET', name, 'key_version', version, 'payload', payload) end
+for from = 1, count, 500 do
+  local to = math.min(from + 499, count)
+  call('HSET', versions, unpack(raised, 2 * from - 1, 2 * to))
+  call('DEL', unpack(stale, from, to))
+end
+for _, i in ipairs(due) do
+  local version, payload = values[2 * i - 1], values[2 * i]
+  if payload ~= '' then call('HSET', names[i], 'key_version', version, 'payload', payload) end
 end
 return {}`;
 
@@ -44,14 +51,13 @@ export function mirrorStore(prefix: string): Store {
   return {
     oneKey: false,
     async write(evaluate, events, outboxId) {
-      const newest = [...newestByKey(events)];
-      const names = [versions, ...newest.map(([key]) => prefix + key)];
-      const values = newest.flatMap(([key, { keyVersion, tombstone, payloadJson }]) => [
-        key,
-        keyVersion ?? '0',
-        tombstone ? '' : payloadJson,
-      ]);
-      const reply = (await evaluate(MIRROR, names, [outboxId, ...values])) as Reply;
+      const names = [versions];
+      const values = [outboxId, prefix];
+      for (const [key, { keyVersion, tombstone, payloadJson }] of newestByKey(events)) {
+        names.push(prefix + key);
+        values.push(keyVersion ?? '0', tombstone ? '' : payloadJson);
+      }
+      const reply = (await evaluate(MIRROR, names, values)) as Reply;
       if (reply.length === 0) return;
       const [index, found] = reply;
       const key = names[index] as string;
