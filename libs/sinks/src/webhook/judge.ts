@@ -16,13 +16,13 @@ const EXCERPT_LENGTH = 2048;
 export async function ownReading(
   statuses: WebhookOptions['statuses'],
   answer: WebhookAnswer,
-  event: WebhookEvent,
+  event: () => WebhookEvent,
   path: Path,
 ): Promise<Reading | undefined> {
   if (typeof statuses !== 'function') {
     return statuses?.[answer.status] ?? statuses?.[`${Math.floor(answer.status / 100)}xx`];
   }
-  const reading = await statuses(answer, event);
+  const reading = await statuses(answer, event());
   if (reading === undefined || READINGS.includes(reading)) return reading;
   throw invalidConfig(`${formatPath(path)} must return "${READINGS.join('", "')}" or undefined`);
 }

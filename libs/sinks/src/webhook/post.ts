@@ -1,6 +1,7 @@
 import http from 'node:http';
 import https from 'node:https';
 import type { Socket } from 'node:net';
+import { urlToHttpOptions } from 'node:url';
 import { codeOf } from '#core/errors.js';
 import { Outage } from '#core/sink.js';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
@@ -20,6 +21,7 @@ class Stale extends Error {}
 /** POSTs to one URL, and follows no redirect. */
 export class Poster {
   readonly #url: URL;
+  readonly #address: http.RequestOptions;
   readonly #client: typeof http | typeof https;
   readonly #pooled: http.Agent;
   readonly #fresh: http.Agent;
@@ -29,12 +31,15 @@ export class Poster {
 
   constructor(url: string, keepAlive: boolean, options: https.AgentOptions) {
     this.#url = new URL(url);
+    this.#address = urlToHttpOptions(this.#url);
     this.#client = this.#url.protocol === 'https:' ? https : http;
-    this.#pooled = new this.#client.Agent({ timeout: IDLE_MS, ...options, keepAlive });
+    // With any other delay for idle sockets, each request would pay system calls to change it twice.
+    const defaults = { timeout: IDLE_MS, keepAliveMsecs: PROBE_AFTER_MS };
+    this.#pooled = new this.#client.Agent({ ...defaults, ...options, keepAlive });
     this.#fresh = new this.#client.Agent({ ...options, keepAlive: false });
   }
 
-  async post(headers: Headers, body: Buffer, signal: AbortSignal): Promise<WebhookAnswer> {
+  async post(headers: Headers, body: string | Buffer, signal: AbortSignal): Promise<WebhookAnswer> {
     try {
       return await this.#send(this.#pooled, headers, body, signal);
     } catch (error) {
@@ -54,13 +59,21 @@ export class Poster {
   #send(
     agent: http.Agent,
     headers: Headers,
-    body: Buffer,
+    body: string | Buffer,
     signal: AbortSignal,
   ): Promise<WebhookAnswer> {
     return new Promise((resolve, reject) => {
       const request = this.#open(agent, headers, signal);
       let state: 'connecting' | 'new' | 'reused' | 'answered' = 'connecting';
       let timer: NodeJS.Timeout | undefined;
+
+      // Much cheaper than the request's own `signal` option.
+      const abort = (): void => {
+        reject(signal.reason as Error);
+        request.destroy();
+      };
+      signal.addEventListener('abort', abort);
+      request.on('close', () => signal.removeEventListener('abort', abort));
 
       request.on('socket', (socket) => {
         const onConnect = (): void => {
@@ -96,7 +109,8 @@ export class Poster {
     signal.throwIfAborted();
     if (this.#closed) throw new Outage('The sink is closed');
     try {
-      return this.#client.request(this.#url, { method: 'POST', agent, headers, signal });
+      const { hostname: host, port, path, auth } = this.#address;
+      return this.#client.request({ host, port, path, auth, method: 'POST', agent, headers });
     } catch (cause) {
       // A key or certificate that cannot be read is thrown here.
       throw this.#unreachable(cause);
