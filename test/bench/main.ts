@@ -29,7 +29,7 @@ const program = new Command('npm run bench --')
     whole(100, 20_000),
     6000,
   )
-  .option('--case <text>', 'only the growth cases with this in their name')
+  .option('--case <text>', 'only the growth cases and sinks with this in their name')
   .option('--no-peers', 'drain against the bare copy alone')
   .option('--chart <file>', 'draw the drain rates as SVG')
   .parse();

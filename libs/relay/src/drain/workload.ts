@@ -2,6 +2,9 @@ import type { Courier } from './courier.js';
 import { type Delivery, laneOf, type Outcome } from './delivery.js';
 import { pack } from './order.js';
 
+/** A smaller read is quick enough to wait for. */
+const READ_AHEAD_FROM_ROWS = 500;
+
 export interface WorkloadEvents {
   /** There is an outcome to record. */
   readonly onOutcome: (outcome: Outcome) => void;
@@ -31,6 +34,8 @@ export class Workload {
   readonly #running = new Map<Parcel, number>();
   #outcomes: Outcome[] = [];
   #outages = 0;
+  /** In a backlog, the next batch is read while the calls are under way. */
+  #readsAhead = false;
 
   constructor(
     private readonly courier: Courier,
@@ -54,7 +59,7 @@ export class Workload {
   get hasRoom(): boolean {
     return (
       this.#queue.length === 0 &&
-      this.#mayCall() &&
+      (this.#readsAhead || this.#mayCall()) &&
       !this.#outcomes.some(({ setback }) => setback?.outage)
     );
   }
@@ -82,6 +87,7 @@ export class Workload {
     const stillCurrent = (): boolean => outages === this.#outages && current();
     return (deliveries) => {
       const now = performance.now();
+      this.#readsAhead = deliveries.length >= READ_AHEAD_FROM_ROWS;
       for (const delivery of deliveries) this.#busy.set(delivery, now);
       for (const parcel of pack(deliveries, this.courier.batchSize)) {
         (parcel[0]?.erred ? this.#retries : this.#queue).push({

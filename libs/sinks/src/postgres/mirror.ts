@@ -1,7 +1,7 @@
+import { plainArray, textArray } from '#core/database/arrays.js';
 import type { Query } from '#core/database/database.js';
 import type { StoredEvent } from '#core/sink.js';
 import { newestByKey, otherOutbox } from '../mirror.js';
-import { ROWS, toRows } from './rows.js';
 import { createTable, quoteTable, type Store } from './table.js';
 
 /** Puts each event's row in the table, or removes it for a tombstone. No two share a key. */
@@ -20,11 +20,15 @@ export function versionsTable(table: string): string {
  */
 export function mirrorStore(table: string, rows: MirrorRows): Store {
   const versions = versionsTable(table);
+  // It returns only the keys whose event must not be written.
   const raiseVersions = `
-    insert into ${quoteTable(versions)} as v (key, key_version, outbox_id)
-    select key, key_version, $3 from unnest($1::text[], $2::bigint[]) as e (key, key_version) order by key
-    on conflict (key) do update set key_version = greatest(v.key_version, excluded.key_version)
-    returning key, key_version, outbox_id`;
+    with batch as (select * from unnest($1::text[], $2::bigint[]) as e (key, key_version)), raised as (
+      insert into ${quoteTable(versions)} as v (key, key_version, outbox_id)
+      select key, key_version, $3 from batch order by key collate "C"
+      on conflict (key) do update set key_version = greatest(v.key_version, excluded.key_version)
+      returning key, key_version, outbox_id
+    )
+    select key, outbox_id from raised where outbox_id <> $3 or (key, key_version) not in (select * from batch)`;
 
   async function write(
     query: Query,
@@ -33,13 +37,14 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
   ): Promise<void> {
     const newest = newestByKey(events);
     // A statement of its own, so that the next one sees what the lock's last holder wrote.
-    const known = await query<{ key: string; key_version: string; outbox_id: string }>(
-      raiseVersions,
-      [[...newest.keys()], [...newest.values()].map((event) => event.keyVersion), outboxId],
-    );
-    for (const { key, key_version, outbox_id } of known) {
+    const losers = await query<{ key: string; outbox_id: string }>(raiseVersions, [
+      textArray([...newest.keys()]),
+      plainArray([...newest.values()].map((event) => String(event.keyVersion))),
+      outboxId,
+    ]);
+    for (const { key, outbox_id } of losers) {
       if (outbox_id !== outboxId) throw otherOutbox(key, versions);
-      if (newest.get(key)?.keyVersion !== key_version) newest.delete(key);
+      newest.delete(key);
     }
     if (newest.size > 0) await rows.apply(query, [...newest.values()]);
   }
@@ -63,12 +68,10 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
 
 /** The default shape: `key`, `key_version` and `payload`. */
 export function payloadRows(table: string): MirrorRows {
-  const apply = `
-    with batch as (select * from ${ROWS}), removed as (
-      delete from ${quoteTable(table)} where key = any (array(select key from batch where tombstone))
-    )
+  const remove = `delete from ${quoteTable(table)} where key = any ($1)`;
+  const upsert = `
     insert into ${quoteTable(table)} as t (key, key_version, payload)
-    select key, key_version, payload from batch where not tombstone
+    select unnest($1::text[]), unnest($2::bigint[]), unnest($3::text[])::jsonb
     on conflict (key) do update set key_version = excluded.key_version, payload = excluded.payload
     where (t.key_version, t.payload) is distinct from (excluded.key_version, excluded.payload)`;
 
@@ -80,7 +83,14 @@ export function payloadRows(table: string): MirrorRows {
         'key text primary key, key_version bigint not null, payload jsonb not null',
       ),
     async apply(query, events) {
-      await query(apply, toRows(events));
+      const removed = events.filter(({ tombstone }) => tombstone);
+      const kept = events.filter(({ tombstone }) => !tombstone);
+      if (removed.length > 0) await query(remove, [removed.map(({ key }) => key)]);
+      await query(upsert, [
+        textArray(kept.map(({ key }) => key)),
+        plainArray(kept.map(({ keyVersion }) => String(keyVersion))),
+        textArray(kept.map(({ payloadJson }) => payloadJson)),
+      ]);
     },
   };
 }
