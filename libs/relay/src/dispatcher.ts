@@ -1,6 +1,7 @@
 import { describeError } from '#core/describe-error.js';
 import { runBackfills } from '#core/destinations/backfill.js';
 import { Alarm } from './alarm.js';
+import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { Jobs } from './jobs/jobs.js';
 import { replays, runReplay } from './replay.js';
@@ -43,12 +44,13 @@ export class Dispatcher {
     private readonly routes: readonly Route[],
   ) {
     const tasks = new Map<string, () => Promise<void>>();
+    const budget = new ByteBudget();
     for (const route of routes) {
       const {
         sink,
         destination: { name },
       } = route;
-      const drain = new Drain(source, route);
+      const drain = new Drain(source, route, budget);
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());
       tasks.set(`backfill:${name}`, () => this.#backfill(name));

@@ -3,15 +3,15 @@ import { describeError } from '#core/describe-error.js';
 import { Alarm } from '../alarm.js';
 import type { Route, Source } from '../source.js';
 import { Trouble } from '../trouble.js';
+import type { ByteBudget } from './byte-budget.js';
 import { Courier } from './courier.js';
 import { Deliveries } from './deliveries.js';
-import { type Delivery, isHistory } from './delivery.js';
 import { Lease } from './lease.js';
-import { type Blockage, checkOrder } from './order.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
+import { Reader } from './reader.js';
 import { RecordingPace } from './recording-pace.js';
-import { Starts, type Sweep } from './starts.js';
+import type { Sweep } from './starts.js';
 import { Workload } from './workload.js';
 
 // An idle drain first hands back its lanes, which costs it nothing to wait on. It keeps its job
@@ -19,15 +19,9 @@ import { Workload } from './workload.js';
 const KEEP_LEASE_MS = 5000;
 const KEEP_JOB_MS = 600_000;
 
-const MAX_BUSY_BYTES = 16 * 1024 * 1024;
-const MAX_BUSY_ROWS = 20_000;
 const LOCKED_ROW_PAUSE_MS = 25;
 const ERROR_PAUSE_MS = 250;
 const ERROR_SHOWN_MS = 2000;
-const CROWDING_CHECK_MS = 500;
-// While live events come, history is taken in small batches, so that they never wait for a large one.
-const LIVE_FOR_MS = 1000;
-const HISTORY_ROWS_BESIDE_LIVE = 128;
 
 /** What the dispatcher saw for a destination. */
 export interface Hint {
@@ -44,23 +38,21 @@ export class Drain {
   readonly #alarm = new Alarm();
   readonly #toRecord = new Alarm();
   readonly #recordingPace = new RecordingPace();
-  readonly #starts = new Starts();
   readonly #lease: Lease;
   readonly #deliveries: Deliveries;
   readonly #workload: Workload;
   readonly #pace: Pace;
   readonly #trouble: Trouble;
-  readonly #readRows: number;
+  readonly #reader: Reader;
   #neededAt = 0;
   #toFree = false;
   #toClaim = false;
-  #crowdingCheckAt = 0;
-  #liveAt = -Infinity;
   #lastError = { message: '', at: -Infinity };
 
   constructor(
     private readonly source: Source,
     route: Route,
+    budget: ByteBudget,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
     const log = new OutcomeLog(source.logger, destination);
@@ -72,7 +64,6 @@ export class Drain {
     this.#deliveries = new Deliveries(source, route.destination, this.#lease.id);
 
     const courier = new Courier(source, route, this.#deliveries, this.#lease);
-    this.#readRows = Math.min(Math.max(courier.batchSize, 8) * concurrency, MAX_BUSY_ROWS / 2);
     // A limit that the user set is never passed.
     const limited = route.destination.concurrency ?? route.destination.rateLimit;
     const spareAfterMs = limited ? Infinity : (route.sink.spareCallAfterMs ?? Infinity);
@@ -88,6 +79,8 @@ export class Drain {
         },
       },
     );
+    const rows = Math.max(courier.batchSize, 8) * concurrency;
+    this.#reader = new Reader(this.#deliveries, this.#workload, budget, rows);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
@@ -106,7 +99,7 @@ export class Drain {
   }
 
   swept(sweep: Sweep): void {
-    this.#starts.swept(sweep);
+    this.#reader.starts.swept(sweep);
   }
 
   /** Works until the destination has long been idle, or the relay stops. */
@@ -169,7 +162,7 @@ export class Drain {
     if (this.#toFree && this.#lease.valid) {
       this.#toFree = false;
       const { keys, lowestSeq } = await this.#deliveries.free();
-      this.#starts.freed(lowestSeq);
+      this.#reader.starts.freed(lowestSeq);
       this.#toFree ||= keys > 0;
       this.#pace.readNow();
     }
@@ -201,49 +194,13 @@ export class Drain {
   async #read(lanes: readonly number[]): Promise<void> {
     const paced = this.#pace.beginRead(performance.now());
     const retries = this.#workload.retriesWaiting ? 'never erred' : paced;
-    const { busy } = this.#workload;
-    const bytes = busy.reduce((room, delivery) => room - delivery.bytes, MAX_BUSY_BYTES);
-    const rows = Math.min(this.#readRows, MAX_BUSY_ROWS - busy.length);
-    if (!this.#lease.valid || lanes.length === 0 || bytes <= 0 || rows <= 0) return;
+    if (!this.#lease.valid || lanes.length === 0) return;
 
     const { term } = this.#lease;
-    const send = this.#workload.prepare(
-      () => this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted,
-    );
-    const advance = this.#starts.prepare();
-    const besideLive = performance.now() - this.#liveAt < LIVE_FOR_MS;
-    const batch = await this.#deliveries.read({
-      lanes,
-      starts: this.#starts.of(lanes),
-      rows,
-      historyRows: besideLive ? Math.min(rows, HISTORY_ROWS_BESIDE_LIVE) : rows,
-      retries,
-      bytes: Math.ceil(bytes / 2),
-      busy,
-    });
-    const { sendable, blockages, early } = checkOrder(batch);
-    send(sendable);
-    advance([...busy, ...batch]);
-    if (sendable.some(({ queue, retry }) => !retry && !isHistory(queue)))
-      this.#liveAt = performance.now();
-
-    blockages.push(...(await this.#findCrowding(busy, batch)));
-    const held = blockages.length > 0 ? await this.#deliveries.hold(blockages) : 0;
-    const putOff = early.length > 0 ? await this.#deliveries.putOff(early) : 0;
-    this.#pace.endRead(performance.now(), sendable.length + held + putOff > 0);
-  }
-
-  /** Looks into the queues that have deliveries with the sink, and gave the last read none. */
-  async #findCrowding(busy: readonly Delivery[], batch: readonly Delivery[]): Promise<Blockage[]> {
-    const now = performance.now();
-    if (now < this.#crowdingCheckAt) return [];
-    const flowing = new Set(batch.map(({ queue }) => queue));
-    const suspects = busy.filter(({ queue }) => !flowing.has(queue));
-    if (suspects.length === 0) return [];
-    const moving = now - Math.min(...this.#workload.busySince().values()) < CROWDING_CHECK_MS;
-    const crowding = await this.#deliveries.findCrowding(suspects, moving);
-    this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
-    return crowding;
+    const current = (): boolean =>
+      this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted;
+    const foundWork = await this.#reader.read(lanes, retries, current);
+    this.#pace.endRead(performance.now(), foundWork);
   }
 
   #lookAgain(): void {

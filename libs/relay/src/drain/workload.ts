@@ -34,6 +34,7 @@ export class Workload {
   readonly #running = new Map<Parcel, number>();
   #outcomes: Outcome[] = [];
   #outages = 0;
+  #heldBytes = 0;
   /** In a backlog, the next batch is read while the calls are under way. */
   #readsAhead = false;
 
@@ -45,6 +46,10 @@ export class Workload {
 
   get busy(): Delivery[] {
     return [...this.#busy.keys()];
+  }
+
+  get heldBytes(): number {
+    return this.#heldBytes;
   }
 
   get empty(): boolean {
@@ -88,7 +93,10 @@ export class Workload {
     return (deliveries) => {
       const now = performance.now();
       this.#readsAhead = deliveries.length >= READ_AHEAD_FROM_ROWS;
-      for (const delivery of deliveries) this.#busy.set(delivery, now);
+      for (const delivery of deliveries) {
+        this.#busy.set(delivery, now);
+        this.#heldBytes += delivery.bytes;
+      }
       for (const parcel of pack(deliveries, this.courier.batchSize)) {
         (parcel[0]?.erred ? this.#retries : this.#queue).push({
           deliveries: parcel,
@@ -108,8 +116,7 @@ export class Workload {
     const left = await record(outcomes);
     this.#outcomes = [...left, ...this.#outcomes.slice(outcomes.length)];
     const unsettled = new Set(left);
-    for (const outcome of outcomes)
-      if (!unsettled.has(outcome)) this.#busy.delete(outcome.delivery);
+    for (const outcome of outcomes) if (!unsettled.has(outcome)) this.#release(outcome.delivery);
     return outcomes.length - left.length;
   }
 
@@ -121,6 +128,10 @@ export class Workload {
       this.#running.set(parcel, performance.now());
       void this.#send(parcel);
     }
+  }
+
+  #release(delivery: Delivery): void {
+    if (this.#busy.delete(delivery)) this.#heldBytes -= delivery.bytes;
   }
 
   #mayCall(): boolean {
@@ -154,7 +165,7 @@ export class Workload {
     try {
       await this.courier.run({ parcel: deliveries, wanted: current, report });
     } finally {
-      for (const delivery of unsent) this.#busy.delete(delivery);
+      for (const delivery of unsent) this.#release(delivery);
       this.#running.delete(parcel);
       this.startParcels();
       this.events.onRoom();
