@@ -172,12 +172,12 @@ create index deliveries_ready on @schema@.deliveries (destination, lane, history
   where not processed and not held and failed_at is null and retry_at is null;
 
 -- Outages first, then events that waited for their deliver_at, then deliveries that have seldom
--- erred, so that hopeless ones do not delay them.
-create function @schema@.retry_rank(outage boolean, attempts integer, last_error text) returns integer
+-- erred or were put off, so that hopeless ones do not delay them.
+create function @schema@.retry_rank(outage boolean, attempts integer, last_error text, key_id bigint) returns integer
 language sql immutable
-return case when outage then 0 when last_error is null then 1 when attempts <= 3 then 2 else 3 end;
+return case when outage then 0 when last_error is null and key_id is null then 1 when attempts <= 3 then 2 else 3 end;
 
-create index deliveries_retrying on @schema@.deliveries (destination, @schema@.retry_rank(outage, attempts, last_error), retry_at)
+create index deliveries_retrying on @schema@.deliveries (destination, @schema@.retry_rank(outage, attempts, last_error, key_id), retry_at)
   where not processed and not held and failed_at is null and retry_at is not null;
 
 create index deliveries_owed_by_key on @schema@.deliveries (destination, key_id, event_seq)

@@ -24,7 +24,14 @@ end
 $$;
 
 -- Each update of a row makes the next one in its transaction slower. So a key's row now and then
--- falls behind for the rest of the transaction, and this brings it up to date at commit.
+-- stays at a version for the rest of the transaction, and a trigger brings it up to date at commit.
+create function @schema@.fall_behind(p_key text, p_version bigint) returns void
+language plpgsql set enable_seqscan = off as $$
+begin
+  update @schema@.keys set behind = true, version = p_version where key = p_key and (not behind or version > p_version);
+end
+$$;
+
 create function @schema@.catch_key_up() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
 begin
@@ -33,9 +40,26 @@ begin
 end
 $$;
 
-create constraint trigger catch_up after update on @schema@.keys deferrable initially deferred
+create constraint trigger catch_up after update of behind on @schema@.keys deferrable initially deferred
 for each row when (new.behind) execute function @schema@.catch_key_up();
 alter table @schema@.keys enable always trigger catch_up;
+
+-- Time and metadata are not compared: a caller that tries again stamps them afresh.
+create function @schema@.check_repeat(
+  p_id uuid, p_type text, p_schema_version integer, p_key text, p_payload jsonb, p_tombstone boolean
+) returns void
+language plpgsql set enable_seqscan = off as $$
+begin
+  perform from @schema@.events
+  where id = p_id
+    and (type, schema_version, key, payload, tombstone)
+      is not distinct from (p_type, p_schema_version, p_key, p_payload, p_tombstone);
+  if not found then
+    raise exception using errcode = 'FB003', message = format(
+      'Event id %s is taken by an event with other content. Give each event an id of its own.', p_id);
+  end if;
+end
+$$;
 
 create function @schema@.append(
   type text,
@@ -67,29 +91,33 @@ begin
     perform @schema@.refuse_event('payload is NULL', 'Pass a JSON value such as ''{}''');
   elsif payload_bytes > 4194304 then
     perform @schema@.refuse_event('payload is over the limit of 4194304 bytes', 'Store large content elsewhere and put its address in the event');
-  elsif metadata_bytes > 65536 then
-    perform @schema@.refuse_event('metadata is over the limit of 65536 bytes', 'Move the content to the payload');
   -- A value this deep takes more than 200 bytes of brackets, so small events skip the search.
   elsif payload_bytes > 200 and payload @? 'strict $.**{101}' then
     perform @schema@.refuse_event('payload is nested past the limit of 100 levels', 'Flatten it');
-  elsif metadata_bytes > 200 and metadata @? 'strict $.**{101}' then
-    perform @schema@.refuse_event('metadata is nested past the limit of 100 levels', 'Flatten it');
-  elsif jsonb_typeof(metadata) <> 'object' then
-    perform @schema@.refuse_event('metadata is not a JSON object', 'Pass an object, or leave it out');
   elsif schema_version is null or schema_version < 1 then
     perform @schema@.refuse_event('schema_version must be 1 or more', 'Leave it out for version 1');
-  elsif key is null and (tombstone or expected_version is not null) then
-    perform @schema@.refuse_event('tombstone and expected_version need a key', 'Pass the key, or leave them out');
-  elsif expected_version < 0 then
-    perform @schema@.refuse_event('expected_version is negative', 'Pass 0 for a key that has no events');
   elsif occurred_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
     perform @schema@.refuse_event('occurred_at is outside the years 1 to 9999', 'Leave it out for the present time');
-  elsif octet_length(origin) not between 1 and 255 then
-    perform @schema@.refuse_event('origin must be 1 to 255 bytes long', 'Pass a word such as ''import'', or leave it out');
-  elsif deliver_at is not null and key is not null then
-    perform @schema@.refuse_event('deliver_at would hold up the later events of its key', 'Pass NULL for the key');
-  elsif deliver_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
-    perform @schema@.refuse_event('deliver_at is outside the years 1 to 9999', 'Leave it out to deliver at once');
+  end if;
+  -- Each condition is compiled again in every transaction that reaches it, so most appends pass these by.
+  if tombstone or num_nonnulls(metadata, expected_version, origin, deliver_at) > 0 then
+    if metadata_bytes > 65536 then
+      perform @schema@.refuse_event('metadata is over the limit of 65536 bytes', 'Move the content to the payload');
+    elsif metadata_bytes > 200 and metadata @? 'strict $.**{101}' then
+      perform @schema@.refuse_event('metadata is nested past the limit of 100 levels', 'Flatten it');
+    elsif jsonb_typeof(metadata) <> 'object' then
+      perform @schema@.refuse_event('metadata is not a JSON object', 'Pass an object, or leave it out');
+    elsif key is null and (tombstone or expected_version is not null) then
+      perform @schema@.refuse_event('tombstone and expected_version need a key', 'Pass the key, or leave them out');
+    elsif expected_version < 0 then
+      perform @schema@.refuse_event('expected_version is negative', 'Pass 0 for a key that has no events');
+    elsif octet_length(origin) not between 1 and 255 then
+      perform @schema@.refuse_event('origin must be 1 to 255 bytes long', 'Pass a word such as ''import'', or leave it out');
+    elsif deliver_at is not null and key is not null then
+      perform @schema@.refuse_event('deliver_at would hold up the later events of its key', 'Pass NULL for the key');
+    elsif deliver_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
+      perform @schema@.refuse_event('deliver_at is outside the years 1 to 9999', 'Leave it out to deliver at once');
+    end if;
   end if;
 
   id := coalesce(id, @schema@.new_event_id());
@@ -99,11 +127,12 @@ begin
   -- The key's lock comes before the seq is drawn.
   if key is not null then
     insert into @schema@.keys as k (key, version) values (key, 1)
-    on conflict on constraint keys_pkey do update set version = k.version + 1, behind = k.version % 64 = 63
-    where not k.behind
+    on conflict on constraint keys_pkey do update set version = k.version + 1 where not k.behind
     returning k.id, k.version into new_key_id, new_version;
     if not found then
       select k.id, k.version + 1 into new_key_id, new_version from @schema@.last_version(key) k;
+    elsif new_version % 64 = 0 then
+      perform @schema@.fall_behind(key, new_version);
     end if;
   end if;
 
@@ -117,16 +146,8 @@ begin
   returning e.seq into new_seq;
 
   if new_seq is null then
-    -- Time and metadata are not compared: a caller that tries again stamps them afresh.
-    perform from @schema@.events e
-    where e.id = id
-      and (e.type, e.schema_version, e.key, e.payload, e.tombstone)
-        is not distinct from (type, schema_version, key, payload, tombstone);
-    if not found then
-      raise exception using errcode = 'FB003', message = format(
-        'Event id %s is taken by an event with other content. Give each event an id of its own.', id);
-    end if;
-    update @schema@.keys k set version = k.version - 1, behind = true where k.key = key and k.version = new_version;
+    perform @schema@.check_repeat(id, type, schema_version, key, payload, tombstone);
+    perform @schema@.fall_behind(key, new_version - 1);
     return id;
   end if;
 

@@ -10,7 +10,7 @@ begin
     and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
     and (
       select retry_at from @schema@.deliveries
-      where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error) = 0 and retry_at > now()
+      where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()
         and not processed and not held and failed_at is null
       order by retry_at limit 1
     ) is null;
@@ -23,7 +23,7 @@ begin
   return exists (
     select from generate_series(0, 3) r (rank), lateral (
       select from @schema@.deliveries d
-      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
       order by d.retry_at limit 1) due);
 end
@@ -141,7 +141,7 @@ begin
   ), retries as (
     select due.* from generate_series(0, p_last_rank) r (rank), lateral (
       select * from @schema@.deliveries d
-      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error) = r.rank and d.retry_at <= now()
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
         and d.lane = any (p_lanes)
         and d.event_seq not in (select unnest(p_busy_seqs))
@@ -154,11 +154,7 @@ begin
     window kind as (partition by d.history order by d.event_seq rows unbounded preceding)
   )
   select
-    b.event_seq,
-    (select p.event_seq from @schema@.deliveries p
-     where p.destination = p_destination and p.key_id between b.key_id and b.key_id
-       and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
-     order by p.key_id desc, p.event_seq desc limit 1),
+    b.event_seq, previous.seq,
     b.key_id, @schema@.queue_of(b.lane, b.history), b.generation, b.bytes,
     case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
@@ -168,7 +164,7 @@ begin
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
       'confirmed', b.confirmed_generation >= b.demanded_generation,
       'awaitsHistory', case when b.event_seq > backfilled_seq
-        then @schema@.awaits_history(p_destination, e.key, e.key_version) else false end)
+        then @schema@.awaits_history(p_destination, e.key, e.key_version, previous.seq) else false end)
     end,
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
@@ -178,7 +174,12 @@ begin
     select * from batch b
     where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
     order by b.event_seq
-  ) b, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
+  ) b left join lateral (
+    select p.event_seq as seq from @schema@.deliveries p
+    where p.destination = p_destination and p.key_id between b.key_id and b.key_id
+      and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
+    order by p.key_id desc, p.event_seq desc limit 1
+  ) previous on true, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
   order by b.event_seq;
 end
 $$;

@@ -6,7 +6,8 @@
 -- that its other keys are not seen. Each comes with its last busy seq and the first one after that.
 -- Holding costs two more writes a row, so a key that moves counts only if another has just joined the queue.
 create function @schema@.find_crowding(
-  p_lease uuid, p_destination text, p_queues integer[], p_busy_keys bigint[], p_busy_seqs bigint[], p_moving boolean
+  p_lease uuid, p_destination text, p_queues integer[], p_starts bigint[],
+  p_busy_keys bigint[], p_busy_seqs bigint[], p_moving boolean
 ) returns table (blocker_seq bigint, first_seq bigint)
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
@@ -16,13 +17,11 @@ declare
 begin
   return query
   with busy as materialized (
-    select queue, key_id, min(seq) as first_seq, max(seq) as last_seq
-    from unnest(p_queues, p_busy_keys, p_busy_seqs) b (queue, key_id, seq) group by queue, key_id
+    select key_id, max(seq) as last_seq from unnest(p_busy_keys, p_busy_seqs) b (key_id, seq) group by key_id
   ), queued as materialized (
     select q.queue, d.key_id, d.event_seq
-    from (select b.queue, min(b.first_seq) as start from busy b where b.queue / 2 = any (owned) group by b.queue) q,
-      @schema@.queue_from(p_destination, q.queue, q.start, 2000) d
-    where d.key_id in (select unnest(p_busy_keys))
+    from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 2000) d
+    where q.queue / 2 = any (owned) and d.key_id in (select unnest(p_busy_keys))
   ), crowded as materialized (
     select q.queue from queued q group by q.queue
     having case when count(*) <= 1800 then false else not p_moving or exists (
@@ -35,7 +34,7 @@ begin
       where coalesce(newest.key_id, 0) not in (select unnest(p_busy_keys))) end
   )
   select b.last_seq, min(q.event_seq)
-  from queued q join (select key_id, max(last_seq) as last_seq from busy group by key_id) b using (key_id)
+  from queued q join busy b using (key_id)
   where q.event_seq > b.last_seq and q.queue in (select queue from crowded)
   group by b.last_seq;
 end

@@ -25,9 +25,9 @@ async function fill(db, type, key) {
 const patiently = (assertion) =>
   eventually(async () => (await sleep(FULL_SIZE ? 2000 : 0), assertion()), PATIENCE_MS);
 
-/** Reads every queue from its beginning. */
-const readFrom = (lease, lanes) =>
-  `select * from outbox.read_deliveries('${lease}', 'main', '${lanes}', '{${range(32, 0)}}', array_fill(0, '{32}'),
+/** Reads every queue from one seq on. */
+const readFrom = (lease, lanes, start = 0) =>
+  `select * from outbox.read_deliveries('${lease}', 'main', '${lanes}', '{${range(32, 0)}}', array_fill(${start}, '{32}'),
      false, 1000, 1000, 2, 1000000, '{}', '{}')`;
 
 /** The pages that a statement touches: its cost, whatever the machine is doing. */
@@ -157,3 +157,25 @@ test.each(['empty', 'all owed', 'all delivered'])(
     expect(await pagesFor(db, read)).toBeLessThan(300);
   },
 );
+
+test('under an old snapshot, a poll that does not sweep and a read from its starts pass over what was delivered', async () => {
+  const db = await outboxDatabase();
+  await register(db, { main: { sink: 'handler', types: ['test'] } });
+  await db.appendSeries(20_000);
+  await (await db.begin('isolation level repeatable read')).query('select');
+  await db.rows('update outbox.deliveries set processed = true');
+  await db.appendSeries(10, `'new' || n`);
+
+  const lease = '00000000-0000-4000-8000-000000000000';
+  const lanes = await db.value(
+    `select owned::text from outbox.keep_lease('${lease}', 'main', 600000, '{}')`,
+  );
+  const poll = (seen) => `select * from outbox.find_work('{main}', '{f}', ${seen})`;
+  const [{ first_seqs }] = await db.rows(poll(null));
+  const read = readFrom(lease, lanes, Math.min(...first_seqs.map(([, seq]) => seq)));
+
+  expect(await db.rows(read)).toHaveLength(10);
+  expect(await pagesFor(db, readFrom(lease, lanes))).toBeGreaterThan(2000);
+  expect(await pagesFor(db, read)).toBeLessThan(300);
+  expect(await pagesFor(db, poll(20_000))).toBeLessThan(100);
+});

@@ -6,14 +6,11 @@ import { Drain } from './drain/drain.js';
 import { Jobs } from './jobs/jobs.js';
 import { replays, runReplay } from './replay.js';
 import type { Route, Source } from './source.js';
+import { SweepPace } from './sweep-pace.js';
 import { Trouble } from './trouble.js';
 
-const POLL_TIMEOUT_MS = 4000;
 const ERROR_PAUSE_MS = 500;
 const REPORT_WAIT_AFTER_MS = 3000;
-// A sweep is slow while an old snapshot keeps vacuum from delivered rows, and is then made less often.
-const SWEEP_PAUSE_FACTOR = 20;
-const MAX_SWEEP_PAUSE_MS = 2000;
 
 interface Work {
   destination: string;
@@ -35,8 +32,8 @@ export class Dispatcher {
 
   readonly #drains = new Map<string, Drain>();
   readonly #alarm = new Alarm();
+  readonly #sweepPace = new SweepPace();
   #pollError: string | undefined;
-  #sweepAt = 0;
   #newestSeq = '0';
 
   constructor(
@@ -88,23 +85,24 @@ export class Dispatcher {
   async #findWork(): Promise<Work[]> {
     const destinations = this.routes.map(({ destination }) => destination);
     const askedAt = performance.now();
-    const sweeps = askedAt >= this.#sweepAt;
-    let found: Work[] = [];
-    try {
-      found = await this.source.control.query<Work>(
+    const { sweeps, timeoutMs } = this.#sweepPace.next(askedAt);
+    const found = await this.source.control
+      .query<Work>(
         `select * from "${this.source.config.schema}".find_work($1, $2, $3)`,
         [
           destinations.map(({ name }) => name),
           destinations.map((one) => one.onFailure === 'continue'),
           sweeps ? null : this.#newestSeq,
         ],
-        { timeoutMs: POLL_TIMEOUT_MS },
-      );
-    } finally {
-      const now = performance.now();
-      const pauseMs = SWEEP_PAUSE_FACTOR * (found.at(-1)?.spent_ms ?? now - askedAt);
-      if (sweeps) this.#sweepAt = now + Math.min(pauseMs, MAX_SWEEP_PAUSE_MS);
-    }
+        { timeoutMs },
+      )
+      .catch((error: unknown) => {
+        if (sweeps) this.#sweepPace.sweepFailed(performance.now(), performance.now() - askedAt);
+        throw error;
+      });
+    if (sweeps) this.#sweepPace.swept(performance.now(), found.at(-1)?.spent_ms ?? 0);
+    else this.#sweepPace.polled();
+
     for (const { destination, newest_seq, first_seqs } of found) {
       this.#newestSeq = newest_seq;
       const sweep = { newestSeq: Number(newest_seq), firstSeqs: new Map(first_seqs) };

@@ -41,7 +41,7 @@ export function defineEvent<Schema extends z.ZodType>(
     throw new FerryboxError('invalid_contract', `Invalid contract${name}: ${problem}.`);
   }
 
-  function create(payload: z.input<Schema>, options: EventOptions = {}): NewEvent {
+  function create(payload: z.input<Schema>, options?: EventOptions): NewEvent {
     return validating(type, () => {
       const { value, json } = encodePayload(schema, payload);
       const event: NewEvent = {
@@ -58,7 +58,7 @@ export function defineEvent<Schema extends z.ZodType>(
         deliverAt: null,
         origin: null,
       };
-      return withOptions(event, options);
+      return options === undefined ? Object.freeze(event) : withOptions(event, options);
     });
   }
 

@@ -110,10 +110,15 @@ export class Deliveries {
   }
 
   /** The queues of busy keys that are so long that a read cannot see past them. */
-  async findCrowding(busy: readonly Delivery[], moving: boolean): Promise<Blockage[]> {
+  async findCrowding(
+    starts: ReadonlyMap<number, number>,
+    busy: readonly Delivery[],
+    moving: boolean,
+  ): Promise<Blockage[]> {
     const keyed = busy.filter(({ keyId }) => keyId !== null);
     const found = await this.#call<{ blocker_seq: string; first_seq: string }>('find_crowding', [
-      keyed.map(({ queue }) => queue),
+      [...starts.keys()],
+      [...starts.values()],
       keyed.map(({ keyId }) => keyId),
       seqsOf(keyed),
       moving,

@@ -148,8 +148,7 @@ export class Drain {
     this.#recordingPace.begin(outcomes, performance.now());
     if ((await this.#workload.settle((some) => this.#deliveries.record(some))) > 0) {
       this.#neededAt = performance.now();
-      if (!this.#workload.calling) this.#pace.readNow();
-      this.#alarm.ring();
+      this.#lookAgain();
     }
     return LOCKED_ROW_PAUSE_MS;
   }

@@ -1,6 +1,6 @@
 import type { ByteBudget } from './byte-budget.js';
 import type { Deliveries, ReadRequest } from './deliveries.js';
-import { type Delivery, isHistory } from './delivery.js';
+import { type Delivery, isHistory, laneOf } from './delivery.js';
 import { type Blockage, checkOrder } from './order.js';
 import { Starts } from './starts.js';
 import type { Workload } from './workload.js';
@@ -57,16 +57,16 @@ export class Reader {
     return sendable.length + held + putOff > 0;
   }
 
-  /** Looks into the queues that have deliveries with the sink, and gave the last read none. */
+  /** Looks into the queues that gave the last read nothing, in the lanes that have busy deliveries. */
   async #findCrowding(busy: readonly Delivery[], batch: readonly Delivery[]): Promise<Blockage[]> {
     const now = performance.now();
     if (now < this.#crowdingCheckAt) return [];
-    const flowing = new Set(batch.map(({ queue }) => queue));
-    const suspects = busy.filter(({ queue }) => !flowing.has(queue));
-    if (suspects.length === 0) return [];
+    const suspects = this.starts.of([...new Set(busy.map(({ queue }) => laneOf(queue)))]);
+    for (const { queue } of batch) suspects.delete(queue);
+    if (suspects.size === 0) return [];
 
     const moving = now - Math.min(...this.workload.busySince().values()) < CROWDING_CHECK_MS;
-    const crowding = await this.deliveries.findCrowding(suspects, moving);
+    const crowding = await this.deliveries.findCrowding(suspects, busy, moving);
     this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
     return crowding;
   }

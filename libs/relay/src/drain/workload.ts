@@ -35,6 +35,7 @@ export class Workload {
   #outcomes: Outcome[] = [];
   #outages = 0;
   #heldBytes = 0;
+  #grewAt = 0;
   /** In a backlog, the next batch is read while the calls are under way. */
   #readsAhead = false;
 
@@ -50,6 +51,11 @@ export class Workload {
 
   get heldBytes(): number {
     return this.#heldBytes;
+  }
+
+  /** When it last took on a delivery. */
+  get grewAt(): number {
+    return this.#grewAt;
   }
 
   get empty(): boolean {
@@ -92,6 +98,7 @@ export class Workload {
     const stillCurrent = (): boolean => outages === this.#outages && current();
     return (deliveries) => {
       const now = performance.now();
+      if (deliveries.length > 0) this.#grewAt = now;
       this.#readsAhead = deliveries.length >= READ_AHEAD_FROM_ROWS;
       for (const delivery of deliveries) {
         this.#busy.set(delivery, now);

@@ -1,0 +1,19 @@
+import { ByteBudget } from './byte-budget.js';
+
+const MIB = 1024 * 1024;
+const holding = (heldBytes, sinceMs = 0) => ({ heldBytes, grewAt: performance.now() - sinceMs });
+const roomFor = (budget, holder) => budget.spend(holder, async (bytes) => bytes);
+
+test('reads that are under way share the room', async () => {
+  const budget = new ByteBudget();
+  const rooms = await Promise.all([0, 0, 0].map((held) => roomFor(budget, holding(held))));
+  expect(rooms).toEqual([4 * MIB, 2 * MIB, MIB]);
+});
+
+test('when one destination holds it all, another can read, also beside a slow call of its own', async () => {
+  const budget = new ByteBudget();
+  expect(await roomFor(budget, holding(8 * MIB))).toBeUndefined();
+  expect(await roomFor(budget, holding(0))).toBe(MIB / 4);
+  expect(await roomFor(budget, holding(MIB, 2000))).toBe(MIB / 4);
+  expect(await roomFor(budget, holding(16 * MIB, 2000))).toBeUndefined();
+});
