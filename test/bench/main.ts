@@ -6,22 +6,18 @@ import { number, whole } from '../support/flags.js';
 import { table } from './report.js';
 import { buildStage } from './stage.js';
 
-const SUITES = [
-  'drain',
-  'latency',
-  'writers',
-  'growth',
-  'cost',
-  'relays',
-  'soak',
-  'sinks',
-];
+const QUICK_SUITES = ['drain', 'latency', 'writers'];
+const SUITES = [...QUICK_SUITES, 'growth', 'cost', 'relays', 'soak', 'sinks'];
 
 const program = new Command('npm run bench --')
   .addArgument(
     new Argument('[suites...]', 'what to measure').choices(SUITES).default(SUITES, 'all'),
   )
-  .option('--rounds <n>', 'how often to take each figure', whole(1, 100), 3)
+  .option(
+    '--rounds <n>',
+    'how often to take each figure (default: 5, or 3 if it is slow)',
+    whole(1, 100),
+  )
   .option('--scale <share>', 'shrinks the sizes and times, for a quick look', number(0.001, 10), 1)
   .option(
     '--soak-rate <n>',
@@ -50,7 +46,8 @@ console.log(
 
 for (const suite of program.processedArgs[0]) {
   options.say(suite);
-  const rows = await (await import(`./suites/${suite}.js`)).run(stage, options);
+  const rounds = flags.rounds ?? (QUICK_SUITES.includes(suite) ? 5 : 3);
+  const rows = await (await import(`./suites/${suite}.js`)).run(stage, { ...options, rounds });
   console.log(`\n${table(rows)}`);
   if (suite === 'drain' && flags.chart)
     writeFileSync(flags.chart, (await import('./chart.js')).chart(rows));

@@ -8,6 +8,8 @@ const HALF_OPEN_MS = 8000;
 // Reconnecting, and taking a lease again.
 export const SETTLE_MS = 1000;
 
+const CATCH_MS = 10_000;
+
 const linkFault = (weight, begin, more = {}) => ({
   weight,
   onLink: true,
@@ -95,20 +97,29 @@ async function damageAndReset(world, { share }, ledger) {
   const numbers = [];
   for (let n = Math.max(0, end - 2000); n < end; n++)
     if (ledger[n].state === 'acknowledged') numbers.push(n);
-  const ids = numbers.map(idOf);
 
   await persist(() =>
     world.store.pool.query(
       `with rows as (delete from log where id = any ($1)) delete from mirror where (payload ->> 'n')::int = any ($2)`,
-      [ids, numbers],
+      [numbers.map(idOf), numbers],
     ),
   );
-  await persist(async () => {
+  await reset(world, numbers);
+
+  // Chance alone would seldom put a reset inside a call, so one event is reset again during its call.
+  const call = await world.receiver.catchCall(numbers, CATCH_MS);
+  if (!call) return;
+  await sleep(5);
+  await reset(world, [call.n]).finally(call.answer);
+}
+
+function reset(world, numbers) {
+  return persist(async () => {
     const at = Date.now();
     await world.source.pool
       .query(
         'update outbox.deliveries set processed = false where event_seq in (select seq from outbox.events where id = any ($1))',
-        [ids],
+        [numbers.map(idOf)],
       )
       .catch((error) => {
         if (error.code === '40P01')

@@ -9,6 +9,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
   const random = seeded(seed + 7);
   const arrivals = { hook: [], mail: [] };
   const hooked = new Set();
+  let trap;
 
   const server = createServer({ keepAliveTimeout: 30_000 }, (request, response) => {
     const chunks = [];
@@ -34,14 +35,24 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
           tombstone,
         }),
       });
-      if (random.chance(slowRate)) setTimeout(() => response.writeHead(204).end(), 300);
-      else response.writeHead(204).end();
+      const answer = () => response.writeHead(204).end();
+      if (destination === 'hook' && trap?.numbers.has(numberOf(id)))
+        trap.spring({ n: numberOf(id), answer });
+      else if (random.chance(slowRate)) setTimeout(answer, 300);
+      else answer();
     });
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   return {
     url: `http://127.0.0.1:${(server.address() as any).port}`,
     arrivals,
+    /** Gives the next call to `hook` with one of these events, unanswered, or nothing if none comes in time. */
+    catchCall: (numbers, withinMs) =>
+      new Promise((resolve) => {
+        const spring = (call?) => (clearTimeout(timer), (trap = undefined), resolve(call));
+        const timer = setTimeout(spring, withinMs);
+        trap = { numbers: new Set(numbers), spring };
+      }),
     distinct: () => hooked.size,
     close: () => server.close().closeAllConnections(),
   };

@@ -3,7 +3,7 @@ import { chaos } from '../support/chaos.js';
 test.each([
   ['cursor', 'lost', '--faults 0 --patience 3'],
   ['flag-first', 'lost', '--faults 3 --kinds kill'],
-  ['unfenced', 'resetsIgnored', '--faults 8 --kinds reset --slow-rate 0.03'],
+  ['unfenced', 'resetsIgnored', '--faults 2 --kinds reset'],
   ['unordered', 'outOfOrder', '--faults 0 --error-rate 0.1'],
   ['unspared', 'sideEffectsRepeatedUnexplained', '--faults 3 --kinds reset'],
 ])(

@@ -28,11 +28,15 @@ test.each([
 );
 
 test('a failure is shrunk, and printed with its seed', async () => {
-  const broken = fc.asyncProperty(scenarios, (scenario) =>
-    playOnNewDatabase(scenario, 2000, SABOTAGE.unspared),
+  let playing;
+  const broken = fc.asyncProperty(
+    scenarios,
+    (scenario) => (playing = playOnNewDatabase(scenario, 2000, SABOTAGE.unspared)),
   );
   const error = await fc
     .assert(broken, { seed: 1, interruptAfterTimeLimit: 20_000, markInterruptAsFailure: true })
     .catch((thrown) => thrown);
+  // The time limit does not stop the scenario that is under way.
+  await playing.catch(() => {});
   expect(error.message).toMatch(/seed: 1, path: [^]*Counterexample: [^]*Shrunk [1-9]\d* time/);
 });

@@ -1,9 +1,11 @@
 import { SweepPace } from './sweep-pace.js';
 
-test('a quick sweep is made on every poll, and a slow one at least every two seconds', () => {
+test('a quick sweep is made on every poll, and one that stays slow every two seconds', () => {
   const pace = new SweepPace();
   pace.swept(0, 1);
   expect(pace.next(125).sweeps).toBe(true);
+  pace.swept(125, 500);
+  expect(pace.next(250).sweeps).toBe(true);
   pace.swept(125, 500);
   expect([pace.next(2000).sweeps, pace.next(2125).sweeps]).toEqual([false, true]);
 });

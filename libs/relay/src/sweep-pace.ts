@@ -10,6 +10,7 @@ const MAX_TIMEOUT_MS = 60_000;
 export class SweepPace {
   #sweepAt = 0;
   #sweepTimeoutMs = TIMEOUT_MS;
+  #lastSpentMs = 0;
   #timedOut = false;
 
   next(now: number): { sweeps: boolean; timeoutMs: number } {
@@ -35,6 +36,9 @@ export class SweepPace {
   }
 
   #pause(now: number, spentMs: number): void {
-    this.#sweepAt = now + Math.min(PAUSE_FACTOR * spentMs, MAX_PAUSE_MS);
+    // One slow sweep may be only a stall of the machine.
+    const usualMs = Math.min(spentMs, this.#lastSpentMs);
+    this.#lastSpentMs = spentMs;
+    this.#sweepAt = now + Math.min(PAUSE_FACTOR * usualMs, MAX_PAUSE_MS);
   }
 }
