@@ -85,8 +85,10 @@ export class Database {
   /** Runs one statement under the server's deadline too, as a transaction does. */
   write(sql: string, values: unknown[], options: CallOptions = {}): Promise<void> {
     return this.#withClient(options, async (client) => {
-      if (!client.pipeline)
-        return void (await inTransaction(client, options, (query) => query(sql, values)));
+      if (!client.pipeline) {
+        await inTransaction(client, options, (query) => query(sql, values));
+        return;
+      }
       // After an error, the commit rolls back.
       const results = await Promise.allSettled([
         client.query(begin(options)),
