@@ -89,6 +89,7 @@ $$;
 -- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,
 -- from the same snapshot: that alone decides the order, and marks and starts only make the read cheap.
 -- Up to p_history_rows are history, and up to half are retries, of the ranks up to p_last_rank.
+-- A busy delivery is named by its key, or by its seq if it has none.
 -- The state is null for an ordinary delivery, which spares the relay much parsing.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
 create function @schema@.read_deliveries(
@@ -106,7 +107,7 @@ set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   -- How far to look past deliveries whose key is with the sink already.
-  look_ahead constant integer := cardinality(p_busy_seqs) + 2000;
+  look_ahead constant integer := cardinality(p_busy_keys) + cardinality(p_busy_seqs) + 2000;
   backfilled_seq bigint;
   is_side_effect boolean;
   live_queues integer;
@@ -134,8 +135,8 @@ begin
   with ready as (
     select idle.* from unnest(p_queues, p_starts) q (queue, start), lateral (
       select * from @schema@.queue_from(p_destination, q.queue, q.start, p_rows + look_ahead) oldest
-      where oldest.event_seq not in (select unnest(p_busy_seqs))
-        and coalesce(oldest.key_id, 0) not in (select unnest(p_busy_keys))
+      where case when oldest.key_id is null then oldest.event_seq not in (select unnest(p_busy_seqs))
+        else oldest.key_id not in (select unnest(p_busy_keys)) end
       limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
     where q.queue / 2 = any (p_lanes)
   ), retries as (

@@ -26,6 +26,7 @@ set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off s
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
 begin
   with locked as materialized (
@@ -40,7 +41,7 @@ begin
       processed = d.processed or l.done,
       confirmations = d.confirmations + 1,
       confirmed_generation = greatest(d.confirmed_generation, l.generation),
-      delivered_at = case when l.generation is null then d.delivered_at else clock_timestamp() end,
+      delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
       attempts = d.attempts + (l.generation is not null)::integer,
       last_error = case when not l.done then d.last_error end,
       failed_at = case when not l.done then d.failed_at end,

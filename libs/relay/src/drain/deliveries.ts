@@ -38,7 +38,7 @@ export class Deliveries {
 
   async read(request: ReadRequest): Promise<Delivery[]> {
     const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
-    const busyKeys = plainArray(busy.map(({ keyId }) => keyId ?? -1));
+    const busyKeys = plainArray(busy.map(({ keyId }) => keyId).filter((keyId) => keyId !== null));
     const values = [
       lanes,
       [...starts.keys()],
@@ -49,7 +49,7 @@ export class Deliveries {
       LAST_RANK[retries],
       bytes,
       busyKeys,
-      seqsOf(busy),
+      seqsOf(busy.filter(({ keyId }) => keyId === null)),
     ];
     const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
     return found.map(toDelivery);
