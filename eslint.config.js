@@ -11,11 +11,11 @@ const ownName = ban(
   'A library imports another by its name in package.json, such as #core/*.',
 );
 const sideways = ban(
-  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|sinks|inbox|testing|nest)/src/)',
-  'Imports go one way: apps, nest, relay, sinks, core. Use the names in package.json.',
+  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|admin|sinks|inbox|testing|nest)/src/)',
+  'Imports go one way: apps, nest, relay, admin, sinks, core. Use the names in package.json.',
 );
 const upwards = (libs) =>
-  ban(`^#(${libs})/`, 'Imports go one way: apps, nest, relay, sinks, core.');
+  ban(`^#(${libs})/`, 'Imports go one way: apps, nest, relay, admin, sinks, core.');
 const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
 const internals = ban('^#', "The example uses the package's public entry points, as users do.");
 
@@ -70,9 +70,10 @@ export default defineConfig(
     nestjs,
     ownName,
     sideways,
-    upwards('relay|sinks|inbox'),
+    upwards('relay|admin|sinks|inbox'),
   ),
-  imports(['libs/sinks/**'], graphile, nestjs, ownName, sideways, upwards('relay|inbox')),
+  imports(['libs/sinks/**'], graphile, nestjs, ownName, sideways, upwards('relay|admin|inbox')),
+  imports(['libs/admin/**'], graphile, nestjs, ownName, sideways, oneSink, upwards('relay|inbox')),
   imports(['libs/relay/**'], nestjs, ownName, sideways, oneSink),
   imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
   imports(['apps/**'], graphile, sideways),

@@ -1,6 +1,8 @@
 -- One row. The id lets a mirror tell this outbox's versions from another's.
 create table @schema@.identity (
   id uuid not null default gen_random_uuid(),
+  -- Added to every key_version since the source was last restored from a backup.
+  lift bigint not null default 0,
   only_row boolean primary key default true check (only_row)
 );
 insert into @schema@.identity default values;
@@ -52,7 +54,13 @@ create table @schema@.destinations (
   start_from text not null,
   side_effect boolean not null,
   imports boolean not null,
-  created_at timestamptz not null default now()
+  keeps text check (keeps in ('log', 'mirror')),
+  created_at timestamptz not null default now(),
+  paused_at timestamptz,
+  -- While it is being removed, or renamed to its successor, it takes no events and delivers none.
+  leaving boolean not null default false,
+  successor text collate "C",
+  former_names text[] not null default '{}'
 );
 
 -- History that a destination has yet to be given. A key gets no delivery before its share of it.
@@ -111,6 +119,33 @@ create table @schema@.projections (
   last_error text
 );
 
+-- What has been pruned, so that nothing which needs it ends up silently incomplete.
+create table @schema@.pruned (
+  type text not null,
+  -- Each of these had a newer event of its key and type, so a mirror does not miss it.
+  compacted boolean not null,
+  events bigint not null,
+  first_seq bigint not null,
+  last_seq bigint not null,
+  last_occurred_at timestamptz not null,
+  primary key (type, compacted)
+);
+
+create table @schema@.pruned_deliveries (
+  destination text collate "C" primary key references @schema@.destinations on delete cascade,
+  events bigint not null,
+  last_delivered_at timestamptz not null
+);
+
+-- Whatever removes history, or counts on it being there, takes turns until its transaction ends.
+create function @schema@.lock_history() returns void
+language sql
+return pg_advisory_xact_lock(hashtextextended('ferrybox history @schema@', 0));
+
+create function @schema@.iso(moment timestamptz) returns text
+language sql stable
+return to_char(moment at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"');
+
 create function @schema@.lane_count() returns integer
 language sql immutable
 return 16;
@@ -134,6 +169,8 @@ create table @schema@.deliveries (
   -- The columns from here on are the relay's own.
   -- The end of a back-off, or the event's deliver_at.
   retry_at timestamptz,
+  -- Since when it is owed, if not since its event was recorded: its deliver_at, a reset or a backfill.
+  due_at timestamptz,
   key_id bigint,
   -- Size of payload and metadata, so that a batch is cut before any payload is read.
   bytes integer not null,
@@ -154,6 +191,8 @@ create table @schema@.deliveries (
   outage boolean not null default false,
   -- Owed through a reset or a backfill. These queue apart, so that live events do not wait behind them.
   history boolean not null default false,
+  -- Its event was erased and its destination is no store, so it is never sent again.
+  erased boolean not null default false,
   primary key (event_seq, destination)
 ) with (
   -- Dead rows come with the traffic, however small a share of the table they are. By default, vacuum

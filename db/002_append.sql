@@ -18,7 +18,8 @@ create function @schema@.last_version(p_key text, out id bigint, out version big
 language plpgsql set enable_seqscan = off set enable_sort = off set jit = off as $$
 begin
   select k.id, greatest(k.version, (
-    select e.key_version from @schema@.events e where e.key = p_key order by e.key_version desc limit 1))
+    select e.key_version from @schema@.events e where e.key = p_key order by e.key_version desc limit 1
+  ) - (select lift from @schema@.identity))
   into id, version from @schema@.keys k where k.key = p_key;
 end
 $$;
@@ -113,6 +114,8 @@ begin
       perform @schema@.refuse_event('expected_version is negative', 'Pass 0 for a key that has no events');
     elsif octet_length(origin) not between 1 and 255 then
       perform @schema@.refuse_event('origin must be 1 to 255 bytes long', 'Pass a word such as ''import'', or leave it out');
+    elsif origin = 'erasure' then
+      perform @schema@.refuse_event('the origin "erasure" marks erased events', 'Choose another word');
     elsif deliver_at is not null and key is not null then
       perform @schema@.refuse_event('deliver_at would hold up the later events of its key', 'Pass NULL for the key');
     elsif deliver_at not between '0001-01-01 00:00Z' and '9999-12-31 23:59:59.999999Z' then
@@ -139,8 +142,8 @@ begin
   insert into @schema@.events as e (
     id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
   ) values (
-    id, type, schema_version, key, new_version, payload, coalesce(metadata, '{}'), tombstone, origin,
-    coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    id, type, schema_version, key, new_version + (select i.lift from @schema@.identity i),
+    payload, coalesce(metadata, '{}'), tombstone, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
   )
   on conflict on constraint events_id_key do nothing
   returning e.seq into new_seq;
@@ -152,17 +155,24 @@ begin
   end if;
 
   if expected_version <> new_version - 1 then
-    raise exception using errcode = 'FB002', message = format(
-      'Key %s is at version %s, not the expected %s. Read its state again, then retry.',
-      to_json(key), new_version - 1, expected_version);
+    -- After a restore the newest key_version is not the number of events, and either will do.
+    perform from (
+      select e.key_version from @schema@.events e where e.key = key order by e.key_version desc offset 1 limit 1) last
+    where last.key_version = expected_version and exists (select from @schema@.identity i where i.lift > 0);
+    if not found then
+      raise exception using errcode = 'FB002', message = format(
+        'Key %s is at version %s, not the expected %s. Read its state again, then retry.',
+        to_json(key), new_version - 1, expected_version);
+    end if;
   end if;
 
   if deliver_at is not null then
     insert into @schema@.schedules values (new_seq, deliver_at);
   end if;
 
-  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at)
-  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes, deliver_at
+  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at)
+  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
+    deliver_at, deliver_at
   from @schema@.destinations d
   where type like any (d.patterns) and (d.imports or origin is distinct from 'import');
 

@@ -2,11 +2,22 @@
 -- For the same reason "x between v and v order by x" stands for "x = v": only the intended index
 -- gives that order, so the planner cannot walk the primary key instead.
 
--- False while a destination waits for older writers, for a replay to be set up, or for an outage to end.
+create function @schema@.is_stopped(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return exists (
+    select from @schema@.destinations
+    where name = p_destination and (paused_at is not null or leaving) or successor = p_destination);
+end
+$$;
+
+-- False while an operator has stopped a destination, and while it waits for older writers, for a
+-- replay to be set up, or for an outage to end.
 create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
-  return not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
+  return not @schema@.is_stopped(p_destination)
+    and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
     and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
     and (
       select retry_at from @schema@.deliveries
@@ -169,8 +180,8 @@ begin
     end,
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
-    to_char(e.occurred_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'),
-    to_char(e.recorded_at at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')
+    @schema@.iso(e.occurred_at),
+    @schema@.iso(e.recorded_at)
   from (
     select * from batch b
     where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
@@ -196,7 +207,7 @@ declare
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  return cardinality(p_seqs) = (
+  return not @schema@.is_stopped(p_destination) and cardinality(p_seqs) = (
     select count(*) from unnest(p_seqs) seq, lateral (
       select * from @schema@.deliveries
       where event_seq = seq and destination = p_destination

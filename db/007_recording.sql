@@ -87,12 +87,23 @@ begin
       holding = d.key_id is not null,
       crashes = 0
     from locked l where d.ctid = l.address and l.applies
-    returning d.event_seq
+    returning d.event_seq, d.last_error, d.failed_at is not null as failed
+  ), remembered as (
+    insert into @schema@.errors as e (destination, event_seq, error, failed)
+    select p_destination, event_seq, left(last_error, 500), failed from updated
+    on conflict (destination, event_seq, error)
+    do update set times = e.times + 1, last_at = excluded.last_at, failed = excluded.failed
   )
   select
     array(select seq from errors),
     array(select event_seq from updated union all select seq from locked where not applies)
   into asked, written;
+
+  delete from @schema@.errors where ctid = any (array(
+    select ctid from @schema@.errors
+    where destination = p_destination and last_at <= (
+      select last_at from @schema@.errors where destination = p_destination order by last_at desc offset 1000 limit 1)
+    for update skip locked));
   return @schema@.passed_over(p_destination, asked, written);
 end
 $$;

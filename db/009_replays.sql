@@ -3,9 +3,22 @@
 
 -- With p_rebuild the store is emptied first. Without, it takes only the events that it lacks.
 -- A null p_store leaves the projection to the first store that confirms a batch.
-create function @schema@.request_replay(p_destination text, p_rebuild boolean, p_store uuid) returns void
+-- It is refused if events are gone that were delivered after p_has_until, as the store may lack those.
+create function @schema@.request_replay(
+  p_destination text, p_rebuild boolean, p_store uuid, p_has_until timestamptz
+) returns void
 language plpgsql set lock_timeout = '4s' as $$
+declare
+  lost @schema@.pruned_deliveries;
 begin
+  perform @schema@.lock_history();
+  select * into lost from @schema@.pruned_deliveries where destination = p_destination and last_delivered_at > p_has_until;
+  if found then
+    raise exception using errcode = 'FB005', message = format(
+      'The projection "%s" needs its history again, and %s of those events have been pruned. Restore its database from a backup made after %s, or set allowPruned on the destination to go on without them.',
+      p_destination, lost.events, @schema@.iso(lost.last_delivered_at));
+  end if;
+
   insert into @schema@.projections (destination) values (p_destination) on conflict do nothing;
   update @schema@.projections
   set epoch = case when p_rebuild then gen_random_uuid() else epoch end, store = p_store,
@@ -30,6 +43,8 @@ begin
     return 'done';
   end if;
 
+  perform set_config('outbox.actor', 'replay', true),
+    set_config('outbox.operation', md5(p_epoch::text || replay.batches)::uuid::text, true);
   -- Read after the destination was closed, so it covers all that any relay has in flight.
   replay.last_seq := coalesce(replay.last_seq, (select max(event_seq) from @schema@.deliveries), 0);
   until_seq := least(replay.last_seq, 2000 + (

@@ -3,12 +3,14 @@ export type ErrorCode =
   | 'invalid_contract'
   | 'invalid_event'
   | 'invalid_message'
+  | 'invalid_request'
   | 'invalid_signature'
   | 'message_too_large'
   | 'not_in_transaction'
   | 'transaction_aborted'
   | 'version_conflict'
   | 'id_conflict'
+  | 'history_pruned'
   | 'schema_mismatch'
   | 'schema_busy';
 

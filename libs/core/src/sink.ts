@@ -25,6 +25,8 @@ export interface DueEvent extends StoredEvent {
 
 export interface WriteContext {
   readonly destination: string;
+  /** Its first name, if it was renamed. Derive ids from this, so that a rename changes none. */
+  readonly firstName?: string;
   /** Tells this outbox from any other. */
   readonly outboxId: string;
   /** The time that this call has, for a server that can keep a deadline of its own. */
@@ -32,6 +34,9 @@ export interface WriteContext {
   /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */
   readonly signal: AbortSignal;
 }
+
+/** What a store holds: one copy per event, or the newest snapshot per key. */
+export type Keeps = 'log' | 'mirror';
 
 /** Writes events to one kind of system. */
 export interface Sink {
@@ -48,6 +53,8 @@ export interface Sink {
   readonly spareCallAfterMs?: number;
   /** Text to keep out of stored errors and logs. */
   readonly secrets?: readonly string[];
+  /** Set by a store in which a repeat overwrites. Only such a sink is sent erased events. */
+  readonly keeps?: Keeps;
 
   /**
    * Resolves once every event is safely there. Events come in order and may be repeats.
@@ -62,7 +69,7 @@ export interface Sink {
 /** A sink whose store keeps a record of what it has applied, and can be given it all again. */
 export interface ReplayingSink extends Sink {
   /** Readies the store for the replay that was asked for. Returns its epoch, if it is still wanted. */
-  prepareReplay(outboxId: string): Promise<string | undefined>;
+  prepareReplay(outboxId: string, firstName: string): Promise<string | undefined>;
 }
 
 /** Thrown by a sink or handler: this event will never be accepted as it is. Its delivery fails. */

@@ -51,7 +51,8 @@ export class Dispatcher {
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());
       tasks.set(`backfill:${name}`, () => this.#backfill(name));
-      if (replays(sink)) tasks.set(`replay:${name}`, () => runReplay(source, name, sink));
+      if (replays(sink))
+        tasks.set(`replay:${name}`, () => runReplay(source, route.destination, sink));
     }
     this.jobs = new Jobs(source, tasks);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());

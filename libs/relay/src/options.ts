@@ -1,31 +1,24 @@
 import { pino } from 'pino';
-import { type CommonOptions, type Config, parseConfig } from '#core/config/config.js';
-import type { Destination } from '#core/config/destination.js';
 import type { Logger } from '#core/logger.js';
-import { type DestinationOptions, type OpenSink, prepareSinks } from '#sinks/registry.js';
+import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
 
-/** The options of a configuration file, of `startRelay` and `migrate`, and of the Nest modules. */
-export interface FerryboxOptions extends CommonOptions {
-  destinations?: Record<string, DestinationOptions>;
-}
+export type { FerryboxOptions };
 
 /** Gives a configuration file its types. */
 export function defineConfig(options: FerryboxOptions): FerryboxOptions {
   return options;
 }
 
-export interface CheckedOptions {
-  readonly config: Config;
+export interface CheckedOptions extends Setup {
   readonly logger: Logger;
-  readonly sinks: readonly { destination: Destination; open: OpenSink }[];
 }
 
 /** Checks all of the options, before anything is opened or written. */
 export function checkOptions(options: FerryboxOptions): CheckedOptions {
-  const config = parseConfig(options);
+  const { config, sinks } = checkSetup(options);
   return {
     config,
-    sinks: prepareSinks(config.destinations),
+    sinks,
     logger:
       config.logger ??
       pino({

@@ -2,6 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sourceUrl } from '#core/config/config.js';
 import { invalidConfig } from '#core/config/setting.js';
 import { Database, only } from '#core/database/database.js';
+import { HISTORY_PRUNED } from '#core/destinations/pruned.js';
+import { codeOf, FerryboxError } from '#core/errors.js';
 import { quote } from '#core/path.js';
 import { checkSchema } from '#core/schema/history.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
@@ -46,10 +48,16 @@ export async function* rebuild(
   const db = new Database(sourceUrl(config), 1);
   try {
     await checkSchema(db, schema);
-    const asked = await db.query(
-      `select "${schema}".request_replay(name, true, null) from "${schema}".destinations where name = $1`,
-      [destination],
-    );
+    const asked = await db
+      .query(
+        `select "${schema}".request_replay(name, true, null, $2) from "${schema}".destinations where name = $1`,
+        [destination, projection.allowPruned ? null : '-infinity'],
+      )
+      .catch((error: unknown) => {
+        throw codeOf(error) === HISTORY_PRUNED
+          ? new FerryboxError('history_pruned', (error as Error).message)
+          : error;
+      });
     if (asked.length === 0)
       throw invalidConfig(`${quote(destination)} is not registered yet. Run "ferrybox migrate"`);
 
@@ -101,7 +109,7 @@ async function lookAt(
          select last_error, failed_at is not null or $2 and key_id is not null
            and bool_or(failed_at is not null) over (partition by key_id order by event_seq) as stopped
          from replayed where not processed
-           and (key_id is not null or last_error is not null or retry_at is null or retry_at <= now())
+           and (retry_at is null or due_at > now() is not true)
        )
        select coalesce($3::float8, (select count(*) from replayed where skipped_at is null)) as total,
          count(*)::float8 as owed, min(last_error) as error,

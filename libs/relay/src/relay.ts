@@ -4,6 +4,7 @@ import { sourceUrl } from '#core/config/config.js';
 import { Database } from '#core/database/database.js';
 import { within } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
+import { firstNames } from '#core/destinations/register.js';
 import { checkSource, down, UP, type Check } from '#core/health.js';
 import { Dispatcher } from './dispatcher.js';
 import { type Checks, HealthServer, type Probes } from './health-server.js';
@@ -105,6 +106,7 @@ class RunningRelay implements Relay {
   async #connect(): Promise<void> {
     const { config, logger } = this.options;
     const outboxId = await setUp(this.#work, config, logger);
+    const renamed = await firstNames(this.#work, config.schema);
     const [stopping, overdue] = [this.#stopping.signal, this.#overdue.signal];
     if (stopping.aborted) return;
 
@@ -117,7 +119,11 @@ class RunningRelay implements Relay {
       stopping,
       overdue,
     };
-    this.#dispatcher = new Dispatcher(source, this.#routes);
+    const routes = this.#routes.map(({ destination, sink }) => ({
+      destination: { ...destination, firstName: renamed.get(destination.name) },
+      sink,
+    }));
+    this.#dispatcher = new Dispatcher(source, routes);
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
     logger.info({ destinations, port: this.port }, 'relay started');

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Destination } from '#core/config/destination.js';
 import { only } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
 import type { ReplayingSink, Sink } from '#core/sink.js';
@@ -14,11 +15,11 @@ export const replays = (sink: Sink): sink is ReplayingSink => 'prepareReplay' in
  */
 export async function runReplay(
   source: Source,
-  destination: string,
+  { name: destination, firstName = destination }: Destination,
   sink: ReplayingSink,
 ): Promise<void> {
   const { work, config, logger, outboxId, stopping } = source;
-  const epoch = await sink.prepareReplay(outboxId).catch(async (cause: unknown) => {
+  const epoch = await sink.prepareReplay(outboxId, firstName).catch(async (cause: unknown) => {
     const error = describeError(cause, sink.secrets);
     await work.query(
       `update "${config.schema}".projections set last_error = $2 where destination = $1`,

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Config } from '#core/config/config.js';
+import { type CommonOptions, type Config, parseConfig } from '#core/config/config.js';
 import {
   COMMON_OPTIONS,
   type CommonDestinationOptions,
@@ -10,7 +10,7 @@ import { parseOptions } from '#core/config/setting.js';
 import { codeOf } from '#core/errors.js';
 import type { Handler, Projection } from '#core/events/handler.js';
 import { type Path, quote } from '#core/path.js';
-import type { Sink } from '#core/sink.js';
+import type { Keeps, Sink } from '#core/sink.js';
 import { checkHandlers } from './handler/check.js';
 import { type KafkaOptions, kafkaOptions } from './kafka/options.js';
 import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
@@ -41,12 +41,27 @@ export type DestinationOptions = CommonDestinationOptions &
     | { sink: Sink }
   );
 
+/** The options of a configuration file, of `startRelay`, `migrate` and `Admin`, and of the Nest modules. */
+export interface FerryboxOptions extends CommonOptions {
+  destinations?: Record<string, DestinationOptions>;
+}
+
 /** Loads a sink's client and reads its secrets. Gives nothing if this process cannot serve it. */
 export type OpenSink = (config: Config) => Promise<Sink | undefined>;
 
+interface Prepared {
+  readonly open: OpenSink;
+  readonly keeps?: Keeps;
+}
+
+export interface Setup {
+  readonly config: Config;
+  readonly sinks: readonly { destination: Destination; open: OpenSink }[];
+}
+
 const NO_OPTIONS = z.strictObject({});
 
-const SINKS: Readonly<Record<string, (destination: Destination) => OpenSink>> = {
+const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = {
   postgres: builtIn(
     postgresOptions,
     [],
@@ -88,10 +103,11 @@ const SINKS: Readonly<Record<string, (destination: Destination) => OpenSink>> = 
     const { handlers } = destination;
     ownOptions(NO_OPTIONS, destination);
     checkHandlers(destination);
-    return async () =>
+    const open: OpenSink = async () =>
       handlers?.length
         ? (await import('./handler/index.js')).handlerSink(handlers as Handler[])
         : undefined;
+    return { open };
   },
 
   projection(destination) {
@@ -104,34 +120,34 @@ const SINKS: Readonly<Record<string, (destination: Destination) => OpenSink>> = 
         'is a projection, which takes each event once already and must be free to replay. Remove sideEffect',
       );
     }
-    return async (config) => {
+    const open: OpenSink = async (config) => {
       if (!handlers?.length) return undefined;
       const { ProjectionSink } = await import('./projection/sink.js');
-      return new ProjectionSink(name, handlers as Projection[], options, config);
+      return new ProjectionSink(destination, options, config);
     };
+    return { open };
   },
 };
 
-/** Checks the destinations' sink options, without loading a client or reading the environment. */
-export function prepareSinks(
-  destinations: readonly Destination[],
-): { destination: Destination; open: OpenSink }[] {
-  const prepared = destinations.map((destination) => ({
-    destination,
-    open: prepareSink(destination),
-  }));
-  refuseSharedTables(destinations);
-  return prepared;
+/** Checks all of the options, without loading a client or reading the environment. */
+export function checkSetup(options: FerryboxOptions): Setup {
+  const config = parseConfig(options);
+  const sinks = config.destinations.map((destination) => {
+    const { open, keeps } = prepareSink(destination);
+    return { destination: { ...destination, keeps }, open };
+  });
+  refuseSharedTables(config.destinations);
+  return { config: { ...config, destinations: sinks.map((one) => one.destination) }, sinks };
 }
 
-function prepareSink(destination: Destination): OpenSink {
+function prepareSink(destination: Destination): Prepared {
   const { name, sink, handlers } = destination;
   if (handlers && sink !== 'handler' && sink !== 'projection') {
     throw invalidDestination(name, 'has handlers, so its sink must be "handler" or "projection"');
   }
   if (typeof sink !== 'string') {
     ownOptions(NO_OPTIONS, destination);
-    return () => Promise.resolve(sink);
+    return { open: () => Promise.resolve(sink), keeps: sink.keeps };
   }
   const prepare = Object.hasOwn(SINKS, sink) ? SINKS[sink] : undefined;
   if (prepare) return prepare(destination);
@@ -146,17 +162,19 @@ function builtIn<Schema extends z.ZodType<object>>(
   schema: Schema,
   clients: readonly string[],
   load: () => Promise<(options: z.output<Schema>, path: Path) => Sink>,
-): (destination: Destination) => OpenSink {
+): (destination: Destination) => Prepared {
   return (destination) => {
     const { name, types } = destination;
     const options = ownOptions(schema, destination);
-    if ('mode' in options && options.mode === 'mirror' && !types) {
+    const { mode } = options as { mode?: string };
+    const keeps = mode === 'log' || mode === 'mirror' ? mode : undefined;
+    if (keeps === 'mirror' && !types) {
       throw invalidDestination(
         name,
         'is a mirror, so it must list its types, each a whole snapshot of its key',
       );
     }
-    return async () => {
+    const open: OpenSink = async () => {
       try {
         return (await load())(options, pathOf(destination));
       } catch (error) {
@@ -168,6 +186,7 @@ function builtIn<Schema extends z.ZodType<object>>(
         );
       }
     };
+    return { open, keeps };
   };
 }
 

@@ -11,8 +11,9 @@ const TIME_FOR_WAVES = 0.75;
 const MOST_REMEMBERED = 20_000;
 
 /** The same on a retry, and different after a reset or for another destination or outbox. */
-export function deliveryId(event: DueEvent, { outboxId, destination }: WriteContext): string {
-  return [outboxId, encodeURIComponent(destination), event.id, event.generation].join('/');
+export function deliveryId(event: DueEvent, context: WriteContext): string {
+  const { outboxId, firstName = context.destination } = context;
+  return [outboxId, encodeURIComponent(firstName), event.id, event.generation].join('/');
 }
 
 /**

@@ -2,7 +2,19 @@ import { z } from 'zod';
 import type { Logger } from '../logger.js';
 import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema/name.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
-import { parseOptions, POSTGRES_URL, resolveSetting, setting } from './setting.js';
+import { cron, duration } from './schedule.js';
+import {
+  parseOptions,
+  POSTGRES_URL,
+  resolveSetting,
+  setting,
+  type SettingRule,
+} from './setting.js';
+
+export const ADMIN_TOKEN: SettingRule = {
+  test: (token) => /^[!-~]{16,512}$/.test(token),
+  wanted: '16 to 512 random letters, digits or signs, as from "openssl rand -hex 24"',
+};
 
 const isLogger = (value: unknown): boolean =>
   ['debug', 'info', 'warn', 'error'].every(
@@ -14,9 +26,28 @@ const schema = z.strictObject({
   database: setting(POSTGRES_URL).default({ env: 'DATABASE_URL' }),
   schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA),
   destinations: z.record(z.string(), z.record(z.string(), z.unknown())).default({}),
-  /** Where the relay serves its health checks. Default: nowhere. */
+  /** Where the relay serves its health checks, metrics and console. Default: nowhere. */
   http: z
     .strictObject({ port: z.int().min(0).max(65_535), host: z.string().optional() })
+    .optional(),
+  /** Turns the console and the admin routes on, for those who have one of these tokens. */
+  admin: z
+    .strictObject({
+      token: setting(ADMIN_TOKEN).optional(),
+      readOnlyToken: setting(ADMIN_TOKEN).optional(),
+    })
+    .refine((admin) => admin.token ?? admin.readOnlyToken, 'must have token or readOnlyToken')
+    .optional(),
+  /** What the relays prune, and when. Default: nothing. */
+  retention: z
+    .strictObject({
+      /** Removes the events that were recorded longer ago than this. */
+      pruneAfter: duration.optional(),
+      /** Of the events older than this, keeps only the newest of each key and type. */
+      compactAfter: duration.optional(),
+      cron: cron.default('17 * * * *'),
+    })
+    .refine((rule) => rule.pruneAfter ?? rule.compactAfter, 'must have pruneAfter or compactAfter')
     .optional(),
   /** Whether a relay creates or upgrades the schema when it starts. */
   migrate: z.boolean().default(false),

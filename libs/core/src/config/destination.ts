@@ -3,7 +3,8 @@ import { FerryboxError } from '../errors.js';
 import type { Handler, Projection } from '../events/handler.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
-import type { Sink } from '../sink.js';
+import type { Keeps, Sink } from '../sink.js';
+import { cron } from './schedule.js';
 import { invalidConfig, parseOptions } from './setting.js';
 
 export const milliseconds = z.int().min(1).max(86_400_000);
@@ -53,6 +54,10 @@ const common = z.object({
   sideEffect: z.boolean().default(false),
   /** Whether it takes events with the origin `import`. Default: unless it is a side effect. */
   imports: z.boolean().optional(),
+  /** Lets it be given a history from which events have been pruned. */
+  allowPruned: z.boolean().default(false),
+  /** When the relays compare its store with the outbox. Default: never. */
+  verify: z.strictObject({ cron, repair: z.boolean().default(false) }).optional(),
   /** Whether a failed delivery holds the later ones of its key. */
   onFailure: z.enum(['hold', 'continue']).default('hold'),
   /** Fails a delivery after this many errors. Default: never. */
@@ -85,6 +90,10 @@ export type CommonDestinationOptions = Omit<z.input<typeof common>, 'sink' | 'ha
 export interface Destination extends z.output<typeof common> {
   readonly name: string;
   readonly imports: boolean;
+  /** Known once the sink has checked its options. */
+  readonly keeps?: Keeps;
+  /** Known once it is registered, and only if it was renamed. */
+  readonly firstName?: string;
   /** What is left for the sink to check. */
   readonly sinkOptions: Record<string, unknown>;
 }

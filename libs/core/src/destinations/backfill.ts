@@ -63,16 +63,21 @@ async function bound(
 
 /** A chunk is cut by stored size too, because measuring a payload means reading it. */
 async function insertChunk(db: Database, schema: string, id: string): Promise<void> {
-  await db.transaction((query) =>
-    query(
+  await db.transaction(async (query) => {
+    await query(`select "${schema}".lock_history()`);
+    await query(
       `with backfill as materialized (
        select b.id, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports,
+         d.keeps is not null and not d.side_effect as is_store,
          -- Worked out once: the stored value would be decompressed again for every event.
          b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)) as live_seqs,
          "${schema}".like_patterns(b.types) as patterns,
          "${schema}".like_patterns(b.except_types) as except_patterns
        from "${schema}".backfills b join "${schema}".destinations d on d.name = b.destination
-       where b.id = $1 for update of b
+       where b.id = $1
+         -- Until a rename is over, some of its deliveries are under its former name.
+         and not exists (select from "${schema}".destinations where successor = d.name)
+       for update of b
      ), chunk as materialized (
        select e.* from backfill b, lateral (
          select *, sum(pg_column_size(payload)) over (order by seq) - pg_column_size(payload) as before
@@ -83,14 +88,17 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
          order by seq limit ${CHUNK_ROWS}) e
        where e.before < ${CHUNK_BYTES}
      ), inserted as (
-       insert into "${schema}".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at)
+       insert into "${schema}".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
        select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq), true,
          octet_length(e.payload::text) + octet_length(e.metadata::text),
-         case when e.key is null then (select deliver_at from "${schema}".schedules where event_seq = e.seq) end
+         s.deliver_at, greatest(s.deliver_at, now())
        from backfill b, chunk e
          left join lateral (select id from "${schema}".keys where key = e.key offset 0) k on true
+         left join lateral (
+           select deliver_at from "${schema}".schedules where e.key is null and event_seq = e.seq offset 0) s on true
        where e.type like any (b.patterns) and not e.type like any (b.except_patterns)
          and (b.imports or e.origin is distinct from 'import')
+         and (b.is_store or e.origin is distinct from 'erasure')
          and (e.occurred_at >= b.occurred_from or e.seq <@ b.live_seqs)
          and not exists (
            select from "${schema}".deliveries d
@@ -103,6 +111,6 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
      delete from "${schema}".backfills
      where id = (select id from backfill) and not exists (select from chunk)`,
       [id],
-    ),
-  );
+    );
+  });
 }

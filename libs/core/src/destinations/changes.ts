@@ -1,5 +1,6 @@
 import { type Destination, invalidDestination } from '../config/destination.js';
 import { quote } from '../path.js';
+import type { Keeps } from '../sink.js';
 import { takes } from './type-patterns.js';
 
 /** The part of a destination that is stored, because writers and triggers act on it. */
@@ -8,6 +9,7 @@ export interface Subscription {
   readonly from: string;
   readonly sideEffect: boolean;
   readonly imports: boolean;
+  readonly keeps: Keeps | null;
 }
 
 /** History to give a destination. */
@@ -17,17 +19,19 @@ export interface Backfill {
   readonly from: string;
 }
 
-export function subscriptionOf({ types, from, sideEffect, imports }: Destination): Subscription {
+export function subscriptionOf(destination: Destination): Subscription {
+  const { types, from, sideEffect, imports, keeps } = destination;
   return {
     types: [...new Set(types ?? ['*'])].sort(),
     from: from ?? 'beginning',
     sideEffect,
     imports,
+    keeps: keeps ?? null,
   };
 }
 
 export function differences(stored: Subscription, wanted: Subscription): string[] {
-  return (['types', 'from', 'sideEffect', 'imports'] as const).filter(
+  return (['types', 'from', 'sideEffect', 'imports', 'keeps'] as const).filter(
     (option) => JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
   );
 }

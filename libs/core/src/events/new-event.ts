@@ -120,6 +120,7 @@ function checkOptions(options: object, key: string | null): void {
       Buffer.byteLength(origin) <= 255,
     'must be a word of 1 to 255 bytes, such as "import"',
   );
+  demand('origin', (origin) => origin !== 'erasure', 'marks erased events. Choose another word');
   for (const name of ['expectedVersion', 'tombstone']) {
     demand(name, (value) => key !== null || value === false, 'needs a key. Give the contract one');
   }

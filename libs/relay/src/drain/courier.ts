@@ -115,7 +115,8 @@ export class Courier {
 
     try {
       const events = call.map(({ event }) => event);
-      const context = { destination: this.route.destination.name, outboxId, timeoutMs, signal };
+      const { name: destination, firstName } = this.route.destination;
+      const context = { destination, firstName, outboxId, timeoutMs, signal };
       await untilAborted(signal, Promise.resolve(this.route.sink.write(events, context)));
       return 'confirmed';
     } catch (error) {

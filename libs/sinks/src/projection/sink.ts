@@ -1,4 +1,5 @@
 import { type Config, sourceUrl } from '#core/config/config.js';
+import type { Destination } from '#core/config/destination.js';
 import { POSTGRES_URL, resolveSetting, secretsIn } from '#core/config/setting.js';
 import { type CallOptions, Database, type Query } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
@@ -46,6 +47,7 @@ interface Applied {
 interface Declined {
   readonly verdict: Exclude<Verdict, 'apply'>;
   readonly store: string;
+  readonly appliedAt?: string | null;
 }
 
 /** Applies events to a read model, each exactly once: the record of it commits with its writes. */
@@ -54,47 +56,52 @@ export class ProjectionSink implements ReplayingSink {
   readonly timeoutMs = 8000;
   readonly secrets: readonly string[];
 
+  readonly #name: string;
   readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
-  readonly #store: ProjectionStore;
   readonly #schema: string;
+  readonly #allowPruned: boolean;
   readonly #sourceDb: Database;
   readonly #db: Database;
 
   constructor(
-    private readonly name: string,
-    handlers: readonly Projection[],
+    { name, handlers, allowPruned }: Destination,
     private readonly options: ProjectionOptions,
     config: Config,
   ) {
-    const { url, tables, create } = options;
+    const { url } = options;
     const source = sourceUrl(config);
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
-    this.#handle = byType(handlers);
-    this.#store = new ProjectionStore(name, tables, create);
+    this.#name = name;
+    this.#allowPruned = allowPruned;
+    this.#handle = byType(handlers as Projection[]);
     this.#schema = config.schema;
     this.#sourceDb = new Database(source, 2);
     this.#db = address === source ? this.#sourceDb : new Database(address, 2);
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+    const kept = this.#store(context.firstName);
     try {
       const result = await this.#transaction(
-        (query) => this.#apply(query, events, context),
+        kept,
+        (query) => this.#apply(query, kept, events, context),
         context,
       );
       await (result.verdict === 'apply'
-        ? this.#confirm(events, result, context)
+        ? this.#confirm(kept, events, result, context)
         : this.#decline(result));
     } catch (error) {
       throw error instanceof HandlerFailed ? error.cause : classify(error);
     }
   }
 
-  async prepareReplay(outboxId: string): Promise<string | undefined> {
+  async prepareReplay(outboxId: string, firstName: string): Promise<string | undefined> {
+    const kept = this.#store(firstName);
     const result = await this.#transaction(
+      kept,
       async (query): Promise<string | Declined | undefined> => {
-        const store = await this.#store.lock(query, outboxId);
+        const store = await kept.lock(query, outboxId);
         // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
         const replay = await this.#source(query).pendingReplay();
         if (!replay) return undefined;
@@ -102,8 +109,8 @@ export class ProjectionSink implements ReplayingSink {
           return { verdict: store.unused ? 'rebuild' : 'replaced', store: store.id };
         }
         const rebuilds = store.epoch !== replay.epoch;
-        if (rebuilds) await this.#store.empty(query, outboxId, replay.epoch);
-        if (rebuilds || store.batches > 0n) await this.#store.raiseBatches(query, replay.batches);
+        if (rebuilds) await kept.empty(query, outboxId, replay.epoch);
+        if (rebuilds || store.batches > 0n) await kept.raiseBatches(query, replay.batches);
         return replay.epoch;
       },
       {},
@@ -117,17 +124,18 @@ export class ProjectionSink implements ReplayingSink {
 
   async #apply(
     query: Query,
+    kept: ProjectionStore,
     events: readonly DueEvent[],
     context: WriteContext,
   ): Promise<Applied | Declined> {
     const { outboxId } = context;
-    const store = await this.#store.lock(query, outboxId);
+    const store = await kept.lock(query, outboxId);
     const source = await this.#source(query).checkBatch(events);
     const verdict = judge(store, { ...source, outboxId });
-    if (verdict !== 'apply') return { verdict, store: store.id };
+    if (verdict !== 'apply') return { verdict, store: store.id, appliedAt: store.appliedAt };
 
-    const applied = await this.#callHandlers(query, events, source, context);
-    const batch = await this.#store.record(query, applied, source.epoch).catch((error: unknown) => {
+    const applied = await this.#callHandlers(query, kept, events, source, context);
+    const batch = await kept.record(query, applied, source.epoch).catch((error: unknown) => {
       if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
       throw new Error(
         'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
@@ -139,11 +147,12 @@ export class ProjectionSink implements ReplayingSink {
   /** Returns the ids of the events that had yet to take effect. */
   async #callHandlers(
     query: Query,
+    kept: ProjectionStore,
     events: readonly DueEvent[],
     { epoch, catchingUp, deliveredBefore }: BatchState,
     context: WriteContext,
   ): Promise<string[]> {
-    const epochs = await this.#store.epochsOf(
+    const epochs = await kept.epochsOf(
       query,
       events.map(({ id }) => id),
     );
@@ -156,7 +165,7 @@ export class ProjectionSink implements ReplayingSink {
         const appended = await callHandler(query, context, (own) => this.#handle(event, own));
         const replayed = epochs.has(event.id) || (!again && deliveredBefore.includes(event.seq));
         if (replayed || this.options.followUps === false) continue;
-        appended.forEach((one, index) => followUps.push(followUp(one, event, this.name, index)));
+        appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
       if (followUps.length > 0) await appendFollowUps(query, this.#schema, followUps, again);
@@ -171,6 +180,7 @@ export class ProjectionSink implements ReplayingSink {
    * restored just before that would not be, hence the second look.
    */
   async #confirm(
+    kept: ProjectionStore,
     events: readonly DueEvent[],
     { store, batch, epoch }: Applied,
     limits: CallOptions,
@@ -178,26 +188,32 @@ export class ProjectionSink implements ReplayingSink {
     if (!(await this.#source().recordBatch(store, batch))) throw new Interlude(REASONS.replaced);
     if (this.#inSource) return;
     const ids = events.map(({ id }) => id);
-    const epochs = await this.#store.epochsOf(
-      (sql, values) => this.#db.query(sql, values, limits),
-      ids,
-    );
+    const epochs = await kept.epochsOf((sql, values) => this.#db.query(sql, values, limits), ids);
     if (ids.some((id) => epochs.get(id) !== epoch)) throw new Interlude(REASONS['catch up']);
   }
 
-  async #decline({ verdict, store }: Declined): Promise<never> {
+  async #decline({ verdict, store, appliedAt }: Declined): Promise<never> {
     if (verdict === 'rebuild' || verdict === 'catch up') {
-      await this.#source().requestReplay(store, verdict === 'rebuild');
+      const hasUntil = (verdict === 'catch up' && appliedAt) || '-infinity';
+      await this.#source().requestReplay(
+        store,
+        verdict === 'rebuild',
+        this.#allowPruned ? null : hasUntil,
+      );
     }
     throw new (verdict === 'foreign' ? Outage : Interlude)(REASONS[verdict]);
   }
 
-  async #transaction<T>(work: (query: Query) => Promise<T>, limits: CallOptions): Promise<T> {
+  async #transaction<T>(
+    kept: ProjectionStore,
+    work: (query: Query) => Promise<T>,
+    limits: CallOptions,
+  ): Promise<T> {
     try {
       return await this.#db.transaction(work, limits);
     } catch (error) {
       if (!isMissingTable(error)) throw error;
-      await this.#db.transaction((query) => this.#store.create(query), limits);
+      await this.#db.transaction((query) => kept.create(query), limits);
       return this.#db.transaction(work, limits);
     }
   }
@@ -205,7 +221,12 @@ export class ProjectionSink implements ReplayingSink {
   /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
   #source(open?: Query): ProjectionSource {
     const own: Query = (sql, values) => this.#sourceDb.query(sql, values);
-    return new ProjectionSource(open && this.#inSource ? open : own, this.#schema, this.name);
+    return new ProjectionSource(open && this.#inSource ? open : own, this.#schema, this.#name);
+  }
+
+  /** Under its first name, so that a rename leaves the record in place. */
+  #store(firstName = this.#name): ProjectionStore {
+    return new ProjectionStore(firstName, this.options.tables, this.options.create);
   }
 
   get #inSource(): boolean {

@@ -1,5 +1,7 @@
 import { only, type Query } from '#core/database/database.js';
-import type { DueEvent } from '#core/sink.js';
+import { HISTORY_PRUNED } from '#core/destinations/pruned.js';
+import { codeOf } from '#core/errors.js';
+import { type DueEvent, Outage } from '#core/sink.js';
 import type { SourceState } from './verdict.js';
 
 export interface BatchState extends Omit<SourceState, 'outboxId'> {
@@ -46,12 +48,16 @@ export class ProjectionSource {
     return only(rows).recorded;
   }
 
-  async requestReplay(store: string, rebuild: boolean): Promise<void> {
-    await this.query(`select "${this.schema}".request_replay($1, $2, $3)`, [
+  /** Refuses if the store would need pruned events that were delivered after `hasUntil`, unless that is null. */
+  async requestReplay(store: string, rebuild: boolean, hasUntil: string | null): Promise<void> {
+    await this.query(`select "${this.schema}".request_replay($1, $2, $3, $4)`, [
       this.destination,
       rebuild,
       store,
-    ]);
+      hasUntil,
+    ]).catch((error: unknown) => {
+      throw codeOf(error) === HISTORY_PRUNED ? new Outage((error as Error).message) : error;
+    });
   }
 
   async pendingReplay(): Promise<Replay | undefined> {

@@ -23,7 +23,7 @@ export class ProjectionStore {
   readonly #filled: string;
 
   constructor(
-    private readonly destination: string,
+    readonly name: string,
     private readonly tables: readonly string[],
     private readonly createSql: string | undefined,
   ) {
@@ -44,7 +44,7 @@ export class ProjectionStore {
       STATE,
       `destination text primary key, id uuid not null default gen_random_uuid(), outbox_id uuid not null,
        epoch uuid not null default ${FIRST_EPOCH},
-       batches bigint not null default 0, filled text[] not null default '{}'`,
+       batches bigint not null default 0, filled text[] not null default '{}', applied_at timestamptz`,
     );
     await createTable(
       query,
@@ -65,15 +65,16 @@ export class ProjectionStore {
     await query(
       `insert into ${STATE} as s (destination, outbox_id) values ($1, $2)
        on conflict (destination) do update set batches = s.batches where false`,
-      [this.destination, outboxId],
+      [this.name, outboxId],
     );
     // A statement of its own, so that it sees what the lock's last holder wrote.
     const { batches, ...state } = only(
       await query<Omit<StoreState, 'batches'> & { batches: string }>(
         `select id, outbox_id as "outboxId", epoch, batches, batches = 0 and epoch = ${FIRST_EPOCH} as unused,
+           to_json(applied_at) as "appliedAt",
            exists (select unnest(filled) intersect select unnest($2::text[]) except select unnest(${this.#filled})) as emptied
          from ${STATE} where destination = $1 for update`,
-        [this.destination, [...this.tables, RECORD]],
+        [this.name, [...this.tables, RECORD]],
       ),
     );
     return { ...state, batches: BigInt(batches) };
@@ -84,7 +85,7 @@ export class ProjectionStore {
     const rows = await query<{ id: string; epoch: string }>(
       `select r.* from unnest($2::uuid[]) wanted, lateral (
          select id, epoch from ${RECORD} where destination = $1 and id = wanted offset 0) r`,
-      [this.destination, ids],
+      [this.name, ids],
     );
     return new Map(rows.map(({ id, epoch }) => [id, epoch]));
   }
@@ -94,12 +95,13 @@ export class ProjectionStore {
     await query(
       `insert into ${RECORD} select $1, unnest($2::uuid[]), $3
        on conflict (destination, id) do update set epoch = excluded.epoch`,
-      [this.destination, ids, epoch],
+      [this.name, ids, epoch],
     );
     return only(
       await query<{ batches: string }>(
-        `update ${STATE} set batches = batches + 1, filled = ${this.#filled} where destination = $1 returning batches`,
-        [this.destination],
+        `update ${STATE} set batches = batches + 1, applied_at = now(), filled = ${this.#filled}
+         where destination = $1 returning batches`,
+        [this.name],
       ),
     ).batches;
   }
@@ -116,13 +118,13 @@ export class ProjectionStore {
     );
     await query(
       `update ${STATE} set outbox_id = $2, epoch = $3, filled = '{}' where destination = $1`,
-      [this.destination, outboxId, epoch],
+      [this.name, outboxId, epoch],
     );
   }
 
   async raiseBatches(query: Query, batches: string): Promise<void> {
     await query(`update ${STATE} set batches = greatest(batches, $2) where destination = $1`, [
-      this.destination,
+      this.name,
       batches,
     ]);
   }

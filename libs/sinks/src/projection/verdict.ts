@@ -8,6 +8,8 @@ export interface StoreState {
   readonly batches: bigint;
   /** A table that had rows after the last batch has none now. */
   readonly emptied: boolean;
+  /** When it took its last batch. */
+  readonly appliedAt: string | null;
 }
 
 /** What the source knows of the store, and of the batch. */

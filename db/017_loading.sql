@@ -1,0 +1,1 @@
+-- Loading events that were exported from another outbox.

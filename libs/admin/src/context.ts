@@ -1,0 +1,65 @@
+import { randomUUID } from 'node:crypto';
+import type { CallOptions, Database, Query } from '#core/database/database.js';
+import { FerryboxError } from '#core/errors.js';
+import { quote } from '#core/path.js';
+import type { Setup } from '#sinks/registry.js';
+
+/** What every operation works with. */
+export interface Context extends Setup {
+  readonly db: Database;
+  /** The outbox's schema, quoted for SQL. */
+  readonly schema: string;
+  readonly outboxId: string;
+  /** Who the audit says it was, beside the database role. */
+  readonly actor: string | undefined;
+}
+
+/** How far a long operation is. */
+export interface Progress {
+  /** Rows so far. */
+  readonly done: number;
+  /** From 0 to 1, if that is known. */
+  readonly fraction: number | null;
+}
+
+export interface RunOptions {
+  /** Stops it after the chunk that is under way. What it has done stays done. */
+  readonly signal?: AbortSignal;
+  readonly onProgress?: (progress: Progress) => void;
+}
+
+/** For one chunk or count. An operator would rather wait than be told to try again. */
+export const PATIENT: CallOptions = { timeoutMs: 120_000 };
+
+export type Transact = <T>(work: (query: Query) => Promise<T>) => Promise<T>;
+
+/** Runs transactions that the audit adds up as one operation. `detail` must hold no personal data. */
+export function audited({ db, actor }: Context, detail: object = {}): Transact {
+  const values = [randomUUID(), actor ?? '', JSON.stringify(detail)];
+  return (work) =>
+    db.transaction(async (query) => {
+      await query(
+        `select set_config('outbox.operation', $1, true), set_config('outbox.actor', $2, true),
+           set_config('outbox.detail', $3, true), set_config('jit', 'off', true)`,
+        values,
+      );
+      return work(query);
+    }, PATIENT);
+}
+
+export function invalidRequest(message: string): FerryboxError {
+  return new FerryboxError('invalid_request', message);
+}
+
+/** Throws unless the destination is registered, and names those that are. */
+export async function checkDestination({ db, schema }: Context, name: string): Promise<void> {
+  const rows = await db.query<{ name: string }>(
+    `select name from ${schema}.destinations order by 1`,
+  );
+  const names = rows.map((row) => row.name);
+  if (names.includes(name)) return;
+  throw invalidRequest(
+    `No destination is registered as ${quote(name)}. ` +
+      (names.length > 0 ? `There are: ${names.join(', ')}.` : 'Run "ferrybox migrate".'),
+  );
+}
