@@ -1,4 +1,4 @@
--- Its state is what to filter by. Only processed can be set.
+-- Only processed can be set. The joins are outer ones, which the planner drops if it does not need them.
 create view @schema@.event_deliveries as
 select
   d.destination, e.key, e.key_version, e.type,
@@ -11,12 +11,15 @@ select
     else 'pending'
   end as state,
   d.processed, d.attempts, d.last_error, d.delivered_at, d.failed_at, d.skipped_at, d.retry_at,
-  d.event_seq, e.id as event_id, e.occurred_at, e.recorded_at, e.payload
-from @schema@.deliveries d join @schema@.events e on e.seq = d.event_seq;
+  d.processed and (d.erased or t.side_effect) as spared,
+  d.event_seq, e.id as event_id, e.origin, e.occurred_at, e.recorded_at, e.payload
+from @schema@.deliveries d
+  left join @schema@.events e on e.seq = d.event_seq
+  left join @schema@.destinations t on t.name = d.destination;
 
 create trigger only_the_flag before update of
   destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at,
-  event_seq, event_id, occurred_at, recorded_at, payload
+  spared, event_seq, event_id, origin, occurred_at, recorded_at, payload
 on @schema@.event_deliveries for each statement execute function @schema@.refuse_change(
   'only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
 

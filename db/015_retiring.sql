@@ -9,7 +9,8 @@ begin
   if p_successor is not null then
     insert into @schema@.destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, former_names)
-    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, former_names || name
+    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at,
+      former_names || name
     from @schema@.destinations where name = p_destination and not leaving;
     if not found then
       return;

@@ -131,12 +131,12 @@ test('a wrong option, a missing variable or a port in use writes nothing', async
   expect(await db.count('outbox.destinations')).toBe(0);
 });
 
-test('a database that is down or missing exits with 1, and keeps the password to itself', async () => {
+test('a database that is down or missing exits with 3, and keeps the password to itself', async () => {
   const down = `postgres://app:hunter2@127.0.0.1:${await freePort()}/shop`;
   const { code, stderr } = await cli(['migrate'], { cwd: folder(), env: { DATABASE_URL: down } })
     .exited;
   expect({ code, stderr }).toEqual({
-    code: 1,
+    code: 3,
     stderr: expect.stringMatching(/ECONNREFUSED.*Check "database" or DATABASE_URL/),
   });
   expect(stderr).not.toContain('hunter2');
@@ -144,7 +144,7 @@ test('a database that is down or missing exits with 1, and keeps the password to
   const db = await emptyDatabase();
   const missing = db.url.replace(db.name, 'no_such_database');
   expect(await spawnRelay({ database: missing }).exited).toMatchObject({
-    code: 1,
+    code: 3,
     stderr: expect.stringContaining('"no_such_database" does not exist'),
   });
 });

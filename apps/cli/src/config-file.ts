@@ -8,6 +8,11 @@ import { describeError } from '#core/describe-error.js';
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.json'];
 const MAX_BYTES = 1024 * 1024;
 
+export const CONFIG_OPTION = [
+  '-c, --config <file>',
+  'a .ts, .js, .mjs or .json file (default: ferrybox.config.*)',
+] as const;
+
 /** The file named, or else `ferrybox.config.*` in the working directory if there is one. */
 export async function loadConfig(given: string | undefined): Promise<FerryboxOptions | undefined> {
   const file = given ?? findDefault();

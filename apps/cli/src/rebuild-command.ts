@@ -1,6 +1,7 @@
 import { rebuild, type RebuildProgress } from 'ferrybox/relay';
 import { printable } from '#core/describe-error.js';
 import { loadConfig } from './config-file.js';
+import { NOT_WELL } from './exit-codes.js';
 
 const QUIET_MS = 1000;
 
@@ -21,7 +22,11 @@ export async function rebuildCommand(
 
     const { state, error } = progress;
     const line = describe(progress) + (error ? ` Last error: ${printable(error)}` : '');
-    if (state === 'failed') throw new Error(line);
+    if (state === 'failed') {
+      console.error(line);
+      process.exitCode = NOT_WELL;
+      return;
+    }
     if (line === shown.line || (state === shown.state && performance.now() - shown.at < QUIET_MS))
       continue;
     console.log(line);

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import type { z } from 'zod';
 import type { CallOptions, Database, Query } from '#core/database/database.js';
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
+import { codeOf, FerryboxError } from '#core/errors.js';
+import { formatIssues, quote } from '#core/path.js';
 import type { Setup } from '#sinks/registry.js';
 
 /** What every operation works with. */
@@ -33,18 +34,58 @@ export const PATIENT: CallOptions = { timeoutMs: 120_000 };
 
 export type Transact = <T>(work: (query: Query) => Promise<T>) => Promise<T>;
 
-/** Runs transactions that the audit adds up as one operation. `detail` must hold no personal data. */
+const DEADLOCK = '40P01';
+const ATTEMPTS = 5;
+
+// A chunk is always found by index. Statistics on a queue would often say otherwise.
+const BY_INDEX = ['jit', 'enable_seqscan', 'enable_hashjoin', 'enable_mergejoin']
+  .map((name) => `set local ${name} = off`)
+  .join('; ');
+
+/** Runs a statement about a chunk of rows. */
+export function readChunk<Row>(
+  { db }: Context,
+  sql: string,
+  values: unknown[] = [],
+): Promise<Row[]> {
+  return db.transaction(async (query) => {
+    await query(BY_INDEX);
+    return query<Row>(sql, values);
+  }, PATIENT);
+}
+
+/**
+ * Runs transactions that the audit adds up as one operation. `detail` must hold no personal data.
+ * One that deadlocks with another operator's is run again.
+ */
 export function audited({ db, actor }: Context, detail: object = {}): Transact {
   const values = [randomUUID(), actor ?? '', JSON.stringify(detail)];
-  return (work) =>
-    db.transaction(async (query) => {
-      await query(
-        `select set_config('outbox.operation', $1, true), set_config('outbox.actor', $2, true),
-           set_config('outbox.detail', $3, true), set_config('jit', 'off', true)`,
-        values,
-      );
-      return work(query);
-    }, PATIENT);
+  return async (work) => {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await db.transaction(async (query) => {
+          await query(BY_INDEX);
+          await query(
+            `select set_config('outbox.operation', $1, true), set_config('outbox.actor', $2, true),
+               set_config('outbox.detail', $3, true)`,
+            values,
+          );
+          return work(query);
+        }, PATIENT);
+      } catch (error) {
+        if (codeOf(error) !== DEADLOCK || attempt === ATTEMPTS) throw error;
+      }
+    }
+  };
+}
+
+export function parseRequest<Schema extends z.ZodType>(
+  schema: Schema,
+  input: unknown,
+): z.output<Schema> {
+  const result = schema.safeParse(input);
+  if (result.success) return result.data;
+  throw invalidRequest(`Invalid request: ${formatIssues(result.error.issues)}.`);
 }
 
 export function invalidRequest(message: string): FerryboxError {

@@ -113,7 +113,7 @@ export interface Change {
 }
 
 export interface TimelineEvent extends EventReport {
-  /** Null for the first event that is retained. At most 100, and `moreChanges` counts the rest. */
+  /** Null for the first event that is retained, and beside a payload that is cut. At most 100. */
   readonly changes: readonly Change[] | null;
   readonly moreChanges: number;
 }

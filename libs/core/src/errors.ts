@@ -7,6 +7,7 @@ export type ErrorCode =
   | 'invalid_signature'
   | 'message_too_large'
   | 'not_in_transaction'
+  | 'not_permitted'
   | 'transaction_aborted'
   | 'version_conflict'
   | 'id_conflict'

@@ -83,6 +83,10 @@ const common = z.object({
     .optional(),
 });
 
+export const DESTINATION_NAME = /^[A-Za-z0-9][\w.-]{0,62}$/;
+export const DESTINATION_NAME_RULE =
+  'must be 1 to 63 letters, digits, dots, hyphens and underscores, starting with a letter or digit';
+
 export const COMMON_OPTIONS = Object.keys(common.shape);
 
 export type CommonDestinationOptions = Omit<z.input<typeof common>, 'sink' | 'handlers'>;
@@ -99,10 +103,8 @@ export interface Destination extends z.output<typeof common> {
 }
 
 export function parseDestination(name: string, input: Record<string, unknown>): Destination {
-  if (!/^[A-Za-z0-9][\w.-]{0,62}$/.test(name)) {
-    throw invalidConfig(
-      `the destination name ${quote(name)} must be 1 to 63 letters, digits, dots, hyphens and underscores, starting with a letter or digit`,
-    );
+  if (!DESTINATION_NAME.test(name)) {
+    throw invalidConfig(`the destination name ${quote(name)} ${DESTINATION_NAME_RULE}`);
   }
   const options = parseOptions(common, input, ['destinations', name]);
   const handled = options.handlers?.map((handler) => handler.contract.type);

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { FerryboxError } from '../errors.js';
+import { packageRoot } from '../package-root.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from './name.js';
 
 export interface Migration {
@@ -14,8 +14,7 @@ export interface Migration {
 
 /** The numbered files of `db/`, in order. */
 export function loadMigrations(): Migration[] {
-  let root = dirname(fileURLToPath(import.meta.url));
-  while (!existsSync(join(root, 'package.json')) && root !== dirname(root)) root = dirname(root);
+  const root = packageRoot();
   return readdirSync(join(root, 'db'))
     .filter((file) => /^\d{3}_\w+\.sql$/.test(file))
     .sort()

@@ -1,0 +1,136 @@
+import { userInfo } from 'node:os';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { Admin, type Filter, type RunOptions } from 'ferrybox/admin';
+import type { FerryboxOptions } from 'ferrybox/relay';
+import { STATES } from '#admin/filter.js';
+import { CONFIG_OPTION, loadConfig } from '../config-file.js';
+import { NOT_WELL } from '../exit-codes.js';
+import { ask, print, ProgressLine, remark } from './terminal.js';
+
+export interface CommonFlags {
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
+export interface ChangeFlags extends CommonFlags {
+  readonly dryRun?: boolean;
+  readonly yes?: boolean;
+}
+
+/** What a command works with. */
+export interface Run {
+  readonly admin: Admin;
+  readonly config: FerryboxOptions;
+  /** Shows progress. */
+  readonly options: RunOptions & { readonly onWait: (reason: string) => void };
+  /** Prints the report with `--json`, and otherwise the lines. */
+  readonly output: (report: unknown, lines: readonly string[]) => void;
+}
+
+/** A command with `--config`, `--json` and examples in its help. `list` is its parent's default. */
+export function addCommand(
+  parent: Command,
+  usage: string,
+  description: string,
+  examples: readonly string[],
+): Command {
+  return parent
+    .command(usage, { isDefault: usage === 'list' })
+    .description(description)
+    .option(...CONFIG_OPTION)
+    .option('--json', 'print the result as JSON')
+    .addHelpText(
+      'after',
+      `\nExamples:\n${examples.map((example) => `  ferrybox ${example}`).join('\n')}`,
+    );
+}
+
+export const dryRunOption = (): Option => new Option('-n, --dry-run', 'only say what would change');
+export const yesOption = (): Option => new Option('-y, --yes', 'do not ask first');
+
+const FILTERS = {
+  destination: ['-d, --destination <name>', 'for this destination'],
+  type: ['-t, --type <type>', 'of this type, where * stands for any text'],
+  key: ['-k, --key <key>', 'of this key'],
+  keyPrefix: ['--key-prefix <text>', 'of the keys that start with this'],
+  seq: ['--seq <seq>', 'the event with this seq'],
+  id: ['--id <uuid>', 'the event with this id'],
+  state: ['-s, --state <state>', STATES.join(', ')],
+  cause: ['--cause <text>', 'owed for this cause, as "ferrybox failures" prints it'],
+  since: ['--since <time>', 'occurred from then: 2026-01-31T09:00:00Z, 2026-01-31, or 2h (ago)'],
+  until: ['--until <time>', 'occurred before then'],
+  deliveredSince: ['--delivered-since <time>', 'last delivered from then'],
+  deliveredUntil: ['--delivered-until <time>', 'last delivered before then'],
+  payload: ['--payload <json>', 'whose payload contains this JSON'],
+} as const satisfies Record<keyof Filter, readonly [string, string]>;
+
+/** Otherwise the last would win, and the command would act on other rows than were meant. */
+function once(value: string, earlier: string | undefined): string {
+  if (earlier === undefined) return value;
+  throw new InvalidArgumentError('It can be given only once. Run the command once for each.');
+}
+
+export function addFilters(command: Command): Command {
+  for (const [flags, description] of Object.values(FILTERS)) {
+    command.addOption(
+      new Option(flags, description).argParser(once).helpGroup('Filters (all must match):'),
+    );
+  }
+  return command;
+}
+
+export function filterOf(flags: Filter): Filter {
+  return Object.fromEntries(Object.entries(flags).filter(([name]) => name in FILTERS));
+}
+
+export function wholeNumber(text: string): number {
+  if (!/^\d{1,6}$/.test(text)) throw new InvalidArgumentError('Give a whole number, such as 9.');
+  return Number(text);
+}
+
+function userName(): string | undefined {
+  try {
+    return userInfo().username;
+  } catch {
+    // A container's user may have no name.
+    return undefined;
+  }
+}
+
+export async function withAdmin(
+  flags: CommonFlags,
+  work: (run: Run) => Promise<void>,
+): Promise<void> {
+  const config = (await loadConfig(flags.config)) ?? {};
+  const admin = new Admin(config, { actor: process.env.FERRYBOX_ACTOR || userName() });
+  const line = new ProgressLine();
+  const run: Run = {
+    admin,
+    config,
+    options: {
+      onProgress: (progress) => line.count(progress),
+      onWait: (reason) => line.show(reason),
+    },
+    output(report, lines) {
+      line.clear();
+      print(...(flags.json ? [JSON.stringify(report)] : lines));
+    },
+  };
+  try {
+    await work(run);
+  } finally {
+    line.clear();
+    await admin.close();
+  }
+}
+
+/** True if the command may go on. `describe` is called only if it has to ask. */
+export async function confirmed(
+  { yes, dryRun }: ChangeFlags,
+  describe: () => string | Promise<string>,
+): Promise<boolean> {
+  if (yes || dryRun || (await ask(await describe()))) return true;
+  remark('Nothing was changed.');
+  process.exitCode = NOT_WELL;
+  return false;
+}

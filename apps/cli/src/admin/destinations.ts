@@ -1,0 +1,126 @@
+import type { Command } from 'commander';
+import type { RetireReport } from 'ferrybox/admin';
+import {
+  addCommand,
+  type ChangeFlags,
+  type CommonFlags,
+  confirmed,
+  dryRunOption,
+  withAdmin,
+  yesOption,
+} from './command.js';
+import { NO_DESTINATIONS } from './status.js';
+import { count, number, table } from './terminal.js';
+
+const PAUSES = {
+  pause: {
+    description: 'stop delivering to a destination, while what it is owed is kept',
+    done: 'Paused',
+    already: 'is paused already',
+  },
+  resume: {
+    description: 'deliver to a paused destination again',
+    done: 'Resumed',
+    already: 'is not paused',
+  },
+} as const;
+
+export function addPauses(program: Command): void {
+  for (const name of ['pause', 'resume'] as const) {
+    const { description, done, already } = PAUSES[name];
+    addCommand(program, `${name} <destination>`, description, [`${name} billing`]).action(
+      (destination: string, flags: CommonFlags) =>
+        withAdmin(flags, async ({ admin, output }) => {
+          const report = await admin[name]({ destination });
+          const what = report.changed ? `${done} "${destination}"` : `"${destination}" ${already}`;
+          output(report, [`${what}. It is owed ${count(report.owed, 'event')}.`]);
+        }),
+    );
+  }
+}
+
+const describe = ({ deliveries, owed }: RetireReport): string =>
+  `${count(deliveries, 'delivery')} (${number(owed)} owed)`;
+
+export function addDestinations(program: Command): void {
+  const parent = program.command('destinations').description('list, rename or remove destinations');
+
+  addCommand(parent, 'list', 'list the registered destinations', [
+    'destinations',
+    'destinations list --json',
+  ]).action((flags: CommonFlags) =>
+    withAdmin(flags, async ({ admin, config, output }) => {
+      const destinations = (await admin.status()).map(
+        ({ destination, types, keeps, sideEffect, relays }) => ({
+          destination,
+          types,
+          keeps,
+          sideEffect,
+          relays,
+          configured: Object.hasOwn(config.destinations ?? {}, destination),
+        }),
+      );
+      const rows = destinations.map((one) => [
+        one.destination,
+        one.sideEffect ? 'side effect' : (one.keeps ?? '-'),
+        one.relays,
+        one.configured ? 'yes' : 'no',
+        one.types.join(', '),
+      ]);
+      output(
+        { destinations },
+        rows.length > 0
+          ? table(['DESTINATION', 'KIND', 'RELAYS', 'CONFIGURED', 'TYPES'], rows)
+          : [NO_DESTINATIONS],
+      );
+    }),
+  );
+
+  addCommand(
+    parent,
+    'rename <destination> <new-name>',
+    'rename one, with its flags. Then deploy the new name',
+    ['destinations rename mail email'],
+  )
+    .addOption(dryRunOption())
+    .addOption(yesOption())
+    .action((destination: string, to: string, flags: ChangeFlags) =>
+      withAdmin(flags, async ({ admin, options, output }) => {
+        const question = async (): Promise<string> =>
+          `This moves ${describe(await admin.renameDestination({ destination, to, dryRun: true }))} to "${to}". Nothing is delivered there until a relay has the new name.`;
+        if (!(await confirmed(flags, question))) return;
+        const report = await admin.renameDestination(
+          { destination, to, dryRun: flags.dryRun },
+          options,
+        );
+        output(report, [
+          report.dryRun
+            ? `Would move ${describe(report)} to "${to}".`
+            : `Renamed "${destination}" to "${to}", with ${describe(report)}. Now deploy the new name.`,
+        ]);
+      }),
+    );
+
+  addCommand(
+    parent,
+    'remove <destination>',
+    'forget one that has left the configuration, and what it is owed',
+    ['destinations remove legacy --dry-run'],
+  )
+    .addOption(dryRunOption())
+    .addOption(yesOption())
+    .action((destination: string, flags: ChangeFlags) =>
+      withAdmin(flags, async ({ admin, options, output }) => {
+        const question = async (): Promise<string> =>
+          `This deletes "${destination}" and its ${describe(await admin.removeDestination({ destination, dryRun: true }))}.`;
+        if (!(await confirmed(flags, question))) return;
+        const report = await admin.removeDestination(
+          { destination, dryRun: flags.dryRun },
+          options,
+        );
+        output(report, [
+          `${report.dryRun ? 'Would remove' : 'Removed'} "${destination}" and its ${describe(report)}.`,
+        ]);
+      }),
+    );
+}

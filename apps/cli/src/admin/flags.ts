@@ -1,0 +1,80 @@
+import type { Command } from 'commander';
+import type { Filter, FlagReport } from 'ferrybox/admin';
+import {
+  addCommand,
+  addFilters,
+  type ChangeFlags,
+  confirmed,
+  dryRunOption,
+  filterOf,
+  withAdmin,
+  yesOption,
+} from './command.js';
+import { count } from './terminal.js';
+
+interface Flags extends ChangeFlags, Filter {
+  readonly all?: boolean;
+  readonly force?: boolean;
+}
+
+function addFlagCommand(
+  program: Command,
+  name: string,
+  description: string,
+  examples: readonly string[],
+): Command {
+  return addFilters(
+    addCommand(program, name, description, examples)
+      .option('--all', 'every delivery, if no filter is given')
+      .addOption(dryRunOption())
+      .addOption(yesOption()),
+  );
+}
+
+export function addFlagCommands(program: Command): void {
+  addFlagCommand(program, 'redrive', 'send events again, by resetting their flags', [
+    'redrive --destination billing --key order/42',
+    'redrive --state failed',
+    'redrive --destination audit --delivered-since 2026-01-31T02:00:00Z --dry-run',
+  ])
+    .option(
+      '--force',
+      'also repeat what --destination, a side effect, has confirmed or was skipped',
+    )
+    .action((flags: Flags) =>
+      withAdmin(flags, async ({ admin, options, output }) => {
+        const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
+        const question = async (): Promise<string> =>
+          `This sends ${count((await admin.redrive({ ...request, dryRun: true })).changed, 'event')} to "${flags.destination ?? ''}", even those that it has had.`;
+        if (flags.force && !(await confirmed(flags, question))) return;
+        const report = await admin.redrive({ ...request, dryRun: flags.dryRun }, options);
+        output(report, describe(report, report.dryRun ? 'Would reset' : 'Reset'));
+      }),
+    );
+
+  addFlagCommand(
+    program,
+    'skip',
+    'give up on deliveries that are owed, so that their keys flow again',
+    ['skip --destination billing --seq 1234', 'skip --destination mail --state failed --yes'],
+  ).action((flags: Flags) =>
+    withAdmin(flags, async ({ admin, options, output }) => {
+      const request = { filter: filterOf(flags), all: flags.all };
+      const question = async (): Promise<string> =>
+        `This skips ${count((await admin.skip({ ...request, dryRun: true })).changed, 'delivery')}, which will not be sent.`;
+      if (!(await confirmed(flags, question))) return;
+      const report = await admin.skip({ ...request, dryRun: flags.dryRun }, options);
+      output(report, describe(report, report.dryRun ? 'Would skip' : 'Skipped'));
+    }),
+  );
+}
+
+function describe({ dryRun, changed, spared, sql }: FlagReport, verb: string): string[] {
+  const lines = [`${verb} ${count(changed, 'delivery')}.`];
+  if (spared > 0) {
+    lines.push(
+      `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased events, or side effects that were sent or skipped. --force repeats a side effect.`,
+    );
+  }
+  return dryRun ? [...lines, '', ...sql.split('\n')] : lines;
+}

@@ -1,0 +1,51 @@
+import type { Command } from 'commander';
+import type { Filter } from 'ferrybox/admin';
+import {
+  addCommand,
+  addFilters,
+  type ChangeFlags,
+  confirmed,
+  dryRunOption,
+  filterOf,
+  withAdmin,
+  yesOption,
+} from './command.js';
+import { count } from './terminal.js';
+
+interface PruneFlags extends ChangeFlags, Filter {
+  readonly olderThan: string;
+  readonly compact?: boolean;
+}
+
+export function addPrune(program: Command): void {
+  const command = addCommand(program, 'prune', 'delete old events that nothing is owed', [
+    'prune --older-than 90d --dry-run',
+    `prune --older-than 7d --compact --type 'customer.*' --yes`,
+  ])
+    .requiredOption(
+      '--older-than <age>',
+      'only events recorded longer ago, such as 90d (s, m, h, d, w)',
+    )
+    .option('--compact', 'keep the newest event of each key and type')
+    .addOption(dryRunOption())
+    .addOption(yesOption());
+
+  addFilters(command).action((flags: PruneFlags) =>
+    withAdmin(flags, async ({ admin, options, output }) => {
+      const request = {
+        olderThan: flags.olderThan,
+        compact: flags.compact,
+        filter: filterOf(flags),
+      };
+      const question = async (): Promise<string> =>
+        `This deletes ${count((await admin.prune({ ...request, dryRun: true }, options)).removed, 'event')} for good: they can no longer be re-driven or replayed.`;
+      if (!(await confirmed(flags, question))) return;
+      const report = await admin.prune({ ...request, dryRun: flags.dryRun }, options);
+      const why = `${flags.compact ? 'the newest of their key and type, ' : ''}owed, behind one that is, or in use`;
+      output(report, [
+        `${report.dryRun ? 'Would delete' : 'Deleted'} ${count(report.removed, 'event')}.`,
+        ...(report.kept > 0 ? [`Left ${count(report.kept, 'old event')}: ${why}.`] : []),
+      ]);
+    }),
+  );
+}

@@ -1,0 +1,21 @@
+import type { Command } from 'commander';
+import { addCommand, type ChangeFlags, withAdmin, yesOption } from './command.js';
+
+export function addRestored(program: Command): void {
+  addCommand(
+    program,
+    'restored',
+    'after restoring the source from a backup: lift seqs and versions past those that were lost',
+    ['restored'],
+  )
+    .addOption(yesOption().hideHelp())
+    .action((flags: ChangeFlags) =>
+      withAdmin(flags, async ({ admin, output }) => {
+        const report = await admin.restored();
+        output(report, [
+          `New seqs and versions are above ${report.lift}, so mirrors take them. Writers can start.`,
+          'Run "ferrybox verify" on each store to list what it has of the events that were lost.',
+        ]);
+      }),
+    );
+}

@@ -1,0 +1,75 @@
+import type { Command } from 'commander';
+import type { DestinationStatus, FailureGroup, Filter } from 'ferrybox/admin';
+import { NOT_WELL } from '../exit-codes.js';
+import { addCommand, addFilters, type CommonFlags, filterOf, withAdmin } from './command.js';
+import { number, span, table } from './terminal.js';
+
+export function addStatus(program: Command): void {
+  addCommand(program, 'status', 'say what each destination is owed, and why it is stuck', [
+    'status',
+    'status --check --json',
+  ])
+    .option('--check', 'exit with 1 if one is stuck, or no relay serves it')
+    .action((flags: CommonFlags & { check?: boolean }) =>
+      withAdmin(flags, async ({ admin, output }) => {
+        const destinations = await admin.status();
+        output({ destinations }, describeStatus(destinations));
+        if (
+          flags.check &&
+          destinations.some(({ state }) => state === 'stuck' || state === 'unserved')
+        )
+          process.exitCode = NOT_WELL;
+      }),
+    );
+
+  addFilters(
+    addCommand(program, 'failures', 'group the failed and retrying deliveries by cause', [
+      'failures -d billing',
+    ]),
+  ).action((flags: CommonFlags & Filter) =>
+    withAdmin(flags, async ({ admin, output }) => {
+      const failures = await admin.failures(filterOf(flags));
+      output(
+        { failures },
+        failures.length > 0
+          ? failures.flatMap(describeGroup)
+          : ['Nothing has failed or is being retried.'],
+      );
+    }),
+  );
+}
+
+export const NO_DESTINATIONS =
+  'No destination is registered. Add one to the configuration, and run "ferrybox migrate".';
+
+function describeStatus(destinations: readonly DestinationStatus[]): string[] {
+  if (destinations.length === 0) return [NO_DESTINATIONS];
+  const rows = destinations.map((one) => [
+    one.destination,
+    one.state,
+    one.owed,
+    one.failed,
+    one.held,
+    one.owed > 0 ? span(one.lagSeconds) : '-',
+    one.rate,
+    one.relays,
+  ]);
+  const reasons = destinations.flatMap(({ destination, reason }) =>
+    reason ? `${destination}: ${reason}` : [],
+  );
+  return [
+    ...table(
+      ['DESTINATION', 'STATE', 'OWED', 'FAILED', 'HELD', 'LAG', 'PER SECOND', 'RELAYS'],
+      rows,
+    ),
+    ...(reasons.length > 0 ? ['', ...reasons] : []),
+  ];
+}
+
+function describeGroup({ destination, cause, failed, retrying, example }: FailureGroup): string[] {
+  return [
+    `${destination}: ${number(failed)} failed, ${number(retrying)} being retried`,
+    `  cause: ${cause}`,
+    `  first: seq ${example.seq}, ${example.type}${example.key === null ? '' : ` of ${example.key}`}: ${example.error}`,
+  ];
+}

@@ -1,0 +1,42 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
+import { ADMIN_TOKEN, type Config } from '#core/config/config.js';
+import { invalidConfig, resolveSetting } from '#core/config/setting.js';
+
+export interface Visitor {
+  /** A viewer sees everything, payloads included, and changes nothing. */
+  readonly role: 'operator' | 'viewer';
+  /** For the audit. */
+  readonly actor?: string;
+}
+
+/** Says who a request is from, or nothing to turn it away. */
+export type Access = (
+  request: IncomingMessage,
+) => Visitor | undefined | Promise<Visitor | undefined>;
+
+const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+/** Lets in those who send one of the configured tokens as `Authorization: Bearer`. */
+export function tokenAccess({ admin }: Pick<Config, 'admin'>): Access {
+  const roles = [
+    ['token', 'operator'],
+    ['readOnlyToken', 'viewer'],
+  ] as const;
+  const tokens = roles.flatMap(([option, role]) => {
+    const setting = admin?.[option];
+    return setting
+      ? { role, digest: digest(resolveSetting(setting, ADMIN_TOKEN, ['admin', option])) }
+      : [];
+  });
+  if (tokens[1] && tokens[0]?.digest.equals(tokens[1].digest)) {
+    throw invalidConfig(
+      'admin.readOnlyToken is the same as admin.token, so it would not be read-only. Make another',
+    );
+  }
+  return ({ headers }) => {
+    const sent = digest(/^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1] ?? '');
+    const found = tokens.find((token) => timingSafeEqual(token.digest, sent));
+    return found && { role: found.role, actor: 'console' };
+  };
+}

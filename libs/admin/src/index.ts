@@ -1,0 +1,11 @@
+export { Admin, type AdminOptions } from './admin.js';
+export type { Progress, RunOptions } from './context.js';
+export type { PageOptions, SearchOptions } from './events.js';
+export type { RedriveRequest, SkipRequest } from './flags.js';
+export type { Access, Visitor } from './http/access.js';
+export { type AdminRoutes, adminRoutes } from './http/routes.js';
+export type { PauseRequest } from './pause.js';
+export type { PruneReport, PruneRequest } from './prune.js';
+export type * from './reports.js';
+export type { RestoredReport } from './restored.js';
+export type { RemoveRequest, RenameRequest, RetireOptions, RetireReport } from './retire.js';

@@ -1,0 +1,28 @@
+import { only } from '#core/database/database.js';
+import { codeOf, FerryboxError } from '#core/errors.js';
+import { audited, type Context } from './context.js';
+
+export interface RestoredReport {
+  /** Every seq and key_version from now on is higher than this. */
+  readonly lift: string;
+}
+
+const LOCK_TIMEOUT = '55P03';
+
+/** Says that the source was restored from a backup. To say so twice does no harm. */
+export async function declareRestored(context: Context): Promise<RestoredReport> {
+  try {
+    return only(
+      await audited(context)((query) =>
+        query<RestoredReport>(`select ${context.schema}.restored() as lift`),
+      ),
+    );
+  } catch (cause) {
+    if (codeOf(cause) !== LOCK_TIMEOUT) throw cause;
+    throw new FerryboxError(
+      'schema_busy',
+      'Nothing was changed, because a transaction that appends events is open. Stop the writers, and run this again.',
+      { cause },
+    );
+  }
+}

@@ -1,0 +1,138 @@
+import { plainArray } from '#core/database/arrays.js';
+import { only } from '#core/database/database.js';
+import { type Condition, fromDeliveries, fromEvents } from './conditions.js';
+import { type Context, readChunk } from './context.js';
+
+/** Some events that may match. */
+export interface Chunk {
+  /** Holds for the chunk's events alone. Add it to the other conditions. */
+  readonly within: Condition;
+  readonly first: string;
+  readonly last: string;
+  /** How much of the walk is done with this chunk, from 0 to 1. */
+  readonly fraction: number;
+}
+
+export interface WalkOptions {
+  /** The most events in a chunk. It holds fewer while that takes long. */
+  readonly rows: number;
+  /** Goes from the newest to the oldest, starting below this seq unless it is null. */
+  readonly before?: string | null;
+  readonly signal?: AbortSignal;
+}
+
+const FEW = 20_000;
+const FIRST_ROWS = 250;
+const CHUNK_MS = 100;
+
+/**
+ * Cuts the events that may match into chunks, up to the newest at the start. It follows an index
+ * if that leaves few, and otherwise goes through them all. It keeps no snapshot between chunks.
+ */
+export async function* walk(
+  context: Context,
+  conditions: readonly Condition[],
+  options: WalkOptions,
+): AsyncGenerator<Chunk> {
+  const { before, signal } = options;
+  const bounds: Condition[] = before ? [{ sql: 'event_seq < ?', values: [before] }] : [];
+  const few = await findFew(context, conditions, before ?? null);
+  const backwards = before !== undefined;
+  const cut = few
+    ? ofList(backwards ? few.reverse() : few)
+    : await ofRange(context, conditions, bounds, backwards);
+
+  for (let rows = Math.min(FIRST_ROWS, options.rows); ;) {
+    signal?.throwIfAborted();
+    const startedAt = performance.now();
+    const chunk = await cut(rows);
+    if (!chunk) return;
+    yield chunk;
+    const quick = performance.now() - startedAt < CHUNK_MS;
+    rows = Math.min(options.rows, quick ? rows * 2 : Math.max(FIRST_ROWS, rows >> 1));
+  }
+}
+
+type Cut = (rows: number) => Chunk | undefined | Promise<Chunk | undefined>;
+
+const ofOwed = (conditions: readonly Condition[]): Condition[] =>
+  conditions.some(({ index }) => index === 'owed')
+    ? conditions.filter(({ ofDelivery }) => ofDelivery)
+    : [];
+
+/** The seqs that an index leaves, in order, unless they are many. */
+async function findFew(
+  context: Context,
+  conditions: readonly Condition[],
+  before: string | null,
+): Promise<string[] | undefined> {
+  for (const indexed of [
+    conditions.filter(({ index }) => index === 'events'),
+    ofOwed(conditions),
+  ]) {
+    if (indexed.length === 0) continue;
+    const inner = fromEvents(context.schema, indexed);
+    // The bound stays outside, or the planner might walk the primary key instead.
+    const { seqs, many } = only(
+      await readChunk<{ seqs: string[]; many: boolean }>(
+        context,
+        `select coalesce(array_agg(distinct event_seq) filter (where event_seq < $${inner.values.length + 1} is not false), '{}') as seqs,
+           count(*) > ${FEW} as many
+         from (select event_seq ${inner.sql} limit ${FEW + 1}) few`,
+        [...inner.values, before],
+      ),
+    );
+    if (!many) return seqs;
+  }
+  return undefined;
+}
+
+function ofList(seqs: readonly string[]): Cut {
+  let done = 0;
+  return (rows) => {
+    const some = seqs.slice(done, (done += rows));
+    const ends = [some[0], some.at(-1)].filter((one) => one !== undefined);
+    const [first, last] = ends.sort((a, b) => Number(BigInt(a) - BigInt(b)));
+    if (!first || !last) return undefined;
+    const within = { sql: 'event_seq = any (?)', values: [plainArray(some)] };
+    return { within, first, last, fraction: Math.min(1, done / seqs.length) };
+  };
+}
+
+async function ofRange(
+  context: Context,
+  conditions: readonly Condition[],
+  bounds: readonly Condition[],
+  backwards: boolean,
+): Promise<Cut> {
+  const { schema } = context;
+  const owed = ofOwed(conditions);
+  const { sql, values } =
+    owed.length > 0 ? fromDeliveries(schema, [...owed, ...bounds]) : fromEvents(schema, bounds);
+  const ends = only(
+    await readChunk<{ low: string | null; high: string | null }>(
+      context,
+      // With "offset 0" it reads the index of owed rows, and does not search the primary key for one.
+      `select min(event_seq) as low, max(event_seq) as high from (select event_seq ${sql} ${owed.length > 0 ? 'offset 0' : ''}) seqs`,
+      values,
+    ),
+  );
+  let [low, high] = [BigInt(ends.low ?? 1), BigInt(ends.high ?? 0)];
+  const span = Number(high - low + 1n);
+
+  // By counting events, as pruning and restores leave gaps of any size.
+  return async (rows) => {
+    if (low > high) return undefined;
+    const [edge] = await readChunk<{ seq: string }>(
+      context,
+      `select seq from ${schema}.events where seq between $1 and $2 order by seq ${backwards ? 'desc' : ''} offset $3 limit 1`,
+      [String(low), String(high), rows - 1],
+    );
+    const first = backwards && edge ? edge.seq : String(low);
+    const last = !backwards && edge ? edge.seq : String(high);
+    if (backwards) high = BigInt(first) - 1n;
+    else low = BigInt(last) + 1n;
+    const within = { sql: 'event_seq between ? and ?', values: [first, last] };
+    return { within, first, last, fraction: 1 - Number(high - low + 1n) / span };
+  };
+}

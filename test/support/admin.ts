@@ -1,0 +1,27 @@
+import { Admin } from 'ferrybox/admin';
+import { defer } from './cleanup.js';
+import { outboxDatabase } from './database.js';
+import { register } from './relay.js';
+
+export function adminOf(db, destinations = {}, options = {}) {
+  const admin = new Admin({ database: db.url, destinations, ...options }, { actor: 'tester' });
+  defer(() => admin.close());
+  return admin;
+}
+
+/** A database in which these destinations are registered, and its admin. */
+export async function administered(destinations) {
+  const db = await outboxDatabase();
+  await register(db, destinations);
+  return { db, admin: adminOf(db, destinations) };
+}
+
+/** Marks all that is owed as delivered, as a relay would. */
+export const confirmAll = (db, where = 'true') =>
+  db.rows(
+    `update outbox.deliveries set processed = true, confirmations = confirmations + 1, delivered_at = now(),
+       confirmed_generation = generation where not processed and ${where}`,
+  );
+
+export const auditOf = (db) =>
+  db.rows('select action, destination, count::int, actor from outbox.audit order by id');
