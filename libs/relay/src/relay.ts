@@ -1,5 +1,8 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Admin } from '#admin/admin.js';
+import { tokenAccess } from '#admin/http/access.js';
+import { adminRoutes } from '#admin/http/routes.js';
 import { sourceUrl } from '#core/config/config.js';
 import { Database } from '#core/database/database.js';
 import { within } from '#core/deadline.js';
@@ -7,15 +10,19 @@ import { describeError } from '#core/describe-error.js';
 import { firstNames } from '#core/destinations/register.js';
 import { checkSource, down, UP, type Check } from '#core/health.js';
 import { Dispatcher } from './dispatcher.js';
-import { type Checks, HealthServer, type Probes } from './health-server.js';
+import type { Checks, Probes } from './http/probes.js';
+import { RelayServer } from './http/server.js';
 import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
 import { mayPass, setUp } from './set-up.js';
 import type { Route } from './source.js';
+import { Reporter } from './telemetry/reporter.js';
 import { Trouble } from './trouble.js';
 
 export interface Relay extends Probes {
-  /** Where the health checks are served, if `http` is set. */
+  /** Where the health checks and metrics are served, if `http` is set. */
   readonly port: number | undefined;
+  /** The console's address, if `http` and `admin` are set. */
+  readonly consoleUrl: string | undefined;
   /** Lets the calls under way finish, records them and hands the lanes back. Never rejects. */
   stop(): Promise<void>;
 }
@@ -25,7 +32,7 @@ export interface Relay extends Probes {
  * schema. If the source is merely down, it resolves, reports itself not ready and keeps trying.
  */
 export async function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
-  const relay = new RunningRelay(checkOptions(options));
+  const relay = new RunningRelay(checkOptions(options), () => new Admin(options));
   try {
     await relay.start();
   } catch (error) {
@@ -43,10 +50,14 @@ const CLOSE_MS = 1000;
 
 class RunningRelay implements Relay {
   port: number | undefined;
+  consoleUrl: string | undefined;
 
   readonly #stopping = new AbortController();
   readonly #overdue = new AbortController();
-  readonly #server = new HealthServer(this);
+  readonly #server: RelayServer;
+  /** The console's. It has connections of its own, so a slow search takes none from delivery. */
+  readonly #admin: Admin;
+  readonly #reporter: Reporter;
   readonly #routes: Route[] = [];
   readonly #work: Database;
   readonly #control: Database;
@@ -54,9 +65,19 @@ class RunningRelay implements Relay {
   #notStarted = 'The relay is starting';
   #stopped: Promise<void> | undefined;
 
-  constructor(private readonly options: CheckedOptions) {
-    const url = sourceUrl(options.config);
-    this.#work = new Database(url, options.config.poolSize);
+  constructor(
+    private readonly options: CheckedOptions,
+    openAdmin: () => Admin,
+  ) {
+    const { config, logger } = options;
+    const url = sourceUrl(config);
+    this.#admin = openAdmin();
+    this.#server = new RelayServer(
+      this,
+      config.admin && adminRoutes(this.#admin, tokenAccess(config)),
+    );
+    this.#reporter = new Reporter(config, logger);
+    this.#work = new Database(url, config.poolSize);
     this.#control = new Database(url, CONTROL_CONNECTIONS, { sibling: this.#work });
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
@@ -73,6 +94,7 @@ class RunningRelay implements Relay {
         );
     }
     if (config.http) this.port = await this.#server.listen(config.http);
+    this.consoleUrl = this.#server.consoleUrl;
 
     try {
       await this.#connect();
@@ -116,6 +138,7 @@ class RunningRelay implements Relay {
       logger,
       work: this.#work,
       control: this.#control,
+      reporter: this.#reporter,
       stopping,
       overdue,
     };
@@ -126,7 +149,8 @@ class RunningRelay implements Relay {
     this.#dispatcher = new Dispatcher(source, routes);
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
-    logger.info({ destinations, port: this.port }, 'relay started');
+    this.#reporter.start(destinations);
+    logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }
 
   async #keepConnecting(firstError: unknown): Promise<void> {
@@ -161,6 +185,8 @@ class RunningRelay implements Relay {
       this.#work.close(),
       this.#control.close(),
       this.#server.close(),
+      this.#admin.close(),
+      this.#reporter.close(),
       ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
     ]);
     if (jobs) logger.info({}, 'relay stopped');

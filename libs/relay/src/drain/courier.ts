@@ -3,6 +3,7 @@ import { untilAborted } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { Refusal } from '#core/sink.js';
 import type { Route, Source } from '../source.js';
+import { Meter } from '../telemetry/meter.js';
 import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
@@ -29,6 +30,7 @@ export class Courier {
   readonly batchSize: number;
   readonly #timeoutMs: number;
   readonly #slowBatches: Trouble;
+  readonly #meter: Meter;
 
   constructor(
     private readonly source: Source,
@@ -44,6 +46,7 @@ export class Courier {
       10_000,
     );
     this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    this.#meter = new Meter(destination.name, source.reporter);
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
     });
@@ -118,6 +121,7 @@ export class Courier {
       const { name: destination, firstName } = this.route.destination;
       const context = { destination, firstName, outboxId, timeoutMs, signal };
       await untilAborted(signal, Promise.resolve(this.route.sink.write(events, context)));
+      this.#meter.confirmed(call);
       return 'confirmed';
     } catch (error) {
       return overdue.aborted ? 'unsent' : { error };

@@ -1,0 +1,92 @@
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { type Config, sourceUrl } from '#core/config/config.js';
+import { Database } from '#core/database/database.js';
+import { within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import type { Logger } from '#core/logger.js';
+import { Alarm } from '../alarm.js';
+import { Trouble } from '../trouble.js';
+
+const BUSY_MS = 1000;
+const IDLE_MS = 3500;
+const LEAVE_MS = 1000;
+
+interface Tally {
+  readonly delivered: number;
+  /** When the live event that had waited longest was recorded, in milliseconds since 1970. */
+  readonly oldest: number;
+}
+
+const NOTHING: Tally = { delivered: 0, oldest: Infinity };
+
+/** Tells the source that this relay is there, and what it delivers. The `status` view shows both. */
+export class Reporter {
+  readonly #id = randomUUID();
+  readonly #alarm = new Alarm();
+  /** A connection of its own, so that neither a wait nor a timeout here touches delivery. */
+  readonly #db: Database;
+  #tallies = new Map<string, Tally>();
+  #reporting: Promise<void> | undefined;
+  #leaving = false;
+
+  constructor(
+    private readonly config: Config,
+    private readonly logger: Logger,
+  ) {
+    this.#db = new Database(sourceUrl(config), 1);
+  }
+
+  start(destinations: readonly string[]): void {
+    this.#reporting = this.#keepReporting(destinations);
+  }
+
+  add(destination: string, { delivered, oldest }: Tally): void {
+    const earlier = this.#tallies.get(destination) ?? NOTHING;
+    this.#tallies.set(destination, {
+      delivered: earlier.delivered + delivered,
+      oldest: Math.min(earlier.oldest, oldest),
+    });
+  }
+
+  /** Reports the rest, and removes the relay's row. If that fails, the row runs out by itself. */
+  async close(): Promise<void> {
+    this.#leaving = true;
+    this.#alarm.ring();
+    await within(LEAVE_MS, Promise.resolve(this.#reporting)).catch(() => undefined);
+    await this.#db.close();
+  }
+
+  async #keepReporting(destinations: readonly string[]): Promise<void> {
+    const trouble = new Trouble(this.logger, 'warn', 'cannot report to the status view');
+    for (let dueAt = 0; !this.#leaving; await this.#alarm.sleep(BUSY_MS)) {
+      if (this.#tallies.size === 0 && performance.now() < dueAt) continue;
+      try {
+        await this.#report(destinations);
+        dueAt = performance.now() + IDLE_MS;
+      } catch (error) {
+        trouble.report({ error: describeError(error) });
+      }
+    }
+    if (this.#tallies.size > 0) await this.#report(destinations).catch(() => undefined);
+    await this.#db.query(`delete from "${this.config.schema}".relays where id = $1`, [this.#id]);
+  }
+
+  async #report(destinations: readonly string[]): Promise<void> {
+    const taken = this.#tallies;
+    this.#tallies = new Map();
+    const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
+    try {
+      await this.#db.query(`select "${this.config.schema}".report_in($1, $2, $3, $4, $5)`, [
+        this.#id,
+        `${hostname()}:${process.pid}`,
+        destinations,
+        tallies.map(({ delivered }) => delivered),
+        tallies.map(({ oldest }) => (oldest < Infinity ? new Date(oldest).toISOString() : null)),
+      ]);
+    } catch (error) {
+      for (const [destination, tally] of taken) this.add(destination, tally);
+      throw error;
+    }
+  }
+}

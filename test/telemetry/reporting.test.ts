@@ -1,0 +1,58 @@
+import { administered } from '../support/admin.js';
+import { recorder, runRelay } from '../support/relay.js';
+import { eventually } from '../support/wait.js';
+
+const activityOf = (db) =>
+  db.rows(
+    `select destination, sum(delivered)::int as delivered,
+       min(oldest_at) = (select date_trunc('ms', min(recorded_at)) from outbox.events) as oldest
+     from outbox.activity group by 1`,
+  );
+
+test('a relay reports that it is there and what it delivers, and signs off', async () => {
+  const destinations = { main: { sink: recorder() }, quiet: { sink: recorder(), types: ['no'] } };
+  const { db } = await administered(destinations);
+  const relay = await runRelay(db, destinations);
+  await eventually(async () =>
+    expect(await db.column('select destinations from outbox.relays')).toEqual([['main', 'quiet']]),
+  );
+
+  await db.append('first');
+  await db.appendSeries(249);
+  await eventually(async () =>
+    expect(await activityOf(db)).toEqual([{ destination: 'main', delivered: 250, oldest: true }]),
+  );
+
+  // History says nothing of the lag, and what is left at the end is reported too.
+  await db.rows('delete from outbox.activity');
+  await db.rows('update outbox.deliveries set processed = false');
+  await db.drained();
+  await relay.stop();
+  expect(await activityOf(db)).toEqual([{ destination: 'main', delivered: 250, oldest: null }]);
+  expect(await db.count('outbox.relays')).toBe(0);
+});
+
+test('a report that waits or fails holds up no delivery, and loses no count', async () => {
+  const destinations = { main: { sink: recorder() } };
+  const { db } = await administered(destinations);
+  const lock = await db.begin();
+  await lock.query('lock outbox.relays');
+  const relay = await runRelay(db, destinations, { poolSize: 1 });
+  const waiting = `pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+
+  await db.appendSeries(10);
+  await db.drained();
+  await eventually(async () => {
+    await db.rows(`select pg_cancel_backend(pid) from ${waiting}`);
+    const warning = { level: 'warn', message: 'cannot report to the status view' };
+    expect(relay.logs).toContainEqual(expect.objectContaining(warning));
+  });
+  // This one carries the ten.
+  await eventually(async () =>
+    expect(await db.column(`select pg_cancel_backend(pid) from ${waiting}`)).toEqual([true]),
+  );
+  expect(await relay.ready()).toMatchObject({ relay: { status: 'up' } });
+
+  await lock.query('rollback');
+  await eventually(async () => expect(await activityOf(db)).toMatchObject([{ delivered: 10 }]));
+});
