@@ -15,7 +15,8 @@ begin
       lateral (select seq, key, key_version, type from @schema@.events where seq = s.seq offset 0) e
       left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
     where e.seq <= coalesce(wanted_after, e.seq)
-      and not exists (select from @schema@.deliveries d where d.event_seq = e.seq and not d.processed offset 0)
+      -- A row that is still holding is the only sign that others wait to be freed.
+      and not exists (select from @schema@.deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
       -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
       and not exists (
         select from unnest(names) n (name), lateral (
@@ -45,8 +46,8 @@ begin
   seqs := array(
     select distinct s.seq from unnest(@schema@.prunable(p_seqs, p_compact)) s (seq)
     where (select count(*) from @schema@.deliveries where event_seq = s.seq) = (
-      select count(*) filter (where locked.processed) from (
-        select processed from @schema@.deliveries where event_seq = s.seq for update skip locked) locked));
+      select count(*) filter (where locked.processed and not locked.holding) from (
+        select processed, holding from @schema@.deliveries where event_seq = s.seq for update skip locked) locked));
   if seqs = '{}' then
     return 0;
   end if;

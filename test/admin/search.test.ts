@@ -84,7 +84,7 @@ test.each([
   [{ state: 'lost' }, 'state: must be one of owed, failed'],
   [{ since: '2026-01-31T09:00' }, 'since: must be a time with its offset'],
   [{ until: '2026-02-30' }, 'until: must be a time'],
-  [{ until: '0000-01-01' }, 'until: is before the year 1'],
+  [{ until: '0000-01-01' }, 'until: must be a time'],
   [{ seq: '9223372036854775808' }, 'seq: must be a seq'],
   [{ id: '42' }, 'id: must be a UUID'],
   [{ key: '' }, 'key: must be text'],

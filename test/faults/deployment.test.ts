@@ -5,40 +5,18 @@ import { Database } from '#core/database/database.js';
 import { loadMigrations } from '#core/schema/migrations.js';
 import { migrateSchema } from '#core/schema/migrator.js';
 import { defer } from '../support/cleanup.js';
-import {
-  connectTo,
-  emptyDatabase,
-  onServer,
-  outboxDatabase,
-  uniqueName,
-} from '../support/database.js';
+import { connectTo, outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { expectAllInOrder, keepWriting } from '../support/load.js';
 import { relayProcess } from '../support/processes.js';
 import { recorder, runRelay } from '../support/relay.js';
 import { describeWith } from '../support/programs.js';
 import { expectTally, tallyModule } from '../support/projection.js';
+import { withRoles } from '../support/roles.js';
 import { ownServer, PGBOUNCER, startPgBouncer } from '../support/servers.js';
 import { eventually, range } from '../support/wait.js';
 
 const Thing = defineEvent({ type: 'test', schema: z.string(), key: (key) => key });
-
-/** An empty database with three ordinary roles, of which only the owner may create anything. */
-async function withRoles() {
-  const names = { owner: uniqueName(), writer: uniqueName(), relay: uniqueName() };
-  for (const name of Object.values(names)) {
-    await onServer(`create role ${name} login password 'secret'`);
-    defer(() => onServer(`drop role ${name}`));
-  }
-  const db = await emptyDatabase();
-  await db.rows(`grant create on database ${db.name} to ${names.owner}`);
-  const urlOf = (username) => Object.assign(new URL(db.url), { username, password: 'secret' }).href;
-  return {
-    db,
-    names,
-    urls: { owner: urlOf(names.owner), writer: urlOf(names.writer), relay: urlOf(names.relay) },
-  };
-}
 
 async function install(urls, names) {
   await migrate({ database: urls.owner });

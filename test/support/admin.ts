@@ -25,3 +25,27 @@ export const confirmAll = (db, where = 'true') =>
 
 export const auditOf = (db) =>
   db.rows('select action, destination, count::int, actor from outbox.audit order by id');
+
+export const TOKENS = { token: 'an-operators-token', readOnlyToken: 'a-viewers-own-token' };
+
+/** Calls the admin routes that are mounted at `base`. A change's last line is spread into its answer. */
+export function client(base, token?, headers = {}) {
+  async function call(route, init: any = {}) {
+    const response = await fetch(`${base}/api/${route}`, {
+      ...init,
+      headers: { ...(token && { authorization: `Bearer ${token}` }), ...init.headers, ...headers },
+    });
+    const text = await response.text();
+    const body = JSON.parse(text.trimEnd().split('\n').at(-1));
+    return { status: response.status, headers: response.headers, text, body, result: body.result };
+  }
+  return {
+    get: (route) => call(route),
+    post: (route, body) =>
+      call(route, {
+        method: 'POST',
+        headers: { 'content-type': 'application/json', 'x-ferrybox-request': '1' },
+        body: typeof body === 'string' ? body : JSON.stringify(body),
+      }),
+  };
+}

@@ -27,6 +27,17 @@ async function createDatabase(template) {
   return { name, ...connectTo(url.href) };
 }
 
+/** Copies a database, cutting its connections. Returns a function that gives a new one as it was then. */
+export async function backUp({ name }) {
+  const backup = await eventually(async () => {
+    await onServer(
+      `select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = '${name}'`,
+    );
+    return createDatabase(name);
+  });
+  return () => createDatabase(backup.name);
+}
+
 export function openPool(url, options = {}) {
   const pool = new pg.Pool({ connectionString: url, ...options });
   pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));

@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { DURATION_RULE, durationMs } from '#core/config/schedule.js';
+import { codeOf } from '#core/errors.js';
 import { LIMITS } from '#core/limits.js';
-import { checkDestination, type Context, parseRequest } from './context.js';
+import { checkDestination, type Context, invalidRequest, parseRequest } from './context.js';
 import type { Filter } from './reports.js';
 
 export const OWED_STATES = ['failed', 'held', 'retrying', 'scheduled', 'pending'] as const;
@@ -28,32 +29,16 @@ const moment = z.union([
 ]);
 
 /** Fixed when it is read, so that every chunk of an operation means the same. */
-const time = z
-  .string(TIME)
-  .transform((given, context) => {
-    const ago = durationMs(given);
-    if (ago !== undefined) return new Date(Date.now() - ago).toISOString();
-    if (z.iso.date().safeParse(given).success) return `${given}T00:00:00Z`;
-    // As psql prints a time.
-    const iso = given.replace(' ', 'T').replace(/(:\d\d(?:\.\d+)?[+-]\d\d)$/, '$1:00');
-    if (moment.safeParse(iso).success) return iso;
-    context.addIssue({ code: 'custom', message: TIME });
-    return z.NEVER;
-  })
-  .refine((iso) => iso >= '0001', 'is before the year 1');
-
-function isStorableJson(json: string): boolean {
-  let storable = true;
-  try {
-    JSON.parse(json, (name, value: unknown) => {
-      storable &&= STORABLE.test(`-${name}${typeof value === 'string' ? value : ''}`);
-      return value;
-    });
-  } catch {
-    return false;
-  }
-  return storable;
-}
+const time = z.string(TIME).transform((given, context) => {
+  const ago = durationMs(given);
+  if (ago !== undefined) return new Date(Date.now() - ago).toISOString();
+  if (z.iso.date().safeParse(given).success) return `${given}T00:00:00Z`;
+  // As psql prints a time.
+  const iso = given.replace(' ', 'T').replace(/(:\d\d(?:\.\d+)?[+-]\d\d)$/, '$1:00');
+  if (moment.safeParse(iso).success) return iso;
+  context.addIssue({ code: 'custom', message: TIME });
+  return z.NEVER;
+});
 
 const schema = z
   .strictObject({
@@ -69,18 +54,38 @@ const schema = z
     until: time,
     deliveredSince: time,
     deliveredUntil: time,
-    payload: z
-      .string()
-      .max(MAX_PAYLOAD_MATCH, { abort: true })
-      .refine(isStorableJson, 'must be JSON that the payload contains, such as {"status":"paid"}'),
+    payload: text(MAX_PAYLOAD_MATCH),
   })
   .partial();
+
+const MOMENT = { type: 'timestamptz', rule: TIME };
+/** The server has the last word on these, as its ranges are narrower than JavaScript's. */
+const CASTS = {
+  since: MOMENT,
+  until: MOMENT,
+  deliveredSince: MOMENT,
+  deliveredUntil: MOMENT,
+  payload: {
+    type: 'jsonb',
+    rule: 'must be JSON that the payload contains, such as {"status":"paid"}',
+  },
+};
+const UNREADABLE = /^(22|54)/;
 
 /** Checks a filter, and gives it without the fields that are not set. */
 export async function checkFilter(context: Context, given: unknown): Promise<Filter> {
   const entries = Object.entries<unknown>(parseRequest(schema, given ?? {}));
   const filter: Filter = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
   if (filter.destination !== undefined) await checkDestination(context, filter.destination);
+  for (const [field, { type, rule }] of Object.entries(CASTS)) {
+    const value = filter[field as keyof typeof CASTS];
+    if (value === undefined) continue;
+    await context.db.query(`select $1::${type} is null`, [value]).catch((error: unknown) => {
+      throw UNREADABLE.test(codeOf(error))
+        ? invalidRequest(`Invalid request: ${field}: ${rule}.`)
+        : error;
+    });
+  }
   return filter;
 }
 
