@@ -102,6 +102,7 @@ async function run(signal: AbortSignal): Promise<void> {
     ...(await openMail()),
     DATABASE_URL: databaseUrl,
     REPORTS_DATABASE_URL: reportsUrl,
+    CONSOLE_TOKEN: process.env.CONSOLE_TOKEN || randomBytes(16).toString('hex'),
     HOST: LOOPBACK,
     PORT: String(apiPort),
     WORKER_PORT: String(workerPort),
@@ -113,7 +114,7 @@ async function run(signal: AbortSignal): Promise<void> {
     services[0].waitUntilReady(worker, signal),
     services[1].waitUntilReady(api, signal),
   ]);
-  console.log(welcome(api, worker));
+  console.log(welcome(api, worker, process.env.CONSOLE_TOKEN ? undefined : env.CONSOLE_TOKEN));
 
   await Promise.race([stopped, ...services.map((service) => service.exited)]);
   const ended = services.find((service) => !service.running);

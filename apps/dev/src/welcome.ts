@@ -1,7 +1,9 @@
-export function welcome(api: string, worker: string): string {
+/** `token` is one that was made for this run. One that the user gave is not printed. */
+export function welcome(api: string, worker: string, token?: string): string {
   return `
 The shop is running. Ctrl-C stops it, and its data is kept.
 
+  Console  ${worker}/console/${token ? `#token=${token}` : ''}
   API      ${api}/docs
   Worker   ${worker}/health/ready
 

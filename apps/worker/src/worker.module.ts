@@ -1,7 +1,7 @@
 import { Module } from '@nestjs/common';
 import { APP_FILTER } from '@nestjs/core';
 import { TerminusModule } from '@nestjs/terminus';
-import { FerryboxRelayModule } from 'ferrybox/nest';
+import { FerryboxAdminModule, FerryboxRelayModule } from 'ferrybox/nest';
 import { Database } from '../../shared/src/database/database.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
 import { ConfirmationMail } from './confirmation.mail.js';
@@ -10,8 +10,13 @@ import outboxOptions from './outbox.options.js';
 import { RevenueProjection } from './revenue.projection.js';
 import { SearchProjection } from './search.projection.js';
 
+const admin = { token: { env: 'CONSOLE_TOKEN' } };
+const consoleIfWanted = process.env.CONSOLE_TOKEN
+  ? [FerryboxAdminModule.forRoot({ ...outboxOptions, admin })]
+  : [];
+
 @Module({
-  imports: [TerminusModule, FerryboxRelayModule.forRoot(outboxOptions)],
+  imports: [TerminusModule, ...consoleIfWanted, FerryboxRelayModule.forRoot(outboxOptions)],
   controllers: [HealthController],
   providers: [
     Database,

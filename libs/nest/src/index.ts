@@ -1,5 +1,6 @@
 export { Outbox } from '#core/writer/outbox.js';
 export { Inbox, type InboxMessage } from '#inbox/index.js';
+export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';

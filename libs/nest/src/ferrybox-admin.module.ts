@@ -1,0 +1,76 @@
+import {
+  All,
+  ConfigurableModuleBuilder,
+  Controller,
+  Get,
+  Module,
+  Param,
+  Req,
+  Res,
+  type Type,
+  UseGuards,
+} from '@nestjs/common';
+import type { FerryboxOptions } from '#relay/index.js';
+import type { AppAccess } from './admin-access.js';
+import { AdminHost, type FrameworkRequest, type FrameworkResponse } from './admin-host.js';
+
+export interface AdminMount extends AppAccess {
+  /** Where the console is served. Default `console`. */
+  path?: string;
+}
+
+function controllerAt({ path = 'console', guards = [] }: AdminMount): Type {
+  @Controller(path)
+  class FerryboxAdminController {
+    constructor(private readonly host: AdminHost) {}
+
+    // Unguarded: the page holds no data, and a browser sends no token when it opens one.
+    @Get(['', ':file'])
+    page(
+      @Req() request: FrameworkRequest,
+      @Res() response: FrameworkResponse,
+      @Param('file') file?: string,
+    ): Promise<void> {
+      // Encoded again, or "api%2Fevents" would get past the guards.
+      return this.host.serve(request, response, file && encodeURIComponent(file));
+    }
+
+    @All('api/:name')
+    @UseGuards(...guards)
+    api(
+      @Req() request: FrameworkRequest,
+      @Res() response: FrameworkResponse,
+      @Param('name') name: string,
+    ): Promise<void> {
+      return this.host.serve(request, response, `api/${name}`);
+    }
+  }
+  return FerryboxAdminController;
+}
+
+const OPTIONS = Symbol('FerryboxAdminModule options');
+
+const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOptions>({
+  optionsInjectionToken: OPTIONS,
+})
+  .setClassMethodName('forRoot')
+  .setExtras<AdminMount>(
+    { path: undefined, guards: undefined, visitor: undefined },
+    (definition, mount) => ({
+      ...definition,
+      controllers: [controllerAt(mount)],
+      providers: [
+        ...(definition.providers ?? []),
+        {
+          provide: AdminHost,
+          inject: [OPTIONS],
+          useFactory: (options: FerryboxOptions) => AdminHost.open(options, mount),
+        },
+      ],
+    }),
+  )
+  .build();
+
+/** Serves the console and the admin routes, behind tokens or the application's own guards. */
+@Module({})
+export class FerryboxAdminModule extends ConfigurableModuleClass {}
