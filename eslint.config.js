@@ -18,6 +18,10 @@ const upwards = (libs) =>
   ban(`^#(${libs})/`, 'Imports go one way: apps, nest, relay, admin, sinks, core.');
 const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
 const internals = ban('^#', "The example uses the package's public entry points, as users do.");
+const serverCode = ban(
+  '^(?!\\.|preact(/hooks)?$|#admin/reports\\.js$)',
+  'The console runs in a browser. It imports only Preact and the types of the reports.',
+);
 
 /** no-restricted-imports does not look at import(), so the same patterns go to a selector. */
 function imports(files, ...patterns) {
@@ -43,7 +47,7 @@ export default defineConfig(
     languageOptions: { globals: { process: 'readonly', console: 'readonly', URL: 'readonly' } },
   },
   {
-    files: ['{apps,libs}/**/*.ts'],
+    files: ['{apps,libs}/**/*.{ts,tsx}'],
     ignores: ['**/*.test.ts'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { project: 'tsconfig.build.json' } },
@@ -58,6 +62,11 @@ export default defineConfig(
       // Nest declares its options as classes, and takes them as literals.
       '@typescript-eslint/no-unsafe-class-instance-assignment': 'off',
     },
+  },
+  {
+    files: ['apps/console/**/*.{ts,tsx}'],
+    ignores: ['**/*.test.ts'],
+    languageOptions: { parserOptions: { project: 'apps/console/tsconfig.json' } },
   },
   {
     files: ['test/**/*.ts', '**/*.test.ts'],
@@ -78,4 +87,5 @@ export default defineConfig(
   imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
   imports(['apps/**'], graphile, sideways),
   imports(['apps/{api,worker,shared}/**'], graphile, sideways, internals),
+  imports(['apps/console/**'], sideways, serverCode),
 );

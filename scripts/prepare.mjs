@@ -19,7 +19,7 @@ if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json'
   run('npm', ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error']);
 }
 
-const sources = ['apps', 'libs']
+const sources = ['apps', 'libs', 'scripts']
   .flatMap((root) => readdirSync(root, { recursive: true }).map((path) => join(root, path)))
   .filter((path) => !path.endsWith('.test.ts'))
   .concat('package-lock.json', 'tsconfig.json', 'tsconfig.build.json');
@@ -29,6 +29,7 @@ if (process.argv.includes('--force') || sources.some((path) => changedAt(path) >
   console.error('Building...');
   rmSync('dist', { recursive: true, force: true });
   run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json']);
+  run(process.execPath, ['scripts/bundle-console.mjs']);
   chmodSync('dist/apps/cli/src/main.js', 0o755);
   writeFileSync('dist/.built', '');
 }

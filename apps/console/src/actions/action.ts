@@ -1,0 +1,35 @@
+import type { ComponentChildren } from 'preact';
+import type { Filter } from '#admin/reports.js';
+import type { RunOptions } from '../api.js';
+
+/** What an action would do. */
+export interface Plan {
+  readonly headline: string;
+  readonly notes: readonly (string | false)[];
+  readonly equivalent: { readonly kind: 'SQL' | 'command'; readonly text: string };
+  /** The words on the button. Null if there is nothing to do. */
+  readonly confirm: string | null;
+  /** Offers to repeat side effects, in these words. */
+  readonly force?: string;
+}
+
+export interface Outcome {
+  readonly tone: 'good' | 'warn' | 'bad';
+  readonly headline: string;
+  readonly details?: ComponentChildren;
+  /** What to offer next. */
+  readonly next?: Action;
+}
+
+/** Something that the dialog previews, and then does. */
+export interface Action {
+  readonly verb: string;
+  readonly title: string;
+  readonly filter?: Filter;
+  /** Whether it leaves something unsent. */
+  readonly dangerous?: boolean;
+  /** Changes nothing. */
+  readonly plan: (force: boolean, options: RunOptions) => Promise<Plan>;
+  readonly run: (force: boolean, options: RunOptions) => Promise<Outcome>;
+  readonly onRun?: () => void;
+}

@@ -1,0 +1,41 @@
+import type { DestinationStatus, PauseReport } from '#admin/reports.js';
+import { change } from '../api.js';
+import { count } from '../format.js';
+import type { Action } from './action.js';
+
+const PAUSE = {
+  path: 'pause',
+  verb: 'Pause',
+  state: 'paused',
+  note: 'New events are kept for it, and go out when it is resumed. Calls under way may still finish.',
+};
+const RESUME = {
+  path: 'resume',
+  verb: 'Resume',
+  state: 'running',
+  note: 'The relays will send it what it is owed.',
+};
+
+export function pauseOrResume({ destination, pausedAt }: DestinationStatus): Action {
+  const { path, verb, state, note } = pausedAt ? RESUME : PAUSE;
+  const title = `${verb} ${destination}`;
+  const already = `${destination} is ${state} already.`;
+  return {
+    verb,
+    title,
+    async plan(_, options) {
+      const request = { destination, dryRun: true };
+      const { changed, owed, sql } = await change<PauseReport>(path, request, options);
+      return {
+        headline: changed ? `${destination} is owed ${count(owed, 'delivery')}.` : already,
+        notes: [changed && note],
+        equivalent: { kind: 'SQL', text: sql },
+        confirm: changed ? title : null,
+      };
+    },
+    async run(_, options) {
+      const { changed } = await change<PauseReport>(path, { destination }, options);
+      return { tone: 'good', headline: changed ? `${destination} is ${state}.` : already };
+    },
+  };
+}

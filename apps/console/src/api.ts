@@ -1,0 +1,78 @@
+import { currentToken } from './token.js';
+
+export interface Progress {
+  readonly done: number;
+  readonly fraction: number | null;
+}
+
+export interface RunOptions {
+  readonly signal: AbortSignal;
+  readonly onProgress?: (progress: Progress) => void;
+}
+
+/** `status` is 0 if no answer came. */
+export class ApiError extends Error {
+  constructor(
+    message: string,
+    readonly status = 0,
+  ) {
+    super(message);
+  }
+}
+
+export const toApiError = (error: unknown): ApiError =>
+  error instanceof ApiError ? error : new ApiError('The server cannot be reached.');
+
+async function send(path: string, init: RequestInit, headers = {}): Promise<Response> {
+  // No token holds what a header cannot, so such a one is sent as a wrong one.
+  const token = currentToken()?.replace(/[^!-~]/g, ' ');
+  const response = await fetch(`api/${path}`, {
+    ...init,
+    headers: token ? { ...headers, authorization: `Bearer ${token}` } : headers,
+    redirect: 'manual',
+  });
+  const { ok, status, type } = response;
+  const isJson = response.headers.get('content-type')?.includes('json');
+  if (ok && isJson) return response;
+  // An application's guard may answer with its own page for signing in.
+  if (ok || type === 'opaqueredirect')
+    throw new ApiError('Another page answered. Reload this one to sign in again.', status);
+  const { detail, message } = Object(isJson && (await response.json())) as Record<string, unknown>;
+  const reason = detail ?? message;
+  throw new ApiError(
+    typeof reason === 'string' ? reason : `The server answered ${status}.`,
+    status,
+  );
+}
+
+export async function read<T>(path: string, signal: AbortSignal): Promise<T> {
+  return (await (await send(path, { signal })).json()) as T;
+}
+
+interface Step<T> {
+  readonly progress?: Progress;
+  readonly result?: T;
+  readonly error?: { readonly detail: string };
+}
+
+/** Aborting it stops the work after the chunk that is under way. */
+export async function change<T>(path: string, request: object, options: RunOptions): Promise<T> {
+  const { body, status } = await send(
+    path,
+    { method: 'POST', body: JSON.stringify(request), signal: options.signal },
+    { 'content-type': 'application/json', 'x-ferrybox-request': '1' },
+  );
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  let rest = '';
+  for (let chunk; (chunk = (await reader?.read())?.value) !== undefined;) {
+    const lines = (rest + chunk).split('\n');
+    rest = lines.pop() ?? '';
+    for (const line of lines) {
+      const { progress, result, error } = JSON.parse(line) as Step<T>;
+      if (result) return result;
+      if (error) throw new ApiError(error.detail, status);
+      if (progress) options.onProgress?.(progress);
+    }
+  }
+  throw new ApiError('The answer ended before its result.');
+}

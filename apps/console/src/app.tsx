@@ -1,0 +1,70 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import type { Overview } from '#admin/reports.js';
+import type { Action } from './actions/action.js';
+import { Confirm } from './actions/confirm.js';
+import { clock } from './format.js';
+import { AuditPage } from './pages/audit.js';
+import { EventsPage } from './pages/events.js';
+import { FailuresPage } from './pages/failures.js';
+import { OverviewPage } from './pages/overview.js';
+import { SignIn } from './pages/sign-in.js';
+import { TimelinePage } from './pages/timeline.js';
+import { Header } from './parts/header.js';
+import { Empty, Loading, Page } from './parts/page.js';
+import { Text } from './parts/text.js';
+import { usePolled } from './poll.js';
+import { href, type Route, useRoute } from './route.js';
+import { SessionContext } from './session.js';
+
+// The server goes on counting for the next request, so a slow count is not lost by this.
+const OVERVIEW_TIMEOUT_MS = 15_000;
+
+export function App(): VNode {
+  const route = useRoute();
+  const [revision, setRevision] = useState(0);
+  const [action, propose] = useState<Action | null>(null);
+  const { data: overview, error } = usePolled<Overview>('overview', revision, OVERVIEW_TIMEOUT_MS);
+  const refresh = (): void => setRevision((last) => last + 1);
+
+  if (error?.status === 401) return <SignIn refusal={error} onToken={refresh} />;
+  return (
+    <>
+      <Header route={route} overview={overview} />
+      <main>
+        {error && (
+          <p class="banner" role="alert">
+            <strong>
+              <Text>{error.message}</Text>
+            </strong>{' '}
+            {overview && `What you see is from ${clock(overview.now)} UTC. `}Trying again.
+          </p>
+        )}
+        {overview ? (
+          <SessionContext.Provider value={{ overview, revision, propose }}>
+            {pageAt(route)}
+            {action && <Confirm action={action} onRun={refresh} onClose={() => propose(null)} />}
+          </SessionContext.Provider>
+        ) : (
+          !error && <Loading />
+        )}
+      </main>
+    </>
+  );
+}
+
+function pageAt({ page, query }: Route): VNode {
+  if (page === '') return <OverviewPage />;
+  if (page === 'failures') return <FailuresPage filter={query} />;
+  if (page === 'events') return <EventsPage filter={query} />;
+  if (page === 'audit') return <AuditPage />;
+  if (page === 'timeline' && query.key)
+    return <TimelinePage key={href(page, query)} name={query.key} before={query.before} />;
+  return (
+    <Page title="No such page">
+      <Empty title="The console has nothing at this address.">
+        <a href={href('')}>Go to the overview</a>
+      </Empty>
+    </Page>
+  );
+}

@@ -1,0 +1,118 @@
+import type { VNode } from 'preact';
+import type { DestinationStatus, Overview } from '#admin/reports.js';
+import { ActionButton } from '../actions/button.js';
+import { pauseOrResume } from '../actions/pause.js';
+import { verify } from '../actions/verify.js';
+import { count, number, perSecond, span } from '../format.js';
+import { Chart } from '../parts/chart.js';
+import { Ago, State, TONES } from '../parts/labels.js';
+import { Text } from '../parts/text.js';
+import { href } from '../route.js';
+
+export const COLUMNS = [
+  'Destination',
+  'State',
+  'Owed',
+  'Failed',
+  'Held',
+  'Lag',
+  'Rate',
+  'Verified',
+];
+
+export function Destination({ status }: { status: Overview['destinations'][number] }): VNode {
+  const { destination, state, reason, samples, keeps, sideEffect, types } = status;
+  const kind = sideEffect ? 'side effect' : keeps;
+  const takes = types.join(', ').replace(/^\*$/, 'all types');
+
+  return (
+    <li class="destination">
+      <div class="name">
+        <h2>
+          <a href={href('events', { destination })}>{destination}</a>
+        </h2>
+        <p class="quiet">
+          {kind && `${kind} · `}
+          <Text>{takes}</Text>
+        </p>
+      </div>
+      <State of={state} />
+      <dl>
+        {(['owed', 'failed', 'held'] as const).map((name) => (
+          <div key={name} class="amount">
+            <dt>{name}</dt>
+            <dd>
+              {status[name] === 0 ? (
+                <span class="quiet">0</span>
+              ) : (
+                <a
+                  class={name === 'owed' ? undefined : TONES[name]}
+                  href={href('events', { destination, state: name })}
+                  aria-label={`${number(status[name])} ${name} at ${destination}`}
+                >
+                  {number(status[name])}
+                </a>
+              )}
+            </dd>
+          </div>
+        ))}
+        <div class="trend">
+          <dt>lag</dt>
+          <dd>
+            <span>{span(status.lagSeconds)}</span>
+            <Chart
+              label={`Lag of ${destination}`}
+              samples={samples}
+              measure="lagSeconds"
+              tone={reason ? TONES[state] : 'plain'}
+            />
+          </dd>
+        </div>
+        <div class="trend">
+          <dt>rate</dt>
+          <dd>
+            <span>{perSecond(status.rate)}</span>
+            <Chart label={`Rate of ${destination}`} samples={samples} measure="rate" tone="busy" />
+          </dd>
+        </div>
+        {keeps && <Verified status={status} />}
+      </dl>
+      <div class="buttons">
+        {keeps && <ActionButton plain action={verify(status)} subject={destination} />}
+        <ActionButton
+          plain={!status.pausedAt}
+          action={pauseOrResume(status)}
+          subject={destination}
+        />
+      </div>
+      {reason && (
+        <p class={`note ${TONES[state]}`}>
+          <Text>{reason}</Text>{' '}
+          {status.failed + status.retrying > 0 && (
+            <a href={href('failures', { destination })}>See the failures</a>
+          )}
+        </p>
+      )}
+    </li>
+  );
+}
+
+function Verified({ status: { verifiedAt, differences } }: { status: DestinationStatus }): VNode {
+  return (
+    <div class="verified">
+      <dt>verified</dt>
+      <dd class="quiet">
+        {verifiedAt ? (
+          <>
+            <b class={differences ? 'bad' : 'good'}>
+              {differences ? count(differences, 'difference') : 'matched'}
+            </b>{' '}
+            <Ago at={verifiedAt} />
+          </>
+        ) : (
+          'never'
+        )}
+      </dd>
+    </div>
+  );
+}

@@ -1,0 +1,86 @@
+import type { VNode } from 'preact';
+import type { FailureGroup, Filter } from '#admin/reports.js';
+import { ActionButton } from '../actions/button.js';
+import { redrive, skip } from '../actions/flags.js';
+import { number } from '../format.js';
+import { FilterFacts, KeyLink, State } from '../parts/labels.js';
+import { Empty, Loaded, Page } from '../parts/page.js';
+import { Text } from '../parts/text.js';
+import { usePolled } from '../poll.js';
+import { href, withQuery } from '../route.js';
+import { useDestination, useSession } from '../session.js';
+
+const MOST_GROUPS = 100;
+
+export function FailuresPage({ filter }: { filter: Filter }): VNode {
+  const groups = usePolled<FailureGroup[]>(withQuery('failures', filter), useSession().revision);
+  const filtered = Object.keys(filter).length > 0;
+  return (
+    <Page
+      title="Failures"
+      lead="Failed and retrying deliveries, by cause. A # stands for a value that varies."
+      tools={filtered && <a href={href('failures')}>Show all failures</a>}
+    >
+      {filtered && <FilterFacts filter={filter} />}
+      <Loaded from={groups}>
+        {(found) =>
+          found.length === 0 ? (
+            <Empty title={`Nothing ${filtered ? 'of this ' : ''}has failed or is being retried.`} />
+          ) : (
+            <ul class="panel rows" aria-label="Causes">
+              {found.map((group) => (
+                <Group key={`${group.destination} ${group.cause}`} group={group} within={filter} />
+              ))}
+            </ul>
+          )
+        }
+      </Loaded>
+      {groups.data?.length === MOST_GROUPS && (
+        <p class="quiet">These are the {MOST_GROUPS} largest groups.</p>
+      )}
+    </Page>
+  );
+}
+
+function Group({ group, within }: { group: FailureGroup; within: Filter }): VNode {
+  const { destination, cause, example } = group;
+  const filter = { ...within, destination, cause };
+  const subject = `the failures of ${destination} like seq ${example.seq}`;
+  return (
+    <li class="failure">
+      <div class="who">
+        <h2>{destination}</h2>
+        {(['failed', 'retrying'] as const).map(
+          (state) => group[state] > 0 && <State of={state} count={number(group[state])} />,
+        )}
+      </div>
+      <div class="why">
+        <p class="cause mono">
+          <Text>{cause}</Text>
+        </p>
+        <p class="quiet">
+          The oldest is <a href={href('events', { seq: example.seq })}>seq {example.seq}</a>,{' '}
+          <Text>{example.type}</Text>
+          {example.key !== null && (
+            <>
+              {' '}
+              of <KeyLink name={example.key} />
+            </>
+          )}
+          {example.error !== cause && (
+            <>
+              : <Text>{example.error}</Text>
+            </>
+          )}
+        </p>
+      </div>
+      <div class="buttons">
+        <a class="button plain" href={href('events', filter)}>
+          Events
+        </a>
+        <ActionButton plain action={skip(filter)} subject={subject} />
+        <ActionButton action={redrive(filter, useDestination(destination))} subject={subject} />
+      </div>
+    </li>
+  );
+}

@@ -1,0 +1,88 @@
+import type { TargetedSubmitEvent, VNode } from 'preact';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import type { Filter } from '#admin/reports.js';
+import { FILTER_LABELS } from '../parts/labels.js';
+import { href } from '../route.js';
+import { useSession } from '../session.js';
+
+type Name = keyof Filter;
+
+const NAMES = Object.keys(FILTER_LABELS) as Name[];
+const [COMMON, RARE] = [NAMES.slice(0, 6), NAMES.slice(6)];
+const STATES = 'owed failed held retrying scheduled pending delivered skipped'.split(' ');
+const TIME = '2h, or 2026-01-31';
+const EXAMPLES: Partial<Record<Name, string>> = {
+  type: 'order.*',
+  keyPrefix: 'order/',
+  payload: '{"status":"paid"}',
+  since: TIME,
+  until: TIME,
+  deliveredSince: TIME,
+  deliveredUntil: TIME,
+};
+
+interface FiltersProps {
+  readonly filter: Filter;
+  readonly onSearch: (filter: Filter) => void;
+}
+
+export function Filters({ filter, onSearch }: FiltersProps): VNode {
+  const { destinations } = useSession().overview;
+  const form = useRef<HTMLFormElement>(null);
+  const [more, setMore] = useState(false);
+  // What the address asks for is a choice even if it is unknown, so that the form does not lie.
+  const choices: Partial<Record<Name, (string | undefined)[]>> = {
+    destination: [...destinations.map(({ destination }) => destination), filter.destination],
+    state: [...STATES, filter.state],
+  };
+
+  // The fields follow the address, and are otherwise left to whoever is typing.
+  useLayoutEffect(() => {
+    for (const name of NAMES)
+      (form.current?.elements.namedItem(name) as HTMLInputElement).value = filter[name] ?? '';
+    if (RARE.some((name) => filter[name])) setMore(true);
+  }, [href('', filter)]);
+
+  function submit(event: TargetedSubmitEvent<HTMLFormElement>): void {
+    event.preventDefault();
+    onSearch(Object.fromEntries(new FormData(event.currentTarget)));
+  }
+
+  const field = (name: Name): VNode => (
+    <label key={name} class="field">
+      <span>{FILTER_LABELS[name]}</span>
+      {choices[name] ? (
+        <select name={name}>
+          <option value="">any</option>
+          {[...new Set(choices[name])].map((one) => one && <option key={one}>{one}</option>)}
+        </select>
+      ) : (
+        <input
+          name={name}
+          placeholder={EXAMPLES[name]}
+          autocapitalize="off"
+          autocomplete="off"
+          spellcheck={false}
+        />
+      )}
+    </label>
+  );
+
+  return (
+    <form ref={form} class="panel filters" role="search" aria-label="Events" onSubmit={submit}>
+      <div class="fields">{COMMON.map(field)}</div>
+      <div class="fields" hidden={!more}>
+        {RARE.map(field)}
+      </div>
+      <div class="buttons">
+        <button class="primary">Search</button>
+        <button type="button" class="plain" aria-expanded={more} onClick={() => setMore(!more)}>
+          {more ? 'Fewer filters' : 'More filters'}
+        </button>
+        <button type="reset" class="plain" onClick={() => onSearch({})}>
+          Clear
+        </button>
+      </div>
+    </form>
+  );
+}

@@ -1,0 +1,83 @@
+import type { VNode } from 'preact';
+import type { DeliveryState, DestinationStatus, Filter } from '#admin/reports.js';
+import { ago, clock } from '../format.js';
+import { href } from '../route.js';
+import { useSession } from '../session.js';
+import { LongText, Text } from './text.js';
+
+type AnyState = DeliveryState | DestinationStatus['state'];
+
+export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'> = {
+  idle: 'good',
+  delivered: 'good',
+  delivering: 'good',
+  backfilling: 'busy',
+  pending: 'busy',
+  scheduled: 'plain',
+  skipped: 'plain',
+  paused: 'warn',
+  held: 'warn',
+  retrying: 'warn',
+  stuck: 'bad',
+  unserved: 'bad',
+  failed: 'bad',
+};
+
+export const State = ({ of, count }: { of: AnyState; count?: string }): VNode => (
+  <span class={`state ${TONES[of]}`}>{count ? `${count} ${of}` : of}</span>
+);
+
+export const Time = ({ at }: { at: string }): VNode => (
+  <time dateTime={at} title={at}>
+    <span class="quiet">{at.slice(0, 10)}</span> {clock(at)}
+  </time>
+);
+
+export const Ago = ({ at }: { at: string }): VNode => (
+  <time dateTime={at} title={at}>
+    {ago(at, useSession().overview.now)}
+  </time>
+);
+
+export const KeyLink = ({ name }: { name: string }): VNode => (
+  <a class="mono" href={href('timeline', { key: name })}>
+    <Text>{name}</Text>
+  </a>
+);
+
+export const FILTER_LABELS: Record<keyof Filter, string> = {
+  destination: 'Destination',
+  state: 'State',
+  type: 'Type',
+  keyPrefix: 'Key begins with',
+  since: 'Occurred since',
+  payload: 'Payload contains',
+  key: 'Key',
+  seq: 'Seq',
+  id: 'Event id',
+  cause: 'Cause',
+  until: 'Occurred before',
+  deliveredSince: 'Delivered since',
+  deliveredUntil: 'Delivered before',
+};
+
+/** What a filter chooses, in words. */
+export function FilterFacts({ filter }: { filter: Filter }): VNode {
+  return (
+    <dl class="facts">
+      {Object.entries(FILTER_LABELS).map(([name, label]) => {
+        const value = filter[name as keyof Filter];
+        return (
+          value && (
+            <div key={name}>
+              <dt>{label}</dt>
+              <dd class="mono">
+                <LongText>{value}</LongText>
+              </dd>
+            </div>
+          )
+        );
+      })}
+    </dl>
+  );
+}

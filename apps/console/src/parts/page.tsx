@@ -1,0 +1,81 @@
+import type { ComponentChildren, VNode } from 'preact';
+import { useLayoutEffect } from 'preact/hooks';
+import type { Polled } from '../poll.js';
+import { Text, visible } from './text.js';
+
+export function focusHeading(): void {
+  document.querySelector('h1')?.focus({ preventScroll: true });
+}
+
+interface PageProps {
+  readonly title: string;
+  readonly lead?: ComponentChildren;
+  readonly tools?: ComponentChildren;
+  readonly children: ComponentChildren;
+}
+
+let firstPage = true;
+
+/** Takes the focus when it replaces another page, as loading one would. */
+export function Page({ title, lead, tools, children }: PageProps): VNode {
+  useLayoutEffect(() => {
+    document.title = `${visible(title)} · Ferrybox`;
+    if (!firstPage) {
+      scrollTo(0, 0);
+      focusHeading();
+    }
+    firstPage = false;
+  }, [title]);
+
+  return (
+    <>
+      <div class="page-head">
+        <div>
+          <h1 tabIndex={-1}>
+            <Text>{title}</Text>
+          </h1>
+          {lead && <p class="quiet">{lead}</p>}
+        </div>
+        {tools && <div class="buttons">{tools}</div>}
+      </div>
+      {children}
+    </>
+  );
+}
+
+export function Empty({ title, children }: { title: string; children?: ComponentChildren }): VNode {
+  return (
+    <div class="panel empty">
+      <h2>{title}</h2>
+      <p class="quiet">{children}</p>
+    </div>
+  );
+}
+
+export const Loading = (): VNode => (
+  <p class="loading quiet" role="status">
+    Loading…
+  </p>
+);
+
+export const Problem = ({ children }: { children: string }): VNode => (
+  <p class="note bad" role="alert">
+    <Text>{children}</Text>
+  </p>
+);
+
+interface LoadedProps<T> {
+  readonly from: Polled<T>;
+  readonly children: (data: T) => ComponentChildren;
+}
+
+export function Loaded<T>({ from: { data, error }, children }: LoadedProps<T>): VNode {
+  // The banner speaks for a server that is away.
+  const worthSaying = error && (!data || error.status !== 0);
+  return (
+    <>
+      {worthSaying && <Problem>{error.message}</Problem>}
+      {data ? children(data) : !error && <Loading />}
+    </>
+  );
+}
