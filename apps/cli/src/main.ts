@@ -12,6 +12,7 @@ import { addPrune } from './admin/prune.js';
 import { addRestored } from './admin/restored.js';
 import { addStatus } from './admin/status.js';
 import { visible } from './admin/terminal.js';
+import { addVerify } from './admin/verify.js';
 import { CONFIG_OPTION } from './config-file.js';
 import { BAD_INPUT, FAILED } from './exit-codes.js';
 import { migrateCommand } from './migrate-command.js';
@@ -68,6 +69,7 @@ addStatus(program);
 addEvents(program);
 
 program.commandsGroup('Mend:');
+addVerify(program);
 addFlagCommands(program);
 addPauses(program);
 addRestored(program);

@@ -24,6 +24,7 @@ import {
 } from './retire.js';
 import { readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
+import { verify, type VerifyRequest } from './verify/verify.js';
 
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
@@ -99,6 +100,11 @@ export class Admin {
 
   resume(request: PauseRequest): Promise<Reports.PauseReport> {
     return this.#run('operator', (context) => setPaused(context, false, request));
+  }
+
+  /** Compares a destination's store with the outbox. With `repair`, it re-drives what differs. */
+  verify(request: VerifyRequest, options: RunOptions = {}): Promise<Reports.VerifyReport> {
+    return this.#run('operator', (context) => verify(context, request, options));
   }
 
   prune(request: PruneRequest, options: RunOptions = {}): Promise<PruneReport> {

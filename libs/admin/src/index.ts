@@ -9,3 +9,4 @@ export type { PruneReport, PruneRequest } from './prune.js';
 export type * from './reports.js';
 export type { RestoredReport } from './restored.js';
 export type { RemoveRequest, RenameRequest, RetireOptions, RetireReport } from './retire.js';
+export type { VerifyRequest } from './verify/verify.js';

@@ -159,6 +159,8 @@ export interface Finding {
   readonly key: string | null;
   /** Which columns differ, or why the row is unexpected. It never holds a payload's values. */
   readonly detail: string;
+  /** Whether sending the event again mends it. */
+  readonly repairable: boolean;
 }
 
 export interface VerifyReport {
@@ -172,6 +174,8 @@ export interface VerifyReport {
   readonly unexpected: number;
   /** Rows that could not be judged: they were owed, skipped or pruned. `notes` says which. */
   readonly unverified: number;
+  /** The differences that a repair can mend. `notes` says why it cannot mend the others. */
+  readonly repairable: number;
   /** Deliveries that were reset to mend it. */
   readonly redriven: number;
   /** The first 100. */

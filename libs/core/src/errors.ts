@@ -12,6 +12,7 @@ export type ErrorCode =
   | 'version_conflict'
   | 'id_conflict'
   | 'history_pruned'
+  | 'store_failed'
   | 'schema_mismatch'
   | 'schema_busy';
 

@@ -14,12 +14,16 @@ export { LIMITS } from './limits.js';
 export type { Logger } from './logger.js';
 export { migrationSql } from './schema/migrations.js';
 export {
+  type Difference,
   type DueEvent,
   Outage,
   Refusal,
   RetryLater,
+  type RowPage,
   type Sink,
   type StoredEvent,
+  type StoredRow,
+  type StoreReader,
   type WriteContext,
 } from './sink.js';
 export type { Transaction } from './writer/executor.js';

@@ -55,6 +55,8 @@ export interface Sink {
   readonly secrets?: readonly string[];
   /** Set by a store in which a repeat overwrites. Only such a sink is sent erased events. */
   readonly keeps?: Keeps;
+  /** Lets such a store be verified. */
+  readonly reader?: StoreReader;
 
   /**
    * Resolves once every event is safely there. Events come in order and may be repeats.
@@ -63,7 +65,54 @@ export interface Sink {
    */
   write(events: readonly DueEvent[], context: WriteContext): Promise<void>;
 
+  /**
+   * For a log, so that erasure reaches the copies of pruned events. Each copy of the key up to this
+   * version gets the payload `null`, the metadata `{}`, the origin `erasure`, and becomes a tombstone.
+   * Resolves with how many it changed.
+   */
+  blank?(key: string, lastVersion: string, context: WriteContext): Promise<number>;
+
   close?(): void | Promise<void>;
+}
+
+/** Reads a store, and changes nothing there. A store that does not exist is an empty one. */
+export interface StoreReader {
+  /**
+   * Those of the events whose copy is not what `write` would leave. A mirror is given the newest
+   * event of each key, which may be a tombstone.
+   */
+  compare(events: readonly StoredEvent[], context: WriteContext): Promise<readonly Difference[]>;
+  /** Some of its rows, in any order. `after` is null at first, and then the last page's `next`. */
+  list(after: string | null, context: WriteContext): Promise<RowPage>;
+}
+
+export interface Difference {
+  /** The event's. */
+  readonly seq: string;
+  readonly kind: 'missing' | 'altered';
+  /** A sentence, with none of a payload's values. */
+  readonly detail: string;
+  /** The version that a mirror has recorded for the key. It ignores any event below that. */
+  readonly keyVersion?: string;
+  /** Writing the event again would not mend it. */
+  readonly beyondRepair?: boolean;
+  /** The `id` under which `list` may give this row without a key, so that it counts only once. */
+  readonly rowId?: string;
+}
+
+export interface StoredRow {
+  /** In a log, the event's id. In a mirror, only for a row without a key: whatever names it. */
+  readonly id?: string;
+  /** In a log. */
+  readonly seq?: string;
+  readonly key: string | null;
+  readonly keyVersion: string | null;
+}
+
+export interface RowPage {
+  readonly rows: readonly StoredRow[];
+  /** Null after the last page. */
+  readonly next: string | null;
 }
 
 /** A sink whose store keeps a record of what it has applied, and can be given it all again. */

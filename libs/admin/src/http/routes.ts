@@ -4,6 +4,7 @@ import { Admin } from '../admin.js';
 import type { RunOptions } from '../context.js';
 import type { PageOptions } from '../events.js';
 import type { PauseRequest } from '../pause.js';
+import type { VerifyRequest } from '../verify/verify.js';
 import type { Access, Visitor } from './access.js';
 import { answer, answerInSteps, answerProblem, Problem } from './answer.js';
 import { readPageFile } from './page.js';
@@ -32,6 +33,7 @@ const CHANGES = new Map<string, Change>([
   ['/api/skip', (admin, body, options) => admin.skip(body, options)],
   ['/api/pause', (admin, body) => admin.pause(body as PauseRequest)],
   ['/api/resume', (admin, body) => admin.resume(body as PauseRequest)],
+  ['/api/verify', (admin, body, options) => admin.verify(body as VerifyRequest, options)],
 ]);
 
 function readsOf(admin: Admin): Map<string, Read> {

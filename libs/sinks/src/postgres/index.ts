@@ -6,6 +6,9 @@ import { classify, isMissingTable } from './classify.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-rows.js';
 import { mirrorStore, payloadRows } from './mirror.js';
+import { mappedReader } from './read-mapped.js';
+import { blankLog, logReader } from './read-log.js';
+import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
 
 export type { PostgresOptions };
@@ -43,6 +46,10 @@ export function postgresSink(options: PostgresOptions, path: Path = []): Sink {
     concurrency: 2,
     timeoutMs: 8000,
     secrets: secretsIn(address),
+    keeps: mode,
+    ...(mode === 'log'
+      ? { reader: logReader(db, table), blank: blankLog(db, table) }
+      : { reader: columns ? mappedReader(db, table, columns) : mirrorReader(db, table) }),
     write: (events, context) =>
       write(events, context).catch((error: unknown) => {
         throw classify(error, written);

@@ -8,9 +8,9 @@ import { quoteTable } from './table.js';
 
 const { escapeIdentifier, escapeLiteral } = pg;
 
-type Sources = Readonly<Record<string, string>>;
+export type Sources = Readonly<Record<string, string>>;
 
-interface Column {
+export interface Column {
   readonly name: string;
   readonly type: string;
   readonly primary: boolean;
@@ -53,7 +53,11 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
   };
 }
 
-async function describeColumns(query: Query, table: string, sources: Sources): Promise<Column[]> {
+export async function describeColumns(
+  query: Query,
+  table: string,
+  sources: Sources,
+): Promise<Column[]> {
   const found = await query<Omit<Column, 'source'>>(
     `select a.attname as name, format_type(a.atttypid, a.atttypmod) as type, a.attnum = any (i.indkey) as primary
      from pg_index i join pg_attribute a on a.attrelid = i.indrelid and a.attnum > 0 and not a.attisdropped
@@ -81,7 +85,7 @@ async function describeColumns(query: Query, table: string, sources: Sources): P
 }
 
 /** A JSON object of these columns' values for the event `e`. */
-function valuesSql(columns: readonly Column[]): string {
+export function valuesSql(columns: readonly Column[]): string {
   const fields = columns.map(({ name, source }) => {
     const [field = '', ...path] = source.split('.');
     const steps = path.length === 0 ? '' : ` #> array[${path.map(escapeLiteral).join(', ')}]`;
@@ -91,12 +95,12 @@ function valuesSql(columns: readonly Column[]): string {
 }
 
 /** Such an object as a row `r`, converted to the columns' types. */
-function recordSql(json: string, columns: readonly Column[]): string {
+export function recordSql(json: string, columns: readonly Column[]): string {
   const definitions = columns.map(({ name, type }) => `${escapeIdentifier(name)} ${type}`);
   return `jsonb_to_record(${json}) as r (${definitions.join(', ')})`;
 }
 
-function namesOf(columns: readonly Column[]): string[] {
+export function namesOf(columns: readonly Column[]): string[] {
   return columns.map(({ name }) => escapeIdentifier(name));
 }
 

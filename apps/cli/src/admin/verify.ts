@@ -1,0 +1,67 @@
+import type { Command } from 'commander';
+import type { VerifyReport } from 'ferrybox/admin';
+import { NOT_WELL } from '../exit-codes.js';
+import { addCommand, type CommonFlags, withAdmin } from './command.js';
+import { count, number, span, table } from './terminal.js';
+
+interface VerifyFlags extends CommonFlags {
+  readonly repair?: boolean;
+}
+
+export function addVerify(program: Command): void {
+  addCommand(program, 'verify', 'compare a log or a mirror with the outbox', [
+    'verify customers',
+    'verify customers --repair',
+  ])
+    .argument('<destination>', 'the name of the store')
+    .option('--repair', 're-drive the events whose rows are missing or altered')
+    .addHelpText(
+      'after',
+      '\nIt exits 0 if the store matches, and 1 if it differs, also with --repair: the relays mend it afterwards.',
+    )
+    .action((destination: string, flags: VerifyFlags) =>
+      withAdmin(flags, async ({ admin, options, output }) => {
+        const report = await admin.verify({ destination, repair: flags.repair }, options);
+        output(report, [
+          ...findings(report),
+          summary(report),
+          ...report.notes,
+          ...next(report, flags),
+        ]);
+        if (!report.matches) process.exitCode = NOT_WELL;
+      }),
+    );
+}
+
+function findings(report: VerifyReport): string[] {
+  if (report.matches) return [];
+  const more = report.missing + report.altered + report.unexpected - report.findings.length;
+  const rows = report.findings.map(({ kind, seq, id, key, detail }) => [
+    kind,
+    key ?? '',
+    seq === null ? (id ?? '') : `seq ${seq}`,
+    detail,
+  ]);
+  return [
+    ...table(['ROW', 'KEY', 'EVENT', 'DETAIL'], rows),
+    ...(more > 0 ? [`and ${number(more)} more`] : []),
+    '',
+  ];
+}
+
+function summary(report: VerifyReport): string {
+  const { destination, matches, checked, missing, altered, unexpected, seconds } = report;
+  const result = matches
+    ? 'matches the outbox'
+    : `differs from the outbox: ${number(missing)} missing, ${number(altered)} altered, ${number(unexpected)} unexpected`;
+  return `"${destination}" ${result}. Checked ${count(checked, 'row')} in ${span(seconds)}.`;
+}
+
+function next({ destination, repairable, redriven }: VerifyReport, flags: VerifyFlags): string[] {
+  if (repairable === 0) return [];
+  return [
+    flags.repair
+      ? `Re-drove ${count(redriven, 'event')}. Verify again once the relays have delivered what is owed.`
+      : `To mend ${count(repairable, 'row')}, run "ferrybox verify ${destination} --repair".`,
+  ];
+}

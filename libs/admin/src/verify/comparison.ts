@@ -1,0 +1,143 @@
+import { plainArray } from '#core/database/arrays.js';
+import type { RowPage, StoreReader } from '#core/sink.js';
+import { audited, type Context, type RunOptions, type Transact } from '../context.js';
+import { type Expected, readExpected } from './expected.js';
+import { type History, readHistory } from './history.js';
+import { oneAhead } from './one-ahead.js';
+import { judgeSuspect, recheck } from './recheck.js';
+import type { Store } from './store.js';
+import { findStrays, judgeStray } from './strays.js';
+import { Tally } from './tally.js';
+
+export interface Subject extends Store {
+  readonly destination: string;
+  readonly reader: StoreReader;
+  /** As it was at the start. */
+  readonly history: History;
+  readonly repair: boolean;
+}
+
+// The share of the time that goes to the first direction.
+const OUTWARD = 0.75;
+const MAX_REMEMBERED = 100_000;
+
+/** One verification: from the outbox to the store, and then back. */
+export class Comparison {
+  readonly #tally = new Tally();
+  readonly #transact: Transact;
+  readonly #isMirror: boolean;
+  /** Rows that are in a finding. A listing may give them again. */
+  readonly #reported = new Set<string>();
+  #forgotRows = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly subject: Subject,
+  ) {
+    this.#transact = audited(context, { repair: true });
+    this.#isMirror = subject.keeps === 'mirror';
+  }
+
+  async run({ signal, onProgress }: RunOptions): Promise<Tally> {
+    const { destination, keeps } = this.subject;
+    let [done, listed] = [0, 0];
+    for await (const chunk of oneAhead(readExpected(this.context, destination, keeps))) {
+      signal?.throwIfAborted();
+      await this.#checkEvents(chunk.events);
+      done += chunk.events.length;
+      onProgress?.({ done, fraction: OUTWARD * chunk.fraction });
+    }
+    for await (const { rows, next } of oneAhead(this.#pages())) {
+      signal?.throwIfAborted();
+      if (rows.length > 0) await this.#checkRows(rows);
+      listed += rows.length;
+      const share = next === null ? 1 : listed / (Math.max(done, listed) + 1);
+      onProgress?.({ done, fraction: OUTWARD + (1 - OUTWARD) * share });
+    }
+    return this.#tally;
+  }
+
+  async #checkEvents(events: readonly Expected[]): Promise<void> {
+    const { destination, reader, call, repair } = this.subject;
+    for (const { doubt } of events) if (doubt) this.#tally.add(doubt);
+    const delivered = events.filter(({ doubt }) => !doubt);
+    if (delivered.length === 0) return;
+
+    const differences = await call((context) => reader.compare(delivered, context));
+    const bySeq = new Map(differences.map((difference) => [difference.seq, difference]));
+    const suspects = delivered.flatMap((event) => {
+      const difference = bySeq.get(event.seq);
+      return difference ? [{ event, difference }] : [];
+    });
+    this.#tally.checked += delivered.length - suspects.length;
+    if (suspects.length === 0) return;
+
+    const rechecks = await recheck(this.context, destination, this.#isMirror, suspects);
+    const history = await this.#history();
+    const broken: Expected[] = [];
+    for (const suspect of suspects) {
+      const { event, difference } = suspect;
+      const verdict = judgeSuspect(suspect, rechecks.get(event.seq), history);
+      this.#tally.add(verdict);
+      if (difference.rowId !== undefined && !this.#remember(difference.rowId, null))
+        this.#forgotRows = true;
+      if (typeof verdict === 'string') continue;
+      this.#tally.checked++;
+      if (verdict.repairable) broken.push(event);
+    }
+    if (repair && broken.length > 0) this.#tally.redriven += await this.#redrive(broken);
+  }
+
+  async *#pages(): AsyncGenerator<RowPage> {
+    const { reader, call } = this.subject;
+    let page: RowPage | undefined;
+    do {
+      const after = page?.next ?? null;
+      yield (page = await call((context) => reader.list(after, context)));
+    } while (page.next !== null);
+  }
+
+  async #checkRows(rows: RowPage['rows']): Promise<void> {
+    const strays = await findStrays(this.context, this.subject.destination, this.#isMirror, rows);
+    if (strays.length === 0) return;
+    const history = await this.#history();
+    for (const stray of strays) {
+      const { id, key } = stray.row;
+      if (this.#reported.has(nameOf(id, key))) continue;
+      const verdict = key === null && this.#forgotRows ? 'unclaimed' : judgeStray(stray, history);
+      this.#tally.add(verdict);
+      if (typeof verdict !== 'string') this.#remember(id, key);
+    }
+  }
+
+  /** A backfill that has just ended may not have when the rows were read. */
+  async #history(): Promise<History> {
+    const now = await readHistory(this.context, this.subject.destination);
+    return { ...now, backfilling: now.backfilling || this.subject.history.backfilling };
+  }
+
+  #remember(id: string | undefined, key: string | null): boolean {
+    if (this.#reported.size === MAX_REMEMBERED) return false;
+    this.#reported.add(nameOf(id, key));
+    return true;
+  }
+
+  /** It leaves alone what an operator has reset or skipped since. */
+  async #redrive(events: readonly Expected[]): Promise<number> {
+    const reset = await this.#transact((query) =>
+      query(
+        `update ${this.context.schema}.deliveries d set processed = false
+         from (select * from unnest($2::bigint[], $3::integer[]) order by 1) e (seq, generation)
+         where (d.event_seq, d.destination, d.generation) = (e.seq, $1, e.generation) returning 1`,
+        [
+          this.subject.destination,
+          plainArray(events.map(({ seq }) => seq)),
+          plainArray(events.map(({ generation }) => generation)),
+        ],
+      ),
+    );
+    return reset.length;
+  }
+}
+
+const nameOf = (id: string | undefined, key: string | null): string => JSON.stringify([id, key]);

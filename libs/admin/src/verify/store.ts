@@ -1,0 +1,74 @@
+import { untilAborted } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import { FerryboxError } from '#core/errors.js';
+import { quote } from '#core/path.js';
+import type { Keeps, Sink, WriteContext } from '#core/sink.js';
+import { type Context, invalidRequest } from '../context.js';
+
+/** A destination's log or mirror. */
+export interface Store {
+  readonly keeps: Keeps;
+  readonly sink: Sink;
+  /** One call to the sink, with a deadline. Its error has no secret in it. */
+  readonly call: <T>(work: (context: WriteContext) => Promise<T>, timeoutMs?: number) => Promise<T>;
+}
+
+const TIMEOUT_MS = 120_000;
+
+const NO_STORE = new Map<unknown, string>([
+  ['handler', 'calls your code, so Ferrybox cannot know what should have come of it'],
+  ['projection', 'is a projection, whose rows only your code knows. Rebuild it if in doubt'],
+  ['webhook', 'is a webhook, whose receiver cannot be read'],
+]);
+
+/** Runs `work` with the store. `purpose` completes "cannot be", for a destination that has none. */
+export async function withStore<T>(
+  context: Context,
+  name: string,
+  { purpose, signal }: { purpose: string; signal?: AbortSignal },
+  work: (store: Store) => Promise<T>,
+): Promise<T> {
+  const cannot = (reason: string): Error =>
+    invalidRequest(`${quote(name)} cannot be ${purpose}: it ${reason}.`);
+  const found = context.sinks.find(({ destination }) => destination.name === name);
+  if (!found) throw cannot('is not in this configuration, which has to say where its store is');
+  const { keeps, sink: given } = found.destination;
+  const isOurs = typeof given === 'string';
+  const sink = keeps && (await found.open(context.config));
+  if (!sink) {
+    const other = isOurs
+      ? 'sends messages, which are gone once they are read'
+      : 'has a sink that does not say that it keeps a "log" or a "mirror"';
+    throw cannot(NO_STORE.get(given) ?? other);
+  }
+
+  const call: Store['call'] = async (ask, timeoutMs = TIMEOUT_MS) => {
+    signal?.throwIfAborted();
+    const controller = new AbortController();
+    const stop = (): void => controller.abort(new Error('It did not answer in time'));
+    const timer = setTimeout(stop, timeoutMs);
+    signal?.addEventListener('abort', stop);
+    try {
+      const { outboxId } = context;
+      const asked = ask({ destination: name, outboxId, timeoutMs, signal: controller.signal });
+      return await untilAborted(controller.signal, asked);
+    } catch (error) {
+      signal?.throwIfAborted();
+      // Without the cause, which may hold a secret.
+      throw new FerryboxError(
+        'store_failed',
+        `The store of ${quote(name)} could not be ${purpose}: ${describeError(error, sink.secrets)}`,
+      );
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', stop);
+    }
+  };
+
+  try {
+    return await work({ keeps, sink, call });
+  } finally {
+    // A sink of the user's own may be serving a relay.
+    if (isOurs) await sink.close?.();
+  }
+}

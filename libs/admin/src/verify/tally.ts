@@ -1,0 +1,85 @@
+import type { Finding, VerifyReport } from '../reports.js';
+import type { History } from './history.js';
+
+const DOUBTS = {
+  owed: 'still owed, so the store need not have them yet',
+  skipped: 'skipped by an operator',
+  changed: 'written, reset or pruned while they were being compared',
+  backfill: 'in the store, and a backfill has yet to reach their events',
+  pruned: 'their events were pruned, so there is nothing to compare them with',
+  unclaimed:
+    'without a key, among too many differences to tell whose they are. Verify again after a repair',
+};
+
+/** Why a row cannot be judged, or what is wrong with it. */
+export type Verdict = keyof typeof DOUBTS | Finding;
+
+const MAX_FINDINGS = 100;
+
+const number = (value: number): string => value.toLocaleString('en');
+
+/** Adds up a verification, in memory that does not grow with it. */
+export class Tally {
+  /** Rows of the outbox that were judged. */
+  checked = 0;
+  redriven = 0;
+  #repairable = 0;
+  readonly #kinds = { missing: 0, altered: 0, unexpected: 0 };
+  readonly #doubts = new Map<string, number>();
+  readonly #findings: Finding[] = [];
+
+  add(verdict: Verdict): void {
+    if (typeof verdict === 'string') {
+      this.#doubts.set(verdict, (this.#doubts.get(verdict) ?? 0) + 1);
+      return;
+    }
+    this.#kinds[verdict.kind]++;
+    if (verdict.repairable) this.#repairable++;
+    if (this.#findings.length < MAX_FINDINGS) this.#findings.push(verdict);
+  }
+
+  /** `history` is from before the store was read. */
+  report(destination: string, history: History, seconds: number): VerifyReport {
+    const { missing, altered, unexpected } = this.#kinds;
+    // A log should still have each of these, whether or not it does.
+    const pruned = history.keeps === 'log' ? history.prunedDeliveries : 0;
+    const absent = Math.max(0, pruned - (this.#doubts.get('pruned') ?? 0));
+    return {
+      destination,
+      matches: missing + altered + unexpected === 0,
+      checked: this.checked,
+      ...this.#kinds,
+      unverified: [...this.#doubts.values()].reduce((sum, count) => sum + count, absent),
+      repairable: this.#repairable,
+      redriven: this.redriven,
+      findings: this.#findings,
+      notes: this.#notes(history, absent).filter((note) => note !== false),
+      seconds,
+    };
+  }
+
+  #notes(history: History, absent: number): (string | false)[] {
+    const { missing, altered, unexpected } = this.#kinds;
+    const hopeless = missing + altered - this.#repairable;
+    return [
+      ...Object.entries(DOUBTS).map(([doubt, why]) => {
+        const count = this.#doubts.get(doubt);
+        return count !== undefined && `${number(count)} not verified: ${why}.`;
+      }),
+      absent > 0 &&
+        `${number(absent)} not verified: their events were pruned, and the store no longer has them. Only its backup can bring them back.`,
+      history.keeps === 'mirror' &&
+        history.newestPruned !== null &&
+        'Events of its types were pruned. If a key has none left, the loss of its row would not show.',
+      history.backfilling &&
+        'A backfill is under way. The events that it has yet to reach were not compared.',
+      hopeless > 0 &&
+        `A repair cannot mend ${number(hopeless)} of the missing and altered rows. ` +
+          (history.sideEffect
+            ? 'The destination is a side effect: only "ferrybox redrive --force" sends its events again.'
+            : 'Their details say what to do first.'),
+      unexpected > 0 &&
+        'A repair removes no unexpected row. Delete such rows from the store, or write their keys again.',
+    ];
+  }
+}

@@ -1,0 +1,69 @@
+import { z } from 'zod';
+import { quote } from '#core/path.js';
+import {
+  checkDestination,
+  type Context,
+  invalidRequest,
+  parseRequest,
+  type RunOptions,
+} from '../context.js';
+import type { VerifyReport } from '../reports.js';
+import { Comparison } from './comparison.js';
+import { readHistory } from './history.js';
+import { withStore } from './store.js';
+
+export interface VerifyRequest {
+  readonly destination: string;
+  /** Re-drives the events whose rows are missing or altered. It does not wait for their delivery. */
+  readonly repair?: boolean;
+}
+
+const verifyRequest = z.strictObject({
+  destination: z.string('must name a destination'),
+  repair: z.boolean().default(false),
+});
+
+export async function verify(
+  context: Context,
+  request: VerifyRequest,
+  options: RunOptions,
+): Promise<VerifyReport> {
+  const startedAt = performance.now();
+  const { destination, repair } = parseRequest(verifyRequest, request);
+  await checkDestination(context, destination);
+  const cannot = (reason: string): Error =>
+    invalidRequest(`${quote(destination)} cannot be verified: ${reason}.`);
+
+  const { signal } = options;
+  const report = await withStore(
+    context,
+    destination,
+    { purpose: 'verified', signal },
+    async (store) => {
+      const { reader } = store.sink;
+      if (!reader) throw cannot('its sink has no reader. Give it one, with compare() and list()');
+      const history = await readHistory(context, destination);
+      if (history.keeps !== store.keeps) {
+        throw cannot(`it is not registered as a ${store.keeps}. Run "ferrybox migrate"`);
+      }
+      const subject = { ...store, destination, reader, history, repair };
+      const tally = await new Comparison(context, subject).run(options);
+      // Throws if a rename has taken deliveries from under the walk.
+      await readHistory(context, destination);
+      return tally.report(destination, history, Math.round(performance.now() - startedAt) / 1000);
+    },
+  );
+  await record(context, report);
+  return report;
+}
+
+async function record({ db, schema }: Context, report: VerifyReport): Promise<void> {
+  const { destination, checked, missing, altered, unexpected, unverified } = report;
+  await db.query(
+    `insert into ${schema}.verifications (destination, checked, missing, altered, unexpected, unverified)
+     values ($1, $2, $3, $4, $5, $6)
+     on conflict (destination) do update
+     set verified_at = now(), checked = $2, missing = $3, altered = $4, unexpected = $5, unverified = $6`,
+    [destination, checked, missing, altered, unexpected, unverified],
+  );
+}

@@ -1,0 +1,55 @@
+import type { Difference, RowPage, StoredEvent, StoredRow } from '#core/sink.js';
+
+/** The columns of a row that are not what its event would write. Undefined if there is no row. */
+export type Differing = readonly string[] | undefined;
+
+/** What a mirror has for a key. */
+export interface Mirrored {
+  readonly differing: Differing;
+  /** Its record of the key's version. */
+  readonly recorded: { readonly keyVersion: string; readonly outboxId: string } | undefined;
+  readonly rowId?: string;
+}
+
+export const PAGE_ROWS = 5000;
+
+/** One difference, or none. */
+export function inLog({ seq }: { seq: string }, differing: Differing): Difference[] {
+  if (!differing) return [{ seq, kind: 'missing', detail: 'The store has no row for it.' }];
+  if (differing.length === 0) return [];
+  return [{ seq, kind: 'altered', detail: `It differs in ${differing.join(', ')}.` }];
+}
+
+/** The same for the newest event of a key. */
+export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored): Difference[] {
+  const { seq, tombstone } = event;
+  const { differing, recorded, rowId } = found;
+  const keyVersion = recorded?.keyVersion;
+  const differs = (kind: Difference['kind'], detail: string): Difference[] => [
+    { seq, kind, detail, keyVersion, rowId },
+  ];
+
+  if (recorded && recorded.outboxId !== outboxId) {
+    const detail =
+      "Another outbox wrote this key. Delete the store's record of its version, then repair.";
+    return [{ seq, kind: 'altered', detail, rowId, beyondRepair: true }];
+  }
+  if (tombstone && differing)
+    return differs('altered', 'The key was deleted, and its row is there.');
+  const [ofRow] = tombstone ? [] : inLog(event, differing);
+  if (ofRow) return differs(ofRow.kind, ofRow.detail);
+  if (keyVersion === event.keyVersion) return [];
+  // The row is right for now, but an older event could undo that.
+  return recorded
+    ? differs('altered', 'The record of its version is of another event.')
+    : differs(tombstone ? 'missing' : 'altered', 'The record of its version is gone.');
+}
+
+/** A page of a listing that asked for `PAGE_ROWS`, in the order of `cursor`. */
+export function pageOf<Row extends StoredRow>(
+  rows: readonly Row[],
+  cursor: (last: Row) => string,
+): RowPage {
+  const last = rows[PAGE_ROWS - 1];
+  return { rows, next: last ? cursor(last) : null };
+}
