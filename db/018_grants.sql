@@ -1,5 +1,5 @@
 revoke execute on function
-  @schema@.prune, @schema@.erase, @schema@.restored,
+  @schema@.prune, @schema@.erase, @schema@.restored, @schema@.load,
   @schema@.begin_retiring, @schema@.retire_deliveries, @schema@.finish_retiring, @schema@.owed_to
 from public;
 
@@ -39,7 +39,7 @@ language plpgsql as $$
 begin
   perform @schema@.grant_operator(role);
   execute format(
-    'grant execute on function @schema@.prune, @schema@.erase, @schema@.restored,
+    'grant execute on function @schema@.prune, @schema@.erase, @schema@.restored, @schema@.load,
        @schema@.begin_retiring, @schema@.retire_deliveries, @schema@.finish_retiring to %s', role);
 end
 $$;

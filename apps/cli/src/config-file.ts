@@ -36,6 +36,14 @@ export async function loadConfig(given: string | undefined): Promise<FerryboxOpt
   return options;
 }
 
+/** The default export of the module that an option names. */
+export async function loadModule(file: string, option: string): Promise<unknown> {
+  if (!statSync(file, { throwIfNoEntry: false })?.isFile()) {
+    throw invalidConfig(`there is no file "${file}". Check ${option}`);
+  }
+  return readModule(file);
+}
+
 function extensionOf(file: string): string {
   return extname(file).toLowerCase();
 }

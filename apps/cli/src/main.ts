@@ -13,6 +13,7 @@ import { addRestored } from './admin/restored.js';
 import { addStatus } from './admin/status.js';
 import { visible } from './admin/terminal.js';
 import { addVerify } from './admin/verify.js';
+import { addTransfer } from './admin/transfer.js';
 import { CONFIG_OPTION } from './config-file.js';
 import { BAD_INPUT, FAILED } from './exit-codes.js';
 import { migrateCommand } from './migrate-command.js';
@@ -77,6 +78,7 @@ addRestored(program);
 program.commandsGroup('Maintain:');
 addDestinations(program);
 addPrune(program);
+addTransfer(program);
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : BAD_INPUT;

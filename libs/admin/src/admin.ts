@@ -25,6 +25,13 @@ import {
 import { readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
+import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
+import {
+  loadEvents,
+  type LoadOptions,
+  type LoadReport,
+  type LoadRequest,
+} from './transfer/load.js';
 
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
@@ -117,6 +124,14 @@ export class Admin {
 
   removeDestination(request: RemoveRequest, options: RetireOptions = {}): Promise<RetireReport> {
     return this.#run('admin', (context) => removeDestination(context, request, options));
+  }
+
+  export(request: ExportRequest, options: RunOptions = {}): Promise<ExportReport> {
+    return this.#run('viewer', (context) => exportEvents(context, request, options));
+  }
+
+  load(request: LoadRequest, options: LoadOptions = {}): Promise<LoadReport> {
+    return this.#run('admin', (context) => loadEvents(context, request, options));
   }
 
   restored(): Promise<RestoredReport> {

@@ -10,3 +10,7 @@ export type * from './reports.js';
 export type { RestoredReport } from './restored.js';
 export type { RemoveRequest, RenameRequest, RetireOptions, RetireReport } from './retire.js';
 export type { VerifyRequest } from './verify/verify.js';
+export type { RawNumber } from './transfer/exact-json.js';
+export type { ExportReport, ExportRequest } from './transfer/export.js';
+export type { LoadOptions, LoadReport, LoadRequest } from './transfer/load.js';
+export type { ExportedEvent, Redact } from './transfer/redact.js';

@@ -67,7 +67,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
     await query(`select "${schema}".lock_history()`);
     await query(
       `with backfill as materialized (
-       select b.id, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports,
+       select b.id, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports, d.side_effect,
          d.keeps is not null and not d.side_effect as is_store,
          -- Worked out once: the stored value would be decompressed again for every event.
          b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)) as live_seqs,
@@ -98,6 +98,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
            select deliver_at from "${schema}".schedules where e.key is null and event_seq = e.seq offset 0) s on true
        where e.type like any (b.patterns) and not e.type like any (b.except_patterns)
          and (b.imports or e.origin is distinct from 'import')
+         and (b.imports and not b.side_effect or e.origin is distinct from 'load')
          and (b.is_store or e.origin is distinct from 'erasure')
          and (e.occurred_at >= b.occurred_from or e.seq <@ b.live_seqs)
          and not exists (

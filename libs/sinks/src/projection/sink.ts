@@ -164,7 +164,8 @@ export class ProjectionSink implements ReplayingSink {
       for (const event of fresh) {
         const appended = await callHandler(query, context, (own) => this.#handle(event, own));
         const replayed = epochs.has(event.id) || (!again && deliveredBefore.includes(event.seq));
-        if (replayed || this.options.followUps === false) continue;
+        // A loaded event has had its follow-ups in the outbox that it came from.
+        if (replayed || event.origin === 'load' || this.options.followUps === false) continue;
         appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.

@@ -1,0 +1,126 @@
+import type { Command } from 'commander';
+import type { ExportReport, Filter, LoadReport, Redact } from 'ferrybox/admin';
+import { invalidRequest } from '#admin/context.js';
+import { loadModule } from '../config-file.js';
+import {
+  addCommand,
+  addFilters,
+  type ChangeFlags,
+  type CommonFlags,
+  confirmed,
+  dryRunOption,
+  filterOf,
+  type Run,
+  withAdmin,
+  yesOption,
+} from './command.js';
+import { count, number, remark } from './terminal.js';
+import { openInput, standardOutput, writeWhole } from './transfer-files.js';
+
+interface ExportFlags extends CommonFlags, Filter {
+  readonly output: string;
+  readonly overwrite?: boolean;
+  readonly redact?: string;
+}
+
+export function addTransfer(program: Command): void {
+  const command = addCommand(program, 'export', 'write events as NDJSON, for "ferrybox load"', [
+    'export --since 7d --output week.ndjson',
+    'export --key-prefix order/ --redact redact.ts | gzip > orders.ndjson.gz',
+  ])
+    .option('-o, --output <file>', 'where to write, or - for standard output', '-')
+    .option('--overwrite', 'replace that file if it exists')
+    .option('--redact <module>', 'a .ts, .js or .mjs file whose default export changes each event');
+  addFilters(command).action((flags: ExportFlags) =>
+    withAdmin(flags, (run) => runExport(flags, run)),
+  );
+
+  addCommand(program, 'load', "add another outbox's exported events, with no side effect", [
+    'load week.ndjson --dry-run',
+    'load - --yes < week.ndjson',
+  ])
+    .argument('<file>', 'what "ferrybox export" wrote, or - for standard input')
+    .addOption(dryRunOption())
+    .addOption(yesOption())
+    .action((file: string, flags: ChangeFlags) =>
+      withAdmin(flags, (run) => runLoad(file, flags, run)),
+    );
+}
+
+async function runExport(flags: ExportFlags, { admin, options, output }: Run): Promise<void> {
+  const redact = flags.redact === undefined ? undefined : await loadHook(flags.redact);
+  const request = { filter: filterOf(flags), redact };
+  if (flags.output === '-') {
+    const report = await admin.export({ ...request, output: standardOutput() }, options);
+    remark(...(flags.json ? [JSON.stringify(report)] : describeExport(report)));
+    return;
+  }
+  const report = await writeWhole(flags.output, flags.overwrite ?? false, (stream) =>
+    admin.export({ ...request, output: stream }, options),
+  );
+  output(report, describeExport(report));
+}
+
+async function loadHook(file: string): Promise<Redact> {
+  const hook = await loadModule(file, '--redact');
+  if (typeof hook === 'function') return hook as Redact;
+  throw invalidRequest(
+    `"${file}" must have a function as its default export, which returns the event or null.`,
+  );
+}
+
+function describeExport({ exported, dropped, openWriters }: ExportReport): string[] {
+  const lines = [`Exported ${count(exported, 'event')}.`];
+  if (dropped > 0) lines.push(`The hook left out ${count(dropped, 'event')}.`);
+  if (openWriters > 0) {
+    lines.push(
+      `The file may lack events of ${count(openWriters, 'transaction')} that had yet to commit. Export again to have those.`,
+    );
+  }
+  return lines;
+}
+
+async function runLoad(file: string, flags: ChangeFlags, run: Run): Promise<void> {
+  const { admin, options, output } = run;
+  await openInput(file, async ({ read, rereadable }) => {
+    const load = (dryRun?: boolean): Promise<LoadReport> =>
+      admin.load({ input: read(), dryRun }, options);
+
+    // A file is checked to its end first, so that a bad one changes nothing.
+    if (!flags.dryRun && (rereadable || !flags.yes)) {
+      const plan = await load(true);
+      const question = describeLoad(plan, 'This loads', run).join(' ');
+      if (plan.loaded === 0) {
+        output({ ...plan, dryRun: false }, describeLoad(plan, 'Loaded', run));
+        return;
+      }
+      if (!rereadable) {
+        throw invalidRequest(
+          `${question} A pipe can be read only once, so nothing was changed. Add --yes to go ahead.`,
+        );
+      }
+      if (!(await confirmed(flags, () => question))) return;
+    }
+    const report = await load(flags.dryRun);
+    output(report, describeLoad(report, report.dryRun ? 'Would load' : 'Loaded', run));
+  });
+}
+
+function describeLoad(report: LoadReport, verb: string, { config }: Run): string[] {
+  const { loaded, present, destinations } = report;
+  const lines = [`${verb} ${count(loaded, 'event')}.`];
+  if (present > 0) lines.push(`Already here: ${count(present, 'event')}.`);
+  if (loaded === 0) return lines;
+
+  const names = destinations.map(({ destination, events }) => {
+    const sink = config.destinations?.[destination]?.sink;
+    return `"${destination}" (${typeof sink === 'string' ? `${sink}, ` : ''}${number(events)})`;
+  });
+  return names.length === 0
+    ? [...lines, 'No destination takes them.']
+    : [
+        ...lines,
+        `They go to ${names.join(', ')}.`,
+        'A destination with sideEffect, or with imports: false, gets none.',
+      ];
+}

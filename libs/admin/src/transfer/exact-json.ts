@@ -1,0 +1,71 @@
+import { findInexactNumber } from '#core/events/exact-numbers.js';
+import { isPlainObject, toJson, Unstorable } from '#core/events/json.js';
+import { LIMITS } from '#core/limits.js';
+import type { Path } from '#core/path.js';
+
+/** A number that JavaScript would round. It has the shape of `JSON.rawJSON()`, and survives a copy. */
+export interface RawNumber {
+  readonly rawJSON: string;
+}
+
+export interface ExactJson {
+  readonly value: unknown;
+  /** Writes what has become of `value`, with the digits of each number that was left alone. */
+  readonly write: (changed: unknown) => string;
+}
+
+const TOKENS = /\\.|"|-?\d[\d.e+-]*/gi;
+const SPELLED = /^#-?(0|[1-9]\d*)(\.\d+)?$/;
+
+function mapNumbers(json: string, change: (digits: string) => string): string {
+  let inString = false;
+  return json.replace(TOKENS, (token) => {
+    if (token === '"') inString = !inString;
+    return inString || token === '"' ? token : change(token);
+  });
+}
+
+function rawDigits(value: unknown): string | undefined {
+  if (!isPlainObject(value) || typeof value.rawJSON !== 'string') return undefined;
+  return Object.keys(value).length === 1 ? value.rawJSON : undefined;
+}
+
+/** Parses JSON for code that may change it. `name` is for errors. */
+export function parseExactly(json: string, name: string): ExactJson {
+  const inexact = new Set<string>();
+  const value: unknown = JSON.parse(
+    mapNumbers(json, (digits) => {
+      if (findInexactNumber(digits) === undefined) return digits;
+      inexact.add(digits);
+      return `{"rawJSON":"${digits}"}`;
+    }),
+  );
+  // The same tree with each number as text, so that 19.90 is a number and still keeps its zero.
+  const spelled: unknown = JSON.parse(mapNumbers(json, (digits) => `"#${digits}"`));
+
+  function write(now: unknown, before: unknown, path: Path): string {
+    const digits = rawDigits(now);
+    if (digits !== undefined && inexact.has(digits) && rawDigits(before) !== digits) return digits;
+    if (path.length > LIMITS.depth + 1) {
+      throw new Unstorable(path, `is nested past the limit of ${LIMITS.depth} levels. Flatten it`);
+    }
+    if (typeof now === 'bigint') return String(now);
+    if (typeof now === 'number' && typeof before === 'string' && SPELLED.test(before)) {
+      const was = before.slice(1);
+      if (Number(was) === now && !inexact.has(was)) return was;
+    }
+
+    const inner = (step: string | number, item: unknown): string =>
+      write(item, (Object(before) as Record<string, unknown>)[step], [...path, step]);
+    if (Array.isArray(now)) return `[${Array.from(now, (item, at) => inner(at, item)).join(', ')}]`;
+    if (!isPlainObject(now)) return scalar(now, path);
+    const fields = Object.entries(now).filter(([, item]) => item !== undefined);
+    return `{${fields.map(([field, item]) => `${scalar(field, path)}: ${inner(field, item)}`).join(', ')}}`;
+  }
+
+  return { value, write: (changed) => write(changed, spelled, [name]) };
+}
+
+function scalar(value: unknown, path: Path): string {
+  return toJson(value, String(path.at(-1)), LIMITS.payloadBytes);
+}

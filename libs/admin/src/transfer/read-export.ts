@@ -1,0 +1,99 @@
+import type { z } from 'zod';
+import { formatIssues } from '#core/path.js';
+import { invalidRequest } from '../context.js';
+import { CHUNK, eventLine, firstLine, FORMAT_VERSION, lastLine } from './format.js';
+import { badLine, type Input, type Line, linesOf } from './lines.js';
+
+/** Lines of events, as they were written: JavaScript checks them, and PostgreSQL reads their numbers. */
+export interface Batch {
+  readonly sources: readonly string[];
+  readonly lines: readonly Line[];
+}
+
+/** The last batch, which may be empty, comes only once the file is known to be whole. */
+export async function* readExport(input: Input): AsyncGenerator<Batch> {
+  let sources: string[] | undefined;
+  let lines: Line[] = [];
+  let [count, size, number, ended] = [0, 0, 0, false];
+
+  for await (const line of linesOf(input)) {
+    ({ number } = line);
+    if (ended) throw badLine(number, 'it follows the last line. Load one export at a time.');
+    const json = parse(line);
+    if (!sources) {
+      sources = sourcesIn(json, number);
+    } else if (json?.ferrybox === 'end') {
+      checkCount(check(lastLine, json, number).count, count, number);
+      ended = true;
+    } else {
+      check(eventLine, json, number);
+      if (lines.length === CHUNK.events || size > CHUNK.bytes) {
+        yield { sources, lines };
+        [lines, size] = [[], 0];
+      }
+      lines.push(line);
+      size += line.text.length;
+      count++;
+    }
+  }
+
+  if (!sources) throw invalidRequest('The file is empty. Give one that "ferrybox export" wrote.');
+  if (!ended) {
+    throw invalidRequest(
+      `The file is cut off after line ${number}: the last line, with the count, is missing. Copy or export it again.`,
+    );
+  }
+  yield { sources, lines };
+}
+
+type Json = Record<string, unknown> | undefined;
+
+/** The parser's own message would quote the line, which may hold personal data. */
+function parse({ text }: Line): Json {
+  try {
+    return Object(JSON.parse(text)) as Json;
+  } catch {
+    return undefined;
+  }
+}
+
+function sourcesIn(json: Json, number: number): string[] {
+  if (json?.ferrybox !== 'export') {
+    throw badLine(
+      number,
+      'this is not how an export begins. Give a file as "ferrybox export" wrote it: in UTF-8, with one JSON object on each line.',
+    );
+  }
+  if (typeof json.version === 'number' && json.version > FORMAT_VERSION) {
+    throw badLine(
+      number,
+      `the file has format ${json.version}, and this Ferrybox knows ${FORMAT_VERSION}. Run "npm install ferrybox@latest".`,
+    );
+  }
+  return check(firstLine, json, number).sources;
+}
+
+function check<Schema extends z.ZodType>(
+  schema: Schema,
+  json: Json,
+  number: number,
+): z.output<Schema> {
+  if (!json) {
+    throw badLine(
+      number,
+      'it is not JSON, so the file was cut off or changed. Copy or export it again.',
+    );
+  }
+  const result = schema.safeParse(json);
+  if (result.success) return result.data;
+  const issues = formatIssues(result.error.issues).slice(0, 500);
+  throw badLine(number, `${issues}. Correct the line, or export again.`);
+}
+
+function checkCount(stated: number, found: number, number: number): void {
+  if (stated === found) return;
+  throw badLine(
+    number,
+    `it counts ${stated} events, and the file has ${found}. Copy or export it again, or correct the count if you changed the lines on purpose.`,
+  );
+}

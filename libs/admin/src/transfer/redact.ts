@@ -1,0 +1,65 @@
+import { describeError } from '#core/describe-error.js';
+import { FerryboxError } from '#core/errors.js';
+import { LIMITS } from '#core/limits.js';
+import { formatIssues } from '#core/path.js';
+import { parseExactly } from './exact-json.js';
+import { eventLine, type ExportRow } from './format.js';
+
+/** A number in its payload or metadata that JavaScript would round is a `RawNumber`. */
+export interface ExportedEvent {
+  id: string;
+  type: string;
+  schemaVersion: number;
+  key: string | null;
+  keyVersion: string | null;
+  tombstone: boolean;
+  origin: string | null;
+  occurredAt: string;
+  recordedAt: string;
+  deliverAt: string | null;
+  metadata: Record<string, unknown>;
+  payload: unknown;
+}
+
+/** Returns the event as it is to be written, or null to leave it out. */
+export type Redact = (event: ExportedEvent) => ExportedEvent | null | Promise<ExportedEvent | null>;
+
+export async function redacted(row: ExportRow, hook: Redact): Promise<ExportRow | null> {
+  try {
+    return await applyHook(row, hook);
+  } catch (cause) {
+    throw new FerryboxError(
+      'invalid_request',
+      `The export was stopped, because the redaction hook failed on event ${row.id}: ${describeError(cause)}. Correct the hook, and export again.`,
+      { cause },
+    );
+  }
+}
+
+async function applyHook(row: ExportRow, hook: Redact): Promise<ExportRow | null> {
+  const { metadataJson, payloadJson, ...fields } = row;
+  const metadata = parseExactly(metadataJson, 'metadata');
+  const payload = parseExactly(payloadJson, 'payload');
+  const result = (await hook({
+    ...fields,
+    metadata: metadata.value as Record<string, unknown>,
+    payload: payload.value,
+  })) as ExportedEvent | null | undefined;
+
+  if (result === null) return null;
+  if (result === undefined) throw new Error('it must return the event, or null to leave it out');
+  const { error } = eventLine.safeParse(result);
+  if (error) throw new Error(`it returned no valid event (${formatIssues(error.issues)})`);
+
+  const { metadata: newMetadata, payload: newPayload, ...newFields } = result;
+  return {
+    ...newFields,
+    metadataJson: bounded(metadata.write(newMetadata), 'metadata', LIMITS.metadataBytes),
+    payloadJson: bounded(payload.write(newPayload), 'payload', LIMITS.payloadBytes),
+  };
+}
+
+function bounded(json: string, name: string, maxBytes: number): string {
+  if (Buffer.byteLength(json) <= maxBytes) return json;
+  throw new Error(`it made the ${name} larger than the limit of ${maxBytes} bytes`);
+}
