@@ -73,3 +73,15 @@ create table @schema@.verifications (
   unexpected bigint not null,
   unverified bigint not null
 );
+
+-- The last run of each schedule: 'retention', or 'verify:' and a destination.
+create table @schema@.scheduled_runs (
+  schedule text collate "C" primary key,
+  run uuid not null,
+  started_at timestamptz not null default now(),
+  -- Renewed while it runs, so one that died with its relay blocks no other for long.
+  held_until timestamptz not null,
+  -- Of the last run that came to its end.
+  finished_at timestamptz,
+  error text
+);

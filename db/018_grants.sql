@@ -56,6 +56,7 @@ begin
   execute format('grant insert, update on @schema@.deliveries, @schema@.lanes, @schema@.rate_limits, @schema@.projections to %s', role);
   execute format('grant insert, update, delete on @schema@.leases, @schema@.backfills to %s', role);
   execute format('grant insert, update, delete on @schema@.errors, @schema@.relays, @schema@.activity to %s', role);
+  execute format('grant insert, update on @schema@.scheduled_runs to %s', role);
 
   if jobs is null then
     raise notice 'The job queue is not installed yet. Run "ferrybox migrate", then call this again.';

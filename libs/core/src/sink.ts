@@ -13,6 +13,8 @@ export interface StoredEvent {
   /** ISO 8601 in UTC, to the microsecond. */
   readonly occurredAt: string;
   readonly recordedAt: string;
+  /** Not stored: the span of a delivery, for a message's headers, while an OpenTelemetry SDK is loaded. */
+  readonly trace?: TraceHeaders;
 }
 
 /** An event on its way to one destination. */
@@ -22,6 +24,9 @@ export interface DueEvent extends StoredEvent {
   /** The same on a retry, and higher after a reset: a deduplication id must include it. */
   readonly generation: number;
 }
+
+/** W3C Trace Context. */
+export type TraceHeaders = Readonly<{ traceparent: string; tracestate?: string }>;
 
 export interface WriteContext {
   readonly destination: string;

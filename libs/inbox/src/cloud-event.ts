@@ -11,6 +11,7 @@ export interface Arrival {
   readonly source: string;
   readonly id: string;
   readonly type: string;
+  readonly trace: { readonly traceparent: unknown; readonly tracestate: unknown };
   open(): StoredEvent;
 }
 
@@ -85,7 +86,7 @@ function readBinary(body: unknown, header: Header, prefix: string): Arrival {
 function arrival(given: unknown, payloadJson: () => string): Arrival {
   const { data, error } = attributes.safeParse(given);
   if (error) throw malformed(formatIssues(error.issues));
-  const { source, id, type } = data;
+  const { source, id, type, traceparent, tracestate } = data;
   const metadata = CARRIED_METADATA.map((name) => [
     name,
     data[name.toLowerCase() as Lowercase<typeof name>] ?? undefined,
@@ -95,6 +96,7 @@ function arrival(given: unknown, payloadJson: () => string): Arrival {
     source,
     id,
     type,
+    trace: { traceparent, tracestate },
     open: () => ({
       seq: '',
       id,

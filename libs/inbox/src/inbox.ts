@@ -19,6 +19,7 @@ import {
 } from './options.js';
 import { readRequest, type WebhookRequest } from './request.js';
 import { checkSignature } from './signature.js';
+import { receiving } from './span.js';
 import { PRUNE_CHUNK, Table } from './table.js';
 
 /** An event as an inbox's handler sees it. `recordedAt` is when the inbox received it. */
@@ -82,7 +83,8 @@ export class Inbox<Db extends InboxDatabase = Pool> {
     const byType = handlersByType([handlers].flat());
     const arrival = readMessage(this.#admit(message));
     const handler = byType.get(arrival.type);
-    if (handler) return this.#handle(arrival, handler);
+    if (handler)
+      return receiving(this.#options.consumer, arrival, () => this.#handle(arrival, handler));
     if (this.#options.unhandled === 'ignore') return 'ignored';
     throw new UnknownEvent(
       `The inbox has no handler for ${quote(arrival.type)}. Deploy one, stop sending that type, or set unhandled to "ignore".`,

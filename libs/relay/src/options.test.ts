@@ -19,6 +19,16 @@ test.each([
     JSON.parse('{"destinations": {"__proto__": {"sink": "handler"}}}'),
     'the destination name "__proto__" must be',
   ],
+  [{ onEvent: 'page me' }, 'onEvent: must be a function'],
+  [
+    { retention: { pruneAfter: '1d', cron: '61 * * * *' } },
+    "'61' in minutes range in retention.cron",
+  ],
+  [one({ ...log, verify: { cron: '*/0 * * * *' } }), 'in destinations.mail.verify.cron: divisor'],
+  [
+    one({ ...hook, verify: { cron: '0 3 * * *' } }),
+    '"mail" is no log or mirror, so it cannot be verified',
+  ],
   [one({}), 'destinations.mail.sink: must name a sink'],
   [
     one({ sink: 'constructor' }),

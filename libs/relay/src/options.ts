@@ -1,6 +1,7 @@
 import { pino } from 'pino';
 import type { Logger } from '#core/logger.js';
 import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
+import { crontabOf } from './schedules/crontab.js';
 
 export type { FerryboxOptions };
 
@@ -16,6 +17,8 @@ export interface CheckedOptions extends Setup {
 /** Checks all of the options, before anything is opened or written. */
 export function checkOptions(options: FerryboxOptions): CheckedOptions {
   const { config, sinks } = checkSetup(options);
+  // Only the job queue can check the ranges of a cron.
+  crontabOf(config);
   return {
     config,
     sinks,

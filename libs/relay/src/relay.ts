@@ -13,9 +13,10 @@ import { Dispatcher } from './dispatcher.js';
 import type { Checks, Probes } from './http/probes.js';
 import { RelayServer } from './http/server.js';
 import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
+import { Schedules } from './schedules/schedules.js';
 import { mayPass, setUp } from './set-up.js';
 import type { Route } from './source.js';
-import { Reporter } from './telemetry/reporter.js';
+import { Telemetry } from './telemetry/telemetry.js';
 import { Trouble } from './trouble.js';
 
 export interface Relay extends Probes {
@@ -55,13 +56,14 @@ class RunningRelay implements Relay {
   readonly #stopping = new AbortController();
   readonly #overdue = new AbortController();
   readonly #server: RelayServer;
-  /** The console's. It has connections of its own, so a slow search takes none from delivery. */
-  readonly #admin: Admin;
-  readonly #reporter: Reporter;
+  /** Each has connections of its own, so a slow search or verification takes none from anyone else. */
+  readonly #admins: { console: Admin; schedules: Admin };
+  readonly #telemetry: Telemetry;
   readonly #routes: Route[] = [];
   readonly #work: Database;
   readonly #control: Database;
   #dispatcher: Dispatcher | undefined;
+  #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
   #stopped: Promise<void> | undefined;
 
@@ -71,12 +73,12 @@ class RunningRelay implements Relay {
   ) {
     const { config, logger } = options;
     const url = sourceUrl(config);
-    this.#admin = openAdmin();
+    this.#admins = { console: openAdmin(), schedules: openAdmin() };
     this.#server = new RelayServer(
       this,
-      config.admin && adminRoutes(this.#admin, tokenAccess(config)),
+      config.admin && adminRoutes(this.#admins.console, tokenAccess(config)),
     );
-    this.#reporter = new Reporter(config, logger);
+    this.#telemetry = new Telemetry(config, logger);
     this.#work = new Database(url, config.poolSize);
     this.#control = new Database(url, CONTROL_CONNECTIONS, { sibling: this.#work });
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
@@ -114,6 +116,10 @@ class RunningRelay implements Relay {
     return { source: await checkSource(this.#control), relay: this.#progress() };
   }
 
+  metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
+    return this.#telemetry.metrics.text(timeoutMs);
+  }
+
   stop(): Promise<void> {
     return (this.#stopped ??= this.#stop());
   }
@@ -138,7 +144,7 @@ class RunningRelay implements Relay {
       logger,
       work: this.#work,
       control: this.#control,
-      reporter: this.#reporter,
+      telemetry: this.#telemetry,
       stopping,
       overdue,
     };
@@ -149,7 +155,8 @@ class RunningRelay implements Relay {
     this.#dispatcher = new Dispatcher(source, routes);
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
-    this.#reporter.start(destinations);
+    this.#telemetry.start(destinations, stopping);
+    this.#schedules = new Schedules(source, routes, this.#admins.schedules).run();
     logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }
 
@@ -185,10 +192,12 @@ class RunningRelay implements Relay {
       this.#work.close(),
       this.#control.close(),
       this.#server.close(),
-      this.#admin.close(),
-      this.#reporter.close(),
+      ...Object.values(this.#admins).map((admin) => admin.close()),
+      within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(() => this.#telemetry.close()),
       ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
     ]);
-    if (jobs) logger.info({}, 'relay stopped');
+    if (!jobs) return;
+    logger.info({}, 'relay stopped');
+    await within(CLOSE_MS, this.#telemetry.tell({ type: 'relay.stopped' })).catch(() => undefined);
   }
 }

@@ -3,7 +3,7 @@ import type { Destination } from '#core/config/destination.js';
 import type { Database } from '#core/database/database.js';
 import type { Logger } from '#core/logger.js';
 import type { Sink } from '#core/sink.js';
-import type { Reporter } from './telemetry/reporter.js';
+import type { Telemetry } from './telemetry/telemetry.js';
 
 /** What every part of a running relay shares. */
 export interface Source {
@@ -14,7 +14,7 @@ export interface Source {
   readonly work: Database;
   /** For leases, polling and probes, which must not queue behind batches. */
   readonly control: Database;
-  readonly reporter: Reporter;
+  readonly telemetry: Telemetry;
   /** Aborted when the relay should begin no more calls. */
   readonly stopping: AbortSignal;
   /** Aborted when the calls under way have had their time. */

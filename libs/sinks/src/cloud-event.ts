@@ -31,14 +31,14 @@ export function attributesOf(
   if (event.keyVersion !== null) attributes.keyversion = event.keyVersion;
   if (event.tombstone) attributes.tombstone = true;
   if (event.origin !== null) attributes.origin = event.origin;
-  if (event.metadataJson === '{}') return attributes;
+  if (event.metadataJson === '{}') return Object.assign(attributes, event.trace);
 
   const metadata = JSON.parse(event.metadataJson) as Record<string, unknown>;
   for (const name of CARRIED_METADATA) {
     const value = metadata[name];
     if (typeof value === 'string' && value !== '') attributes[name.toLowerCase()] = value;
   }
-  return attributes;
+  return Object.assign(attributes, event.trace);
 }
 
 /** CloudEvents 1.0, in its structured JSON form, with the payload as stored. */

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { Logger } from '../logger.js';
 import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema/name.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
+import type { LifecycleListener } from './lifecycle.js';
 import { cron, duration } from './schedule.js';
 import {
   parseOptions,
@@ -49,6 +50,12 @@ const schema = z.strictObject({
     })
     .refine((rule) => rule.pruneAfter ?? rule.compactAfter, 'must have pruneAfter or compactAfter')
     .optional(),
+  /** Is told when a delivery fails, a destination is stuck, and the like. Nothing waits for it. */
+  onEvent: z
+    .custom<LifecycleListener>((value) => typeof value === 'function', 'must be a function')
+    .optional(),
+  /** How old the oldest delivery of a stuck destination must be before `onEvent` is told. */
+  stuckAfterMs: milliseconds.default(30_000),
   /** Whether a relay creates or upgrades the schema when it starts. */
   migrate: z.boolean().default(false),
   /** How long the lanes of a relay that died stay with it. */

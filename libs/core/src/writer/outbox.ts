@@ -7,6 +7,7 @@ import {
   withOptions,
 } from '../events/new-event.js';
 import { withRawJson } from '../events/raw-json.js';
+import { withTrace } from '../events/tracing.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from '../schema/name.js';
@@ -106,7 +107,7 @@ export function checkEvent(given: unknown): NewEvent {
 
 function prepare(given: unknown, options: EventOptions | undefined): NewEvent {
   const event = checkEvent(given);
-  return options ? validating(event.type, () => withOptions(event, options)) : event;
+  return withTrace(options ? validating(event.type, () => withOptions(event, options)) : event);
 }
 
 function checkBatchOptions({ id, expectedVersion, tombstone }: EventOptions = {}): void {

@@ -4,6 +4,7 @@ import { describeError } from '#core/describe-error.js';
 import { Refusal } from '#core/sink.js';
 import type { Route, Source } from '../source.js';
 import { Meter } from '../telemetry/meter.js';
+import { traced } from '../telemetry/spans.js';
 import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
@@ -46,7 +47,7 @@ export class Courier {
       10_000,
     );
     this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
-    this.#meter = new Meter(destination.name, source.reporter);
+    this.#meter = new Meter(source.telemetry, destination.name);
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
     });
@@ -115,17 +116,21 @@ export class Courier {
       timeoutMs,
     );
     overdue.addEventListener('abort', onOverdue);
+    const startedAt = performance.now();
 
     try {
       const events = call.map(({ event }) => event);
       const { name: destination, firstName } = this.route.destination;
       const context = { destination, firstName, outboxId, timeoutMs, signal };
-      await untilAborted(signal, Promise.resolve(this.route.sink.write(events, context)));
+      await traced(this.route, events, (some) =>
+        untilAborted(signal, Promise.resolve(this.route.sink.write(some, context))),
+      );
       this.#meter.confirmed(call);
       return 'confirmed';
     } catch (error) {
       return overdue.aborted ? 'unsent' : { error };
     } finally {
+      this.#meter.called(performance.now() - startedAt);
       clearTimeout(timer);
       overdue.removeEventListener('abort', onOverdue);
     }
@@ -141,7 +146,9 @@ export class Courier {
   #setback(delivery: Delivery, cause: unknown): Outcome {
     const { destination, sink } = this.route;
     const decision = decide(cause, delivery.attempts, destination, Math.random());
-    return { delivery, setback: { ...decision, error: describeError(cause, sink.secrets) } };
+    const setback = { ...decision, error: describeError(cause, sink.secrets) };
+    this.#meter.erred(delivery, setback);
+    return { delivery, setback };
   }
 }
 

@@ -1,5 +1,6 @@
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Check } from '#core/health.js';
+import { METRICS_CONTENT_TYPE } from '../telemetry/metrics.js';
 
 export type Checks = Readonly<Record<string, Check>>;
 
@@ -8,6 +9,8 @@ export interface Probes {
   live(): Checks;
   /** Fails while the relay cannot deliver, for a reason other than a destination. */
   ready(): Promise<Checks>;
+  /** The text that Prometheus scrapes. It waits `timeoutMs` for the source (default 8,000), and never rejects. */
+  metrics(options?: { timeoutMs?: number }): Promise<string>;
 }
 
 interface Answer {
@@ -21,6 +24,7 @@ type Route = (probes: Probes, request: IncomingMessage) => Answer | Promise<Answ
 const ROUTES = new Map<string, Route>([
   ['/health/live', (probes) => health(probes.live())],
   ['/health/ready', async (probes) => health(await probes.ready())],
+  ['/metrics', metrics],
 ]);
 
 /** Answers the routes that need no token. */
@@ -48,6 +52,13 @@ function health(details: Checks): Answer {
   const up = Object.values(details).every(({ status }) => status === 'up');
   const body = JSON.stringify({ status: up ? 'ok' : 'error', details });
   return { status: up ? 200 : 503, type: 'application/json', body };
+}
+
+/** Prometheus says how long it will wait, and the answer should come before that. */
+async function metrics(probes: Probes, { headers }: IncomingMessage): Promise<Answer> {
+  const seconds = Number(headers['x-prometheus-scrape-timeout-seconds']);
+  const timeoutMs = seconds > 0 && seconds < 10 ? seconds * 800 : undefined;
+  return { status: 200, type: METRICS_CONTENT_TYPE, body: await probes.metrics({ timeoutMs }) };
 }
 
 function problem(status: number): Answer {

@@ -1,19 +1,68 @@
-import { type Delivery, isHistory } from '../drain/delivery.js';
-import type { Reporter } from './reporter.js';
+import { type Delivery, isHistory, type Setback } from '../drain/delivery.js';
+import type { Buckets } from './histograms.js';
+import type { Telemetry } from './telemetry.js';
+
+const OUTCOMES = ['retry', 'outage', 'failed'] as const;
 
 /** Counts what one destination's calls come to. */
 export class Meter {
+  readonly #latency: Buckets;
+  readonly #calls: Buckets;
+  #second = { text: '-', ms: 0 };
+
   constructor(
+    private readonly telemetry: Telemetry,
     private readonly destination: string,
-    private readonly reporter: Reporter,
-  ) {}
+  ) {
+    const { latency, calls, delivered, errors } = telemetry.metrics;
+    this.#latency = latency.add(destination);
+    this.#calls = calls.add(destination);
+    // A series that starts at its first event would hide that one from rate().
+    delivered.inc({ destination }, 0);
+    for (const outcome of OUTCOMES) errors.inc({ destination, outcome }, 0);
+  }
+
+  called(ms: number): void {
+    this.#calls.observe(ms / 1000);
+  }
 
   confirmed(call: readonly Delivery[]): void {
+    const { telemetry, destination } = this;
+    const now = Date.now();
     let oldest = Infinity;
     for (const delivery of call) {
-      if (isLive(delivery)) oldest = Math.min(oldest, Date.parse(delivery.event.recordedAt));
+      if (!isLive(delivery)) continue;
+      const recordedAt = this.#msOf(delivery.event.recordedAt);
+      oldest = Math.min(oldest, recordedAt);
+      // The source's clock may be ahead of this one.
+      this.#latency.observe(Math.max(0, now - recordedAt) / 1000);
     }
-    this.reporter.add(this.destination, { delivered: call.length, oldest });
+    telemetry.metrics.delivered.inc({ destination }, call.length);
+    telemetry.reporter.add(destination, { delivered: call.length, oldest });
+  }
+
+  erred({ event }: Delivery, { attempts, error, retryMs, outage }: Setback): void {
+    const { telemetry, destination } = this;
+    const outcome = retryMs === null ? 'failed' : outage ? 'outage' : 'retry';
+    telemetry.metrics.errors.inc({ destination, outcome });
+    if (outcome !== 'failed') return;
+    const { id: eventId, type: eventType, key } = event;
+    void telemetry.tell({
+      type: 'delivery.failed',
+      destination,
+      eventId,
+      eventType,
+      key,
+      attempts,
+      error,
+    });
+  }
+
+  /** Date.parse() for each event would cost more than all the rest, and neighbours share their second. */
+  #msOf(time: string): number {
+    const text = time.slice(0, 19);
+    if (text !== this.#second.text) this.#second = { text, ms: Date.parse(`${text}Z`) };
+    return this.#second.ms + Number(time.slice(20, 23));
   }
 }
 

@@ -1,7 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
-import { type Config, sourceUrl } from '#core/config/config.js';
-import { Database } from '#core/database/database.js';
+import type { Database } from '#core/database/database.js';
 import { within } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import type { Logger } from '#core/logger.js';
@@ -24,21 +23,18 @@ const NOTHING: Tally = { delivered: 0, oldest: Infinity };
 export class Reporter {
   readonly #id = randomUUID();
   readonly #alarm = new Alarm();
-  /** A connection of its own, so that neither a wait nor a timeout here touches delivery. */
-  readonly #db: Database;
   #tallies = new Map<string, Tally>();
   #reporting: Promise<void> | undefined;
   #leaving = false;
 
   constructor(
-    private readonly config: Config,
+    private readonly db: Database,
+    private readonly schema: string,
     private readonly logger: Logger,
-  ) {
-    this.#db = new Database(sourceUrl(config), 1);
-  }
+  ) {}
 
   start(destinations: readonly string[]): void {
-    this.#reporting = this.#keepReporting(destinations);
+    this.#reporting = this.#keepReporting(destinations).catch(() => undefined);
   }
 
   add(destination: string, { delivered, oldest }: Tally): void {
@@ -50,26 +46,27 @@ export class Reporter {
   }
 
   /** Reports the rest, and removes the relay's row. If that fails, the row runs out by itself. */
-  async close(): Promise<void> {
+  async leave(): Promise<void> {
     this.#leaving = true;
     this.#alarm.ring();
     await within(LEAVE_MS, Promise.resolve(this.#reporting)).catch(() => undefined);
-    await this.#db.close();
   }
 
   async #keepReporting(destinations: readonly string[]): Promise<void> {
     const trouble = new Trouble(this.logger, 'warn', 'cannot report to the status view');
-    for (let dueAt = 0; !this.#leaving; await this.#alarm.sleep(BUSY_MS)) {
-      if (this.#tallies.size === 0 && performance.now() < dueAt) continue;
+    for (let dueAt = 0; !this.#leaving;) {
       try {
-        await this.#report(destinations);
-        dueAt = performance.now() + IDLE_MS;
+        if (this.#tallies.size > 0 || performance.now() >= dueAt) {
+          await this.#report(destinations);
+          dueAt = performance.now() + IDLE_MS;
+        }
       } catch (error) {
         trouble.report({ error: describeError(error) });
       }
+      await this.#alarm.sleep(BUSY_MS);
     }
     if (this.#tallies.size > 0) await this.#report(destinations).catch(() => undefined);
-    await this.#db.query(`delete from "${this.config.schema}".relays where id = $1`, [this.#id]);
+    await this.db.query(`delete from "${this.schema}".relays where id = $1`, [this.#id]);
   }
 
   async #report(destinations: readonly string[]): Promise<void> {
@@ -77,7 +74,7 @@ export class Reporter {
     this.#tallies = new Map();
     const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
     try {
-      await this.#db.query(`select "${this.config.schema}".report_in($1, $2, $3, $4, $5)`, [
+      await this.db.query(`select "${this.schema}".report_in($1, $2, $3, $4, $5)`, [
         this.#id,
         `${hostname()}:${process.pid}`,
         destinations,

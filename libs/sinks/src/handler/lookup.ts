@@ -1,6 +1,7 @@
 import type { Contract } from '#core/events/define-event.js';
 import type { Handler } from '#core/events/handler.js';
 import { readEvent } from '#core/events/read-event.js';
+import { inTraceOf } from '#core/events/tracing.js';
 import { quote } from '#core/path.js';
 import { type StoredEvent, UnknownEvent } from '#core/sink.js';
 
@@ -16,6 +17,6 @@ export function byType<Context>(
         `This process has no handler for ${quote(event.type)}. Deploy one, or skip the delivery.`,
       );
     }
-    await handler.handle(readEvent(handler.contract, event), context);
+    await inTraceOf(event, () => handler.handle(readEvent(handler.contract, event), context));
   };
 }

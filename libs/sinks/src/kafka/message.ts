@@ -14,6 +14,7 @@ export function toMessage(event: StoredEvent, source: string): Message {
   const headers = Object.entries(attributes).map(([name, value]) => ({
     [`ce_${name}`]: String(value),
   }));
+  for (const [name, value] of Object.entries(event.trace ?? {})) headers.push({ [name]: value });
   const key = event.key === null ? null : Buffer.from(event.key);
 
   if (!event.tombstone) {

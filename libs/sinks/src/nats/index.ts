@@ -44,6 +44,7 @@ export function natsSink(options: NatsOptions, path: Path = []): Sink {
               subject: subjectOf(prefix, event.type),
               id: deliveryId(event, context),
               body: toCloudEvent(event, sourceOf(source, context.outboxId)),
+              trace: event.trace,
             }));
             return publisher.publish(messages, context.timeoutMs);
           })

@@ -7,6 +7,7 @@ import {
 } from '@nats-io/jetstream';
 import { headers, type NatsConnection } from '@nats-io/transport-node';
 import { quote } from '#core/path.js';
+import type { TraceHeaders } from '#core/sink.js';
 import { STRUCTURED_TYPE } from '../cloud-event.js';
 import { classify, noStream } from './classify.js';
 
@@ -14,6 +15,7 @@ export interface Message {
   readonly subject: string;
   readonly id: string;
   readonly body: string;
+  readonly trace?: TraceHeaders;
 }
 
 const LATE_MS = 1000;
@@ -67,12 +69,16 @@ export class Publisher {
     return this.connection.close();
   }
 
-  async #publishOne({ subject, id, body }: Message, timeoutMs: number): Promise<Error | undefined> {
+  async #publishOne(
+    { subject, id, body, trace }: Message,
+    timeoutMs: number,
+  ): Promise<Error | undefined> {
     if (performance.now() < (this.#streamlessUntil.get(subject) ?? 0)) return noStream(subject);
     this.#streamlessUntil.delete(subject);
     try {
       const head = headers();
       head.set('Content-Type', STRUCTURED_TYPE);
+      for (const [name, value] of Object.entries(trace ?? {})) head.set(name, value);
       // The call began earlier, so its signal comes first, and drops a half-open connection.
       const options = { msgID: id, headers: head, timeout: timeoutMs + LATE_MS };
       const { stream, seq } = await this.#client.publish(subject, body, options);

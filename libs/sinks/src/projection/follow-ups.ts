@@ -2,6 +2,7 @@ import type { Query } from '#core/database/database.js';
 import { derivedId } from '#core/derived-id.js';
 import { codeOf } from '#core/errors.js';
 import { type NewEvent, validating, withOptions } from '#core/events/new-event.js';
+import { withTrace } from '#core/events/tracing.js';
 import type { StoredEvent } from '#core/sink.js';
 import type { PgTransaction } from '#core/writer/executor.js';
 import { checkEvent, Outbox } from '#core/writer/outbox.js';
@@ -14,7 +15,7 @@ export function followUp(
   destination: string,
   index: number,
 ): NewEvent {
-  const event = checkEvent(given);
+  const event = withTrace(checkEvent(given), cause.trace);
   const { correlationId = cause.id } = JSON.parse(cause.metadataJson) as Record<string, unknown>;
   const own = JSON.parse(event.metadataJson ?? '{}') as object;
   return validating(event.type, () =>

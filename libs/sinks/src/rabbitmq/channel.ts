@@ -1,4 +1,5 @@
 import type { ConfirmChannel } from 'amqplib';
+import type { TraceHeaders } from '#core/sink.js';
 import { STRUCTURED_TYPE } from '../cloud-event.js';
 import { classify, type Rejection, type Target } from './classify.js';
 
@@ -6,6 +7,7 @@ export interface Message extends Target {
   readonly id: string;
   readonly type: string;
   readonly body: string;
+  readonly trace?: TraceHeaders;
 }
 
 /**
@@ -35,13 +37,21 @@ export class Channel {
     );
   }
 
-  #publishOne({ exchange, routingKey, id, type, body }: Message): Promise<Rejection | undefined> {
+  #publishOne({
+    exchange,
+    routingKey,
+    id,
+    type,
+    body,
+    trace,
+  }: Message): Promise<Rejection | undefined> {
     const options = {
       mandatory: true,
       persistent: true,
       contentType: STRUCTURED_TYPE,
       messageId: id,
       type,
+      headers: trace,
     };
     return new Promise((settle) => {
       this.channel.publish(exchange, routingKey, Buffer.from(body), options, (error: unknown) => {

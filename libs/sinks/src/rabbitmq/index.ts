@@ -44,6 +44,7 @@ export function rabbitmqSink(options: RabbitmqOptions, path: Path = []): Sink {
               id: event.id,
               type: event.type,
               body: toCloudEvent(event, sourceOf(source, context.outboxId)),
+              trace: event.trace,
             })),
           ),
         ),

@@ -42,6 +42,7 @@ export function webhookSink(options: WebhookOptions, path: Path = []): Sink {
     const all = {
       'content-type': body ? 'application/json' : STRUCTURED_TYPE,
       'user-agent': 'ferrybox',
+      ...due.trace,
       ...own,
       ...signedHeaders(due.id, content, keys),
     };

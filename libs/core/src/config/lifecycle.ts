@@ -1,0 +1,33 @@
+/** What a relay tells `onEvent`. Errors and reasons are short, and hold no secret. */
+export type LifecycleEvent =
+  | { readonly type: 'relay.started'; readonly destinations: readonly string[] }
+  | { readonly type: 'relay.stopped' }
+  | {
+      readonly type: 'delivery.failed';
+      readonly destination: string;
+      readonly eventId: string;
+      readonly eventType: string;
+      readonly key: string | null;
+      readonly attempts: number;
+      readonly error: string;
+    }
+  | {
+      readonly type: 'destination.stuck';
+      readonly destination: string;
+      readonly reason: string;
+      readonly owed: number;
+      readonly lagSeconds: number;
+    }
+  | { readonly type: 'destination.recovered'; readonly destination: string }
+  | {
+      readonly type: 'verification.differed';
+      readonly destination: string;
+      readonly missing: number;
+      readonly altered: number;
+      readonly unexpected: number;
+      readonly redriven: number;
+    }
+  | { readonly type: 'retention.pruned'; readonly pruned: number; readonly compacted: number }
+  | { readonly type: 'schedule.failed'; readonly schedule: string; readonly error: string };
+
+export type LifecycleListener = (event: LifecycleEvent) => unknown;

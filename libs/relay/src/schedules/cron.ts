@@ -1,0 +1,77 @@
+import { EventEmitter, once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Logger as QueueLogger, type ParsedCronItem, run, type Task } from 'graphile-worker';
+import { sourceUrl } from '#core/config/config.js';
+import { openPool } from '#core/database/pool.js';
+import { untilAborted, within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import { jobSchema } from '../jobs/queue.js';
+import type { Source } from '../source.js';
+import { Trouble } from '../trouble.js';
+
+// A tick waits for this only if its NOTIFY is missed, as it is behind a transaction pooler.
+const POLL_MS = 5000;
+const RESTART_PAUSE_MS = 1000;
+const SHUTDOWN_MS = 500;
+
+/** Must return at once: a job that is under way when its relay is killed stays locked for hours. */
+export type OnTick = (schedule: string, tick: string) => void;
+
+/** Runs graphile-worker's cron until the relay stops. It gives each tick to one relay. */
+export async function runCron(
+  source: Source,
+  crontab: ParsedCronItem[],
+  onTick: OnTick,
+): Promise<void> {
+  const { logger, stopping } = source;
+  const trouble = new Trouble(logger, 'warn', 'cron will be restarted');
+  for (;;) {
+    const error = await runUntilError(source, crontab, onTick).catch((cause: unknown) => cause);
+    if (!stopping.aborted) trouble.report({ error: describeError(error) });
+    await sleep(RESTART_PAUSE_MS, undefined, { signal: stopping }).catch(() => undefined);
+    if (stopping.aborted) return;
+  }
+}
+
+/** After an error a runner may never fetch again, so it is not given the chance. The next makes up for it. */
+async function runUntilError(
+  { config, stopping }: Source,
+  crontab: ParsedCronItem[],
+  onTick: OnTick,
+): Promise<unknown> {
+  const events = new EventEmitter();
+  const failed = once(events, 'failed').then(([error]: unknown[]) => error);
+  events.on('worker:getJob:error', ({ error }) => events.emit('failed', error));
+  const task: Task = (payload, { job }) =>
+    onTick(job.task_identifier, (payload as { _cron: { ts: string } })._cron.ts);
+
+  // One connection listens, and one does the rest.
+  const connections = openPool(sourceUrl(config), { max: 2, query_timeout: 8000 });
+  const starting = run({
+    pgPool: connections.pool,
+    schema: jobSchema(config.schema),
+    parsedCronItems: crontab,
+    taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
+    concurrency: 1,
+    pollInterval: POLL_MS,
+    noHandleSignals: true,
+    noPreparedStatements: true,
+    // The cron tells of its errors in no other way.
+    logger: new QueueLogger(() => (level: string, message) => {
+      if (level === 'error') events.emit('failed', message);
+    }),
+    events,
+    // Unbatched, a connection error while a job is being finished is an unhandled rejection.
+    preset: { worker: { completeJobBatchDelay: 0, failJobBatchDelay: 0 } },
+  });
+  try {
+    const ended = starting.then(({ promise }) => promise).then(() => 'The job runner ended');
+    return await untilAborted(stopping, Promise.race([failed, ended]));
+  } finally {
+    await within(
+      SHUTDOWN_MS,
+      starting.then((runner) => runner.stop()),
+    ).catch(() => undefined);
+    await connections.close();
+  }
+}

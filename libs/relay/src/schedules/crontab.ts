@@ -1,0 +1,38 @@
+import { parseCronItem, type ParsedCronItem } from 'graphile-worker';
+import type { Config } from '#core/config/config.js';
+import { invalidDestination } from '#core/config/destination.js';
+import { invalidConfig } from '#core/config/setting.js';
+import { describeError } from '#core/describe-error.js';
+import { formatPath, type Path } from '#core/path.js';
+
+/** A tick that came while no relay ran is made up for, if one starts within this time. */
+const MAKE_UP_MS = 3_600_000;
+
+export const RETENTION = 'retention';
+export const verifyScheduleOf = (destination: string): string => `verify:${destination}`;
+
+/** The configured schedules. Their names live in the job queue's schema, so each outbox has its own. */
+export function crontabOf({ retention, destinations }: Config): ParsedCronItem[] {
+  return [
+    ...(retention ? [item(RETENTION, retention.cron, ['retention'])] : []),
+    ...destinations.flatMap(({ name, verify, keeps }) => {
+      if (!verify) return [];
+      if (!keeps)
+        throw invalidDestination(
+          name,
+          'is no log or mirror, so it cannot be verified. Remove verify',
+        );
+      return item(verifyScheduleOf(name), verify.cron, ['destinations', name, 'verify']);
+    }),
+  ];
+}
+
+function item(task: string, match: string, path: Path): ParsedCronItem {
+  // With a key, ticks that no relay has fetched yet are one job.
+  const options = { backfillPeriod: MAKE_UP_MS, jobKey: task, maxAttempts: 1 };
+  try {
+    return parseCronItem({ task, match, options }, formatPath([...path, 'cron']));
+  } catch (error) {
+    throw invalidConfig(describeError(error).replace(/\.$/, ''));
+  }
+}

@@ -1,0 +1,43 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LifecycleEvent } from '#core/config/lifecycle.js';
+import type { StatusReader } from './status-reader.js';
+
+const PAUSE_MS = 5000;
+const MIN_PAUSE_MS = 100;
+// A backlog that is slow to count is counted less often.
+const PAUSE_FACTOR = 10;
+
+interface Watch {
+  readonly destinations: readonly string[];
+  readonly stuckAfterMs: number;
+  readonly stopping: AbortSignal;
+  readonly tell: (event: LifecycleEvent) => void;
+}
+
+/** Follows the status view, which also sees what other relays and operators do. */
+export async function watchForStuck(
+  reader: StatusReader,
+  { destinations, stuckAfterMs, stopping, tell }: Watch,
+): Promise<void> {
+  const stuck = new Set<string>();
+  const usualPauseMs = Math.max(MIN_PAUSE_MS, Math.min(PAUSE_MS, stuckAfterMs));
+  for (let pauseMs = usualPauseMs; ;) {
+    await sleep(pauseMs, undefined, { signal: stopping }).catch(() => undefined);
+    const askedAt = performance.now();
+    const status = stopping.aborted ? undefined : await reader.read();
+    if (stopping.aborted) return;
+    pauseMs = Math.max(usualPauseMs, PAUSE_FACTOR * (performance.now() - askedAt));
+
+    for (const { destination, state, reason, owed, lagSeconds } of status?.destinations ?? []) {
+      // These two hide whether it would move.
+      if (!destinations.includes(destination) || state === 'paused' || state === 'unserved')
+        continue;
+      if (state !== 'stuck') {
+        if (stuck.delete(destination)) tell({ type: 'destination.recovered', destination });
+      } else if (lagSeconds * 1000 >= stuckAfterMs && !stuck.has(destination)) {
+        stuck.add(destination);
+        tell({ type: 'destination.stuck', destination, reason: reason ?? '', owed, lagSeconds });
+      }
+    }
+  }
+}

@@ -1,0 +1,59 @@
+import { type Config, sourceUrl } from '#core/config/config.js';
+import type { LifecycleEvent } from '#core/config/lifecycle.js';
+import { Database } from '#core/database/database.js';
+import { describeError } from '#core/describe-error.js';
+import type { Logger } from '#core/logger.js';
+import { Trouble } from '../trouble.js';
+import { Metrics } from './metrics.js';
+import { Reporter } from './reporter.js';
+import { StatusReader } from './status-reader.js';
+import { watchForStuck } from './stuck-watch.js';
+
+// One each for reports, the status and the schedules' records.
+const CONNECTIONS = 3;
+
+/** All that a relay tells of itself. Delivery waits for none of it. */
+export class Telemetry {
+  /** Apart from delivery's, so that neither a wait nor a timeout here touches those. */
+  readonly db: Database;
+  readonly reporter: Reporter;
+  readonly metrics: Metrics;
+  readonly #status: StatusReader;
+  readonly #listenerErrors: Trouble;
+
+  constructor(
+    private readonly config: Config,
+    logger: Logger,
+  ) {
+    this.db = new Database(sourceUrl(config), CONNECTIONS);
+    this.reporter = new Reporter(this.db, config.schema, logger);
+    this.#status = new StatusReader(this.db, config.schema, logger);
+    this.metrics = new Metrics(this.#status);
+    this.#listenerErrors = new Trouble(logger, 'warn', 'onEvent failed');
+  }
+
+  start(destinations: readonly string[], stopping: AbortSignal): void {
+    const { onEvent, stuckAfterMs } = this.config;
+    this.reporter.start(destinations);
+    void this.tell({ type: 'relay.started', destinations: [...destinations] });
+    if (!onEvent) return;
+    const tell = (event: LifecycleEvent): void => void this.tell(event);
+    void watchForStuck(this.#status, { destinations, stuckAfterMs, stopping, tell });
+  }
+
+  /** Resolves when the listener is done, which may be never. Never rejects. */
+  async tell(event: LifecycleEvent): Promise<void> {
+    const { onEvent } = this.config;
+    if (!onEvent) return;
+    await Promise.resolve(event)
+      .then(onEvent)
+      .catch((error: unknown) =>
+        this.#listenerErrors.report({ event: event.type, error: describeError(error) }),
+      );
+  }
+
+  async close(): Promise<void> {
+    await this.reporter.leave();
+    await this.db.close();
+  }
+}
