@@ -19,8 +19,8 @@ const upwards = (libs) =>
 const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
 const internals = ban('^#', "The example uses the package's public entry points, as users do.");
 const serverCode = ban(
-  '^(?!\\.|preact(/hooks)?$|#admin/reports\\.js$)',
-  'The console runs in a browser. It imports only Preact and the types of the reports.',
+  '^(?!\\.|preact(/hooks)?$|#admin/reports\\.js$|#core/destinations/type-patterns\\.js$)',
+  'The console runs in a browser. It imports only Preact and what its tsconfig.json names.',
 );
 
 /** no-restricted-imports does not look at import(), so the same patterns go to a selector. */

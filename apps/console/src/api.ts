@@ -38,11 +38,9 @@ async function send(path: string, init: RequestInit, headers = {}): Promise<Resp
   if (ok || type === 'opaqueredirect')
     throw new ApiError('Another page answered. Reload this one to sign in again.', status);
   const { detail, message } = Object(isJson && (await response.json())) as Record<string, unknown>;
-  const reason = detail ?? message;
-  throw new ApiError(
-    typeof reason === 'string' ? reason : `The server answered ${status}.`,
-    status,
-  );
+  if (typeof detail === 'string') throw new ApiError(detail, status);
+  const said = typeof message === 'string' ? `: ${message}` : '.';
+  throw new ApiError(`The server answered ${status}${said}`, status);
 }
 
 export async function read<T>(path: string, signal: AbortSignal): Promise<T> {

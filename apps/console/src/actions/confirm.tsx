@@ -30,10 +30,23 @@ export function Confirm({ action, onRun, onClose }: ConfirmProps): VNode {
   }, []);
 
   return (
-    <dialog ref={dialog} aria-labelledby="confirm-title" onClose={onClose}>
+    <dialog
+      ref={dialog}
+      aria-labelledby="confirm-title"
+      onClose={onClose}
+      onKeyDown={ignoreRepeat}
+      onClickCapture={ignoreRepeat}
+    >
       <Steps key={action.title} action={action} onRun={onRun} onClose={close} />
     </dialog>
   );
+}
+
+/** The buttons change under a double click or a held key, so only the first press counts. */
+function ignoreRepeat(event: KeyboardEvent | MouseEvent): void {
+  if ('key' in event ? event.key !== 'Enter' || !event.repeat : event.detail < 2) return;
+  event.preventDefault();
+  event.stopPropagation();
 }
 
 function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
@@ -43,7 +56,7 @@ function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
   const running = step.name === 'running';
   const outcome = step.name === 'ended' ? step.outcome : undefined;
 
-  // On the harmless button, so that a key that is held down confirms nothing.
+  // On the button that is always there, and changes nothing.
   useLayoutEffect(() => leave.current?.focus(), [asking]);
 
   return (

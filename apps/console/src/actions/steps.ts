@@ -1,4 +1,4 @@
-import { useEffect, useRef, useState } from 'preact/hooks';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { type Progress, toApiError } from '../api.js';
 import type { Action, Outcome, Plan } from './action.js';
 
@@ -26,7 +26,7 @@ export function useSteps(action: Action, onRun: () => void): Steps {
   const [force, setForce] = useState(false);
   const running = useRef<AbortController | null>(null);
 
-  useEffect(() => {
+  useLayoutEffect(() => {
     const planning = new AbortController();
     action.plan(force, { signal: planning.signal }).then(
       (made) => {

@@ -13,7 +13,10 @@ const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Detail'];
 export function AuditPage(): VNode {
   const audit = usePolled<AuditEntry[]>(`audit?limit=${LIMIT}`, useSession().revision);
   return (
-    <Page title="Audit" lead="Who changed what, here, by command or in SQL. Times are in UTC.">
+    <Page
+      title="Audit"
+      lead="Every change made in the console, by a command or in SQL. Times are in UTC."
+    >
       <Loaded from={audit}>
         {(entries) =>
           entries.length === 0 ? (
@@ -58,10 +61,7 @@ const row = ({ at, action, destination, count, actor, role, detailJson }: AuditE
     </td>
     <td>{number(count)}</td>
     <td>
-      {actor && <Text>{actor}</Text>}{' '}
-      <span class="quiet">
-        as <Text>{role}</Text>
-      </span>
+      <Text>{actor ? `${actor} as ${role}` : role}</Text>
     </td>
     <td class="mono quiet">{detailJson !== '{}' && <LongText>{detailJson}</LongText>}</td>
   </tr>

@@ -27,7 +27,7 @@ export function FailuresPage({ filter }: { filter: Filter }): VNode {
           found.length === 0 ? (
             <Empty title={`Nothing ${filtered ? 'of this ' : ''}has failed or is being retried.`} />
           ) : (
-            <ul class="panel rows" aria-label="Causes">
+            <ul class="panel" aria-label="Causes">
               {found.map((group) => (
                 <Group key={`${group.destination} ${group.cause}`} group={group} within={filter} />
               ))}

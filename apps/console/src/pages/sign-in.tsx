@@ -40,6 +40,7 @@ export function SignIn({ refusal, onToken }: { refusal: ApiError; onToken: () =>
         {refused && <Problem>That token was not accepted. Check that it is whole.</Problem>}
         <button class="primary">Sign in</button>
       </form>
+      <p class="quiet">If your application guards this page, sign in there and reload it.</p>
     </main>
   );
 }

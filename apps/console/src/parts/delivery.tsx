@@ -5,7 +5,7 @@ import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';
 import { href } from '../route.js';
 import { useDestination } from '../session.js';
-import { Ago, State } from './labels.js';
+import { State, Time } from './labels.js';
 import { LongText } from './text.js';
 
 export const isOwed = ({ state }: DeliveryReport): boolean =>
@@ -33,7 +33,7 @@ export function Delivery({ event, delivery, children }: DeliveryProps): VNode {
       <State of={state} />
       <span class="detail quiet">
         {children}
-        {state === 'delivered' && deliveredAt && <Ago at={deliveredAt} />}
+        {state === 'delivered' && deliveredAt && <Time at={deliveredAt} />}
         {state === 'skipped' && 'by an operator'}
         {state === 'scheduled' && 'for later'}
         {state === 'pending' && 'not sent yet'}

@@ -23,8 +23,12 @@ export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'>
   failed: 'bad',
 };
 
+/** A destination is `idle` between any two events, which would read oddly beside its rate. */
 export const State = ({ of, count }: { of: AnyState; count?: string }): VNode => (
-  <span class={`state ${TONES[of]}`}>{count ? `${count} ${of}` : of}</span>
+  <span class={`state ${TONES[of]}`}>
+    {count && `${count} `}
+    {of === 'idle' ? 'caught up' : of}
+  </span>
 );
 
 export const Time = ({ at }: { at: string }): VNode => (

@@ -1,0 +1,34 @@
+// Makes docs/console.png: npm run build && npx jiti test/console/picture.ts
+// It takes ten minutes, because that is what the charts show.
+import { fileURLToPath } from 'node:url';
+import { Admin } from 'ferrybox/admin';
+import { buildStage } from '../bench/stage.js';
+import { launchChromium } from './chromium.js';
+import { openShop } from './shop.js';
+
+const stage = await buildStage();
+const shop = await openShop(await stage.database());
+const admin = new Admin(shop.options);
+
+for (let second = 0; second < 610; second++) {
+  const rush = 8 * Math.exp(-(((second - 190) / 40) ** 2));
+  const orders = 3 + Math.sin(second / 45) + rush + Math.random() * 1.5;
+  await shop.trade(Math.round(orders), second > 360 && second % 21 === 0);
+  if (second === 480)
+    for (const destination of ['archive', 'customers', 'orders'])
+      await (admin as any).verify({ destination });
+}
+
+const browser = await launchChromium();
+const page = await browser.newPage({
+  viewport: { width: 1240, height: 780 },
+  deviceScaleFactor: 1.5,
+});
+await page.goto(shop.url);
+await page.getByText('billing is stuck').waitFor();
+await page.screenshot({
+  path: fileURLToPath(new URL('../../docs/console.png', import.meta.url)),
+  fullPage: true,
+});
+await browser.close();
+process.exit(0);
