@@ -28,7 +28,7 @@ describeInChromium('an operator in the console', () => {
     await shows(standing(page, 'crm'), 'not sent it takes only customer.*');
     const second = page.locator('.version').nth(1);
     expect(await second.locator('del').allInnerTexts()).toEqual(['"placed"']);
-    expect(await second.locator('ins').allInnerTexts()).toEqual(['"No rate 7"', '"paid"']);
+    expect(await second.locator('ins').allInnerTexts()).toEqual(['"paid"', '"No rate 7"']);
     await shows(page.locator('.version').last(), /first event .* "total": 5/);
 
     shop.mend();

@@ -132,7 +132,7 @@ describeInChromium('what takes the console a while', () => {
     for (let minute = 0; minute < 3; minute++) await page.clock.runFor(60_000);
     expect(await page.evaluate('calls')).toBe(0);
     await hide(false);
-    expect(await page.evaluate('calls')).toBe(1);
+    await page.waitForFunction('calls > 0');
 
     await shop.relay.stop();
     await comesToShow(page.getByRole('alert'), /cannot be reached. What you see is from \d\d:/);

@@ -16,7 +16,7 @@ for (let second = 0; second < 610; second++) {
   await shop.trade(Math.round(orders), second > 360 && second % 21 === 0);
   if (second === 480)
     for (const destination of ['archive', 'customers', 'orders'])
-      await (admin as any).verify({ destination });
+      await admin.verify({ destination });
 }
 
 const browser = await launchChromium();

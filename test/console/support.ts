@@ -1,4 +1,4 @@
-import { Refusal } from 'ferrybox/relay';
+import { Refusal } from 'ferrybox';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';

@@ -20,8 +20,11 @@ export class ApiError extends Error {
   }
 }
 
-export const toApiError = (error: unknown): ApiError =>
-  error instanceof ApiError ? error : new ApiError('The server cannot be reached.');
+export function toApiError(error: unknown): ApiError {
+  if (error instanceof ApiError) return error;
+  const late = error instanceof DOMException && error.name === 'TimeoutError';
+  return new ApiError(late ? 'The server is slow to answer.' : 'The server cannot be reached.');
+}
 
 async function send(path: string, init: RequestInit, headers = {}): Promise<Response> {
   // No token holds what a header cannot, so such a one is sent as a wrong one.
