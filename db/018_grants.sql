@@ -15,7 +15,13 @@ $$;
 -- Lets a role read everything, and change nothing.
 create function @schema@.grant_viewer(role regrole) returns void
 language plpgsql as $$
+declare
+  jobs regnamespace := to_regnamespace((parse_ident('@schema@'))[1] || '_jobs');
 begin
+  -- For the doctor. A relay that installed the job queue itself keeps that to itself.
+  if (select pg_has_role(nspowner, 'usage') from pg_namespace where oid = jobs) then
+    execute format('grant select on all sequences in schema %s to %s', jobs, role);
+  end if;
   execute format('grant usage on schema @schema@ to %s', role);
   execute format('grant select on all tables in schema @schema@ to %s', role);
   execute format('grant execute on function @schema@.owed_to to %s', role);

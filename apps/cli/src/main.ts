@@ -6,6 +6,7 @@ import { Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
 import { wholeNumber } from './admin/command.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
+import { addDoctor } from './admin/doctor.js';
 import { addEvents } from './admin/events.js';
 import { addFlagCommands } from './admin/flags.js';
 import { addPrune } from './admin/prune.js';
@@ -68,6 +69,7 @@ program
 program.commandsGroup('Look:');
 addStatus(program);
 addEvents(program);
+addDoctor(program);
 
 program.commandsGroup('Mend:');
 addVerify(program);

@@ -6,6 +6,7 @@ import { checkSchema } from '#core/schema/history.js';
 import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
 import { readAudit } from './audit.js';
 import type { Context, RunOptions } from './context.js';
+import { type DoctorReport, type DoctorRequest, examine } from './doctor/doctor.js';
 import { type PageOptions, searchEvents, type SearchOptions } from './events.js';
 import { explain, type Grant } from './explain.js';
 import { groupFailures } from './failures.js';
@@ -136,6 +137,11 @@ export class Admin {
 
   restored(): Promise<RestoredReport> {
     return this.#run('admin', declareRestored);
+  }
+
+  /** Looks for problems, even if the schema is missing or of another version. */
+  doctor(request: DoctorRequest = {}): Promise<DoctorReport> {
+    return examine(this.#source.db, this.#source.setup.config, request);
   }
 
   /** One line that says why an operation failed, without the source's password. */

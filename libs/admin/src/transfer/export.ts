@@ -90,7 +90,7 @@ async function readStart({ db, schema }: Context): Promise<Start> {
 /** One that commits between two chunks would be exported in part. Returns how many are still open. */
 async function awaitWriters({ db, schema }: Context): Promise<number> {
   const giveUpAt = performance.now() + WRITERS_WAIT_MS;
-  for (let open: string[] | null = null; ; await sleep(20)) {
+  for (let open: string[] | null = null; ;) {
     const rows: { id: string }[] = await db.query(
       `select distinct virtualtransaction as id from pg_locks
        where relation = $1::regclass and mode = 'RowExclusiveLock' and virtualtransaction = any ($2) is not false
@@ -99,6 +99,7 @@ async function awaitWriters({ db, schema }: Context): Promise<number> {
     );
     open = rows.map(({ id }) => id);
     if (open.length === 0 || performance.now() > giveUpAt) return open.length;
+    await sleep(20);
   }
 }
 

@@ -111,7 +111,7 @@ async function besideWriters<T>(
   work: () => Promise<T>,
   { signal, onWait }: LoadOptions,
 ): Promise<T> {
-  for (let races = 0; ; await sleep(PAUSE_MS)) {
+  for (let races = 0; ;) {
     signal?.throwIfAborted();
     try {
       return await work();
@@ -120,6 +120,7 @@ async function besideWriters<T>(
         onWait?.('Waiting for a transaction that has one of these keys locked');
       } else if (codeOf(error) !== UNIQUE_VIOLATION || ++races > 3) throw error;
     }
+    await sleep(PAUSE_MS);
   }
 }
 

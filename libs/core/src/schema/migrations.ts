@@ -27,6 +27,7 @@ export function loadMigrations(): Migration[] {
 }
 
 export function historyTableSql(schema: string): string {
+  const blueprint = readFileSync(join(packageRoot(), 'db', 'blueprint.sql'), 'utf8');
   return `create table "${schema}".migrations (
   version integer primary key,
   name text not null,
@@ -35,16 +36,22 @@ export function historyTableSql(schema: string): string {
   needs_version integer not null,
   applied_at timestamptz not null default now()
 );
-`;
+${blueprint.replaceAll('@schema@', `"${schema}"`)}`;
 }
 
 /** One migration, with the statement that records it. */
 export function applySql({ version, name, checksum, sql }: Migration, schema: string): string {
   const needsVersion = /^-- needs_version: (\d+)$/m.exec(sql)?.[1] ?? version;
   return `-- ${name}
+update "${schema}".blueprint set before = "${schema}".shape() where before is null;
 ${sql.replaceAll('@schema@', `"${schema}"`)}
 insert into "${schema}".migrations values (${version}, '${name}', '${checksum}', ${needsVersion});
 `;
+}
+
+/** Follows the last migration of a run. */
+export function finishSql(schema: string): string {
+  return `select "${schema}".update_blueprint();\n`;
 }
 
 /** The SQL that `migrate` would run, for a migration tool of your own. Run it in one transaction. */
@@ -62,5 +69,9 @@ export function migrationSql(options: { schema?: string; after?: number } = {}):
   const steps = migrations
     .filter(({ version }) => version > after)
     .map((migration) => applySql(migration, schema));
-  return [...(after === 0 ? start : []), ...steps].join('\n');
+  return [
+    ...(after === 0 ? start : []),
+    ...steps,
+    ...(steps.length > 0 ? [finishSql(schema)] : []),
+  ].join('\n');
 }

@@ -2,7 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Database, Query } from '../database/database.js';
 import { codeOf, FerryboxError } from '../errors.js';
 import { pendingMigrations } from './history.js';
-import { applySql, historyTableSql, loadMigrations, type Migration } from './migrations.js';
+import {
+  applySql,
+  finishSql,
+  historyTableSql,
+  loadMigrations,
+  type Migration,
+} from './migrations.js';
 
 // Writers queue behind a statement that waits for a table lock, so it gives up soon and tries again.
 // Well under PostgreSQL's deadlock_timeout of 1 s, so that no writer is picked as a victim.
@@ -68,5 +74,6 @@ async function applyPending(
     await query(historyTableSql(schema));
   }
   for (const migration of pending) await query(applySql(migration, schema));
+  await query(finishSql(schema));
   return pending.map(({ name }) => name);
 }

@@ -1,0 +1,32 @@
+import { only } from '#core/database/database.js';
+import type { Patient } from './check.js';
+
+/** An object of the schema, as `db/blueprint.sql` describes it. */
+export interface Part {
+  readonly kind: string;
+  readonly name: string;
+  readonly parent?: string | null;
+  readonly definition: string;
+  readonly sql?: readonly string[] | null;
+  /** The major version of the PostgreSQL that described it. */
+  readonly server: number;
+}
+
+export type Shape = Readonly<Record<string, Part>>;
+
+/** What the migrations made, and what is there now. */
+export async function readShapes({
+  query,
+  schema,
+}: Patient): Promise<{ made: Shape; found: Shape }> {
+  return only(
+    await query(
+      `select objects::json as made, ${schema}.shape()::json as found from ${schema}.blueprint`,
+    ),
+  );
+}
+
+/** SQL for the oids of the outbox's tables and views. The schema may hold others. */
+export const ownRelations = (schema: string): string =>
+  `array(select to_regclass(part ->> 'name')::oid from ${schema}.blueprint, jsonb_each(objects) o (name, part)
+     where part ->> 'kind' in ('table', 'view'))`;

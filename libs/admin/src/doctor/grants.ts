@@ -1,0 +1,141 @@
+import { literal } from '../conditions.js';
+import { ownRelations, readShapes, type Shape } from './blueprint.js';
+import { type Check, type Patient, type Problem, some } from './check.js';
+import { grantedBy, type Privilege } from './granted.js';
+
+/** A privilege on one of the outbox's tables that was granted to a role itself. */
+interface Held {
+  /** Quoted for SQL. Null stands for PUBLIC. */
+  readonly role: string | null;
+  readonly privilege: string;
+  readonly column: string | null;
+  readonly name: string;
+}
+
+export const checkGrants: Check = async (patient) => {
+  const { made, found } = await readShapes(patient);
+  const held = await readHeld(patient);
+  const [ofAdmin = [], ofRelay = []] = ['admin', 'relay'].map((role) =>
+    grantedBy(role, made, patient.config.schema),
+  );
+
+  const problems = [...openedFunctions(made, found), ...(await openedSchema(patient))];
+  for (const role of new Set(held.map((one) => one.role))) {
+    const own = held.filter((one) => one.role === role);
+    const isRelay = own.some(
+      ({ name, privilege }) => ['leases', 'lanes'].includes(name) && privilege !== 'select',
+    );
+    const allowed = role === null ? [] : [...ofAdmin, ...(isRelay ? ofRelay : [])];
+    const excess = own.filter((one) => !allowed.some((given) => covers(given, one, patient)));
+    if (excess.length > 0) problems.push(tooMuch(role, excess, patient));
+    if (role !== null && isRelay) problems.push(...(await tooLittle(role, ofRelay, patient)));
+  }
+  return problems;
+};
+
+function readHeld({ query, schema }: Patient): Promise<Held[]> {
+  return query<Held>(
+    `select nullif(grantee, 0)::regrole as role, lower(privilege_type) as privilege, "column", relname as name
+     from pg_class c, lateral (
+       select null, relacl
+       union all select quote_ident(attname), attacl from pg_attribute where attrelid = c.oid and not attisdropped
+     ) lists ("column", acl), aclexplode(acl)
+     where c.oid = any (${ownRelations(schema)}) and grantee <> relowner
+       and not exists (select from pg_roles where oid = grantee and rolsuper)
+     order by 1, 4, 2`,
+  );
+}
+
+function covers(given: Privilege, held: Held, { config }: Patient): boolean {
+  return (
+    given.kind === 'table' &&
+    given.schema === config.schema &&
+    given.privilege === held.privilege &&
+    (given.name ?? held.name) === held.name &&
+    (given.column ?? held.column) === held.column
+  );
+}
+
+function tooMuch(role: string | null, excess: readonly Held[], { schema }: Patient): Problem {
+  const grants = [...new Set(excess.map(({ name }) => name))].map((table) => {
+    const privileges = excess
+      .filter(({ name }) => name === table)
+      .map(({ privilege, column }) => (column ? `${privilege} (${column})` : privilege));
+    return `${privileges.join(', ')} on ${schema}.${table}`;
+  });
+  return {
+    cause: `${role ? `The role ${role}` : 'Every role (PUBLIC)'} has more than it needs: ${grants[0] ?? ''}${grants.length > 1 ? `, and rights on ${grants.length - 1} more` : ''}.`,
+    remedy:
+      'Revoke that, then give each role its share with grant_writer, grant_viewer, grant_operator, grant_admin or grant_relay.',
+    sql: grants.map((grant) => `revoke ${grant} from ${role ?? 'public'}`),
+  };
+}
+
+async function tooLittle(
+  role: string,
+  needs: readonly Privilege[],
+  patient: Patient,
+): Promise<Problem[]> {
+  const { query, schema, config } = patient;
+  const lacking = await query<{ lack: string }>(
+    `with objects (kind, oid, namespace, name) as (
+       select 'schema', oid, oid, null from pg_namespace
+       union all select 'function', oid, pronamespace, proname from pg_proc
+       union all select 'sequence', oid, relnamespace, relname from pg_class where relkind = 'S'
+       union all select 'table', oid, relnamespace, relname from pg_class
+       where relkind in ('r', 'v') and (relnamespace = to_regnamespace($3) or oid = any (${ownRelations(schema)})))
+     select format('%s on %s', privilege, concat_ws('.', n.schema, o.name)) as lack
+     from pg_roles r, json_to_recordset($2) n (privilege text, "column" name, kind text, schema text, name text)
+       join objects o on o.kind = n.kind and o.namespace = to_regnamespace(quote_ident(n.schema)) and o.name = n.name is not false
+       left join pg_attribute a on a.attrelid = o.oid and a.attname = n."column"
+     where r.oid = $1::regrole and not case
+       when o.kind = 'schema' then has_schema_privilege(r.oid, o.oid, privilege)
+       when o.kind = 'function' then has_function_privilege(r.oid, o.oid, privilege)
+       when o.kind = 'sequence' then has_sequence_privilege(r.oid, o.oid, privilege)
+       when a.attnum is null then has_table_privilege(r.oid, o.oid, privilege)
+       else has_column_privilege(r.oid, o.oid, a.attnum, privilege) end
+     union
+     select 'a row policy on ' || c.oid::regclass from pg_class c, pg_roles r
+     where r.oid = $1::regrole and relnamespace = to_regnamespace($3) and relrowsecurity
+       and not rolbypassrls and not pg_has_role(r.oid, relowner, 'usage') and not exists (
+         select from pg_policy, unnest(polroles) member
+         where polrelid = c.oid and case member when 0 then true else pg_has_role(r.oid, member, 'usage') end)
+     order by 1`,
+    [role, JSON.stringify(needs), `${config.schema}_jobs`],
+  );
+  if (lacking.length === 0) return [];
+  return [
+    {
+      cause: `The role ${role} has some of a relay's rights, but lacks ${some(lacking.map(({ lack }) => lack))}.`,
+      remedy:
+        'If it runs a relay, grant them again. If not, revoke what it has on leases and lanes.',
+      sql: [`select ${schema}.grant_relay(${literal(role)})`],
+    },
+  ];
+}
+
+function openedFunctions(made: Shape, found: Shape): Problem[] {
+  const opened = Object.entries(made).flatMap(([label, part]) =>
+    part.kind === 'revocation' && !(label in found) && `function ${part.name}` in found ? part : [],
+  );
+  if (opened.length === 0) return [];
+  return [
+    {
+      cause: `Every role (PUBLIC) may call ${some(opened.map(({ name }) => name.replace(/\(.*/, '')))}.`,
+      remedy: 'Revoke that. A restore without privileges leaves it so.',
+      sql: opened.flatMap(({ sql }) => sql ?? []),
+    },
+  ];
+}
+
+async function openedSchema({ query, schema }: Patient): Promise<Problem[]> {
+  const rows = await query(
+    `select where has_schema_privilege('public', $1::regnamespace, 'create')`,
+    [schema],
+  );
+  return rows.map(() => ({
+    cause: `Every role (PUBLIC) may create objects in the schema ${schema}, such as a function that is called in place of Ferrybox's.`,
+    remedy: 'Revoke that.',
+    sql: [`revoke create on schema ${schema} from public`],
+  }));
+}
