@@ -7,7 +7,7 @@ import { table } from './report.js';
 import { buildStage } from './stage.js';
 
 const QUICK_SUITES = ['drain', 'latency', 'writers'];
-const SUITES = [...QUICK_SUITES, 'growth', 'cost', 'relays', 'soak', 'sinks'];
+const SUITES = [...QUICK_SUITES, 'growth', 'cost', 'relays', 'soak', 'sinks', 'console'];
 
 const program = new Command('npm run bench --')
   .addArgument(

@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, realpathSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort } from '../../apps/dev/src/ports.js';
+import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
@@ -86,6 +87,11 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   await arrived();
   expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);
   expect(JSON.parse(await shell(revenue))).toMatchObject([{ orders: 1, total: 900 }]);
+
+  const [, base, token] = /Console +(\S+)\/#token=(\w+)/.exec(shop.stdout);
+  expect(await (await fetch(`${base}/`)).text()).toContain('<title>');
+  expect((await client(base, token).get('status')).body).toHaveLength(7);
+  expect((await client(base).get('status')).status).toBe(401);
 
   expect(await launch().exited).toMatchObject({
     code: 1,

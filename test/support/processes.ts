@@ -35,6 +35,7 @@ export function start(command, args, { env = {}, cwd = ROOT, ...options }: any =
   });
   const program = {
     pid: child.pid,
+    stdin: child.stdin,
     stdout: '',
     stderr: '',
     running: () => child.exitCode === null && child.signalCode === null,

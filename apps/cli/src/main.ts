@@ -4,9 +4,13 @@ import { Command, CommanderError } from 'commander';
 import { FerryboxError } from 'ferrybox';
 import { Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
-import { wholeNumber } from './admin/command.js';
+import { examplesOf, wholeNumber } from './admin/command.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
+<<<<<<< HEAD
 import { addDoctor } from './admin/doctor.js';
+=======
+import { addErase } from './admin/erase.js';
+>>>>>>> 0525127 (Erase a key's content, and run the runbook in tests)
 import { addEvents } from './admin/events.js';
 import { addFlagCommands } from './admin/flags.js';
 import { addPrune } from './admin/prune.js';
@@ -50,12 +54,14 @@ program
   .option(...CONFIG_OPTION)
   .option('--print', 'print the SQL of the migrations, and run nothing')
   .option('--after <version>', 'with --print: only the migrations after this one', wholeNumber)
+  .addHelpText('after', examplesOf('migrate', 'migrate --print --after 9'))
   .action(migrateCommand);
 
 program
   .command('relay')
   .description('deliver events until SIGTERM or SIGINT')
   .option(...CONFIG_OPTION)
+  .addHelpText('after', examplesOf('relay --config outbox.config.ts'))
   .action(relayCommand);
 
 program
@@ -64,6 +70,7 @@ program
   .argument('<destination>', 'the name of the projection')
   .option(...CONFIG_OPTION)
   .option('--no-wait', 'only ask for it, without following its progress')
+  .addHelpText('after', examplesOf('rebuild search'))
   .action(rebuildCommand);
 
 program.commandsGroup('Look:');
@@ -81,6 +88,7 @@ program.commandsGroup('Maintain:');
 addDestinations(program);
 addPrune(program);
 addTransfer(program);
+addErase(program);
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : BAD_INPUT;

@@ -42,7 +42,7 @@ export async function erasePruned(
 }
 
 /** The highest version of the key that a store may have and the outbox has not. */
-async function lastGone(context: Context, key: string): Promise<string | undefined> {
+export async function lastGone(context: Context, key: string): Promise<string | undefined> {
   const { schema } = context;
   const [gone] = await readChunk<{ version: string }>(
     context,

@@ -1,6 +1,7 @@
 export { Admin, type AdminOptions } from './admin.js';
 export type { Progress, RunOptions } from './context.js';
 export type { CheckName, DoctorReport, DoctorRequest } from './doctor/doctor.js';
+export type { EraseReport, EraseRequest } from './erase.js';
 export type { PageOptions, SearchOptions } from './events.js';
 export type { RedriveRequest, SkipRequest } from './flags.js';
 export type { Access, Visitor } from './http/access.js';

@@ -39,11 +39,11 @@ export function addCommand(
     .description(description)
     .option(...CONFIG_OPTION)
     .option('--json', 'print the result as JSON')
-    .addHelpText(
-      'after',
-      `\nExamples:\n${examples.map((example) => `  ferrybox ${example}`).join('\n')}`,
-    );
+    .addHelpText('after', examplesOf(...examples));
 }
+
+export const examplesOf = (...examples: readonly string[]): string =>
+  `\nExamples:\n${examples.map((example) => `  ferrybox ${example}`).join('\n')}`;
 
 export const dryRunOption = (): Option => new Option('-n, --dry-run', 'only say what would change');
 export const yesOption = (): Option => new Option('-y, --yes', 'do not ask first');

@@ -6,6 +6,7 @@ import {
   type CommonFlags,
   confirmed,
   dryRunOption,
+  examplesOf,
   withAdmin,
   yesOption,
 } from './command.js';
@@ -43,7 +44,13 @@ const describe = ({ deliveries, owed }: RetireReport): string =>
   `${count(deliveries, 'delivery')} (${number(owed)} owed)`;
 
 export function addDestinations(program: Command): void {
-  const parent = program.command('destinations').description('list, rename or remove destinations');
+  const parent = program
+    .command('destinations')
+    .description('list, rename or remove destinations')
+    .addHelpText(
+      'after',
+      examplesOf('destinations', 'destinations rename mail email', 'destinations remove legacy'),
+    );
 
   addCommand(parent, 'list', 'list the registered destinations', [
     'destinations',

@@ -1,0 +1,52 @@
+import type { Command } from 'commander';
+import type { EraseReport } from 'ferrybox/admin';
+import { NOT_WELL } from '../exit-codes.js';
+import {
+  addCommand,
+  type ChangeFlags,
+  confirmed,
+  dryRunOption,
+  wholeNumber,
+  withAdmin,
+  yesOption,
+} from './command.js';
+import { count } from './terminal.js';
+
+export function addErase(program: Command): void {
+  addCommand(
+    program,
+    'erase <key...>',
+    "remove the content of these keys' events, from the outbox and from logs and mirrors",
+    ['erase customer/7 order/41 order/42 --dry-run', 'erase customer/7 --yes'],
+  )
+    .option('--wait <seconds>', 'how long to wait for the stores', wholeNumber, 30)
+    .addOption(dryRunOption())
+    .addOption(yesOption())
+    .action((keys: string[], flags: ChangeFlags & { wait: number }) =>
+      withAdmin(flags, async ({ admin, options, output }) => {
+        const question = async (): Promise<string> =>
+          `This erases ${count((await admin.erase({ keys, dryRun: true })).events, 'event')} for good, delivered or not.`;
+        if (!(await confirmed(flags, question))) return;
+        const request = { keys, waitMs: flags.wait * 1000, dryRun: flags.dryRun };
+        const report = await admin.erase(request, options);
+        output(report, describe(report));
+        if (report.unknownKeys.length > 0 || isPending(report)) process.exitCode = NOT_WELL;
+      }),
+    );
+}
+
+const isPending = ({ dryRun, stores }: EraseReport): boolean =>
+  !dryRun && stores.some(({ pending }) => pending);
+
+function describe(report: EraseReport): string[] {
+  const { dryRun, events, unknownKeys, stores, beyondReach } = report;
+  const stateOf = (pending: string | null): string =>
+    dryRun ? 'would be erased' : pending ? `not erased yet. ${pending}` : 'erased';
+  return [
+    `${dryRun ? 'Would erase' : 'Erased'} ${count(events, 'event')} in the outbox.`,
+    ...unknownKeys.map((key) => `The outbox has never had the key "${key}". Check its spelling.`),
+    ...stores.map(({ destination, pending }) => `  ${destination}: ${stateOf(pending)}`),
+    ...beyondReach.map((name) => `  ${name}: beyond reach. Erase what it was sent there.`),
+    ...(isPending(report) ? ['Run this again once that is mended, until it exits with 0.'] : []),
+  ];
+}

@@ -1,0 +1,131 @@
+import { Outage } from 'ferrybox';
+import { rebuild } from 'ferrybox/relay';
+import { administered, adminOf, auditOf } from '../support/admin.js';
+import { emptyDatabase } from '../support/database.js';
+import { tally } from '../support/projection.js';
+import { QUICK_BACKOFF, recorder, runRelay } from '../support/relay.js';
+import { eventually, gate } from '../support/wait.js';
+
+const ADA = { keys: ['ada'] };
+
+/** The tables in which some row holds this text. */
+async function holding(db, text) {
+  const tables = await db.column(`select format('%I.%I', schemaname, tablename) from pg_tables
+    where schemaname not in ('pg_catalog', 'information_schema') order by 1`);
+  const found = [];
+  for (const table of tables)
+    if (await db.count(`${table} t where strpos(t::text, $1) > 0`, [text])) found.push(table);
+  return found;
+}
+
+async function withStores(more = {}) {
+  const store = await emptyDatabase();
+  const copy = { sink: 'postgres', url: store.url, types: ['test'] };
+  const destinations = {
+    log: { ...copy, table: 'log' },
+    mirror: { ...copy, table: 'mirror', mode: 'mirror' },
+    ...more,
+  };
+  const { db, admin } = await administered(destinations);
+  const relay = await runRelay(db, destinations);
+  for (const key of ['ada', 'bob', 'ada'])
+    await db.rows(`select outbox.append('test', $1, $2, metadata => $2)`, [
+      key,
+      { email: `${key}@example.com` },
+    ]);
+  for (const name of ['log', 'mirror']) await db.drained(name);
+  return { db, store, admin, relay, destinations };
+}
+
+const ERASED = ['log', 'mirror'].map((destination) => ({ destination, pending: null }));
+
+test("a key's data leaves the outbox, its errors, logs and mirrors, and no other key's does", async () => {
+  const before = ({ payloadJson }) => Promise.reject(new Error(`Cannot take ${payloadJson}`));
+  const { db, store, admin } = await withStores({
+    broker: { sink: recorder({ before }), backoff: QUICK_BACKOFF },
+  });
+  const places = ['outbox.deliveries', 'outbox.errors', 'outbox.events'];
+  await eventually(async () => expect(await holding(db, 'ada@')).toEqual(places));
+  const report = { events: 2, unknownKeys: ['adda'], beyondReach: ['broker'] };
+  const keys = ['ada', 'adda', 'ada'];
+
+  expect(await admin.erase({ keys, dryRun: true })).toMatchObject(report);
+  expect(await holding(store, 'ada@')).toEqual(['public.log', 'public.mirror']);
+  expect(await admin.erase({ keys })).toMatchObject({ ...report, stores: ERASED });
+  expect([await holding(db, 'ada@'), await holding(store, 'ada@')]).toEqual([[], []]);
+  expect(await holding(store, 'bob@')).toEqual(['public.log', 'public.mirror']);
+  expect(await auditOf(db)).toContainEqual({
+    action: 'erase',
+    destination: null,
+    count: 2,
+    actor: 'tester',
+  });
+  for (const destination of ['log', 'mirror'])
+    expect(await admin.verify({ destination })).toMatchObject({ matches: true });
+});
+
+test('an erased event is never sent to what is no store, and a rebuild drops it', async () => {
+  const [broker, late] = [recorder(), recorder()];
+  const { db, admin, destinations } = await withStores({ broker: { sink: broker }, main: tally() });
+  await db.drained();
+  await admin.erase(ADA);
+  broker.received.length = 0;
+
+  expect(await admin.redrive({ filter: { destination: 'broker' }, force: true })).toMatchObject({
+    changed: 1,
+    spared: 2,
+  });
+  await runRelay(db, { late: { sink: late } });
+  for await (const { error } of rebuild({ database: db.url, destinations }, 'main'))
+    expect(error).toBeNull();
+  await db.drained();
+  expect([broker.labels(), late.labels()]).toEqual([['bob@1'], ['bob@1']]);
+  expect(await db.column('select key from tally')).toEqual(['bob']);
+});
+
+test('it reaches the copies of events that were pruned', async () => {
+  const { db, store, admin } = await withStores();
+  await admin.prune({ olderThan: '0s' });
+
+  const { stores } = await adminOf(db).erase(ADA);
+  expect(stores[0].pending).toMatch(/^Its copies of pruned events are left: .*configuration/);
+  expect(await admin.erase(ADA)).toMatchObject({ events: 0, unknownKeys: [], stores: ERASED });
+  expect(await holding(store, 'ada@')).toEqual([]);
+  expect(await holding(store, 'bob@')).toEqual(['public.log', 'public.mirror']);
+});
+
+test('it says which stores are still to follow, and they do', async () => {
+  let down = false;
+  const own = recorder({ keeps: 'log', before: () => down && Promise.reject(new Outage('down')) });
+  const { db, store, admin } = await withStores({ own: { sink: own, backoff: QUICK_BACKOFF } });
+  await db.drained();
+  down = true;
+  await admin.pause({ destination: 'log' });
+
+  await eventually(async () =>
+    expect((await admin.erase({ ...ADA, waitMs: 500 })).stores).toEqual([
+      { destination: 'log', pending: 'It is paused.' },
+      { destination: 'mirror', pending: null },
+      { destination: 'own', pending: 'The relays have yet to deliver it.' },
+    ]),
+  );
+  down = false;
+  await admin.resume({ destination: 'log' });
+  await db.drained();
+  expect(await holding(store, 'ada@')).toEqual([]);
+  expect(own.received.at(-1)).toMatchObject({ key: 'ada', payloadJson: 'null', tombstone: true });
+});
+
+test('a copy that was on its way during the erasure is overwritten', async () => {
+  const [calling, erased] = [gate(), gate()];
+  const sink = recorder({ keeps: 'log', before: () => (calling.open(), erased.opened) });
+  const { db, admin } = await administered({ main: { sink } });
+  await runRelay(db, { main: { sink } });
+  await db.append('ada', 'personal');
+  await calling.opened;
+
+  expect(await admin.erase(ADA, { onProgress: erased.open })).toMatchObject({
+    stores: [{ pending: null }],
+  });
+  expect(sink.received.map(({ payloadJson }) => payloadJson)).toEqual(['"personal"', 'null']);
+});
