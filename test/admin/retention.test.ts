@@ -36,6 +36,19 @@ test('prunes by age what nothing is owed, and nothing in a dry run', async () =>
   expect((await left(db)).at(-1)).toBe('done@2');
 });
 
+test('stops reading where the events become too young', async () => {
+  const { db, admin } = await administered(one());
+  await db.appendSeries(2000);
+  await confirmAll(db);
+  await db.rows(`set local session_replication_role = replica;
+    update outbox.events set recorded_at = now() - interval '2 days' where seq <= 300`);
+
+  let read;
+  const onProgress = ({ fraction }) => (read = fraction);
+  expect(await admin.prune({ olderThan: '1d' }, { onProgress })).toMatchObject({ removed: 300 });
+  expect(read).toBeLessThan(0.5);
+});
+
 test('compacts to the newest event of each key and type, in small transactions', async () => {
   const { db, admin } = await administered(one());
   await db.appendSeries(3000, `'k' || n % 2`);

@@ -59,10 +59,11 @@ export async function prune(
     : `${context.schema}.prune(seqs, $1)`;
 
   const total = { removed: 0, kept: 0 };
-  for await (const { within, fraction } of walk(context, conditions, {
+  for await (const { within, first, fraction } of walk(context, conditions, {
     rows: CHUNK_ROWS,
     signal,
   })) {
+    if (await isYoung(context, first, cutoff)) break;
     const { sql, values } = fromEvents(context.schema, [...conditions, within], [compact]);
     const [chunk] = await run<{ removed: number; matched: number }>(
       `select ${call} as removed, cardinality(seqs) as matched
@@ -74,4 +75,13 @@ export async function prune(
     onProgress?.({ done: total.removed, fraction });
   }
   return { dryRun, ...total };
+}
+
+/** Events are recorded in about the order of their seqs, so an hourly run need not read the rest. */
+async function isYoung(context: Context, seq: string, cutoff: string): Promise<boolean> {
+  const [event] = await context.db.query<{ young: boolean }>(
+    `select recorded_at >= $2 as young from ${context.schema}.events where seq >= $1 order by seq limit 1`,
+    [seq, cutoff],
+  );
+  return event?.young ?? true;
 }
