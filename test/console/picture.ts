@@ -6,6 +6,9 @@ import { buildStage } from '../bench/stage.js';
 import { launchChromium } from './chromium.js';
 import { openShop } from './shop.js';
 
+// By exit(), at which the stage stops its server.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(130));
+
 const stage = await buildStage();
 const shop = await openShop(await stage.database());
 const admin = new Admin(shop.options);
