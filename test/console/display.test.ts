@@ -1,4 +1,5 @@
 import axe from 'axe-core';
+import { recorder } from '../support/relay.js';
 import {
   button,
   describeInChromium,
@@ -16,7 +17,7 @@ const SHOWN = `${MARKUP}\\u202egpj.exe`;
 const KEY = `${HOSTILE}#?&%2F+'${'k'.repeat(900)}`;
 
 async function hostileShop() {
-  const { db, settled, ...shop } = await stuckShop();
+  const { db, settled, ...shop } = await stuckShop({ ['w'.repeat(63)]: { sink: recorder() } });
   const append = (json) =>
     db.rows('select outbox.append($1, $2, $3)', [`order.${HOSTILE}`, KEY, json]);
   await append(JSON.stringify({ long: 'x'.repeat(200_000) }));

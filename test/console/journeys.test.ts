@@ -162,6 +162,6 @@ describeInChromium('an operator in the console', () => {
 
     await button(page, 'Verify archive').click();
     await confirm(page, 'Verify archive', 'archive matches the outbox.');
-    await shows(row(page, 'archive'), 'matched');
+    await shows(row(page, 'archive'), 'no difference');
   });
 });

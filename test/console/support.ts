@@ -23,7 +23,7 @@ export function describeInChromium(title, body) {
  * A relay with its console. `billing` refuses a payload that has `refuse`, in those words, until
  * `mend()`. It has refused the second of order/42's three events, so the third is held.
  */
-export async function stuckShop() {
+export async function stuckShop(more = {}) {
   const db = await outboxDatabase();
   let mended = false;
   const billing = recorder({
@@ -39,6 +39,7 @@ export async function stuckShop() {
     billing: { sink: billing, types: ['order.*'] },
     crm: { sink: recorder(), types: ['customer.*'] },
     mail: { sink: mail, types: ['order.placed'], sideEffect: true, from: 'beginning' },
+    ...more,
   };
   const start = (port) =>
     runRelay(db, destinations, {

@@ -28,6 +28,8 @@ export interface Action {
   readonly filter?: Filter;
   /** Whether it leaves something unsent. */
   readonly dangerous?: boolean;
+  /** Whether it works in chunks, and so may end with a part done. */
+  readonly chunked?: boolean;
   /** Changes nothing. */
   readonly plan: (force: boolean, options: RunOptions) => Promise<Plan>;
   readonly run: (force: boolean, options: RunOptions) => Promise<Outcome>;

@@ -18,6 +18,7 @@ export function redrive(filter: Filter, target: DestinationStatus | undefined): 
     verb: 'Re-drive',
     title: 'Re-drive',
     filter,
+    chunked: true,
     async plan(force, options) {
       const request = { filter, force, dryRun: true };
       const { changed, spared, sql } = await change<FlagReport>('redrive', request, options);
@@ -33,7 +34,7 @@ export function redrive(filter: Filter, target: DestinationStatus | undefined): 
         confirm: changed > 0 ? `Re-drive ${deliveries(changed)}` : null,
         force:
           target?.sideEffect && (spared > 0 || force)
-            ? `Repeat the side effect: ${target.destination} acts again on what it already got or was skipped.`
+            ? `Repeat the side effect: also send ${target.destination} what it has confirmed, and what was skipped.`
             : undefined,
       };
     },
@@ -56,6 +57,7 @@ export function skip(filter: Filter): Action {
     title: 'Skip',
     filter,
     dangerous: true,
+    chunked: true,
     async plan(_, options) {
       const { changed, sql } = await change<FlagReport>('skip', { filter, dryRun: true }, options);
       return {

@@ -55,8 +55,9 @@ export function useSteps(action: Action, onRun: () => void): Steps {
     const outcome = await action
       .run(force, { signal, onProgress: (progress) => setStep({ name: 'running', progress }) })
       .catch((error: unknown): Outcome => {
-        if (signal.aborted) return { tone: 'warn', headline: 'Stopped.', details: PARTLY };
-        return { tone: 'bad', headline: toApiError(error).message, details: PARTLY };
+        const details = action.chunked && PARTLY;
+        if (signal.aborted) return { tone: 'warn', headline: 'Stopped.', details };
+        return { tone: 'bad', headline: toApiError(error).message, details };
       });
     setStep({ name: 'ended', outcome });
     onRun();

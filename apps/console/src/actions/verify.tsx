@@ -37,6 +37,7 @@ function repair({ destination, missing, altered, unexpected }: VerifyReport): Ac
   return {
     verb: 'Repair',
     title,
+    chunked: true,
     plan: () =>
       Promise.resolve({
         headline: `${count(missing + altered, 'row')} will be sent again.`,

@@ -105,7 +105,7 @@ function Verified({ status: { verifiedAt, differences } }: { status: Destination
         {verifiedAt ? (
           <>
             <b class={differences ? 'bad' : 'good'}>
-              {differences ? count(differences, 'difference') : 'matched'}
+              {differences ? count(differences, 'difference') : 'no difference'}
             </b>{' '}
             <Ago at={verifiedAt} />
           </>

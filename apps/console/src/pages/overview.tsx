@@ -50,7 +50,7 @@ function verdictOn(destinations: Destinations): string {
   const troubles = destinations.flatMap(({ destination, state, differences }) => {
     if (state === 'stuck' || state === 'unserved' || state === 'paused')
       return `${destination} is ${state}`;
-    return differences ? `${destination} differed when it was verified` : [];
+    return differences ? `${destination} has differences` : [];
   });
   const all = count(destinations.length, 'destination');
   if (troubles.length === 0) return `${all}, and none needs attention.`;
