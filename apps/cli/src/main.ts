@@ -6,11 +6,8 @@ import { Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
 import { examplesOf, wholeNumber } from './admin/command.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
-<<<<<<< HEAD
 import { addDoctor } from './admin/doctor.js';
-=======
 import { addErase } from './admin/erase.js';
->>>>>>> 0525127 (Erase a key's content, and run the runbook in tests)
 import { addEvents } from './admin/events.js';
 import { addFlagCommands } from './admin/flags.js';
 import { addPrune } from './admin/prune.js';

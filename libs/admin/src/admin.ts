@@ -6,11 +6,8 @@ import { checkSchema } from '#core/schema/history.js';
 import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
 import { readAudit } from './audit.js';
 import type { Context, RunOptions } from './context.js';
-<<<<<<< HEAD
 import { type DoctorReport, type DoctorRequest, examine } from './doctor/doctor.js';
-=======
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
->>>>>>> 0525127 (Erase a key's content, and run the runbook in tests)
 import { type PageOptions, searchEvents, type SearchOptions } from './events.js';
 import { explain, type Grant } from './explain.js';
 import { groupFailures } from './failures.js';
