@@ -10,6 +10,8 @@ import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { endOf, event } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
+import { verifies } from '../verify/cases.js';
+import { mongodbStore } from '../verify/stores.js';
 import { programs, startMongodb, startReplicaSet } from './servers/mongodb.js';
 
 const OUTBOX = randomUUID();
@@ -94,6 +96,8 @@ describeWith(programs, 'mongodb', () => {
     defer(() => set('off'));
     await set({ times: 1 }, { failCommands: ['insert', 'update'], ...fault });
   }
+
+  for (const mode of ['log', 'mirror']) verifies(mode, () => mongodbStore(server, db, mode));
 
   describe('through a relay', () => {
     async function relayTo(sink) {

@@ -8,6 +8,8 @@ import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { endOf, event } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
+import { verifies } from '../verify/cases.js';
+import { mysqlStore } from '../verify/stores.js';
 import { mysqlPrograms, PACKET_BYTES, programs, startMysql } from './servers/mysql.js';
 
 const outboxId = randomUUID();
@@ -20,7 +22,15 @@ function open(options) {
   defer(() => sink.close());
   const send = (events, { timeoutMs = 30_000, signal = new AbortController().signal } = {}) =>
     endOf(sink, sink.write([events].flat(), { destination: 'main', outboxId, timeoutMs, signal }));
-  return { sink, send };
+  const context = {
+    destination: 'main',
+    outboxId,
+    timeoutMs: 30_000,
+    signal: new AbortController().signal,
+  };
+  const compare = (events) => sink.reader.compare([events].flat(), context);
+  const list = async () => (await sink.reader.list(null, context)).rows;
+  return { sink, send, compare, list };
 }
 
 describe('mysql options', () => {
@@ -96,6 +106,9 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
       });
     }
+
+    for (const mode of ['log', 'mirror', 'mirror with columns'])
+      verifies(mode, () => mysqlStore(server, mode));
 
     describe('through a relay', () => {
       async function relayTo(sink) {
@@ -287,7 +300,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           },
         ],
       ])('S5, W6: arrives whole in %s, or is refused', async (type, refused, taken) => {
-        const { send, values } = await column(type);
+        const { send, values, compare } = await column(type);
         for (const json of refused)
           expect([json, await send(event('a', `{"v": ${json}}`))]).toEqual([
             json,
@@ -295,8 +308,42 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           ]);
         expect(await values()).toEqual([]);
         for (const [json, stored] of Object.entries(taken)) {
-          expect(await send(event('a', `{"v": ${json}}`))).toBe('confirmed');
+          const sent = event('a', `{"v": ${json}}`);
+          expect(await send(sent)).toBe('confirmed');
           expect(await values('v')).toEqual([[stored]]);
+          expect(await compare(sent)).toEqual([]);
+          if (stored === null) continue;
+          expect(await compare({ ...sent, payloadJson: '{}' })).toMatchObject([
+            { detail: 'It differs in v.' },
+          ]);
+        }
+      });
+
+      test('that the server spells its own way is no difference, in a primary key or elsewhere', async () => {
+        const spelled = [
+          ['decimal(8,3) zerofill', '1.50', '1.05'],
+          ['double', '1000000000000000000000', '100'],
+          ['float', '0.1', '0.2'],
+          ['time(2)', '"1:30"', '"1:31"'],
+          ['datetime(6)', '"2026-01-31T12:00:00.1Z"', '"2026-01-31T12:00:00.2Z"'],
+          ['date', '"2026-01-31T00:00:00"', '"2026-01-30"'],
+          ["enum('Open', 'it''s')", '"OPEN"', `"it's"`],
+          ["set('a', 'b')", '"b,a"', '"b"'],
+          ...(flavour === 'MariaDB'
+            ? [['uuid', `"${randomUUID().toUpperCase()}"`, `"${randomUUID()}"`]]
+            : []),
+        ];
+        for (const [type, json, other] of spelled) {
+          const { send, compare, list } = await table(`id ${type} primary key, v ${type}, j json`, {
+            columns: { id: 'payload.0', v: 'payload.1', j: 'payload.2' },
+          });
+          const payload = (id, v) => `[${id}, ${v}, {"bb": 1.50, "a": "é"}]`;
+          const sent = event('a', payload(json, json));
+          expect([type, await send(sent), await compare(sent)]).toEqual([type, 'confirmed', []]);
+          expect([type, await list()]).toEqual([type, [{ key: 'a', keyVersion: sent.keyVersion }]]);
+          expect(await compare({ ...sent, payloadJson: payload(json, other) })).toMatchObject([
+            { detail: 'It differs in v.' },
+          ]);
         }
       });
 
@@ -338,10 +385,12 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
       test('gives a primary key to the later of two keys, in any order', async () => {
         const events = [person('a', 1, 'Oslo'), event('a', {}, TOMBSTONE), person('b', 1, 'Rome')];
         for (const calls of [[[2], [0], [1]], [[0], [2], [1]], [[0, 2]], [[0], [1, 2]]]) {
-          const { send, values } = await people();
+          const { send, values, compare, list } = await people();
           for (const call of calls)
             expect(await send(call.map((at) => events[at]))).toBe('confirmed');
           expect(await values('id, city')).toEqual([['1', 'Rome']]);
+          expect(await compare([events[calls.flat().includes(1) ? 1 : 0], events[2]])).toEqual([]);
+          expect(await list()).toMatchObject([{ key: 'b' }]);
         }
       });
 

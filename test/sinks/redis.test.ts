@@ -16,6 +16,8 @@ import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { outcome } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
+import { verifies } from '../verify/cases.js';
+import { redisStore } from '../verify/stores.js';
 import { programs, startRedis } from './servers/redis.js';
 
 const MODES = ['stream', 'mirror'] as const;
@@ -95,6 +97,8 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
     });
   }
+
+  verifies('mirror', () => redisStore(redis));
 
   describe('a stream', () => {
     test('S2: holds CloudEvents, and a reset refills it', async () => {

@@ -9,12 +9,12 @@ export class Links<Client> {
 
   constructor(private readonly connector: Connector<Client>) {}
 
-  async use(signal: AbortSignal, work: (client: Client) => Promise<void>): Promise<void> {
+  async use<T>(signal: AbortSignal, work: (client: Client) => Promise<T>): Promise<T> {
     if (this.#closed) throw new Outage('The sink is closed');
     let link = this.#idle.pop();
     if (!link) this.#all.push((link = new Link(this.connector)));
     try {
-      await link.use(signal, work);
+      return await link.use(signal, work);
     } finally {
       this.#idle.push(link);
     }

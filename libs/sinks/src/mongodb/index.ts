@@ -1,7 +1,7 @@
 import { unescape } from 'node:querystring';
 import { invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
 import { formatPath, type Path } from '#core/path.js';
-import type { Sink } from '#core/sink.js';
+import type { Sink, WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { Link } from '../link.js';
 import { classify } from './classify.js';
@@ -15,8 +15,16 @@ import {
   NO_DATABASE,
   partsOf,
 } from './options.js';
+import { blankLog, compareLog, listLog } from './read-log.js';
+import { compareMirror, listMirror } from './read-mirror.js';
+import type { Target } from './write.js';
 
 export type { MongodbOptions };
+
+const MODES = {
+  log: { write: writeLog, compare: compareLog, list: listLog },
+  mirror: { write: writeMirror, compare: compareMirror, list: listMirror },
+};
 
 /** Copies events into a collection: one document per event, or the newest snapshot per key. */
 export function mongodbSink(options: MongodbOptions, path: Path = []): Sink {
@@ -27,7 +35,17 @@ export function mongodbSink(options: MongodbOptions, path: Path = []): Sink {
   if (name === '') throw invalidConfig(`${formatPath([...path, 'database'])}: ${NO_DATABASE}`);
   const given = resolveClientOptions(client, [...path, 'client']);
   const link = new Link(connector(address, given.options));
-  const write = mode === 'log' ? writeLog : writeMirror;
+  const { write, compare, list } = MODES[mode];
+
+  function use<T>(
+    { signal, timeoutMs }: WriteContext,
+    work: (target: Target) => Promise<T>,
+  ): Promise<T> {
+    return link.use(signal, (mongo) => work({ db: mongo.db(name), collection, timeoutMs }));
+  }
+
+  const blank: Sink['blank'] = (key, lastVersion, context) =>
+    use(context, (target) => blankLog(target, key, lastVersion));
 
   return {
     batchSize: 1000,
@@ -35,14 +53,17 @@ export function mongodbSink(options: MongodbOptions, path: Path = []): Sink {
     timeoutMs: 8000,
     // secretsIn() reads a URL with one host.
     secrets: [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets],
-    write: (events, { signal, timeoutMs, outboxId }) =>
-      link
-        .use(signal, (mongo) =>
-          write({ db: mongo.db(name), collection, timeoutMs }, events, outboxId),
-        )
-        .catch((error: unknown) => {
-          throw classify(error);
-        }),
+    keeps: mode,
+    write: (events, context) =>
+      use(context, (target) => write(target, events, context.outboxId)).catch((error: unknown) => {
+        throw classify(error);
+      }),
+    reader: {
+      compare: (events, context) =>
+        use(context, (target) => compare(target, events, context.outboxId)),
+      list: (after, context) => use(context, (target) => list(target, after)),
+    },
+    ...(mode === 'log' && { blank }),
     close: () => link.close(),
   };
 }

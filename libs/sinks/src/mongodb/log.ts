@@ -30,7 +30,7 @@ async function checkKind({ db, collection }: Target): Promise<void> {
   );
 }
 
-function documentOf(event: StoredEvent): Document {
+export function documentOf(event: StoredEvent): Document {
   return {
     _id: event.id,
     seq: BigInt(event.seq),

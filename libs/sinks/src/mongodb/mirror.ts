@@ -26,7 +26,7 @@ export async function writeMirror(
   outboxId: string,
 ): Promise<void> {
   const newest = newestByKey(events);
-  const versions = { ...view, collection: `${view.collection}_versions` };
+  const versions = versionsOf(view);
   await ensureView(view, versions.collection);
 
   for (let round = 1; ; round++) {
@@ -73,14 +73,7 @@ function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): P
  */
 function updateFor(event: StoredEvent, outboxId: string): Document {
   const version = BigInt(event.keyVersion ?? 0);
-  const document: Document = {
-    _id: event.key,
-    key_version: version,
-    outbox_id: outboxId,
-    tombstone: event.tombstone,
-  };
-  if (!event.tombstone) document.payload = toBson(event.payloadJson);
-
+  const document = snapshotOf(event, outboxId);
   const ours = { $literal: outboxId };
   const isOurs = { $eq: [{ $ifNull: ['$outbox_id', ours] }, ours] };
   const isNewer = { $and: [{ $gt: ['$key_version', version] }, { $isNumber: '$key_version' }] };
@@ -92,4 +85,19 @@ function updateFor(event: StoredEvent, outboxId: string): Document {
     u: [{ $replaceWith: { $cond: [isOurs, newest, fail] } }],
     upsert: true,
   };
+}
+
+export function snapshotOf(event: StoredEvent, outboxId: string): Document {
+  const document: Document = {
+    _id: event.key,
+    key_version: BigInt(event.keyVersion ?? 0),
+    outbox_id: outboxId,
+    tombstone: event.tombstone,
+  };
+  if (!event.tombstone) document.payload = toBson(event.payloadJson);
+  return document;
+}
+
+export function versionsOf(view: Target): Target {
+  return { ...view, collection: `${view.collection}_versions` };
 }

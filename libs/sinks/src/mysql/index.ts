@@ -8,6 +8,9 @@ import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { mirrorStore } from './mirror.js';
 import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
+import { blankLog, logReading } from './read-log.js';
+import { mappedReading } from './read-mapped.js';
+import { mirrorReading } from './read-mirror.js';
 import { Session } from './session.js';
 import { isMissingTable } from './table.js';
 
@@ -26,6 +29,9 @@ export function mysqlSink(options: MysqlOptions, path: Path = []): Sink {
   const store = columns
     ? mappedMirrorStore(table, columns)
     : { log: logStore, mirror: mirrorStore }[mode](table);
+  const reading = columns
+    ? mappedReading(table, columns)
+    : { log: logReading, mirror: mirrorReading }[mode](table);
 
   async function write(
     session: Session,
@@ -43,12 +49,37 @@ export function mysqlSink(options: MysqlOptions, path: Path = []): Sink {
     }
   }
 
+  function transact<T>(
+    { signal, timeoutMs }: WriteContext,
+    work: (session: Session) => Promise<T>,
+  ): Promise<T> {
+    return sessions.use(signal, (session) => session.transaction(timeoutMs, () => work(session)));
+  }
+
+  function read<T>(context: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {
+    return transact(context, async (session) => {
+      // So that a mirror's rows and its versions are of the same moment.
+      await session.run('set transaction isolation level repeatable read, read only');
+      return work(session);
+    });
+  }
+
+  const blank: Sink['blank'] = (key, lastVersion, context) =>
+    transact(context, (session) => blankLog(session, table, key, lastVersion));
+
   return {
     batchSize: 1000,
     // Two, so that a row which is locked in the table does not take the only call.
     concurrency: 2,
     timeoutMs: 8000,
     secrets: [...secretsIn(address), ...given.secrets],
+    keeps: mode,
+    reader: {
+      compare: (events, context) =>
+        read(context, (session) => reading.compare(session, events, context.outboxId)),
+      list: (after, context) => read(context, (session) => reading.list(session, after)),
+    },
+    ...(mode === 'log' && { blank }),
     write: (events, context) =>
       sessions.use(context.signal, (session) =>
         write(session, events, context).catch((cause: unknown) => {

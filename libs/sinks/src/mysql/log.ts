@@ -17,15 +17,16 @@ const COLUMNS = {
   recorded_at: 'datetime(6) not null',
 };
 
+export const LOG_SOURCES = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, name]));
+
 /** One row per event. */
 export function logStore(table: string): Store {
-  const sources = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, name]));
   const definition = Object.entries(COLUMNS).map(([name, type]) => `\`${name}\` ${type}`);
 
   return {
     create: (session) => createTable(session, table, definition.join(', ')),
     async write(session, events) {
-      await putRows(session, await describeTable(session, table, sources, 'id'), events);
+      await putRows(session, await describeTable(session, table, LOG_SOURCES, 'id'), events);
     },
   };
 }

@@ -72,7 +72,7 @@ function rowOf({ name, identity }: Table, event: StoredEvent): string {
   return JSON.stringify(Object.fromEntries(entries));
 }
 
-function valuesOf({ identity }: Table, row: string): Value[] {
+export function valuesOf({ identity }: Table, row: string): Value[] {
   const values = new Map(Object.entries(JSON.parse(row) as Record<string, string>));
   return identity.map(({ name }) => values.get(name) ?? null);
 }
@@ -82,10 +82,15 @@ function releasedBy(table: Table, { event, claim }: Change, row?: string | null)
   if (claim) return claim.row === row ? [] : [claim];
   if (!event.tombstone) return [];
   // The row may be older than the mirror. A tombstone that names none has nothing to remove.
+  const named = rowNamedBy(table, event);
+  return named === undefined ? [] : [{ row: named, seq: '0' }];
+}
+
+export function rowNamedBy(table: Table, event: StoredEvent): string | undefined {
   try {
-    return [{ row: rowOf(table, event), seq: '0' }];
+    return rowOf(table, event);
   } catch (error) {
-    if (error instanceof Refusal) return [];
+    if (error instanceof Refusal) return undefined;
     throw error;
   }
 }

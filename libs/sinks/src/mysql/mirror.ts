@@ -2,7 +2,7 @@ import { putRows, removeRows } from './rows.js';
 import { createTable, describeTable, KEY_TYPE, type Store } from './table.js';
 import { Versions } from './versions.js';
 
-const SOURCES = { key: 'key', key_version: 'key_version', payload: 'payload' };
+export const MIRROR_SOURCES = { key: 'key', key_version: 'key_version', payload: 'payload' };
 
 /** The newest snapshot per key, in the columns `key`, `key_version` and `payload`. */
 export function mirrorStore(name: string): Store {
@@ -19,7 +19,7 @@ export function mirrorStore(name: string): Store {
     },
 
     async write(session, events, outboxId) {
-      const table = await describeTable(session, name, SOURCES, 'key');
+      const table = await describeTable(session, name, MIRROR_SOURCES, 'key');
       const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
       const deleted = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
       const live = newest.filter(({ tombstone }) => !tombstone);

@@ -13,7 +13,7 @@ const LARGEST_INTEGER = '18446744073709551615';
 // Strict mode lets some changes pass with a note: spaces cut off a text, the time cut off a date.
 const VALUE_CHANGED = [1264, 1265, 1292, 1366, 1406];
 // With many more conditions, the optimizer gives up on the index.
-const DELETES_AT_ONCE = 200;
+const CONDITIONS_AT_ONCE = 200;
 
 /** An insert of many rows that runs `updates` on a row which is there. `fresh` names a new value. */
 export function upsertInto(
@@ -59,28 +59,38 @@ export async function removeRows(
   { name, identity }: Table,
   keys: readonly (readonly Value[])[],
 ): Promise<void> {
-  const bulk = {
-    head: `delete from ${quoteTable(name)} where`,
-    each: `(${identity.map(equalsSql).join(' and ')})`,
-    joint: ' or ',
-    maxRows: DELETES_AT_ONCE,
-  };
+  await runOnRows(session, `delete from ${quoteTable(name)} where`, identity, keys);
+}
+
+/** Runs a statement that ends in "where" on the rows that have exactly these values. */
+export function runOnRows<Row>(
+  session: Session,
+  head: string,
+  columns: readonly Column[],
+  keys: readonly (readonly Value[])[],
+): Promise<Row[]> {
+  const each = `(${columns.map(equalsSql).join(' and ')})`;
   const rows = keys.map((key) =>
-    key.flatMap((value, index) => (identity[index]?.isText ? [value, value] : [value])),
+    key.flatMap((value, index) => (columns[index]?.isText ? [value, value] : [value])),
   );
-  await runBulk(session, bulk, rows);
+  return runBulk(session, { head, each, joint: ' or ', maxRows: CONDITIONS_AT_ONCE }, rows);
 }
 
 function equalsSql(column: Column): string {
   const name = quoteName(column.name);
-  if (column.isText) {
-    return `${name} = ? and cast(convert(${name} using utf8mb4) as binary) = cast(? as binary)`;
-  }
-  if (!isNumeric(column) || column.type.startsWith('double')) return `${name} = ?`;
-  if (column.type.startsWith('float')) return `${name} = cast(? as float)`;
+  const equals = `${name} = ${parameterFor(column)}`;
+  return column.isText
+    ? `${equals} and cast(convert(${name} using utf8mb4) as binary) = cast(? as binary)`
+    : equals;
+}
+
+/** A parameter to compare the column with. */
+export function parameterFor(column: Column): string {
+  if (!isNumeric(column) || column.type.startsWith('double')) return '?';
+  if (column.type.startsWith('float')) return 'cast(? as float)';
   // A number would be compared with text as a double, which has too few digits.
   const [, scale = '0'] = /,(\d+)\)/.exec(column.type) ?? [];
-  return `${name} = cast(? as decimal(65, ${scale}))`;
+  return `cast(? as decimal(65, ${scale}))`;
 }
 
 /**

@@ -68,7 +68,7 @@ export class Session {
     });
   }
 
-  async transaction(timeoutMs: number, work: () => Promise<void>): Promise<void> {
+  async transaction<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
     // If the network fails now, the server would otherwise keep this session's locks for hours.
     const seconds = Math.ceil(timeoutMs / 1000);
     try {
@@ -76,8 +76,9 @@ export class Session {
         `set wait_timeout = ${seconds}, net_read_timeout = ${seconds},
            lock_wait_timeout = ${seconds}, innodb_lock_wait_timeout = ${seconds}`,
       );
-      await work();
+      const result = await work();
       await this.run('commit');
+      return result;
     } catch (error) {
       await this.run('rollback').catch(this.onLost);
       throw error;

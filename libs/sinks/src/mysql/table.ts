@@ -1,5 +1,5 @@
 import { quote } from '#core/path.js';
-import { Outage, type StoredEvent } from '#core/sink.js';
+import { type Difference, Outage, type RowPage, type StoredEvent } from '#core/sink.js';
 import { errnoOf } from './classify.js';
 import type { Session } from './session.js';
 
@@ -8,6 +8,16 @@ export interface Store {
   create(session: Session): Promise<void>;
   /** Runs inside a transaction. */
   write(session: Session, events: readonly StoredEvent[], outboxId: string): Promise<void>;
+}
+
+/** The calls of a `StoreReader`, each inside a transaction with one snapshot. */
+export interface Reading {
+  compare(
+    session: Session,
+    events: readonly StoredEvent[],
+    outboxId: string,
+  ): Promise<Difference[]>;
+  list(session: Session, after: string | null): Promise<RowPage>;
 }
 
 /** For each column, the event's column or the path that fills it. */
@@ -49,6 +59,13 @@ export function quoteTable(table: string): string {
 
 export function isMissingTable(error: unknown): boolean {
   return errnoOf(error) === 1146;
+}
+
+export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  return work.catch((error: unknown) => {
+    if (isMissingTable(error)) return undefined;
+    throw error;
+  });
 }
 
 /** Creates a table unless it is there. "if not exists" settles a race, but alone needs more rights. */

@@ -1,4 +1,5 @@
 import type { StoredEvent } from '#core/sink.js';
+import { PAGE_ROWS } from '../differences.js';
 import { newestByKey, otherOutbox } from '../mirror.js';
 import { runBulk } from './bulk.js';
 import { upsertInto } from './rows.js';
@@ -17,7 +18,7 @@ export interface Change {
   readonly claim: Claim | undefined;
 }
 
-interface Known {
+export interface Known {
   readonly key: Buffer;
   readonly key_version: string;
   readonly outbox_id: string;
@@ -57,12 +58,7 @@ export class Versions {
       session,
       keys.map((key) => [key, newest.get(key)?.keyVersion ?? null, outboxId]),
     );
-    const known = await runBulk<Known>(
-      session,
-      { head: `select * from ${quoteTable(this.#table)} where \`key\` in (`, each: '?', tail: ')' },
-      keys.map((key) => [key]),
-    );
-    const byKey = new Map(known.map((row) => [row.key.toString(), row]));
+    const byKey = await this.read(session, keys);
 
     return [...newest].flatMap(([key, event]) => {
       const { outbox_id, key_version, row_key, row_seq } = byKey.get(key) as Known;
@@ -70,6 +66,24 @@ export class Versions {
       if (key_version !== event.keyVersion) return [];
       return [{ event, claim: row_key === null ? undefined : { row: row_key, seq: row_seq } }];
     });
+  }
+
+  async read(session: Session, keys: readonly string[]): Promise<Map<string, Known>> {
+    const known = await this.#where(session, '`key`', keys);
+    return new Map(known.map((row) => [row.key.toString(), row]));
+  }
+
+  /** The keys that claim these rows, the latest claim last. */
+  claimants(session: Session, rows: readonly string[]): Promise<Known[]> {
+    return this.#where(session, 'row_key', [...new Set(rows)], 'order by row_seq');
+  }
+
+  /** Some of the keys that claim a row, in order. */
+  claimantsAfter(session: Session, key: string): Promise<Known[]> {
+    return session.run(
+      `select * from ${quoteTable(this.#table)} where \`key\` > ? and row_key is not null order by \`key\` limit ${PAGE_ROWS}`,
+      [key],
+    );
   }
 
   /** Waits until no other transaction has the turn, and keeps it until this one ends. */
@@ -93,14 +107,26 @@ export class Versions {
 
   /** Those of the claims that no later one overrules. */
   async standing<One extends Claim>(session: Session, claims: readonly One[]): Promise<One[]> {
-    const head = `select row_key as \`row\`, row_seq as seq from ${quoteTable(this.#table)} where row_key in (`;
-    const rivals = await runBulk<Claim>(
+    const rivals = await this.claimants(
       session,
-      { head, each: '?', tail: ') order by row_seq' },
-      [...new Set(claims.map(({ row }) => row))].map((row) => [row]),
+      claims.map(({ row }) => row),
     );
-    const latest = new Map(rivals.map(({ row, seq }) => [row, BigInt(seq)]));
+    const latest = new Map(rivals.map(({ row_key, row_seq }) => [row_key, BigInt(row_seq)]));
     return claims.filter(({ row, seq }) => (latest.get(row) ?? 0n) <= BigInt(seq));
+  }
+
+  #where(
+    session: Session,
+    column: string,
+    values: readonly string[],
+    order = '',
+  ): Promise<Known[]> {
+    const head = `select * from ${quoteTable(this.#table)} where ${column} in (`;
+    return runBulk(
+      session,
+      { head, each: '?', tail: `) ${order}` },
+      values.map((value) => [value]),
+    );
   }
 
   async #raise(session: Session, rows: readonly Value[][]): Promise<void> {

@@ -7,6 +7,7 @@ import { classify } from './classify.js';
 import { redisConnector } from './connector.js';
 import { mirrorStore } from './mirror.js';
 import { REDIS_URL, type RedisOptions, redisOptions } from './options.js';
+import { mirrorReader } from './read-mirror.js';
 import type { Evaluate } from './store.js';
 import { streamStore } from './stream.js';
 import { refuseTooLong } from './too-long.js';
@@ -41,6 +42,10 @@ export function redisSink(options: RedisOptions, path: Path = []): Sink {
     batchSize: 500,
     timeoutMs: 8000,
     secrets: [...secretsIn(url), ...client.secrets],
+    ...(parsed.mode === 'mirror' && {
+      keeps: 'mirror',
+      reader: mirrorReader(parsed.prefix, evaluator),
+    }),
     write: (events, { signal, outboxId }) => store.write(evaluator(signal), events, outboxId),
     close: () => link.close(),
   };

@@ -1,6 +1,7 @@
 import { CONTENT_CASES } from './content-cases.js';
 import { FAULT_CASES } from './fault-cases.js';
 import { REPEAT_CASES } from './repeat-cases.js';
+import { expectReaderToAgree, STORE_CASES } from './store-cases.js';
 import type { SinkSubject } from './subject.js';
 import { Trial } from './trial.js';
 
@@ -15,14 +16,16 @@ export interface ConformanceCase {
  * need an optional part of `subject` are left out without it.
  */
 export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
-  return [...REPEAT_CASES, ...CONTENT_CASES, ...FAULT_CASES]
+  return [...REPEAT_CASES, ...CONTENT_CASES, ...STORE_CASES, ...FAULT_CASES]
     .filter(({ applies }) => applies?.(subject) ?? true)
-    .map(({ name, check }) => ({
-      name,
+    .map((one) => ({
+      name: one.name,
       async run(): Promise<void> {
         const fixture = await subject.open();
         try {
-          await check(new Trial(subject, fixture));
+          // A fault leaves dead connections behind, and only a write is tried again.
+          const also = FAULT_CASES.includes(one) ? undefined : expectReaderToAgree;
+          await one.check(new Trial(subject, fixture, also));
         } finally {
           await fixture.sink.close?.();
           await fixture.close?.();

@@ -99,12 +99,14 @@ export const REPEAT_CASES: readonly Case[] = [
         [keyless],
         'An event without a key needs a Refusal',
       );
+      const { outboxId } = trial;
       trial.outboxId = randomUUID();
       assert.deepEqual(
         await trial.deliver([foreign]),
         [foreign],
         'A key that another outboxId wrote needs a Refusal',
       );
+      trial.outboxId = outboxId;
       await trial.expect([kept]);
     },
   },

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core/describe-error.js';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent, WriteContext } from '#core/sink.js';
 import { canonicalJson } from './canonical-json.js';
 import type { Copy, SinkFixture, SinkSubject } from './subject.js';
 
@@ -22,6 +22,8 @@ export class Trial {
   constructor(
     readonly subject: SinkSubject,
     readonly fixture: SinkFixture,
+    /** A further check of every `expect()`. */
+    private readonly alsoExpect?: (trial: Trial, events: readonly DueEvent[]) => Promise<void>,
   ) {}
 
   /** The next event of a key. */
@@ -52,19 +54,20 @@ export class Trial {
     events: readonly DueEvent[],
     timeoutMs = this.fixture.sink.timeoutMs ?? 30_000,
   ): Promise<void> {
+    try {
+      await this.call((context) => this.fixture.sink.write(events, context), timeoutMs);
+    } catch (error) {
+      this.errors.push(error);
+      throw error;
+    }
+  }
+
+  async call<T>(work: (context: WriteContext) => Promise<T>, timeoutMs = PATIENCE_MS): Promise<T> {
     const controller = new AbortController();
     const timer = setTimeout(() => controller.abort(new Error('The call timed out')), timeoutMs);
     const { signal } = controller;
     try {
-      await this.fixture.sink.write(events, {
-        destination: 'conformance',
-        outboxId: this.outboxId,
-        timeoutMs,
-        signal,
-      });
-    } catch (error) {
-      this.errors.push(error);
-      throw error;
+      return await work({ destination: 'conformance', outboxId: this.outboxId, timeoutMs, signal });
     } finally {
       clearTimeout(timer);
     }
@@ -113,7 +116,7 @@ export class Trial {
 
   /** Checks that the store holds what these events amount to, and nothing else. */
   async expect(events: readonly DueEvent[]): Promise<void> {
-    const { keeps } = this.subject;
+    const [{ keeps }, all] = [this.subject, events];
     let copies = await this.fixture.read();
     if (keeps === 'mirror') {
       const newest = new Map(events.map((event) => [event.key, event]));
@@ -131,6 +134,7 @@ export class Trial {
       assertInKeyOrder(copies);
     }
     assert.deepEqual(copies.map(describe).sort(), events.map(describe).sort());
+    await this.alsoExpect?.(this, all);
   }
 }
 

@@ -1,0 +1,122 @@
+import type { StoredEvent } from '#core/sink.js';
+import { type Differing, inMirror } from '../differences.js';
+import { rowNamedBy, valuesOf } from './mapped-mirror.js';
+import { readKnown, recordOf } from './read-mirror.js';
+import { findStored, idOf, readPage, respellKeys, type Stored } from './reading.js';
+import type { Session, Value } from './session.js';
+import { isRespelled } from './spelling.js';
+import { describeTable, type Reading, type Sources, type Table, unlessMissing } from './table.js';
+import { type Known, Versions } from './versions.js';
+
+// How a payload is likely to have spelled a stored value: a time with fewer digits, a UUID in capitals.
+const SPELLINGS: readonly ((text: string) => string)[] = [
+  (text) => text,
+  (text) => text.replace(/(:\d\d\.\d{3})0+$/, '$1'),
+  (text) => text.replace(/(:\d\d)\.0+$/, '$1'),
+  (text) => text.toUpperCase(),
+];
+
+export function mappedReading(name: string, sources: Sources): Reading {
+  const versions = new Versions(name);
+  const describe = (session: Session): Promise<Table | undefined> =>
+    unlessMissing(describeTable(session, name, sources));
+
+  return {
+    async compare(session, events, outboxId) {
+      const table = await describe(session);
+      const known = await readKnown(session, versions, events);
+      const stored = table ? await findStored(session, table, events) : [];
+      const rows = events.map((event) => table && rowNamedBy(table, event));
+      const named = rows.filter((row) => row !== undefined);
+      const claimants = (await unlessMissing(versions.claimants(session, named))) ?? [];
+      const latest = new Map(claimants.map((one) => [one.row_key, one]));
+
+      return events.flatMap((event, at) => {
+        const row = rows[at];
+        const holder = row === undefined ? undefined : latest.get(row);
+        const differing = table && judge(event, row, stored[at], known[at], holder);
+        return inMirror(event, outboxId, {
+          differing,
+          recorded: recordOf(known[at]),
+          rowId: stored[at]?.id,
+        });
+      });
+    },
+
+    async list(session, after) {
+      const table = await describe(session);
+      if (!table) return { rows: [], next: null };
+      const { rows, next } = await readPage(session, table, table.identity, after);
+      const holders = await unlessMissing(findHolders(session, table, versions, rows));
+      return {
+        rows: rows.map((values) => {
+          const id = idOf(table, values);
+          const holder = holders?.get(id);
+          return holder
+            ? { key: holder.key.toString(), keyVersion: holder.key_version }
+            : { id, key: null, keyVersion: null };
+        }),
+        next,
+      };
+    },
+  };
+}
+
+/** `row` is the primary key that the event names, and `holder` has the latest claim to that. */
+function judge(
+  event: StoredEvent,
+  row: string | undefined,
+  stored: Stored | undefined,
+  own: Known | undefined,
+  holder: Known | undefined,
+): Differing {
+  const claim = own?.row_key ?? undefined;
+  // A tombstone takes a row from no other key.
+  if (event.tombstone) return claim !== undefined || (stored && !holder) ? [] : undefined;
+  if (own && claim !== row && (claim !== undefined || stored)) return ['the record of its row'];
+  const isOverruled =
+    holder && holder.key.toString() !== event.key && BigInt(holder.row_seq) > BigInt(event.seq);
+  return isOverruled ? [] : stored?.differing;
+}
+
+/** The key with the latest claim to each of these rows, by its id. */
+async function findHolders(
+  session: Session,
+  table: Table,
+  versions: Versions,
+  rows: readonly Value[][],
+): Promise<Map<string, Known>> {
+  const holders = new Map<string, Known>();
+  const ids = new Set(rows.map((values) => idOf(table, values)));
+  async function note(claimants: readonly Known[]): Promise<void> {
+    const keys = claimants.map(({ row_key }) => valuesOf(table, row_key ?? '{}'));
+    for (const [at, key] of (await respellKeys(session, table, keys)).entries()) {
+      const [id, claimant] = [idOf(table, key), claimants[at] as Known];
+      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(id)?.row_seq ?? 0);
+      if (ids.has(id) && isLatest) holders.set(id, claimant);
+    }
+  }
+
+  const spellings = rows.flatMap((values) =>
+    SPELLINGS.map((spell) =>
+      idOf(
+        table,
+        table.identity.map((column, at) =>
+          isRespelled(column) ? spell(values[at] ?? '') : (values[at] ?? null),
+        ),
+      ),
+    ),
+  );
+  await note(await versions.claimants(session, spellings));
+  if (!table.identity.some(isRespelled)) return holders;
+
+  // For any other spelling, every claim has to be converted.
+  for (let after = ''; holders.size < ids.size;) {
+    const claimants = await versions.claimantsAfter(session, after);
+    const last = claimants.at(-1);
+    if (!last) break;
+    await note(claimants);
+    after = last.key.toString();
+  }
+  return holders;
+}

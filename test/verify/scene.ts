@@ -1,0 +1,62 @@
+import { checkSetup } from '#sinks/registry.js';
+import { erasePruned } from '#admin/erase-pruned.js';
+import { Database } from '#core/database/database.js';
+import { adminOf } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
+import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
+
+/** A relay that delivers to the destination `main`, and what the tests do to its outbox. */
+export async function scene(db, options) {
+  const destinations = { main: { types: ['test'], backoff: QUICK_BACKOFF, ...options } };
+  const relay = await runRelay(db, destinations);
+  const admin = adminOf(db, destinations);
+  const verify = (repair = false, run = {}) => admin.verify({ destination: 'main', repair }, run);
+
+  return {
+    relay,
+    admin,
+    verify,
+    put: (n, city = 'Oslo') => db.append(`k${n}`, { id: n, city }),
+    bury: (n) =>
+      db.rows(`select outbox.append('test', 'k${n}', '{"id": ${n}}', tombstone => true)`),
+
+    /** What a verification finds once all is delivered, as `kind key`. */
+    async findings(repair = false) {
+      await db.drained();
+      const report = await verify(repair);
+      return {
+        ...report,
+        found: report.findings
+          .map(({ kind, key, id }) => `${kind} ${key ?? id.replace(/\D/g, '')}`)
+          .sort(),
+      };
+    },
+
+    async prune(where) {
+      await db.drained();
+      await db.rows(`select outbox.prune(array(select seq from outbox.events where ${where}))`);
+    },
+
+    /** Leaves the source as a backup from before these events would. */
+    async lose(where) {
+      await db.drained();
+      await db.rows(`begin; set local session_replication_role = replica;
+        update outbox.keys k set version = version - (select count(*) from outbox.events where key = k.key and ${where});
+        delete from outbox.deliveries where event_seq in (select seq from outbox.events where ${where});
+        delete from outbox.events where ${where}; delete from outbox.keys where version = 0; commit`);
+      await admin.restored();
+    },
+
+    async erasePruned(key) {
+      const source = new Database(db.url, 1);
+      defer(() => source.close());
+      const outboxId = await db.value('select id from outbox.identity');
+      const setup = checkSetup({ database: db.url, destinations });
+      return erasePruned(
+        { ...setup, db: source, schema: 'outbox', outboxId, actor: undefined },
+        'main',
+        key,
+      );
+    },
+  };
+}
