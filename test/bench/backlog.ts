@@ -49,19 +49,22 @@ export async function emptyTarget(stage) {
   return target;
 }
 
-/** Writes the rows that `append` would, a job at a time, as appending millions would take too long. */
+/**
+ * Writes the rows that `append` would, a job at a time, as appending millions would take too long.
+ * With `ownKeys`, no two events of a job share a key.
+ */
 export async function addInBulk(
   source,
   events,
-  { type = TYPE, key = null, delivered = false } = {},
+  { type = TYPE, key = null, delivered = false, ownKeys = false } = {},
 ) {
   const size = Math.min(events, 100_000);
   await source.rows(
     `create table job as
      select *, row_number() over (partition by key order by n) as step, count(*) over (partition by key) as steps
-     from (select n - 1 as n, coalesce($2, e ->> 'key') collate "C" as key, e -> 'payload' as payload
+     from (select n - 1 as n, coalesce($2, case when $3 then 'order/' || n end, e ->> 'key') collate "C" as key, e -> 'payload' as payload
        from jsonb_array_elements($1) with ordinality as events (e, n)) job order by n`,
-    [JSON.stringify([...inChunks(size)].flat()), key],
+    [JSON.stringify([...inChunks(size)].flat()), key, ownKeys],
   );
   await source.rows(
     `insert into outbox.keys (key, version) select distinct key, 0 from job; analyze`,

@@ -7,7 +7,7 @@ import { table } from './report.js';
 import { buildStage } from './stage.js';
 
 const QUICK_SUITES = ['drain', 'latency', 'writers'];
-const SUITES = [...QUICK_SUITES, 'growth', 'cost', 'relays', 'soak', 'sinks', 'console'];
+const SUITES = [...QUICK_SUITES, 'growth', 'cost', 'relays', 'soak', 'sinks', 'verify', 'console'];
 
 const program = new Command('npm run bench --')
   .addArgument(
@@ -25,7 +25,7 @@ const program = new Command('npm run bench --')
     whole(100, 20_000),
     6000,
   )
-  .option('--case <text>', 'only the growth cases and sinks with this in their name')
+  .option('--case <text>', 'only the growth cases, sinks and stores with this in their name')
   .option('--no-peers', 'drain against the bare copy alone')
   .option('--chart <file>', 'draw the drain rates as SVG')
   .parse();
