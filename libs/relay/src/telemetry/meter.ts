@@ -1,5 +1,6 @@
 import { type Delivery, isHistory, type Setback } from '../drain/delivery.js';
 import type { Buckets } from './histograms.js';
+import { timeParser } from './parse-time.js';
 import type { Telemetry } from './telemetry.js';
 
 const OUTCOMES = ['retry', 'outage', 'failed'] as const;
@@ -8,7 +9,7 @@ const OUTCOMES = ['retry', 'outage', 'failed'] as const;
 export class Meter {
   readonly #latency: Buckets;
   readonly #calls: Buckets;
-  #second = { text: '-', ms: 0 };
+  readonly #parseTime = timeParser();
 
   constructor(
     private readonly telemetry: Telemetry,
@@ -32,7 +33,7 @@ export class Meter {
     let oldest = Infinity;
     for (const delivery of call) {
       if (!isLive(delivery)) continue;
-      const recordedAt = this.#msOf(delivery.event.recordedAt);
+      const recordedAt = this.#parseTime(delivery.event.recordedAt);
       oldest = Math.min(oldest, recordedAt);
       // The source's clock may be ahead of this one.
       this.#latency.observe(Math.max(0, now - recordedAt) / 1000);
@@ -56,13 +57,6 @@ export class Meter {
       attempts,
       error,
     });
-  }
-
-  /** Date.parse() for each event would cost more than all the rest, and neighbours share their second. */
-  #msOf(time: string): number {
-    const text = time.slice(0, 19);
-    if (text !== this.#second.text) this.#second = { text, ms: Date.parse(`${text}Z`) };
-    return this.#second.ms + Number(time.slice(20, 23));
   }
 }
 
