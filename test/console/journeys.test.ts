@@ -38,9 +38,13 @@ describeInChromium('an operator in the console', () => {
       /1 delivery will be sent again.* set processed = false where .*'order\/42'/,
     );
     expect(await auditOf(shop.db)).toEqual([]);
-    // The second click of a hasty operator must neither stop it nor close the dialog.
-    await button(dialog, 'Re-drive 1 delivery').dblclick({ delay: 30 });
+    await button(dialog, 'Re-drive 1 delivery').click();
     await shows(dialog, 'Re-drove 1 delivery.');
+    // The second half of a double click, which lands on whatever button is there by then.
+    await button(dialog, 'Close').hover();
+    await page.mouse.down({ clickCount: 2 });
+    await page.mouse.up({ clickCount: 2 });
+    expect(await dialog.isVisible()).toBe(true);
     await button(dialog, 'Close').click();
     await comesToShow(standing(page, 'billing'), 'delivered v3');
     expect(shop.billing.labels()).toEqual(['order/42@1', 'order/42@2', 'order/42@3']);

@@ -12,6 +12,7 @@ for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => p
 const stage = await buildStage();
 const shop = await openShop(await stage.database());
 const admin = new Admin(shop.options);
+const browser = await launchChromium();
 
 for (let second = 0; second < 610; second++) {
   const rush = 8 * Math.exp(-(((second - 190) / 40) ** 2));
@@ -22,10 +23,9 @@ for (let second = 0; second < 610; second++) {
       await admin.verify({ destination });
 }
 
-const browser = await launchChromium();
 const page = await browser.newPage({
-  viewport: { width: 1240, height: 780 },
-  deviceScaleFactor: 1.5,
+  viewport: { width: 1280, height: 780 },
+  deviceScaleFactor: 1.25,
 });
 await page.goto(shop.url);
 await page.getByText('billing is stuck').waitFor();

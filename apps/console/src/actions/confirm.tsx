@@ -44,7 +44,8 @@ export function Confirm({ action, onRun, onClose }: ConfirmProps): VNode {
 
 /** The buttons change under a double click or a held key, so only the first press counts. */
 function ignoreRepeat(event: KeyboardEvent | MouseEvent): void {
-  if ('key' in event ? event.key !== 'Enter' || !event.repeat : event.detail < 2) return;
+  const repeated = 'key' in event ? event.key === 'Enter' && event.repeat : event.detail > 1;
+  if (!repeated || !(event.target instanceof HTMLButtonElement)) return;
   event.preventDefault();
   event.stopPropagation();
 }
