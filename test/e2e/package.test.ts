@@ -61,7 +61,7 @@ test.each([
   for (const path of ['package.json', 'dist/libs', 'dist/apps/cli'])
     cpSync(join(ROOT, path), join(cwd, path), { recursive: true });
   const { dependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  mkdirSync(join(cwd, 'node_modules'));
+  mkdirSync(join(cwd, 'node_modules/@opentelemetry'), { recursive: true });
   for (const name of [...Object.keys(dependencies), 'pg', 'zod'])
     symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
 
