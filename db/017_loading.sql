@@ -14,12 +14,14 @@ create type @schema@.loaded_event as (
 
 -- The highest key_version that a key may have had, even if that event was pruned.
 create function @schema@.highest_version(p_key text) returns bigint
-language plpgsql stable set enable_seqscan = off set enable_sort = off set jit = off as $$
+language plpgsql stable
+set enable_seqscan = off set enable_sort = off set jit = off set plan_cache_mode = force_generic_plan as $$
 begin
   return (
     select case when newest in (k.version, k.version + i.lift) then newest
       else greatest(newest, nullif(k.version, 0) + i.lift) end
-    from @schema@.keys k, @schema@.identity i, lateral (select max(key_version) from @schema@.events where key = p_key) e (newest)
+    from @schema@.identity i, @schema@.keys k left join (
+      select key_version as newest from @schema@.events where key = p_key order by key_version desc limit 1) e on true
     where k.key = p_key);
 end
 $$;
@@ -52,7 +54,7 @@ end;
 -- Of these lines of an export, the events that are not here yet. It only reads. If one cannot be
 -- loaded it raises FB007, with the place of its line as the detail.
 create function @schema@.check_load(p_sources uuid[], p_lines jsonb[]) returns setof @schema@.loaded_event
-language plpgsql stable set enable_seqscan = off set jit = off as $$
+language plpgsql stable set enable_seqscan = off set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   line record;
   e @schema@.loaded_event;

@@ -25,6 +25,8 @@ test('no side effect gets a loaded event: not at once, by a reset, a backfill, n
   };
   const { db, admin } = await administered(destinations);
   const erased = { type: 'gone', origin: 'erasure', tombstone: true, payload: null };
+  const unregistered = adminOf(db, { broker: effect(['*']) });
+  await expect(load(unregistered, [line('a', 1)])).rejects.toThrow('"broker" would get the events');
   const report = await load(admin, [
     line('a', 1),
     line('a', 2, { origin: 'import' }),

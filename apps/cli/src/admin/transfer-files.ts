@@ -17,7 +17,11 @@ export function standardOutput(): Writable {
     decodeStrings: false,
     write(text: string, _encoding, done) {
       const { stdout } = process;
-      stdout.write(stdout.isTTY ? text.split('\n').map(visible).join('\n') : text, done);
+      stdout.write(stdout.isTTY ? text.split('\n').map(visible).join('\n') : text, (cause) =>
+        done(
+          cause && new Error('The export is not whole, as standard output took no more', { cause }),
+        ),
+      );
     },
   });
 }
@@ -28,6 +32,7 @@ export async function writeWhole<T>(
   overwrite: boolean,
   write: (stream: Writable) => Promise<T>,
 ): Promise<T> {
+  checkFree(file, overwrite);
   const partial = `${file}.${randomBytes(4).toString('hex')}.partial`;
   const remove = (): void => rmSync(partial, { force: true });
   const interrupt = (signal: NodeJS.Signals): void => {
@@ -39,8 +44,8 @@ export async function writeWhole<T>(
     throw invalidRequest(`"${file}" cannot be written: ${describeError(error)}. Check --output.`);
   });
   for (const signal of SIGNALS) process.once(signal, interrupt);
+  process.once('exit', remove);
   try {
-    checkFree(file, overwrite);
     const result = await write(handle.createWriteStream({ flush: true }));
     await handle.close();
     // A link fails if the name was taken meanwhile. Some file systems have none.
@@ -55,6 +60,7 @@ export async function writeWhole<T>(
     return result;
   } finally {
     for (const signal of SIGNALS) process.off(signal, interrupt);
+    process.off('exit', remove);
     remove();
   }
 }

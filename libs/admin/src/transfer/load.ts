@@ -8,12 +8,12 @@ import {
   type Context,
   invalidRequest,
   parseRequest,
-  PATIENT,
   readChunk,
   type RunOptions,
 } from '../context.js';
-import { badLine, type Input } from './lines.js';
-import { type Batch, readExport } from './read-export.js';
+import { blameLine } from './blame.js';
+import type { Input } from './lines.js';
+import { readExport } from './read-export.js';
 
 export interface LoadRequest {
   /** What `export` wrote, such as a readable stream. */
@@ -51,7 +51,7 @@ const schema = z.strictObject({
   dryRun: z.boolean().default(false),
 });
 
-const [REFUSED, LOCK_TIMEOUT, UNIQUE_VIOLATION] = ['FB007', '55P03', '23505'];
+const [LOCK_TIMEOUT, UNIQUE_VIOLATION] = ['55P03', '23505'];
 const PAUSE_MS = 200;
 
 /** Each batch commits on its own. Safe to stop at any point, and to run again. */
@@ -61,6 +61,7 @@ export async function loadEvents(
   options: LoadOptions,
 ): Promise<LoadReport> {
   const { input, dryRun } = parseRequest(schema, request);
+  await checkShielded(context);
   const transact = audited(context);
   const run: Query = (sql, values) =>
     dryRun ? readChunk(context, sql, values) : transact((query) => query(sql, values));
@@ -97,6 +98,19 @@ export async function loadEvents(
   return { dryRun, loaded, present, destinations };
 }
 
+/** The stored options decide, so a destination that is marked only in the configuration is not spared. */
+async function checkShielded({ db, schema, config }: Context): Promise<void> {
+  const shielded = config.destinations.filter(({ sideEffect, imports }) => sideEffect || !imports);
+  const [exposed] = await db.query<{ name: string }>(
+    `select name from ${schema}.destinations where name = any ($1) and imports and not side_effect`,
+    [shielded.map(({ name }) => name)],
+  );
+  if (!exposed) return;
+  throw invalidRequest(
+    `"${exposed.name}" would get the events, because its sideEffect or imports is not yet registered as it is configured. Run "ferrybox migrate" first.`,
+  );
+}
+
 function outcomeSql(schema: string, call: string): string {
   return `with kinds as materialized (
       select type, origin, count(*) as events from ${schema}.${call}($1, $2::text[]::jsonb[]) group by 1, 2)
@@ -122,40 +136,4 @@ async function besideWriters<T>(
     }
     await sleep(PAUSE_MS);
   }
-}
-
-// Valid JSON that PostgreSQL cannot hold, by the code of its error.
-const UNSTORABLE: Readonly<Record<string, string>> = {
-  '22P05': "it holds \\u0000, or a character that the database's encoding lacks. Remove that",
-  '22P02': 'it holds half a surrogate pair, such as \\ud83d alone. Remove that',
-  '22003': 'it holds a number too large or too small for PostgreSQL. Make that a string',
-  '22009': 'it has a time whose offset is out of range. Give it in UTC',
-  '54001': 'it is nested past the limit of 100 levels. Flatten it',
-};
-
-async function blameLine(
-  { db }: Context,
-  { lines }: Batch,
-  error: unknown,
-): Promise<Error | undefined> {
-  if (codeOf(error) === REFUSED) {
-    const { message, detail } = error as Error & { detail?: string };
-    const line = lines[Number(detail) - 1];
-    return line ? badLine(line.number, message) : invalidRequest(message);
-  }
-  if (!UNSTORABLE[codeOf(error)]) return undefined;
-  for (const { number, text } of lines) {
-    const problem = await db
-      .query(
-        `select count((value #>> '{}')::timestamptz) from jsonb_each($1) where key like '%At'`,
-        [text],
-        PATIENT,
-      )
-      .then(
-        () => undefined,
-        (cause: unknown) => UNSTORABLE[codeOf(cause)],
-      );
-    if (problem) return badLine(number, `${problem}.`);
-  }
-  return undefined;
 }
