@@ -92,6 +92,8 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   expect(await (await fetch(`${base}/`)).text()).toContain('<title>');
   expect((await client(base, token).get('status')).body).toHaveLength(7);
   expect((await client(base).get('status')).status).toBe(401);
+  const metrics = await fetch(/Metrics +(\S+)/.exec(shop.stdout)[1]);
+  expect(await metrics.text()).toContain('ferrybox_delivered_total{destination="mail"} 1\n');
 
   expect(await launch().exited).toMatchObject({
     code: 1,

@@ -6,6 +6,7 @@ The shop is running. Ctrl-C stops it, and its data is kept.
   Console  ${worker}/console/${token ? `#token=${token}` : ''}
   API      ${api}/docs
   Worker   ${worker}/health/ready
+  Metrics  ${worker}/metrics
 
 In another terminal, in this folder:
 

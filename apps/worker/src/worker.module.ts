@@ -6,6 +6,7 @@ import { Database } from '../../shared/src/database/database.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
 import { ConfirmationMail } from './confirmation.mail.js';
 import { HealthController } from './health.controller.js';
+import { MetricsController } from './metrics.controller.js';
 import outboxOptions from './outbox.options.js';
 import { RevenueProjection } from './revenue.projection.js';
 import { SearchProjection } from './search.projection.js';
@@ -17,7 +18,7 @@ const consoleIfWanted = process.env.CONSOLE_TOKEN
 
 @Module({
   imports: [TerminusModule, ...consoleIfWanted, FerryboxRelayModule.forRoot(outboxOptions)],
-  controllers: [HealthController],
+  controllers: [HealthController, MetricsController],
   providers: [
     Database,
     SearchProjection,

@@ -4,6 +4,7 @@ import { parseConfig } from '#core/config/config.js';
 import type { FerryboxOptions } from '#relay/index.js';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';
+import { RelayMetrics } from './relay-metrics.js';
 import { RELAY_OPTIONS } from './tokens.js';
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOptions>({
@@ -14,12 +15,14 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
 
 /**
  * Runs the relay inside the application, with the methods marked `@Handles()`, and provides
- * `RelayHealth`. Import it last in the root module: Nest then stops it before what handlers use.
+ * `RelayHealth` and `RelayMetrics`. Import it last in the root module: Nest then stops it before
+ * what handlers use.
  */
 @Module({
   imports: [DiscoveryModule],
   providers: [
     RelayHost,
+    RelayMetrics,
     {
       provide: RelayHealth,
       inject: [RELAY_OPTIONS, RelayHost],
@@ -28,6 +31,6 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
         new RelayHealth(parseConfig({ ...options, destinations: {} }), host),
     },
   ],
-  exports: [RelayHealth],
+  exports: [RelayHealth, RelayMetrics],
 })
 export class FerryboxRelayModule extends ConfigurableModuleClass {}

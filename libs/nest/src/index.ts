@@ -7,4 +7,5 @@ export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';
 export { OutboxHealth } from './outbox-health.js';
 export { RelayHealth } from './relay-health.js';
+export { RelayMetrics } from './relay-metrics.js';
 export { Webhook } from './webhook.js';

@@ -1,0 +1,13 @@
+import { Injectable } from '@nestjs/common';
+import { RelayHost } from './relay-host.js';
+
+/** For an application that serves Prometheus by itself. */
+@Injectable()
+export class RelayMetrics {
+  constructor(private readonly host: RelayHost) {}
+
+  /** Empty until the relay has started. */
+  async text(): Promise<string> {
+    return (await this.host.relay?.metrics()) ?? '';
+  }
+}
