@@ -13,7 +13,10 @@ export interface Chunk {
   readonly fraction: number;
 }
 
-const CHUNK_ROWS = 2000;
+/** `reached` is the delivery that it was read for. A row with no `seq` says only that. */
+type Row = Expected & { readonly reached: string };
+
+const CHUNK_ROWS = 1000;
 const CHUNK_BYTES = 4_000_000;
 
 /** The events `x` of a key that were ever owed to the destination `$1`. */
@@ -22,35 +25,39 @@ export function takenSql(schema: string, key: string): string {
     and exists (select from ${schema}.deliveries where event_seq = x.seq and destination = $1 offset 0)`;
 }
 
-/** Each key once, at its last delivery up to `$4`. If it was written since, the newest stands in. */
-function newestSql(schema: string): string {
-  return `(
-    select now.* from ${schema}.deliveries d,
-      lateral (select key, key_version from ${schema}.events where seq = d.event_seq offset 0) own
-      left join lateral (
-        select x.seq ${takenSql(schema, 'own.key')} and x.key_version > own.key_version order by x.key_version limit 1
-      ) next on true,
-      lateral (
-        select * from ${schema}.deliveries
-        where destination = $1 and event_seq = case when next.seq is null then d.event_seq
-          else (select x.seq ${takenSql(schema, 'own.key')} order by x.key_version desc limit 1) end
-          and coalesce(next.seq > $4, true)
-        offset 0) now
-    where d.event_seq > $2 and d.event_seq <= $3 and d.destination = $1
-      and own.key is not null and coalesce(next.seq > $4, true))`;
+/** The fields of `Expected`, from a delivery and its event. */
+function fieldsSql(schema: string, d: string, e: string): string {
+  return `${d}.generation, case when not ${d}.processed then 'owed' when ${d}.skipped_at is not null then 'skipped' end as doubt,
+    ${e}.seq, ${e}.id, ${e}.type, ${e}.schema_version as "schemaVersion", ${e}.key, ${e}.key_version as "keyVersion",
+    case when ${d}.processed then ${e}.payload::text end as "payloadJson", ${e}.metadata::text as "metadataJson",
+    ${e}.tombstone, ${e}.origin,
+    ${schema}.iso(${e}.occurred_at) as "occurredAt", ${schema}.iso(${e}.recorded_at) as "recordedAt"`;
 }
 
+/** The deliveries after `$2` and up to `$3`, as far as a chunk goes. */
 function chunkSql(schema: string, keeps: Keeps): string {
-  const all = `(
-    select * from ${schema}.deliveries
-    where event_seq > $2 and event_seq <= least($3::bigint, $4::bigint) and destination = $1)`;
+  const from = `from (
+      select event_seq, generation, processed, skipped_at,
+        sum(bytes) over walk as until, sum(bytes) over walk - bytes as before, row_number() over walk as place
+      from ${schema}.deliveries where event_seq > $2 and event_seq <= $3 and destination = $1
+      window walk as (order by event_seq rows unbounded preceding) order by event_seq limit ${CHUNK_ROWS}) d
+    cross join lateral (select * from ${schema}.events where seq = d.event_seq and d.before < ${CHUNK_BYTES} offset 0) e`;
+  if (keeps === 'log')
+    return `select d.event_seq as reached, ${fieldsSql(schema, 'd', 'e')} ${from}`;
+
+  // Each key once, at its last delivery of the walk. If it was written since, its newest stands in.
   return `
-    select d.generation, case when not d.processed then 'owed' when d.skipped_at is not null then 'skipped' end as doubt,
-      e.seq, e.id, e.type, e.schema_version as "schemaVersion", e.key, e.key_version as "keyVersion",
-      case when d.processed then e.payload::text end as "payloadJson", e.metadata::text as "metadataJson",
-      e.tombstone, e.origin, ${schema}.iso(e.occurred_at) as "occurredAt", ${schema}.iso(e.recorded_at) as "recordedAt"
-    from ${keeps === 'log' ? all : newestSql(schema)} d,
-      lateral (select * from ${schema}.events where seq = d.event_seq offset 0) e`;
+    select d.event_seq as reached, newest.* ${from}
+      left join lateral (
+        select x.seq ${takenSql(schema, 'e.key')} and x.key_version > e.key_version order by x.key_version limit 1) next on true
+      left join lateral (
+        select ${fieldsSql(schema, 'd', 'e')} where next.seq is null and e.key is not null
+        union all
+        select ${fieldsSql(schema, 'later', 'n')}
+        from (select * ${takenSql(schema, 'e.key')} and next.seq > $3 order by x.key_version desc limit 1) n,
+          lateral (select * from ${schema}.deliveries where event_seq = n.seq and destination = $1 offset 0) later
+        where next.seq > $3) newest on true
+    where newest.seq is not null or d.place = ${CHUNK_ROWS} or d.until >= ${CHUNK_BYTES}`;
 }
 
 /**
@@ -62,33 +69,23 @@ export async function* readExpected(
   destination: string,
   keeps: Keeps,
 ): AsyncGenerator<Chunk> {
-  const { schema } = context;
   const { first, last } = only(
     await readChunk<{ first: string | null; last: string | null }>(
       context,
-      `select min(seq) as first, max(seq) as last from ${schema}.events`,
+      `select min(seq) as first, max(seq) as last from ${context.schema}.events`,
     ),
   );
-  const sql = chunkSql(schema, keeps);
-
+  const sql = `${chunkSql(context.schema, keeps)} order by d.event_seq`;
   for (let after = '0'; ;) {
-    const { to } = only(
-      await readChunk<{ to: string | null }>(
-        context,
-        `select max(event_seq) as to from (
-           select event_seq, sum(bytes) over (order by event_seq rows unbounded preceding) - bytes as before
-           from ${schema}.deliveries where event_seq > $2 and event_seq <= $3 and destination = $1
-           order by event_seq limit ${CHUNK_ROWS}) chunk
-         where before < ${CHUNK_BYTES}`,
-        [destination, after, last],
-      ),
-    );
-    if (to === null) return;
-    const events = await readChunk<Expected>(context, sql, [destination, after, to, last]);
-    yield {
-      events,
-      fraction: (Number(to) - Number(first) + 1) / (Number(last) - Number(first) + 1),
-    };
-    after = to;
+    const rows = await readChunk<Row | { reached: string; seq: null }>(context, sql, [
+      destination,
+      after,
+      last,
+    ]);
+    const reached = rows.at(-1)?.reached;
+    if (reached === undefined) return;
+    after = reached;
+    const fraction = (Number(reached) - Number(first) + 1) / (Number(last) - Number(first) + 1);
+    yield { events: rows.filter((row) => row.seq !== null), fraction };
   }
 }

@@ -8,7 +8,7 @@ export async function compareLog(
   target: Target,
   events: readonly StoredEvent[],
 ): Promise<Difference[]> {
-  const stored = await findStored(target, events.map(documentOf));
+  const stored = await findStored(target, events, { idOf: ({ id }) => id, documentOf });
   return events.flatMap((event, at) =>
     stored[at] === null ? [] : inLog(event, stored[at]?.differing),
   );

@@ -12,10 +12,10 @@ export async function compareMirror(
 ): Promise<Difference[]> {
   const versions = versionsOf(view);
   const isShown = await hasView(view, versions.collection);
-  const stored = await findStored(
-    versions,
-    events.map((event) => snapshotOf(event, outboxId)),
-  );
+  const stored = await findStored(versions, events, {
+    idOf: ({ key }) => key ?? '',
+    documentOf: (event) => snapshotOf(event, outboxId),
+  });
   return events.flatMap((event, at) => {
     const found = mirrored(event, outboxId, stored[at]);
     // Without the view, users find no row.

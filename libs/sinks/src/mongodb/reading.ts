@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import { BSON, type Document, type Filter } from 'mongodb';
+import { BSON, type Document } from 'mongodb';
+import type { StoredEvent } from '#core/sink.js';
 import { PAGE_ROWS } from '../differences.js';
 import type { Target } from './write.js';
 
@@ -8,25 +9,42 @@ export interface Stored {
   readonly differing: readonly string[];
 }
 
-/** What the collection has for each of the documents. It is null if it has the very same bytes. */
+/** One way to keep an event as a document. */
+interface Shape {
+  idOf(event: StoredEvent): string;
+  documentOf(event: StoredEvent): Document;
+}
+
+// A document whose `_id` is a string begins with its size, a type, "_id\0" and the string's size.
+const ID_AT = 13;
+
+/** What the collection has for each event. It is null if that is the event's document to the byte. */
 export async function findStored(
   { db, collection, timeoutMs }: Target,
-  wanted: readonly Document[],
+  events: readonly StoredEvent[],
+  shape: Shape,
 ): Promise<(Stored | null | undefined)[]> {
-  const filter: Filter<Document> = { _id: { $in: wanted.map(({ _id }) => _id as never) } };
-  const options = { raw: true, batchSize: wanted.length + 1, maxTimeMS: Math.ceil(timeoutMs) };
-  const found = await db.collection(collection).find<Buffer>(filter, options).toArray();
+  const filter = { _id: { $in: events.map((event) => shape.idOf(event)) } };
+  const options = { raw: true, batchSize: events.length + 1, maxTimeMS: Math.ceil(timeoutMs) };
+  const found = await db
+    .collection<{ _id: string }>(collection)
+    .find<Buffer>(filter, options)
+    .toArray();
 
   // Decoding is most of the cost, so it is left to the few that differ.
-  const unmatched = new Map(found.map((bytes) => [bytes.toString('latin1'), bytes]));
-  const unequal = wanted.map((document) => {
-    const bytes = BSON.serialize(document) as Buffer;
-    return unmatched.delete(bytes.toString('latin1')) ? null : decode(bytes);
-  });
-  const byId = new Map([...unmatched.values()].map(decode).map((one) => [one._id, one]));
-  return unequal.map((want) => {
-    const document = want && byId.get(want._id);
-    return document && { document, differing: fieldsThatDiffer(want, document) };
+  const byId = new Map(
+    found.map((bytes) => [
+      bytes.toString('utf8', ID_AT, ID_AT + bytes.readInt32LE(ID_AT - 4) - 1),
+      bytes,
+    ]),
+  );
+  return events.map((event) => {
+    const bytes = byId.get(shape.idOf(event));
+    if (!bytes) return undefined;
+    const wanted = BSON.serialize(shape.documentOf(event));
+    if (bytes.equals(wanted)) return null;
+    const document = decode(bytes);
+    return { document, differing: fieldsThatDiffer(decode(wanted), document) };
   });
 }
 

@@ -33,16 +33,18 @@ export function longNumbersIn(json: string): string[] {
 /** The items of an array, or the names and values of an object in turn. */
 function split(container: string): string[] {
   const parts: string[] = [];
-  let inString = false;
   let depth = 0;
   let start = 1;
-  for (const { 0: token, index } of container.matchAll(/\\.|["[\]{},:]/g)) {
-    if (token === '"') inString = !inString;
-    else if (inString) continue;
-    else if ('[{'.includes(token)) depth++;
-    else if (']}'.includes(token) ? --depth === 0 : depth === 1) {
-      parts.push(container.slice(start, index).trim());
-      start = index + 1;
+  for (let at = 0; at < container.length; at++) {
+    const char = container[at];
+    if (char === '"') {
+      while (++at < container.length && container[at] !== '"') if (container[at] === '\\') at++;
+    } else if (char === '[' || char === '{') depth++;
+    else if (
+      char === ']' || char === '}' ? --depth === 0 : depth === 1 && (char === ',' || char === ':')
+    ) {
+      parts.push(container.slice(start, at).trim());
+      start = at + 1;
     }
   }
   return parts.filter((part) => part !== '');

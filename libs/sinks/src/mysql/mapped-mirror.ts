@@ -82,15 +82,10 @@ function releasedBy(table: Table, { event, claim }: Change, row?: string | null)
   if (claim) return claim.row === row ? [] : [claim];
   if (!event.tombstone) return [];
   // The row may be older than the mirror. A tombstone that names none has nothing to remove.
-  const named = rowNamedBy(table, event);
-  return named === undefined ? [] : [{ row: named, seq: '0' }];
-}
-
-export function rowNamedBy(table: Table, event: StoredEvent): string | undefined {
   try {
-    return rowOf(table, event);
+    return [{ row: rowOf(table, event), seq: '0' }];
   } catch (error) {
-    if (error instanceof Refusal) return undefined;
+    if (error instanceof Refusal) return [];
     throw error;
   }
 }

@@ -1,8 +1,8 @@
 import type { StoredEvent } from '#core/sink.js';
 import { type Differing, inMirror } from '../differences.js';
-import { rowNamedBy, valuesOf } from './mapped-mirror.js';
+import { valuesOf } from './mapped-mirror.js';
 import { readKnown, recordOf } from './read-mirror.js';
-import { findStored, idOf, readPage, respellKeys, type Stored } from './reading.js';
+import { findStored, keysOf, nameOf, readPage, respellKeys, type Stored } from './reading.js';
 import type { Session, Value } from './session.js';
 import { isRespelled } from './spelling.js';
 import { describeTable, type Reading, type Sources, type Table, unlessMissing } from './table.js';
@@ -25,8 +25,9 @@ export function mappedReading(name: string, sources: Sources): Reading {
     async compare(session, events, outboxId) {
       const table = await describe(session);
       const known = await readKnown(session, versions, events);
-      const stored = table ? await findStored(session, table, events) : [];
-      const rows = events.map((event) => table && rowNamedBy(table, event));
+      const keys = table ? keysOf(table, events) : [];
+      const stored = table ? await findStored(session, table, events, keys) : [];
+      const rows = keys.map((key) => (table && !key.includes(null) ? idOf(table, key) : undefined));
       const named = rows.filter((row) => row !== undefined);
       const claimants = (await unlessMissing(versions.claimants(session, named))) ?? [];
       const latest = new Map(claimants.map((one) => [one.row_key, one]));
@@ -35,11 +36,10 @@ export function mappedReading(name: string, sources: Sources): Reading {
         const row = rows[at];
         const holder = row === undefined ? undefined : latest.get(row);
         const differing = table && judge(event, row, stored[at], known[at], holder);
-        return inMirror(event, outboxId, {
-          differing,
-          recorded: recordOf(known[at]),
-          rowId: stored[at]?.id,
-        });
+        const key = stored[at]?.key;
+        return inMirror(event, outboxId, { differing, recorded: recordOf(known[at]) }).map(
+          (difference) => ({ ...difference, rowId: table && key && idOf(table, key) }),
+        );
       });
     },
 
@@ -50,16 +50,20 @@ export function mappedReading(name: string, sources: Sources): Reading {
       const holders = await unlessMissing(findHolders(session, table, versions, rows));
       return {
         rows: rows.map((values) => {
-          const id = idOf(table, values);
-          const holder = holders?.get(id);
+          const holder = holders?.get(nameOf(values));
           return holder
             ? { key: holder.key.toString(), keyVersion: holder.key_version }
-            : { id, key: null, keyVersion: null };
+            : { id: idOf(table, values), key: null, keyVersion: null };
         }),
         next,
       };
     },
   };
+}
+
+/** A primary key as a claim has it. */
+function idOf({ identity }: Table, values: readonly Value[]): string {
+  return JSON.stringify(Object.fromEntries(identity.map(({ name }, at) => [name, values[at]])));
 }
 
 /** `row` is the primary key that the event names, and `holder` has the latest claim to that. */
@@ -79,39 +83,40 @@ function judge(
   return isOverruled ? [] : stored?.differing;
 }
 
-/** The key with the latest claim to each of these rows, by its id. */
+/** The key with the latest claim to each of these rows, by its `nameOf()`. */
 async function findHolders(
   session: Session,
   table: Table,
   versions: Versions,
   rows: readonly Value[][],
-): Promise<Map<string, Known>> {
-  const holders = new Map<string, Known>();
-  const ids = new Set(rows.map((values) => idOf(table, values)));
+): Promise<Map<Value, Known>> {
+  const holders = new Map<Value, Known>();
+  const names = new Set(rows.map(nameOf));
   async function note(claimants: readonly Known[]): Promise<void> {
     const keys = claimants.map(({ row_key }) => valuesOf(table, row_key ?? '{}'));
     for (const [at, key] of (await respellKeys(session, table, keys)).entries()) {
-      const [id, claimant] = [idOf(table, key), claimants[at] as Known];
-      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(id)?.row_seq ?? 0);
-      if (ids.has(id) && isLatest) holders.set(id, claimant);
+      const [name, claimant] = [nameOf(key), claimants[at] as Known];
+      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(name)?.row_seq ?? 0);
+      if (names.has(name) && isLatest) holders.set(name, claimant);
     }
   }
 
-  const spellings = rows.flatMap((values) =>
-    SPELLINGS.map((spell) =>
-      idOf(
-        table,
-        table.identity.map((column, at) =>
-          isRespelled(column) ? spell(values[at] ?? '') : (values[at] ?? null),
-        ),
+  const loose = table.identity.map(isRespelled);
+  for (const spell of loose.includes(true) ? SPELLINGS : SPELLINGS.slice(0, 1)) {
+    const spelled = rows.map((key) =>
+      key.map((text, at) => (text !== null && loose[at] ? spell(text) : text)),
+    );
+    await note(
+      await versions.claimants(
+        session,
+        spelled.map((key) => idOf(table, key)),
       ),
-    ),
-  );
-  await note(await versions.claimants(session, spellings));
-  if (!table.identity.some(isRespelled)) return holders;
+    );
+  }
+  if (!loose.includes(true)) return holders;
 
   // For any other spelling, every claim has to be converted.
-  for (let after = ''; holders.size < ids.size;) {
+  for (let after = ''; holders.size < names.size;) {
     const claimants = await versions.claimantsAfter(session, after);
     const last = claimants.at(-1);
     if (!last) break;

@@ -7,10 +7,10 @@ import { plain, respell, textSql } from './spelling.js';
 import { type Column, quoteName, quoteTable, type Table } from './table.js';
 import { isNumeric, readerFor } from './values.js';
 
-/** An event's row: its primary key as JSON, and the columns that the event would change. */
+/** An event's row: its primary key, and the columns that the event would change. */
 export interface Stored {
-  readonly id: string;
-  readonly differing: string[];
+  readonly key: readonly Value[];
+  readonly differing: readonly string[];
 }
 
 type Texts = Readonly<Record<string, Value>>;
@@ -19,13 +19,13 @@ const selectSql = (expressions: readonly string[]): string =>
   `select ${expressions.map((sql, at) => `${sql} as c${at}`).join(', ')}`;
 
 function textsOf(columns: readonly Column[]): (row: Texts) => Value[] {
-  const readers = columns.map((column, at) => [`c${at}`, plain(column)] as const);
-  return (row) => readers.map(([name, read]) => read(row[name] ?? null));
+  const readers = columns.map((column, at) => ({ name: `c${at}`, read: plain(column) }));
+  return (row) => readers.map(({ name, read }) => read(row[name] ?? null));
 }
 
-export function idOf({ identity }: Table, values: readonly Value[]): string {
-  return JSON.stringify(Object.fromEntries(identity.map(({ name }, at) => [name, values[at]])));
-}
+/** One text for a primary key, to look it up by. */
+export const nameOf = (key: readonly Value[]): Value =>
+  key.length === 1 ? (key[0] ?? null) : JSON.stringify(key);
 
 /** These primary keys as the table spells them. */
 export async function respellKeys(
@@ -41,23 +41,27 @@ export async function respellKeys(
   return keys.map((_, row) => columns.map((values) => values[row] ?? null));
 }
 
+/** The primary key that each event names. */
+export function keysOf({ identity }: Table, events: readonly StoredEvent[]): Value[][] {
+  const readers = identity.map(lenientReader);
+  return events.map((event) => readers.map((read) => read(event)));
+}
+
 /** The row of each event, if the table has it. */
 export async function findStored(
   session: Session,
   table: Table,
   events: readonly StoredEvent[],
+  given = keysOf(table, events),
 ): Promise<(Stored | undefined)[]> {
   const { identity } = table;
   const others = table.columns.filter((column) => !identity.includes(column));
-  const keyReaders = identity.map(lenientReader);
-  const given = events.map((event) => keyReaders.map((read) => read(event)));
   const keys = await respellKeys(session, table, given);
   const rows = await selectRows(session, table, [...identity, ...others], keys);
-  const byId = new Map(rows.map((row) => [idOf(table, row), row]));
+  const byName = new Map(rows.map((row) => [nameOf(row.slice(0, identity.length)), row]));
   const found = keys.map((key, at) => {
-    const id = idOf(table, key);
-    const row = byId.get(id);
-    return row && { id, row, event: events[at] as StoredEvent, differing: [] as string[] };
+    const row = byName.get(nameOf(key));
+    return row && { key, row, event: events[at] as StoredEvent, differing: [] as string[] };
   });
 
   const present = found.filter((one) => one !== undefined);

@@ -2,7 +2,7 @@
 import { runBulk } from './bulk.js';
 import type { Session, Value } from './session.js';
 import { type Column, quoteName } from './table.js';
-import { isNumeric } from './values.js';
+import { isNumeric, PLAIN_WHOLE } from './values.js';
 
 const CAST = /^(date|datetime|time|json|uuid|inet4|inet6)\b(\(\d\))?/;
 
@@ -23,11 +23,12 @@ export function plain(column: Column): (text: Value) => Value {
   if (!isNumeric(column)) return (text) => text;
   if (/^(float|double)/.test(column.type)) return (text) => text && String(Number(text));
   return (text) =>
-    text &&
-    text
-      .replace(/^(-?)0+(?=\d)/, '$1')
-      .replace(/\.0*$|(\.\d*[1-9])0+$/, '$1')
-      .replace(/^-0$/, '0');
+    text === null || PLAIN_WHOLE.test(text)
+      ? text
+      : text
+          .replace(/^(-?)0+(?=\d)/, '$1')
+          .replace(/\.0*$|(\.\d*[1-9])0+$/, '$1')
+          .replace(/^-0$/, '0');
 }
 
 /** These values as `plain()` would give them once they were stored. */

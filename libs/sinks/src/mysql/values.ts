@@ -23,7 +23,7 @@ const FIELDS: Readonly<Record<string, keyof StoredEvent>> = {
 const WHOLE = /^((tiny|small|medium|big)?int|bit|year)\b/;
 const FRACTIONAL = /^(decimal|float|double)\b(?:\(\d+,(\d+)\))?/;
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)?(Z|[+-]\d\d:\d\d)?$/;
-const PLAIN_WHOLE = /^(0|-?[1-9]\d*)$/;
+export const PLAIN_WHOLE = /^(0|-?[1-9]\d*)$/;
 const PLAIN_TIME = /^([01]\d|2[0-3]):[0-5]\d:[0-5]\d$/;
 // The server guesses at other forms: "01/02/03" is a day to it, and "1234" twelve minutes.
 const DAY = /^\d{4}-(?!00)\d\d-(?!00)\d\d(?!\d)/;
