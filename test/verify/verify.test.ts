@@ -52,9 +52,9 @@ describe.each(MODES)('no false alarm in a %s', (mode) => {
   test('while writers, resets, erasures and prunes run, and damage is still found', async () => {
     const db = await outboxDatabase();
     const { verify, put, bury, findings } = await scene(db, tableIn(db, mode));
-    await db.appendSeries(2100, `'quiet' || n`);
+    await db.appendSeries(1100, `'quiet' || n`);
     await db.drained();
-    await db.rows(`delete from copies where key = 'quiet2050'`);
+    await db.rows(`delete from copies where key = 'quiet1050'`);
 
     let running = true;
     const any = () => Math.floor(Math.random() * 40);
@@ -75,7 +75,7 @@ describe.each(MODES)('no false alarm in a %s', (mode) => {
     const stop = () => ((running = false), Promise.all(loops));
     defer(stop);
 
-    const found = [{ kind: 'missing', key: 'quiet2050' }];
+    const found = [{ kind: 'missing', key: 'quiet1050' }];
     for (let round = 0; round < 5 || (await db.count('outbox.pruned')) === 0; round++) {
       expect((await verify()).findings).toMatchObject(found);
     }
@@ -116,6 +116,23 @@ describe.each(MODES)('no false alarm in a %s', (mode) => {
       unverified: 0,
     });
   });
+});
+
+test('a mirror is judged once for each key, by its newest event, however long its history', async () => {
+  const { db, hooks, put, findings } = await hooked('mirror');
+  await put(1);
+  await db.appendSeries(3100, `'k2'`);
+  await db.drained();
+  await db.rows(`delete from copies where key = 'k2'`);
+  expect(await findings()).toMatchObject({ checked: 2, findings: [{ key: 'k2', seq: '3101' }] });
+
+  // The walk reads one chunk ahead, so it meets the key after this.
+  hooks.compare = async () => {
+    hooks.compare = undefined;
+    await put(2);
+    await db.drained();
+  };
+  expect(await findings()).toMatchObject({ matches: true, checked: 2, unverified: 0 });
 });
 
 test('a repair brings back no old snapshot of a key whose newest event was pruned', async () => {

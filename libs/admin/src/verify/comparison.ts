@@ -1,10 +1,10 @@
-import { plainArray } from '#core/database/arrays.js';
-import type { RowPage, StoreReader } from '#core/sink.js';
-import { audited, type Context, type RunOptions, type Transact } from '../context.js';
-import { type Expected, readExpected } from './expected.js';
+import type { Difference, RowPage, StoreReader } from '#core/sink.js';
+import type { Context, RunOptions } from '../context.js';
+import { type Chunk, type Expected, readExpected } from './expected.js';
 import { type History, readHistory } from './history.js';
 import { oneAhead } from './one-ahead.js';
 import { judgeSuspect, recheck } from './recheck.js';
+import { type Redrive, redriver } from './repair.js';
 import type { Store } from './store.js';
 import { findStrays, judgeStray } from './strays.js';
 import { Tally } from './tally.js';
@@ -24,7 +24,7 @@ const MAX_REMEMBERED = 100_000;
 /** One verification: from the outbox to the store, and then back. */
 export class Comparison {
   readonly #tally = new Tally();
-  readonly #transact: Transact;
+  readonly #redrive: Redrive;
   readonly #isMirror: boolean;
   /** Rows that are in a finding. A listing may give them again. */
   readonly #reported = new Set<string>();
@@ -34,16 +34,15 @@ export class Comparison {
     private readonly context: Context,
     private readonly subject: Subject,
   ) {
-    this.#transact = audited(context, { repair: true });
+    this.#redrive = redriver(context, subject.destination);
     this.#isMirror = subject.keeps === 'mirror';
   }
 
   async run({ signal, onProgress }: RunOptions): Promise<Tally> {
-    const { destination, keeps } = this.subject;
     let [done, listed] = [0, 0];
-    for await (const chunk of oneAhead(readExpected(this.context, destination, keeps))) {
+    for await (const chunk of oneAhead(this.#chunks())) {
       signal?.throwIfAborted();
-      await this.#checkEvents(chunk.events);
+      await this.#checkEvents(chunk.events, await chunk.differences);
       done += chunk.events.length;
       onProgress?.({ done, fraction: OUTWARD * chunk.fraction });
     }
@@ -57,13 +56,26 @@ export class Comparison {
     return this.#tally;
   }
 
-  async #checkEvents(events: readonly Expected[]): Promise<void> {
-    const { destination, reader, call, repair } = this.subject;
+  /** Each goes to the store at once, so that the store works while the one before it is judged. */
+  async *#chunks(): AsyncGenerator<Chunk & { differences: Promise<readonly Difference[]> }> {
+    const { destination, keeps, reader, call } = this.subject;
+    for await (const chunk of readExpected(this.context, destination, keeps)) {
+      const delivered = chunk.events.filter(({ doubt }) => !doubt);
+      const differences = call(async (context) =>
+        delivered.length > 0 ? reader.compare(delivered, context) : [],
+      );
+      differences.catch(() => undefined);
+      yield { ...chunk, differences };
+    }
+  }
+
+  async #checkEvents(
+    events: readonly Expected[],
+    differences: readonly Difference[],
+  ): Promise<void> {
+    const { destination, repair } = this.subject;
     for (const { doubt } of events) if (doubt) this.#tally.add(doubt);
     const delivered = events.filter(({ doubt }) => !doubt);
-    if (delivered.length === 0) return;
-
-    const differences = await call((context) => reader.compare(delivered, context));
     const bySeq = new Map(differences.map((difference) => [difference.seq, difference]));
     const suspects = delivered.flatMap((event) => {
       const difference = bySeq.get(event.seq);
@@ -120,23 +132,6 @@ export class Comparison {
     if (this.#reported.size === MAX_REMEMBERED) return false;
     this.#reported.add(nameOf(id, key));
     return true;
-  }
-
-  /** It leaves alone what an operator has reset or skipped since. */
-  async #redrive(events: readonly Expected[]): Promise<number> {
-    const reset = await this.#transact((query) =>
-      query(
-        `update ${this.context.schema}.deliveries d set processed = false
-         from (select * from unnest($2::bigint[], $3::integer[]) order by 1) e (seq, generation)
-         where (d.event_seq, d.destination, d.generation) = (e.seq, $1, e.generation) returning 1`,
-        [
-          this.subject.destination,
-          plainArray(events.map(({ seq }) => seq)),
-          plainArray(events.map(({ generation }) => generation)),
-        ],
-      ),
-    );
-    return reset.length;
   }
 }
 

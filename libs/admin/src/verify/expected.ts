@@ -1,6 +1,7 @@
 import { only } from '#core/database/database.js';
 import type { Keeps, StoredEvent } from '#core/sink.js';
-import { type Context, readChunk } from '../context.js';
+import type { Context } from '../context.js';
+import { probe } from './probe.js';
 
 /** An event that the store has, unless there is a doubt. */
 export interface Expected extends StoredEvent {
@@ -70,14 +71,14 @@ export async function* readExpected(
   keeps: Keeps,
 ): AsyncGenerator<Chunk> {
   const { first, last } = only(
-    await readChunk<{ first: string | null; last: string | null }>(
+    await probe<{ first: string | null; last: string | null }>(
       context,
       `select min(seq) as first, max(seq) as last from ${context.schema}.events`,
     ),
   );
   const sql = `${chunkSql(context.schema, keeps)} order by d.event_seq`;
   for (let after = '0'; ;) {
-    const rows = await readChunk<Row | { reached: string; seq: null }>(context, sql, [
+    const rows = await probe<Row | { reached: string; seq: null }>(context, sql, [
       destination,
       after,
       last,

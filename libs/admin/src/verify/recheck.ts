@@ -1,9 +1,10 @@
 import { plainArray } from '#core/database/arrays.js';
 import { printable } from '#core/describe-error.js';
 import type { Difference } from '#core/sink.js';
-import { type Context, readChunk } from '../context.js';
+import type { Context } from '../context.js';
 import { type Expected, takenSql } from './expected.js';
 import { countOrNull, type History, LOST, ordinalOf, predatesRestore } from './history.js';
+import { probe } from './probe.js';
 import type { Verdict } from './tally.js';
 
 export interface Suspect {
@@ -31,7 +32,7 @@ export async function recheck(
   suspects: readonly Suspect[],
 ): Promise<Map<string, Recheck>> {
   const { schema } = context;
-  const rows = await readChunk<Recheck>(
+  const rows = await probe<Recheck>(
     context,
     `select s.seq, d.generation, d.erased,
        exists (select ${takenSql(schema, 'e.key')} and x.key_version > e.key_version offset 0) as superseded,

@@ -1,8 +1,9 @@
 import { plainArray, textArray } from '#core/database/arrays.js';
 import type { StoredRow } from '#core/sink.js';
-import { type Context, readChunk } from '../context.js';
+import type { Context } from '../context.js';
 import { takenSql } from './expected.js';
 import { countOrNull, type History, LOST, ordinalOf, predatesRestore } from './history.js';
+import { probe } from './probe.js';
 import type { Verdict } from './tally.js';
 
 /** A row that no delivery accounts for, and what the outbox knows of it. */
@@ -37,7 +38,7 @@ export async function findStrays(
     ? `select ${takenSql(schema, 'r.name')} order by x.key_version desc`
     : `select from ${schema}.events x, lateral (
          select from ${schema}.deliveries where event_seq = x.seq and destination = $1 offset 0) d where x.id = r.name`;
-  const places = await readChunk<{ place: number }>(
+  const places = await probe<{ place: number }>(
     context,
     `select place::integer from unnest($2::${isMirror ? 'text' : 'uuid'}[]) with ordinality r (name, place)
      where not exists (${taken} offset 0)`,
@@ -46,7 +47,7 @@ export async function findStrays(
   const rows = places.map(({ place }) => page[place - 1] as StoredRow);
   if (rows.length === 0) return [];
 
-  const known = await readChunk<Omit<Stray, 'row'>>(
+  const known = await probe<Omit<Stray, 'row'>>(
     context,
     `select (select version from ${schema}.keys where key = r.key) as written,
        exists (select from ${schema}.events where seq = r.seq offset 0) as displaced,

@@ -28,7 +28,11 @@ export function mappedReading(name: string, sources: Sources): Reading {
       const keys = table ? keysOf(table, events) : [];
       const stored = table ? await findStored(session, table, events, keys) : [];
       const rows = keys.map((key) => (table && !key.includes(null) ? idOf(table, key) : undefined));
-      const named = rows.filter((row) => row !== undefined);
+      // Another key's claim matters only where the row is not what the event would leave.
+      const named = rows.flatMap((row, at) => {
+        const isFine = events[at]?.tombstone ? !stored[at] : stored[at]?.differing.length === 0;
+        return row === undefined || isFine ? [] : [row];
+      });
       const claimants = (await unlessMissing(versions.claimants(session, named))) ?? [];
       const latest = new Map(claimants.map((one) => [one.row_key, one]));
 

@@ -5,7 +5,9 @@ import { jsonAt } from './json-path.js';
 import type { Value } from './session.js';
 import type { Column } from './table.js';
 
-const FIELDS: Readonly<Record<string, keyof StoredEvent>> = {
+type Field = Exclude<keyof StoredEvent, 'trace'>;
+
+const FIELDS: Readonly<Record<string, Field>> = {
   seq: 'seq',
   id: 'id',
   type: 'type',
@@ -89,7 +91,7 @@ export function misfit({ name, type }: Column, value: string, problem: string): 
 
 function textReader({ source, isJson }: Column): Reader {
   const [field = '', ...path] = source.split('.');
-  const name = FIELDS[field] as keyof StoredEvent;
+  const name = FIELDS[field] as Field;
   const holdsJson = field === 'payload' || field === 'metadata';
   return (event) => {
     const value = event[name];
