@@ -3,16 +3,17 @@ import { NestFactory } from '@nestjs/core';
 import { FerryboxAdminModule } from 'ferrybox/nest';
 import { administered, auditOf, client, TOKENS } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
+import { node } from '../support/processes.js';
 import { recorder } from '../support/relay.js';
 
 const destinations = { main: { sink: recorder() } };
 const PAUSE = { destination: 'main' };
 
-describe.each([['Express', () => []]])('under %s', (_, adapter) => {
+describe('under Express', () => {
   async function boot(mounted, prefix = '') {
     @Module({ imports: [mounted] })
     class AppModule {}
-    const app = await (NestFactory.create as any)(AppModule, ...adapter(), {
+    const app = await NestFactory.create(AppModule, {
       logger: false,
       abortOnError: false,
     });
@@ -99,4 +100,35 @@ describe.each([['Express', () => []]])('under %s', (_, adapter) => {
     expect((await client(base).get('status')).status).toBe(401);
     expect((await client(base, TOKENS.readOnlyToken).post('pause', PAUSE)).status).toBe(403);
   });
+});
+
+// In a process of its own, as Jest cannot load the adapter.
+test('under Fastify, the page, the guard, the visitor and a change work alike', async () => {
+  const { db } = await administered(destinations);
+  const app = node([
+    '--input-type=module',
+    '-e',
+    `
+    import { NestFactory } from '@nestjs/core';
+    import { FastifyAdapter } from '@nestjs/platform-fastify';
+    import { FerryboxAdminModule } from 'ferrybox/nest';
+    function canActivate(context) {
+      const request = context.switchToHttp().getRequest();
+      return Boolean(request.user = request.headers.cookie);
+    }
+    const mounted = FerryboxAdminModule.forRoot({
+      database: '${db.url}', guards: [{ canActivate }], visitor: ({ user }) => ({ role: 'operator', actor: user }) });
+    const app = await NestFactory.create(mounted, new FastifyAdapter(), { logger: false });
+    await app.listen(0, '127.0.0.1');
+    console.log(await app.getUrl());`,
+  ]);
+  await app.printed('http://');
+  const base = `${app.stdout.trim()}/console`;
+
+  const page = await fetch(base);
+  expect([page.url, await page.text()]).toEqual([`${base}/`, expect.stringContaining('<title>')]);
+  expect((await fetch(`${base}/api/status`)).status).toBe(403);
+  expect((await fetch(`${base}/api%2Fstatus`)).status).toBe(404);
+  expect((await client(base, undefined, { cookie: 'ada' }).post('pause', PAUSE)).status).toBe(200);
+  expect(await auditOf(db)).toMatchObject([{ action: 'pause', actor: 'ada' }]);
 });
