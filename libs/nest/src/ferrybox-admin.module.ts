@@ -25,7 +25,8 @@ function controllerAt({ path = 'console', guards = [] }: AdminMount): Type {
     constructor(private readonly host: AdminHost) {}
 
     // Unguarded: the page holds no data, and a browser sends no token when it opens one.
-    @Get(['', ':file'])
+    // Nest drops one slash from the end of a route, and Fastify needs one to stay.
+    @Get(['', '//', ':file'])
     page(
       @Req() request: FrameworkRequest,
       @Res() response: FrameworkResponse,
