@@ -28,7 +28,7 @@ begin
     new.skipped_at := now();
     perform @schema@.tally('skip', old.destination);
   else
-    select not old.erased and (not d.side_effect or @schema@.is_forced(d.name))
+    select not new.erased and (not d.side_effect or @schema@.is_forced(d.name))
     into send_again
     from @schema@.destinations d
     where d.name = old.destination;
@@ -77,7 +77,7 @@ begin
   loop
     if counted.action = 'spare' then
       spared := spared + counted.count;
-    else
+    elsif counted.action in ('reset', 'skip') then
       perform @schema@.record_audit(counted.action, counted.destination, counted.count,
         case when @schema@.is_forced(counted.destination) then '{"forced": true}'::jsonb end);
     end if;
@@ -95,5 +95,6 @@ $$;
 -- An update of event_deliveries is a statement for each row, so that view reports for them all.
 create trigger report_flags after update of processed on @schema@.deliveries
 for each statement
-when (current_setting('outbox.tally', true) <> '' and current_setting('outbox.in_view', true) is distinct from 'on')
+when (current_setting('outbox.tally', true) <> ''
+  and (pg_trigger_depth() = 0 or current_setting('outbox.in_view', true) is distinct from 'on'))
 execute function @schema@.report_flags();

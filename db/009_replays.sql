@@ -12,6 +12,9 @@ declare
   lost @schema@.pruned_deliveries;
 begin
   perform @schema@.lock_history();
+  if exists (select from @schema@.destinations where leaving and p_destination in (name, successor)) then
+    raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
+  end if;
   select * into lost from @schema@.pruned_deliveries where destination = p_destination and last_delivered_at > p_has_until;
   if found then
     raise exception using errcode = 'FB005', message = format(

@@ -30,6 +30,29 @@ begin
 end
 $$;
 
+create function @schema@.is_mirrored(p_seq bigint) returns boolean
+language sql stable
+return exists (
+  select from @schema@.deliveries d join @schema@.destinations t on t.name = d.destination
+  where d.event_seq = p_seq and t.keeps = 'mirror');
+
+-- Leaves out a mirror's event if an older one of its key stays, as a reset would end at that one.
+create function @schema@.oldest_first(p_seqs bigint[]) returns bigint[]
+language sql stable
+return array(
+  with chosen as materialized (
+    select e.*, @schema@.is_mirrored(e.seq) as mirrored
+    from unnest(p_seqs) s (seq), lateral (select seq, key, key_version from @schema@.events where seq = s.seq offset 0) e
+  ), staying as materialized (
+    select k.key, older.key_version
+    from (select key, max(key_version) as newest from chosen where mirrored group by key) k, lateral (
+      select key_version from @schema@.events e
+      where e.key = k.key and e.key_version < k.newest and e.seq not in (select seq from chosen) and @schema@.is_mirrored(e.seq)
+      order by key_version limit 1) older
+  )
+  select seq from chosen c
+  where not (mirrored and exists (select from staying s where s.key = c.key and s.key_version < c.key_version)));
+
 -- Removes those that are prunable, and returns how many. It passes over an event if one of its
 -- deliveries is locked, so it deadlocks with nothing.
 create function @schema@.prune(p_seqs bigint[], p_compact boolean default false) returns integer
@@ -48,6 +71,9 @@ begin
     where (select count(*) from @schema@.deliveries where event_seq = s.seq) = (
       select count(*) filter (where locked.processed and not locked.holding) from (
         select processed, holding from @schema@.deliveries where event_seq = s.seq for update skip locked) locked));
+  if not p_compact and exists (select from @schema@.destinations where keeps = 'mirror') then
+    seqs := @schema@.oldest_first(seqs);
+  end if;
   if seqs = '{}' then
     return 0;
   end if;
@@ -84,14 +110,17 @@ $$;
 
 -- Turns every event of a key into an empty tombstone, and returns how many there are. Stores are
 -- sent them again, which overwrites their copies. No other destination is ever sent them.
-create function @schema@.erase(p_key text) returns integer
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
+-- p_in_stores has it audited although the outbox has lost the key. The key's writers wait for it,
+-- so it gives up on a lock before a deadlock would make one of them the victim.
+create function @schema@.erase(p_key text, p_in_stores boolean default false) returns integer
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set jit = off set lock_timeout = '400ms' as $$
 declare
   seqs bigint[];
 begin
   -- Waits for its writers.
   perform from @schema@.keys where key = p_key for update;
-  if not found then
+  if not found and not p_in_stores then
     return 0;
   end if;
   perform @schema@.lock_history();

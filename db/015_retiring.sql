@@ -7,6 +7,10 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   perform @schema@.lock_history();
   if p_successor is not null then
+    -- The replay would pass over the deliveries that had moved.
+    if exists (select from @schema@.projections where destination = p_destination and reset_seq is not null) then
+      raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt. Let a relay finish that first.', p_destination);
+    end if;
     insert into @schema@.destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, former_names)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at,

@@ -2,6 +2,10 @@ revoke execute on function
   @schema@.prune, @schema@.erase, @schema@.restored, @schema@.load,
   @schema@.begin_retiring, @schema@.retire_deliveries, @schema@.finish_retiring, @schema@.owed_to
 from public;
+-- A role could otherwise attach these to a table of its own, and run them as the owner.
+revoke execute on function
+  @schema@.catch_key_up, @schema@.flag_written, @schema@.report_flags, @schema@.pause_written
+from public;
 
 -- Lets a role append, and nothing else.
 create function @schema@.grant_writer(role regrole) returns void

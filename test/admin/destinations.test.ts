@@ -1,4 +1,5 @@
 import { defineHandler, Refusal } from 'ferrybox';
+import { rebuild } from 'ferrybox/relay';
 import { administered, adminOf, auditOf, confirmAll } from '../support/admin.js';
 import { keepWriting } from '../support/load.js';
 import { expectTally, tally, Test } from '../support/projection.js';
@@ -123,6 +124,24 @@ describe('a rename', () => {
     );
     await admin.renameDestination(RENAME);
     expect(await db.count(`outbox.deliveries where destination = 'new' and processed`)).toBe(600);
+  });
+
+  test('and a rebuild each wait for the other', async () => {
+    const { db, admin } = await administered({ old: tally() });
+    await db.append('k');
+    const ask = (name) => rebuild({ database: db.url, destinations: { [name]: tally() } }, name);
+    await db.rows(`select outbox.begin_retiring('old', 'new')`);
+    for (const name of ['old', 'new'])
+      await expect(ask(name).next()).rejects.toThrow('is being renamed');
+    await admin.renameDestination(RENAME);
+
+    for await (const { state } of ask('new')) if (state === 'waiting') break;
+    await expect(
+      admin.renameDestination({ destination: 'new', to: 'third' }),
+    ).rejects.toMatchObject({
+      code: 'schema_busy',
+      message: expect.stringContaining('is being rebuilt'),
+    });
   });
 
   test('is refused a name that is taken or not allowed', async () => {

@@ -1,9 +1,9 @@
 import { Outage } from 'ferrybox';
 import { rebuild } from 'ferrybox/relay';
-import { administered, adminOf, auditOf } from '../support/admin.js';
-import { emptyDatabase } from '../support/database.js';
+import { administered, adminOf, auditOf, confirmAll } from '../support/admin.js';
+import { backUp, emptyDatabase } from '../support/database.js';
 import { tally } from '../support/projection.js';
-import { QUICK_BACKOFF, recorder, runRelay } from '../support/relay.js';
+import { QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
 import { eventually, gate } from '../support/wait.js';
 
 const ADA = { keys: ['ada'] };
@@ -128,4 +128,81 @@ test('a copy that was on its way during the erasure is overwritten', async () =>
     stores: [{ pending: null }],
   });
   expect(sink.received.map(({ payloadJson }) => payloadJson)).toEqual(['"personal"', 'null']);
+});
+
+test('a store that was taken for a side effect is reached once that is mended', async () => {
+  const log = { sink: recorder({ keeps: 'log' }), types: ['test'], from: 'now' };
+  const { db, admin } = await administered({ log: { ...log, sideEffect: true } });
+  await db.append('ada');
+  await confirmAll(db);
+  expect(await admin.erase(ADA)).toMatchObject({ stores: [], beyondReach: ['log'] });
+
+  await register(db, { log });
+  expect((await admin.erase(ADA)).stores).toEqual([
+    { destination: 'log', pending: 'No relay serves it.' },
+  ]);
+});
+
+test('an erasure that is skipped on its way is not reported as done', async () => {
+  const { db, admin } = await administered({ log: { sink: recorder({ keeps: 'log' }) } });
+  await db.append('ada');
+  await db.rows(`select outbox.report_in(gen_random_uuid(), 'idle', '{log}', '{0}', '{null}')`);
+  const erased = gate();
+  const report = admin.erase(ADA, { onProgress: erased.open });
+  await erased.opened;
+  await admin.skip({ all: true });
+  expect((await report).stores).toEqual([{ destination: 'log', pending: 'Someone skipped it.' }]);
+});
+
+test('it reaches a store that was removed and added again without its history', async () => {
+  const { db, store, relay, destinations } = await withStores();
+  await relay.stop();
+  for (const destination of ['log', 'mirror']) {
+    await adminOf(db).removeDestination({ destination });
+    destinations[destination].from = 'now';
+  }
+  await register(db, destinations);
+  expect(await adminOf(db, destinations).erase(ADA)).toMatchObject({ stores: ERASED });
+  expect(await holding(store, 'ada@')).toEqual([]);
+});
+
+test('a key that was lost with a restore is erased in the stores, and audited', async () => {
+  const { db, store, relay, destinations } = await withStores();
+  await relay.stop();
+  const restore = await backUp(db);
+  await runRelay(db, destinations);
+  await db.append('eve', 'eve@example.com');
+  await db.drained();
+  const restored = await restore();
+  const admin = adminOf(restored, destinations);
+  await admin.restored();
+
+  expect(await admin.erase({ keys: ['eve', 'eev'] })).toMatchObject({
+    unknownKeys: ['eev'],
+    stores: ERASED,
+  });
+  expect(await holding(store, 'eve@')).toEqual([]);
+  expect(await restored.column(`select detail from outbox.audit where action = 'erase'`)).toEqual([
+    { key: 'eve' },
+  ]);
+});
+
+test("while it waits for an operator's transaction, the key's writers go on", async () => {
+  const { db, admin } = await administered({ main: { sink: recorder() } });
+  await db.append('ada', 'personal');
+  const operator = await db.begin();
+  await operator.query('update outbox.deliveries set processed = false');
+  const erased = admin.erase(ADA);
+  await eventually(async () =>
+    expect(
+      await db.count(
+        `pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`,
+      ),
+    ).toBe(1),
+  );
+
+  await db.append('ada', 'personal');
+  await operator.query('commit');
+  expect(await erased).toMatchObject({ events: 2 });
+  expect(await holding(db, 'personal')).toEqual([]);
 });

@@ -79,6 +79,25 @@ test('passes over an event whose reset has yet to commit', async () => {
   expect(await db.deliveries()).toMatchObject([{ key: 'k1', processed: false }]);
 });
 
+test("never leaves a mirror's older event without its newer one", async () => {
+  const { db, admin } = await administered({
+    main: { sink: recorder({ keeps: 'mirror' }), types: ['test', 'gone'] },
+  });
+  for (const type of ['test', 'noise', 'gone']) await db.append('k', {}, type);
+  await confirmAll(db);
+  expect(await admin.prune({ ...ALL, filter: { type: 'gone' } })).toMatchObject({
+    removed: 0,
+    kept: 1,
+  });
+
+  const operator = await db.begin();
+  await operator.query('update outbox.deliveries set processed = false where event_seq = 1');
+  await admin.prune(ALL);
+  expect(await left(db)).toEqual(['k@1', 'k@3']);
+  await operator.query('rollback');
+  expect(await admin.prune(ALL)).toMatchObject({ removed: 2 });
+});
+
 test('leaves a skipped event until what was held behind it is freed', async () => {
   const sink = recorder({
     before: ({ keyVersion }) => keyVersion === '1' && Promise.reject(new Refusal('no')),

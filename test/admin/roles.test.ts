@@ -1,6 +1,6 @@
 import { migrate } from 'ferrybox/relay';
-import { adminOf, confirmAll } from '../support/admin.js';
-import { connectTo } from '../support/database.js';
+import { administered, adminOf, auditOf, confirmAll } from '../support/admin.js';
+import { connectTo, outboxDatabase } from '../support/database.js';
 import { recorder } from '../support/relay.js';
 import { withRoles } from '../support/roles.js';
 
@@ -62,4 +62,20 @@ test('each database role can do what it was granted and no more, and is told wha
     'update outbox.deliveries set attempts = 0',
   ])
     await expect(connectTo(urls.admin).rows(statement)).rejects.toThrow('permission denied');
+});
+
+test("no function that runs as the schema's owner is open to every role, but the guards' own question", async () => {
+  const db = await outboxDatabase();
+  expect(
+    await db.column(`select proname from pg_proc
+      where pronamespace = 'outbox'::regnamespace and prosecdef and has_function_privilege('public', oid, 'execute')`),
+  ).toEqual(['is_audited']);
+});
+
+test('settings neither hide a skip from the audit nor forge an erasure', async () => {
+  const { db } = await administered({ main: { sink: recorder() } });
+  await db.append('k');
+  await db.rows(`set local outbox.in_view = 'on'; set local outbox.tally = '{"erase main": 1}';
+    update outbox.deliveries set processed = true`);
+  expect(await auditOf(db)).toMatchObject([{ action: 'skip', count: 1 }]);
 });

@@ -62,6 +62,7 @@ test('a request from another site is refused, even with the token', async () => 
   const { db, base } = await served();
   for (const headers of [
     { origin: 'https://elsewhere.example' },
+    { origin: 'http://elsewhere.example', 'x-forwarded-host': 'elsewhere.example' },
     { origin: 'null' },
     { origin: base.replace(/\d+$/, '1') },
     { 'sec-fetch-site': 'cross-site' },

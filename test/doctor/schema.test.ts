@@ -40,7 +40,7 @@ test('a viewer finds each change made by hand, and the statements of the remedie
     mentioning(
       'constraint events_id_key on outbox.events is missing',
       'function outbox.append(',
-      'function outbox.erase(text) was changed by hand',
+      'function outbox.erase(text,boolean) was changed by hand',
       'function outbox.lane_count() was changed by hand',
       'index outbox.deliveries_ready is missing',
       'to "increment 1 cache 20 no cycle"',

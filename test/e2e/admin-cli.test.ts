@@ -70,6 +70,7 @@ test('a script must say --yes to what cannot be undone', async () => {
     ['prune', '--older-than', '0s'],
     ['destinations', 'rename', 'main', 'next'],
     ['destinations', 'remove', 'legacy'],
+    ['restored'],
   ];
   for (const refused of await Promise.all(commands.map((args) => run(...args))))
     expect(refused).toMatchObject({ code: 2, stderr: expect.stringMatching(/^This .* Add --yes/) });
@@ -85,6 +86,7 @@ test('a script must say --yes to what cannot be undone', async () => {
     { removed: 1 },
     { owed: 1 },
     { deliveries: 1 },
+    { lift: expect.any(String) },
   ]);
   expect(new Set((await auditOf(db)).map(({ actor }) => actor))).toEqual(new Set(['ada']));
   expect((await run('destinations')).stdout).toMatch(/^DESTINATION .*\nnext +- +0 +no +\*\n$/);
@@ -123,9 +125,11 @@ test('the exit code tells a no from wrong input and from a source that is down',
     run('erase', 'misspelt', '--yes'),
     run('redrive'),
     run('redrive', '--key', 'a', '--key', 'b'),
+    run('export', '--redact', 'a.js', '--redact', 'b.js'),
     cli(['status'], down).exited,
   ]);
-  expect(ended.map(({ code }) => code)).toEqual([0, 1, 1, 2, 2, 3]);
+  expect(ended.map(({ code }) => code)).toEqual([0, 1, 1, 2, 2, 2, 3]);
+  expect(ended.at(-2).stderr).toContain('only once');
   expect(ended.at(-1).stderr).toMatch(/that the server is up/);
   expect(ended.at(-1).stderr).not.toContain('hunter2');
 });

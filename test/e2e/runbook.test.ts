@@ -121,13 +121,15 @@ const SCENARIOS = {
     expect(world.billed().sort()).toEqual(['order/1@2', 'order/2@1']);
   },
 
-  async 'The source was restored from a backup'(world, { command }) {
+  async 'The source was restored from a backup'(world, { command, sql, values }) {
     const { db, store, order } = world;
     await world.relay.stop();
     await order(1, 'backed up');
+    await db.rows('create table orders as select generate_series(1, 2) as id');
     const restore = await backUp(db);
+    values[FROM] = await world.now();
     await world.run(db, store);
-    for (const id of [1, 1]) await order(id, 'lost');
+    for (const id of [1, 1, 2, 3]) await order(id, 'lost');
     await db.drained();
     await world.relay.stop();
     await world.run(await restore(), store, false);
@@ -138,9 +140,15 @@ const SCENARIOS = {
     await world.run(world.db, store);
     await order(1, 'new');
     for (const name of ['audit', 'orders']) await world.db.drained(name);
-    expect(await store.column('select payload from orders')).toEqual(['new']);
-    expect(world.billed()).toHaveLength(3);
-    expect(await command(1)).toMatch(/2 unexpected/);
+    const mirrored = () => store.column('select payload from orders order by key');
+    expect(await mirrored()).toEqual(['new', 'lost', 'lost']);
+    expect(world.billed()).toHaveLength(5);
+    await command();
+    expect(await command(1)).toMatch(/4 unexpected/);
+    values['{order/41,order/42}'] = (await sql(store))[0].keys;
+    await sql(world.db);
+    await world.db.drained();
+    expect(await mirrored()).toEqual([{ id: 1 }, { id: 2 }]);
   },
 
   async 'A bug wrote wrong rows for an hour'(world, { command, sql, values }) {

@@ -34,6 +34,7 @@ export const PATIENT: CallOptions = { timeoutMs: 120_000 };
 
 export type Transact = <T>(work: (query: Query) => Promise<T>) => Promise<T>;
 
+export const LOCK_TIMEOUT = '55P03';
 const DEADLOCK = '40P01';
 const ATTEMPTS = 5;
 

@@ -8,9 +8,9 @@ import { type Store, withStore } from './verify/store.js';
 const SCAN_MS = 3_600_000;
 
 /**
- * Erases what a store holds of a key's events that are no longer in the outbox, because they were
- * pruned or lost with a restore. Returns how many rows that changed. Call it after `erase()` in SQL.
- * If the key has no such events, it returns 0 for any destination, and opens no store.
+ * Erases what a store holds of a key's events that cannot be re-driven to it: they were pruned, lost
+ * with a restore, or delivered under a name that was removed. Returns how many rows that changed. Call it
+ * after `erase()` in SQL. If the key has no such events, it returns 0 for any destination, and opens no store.
  */
 export async function erasePruned(
   context: Context,
@@ -18,7 +18,7 @@ export async function erasePruned(
   key: string,
   { signal }: RunOptions = {},
 ): Promise<number> {
-  const lastVersion = await lastGone(context, key);
+  const lastVersion = await lastGone(context, key, destination);
   if (lastVersion === undefined) return 0;
   const purpose = 'cleared of pruned events';
   const cannot = (reason: string): Error =>
@@ -41,19 +41,26 @@ export async function erasePruned(
   });
 }
 
-/** The highest version of the key that a store may have and the outbox has not. */
-export async function lastGone(context: Context, key: string): Promise<string | undefined> {
+/** The highest version of the key that a store may have, and that the outbox cannot send it again. */
+export async function lastGone(
+  context: Context,
+  key: string,
+  destination?: string,
+): Promise<string | undefined> {
   const { schema } = context;
   const [gone] = await readChunk<{ version: string }>(
     context,
     `select version from (
        select key_version - 1 as version, lag(key_version, 1, 0::bigint) over (order by key_version) as before from (
-         select key_version from ${schema}.events where key = $1
+         select key_version from ${schema}.events e where key = $1 and not exists (
+           select from ${schema}.destinations t
+           where t.name = $2 and t.created_at > e.recorded_at and exists (select from ${schema}.audit where action = 'remove')
+             and not exists (select from ${schema}.deliveries where event_seq = e.seq and destination = t.name))
          union all
          select coalesce((select version from ${schema}.keys where key = $1), 0) + lift + 1 from ${schema}.identity
        ) versions) gaps
      where version > before order by version desc limit 1`,
-    [key],
+    [key, destination],
   );
   return gone?.version;
 }

@@ -2,9 +2,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { only } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
+import { codeOf, FerryboxError } from '#core/errors.js';
 import { LIMITS } from '#core/limits.js';
-import { audited, type Context, parseRequest, readChunk, type RunOptions } from './context.js';
-import { erasePruned, lastGone } from './erase-pruned.js';
+import { quote } from '#core/path.js';
+import {
+  audited,
+  type Context,
+  LOCK_TIMEOUT,
+  parseRequest,
+  readChunk,
+  type RunOptions,
+} from './context.js';
+import { waitForStores } from './erase-holders.js';
+import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
 
 export interface EraseRequest {
@@ -18,7 +28,7 @@ export interface EraseRequest {
 export interface EraseReport {
   readonly dryRun: boolean;
   readonly events: number;
-  /** Keys that the outbox has never had, which may be misspelt. */
+  /** Keys that neither the outbox nor a store knows, which may be misspelt. */
   readonly unknownKeys: readonly string[];
   /** `pending` says why a store may still hold the data, and is null once it does not. */
   readonly stores: readonly { destination: string; pending: string | null }[];
@@ -32,15 +42,8 @@ const schema = z.strictObject({
   dryRun: z.boolean().default(false),
 });
 
-const WAIT_MS = 200;
-
-interface Holder {
-  readonly destination: string;
-  readonly store: boolean;
-  readonly owed: boolean;
-  /** Why what is owed will not go for now. */
-  readonly halted: string | null;
-}
+const PAUSE_MS = 600;
+const ATTEMPTS = 60;
 
 /** Each key is one transaction. To run it again does no harm, and says how far the stores are. */
 export async function erase(
@@ -51,45 +54,66 @@ export async function erase(
   const { keys: given, waitMs, dryRun } = parseRequest(schema, request);
   const keys = [...new Set(given)];
   if (!dryRun) await eraseEvents(context, keys, options);
+  const { events, unknownKeys } = await countEvents(context, keys);
+  const holders = await waitForStores(context, keys, dryRun ? 0 : waitMs, options);
 
-  // Read afterwards, so that an event which was pruned meanwhile is not missed.
-  const partial: string[] = [];
-  for (const key of keys) if (await lastGone(context, key)) partial.push(key);
-  const giveUpAt = performance.now() + (dryRun ? 0 : waitMs);
-  let holders = await readHolders(context, keys, partial.length > 0);
-  while (holders.some((one) => one.owed && !one.halted) && performance.now() < giveUpAt) {
-    await sleep(WAIT_MS, undefined, { signal: options.signal });
-    holders = await readHolders(context, keys, partial.length > 0);
-  }
-
+  const unknown = new Set(unknownKeys);
   const stores = [];
   for (const { destination, owed, halted } of holders.filter(({ store }) => store)) {
-    const pending = dryRun
-      ? 'This is a dry run.'
-      : ((await eraseLeftovers(context, destination, partial, options)) ??
-        (owed ? (halted ?? 'The relays have yet to deliver it.') : null));
-    stores.push({ destination, pending });
+    let pending = owed ? (halted ?? 'The relays have yet to deliver it.') : null;
+    try {
+      // Only now, so that an event which was pruned meanwhile is not missed.
+      for (const key of dryRun ? [] : keys) {
+        const found = await erasePruned(context, destination, key, { signal: options.signal });
+        if (found > 0 && unknown.delete(key)) await eraseKey(context, key, true, options);
+      }
+    } catch (error) {
+      options.signal?.throwIfAborted();
+      pending = `Its copies of pruned events are left: ${describeError(error)}`;
+    }
+    stores.push({ destination, pending: dryRun ? 'This is a dry run.' : pending });
   }
-  return {
-    dryRun,
-    ...(await countEvents(context, keys)),
-    stores,
-    beyondReach: holders.filter(({ store }) => !store).map(({ destination }) => destination),
-  };
+  const beyondReach = holders.filter(({ store }) => !store).map(({ destination }) => destination);
+  return { dryRun, events, unknownKeys: [...unknown], stores, beyondReach };
 }
 
 async function eraseEvents(
   context: Context,
   keys: readonly string[],
-  { signal, onProgress }: RunOptions,
+  options: RunOptions,
 ): Promise<void> {
   let done = 0;
   for (const [index, key] of keys.entries()) {
+    done += await eraseKey(context, key, false, options);
+    options.onProgress?.({ done, fraction: (index + 1) / keys.length });
+  }
+}
+
+/** It lets the key's writers pass between its tries for the locks. */
+async function eraseKey(
+  context: Context,
+  key: string,
+  inStores: boolean,
+  { signal }: RunOptions,
+): Promise<number> {
+  for (let attempt = 1; ; attempt++) {
     signal?.throwIfAborted();
-    const rows = await audited(context)((query) =>
-      query<{ count: number }>(`select ${context.schema}.erase($1) as count`, [key]),
-    );
-    onProgress?.({ done: (done += only(rows).count), fraction: (index + 1) / keys.length });
+    try {
+      const rows = await audited(context)((query) =>
+        query<{ count: number }>(`select ${context.schema}.erase($1, $2) as count`, [
+          key,
+          inStores,
+        ]),
+      );
+      return only(rows).count;
+    } catch (cause) {
+      if (codeOf(cause) !== LOCK_TIMEOUT) throw cause;
+      if (attempt === ATTEMPTS) {
+        const message = `${quote(key)} is not erased, because a transaction holds its rows or the history. End that, and run this again.`;
+        throw new FerryboxError('schema_busy', message, { cause });
+      }
+    }
+    await sleep(PAUSE_MS);
   }
 }
 
@@ -106,40 +130,4 @@ async function countEvents(
       [keys],
     ),
   );
-}
-
-/** The destinations that have deliveries of these keys, or with `any` all, as the record may be gone. */
-function readHolders(context: Context, keys: readonly string[], any: boolean): Promise<Holder[]> {
-  const { schema } = context;
-  return readChunk<Holder>(
-    context,
-    `select t.name as destination, t.keeps is not null and not t.side_effect as store, d.owed is true as owed,
-       case
-         when t.paused_at is not null then 'It is paused.'
-         when ${schema}.relays_serving(t.name) = 0 then 'No relay serves it.'
-         else 'It has failed: ' || d.failure
-       end as halted
-     from ${schema}.destinations t left join (
-       select destination, bool_or(not processed) as owed, min(last_error) filter (where failed_at is not null) as failure
-       from ${schema}.event_deliveries where key = any ($1) group by 1) d on d.destination = t.name
-     where $2 or d.destination is not null order by 1`,
-    [keys, any],
-  );
-}
-
-/** What cannot be re-driven is erased in the store itself. Returns why that did not work, if so. */
-async function eraseLeftovers(
-  context: Context,
-  destination: string,
-  keys: readonly string[],
-  options: RunOptions,
-): Promise<string | undefined> {
-  try {
-    for (const key of keys)
-      await erasePruned(context, destination, key, { signal: options.signal });
-    return undefined;
-  } catch (error) {
-    options.signal?.throwIfAborted();
-    return `Its copies of pruned events are left: ${describeError(error)}`;
-  }
 }

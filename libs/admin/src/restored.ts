@@ -1,13 +1,11 @@
 import { only } from '#core/database/database.js';
 import { codeOf, FerryboxError } from '#core/errors.js';
-import { audited, type Context } from './context.js';
+import { audited, type Context, LOCK_TIMEOUT } from './context.js';
 
 export interface RestoredReport {
   /** Every seq and key_version from now on is higher than this. */
   readonly lift: string;
 }
-
-const LOCK_TIMEOUT = '55P03';
 
 /** Says that the source was restored from a backup. To say so twice does no harm. */
 export async function declareRestored(context: Context): Promise<RestoredReport> {

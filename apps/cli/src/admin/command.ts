@@ -65,9 +65,9 @@ const FILTERS = {
 } as const satisfies Record<keyof Filter, readonly [string, string]>;
 
 /** Otherwise the last would win, and the command would act on other rows than were meant. */
-function once(value: string, earlier: string | undefined): string {
+export function once(value: string, earlier: string | undefined): string {
   if (earlier === undefined) return value;
-  throw new InvalidArgumentError('It can be given only once. Run the command once for each.');
+  throw new InvalidArgumentError('It can be given only once.');
 }
 
 export function addFilters(command: Command): Command {

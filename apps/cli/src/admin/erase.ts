@@ -44,7 +44,7 @@ function describe(report: EraseReport): string[] {
     dryRun ? 'would be erased' : pending ? `not erased yet. ${pending}` : 'erased';
   return [
     `${dryRun ? 'Would erase' : 'Erased'} ${count(events, 'event')} in the outbox.`,
-    ...unknownKeys.map((key) => `The outbox has never had the key "${key}". Check its spelling.`),
+    ...unknownKeys.map((key) => `Nothing is known of the key "${key}". Check its spelling.`),
     ...stores.map(({ destination, pending }) => `  ${destination}: ${stateOf(pending)}`),
     ...beyondReach.map((name) => `  ${name}: beyond reach. Erase what it was sent there.`),
     ...(isPending(report) ? ['Run this again once that is mended, until it exits with 0.'] : []),

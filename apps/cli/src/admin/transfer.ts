@@ -10,6 +10,7 @@ import {
   confirmed,
   dryRunOption,
   filterOf,
+  once,
   type Run,
   withAdmin,
   yesOption,
@@ -30,7 +31,11 @@ export function addTransfer(program: Command): void {
   ])
     .option('-o, --output <file>', 'where to write, or - for standard output', '-')
     .option('--overwrite', 'replace that file if it exists')
-    .option('--redact <module>', 'a .ts, .js or .mjs file whose default export changes each event');
+    .option(
+      '--redact <module>',
+      'a .ts, .js or .mjs file whose default export changes each event',
+      once,
+    );
   addFilters(command).action((flags: ExportFlags) =>
     withAdmin(flags, (run) => runExport(flags, run)),
   );

@@ -8,6 +8,8 @@ interface Table {
   readonly live: number;
   readonly dead: number;
   readonly overdue: boolean;
+  /** Autovacuum is off, or all of its workers are busy elsewhere. */
+  readonly neglected: boolean;
   readonly bytes: number;
   /** Null until it has been analyzed. */
   readonly neededBytes: number | null;
@@ -29,6 +31,8 @@ export const checkVacuum: Check = async ({ query, schema, oldAfterMs }) => {
        exists (select from pg_options_to_table(reloptions)
          where case option_name when 'autovacuum_enabled' then not option_value::boolean end) as exempt,
        greatest(last_vacuum, last_autovacuum) > now() - $1 * interval '1 ms' is not true as overdue,
+       not current_setting('autovacuum')::boolean or current_setting('autovacuum_max_workers')::integer <= (
+         select count(*) from pg_stat_progress_vacuum p where p.relid is distinct from c.oid) as neglected,
        relpages::float8 * current_setting('block_size')::integer as bytes,
        case when reltuples = 0 then 0 when reltuples > 0 then reltuples::float8 * (
          select 32 + sum(avg_width) from pg_stats s where (s.schemaname, s.tablename) = (t.schemaname, t.relname))
@@ -37,10 +41,21 @@ export const checkVacuum: Check = async ({ query, schema, oldAfterMs }) => {
      where c.oid = any (${ownRelations(schema)}) order by t.relname`,
     [oldAfterMs],
   );
-  return tables.flatMap(problemsOf);
+  // Nothing says for how long rows have been dead, so these may be of a drain that has just ended.
+  const waiting = tables.filter((table) => isClogged(table) && !table.exempt && !table.neglected);
+  return [
+    ...tables.flatMap(problemsOf),
+    ...waiting.map(({ name, dead }) => ({
+      reason: `${name} has ${figure(dead)} dead rows, which autovacuum should take soon. If this stays, vacuum it.`,
+    })),
+  ];
 };
 
-function problemsOf({ name, exempt, live, dead, overdue, bytes, neededBytes }: Table): Problem[] {
+const isClogged = ({ overdue, dead, live }: Table): boolean =>
+  overdue && dead > MANY_DEAD + live / 5;
+
+function problemsOf(table: Table): Problem[] {
+  const { name, exempt, neglected, live, dead, bytes, neededBytes } = table;
   const problems: Problem[] = [];
   if (exempt) {
     problems.push({
@@ -49,7 +64,7 @@ function problemsOf({ name, exempt, live, dead, overdue, bytes, neededBytes }: T
       sql: [`alter table ${name} reset (autovacuum_enabled)`],
     });
   }
-  if (overdue && dead > MANY_DEAD + live / 5) {
+  if (isClogged(table) && (exempt || neglected)) {
     problems.push({
       cause: `${name} has ${figure(dead)} dead rows beside ${figure(live)} live ones, and has not been vacuumed lately.`,
       remedy:

@@ -10,14 +10,14 @@ const MAX_BODY_BYTES = 65_536;
  */
 export function refuseOtherSites({ method, headers }: IncomingMessage): void {
   const { origin, 'sec-fetch-site': site } = headers;
-  const hosts = [headers.host, headers['x-forwarded-host']];
+  // Over plain HTTP a browser sends only the origin. X-Forwarded-Host is no proof: a script can set it.
   const own = site
     ? site === 'same-origin' || site === 'none'
-    : origin === undefined || (URL.canParse(origin) && hosts.includes(new URL(origin).host));
+    : origin === undefined || (URL.canParse(origin) && new URL(origin).host === headers.host);
   if (!own)
     throw new Problem(
       403,
-      'Requests from other sites are refused. Use the console at its own address.',
+      'Requests from other sites are refused. Use the console at its own address. A proxy must use HTTPS, or pass the Host header on.',
     );
   if (method === 'POST' && headers['x-ferrybox-request'] !== '1') {
     throw new Problem(
