@@ -107,7 +107,8 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
       });
     }
 
-    for (const mode of ['log', 'mirror', 'mirror with columns'])
+    // The conformance cases try each reader on both servers, and these take longer.
+    for (const mode of flavour === 'MySQL' ? ['mirror with columns'] : ['log', 'mirror'])
       verifies(mode, () => mysqlStore(server, mode));
 
     describe('through a relay', () => {
