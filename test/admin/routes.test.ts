@@ -93,6 +93,7 @@ test('bad input is answered with its cause, and changes nothing', async () => {
     [operator.get('events?since=yesterday'), 400, 'how long ago'],
     [operator.get('events?payload={"a":1e999999}'), 400, 'payload'],
     [operator.get('events?until=2026-01-01T00:00:00-23:00'), 400, 'until: must be a time'],
+    [operator.post('verify', { destination: 'main' }), 400, 'cannot be verified'],
     [operator.get('timeline'), 400, 'key'],
     [operator.get('erase'), 404, 'no such admin route'],
   ] as any) {

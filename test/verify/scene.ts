@@ -32,9 +32,13 @@ export async function scene(db, options) {
       };
     },
 
+    /** As if before it was a mirror, or a key's newest event would not go ahead of an older one. */
     async prune(where) {
       await db.drained();
-      await db.rows(`select outbox.prune(array(select seq from outbox.events where ${where}))`);
+      await db.rows(`create temp table was on commit drop as select name, keeps from outbox.destinations;
+        update outbox.destinations set keeps = null;
+        select outbox.prune(array(select seq from outbox.events where ${where}));
+        update outbox.destinations d set keeps = was.keeps from was where was.name = d.name`);
     },
 
     /** Leaves the source as a backup from before these events would. */

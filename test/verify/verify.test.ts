@@ -68,9 +68,9 @@ describe.each(MODES)('no false alarm in a %s', (mode) => {
         ),
       () => db.rows(`select outbox.erase('k${any()}')`),
     ];
-    const unlessDeadlock = (error) => expect(error.code).toBe('40P01');
+    const unlessLocked = (error) => expect(['40P01', '55P03']).toContain(error.code);
     const loops = work.map(async (step) => {
-      while (running) await step().catch(unlessDeadlock);
+      while (running) await step().catch(unlessLocked);
     });
     const stop = () => ((running = false), Promise.all(loops));
     defer(stop);

@@ -99,6 +99,8 @@ export interface Difference {
   readonly detail: string;
   /** The version that a mirror has recorded for the key. It ignores any event below that. */
   readonly keyVersion?: string;
+  /** The row is as it should be, and only that record is not. */
+  readonly onlyVersion?: boolean;
   /** Writing the event again would not mend it. */
   readonly beyondRepair?: boolean;
   /** The `id` under which `list` may give this row without a key, so that it counts only once. */

@@ -41,7 +41,10 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
   if (keyVersion === event.keyVersion) return [];
   // The row is right for now, but an older event could undo that.
   return recorded
-    ? differs('altered', 'The record of its version is of another event.')
+    ? differs('altered', 'The record of its version is of another event.').map((one) => ({
+        ...one,
+        onlyVersion: true,
+      }))
     : differs(tombstone ? 'missing' : 'altered', 'The record of its version is gone.');
 }
 

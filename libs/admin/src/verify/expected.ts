@@ -28,9 +28,12 @@ export function takenSql(schema: string, key: string): string {
 
 /** The fields of `Expected`, from a delivery and its event. */
 function fieldsSql(schema: string, d: string, e: string): string {
-  return `${d}.generation, case when not ${d}.processed then 'owed' when ${d}.skipped_at is not null then 'skipped' end as doubt,
+  // No delivery on its way explains the lack of an event that has failed, or that the store once confirmed.
+  const certain = `${d}.failed_at is not null or ${d}.delivered_at is not null and ${e}.origin is distinct from 'erasure'`;
+  return `${d}.generation,
+    case when ${certain} then null when not ${d}.processed then 'owed' when ${d}.skipped_at is not null then 'skipped' end as doubt,
     ${e}.seq, ${e}.id, ${e}.type, ${e}.schema_version as "schemaVersion", ${e}.key, ${e}.key_version as "keyVersion",
-    case when ${d}.processed then ${e}.payload::text end as "payloadJson", ${e}.metadata::text as "metadataJson",
+    case when ${d}.processed or ${certain} then ${e}.payload::text end as "payloadJson", ${e}.metadata::text as "metadataJson",
     ${e}.tombstone, ${e}.origin,
     ${schema}.iso(${e}.occurred_at) as "occurredAt", ${schema}.iso(${e}.recorded_at) as "recordedAt"`;
 }
@@ -38,7 +41,7 @@ function fieldsSql(schema: string, d: string, e: string): string {
 /** The deliveries after `$2` and up to `$3`, as far as a chunk goes. */
 function chunkSql(schema: string, keeps: Keeps): string {
   const from = `from (
-      select event_seq, generation, processed, skipped_at,
+      select event_seq, generation, processed, skipped_at, failed_at, delivered_at,
         sum(bytes) over walk as until, sum(bytes) over walk - bytes as before, row_number() over walk as place
       from ${schema}.deliveries where event_seq > $2 and event_seq <= $3 and destination = $1
       window walk as (order by event_seq rows unbounded preceding) order by event_seq limit ${CHUNK_ROWS}) d

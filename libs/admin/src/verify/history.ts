@@ -6,7 +6,9 @@ import type { Context } from '../context.js';
 /** What has happened to a destination and its outbox that explains a row. Read it after that row. */
 export interface History {
   readonly keeps: Keeps | null;
+  /** As registered, or as configured. */
   readonly sideEffect: boolean;
+  readonly shared: boolean;
   readonly backfilling: boolean;
   /** Where seqs and versions went on after each restore, oldest first. */
   readonly lifts: readonly string[];
@@ -19,9 +21,11 @@ export interface History {
   readonly prunedDeliveries: number;
 }
 
-export async function readHistory({ db, schema }: Context, name: string): Promise<History> {
+export async function readHistory({ db, schema, config }: Context, name: string): Promise<History> {
+  const { sideEffect = false, shared = false } =
+    config.destinations.find((one) => one.name === name) ?? {};
   const [history] = await db.query<History>(
-    `select d.keeps, d.side_effect as "sideEffect", p.*,
+    `select d.keeps, d.side_effect or $2 as "sideEffect", $3::boolean as shared, p.*,
        exists (select from ${schema}.backfills where destination = d.name) as backfilling,
        case when i.lift = 0 then '{}' else array(
          select (detail ->> 'lift')::bigint from ${schema}.audit where action = 'restore' union select i.lift order by 1
@@ -32,7 +36,7 @@ export async function readHistory({ db, schema }: Context, name: string): Promis
          max(last_seq) filter (where not compacted and type like any (d.patterns)) as "newestPruned"
        from ${schema}.pruned) p
      where d.name = $1 and not d.leaving and not exists (select from ${schema}.destinations where successor = d.name)`,
-    [name],
+    [name, sideEffect, shared],
   );
   if (history) return history;
   throw new FerryboxError(

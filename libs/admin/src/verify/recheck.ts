@@ -78,6 +78,7 @@ export function judgeSuspect(
     if (gone > 0 && wasWritten && BigInt(history.newestPruned ?? 0) > BigInt(seq)) return 'pruned';
     if (isAhead && wasWritten && history.backfilling) return 'backfill';
     if (isAhead && predatesRestore(history, stored)) {
+      if (event.tombstone && difference.onlyVersion) return 'deleted';
       const why = `${LOST} It has version ${stored}, and stays until the key is written again.`;
       return { kind: 'unexpected', seq: null, id: null, key, detail: why, repairable: false };
     }

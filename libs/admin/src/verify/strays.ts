@@ -67,14 +67,10 @@ export async function findStrays(
 export function judgeStray(stray: Stray, history: History): Verdict {
   const { row, retained, displaced, written } = stray;
   const { id = null, key } = row;
-  const unexpected = (detail: string): Verdict => ({
-    kind: 'unexpected',
-    seq: null,
-    id,
-    key,
-    detail,
-    repairable: false,
-  });
+  const unexpected = (detail: string): Verdict =>
+    history.shared
+      ? 'shared'
+      : { kind: 'unexpected', seq: null, id, key, detail, repairable: false };
   if (retained) {
     return history.backfilling
       ? 'backfill'
@@ -86,7 +82,9 @@ export function judgeStray(stray: Stray, history: History): Verdict {
   const [seq, version] = [countOrNull(row.seq), countOrNull(row.keyVersion)];
   const wasWritten =
     key === null || (written !== null && ordinalOf(history, version ?? '0') <= BigInt(written));
-  const mayBePruned = isMirror ? history.prunedTo !== null : !displaced && isPruned(history, seq);
+  const mayBePruned = isMirror
+    ? history.newestPruned !== null
+    : !displaced && isPruned(history, seq);
   if (wasWritten && mayBePruned) return 'pruned';
 
   const place = isMirror ? version : seq;

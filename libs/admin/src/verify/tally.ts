@@ -7,6 +7,8 @@ const DOUBTS = {
   changed: 'written, reset or pruned while they were being compared',
   backfill: 'in the store, and a backfill has yet to reach their events',
   pruned: 'their events were pruned, so there is nothing to compare them with',
+  shared: "in a shared store, and may be another's",
+  deleted: 'deleted, as they should be, by a version that was lost with a restore',
   unclaimed:
     'without a key, among too many differences to tell whose they are. Verify again after a repair',
 };
@@ -79,7 +81,7 @@ export class Tally {
             ? 'The destination is a side effect: only "ferrybox redrive --force" sends its events again.'
             : 'Their details say what to do first.'),
       unexpected > 0 &&
-        'A repair removes no unexpected row. Delete such rows from the store, or write their keys again.',
+        'A repair removes no unexpected row. If others write to this store, set "shared" on the destination. If not, write their keys again, or delete them.',
     ];
   }
 }

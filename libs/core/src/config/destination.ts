@@ -56,6 +56,8 @@ const common = z.object({
   imports: z.boolean().optional(),
   /** Lets it be given a history from which events have been pruned. */
   allowPruned: z.boolean().default(false),
+  /** Others write to its store too, so a verification does not judge rows that it cannot place. */
+  shared: z.boolean().default(false),
   /** When the relays compare its store with the outbox. Default: never. */
   verify: z.strictObject({ cron, repair: z.boolean().default(false) }).optional(),
   /** Whether a failed delivery holds the later ones of its key. */
