@@ -117,8 +117,10 @@ test('pages miss nothing and repeat nothing, by index or not, across gaps, and w
   ] as any) {
     const found = [];
     let before;
+    let pages = 0;
     do {
-      const page = await admin.events(filter, { limit: 200, before, timeoutMs: 0 });
+      const timeoutMs = ++pages % 10 === 0 ? undefined : 0;
+      const page = await admin.events(filter, { limit: 200, before, timeoutMs });
       found.push(...page.events.map(({ seq }) => seq));
       before = page.next;
     } while (before);

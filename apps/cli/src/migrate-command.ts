@@ -1,8 +1,9 @@
 import { migrationSql } from 'ferrybox';
-import { migrate, type MigrationReport } from 'ferrybox/relay';
+import type { MigrationReport } from 'ferrybox/relay';
 import { parseConfig } from '#core/config/config.js';
 import { invalidConfig } from '#core/config/setting.js';
 import { loadConfig } from './config-file.js';
+import { loadRelay } from './load-relay.js';
 
 export interface MigrateFlags {
   readonly config?: string;
@@ -18,6 +19,7 @@ export async function migrateCommand({ config, print, after }: MigrateFlags): Pr
   }
   if (after !== undefined) throw invalidConfig('--after chooses what to print. Add --print');
 
+  const { migrate } = await loadRelay();
   const { applied, destinations } = await migrate(options);
   console.log(applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.');
   for (const destination of destinations) console.log(describe(destination));

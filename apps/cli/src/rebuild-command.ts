@@ -1,7 +1,8 @@
-import { rebuild, type RebuildProgress } from 'ferrybox/relay';
+import type { RebuildProgress } from 'ferrybox/relay';
 import { printable } from '#core/describe-error.js';
 import { loadConfig } from './config-file.js';
 import { NOT_WELL } from './exit-codes.js';
+import { loadRelay } from './load-relay.js';
 
 const QUIET_MS = 1000;
 
@@ -14,6 +15,7 @@ export async function rebuildCommand(
   destination: string,
   { config, wait }: RebuildFlags,
 ): Promise<void> {
+  const { rebuild } = await loadRelay();
   let shown = { line: '', state: '', at: 0 };
   for await (const progress of rebuild((await loadConfig(config)) ?? {}, destination)) {
     if (!shown.line)

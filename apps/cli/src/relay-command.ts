@@ -1,6 +1,6 @@
-import { startRelay } from 'ferrybox/relay';
 import { invalidConfig } from '#core/config/setting.js';
 import { loadConfig } from './config-file.js';
+import { loadRelay } from './load-relay.js';
 
 export async function relayCommand({ config }: { config?: string }): Promise<void> {
   // Listening from the start, so that a signal during start-up also ends in an orderly stop.
@@ -12,6 +12,7 @@ export async function relayCommand({ config }: { config?: string }): Promise<voi
       'a relay needs destinations. List them in ferrybox.config.json, or name a file with --config',
     );
   }
+  const { startRelay } = await loadRelay();
   const relay = await startRelay(options);
   await signalled;
   await relay.stop();
