@@ -22,10 +22,12 @@ export async function waitForStores(
 ): Promise<Holder[]> {
   let partial = false;
   for (const key of keys) partial ||= (await lastGone(context, key)) !== undefined;
-  for (const giveUpAt = performance.now() + waitMs; ; await sleep(POLL_MS, undefined, { signal })) {
+  const giveUpAt = performance.now() + waitMs;
+  for (;;) {
     const holders = await readHolders(context, keys, partial);
     const moving = holders.some(({ store, owed, halted }) => store && owed && !halted);
     if (!moving || performance.now() >= giveUpAt) return holders;
+    await sleep(POLL_MS, undefined, { signal });
   }
 }
 
