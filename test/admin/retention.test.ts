@@ -181,6 +181,23 @@ describe('history that is no longer whole', () => {
     await rebuilt(db, { main: tally({ allowPruned: true }) });
     await expectTally(db);
   });
+
+  test('leaves an emptied projection stuck, with the reason', async () => {
+    const { db, admin } = await administered({ main: tally() });
+    await runRelay(db, { main: tally() });
+    await db.appendSeries(2, `'k'`);
+    await db.drained();
+    await admin.prune(ALL);
+    await db.rows('truncate tally');
+    await db.append('k');
+
+    await eventually(async () =>
+      expect(await admin.status()).toMatchObject([
+        { state: 'stuck', reason: expect.stringContaining('2 of those events have been pruned') },
+      ]),
+    );
+    expect(await db.count('tally')).toBe(0);
+  });
 });
 
 test('O2: three processes prune during deliveries, resets and a backfill', async () => {
