@@ -38,19 +38,21 @@ export const LOCK_TIMEOUT = '55P03';
 const DEADLOCK = '40P01';
 const ATTEMPTS = 5;
 
-// A chunk is always found by index. Statistics on a queue would often say otherwise.
-const BY_INDEX = ['jit', 'enable_seqscan', 'enable_hashjoin', 'enable_mergejoin']
-  .map((name) => `set local ${name} = off`)
-  .join('; ');
+const turnOff = (...settings: string[]): string =>
+  settings.map((name) => `set local ${name} = off`).join('; ');
 
-/** Runs a statement about a chunk of rows. */
+// A chunk is always found by index. Statistics on a queue would often say otherwise.
+const BY_INDEX = turnOff('jit', 'enable_seqscan', 'enable_hashjoin', 'enable_mergejoin');
+
+/** Runs a statement about a chunk of rows. `alsoOff` names more of the planner's settings. */
 export function readChunk<Row>(
   { db }: Context,
   sql: string,
   values: unknown[] = [],
+  alsoOff: readonly string[] = [],
 ): Promise<Row[]> {
   return db.transaction(async (query) => {
-    await query(BY_INDEX);
+    await query(`${BY_INDEX}; ${turnOff(...alsoOff)}`);
     return query<Row>(sql, values);
   }, PATIENT);
 }
@@ -78,6 +80,13 @@ export function audited({ db, actor }: Context, detail: object = {}): Transact {
       }
     }
   };
+}
+
+/** Runs each statement in an audited transaction of its own, or in a dry run as a plain read. */
+export function chunkRunner(context: Context, dryRun: boolean, detail?: object): Query {
+  if (dryRun) return (sql, values) => readChunk(context, sql, values);
+  const transact = audited(context, detail);
+  return (sql, values) => transact((query) => query(sql, values));
 }
 
 export function parseRequest<Schema extends z.ZodType>(

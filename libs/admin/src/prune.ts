@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { duration, durationMs } from '#core/config/schedule.js';
-import { only, type Query } from '#core/database/database.js';
+import { only } from '#core/database/database.js';
 import { conditionsOf, fromEvents } from './conditions.js';
-import { audited, type Context, parseRequest, readChunk, type RunOptions } from './context.js';
+import { chunkRunner, type Context, parseRequest, type RunOptions } from './context.js';
 import { checkFilter, withoutContent } from './filter.js';
 import type { Filter } from './reports.js';
 import { walk } from './walk.js';
@@ -51,9 +51,7 @@ export async function prune(
     ...conditionsOf(filter, context.schema),
     { sql: 'recorded_at < ?', values: [cutoff] },
   ];
-  const transact = audited(context, { olderThan, filter: withoutContent(filter) });
-  const run: Query = (sql, values) =>
-    dryRun ? readChunk(context, sql, values) : transact((query) => query(sql, values));
+  const run = chunkRunner(context, dryRun, { olderThan, filter: withoutContent(filter) });
   const call = dryRun
     ? `cardinality(${context.schema}.prunable(seqs, $1))`
     : `${context.schema}.prune(seqs, $1)`;

@@ -5,7 +5,7 @@ import { type Database, Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
 import { codeOf, FerryboxError } from '#core/errors.js';
 import { checkSchema } from '#core/schema/history.js';
-import { parseRequest, PATIENT } from '../context.js';
+import { LOCK_TIMEOUT, parseRequest, PATIENT } from '../context.js';
 import type { Check, Gap, Patient, Problem } from './check.js';
 import { checkConfiguration, checkRelays, checkRenames } from './destinations.js';
 import { checkDrift } from './drift.js';
@@ -48,7 +48,7 @@ const schema = z.strictObject({
   oldAfter: duration.default('10m'),
 });
 
-const [NOT_PERMITTED, LOCK_TIMEOUT] = ['42501', '55P03'];
+const NOT_PERMITTED = '42501';
 
 /** It only reads, and does what it can with a schema that other operations refuse. */
 export async function examine(

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { textArray } from '#core/database/arrays.js';
-import { only, type Query } from '#core/database/database.js';
+import { only } from '#core/database/database.js';
 import { codeOf, FerryboxError } from '#core/errors.js';
 import {
-  audited,
+  chunkRunner,
   type Context,
   invalidRequest,
+  LOCK_TIMEOUT,
   parseRequest,
-  readChunk,
   type RunOptions,
 } from '../context.js';
 import { blameLine } from './blame.js';
@@ -51,7 +51,7 @@ const schema = z.strictObject({
   dryRun: z.boolean().default(false),
 });
 
-const [LOCK_TIMEOUT, UNIQUE_VIOLATION] = ['55P03', '23505'];
+const UNIQUE_VIOLATION = '23505';
 const PAUSE_MS = 200;
 
 /** Each batch commits on its own. Safe to stop at any point, and to run again. */
@@ -62,9 +62,7 @@ export async function loadEvents(
 ): Promise<LoadReport> {
   const { input, dryRun } = parseRequest(schema, request);
   await checkShielded(context);
-  const transact = audited(context);
-  const run: Query = (sql, values) =>
-    dryRun ? readChunk(context, sql, values) : transact((query) => query(sql, values));
+  const run = chunkRunner(context, dryRun);
   const sql = outcomeSql(context.schema, dryRun ? 'check_load' : 'load');
 
   let [loaded, present] = [0, 0];
