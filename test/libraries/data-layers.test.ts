@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { defineEvent, Outbox } from 'ferrybox';
+import { migrate } from 'ferrybox/relay';
 import { z } from 'zod';
-import { outboxDatabase } from '../support/database.js';
+import { connectTo, outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
+import { withRoles } from '../support/roles.js';
 import { range, sleep } from '../support/wait.js';
 import { LIBRARIES } from './installed.js';
 import { LAYERS } from './layers.js';
@@ -137,6 +139,20 @@ describeWith(LIBRARIES, 'append() joins the transaction of', () => {
       await expect(attempt({}, new Outbox({ schema: 'none' }))).rejects.toMatchObject({
         code: 'schema_mismatch',
       });
+    });
+
+    test('a role without the grant is told which one it needs', async () => {
+      const { db, names, urls } = await withRoles(['writer']);
+      await migrate({ database: urls.owner });
+      const { within }: any = await open(connectTo(urls.writer));
+      const attempt = () => within((trx) => outbox.append(trx, Bare.create(1)));
+      await expect(attempt()).rejects.toMatchObject({
+        code: 'not_permitted',
+        message: expect.stringMatching(/permission denied.*select outbox\.grant_writer\(/),
+      });
+      await db.rows(`select outbox.grant_writer('${names.writer}')`);
+      await attempt();
+      expect(await db.count('outbox.events')).toBe(1);
     });
   });
 });

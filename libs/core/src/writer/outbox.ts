@@ -29,6 +29,7 @@ const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
   FB003: 'id_conflict',
 };
 const MISSING_SCHEMA_OR_FUNCTION = ['3F000', '42883'];
+const INSUFFICIENT_PRIVILEGE = '42501';
 
 // With casts, because some drivers declare every string as text and every number as bigint.
 const APPEND =
@@ -93,18 +94,29 @@ export class Outbox {
       }
       throw notInTransaction('a transaction that has ended', 'Await each append() before it ends');
     } catch (cause) {
-      if (cause instanceof FerryboxError) throw cause;
-      const { code, message } = serverError(cause);
-      const ours = SQL_ERRORS[code];
-      if (ours) throw new FerryboxError(ours, message, { cause });
-      if (!MISSING_SCHEMA_OR_FUNCTION.includes(code)) throw cause;
-      throw new FerryboxError(
-        'schema_mismatch',
-        `The outbox in schema "${this.#schema}" is missing or out of date. Run "ferrybox migrate".`,
-        { cause },
-      );
+      throw explain(cause, this.#schema);
     }
   }
+}
+
+function explain(cause: unknown, schema: string): unknown {
+  if (cause instanceof FerryboxError) return cause;
+  const { code, message } = serverError(cause);
+  const ours = SQL_ERRORS[code];
+  if (ours) return new FerryboxError(ours, message, { cause });
+  if (code === INSUFFICIENT_PRIVILEGE) {
+    return new FerryboxError(
+      'not_permitted',
+      `The database role may not append (${message}). As the schema's owner, run: select ${schema}.grant_writer('<role>').`,
+      { cause },
+    );
+  }
+  if (!MISSING_SCHEMA_OR_FUNCTION.includes(code)) return cause;
+  return new FerryboxError(
+    'schema_mismatch',
+    `The outbox in schema "${schema}" is missing or out of date. Run "ferrybox migrate".`,
+    { cause },
+  );
 }
 
 function argumentsOf(event: NewEvent): unknown[] {

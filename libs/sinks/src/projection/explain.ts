@@ -1,7 +1,7 @@
 import { codeOf } from '#core/errors.js';
 import { Outage } from '#core/sink.js';
 
-/** Rethrows an error of PostgreSQL, as an outage with a remedy if there is one for its code. */
+/** Rethrows an error, as an outage with a remedy if there is one for its code. */
 export function explaining(remedies: Readonly<Record<string, string>>): (cause: unknown) => never {
   return (cause) => {
     const remedy = remedies[codeOf(cause)];

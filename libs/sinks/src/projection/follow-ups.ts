@@ -37,23 +37,21 @@ export async function appendFollowUps(
 ): Promise<void> {
   const outbox = new Outbox({ schema });
   const denied = explaining({
-    '42501': `The relay's role may not append follow-up events. Pass it to ${schema}.grant_writer()`,
+    not_permitted: `The relay's role may not append follow-up events. Pass it to ${schema}.grant_writer()`,
   });
   const trx: PgTransaction = {
-    query: async (text, values) => ({
-      rows: await query(text, values).catch(denied),
-    }),
+    query: async (text, values) => ({ rows: await query(text, values) }),
     getTransactionStatus: () => 'T',
   };
   if (!mayExist) {
-    await outbox.append(trx, events);
+    await outbox.append(trx, events).catch(denied);
     return;
   }
 
   for (const event of events) {
     await query('savepoint follow_up');
     await outbox.append(trx, event).catch(async (error: unknown) => {
-      if (codeOf(error) !== 'id_conflict') throw error;
+      if (codeOf(error) !== 'id_conflict') denied(error);
       await query('rollback to follow_up');
     });
     await query('release follow_up');
