@@ -98,6 +98,19 @@ test.each([
     (run) => (run.hooks.mail.push(run.copy(1, 9999)), (run.faults = faults)),
     { sideEffectsRepeated: 1, sideEffectsRepeatedUnexplained: unexplained },
   ]),
+  ...[
+    ['had begun before its freeze', {}, 0],
+    ['began when it thawed', { begunAt: 7000 }, 1],
+    ['sent long after it thawed', { at: 9999 }, 1],
+    ['did not send', { relay: 2 }, 1],
+  ].map(([name, fields, unexplained]) => [
+    `a repeated side effect that a frozen relay ${name}`,
+    (run) => {
+      run.hooks.mail.push({ ...run.copy(1, 7010), relay: 1, begunAt: 0, ...(fields as any) });
+      run.faults = [crash({ hits: [1], startedAt: 500, feltUntil: 8000 })];
+    },
+    { sideEffectsRepeated: 1, sideEffectsRepeatedUnexplained: unexplained },
+  ]),
 ] as any)('it reports %s', (_, tamper, counts) => {
   const run = evidence();
   tamper(run);

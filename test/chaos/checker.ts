@@ -191,12 +191,26 @@ function nearAFault({ relay, at }, faults) {
   );
 }
 
+/** Whether the repeat had been begun first, and a fault held it up while another relay took over. */
+function overtaken(earlier, repeat, faults) {
+  return faults.some(
+    ({ hits, startedAt, feltUntil }) =>
+      hits.includes(repeat.relay) &&
+      earlier.relay !== repeat.relay &&
+      repeat.begunAt <= startedAt &&
+      startedAt <= earlier.at &&
+      repeat.at <= feltUntil,
+  );
+}
+
 /** Each with the call before it. */
 export function unexplainedRepeats(arrivals, faults) {
   const before = new Map();
   return arrivals.flatMap((arrival) => {
     const earlier = before.get(arrival.n);
     before.set(arrival.n, arrival);
-    return earlier && !nearAFault(earlier, faults) ? { earlier, repeat: arrival } : [];
+    const explained =
+      !earlier || nearAFault(earlier, faults) || overtaken(earlier, arrival, faults);
+    return explained ? [] : { earlier, repeat: arrival };
   });
 }

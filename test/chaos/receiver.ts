@@ -23,6 +23,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
       arrivals[destination].push({
         n: numberOf(id),
         at: Date.now(),
+        begunAt: Number(request.headers['webhook-timestamp']) * 1000,
         relay: Number(relay),
         content: fingerprint({
           type,

@@ -84,6 +84,33 @@ describe('R9: a relay that is frozen past its lease and then thawed', () => {
     expect(hook.requests).toHaveLength(1);
   });
 
+  test('ends a side effect that it had begun, under the id that the next owner used', async () => {
+    const [db, hook] = [await outboxDatabase(), await receiver()];
+    const frozen = await relayProcess(`
+      const headers = () => {
+        console.error('freezing');
+        process.kill(process.pid, 'SIGSTOP');
+        return {};
+      };
+      const main = { sink: 'webhook', url: '${hook.url}/frozen', headers, ...${JSON.stringify(SIDE_EFFECT)} };
+      export default { database: '${db.url}', leaseMs: 1000, destinations: { main } };`);
+    await db.appendSeries(2, `'a'`);
+    await frozen.printed('freezing');
+    await relayProcess(configFor(db, hook.url, {}, SIDE_EFFECT));
+    await db.drained();
+
+    frozen.kill('SIGCONT');
+    await eventually(() => expect(hook.requests).toHaveLength(3));
+    frozen.kill('SIGTERM');
+    await frozen.exited;
+    const [first, second] = await db.column('select id from outbox.events order by seq');
+    expect(hook.requests.map(({ path, event }) => [path, event.id])).toEqual([
+      ['/in', first],
+      ['/in', second],
+      ['/in/frozen', first],
+    ]);
+  });
+
   test('moves no mirror backwards with the write that it was about to make', async () => {
     const [db, store] = [await outboxDatabase(), await emptyDatabase()];
     const mirror = { url: store.url, table: 'mirror', mode: 'mirror' };
