@@ -98,6 +98,16 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
     });
   }
 
+  test.each(MODES)('reading a large %s back leaves the sink connected', async (mode) => {
+    // Redis counts what a reader has yet to take at each tick.
+    const server = await ownRedis({ 'maxmemory-clients': MIB * 2, hz: 500 });
+    const trial = trialOf(await server.place(mode));
+    const events = range(24).map((n) => trial.event(`k${n}`, { payloadJson: text(MIB / 4) }));
+    for (const event of events) await trial.write([event]);
+    await trial.expect(events);
+    expect(await server.command('INFO', 'stats')).toContain('evicted_clients:0');
+  });
+
   verifies('mirror', () => redisStore(redis));
 
   describe('a stream', () => {

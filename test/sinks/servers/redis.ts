@@ -7,6 +7,24 @@ import { toCopy } from '../../support/sinks.js';
 
 export const programs = { 'redis-server': findProgram('redis-server') };
 
+// A reply counts towards maxmemory-clients, so a long one would make Redis hang up on the sink.
+// This gives the rows of a Lua list from ARGV[2] on, until they pass a quarter of a megabyte.
+const pageOf = (list, row) => `local list = ${list}
+local page, bytes = {}, 0
+for i = ARGV[2] + 1, #list do
+  local item = list[i]
+  page[#page + 1] = ${row}
+  bytes = bytes + #cmsgpack.pack(page[#page])
+  if bytes > 2^18 then break end
+end
+return {#list, page}`;
+
+const ENTRIES = pageOf(`redis.call('XRANGE', ARGV[1], '-', '+')`, 'item[2]');
+const HASHES = pageOf(
+  `redis.call('KEYS', ARGV[1]) table.sort(list)`,
+  `{item, redis.call('HMGET', item, 'key_version', 'payload')}`,
+);
+
 /** A Redis that keeps what it has confirmed through `kill -9`. `settings` are those of redis.conf. */
 export async function startRedis(settings = {}) {
   const port = await freePort();
@@ -35,9 +53,17 @@ export async function startRedis(settings = {}) {
     ready: () => command('DBSIZE'),
   });
 
+  async function allRows(script, name) {
+    const rows = [];
+    for (;;) {
+      const [total, page] = await command('EVAL', script, 0, name, rows.length);
+      if (rows.push(...page) >= total) return rows;
+    }
+  }
+
   /** The CloudEvents in a stream, as text. */
   const entries = async (stream) =>
-    (await command('XRANGE', stream, '-', '+')).map(([, [field, json]]) => {
+    (await allRows(ENTRIES, stream)).map(([field, json]) => {
       expect(field).toBe('event');
       return json;
     });
@@ -51,24 +77,21 @@ export async function startRedis(settings = {}) {
   }
 
   function mirrorPlace(prefix) {
-    const forEach = (lua) =>
-      command(
-        'EVAL',
-        `local all = {} for i, name in ipairs(redis.call('KEYS', ARGV[1])) do all[i] = ${lua} end return all`,
-        0,
-        `${prefix}*`,
-      );
     return {
       options: { url, mode: 'mirror' as const, prefix },
       read: async () =>
-        (await forEach(`{name, redis.call('HMGET', name, 'key_version', 'payload')}`)).map(
-          ([name, [keyVersion, payloadJson]]) => ({
-            key: name.slice(prefix.length),
-            keyVersion,
-            payloadJson,
-          }),
+        (await allRows(HASHES, `${prefix}*`)).map(([name, [keyVersion, payloadJson]]) => ({
+          key: name.slice(prefix.length),
+          keyVersion,
+          payloadJson,
+        })),
+      empty: () =>
+        command(
+          'EVAL',
+          `for _, name in ipairs(redis.call('KEYS', ARGV[1])) do redis.call('DEL', name) end`,
+          0,
+          `${prefix}*`,
         ),
-      empty: () => forEach(`redis.call('DEL', name)`),
     };
   }
 
