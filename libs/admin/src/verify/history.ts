@@ -24,6 +24,7 @@ export interface History {
 export async function readHistory({ db, schema, config }: Context, name: string): Promise<History> {
   const { sideEffect = false, shared = false } =
     config.destinations.find((one) => one.name === name) ?? {};
+  // Without the limit, the planner takes `identity` for a large table, and compiles the statement.
   const [history] = await db.query<History>(
     `select d.keeps, d.side_effect or $2 as "sideEffect", $3::boolean as shared, p.*,
        exists (select from ${schema}.backfills where destination = d.name) as backfilling,
@@ -31,7 +32,7 @@ export async function readHistory({ db, schema, config }: Context, name: string)
          select (detail ->> 'lift')::bigint from ${schema}.audit where action = 'restore' union select i.lift order by 1
        ) end as lifts,
        coalesce((select events from ${schema}.pruned_deliveries where destination = d.name), 0)::float8 as "prunedDeliveries"
-     from ${schema}.destinations d, ${schema}.identity i, lateral (
+     from ${schema}.destinations d, (select lift from ${schema}.identity limit 1) i, lateral (
        select min(first_seq) as "prunedFrom", max(last_seq) as "prunedTo",
          max(last_seq) filter (where not compacted and type like any (d.patterns)) as "newestPruned"
        from ${schema}.pruned) p

@@ -33,11 +33,13 @@ export async function versionsOf(
   schema: string,
   keys: readonly string[],
 ): Promise<string[]> {
+  // The planner takes `identity` for a large table, and would compile a join with it on every call.
   const rows = await select<{ version: string }>(
     trx,
     schema,
-    `select (coalesce((select version from "${schema}".keys where key = given.key collate "C"), 0) + lift)::text as version
-     from unnest($1::text[]) with ordinality given (key, place), "${schema}".identity order by place`,
+    `select (coalesce((select version from "${schema}".keys where key = given.key collate "C"), 0)
+       + (select lift from "${schema}".identity))::text as version
+     from unnest($1::text[]) with ordinality given (key, place) order by place`,
     [keys],
   );
   return rows.map(({ version }) => version);
