@@ -12,7 +12,13 @@ const builtAt = changedAt('dist/.built');
 if (process.argv.includes('--force') || sources.some((path) => changedAt(path) > builtAt)) {
   console.error('Building...');
   rmSync('dist', { recursive: true, force: true });
-  run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.build.json']);
+  // Checking the types would nearly double the time, and `npm run typecheck` does it.
+  run(process.execPath, [
+    'node_modules/typescript/bin/tsc',
+    '-p',
+    'tsconfig.build.json',
+    '--noCheck',
+  ]);
   run(process.execPath, ['scripts/bundle-console.mjs']);
   run(process.execPath, ['scripts/build-commonjs.mjs']);
   chmodSync('dist/apps/cli/src/main.js', 0o755);

@@ -31,8 +31,11 @@ export async function startRedis(settings = {}) {
   const url = `redis://127.0.0.1:${port}`;
   const home = serverFolder('redis');
 
+  // Under Jest, making a client from nothing takes far longer than a command.
+  const model = createClient({ url, RESP: 2, socket: { reconnectStrategy: false } });
+
   async function command(...words): Promise<any> {
-    const client = createClient({ url, RESP: 2, socket: { reconnectStrategy: false } });
+    const client = model.duplicate();
     await client.on('error', () => {}).connect();
     try {
       await client.sendCommand(['CLIENT', 'NO-EVICT', 'on']);
