@@ -3,10 +3,10 @@ import { chmodSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { changedAt, run } from './tools.mjs';
 
-const sources = ['apps', 'libs', 'scripts']
+const sources = ['apps', 'db', 'libs', 'scripts']
   .flatMap((root) => readdirSync(root, { recursive: true }).map((path) => join(root, path)))
   .filter((path) => !path.endsWith('.test.ts'))
-  .concat('package-lock.json', 'tsconfig.json', 'tsconfig.build.json');
+  .concat('package.json', 'package-lock.json', 'tsconfig.json', 'tsconfig.build.json');
 const builtAt = changedAt('dist/.built');
 
 if (process.argv.includes('--force') || sources.some((path) => changedAt(path) > builtAt)) {
@@ -20,6 +20,7 @@ if (process.argv.includes('--force') || sources.some((path) => changedAt(path) >
     '--noCheck',
   ]);
   run(process.execPath, ['scripts/bundle-console.mjs']);
+  run(process.execPath, ['scripts/embed-files.mjs']);
   run(process.execPath, ['scripts/build-commonjs.mjs']);
   chmodSync('dist/apps/cli/src/main.js', 0o755);
   writeFileSync('dist/.built', '');

@@ -64,12 +64,12 @@ test('each database role can do what it was granted and no more, and is told wha
     await expect(connectTo(urls.admin).rows(statement)).rejects.toThrow('permission denied');
 });
 
-test("no function that runs as the schema's owner is open to every role, but the guards' own question", async () => {
+test("no function that runs as the schema's owner is open to every role", async () => {
   const db = await outboxDatabase();
   expect(
     await db.column(`select proname from pg_proc
       where pronamespace = 'outbox'::regnamespace and prosecdef and has_function_privilege('public', oid, 'execute')`),
-  ).toEqual(['is_audited']);
+  ).toEqual([]);
 });
 
 test('settings neither hide a skip from the audit nor forge an erasure', async () => {

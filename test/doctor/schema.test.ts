@@ -1,12 +1,9 @@
 import { migrationSql } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
-import { Database } from '#core/database/database.js';
-import { loadMigrations } from '#core/schema/migrations.js';
-import { migrateSchema } from '#core/schema/migrator.js';
 import { administered, adminOf } from '../support/admin.js';
-import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { recorder, register, runRelay } from '../support/relay.js';
+import { migrateTo, MIGRATIONS, releaseAfter } from '../support/release.js';
 import { eventually } from '../support/wait.js';
 import { applyRemedies, as, causesOf, mentioning, newRole, OF_SERVER } from './support.js';
 
@@ -78,14 +75,8 @@ test("a migration's changes are no drift, and it hides none that was there", asy
   await migrate({ database: db.url, schema: 'user' });
   await db.rows('drop index "user".deliveries_ready; alter table "user".orders add total int');
 
-  const known = loadMigrations();
-  const sql = `-- needs_version: ${known.length}
-    drop index @schema@.errors_by_time; alter table @schema@.deliveries add note text;`;
-  const source = new Database(db.url, 1);
-  defer(() => source.close());
-  await migrateSchema(source, 'user', {
-    migrations: [...known, { version: known.length + 1, name: 'next', checksum: '', sql }],
-  });
+  const sql = 'drop index @schema@.errors_by_time; alter table @schema@.deliveries add note text;';
+  await migrateTo(db, releaseAfter(sql), { schema: 'user' });
   const admin = adminOf(db, {}, { schema: 'user' });
   expect(causesOf(await examine(admin))).toEqual(['The index "user".deliveries_ready is missing.']);
 
@@ -102,7 +93,7 @@ test("a migration's changes are no drift, and it hides none that was there", asy
 test('with a schema that is missing, behind, ahead, edited or closed, it says so and what it left out', async () => {
   const stranger = await newRole();
   const [empty, db] = [await emptyDatabase(), await outboxDatabase()];
-  const last = loadMigrations().length;
+  const last = MIGRATIONS.length;
   async function expectOnly(target, cause, remedy) {
     const { findings, unchecked, passed } = await adminOf(target).doctor({
       skip: ['settings'],

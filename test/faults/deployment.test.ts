@@ -1,10 +1,6 @@
 import { defineEvent, Outbox, transaction } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { z } from 'zod';
-import { Database } from '#core/database/database.js';
-import { loadMigrations } from '#core/schema/migrations.js';
-import { migrateSchema } from '#core/schema/migrator.js';
-import { defer } from '../support/cleanup.js';
 import { connectTo, outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { expectAllInOrder, keepWriting } from '../support/load.js';
@@ -14,6 +10,7 @@ import { describeWith } from '../support/programs.js';
 import { expectTally, tallyModule } from '../support/projection.js';
 import { withRoles } from '../support/roles.js';
 import { ownServer, PGBOUNCER, startPgBouncer } from '../support/servers.js';
+import { migrateTo, NEXT, releaseAfter } from '../support/release.js';
 import { eventually, range } from '../support/wait.js';
 
 const Thing = defineEvent({ type: 'test', schema: z.string(), key: (key) => key });
@@ -134,19 +131,10 @@ test('a new destination waits for a prepared transaction', async () => {
 });
 
 describe('R23: a migration under live writers and relays', () => {
-  const released = loadMigrations();
-  const next = {
-    version: released.length + 1,
-    name: 'next',
-    checksum: 'next',
-    sql: `-- needs_version: ${released.length}
-      ${['keys', 'events', 'deliveries'].map((table) => `alter table @schema@.${table} add column extra integer;`).join('\n')}`,
-  };
-  function applyNext(db, patienceMs?) {
-    const connection = new Database(db.url, 1);
-    defer(() => connection.close());
-    return migrateSchema(connection, 'outbox', { migrations: [...released, next], patienceMs });
-  }
+  const sql = ['keys', 'events', 'deliveries']
+    .map((table) => `alter table @schema@.${table} add column extra integer;`)
+    .join('\n');
+  const applyNext = (db, patienceMs?) => migrateTo(db, releaseAfter(sql), { patienceMs });
   const waiting = (db) =>
     eventually(async () =>
       expect(
@@ -175,7 +163,7 @@ describe('R23: a migration under live writers and relays', () => {
       ]).toEqual([true, true]),
     );
     await blocker.query('commit');
-    expect(await migration).toEqual(['next']);
+    expect(await migration).toEqual([NEXT]);
 
     await relayProcess(config);
     await db.append('afterwards');

@@ -1,15 +1,15 @@
 import { migrationSql, Outbox, defineEvent, transaction } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { z } from 'zod';
-import { loadMigrations } from '#core/schema/migrations.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { recorder, runRelay } from '../support/relay.js';
+import { MIGRATIONS, releasedDatabase } from '../support/release.js';
 import { eventually, range } from '../support/wait.js';
 
-const NAMES = loadMigrations().map(({ name }) => name);
+const NAMES = MIGRATIONS.map(({ name }) => name);
 
 test('the migrations are numbered from 1 with no gap', () => {
-  expect(loadMigrations().map(({ version }) => version)).toEqual(range(NAMES.length));
+  expect(MIGRATIONS.map(({ version }) => version)).toEqual(range(NAMES.length));
 });
 
 test('of six that race on an empty database, one applies everything and all succeed', async () => {
@@ -39,19 +39,16 @@ test('two outboxes live side by side in schemas of their own, even under a reser
   expect(await db.value(`select to_regnamespace('outbox')`)).toBeNull();
 });
 
-test('the printed SQL, whole or in two parts, makes a schema that a relay accepts', async () => {
-  const [whole, lastTwo] = [migrationSql(), migrationSql({ after: NAMES.length - 2 })];
-  expect(whole.endsWith(lastTwo)).toBe(true);
-  const db = await emptyDatabase();
-  await db.rows(whole.slice(0, -lastTwo.length));
+test('the printed SQL upgrades an older schema to one that a relay accepts', async () => {
+  const db = await releasedDatabase();
   await expect(runRelay(db, {})).rejects.toThrow(
-    `is at version ${NAMES.length - 2}, and this Ferrybox needs ${NAMES.length}. Run "ferrybox migrate".`,
+    `is at version 23, and this Ferrybox needs ${NAMES.length}. Run "ferrybox migrate".`,
   );
 
-  await db.rows(lastTwo);
-  await runRelay(db, { main: { sink: recorder() } });
+  await db.rows(migrationSql({ after: 23 }));
+  await runRelay(db, { added: { sink: recorder(), types: ['test'] } });
   await db.append('a');
-  await db.drained();
+  await db.drained('added');
   expect((await migrate({ database: db.url })).applied).toEqual([]);
 });
 

@@ -1,4 +1,4 @@
-/** What an event may hold. `db/002_append.sql` enforces the same figures. */
+/** What an event may hold. `db/functions/append.sql` enforces the same figures. */
 export const LIMITS = Object.freeze({
   /** Measured on the JSON text as PostgreSQL prints it, with a space after each `:` and `,`. */
   payloadBytes: 4 * 1024 * 1024,

@@ -1,7 +1,7 @@
 import { only } from '#core/database/database.js';
 import type { Patient } from './check.js';
 
-/** An object of the schema, as `db/blueprint.sql` describes it. */
+/** An object of the schema, as `db/migrator/blueprint.sql` describes it. */
 export interface Part {
   readonly kind: string;
   readonly name: string;

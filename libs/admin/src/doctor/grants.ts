@@ -2,7 +2,6 @@ import { jobSchema } from '#core/schema/name.js';
 import { literal } from '../conditions.js';
 import { ownRelations, readShapes, type Shape } from './blueprint.js';
 import { type Check, type Patient, type Problem, some } from './check.js';
-import { grantedBy, type Privilege } from './granted.js';
 
 /** A privilege on one of the outbox's tables that was granted to a role itself. */
 interface Held {
@@ -13,11 +12,17 @@ interface Held {
   readonly name: string;
 }
 
+/** A privilege that `db/grants.sql` gives one of its roles. */
+interface Given {
+  readonly role: string;
+  readonly label: string | null;
+}
+
 export const checkGrants: Check = async (patient) => {
   const { made, found } = await readShapes(patient);
   const held = await readHeld(patient);
-  const [ofAdmin = [], ofMigration = [], ofRelay = []] = ['admin', 'migration', 'relay'].map(
-    (role) => grantedBy(role, made, patient.config.schema),
+  const listed = await patient.query<Given>(
+    `select role, label from ${patient.schema}.role_privileges() where kind = 'table'`,
   );
 
   const problems = [...openedFunctions(made, found), ...(await openedSchema(patient))];
@@ -26,10 +31,11 @@ export const checkGrants: Check = async (patient) => {
     const isRelay = own.some(
       ({ name, privilege }) => ['leases', 'lanes'].includes(name) && privilege !== 'select',
     );
-    const allowed = role === null ? [] : [...ofAdmin, ...ofMigration, ...(isRelay ? ofRelay : [])];
-    const excess = own.filter((one) => !allowed.some((given) => covers(given, one, patient)));
+    const allowed =
+      role === null ? [] : listed.filter((given) => isRelay || given.role !== 'relay');
+    const excess = own.filter((one) => !allowed.some((given) => covers(given, one)));
     if (excess.length > 0) problems.push(tooMuch(role, excess, patient));
-    if (role !== null && isRelay) problems.push(...(await tooLittle(role, ofRelay, patient)));
+    if (role !== null && isRelay) problems.push(...(await tooLittle(role, patient)));
   }
   return problems;
 };
@@ -47,13 +53,9 @@ function readHeld({ query, schema }: Patient): Promise<Held[]> {
   );
 }
 
-function covers(given: Privilege, held: Held, { config }: Patient): boolean {
-  return (
-    given.kind === 'table' &&
-    given.schema === config.schema &&
-    given.privilege === held.privilege &&
-    (given.name ?? held.name) === held.name &&
-    (given.column ?? held.column) === held.column
+function covers(given: Given, { privilege, column, name }: Held): boolean {
+  return [privilege, `${privilege} (${column ?? ''})`].some(
+    (one) => given.label === `${one} on ${name}`,
   );
 }
 
@@ -72,37 +74,26 @@ function tooMuch(role: string | null, excess: readonly Held[], { schema }: Patie
   };
 }
 
-async function tooLittle(
-  role: string,
-  needs: readonly Privilege[],
-  patient: Patient,
-): Promise<Problem[]> {
+async function tooLittle(role: string, patient: Patient): Promise<Problem[]> {
   const { query, schema, config } = patient;
   const lacking = await query<{ lack: string }>(
-    `with objects (kind, oid, namespace, name) as (
-       select 'schema', oid, oid, null from pg_namespace
-       union all select 'function', oid, pronamespace, proname from pg_proc
-       union all select 'sequence', oid, relnamespace, relname from pg_class where relkind = 'S'
-       union all select 'table', oid, relnamespace, relname from pg_class
-       where relkind in ('r', 'v') and (relnamespace = to_regnamespace($3) or oid = any (${ownRelations(schema)})))
-     select format('%s on %s', privilege, concat_ws('.', n.schema, o.name)) as lack
-     from pg_roles r, json_to_recordset($2) n (privilege text, "column" name, kind text, schema text, name text)
-       join objects o on o.kind = n.kind and o.namespace = to_regnamespace(quote_ident(n.schema)) and o.name = n.name is not false
-       left join pg_attribute a on a.attrelid = o.oid and a.attname = n."column"
-     where r.oid = $1::regrole and not case
-       when o.kind = 'schema' then has_schema_privilege(r.oid, o.oid, privilege)
-       when o.kind = 'function' then has_function_privilege(r.oid, o.oid, privilege)
-       when o.kind = 'sequence' then has_sequence_privilege(r.oid, o.oid, privilege)
-       when a.attnum is null then has_table_privilege(r.oid, o.oid, privilege)
-       else has_column_privilege(r.oid, o.oid, a.attnum, privilege) end
+    `select format('%s on %s', split_part(privilege, ' ', 1), name) as lack
+     from pg_roles r, ${schema}.role_privileges() n
+       left join pg_attribute a on a.attrelid = n.object and quote_ident(a.attname) = substring(privilege from '\\((.*)\\)')
+     where r.oid = $1::regrole and n.role = 'relay' and not case
+       when kind = 'schema' then has_schema_privilege(r.oid, object, privilege)
+       when kind = 'function' then has_function_privilege(r.oid, object, privilege)
+       when kind = 'sequence' then has_sequence_privilege(r.oid, object, privilege)
+       when a.attnum is null then has_table_privilege(r.oid, object, split_part(privilege, ' ', 1))
+       else has_column_privilege(r.oid, object, a.attnum, split_part(privilege, ' ', 1)) end
      union
      select 'a row policy on ' || c.oid::regclass from pg_class c, pg_roles r
-     where r.oid = $1::regrole and relnamespace = to_regnamespace($3) and relrowsecurity
+     where r.oid = $1::regrole and relnamespace = to_regnamespace($2) and relrowsecurity
        and not rolbypassrls and not pg_has_role(r.oid, relowner, 'usage') and not exists (
          select from pg_policy, unnest(polroles) member
          where polrelid = c.oid and case member when 0 then true else pg_has_role(r.oid, member, 'usage') end)
      order by 1`,
-    [role, JSON.stringify(needs), jobSchema(config.schema)],
+    [role, jobSchema(config.schema)],
   );
   if (lacking.length === 0) return [];
   return [

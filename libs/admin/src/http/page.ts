@@ -1,7 +1,3 @@
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { packageRoot } from '#core/package-root.js';
-
 const FILES = new Map([
   ['/', { name: 'index.html', type: 'text/html; charset=utf-8' }],
   ['/app.js', { name: 'app.js', type: 'text/javascript; charset=utf-8' }],
@@ -16,7 +12,7 @@ export async function readPageFile(
   return (
     file && {
       type: file.type,
-      body: await readFile(join(packageRoot(), 'dist/apps/console', file.name)),
+      body: Buffer.from((await import('./page-files.js')).pageFiles()[file.name] ?? ''),
     }
   );
 }

@@ -1,6 +1,6 @@
 import { type Database, only, type Query } from '../database/database.js';
 import { FerryboxError } from '../errors.js';
-import { loadMigrations, type Migration } from './migrations.js';
+import { loadRelease, type Migration, type Release } from './release.js';
 
 interface Applied {
   readonly version: number;
@@ -8,8 +8,31 @@ interface Applied {
   readonly needs_version: number;
 }
 
-/** The migrations that the schema lacks. Throws if its history is not one that this code can extend. */
-export async function pendingMigrations(
+/** What a schema lacks. */
+export interface Pending {
+  readonly migrations: readonly Migration[];
+  /** Whether its functions, views, triggers and grants have to be applied again. */
+  readonly definitions: boolean;
+}
+
+/** Throws if the schema's history is not one that this release can extend. */
+export async function findPending(
+  query: Query,
+  schema: string,
+  release: Release,
+): Promise<Pending> {
+  const migrations = await pendingMigrations(query, schema, release.migrations);
+  if (migrations.length > 0) return { migrations, definitions: true };
+  // Those of a later release stay, or an old relay would put its own back during a rolling deploy.
+  const current = await query(
+    `select from "${schema}".blueprint
+     where checksum = $1 or release > $2 or exists (select from "${schema}".migrations where version > $3)`,
+    [release.checksum, release.rank, release.migrations.length],
+  );
+  return { migrations, definitions: current.length === 0 };
+}
+
+async function pendingMigrations(
   query: Query,
   schema: string,
   migrations: readonly Migration[],
@@ -32,23 +55,32 @@ export async function pendingMigrations(
   );
   if (edited || applied.length === 0) {
     throw mismatch(
-      `The history in "${schema}".migrations does not match ${edited?.name ?? 'any migration'} of this Ferrybox. Reinstall Ferrybox if its db folder was edited, or choose another schema if that table is not Ferrybox's.`,
+      `The history in "${schema}".migrations does not match ${edited?.name ?? 'any migration'} of this Ferrybox. Reinstall Ferrybox if its migrations were edited, or choose another schema if that table is not Ferrybox's.`,
     );
   }
   return migrations.slice(applied.length);
 }
 
 /** Throws unless this code can work with the schema. Returns the outbox's id. */
-export function checkSchema(db: Database, schema: string): Promise<string> {
-  const migrations = loadMigrations();
+export function checkSchema(
+  db: Database,
+  schema: string,
+  release = loadRelease(),
+): Promise<string> {
+  const { migrations } = release;
   return db.transaction(async (query) => {
-    const pending = await pendingMigrations(query, schema, migrations);
+    const { migrations: pending, definitions } = await findPending(query, schema, release);
     const version = migrations.length - pending.length;
     if (version === 0)
       throw mismatch(`Schema "${schema}" holds no outbox. Run "ferrybox migrate".`);
     if (pending.length > 0) {
       throw mismatch(
         `Schema "${schema}" is at version ${version}, and this Ferrybox needs ${migrations.length}. Run "ferrybox migrate".`,
+      );
+    }
+    if (definitions) {
+      throw mismatch(
+        `Schema "${schema}" has the functions of an earlier Ferrybox. Run "ferrybox migrate".`,
       );
     }
     return only(await query<{ id: string }>(`select id from "${schema}".identity`)).id;

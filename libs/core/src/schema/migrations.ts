@@ -1,77 +1,53 @@
-import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { FerryboxError } from '../errors.js';
-import { packageRoot } from '../package-root.js';
+import { parseDefinitions } from './definitions.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from './name.js';
+import { loadRelease, type Migration, type Release } from './release.js';
 
-export interface Migration {
-  readonly version: number;
-  readonly name: string;
-  readonly checksum: string;
-  readonly sql: string;
-}
-
-/** The numbered files of `db/`, in order. */
-export function loadMigrations(): Migration[] {
-  const root = packageRoot();
-  return readdirSync(join(root, 'db'))
-    .filter((file) => /^\d{3}_\w+\.sql$/.test(file))
-    .sort()
-    .map((file) => {
-      // Git may check the files out with CRLF, which is no edit.
-      const sql = readFileSync(join(root, 'db', file), 'utf8').replaceAll('\r\n', '\n');
-      const checksum = createHash('sha256').update(sql).digest('hex');
-      return { version: parseInt(file, 10), name: file.slice(0, -4), checksum, sql };
-    });
-}
-
-export function historyTableSql(schema: string): string {
-  const blueprint = readFileSync(join(packageRoot(), 'db', 'blueprint.sql'), 'utf8');
-  return `create table "${schema}".migrations (
-  version integer primary key,
-  name text not null,
-  checksum text not null,
-  -- Code must know the migrations up to this one to work with the schema that results.
-  needs_version integer not null,
-  applied_at timestamptz not null default now()
-);
-${blueprint.replaceAll('@schema@', `"${schema}"`)}`;
-}
-
-/** One migration, with the statement that records it. */
-export function applySql({ version, name, checksum, sql }: Migration, schema: string): string {
-  const needsVersion = /^-- needs_version: (\d+)$/m.exec(sql)?.[1] ?? version;
-  return `-- ${name}
-update "${schema}".blueprint set before = "${schema}".shape() where before is null;
-${sql.replaceAll('@schema@', `"${schema}"`)}
-insert into "${schema}".migrations values (${version}, '${name}', '${checksum}', ${needsVersion});
-`;
-}
-
-/** Follows the last migration of a run. */
-export function finishSql(schema: string): string {
-  return `select "${schema}".update_blueprint();\n`;
-}
-
-/** The SQL that `migrate` would run, for a migration tool of your own. Run it in one transaction. */
+/**
+ * The SQL that `migrate` would run, for a migration tool of your own. It passes over what the schema
+ * already has. `after` leaves out the migrations up to that version, which makes it shorter.
+ */
 export function migrationSql(options: { schema?: string; after?: number } = {}): string {
   const { after = 0 } = options;
   const schema = checkSchemaName(options.schema ?? DEFAULT_SCHEMA);
-  const migrations = loadMigrations();
-  if (!Number.isInteger(after) || after < 0 || after > migrations.length) {
+  const release = loadRelease();
+  const known = release.migrations.length;
+  if (!Number.isInteger(after) || after < 0 || after > known) {
     throw new FerryboxError(
       'invalid_config',
-      `after must be a version from 0 to ${migrations.length}, the newest that this Ferrybox knows.`,
+      `after must be a version from 0 to ${known}, the newest that this Ferrybox knows.`,
     );
   }
-  const start = [`create schema if not exists "${schema}";\n`, historyTableSql(schema)];
-  const steps = migrations
-    .filter(({ version }) => version > after)
-    .map((migration) => applySql(migration, schema));
-  return [
-    ...(after === 0 ? start : []),
-    ...steps,
-    ...(steps.length > 0 ? [finishSql(schema)] : []),
-  ].join('\n');
+  return upgradeSql(release, schema, after);
+}
+
+/** Fills in `db/migrator/run.sql`. */
+export function upgradeSql(release: Release, schema: string, after: number): string {
+  const known = release.migrations.length;
+  const values: Record<string, string | number> = {
+    known,
+    after,
+    checksum: `'${release.checksum}'`,
+    release: `'{${release.rank.join(', ')}}'`,
+    tools: quote(release.tools),
+    migrations: [
+      ...release.migrations.slice(after).map(migrationRow),
+      `(${known + 1}, null, null, null::integer, null)`,
+    ].join(',\n'),
+    definitions: parseDefinitions(release.definitions)
+      .map(({ kind, name, sql }) => `('${kind}', '${name}', ${quote(sql)})`)
+      .join(',\n'),
+  };
+  return release.run
+    .replace(/@(\w+)@/g, (placeholder, name: string) => String(values[name] ?? placeholder))
+    .replaceAll('@schema@', `"${schema}"`);
+}
+
+function migrationRow({ version, name, checksum, sql }: Migration): string {
+  const needsVersion = /^-- needs_version: (\d+)$/m.exec(sql)?.[1] ?? version;
+  return `(${version}, '${name}', '${checksum}', ${needsVersion}, ${quote(`\n${sql}`)})`;
+}
+
+function quote(sql: string): string {
+  return `$ferrybox_sql$${sql}\n$ferrybox_sql$`;
 }

@@ -1,14 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Database, Query } from '../database/database.js';
 import { codeOf, FerryboxError } from '../errors.js';
-import { pendingMigrations } from './history.js';
-import {
-  applySql,
-  finishSql,
-  historyTableSql,
-  loadMigrations,
-  type Migration,
-} from './migrations.js';
+import { findPending } from './history.js';
+import { upgradeSql } from './migrations.js';
+import { loadRelease, type Release } from './release.js';
 
 // Writers queue behind a statement that waits for a table lock, so it gives up soon and tries again.
 // Well under PostgreSQL's deadlock_timeout of 1 s, so that no writer is picked as a victim.
@@ -18,25 +13,28 @@ const LOCK_TIMEOUT_OR_DEADLOCK = ['55P03', '40P01'];
 const MIGRATION_TIMEOUT_MS = 3_600_000;
 
 export interface MigratorOptions {
-  readonly migrations?: readonly Migration[];
+  readonly release?: Release;
   /** How long to keep trying for the locks. */
   readonly patienceMs?: number;
 }
 
-/** Applies the missing migrations in one transaction, and returns their names. Safe to race. */
+/**
+ * Applies the missing migrations and then the definitions, in one transaction. Returns the names of
+ * the migrations, or `functions` if only the definitions had changed. Safe to race.
+ */
 export async function migrateSchema(
   db: Database,
   schema: string,
-  { migrations = loadMigrations(), patienceMs = 60_000 }: MigratorOptions = {},
+  { release = loadRelease(), patienceMs = 60_000 }: MigratorOptions = {},
 ): Promise<string[]> {
   // Usually there is nothing to do, and finding that out must not have a migration's long deadline.
-  if ((await db.transaction((query) => pendingMigrations(query, schema, migrations))).length === 0)
+  if (!(await db.transaction((query) => findPending(query, schema, release))).definitions)
     return [];
 
   const giveUpAt = performance.now() + patienceMs;
   for (;;) {
     try {
-      return await db.transaction((query) => applyPending(query, schema, migrations), {
+      return await db.transaction((query) => applyPending(query, schema, release), {
         timeoutMs: MIGRATION_TIMEOUT_MS,
       });
     } catch (cause) {
@@ -58,22 +56,12 @@ export async function takeTurn(query: Query, schema: string): Promise<void> {
   await query('select pg_advisory_xact_lock(hashtextextended($1, 0))', [`ferrybox ${schema}`]);
 }
 
-async function applyPending(
-  query: Query,
-  schema: string,
-  migrations: readonly Migration[],
-): Promise<string[]> {
+async function applyPending(query: Query, schema: string, release: Release): Promise<string[]> {
   await takeTurn(query, schema);
   await query(`set local lock_timeout = ${LOCK_TIMEOUT_MS}`);
-  const pending = await pendingMigrations(query, schema, migrations);
+  const { migrations, definitions } = await findPending(query, schema, release);
+  if (!definitions) return [];
 
-  if (pending.length === migrations.length) {
-    // Even "if not exists" needs a right on the database that the owner of a schema may lack.
-    const found = await query('select from pg_namespace where nspname = $1', [schema]);
-    if (found.length === 0) await query(`create schema "${schema}"`);
-    await query(historyTableSql(schema));
-  }
-  for (const migration of pending) await query(applySql(migration, schema));
-  await query(finishSql(schema));
-  return pending.map(({ name }) => name);
+  await query(upgradeSql(release, schema, release.migrations.length - migrations.length));
+  return migrations.length > 0 ? migrations.map(({ name }) => name) : ['functions'];
 }

@@ -16,7 +16,7 @@ export interface Replay {
   readonly batches: string;
 }
 
-/** What the source keeps for one projection. The SQL is in `db/009_replays.sql`. */
+/** What the source keeps for one projection. The SQL is in `db/functions/replays.sql`. */
 export class ProjectionSource {
   constructor(
     private readonly query: Query,

@@ -1,13 +1,9 @@
--- What the migrations have made, as this server describes it. "ferrybox doctor" compares the schema with it.
-create table @schema@.blueprint (
-  objects jsonb not null,
-  -- The shape that the migrations under way began with.
-  before jsonb
-);
-insert into @schema@.blueprint values ('{}');
+-- These describe the schema as it is. The migrator installs them before anything else, and they stay.
+-- The table blueprint holds what shape() said of Ferrybox's objects when they were made, and
+-- "ferrybox doctor" compares the two. So a change to shape()'s wording shows as drift in older databases.
 
 -- Each object by its name, with the table that it belongs to and the statements that put it back.
-create function @schema@.shape() returns jsonb
+create or replace function @schema@.shape() returns jsonb
 language sql stable
 set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set standard_conforming_strings = on
 set datestyle = iso set intervalstyle = postgres set timezone = utc set jit = off set enable_seqscan = on as $$
@@ -67,13 +63,24 @@ set datestyle = iso set intervalstyle = postgres set timezone = utc set jit = of
   from objects
 $$;
 
--- Takes only what the migrations changed, so a change by hand stays one, and other objects in the schema stay out.
-create function @schema@.update_blueprint() returns void
-language sql as $$
-  update @schema@.blueprint set before = null, objects = (
-    select jsonb_strip_nulls(jsonb_object_agg(name, case when was is distinct from made then made else kept end))
-    from jsonb_each(@schema@.shape()) a (name, made)
-      full join jsonb_each(before) b (name, was) using (name)
-      full join jsonb_each(objects) c (name, kept) using (name))
-  where before is not null
+-- What has been granted in the schema, to others than the owner. The grantee 0 is PUBLIC.
+-- A label, such as "update (paused_at) on destinations", outlasts a change of a function's parameters.
+create or replace function @schema@.held_privileges()
+returns table (grantee oid, label text, privilege text, target text, grantable boolean)
+language sql stable set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
+  select a.grantee, privilege || ' on ' || name, privilege, target, is_grantable
+  from (
+    select 'schema', '', 'schema @schema@', nspowner, nspacl from pg_namespace where oid = '@schema@'::regnamespace
+    union all
+    select proname::text, '', 'function ' || oid::regprocedure, proowner, proacl
+    from pg_proc where pronamespace = '@schema@'::regnamespace
+    union all
+    select relname::text, columns, 'table ' || oid::regclass, relowner, acl
+    from pg_class c, lateral (
+      select '', relacl
+      union all select format(' (%I)', attname), attacl from pg_attribute where attrelid = c.oid and not attisdropped
+    ) lists (columns, acl)
+    where relnamespace = '@schema@'::regnamespace
+  ) objects (name, columns, target, owner, acl), aclexplode(acl) a, concat(lower(privilege_type), columns) privilege
+  where a.grantee <> owner
 $$;

@@ -1,0 +1,32 @@
+-- What relays report of themselves. Delivery reads none of it.
+
+-- A relay reports at least every five seconds.
+create function @schema@.relays_serving(p_destination text) returns integer
+language sql stable
+return (select count(*) from @schema@.relays where p_destination = any (destinations) and seen_at > now() - interval '15 s');
+
+-- Takes what a relay has delivered since its last report, for each destination that it serves.
+create function @schema@.report_in(
+  p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[]
+) returns void
+language plpgsql set lock_timeout = '4s' as $$
+begin
+  perform set_config('synchronous_commit', 'off', true);
+  insert into @schema@.relays (id, name, destinations) values (p_relay, p_name, p_destinations)
+  on conflict (id) do update set seen_at = now();
+
+  insert into @schema@.activity as a
+  select d.name, date_bin('5 s', now(), 'epoch'), r.delivered, now(), r.oldest
+  from unnest(p_destinations, p_delivered, p_oldest) r (name, delivered, oldest) join @schema@.destinations d on d.name = r.name
+  where r.delivered > 0 order by d.name
+  on conflict (destination, period) do update set
+    delivered = a.delivered + excluded.delivered, last_delivered_at = excluded.last_delivered_at,
+    oldest_at = least(a.oldest_at, excluded.oldest_at);
+
+  delete from @schema@.activity where ctid = any (array(
+    select ctid from @schema@.activity, unnest(p_destinations, p_delivered) r (name, count)
+    where destination = r.name and r.count > 0 and period < now() - interval '15 min' for update of activity skip locked));
+  delete from @schema@.relays where id in (
+    select id from @schema@.relays where seen_at < now() - interval '1 min' for update skip locked);
+end
+$$;

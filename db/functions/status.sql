@@ -1,0 +1,75 @@
+-- An error without its ids and numbers, so that those with one cause are equal. Quoted words stay,
+-- as they name tables and columns, and so do the codes of HTTP.
+create function @schema@.cause_of(error text) returns text
+language sql immutable
+return regexp_replace(regexp_replace(regexp_replace(error,
+  '[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[^\s"''<(]+@[^\s"''>)]+', '#', 'g'),
+  '(=\()[^)]*|(: ")[^"]*', '\1\2#', 'g'),
+  '(?<![0-9])(?<!(answered|status|HTTP|code) )[0-9]+([.:][0-9]+)*', '#', 'g');
+
+-- One pass over what a destination is owed. Its cost does not grow with what has been delivered.
+create function @schema@.owed_to(
+  p_destination text,
+  out owed bigint, out failed bigint, out held bigint, out retrying bigint, out scheduled bigint,
+  out owed_since timestamptz, out error text, out outage boolean
+)
+language plpgsql stable security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set jit = off as $$
+declare
+  oldest_seq bigint;
+  error_seq bigint;
+begin
+  select
+    count(*) filter (where not later), count(d.failed_at), count(*) filter (where d.held),
+    count(d.last_error) filter (where d.failed_at is null and not d.held), count(*) filter (where later),
+    min(d.due_at) filter (where not later), min(d.event_seq) filter (where d.due_at is null),
+    coalesce(
+      min(d.event_seq) filter (where d.outage),
+      min(d.event_seq) filter (where d.failed_at is not null),
+      min(d.event_seq) filter (where d.last_error is not null))
+  into owed, failed, held, retrying, scheduled, owed_since, oldest_seq, error_seq
+  from @schema@.deliveries d, lateral (select (d.retry_at is not null and d.due_at > now()) is true) l (later)
+  where d.destination = p_destination and not d.processed;
+
+  owed_since := least(owed_since, (select recorded_at from @schema@.events where seq = oldest_seq));
+  select d.last_error, d.outage into error, outage
+  from @schema@.deliveries d where d.event_seq = error_seq and d.destination = p_destination;
+end
+$$;
+
+create view @schema@.status as
+select
+  d.name as destination,
+  case
+    when d.paused_at is not null or moving then 'paused'
+    when relays = 0 then 'unserved'
+    when coalesce(o.error, p.last_error) is not null then 'stuck'
+    when b.waits is not null or p.reset_seq is not null then 'backfilling'
+    when o.owed > 0 then 'delivering'
+    else 'idle'
+  end as state,
+  case
+    when moving then 'It is being renamed or removed. If that command was interrupted, run it again.'
+    when d.paused_at is not null then format('It is paused. Run "ferrybox resume %s".', d.name)
+    when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
+    when p.last_error is not null then 'Its replay cannot begin: ' || p.last_error
+    when o.outage then 'It takes no events at present: ' || o.error
+    when o.failed > 0 then format('%s failed, and %s held. The first: %s', o.failed, o.held, o.error)
+    when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
+    when b.waits then 'It waits for transactions that are older than it to end.'
+  end as reason,
+  o.owed, o.failed, o.held, o.retrying, o.scheduled,
+  greatest(now() - o.owed_since, '0') as lag,
+  coalesce(a.delivered, 0) / 60.0::float8 as rate, a.last_delivered_at,
+  d.paused_at, relays, d.types, d.side_effect, d.keeps,
+  v.verified_at, v.missing + v.altered + v.unexpected as differences
+from @schema@.destinations d
+  left join @schema@.projections p on p.destination = d.name
+  left join @schema@.verifications v on v.destination = d.name,
+  @schema@.owed_to(d.name) o,
+  @schema@.relays_serving(d.name) relays,
+  lateral (select d.leaving or exists (select from @schema@.destinations where successor = d.name)) m (moving),
+  lateral (select bool_or(last_seq is null) from @schema@.backfills where destination = d.name) b (waits),
+  lateral (
+    select sum(delivered) filter (where period > now() - interval '1 min') as delivered, max(last_delivered_at) as last_delivered_at
+    from @schema@.activity where destination = d.name) a;

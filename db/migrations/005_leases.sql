@@ -1,0 +1,87 @@
+-- Takes or renews a lease, gives up the lanes named, and claims free ones up to a fair share.
+create function @schema@.keep_lease(
+  p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[],
+  out renewed boolean, out share integer, out owned smallint[], out after_crash boolean
+)
+language plpgsql set lock_timeout = '4s' as $$
+declare
+  expired uuid;
+  until timestamptz := clock_timestamp() + p_milliseconds * interval '1 millisecond';
+begin
+  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
+  perform set_config('synchronous_commit', 'off', true);
+  for expired in
+    select id from @schema@.leases
+    where destination = p_destination and expires_at <= clock_timestamp()
+    for update skip locked
+  loop
+    continue when not pg_try_advisory_xact_lock(uuid_hash_extended(expired, 0));
+    update @schema@.lanes set lease = null, abandoned = true
+    where destination = p_destination and lease = expired;
+    delete from @schema@.leases where id = expired;
+  end loop;
+
+  update @schema@.leases set expires_at = until where id = p_lease;
+  renewed := found;
+  if not renewed then
+    insert into @schema@.leases values (p_lease, p_destination, until);
+  end if;
+
+  if p_give_up <> '{}' then
+    perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
+    update @schema@.lanes set lease = null
+    where destination = p_destination and lease = p_lease and lane = any (p_give_up);
+  end if;
+
+  select @schema@.lane_count() / count(*)
+    + (count(*) filter (where id < p_lease) < @schema@.lane_count() % count(*))::integer
+  into share
+  from @schema@.leases where destination = p_destination;
+
+  with free as materialized (
+    select lane, abandoned from @schema@.lanes
+    where destination = p_destination and lease is null
+    order by lane
+    limit greatest(0, share - (
+      select count(*) from @schema@.lanes where destination = p_destination and lease = p_lease))
+    for update skip locked
+  ), claimed as (
+    update @schema@.lanes l set lease = p_lease, abandoned = false
+    from free where l.destination = p_destination and l.lane = free.lane
+  )
+  select coalesce(bool_or(abandoned), false) into after_crash from free;
+
+  owned := array(
+    select lane from @schema@.lanes where destination = p_destination and lease = p_lease order by lane);
+end
+$$;
+
+create function @schema@.end_lease(p_lease uuid) returns void
+language plpgsql as $$
+begin
+  delete from @schema@.leases where id = p_lease;
+  perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
+  update @schema@.lanes set lease = null where lease = p_lease;
+end
+$$;
+
+-- None once the lease has run out, even if no other relay has taken them yet.
+create function @schema@.lanes_of(p_lease uuid) returns smallint[]
+language plpgsql stable as $$
+begin
+  return array(
+    select l.lane
+    from @schema@.leases s join @schema@.lanes l on l.destination = s.destination and l.lease = s.id
+    where s.id = p_lease and s.expires_at > clock_timestamp());
+end
+$$;
+
+-- The lanes that a lease may write to. They cannot change hands until the transaction ends, and
+-- two transactions of one lease take turns, so held marks have one writer at a time.
+create function @schema@.lock_lanes(p_lease uuid) returns smallint[]
+language plpgsql as $$
+begin
+  perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
+  return @schema@.lanes_of(p_lease);
+end
+$$;

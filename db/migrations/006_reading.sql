@@ -1,0 +1,247 @@
+-- The functions that drain pin their plans, because statistics on a queue are always out of date.
+-- For the same reason "x between v and v order by x" stands for "x = v": only the intended index
+-- gives that order, so the planner cannot walk the primary key instead.
+
+create function @schema@.is_stopped(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return exists (
+    select from @schema@.destinations
+    where name = p_destination and (paused_at is not null or leaving) or successor = p_destination);
+end
+$$;
+
+-- False while an operator has stopped a destination, and while it waits for older writers, for a
+-- replay to be set up, or for an outage to end.
+create function @schema@.is_open(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return not @schema@.is_stopped(p_destination)
+    and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
+    and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
+    and (
+      select retry_at from @schema@.deliveries
+      where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()
+        and not processed and not held and failed_at is null
+      order by retry_at limit 1
+    ) is null;
+end
+$$;
+
+create function @schema@.has_due_retry(p_destination text) returns boolean
+language plpgsql stable as $$
+begin
+  return exists (
+    select from generate_series(0, 3) r (rank), lateral (
+      select from @schema@.deliveries d
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
+        and not d.processed and not d.held and d.failed_at is null
+      order by d.retry_at limit 1) due);
+end
+$$;
+
+-- What there is to do for each destination, in one query however many there are.
+-- With a null p_seen it sweeps: it finds the first ready delivery of every queue, past all the
+-- delivered rows that vacuum has not removed. Otherwise any event after p_seen counts as due.
+create function @schema@.find_work(p_destinations text[], p_continues boolean[], p_seen bigint)
+returns table (
+  destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean,
+  newest_seq bigint, first_seqs json, spent_ms float8
+)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  newest constant bigint := coalesce((select max(seq) from @schema@.events), 0);
+begin
+  return query
+  select
+    w.name,
+    exists (select from @schema@.backfills b where b.destination = w.name),
+    exists (select from @schema@.projections p where p.destination = w.name and p.reset_seq is not null),
+    (coalesce(newest <> p_seen, sweep.firsts is not null) or @schema@.has_due_retry(w.name))
+      and @schema@.is_open(w.name),
+    (select true from @schema@.deliveries d
+     where d.destination = w.name and d.processed >= (not w.continues)
+       and d.holding and (d.processed or d.failed_at is not null)
+     order by d.processed limit 1) is not null,
+    exists (
+      select from @schema@.lanes l
+      where l.destination = w.name and not exists (
+        select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
+    newest, sweep.firsts,
+    date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
+  from unnest(p_destinations, p_continues) w (name, continues), lateral (
+    with recursive firsts (lane, history, seq) as (
+      select (-1)::smallint, true, null::bigint where p_seen is null
+      union all
+      select next.* from firsts, lateral (
+        select d.lane, d.history, d.event_seq from @schema@.deliveries d
+        where d.destination = w.name and (d.lane, d.history) > (firsts.lane, firsts.history)
+          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+        order by d.lane, d.history, d.event_seq limit 1) next
+    )
+    select json_agg(array[@schema@.queue_of(f.lane, f.history), f.seq]) as firsts from firsts f where f.lane >= 0
+  ) sweep;
+end
+$$;
+
+-- The ready deliveries of one queue from a seq on, oldest first. It is inlined where it is called.
+create function @schema@.queue_from(p_destination text, p_queue integer, p_start bigint, p_rows integer)
+returns setof @schema@.deliveries
+language sql stable as $$
+  select * from @schema@.deliveries d
+  where d.destination = p_destination and d.lane = (p_queue / 2)::smallint
+    and d.history between (p_queue % 2 = 1) and (p_queue % 2 = 1) and d.event_seq >= p_start
+    and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+  order by d.history, d.event_seq limit p_rows
+$$;
+
+-- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,
+-- from the same snapshot: that alone decides the order, and marks and starts only make the read cheap.
+-- Up to p_history_rows are history, and up to half are retries, of the ranks up to p_last_rank.
+-- A busy delivery is named by its key, or by its seq if it has none.
+-- The state is null for an ordinary delivery, which spares the relay much parsing.
+-- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
+create function @schema@.read_deliveries(
+  p_lease uuid, p_destination text, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean,
+  p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
+)
+returns table (
+  seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json,
+  id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
+  tombstone boolean, origin text, occurred_at text, recorded_at text
+)
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
+set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  -- How far to look past deliveries whose key is with the sink already.
+  look_ahead constant integer := cardinality(p_busy_keys) + cardinality(p_busy_seqs) + 2000;
+  backfilled_seq bigint;
+  is_side_effect boolean;
+  live_queues integer;
+  history_queues integer;
+begin
+  select array_agg(q.queue), array_agg(first.event_seq),
+    count(*) filter (where not first.history), count(*) filter (where first.history),
+    (select min(done_seq) from @schema@.backfills where destination = p_destination),
+    (select side_effect from @schema@.destinations where name = p_destination)
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect
+  from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 1) first
+  where q.queue / 2 = any (p_lanes);
+  if p_queues is null and not @schema@.has_due_retry(p_destination) or not @schema@.is_open(p_destination) then
+    return;
+  end if;
+
+  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
+  if live_queues > 0 and history_queues > 0 then
+    p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
+    p_rows := greatest(1, p_rows - p_history_rows);
+    p_bytes := (p_bytes + 1) / 2;
+  end if;
+
+  return query
+  with ready as (
+    select idle.* from unnest(p_queues, p_starts) q (queue, start), lateral (
+      select * from @schema@.queue_from(p_destination, q.queue, q.start, p_rows + look_ahead) oldest
+      where case when oldest.key_id is null then oldest.event_seq not in (select unnest(p_busy_seqs))
+        else oldest.key_id not in (select unnest(p_busy_keys)) end
+      limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
+    where q.queue / 2 = any (p_lanes)
+  ), retries as (
+    select due.* from generate_series(0, p_last_rank) r (rank), lateral (
+      select * from @schema@.deliveries d
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
+        and not d.processed and not d.held and d.failed_at is null
+        and d.lane = any (p_lanes)
+        and d.event_seq not in (select unnest(p_busy_seqs))
+        and coalesce(d.key_id, 0) not in (select unnest(p_busy_keys))
+      order by d.retry_at limit (p_rows + 1) / 2) due
+    limit (p_rows + 1) / 2
+  ), batch as (
+    select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
+    from (select * from ready union all select * from retries) d
+    window kind as (partition by d.history order by d.event_seq rows unbounded preceding)
+  )
+  select
+    b.event_seq, previous.seq,
+    b.key_id, @schema@.queue_of(b.lane, b.history), b.generation, b.bytes,
+    case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
+      or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
+    then json_build_object(
+      'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
+      'retry', b.retry_at is not null,
+      'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
+      'confirmed', b.confirmed_generation >= b.demanded_generation,
+      'awaitsHistory', case when b.event_seq > backfilled_seq
+        then @schema@.awaits_history(p_destination, e.key, e.key_version, previous.seq) else false end)
+    end,
+    e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
+    e.tombstone, e.origin,
+    @schema@.iso(e.occurred_at),
+    @schema@.iso(e.recorded_at)
+  from (
+    select * from batch b
+    where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
+    order by b.event_seq
+  ) b left join lateral (
+    select p.event_seq as seq from @schema@.deliveries p
+    where p.destination = p_destination and p.key_id between b.key_id and b.key_id
+      and p.event_seq < b.event_seq and not p.processed and not (p_continue and p.failed_at is not null)
+    order by p.key_id desc, p.event_seq desc limit 1
+  ) previous on true, lateral (select * from @schema@.events e where e.seq = b.event_seq offset 0) e
+  order by b.event_seq;
+end
+$$;
+
+-- The last look before a side effect is called: whether all of these are still this lease's to send.
+-- One that an operator has locked is not, because its confirmation could not be recorded.
+create function @schema@.may_send(p_lease uuid, p_destination text, p_seqs bigint[]) returns boolean
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lanes_of(p_lease);
+begin
+  -- It writes nothing but a lock, which need not wait for the disk.
+  perform set_config('synchronous_commit', 'off', true);
+  return not @schema@.is_stopped(p_destination) and cardinality(p_seqs) = (
+    select count(*) from unnest(p_seqs) seq, lateral (
+      select * from @schema@.deliveries
+      where event_seq = seq and destination = p_destination
+      for no key update skip locked) d
+    where not d.processed and d.confirmed_generation < d.demanded_generation and d.lane = any (owned));
+end
+$$;
+
+-- Books a call that uses up p_milliseconds of a destination's rate limit, if it is due soon. Booking
+-- further ahead would waste the turns of a relay that stops. wait_ms is until the call, or the next try.
+create function @schema@.book_call(
+  p_destination text, p_milliseconds float8, p_period_ms float8,
+  out booked boolean, out wait_ms float8
+)
+language plpgsql set lock_timeout = '4s' as $$
+declare
+  ahead_ms constant float8 := 250;
+begin
+  perform set_config('synchronous_commit', 'off', true);
+  insert into @schema@.rate_limits values (p_destination, clock_timestamp()) on conflict do nothing;
+  -- No call books more than a period, unless it was under a stricter limit than today's.
+  update @schema@.rate_limits set next_at = clock_timestamp()
+  where destination = p_destination
+    and next_at > clock_timestamp() + (p_period_ms + 2 * ahead_ms) * interval '1 millisecond';
+  select greatest(0, date_part('epoch', next_at - clock_timestamp()) * 1000) into wait_ms
+  from @schema@.rate_limits where destination = p_destination for update;
+
+  booked := wait_ms <= ahead_ms;
+  if booked then
+    update @schema@.rate_limits
+    set next_at = greatest(next_at, clock_timestamp()) + p_milliseconds * interval '1 millisecond'
+    where destination = p_destination;
+  else
+    wait_ms := wait_ms - ahead_ms * random();
+  end if;
+end
+$$;

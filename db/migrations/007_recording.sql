@@ -1,0 +1,138 @@
+-- The relay never waits for a row that someone else has locked, so an operator's UPDATE cannot
+-- deadlock with it. A function that had to pass rows over returns their seqs, to be tried again.
+
+create function @schema@.passed_over(p_destination text, p_asked bigint[], p_written bigint[])
+returns bigint[]
+language plpgsql stable as $$
+begin
+  if cardinality(p_written) = cardinality(p_asked) then
+    return '{}';
+  end if;
+  return array(
+    select rest.seq from (select unnest(p_asked) except select unnest(p_written)) rest (seq), lateral (
+      select from @schema@.deliveries d
+      where d.event_seq = rest.seq and d.destination = p_destination offset 0) still_there);
+end
+$$;
+
+-- A confirmation is recorded whatever became of the lease or the generation, so that a side effect
+-- is not sent twice. Only the lane's owner sets the flag, and not over a reset made since the read.
+-- A null generation sets the flag of a delivery that an earlier owner had confirmed.
+create function @schema@.record_confirmations(
+  p_lease uuid, p_destination text, p_seqs bigint[], p_generations integer[]
+) returns bigint[]
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  confirmed_at constant timestamptz := clock_timestamp();
+  written bigint[];
+begin
+  with locked as materialized (
+    select d.ctid as address, c.generation,
+      d.lane = any (owned) and greatest(c.generation, d.confirmed_generation) >= d.demanded_generation as done
+    from unnest(p_seqs, p_generations) c (seq, generation), lateral (
+      select ctid, * from @schema@.deliveries
+      where event_seq = c.seq and destination = p_destination
+      for no key update skip locked) d
+  ), updated as (
+    update @schema@.deliveries d set
+      processed = d.processed or l.done,
+      confirmations = d.confirmations + 1,
+      confirmed_generation = greatest(d.confirmed_generation, l.generation),
+      delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
+      attempts = d.attempts + (l.generation is not null)::integer,
+      last_error = case when not l.done then d.last_error end,
+      failed_at = case when not l.done then d.failed_at end,
+      retry_at = case when not l.done then d.retry_at end,
+      held = d.held and not l.done,
+      outage = false,
+      crashes = 0
+    from locked l where d.ctid = l.address
+    returning d.event_seq
+  )
+  select array(select event_seq from updated) into written;
+  return @schema@.passed_over(p_destination, p_seqs, written);
+end
+$$;
+
+-- Takes objects with seq, generation, attempts, error, outage and retry_ms, which is null to fail.
+create function @schema@.record_errors(p_lease uuid, p_destination text, p_errors jsonb) returns bigint[]
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+declare
+  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  asked bigint[];
+  written bigint[];
+begin
+  with errors as (
+    select * from jsonb_to_recordset(p_errors)
+      as e (seq bigint, generation integer, attempts integer, error text, outage boolean, retry_ms float8)
+  ), locked as materialized (
+    select d.ctid as address, e.*,
+      d.generation = e.generation and not d.processed and d.lane = any (owned) as applies
+    from errors e, lateral (
+      select ctid, * from @schema@.deliveries
+      where event_seq = e.seq and destination = p_destination
+      for no key update skip locked) d
+  ), updated as (
+    update @schema@.deliveries d set
+      attempts = l.attempts,
+      last_error = l.error,
+      retry_at = clock_timestamp() + l.retry_ms * interval '1 millisecond',
+      failed_at = case when l.retry_ms is null then clock_timestamp() end,
+      outage = l.outage,
+      holding = d.key_id is not null,
+      crashes = 0
+    from locked l where d.ctid = l.address and l.applies
+    returning d.event_seq, d.last_error, d.failed_at is not null as failed
+  ), remembered as (
+    insert into @schema@.errors as e (destination, event_seq, error, failed)
+    select p_destination, event_seq, left(last_error, 500), failed from updated
+    on conflict (destination, event_seq, error)
+    do update set times = e.times + 1, last_at = excluded.last_at, failed = excluded.failed
+  )
+  select
+    array(select seq from errors),
+    array(select event_seq from updated union all select seq from locked where not applies)
+  into asked, written;
+
+  delete from @schema@.errors where ctid = any (array(
+    select ctid from @schema@.errors
+    where destination = p_destination and last_at <= (
+      select last_at from @schema@.errors where destination = p_destination order by last_at desc offset 1000 limit 1)
+    for update skip locked));
+  return @schema@.passed_over(p_destination, asked, written);
+end
+$$;
+
+-- Counts a crash before a call and takes it back afterwards, so the count stays if the process ends.
+create function @schema@.record_call(p_destination text, p_seqs bigint[], p_returned boolean) returns void
+language plpgsql
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
+begin
+  -- The count has to outlive the relay, not the server, so it need not wait for the disk.
+  perform set_config('synchronous_commit', 'off', true);
+  update @schema@.deliveries set crashes = case when p_returned then 0 else crashes + 1 end
+  where ctid = any (array(
+    select d.ctid from unnest(p_seqs) seq, lateral (
+      select ctid from @schema@.deliveries
+      where event_seq = seq and destination = p_destination
+      for no key update skip locked) d));
+end
+$$;
+
+-- Shows why a batch is not moving while the relay is still looking for the event at fault.
+create function @schema@.note_error(p_destination text, p_seq bigint, p_error text) returns void
+language plpgsql set enable_seqscan = off set jit = off set lock_timeout = '4s' as $$
+begin
+  update @schema@.deliveries set last_error = p_error
+  where not processed and ctid = (
+    select ctid from @schema@.deliveries
+    where event_seq = p_seq and destination = p_destination
+    for no key update skip locked);
+end
+$$;

@@ -1,0 +1,143 @@
+-- Of these events, the ones that nothing is owed or may yet be owed. With p_compact, only those that
+-- have a newer event of their key and type.
+create function @schema@.prunable(p_seqs bigint[], p_compact boolean) returns bigint[]
+language plpgsql stable
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
+declare
+  -- What a backfill or a replay has yet to reach.
+  wanted_after constant bigint := least(
+    (select min(done_seq) from @schema@.backfills), (select min(reset_seq) from @schema@.projections));
+  names constant text[] := array(select name from @schema@.destinations);
+begin
+  return array(
+    select e.seq
+    from unnest(p_seqs) s (seq),
+      lateral (select seq, key, key_version, type from @schema@.events where seq = s.seq offset 0) e
+      left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
+    where e.seq <= coalesce(wanted_after, e.seq)
+      -- A row that is still holding is the only sign that others wait to be freed.
+      and not exists (select from @schema@.deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
+      -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
+      and not exists (
+        select from unnest(names) n (name), lateral (
+          select from @schema@.deliveries d
+          where d.destination = n.name and d.key_id between k.id and k.id and d.event_seq < e.seq and not d.processed
+          order by d.key_id, d.event_seq limit 1) earlier)
+      and (not p_compact or exists (
+        select from @schema@.events newer
+        where newer.key = e.key and newer.key_version > e.key_version and newer.type = e.type
+        order by newer.key_version offset 0)));
+end
+$$;
+
+create function @schema@.is_mirrored(p_seq bigint) returns boolean
+language sql stable
+return exists (
+  select from @schema@.deliveries d join @schema@.destinations t on t.name = d.destination
+  where d.event_seq = p_seq and t.keeps = 'mirror');
+
+-- Leaves out a mirror's event if an older one of its key stays, as a reset would end at that one.
+create function @schema@.oldest_first(p_seqs bigint[]) returns bigint[]
+language sql stable
+return array(
+  with chosen as materialized (
+    select e.*, @schema@.is_mirrored(e.seq) as mirrored
+    from unnest(p_seqs) s (seq), lateral (select seq, key, key_version from @schema@.events where seq = s.seq offset 0) e
+  ), staying as materialized (
+    select k.key, older.key_version
+    from (select key, max(key_version) as newest from chosen where mirrored group by key) k, lateral (
+      select key_version from @schema@.events e
+      where e.key = k.key and e.key_version < k.newest and e.seq not in (select seq from chosen) and @schema@.is_mirrored(e.seq)
+      order by key_version limit 1) older
+  )
+  select seq from chosen c
+  where not (mirrored and exists (select from staying s where s.key = c.key and s.key_version < c.key_version)));
+
+-- Removes those that are prunable, and returns how many. It passes over an event if one of its
+-- deliveries is locked, so it deadlocks with nothing.
+create function @schema@.prune(p_seqs bigint[], p_compact boolean default false) returns integer
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
+declare
+  seqs bigint[];
+begin
+  perform @schema@.lock_history();
+  -- A destination that is being renamed has its deliveries under two names.
+  if exists (select from @schema@.destinations where leaving) then
+    return 0;
+  end if;
+  seqs := array(
+    select distinct s.seq from unnest(@schema@.prunable(p_seqs, p_compact)) s (seq)
+    where (select count(*) from @schema@.deliveries where event_seq = s.seq) = (
+      select count(*) filter (where locked.processed and not locked.holding) from (
+        select processed, holding from @schema@.deliveries where event_seq = s.seq for update skip locked) locked));
+  if not p_compact and exists (select from @schema@.destinations where keeps = 'mirror') then
+    seqs := @schema@.oldest_first(seqs);
+  end if;
+  if seqs = '{}' then
+    return 0;
+  end if;
+
+  perform @schema@.allow_changes(
+    @schema@.record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs)));
+  with gone as (delete from @schema@.deliveries where event_seq = any (seqs) returning *)
+  insert into @schema@.pruned_deliveries as p
+  select destination, count(*), max(delivered_at) from gone where delivered_at is not null group by destination
+  on conflict (destination) do update
+  set events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at);
+
+  with gone as (delete from @schema@.events where seq = any (seqs) returning seq, type, occurred_at)
+  insert into @schema@.pruned as p
+  select type, p_compact, count(*), min(seq), max(seq), max(occurred_at) from gone group by type
+  on conflict (type, compacted) do update set
+    events = p.events + excluded.events,
+    first_seq = least(p.first_seq, excluded.first_seq), last_seq = greatest(p.last_seq, excluded.last_seq),
+    last_occurred_at = greatest(p.last_occurred_at, excluded.last_occurred_at);
+
+  delete from @schema@.schedules where event_seq = any (seqs);
+  perform @schema@.forget_errors(seqs);
+  perform @schema@.allow_changes(null);
+  return cardinality(seqs);
+end
+$$;
+
+-- An error can quote its event. A row that is locked is being trimmed from the history anyway.
+create function @schema@.forget_errors(p_seqs bigint[]) returns void
+language sql set enable_seqscan = on set enable_hashjoin = on as $$
+  delete from @schema@.errors where ctid = any (array(
+    select ctid from @schema@.errors where event_seq in (select unnest(p_seqs)) for update skip locked))
+$$;
+
+-- Turns every event of a key into an empty tombstone, and returns how many there are. Stores are
+-- sent them again, which overwrites their copies. No other destination is ever sent them.
+-- p_in_stores has it audited although the outbox has lost the key. The key's writers wait for it,
+-- so it gives up on a lock before a deadlock would make one of them the victim.
+create function @schema@.erase(p_key text, p_in_stores boolean default false) returns integer
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set jit = off set lock_timeout = '400ms' as $$
+declare
+  seqs bigint[];
+begin
+  -- Waits for its writers.
+  perform from @schema@.keys where key = p_key for update;
+  if not found and not p_in_stores then
+    return 0;
+  end if;
+  perform @schema@.lock_history();
+  if exists (select from @schema@.destinations where successor is not null) then
+    raise exception using errcode = 'FB006', message = 'A destination is being renamed. Finish that, then erase.';
+  end if;
+  seqs := array(select seq from @schema@.events where key = p_key);
+
+  perform @schema@.allow_changes(@schema@.record_audit('erase', null, cardinality(seqs), jsonb_build_object('key', p_key)));
+  update @schema@.events set payload = 'null', metadata = '{}', tombstone = true, origin = 'erasure' where key = p_key;
+  perform @schema@.allow_changes(null);
+
+  update @schema@.deliveries d set
+    erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null
+  from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
+  where d.event_seq = any (seqs) and d.destination = t.name;
+  perform @schema@.forget_errors(seqs);
+  return cardinality(seqs);
+end
+$$;

@@ -1,0 +1,1 @@
+-- Keeps time by a clock that can step, and keeps payloads out of statistics.

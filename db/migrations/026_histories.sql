@@ -1,0 +1,1 @@
+-- Tells the histories of a source and of its stores apart.
