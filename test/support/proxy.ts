@@ -3,7 +3,7 @@ import { connect, createServer } from 'node:net';
 
 /** A TCP proxy on loopback in front of the server at `targetUrl`, with the faults of a bad network. */
 export async function startProxy(targetUrl) {
-  const target = new URL(targetUrl);
+  let target = new URL(targetUrl);
   const links = new Set<any>();
   let mode = 'open';
   let delayMs = 0;
@@ -63,6 +63,10 @@ export async function startProxy(targetUrl) {
     silence() {
       mode = 'silent';
       for (const link of links) link.silent = true;
+    },
+    /** Sends new connections to another server. */
+    retarget(otherUrl) {
+      target = new URL(otherUrl);
     },
     delay(ms) {
       delayMs = ms;

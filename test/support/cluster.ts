@@ -1,0 +1,163 @@
+// Real failovers and copies of a PostgreSQL server. The chaos run uses it too, so it knows nothing of Jest.
+import { execFile } from 'node:child_process';
+import { chownSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import pg from 'pg';
+import { LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
+import { findBinaries } from '../../apps/dev/src/postgres-binaries.js';
+import { startProxy } from './proxy.js';
+import { eventually } from './wait.js';
+
+const PATIENCE_MS = 180_000;
+
+const run = promisify(execFile);
+const temporary = () => mkdtempSync(join(tmpdir(), 'ferrybox-cluster-'));
+const remove = (path) => rmSync(path, { recursive: true, force: true });
+
+function besideTheServer(...names) {
+  const scratch = temporary();
+  const { directory } = findBinaries(scratch);
+  const found = names.map((name) => [
+    name,
+    existsSync(join(directory, name)) ? join(directory, name) : undefined,
+  ]);
+  remove(scratch);
+  return Object.fromEntries(found);
+}
+
+/** For `describeWith`. The PostgreSQL that npm brings has none of them. */
+export const CLUSTER_PROGRAMS = besideTheServer('pg_basebackup', 'pg_dump', 'pg_restore');
+
+async function ask(server, sql, values?) {
+  const client = new pg.Client(server.url);
+  await client.on('error', () => {}).connect();
+  const { rows } = await client.query(sql, values).finally(() => client.end());
+  return Object.values(rows[0] ?? {})[0];
+}
+
+const until = (server, condition, values?) =>
+  eventually(async () => {
+    if (!(await ask(server, `select ${condition}`, values))) throw new Error(`Never: ${condition}`);
+  }, PATIENCE_MS);
+
+async function stopStreaming(server) {
+  await ask(server, `alter system set primary_conninfo = ''`);
+  await ask(server, 'select pg_reload_conf()');
+  await until(server, 'not exists (select from pg_stat_wal_receiver)');
+}
+
+async function endRecovery(server) {
+  // Its own wait polls only ten times a second.
+  await ask(server, 'select pg_promote(false)');
+  await until(server, 'not pg_is_in_recovery()');
+}
+
+/** The URL of the same database on another server. */
+export const urlOn = (server, url) =>
+  Object.assign(new URL(url), { host: new URL(server.url).host }).href;
+
+/**
+ * A primary at an address, `url`, that outlasts it. `primary.url` goes round that proxy. `defer` is
+ * given the clean-ups, to run last in first out.
+ */
+export async function startCluster(defer, settings: Record<string, string> = { fsync: 'off' }) {
+  async function startServer(fill?) {
+    const home = temporary();
+    // The log is kept so that a checkpoint can't take what a new standby has yet to read.
+    const server = new LocalPostgres(home, { wal_keep_size: '128MB', ...settings });
+    const discard = async (how: 'cleanly' | 'crash' = 'crash') => {
+      await server.stop(how);
+      remove(home);
+    };
+    defer(() => discard());
+    await fill?.(home);
+    await server.start();
+    return Object.assign(server, { discard });
+  }
+
+  const startCopy = (...flags) =>
+    startServer(async (home) => {
+      const { url } = cluster.primary;
+      writeFileSync(join(home, 'password'), new URL(url).password, { mode: 0o600 });
+      if (SERVER_USER.uid) chownSync(home, SERVER_USER.uid, SERVER_USER.gid);
+      await run(
+        CLUSTER_PROGRAMS.pg_basebackup,
+        ['-d', url, '-D', 'data', '-c', 'fast', '--no-sync', '--no-manifest', ...flags],
+        { ...SERVER_USER, cwd: home, env: { ...process.env, HOME: home } },
+      );
+    });
+
+  const primary = await startServer();
+  const proxy = await startProxy(primary.url);
+  defer(proxy.close);
+
+  const cluster = {
+    url: proxy.url,
+    /** Call its `refuse()` before a promotion to have the new primary to yourself until `restore()`. */
+    proxy,
+    primary,
+
+    /** A streaming standby that has caught up. */
+    async standby() {
+      const server = await startCopy('-R');
+      const standby = {
+        server,
+        async catchUp() {
+          const position = await ask(cluster.primary, 'select pg_current_wal_flush_lsn()');
+          await until(server, 'pg_last_wal_replay_lsn() >= $1', [position]);
+        },
+        /** It has all that was committed before this call, and nothing that is committed after it returns. */
+        async lag() {
+          await standby.catchUp();
+          await stopStreaming(server);
+        },
+        /**
+         * Ends the primary, and takes its address. A primary that ends `cleanly` first sends all
+         * that it has to a standby that does not lag.
+         */
+        async promote(how: 'cleanly' | 'crash' = 'crash') {
+          if (
+            how === 'cleanly' &&
+            !(await ask(server, `select current_setting('primary_conninfo') = ''`))
+          )
+            await until(
+              server,
+              `exists (select from pg_stat_wal_receiver where status = 'streaming')`,
+            );
+          const old = cluster.primary;
+          await old.stop(how);
+          await endRecovery(server);
+          cluster.primary = server;
+          proxy.retarget(server.url);
+          await old.discard();
+        },
+      };
+      await standby.catchUp();
+      return standby;
+    },
+
+    /** A second writable server with the same data, on the same timeline unless it is `promoted`. */
+    async clone({ promoted = false } = {}) {
+      if (!promoted) return startCopy();
+      const { server, lag } = await cluster.standby();
+      await lag();
+      await endRecovery(server);
+      return server;
+    },
+  };
+  return cluster;
+}
+
+/** Copies a database into an empty one, which may be on any server. */
+export async function dumpAndRestore(fromUrl, toUrl) {
+  const home = temporary();
+  const file = join(home, 'dump');
+  try {
+    await run(CLUSTER_PROGRAMS.pg_dump, ['-d', fromUrl, '-Fc', '-Z0', '--no-sync', '-f', file]);
+    await run(CLUSTER_PROGRAMS.pg_restore, ['-d', toUrl, '--single-transaction', file]);
+  } finally {
+    remove(home);
+  }
+}
