@@ -309,6 +309,33 @@ test('W2: a pg client outside a transaction is refused, also by a pg that does n
   expect(await db.count('outbox.events')).toBe(1);
 });
 
+test("an append that a rollback overtakes does not try again in the client's next transaction", async () => {
+  const db = await outboxDatabase();
+  const client = await db.begin();
+  const [, append] = await Promise.allSettled([
+    client.query('rollback'),
+    outbox.append(client, Bare.create(1)),
+    client.query('begin; select pg_current_xact_id()'),
+  ]);
+  await client.query('commit');
+  expect(append).toMatchObject({ reason: { code: 'not_in_transaction' } });
+  expect(await db.count('outbox.events')).toBe(0);
+});
+
+test('the client of transaction() refuses callbacks and cursors once it has ended, and is not for releasing', async () => {
+  const { pool } = await emptyDatabase();
+  const client = await transaction(pool, async (client) => {
+    expect(() => client.release()).toThrow('releases its client itself');
+    expect(await new Promise((done) => client.query('select', done))).toBeNull();
+    return client;
+  });
+  expect(await new Promise((done) => client.query('select', done))).toMatchObject({
+    code: 'not_in_transaction',
+  });
+  expect(() => client.query({ submit() {} })).toThrow('The transaction has ended');
+  expect(pool.idleCount).toBe(1);
+});
+
 test("Kysely's controlled transactions and savepoints take events with them", async () => {
   const db = await outboxDatabase();
   const trx = await kyselyOn(db.pool).startTransaction().execute();

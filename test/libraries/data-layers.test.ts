@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { connectTo, outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { withRoles } from '../support/roles.js';
-import { range, sleep } from '../support/wait.js';
+import { gate, range, sleep } from '../support/wait.js';
 import { LIBRARIES } from './installed.js';
 import { LAYERS } from './layers.js';
 
@@ -87,6 +87,27 @@ describeWith(LIBRARIES, 'append() joins the transaction of', () => {
       // postgres.js never answers a statement that its transaction has left behind.
       await Promise.race([late, sleep(1000)]);
       await expectStored();
+    });
+
+    test("a late append is refused, and does not join the connection's next transaction", async () => {
+      const { within, place, expectStored } = await setUp();
+      const next = gate();
+      const late = [];
+      for (const end of [() => Promise.reject(undo), () => {}]) {
+        await within(async (trx) => {
+          await place(trx, 'first');
+          late.push(next.opened.then(() => outbox.append(trx, Placed.create({ id: 'late' }))));
+          await end();
+        }).catch((error) => expect(error).toBe(undo));
+      }
+      const outcomes = await within(async (trx) => {
+        await place(trx, 'next');
+        next.open();
+        return Promise.allSettled(late);
+      });
+      const refused = { reason: { message: expect.stringMatching(/transaction/i) } };
+      expect(outcomes).toMatchObject([refused, refused]);
+      await expectStored('first', 'next');
     });
 
     test('values arrive unchanged, and errors keep their codes', async () => {

@@ -2,25 +2,40 @@
 // transaction, and gives `work` what a user would pass to append().
 import { defer } from '../support/cleanup.js';
 
-const kysely = (name) => async (db) => {
-  const { CamelCasePlugin, Kysely, PostgresDialect, sql } = await import(name);
-  const dialect = new PostgresDialect({ pool: db.pool });
-  const root = new Kysely({ dialect, plugins: [new CamelCasePlugin()] });
-  return {
-    outside: [root],
-    within: (work) => root.transaction().execute(work),
-    insert: (trx, id) => trx.insertInto('orders').values({ id }).execute(),
-    savepoint: (trx, work) =>
-      byHand(
-        (text) => sql.raw(text).execute(trx),
-        () => work(trx),
-      ),
-  };
+const onPg = (db, { PostgresDialect }) => new PostgresDialect({ pool: db.pool });
+
+const onPostgresJs = (optionsOf) => async (db) => {
+  const { default: postgres } = await import('postgres');
+  const { PostgresJSDialect } = await import('kysely-postgres-js');
+  const sql = postgres(db.url, { onnotice: () => {}, ...optionsOf(postgres) });
+  defer(() => sql.end({ timeout: 0 }));
+  return new PostgresJSDialect({ postgres: sql });
 };
+
+const kysely =
+  (name, dialectOf: any = onPg) =>
+  async (db) => {
+    const library = await import(name);
+    const { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, sql } = library;
+    const plugins = [new CamelCasePlugin(), new ParseJSONResultsPlugin()];
+    const root = new Kysely({ dialect: await dialectOf(db, library), plugins });
+    return {
+      root,
+      outside: [root],
+      within: (work) => root.transaction().execute(work),
+      insert: (trx, id) => trx.insertInto('orders').values({ id }).execute(),
+      savepoint: (trx, work) =>
+        byHand(
+          (text) => sql.raw(text).execute(trx),
+          () => work(trx),
+        ),
+    };
+  };
 
 async function pg(db) {
   const { transaction } = await import('ferrybox');
   return {
+    root: db.pool,
     outside: [db.pool, await db.session()],
     within: (work) => transaction(db.pool, work),
     insert: (client, id) => client.query('insert into orders values ($1)', [id]),
@@ -136,10 +151,31 @@ const ambient = (open, adapterOf) => async (db) => {
   };
 };
 
-export const LAYERS = {
+/** Before 0.28.11, Kysely's own transactions do not know that they have ended. */
+async function earlyKysely(db) {
+  const { transaction } = await import('ferrybox');
+  const layer = await kysely('kysely-0.28.0')(db);
+  return { ...layer, within: (work) => transaction(layer.root, work) };
+}
+
+/** Those whose `root` the helper, the inbox and the migration library take. */
+export const DRIVERS = {
   pg,
+  'Kysely 0.28.0, in transaction()': earlyKysely,
   'Kysely 0.28': kysely('kysely'),
   'Kysely 0.29': kysely('kysely-0.29'),
+  'Kysely on postgres.js': kysely(
+    'kysely',
+    onPostgresJs(() => ({})),
+  ),
+  'Kysely on postgres.js with camel case': kysely(
+    'kysely',
+    onPostgresJs(({ camel }) => ({ transform: camel })),
+  ),
+};
+
+export const LAYERS = {
+  ...DRIVERS,
   'TypeORM 0.3': typeOrm('typeorm-0.3'),
   'TypeORM 1': typeOrm('typeorm'),
   "TypeORM's QueryRunner": typeOrmRunner,

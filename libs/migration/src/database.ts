@@ -23,7 +23,7 @@ export function inTransaction<D extends Db, T>(
   return transaction(db as Pool, work as never, { isolationLevel: 'read committed' });
 }
 
-/** Runs a statement on the outbox. Kysely's plugins may rename columns, so alias them in camel case. */
+/** Runs a statement on the outbox. A driver may put columns in camel case, so alias them that way. */
 export async function select<Row>(
   trx: DriverTransaction,
   schema: string,
@@ -42,7 +42,7 @@ export async function select<Row>(
   }
 }
 
-/** Calls a function of the outbox that returns JSON. It comes as text, which no plugin rewrites. */
+/** Calls a function of the outbox that returns JSON. It comes as text, which no driver rewrites. */
 export async function call<T>(
   trx: DriverTransaction,
   schema: string,

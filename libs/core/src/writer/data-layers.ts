@@ -1,3 +1,4 @@
+import { drizzleSender } from './drizzle.js';
 import { type DriverTransaction, notInTransaction, type PgTransaction } from './executor.js';
 
 // Taken by shape, so that Ferrybox imports none of these libraries.
@@ -40,15 +41,6 @@ export type Transaction =
   | PrismaTransaction
   | TransactionHost;
 
-interface DrizzleSession {
-  prepareQuery(
-    query: { sql: string; params: unknown[] },
-    fields: undefined,
-    name: undefined,
-    inArrayMode: false,
-  ): { execute(): Promise<unknown[] | { rows: unknown[] }> };
-}
-
 /** Something that runs statements on the same connection. It refuses what is plainly no transaction. */
 export function joinTransaction(given: unknown): DriverTransaction {
   const shape = Object(given) as Record<string, unknown>;
@@ -75,7 +67,7 @@ export function joinTransaction(given: unknown): DriverTransaction {
   // A repository has query() too, but is no pg client.
   if (has('createQueryBuilder')) return typeOrm(undefined);
   if (has('selectDistinctOn')) {
-    if (has('rollback')) return drizzle(shape.session as DrizzleSession);
+    if (has('rollback')) return running(drizzleSender(given));
     throw notInTransaction(
       'the root Drizzle instance',
       'Pass the tx of db.transaction(async (tx) => ...)',
@@ -102,14 +94,4 @@ function typeOrm(runner: TypeOrmRunner | undefined): PgTransaction {
     'something of TypeORM that has no open transaction',
     'Pass the manager of dataSource.transaction(), or a QueryRunner after startTransaction()',
   );
-}
-
-/** Through its session, as `tx.execute()` takes parameters only in Drizzle's own classes. */
-function drizzle(session: DrizzleSession): PgTransaction {
-  return running(async (sql, params) => {
-    const result = await session
-      .prepareQuery({ sql, params }, undefined, undefined, false)
-      .execute();
-    return Array.isArray(result) ? result : result.rows;
-  });
 }

@@ -31,11 +31,13 @@ export async function execute(
     if (shape.isTransaction !== true) throw notInTransaction('the root Kysely instance');
     const compiled = {
       sql,
-      parameters: values,
+      parameters: values.map((value) => (Array.isArray(value) ? arrayLiteral(value) : value)),
       query: { kind: 'RawNode', sqlFragments: [sql], parameters: [] },
       queryId: { queryId: randomUUID() },
     };
-    return (await (trx as KyselyTransaction).executeQuery(compiled as never)).rows;
+    // The application's plugins would rename the columns, or parse text that looks like JSON.
+    const plain = (trx as { withoutPlugins?(): unknown }).withoutPlugins?.() ?? trx;
+    return (await (plain as KyselyTransaction).executeQuery(compiled as never)).rows;
   }
 
   if (typeof shape.query !== 'function')
@@ -47,6 +49,13 @@ export async function execute(
   const client = trx as PgTransaction;
   if (client.getTransactionStatus?.() !== 'T') await askServer(client);
   return (await client.query(sql, values)).rows;
+}
+
+/** Kysely hands arrays to its driver, and postgres.js encodes their elements again or mistakes their type. */
+function arrayLiteral(values: readonly (string | number | boolean | null)[]): string {
+  const element = (value: (typeof values)[number]): string =>
+    value === null ? 'null' : `"${String(value).replace(/["\\]/g, '\\$&')}"`;
+  return `{${values.map(element).join(',')}}`;
 }
 
 /** A pg client with nothing under way. A statement that is sent at once is sure to be in its transaction. */

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { type ErrorCode, FerryboxError } from '../errors.js';
 import {
   CREATED,
@@ -12,7 +13,8 @@ import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from '../schema/name.js';
 import { joinTransaction, type Transaction } from './data-layers.js';
-import { execute, isIdleInTransaction, notInTransaction } from './executor.js';
+import { execute, isIdleInTransaction } from './executor.js';
+import { hasEnded } from './handles.js';
 import { serverError } from './server-error.js';
 
 export interface OutboxOptions {
@@ -31,16 +33,20 @@ const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
 const MISSING_SCHEMA_OR_FUNCTION = ['3F000', '42883'];
 const INSUFFICIENT_PRIVILEGE = '42501';
 
-// With casts, because some drivers declare every string as text and every number as bigint.
+// With casts, because some drivers declare every string as text and every number as bigint. Through
+// text, because postgres.js encodes again what is bound to JSON or to a time.
 const APPEND =
-  'append($1, $2, $3::jsonb, $4::int, $5::uuid, $6::bigint, $7::jsonb, $8::timestamptz, $9, $10, $11::timestamptz)';
-const APPEND_MANY = 'append_many($1::jsonb)';
+  'append($1, $2, $3::text::jsonb, $4::int, $5::uuid, $6::bigint, $7::text::jsonb, $8::text::timestamptz, $9, $10, $11::text::timestamptz)';
+const APPEND_MANY = 'append_many($1::text::jsonb)';
 
 // A busy client cannot know that it is in a transaction: a ROLLBACK may be queued ahead of this statement,
 // which would then commit on its own. Only a transaction that is older than the statement can have
-// an id already. One that has written nothing yet is given its id here, and passes on the second try.
-const IN_TRANSACTION =
-  'case when pg_current_xact_id_if_assigned() is null then pg_current_xact_id() is null else true end';
+// an id already. One that has written nothing yet is given its id and a mark here. The second try looks
+// for the mark, as by then the connection may be in somebody else's transaction.
+const firstTry = (mark: string): string =>
+  `case when pg_current_xact_id_if_assigned() is not null then true
+   else set_config('ferrybox.append', ${mark}, true) || pg_current_xact_id() is null end`;
+const secondTry = (mark: string): string => `current_setting('ferrybox.append', true) = ${mark}`;
 
 /** Appends events to the caller's transaction. It has no connection of its own. */
 export class Outbox {
@@ -86,17 +92,24 @@ export class Outbox {
         : [APPEND_MANY, [batchJson(events)]];
     try {
       const joined = joinTransaction(trx);
-      const guard = isIdleInTransaction(joined) ? '' : ` where ${IN_TRANSACTION}`;
-      const sql = `select "${this.#schema}".${call} as id${guard}`;
-      for (let tries = 0; tries < 2; tries++) {
-        const rows = (await execute(joined, sql, values)) as { id: string }[];
-        if (rows.length === events.length) return rows.map((row) => row.id);
+      const select = `select "${this.#schema}".${call} as id`;
+      if (isIdleInTransaction(joined)) return idsOf(await execute(joined, select, values));
+
+      const marked = [...values, randomUUID()];
+      for (const guard of [firstTry, secondTry]) {
+        const rows = await execute(joined, `${select} where ${guard(`$${marked.length}`)}`, marked);
+        if (rows.length === events.length) return idsOf(rows);
       }
-      throw notInTransaction('a transaction that has ended', 'Await each append() before it ends');
+      throw hasEnded();
     } catch (cause) {
       throw explain(cause, this.#schema);
     }
   }
+}
+
+/** By position, as a driver can be set to rename columns. */
+function idsOf(rows: unknown[]): string[] {
+  return rows.map((row) => Object.values(row as Record<string, string>)[0] as string);
 }
 
 function explain(cause: unknown, schema: string): unknown {

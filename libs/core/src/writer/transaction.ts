@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pool, PoolClient } from 'pg';
 import { codeOf, FerryboxError } from '../errors.js';
 import { execute, type KyselyTransaction } from './executor.js';
+import { kyselyFor, pgHandle } from './handles.js';
 
 const ISOLATION_LEVELS = ['read committed', 'repeatable read', 'serializable'] as const;
 type IsolationLevel = (typeof ISOLATION_LEVELS)[number];
@@ -28,6 +29,7 @@ const IN_FAILED_TRANSACTION = '25P02';
 /**
  * Runs `work` in a transaction, again if it loses a deadlock or fails to serialize, so `work`
  * must have no effect outside the database. It resolves only if the transaction committed.
+ * Once `work` has returned or thrown, what it was given refuses every statement.
  */
 export function transaction<Trx extends KyselyTransaction, T>(
   db: KyselyDatabase<Trx>,
@@ -67,14 +69,19 @@ function withKysely<T>(
   work: (trx: never) => Promise<T>,
   level: IsolationLevel | undefined,
 ): Promise<T> {
-  const builder = level ? db.transaction().setIsolationLevel(level) : db.transaction();
-  return builder.execute(async (trx) => {
-    const result = await work(trx as never);
-    // Kysely does not show what COMMIT answered, so ask first whether it can succeed.
-    await execute(trx, 'select').catch((error: unknown) => {
-      throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
-    });
-    return result;
+  const life = { ended: false };
+  const builder = kyselyFor(db, life).transaction();
+  return (level ? builder.setIsolationLevel(level) : builder).execute(async (trx) => {
+    try {
+      const result = await work(trx as never);
+      // Kysely does not show what COMMIT answered, so ask first whether it can succeed.
+      await execute(trx, 'select').catch((error: unknown) => {
+        throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
+      });
+      return result;
+    } finally {
+      life.ended = true;
+    }
   });
 }
 
@@ -90,7 +97,13 @@ async function withPool<T>(
   client.on('error', onError);
   try {
     await client.query(level ? `begin isolation level ${level}` : 'begin');
-    const result = await work(client as never);
+    const life = { ended: false };
+    let result: T;
+    try {
+      result = await work(pgHandle(client, life) as never);
+    } finally {
+      life.ended = true;
+    }
     const { command } = await client.query('commit');
     if (command !== 'COMMIT') throw aborted();
     return result;

@@ -33,6 +33,8 @@ async function appendRun(
   events: readonly NewEvent[],
 ): Promise<Appended[]> {
   const { type, schemaVersion } = events[0] as NewEvent;
+  // pg takes arrays in binary, which spares it escaping every payload. Kysely's driver may be another.
+  const array = 'executeQuery' in trx ? (values: unknown): unknown => values : textArray;
   const left = await select<{ place: number; differs: boolean; field: string | null }>(
     trx,
     schema,
@@ -40,9 +42,9 @@ async function appendRun(
     [
       type,
       schemaVersion,
-      textArray(events.map((event) => event.key)),
-      textArray(events.map((event) => event.payloadJson)),
-      textArray(events.map((event) => withTrace(event).metadataJson)),
+      array(events.map((event) => event.key)),
+      array(events.map((event) => event.payloadJson)),
+      array(events.map((event) => withTrace(event).metadataJson)),
       plainArray(events.map((event) => event.occurredAt)),
     ],
   );
