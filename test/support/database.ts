@@ -18,6 +18,9 @@ export const outboxDatabase = () => createDatabase(TEMPLATE);
 
 export const emptyDatabase = () => createDatabase('template0');
 
+export const encodedDatabase = (encoding) =>
+  createDatabase(`template0 encoding '${encoding}' locale_provider libc locale 'C'`);
+
 async function createDatabase(template) {
   const name = uniqueName();
   // For a database this small, copying its files costs less than logging its pages.

@@ -73,8 +73,10 @@ export function readEvents(
   const { schema } = context;
   return readChunk<EventReport>(
     context,
-    `select seq, id, type, schema_version as "schemaVersion", key, key_version as "keyVersion",
-       left(json, $2) as "payloadJson", length(json) > $2 as "payloadCut", metadata::text as "metadataJson", tombstone, origin,
+    `select seq, id, ${schema}.legible(type) as type, schema_version as "schemaVersion",
+       ${schema}.legible(key) as key, key_version as "keyVersion",
+       ${schema}.legible(left(json, $2)) as "payloadJson", length(json) > $2 as "payloadCut",
+       ${schema}.legible(metadata::text) as "metadataJson", tombstone, ${schema}.legible(origin) as origin,
        ${schema}.iso(occurred_at) as "occurredAt", ${schema}.iso(recorded_at) as "recordedAt",
        (select coalesce(json_agg(d order by destination), '[]') from (
          select destination, state, attempts, last_error as "lastError", ${schema}.iso(delivered_at) as "deliveredAt"

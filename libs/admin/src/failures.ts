@@ -24,7 +24,8 @@ export async function groupFailures(context: Context, given: Filter): Promise<Fa
        from errors group by 1, 2 order by total desc, 1, 2 limit 100
      )
      select c.destination, c.cause, c.failed::float8, (c.total - c.failed)::float8 as retrying,
-       json_build_object('seq', c.seq::text, 'type', d.type, 'key', d.key, 'error', d.last_error) as example
+       json_build_object('seq', c.seq::text, 'type', ${schema}.legible(d.type), 'key', ${schema}.legible(d.key),
+         'error', d.last_error) as example
      from causes c, lateral (
        select * from ${schema}.event_deliveries where event_seq = c.seq and destination = c.destination offset 0) d
      order by c.total desc, 1, 2`,

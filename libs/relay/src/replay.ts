@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Destination } from '#core/config/destination.js';
 import { only } from '#core/database/database.js';
+import { storable } from '#core/database/encoding.js';
 import { describeError } from '#core/describe-error.js';
 import type { ReplayingSink, Sink } from '#core/sink.js';
 import type { Source } from './source.js';
@@ -23,7 +24,7 @@ export async function runReplay(
     const error = describeError(cause, sink.secrets);
     await work.query(
       `update "${config.schema}".projections set last_error = $2 where destination = $1`,
-      [destination, error],
+      [destination, await storable(work, error)],
     );
     throw new Error(error);
   });

@@ -1,8 +1,9 @@
 import type { Destination } from '#core/config/destination.js';
 import { plainArray } from '#core/database/arrays.js';
 import { only, type QueryOptions } from '#core/database/database.js';
+import { isEncodingError, storable } from '#core/database/encoding.js';
 import type { Source } from '../source.js';
-import type { Delivery, Outcome } from './delivery.js';
+import type { Delivery, Outcome, Setback } from './delivery.js';
 import type { Blockage } from './order.js';
 import { type Row, toDelivery } from './row.js';
 
@@ -20,6 +21,14 @@ export interface ReadRequest {
   /** Left out, with the rest of their keys. */
   readonly busy: readonly Delivery[];
 }
+
+const NOT_UTF8 =
+  "The event holds bytes that the database's encoding cannot turn into UTF-8, so it cannot be sent. Skip it, and append a corrected one.";
+
+type Unreadable = Pick<Delivery['event'], 'seq' | 'generation' | 'id' | 'type' | 'key'>;
+
+const placeholdersFor = (values: readonly unknown[]): string =>
+  values.map((_, index) => `$${index + 1}`).join(', ');
 
 const seqsOf = (deliveries: readonly Delivery[]): string =>
   plainArray(deliveries.map(({ event }) => event.seq));
@@ -51,8 +60,34 @@ export class Deliveries {
       busyKeys,
       seqsOf(busy.filter(({ keyId }) => keyId === null)),
     ];
-    const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
-    return found.map(toDelivery);
+    for (;;) {
+      try {
+        const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
+        return found.map(toDelivery);
+      } catch (error) {
+        if (!isEncodingError(error) || !(await this.#failUnreadable(values))) throw error;
+      }
+    }
+  }
+
+  /** Repeats a read inside the server, and fails the deliveries that cannot leave it. False if there were none to fail. */
+  async #failUnreadable(read: unknown[]): Promise<boolean> {
+    const schema = `"${this.source.config.schema}"`;
+    const values = [this.leaseId, this.destination.name, ...read];
+    const found = await this.source.work.query<Unreadable>(
+      `select seq, generation, id, ${schema}.legible(type) as type, ${schema}.legible(key) as key
+       from ${schema}.read_deliveries(${placeholdersFor(values)}) r where not ${schema}.converts_to_utf8(r::text)`,
+      values,
+    );
+    const setback = { attempts: 1, error: NOT_UTF8 };
+    const locked = await this.#value<string[]>('record_errors', [
+      JSON.stringify(
+        found.map(({ seq, generation }) => ({ seq, generation, ...setback, outage: false })),
+      ),
+    ]);
+    const failed = found.filter(({ seq }) => !locked.includes(seq));
+    for (const event of failed) this.#tellFailure(event, setback);
+    return failed.length > 0;
   }
 
   /** Returns the outcomes that could not be recorded yet, because their rows were locked. */
@@ -76,6 +111,7 @@ export class Deliveries {
       for (const seq of seqs) locked.add(seq);
     }
     if (errors.length > 0) {
+      for (const one of errors) one.error = await storable(this.source.work, one.error);
       const seqs = await this.#value<string[]>('record_errors', [JSON.stringify(errors)]);
       for (const seq of seqs) locked.add(seq);
       this.#tellFailures(outcomes.filter(({ delivery }) => !locked.has(delivery.event.seq)));
@@ -92,7 +128,8 @@ export class Deliveries {
   }
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
-    await this.#select('note_error', [this.destination.name, event.seq, error]);
+    const message = await storable(this.source.work, error);
+    await this.#select('note_error', [this.destination.name, event.seq, message]);
   }
 
   async bookCall(costMs: number, periodMs: number): Promise<{ booked: boolean; waitMs: number }> {
@@ -153,13 +190,17 @@ export class Deliveries {
   /** Only once they are recorded, so that a listener finds them in the source. */
   #tellFailures(outcomes: readonly Outcome[]): void {
     for (const { delivery, setback } of outcomes) {
-      if (setback?.retryMs !== null) continue;
-      const { id: eventId, type: eventType, key } = delivery.event;
-      const { attempts, error } = setback;
-      const destination = this.destination.name;
-      const failure = { destination, eventId, eventType, key, attempts, error };
-      void this.source.telemetry.tell({ type: 'delivery.failed', ...failure });
+      if (setback?.retryMs === null) this.#tellFailure(delivery.event, setback);
     }
+  }
+
+  #tellFailure(
+    { id: eventId, type: eventType, key }: Pick<Delivery['event'], 'id' | 'type' | 'key'>,
+    { attempts, error }: Pick<Setback, 'attempts' | 'error'>,
+  ): void {
+    const destination = this.destination.name;
+    const failure = { destination, eventId, eventType, key, attempts, error };
+    void this.source.telemetry.tell({ type: 'delivery.failed', ...failure });
   }
 
   #call<Result>(name: string, rest: unknown[], options?: QueryOptions): Promise<Result[]> {
@@ -167,9 +208,8 @@ export class Deliveries {
   }
 
   #select<Result>(name: string, values: unknown[], options?: QueryOptions): Promise<Result[]> {
-    const placeholders = values.map((_, index) => `$${index + 1}`).join(', ');
     return this.source.work.query<Result>(
-      `select * from "${this.source.config.schema}".${name}(${placeholders}) as result`,
+      `select * from "${this.source.config.schema}".${name}(${placeholdersFor(values)}) as result`,
       values,
       options,
     );

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { storable } from '#core/database/encoding.js';
 import type { Source } from '../source.js';
 
 const RENEWALS_PER_LEASE = 4;
@@ -45,10 +46,13 @@ export class Turn {
     clearInterval(this.#timer);
     this.source.stopping.removeEventListener('abort', this.#abort);
     const finished = result ? ', finished_at = now(), error = $3' : '';
+    const error =
+      result?.error &&
+      (await storable(this.source.telemetry.db, result.error).catch(() => result.error));
     // A new id, so that a renewal which is still on its way finds nothing to renew.
     await this.#write(
       `update ${this.#table} set run = gen_random_uuid(), held_until = now()${finished} where schedule = $1 and run = $2`,
-      result ? [result.error] : [],
+      result ? [error] : [],
     ).catch(() => undefined);
   }
 
