@@ -1,9 +1,9 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { FerryboxError } from 'ferrybox';
 import { Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
+import { packageVersion } from '#core/package-files.js';
 import { examplesOf, wholeNumber } from './admin/command.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
 import { addDoctor } from './admin/doctor.js';
@@ -26,11 +26,9 @@ import { addImport } from './migration/import.js';
 import { rebuildCommand } from './rebuild-command.js';
 import { relayCommand } from './relay-command.js';
 
-const { version } = createRequire(import.meta.url)('ferrybox/package.json') as { version: string };
-
 const program = new Command('ferrybox')
   .description('A transactional outbox and relay for PostgreSQL.')
-  .version(version)
+  .version(packageVersion())
   .showHelpAfterError()
   .configureOutput({
     outputError: (text, write) => write(text.split('\n').map(visible).join('\n')),

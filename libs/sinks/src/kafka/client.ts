@@ -45,6 +45,7 @@ export type ProducerClass = new (config: Config) => NativeProducer;
 
 /** The client is a native module, which Ferrybox is built and type-checked without. */
 export function loadProducer(): ProducerClass {
-  const load = createRequire(import.meta.url);
+  // A CommonJS bundle has no import.meta.
+  const load = createRequire(import.meta.url || __filename);
   return (load('@confluentinc/kafka-javascript') as { Producer: ProducerClass }).Producer;
 }
