@@ -44,7 +44,7 @@ language sql stable set search_path = pg_catalog, pg_temp set quote_all_identifi
   from @schema@.grant_roles() r join of_jobs j on j.role = any (r.includes), unnest(j.privileges) privilege
 $$;
 
-create function @schema@.grant_as(p_role text, p_grantee regrole) returns void
+create function @schema@.grant_as(p_role text, variadic p_grantees regrole[]) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   jobs constant regnamespace := to_regnamespace((parse_ident('@schema@'))[1] || '_jobs');
@@ -52,22 +52,23 @@ declare
   owns_jobs constant boolean := (select pg_has_role(nspowner, 'usage') from pg_namespace where oid = jobs);
   given record;
   private regclass;
+  grantee regrole;
 begin
   for given in
     select privilege, target from @schema@.role_privileges()
     where role = p_role and target is not null and (owns_jobs or split_part(name, '.', 1) = (parse_ident('@schema@'))[1])
   loop
-    execute format('grant %s on %s to %s', given.privilege, given.target, p_grantee);
+    execute format('grant %s on %s to %s', given.privilege, given.target, array_to_string(p_grantees, ', '));
   end loop;
 
   if p_role = 'relay' and owns_jobs then
     -- graphile-worker turns row security on, which shuts out every role but the owner.
-    for private in
-      select oid from pg_class c where relnamespace = jobs and relrowsecurity
-        and not exists (select from pg_policy where polrelid = c.oid and polroles = array[p_grantee::oid])
+    for private, grantee in
+      select oid, id from pg_class c, unnest(p_grantees) id where relnamespace = jobs and relrowsecurity
+        and not exists (select from pg_policy where polrelid = c.oid and polroles = array[id::oid])
     loop
-      execute format('drop policy if exists relay_%s on %s', p_grantee::oid, private);
-      execute format('create policy relay_%s on %s to %s using (true)', p_grantee::oid, private, p_grantee);
+      execute format('drop policy if exists relay_%s on %s', grantee::oid, private);
+      execute format('create policy relay_%s on %s to %s using (true)', grantee::oid, private, grantee);
     end loop;
   end if;
 end
@@ -83,3 +84,40 @@ language sql stable as $$
     where grantee <> 0 group by grantee) held
   where held.labels @> given.labels
 $$;
+
+-- The job queue is installed and upgraded after the outbox, so its new objects are granted apart.
+-- It only reads if nothing is lacking, or if the caller is not the owner.
+create function @schema@.grant_job_queue() returns void
+language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
+declare
+  schema_name constant text := (parse_ident('@schema@'))[1];
+  lacking record;
+begin
+  if (select pg_has_role(nspowner, 'usage') from pg_namespace where nspname = schema_name || '_jobs') is not true
+    or not (select pg_has_role(relowner, 'usage') from pg_class where oid = '@schema@.blueprint'::regclass)
+  then
+    return;
+  end if;
+  for lacking in
+    with granted as materialized (select * from @schema@.granted_roles((select jsonb_agg(h) from @schema@.held_privileges() h)))
+    select distinct role, grantee from granted join @schema@.role_privileges() using (role)
+    where split_part(name, '.', 1) <> schema_name and not @schema@.holds(grantee, kind, object, privilege)
+  loop
+    perform pg_advisory_xact_lock(hashtextextended('ferrybox ' || schema_name, 0));
+    perform @schema@.grant_as(lacking.role, lacking.grantee);
+  end loop;
+end
+$$;
+
+-- Whether a role has one of role_privileges(), by whatever means.
+create function @schema@.holds(p_grantee oid, p_kind text, p_object oid, p_privilege text) returns boolean
+language sql stable
+return case p_kind
+  when 'schema' then has_schema_privilege(p_grantee, p_object, p_privilege)
+  when 'function' then has_function_privilege(p_grantee, p_object, p_privilege)
+  when 'sequence' then has_sequence_privilege(p_grantee, p_object, p_privilege)
+  when 'table' then coalesce(
+    (select has_column_privilege(p_grantee, p_object, attnum, split_part(p_privilege, ' ', 1)) from pg_attribute
+     where attrelid = p_object and quote_ident(attname) = substring(p_privilege from '[(](.*)[)]')),
+    has_table_privilege(p_grantee, p_object, split_part(p_privilege, ' ', 1)))
+end;

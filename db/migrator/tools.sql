@@ -171,7 +171,8 @@ begin
     execute statement;
   end loop;
 
-  perform @schema@.grant_as(role, grantee) from jsonb_to_recordset(granted) g (role text, grantee oid);
+  perform @schema@.grant_as(role, variadic array_agg(grantee::regrole))
+  from jsonb_to_recordset(granted) g (role text, grantee oid) group by role;
   update @schema@.blueprint set privileges = (
     select jsonb_object_agg(role, labels) from (
       select role, jsonb_agg(label order by label) as labels from @schema@.role_privileges() where label is not null group by role) r);

@@ -31,7 +31,7 @@ async function sampled() {
 const unrecorded = (db) =>
   db.column(`select key from outbox.blueprint, jsonb_each(outbox.shape()) s
     where value ->> 'definition' is distinct from objects -> key ->> 'definition' and key !~ 'migrations|blueprint|shape|held_priv'
-    union all select key from outbox.blueprint, jsonb_object_keys(objects) key where not outbox.shape() ? key order by 1`);
+    union all select key from outbox.blueprint, jsonb_object_keys(objects) key where not (select outbox.shape()) ? key order by 1`);
 
 test.each([
   ['body', '(n int) returns int language sql return n + 1'],

@@ -52,6 +52,27 @@ test('the printed SQL upgrades an older schema to one that a relay accepts', asy
   expect((await migrate({ database: db.url })).applied).toEqual([]);
 });
 
+test('printed SQL of any reach runs after any other, again and again, and leaves the session as it was', async () => {
+  const db = await emptyDatabase();
+  await expect(db.rows(migrationSql({ after: 22 }))).rejects.toThrow(
+    'is at version 0, and this SQL follows version 22. Print it again with --after 0.',
+  );
+  const session = await db.begin();
+  for (const after of [0, 22, NAMES.length, 0, 23]) await session.query(migrationSql({ after }));
+  expect((await session.query('show search_path')).rows).toEqual([
+    { search_path: '"$user", public' },
+  ]);
+  await session.query('commit');
+  expect(await db.column('select name from outbox.migrations order by version')).toEqual(NAMES);
+  expect((await migrate({ database: db.url })).applied).toEqual([]);
+
+  await db.rows(
+    `update outbox.blueprint set checksum = 'of other functions'; drop view outbox.status`,
+  );
+  await db.rows(migrationSql({ after: NAMES.length }));
+  expect(await db.rows('select * from outbox.status')).toEqual([]);
+});
+
 test('a relay on an empty database names the command to run, and creates nothing', async () => {
   const db = await emptyDatabase();
   await expect(runRelay(db, {})).rejects.toThrow(

@@ -79,13 +79,7 @@ async function tooLittle(role: string, patient: Patient): Promise<Problem[]> {
   const lacking = await query<{ lack: string }>(
     `select format('%s on %s', split_part(privilege, ' ', 1), name) as lack
      from pg_roles r, ${schema}.role_privileges() n
-       left join pg_attribute a on a.attrelid = n.object and quote_ident(a.attname) = substring(privilege from '\\((.*)\\)')
-     where r.oid = $1::regrole and n.role = 'relay' and not case
-       when kind = 'schema' then has_schema_privilege(r.oid, object, privilege)
-       when kind = 'function' then has_function_privilege(r.oid, object, privilege)
-       when kind = 'sequence' then has_sequence_privilege(r.oid, object, privilege)
-       when a.attnum is null then has_table_privilege(r.oid, object, split_part(privilege, ' ', 1))
-       else has_column_privilege(r.oid, object, a.attnum, split_part(privilege, ' ', 1)) end
+     where r.oid = $1::regrole and n.role = 'relay' and not ${schema}.holds(r.oid, kind, object, privilege)
      union
      select 'a row policy on ' || c.oid::regclass from pg_class c, pg_roles r
      where r.oid = $1::regrole and relnamespace = to_regnamespace($2) and relrowsecurity

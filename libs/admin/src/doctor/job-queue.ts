@@ -20,7 +20,7 @@ export const checkJobQueue: Check = async ({ query, config }) => {
     .filter(({ used }) => (used ?? 0) >= NEARLY_USED)
     .map(({ name, used }) => ({
       cause: `${jobs}.${name} has used ${figure((used ?? 0) * 100)}% of its values. At the end, no relay can start a job.`,
-      remedy: `The queue holds only wake-ups, so install it afresh: stop the relays, run "drop schema ${jobs} cascade" and "ferrybox migrate", and repeat grant_relay and grant_viewer.`,
+      remedy: `The queue holds only wake-ups, so install it afresh: stop the relays, run "drop schema ${jobs} cascade" and then "ferrybox migrate".`,
     }));
   if (sequences.some(({ readable }) => !readable)) {
     results.push({

@@ -27,7 +27,7 @@ export function queueLogger(logger: Logger): QueueLogger {
   });
 }
 
-/** Creates or upgrades the job queue's schema. If that is up to date, it only reads. */
+/** Creates or upgrades the job queue's schema, and grants it. If that is up to date, it only reads. */
 export async function installQueue(url: string, schema: string, logger: Logger): Promise<void> {
   const connections = openQueuePool(url, 1);
   try {
@@ -44,13 +44,14 @@ export async function installQueue(url: string, schema: string, logger: Logger):
           schema: jobSchema(schema),
           logger: queueLogger(logger),
         });
-        return;
+        break;
       } catch (error) {
         // It allows for one other process that installs at the same moment, but not for several.
         if (attempt === INSTALL_ATTEMPTS) throw error;
         await sleep(100 + Math.random() * 400);
       }
     }
+    await connections.pool.query(`select "${schema}".grant_job_queue()`);
   } finally {
     await connections.close();
   }
