@@ -14,9 +14,10 @@ language sql immutable as $$
     ('migration', 'select, insert, update', 'id_map'),
 
     ('viewer', 'select', '*, migrations, blueprint'),
-    ('viewer', 'execute', '*, shape, held_privileges, owed_to'),
+    ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
 
     ('operator', 'execute', 'is_audited'),
+    ('operator', 'execute', 'open_term'),
     ('operator', 'update (processed)', 'deliveries, event_deliveries'),
     ('operator', 'update (paused_at)', 'destinations'),
     ('operator', 'insert, update', 'verifications'),
@@ -26,7 +27,8 @@ language sql immutable as $$
 
     ('relay', 'insert', 'destinations'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
-    ('relay', 'insert, update', 'projections'),
+    ('relay', 'insert, update', 'stores'),
+    ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity')
 $$;

@@ -45,6 +45,24 @@ groups:
           summary: '{{ $labels.destination }} has failed deliveries: {{ $value }}.'
           remedy: Mend the cause and run "ferrybox redrive", or run "ferrybox skip".
 
+      - alert: FerryboxDiverged
+        expr: max by (job, destination) (ferrybox_diverged) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: The store of {{ $labels.destination }} holds events that the source does not have.
+          remedy: '"ferrybox status" says why. Acknowledge it with "ferrybox restored".'
+
+      # What is owed and stuck sets off FerryboxLagging instead.
+      - alert: FerryboxStuck
+        expr: >-
+          max by (job, destination) (ferrybox_stuck) == 1
+          unless max by (job, destination) (ferrybox_owed_deliveries) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.destination }} needs an operator, although nothing is owed to it.'
+          remedy: '"ferrybox status" gives the reason.'
+
       - alert: FerryboxLeftPaused
         expr: max by (job, destination) (ferrybox_paused) == 1
         for: 1h

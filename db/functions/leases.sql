@@ -1,5 +1,5 @@
 -- Takes or renews a lease, gives up the lanes named, and claims free ones up to a fair share.
-create function @schema@.keep_lease(
+create function @schema@.renew_lease(
   p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[],
   out renewed boolean, out share integer, out owned smallint[], out after_crash boolean
 )

@@ -4,9 +4,9 @@ create function @schema@.prunable(p_seqs bigint[], p_compact boolean) returns bi
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
 declare
-  -- What a backfill or a replay has yet to reach.
+  -- What a backfill or a refill has yet to reach.
   wanted_after constant bigint := least(
-    (select min(done_seq) from @schema@.backfills), (select min(reset_seq) from @schema@.projections));
+    (select min(done_seq) from @schema@.backfills), (select min(reset_seq) from @schema@.stores));
   names constant text[] := array(select name from @schema@.destinations);
 begin
   return array(
@@ -82,9 +82,12 @@ begin
     @schema@.record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs)));
   with gone as (delete from @schema@.deliveries where event_seq = any (seqs) returning *)
   insert into @schema@.pruned_deliveries as p
-  select destination, count(*), max(delivered_at) from gone where delivered_at is not null group by destination
-  on conflict (destination) do update
-  set events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at);
+  select destination, count(*), max(delivered_at),
+    coalesce(greatest(max(batch), (select adopted_batch from @schema@.stores s where s.destination = gone.destination)), 0)
+  from gone where delivered_at is not null group by destination
+  on conflict (destination) do update set
+    events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at),
+    last_batch = greatest(p.last_batch, excluded.last_batch);
 
   with gone as (delete from @schema@.events where seq = any (seqs) returning seq, type, occurred_at)
   insert into @schema@.pruned as p

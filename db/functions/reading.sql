@@ -12,13 +12,14 @@ end
 $$;
 
 -- False while an operator has stopped a destination, and while it waits for older writers, for a
--- replay to be set up, or for an outage to end.
+-- projection's refill to be set up, or for an outage to end.
 create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
   return not @schema@.is_stopped(p_destination)
     and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
-    and not exists (select from @schema@.projections where destination = p_destination and reset_seq is not null)
+    and not exists (
+      select from @schema@.stores where destination = p_destination and reset_seq is not null and @schema@.is_projection(destination))
     and (
       select retry_at from @schema@.deliveries
       where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()
@@ -45,7 +46,8 @@ $$;
 -- delivered rows that vacuum has not removed. Otherwise any event after p_seen counts as due.
 create function @schema@.find_work(p_destinations text[], p_continues boolean[], p_seen bigint)
 returns table (
-  destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean,
+  destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean,
+  stopped boolean, store uuid, batches bigint, term bigint,
   newest_seq bigint, first_seqs json, spent_ms float8
 )
 language plpgsql stable
@@ -53,12 +55,13 @@ set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   newest constant bigint := coalesce((select max(seq) from @schema@.events), 0);
+  term_now constant bigint := (select id from @schema@.current_term());
 begin
   return query
   select
     w.name,
     exists (select from @schema@.backfills b where b.destination = w.name),
-    exists (select from @schema@.projections p where p.destination = w.name and p.reset_seq is not null),
+    kept.reset_seq is not null,
     (coalesce(newest <> p_seen, sweep.firsts is not null) or @schema@.has_due_retry(w.name))
       and @schema@.is_open(w.name),
     (select true from @schema@.deliveries d
@@ -69,9 +72,11 @@ begin
       select from @schema@.lanes l
       where l.destination = w.name and not exists (
         select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
+    kept.destination is not null and @schema@.is_stopped(w.name), kept.store, kept.batches, term_now,
     newest, sweep.firsts,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
-  from unnest(p_destinations, p_continues) w (name, continues), lateral (
+  from unnest(p_destinations, p_continues) w (name, continues)
+    left join lateral (select * from @schema@.stores s where s.destination = w.name offset 0) kept on true, lateral (
     with recursive firsts (lane, history, seq) as (
       select (-1)::smallint, true, null::bigint where p_seen is null
       union all
@@ -104,13 +109,13 @@ $$;
 -- The state is null for an ordinary delivery, which spares the relay much parsing.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
 create function @schema@.read_deliveries(
-  p_lease uuid, p_destination text, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean,
+  p_lease uuid, p_destination text, p_term bigint, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean,
   p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
 )
 returns table (
   seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json,
   id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text,
-  tombstone boolean, origin text, occurred_at text, recorded_at text
+  tombstone boolean, origin text, occurred_at text, recorded_at text, epoch float8
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
@@ -121,17 +126,24 @@ declare
   look_ahead constant integer := cardinality(p_busy_keys) + cardinality(p_busy_seqs) + 2000;
   backfilled_seq bigint;
   is_side_effect boolean;
+  is_mirror boolean;
+  term @schema@.terms;
   live_queues integer;
   history_queues integer;
 begin
   select array_agg(q.queue), array_agg(first.event_seq),
     count(*) filter (where not first.history), count(*) filter (where first.history),
     (select min(done_seq) from @schema@.backfills where destination = p_destination),
-    (select side_effect from @schema@.destinations where name = p_destination)
-  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect
+    (select side_effect from @schema@.destinations where name = p_destination),
+    exists (select from @schema@.destinations where name = p_destination and keeps = 'mirror')
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect, is_mirror
   from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 1) first
   where q.queue / 2 = any (p_lanes);
   if p_queues is null and not @schema@.has_due_retry(p_destination) or not @schema@.is_open(p_destination) then
+    return;
+  end if;
+  select * into term from @schema@.current_term() t where t.id = p_term;
+  if not found then
     return;
   end if;
 
@@ -181,7 +193,14 @@ begin
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
     @schema@.iso(e.occurred_at),
-    @schema@.iso(e.recorded_at)
+    @schema@.iso(e.recorded_at),
+    -- Events that were written just after a failover are from before its epoch too. A receiver must be able
+    -- to tell those from the lost ones, so a first delivery is in the present epoch, except to a mirror.
+    nullif(case
+      when term.epoch = 0 or b.event_seq > term.after_seq or e.key is null then term.epoch
+      when not is_mirror and not b.history and b.confirmations = 0 then term.epoch
+      else @schema@.epoch_of(p_destination, e.seq, e.key, e.key_version, backfilled_seq, term.epoch)
+    end, 0)::float8
   from (
     select * from batch b
     where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
@@ -198,7 +217,7 @@ $$;
 
 -- The last look before a side effect is called: whether all of these are still this lease's to send.
 -- One that an operator has locked is not, because its confirmation could not be recorded.
-create function @schema@.may_send(p_lease uuid, p_destination text, p_seqs bigint[]) returns boolean
+create function @schema@.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) returns boolean
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
@@ -207,7 +226,7 @@ declare
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  return not @schema@.is_stopped(p_destination) and cardinality(p_seqs) = (
+  return @schema@.is_term(p_term) and not @schema@.is_stopped(p_destination) and cardinality(p_seqs) = (
     select count(*) from unnest(p_seqs) seq, lateral (
       select * from @schema@.deliveries
       where event_seq = seq and destination = p_destination

@@ -18,8 +18,10 @@ $$;
 -- A confirmation is recorded whatever became of the lease or the generation, so that a side effect
 -- is not sent twice. Only the lane's owner sets the flag, and not over a reset made since the read.
 -- A null generation sets the flag of a delivery that an earlier owner had confirmed.
+-- Since an earlier term, seqs and generations may have been handed out again. So what was read then
+-- counts only for the event with that id, against no reset, and not for a store, which can take a repeat.
 create function @schema@.record_confirmations(
-  p_lease uuid, p_destination text, p_seqs bigint[], p_generations integer[]
+  p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[]
 ) returns bigint[]
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
@@ -29,10 +31,16 @@ declare
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
 begin
+  if not @schema@.is_term(p_term) then
+    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
+    from unnest(p_seqs, p_ids, p_generations, p_batches) c (seq, id, generation, batch)
+    where c.generation is not null and c.batch is null and c.id = (select id from @schema@.events where seq = c.seq);
+  end if;
+
   with locked as materialized (
-    select d.ctid as address, c.generation,
+    select d.ctid as address, c.generation, c.batch,
       d.lane = any (owned) and greatest(c.generation, d.confirmed_generation) >= d.demanded_generation as done
-    from unnest(p_seqs, p_generations) c (seq, generation), lateral (
+    from unnest(p_seqs, p_generations, p_batches) c (seq, generation, batch), lateral (
       select ctid, * from @schema@.deliveries
       where event_seq = c.seq and destination = p_destination
       for no key update skip locked) d
@@ -42,6 +50,7 @@ begin
       confirmations = d.confirmations + 1,
       confirmed_generation = greatest(d.confirmed_generation, l.generation),
       delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
+      batch = greatest(d.batch, l.batch),
       attempts = d.attempts + (l.generation is not null)::integer,
       last_error = case when not l.done then d.last_error end,
       failed_at = case when not l.done then d.failed_at end,
@@ -58,7 +67,8 @@ end
 $$;
 
 -- Takes objects with seq, generation, attempts, error, outage and retry_ms, which is null to fail.
-create function @schema@.record_errors(p_lease uuid, p_destination text, p_errors jsonb) returns bigint[]
+-- Returns null for errors of an earlier term, whose seqs may be other events' by now.
+create function @schema@.record_errors(p_lease uuid, p_destination text, p_term bigint, p_errors jsonb) returns bigint[]
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
@@ -67,6 +77,10 @@ declare
   asked bigint[];
   written bigint[];
 begin
+  if not @schema@.is_term(p_term) then
+    return null;
+  end if;
+
   with errors as (
     select * from jsonb_to_recordset(p_errors)
       as e (seq bigint, generation integer, attempts integer, error text, outage boolean, retry_ms float8)

@@ -1,8 +1,8 @@
--- A source that was restored from a backup would hand out seqs and versions that stores have seen.
--- How far those went is lost with the rest, so both jump to the microseconds since 2026: that is past
--- any count, and past the jump of an earlier restore from the same backup. Returns the new lift.
-create function @schema@.restored() returns bigint
-language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '2s' as $$
+-- For receivers that compare versions alone. How far the lost seqs and versions went is lost with the
+-- rest, so both jump to the microseconds since 2026: that is past any count, and past the jump of an
+-- earlier restore from the same backup.
+create function @schema@.lift_versions() returns void
+language plpgsql set lock_timeout = '2s' as $$
 declare
   seqs constant regclass := pg_get_serial_sequence('@schema@.events', 'seq');
   new_lift bigint;
@@ -11,8 +11,60 @@ begin
   lock table @schema@.keys, @schema@.events in exclusive mode;
   update @schema@.identity
   set lift = greatest(lift + 1000000, nextval(seqs), extract(epoch from clock_timestamp() - '2026-01-01 00:00Z') * 1000000)
-  returning lift into new_lift;
+  where only_row returning lift into new_lift;
   perform setval(seqs, new_lift), @schema@.record_audit('restore', null, 1, jsonb_build_object('lift', new_lift::text));
-  return new_lift;
+end
+$$;
+
+-- Gives a copy an identity of its own. The side effects that are owed by now are the original's to send.
+create function @schema@.become_separate() returns void
+language plpgsql as $$
+begin
+  perform @schema@.lock_history();
+  perform @schema@.begin_term('separation', null);
+  update @schema@.identity set parent = id, id = gen_random_uuid() where only_row;
+  delete from @schema@.backfills where destination in (select name from @schema@.destinations where side_effect);
+  update @schema@.deliveries set processed = true
+  where not processed and destination in (select name from @schema@.destinations where side_effect);
+  update @schema@.deliveries set inherited = true
+  where not processed and destination in (select name from @schema@.destinations where keeps is null);
+  perform @schema@.record_audit('separate', null, 1);
+end
+$$;
+
+-- An operator's word that the source was restored, or failed over, and is the outbox from here on. It
+-- acknowledges what the relays have reported, and lets a copy deliver. Returns the lift.
+create function @schema@.restored(separate boolean default false, lift boolean default false) returns bigint
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s' as $$
+declare
+  moved boolean;
+  reported bigint;
+begin
+  perform @schema@.lock_terms();
+  moved := @schema@.has_moved();
+  reported := (select count(*) from @schema@.stores where diverged is not null or unfilled is not null);
+
+  if separate then
+    -- To say so twice must not skip the side effects of the new system.
+    if moved or not exists (
+      select from @schema@.terms t, @schema@.server() s
+      where t.cause = 'separation' and (t.place, t.system, t.timeline) is not distinct from (@schema@.place(), s.system, s.timeline))
+    then
+      perform @schema@.become_separate();
+    end if;
+  else
+    -- With nothing reported, it tells of a restore that may have left no sign in the source.
+    if moved or reported = 0 or not exists (select from @schema@.current_term()) then
+      perform @schema@.begin_term('restore', 0);
+    end if;
+    update @schema@.identity set acknowledged_epoch = (select epoch from @schema@.current_term()) where only_row;
+    perform @schema@.record_audit('acknowledge', null, reported);
+  end if;
+
+  update @schema@.stores set diverged = null, unfilled = null where diverged is not null or unfilled is not null;
+  if lift then
+    perform @schema@.lift_versions();
+  end if;
+  return (select i.lift from @schema@.identity i);
 end
 $$;

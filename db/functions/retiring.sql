@@ -7,9 +7,9 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   perform @schema@.lock_history();
   if p_successor is not null then
-    -- The replay would pass over the deliveries that had moved.
-    if exists (select from @schema@.projections where destination = p_destination and reset_seq is not null) then
-      raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt. Let a relay finish that first.', p_destination);
+    -- The refill would pass over the deliveries that had moved.
+    if exists (select from @schema@.stores where destination = p_destination and reset_seq is not null) then
+      raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into @schema@.destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, former_names)
@@ -70,7 +70,7 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{projections, pruned_deliveries, errors, activity, verifications}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications}'::text[] loop
       execute format('update @schema@.%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;

@@ -37,18 +37,38 @@ begin
 end
 $$;
 
+-- What to tell an operator of a store that holds events which the source lacks. Null for any other.
+create function @schema@.divergence_of(p_destination text) returns text
+language plpgsql stable as $$
+begin
+  return (
+    select case s.diverged
+      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Acknowledge this with "ferrybox restored", and then '
+      when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
+    end || format(case d.keeps
+      when 'mirror' then 'run "ferrybox verify %s --repair".'
+      when 'log' then 'list those events with "ferrybox verify %s".'
+      else 'run "ferrybox rebuild %s".'
+    end, d.name)
+    from @schema@.stores s join @schema@.destinations d on d.name = s.destination where s.destination = p_destination);
+end
+$$;
+
 create view @schema@.status as
 select
   d.name as destination,
   case
+    when copy then 'stuck'
     when d.paused_at is not null or moving then 'paused'
     when relays = 0 then 'unserved'
-    when coalesce(o.error, p.last_error) is not null then 'stuck'
+    when coalesce(o.error, p.last_error) is not null or p.unfilled is not null then 'stuck'
+    when divergence is not null then 'diverged'
     when b.waits is not null or p.reset_seq is not null then 'backfilling'
     when o.owed > 0 then 'delivering'
     else 'idle'
   end as state,
   case
+    when copy then 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'
     when moving then 'It is being renamed or removed. If that command was interrupted, run it again.'
     when d.paused_at is not null then format('It is paused. Run "ferrybox resume %s".', d.name)
     when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
@@ -56,17 +76,23 @@ select
     when o.outage then 'It takes no events at present: ' || o.error
     when o.failed > 0 then format('%s failed, and %s held. The first: %s', o.failed, o.held, o.error)
     when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
+    when p.unfilled is not null then format(
+      'Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".', p.unfilled)
+    when divergence is not null then divergence
     when b.waits then 'It waits for transactions that are older than it to end.'
   end as reason,
   o.owed, o.failed, o.held, o.retrying, o.scheduled,
   greatest(now() - o.owed_since, '0') as lag,
   coalesce(a.delivered, 0) / 60.0::float8 as rate, a.last_delivered_at,
   d.paused_at, relays, d.types, d.side_effect, d.keeps,
-  v.verified_at, v.missing + v.altered + v.unexpected as differences
+  v.verified_at, v.missing + v.altered + v.unexpected as differences,
+  divergence
 from @schema@.destinations d
-  left join @schema@.projections p on p.destination = d.name
+  left join @schema@.stores p on p.destination = d.name
   left join @schema@.verifications v on v.destination = d.name,
   @schema@.owed_to(d.name) o,
+  @schema@.is_copy() copy,
+  @schema@.divergence_of(d.name) divergence,
   @schema@.relays_serving(d.name) relays,
   lateral (select d.leaving or exists (select from @schema@.destinations where successor = d.name)) m (moving),
   lateral (select bool_or(last_seq is null) from @schema@.backfills where destination = d.name) b (waits),

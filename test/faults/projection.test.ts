@@ -73,7 +73,7 @@ describe('ferrybox rebuild', () => {
     );
     const command = rebuildCommand(config, 'main');
     await eventually(async () =>
-      expect(await db.value('select reset_seq from outbox.projections')).toBe('50099'),
+      expect(await db.value('select reset_seq from outbox.stores')).toBe('50099'),
     );
     await command.printed('Resetting its flags');
     const load = keepWriting(db, { writers: 1, pauseMs: 50 });
@@ -138,7 +138,7 @@ describe('ferrybox rebuild', () => {
     expect(await rebuildCommand(config, 'main', '--no-wait').exited).toMatchObject({ code: 0 });
     await relayProcess(config);
     await eventually(async () =>
-      expect(await db.value('select reset_seq from outbox.projections')).toBeNull(),
+      expect(await db.value('select reset_seq from outbox.stores')).toBeNull(),
     );
     expect([
       await db.count('tally'),
@@ -285,7 +285,7 @@ describe("S9: a projection's database that is restored from a backup", () => {
     const restore = await backUp(store);
 
     const lock = await db.begin();
-    await lock.query('select from outbox.projections for update');
+    await lock.query('select from outbox.stores for update');
     await db.append('a');
     await eventually(async () => expect(await applied(store)).toBe(2));
     await restore();

@@ -62,9 +62,7 @@ describe('a log', () => {
     await runRelay(db, into({ table: 'log' }));
     await db.appendSeries(3);
     await eventually(async () =>
-      expect((await db.deliveries())[0].last_error).toMatch(
-        /column "seq" of relation "log" does not exist/,
-      ),
+      expect((await db.deliveries())[0].last_error).toMatch(/column log.id does not exist/),
     );
     await store.rows('drop table log');
     await db.drained();

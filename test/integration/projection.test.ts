@@ -187,6 +187,7 @@ describe('follow-up events', () => {
       await note(event, context);
       if (event.key === 'b' && errs) throw new Error(String((errs = false)));
     };
+    await register(db, { main: tally() });
     const a = await db.append('a');
     const b = await db.value(
       `select outbox.append('test', 'b', '{}', metadata => '{"correlationId": "request-7"}')`,

@@ -41,6 +41,12 @@ tests:
       - { series: 'ferrybox_failed_deliveries{destination="picky", instance="b"}', values: 3x70 }
       - { series: 'ferrybox_verification_differences{destination="fine"}', values: 0x70 }
       - { series: 'ferrybox_verification_differences{destination="damaged"}', values: 7x70 }
+      - { series: 'ferrybox_diverged{destination="fine"}', values: 0x70 }
+      - { series: 'ferrybox_diverged{destination="ahead"}', values: 1x70 }
+      - { series: 'ferrybox_stuck{destination="late"}', values: 1x70 }
+      - { series: 'ferrybox_owed_deliveries{destination="late"}', values: 9x70 }
+      - { series: 'ferrybox_stuck{destination="unfilled"}', values: 1x70 }
+      - { series: 'ferrybox_owed_deliveries{destination="unfilled"}', values: 0x70 }
       - { series: 'ferrybox_schedule_failing{schedule="verify:fine"}', values: 0x70 }
       - { series: 'ferrybox_schedule_failing{schedule="retention"}', values: 1x70 }
       - series: ferrybox_delivery_latency_seconds_bucket{destination="fine", le="30"}
@@ -63,6 +69,8 @@ tests:
           - { labels: '{alertname="FerryboxLagging", destination="late"}', value: 1 }
           - { labels: '{alertname="FerryboxLeftPaused", destination="paused"}', value: 1 }
           - { labels: '{alertname="FerryboxDeliveriesFailed", destination="picky"}', value: 1 }
+          - { labels: '{alertname="FerryboxDiverged", destination="ahead"}', value: 1 }
+          - { labels: '{alertname="FerryboxStuck", destination="unfilled"}', value: 1 }
           - { labels: '{alertname="FerryboxSlow", destination="slow"}', value: 1 }
           - { labels: '{alertname="FerryboxStoreDiffers", destination="damaged"}', value: 1 }
           - { labels: '{alertname="FerryboxScheduleFailing", schedule="retention"}', value: 1 }

@@ -15,7 +15,7 @@ import { redrive, type RedriveRequest, skip, type SkipRequest } from './flags.js
 import { type PauseRequest, setPaused } from './pause.js';
 import { prune, type PruneReport, type PruneRequest } from './prune.js';
 import type * as Reports from './reports.js';
-import { declareRestored, type RestoredReport } from './restored.js';
+import { declareRestored, type RestoredReport, type RestoredRequest } from './restored.js';
 import {
   removeDestination,
   type RemoveRequest,
@@ -38,7 +38,7 @@ interface Source {
   readonly setup: Setup;
   readonly db: Database;
   readonly secrets: readonly string[];
-  outboxId?: string;
+  checked?: true;
 }
 
 const CONNECTIONS = 4;
@@ -152,9 +152,9 @@ export class Admin {
     return this.#run('admin', (context) => loadEvents(context, request, options));
   }
 
-  /** After the source was restored from a backup: lifts seqs and versions past the lost ones. */
-  restored(): Promise<RestoredReport> {
-    return this.#run('admin', declareRestored);
+  /** Acknowledges what a failover or restore lost, or says what a copy of the source is. */
+  restored(request: RestoredRequest = {}): Promise<RestoredReport> {
+    return this.#run('admin', (context) => declareRestored(context, request));
   }
 
   /** Looks for problems, even if the schema is missing or of another version. */
@@ -176,8 +176,8 @@ export class Admin {
     const { setup, db } = this.#source;
     const { schema } = setup.config;
     try {
-      const outboxId = (this.#source.outboxId ??= await checkSchema(db, schema));
-      return await operation({ ...setup, db, schema: `"${schema}"`, outboxId, actor: this.#actor });
+      this.#source.checked ??= await checkSchema(db, schema).then(() => true as const);
+      return await operation({ ...setup, db, schema: `"${schema}"`, actor: this.#actor });
     } catch (error) {
       throw explain(error, schema, needs);
     }

@@ -6,7 +6,6 @@ export interface Context extends Setup {
   readonly db: Database;
   /** The outbox's schema, quoted for SQL. */
   readonly schema: string;
-  readonly outboxId: string;
   /** Who the audit says it was, beside the database role. */
   readonly actor: string | undefined;
 }

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context, RunOptions } from './context.js';
 import { readChunk } from './chunks.js';
 import { lastGone } from './erase-pruned.js';
+import { termOf } from './store.js';
 
 /** A destination that may hold the data of erased keys. */
 interface Holder {
@@ -21,7 +22,8 @@ export async function waitForStores(
   waitMs: number,
   { signal }: RunOptions,
 ): Promise<Holder[]> {
-  let partial = false;
+  // Any destination may have had events that the source has lost.
+  let partial = (await termOf(context)).epoch > 0;
   for (const key of keys) partial ||= (await lastGone(context, key)) !== undefined;
   const giveUpAt = performance.now() + waitMs;
   for (;;) {

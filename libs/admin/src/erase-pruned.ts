@@ -1,13 +1,15 @@
-import { randomUUID } from 'node:crypto';
 import { quote } from '#core/path.js';
-import type { DueEvent, StoreReader } from '#core/sink.js';
+import type { StoreReader } from '#core/sink.js';
 import type { Context, RunOptions } from './context.js';
-import { readChunk } from './chunks.js';
+import { audited, readChunk } from './chunks.js';
 import { invalidRequest } from './request.js';
-import { type Store, withStore } from './store.js';
+import { type Store, termOf, withStore } from './store.js';
+import { tombstoneOf } from './tombstone.js';
+import { takenSql } from './verify/expected.js';
 
 // A log has no index on its keys, unless the user has added one.
 const SCAN_MS = 3_600_000;
+const ANY_VERSION = String(Number.MAX_SAFE_INTEGER);
 
 interface ErasureOptions extends RunOptions {
   /** Called for each key of which the store held something. */
@@ -25,10 +27,12 @@ export async function erasePruned(
   keys: readonly string[],
   { signal, onFound }: ErasureOptions,
 ): Promise<number> {
-  const gone = new Map<string, string>();
+  const { epoch } = await termOf(context);
+  const gone = new Map<string, string | undefined>();
   for (const key of keys) {
     const lastVersion = await lastGone(context, key, destination);
-    if (lastVersion !== undefined) gone.set(key, lastVersion);
+    // A lost history may have left any key in a store, at any version.
+    if (lastVersion !== undefined || epoch > 0) gone.set(key, lastVersion);
   }
   if (gone.size === 0) return 0;
   const purpose = 'cleared of pruned events';
@@ -37,15 +41,21 @@ export async function erasePruned(
       `${quote(destination)} cannot be ${purpose}: ${reason}. Delete the key's rows from its store yourself.`,
     );
 
-  function clear(store: Store, key: string, lastVersion: string): Promise<number> {
+  async function clear(store: Store, key: string, lastVersion = '0'): Promise<number> {
     const { keeps, sink, call } = store;
     if (keeps === 'mirror') {
       if (!sink.reader) throw cannot('its sink has no reader');
-      return removeRow(store, sink.reader, key, lastVersion);
+      const lost = await removeLostRow(context, destination, store, sink.reader, key);
+      return lost ?? removeRow(store, sink.reader, key, lastVersion);
     }
     const blank = sink.blank?.bind(sink);
     if (!blank) throw cannot('its sink has no blank()');
-    return call((within) => blank(key, lastVersion, within), SCAN_MS);
+    if (epoch === 0) return call((within) => blank(key, lastVersion, within), SCAN_MS);
+    try {
+      return await call((within) => blank(key, ANY_VERSION, within), SCAN_MS);
+    } finally {
+      await sendNewerAgain(context, destination, key);
+    }
   }
 
   return withStore(context, destination, { purpose, signal }, async (store) => {
@@ -86,6 +96,48 @@ export async function lastGone(
   return gone?.version;
 }
 
+/** The events that the key has had since its erasure, whose copies were blanked with the rest. */
+async function sendNewerAgain(context: Context, destination: string, key: string): Promise<void> {
+  await audited(context)((query) =>
+    query(
+      `update ${context.schema}.deliveries set processed = false
+       where destination = $1 and skipped_at is null and event_seq = any (array(
+         select seq from ${context.schema}.events where key = $2 and origin is distinct from 'erasure'))`,
+      [destination, key],
+    ),
+  );
+}
+
+/**
+ * For a key whose row may be from an event that the source has lost, and that has no live event for this
+ * mirror. Gives nothing if the row cannot be such a one.
+ */
+async function removeLostRow(
+  context: Context,
+  destination: string,
+  store: Store,
+  reader: StoreReader,
+  key: string,
+): Promise<number | undefined> {
+  if (store.term.epoch === 0) return undefined;
+  const tombstone = tombstoneOf(key, '0', store.term.epoch);
+  const [found] = await store.call((within) => reader.compare([tombstone], within));
+  if (found?.kind !== 'altered' || found.onlyVersion) return undefined;
+  const [newest] = await readChunk<{ tombstone: boolean }>(
+    context,
+    `select x.tombstone ${takenSql(context.schema, '$2')} order by x.key_version desc limit 1`,
+    [destination, key],
+  );
+  // The key has been written since its erasure.
+  if (newest?.tombstone === false) return undefined;
+
+  // A mirror that keeps no epochs takes only a version that is as high as its own.
+  const version = found.epoch === undefined ? (found.keyVersion ?? '0') : '0';
+  if ((found.epoch ?? 0) >= store.term.epoch) return undefined;
+  await store.call((within) => store.sink.write([{ ...tombstone, keyVersion: version }], within));
+  return 1;
+}
+
 /** With a tombstone of the version that the mirror has, so that it is never ahead of the outbox. */
 async function removeRow(
   { sink, call }: Store,
@@ -93,33 +145,15 @@ async function removeRow(
   key: string,
   lastVersion: string,
 ): Promise<number> {
-  const [recorded] = await call((context) => reader.compare([erased(key, lastVersion)], context));
+  const [recorded] = await call((context) =>
+    reader.compare([tombstoneOf(key, lastVersion)], context),
+  );
   if (!recorded) return 0;
   const version = recorded.keyVersion ?? lastVersion;
   if (BigInt(version) > BigInt(lastVersion)) return 0;
-  const tombstone = erased(key, version);
+  const tombstone = tombstoneOf(key, version, recorded.epoch);
   const [difference] = await call((context) => reader.compare([tombstone], context));
   if (difference?.kind !== 'altered') return 0;
   await call((context) => sink.write([tombstone], context));
   return 1;
-}
-
-function erased(key: string, keyVersion: string): DueEvent {
-  const now = new Date().toISOString().replace('Z', '000Z');
-  return {
-    seq: '0',
-    id: randomUUID(),
-    type: 'erasure',
-    schemaVersion: 1,
-    key,
-    keyVersion,
-    payloadJson: 'null',
-    metadataJson: '{}',
-    tombstone: true,
-    origin: 'erasure',
-    occurredAt: now,
-    recordedAt: now,
-    attempt: 1,
-    generation: 0,
-  };
 }

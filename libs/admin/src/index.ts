@@ -9,7 +9,7 @@ export { type AdminRoutes, adminRoutes } from './http/routes.js';
 export type { PauseRequest } from './pause.js';
 export type { PruneReport, PruneRequest } from './prune.js';
 export type * from './reports.js';
-export type { RestoredReport } from './restored.js';
+export type { RestoredReport, RestoredRequest } from './restored.js';
 export type { RemoveRequest, RenameRequest, RetireReport } from './retire.js';
 export type { VerifyRequest } from './verify/verify.js';
 export type { RawNumber } from './transfer/exact-json.js';

@@ -30,7 +30,8 @@ export interface Filter {
 export interface DestinationStatus {
   readonly destination: string;
   /** `unserved` if no relay delivers to it. `stuck` if a delivery has failed or errs. */
-  readonly state: 'idle' | 'delivering' | 'backfilling' | 'paused' | 'stuck' | 'unserved';
+  readonly state:
+    'idle' | 'delivering' | 'backfilling' | 'paused' | 'stuck' | 'unserved' | 'diverged';
   /** Why it does not move, as a sentence. */
   readonly reason: string | null;
   /** With the failed, held and retrying ones, and without those that are scheduled for later. */
@@ -53,6 +54,8 @@ export interface DestinationStatus {
   /** The last verification, and how many rows it found missing, altered or unexpected. */
   readonly verifiedAt: string | null;
   readonly differences: number | null;
+  /** In any state: its store holds events that the source lacks, and what to do. Null once acknowledged. */
+  readonly divergence: string | null;
 }
 
 /** One for every five seconds of the last ten minutes, oldest first. */
@@ -159,7 +162,7 @@ export interface Finding {
   readonly key: string | null;
   /** Which columns differ, or why the row is unexpected. It never holds a payload's values. */
   readonly detail: string;
-  /** Whether sending the event again mends it. */
+  /** Whether a repair mends it. */
   readonly repairable: boolean;
 }
 
@@ -178,6 +181,10 @@ export interface VerifyReport {
   readonly repairable: number;
   /** Deliveries that were reset to mend it. */
   readonly redriven: number;
+  /** Of the differences, those that come from events which the source has lost. */
+  readonly lost: number;
+  /** Rows that a repair removed from a mirror, because the source has lost all events of their keys. */
+  readonly removed: number;
   /** The first 100. */
   readonly findings: readonly Finding[];
   readonly notes: readonly string[];

@@ -9,7 +9,7 @@ export function readStatus({ db, schema }: Context): Promise<DestinationStatus[]
     `select destination, state, reason, owed::float8, failed::float8, held::float8, retrying::float8, scheduled::float8,
        date_part('epoch', lag) as "lagSeconds", rate, ${schema}.iso(last_delivered_at) as "lastDeliveredAt",
        ${schema}.iso(paused_at) as "pausedAt", relays, to_json(types) as types, side_effect as "sideEffect", keeps,
-       ${schema}.iso(verified_at) as "verifiedAt", differences::float8
+       ${schema}.iso(verified_at) as "verifiedAt", differences::float8, divergence
      from ${schema}.status order by destination`,
     [],
     PATIENT,

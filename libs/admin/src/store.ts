@@ -4,6 +4,7 @@ import { firstNames } from '#core/destinations/register.js';
 import { FerryboxError } from '#core/errors.js';
 import { quote } from '#core/path.js';
 import type { Keeps, Sink, WriteContext } from '#core/sink.js';
+import { IS_COPY, openTerm, type Term } from '#core/term.js';
 import type { Context } from './context.js';
 import { invalidRequest } from './request.js';
 
@@ -11,6 +12,7 @@ import { invalidRequest } from './request.js';
 export interface Store {
   readonly keeps: Keeps;
   readonly sink: Sink;
+  readonly term: Term;
   /** One call to the sink, with a deadline. Its error has no secret in it. */
   readonly call: <T>(work: (context: WriteContext) => Promise<T>, timeoutMs?: number) => Promise<T>;
 }
@@ -22,6 +24,13 @@ const NO_STORE = new Map<unknown, string>([
   ['projection', 'is a projection, whose rows only your code knows. Rebuild it if in doubt'],
   ['webhook', 'is a webhook, whose receiver cannot be read'],
 ]);
+
+/** It refuses a copy, whose stores are its original's. */
+export async function termOf({ db, config }: Context): Promise<Term> {
+  const term = await openTerm(db, config.schema);
+  if (!term) throw invalidRequest(IS_COPY);
+  return term;
+}
 
 /** Runs `work` with the store. `purpose` completes "cannot be", for a destination that has none. */
 export async function withStore<T>(
@@ -37,6 +46,7 @@ export async function withStore<T>(
   const { keeps, sink: given } = found.destination;
   const isOurs = typeof given === 'string';
   const firstName = (await firstNames(context.db, context.config.schema)).get(name) ?? name;
+  const term = await termOf(context);
   const sink = keeps && (await found.open(context.config));
   if (!sink) {
     const other = isOurs
@@ -52,7 +62,7 @@ export async function withStore<T>(
     const timer = setTimeout(stop, timeoutMs);
     signal?.addEventListener('abort', stop);
     try {
-      const { outboxId } = context;
+      const { outboxId } = term;
       const asked = ask({
         destination: name,
         firstName,
@@ -75,7 +85,7 @@ export async function withStore<T>(
   };
 
   try {
-    return await work({ keeps, sink, call });
+    return await work({ keeps, sink, term, call });
   } finally {
     // A sink of the user's own may be serving a relay.
     if (isOurs) await sink.close?.();

@@ -1,3 +1,5 @@
+import type { Marks, Stamp } from './mark.js';
+
 /** An event as the outbox holds it. Big numbers and JSON stay text, so no digit is lost. */
 export interface StoredEvent {
   readonly seq: string;
@@ -13,6 +15,11 @@ export interface StoredEvent {
   /** ISO 8601 in UTC, to the microsecond. */
   readonly occurredAt: string;
   readonly recordedAt: string;
+  /**
+   * Not stored, and missing until the source first fails over or is restored, after which versions may be
+   * handed out again. Of two events of a key, the one with the higher epoch is newer, whatever their versions.
+   */
+  readonly epoch?: number;
   /** Not stored: the span of a delivery, for a message's headers, while an OpenTelemetry SDK is loaded. */
   readonly trace?: TraceHeaders;
 }
@@ -38,6 +45,8 @@ export interface WriteContext {
   readonly timeoutMs: number;
   /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */
   readonly signal: AbortSignal;
+  /** Only for a sink with `marks`, when a relay calls `write`. */
+  readonly stamp?: Stamp;
 }
 
 /** What a store holds: one copy per event, or the newest snapshot per key. */
@@ -62,6 +71,8 @@ export interface Sink {
   readonly keeps?: Keeps;
   /** Lets such a store be verified. */
   readonly reader?: StoreReader;
+  /** Lets the relay notice when such a store has changed under it, and refill it. */
+  readonly marks?: Marks;
 
   /**
    * Resolves once every event is safely there. Events come in order and may be repeats.
@@ -99,6 +110,8 @@ export interface Difference {
   readonly detail: string;
   /** The version that a mirror has recorded for the key. It ignores any event below that. */
   readonly keyVersion?: string;
+  /** The epoch that it has recorded with that version, or 0. Missing if the mirror keeps no epochs. */
+  readonly epoch?: number;
   /** The row is as it should be, and only that record is not. */
   readonly onlyVersion?: boolean;
   /** Writing the event again would not mend it. */
@@ -124,7 +137,7 @@ export interface RowPage {
 
 /** A sink whose store keeps a record of what it has applied, and can be given it all again. */
 export interface ReplayingSink extends Sink {
-  /** Readies the store for the replay that was asked for. Returns its epoch, if it is still wanted. */
+  /** Readies the store for the refill that was asked for. Returns its id, if it is still wanted. */
   prepareReplay(outboxId: string, firstName: string): Promise<string | undefined>;
 }
 

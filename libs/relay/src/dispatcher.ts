@@ -4,8 +4,9 @@ import { Alarm } from './alarm.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { Jobs } from './jobs/jobs.js';
-import { replays, runReplay } from './replay.js';
 import type { Route, Source } from './source.js';
+import { Keeper } from './stores/keeper.js';
+import { runRefill } from './stores/refill.js';
 import { SweepPace } from './sweep-pace.js';
 import { Trouble } from './trouble.js';
 
@@ -15,10 +16,14 @@ const REPORT_WAIT_AFTER_MS = 3000;
 interface Work {
   destination: string;
   backfill: boolean;
-  replay: boolean;
+  refill: boolean;
   due: boolean;
   to_free: boolean;
   unowned: boolean;
+  stopped: boolean;
+  store: string | null;
+  batches: string | null;
+  term: string | null;
   newest_seq: string;
   first_seqs: [queue: number, seq: number][] | null;
   spent_ms: number;
@@ -31,6 +36,7 @@ export class Dispatcher {
   readonly jobs: Jobs;
 
   readonly #drains = new Map<string, Drain>();
+  readonly #keepers = new Map<string, Keeper>();
   readonly #alarm = new Alarm();
   readonly #sweepPace = new SweepPace();
   #pollError: string | undefined;
@@ -43,16 +49,14 @@ export class Dispatcher {
     const tasks = new Map<string, () => Promise<void>>();
     const budget = new ByteBudget();
     for (const route of routes) {
-      const {
-        sink,
-        destination: { name },
-      } = route;
-      const drain = new Drain(source, route, budget);
+      const { name } = route.destination;
+      const keeper = new Keeper(source, route);
+      const drain = new Drain(source, route, keeper, budget);
+      this.#keepers.set(name, keeper);
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());
       tasks.set(`backfill:${name}`, () => this.#backfill(name));
-      if (replays(sink))
-        tasks.set(`replay:${name}`, () => runReplay(source, route.destination, sink));
+      if (route.sink.marks) tasks.set(`refill:${name}`, () => runRefill(source, route));
     }
     this.jobs = new Jobs(source, tasks);
     source.stopping.addEventListener('abort', () => this.wake());
@@ -73,6 +77,7 @@ export class Dispatcher {
   async run(): Promise<void> {
     const { logger, stopping, config } = this.source;
     const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
+    for (const keeper of this.#keepers.values()) void keeper.run();
     while (!stopping.aborted) {
       try {
         await this.#poll();
@@ -119,10 +124,14 @@ export class Dispatcher {
 
   async #poll(): Promise<void> {
     const found = await this.#findWork();
+    const { term } = this.source;
+    if (found[0] && found[0].term !== term.current?.id && !(await term.refresh())) return;
+
     const tasks: string[] = [];
-    for (const { destination, backfill, replay, due, to_free: toFree, unowned } of found) {
+    for (const { destination, backfill, refill, due, to_free: toFree, unowned, ...work } of found) {
+      this.#keepers.get(destination)?.polled({ ...work, batches: Number(work.batches) });
       if (backfill) tasks.push(`backfill:${destination}`);
-      if (replay) tasks.push(`replay:${destination}`);
+      if (refill) tasks.push(`refill:${destination}`);
       if (!due && !toFree) continue;
       this.#drains.get(destination)?.wake({ toFree, unowned });
       tasks.push(`drain:${destination}`);

@@ -50,8 +50,8 @@ export async function* rebuild(
     await checkSchema(db, schema);
     const asked = await db
       .query(
-        `select "${schema}".request_replay(name, true, null, $2) from "${schema}".destinations where name = $1`,
-        [destination, projection.allowPruned ? null : '-infinity'],
+        `select "${schema}".request_rebuild(name, $2) from "${schema}".destinations where name = $1`,
+        [destination, projection.allowPruned],
       )
       .catch((error: unknown) => {
         throw codeOf(error) === HISTORY_PRUNED
@@ -95,7 +95,7 @@ async function lookAt(
 ): Promise<RebuildProgress> {
   const [replay] = await db.query<{ state: 'waiting' | 'resetting'; error: string | null }>(
     `select case when last_seq is null then 'waiting' else 'resetting' end as state, last_error as error
-     from "${schema}".projections where destination = $1 and reset_seq is not null`,
+     from "${schema}".stores where destination = $1 and reset_seq is not null`,
     [destination],
   );
   if (replay) return { ...replay, total: 0, replayed: 0 };
@@ -103,7 +103,7 @@ async function lookAt(
   const counts = only(
     await db.query<{ total: number; owed: number; moving: boolean; error: string | null }>(
       `with replayed as not materialized (
-         select d.* from "${schema}".deliveries d join "${schema}".projections p using (destination)
+         select d.* from "${schema}".deliveries d join "${schema}".stores p using (destination)
          where destination = $1 and event_seq <= coalesce(p.last_seq, event_seq)
        ), owed as (
          select last_error, failed_at is not null or $2 and key_id is not null
@@ -114,7 +114,7 @@ async function lookAt(
        select coalesce($3::float8, (select count(*) from replayed where skipped_at is null)) as total,
          count(*)::float8 as owed, min(last_error) as error,
          count(*) filter (where not stopped) > 0 or exists (select from "${schema}".backfills where destination = $1)
-           or exists (select from "${schema}".projections where destination = $1 and reset_seq is not null) as moving
+           or exists (select from "${schema}".stores where destination = $1 and reset_seq is not null) as moving
        from owed`,
       [destination, holds, total],
       { timeoutMs: COUNT_TIMEOUT_MS },

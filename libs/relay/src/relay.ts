@@ -18,6 +18,7 @@ import { Schedules } from './schedules/schedules.js';
 import { mayPass, setUp } from './set-up.js';
 import type { Route } from './source.js';
 import { Telemetry } from './telemetry/telemetry.js';
+import { TermWatch } from './term-watch.js';
 import { Trouble } from './trouble.js';
 
 /** A running relay, as `startRelay()` gives it. */
@@ -150,14 +151,17 @@ class RunningRelay implements Relay {
 
   async #connect(): Promise<void> {
     const { config, logger } = this.options;
-    const outboxId = await setUp(this.#work, config, logger);
+    await setUp(this.#work, config, logger);
     const renamed = await firstNames(this.#work, config.schema);
+    const term = new TermWatch(this.#control, config.schema, logger);
+    await term.refresh();
     const [stopping, overdue] = [this.#stopping.signal, this.#overdue.signal];
     if (stopping.aborted) return;
 
     const source = {
       config,
-      outboxId,
+      term,
+      admin: this.#admins.schedules,
       logger,
       work: this.#work,
       control: this.#control,
@@ -173,7 +177,7 @@ class RunningRelay implements Relay {
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
     this.#telemetry.start(destinations, stopping);
-    this.#schedules = new Schedules(source, routes, this.#admins.schedules).run();
+    this.#schedules = new Schedules(source, routes).run();
     logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }
 

@@ -7,11 +7,11 @@ import { checkSchema } from '#core/schema/history.js';
 import { migrateSchema } from '#core/schema/migrator.js';
 import { installQueue } from './jobs/queue.js';
 
-/** Makes the source ready for a relay, and returns the outbox's id. */
-export async function setUp(db: Database, config: Config, logger: Logger): Promise<string> {
+/** Makes the source ready for a relay. */
+export async function setUp(db: Database, config: Config, logger: Logger): Promise<void> {
   const { schema } = config;
   if (config.migrate) await migrateSchema(db, schema);
-  const outboxId = await checkSchema(db, schema);
+  await checkSchema(db, schema);
   await installQueue(sourceUrl(config), schema, logger);
 
   const registered = await registerDestinations(db, schema, config.destinations, {
@@ -26,7 +26,6 @@ export async function setUp(db: Database, config: Config, logger: Logger): Promi
       );
     }
   }
-  return outboxId;
 }
 
 // A wrong password (28), a database that does not exist (3D), a missing right (42501).

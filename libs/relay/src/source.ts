@@ -1,14 +1,20 @@
+import type { Admin } from '#admin/admin.js';
 import type { Config } from '#core/config/config.js';
 import type { Destination } from '#core/config/destination.js';
 import type { Database } from '#core/database/database.js';
 import type { Logger } from '#core/logger.js';
 import type { Sink } from '#core/sink.js';
 import type { Telemetry } from './telemetry/telemetry.js';
+import type { TermWatch } from './term-watch.js';
+
+const DEFAULT_TIMEOUT_MS = 30_000;
 
 /** What every part of a running relay shares. */
 export interface Source {
   readonly config: Config;
-  readonly outboxId: string;
+  readonly term: TermWatch;
+  /** For the long operations that the relay runs by itself. */
+  readonly admin: Admin;
   readonly logger: Logger;
   /** For deliveries. */
   readonly work: Database;
@@ -25,4 +31,9 @@ export interface Source {
 export interface Route {
   readonly destination: Destination;
   readonly sink: Sink;
+}
+
+/** How long one call to its sink may take. */
+export function timeoutOf({ destination, sink }: Route): number {
+  return destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
 }

@@ -29,6 +29,7 @@ export function attributesOf(
   if (event.key !== null) attributes.subject = event.key;
   // A string, because a CloudEvents integer has only 32 bits.
   if (event.keyVersion !== null) attributes.keyversion = event.keyVersion;
+  if (event.epoch !== undefined) attributes.epoch = String(event.epoch);
   if (event.tombstone) attributes.tombstone = true;
   if (event.origin !== null) attributes.origin = event.origin;
   if (event.metadataJson === '{}') return Object.assign(attributes, event.trace);

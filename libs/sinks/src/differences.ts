@@ -7,7 +7,8 @@ export type Differing = readonly string[] | undefined;
 export interface Mirrored {
   readonly differing: Differing;
   /** Its record of the key's version. */
-  readonly recorded: { readonly keyVersion: string; readonly outboxId: string } | undefined;
+  readonly recorded:
+    { readonly keyVersion: string; readonly epoch?: number; readonly outboxId: string } | undefined;
   readonly rowId?: string;
 }
 
@@ -26,7 +27,7 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
   const { differing, recorded, rowId } = found;
   const keyVersion = recorded?.keyVersion;
   const differs = (kind: Difference['kind'], detail: string): Difference[] => [
-    { seq, kind, detail, keyVersion, rowId },
+    { seq, kind, detail, keyVersion, epoch: recorded?.epoch, rowId },
   ];
 
   if (recorded && recorded.outboxId !== outboxId) {

@@ -1,6 +1,12 @@
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 
+function isNewer(event: StoredEvent, other: StoredEvent): boolean {
+  const [epoch, otherEpoch] = [event.epoch ?? 0, other.epoch ?? 0];
+  if (epoch !== otherEpoch) return epoch > otherEpoch;
+  return BigInt(event.keyVersion ?? 0) > BigInt(other.keyVersion ?? 0);
+}
+
 /** The events of a batch that a mirror has to write. It refuses one that has no key. */
 export function newestByKey(events: readonly StoredEvent[]): Map<string, StoredEvent> {
   const newest = new Map<string, StoredEvent>();
@@ -11,9 +17,7 @@ export function newestByKey(events: readonly StoredEvent[]): Map<string, StoredE
       );
     }
     const other = newest.get(event.key);
-    if (!other || BigInt(other.keyVersion ?? 0) < BigInt(event.keyVersion ?? 0)) {
-      newest.set(event.key, event);
-    }
+    if (!other || isNewer(event, other)) newest.set(event.key, event);
   }
   return newest;
 }

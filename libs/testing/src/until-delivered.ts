@@ -88,7 +88,7 @@ function readOwed(db: Database, { schema, destinations }: RelayHandle): Promise<
      from (
        select destination, null as error from "${schema}".backfills
        union all
-       select destination, last_error from "${schema}".projections where reset_seq is not null) history
+       select destination, last_error from "${schema}".stores where reset_seq is not null) history
      where destination = any ($1)
      order by 1, 2`,
     [

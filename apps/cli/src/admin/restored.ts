@@ -1,25 +1,42 @@
 import type { Command } from 'commander';
+import type { RestoredReport, RestoredRequest } from 'ferrybox/admin';
 import { addCommand, type ChangeFlags, confirmed, withAdmin, yesOption } from './command.js';
-
-const QUESTION =
-  'This lifts seqs and versions past 10^13 for good, which no 32-bit column can hold.';
 
 export function addRestored(program: Command): void {
   addCommand(
     program,
     'restored',
-    'after restoring the source from a backup: lift seqs and versions past those that were lost',
-    ['restored'],
+    'acknowledge what a failover or restore lost, or say what a copy of the source is',
+    ['restored', 'restored --separate'],
   )
+    .option('--separate', 'this copy is a system of its own, and the original goes on')
+    .option('--lift', 'make seqs and versions jump past 10^13, for receivers that know no epochs')
     .addOption(yesOption())
-    .action((flags: ChangeFlags) =>
+    .action((flags: ChangeFlags & RestoredRequest) =>
       withAdmin(flags, async ({ admin, output }) => {
-        if (!(await confirmed(flags, () => QUESTION))) return;
-        const report = await admin.restored();
-        output(report, [
-          `New seqs and versions are above ${report.lift}, so mirrors take them. Writers can start.`,
-          'Run "ferrybox verify" on each store to list what it has of the events that were lost.',
-        ]);
+        const request = { separate: flags.separate, lift: flags.lift };
+        if (!(await confirmed(flags, () => questionFor(request)))) return;
+        const report = await admin.restored(request);
+        output(report, describe(request, report));
       }),
     );
+}
+
+function questionFor({ separate, lift }: RestoredRequest): string {
+  const effect = separate
+    ? 'This gives the outbox a new identity, and skips every side effect that is owed. Never run it on the original.'
+    : 'This says that the database is the real outbox, so it delivers what it owes, side effects included. For a staging copy, use --separate.';
+  return lift
+    ? `${effect} It also lifts seqs and versions past 10^13 for good, which no 32-bit column can hold.`
+    : effect;
+}
+
+function describe({ separate, lift }: RestoredRequest, report: RestoredReport): string[] {
+  return [
+    report.acknowledged.length > 0 && `Acknowledged for ${report.acknowledged.join(', ')}.`,
+    lift === true && `New seqs and versions are above ${report.lift}.`,
+    separate
+      ? 'This outbox is a separate system, and does not send the side effects that it inherited. Give it stores and receivers of its own.'
+      : 'To remove what the source has lost, run "ferrybox verify --repair" on each mirror, and "ferrybox rebuild" on each projection in another database.',
+  ].filter((line) => line !== false);
 }

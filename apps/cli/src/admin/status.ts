@@ -9,14 +9,16 @@ export function addStatus(program: Command): void {
     'status',
     'status --check --json',
   ])
-    .option('--check', 'exit with 1 if one is stuck, or no relay serves it')
+    .option('--check', 'exit with 1 if one is stuck or has diverged, or no relay serves it')
     .action((flags: CommonFlags & { check?: boolean }) =>
       withAdmin(flags, async ({ admin, output }) => {
         const destinations = await admin.status();
         output({ destinations }, describeStatus(destinations));
         if (
           flags.check &&
-          destinations.some(({ state }) => state === 'stuck' || state === 'unserved')
+          destinations.some(
+            ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
+          )
         )
           process.exitCode = NOT_WELL;
       }),
@@ -54,8 +56,8 @@ function describeStatus(destinations: readonly DestinationStatus[]): string[] {
     one.rate,
     one.relays,
   ]);
-  const reasons = destinations.flatMap(({ destination, reason }) =>
-    reason ? `${destination}: ${reason}` : [],
+  const reasons = destinations.flatMap(({ destination, reason, divergence }) =>
+    [...new Set([reason, divergence])].flatMap((text) => (text ? `${destination}: ${text}` : [])),
   );
   return [
     ...table(

@@ -14,7 +14,10 @@ export function addVerify(program: Command): void {
     'verify customers --repair',
   ])
     .argument('<destination>', 'the name of the store')
-    .option('--repair', 're-drive the events whose rows are missing or altered')
+    .option(
+      '--repair',
+      're-drive missing and altered rows, and remove what a failover lost from a mirror',
+    )
     .addHelpText(
       'after',
       '\nIt exits 0 if the store matches, and 1 if it differs, also with --repair: the relays mend it afterwards.',
@@ -66,11 +69,12 @@ function summary(report: VerifyReport): string {
   return `"${destination}" ${result}. Checked ${count(checked, 'row')} in ${span(durationSeconds)}${unverified > 0 ? `, and could not judge ${number(unverified)}` : ''}.`;
 }
 
-function next({ destination, repairable, redriven }: VerifyReport, flags: VerifyFlags): string[] {
+function next(report: VerifyReport, flags: VerifyFlags): string[] {
+  const { destination, repairable, redriven, removed } = report;
   if (repairable === 0) return [];
   return [
     flags.repair
-      ? `Re-drove ${count(redriven, 'event')}. Verify again once the relays have delivered what is owed.`
+      ? `Re-drove ${count(redriven, 'event')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once the relays have delivered what is owed.`
       : `To mend ${count(repairable, 'row')}, run "ferrybox verify ${destination} --repair".`,
   ];
 }

@@ -93,6 +93,11 @@ export function Destination({ status }: { status: Overview['destinations'][numbe
           )}
         </p>
       )}
+      {status.divergence && status.divergence !== reason && (
+        <p class="note bad">
+          <Text>{status.divergence}</Text>
+        </p>
+      )}
     </li>
   );
 }

@@ -47,7 +47,8 @@ export function OverviewPage(): VNode {
 }
 
 function verdictOn(destinations: Destinations): string {
-  const troubles = destinations.flatMap(({ destination, state, differences }) => {
+  const troubles = destinations.flatMap(({ destination, state, differences, divergence }) => {
+    if (divergence) return `${destination} holds events that the source does not have`;
     if (state === 'stuck' || state === 'unserved' || state === 'paused')
       return `${destination} is ${state}`;
     return differences ? `${destination} has differences` : [];

@@ -20,6 +20,7 @@ export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'>
   retrying: 'warn',
   stuck: 'bad',
   unserved: 'bad',
+  diverged: 'bad',
   failed: 'bad',
 };
 

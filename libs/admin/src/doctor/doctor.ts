@@ -13,6 +13,7 @@ import { checkDrift } from './drift.js';
 import { checkGrants } from './grants.js';
 import { checkJobQueue } from './job-queue.js';
 import { checkSettings } from './settings.js';
+import { checkStores } from './stores.js';
 import { checkTransactions } from './transactions.js';
 import { checkVacuum } from './vacuum.js';
 
@@ -22,6 +23,7 @@ const OF_OUTBOX = {
   configuration: checkConfiguration,
   relays: checkRelays,
   renames: checkRenames,
+  stores: checkStores,
   jobs: checkJobQueue,
   vacuum: checkVacuum,
 };

@@ -47,10 +47,13 @@ export async function exportEvents(
   const conditions = conditionsOf(await checkFilter(context, filter), context.schema);
   const { lastSeq, loaded, exportedAt } = await readStart(context);
   conditions.push({ sql: 'event_seq <= ?', values: [lastSeq] });
+  const { id } = only(
+    await context.db.query<{ id: string }>(`select id from ${context.schema}.identity`),
+  );
   const report = { exported: 0, dropped: 0, openWriters: await awaitWriters(context) };
 
   async function* lines(): AsyncGenerator<string> {
-    const sources = [context.outboxId, ...loaded];
+    const sources = [id, ...loaded];
     yield `${JSON.stringify({ ferrybox: 'export', version: FORMAT_VERSION, sources, exportedAt })}\n`;
     for await (const chunk of walk(context, conditions, { rows: CHUNK.events, signal })) {
       for (const seqs of await batchesOf(context, [...conditions, chunk.within])) {

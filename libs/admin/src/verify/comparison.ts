@@ -1,7 +1,8 @@
-import type { Difference, RowPage, StoreReader } from '#core/sink.js';
+import type { Difference, DueEvent, RowPage, StoreReader } from '#core/sink.js';
 import type { Context, RunOptions } from '../context.js';
 import { type Chunk, type Expected, readExpected } from './expected.js';
 import { type History, readHistory } from './history.js';
+import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
 import { judgeSuspect, recheck } from './recheck.js';
 import { type Redrive, redriver } from './repair.js';
@@ -113,13 +114,23 @@ export class Comparison {
     const strays = await findStrays(this.context, this.subject.destination, this.#isMirror, rows);
     if (strays.length === 0) return;
     const history = await this.#history();
+    const keys = this.#isMirror ? strays.flatMap(({ row }) => row.key ?? []) : [];
+    const lost = await findLostRows(this.subject, this.subject.reader, keys);
+    const tombstones: DueEvent[] = [];
     for (const stray of strays) {
       const { id, key } = stray.row;
       if (this.#reported.has(nameOf(id, key))) continue;
-      const verdict = key === null && this.#forgotRows ? 'unclaimed' : judgeStray(stray, history);
+      const tombstone = lost.get(key ?? '');
+      const verdict =
+        key === null && this.#forgotRows ? 'unclaimed' : judgeStray(stray, history, !!tombstone);
       this.#tally.add(verdict);
-      if (typeof verdict !== 'string') this.#remember(id, key);
+      if (typeof verdict === 'string') continue;
+      this.#remember(id, key);
+      if (tombstone && verdict.repairable) tombstones.push(tombstone);
     }
+    if (!this.subject.repair || tombstones.length === 0) return;
+    await removeRows(this.subject, tombstones);
+    this.#tally.removed += tombstones.length;
   }
 
   /** A backfill that has just ended may not have when the rows were read. */

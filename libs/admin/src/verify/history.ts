@@ -10,7 +10,9 @@ export interface History {
   readonly sideEffect: boolean;
   readonly shared: boolean;
   readonly backfilling: boolean;
-  /** Where seqs and versions went on after each restore, oldest first. */
+  /** Above 0 once the source may have gone back in time. */
+  readonly epoch: number;
+  /** Where seqs and versions went on after each lift, oldest first. */
   readonly lifts: readonly string[];
   /** The first and last seq of all that was pruned. */
   readonly prunedFrom: string | null;
@@ -28,6 +30,7 @@ export async function readHistory({ db, schema, config }: Context, name: string)
   const [history] = await db.query<History>(
     `select d.keeps, d.side_effect or $2 as "sideEffect", $3::boolean as shared, p.*,
        exists (select from ${schema}.backfills where destination = d.name) as backfilling,
+       (select epoch::float8 from ${schema}.terms order by id desc limit 1) as epoch,
        case when i.lift = 0 then '{}' else array(
          select (detail ->> 'lift')::bigint from ${schema}.audit where action = 'restore' union select i.lift order by 1
        ) end as lifts,
@@ -51,7 +54,7 @@ export function ordinalOf({ lifts }: History, version: string): bigint {
   return BigInt(version) - BigInt(lifts.findLast((lift) => BigInt(lift) < BigInt(version)) ?? 0);
 }
 
-/** Whether a seq or version was handed out before the source was last restored. */
+/** Whether a seq or version was handed out before the source last had its versions lifted. */
 export function predatesRestore({ lifts }: History, number: string): boolean {
   return BigInt(number) < BigInt(lifts.at(-1) ?? 0);
 }
@@ -61,4 +64,4 @@ export function countOrNull(text: string | null | undefined): string | null {
   return text && /^\d{1,19}$/.test(text) && BigInt(text) < 2n ** 63n ? text : null;
 }
 
-export const LOST = 'Its event was lost when the source was restored from a backup.';
+export const LOST = 'Its event was lost when the source failed over or was restored from a backup.';

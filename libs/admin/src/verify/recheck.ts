@@ -2,6 +2,7 @@ import { plainArray } from '#core/database/arrays.js';
 import { printable } from '#core/describe-error.js';
 import type { Difference } from '#core/sink.js';
 import type { Context } from '../context.js';
+import type { Finding } from '../reports.js';
 import { type Expected, takenSql } from './expected.js';
 import { countOrNull, type History, LOST, ordinalOf, predatesRestore } from './history.js';
 import { probe } from './probe.js';
@@ -59,7 +60,7 @@ export function judgeSuspect(
   const { seq, id, key } = event;
   const { kind } = difference;
   const detail = printable(difference.detail);
-  const hopeless = (why: string): Verdict => ({
+  const hopeless = (why: string): Finding => ({
     kind,
     seq,
     id,
@@ -77,15 +78,18 @@ export function judgeSuspect(
     // To send this event again could then bring back an old snapshot, or a deleted row.
     if (gone > 0 && wasWritten && BigInt(history.newestPruned ?? 0) > BigInt(seq)) return 'pruned';
     if (isAhead && wasWritten && history.backfilling) return 'backfill';
+    // A repeat of the key's newest event is in the present epoch, and so replaces what an earlier one left.
+    if (isAhead && (difference.epoch ?? Infinity) < history.epoch && !now.erased) {
+      return { kind, seq, id, key, detail: LOST, repairable: !history.sideEffect, lost: true };
+    }
     if (isAhead && predatesRestore(history, stored)) {
       if (event.tombstone && difference.onlyVersion) return 'deleted';
       const why = `${LOST} It has version ${stored}, and stays until the key is written again.`;
       return { kind: 'unexpected', seq: null, id: null, key, detail: why, repairable: false };
     }
     if (isAhead && !difference.beyondRepair) {
-      return hopeless(
-        `The store has version ${stored}, above the outbox's ${event.keyVersion}, and ignores older ones. Delete its record of this key's version, then repair.`,
-      );
+      const why = `The store has version ${stored}, above the outbox's ${event.keyVersion}, and ignores older ones. Delete its record of this key's version, then repair.`;
+      return { ...hopeless(why), ...(history.epoch > 0 && { lost: true }) };
     }
   }
   if (now.erased)

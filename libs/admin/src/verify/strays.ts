@@ -17,6 +17,9 @@ export interface Stray {
   readonly written: string | null;
 }
 
+const MAYBE_LOST =
+  'The outbox has no such event. It may have been lost when the source failed over or was restored from a backup.';
+
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 
 // A store can hold anything, and PostgreSQL takes only some of that as a parameter.
@@ -64,7 +67,8 @@ export async function findStrays(
   return known.map((facts, index) => ({ ...facts, row: rows[index] as StoredRow }));
 }
 
-export function judgeStray(stray: Stray, history: History): Verdict {
+/** `ours` says that the mirror has the row from this outbox, in an earlier epoch. */
+export function judgeStray(stray: Stray, history: History, ours: boolean): Verdict {
   const { row, retained, displaced, written } = stray;
   const { id = null, key } = row;
   const unexpected = (detail: string): Verdict =>
@@ -86,6 +90,21 @@ export function judgeStray(stray: Stray, history: History): Verdict {
     ? history.newestPruned !== null
     : !displaced && isPruned(history, seq);
   if (wasWritten && mayBePruned) return 'pruned';
+
+  // The row of a key that the outbox knows may be all that is left of a pruned event, or another destination's.
+  const needless = written === null || (history.prunedTo === null && !history.shared);
+  if (ours && needless && !history.sideEffect && !history.backfilling)
+    return { kind: 'unexpected', seq: null, id, key, detail: LOST, repairable: true, lost: true };
+  if (history.epoch > 0 && !history.shared && (isMirror ? version : seq) !== null)
+    return {
+      kind: 'unexpected',
+      seq: null,
+      id,
+      key,
+      detail: MAYBE_LOST,
+      repairable: false,
+      lost: true,
+    };
 
   const place = isMirror ? version : seq;
   if (place !== null && !displaced && predatesRestore(history, place)) return unexpected(LOST);

@@ -14,7 +14,7 @@ const DOUBTS = {
 };
 
 /** Why a row cannot be judged, or what is wrong with it. */
-export type Verdict = keyof typeof DOUBTS | Finding;
+export type Verdict = keyof typeof DOUBTS | (Finding & { readonly lost?: true });
 
 const MAX_FINDINGS = 100;
 
@@ -25,6 +25,10 @@ export class Tally {
   /** Rows of the outbox that were judged. */
   checked = 0;
   redriven = 0;
+  removed = 0;
+  #lost = 0;
+  /** Unexpected rows that a repair removes. */
+  #removable = 0;
   #repairable = 0;
   readonly #kinds = { missing: 0, altered: 0, unexpected: 0 };
   readonly #doubts = new Map<string, number>();
@@ -37,7 +41,10 @@ export class Tally {
     }
     this.#kinds[verdict.kind]++;
     if (verdict.repairable) this.#repairable++;
-    if (this.#findings.length < MAX_FINDINGS) this.#findings.push(verdict);
+    if (verdict.repairable && verdict.kind === 'unexpected') this.#removable++;
+    const { lost, ...finding } = verdict;
+    if (lost) this.#lost++;
+    if (this.#findings.length < MAX_FINDINGS) this.#findings.push(finding);
   }
 
   /** `history` is from before the store was read. */
@@ -54,6 +61,8 @@ export class Tally {
       unverified: [...this.#doubts.values()].reduce((sum, count) => sum + count, absent),
       repairable: this.#repairable,
       redriven: this.redriven,
+      lost: this.#lost,
+      removed: this.removed,
       findings: this.#findings,
       notes: this.#notes(history, absent).filter((note) => note !== false),
       durationSeconds,
@@ -62,7 +71,7 @@ export class Tally {
 
   #notes(history: History, absent: number): (string | false)[] {
     const { missing, altered, unexpected } = this.#kinds;
-    const hopeless = missing + altered - this.#repairable;
+    const hopeless = missing + altered + this.#removable - this.#repairable;
     return [
       ...Object.entries(DOUBTS).map(([doubt, why]) => {
         const count = this.#doubts.get(doubt);
@@ -80,8 +89,8 @@ export class Tally {
           (history.sideEffect
             ? 'The destination is a side effect: only "ferrybox redrive --force" sends its events again.'
             : 'Their details say what to do first.'),
-      unexpected > 0 &&
-        'A repair removes no unexpected row. If others write to this store, set "shared" on the destination. If not, write their keys again, or delete them.',
+      unexpected > this.#removable &&
+        'A repair removes no unexpected row, unless a mirror has it from an event that the source lost. If others write to this store, set "shared" on the destination. If not, write their keys again, or delete them.',
     ];
   }
 }

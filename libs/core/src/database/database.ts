@@ -83,19 +83,19 @@ export class Database {
   }
 
   /** Runs one statement under the server's deadline too, as a transaction does. */
-  write(sql: string, values: unknown[], options: CallOptions = {}): Promise<void> {
+  write<Row>(sql: string, values: unknown[], options: CallOptions = {}): Promise<Row[]> {
     return this.#withClient(options, async (client) => {
-      if (!client.pipeline) {
-        await inTransaction(client, options, (query) => query(sql, values));
-        return;
-      }
+      if (!client.pipeline)
+        return inTransaction(client, options, (query) => query<Row>(sql, values));
       // After an error, the commit rolls back.
-      const results = await Promise.allSettled([
+      const steps = [
         client.query(begin(options)),
-        client.query(sql, values),
+        queryOn(client)<Row>(sql, values),
         client.query('commit'),
-      ]);
-      for (const result of results) if (result.status === 'rejected') throw result.reason;
+      ] as const;
+      for (const result of await Promise.allSettled(steps))
+        if (result.status === 'rejected') throw result.reason;
+      return steps[1];
     });
   }
 

@@ -3,7 +3,7 @@ import { only, type Query } from '../database/database.js';
 import { FerryboxError } from '../errors.js';
 import type { Backfill } from './changes.js';
 
-/** The code with which `request_replay()` refuses. */
+/** The code with which `request_rebuild()` refuses. */
 export const HISTORY_PRUNED = 'FB005';
 
 /** Throws if events that this history should hold have been pruned. `from` is a timestamp. */

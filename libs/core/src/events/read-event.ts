@@ -11,6 +11,8 @@ export interface ReceivedEvent<Payload = unknown> {
   readonly type: string;
   readonly key: string | null;
   readonly keyVersion: number | null;
+  /** Missing until the source first fails over or is restored. A higher epoch is newer than any version. */
+  readonly epoch?: number;
   readonly payload: Payload;
   readonly metadata: Record<string, unknown>;
   readonly tombstone: boolean;
@@ -28,6 +30,7 @@ export function readEvent<C extends Contract>(contract: C, stored: StoredEvent):
     type: stored.type,
     key: stored.key,
     keyVersion: stored.keyVersion === null ? null : Number(stored.keyVersion),
+    ...(stored.epoch !== undefined && { epoch: stored.epoch }),
     payload: readPayload(contract, stored) as z.output<C['schema']>,
     metadata: parseExactly(stored.metadataJson, 'metadata') as Record<string, unknown>,
     tombstone: stored.tombstone,

@@ -61,12 +61,8 @@ async function pendingMigrations(
   return migrations.slice(applied.length);
 }
 
-/** Throws unless this code can work with the schema. Returns the outbox's id. */
-export function checkSchema(
-  db: Database,
-  schema: string,
-  release = loadRelease(),
-): Promise<string> {
+/** Throws unless this code can work with the schema. */
+export function checkSchema(db: Database, schema: string, release = loadRelease()): Promise<void> {
   const { migrations } = release;
   return db.transaction(async (query) => {
     const { migrations: pending, definitions } = await findPending(query, schema, release);
@@ -83,7 +79,6 @@ export function checkSchema(
         `Schema "${schema}" has the functions of an earlier Ferrybox. Run "ferrybox migrate".`,
       );
     }
-    return only(await query<{ id: string }>(`select id from "${schema}".identity`)).id;
   });
 }
 

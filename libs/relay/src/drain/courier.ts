@@ -1,8 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { untilAborted } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
-import { Refusal } from '#core/sink.js';
-import type { Route, Source } from '../source.js';
+import { type DueEvent, Refusal } from '#core/sink.js';
+import type { Term } from '#core/term.js';
+import { type Route, type Source, timeoutOf } from '../source.js';
+import type { Keeper, Permit } from '../stores/keeper.js';
 import { Meter } from '../telemetry/meter.js';
 import { traced } from '../telemetry/spans.js';
 import { Trouble } from '../trouble.js';
@@ -13,11 +15,11 @@ import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind } from './retry.js';
 
-const DEFAULT_TIMEOUT_MS = 30_000;
 const UNSENT_PAUSE_MS = 100;
 const SLOW_SEARCH_MS = 1000;
 
-type Result = 'confirmed' | 'unsent' | { readonly error: unknown };
+/** A confirmation, unless it is one of the other two. */
+type Result = { readonly batch?: number } | 'unsent' | { readonly error: unknown };
 
 export interface Errand {
   readonly parcel: readonly Delivery[];
@@ -36,6 +38,7 @@ export class Courier {
   constructor(
     private readonly source: Source,
     private readonly route: Route,
+    private readonly keeper: Keeper,
     private readonly deliveries: Deliveries,
     private readonly lease: Lease,
     private readonly onSourceError: (error: unknown) => void,
@@ -47,7 +50,7 @@ export class Courier {
       largestBatch(destination.rateLimit),
       10_000,
     );
-    this.#timeoutMs = destination.timeoutMs ?? sink.timeoutMs ?? DEFAULT_TIMEOUT_MS;
+    this.#timeoutMs = timeoutOf(route);
     this.#meter = new Meter(source.telemetry, destination.name);
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
@@ -55,7 +58,9 @@ export class Courier {
   }
 
   /** A delivery for which nothing is reported was not sent, and stays owed as it was. */
-  async run({ parcel, wanted, report }: Errand): Promise<void> {
+  async run({ parcel, report, ...errand }: Errand): Promise<void> {
+    const wanted = (): boolean =>
+      errand.wanted() && parcel[0]?.term.id === this.source.term.current?.id;
     const calls = splitIntoCalls(parcel, this.batchSize);
     const stopped = new Set<string>();
 
@@ -67,8 +72,8 @@ export class Courier {
       const result = await this.#attempt(call, wanted);
 
       if (result === 'unsent') return;
-      if (result === 'confirmed') {
-        report(call.map((delivery) => ({ delivery })));
+      if (!('error' in result)) {
+        report(call.map((delivery) => ({ delivery, batch: result.batch })));
       } else if (call.length > 1 && !isKind(result.error, 'Outage')) {
         const half = Math.ceil(call.length / 2);
         calls.unshift(call.slice(0, half), call.slice(half));
@@ -84,12 +89,14 @@ export class Courier {
   }
 
   async #attempt(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
-    if (call[0]?.confirmed) return 'confirmed';
+    if (call[0]?.confirmed) return {};
     if ((call[0]?.crashes ?? 0) >= MAX_CRASHES) {
       const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
       return { error: new Refusal(why) };
     }
     const result = await this.#send(call, wanted).catch((error: unknown): Result => {
+      if (!wanted()) return 'unsent';
+      if (isKind(error, 'Outage')) return { error };
       this.onSourceError(error);
       return 'unsent';
     });
@@ -98,19 +105,32 @@ export class Courier {
     return result;
   }
 
-  /** Rejects only if the source does. */
+  /** Rejects only if the source does, or with an `Outage` if the store cannot be inspected. */
   async #send(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
     const { rateLimit } = this.route.destination;
     if (rateLimit) await waitForRoom(this.deliveries, rateLimit, call.length, wanted);
+    const { term } = call[0] as Delivery;
+    const events = call.map(({ event }) => event);
+    const permit = await this.keeper.permit(term, events);
+    if (!permit) return 'unsent';
+
     return watchingForCrashes(this.deliveries, this.lease, call, async () => {
       if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
-      return wanted() ? this.#write(call) : 'unsent';
+      const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
+      if (failure) return failure;
+      const confirmation = await permit.settle();
+      if (confirmation) this.#meter.confirmed(call);
+      return confirmation ?? 'unsent';
     });
   }
 
-  /** Ends at the deadline even if the sink ignores its signal. */
-  async #write(call: readonly Delivery[]): Promise<Result> {
-    const { outboxId, overdue } = this.source;
+  /** Ends at the deadline even if the sink ignores its signal. Gives nothing if the sink confirmed. */
+  async #write(
+    events: readonly DueEvent[],
+    { outboxId }: Term,
+    { stamp }: Permit,
+  ): Promise<Result | undefined> {
+    const { overdue } = this.source;
     const timeoutMs = this.#timeoutMs;
     const controller = new AbortController();
     const { signal } = controller;
@@ -123,16 +143,23 @@ export class Courier {
     const startedAt = performance.now();
 
     try {
-      const events = call.map(({ event }) => event);
       const { name: destination, firstName } = this.route.destination;
-      const context = { destination, firstName, outboxId, timeoutMs, signal };
+      const context = {
+        destination,
+        firstName,
+        outboxId,
+        timeoutMs,
+        signal,
+        ...(stamp && { stamp }),
+      };
       await traced(this.route, events, (some) =>
         untilAborted(signal, Promise.resolve(this.route.sink.write(some, context))),
       );
-      this.#meter.confirmed(call);
-      return 'confirmed';
+      return undefined;
     } catch (error) {
-      return overdue.aborted ? 'unsent' : { error };
+      if (!isKind(error, 'StoreChanged')) return overdue.aborted ? 'unsent' : { error };
+      this.keeper.doubt();
+      return 'unsent';
     } finally {
       this.#meter.called(performance.now() - startedAt);
       clearTimeout(timer);

@@ -48,7 +48,10 @@ export class Deliveries {
   async read(request: ReadRequest): Promise<Delivery[]> {
     const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
     const busyKeys = plainArray(busy.map(({ keyId }) => keyId).filter((keyId) => keyId !== null));
+    const term = this.source.term.current;
+    if (!term) return [];
     const values = [
+      term.id,
       lanes,
       [...starts.keys()],
       [...starts.values()],
@@ -63,15 +66,15 @@ export class Deliveries {
     for (;;) {
       try {
         const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
-        return found.map(toDelivery);
+        return found.map((row) => toDelivery(row, term));
       } catch (error) {
-        if (!isEncodingError(error) || !(await this.#failUnreadable(values))) throw error;
+        if (!isEncodingError(error) || !(await this.#failUnreadable(term.id, values))) throw error;
       }
     }
   }
 
   /** Repeats a read inside the server, and fails the deliveries that cannot leave it. False if there were none to fail. */
-  async #failUnreadable(read: unknown[]): Promise<boolean> {
+  async #failUnreadable(term: string, read: unknown[]): Promise<boolean> {
     const schema = `"${this.source.config.schema}"`;
     const values = [this.leaseId, this.destination.name, ...read];
     const found = await this.source.work.query<Unreadable>(
@@ -80,43 +83,65 @@ export class Deliveries {
       values,
     );
     const setback = { attempts: 1, error: NOT_UTF8 };
-    const locked = await this.#value<string[]>('record_errors', [
+    const locked = await this.#value<string[] | null>('record_errors', [
+      term,
       JSON.stringify(
         found.map(({ seq, generation }) => ({ seq, generation, ...setback, outage: false })),
       ),
     ]);
-    const failed = found.filter(({ seq }) => !locked.includes(seq));
+    const failed = found.filter(({ seq }) => locked && !locked.includes(seq));
     for (const event of failed) this.#tellFailure(event, setback);
     return failed.length > 0;
   }
 
   /** Returns the outcomes that could not be recorded yet, because their rows were locked. */
   async record(outcomes: readonly Outcome[]): Promise<Outcome[]> {
-    const confirmed = outcomes.filter(({ setback }) => !setback).map(({ delivery }) => delivery);
-    const errors = outcomes.flatMap(
-      ({
-        delivery: {
-          event: { seq, generation },
-        },
-        setback,
-      }) => (setback ? { ...setback, seq, generation, retry_ms: setback.retryMs } : []),
-    );
-    const locked = new Set<string>();
-    if (confirmed.length > 0) {
-      const generations = confirmed.map((one) => (one.confirmed ? 'null' : one.event.generation));
-      const seqs = await this.#value<string[]>('record_confirmations', [
-        seqsOf(confirmed),
-        plainArray(generations),
+    const left: Outcome[] = [];
+    for (const term of new Set(outcomes.map(({ delivery }) => delivery.term.id))) {
+      const some = outcomes.filter(({ delivery }) => delivery.term.id === term);
+      const locked = new Set([
+        ...(await this.#confirm(
+          term,
+          some.filter(({ setback }) => !setback),
+        )),
+        ...(await this.#recordErrors(
+          term,
+          some.filter(({ setback }) => setback),
+        )),
       ]);
-      for (const seq of seqs) locked.add(seq);
+      for (const outcome of some) if (locked.has(outcome.delivery.event.seq)) left.push(outcome);
     }
-    if (errors.length > 0) {
-      for (const one of errors) one.error = await storable(this.source.work, one.error);
-      const seqs = await this.#value<string[]>('record_errors', [JSON.stringify(errors)]);
-      for (const seq of seqs) locked.add(seq);
-      this.#tellFailures(outcomes.filter(({ delivery }) => !locked.has(delivery.event.seq)));
-    }
-    return outcomes.filter(({ delivery }) => locked.has(delivery.event.seq));
+    return left;
+  }
+
+  async #confirm(term: string, outcomes: readonly Outcome[]): Promise<string[]> {
+    if (outcomes.length === 0) return [];
+    const confirmed = outcomes.map(({ delivery }) => delivery);
+    return this.#value<string[]>('record_confirmations', [
+      term,
+      seqsOf(confirmed),
+      plainArray(confirmed.map(({ event }) => event.id)),
+      plainArray(confirmed.map((one) => (one.confirmed ? 'null' : one.event.generation))),
+      plainArray(outcomes.map(({ batch }) => batch ?? 'null')),
+    ]);
+  }
+
+  async #recordErrors(term: string, outcomes: readonly Outcome[]): Promise<string[]> {
+    if (outcomes.length === 0) return [];
+    const errors = outcomes.map(({ delivery: { event }, setback }) => ({
+      ...setback,
+      seq: event.seq,
+      generation: event.generation,
+      retry_ms: setback?.retryMs,
+    }));
+    for (const one of errors) one.error = await storable(this.source.work, one.error ?? '');
+    const locked = await this.#value<string[] | null>('record_errors', [
+      term,
+      JSON.stringify(errors),
+    ]);
+    if (!locked) return [];
+    this.#tellFailures(outcomes.filter(({ delivery }) => !locked.includes(delivery.event.seq)));
+    return locked;
   }
 
   async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
@@ -144,7 +169,7 @@ export class Deliveries {
   }
 
   maySend(deliveries: readonly Delivery[]): Promise<boolean> {
-    return this.#value('may_send', [seqsOf(deliveries)]);
+    return this.#value('may_send', [deliveries[0]?.term.id, seqsOf(deliveries)]);
   }
 
   /** The queues of busy keys that are so long that a read cannot see past them. */

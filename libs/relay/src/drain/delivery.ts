@@ -1,8 +1,11 @@
 import type { DueEvent } from '#core/sink.js';
+import type { Term } from '#core/term.js';
 
 /** An owed delivery, as it was when it was read. */
 export interface Delivery {
   readonly event: DueEvent;
+  /** In which it was read. In any other, its seq may be another event's. */
+  readonly term: Term;
   /** The owed delivery before this one in its key. */
   readonly previousSeq: string | null;
   /** A backfill may yet insert an earlier delivery of its key. */
@@ -37,6 +40,8 @@ export interface Outcome {
   readonly delivery: Delivery;
   /** Missing if the delivery was confirmed. */
   readonly setback?: Setback;
+  /** The number that a store gave the batch in which it confirmed this. */
+  readonly batch?: number;
 }
 
 /** Deliveries with the same thread must arrive in order. One without a key is alone in its own. */

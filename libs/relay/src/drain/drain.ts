@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core/describe-error.js';
 import { Alarm } from '../alarm.js';
 import type { Route, Source } from '../source.js';
+import type { Keeper } from '../stores/keeper.js';
 import { Trouble } from '../trouble.js';
 import type { ByteBudget } from './byte-budget.js';
 import { Courier } from './courier.js';
@@ -52,6 +53,7 @@ export class Drain {
   constructor(
     private readonly source: Source,
     route: Route,
+    keeper: Keeper,
     budget: ByteBudget,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
@@ -63,7 +65,7 @@ export class Drain {
     this.#lease = new Lease(source, destination, () => this.#lookAgain());
     this.#deliveries = new Deliveries(source, route.destination, this.#lease.id);
 
-    const courier = new Courier(source, route, this.#deliveries, this.#lease, (error) =>
+    const courier = new Courier(source, route, keeper, this.#deliveries, this.#lease, (error) =>
       this.#noteError(error),
     );
     // A limit that the user set is never passed.

@@ -87,7 +87,7 @@ export class Lease {
     const askedAt = performance.now();
     const { renewed, share, owned, after_crash } = only(
       await this.source.control.query<Renewal>(
-        `select * from "${schema}".keep_lease($1, $2, $3, $4)`,
+        `select * from "${schema}".renew_lease($1, $2, $3, $4)`,
         [this.id, this.destination, leaseMs, giveUp],
         { timeoutMs: Math.max(2000, leaseMs / 2) },
       ),

@@ -1,3 +1,4 @@
+import type { Term } from '#core/term.js';
 import type { Delivery } from './delivery.js';
 
 const ORDINARY = {
@@ -30,11 +31,13 @@ export type Row = [
   origin: string | null,
   occurredAt: string,
   recordedAt: string,
+  epoch: number | null,
 ];
 
-export function toDelivery(row: Row): Delivery {
+export function toDelivery(row: Row, term: Term): Delivery {
   const state = row[6] ?? ORDINARY;
   return {
+    term,
     previousSeq: row[1],
     keyId: row[2],
     queue: row[3],
@@ -61,6 +64,7 @@ export function toDelivery(row: Row): Delivery {
       recordedAt: row[17],
       attempt: state.attempts + 1,
       generation: row[4],
+      ...(row[18] !== null && { epoch: row[18] }),
     }),
   };
 }

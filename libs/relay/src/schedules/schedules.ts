@@ -1,4 +1,3 @@
-import type { Admin } from '#admin/admin.js';
 import { untilAborted } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import type { Route, Source } from '../source.js';
@@ -17,7 +16,6 @@ export class Schedules {
   constructor(
     private readonly source: Source,
     routes: readonly Route[],
-    private readonly admin: Admin,
   ) {
     this.#secrets = routes.flatMap(({ sink }) => sink.secrets ?? []);
   }
@@ -25,7 +23,7 @@ export class Schedules {
   /** Resolves once the relay is stopping and the runs have been given up. Without schedules, at once. */
   async run(): Promise<void> {
     const { metrics } = this.source.telemetry;
-    const tasks = tasksOf(this.source, this.admin);
+    const tasks = tasksOf(this.source);
     if (tasks.size === 0) return;
     for (const schedule of tasks.keys()) {
       metrics.schedules.add(schedule);
@@ -62,7 +60,7 @@ export class Schedules {
         await turn.end();
         return undefined;
       }
-      const error = this.admin.describe(describeError(cause, this.#secrets));
+      const error = this.source.admin.describe(describeError(cause, this.#secrets));
       await turn.end({ error });
       logger.error({ schedule, error }, 'scheduled run failed');
       void telemetry.tell({ type: 'schedule.failed', schedule, error });

@@ -7,7 +7,8 @@ import { RETENTION, verifyScheduleOf } from './crontab.js';
 export type Task = (signal: AbortSignal) => Promise<void>;
 
 /** What each schedule does, by its name. */
-export function tasksOf(source: Source, admin: Admin): Map<string, Task> {
+export function tasksOf(source: Source): Map<string, Task> {
+  const { admin } = source;
   const { retention, destinations } = source.config;
   const tasks = new Map<string, Task>();
   if (retention)
@@ -43,9 +44,15 @@ function retaining(
 
 function verifying({ logger, telemetry }: Source, admin: Admin, request: VerifyRequest): Task {
   return async (signal) => {
+    // A repair removes what the source has lost, which nobody may have looked at yet.
+    const diverged =
+      request.repair &&
+      (await admin.status()).some(
+        (one) => one.destination === request.destination && one.divergence,
+      );
     // Only the counts: the findings name keys.
     const { destination, matches, missing, altered, unexpected, redriven } = await admin.verify(
-      request,
+      { ...request, repair: request.repair && !diverged },
       { signal },
     );
     if (matches) return;

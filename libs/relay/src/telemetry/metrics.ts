@@ -22,6 +22,7 @@ const OF_DESTINATION: Gauges<DestinationRow> = {
   lag_seconds: ['How long the oldest owed delivery has been due.', (row) => row.lagSeconds],
   paused: ['1 while the destination is paused.', (row) => row.state === 'paused'],
   stuck: ['1 while an error keeps a delivery owed.', (row) => row.state === 'stuck'],
+  diverged: ['1 while its store holds events that the source lacks, until that is acknowledged.', (row) => row.divergence !== null],
   relays: ['Relays that serve the destination.', (row) => row.relays],
   verification_timestamp_seconds: ['When the store was last verified.', (row) => row.verifiedAt],
   verification_differences: ['Rows that the last verification found missing, altered or unexpected.', (row) => row.differences],

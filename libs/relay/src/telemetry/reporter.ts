@@ -21,7 +21,7 @@ const NOTHING: Tally = { delivered: 0, oldest: Infinity };
 
 /** Tells the source that this relay is there, and what it delivers. The `status` view shows both. */
 export class Reporter {
-  readonly #id = randomUUID();
+  readonly id: string = randomUUID();
   readonly #alarm = new Alarm();
   #tallies = new Map<string, Tally>();
   #reporting: Promise<void> | undefined;
@@ -66,7 +66,7 @@ export class Reporter {
       await this.#alarm.sleep(BUSY_MS);
     }
     if (this.#tallies.size > 0) await this.#report(destinations).catch(() => undefined);
-    await this.db.query(`delete from "${this.schema}".relays where id = $1`, [this.#id]);
+    await this.db.query(`delete from "${this.schema}".relays where id = $1`, [this.id]);
   }
 
   async #report(destinations: readonly string[]): Promise<void> {
@@ -75,7 +75,7 @@ export class Reporter {
     const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
     try {
       await this.db.query(`select "${this.schema}".report_in($1, $2, $3, $4, $5)`, [
-        this.#id,
+        this.id,
         `${hostname()}:${process.pid}`,
         destinations,
         tallies.map(({ delivered }) => delivered),

@@ -20,6 +20,7 @@ export interface DestinationRow extends Pick<
   | 'lagSeconds'
   | 'relays'
   | 'differences'
+  | 'divergence'
 > {
   /** In seconds since 1970. */
   readonly verifiedAt: number | null;
@@ -64,7 +65,7 @@ export class StatusReader {
     return {
       destinations: await query<DestinationRow>(
         `select destination, state, reason, owed::float8, failed::float8, held::float8, retrying::float8,
-           scheduled::float8, date_part('epoch', lag) as "lagSeconds", relays, differences::float8,
+           scheduled::float8, date_part('epoch', lag) as "lagSeconds", relays, differences::float8, divergence,
            date_part('epoch', verified_at) as "verifiedAt"
          from "${this.schema}".status order by destination`,
       ),

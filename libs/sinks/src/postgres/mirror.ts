@@ -1,68 +1,46 @@
 import { plainArray, textArray } from '#core/database/arrays.js';
 import type { Query } from '#core/database/database.js';
 import type { StoredEvent } from '#core/sink.js';
-import { newestByKey, otherOutbox } from '../mirror.js';
+import { MarkTable } from './marks.js';
 import { createTable, quoteTable, type Store } from './table.js';
+import { Versions, versionsTable } from './versions.js';
 
 /** Puts each event's row in the table, or removes it for a tombstone. No two share a key. */
 export interface MirrorRows {
   create(query: Query): Promise<void>;
-  apply(query: Query, events: readonly StoredEvent[]): Promise<void>;
+  apply(query: Query, events: readonly StoredEvent[], keepsEpochs: boolean): Promise<void>;
 }
 
-export function versionsTable(table: string): string {
-  return `${table}_versions`;
-}
-
-/**
- * The newest snapshot per key. Versions are kept in a table beside it, where they outlive a
- * deleted row, so that an older event cannot bring the row back.
- */
+/** The newest snapshot per key. */
 export function mirrorStore(table: string, rows: MirrorRows): Store {
-  const versions = versionsTable(table);
-  // It returns only the keys whose event must not be written.
-  const raiseVersions = `
-    with batch as (select * from unnest($1::text[], $2::bigint[]) as e (key, key_version)), raised as (
-      insert into ${quoteTable(versions)} as v (key, key_version, outbox_id)
-      select key, key_version, $3 from batch order by key collate "C"
-      on conflict (key) do update set key_version = greatest(v.key_version, excluded.key_version)
-      returning key, key_version, outbox_id
-    )
-    select key, outbox_id from raised where outbox_id <> $3 or (key, key_version) not in (select * from batch)`;
+  const versions = new Versions(table);
+  const marks = new MarkTable([{ name: table }, { name: versionsTable(table) }]);
 
-  async function write(
+  async function apply(
     query: Query,
     events: readonly StoredEvent[],
     outboxId: string,
   ): Promise<void> {
-    const newest = newestByKey(events);
-    // A statement of its own, so that the next one sees what the lock's last holder wrote.
-    const losers = await query<{ key: string; outbox_id: string }>(raiseVersions, [
-      textArray([...newest.keys()]),
-      plainArray([...newest.values()].map((event) => String(event.keyVersion))),
-      outboxId,
-    ]);
-    for (const { key, outbox_id } of losers) {
-      if (outbox_id !== outboxId) throw otherOutbox(key, versions);
-      newest.delete(key);
-    }
-    if (newest.size > 0) await rows.apply(query, [...newest.values()]);
+    const winners = await versions.raise(query, events, outboxId);
+    if (winners.length > 0) await rows.apply(query, winners, versions.keepsEpochs);
   }
 
   return {
+    marks,
     async create(query) {
       await rows.create(query);
-      await createTable(
-        query,
-        versions,
-        `key text collate "C" primary key, key_version bigint not null, outbox_id uuid not null,
-         row_key jsonb, row_seq bigint`,
-        '(row_key) where row_key is not null',
-      );
+      await versions.create(query);
     },
+    inherit: (query, parentId, outboxId) => versions.inherit(query, parentId, outboxId),
 
-    write: (db, events, context) =>
-      db.transaction((query) => write(query, events, context.outboxId), context),
+    async write(db, events, context) {
+      const { stamp, outboxId } = context;
+      const batch = await versions.transaction(db, context, async (query) => {
+        const work = (): Promise<void> => apply(query, events, outboxId);
+        return stamp ? marks.around(query, context, stamp, work) : work();
+      });
+      if (typeof batch === 'number') stamp?.counted(batch);
+    },
   };
 }
 

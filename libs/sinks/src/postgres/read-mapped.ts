@@ -99,7 +99,7 @@ function compareSql({ table, versions, columns, keys }: Shape): string {
     from ${recordSql(valuesSql(wanted), wanted)}, lateral (
       select * from ${table} t where (${listOf('t', keys)}) = (${listOf('r', keys)}) offset 0) t`;
   return `
-    select e.seq, v.key_version, v.outbox_id, t.row_id,
+    select e.seq, v.key_version, v.epoch::float8, v.outbox_id, t.row_id,
       case
         when e.tombstone then case when v.row_key is not null then '[]' else t.differing end
         when v.row_key <> e.row_key or v.key is not null and v.row_key is null and t.row_id is not null

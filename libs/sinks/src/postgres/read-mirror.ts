@@ -18,7 +18,7 @@ export function mirrorReader(db: Database, table: string): StoreReader {
       reading(db, context, async (query) => {
         const exists = (await typesOf(query, table)).size > 0;
         const found = await query<Found>(
-          `select e.seq, t.differing, v.key_version, v.outbox_id
+          `select e.seq, t.differing, v.key_version, v.epoch::float8, v.outbox_id
            from unnest($1::bigint[], $2::text[], $3::bigint[], $4::text[]) e (seq, key, key_version, payload)
              left join lateral (
                select ${DIFFERING} as differing from ${exists ? quoteTable(table) : NO_TABLE} where key = e.key offset 0) t on true

@@ -3,8 +3,8 @@ import type { Database, Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
 import type { Difference, StoredEvent, WriteContext } from '#core/sink.js';
 import { inMirror } from '../differences.js';
-import { versionsTable } from './mirror.js';
 import { quoteTable } from './table.js';
+import { versionsTable } from './versions.js';
 
 /** Each column's type by its name. It is empty if the table is missing. */
 export type Types = ReadonlyMap<string, string>;
@@ -47,8 +47,10 @@ export function namesWhere(conditions: readonly (readonly [name: string, sql: st
 /** A mirror's table of versions, or an empty relation in place of a missing one. */
 export async function versionsOf(query: Query, table: string): Promise<string> {
   const versions = versionsTable(table);
-  if ((await typesOf(query, versions)).size > 0) return quoteTable(versions);
-  return `(select '' as key, 0::bigint as key_version, null::uuid as outbox_id, null::jsonb as row_key, 0::bigint as row_seq where false)`;
+  const types = await typesOf(query, versions);
+  if (types.has('epoch')) return quoteTable(versions);
+  if (types.size > 0) return `(select *, null::bigint as epoch from ${quoteTable(versions)})`;
+  return `(select '' as key, 0::bigint as key_version, 0::bigint as epoch, null::uuid as outbox_id, null::jsonb as row_key, 0::bigint as row_seq where false)`;
 }
 
 /** What a mirror has for one event. */
@@ -56,6 +58,7 @@ export interface Found {
   readonly seq: string;
   readonly differing: string[] | null;
   readonly key_version: string | null;
+  readonly epoch: number | null;
   readonly outbox_id: string;
   readonly row_id?: string | null;
 }
@@ -66,10 +69,13 @@ export function differencesOf(
   { outboxId }: WriteContext,
 ): Difference[] {
   const bySeq = new Map(events.map((event) => [event.seq, event]));
-  return found.flatMap(({ seq, differing, key_version, outbox_id, row_id }) =>
+  return found.flatMap(({ seq, differing, key_version, epoch, outbox_id, row_id }) =>
     inMirror(bySeq.get(seq) as StoredEvent, outboxId, {
       differing: differing ?? undefined,
-      recorded: key_version === null ? undefined : { keyVersion: key_version, outboxId: outbox_id },
+      recorded:
+        key_version === null
+          ? undefined
+          : { keyVersion: key_version, epoch: epoch ?? undefined, outboxId: outbox_id },
       rowId: row_id ?? undefined,
     }),
   );

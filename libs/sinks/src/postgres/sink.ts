@@ -1,5 +1,6 @@
 import { parseOptions, secretsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
 import { Database } from '#core/database/database.js';
+import { StoreChanged } from '#core/mark.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { classify, isMissingTable } from './classify.js';
@@ -33,9 +34,18 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     } catch (error) {
       if (!isMissingTable(error)) throw error;
       await db.transaction((query) => store.create(query), context);
-      await store.write(db, events, context);
+      await store.write(db, events, context).catch((again: unknown) => {
+        // What is still missing is the table of marks.
+        throw context.stamp && isMissingMarks(again) ? new StoreChanged() : again;
+      });
     }
   }
+
+  const isMissingMarks = (error: unknown): boolean =>
+    isMissingTable(error) && (error as Error).message.includes(`${table}_mark`);
+  const fail = (error: unknown): never => {
+    throw classify(error, written);
+  };
 
   return {
     batchSize: 1000,
@@ -47,10 +57,18 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     ...(mode === 'log'
       ? { reader: logReader(db, table), blank: blankLog(db, table) }
       : { reader: columns ? mappedReader(db, table, columns) : mirrorReader(db, table) }),
-    write: (events, context) =>
-      write(events, context).catch((error: unknown) => {
-        throw classify(error, written);
-      }),
+    marks: {
+      read: (context) => store.marks.read(db, context).catch(fail),
+      claim: (claim, context) => store.marks.claim(db, claim, context).catch(fail),
+      async inherit(parentId, sourceUrl, context) {
+        if (sourceUrl !== address) return;
+        await db.transaction(async (query) => {
+          if (await store.marks.inherit(query, parentId, context))
+            await store.inherit?.(query, parentId, context.outboxId);
+        }, context);
+      },
+    },
+    write: (events, context) => write(events, context).catch(fail),
     close: () => db.close(),
   };
 }

@@ -1,9 +1,13 @@
 import pg from 'pg';
 import type { Database, Query } from '#core/database/database.js';
 import type { StoredEvent, WriteContext } from '#core/sink.js';
+import type { MarkTable } from './marks.js';
 
 /** One way to keep events in a table. */
 export interface Store {
+  readonly marks: MarkTable;
+  /** Takes over what the outbox `parentId` wrote. */
+  inherit?(query: Query, parentId: string, outboxId: string): Promise<void>;
   create(query: Query): Promise<void>;
   write(db: Database, events: readonly StoredEvent[], context: WriteContext): Promise<void>;
 }

@@ -13,8 +13,10 @@ const fields = {
   tables: z.array(postgresOptions.shape.table, TABLES).min(1, TABLES).readonly(),
   /** SQL that is run when one of the tables is missing. */
   create: z.string().min(1).optional(),
-  /** False makes `append` do nothing, as while a new projection works through history. */
-  followUps: z.boolean().default(true),
+  /** False makes `append` do nothing. `"history"` also appends for events from before it was added. */
+  followUps: z
+    .union([z.boolean(), z.literal('history')], 'must be true, false or "history"')
+    .default(true),
 };
 
 export const projectionOptions = z.strictObject(fields);

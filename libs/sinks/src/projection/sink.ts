@@ -5,6 +5,7 @@ import { type CallOptions, Database, type Query } from '#core/database/database.
 import { codeOf } from '#core/errors.js';
 import type { Projection, ProjectionContext } from '#core/events/handler.js';
 import type { NewEvent } from '#core/events/new-event.js';
+import { type Marks, StoreChanged } from '#core/mark.js';
 import {
   type DueEvent,
   Interlude,
@@ -14,47 +15,45 @@ import {
   type WriteContext,
 } from '#core/sink.js';
 import { byType } from '../handler/lookup.js';
-import { classify, isMissingTable } from '../postgres/classify.js';
+import { classify } from '../postgres/classify.js';
 import { callHandler } from './call.js';
 import { appendFollowUps, followUp } from './follow-ups.js';
 import type { ProjectionOptions } from './options.js';
 import { type BatchState, ProjectionSource } from './source.js';
-import { ProjectionStore } from './store.js';
-import { judge, type Verdict } from './verdict.js';
+import { isUnprepared, ProjectionStore } from './store.js';
 
 const IN_FAILED_TRANSACTION = '25P02';
 
-const REASONS: Readonly<Record<Exclude<Verdict, 'apply'>, string>> = {
-  stale: 'The batch was reset after it was read, and is read again.',
-  foreign:
-    'Another outbox keeps a projection of this name in that database. Choose another name, or run "ferrybox rebuild" to empty it and take it over.',
-  replaced:
-    'Another relay has moved the projection to another database. Stop this relay, or stop that one and run "ferrybox rebuild".',
-  rebuild: "The projection's tables have lost their rows or their record, and are being rebuilt.",
-  'catch up': "The projection's database has gone back in time, and is catching up.",
-};
+const STALE = 'The batch was reset after it was read, and is read again.';
+const FOREIGN =
+  'Another outbox keeps a projection of this name in that database. Choose another name, or run "ferrybox rebuild" to empty it and take it over.';
+const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
 
 /** Carries a handler's error past `classify`: a mistake in its SQL must delay only its own key. */
 class HandlerFailed extends Error {}
-
-interface Applied {
-  readonly verdict: 'apply';
-  readonly store: string;
-  readonly batch: string;
-  readonly epoch: string;
-}
-
-interface Declined {
-  readonly verdict: Exclude<Verdict, 'apply'>;
-  readonly store: string;
-  readonly appliedAt?: string | null;
-}
 
 /** Applies events to a read model, each exactly once: the record of it commits with its writes. */
 export class ProjectionSink implements ReplayingSink {
   readonly batchSize = 200;
   readonly timeoutMs = 8000;
   readonly secrets: readonly string[];
+
+  readonly marks: Marks = {
+    read: (context) =>
+      this.#inStore(context, async (query, kept) => {
+        const mark = (await kept.read(query)) ?? null;
+        if (mark && mark.outboxId !== context.outboxId) throw new Outage(FOREIGN);
+        return { mark, empty: !mark };
+      }),
+    claim: (claim, context) =>
+      this.#inStore(context, (query, kept) => kept.claim(query, context.outboxId, claim)),
+    inherit: async (parentId, _, context) => {
+      if (!this.#inSource) return;
+      await this.#inStore(context, (query, kept) =>
+        kept.inherit(query, parentId, context.outboxId),
+      );
+    },
+  };
 
   readonly #name: string;
   readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
@@ -81,67 +80,60 @@ export class ProjectionSink implements ReplayingSink {
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
-    const kept = this.#store(context.firstName);
-    try {
-      const result = await this.#transaction(
-        kept,
-        (query) => this.#apply(query, kept, events, context),
-        context,
-      );
-      await (result.verdict === 'apply'
-        ? this.#confirm(kept, events, result, context)
-        : this.#decline(result));
-    } catch (error) {
-      throw error instanceof HandlerFailed ? error.cause : classify(error);
-    }
+    const batch = await this.#inStore(context, (query, kept) =>
+      this.#apply(query, kept, events, context),
+    );
+    if (batch !== undefined) return context.stamp?.counted(batch);
+    await this.#source().requestRebuild(this.#allowPruned);
+    throw new Interlude(OTHER_BUILD);
   }
 
   async prepareReplay(outboxId: string, firstName: string): Promise<string | undefined> {
-    const kept = this.#store(firstName);
-    const result = await this.#transaction(
-      kept,
-      async (query): Promise<string | Declined | undefined> => {
-        const store = await kept.lock(query, outboxId);
-        // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
-        const replay = await this.#source(query).pendingReplay();
-        if (!replay) return undefined;
-        if ((replay.store ?? store.id) !== store.id) {
-          return { verdict: store.unused ? 'rebuild' : 'replaced', store: store.id };
-        }
-        const rebuilds = store.epoch !== replay.epoch;
-        if (rebuilds) await kept.empty(query, outboxId, replay.epoch);
-        if (rebuilds || store.batches > 0n) await kept.raiseBatches(query, replay.batches);
-        return replay.epoch;
-      },
-      {},
-    );
-    return typeof result === 'object' ? this.#decline(result) : result;
+    const refill = await this.#inStore({ firstName }, async (query, kept) => {
+      const store = await kept.lock(query, outboxId);
+      // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
+      const source = this.#source(query);
+      const wanted = await source.pendingRefill();
+      // Another store is for an inspection to take over, or for another relay to ready.
+      if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
+      if (!wanted.store) await source.settleOn(store.id);
+      if (store.build === wanted.build) return wanted;
+      if (!wanted.whole) return 'other build';
+      await kept.empty(query, outboxId, wanted.build, wanted.batches);
+      return wanted;
+    });
+    if (refill !== 'other build') return refill?.id;
+    await this.#source().requestRebuild(this.#allowPruned);
+    return undefined;
   }
 
   async close(): Promise<void> {
     await Promise.all([this.#db.close(), this.#sourceDb.close()]);
   }
 
+  /** Returns the number of the batch, or nothing if the tables are from another build. */
   async #apply(
     query: Query,
     kept: ProjectionStore,
     events: readonly DueEvent[],
     context: WriteContext,
-  ): Promise<Applied | Declined> {
-    const { outboxId } = context;
+  ): Promise<number | undefined> {
+    const { outboxId, stamp } = context;
     const store = await kept.lock(query, outboxId);
+    // The count is asked for again under the lock, so that no newer event gets in before a lost one.
     const source = await this.#source(query).checkBatch(events);
-    const verdict = judge(store, { ...source, outboxId });
-    if (verdict !== 'apply') return { verdict, store: store.id, appliedAt: store.appliedAt };
+    if (source.stale) throw new Interlude(STALE);
+    if (store.token !== stamp?.token || store.damaged || store.batches < source.batches)
+      throw new StoreChanged();
+    if (store.build !== source.build) return undefined;
 
     const applied = await this.#callHandlers(query, kept, events, source, context);
-    const batch = await kept.record(query, applied, source.epoch).catch((error: unknown) => {
+    return kept.record(query, applied, source.build, stamp).catch((error: unknown) => {
       if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
       throw new Error(
         'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
       );
     });
-    return { verdict, store: store.id, batch, epoch: source.epoch };
   }
 
   /** Returns the ids of the events that had yet to take effect. */
@@ -149,23 +141,25 @@ export class ProjectionSink implements ReplayingSink {
     query: Query,
     kept: ProjectionStore,
     events: readonly DueEvent[],
-    { epoch, catchingUp, deliveredBefore }: BatchState,
+    { build, catchingUp, deliveredBefore, inherited }: BatchState,
     context: WriteContext,
   ): Promise<string[]> {
-    const epochs = await kept.epochsOf(
+    const builds = await kept.buildsOf(
       query,
       events.map(({ id }) => id),
     );
-    const fresh = events.filter(({ id }) => epochs.get(id) !== epoch);
+    const fresh = events.filter(({ id }) => builds.get(id) !== build);
     // Another database that was restored has lost its follow-ups along with their causes.
     const again = catchingUp && !this.#inSource && deliveredBefore.length > 0;
+    const { followUps: wanted } = this.options;
     const followUps: NewEvent[] = [];
     try {
       for (const event of fresh) {
         const appended = await callHandler(query, context, (own) => this.#handle(event, own));
-        const replayed = epochs.has(event.id) || (!again && deliveredBefore.includes(event.seq));
+        const replayed = builds.has(event.id) || (!again && deliveredBefore.includes(event.seq));
         // A loaded event has had its follow-ups in the outbox that it came from.
-        if (replayed || event.origin === 'load' || this.options.followUps === false) continue;
+        if (replayed || event.origin === 'load' || wanted === false) continue;
+        if (wanted !== 'history' && inherited.includes(event.seq)) continue;
         appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
@@ -176,46 +170,21 @@ export class ProjectionSink implements ReplayingSink {
     return fresh.map(({ id }) => id);
   }
 
-  /**
-   * Tells the source of the batch, so that a store which loses it is noticed. A store that was
-   * restored just before that would not be, hence the second look.
-   */
-  async #confirm(
-    kept: ProjectionStore,
-    events: readonly DueEvent[],
-    { store, batch, epoch }: Applied,
-    limits: CallOptions,
-  ): Promise<void> {
-    if (!(await this.#source().recordBatch(store, batch))) throw new Interlude(REASONS.replaced);
-    if (this.#inSource) return;
-    const ids = events.map(({ id }) => id);
-    const epochs = await kept.epochsOf((sql, values) => this.#db.query(sql, values, limits), ids);
-    if (ids.some((id) => epochs.get(id) !== epoch)) throw new Interlude(REASONS['catch up']);
-  }
-
-  async #decline({ verdict, store, appliedAt }: Declined): Promise<never> {
-    if (verdict === 'rebuild' || verdict === 'catch up') {
-      const hasUntil = (verdict === 'catch up' && appliedAt) || '-infinity';
-      await this.#source().requestReplay(
-        store,
-        verdict === 'rebuild',
-        this.#allowPruned ? null : hasUntil,
-      );
-    }
-    throw new (verdict === 'foreign' ? Outage : Interlude)(REASONS[verdict]);
-  }
-
-  async #transaction<T>(
-    kept: ProjectionStore,
-    work: (query: Query) => Promise<T>,
-    limits: CallOptions,
+  /** One transaction in the store, which is under its first name, so that a rename leaves the record in place. */
+  async #inStore<T>(
+    { firstName, ...limits }: CallOptions & { firstName: string },
+    work: (query: Query, kept: ProjectionStore) => Promise<T>,
   ): Promise<T> {
+    const kept = new ProjectionStore(firstName, this.options.tables, this.options.create);
+    const attempt = (): Promise<T> => this.#db.transaction((query) => work(query, kept), limits);
     try {
-      return await this.#db.transaction(work, limits);
+      return await attempt().catch(async (error: unknown) => {
+        if (!isUnprepared(error)) throw error;
+        await this.#db.transaction((query) => kept.create(query), limits);
+        return attempt();
+      });
     } catch (error) {
-      if (!isMissingTable(error)) throw error;
-      await this.#db.transaction((query) => kept.create(query), limits);
-      return this.#db.transaction(work, limits);
+      throw error instanceof HandlerFailed ? error.cause : classify(error);
     }
   }
 
@@ -223,11 +192,6 @@ export class ProjectionSink implements ReplayingSink {
   #source(open?: Query): ProjectionSource {
     const own: Query = (sql, values) => this.#sourceDb.query(sql, values);
     return new ProjectionSource(open && this.#inSource ? open : own, this.#schema, this.#name);
-  }
-
-  /** Under its first name, so that a rename leaves the record in place. */
-  #store(firstName: string): ProjectionStore {
-    return new ProjectionStore(firstName, this.options.tables, this.options.create);
   }
 
   get #inSource(): boolean {

@@ -1,22 +1,28 @@
 import { only, type Query } from '#core/database/database.js';
-import { HISTORY_PRUNED } from '#core/destinations/pruned.js';
-import { codeOf } from '#core/errors.js';
 import { type DueEvent, Outage } from '#core/sink.js';
-import type { SourceState } from './verdict.js';
 
-export interface BatchState extends Omit<SourceState, 'outboxId'> {
+/** What the source knows of the projection, and of a batch. */
+export interface BatchState {
+  /** New with each rebuild. */
+  readonly build: string;
+  readonly batches: number;
+  readonly stale: boolean;
   readonly catchingUp: boolean;
   /** The seqs of the batch that the projection has confirmed at some time. */
   readonly deliveredBefore: readonly string[];
+  /** Those whose events are from before it took them. */
+  readonly inherited: readonly string[];
 }
 
-export interface Replay {
+export interface Refill {
+  readonly id: string;
   readonly store: string | null;
-  readonly epoch: string;
-  readonly batches: string;
+  readonly build: string;
+  readonly batches: number;
+  readonly whole: boolean;
 }
 
-/** What the source keeps for one projection. The SQL is in `db/functions/replays.sql`. */
+/** What the source keeps for one projection. The SQL is in `db/functions/refills.sql`. */
 export class ProjectionSource {
   constructor(
     private readonly query: Query,
@@ -25,46 +31,42 @@ export class ProjectionSource {
   ) {}
 
   async checkBatch(events: readonly DueEvent[]): Promise<BatchState> {
-    const { batches, ...state } = only(
-      await this.query<Omit<BatchState, 'batches'> & { batches: string }>(
-        `select store, epoch, batches, stale, catching_up as "catchingUp", delivered_before as "deliveredBefore"
-         from "${this.schema}".check_batch($1, $2, $3)`,
+    return only(
+      await this.query<BatchState>(
+        `select build, batches::float8, stale, catching_up as "catchingUp", delivered_before as "deliveredBefore", inherited
+         from "${this.schema}".check_batch($1, $2, $3, $4)`,
         [
           this.destination,
           events.map(({ seq }) => seq),
+          events.map(({ id }) => id),
           events.map(({ generation }) => generation),
         ],
       ),
     );
-    return { ...state, batches: BigInt(batches) };
   }
 
-  /** False if the projection has passed to another store. */
-  async recordBatch(store: string, batches: string): Promise<boolean> {
-    const rows = await this.query<{ recorded: boolean }>(
-      `select "${this.schema}".record_batch($1, $2, $3) as recorded`,
-      [this.destination, store, batches],
+  async requestRebuild(allowPruned: boolean): Promise<void> {
+    const [refused] = await this.query<{ reason: string }>(
+      `select "${this.schema}".pruned_for($1, -1) as reason where not "${this.schema}".request_refill($1, -1, $2)`,
+      [this.destination, allowPruned],
     );
-    return only(rows).recorded;
+    if (refused) throw new Outage(refused.reason);
   }
 
-  /** Refuses if the store would need pruned events that were delivered after `hasUntil`, unless that is null. */
-  async requestReplay(store: string, rebuild: boolean, hasUntil: string | null): Promise<void> {
-    await this.query(`select "${this.schema}".request_replay($1, $2, $3, $4)`, [
-      this.destination,
-      rebuild,
-      store,
-      hasUntil,
-    ]).catch((error: unknown) => {
-      throw codeOf(error) === HISTORY_PRUNED ? new Outage((error as Error).message) : error;
-    });
-  }
-
-  async pendingReplay(): Promise<Replay | undefined> {
-    const [replay] = await this.query<Replay>(
-      `select store, epoch, batches from "${this.schema}".projections where destination = $1 and reset_seq is not null`,
+  async pendingRefill(): Promise<Refill | undefined> {
+    const [refill] = await this.query<Refill>(
+      `select refill as id, store, build, batches::float8, kept_batch < 0 as whole
+       from "${this.schema}".stores where destination = $1 and reset_seq is not null`,
       [this.destination],
     );
-    return replay;
+    return refill;
+  }
+
+  /** After an operator's rebuild, which leaves the projection to the first store that is readied. */
+  async settleOn(store: string): Promise<void> {
+    await this.query(
+      `update "${this.schema}".stores set store = $2 where destination = $1 and store is null`,
+      [this.destination, store],
+    );
   }
 }

@@ -1,0 +1,43 @@
+import { IS_COPY } from '#core/term.js';
+import { type Check, figure, type Problem } from './check.js';
+
+interface Store {
+  readonly destination: string;
+  readonly divergence: string | null;
+  readonly unfilled: number | null;
+  readonly unmarked: string | null;
+  readonly error: string | null;
+}
+
+/** What the relays have found of the source's and the stores' past, and cannot mend alone. */
+export const checkStores: Check = async ({ query, schema }) => {
+  const copy = await query(`select where ${schema}.is_copy()`);
+  const stores = await query<Store>(
+    `select destination, ${schema}.divergence_of(destination) as divergence, unfilled::float8, unmarked, last_error as error
+     from ${schema}.stores order by 1`,
+  );
+  return [...copy.map(() => problemOf(IS_COPY)), ...stores.flatMap(problemsOf)];
+};
+
+function problemsOf({ destination, divergence, unfilled, unmarked, error }: Store): Problem[] {
+  const name = `"${destination}"`;
+  return [
+    divergence !== null && problemOf(`${name}: ${divergence}`),
+    unfilled !== null && {
+      cause: `The store of ${name} was refilled, and may lack up to ${figure(unfilled)} events that have been pruned.`,
+      remedy:
+        'Restore those from a backup of the store, or do without, and then run "ferrybox restored".',
+    },
+    unmarked !== null && {
+      cause: `The store of ${name} has no mark, so it would not be refilled after a restore.`,
+      remedy: unmarked,
+    },
+    error !== null && { cause: `${name} cannot be refilled.`, remedy: error },
+  ].filter((problem) => problem !== false);
+}
+
+/** The first sentence is the cause. */
+function problemOf(text: string): Problem {
+  const [cause = '', ...remedy] = text.split(/(?<=\.) /);
+  return { cause, remedy: remedy.join(' ') };
+}

@@ -1,0 +1,66 @@
+import type { WriteContext } from './sink.js';
+
+/**
+ * A small record that a store keeps beside its data, for one destination of one outbox. By it the relay
+ * notices a store that was restored, emptied or swapped, and one that holds events which the source lacks.
+ */
+export interface Mark {
+  /** The text of the last claim. */
+  readonly token: string;
+  /** How many batches the store has counted. */
+  readonly batches: number;
+  /** The highest `newest` of the stamps since the last claim, compared as ASCII text. Empty if none. */
+  readonly newest: string;
+  /** The last `latest` of those stamps that was not null. Empty if none. */
+  readonly latest: string;
+  /** The store had data after its last batch or claim, and that is now gone or was replaced. */
+  readonly damaged: boolean;
+}
+
+export interface Claim {
+  /** The token that the mark must still have, or null if there must be no mark. */
+  readonly replaces: string | null;
+  readonly token: string;
+  /** The mark's count is raised to this, and never lowered. */
+  readonly batches: number;
+}
+
+/** Keeps a store's marks. Each is named by `context.outboxId` and `context.firstName`. */
+export interface Marks {
+  /** It changes nothing. A store that does not exist is empty, and has no mark. */
+  read(context: WriteContext): Promise<{ readonly mark: Mark | null; readonly empty: boolean }>;
+  /**
+   * Creates or replaces the mark in one step, with no `newest`, no `latest` and no damage. If the
+   * mark is not the one that `replaces` names, it does nothing.
+   */
+  claim(claim: Claim, context: WriteContext): Promise<void>;
+  /** @internal If the store is in the source database, hands it over from the outbox that this was copied from. */
+  inherit?(parentId: string, sourceUrl: string, context: WriteContext): Promise<void>;
+}
+
+/**
+ * What a batch does to the mark, in one step with its data. If the mark is missing or damaged, has
+ * another token, or counts fewer than `batches`, the sink writes nothing and throws `StoreChanged`.
+ */
+export interface Stamp {
+  readonly token: string;
+  readonly batches: number;
+  readonly newest: string;
+  readonly latest: string | null;
+  /** The sink adds one to the mark's count, and passes the result to this. */
+  counted(batches: number): void;
+}
+
+/** Thrown by a sink whose mark is not what the stamp expects. The relay looks at the store, and tries again. */
+export class StoreChanged extends Error {
+  override readonly name = 'StoreChanged';
+
+  constructor() {
+    super('The store is not as the relay last saw it');
+  }
+}
+
+/** Thrown by `Marks`: the sink may write its data, but lacks the right to keep a mark. The message has the remedy. */
+export class Unmarkable extends Error {
+  override readonly name = 'Unmarkable';
+}

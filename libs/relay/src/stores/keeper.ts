@@ -1,0 +1,148 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describeError } from '#core/describe-error.js';
+import type { Stamp } from '#core/mark.js';
+import { type DueEvent, Outage } from '#core/sink.js';
+import type { Term } from '#core/term.js';
+import { isKind } from '../drain/retry.js';
+import type { Route, Source } from '../source.js';
+import { Trouble } from '../trouble.js';
+import { type Hold, Inspection } from './inspection.js';
+import { type Known, StoreRecord } from './record.js';
+import { survey } from './survey.js';
+import { witnessesOf } from './token.js';
+
+const POLLS_PER_LOOK = 16;
+const LOOKS_WHILE_UNMARKED = 15;
+
+/** Leave to send one batch. */
+export interface Permit {
+  readonly stamp?: Stamp;
+  /** Call it once the sink has confirmed. Gives nothing if the batch has to be sent again. */
+  settle(): Promise<{ readonly batch?: number } | undefined>;
+}
+
+const UNMARKED: Permit = { settle: () => Promise.resolve({}) };
+
+/** Sees to it that a destination's flags speak of the store that is there now, busy or idle. */
+export class Keeper {
+  readonly #record: StoreRecord;
+  readonly #inspection: Inspection | undefined;
+  #hold: Hold | undefined;
+  #inspecting: Promise<void> | undefined;
+  /** How many batches the source is known to have counted. */
+  #batches = 0;
+  #stopped = false;
+  #busy = false;
+  #suspect = false;
+  /** How many more looks it goes without a mark, which the sink may not keep. */
+  #unmarkedFor = 0;
+
+  constructor(
+    private readonly source: Source,
+    private readonly route: Route,
+  ) {
+    const { destination, sink } = route;
+    this.#record = new StoreRecord(source, destination);
+    // A refill is a reset, which sends a side effect nothing.
+    if (sink.marks && !destination.sideEffect)
+      this.#inspection = new Inspection(source, route, sink.marks, this.#record);
+  }
+
+  /** What the dispatcher's poll found in the source. */
+  polled({ store, batches, stopped }: Pick<Known, 'store' | 'batches' | 'stopped'>): void {
+    this.#batches = Math.max(this.#batches, batches);
+    this.#stopped = stopped;
+    if (store !== this.#hold?.store) this.doubt();
+  }
+
+  /** The store is inspected before the next batch. */
+  doubt(): void {
+    this.#hold = undefined;
+  }
+
+  /** Gives nothing if these events cannot go now. Trouble with the store is an `Outage`. */
+  async permit(term: Term, events: readonly DueEvent[]): Promise<Permit | undefined> {
+    if (this.#marked && this.#hold?.term !== term.id) await this.#inspect();
+    if (!this.#marked) return UNMARKED;
+    const hold = this.#hold;
+    if (hold?.term !== term.id) return undefined;
+
+    let batch: number | undefined;
+    const counted = (batches: number): void => void (batch = batches);
+    return {
+      stamp: { token: hold.token, batches: this.#batches, ...witnessesOf(events), counted },
+      settle: async () => (batch === undefined ? {} : this.#count(hold, batch)),
+    };
+  }
+
+  /** Looks at the store now and then, until the relay stops. */
+  async run(): Promise<void> {
+    const { config, logger, stopping } = this.source;
+    const { destination, sink } = this.route;
+    if (!this.#inspection && sink.keeps !== 'mirror') return;
+    const trouble = new Trouble(logger, 'warn', 'cannot check the store', {
+      destination: destination.name,
+    });
+    for (let pauseMs = config.pollMs; ; pauseMs = POLLS_PER_LOOK * config.pollMs) {
+      await sleep(pauseMs, undefined, { signal: stopping }).catch(() => undefined);
+      if (stopping.aborted) return;
+      await this.#look().catch((error: unknown) => {
+        if (!stopping.aborted) trouble.report({ error: describeError(error, sink.secrets) });
+      });
+    }
+  }
+
+  get #marked(): boolean {
+    return this.#inspection !== undefined && this.#unmarkedFor === 0;
+  }
+
+  async #count({ term, store }: Hold, batch: number): Promise<{ batch: number } | undefined> {
+    if (!(await this.#record.count(term, store, batch))) {
+      this.doubt();
+      return undefined;
+    }
+    this.#batches = Math.max(this.#batches, batch);
+    this.#busy = true;
+    return { batch };
+  }
+
+  async #look(): Promise<void> {
+    const term = this.source.term.current;
+    const [hold, batches, busy, suspect] = [this.#hold, this.#batches, this.#busy, this.#suspect];
+    this.#busy = this.#suspect = false;
+    if (!term || this.#stopped) return;
+    if (!this.#inspection || !this.#marked) {
+      this.#unmarkedFor = Math.max(0, this.#unmarkedFor - 1);
+      return survey(this.source, this.route, this.#record, term);
+    }
+    if (hold?.term !== term.id) return this.#inspect();
+    // Each batch has checked the mark.
+    if (busy) return;
+
+    const { mark } = await this.#inspection.read(term);
+    if (mark?.token === hold.token && mark.batches >= batches && !mark.damaged) return;
+    // Only at the second look, so that a quick restore by hand is not met halfway.
+    if (suspect) return this.#inspect();
+    this.#suspect = true;
+  }
+
+  #inspect(): Promise<void> {
+    return (this.#inspecting ??= this.#runInspection().finally(
+      () => (this.#inspecting = undefined),
+    ));
+  }
+
+  async #runInspection(): Promise<void> {
+    this.doubt();
+    try {
+      this.#hold = await this.#inspection?.run();
+      this.#batches = this.#hold?.batches ?? 0;
+    } catch (error) {
+      if (!isKind(error, 'Unmarkable')) throw error;
+      const { message } = error as Error;
+      // Once there is a mark, a batch without one could be lost unnoticed.
+      if (!(await this.#record.noteUnmarked(message))) throw new Outage(message);
+      this.#unmarkedFor = LOOKS_WHILE_UNMARKED;
+    }
+  }
+}

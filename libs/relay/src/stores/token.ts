@@ -1,0 +1,48 @@
+// What the relay keeps in a mark. Sinks store these as text, and read none of it.
+import type { Mark, Stamp } from '#core/mark.js';
+import type { DueEvent } from '#core/sink.js';
+
+export interface Token {
+  readonly store: string;
+  /** In which it was claimed. Null if it never was. */
+  readonly term: string | null;
+  readonly epoch: number;
+  /** The source's count of this store's losses, which a second failover could set back. */
+  readonly losses: number;
+}
+
+// Commits do not come in the order of their seqs, so the highest is not always the first to be lost.
+const LATEST_EVENTS = 20;
+const SEQ_DIGITS = 19;
+
+export function formatToken({ store, term, epoch, losses }: Token): string {
+  return [store, term, epoch, losses].join(' ');
+}
+
+export function parseToken(text: string): Token {
+  const [store = '', term = null, epoch = 0, losses = 0] = text.split(' ');
+  return { store, term, epoch: Number(epoch), losses: Number(losses) };
+}
+
+const nameOf = ({ seq, id }: DueEvent): string => `${seq.padStart(SEQ_DIGITS, '0')}/${id}`;
+
+/** Names the events of a batch by which the source can later tell whether it has lost any. */
+export function witnessesOf(events: readonly DueEvent[]): Pick<Stamp, 'newest' | 'latest'> {
+  const latest = events.slice(-LATEST_EVENTS);
+  const fresh = latest.filter(({ generation }) => generation === 0);
+  return {
+    newest: latest.map(nameOf).sort().at(-1) ?? '',
+    latest: fresh.length > 0 ? fresh.map(nameOf).join(' ') : null,
+  };
+}
+
+/** The mark as `take_store()` reads it. */
+export function describeMark({ token, batches, newest, latest }: Mark): string {
+  const names = [newest, ...latest.split(' ')].filter((name) => name !== '');
+  return JSON.stringify({
+    ...parseToken(token),
+    batches,
+    seqs: names.map((name) => name.slice(0, SEQ_DIGITS)),
+    ids: names.map((name) => name.slice(SEQ_DIGITS + 1)),
+  });
+}

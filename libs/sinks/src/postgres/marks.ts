@@ -1,0 +1,168 @@
+import pg from 'pg';
+import { type Database, only, type Query } from '#core/database/database.js';
+import { codeOf } from '#core/errors.js';
+import { type Claim, type Mark, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
+import { quote } from '#core/path.js';
+import type { WriteContext } from '#core/sink.js';
+import { typesOf } from './reading.js';
+import { createTable, quoteTable } from './table.js';
+
+const COLUMNS = `outbox_id uuid, destination text, token text not null, batches bigint not null,
+  newest text collate "C" not null, latest text not null, filled boolean not null, relations oid[] not null,
+  primary key (outbox_id, destination)`;
+
+const NOT_PERMITTED = '42501';
+
+/** A table that holds a store's data, and an order in which its index finds a live row soon. */
+export interface DataTable {
+  readonly name: string;
+  readonly orderBy?: string;
+}
+
+/**
+ * The marks of one log or mirror, in a table beside it. `filled` says whether the data had rows after the
+ * last batch. `relations` has the oids of the marks' own table and of the data's, to tell a table that
+ * was dropped or restored alone from a dump that brought all of them back together.
+ */
+export class MarkTable {
+  readonly #name: string;
+  readonly #quoted: string;
+  readonly #relations: string;
+  readonly #filled: string;
+
+  /** The first of `data` is the table that users read. */
+  constructor(private readonly data: readonly [DataTable, ...DataTable[]]) {
+    this.#name = `${data[0].name}_mark`;
+    this.#quoted = quoteTable(this.#name);
+    const oids = [this.#name, ...data.map(({ name }) => name)].map(
+      (name) => `to_regclass(${pg.escapeLiteral(quoteTable(name))})::oid`,
+    );
+    this.#relations = `array[${oids.join(', ')}]`;
+    this.#filled = data.map(hasRows).join(' and ');
+  }
+
+  read(db: Database, context: WriteContext): Promise<{ mark: Mark | null; empty: boolean }> {
+    return db.transaction(async (query) => {
+      const filled = await this.#filledSql(query);
+      const exists = (await typesOf(query, this.#name)).size > 0;
+      const marks = `(select row_to_json(m) from (
+        select token, batches, newest, latest, not ${this.#intact(filled)} as damaged
+        from ${this.#quoted} where (outbox_id, destination) = ($1, $2)) m)`;
+      return only(
+        await query<{ mark: Mark | null; empty: boolean }>(
+          `select ${exists ? marks : 'null'} as mark, not (${filled}) as empty`,
+          exists ? [context.outboxId, context.firstName] : [],
+        ).catch(this.#unmarkable),
+      );
+    }, context);
+  }
+
+  claim(db: Database, { replaces, token, batches }: Claim, context: WriteContext): Promise<void> {
+    return db
+      .transaction(async (query) => {
+        await createTable(query, this.#name, COLUMNS);
+        const filled = await this.#filledSql(query);
+        const values = [context.outboxId, context.firstName, token, batches];
+        if (replaces === null) {
+          await query(
+            `insert into ${this.#quoted} values ($1, $2, $3, $4, '', '', ${filled}, ${this.#relations}) on conflict do nothing`,
+            values,
+          );
+          return;
+        }
+        // Damage that came after the mark was read must still show, unless the store is being given a new name.
+        await query(
+          `update ${this.#quoted} set token = $3, batches = greatest(batches, $4), newest = '', latest = '',
+             filled = ${filled}, relations = ${this.#relations}
+           where (outbox_id, destination, token) = ($1, $2, $5)
+             and (${this.#intact(filled)} or split_part(token, ' ', 1) <> split_part($3, ' ', 1))`,
+          [...values, replaces],
+        );
+      }, context)
+      .catch(this.#unmarkable);
+  }
+
+  /** Gives the parent's mark to this outbox. Returns whether there was one. */
+  async inherit(query: Query, parentId: string, context: WriteContext): Promise<boolean> {
+    if ((await typesOf(query, this.#name)).size === 0) return false;
+    const rows = await query(
+      `update ${this.#quoted} set outbox_id = $1 where (outbox_id, destination) = ($3, $2)
+         and not exists (select from ${this.#quoted} where (outbox_id, destination) = ($1, $2)) returning 1`,
+      [context.outboxId, context.firstName, parentId],
+    );
+    return rows.length > 0;
+  }
+
+  /** Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of the batch. */
+  async around(
+    query: Query,
+    context: WriteContext,
+    stamp: Stamp,
+    work: () => Promise<void>,
+  ): Promise<number> {
+    const values = valuesOf(context, stamp);
+    if ((await query(this.#guard(0), values.slice(0, 4))).length === 0) throw new StoreChanged();
+    await work();
+    const rows = await query<{ batches: number }>(this.#count(0, 'true', 'true'), values);
+    if (!rows[0]) throw new StoreChanged();
+    // With the lock in hand, so that it sees the rows that another batch has just removed.
+    await query(
+      `update ${this.#quoted} set filled = false where (outbox_id, destination) = ($1, $2) and not (${this.#filled})`,
+      values.slice(0, 2),
+    );
+    return rows[0].batches;
+  }
+
+  /** The same as one statement, for an insert. `insert` is given a condition, and has `taken` parameters. */
+  aroundInsert(insert: (allowed: string) => string, taken: number): string {
+    const allowed = 'exists (select from guard)';
+    // Counting what was written makes the mark's row the last to be locked.
+    return `with guard as (${this.#guard(taken)}), written as (${insert(allowed)} returning 1)
+      ${this.#count(taken, `${this.#filled} or exists (select from written)`, `${allowed} and (select count(*) from written) >= 0`)}`;
+  }
+
+  #guard(taken: number): string {
+    return `select from ${this.#quoted} where ${isStamped(taken)} and ${this.#intact(this.#filled)}`;
+  }
+
+  #count(taken: number, filled: string, condition: string): string {
+    return `update ${this.#quoted} set batches = batches + 1, newest = greatest(newest, $${taken + 5}),
+        latest = coalesce($${taken + 6}, latest), filled = ${filled}, relations = ${this.#relations}
+      where ${isStamped(taken)} and ${condition} returning batches::float8`;
+  }
+
+  #intact(filled: string): string {
+    return `(not filled or ${filled} and (relations = ${this.#relations} or relations[1] <> (${this.#relations})[1]))`;
+  }
+
+  /** A table that is missing has no rows. */
+  async #filledSql(query: Query): Promise<string> {
+    const { whole } = only(
+      await query<{ whole: boolean }>(
+        `select array_position((${this.#relations})[2:], null) is null as whole`,
+      ),
+    );
+    return whole ? this.#filled : 'false';
+  }
+
+  readonly #unmarkable = (error: unknown): never => {
+    if (codeOf(error) !== NOT_PERMITTED) throw error;
+    throw new Unmarkable(
+      `Its role may not keep the table ${quote(this.#name)} (${(error as Error).message}). Grant it CREATE on that schema, or create the table and grant it SELECT, INSERT and UPDATE: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')})`,
+    );
+  };
+}
+
+export function valuesOf({ outboxId, firstName }: WriteContext, stamp: Stamp): unknown[] {
+  return [outboxId, firstName, stamp.token, stamp.batches, stamp.newest, stamp.latest];
+}
+
+function isStamped(taken: number): string {
+  const [outbox, destination, token, batches] = [1, 2, 3, 4].map((place) => `$${taken + place}`);
+  return `(outbox_id, destination, token) = (${outbox}, ${destination}, ${token}) and batches >= ${batches}`;
+}
+
+function hasRows({ name, orderBy }: DataTable): string {
+  const order = orderBy ? `order by ${quoteTable(name)}.${orderBy}` : '';
+  return `(select true from ${quoteTable(name)} ${order} limit 1) is not null`;
+}
