@@ -70,7 +70,7 @@ begin
       stale := array(select o.id from @schema@.ferrybox_objects() o where made ? o.label);
       open_functions := array(select proname from pg_proc where oid = any (stale) and not prosecdef);
       held := (select jsonb_agg(h) from @schema@.held_privileges() h);
-      perform @schema@.ferrybox_loosen(stale);
+      perform @schema@.ferrybox_loosen(stale, made);
     end if;
     exit when step.version > known;
     execute step.sql;
@@ -107,7 +107,7 @@ begin
   perform @schema@.ferrybox_grant_again(held, open_functions);
 
   drop function @schema@.ferrybox_note_changes, @schema@.ferrybox_objects, @schema@.ferrybox_loosen, @schema@.ferrybox_drop_function,
-    @schema@.ferrybox_define_function, @schema@.ferrybox_define_view, @schema@.ferrybox_grant_again;
+    @schema@.ferrybox_define_function, @schema@.ferrybox_define_view, @schema@.ferrybox_grant_again, @schema@.ferrybox_lock_tables;
   perform set_config('role', callers[1], true), set_config('search_path', callers[2], true),
     set_config('quote_all_identifiers', callers[3], true);
 end

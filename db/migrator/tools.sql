@@ -21,9 +21,43 @@ language sql as $$
   from pg_trigger t join pg_class c on c.oid = tgrelid where relnamespace = '@schema@'::regnamespace and not tgisinternal
 $$;
 
+-- Locks the outbox's tables. Relays take them in several orders, so whichever one is asked for last may be
+-- held by a statement that waits for an earlier one. It then lets go, and asks for that table first.
+create function @schema@.ferrybox_lock_tables(p_made jsonb) returns void
+language plpgsql as $$
+declare
+  patience constant text := current_setting('lock_timeout');
+  tables regclass[] := array(
+    select oid::regclass from pg_class where relnamespace = '@schema@'::regnamespace and p_made ? ('table ' || oid::regclass));
+  wanted regclass;
+  give_up_at timestamptz;
+begin
+  -- This waits for the writers, and lets relays go on reading.
+  lock table @schema@.keys;
+  lock table @schema@.events in exclusive mode;
+
+  give_up_at := clock_timestamp() + case patience when '0' then '10 s' else patience end::interval;
+  perform set_config('lock_timeout', '30ms', true);
+  loop
+    begin
+      foreach wanted in array tables loop
+        execute format('lock table %s', wanted);
+      end loop;
+      exit;
+    exception when lock_not_available then
+      if clock_timestamp() > give_up_at then
+        raise;
+      end if;
+      tables := wanted || array_remove(tables, wanted);
+    end;
+  end loop;
+  perform set_config('lock_timeout', patience, true);
+end
+$$;
+
 -- Leaves nothing of ours that depends on a column. Views and functions are emptied and not dropped,
 -- as users' objects depend on them, and statements that are under way have their oids.
-create function @schema@.ferrybox_loosen(p_ours oid[]) returns void
+create function @schema@.ferrybox_loosen(p_ours oid[], p_made jsonb) returns void
 language plpgsql as $$
 declare
   statement text;
@@ -37,8 +71,7 @@ begin
     execute statement;
   end loop;
 
-  -- In the order in which a writer takes them.
-  lock table @schema@.keys, @schema@.events, @schema@.deliveries;
+  perform @schema@.ferrybox_lock_tables(p_made);
   for statement in
     select 'drop ' || label from @schema@.ferrybox_objects() where kind = 'trigger' and id = any (p_ours)
     union all
