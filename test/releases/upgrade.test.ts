@@ -77,7 +77,9 @@ describeWith({ pg_dump: PG_DUMP }, 'an upgraded 0.1.0', () => {
       return {
         schema: lines.filter((line) => !isGrant(line)).join('\n'),
         grants: lines.filter(isGrant).sort(),
-        blueprint: await db.rows('select * from outbox.blueprint'),
+        // Without the version of the server that described each part, as the dump was made on another.
+        blueprint: await db.rows(`select checksum, release, privileges,
+          (select jsonb_object_agg(key, value - 'server') from jsonb_each(objects)) as objects from outbox.blueprint`),
         queue: await db.column(`select concat_ws(' ', grantee, privilege_type, table_name)
           from information_schema.table_privileges where table_schema = 'outbox_jobs'
           union all select policyname || tablename from pg_policies order by 1`),
