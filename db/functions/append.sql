@@ -26,10 +26,12 @@ $$;
 
 -- Each update of a row makes the next one in its transaction slower. So a key's row now and then
 -- stays at a version for the rest of the transaction, and a trigger brings it up to date at commit.
+-- Not under logical replication, where PostgreSQL 16 and later refuse to defer a trigger.
 create function @schema@.fall_behind(p_key text, p_version bigint) returns void
 language plpgsql set enable_seqscan = off as $$
 begin
-  update @schema@.keys set behind = true, version = p_version where key = p_key and (not behind or version > p_version);
+  update @schema@.keys set behind = not @schema@.is_applying(), version = p_version
+  where key = p_key and (not behind or version > p_version);
 end
 $$;
 
@@ -42,7 +44,7 @@ end
 $$;
 
 create constraint trigger catch_up after update of behind on @schema@.keys deferrable initially deferred
-for each row when (new.behind) execute function @schema@.catch_key_up();
+for each row when (new.behind and not @schema@.is_applying()) execute function @schema@.catch_key_up();
 alter table @schema@.keys enable always trigger catch_up;
 
 -- Time and metadata are not compared: a caller that tries again stamps them afresh.
@@ -135,7 +137,11 @@ begin
     if not found then
       select k.id, k.version + 1 into new_key_id, new_version from @schema@.last_version(key) k;
     elsif new_version % 64 = 0 then
-      perform @schema@.fall_behind(key, new_version);
+      -- A key that is behind is read by index. In a serializable transaction that locks whole pages,
+      -- and so fails the writers of other keys, which is worse than slow updates.
+      if current_setting('transaction_isolation') <> 'serializable' or new_version % 4096 = 0 then
+        perform @schema@.fall_behind(key, new_version);
+      end if;
     end if;
   end if;
 
@@ -170,9 +176,9 @@ begin
     insert into @schema@.schedules values (new_seq, deliver_at);
   end if;
 
-  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at)
+  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at, history)
   select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
-    deliver_at, deliver_at
+    deliver_at, deliver_at, origin in ('import', 'load') is true
   from @schema@.destinations d
   where type like any (d.patterns) and case origin
     when 'import' then d.imports when 'load' then d.imports and not d.side_effect else true end;

@@ -35,3 +35,14 @@ return lane * 2 + history::integer;
 create function @schema@.retry_rank(outage boolean, attempts integer, last_error text, key_id bigint) returns integer
 language sql immutable
 return case when outage then 0 when last_error is null and key_id is null then 1 when attempts <= 3 then 2 else 3 end;
+
+-- Whether this session is a worker of logical replication, which applies a publisher's changes.
+create function @schema@.is_applying() returns boolean
+language plpgsql stable as $$
+begin
+  if current_setting('session_replication_role') <> 'replica' then
+    return false;
+  end if;
+  return exists (select from pg_catalog.pg_stat_subscription where pid = pg_backend_pid());
+end
+$$;

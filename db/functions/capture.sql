@@ -96,6 +96,14 @@ language sql stable as $$
   select * from @schema@.events where key = p_key order by key_version desc limit 1
 $$;
 
+-- Whether a write comes from a publisher that sends its outbox too, and so has captured it already.
+create function @schema@.is_captured_upstream() returns boolean
+language plpgsql stable as $$
+begin
+  return @schema@.is_applying() and exists (select from pg_subscription_rel where srrelid = '@schema@.events'::regclass);
+end
+$$;
+
 -- Under these settings a value has one text, whatever the writer's session has.
 create function @schema@.capture() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp set timezone = 'UTC'
@@ -109,7 +117,9 @@ declare
   appended uuid;
 begin
   c.relation := coalesce(pg_partition_root(tg_relid), tg_relid);
-  if current_setting('ferrybox.bridge', true) = c.relation::oid::text then
+  if current_setting('ferrybox.bridge', true) = c.relation::oid::text
+    or current_setting('session_replication_role') = 'replica' and @schema@.is_captured_upstream()
+  then
     return null;
   end if;
   c := @schema@.follow_renames(c);
@@ -151,6 +161,9 @@ declare
   was jsonb;
   id text;
 begin
+  if @schema@.is_captured_upstream() then
+    return null;
+  end if;
   -- Not for a partition that has been detached.
   if not exists (select from pg_trigger where tgrelid = tg_relid and tgfoid = '@schema@.capture'::regproc) then
     return null;

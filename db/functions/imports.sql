@@ -93,8 +93,8 @@ begin
   ), takers as materialized (
     select name from @schema@.destinations where imports and p_type like any (patterns)
   )
-  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes)
-  select name, seq, key_id, @schema@.lane_of(key_id, seq), bytes from takers, fresh;
+  insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, history)
+  select name, seq, key_id, @schema@.lane_of(key_id, seq), bytes, true from takers, fresh;
 
   return query
   select e.place::integer, coalesce(had.payload <> e.payload, false),

@@ -1,3 +1,4 @@
+import { addCapture } from 'ferrybox/migration';
 import { outboxDatabase } from '../support/database.js';
 import { recorder, register, runRelay } from '../support/relay.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
@@ -40,6 +41,17 @@ describe('many appends to one key in a transaction', () => {
     );
   });
 
+  test('do not fail serializable transactions on other keys', async () => {
+    const writers = await Promise.all(range(4).map(() => db.begin('isolation level serializable')));
+    // In turns, so that each writes where the others have read.
+    for (const count of [70, 70, 1]) {
+      for (const [n, writer] of writers.entries())
+        await writer.query(appendMany(count).replace(`'k'`, `'k${n}'`));
+    }
+    for (const writer of writers) await writer.query('commit');
+    expect(await db.column('select version::int from outbox.keys')).toEqual([141, 141, 141, 141]);
+  });
+
   test("update the key's row only at first", async () => {
     const client = await db.begin();
     await client.query(appendMany(2000));
@@ -70,6 +82,27 @@ test('a live event does not wait behind the flags that were reset, unless its ke
 
   expect(sink.labels().findLastIndex((one) => one.startsWith('live'))).toBeLessThan(1500);
   expect(sink.labels().filter((one) => one.startsWith('k0@'))).toEqual(['k0@1', 'k0@2', 'k0@3']);
+});
+
+test('imports queue as history however they are made, so a live event does not wait behind them', async () => {
+  const sink = recorder({ batchSize: 10 });
+  await register(db, { main: { sink } });
+  await db.rows(`create table things as select generate_series(1, 2000) as id;
+    alter table things add primary key (id)`);
+  await addCapture({ database: db.url, table: 'things' });
+  await db.rows(`select outbox.append('test', 'one', '{}', origin => 'import');
+    select outbox.append_many('[{"type": "test", "key": "many", "payload": 1, "origin": "import"}]')`);
+  await db.append('live');
+  expect(
+    await db.column(
+      `select key from outbox.deliveries join outbox.events on seq = event_seq where not history`,
+    ),
+  ).toEqual(['live']);
+
+  await runRelay(db, { main: { sink } });
+  await db.drained();
+  expect(sink.received).toHaveLength(2003);
+  expect(sink.labels().indexOf('live@1')).toBeLessThan(100);
 });
 
 test('during a backfill, only the keys that it has something for wait', async () => {

@@ -80,6 +80,14 @@ function bodyOf({ marks, key, name }: Shape): string {
           return null;
         end if;
       end if;
+      -- A subscriber that is sent the marks is sent only writes that have passed the publisher's fence.
+      if current_setting('session_replication_role') = 'replica' then
+        if exists (select from pg_subscription_rel where srrelid = ${pg.escapeLiteral(marks)}::regclass)
+          and exists (select from pg_stat_subscription where pid = pg_backend_pid())
+        then
+          return null;
+        end if;
+      end if;
       if tg_op = 'TRUNCATE' then
         lock table ${marks} in share mode;
         ids := array(select legacy_id from ${marks} where epoch % 2 = 1 limit 1);
