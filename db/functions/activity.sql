@@ -1,14 +1,17 @@
 -- What relays report of themselves. Delivery reads none of it.
 
--- A relay reports at least every five seconds.
+-- A relay reports at least every five seconds. A report from the future was made before the clock stepped back.
 create function @schema@.relays_serving(p_destination text) returns integer
 language sql stable
-return (select count(*) from @schema@.relays where p_destination = any (destinations) and seen_at > now() - interval '15 s');
+return (
+  select count(*) from @schema@.relays
+  where p_destination = any (destinations) and seen_at between now() - interval '15 s' and clock_timestamp() + interval '15 s');
 
 -- Takes what a relay has delivered since its last report, for each destination that it serves.
+-- Returns whether the clock has stepped back, which calls for follow_clock().
 create function @schema@.report_in(
   p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[]
-) returns void
+) returns boolean
 language plpgsql set lock_timeout = '4s' as $$
 begin
   perform set_config('synchronous_commit', 'off', true);
@@ -27,6 +30,8 @@ begin
     select ctid from @schema@.activity, unnest(p_destinations, p_delivered) r (name, count)
     where destination = r.name and r.count > 0 and period < now() - interval '15 min' for update of activity skip locked));
   delete from @schema@.relays where id in (
-    select id from @schema@.relays where seen_at < now() - interval '1 min' for update skip locked);
+    select id from @schema@.relays where seen_at not between now() - interval '1 min' and clock_timestamp() + interval '15 s'
+    for update skip locked);
+  return @schema@.note_time();
 end
 $$;

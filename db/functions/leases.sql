@@ -6,10 +6,17 @@ create function @schema@.renew_lease(
 language plpgsql set lock_timeout = '4s' as $$
 declare
   expired uuid;
-  until timestamptz := clock_timestamp() + p_milliseconds * interval '1 millisecond';
+  asked_at constant timestamptz := clock_timestamp();
+  until constant timestamptz := asked_at + p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
   perform set_config('synchronous_commit', 'off', true);
+  -- A lease that was renewed in the future is from before the clock stepped back. Its time starts again.
+  update @schema@.leases set renewed_at = asked_at, expires_at = clock_timestamp() + (expires_at - renewed_at)
+  where id in (
+    select id from @schema@.leases where destination = p_destination and renewed_at > clock_timestamp()
+    for update skip locked);
+
   for expired in
     select id from @schema@.leases
     where destination = p_destination and expires_at <= clock_timestamp()
@@ -21,10 +28,10 @@ begin
     delete from @schema@.leases where id = expired;
   end loop;
 
-  update @schema@.leases set expires_at = until where id = p_lease;
+  update @schema@.leases set renewed_at = asked_at, expires_at = until where id = p_lease;
   renewed := found;
   if not renewed then
-    insert into @schema@.leases values (p_lease, p_destination, until);
+    insert into @schema@.leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, until);
   end if;
 
   if p_give_up <> '{}' then

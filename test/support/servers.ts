@@ -12,8 +12,8 @@ import { startProxy } from './proxy.js';
 export const FULL_SIZE = process.env.FERRYBOX_FULL_SIZE === '1';
 
 /** A migrated database on a server that this test may stop and crash. */
-export async function ownServer(settings = {}) {
-  const server = new LocalPostgres(folder(), settings);
+export async function ownServer(settings = {}, env = {}) {
+  const server = new LocalPostgres(folder(), settings, env);
   defer(() => server.stop('crash'));
   await server.start();
   const url = await ensureDatabase(server.url, 'own');

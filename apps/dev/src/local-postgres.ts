@@ -37,6 +37,7 @@ export class LocalPostgres {
   constructor(
     private readonly home: string,
     private readonly settings: Readonly<Record<string, string>> = {},
+    private readonly env: Readonly<Record<string, string>> = {},
   ) {}
 
   /** After a `stop()`, it comes back on the same port. */
@@ -66,6 +67,7 @@ export class LocalPostgres {
     this.#server = spawn(join(directory, 'postgres'), ['-D', data, ...flags], {
       ...SERVER_USER,
       cwd: this.home,
+      env: { ...process.env, ...this.env },
       detached: true,
       stdio: ['ignore', log, log],
     });

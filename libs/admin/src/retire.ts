@@ -160,7 +160,7 @@ async function waitUntilUnused(
   for (;;) {
     const open = await writers.remaining();
     const leases = await db.query(
-      `select from ${schema}.leases where destination = $1 and expires_at > now()`,
+      `select from ${schema}.leases where destination = $1 and clock_timestamp() between renewed_at and expires_at`,
       [destination],
     );
     if (open.length + leases.length === 0) return;

@@ -54,6 +54,8 @@ async function runUntilError(
     taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
     concurrency: 1,
     pollInterval: POLL_MS,
+    // A tick is made by this clock. It must not wait for the database's, which may be behind.
+    useNodeTime: true,
     ...RUNNER_OPTIONS,
     // The cron tells of its errors in no other way.
     logger: new QueueLogger(() => (level: string, message) => {

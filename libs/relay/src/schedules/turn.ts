@@ -24,14 +24,18 @@ export class Turn {
     return this.#over.signal;
   }
 
-  /** False if a run is under way, or has begun since the tick. */
+  /**
+   * False if a run is under way, or has begun since the tick. The tick goes by its age, as it is not
+   * on the database's clock. A time in the future was written before that clock stepped back.
+   */
   async take(tick: string): Promise<boolean> {
     const { config, stopping } = this.source;
     const taken = await this.#write(
       `insert into ${this.#table} as r (schedule, run, held_until) values ($1, $2, now() + $3 * interval '1 ms')
-       on conflict (schedule) do update set run = $2, started_at = now(), held_until = excluded.held_until
-       where r.held_until <= now() and r.started_at < $4`,
-      [config.leaseMs, tick],
+       on conflict (schedule) do update set run = $2, started_at = now(), renewed_at = now(), held_until = excluded.held_until
+       where (r.held_until <= now() or r.renewed_at > clock_timestamp())
+         and r.started_at not between now() - $4 * interval '1 ms' and clock_timestamp()`,
+      [config.leaseMs, Date.now() - Date.parse(tick)],
     );
     if (!taken) return false;
     stopping.addEventListener('abort', this.#abort);
@@ -51,14 +55,14 @@ export class Turn {
       (await storable(this.source.telemetry.db, result.error).catch(() => result.error));
     // A new id, so that a renewal which is still on its way finds nothing to renew.
     await this.#write(
-      `update ${this.#table} set run = gen_random_uuid(), held_until = now()${finished} where schedule = $1 and run = $2`,
+      `update ${this.#table} set run = gen_random_uuid(), renewed_at = now(), held_until = now()${finished} where schedule = $1 and run = $2`,
       result ? [error] : [],
     ).catch(() => undefined);
   }
 
   async #renew(): Promise<void> {
     const held = await this.#write(
-      `update ${this.#table} set held_until = now() + $3 * interval '1 ms' where schedule = $1 and run = $2`,
+      `update ${this.#table} set renewed_at = now(), held_until = now() + $3 * interval '1 ms' where schedule = $1 and run = $2`,
       [this.source.config.leaseMs],
     ).catch(() => true);
     if (!held) this.#abort();

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
-import type { Database } from '#core/database/database.js';
+import { type Database, only } from '#core/database/database.js';
 import { within } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import type { Logger } from '#core/logger.js';
@@ -10,6 +10,8 @@ import { Trouble } from '../trouble.js';
 const BUSY_MS = 1000;
 const IDLE_MS = 3500;
 const LEAVE_MS = 1000;
+// It takes a pass over what is owed.
+const FOLLOW_CLOCK_MS = 120_000;
 
 interface Tally {
   readonly delivered: number;
@@ -57,7 +59,8 @@ export class Reporter {
     for (let dueAt = 0; !this.#leaving;) {
       try {
         if (this.#tallies.size > 0 || performance.now() >= dueAt) {
-          await this.#report(destinations);
+          const { stepped } = await this.#report(destinations);
+          if (stepped) await this.#followClock();
           dueAt = performance.now() + IDLE_MS;
         }
       } catch (error) {
@@ -69,18 +72,35 @@ export class Reporter {
     await this.db.query(`delete from "${this.schema}".relays where id = $1`, [this.id]);
   }
 
-  async #report(destinations: readonly string[]): Promise<void> {
+  async #followClock(): Promise<void> {
+    const { seconds } = only(
+      await this.db.query<{ seconds: number }>(
+        `select "${this.schema}".follow_clock() as seconds`,
+        [],
+        {
+          timeoutMs: FOLLOW_CLOCK_MS,
+        },
+      ),
+    );
+    if (seconds > 0) this.logger.warn({ seconds }, "the source's clock stepped back");
+  }
+
+  async #report(destinations: readonly string[]): Promise<{ stepped: boolean }> {
     const taken = this.#tallies;
     this.#tallies = new Map();
     const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
     try {
-      await this.db.query(`select "${this.schema}".report_in($1, $2, $3, $4, $5)`, [
-        this.id,
-        `${hostname()}:${process.pid}`,
-        destinations,
-        tallies.map(({ delivered }) => delivered),
-        tallies.map(({ oldest }) => (oldest < Infinity ? new Date(oldest).toISOString() : null)),
-      ]);
+      const rows = await this.db.query<{ stepped: boolean }>(
+        `select "${this.schema}".report_in($1, $2, $3, $4, $5) as stepped`,
+        [
+          this.id,
+          `${hostname()}:${process.pid}`,
+          destinations,
+          tallies.map(({ delivered }) => delivered),
+          tallies.map(({ oldest }) => (oldest < Infinity ? new Date(oldest).toISOString() : null)),
+        ],
+      );
+      return only(rows);
     } catch (error) {
       for (const [destination, tally] of taken) this.add(destination, tally);
       throw error;
