@@ -6,7 +6,7 @@ import { codeOf, FerryboxError } from '#core/errors.js';
 import { LIMITS } from '#core/limits.js';
 import { quote } from '#core/path.js';
 import type { Context, RunOptions } from './context.js';
-import { audited, LOCK_TIMEOUT, readChunk } from './chunks.js';
+import { audited, LOCK_TIMEOUT, PATIENT, readChunk } from './chunks.js';
 import { parseRequest } from './request.js';
 import { waitForStores } from './erase-holders.js';
 import { erasePruned } from './erase-pruned.js';
@@ -48,7 +48,10 @@ export async function erase(
 ): Promise<EraseReport> {
   const { keys: given, waitMs, dryRun } = parseRequest(schema, request);
   const keys = [...new Set(given)];
-  if (!dryRun) await eraseEvents(context, keys, options);
+  if (!dryRun) {
+    await eraseEvents(context, keys, options);
+    await context.db.query(`select ${context.schema}.resample_statistics()`, [], PATIENT);
+  }
   const { events, unknownKeys } = await countEvents(context, keys);
   const holders = await waitForStores(context, keys, dryRun ? 0 : waitMs, options);
 

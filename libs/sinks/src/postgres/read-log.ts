@@ -4,6 +4,7 @@ import { inLog, PAGE_ROWS, pageOf } from '../differences.js';
 import { LOG_COLUMNS } from './log.js';
 import { castTo, namesWhere, reading, typesOf } from './reading.js';
 import { ROWS, toRows } from './rows.js';
+import { keepOutOfStatistics } from './statistics.js';
 import { quoteTable } from './table.js';
 
 /** The server compares, by the same rule that lets a repeat rewrite a row. */
@@ -51,6 +52,7 @@ export function blankLog(db: Database, table: string): Sink['blank'] {
          select count(*)::float8 as count from blanked`,
         [key, lastVersion],
       );
+      await keepOutOfStatistics(query, quoteTable(table));
       return blanked?.count ?? 0;
     }, context);
 }

@@ -1,16 +1,18 @@
 import { parseOptions, secretsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
-import { Database } from '#core/database/database.js';
+import { Database, type Query } from '#core/database/database.js';
 import { StoreChanged } from '#core/mark.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { classify, isMissingTable } from './classify.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-rows.js';
-import { mirrorStore, payloadRows } from './mirror.js';
+import { mirrorStore, payloadRows, versionsTable } from './mirror.js';
 import { mappedReader } from './read-mapped.js';
 import { blankLog, logReader } from './read-log.js';
 import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
+import { dropGoneRowKeys, keepOutOfStatistics } from './statistics.js';
+import { quoteTable } from './table.js';
 
 const CONNECTIONS = 4;
 
@@ -28,6 +30,11 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       ? LOG_COLUMNS
       : ['key', 'key_version', 'payload'];
 
+  const forget = (query: Query): Promise<void> =>
+    columns
+      ? dropGoneRowKeys(query, quoteTable(versionsTable(table)))
+      : keepOutOfStatistics(query, quoteTable(table));
+
   async function write(events: readonly StoredEvent[], context: WriteContext): Promise<void> {
     try {
       await store.write(db, events, context);
@@ -39,6 +46,7 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
         throw context.stamp && isMissingMarks(again) ? new StoreChanged() : again;
       });
     }
+    if (events.some(({ origin }) => origin === 'erasure')) await db.transaction(forget, context);
   }
 
   const isMissingMarks = (error: unknown): boolean =>

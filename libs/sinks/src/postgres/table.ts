@@ -2,6 +2,7 @@ import pg from 'pg';
 import type { Database, Query } from '#core/database/database.js';
 import type { StoredEvent, WriteContext } from '#core/sink.js';
 import type { MarkTable } from './marks.js';
+import { keepOutOfStatistics } from './statistics.js';
 
 /** One way to keep events in a table. */
 export interface Store {
@@ -38,5 +39,6 @@ export async function createTable(
     await query(`create schema ${pg.escapeIdentifier(schema)}`);
   }
   await query(`create table ${quoteTable(table)} (${columns})`);
+  await keepOutOfStatistics(query, quoteTable(table));
   if (index) await query(`create index on ${quoteTable(table)} ${index}`);
 }
