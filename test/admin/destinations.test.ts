@@ -1,7 +1,10 @@
 import { defineHandler, Refusal } from 'ferrybox';
 import { Admin } from 'ferrybox/admin';
 import { rebuild } from 'ferrybox/relay';
+import { Database } from '#core/database/database.js';
+import { runBackfills } from '#core/destinations/backfill.js';
 import { administered, adminOf, auditOf, confirmAll } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
 import { keepWriting } from '../support/load.js';
 import { expectTally, tally, Test } from '../support/projection.js';
 import { QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
@@ -185,4 +188,27 @@ test('verification gives a store the name that its destination first had', async
   const renamed = new Admin({ database: db.url, destinations: { second: main } });
   await renamed.verify({ destination: 'second' }).finally(() => renamed.close());
   expect([...names]).toEqual(['first']);
+});
+
+test('a backfill waits for an unfinished rename, and leaves the history lock alone meanwhile', async () => {
+  const sink = recorder();
+  const { db, admin } = await administered({ old: { sink } });
+  await db.rows(`insert into outbox.backfills (destination, types, except_types, occurred_from, live_seqs, last_seq)
+    values ('old', '{*}', '{}', '-infinity', '{}', 0);
+    select outbox.begin_retiring('old', 'next')`);
+  await db.append('a');
+  const holder = await db.begin();
+  await holder.query('select outbox.lock_history()');
+
+  // Whatever asks for the lock is still waiting for it when the deadline comes.
+  const signal = AbortSignal.timeout(200);
+  const source = new Database(db.url, 1);
+  defer(() => source.close());
+  expect(await runBackfills(source, 'outbox', 'next', { signal })).toBe(false);
+
+  await holder.query('commit');
+  await runRelay(db, { next: { sink } });
+  await admin.renameDestination({ destination: 'old', to: 'next' });
+  await db.drained();
+  expect(sink.labels()).toEqual(['a@1']);
 });

@@ -5,6 +5,7 @@ import { OlderWriters } from './older-writers.js';
 const CHUNK_ROWS = 2000;
 const CHUNK_BYTES = 2_000_000;
 const MAX_REST_MS = 100;
+const RENAME_PAUSE_MS = 500;
 
 export interface BackfillOptions {
   readonly signal: AbortSignal;
@@ -23,14 +24,17 @@ export async function runBackfills(
   options: BackfillOptions,
 ): Promise<boolean> {
   for (;;) {
-    const [next] = await db.query<{ id: string; bounded: boolean }>(
-      `select id, last_seq is not null as bounded from "${schema}".backfills
-       where destination = $1 order by id limit 1`,
+    const [next] = await db.query<{ id: string; bounded: boolean; renaming: boolean }>(
+      `select id, last_seq is not null as bounded,
+         exists (select from "${schema}".destinations where successor = $1) as renaming
+       from "${schema}".backfills where destination = $1 order by id limit 1`,
       [destination],
     );
     if (!next) return true;
     if (options.signal.aborted) return false;
-    if (next.bounded) {
+    // No chunk can be inserted until the rename is over, and trying would hold up its steps.
+    if (next.renaming) await sleep(RENAME_PAUSE_MS);
+    else if (next.bounded) {
       const startedAt = performance.now();
       await insertChunk(db, schema, next.id);
       // Resting for as long again still outruns delivery, and leaves room for live events.
