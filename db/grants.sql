@@ -16,7 +16,7 @@ language sql immutable as $$
     ('viewer', 'select', '*, migrations, blueprint'),
     ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
 
-    ('operator', 'execute', 'is_audited'),
+    ('operator', 'execute', 'is_audited, send'),
     ('operator', 'execute', 'open_term'),
     ('operator', 'update (processed)', 'deliveries, event_deliveries'),
     ('operator', 'update (paused_at)', 'destinations'),
@@ -24,8 +24,10 @@ language sql immutable as $$
 
     ('admin', 'execute', 'prune, erase, restored, load'),
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
+    ('admin', 'execute', 'resample_statistics'),
 
-    ('relay', 'insert', 'destinations'),
+    ('relay', 'insert, update (types), update (start_from)', 'destinations'),
+    ('relay', 'update', 'clock'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
@@ -60,7 +62,7 @@ create function @schema@.grant_viewer(role regrole) returns void
 language sql
 return @schema@.grant_as('viewer', role);
 
--- Lets a role also do what can be undone: re-drive, skip, pause and verify.
+-- Lets a role also do what can be undone: re-drive, send, skip, pause and verify.
 create function @schema@.grant_operator(role regrole) returns void
 language sql
 return @schema@.grant_as('operator', role);

@@ -25,6 +25,7 @@ test('each database role can do what it was granted and no more, and is told wha
     ['viewer', (admin) => admin.failures()],
     ['viewer', (admin) => admin.audit()],
     ['operator', (admin) => admin.redrive({ all: true })],
+    ['operator', (admin) => admin.send({ filter: main, all: true })],
     ['operator', (admin) => admin.skip({ all: true })],
     ['operator', (admin) => admin.pause(main)],
     ['operator', (admin) => admin.resume(main)],

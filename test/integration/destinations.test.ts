@@ -1,5 +1,6 @@
 import { outboxDatabase } from '../support/database.js';
 import { forkRelay, recorder, register, runRelay } from '../support/relay.js';
+import { proxyTo } from '../support/servers.js';
 import { eventually, range } from '../support/wait.js';
 
 let db;
@@ -84,6 +85,16 @@ test('from "now", it opens on an outbox whose seqs have 100,000 gaps', async () 
   await db.append('a');
   await db.drained('main', 50_000);
   expect(sink.labels()).toEqual(['a@1']);
+});
+
+test('from "now", it gets what was appended while its relay was waiting for the source', async () => {
+  await db.append('before');
+  const [proxy, sink] = [await proxyTo(db.url), recorder()];
+  proxy.refuse();
+  await runRelay(proxy, { mail: { sink, sideEffect: true, types: ['test'], from: 'now' } });
+  await db.append('meanwhile');
+  proxy.restore();
+  await eventually(() => expect(sink.labels()).toEqual(['meanwhile@1']));
 });
 
 test('it does not wait for an open transaction that cannot have missed it', async () => {
@@ -175,6 +186,27 @@ describe('changing a destination', () => {
     expect(old.logs).toContainEqual(
       expect.objectContaining({ level: 'warn', destination: 'main', options: ['types'] }),
     );
+  });
+
+  test('a relay that migrates adds types, and no old relay takes them away or brings dropped ones back', async () => {
+    const start = (types) =>
+      runRelay(
+        db,
+        { main: { sink: recorder(), sideEffect: true, types, from: 'now' } },
+        { migrate: true },
+      );
+    await start(['a']);
+    await appendBoth();
+    await start(['a', 'b']);
+    await start(['a']);
+    await appendBoth();
+    expect(await owed()).toEqual(['a1', 'a2', 'b2']);
+
+    await configure({ sideEffect: true, types: ['b'], from: 'now' });
+    await start(['a', 'b']);
+    await appendBoth();
+    await db.drained();
+    expect(await owed()).toEqual(['a1', 'a2', 'b2', 'b3']);
   });
 
   test('dropping it from the configuration deletes nothing', async () => {

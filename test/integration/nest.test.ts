@@ -15,7 +15,7 @@ import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get } from '../support/http.js';
 import { proxyTo } from '../support/servers.js';
-import { recorder } from '../support/relay.js';
+import { recorder, register } from '../support/relay.js';
 import { eventually, gate } from '../support/wait.js';
 
 const Greeted = defineEvent({ type: 'greeted', schema: z.object({ name: z.string() }) });
@@ -81,6 +81,41 @@ test('forRootAsync configures both modules, and a decorated handler gets its dep
   );
   await eventually(() => expect(sent).toEqual(['mail to Ada']));
 });
+
+test.each([
+  ['has no outbox yet', emptyDatabase, undefined],
+  ['has events, and the destination without this type', outboxDatabase, ['other']],
+])(
+  'what hooks append before the relay starts reaches a side effect, in a database that %s',
+  async (_, open, types) => {
+    const [db, sink] = [await open(), recorder()];
+    const effect = { sink, sideEffect: true, from: 'now' };
+    if (types) {
+      await register(db, { mail: { ...effect, types } });
+      await greet(db, 'long ago');
+    }
+    @Injectable()
+    class Seeder {
+      onModuleInit = () => greet(db, 'init');
+      onApplicationBootstrap = () => greet(db, 'bootstrap');
+    }
+    @Module({ providers: [Seeder] })
+    class Seeds {}
+
+    const destinations = { mail: { ...effect, types: ['greeted', 'other'] } };
+    await boot({
+      imports: [
+        Seeds,
+        FerryboxRelayModule.forRoot({ database: db.url, migrate: true, destinations }),
+      ],
+    });
+    await db.drained();
+    expect(sink.received.map(({ payloadJson }) => JSON.parse(payloadJson).name)).toEqual([
+      'init',
+      'bootstrap',
+    ]);
+  },
+);
 
 test.each([Scope.REQUEST, Scope.TRANSIENT])(
   'a handler of scope %i is made afresh for each event',

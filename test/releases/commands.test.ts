@@ -14,7 +14,7 @@ test('every command is in the reference, with examples that use only its options
   const names = [...(await help()).matchAll(/^ {2}([a-z]+) /gm)].map(([, name]) => name);
   expect(names).toEqual(
     expect.arrayContaining(
-      'status events redrive skip pause resume destinations prune erase export load restored doctor verify'.split(
+      'status events redrive send skip pause resume destinations prune erase export load restored doctor verify'.split(
         ' ',
       ),
     ),

@@ -26,8 +26,8 @@ export async function migrateCommand({ config, print, after }: MigrateFlags): Pr
 }
 
 function describe(report: MigrateReport['destinations'][number]): string {
-  const { destination, state, options, backfilling } = report;
+  const { destination, state, options, backfilling, note } = report;
   const changes = options.length > 0 ? ` (${options.join(', ')})` : '';
   const history = backfilling ? ' A relay will give it the rest of its history.' : '';
-  return `Destination "${destination}": ${state}${changes}.${history}`;
+  return `Destination "${destination}": ${state}${changes}.${history}${note ? ` ${note}` : ''}`;
 }

@@ -23,6 +23,7 @@ import {
   type RenameRequest,
   type RetireReport,
 } from './retire.js';
+import { send, type SendRequest } from './send.js';
 import { readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
@@ -100,6 +101,11 @@ export class Admin {
   /** Resets the flags that match, so that those events are sent again. */
   redrive(request: RedriveRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
     return this.#run('operator', (context) => redrive(context, request, options));
+  }
+
+  /** Sends a destination the matching events that it never had, such as those from before it was added. */
+  send(request: SendRequest, options: RunOptions = {}): Promise<Reports.SendReport> {
+    return this.#run('operator', (context) => send(context, request, options));
   }
 
   /** Sets the flags that match, which frees their keys. */

@@ -14,6 +14,7 @@ import { audited, PATIENT } from './chunks.js';
 import { invalidRequest, parseRequest } from './request.js';
 import { checkFilter, withoutContent } from './filter.js';
 import type { Filter, FlagReport } from './reports.js';
+import { countNeverSent } from './send.js';
 import { walk } from './walk.js';
 
 export interface SkipRequest {
@@ -82,7 +83,8 @@ async function setFlags(
 
   const update = { processed, conditions, forced: (force && filter.destination) || '' };
   const counts = await (dryRun ? count(context, update) : apply(context, update, filter, options));
-  return { dryRun, ...counts, sql: show(context, update) };
+  const missed = force && { neverSent: await countNeverSent(context, filter, options) };
+  return { dryRun, ...counts, ...missed, sql: show(context, update) };
 }
 
 async function count({ db, schema }: Context, { conditions, forced }: Update): Promise<Counts> {

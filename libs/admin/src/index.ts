@@ -11,6 +11,7 @@ export type { PruneReport, PruneRequest } from './prune.js';
 export type * from './reports.js';
 export type { RestoredReport, RestoredRequest } from './restored.js';
 export type { RemoveRequest, RenameRequest, RetireReport } from './retire.js';
+export type { SendRequest } from './send.js';
 export type { VerifyRequest } from './verify/verify.js';
 export type { RawNumber } from './transfer/exact-json.js';
 export type { ExportReport, ExportRequest } from './transfer/export.js';

@@ -142,8 +142,20 @@ export interface FlagReport {
   readonly changed: number;
   /** Matches left alone: for a re-drive, side effects that were sent or skipped, and erased events. */
   readonly spared: number;
+  /** With `force`: matching events that have no flag to reset, as the destination never had them. `send` sends those. */
+  readonly neverSent?: number;
   /** A statement that does the same. */
   readonly sql: string;
+}
+
+export interface SendReport {
+  readonly dryRun: boolean;
+  /** Events that the destination is now owed, or in a dry run would be. */
+  readonly added: number;
+  /** Matches left alone because it has a delivery of them, sent or not. */
+  readonly had: number;
+  /** Matches left alone because it does not take their type or their origin, or they were erased. */
+  readonly notTaken: number;
 }
 
 export interface PauseReport {

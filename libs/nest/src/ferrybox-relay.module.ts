@@ -3,10 +3,11 @@ import { DiscoveryModule } from '@nestjs/core';
 import { parseConfig } from '#core/config/config.js';
 import { RELAY_HANDLE } from '#core/relay-handle.js';
 import type { FerryboxOptions } from '#relay/index.js';
+import { migrateEarly } from './migrate-early.js';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';
 import { RelayMetrics } from './relay-metrics.js';
-import { RELAY_OPTIONS } from './tokens.js';
+import { EARLY_SCHEMA, RELAY_OPTIONS, STARTED_AT } from './tokens.js';
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOptions>({
   optionsInjectionToken: RELAY_OPTIONS,
@@ -22,6 +23,9 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
 @Module({
   imports: [DiscoveryModule],
   providers: [
+    // The relay starts last, when the handlers are known. Other modules' hooks may append before that.
+    { provide: STARTED_AT, useFactory: () => performance.now() },
+    { provide: EARLY_SCHEMA, inject: [RELAY_OPTIONS], useFactory: migrateEarly },
     RelayHost,
     RelayMetrics,
     {

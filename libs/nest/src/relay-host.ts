@@ -8,7 +8,7 @@ import { DiscoveryService, ModuleRef } from '@nestjs/core';
 import type { FerryboxOptions, Relay } from '#relay/index.js';
 import { withDiscoveredHandlers } from './discover-handlers.js';
 import { nestLogger } from './nest-logger.js';
-import { RELAY_OPTIONS } from './tokens.js';
+import { RELAY_OPTIONS, STARTED_AT } from './tokens.js';
 
 /** Runs the relay for as long as the application does. */
 @Injectable()
@@ -17,6 +17,7 @@ export class RelayHost implements OnApplicationBootstrap, OnModuleDestroy {
 
   constructor(
     @Inject(RELAY_OPTIONS) private readonly options: FerryboxOptions,
+    @Inject(STARTED_AT) private readonly startedAt: number,
     private readonly discovery: DiscoveryService,
     private readonly moduleRef: ModuleRef,
   ) {}
@@ -24,11 +25,9 @@ export class RelayHost implements OnApplicationBootstrap, OnModuleDestroy {
   async onApplicationBootstrap(): Promise<void> {
     const options = withDiscoveredHandlers(this.options, this.discovery, this.moduleRef);
     // Loaded here, so that a process which only writes never loads it.
-    const { startRelay } = await import('#relay/index.js');
-    this.relay = await startRelay({
-      ...options,
-      logger: options.logger ?? nestLogger(options.logLevel),
-    });
+    const { startRelaySince } = await import('#relay/relay.js');
+    const logger = options.logger ?? nestLogger(options.logLevel);
+    this.relay = await startRelaySince({ ...options, logger }, this.startedAt);
   }
 
   // The first of the shutdown hooks, so that handlers finish while what they use is still open.

@@ -28,7 +28,7 @@ export async function migrate(options: FerryboxOptions = {}): Promise<MigrateRep
     const applied = await migrateSchema(db, schema);
     await installQueue(url, schema, logger);
     const registered = await registerDestinations(db, schema, config.destinations, {
-      applyChanges: true,
+      changes: 'all',
     });
 
     const signal = AbortSignal.timeout(BACKFILL_MS);

@@ -35,8 +35,13 @@ export interface Relay extends Probes {
  * Starts delivering. It rejects on what only a person can mend, such as a wrong option or a missing
  * schema. If the source is merely down, it resolves, reports itself not ready and keeps trying.
  */
-export async function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
-  const relay = new RunningRelay(checkOptions(options), () => new Admin(options));
+export function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
+  return startRelaySince(options, performance.now());
+}
+
+/** The same, for an application that began at `startedAt`, before it could start its relay. */
+export async function startRelaySince(options: FerryboxOptions, startedAt: number): Promise<Relay> {
+  const relay = new RunningRelay(checkOptions(options), () => new Admin(options), startedAt);
   try {
     await relay.start();
   } catch (error) {
@@ -73,6 +78,7 @@ class RunningRelay implements Relay {
   constructor(
     private readonly options: CheckedOptions,
     openAdmin: () => Admin,
+    private readonly startedAt: number,
   ) {
     const { config, logger } = options;
     const url = sourceUrl(config);
@@ -151,7 +157,7 @@ class RunningRelay implements Relay {
 
   async #connect(): Promise<void> {
     const { config, logger } = this.options;
-    await setUp(this.#work, config, logger);
+    await setUp(this.#work, config, logger, this.startedAt);
     const renamed = await firstNames(this.#work, config.schema);
     const term = new TermWatch(this.#control, config.schema, logger);
     await term.refresh();

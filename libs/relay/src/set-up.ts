@@ -7,18 +7,28 @@ import { checkSchema } from '#core/schema/history.js';
 import { migrateSchema } from '#core/schema/migrator.js';
 import { installQueue } from './jobs/queue.js';
 
-/** Makes the source ready for a relay. */
-export async function setUp(db: Database, config: Config, logger: Logger): Promise<void> {
+/**
+ * Makes the source ready for a relay. What it registers gets the events
+ * since `startedAt`, as the application may be appending while the relay is still starting.
+ */
+export async function setUp(
+  db: Database,
+  config: Config,
+  logger: Logger,
+  startedAt: number,
+): Promise<void> {
   const { schema } = config;
   if (config.migrate) await migrateSchema(db, schema);
   await checkSchema(db, schema);
   await installQueue(sourceUrl(config), schema, logger);
 
   const registered = await registerDestinations(db, schema, config.destinations, {
-    applyChanges: false,
+    changes: config.migrate ? 'added types' : 'none',
+    startedAt,
   });
   for (const { destination, state, options } of registered) {
     if (state === 'added') logger.info({ destination }, 'destination registered');
+    if (state === 'changed') logger.info({ destination, options }, 'destination changed');
     if (state === 'differs') {
       logger.warn(
         { destination, options },

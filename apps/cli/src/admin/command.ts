@@ -71,8 +71,9 @@ export function once(value: string, earlier: string | undefined): string {
   throw new InvalidArgumentError('It can be given only once.');
 }
 
-export function addFilters(command: Command): Command {
-  for (const [flags, description] of Object.values(FILTERS)) {
+export function addFilters(command: Command, except: readonly (keyof Filter)[] = []): Command {
+  for (const [name, [flags, description]] of Object.entries(FILTERS)) {
+    if (except.includes(name as keyof Filter)) continue;
     command.addOption(
       new Option(flags, description).argParser(once).helpGroup('Filters (all must match):'),
     );

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Filter, FlagReport } from 'ferrybox/admin';
+import { NOT_WELL } from '../exit-codes.js';
 import {
   addCommand,
   addFilters,
@@ -10,6 +11,7 @@ import {
   withAdmin,
   yesOption,
 } from './command.js';
+import { addSendCommand } from './send.js';
 import { count } from './terminal.js';
 
 interface Flags extends ChangeFlags, Filter {
@@ -44,13 +46,21 @@ export function addFlagCommands(program: Command): void {
     .action((flags: Flags) =>
       withAdmin(flags, async ({ admin, options, output }) => {
         const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
-        const question = async (): Promise<string> =>
-          `This sends ${count((await admin.redrive({ ...request, dryRun: true })).changed, 'event')} to "${flags.destination ?? ''}", even those that it has had.`;
+        const destination = flags.destination ?? '';
+        const question = async (): Promise<string> => {
+          const plan = await admin.redrive({ ...request, dryRun: true });
+          const sends = `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`;
+          return [sends, ...missed(plan, destination)].join(' ');
+        };
         if (flags.force && !(await confirmed(flags, question))) return;
         const report = await admin.redrive({ ...request, dryRun: flags.dryRun }, options);
-        output(report, describe(report, report.dryRun ? 'Would reset' : 'Reset'));
+        const verb = report.dryRun ? 'Would reset' : 'Reset';
+        output(report, describe(report, verb, flags.force ? missed(report, destination) : []));
+        if (flags.force && report.changed + report.spared === 0) process.exitCode = NOT_WELL;
       }),
     );
+
+  addSendCommand(program);
 
   addFlagCommand(
     program,
@@ -69,8 +79,24 @@ export function addFlagCommands(program: Command): void {
   );
 }
 
-function describe({ dryRun, changed, spared, sql }: FlagReport, verb: string): string[] {
-  const lines = [`${verb} ${count(changed, 'delivery')}.`];
+/** A reset cannot send an event of which the destination has no delivery. */
+function missed({ changed, spared, neverSent }: FlagReport, destination: string): string[] {
+  const remedy = `run "ferrybox send --destination ${destination}" with the same filters`;
+  if (neverSent)
+    return [
+      `"${destination}" never had ${count(neverSent, 'matching event')}. To send what it never had, ${remedy}.`,
+    ];
+  return changed + spared === 0
+    ? [`No delivery matches. For events that "${destination}" never had, ${remedy}.`]
+    : [];
+}
+
+function describe(
+  { dryRun, changed, spared, sql }: FlagReport,
+  verb: string,
+  remarks: readonly string[] = [],
+): string[] {
+  const lines = [`${verb} ${count(changed, 'delivery')}.`, ...remarks];
   if (spared > 0) {
     lines.push(
       `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased events, or side effects that were sent or skipped. --force repeats a side effect.`,

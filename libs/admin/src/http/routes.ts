@@ -4,6 +4,7 @@ import { Admin } from '../admin.js';
 import type { RunOptions } from '../context.js';
 import type { PageOptions } from '../events.js';
 import type { PauseRequest } from '../pause.js';
+import type { SendRequest } from '../send.js';
 import type { VerifyRequest } from '../verify/verify.js';
 import type { Access, Visitor } from './access.js';
 import { answer, answerInSteps, answerProblem, Problem } from './answer.js';
@@ -30,6 +31,7 @@ const pageOf = ({ limit, before }: Parameters): PageOptions => ({
 // Each operation checks its own request.
 const CHANGES = new Map<string, Change>([
   ['/api/redrive', (admin, body, options) => admin.redrive(body, options)],
+  ['/api/send', (admin, body, options) => admin.send(body as SendRequest, options)],
   ['/api/skip', (admin, body, options) => admin.skip(body, options)],
   ['/api/pause', (admin, body) => admin.pause(body as PauseRequest)],
   ['/api/resume', (admin, body) => admin.resume(body as PauseRequest)],

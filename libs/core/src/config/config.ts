@@ -57,7 +57,7 @@ const fields = {
     .optional(),
   /** How old the oldest delivery of a stuck destination must be before `onLifecycleEvent` is told. */
   stuckAfterMs: milliseconds.default(30_000),
-  /** Whether a relay creates or upgrades the schema when it starts. */
+  /** Whether a relay creates or upgrades the schema when it starts, and gives destinations the types that they have gained. */
   migrate: z.boolean().default(false),
   /** How long the lanes of a relay that died stay with it. */
   leaseMs: milliseconds.min(200).default(5000),

@@ -40,6 +40,35 @@ export function differences(stored: Subscription, wanted: Subscription): string[
   );
 }
 
+/**
+ * A registered destination with the types that the configuration adds, and no other change, or
+ * nothing if it adds none. `dropped` types do not count: only an old relay would still name those.
+ */
+export function withAddedTypes(
+  stored: Subscription,
+  dropped: readonly string[],
+  destination: Destination,
+): Destination | undefined {
+  const added = subscriptionOf(destination).types.filter(
+    (type) => !takes(stored.types, type) && !dropped.includes(type),
+  );
+  if (added.length === 0) return undefined;
+  return {
+    ...destination,
+    types: [...stored.types.filter((type) => !takes(added, type)), ...added],
+    sideEffect: stored.sideEffect,
+    imports: stored.imports,
+    keeps: stored.keeps ?? undefined,
+  };
+}
+
+/** Whether a change asks for history that `backfillsFor` keeps from a side effect. */
+export function withholdsHistory(stored: Subscription, wanted: Subscription): boolean {
+  if (wanted.from === 'now' || !(wanted.sideEffect || stored.sideEffect)) return false;
+  const addsTypes = wanted.types.some((type) => !takes(stored.types, type));
+  return (wanted.imports && !stored.imports) || (!addsTypes && wanted.from !== stored.from);
+}
+
 /** The history that a change to a registered destination calls for. */
 export function backfillsFor(stored: Subscription, destination: Destination): Backfill[] {
   const { types, from, imports, sideEffect } = subscriptionOf(destination);

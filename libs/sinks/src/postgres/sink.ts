@@ -6,13 +6,14 @@ import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { classify, isMissingTable } from './classify.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-rows.js';
-import { mirrorStore, payloadRows, versionsTable } from './mirror.js';
+import { mirrorStore, payloadRows } from './mirror.js';
 import { mappedReader } from './read-mapped.js';
 import { blankLog, logReader } from './read-log.js';
 import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
 import { dropGoneRowKeys, keepOutOfStatistics } from './statistics.js';
 import { quoteTable } from './table.js';
+import { versionsTable } from './versions.js';
 
 const CONNECTIONS = 4;
 
