@@ -3,6 +3,8 @@ import { NestFactory } from '@nestjs/core';
 import { HealthCheckService, TerminusModule } from '@nestjs/terminus';
 import { defineEvent, Outage, transaction } from 'ferrybox';
 import {
+  FerryboxAdminModule,
+  FerryboxInboxModule,
   FerryboxModule,
   FerryboxRelayModule,
   Handles,
@@ -10,6 +12,7 @@ import {
   OutboxHealth,
   RelayHealth,
 } from 'ferrybox/nest';
+import pg from 'pg';
 import { z } from 'zod';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
@@ -282,5 +285,88 @@ describe('terminus', () => {
 
     up = true;
     await eventually(async () => expect((await check('lag')).status).toBe(200));
+  });
+});
+
+describe('a module that is imported twice', () => {
+  const database = 'postgres://app:hunter2@127.0.0.1:1/shop';
+  const admin = { token: 'a-token-of-16-signs' };
+  const feature = (...imports) => {
+    @Module({ imports })
+    class Feature {}
+    return Feature;
+  };
+  const later = (options) => ({ useFactory: async () => options });
+  const inbox = { db: new pg.Pool({ connectionString: database }), consumer: 'a' };
+  class Guard {}
+
+  test.each([
+    [
+      'FerryboxModule is global, and is imported twice with different options (schema)',
+      () => [FerryboxModule.forRoot(), feature(FerryboxModule.forRoot({ schema: 'billing' }))],
+    ],
+    [
+      'FerryboxModule is global, and is imported twice with different options (database)',
+      () => [FerryboxModule.forRoot(), FerryboxModule.forRootAsync(later({ database }))],
+    ],
+    [
+      'FerryboxRelayModule is imported twice with different options (destinations)',
+      () => [
+        FerryboxRelayModule.forRoot({ database }),
+        feature(FerryboxRelayModule.forRootAsync(later({ database, destinations: mail }))),
+      ],
+    ],
+    [
+      'FerryboxAdminModule is mounted twice at /console, with different options (guards)',
+      () => [
+        FerryboxAdminModule.forRoot({ database, admin }),
+        FerryboxAdminModule.forRootAsync({
+          ...later({ database, admin }),
+          path: '/console/',
+          guards: [Guard as any],
+        }),
+      ],
+    ],
+    [
+      'Feature imports FerryboxInboxModule twice, with different options (consumer)',
+      () => [
+        feature(
+          FerryboxInboxModule.register(inbox),
+          FerryboxInboxModule.registerAsync(later({ ...inbox, consumer: 'b' })),
+        ),
+      ],
+    ],
+  ])('stops the start: %s', async (cause, imports) => {
+    const error = await boot({ imports: imports() }).catch((error) => error);
+    expect(error).toMatchObject({
+      code: 'invalid_config',
+      message: expect.stringContaining(cause),
+    });
+    expect(error.message).not.toContain('hunter2');
+  });
+
+  test('starts if the two agree or keep apart', async () => {
+    const db = await outboxDatabase();
+    const sink = recorder();
+    const options = () => ({ database: db.url, destinations: { main: { sink, types: ['test'] } } });
+    await boot({
+      imports: [
+        FerryboxModule.forRoot(options()),
+        feature(FerryboxModule.forRoot({ database: db.url, schema: 'outbox' })),
+        FerryboxAdminModule.forRoot({ database: db.url, admin }),
+        FerryboxAdminModule.forRoot({
+          database: db.url,
+          schema: 'billing',
+          admin,
+          path: 'billing',
+        }),
+        feature(FerryboxInboxModule.register(inbox)),
+        feature(FerryboxInboxModule.register({ ...inbox, consumer: 'b' })),
+        FerryboxRelayModule.forRoot(options()),
+        FerryboxRelayModule.forRootAsync(later(options())),
+      ],
+    });
+    await db.append('a');
+    await eventually(() => expect(sink.labels()).toEqual(['a@1']));
   });
 });

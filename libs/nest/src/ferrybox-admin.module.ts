@@ -13,13 +13,26 @@ import {
 import type { FerryboxOptions } from '#relay/index.js';
 import type { AppAccess } from './admin-access.js';
 import { AdminHost, type FrameworkRequest, type FrameworkResponse } from './admin-host.js';
+import { type Claim, sameOptions } from './same-options.js';
 
 export interface AdminMount extends AppAccess {
   /** Where the console is served. Default `console`. */
   path?: string;
 }
 
-function controllerAt({ path = 'console', guards = [] }: AdminMount): Type {
+const DEFAULT_PATH = 'console';
+
+/** Of two at one path, the first would answer every request, behind its own guards. */
+function claimOf(options: FerryboxOptions, mount: AdminMount): readonly [string, Claim] {
+  const path = `/${(mount.path ?? DEFAULT_PATH).split('/').filter(Boolean).join('/')}`;
+  const twice = `FerryboxAdminModule is mounted twice at ${path},`;
+  return [
+    path,
+    { twice, options: { ...options, ...mount, path }, remedy: 'Give each a path of its own' },
+  ];
+}
+
+function controllerAt({ path = DEFAULT_PATH, guards = [] }: AdminMount): Type {
   @Controller(path)
   class FerryboxAdminController {
     constructor(private readonly host: AdminHost) {}
@@ -62,6 +75,7 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
       controllers: [controllerAt(mount)],
       providers: [
         ...(definition.providers ?? []),
+        sameOptions(OPTIONS, (options) => [claimOf(options, mount)]),
         {
           provide: AdminHost,
           inject: [OPTIONS],

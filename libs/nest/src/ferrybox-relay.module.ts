@@ -7,6 +7,7 @@ import { migrateEarly } from './migrate-early.js';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';
 import { RelayMetrics } from './relay-metrics.js';
+import { type Claim, sameOptions } from './same-options.js';
 import { EARLY_SCHEMA, RELAY_OPTIONS, STARTED_AT } from './tokens.js';
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOptions>({
@@ -14,6 +15,12 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
 })
   .setClassMethodName('forRoot')
   .build();
+
+const claimOf = (options: FerryboxOptions): Claim => ({
+  twice: 'FerryboxRelayModule is imported twice',
+  options,
+  remedy: 'Import it once, with all the destinations. For a second outbox, call startRelay()',
+});
 
 /**
  * Runs the relay inside the application, with the methods marked `@Handles()`, and provides
@@ -26,6 +33,7 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
     // The relay starts last, when the handlers are known. Other modules' hooks may append before that.
     { provide: STARTED_AT, useFactory: () => performance.now() },
     { provide: EARLY_SCHEMA, inject: [RELAY_OPTIONS], useFactory: migrateEarly },
+    sameOptions(RELAY_OPTIONS, (options) => [[RELAY_OPTIONS, claimOf(options)]]),
     RelayHost,
     RelayMetrics,
     {
