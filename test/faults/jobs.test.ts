@@ -27,7 +27,12 @@ beforeEach(async () => {
 
 describe('R3: the runner is replaced', () => {
   test.each([
-    ['when it shuts itself down', `notify "worker:migrate", '{"breaking": true}'`],
+    [
+      'when it shuts itself down',
+      `create function refuse() returns trigger language plpgsql as 'begin raise ''refused''; end';
+       create trigger refuse before delete on outbox_jobs._private_jobs for each row execute function refuse();
+       select outbox_jobs.add_job('backfill:main')`,
+    ],
     ['when it polls and never finds its jobs', 'delete from outbox_jobs._private_tasks'],
   ])('%s', async (_, sabotage) => {
     await db.rows(sabotage);

@@ -1,10 +1,10 @@
-import { EventEmitter } from 'node:events';
 import { runTaskList, type TaskList, type WorkerPool } from 'graphile-worker';
 import { sourceUrl } from '#core/config/config.js';
 import type { OwnedPool } from '#core/database/pool.js';
 import { within } from '#core/deadline.js';
 import type { Source } from '../source.js';
-import { openQueuePool, queueLogger, RUNNER_OPTIONS } from './queue.js';
+import { runnerEvents } from './guest.js';
+import { openRunnerPool, queueLogger, RUNNER_OPTIONS } from './queue.js';
 import { jobSchema } from '#core/schema/name.js';
 
 const SHUTDOWN_MS = 1000;
@@ -16,11 +16,11 @@ export class Runner {
   #ended = false;
 
   constructor(source: Source, tasks: TaskList, tasksToLeave: () => string[]) {
-    const events = new EventEmitter();
+    const events = runnerEvents();
     events.on('pool:gracefulShutdown', () => (this.#ended = true));
 
     // One connection listens, and two fetch and finish jobs.
-    this.#connections = openQueuePool(sourceUrl(source.config), 3);
+    this.#connections = openRunnerPool(sourceUrl(source.config), 3);
     this.#workers = runTaskList(
       {
         schema: jobSchema(source.config.schema),

@@ -1,11 +1,12 @@
-import { EventEmitter, once } from 'node:events';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger as QueueLogger, type ParsedCronItem, run, type Task } from 'graphile-worker';
 import { sourceUrl } from '#core/config/config.js';
 import { untilAborted, within } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { jobSchema } from '#core/schema/name.js';
-import { openQueuePool, RUNNER_OPTIONS } from '../jobs/queue.js';
+import { keepingExitCode, runnerEvents } from '../jobs/guest.js';
+import { openRunnerPool, RUNNER_OPTIONS } from '../jobs/queue.js';
 import type { Source } from '../source.js';
 import { Trouble } from '../trouble.js';
 
@@ -39,30 +40,32 @@ async function runUntilError(
   crontab: ParsedCronItem[],
   onTick: OnTick,
 ): Promise<unknown> {
-  const events = new EventEmitter();
+  const events = runnerEvents();
   const failed = once(events, 'failed').then(([error]: unknown[]) => error);
   events.on('worker:getJob:error', ({ error }) => events.emit('failed', error));
   const task: Task = (payload, { job }) =>
     onTick(job.task_identifier, (payload as { _cron: { ts: string } })._cron.ts);
 
   // One connection listens, and one does the rest.
-  const connections = openQueuePool(sourceUrl(config), 2);
-  const starting = run({
-    pgPool: connections.pool,
-    schema: jobSchema(config.schema),
-    parsedCronItems: crontab,
-    taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
-    concurrency: 1,
-    pollInterval: POLL_MS,
-    // A tick is made by this clock. It must not wait for the database's, which may be behind.
-    useNodeTime: true,
-    ...RUNNER_OPTIONS,
-    // The cron tells of its errors in no other way.
-    logger: new QueueLogger(() => (level: string, message) => {
-      if (level === 'error') events.emit('failed', message);
+  const connections = openRunnerPool(sourceUrl(config), 2);
+  const starting = keepingExitCode(() =>
+    run({
+      pgPool: connections.pool,
+      schema: jobSchema(config.schema),
+      parsedCronItems: crontab,
+      taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
+      concurrency: 1,
+      pollInterval: POLL_MS,
+      // A tick is made by this clock. It must not wait for the database's, which may be behind.
+      useNodeTime: true,
+      ...RUNNER_OPTIONS,
+      // The cron tells of its errors in no other way.
+      logger: new QueueLogger(() => (level: string, message) => {
+        if (level === 'error') events.emit('failed', message);
+      }),
+      events,
     }),
-    events,
-  });
+  );
   try {
     const ended = starting.then(({ promise }) => promise).then(() => 'The job runner ended');
     return await untilAborted(stopping, Promise.race([failed, ended]));
