@@ -22,6 +22,29 @@ async function redrive(where = 'true') {
   await db.drained();
 }
 
+test.each(['log', 'mirror'])(
+  'a new %s is closed to other roles, and a later grant stays',
+  async (mode) => {
+    await store.rows('alter default privileges grant all on tables to public, pg_monitor');
+    const readable = () =>
+      store.column(`select relname from pg_class where relnamespace = 'public'::regnamespace and relkind = 'r'
+      and has_table_privilege('pg_monitor', oid, 'select, insert, update, delete')`);
+    const destinations = into({ table: 'copy', mode, types: ['test'] });
+    await register(db, destinations);
+    await db.append('a');
+    const relay = await runRelay(db, destinations);
+    await db.drained();
+    expect(await store.count('copy')).toBe(1);
+    expect(await readable()).toEqual([]);
+
+    await store.rows('grant select on copy to pg_monitor');
+    await relay.stop();
+    await runRelay(db, destinations);
+    await redrive();
+    expect(await readable()).toEqual(['copy']);
+  },
+);
+
 describe('a log', () => {
   test('holds the very rows of outbox.events, in a table and schema that it creates', async () => {
     await runRelay(db, into({ table: 'My "Reports"; --.Events', mode: 'log' }));

@@ -40,5 +40,17 @@ export async function createTable(
   }
   await query(`create table ${quoteTable(table)} (${columns})`);
   await keepOutOfStatistics(query, quoteTable(table));
+  await keepToOwner(query, quoteTable(table));
   if (index) await query(`create index on ${quoteTable(table)} ${index}`);
+}
+
+/** Default privileges may give every new table to a public role, as they do behind a data API. */
+async function keepToOwner(query: Query, quotedTable: string): Promise<void> {
+  const others = await query<{ role: string }>(
+    `select distinct case when grantee = 0 then 'public' else grantee::regrole::text end as role
+     from pg_class c, aclexplode(relacl) where c.oid = $1::regclass and grantee <> relowner`,
+    [quotedTable],
+  );
+  if (others.length === 0) return;
+  await query(`revoke all on ${quotedTable} from ${others.map(({ role }) => role).join(', ')}`);
 }
