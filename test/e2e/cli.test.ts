@@ -1,10 +1,12 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { transformSync } from 'esbuild';
 import { migrationSql } from 'ferrybox';
 import { freePort } from '../../apps/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get, receiver } from '../support/http.js';
-import { cli, folder, relayProcess, spawnRelay } from '../support/processes.js';
+import { built, cli, folder, relayProcess, ROOT, spawnRelay } from '../support/processes.js';
+import { withRoles } from '../support/roles.js';
 
 const http = { port: 0, host: '127.0.0.1' };
 
@@ -64,7 +66,13 @@ test('migrate, then relay, deliver from a JSON file; SIGTERM ends it with 0', as
 
 const JSON_TEXT = '{\r\n  "schema": "mine"\r\n}\r\n';
 
+// As tsc writes it.
+const compiled = (body) => `Object.defineProperty(exports, '__esModule', { value: true }); ${body}`;
+const DEFAULT_EXPORT = `export const other = 1; export default { schema: 'mine' };`;
+
 test.each([
+  ['ferrybox.config.js', compiled(`exports.default = { schema: 'mine' };`)],
+  ['ferrybox.config.cjs', transformSync(DEFAULT_EXPORT, { format: 'cjs' }).code],
   ['ferrybox.config.ts', `const schema: string = 'mine'; export default { schema };`],
   ['ferrybox.config.js', `module.exports = { schema: 'mine' };`],
   ['ferrybox.config.mjs', `export default { schema: await Promise.resolve('mine') };`],
@@ -80,7 +88,7 @@ test.each([
   [['migrate'], {}, 'database reads the environment variable "DATABASE_URL", which is not set'],
   [['relay'], {}, 'a relay needs destinations'],
   [['migrate', '--config', 'no.json'], {}, 'there is no file "no.json"'],
-  [['migrate', '--config', 'a.yaml'], { 'a.yaml': '' }, 'must end in .ts, .js, .mjs, .json'],
+  [['migrate', '--config', 'a.yaml'], { 'a.yaml': '' }, 'must end in .ts, .js, .mjs, .cjs, .json'],
   [
     ['migrate'],
     { 'ferrybox.config.json': {}, 'ferrybox.config.js': '' },
@@ -94,6 +102,11 @@ test.each([
   [['migrate', '--config', 'A.JSON'], { 'A.JSON': '\n' }, '"A.JSON" is empty'],
   [['migrate'], { 'ferrybox.config.json': '[]' }, 'must hold an object of options'],
   [['migrate'], { 'ferrybox.config.mjs': 'export const schema = "a";' }, 'as its default export'],
+  [
+    ['migrate'],
+    { 'ferrybox.config.js': compiled('exports.options = {};') },
+    'as its default export',
+  ],
   [
     ['migrate'],
     { 'ferrybox.config.mjs': 'throw new Error("no vault")' },
@@ -158,4 +171,49 @@ test.each(['ferrybox.config.json', 'ferrybox.config.ts'])('init leaves %s alone'
     stderr: expect.stringContaining(`there is already a ${name}`),
   });
   expect([readdirSync(cwd), readFileSync(join(cwd, name), 'utf8')]).toEqual([[name], 'mine']);
+});
+
+test('a hook and contracts that were compiled to CommonJS load', async () => {
+  const db = await outboxDatabase();
+  await db.append('a', { secret: 'hunter2' });
+  const cwd = folder({
+    'redact.js': compiled('exports.default = (event) => ({ ...event, payload: "hidden" });'),
+    'events.js': compiled(`
+      const { defineEvent } = require(${JSON.stringify(built('cjs/libs/core/src/index.js'))});
+      const { z } = require(${JSON.stringify(join(ROOT, 'node_modules/zod/index.cjs'))});
+      exports.Named = defineEvent({ type: 'named', schema: z.int() });
+      exports.default = { orders: [defineEvent({ type: 'listed', schema: z.int() })] };`),
+  });
+  const run = (...args) => cli(args, { cwd, env: { DATABASE_URL: db.url } }).exited;
+
+  expect(await run('export', '--redact', 'redact.js')).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('"hidden"'),
+  });
+  expect(await run('contracts', 'snapshot', '--contracts', 'events.js')).toMatchObject({ code: 0 });
+  expect(readFileSync(join(cwd, 'ferrybox.contracts.json'), 'utf8')).toMatch(/"listed"[^]*"named"/);
+});
+
+test('what init writes exposes no payload to a role that is given every new table', async () => {
+  const { db, names, urls } = await withRoles(['anon']);
+  await db.rows(`
+    grant create on schema public to ${names.owner};
+    alter default privileges for role ${names.owner} in schema public grant all on tables to ${names.anon};
+    alter default privileges for role ${names.owner} grant select on tables to public`);
+  const options = { cwd: folder(), env: { DATABASE_URL: urls.owner } };
+  for (const command of ['init', 'migrate'])
+    expect(await cli([command], options).exited).toMatchObject({ code: 0 });
+  await db.append('a');
+  cli(['relay'], options);
+  await db.drained();
+
+  expect(await db.count('ferrybox_log')).toBe(1);
+  expect(
+    await db.column(
+      `select oid::regclass::text from pg_class
+       where relowner = $2::regrole and relkind in ('r', 'p', 'v') and has_schema_privilege($1, relnamespace, 'usage')
+         and has_table_privilege($1, oid, 'select, insert, update, delete, truncate')`,
+      [names.anon, names.owner],
+    ),
+  ).toEqual([]);
 });

@@ -6,12 +6,17 @@ import { parseConfig, sourceUrl } from '#core/config/config.js';
 import { invalidConfig } from '#core/config/setting.js';
 import { describeError } from '#core/describe-error.js';
 
-const EXTENSIONS = ['.ts', '.js', '.mjs', '.json'];
+const EXTENSIONS = ['.ts', '.js', '.mjs', '.cjs', '.json'];
 const MAX_BYTES = 1024 * 1024;
+
+interface Exports {
+  readonly default?: unknown;
+  readonly __esModule?: unknown;
+}
 
 export const CONFIG_OPTION = [
   '-c, --config <file>',
-  'a .ts, .js, .mjs or .json file (default: ferrybox.config.*)',
+  'a .ts, .js, .mjs, .cjs or .json file (default: ferrybox.config.*)',
 ] as const;
 
 /** The file named, or else `ferrybox.config.*` in the working directory if there is one. */
@@ -120,7 +125,14 @@ function loading<T>(file: string, work: Promise<T>): Promise<T> {
   });
 }
 
-async function importFile(file: string): Promise<{ default?: unknown }> {
+/** Of a module that was compiled to CommonJS, Node gives all of `exports` as the default export. */
+async function importFile(file: string): Promise<Exports> {
+  const loaded = await importAsItIs(file);
+  const inner = Object(loaded.default) as Exports;
+  return inner.__esModule ? { ...loaded, ...inner, default: inner.default } : loaded;
+}
+
+async function importAsItIs(file: string): Promise<Exports> {
   const url = pathToFileURL(file).href;
   if (extensionOf(file) !== '.ts') return import(url) as Promise<object>;
   const { createJiti } = await import('jiti');

@@ -33,7 +33,7 @@ export function addTransfer(program: Command): void {
     .option('--overwrite', 'replace that file if it exists')
     .option(
       '--redact <module>',
-      'a .ts, .js or .mjs file whose default export changes each event',
+      'a .ts, .js, .mjs or .cjs file whose default export changes each event',
       once,
     );
   addFilters(command).action((flags: ExportFlags) =>

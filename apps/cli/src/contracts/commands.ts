@@ -23,7 +23,7 @@ export function addContracts(program: Command): void {
     addCommand(contracts, name, description, examples)
       .option(
         '--contracts <modules...>',
-        "the .ts, .js or .mjs files that export them (default: the snapshot's)",
+        "the .ts, .js, .mjs or .cjs files that export them (default: the snapshot's)",
       )
       .option('--snapshot <file>', 'where the snapshot is kept', DEFAULT_SNAPSHOT);
 

@@ -37,7 +37,11 @@ export function addImport(program: Command): void {
     .requiredOption('-t, --type <type>', 'the type of the events', once)
     .requiredOption('-k, --key <column>', 'the column that names a row', once)
     .option('--key-prefix <text>', "what comes before it in the event's key", once)
-    .option('--contracts <module>', 'a .ts, .js or .mjs file with a contract of that type', once)
+    .option(
+      '--contracts <module>',
+      'a .ts, .js, .mjs or .cjs file with a contract of that type',
+      once,
+    )
     .option('-n, --dry-run', 'try every row, and keep none')
     .option('--rows-per-second <n>', 'go no faster than this', positive)
     .option('--batch-size <n>', 'the most rows in one transaction (default: 1000)', positive)
