@@ -19,20 +19,32 @@ function evidence() {
     entry('thing.changed', 'a', 3, 'rolled back', 2),
     entry('thing.changed', 'c', 1, 'unknown', 3),
   ];
-  const copy = (n, at = 1010) => ({ n, at, relay: 0, content: expectedContent(ledger[n], n) });
+  const copy = (n, at = 1010) => ({
+    n,
+    at,
+    relay: 0,
+    epoch: 0,
+    content: expectedContent(ledger[n], n),
+  });
+  const row = (n) => ({ key: ledger[n].key, version: ledger[n].revision, payload: payloadOf(n) });
   const all = () => [0, 1, 2].map((n) => copy(n));
   return {
     copy,
+    row,
     ledger,
     transactions: new Set([0, 1]),
-    outbox: all(),
-    logs: [{ rows: all(), arrivals: all() }],
+    outbox: all().map((row) => ({ ...row, seq: row.n + 1, flagged: [] })),
+    logs: [{ name: 'log', rows: all(), arrivals: all() }],
     hooks: { hook: all(), mail: [copy(1)] },
-    mirror: { rows: [{ key: 'a', version: 2, payload: payloadOf(1) }], stepsBack: 0 },
+    mirror: { rows: [row(1)], repairedRows: [row(1)], steps: [] },
     resets: [],
     faults: [],
+    failovers: [],
+    looks: [],
   };
 }
+
+const NO_VIOLATION = Object.fromEntries(VIOLATIONS.map((name) => [name, 0]));
 
 const crash = (fields) => ({ hits: [0], startedAt: 1020, feltUntil: 2000, ...fields });
 
@@ -45,13 +57,24 @@ test.each([
     { lost: 1 },
   ],
   ['a side effect that never came', (run) => run.hooks.mail.pop(), { lost: 1 }],
+  [
+    'a flag of an event that never came',
+    (run) => (run.hooks.hook.pop(), run.outbox.forEach((row) => (row.flagged = ['hook', 'log']))),
+    { lost: 1, falselyFlagged: 1 },
+  ],
+  ['a seq that jumped', (run) => (run.outbox[2].seq = 1e13), { seqsThatJumped: 1 }],
+  [
+    'a version that jumped',
+    (run) => (run.hooks.hook[0].content = expectedContent({ ...run.ledger[0], revision: 1e13 }, 0)),
+    { changed: 1 },
+  ],
   ['a rolled-back event', (run) => run.hooks.hook.push(run.copy(3)), { invented: 1 }],
   [
     'an event whose answer was lost, and which did not commit',
     (run) => run.logs[0].rows.push(run.copy(4)),
     { invented: 1 },
   ],
-  ['an unknown id', (run) => run.outbox.push({ n: -1 }), { invented: 1 }],
+  ['an unknown id', (run) => run.outbox.push({ n: -1, flagged: [] }), { invented: 1 }],
   [
     'a type that the side effect does not take',
     (run) => run.hooks.mail.push(run.copy(0)),
@@ -60,7 +83,11 @@ test.each([
   ['other content', (run) => run.hooks.hook[0].content++, { changed: 1 }],
   ['a webhook out of order', (run) => run.hooks.hook.reverse(), { outOfOrder: 1 }],
   ['a log out of order', (run) => run.logs[0].arrivals.reverse(), { outOfOrder: 1 }],
-  ['a mirror that stepped back', (run) => run.mirror.stepsBack++, { outOfOrder: 1 }],
+  [
+    'a mirror that stepped back',
+    (run) => run.mirror.steps.push({ from: 1, to: 0 }),
+    { outOfOrder: 1 },
+  ],
   [
     'a stale mirror row',
     (run) => (run.mirror.rows[0].payload = payloadOf(0)),
@@ -116,17 +143,165 @@ test.each([
   tamper(run);
   expect(check(run)).toMatchObject({
     committed: 3,
-    ...Object.fromEntries(VIOLATIONS.map((name) => [name, 0])),
+    ...NO_VIOLATION,
     ...counts,
   });
 });
 
+/**
+ * The same, and then a failover at 20 s, to a standby that has lagged since 10 s. It loses events 5 to 8,
+ * which had arrived everywhere. Event 9 is then the second to be a@3.
+ */
+function failedOver() {
+  const run: any = evidence();
+  const entry = (type, key, revision, transaction, endedAt) =>
+    run.ledger.push({ type, key, revision, state: 'acknowledged', transaction, endedAt });
+  entry('thing.changed', 'a', 3, 4, 15_000);
+  entry('thing.ordered', 'a', 4, 4, 15_000);
+  entry('thing.changed', 'b', 2, 4, 15_000);
+  entry('thing.changed', 'd', 1, 4, 15_000);
+  entry('thing.changed', 'a', 3, 5, 25_000);
+  run.transactions.add(5);
+  run.failovers.push({ laggedFrom: 10_000, killedAt: 19_000, promotedAt: 20_000 });
+
+  const later = () => [
+    ...[5, 6, 7, 8].map((n) => run.copy(n, 15_010)),
+    { ...run.copy(9, 25_010), epoch: 7 },
+  ];
+  for (const copies of [run.hooks.hook, run.logs[0].rows, run.logs[0].arrivals])
+    copies.push(...later());
+  run.hooks.mail.push(run.copy(6, 15_010));
+  run.outbox.push({ ...run.copy(9), seq: 4, flagged: ['hook', 'log'] });
+  run.mirror = {
+    rows: [9, 7, 8].map(run.row),
+    repairedRows: [run.row(9)],
+    steps: [{ from: 6, to: 9 }],
+  };
+  run.looks.push({ lost: 4, held: 4, reported: true });
+  return run;
+}
+
+const lostReset = { numbers: [0], at: 15_000, endedAt: 15_010, transaction: -1 };
+
+test.each([
+  [
+    'nothing but the loss',
+    () => {},
+    { committed: 4, commitsLostInFailovers: 4, lossesReported: 1 },
+  ],
+  [
+    'a commit that is missing, though it ended before the lag',
+    (run) => (run.transactions.delete(0), run.outbox.splice(0, 2)),
+    { lost: 2, commitsLostInFailovers: 4 },
+  ],
+  [
+    'a commit that is missing, though it ended after the promotion',
+    (run) => (run.transactions.delete(5), run.outbox.pop()),
+    { lost: 1, commitsLostInFailovers: 4 },
+  ],
+  [
+    'a new event that was flagged in place of a lost one',
+    (run) => run.hooks.hook.pop(),
+    { lost: 1, falselyFlagged: 1 },
+  ],
+  [
+    'a rolled-back event of that time',
+    (run) => ((run.ledger[3].endedAt = 15_000), run.logs[0].rows.push(run.copy(3))),
+    { invented: 1 },
+  ],
+  ['a lost event with other content', (run) => run.hooks.hook[3].content++, { changed: 1 }],
+  [
+    'a lost event that is in the outbox',
+    (run) => run.outbox.push({ ...run.copy(5), flagged: [] }),
+    { invented: 1 },
+  ],
+  [
+    'a new event in the old epoch',
+    (run) => (run.hooks.hook.at(-1).epoch = 0),
+    { historiesConfused: 2 },
+  ],
+  [
+    'a repeat of an older event that outranks the newest',
+    (run) => run.hooks.hook.push({ ...run.copy(0, 26_000), epoch: 8 }),
+    { historiesConfused: 1 },
+  ],
+  [
+    'a repeat of an older event in its own epoch',
+    (run) => run.hooks.hook.push(run.copy(0, 26_000)),
+    {},
+  ],
+  [
+    'a lost event that a new one did not replace in the mirror',
+    (run) => (run.mirror.rows[0] = run.row(6)),
+    { mirrorRowsThatDiffer: 1 },
+  ],
+  ['a mirror that never had the lost events', (run) => (run.mirror.rows = [run.row(9)]), {}],
+  [
+    'lost events that a repair left in the mirror',
+    (run) => (run.mirror.repairedRows = run.mirror.rows),
+    { mirrorRowsThatDifferAfterRepair: 2 },
+  ],
+  ...[
+    ['from a lost event to one that was kept', 6, 1, 0],
+    ['from a new event to a lost one of a higher version', 9, 6, 1],
+    ['from a new event to an old one', 9, 1, 1],
+    ['from one lost event to an earlier one', 6, 5, 1],
+  ].map(([name, from, to, outOfOrder]) => [
+    `a mirror row that went ${name}`,
+    (run) => run.mirror.steps.push({ from, to }),
+    { outOfOrder },
+  ]),
+  ...[
+    [
+      'a loss that a store holds, with no report',
+      { held: 4, reported: false },
+      { lossesUnreported: 1 },
+    ],
+    ['a loss that no store holds, with no report', { held: 0, reported: false }, {}],
+    ['a report with no loss', { lost: 0, held: 0 }, { falseAlarms: 1 }],
+  ].map(([name, look, counts]) => [name, (run) => Object.assign(run.looks[0], look), counts]),
+  ['a reset that it lost', (run) => run.resets.push(lostReset), { resetsLostInFailovers: 1 }],
+  [
+    'a reset of that time that the new primary has',
+    (run) => (run.resets.push(lostReset), run.transactions.add(-1)),
+    { resetsIgnored: 1 },
+  ],
+  [
+    'a reset from before the lag',
+    (run) => run.resets.push({ ...lostReset, at: 5000, endedAt: 5010 }),
+    { resetsIgnored: 1 },
+  ],
+  ...[
+    ['was first sent while the standby lagged', 12_000, 21_000, 0],
+    ['was first sent long before the lag', 5000, 21_000, 1],
+    ['was repeated before the primary ended', 12_000, 13_000, 1],
+    ['was first sent afterwards', 22_000, 23_000, 1],
+  ].map(([name, first, second, unexplained]) => [
+    `a repeated side effect that ${name}`,
+    (run) => ((run.hooks.mail[0].at = first), run.hooks.mail.push(run.copy(1, second))),
+    { sideEffectsRepeated: 1, sideEffectsRepeatedUnexplained: unexplained },
+  ]),
+] as any)('after a failover, it reports %s', (_, tamper, counts) => {
+  const run = failedOver();
+  tamper(run);
+  expect(check(run)).toMatchObject({ ...NO_VIOLATION, ...counts });
+});
+
+test('a switchover excuses no missing commit', () => {
+  const run = failedOver();
+  delete run.failovers[0].laggedFrom;
+  expect(check(run)).toMatchObject({ lost: 4, commitsLostInFailovers: 0 });
+});
+
 test('it shares no code with the relay', () => {
-  const source = ['checker.ts', 'ledger.ts']
+  const source = ['checker.ts', 'histories.ts', 'mirror-rules.ts', 'ledger.ts']
     .map((file) => readFileSync(new URL(file, import.meta.url), 'utf8'))
     .join('');
   expect([...source.matchAll(/from '(.*)'/g)].map(([, name]) => name)).toEqual([
     'node:crypto',
+    './histories.js',
+    './ledger.js',
+    './mirror-rules.js',
     'node:util',
     './ledger.js',
   ]);

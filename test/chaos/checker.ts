@@ -1,11 +1,15 @@
 // Judges a run from the writers' ledger and from what the destinations saw. It imports nothing of
 // Ferrybox, and believes nothing that is in the outbox's own tables.
 import { createHash } from 'node:crypto';
-import { isDeepStrictEqual } from 'node:util';
-import { metadataOf, occurredAtOf, payloadOf, SIDE_EFFECT_TYPE } from './ledger.js';
+import { alarmsMisjudged, historiesConfused, historiesOf } from './histories.js';
+import { HOOK_TYPES, metadataOf, occurredAtOf, payloadOf, SIDE_EFFECT_TYPE } from './ledger.js';
+import { mirrorDifferences, stepsBack } from './mirror-rules.js';
 
 /** A fault can cost a confirmation that came this long before it and was not recorded yet. */
 const UNRECORDED_MS = 2000;
+
+/** PostgreSQL logs a sequence this far ahead, so a crash or a promotion skips as many. */
+const SEQS_LOGGED_AHEAD = 33;
 
 const sortedKeys = (_, value) =>
   value?.constructor === Object
@@ -51,21 +55,33 @@ export function expectedContent({ type, key, revision }, n) {
   });
 }
 
-export function check({ ledger, transactions, outbox, logs, hooks, mirror, resets, faults }) {
-  const committed = ledger.map(
-    ({ state, transaction }) =>
-      state === 'acknowledged' || (state === 'unknown' && transactions.has(transaction)),
-  );
+export function check(evidence) {
+  const { ledger, outbox, logs, hooks, mirror, resets, faults, failovers, looks } = evidence;
+  const histories = historiesOf(evidence);
+  const { committed, gone } = histories;
   const contents = ledger.map(expectedContent);
+  const keptResets = resets.filter((reset) => !histories.lostInFailover(reset));
+  const highestSeq = ledger.length + SEQS_LOGGED_AHEAD * faults.length;
   const report = {
     committed: committed.filter(Boolean).length,
+    commitsLostInFailovers: ledger.filter(({ state }, n) => gone[n] && state === 'acknowledged')
+      .length,
+    resetsLostInFailovers: resets.length - keptResets.length,
+    lossesReported: looks.filter(({ held, reported }) => held > 0 && reported).length,
     lost: 0,
     invented: 0,
     changed: 0,
-    outOfOrder: mirror.stepsBack,
-    mirrorRowsThatDiffer: mirrorDifferences(ledger, committed, mirror.rows),
-    resetsIgnored: resetsIgnored(hooks.hook, resets),
-    sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults).length,
+    falselyFlagged: 0,
+    outOfOrder: stepsBack(ledger, histories, mirror.steps),
+    seqsThatJumped: outbox.filter(({ seq }) => seq > highestSeq).length,
+    historiesConfused: historiesConfused(ledger, histories, hooks.hook),
+    ...alarmsMisjudged(looks),
+    mirrorRowsThatDiffer: mirrorDifferences(ledger, histories, mirror.rows, { repaired: false }),
+    mirrorRowsThatDifferAfterRepair: mirrorDifferences(ledger, histories, mirror.repairedRows, {
+      repaired: true,
+    }),
+    resetsIgnored: resetsIgnored(hooks.hook, keptResets, committed),
+    sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults, failovers).length,
     sideEffectsRepeated: repeats(hooks.mail),
     repeats: repeats(hooks.hook) + repeats(hooks.mail),
     sideEffectsNearAFault: hooks.mail.filter((arrival) => nearAFault(arrival, faults)).length,
@@ -75,14 +91,17 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
     longestWaitMs: 0,
   };
 
-  function compare(copies, wanted) {
+  function compare(destination, copies, wanted, tolerated) {
     const found = new Uint8Array(ledger.length);
     for (const { n, content } of copies) {
-      if (!wanted[n]) report.invented++;
+      if (!wanted[n] && !tolerated[n]) report.invented++;
       else if (content !== contents[n]) report.changed++;
       found[n] = 1;
     }
     report.lost += wanted.filter((isWanted, n) => isWanted && !found[n]).length;
+    report.falselyFlagged += outbox.filter(
+      ({ n, flagged }) => !found[n] && flagged.includes(destination),
+    ).length;
   }
 
   function follow(destination, arrivals, wanted, since = 0) {
@@ -96,19 +115,16 @@ export function check({ ledger, transactions, outbox, logs, hooks, mirror, reset
     Object.assign(report, { longestStallMs: to - from, longestStall: { destination, from, to } });
   }
 
-  const mailed = committed.map(
-    (isCommitted, n) => isCommitted && ledger[n].type === SIDE_EFFECT_TYPE,
-  );
-  compare(outbox, committed);
-  for (const [name, wanted] of [
-    ['hook', committed],
-    ['mail', mailed],
-  ]) {
-    compare(hooks[name], wanted);
+  compare('outbox', outbox, committed, []);
+  for (const [name, types] of Object.entries({ hook: HOOK_TYPES, mail: [SIDE_EFFECT_TYPE] })) {
+    const [wanted, tolerated] = [committed, gone].map((events) =>
+      events.map((is, n) => is && types.includes(ledger[n].type)),
+    );
+    compare(name, hooks[name], wanted, tolerated);
     follow(name, hooks[name], wanted);
   }
   for (const { name, rows, arrivals, addedAt } of logs) {
-    compare(rows, committed);
+    compare(name, rows, committed, gone);
     follow(name, arrivals, committed, addedAt);
   }
   return report;
@@ -119,8 +135,14 @@ export const VIOLATIONS = [
   'lost',
   'invented',
   'changed',
+  'falselyFlagged',
   'outOfOrder',
+  'seqsThatJumped',
+  'historiesConfused',
+  'lossesUnreported',
+  'falseAlarms',
   'mirrorRowsThatDiffer',
+  'mirrorRowsThatDifferAfterRepair',
   'resetsIgnored',
   'sideEffectsRepeatedUnexplained',
 ];
@@ -156,27 +178,12 @@ function longestStall(ledger, firsts, since) {
   return longest;
 }
 
-function mirrorDifferences(ledger, committed, rows) {
-  const newest = new Map();
-  ledger.forEach(({ key, revision }, n) => {
-    if (committed[n] && key !== null && revision > (ledger[newest.get(key)]?.revision ?? 0))
-      newest.set(key, n);
-  });
-  const found = new Map<string, any>(rows.map((row) => [row.key, row]));
-  return [...new Set([...newest.keys(), ...found.keys()])].filter((key) => {
-    const n = newest.get(key);
-    const expected =
-      n === undefined || ledger[n].type === 'thing.deleted'
-        ? undefined
-        : { key, version: ledger[n].revision, payload: payloadOf(n) };
-    return !isDeepStrictEqual(found.get(key), expected);
-  }).length;
-}
-
 /** Events that did not arrive again after their flag was reset. */
-function resetsIgnored(arrivals, resets) {
+function resetsIgnored(arrivals, resets, committed) {
   const last = new Map(arrivals.map(({ n, at }) => [n, at]));
-  return resets.flatMap(({ numbers, at }) => numbers.filter((n) => last.get(n) < at)).length;
+  return resets.flatMap(({ numbers, at }) =>
+    numbers.filter((n) => committed[n] && last.get(n) < at),
+  ).length;
 }
 
 function repeats(arrivals) {
@@ -203,14 +210,25 @@ function overtaken(earlier, repeat, faults) {
   );
 }
 
+/** Whether the earlier call was recorded only on a primary whose standby lagged, and then took over. */
+function forgotten(earlier, repeat, failovers) {
+  return failovers.some(
+    ({ laggedFrom = Infinity, killedAt }) =>
+      earlier.at >= laggedFrom - UNRECORDED_MS && earlier.at <= killedAt && repeat.at >= killedAt,
+  );
+}
+
 /** Each with the call before it. */
-export function unexplainedRepeats(arrivals, faults) {
+export function unexplainedRepeats(arrivals, faults, failovers) {
   const before = new Map();
   return arrivals.flatMap((arrival) => {
     const earlier = before.get(arrival.n);
     before.set(arrival.n, arrival);
     const explained =
-      !earlier || nearAFault(earlier, faults) || overtaken(earlier, arrival, faults);
+      !earlier ||
+      nearAFault(earlier, faults) ||
+      overtaken(earlier, arrival, faults) ||
+      forgotten(earlier, arrival, failovers);
     return explained ? [] : { earlier, repeat: arrival };
   });
 }

@@ -15,12 +15,12 @@ function faultsBetween(faults, from, to) {
 }
 
 /** Lines that help to trace a run's worst moments in the relays' log. */
-export function explain({ destination, from, to }, mail, faults) {
+export function explain({ destination, from, to }, mail, faults, failovers) {
   const call = ({ relay, at, begunAt }) =>
     `relay ${relay} at ${clock(at)} (begun in the second after ${clock(begunAt)})`;
   return [
     `the longest stall was at "${destination}", from ${clock(from)}. Faults: ${faultsBetween(faults, from, to)}`,
-    ...unexplainedRepeats(mail, faults)
+    ...unexplainedRepeats(mail, faults, failovers)
       .slice(0, 10)
       .map(
         ({ earlier, repeat }) =>

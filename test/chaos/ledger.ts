@@ -1,7 +1,9 @@
 // What the writers know of their own events. Events are numbered from 0, and all that an event
 // holds follows from its number and its entry, so a million of them fit in memory.
 
-export const TYPES = ['thing.changed', 'thing.ordered', 'thing.deleted', 'note'];
+/** It has keys of its own, and only the stores take it: a webhook's calls are most of a run's work. */
+export const STORES_ONLY_TYPE = 'stock.changed';
+export const HOOK_TYPES = ['thing.changed', 'thing.ordered', 'thing.deleted', 'note'];
 export const SIDE_EFFECT_TYPE = 'thing.ordered';
 
 /**

@@ -1,14 +1,16 @@
 // `npm run chaos`. docs/guarantees.md says what it does and how to read its report.
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, Option } from 'commander';
+import { CLUSTER_PROGRAMS } from '../support/cluster.js';
 import { number, whole } from '../support/flags.js';
 import { SABOTAGE } from '../support/sabotage.js';
 import { check, VIOLATIONS } from './checker.js';
 import { explain } from './explain.js';
-import { FAULTS, persist, runFaults } from './faults.js';
-import { readLog, readMirror, readRows } from './store.js';
+import { FAULTS } from './faults.js';
+import { onCall } from './operator.js';
+import { runFaults } from './schedule.js';
+import { collectNotes, readLog, readMirror, readOutbox } from './store.js';
 import { watchForStalls } from './watchdog.js';
 import { buildWorld } from './world.js';
 import { startWriters } from './writers.js';
@@ -44,30 +46,19 @@ const program = new Command('npm run chaos --')
   .option('--json', 'print the report as JSON')
   .parse();
 const options: any = program.opts();
-if (options.kinds.every((kind) => FAULTS[kind].weight === 0))
+if (options.kinds.every((kind) => kind === 'add-destination'))
   program.error('--kinds needs a fault besides add-destination.');
+if (
+  !CLUSTER_PROGRAMS.pg_basebackup &&
+  options.faults > 0 &&
+  options.kinds.some((kind) => FAULTS[kind].copies)
+)
+  program.error(
+    'Failovers and restores need pg_basebackup. Set FERRYBOX_POSTGRES_BIN to a PostgreSQL that has it, or choose other --kinds.',
+  );
 
 const say = (line) =>
   console.error(`${(performance.now() / 1000).toFixed(0).padStart(5)} s  ${line}`);
-
-/** Waits, with no help from anyone, for as long as the relays make progress. */
-async function waitForTheEnd(world) {
-  const sql = `select (select count(*) from outbox.deliveries where not processed)::int as owed,
-    (select sum(done_seq) from outbox.backfills) as backfill, (select count(*) from outbox.destinations)::int as destinations`;
-  for (let last, movedAt = 0; ; await sleep(500)) {
-    const [state] = (await persist(() => world.source.pool.query(sql))).rows;
-    if (
-      state.owed === 0 &&
-      state.backfill === null &&
-      state.destinations === (world.lateAddedAt ? 5 : 4)
-    )
-      return;
-    if (JSON.stringify(state) !== last)
-      [last, movedAt] = [JSON.stringify(state), performance.now()];
-    if (performance.now() - movedAt > options.patience * 1000)
-      return void world.problems.push(`delivery stopped at ${last}`);
-  }
-}
 
 async function run(cleanUps) {
   const world = await buildWorld(options, cleanUps);
@@ -78,35 +69,47 @@ async function run(cleanUps) {
   const stopWatching = await watchForStalls(source);
   const startedAt = performance.now();
   const writers = startWriters(source, options, world.receiver.distinct);
+  const operator = (world.operator = onCall(world, writers, options));
   const planned = await runFaults(world, writers, options, say);
-  await writers.done;
+  await writers.finish();
   say('all written; waiting for the relays');
-  await waitForTheEnd(world);
+  await operator.waitForDelivery();
   const seconds = Math.round((performance.now() - startedAt) / 1000);
+  const unattendedRows = await readMirror(store);
+  if (world.failovers.length > 0) await operator.repair();
   await Promise.all(world.relays.map((relay) => relay.end('SIGTERM')));
   const stalls = await stopWatching();
   const faults = [...planned, ...stalls];
 
   say('checking');
+  await collectNotes(store, world.notes);
+  const log = async (name, addedAt?) => ({
+    name,
+    addedAt,
+    rows: await readLog(store, name),
+    arrivals: world.notes.arrivals[name],
+  });
   const { longestStall, ...report } = check({
     ledger: writers.ledger,
     transactions: new Set(
       (await source.query('select id from transactions')).rows.map(({ id }) => id),
     ),
-    outbox: await readRows(source, 'outbox.events'),
-    logs: [
-      await readLog(store, 'log'),
-      ...(world.lateAddedAt
-        ? [{ ...(await readLog(store, 'late')), addedAt: world.lateAddedAt }]
-        : []),
-    ],
+    outbox: await readOutbox(source),
+    logs: [await log('log'), ...(world.lateAddedAt ? [await log('late', world.lateAddedAt)] : [])],
     hooks: world.receiver.arrivals,
-    mirror: await readMirror(store),
+    mirror: {
+      rows: unattendedRows,
+      repairedRows: await readMirror(store),
+      steps: world.notes.steps,
+    },
+    failovers: world.failovers,
+    looks: operator.looks,
     resets: world.resets,
     faults,
   });
   const passed = VIOLATIONS.every((name) => report[name] === 0) && world.problems.length === 0;
-  for (const line of explain(longestStall, world.receiver.arrivals.mail, faults)) say(line);
+  for (const line of explain(longestStall, world.receiver.arrivals.mail, faults, world.failovers))
+    say(line);
   if (!passed)
     say(`the end of the relays' log:\n${readFileSync(world.logFile, 'utf8').slice(-6000)}`);
 

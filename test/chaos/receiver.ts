@@ -9,7 +9,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
   const random = seeded(seed + 7);
   const arrivals = { hook: [], mail: [] };
   const hooked = new Set();
-  let trap;
+  const traps = new Set<any>();
 
   const server = createServer({ keepAliveTimeout: 30_000 }, (request, response) => {
     const chunks = [];
@@ -17,7 +17,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
     request.on('end', () => {
       if (random.chance(errorRate)) return void response.writeHead(500).end();
       const [, destination, relay] = request.url.split('/');
-      const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin } =
+      const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin, epoch } =
         JSON.parse(Buffer.concat(chunks).toString());
       if (destination === 'hook') hooked.add(numberOf(id));
       arrivals[destination].push({
@@ -25,6 +25,7 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
         at: Date.now(),
         begunAt: Number(request.headers['webhook-timestamp']) * 1000,
         relay: Number(relay),
+        epoch: Number(epoch ?? 0),
         content: fingerprint({
           type,
           key: subject,
@@ -37,8 +38,8 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
         }),
       });
       const answer = () => response.writeHead(204).end();
-      if (destination === 'hook' && trap?.numbers.has(numberOf(id)))
-        trap.spring({ n: numberOf(id), answer });
+      const trap = destination === 'hook' && [...traps].find(({ wants }) => wants(numberOf(id)));
+      if (trap) trap.spring({ n: numberOf(id), answer });
       else if (random.chance(slowRate)) setTimeout(answer, 300);
       else answer();
     });
@@ -47,14 +48,17 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
   return {
     url: `http://127.0.0.1:${(server.address() as any).port}`,
     arrivals,
-    /** Gives the next call to `hook` with one of these events, unanswered, or nothing if none comes in time. */
-    catchCall: (numbers, withinMs) =>
+    /** Gives the next call to `hook` with a wanted event, unanswered, or nothing if none comes in time. */
+    catchCall: (wants, withinMs): Promise<any> =>
       new Promise((resolve) => {
-        const spring = (call?) => (clearTimeout(timer), (trap = undefined), resolve(call));
+        const spring = (call?) => (clearTimeout(timer), traps.delete(trap), resolve(call));
         const timer = setTimeout(spring, withinMs);
-        trap = { numbers: new Set(numbers), spring };
+        const trap = { wants, spring };
+        traps.add(trap);
       }),
     distinct: () => hooked.size,
+    /** Leaves events that a failover lost out of that count. */
+    discount: (numbers) => numbers.forEach((n) => hooked.delete(n)),
     close: () => server.close().closeAllConnections(),
   };
 }

@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -6,9 +6,9 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { migrate } from 'ferrybox/relay';
 import pg from 'pg';
-import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { startCluster } from '../support/cluster.js';
 import { startProxy } from '../support/proxy.js';
-import { SIDE_EFFECT_TYPE } from './ledger.js';
+import { HOOK_TYPES, SIDE_EFFECT_TYPE } from './ledger.js';
 import { startReceiver } from './receiver.js';
 import { STORE_TABLES } from './store.js';
 import { WRITERS_TABLES } from './writers.js';
@@ -18,20 +18,22 @@ export const RELAYS = [0, 1, 2];
 
 /** Two PostgreSQL servers with durable commits, a receiver, and three relays, each behind its own proxies. */
 export async function buildWorld(options, cleanUps) {
-  const temporary = (name) => {
-    const path = mkdtempSync(join(tmpdir(), `ferrybox-chaos-${name}-`));
-    cleanUps.push(() => rmSync(path, { recursive: true, force: true }));
-    return path;
-  };
-
   async function database(name, tables) {
-    const server = new LocalPostgres(temporary(name), { max_wal_size: '256MB' });
-    cleanUps.push(() => server.stop('crash'));
-    await server.start();
-    const pool = new pg.Pool({ connectionString: server.url, max: 12 });
+    const cluster = await startCluster((cleanUp) => cleanUps.push(cleanUp), {
+      max_wal_size: '256MB',
+    });
+    const pool = new pg.Pool({ connectionString: cluster.primary.url, max: 12 });
     pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
     await pool.query(tables);
-    return { server, pool };
+    // Both go round the cluster's own proxy, which would double this process's work.
+    return {
+      cluster,
+      pool,
+      movePool: () => (pool.options.connectionString = cluster.primary.url),
+      moveRelays(url = cluster.primary.url) {
+        for (const { links } of world.relays) links[name].retarget(url);
+      },
+    };
   }
 
   const [source, store] = await Promise.all([
@@ -40,7 +42,8 @@ export async function buildWorld(options, cleanUps) {
   ]);
   const receiver = await startReceiver(options);
   cleanUps.push(receiver.close);
-  const home = temporary('relays');
+  const home = mkdtempSync(join(tmpdir(), 'ferrybox-chaos-'));
+  cleanUps.push(() => rmSync(home, { recursive: true, force: true }));
   const world = {
     source,
     store,
@@ -49,7 +52,28 @@ export async function buildWorld(options, cleanUps) {
     lateAddedAt: undefined,
     problems: [],
     resets: [],
+    failovers: [],
+    notes: { arrivals: { log: [], late: [] }, steps: [] },
+    /** What is written to the source now may be lost. */
+    lagging: false,
+    /** Rows that were deleted from the stores, until their flags are reset. */
+    damage: undefined,
+    operator: undefined,
     logFile: join(home, 'log'),
+
+    /** Runs a command of the CLI, as an operator would. */
+    ferrybox(command): Promise<{ code: unknown; output: string }> {
+      const file = join(home, 'operator.json');
+      writeFileSync(file, JSON.stringify(directConfig()));
+      return new Promise((resolve) =>
+        execFile(
+          process.execPath,
+          [CLI, ...command.split(' '), '--config', file],
+          (error, stdout, stderr) =>
+            resolve({ code: error ? error.code : 0, output: stdout + stderr }),
+        ),
+      );
+    },
   };
 
   const configFor = (index, urls) => ({
@@ -61,9 +85,14 @@ export async function buildWorld(options, cleanUps) {
         url: urls.store,
         table: 'mirror',
         mode: 'mirror',
-        types: ['thing.*'],
+        types: ['thing.*', 'stock.*'],
       },
-      hook: { sink: 'webhook', url: new URL(`/hook/${index}`, urls.web).href, timeoutMs: 5000 },
+      hook: {
+        sink: 'webhook',
+        url: new URL(`/hook/${index}`, urls.web).href,
+        timeoutMs: 5000,
+        types: HOOK_TYPES,
+      },
       mail: {
         sink: 'webhook',
         url: new URL(`/mail/${index}`, urls.web).href,
@@ -75,14 +104,14 @@ export async function buildWorld(options, cleanUps) {
       ...(world.lateAddedAt && { late: { sink: 'postgres', url: urls.store, table: 'late' } }),
     },
   });
-  await migrate(
-    configFor(0, { source: source.server.url, store: store.server.url, web: receiver.url }) as any,
-  );
+  const directConfig = () =>
+    configFor(0, { source: source.cluster.url, store: store.cluster.url, web: receiver.url });
+  await migrate(directConfig() as any);
 
   for (const index of RELAYS) {
     const links = {
-      source: await startProxy(source.server.url),
-      store: await startProxy(store.server.url),
+      source: await startProxy(source.cluster.primary.url),
+      store: await startProxy(store.cluster.primary.url),
       web: await startProxy(receiver.url),
     };
     const urls = { source: links.source.url, store: links.store.url, web: links.web.url };

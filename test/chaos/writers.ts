@@ -1,11 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { defineEvent, Outbox } from 'ferrybox';
 import { z } from 'zod';
-import { type Entry, idOf, metadataOf, occurredAtOf, payloadOf, TYPES } from './ledger.js';
+import {
+  type Entry,
+  idOf,
+  metadataOf,
+  occurredAtOf,
+  payloadOf,
+  HOOK_TYPES,
+  STORES_ONLY_TYPE,
+} from './ledger.js';
 import { seeded } from './random.js';
 
 const WRITERS = 6;
 const MOST_AHEAD = 10_000;
+const STORES_ONLY_SHARE = 0.4;
+const LAST_FEW = 50;
 const outbox = new Outbox();
 
 export const WRITERS_TABLES = `
@@ -19,7 +29,7 @@ export const WRITERS_TABLES = `
 export function startWriters(pool, { seed, events, rate }, arrived) {
   const ledger: Entry[] = [];
   const contracts = Object.fromEntries(
-    TYPES.map((type) => [
+    [...HOOK_TYPES, STORES_ONLY_TYPE].map((type) => [
       type,
       defineEvent({
         type,
@@ -28,18 +38,53 @@ export function startWriters(pool, { seed, events, rate }, arrived) {
       }),
     ]),
   );
-  const keys = Math.max(50, Math.min(10_000, events / 50));
-  const writers = { ledger, acknowledged: 0, allowed: 0, done: undefined };
+  const keys = Math.max(50, Math.min(5000, events / 100));
+  const writers = {
+    ledger,
+    /** Less those that a failover lost. */
+    acknowledged: 0,
+    allowed: 0,
+    /** Allowed on top, for a failover to lose. */
+    spare: 0,
+    /** The numbers of the events that may have committed, and that a new primary did not have. */
+    gone: new Set<number>(),
+
+    /** Asks a new primary which of the transactions that ended in a span of time it has. */
+    async countLosses(from, to) {
+      const numbers = ledger.flatMap(({ state, endedAt }, n) =>
+        state !== 'rolled back' && endedAt >= from && endedAt <= to ? n : [],
+      );
+      const { rows } = await pool.query('select id from transactions where id = any ($1)', [
+        numbers.map((n) => ledger[n].transaction),
+      ]);
+      const kept = new Set(rows.map(({ id }) => id));
+      for (const n of numbers.filter((one) => !kept.has(ledger[one].transaction))) {
+        writers.gone.add(n);
+        if (ledger[n].state === 'acknowledged') writers.acknowledged--;
+      }
+    },
+
+    /** Writes the rest, and at least a few, so that every destination is used after the last fault. */
+    finish() {
+      total = writers.allowed = Math.max(events, writers.acknowledged + LAST_FEW);
+      return done;
+    },
+  };
+  let total = Infinity;
   let [transactions, underWay, nextTurnAt] = [0, 0, 0];
 
   function plan(random, size) {
     const transaction = transactions++;
     return Array.from({ length: size }, () => {
       const type = random.chance(0.85)
-        ? 'thing.changed'
-        : random.pick(['thing.ordered', 'thing.ordered', ...TYPES.slice(1)]);
+        ? random.chance(STORES_ONLY_SHARE / 0.85)
+          ? STORES_ONLY_TYPE
+          : 'thing.changed'
+        : random.pick(['thing.ordered', 'thing.ordered', ...HOOK_TYPES.slice(1)]);
       const key =
-        type === 'note' ? null : `thing/${random.between(1, random.chance(0.03) ? 5 : keys)}`;
+        type === 'note'
+          ? null
+          : `${type.split('.')[0]}/${random.between(1, random.chance(0.03) ? 5 : keys)}`;
       return (
         ledger.push({ type, key, revision: null, transaction, state: 'rolled back', endedAt: 0 }) -
         1
@@ -81,16 +126,17 @@ export function startWriters(pool, { seed, events, rate }, arrived) {
 
   async function run(writer) {
     const random = seeded(seed * 100 + writer);
-    while (writers.acknowledged < events) {
+    while (writers.acknowledged < total) {
       const size = Math.min(
         random.between(1, 12),
-        Math.min(events, writers.allowed) - writers.acknowledged - underWay,
+        writers.allowed + writers.spare - writers.acknowledged - underWay,
       );
       if (size <= 0 || performance.now() < nextTurnAt) {
         await sleep(5);
         continue;
       }
-      const slowdown = writers.acknowledged - arrived() > MOST_AHEAD ? 10 : 1;
+      const ahead = writers.acknowledged * (1 - STORES_ONLY_SHARE) - arrived();
+      const slowdown = ahead > MOST_AHEAD ? 10 : 1;
       nextTurnAt = Math.max(nextTurnAt, performance.now() - 100) + (slowdown * size * 1000) / rate;
       underWay += size;
       const client = await pool.connect().catch(() => sleep(100));
@@ -104,6 +150,6 @@ export function startWriters(pool, { seed, events, rate }, arrived) {
     }
   }
 
-  writers.done = Promise.all(Array.from({ length: WRITERS }, (_, writer) => run(writer)));
+  const done = Promise.all(Array.from({ length: WRITERS }, (_, writer) => run(writer)));
   return writers;
 }

@@ -126,12 +126,9 @@ export async function startCluster(defer, settings: Record<string, string> = { f
               server,
               `exists (select from pg_stat_wal_receiver where status = 'streaming')`,
             );
-          const old = cluster.primary;
-          await old.stop(how);
+          await cluster.primary.stop(how);
           await endRecovery(server);
-          cluster.primary = server;
-          proxy.retarget(server.url);
-          await old.discard();
+          await cluster.replaceWith(server);
         },
       };
       await standby.catchUp();
@@ -145,6 +142,14 @@ export async function startCluster(defer, settings: Record<string, string> = { f
       await lag();
       await endRecovery(server);
       return server;
+    },
+
+    /** Kills the primary, and gives its address to a clone: a restore from a backup. */
+    async replaceWith(server) {
+      const old = cluster.primary;
+      cluster.primary = server;
+      proxy.retarget(server.url);
+      await old.discard();
     },
   };
   return cluster;

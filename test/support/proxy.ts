@@ -10,7 +10,7 @@ export async function startProxy(targetUrl) {
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) => {
     client.on('error', () => {});
-    if (mode === 'refuse') return void client.resetAndDestroy();
+    if (mode === 'refuse' || !target) return void client.resetAndDestroy();
     const link = { sockets: [client], silent: mode === 'silent' };
     links.add(link);
     if (link.silent) return void client.resume();
@@ -64,9 +64,9 @@ export async function startProxy(targetUrl) {
       mode = 'silent';
       for (const link of links) link.silent = true;
     },
-    /** Sends new connections to another server. */
+    /** Sends new connections to another server, or refuses them while that is null. */
     retarget(otherUrl) {
-      target = new URL(otherUrl);
+      target = otherUrl && new URL(otherUrl);
     },
     delay(ms) {
       delayMs = ms;

@@ -1,0 +1,45 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { persist, waitAtMost } from './persist.js';
+
+/** The most events that the writers add beyond their schedule, for a failover to lose. */
+const SPARE = 1000;
+const CATCH_MS = 3000;
+
+/** Promotes a standby of the source, under live writers. Returns the time at which the primary ended. */
+export async function failOver(world, { lossy, ms }, writers) {
+  const { source } = world;
+  const standby = await source.cluster.standby();
+  // The report of one loss would hide whether the next is reported.
+  await world.operator.lookAndAcknowledge();
+
+  let laggedFrom, call;
+  if (lossy) {
+    world.lagging = true;
+    await world.damage;
+    await standby.catchUp();
+    laggedFrom = Date.now();
+    await standby.lag();
+    const firstLost = writers.ledger.length;
+    writers.spare = Math.max(0, writers.acknowledged - writers.allowed) + SPARE;
+    await sleep(ms / 4);
+    // The confirmation of a lost event is to come when its seq is another's.
+    call = await world.receiver.catchCall((n) => n >= firstLost, CATCH_MS);
+  }
+
+  const killedAt = Date.now();
+  await standby.promote(lossy ? 'crash' : 'cleanly');
+  const promotedAt = Date.now();
+  const written = writers.acknowledged;
+  world.failovers.push({ laggedFrom, killedAt, promotedAt });
+  source.movePool();
+  if (lossy) await persist(() => writers.countLosses(laggedFrom, promotedAt));
+  world.receiver.discount(writers.gone);
+  world.lagging = false;
+
+  // The writers find the new primary first, so the lost seqs are in use again when the relays come.
+  await waitAtMost(CATCH_MS, () => writers.acknowledged >= written);
+  writers.spare = 0;
+  call?.answer();
+  source.moveRelays();
+  return killedAt;
+}
