@@ -10,7 +10,13 @@ export class Model {
   violations: string[] = [];
   /** Committed events, in commit order. */
   events = [];
-  destinations = new Map<string, Rules & { deliveries: Map<number, any> }>();
+  destinations = new Map<string, Rules & { deliveries: Map<number, any>; restored?: boolean }>();
+  /** The numbers of the events that failovers have lost. */
+  lost = new Set<number>();
+  #history = 0;
+  /** By history: the highest epoch that its events arrived in, while it was the present one. */
+  #epochs: number[] = [];
+  #standby;
   #clock = 0;
 
   now() {
@@ -29,6 +35,8 @@ export class Model {
       /** Later events of its key were allowed to pass it. */
       passable: false,
       arrivals: 0,
+      /** It arrived, and its store has since gone back to a time before that. */
+      missing: false,
       /** How often it may arrive at a side effect. */
       allowance: 1,
       /** It was flagged while no relay ran, so only a reset can bring it back. */
@@ -39,7 +47,8 @@ export class Model {
   }
 
   commit(events) {
-    for (const event of events) {
+    for (const written of events) {
+      const event = { ...written, history: this.#history };
       this.events.push(event);
       for (const destination of this.destinations.values()) this.#owe(destination, event);
     }
@@ -83,6 +92,46 @@ export class Model {
     }
   }
 
+  /** A standby stops here. A failover will lose whatever is committed from now on. */
+  lag() {
+    const deliveries = [...this.destinations.values()].flatMap((one) => [
+      ...one.deliveries.values(),
+    ]);
+    this.#standby = {
+      events: this.events.length,
+      deliveries: deliveries.map((delivery) => [delivery, { ...delivery }]),
+    };
+  }
+
+  failOver() {
+    for (const { n } of this.events.splice(this.#standby?.events ?? this.events.length)) {
+      this.lost.add(n);
+      for (const { deliveries } of this.destinations.values()) deliveries.delete(n);
+    }
+    // Resets, skips and flags go back with the source. What has arrived stays so.
+    for (const [delivery, { wantedAt, resetAt, excused, closed, flagged }] of this.#standby
+      ?.deliveries ?? []) {
+      Object.assign(delivery, {
+        wantedAt,
+        resetAt,
+        excused,
+        closed: closed && delivery.closed,
+        flagged: flagged && delivery.flagged,
+      });
+    }
+    this.#standby = undefined;
+    this.#history++;
+    this.loseLeases();
+  }
+
+  /** A store now holds only these events. */
+  restoreStore(name, held: Set<number>) {
+    const destination = this.destinations.get(name);
+    destination.restored = true;
+    for (const [n, delivery] of destination.deliveries)
+      delivery.missing = delivery.arrivals > 0 && !held.has(n);
+  }
+
   refuse(name, n, beganAt) {
     const { deliveries, onFailure } = this.destinations.get(name);
     const delivery = deliveries.get(n);
@@ -91,8 +140,10 @@ export class Model {
     delivery.passable ||= onFailure === 'continue';
   }
 
-  arrive(name, { n, key, version }, beganAt) {
-    const { deliveries, sideEffect } = this.destinations.get(name);
+  arrive(name, { n, key, version, epoch }, beganAt) {
+    // Its call was under way at the failover.
+    if (this.lost.has(n)) return;
+    const { deliveries, sideEffect, restored } = this.destinations.get(name);
     const delivery = deliveries.get(n);
     const broken = (what) => this.violations.push(`${name}: event ${n} ${what}`);
     if (!delivery) return broken('arrived, but was not committed for this destination');
@@ -105,7 +156,18 @@ export class Model {
       .flatMap((event) => deliveries.get(event.n) ?? [])) {
       if (earlier.arrivals === 0 && !earlier.passable) broken(`overtook event ${earlier.event.n}`);
     }
-    if (delivery.closed) broken('was sent with no reset');
+    const { history } = delivery.event;
+    if (
+      delivery.arrivals === 0 &&
+      this.#epochs.slice(0, history).some((earlier) => earlier >= epoch)
+    )
+      broken('has the epoch of an earlier history');
+    if (history === this.#history)
+      this.#epochs[history] = Math.max(this.#epochs[history] ?? 0, epoch);
+
+    // A refill may begin at any time after a restore, and send more than was lost.
+    if (delivery.closed && !restored) broken('was sent with no reset');
+    delivery.missing = false;
     if (++delivery.arrivals > delivery.allowance && sideEffect)
       broken('was a side effect, and was repeated');
     delivery.confirmedAt = Math.max(delivery.confirmedAt, beganAt);
@@ -129,6 +191,7 @@ export class Model {
       confirmedAt,
       refusedAt,
       excused,
+      missing,
     } of deliveries.values()) {
       const row = rows.find(({ n }) => n === event.n);
       const problem = (what) => problems.push(`${name}: event ${event.n} ${what}`);
@@ -136,6 +199,7 @@ export class Model {
       else if (row.processed) {
         if (confirmedAt < wantedAt && !excused)
           problem('is flagged, but did not arrive since it was last wanted');
+        else if (missing && !excused) problem('is flagged, but its store has lost it');
       } else if (row.failed) {
         if (refusedAt < resetAt) problem('is failed, but was not refused since its last reset');
         if (onFailure === 'hold' && event.key !== null) stoppedKeys.add(event.key);

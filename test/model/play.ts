@@ -4,6 +4,8 @@ import { outboxDatabase } from '../support/database.js';
 import { register, runRelay } from '../support/relay.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
 import { Model } from './model.js';
+import { replicatedDatabase } from './replicated.js';
+import { MemoryStore } from './store.js';
 
 const LEASE_MS = 10_000;
 
@@ -17,15 +19,18 @@ async function play(db, { first, steps }, patienceMs) {
   const writers = await Promise.all(
     range(4).map(async () => ({ client: await db.session(), events: undefined })),
   );
-  const operator = await db.session();
-  let [stall, numbers, relays] = [gate(), 0, []];
+  const stores = new Map<string, MemoryStore>();
+  let operator = await db.session();
+  let [stall, numbers, relays, standby] = [gate(), 0, [], undefined];
 
   const sinkFor = (name, { batchSize, concurrency }) => ({
     batchSize,
     concurrency,
-    async write(stored) {
+    ...(stores.has(name) && { keeps: 'log', marks: stores.get(name).marks }),
+    async write(stored, { stamp }) {
       const beganAt = model.now();
-      const events = stored.map(({ payloadJson, key, keyVersion }) => ({
+      const events = stored.map(({ payloadJson, key, keyVersion, epoch = 0 }) => ({
+        epoch,
         n: Number(payloadJson),
         key,
         version: Number(keyVersion),
@@ -36,6 +41,7 @@ async function play(db, { first, steps }, patienceMs) {
       if (having('error').length > 0) throw new Error('not now');
       for (const { n } of having('refusal')) model.refuse(name, n, beganAt);
       if (having('refusal').length > 0) throw new Refusal('never');
+      stores.get(name)?.write(events, stamp);
       for (const event of events) model.arrive(name, event, beganAt);
     },
   });
@@ -54,7 +60,9 @@ async function play(db, { first, steps }, patienceMs) {
     await Promise.all(relays.map((relay) => relay.stop()));
     await whileStopped();
     const options = { pollMs: 10, leaseMs: LEASE_MS, shutdownTimeoutMs: 30_000 };
-    relays = await Promise.all(range(2).map(() => runRelay(db, destinations, options)));
+    relays = await Promise.all(
+      range(2).map(() => runRelay(db.forRelays ?? db, destinations, options)),
+    );
   }
 
   const rowsOf = (name) =>
@@ -63,6 +71,20 @@ async function play(db, { first, steps }, patienceMs) {
        from outbox.deliveries d join outbox.events e on e.seq = d.event_seq where d.destination = $1`,
       [name],
     );
+
+  async function expectLossesReported() {
+    const reported = await db.column(
+      'select destination from outbox.status where divergence is not null',
+    );
+    if (model.lost.size === 0)
+      return expect({ reportedWithNoLoss: reported }).toEqual({ reportedWithNoLoss: [] });
+    const holders = [...stores.keys()].filter((name) =>
+      [...model.lost].some((n) => stores.get(name).held.has(n)),
+    );
+    expect({ unreported: holders.filter((name) => !reported.includes(name)) }).toEqual({
+      unreported: [],
+    });
+  }
 
   function pick({ destination, back }) {
     const names = Object.keys(destinations);
@@ -139,9 +161,12 @@ async function play(db, { first, steps }, patienceMs) {
       model.loseLeases();
       await db.rows(`update outbox.leases set expires_at = now()`);
     },
-    async 'add destination'({ from, sideEffect, onFailure, ...sink }) {
+    async 'add destination'({ from, kind, onFailure, ...sink }) {
       const name = `d${model.destinations.size}`;
-      if (model.destinations.size === 3) return;
+      // A registration that a failover loses is beyond the model.
+      if (model.destinations.size === 3 || standby) return;
+      const sideEffect = kind === 'side effect';
+      if (kind === 'store') stores.set(name, new MemoryStore());
       await restart(() => {
         model.addDestination(name, { from, sideEffect, onFailure });
         destinations[name] = {
@@ -153,6 +178,31 @@ async function play(db, { first, steps }, patienceMs) {
           backoff: { initialMs: 5, maxMs: 20 },
         };
       });
+    },
+    'back up stores': () => stores.forEach((store) => store.backUp()),
+    'restore stores'({ to }) {
+      for (const [name, store] of stores) model.restoreStore(name, store.restore(to));
+    },
+    async lag() {
+      await endOperator();
+      standby = await db.cluster.standby();
+      await standby.lag();
+      model.lag();
+    },
+    async 'fail over'({ keys }) {
+      await endOperator();
+      const promoted = standby ?? (await db.cluster.standby());
+      db.forRelays.refuse();
+      await promoted.promote(standby ? 'crash' : 'cleanly');
+      model.failOver();
+      standby = undefined;
+      operator = await db.session();
+      for (const writer of writers)
+        Object.assign(writer, { client: await db.session(), events: undefined });
+      // The leases of relays that were restarted during the lag are back, and would take 10 s to run out.
+      await operator.query('update outbox.leases set expires_at = now()');
+      await actions.write({ keys, fault: null });
+      db.forRelays.restore();
     },
     pause: () => sleep(30),
     async settle(step) {
@@ -167,6 +217,7 @@ async function play(db, { first, steps }, patienceMs) {
         for (const name of Object.keys(destinations).filter((one) => !waiting.includes(one))) {
           expect(model.unsettled(name, await rowsOf(name), (n) => faultOf(name, n))).toEqual([]);
         }
+        await expectLossesReported();
       }, patienceMs);
       const observe = async () => {
         for (const name of Object.keys(destinations))
@@ -198,7 +249,8 @@ async function play(db, { first, steps }, patienceMs) {
 
 export async function playOnNewDatabase(scenario, patienceMs, sabotage?) {
   try {
-    const db = await outboxDatabase();
+    const failsOver = scenario.steps.some(({ does }) => does === 'fail over');
+    const db = await (failsOver ? replicatedDatabase() : outboxDatabase());
     await sabotage?.(db.pool);
     await play(db, scenario, patienceMs);
   } finally {

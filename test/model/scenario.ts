@@ -8,7 +8,7 @@ const step = (does, fields = {}) =>
 
 const rules = {
   from: fc.constantFrom('beginning', 'now'),
-  sideEffect: fc.boolean(),
+  kind: fc.constantFrom('side effect', 'side effect', 'receiver', 'store'),
   onFailure: fc.constantFrom('hold', 'hold', 'continue'),
   batchSize: fc.constantFrom(1, 3, 100),
   concurrency: fc.constantFrom(1, 3),
@@ -17,14 +17,11 @@ const rules = {
 // `back` counts from the newest event, so that a step stays meaningful when a scenario shrinks.
 const rows = { destination: small, back: fc.oneof(fc.constant('all'), small) };
 
+const write = (fault) =>
+  step('write', { keys: fc.array(key, { minLength: 1, maxLength: 4 }), fault });
+
 const steps: [number, fc.Arbitrary<any>][] = [
-  [
-    8,
-    step('write', {
-      keys: fc.array(key, { minLength: 1, maxLength: 4 }),
-      fault: fc.constantFrom(null, null, 'error', 'refusal', 'stall'),
-    }),
-  ],
+  [8, write(fc.constantFrom(null, null, 'error', 'refusal', 'stall'))],
   [1, step('begin', { writer, isolation: fc.constantFrom('read committed', 'repeatable read') })],
   [3, step('append', { writer, key })],
   [2, step('commit', { writer })],
@@ -35,18 +32,35 @@ const steps: [number, fc.Arbitrary<any>][] = [
   [2, step('skip', { ...rows, leftOpen: fc.boolean() })],
   [1, step('lose leases')],
   [1, step('add destination', rules)],
+  [1, step('back up stores')],
+  [1, step('restore stores', { to: fc.constantFrom('backup', 'backup', 'emptied', 'dropped') })],
   [5, step('pause')],
   [2, step('settle', { restart: fc.boolean() })],
 ];
 
-export const scenarios = fc.record(
-  {
-    first: fc.record(rules, { noNullPrototype: true }),
-    steps: fc.array(fc.oneof(...steps.map(([weight, arbitrary]) => ({ weight, arbitrary }))), {
-      minLength: 1,
-      maxLength: 50,
-      size: 'max',
-    }),
-  },
-  { noNullPrototype: true },
+const anyStep = fc.oneof(...steps.map(([weight, arbitrary]) => ({ weight, arbitrary })));
+const upTo = (maxLength) => fc.array(anyStep, { minLength: 1, maxLength, size: 'max' });
+const scenariosOf = (all) =>
+  fc.record(
+    { first: fc.record(rules, { noNullPrototype: true }), steps: all },
+    { noNullPrototype: true },
+  );
+
+export const scenarios = scenariosOf(upTo(50));
+
+// A promotion takes seconds, so each is given something to lose, a call in flight, and new events that follow.
+const failover = fc
+  .tuple(
+    upTo(12),
+    fc.constantFrom([{ does: 'lag' }], [{ does: 'lag' }], [{ does: 'lag' }], []),
+    upTo(8),
+    write(fc.constantFrom('stall', 'stall', null)),
+    step('pause'),
+    step('fail over', { keys: fc.array(key, { minLength: 1, maxLength: 12, size: 'max' }) }),
+    upTo(6),
+  )
+  .map((parts) => parts.flat());
+
+export const failoverScenarios = scenariosOf(
+  fc.array(failover, { minLength: 1, maxLength: 2 }).map((rounds) => rounds.flat()),
 );
