@@ -2,9 +2,9 @@ import { existsSync, readdirSync, renameSync, writeFileSync, chmodSync } from 'n
 import { join } from 'node:path';
 import { RetryLater } from 'ferrybox';
 import { adminOf } from '../support/admin.js';
-import { folder } from '../support/processes.js';
+import { folder, relayProcess } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
-import { recorder, register, runRelay } from '../support/relay.js';
+import { recorder, runRelay } from '../support/relay.js';
 import { ownServer } from '../support/servers.js';
 import { eventually } from '../support/wait.js';
 import { scrape } from '../telemetry/scrape.js';
@@ -37,21 +37,23 @@ async function serverWithClock() {
 describeWith({ libfaketime: LIBFAKETIME }, "the source's clock steps back an hour", () => {
   test('a dead relay counts as gone, and another takes its lanes', async () => {
     const { db, stepBack } = await serverWithClock();
-    const sink = recorder();
-    const destinations = { main: { sink }, spare: { sink: recorder() } };
-    await register(db, destinations);
-    // What a relay leaves behind when it is killed.
-    await db.rows(`select outbox.keep_lease(gen_random_uuid(), name, 1000, '{}') from outbox.destinations;
-      select outbox.report_in(gen_random_uuid(), 'dead', '{main, spare}', '{0, 0}', '{null, null}')`);
+    const log = (table) => ({ sink: 'postgres', url: db.url, table });
+    const destinations = { main: log('main'), spare: log('spare') };
+    const killed = await relayProcess({ database: db.url, destinations, leaseMs: 2000 });
+    await db.append('before');
+    await db.drained();
+    killed.kill('SIGKILL');
+    await killed.exited;
+    expect([await db.count('outbox.leases'), await db.count('outbox.relays')]).toEqual([2, 1]);
     await stepBack();
     await db.append('a');
     const admin = adminOf(db);
     expect(await admin.status()).toMatchObject([{ state: 'unserved' }, { state: 'unserved' }]);
     await admin.removeDestination({ destination: 'spare' });
 
-    await runRelay(db, { main: { sink } });
+    await runRelay(db, { main: destinations.main });
     await db.drained();
-    expect(sink.labels()).toEqual(['a@1']);
+    expect(await db.column('select key from main order by seq')).toEqual(['before', 'a']);
     expect(await admin.status()).toMatchObject([{ relays: 1 }]);
   });
 

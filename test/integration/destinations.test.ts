@@ -1,5 +1,6 @@
 import { outboxDatabase } from '../support/database.js';
 import { forkRelay, recorder, register, runRelay } from '../support/relay.js';
+import { withRoles } from '../support/roles.js';
 import { proxyTo } from '../support/servers.js';
 import { eventually, range } from '../support/wait.js';
 
@@ -95,6 +96,16 @@ test('from "now", it gets what was appended while its relay was waiting for the 
   await db.append('meanwhile');
   proxy.restore();
   await eventually(() => expect(sink.labels()).toEqual(['meanwhile@1']));
+});
+
+test("a relay's role may add types", async () => {
+  const { db, names, urls } = await withRoles(['relay']);
+  const main = { sink: recorder(), from: 'now' };
+  await register({ url: urls.owner }, { main: { ...main, types: ['a'] } });
+  await db.rows('select outbox.grant_relay($1)', [names.relay]);
+  await runRelay({ url: urls.relay }, { main: { ...main, types: ['a', 'b'] } }, { migrate: true });
+  await db.append('k', {}, 'b');
+  await eventually(() => expect(main.sink.labels()).toEqual(['k@1']));
 });
 
 test('it does not wait for an open transaction that cannot have missed it', async () => {
