@@ -8,9 +8,10 @@ import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
-import { endOf, event } from '../support/sinks.js';
+import { endOf, event, marked } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 import { verifies } from '../verify/cases.js';
+import { recovers } from '../verify/recovery.js';
 import { mongodbStore } from '../verify/stores.js';
 import { programs, startMongodb, startReplicaSet } from './servers/mongodb.js';
 
@@ -103,7 +104,10 @@ describeWith(programs, 'mongodb', () => {
     await set({ times: 1 }, { failCommands: ['insert', 'update'], ...fault });
   }
 
-  for (const mode of ['log', 'mirror']) verifies(mode, () => mongodbStore(server, db, mode));
+  for (const mode of ['log', 'mirror']) {
+    verifies(mode, () => mongodbStore(server, db, mode));
+    recovers(mode, () => mongodbStore(server, db, mode));
+  }
 
   describe('through a relay', () => {
     async function relayTo(sink) {
@@ -172,6 +176,50 @@ describeWith(programs, 'mongodb', () => {
       await admin.command({ grantRolesToUser: new URL(url).username, roles });
       await source.drained();
       expect(await find()).toHaveLength(3);
+    });
+  });
+
+  describe('a mark', () => {
+    test('is done without by a user that may only insert and update', async () => {
+      const resource = { db: 'shop', collection: '' };
+      const privileges = [{ resource, actions: ['insert', 'update'] }];
+      await admin.command({ createRole: 'unmarked', privileges, roles: [] });
+      const { sink, find } = await collection('log', { url: await user(['unmarked']) });
+      const source = await outboxDatabase();
+      await runRelay(source, { main: { sink } });
+      await source.appendSeries(2);
+      await source.drained();
+      expect(await find()).toHaveLength(2);
+      expect(await source.value('select unmarked from outbox.stores')).toContain('readWrite');
+    });
+
+    /** A log with one document, and a batch that `meanwhile` interrupts once it is written. */
+    async function interrupted(meanwhile) {
+      const { sink, name } = await collection();
+      const { write, read } = await marked(sink);
+      await write(event('a'));
+      const [data, marks] = [db.collection(name), db.collection(`${name}_mark`)];
+      const dump = { data: await data.findOne(), mark: await marks.findOne() };
+      const { command } = Db.prototype;
+      const spy = jest.spyOn(Db.prototype, 'command').mockImplementation(async function (...args) {
+        spy.mockRestore();
+        const answer = await command.apply(this, args);
+        await data.drop();
+        await data.insertOne(dump.data);
+        await meanwhile(marks, dump.mark);
+        return answer;
+      });
+      defer(() => spy.mockRestore());
+      return { result: await write(event('b')), mark: await read() };
+    }
+
+    test('counts no batch that a restore has taken away', async () => {
+      const { result, mark } = await interrupted((marks, dump) => marks.replaceOne({}, dump));
+      expect([result, mark.batches]).toEqual([expect.stringMatching(/^StoreChanged/), 1]);
+    });
+
+    test('shows damage when the collection is replaced alone, also during a batch', async () => {
+      expect((await interrupted(() => {})).mark.damaged).toBe(true);
     });
   });
 

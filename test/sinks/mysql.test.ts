@@ -10,6 +10,7 @@ import { proxyTo } from '../support/servers.js';
 import { endOf, event } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
 import { verifies } from '../verify/cases.js';
+import { recovers } from '../verify/recovery.js';
 import { mysqlStore } from '../verify/stores.js';
 import { mysqlPrograms, PACKET_BYTES, programs, startMysql } from './servers/mysql.js';
 
@@ -122,8 +123,10 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
     }
 
     // The conformance cases try each reader on both servers, and these take longer.
-    for (const mode of flavour === 'MySQL' ? ['mirror with columns'] : ['log', 'mirror'])
+    for (const mode of flavour === 'MySQL' ? ['mirror with columns'] : ['log', 'mirror']) {
       verifies(mode, () => mysqlStore(server, mode));
+      recovers(mode, () => mysqlStore(server, mode));
+    }
 
     describe('through a relay', () => {
       async function relayTo(sink) {
@@ -184,6 +187,40 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         await server.rows(`grant create on shop.* to ${username}@'%'`);
         await db.drained();
         expect(await read()).toHaveLength(3);
+      });
+    });
+
+    describe('a mirror that release 0.1 made, for a user that may only change rows,', () => {
+      test('delivers without a mark, says what it lacks, and uses that once it is there', async () => {
+        const { send, values, options, name } = await table(null, { mode: 'mirror' });
+        await send(event('a', '1', { keyVersion: '5' }));
+        await server.rows(`alter table ${name}_versions drop column epoch`);
+        const url = await user('select, insert, update, delete');
+        const limited = { ...options, url, client: { ssl: { ca: server.ca } } };
+        const db = await outboxDatabase();
+        const main = { sink: 'mysql', types: ['test'], ...limited };
+        const relay = await runRelay(db, { main });
+        await db.append('b', 2);
+        await db.drained();
+        await relay.stop();
+        const unmarked = await db.value('select unmarked from outbox.stores');
+        await server.rows(/run: (create table .*)/.exec(unmarked)[1]);
+        await runRelay(db, { main });
+        await eventually(async () =>
+          expect(await db.count('outbox.stores where store is not null and unmarked is null')).toBe(
+            1,
+          ),
+        );
+        expect(await db.column('select generation from outbox.deliveries')).toEqual([0]);
+
+        const sink = open(limited);
+        const anew = event('a', '3', { keyVersion: '1', epoch: 7 });
+        await server.rows(/^Error.*Run: (alter table .*)/.exec(await sink.send(anew))[1]);
+        expect(await sink.send(anew)).toBe('confirmed');
+        expect(await values('"key", payload')).toEqual([
+          ['a', '3'],
+          ['b', '2'],
+        ]);
       });
     });
 
@@ -407,6 +444,17 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           expect(await compare([events[calls.flat().includes(1) ? 1 : 0], events[2]])).toEqual([]);
           expect(await list()).toMatchObject([{ key: 'b' }]);
         }
+      });
+
+      test("gives a primary key to a new epoch's first delivery, and not to a repeat, over a higher seq", async () => {
+        const { send, values, list } = await people();
+        const [old, anew, lost] = ['a', 'b', 'c'].map((key) => person(key, 1, key));
+        await send(lost);
+        await send({ ...old, epoch: 7, generation: 1 });
+        expect(await values('city')).toEqual([['c']]);
+        await send({ ...anew, epoch: 7 });
+        expect(await values('city')).toEqual([['b']]);
+        expect(await list()).toMatchObject([{ key: 'b' }]);
       });
 
       test('keeps every row when two relays write a tombstone and a new claim at once', async () => {

@@ -14,9 +14,10 @@ import { folder } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
-import { outcome } from '../support/sinks.js';
+import { marked, outcome } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 import { verifies } from '../verify/cases.js';
+import { recovers } from '../verify/recovery.js';
 import { redisStore } from '../verify/stores.js';
 import { programs, startRedis } from './servers/redis.js';
 
@@ -109,6 +110,45 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
   });
 
   verifies('mirror', () => redisStore(redis));
+  recovers('mirror', () => redisStore(redis));
+
+  describe("a mirror's mark", () => {
+    async function filled(server = redis, rules?) {
+      const place = await server.place('mirror');
+      const { prefix } = place.options;
+      const versions = `ferrybox:versions:${prefix}`;
+      const { url } = rules ? await user(...rules, `~${prefix}*`, `~${versions}`) : server;
+      const trial = trialOf(place, { url });
+      const { write, read } = await marked(trial.fixture.sink);
+      expect(await write(range(40).map((n) => trial.event(`k${n}`)))).toBe('confirmed');
+      const remove = (count) => server.command('DEL', ...range(count).map((n) => `${prefix}k${n}`));
+      return { trial, versions, write, read, remove };
+    }
+
+    test('shows no damage while one key is left among many others, and shows it after that', async () => {
+      const server = await ownRedis({ 'enable-debug-command': 'local' });
+      await server.command('DEBUG', 'POPULATE', 20_000);
+      const { trial, write, read, remove } = await filled(server);
+      await remove(39);
+      expect(await read()).toMatchObject({ damaged: false });
+      expect(await write(trial.event('k1', { tombstone: true }))).toBe('confirmed');
+      await remove(40);
+      expect(await read()).toMatchObject({ damaged: true });
+      expect(await write(trial.event('k1'))).toMatch(/^StoreChanged/);
+    });
+
+    test('goes with the versions, and needs none of the rights that writing does not', async () => {
+      const rights = ['+eval', '+type', '+hget', '+hset', '+del'];
+      const { trial, versions, write, read, remove } = await filled(redis, rights);
+      await remove(10);
+      expect(await read()).toMatchObject({ batches: 1, damaged: false });
+      await remove(40);
+      expect(await read()).toMatchObject({ damaged: true });
+      await redis.command('DEL', versions);
+      expect(await read()).toBeNull();
+      expect(await write(trial.event('k1'))).toMatch(/^StoreChanged/);
+    });
+  });
 
   describe('a stream', () => {
     test('S2: holds CloudEvents, and a reset refills it', async () => {

@@ -32,6 +32,19 @@ export const endOf = (sink, call) =>
 export const outcome = (trial, events = [trial.event('a')]) =>
   endOf(trial.fixture.sink, trial.write(events));
 
+/** Claims a sink's mark. `write` is a batch with a stamp, and ends as `endOf` says. */
+export async function marked(sink) {
+  const { signal } = new AbortController();
+  const names = { destination: 'main', firstName: 'main', outboxId: randomUUID() };
+  const context = { ...names, timeoutMs: 30_000, signal };
+  const stamp = { token: 'mark', batches: 0, newest: '', latest: null, counted() {} };
+  await sink.marks.claim({ replaces: null, token: 'mark', batches: 0 }, context);
+  return {
+    write: (events) => endOf(sink, sink.write([events].flat(), { ...context, stamp })),
+    read: async () => (await sink.marks.read(context)).mark,
+  };
+}
+
 /** The copy in a structured CloudEvent. The payload is cut out as text, to keep its digits. */
 export function toCopy(body) {
   const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);

@@ -1,5 +1,5 @@
 import { outboxDatabase } from '../support/database.js';
-import { range } from '../support/wait.js';
+import { eventually, range } from '../support/wait.js';
 import { scene } from './scene.js';
 
 /** What has to hold for every store. `open` gives one of those in stores.ts. */
@@ -16,7 +16,7 @@ export function verifies(mode, open) {
 
   describe(`a ${mode} is verified:`, () => {
     test('damage of each kind is found exactly, and a repair mends what it can', async () => {
-      const { db, store, put, bury, findings } = await begin();
+      const { db, store, put, bury, findings, restart } = await begin();
       for (const n of range(9)) await put(n);
       await put(1, 'Rome');
       for (const n of [8, 9]) await bury(n);
@@ -63,12 +63,17 @@ export function verifies(mode, open) {
       expect(await findings()).toMatchObject({ found: lasting, repairable: 0 });
       expect(await store.text()).not.toContain('Wrong');
 
-      await store.drop();
-      expect(await findings()).toMatchObject({ missing: rows, altered: 0, unexpected: 0 });
-      expect(await store.exists()).toBe(false);
-      await store.create?.();
-      await findings(true);
-      expect(await findings()).toMatchObject({ matches: true, checked: rows });
+      // A relay would refill it first.
+      await restart(async () => {
+        await store.drop();
+        expect(await findings()).toMatchObject({ missing: rows, altered: 0, unexpected: 0 });
+        expect(await store.exists()).toBe(false);
+        await store.create?.();
+        expect(await findings(true)).toMatchObject({ redriven: rows });
+      });
+      await eventually(async () =>
+        expect(await findings()).toMatchObject({ matches: true, checked: rows }),
+      );
     });
 
     test('it follows pruning, an erasure and a restore of the source', async () => {
@@ -94,9 +99,13 @@ export function verifies(mode, open) {
       for (const n of [4, 5]) await put(n, 'Lost');
       await lose(`payload ->> 'city' = 'Lost'`);
       const lost = await findings(true);
-      expect(lost).toMatchObject({ found: ['unexpected k4', 'unexpected k5'], redriven: 0 });
-      for (const { detail } of lost.findings)
-        expect(detail).toMatch(/lost when the source was restored/);
+      expect(lost).toMatchObject({
+        found: [isLog ? 'unexpected k4' : 'altered k4', 'unexpected k5'],
+        redriven: isLog ? 0 : 1,
+      });
+      for (const { detail } of lost.findings) expect(detail).toMatch(/lost/);
+      expect((await findings()).found).toEqual(isLog ? lost.found : []);
+      expect((await store.text()).includes('Lost')).toBe(isLog);
 
       for (const n of [4, 5]) await put(n, 'Anew');
       expect((await findings()).found).toEqual(isLog ? lost.found : []);

@@ -1,10 +1,13 @@
 import { outboxDatabase } from '../support/database.js';
 import { verifies } from './cases.js';
+import { recovers } from './recovery.js';
 import { scene } from './scene.js';
 import { postgresStore } from './stores.js';
 
-for (const mode of ['log', 'mirror', 'mirror with columns'])
+for (const mode of ['log', 'mirror', 'mirror with columns']) {
   verifies(mode, (db) => postgresStore(db, mode));
+  recovers(mode, (db) => postgresStore(db, mode));
+}
 
 async function mappedTo(definition, columns) {
   const db = await outboxDatabase();

@@ -7,15 +7,23 @@ import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 
 /** A relay that delivers to the destination `main`, and what the tests do to its outbox. */
 export async function scene(db, options) {
-  const destinations = { main: { types: ['test'], backoff: QUICK_BACKOFF, ...options } };
-  const relay = await runRelay(db, destinations);
-  const admin = adminOf(db, destinations);
+  const to = (store) => ({ main: { types: ['test'], backoff: QUICK_BACKOFF, ...store } });
+  const destinations = to(options);
+  let relay = await runRelay(db, destinations);
+  let admin = adminOf(db, destinations);
   const verify = (repair = false, run = {}) => admin.verify({ destination: 'main', repair }, run);
 
   return {
     relay,
     admin,
     verify,
+    /** Runs `meanwhile` with no relay, and starts one that delivers to `store`. */
+    async restart(meanwhile, store = options) {
+      await relay.stop();
+      await meanwhile();
+      if (store !== options) admin = adminOf(db, to(store));
+      relay = await runRelay(db, to(store));
+    },
     put: (n, city = 'Oslo') => db.append(`k${n}`, { id: n, city }),
     bury: (n) =>
       db.rows(`select outbox.append('test', 'k${n}', '{"id": ${n}}', tombstone => true)`),

@@ -18,7 +18,7 @@ export type { EventOptions, NewEvent } from './events/new-event.js';
 export type { EventOf, ReceivedEvent } from './events/read-event.js';
 export { LIMITS } from './limits.js';
 export type { Logger } from './logger.js';
-export { type Claim, type Mark, type Marks, type Stamp, StoreChanged } from './mark.js';
+export { type Claim, type Mark, type Marks, type Stamp, StoreChanged, Unmarkable } from './mark.js';
 export { migrationSql } from './schema/migrations.js';
 export {
   type Difference,

@@ -1,7 +1,9 @@
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 
-function isNewer(event: StoredEvent, other: StoredEvent): boolean {
+type Version = Pick<StoredEvent, 'epoch' | 'keyVersion'>;
+
+export function isNewer(event: Version, other: Version): boolean {
   const [epoch, otherEpoch] = [event.epoch ?? 0, other.epoch ?? 0];
   if (epoch !== otherEpoch) return epoch > otherEpoch;
   return BigInt(event.keyVersion ?? 0) > BigInt(other.keyVersion ?? 0);

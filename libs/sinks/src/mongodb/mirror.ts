@@ -9,6 +9,7 @@ import { type Target, writeEach } from './write.js';
 interface Known {
   readonly _id: string;
   readonly key_version?: unknown;
+  readonly epoch?: unknown;
   readonly outbox_id?: unknown;
 }
 
@@ -42,22 +43,34 @@ export async function writeMirror(
         isChangedId(error) || isDuplicateId(error) || (error instanceof Refusal && round === 1);
       if (!worthReading || round === ROUNDS) throw error;
     }
-    for (const { _id: key, key_version, outbox_id } of await read(versions, [...newest.keys()])) {
+    for (const known of await read(versions, [...newest.keys()])) {
+      const { _id: key, outbox_id } = known;
       if ((outbox_id ?? outboxId) !== outboxId) throw otherOutbox(key, versions.collection);
-      if (versionOf(key_version) > BigInt(newest.get(key)?.keyVersion ?? 0)) newest.delete(key);
+      if (isAhead(known, newest.get(key) as StoredEvent)) newest.delete(key);
     }
   }
 }
 
+function isAhead(known: Known, { epoch = 0, keyVersion }: StoredEvent): boolean {
+  const version = numberOf(known.key_version);
+  if (version === undefined) return false;
+  const ahead = epochOf(known) - epoch;
+  return ahead === 0 ? version > BigInt(keyVersion ?? 0) : ahead > 0;
+}
+
+export function epochOf({ epoch }: { readonly epoch?: unknown }): number {
+  return Number(numberOf(epoch) ?? 0);
+}
+
 /** The driver gives a long as a number if that can hold it. Anything else is damage. */
-function versionOf(stored: unknown): bigint | number {
+function numberOf(stored: unknown): bigint | number | undefined {
   if (Long.isLong(stored)) return stored.toBigInt();
-  return typeof stored === 'number' ? stored : 0;
+  return typeof stored === 'number' || typeof stored === 'bigint' ? stored : undefined;
 }
 
 function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): Promise<Known[]> {
   const options = {
-    projection: { key_version: 1, outbox_id: 1 },
+    projection: { key_version: 1, epoch: 1, outbox_id: 1 },
     batchSize: keys.length + 1,
     maxTimeMS: Math.ceil(timeoutMs),
   };
@@ -73,10 +86,13 @@ function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): P
  */
 function updateFor(event: StoredEvent, outboxId: string): Document {
   const version = BigInt(event.keyVersion ?? 0);
+  const epoch = BigInt(event.epoch ?? 0);
   const document = snapshotOf(event, outboxId);
+  if (epoch > 0) document.epoch = epoch;
   const ours = { $literal: outboxId };
   const isOurs = { $eq: [{ $ifNull: ['$outbox_id', ours] }, ours] };
-  const isNewer = { $and: [{ $gt: ['$key_version', version] }, { $isNumber: '$key_version' }] };
+  const stored = [{ $cond: [{ $isNumber: '$epoch' }, '$epoch', 0] }, '$key_version'];
+  const isNewer = { $and: [{ $gt: [stored, [epoch, version]] }, { $isNumber: '$key_version' }] };
   const newest = { $cond: [isNewer, '$$ROOT', { $literal: document }] };
   // A pipeline cannot raise an error, but the server does at a change of `_id`.
   const fail = { $literal: { _id: 0 } };

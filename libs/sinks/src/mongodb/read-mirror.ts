@@ -1,6 +1,6 @@
 import type { Difference, RowPage, StoredEvent } from '#core/sink.js';
 import { inMirror, type Mirrored } from '../differences.js';
-import { snapshotOf, versionsOf } from './mirror.js';
+import { epochOf, snapshotOf, versionsOf } from './mirror.js';
 import { findStored, readPage, type Stored, textOf } from './reading.js';
 import { hasView } from './view.js';
 import type { Target } from './write.js';
@@ -15,6 +15,7 @@ export async function compareMirror(
   const stored = await findStored(versions, events, {
     idOf: ({ key }) => key ?? '',
     documentOf: (event) => snapshotOf(event, outboxId),
+    spare: 'epoch',
   });
   return events.flatMap((event, at) => {
     const found = mirrored(event, outboxId, stored[at]);
@@ -34,7 +35,7 @@ function mirrored(
 ): Mirrored {
   if (stored === undefined) return { differing: undefined, recorded: undefined };
   if (stored === null) {
-    const recorded = { keyVersion: event.keyVersion ?? '0', outboxId };
+    const recorded = { keyVersion: event.keyVersion ?? '0', epoch: 0, outboxId };
     return { differing: event.tombstone ? undefined : [], recorded };
   }
   const { tombstone, payload, key_version, outbox_id } = stored.document as Record<string, unknown>;
@@ -43,7 +44,11 @@ function mirrored(
   return {
     differing: isRow ? stored.differing : undefined,
     recorded: hasVersion
-      ? { keyVersion: String(key_version), outboxId: textOf(outbox_id) ?? outboxId }
+      ? {
+          keyVersion: String(key_version),
+          epoch: epochOf(stored.document),
+          outboxId: textOf(outbox_id) ?? outboxId,
+        }
       : undefined,
   };
 }

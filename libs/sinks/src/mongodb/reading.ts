@@ -13,6 +13,8 @@ export interface Stored {
 interface Shape {
   idOf(event: StoredEvent): string;
   documentOf(event: StoredEvent): Document;
+  /** A field that a document may have besides. */
+  readonly spare?: string;
 }
 
 // A document whose `_id` is a string begins with its size, a type, "_id\0" and the string's size.
@@ -44,17 +46,19 @@ export async function findStored(
     const wanted = BSON.serialize(shape.documentOf(event));
     if (bytes.equals(wanted)) return null;
     const document = decode(bytes);
-    return { document, differing: fieldsThatDiffer(decode(wanted), document) };
+    return { document, differing: fieldsThatDiffer(decode(wanted), document, shape.spare) };
   });
 }
 
 const decode = (bytes: Uint8Array): Document => BSON.deserialize(bytes, { useBigInt64: true });
 
-function fieldsThatDiffer(wanted: Document, stored: Document): string[] {
+function fieldsThatDiffer(wanted: Document, stored: Document, spare?: string): string[] {
   const names = Object.keys(wanted).filter(
     (name) => !isDeepStrictEqual(wanted[name], stored[name]),
   );
-  const hasOthers = Object.keys(stored).some((name) => !Object.hasOwn(wanted, name));
+  const hasOthers = Object.keys(stored).some(
+    (name) => name !== spare && !Object.hasOwn(wanted, name),
+  );
   return hasOthers ? [...names, 'other fields'] : names;
 }
 

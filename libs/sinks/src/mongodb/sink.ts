@@ -7,6 +7,7 @@ import { Link } from '../link.js';
 import { classify } from './classify.js';
 import { connector } from './connect.js';
 import { writeLog } from './log.js';
+import { MarkCollection } from './marks.js';
 import { writeMirror } from './mirror.js';
 import {
   MONGODB_URL,
@@ -41,6 +42,17 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
     return link.use(signal, (mongo) => work({ db: mongo.db(name), collection, timeoutMs }));
   }
 
+  function change<T>(
+    context: WriteContext,
+    work: (target: Target, marks: MarkCollection) => Promise<T>,
+  ): Promise<T> {
+    return use(context, (target) => work(target, new MarkCollection(target, mode, context))).catch(
+      (error: unknown) => {
+        throw classify(error);
+      },
+    );
+  }
+
   const blank: Sink['blank'] = (key, lastVersion, context) =>
     use(context, (target) => blankLog(target, key, lastVersion));
 
@@ -52,9 +64,16 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
     secrets: [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets],
     keeps: mode,
     write: (events, context) =>
-      use(context, (target) => write(target, events, context.outboxId)).catch((error: unknown) => {
-        throw classify(error);
+      change(context, async (target, marks) => {
+        const { stamp, outboxId } = context;
+        const work = (): Promise<void> => write(target, events, outboxId);
+        if (stamp) stamp.counted(await marks.around(stamp, work));
+        else await work();
       }),
+    marks: {
+      read: (context) => change(context, (_, marks) => marks.read()),
+      claim: (claim, context) => change(context, (_, marks) => marks.claim(claim)),
+    },
     reader: {
       compare: (events, context) =>
         use(context, (target) => compare(target, events, context.outboxId)),

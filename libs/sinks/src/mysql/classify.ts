@@ -32,6 +32,11 @@ export function errnoOf(error: unknown): number {
   return (error as ServerError | undefined)?.errno ?? 0;
 }
 
+/** The user lacks a right on a database, a table or a column. */
+export function isDenied(error: unknown): boolean {
+  return [1044, 1142, 1143].includes(errnoOf(error));
+}
+
 /** Tells an event that the table will never take from a server that takes none. */
 export function classify(error: unknown): unknown {
   const { message, sqlState = '', fatal } = Object(error) as ServerError;

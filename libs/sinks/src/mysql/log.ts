@@ -28,6 +28,7 @@ export function logStore(table: string): Store {
     create: (session) => createTable(session, table, definition.join(', ')),
     async write(session, events) {
       await putRows(session, await describeTable(session, table, LOG_SOURCES, 'id'), events);
+      return events.length > 0;
     },
   };
 }

@@ -1,7 +1,7 @@
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 import { putRows, removeRows } from './rows.js';
-import type { Value } from './session.js';
+import type { Session, Value } from './session.js';
 import { isMissingTable, type Sources, type Store } from './table.js';
 import { describeTable, needsTable, type Table } from './describe.js';
 import { readerFor } from './values.js';
@@ -13,14 +13,21 @@ import { type Change, type Claim, Versions } from './versions.js';
  */
 export function mappedMirrorStore(name: string, sources: Sources): Store {
   const versions = new Versions(name);
+  const describe = (session: Session): Promise<Table> =>
+    describeTable(session, name, sources).catch((error: unknown) => {
+      throw isMissingTable(error) ? needsTable(name) : error;
+    });
 
   return {
-    create: (session) => versions.create(session),
+    async create(session) {
+      await describe(session);
+      await versions.create(session);
+    },
+
+    addEpochs: (session) => versions.addEpochs(session),
 
     async write(session, events, outboxId) {
-      const table = await describeTable(session, name, sources).catch((error: unknown) => {
-        throw isMissingTable(error) ? needsTable(name) : error;
-      });
+      const table = await describe(session);
       // A primary key can pass between keys, so each batch must see the claims of all the others.
       await versions.takeTurn(session);
       const changes = await versions.raise(session, events, outboxId);
@@ -43,12 +50,13 @@ export function mappedMirrorStore(name: string, sources: Sources): Store {
       const claims = [...rows].flatMap(([event, row]) =>
         row === null ? [] : [{ event, row, seq: event.seq }],
       );
-      const winners = await versions.standing(session, claims);
+      const winners = await versions.winning(session, claims);
       await putRows(
         session,
         table,
         winners.map(({ event }) => event),
       );
+      return winners.length > 0;
     },
   };
 }

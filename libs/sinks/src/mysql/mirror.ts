@@ -19,6 +19,8 @@ export function mirrorStore(name: string): Store {
       await versions.create(session);
     },
 
+    addEpochs: (session) => versions.addEpochs(session),
+
     async write(session, events, outboxId) {
       const table = await describeTable(session, name, MIRROR_SOURCES, 'key');
       const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
@@ -26,6 +28,7 @@ export function mirrorStore(name: string): Store {
       const live = newest.filter(({ tombstone }) => !tombstone);
       await removeRows(session, table, deleted);
       await putRows(session, table, live);
+      return live.length > 0;
     },
   };
 }

@@ -5,7 +5,7 @@ import { columnsFor, findStored, readPage } from './reading.js';
 import type { Session } from './session.js';
 import { type Reading, unlessMissing } from './table.js';
 import { describeTable, type Table } from './describe.js';
-import { type Known, Versions } from './versions.js';
+import { epochOf, type Known, Versions } from './versions.js';
 
 export function mirrorReading(name: string): Reading {
   const versions = new Versions(name);
@@ -51,5 +51,7 @@ export async function readKnown(
 }
 
 export function recordOf(known: Known | undefined): Mirrored['recorded'] {
-  return known && { keyVersion: known.key_version, outboxId: known.outbox_id };
+  return (
+    known && { keyVersion: known.key_version, epoch: epochOf(known), outboxId: known.outbox_id }
+  );
 }

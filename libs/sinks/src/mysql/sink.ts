@@ -1,4 +1,5 @@
 import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
+import { Unmarkable } from '#core/mark.js';
 import type { Path } from '#core/path.js';
 import { Outage, type Sink, type StoredEvent, type WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
@@ -6,6 +7,7 @@ import { Links } from '../links.js';
 import { classify } from './classify.js';
 import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
+import { MarkTable } from './marks.js';
 import { mirrorStore } from './mirror.js';
 import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
 import { blankLog, logReading } from './read-log.js';
@@ -13,6 +15,10 @@ import { mappedReading } from './read-mapped.js';
 import { mirrorReading } from './read-mirror.js';
 import { Session } from './session.js';
 import { isMissingTable } from './table.js';
+import { LacksEpochs, versionsTable } from './versions.js';
+
+// A table that is missing, and a column.
+const MENDINGS = 2;
 
 export function createSink(options: MysqlOptions, path: Path): Sink {
   const { url, table, mode, columns, client } = parseOptions(mysqlOptions, options, path);
@@ -29,28 +35,48 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const reading = columns
     ? mappedReading(table, columns)
     : { log: logReading, mirror: mirrorReading }[mode](table);
+  const marks = new MarkTable(
+    columns ? 'columns' : mode,
+    mode === 'log' ? [table] : [table, versionsTable(table)],
+  );
 
   async function write(
     session: Session,
     events: readonly StoredEvent[],
-    { outboxId, timeoutMs }: WriteContext,
+    context: WriteContext,
   ): Promise<void> {
-    const attempt = (): Promise<void> =>
-      session.transaction(timeoutMs, () => store.write(session, events, outboxId));
-    try {
-      await attempt();
-    } catch (error) {
-      if (!isMissingTable(error)) throw error;
-      await session.transaction(timeoutMs, () => store.create(session));
-      await attempt();
+    const { outboxId, timeoutMs, stamp } = context;
+    const work = (): Promise<boolean> => store.write(session, events, outboxId);
+    for (let mended = 0; ; mended++) {
+      try {
+        const batch = await session.transaction<number | boolean>(timeoutMs, () =>
+          stamp ? marks.around(session, context, stamp, work) : work(),
+        );
+        if (typeof batch === 'number') stamp?.counted(batch);
+        return;
+      } catch (error) {
+        const isMissing = isMissingTable(error);
+        if (mended === MENDINGS || !(isMissing || error instanceof LacksEpochs)) throw error;
+        await session.transaction(timeoutMs, async () =>
+          isMissing ? store.create(session) : store.addEpochs?.(session),
+        );
+      }
     }
   }
 
-  function transact<T>(
-    { signal, timeoutMs }: WriteContext,
-    work: (session: Session) => Promise<T>,
-  ): Promise<T> {
-    return sessions.use(signal, (session) => session.transaction(timeoutMs, () => work(session)));
+  function use<T>({ signal }: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {
+    return sessions.use(signal, (session) =>
+      work(session).catch((cause: unknown) => {
+        const error = classify(cause);
+        // A session keeps the rights that it began with, and after a failover the wrong server.
+        if (error instanceof Outage || error instanceof Unmarkable) session.retire();
+        throw error;
+      }),
+    );
+  }
+
+  function transact<T>(context: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {
+    return use(context, (session) => session.transaction(context.timeoutMs, () => work(session)));
   }
 
   function read<T>(context: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {
@@ -77,15 +103,12 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
       list: (after, context) => read(context, (session) => reading.list(session, after)),
     },
     ...(mode === 'log' && { blank }),
-    write: (events, context) =>
-      sessions.use(context.signal, (session) =>
-        write(session, events, context).catch((cause: unknown) => {
-          const error = classify(cause);
-          // A session keeps the rights that it began with, and after a failover the wrong server.
-          if (error instanceof Outage) session.retire();
-          throw error;
-        }),
-      ),
+    marks: {
+      read: (context) => read(context, (session) => marks.read(session, context)),
+      claim: (claim, context) =>
+        transact(context, (session) => marks.claim(session, claim, context)),
+    },
+    write: (events, context) => use(context, (session) => write(session, events, context)),
     close: () => sessions.close(),
   };
 }

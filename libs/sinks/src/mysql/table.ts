@@ -5,8 +5,10 @@ import type { Session } from './session.js';
 /** One way to keep events in a table. */
 export interface Store {
   create(session: Session): Promise<void>;
-  /** Runs inside a transaction. */
-  write(session: Session, events: readonly StoredEvent[], outboxId: string): Promise<void>;
+  /** For a `write` that threw `LacksEpochs`. */
+  addEpochs?(session: Session): Promise<void>;
+  /** Runs inside a transaction. Says whether it has put a row in the table. */
+  write(session: Session, events: readonly StoredEvent[], outboxId: string): Promise<boolean>;
 }
 
 /** The calls of a `StoreReader`, each inside a transaction with one snapshot. */

@@ -13,6 +13,11 @@ export function versionsKey(prefix: string): string {
   return `ferrybox:versions:${prefix}`;
 }
 
+/** What SCAN takes to find the keys that start with a prefix. */
+export function patternOf(prefix: string): string {
+  return `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
+}
+
 const OWN_CLIENT_OPTIONS = [
   { path: ['url'], instead: "Use the destination's url" },
   { path: ['keyPrefix'], instead: 'Put it in stream or prefix' },

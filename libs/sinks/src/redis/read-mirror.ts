@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Difference, StoredEvent, StoreReader } from '#core/sink.js';
 import { inMirror } from '../differences.js';
-import { versionsKey } from './options.js';
+import { patternOf, versionsKey } from './options.js';
 import type { Evaluate } from './store.js';
 
 // Redis serves nobody else while a script runs.
@@ -40,7 +40,7 @@ export function mirrorReader(
   evaluator: (signal: AbortSignal) => Evaluate,
 ): StoreReader {
   const versions = versionsKey(prefix);
-  const pattern = `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
+  const pattern = patternOf(prefix);
   return {
     async compare(events, { signal, outboxId }) {
       const differences: Difference[] = [];
@@ -81,9 +81,10 @@ function judge(event: StoredEvent, outboxId: string, found: Found): Difference[]
     digest !== createHash('sha1').update(event.payloadJson).digest('hex') && 'payload',
     others > 0 && 'other fields',
   ].filter((name) => name !== false);
-  const [, keyVersion, owner] = /^(\d+) (.+)$/s.exec(record) ?? [];
+  const [, keyVersion, owner, epoch = 0] = /^(\d+) (\S+)(?: (\d+))?$/.exec(record) ?? [];
   return inMirror(event, outboxId, {
     differing: kind === 'hash' ? differing : undefined,
-    recorded: keyVersion && owner ? { keyVersion, outboxId: owner } : undefined,
+    recorded:
+      keyVersion && owner ? { keyVersion, epoch: Number(epoch), outboxId: owner } : undefined,
   });
 }

@@ -5,6 +5,7 @@ import { resolveClientOptions } from '../client-options.js';
 import { Link } from '../link.js';
 import { classify } from './classify.js';
 import { redisConnector } from './connector.js';
+import { mirrorMarks } from './marks.js';
 import { mirrorStore } from './mirror.js';
 import { REDIS_URL, type RedisOptions, redisOptions } from './options.js';
 import { mirrorReader } from './read-mirror.js';
@@ -42,8 +43,9 @@ export function createSink(options: RedisOptions, path: Path): Sink {
     ...(parsed.mode === 'mirror' && {
       keeps: 'mirror',
       reader: mirrorReader(parsed.prefix, evaluator),
+      marks: mirrorMarks(parsed.prefix, evaluator),
     }),
-    write: (events, { signal, outboxId }) => store.write(evaluator(signal), events, outboxId),
+    write: (events, context) => store.write(evaluator(context.signal), events, context),
     close: () => link.close(),
   };
 }

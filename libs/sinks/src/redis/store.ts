@@ -1,4 +1,4 @@
-import type { StoredEvent } from '#core/sink.js';
+import type { StoredEvent, WriteContext } from '#core/sink.js';
 
 /** Runs a Lua script, and gives its reply. */
 export type Evaluate = (
@@ -15,5 +15,5 @@ export type Evaluate = (
 export interface Store {
   /** Whether all events go to one Redis key, so that what stops one of them stops all. */
   readonly oneKey: boolean;
-  write(evaluate: Evaluate, events: readonly StoredEvent[], outboxId: string): Promise<void>;
+  write(evaluate: Evaluate, events: readonly StoredEvent[], context: WriteContext): Promise<void>;
 }

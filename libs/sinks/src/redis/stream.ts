@@ -37,7 +37,7 @@ export function streamStore({ stream, perType, maxLength, source }: StreamOption
   const oneKey = !perType;
   return {
     oneKey,
-    async write(evaluate, events, outboxId) {
+    async write(evaluate, events, { outboxId }) {
       const streams = events.map(({ type }) => (perType ? `${stream}:${type}` : stream));
       const entries = events.map((event) => toCloudEvent(event, sourceOf(source, outboxId)));
       const reply = (await evaluate(APPEND, streams, [

@@ -1,0 +1,139 @@
+import type { ResultSetHeader } from 'mysql2';
+import { type Claim, type Mark, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
+import { quote } from '#core/path.js';
+import type { WriteContext } from '#core/sink.js';
+import { mayClaim } from '../marks.js';
+import { isDenied } from './classify.js';
+import { checkEngine } from './describe.js';
+import type { Session } from './session.js';
+import { createTable, isMissingTable, KEY_TYPE, quoteTable, unlessMissing } from './table.js';
+
+const COLUMNS = `outbox_id varbinary(36), destination ${KEY_TYPE}, mode varbinary(16), token text not null,
+  batches bigint not null, newest varbinary(255) not null, latest text not null, filled boolean not null,
+  primary key (outbox_id, destination, mode)`;
+
+const IS_OURS = 'outbox_id = ? and destination = ? and mode = ?';
+const IS_STAMPED = `${IS_OURS} and token = ? and batches >= ?`;
+
+interface Row {
+  readonly token: string;
+  readonly batches: string;
+  readonly newest: Buffer;
+  readonly latest: string;
+  readonly filled: number;
+}
+
+/**
+ * The marks of one log or mirror, in a table beside it. `filled` says whether the data had rows after the
+ * last batch. A table that was restored alone goes unseen: to the catalog, it looks like one that was altered.
+ */
+export class MarkTable {
+  readonly #name: string;
+  readonly #quoted: string;
+  readonly #filled: string;
+
+  /** The first of `data` is the table that users read. */
+  constructor(
+    private readonly mode: string,
+    data: readonly [string, ...string[]],
+  ) {
+    this.#name = `${data[0]}_mark`;
+    this.#quoted = quoteTable(this.#name);
+    this.#filled = data.map((name) => `exists (select 1 from ${quoteTable(name)})`).join(' and ');
+  }
+
+  /** Needs a transaction with one snapshot, or else `lock`. */
+  async read(
+    session: Session,
+    context: WriteContext,
+    lock: '' | 'for update' = '',
+  ): Promise<{ mark: Mark | null; empty: boolean }> {
+    const sql = `select token, batches, newest, latest, filled from ${this.#quoted} where ${IS_OURS} ${lock}`;
+    const rows = await unlessMissing(session.run<Row[]>(sql, this.#nameOf(context))).catch(
+      this.#unmarkable,
+    );
+    const empty = !(await unlessMissing(this.#isFilled(session)));
+    if (!rows?.[0]) return { mark: null, empty };
+    const { token, batches, newest, latest, filled } = rows[0];
+    const damaged = filled !== 0 && empty;
+    return {
+      mark: { token, batches: Number(batches), newest: newest.toString(), latest, damaged },
+      empty,
+    };
+  }
+
+  async claim(session: Session, claim: Claim, context: WriteContext): Promise<void> {
+    await createTable(session, this.#name, COLUMNS).catch(this.#unmarkable);
+    await checkEngine(session, this.#name);
+    const { mark, empty } = await this.read(session, context, 'for update');
+    if (!mayClaim(mark, claim)) return;
+    const batches = Math.max(claim.batches, mark?.batches ?? 0);
+    const fields = `token = ?, batches = ?, newest = '', latest = '', filled = ${!empty}`;
+    await session
+      .run(
+        mark
+          ? `update ${this.#quoted} set ${fields} where ${IS_OURS}`
+          : `insert into ${this.#quoted} set ${fields}, outbox_id = ?, destination = ?, mode = ?
+             on duplicate key update token = token`,
+        [claim.token, String(batches), ...this.#nameOf(context)],
+      )
+      .catch(this.#unmarkable);
+  }
+
+  /**
+   * Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of the batch.
+   * `work` says whether it has put a row in the table.
+   */
+  async around(
+    session: Session,
+    context: WriteContext,
+    stamp: Stamp,
+    work: () => Promise<boolean>,
+  ): Promise<number> {
+    const name = this.#nameOf(context);
+    const stamped = [...name, stamp.token, String(stamp.batches)];
+    const allowed = await session
+      .run<unknown[]>(
+        `select 1 from ${this.#quoted} where ${IS_STAMPED} and (not filled or ${this.#filled})`,
+        stamped,
+      )
+      .catch((error: unknown) => {
+        const isMarks = isMissingTable(error) && this.#isAbout(error as Error);
+        throw isMarks ? new StoreChanged() : error;
+      });
+    if (allowed.length === 0) throw new StoreChanged();
+
+    const hasPut = await work();
+    // last_insert_id() brings the new count back without another round trip.
+    const { affectedRows, insertId } = await session.run<ResultSetHeader>(
+      `update ${this.#quoted} set batches = last_insert_id(batches + 1), filled = true,
+         newest = greatest(newest, cast(? as binary)), latest = coalesce(?, latest) where ${IS_STAMPED}`,
+      [stamp.newest, stamp.latest, ...stamped],
+    );
+    if (affectedRows === 0) throw new StoreChanged();
+    // With the lock in hand, so that it sees the rows that another batch has just removed.
+    if (!hasPut && !(await this.#isFilled(session)))
+      await session.run(`update ${this.#quoted} set filled = false where ${IS_OURS}`, name);
+    return insertId;
+  }
+
+  async #isFilled(session: Session): Promise<boolean> {
+    return (await session.run<unknown[]>(`select 1 from dual where ${this.#filled}`)).length > 0;
+  }
+
+  /** The server may have put the name in lower case. */
+  #isAbout({ message }: Error): boolean {
+    return message.toLowerCase().includes(`${this.#name.toLowerCase()}'`);
+  }
+
+  #nameOf({ outboxId, firstName }: WriteContext): string[] {
+    return [outboxId, firstName, this.mode];
+  }
+
+  readonly #unmarkable = (error: unknown): never => {
+    if (!isDenied(error)) throw error;
+    throw new Unmarkable(
+      `Its user may not keep the table ${quote(this.#name)} (${(error as Error).message}). Grant it SELECT, INSERT and UPDATE on that table, and either grant it CREATE too or run: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')}) engine = InnoDB`,
+    );
+  };
+}
