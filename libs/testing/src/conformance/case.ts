@@ -9,6 +9,7 @@ export interface Case {
 }
 
 export const isMirror = ({ keeps }: SinkSubject): boolean => keeps === 'mirror';
+export const isStore = ({ keeps }: SinkSubject): boolean => keeps !== 'messages';
 
 /** `count` events that take turns over `keys` keys. */
 export function series(trial: Trial, count: number, keys: number): DueEvent[] {

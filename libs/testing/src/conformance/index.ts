@@ -1,5 +1,7 @@
 import { CONTENT_CASES } from './content-cases.js';
+import { EPOCH_CASES } from './epoch-cases.js';
 import { FAULT_CASES } from './fault-cases.js';
+import { MARK_CASES } from './mark-cases.js';
 import { REPEAT_CASES } from './repeat-cases.js';
 import { expectReaderToAgree, STORE_CASES } from './store-cases.js';
 import type { SinkSubject } from './subject.js';
@@ -16,7 +18,14 @@ export interface ConformanceCase {
  * need an optional part of `subject` are left out without it.
  */
 export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
-  return [...REPEAT_CASES, ...CONTENT_CASES, ...STORE_CASES, ...FAULT_CASES]
+  return [
+    ...REPEAT_CASES,
+    ...CONTENT_CASES,
+    ...STORE_CASES,
+    ...EPOCH_CASES,
+    ...MARK_CASES,
+    ...FAULT_CASES,
+  ]
     .filter(({ applies }) => applies?.(subject) ?? true)
     .map((one) => ({
       name: one.name,

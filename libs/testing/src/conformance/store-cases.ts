@@ -1,15 +1,12 @@
 import assert from 'node:assert/strict';
 import type { DueEvent, RowPage, StoreReader } from '#core/sink.js';
-import { type Case, isMirror, redriven, series } from './case.js';
-import type { SinkSubject } from './subject.js';
+import { type Case, isMirror, isStore, redriven, series } from './case.js';
 import type { Trial } from './trial.js';
 
 const ERASED = { payloadJson: 'null', metadataJson: '{}', tombstone: true, origin: 'erasure' };
 const PERSONAL = { payloadJson: '{"name": "Ada"}', metadataJson: '{"by": "Ada"}' };
 // More than a page of any built-in sink.
 const MANY = 5010;
-
-const isStore = ({ keeps }: SinkSubject): boolean => keeps !== 'messages';
 
 export const STORE_CASES: readonly Case[] = [
   {

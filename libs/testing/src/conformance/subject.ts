@@ -27,6 +27,8 @@ export interface SinkSubject {
   /** One copy per event, the newest per key, or a message per call that may be a repeat. */
   readonly keeps: 'log' | 'mirror' | 'messages';
   open(): Promise<SinkFixture>;
+  /** Whether a mirror orders events by their epoch. Default: whether its sink has `marks`. */
+  readonly epochs?: boolean;
   /** Changes that make an event one which the store will never take. */
   readonly refuses?: Partial<StoredEvent>;
   /** The most that the server takes at once. Events of a quarter of that size must be accepted. */
