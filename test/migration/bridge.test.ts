@@ -1,4 +1,5 @@
 import { addCapture } from 'ferrybox/migration';
+import { adminOf } from '../support/admin.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 import { monolith, PEOPLE, scene } from './scene.js';
@@ -107,4 +108,79 @@ test('a record that was deleted before it crossed does not come back when its fi
   await db.rows('update outbox.deliveries set processed = false where event_seq = 1');
   await db.drained();
   expect(await old.count('people')).toBe(0);
+});
+
+describe('after the source has lost events', () => {
+  async function begin() {
+    const old = await monolith(1);
+    const all = await scene(old);
+    const { db, people } = all;
+    const destinations = { monolith: people.bridge({ backoff: QUICK_BACKOFF }) };
+    await people.import();
+    await runRelay(db, destinations);
+    const id = await all.idOf(1);
+    return {
+      ...all,
+      old,
+      id,
+      name: () => old.value('select full_name from people'),
+      async rename(name, options?) {
+        await all.write(id, { name }, options);
+        await db.drained();
+      },
+      async lose() {
+        const lost = `payload ->> 'name' = 'Lost'`;
+        await db.rows(`begin; set local session_replication_role = replica;
+          update outbox.keys set version = version - (select count(*) from outbox.events where ${lost});
+          delete from outbox.deliveries where event_seq in (select seq from outbox.events where ${lost});
+          delete from outbox.events where ${lost}; commit`);
+        await adminOf(db, destinations).restored();
+      },
+    };
+  }
+
+  test.each([
+    [1, false],
+    [3, false],
+    [3, true],
+  ])(
+    'a new event wins over %i lost ones (handed over: %s), and an old one does not',
+    async (count, claimed) => {
+      const { db, people, rename, lose, name } = await begin();
+      if (claimed) {
+        await people.cutOver().installFence();
+        await people.cutOver().handOver({ flag: () => true });
+      }
+      await rename('Kept', { claimed });
+      for (let n = 0; n < count; n++) await rename('Lost', { claimed });
+      await lose();
+      await rename('Anew', { claimed });
+      expect(await name()).toBe('Anew');
+
+      await db.rows(`update outbox.deliveries set processed = false
+      where event_seq in (select seq from outbox.events where payload ->> 'name' = 'Kept')`);
+      await db.drained();
+      expect(await name()).toBe('Anew');
+    },
+  );
+
+  test('a new event is refused if a handover was lost too, and wins once that is made up for', async () => {
+    const { db, id, people, write, rename, lose, name } = await begin();
+    const cutOver = people.cutOver();
+    await cutOver.installFence();
+    await cutOver.handOver({ flag: () => true });
+    for (let n = 0; n < 5; n++) await rename('Lost');
+    for (const flag of [false, true]) await cutOver.handOver({ flag: () => flag });
+    await lose();
+    await db.rows('update outbox.id_map set epoch = 1');
+
+    await write(id, { name: 'Unsure' });
+    await eventually(async () =>
+      expect(await errors(db)).toEqual([expect.stringContaining('has changed hands since')]),
+    );
+    await db.rows('update outbox.id_map set settled = false');
+    expect(await cutOver.handOver({ flag: () => true })).toMatchObject({ failed: 0 });
+    await write(id, { name: 'Anew' });
+    await eventually(async () => expect(await name()).toBe('Anew'));
+  });
 });

@@ -2,22 +2,24 @@ import { codeOf } from '#core/errors.js';
 import type { Contract } from '#core/events/define-event.js';
 import { readEvent } from '#core/events/read-event.js';
 import { quote } from '#core/path.js';
-import { Refusal, RetryLater, type StoredEvent, UnknownEvent } from '#core/sink.js';
+import { type DueEvent, Refusal, RetryLater, type StoredEvent, UnknownEvent } from '#core/sink.js';
 import type { DriverTransaction } from '#core/writer/executor.js';
 import { newestByKey } from '#sinks/mirror.js';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
 import type { MappedRecord } from '../ids/records.js';
-import type { Columns, LegacyChange } from '../legacy/table.js';
+import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
 import type { EntityContext } from './context.js';
-import { newestOwn } from './history.js';
+import { lacksVersions, newestOwn } from './history.js';
 
 type Options = NonNullable<EntityContext['definition']['bridge']>;
 
 /** What an event asks of the legacy table. */
-interface Wanted extends Pick<LegacyChange, 'version' | 'columns'> {
+interface Wanted extends Pick<LegacyChange, 'version' | 'columns' | 'mayShareVersion'> {
   readonly id: string;
 }
+
+type Linked = Wanted & LegacyChange;
 
 const UNIQUE_VIOLATION = '23505';
 const REFERENCE_WAIT_MS = 100;
@@ -43,7 +45,9 @@ export class Bridge {
     const changes = await inTransaction(this.context.db, async (trx) =>
       this.#link(trx, await this.#read(trx, own)),
     );
-    await this.#write(changes, signal);
+    const recall: Recall = (doubts) =>
+      inTransaction(this.context.db, (trx) => this.#recall(trx, doubts));
+    await this.#write(changes, recall, signal);
   }
 
   /** Writes a record that was created here, without waiting for a relay. */
@@ -54,12 +58,30 @@ export class Bridge {
   /** Brings the legacy rows up to date. The records are locked, and have their legacy ids. */
   async flush(trx: DriverTransaction, records: readonly MappedRecord[]): Promise<void> {
     if (records.length === 0) return;
-    await this.#write(
-      await this.#link(trx, await this.#read(trx, await this.#newest(trx, records))),
+    const changes = await this.#link(trx, await this.#read(trx, await this.#newest(trx, records)));
+    // The handover that asks for this goes on to adopt a fence that is ahead.
+    await this.#write(changes, async (doubts) =>
+      (await this.#recall(trx, doubts)).map((one) => ({ ...one, lacksHandover: false })),
     );
   }
 
-  #newest(trx: DriverTransaction, records: readonly MappedRecord[]): Promise<StoredEvent[]> {
+  async #recall(trx: DriverTransaction, doubts: Parameters<Recall>[0]): Promise<Recollection[]> {
+    const { records, schema, keyPrefix } = this.context;
+    const changes = doubts.map(({ change }) => change as Linked);
+    const ids = changes.map(({ id }) => id);
+    const keys = ids.map((id) => keyPrefix + id);
+    const versions = doubts.map(({ mark }) => mark.version);
+    const lacks = await lacksVersions(trx, schema, keys, versions, this.types);
+    const newest = newestByKey(await this.#newest(trx, changes));
+    const known = await records.byId(trx, ids);
+    return changes.map(({ id, version }, at) => ({
+      isNewest: newest.get(keyPrefix + id)?.keyVersion === version,
+      lacksVersion: lacks[at] === true,
+      lacksHandover: (known.get(id)?.epoch ?? 0) < (doubts[at]?.mark.epoch ?? 0),
+    }));
+  }
+
+  #newest(trx: DriverTransaction, records: readonly { id: string }[]): Promise<StoredEvent[]> {
     const { schema, keyPrefix } = this.context;
     return newestOwn(
       trx,
@@ -73,6 +95,7 @@ export class Bridge {
     const wanted = [...newestByKey(events)].map(([key, event]) => ({
       id: this.#idOf(key),
       version: event.keyVersion as string,
+      mayShareVersion: event.epoch !== undefined && (event as DueEvent).generation === 0,
       columns: event.tombstone
         ? null
         : this.options.map(readEvent(this.#contractOf(event), event).payload),
@@ -81,7 +104,7 @@ export class Bridge {
   }
 
   /** A legacy id is committed before its row is written, so that no import takes that row for a new one. */
-  async #link(trx: DriverTransaction, wanted: readonly Wanted[]): Promise<LegacyChange[]> {
+  async #link(trx: DriverTransaction, wanted: readonly Wanted[]): Promise<Linked[]> {
     const ids = wanted.map(({ id }) => id);
     let known = await this.context.records.byId(trx, ids);
     const unlinked = wanted.filter(({ id, columns }) => columns && !known.get(id)?.legacyId);
@@ -89,8 +112,8 @@ export class Bridge {
       await this.#draw(trx, unlinked);
       known = await this.context.records.byId(trx, ids);
     }
-    return wanted.flatMap(({ id, ...change }) => {
-      const { legacyId, born = false } = known.get(id) ?? {};
+    return wanted.flatMap((change) => {
+      const { legacyId, born = false } = known.get(change.id) ?? {};
       return legacyId ? [{ ...change, legacyId, born }] : [];
     });
   }
@@ -119,10 +142,17 @@ export class Bridge {
     });
   }
 
-  async #write(changes: readonly LegacyChange[], signal?: AbortSignal): Promise<void> {
+  async #write(changes: readonly Linked[], recall: Recall, signal?: AbortSignal): Promise<void> {
     if (changes.length === 0) return;
     const { legacy, records } = this.context;
-    const stray = changes[(await legacy.write(changes, signal)).indexOf('not owned')];
+    const verdicts = await legacy.write(changes, signal, recall);
+    const unsure = changes[verdicts.indexOf('lost handover')];
+    if (unsure) {
+      throw new Refusal(
+        `The ${records.entity} ${quote(unsure.legacyId)} has changed hands since the state that this database was restored or failed over to, so the monolith's row may be newer than this event. Set settled = false on its row of id_map, hand it over again, and repeat the change if it is still wanted.`,
+      );
+    }
+    const stray = changes[verdicts.indexOf('not owned')];
     if (!stray) return;
     throw new Refusal(
       `The ${records.entity} ${quote(stray.legacyId)} was changed here after it had been handed back to the monolith. Call claim() in every transaction that writes it.`,

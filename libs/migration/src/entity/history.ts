@@ -45,6 +45,27 @@ export async function versionsOf(
   return rows.map(({ version }) => version);
 }
 
+/** For each key, whether it has no event of these types at that version. One that was pruned counts as there. */
+export async function lacksVersions(
+  trx: DriverTransaction,
+  schema: string,
+  keys: readonly string[],
+  versions: readonly bigint[],
+  types: readonly string[],
+): Promise<boolean[]> {
+  const highest = await versionsOf(trx, schema, keys);
+  const others = await select<{ key: string }>(
+    trx,
+    schema,
+    `select given.key from unnest($1::text[], $2::bigint[]) given (key, version), lateral (
+       select from "${schema}".events
+       where key = given.key collate "C" and key_version = given.version and type <> all ($3) limit 1) e`,
+    [keys, versions.map(String), types],
+  );
+  const reused = new Set(others.map(({ key }) => key));
+  return keys.map((key, at) => reused.has(key) || BigInt(highest[at] ?? 0) < (versions[at] ?? 0n));
+}
+
 /** The newest event of these types that each key has, unless that came from the monolith or was erased. */
 export function newestOwn(
   trx: DriverTransaction,

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { LegacyChange, Written } from './table.js';
+import type { FenceMove, LegacyChange, Recollection, Written } from './table.js';
 
 /** What the monolith's database knows of a record, in a table beside the record's own. */
 export interface Mark {
@@ -37,4 +37,20 @@ export function judge(change: LegacyChange, mark: Mark): Written {
   // A repeat may only heal a row that the monolith cannot have changed since.
   if (version === mark.version) return 'outdated';
   return mark.epoch === 0 ? 'written' : 'not owned';
+}
+
+/** For a change that `judge` calls outdated. A source that has lost events hands their versions out again. */
+export function rejudge(change: LegacyChange, mark: Mark, source: Recollection): Written {
+  const version = BigInt(change.version);
+  if (!source.isNewest) return 'outdated';
+  if (version <= mark.floor) return source.lacksHandover ? 'lost handover' : 'outdated';
+  const isLost = version === mark.version ? change.mayShareVersion : source.lacksVersion;
+  return isLost ? judge(change, { ...mark, version: 0n }) : 'outdated';
+}
+
+/** A move that is repeated can only lower the floor, which the source may have lost the events of. */
+export function moveMark(mark: Mark, move: FenceMove): Mark {
+  const [{ epoch }, floor] = [move, BigInt(move.floor)];
+  const counts = epoch > mark.epoch || (epoch === mark.epoch && floor < mark.floor);
+  return counts ? { ...mark, epoch, floor } : mark;
 }

@@ -8,12 +8,20 @@ import type { Source } from '../import/source.js';
 import { RejectedRow, type TextRow } from '../row.js';
 import { keysetPages } from './keyset.js';
 import { joinId, splitId } from './legacy-id.js';
-import { judge, type Mark } from './marks.js';
+import { judge, type Mark, moveMark, rejudge } from './marks.js';
 import { LEGACY_URL, legacyOptions } from './options.js';
 import type { Key } from './selection.js';
 import { openServer, type Server, type TableDriver, type TableTransaction } from './server.js';
 import { fingerprintOf } from './sql-source.js';
-import type { Columns, FenceMove, LegacyChange, LegacyTable, Written } from './table.js';
+import type {
+  Columns,
+  FenceMove,
+  LegacyChange,
+  LegacyTable,
+  Recall,
+  Recollection,
+  Written,
+} from './table.js';
 
 const KEYS_A_READ = 500;
 
@@ -91,10 +99,7 @@ export class SqlTable implements LegacyTable {
       if (!(await trx.isFenced()))
         throw invalidConfig(`${quote(this.#relation.table)} has no fence. Call installFence()`);
       const marks = await marksOf(trx, moves);
-      const moved = moves.map(({ epoch, floor }, index) => {
-        const mark = marks[index] as Mark;
-        return epoch > mark.epoch ? { ...mark, epoch, floor: BigInt(floor) } : mark;
-      });
+      const moved = moves.map((move, index) => moveMark(marks[index] as Mark, move));
       const changed = moved.filter((mark, index) => mark !== marks[index]);
       if (changed.length > 0) await trx.saveMarks(changed);
       return moved.map(({ epoch }) => epoch);
@@ -109,10 +114,14 @@ export class SqlTable implements LegacyTable {
     );
   }
 
-  async write(changes: readonly LegacyChange[], signal?: AbortSignal): Promise<Written[]> {
+  async write(
+    changes: readonly LegacyChange[],
+    signal?: AbortSignal,
+    recall?: Recall,
+  ): Promise<Written[]> {
     return (await this.#driver()).transaction(async (trx) => {
       const marks = await marksOf(trx, changes);
-      const verdicts = changes.map((change, index) => judge(change, marks[index] as Mark));
+      const verdicts = await verdictsOf(changes, marks, recall);
       const saved: Mark[] = [];
       for (const [index, change] of changes.entries()) {
         if (verdicts[index] !== 'written') continue;
@@ -189,6 +198,24 @@ export class SqlTable implements LegacyTable {
   async #driver(): Promise<TableDriver> {
     return (await this.#open()).table(this.#relation.table, this.#relation.key);
   }
+}
+
+async function verdictsOf(
+  changes: readonly LegacyChange[],
+  marks: readonly Mark[],
+  recall: Recall | undefined,
+): Promise<Written[]> {
+  const cases = changes.map((change, index) => {
+    const mark = marks[index] as Mark;
+    return { change, mark, verdict: judge(change, mark) };
+  });
+  const doubts = cases.filter(({ verdict }) => verdict === 'outdated');
+  if (recall && doubts.length > 0) {
+    const answers = await recall(doubts);
+    for (const [index, one] of doubts.entries())
+      one.verdict = rejudge(one.change, one.mark, answers[index] as Recollection);
+  }
+  return cases.map(({ verdict }) => verdict);
 }
 
 /** Locked, and in the order of the records. */

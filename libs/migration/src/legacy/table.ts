@@ -1,5 +1,6 @@
 import type { Source } from '../import/source.js';
 import type { TextRow } from '../row.js';
+import type { Mark } from './marks.js';
 
 /** Values by column. A Date, an array or an object is written as its column's type asks. */
 export type Columns = Readonly<Record<string, unknown>>;
@@ -20,10 +21,30 @@ export interface LegacyChange {
   readonly columns: Columns | null;
   /** The record was created in the new service, which owns it from its first write. */
   readonly born: boolean;
+  /** A first delivery after a failover or restore, so a lost event may have had its version. */
+  readonly mayShareVersion?: boolean;
 }
 
-/** `outdated`: a newer version or the floor is past it. `not owned`: the record was handed back. */
-export type Written = 'written' | 'outdated' | 'not owned';
+/** What the new service's database says now about a change that the monolith's takes for outdated. */
+export interface Recollection {
+  /** Its event is the record's newest. */
+  readonly isNewest: boolean;
+  /** The version that was written last is from a history that this database has lost. */
+  readonly lacksVersion: boolean;
+  /** The record last changed hands in such a history. */
+  readonly lacksHandover: boolean;
+}
+
+/** Answers for each of these changes, in their order. */
+export type Recall = (
+  doubts: readonly { readonly change: LegacyChange; readonly mark: Mark }[],
+) => Promise<Recollection[]>;
+
+/**
+ * `outdated`: a newer version or the floor is past it. `not owned`: the record was handed back.
+ * `lost handover`: the floor is past it, but is from a history that the new service has lost.
+ */
+export type Written = 'written' | 'outdated' | 'not owned' | 'lost handover';
 
 /** One table of the monolith. It connects when it is first used, and every call has a deadline. */
 export interface LegacyTable {
@@ -47,8 +68,15 @@ export interface LegacyTable {
 
   /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
   reserveId(columns: Columns): Promise<string>;
-  /** In one transaction, which capture and the fence let pass. No two changes share an id. */
-  write(changes: readonly LegacyChange[], signal?: AbortSignal): Promise<Written[]>;
+  /**
+   * In one transaction, which capture and the fence let pass. No two changes share an id. `recall` is
+   * asked about those that seem outdated while their marks are locked, so that no other write comes between.
+   */
+  write(
+    changes: readonly LegacyChange[],
+    signal?: AbortSignal,
+    recall?: Recall,
+  ): Promise<Written[]>;
   close(): Promise<void>;
 }
 
