@@ -10,7 +10,7 @@ async function deliver(db, destinations, only?) {
   await relay.stop();
 }
 
-test('O1: after "restored", stores take the new events of a source that went back in time', async () => {
+test('after "restored", stores take the new events of a source that went back in time', async () => {
   const [db, store] = [await outboxDatabase(), await emptyDatabase()];
   const copy = { sink: 'postgres', url: store.url, types: ['test'] };
   const destinations = {
@@ -25,13 +25,13 @@ test('O1: after "restored", stores take the new events of a source that went bac
   await deliver(db, destinations);
 
   const unaware = await restore();
-  await unaware.append('k', 'ignored');
+  await unaware.append('k', 'undeclared');
   await deliver(unaware, { mirror: destinations.mirror }, 'mirror');
-  expect(await mirrored()).toBe('lost too');
+  expect(await mirrored()).toBe('undeclared');
 
   for (const payload of ['first restore', 'second restore']) {
     const restored = await restore();
-    await adminOf(restored).restored();
+    await adminOf(restored).restored({ lift: true });
     await restored.append('k', payload);
     await deliver(restored, destinations);
     expect(await mirrored()).toBe(payload);
@@ -51,7 +51,7 @@ test('expectedVersion goes on working, as a count or as the newest key_version',
   const append = (expectedVersion) =>
     transaction(db.pool, (trx) => new Outbox().append(trx, Thing.create(1, { expectedVersion })));
   await append(0);
-  await admin.restored();
+  await admin.restored({ lift: true });
 
   await append(1);
   await append(2);
@@ -59,9 +59,9 @@ test('expectedVersion goes on working, as a count or as the newest key_version',
   await expect(append(3)).rejects.toMatchObject({ code: 'version_conflict' });
 });
 
-test('it changes nothing while a writer is mid-transaction', async () => {
+test('a lift changes nothing while a writer is mid-transaction', async () => {
   const { db, admin } = await administered({});
   await (await db.begin()).query(`select outbox.append('test', 'k', '{}')`);
-  await expect(admin.restored()).rejects.toThrow('Stop the writers');
-  expect(await db.value('select lift from outbox.identity')).toBe('0');
+  await expect(admin.restored({ lift: true })).rejects.toThrow('Stop the writers');
+  expect(await admin.restored()).toEqual({ lift: '0', acknowledged: [] });
 });

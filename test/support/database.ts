@@ -33,12 +33,14 @@ async function createDatabase(template) {
 
 /** Copies a database, cutting its connections. Returns a function that gives a new one as it was then. */
 export async function backUp({ name }) {
+  await onServer(`alter database ${name} allow_connections false`);
   const backup = await eventually(async () => {
     await onServer(
       `select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = '${name}'`,
     );
     return createDatabase(name);
   });
+  await onServer(`alter database ${name} allow_connections true`);
   return () => createDatabase(backup.name);
 }
 
@@ -104,6 +106,8 @@ export function connectTo(url) {
       eventually(async () => {
         const owed = await rows(
           `select destination, null as event_seq, null as last_error from outbox.backfills where destination = coalesce($1, destination)
+           union all
+           select destination, null, last_error from outbox.stores where reset_seq is not null and destination = coalesce($1, destination)
            union all
            (select destination, event_seq, last_error from outbox.deliveries
             where not processed and destination = coalesce($1, destination) limit 5)`,

@@ -63,7 +63,7 @@ test('appends go on after the loaded versions, before and after a restore', asyn
   await db.rows(`select outbox.append('test', 'a', '1', expected_version => 9)`);
   expect(await versionsOf(db, 'a')).toEqual([5, 9, 10]);
 
-  const lift = Number((await admin.restored()).lift);
+  const lift = Number((await admin.restored({ lift: true })).lift);
   await load(admin, [line('a', 11), line('low', 1), line('high', lift + 70)]);
   await load(admin, [line('low', 2)]);
   for (const key of ['a', 'low', 'high']) await db.append(key);
