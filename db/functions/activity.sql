@@ -9,7 +9,7 @@ return (
 
 -- Takes what a relay has delivered since its last report, for each destination that it serves.
 -- Returns whether the clock has stepped back, which calls for follow_clock().
-create function @schema@.report_in(
+create function @schema@.report_relay(
   p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[]
 ) returns boolean
 language plpgsql set lock_timeout = '4s' as $$

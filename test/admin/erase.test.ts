@@ -146,7 +146,7 @@ test('a store that was taken for a side effect is reached once that is mended', 
 test('an erasure that is skipped on its way is not reported as done', async () => {
   const { db, admin } = await administered({ log: { sink: recorder({ keeps: 'log' }) } });
   await db.append('ada');
-  await db.rows(`select outbox.report_in(gen_random_uuid(), 'idle', '{log}', '{0}', '{null}')`);
+  await db.rows(`select outbox.report_relay(gen_random_uuid(), 'idle', '{log}', '{0}', '{null}')`);
   const erased = gate();
   const report = admin.erase(ADA, { onProgress: erased.open });
   await erased.opened;

@@ -110,45 +110,60 @@ const SCENARIOS = {
     await world.relay.stop();
     await world.run(db, await restore());
 
-    expect(await command(1)).toMatch(/2 missing/);
-    await command(1);
+    await eventually(async () => expect(await world.store.count('audit')).toBe(3));
     await db.drained();
+    expect(await command()).toMatch(/refill +audit/);
     await command();
-    expect(await world.store.count('audit')).toBe(3);
     billing.requests.length = 0;
     await command();
     await db.drained();
     expect(world.billed().sort()).toEqual(['order/1@2', 'order/2@1']);
   },
 
-  async 'The source was restored from a backup'(world, { command, sql, values }) {
+  async 'The source failed over, or was restored'(world, { command }) {
     const { db, store, order } = world;
     await world.relay.stop();
-    await order(1, 'backed up');
-    await db.rows('create table orders as select generate_series(1, 2) as id');
+    await order(1, 'kept');
+    // Nothing has been delivered yet, so this goes on by itself, as a promoted standby does.
     const restore = await backUp(db);
-    values[FROM] = await world.now();
     await world.run(db, store);
     for (const id of [1, 1, 2, 3]) await order(id, 'lost');
     await db.drained();
     await world.relay.stop();
-    await world.run(await restore(), store, false);
+    await world.run(await restore(), store);
+    await order(2, 'new');
+    await world.db.drained();
 
-    expect(await command()).toMatch(/^New seqs and versions are above \d{14,}/);
+    expect(await command(1)).toMatch(/audit +diverged[^]*orders +diverged/);
+    expect(await command(1)).toMatch(/4 unexpected/);
+    expect(await command()).toMatch(/^Acknowledged for audit, orders/);
+    expect(await command(1)).toMatch(/removed 1 row/);
+    await world.db.drained();
+    expect(await store.column('select payload from orders order by key')).toEqual(['kept', 'new']);
+  },
+
+  async 'A dump of the source was restored'(world, { command }) {
+    const { db, store, order } = world;
+    await order(1, 'delivered');
+    await db.drained();
+    await world.relay.stop();
+    await order(1, 'backed up');
+    const restore = await backUp(db);
+    await world.run(db, store);
+    for (const id of [1, 2]) await order(id, 'lost');
+    await db.drained();
+    await world.relay.stop();
+    await world.run(await restore(), store);
+
+    expect(await command(1)).toContain('This database is a copy');
+    await command();
     await command();
     expect(await command()).toContain('"backed up"');
-    await world.run(world.db, store);
-    await order(1, 'new');
-    for (const name of ['audit', 'orders']) await world.db.drained(name);
-    const mirrored = () => store.column('select payload from orders order by key');
-    expect(await mirrored()).toEqual(['new', 'lost', 'lost']);
-    expect(world.billed()).toHaveLength(5);
+    expect(world.billed()).toHaveLength(4);
     await command();
-    expect(await command(1)).toMatch(/4 unexpected/);
-    values['{order/41,order/42}'] = (await sql(store))[0].keys;
-    await sql(world.db);
     await world.db.drained();
-    expect(await mirrored()).toEqual([{ id: 1 }, { id: 2 }]);
+    expect(await command(1)).toMatch(/removed 1 row/);
+    expect(await store.column('select payload from orders')).toEqual(['backed up']);
   },
 
   async 'A bug wrote wrong rows for an hour'(world, { command, sql, values }) {

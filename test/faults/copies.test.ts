@@ -63,7 +63,11 @@ describeWith(CLUSTER_PROGRAMS, 'a restored dump', () => {
     });
     expect(await findingsOf(copy, destinations)).toHaveLength(1);
     const admin = adminOf(copy, destinations);
-    await expect(admin.erase({ keys: ['gone'] })).rejects.toThrow('is a copy');
+    const pending = expect.stringContaining('is a copy');
+    expect((await admin.erase({ keys: ['gone'] })).stores).toMatchObject([
+      { pending },
+      { pending },
+    ]);
     await expect(admin.verify({ destination: 'mirror' })).rejects.toThrow('is a copy');
     expect(await copy.count('outbox.deliveries where not processed and attempts = 0')).toBe(3);
 

@@ -2,6 +2,7 @@ import { addCapture } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
 import { SqlTable } from '#migration/legacy/sql-table.js';
 import { ensureDatabase, LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { connectTo } from '../support/database.js';
 import { folder } from '../support/processes.js';
@@ -104,6 +105,19 @@ test('a whole database is replicated, with its outbox, a captured table and a fe
     expect(await content(subscriber)).toEqual(await content(publisher));
   }
   await subscriber.root.rows('drop subscription everything');
+
+  const main = recorder();
+  await runRelay(subscriber.db, { main: { sink: main } });
+  expect(await subscriber.db.value('select reason from outbox.status')).toContain('is a copy');
+  await adminOf(subscriber.db).restored();
+  await subscriber.db.rows(
+    'insert into things values (3, 0); update things set n = 2 where id = 1',
+  );
+  await subscriber.db.drained();
+  expect(main.labels().sort()).toEqual([expect.stringMatching(/^things\/1@7\d$/), 'things/3@1']);
+  expect(
+    await subscriber.db.column('select key from outbox.events order by seq desc limit 2'),
+  ).toEqual(['things/1', 'things/3']);
 });
 
 test('a table that is captured only on the subscriber goes on being captured there', async () => {

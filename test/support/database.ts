@@ -105,7 +105,7 @@ export function connectTo(url) {
     drained: (destination?, timeoutMs?) =>
       eventually(async () => {
         const owed = await rows(
-          `select destination, null as event_seq, null as last_error from outbox.backfills where destination = coalesce($1, destination)
+          `select destination, null::bigint as event_seq, null as last_error from outbox.backfills where destination = coalesce($1, destination)
            union all
            select destination, null, last_error from outbox.stores where reset_seq is not null and destination = coalesce($1, destination)
            union all

@@ -18,7 +18,7 @@ In another terminal, in this folder:
 
   # See the events in the second database, lose them, and send them again.
   npm run -s sql:reports "select type, key from audit_log order by seq"
-  npm run -s sql:reports "truncate audit_log"
+  npm run -s sql:reports "delete from audit_log where type = 'order.placed'"
   npm run -s sql "update outbox.deliveries set processed = false"
   npm run -s sql:reports "select type, key from audit_log order by seq"
 

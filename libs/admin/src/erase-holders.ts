@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { openTerm } from '#core/term.js';
 import type { Context, RunOptions } from './context.js';
 import { readChunk } from './chunks.js';
 import { lastGone } from './erase-pruned.js';
-import { termOf } from './store.js';
 
 /** A destination that may hold the data of erased keys. */
 interface Holder {
@@ -23,7 +23,7 @@ export async function waitForStores(
   { signal }: RunOptions,
 ): Promise<Holder[]> {
   // Any destination may have had events that the source has lost.
-  let partial = (await termOf(context)).epoch > 0;
+  let partial = (await openTerm(context.db, context.config.schema))?.epoch !== 0;
   for (const key of keys) partial ||= (await lastGone(context, key)) !== undefined;
   const giveUpAt = performance.now() + waitMs;
   for (;;) {
@@ -42,6 +42,7 @@ function readHolders(context: Context, keys: readonly string[], any: boolean): P
     `select t.name as destination, store, (d.owed or d.skipped) is true as owed,
        case
          when d.skipped then 'Someone skipped it.'
+         when ${schema}.is_copy() then 'This database is a copy, so it sends nothing.'
          when t.paused_at is not null then 'It is paused.'
          when ${schema}.relays_serving(t.name) = 0 then 'No relay serves it.'
          else 'It has failed: ' || d.failure

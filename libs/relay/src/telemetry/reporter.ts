@@ -91,7 +91,7 @@ export class Reporter {
     const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
     try {
       const rows = await this.db.query<{ stepped: boolean }>(
-        `select "${this.schema}".report_in($1, $2, $3, $4, $5) as stepped`,
+        `select "${this.schema}".report_relay($1, $2, $3, $4, $5) as stepped`,
         [
           this.id,
           `${hostname()}:${process.pid}`,
