@@ -12,7 +12,7 @@ begin
   update @schema@.identity
   set lift = greatest(lift + 1000000, nextval(seqs), extract(epoch from clock_timestamp() - '2026-01-01 00:00Z') * 1000000)
   where only_row returning lift into new_lift;
-  perform setval(seqs, new_lift), @schema@.record_audit('restore', null, 1, jsonb_build_object('lift', new_lift::text));
+  perform setval(seqs, new_lift);
 end
 $$;
 
@@ -28,7 +28,6 @@ begin
   where not processed and destination in (select name from @schema@.destinations where side_effect);
   update @schema@.deliveries set inherited = true
   where not processed and destination in (select name from @schema@.destinations where keeps is null);
-  perform @schema@.record_audit('separate', null, 1);
 end
 $$;
 
@@ -39,6 +38,7 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp set lock
 declare
   moved boolean;
   reported bigint;
+  lifted bigint;
 begin
   perform @schema@.lock_terms();
   moved := @schema@.has_moved();
@@ -58,13 +58,14 @@ begin
       perform @schema@.begin_term('restore', 0);
     end if;
     update @schema@.identity set acknowledged_epoch = (select epoch from @schema@.current_term()) where only_row;
-    perform @schema@.record_audit('acknowledge', null, reported);
   end if;
 
   update @schema@.stores set diverged = null, unfilled = null where diverged is not null or unfilled is not null;
   if lift then
     perform @schema@.lift_versions();
   end if;
-  return (select i.lift from @schema@.identity i);
+  lifted := (select i.lift from @schema@.identity i);
+  perform @schema@.record_audit('restore', null, 1, jsonb_build_object('lift', lifted::text, 'separate', separate, 'acknowledged', reported));
+  return lifted;
 end
 $$;

@@ -34,7 +34,8 @@ $$;
 create function @schema@.is_copy() returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
-  if not @schema@.has_moved() then
+  -- No relay has run where the only term is the installation's.
+  if not @schema@.has_moved() or not exists (select from @schema@.terms where cause <> 'install') then
     return false;
   end if;
   return exists (select from @schema@.pruned_deliveries) or exists (select from @schema@.deliveries where delivered_at is not null);
@@ -78,6 +79,7 @@ begin
     from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id')) given (name, field)
   loop
     execute format('select max(%I) from @schema@.%I', c.field, c.name) into highest;
+    continue when highest <= pg_sequence_last_value(c.sequence);
     if c.name = 'events' then
       highest := greatest(highest, (select max(last_seq) from @schema@.pruned));
     end if;

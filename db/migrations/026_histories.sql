@@ -43,7 +43,8 @@ begin
     null;
   end;
   insert into @schema@.terms
-  select 0, 0, 0, 'install', oid || '/' || '@schema@.terms'::regclass::oid, system, timeline
+  select 0, 0, 0, case when exists (select from @schema@.destinations) then 'upgrade' else 'install' end,
+    oid || '/' || '@schema@.terms'::regclass::oid, system, timeline
   from pg_database where datname = current_database();
   update @schema@.terms set written_by = xmin;
 end
@@ -88,7 +89,8 @@ alter table @schema@.deliveries
   -- Its event is from before the destination took it, so a projection appends no follow-up for it.
   add inherited boolean not null default false;
 
-alter table @schema@.backfills add created_at timestamptz not null default now();
+-- Events that were recorded from this time on are not inherited.
+alter table @schema@.backfills add live_from timestamptz not null default now();
 
 alter table @schema@.pruned_deliveries add last_batch bigint not null default 0;
 update @schema@.pruned_deliveries p set last_batch = s.batches from @schema@.stores s where s.destination = p.destination;

@@ -106,6 +106,16 @@ begin
   update @schema@.blueprint set objects = made, checksum = our_checksum, release = our_release;
   perform @schema@.ferrybox_grant_again(held, open_functions);
 
+  -- Default privileges may give every new table to a public role, as they do behind a data API.
+  for step in
+    select distinct c.oid::regclass as relation, case when grantee = 0 then 'public' else grantee::regrole::text end as grantee
+    from pg_class c, aclexplode(relacl)
+    where owner is null and relnamespace = '@schema@'::regnamespace and grantee <> relowner
+      and made ?| array['table ' || c.oid::regclass, 'view ' || c.oid::regclass]
+  loop
+    execute format('revoke all on %s from %s', step.relation, step.grantee);
+  end loop;
+
   drop function @schema@.ferrybox_note_changes, @schema@.ferrybox_objects, @schema@.ferrybox_loosen, @schema@.ferrybox_drop_function,
     @schema@.ferrybox_define_function, @schema@.ferrybox_define_view, @schema@.ferrybox_grant_again, @schema@.ferrybox_lock_tables;
   perform set_config('role', callers[1], true), set_config('search_path', callers[2], true),

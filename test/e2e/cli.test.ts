@@ -199,7 +199,8 @@ test('what init writes exposes no payload to a role that is given every new tabl
   await db.rows(`
     grant create on schema public to ${names.owner};
     alter default privileges for role ${names.owner} in schema public grant all on tables to ${names.anon};
-    alter default privileges for role ${names.owner} grant select on tables to public`);
+    alter default privileges for role ${names.owner} grant select on tables to public;
+    alter default privileges for role ${names.owner} grant usage on schemas to public`);
   const options = { cwd: folder(), env: { DATABASE_URL: urls.owner } };
   for (const command of ['init', 'migrate'])
     expect(await cli([command], options).exited).toMatchObject({ code: 0 });

@@ -114,7 +114,7 @@ test('a whole database is replicated, with its outbox, a captured table and a fe
     'insert into things values (3, 0); update things set n = 2 where id = 1',
   );
   await subscriber.db.drained();
-  expect(main.labels().sort()).toEqual([expect.stringMatching(/^things\/1@7\d$/), 'things/3@1']);
+  expect(main.labels().sort()).toEqual([expect.stringMatching(/^things\/1@7\d$/), 'things/3@3']);
   expect(
     await subscriber.db.column('select key from outbox.events order by seq desc limit 2'),
   ).toEqual(['things/1', 'things/3']);

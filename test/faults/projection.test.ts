@@ -23,6 +23,7 @@ test('a counter and its follow-ups stay right through kill -9, cut connections a
   const config = tallyModule(toSource, {
     url: toStore.url,
     batchSize: 20,
+    followUps: 'history',
     backoff: { initialMs: 10, maxMs: 100 },
   });
   await db.appendSeries(2000, `'k' || n % 40`);
@@ -45,7 +46,7 @@ describe('ferrybox rebuild', () => {
     const hook = await receiver();
     const config = tallyModule(
       db,
-      { batchSize: 20 },
+      { batchSize: 20, followUps: 'history' },
       {
         mail: {
           sink: 'webhook',
@@ -207,7 +208,7 @@ test('a projection whose url changes in a rolling deploy ends up whole in the ne
   await runRelay(db, { main: tally({ url: after.url }) }, { leaseMs: 1000 });
   await eventually(async () =>
     expect(
-      await db.count(`outbox.deliveries where last_error like '%moved the projection%'`),
+      await db.count(`outbox.deliveries where last_error like '%moved this destination%'`),
     ).toBeGreaterThan(0),
   );
   await load.stop();

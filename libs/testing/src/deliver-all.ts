@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { milliseconds } from '#core/config/destination.js';
 import { invalidConfig, parseOptions } from '#core/config/setting.js';
 import { RELAY_HANDLE, type RelayHandle } from '#core/relay-handle.js';
-import type { FerryboxOptions, Relay } from '#relay/index.js';
+import type { DestinationOptions, FerryboxOptions, Relay } from '#relay/index.js';
 import { untilDelivered } from './until-delivered.js';
 
 /** A Nest application, or a compiled testing module, that imports `FerryboxRelayModule`. */
@@ -34,7 +34,7 @@ export async function deliverAll(
   const { startRelay } = await import('#relay/index.js');
   const relay = await startRelay({
     logLevel: 'silent',
-    ...(target as FerryboxOptions),
+    ...withAllFollowUps(target as FerryboxOptions),
     http: undefined,
     admin: undefined,
     shutdownTimeoutMs: 1000,
@@ -44,6 +44,17 @@ export async function deliverAll(
   } finally {
     await relay.stop();
   }
+}
+
+/** A test appends first and registers its destinations here, so what it appended is no old history. */
+function withAllFollowUps(options: FerryboxOptions): FerryboxOptions {
+  const destinations = Object.entries(options.destinations ?? {}).map(
+    ([name, one]): [string, DestinationOptions] => [
+      name,
+      one.sink === 'projection' && one.followUps !== false ? { ...one, followUps: 'history' } : one,
+    ],
+  );
+  return { ...options, destinations: Object.fromEntries(destinations) };
 }
 
 function handleOf(relay: object): RelayHandle {

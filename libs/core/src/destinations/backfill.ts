@@ -71,7 +71,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
     await query(`select "${schema}".lock_history()`);
     await query(
       `with backfill as materialized (
-       select b.id, b.created_at, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports, d.side_effect,
+       select b.id, b.live_from, b.destination, b.occurred_from, b.done_seq, b.last_seq, d.imports, d.side_effect,
          d.keeps is not null and not d.side_effect as is_store,
          -- Worked out once: the stored value would be decompressed again for every event.
          b.live_seqs * int8multirange(int8range(b.done_seq + 1, null)) as live_seqs,
@@ -96,7 +96,7 @@ async function insertChunk(db: Database, schema: string, id: string): Promise<vo
        select b.destination, e.seq, k.id, "${schema}".lane_of(k.id, e.seq), true,
          octet_length(e.payload::text) + octet_length(e.metadata::text),
          s.deliver_at, greatest(s.deliver_at, now()),
-         e.recorded_at < b.created_at and (s.deliver_at > b.created_at) is not true
+         e.recorded_at < b.live_from and (s.deliver_at > b.live_from) is not true
        from backfill b, chunk e
          left join lateral (select id from "${schema}".keys where key = e.key offset 0) k on true
          left join lateral (

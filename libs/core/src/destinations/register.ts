@@ -214,8 +214,9 @@ async function addBackfill(
     order by seq desc limit 1), 0), null, '()'))`;
   const sinceStartMs = startedAt === undefined ? null : performance.now() - startedAt;
   await query(
-    `insert into "${schema}".backfills (destination, types, except_types, occurred_from, live_seqs)
-     values ($1, $2, $3, $4, ${from === 'beginning' ? `'{}'` : unseenSeqs} + ${seqsSinceStart})`,
+    `insert into "${schema}".backfills (destination, types, except_types, occurred_from, live_seqs, live_from)
+     values ($1, $2, $3, $4, ${from === 'beginning' ? `'{}'` : unseenSeqs} + ${seqsSinceStart},
+       statement_timestamp() - coalesce($5, 0) * interval '1 ms')`,
     [destination.name, types, exceptTypes, occurredFrom, sinceStartMs],
   );
 }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger as QueueLogger, runMigrations } from 'graphile-worker';
+import type { Pool } from 'pg';
 import { openPool, type OwnedPool } from '#core/database/pool.js';
 import { describeError } from '#core/describe-error.js';
 import type { Logger } from '#core/logger.js';
@@ -39,6 +40,9 @@ export function queueLogger(logger: Logger): QueueLogger {
 export async function installQueue(url: string, schema: string, logger: Logger): Promise<void> {
   const connections = openQueuePool(url, 1);
   try {
+    const found = await connections.pool.query('select from pg_namespace where nspname = $1', [
+      jobSchema(schema),
+    ]);
     for (let attempt = 1; ; attempt++) {
       try {
         await keepingExitCode(() =>
@@ -55,8 +59,20 @@ export async function installQueue(url: string, schema: string, logger: Logger):
         await sleep(100 + Math.random() * 400);
       }
     }
+    // Default privileges may have opened the new schema to everyone.
+    if (found.rowCount === 0) await closeSchema(connections.pool, schema);
     await connections.pool.query(`select "${schema}".grant_job_queue()`);
   } finally {
     await connections.close();
   }
+}
+
+async function closeSchema(pool: Pool, schema: string): Promise<void> {
+  const { rows } = await pool.query<{ role: string }>(
+    `select distinct case when grantee = 0 then 'public' else grantee::regrole::text end as role
+     from pg_default_acl, aclexplode(defaclacl)
+     where defaclobjtype = 'n' and defaclrole = quote_ident(current_user)::regrole and grantee <> defaclrole`,
+  );
+  for (const { role } of rows)
+    await pool.query(`revoke all on schema "${jobSchema(schema)}" from ${role}`);
 }
