@@ -196,9 +196,11 @@ begin
     @schema@.iso(e.recorded_at),
     -- Events that were written just after a failover are from before its epoch too. A receiver must be able
     -- to tell those from the lost ones, so a first delivery is in the present epoch, except to a mirror.
+    -- One that had failed, and was passed by later events of its key, must not outrank those.
     nullif(case
       when term.epoch = 0 or b.event_seq > term.after_seq or e.key is null then term.epoch
-      when not is_mirror and not b.history and b.confirmations = 0 then term.epoch
+      when not is_mirror and not b.history and b.confirmations = 0
+        and not (p_continue and b.generation > 0 and @schema@.was_passed(p_destination, e.key, e.key_version)) then term.epoch
       else @schema@.epoch_of(p_destination, e.seq, e.key, e.key_version, backfilled_seq, term.epoch)
     end, 0)::float8
   from (

@@ -162,3 +162,15 @@ begin
   return (select epoch from @schema@.terms where after_seq < p_seq order by id desc limit 1);
 end
 $$;
+
+-- Whether a destination has confirmed a later event of this key.
+create function @schema@.was_passed(p_destination text, p_key text, p_version bigint) returns boolean
+language plpgsql stable as $$
+begin
+  perform from @schema@.events e
+  where e.key = p_key and e.key_version > p_version and exists (
+    select from @schema@.deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.confirmations > 0 offset 0)
+  order by e.key_version limit 1;
+  return found;
+end
+$$;

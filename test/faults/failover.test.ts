@@ -198,6 +198,37 @@ describeWith(CLUSTER_PROGRAMS, 'a failover', () => {
     expect([await diverged(after), await refills(after)]).toEqual([[], []]);
   });
 
+  test('does not let a failed event that is re-driven outrank the one that passed it', async () => {
+    let refusing = true;
+    const sink = recorder({
+      before({ keyVersion }) {
+        if (refusing && keyVersion === '1') throw new Refusal('not yet');
+      },
+    });
+    const main = { sink, onFailure: 'continue' };
+    const { cluster, db } = await source({ main });
+    await db.appendSeries(2, `'a'`);
+    await runRelay(db, { main });
+    await eventually(async () =>
+      expect(await db.deliveries()).toMatchObject([
+        { failed_at: expect.anything() },
+        { processed: true },
+      ]),
+    );
+
+    const after = await failOver(cluster, await cluster.standby(), undefined, 'cleanly');
+    refusing = false;
+    await after.rows('update outbox.deliveries set processed = false where not processed');
+    await after.drained();
+    await after.append('a');
+    await after.drained();
+    expect(sink.received.map(({ keyVersion, epoch }) => [keyVersion, epoch > 0])).toEqual([
+      ['2', false],
+      ['1', false],
+      ['3', true],
+    ]);
+  });
+
   test('twice to the same point lets the later history win', async () => {
     const store = await emptyDatabase();
     const { mirror } = storesIn(store);
