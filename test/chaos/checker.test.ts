@@ -187,7 +187,7 @@ test.each([
   [
     'nothing but the loss',
     () => {},
-    { committed: 4, commitsLostInFailovers: 4, lossesReported: 1 },
+    { committed: 4, commitsLostInFailovers: 4, lostCommitsAtTheWebhook: 4, lossesReported: 1 },
   ],
   [
     'a commit that is missing, though it ended before the lag',

@@ -66,6 +66,7 @@ export function check(evidence) {
     committed: committed.filter(Boolean).length,
     commitsLostInFailovers: ledger.filter(({ state }, n) => gone[n] && state === 'acknowledged')
       .length,
+    lostCommitsAtTheWebhook: firstArrivals(hooks.hook, gone).length,
     resetsLostInFailovers: resets.length - keptResets.length,
     lossesReported: looks.filter(({ held, reported }) => held > 0 && reported).length,
     lost: 0,

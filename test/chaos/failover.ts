@@ -1,8 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { range } from '../support/wait.js';
 import { persist, waitAtMost } from './persist.js';
+import { heldByStores } from './store.js';
 
 /** The most events that the writers add beyond their schedule, for a failover to lose. */
 const SPARE = 1000;
+const CATCH_UP_MS = 30_000;
+const STORED_MS = 10_000;
 const CATCH_MS = 3000;
 
 /** Promotes a standby of the source, under live writers. Returns the time at which the primary ended. */
@@ -14,6 +18,7 @@ export async function failOver(world, { lossy, ms }, writers) {
 
   let laggedFrom, call;
   if (lossy) {
+    await letTheWebhookCatchUp(source, writers);
     world.lagging = true;
     await world.damage;
     await standby.catchUp();
@@ -22,6 +27,13 @@ export async function failOver(world, { lossy, ms }, writers) {
     const firstLost = writers.ledger.length;
     writers.spare = Math.max(0, writers.acknowledged - writers.allowed) + SPARE;
     await sleep(ms / 4);
+    const isHeld = async () => {
+      const numbers = range(writers.ledger.length - firstLost, firstLost);
+      return (await heldByStores(world.store.pool, numbers).catch(() => [])).length > 0;
+    };
+    await waitAtMost(STORED_MS, isHeld);
+    // Enough for another call, if the writers have used up the rest.
+    writers.spare += 100;
     // The confirmation of a lost event is to come when its seq is another's.
     call = await world.receiver.catchCall((n) => n >= firstLost, CATCH_MS);
   }
@@ -42,4 +54,15 @@ export async function failOver(world, { lossy, ms }, writers) {
   call?.answer();
   source.moveRelays();
   return killedAt;
+}
+
+/** Behind a long queue, it would never be sent the events that are about to be lost. */
+async function letTheWebhookCatchUp({ pool }, writers) {
+  const queue = `select from outbox.deliveries where destination = 'hook' and not processed and not history offset 300 limit 1`;
+  writers.paused = true;
+  await waitAtMost(
+    CATCH_UP_MS,
+    async () => (await persist(() => pool.query(queue))).rowCount === 0,
+  );
+  writers.paused = false;
 }

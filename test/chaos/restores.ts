@@ -41,12 +41,19 @@ async function loseSomething({ store }, writers, ms) {
 
 // What the mirror last held says nothing about what it may be refilled with.
 const EMPTYINGS = [
-  'truncate log',
-  'drop table if exists mirror, mirror_versions; truncate last_written',
-  'drop table if exists log',
-  'truncate mirror; truncate last_written',
+  ['log', 'truncate log'],
+  ['mirror', 'drop table if exists mirror, mirror_versions; truncate last_written'],
+  ['log', 'drop table if exists log'],
+  ['mirror', 'truncate mirror; truncate last_written'],
 ];
 
-export async function emptyTable(world, { turn }) {
-  await persist(() => world.store.pool.query(EMPTYINGS[turn % EMPTYINGS.length]));
+export async function emptyTable({ source, store }, { turn }) {
+  const [destination, statement] = EMPTYINGS[turn % EMPTYINGS.length];
+  // Early in a run, there may be nothing to lose yet.
+  const flagged = 'select from outbox.deliveries where destination = $1 and processed limit 1';
+  await waitAtMost(
+    60_000,
+    async () => (await persist(() => source.pool.query(flagged, [destination]))).rowCount,
+  );
+  await persist(() => store.pool.query(statement));
 }

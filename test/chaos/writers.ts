@@ -44,6 +44,7 @@ export function startWriters(pool, { seed, events, rate }, arrived) {
     /** Less those that a failover lost. */
     acknowledged: 0,
     allowed: 0,
+    paused: false,
     /** Allowed on top, for a failover to lose. */
     spare: 0,
     /** The numbers of the events that may have committed, and that a new primary did not have. */
@@ -131,7 +132,7 @@ export function startWriters(pool, { seed, events, rate }, arrived) {
         random.between(1, 12),
         writers.allowed + writers.spare - writers.acknowledged - underWay,
       );
-      if (size <= 0 || performance.now() < nextTurnAt) {
+      if (size <= 0 || writers.paused || performance.now() < nextTurnAt) {
         await sleep(5);
         continue;
       }
