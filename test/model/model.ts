@@ -5,17 +5,22 @@ export interface Rules {
   onFailure: 'hold' | 'continue';
 }
 
+interface Destination extends Rules {
+  deliveries: Map<number, any>;
+  /** By history: the highest epoch that its events arrived in, while it was the present one. */
+  epochs: number[];
+  restored?: boolean;
+}
+
 export class Model {
   /** Every promise that was seen broken. */
   violations: string[] = [];
   /** Committed events, in commit order. */
   events = [];
-  destinations = new Map<string, Rules & { deliveries: Map<number, any>; restored?: boolean }>();
+  destinations = new Map<string, Destination>();
   /** The numbers of the events that failovers have lost. */
   lost = new Set<number>();
   #history = 0;
-  /** By history: the highest epoch that its events arrived in, while it was the present one. */
-  #epochs: number[] = [];
   #standby;
   #clock = 0;
 
@@ -35,6 +40,8 @@ export class Model {
       /** Later events of its key were allowed to pass it. */
       passable: false,
       arrivals: 0,
+      /** The highest that it arrived in. */
+      epoch: -1,
       /** It arrived, and its store has since gone back to a time before that. */
       missing: false,
       /** How often it may arrive at a side effect. */
@@ -55,7 +62,7 @@ export class Model {
   }
 
   addDestination(name, { from, ...rules }) {
-    const destination = { ...(rules as Rules), deliveries: new Map() };
+    const destination = { ...(rules as Rules), deliveries: new Map(), epochs: [] };
     this.destinations.set(name, destination);
     if (from === 'beginning') for (const event of this.events) this.#owe(destination, event);
   }
@@ -143,7 +150,7 @@ export class Model {
   arrive(name, { n, key, version, epoch }, beganAt) {
     // Its call was under way at the failover.
     if (this.lost.has(n)) return;
-    const { deliveries, sideEffect, restored } = this.destinations.get(name);
+    const { deliveries, sideEffect, restored, epochs } = this.destinations.get(name);
     const delivery = deliveries.get(n);
     const broken = (what) => this.violations.push(`${name}: event ${n} ${what}`);
     if (!delivery) return broken('arrived, but was not committed for this destination');
@@ -156,14 +163,20 @@ export class Model {
       .flatMap((event) => deliveries.get(event.n) ?? [])) {
       if (earlier.arrivals === 0 && !earlier.passable) broken(`overtook event ${earlier.event.n}`);
     }
+    // One that later events may have passed is like a repeat, and must not outrank them.
     const { history } = delivery.event;
     if (
       delivery.arrivals === 0 &&
-      this.#epochs.slice(0, history).some((earlier) => earlier >= epoch)
+      !delivery.passable &&
+      epochs.slice(0, history).some((earlier) => earlier >= epoch)
     )
       broken('has the epoch of an earlier history');
-    if (history === this.#history)
-      this.#epochs[history] = Math.max(this.#epochs[history] ?? 0, epoch);
+    for (const later of ofKey.slice(version).flatMap((event) => deliveries.get(event.n) ?? [])) {
+      if (!restored && later.flagged && !later.excused && later.arrivals > 0 && later.epoch < epoch)
+        broken(`outranks event ${later.event.n}`);
+    }
+    if (history === this.#history) epochs[history] = Math.max(epochs[history] ?? 0, epoch);
+    delivery.epoch = Math.max(delivery.epoch, epoch);
 
     // A refill may begin at any time after a restore, and send more than was lost.
     if (delivery.closed && !restored) broken('was sent with no reset');

@@ -21,7 +21,7 @@ async function play(db, { first, steps }, patienceMs) {
   );
   const stores = new Map<string, MemoryStore>();
   let operator = await db.session();
-  let [stall, numbers, relays, standby] = [gate(), 0, [], undefined];
+  let [stall, stalled, numbers, relays, standby] = [gate(), gate(), 0, [], undefined];
 
   const sinkFor = (name, { batchSize, concurrency }) => ({
     batchSize,
@@ -36,7 +36,7 @@ async function play(db, { first, steps }, patienceMs) {
         version: Number(keyVersion),
       }));
       const having = (fault) => events.filter(({ n }) => faultOf(name, n) === fault);
-      if (having('stall').length > 0) await stall.opened;
+      if (having('stall').length > 0) await (stalled.open(), stall.opened);
       if (having('outage').length > 0) throw new Outage('down');
       if (having('error').length > 0) throw new Error('not now');
       for (const { n } of having('refusal')) model.refuse(name, n, beganAt);
@@ -49,7 +49,7 @@ async function play(db, { first, steps }, patienceMs) {
   function lift(...kinds) {
     for (const [where, fault] of faults) if (kinds.includes(fault)) faults.delete(where);
     stall.open();
-    stall = gate();
+    [stall, stalled] = [gate(), gate()];
   }
 
   const endOperator = () => operator.getTransactionStatus() === 'T' && operator.query('commit');
@@ -189,9 +189,11 @@ async function play(db, { first, steps }, patienceMs) {
       await standby.lag();
       model.lag();
     },
-    async 'fail over'({ keys }) {
+    async 'fail over'({ keys, answered }) {
       await endOperator();
       const promoted = standby ?? (await db.cluster.standby());
+      // A call that stalls is given time to begin, unless its key is held.
+      await Promise.race([stalled.opened, sleep(300)]);
       db.forRelays.refuse();
       await promoted.promote(standby ? 'crash' : 'cleanly');
       model.failOver();
@@ -202,6 +204,8 @@ async function play(db, { first, steps }, patienceMs) {
       // The leases of relays that were restarted during the lag are back, and would take 10 s to run out.
       await operator.query('update outbox.leases set expires_at = now()');
       await actions.write({ keys, fault: null });
+      // The relays then come back with confirmations in hand.
+      if (answered) lift('stall');
       db.forRelays.restore();
     },
     pause: () => sleep(30),

@@ -33,7 +33,7 @@ const steps: [number, fc.Arbitrary<any>][] = [
   [1, step('lose leases')],
   [1, step('add destination', rules)],
   [1, step('back up stores')],
-  [1, step('restore stores', { to: fc.constantFrom('backup', 'backup', 'emptied', 'dropped') })],
+  [2, step('restore stores', { to: fc.constantFrom('backup', 'backup', 'emptied', 'dropped') })],
   [5, step('pause')],
   [2, step('settle', { restart: fc.boolean() })],
 ];
@@ -54,9 +54,12 @@ const failover = fc
     upTo(12),
     fc.constantFrom([{ does: 'lag' }], [{ does: 'lag' }], [{ does: 'lag' }], []),
     upTo(8),
-    write(fc.constantFrom('stall', 'stall', null)),
-    step('pause'),
-    step('fail over', { keys: fc.array(key, { minLength: 1, maxLength: 12, size: 'max' }) }),
+    step('mend'),
+    write(fc.constantFrom('stall', 'stall', 'stall', null)),
+    step('fail over', {
+      keys: fc.array(key, { minLength: 6, maxLength: 20, size: 'max' }),
+      answered: fc.constantFrom(true, true, false),
+    }),
     upTo(6),
   )
   .map((parts) => parts.flat());
