@@ -1,7 +1,25 @@
 import fc from 'fast-check';
 import { playOnNewDatabase } from '../model/play.js';
-import { scenarios } from '../model/scenario.js';
+import { failoverScenarios, scenarios } from '../model/scenario.js';
+import { CLUSTER_PROGRAMS } from '../support/cluster.js';
+import { describeWith } from '../support/programs.js';
 import { SABOTAGE } from '../support/sabotage.js';
+
+const TITLE = 'the model catches a relay that is broken on purpose: %s';
+
+const expectCaughtIn = (generated) => async (how, symptom) => {
+  const showsNoSymptom = (scenario) =>
+    playOnNewDatabase(scenario, 2000, SABOTAGE[how]).then(
+      () => true,
+      ({ message }) => !symptom.test(message),
+    );
+  const { failed } = await fc.check(fc.asyncProperty(generated, showsNoSymptom), {
+    seed: 1,
+    numRuns: 100,
+    endOnFailure: true,
+  });
+  expect(failed).toBe(true);
+};
 
 test.each([
   ['cursor', /is owed, and nothing is in its way/],
@@ -9,22 +27,21 @@ test.each([
   ['unfenced', /is flagged, but did not arrive/],
   ['unordered', /overtook/],
   ['unspared', /was a side effect, and was repeated/],
-])(
-  'the model catches a relay that is broken on purpose: %s',
-  async (how, symptom) => {
-    const showsNoSymptom = (scenario) =>
-      playOnNewDatabase(scenario, 2000, SABOTAGE[how]).then(
-        () => true,
-        ({ message }) => !symptom.test(message),
-      );
-    const { failed } = await fc.check(fc.asyncProperty(scenarios, showsNoSymptom), {
-      seed: 1,
-      numRuns: 100,
-      endOnFailure: true,
-    });
-    expect(failed).toBe(true);
-  },
+])(TITLE, expectCaughtIn(scenarios), 240_000);
+
+const withStore = scenarios.filter(({ first }) => first.kind === 'store');
+test.each([['unnoticed', /is flagged, but its store has lost it/]])(
+  TITLE,
+  expectCaughtIn(withStore),
   240_000,
+);
+
+describeWith(CLUSTER_PROGRAMS, 'with failovers', () =>
+  test.each([['by-seq', /is flagged, but did not arrive/]])(
+    TITLE,
+    expectCaughtIn(failoverScenarios),
+    240_000,
+  ),
 );
 
 test('a failure is shrunk, and printed with its seed', async () => {

@@ -42,4 +42,11 @@ export const SABOTAGE = {
 
   /** Lets a reset send side effects again. */
   unspared: (pool) => edit(pool, 'flag_written', 'not d.side_effect', 'true'),
+
+  /** Takes a confirmation from before a failover for whichever event has that seq now. */
+  'by-seq': (pool) =>
+    edit(pool, 'record_confirmations', /if not \S+\.is_term\(p_term\)/, 'if false'),
+
+  /** Carries on with a store that has gone back, as if it had not. */
+  unnoticed: (pool) => edit(pool, 'request_refill', /^begin$/m, '$& return true;'),
 };
