@@ -111,7 +111,7 @@ begin
     select distinct c.oid::regclass as relation, case when grantee = 0 then 'public' else grantee::regrole::text end as grantee
     from pg_class c, aclexplode(relacl)
     where owner is null and relnamespace = '@schema@'::regnamespace and grantee <> relowner
-      and made ?| array['table ' || c.oid::regclass, 'view ' || c.oid::regclass]
+      and (made ?| array['table ' || c.oid::regclass, 'view ' || c.oid::regclass] or relname in ('migrations', 'blueprint'))
   loop
     execute format('revoke all on %s from %s', step.relation, step.grantee);
   end loop;

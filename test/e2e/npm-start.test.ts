@@ -82,7 +82,7 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
     ).toContain('(0 rows)'),
   );
   await shell(empty);
-  expect(await shell(look)).toContain('(0 rows)');
+  expect(await shell(look)).toContain('(1 row)');
   expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 7/);
   await arrived();
   expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);

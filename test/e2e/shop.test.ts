@@ -97,9 +97,9 @@ test('orders posted to the API reach every destination, and every store again af
   for (const app of [api, worker]) app.kill('SIGTERM');
   expect(await api.exited).toEqual({ code: 0, signal: null, stdout: '', stderr: '' });
   expect(await worker.exited).toMatchObject({ code: 0, signal: null, stderr: '' });
-  // All that it logs is one warning for each projection that was emptied.
-  expect(worker.stdout.match(/\[Nest\]|are being rebuilt/g)).toEqual(
-    range(2).flatMap(() => ['[Nest]', 'are being rebuilt']),
+  // All that it logs is one warning for each store that was emptied, and one for the rebuild.
+  expect(worker.stdout.match(/\[Nest\]|is being refilled/g)).toEqual(
+    range(6).flatMap(() => ['[Nest]', 'is being refilled']),
   );
 });
 

@@ -316,3 +316,26 @@ test.each([
   }
   expect(mail.received.map(({ payloadJson }) => JSON.parse(payloadJson)).sort()).toEqual(keys);
 });
+
+test("a lost event's claim to a mapped row does not outrank a new event with a lower seq", async () => {
+  await store.rows('create table people (id int primary key, name text)');
+  const columns = { id: 'payload.id', name: 'payload.name' };
+  const main = { ...storesIn(store).mirror, table: 'people', columns };
+  await register(db, { main });
+  const restore = await backUp(db);
+  const relay = await runRelay(db, { main });
+  for (const name of ['lost', 'lost again']) await db.append('a', { id: 1, name });
+  await db.drained();
+  await relay.stop();
+
+  const restored = await restore();
+  await runRelay(restored, { main });
+  await restored.append('b', { id: 1, name: 'new' });
+  await restored.drained();
+  expect(await store.column('select name from people')).toEqual(['new']);
+
+  const admin = adminOf(restored, { main });
+  expect(await admin.verify({ destination: 'main', repair: true })).toMatchObject({
+    matches: true,
+  });
+});

@@ -152,7 +152,11 @@ begin
     if not found then
       select k.id, k.version + 1 into new_key_id, new_version from "outbox".last_version(key) k;
     elsif new_version % 64 = 0 then
-      perform "outbox".fall_behind(key, new_version);
+      -- A key that is behind is read by index. In a serializable transaction that locks whole pages,
+      -- and so fails the writers of other keys, which is worse than slow updates.
+      if current_setting('transaction_isolation') <> 'serializable' or new_version % 4096 = 0 then
+        perform "outbox".fall_behind(key, new_version);
+      end if;
     end if;
   end if;
 
@@ -187,9 +191,9 @@ begin
     insert into "outbox".schedules values (new_seq, deliver_at);
   end if;
 
-  insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at)
+  insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at, history)
   select d.name, new_seq, new_key_id, "outbox".lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
-    deliver_at, deliver_at
+    deliver_at, deliver_at, origin in ('import', 'load') is true
   from "outbox".destinations d
   where type like any (d.patterns) and case origin
     when 'import' then d.imports when 'load' then d.imports and not d.side_effect else true end;
@@ -307,8 +311,8 @@ begin
   ), takers as materialized (
     select name from "outbox".destinations where imports and p_type like any (patterns)
   )
-  insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes)
-  select name, seq, key_id, "outbox".lane_of(key_id, seq), bytes from takers, fresh;
+  insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, history)
+  select name, seq, key_id, "outbox".lane_of(key_id, seq), bytes, true from takers, fresh;
 
   return query
   select e.place::integer, coalesce(had.payload <> e.payload, false),
@@ -401,6 +405,21 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.become_separate() RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  perform "outbox".lock_history();
+  perform "outbox".begin_term('separation', null);
+  update "outbox".identity set parent = id, id = gen_random_uuid() where only_row;
+  delete from "outbox".backfills where destination in (select name from "outbox".destinations where side_effect);
+  update "outbox".deliveries set processed = true
+  where not processed and destination in (select name from "outbox".destinations where side_effect);
+  update "outbox".deliveries set inherited = true
+  where not processed and destination in (select name from "outbox".destinations where keeps is null);
+end
+$$;
+
 CREATE FUNCTION outbox.begin_retiring(p_destination text, p_successor text) RETURNS void
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -408,13 +427,13 @@ CREATE FUNCTION outbox.begin_retiring(p_destination text, p_successor text) RETU
 begin
   perform "outbox".lock_history();
   if p_successor is not null then
-    -- The replay would pass over the deliveries that had moved.
-    if exists (select from "outbox".projections where destination = p_destination and reset_seq is not null) then
-      raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt. Let a relay finish that first.', p_destination);
+    -- The refill would pass over the deliveries that had moved.
+    if exists (select from "outbox".stores where destination = p_destination and reset_seq is not null) then
+      raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into "outbox".destinations (
-      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, former_names)
-    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at,
+      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types, former_names)
+    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types,
       former_names || name
     from "outbox".destinations where name = p_destination and not leaving;
     if not found then
@@ -427,6 +446,32 @@ begin
   delete from "outbox".backfills where destination = p_destination;
   update "outbox".destinations set leaving = true, successor = p_successor, types = '{}'
   where name = p_destination and not leaving;
+end
+$$;
+
+CREATE FUNCTION outbox.begin_term(p_cause text, p_above bigint) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+declare
+  first_since_start constant bigint := (select r.since from "outbox".running r join "outbox".current_term() t on t.id = r.term);
+  last "outbox".terms;
+  new_id bigint;
+begin
+  if "outbox".has_moved() then
+    perform "outbox".catch_sequences_up();
+  end if;
+  select * into last from "outbox".terms order by id desc limit 1;
+  new_id := greatest(last.id + 1, p_above + 1, extract(epoch from clock_timestamp()) * 1000);
+  if p_above is not null then
+    last.epoch := new_id;
+    last.after_seq := (select max(seq) from "outbox".events);
+  end if;
+  insert into "outbox".terms
+  select new_id, coalesce(last.epoch, 0), coalesce(last.after_seq, 0), p_cause, "outbox".place(), system, timeline
+  from "outbox".server();
+  update "outbox".terms set written_by = xmin where id = new_id;
+  delete from "outbox".running where true;
+  insert into "outbox".running values (new_id, coalesce(first_since_start, new_id), pg_postmaster_start_time());
 end
 $$;
 
@@ -475,7 +520,9 @@ declare
   appended uuid;
 begin
   c.relation := coalesce(pg_partition_root(tg_relid), tg_relid);
-  if current_setting('ferrybox.bridge', true) = c.relation::oid::text then
+  if current_setting('ferrybox.bridge', true) = c.relation::oid::text
+    or current_setting('session_replication_role') = 'replica' and "outbox".is_captured_upstream()
+  then
     return null;
   end if;
   c := "outbox".follow_renames(c);
@@ -576,6 +623,9 @@ declare
   was jsonb;
   id text;
 begin
+  if "outbox".is_captured_upstream() then
+    return null;
+  end if;
   -- Not for a partition that has been detached.
   if not exists (select from pg_trigger where tgrelid = tg_relid and tgfoid = '"outbox".capture'::regproc) then
     return null;
@@ -617,11 +667,34 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.catch_sequences_up() RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+declare
+  c record;
+  highest bigint;
+begin
+  for c in
+    select name, field, pg_get_serial_sequence('"outbox".' || name, field) as sequence
+    from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id')) given (name, field)
+  loop
+    execute format('select max(%I) from "outbox".%I', c.field, c.name) into highest;
+    continue when highest <= pg_sequence_last_value(c.sequence);
+    if c.name = 'events' then
+      highest := greatest(highest, (select max(last_seq) from "outbox".pruned));
+    end if;
+    if highest > coalesce(pg_sequence_last_value(c.sequence), 0) then
+      perform setval(c.sequence, highest);
+    end if;
+  end loop;
+end
+$$;
+
 CREATE FUNCTION outbox.cause_of(error text) RETURNS text
     LANGUAGE sql IMMUTABLE
     RETURN regexp_replace(regexp_replace(regexp_replace(error, '[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[^\s"''<(]+@[^\s"''>)]+'::text, '#'::text, 'g'::text), '(=\()[^)]*|(: ")[^"]*'::text, '\1\2#'::text, 'g'::text), '(?<![0-9])(?<!(answered|status|HTTP|code) )[0-9]+([.:][0-9]+)*'::text, '#'::text, 'g'::text);
 
-CREATE FUNCTION outbox.check_batch(p_destination text, p_seqs bigint[], p_generations integer[], OUT store uuid, OUT epoch uuid, OUT batches bigint, OUT catching_up boolean, OUT stale boolean, OUT delivered_before bigint[]) RETURNS record
+CREATE FUNCTION outbox.check_batch(p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[], OUT build uuid, OUT batches bigint, OUT catching_up boolean, OUT stale boolean, OUT delivered_before bigint[], OUT inherited bigint[]) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -629,16 +702,16 @@ CREATE FUNCTION outbox.check_batch(p_destination text, p_seqs bigint[], p_genera
     SET lock_timeout TO '4s'
     AS $$
 begin
-  select
-    p.store, coalesce(p.epoch, '00000000-0000-0000-0000-000000000000'), coalesce(p.batches, 0),
-    coalesce(p.catching_up, false), p.reset_seq is not null or r.reset, r.delivered
-  into store, epoch, batches, catching_up, stale, delivered_before
+  select s.build, s.batches, s.catching_up, s.destination is null or s.reset_seq is not null or r.reset, r.delivered, r.inherited
+  into build, batches, catching_up, stale, delivered_before, inherited
   from (
-    select coalesce(bool_or(d.generation <> b.generation), false) as reset,
-      coalesce(array_agg(b.seq) filter (where d.delivered_at is not null), '{}') as delivered
-    from unnest(p_seqs, p_generations) b (seq, generation), lateral (
-      select * from "outbox".deliveries where event_seq = b.seq and destination = p_destination offset 0) d
-  ) r left join "outbox".projections p on p.destination = p_destination;
+    select bool_or((d.generation, e.id) is distinct from (b.generation, b.id)) as reset,
+      coalesce(array_agg(b.seq) filter (where d.delivered_at is not null), '{}') as delivered,
+      coalesce(array_agg(b.seq) filter (where d.inherited), '{}') as inherited
+    from unnest(p_seqs, p_ids, p_generations) b (seq, id, generation)
+      left join lateral (select * from "outbox".deliveries where event_seq = b.seq and destination = p_destination offset 0) d on true
+      left join lateral (select id from "outbox".events where seq = b.seq offset 0) e on true
+  ) r left join "outbox".stores s on s.destination = p_destination;
 end
 $$;
 
@@ -771,6 +844,83 @@ CREATE FUNCTION outbox.clear_checkpoint(p_id text) RETURNS void
   delete from "outbox".checkpoints where id = p_id or saved_at < now() - interval '30 days'
 $$;
 
+CREATE FUNCTION outbox.converts_to_utf8(p_text text) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  perform convert_to(p_text, 'UTF8');
+  return true;
+exception when character_not_in_repertoire or untranslatable_character then
+  return false;
+end
+$$;
+
+CREATE FUNCTION outbox.count_batch(p_destination text, p_term bigint, p_store uuid, p_batch bigint, p_allow_pruned boolean) RETURNS boolean
+    LANGUAGE plpgsql
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  if not "outbox".is_term(p_term) then
+    return false;
+  end if;
+  -- The commit that sets a flag flushes this one too.
+  perform set_config('synchronous_commit', 'off', true);
+  -- Calls that failed leave gaps. Old ones are closed, so that the set stays small.
+  update "outbox".stores
+  set batches = greatest(batches, p_batch),
+    counted = counted + int8multirange(int8range(p_batch, p_batch + 1), int8range(null, p_batch - 10000))
+  where destination = p_destination and store = p_store and not counted @> p_batch;
+  if found then
+    return true;
+  end if;
+  perform "outbox".request_refill(p_destination, p_batch - 1, p_allow_pruned)
+  from "outbox".stores where destination = p_destination and store = p_store;
+  return false;
+end
+$$;
+
+CREATE TABLE outbox.terms (
+    id bigint NOT NULL,
+    epoch bigint NOT NULL,
+    after_seq bigint NOT NULL,
+    cause text NOT NULL,
+    place text NOT NULL,
+    system text,
+    timeline text,
+    written_by xid
+);
+
+CREATE FUNCTION outbox.current_term() RETURNS SETOF outbox.terms
+    LANGUAGE plpgsql STABLE ROWS 1
+    AS $$
+begin
+  if pg_is_in_recovery() then
+    raise exception using errcode = 'read_only_sql_transaction',
+      message = 'The source is a standby. Connect to the primary, by a name that follows a failover.';
+  end if;
+  return query
+  select t.* from "outbox".running r join "outbox".terms t on t.id = r.term
+  where r.server_started_at = pg_postmaster_start_time() and t.place = "outbox".place() limit 1;
+end
+$$;
+
+CREATE FUNCTION outbox.divergence_of(p_destination text) RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return (
+    select case s.diverged
+      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Acknowledge this with "ferrybox restored", and then '
+      when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
+    end || format(case d.keeps
+      when 'mirror' then 'run "ferrybox verify %s --repair".'
+      when 'log' then 'list those events with "ferrybox verify %s".'
+      else 'run "ferrybox rebuild %s".'
+    end, d.name)
+    from "outbox".stores s join "outbox".destinations d on d.name = s.destination where s.destination = p_destination);
+end
+$$;
+
 CREATE TABLE outbox.events (
     seq bigint NOT NULL,
     id uuid NOT NULL,
@@ -785,6 +935,8 @@ CREATE TABLE outbox.events (
     occurred_at timestamp with time zone NOT NULL,
     recorded_at timestamp with time zone NOT NULL
 );
+ALTER TABLE ONLY outbox.events ALTER COLUMN payload SET STATISTICS 0;
+ALTER TABLE ONLY outbox.events ALTER COLUMN metadata SET STATISTICS 0;
 
 COMMENT ON TABLE outbox.events IS 'Immutable. Write with append().';
 
@@ -803,6 +955,23 @@ begin
   delete from "outbox".leases where id = p_lease;
   perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
   update "outbox".lanes set lease = null where lease = p_lease;
+end
+$$;
+
+CREATE FUNCTION outbox.epoch_of(p_destination text, p_seq bigint, p_key text, p_version bigint, p_backfilled_seq bigint, p_present bigint) RETURNS bigint
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  perform from "outbox".events e
+  where e.key = p_key and e.key_version > p_version and (
+    exists (select from "outbox".deliveries d where d.event_seq = e.seq and d.destination = p_destination offset 0)
+    or e.seq > p_backfilled_seq and exists (
+      select from "outbox".destinations where name = p_destination and e.type like any (patterns)))
+  order by e.key_version limit 1;
+  if not found then
+    return p_present;
+  end if;
+  return (select epoch from "outbox".terms where after_seq < p_seq order by id desc limit 1);
 end
 $$;
 
@@ -845,7 +1014,8 @@ CREATE FUNCTION outbox.fall_behind(p_key text, p_version bigint) RETURNS void
     SET enable_seqscan TO 'off'
     AS $$
 begin
-  update "outbox".keys set behind = true, version = p_version where key = p_key and (not behind or version > p_version);
+  update "outbox".keys set behind = not "outbox".is_applying(), version = p_version
+  where key = p_key and (not behind or version > p_version);
 end
 $$;
 
@@ -890,7 +1060,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, replay boolean, due boolean, to_free boolean, unowned boolean, newest_seq bigint, first_seqs json, spent_ms double precision)
+CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, spent_ms double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -901,12 +1071,13 @@ CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p
     AS $$
 declare
   newest constant bigint := coalesce((select max(seq) from "outbox".events), 0);
+  term_now constant bigint := (select id from "outbox".current_term());
 begin
   return query
   select
     w.name,
     exists (select from "outbox".backfills b where b.destination = w.name),
-    exists (select from "outbox".projections p where p.destination = w.name and p.reset_seq is not null),
+    kept.reset_seq is not null,
     (coalesce(newest <> p_seen, sweep.firsts is not null) or "outbox".has_due_retry(w.name))
       and "outbox".is_open(w.name),
     (select true from "outbox".deliveries d
@@ -917,9 +1088,11 @@ begin
       select from "outbox".lanes l
       where l.destination = w.name and not exists (
         select from "outbox".leases s where s.id = l.lease and s.expires_at > now())),
+    kept.destination is not null and "outbox".is_stopped(w.name), kept.store, kept.batches, term_now,
     newest, sweep.firsts,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
-  from unnest(p_destinations, p_continues) w (name, continues), lateral (
+  from unnest(p_destinations, p_continues) w (name, continues)
+    left join lateral (select * from "outbox".stores s where s.destination = w.name offset 0) kept on true, lateral (
     with recursive firsts (lane, history, seq) as (
       select (-1)::smallint, true, null::bigint where p_seen is null
       union all
@@ -951,7 +1124,7 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{projections, pruned_deliveries, errors, activity, verifications}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications}'::text[] loop
       execute format('update "outbox".%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;
@@ -1005,6 +1178,39 @@ begin
   new.held := false;
   new.crashes := 0;
   return new;
+end
+$$;
+
+CREATE FUNCTION outbox.follow_clock() RETURNS double precision
+    LANGUAGE plpgsql
+    SET jit TO 'off'
+    AS $$
+declare
+  moment timestamptz;
+  step interval;
+begin
+  perform from "outbox".clock for update;
+  moment := clock_timestamp();
+  -- In seconds, as a day is not always 24 hours.
+  select date_part('epoch', seen_at - moment) * interval '1 s' into step from "outbox".clock where seen_at > moment;
+  if not found then
+    return 0;
+  end if;
+
+  update "outbox".deliveries
+  set retry_at = retry_at - step, due_at = case when due_at > moment then due_at - step else due_at end
+  where ctid = any (array(
+    select ctid from "outbox".deliveries d
+    where not processed and retry_at > moment and (last_error is not null or key_id is not null)
+      -- A back-off that began in the seconds since the step is right as it is.
+      and (
+        select max(last_at) from "outbox".errors e where (e.destination, e.event_seq) = (d.destination, d.event_seq)
+      ) between moment - interval '10 s' and clock_timestamp() is not true
+    for no key update skip locked));
+  update "outbox".rate_limits set next_at = next_at - step where next_at > moment;
+  delete from "outbox".activity where period > moment;
+  update "outbox".clock set seen_at = moment;
+  return date_part('epoch', step);
 end
 $$;
 
@@ -1102,93 +1308,139 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.grant_admin(role regrole) RETURNS void
+CREATE FUNCTION outbox.grant_as(p_role text, VARIADIC p_grantees regrole[]) RETURNS void
     LANGUAGE plpgsql
-    AS $$
-begin
-  perform "outbox".grant_operator(role);
-  execute format(
-    'grant execute on function "outbox".prune, "outbox".erase, "outbox".restored, "outbox".load,
-       "outbox".begin_retiring, "outbox".retire_deliveries, "outbox".finish_retiring to %s', role);
-end
-$$;
-
-CREATE FUNCTION outbox.grant_migration(role regrole) RETURNS void
-    LANGUAGE plpgsql
-    AS $$
-begin
-  perform "outbox".grant_writer(role);
-  execute format(
-    'grant execute on function "outbox".append_first,
-       "outbox".read_checkpoint, "outbox".save_checkpoint, "outbox".clear_checkpoint to %s', role);
-  execute format('grant select on "outbox".events, "outbox".keys, "outbox".identity to %s', role);
-  execute format('grant select, insert, update on "outbox".id_map to %s', role);
-end
-$$;
-
-CREATE FUNCTION outbox.grant_operator(role regrole) RETURNS void
-    LANGUAGE plpgsql
-    AS $$
-begin
-  perform "outbox".grant_viewer(role);
-  execute format('grant update (processed) on "outbox".deliveries, "outbox".event_deliveries to %s', role);
-  execute format('grant update (paused_at) on "outbox".destinations to %s', role);
-  execute format('grant insert, update on "outbox".verifications to %s', role);
-end
-$$;
-
-CREATE FUNCTION outbox.grant_relay(role regrole) RETURNS void
-    LANGUAGE plpgsql
+    SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
 declare
-  jobs regnamespace := to_regnamespace((parse_ident('"outbox"'))[1] || '_jobs');
+  jobs constant regnamespace := to_regnamespace((parse_ident('"outbox"'))[1] || '_jobs');
+  -- A relay that installed the job queue itself keeps that to itself.
+  owns_jobs constant boolean := (select pg_has_role(nspowner, 'usage') from pg_namespace where oid = jobs);
+  given record;
   private regclass;
+  grantee regrole;
 begin
-  perform "outbox".grant_operator(role);
-  execute format('grant insert on "outbox".destinations to %s', role);
-  execute format('grant insert, update on "outbox".deliveries, "outbox".lanes, "outbox".rate_limits, "outbox".projections to %s', role);
-  execute format('grant insert, update, delete on "outbox".leases, "outbox".backfills to %s', role);
-  execute format('grant insert, update, delete on "outbox".errors, "outbox".relays, "outbox".activity to %s', role);
-  execute format('grant insert, update on "outbox".scheduled_runs to %s', role);
+  for given in
+    select privilege, target from "outbox".role_privileges()
+    where role = p_role and target is not null and (owns_jobs or split_part(name, '.', 1) = (parse_ident('"outbox"'))[1])
+  loop
+    execute format('grant %s on %s to %s', given.privilege, given.target, array_to_string(p_grantees, ', '));
+  end loop;
 
-  if jobs is null then
-    raise notice 'The job queue is not installed yet. Run "ferrybox migrate", then call this again.';
+  if p_role = 'relay' and owns_jobs then
+    -- graphile-worker turns row security on, which shuts out every role but the owner.
+    for private, grantee in
+      select oid, id from pg_class c, unnest(p_grantees) id where relnamespace = jobs and relrowsecurity
+        and not exists (select from pg_policy where polrelid = c.oid and polroles = array[id::oid])
+    loop
+      execute format('drop policy if exists relay_%s on %s', grantee::oid, private);
+      execute format('create policy relay_%s on %s to %s using (true)', grantee::oid, private, grantee);
+    end loop;
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.grant_admin(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('admin'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.grant_job_queue() RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    AS $$
+declare
+  schema_name constant text := (parse_ident('"outbox"'))[1];
+  lacking record;
+begin
+  if (select pg_has_role(nspowner, 'usage') from pg_namespace where nspname = schema_name || '_jobs') is not true
+    or not (select pg_has_role(relowner, 'usage') from pg_class where oid = '"outbox".blueprint'::regclass)
+  then
     return;
   end if;
-  execute format('grant usage on schema %s to %s', jobs, role);
-  execute format('grant select, insert, update, delete on all tables in schema %s to %s', jobs, role);
-  execute format('grant usage on all sequences in schema %s to %s', jobs, role);
-  -- graphile-worker turns row security on, which shuts out every role but the owner.
-  for private in select oid from pg_class where relnamespace = jobs and relrowsecurity loop
-    execute format('drop policy if exists relay_%s on %s', role::oid, private);
-    execute format('create policy relay_%s on %s to %s using (true)', role::oid, private, role);
+  for lacking in
+    with granted as materialized (select * from "outbox".granted_roles((select jsonb_agg(h) from "outbox".held_privileges() h)))
+    select distinct role, grantee from granted join "outbox".role_privileges() using (role)
+    where split_part(name, '.', 1) <> schema_name and not "outbox".holds(grantee, kind, object, privilege)
+  loop
+    perform pg_advisory_xact_lock(hashtextextended('ferrybox ' || schema_name, 0));
+    perform "outbox".grant_as(lacking.role, lacking.grantee);
   end loop;
 end
 $$;
 
-CREATE FUNCTION outbox.grant_viewer(role regrole) RETURNS void
-    LANGUAGE plpgsql
+CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, names text)
+    LANGUAGE sql IMMUTABLE
     AS $$
-declare
-  jobs regnamespace := to_regnamespace((parse_ident('"outbox"'))[1] || '_jobs');
-begin
-  -- For the doctor. A relay that installed the job queue itself keeps that to itself.
-  if (select pg_has_role(nspowner, 'usage') from pg_namespace where oid = jobs) then
-    execute format('grant select on all sequences in schema %s to %s', jobs, role);
-  end if;
-  execute format('grant usage on schema "outbox" to %s', role);
-  execute format('grant select on all tables in schema "outbox" to %s', role);
-  execute format('grant execute on function "outbox".owed_to to %s', role);
-end
+  values
+    ('writer', 'execute', 'append, append_many'),
+
+    ('migration', 'execute', '*, append_first, read_checkpoint, save_checkpoint, clear_checkpoint'),
+    ('migration', 'select', 'events, keys, identity'),
+    ('migration', 'select, insert, update', 'id_map'),
+
+    ('viewer', 'select', '*, migrations, blueprint'),
+    ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
+
+    ('operator', 'execute', 'is_audited, send'),
+    ('operator', 'execute', 'open_term'),
+    ('operator', 'update (processed)', 'deliveries, event_deliveries'),
+    ('operator', 'update (paused_at)', 'destinations'),
+    ('operator', 'insert, update', 'verifications'),
+
+    ('admin', 'execute', 'prune, erase, restored, load'),
+    ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
+    ('admin', 'execute', 'resample_statistics'),
+
+    ('relay', 'insert, update (types), update (start_from)', 'destinations'),
+    ('relay', 'update', 'clock'),
+    ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
+    ('relay', 'insert, update', 'stores'),
+    ('relay', 'execute', 'take_store, note_divergence, request_refill'),
+    ('relay', 'insert, update, delete', 'leases, backfills'),
+    ('relay', 'insert, update, delete', 'errors, relays, activity')
 $$;
 
-CREATE FUNCTION outbox.grant_writer(role regrole) RETURNS void
-    LANGUAGE plpgsql
+CREATE FUNCTION outbox.grant_migration(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('migration'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.grant_operator(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('operator'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.grant_relay(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('relay'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.grant_roles() RETURNS TABLE(role text, includes text[])
+    LANGUAGE sql IMMUTABLE
     AS $$
-begin
-  execute format('grant usage on schema "outbox" to %s', role);
-  execute format('grant execute on function "outbox".append, "outbox".append_many to %s', role);
-end
+  values
+    ('writer', '{writer}'::text[]),
+    ('migration', '{migration, writer}'),
+    ('viewer', '{viewer}'),
+    ('operator', '{operator, viewer}'),
+    ('admin', '{admin, operator, viewer}'),
+    ('relay', '{relay, operator, viewer}')
+$$;
+
+CREATE FUNCTION outbox.grant_viewer(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('viewer'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.grant_writer(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('writer'::text, VARIADIC ARRAY[role]);
+
+CREATE FUNCTION outbox.granted_roles(p_held jsonb) RETURNS TABLE(role text, grantee regrole)
+    LANGUAGE sql STABLE
+    AS $$
+  select given.role, held.grantee::regrole
+  from "outbox".blueprint, jsonb_each(privileges) given (role, labels), (
+    select grantee, jsonb_agg(label) as labels from jsonb_to_recordset(p_held) h (grantee oid, label text)
+    where grantee <> 0 group by grantee) held
+  where held.labels @> given.labels
 $$;
 
 CREATE FUNCTION outbox.has_due_retry(p_destination text) RETURNS boolean
@@ -1202,6 +1454,39 @@ begin
         and not d.processed and not d.held and d.failed_at is null
       order by d.retry_at limit 1) due);
 end
+$$;
+
+CREATE FUNCTION outbox.has_moved() RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+begin
+  return (
+    select place <> "outbox".place() or case when xmin = written_by then false else system <> ("outbox".server()).system end
+    from "outbox".terms order by id desc limit 1) is true;
+end
+$$;
+
+CREATE FUNCTION outbox.held_privileges() RETURNS TABLE(grantee oid, label text, privilege text, target text, grantable boolean)
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET quote_all_identifiers TO 'off'
+    SET jit TO 'off'
+    AS $$
+  select a.grantee, privilege || ' on ' || name, privilege, target, is_grantable
+  from (
+    select 'schema', '', 'schema "outbox"', nspowner, nspacl from pg_namespace where oid = '"outbox"'::regnamespace
+    union all
+    select proname::text, '', 'function ' || oid::regprocedure, proowner, proacl
+    from pg_proc where pronamespace = '"outbox"'::regnamespace
+    union all
+    select relname::text, columns, 'table ' || oid::regclass, relowner, acl
+    from pg_class c, lateral (
+      select '', relacl
+      union all select format(' (%I)', attname), attacl from pg_attribute where attrelid = c.oid and not attisdropped
+    ) lists (columns, acl)
+    where relnamespace = '"outbox"'::regnamespace
+  ) objects (name, columns, target, owner, acl), aclexplode(acl) a, concat(lower(privilege_type), columns) privilege
+  where a.grantee <> owner
 $$;
 
 CREATE FUNCTION outbox.highest_version(p_key text) RETURNS bigint
@@ -1266,6 +1551,21 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.holds(p_grantee oid, p_kind text, p_object oid, p_privilege text) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN CASE p_kind WHEN 'schema'::text THEN has_schema_privilege(p_grantee, p_object, p_privilege) WHEN 'function'::text THEN has_function_privilege(p_grantee, p_object, p_privilege) WHEN 'sequence'::text THEN has_sequence_privilege(p_grantee, p_object, p_privilege) WHEN 'table'::text THEN COALESCE((SELECT has_column_privilege(holds.p_grantee, holds.p_object, pg_attribute.attnum, split_part(holds.p_privilege, ' '::text, 1)) AS has_column_privilege FROM pg_attribute WHERE ((pg_attribute.attrelid = holds.p_object) AND (quote_ident((pg_attribute.attname)::text) = "substring"(holds.p_privilege, '[(](.*)[)]'::text)))), has_table_privilege(p_grantee, p_object, split_part(p_privilege, ' '::text, 1))) ELSE NULL::boolean END;
+
+CREATE FUNCTION outbox.is_applying() RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  if current_setting('session_replication_role') <> 'replica' then
+    return false;
+  end if;
+  return exists (select from pg_catalog.pg_stat_subscription where pid = pg_backend_pid());
+end
+$$;
+
 CREATE FUNCTION outbox.is_audited() RETURNS boolean
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -1274,6 +1574,27 @@ begin
   return exists (
     select from "outbox".audit
     where id = nullif(current_setting('outbox.audit_entry', true), '')::bigint and transaction_id = pg_current_xact_id());
+end
+$$;
+
+CREATE FUNCTION outbox.is_captured_upstream() RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return "outbox".is_applying() and exists (select from pg_subscription_rel where srrelid = '"outbox".events'::regclass);
+end
+$$;
+
+CREATE FUNCTION outbox.is_copy() RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  -- No relay has run where the only term is the installation's.
+  if not "outbox".has_moved() or not exists (select from "outbox".terms where cause <> 'install') then
+    return false;
+  end if;
+  return exists (select from "outbox".pruned_deliveries) or exists (select from "outbox".deliveries where delivered_at is not null);
 end
 $$;
 
@@ -1308,9 +1629,12 @@ CREATE TABLE outbox.deliveries (
     holding boolean DEFAULT false NOT NULL,
     outage boolean DEFAULT false NOT NULL,
     history boolean DEFAULT false NOT NULL,
-    erased boolean DEFAULT false NOT NULL
+    erased boolean DEFAULT false NOT NULL,
+    batch bigint,
+    inherited boolean DEFAULT false NOT NULL
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
+ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
 
 COMMENT ON COLUMN outbox.deliveries.processed IS 'Set it to false to send the event again, or to true to skip it.';
 
@@ -1327,6 +1651,7 @@ CREATE TABLE outbox.destinations (
     leaving boolean DEFAULT false NOT NULL,
     successor text COLLATE pg_catalog."C",
     former_names text[] DEFAULT '{}'::text[] NOT NULL,
+    dropped_types text[] DEFAULT '{}'::text[] NOT NULL,
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
 
@@ -1340,13 +1665,22 @@ CREATE FUNCTION outbox.is_open(p_destination text) RETURNS boolean
 begin
   return not "outbox".is_stopped(p_destination)
     and not exists (select from "outbox".backfills where destination = p_destination and last_seq is null)
-    and not exists (select from "outbox".projections where destination = p_destination and reset_seq is not null)
+    and not exists (
+      select from "outbox".stores where destination = p_destination and reset_seq is not null and "outbox".is_projection(destination))
     and (
       select retry_at from "outbox".deliveries
       where destination = p_destination and "outbox".retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()
         and not processed and not held and failed_at is null
       order by retry_at limit 1
     ) is null;
+end
+$$;
+
+CREATE FUNCTION outbox.is_projection(p_destination text) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return exists (select from "outbox".destinations where name = p_destination and keeps is null);
 end
 $$;
 
@@ -1360,63 +1694,42 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.is_term(p_term bigint) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return exists (select from "outbox".current_term() where id = p_term);
+end
+$$;
+
 CREATE FUNCTION outbox.iso(moment timestamp with time zone) RETURNS text
     LANGUAGE sql STABLE
     RETURN to_char((moment AT TIME ZONE 'UTC'::text), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'::text);
 
-CREATE FUNCTION outbox.keep_lease(p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[], OUT renewed boolean, OUT share integer, OUT owned smallint[], OUT after_crash boolean) RETURNS record
+CREATE FUNCTION outbox.judge_history(p_destination text, p_term bigint, p_epoch bigint, p_losses integer, p_seqs bigint[], p_ids uuid[], p_behind boolean) RETURNS void
     LANGUAGE plpgsql
-    SET lock_timeout TO '4s'
     AS $$
 declare
-  expired uuid;
-  until timestamptz := clock_timestamp() + p_milliseconds * interval '1 millisecond';
+  known constant "outbox".stores := (select s from "outbox".stores s where destination = p_destination);
+  foreign_term constant boolean := not exists (select from "outbox".terms where id = p_term);
+  kind text;
 begin
-  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
-  perform set_config('synchronous_commit', 'off', true);
-  for expired in
-    select id from "outbox".leases
-    where destination = p_destination and expires_at <= clock_timestamp()
-    for update skip locked
-  loop
-    continue when not pg_try_advisory_xact_lock(uuid_hash_extended(expired, 0));
-    update "outbox".lanes set lease = null, abandoned = true
-    where destination = p_destination and lease = expired;
-    delete from "outbox".leases where id = expired;
-  end loop;
-
-  update "outbox".leases set expires_at = until where id = p_lease;
-  renewed := found;
-  if not renewed then
-    insert into "outbox".leases values (p_lease, p_destination, until);
+  kind := case
+    -- The server has run without a break since it last claimed the store, so it cannot have lost that term.
+    when foreign_term and not p_behind and known.term >= (select since from "outbox".running) then 'rival'
+    -- A second failover can lose the note of the first.
+    when p_losses > known.losses then 'lost'
+    when exists (
+      select from unnest(p_seqs, p_ids) w (seq, id) left join lateral (select id from "outbox".events where seq = w.seq offset 0) e on true
+      where coalesce(e.id <> w.id, w.seq > (select coalesce(max(last_seq), 0) from "outbox".pruned))) then 'lost'
+  end;
+  if kind is not null then
+    perform "outbox".note_divergence(p_destination, kind, p_epoch);
   end if;
-
-  if p_give_up <> '{}' then
-    perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
-    update "outbox".lanes set lease = null
-    where destination = p_destination and lease = p_lease and lane = any (p_give_up);
+  update "outbox".stores set losses = p_losses where destination = p_destination and losses < p_losses;
+  if (foreign_term or kind is not null) and p_epoch >= (select epoch from "outbox".current_term()) then
+    perform "outbox".begin_term(coalesce(kind, 'lost'), p_epoch);
   end if;
-
-  select "outbox".lane_count() / count(*)
-    + (count(*) filter (where id < p_lease) < "outbox".lane_count() % count(*))::integer
-  into share
-  from "outbox".leases where destination = p_destination;
-
-  with free as materialized (
-    select lane, abandoned from "outbox".lanes
-    where destination = p_destination and lease is null
-    order by lane
-    limit greatest(0, share - (
-      select count(*) from "outbox".lanes where destination = p_destination and lease = p_lease))
-    for update skip locked
-  ), claimed as (
-    update "outbox".lanes l set lease = p_lease, abandoned = false
-    from free where l.destination = p_destination and l.lane = free.lane
-  )
-  select coalesce(bool_or(abandoned), false) into after_crash from free;
-
-  owned := array(
-    select lane from "outbox".lanes where destination = p_destination and lease = p_lease order by lane);
 end
 $$;
 
@@ -1450,6 +1763,27 @@ begin
     select e.key_version from "outbox".events e where e.key = p_key order by e.key_version desc limit 1
   ) - (select lift from "outbox".identity))
   into id, version from "outbox".keys k where k.key = p_key;
+end
+$$;
+
+CREATE FUNCTION outbox.legible(p_text text) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN CASE WHEN ((getdatabaseencoding() = 'UTF8'::name) OR outbox.converts_to_utf8(p_text)) THEN p_text ELSE regexp_replace((p_text COLLATE "C"), '[^[:ascii:]]'::text, '?'::text, 'g'::text) END;
+
+CREATE FUNCTION outbox.lift_versions() RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '2s'
+    AS $$
+declare
+  seqs constant regclass := pg_get_serial_sequence('"outbox".events', 'seq');
+  new_lift bigint;
+begin
+  -- No writer is under way from here on, so no key's row is behind.
+  lock table "outbox".keys, "outbox".events in exclusive mode;
+  update "outbox".identity
+  set lift = greatest(lift + 1000000, nextval(seqs), extract(epoch from clock_timestamp() - '2026-01-01 00:00Z') * 1000000)
+  where only_row returning lift into new_lift;
+  perform setval(seqs, new_lift);
 end
 $$;
 
@@ -1524,7 +1858,11 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_seqs bigint[]) RETURNS boolean
+CREATE FUNCTION outbox.lock_terms() RETURNS void
+    LANGUAGE sql
+    RETURN pg_advisory_xact_lock(hashtextextended('ferrybox terms "outbox"'::text, (0)::bigint));
+
+CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) RETURNS boolean
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1539,7 +1877,7 @@ declare
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  return not "outbox".is_stopped(p_destination) and cardinality(p_seqs) = (
+  return "outbox".is_term(p_term) and not "outbox".is_stopped(p_destination) and cardinality(p_seqs) = (
     select count(*) from unnest(p_seqs) seq, lateral (
       select * from "outbox".deliveries
       where event_seq = seq and destination = p_destination
@@ -1558,6 +1896,21 @@ CREATE FUNCTION outbox.newest_event(p_key text) RETURNS SETOF outbox.events
   select * from "outbox".events where key = p_key order by key_version desc limit 1
 $$;
 
+CREATE FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch bigint) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  insert into "outbox".stores (destination) values (p_destination) on conflict do nothing;
+  update "outbox".stores set losses = losses + 1, diverged = p_kind
+  where destination = p_destination and (
+    p_kind = 'rival' or greatest(p_epoch, term) >= (select acknowledged_epoch from "outbox".identity));
+  if found then
+    perform "outbox".record_audit('diverge', p_destination, 1, jsonb_build_object('kind', p_kind));
+  end if;
+end
+$$;
+
 CREATE FUNCTION outbox.note_error(p_destination text, p_seq bigint, p_error text) RETURNS void
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
@@ -1573,9 +1926,47 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.note_time() RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+begin
+  update "outbox".clock set seen_at = clock_timestamp()
+  where only_row in (select only_row from "outbox".clock where seen_at < clock_timestamp() for update skip locked);
+  return exists (select from "outbox".clock where seen_at > clock_timestamp());
+end
+$$;
+
 CREATE FUNCTION outbox.oldest_first(p_seqs bigint[]) RETURNS bigint[]
     LANGUAGE sql STABLE
     RETURN ARRAY(WITH chosen AS MATERIALIZED (SELECT e.seq, e.key, e.key_version, outbox.is_mirrored(e.seq) AS mirrored FROM unnest(oldest_first.p_seqs) s(seq), LATERAL (SELECT events.seq, events.key, events.key_version FROM outbox.events WHERE (events.seq = s.seq) OFFSET 0) e), staying AS MATERIALIZED (SELECT k.key, older.key_version FROM (SELECT chosen.key, max(chosen.key_version) AS newest FROM chosen WHERE chosen.mirrored GROUP BY chosen.key) k, LATERAL (SELECT e.key_version FROM outbox.events e WHERE ((e.key = k.key) AND (e.key_version < k.newest) AND (NOT (e.seq IN (SELECT chosen.seq FROM chosen))) AND outbox.is_mirrored(e.seq)) ORDER BY e.key_version LIMIT 1) older) SELECT c.seq FROM chosen c WHERE (NOT (c.mirrored AND (EXISTS (SELECT FROM staying s WHERE ((s.key = c.key) AND (s.key_version < c.key_version)))))));
+
+CREATE FUNCTION outbox.open_term() RETURNS TABLE(id bigint, epoch bigint, outbox_id uuid, parent_id uuid)
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET lock_timeout TO '4s'
+    AS $$
+#variable_conflict use_column
+declare
+  promoted boolean;
+begin
+  if not exists (select from "outbox".current_term()) then
+    if "outbox".is_copy() then
+      return;
+    end if;
+    perform "outbox".lock_terms();
+  end if;
+  if not exists (select from "outbox".current_term()) then
+    -- pg_upgrade starts the timelines afresh, under another system id.
+    select t.system = s.system and t.timeline <> s.timeline and not "outbox".has_moved() into promoted
+    from (select * from "outbox".terms order by id desc limit 1) t, "outbox".server() s;
+    perform "outbox".begin_term(case when promoted then 'failover' else 'start' end, case when promoted then 0 end);
+    if promoted then
+      perform "outbox".record_audit('failover', null, 1);
+    end if;
+  end if;
+  return query select t.id, t.epoch, i.id, i.parent from "outbox".current_term() t, (select * from "outbox".identity limit 1) i;
+end
+$$;
 
 CREATE FUNCTION outbox.owed_to(p_destination text, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean) RETURNS record
     LANGUAGE plpgsql STABLE SECURITY DEFINER
@@ -1635,6 +2026,14 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.place() RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return (select oid from pg_database where datname = current_database()) || '/' || '"outbox".terms'::regclass::oid;
+end
+$$;
+
 CREATE FUNCTION outbox.prunable(p_seqs bigint[], p_compact boolean) RETURNS bigint[]
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -1644,9 +2043,9 @@ CREATE FUNCTION outbox.prunable(p_seqs bigint[], p_compact boolean) RETURNS bigi
     SET jit TO 'off'
     AS $$
 declare
-  -- What a backfill or a replay has yet to reach.
+  -- What a backfill or a refill has yet to reach.
   wanted_after constant bigint := least(
-    (select min(done_seq) from "outbox".backfills), (select min(reset_seq) from "outbox".projections));
+    (select min(done_seq) from "outbox".backfills), (select min(reset_seq) from "outbox".stores));
   names constant text[] := array(select name from "outbox".destinations);
 begin
   return array(
@@ -1703,9 +2102,12 @@ begin
     "outbox".record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs)));
   with gone as (delete from "outbox".deliveries where event_seq = any (seqs) returning *)
   insert into "outbox".pruned_deliveries as p
-  select destination, count(*), max(delivered_at) from gone where delivered_at is not null group by destination
-  on conflict (destination) do update
-  set events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at);
+  select destination, count(*), max(delivered_at),
+    coalesce(greatest(max(batch), (select adopted_batch from "outbox".stores s where s.destination = gone.destination)), 0)
+  from gone where delivered_at is not null group by destination
+  on conflict (destination) do update set
+    events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at),
+    last_batch = greatest(p.last_batch, excluded.last_batch);
 
   with gone as (delete from "outbox".events where seq = any (seqs) returning seq, type, occurred_at)
   insert into "outbox".pruned as p
@@ -1720,6 +2122,15 @@ begin
   perform "outbox".allow_changes(null);
   return cardinality(seqs);
 end
+$$;
+
+CREATE FUNCTION outbox.pruned_for(p_destination text, p_kept bigint) RETURNS text
+    LANGUAGE sql STABLE
+    AS $$
+  select format(
+    'The projection "%s" needs its history again, and %s of those events have been pruned. Restore its database from a backup made after %s, or set allowPruned on the destination to go on without them.',
+    destination, events, "outbox".iso(last_delivered_at))
+  from "outbox".pruned_deliveries where destination = p_destination and last_batch > p_kept
 $$;
 
 CREATE FUNCTION outbox.put_off(p_lease uuid, p_destination text, p_seqs bigint[]) RETURNS integer
@@ -1775,7 +2186,7 @@ CREATE FUNCTION outbox.read_checkpoint(p_id text) RETURNS json
     SET search_path TO 'pg_catalog', 'pg_temp'
     RETURN (SELECT json_build_object('position', checkpoints."position", 'rows', checkpoints.rows) AS json_build_object FROM outbox.checkpoints WHERE (checkpoints.id = read_checkpoint.p_id));
 
-CREATE FUNCTION outbox.read_deliveries(p_lease uuid, p_destination text, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean, p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]) RETURNS TABLE(seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json, id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text, tombstone boolean, origin text, occurred_at text, recorded_at text)
+CREATE FUNCTION outbox.read_deliveries(p_lease uuid, p_destination text, p_term bigint, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean, p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]) RETURNS TABLE(seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json, id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text, tombstone boolean, origin text, occurred_at text, recorded_at text, epoch double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1791,17 +2202,24 @@ declare
   look_ahead constant integer := cardinality(p_busy_keys) + cardinality(p_busy_seqs) + 2000;
   backfilled_seq bigint;
   is_side_effect boolean;
+  is_mirror boolean;
+  term "outbox".terms;
   live_queues integer;
   history_queues integer;
 begin
   select array_agg(q.queue), array_agg(first.event_seq),
     count(*) filter (where not first.history), count(*) filter (where first.history),
     (select min(done_seq) from "outbox".backfills where destination = p_destination),
-    (select side_effect from "outbox".destinations where name = p_destination)
-  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect
+    (select side_effect from "outbox".destinations where name = p_destination),
+    exists (select from "outbox".destinations where name = p_destination and keeps = 'mirror')
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect, is_mirror
   from unnest(p_queues, p_starts) q (queue, start), "outbox".queue_from(p_destination, q.queue, q.start, 1) first
   where q.queue / 2 = any (p_lanes);
   if p_queues is null and not "outbox".has_due_retry(p_destination) or not "outbox".is_open(p_destination) then
+    return;
+  end if;
+  select * into term from "outbox".current_term() t where t.id = p_term;
+  if not found then
     return;
   end if;
 
@@ -1851,7 +2269,14 @@ begin
     e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
     e.tombstone, e.origin,
     "outbox".iso(e.occurred_at),
-    "outbox".iso(e.recorded_at)
+    "outbox".iso(e.recorded_at),
+    -- Events that were written just after a failover are from before its epoch too. A receiver must be able
+    -- to tell those from the lost ones, so a first delivery is in the present epoch, except to a mirror.
+    nullif(case
+      when term.epoch = 0 or b.event_seq > term.after_seq or e.key is null then term.epoch
+      when not is_mirror and not b.history and b.confirmations = 0 then term.epoch
+      else "outbox".epoch_of(p_destination, e.seq, e.key, e.key_version, backfilled_seq, term.epoch)
+    end, 0)::float8
   from (
     select * from batch b
     where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
@@ -1879,18 +2304,6 @@ CREATE FUNCTION outbox.record_audit(p_action text, p_destination text, p_count b
   returning id
 $$;
 
-CREATE FUNCTION outbox.record_batch(p_destination text, p_store uuid, p_batches bigint) RETURNS boolean
-    LANGUAGE plpgsql
-    SET lock_timeout TO '4s'
-    AS $$
-begin
-  insert into "outbox".projections as p (destination, store, batches) values (p_destination, p_store, p_batches)
-  on conflict (destination) do update set store = p_store, batches = greatest(p.batches, p_batches)
-  where coalesce(p.store, p_store) = p_store;
-  return found;
-end
-$$;
-
 CREATE FUNCTION outbox.record_call(p_destination text, p_seqs bigint[], p_returned boolean) RETURNS void
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
@@ -1913,7 +2326,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.record_confirmations(p_lease uuid, p_destination text, p_seqs bigint[], p_generations integer[]) RETURNS bigint[]
+CREATE FUNCTION outbox.record_confirmations(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[]) RETURNS bigint[]
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1928,10 +2341,16 @@ declare
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
 begin
+  if not "outbox".is_term(p_term) then
+    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
+    from unnest(p_seqs, p_ids, p_generations, p_batches) c (seq, id, generation, batch)
+    where c.generation is not null and c.batch is null and c.id = (select id from "outbox".events where seq = c.seq);
+  end if;
+
   with locked as materialized (
-    select d.ctid as address, c.generation,
+    select d.ctid as address, c.generation, c.batch,
       d.lane = any (owned) and greatest(c.generation, d.confirmed_generation) >= d.demanded_generation as done
-    from unnest(p_seqs, p_generations) c (seq, generation), lateral (
+    from unnest(p_seqs, p_generations, p_batches) c (seq, generation, batch), lateral (
       select ctid, * from "outbox".deliveries
       where event_seq = c.seq and destination = p_destination
       for no key update skip locked) d
@@ -1941,6 +2360,7 @@ begin
       confirmations = d.confirmations + 1,
       confirmed_generation = greatest(d.confirmed_generation, l.generation),
       delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
+      batch = greatest(d.batch, l.batch),
       attempts = d.attempts + (l.generation is not null)::integer,
       last_error = case when not l.done then d.last_error end,
       failed_at = case when not l.done then d.failed_at end,
@@ -1956,7 +2376,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.record_errors(p_lease uuid, p_destination text, p_errors jsonb) RETURNS bigint[]
+CREATE FUNCTION outbox.record_errors(p_lease uuid, p_destination text, p_term bigint, p_errors jsonb) RETURNS bigint[]
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1971,6 +2391,10 @@ declare
   asked bigint[];
   written bigint[];
 begin
+  if not "outbox".is_term(p_term) then
+    return null;
+  end if;
+
   with errors as (
     select * from jsonb_to_recordset(p_errors)
       as e (seq bigint, generation integer, attempts integer, error text, outage boolean, retry_ms float8)
@@ -2049,7 +2473,7 @@ CREATE TABLE outbox.relays (
 
 CREATE FUNCTION outbox.relays_serving(p_destination text) RETURNS integer
     LANGUAGE sql STABLE
-    RETURN (SELECT count(*) AS count FROM outbox.relays WHERE ((relays_serving.p_destination = ANY (relays.destinations)) AND (relays.seen_at > (now() - '00:00:15'::interval))));
+    RETURN (SELECT count(*) AS count FROM outbox.relays WHERE ((relays_serving.p_destination = ANY (relays.destinations)) AND ((relays.seen_at >= (now() - '00:00:15'::interval)) AND (relays.seen_at <= (clock_timestamp() + '00:00:15'::interval)))));
 
 CREATE FUNCTION outbox.remove_capture(p_relation regclass) RETURNS boolean
     LANGUAGE plpgsql
@@ -2067,6 +2491,69 @@ begin
   end loop;
   delete from "outbox".captures where relation = p_relation;
   return found;
+end
+$$;
+
+CREATE FUNCTION outbox.renew_lease(p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[], OUT renewed boolean, OUT share integer, OUT owned smallint[], OUT after_crash boolean) RETURNS record
+    LANGUAGE plpgsql
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  expired uuid;
+  asked_at constant timestamptz := clock_timestamp();
+  until constant timestamptz := asked_at + p_milliseconds * interval '1 millisecond';
+begin
+  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
+  perform set_config('synchronous_commit', 'off', true);
+  -- A lease that was renewed in the future is from before the clock stepped back. Its time starts again.
+  update "outbox".leases set renewed_at = asked_at, expires_at = clock_timestamp() + (expires_at - renewed_at)
+  where id in (
+    select id from "outbox".leases where destination = p_destination and renewed_at > clock_timestamp()
+    for update skip locked);
+
+  for expired in
+    select id from "outbox".leases
+    where destination = p_destination and expires_at <= clock_timestamp()
+    for update skip locked
+  loop
+    continue when not pg_try_advisory_xact_lock(uuid_hash_extended(expired, 0));
+    update "outbox".lanes set lease = null, abandoned = true
+    where destination = p_destination and lease = expired;
+    delete from "outbox".leases where id = expired;
+  end loop;
+
+  update "outbox".leases set renewed_at = asked_at, expires_at = until where id = p_lease;
+  renewed := found;
+  if not renewed then
+    insert into "outbox".leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, until);
+  end if;
+
+  if p_give_up <> '{}' then
+    perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
+    update "outbox".lanes set lease = null
+    where destination = p_destination and lease = p_lease and lane = any (p_give_up);
+  end if;
+
+  select "outbox".lane_count() / count(*)
+    + (count(*) filter (where id < p_lease) < "outbox".lane_count() % count(*))::integer
+  into share
+  from "outbox".leases where destination = p_destination;
+
+  with free as materialized (
+    select lane, abandoned from "outbox".lanes
+    where destination = p_destination and lease is null
+    order by lane
+    limit greatest(0, share - (
+      select count(*) from "outbox".lanes where destination = p_destination and lease = p_lease))
+    for update skip locked
+  ), claimed as (
+    update "outbox".lanes l set lease = p_lease, abandoned = false
+    from free where l.destination = p_destination and l.lane = free.lane
+  )
+  select coalesce(bool_or(abandoned), false) into after_crash from free;
+
+  owned := array(
+    select lane from "outbox".lanes where destination = p_destination and lease = p_lease order by lane);
 end
 $$;
 
@@ -2099,7 +2586,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.report_in(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[]) RETURNS void
+CREATE FUNCTION outbox.report_relay(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[]) RETURNS boolean
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
     AS $$
@@ -2120,37 +2607,78 @@ begin
     select ctid from "outbox".activity, unnest(p_destinations, p_delivered) r (name, count)
     where destination = r.name and r.count > 0 and period < now() - interval '15 min' for update of activity skip locked));
   delete from "outbox".relays where id in (
-    select id from "outbox".relays where seen_at < now() - interval '1 min' for update skip locked);
+    select id from "outbox".relays where seen_at not between now() - interval '1 min' and clock_timestamp() + interval '15 s'
+    for update skip locked);
+  return "outbox".note_time();
 end
 $$;
 
-CREATE FUNCTION outbox.request_replay(p_destination text, p_rebuild boolean, p_store uuid, p_has_until timestamp with time zone) RETURNS void
+CREATE FUNCTION outbox.request_rebuild(p_destination text, p_allow_pruned boolean) RETURNS void
     LANGUAGE plpgsql
+    AS $$
+begin
+  if not "outbox".request_refill(p_destination, -1, p_allow_pruned) then
+    raise exception using errcode = 'FB005', message = "outbox".pruned_for(p_destination, -1);
+  end if;
+  update "outbox".stores set store = null, former = '{}' where destination = p_destination;
+end
+$$;
+
+CREATE FUNCTION outbox.request_refill(p_destination text, p_kept bigint, p_allow_pruned boolean) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
     SET lock_timeout TO '4s'
     AS $$
 declare
-  lost "outbox".pruned_deliveries;
+  projection constant boolean := "outbox".is_projection(p_destination);
+  gone bigint;
 begin
   perform "outbox".lock_history();
   if exists (select from "outbox".destinations where leaving and p_destination in (name, successor)) then
     raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
   end if;
-  select * into lost from "outbox".pruned_deliveries where destination = p_destination and last_delivered_at > p_has_until;
-  if found then
-    raise exception using errcode = 'FB005', message = format(
-      'The projection "%s" needs its history again, and %s of those events have been pruned. Restore its database from a backup made after %s, or set allowPruned on the destination to go on without them.',
-      p_destination, lost.events, "outbox".iso(lost.last_delivered_at));
+  insert into "outbox".stores (destination) values (p_destination) on conflict do nothing;
+
+  select p.events into gone from "outbox".pruned_deliveries p join "outbox".destinations d on d.name = p.destination
+  where p.destination = p_destination and p.last_batch > p_kept and not p_allow_pruned
+    -- Compaction takes nothing that a mirror needs.
+    and (d.keeps is distinct from 'mirror' or exists (select from "outbox".pruned where not compacted and type like any (d.patterns)));
+  if found and projection then
+    update "outbox".stores set last_error = "outbox".pruned_for(p_destination, p_kept) where destination = p_destination;
+    return false;
   end if;
 
-  insert into "outbox".projections (destination) values (p_destination) on conflict do nothing;
-  update "outbox".projections
-  set epoch = case when p_rebuild then gen_random_uuid() else epoch end, store = p_store,
-    catching_up = not p_rebuild, reset_seq = 0, last_seq = null, last_error = null
+  update "outbox".stores set
+    refill = gen_random_uuid(), reset_seq = 0, last_seq = null, last_error = null,
+    kept_batch = least(p_kept, case when reset_seq is not null then kept_batch end),
+    build = case when projection and p_kept < 0 then gen_random_uuid() else build end,
+    catching_up = p_kept >= 0 and (reset_seq is null or kept_batch >= 0), unfilled = coalesce(gone, unfilled)
   where destination = p_destination;
+  perform "outbox".record_audit('refill', p_destination, 1, jsonb_build_object('whole', p_kept < 0));
+  return true;
 end
 $$;
 
-CREATE FUNCTION outbox.reset_for_replay(p_destination text, p_epoch uuid) RETURNS text
+CREATE FUNCTION outbox.resample_statistics() RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $_$
+declare
+  statement text;
+begin
+  for statement in
+    select format('alter table %1$s alter %2$I set statistics 1; analyze %1$s (%2$I); alter table %1$s alter %2$I set statistics 0',
+      attrelid::regclass, a.attname)
+    from pg_class c join pg_attribute a on attrelid = c.oid
+      join pg_stats s on (schemaname, tablename, s.attname) = ((parse_ident('"outbox"'))[1]::name, relname, a.attname)
+    where relnamespace = '"outbox"'::regnamespace and attstattarget = 0 and num_nonnulls(most_common_vals, histogram_bounds) > 0
+  loop
+    execute statement;
+  end loop;
+end
+$_$;
+
+CREATE FUNCTION outbox.reset_for_refill(p_destination text, p_refill uuid) RETURNS text
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -2158,27 +2686,27 @@ CREATE FUNCTION outbox.reset_for_replay(p_destination text, p_epoch uuid) RETURN
     SET lock_timeout TO '4s'
     AS $$
 declare
-  replay "outbox".projections;
+  s "outbox".stores;
   until_seq bigint;
   locked_seq bigint;
 begin
-  select * into replay from "outbox".projections
-  where destination = p_destination and epoch = p_epoch and reset_seq is not null for update;
+  select * into s from "outbox".stores where destination = p_destination and refill = p_refill and reset_seq is not null;
   if not found then
     return 'done';
+  elsif not pg_try_advisory_xact_lock(uuid_hash_extended(p_refill, 0)) then
+    return 'locked';
   end if;
 
-  perform set_config('outbox.actor', 'replay', true),
-    set_config('outbox.operation', md5(p_epoch::text || replay.batches)::uuid::text, true);
-  -- Read after the destination was closed, so it covers all that any relay has in flight.
-  replay.last_seq := coalesce(replay.last_seq, (select max(event_seq) from "outbox".deliveries), 0);
-  until_seq := least(replay.last_seq, 2000 + (
-    select min(event_seq) from "outbox".deliveries where event_seq > replay.reset_seq));
+  perform set_config('outbox.actor', 'replay', true), set_config('outbox.operation', p_refill::text, true);
+  -- Read after the refill was asked for, so it covers all that any relay had in flight.
+  s.last_seq := coalesce(s.last_seq, (select max(event_seq) from "outbox".deliveries), 0);
+  until_seq := least(s.last_seq, 2000 + (select min(event_seq) from "outbox".deliveries where event_seq > s.reset_seq));
 
+  -- Owed ones too: their confirmations may be on their way, from batches that the store has lost.
   with wanted as materialized (
     select event_seq from "outbox".deliveries
-    where event_seq > replay.reset_seq and event_seq <= until_seq and destination = p_destination
-      and skipped_at is null
+    where event_seq > s.reset_seq and event_seq <= until_seq and destination = p_destination
+      and skipped_at is null and (not processed or coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
   ), locked as materialized (
     select d.* from wanted w, lateral (
       select ctid as address, event_seq, skipped_at from "outbox".deliveries
@@ -2191,29 +2719,50 @@ begin
   select min(event_seq) into locked_seq from (select * from wanted except select event_seq from locked) rest;
 
   until_seq := coalesce(locked_seq - 1, until_seq);
-  update "outbox".projections
-  set reset_seq = nullif(until_seq, replay.last_seq), last_seq = replay.last_seq, last_error = null
-  where destination = p_destination;
-  return case when locked_seq is not null then 'locked' when until_seq = replay.last_seq then 'done' else 'more' end;
+  -- Last, so that batches are counted meanwhile.
+  update "outbox".stores set reset_seq = nullif(until_seq, s.last_seq), last_seq = s.last_seq, last_error = null
+  where destination = p_destination and refill = p_refill and reset_seq = s.reset_seq;
+  return case when locked_seq is not null then 'locked' when until_seq = s.last_seq then 'done' else 'more' end;
 end
 $$;
 
-CREATE FUNCTION outbox.restored() RETURNS bigint
+CREATE FUNCTION outbox.restored(separate boolean DEFAULT false, lift boolean DEFAULT false) RETURNS bigint
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
-    SET lock_timeout TO '2s'
+    SET lock_timeout TO '4s'
     AS $$
 declare
-  seqs constant regclass := pg_get_serial_sequence('"outbox".events', 'seq');
-  new_lift bigint;
+  moved boolean;
+  reported bigint;
+  lifted bigint;
 begin
-  -- No writer is under way from here on, so no key's row is behind.
-  lock table "outbox".keys, "outbox".events in exclusive mode;
-  update "outbox".identity
-  set lift = greatest(lift + 1000000, nextval(seqs), extract(epoch from clock_timestamp() - '2026-01-01 00:00Z') * 1000000)
-  returning lift into new_lift;
-  perform setval(seqs, new_lift), "outbox".record_audit('restore', null, 1, jsonb_build_object('lift', new_lift::text));
-  return new_lift;
+  perform "outbox".lock_terms();
+  moved := "outbox".has_moved();
+  reported := (select count(*) from "outbox".stores where diverged is not null or unfilled is not null);
+
+  if separate then
+    -- To say so twice must not skip the side effects of the new system.
+    if moved or not exists (
+      select from "outbox".terms t, "outbox".server() s
+      where t.cause = 'separation' and (t.place, t.system, t.timeline) is not distinct from ("outbox".place(), s.system, s.timeline))
+    then
+      perform "outbox".become_separate();
+    end if;
+  else
+    -- With nothing reported, it tells of a restore that may have left no sign in the source.
+    if moved or reported = 0 or not exists (select from "outbox".current_term()) then
+      perform "outbox".begin_term('restore', 0);
+    end if;
+    update "outbox".identity set acknowledged_epoch = (select epoch from "outbox".current_term()) where only_row;
+  end if;
+
+  update "outbox".stores set diverged = null, unfilled = null where diverged is not null or unfilled is not null;
+  if lift then
+    perform "outbox".lift_versions();
+  end if;
+  lifted := (select i.lift from "outbox".identity i);
+  perform "outbox".record_audit('restore', null, 1, jsonb_build_object('lift', lifted::text, 'separate', separate, 'acknowledged', reported));
+  return lifted;
 end
 $$;
 
@@ -2250,12 +2799,101 @@ CREATE FUNCTION outbox.retry_rank(outage boolean, attempts integer, last_error t
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN outage THEN 0 WHEN ((last_error IS NULL) AND (key_id IS NULL)) THEN 1 WHEN (attempts <= 3) THEN 2 ELSE 3 END;
 
+CREATE FUNCTION outbox.role_privileges() RETURNS TABLE(role text, label text, privilege text, kind text, object oid, name text, target text)
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET quote_all_identifiers TO 'off'
+    SET jit TO 'off'
+    AS $$
+  with objects (kind, oid, name, target, in_star) as materialized (
+    select 'table', oid, relname::text, oid::regclass::text,
+      (select objects from "outbox".blueprint) ?| array['table ' || oid::regclass, 'view ' || oid::regclass]
+    from pg_class where relnamespace = '"outbox"'::regnamespace and relkind in ('r', 'v')
+    union all
+    select 'function', oid, proname::text, oid::regprocedure::text, not prosecdef
+    from pg_proc where pronamespace = '"outbox"'::regnamespace
+      and (pronargs = 0 and proname in ('shape', 'held_privileges')
+        or 'function ' || oid::regprocedure in (select jsonb_object_keys(objects) from "outbox".blueprint))
+  ), jobs as (
+    select oid, nspname::text from pg_namespace where nspname = (parse_ident('"outbox"'))[1] || '_jobs'
+  ), of_jobs (role, privileges, kind, oid, name, target) as (
+    select 'relay', '{usage}'::text[], 'schema', oid, nspname, oid::regnamespace::text from jobs
+    union all
+    select 'relay', '{execute}', 'function', p.oid, nspname || '.' || proname, p.oid::regprocedure::text
+    from jobs join pg_proc p on pronamespace = jobs.oid
+    union all
+    select role, privileges, kind, c.oid, nspname || '.' || relname, c.oid::regclass::text
+    from jobs join pg_class c on relnamespace = jobs.oid join (values
+      ('relay', '{select, insert, update, delete}'::text[], 'table', '{r, v}'::"char"[]),
+      ('relay', '{usage}', 'sequence', '{S}'),
+      -- For the doctor.
+      ('viewer', '{select}', 'sequence', '{S}')
+    ) given (role, privileges, kind, relkinds) on relkind = any (relkinds)
+  )
+  select r.role, 'usage on schema', 'usage', 'schema', '"outbox"'::regnamespace::oid, (parse_ident('"outbox"'))[1], 'schema "outbox"'
+  from "outbox".grant_roles() r
+  union
+  select r.role, case when listed <> '*' or privilege <> 'execute' then privilege || ' on ' || o.name end,
+    privilege, o.kind, o.oid, (parse_ident('"outbox"'))[1] || '.' || coalesce(o.name, listed), o.kind || ' ' || o.target
+  from "outbox".grant_roles() r join "outbox".grant_list() l on l.role = any (r.includes)
+    cross join regexp_split_to_table(l.privileges, ',\s*') privilege
+    cross join regexp_split_to_table(l.names, ',\s*') listed
+    left join objects o on (o.kind = 'function') = (privilege = 'execute') and (o.name = listed or listed = '*' and o.in_star)
+  union
+  select r.role, null, privilege, j.kind, j.oid, j.name, j.kind || ' ' || j.target
+  from "outbox".grant_roles() r join of_jobs j on j.role = any (r.includes), unnest(j.privileges) privilege
+$$;
+
 CREATE FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows bigint) RETURNS void
     LANGUAGE sql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
   insert into "outbox".checkpoints as c values (p_id, p_position, p_rows)
   on conflict (id) do update set position = p_position, rows = p_rows, saved_at = now() where c.rows < p_rows
+$$;
+
+CREATE FUNCTION outbox.send(p_destination text, p_seqs bigint[]) RETURNS integer
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  added integer;
+begin
+  -- So that none of them is pruned or erased meanwhile.
+  perform "outbox".lock_history();
+  if exists (select from "outbox".destinations where leaving and p_destination in (name, successor)) then
+    raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
+  end if;
+
+  insert into "outbox".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
+  select d.name, e.seq, k.id, "outbox".lane_of(k.id, e.seq), true,
+    octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
+  from "outbox".destinations d, "outbox".events e
+    left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
+    left join lateral (select deliver_at from "outbox".schedules where event_seq = e.seq offset 0) s on true
+  where d.name = p_destination and e.seq = any (p_seqs) and "outbox".takes(d, e.type, e.origin)
+  on conflict do nothing;
+  get diagnostics added = row_count;
+  if added > 0 then
+    perform "outbox".record_audit('send', p_destination, added);
+  end if;
+  return added;
+end
+$$;
+
+CREATE FUNCTION outbox.server(OUT system text, OUT timeline text) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+begin
+  system := (pg_control_system()).system_identifier;
+  timeline := left(pg_walfile_name(pg_current_wal_lsn()), 8);
+exception when others then
+  null;
+end
 $$;
 
 CREATE FUNCTION outbox.shape() RETURNS jsonb
@@ -2408,6 +3046,67 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean) RETURNS text
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  found_store constant uuid := p_mark ->> 'store';
+  found_batches constant bigint := p_mark ->> 'batches';
+  behind constant boolean := found_batches < (p_known ->> 'batches')::bigint;
+  s "outbox".stores;
+  kept bigint;
+begin
+  perform "outbox".lock_terms();
+  if not "outbox".is_term(p_term) or "outbox".is_stopped(p_destination) then
+    return 'again';
+  end if;
+  insert into "outbox".stores (destination) values (p_destination) on conflict do nothing;
+  select * into s from "outbox".stores where destination = p_destination;
+  if (s.store, s.term) is distinct from ((p_known ->> 'store')::uuid, (p_known ->> 'term')::bigint) then
+    return 'again';
+  end if;
+  -- During a rolling deploy, a relay with the old address must not take the destination back.
+  if found_store = any (s.former) and s.moved_by <> p_relay and exists (
+    select from "outbox".relays where id = s.moved_by and seen_at > now() - interval '15 s')
+  then
+    return 'moved';
+  end if;
+
+  if (p_mark ->> 'term')::bigint <> p_term then
+    perform "outbox".judge_history(p_destination, (p_mark ->> 'term')::bigint, (p_mark ->> 'epoch')::bigint, (p_mark ->> 'losses')::integer,
+      array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid), behind);
+  end if;
+
+  kept := case
+    when s.store is null then case when p_empty and s.adopted_batch is not null and s.reset_seq is null then -1 end
+    when found_store = s.store then case when behind then found_batches end
+    -- Batches are numbered across a destination's stores, so a former one lacks only the later ones.
+    when found_store = any (s.former) and not "outbox".is_projection(p_destination) then found_batches
+    else -1
+  end;
+  if kept is not null and not "outbox".request_refill(p_destination, kept, p_allow_pruned) then
+    return 'refused';
+  end if;
+
+  if found_store is distinct from s.store then
+    update "outbox".stores
+    set store = found_store, moved_by = p_relay, former = (array_remove(array_remove(store || former, null), found_store))[:20]
+    where destination = p_destination;
+  end if;
+  update "outbox".stores
+  set last_error = case when reset_seq is not null then last_error end, unmarked = null,
+    unfilled = case when not p_allow_pruned then unfilled end
+  where destination = p_destination;
+  return 'taken';
+end
+$$;
+
+CREATE FUNCTION outbox.takes(destination outbox.destinations, type text, origin text) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN ((type ~~ ANY ((destination).patterns)) AND CASE origin WHEN 'import'::text THEN (destination).imports WHEN 'load'::text THEN ((destination).imports AND (NOT (destination).side_effect)) WHEN 'erasure'::text THEN (((destination).keeps IS NOT NULL) AND (NOT (destination).side_effect)) ELSE true END);
+
 CREATE FUNCTION outbox.takes_loaded(destination outbox.destinations, type text, origin text) RETURNS boolean
     LANGUAGE sql IMMUTABLE
     RETURN ((type ~~ ANY ((destination).patterns)) AND (destination).imports AND (NOT (destination).side_effect) AND ((origin <> 'erasure'::text) OR ((destination).keeps IS NOT NULL)));
@@ -2422,17 +3121,6 @@ begin
   perform set_config('outbox.tally',
     (counts || jsonb_build_object(name, coalesce((counts -> name)::bigint, 0) + 1))::text, true);
 end
-$$;
-
-CREATE FUNCTION outbox.update_blueprint() RETURNS void
-    LANGUAGE sql
-    AS $$
-  update "outbox".blueprint set before = null, objects = (
-    select jsonb_strip_nulls(jsonb_object_agg(name, case when was is distinct from made then made else kept end))
-    from jsonb_each("outbox".shape()) a (name, made)
-      full join jsonb_each(before) b (name, was) using (name)
-      full join jsonb_each(objects) c (name, kept) using (name))
-  where before is not null
 $$;
 
 CREATE FUNCTION outbox.write_flag() RETURNS trigger
@@ -2468,6 +3156,7 @@ CREATE TABLE outbox.audit (
     operation uuid NOT NULL,
     transaction_id xid8 DEFAULT pg_current_xact_id() NOT NULL
 );
+ALTER TABLE ONLY outbox.audit ALTER COLUMN detail SET STATISTICS 0;
 
 ALTER TABLE outbox.audit ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME outbox.audit_id_seq
@@ -2486,7 +3175,8 @@ CREATE TABLE outbox.backfills (
     occurred_from timestamp with time zone NOT NULL,
     live_seqs int8multirange NOT NULL,
     done_seq bigint DEFAULT 0 NOT NULL,
-    last_seq bigint
+    last_seq bigint,
+    live_from timestamp with time zone DEFAULT now() NOT NULL
 );
 
 ALTER TABLE outbox.backfills ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
@@ -2500,7 +3190,17 @@ ALTER TABLE outbox.backfills ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
 
 CREATE TABLE outbox.blueprint (
     objects jsonb NOT NULL,
-    before jsonb
+    only_row boolean DEFAULT true NOT NULL,
+    checksum text,
+    release integer[],
+    privileges jsonb,
+    CONSTRAINT blueprint_only_row_check CHECK (only_row)
+);
+
+CREATE TABLE outbox.clock (
+    seen_at timestamp with time zone DEFAULT now() NOT NULL,
+    only_row boolean DEFAULT true NOT NULL,
+    CONSTRAINT clock_only_row_check CHECK (only_row)
 );
 
 CREATE TABLE outbox.errors (
@@ -2512,6 +3212,7 @@ CREATE TABLE outbox.errors (
     first_at timestamp with time zone DEFAULT now() NOT NULL,
     last_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL
 );
+ALTER TABLE ONLY outbox.errors ALTER COLUMN error SET STATISTICS 0;
 
 CREATE VIEW outbox.event_deliveries AS
  SELECT d.destination,
@@ -2577,6 +3278,8 @@ CREATE TABLE outbox.identity (
     id uuid DEFAULT gen_random_uuid() NOT NULL,
     lift bigint DEFAULT 0 NOT NULL,
     only_row boolean DEFAULT true NOT NULL,
+    parent uuid,
+    acknowledged_epoch bigint DEFAULT 0 NOT NULL,
     CONSTRAINT identity_only_row_check CHECK (only_row)
 );
 
@@ -2607,7 +3310,8 @@ CREATE TABLE outbox.lanes (
 CREATE TABLE outbox.leases (
     id uuid NOT NULL,
     destination text NOT NULL COLLATE pg_catalog."C",
-    expires_at timestamp with time zone NOT NULL
+    expires_at timestamp with time zone NOT NULL,
+    renewed_at timestamp with time zone DEFAULT now() NOT NULL
 );
 
 CREATE TABLE outbox.migrations (
@@ -2616,17 +3320,6 @@ CREATE TABLE outbox.migrations (
     checksum text NOT NULL,
     needs_version integer NOT NULL,
     applied_at timestamp with time zone DEFAULT now() NOT NULL
-);
-
-CREATE TABLE outbox.projections (
-    destination text NOT NULL COLLATE pg_catalog."C",
-    epoch uuid DEFAULT '00000000-0000-0000-0000-000000000000'::uuid NOT NULL,
-    store uuid,
-    catching_up boolean DEFAULT false NOT NULL,
-    batches bigint DEFAULT 0 NOT NULL,
-    reset_seq bigint,
-    last_seq bigint,
-    last_error text
 );
 
 CREATE TABLE outbox.pruned (
@@ -2641,12 +3334,19 @@ CREATE TABLE outbox.pruned (
 CREATE TABLE outbox.pruned_deliveries (
     destination text NOT NULL COLLATE pg_catalog."C",
     events bigint NOT NULL,
-    last_delivered_at timestamp with time zone NOT NULL
+    last_delivered_at timestamp with time zone NOT NULL,
+    last_batch bigint DEFAULT 0 NOT NULL
 );
 
 CREATE TABLE outbox.rate_limits (
     destination text NOT NULL COLLATE pg_catalog."C",
     next_at timestamp with time zone NOT NULL
+);
+
+CREATE UNLOGGED TABLE outbox.running (
+    term bigint NOT NULL,
+    since bigint NOT NULL,
+    server_started_at timestamp with time zone NOT NULL
 );
 
 CREATE TABLE outbox.scheduled_runs (
@@ -2655,13 +3355,39 @@ CREATE TABLE outbox.scheduled_runs (
     started_at timestamp with time zone DEFAULT now() NOT NULL,
     held_until timestamp with time zone NOT NULL,
     finished_at timestamp with time zone,
-    error text
+    error text,
+    renewed_at timestamp with time zone DEFAULT now() NOT NULL
 );
+ALTER TABLE ONLY outbox.scheduled_runs ALTER COLUMN error SET STATISTICS 0;
 
 CREATE TABLE outbox.schedules (
     event_seq bigint NOT NULL,
     deliver_at timestamp with time zone NOT NULL
 );
+
+CREATE TABLE outbox.stores (
+    destination text CONSTRAINT projections_destination_not_null NOT NULL COLLATE pg_catalog."C",
+    build uuid DEFAULT '00000000-0000-0000-0000-000000000000'::uuid CONSTRAINT projections_epoch_not_null NOT NULL,
+    store uuid,
+    catching_up boolean DEFAULT false CONSTRAINT projections_catching_up_not_null NOT NULL,
+    batches bigint DEFAULT 0 CONSTRAINT projections_batches_not_null NOT NULL,
+    reset_seq bigint,
+    last_seq bigint,
+    last_error text,
+    counted int8multirange DEFAULT '{}'::int8multirange NOT NULL,
+    adopted_batch bigint,
+    refill uuid DEFAULT gen_random_uuid() NOT NULL,
+    kept_batch bigint DEFAULT '-1'::integer NOT NULL,
+    former uuid[] DEFAULT '{}'::uuid[] NOT NULL,
+    moved_by uuid,
+    term bigint,
+    losses integer DEFAULT 0 NOT NULL,
+    diverged text,
+    unfilled bigint,
+    unmarked text,
+    CONSTRAINT stores_diverged_check CHECK ((diverged = ANY (ARRAY['lost'::text, 'rival'::text])))
+);
+ALTER TABLE ONLY outbox.stores ALTER COLUMN last_error SET STATISTICS 0;
 
 CREATE TABLE outbox.verifications (
     destination text NOT NULL COLLATE pg_catalog."C",
@@ -2676,14 +3402,17 @@ CREATE TABLE outbox.verifications (
 CREATE VIEW outbox.status AS
  SELECT d.name AS destination,
         CASE
+            WHEN copy.copy THEN 'stuck'::text
             WHEN ((d.paused_at IS NOT NULL) OR m.moving) THEN 'paused'::text
             WHEN (relays.relays = 0) THEN 'unserved'::text
-            WHEN (COALESCE(o.error, p.last_error) IS NOT NULL) THEN 'stuck'::text
+            WHEN ((COALESCE(o.error, p.last_error) IS NOT NULL) OR (p.unfilled IS NOT NULL)) THEN 'stuck'::text
+            WHEN (divergence.divergence IS NOT NULL) THEN 'diverged'::text
             WHEN ((b.waits IS NOT NULL) OR (p.reset_seq IS NOT NULL)) THEN 'backfilling'::text
             WHEN (o.owed > 0) THEN 'delivering'::text
             ELSE 'idle'::text
         END AS state,
         CASE
+            WHEN copy.copy THEN 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'::text
             WHEN m.moving THEN 'It is being renamed or removed. If that command was interrupted, run it again.'::text
             WHEN (d.paused_at IS NOT NULL) THEN format('It is paused. Run "ferrybox resume %s".'::text, d.name)
             WHEN (relays.relays = 0) THEN 'No relay serves it. Start one that has it in its configuration.'::text
@@ -2691,6 +3420,8 @@ CREATE VIEW outbox.status AS
             WHEN o.outage THEN ('It takes no events at present: '::text || o.error)
             WHEN (o.failed > 0) THEN format('%s failed, and %s held. The first: %s'::text, o.failed, o.held, o.error)
             WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
+            WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".'::text, p.unfilled)
+            WHEN (divergence.divergence IS NOT NULL) THEN divergence.divergence
             WHEN b.waits THEN 'It waits for transactions that are older than it to end.'::text
             ELSE NULL::text
         END AS reason,
@@ -2708,11 +3439,14 @@ CREATE VIEW outbox.status AS
     d.side_effect,
     d.keeps,
     v.verified_at,
-    ((v.missing + v.altered) + v.unexpected) AS differences
+    ((v.missing + v.altered) + v.unexpected) AS differences,
+    divergence.divergence
    FROM ((outbox.destinations d
-     LEFT JOIN outbox.projections p ON ((p.destination = d.name)))
+     LEFT JOIN outbox.stores p ON ((p.destination = d.name)))
      LEFT JOIN outbox.verifications v ON ((v.destination = d.name))),
     LATERAL outbox.owed_to(d.name) o(owed, failed, held, retrying, scheduled, owed_since, error, outage),
+    outbox.is_copy() copy(copy),
+    LATERAL outbox.divergence_of(d.name) divergence(divergence),
     LATERAL outbox.relays_serving(d.name) relays(relays),
     LATERAL ( SELECT (d.leaving OR (EXISTS ( SELECT
                    FROM outbox.destinations
@@ -2737,11 +3471,17 @@ ALTER TABLE ONLY outbox.audit
 ALTER TABLE ONLY outbox.backfills
     ADD CONSTRAINT backfills_pkey PRIMARY KEY (id);
 
+ALTER TABLE ONLY outbox.blueprint
+    ADD CONSTRAINT blueprint_pkey PRIMARY KEY (only_row);
+
 ALTER TABLE ONLY outbox.captures
     ADD CONSTRAINT captures_pkey PRIMARY KEY (relation);
 
 ALTER TABLE ONLY outbox.checkpoints
     ADD CONSTRAINT checkpoints_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY outbox.clock
+    ADD CONSTRAINT clock_pkey PRIMARY KEY (only_row);
 
 ALTER TABLE ONLY outbox.deliveries
     ADD CONSTRAINT deliveries_pkey PRIMARY KEY (event_seq, destination);
@@ -2779,9 +3519,6 @@ ALTER TABLE ONLY outbox.leases
 ALTER TABLE ONLY outbox.migrations
     ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
 
-ALTER TABLE ONLY outbox.projections
-    ADD CONSTRAINT projections_pkey PRIMARY KEY (destination);
-
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_pkey PRIMARY KEY (destination);
 
@@ -2794,11 +3531,20 @@ ALTER TABLE ONLY outbox.rate_limits
 ALTER TABLE ONLY outbox.relays
     ADD CONSTRAINT relays_pkey PRIMARY KEY (id);
 
+ALTER TABLE ONLY outbox.running
+    ADD CONSTRAINT running_pkey PRIMARY KEY (term);
+
 ALTER TABLE ONLY outbox.scheduled_runs
     ADD CONSTRAINT scheduled_runs_pkey PRIMARY KEY (schedule);
 
 ALTER TABLE ONLY outbox.schedules
     ADD CONSTRAINT schedules_pkey PRIMARY KEY (event_seq);
+
+ALTER TABLE ONLY outbox.stores
+    ADD CONSTRAINT stores_pkey PRIMARY KEY (destination);
+
+ALTER TABLE ONLY outbox.terms
+    ADD CONSTRAINT terms_pkey PRIMARY KEY (id);
 
 ALTER TABLE ONLY outbox.verifications
     ADD CONSTRAINT verifications_pkey PRIMARY KEY (destination);
@@ -2815,7 +3561,7 @@ CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 
 CREATE UNIQUE INDEX events_by_key ON outbox.events USING btree (key, key_version) WHERE (key IS NOT NULL);
 
-CREATE CONSTRAINT TRIGGER catch_up AFTER UPDATE OF behind ON outbox.keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN (new.behind) EXECUTE FUNCTION outbox.catch_key_up();
+CREATE CONSTRAINT TRIGGER catch_up AFTER UPDATE OF behind ON outbox.keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.behind AND (NOT outbox.is_applying()))) EXECUTE FUNCTION outbox.catch_key_up();
 
 ALTER TABLE outbox.keys ENABLE ALWAYS TRIGGER catch_up;
 
@@ -2856,14 +3602,14 @@ ALTER TABLE ONLY outbox.lanes
 ALTER TABLE ONLY outbox.leases
     ADD CONSTRAINT leases_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
-ALTER TABLE ONLY outbox.projections
-    ADD CONSTRAINT projections_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
-
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.rate_limits
     ADD CONSTRAINT rate_limits_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
+ALTER TABLE ONLY outbox.stores
+    ADD CONSTRAINT stores_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.verifications
     ADD CONSTRAINT verifications_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
@@ -2892,7 +3638,15 @@ REVOKE ALL ON FUNCTION outbox.finish_retiring(p_destination text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.flag_written() FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION outbox.is_audited() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.is_copy() FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.load(p_sources uuid[], p_lines jsonb[]) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch bigint) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.open_term() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.owed_to(p_destination text, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean) FROM PUBLIC;
 
@@ -2906,11 +3660,19 @@ REVOKE ALL ON FUNCTION outbox.remove_capture(p_relation regclass) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.report_flags() FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.restored() FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.request_refill(p_destination text, p_kept bigint, p_allow_pruned boolean) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.resample_statistics() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.restored(separate boolean, lift boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.retire_deliveries(p_destination text, p_first bigint, p_last bigint) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows bigint) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION outbox.send(p_destination text, p_seqs bigint[]) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, OUT read integer, OUT appended integer, OUT done boolean) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean) FROM PUBLIC;
 

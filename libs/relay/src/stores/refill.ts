@@ -18,7 +18,7 @@ export async function runRefill(source: Source, route: Route): Promise<void> {
   const { name: destination } = route.destination;
   const refill = await prepare(source, route);
   if (refill === undefined) return;
-  logger.info({ destination }, 'store is being refilled');
+  logger.warn({ destination }, 'store is being refilled');
 
   while (!stopping.aborted) {
     const { state } = only(

@@ -1,5 +1,4 @@
 import pg from 'pg';
-import { textArray } from '#core/database/arrays.js';
 import type { Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
 import { type DueEvent, Outage } from '#core/sink.js';
@@ -30,7 +29,7 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
       await describeColumns(query, table, sources);
     },
 
-    async apply(query, events, keepsEpochs) {
+    async apply(query, events, versions) {
       // Batches take turns, because each must see the claims that the others made for their keys.
       await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [
         quoteTable(versionsTable(table)),
@@ -51,8 +50,7 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
         ]);
       }
       const first = (events as readonly DueEvent[]).filter((one) => one.epoch && !one.generation);
-      if (keepsEpochs && first.length > 0)
-        await query(overruleSql(table), [textArray(first.map(({ key }) => key))]);
+      await versions.overruleLostClaims(query, first);
       await query(upsertSql(table, columns, keys), rows);
     },
   };
@@ -125,14 +123,6 @@ function claimSql(table: string, keys: readonly Column[]): string {
     select coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
     from changed
     where old_key <> new_key or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
-}
-
-/** Seqs are handed out again after a failover, so a lost event's claim must not outrank a new one. */
-function overruleSql(table: string): string {
-  const versions = quoteTable(versionsTable(table));
-  return `
-    update ${versions} lost set row_key = null, row_seq = null from ${versions} v
-    where v.key = any ($1) and lost.row_key = v.row_key and lost.row_seq >= v.row_seq and lost.epoch < v.epoch`;
 }
 
 function removeSql(table: string, keys: readonly Column[]): string {

@@ -8,7 +8,7 @@ import { Versions, versionsTable } from './versions.js';
 /** Puts each event's row in the table, or removes it for a tombstone. No two share a key. */
 export interface MirrorRows {
   create(query: Query): Promise<void>;
-  apply(query: Query, events: readonly StoredEvent[], keepsEpochs: boolean): Promise<void>;
+  apply(query: Query, events: readonly StoredEvent[], versions: Versions): Promise<void>;
 }
 
 /** The newest snapshot per key. */
@@ -22,7 +22,7 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
     outboxId: string,
   ): Promise<void> {
     const winners = await versions.raise(query, events, outboxId);
-    if (winners.length > 0) await rows.apply(query, winners, versions.keepsEpochs);
+    if (winners.length > 0) await rows.apply(query, winners, versions);
   }
 
   return {

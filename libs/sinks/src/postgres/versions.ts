@@ -32,7 +32,7 @@ export class Versions {
     this.#addEpochs = `alter table ${this.#quoted} add if not exists ${EPOCH_COLUMN}`;
   }
 
-  get keepsEpochs(): boolean {
+  get #keepsEpochs(): boolean {
     return performance.now() >= this.#withoutEpochsUntil;
   }
 
@@ -74,7 +74,7 @@ export class Versions {
     outboxId: string,
   ): Promise<StoredEvent[]> {
     const newest = newestByKey(events);
-    const { keepsEpochs } = this;
+    const keepsEpochs = this.#keepsEpochs;
     const losers = await query<{ key: string; outbox_id: string }>(this.#raiseSql(keepsEpochs), [
       textArray([...newest.keys()]),
       plainArray([...newest.values()].map(({ keyVersion }) => String(keyVersion))),
@@ -87,14 +87,30 @@ export class Versions {
     });
     for (const { key, outbox_id } of losers) {
       if (outbox_id !== outboxId) throw otherOutbox(key, this.#name);
-      if (!keepsEpochs && newest.get(key)?.epoch) {
-        throw new Error(
-          `The mirror has a higher version of this key, which the source may have lost. To tell, ${quote(this.#name)} needs a column that its role may not add. Run: ${this.#addEpochs}`,
-        );
-      }
+      if (!keepsEpochs && newest.get(key)?.epoch) throw this.#needsEpochs();
       newest.delete(key);
     }
     return [...newest.values()];
+  }
+
+  /** Seqs are handed out again after a failover, so a lost event's claim to a row must not outrank these. */
+  async overruleLostClaims(query: Query, events: readonly StoredEvent[]): Promise<void> {
+    if (events.length === 0) return;
+    const rival =
+      'v.key = any ($1) and o.key <> v.key and o.row_key = v.row_key and o.row_seq >= v.row_seq';
+    const found = await query(
+      this.#keepsEpochs
+        ? `update ${this.#quoted} o set row_key = null, row_seq = null from ${this.#quoted} v where ${rival} and o.epoch < v.epoch`
+        : `select from ${this.#quoted} o, ${this.#quoted} v where ${rival} limit 1`,
+      [textArray(events.map(({ key }) => key))],
+    );
+    if (found.length > 0) throw this.#needsEpochs();
+  }
+
+  #needsEpochs(): Error {
+    return new Error(
+      `The mirror has what looks like a newer event, which the source may have lost. To tell, ${quote(this.#name)} needs a column that its role may not add. Run: ${this.#addEpochs}`,
+    );
   }
 
   async inherit(query: Query, parentId: string, outboxId: string): Promise<void> {

@@ -24,7 +24,6 @@ import { isUnprepared, ProjectionStore } from './store.js';
 
 const IN_FAILED_TRANSACTION = '25P02';
 
-const STALE = 'The batch was reset after it was read, and is read again.';
 const FOREIGN =
   'Another outbox keeps a projection of this name in that database. Choose another name, or run "ferrybox rebuild" to empty it and take it over.';
 const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
@@ -122,8 +121,8 @@ export class ProjectionSink implements ReplayingSink {
     const store = await kept.lock(query, outboxId);
     // The count is asked for again under the lock, so that no newer event gets in before a lost one.
     const source = await this.#source(query).checkBatch(events);
-    if (source.stale) throw new Interlude(STALE);
-    if (store.token !== stamp?.token || store.damaged || store.batches < source.batches)
+    const behind = store.batches < source.batches;
+    if (source.stale || store.token !== stamp?.token || store.damaged || behind)
       throw new StoreChanged();
     if (store.build !== source.build) return undefined;
 
