@@ -27,6 +27,7 @@ describe.each(['log', 'mirror'])('a %s', (mode) => {
 
   test("that two outboxes share has the other's rows as unverified, and still shows damage", async () => {
     const [db, other] = [await outboxDatabase(), await outboxDatabase()];
+    await other.rows('update outbox.identity set id = default');
     const own = await scene(db, { ...tableIn(db, mode), shared: true });
     await own.put(1);
     await db.drained();
@@ -45,8 +46,10 @@ describe.each(['log', 'mirror'])('a %s', (mode) => {
 
 test('a repair spares a side effect that is marked only in the configuration', async () => {
   const db = await outboxDatabase();
-  await (await scene(db, tableIn(db, 'log'))).put(1);
+  const { put, relay } = await scene(db, tableIn(db, 'log'));
+  await put(1);
   await db.drained();
+  await relay.stop();
   await db.rows('truncate copies');
   const main = { ...tableIn(db, 'log'), types: ['test'], sideEffect: true, from: 'beginning' };
   expect(await adminOf(db, { main }).verify({ ...MAIN, repair: true })).toMatchObject({

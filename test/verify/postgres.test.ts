@@ -40,7 +40,7 @@ test('values that the columns convert are no difference, also over pages of a co
 });
 
 test('a primary key that has passed to another key is no difference', async () => {
-  const { db, put, bury, findings } = await mappedTo('id text primary key, city text', {
+  const { db, put, bury, findings, restart } = await mappedTo('id text primary key, city text', {
     id: 'payload.id',
     city: 'payload.city',
   });
@@ -49,8 +49,11 @@ test('a primary key that has passed to another key is no difference', async () =
   for (const id of [1, 2]) await db.append(`heir${id}`, { id, city: 'Rome' });
   expect(await findings()).toMatchObject({ matches: true, checked: 4 });
 
-  await db.rows('truncate copies');
-  expect((await findings(true)).found).toEqual(['missing heir1', 'missing heir2']);
+  // With no relay, which would refill it first.
+  await restart(async () => {
+    await db.rows('truncate copies');
+    expect((await findings(true)).found).toEqual(['missing heir1', 'missing heir2']);
+  });
   expect((await findings()).matches).toBe(true);
 });
 

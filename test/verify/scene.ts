@@ -62,10 +62,9 @@ export async function scene(db, options) {
     async erasePruned(key) {
       const source = new Database(db.url, 1);
       defer(() => source.close());
-      const outboxId = await db.value('select id from outbox.identity');
       const setup = checkSetup({ database: db.url, destinations });
       return erasePruned(
-        { ...setup, db: source, schema: 'outbox', outboxId, actor: undefined },
+        { ...setup, db: source, schema: 'outbox', actor: undefined },
         'main',
         [key],
         { onFound: async () => {} },

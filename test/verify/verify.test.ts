@@ -137,10 +137,11 @@ test('a mirror is judged once for each key, by its newest event, however long it
 
 test('a repair brings back no old snapshot of a key whose newest event was pruned', async () => {
   const db = await outboxDatabase();
-  const { put, bury, prune, findings } = await scene(db, tableIn(db, 'mirror'));
+  const { put, bury, prune, findings, relay } = await scene(db, tableIn(db, 'mirror'));
   await put(1);
   await bury(1);
   await prune('tombstone');
+  await relay.stop();
   await db.rows('truncate copies, copies_versions');
   expect(await findings(true)).toMatchObject({ matches: true, unverified: 1, redriven: 0 });
 });
@@ -160,7 +161,7 @@ test('a log says how many pruned events it has lost, and a forged row does not h
 
 test('a repair is audited and recorded, and leaves a side effect and the keys of another outbox alone', async () => {
   const db = await outboxDatabase();
-  const { put, findings, admin } = await scene(db, tableIn(db, 'mirror'));
+  const { put, findings, admin, relay } = await scene(db, tableIn(db, 'mirror'));
   const billing = {
     ...tableIn(db),
     table: 'bills',
@@ -172,6 +173,8 @@ test('a repair is audited and recorded, and leaves a side effect and the keys of
   await db.appendSeries(150);
   await put(1);
   await db.drained();
+  // It would refill the mirror by itself.
+  await relay.stop();
   await db.rows(
     `truncate copies, bills; update copies_versions set outbox_id = gen_random_uuid() where key = 'k1'`,
   );

@@ -88,6 +88,7 @@ export class Inspection {
   }
 
   async #refuseParents(term: Term, parentId: string): Promise<void> {
+    if (this.route.destination.shared) return;
     const { mark } = await this.read({ ...term, outboxId: parentId });
     if (mark) throw new Outage(PARENTS);
   }
