@@ -96,6 +96,15 @@ describeWith(CLUSTER_PROGRAMS, 'a restored dump', () => {
     expect(await own.count('log')).toBe(2);
   });
 
+  test("that is a separate system erases nothing from the original's log", async () => {
+    const admin = adminOf(copy, destinations);
+    await admin.restored({ separate: true });
+    await copy.rows('select outbox.prune(array(select seq from outbox.events))');
+    const pending = expect.stringContaining('belongs to the outbox that this one was copied from');
+    expect((await admin.erase({ keys: ['k'] })).stores).toMatchObject([{ pending }, { pending }]);
+    expect(await store.column('select payload from log')).toEqual(['production']);
+  });
+
   test('that replaces the original goes on where the dump was, after one command', async () => {
     for (const payload of ['lost', 'lost too']) await db.append('k', payload);
     await deliver(db, { ...destinations, mail: mailer(recorder()) });

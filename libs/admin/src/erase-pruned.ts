@@ -1,3 +1,4 @@
+import { sourceUrl } from '#core/config/config.js';
 import { quote } from '#core/path.js';
 import type { StoreReader } from '#core/sink.js';
 import type { Context, RunOptions } from './context.js';
@@ -62,6 +63,11 @@ export async function erasePruned(
     if (context.config.destinations.some((one) => one.name === destination && one.sideEffect)) {
       throw cannot('it is a side effect');
     }
+    if (await isOriginals(context, store)) {
+      throw invalidRequest(
+        `The store of ${quote(destination)} belongs to the outbox that this one was copied from. Point the destination at a store of its own.`,
+      );
+    }
     let total = 0;
     for (const [key, lastVersion] of gone) {
       const rows = await clear(store, key, lastVersion);
@@ -70,6 +76,19 @@ export async function erasePruned(
     }
     return total;
   });
+}
+
+/** A log does not say which outbox wrote a row, so only its mark keeps a separate copy out. */
+async function isOriginals({ config }: Context, { sink, term, call }: Store): Promise<boolean> {
+  const { marks } = sink;
+  const { parentId } = term;
+  if (!marks || !parentId) return false;
+  return call(async (within) => {
+    await marks.inherit?.(parentId, sourceUrl(config), within);
+    if ((await marks.read(within)).mark) return false;
+    const { mark, empty } = await marks.read({ ...within, outboxId: parentId });
+    return mark !== null && !empty;
+  }, SCAN_MS);
 }
 
 /** The highest version of the key that a store may have, and that the outbox cannot send it again. */
