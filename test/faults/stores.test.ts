@@ -71,6 +71,20 @@ test.each([
   expect([mail.received.length, await diverged(db)]).toEqual([50, []]);
 });
 
+test('a shared table that is emptied is refilled by the destination that looks last too', async () => {
+  const log = { ...storesIn(store).log, shared: true };
+  const destinations = { first: log, last: { ...log, types: ['other'] } };
+  await register(db, destinations);
+  await db.append('k', {}, 'other');
+  await (await filled(destinations)).stop();
+  await store.rows('truncate log');
+
+  await runRelay(db, { first: destinations.first });
+  await eventually(async () => expect(await store.count('log')).toBe(50));
+  await runRelay(db, { last: destinations.last });
+  await expectLog();
+});
+
 test('a table that is dropped is noticed by the very next batch', async () => {
   // So slow that no idle look comes in time to help.
   await runRelay(db, storesIn(store), { pollMs: 500 });

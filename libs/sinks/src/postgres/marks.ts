@@ -63,6 +63,11 @@ export class MarkTable {
         await createTable(query, this.#name, COLUMNS);
         const filled = await this.#filledSql(query);
         const values = [context.outboxId, context.firstName, token, batches];
+        // Others that share the table must still find it damaged once this destination has refilled it.
+        await query(
+          `update ${this.#quoted} set relations = (${this.#relations})[1:1] where (outbox_id, destination) in (
+             select outbox_id, destination from ${this.#quoted} where filled and not (${filled}) order by 1, 2 for update)`,
+        );
         if (replaces === null) {
           await query(
             `insert into ${this.#quoted} values ($1, $2, $3, $4, '', '', ${filled}, ${this.#relations}) on conflict do nothing`,
