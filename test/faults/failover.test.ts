@@ -2,7 +2,7 @@ import { defineHandler, Refusal } from 'ferrybox';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { CLUSTER_PROGRAMS, startCluster } from '../support/cluster.js';
-import { connectTo, emptyDatabase } from '../support/database.js';
+import { connectTo, emptyDatabase, outboxDatabase } from '../support/database.js';
 import {
   command,
   diverged,
@@ -318,4 +318,44 @@ describeWith(CLUSTER_PROGRAMS, 'a physical clone', () => {
       expect(await diverged(db)).toEqual([]);
     },
   );
+});
+
+describe('in a new epoch', () => {
+  test('a failed event that is retried does not outrank the one that overtook it', async () => {
+    const db = await outboxDatabase();
+    const sink = recorder({
+      batchSize: 1,
+      before() {
+        if (sink.calls.length === 1) throw new Refusal('not yet');
+      },
+    });
+    await runRelay(db, { main: { sink, onFailure: 'continue' } });
+    await db.appendSeries(2, `'k'`);
+    await eventually(() => expect(sink.labels()).toEqual(['k@2']));
+
+    await adminOf(db).restored();
+    await db.rows('update outbox.deliveries set processed = false where failed_at is not null');
+    await db.drained();
+    expect(sink.labels()).toEqual(['k@2', 'k@1']);
+    expect(sink.received[1]).not.toHaveProperty('epoch');
+  });
+
+  test("a repair of a shared mirror keeps another destination's newer event", async () => {
+    const [db, store] = [await outboxDatabase(), await emptyDatabase()];
+    const mirror = { ...storesIn(store).mirror, shared: true };
+    const destinations = { mirror, other: { ...mirror, types: ['other'] } };
+    await runRelay(db, destinations);
+    await db.append('k', 'older');
+    await db.append('k', 'newer', 'other');
+    await db.drained();
+
+    const admin = adminOf(db, destinations);
+    await admin.restored();
+    expect(await admin.verify({ destination: 'mirror', repair: true })).toMatchObject({
+      lost: 0,
+      redriven: 0,
+      unverified: 1,
+    });
+    expect(await mirrored(store)).toMatchObject([{ payload: 'newer' }]);
+  });
 });

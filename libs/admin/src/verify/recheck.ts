@@ -80,6 +80,8 @@ export function judgeSuspect(
     if (isAhead && wasWritten && history.backfilling) return 'backfill';
     // A repeat of the key's newest event is in the present epoch, and so replaces what an earlier one left.
     if (isAhead && (difference.epoch ?? Infinity) < history.epoch && !now.erased) {
+      // It may as well be a newer event, which another destination wrote.
+      if (history.shared && wasWritten) return 'shared';
       return { kind, seq, id, key, detail: LOST, repairable: !history.sideEffect, lost: true };
     }
     if (isAhead && predatesRestore(history, stored)) {
