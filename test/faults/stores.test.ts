@@ -194,6 +194,18 @@ test('a paused destination is left alone, so that its store can be restored in p
 });
 
 describe('after pruning', () => {
+  test("an erasure that takes a mirror's last row sets off no refill", async () => {
+    const destinations = { mirror: storesIn(store).mirror };
+    await filled(destinations, 1);
+    await db.rows('select outbox.prune(array(select seq from outbox.events))');
+    await adminOf(db, destinations).erase({ keys: ['k1'] });
+    expect(await store.count('mirror')).toBe(0);
+
+    await db.append('next');
+    await db.drained();
+    expect(await refills(db)).toEqual([]);
+  });
+
   test('a refill sends what is left, and is stuck until that is acknowledged', async () => {
     const destinations = storesIn(store);
     await filled(destinations);

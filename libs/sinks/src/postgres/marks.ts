@@ -118,7 +118,22 @@ export class MarkTable {
     return rows[0].batches;
   }
 
-  /** The same as one statement, for an insert. `insert` is given a condition, and has `taken` parameters. */
+  /** Runs a removal that is no batch, as of an erasure. If it takes the last row, that is no damage. */
+  async aroundRemoval(query: Query, context: WriteContext, work: () => Promise<void>): Promise<void> {
+    const watched = await query(
+      `select where has_table_privilege(to_regclass($1), 'update') and ${await this.#filledSql(query)}`,
+      [this.#quoted],
+    );
+    await work();
+    if (watched.length === 0) return;
+    await query(
+      `update ${this.#quoted} set filled = false
+       where (outbox_id, destination) = ($1, $2) and relations = ${this.#relations} and not (${this.#filled})`,
+      [context.outboxId, context.firstName],
+    );
+  }
+
+  /** `around` as one statement, for an insert. `insert` is given a condition, and has `taken` parameters. */
   aroundInsert(insert: (allowed: string) => string, taken: number): string {
     const allowed = 'exists (select from guard)';
     // Counting what was written makes the mark's row the last to be locked.

@@ -37,7 +37,9 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
       const { stamp, outboxId } = context;
       const batch = await versions.transaction(db, context, async (query) => {
         const work = (): Promise<void> => apply(query, events, outboxId);
-        return stamp ? marks.around(query, context, stamp, work) : work();
+        if (stamp) return marks.around(query, context, stamp, work);
+        const removes = events.every(({ tombstone }) => tombstone);
+        return removes ? marks.aroundRemoval(query, context, work) : work();
       });
       if (typeof batch === 'number') stamp?.counted(batch);
     },
