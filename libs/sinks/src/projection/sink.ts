@@ -25,7 +25,7 @@ import { isUnprepared, ProjectionStore } from './store.js';
 const IN_FAILED_TRANSACTION = '25P02';
 
 const FOREIGN =
-  'Another outbox keeps a projection of this name in that database. Choose another name, or run "ferrybox rebuild" to empty it and take it over.';
+  'Another outbox keeps a projection of this name in that database. Choose another name or database. Only if that outbox no longer needs it, run "ferrybox rebuild" to empty it and take it over.';
 const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
 
 /** Carries a handler's error past `classify`: a mistake in its SQL must delay only its own key. */
