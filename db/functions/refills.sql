@@ -47,7 +47,8 @@ begin
     build = case when projection and p_kept < 0 then gen_random_uuid() else build end,
     catching_up = p_kept >= 0 and (reset_seq is null or kept_batch >= 0), unfilled = coalesce(gone, unfilled)
   where destination = p_destination;
-  perform @schema@.record_audit('refill', p_destination, 1, jsonb_build_object('whole', p_kept < 0));
+  perform @schema@.record_audit('refill', p_destination, 1, jsonb_build_object('whole', p_kept < 0, 'id', refill))
+  from @schema@.stores where destination = p_destination;
   return true;
 end
 $$;

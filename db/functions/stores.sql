@@ -75,6 +75,10 @@ begin
     return 'moved';
   end if;
 
+  -- A destination that was removed and added again has had the losses that its mark counts.
+  if s.store is null and exists (select from @schema@.audit where action = 'remove' and destination = p_destination) then
+    update @schema@.stores set losses = greatest(losses, (p_mark ->> 'losses')::integer) where destination = p_destination;
+  end if;
   if (p_mark ->> 'term')::bigint <> p_term then
     perform @schema@.judge_history(p_destination, (p_mark ->> 'term')::bigint, (p_mark ->> 'epoch')::bigint, (p_mark ->> 'losses')::integer,
       array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid), behind);
@@ -87,6 +91,12 @@ begin
     when found_store = any (s.former) and not @schema@.is_projection(p_destination) then found_batches
     else -1
   end;
+  -- The source has lost a refill, which may not have ended.
+  if s.store is not null and (p_mark ->> 'term')::bigint <> p_term and (p_mark ->> 'refill')::uuid <> s.refill and not exists (
+    select from @schema@.audit where action = 'refill' and detail ->> 'id' = p_mark ->> 'refill')
+  then
+    kept := least(kept, (p_mark ->> 'kept')::bigint);
+  end if;
   if kept is not null and not @schema@.request_refill(p_destination, kept, p_allow_pruned) then
     return 'refused';
   end if;

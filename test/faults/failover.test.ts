@@ -229,6 +229,37 @@ describeWith(CLUSTER_PROGRAMS, 'a failover', () => {
     ]);
   });
 
+  test('that loses a refill which was under way has it begun again', async () => {
+    const store = await emptyDatabase();
+    const { log } = storesIn(store);
+    const { cluster, db } = await source({ log });
+    const relay = await runRelay(db, { log });
+    await series(db, '1, 5', 'backed up');
+    await db.drained();
+    await store.rows('create table old_log as table log; create table old_mark as table log_mark');
+    await series(db, '1, 50', 'later');
+    await db.drained();
+    await relay.stop();
+    await store.rows(`truncate log, log_mark;
+      insert into log table old_log; insert into log_mark table old_mark`);
+
+    const standby = await cluster.standby();
+    await standby.lag();
+    const slow = await runRelay(db, { log: { ...log, rateLimit: { events: 1 } } });
+    await eventually(async () => expect(await store.count('log')).toBeGreaterThan(5));
+    await slow.stop();
+
+    const after = await failOver(cluster, standby);
+    await runRelay(after, { log });
+    await eventually(async () => expect(await store.count('log')).toBe(55));
+    await after.drained();
+
+    const refilled = await after.count(`outbox.audit where action = 'refill'`);
+    await adminOf(after).restored();
+    await inspected(after);
+    expect([refilled, await after.count(`outbox.audit where action = 'refill'`)]).toEqual([1, 1]);
+  });
+
   test('twice to the same point lets the later history win', async () => {
     const store = await emptyDatabase();
     const { mirror } = storesIn(store);

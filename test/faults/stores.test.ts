@@ -365,3 +365,19 @@ test("a lost event's claim to a mapped row does not outrank a new event with a l
     matches: true,
   });
 });
+
+test('a destination that is removed and added again does not report an old loss anew', async () => {
+  const destinations = { mirror: storesIn(store).mirror };
+  const admin = adminOf(db);
+  await (await filled(destinations)).stop();
+  await db.rows(`select outbox.note_divergence('mirror', 'lost', 0)`);
+  await admin.restored();
+  await admin.restored();
+  await (await filled(destinations)).stop();
+  await admin.removeDestination({ destination: 'mirror' });
+
+  await filled(destinations);
+  await db.rows('delete from outbox.running');
+  await inspected(db);
+  expect(await diverged(db)).toEqual([]);
+});

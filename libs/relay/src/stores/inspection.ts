@@ -73,8 +73,8 @@ export class Inspection {
   }
 
   async #claim(term: Term, store: string, replaces: string | null): Promise<void> {
-    const { batches, losses } = await this.record.read();
-    const token = formatToken({ store, term: term.id, epoch: term.epoch, losses });
+    const { batches, losses, refill, kept } = await this.record.read();
+    const token = formatToken({ store, term: term.id, epoch: term.epoch, losses, refill, kept });
     await this.#call(term, (context) => this.marks.claim({ replaces, token, batches }, context));
   }
 

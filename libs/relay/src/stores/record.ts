@@ -10,6 +10,9 @@ export interface Known {
   readonly batches: number;
   readonly term: string | null;
   readonly losses: number;
+  /** The newest refill, unless that was of everything, and the last batch that it kept. */
+  readonly refill: string | null;
+  readonly kept: number;
   readonly error: string | null;
   /** It is paused, or being renamed or removed. */
   readonly stopped: boolean;
@@ -32,6 +35,7 @@ export class StoreRecord {
     return only(
       await this.#query<Known>(
         `select store, coalesce(batches, 0)::float8 as batches, term, coalesce(losses, 0) as losses,
+           case when kept_batch >= 0 then refill end as refill, coalesce(kept_batch, -1)::float8 as kept,
            last_error as error, ${this.#schema}.is_stopped($1) as stopped
          from (select) one left join ${this.#schema}.stores on destination = $1`,
       ),

@@ -9,19 +9,23 @@ export interface Token {
   readonly epoch: number;
   /** The source's count of this store's losses, which a second failover could set back. */
   readonly losses: number;
+  /** The newest refill of a part, and the last batch that it kept. A claim hides that gap, and a failover can lose the refill. */
+  readonly refill: string | null;
+  readonly kept: number;
 }
 
 // Commits do not come in the order of their seqs, so the highest is not always the first to be lost.
 const LATEST_EVENTS = 20;
 const SEQ_DIGITS = 19;
 
-export function formatToken({ store, term, epoch, losses }: Token): string {
-  return [store, term, epoch, losses].join(' ');
+export function formatToken({ store, term, epoch, losses, refill, kept }: Token): string {
+  return [store, term, epoch, losses, ...(refill === null ? [] : [refill, kept])].join(' ');
 }
 
 export function parseToken(text: string): Token {
-  const [store = '', term = null, epoch = 0, losses = 0] = text.split(' ');
-  return { store, term, epoch: Number(epoch), losses: Number(losses) };
+  const [store = '', term = null, epoch = 0, losses = 0, refill = null, kept = -1] =
+    text.split(' ');
+  return { store, term, epoch: Number(epoch), losses: Number(losses), refill, kept: Number(kept) };
 }
 
 const nameOf = ({ seq, id }: DueEvent): string => `${seq.padStart(SEQ_DIGITS, '0')}/${id}`;

@@ -119,7 +119,11 @@ export class MarkTable {
   }
 
   /** Runs a removal that is no batch, as of an erasure. If it takes the last row, that is no damage. */
-  async aroundRemoval(query: Query, context: WriteContext, work: () => Promise<void>): Promise<void> {
+  async aroundRemoval(
+    query: Query,
+    context: WriteContext,
+    work: () => Promise<void>,
+  ): Promise<void> {
     const watched = await query(
       `select where has_table_privilege(to_regclass($1), 'update') and ${await this.#filledSql(query)}`,
       [this.#quoted],
