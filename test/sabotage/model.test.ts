@@ -7,7 +7,7 @@ import { SABOTAGE } from '../support/sabotage.js';
 
 const TITLE = 'the model catches a relay that is broken on purpose: %s';
 
-const expectCaughtIn = (generated) => async (how, symptom) => {
+async function expectCaught(how, symptom, generated) {
   const showsNoSymptom = (scenario) =>
     playOnNewDatabase(scenario, 2000, SABOTAGE[how]).then(
       () => true,
@@ -19,27 +19,30 @@ const expectCaughtIn = (generated) => async (how, symptom) => {
     endOnFailure: true,
   });
   expect(failed).toBe(true);
-};
+}
 
-test.each([
-  ['cursor', /is owed, and nothing is in its way/],
-  ['flag-first', /is flagged, but did not arrive/],
-  ['unfenced', /is flagged, but did not arrive/],
-  ['unordered', /overtook/],
-  ['unspared', /was a side effect, and was repeated/],
-])(TITLE, expectCaughtIn(scenarios), 240_000);
-
+// Few scenarios can show these two, and each that cannot costs a second or more.
 const withStore = scenarios.filter(({ first }) => first.kind === 'store');
-test.each([['unnoticed', /is flagged, but its store has lost it/]])(
-  TITLE,
-  expectCaughtIn(withStore),
-  240_000,
+const withResetInCall = scenarios.filter(({ steps }) =>
+  steps.some(
+    ({ fault }, index) =>
+      fault === 'stall' && steps[index + 1]?.does === 'pause' && steps[index + 2]?.does === 'reset',
+  ),
 );
 
+test.each([
+  ['cursor', /is owed, and nothing is in its way/, scenarios],
+  ['flag-first', /is flagged, but did not arrive/, scenarios],
+  ['unfenced', /is flagged, but did not arrive/, withResetInCall],
+  ['unordered', /overtook/, scenarios],
+  ['unspared', /was a side effect, and was repeated/, scenarios],
+  ['unnoticed', /is flagged, but its store has lost it/, withStore],
+])(TITLE, expectCaught, 240_000);
+
 describeWith(CLUSTER_PROGRAMS, 'with failovers', () =>
-  test.each([['by-seq', /is flagged, but did not arrive/]])(
+  test.each([['by-seq', /is flagged, but did not arrive/, failoverScenarios]])(
     TITLE,
-    expectCaughtIn(failoverScenarios),
+    expectCaught,
     240_000,
   ),
 );
