@@ -27,7 +27,7 @@ const patiently = (assertion) =>
 
 /** Reads every queue from one seq on. */
 const readFrom = (lease, lanes, start = 0) =>
-  `select * from outbox.read_deliveries('${lease}', 'main', (select id from outbox.open_term()), '${lanes}', '{${range(32, 0)}}', array_fill(${start}, '{32}'),
+  `select * from outbox.read_deliveries('${lease}', 'main', (select id from outbox.current_term()), '${lanes}', '{${range(32, 0)}}', array_fill(${start}, '{32}'),
      false, 1000, 1000, 2, 1000000, '{}', '{}')`;
 
 /** The pages that a statement touches: its cost, whatever the machine is doing. */
@@ -150,7 +150,7 @@ test.each(['empty', 'all owed', 'all delivered'])(
 
     const lease = '00000000-0000-4000-8000-000000000000';
     const lanes = await db.value(
-      `select owned::text from outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
+      `select owned::text from outbox.open_term(), outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
     );
     const read = readFrom(lease, lanes);
     expect(await db.rows(read)).toHaveLength(10);
@@ -168,7 +168,7 @@ test('under an old snapshot, a poll that does not sweep and a read from its star
 
   const lease = '00000000-0000-4000-8000-000000000000';
   const lanes = await db.value(
-    `select owned::text from outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
+    `select owned::text from outbox.open_term(), outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
   );
   const poll = (seen) => `select * from outbox.find_work('{main}', '{f}', ${seen})`;
   const [{ first_seqs }] = await db.rows(poll(null));

@@ -381,3 +381,20 @@ test('a destination that is removed and added again does not report an old loss 
   await inspected(db);
   expect(await diverged(db)).toEqual([]);
 });
+
+test('idle stores in one database are watched over a few connections', async () => {
+  const { log } = storesIn(store);
+  const relay = await runRelay(
+    db,
+    Object.fromEntries(range(20).map((n) => [`log${n}`, { ...log, table: `log${n}` }])),
+  );
+  await eventually(async () =>
+    expect(await db.count('outbox.stores where term is not null')).toBe(20),
+  );
+  expect(relay.logs.filter(({ level }) => level !== 'info')).toEqual([]);
+  expect(
+    await store.count(
+      `pg_stat_activity where datname = current_database() and application_name = 'ferrybox'`,
+    ),
+  ).toBeLessThanOrEqual(4);
+});

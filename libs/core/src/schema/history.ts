@@ -1,4 +1,4 @@
-import { type Database, only, type Query } from '../database/database.js';
+import type { Database, Query } from '../database/database.js';
 import { FerryboxError } from '../errors.js';
 import { loadRelease, type Migration, type Release } from './release.js';
 

@@ -11,7 +11,9 @@ import { type Known, StoreRecord } from './record.js';
 import { survey } from './survey.js';
 import { witnessesOf } from './token.js';
 
-const POLLS_PER_LOOK = 16;
+// The pause between two looks, in polls. It grows while a store stays idle and as it was.
+const SHORTEST_PAUSE = 16;
+const LONGEST_PAUSE = 64;
 const LOOKS_WHILE_UNMARKED = 15;
 
 /** Leave to send one batch. */
@@ -83,12 +85,16 @@ export class Keeper {
     const trouble = new Trouble(logger, 'warn', 'cannot check the store', {
       destination: destination.name,
     });
-    for (let pauseMs = config.pollMs; ; pauseMs = POLLS_PER_LOOK * config.pollMs) {
-      await sleep(pauseMs, undefined, { signal: stopping }).catch(() => undefined);
+    for (let polls = 1; ;) {
+      // At uneven times, so that many destinations do not all look at once.
+      await sleep(polls * config.pollMs * (1 - Math.random() / 4), undefined, {
+        signal: stopping,
+      }).catch(() => undefined);
       if (stopping.aborted) return;
-      await this.#look().catch((error: unknown) => {
+      const quiet = await this.#look().catch((error: unknown) => {
         if (!stopping.aborted) trouble.report({ error: describeError(error, sink.secrets) });
       });
+      polls = quiet ? Math.min(2 * polls, LONGEST_PAUSE) : SHORTEST_PAUSE;
     }
   }
 
@@ -106,24 +112,27 @@ export class Keeper {
     return { batch };
   }
 
-  async #look(): Promise<void> {
+  /** Returns whether the store was idle, and as it should be. */
+  async #look(): Promise<boolean> {
     const term = this.source.term.current;
     const [hold, batches, busy, suspect] = [this.#hold, this.#batches, this.#busy, this.#suspect];
     this.#busy = this.#suspect = false;
-    if (!term || this.#stopped) return;
+    if (!term || this.#stopped) return false;
+
     if (!this.#inspection || !this.#marked) {
       this.#unmarkedFor = Math.max(0, this.#unmarkedFor - 1);
-      return survey(this.source, this.route, this.#record, term);
+      await survey(this.source, this.route, this.#record, term);
+    } else if (hold?.term !== term.id) {
+      await this.#inspect();
+    } else if (!busy) {
+      // While it is busy, each batch checks the mark.
+      const { mark } = await this.#inspection.read(term);
+      if (mark?.token === hold.token && mark.batches >= batches && !mark.damaged) return true;
+      // Only at the second look, so that a quick restore by hand is not met halfway.
+      if (suspect) await this.#inspect();
+      else this.#suspect = true;
     }
-    if (hold?.term !== term.id) return this.#inspect();
-    // Each batch has checked the mark.
-    if (busy) return;
-
-    const { mark } = await this.#inspection.read(term);
-    if (mark?.token === hold.token && mark.batches >= batches && !mark.damaged) return;
-    // Only at the second look, so that a quick restore by hand is not met halfway.
-    if (suspect) return this.#inspect();
-    this.#suspect = true;
+    return false;
   }
 
   #inspect(): Promise<void> {

@@ -38,7 +38,10 @@ export function logStore(table: string): Store {
     create: (query) => createTable(query, table, definition.join(', ')),
     async write(db, events, context) {
       const { stamp } = context;
-      if (!stamp) return void (await db.write(upsert('true'), toRows(events), context));
+      if (!stamp) {
+        await db.write(upsert('true'), toRows(events), context);
+        return;
+      }
       const values = [...toRows(events), ...valuesOf(context, stamp)];
       const [mark] = await db.write<{ batches: number }>(stamped, values, context);
       if (!mark) throw new StoreChanged();

@@ -1,9 +1,10 @@
 import pg from 'pg';
 import { type Database, only, type Query } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
-import { type Claim, type Mark, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
+import { type Claim, type Marks, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
 import { quote } from '#core/path.js';
 import type { WriteContext } from '#core/sink.js';
+import { isMissingTable } from './classify.js';
 import { typesOf } from './reading.js';
 import { createTable, quoteTable } from './table.js';
 
@@ -12,6 +13,8 @@ const COLUMNS = `outbox_id uuid, destination text, token text not null, batches 
   primary key (outbox_id, destination)`;
 
 const NOT_PERMITTED = '42501';
+
+type Found = Awaited<ReturnType<Marks['read']>>;
 
 /** A table that holds a store's data, and an order in which its index finds a live row soon. */
 export interface DataTable {
@@ -41,20 +44,26 @@ export class MarkTable {
     this.#filled = data.map(hasRows).join(' and ');
   }
 
-  read(db: Database, context: WriteContext): Promise<{ mark: Mark | null; empty: boolean }> {
-    return db.transaction(async (query) => {
-      const filled = await this.#filledSql(query);
-      const exists = (await typesOf(query, this.#name)).size > 0;
-      const marks = `(select row_to_json(m) from (
-        select token, batches, newest, latest, not ${this.#intact(filled)} as damaged
-        from ${this.#quoted} where (outbox_id, destination) = ($1, $2)) m)`;
-      return only(
-        await query<{ mark: Mark | null; empty: boolean }>(
-          `select ${exists ? marks : 'null'} as mark, not (${filled}) as empty`,
-          exists ? [context.outboxId, context.firstName] : [],
-        ).catch(this.#unmarkable),
+  /** An idle relay calls this again and again, so it is one statement while all the tables are there. */
+  async read(db: Database, context: WriteContext): Promise<Found> {
+    const query: Query = (sql, values) => db.query(sql, values, context);
+    const select = async (filled: string): Promise<Found> =>
+      only(
+        await query<Found>(
+          `select not (${filled}) as empty, (select row_to_json(m) from (
+             select token, batches, newest, latest, not ${this.#intact(filled)} as damaged
+             from ${this.#quoted} where (outbox_id, destination) = ($1, $2)) m) as mark`,
+          [context.outboxId, context.firstName],
+        ),
       );
-    }, context);
+    return select(this.#filled)
+      .catch(async (error: unknown) => {
+        if (!isMissingTable(error)) throw error;
+        const filled = await this.#filledSql(query);
+        if ((await typesOf(query, this.#name)).size > 0) return select(filled);
+        return only(await query<Found>(`select not (${filled}) as empty, null as mark`));
+      })
+      .catch(this.#unmarkable);
   }
 
   claim(db: Database, { replaces, token, batches }: Claim, context: WriteContext): Promise<void> {

@@ -11,6 +11,7 @@ import { mappedReader } from './read-mapped.js';
 import { blankLog, logReader } from './read-log.js';
 import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
+import { sharePool } from './shared-pool.js';
 import { dropGoneRowKeys, keepOutOfStatistics } from './statistics.js';
 import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
@@ -21,6 +22,7 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
   const { url, table, mode, columns } = parseOptions(postgresOptions, options, path);
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
   const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log' });
+  const forMarks = sharePool(address);
   const store =
     mode === 'log'
       ? logStore(table)
@@ -67,8 +69,8 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       ? { reader: logReader(db, table), blank: blankLog(db, table) }
       : { reader: columns ? mappedReader(db, table, columns) : mirrorReader(db, table) }),
     marks: {
-      read: (context) => store.marks.read(db, context).catch(fail),
-      claim: (claim, context) => store.marks.claim(db, claim, context).catch(fail),
+      read: (context) => store.marks.read(forMarks.db, context).catch(fail),
+      claim: (claim, context) => store.marks.claim(forMarks.db, claim, context).catch(fail),
       async inherit(parentId, sourceUrl, context) {
         if (sourceUrl !== address) return;
         await db.transaction(async (query) => {
@@ -78,6 +80,8 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       },
     },
     write: (events, context) => write(events, context).catch(fail),
-    close: () => db.close(),
+    async close() {
+      await Promise.all([db.close(), forMarks.leave()]);
+    },
   };
 }
