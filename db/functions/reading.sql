@@ -47,7 +47,7 @@ $$;
 create function @schema@.find_work(p_destinations text[], p_continues boolean[], p_seen bigint)
 returns table (
   destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean,
-  stopped boolean, store uuid, batches bigint, term bigint,
+  stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint,
   newest_seq bigint, first_seqs json, spent_ms float8
 )
 language plpgsql stable
@@ -72,7 +72,8 @@ begin
       select from @schema@.lanes l
       where l.destination = w.name and not exists (
         select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
-    kept.destination is not null and @schema@.is_stopped(w.name), kept.store, kept.batches, term_now,
+    kept.destination is not null and @schema@.is_stopped(w.name), kept.unreachable is not null,
+    kept.store, kept.batches, term_now,
     newest, sweep.firsts,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
   from unnest(p_destinations, p_continues) w (name, continues)

@@ -61,7 +61,7 @@ select
     when copy then 'stuck'
     when d.paused_at is not null or moving then 'paused'
     when relays = 0 then 'unserved'
-    when coalesce(o.error, p.last_error) is not null or p.unfilled is not null then 'stuck'
+    when coalesce(o.error, p.last_error, p.unreachable) is not null or p.unfilled is not null then 'stuck'
     when divergence is not null then 'diverged'
     when b.waits is not null or p.reset_seq is not null then 'backfilling'
     when o.owed > 0 then 'delivering'
@@ -76,6 +76,7 @@ select
     when o.outage then 'It takes no events at present: ' || o.error
     when o.failed > 0 then format('%s failed, and %s held. The first: %s', o.failed, o.held, o.error)
     when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
+    when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable
     when p.unfilled is not null then format(
       'Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".', p.unfilled)
     when divergence is not null then divergence

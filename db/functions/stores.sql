@@ -6,8 +6,9 @@ create function @schema@.note_divergence(p_destination text, p_kind text, p_epoc
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   insert into @schema@.stores (destination) values (p_destination) on conflict do nothing;
-  update @schema@.stores set losses = losses + 1, diverged = p_kind
-  where destination = p_destination and (
+  update @schema@.stores set losses = losses + 1 where destination = p_destination;
+  update @schema@.stores set diverged = p_kind
+  where destination = p_destination and diverged is distinct from p_kind and (
     p_kind = 'rival' or greatest(p_epoch, term) >= (select acknowledged_epoch from @schema@.identity));
   if found then
     perform @schema@.record_audit('diverge', p_destination, 1, jsonb_build_object('kind', p_kind));

@@ -76,7 +76,9 @@ alter table @schema@.stores
   -- How many pruned events a refill could not send, until an operator acknowledges it.
   add unfilled bigint,
   -- Why the sink cannot keep a mark.
-  add unmarked text;
+  add unmarked text,
+  -- Why a relay has failed to look at the store, several times in a row.
+  add unreachable text;
 update @schema@.stores set adopted_batch = batches;
 insert into @schema@.stores (destination, adopted_batch)
 select name, 0 from @schema@.destinations where keeps is not null and not leaving

@@ -2,6 +2,7 @@ import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import {
   backUp,
+  connectTo,
   emptyDatabase,
   onServer,
   outboxDatabase,
@@ -397,4 +398,45 @@ test('idle stores in one database are watched over a few connections', async () 
       `pg_stat_activity where datname = current_database() and application_name = 'ferrybox'`,
     ),
   ).toBeLessThanOrEqual(4);
+});
+
+test('an idle destination whose store is gone is stuck until that is back', async () => {
+  const { log } = storesIn(store);
+  await (await filled({ log })).stop();
+  const name = uniqueName();
+  const url = Object.assign(new URL(store.url), { pathname: `/${name}` }).href;
+  await runRelay(db, { log: { ...log, url } });
+  await eventually(async () =>
+    expect(await status('log')).toEqual([
+      { state: 'stuck', reason: expect.stringMatching(/cannot be checked.*does not exist/) },
+    ]),
+  );
+  expect(await findingsOf(db, { log })).toHaveLength(1);
+
+  await onServer(`create database ${name}`);
+  defer(() => onServer(`drop database ${name} with (force)`));
+  await expectLog(connectTo(url));
+  await eventually(async () =>
+    expect(await status('log')).toEqual([{ state: 'idle', reason: null }]),
+  );
+});
+
+test("an erasure in a later epoch leaves another outbox's rows in a shared log alone", async () => {
+  const other = await outboxDatabase();
+  await other.rows('update outbox.identity set id = default');
+  const { log } = storesIn(store, { shared: true });
+  for (const [source, payload] of [
+    [db, 'ours'],
+    [other, 'theirs'],
+  ]) {
+    await runRelay(source, { log });
+    await source.append('k', payload);
+    await source.drained();
+  }
+  const admin = adminOf(db, { log });
+  await admin.restored();
+  expect((await admin.erase({ keys: ['k'] })).stores).toEqual([
+    { destination: 'log', pending: null },
+  ]);
+  expect(await store.column(`select payload from log where payload <> 'null'`)).toEqual(['theirs']);
 });

@@ -1060,7 +1060,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, spent_ms double precision)
+CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, spent_ms double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1088,7 +1088,8 @@ begin
       select from "outbox".lanes l
       where l.destination = w.name and not exists (
         select from "outbox".leases s where s.id = l.lease and s.expires_at > now())),
-    kept.destination is not null and "outbox".is_stopped(w.name), kept.store, kept.batches, term_now,
+    kept.destination is not null and "outbox".is_stopped(w.name), kept.unreachable is not null,
+    kept.store, kept.batches, term_now,
     newest, sweep.firsts,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
   from unnest(p_destinations, p_continues) w (name, continues)
@@ -1902,8 +1903,9 @@ CREATE FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch 
     AS $$
 begin
   insert into "outbox".stores (destination) values (p_destination) on conflict do nothing;
-  update "outbox".stores set losses = losses + 1, diverged = p_kind
-  where destination = p_destination and (
+  update "outbox".stores set losses = losses + 1 where destination = p_destination;
+  update "outbox".stores set diverged = p_kind
+  where destination = p_destination and diverged is distinct from p_kind and (
     p_kind = 'rival' or greatest(p_epoch, term) >= (select acknowledged_epoch from "outbox".identity));
   if found then
     perform "outbox".record_audit('diverge', p_destination, 1, jsonb_build_object('kind', p_kind));
@@ -2272,9 +2274,11 @@ begin
     "outbox".iso(e.recorded_at),
     -- Events that were written just after a failover are from before its epoch too. A receiver must be able
     -- to tell those from the lost ones, so a first delivery is in the present epoch, except to a mirror.
+    -- One that had failed, and was passed by later events of its key, must not outrank those.
     nullif(case
       when term.epoch = 0 or b.event_seq > term.after_seq or e.key is null then term.epoch
-      when not is_mirror and not b.history and b.confirmations = 0 then term.epoch
+      when not is_mirror and not b.history and b.confirmations = 0
+        and not (p_continue and b.generation > 0 and "outbox".was_passed(p_destination, e.key, e.key_version)) then term.epoch
       else "outbox".epoch_of(p_destination, e.seq, e.key, e.key_version, backfilled_seq, term.epoch)
     end, 0)::float8
   from (
@@ -2654,7 +2658,8 @@ begin
     build = case when projection and p_kept < 0 then gen_random_uuid() else build end,
     catching_up = p_kept >= 0 and (reset_seq is null or kept_batch >= 0), unfilled = coalesce(gone, unfilled)
   where destination = p_destination;
-  perform "outbox".record_audit('refill', p_destination, 1, jsonb_build_object('whole', p_kept < 0));
+  perform "outbox".record_audit('refill', p_destination, 1, jsonb_build_object('whole', p_kept < 0, 'id', refill))
+  from "outbox".stores where destination = p_destination;
   return true;
 end
 $$;
@@ -3074,6 +3079,10 @@ begin
     return 'moved';
   end if;
 
+  -- A destination that was removed and added again has had the losses that its mark counts.
+  if s.store is null and exists (select from "outbox".audit where action = 'remove' and destination = p_destination) then
+    update "outbox".stores set losses = greatest(losses, (p_mark ->> 'losses')::integer) where destination = p_destination;
+  end if;
   if (p_mark ->> 'term')::bigint <> p_term then
     perform "outbox".judge_history(p_destination, (p_mark ->> 'term')::bigint, (p_mark ->> 'epoch')::bigint, (p_mark ->> 'losses')::integer,
       array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid), behind);
@@ -3086,6 +3095,12 @@ begin
     when found_store = any (s.former) and not "outbox".is_projection(p_destination) then found_batches
     else -1
   end;
+  -- The source has lost a refill, which may not have ended.
+  if s.store is not null and (p_mark ->> 'term')::bigint <> p_term and (p_mark ->> 'refill')::uuid <> s.refill and not exists (
+    select from "outbox".audit where action = 'refill' and detail ->> 'id' = p_mark ->> 'refill')
+  then
+    kept := least(kept, (p_mark ->> 'kept')::bigint);
+  end if;
   if kept is not null and not "outbox".request_refill(p_destination, kept, p_allow_pruned) then
     return 'refused';
   end if;
@@ -3120,6 +3135,18 @@ declare
 begin
   perform set_config('outbox.tally',
     (counts || jsonb_build_object(name, coalesce((counts -> name)::bigint, 0) + 1))::text, true);
+end
+$$;
+
+CREATE FUNCTION outbox.was_passed(p_destination text, p_key text, p_version bigint) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  perform from "outbox".events e
+  where e.key = p_key and e.key_version > p_version and exists (
+    select from "outbox".deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.confirmations > 0 offset 0)
+  order by e.key_version limit 1;
+  return found;
 end
 $$;
 
@@ -3385,6 +3412,7 @@ CREATE TABLE outbox.stores (
     diverged text,
     unfilled bigint,
     unmarked text,
+    unreachable text,
     CONSTRAINT stores_diverged_check CHECK ((diverged = ANY (ARRAY['lost'::text, 'rival'::text])))
 );
 ALTER TABLE ONLY outbox.stores ALTER COLUMN last_error SET STATISTICS 0;
@@ -3405,7 +3433,7 @@ CREATE VIEW outbox.status AS
             WHEN copy.copy THEN 'stuck'::text
             WHEN ((d.paused_at IS NOT NULL) OR m.moving) THEN 'paused'::text
             WHEN (relays.relays = 0) THEN 'unserved'::text
-            WHEN ((COALESCE(o.error, p.last_error) IS NOT NULL) OR (p.unfilled IS NOT NULL)) THEN 'stuck'::text
+            WHEN ((COALESCE(o.error, p.last_error, p.unreachable) IS NOT NULL) OR (p.unfilled IS NOT NULL)) THEN 'stuck'::text
             WHEN (divergence.divergence IS NOT NULL) THEN 'diverged'::text
             WHEN ((b.waits IS NOT NULL) OR (p.reset_seq IS NOT NULL)) THEN 'backfilling'::text
             WHEN (o.owed > 0) THEN 'delivering'::text
@@ -3420,6 +3448,7 @@ CREATE VIEW outbox.status AS
             WHEN o.outage THEN ('It takes no events at present: '::text || o.error)
             WHEN (o.failed > 0) THEN format('%s failed, and %s held. The first: %s'::text, o.failed, o.held, o.error)
             WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
+            WHEN (p.unreachable IS NOT NULL) THEN ('Its store cannot be checked: '::text || p.unreachable)
             WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".'::text, p.unfilled)
             WHEN (divergence.divergence IS NOT NULL) THEN divergence.divergence
             WHEN b.waits THEN 'It waits for transactions that are older than it to end.'::text

@@ -1,4 +1,5 @@
 import { outboxDatabase } from '../support/database.js';
+import { runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
 import { scene } from './scene.js';
 
@@ -47,6 +48,21 @@ export function recovers(mode, open) {
       await restart(() => {}, other.options);
       await mended(4);
       expect((await other.text()).match(/Oslo/g)).toHaveLength(4);
+    });
+
+    test('it is refilled by each destination that shares it, however late that looks', async () => {
+      const { db, store, put } = await begin();
+      const late = { late: { ...store.options, types: ['late'], shared: true } };
+      const relay = await runRelay(db, late);
+      await db.append('k9', { id: 9, city: 'Late' }, 'late');
+      await db.drained();
+      await relay.stop();
+
+      await store.empty();
+      await put(4);
+      await eventually(async () => expect((await store.text()).match(/Oslo/g)).toHaveLength(4));
+      await runRelay(db, late);
+      await eventually(async () => expect(await store.text()).toContain('Late'));
     });
 
     test('it is adopted as release 0.1 left it, and new events win after the source lost some', async () => {

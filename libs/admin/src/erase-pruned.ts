@@ -36,6 +36,7 @@ export async function erasePruned(
     if (lastVersion !== undefined || epoch > 0) gone.set(key, lastVersion);
   }
   if (gone.size === 0) return 0;
+  const shared = context.config.destinations.some((one) => one.name === destination && one.shared);
   const purpose = 'cleared of pruned events';
   const cannot = (reason: string): Error =>
     invalidRequest(
@@ -52,6 +53,12 @@ export async function erasePruned(
     const blank = sink.blank?.bind(sink);
     if (!blank) throw cannot('its sink has no blank()');
     if (epoch === 0) return call((within) => blank(key, lastVersion, within), SCAN_MS);
+    if (shared) {
+      // Another outbox's rows may have the same key, and cannot be told from lost ones.
+      const blanked = await call((within) => blank(key, lastVersion, within), SCAN_MS);
+      if (!(await hasDiverged(context, destination))) return blanked;
+      throw cannot('it is shared, and holds events that the source has lost');
+    }
     try {
       return await call((within) => blank(key, ANY_VERSION, within), SCAN_MS);
     } finally {
@@ -76,6 +83,11 @@ export async function erasePruned(
     }
     return total;
   });
+}
+
+async function hasDiverged(context: Context, destination: string): Promise<boolean> {
+  const sql = `select from ${context.schema}.stores where destination = $1 and losses > 0`;
+  return (await context.db.query(sql, [destination])).length > 0;
 }
 
 /** A log does not say which outbox wrote a row, so only its mark keeps a separate copy out. */

@@ -21,6 +21,7 @@ interface Work {
   to_free: boolean;
   unowned: boolean;
   stopped: boolean;
+  unreachable: boolean;
   store: string | null;
   batches: string | null;
   term: string | null;

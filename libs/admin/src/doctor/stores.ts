@@ -6,6 +6,7 @@ interface Store {
   readonly divergence: string | null;
   readonly unfilled: number | null;
   readonly unmarked: string | null;
+  readonly unreachable: string | null;
   readonly error: string | null;
 }
 
@@ -13,13 +14,14 @@ interface Store {
 export const checkStores: Check = async ({ query, schema }) => {
   const copy = await query(`select where ${schema}.is_copy()`);
   const stores = await query<Store>(
-    `select destination, ${schema}.divergence_of(destination) as divergence, unfilled::float8, unmarked, last_error as error
+    `select destination, ${schema}.divergence_of(destination) as divergence, unfilled::float8, unmarked, unreachable, last_error as error
      from ${schema}.stores order by 1`,
   );
   return [...copy.map(() => problemOf(IS_COPY)), ...stores.flatMap(problemsOf)];
 };
 
-function problemsOf({ destination, divergence, unfilled, unmarked, error }: Store): Problem[] {
+function problemsOf(store: Store): Problem[] {
+  const { destination, divergence, unfilled, unmarked, unreachable, error } = store;
   const name = `"${destination}"`;
   return [
     divergence !== null && problemOf(`${name}: ${divergence}`),
@@ -32,6 +34,12 @@ function problemsOf({ destination, divergence, unfilled, unmarked, error }: Stor
       cause: `The store of ${name} has no mark, so it would not be refilled after a restore.`,
       remedy: unmarked,
     },
+    unreachable !== null &&
+      error === null && {
+        cause: `The store of ${name} cannot be checked: ${unreachable}`,
+        remedy:
+          'Bring the store back, or correct the destination. The relays then fill in what it lacks.',
+      },
     error !== null && { cause: `${name} cannot be refilled.`, remedy: error },
   ].filter((problem) => problem !== false);
 }

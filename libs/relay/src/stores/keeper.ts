@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core/describe-error.js';
 import type { Stamp } from '#core/mark.js';
-import { type DueEvent, Outage } from '#core/sink.js';
+import { type DueEvent, Interlude, Outage } from '#core/sink.js';
 import type { Term } from '#core/term.js';
 import { isKind } from '../drain/retry.js';
 import type { Route, Source } from '../source.js';
@@ -14,6 +14,8 @@ import { witnessesOf } from './token.js';
 // The pause between two looks, in polls. It grows while a store stays idle and as it was.
 const SHORTEST_PAUSE = 16;
 const LONGEST_PAUSE = 64;
+// A restart of the store is over sooner, and is not worth a report.
+const FAILED_LOOKS_TO_REPORT = 3;
 const LOOKS_WHILE_UNMARKED = 15;
 
 /** Leave to send one batch. */
@@ -22,6 +24,8 @@ export interface Permit {
   /** Call it once the sink has confirmed. Gives nothing if the batch has to be sent again. */
   settle(): Promise<{ readonly batch?: number } | undefined>;
 }
+
+type Polled = Pick<Known, 'store' | 'batches' | 'stopped'> & { readonly unreachable: boolean };
 
 const UNMARKED: Permit = { settle: () => Promise.resolve({}) };
 
@@ -34,6 +38,9 @@ export class Keeper {
   /** How many batches the source is known to have counted. */
   #batches = 0;
   #stopped = false;
+  /** The source says so, by the word of any relay. */
+  #unreachable = false;
+  #failedLooks = 0;
   #busy = false;
   #suspect = false;
   /** How many more looks it goes without a mark, which the sink may not keep. */
@@ -51,9 +58,10 @@ export class Keeper {
   }
 
   /** What the dispatcher's poll found in the source. */
-  polled({ store, batches, stopped }: Pick<Known, 'store' | 'batches' | 'stopped'>): void {
+  polled({ store, batches, stopped, unreachable }: Polled): void {
     this.#batches = Math.max(this.#batches, batches);
     this.#stopped = stopped;
+    this.#unreachable = unreachable;
     if (store !== this.#hold?.store) this.doubt();
   }
 
@@ -91,7 +99,7 @@ export class Keeper {
         signal: stopping,
       }).catch(() => undefined);
       if (stopping.aborted) return;
-      const quiet = await this.#look().catch((error: unknown) => {
+      const quiet = await this.#lookAndReport().catch((error: unknown) => {
         if (!stopping.aborted) trouble.report({ error: describeError(error, sink.secrets) });
       });
       polls = quiet ? Math.min(2 * polls, LONGEST_PAUSE) : SHORTEST_PAUSE;
@@ -109,7 +117,26 @@ export class Keeper {
     }
     this.#batches = Math.max(this.#batches, batch);
     this.#busy = true;
+    if (this.#unreachable) await this.#record.noteUnreachable(null);
+    this.#unreachable = false;
     return { batch };
+  }
+
+  /** With nothing owed, no delivery's error would show that the store is gone. */
+  async #lookAndReport(): Promise<boolean> {
+    const quiet = await this.#look().catch(async (error: unknown) => {
+      const isStores = isKind(error, 'Outage') && !(error instanceof Interlude);
+      if (
+        isStores &&
+        !this.source.stopping.aborted &&
+        ++this.#failedLooks >= FAILED_LOOKS_TO_REPORT
+      )
+        await this.#record.noteUnreachable(describeError(error, this.route.sink.secrets));
+      throw error;
+    });
+    this.#failedLooks = 0;
+    if (this.#unreachable) await this.#record.noteUnreachable(null);
+    return quiet;
   }
 
   /** Returns whether the store was idle, and as it should be. */

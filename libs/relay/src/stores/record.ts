@@ -1,5 +1,6 @@
 import type { Destination } from '#core/config/destination.js';
 import { only } from '#core/database/database.js';
+import { storable } from '#core/database/encoding.js';
 import type { Mark } from '#core/mark.js';
 import type { Source } from '../source.js';
 import { describeMark } from './token.js';
@@ -74,6 +75,15 @@ export class StoreRecord {
        where ${this.#schema}.is_term($2) and not ${this.#schema}.is_stopped($1)
        on conflict (destination) do update set term = $2`,
       term,
+    );
+  }
+
+  /** Null once a look has succeeded. */
+  async noteUnreachable(reason: string | null): Promise<void> {
+    await this.#query(
+      `insert into ${this.#schema}.stores (destination, unreachable) select $1, $2 where not ${this.#schema}.is_stopped($1)
+       on conflict (destination) do update set unreachable = $2`,
+      reason && (await storable(this.source.work, reason)),
     );
   }
 

@@ -92,6 +92,11 @@ export class MarkCollection {
     const options = { ...this.#limit, writeConcern: DURABLY };
     const { mark, filled } = await this.#look();
     if (!mayClaim(mark, claim)) return;
+    // Others that share the collection must still find it damaged once this destination has refilled it.
+    if (!filled) {
+      const others = { _id: { $ne: this.#id }, filled: { $ne: null } };
+      await this.#marks.updateMany(others, { $set: { 'filled.data': null } }, options);
+    }
     const fields = { token: claim.token, newest: '', latest: '', filled, calls: [] };
     if (mark) {
       // A batch that has been counted since may have filled it.

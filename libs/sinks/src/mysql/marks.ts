@@ -12,6 +12,9 @@ const COLUMNS = `outbox_id varbinary(36), destination ${KEY_TYPE}, mode varbinar
   batches bigint not null, newest varbinary(255) not null, latest text not null, filled boolean not null,
   primary key (outbox_id, destination, mode)`;
 
+/** In `filled`: the table was empty when another destination that shares it began its refill. */
+const EMPTIED = 2;
+
 const IS_OURS = 'outbox_id = ? and destination = ? and mode = ?';
 const IS_STAMPED = `${IS_OURS} and token = ? and batches >= ?`;
 
@@ -55,7 +58,7 @@ export class MarkTable {
     const empty = !(await unlessMissing(this.#isFilled(session)));
     if (!rows?.[0]) return { mark: null, empty };
     const { token, batches, newest, latest, filled } = rows[0];
-    const damaged = filled !== 0 && empty;
+    const damaged = filled === EMPTIED || (filled !== 0 && empty);
     return {
       mark: { token, batches: Number(batches), newest: newest.toString(), latest, damaged },
       empty,
@@ -67,6 +70,11 @@ export class MarkTable {
     await checkEngine(session, this.#name);
     const { mark, empty } = await this.read(session, context, 'for update');
     if (!mayClaim(mark, claim)) return;
+    if (empty) {
+      await session
+        .run(`update ${this.#quoted} set filled = ${EMPTIED} where filled`)
+        .catch(this.#unmarkable);
+    }
     const batches = Math.max(claim.batches, mark?.batches ?? 0);
     const fields = `token = ?, batches = ?, newest = '', latest = '', filled = ${!empty}`;
     await session
@@ -94,7 +102,7 @@ export class MarkTable {
     const stamped = [...name, stamp.token, String(stamp.batches)];
     const allowed = await session
       .run<unknown[]>(
-        `select 1 from ${this.#quoted} where ${IS_STAMPED} and (not filled or ${this.#filled})`,
+        `select 1 from ${this.#quoted} where ${IS_STAMPED} and (not filled or filled <> ${EMPTIED} and ${this.#filled})`,
         stamped,
       )
       .catch((error: unknown) => {

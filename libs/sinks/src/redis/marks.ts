@@ -23,6 +23,10 @@ local versionsType = call('TYPE', versions).ok
 if versionsType ~= 'hash' and versionsType ~= 'none' then return {0, versionsType} end
 local stored = request.field and call('HGET', versions, request.field)
 local mark = stored and cjson.decode(stored)
+-- How often a destination has found the prefix empty. The others that share it may look only after its refill.
+local EMPTYINGS = '\\0emptyings'
+local emptyings = tonumber(call('HGET', versions, EMPTYINGS) or 0)
+local missedEmptying = mark and #mark.witnesses > 0 and mark.emptyings ~= emptyings or false
 
 local function living(names)
   local found, seen = {}, {}
@@ -54,7 +58,7 @@ end
 export const STAMP_LUA = `
 local stamp = request.stamp
 local function admit()
-  if not mark or mark.token ~= stamp.token or mark.batches < stamp.batches then return {'changed'} end
+  if not mark or mark.token ~= stamp.token or mark.batches < stamp.batches or missedEmptying then return {'changed'} end
   if #mark.witnesses == 0 then return end
   local found, more = sight(mark.witnesses)
   if #found == 0 then return more or {'changed'} end
@@ -79,6 +83,7 @@ local function count(written)
   mark.witnesses = living(names)
   if #mark.witnesses == 0 and #old > 0 then mark.witnesses = scan('0') end
   mark.batches, mark.newest = mark.batches + 1, higher(stamp.newest, mark.newest)
+  mark.emptyings = emptyings
   if stamp.latest ~= cjson.null then mark.latest = stamp.latest end
   call('HSET', versions, request.field, cjson.encode(mark))
   return {'counted', mark.batches}
@@ -92,7 +97,7 @@ if #mark.witnesses > 0 then found, more = sight(mark.witnesses) end
 return more or {'read', cjson.encode({
   empty = #found == 0 and not mark.unseen,
   mark = {token = mark.token, batches = mark.batches, newest = mark.newest, latest = mark.latest,
-    damaged = #found == 0 and #mark.witnesses > 0}})}`;
+    damaged = missedEmptying or #found == 0 and #mark.witnesses > 0}})}`;
 
 // `unseen`: it was adopted with versions, and there was no way to look for its keys.
 const CLAIM = `#!lua${MARK_LUA}
@@ -101,10 +106,15 @@ if (mark and mark.token or cjson.null) ~= claim.replaces then return {'kept'} en
 local found, more, blind = {}, false, false
 if versionsType == 'hash' then found, more, blind = sight(witnesses) end
 if more then return more end
-if #found == 0 and #witnesses > 0 and not request.renames then return {'kept'} end
+local emptied = #found == 0 and #witnesses > 0
+if (emptied or missedEmptying) and not request.renames then return {'kept'} end
+if emptied and not blind and not missedEmptying then
+  emptyings = emptyings + 1
+  call('HSET', versions, EMPTYINGS, emptyings)
+end
 call('HSET', versions, request.field, cjson.encode({
   token = claim.token, batches = math.max(claim.batches, mark and mark.batches or 0), newest = '', latest = '',
-  witnesses = found, unseen = blind and #witnesses == 0 and (not mark or mark.unseen)}))
+  emptyings = emptyings, witnesses = found, unseen = blind and #witnesses == 0 and (not mark or mark.unseen)}))
 return {'claimed'}`;
 
 /** A word and its value, or the place in KEYS of a key that is in the way, and why. */
