@@ -115,26 +115,29 @@ begin
 end
 $$;
 
--- Notes the number that a store gave a batch, before any of its flags is set. False if the batch does not
--- count: the term or the store has changed, or the number was given before, by a store that has gone back.
-create function @schema@.count_batch(p_destination text, p_term bigint, p_store uuid, p_batch bigint, p_allow_pruned boolean)
+-- Notes the numbers that a store gave its batches, before any of their flags is set. False if they do not
+-- count: the term or the store has changed, or a number was given twice, by a store that has gone back.
+create function @schema@.count_batches(p_destination text, p_term bigint, p_store uuid, p_batches bigint[], p_allow_pruned boolean)
 returns boolean
 language plpgsql set lock_timeout = '4s' as $$
+declare
+  numbers int8multirange;
+  repeats boolean;
 begin
   if not @schema@.is_term(p_term) then
     return false;
   end if;
+  select range_agg(int8range(n, n + 1)), count(distinct n) < count(*) into numbers, repeats from unnest(p_batches) n;
   -- The commit that sets a flag flushes this one too.
   perform set_config('synchronous_commit', 'off', true);
   -- Calls that failed leave gaps. Old ones are closed, so that the set stays small.
   update @schema@.stores
-  set batches = greatest(batches, p_batch),
-    counted = counted + int8multirange(int8range(p_batch, p_batch + 1), int8range(null, p_batch - 10000))
-  where destination = p_destination and store = p_store and not counted @> p_batch;
+  set batches = greatest(batches, upper(numbers) - 1), counted = counted + numbers + int8multirange(int8range(null, lower(numbers) - 10000))
+  where destination = p_destination and store = p_store and not repeats and not counted && numbers;
   if found then
     return true;
   end if;
-  perform @schema@.request_refill(p_destination, p_batch - 1, p_allow_pruned)
+  perform @schema@.request_refill(p_destination, lower(numbers) - 1, p_allow_pruned)
   from @schema@.stores where destination = p_destination and store = p_store;
   return false;
 end

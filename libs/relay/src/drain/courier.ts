@@ -4,7 +4,7 @@ import { describeError } from '#core/describe-error.js';
 import { type DueEvent, Refusal } from '#core/sink.js';
 import type { Term } from '#core/term.js';
 import { type Route, type Source, timeoutOf } from '../source.js';
-import type { Keeper, Permit } from '../stores/keeper.js';
+import type { Keeper, Permit, Receipt } from '../stores/keeper.js';
 import { Meter } from '../telemetry/meter.js';
 import { traced } from '../telemetry/spans.js';
 import { Trouble } from '../trouble.js';
@@ -19,7 +19,7 @@ const UNSENT_PAUSE_MS = 100;
 const SLOW_SEARCH_MS = 1000;
 
 /** A confirmation, unless it is one of the other two. */
-type Result = { readonly batch?: number } | 'unsent' | { readonly error: unknown };
+type Result = { readonly receipt?: Receipt } | 'unsent' | { readonly error: unknown };
 
 export interface Errand {
   readonly parcel: readonly Delivery[];
@@ -73,7 +73,7 @@ export class Courier {
 
       if (result === 'unsent') return;
       if (!('error' in result)) {
-        report(call.map((delivery) => ({ delivery, batch: result.batch })));
+        report(call.map((delivery) => ({ delivery, receipt: result.receipt })));
       } else if (call.length > 1 && !isKind(result.error, 'Outage')) {
         const half = Math.ceil(call.length / 2);
         calls.unshift(call.slice(0, half), call.slice(half));
@@ -118,9 +118,8 @@ export class Courier {
       if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
       const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
       if (failure) return failure;
-      const confirmation = await permit.settle();
-      if (confirmation) this.#meter.confirmed(call);
-      return confirmation ?? 'unsent';
+      this.#meter.confirmed(call);
+      return { receipt: permit.receipt };
     });
   }
 

@@ -122,7 +122,7 @@ export class Deliveries {
       seqsOf(confirmed),
       plainArray(confirmed.map(({ event }) => event.id)),
       plainArray(confirmed.map((one) => (one.confirmed ? 'null' : one.event.generation))),
-      plainArray(outcomes.map(({ batch }) => batch ?? 'null')),
+      plainArray(outcomes.map(({ receipt }) => receipt?.batch ?? 'null')),
     ]);
   }
 

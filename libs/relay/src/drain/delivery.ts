@@ -1,5 +1,6 @@
 import type { DueEvent } from '#core/sink.js';
 import type { Term } from '#core/term.js';
+import type { Receipt } from '../stores/keeper.js';
 
 /** An owed delivery, as it was when it was read. */
 export interface Delivery {
@@ -40,8 +41,8 @@ export interface Outcome {
   readonly delivery: Delivery;
   /** Missing if the delivery was confirmed. */
   readonly setback?: Setback;
-  /** The number that a store gave the batch in which it confirmed this. */
-  readonly batch?: number;
+  /** From a store that keeps a mark. */
+  readonly receipt?: Receipt;
 }
 
 /** Deliveries with the same thread must arrive in order. One without a key is alone in its own. */

@@ -7,6 +7,7 @@ import { Trouble } from '../trouble.js';
 import type { ByteBudget } from './byte-budget.js';
 import { Courier } from './courier.js';
 import { Deliveries } from './deliveries.js';
+import type { Outcome } from './delivery.js';
 import { Lease } from './lease.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
@@ -53,7 +54,7 @@ export class Drain {
   constructor(
     private readonly source: Source,
     route: Route,
-    keeper: Keeper,
+    private readonly keeper: Keeper,
     budget: ByteBudget,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
@@ -154,11 +155,17 @@ export class Drain {
     if (waitMs > 0) return waitMs;
 
     this.#recordingPace.begin(outcomes, performance.now());
-    if ((await this.#workload.settle((some) => this.#deliveries.record(some))) > 0) {
+    if ((await this.#workload.settle((some) => this.#store(some))) > 0) {
       this.#neededAt = performance.now();
       this.#lookAgain();
     }
     return LOCKED_ROW_PAUSE_MS;
+  }
+
+  /** Returns the outcomes that could not be recorded yet. */
+  async #store(outcomes: readonly Outcome[]): Promise<Outcome[]> {
+    await this.keeper.count(outcomes.flatMap(({ receipt }) => receipt ?? []));
+    return this.#deliveries.record(outcomes.filter(({ receipt }) => !receipt || receipt.counted));
   }
 
   async #step(): Promise<void> {

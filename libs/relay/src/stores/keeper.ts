@@ -18,16 +18,21 @@ const LONGEST_PAUSE = 64;
 const FAILED_LOOKS_TO_REPORT = 3;
 const LOOKS_WHILE_UNMARKED = 15;
 
+/** A store's word that it has a batch. It holds once the source has counted it. */
+export interface Receipt {
+  readonly hold: Hold;
+  readonly batch: number;
+  counted?: boolean;
+}
+
 /** Leave to send one batch. */
 export interface Permit {
   readonly stamp?: Stamp;
-  /** Call it once the sink has confirmed. Gives nothing if the batch has to be sent again. */
-  settle(): Promise<{ readonly batch?: number } | undefined>;
+  /** Set when a sink with a mark confirms. */
+  receipt?: Receipt;
 }
 
 type Polled = Pick<Known, 'store' | 'batches' | 'stopped'> & { readonly unreachable: boolean };
-
-const UNMARKED: Permit = { settle: () => Promise.resolve({}) };
 
 /** Sees to it that a destination's flags speak of the store that is there now, busy or idle. */
 export class Keeper {
@@ -73,16 +78,34 @@ export class Keeper {
   /** Gives nothing if these events cannot go now. Trouble with the store is an `Outage`. */
   async permit(term: Term, events: readonly DueEvent[]): Promise<Permit | undefined> {
     if (this.#marked && this.#hold?.term !== term.id) await this.#inspect();
-    if (!this.#marked) return UNMARKED;
+    if (!this.#marked) return {};
     const hold = this.#hold;
     if (hold?.term !== term.id) return undefined;
 
-    let batch: number | undefined;
-    const counted = (batches: number): void => void (batch = batches);
-    return {
-      stamp: { token: hold.token, batches: this.#batches, ...witnessesOf(events), counted },
-      settle: async () => (batch === undefined ? {} : this.#count(hold, batch)),
-    };
+    const counted = (batch: number): void => void (permit.receipt = { hold, batch });
+    const stamp = { token: hold.token, batches: this.#batches, ...witnessesOf(events), counted };
+    const permit: Permit = { stamp };
+    return permit;
+  }
+
+  /** Has the source count the receipts that are new. The events of one that does not count are sent again. */
+  async count(receipts: readonly Receipt[]): Promise<void> {
+    const fresh = [...new Set(receipts)].filter(({ counted }) => counted === undefined);
+    for (const hold of new Set(fresh.map((receipt) => receipt.hold))) {
+      const some = fresh.filter((receipt) => receipt.hold === hold);
+      const batches = some.map(({ batch }) => batch);
+      // If the answer is lost, asking again would look like a store that gives a number twice.
+      for (const receipt of some) receipt.counted = false;
+      if (!(await this.#record.count(hold.term, hold.store, batches))) {
+        this.doubt();
+        continue;
+      }
+      for (const receipt of some) receipt.counted = true;
+      this.#batches = Math.max(this.#batches, ...batches);
+      this.#busy = true;
+      if (this.#unreachable) await this.#record.noteUnreachable(null);
+      this.#unreachable = false;
+    }
   }
 
   /** Looks at the store now and then, until the relay stops. */
@@ -108,18 +131,6 @@ export class Keeper {
 
   get #marked(): boolean {
     return this.#inspection !== undefined && this.#unmarkedFor === 0;
-  }
-
-  async #count({ term, store }: Hold, batch: number): Promise<{ batch: number } | undefined> {
-    if (!(await this.#record.count(term, store, batch))) {
-      this.doubt();
-      return undefined;
-    }
-    this.#batches = Math.max(this.#batches, batch);
-    this.#busy = true;
-    if (this.#unreachable) await this.#record.noteUnreachable(null);
-    this.#unreachable = false;
-    return { batch };
   }
 
   /** With nothing owed, no delivery's error would show that the store is gone. */

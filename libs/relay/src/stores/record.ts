@@ -57,12 +57,12 @@ export class StoreRecord {
     return only(rows).verdict;
   }
 
-  async count(term: string, store: string, batch: number): Promise<boolean> {
+  async count(term: string, store: string, batches: readonly number[]): Promise<boolean> {
     const rows = await this.#query<{ counted: boolean }>(
-      `select ${this.#schema}.count_batch($1, $2, $3, $4, $5) as counted`,
+      `select ${this.#schema}.count_batches($1, $2, $3, $4, $5) as counted`,
       term,
       store,
-      batch,
+      batches,
       this.destination.allowPruned,
     );
     return only(rows).counted;

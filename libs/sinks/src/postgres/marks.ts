@@ -117,7 +117,10 @@ export class MarkTable {
     const values = valuesOf(context, stamp);
     if ((await query(this.#guard(0), values.slice(0, 4))).length === 0) throw new StoreChanged();
     await work();
-    const rows = await query<{ batches: number }>(this.#count(0, 'true', 'true'), values);
+    const rows = await query<{ batches: number }>(
+      `${this.#count(0, 'true', this.#relations)} returning batches::float8`,
+      values,
+    );
     if (!rows[0]) throw new StoreChanged();
     // With the lock in hand, so that it sees the rows that another batch has just removed.
     await query(
@@ -148,20 +151,21 @@ export class MarkTable {
 
   /** `around` as one statement, for an insert. `insert` is given a condition, and has `taken` parameters. */
   aroundInsert(insert: (allowed: string) => string, taken: number): string {
-    const allowed = 'exists (select from guard)';
+    // It is planned anew for every batch, so it names each table as seldom as it can.
     // Counting what was written makes the mark's row the last to be locked.
-    return `with guard as (${this.#guard(taken)}), written as (${insert(allowed)} returning 1)
-      ${this.#count(taken, `${this.#filled} or exists (select from written)`, `${allowed} and (select count(*) from written) >= 0`)}`;
+    return `with guard as materialized (${this.#guard(taken)}), written as (${insert('exists (select from guard)')} returning 1)
+      ${this.#count(taken, 'filled or (select count(*) from written) > 0', '(select present from guard)')}
+        and (select count(*) from written) >= 0 and exists (select from guard) returning batches::float8`;
   }
 
   #guard(taken: number): string {
-    return `select from ${this.#quoted} where ${isStamped(taken)} and ${this.#intact(this.#filled)}`;
+    return `select ${this.#relations} as present from ${this.#quoted} where ${isStamped(taken)} and ${this.#intact(this.#filled)}`;
   }
 
-  #count(taken: number, filled: string, condition: string): string {
+  #count(taken: number, filled: string, relations: string): string {
     return `update ${this.#quoted} set batches = batches + 1, newest = greatest(newest, $${taken + 5}),
-        latest = coalesce($${taken + 6}, latest), filled = ${filled}, relations = ${this.#relations}
-      where ${isStamped(taken)} and ${condition} returning batches::float8`;
+        latest = coalesce($${taken + 6}, latest), filled = ${filled}, relations = ${relations}
+      where ${isStamped(taken)}`;
   }
 
   #intact(filled: string): string {
