@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { rebuild } from 'ferrybox/relay';
 import { LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
@@ -143,6 +144,25 @@ test('a separate copy takes over the stores in its own database, and inherits no
   await expectMirror(copy, copy);
   await expectTally(copy);
   expect([mail.received.length, await refills(copy)]).toEqual([2, []]);
+});
+
+test("a rebuild on a separate copy does not empty the original's projection", async () => {
+  const [db, store] = [await outboxDatabase(), await emptyDatabase()];
+  const destinations = { tally: tally({ url: store.url }) };
+  await db.append('k');
+  await deliver(db, destinations);
+  const copy = await (await backUp(db))();
+  await adminOf(copy).restored({ separate: true });
+  await copy.append('staging');
+  await runRelay(copy, destinations);
+
+  for await (const { error } of rebuild({ database: copy.url, destinations } as any, 'tally'))
+    if (error?.includes('copied from')) break;
+  await expectTally(db, store);
+
+  await store.rows('delete from ferrybox_projections');
+  await copy.drained();
+  await expectTally(copy, store);
 });
 
 test('a copy of an outbox that has never delivered just works', async () => {

@@ -26,6 +26,8 @@ const IN_FAILED_TRANSACTION = '25P02';
 
 const FOREIGN =
   'Another outbox keeps a projection of this name in that database. Choose another name or database. Only if that outbox no longer needs it, run "ferrybox rebuild" to empty it and take it over.';
+const PARENTS =
+  "This projection belongs to the outbox that this one was copied from, so it is not emptied. Correct its url. If that database is a copy too, delete the projection's row from ferrybox_projections there.";
 const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
 
 /** Carries a handler's error past `classify`: a mistake in its SQL must delay only its own key. */
@@ -95,6 +97,7 @@ export class ProjectionSink implements ReplayingSink {
       const wanted = await source.pendingRefill();
       // Another store is for an inspection to take over, or for another relay to ready.
       if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
+      if (store.outboxId === wanted.parentId) throw new Outage(PARENTS);
       if (!wanted.store) await source.settleOn(store.id);
       if (store.build === wanted.build) return wanted;
       if (!wanted.whole) return 'other build';

@@ -20,6 +20,8 @@ export interface Refill {
   readonly build: string;
   readonly batches: number;
   readonly whole: boolean;
+  /** The outbox that this one was copied from. */
+  readonly parentId: string | null;
 }
 
 /** What the source keeps for one projection. The SQL is in `db/functions/refills.sql`. */
@@ -55,7 +57,8 @@ export class ProjectionSource {
 
   async pendingRefill(): Promise<Refill | undefined> {
     const [refill] = await this.query<Refill>(
-      `select refill as id, store, build, batches::float8, kept_batch < 0 as whole
+      `select refill as id, store, build, batches::float8, kept_batch < 0 as whole,
+         (select parent from "${this.schema}".identity) as "parentId"
        from "${this.schema}".stores where destination = $1 and reset_seq is not null`,
       [this.destination],
     );
