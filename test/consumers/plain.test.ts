@@ -62,7 +62,7 @@ describeWith(NEEDS, 'the package', () => {
       const file = await tarball();
       const paths = (await run(`tar -tf '${file}'`, ROOT)).trim().split('\n');
       const allowed =
-        /^package\/(package\.json|README\.md|LICENSE|(db|docs|dist\/(libs|cjs|apps\/(cli|console)))\/.*)$/;
+        /^package\/(package\.json|README\.md|CHANGELOG\.md|LICENSE|(db|docs|dist\/(libs|cjs|apps\/(cli|console)))\/.*)$/;
       expect(paths.filter((path) => !allowed.test(path) || path.includes('.test.'))).toEqual([]);
       expect(paths).toContain('package/dist/apps/console/app.js');
 

@@ -855,25 +855,28 @@ exception when character_not_in_repertoire or untranslatable_character then
 end
 $$;
 
-CREATE FUNCTION outbox.count_batch(p_destination text, p_term bigint, p_store uuid, p_batch bigint, p_allow_pruned boolean) RETURNS boolean
+CREATE FUNCTION outbox.count_batches(p_destination text, p_term bigint, p_store uuid, p_batches bigint[], p_allow_pruned boolean) RETURNS boolean
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
     AS $$
+declare
+  numbers int8multirange;
+  repeats boolean;
 begin
   if not "outbox".is_term(p_term) then
     return false;
   end if;
+  select range_agg(int8range(n, n + 1)), count(distinct n) < count(*) into numbers, repeats from unnest(p_batches) n;
   -- The commit that sets a flag flushes this one too.
   perform set_config('synchronous_commit', 'off', true);
   -- Calls that failed leave gaps. Old ones are closed, so that the set stays small.
   update "outbox".stores
-  set batches = greatest(batches, p_batch),
-    counted = counted + int8multirange(int8range(p_batch, p_batch + 1), int8range(null, p_batch - 10000))
-  where destination = p_destination and store = p_store and not counted @> p_batch;
+  set batches = greatest(batches, upper(numbers) - 1), counted = counted + numbers + int8multirange(int8range(null, lower(numbers) - 10000))
+  where destination = p_destination and store = p_store and not repeats and not counted && numbers;
   if found then
     return true;
   end if;
-  perform "outbox".request_refill(p_destination, p_batch - 1, p_allow_pruned)
+  perform "outbox".request_refill(p_destination, lower(numbers) - 1, p_allow_pruned)
   from "outbox".stores where destination = p_destination and store = p_store;
   return false;
 end
