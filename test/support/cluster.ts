@@ -82,10 +82,15 @@ export async function startCluster(defer, settings: Record<string, string> = { f
       const { url } = cluster.primary;
       writeFileSync(join(home, 'password'), new URL(url).password, { mode: 0o600 });
       if (SERVER_USER.uid) chownSync(home, SERVER_USER.uid, SERVER_USER.gid);
-      await run(
-        CLUSTER_PROGRAMS.pg_basebackup,
-        ['-d', url, '-D', 'data', '-c', 'fast', '--no-sync', '--no-manifest', ...flags],
-        { ...SERVER_USER, cwd: home, env: { ...process.env, HOME: home } },
+      // A busy server can end the backup's stream of its log, and pg_basebackup then removes what it has.
+      await eventually(
+        () =>
+          run(
+            CLUSTER_PROGRAMS.pg_basebackup,
+            ['-d', url, '-D', 'data', '-c', 'fast', '--no-sync', '--no-manifest', ...flags],
+            { ...SERVER_USER, cwd: home, env: { ...process.env, HOME: home } },
+          ),
+        PATIENCE_MS,
       );
     });
 
