@@ -440,3 +440,16 @@ test("an erasure in a later epoch leaves another outbox's rows in a shared log a
   ]);
   expect(await store.column(`select payload from log where payload <> 'null'`)).toEqual(['theirs']);
 });
+
+test('a refill that waits for a locked row resets each delivery only once', async () => {
+  const { log } = storesIn(store);
+  await filled({ log });
+  const lock = await db.begin();
+  await lock.query('select from outbox.deliveries where event_seq = 20 for update');
+  await store.rows('truncate log');
+  await eventually(async () => expect(await store.count('log')).toBeGreaterThanOrEqual(19));
+  await lock.query('commit');
+  await expectLog();
+  await db.drained();
+  expect(await db.column('select distinct generation from outbox.deliveries')).toEqual([1]);
+});

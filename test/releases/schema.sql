@@ -2720,11 +2720,14 @@ begin
       select ctid as address, event_seq, skipped_at from "outbox".deliveries
       where event_seq = w.event_seq and destination = p_destination
       for no key update skip locked) d
+  ), stop as materialized (
+    select min(event_seq) as seq from (select * from wanted except select event_seq from locked) rest
   ), reset as (
+    -- Not past that row: the next step starts there, and would undo what relays have delivered meanwhile.
     update "outbox".deliveries set processed = false
-    where ctid = any (array(select address from locked where skipped_at is null))
+    where ctid = any (array(select address from locked, stop where skipped_at is null and (event_seq < stop.seq) is not false))
   )
-  select min(event_seq) into locked_seq from (select * from wanted except select event_seq from locked) rest;
+  select seq into locked_seq from stop;
 
   until_seq := coalesce(locked_seq - 1, until_seq);
   -- Last, so that batches are counted meanwhile.
