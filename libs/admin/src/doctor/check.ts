@@ -35,3 +35,9 @@ export function some(names: readonly string[]): string {
   const more = names.length - 6;
   return names.slice(0, 6).join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
+
+/** The first sentence is the cause. */
+export function problemOf(text: string): Problem {
+  const [cause = '', ...remedy] = text.split(/(?<=\.) /);
+  return { cause, remedy: remedy.join(' ') };
+}

@@ -7,7 +7,7 @@ import { codeOf, FerryboxError } from '#core/errors.js';
 import { checkSchema } from '#core/schema/history.js';
 import { LOCK_TIMEOUT, PATIENT } from '../chunks.js';
 import { parseRequest } from '../request.js';
-import type { Check, Gap, Patient, Problem } from './check.js';
+import { type Check, type Gap, type Patient, type Problem, problemOf } from './check.js';
 import { checkConfiguration, checkRelays, checkRenames } from './destinations.js';
 import { checkDrift } from './drift.js';
 import { checkGrants } from './grants.js';
@@ -86,10 +86,7 @@ async function checkMigrations(db: Database, name: string): Promise<(Problem | G
     return [];
   } catch (error) {
     if (error instanceof Unreachable) throw error;
-    if (error instanceof FerryboxError) {
-      const [cause = '', ...remedy] = error.message.split(/(?<=\.) /);
-      return [{ cause, remedy: remedy.join(' ') }];
-    }
+    if (error instanceof FerryboxError) return [problemOf(error.message)];
     const cause = `The schema "${name}" cannot be read: ${describeError(error)}.`;
     const remedy =
       codeOf(error) === NOT_PERMITTED

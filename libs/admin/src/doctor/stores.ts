@@ -1,5 +1,5 @@
 import { IS_COPY } from '#core/term.js';
-import { type Check, figure, type Problem } from './check.js';
+import { type Check, figure, type Problem, problemOf } from './check.js';
 
 interface Store {
   readonly destination: string;
@@ -42,10 +42,4 @@ function problemsOf(store: Store): Problem[] {
       },
     error !== null && { cause: `${name} cannot be refilled.`, remedy: error },
   ].filter((problem) => problem !== false);
-}
-
-/** The first sentence is the cause. */
-function problemOf(text: string): Problem {
-  const [cause = '', ...remedy] = text.split(/(?<=\.) /);
-  return { cause, remedy: remedy.join(' ') };
 }
