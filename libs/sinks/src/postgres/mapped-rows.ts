@@ -1,11 +1,8 @@
 import pg from 'pg';
 import type { Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
-import { type DueEvent, Outage } from '#core/sink.js';
-import type { MirrorRows } from './mirror.js';
-import { ROWS, toRows } from './rows.js';
+import { Outage } from '#core/sink.js';
 import { quoteTable } from './table.js';
-import { versionsTable } from './versions.js';
 
 const { escapeIdentifier, escapeLiteral } = pg;
 
@@ -16,44 +13,6 @@ export interface Column {
   readonly type: string;
   readonly primary: boolean;
   readonly source: string;
-}
-
-/**
- * A mirror into the columns of a table that exists. Each key's claim to a primary key is kept beside
- * its version, because a tombstone need not carry those values and a later snapshot may change them.
- * A primary key can pass between keys, whose events come in any order: the latest claim has the row.
- */
-export function mappedRows(table: string, sources: Sources): MirrorRows {
-  return {
-    async create(query) {
-      await describeColumns(query, table, sources);
-    },
-
-    async apply(query, events, versions) {
-      // Batches take turns, because each must see the claims that the others made for their keys.
-      await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [
-        quoteTable(versionsTable(table)),
-      ]);
-      // Looked up for every batch, so a change to the table needs no restart.
-      const columns = await describeColumns(query, table, sources);
-      const keys = columns.filter(({ primary }) => primary);
-      const rows = toRows(events);
-
-      const released = await query<{ row_key: string; row_seq: string }>(
-        claimSql(table, keys),
-        rows,
-      );
-      if (released.length > 0) {
-        await query(removeSql(table, keys), [
-          released.map((row) => row.row_key),
-          released.map((row) => row.row_seq),
-        ]);
-      }
-      const first = (events as readonly DueEvent[]).filter((one) => one.epoch && !one.generation);
-      await versions.overruleLostClaims(query, first);
-      await query(upsertSql(table, columns, keys), rows);
-    },
-  };
 }
 
 export async function describeColumns(
@@ -105,50 +64,4 @@ export function recordSql(json: string, columns: readonly Column[]): string {
 
 export function namesOf(columns: readonly Column[]): string[] {
   return columns.map(({ name }) => escapeIdentifier(name));
-}
-
-/** Notes which row each key now claims, and returns the claims that keys let go of. */
-function claimSql(table: string, keys: readonly Column[]): string {
-  const versions = quoteTable(versionsTable(table));
-  return `
-    with changed as (
-      select e.key, e.seq, e.tombstone, v.row_key as old_key, v.row_seq as old_seq, ${valuesSql(keys)} as new_key
-      from ${ROWS} join ${versions} v on v.key = e.key
-    ), claimed as (
-      update ${versions} v set
-        row_key = case when not c.tombstone then c.new_key end,
-        row_seq = case when not c.tombstone then c.seq end
-      from changed c where v.key = c.key
-    )
-    select coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
-    from changed
-    where old_key <> new_key or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
-}
-
-function removeSql(table: string, keys: readonly Column[]): string {
-  return `
-    delete from ${quoteTable(table)} t
-    using unnest($1::jsonb[], $2::bigint[]) released (row_key, row_seq), ${recordSql('released.row_key', keys)}
-    where ${namesOf(keys)
-      .map((name) => `t.${name} = r.${name}`)
-      .join(' and ')}
-      and not exists (
-        select from ${quoteTable(versionsTable(table))} v
-        where v.row_key = released.row_key and v.row_seq > released.row_seq)`;
-}
-
-function upsertSql(table: string, columns: readonly Column[], keys: readonly Column[]): string {
-  const updates = namesOf(columns.filter(({ primary }) => !primary)).map(
-    (name) => `${name} = excluded.${name}`,
-  );
-  return `
-    insert into ${quoteTable(table)} (${namesOf(columns).join(', ')}) overriding system value
-    select r.* from (
-      select * from ${ROWS}
-      where not e.tombstone and not exists (
-        select from ${quoteTable(versionsTable(table))} v
-        where v.row_key = ${valuesSql(keys)} and v.row_seq > e.seq)
-      offset 0
-    ) e, ${recordSql(valuesSql(columns), columns)}
-    on conflict (${namesOf(keys).join(', ')}) do ${updates.length > 0 ? `update set ${updates.join(', ')}` : 'nothing'}`;
 }

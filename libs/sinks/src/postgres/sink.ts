@@ -5,7 +5,7 @@ import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { classify, isMissingTable } from './classify.js';
 import { LOG_COLUMNS, logStore } from './log.js';
-import { mappedRows } from './mapped-rows.js';
+import { mappedRows } from './mapped-mirror.js';
 import { mirrorStore, payloadRows } from './mirror.js';
 import { mappedReader } from './read-mapped.js';
 import { blankLog, logReader } from './read-log.js';
