@@ -93,6 +93,8 @@ export interface Sink {
 
 /** Reads a store, and changes nothing there. A store that does not exist is an empty one. */
 export interface StoreReader {
+  /** Paths that the sink reads, such as `payload.city`. One that no event has is reported as a difference. */
+  readonly paths?: readonly string[];
   /**
    * Those of the events whose copy is not what `write` would leave. A mirror is given the newest
    * event of each key, which may be a tombstone.
