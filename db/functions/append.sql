@@ -104,7 +104,7 @@ begin
   end if;
   -- Each condition is compiled again in every transaction that reaches it, so most appends pass these by.
   if tombstone or num_nonnulls(metadata, expected_version, origin, deliver_at) > 0 then
-    if metadata_bytes > 65536 then
+    if metadata_bytes > 65536 and @schema@.is_metadata_too_long(metadata) then
       perform @schema@.refuse_event('metadata is over the limit of 65536 bytes', 'Move the content to the payload');
     elsif metadata_bytes > 200 and metadata @? 'strict $.**{101}' then
       perform @schema@.refuse_event('metadata is nested past the limit of 100 levels', 'Flatten it');

@@ -67,9 +67,9 @@ language plpgsql strict as $$
 declare
   snapshot jsonb;
 begin
-  execute format('select to_jsonb(t.*) from %s t where %s', c.relation, @schema@.capture_condition(c, '=', id))
-  into snapshot;
-  return case when @schema@.capture_id(c.key, snapshot) = id then snapshot - c.excluded end;
+  execute format('select @schema@.row_snapshot(t.*, $1, $2) from %s t where %s', c.relation, @schema@.capture_condition(c, '=', id))
+  into snapshot using c.excluded, @schema@.lossy_columns(c.relation);
+  return case when @schema@.capture_id(c.key, snapshot) = id then snapshot end;
 end
 $$;
 
@@ -80,13 +80,13 @@ language plpgsql as $$
 begin
   if gone then
     snapshot := (select jsonb_object_agg(name, snapshot -> name) from unnest(c.key) name);
-  elsif pg_column_size(snapshot) > 100000 and octet_length(snapshot::text) > 4194304 then
+  elsif pg_column_size(snapshot) > 100000 and octet_length(@schema@.snapshot_payload(snapshot)::text) > 4194304 then
     perform @schema@.refuse_event(
       format('the row %s of %s is over the limit of 4194304 bytes', to_json(left(id, 80)), c.relation),
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
-  return @schema@.append(c.type, c.key_prefix || id, snapshot, tombstone => gone,
-    metadata => jsonb_build_object('legacyId', id, 'operation', operation),
+  return @schema@.append(c.type, c.key_prefix || id, @schema@.snapshot_payload(snapshot), tombstone => gone,
+    metadata => @schema@.snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
     origin => case operation when 'snapshot' then 'import' end);
 end
 $$;
@@ -110,8 +110,9 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp set time
 set intervalstyle = 'iso_8601' set datestyle = 'ISO' set extra_float_digits = 1 set bytea_output = 'hex' as $$
 declare
   c @schema@.captures := jsonb_populate_record(null::@schema@.captures, tg_argv[0]::jsonb);
-  was jsonb := to_jsonb(old);
-  now jsonb := to_jsonb(new);
+  lossy constant jsonb := @schema@.lossy_columns(tg_relid);
+  was jsonb;
+  now jsonb;
   old_id text;
   new_id text;
   appended uuid;
@@ -123,9 +124,9 @@ begin
     return null;
   end if;
   c := @schema@.follow_renames(c);
-  was := was - c.excluded;
-  now := now - c.excluded;
-  if was = now then
+  was := @schema@.row_snapshot(old, c.excluded, lossy);
+  now := @schema@.row_snapshot(new, c.excluded, lossy);
+  if @schema@.same_snapshot(was, now) then
     return null;
   end if;
   old_id := @schema@.capture_id(c.key, was);

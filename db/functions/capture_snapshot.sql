@@ -9,7 +9,9 @@ begin
   perform from @schema@.keys where key = c.key_prefix || snapshot_row.id for no key update;
   now := @schema@.captured_row(c, id);
   select * into newest from @schema@.newest_event(c.key_prefix || id);
-  if now is null and newest.tombstone is not false or not newest.tombstone and newest.payload = now then
+  if now is null and newest.tombstone is not false
+    or not newest.tombstone and @schema@.same_snapshot(@schema@.event_snapshot(newest.payload, newest.metadata), now)
+  then
     return false;
   end if;
   perform @schema@.append_captured(c, id, coalesce(now, newest.payload), now is null, 'snapshot');
@@ -38,14 +40,14 @@ begin
 
   if c.snapshot = 'rows' then
     select string_agg(format('t.%I', name), ', ') into columns from unnest(c.key) name;
-    execute format('select array(select to_jsonb(t.*) - $1 from %s t where %s order by %s limit $2)', p_relation,
+    execute format('select array(select @schema@.row_snapshot(t.*, $1, $3) from %s t where %s order by %s limit $2)', p_relation,
       case when c.after is null then 'true' else @schema@.capture_condition(c, '>', c.after) end, columns)
-    into snapshots using c.excluded, p_size;
+    into snapshots using c.excluded, p_size, @schema@.lossy_columns(p_relation);
     ids := array(select @schema@.capture_id(c.key, snapshot) from unnest(snapshots) snapshot);
     read := cardinality(ids);
 
     select id into unfit from unnest(ids, snapshots) r (id, snapshot)
-    where octet_length(snapshot::text) > 4194304 or octet_length(c.key_prefix || id) not between 1 and 1024 limit 1;
+    where octet_length(@schema@.snapshot_payload(snapshot)::text) > 4194304 or octet_length(c.key_prefix || id) not between 1 and 1024 limit 1;
     if found then
       perform @schema@.refuse_capture(p_relation, format(
         'the row %s is over 4194304 bytes, or its key over 1024, so writes to it fail. Run this again with --exclude for its large column, or remove the capture', to_json(left(unfit, 80))));
@@ -53,8 +55,11 @@ begin
 
     -- A key that has no events has had no write since the triggers came, so what was read is current.
     select read - count(*) filter (where not @schema@.snapshot_row(c, ids[place])) into appended
-    from @schema@.append_first(c.type, 1, array(select c.key_prefix || id from unnest(ids) id), snapshots,
-      array(select jsonb_build_object('legacyId', id, 'operation', 'snapshot') from unnest(ids) id),
+    from @schema@.append_first(c.type, 1, array(select c.key_prefix || id from unnest(ids) id),
+      array(select @schema@.snapshot_payload(snapshot) from unnest(snapshots) snapshot),
+      array(
+        select @schema@.snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', 'snapshot'))
+        from unnest(ids, snapshots) r (id, snapshot)),
       array_fill(clock_timestamp(), array[read]));
   elsif c.snapshot = 'keys' then
     ids := array(

@@ -41,7 +41,7 @@ return case
     then 'an erased event must be a tombstone without payload and metadata'
   when (e).bytes <= 200 then null
   when (e).bytes > 4194304 and octet_length((e).payload::text) > 4194304 then 'payload is over the limit of 4194304 bytes'
-  when (e).bytes > 65536 and octet_length((e).metadata::text) > 65536 then 'metadata is over the limit of 65536 bytes'
+  when (e).bytes > 65536 and @schema@.is_metadata_too_long((e).metadata) then 'metadata is over the limit of 65536 bytes'
   when (e).payload @? 'strict $.**{101}' or (e).metadata @? 'strict $.**{101}' then 'it is nested past the limit of 100 levels'
 end;
 
