@@ -73,6 +73,8 @@ export interface Sink {
   readonly reader?: StoreReader;
   /** Lets the relay notice when such a store has changed under it, and refill it. */
   readonly marks?: Marks;
+  /** Lets a mirror take any number of events at once after a `Misfit`, along with the others of its store. */
+  readonly joint?: Joint;
 
   /**
    * Resolves once every event is safely there. Events come in order and may be repeats.
@@ -89,6 +91,23 @@ export interface Sink {
   blank?(key: string, lastVersion: string, context: WriteContext): Promise<number>;
 
   close?(): void | Promise<void>;
+}
+
+/** Writes to several mirrors in one transaction. */
+export interface Joint {
+  /** The same for all sinks that can share a transaction. It is never shown or stored. */
+  readonly store: string;
+  /** Writes all of the events, or none. Every mirror of the store has a share, which may be empty. */
+  write(shares: readonly Share[]): Promise<void>;
+}
+
+/** One mirror's part in a joint write. */
+export interface Share {
+  /** That of the mirror's own sink. */
+  readonly joint: Joint;
+  /** At most one for each key. */
+  readonly events: readonly DueEvent[];
+  readonly context: WriteContext;
 }
 
 /** Reads a store, and changes nothing there. A store that does not exist is an empty one. */
@@ -146,6 +165,14 @@ export interface ReplayingSink extends Sink {
 /** Thrown by a sink or handler: this event will never be accepted as it is. Its delivery fails. */
 export class Refusal extends Error {
   override readonly name = 'Refusal';
+}
+
+/**
+ * Thrown by a mirror: these events conflict with other rows, as under a unique or foreign key constraint.
+ * The relay writes them together with other owed events. If that does not help, they are retried.
+ */
+export class Misfit extends Error {
+  override readonly name = 'Misfit';
 }
 
 /** Thrown by a sink or handler: no event would be accepted now. The whole destination backs off. */

@@ -3,6 +3,7 @@ import { runBackfills } from '#core/destinations/backfill.js';
 import { Alarm } from './alarm.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
+import { fittersFor } from './drain/fitter.js';
 import { Jobs } from './jobs/jobs.js';
 import type { Route, Source } from './source.js';
 import { Keeper } from './stores/keeper.js';
@@ -49,10 +50,11 @@ export class Dispatcher {
   ) {
     const tasks = new Map<string, () => Promise<void>>();
     const budget = new ByteBudget();
-    for (const route of routes) {
+    const kept = routes.map((route) => ({ route, keeper: new Keeper(source, route) }));
+    const fitters = fittersFor(source, kept);
+    for (const { route, keeper } of kept) {
       const { name } = route.destination;
-      const keeper = new Keeper(source, route);
-      const drain = new Drain(source, route, keeper, budget);
+      const drain = new Drain(source, route, keeper, budget, fitters.get(route));
       this.#keepers.set(name, keeper);
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());

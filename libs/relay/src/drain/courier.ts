@@ -11,6 +11,7 @@ import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
 import { type Delivery, type Outcome, threadOf } from './delivery.js';
+import type { Fitter } from './fitter.js';
 import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind } from './retry.js';
@@ -39,6 +40,7 @@ export class Courier {
     private readonly source: Source,
     private readonly route: Route,
     private readonly keeper: Keeper,
+    private readonly fitter: Fitter | undefined,
     private readonly deliveries: Deliveries,
     private readonly lease: Lease,
     private readonly onSourceError: (error: unknown) => void,
@@ -69,7 +71,7 @@ export class Courier {
       const [first] = call;
       if (!first) continue;
       const startedAt = performance.now();
-      const result = await this.#attempt(call, wanted);
+      const result = await this.#attemptToFit(call, wanted);
 
       if (result === 'unsent') return;
       if (!('error' in result)) {
@@ -86,6 +88,15 @@ export class Courier {
         stopped.add(threadOf(first));
       }
     }
+  }
+
+  /** Once the fitter has put the call's keys into the store, the call itself passes as a repeat. */
+  async #attemptToFit(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
+    const result = await this.#attempt(call, wanted);
+    const misfit = result !== 'unsent' && 'error' in result && isKind(result.error, 'Misfit');
+    if (!misfit || !this.fitter) return result;
+    const error = await this.fitter.fit(this.route, call, result.error, wanted);
+    return error ? { error } : this.#attempt(call, wanted);
   }
 
   async #attempt(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {

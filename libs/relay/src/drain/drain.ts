@@ -8,6 +8,7 @@ import type { ByteBudget } from './byte-budget.js';
 import { Courier } from './courier.js';
 import { Deliveries } from './deliveries.js';
 import type { Outcome } from './delivery.js';
+import type { Fitter } from './fitter.js';
 import { Lease } from './lease.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
@@ -56,6 +57,7 @@ export class Drain {
     route: Route,
     private readonly keeper: Keeper,
     budget: ByteBudget,
+    fitter: Fitter | undefined,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
     const log = new OutcomeLog(source.logger, destination);
@@ -66,8 +68,14 @@ export class Drain {
     this.#lease = new Lease(source, destination, () => this.#lookAgain());
     this.#deliveries = new Deliveries(source, route.destination, this.#lease.id);
 
-    const courier = new Courier(source, route, keeper, this.#deliveries, this.#lease, (error) =>
-      this.#noteError(error),
+    const courier = new Courier(
+      source,
+      route,
+      keeper,
+      fitter,
+      this.#deliveries,
+      this.#lease,
+      (error) => this.#noteError(error),
     );
     // A limit that the user set is never passed.
     const limited = route.destination.concurrency ?? route.destination.rateLimit;

@@ -15,7 +15,8 @@ const MAX_COUNTED_ATTEMPTS = 2_000_000_000;
 /** By name, because a sink may come with its own copy of these classes. */
 export function isKind(
   error: unknown,
-  kind: 'Refusal' | 'Outage' | 'RetryLater' | 'UnknownEvent' | 'StoreChanged' | 'Unmarkable',
+  kind:
+    'Refusal' | 'Outage' | 'Misfit' | 'RetryLater' | 'UnknownEvent' | 'StoreChanged' | 'Unmarkable',
 ): boolean {
   return (Object(error) as Error).name === kind;
 }

@@ -1,0 +1,129 @@
+import { plainArray } from '#core/database/arrays.js';
+import { describeError } from '#core/describe-error.js';
+import { Misfit } from '#core/sink.js';
+import type { Route, Source } from '../source.js';
+import type { Delivery } from './delivery.js';
+import { LONG_READ, type Member, writeJointly } from './joint-write.js';
+import { linkedTo, newestOf, type OwedKey } from './linked.js';
+
+/** Of each destination. */
+const MOST_DELIVERIES = 250_000;
+/** Of each key of the call. */
+const MOST_VERSIONS = 100;
+const MOST_BYTES = 128 * 1024 * 1024;
+/** After a try in vain it pauses this many times as long, so that the other events keep moving. */
+const PAUSE_FACTOR = 4;
+
+/** A fitter for each mirror. Mirrors that can share a transaction have the same one. */
+export function fittersFor(source: Source, all: readonly Member[]): Map<Route, Fitter> {
+  const stores = new Map<unknown, Member[]>();
+  for (const member of all) {
+    const { sink, destination } = member.route;
+    if (sink.keeps !== 'mirror' || destination.sideEffect) continue;
+    const store = sink.joint?.store ?? member;
+    stores.set(store, [...(stores.get(store) ?? []), member]);
+  }
+  return new Map(
+    [...stores.values()].flatMap((members) => {
+      const fitter = new Fitter(source, members);
+      return members.map(({ route }) => [route, fitter] as const);
+    }),
+  );
+}
+
+/**
+ * Gets events into the mirrors of one store that fit only together, such as a swap of unique values.
+ * The store plus the newest owed event of every key is a state that the source had, and a mirror can
+ * take a key's newest event at any time. So this writes ahead, in any relay's lanes, and sets no flag.
+ */
+export class Fitter {
+  #turn: Promise<unknown> = Promise.resolve();
+  #pausedUntil = 0;
+
+  constructor(
+    private readonly source: Source,
+    private readonly members: readonly Member[],
+  ) {}
+
+  /** Gives nothing if the call is worth sending again, and otherwise the error to record for it. */
+  fit(
+    route: Route,
+    call: readonly Delivery[],
+    misfit: unknown,
+    wanted: () => boolean,
+  ): Promise<unknown> {
+    const own = describeError(misfit, route.sink.secrets);
+    const turn = this.#turn.then(async () => {
+      const startedAt = performance.now();
+      if (startedAt < this.#pausedUntil || !wanted()) return misfit;
+      try {
+        await this.#search(route, call, wanted);
+        return undefined;
+      } catch (error) {
+        this.#pausedUntil = performance.now() + PAUSE_FACTOR * (performance.now() - startedAt);
+        const reason = describeError(error, route.sink.secrets);
+        return reason === own
+          ? misfit
+          : new Misfit(`${own}. Together with the other owed events: ${reason}`);
+      }
+    });
+    return (this.#turn = turn);
+  }
+
+  /** Tries ever more keys, so that an event which fits nowhere holds up as few others as possible. */
+  async #search(route: Route, call: readonly Delivery[], wanted: () => boolean): Promise<void> {
+    const { term } = call[0] as Delivery;
+    const keyIds = new Set(call.flatMap(({ keyId }) => keyId ?? []));
+    const own = await this.#owed([route], [...keyIds], MOST_VERSIONS);
+    let reading: Promise<OwedKey[]> | undefined;
+    const all = (): Promise<OwedKey[]> =>
+      (reading ??= this.#owed(
+        this.members.map((member) => member.route),
+        null,
+        MOST_DELIVERIES,
+      ));
+
+    let failure: unknown;
+    let tried = 0;
+    for (const widen of [
+      (): OwedKey[] => own,
+      async (): Promise<OwedKey[]> => linkedTo(own, await all()),
+      async (): Promise<OwedKey[]> => newestOf([...own, ...(await all())]),
+    ]) {
+      const keys = await widen();
+      if (!wanted()) return;
+      if (keys.length === tried) continue;
+      tried = keys.length;
+      try {
+        checkSize(route, keys);
+        await writeJointly(this.source, this.members, route, term, keys);
+        return;
+      } catch (error) {
+        failure = error;
+      }
+    }
+    if (tried > 0) throw failure;
+  }
+
+  #owed(routes: readonly Route[], keyIds: string[] | null, rows: number): Promise<OwedKey[]> {
+    const destinations = routes.map(({ destination }) => destination);
+    return this.source.work.query<OwedKey>(
+      `select destination, key_id as "keyId", seq, bytes, transactions
+       from "${this.source.config.schema}".owed_keys($1, $2, $3, $4, $5)`,
+      [
+        destinations.map(({ name }) => name),
+        destinations.map(({ onFailure }) => onFailure === 'continue'),
+        destinations.map(({ rateLimit }) => rateLimit !== undefined),
+        keyIds && plainArray(keyIds),
+        rows,
+      ],
+      LONG_READ,
+    );
+  }
+}
+
+function checkSize({ sink }: Route, keys: readonly OwedKey[]): void {
+  const bytes = keys.reduce((sum, key) => sum + key.bytes, 0);
+  if (bytes > MOST_BYTES || (!sink.joint && keys.length > sink.batchSize))
+    throw new Error('They are too many to be written at once.');
+}
