@@ -26,7 +26,7 @@ language sql immutable as $$
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
     ('admin', 'execute', 'resample_statistics'),
 
-    ('relay', 'insert, update (types), update (start_from)', 'destinations'),
+    ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),

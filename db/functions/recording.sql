@@ -150,3 +150,26 @@ begin
     for no key update skip locked);
 end
 $$;
+
+-- Gives failed deliveries another try, unless an operator has dealt with them since.
+create function @schema@.try_again(p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[]) returns void
+language plpgsql set enable_seqscan = off set jit = off set lock_timeout = '4s' as $$
+begin
+  update @schema@.deliveries set failed_at = null, retry_at = clock_timestamp()
+  where ctid = any (array(
+    select d.ctid from unnest(p_seqs, p_ids, p_generations) f (seq, id, generation), lateral (
+      select ctid from @schema@.deliveries
+      where event_seq = f.seq and destination = p_destination and generation = f.generation
+        and failed_at is not null and not processed
+      for no key update skip locked) d
+    where f.id = (select id from @schema@.events where seq = f.seq)));
+end
+$$;
+
+-- Pauses a destination that has asked never to be called again.
+create function @schema@.stop_destination(p_destination text) returns void
+language plpgsql set lock_timeout = '4s' as $$
+begin
+  update @schema@.destinations set paused_at = now(), stopped_at = now() where name = p_destination and paused_at is null;
+end
+$$;

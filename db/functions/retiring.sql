@@ -12,8 +12,8 @@ begin
       raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into @schema@.destinations (
-      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types, former_names)
-    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types,
+      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names)
+    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
       former_names || name
     from @schema@.destinations where name = p_destination and not leaving;
     if not found then

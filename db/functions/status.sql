@@ -58,7 +58,7 @@ create view @schema@.status as
 select
   d.name as destination,
   case
-    when copy then 'stuck'
+    when copy or d.paused_at = d.stopped_at then 'stuck'
     when d.paused_at is not null or moving then 'paused'
     when relays = 0 then 'unserved'
     when coalesce(o.error, p.last_error, p.unreachable) is not null or p.unfilled is not null then 'stuck'
@@ -70,6 +70,8 @@ select
   case
     when copy then 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'
     when moving then 'It is being renamed or removed. If that command was interrupted, run it again.'
+    when d.paused_at = d.stopped_at then format(
+      'It has asked for no more events, so it is paused. Correct its address and run "ferrybox resume %s", or remove it. ', d.name) || coalesce(o.error, '')
     when d.paused_at is not null then format('It is paused. Run "ferrybox resume %s".', d.name)
     when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
     when p.last_error is not null then 'Its replay cannot begin: ' || p.last_error

@@ -7,6 +7,7 @@ import { answerTo, Inbox, inboxSql } from 'ferrybox/inbox';
 import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
 import { Webhook } from 'standardwebhooks';
 import { z } from 'zod';
+import { toCloudEvent } from '#sinks/cloud-event.js';
 import { defer } from '../support/cleanup.js';
 import {
   emptyDatabase,
@@ -16,6 +17,7 @@ import {
   uniqueName,
 } from '../support/database.js';
 import { SECRET } from '../support/http.js';
+import { event as storedEvent } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 
 const Paid = defineEvent({
@@ -48,6 +50,20 @@ function watching(db, options = {}) {
   const handlers = [Paid, Anything].map((one) => inbox.handler(one, (event) => seen.push(event)));
   return { inbox, seen, handlers, receive: (message) => inbox.receive(message, handlers) };
 }
+
+test('a key with a line break is percent-encoded on its way, and arrives as it was', async () => {
+  const { seen, receive } = watching(await emptyDatabase());
+  const keys = ['50%\r\n%41\u0085\uffff', '50% %41'];
+  const bodies = keys.map((key) =>
+    toCloudEvent(storedEvent(key, {}, { type: 'anything' }), 'urn:shop'),
+  );
+  for (const body of bodies) await receive({ body });
+  expect(bodies.map((body) => JSON.parse(body).subject)).toEqual([
+    '50%25%0D%0A%2541%C2%85%EF%BF%BF',
+    '50% %41',
+  ]);
+  expect(seen.map(({ key }) => key)).toEqual(keys);
+});
 
 describe.each(['pg', 'Kysely'])('on %s', (driver) => {
   const handleOf = (db): any =>

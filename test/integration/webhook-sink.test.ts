@@ -34,7 +34,8 @@ test('each event is one CloudEvent, with a signature that the reference library 
     source: `urn:ferrybox:${await db.value('select id from outbox.identity')}`,
     type: 'order.placed',
     time: '2020-01-02T03:04:05.678901Z',
-    subject: key,
+    subject: 'order/日本 "1"%0D%0AX-Evil: 1',
+    percentencoded: 'subject',
     datacontenttype: 'application/json',
     keyversion: '1',
     schemaversion: 2,
@@ -49,20 +50,80 @@ test('each event is one CloudEvent, with a signature that the reference library 
 });
 
 test.each([400, 413, 422])(
-  '%i refuses the event, and the answer is kept as the reason',
+  'an event that gets %i among good ones fails, and the answer is kept as the reason',
   async (status) => {
-    const hook = await receiver(
-      (_, response) => void response.writeHead(status).end('total is missing'),
+    const hook = await receiver(({ event }, response) =>
+      event.subject === 'bad' ? void response.writeHead(status).end('total is missing') : 204,
     );
     await relayTo(hook.url);
-    await db.append('a');
+    await db.append('bad');
+    await delivery({ last_error: expect.anything() });
+    await db.append('good');
     await delivery({
       failed_at: expect.anything(),
-      attempts: 1,
       last_error: `The webhook answered ${status}: total is missing`,
     });
   },
 );
+
+test('a receiver that answers 400 to everything for a while fails nothing, and then gets it all', async () => {
+  let status = 400;
+  const hook = await receiver(() => status);
+  await relayTo(hook.url);
+  await db.rows(`select outbox.append('t', 'k' || n % 20, '{}') from generate_series(1, 40) n`);
+  const tried = `select count(*)::int from outbox.deliveries where attempts >= 5`;
+  await eventually(async () => expect(await db.value(tried)).toBe(20));
+  expect(await db.rows('select state, failed::int from outbox.status')).toEqual([
+    { state: 'stuck', failed: 0 },
+  ]);
+  status = 204;
+  await db.drained();
+});
+
+test('an event that failed with no other to compare is tried again once the receiver accepts one', async () => {
+  let status = 400;
+  const hook = await receiver(() => status);
+  await relayTo(hook.url);
+  await db.append('a');
+  await db.append('a');
+  await delivery({ failed_at: expect.anything() });
+  status = 204;
+  const before = hook.requests.length;
+  await db.append('b');
+  await db.drained();
+  const sent = hook.requests.slice(before).map(({ event }) => event.subject + event.keyversion);
+  expect(sent).toEqual(['b1', 'a1', 'a2']);
+});
+
+test('410 stops the destination until it is resumed, and the status says why', async () => {
+  let status = 410;
+  const hook = await receiver(({ path }) => (path === '/in' ? status : 204));
+  await runRelay(db, {
+    main: { sink: 'webhook', url: hook.url, backoff: QUICK_BACKOFF },
+    other: { sink: 'webhook', url: `${hook.url}/other` },
+  });
+  const standing = () =>
+    db.rows(`select state, reason from outbox.status where destination = 'main'`);
+  const calls = (path) => hook.requests.filter((request) => request.path === path).length;
+  await db.append('a');
+  await eventually(async () =>
+    expect(await standing()).toEqual([
+      { state: 'stuck', reason: expect.stringMatching(/ferrybox resume main.*answered 410/) },
+    ]),
+  );
+  const before = calls('/in');
+  for (let sent = 2; sent <= 6; sent++) {
+    await db.append(`k${sent}`);
+    await eventually(() => expect(calls('/in/other')).toBe(sent));
+  }
+  expect(calls('/in')).toBe(before);
+
+  status = 204;
+  await db.rows(`update outbox.destinations set paused_at = null`);
+  await db.drained();
+  await db.rows(`update outbox.destinations set paused_at = now()`);
+  expect(await standing()).toMatchObject([{ state: 'paused' }]);
+});
 
 test.each([302, 401, 404, 429, 500, 503])(
   'S4: %i is retried with the same id, and no redirect is followed',

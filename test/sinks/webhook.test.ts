@@ -16,6 +16,7 @@ import { SECRET } from '../support/http.js';
 import { folder } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { proxyTo } from '../support/servers.js';
+import { decoded } from '../support/sinks.js';
 import { gate, range } from '../support/wait.js';
 
 const secretOf = (text) => `whsec_${btoa(text.padEnd(32, '.'))}`;
@@ -93,7 +94,13 @@ describe('webhook', () => {
         if (body.length > 1_000_000) return 413;
         const event: any = new Webhook(SECRET).verify(body, headers);
         if (event.data === 'refused') return 422;
-        const { id, type, tombstone, subject: key = null, keyversion: keyVersion = null } = event;
+        const {
+          id,
+          type,
+          tombstone,
+          subject: key = null,
+          keyversion: keyVersion = null,
+        } = decoded(event);
         const payloadJson = body.toString().match(/,"data":(.*)}$/s)[1];
         copies.push({ id, type, tombstone, key, keyVersion, payloadJson });
         return 204;

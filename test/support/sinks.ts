@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { describeError } from '#core/describe-error.js';
 
@@ -45,9 +46,19 @@ export async function marked(sink) {
   };
 }
 
+/** A CloudEvent's attributes, as a receiver restores them. */
+export function decoded(attributes) {
+  const names = attributes.percentencoded?.split(' ') ?? [];
+  assert.doesNotMatch(`${attributes.type} ${attributes.subject}`, /\p{Control}/u);
+  return {
+    ...attributes,
+    ...Object.fromEntries(names.map((name) => [name, decodeURIComponent(attributes[name])])),
+  };
+}
+
 /** The copy in a structured CloudEvent. The payload is cut out as text, to keep its digits. */
 export function toCopy(body) {
-  const { id, type, subject = null, keyversion = null, tombstone } = JSON.parse(body);
+  const { id, type, subject = null, keyversion = null, tombstone } = decoded(JSON.parse(body));
   const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
   return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }

@@ -95,13 +95,23 @@ test("a request's trace goes on through a webhook into an inbox, and a log keeps
     code: SpanStatusCode.ERROR,
     message: expect.stringContaining('Who is ***?'),
   });
+  expect([first, second].map(({ attributes }) => attributes['error.type'])).toEqual([
+    'Error',
+    undefined,
+  ]);
   expect(first.events).toEqual([]);
   expect(second).toMatchObject({
     status: { code: SpanStatusCode.UNSET },
-    attributes: { 'ferrybox.attempt': 2, 'messaging.message.id': hook.requests[0].event.id },
+    attributes: {
+      'messaging.operation.name': 'deliver',
+      'messaging.operation.type': 'process',
+      'ferrybox.attempt': 2,
+      'messaging.message.id': hook.requests[0].event.id,
+    },
   });
   const [received] = spans('receive billing');
   expect(parentOf(received.parentSpanContext)).toBe(headerOf(second));
+  expect(received.attributes['messaging.operation.name']).toBe('receive');
   expect(seen).toEqual([headerOf(received)]);
 });
 

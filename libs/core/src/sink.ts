@@ -175,6 +175,11 @@ export class Misfit extends Error {
   override readonly name = 'Misfit';
 }
 
+/** A refusal that a broken destination would give to every event. The relay first finds out which it is. */
+export class PresumedRefusal extends Refusal {
+  readonly presumed = true;
+}
+
 /** Thrown by a sink or handler: no event would be accepted now. The whole destination backs off. */
 export class Outage extends Error {
   override readonly name = 'Outage';
@@ -189,6 +194,11 @@ export class Outage extends Error {
 
 /** An outage that the relay brings about and ends by itself, so it counts as no attempt. */
 export class Interlude extends Outage {}
+
+/** The destination has asked never to be called again. It is paused until an operator resumes it. */
+export class Gone extends Outage {
+  readonly gone = true;
+}
 
 /** Thrown by a sink or handler: try this event again after a while. Only its key waits. */
 export class RetryLater extends Error {

@@ -47,6 +47,7 @@ const attributes = z.object({
   causationid: text,
   traceparent: text,
   tracestate: text,
+  percentencoded: text,
   data_base64: z.null('is not supported. Send JSON as data').optional(),
 });
 
@@ -86,7 +87,7 @@ function readBinary(body: unknown, header: Header, prefix: string): Arrival {
 }
 
 function arrival(given: unknown, payloadJson: () => string): Arrival {
-  const { data, error } = attributes.safeParse(given);
+  const { data, error } = attributes.safeParse(restored(given));
   if (error) throw malformed(formatIssues(error.issues));
   const { source, id, type, traceparent, tracestate } = data;
   const metadata = CARRIED_METADATA.map((name) => [
@@ -117,6 +118,17 @@ function arrival(given: unknown, payloadJson: () => string): Arrival {
   };
 }
 
+/** Undoes the encoding of attributes that held what CloudEvents forbids, such as a line break in a key. */
+function restored(given: unknown): unknown {
+  const sent = Object(given) as Record<string, unknown>;
+  if (typeof sent.percentencoded !== 'string') return given;
+  const decoded = sent.percentencoded.split(' ').flatMap((name) => {
+    const value = sent[name];
+    return typeof value === 'string' ? [[name, percentDecoded(value, name)] as const] : [];
+  });
+  return { ...sent, ...Object.fromEntries(decoded) };
+}
+
 function parse(json: string): unknown {
   try {
     return JSON.parse(json);
@@ -129,6 +141,6 @@ function percentDecoded(value: string, name: string): string {
   try {
     return decodeURIComponent(value);
   } catch {
-    throw malformed(`the header ${name} is not percent-encoded UTF-8`);
+    throw malformed(`${name} is not percent-encoded UTF-8`);
   }
 }

@@ -1,6 +1,5 @@
 import { context, SpanKind, trace } from '@opentelemetry/api';
-import { describeError } from '#core/describe-error.js';
-import { endSpan, parentIn, sdkTracer } from '#core/events/tracing.js';
+import { endSpan, parentIn, sdkTracer, type SpanError, spanError } from '#core/events/tracing.js';
 import type { Arrival } from './cloud-event.js';
 
 /** Runs `work` in a span that continues the message's trace, if an SDK is loaded. */
@@ -18,6 +17,8 @@ export async function receiving<T>(
   const parent = continued ? context.active() : trace.setSpanContext(context.active(), sender);
   const attributes = {
     'messaging.system': 'ferrybox',
+    'messaging.operation.name': 'receive',
+    'messaging.operation.type': 'process',
     'messaging.consumer.group.name': consumer,
     'messaging.message.id': arrival.id,
     'ferrybox.event.type': arrival.type,
@@ -27,11 +28,11 @@ export async function receiving<T>(
     { kind: SpanKind.CONSUMER, attributes },
     parent,
   );
-  let error: string | undefined;
+  let error: SpanError | undefined;
   try {
     return await context.with(trace.setSpan(parent, span), work);
   } catch (cause) {
-    error = describeError(cause);
+    error = spanError(cause);
     throw cause;
   } finally {
     endSpan(span, error);

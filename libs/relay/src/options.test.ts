@@ -57,6 +57,7 @@ test.each([
     one({ ...hook, url: 'localhost/in' }),
     'destinations.mail.url: must be a URL that starts with http',
   ],
+  [one({ ...hook, secret: `whsec_${btoa('x'.repeat(23))}` }), 'at least 24 random bytes'],
   [one({ ...hook, secret: 'hunter2' }), 'destinations.mail.secret: must be "whsec_" followed by'],
   [
     one({ ...hook, sideEffect: true, from: 'now' }),

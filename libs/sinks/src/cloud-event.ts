@@ -5,6 +5,12 @@ import type { StoredEvent } from '#core/sink.js';
 
 export const STRUCTURED_TYPE = 'application/cloudevents+json; charset=utf-8';
 
+type Attributes = Record<string, string | number | boolean>;
+
+/** What a string of CloudEvents may not hold. */
+const FORBIDDEN = /[\p{Control}\p{Noncharacter_Code_Point}]/u;
+const TO_ENCODE = new RegExp(`%|${FORBIDDEN.source}`, 'gu');
+
 /** The CloudEvents `source`. Default `urn:ferrybox:` and the outbox's id. */
 export const sourceOption = z.string().min(1).optional();
 
@@ -13,11 +19,21 @@ export function sourceOf(given: string | undefined, outboxId: string): string {
 }
 
 /** The context attributes of CloudEvents 1.0, for a binding that carries them as headers. */
-export function attributesOf(
-  event: StoredEvent,
-  source: string,
-): Record<string, string | number | boolean> {
-  const attributes: Record<string, string | number | boolean> = {
+export function attributesOf(event: StoredEvent, source: string): Attributes {
+  const attributes = plainAttributesOf(event, source);
+  const encoded: string[] = [];
+  for (const name in attributes) {
+    const value = attributes[name];
+    if (typeof value !== 'string' || !FORBIDDEN.test(value)) continue;
+    attributes[name] = value.replace(TO_ENCODE, (one) => encodeURIComponent(one));
+    encoded.push(name);
+  }
+  if (encoded.length > 0) attributes.percentencoded = encoded.join(' ');
+  return attributes;
+}
+
+function plainAttributesOf(event: StoredEvent, source: string): Attributes {
+  const attributes: Attributes = {
     specversion: '1.0',
     id: event.id,
     source,

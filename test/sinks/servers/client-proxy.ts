@@ -9,6 +9,7 @@ import {
   Transport,
 } from '@nestjs/microservices';
 import { freePort } from '../../../apps/dev/src/ports.js';
+import { decoded } from '../../support/sinks.js';
 
 /** The receiver runs in this process. */
 export const programs = {};
@@ -79,7 +80,8 @@ export async function startClientProxy() {
   return server;
 }
 
-export function copyOf({ id, type, subject = null, keyversion = null, tombstone, data }) {
+export function copyOf(event) {
+  const { id, type, subject = null, keyversion = null, tombstone, data } = decoded(event);
   const payloadJson = JSON.stringify(data);
   return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }

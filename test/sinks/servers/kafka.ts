@@ -48,7 +48,9 @@ async function consume(brokers, topic) {
 
 const toCopy = ({ key, value, headers }) => ({
   id: headers.ce_id,
-  type: headers.ce_type,
+  type: headers.ce_percentencoded?.includes('type')
+    ? decodeURIComponent(headers.ce_type)
+    : headers.ce_type,
   key,
   keyVersion: headers.ce_keyversion ?? null,
   tombstone: headers.ce_tombstone === 'true',

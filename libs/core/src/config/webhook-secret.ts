@@ -4,8 +4,11 @@ import type { Path } from '../path.js';
 import { resolveSetting, setting, type SettingRule } from './setting.js';
 
 const SECRET: SettingRule = {
-  test: (secret) => /^whsec_([A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{0,2}$/.test(secret),
-  wanted: '"whsec_" followed by random bytes in base64, as from `openssl rand -base64 32`',
+  // Eight groups of four are the 24 bytes that Standard Webhooks asks for.
+  test: (secret) =>
+    /^whsec_([A-Za-z0-9+/]{4}){8,}([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{0,2})?$/.test(secret),
+  wanted:
+    '"whsec_" followed by at least 24 random bytes in base64, as from `openssl rand -base64 32`',
 };
 
 /** One secret of Standard Webhooks, or several during a rotation. */

@@ -11,6 +11,7 @@ import {
   type Tracer,
   type TracerProvider,
 } from '@opentelemetry/api';
+import { describeError } from '../describe-error.js';
 import type { DueEvent, TraceHeaders } from '../sink.js';
 import { Unstorable } from './json.js';
 import { type NewEvent, withOptions } from './new-event.js';
@@ -75,10 +76,24 @@ export function inTraceOf<T>(event: Pick<DueEvent, 'trace'>, work: () => T): T {
   return own ? context.with(own, work) : work();
 }
 
-/** `error` must come from `describeError()`. The exception itself is not recorded, as it may hold secrets. */
-export function endSpan(span: Span, error?: string): void {
+/** What a span says of an error. The exception itself is not recorded, as it may hold secrets. */
+export interface SpanError {
+  readonly type: string;
+  readonly message: string;
+}
+
+export function spanError(cause: unknown, secrets?: readonly string[]): SpanError {
+  const { name } = Object(cause) as { name?: unknown };
+  const type = typeof name === 'string' && /^\w{1,64}$/.test(name) ? name : '_OTHER';
+  return { type, message: describeError(cause, secrets) };
+}
+
+export function endSpan(span: Span, error?: SpanError): void {
   try {
-    if (error !== undefined) span.setStatus({ code: SpanStatusCode.ERROR, message: error });
+    if (error) {
+      span.setAttribute('error.type', error.type);
+      span.setStatus({ code: SpanStatusCode.ERROR, message: error.message });
+    }
     span.end();
   } catch {
     // A span processor that throws must not turn work that is done into an error.

@@ -11,10 +11,11 @@ import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import type { Deliveries } from './deliveries.js';
 import { type Delivery, type Outcome, threadOf } from './delivery.js';
+import { Doubts } from './doubts.js';
 import type { Fitter } from './fitter.js';
 import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
-import { decide, isKind } from './retry.js';
+import { decide, isKind, isMarked } from './retry.js';
 
 const UNSENT_PAUSE_MS = 100;
 const SLOW_SEARCH_MS = 1000;
@@ -35,6 +36,7 @@ export class Courier {
   readonly #timeoutMs: number;
   readonly #slowBatches: Trouble;
   readonly #meter: Meter;
+  readonly #doubts = new Doubts();
 
   constructor(
     private readonly source: Source,
@@ -71,6 +73,7 @@ export class Courier {
       const [first] = call;
       if (!first) continue;
       const startedAt = performance.now();
+      const { witness } = this.#doubts;
       const result = await this.#attemptToFit(call, wanted);
 
       if (result === 'unsent') return;
@@ -83,7 +86,7 @@ export class Courier {
           await this.#showDelay(call, result.error);
       } else {
         // One row stands for an outage, so that resetting or skipping it ends the pause.
-        report([this.#setback(first, result.error)]);
+        report([this.#setback(first, result.error, witness)]);
         if (isKind(result.error, 'Outage')) return;
         stopped.add(threadOf(first));
       }
@@ -127,9 +130,11 @@ export class Courier {
 
     return watchingForCrashes(this.deliveries, this.lease, call, async () => {
       if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
+      const beganAt = performance.now();
       const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
       if (failure) return failure;
       this.#meter.confirmed(call);
+      this.#doubts.accepted(call, beganAt, performance.now());
       return { receipt: permit.receipt };
     });
   }
@@ -184,10 +189,17 @@ export class Courier {
     if (call[0]) await this.deliveries.noteError(call[0], error).catch(() => undefined);
   }
 
-  #setback(delivery: Delivery, cause: unknown): Outcome {
+  #setback(delivery: Delivery, cause: unknown, witness: number): Outcome {
     const { destination, sink } = this.route;
-    const decision = decide(cause, delivery.attempts, destination, Math.random());
-    const setback = { ...decision, error: describeError(cause, sink.secrets) };
+    const verdict =
+      isMarked(cause, 'presumed') && this.#doubts.refused(delivery, witness, performance.now());
+    const setback = {
+      ...decide(verdict === 'retry' ? null : cause, delivery.attempts, destination, Math.random()),
+      error: describeError(cause, sink.secrets),
+      stops: isMarked(cause, 'gone'),
+      unproven:
+        verdict === 'unproven' && delivery.attempts + 1 < (destination.maxAttempts ?? Infinity),
+    };
     this.#meter.erred(setback);
     return { delivery, setback };
   }

@@ -2,6 +2,7 @@ import type { Destination } from '#core/config/destination.js';
 import { plainArray } from '#core/database/arrays.js';
 import { only, type QueryOptions } from '#core/database/database.js';
 import { isEncodingError, storable } from '#core/database/encoding.js';
+import { describeError } from '#core/describe-error.js';
 import type { Source } from '../source.js';
 import type { Delivery, Outcome, Setback } from './delivery.js';
 import type { Blockage } from './order.js';
@@ -36,6 +37,8 @@ const seqsOf = (deliveries: readonly Delivery[]): string =>
 /** One destination's rows in `deliveries`, as one lease may use them. The SQL is in `db/`. */
 export class Deliveries {
   readonly #continues: boolean;
+  /** Failures that get another try when the destination next accepts an event. */
+  readonly #unproven = new Map<string, Delivery['event']>();
 
   constructor(
     private readonly source: Source,
@@ -111,7 +114,34 @@ export class Deliveries {
       ]);
       for (const outcome of some) if (locked.has(outcome.delivery.event.seq)) left.push(outcome);
     }
+    await this.#followUp(outcomes);
     return left;
+  }
+
+  /** It must not throw: the outcomes would be recorded twice. A later outcome brings it back here. */
+  async #followUp(outcomes: readonly Outcome[]): Promise<void> {
+    const { name } = this.destination;
+    for (const { delivery, setback } of outcomes) {
+      // Where the key has gone on without it, another try would arrive out of order.
+      if (setback?.unproven && !this.#continues)
+        this.#unproven.set(delivery.event.id, delivery.event);
+    }
+    try {
+      if (outcomes.some(({ setback }) => setback?.stops))
+        await this.#select('stop_destination', [name]);
+      if (this.#unproven.size === 0 || outcomes.every(({ setback }) => setback)) return;
+      const events = [...this.#unproven.values()];
+      const lists = (['seq', 'id', 'generation'] as const).map((field) =>
+        events.map((event) => event[field]),
+      );
+      await this.#select('try_again', [name, ...lists]);
+      this.#unproven.clear();
+    } catch (error) {
+      this.source.logger.warn(
+        { destination: name, error: describeError(error) },
+        'cannot read or record deliveries',
+      );
+    }
   }
 
   async #confirm(term: string, outcomes: readonly Outcome[]): Promise<string[]> {

@@ -35,6 +35,10 @@ export interface Setback {
   readonly retryMs: number | null;
   /** The whole destination waits for this retry. */
   readonly outage: boolean;
+  /** The destination is to be paused. */
+  readonly stops?: boolean;
+  /** It fails, though the destination may be at fault. */
+  readonly unproven?: boolean;
 }
 
 export interface Outcome {

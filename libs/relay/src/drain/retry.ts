@@ -21,6 +21,11 @@ export function isKind(
   return (Object(error) as Error).name === kind;
 }
 
+/** Whether it is a `PresumedRefusal`, or `Gone`. */
+export function isMarked(error: unknown, mark: 'presumed' | 'gone'): boolean {
+  return (Object(error) as Record<string, unknown>)[mark] === true;
+}
+
 /** Doubles up to the cap. `chance`, from 0 to 1, takes off up to a quarter so that retries spread. */
 function backoffMs({ backoff }: RetryPolicy, attempts: number, chance: number): number {
   return Math.min(backoff.maxMs, backoff.initialMs * 2 ** (attempts - 1)) * (1 - chance / 4);

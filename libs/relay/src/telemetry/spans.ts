@@ -1,6 +1,13 @@
 import { ROOT_CONTEXT, type Span, SpanKind, trace, type Tracer } from '@opentelemetry/api';
-import { describeError } from '#core/describe-error.js';
-import { endSpan, inSpan, inTraceOf, parentIn, sdkTracer } from '#core/events/tracing.js';
+import {
+  endSpan,
+  inSpan,
+  inTraceOf,
+  parentIn,
+  sdkTracer,
+  type SpanError,
+  spanError,
+} from '#core/events/tracing.js';
 import type { DueEvent } from '#core/sink.js';
 import type { Route } from '../source.js';
 
@@ -30,13 +37,13 @@ async function withSpans(
     }
   });
 
-  let error: string | undefined;
+  let error: SpanError | undefined;
   try {
     // A call with several events belongs to none of their traces.
     const [first = {}] = events.length === 1 ? events : [];
     await inTraceOf(first, () => write(events));
   } catch (cause) {
-    error = describeError(cause, sink.secrets);
+    error = spanError(cause, sink.secrets);
     throw cause;
   } finally {
     for (const span of spans) endSpan(span, error);
@@ -47,9 +54,11 @@ function startSpan(tracer: Tracer, destination: string, event: DueEvent, batch: 
   const parent = parentIn(JSON.parse(event.metadataJson) as object);
   const attributes = {
     'messaging.system': 'ferrybox',
+    'messaging.operation.name': 'deliver',
+    'messaging.operation.type': 'process',
     'messaging.destination.name': destination,
     'messaging.message.id': event.id,
-    'messaging.batch.message_count': batch,
+    'ferrybox.batch.size': batch,
     'ferrybox.event.type': event.type,
     'ferrybox.attempt': event.attempt,
   };

@@ -1,6 +1,6 @@
 import { invalidConfig } from '#core/config/setting.js';
 import { formatPath, type Path } from '#core/path.js';
-import { Outage, Refusal } from '#core/sink.js';
+import { Gone, Outage, PresumedRefusal, Refusal } from '#core/sink.js';
 import {
   type Reading,
   READINGS,
@@ -42,7 +42,8 @@ export function judge(
   const excerpt = shown.trim().slice(0, EXCERPT_LENGTH);
   const note = status >= 300 && status < 400 ? ', and redirects are not followed' : '';
   const message = `The webhook answered ${status}${note}${excerpt ? `: ${excerpt}` : ''}`;
-  if (reading === 'refuse') return new Refusal(message);
+  if (reading === 'refuse') return own ? new Refusal(message) : new PresumedRefusal(message);
+  if (reading === 'stop') return new Gone(message);
   if (reading === 'outage') return new Outage(message, { retryAfterMs });
   return Object.assign(new Error(message), { retryAfterMs });
 }
@@ -50,6 +51,7 @@ export function judge(
 function defaultReading(status: number, retryAfterMs: number | undefined): Reading {
   if (status >= 200 && status < 300) return 'confirm';
   if (REFUSALS.includes(status)) return 'refuse';
+  if (status === 410) return 'stop';
   // Only a request to slow down speaks for the whole receiver. Any other status may be about this
   // event alone, and must not delay other keys.
   return status === 429 || (status === 503 && retryAfterMs !== undefined) ? 'outage' : 'retry';

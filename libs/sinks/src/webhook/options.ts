@@ -15,7 +15,7 @@ export const HEADER_VALUE: SettingRule = {
   wanted: 'printable ASCII, with no line break and no space at either end',
 };
 
-export const READINGS = ['confirm', 'refuse', 'retry', 'outage'] as const;
+export const READINGS = ['confirm', 'refuse', 'retry', 'outage', 'stop'] as const;
 
 /** What an answer means for its event. */
 export type Reading = (typeof READINGS)[number];
