@@ -12,7 +12,6 @@ export const findProgram = (name, toolsFolder?) =>
     ...(toolsFolder ? [join(TOOLS, toolsFolder, 'bin')] : []),
     ...process.env.PATH.split(delimiter),
     '/usr/sbin',
-    '/usr/lib/rabbitmq/bin',
   ]
     .map((path) => join(path, name))
     .find(existsSync);

@@ -1,26 +1,24 @@
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { createConnection } from 'node:net';
-import { join } from 'node:path';
+import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
 import { connect } from 'amqplib';
 import { freePort } from '../../../apps/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
-import { findProgram } from '../../support/programs.js';
+import { TOOLS } from '../../support/programs.js';
 import { toCopy } from '../../support/sinks.js';
 
-// Debian's /usr/sbin/rabbitmq-server is a wrapper that runs the system's node, as another user.
-const script = findProgram('rabbitmq-server')?.replace(
-  /^(\/usr)?\/sbin\//,
-  '/usr/lib/rabbitmq/bin/',
-);
+// RabbitMQ 4 and its Erlang, from conda-forge. Its bin/rabbitmq-server is a wrapper that changes folder.
+const ROOT = join(TOOLS, 'rabbitmq-server');
+const installed = (path) => [join(ROOT, path)].find(existsSync);
 
 export const programs = {
-  'rabbitmq-server': script,
-  epmd: findProgram('epmd'),
-  erl_call: findProgram('erl_call'),
+  'rabbitmq-server': installed('lib/rabbitmq/sbin/rabbitmq-server'),
+  epmd: installed('lib/erlang/bin/epmd'),
+  erl_call: installed('lib/erlang/bin/erl_call'),
 };
 
 export const MAX_MESSAGE_SIZE = 1024 * 1024;
@@ -67,6 +65,7 @@ export async function startRabbitmq({ config = '' } = {}) {
     home,
     env: {
       HOME: home,
+      PATH: [join(ROOT, 'lib/erlang/bin'), process.env.PATH].join(delimiter),
       ERL_EPMD_PORT: String(epmdPort),
       ERL_EPMD_ADDRESS: '127.0.0.1',
       // These also reach the short-lived nodes that RabbitMQ starts as it boots.
@@ -139,6 +138,7 @@ export async function startRabbitmq({ config = '' } = {}) {
 
   return {
     url,
+    output: daemon.output,
     stop: daemon.stop,
     start: daemon.start,
     async remove() {
