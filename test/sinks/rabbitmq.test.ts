@@ -6,6 +6,8 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { rabbitmqSink } from 'ferrybox/sinks/rabbitmq';
 import { freePort } from '../../apps/dev/src/ports.js';
+import { Unrouted } from '../../libs/sinks/src/rabbitmq/classify.js';
+import { Routes } from '../../libs/sinks/src/rabbitmq/routes.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
@@ -139,6 +141,20 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     await place.bind('other');
     await db.drained();
     expect((await labels(place)).slice(3)).toEqual(['a@2', 'a@3']);
+  });
+
+  test('a queue that the server has yet to recover is an outage, and no fault of the events', async () => {
+    const place = await server.place();
+    const { exchange: name } = place.options;
+    const trial = open(place);
+    const events = [trial.event('a'), trial.event('a')];
+    await trial.write(events.slice(0, 1));
+
+    await server.manage((channel) => channel.unbindQueue(name, name, '#'));
+    expect(await outcome(trial, events.slice(1))).toMatch(/^Outage: .*stops or starts/);
+    await place.bind('#');
+    await trial.write(events.slice(1));
+    await trial.expect(events);
   });
 
   test('S8: a type is the routing key as it is, and its wildcards match nothing', async () => {
@@ -281,6 +297,14 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await outcome(open(place, { url, client }))).toBe('confirmed');
     expect(await outcome(open(place, { url }))).toMatch(/^Outage: .*self.signed certificate/);
   });
+});
+
+test('a binding that stays away for over a minute delays only its keys again', () => {
+  const [routes, unrouted] = [new Routes(), new Unrouted()];
+  const kindAt = (ms, error?) => routes.judge('placed', error, ms)?.name;
+  expect([kindAt(0, unrouted), kindAt(1)]).toEqual(['Error', undefined]);
+  expect([kindAt(1e6, unrouted), kindAt(1e6 + 61_000, unrouted)]).toEqual(['Outage', 'Error']);
+  expect([kindAt(2e6), kindAt(3e6, unrouted)]).toEqual([undefined, 'Outage']);
 });
 
 test('a server that never greets is an outage, and its socket is let go', async () => {

@@ -13,6 +13,9 @@ export interface Target {
   readonly fixed: boolean;
 }
 
+/** No queue took a message whose routing key is its type. */
+export class Unrouted extends Error {}
+
 // AMQP's reply codes.
 const ACCESS_REFUSED = 403;
 const NOT_FOUND = 404;
@@ -24,7 +27,7 @@ export function classify(rejection: Rejection, target: Target): Error {
   switch (rejection.kind) {
     case 'returned': {
       const message = `No queue is bound for ${where}. Bind one, or narrow the destination's types`;
-      return target.fixed ? new Outage(message) : new Error(message);
+      return target.fixed ? new Outage(message) : new Unrouted(message);
     }
     case 'nacked':
       return new Error(

@@ -1,11 +1,8 @@
-import { type ChannelModel, connect, type SocketOptions } from 'amqplib';
+import type { SocketOptions } from 'amqplib';
 import { untilAborted } from '#core/deadline.js';
-import { CONNECT_TIMEOUT_MS } from '../link.js';
 import { Channel, type Message } from './channel.js';
-import { blocked, explainHandshake } from './classify.js';
-
-// No call waits on a blocked connection, so only heartbeats can show that it has gone half-open.
-const HEARTBEAT_SECONDS = '5';
+import { blocked } from './classify.js';
+import { type Connection, openConnection } from './connection.js';
 
 /** Publishes on one connection. */
 export class Publisher {
@@ -13,13 +10,10 @@ export class Publisher {
   /** Aborted while the server blocks publishers. */
   #flow = new AbortController();
 
-  private constructor(
-    private readonly connection: ChannelModel,
-    private readonly socket: AbortController,
-  ) {
+  private constructor(private readonly connection: Connection) {
     // The connection is kept: the server would not notice its end, and each retry would add one.
-    connection.on('blocked', (reason: string) => this.#flow.abort(blocked(reason)));
-    connection.on('unblocked', () => (this.#flow = new AbortController()));
+    connection.model.on('blocked', (reason: string) => this.#flow.abort(blocked(reason)));
+    connection.model.on('unblocked', () => (this.#flow = new AbortController()));
   }
 
   static async open(
@@ -27,26 +21,7 @@ export class Publisher {
     client: SocketOptions,
     onLost: () => void,
   ): Promise<Publisher> {
-    const url = new URL(address);
-    if (!url.searchParams.has('heartbeat')) url.searchParams.set('heartbeat', HEARTBEAT_SECONDS);
-    // The client only ever ends its socket politely, which a silent server never answers.
-    const socket = new AbortController();
-    const options = {
-      noDelay: true,
-      clientProperties: { connection_name: 'ferrybox' },
-      ...client,
-      signal: socket.signal,
-    };
-    const timer = setTimeout(() => socket.abort(), CONNECT_TIMEOUT_MS);
-    try {
-      const connection = await connect(url.href, options);
-      connection.on('error', onLost).on('close', onLost);
-      return new Publisher(connection, socket);
-    } catch (error) {
-      throw explainHandshake(error);
-    } finally {
-      clearTimeout(timer);
-    }
+    return new Publisher(await openConnection(address, client, onLost));
   }
 
   /** Gives, for each message, its error or nothing if its queues have it. */
@@ -57,14 +32,12 @@ export class Publisher {
   }
 
   destroy(): void {
-    // The goodbye spares the server's log a warning. Its answer is not waited for.
-    this.connection.close().catch(() => undefined);
-    this.socket.abort();
+    this.connection.destroy();
   }
 
   async #onOwnChannel(messages: readonly Message[]): Promise<(Error | undefined)[]> {
     let channel = this.#idle.pop();
-    if (!channel?.open) channel = new Channel(await this.connection.createConfirmChannel());
+    if (!channel?.open) channel = new Channel(await this.connection.model.createConfirmChannel());
     const errors = await channel.publish(messages);
     if (channel.open) this.#idle.push(channel);
     return errors;

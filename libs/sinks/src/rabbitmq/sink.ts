@@ -7,6 +7,7 @@ import { Link } from '../link.js';
 import { WaveSender } from '../wave-sender.js';
 import { AMQP_URL, type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
+import { Routes } from './routes.js';
 
 export function createSink(options: RabbitmqOptions, path: Path): Sink {
   const { url, exchange, routingKey, source, client } = parseOptions(
@@ -22,6 +23,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
     destroy: (publisher) => publisher.destroy(),
   });
   const sender = new WaveSender(link);
+  const routes = new Routes();
 
   return {
     batchSize: 500,
@@ -30,19 +32,19 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
     timeoutMs: 8000,
     secrets: [...secretsIn(address), ...given.secrets],
     write: (events, context) =>
-      sender.send(events, context, (publisher, wave) =>
-        publisher.publish(
-          wave.map((event) => ({
-            exchange,
-            routingKey: routingKey ?? event.type,
-            fixed: routingKey !== undefined,
-            id: event.id,
-            type: event.type,
-            body: toCloudEvent(event, sourceOf(source, context.outboxId)),
-            trace: event.trace,
-          })),
-        ),
-      ),
+      sender.send(events, context, async (publisher, wave) => {
+        const messages = wave.map((event) => ({
+          exchange,
+          routingKey: routingKey ?? event.type,
+          fixed: routingKey !== undefined,
+          id: event.id,
+          type: event.type,
+          body: toCloudEvent(event, sourceOf(source, context.outboxId)),
+          trace: event.trace,
+        }));
+        const errors = await publisher.publish(messages);
+        return messages.map((message, index) => routes.judge(message.routingKey, errors[index]));
+      }),
     close: () => link.close(),
   };
 }

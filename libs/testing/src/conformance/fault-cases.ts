@@ -30,6 +30,7 @@ export const FAULT_CASES: readonly Case[] = [
       }
       async function restart(): Promise<boolean> {
         await sleep(20);
+        trial.serverAway = true;
         await server?.stop();
         const sawOutage = (): boolean => trial.errors.some((error) => kindOf(error) === 'Outage');
         const giveUpAt = performance.now() + OUTAGE_SHOWS_MS;
@@ -37,7 +38,7 @@ export const FAULT_CASES: readonly Case[] = [
         await server?.start();
         return sawOutage();
       }
-      const restarted = restart().finally(() => (calls.goOn = false));
+      const restarted = restart().finally(() => (calls.goOn = trial.serverAway = false));
       await keepWriting().finally(() => restarted);
 
       const last = describeError(trial.errors.at(-1));

@@ -16,6 +16,8 @@ export class Trial {
   /** Every error that the sink threw. */
   readonly errors: unknown[] = [];
   outboxId: string = randomUUID();
+  /** While the case itself keeps the server away, the time does not count against the sink. */
+  serverAway = false;
   readonly #versions = new Map<string, number>();
   #seq = 0;
 
@@ -95,6 +97,7 @@ export class Trial {
         giveUpAt = performance.now() + PATIENCE_MS;
         onConfirmed?.();
       } catch (error) {
+        if (this.serverAway) giveUpAt = performance.now() + PATIENCE_MS;
         if (performance.now() > giveUpAt) throw error;
         const half = Math.ceil(call.length / 2);
         if (call.length > 1 && kindOf(error) !== 'Outage')
