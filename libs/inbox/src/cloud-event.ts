@@ -12,6 +12,7 @@ export interface Arrival {
   readonly source: string;
   readonly id: string;
   readonly type: string;
+  readonly key: string | null;
   readonly trace: { readonly traceparent: unknown; readonly tracestate: unknown };
   open(): StoredEvent;
 }
@@ -99,6 +100,7 @@ function arrival(given: unknown, payloadJson: () => string): Arrival {
     source,
     id,
     type,
+    key: data.subject ?? null,
     trace: { traceparent, tracestate },
     open: () => ({
       seq: '',

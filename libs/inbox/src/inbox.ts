@@ -3,13 +3,10 @@ import { z } from 'zod';
 import { duration, durationMs } from '#core/config/schedule.js';
 import { invalidConfig, parseOptions } from '#core/config/setting.js';
 import { webhookKeys } from '#core/config/webhook-secret.js';
-import { codeOf } from '#core/errors.js';
 import type { Contract } from '#core/events/define-event.js';
 import { type EventOf, readEvent } from '#core/events/read-event.js';
 import { quote } from '#core/path.js';
 import { UnknownEvent } from '#core/sink.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
-import { transaction, type TransactionOptions } from '#core/writer/transaction.js';
 import { type Arrival, readMessage } from './cloud-event.js';
 import { checkSize, type InboxMessage, isRaw } from './message.js';
 import {
@@ -18,10 +15,10 @@ import {
   inboxOptions,
   type TransactionOf,
 } from './options.js';
+import { PRUNE_CHUNK, Records } from './records.js';
 import { readRequest, type WebhookRequest } from './request.js';
 import { checkSignature } from './signature.js';
 import { receiving } from './span.js';
-import { PRUNE_CHUNK, Table } from './table.js';
 
 /** An event as an inbox's handler sees it. `recordedAt` is when the inbox received it. */
 export type InboxEvent<C extends Contract = Contract> = EventOf<C> & { readonly source: string };
@@ -34,15 +31,21 @@ export interface InboxHandler<Trx, C extends Contract = Contract> {
 /** What became of a message. Whichever it is, acknowledge the message. */
 export type Receipt = 'handled' | 'duplicate' | 'ignored';
 
-const UNDEFINED_TABLE = '42P01';
+export interface InboxHome {
+  /** Or a Kysely instance: transaction() takes either, but its overloads do not take their union. */
+  readonly db: Pool;
+  readonly consumer: string;
+  readonly table: string;
+  readonly signed: boolean;
+}
+
 const pruneOptions = z.strictObject({ olderThan: duration });
 
 /** Handles each event that a service receives once, in a transaction of its own database. */
 export class Inbox<Db extends InboxDatabase = Pool> {
   readonly #options: z.output<typeof inboxOptions>;
   readonly #keys: readonly string[];
-  readonly #table: Table;
-  #tableFound = false;
+  readonly #records: Records;
 
   constructor(options: InboxOptions<Db>) {
     this.#options = parseOptions(inboxOptions, options, ['inbox']);
@@ -52,7 +55,13 @@ export class Inbox<Db extends InboxDatabase = Pool> {
       throw invalidConfig('inbox.secret is undefined. Set it, or leave it out to verify nothing');
     }
     this.#keys = webhookKeys(secret, ['inbox', 'secret']);
-    this.#table = new Table(table);
+    this.#records = new Records(this.home.db, table);
+  }
+
+  /** @internal What a broker's consumer needs to keep its own table beside this one. */
+  get home(): InboxHome {
+    const { db, consumer, table } = this.#options;
+    return { db: db as Pool, consumer, table, signed: this.#keys.length > 0 };
   }
 
   /** Binds a function to a contract. It may run again after a rollback, so it writes only to `trx`. */
@@ -96,8 +105,8 @@ export class Inbox<Db extends InboxDatabase = Pool> {
   async prune(options: { readonly olderThan: string }): Promise<number> {
     const { olderThan } = parseOptions(pruneOptions, options, ['prune']);
     for (let total = 0; ;) {
-      const count = await this.#withTable((trx) =>
-        this.#table.prune(trx, this.#options.consumer, durationMs(olderThan) as number),
+      const count = await this.#records.transaction((trx) =>
+        this.#records.prune(trx, this.#options.consumer, durationMs(olderThan) as number),
       );
       total += count;
       if (count < PRUNE_CHUNK) return total;
@@ -123,37 +132,17 @@ export class Inbox<Db extends InboxDatabase = Pool> {
   #handle(arrival: Arrival, handler: InboxHandler<TransactionOf<Db>>): Promise<Receipt> {
     const { consumer, isolationLevel } = this.#options;
     const { source, id } = arrival;
-    return this.#withTable(async (trx) => {
-      if (!(await this.#table.record(trx, consumer, source, id))) return 'duplicate';
+    return this.#records.transaction(async (trx) => {
+      if (!(await this.#records.record(trx, consumer, source, id))) return 'duplicate';
       // Read in here: a repeat need not match today's contract, and each try gets its own copy.
       const event = { ...readEvent(handler.contract, arrival.open()), source };
       await handler.handle(event, trx as TransactionOf<Db>);
       return 'handled';
     }, isolationLevel);
   }
-
-  async #withTable<T>(
-    work: (trx: DriverTransaction) => Promise<T>,
-    isolationLevel?: TransactionOptions['isolationLevel'],
-  ): Promise<T> {
-    // transaction() takes either kind, but its overloads do not take their union.
-    const db = this.#options.db as Pool;
-    if (!this.#tableFound) {
-      await transaction(db, (trx) => this.#table.createIfMissing(trx), {
-        isolationLevel: 'read committed',
-      });
-      this.#tableFound = true;
-    }
-    try {
-      return await transaction(db, work, { isolationLevel });
-    } catch (error) {
-      if (codeOf(error) === UNDEFINED_TABLE) this.#tableFound = false;
-      throw error;
-    }
-  }
 }
 
-function handlersByType<Trx>(
+export function handlersByType<Trx>(
   handlers: readonly InboxHandler<Trx>[],
 ): Map<string, InboxHandler<Trx>> {
   const byType = new Map<string, InboxHandler<Trx>>();

@@ -38,7 +38,7 @@ export function headersOf({ headers }: InboxMessage): Header {
   };
 }
 
-function entriesOf(headers: object): unknown[][] {
+export function entriesOf(headers: object): unknown[][] {
   if (!(Symbol.iterator in Object(headers))) return Object.entries(headers);
   return [...(headers as Iterable<unknown>)].flatMap((item) =>
     Array.isArray(item) ? [item as unknown[]] : Object.entries(Object(item) as object),

@@ -1,0 +1,149 @@
+import { setMaxListeners } from 'node:events';
+import { untilAborted, within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import type { DriverTransaction } from '#core/writer/executor.js';
+import { handlersByType, type InboxHandler } from '../inbox.js';
+import type { InboxMessage } from '../message.js';
+import { isOutage, outageMs, pause } from './backoff.js';
+import { type Letter, letterOf } from './letter.js';
+import type { ConsumerSettings } from './options.js';
+import { Parked } from './parked.js';
+import { failureOf, logFailure, Retrier } from './retrier.js';
+import { Turns } from './turns.js';
+
+const SLOW_MS = 30_000;
+const SLOW = 'A handler or the database has not answered for 30 seconds';
+
+class Behind extends Error {
+  override readonly message = 'An earlier event of this key is parked';
+}
+
+/**
+ * Takes a broker's messages into an inbox. A message ends up handled, or parked in the inbox's
+ * database, and while neither is possible it is held. None ever goes back to the broker as failed.
+ *
+ * A key stays in order as long as each replica takes its messages in the broker's order, without a
+ * gap, from one that is no later than the first unacknowledged. Replicas may overlap: the inbox
+ * makes the second wait for the first, and then finds a duplicate.
+ */
+export class Intake {
+  readonly parked: Parked;
+  readonly #turns: Turns;
+  readonly #stopping = new AbortController();
+  readonly #abandoned = new AbortController();
+  readonly #holds = new Map<object, string>();
+  #retrying: Promise<void> | undefined;
+
+  constructor(private readonly settings: ConsumerSettings) {
+    handlersByType(settings.handlers);
+    this.parked = new Parked(settings.inbox.home);
+    this.#turns = new Turns(settings.concurrency);
+    setMaxListeners(0, this.#stopping.signal, this.#abandoned.signal);
+  }
+
+  /** Aborted as soon as `stop()` is called. */
+  get signal(): AbortSignal {
+    return this.#stopping.signal;
+  }
+
+  /** Why messages are being held, if they are. */
+  get holding(): string | undefined {
+    return [...this.#holds.values()][0];
+  }
+
+  /** Begins to retry parked messages. */
+  start(): void {
+    this.#retrying ??= new Retrier(this.settings, this.parked, this.#turns, this.signal).run();
+  }
+
+  /**
+   * Resolves once the message may be acknowledged. It rejects only after `stop()`.
+   *
+   * A `redelivered` message may be what killed the last process. It is parked before it is tried,
+   * so that it cannot use up a broker's delivery limit, for itself or those fetched with it.
+   */
+  take(message: InboxMessage, { redelivered = false } = {}): Promise<void> {
+    const letter = letterOf(message);
+    const attempt = (): Promise<void> =>
+      redelivered ? this.parked.add(letter) : this.#handleOrPark(letter);
+    const taken = this.#turns.run(letter.line, () => this.#hold(attempt));
+    return untilAborted(this.#abandoned.signal, taken);
+  }
+
+  /** Resolves once the database takes writes. Fetching sooner would only use up deliveries. */
+  ready(): Promise<void> {
+    return untilAborted(
+      this.signal,
+      this.#hold(() => this.parked.probe()),
+    );
+  }
+
+  /** Lets running handlers finish, for up to `stopTimeoutMs`, and begins no others. */
+  async stop(): Promise<void> {
+    const { stopTimeoutMs, logger, inbox } = this.settings;
+    const reason = new Error('The consumer has stopped');
+    this.#stopping.abort(reason);
+    await within(stopTimeoutMs, Promise.all([this.#retrying, this.#turns.idle()])).catch(() => {
+      logger.warn(
+        { consumer: inbox.home.consumer, stopTimeoutMs },
+        'Stopped without waiting longer for a handler or the database. Its message will come again',
+      );
+      this.#abandoned.abort(reason);
+    });
+  }
+
+  async #handleOrPark(letter: Letter): Promise<void> {
+    const { inbox, handlers } = this.settings;
+    await this.parked.ensure();
+    try {
+      await inbox.receive(
+        letter.message,
+        handlers.map((handler) => this.#unlessBehind(handler, letter)),
+      );
+    } catch (error) {
+      if (error instanceof Behind) return this.parked.add(letter);
+      if (isOutage(error)) throw error;
+      // No list of error codes is needed: if the database was the cause, this fails too.
+      const failure = failureOf(error, 1, this.settings);
+      await this.parked.add(letter, failure);
+      logFailure(letter.label, failure, this.settings);
+    }
+  }
+
+  #unlessBehind(handler: InboxHandler<unknown>, { line }: Letter): InboxHandler<unknown> {
+    return {
+      contract: handler.contract,
+      handle: async (event, trx) => {
+        if (await this.parked.blocks(trx as DriverTransaction, line)) throw new Behind();
+        return handler.handle(event, trx);
+      },
+    };
+  }
+
+  /** Repeats `attempt`, with a back-off, until it succeeds. */
+  async #hold(attempt: () => Promise<void>): Promise<void> {
+    const hold = {};
+    const report = (error: string): void => {
+      this.#holds.set(hold, error);
+      this.settings.logger.error(
+        { consumer: this.settings.inbox.home.consumer, error },
+        'The consumer cannot handle messages now. It holds them, and loses none',
+      );
+    };
+    try {
+      for (let failures = 1; ; failures++) {
+        this.signal.throwIfAborted();
+        const slow = setTimeout(report, SLOW_MS, SLOW).unref();
+        try {
+          await attempt().finally(() => clearTimeout(slow));
+          return;
+        } catch (error) {
+          report(describeError(error));
+          await pause(outageMs(error, failures), this.signal);
+        }
+      }
+    } finally {
+      this.#holds.delete(hold);
+    }
+  }
+}

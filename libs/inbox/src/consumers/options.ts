@@ -1,0 +1,56 @@
+import { pino } from 'pino';
+import { z } from 'zod';
+import type { OptionsOf } from '#core/config/setting.js';
+import type { Logger } from '#core/logger.js';
+import type { Inbox, InboxHandler } from '../inbox.js';
+import type { InboxDatabase, TransactionOf } from '../options.js';
+
+function isLogger(logger: unknown): boolean {
+  const methods = Object(logger) as Record<string, unknown>;
+  return ['debug', 'info', 'warn', 'error'].every((name) => typeof methods[name] === 'function');
+}
+
+const milliseconds = z.int().min(1).max(86_400_000);
+
+const tuning = {
+  /** Events that are handled at once, each on a database connection. They never share a key. Default 4. */
+  concurrency: z.int().min(1).max(1000).default(4),
+  /** The wait before a failed event is tried again. It doubles from 1 second to 10 minutes by default. */
+  backoff: z
+    .strictObject({ initialMs: milliseconds.default(1000), maxMs: milliseconds.default(600_000) })
+    .prefault({}),
+  /** How long `stop()` waits for running handlers. Default 10,000. */
+  stopTimeoutMs: milliseconds.default(10_000),
+  /** Default: lines of JSON on standard output. */
+  logger: z
+    .custom<Logger>(isLogger, 'must have the methods debug, info, warn and error, as pino has')
+    .default(() =>
+      pino({
+        name: 'ferrybox',
+        timestamp: pino.stdTimeFunctions.isoTime,
+        formatters: { level: (level) => ({ level }) },
+      }),
+    ),
+};
+
+/** What every broker's consumer takes. */
+export const consumerFields = {
+  inbox: z
+    .custom<Inbox<InboxDatabase>>((inbox) => 'home' in Object(inbox), 'must be an Inbox')
+    .refine(
+      (inbox) => !inbox.home.signed,
+      "has a secret, so it takes only webhooks. Make another without one for a broker's messages",
+    ),
+  handlers: z.array(z.custom<InboxHandler<unknown>>()).min(1, 'must list at least one handler'),
+  ...tuning,
+};
+
+export type ConsumerSettings = z.output<z.ZodObject<typeof consumerFields>>;
+
+export interface ConsumerOptions<Db extends InboxDatabase = InboxDatabase> extends OptionsOf<
+  typeof tuning
+> {
+  inbox: Inbox<Db>;
+  /** Made by `inbox.handler()`, one for each type. */
+  handlers: readonly InboxHandler<TransactionOf<Db>>[];
+}
