@@ -374,10 +374,9 @@ test.each([
   await db.appendSeries(3);
   await runRelay(db, into({ table: 'things', mode: 'mirror', types: ['test'] }));
   await eventually(async () =>
-    expect((await db.deliveries())[2]).toMatchObject({
-      last_error: expect.stringMatching(reason),
-      failed_at: null,
-    }),
+    expect(await db.deliveries()).toContainEqual(
+      expect.objectContaining({ last_error: expect.stringMatching(reason), failed_at: null }),
+    ),
   );
   await store.rows(mend);
   await db.drained();

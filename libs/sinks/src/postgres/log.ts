@@ -1,4 +1,10 @@
+import type { Database, Query } from '#core/database/database.js';
+import { codeOf } from '#core/errors.js';
 import { StoreChanged } from '#core/mark.js';
+import type { StoredEvent, WriteContext } from '#core/sink.js';
+import { Target, type Values } from './careful/target.js';
+import { beginCarefulWrite, isPlain, isPlainSql } from './careful/traits.js';
+import { writeCarefully } from './careful/write.js';
 import { MarkTable, valuesOf } from './marks.js';
 import { ROWS, toRows } from './rows.js';
 import { createTable, quoteTable, type Store } from './table.js';
@@ -19,6 +25,14 @@ const COLUMNS = {
 };
 
 export const LOG_COLUMNS = Object.keys(COLUMNS);
+const TYPED = Object.entries(COLUMNS).map(([name, definition]) => ({
+  name,
+  type: definition.split(' ')[0] as string,
+  primary: name === 'id',
+}));
+
+/** ON CONFLICT does not go with rules, or with a deferrable constraint. */
+const NO_UPSERT = /^(0A000|55000)$/;
 
 /** One row per event. A repeat rewrites its row only if that differs. */
 export function logStore(table: string): Store {
@@ -31,21 +45,95 @@ export function logStore(table: string): Store {
     where (${of('t')}) is distinct from (${of('excluded')})`;
   const definition = Object.entries(COLUMNS).map((column) => column.join(' '));
   const marks = new MarkTable([{ name: table, orderBy: 'id desc' }]);
-  const stamped = marks.aroundInsert(upsert, names.length);
+  const stamped = `${marks.aroundInsert(upsert, names.length)}, ${isPlainSql(table)} as plain`;
+  const unstamped = `with written as (${upsert('true')}) select ${isPlainSql(table)} as plain`;
+  /** As the last batch found the table. */
+  let plain = false;
+
+  /** In one statement. False if the table turns out to need more care. */
+  async function writePlainly(
+    db: Database,
+    events: readonly StoredEvent[],
+    context: WriteContext,
+  ): Promise<boolean> {
+    const { stamp } = context;
+    const values = [...toRows(events), ...(stamp ? valuesOf(context, stamp) : [])];
+    const [result] = await db.write<{ batches: number; plain: boolean }>(
+      stamp ? stamped : unstamped,
+      values,
+      context,
+    );
+    if (!result) throw new StoreChanged();
+    if (result.plain) stamp?.counted(result.batches);
+    return result.plain;
+  }
+
+  async function writeWithCare(
+    query: Query,
+    events: readonly StoredEvent[],
+    context: WriteContext,
+  ): Promise<number | undefined> {
+    async function work(): Promise<void> {
+      // The table may have no unique index on the id alone, as when it is partitioned by time.
+      await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [quoteTable(table)]);
+      const change = { table, columns: TYPED, rows: events.map(textsOf), removals: [] };
+      await writeCarefully(query, [new Target(change, await beginCarefulWrite(query, table))]);
+    }
+    if (context.stamp) return marks.around(query, context, context.stamp, work);
+    await work();
+    return undefined;
+  }
 
   return {
     marks,
     create: (query) => createTable(query, table, definition.join(', ')),
     async write(db, events, context) {
-      const { stamp } = context;
-      if (!stamp) {
-        await db.write(upsert('true'), toRows(events), context);
-        return;
+      const query: Query = (sql, values) => db.query(sql, values, context);
+      plain ||= (await isPlain(query, table)) && (await mayHaveIdKey(query, table));
+      if (plain) {
+        const written = await writePlainly(db, events, context).catch((error: unknown) => {
+          plain = false;
+          if (NO_UPSERT.test(codeOf(error))) return false;
+          throw error;
+        });
+        if (written) return;
       }
-      const values = [...toRows(events), ...valuesOf(context, stamp)];
-      const [mark] = await db.write<{ batches: number }>(stamped, values, context);
-      if (!mark) throw new StoreChanged();
-      stamp.counted(mark.batches);
+      plain = false;
+      const batch = await db.transaction(
+        (within) => writeWithCare(within, events, context),
+        context,
+      );
+      if (batch !== undefined) context.stamp?.counted(batch);
     },
   };
+}
+
+/** A table that is partitioned by time cannot have a unique index on the id alone. Any other must. */
+async function mayHaveIdKey(query: Query, table: string): Promise<boolean> {
+  const found = await query(
+    `select from pg_partitioned_table join pg_attribute on attrelid = partrelid and attname = 'id'
+     where partrelid = $1::regclass and partattrs::text <> attnum::text`,
+    [quoteTable(table)],
+  );
+  return found.length === 0;
+}
+
+/** In the order of `COLUMNS`. */
+function textsOf(event: StoredEvent): Values {
+  const { seq, id, type, schemaVersion, key, keyVersion, payloadJson, metadataJson, tombstone } =
+    event;
+  return [
+    seq,
+    id,
+    type,
+    String(schemaVersion),
+    key,
+    keyVersion,
+    payloadJson,
+    metadataJson,
+    String(tombstone),
+    event.origin,
+    event.occurredAt,
+    event.recordedAt,
+  ];
 }

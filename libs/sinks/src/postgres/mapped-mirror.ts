@@ -1,4 +1,6 @@
 import type { DueEvent } from '#core/sink.js';
+import { isPlain } from './careful/traits.js';
+import { mappedTarget, type Released } from './mapped-change.js';
 import {
   type Column,
   describeColumns,
@@ -23,29 +25,36 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
       await describeColumns(query, table, sources);
     },
 
-    async apply(query, events, versions) {
+    async prepare(query, events, versions) {
       // Batches take turns, because each must see the claims that the others made for their keys.
       await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [
         quoteTable(versionsTable(table)),
       ]);
       // Looked up for every batch, so a change to the table needs no restart.
       const columns = await describeColumns(query, table, sources);
+      const plain = await isPlain(query, table, Object.keys(sources));
       const keys = columns.filter(({ primary }) => primary);
       const rows = toRows(events);
 
-      const released = await query<{ row_key: string; row_seq: string }>(
-        claimSql(table, keys),
-        rows,
-      );
-      if (released.length > 0) {
-        await query(removeSql(table, keys), [
-          released.map((row) => row.row_key),
-          released.map((row) => row.row_seq),
-        ]);
-      }
+      const released = await query<Released>(claimSql(table, keys), rows);
       const first = (events as readonly DueEvent[]).filter((one) => one.epoch && !one.generation);
-      await versions.overruleLostClaims(query, first);
-      await query(upsertSql(table, columns, keys), rows);
+      return {
+        plain,
+        async write() {
+          if (released.length > 0) {
+            await query(removeSql(table, keys), [
+              released.map((row) => row.row_key),
+              released.map((row) => row.row_seq),
+            ]);
+          }
+          await versions.overruleLostClaims(query, first);
+          await query(upsertSql(table, columns, keys), rows);
+        },
+        async target() {
+          await versions.overruleLostClaims(query, first);
+          return mappedTarget(query, table, columns, events, released);
+        },
+      };
     },
   };
 }
@@ -63,7 +72,7 @@ function claimSql(table: string, keys: readonly Column[]): string {
         row_seq = case when not c.tombstone then c.seq end
       from changed c where v.key = c.key
     )
-    select coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
+    select key, coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
     from changed
     where old_key <> new_key or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
 }

@@ -1,32 +1,57 @@
 import { plainArray, textArray } from '#core/database/arrays.js';
 import type { Query } from '#core/database/database.js';
-import type { StoredEvent } from '#core/sink.js';
+import type { StoredEvent, WriteContext } from '#core/sink.js';
+import { Target } from './careful/target.js';
+import { beginCarefulWrite, isPlain } from './careful/traits.js';
+import { writeCarefully } from './careful/write.js';
 import { MarkTable } from './marks.js';
 import { createTable, quoteTable, type Store } from './table.js';
 import { Versions, versionsTable } from './versions.js';
 
-/** Puts each event's row in the table, or removes it for a tombstone. No two share a key. */
+/** Rows that are ready to be written, in either of two ways. */
+export interface Pending {
+  /** Whether the table is one that `write` is right for. */
+  readonly plain: boolean;
+  write(): Promise<void>;
+  /** For a careful write, which is slower. */
+  target(): Promise<Target>;
+}
+
+/** Gives each event a row in the table, or none for a tombstone. No two share a key. */
 export interface MirrorRows {
   create(query: Query): Promise<void>;
-  apply(query: Query, events: readonly StoredEvent[], versions: Versions): Promise<void>;
+  prepare(query: Query, events: readonly StoredEvent[], versions: Versions): Promise<Pending>;
+}
+
+export interface MirrorStore extends Store {
+  /** Keeps the versions and the mark of a batch, and leaves its rows to `write`. Returns the batch's number. */
+  around(
+    query: Query,
+    events: readonly StoredEvent[],
+    context: WriteContext,
+    write: (pending?: Pending) => Promise<void>,
+  ): Promise<number | undefined>;
 }
 
 /** The newest snapshot per key. */
-export function mirrorStore(table: string, rows: MirrorRows): Store {
+export function mirrorStore(table: string, rows: MirrorRows): MirrorStore {
   const versions = new Versions(table);
   const marks = new MarkTable([{ name: table }, { name: versionsTable(table) }]);
 
-  async function apply(
-    query: Query,
-    events: readonly StoredEvent[],
-    outboxId: string,
-  ): Promise<void> {
-    const winners = await versions.raise(query, events, outboxId);
-    if (winners.length > 0) await rows.apply(query, winners, versions);
-  }
+  const around: MirrorStore['around'] = async (query, events, context, write) => {
+    async function work(): Promise<void> {
+      const winners = await versions.raise(query, events, context.outboxId);
+      await write(winners.length > 0 ? await rows.prepare(query, winners, versions) : undefined);
+    }
+    if (context.stamp) return marks.around(query, context, context.stamp, work);
+    const removes = events.every(({ tombstone }) => tombstone);
+    await (removes ? marks.aroundRemoval(query, context, work) : work());
+    return undefined;
+  };
 
   return {
     marks,
+    around,
     async create(query) {
       await rows.create(query);
       await versions.create(query);
@@ -34,17 +59,22 @@ export function mirrorStore(table: string, rows: MirrorRows): Store {
     inherit: (query, parentId, outboxId) => versions.inherit(query, parentId, outboxId),
 
     async write(db, events, context) {
-      const { stamp, outboxId } = context;
-      const batch = await versions.transaction(db, context, async (query) => {
-        const work = (): Promise<void> => apply(query, events, outboxId);
-        if (stamp) return marks.around(query, context, stamp, work);
-        const removes = events.every(({ tombstone }) => tombstone);
-        return removes ? marks.aroundRemoval(query, context, work) : work();
-      });
-      if (typeof batch === 'number') stamp?.counted(batch);
+      const batch = await versions.transaction(db, context, (query) =>
+        around(query, events, context, async (pending) => {
+          if (pending?.plain) await pending.write();
+          else if (pending) await writeCarefully(query, [await pending.target()]);
+        }),
+      );
+      if (batch !== undefined) context.stamp?.counted(batch);
     },
   };
 }
+
+const PAYLOAD_COLUMNS = [
+  { name: 'key', type: 'text', primary: true },
+  { name: 'key_version', type: 'bigint', primary: false },
+  { name: 'payload', type: 'jsonb', primary: false },
+];
 
 /** The default shape: `key`, `key_version` and `payload`. */
 export function payloadRows(table: string): MirrorRows {
@@ -62,15 +92,31 @@ export function payloadRows(table: string): MirrorRows {
         table,
         'key text primary key, key_version bigint not null, payload jsonb not null',
       ),
-    async apply(query, events) {
+    async prepare(query, events, versions) {
       const removed = events.filter(({ tombstone }) => tombstone);
       const kept = events.filter(({ tombstone }) => !tombstone);
-      if (removed.length > 0) await query(remove, [removed.map(({ key }) => key)]);
-      await query(upsert, [
-        textArray(kept.map(({ key }) => key)),
-        plainArray(kept.map(({ keyVersion }) => String(keyVersion))),
-        textArray(kept.map(({ payloadJson }) => payloadJson)),
-      ]);
+      return {
+        plain: await isPlain(query, table),
+        async write() {
+          if (removed.length > 0) await query(remove, [removed.map(({ key }) => key)]);
+          await query(upsert, [
+            textArray(kept.map(({ key }) => key)),
+            plainArray(kept.map(({ keyVersion }) => String(keyVersion))),
+            textArray(kept.map(({ payloadJson }) => payloadJson)),
+          ]);
+        },
+        async target() {
+          const traits = await beginCarefulWrite(query, table);
+          const written = await versions.noteRows(query, events);
+          const rows = kept.map(({ key, keyVersion, payloadJson }) => [
+            key,
+            keyVersion,
+            payloadJson,
+          ]);
+          const removals = removed.map(({ key }) => ({ at: [key], written: written.has(key) }));
+          return new Target({ table, columns: PAYLOAD_COLUMNS, rows, removals }, traits);
+        },
+      };
     },
   };
 }

@@ -1,4 +1,5 @@
 import type { Database } from '#core/database/database.js';
+import { quote } from '#core/path.js';
 import type { Sink, StoredRow, StoreReader } from '#core/sink.js';
 import { inLog, PAGE_ROWS, pageOf } from '../differences.js';
 import { LOG_COLUMNS } from './log.js';
@@ -52,6 +53,16 @@ export function blankLog(db: Database, table: string): Sink['blank'] {
          select count(*)::float8 as count from blanked`,
         [key, lastVersion],
       );
+      const left = await query(
+        `select from ${quoteTable(table)} where key = $1 and key_version <= $2::bigint
+           and (origin is distinct from 'erasure' or payload::text <> 'null' or metadata::text <> '{}') limit 1`,
+        [key, lastVersion],
+      );
+      if (left.length > 0) {
+        throw new Error(
+          `Copies of this key are still in ${quote(table)} after they were overwritten. Look for a row security policy, a trigger or a rule that stands in the way.`,
+        );
+      }
       await keepOutOfStatistics(query, quoteTable(table));
       return blanked?.count ?? 0;
     }, context);

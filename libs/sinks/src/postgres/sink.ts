@@ -3,7 +3,9 @@ import { Database, type Query } from '#core/database/database.js';
 import { StoreChanged } from '#core/mark.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
-import { classify, isMissingTable } from './classify.js';
+import { blame } from './blame.js';
+import { classify, classifyWrite, isMissingTable } from './classify.js';
+import { jointOf } from './joint.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-mirror.js';
 import { mirrorStore, payloadRows } from './mirror.js';
@@ -23,10 +25,10 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
   const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log' });
   const forMarks = sharePool(address);
-  const store =
-    mode === 'log'
-      ? logStore(table)
-      : mirrorStore(table, columns ? mappedRows(table, columns) : payloadRows(table));
+  const mirror =
+    mode === 'mirror' &&
+    mirrorStore(table, columns ? mappedRows(table, columns) : payloadRows(table));
+  const store = mirror || logStore(table);
   const written = columns
     ? Object.keys(columns)
     : mode === 'log'
@@ -79,7 +81,14 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
         }, context);
       },
     },
-    write: (events, context) => write(events, context).catch(fail),
+    ...(mirror && { joint: jointOf(db, address, mirror, { table, written }) }),
+    write: (events, context) =>
+      write(events, context).catch(async (error: unknown) => {
+        // A batch is halved whatever the cause, so only the last step needs to know.
+        const fault =
+          events.length === 1 && (await blame(db, table, written, error, context).catch(fail));
+        throw fault || classifyWrite(error, written);
+      }),
     async close() {
       await Promise.all([db.close(), forMarks.leave()]);
     },

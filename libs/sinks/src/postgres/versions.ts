@@ -107,6 +107,21 @@ export class Versions {
     if (found.length > 0) throw this.#needsEpochs();
   }
 
+  /** For a mirror without claims: notes which keys now have a row, and returns those that had one. */
+  async noteRows(query: Query, events: readonly StoredEvent[]): Promise<Set<string | null>> {
+    const had = await query<{ key: string }>(
+      `with noted as (
+         update ${this.#quoted} v set row_seq = e.seq from unnest($1::text[], $2::bigint[]) e (key, seq)
+         where v.key = e.key and (v.row_seq is null) <> (e.seq is null))
+       select key from ${this.#quoted} where key = any ($1) and row_seq is not null`,
+      [
+        textArray(events.map(({ key }) => key)),
+        plainArray(events.map(({ tombstone, seq }) => (tombstone ? 'null' : seq))),
+      ],
+    );
+    return new Set(had.map(({ key }) => key));
+  }
+
   #needsEpochs(): Error {
     return new Error(
       `The mirror has what looks like a newer event, which the source may have lost. To tell, ${quote(this.#name)} needs a column that its role may not add. Run: ${this.#addEpochs}`,

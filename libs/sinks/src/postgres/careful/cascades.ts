@@ -1,0 +1,121 @@
+// A mirrored row changes by its own events, and never by a foreign key's action. The source may
+// still have the row, and its event may have been delivered already, so nothing would put it back.
+import type { Query } from '#core/database/database.js';
+import { quote } from '#core/path.js';
+import { Misfit } from '#core/sink.js';
+import type { Action } from './actions.js';
+import { type Bind, type Plan, run, type Step, textSql, type Values } from './target.js';
+
+/** Throws if a delete would reach a mirrored row that the plans do not themselves delete or change. */
+export async function checkDeletes(
+  query: Query,
+  plans: readonly Plan[],
+  all: readonly Action[],
+): Promise<void> {
+  const guarded = all.filter(
+    (one) => one.mirrored && (one.onDelete === 'cascade' || (one.onDelete && one.filled)),
+  );
+  const deleting = plans.filter(({ deletes }) => deletes.length > 0);
+  if (guarded.length === 0 || deleting.length === 0) return;
+  // A child that is being inserted holds a lock on its parent, so the next statement sees all of them.
+  for (const { target, deletes } of deleting)
+    await run(
+      query,
+      (bind) => `select count(*) from (${target.addresses(bind, deletes)} for update of t) locked`,
+    );
+
+  const passedThrough = all.filter(({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade');
+  const edges = [...guarded, ...passedThrough].map(
+    ({ parent, child, joins }, index) => `
+      select c.tableoid, c.ctid, ${index < guarded.length ? index : 'null::integer'} from ${parent} p join ${child} c on ${joins}
+      where p.tableoid = hit.relation and p.ctid = hit.address`,
+  );
+  const [harm] = await run<{ action: number }>(
+    query,
+    (bind) => `
+      with recursive hit (relation, address, action) as (
+        select *, null::integer from (${addressesOf(bind, deleting, (plan) => plan.deletes)}) doomed
+        union select next.* from hit, lateral (${edges.join(' union all ')}) next where hit.action is null
+      )
+      select action from hit
+      where action is not null and not exists (
+        select from (${addressesOf(bind, plans, touched)}) own where (own.tableoid, own.ctid) = (relation, address))
+      limit 1`,
+  );
+  if (harm) throw wouldChange(guarded[harm.action] as Action);
+}
+
+/** Notes the mirrored rows that an ON UPDATE action is about to change. The result sets them back. */
+export async function rememberChildren(
+  query: Query,
+  plans: readonly Plan[],
+  all: readonly Action[],
+): Promise<() => Promise<void>> {
+  const noted: [Action, Values[]][] = [];
+  for (const action of all.filter((one) => one.mirrored && one.onUpdate && one.filled)) {
+    for (const { target, updates } of plans) {
+      const steps = updates.filter(({ differing = [] }) =>
+        differing.some(({ name }) => action.referenced.includes(name)),
+      );
+      if (target.traits.rootOid !== action.parentOid || steps.length === 0) continue;
+      await run(
+        query,
+        (bind) => `select count(*) from (${target.addresses(bind, steps)} for update of t) locked`,
+      );
+      const rows = await run<{ texts: Values }>(
+        query,
+        (bind) => `
+          select to_json(array[${action.columns.map(({ quoted }) => textSql(`c.${quoted}`)).join(', ')}]) as texts
+          from (${target.addresses(bind, steps)}) changing
+            join ${action.parent} p on (p.tableoid, p.ctid) = (changing.tableoid, changing.ctid)
+            join ${action.child} c on ${action.joins}
+          where not exists (select from (${addressesOf(bind, plans, touched)}) own where (own.tableoid, own.ctid) = (c.tableoid, c.ctid))`,
+      );
+      if (rows.length > 0) noted.push([action, rows.map(({ texts }) => texts)]);
+    }
+  }
+  return async () => {
+    for (const [action, rows] of noted) await setBack(query, action, rows);
+  };
+}
+
+/** If the value that they referred to is gone, this violates the foreign key. */
+async function setBack(query: Query, action: Action, rows: readonly Values[]): Promise<void> {
+  const columns = action.columns.map((column, place) => ({
+    ...column,
+    place,
+    value: `("ferrybox row" ->> ${place})::${column.type}`,
+  }));
+  const equations = (some: typeof columns): string[] =>
+    some.map(({ quoted, value }) => `${quoted} = ${value}`);
+  const keys = columns.filter(({ primary }) => primary);
+  const others = columns.filter(({ primary }) => !primary);
+  if (keys.length === 0 || others.length === 0) throw wouldChange(action);
+  const restored = await query(
+    `update ${action.child} c set ${equations(others).join(', ')} from json_array_elements($1) "ferrybox row"
+     where ${equations(keys)
+       .map((one) => `c.${one}`)
+       .join(' and ')} returning 1`,
+    [JSON.stringify(rows)],
+  );
+  if (restored.length < rows.length) throw wouldChange(action);
+}
+
+const touched = ({ deletes, updates }: Plan): Step[] => [...deletes, ...updates];
+
+function addressesOf(
+  bind: Bind,
+  plans: readonly Plan[],
+  stepsOf: (plan: Plan) => readonly Step[],
+): string {
+  return plans
+    .filter((plan) => stepsOf(plan).length > 0)
+    .map((plan) => plan.target.addresses(bind, stepsOf(plan)))
+    .join(' union all ');
+}
+
+function wouldChange({ name, childName }: Action): Misfit {
+  return new Misfit(
+    `The foreign key ${quote(name)} would delete or change rows of the mirror ${childName}, which have no event that says so. This waits until they have one. If that table is no longer a mirror, drop its table of versions.`,
+  );
+}

@@ -1,0 +1,127 @@
+import type { Query } from '#core/database/database.js';
+import { quote } from '#core/path.js';
+import {
+  type Field,
+  type Plan,
+  run,
+  type Step,
+  type Target,
+  textSql,
+  type Values,
+} from './target.js';
+
+/** A step whose row is there. */
+interface Found extends Step {
+  /** The row's own spelling of its key. */
+  readonly id: string;
+  readonly differing: readonly Field[];
+}
+
+/** Compares a table with what it is to hold, and gives the steps that are still needed. */
+export async function survey(query: Query, target: Target): Promise<Plan> {
+  const { rows, removals } = target.change;
+  const wanted = rows.map((values) => ({ at: values, values }));
+  const present = await find(query, target, wanted, target.fields);
+  const kept = new Set([...present.values()].map(({ id }) => id));
+  const doomed = new Map(
+    [...(await find(query, target, removals, [])).values()].map((one) => [one.id, one]),
+  );
+  return {
+    target,
+    deletes: [...doomed.values()].filter(({ id }) => !kept.has(id)),
+    updates: [...present.values()].filter(({ differing }) => differing.length > 0),
+    inserts: wanted.filter((step) => !present.has(step)),
+    reinserts: [],
+  };
+}
+
+/** A row that row security hides cannot be deleted either, and looks just like one that is gone. */
+export async function checkVisible(query: Query, target: Target): Promise<void> {
+  if (!target.traits.hidesRows) return;
+  const written = target.change.removals.filter((removal) => removal.written);
+  if ((await find(query, target, written, [])).size === written.length) return;
+  throw new Error(
+    `The mirror wrote this row to ${quote(target.change.table)} and no longer sees it, so row security may be hiding it. Give its role a policy that shows every row, or delete the row yourself and skip the event.`,
+  );
+}
+
+/**
+ * Where a row only gets another primary key, an update takes the place of a delete and an insert, so
+ * that what refers to the row stays. That is so if both have one event key, or one value that is referred to.
+ */
+export async function withMoves(query: Query, plan: Plan): Promise<Plan> {
+  const { target, deletes, inserts } = plan;
+  const { traits, keys, fields, change } = target;
+  if (deletes.length === 0 || inserts.length === 0) return plan;
+  if (traits.hasHeirs || keys.some(({ identity }) => identity)) return plan;
+
+  const left = new Set(inserts.map(({ at }) => at));
+  const moves = new Map<Values, Values>();
+  const move = (at: Values, values?: Values): void => {
+    if (values && !moves.has(at) && left.delete(values)) moves.set(at, values);
+  };
+  const successors = new Map(change.removals.map(({ at, successor }) => [at, successor]));
+  for (const { at } of deletes) move(at, successors.get(at));
+
+  for (const names of traits.referenced) {
+    const referred = fields.filter(({ name }) => names.includes(name));
+    if (referred.length < names.length || referred.every(({ primary }) => primary)) continue;
+    const heirs = new Map(
+      [...left].map((row) => [JSON.stringify(referred.map(({ place }) => row[place])), row]),
+    );
+    const held = await run<{ n: number; texts: Values }>(
+      query,
+      (
+        bind,
+      ) => `select w.n, to_json(array[${referred.map(({ quoted }) => textSql(`t.${quoted}`)).join(', ')}]) as texts
+        from ${target.quoted} t, ${target.steps(bind, deletes)} where ${target.matches}`,
+    );
+    for (const { n, texts } of held)
+      if (!texts.includes(null))
+        move((deletes[n - 1] as Step).at, heirs.get(JSON.stringify(texts)));
+  }
+
+  const moved = await find(
+    query,
+    target,
+    [...moves].map(([at, values]) => ({ at, values })),
+    fields,
+  );
+  return {
+    ...plan,
+    deletes: deletes.filter(({ at }) => !moves.has(at)),
+    updates: [...plan.updates, ...moved.values()],
+    inserts: inserts.filter(({ at }) => left.has(at)),
+  };
+}
+
+/** Values are compared as text, as not every type has an equality, and some have a loose one. */
+async function find(
+  query: Query,
+  target: Target,
+  steps: readonly Step[],
+  fields: readonly Field[],
+): Promise<Map<Step, Found>> {
+  if (steps.length === 0) return new Map();
+  const differences = fields.map(
+    ({ quoted, place, type }) =>
+      `case when ${textSql(`t.${quoted}`)} collate "C" is distinct from ${textSql(`w.v${place}::${type}`)} collate "C" then ${place} end`,
+  );
+  const rows = await run<{ n: number; id: string; places: number[] }>(
+    query,
+    (bind) => `
+      select w.n, t.* from ${target.steps(bind, steps, fields)}, lateral (
+        select row(${target.keys.map(({ quoted }) => `t.${quoted}`).join(', ')})::text as id,
+          array_remove(array[${differences.join(', ')}]::smallint[], null) as places
+        from ${target.quoted} t where ${target.matches} offset 0) t`,
+  );
+  return new Map(
+    rows.map(({ n, id, places }) => {
+      const step = steps[n - 1] as Step;
+      return [
+        step,
+        { ...step, id, differing: fields.filter(({ place }) => places.includes(place)) },
+      ];
+    }),
+  );
+}

@@ -1,0 +1,97 @@
+import pg from 'pg';
+import { plainArray, textArray } from '#core/database/arrays.js';
+import type { Query } from '#core/database/database.js';
+import type { StoredEvent } from '#core/sink.js';
+import { Target, textSql, type Values } from './careful/target.js';
+import { beginCarefulWrite, type Traits } from './careful/traits.js';
+import { type Column, recordSql, valuesSql } from './mapped-rows.js';
+import { ROWS, toRows } from './rows.js';
+import { quoteTable } from './table.js';
+import { versionsTable } from './versions.js';
+
+/** A claim that a key has let go of. Its `row_seq` is 0 if it is only what a tombstone names. */
+export interface Released {
+  readonly key: string;
+  readonly row_key: string;
+  readonly row_seq: string;
+}
+
+interface Converted {
+  readonly key: string;
+  readonly row_seq: string;
+  readonly texts: Values;
+}
+
+/** What a mapped mirror's batch is to do to its table, once its claims are noted. */
+export async function mappedTarget(
+  query: Query,
+  table: string,
+  columns: readonly Column[],
+  events: readonly StoredEvent[],
+  released: readonly Released[],
+): Promise<Target> {
+  const traits = await beginCarefulWrite(query, table);
+  const keys = columns.filter(({ primary }) => primary);
+  const convert = (
+    claims: string,
+    given: readonly Column[],
+    values: unknown[],
+  ): Promise<Converted[]> => {
+    const texts = columns.map((column) =>
+      given.includes(column) ? textSql(`r.${pg.escapeIdentifier(column.name)}`) : 'null',
+    );
+    return query<Converted>(
+      `select c.key, c.row_seq, to_json(array[${texts.join(', ')}]) as texts
+       from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(table, 'c.row_key')} offset 0) c,
+         ${recordSql('c.whole', given)}
+       where ${unclaimedSql(table, spellingSql(table, keys, traits))}`,
+      values,
+    );
+  };
+
+  const rows = await convert(
+    `select e.key, e.seq, ${valuesSql(keys)}, ${valuesSql(columns)} from ${ROWS} where not e.tombstone`,
+    columns,
+    toRows(events),
+  );
+  const gone =
+    released.length === 0
+      ? []
+      : await convert(
+          'select *, json from unnest($1::text[], $2::bigint[], $3::text[]::jsonb[]) c (key, seq, json)',
+          keys,
+          [
+            textArray(released.map(({ key }) => key)),
+            plainArray(released.map(({ row_seq }) => row_seq)),
+            textArray(released.map(({ row_key }) => row_key)),
+          ],
+        );
+
+  const byKey = new Map(rows.map(({ key, texts }) => [key, texts]));
+  const removals = gone.map(({ key, row_seq, texts }) => ({
+    at: texts,
+    written: row_seq !== '0',
+    successor: byKey.get(key),
+  }));
+  return new Target({ table, columns, rows: [...byKey.values()], removals }, traits);
+}
+
+/** Whether no event later than the claim `c` has claimed this primary key. */
+function unclaimedSql(table: string, rowKey: string): string {
+  return `not exists (
+    select from ${quoteTable(versionsTable(table))} v where v.row_key = ${rowKey} and v.row_seq > c.row_seq offset 0)`;
+}
+
+/** The claim `c` as its row spells it. To a `citext` key, "Ada" and "ADA" are one row, and two claims. */
+function spellingSql(table: string, keys: readonly Column[], traits: Traits): string {
+  const matches: string[] = [];
+  const spellings = keys.map(({ name }) => {
+    const column = pg.escapeIdentifier(name);
+    matches.push(
+      `t.${column} ${traits.columns.find((one) => one.name === name)?.equals ?? '='} r.${column}`,
+    );
+    return `case when t.${column}::text collate "C" = r.${column}::text collate "C" then '{}'
+      else jsonb_build_object(${pg.escapeLiteral(name)}, t.${column}) end`;
+  });
+  return `(select c.row_key || ${spellings.join(' || ')} from ${quoteTable(table)} t where ${matches.join(' and ')} limit 1)`;
+}
