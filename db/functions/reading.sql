@@ -12,14 +12,14 @@ end
 $$;
 
 -- False while an operator has stopped a destination, and while it waits for older writers, for a
--- projection's refill to be set up, or for an outage to end.
+-- projection's or a stream's refill to be set up, or for an outage to end.
 create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
   return not @schema@.is_stopped(p_destination)
     and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
     and not exists (
-      select from @schema@.stores where destination = p_destination and reset_seq is not null and @schema@.is_projection(destination))
+      select from @schema@.stores where destination = p_destination and reset_seq is not null and (is_stream or @schema@.is_projection(destination)))
     and (
       select retry_at from @schema@.deliveries
       where destination = p_destination and @schema@.retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()

@@ -1,11 +1,12 @@
 -- A refill sends a store its deliveries again: a job resets their flags, a chunk at a time. A projection
--- is closed meanwhile, so that it then starts from the oldest and keeps its keys in order.
+-- or a stream is closed meanwhile, so that it then starts from the oldest and keeps its keys in order.
 
 -- For a destination that has a row in stores.
 create function @schema@.is_projection(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
-  return exists (select from @schema@.destinations where name = p_destination and keeps is null);
+  return exists (select from @schema@.destinations where name = p_destination and keeps is null)
+    and not exists (select from @schema@.stores where destination = p_destination and is_stream);
 end
 $$;
 
@@ -42,7 +43,7 @@ begin
   end if;
 
   update @schema@.stores set
-    refill = gen_random_uuid(), reset_seq = 0, last_seq = null, last_error = null,
+    refill = gen_random_uuid(), reset_seq = 0, last_seq = null, last_error = null, resends = resends or reset_seq is null,
     kept_batch = least(p_kept, case when reset_seq is not null then kept_batch end),
     build = case when projection and p_kept < 0 then gen_random_uuid() else build end,
     catching_up = p_kept >= 0 and (reset_seq is null or kept_batch >= 0), unfilled = coalesce(gone, unfilled)
@@ -85,12 +86,15 @@ begin
   -- Read after the refill was asked for, so it covers all that any relay had in flight.
   s.last_seq := coalesce(s.last_seq, (select max(event_seq) from @schema@.deliveries), 0);
   until_seq := least(s.last_seq, 2000 + (select min(event_seq) from @schema@.deliveries where event_seq > s.reset_seq));
+  if s.is_stream then
+    s.resends := @schema@.note_gap(p_destination, until_seq);
+  end if;
 
   -- Owed ones too: their confirmations may be on their way, from batches that the store has lost.
   with wanted as materialized (
     select event_seq from @schema@.deliveries
     where event_seq > s.reset_seq and event_seq <= until_seq and destination = p_destination
-      and skipped_at is null and (not processed or coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
+      and skipped_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
   ), locked as materialized (
     select d.* from wanted w, lateral (
       select ctid as address, event_seq, skipped_at from @schema@.deliveries

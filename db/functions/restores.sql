@@ -42,7 +42,7 @@ declare
 begin
   perform @schema@.lock_terms();
   moved := @schema@.has_moved();
-  reported := (select count(*) from @schema@.stores where diverged is not null or unfilled is not null);
+  reported := (select count(*) from @schema@.stores where diverged is not null or unfilled is not null or gap_times is not null);
 
   if separate then
     -- To say so twice must not skip the side effects of the new system.
@@ -60,7 +60,8 @@ begin
     update @schema@.identity set acknowledged_epoch = (select epoch from @schema@.current_term()) where only_row;
   end if;
 
-  update @schema@.stores set diverged = null, unfilled = null where diverged is not null or unfilled is not null;
+  update @schema@.stores set diverged = null, unfilled = null, gap_times = null, gap_seqs = null
+  where diverged is not null or unfilled is not null or gap_times is not null;
   if lift then
     perform @schema@.lift_versions();
   end if;

@@ -48,7 +48,7 @@ begin
     end || format(case d.keeps
       when 'mirror' then 'run "ferrybox verify %s --repair".'
       when 'log' then 'list those events with "ferrybox verify %s".'
-      else 'run "ferrybox rebuild %s".'
+      else case when s.is_stream then 'check what the readers of %s have done with those events.' else 'run "ferrybox rebuild %s".' end
     end, d.name)
     from @schema@.stores s join @schema@.destinations d on d.name = s.destination where s.destination = p_destination);
 end
@@ -61,7 +61,7 @@ select
     when copy or d.paused_at = d.stopped_at then 'stuck'
     when d.paused_at is not null or moving then 'paused'
     when relays = 0 then 'unserved'
-    when coalesce(o.error, p.last_error, p.unreachable) is not null or p.unfilled is not null then 'stuck'
+    when coalesce(o.error, p.last_error, p.unreachable) is not null or p.unfilled is not null or p.gap_times is not null then 'stuck'
     when divergence is not null then 'diverged'
     when b.waits is not null or p.reset_seq is not null then 'backfilling'
     when o.owed > 0 then 'delivering'
@@ -79,6 +79,7 @@ select
     when o.failed > 0 then format('%s failed, and %s held. The first: %s', o.failed, o.held, o.error)
     when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
     when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable
+    when p.gap_times is not null then @schema@.gap_of(d.name)
     when p.unfilled is not null then format(
       'Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".', p.unfilled)
     when divergence is not null then divergence

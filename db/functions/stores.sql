@@ -1,4 +1,4 @@
--- Judges the mark that a log, mirror or projection keeps beside its data. The source's row of the
+-- Judges the mark that a log, mirror, projection or stream keeps beside its data. The source's row of the
 -- store is always read before the mark, so a store that counts fewer batches has lost some.
 
 -- Notes that a store holds events which the source lacks, unless an operator has since spoken for them.
@@ -50,13 +50,15 @@ $$;
 -- 'taken', or else 'again' if the source has changed since p_known was read, 'moved' while a running
 -- relay has the destination in a newer store, or 'refused' with the reason in stores.last_error.
 create function @schema@.take_store(
-  p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean
+  p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean,
+  p_is_stream boolean
 ) returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s' as $$
 declare
   found_store constant uuid := p_mark ->> 'store';
   found_batches constant bigint := p_mark ->> 'batches';
   behind constant boolean := found_batches < (p_known ->> 'batches')::bigint;
+  deleted constant boolean := p_is_stream and (p_mark ->> 'damaged')::boolean;
   s @schema@.stores;
   kept bigint;
 begin
@@ -76,6 +78,8 @@ begin
     return 'moved';
   end if;
 
+  update @schema@.stores set is_stream = p_is_stream, resends = resends or not p_is_stream
+  where destination = p_destination and is_stream <> p_is_stream;
   -- A destination that was removed and added again has had the losses that its mark counts.
   if s.store is null and exists (select from @schema@.audit where action = 'remove' and destination = p_destination) then
     update @schema@.stores set losses = greatest(losses, (p_mark ->> 'losses')::integer) where destination = p_destination;
@@ -90,6 +94,8 @@ begin
     when found_store = s.store then case when behind then found_batches end
     -- Batches are numbered across a destination's stores, so a former one lacks only the later ones.
     when found_store = any (s.former) and not @schema@.is_projection(p_destination) then found_batches
+    -- What an earlier stream had was sent again, or reported, when that one was lost.
+    when p_is_stream then s.floor_batch
     else -1
   end;
   -- The source has lost a refill, which may not have ended.
@@ -104,7 +110,10 @@ begin
 
   if found_store is distinct from s.store then
     update @schema@.stores
-    set store = found_store, moved_by = p_relay, former = (array_remove(array_remove(store || former, null), found_store))[:20]
+    set store = found_store, moved_by = p_relay, former = (array_remove(array_remove(store || former, null), found_store))[:20],
+      -- A stream that is gone while its mark is there may have been deleted on purpose.
+      resends = resends and not deleted,
+      floor_batch = case when store is null or deleted or found_store = any (former) then floor_batch else batches end
     where destination = p_destination;
   end if;
   update @schema@.stores

@@ -8,7 +8,7 @@ describe.each(['log', 'mirror'] as const)('postgres', (mode) => {
   conforms(mode, {
     keeps: mode,
     async open() {
-      const crashes = expect.getState().currentTestName.includes('goes away');
+      const crashes = /goes away|hard kill/.test(expect.getState().currentTestName);
       own = crashes ? await ownServer() : { db: await emptyDatabase() };
       const { db } = own;
       proxy = await proxyTo(db.url);

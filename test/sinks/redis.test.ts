@@ -87,6 +87,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
     let proxy;
     conforms(mode, {
       keeps: mode === 'mirror' ? 'mirror' : 'messages',
+      marked: true,
       async open() {
         const { options, read, empty } = await redis.place(mode);
         proxy = await proxyTo(redis.url);
@@ -497,7 +498,7 @@ test.each([
   [{ stream: 's', maxLength: 0 }, 'maxLength: Too small'],
   [
     { stream: 's', prefix: 'p' },
-    'unknown option "prefix". The options are url, client, mode, stream',
+    'unknown option "prefix". The options are url, client, allowEviction, mode, stream',
   ],
   [{ mode: 'mirror' }, 'prefix: must be the text that goes before each key'],
   [{ mode: 'mirror', prefix: '' }, 'prefix: must not be empty'],

@@ -5,3 +5,9 @@ export function conforms(title, subject: SinkSubject) {
     for (const { name, run } of sinkConformance(subject)) test(name, run, 120_000);
   });
 }
+
+/** Only the case that kills the server, for one whose settings can lose what it has confirmed. */
+export function survivesKill(title, subject: SinkSubject) {
+  const { name, run } = sinkConformance(subject).find((one) => one.name.includes('hard kill'));
+  test(`${title}: ${name}`, run, 120_000);
+}

@@ -35,7 +35,8 @@ export async function declareRestored(
       await audited(context)((query) =>
         query<RestoredReport>(
           `select ${context.schema}.restored($1, $2) as lift, to_json(array(
-             select destination from ${context.schema}.stores where diverged is not null or unfilled is not null order by 1
+             select destination from ${context.schema}.stores
+             where diverged is not null or unfilled is not null or gap_times is not null order by 1
            )) as acknowledged`,
           [separate, lift],
         ),

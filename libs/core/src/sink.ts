@@ -71,7 +71,10 @@ export interface Sink {
   readonly keeps?: Keeps;
   /** Lets such a store be verified. */
   readonly reader?: StoreReader;
-  /** Lets the relay notice when such a store has changed under it, and refill it. */
+  /**
+   * Lets the relay notice when such a store has changed under it, and refill it. Without `keeps`, the
+   * store is a stream: the relay sends again what it lost lately, and reports any other loss.
+   */
   readonly marks?: Marks;
   /** Lets a mirror take any number of events at once after a `Misfit`, along with the others of its store. */
   readonly joint?: Joint;

@@ -1,4 +1,6 @@
 import { randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { createClient } from 'redis';
 import { freePort } from '../../../apps/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
@@ -24,6 +26,41 @@ const HASHES = pageOf(
   `redis.call('KEYS', ARGV[1]) table.sort(list)`,
   `{item, redis.call('HMGET', item, 'key_version', 'payload')}`,
 );
+
+/** How Redis saves when it is given no settings. */
+export const STOCK = { appendonly: 'no', save: '3600 1 300 100 60 10000' };
+
+/** A Sentinel that watches the primary at this address, under the name `main`. */
+export async function startSentinel(primaryUrl) {
+  const [port, home] = [await freePort(), serverFolder('sentinel')];
+  writeFileSync(
+    join(home, 'sentinel.conf'),
+    `bind 127.0.0.1
+port ${port}
+sentinel monitor main 127.0.0.1 ${new URL(primaryUrl).port} 1
+sentinel down-after-milliseconds main 2000
+sentinel failover-timeout main 5000
+`,
+  );
+  const url = `redis://127.0.0.1:${port}`;
+  const client = createClient({ url, RESP: 2, socket: { reconnectStrategy: false } });
+  const command = (...words): Promise<any> => client.sendCommand(words);
+  const daemon = await startDaemon({
+    command: programs['redis-server'],
+    args: [join(home, 'sentinel.conf'), '--sentinel'],
+    home,
+    async ready() {
+      if (!client.isOpen) await client.on('error', () => {}).connect();
+      expect(String(await command('SENTINEL', 'REPLICAS', 'main'))).toContain('link-status,ok');
+    },
+  });
+  return {
+    command,
+    primary: async () =>
+      `redis://${(await command('SENTINEL', 'GET-MASTER-ADDR-BY-NAME', 'main')).join(':')}`,
+    remove: () => (client.destroy(), daemon.remove()),
+  };
+}
 
 /** A Redis that keeps what it has confirmed through `kill -9`. `settings` are those of redis.conf. */
 export async function startRedis(settings = {}) {

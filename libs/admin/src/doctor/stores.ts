@@ -4,6 +4,7 @@ import { type Check, figure, type Problem, problemOf } from './check.js';
 interface Store {
   readonly destination: string;
   readonly divergence: string | null;
+  readonly gap: string | null;
   readonly unfilled: number | null;
   readonly unmarked: string | null;
   readonly unreachable: string | null;
@@ -14,17 +15,19 @@ interface Store {
 export const checkStores: Check = async ({ query, schema }) => {
   const copy = await query(`select where ${schema}.is_copy()`);
   const stores = await query<Store>(
-    `select destination, ${schema}.divergence_of(destination) as divergence, unfilled::float8, unmarked, unreachable, last_error as error
+    `select destination, ${schema}.divergence_of(destination) as divergence, ${schema}.gap_of(destination) as gap,
+       unfilled::float8, unmarked, unreachable, last_error as error
      from ${schema}.stores order by 1`,
   );
   return [...copy.map(() => problemOf(IS_COPY)), ...stores.flatMap(problemsOf)];
 };
 
 function problemsOf(store: Store): Problem[] {
-  const { destination, divergence, unfilled, unmarked, unreachable, error } = store;
+  const { destination, divergence, gap, unfilled, unmarked, unreachable, error } = store;
   const name = `"${destination}"`;
   return [
     divergence !== null && problemOf(`${name}: ${divergence}`),
+    gap !== null && problemOf(`${name}: ${gap}`),
     unfilled !== null && {
       cause: `The store of ${name} was refilled, and may lack up to ${figure(unfilled)} events that have been pruned.`,
       remedy:

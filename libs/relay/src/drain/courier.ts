@@ -125,7 +125,8 @@ export class Courier {
     if (rateLimit) await waitForRoom(this.deliveries, rateLimit, call.length, wanted);
     const { term } = call[0] as Delivery;
     const events = call.map(({ event }) => event);
-    const permit = await this.keeper.permit(term, events);
+    const readAt = call.reduce((first, one) => Math.min(first, one.readAt), Infinity);
+    const permit = await this.keeper.permit(term, events, readAt);
     if (!permit) return 'unsent';
 
     return watchingForCrashes(this.deliveries, this.lease, call, async () => {

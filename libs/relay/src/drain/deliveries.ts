@@ -66,10 +66,11 @@ export class Deliveries {
       busyKeys,
       seqsOf(busy.filter(({ keyId }) => keyId === null)),
     ];
+    const readAt = performance.now();
     for (;;) {
       try {
         const found = await this.#call<Row>('read_deliveries', values, { rowMode: 'array' });
-        return found.map((row) => toDelivery(row, term));
+        return found.map((row) => toDelivery(row, term, readAt));
       } catch (error) {
         if (!isEncodingError(error) || !(await this.#failUnreadable(term.id, values))) throw error;
       }

@@ -7,6 +7,8 @@ export interface Delivery {
   readonly event: DueEvent;
   /** In which it was read. In any other, its seq may be another event's. */
   readonly term: Term;
+  /** When that read began, by `performance.now()`. */
+  readonly readAt: number;
   /** The owed delivery before this one in its key. */
   readonly previousSeq: string | null;
   /** A backfill may yet insert an earlier delivery of its key. */

@@ -34,10 +34,11 @@ export type Row = [
   epoch: number | null,
 ];
 
-export function toDelivery(row: Row, term: Term): Delivery {
+export function toDelivery(row: Row, term: Term, readAt: number): Delivery {
   const state = row[6] ?? ORDINARY;
   return {
     term,
+    readAt,
     previousSeq: row[1],
     keyId: row[2],
     queue: row[3],

@@ -16,6 +16,8 @@ export interface Hold {
   readonly store: string;
   readonly term: string;
   readonly batches: number;
+  /** When it was accepted, by `performance.now()`. */
+  readonly since: number;
 }
 
 // Each step takes a round, and other relays may take some of them first.
@@ -48,7 +50,7 @@ export class Inspection {
       if (!mark || mark.damaged) {
         if (!mark && !empty && term.parentId) await this.#refuseParents(term, term.parentId);
         // A new name, so that what was found is not forgotten if this process ends now.
-        await this.#claim(term, randomUUID(), mark?.token ?? null);
+        await this.#claim(term, randomUUID(), mark?.token ?? null, mark !== null);
         continue;
       }
 
@@ -63,7 +65,10 @@ export class Inspection {
         continue;
       }
       if (known.term !== term.id) await this.record.noteTerm(term.id);
-      return { token: mark.token, store, term: term.id, batches: known.batches };
+      // A stream shows the order of arrival, so nothing may pass the events that it is about to be owed.
+      if (this.record.isStream && (await this.record.read()).resetting) return undefined;
+      const since = performance.now();
+      return { token: mark.token, store, term: term.id, batches: known.batches, since };
     }
     return undefined;
   }
@@ -72,9 +77,17 @@ export class Inspection {
     return this.#call(term, (context) => this.marks.read(context));
   }
 
-  async #claim(term: Term, store: string, replaces: string | null): Promise<void> {
+  async #claim(term: Term, store: string, replaces: string | null, damaged = false): Promise<void> {
     const { batches, losses, refill, kept } = await this.record.read();
-    const token = formatToken({ store, term: term.id, epoch: term.epoch, losses, refill, kept });
+    const token = formatToken({
+      store,
+      term: term.id,
+      epoch: term.epoch,
+      losses,
+      refill,
+      kept,
+      damaged,
+    });
     await this.#call(term, (context) => this.marks.claim({ replaces, token, batches }, context));
   }
 

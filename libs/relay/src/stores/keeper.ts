@@ -8,6 +8,7 @@ import type { Route, Source } from '../source.js';
 import { Trouble } from '../trouble.js';
 import { type Hold, Inspection } from './inspection.js';
 import { type Known, StoreRecord } from './record.js';
+import { replays } from './refill.js';
 import { survey } from './survey.js';
 import { witnessesOf } from './token.js';
 
@@ -56,9 +57,10 @@ export class Keeper {
     private readonly route: Route,
   ) {
     const { destination, sink } = route;
-    this.#record = new StoreRecord(source, destination);
-    // A refill is a reset, which sends a side effect nothing.
-    if (sink.marks && !destination.sideEffect)
+    const isStream = sink.marks !== undefined && !sink.keeps && !replays(sink);
+    this.#record = new StoreRecord(source, destination, isStream);
+    // A refill is a reset, which sends a side effect nothing. What a stream has lost is still reported.
+    if (sink.marks && (isStream || !destination.sideEffect))
       this.#inspection = new Inspection(source, route, sink.marks, this.#record);
   }
 
@@ -76,11 +78,17 @@ export class Keeper {
   }
 
   /** Gives nothing if these events cannot go now. Trouble with the store is an `Outage`. */
-  async permit(term: Term, events: readonly DueEvent[]): Promise<Permit | undefined> {
+  async permit(
+    term: Term,
+    events: readonly DueEvent[],
+    readAt = Infinity,
+  ): Promise<Permit | undefined> {
     if (this.#marked && this.#hold?.term !== term.id) await this.#inspect();
     if (!this.#marked) return {};
     const hold = this.#hold;
     if (hold?.term !== term.id) return undefined;
+    // A refill since that read may have made earlier events of these keys owed again.
+    if (this.#record.isStream && readAt < hold.since) return undefined;
 
     const counted = (batch: number): void => void (permit.receipt = { hold, batch });
     const stamp = { token: hold.token, batches: this.#batches, ...witnessesOf(events), counted };
@@ -156,6 +164,7 @@ export class Keeper {
     const [hold, batches, busy, suspect] = [this.#hold, this.#batches, this.#busy, this.#suspect];
     this.#busy = this.#suspect = false;
     if (!term || this.#stopped) return false;
+    if (this.#record.isStream) await this.#record.narrowGap();
 
     if (!this.#inspection || !this.#marked) {
       this.#unmarkedFor = Math.max(0, this.#unmarkedFor - 1);

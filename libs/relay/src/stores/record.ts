@@ -14,6 +14,8 @@ export interface Known {
   /** The newest refill, unless that was of everything, and the last batch that it kept. */
   readonly refill: string | null;
   readonly kept: number;
+  /** A refill is still resetting flags. */
+  readonly resetting: boolean;
   readonly error: string | null;
   /** It is paused, or being renamed or removed. */
   readonly stopped: boolean;
@@ -28,6 +30,8 @@ export class StoreRecord {
   constructor(
     private readonly source: Source,
     private readonly destination: Destination,
+    /** The store holds messages, which are neither a log, a mirror nor a projection. */
+    readonly isStream: boolean,
   ) {
     this.#schema = `"${source.config.schema}"`;
   }
@@ -37,7 +41,7 @@ export class StoreRecord {
       await this.#query<Known>(
         `select store, coalesce(batches, 0)::float8 as batches, term, coalesce(losses, 0) as losses,
            case when kept_batch >= 0 then refill end as refill, coalesce(kept_batch, -1)::float8 as kept,
-           last_error as error, ${this.#schema}.is_stopped($1) as stopped
+           reset_seq is not null as resetting, last_error as error, ${this.#schema}.is_stopped($1) as stopped
          from (select) one left join ${this.#schema}.stores on destination = $1`,
       ),
     );
@@ -46,13 +50,14 @@ export class StoreRecord {
   async take(term: string, known: Known, mark: Mark, empty: boolean): Promise<Verdict> {
     const { store, batches } = known;
     const rows = await this.#query<{ verdict: Verdict }>(
-      `select ${this.#schema}.take_store($1, $2, $3, $4, $5, $6, $7) as verdict`,
+      `select ${this.#schema}.take_store($1, $2, $3, $4, $5, $6, $7, $8) as verdict`,
       this.source.telemetry.reporter.id,
       term,
       JSON.stringify({ store, batches, term: known.term }),
       describeMark(mark),
       empty,
       this.destination.allowPruned,
+      this.isStream,
     );
     return only(rows).verdict;
   }
@@ -85,6 +90,11 @@ export class StoreRecord {
        on conflict (destination) do update set unreachable = $2`,
       reason && (await storable(this.source.work, reason)),
     );
+  }
+
+  /** Ends the report of what a stream has lost, once that has been re-driven. */
+  async narrowGap(): Promise<void> {
+    await this.#query(`select ${this.#schema}.narrow_gap($1, $2)`, this.destination.allowPruned);
   }
 
   async noteLoss(): Promise<void> {

@@ -7,7 +7,7 @@ import type { Route, Source } from '../source.js';
 
 const LOCKED_ROW_PAUSE_MS = 100;
 
-const replays = (sink: Sink): sink is ReplayingSink => 'prepareReplay' in sink;
+export const replays = (sink: Sink): sink is ReplayingSink => 'prepareReplay' in sink;
 
 /**
  * Resets the flags of what a store has to be sent again. It can be stopped at any point, and run by

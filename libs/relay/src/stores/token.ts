@@ -12,20 +12,34 @@ export interface Token {
   /** The newest refill of a part, and the last batch that it kept. A claim hides that gap, and a failover can lose the refill. */
   readonly refill: string | null;
   readonly kept: number;
+  /** The store got this name because its data was gone, while its mark was still there. */
+  readonly damaged: boolean;
 }
 
 // Commits do not come in the order of their seqs, so the highest is not always the first to be lost.
 const LATEST_EVENTS = 20;
 const SEQ_DIGITS = 19;
+const DAMAGED = 'damaged';
 
-export function formatToken({ store, term, epoch, losses, refill, kept }: Token): string {
-  return [store, term, epoch, losses, ...(refill === null ? [] : [refill, kept])].join(' ');
+export function formatToken({ store, term, epoch, losses, refill, kept, damaged }: Token): string {
+  const words = [store, term, epoch, losses, ...(refill === null ? [] : [refill, kept])];
+  return [...words, ...(damaged ? [DAMAGED] : [])].join(' ');
 }
 
 export function parseToken(text: string): Token {
-  const [store = '', term = null, epoch = 0, losses = 0, refill = null, kept = -1] =
-    text.split(' ');
-  return { store, term, epoch: Number(epoch), losses: Number(losses), refill, kept: Number(kept) };
+  const words = text.split(' ');
+  const damaged = words.at(-1) === DAMAGED;
+  if (damaged) words.pop();
+  const [store = '', term = null, epoch = 0, losses = 0, refill = null, kept = -1] = words;
+  return {
+    store,
+    term,
+    epoch: Number(epoch),
+    losses: Number(losses),
+    refill,
+    kept: Number(kept),
+    damaged,
+  };
 }
 
 const nameOf = ({ seq, id }: DueEvent): string => `${seq.padStart(SEQ_DIGITS, '0')}/${id}`;

@@ -125,6 +125,30 @@ export class MarkTable {
     return insertId;
   }
 
+  /** Runs a removal that is no batch, as of an erasure. If it takes the last row, that is no damage. */
+  async aroundRemoval(
+    session: Session,
+    context: WriteContext,
+    work: () => Promise<boolean>,
+  ): Promise<boolean> {
+    const name = this.#nameOf(context);
+    const ifMarked = <T>(sql: string): Promise<T | undefined> =>
+      session.run<T>(sql, name).catch((error: unknown) => {
+        if (isMissingTable(error) || isDenied(error)) return undefined;
+        throw error;
+      });
+    const isWatched = `${IS_OURS} and filled = true`;
+    const intact = await ifMarked<unknown[]>(
+      `select 1 from ${this.#quoted} where ${isWatched} and ${this.#filled}`,
+    );
+    const hasPut = await work();
+    if (intact?.length)
+      await ifMarked(
+        `update ${this.#quoted} set filled = false where ${isWatched} and not (${this.#filled})`,
+      );
+    return hasPut;
+  }
+
   async #isFilled(session: Session): Promise<boolean> {
     return (await session.run<unknown[]>(`select 1 from dual where ${this.#filled}`)).length > 0;
   }

@@ -47,10 +47,14 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   ): Promise<void> {
     const { outboxId, timeoutMs, stamp } = context;
     const work = (): Promise<boolean> => store.write(session, events, outboxId);
+    const removes = mode === 'mirror' && events.every(({ tombstone }) => tombstone);
+    const unstamped = removes
+      ? (): Promise<boolean> => marks.aroundRemoval(session, context, work)
+      : work;
     for (let mended = 0; ; mended++) {
       try {
         const batch = await session.transaction<number | boolean>(timeoutMs, () =>
-          stamp ? marks.around(session, context, stamp, work) : work(),
+          stamp ? marks.around(session, context, stamp, work) : unstamped(),
         );
         if (typeof batch === 'number') stamp?.counted(batch);
         return;

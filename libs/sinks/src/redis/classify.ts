@@ -3,6 +3,7 @@ import { quote } from '#core/path.js';
 import { Outage } from '#core/sink.js';
 
 const RIGHTS = 'Grant its user the commands and keys that the sink needs';
+const DENIED = /^NOPERM |^ERR (The user executing the script|ACL failure)/;
 
 // The first match counts.
 const OUTAGES: readonly (readonly [reply: RegExp, meaning: string])[] = [
@@ -15,7 +16,7 @@ const OUTAGES: readonly (readonly [reply: RegExp, meaning: string])[] = [
     /^(NOAUTH|WRONGPASS) |^ERR Protocol error: unauthenticated/,
     'Redis wants a password. Put it in the url',
   ],
-  [/^NOPERM |^ERR (The user executing the script|ACL failure)/, `Redis denied the call. ${RIGHTS}`],
+  [DENIED, `Redis denied the call. ${RIGHTS}`],
   [
     /^(MOVED|ASK|CROSSSLOT) /,
     'This Redis is part of a cluster. The names need one hash tag, and the url must lead to the primary of its slot',
@@ -41,6 +42,12 @@ export function classify(cause: unknown, oneKey: boolean): unknown {
   }
   const [, meaning] = OUTAGES.find(([reply]) => reply.test(cause.message)) ?? [];
   return meaning ? new Outage(meaning, { cause }) : cause;
+}
+
+/** Whether an error of `classify` says that the user lacks a right. */
+export function isDenied(error: unknown): boolean {
+  const { cause } = error as Error;
+  return cause instanceof ErrorReply && DENIED.test(cause.message);
 }
 
 interface Mismatch {

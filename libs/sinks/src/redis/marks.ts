@@ -54,8 +54,28 @@ local function sight(witnesses)
 end
 `;
 
-/** Defines `admit()`, which gives a reply if the batch may not be written, and `count(written)`. */
-export const STAMP_LUA = `
+/** Defines `advance(mark, stamp)`, which counts a batch in a mark. */
+export const ADVANCE_LUA = `
+-- Lua's own comparison follows the server's locale.
+local function higher(one, other)
+  for at = 1, #one do
+    local a, b = one:byte(at), other:byte(at) or -1
+    if a ~= b then return a > b and one or other end
+  end
+  return other
+end
+
+local function advance(mark, stamp)
+  mark.batches, mark.newest = mark.batches + 1, higher(stamp.newest, mark.newest)
+  if stamp.latest ~= cjson.null then mark.latest = stamp.latest end
+end
+`;
+
+/**
+ * Defines `admit()`, which gives a reply if the batch may not be written, `count(written)`, and
+ * `afterRemoval()` for a removal that is no batch, as of an erasure.
+ */
+export const STAMP_LUA = `${ADVANCE_LUA}
 local stamp = request.stamp
 local function admit()
   if not mark or mark.token ~= stamp.token or mark.batches < stamp.batches or missedEmptying then return {'changed'} end
@@ -65,13 +85,12 @@ local function admit()
   mark.witnesses = found
 end
 
--- Lua's own comparison follows the server's locale.
-local function higher(one, other)
-  for at = 1, #one do
-    local a, b = one:byte(at), other:byte(at) or -1
-    if a ~= b then return a > b and one or other end
-  end
-  return other
+-- If it takes the last key, that is no damage. Damage from before it must still show.
+local wasWitnessed = not stamp and mark and not missedEmptying and #living(mark.witnesses) > 0
+local function afterRemoval()
+  if not wasWitnessed or #living(mark.witnesses) > 0 then return end
+  mark.witnesses = scan('0')
+  call('HSET', versions, request.field, cjson.encode(mark))
 end
 
 -- Old keys are the least likely to be deleted, and new ones the least likely to be evicted.
@@ -82,9 +101,8 @@ local function count(written)
   for at = ${WITNESSES / 2 + 1}, #old do names[#names + 1] = old[at] end
   mark.witnesses = living(names)
   if #mark.witnesses == 0 and #old > 0 then mark.witnesses = scan('0') end
-  mark.batches, mark.newest = mark.batches + 1, higher(stamp.newest, mark.newest)
+  advance(mark, stamp)
   mark.emptyings = emptyings
-  if stamp.latest ~= cjson.null then mark.latest = stamp.latest end
   call('HSET', versions, request.field, cjson.encode(mark))
   return {'counted', mark.batches}
 end

@@ -48,7 +48,9 @@ for _, i in ipairs(due) do
     written[#written + 1] = names[i]
   end
 end
-return stamp and count(written) or {}`;
+if stamp then return count(written) end
+afterRemoval()
+return {}`;
 
 /**
  * A hash per key, with its newest snapshot. Versions are kept in one more hash, where they outlive

@@ -13,6 +13,11 @@ export function versionsKey(prefix: string): string {
   return `ferrybox:versions:${prefix}`;
 }
 
+/** In the stream's slot of a cluster: a name without a hash tag is hashed whole. */
+export function marksKey(stream: string): string {
+  return `ferrybox:marks:${/^[^{]*\{[^}]+\}/.test(stream) ? stream : `{${stream}}`}`;
+}
+
 /** What SCAN takes to find the keys that start with a prefix. */
 export function patternOf(prefix: string): string {
   return `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
@@ -25,7 +30,12 @@ const OWN_CLIENT_OPTIONS = [
   { path: ['socket', 'reconnectStrategy'], instead: 'The sink reconnects by itself' },
 ];
 
-const shared = { url: setting(REDIS_URL), client: clientOptions };
+const shared = {
+  url: setting(REDIS_URL),
+  client: clientOptions,
+  /** Writes to a Redis that evicts any key when it is full, and so can lose what it has confirmed. */
+  allowEviction: z.boolean().default(false),
+};
 
 const streamFields = {
   ...shared,

@@ -5,11 +5,13 @@ import { resolveClientOptions } from '../client-options.js';
 import { Link } from '../link.js';
 import { classify } from './classify.js';
 import { redisConnector } from './connector.js';
+import { refuseEviction } from './eviction.js';
 import { mirrorMarks } from './marks.js';
 import { mirrorStore } from './mirror.js';
 import { REDIS_URL, type RedisOptions, redisOptions } from './options.js';
 import { mirrorReader } from './read-mirror.js';
 import type { Evaluate } from './store.js';
+import { streamMarks } from './stream-marks.js';
 import { streamStore } from './stream.js';
 import { refuseTooLong } from './too-long.js';
 
@@ -20,9 +22,10 @@ export function createSink(options: RedisOptions, path: Path): Sink {
   const link = new Link(redisConnector(url, client.options));
   const store = parsed.mode === 'stream' ? streamStore(parsed) : mirrorStore(parsed.prefix);
 
-  function evaluator(signal: AbortSignal): Evaluate {
+  function evaluator(signal: AbortSignal, mustKeep = false): Evaluate {
     return (script, keys, values) =>
       link.use(signal, async (connection) => {
+        if (mustKeep) await refuseEviction(connection);
         await refuseTooLong(connection, values);
         try {
           return await connection.send(['EVAL', script, String(keys.length), ...keys, ...values]);
@@ -40,12 +43,15 @@ export function createSink(options: RedisOptions, path: Path): Sink {
     batchSize: 500,
     timeoutMs: 8000,
     secrets: [...secretsIn(url), ...client.secrets],
-    ...(parsed.mode === 'mirror' && {
-      keeps: 'mirror',
-      reader: mirrorReader(parsed.prefix, evaluator),
-      marks: mirrorMarks(parsed.prefix, evaluator),
-    }),
-    write: (events, context) => store.write(evaluator(context.signal), events, context),
+    ...(parsed.mode === 'mirror'
+      ? {
+          keeps: 'mirror',
+          reader: mirrorReader(parsed.prefix, evaluator),
+          marks: mirrorMarks(parsed.prefix, evaluator),
+        }
+      : { marks: streamMarks(parsed, evaluator) }),
+    write: (events, context) =>
+      store.write(evaluator(context.signal, !parsed.allowEviction), events, context),
     close: () => link.close(),
   };
 }

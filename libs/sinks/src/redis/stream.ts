@@ -1,29 +1,47 @@
+import { StoreChanged } from '#core/mark.js';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { wrongType } from './classify.js';
+import { ADVANCE_LUA, type Reply } from './marks.js';
+import { marksKey } from './options.js';
 import type { Store } from './store.js';
+import { markField, STREAM_MARK_LUA } from './stream-marks.js';
 
-// KEYS: each event's stream. ARGV: each event, then the most entries to keep, or an empty string.
-const APPEND = `#!lua
-local checked = {}
-for i, stream in ipairs(KEYS) do
+// KEYS: the hash of marks if there is a stamp, then each event's stream. ARGV: the request, then each event.
+const APPEND = `#!lua${STREAM_MARK_LUA}${ADVANCE_LUA}
+local stamp, most = request.stamp, request.most
+local first, checked = stamp and 2 or 1, {}
+if stamp then
+  if not mark or mark.token ~= stamp.token or mark.batches < stamp.batches then return {'changed'} end
+  -- So that it fails now, and not after the entries are in.
+  if not redis.acl_check_cmd('HSET', marks, '', '') then call('HSET', marks, '', '') end
+end
+for i = first, #KEYS do
+  local stream = KEYS[i]
   if not checked[stream] then
-    local found = redis.call('TYPE', stream).ok
-    if found ~= 'stream' and found ~= 'none' then return {i - 1, found} end
     checked[stream] = true
+    if stamp then
+      local added = addedTo(stream)
+      if added < (mark.streams[stream] or 0) then return {'changed'} end
+      mark.streams[stream] = added
+    end
+    local found = call('TYPE', stream).ok
+    if found ~= 'stream' and found ~= 'none' then return {i - 1, found} end
   end
 end
 
-local most = ARGV[#ARGV]
-for i, stream in ipairs(KEYS) do
-  if most == '' then
-    redis.call('XADD', stream, '*', 'event', ARGV[i])
+for i = first, #KEYS do
+  local stream, event = KEYS[i], ARGV[i - first + 2]
+  if most then
+    call('XADD', stream, 'MAXLEN', most, '*', 'event', event)
   else
-    redis.call('XADD', stream, 'MAXLEN', most, '*', 'event', ARGV[i])
+    call('XADD', stream, '*', 'event', event)
   end
+  if stamp then mark.streams[stream] = mark.streams[stream] + 1 end
 end
-return {}`;
-
-type Reply = [] | [index: number, found: string];
+if not stamp then return {} end
+advance(mark, stamp)
+call('HSET', marks, request.field, cjson.encode(mark))
+return {'counted', mark.batches}`;
 
 interface StreamOptions {
   readonly stream: string;
@@ -37,16 +55,26 @@ export function streamStore({ stream, perType, maxLength, source }: StreamOption
   const oneKey = !perType;
   return {
     oneKey,
-    async write(evaluate, events, { outboxId }) {
+    async write(evaluate, events, context) {
+      const { outboxId, stamp } = context;
       const streams = events.map(({ type }) => (perType ? `${stream}:${type}` : stream));
       const entries = events.map((event) => toCloudEvent(event, sourceOf(source, outboxId)));
-      const reply = (await evaluate(APPEND, streams, [
+      const keys = stamp ? [marksKey(stream), ...streams] : streams;
+      const request = { stamp, field: stamp && markField(context), most: maxLength?.toString() };
+      const [what, value] = (await evaluate(APPEND, keys, [
+        JSON.stringify(request),
         ...entries,
-        String(maxLength ?? ''),
       ])) as Reply;
-      if (reply.length === 0) return;
-      const [index, found] = reply;
-      throw wrongType({ key: streams[index] as string, found, wanted: 'stream', stopsAll: oneKey });
+      if (what === 'changed') throw new StoreChanged();
+      if (what === 'counted') stamp?.counted(Number(value));
+      if (typeof what !== 'number') return;
+      const isMarks = stamp !== undefined && what === 0;
+      throw wrongType({
+        key: keys[what] as string,
+        found: String(value),
+        wanted: isMarks ? 'hash' : 'stream',
+        stopsAll: oneKey || isMarks,
+      });
     },
   };
 }

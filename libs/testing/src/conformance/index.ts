@@ -1,4 +1,5 @@
 import { CONTENT_CASES } from './content-cases.js';
+import { DURABILITY_CASES } from './durability-cases.js';
 import { EPOCH_CASES } from './epoch-cases.js';
 import { FAULT_CASES } from './fault-cases.js';
 import { MARK_CASES } from './mark-cases.js';
@@ -25,6 +26,7 @@ export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
     ...EPOCH_CASES,
     ...MARK_CASES,
     ...FAULT_CASES,
+    ...DURABILITY_CASES,
   ]
     .filter(({ applies }) => applies?.(subject) ?? true)
     .map((one) => ({
@@ -33,7 +35,9 @@ export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
         const fixture = await subject.open();
         try {
           // A fault leaves dead connections behind, and only a write is tried again.
-          const also = FAULT_CASES.includes(one) ? undefined : expectReaderToAgree;
+          const also = [...FAULT_CASES, ...DURABILITY_CASES].includes(one)
+            ? undefined
+            : expectReaderToAgree;
           await one.check(new Trial(subject, fixture, also));
         } finally {
           await fixture.sink.close?.();

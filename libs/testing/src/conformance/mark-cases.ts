@@ -3,13 +3,16 @@ import { randomUUID } from 'node:crypto';
 import type { Mark, Marks, Stamp } from '#core/mark.js';
 import type { DueEvent, WriteContext } from '#core/sink.js';
 import { type Case, isMirror, isStore, redriven, series } from './case.js';
+import type { SinkSubject } from './subject.js';
 import { kindOf, type Trial } from './trial.js';
 
 const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
 const FRESH = { token: 'first', batches: 0, newest: '', latest: '', damaged: false };
 
+const mayHaveMarks = (subject: SinkSubject): boolean => isStore(subject) || subject.marked === true;
+
 /** Uses a sink's marks as the relay would. */
-class Marked {
+export class Marked {
   constructor(
     private readonly trial: Trial,
     private readonly marks: Marks,
@@ -57,7 +60,7 @@ function withMarks(check: (trial: Trial, marked: Marked) => Promise<void>): Case
 export const MARK_CASES: readonly Case[] = [
   {
     name: 'a mark, if there is one, is claimed only in place of the one that is named',
-    applies: isStore,
+    applies: mayHaveMarks,
     check: withMarks(async (_, marked) => {
       assert.deepEqual(await marked.read(), { mark: null, empty: true });
       await marked.claim('none', 'wrong');
@@ -77,7 +80,7 @@ export const MARK_CASES: readonly Case[] = [
   },
   {
     name: 'a mark, if there is one, counts batches, and stops one that expects another',
-    applies: isStore,
+    applies: mayHaveMarks,
     check: withMarks(async (trial, marked) => {
       const events = series(trial, 3, 3);
       await marked.expectChanged(events.slice(0, 1));
@@ -98,7 +101,7 @@ export const MARK_CASES: readonly Case[] = [
   },
   {
     name: 'a mark, if there is one, adopts what is there, and shows damage once that is gone',
-    applies: isStore,
+    applies: mayHaveMarks,
     check: withMarks(async (trial, marked) => {
       const events = series(trial, 2, 2);
       await trial.deliverAll(events);
@@ -123,7 +126,7 @@ export const MARK_CASES: readonly Case[] = [
   },
   {
     name: 'a mark, if there is one, gives batches that race a number each',
-    applies: isStore,
+    applies: mayHaveMarks,
     check: withMarks(async (trial, marked) => {
       await marked.claim(null, 'first');
       const events = series(trial, 4, 4);
@@ -143,6 +146,21 @@ export const MARK_CASES: readonly Case[] = [
           await Promise.all(['a', 'b'].map((key) => marked.write([trial.event(key, changes)])));
         await marked.expect({ batches: 4 * round });
       }
+    }),
+  },
+  {
+    name: 'a mark, if there is one, shows no damage when an erasure takes the last row, and still shows any other',
+    applies: isMirror,
+    check: withMarks(async (trial, marked) => {
+      await marked.claim(null, 'first');
+      await marked.write([trial.event('a')]);
+      await trial.deliverAll([trial.event('a', TOMBSTONE)]);
+      await marked.expect({ batches: 1 });
+
+      await marked.write([trial.event('b')]);
+      await trial.fixture.empty();
+      await trial.deliverAll([trial.event('b', TOMBSTONE)]);
+      await marked.expect({ batches: 2, damaged: true });
     }),
   },
 ];

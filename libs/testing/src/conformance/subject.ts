@@ -29,6 +29,8 @@ export interface SinkSubject {
   open(): Promise<SinkFixture>;
   /** Whether a mirror orders events by their epoch. Default: whether its sink has `marks`. */
   readonly epochs?: boolean;
+  /** Set if a sink of messages has `marks`. */
+  readonly marked?: boolean;
   /** Changes that make an event one which the store will never take. */
   readonly refuses?: Partial<StoredEvent>;
   /** The most that the server takes at once. Events of a quarter of that size must be accepted. */

@@ -1,0 +1,89 @@
+import { type Mark, type Marks, Unmarkable } from '#core/mark.js';
+import { quote } from '#core/path.js';
+import type { WriteContext } from '#core/sink.js';
+import { renames } from '../marks.js';
+import { isDenied, wrongType } from './classify.js';
+import { marksKey } from './options.js';
+import type { Evaluate } from './store.js';
+
+/**
+ * The start of every script that uses a stream's mark. ARGV[1] is the request. If that names a field,
+ * KEYS[1] is the hash of marks.
+ *
+ * For each stream, the mark notes how many entries were ever added. Reading and trimming leave that
+ * number alone, so it falls only if the stream was deleted, evicted or replaced.
+ */
+export const STREAM_MARK_LUA = `
+local call, marks, request, mark = redis.call, KEYS[1], cjson.decode(ARGV[1])
+if request.field then
+  local found = call('TYPE', marks).ok
+  if found ~= 'hash' and found ~= 'none' then return {0, found} end
+  local stored = call('HGET', marks, request.field)
+  mark = stored and cjson.decode(stored)
+end
+
+-- A user without XINFO learns only that the stream exists, which counts as the number that was noted.
+local function addedTo(stream)
+  if call('TYPE', stream).ok ~= 'stream' then return 0 end
+  local info = redis.pcall('XINFO', 'STREAM', stream)
+  for at = 1, #info, 2 do
+    if info[at] == 'entries-added' then return info[at + 1] end
+  end
+  return mark and mark.streams[stream] or 1
+end
+`;
+
+// KEYS: the hash of marks, then the only stream, unless each type has its own.
+const SURVEY_LUA = `${STREAM_MARK_LUA}
+local streams, damaged = {}, false
+local function look(stream, noted)
+  local added = addedTo(stream)
+  streams[stream], damaged = added > 0 and added or nil, damaged or added < noted
+end
+if KEYS[2] then look(KEYS[2], 0) end
+for stream, noted in pairs(mark and mark.streams or {}) do look(stream, noted) end
+`;
+
+const READ = `#!lua flags=no-writes${SURVEY_LUA}
+return {'read', cjson.encode({empty = next(streams) == nil, mark = mark and {
+  token = mark.token, batches = mark.batches, newest = mark.newest, latest = mark.latest, damaged = damaged} or cjson.null})}`;
+
+const CLAIM = `#!lua${SURVEY_LUA}
+local claim = request.claim
+if (mark and mark.token or cjson.null) ~= claim.replaces or damaged and not request.renames then return {'kept'} end
+call('HSET', marks, request.field, cjson.encode({
+  token = claim.token, batches = math.max(claim.batches, mark and mark.batches or 0), newest = '', latest = '', streams = streams}))
+return {'claimed'}`;
+
+export function markField({ outboxId, firstName }: WriteContext): string {
+  return `${outboxId} ${firstName}`;
+}
+
+export function streamMarks(
+  { stream, perType }: { readonly stream: string; readonly perType: boolean },
+  evaluator: (signal: AbortSignal) => Evaluate,
+): Marks {
+  const key = marksKey(stream);
+  const keys = perType ? [key] : [key, stream];
+
+  async function run(script: string, request: object, context: WriteContext): Promise<string> {
+    const values = [JSON.stringify({ ...request, field: markField(context) })];
+    const reply = await evaluator(context.signal)(script, keys, values).catch((error: unknown) => {
+      if (!isDenied(error)) throw error;
+      throw new Unmarkable(
+        `Its user may not keep the hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,
+      );
+    });
+    const [what, value = ''] = reply as [string | 0, string?];
+    if (what === 0) throw wrongType({ key, found: value, wanted: 'hash', stopsAll: true });
+    return value;
+  }
+
+  return {
+    read: async (context) =>
+      JSON.parse(await run(READ, {}, context)) as { mark: Mark | null; empty: boolean },
+    async claim(claim, context) {
+      await run(CLAIM, { claim, renames: renames(claim) }, context);
+    },
+  };
+}

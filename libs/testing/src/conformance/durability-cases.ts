@@ -1,0 +1,54 @@
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { DueEvent } from '#core/sink.js';
+import { type Case, series } from './case.js';
+import { Marked } from './mark-cases.js';
+import type { Trial } from './trial.js';
+
+const BATCHES = 5;
+const PATIENCE_MS = 30_000;
+const RETRY_MS = 100;
+
+export const DURABILITY_CASES: readonly Case[] = [
+  {
+    name: 'what was confirmed survives a hard kill of the server, or the mark shows the loss',
+    applies: ({ server }) => server !== undefined,
+    async check(trial) {
+      const { server } = trial.subject;
+      assert.ok(server);
+      const { marks, batchSize } = trial.fixture.sink;
+      const marked = marks && new Marked(trial, marks);
+      const batches = Array.from({ length: BATCHES }, () =>
+        series(trial, Math.min(batchSize, 4), 3),
+      );
+      if (marked) await patiently(() => marked.claim(null, 'first'));
+      for (const batch of batches) await (marked ? marked.write(batch) : trial.deliverAll(batch));
+
+      // At once, so that the server has no time to save what it has only promised.
+      await server.stop();
+      await server.start();
+      await (marked ? expectAsMarked(trial, marked, batches) : trial.expect(batches.flat()));
+    },
+  },
+];
+
+/** The relay deals with a store whose mark is missing or damaged as a whole. Any other mark it believes. */
+async function expectAsMarked(trial: Trial, marked: Marked, batches: DueEvent[][]): Promise<void> {
+  const { mark } = await patiently(() => marked.read());
+  if (mark && !mark.damaged) await trial.expect(batches.slice(0, mark.batches).flat());
+  if (mark && !mark.damaged && mark.batches === batches.length) return;
+  await marked.expectChanged([trial.event('next')], { batches: batches.length });
+}
+
+/** The first call after a restart may meet a dead connection. */
+async function patiently<T>(call: () => Promise<T>): Promise<T> {
+  const giveUpAt = performance.now() + PATIENCE_MS;
+  for (;;) {
+    try {
+      return await call();
+    } catch (error) {
+      if (performance.now() > giveUpAt) throw error;
+      await sleep(RETRY_MS);
+    }
+  }
+}
