@@ -1,4 +1,4 @@
-import { untilAborted } from '#core/deadline.js';
+import { withDeadline } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { firstNames } from '#core/destinations/register.js';
 import { FerryboxError } from '#core/errors.js';
@@ -56,21 +56,9 @@ export async function withStore<T>(
   }
 
   const call: Store['call'] = async (ask, timeoutMs = TIMEOUT_MS) => {
-    signal?.throwIfAborted();
-    const controller = new AbortController();
-    const stop = (): void => controller.abort(new Error('It did not answer in time'));
-    const timer = setTimeout(stop, timeoutMs);
-    signal?.addEventListener('abort', stop);
+    const context = { destination: name, firstName, outboxId: term.outboxId, timeoutMs };
     try {
-      const { outboxId } = term;
-      const asked = ask({
-        destination: name,
-        firstName,
-        outboxId,
-        timeoutMs,
-        signal: controller.signal,
-      });
-      return await untilAborted(controller.signal, asked);
+      return await withDeadline(timeoutMs, signal, (own) => ask({ ...context, signal: own }));
     } catch (error) {
       signal?.throwIfAborted();
       // Without the cause, which may hold a secret.
@@ -78,9 +66,6 @@ export async function withStore<T>(
         'store_failed',
         `The store of ${quote(name)} could not be ${purpose}: ${describeError(error, sink.secrets)}`,
       );
-    } finally {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', stop);
     }
   };
 

@@ -11,6 +11,28 @@ export async function within<T>(ms: number, work: Promise<T>): Promise<T> {
   }
 }
 
+/** Gives `work` a signal that is aborted after `ms`, or when `stop` is. It rejects then, even if the work goes on. */
+export async function withDeadline<T>(
+  ms: number,
+  stop: AbortSignal | undefined,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  stop?.throwIfAborted();
+  const controller = new AbortController();
+  const onStop = (): void => controller.abort(stop?.reason);
+  const timer = setTimeout(
+    () => controller.abort(new Error(`The destination did not answer within ${ms} ms`)),
+    ms,
+  );
+  stop?.addEventListener('abort', onStop);
+  try {
+    return await untilAborted(controller.signal, work(controller.signal));
+  } finally {
+    clearTimeout(timer);
+    stop?.removeEventListener('abort', onStop);
+  }
+}
+
 /** Settles as `work` does, or rejects with the signal's reason. It does not stop the work. */
 export async function untilAborted<T>(signal: AbortSignal, work: Promise<T>): Promise<T> {
   let onAbort = (): void => undefined;

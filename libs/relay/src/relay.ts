@@ -211,7 +211,7 @@ class RunningRelay implements Relay {
       await within(config.shutdownTimeoutMs, jobs.finished()).catch(() => {
         logger.warn({}, 'deliveries outlasted the shutdown deadline, and will be sent again');
       });
-      this.#overdue.abort();
+      this.#overdue.abort(new Error('The relay is shutting down'));
       await within(CLOSE_MS, jobs.finished()).catch(() => undefined);
     }
     await Promise.allSettled([

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { untilAborted } from '#core/deadline.js';
+import { withDeadline } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import { type DueEvent, Refusal } from '#core/sink.js';
 import type { Term } from '#core/term.js';
@@ -148,28 +148,15 @@ export class Courier {
   ): Promise<Result | undefined> {
     const { overdue } = this.source;
     const timeoutMs = this.#timeoutMs;
-    const controller = new AbortController();
-    const { signal } = controller;
-    const onOverdue = (): void => controller.abort(new Error('The relay is shutting down'));
-    const timer = setTimeout(
-      () => controller.abort(new Error(`The destination did not answer within ${timeoutMs} ms`)),
-      timeoutMs,
-    );
-    overdue.addEventListener('abort', onOverdue);
     const startedAt = performance.now();
 
     try {
       const { name: destination, firstName } = this.route.destination;
-      const context = {
-        destination,
-        firstName,
-        outboxId,
-        timeoutMs,
-        signal,
-        ...(stamp && { stamp }),
-      };
+      const context = { destination, firstName, outboxId, timeoutMs, ...(stamp && { stamp }) };
       await traced(this.route, events, (some) =>
-        untilAborted(signal, Promise.resolve(this.route.sink.write(some, context))),
+        withDeadline(timeoutMs, overdue, (signal) =>
+          Promise.resolve(this.route.sink.write(some, { ...context, signal })),
+        ),
       );
       return undefined;
     } catch (error) {
@@ -178,8 +165,6 @@ export class Courier {
       return 'unsent';
     } finally {
       this.#meter.called(performance.now() - startedAt);
-      clearTimeout(timer);
-      overdue.removeEventListener('abort', onOverdue);
     }
   }
 

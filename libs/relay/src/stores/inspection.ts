@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { sourceUrl } from '#core/config/config.js';
-import { untilAborted } from '#core/deadline.js';
+import { withDeadline } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
 import type { Marks } from '#core/mark.js';
 import { Interlude, Outage, type WriteContext } from '#core/sink.js';
@@ -112,25 +112,13 @@ export class Inspection {
     timeoutMs: number = timeoutOf(this.route),
   ): Promise<T> {
     const { name: destination, firstName } = this.route.destination;
-    const { stopping } = this.source;
-    const controller = new AbortController();
-    const { signal } = controller;
-    const stop = (): void =>
-      controller.abort(new Error(`The destination did not answer within ${timeoutMs} ms`));
-    const timer = setTimeout(stop, timeoutMs);
-    stopping.addEventListener('abort', stop);
     try {
-      stopping.throwIfAborted();
-      return await untilAborted(
-        signal,
+      return await withDeadline(timeoutMs, this.source.stopping, (signal) =>
         work({ destination, firstName, outboxId, timeoutMs, signal }),
       );
     } catch (error) {
       if (isKind(error, 'Outage') || isKind(error, 'Unmarkable')) throw error;
       throw new Outage(describeError(error, this.route.sink.secrets));
-    } finally {
-      clearTimeout(timer);
-      stopping.removeEventListener('abort', stop);
     }
   }
 }
