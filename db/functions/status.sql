@@ -43,7 +43,7 @@ language plpgsql stable as $$
 begin
   return (
     select case s.diverged
-      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Acknowledge this with "ferrybox restored", and then '
+      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Repeat any erasure that was made just before, acknowledge this with "ferrybox restored", and then '
       when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
     end || format(case d.keeps
       when 'mirror' then 'run "ferrybox verify %s --repair".'

@@ -19,7 +19,7 @@ $$;
 -- Judges a mark that was claimed in another term, and names the last events that the store took.
 -- Afterwards the source is in an epoch above any that has written what it lacks.
 create function @schema@.judge_history(
-  p_destination text, p_term bigint, p_epoch bigint, p_losses integer, p_seqs bigint[], p_ids uuid[], p_behind boolean
+  p_destination text, p_term bigint, p_epoch bigint, p_losses integer, p_seqs bigint[], p_ids uuid[], p_erased bigint, p_behind boolean
 ) returns void
 language plpgsql as $$
 declare
@@ -35,6 +35,7 @@ begin
     when exists (
       select from unnest(p_seqs, p_ids) w (seq, id) left join lateral (select id from @schema@.events where seq = w.seq offset 0) e on true
       where coalesce(e.id <> w.id, w.seq > (select coalesce(max(last_seq), 0) from @schema@.pruned))) then 'lost'
+    when exists (select from @schema@.events where seq = p_erased and origin is distinct from 'erasure') then 'lost'
   end;
   if kind is not null then
     perform @schema@.note_divergence(p_destination, kind, p_epoch);
@@ -86,7 +87,8 @@ begin
   end if;
   if (p_mark ->> 'term')::bigint <> p_term then
     perform @schema@.judge_history(p_destination, (p_mark ->> 'term')::bigint, (p_mark ->> 'epoch')::bigint, (p_mark ->> 'losses')::integer,
-      array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid), behind);
+      array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid),
+      (p_mark ->> 'erased')::bigint, behind);
   end if;
 
   kept := case

@@ -166,6 +166,31 @@ describeWith(CLUSTER_PROGRAMS, 'a failover', () => {
     expect([await holding('log'), await holding('mirror')]).toEqual([['other'], ['other']]);
   });
 
+  test('that loses only an erasure is reported, and erasing again keeps the data out', async () => {
+    const store = await emptyDatabase();
+    const destinations = storesIn(store);
+    const { cluster, db } = await source(destinations);
+    await runRelay(db, destinations);
+    const standby = await cluster.standby();
+    await db.append('person', 'secret');
+    await db.drained();
+    await standby.lag();
+    await db.rows(`select outbox.erase('person')`);
+    await db.drained();
+
+    const after = await failOver(cluster, standby);
+    await eventually(async () => expect(await diverged(after)).toEqual(['log', 'mirror']));
+    expect(await after.value('select min(reason) from outbox.status')).toContain(
+      'Repeat any erasure',
+    );
+    const admin = adminOf(after, destinations);
+    await admin.erase({ keys: ['person'] });
+    for (const destination of ['log', 'mirror']) {
+      expect(await admin.verify({ destination })).toMatchObject({ matches: true });
+      expect(await store.count(`${destination} where payload = '"secret"'`)).toBe(0);
+    }
+  });
+
   test('that loses nothing, and a restart, show nowhere, and send no side effect twice', async () => {
     const store = await emptyDatabase();
     const answer = gate();

@@ -20,6 +20,7 @@ export interface Token {
 const LATEST_EVENTS = 20;
 const SEQ_DIGITS = 19;
 const DAMAGED = 'damaged';
+const ERASED = '!';
 
 export function formatToken({ store, term, epoch, losses, refill, kept, damaged }: Token): string {
   const words = [store, term, epoch, losses, ...(refill === null ? [] : [refill, kept])];
@@ -44,13 +45,15 @@ export function parseToken(text: string): Token {
 
 const nameOf = ({ seq, id }: DueEvent): string => `${seq.padStart(SEQ_DIGITS, '0')}/${id}`;
 
-/** Names the events of a batch by which the source can later tell whether it has lost any. */
+/** Names the events of a batch by which the source can later tell whether it has lost any, or their erasure. */
 export function witnessesOf(events: readonly DueEvent[]): Pick<Stamp, 'newest' | 'latest'> {
   const latest = events.slice(-LATEST_EVENTS);
-  const fresh = latest.filter(({ generation }) => generation === 0);
+  const fresh = latest.filter(({ generation }) => generation === 0).map(nameOf);
+  const erased = events.findLast(({ origin }) => origin === 'erasure');
+  if (erased) fresh.push(nameOf(erased) + ERASED);
   return {
     newest: latest.map(nameOf).sort().at(-1) ?? '',
-    latest: fresh.length > 0 ? fresh.map(nameOf).join(' ') : null,
+    latest: fresh.length > 0 ? fresh.slice(-LATEST_EVENTS).join(' ') : null,
   };
 }
 
@@ -61,6 +64,7 @@ export function describeMark({ token, batches, newest, latest }: Mark): string {
     ...parseToken(token),
     batches,
     seqs: names.map((name) => name.slice(0, SEQ_DIGITS)),
-    ids: names.map((name) => name.slice(SEQ_DIGITS + 1)),
+    ids: names.map((name) => name.slice(SEQ_DIGITS + 1).replace(ERASED, '')),
+    erased: names.find((name) => name.endsWith(ERASED))?.slice(0, SEQ_DIGITS),
   });
 }
