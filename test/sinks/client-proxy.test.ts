@@ -1,17 +1,15 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Controller, Logger, Module } from '@nestjs/common';
+import { Catch, Logger, Module, UseFilters, applyDecorators } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
   ClientGrpcProxy,
   ClientProxyFactory,
   ClientsModule,
-  Ctx,
   EventPattern,
   MessagePattern,
   NatsRecordBuilder,
-  Payload,
   RpcException,
   Transport,
 } from '@nestjs/microservices';
@@ -19,67 +17,30 @@ import { Refusal } from 'ferrybox';
 import { FerryboxRelayModule } from 'ferrybox/nest';
 import { clientProxySink } from 'ferrybox/sinks/client-proxy';
 import { concat, of, throwError } from 'rxjs';
-import { describeError } from '#core/describe-error.js';
 import { freePort } from '../../apps/dev/src/ports.js';
-import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { defer } from '../support/cleanup.js';
+import { clientOf, confirm, outcome, receiver, trialOf } from '../support/client-proxy.js';
 import { conforms } from '../support/conformance.js';
-import { serverFolder, startDaemon } from '../support/daemon.js';
 import { outboxDatabase } from '../support/database.js';
 import { folder } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { QUICK_BACKOFF } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { eventually, gate, range } from '../support/wait.js';
-import { copyOf, startClientProxy, startMicroservice, tcp } from './servers/client-proxy.js';
+import { startClientProxy, tcp } from './servers/client-proxy.js';
+import { programs as natsPrograms, startNats } from './servers/nats.js';
 
 Logger.overrideLogger(false);
 
-const REQUEST = { mode: 'request' } as const;
+const LOSSY = { mayLoseEvents: true };
 const anyTcp = async () => `tcp://127.0.0.1:${await freePort()}`;
-
-/** A microservice whose one handler keeps the event, and then does as `handle` does. */
-async function receiver(transport, binding, handle: any = () => {}) {
-  const received = [];
-  @Controller()
-  class Receiver {
-    @binding
-    take(@Payload() event, @Ctx() context) {
-      received.push(event);
-      return handle(event, context);
-    }
-  }
-  const app = await startMicroservice(Receiver, transport);
-  defer(() => app.close());
-  return received;
-}
-
-function clientOf(transport) {
-  const client = ClientProxyFactory.create(transport);
-  defer(() => client.close());
-  return client;
-}
-
-/** A sink, with the means to make events and to check what was `received`. */
-function trialOf(client, options = {}, received = []) {
-  const read = async () => received.map(copyOf);
-  const fixture = { sink: clientProxySink(client, options), read };
-  return new Trial({ keeps: 'messages' } as any, fixture as any);
-}
-
-/** How a call ends: `Outage: why`. */
-const outcome = (trial, events = [trial.event('a')], timeoutMs?) =>
-  trial.write(events, timeoutMs).then(
-    () => 'confirmed',
-    (error) => `${error.name}: ${describeError(error)}`,
-  );
 
 async function overTcp(handle?, options = {}) {
   const url = await anyTcp();
   const received = await receiver(tcp(url), MessagePattern('thing.changed'), handle);
   const proxy = await proxyTo(url);
   const client = clientOf(tcp(proxy.url));
-  return { trial: trialOf(client, { ...REQUEST, ...options }, received), client, proxy, received };
+  return { trial: trialOf(client, options, received), client, proxy, received };
 }
 
 describe('a ClientProxy over TCP', () => {
@@ -106,10 +67,18 @@ describe('a ClientProxy over TCP', () => {
   const tooLate = () => new RpcException('Too late');
   const rpc = (error) => () => Promise.reject(new RpcException(error));
   test.each([
-    ['returns nothing', () => {}, /^confirmed$/],
-    ['returns false', () => false, /^confirmed$/],
-    ['emits twice', () => of(1, 2), /^confirmed$/],
-    ['emits, then errs', () => concat(of(1), throwError(tooLate)), /^Error: .*Too late/],
+    ['names the event', confirm, /^confirmed$/],
+    ['has its reply wrapped', (event) => ({ ok: true, data: confirm(event) }), /^confirmed$/],
+    ['names it among other values', (event) => of(1, confirm(event), 2), /^confirmed$/],
+    ['returns nothing', () => {}, /^Error: The reply does not confirm/],
+    ['returns true', () => true, /^Error: The reply does not confirm/],
+    ['echoes the event', (event) => event, /^Error: The reply does not confirm/],
+    ['names another event', () => confirm({ id: 'other' }), /^Error: The reply does not confirm/],
+    [
+      'confirms, then errs',
+      (event) => concat(of(confirm(event)), throwError(tooLate)),
+      /^Error: .*Too late/,
+    ],
     ['refuses', rpc({ name: 'Refusal', message: 'No such user' }), /^Refusal: .*No such user/],
     ['has an outage', rpc({ name: 'Outage', message: 'No database' }), /^Outage: .*No database/],
     ['throws an RpcException', rpc('Try again'), /^Error: .*Try again/],
@@ -132,17 +101,39 @@ describe('a ClientProxy over TCP', () => {
     expect(await outcome(trial, events)).toMatch(/^Error: .*no matching message handler/);
   });
 
-  test('by default, each event is emitted under its type', async () => {
+  test('an exception filter that returns nothing confirms nothing', async () => {
+    @Catch()
+    class Swallow {
+      async catch() {}
+    }
+    const transport = tcp(await anyTcp());
+    const binding = applyDecorators(MessagePattern('thing.changed'), UseFilters(Swallow));
+    await receiver(transport, binding, rpc('Broken'));
+    expect(await outcome(trialOf(clientOf(transport)))).toMatch(/^Error: .*exception filter/);
+  });
+
+  test('an event handler that throws confirms nothing', async () => {
+    const transport = tcp(await anyTcp());
+    await receiver(transport, EventPattern('thing.changed'), rpc('Broken'));
+    expect(await outcome(trialOf(clientOf(transport)))).toMatch(/^Error: .*Broken/);
+  });
+
+  test('mayLoseEvents takes any reply to a request', async () => {
+    const { trial } = await overTcp(() => {}, { mode: 'request', ...LOSSY });
+    expect(await outcome(trial)).toBe('confirmed');
+  });
+
+  test('with mayLoseEvents, each event is emitted under its type', async () => {
     const transport = tcp(await anyTcp());
     const received = await receiver(transport, EventPattern('thing.changed'));
-    const trial = trialOf(clientOf(transport), undefined, received);
+    const trial = trialOf(clientOf(transport), LOSSY, received);
     const events = range(20).map((n) => trial.event(`thing/${n % 3}`));
     await trial.write(events);
     await eventually(() => trial.expect(events));
   });
 
-  test('emit confirms an event that never arrives', async () => {
-    const { trial, proxy, received } = await overTcp(undefined, { mode: 'emit' });
+  test('mayLoseEvents confirms an event that never arrives', async () => {
+    const { trial, proxy, received } = await overTcp(undefined, LOSSY);
     proxy.silence();
     expect(await outcome(trial)).toBe('confirmed');
     expect(received).toEqual([]);
@@ -156,8 +147,8 @@ describe('a ClientProxy over TCP', () => {
       if (subject === 'b') throw new Refusal('No route');
       return { cmd: subject };
     }
-    expect(await outcome(trialOf(client, { ...REQUEST, pattern: { cmd: 'a' } }))).toBe('confirmed');
-    const trial = trialOf(client, { ...REQUEST, pattern });
+    expect(await outcome(trialOf(client, { pattern: { cmd: 'a' } }))).toBe('confirmed');
+    const trial = trialOf(client, { pattern });
     expect(await outcome(trial)).toBe('confirmed');
     expect(await outcome(trial, [trial.event('b')])).toBe('Refusal: No route');
     expect(received).toHaveLength(2);
@@ -171,7 +162,9 @@ describe('a ClientProxy over TCP', () => {
   });
 
   test('an event does not pass an earlier one of its key that erred', async () => {
-    const { trial, received } = await overTcp(({ subject }) => subject === 'a' && rpc('No')());
+    const { trial, received } = await overTcp((event) =>
+      event.subject === 'a' ? rpc('No')() : confirm(event),
+    );
     const events = ['a', 'b', 'a'].map((key) => trial.event(key));
     expect(await outcome(trial, events)).toMatch(/^Error: /);
     expect(received.map(({ id }) => id)).toEqual([events[0].id, events[1].id]);
@@ -181,7 +174,8 @@ describe('a ClientProxy over TCP', () => {
     /** Starts a call whose handler never answers, and gives a function that ends its time. */
     async function stalled(options?) {
       const reached = gate();
-      const stall = ({ subject }) => subject === 'slow' && new Promise(() => reached.open());
+      const stall = (event) =>
+        event.subject === 'slow' ? new Promise(() => reached.open()) : confirm(event);
       const { trial, client } = await overTcp(stall, options);
       const deadline = new AbortController();
       const context = { outboxId: 'id', signal: deadline.signal } as any;
@@ -227,7 +221,7 @@ describe('a ClientProxy over TCP', () => {
             database: db.url,
             pollMs: 25,
             destinations: {
-              main: { sink: clientProxySink(client, REQUEST), backoff: QUICK_BACKOFF },
+              main: { sink: clientProxySink(client), backoff: QUICK_BACKOFF },
             },
           }),
         }),
@@ -246,10 +240,8 @@ describe('a ClientProxy over TCP', () => {
     );
     for (const key of ['bad', 'bad', 'good']) await db.append(key);
     const refuse = rpc({ name: 'Refusal', message: 'No such account' });
-    const received = await receiver(
-      transport,
-      MessagePattern('test'),
-      ({ subject }) => subject === 'bad' && refuse(),
+    const received = await receiver(transport, MessagePattern('test'), (event) =>
+      event.subject === 'bad' ? refuse() : confirm(event),
     );
 
     await eventually(async () =>
@@ -293,7 +285,7 @@ describeWith({ openssl: findProgram('openssl') }, 'a ClientProxy over TLS', () =
     const url = await anyTcp();
     await receiver(tls(url, { key, cert }), MessagePattern('thing.changed'));
     const proxy = await proxyTo(url);
-    const trial = trialOf(clientOf(tls(proxy.url, { ca: cert })), REQUEST);
+    const trial = trialOf(clientOf(tls(proxy.url, { ca: cert })));
     proxy.silence();
     expect(await outcome(trial)).toMatch(/^Outage: .*No answer/);
     proxy.restore();
@@ -301,9 +293,7 @@ describeWith({ openssl: findProgram('openssl') }, 'a ClientProxy over TLS', () =
   });
 });
 
-const NATS = findProgram('nats-server');
-
-describeWith({ 'nats-server': NATS }, 'a ClientProxy over NATS', () => {
+describeWith(natsPrograms, 'a ClientProxy over NATS', () => {
   let daemon, url;
   const nats = (servers = url) => ({
     transport: Transport.NATS,
@@ -311,49 +301,44 @@ describeWith({ 'nats-server': NATS }, 'a ClientProxy over NATS', () => {
   });
 
   beforeAll(async () => {
-    const port = await freePort();
-    url = `nats://127.0.0.1:${port}`;
-    daemon = await startDaemon({
-      command: NATS,
-      args: ['-a', '127.0.0.1', '-p', String(port)],
-      home: serverFolder('nats'),
-      async ready() {
-        const client = ClientProxyFactory.create(nats() as any);
-        await client.connect().finally(() => client.close());
-      },
-    });
+    daemon = await startNats();
+    url = daemon.url;
   });
   afterAll(() => daemon?.remove());
 
   /** NATS drops what is published before it has seen the subscription. */
   async function subscribed(client, received, type = 'thing.changed') {
-    const probe = trialOf(client, REQUEST);
+    const probe = trialOf(client);
     await probe.deliverAll([probe.event(null, { type })]);
     received.length = 0;
   }
 
   test('emit sends each event under its type, in key order, wrapped as asked', async () => {
     const headers = [];
-    const received = await receiver(nats(), EventPattern('thing.*'), (_, context) => {
+    const received = await receiver(nats(), EventPattern('thing.*'), (event, context) => {
       if (context.getHeaders())
         headers.push([context.getSubject(), context.getHeaders().get('id')]);
+      return confirm(event);
     });
     const client = clientOf(nats());
     await subscribed(client, received);
     const message = (event) => new NatsRecordBuilder(event).setHeaders({ id: event.id }).build();
-    const trial = trialOf(client, { message }, received);
+    const trial = trialOf(client, { message, ...LOSSY }, received);
     const events = range(250).map((n) => trial.event(`日本/${n % 7}`, { type: `thing.${n % 3}` }));
     await trial.deliverAll(events);
     await eventually(() => trial.expect(events));
     expect(headers.sort()).toEqual(events.map(({ type, id }) => [type, id]).sort());
   });
 
-  test('with no receiver, emit confirms and a request does not', async () => {
+  test('with no receiver, nothing is confirmed', async () => {
     const client = clientOf(nats());
-    expect(await outcome(trialOf(client))).toBe('confirmed');
-    expect(await outcome(trialOf(client, REQUEST))).toMatch(
-      /^Error: .*(no responders|no subscribers)/i,
-    );
+    expect(await outcome(trialOf(client))).toMatch(/^Error: .*(no responders|no subscribers)/i);
+  });
+
+  test("a stream's acknowledgement is no reply", async () => {
+    const { options } = await daemon.place();
+    const trial = trialOf(clientOf(nats()), { pattern: `${options.prefix}.a` });
+    expect(await outcome(trial)).toMatch(/^Error: A JetStream stream answered/);
   });
 
   test('S8: a type that is no subject is not sent', async () => {
@@ -367,7 +352,7 @@ describeWith({ 'nats-server': NATS }, 'a ClientProxy over NATS', () => {
     const proxy = await proxyTo(url);
     const client = clientOf(nats(proxy.url));
     await subscribed(client, received);
-    const trial = trialOf(client, REQUEST, received);
+    const trial = trialOf(client, {}, received);
     const events = [trial.event('a'), trial.event('a')];
 
     proxy.silence();
@@ -388,6 +373,11 @@ describeWith({ 'nats-server': NATS }, 'a ClientProxy over NATS', () => {
   });
 });
 
+test('a custom transport is sent requests, whatever it looks like', async () => {
+  const client = { connect() {}, close() {}, emitBatch() {}, emit: () => of(1), send: () => of(1) };
+  expect(await outcome(trialOf(client))).toMatch(/^Error: The reply does not confirm/);
+});
+
 const idle = { connect() {}, close() {}, emit() {}, send() {} };
 test.each([
   ['no client', undefined, {}, 'takes a ClientProxy as its first argument'],
@@ -405,6 +395,22 @@ test.each([
     'pattern: must be a string, an object, or a function',
   ],
   ['an object as message', idle, { message: {} }, 'message: must be a function'],
+  ['an emit that nothing confirms', idle, { mode: 'emit' }, 'Only RabbitMQ and Kafka confirm'],
+  [
+    'a queue that a restart empties',
+    ClientProxyFactory.create({
+      transport: Transport.RMQ,
+      options: { queueOptions: { durable: false } },
+    }),
+    {},
+    'would not keep its messages through a restart',
+  ],
+  [
+    'Kafka with no topic',
+    ClientProxyFactory.create({ transport: Transport.KAFKA }),
+    {},
+    "keeps a key's order only within one topic",
+  ],
   ['an unknown option', idle, { topic: 'a' }, 'unknown option "topic"'],
 ])('clientProxySink rejects %s', (_, client, options, message) => {
   expect(() => clientProxySink(client, options as any)).toThrow(message);

@@ -235,6 +235,8 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     [{ topic: '..' }, /topic: must be 1 to 249/],
     [{ client: { acks: 1 } }, /client\.acks: cannot be set/],
     [{ client: { 'topic.request.required.acks': 0 } }, /Every in-sync replica/],
+    [{ client: { 'topic.acks': 1 } }, /Every in-sync replica/],
+    [{ client: { 'topic.topic.acks': 1 } }, /No such configuration property/],
     [{ client: { 'enable.idempotence': false } }, /always idempotent/],
     [{ client: { partitioner: 'random' } }, /The key decides/],
     [{ client: { 'linger.sm': 1 } }, /client: No such configuration property: "linger.sm"/],
@@ -360,6 +362,24 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
       );
       await kafka.control(`topic-error ${place.options.topic} 0`);
       expect(await write([event('a')])).toBeUndefined();
+    });
+
+    test('a mistyped topic is not created, unless the client is told to', async () => {
+      const options = { brokers, topic: randomUUID() };
+      expect(await open(options).write([event('a')])).toMatchObject(
+        errorLike('Outage', /topic is missing/),
+      );
+      const { write } = open({ ...options, client: { 'allow.auto.create.topics': true } });
+      await eventually(async () => expect(await write([event('a')])).toBeUndefined());
+    });
+
+    test('one broker of several cannot confirm a message alone, unless events may be lost', async () => {
+      const options = { brokers, topic: randomUUID() };
+      await kafka.control(`create ${options.topic} 1 1`);
+      expect(await open(options).write([event('a')])).toMatchObject(
+        errorLike('Outage', /fewer than two in-sync replicas.*replication factor/),
+      );
+      expect(await open({ ...options, mayLoseEvents: true }).write([event('a')])).toBeUndefined();
     });
 
     // In a process of its own: Jest would hide a crash, and what the client leaves running.

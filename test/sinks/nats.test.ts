@@ -18,9 +18,10 @@ import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { outcome } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
-import { programs, startNats } from './servers/nats.js';
+import { programs, startNats, startNatsCluster } from './servers/nats.js';
 
 const MAX_PAYLOAD = 1024 * 1024;
+const LOSSY = { mayLoseEvents: true };
 const text = (bytes) => `"${'x'.repeat(bytes)}"`;
 const labels = async (place) => (await place.read()).map(label);
 
@@ -170,8 +171,75 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
   test("a plain subscriber's reply is no acknowledgement", async () => {
     const place = await server.place(undefined, { types: ['other'] });
     await listen(`${place.options.prefix}.>`, (_, message) => message.respond('{"ok":true}'));
-    expect(await outcome(open(place))).toMatch(/^Error: .*names no place in a stream/);
+    expect(await outcome(open(place))).toMatch(/^Error: No JetStream stream/);
+    expect(await outcome(open(place, LOSSY))).toMatch(/^Error: .*names no place in a stream/);
   });
+
+  test.each([
+    [{ storage: 'memory' }, /is in memory/],
+    [{ max_msgs: 1 }, /drops its oldest messages.*discard policy to new/],
+    [{ max_bytes: 10_000, retention: 'workqueue' }, /drops its oldest messages/],
+    [{ max_msgs_per_subject: 1, discard: 'new' }, /oldest messages of a type/],
+  ])('a stream with %j is sent nothing, unless events may be lost', async (settings, reason) => {
+    const place = await server.place(undefined, settings);
+    const end = await outcome(open(place));
+    expect(end).toMatch(/^Outage: /);
+    expect(end).toMatch(reason);
+    expect(await labels(place)).toEqual([]);
+    expect(await outcome(open(place, LOSSY))).toBe('confirmed');
+  });
+
+  test('with interest retention, an event waits for a durable consumer of its subject', async () => {
+    const place = await server.place(undefined, { retention: 'interest' });
+    const trial = open(place);
+    const events = [trial.event('a')];
+    const filter = (subject) => ({ filter_subject: `${place.options.prefix}.${subject}` });
+    await place.addConsumer({ inactive_threshold: 60e9 });
+    await place.addConsumer({ durable_name: 'other', ...filter('thing') });
+    expect(await outcome(trial, events)).toMatch(/^Error: .*no durable consumer/);
+    await place.addConsumer({ durable_name: 'billing', ...filter('*.changed') });
+    await trial.write(events);
+    expect(await labels(place)).toEqual(['a@1']);
+  });
+
+  test('a stream that is given a limit later is noticed', async () => {
+    const place = await server.place();
+    const trial = open(place);
+    expect(await outcome(trial)).toBe('confirmed');
+    await place.update({ max_msgs: 1000 });
+    await eventually(async () => expect(await outcome(trial)).toMatch(/^Outage: .*drops its/));
+  });
+
+  test('the duplicate window drops a message only if the stream holds that very one', async () => {
+    const place = await server.place();
+    const trial = open(place);
+    const traced = (span) => ({ traceparent: `00-${'1'.repeat(32)}-${span.repeat(16)}-01` });
+    const event = trial.event('a', { trace: traced('1') });
+    await trial.write([event]);
+    await trial.write([{ ...event, trace: traced('2') }]);
+    expect(await labels(place)).toEqual(['a@1']);
+
+    // As when a pruned event's id is used again, or a failover of the source loses a reset.
+    await trial.write([{ ...event, keyVersion: '2' }]);
+    expect(await labels(place)).toEqual(['a@1', 'a@2']);
+    await place.empty();
+    await trial.write([event]);
+    expect(await labels(place)).toEqual(['a@1']);
+  });
+
+  test("nothing confirmed is lost when a replicated stream's leader is killed", async () => {
+    const servers = await startNatsCluster();
+    for (const one of servers) defer(one.remove);
+    let place;
+    await eventually(async () => (place = await servers[0].place(undefined, { num_replicas: 3 })));
+    const leader = servers[(await place.info()).cluster.leader];
+    const trial = open(place, { url: servers.map(({ url }) => url).join() });
+    const events = range(300).map((n) => trial.event(`k${n % 10}`));
+
+    await trial.deliverAll(events.slice(0, 100));
+    await Promise.all([trial.deliverAll(events.slice(100)), leader.stop()]);
+    await eventually(() => trial.expect(events));
+  }, 120_000);
 
   test('a max_payload that is raised by a reload applies to the same sink', async () => {
     const own = await startNats();
@@ -233,15 +301,20 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
       config: `accounts { shop { jetstream { max_file: 100000 }, users: [
         { user: admin, password: "p@ss/w:rd,long" }
         { user: deaf, password: deaf, permissions { subscribe { deny: ">" } } }
-        { user: narrow, password: narrow, permissions { publish: "*.thing.>", subscribe: "_INBOX.>" } }
+        { user: blind, password: blind, permissions { publish: "*.thing.>" } }
+        { user: narrow, password: narrow, permissions { publish: ["*.thing.>", "$JS.API.STREAM.NAMES", "$JS.API.STREAM.INFO.*"], subscribe: "_INBOX.>" } }
       ] } }`,
       client: { user: 'admin', pass: 'p@ss/w:rd,long' },
     });
     const place = await own.place();
-    const as = (login) => open(place, { url: own.url.replace('//', `//${login}@`) });
+    const as = (login, more?) =>
+      open(place, { url: own.url.replace('//', `//${login}@`), ...more });
 
     expect(await outcome(as('admin:wrong'))).toMatch(/^Outage: .*Authorization Violation/);
     expect(await outcome(as('deaf:deaf'))).toMatch(/^Outage: .*_INBOX/);
+
+    expect(await outcome(as('blind:blind'))).toMatch(/^Outage: .*may not check.*STREAM.INFO/);
+    expect(await outcome(as('blind:blind', LOSSY))).toBe('confirmed');
 
     const narrow = as('narrow:narrow');
     const forbidden = ['b', 'c'].map((key) => narrow.event(key, { type: 'not "this"' }));

@@ -17,6 +17,6 @@ if (kind === 'http') {
 } else {
   const { ServerTCP } = await import('@nestjs/microservices');
   const server = new ServerTCP({ host: '127.0.0.1', port });
-  server.addHandler('events', async () => ++count);
+  server.addHandler('events', async ({ id }) => (count++, { confirmed: id }));
   server.listen(ready);
 }

@@ -15,10 +15,14 @@ import { decoded } from '../../support/sinks.js';
 export const programs = {};
 
 /** Starts a Nest microservice with one controller. */
-export async function startMicroservice(controller, transport) {
-  @Module({ controllers: [controller] })
+export async function startMicroservice(controller, transport, more = {}) {
+  @Module({ controllers: [controller], ...more })
   class Receiver {}
-  const app = await NestFactory.createMicroservice(Receiver, { ...transport, logger: false });
+  const app = await NestFactory.createMicroservice(Receiver, {
+    ...transport,
+    logger: false,
+    abortOnError: false,
+  });
   await app.listen();
   return app;
 }
@@ -44,6 +48,7 @@ export async function startClientProxy() {
     keep(@Payload() event) {
       if (event.data === 'refused') throw new RpcException({ name: 'Refusal', message: 'Never' });
       places.get(event.source).push(event);
+      return { confirmed: event.id };
     }
   }
 
@@ -70,7 +75,7 @@ export async function startClientProxy() {
       const source = randomUUID();
       places.set(source, []);
       return {
-        options: { mode: 'request' as const, pattern: 'events', source },
+        options: { pattern: 'events', source },
         read: async () => places.get(source).map(copyOf),
         empty: async () => places.set(source, []),
       };

@@ -9,8 +9,10 @@ enum { BROKERS = 3, PRODUCE = 0 };
 
 static rd_kafka_resp_err_t obey(rd_kafka_mock_cluster_t *cluster, const char *line) {
   char topic[250];
-  int broker, partition, count, port, request, code, ms;
+  int broker, partition, count, port, request, code, ms, replicas;
 
+  if (sscanf(line, "create %249s %d %d", topic, &count, &replicas) == 3)
+    return rd_kafka_mock_topic_create(cluster, topic, count, replicas);
   if (sscanf(line, "create %249s %d", topic, &count) == 2)
     return rd_kafka_mock_topic_create(cluster, topic, count, BROKERS);
   if (sscanf(line, "leader %249s %d %d", topic, &partition, &broker) == 3)

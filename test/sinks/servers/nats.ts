@@ -10,11 +10,12 @@ import { toCopy } from '../../support/sinks.js';
 
 export const programs = { 'nats-server': findProgram('nats-server') };
 
-/** `config` is added to the server's file, and `client` is what this module then needs to get in. */
-export async function startNats({ config = '', client = {} } = {}) {
+/** `config` is added to the server's file, and `client` is what this module then needs to get in. `cluster` collects the URLs of its peers. */
+export async function startNats({ config = '', client = {}, cluster = [] } = {}) {
   const home = serverFolder('nats');
   const port = await freePort();
   const url = `nats://127.0.0.1:${port}`;
+  cluster.push(url);
   writeFileSync(
     join(home, 'nats.conf'),
     `listen: "127.0.0.1:${port}"\njetstream { store_dir: ${JSON.stringify(home)} }\n${config}`,
@@ -22,9 +23,10 @@ export async function startNats({ config = '', client = {} } = {}) {
 
   /** On a connection of its own, so that it works after a restart. */
   async function manage(work) {
-    const connection = await connect({ servers: url, reconnect: false, ...client });
+    const connection = await connect({ servers: [...cluster], reconnect: false, ...client });
     try {
-      return await work((await jetstreamManager(connection)).streams);
+      const { streams, consumers } = await jetstreamManager(connection);
+      return await work(streams, consumers);
     } finally {
       await connection.close();
     }
@@ -64,6 +66,9 @@ export async function startNats({ config = '', client = {} } = {}) {
       read: async () => (await messages()).map((message) => toCopy(message.string())),
       empty: () => manage((streams) => streams.purge(name)),
       update: (changes) => manage((streams) => streams.update(name, changes)),
+      info: () => manage((streams) => streams.info(name)),
+      addConsumer: (config) =>
+        manage((_, consumers) => consumers.add(name, { ack_policy: 'explicit', ...config })),
       take: (list) => manage((streams) => streams.update(name, { subjects: subjectsOf(list) })),
     };
   }
@@ -74,4 +79,20 @@ export async function startNats({ config = '', client = {} } = {}) {
   }
 
   return { url, stop: daemon.stop, start: daemon.start, remove: daemon.remove, place, reloadWith };
+}
+
+/** Three servers, each named by its index. None is ready before a second has joined it. */
+export async function startNatsCluster() {
+  const ports = new Set<number>();
+  while (ports.size < 3) ports.add(await freePort());
+  const routes = JSON.stringify([...ports].map((port) => `nats://127.0.0.1:${port}`));
+  const cluster = [];
+  return Promise.all(
+    [...ports].map((port, index) =>
+      startNats({
+        cluster,
+        config: `server_name: "${index}"\ncluster { name: test, listen: "127.0.0.1:${port}", routes: ${routes} }`,
+      }),
+    ),
+  );
 }

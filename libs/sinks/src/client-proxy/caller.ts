@@ -1,24 +1,9 @@
 import { Socket } from 'node:net';
-import { invalidConfig } from '#core/config/setting.js';
 import { untilAborted, within } from '#core/deadline.js';
 import { Outage } from '#core/sink.js';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
 import { classify } from './classify.js';
-
-interface Subscribable {
-  subscribe(observer: { error(error: unknown): void; complete(): void }): { unsubscribe(): void };
-}
-
-/** The part of Nest's `ClientProxy` that the sink uses. */
-export interface ClientProxyLike {
-  connect(): Promise<unknown>;
-  close(): unknown;
-  emit(pattern: unknown, data: unknown): Subscribable;
-  send(pattern: unknown, data: unknown): Subscribable;
-  unwrap?(): unknown;
-}
-
-const METHODS = ['connect', 'close', 'emit', 'send'];
+import type { ClientProxyLike } from './client.js';
 
 /** Puts deadlines on a client that the application owns. Nest's clients have none. */
 export class Caller {
@@ -28,19 +13,7 @@ export class Caller {
   constructor(
     private readonly client: ClientProxyLike,
     private readonly closeWhenSilent: boolean,
-  ) {
-    const given = Object(client) as Record<string, unknown>;
-    if (METHODS.some((name) => typeof given[name] !== 'function')) {
-      throw invalidConfig(
-        'clientProxySink() takes a ClientProxy as its first argument. Inject one that ClientsModule provides',
-      );
-    }
-    if (typeof given.getService === 'function') {
-      throw invalidConfig(
-        "Nest's gRPC client can neither emit nor send. Call its service from a handler instead",
-      );
-    }
-  }
+  ) {}
 
   /** Rejects with an `Outage` if there is no connection to be had. */
   async connect(signal: AbortSignal): Promise<void> {
@@ -58,22 +31,28 @@ export class Caller {
     await untilAborted(signal, connected);
   }
 
-  /** Resolves when the client's observable completes: a handler may answer with nothing, or with many values. */
+  /** Gives the replies once the client's observable completes: a handler may answer with nothing, or with many values. */
   async call(
     method: 'emit' | 'send',
     pattern: unknown,
     message: unknown,
     signal: AbortSignal,
-  ): Promise<void> {
+  ): Promise<unknown[]> {
     signal.throwIfAborted();
     const changesBefore = this.#changes;
+    const replies: unknown[] = [];
     let subscription: { unsubscribe(): void } | undefined;
     const answered = new Promise<void>((complete, error) => {
-      subscription = this.client[method](pattern, message).subscribe({ complete, error });
+      subscription = this.client[method](pattern, message).subscribe({
+        next: (reply) => replies.push(reply),
+        complete,
+        error,
+      });
     });
     try {
       await untilAborted(signal, answered);
       this.#changes++;
+      return replies;
     } catch (error) {
       if (!signal.aborted) {
         // A receiver's error is plain data. The client's own is no sign of life.

@@ -1,54 +1,66 @@
-import { parseOptions } from '#core/config/setting.js';
-import type { Sink } from '#core/sink.js';
+import { invalidConfig, parseOptions } from '#core/config/setting.js';
+import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { sourceOf } from '../cloud-event.js';
-import { inWaves } from '../waves.js';
-import { Caller, type ClientProxyLike } from './caller.js';
-import { type CloudEvent, toCloudEventObject } from './message.js';
+import { OR_MAY_LOSE } from '../may-lose.js';
+import { Caller } from './caller.js';
+import { checkClient, type ClientProxyLike, isA } from './client.js';
+import { kafka } from './kafka.js';
+import { type CloudEvent, type Outgoing, toCloudEventObject } from './message.js';
 import { type ClientProxyOptions, clientProxyOptions } from './options.js';
+import { rabbitmq } from './rabbitmq.js';
+import { checkReplies } from './reply.js';
+import { throughBroker, throughClient } from './writers.js';
 
 export type { ClientProxyLike, ClientProxyOptions, CloudEvent };
 
-const MODES = {
-  emit: { method: 'emit', batchSize: 100, concurrency: 1 },
-  // One event a call, so that a slow or failing handler makes no other event repeat.
-  request: { method: 'send', batchSize: 1, concurrency: 16 },
-} as const;
+const EMITTING = { batchSize: 100, concurrency: 1, timeoutMs: 8000 };
+// One event a call, so that a slow or failing handler makes no other event repeat.
+const REQUESTING = { batchSize: 1, concurrency: 16, timeoutMs: 8000 };
 
 /**
- * Passes each event to a Nest `ClientProxy` as a CloudEvent. Over TCP, Redis, NATS and MQTT at
- * QoS 0, only `mode: 'request'` shows that it arrived. The application closes the client.
+ * Passes each event to a Nest `ClientProxy` as a CloudEvent. It counts as delivered when RabbitMQ or
+ * Kafka has stored it, or when a reply names it. The application closes the client.
  */
 export function clientProxySink(client: ClientProxyLike, options: ClientProxyOptions = {}): Sink {
   const parsed = parseOptions(clientProxyOptions, options, []);
-  const { pattern = ({ type }: CloudEvent): string => type, message: wrap } = parsed;
-  const { method, batchSize, concurrency } = MODES[parsed.mode];
+  checkClient(client);
+  const { mayLoseEvents, pattern = ({ type }: CloudEvent): string => type, message: wrap } = parsed;
+  const [isRabbitmq, isKafka] = [isA(client, 'ClientRMQ'), isA(client, 'ClientKafka')];
+  const { mode = isRabbitmq || isKafka || mayLoseEvents ? 'emit' : 'request' } = parsed;
   const caller = new Caller(client, parsed.closeWhenSilent);
 
-  return {
-    batchSize,
-    concurrency,
-    timeoutMs: 8000,
-    async write(events, { outboxId, signal }) {
-      const source = sourceOf(parsed.source, outboxId);
-      // All are made before any is sent, so that an event which is refused here repeats no other.
-      const waves = inWaves(events).map((wave) =>
-        wave.map((stored) => {
-          const event = toCloudEventObject(stored, source);
-          return {
-            to: typeof pattern === 'function' ? pattern(event) : pattern,
-            message: wrap ? wrap(event) : event,
-          };
-        }),
-      );
+  function address(stored: StoredEvent, { outboxId }: WriteContext): Outgoing {
+    const event = toCloudEventObject(stored, sourceOf(parsed.source, outboxId));
+    return {
+      event: stored,
+      to: typeof pattern === 'function' ? pattern(event) : pattern,
+      message: wrap ? wrap(event) : event,
+    };
+  }
 
-      await caller.connect(signal);
-      for (const wave of waves) {
-        // Each is waited for, or it would outlive the call and its deadline.
-        const results = await Promise.allSettled(
-          wave.map(({ to, message }) => caller.call(method, to, message, signal)),
-        );
-        for (const result of results) if (result.status === 'rejected') throw result.reason;
-      }
-    },
-  };
+  if (mode === 'request') {
+    const write = throughClient(caller, address, async ({ event, to, message }, signal) => {
+      const replies = await caller.call('send', to, message, signal);
+      if (!mayLoseEvents) checkReplies(replies, event.id);
+    });
+    return { ...REQUESTING, write };
+  }
+  if (isKafka) {
+    if (parsed.pattern === undefined) {
+      throw invalidConfig(
+        "Kafka keeps a key's order only within one topic, so clientProxySink() needs a pattern that names it, such as 'orders'. For a topic per type, with no order between types, give (event) => event.type",
+      );
+    }
+    return { ...EMITTING, ...throughBroker(caller, address, kafka(client, mayLoseEvents)) };
+  }
+  if (mayLoseEvents) {
+    const write = throughClient(caller, address, ({ to, message }, signal) =>
+      caller.call('emit', to, message, signal),
+    );
+    return { ...EMITTING, write };
+  }
+  if (isRabbitmq) return { ...EMITTING, ...throughBroker(caller, address, rabbitmq(client)) };
+  throw invalidConfig(
+    `Only RabbitMQ and Kafka confirm an emit, so this client could lose events without an error. Leave mode out, so that each event waits for its reply. ${OR_MAY_LOSE}`,
+  );
 }

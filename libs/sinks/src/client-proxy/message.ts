@@ -14,6 +14,7 @@ export interface CloudEvent<Data = unknown> {
   /** The event's key. */
   readonly subject?: string;
   readonly keyversion?: string;
+  readonly epoch?: string;
   readonly tombstone?: true;
   readonly origin?: string;
   readonly correlationid?: string;
@@ -27,4 +28,11 @@ export interface CloudEvent<Data = unknown> {
 export function toCloudEventObject(event: StoredEvent, source: string): CloudEvent {
   const data = parseExactly(event.payloadJson, 'payload');
   return { ...attributesOf(event, source), data } as CloudEvent;
+}
+
+/** An event, with the pattern and the data to give the client. */
+export interface Outgoing {
+  readonly event: StoredEvent;
+  readonly to: unknown;
+  readonly message: unknown;
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { OptionsOf } from '#core/config/setting.js';
 import { sourceOption } from '../cloud-event.js';
+import { mayLoseEventsOption } from '../may-lose.js';
 import type { CloudEvent } from './message.js';
 
 type Pattern = string | Readonly<Record<string, unknown>>;
@@ -11,16 +12,21 @@ const fromEvent = <Result>(): z.ZodType<
 > => z.custom((value) => typeof value === 'function', 'must be a function of the event');
 
 const fields = {
-  /** `emit` is confirmed by the transport, if at all. `request` is confirmed by a handler's reply. */
-  mode: z.enum(['emit', 'request']).default('emit'),
-  /** Default: the event's type. */
+  /**
+   * `emit` is confirmed by a broker, and is the default over RabbitMQ and Kafka. `request` is
+   * confirmed by a reply that names the event, and is the default over anything else.
+   */
+  mode: z.enum(['emit', 'request']).optional(),
+  /** Accepts an `emit` that nothing confirms, and any reply to a request. */
+  mayLoseEvents: mayLoseEventsOption,
+  /** Default: the event's type. To emit over Kafka, it must be given. */
   pattern: z
     .union(
       [z.string().min(1), z.record(z.string(), z.unknown()), fromEvent<Pattern>()],
       'must be a string, an object, or a function of the event that returns one',
     )
     .optional(),
-  /** Wraps the event, as for a Kafka key or an `RmqRecord`. */
+  /** Wraps the event, as for an `RmqRecord` with headers. */
   message: fromEvent<unknown>().optional(),
   source: sourceOption,
   /** Closes a client that was silent for a whole call, so that it connects again. */

@@ -7,12 +7,20 @@ export interface ClientError {
   readonly message: string;
 }
 
+export interface Metadata {
+  readonly brokers: readonly unknown[];
+  readonly topics: readonly { partitions: { id: number; replicas: number[]; isrs: number[] }[] }[];
+}
+
+type AskForMetadata = (
+  request: { topic: string; allTopics: boolean; timeout: number },
+  done: (error: ClientError | null, metadata: Metadata) => void,
+) => void;
+
 /** The part of the client's `Producer` that the sink uses. */
 export interface NativeProducer {
-  connect(
-    request: { topic: string; allTopics: boolean; timeout: number },
-    done: (error: ClientError | null, metadata: { topics: { partitions: unknown[] }[] }) => void,
-  ): void;
+  connect: AskForMetadata;
+  getMetadata: AskForMetadata;
   setPollInBackground(on: boolean): void;
   /** Throws if the message cannot be queued. Otherwise a delivery report follows, with `opaque`. */
   produce(

@@ -8,6 +8,8 @@ export function producerConfig(brokers: string, client: Config): Config {
     'linger.ms': 1,
     // Without a limit, the client hides a cause such as "not enough in-sync replicas" in a timeout.
     retries: 3,
+    // A mistyped name would make a topic that nobody reads, with a single replica.
+    'allow.auto.create.topics': false,
     ...client,
     'bootstrap.servers': brokers.replace(/\s/g, ''),
     'enable.idempotence': true,

@@ -14,6 +14,11 @@ export function toMessage(event: StoredEvent, source: string): Message {
   const headers = Object.entries(attributes).map(([name, value]) => ({
     [`ce_${name}`]: String(value),
   }));
+  for (const [name, value] of Object.entries(attributes)) {
+    // Nest parses a header that looks like JSON, and its text is then lost. It leaves this copy alone.
+    if (typeof value === 'string' && (value[0] === '[' || value[0] === '{'))
+      headers.push({ [`ferrybox_quoted_${name}`]: JSON.stringify(value) });
+  }
   for (const [name, value] of Object.entries(event.trace ?? {})) headers.push({ [name]: value });
   const key = event.key === null ? null : Buffer.from(event.key);
 

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
 import { clientOptionsBut } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
+import { mayLoseEventsOption } from '../may-lose.js';
 
 export const BROKERS: SettingRule = {
   test: (list) =>
@@ -38,6 +39,8 @@ const fields = {
       'must be 1 to 249 letters, digits, ".", "_" or "-", and not "." or ".."',
     ),
   source: sourceOption,
+  /** Also publishes to a partition that has a single in-sync replica. */
+  mayLoseEvents: mayLoseEventsOption,
   /** librdkafka's properties, such as `security.protocol`. */
   client: clientOptionsBut(
     // librdkafka also takes a topic's properties with this prefix.

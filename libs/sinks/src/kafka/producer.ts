@@ -1,8 +1,10 @@
 import { Outage, Refusal } from '#core/sink.js';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { RecentChecks } from '../recent-checks.js';
 import { classify } from './classify.js';
-import type { ClientError, NativeProducer } from './client.js';
+import type { ClientError, Metadata, NativeProducer } from './client.js';
 import type { Message } from './message.js';
+import { checkReplicas } from './replicas.js';
 
 // Ahead of the link's own deadline, so that the error can say why.
 const METADATA_TIMEOUT_MS = CONNECT_TIMEOUT_MS - 1000;
@@ -19,10 +21,11 @@ export class Producer {
   #trouble: string | undefined;
   #sending: Sending | undefined;
   #destroyed = false;
+  readonly #checks = new RecentChecks(() => this.#checkTopic());
 
   constructor(
     private readonly native: NativeProducer,
-    private readonly topic: string,
+    private readonly target: { readonly topic: string; readonly mayLoseEvents: boolean },
     private readonly onLost: () => void,
   ) {
     native.on('delivery-report', (error, { opaque }) => this.#sending?.report(opaque, error));
@@ -35,18 +38,9 @@ export class Producer {
   }
 
   async connect(): Promise<void> {
-    const request = { topic: this.topic, allTopics: false, timeout: METADATA_TIMEOUT_MS };
     try {
-      await new Promise<void>((resolve, reject) => {
-        this.native.connect(request, (error, metadata) => {
-          if (error) return reject(new Error(this.#trouble ?? error.message));
-          // No error yet: the broker may be creating it.
-          this.#trouble = metadata.topics[0]?.partitions.length
-            ? undefined
-            : 'The topic is missing, or this user may not see it';
-          resolve();
-        });
-      });
+      await this.#ask('connect');
+      this.#trouble = undefined;
       this.native.setPollInBackground(true);
     } catch (error) {
       await this.destroy();
@@ -59,6 +53,8 @@ export class Producer {
    * a later call's. If Kafka says nothing for `patienceMs`, the producer is given up with what it holds.
    */
   async send(messages: readonly Message[], patienceMs: number): Promise<(Error | undefined)[]> {
+    const { topic } = this.target;
+    await this.#checks.pass(topic);
     // The client would block the event loop until its threads have ended.
     if (this.#destroyed) throw dropped();
     const errors = messages.map((): Error | undefined => undefined);
@@ -69,7 +65,7 @@ export class Producer {
       const sending: Sending = {
         report: (index, error) => {
           silence?.refresh();
-          if (error) errors[index] = classify(error, this.topic);
+          if (error) errors[index] = classify(error, topic);
           unanswered.delete(index);
           if (unanswered.size === 0) resolve();
         },
@@ -83,7 +79,7 @@ export class Producer {
       for (const [index, { key, value, headers }] of messages.entries()) {
         try {
           // No timestamp: by the event's own, retention could delete history as soon as it arrives.
-          this.native.produce(this.topic, null, value, key, null, index, headers);
+          this.native.produce(topic, null, value, key, null, index, headers);
         } catch (error) {
           sending.report(index, error as ClientError);
         }
@@ -104,9 +100,42 @@ export class Producer {
     return new Promise((resolve) => this.native._disconnect(() => resolve()));
   }
 
+  async #checkTopic(): Promise<void> {
+    if (this.#destroyed) throw dropped();
+    const { topic, mayLoseEvents } = this.target;
+    const { brokers, topics } = await this.#ask('getMetadata').catch((cause: unknown) => {
+      this.onLost();
+      throw new Outage(`Kafka did not describe the topic "${topic}"`, { cause });
+    });
+    const partitions = (topics[0]?.partitions ?? []).map(({ id, replicas, isrs }) => ({
+      id,
+      replicas: replicas.length,
+      inSync: isrs.length,
+    }));
+    if (partitions.length === 0) {
+      // The client remembers that a topic is missing.
+      this.onLost();
+      throw new Outage(
+        `The topic is missing from Kafka, or this user may not see it. Create "${topic}"`,
+      );
+    }
+    if (!mayLoseEvents) checkReplicas(topic, partitions, brokers.length);
+  }
+
+  #ask(method: 'connect' | 'getMetadata'): Promise<Metadata> {
+    const request = { topic: this.target.topic, allTopics: false, timeout: METADATA_TIMEOUT_MS };
+    return new Promise((resolve, reject) => {
+      this.native[method](request, (error, metadata) =>
+        error ? reject(new Error(this.#trouble ?? error.message)) : resolve(metadata),
+      );
+    });
+  }
+
   #unanswered(ms: number): Outage {
     const why = this.#trouble ?? 'Check that each partition has a leader that can be reached';
-    return new Outage(`Kafka confirmed nothing for the topic "${this.topic}" in ${ms} ms. ${why}`);
+    return new Outage(
+      `Kafka confirmed nothing for the topic "${this.target.topic}" in ${ms} ms. ${why}`,
+    );
   }
 }
 

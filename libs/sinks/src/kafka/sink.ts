@@ -16,7 +16,11 @@ import { Producer } from './producer.js';
 const MIN_PATIENCE_MS = 2000;
 
 export function createSink(options: KafkaOptions, path: Path): Sink {
-  const { brokers, topic, source, client } = parseOptions(kafkaOptions, options, path);
+  const { brokers, topic, source, mayLoseEvents, client } = parseOptions(
+    kafkaOptions,
+    options,
+    path,
+  );
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
 
@@ -32,7 +36,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
   const links = new Links<Producer>({
     server: 'Kafka',
     async connect(onLost) {
-      const producer = new Producer(new NativeProducer(config), topic, onLost);
+      const producer = new Producer(new NativeProducer(config), { topic, mayLoseEvents }, onLost);
       await producer.connect();
       return producer;
     },

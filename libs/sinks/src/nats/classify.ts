@@ -64,7 +64,10 @@ function classifyAnswer(cause: JetStreamApiError, subject: string): Error {
   return new Error(`${stream} rejected a message`, { cause });
 }
 
-function findCause<Kind>(error: unknown, kind: new (...args: never[]) => Kind): Kind | undefined {
+export function findCause<Kind>(
+  error: unknown,
+  kind: new (...args: never[]) => Kind,
+): Kind | undefined {
   if (error instanceof kind) return error;
   const { cause } = Object(error) as { cause?: unknown };
   return cause === undefined ? undefined : findCause(cause, kind);

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
 import { clientOptionsBut } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
+import { mayLoseEventsOption } from '../may-lose.js';
 
 export const NATS_URL: SettingRule = {
   test: (urls) =>
@@ -28,6 +29,8 @@ const fields = {
       'must be a subject such as "shop.events", with no space, quote, wildcard, leading $ or trailing dot',
     ),
   source: sourceOption,
+  /** Also publishes to a stream that can drop unread messages, or that the user may not look at. */
+  mayLoseEvents: mayLoseEventsOption,
   /** Options of `connect()` in `@nats-io/transport-node`. */
   client: clientOptionsBut((name) => RESERVED.get(name)),
 };

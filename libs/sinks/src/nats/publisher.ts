@@ -1,105 +1,98 @@
 import {
   jetstream,
-  JetStreamApiCodes,
-  JetStreamApiError,
   type JetStreamClient,
+  type JetStreamManager,
   jetstreamManager,
+  type PubAck,
 } from '@nats-io/jetstream';
 import { headers, type NatsConnection } from '@nats-io/transport-node';
 import { quote } from '#core/path.js';
-import type { TraceHeaders } from '#core/sink.js';
-import { STRUCTURED_TYPE } from '../cloud-event.js';
-import { classify, noStream } from './classify.js';
+import type { StoredEvent, TraceHeaders } from '#core/sink.js';
+import { STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
+import { RecentChecks } from '../recent-checks.js';
+import { classify } from './classify.js';
+import { checkStream } from './stream.js';
 
 export interface Message {
   readonly subject: string;
   readonly id: string;
-  readonly body: string;
-  readonly trace?: TraceHeaders;
+  readonly event: StoredEvent;
+  readonly source: string;
 }
 
-const LATE_MS = 1000;
-const STREAMLESS_MS = 5000;
+// The call began earlier, so its signal comes first, and drops a half-open connection.
+const GRACE_MS = 1000;
 
-/**
- * Publishes on one connection. The server says at once that a subject has no stream, unless a plain
- * subscriber listens to it: then nothing answers, and each such message would cost a whole timeout.
- * So when an acknowledgement is late, this asks whether there is a stream, and remembers a no.
- */
+/** Publishes on one connection. */
 export class Publisher {
   readonly #client: JetStreamClient;
-  readonly #streamlessUntil = new Map<string, number>();
+  readonly #checks = new RecentChecks(async (subject) => checkStream(await this.#api(), subject));
+  #timeout = 0;
 
   constructor(
     private readonly connection: NatsConnection,
+    private readonly mayLoseEvents: boolean,
     readonly retire: () => void,
   ) {
     this.#client = jetstream(connection);
   }
 
   /** Gives, for each message, its error or nothing if a stream has it. */
-  async publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
-    const waiting = new Map<Message, (error: Error) => void>();
-    const timer = setTimeout(() => {
-      for (const subject of new Set([...waiting.keys()].map((message) => message.subject))) {
-        void this.#lacksStream(subject).then((lacks) => {
-          if (!lacks) return;
-          for (const [message, settle] of waiting) {
-            if (message.subject !== subject) continue;
-            this.#streamlessUntil.set(subject, performance.now() + STREAMLESS_MS);
-            settle(noStream(subject));
-          }
-        });
-      }
-    }, LATE_MS);
-
-    const errors = await Promise.all(
+  publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
+    this.#timeout = timeoutMs + GRACE_MS;
+    return Promise.all(
       messages.map((message) =>
-        new Promise<Error | undefined>((settle) => {
-          waiting.set(message, settle);
-          void this.#publishOne(message, timeoutMs).then(settle);
-        }).finally(() => waiting.delete(message)),
+        this.#publishOne(message).then(
+          () => undefined,
+          (error: unknown) => error as Error,
+        ),
       ),
     );
-    clearTimeout(timer);
-    return errors;
   }
 
   close(): Promise<void> {
     return this.connection.close();
   }
 
-  async #publishOne(
-    { subject, id, body, trace }: Message,
-    timeoutMs: number,
-  ): Promise<Error | undefined> {
-    if (performance.now() < (this.#streamlessUntil.get(subject) ?? 0)) return noStream(subject);
-    this.#streamlessUntil.delete(subject);
+  async #publishOne(message: Message): Promise<void> {
+    if (!this.mayLoseEvents) await this.#checks.pass(message.subject);
+    let ack = await this.#send(message, message.id);
+    // That says only that the id was seen. Its message may be purged, or never stored, or another one.
+    if (ack.duplicate && !(await this.#holds(ack, message))) ack = await this.#send(message);
+    // The client takes any JSON for an acknowledgement, such as a plain subscriber's reply.
+    if (ack.stream && ack.seq > 0) return;
+    throw new Error(
+      `The answer to a message to ${quote(message.subject)} names no place in a stream. Check that no subscriber replies on that subject`,
+    );
+  }
+
+  async #send({ subject, event, source }: Message, msgID?: string): Promise<PubAck> {
     try {
       const head = headers();
       head.set('Content-Type', STRUCTURED_TYPE);
-      for (const [name, value] of Object.entries(trace ?? {})) head.set(name, value);
-      // The call began earlier, so its signal comes first, and drops a half-open connection.
-      const options = { msgID: id, headers: head, timeout: timeoutMs + LATE_MS };
-      const { stream, seq } = await this.#client.publish(subject, body, options);
-      // The client takes any JSON for an acknowledgement, such as a plain subscriber's reply.
-      if (stream && seq > 0) return undefined;
-      return new Error(
-        `The answer to a message to ${quote(subject)} names no place in a stream. Check that no subscriber replies on that subject`,
-      );
+      for (const [name, value] of Object.entries(event.trace ?? {})) head.set(name, value);
+      const options = { msgID, headers: head, timeout: this.#timeout };
+      return await this.#client.publish(subject, toCloudEvent(event, source), options);
     } catch (error) {
-      return classify(error, subject);
+      throw classify(error, subject);
     }
   }
 
-  /** False also when there is no telling, as for a user who may not ask. */
-  async #lacksStream(subject: string): Promise<boolean> {
+  /** False also when there is no telling, as for a user who may not read the stream. */
+  async #holds({ stream, seq }: PubAck, { event, source }: Message): Promise<boolean> {
     try {
-      const { streams } = await jetstreamManager(this.connection, { checkAPI: false });
-      await streams.find(subject);
+      const stored = await (await this.#api()).streams.getMessage(stream, { seq });
+      if (!stored) return false;
+      // Each attempt has a span of its own.
+      const { traceparent, tracestate } = stored.json<Partial<TraceHeaders>>();
+      const trace = traceparent === undefined ? undefined : { traceparent, tracestate };
+      return stored.string() === toCloudEvent({ ...event, trace }, source);
+    } catch {
       return false;
-    } catch (error) {
-      return error instanceof JetStreamApiError && error.code === JetStreamApiCodes.StreamNotFound;
     }
+  }
+
+  #api(): Promise<JetStreamManager> {
+    return jetstreamManager(this.connection, { checkAPI: false, timeout: this.#timeout });
   }
 }

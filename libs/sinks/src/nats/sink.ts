@@ -2,7 +2,7 @@ import { parseOptions, resolveSetting } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
 import { Refusal, type Sink } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
-import { sourceOf, toCloudEvent } from '../cloud-event.js';
+import { sourceOf } from '../cloud-event.js';
 import { Link } from '../link.js';
 import { deliveryId, WaveSender } from '../wave-sender.js';
 import { readAddress } from './address.js';
@@ -12,7 +12,7 @@ import { Publisher } from './publisher.js';
 import { subjectOf } from './subject.js';
 
 export function createSink(options: NatsOptions, path: Path): Sink {
-  const { url, prefix, source, client } = parseOptions(natsOptions, options, path);
+  const { url, prefix, source, mayLoseEvents, client } = parseOptions(natsOptions, options, path);
   const given = resolveClientOptions(client, [...path, 'client']);
   const address = readAddress(resolveSetting(url, NATS_URL, [...path, 'url']), given.options);
   const link = new Link<Publisher>({
@@ -20,7 +20,7 @@ export function createSink(options: NatsOptions, path: Path): Sink {
     async connect(onLost) {
       const connection = await dial(address.options);
       void connection.closed().then(onLost);
-      return new Publisher(connection, onLost);
+      return new Publisher(connection, mayLoseEvents, onLost);
     },
     destroy: (publisher) => publisher.close(),
   });
@@ -37,8 +37,8 @@ export function createSink(options: NatsOptions, path: Path): Sink {
         const messages = wave.map((event) => ({
           subject: subjectOf(prefix, event.type),
           id: deliveryId(event, context),
-          body: toCloudEvent(event, sourceOf(source, context.outboxId)),
-          trace: event.trace,
+          event,
+          source: sourceOf(source, context.outboxId),
         }));
         const errors = await publisher.publish(messages, context.timeoutMs);
         // The client learns max_payload as it connects, and would go on refusing once that is raised.

@@ -1,4 +1,4 @@
-import type { ConfirmChannel } from 'amqplib';
+import type { ConfirmChannel, Options } from 'amqplib';
 import type { TraceHeaders } from '#core/sink.js';
 import { STRUCTURED_TYPE } from '../cloud-event.js';
 import { classify, type Rejection, type Target } from './classify.js';
@@ -8,6 +8,8 @@ export interface Message extends Target {
   readonly type: string;
   readonly body: string;
   readonly trace?: TraceHeaders;
+  /** For a body that is not a bare CloudEvent. */
+  readonly properties?: Options.Publish;
 }
 
 /**
@@ -44,14 +46,16 @@ export class Channel {
     type,
     body,
     trace,
+    properties,
   }: Message): Promise<Rejection | undefined> {
     const options = {
-      mandatory: true,
-      persistent: true,
       contentType: STRUCTURED_TYPE,
-      messageId: id,
       type,
       headers: trace,
+      ...properties,
+      mandatory: true,
+      persistent: true,
+      messageId: id,
     };
     return new Promise((settle) => {
       this.channel.publish(exchange, routingKey, Buffer.from(body), options, (error: unknown) => {

@@ -1,0 +1,56 @@
+import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import { Links } from '../links.js';
+import { WaveSender } from '../wave-sender.js';
+import { inWaves } from '../waves.js';
+import type { Broker, BrokerLine } from './broker.js';
+import type { Caller } from './caller.js';
+import type { Outgoing } from './message.js';
+
+type Address = (event: StoredEvent, context: WriteContext) => Outgoing;
+
+/** Writes with the client's own `send` or `emit`. */
+export function throughClient(
+  caller: Caller,
+  address: Address,
+  call: (outgoing: Outgoing, signal: AbortSignal) => Promise<unknown>,
+): Sink['write'] {
+  return async (events, context) => {
+    // All are made before any is sent, so that an event which is refused here repeats no other.
+    const waves = inWaves(events).map((wave) => wave.map((event) => address(event, context)));
+    await caller.connect(context.signal);
+    for (const wave of waves) {
+      // Each is waited for, or it would outlive the call and its deadline.
+      const results = await Promise.allSettled(wave.map((one) => call(one, context.signal)));
+      for (const result of results) if (result.status === 'rejected') throw result.reason;
+    }
+  };
+}
+
+/** Writes on lines of the sink's own to the client's broker. */
+export function throughBroker(
+  caller: Caller,
+  address: Address,
+  broker: Broker,
+): Pick<Sink, 'write' | 'close'> {
+  const lines = new Links<BrokerLine>({
+    ...broker,
+    // A silent broker would never answer the goodbye.
+    destroy: (line) => void line.close().catch(() => undefined),
+  });
+  const sender = new WaveSender<BrokerLine>(lines);
+
+  return {
+    async write(events, context) {
+      await caller.connect(context.signal);
+      await sender.send(events, context, async (line, wave) => {
+        const results = await Promise.allSettled(
+          wave.map(async (event) => line.publish(address(event, context))),
+        );
+        return results.map((one) =>
+          one.status === 'rejected' ? (one.reason as Error) : undefined,
+        );
+      });
+    },
+    close: () => lines.close(),
+  };
+}

@@ -1,0 +1,20 @@
+const FRESH_MS = 5000;
+
+/** Checks of a server's set-up. One that passed holds for a few seconds, and one that failed is made again. */
+export class RecentChecks {
+  readonly #checks = new Map<string, { until: number; passed: Promise<void> }>();
+
+  constructor(private readonly check: (name: string) => Promise<void>) {}
+
+  pass(name: string): Promise<void> {
+    const known = this.#checks.get(name);
+    if (known && performance.now() < known.until) return known.passed;
+    const made = { until: Infinity, passed: this.check(name) };
+    this.#checks.set(name, made);
+    made.passed.then(
+      () => (made.until = performance.now() + FRESH_MS),
+      () => this.#checks.delete(name),
+    );
+    return made.passed;
+  }
+}
