@@ -277,7 +277,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         );
         await send(event('ab', '1'));
         for (const key of ['AB', 'ab ']) {
-          expect(await send(event(key, '2'))).toMatch(/^Error: Another row .* is in the way/);
+          expect(await send(event(key, '2'))).toMatch(/^Misfit: Another row .* is in the way/);
           expect(await send(event(key, {}, TOMBSTONE))).toBe('confirmed');
         }
         expect(await values('"key", payload')).toEqual([['ab', '1']]);
@@ -340,8 +340,8 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         ],
         [
           'timestamp null',
-          ['"1960-01-01T00:00:00Z"'],
-          { '"2026-01-31T12:00:00.9Z"': '2026-01-31 17:00:00' },
+          ['"1960-01-01T00:00:00Z"', '"2026-01-31T12:00:00.9Z"'],
+          { '"2026-01-31T12:00:00.0Z"': '2026-01-31 17:00:00' },
         ],
         [
           'json',
@@ -365,7 +365,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           expect(await values('v')).toEqual([[stored]]);
           expect(await compare(sent)).toEqual([]);
           if (stored === null) continue;
-          expect(await compare({ ...sent, payloadJson: '{}' })).toMatchObject([
+          expect(await compare({ ...sent, payloadJson: '{"v": null}' })).toMatchObject([
             { detail: 'It differs in v.' },
           ]);
         }
@@ -379,7 +379,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           ['time(2)', '"1:30"', '"1:31"'],
           ['datetime(6)', '"2026-01-31T12:00:00.1Z"', '"2026-01-31T12:00:00.2Z"'],
           ['date', '"2026-01-31T00:00:00"', '"2026-01-30"'],
-          ["enum('Open', 'it''s')", '"OPEN"', `"it's"`],
+          ["enum('Open', 'it''s')", '"Open"', `"it's"`],
           ["set('a', 'b')", '"b,a"', '"b"'],
           ...(flavour === 'MariaDB'
             ? [['uuid', `"${randomUUID().toUpperCase()}"`, `"${randomUUID()}"`]]
@@ -431,7 +431,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           ['1', 'Oslo', null],
           [low, 'Lima', 'mine'],
         ]);
-        expect(await send(event('d'))).toMatch(/^Refusal: This event has no payload.id/);
+        expect(await send(event('d'))).toMatch(/^Refusal: This event has no "payload.id"/);
       });
 
       test('gives a primary key to the later of two keys, in any order', async () => {
@@ -492,7 +492,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         const { send, values } = await people('unique');
         await send(person('a', 1, 'Oslo'));
         const second = person('b', 2, 'Oslo');
-        expect(await send(second)).toMatch(/^Error: Another row .* is in the way/);
+        expect(await send(second)).toMatch(/^Misfit: Another row .* is in the way/);
         await send(person('a', 1, 'Rome'));
         expect(await send(second)).toBe('confirmed');
         expect(await values('id, city')).toEqual([

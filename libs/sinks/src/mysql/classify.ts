@@ -1,20 +1,25 @@
-import { Outage, Refusal } from '#core/sink.js';
+import { Misfit, Outage, Refusal } from '#core/sink.js';
 
 // By number, as the client's names for them are MySQL's, and MariaDB's numbers differ from 1900 up.
-// Unique and foreign key violations are left to be retried: another key's event can mend them.
 const REFUSED = new Set([
   1048, // null where none is allowed
   1265, // not one of an ENUM's values, or text after a number
   1267, // a character that the column cannot hold, in a comparison
   1366, // the same in a value, or text that is no number
+  3643, // a geometry in another reference system
   3819, // CHECK, in MySQL
   3988, // as 1267, in MySQL
   4025, // CHECK, in MariaDB
 ]);
 
+export const DUPLICATE = 1062;
+// Unique and foreign key violations, which another key's event can mend.
+const CONFLICTS = new Set([DUPLICATE, 1216, 1217, 1451, 1452]);
+
 const OUT_OF_ORDER = new Set([
   ...[1044, 1045, 1142, 1143, 1227], // rights
   ...[1046, 1049, 1054, 1146, 1364], // no such database, column or table; a column with no default
+  ...[1906, 3105], // a generated column in the primary key
   ...[3, 1005, 1021, 1026, 1030, 1114, 1180, 1598], // disk
   ...[167, 1467], // AUTO_INCREMENT has run out
   ...[1037, 1041, 1226, 1461], // memory and quotas
@@ -49,5 +54,5 @@ export function classify(error: unknown): unknown {
       cause: error,
     });
   }
-  return error;
+  return CONFLICTS.has(errnoOf(error)) ? new Misfit(message, { cause: error }) : error;
 }

@@ -3,7 +3,7 @@ import { runBulk } from './bulk.js';
 import { longNumbersIn } from './json-path.js';
 import type { Session, Value } from './session.js';
 import type { Column } from './describe.js';
-import { misfit } from './values.js';
+import { misfit } from './types/type.js';
 
 /**
  * MySQL's JSON type keeps 64-bit integers, turns other numbers into doubles, and does not always
@@ -15,6 +15,8 @@ export async function refuseRoundedJson(
   values: readonly Value[],
 ): Promise<void> {
   const numbers = [...new Set(values.flatMap((json) => longNumbersIn(json ?? '')))];
+  const huge = numbers.find((number) => !Number.isFinite(Number(number)));
+  if (huge !== undefined) throw misfit(column, huge, 'unlike longtext cannot take');
   const answers = await runBulk<{ kept: string }>(
     session,
     { head: 'select cast(json_array(', each: 'cast(? as json)', tail: ') as char) as kept' },

@@ -2,7 +2,7 @@ import { numbersIn } from '#core/events/exact-numbers.js';
 
 /**
  * The JSON text at a path, cut out and not parsed, so that no number is rounded. A step into an
- * array is an index, from the end if it is negative.
+ * array is an index, from the end if it is negative. A null on the way is the answer.
  */
 export function jsonAt(json: string, path: readonly string[]): string | undefined {
   let text: string | undefined = json.trim();
@@ -14,7 +14,7 @@ export function jsonAt(json: string, path: readonly string[]): string | undefine
     } else if (text?.startsWith('[') && /^-?\d+$/.test(step)) {
       text = split(text).at(Number(step));
     } else {
-      return undefined;
+      return text === 'null' ? text : undefined;
     }
   }
   return text;

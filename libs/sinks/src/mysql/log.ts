@@ -1,4 +1,4 @@
-import { putRows } from './rows.js';
+import { rowsFor } from './cells.js';
 import { createTable, KEY_TYPE, type Store } from './table.js';
 import { describeTable } from './describe.js';
 
@@ -18,7 +18,10 @@ const COLUMNS = {
   recorded_at: 'datetime(6) not null',
 };
 
-export const LOG_SOURCES = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, name]));
+export const LOG_MAPPING = {
+  sources: Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, name])),
+  unique: 'id',
+};
 
 /** One row per event. */
 export function logStore(table: string): Store {
@@ -26,9 +29,9 @@ export function logStore(table: string): Store {
 
   return {
     create: (session) => createTable(session, table, definition.join(', ')),
-    async write(session, events) {
-      await putRows(session, await describeTable(session, table, LOG_SOURCES, 'id'), events);
-      return events.length > 0;
+    async plan(session, events) {
+      const described = await describeTable(session, table, LOG_MAPPING);
+      return { table: described, gone: [], rows: await rowsFor(session, described, events) };
     },
   };
 }

@@ -1,9 +1,12 @@
-import { putRows, removeRows } from './rows.js';
+import { rowsFor } from './cells.js';
 import { createTable, KEY_TYPE, type Store } from './table.js';
 import { describeTable } from './describe.js';
 import { Versions } from './versions.js';
 
-export const MIRROR_SOURCES = { key: 'key', key_version: 'key_version', payload: 'payload' };
+export const MIRROR_MAPPING = {
+  sources: { key: 'key', key_version: 'key_version', payload: 'payload' },
+  unique: 'key',
+};
 
 /** The newest snapshot per key, in the columns `key`, `key_version` and `payload`. */
 export function mirrorStore(name: string): Store {
@@ -21,14 +24,12 @@ export function mirrorStore(name: string): Store {
 
     addEpochs: (session) => versions.addEpochs(session),
 
-    async write(session, events, outboxId) {
-      const table = await describeTable(session, name, MIRROR_SOURCES, 'key');
+    async plan(session, events, outboxId) {
+      const table = await describeTable(session, name, MIRROR_MAPPING);
       const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
-      const deleted = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
+      const gone = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
       const live = newest.filter(({ tombstone }) => !tombstone);
-      await removeRows(session, table, deleted);
-      await putRows(session, table, live);
-      return live.length > 0;
+      return { table, gone, rows: await rowsFor(session, table, live) };
     },
   };
 }

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
 import { clientOptionsBut } from '../client-options.js';
-import { columnsOption } from '../columns-option.js';
+import { checkOptional, columnsOption, optionalOption } from '../columns-option.js';
 
 export const MYSQL_URL: SettingRule = {
   test: (url) => /^(mysql|mariadb):\/\/[^/]/.test(url) && URL.canParse(url),
@@ -42,12 +42,15 @@ const fields = {
   mode: z.enum(['log', 'mirror']).default('log'),
   /** For a mirror into a table that exists: where each of its columns comes from. */
   columns: columnsOption(z.string().refine(isName(64))),
+  /** Those of `columns` that go back to their default when an event lacks their path. */
+  optional: optionalOption,
   /** Options for a connection of mysql2, such as `ssl`. */
   client: clientOptionsBut((name) => (RESERVED.includes(name) ? 'The sink sets it' : undefined)),
 };
 
 export const mysqlOptions = z
   .strictObject(fields)
+  .check(checkOptional)
   .refine(({ mode, columns }) => !columns || mode === 'mirror', {
     path: ['columns'],
     error: 'is for mirrors only. Set mode to "mirror", or remove it',

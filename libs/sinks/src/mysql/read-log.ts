@@ -1,13 +1,13 @@
 import type { ResultSetHeader } from 'mysql2';
 import { inLog } from '../differences.js';
-import { LOG_SOURCES } from './log.js';
+import { LOG_MAPPING } from './log.js';
 import { columnsFor, findStored, readPage } from './reading.js';
 import type { Session } from './session.js';
 import { quoteTable, type Reading, unlessMissing } from './table.js';
 import { describeTable, type Table } from './describe.js';
 
 const describe = (session: Session, name: string): Promise<Table | undefined> =>
-  unlessMissing(describeTable(session, name, LOG_SOURCES, 'id'));
+  unlessMissing(describeTable(session, name, LOG_MAPPING));
 
 export function logReading(name: string): Reading {
   return {

@@ -1,74 +1,76 @@
-import type { StoredEvent } from '#core/sink.js';
+import type { Difference, StoredEvent } from '#core/sink.js';
 import { type Differing, inMirror } from '../differences.js';
-import { valuesOf } from './mapped-mirror.js';
 import { readKnown, recordOf } from './read-mirror.js';
-import { findStored, keysOf, nameOf, readPage, respellKeys, type Stored } from './reading.js';
-import type { Session, Value } from './session.js';
-import { isRespelled } from './spelling.js';
-import { type Reading, type Sources, unlessMissing } from './table.js';
-import { describeTable, type Table } from './describe.js';
+import { findStored, keysOf, readPage, type Stored } from './reading.js';
+import { RowKeys } from './row-key.js';
+import type { Session } from './session.js';
+import { type Reading, unlessMissing } from './table.js';
+import { describeTable, type Mapping, type Table } from './describe.js';
+import { unlessRefused } from './types/convert.js';
+import { readerFor } from './values.js';
 import { type Known, Versions } from './versions.js';
 
-// How a payload is likely to have spelled a stored value: a time with fewer digits, a UUID in capitals.
-const SPELLINGS: readonly ((text: string) => string)[] = [
-  (text) => text,
-  (text) => text.replace(/(:\d\d\.\d{3})0+$/, '$1'),
-  (text) => text.replace(/(:\d\d)\.0+$/, '$1'),
-  (text) => text.toUpperCase(),
-];
-
-export function mappedReading(name: string, sources: Sources): Reading {
+export function mappedReading(name: string, mapping: Mapping): Reading {
   const versions = new Versions(name);
   const describe = (session: Session): Promise<Table | undefined> =>
-    unlessMissing(describeTable(session, name, sources));
+    unlessMissing(describeTable(session, name, mapping));
 
   return {
     async compare(session, events, outboxId) {
       const table = await describe(session);
       const known = await readKnown(session, versions, events);
-      const keys = table ? keysOf(table, events) : [];
-      const stored = table ? await findStored(session, table, events, keys) : [];
-      const rows = keys.map((key) => (table && !key.includes(null) ? idOf(table, key) : undefined));
+      const differences = (at: number, differing: Differing): Difference[] =>
+        inMirror(events[at] as StoredEvent, outboxId, { differing, recorded: recordOf(known[at]) });
+      if (!table) return events.flatMap((_, at) => differences(at, undefined));
+
+      const [rowKeys, keys] = [new RowKeys(table), keysOf(table, events)];
+      const stored = await findStored(session, table, events, keys);
+      const rows = keys.map((key) => (key.includes(null) ? undefined : rowKeys.ofStored(key)));
       // Another key's claim matters only where the row is not what the event would leave.
       const named = rows.flatMap((row, at) => {
         const isFine = events[at]?.tombstone ? !stored[at] : stored[at]?.differing.length === 0;
         return row === undefined || isFine ? [] : [row];
       });
-      const claimants = (await unlessMissing(versions.claimants(session, named))) ?? [];
+      const claimants = (await unlessMissing(versions.claimants(session, rowKeys, named))) ?? [];
       const latest = new Map(claimants.map((one) => [one.row_key, one]));
 
       return events.flatMap((event, at) => {
-        const row = rows[at];
+        const [row, own] = [rows[at], known[at]];
         const holder = row === undefined ? undefined : latest.get(row);
-        const differing = table && judge(event, row, stored[at], known[at], holder);
-        const key = stored[at]?.key;
-        return inMirror(event, outboxId, { differing, recorded: recordOf(known[at]) }).map(
-          (difference) => ({ ...difference, rowId: table && key && idOf(table, key) }),
-        );
+        const claim = own && { ...own, row_key: own.row_key && rowKeys.ofClaim(own.row_key) };
+        return differences(at, judge(event, row, stored[at], claim, holder)).map((difference) => ({
+          ...withMisfit(table, event, difference),
+          rowId: stored[at] && row,
+        }));
       });
     },
 
     async list(session, after) {
       const table = await describe(session);
       if (!table) return { rows: [], next: null };
-      const { rows, next } = await readPage(session, table, table.identity, after);
-      const holders = await unlessMissing(findHolders(session, table, versions, rows));
+      const page = await readPage(session, table, table.identity, after);
+      const rowKeys = new RowKeys(table);
+      const ids = page.rows.map((values) => rowKeys.ofStored(values));
+      const holders = await unlessMissing(findHolders(session, rowKeys, versions, ids));
       return {
-        rows: rows.map((values) => {
-          const holder = holders?.get(nameOf(values));
+        rows: ids.map((id) => {
+          const holder = holders?.get(id);
           return holder
             ? { key: holder.key.toString(), keyVersion: holder.key_version }
-            : { id: idOf(table, values), key: null, keyVersion: null };
+            : { id, key: null, keyVersion: null };
         }),
-        next,
+        next: page.next,
       };
     },
   };
 }
 
-/** A primary key as a claim has it. */
-function idOf({ identity }: Table, values: readonly Value[]): string {
-  return JSON.stringify(Object.fromEntries(identity.map(({ name }, at) => [name, values[at]])));
+/** To send an event again that would be refused mends nothing, and holds up its key. */
+function withMisfit({ columns }: Table, event: StoredEvent, difference: Difference): Difference {
+  const misfit = columns.find((column) => !unlessRefused(() => [readerFor(column)(event)]));
+  if (!misfit || event.tombstone) return difference;
+  const detail = `${difference.detail} The column ${misfit.name} cannot hold the event's value. Change its type, then repair.`;
+  return { ...difference, detail, beyondRepair: true };
 }
 
 /** `row` is the primary key that the event names, and `holder` has the latest claim to that. */
@@ -88,44 +90,30 @@ function judge(
   return isOverruled ? [] : stored?.differing;
 }
 
-/** The key with the latest claim to each of these rows, by its `nameOf()`. */
+/** The key with the latest claim to each of these rows. */
 async function findHolders(
   session: Session,
-  table: Table,
+  rowKeys: RowKeys,
   versions: Versions,
-  rows: readonly Value[][],
-): Promise<Map<Value, Known>> {
-  const holders = new Map<Value, Known>();
-  const names = new Set(rows.map(nameOf));
-  async function note(claimants: readonly Known[]): Promise<void> {
-    const keys = claimants.map(({ row_key }) => valuesOf(table, row_key ?? '{}'));
-    for (const [at, key] of (await respellKeys(session, table, keys)).entries()) {
-      const [name, claimant] = [nameOf(key), claimants[at] as Known];
-      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(name)?.row_seq ?? 0);
-      if (names.has(name) && isLatest) holders.set(name, claimant);
+  rows: readonly string[],
+): Promise<Map<string, Known>> {
+  const holders = new Map<string, Known>();
+  const wanted = new Set(rows);
+  function note(claimants: readonly Known[]): void {
+    for (const claimant of claimants) {
+      const row = rowKeys.ofClaim(claimant.row_key ?? '');
+      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(row)?.row_seq ?? 0);
+      if (wanted.has(row) && isLatest) holders.set(row, claimant);
     }
   }
-
-  const loose = table.identity.map(isRespelled);
-  for (const spell of loose.includes(true) ? SPELLINGS : SPELLINGS.slice(0, 1)) {
-    const spelled = rows.map((key) =>
-      key.map((text, at) => (text !== null && loose[at] ? spell(text) : text)),
-    );
-    await note(
-      await versions.claimants(
-        session,
-        spelled.map((key) => idOf(table, key)),
-      ),
-    );
-  }
-  if (!loose.includes(true)) return holders;
+  note(await versions.claimants(session, rowKeys, rows));
 
   // For any other spelling, every claim has to be converted.
-  for (let after = ''; holders.size < names.size;) {
+  for (let after = ''; rowKeys.mayBeOld && holders.size < wanted.size;) {
     const claimants = await versions.claimantsAfter(session, after);
     const last = claimants.at(-1);
     if (!last) break;
-    await note(claimants);
+    note(claimants);
     after = last.key.toString();
   }
   return holders;

@@ -1,6 +1,6 @@
 import type { StoredEvent } from '#core/sink.js';
 import { inMirror, type Mirrored } from '../differences.js';
-import { MIRROR_SOURCES } from './mirror.js';
+import { MIRROR_MAPPING } from './mirror.js';
 import { columnsFor, findStored, readPage } from './reading.js';
 import type { Session } from './session.js';
 import { type Reading, unlessMissing } from './table.js';
@@ -10,7 +10,7 @@ import { epochOf, type Known, Versions } from './versions.js';
 export function mirrorReading(name: string): Reading {
   const versions = new Versions(name);
   const describe = (session: Session): Promise<Table | undefined> =>
-    unlessMissing(describeTable(session, name, MIRROR_SOURCES, 'key'));
+    unlessMissing(describeTable(session, name, MIRROR_MAPPING));
 
   return {
     async compare(session, events, outboxId) {

@@ -1,20 +1,23 @@
 import type { ResultSetHeader } from 'mysql2';
 import { quote } from '#core/path.js';
-import { Refusal, type StoredEvent } from '#core/sink.js';
-import { type Bulk, runBulk, statementsFor } from './bulk.js';
-import { errnoOf } from './classify.js';
-import { refuseRoundedJson } from './json-numbers.js';
+import { Misfit, Refusal } from '#core/sink.js';
+import { blame, checkCounter } from './blame.js';
+import { type Bulk, statementsFor } from './bulk.js';
+import { DEFAULT, KEEP, type Row } from './cells.js';
+import { DUPLICATE, errnoOf } from './classify.js';
+import { type Key, matchOf, runOnRows } from './matching.js';
 import type { Session, Value } from './session.js';
 import { quoteName, quoteTable } from './table.js';
 import type { Column, Table } from './describe.js';
-import { isNumeric, readerFor } from './values.js';
+import { placeholderFor } from './types/convert.js';
 
 const OUT_OF_RANGE = 1690;
 const LARGEST_INTEGER = '18446744073709551615';
 // Strict mode lets some changes pass with a note: spaces cut off a text, the time cut off a date.
 const VALUE_CHANGED = [1264, 1265, 1292, 1366, 1406];
-// With many more conditions, the optimizer gives up on the index.
-const CONDITIONS_AT_ONCE = 200;
+
+/** Another row has a value that must be unique. An event of that row's key may still move it away. */
+export class Collision extends Misfit {}
 
 /** An insert of many rows that runs `updates` on a row which is there. `fresh` names a new value. */
 export function upsertInto(
@@ -33,24 +36,20 @@ export function upsertInto(
   };
 }
 
-/** Puts each event's row in the table. A row that is the same already is not written again. */
-export async function putRows(
-  session: Session,
-  table: Table,
-  events: readonly StoredEvent[],
-): Promise<void> {
-  const readers = table.columns.map(readerFor);
-  const rows = events.map((event) => readers.map((read) => read(event)));
-  for (const [index, column] of table.columns.entries()) {
-    if (column.type !== 'json') continue;
-    const values = rows.map((row) => row[index] ?? null);
-    await refuseRoundedJson(session, column, values);
-  }
-  for (const [sql, values] of statementsFor(session, guardedUpsert(session, table), rows)) {
-    const result = await session.run<ResultSetHeader>(sql, values).catch((error: unknown) => {
-      throw isCollision(error) ? collision(table) : error;
-    });
-    if (result.warningStatus > 0) await refuseChangedValues(session);
+/** A row that is the same already is not written again. */
+export async function putRows(session: Session, table: Table, rows: readonly Row[]): Promise<void> {
+  for (const alike of groupByForm(rows)) {
+    for (const [sql, values] of statementsOf(session, table, alike)) {
+      const result = await session
+        .run<ResultSetHeader>(sql, values)
+        .catch(async (error: unknown) => {
+          if (errnoOf(error) === DUPLICATE) throw new Collision((error as Error).message);
+          if (!isCollision(error)) throw await blame(session, table, error);
+          await checkCounter(session, table);
+          throw collision(table);
+        });
+      if (result.warningStatus > 0) await refuseChangedValues(session);
+    }
   }
 }
 
@@ -58,70 +57,75 @@ export async function putRows(
 export async function removeRows(
   session: Session,
   { name, identity }: Table,
-  keys: readonly (readonly Value[])[],
+  keys: readonly Key[],
 ): Promise<void> {
   await runOnRows(session, `delete from ${quoteTable(name)} where`, identity, keys);
 }
 
-/** Runs a statement that ends in "where" on the rows that have exactly these values. */
-export function runOnRows<Row>(
-  session: Session,
-  head: string,
-  columns: readonly Column[],
-  keys: readonly (readonly Value[])[],
-): Promise<Row[]> {
-  const each = `(${columns.map(equalsSql).join(' and ')})`;
-  const rows = keys.map((key) =>
-    key.flatMap((value, index) => (columns[index]?.isText ? [value, value] : [value])),
+const isValue = (cell: Row['cells'][number]): cell is Value => typeof cell !== 'number';
+
+/** Rows that give values to the same columns can share a statement. */
+function groupByForm(rows: readonly Row[]): Row[][] {
+  const groups = new Map<string, Row[]>();
+  for (const row of rows) {
+    const { cells } = row;
+    const form = cells.every(isValue)
+      ? ''
+      : cells.map((cell) => (isValue(cell) ? '' : cell)).join();
+    const group = groups.get(form) ?? [];
+    groups.set(form, group);
+    group.push(row);
+  }
+  return [...groups.values()];
+}
+
+function statementsOf(session: Session, table: Table, rows: readonly Row[]): [string, Value[]][] {
+  const { cells: form } = rows[0] as Row;
+  const [written, kept]: [Column[], Column[]] = [[], []];
+  const places: string[] = [];
+  for (const [at, column] of table.columns.entries()) {
+    (form[at] === KEEP ? kept : written).push(column);
+    if (form[at] !== KEEP) places.push(form[at] === DEFAULT ? 'default' : placeholderFor(column));
+  }
+
+  // An insert needs a value for such a column, even if it turns into an update.
+  if (kept.some(({ fallback, isGenerated }) => fallback === 'nothing' && !isGenerated)) {
+    const sets = written.map(({ name }, at) => `${quoteName(name)} = ${places[at] as string}`);
+    const { sql, valuesOf } = matchOf(table.identity);
+    const update = `update ${quoteTable(table.name)} set ${sets.join(', ')} where ${sql}`;
+    return rows.map(({ cells, key }) => [update, [...cells.filter(isValue), ...valuesOf(key)]]);
+  }
+  return statementsFor(
+    session,
+    { ...guardedUpsert(session, table, written), each: `(${places.join(', ')})` },
+    rows.map(({ cells }) => cells.filter(isValue)),
   );
-  return runBulk(session, { head, each, joint: ' or ', maxRows: CONDITIONS_AT_ONCE }, rows);
-}
-
-function equalsSql(column: Column): string {
-  const name = quoteName(column.name);
-  const equals = `${name} = ${parameterFor(column)}`;
-  return column.isText
-    ? `${equals} and cast(convert(${name} using utf8mb4) as binary) = cast(? as binary)`
-    : equals;
-}
-
-/** A parameter to compare the column with. */
-export function parameterFor(column: Column): string {
-  if (!isNumeric(column) || column.type.startsWith('double')) return '?';
-  if (column.type.startsWith('float')) return 'cast(? as float)';
-  // A number would be compared with text as a double, which has too few digits.
-  const [, scale = '0'] = /,(\d+)\)/.exec(column.type) ?? [];
-  return `cast(? as decimal(65, ${scale}))`;
 }
 
 /**
  * "On duplicate key" updates whichever row is in the way, on any unique index and by the column's
  * collation. An expression cannot raise an error, so this one overflows if that is another row.
  */
-function guardedUpsert(session: Session, { name, columns, identity }: Table): Bulk {
+function guardedUpsert(session: Session, table: Table, columns: readonly Column[]): Bulk {
   const names = columns.map((column) => column.name);
-  const upsert = upsertInto(session, name, names, (fresh, stored) => [
-    ...identity.map(({ name: key }) => {
+  return upsertInto(session, table.name, names, (fresh, stored) => [
+    ...table.identity.map(({ name: key }) => {
       const differs = `not cast(${stored(key)} as binary) <=> cast(${fresh(key)} as binary)`;
       return `${stored(key)} = if(${LARGEST_INTEGER} + (${differs}), ${stored(key)}, null)`;
     }),
     ...columns
-      .filter((column) => !identity.includes(column))
+      .filter((column) => !table.identity.includes(column))
       .map((column) => `${stored(column.name)} = ${fresh(column.name)}`),
   ]);
-  // A BIT would take the bytes of the text.
-  const values = columns.map(({ type }) => (type.startsWith('bit') ? 'cast(? as unsigned)' : '?'));
-  return { ...upsert, each: `(${values.join(', ')})` };
 }
 
 function isCollision(error: unknown): boolean {
   return errnoOf(error) === OUT_OF_RANGE && (error as Error).message.includes(LARGEST_INTEGER);
 }
 
-/** No refusal, as an event of the other row's key may still move that out of the way. */
-function collision({ name, identity }: Table): Error {
+function collision({ name, identity }: Table): Collision {
   const key = identity.map((column) => quote(column.name)).join(', ');
-  return new Error(
+  return new Collision(
     `Another row of ${quote(name)} is in the way: it has the same value in a unique index, or differs in ${key} only by case, accents or trailing spaces. Remove that row, or make the column varbinary.`,
   );
 }

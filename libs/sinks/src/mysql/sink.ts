@@ -1,10 +1,12 @@
 import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
 import { Unmarkable } from '#core/mark.js';
 import type { Path } from '#core/path.js';
-import { Outage, type Sink, type StoredEvent, type WriteContext } from '#core/sink.js';
+import { type Joint, Outage, type Sink, type WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
+import { requiredPaths } from '../columns-option.js';
 import { Links } from '../links.js';
 import { classify } from './classify.js';
+import { ForeignKeys } from './foreign-keys.js';
 import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { MarkTable } from './marks.js';
@@ -14,14 +16,16 @@ import { blankLog, logReading } from './read-log.js';
 import { mappedReading } from './read-mapped.js';
 import { mirrorReading } from './read-mirror.js';
 import { Session } from './session.js';
-import { isMissingTable } from './table.js';
-import { LacksEpochs, versionsTable } from './versions.js';
+import { versionsTable } from './versions.js';
+import { type Target, writeAlone, writeTogether } from './writer.js';
 
-// A table that is missing, and a column.
-const MENDINGS = 2;
+interface OwnJoint extends Joint {
+  readonly table: string;
+  readonly target: Target;
+}
 
 export function createSink(options: MysqlOptions, path: Path): Sink {
-  const { url, table, mode, columns, client } = parseOptions(mysqlOptions, options, path);
+  const { url, table, mode, columns, optional, client } = parseOptions(mysqlOptions, options, path);
   const address = resolveSetting(url, MYSQL_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
   const sessions = new Links<Session>({
@@ -30,43 +34,17 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     destroy: (session) => session.destroy(),
   });
   const store = columns
-    ? mappedMirrorStore(table, columns)
+    ? mappedMirrorStore(table, { sources: columns, optional })
     : { log: logStore, mirror: mirrorStore }[mode](table);
   const reading = columns
-    ? mappedReading(table, columns)
+    ? mappedReading(table, { sources: columns, optional })
     : { log: logReading, mirror: mirrorReading }[mode](table);
   const marks = new MarkTable(
     columns ? 'columns' : mode,
     mode === 'log' ? [table] : [table, versionsTable(table)],
   );
-
-  async function write(
-    session: Session,
-    events: readonly StoredEvent[],
-    context: WriteContext,
-  ): Promise<void> {
-    const { outboxId, timeoutMs, stamp } = context;
-    const work = (): Promise<boolean> => store.write(session, events, outboxId);
-    const removes = mode === 'mirror' && events.every(({ tombstone }) => tombstone);
-    const unstamped = removes
-      ? (): Promise<boolean> => marks.aroundRemoval(session, context, work)
-      : work;
-    for (let mended = 0; ; mended++) {
-      try {
-        const batch = await session.transaction<number | boolean>(timeoutMs, () =>
-          stamp ? marks.around(session, context, stamp, work) : unstamped(),
-        );
-        if (typeof batch === 'number') stamp?.counted(batch);
-        return;
-      } catch (error) {
-        const isMissing = isMissingTable(error);
-        if (mended === MENDINGS || !(isMissing || error instanceof LacksEpochs)) throw error;
-        await session.transaction(timeoutMs, async () =>
-          isMissing ? store.create(session) : store.addEpochs?.(session),
-        );
-      }
-    }
-  }
+  const foreignKeys = mode === 'mirror' ? new ForeignKeys(table) : undefined;
+  const target = { store, marks, foreignKeys };
 
   function use<T>({ signal }: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {
     return sessions.use(signal, (session) =>
@@ -94,6 +72,20 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const blank: Sink['blank'] = (key, lastVersion, context) =>
     transact(context, (session) => blankLog(session, table, key, lastVersion));
 
+  const joint: OwnJoint = {
+    store: `mysql ${address}`,
+    table,
+    target,
+    async write(shares) {
+      const batches = shares
+        .filter(({ events }) => events.length > 0)
+        .map((share) => ({ ...share, ...(share.joint as OwnJoint) }))
+        // In one order, so that two relays do not wait for each other.
+        .sort((one, other) => one.table.localeCompare(other.table, 'en'));
+      if (batches[0]) await use(batches[0].context, (session) => writeTogether(session, batches));
+    },
+  };
+
   return {
     batchSize: 1000,
     // Two, so that a row which is locked in the table does not take the only call.
@@ -102,17 +94,19 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     secrets: [...secretsIn(address), ...given.secrets],
     keeps: mode,
     reader: {
+      ...(columns && { paths: requiredPaths(columns, optional) }),
       compare: (events, context) =>
         read(context, (session) => reading.compare(session, events, context.outboxId)),
       list: (after, context) => read(context, (session) => reading.list(session, after)),
     },
-    ...(mode === 'log' && { blank }),
+    ...(mode === 'log' ? { blank } : { joint }),
     marks: {
       read: (context) => read(context, (session) => marks.read(session, context)),
       claim: (claim, context) =>
         transact(context, (session) => marks.claim(session, claim, context)),
     },
-    write: (events, context) => use(context, (session) => write(session, events, context)),
+    write: (events, context) =>
+      use(context, (session) => writeAlone(session, { target, events, context })),
     close: () => sessions.close(),
   };
 }

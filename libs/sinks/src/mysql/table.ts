@@ -1,14 +1,25 @@
 import type { Difference, RowPage, StoredEvent } from '#core/sink.js';
 import { errnoOf } from './classify.js';
+import type { Row } from './cells.js';
+import type { Table } from './describe.js';
+import type { Key } from './matching.js';
 import type { Session } from './session.js';
 
 /** One way to keep events in a table. */
 export interface Store {
   create(session: Session): Promise<void>;
-  /** For a `write` that threw `LacksEpochs`. */
+  /** For a `plan` that threw `LacksEpochs`. */
   addEpochs?(session: Session): Promise<void>;
-  /** Runs inside a transaction. Says whether it has put a row in the table. */
-  write(session: Session, events: readonly StoredEvent[], outboxId: string): Promise<boolean>;
+  /** Runs inside a transaction. It notes the events' versions, and says what is left to do to the table. */
+  plan(session: Session, events: readonly StoredEvent[], outboxId: string): Promise<Plan>;
+}
+
+/** What a batch does to a table. */
+export interface Plan {
+  readonly table: Table;
+  /** The identities of the rows to remove. */
+  readonly gone: readonly Key[];
+  readonly rows: readonly Row[];
 }
 
 /** The calls of a `StoreReader`, each inside a transaction with one snapshot. */
@@ -33,6 +44,12 @@ export function quoteName(name: string): string {
 
 export function quoteTable(table: string): string {
   return table.split('.').map(quoteName).join('.');
+}
+
+/** Its database is null if that is the session's. */
+export function splitTable(table: string): [database: string | null, name: string] {
+  const [name = '', database = null] = table.split('.').reverse();
+  return [database, name];
 }
 
 export function isMissingTable(error: unknown): boolean {

@@ -4,6 +4,7 @@ import { PAGE_ROWS } from '../differences.js';
 import { isNewer, newestByKey, otherOutbox } from '../mirror.js';
 import { runBulk } from './bulk.js';
 import { errnoOf, isDenied } from './classify.js';
+import type { RowKeys } from './row-key.js';
 import { upsertInto } from './rows.js';
 import type { Session, Value } from './session.js';
 import { createTable, KEY_TYPE, quoteTable } from './table.js';
@@ -112,8 +113,11 @@ export class Versions {
   }
 
   /** The keys that claim these rows, the latest claim last. */
-  claimants(session: Session, rows: readonly string[]): Promise<Known[]> {
-    return this.#where(session, 'row_key', [...new Set(rows)], 'order by row_seq');
+  async claimants(session: Session, keys: RowKeys, rows: readonly string[]): Promise<Known[]> {
+    const spelled = new Set(rows.flatMap((row) => keys.spellingsOf(row)));
+    return (await this.#where(session, 'row_key', [...spelled]))
+      .map((known) => ({ ...known, row_key: keys.ofClaim(known.row_key ?? '') }))
+      .sort((one, other) => Number(BigInt(one.row_seq) - BigInt(other.row_seq)));
   }
 
   /** Some of the keys that claim a row, in order. */
@@ -147,9 +151,14 @@ export class Versions {
   }
 
   /** Those of the claims that no later one overrules. */
-  async standing<One extends Claim>(session: Session, claims: readonly One[]): Promise<One[]> {
+  async standing<One extends Claim>(
+    session: Session,
+    keys: RowKeys,
+    claims: readonly One[],
+  ): Promise<One[]> {
     const rivals = await this.claimants(
       session,
+      keys,
       claims.map(({ row }) => row),
     );
     return unbeaten(claims, rivals);
@@ -158,10 +167,12 @@ export class Versions {
   /** The same for new claims. Seqs are handed out again after a failover, so a lost event's claim gives way. */
   async winning<One extends Claim & { readonly event: StoredEvent }>(
     session: Session,
+    keys: RowKeys,
     claims: readonly One[],
   ): Promise<One[]> {
     const rivals = await this.claimants(
       session,
+      keys,
       claims.map(({ row }) => row),
     );
     const first = claims.filter(({ event }) => event.epoch && !(event as DueEvent).generation);
@@ -188,16 +199,11 @@ export class Versions {
     );
   }
 
-  #where(
-    session: Session,
-    column: string,
-    values: readonly string[],
-    order = '',
-  ): Promise<Known[]> {
+  #where(session: Session, column: string, values: readonly string[]): Promise<Known[]> {
     const head = `select * from ${quoteTable(this.#table)} where ${column} in (`;
     return runBulk(
       session,
-      { head, each: '?', tail: `) ${order}` },
+      { head, each: '?', tail: ')' },
       values.map((value) => [value]),
     );
   }

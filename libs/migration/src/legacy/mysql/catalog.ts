@@ -10,6 +10,7 @@ import { type Field, fieldOf, findField } from './fields.js';
 export interface Column extends Field {
   /** As the server writes it: `decimal(10,2) unsigned`. */
   readonly type: string;
+  readonly collation: string | null;
   readonly isJson: boolean;
   readonly counts: boolean;
 }
@@ -22,6 +23,13 @@ export interface Shape {
   readonly key: readonly Column[];
 }
 
+interface Found {
+  readonly Field: string;
+  readonly Type: string;
+  readonly Collation: string | null;
+  readonly Extra: string;
+}
+
 export async function describe(
   session: Session,
   name: string,
@@ -30,13 +38,15 @@ export async function describe(
   const fields = await unlessMissing(session.fields(`select * from ${quoteTable(name)} limit 0`));
   if (!fields) throw invalidConfig(`the monolith has no table ${quote(name)}. Check legacy.table`);
   await checkEngine(session, name);
-  const found = await session.run<{ Field: string; Type: string; Extra: string }[]>(
-    `show columns from ${quoteTable(name)}`,
-  );
+  const found = await session.run<Found[]>(`show full columns from ${quoteTable(name)}`);
   const columns = fields.map((field): Column => {
-    const { Type: type = '', Extra = '' } = found.find((one) => one.Field === field.name) ?? {};
+    const {
+      Type: type = '',
+      Collation: collation = null,
+      Extra = '',
+    } = found.find((one) => one.Field === field.name) ?? {};
     const isJson = type === 'json' || field.extendedFormat === 'json';
-    return { ...fieldOf(field), type, isJson, counts: Extra.includes('auto_increment') };
+    return { ...fieldOf(field), type, collation, isJson, counts: Extra.includes('auto_increment') };
   });
 
   const key = keys.map((column) => findField(columns, column));

@@ -2,7 +2,9 @@ import { types } from 'node:util';
 import type { ResultSetHeader } from 'mysql2';
 import type { Session, Value } from '#sinks/mysql/session.js';
 import { quoteName, quoteTable } from '#sinks/mysql/table.js';
-import { converter, misfit } from '#sinks/mysql/values.js';
+import { converter } from '#sinks/mysql/types/convert.js';
+import { readClock } from '#sinks/mysql/types/times.js';
+import { misfit } from '#sinks/mysql/types/type.js';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
 import { conditionOf, type Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
@@ -10,6 +12,8 @@ import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
 import { isFenced } from './fence.js';
 import { bind, findField, keySyntax } from './fields.js';
+
+const ZERO_DAY = /^\d{4}-(00-\d\d|\d\d-00)(T[\d:.]+(\+00:00)?)?$/;
 
 const times = (count: number, text: string): string => Array<string>(count).fill(text).join(', ');
 
@@ -106,10 +110,12 @@ export function toText(column: Column, value: unknown): Value {
   if (column.isJson) return JSON.stringify(value);
   if (ArrayBuffer.isView(value)) return Buffer.from(value as Uint8Array).toString('hex');
   const text = types.isDate(value)
-    ? value.toISOString().slice(0, column.type === 'date' ? 10 : undefined)
+    ? readClock(column, value.toISOString())
     : typeof value === 'object'
       ? JSON.stringify(value)
       : (value as string | number | bigint | boolean).toString();
+  // Old tables have such days, which must survive the way there and back.
+  if (/^(date|timestamp)/.test(column.type) && ZERO_DAY.test(text)) return text;
   if (column.kind !== 'bytes') return converter(column)(text);
   if (/^([\da-f]{2})*$/i.test(text)) return text.toLowerCase();
   throw misfit(column, text, 'takes bytes or their hexadecimal digits, not');
