@@ -146,6 +146,22 @@ test('rows, characters and line ends that straddle two reads stay whole, and a p
   expect(fileSource(path).fingerprint).not.toBe(source.fingerprint);
 });
 
+test.each([
+  ['Total,,,13350.35,,', 'id: It looks like a totals row, "Total"'],
+  ['GRAND TOTAL:,2 rows,,"€ 13,350.35",,', 'id: It looks like a totals row'],
+  [',Summe,,"13.350,35 EUR",,', 'name: It looks like a totals row, "Summe"'],
+  ['Subtotal (north),,,(12),,', 'id: It looks like a totals row'],
+  ['Exported on 2026-01-31,,,,,', 'id: It looks like a note'],
+])('the row %s is named as no record, unless it is asked for', async (footer, message) => {
+  const records = '1,Ada,a@x.org,5,,\nTotal,Total SA,t@x.org,7,,\n3,Total,,9,,\n4,,,,,\n';
+  const content = `id,name,email,credit,city,zip\n${records}${footer}\n`;
+  expect((await read(content)).map((row) => row.id ?? row)).toEqual([
+    ...['1', 'Total', '3', '4'],
+    expect.stringContaining(`6 ${message}`),
+  ]);
+  expect((await read(content, { keepTotals: true })).at(-1)).toHaveProperty('credit');
+});
+
 test('NDJSON keeps its types, and rejects a line that is broken or would be rounded', async () => {
   const content =
     '\uFEFF{"id": 1, "tags": ["a"]}\r\n\r\n{"id": 2,}\n[]\n{"id": 3, "n": 9007199254740993}\n{"id": "4"}';

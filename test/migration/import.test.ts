@@ -267,7 +267,7 @@ test('wrong options are one clear error', async () => {
   const db = await outboxDatabase();
   const Keyless = defineEvent({ type: 'keyless', schema: z.object({}) });
   for (const [options, message] of [
-    [{ ...PLAIN, key: 'ID' }, 'There is no column "ID". The columns are "id", "email", "credit'],
+    [{ ...PLAIN, key: 'no' }, 'There is no column "no". The columns are "id", "email", "credit'],
     [{ ...PLAIN, entity: 'c', references: { boss: 'c' } }, 'There is no column "boss"'],
     [{ ...PLAIN, batchsize: 1 }, 'unknown option "batchsize"'],
     [{ ...PLAIN, rowsPerSecond: 0 }, 'rowsPerSecond'],
@@ -287,4 +287,31 @@ test('wrong options are one clear error', async () => {
   const { rejections } = await importRows({ db: db.pool, source: customers(1), ...misnamed });
   expect(rejections[0].message).toContain('the key "customer/1", not "c/1"');
   expect(await db.count('outbox.events')).toBe(0);
+});
+
+test('a column is found whatever its case and spacing, unless two could be meant', async () => {
+  const db = await outboxDatabase();
+  const run = (source, more = {}) => importRows({ db: db.pool, source, ...more } as any);
+  const payloadOf = (key) => db.value('select payload from outbox.events where key = $1', [key]);
+  const schema = z.object({ id: z.int(), email: z.email().optional(), creditLimit: z.int() });
+  const contract = defineEvent({ type: 'customer', schema });
+
+  await run([{ ID: '1', Name: 'Ada' }], PLAIN);
+  expect(await payloadOf('customer/1')).toEqual({ ID: '1', Name: 'Ada' });
+  await run([{ ID: '2', 'E-Mail': 'a@example.com', 'Credit limit': '5' }], { contract, key: 'id' });
+  expect(await payloadOf('2')).toEqual({ id: 2, email: 'a@example.com', creditLimit: 5 });
+  const references = { region_id: 'region' };
+  const map = (_, ids) => ids;
+  await run([{ Id: '3', 'Region ID': 'north' }], { ...PLAIN, entity: 'customer', references, map });
+  expect(await payloadOf('customer/3')).toMatchObject({ region_id: expect.any(String) });
+
+  await run([{ id: '4', ID: '5' }], PLAIN);
+  expect(await payloadOf('customer/4')).toBeDefined();
+  await expect(run([{ Id: '6', ID: '7' }], PLAIN)).rejects.toThrow('The columns are "Id", "ID"');
+});
+
+test('a key with a space around it is rejected, as it would be another key', async () => {
+  const { pool: db } = await outboxDatabase();
+  const { rejections } = await importRows({ db, source: [{ id: '7 ' }], ...PLAIN });
+  expect(rejections).toMatchObject([{ column: 'id', message: expect.stringContaining('a space') }]);
 });

@@ -55,9 +55,9 @@ export async function importCommand(file: string | undefined, flags: ImportFlags
 }
 
 function sourceOf(file: string | undefined, flags: ImportFlags): Source<unknown> {
-  const { format, delimiter, encoding, headerLine, query, urlEnv, key } = flags;
+  const { format, delimiter, encoding, headerLine, keepTotals, query, urlEnv, key } = flags;
   if (file !== undefined && (query ?? flags.url ?? urlEnv) === undefined)
-    return fileSource(file, { format, delimiter, encoding, headerLine });
+    return fileSource(file, { format, delimiter, encoding, headerLine, keepTotals });
   const url = urlEnv === undefined ? flags.url : { env: urlEnv };
   if (file === undefined && query !== undefined && url !== undefined)
     return sqlSource({ url, query, key });

@@ -15,6 +15,7 @@ export interface ImportFlags extends CommonFlags {
   readonly delimiter?: string;
   readonly encoding?: string;
   readonly headerLine?: number;
+  readonly keepTotals?: boolean;
 
   readonly query?: string;
   readonly url?: string;
@@ -52,6 +53,7 @@ export function addImport(program: Command): void {
     .addOption(
       fileOption('--header-line <n>', 'the line that names the columns').argParser(positive),
     )
+    .addOption(fileOption('--keep-totals', 'also import rows that look like totals or notes'))
     .addOption(sqlOption('--query <sql>', 'a SELECT, which is paged by --key'))
     .addOption(sqlOption('--url-env <name>', 'the variable with its postgres:// or mysql:// URL'))
     .addOption(sqlOption('--url <url>', 'or that URL itself').conflicts('urlEnv'))

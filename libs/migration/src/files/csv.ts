@@ -1,15 +1,29 @@
+import { quote } from '#core/path.js';
 import type { Entry } from '../import/source.js';
 import { RejectedRow, type TextRow } from '../row.js';
 import type { Layout } from './csv-layout.js';
 import { type CsvRecord, CsvRecords, filledWidth } from './csv-records.js';
+import { footerIn } from './footers.js';
 
 /** Makes rows of the lines of a file, which it is given in order from the first. */
 export type RowReader<Row> = (lines: readonly string[], isLast: boolean) => Entry<Row>[];
 
-export function csvReader(layout: Layout): RowReader<TextRow> {
+export function csvReader(layout: Layout, keepTotals = false): RowReader<TextRow> {
   const { dialect, headerLine } = layout;
   const records = new CsvRecords(dialect, headerLine);
   let above = headerLine - 1;
+  let last: readonly string[] | undefined;
+  const read = (record: CsvRecord): TextRow | RejectedRow => {
+    const footer = keepTotals ? undefined : footerIn(record.cells, last);
+    if (!footer) {
+      last = record.cells;
+      return rowOf(record, layout);
+    }
+    return new RejectedRow(
+      `It looks like ${footer.kind}, ${quote(record.cells[footer.place]?.trim() ?? '')}, and not like a record. Remove it, or import such rows with --keep-totals.`,
+      { column: layout.columns[footer.place] },
+    );
+  };
   return (lines, isLast) => {
     const below = lines.slice(above);
     above -= lines.length - below.length;
@@ -18,7 +32,7 @@ export function csvReader(layout: Layout): RowReader<TextRow> {
       .filter(
         (one) => one.line > headerLine && (one.misquoted !== undefined || filledWidth(one) > 0),
       )
-      .map((record) => ({ line: record.line, row: rowOf(record, layout) }));
+      .map((record) => ({ line: record.line, row: read(record) }));
   };
 }
 

@@ -19,6 +19,8 @@ export interface FileOptions {
   readonly delimiter?: string;
   /** The line that names the columns, from 1. Default: detected. */
   readonly headerLine?: number;
+  /** Reads the rows of a CSV file that look like totals or notes, which are otherwise rejected. */
+  readonly keepTotals?: boolean;
 }
 
 const fileOptions = z.strictObject({
@@ -33,6 +35,7 @@ const fileOptions = z.strictObject({
     .transform((text) => (text === 'tab' || text === '\\t' ? '\t' : text))
     .optional(),
   headerLine: z.int().min(1).max(1000).optional(),
+  keepTotals: z.boolean().optional(),
 });
 
 /** The rows of a CSV or NDJSON file. It is read as a stream, so its size costs no memory. */
@@ -96,7 +99,7 @@ function readerFor(
   const isJson = /\.(ndjson|jsonl?)$/i.test(path) || /^\s*(\[\s*)?(\{\s*("|$)|\[\s*$)/.test(first);
   return (options.format ?? (isJson ? 'ndjson' : 'csv')) === 'ndjson'
     ? ndjsonReader(path, head)
-    : csvReader(findLayout(path, head, options));
+    : csvReader(findLayout(path, head, options), options.keepTotals);
 }
 
 /** Only of a plain file: a pipe gives other rows each time. Reading reports a missing one. */

@@ -1,4 +1,5 @@
 import type { DriverTransaction } from '#core/writer/executor.js';
+import { valueIn } from '../import/columns.js';
 import { RejectedRow } from '../row.js';
 import { ID_RULE, idText } from './check-id.js';
 import { Records } from './records.js';
@@ -22,13 +23,13 @@ export async function mapReferences(
 ): Promise<(row: AnyRow) => Record<string, string | null>> {
   const columns: [string, ReadonlyMap<string, { id: string }>][] = [];
   for (const [column, entity] of Object.entries(references)) {
-    const legacyIds = rows.flatMap((row) => idText(row[column]) ?? []);
+    const legacyIds = rows.flatMap((row) => idText(valueIn(row, column)) ?? []);
     columns.push([column, await recordsOf(entity).map(trx, legacyIds)]);
   }
   return (row) =>
     Object.fromEntries(
       columns.map(([column, known]) => {
-        const value = row[column];
+        const value = valueIn(row, column);
         if (value === undefined || value === null || value === '') return [column, null];
         const record = known.get(idText(value) ?? '');
         if (record) return [column, record.id];

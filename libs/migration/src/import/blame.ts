@@ -1,5 +1,6 @@
 import { codeOf } from '#core/errors.js';
 import { RejectedRow } from '../row.js';
+import { bare } from './columns.js';
 
 /** What pg's errors say about where they arose. */
 interface Fault {
@@ -66,8 +67,6 @@ export function findColumn(
   const holders = columns.filter(([, held]) => text !== undefined && textOf(held) === text);
   return holders.length === 1 ? holders[0]?.[0] : undefined;
 }
-
-const bare = (name: string): string => name.replace(/[\s_-]/g, '').toLowerCase();
 
 function textOf(value: unknown): string | undefined {
   if (typeof value === 'string') return value;

@@ -3,6 +3,7 @@ import { quote } from '#core/path.js';
 import { DEFAULT_SCHEMA } from '#core/schema/name.js';
 import type { Db } from '../database.js';
 import { RejectedRow } from '../row.js';
+import { nameAmong } from './columns.js';
 import type { ImportReport } from './options.js';
 import { asSource } from './pages.js';
 import { checkRowsOptions, type ImportRowsOptions, type RowsOptions } from './rows-options.js';
@@ -49,7 +50,7 @@ export async function importRows<D extends Db, Row, Column extends string = neve
 function checkColumns(entries: readonly Entry<unknown>[], needed: readonly string[]): boolean {
   const rows = entries.map(({ row }) => row).filter((row) => !(row instanceof RejectedRow));
   const columns = [...new Set(rows.flatMap((row) => Object.keys(Object(row) as object)))];
-  const missing = needed.find((column) => !columns.includes(column));
+  const missing = needed.find((column) => nameAmong(columns, column) === undefined);
   if (rows.length === 0 || missing === undefined) return rows.length > 0;
   const shown = columns.slice(0, SHOWN_COLUMNS).map(quote).join(', ') || 'none';
   throw new FerryboxError(

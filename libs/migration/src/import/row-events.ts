@@ -8,6 +8,8 @@ import { quote } from '#core/path.js';
 import { ID_RULE, idText } from '../ids/check-id.js';
 import type { RowIds } from '../ids/row-ids.js';
 import { RejectedRow } from '../row.js';
+import { fieldsOf } from '../text/from-text.js';
+import { speller, valueIn } from './columns.js';
 import type { RowsOptions } from './rows-options.js';
 import { rejectionOf, toEvent } from './to-event.js';
 
@@ -17,18 +19,23 @@ export class RowEvents {
 
   constructor(private readonly options: RowsOptions) {
     const { contract, type = '' } = options;
-    this.#create = contract ? (input, row) => toEvent(contract, input, row) : asItIs(type);
+    const spell = speller(contract && !options.map ? fieldsOf(contract.schema) : []);
+    this.#create = contract ? (input, row) => toEvent(contract, spell(input), row) : asItIs(type);
   }
 
   /** The value of the key column, if there is such a column. */
   idOf(row: unknown): string | undefined {
     const { key: column } = this.options;
     if (column === undefined) return undefined;
-    const value = Object.hasOwn(Object(row) as object, column)
-      ? (row as Record<string, unknown>)[column]
-      : undefined;
+    const value = valueIn(row, column);
     if (value === undefined || value === null || (typeof value === 'string' && !value.trim()))
       throw new RejectedRow('The key is empty. Give the row one.', { column });
+    // Its live events would have the key without. A table's ids are what they are, and cannot be mended.
+    if (typeof value === 'string' && value !== value.trim() && !this.options.live)
+      throw new RejectedRow(
+        `The key ${quote(value)} has a space at its start or end. Remove that.`,
+        { column },
+      );
     return this.#checked(value);
   }
 

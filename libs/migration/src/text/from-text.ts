@@ -89,6 +89,20 @@ export function fromText(schema: Schema, value: unknown, path: Path = []): unkno
   }
 }
 
+/** The names at the top of what a schema takes. */
+export function fieldsOf(schema: Schema): string[] {
+  const { def } = (schema as z.core.$ZodTypes)._zod;
+  if (def.type === 'object') return Object.keys(def.shape);
+  const inner = [
+    'innerType' in def ? def.innerType : [],
+    def.type === 'lazy' ? def.getter() : [],
+    def.type === 'pipe' ? def.in : [],
+    def.type === 'union' ? def.options : [],
+    def.type === 'intersection' ? [def.left, def.right] : [],
+  ];
+  return [...new Set(inner.flat().flatMap(fieldsOf))];
+}
+
 /** An empty text or a null stands for no value, unless it is one that the schema takes. */
 function isAbsent(inner: Schema, value: unknown): boolean {
   if (value !== '' && value !== null) return false;
