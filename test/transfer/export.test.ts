@@ -52,6 +52,23 @@ test('a hook rounds no number that it leaves alone, even one that it moves or co
   }
 });
 
+test('a rule for numbers lets out no number that is too long for JavaScript', async () => {
+  const { db, admin } = await administered({});
+  await db.rows(`select outbox.append('test', 'a', '{"card": 6011000990139424123}')`);
+  const hiding = (isSecret) => (event) => ({
+    ...event,
+    payload: { card: isSecret(event.payload.card) ? 0 : event.payload.card },
+  });
+  await expect(
+    exported(admin, { redact: hiding((value) => typeof value === 'number') }),
+  ).rejects.toThrow('arrives as { rawJSON }');
+  expect(
+    await exported(admin, {
+      redact: hiding((value) => typeof value === 'number' || value.rawJSON),
+    }),
+  ).toContain('"payload":{"card": 0}');
+});
+
 test('it reads no further than a slow output has taken, and holds no snapshot meanwhile', async () => {
   const { db, admin } = await administered({});
   await db.rows(

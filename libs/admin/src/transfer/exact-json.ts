@@ -16,7 +16,7 @@ export interface ExactJson {
 
 const SPELLED = /^#-?(0|[1-9]\d*)(\.\d+)?$/;
 
-function rawDigits(value: unknown): string | undefined {
+export function rawDigits(value: unknown): string | undefined {
   if (!isPlainObject(value) || typeof value.rawJSON !== 'string') return undefined;
   return Object.keys(value).length === 1 ? value.rawJSON : undefined;
 }

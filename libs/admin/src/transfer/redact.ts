@@ -2,7 +2,7 @@ import { describeError } from '#core/describe-error.js';
 import { FerryboxError } from '#core/errors.js';
 import { LIMITS } from '#core/limits.js';
 import { formatIssues } from '#core/path.js';
-import { parseForEditing } from './exact-json.js';
+import { parseForEditing, rawDigits } from './exact-json.js';
 import { eventLine, type ExportRow } from './format.js';
 
 /** A number in its payload or metadata that JavaScript would round is a `RawNumber`. */
@@ -52,11 +52,50 @@ async function applyHook(row: ExportRow, hook: Redact): Promise<ExportRow | null
   if (error) throw new Error(`it returned no valid event (${formatIssues(error.issues)})`);
 
   const { metadata: newMetadata, payload: newPayload, ...newFields } = result;
-  return {
+  const written = {
     ...newFields,
     metadataJson: bounded(metadata.write(newMetadata), 'metadata', LIMITS.metadataBytes),
     payloadJson: bounded(payload.write(newPayload), 'payload', LIMITS.payloadBytes),
   };
+  await checkLongNumbers(row, result, hook);
+  return written;
+}
+
+/**
+ * A rule for `typeof value === 'number'` does not see a `RawNumber`, and would let a card number out.
+ * So where one gets through, the hook is shown the event again, with plain numbers.
+ */
+async function checkLongNumbers(
+  row: ExportRow,
+  result: ExportedEvent,
+  hook: Redact,
+): Promise<void> {
+  const passed = leavesOf([result.payload, result.metadata]).flatMap(
+    (leaf) => rawDigits(leaf) ?? [],
+  );
+  if (passed.length === 0) return;
+  const { metadataJson, payloadJson, ...fields } = row;
+  const metadata = JSON.parse(metadataJson) as Record<string, unknown>;
+  const payload: unknown = JSON.parse(payloadJson);
+  const given = new Set(leavesOf([payload, metadata]));
+  let left: Set<unknown>;
+  try {
+    const again = await hook({ ...fields, metadata, payload });
+    left = new Set(leavesOf([again?.payload, again?.metadata]));
+  } catch {
+    // It counts on a RawNumber there, so it has seen it.
+    return;
+  }
+  if (passed.some((digits) => given.has(Number(digits)) && !left.has(Number(digits)))) {
+    throw new Error(
+      'it hides a plain number, but lets one through that is too long for JavaScript and so arrives as { rawJSON }. Hide that too, or keep it as BigInt(value.rawJSON)',
+    );
+  }
+}
+
+function leavesOf(value: unknown): unknown[] {
+  const isLeaf = typeof value !== 'object' || value === null || rawDigits(value) !== undefined;
+  return isLeaf ? [value] : Object.values(value).flatMap(leavesOf);
 }
 
 function bounded(json: string, name: string, maxBytes: number): string {
