@@ -93,7 +93,7 @@ test('each ferrybox command and flag exists', () => {
       .map((section) => [section.split('\n')[0], section]),
   );
   const lines = blocks('sh').flatMap(({ code }) => code.replace(/ +#.*|\\\n/g, '').split(/[\n|]/));
-  const used = lines.flatMap((line) => /\bferrybox ([a-z].*)/.exec(line)?.[1] ?? []);
+  const used = lines.flatMap((line) => /\bferrybox (?:-- )?([a-z].*)/.exec(line)?.[1] ?? []);
   const wrong = used.filter((line) => {
     const [first, second] = line.split(' ');
     const text = help.get(`${first} ${second}`) ?? help.get(`${first} list`) ?? help.get(first);

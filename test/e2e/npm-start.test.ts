@@ -5,6 +5,7 @@ import { freePort } from '../../apps/dev/src/ports.js';
 import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase } from '../support/database.js';
+import { blocksOf } from '../support/docs.js';
 import { receiver } from '../support/http.js';
 import { built, folder, node, ROOT, start } from '../support/processes.js';
 import { eventually } from '../support/wait.js';
@@ -53,20 +54,29 @@ const childrenOf = (pid) =>
     .map(([child]) => child);
 const stillRunning = (pids) => processTable().filter(([pid]) => pids.includes(pid));
 
-const commandsIn = (text) =>
+const linesIn = (text) =>
   text
     .replace(/\\\n\s*/g, '')
     .split('\n')
-    .map((line) => line.trim())
-    .filter((line) => /^(curl|npm run -s sql)/.test(line));
+    .map((line) => line.trim());
 
-test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the data survives", async () => {
+/** Every command from the shop's section on. Those before it are for the reader's own application. */
+function commandsOfReadme() {
+  const readme = readFileSync(join(ROOT, 'README.md'), 'utf8');
+  const rest = readme.slice(readme.indexOf('## The example shop'));
+  return blocksOf('README.md')
+    .filter(({ language, code }) => language === 'sh' && rest.includes(code))
+    .flatMap(({ code }) => linesIn(code.replaceAll(':3000', `:${env.PORT}`)))
+    .filter((line) => line !== '' && !line.startsWith('#'));
+}
+
+test('every command of the README runs against the shop; Ctrl-C leaves no process; the data survives', async () => {
   const shop = await running();
-  const readme = readFileSync(join(ROOT, 'README.md'), 'utf8').replaceAll(':3000', `:${env.PORT}`);
-  const commands = commandsIn(shop.stdout);
-  expect(commandsIn(readme.slice(readme.indexOf('## The example shop')))).toEqual(commands);
+  const commands = commandsOfReadme();
+  const printed = linesIn(shop.stdout).filter((line) => /^(curl|npm run)/.test(line));
+  expect(commands.slice(0, 9)).toEqual(printed);
 
-  const [customer, order, look, empty, reset, , search, revenue] = commands;
+  const [customer, order, look, empty, reset, , search, revenue, ...operations] = commands;
   const arrived = () =>
     eventually(async () =>
       expect(await shell(look)).toMatch(/customer.registered[^]*order.placed[^]*\(2 rows\)/),
@@ -88,6 +98,18 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);
   expect(JSON.parse(await shell(revenue))).toMatchObject([{ orders: 1, total: 900 }]);
 
+  const outputs = [];
+  for (const command of [...operations, 'npm run -s ferrybox -- status --check']) {
+    const { code, stdout, stderr } = await start('sh', ['-c', command], { env }).exited;
+    expect({ command, code, stderr }).toMatchObject({ command, code: 0 });
+    outputs.push(stdout);
+  }
+  expect(outputs).toEqual(
+    [/audit +delivered/, /Reset 3 /, /matches the outbox/, /3 imported/, /customers/, /audit/].map(
+      (text) => expect.stringMatching(text),
+    ),
+  );
+
   const [, base, token] = /Console +(\S+)\/#token=(\w+)/.exec(shop.stdout);
   expect(await (await fetch(`${base}/`)).text()).toContain('<title>');
   expect((await client(base, token).get('status')).body).toHaveLength(7);
@@ -105,8 +127,13 @@ test("the README's walk ends in a re-driven event; Ctrl-C leaves no process; the
   expect(await shop.exited).toMatchObject({ code: 0, stderr: '' });
   expect(stillRunning(children)).toEqual([]);
 
+  expect(await start('sh', ['-c', operations[0]], { env }).exited).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('The shop is not running'),
+  });
+
   await running();
-  await arrived();
+  expect(await shell(look)).toContain('order.placed');
 }, 120_000);
 
 test('it runs on the PostgreSQL that npm brought, and starts again after being killed outright', async () => {

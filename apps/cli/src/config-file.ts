@@ -19,13 +19,16 @@ export const CONFIG_OPTION = [
   'a .ts, .js, .mjs, .cjs or .json file (default: ferrybox.config.*)',
 ] as const;
 
-/** The file named, or else `ferrybox.config.*` in the working directory if there is one. */
+/** The file named here or in `FERRYBOX_CONFIG`, or else `ferrybox.config.*` in the working directory if there is one. */
 export async function loadConfig(given: string | undefined): Promise<FerryboxOptions | undefined> {
-  const file = given ?? findDefault();
+  const file = given ?? (process.env.FERRYBOX_CONFIG || findDefault());
   if (file === undefined) return undefined;
 
   const stats = statSync(file, { throwIfNoEntry: false });
-  if (!stats?.isFile()) throw invalidConfig(`there is no file "${file}". Check --config`);
+  if (!stats?.isFile())
+    throw invalidConfig(
+      `there is no file "${file}". Check ${given ? '--config' : 'FERRYBOX_CONFIG'}`,
+    );
   if (!EXTENSIONS.includes(extensionOf(file))) {
     throw invalidConfig(`"${file}" must end in ${EXTENSIONS.join(', ')}`);
   }

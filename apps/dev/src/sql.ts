@@ -1,7 +1,7 @@
 // `npm run sql` and `npm run sql:reports`: SQL on the databases of a running `npm start`.
 import pg from 'pg';
 import { describeError, printable } from '#core/describe-error.js';
-import { readRunning } from './state.js';
+import { NOT_RUNNING, readRunning } from './state.js';
 
 type Result = pg.QueryArrayResult<(string | null)[]>;
 
@@ -27,8 +27,7 @@ async function run(database: string | undefined, text: string): Promise<void> {
   if (text === '')
     throw new Error('Give a statement, as in: npm run -s sql "select * from outbox.events"');
   const running = readRunning();
-  if (!running?.databaseUrl)
-    throw new Error('The shop is not running. Run "npm start" in another terminal first.');
+  if (!running?.databaseUrl) throw new Error(NOT_RUNNING);
 
   const client = new pg.Client(database === 'reports' ? running.reportsUrl : running.databaseUrl);
   client.on('notice', ({ message }) => console.log(`NOTICE: ${printable(message ?? '')}`));

@@ -107,6 +107,7 @@ async function run(signal: AbortSignal): Promise<void> {
     PORT: String(apiPort),
     WORKER_PORT: String(workerPort),
   };
+  writeRunning({ pid: process.pid, databaseUrl, reportsUrl, env });
   const services = [new Service('worker', env), new Service('api', env)] as const;
   for (const service of services) cleanUps.push(() => service.stop());
   const [api, worker] = [`http://${LOOPBACK}:${apiPort}`, `http://${LOOPBACK}:${workerPort}`];

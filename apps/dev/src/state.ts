@@ -20,7 +20,11 @@ export interface Running {
   readonly pid: number;
   readonly databaseUrl: string;
   readonly reportsUrl: string;
+  /** What the shop's processes were given, once they have been started. */
+  readonly env?: Readonly<Record<string, string | undefined>>;
 }
+
+export const NOT_RUNNING = 'The shop is not running. Run "npm start" in another terminal first.';
 
 /** The folder of the local server. */
 export function postgresHome(): string {

@@ -25,5 +25,8 @@ In another terminal, in this folder:
   # Ask the two projections.
   curl -w '\\n' '${api}/search?q=ada+tea'
   curl -w '\\n' ${api}/revenue
+
+  # Ask whether the customer's event arrived. Every ferrybox command runs this way.
+  npm run -s ferrybox -- events --key customer/11111111-1111-4111-8111-111111111111
 `;
 }
