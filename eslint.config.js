@@ -19,7 +19,7 @@ const upwards = (libs) =>
 const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
 const internals = ban('^#', "The example uses the package's public entry points, as users do.");
 const serverCode = ban(
-  '^(?!\\.|preact(/hooks)?$|#admin/reports\\.js$|#core/destinations/type-patterns\\.js$)',
+  '^(?!\\.|preact(/hooks)?$|#admin/(reports|near)\\.js$)',
   'The console runs in a browser. It imports only Preact and what its tsconfig.json names.',
 );
 

@@ -67,7 +67,7 @@ create function @schema@.send(p_destination text, p_seqs bigint[]) returns integ
 language plpgsql security definer set search_path = pg_catalog, pg_temp
 set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
 declare
-  added integer;
+  added bigint[];
 begin
   -- So that none of them is pruned or erased meanwhile.
   perform @schema@.lock_history();
@@ -75,18 +75,20 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
   end if;
 
-  insert into @schema@.deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
-  select d.name, e.seq, k.id, @schema@.lane_of(k.id, e.seq), true,
-    octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
-  from @schema@.destinations d, @schema@.events e
-    left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
-    left join lateral (select deliver_at from @schema@.schedules where event_seq = e.seq offset 0) s on true
-  where d.name = p_destination and e.seq = any (p_seqs) and @schema@.takes(d, e.type, e.origin)
-  on conflict do nothing;
-  get diagnostics added = row_count;
-  if added > 0 then
-    perform @schema@.record_audit('send', p_destination, added);
+  with inserted as (
+    insert into @schema@.deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
+    select d.name, e.seq, k.id, @schema@.lane_of(k.id, e.seq), true,
+      octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
+    from @schema@.destinations d, @schema@.events e
+      left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
+      left join lateral (select deliver_at from @schema@.schedules where event_seq = e.seq offset 0) s on true
+    where d.name = p_destination and e.seq = any (p_seqs) and @schema@.takes(d, e.type, e.origin)
+    on conflict do nothing returning event_seq
+  )
+  select array(select event_seq from inserted) into added;
+  if added <> '{}' then
+    perform @schema@.record_audit('send', p_destination, cardinality(added), p_seqs => added);
   end if;
-  return added;
+  return cardinality(added);
 end
 $$;

@@ -79,7 +79,7 @@ begin
   end if;
 
   perform @schema@.allow_changes(
-    @schema@.record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs)));
+    @schema@.record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs), p_seqs => seqs));
   with gone as (delete from @schema@.deliveries where event_seq = any (seqs) returning *)
   insert into @schema@.pruned_deliveries as p
   select destination, count(*), max(delivered_at),
@@ -137,7 +137,7 @@ begin
   perform @schema@.allow_changes(null);
 
   update @schema@.deliveries d set
-    erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null
+    erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null, earlier_error = null
   from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform @schema@.forget_errors(seqs);

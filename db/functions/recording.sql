@@ -95,6 +95,7 @@ begin
     update @schema@.deliveries d set
       attempts = l.attempts,
       last_error = l.error,
+      erred_at = clock_timestamp(),
       retry_at = clock_timestamp() + l.retry_ms * interval '1 millisecond',
       failed_at = case when l.retry_ms is null then clock_timestamp() end,
       outage = l.outage,
@@ -143,7 +144,7 @@ $$;
 create function @schema@.note_error(p_destination text, p_seq bigint, p_error text) returns void
 language plpgsql set enable_seqscan = off set jit = off set lock_timeout = '4s' as $$
 begin
-  update @schema@.deliveries set last_error = p_error
+  update @schema@.deliveries set last_error = p_error, erred_at = clock_timestamp()
   where not processed and ctid = (
     select ctid from @schema@.deliveries
     where event_seq = p_seq and destination = p_destination

@@ -49,6 +49,20 @@ test('each filter means the same to a search, a dry run, its SQL and a re-drive'
     [{ deliveredUntil: '2022-01-01T00:00Z' }, '1a'],
     [{ payload: '{"total": 9007199254740993}' }, '1a'],
     [{ payload: '{"lines": [{"sku": "tea"}]}' }, '3a'],
+    [{ payload: '{"sku": "tea"}' }, ''],
+    [{ search: '{"sku": "tea"}' }, '3a'],
+    [{ search: '"sku": "tea",' }, '3a'],
+    [{ search: '{"total": 9007199254740993}' }, '1a'],
+    [{ search: ' "TEA" ' }, '3a'],
+    [{ search: 'Order/12 ' }, '3a'],
+    [{ search: '740993' }, '1a'],
+    [{ search: '%_' }, '4a'],
+    [{ search: id.toUpperCase() }, '3a'],
+    [{ seq: ' 2 ', destination: 'b ' }, '2b'],
+    [{ since: '2020-01-02 00:00:00', until: '2020-01-02\u00a000:01 UTC ' }, '2a 2b'],
+    [{ since: '2020-01-02T01:00+0100', until: '2020-01-03T00:00' }, '2a 2b'],
+    [{ since: '00:00:00', until: '2999-01-01', key: 'order/1' }, ''],
+    [{ since: '5m ago' }, '4a'],
   ] as any) {
     const wanted = expected.split(' ').filter(Boolean);
     const resetBy = async (act) => {
@@ -82,7 +96,10 @@ test('each filter means the same to a search, a dry run, its SQL and a re-drive'
 test.each([
   [{ destination: 'c' }, 'No destination is registered as "c". There are: a, b.'],
   [{ state: 'lost' }, 'state: must be one of owed, failed'],
-  [{ since: '2026-01-31T09:00' }, 'since: must be a time with its offset'],
+  [{ since: '2026-01-31 25:00' }, 'since: must be a time such as'],
+  [{ since: '31/01/2026 09:00' }, 'since: must be a time'],
+  [{ search: ' ' }, 'search: must be text'],
+  [{ search: '{"a": "\\u0000"}' }, 'search: must be text, or JSON'],
   [{ until: '2026-02-30' }, 'until: must be a time'],
   [{ until: '0000-01-01' }, 'until: must be a time'],
   [{ seq: '9223372036854775808' }, 'seq: must be a seq'],

@@ -66,6 +66,8 @@ describeInChromium('every view keeps hostile text as text, fits, and passes axe'
 
     await link(page.getByRole('navigation'), 'Failures').click();
     await shows(main, SHOWN);
+    await button(page, /^Keys of .* seq 6/).click();
+    await page.getByRole('list', { name: 'Keys' }).getByRole('link').waitFor();
     await expectSound(page);
 
     await link(page.getByRole('navigation'), 'Events').click();
@@ -73,6 +75,9 @@ describeInChromium('every view keeps hostile text as text, fits, and passes axe'
     await button(page, 'Seq 4').click();
     await shows(main, 'This is the start of a large payload.');
     await button(page, 'Show all 16,384 characters').click();
+    await expectSound(page);
+    await button(page, 'Load all of it').click();
+    await shows(main, `${'x'.repeat(200_000)}" }`);
     await expectSound(page);
 
     await findKey(page, KEY);

@@ -58,8 +58,8 @@ describeInChromium('an operator in the console', () => {
     await eventually(() => expect(shop.mail.labels()).toEqual(['order/42@1', 'order/42@1']));
 
     await link(page, 'Audit').click();
-    await shows(page.getByRole('row').nth(1), /reset mail 1 console as .*"forced": true/);
-    await shows(page.getByRole('row').nth(2), /reset billing 1 console as .*order\/42/);
+    await shows(page.getByRole('row').nth(1), /re-drive mail 1 console as .*"forced": true/);
+    await shows(page.getByRole('row').nth(2), /re-drive billing 1 console as .*order\/42 v2/);
   });
 
   test('skips one cause and re-drives another, by the SQL that it shows', async () => {
@@ -159,13 +159,22 @@ describeInChromium('an operator in the console', () => {
     await button(dialog, 'Verify archive').click();
     await shows(dialog, /archive differs in 2 rows. Checked 3 Missing 1 Altered 1 .*order\/42/);
     await shows(row(page, 'archive'), '2 differences');
+    await shop.db.rows('delete from archive where seq = 3');
     await button(dialog, 'Repair').click();
     await shows(dialog, /2 rows will be sent again.* ferrybox verify archive --repair/);
     await confirm(page, 'Repair archive', 'Re-drove 2 deliveries.');
+    await shop.db.drained('archive');
+    // What was lost after the verification was not shown, and takes a repair of its own.
+    await button(page, 'Verify archive').click();
+    await button(dialog, 'Verify archive').click();
+    await button(dialog, 'Repair').click();
+    await confirm(page, 'Repair archive', 'Re-drove 1 delivery.');
     await shop.db.drained('archive');
 
     await button(page, 'Verify archive').click();
     await confirm(page, 'Verify archive', 'archive matches the outbox.');
     await shows(row(page, 'archive'), 'no difference');
+    await link(page, 'Audit').click();
+    await shows(page.getByRole('row').nth(2), /repair archive 2 .*order\/42 v1 order\/42 v2/);
   });
 });

@@ -44,7 +44,7 @@ describeInChromium('what takes the console a while', () => {
     const [lock, goOn] = [await db.begin(), gate()];
     await page.route(/before=/, (route) => goOn.opened.then(() => route.continue()));
     await lock.query('lock outbox.events');
-    await page.getByLabel('Payload contains').fill('{"total":5}');
+    await page.getByLabel('Key or payload contains').fill('{"total":5}');
     await page.keyboard.press('Enter');
     await blockedFor(db, '1.05 s');
     const asksOn = page.waitForRequest(/before=54/);
@@ -67,6 +67,8 @@ describeInChromium('what takes the console a while', () => {
     await shows(page.locator('.halves'), /"status": "paid".* billing failed/);
     await button(page, 'Skip all matches').click();
     await confirm(page, 'Skip 1 delivery', 'Skipped 1 delivery.');
+    await shows(rows, 'skipped');
+    await button(page, 'Search').click();
     await shows(status, 'No event matches.');
     await page.goBack();
     await shows(status, '3 events, and no more.');
@@ -76,7 +78,6 @@ describeInChromium('what takes the console a while', () => {
     await link(page, 'Older events').click();
     await shows(page.locator('.version').first(), /^v10 .* n 81 91/);
     await findKey(page, 'item/');
-    await link(page, 'Search for keys that begin with it').click();
     await shows(rows.first(), 'item/0');
   });
 
@@ -96,13 +97,13 @@ describeInChromium('what takes the console a while', () => {
     await button(dialog, 'Re-drive 1,000 deliveries').click();
     await blockedFor(db, '0.25 s');
     await first.query('commit');
-    await shows(dialog, '247 so far');
-    expect(await dialog.getByRole('progressbar').getAttribute('value')).toMatch(/^0\.24/);
+    await shows(dialog, '250 so far');
+    expect(await dialog.getByRole('progressbar').getAttribute('value')).toMatch(/^0\.25/);
     await button(dialog, 'Stop').click();
     await shows(dialog, 'Stopped. What was done until then stays done.');
     await button(dialog, 'Close').click();
     await link(page, 'Audit').click();
-    await shows(page.getByRole('row').nth(1), 'reset archive 247');
+    await shows(page.getByRole('row').nth(1), 're-drive archive 250');
     await second.query('commit');
   });
 

@@ -35,6 +35,31 @@ test('keys, payloads and errors stay text, and JSON keeps every digit', async ()
   expect(JSON.parse(stdout).events).toMatchObject([{ key: hostile }]);
 });
 
+test('the commands say where a key stands, what blocks it, and what was done to it', async () => {
+  const { db, run } = await outbox();
+  await db.appendSeries(26, `'order/41007'`);
+  await confirmAll(db, `(event_seq = 1 or destination = 'legacy')`);
+  await db.rows(`update outbox.deliveries set processed = false where event_seq = 1 and destination = 'main';
+    update outbox.deliveries set failed_at = now(), last_error = 'No' where event_seq = 1 and not processed`);
+
+  const [key, near, skip, failures, audit] = await Promise.all([
+    run('events', '--key', 'order/41007'),
+    run('events', '--key', '41007'),
+    run('skip', '--destination', 'main', '--seq', '7', '--dry-run'),
+    run('failures', '--keys'),
+    run('audit'),
+  ]);
+  expect(key.stdout).toMatch(
+    /main +failed +v1; 25 more owed; last delivered .*; re-driven .*; last tried at .*: No\n/,
+  );
+  expect(near.stdout).toMatch(/^No event matches.\nThese come close:\n\nseq 26 .* order\/41007/);
+  expect(skip.stdout).toContain(
+    'order/41007 v1 (seq 1) has failed for main, and its key stays stuck',
+  );
+  expect(failures.stdout).toMatch(/\n +order\/41007\n$/);
+  expect(audit.stdout).toMatch(/ re-drive +main +1 .* order\/41007 v1\n/);
+});
+
 test('a script must say --yes to what cannot be undone', async () => {
   const { db, run } = await outbox();
   await db.appendSeries(2);
@@ -72,22 +97,23 @@ describeWith(
   { script: process.platform === 'linux' && findProgram('script') },
   'at a terminal',
   () =>
-    test('it shows the count and asks, and only a yes goes ahead', async () => {
+    test('it shows the count and asks, and only a yes goes ahead, with no more than it showed', async () => {
       const { db, options } = await outbox();
       await db.appendSeries(2);
-      async function answer(text) {
+      async function answer(text, meanwhile?) {
         const command = `'${process.execPath}' '${built('apps/cli/src/main.js')}' skip -d main`;
         const terminal = start('script', ['-qec', command, '/dev/null'], {
           ...options,
           stdio: 'pipe',
         });
         await terminal.printed('This skips 2 deliveries, which will not be sent. Go ahead? [y/N]');
+        await meanwhile?.();
         terminal.stdin.write(text);
         return (await terminal.exited).code;
       }
       expect([await answer('\r'), await answer('\x03')]).toEqual([1, 1]);
       expect(await auditOf(db)).toEqual([]);
-      expect(await answer('y\r')).toBe(0);
+      expect(await answer('y\r', () => db.appendSeries(10))).toBe(0);
       expect(await auditOf(db)).toMatchObject([{ action: 'skip', count: 2 }]);
     }),
 );

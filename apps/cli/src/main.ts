@@ -5,6 +5,7 @@ import { Unreachable } from '#core/database/database.js';
 import { describeError } from '#core/describe-error.js';
 import { packageVersion } from '#core/package-files.js';
 import { examplesOf, wholeNumber } from './admin/command.js';
+import { addAudit } from './admin/audit.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
 import { addDoctor } from './admin/doctor.js';
 import { addErase } from './admin/erase.js';
@@ -81,6 +82,7 @@ program
 program.commandsGroup('Look:');
 addStatus(program);
 addEvents(program);
+addAudit(program);
 addDoctor(program);
 
 program.commandsGroup('Mend:');

@@ -10,11 +10,12 @@ export interface RunOptions {
   readonly onProgress?: (progress: Progress) => void;
 }
 
-/** `status` is 0 if no answer came. */
+/** `status` is 0 if no answer came. `lost` also holds if a proxy answered in the server's place. */
 export class ApiError extends Error {
   constructor(
     message: string,
     readonly status = 0,
+    readonly lost = status === 0,
   ) {
     super(message);
   }
@@ -43,7 +44,7 @@ async function send(path: string, init: RequestInit, headers = {}): Promise<Resp
   const { detail, message } = Object(isJson && (await response.json())) as Record<string, unknown>;
   if (typeof detail === 'string') throw new ApiError(detail, status);
   const said = typeof message === 'string' ? `: ${message}` : '.';
-  throw new ApiError(`The server answered ${status}${said}`, status);
+  throw new ApiError(`The server answered ${status}${said}`, status, status >= 502);
 }
 
 export async function read<T>(path: string, signal: AbortSignal): Promise<T> {

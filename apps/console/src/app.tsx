@@ -57,7 +57,7 @@ function pageAt({ page, query }: Route): VNode {
   if (page === '') return <OverviewPage />;
   if (page === 'failures') return <FailuresPage filter={query} />;
   if (page === 'events') return <EventsPage filter={query} />;
-  if (page === 'audit') return <AuditPage />;
+  if (page === 'audit') return <AuditPage key={query.before} before={query.before} />;
   if (page === 'timeline' && query.key)
     return <TimelinePage key={href(page, query)} name={query.key} before={query.before} />;
   return (

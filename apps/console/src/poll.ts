@@ -1,5 +1,6 @@
 import { useEffect, useState } from 'preact/hooks';
 import { type ApiError, read, toApiError } from './api.js';
+import { currentPlace } from './place.js';
 
 export interface Polled<T> {
   /** The last answer, which an error leaves in place. */
@@ -9,6 +10,10 @@ export interface Polled<T> {
 
 const PAUSE_MS = 3000;
 const MAX_PAUSE_MS = 30_000;
+
+/** What this page showed when it was left, so that going back to it finds it as it was. */
+const recall = <T>(path: string | null): Polled<T>['data'] =>
+  currentPlace().kept.get(path ?? '') as T | undefined;
 
 /** Reads a route every few seconds while the tab is seen, and at once when `revision` changes. */
 export function usePolled<T>(
@@ -35,7 +40,12 @@ export function usePolled<T>(
       );
       asking = false;
       if (ended.signal.aborted) return;
-      setState((last) => ({ path, data: last.path === path ? last.data : undefined, ...answer }));
+      if (answer.data) currentPlace().kept.set(path, answer.data);
+      setState((last) => ({
+        path,
+        data: last.path === path ? last.data : recall<T>(path),
+        ...answer,
+      }));
       if (answer.error?.status === 401) return;
       // What is slow to count is asked for less often, to spare a database that is behind.
       const pauseMs = answer.data ? 3 * (performance.now() - startedAt) : 0;
@@ -53,5 +63,5 @@ export function usePolled<T>(
     };
   }, [path, revision, timeoutMs]);
 
-  return state.path === path ? state : {};
+  return state.path === path ? state : { data: recall<T>(path) };
 }

@@ -1,4 +1,5 @@
-import { useEffect, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useState } from 'preact/hooks';
+import { enterPlace, restoreView } from './place.js';
 
 export type Query = Readonly<Record<string, string | undefined>>;
 
@@ -22,14 +23,20 @@ export function go(page: string, query: object): void {
   location.hash = href(page, query);
 }
 
+const readAddress = (): { hash: string; place: object } => ({
+  hash: location.hash,
+  place: enterPlace(),
+});
+
 export function useRoute(): Route {
-  const [hash, setHash] = useState(location.hash);
+  const [{ hash, place }, setAddress] = useState(readAddress);
   useEffect(() => {
-    const follow = (): void => setHash(location.hash);
+    const follow = (): void => setAddress(readAddress());
     follow();
     addEventListener('hashchange', follow);
     return () => removeEventListener('hashchange', follow);
   }, []);
+  useLayoutEffect(restoreView, [place]);
   const [, page = '', query] = /^#\/?([^?]*)\??(.*)/.exec(hash) ?? [];
   const entries = [...new URLSearchParams(query)].filter(([, value]) => value);
   return { page, query: Object.fromEntries(entries) };

@@ -1,6 +1,7 @@
-import { useEffect, useRef, useState } from 'preact/hooks';
+import { useEffect, useRef } from 'preact/hooks';
 import type { EventPage, EventReport, Filter } from '#admin/reports.js';
 import { type ApiError, read, toApiError } from './api.js';
+import { currentPlace, useKept } from './place.js';
 import { withQuery } from './route.js';
 
 interface Found {
@@ -14,17 +15,20 @@ interface Found {
 export interface Search extends Found {
   readonly more: () => void;
   readonly stop: () => void;
+  readonly again: () => void;
 }
 
 const PAGE = 50;
 const NOTHING_YET: Found = { events: [], searching: true };
 
 /** The server searches for a second at a time, so this asks until it has a page or is stopped. */
-export function useSearch(filter: Filter, revision: number): Search {
-  const [found, setFound] = useState(NOTHING_YET);
+export function useSearch(filter: Filter): Search {
+  const name = withQuery('search', filter);
+  const [found, setFound] = useKept(name, NOTHING_YET);
   const running = useRef<AbortController | null>(null);
 
   async function searchFrom({ events, next }: Found): Promise<void> {
+    running.current?.abort();
     const { signal } = (running.current = new AbortController());
     const wanted = events.length + PAGE;
     try {
@@ -42,16 +46,17 @@ export function useSearch(filter: Filter, revision: number): Search {
   }
 
   useEffect(() => {
-    void searchFrom(NOTHING_YET);
+    if (found.searching) void searchFrom(found);
     return () => running.current?.abort();
-  }, [withQuery('', filter), revision]);
+  }, [name, currentPlace()]);
 
   return {
     ...found,
     more: () => void searchFrom(found),
+    again: () => void searchFrom(NOTHING_YET),
     stop() {
       running.current?.abort();
-      setFound((last) => ({ ...last, searching: false }));
+      setFound({ ...found, searching: false });
     },
   };
 }

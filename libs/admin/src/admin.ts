@@ -6,6 +6,7 @@ import { checkSchema } from '#core/schema/history.js';
 import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
 import { readAudit } from './audit.js';
 import type { Context, RunOptions } from './context.js';
+import { readDeliveries } from './deliveries.js';
 import { type DoctorReport, type DoctorRequest, examine } from './doctor/doctor.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
 import { type PageOptions, searchEvents, type SearchOptions } from './events.js';
@@ -24,6 +25,7 @@ import {
   type RetireReport,
 } from './retire.js';
 import { send, type SendRequest } from './send.js';
+import { readStanding } from './standing.js';
 import { readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
@@ -88,13 +90,23 @@ export class Admin {
     return this.#run('viewer', (context) => readTimeline(context, key, options));
   }
 
+  /** Where a key stands with each destination, over all of its events. Empty if it has none. */
+  standing(key: string): Promise<Reports.Standing[]> {
+    return this.#run('viewer', (context) => readStanding(context, key));
+  }
+
+  /** Where up to 200 events went, by seq, without their payloads. */
+  deliveries(seqs: readonly string[]): Promise<Record<string, Reports.DeliveryReport[]>> {
+    return this.#run('viewer', (context) => readDeliveries(context, seqs));
+  }
+
   /** Failed and retrying deliveries, grouped by cause. */
   failures(filter: Reports.Filter = {}): Promise<Reports.FailureGroup[]> {
     return this.#run('viewer', (context) => groupFailures(context, filter));
   }
 
   /** Who changed what, newest first. */
-  audit(options: { limit?: number } = {}): Promise<Reports.AuditEntry[]> {
+  audit(options: PageOptions = {}): Promise<Reports.AuditEntry[]> {
     return this.#run('viewer', (context) => readAudit(context, options));
   }
 
@@ -108,7 +120,7 @@ export class Admin {
     return this.#run('operator', (context) => send(context, request, options));
   }
 
-  /** Sets the flags that match, which frees their keys. */
+  /** Sets the flags that match, so that their keys no longer wait for them. */
   skip(request: SkipRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
     return this.#run('operator', (context) => skip(context, request, options));
   }

@@ -1,17 +1,32 @@
 import type { Context } from './context.js';
 import { parseRequest } from './request.js';
-import { page } from './events.js';
+import { readChunk } from './chunks.js';
+import { page, type PageOptions } from './events.js';
 import type { AuditEntry } from './reports.js';
 
+const NAMED_EVENTS = 5;
+
 /** Newest first. */
-export function readAudit(
-  { db, schema }: Context,
-  options: { limit?: number },
-): Promise<AuditEntry[]> {
-  const { limit } = parseRequest(page.pick({ limit: true }), options);
-  return db.query<AuditEntry>(
-    `select ${schema}.iso(at) as at, action, destination, count::float8, role, actor, detail::text as "detailJson"
-     from ${schema}.audit order by id desc limit $1`,
-    [limit],
+export function readAudit(context: Context, options: PageOptions): Promise<AuditEntry[]> {
+  const { schema } = context;
+  const { limit, before = null } = parseRequest(page, options);
+  return readChunk<AuditEntry>(
+    context,
+    `select id::text, ${schema}.iso(at) as at, action,
+       case when action <> 'reset' then action when detail ? 'repair' then 'repair' else 're-drive' end as label,
+       destination, count::float8, role, actor, detail::text as "detailJson",
+       coalesce(detail ->> 'key', detail #>> '{filter, key}') as key,
+       (select coalesce(json_agg(json_build_object(
+           'seq', named.seq::text, 'key', ${schema}.legible(e.key), 'keyVersion', e.key_version::text) order by named.seq), '[]')
+        from (
+          select generate_series(lower(run), upper(run) - 1) as seq from (
+            select unnest(seqs) as run from (
+              select seqs from ${schema}.audit_seqs s
+              where (s.operation, s.action) = (a.operation, a.action) and s.destination is not distinct from a.destination
+              order by span limit ${NAMED_EVENTS}) parts) runs
+          limit ${NAMED_EVENTS}) named
+          left join ${schema}.events e on e.seq = named.seq) as events
+     from ${schema}.audit a where id < $2 is not false order by a.id desc limit $1`,
+    [limit, before],
   );
 }

@@ -18,6 +18,15 @@ const turnOff = (...settings: string[]): string =>
 // A chunk is always found by index. Statistics on a queue would often say otherwise.
 const BY_INDEX = turnOff('jit', 'enable_seqscan', 'enable_hashjoin', 'enable_mergejoin');
 
+/** Runs transactions that only read, each about a chunk of rows. */
+export function reading({ db }: Context): Transact {
+  return (work) =>
+    db.transaction(async (query) => {
+      await query(BY_INDEX);
+      return work(query);
+    }, PATIENT);
+}
+
 /** Runs a statement about a chunk of rows. `alsoOff` names more of the planner's settings. */
 export function readChunk<Row>(
   { db }: Context,
@@ -35,8 +44,12 @@ export function readChunk<Row>(
  * Runs transactions that the audit adds up as one operation. `detail` must hold no personal data.
  * One that deadlocks with another operator's is run again.
  */
-export function audited({ db, actor }: Context, detail: object = {}): Transact {
-  const values = [randomUUID(), actor ?? '', JSON.stringify(detail)];
+export function audited(
+  { db, actor }: Context,
+  detail: object = {},
+  operation: string = randomUUID(),
+): Transact {
+  const values = [operation, actor ?? '', JSON.stringify(detail)];
   return async (work) => {
     for (let attempt = 1; ; attempt++) {
       try {

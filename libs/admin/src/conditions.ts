@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { OWED_STATES } from './filter.js';
+import { jsonIn, OWED_STATES } from './filter.js';
 import type { Filter } from './reports.js';
 
 /** SQL about the columns of `event_deliveries`. Each `?` stands for one of its values. */
@@ -10,6 +10,8 @@ export interface Condition {
   readonly ofDelivery?: boolean;
   /** The index that finds its rows, if there is one. */
   readonly index?: 'events' | 'owed';
+  /** Stands for `sql` where the index is used, if the planner needs it in other words. */
+  readonly lookup?: string;
 }
 
 export const OWED: Condition = { sql: 'not processed', ofDelivery: true, index: 'owed' };
@@ -38,7 +40,35 @@ export function conditionsOf(filter: Filter, schema: string): Condition[] {
     ...given(filter.deliveredSince, { sql: 'delivered_at >= ?', ofDelivery: true }),
     ...given(filter.deliveredUntil, { sql: 'delivered_at < ?', ofDelivery: true }),
     ...given(filter.payload, { sql: 'payload @> ?' }),
+    ...(filter.search === undefined ? [] : [searching(filter.search)]),
+    ...given(filter.audit, {
+      sql: `event_seq <@ (select range_agg(seqs) from ${schema}.audit a join ${schema}.audit_seqs s using (operation, action, destination) where a.id = ?)`,
+      lookup: `event_seq = any (array(select event_seq from ${schema}.audit_events where audit_id = ?))`,
+      index: 'events',
+    }),
+    ...given(filter.audit, {
+      sql: `destination = (select destination from ${schema}.audit where id = ?)`,
+      ofDelivery: true,
+    }),
   ];
+}
+
+function searching(search: string): Condition {
+  const json = jsonIn(search);
+  if (json !== undefined) {
+    return {
+      sql: `exists (select from jsonb_path_query(jsonb_build_array(payload, metadata), 'strict $.**{1 to last}') part where part @> ?)`,
+      values: [json],
+    };
+  }
+  // A payload is searched as JSON text, where quotes and backslashes are escaped.
+  const escaped = JSON.stringify(search).slice(1, -1);
+  return {
+    sql:
+      `(strpos(lower(key collate "default"), lower(?)) > 0 or lower(?) in (event_seq::text, event_id::text)` +
+      ` or strpos(lower(payload::text || E'\\n' || metadata::text), lower(?)) > 0)`,
+    values: [search, search, escaped],
+  };
 }
 
 function join(conditions: readonly Condition[], write: (value: string) => string): string {

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { plainArray } from '#core/database/arrays.js';
 import { conditionsOf, fromEvents } from './conditions.js';
 import type { Context } from './context.js';
+import { deliveriesOf } from './deliveries.js';
 import { readChunk } from './chunks.js';
 import { parseRequest } from './request.js';
 import { checkFilter, seq } from './filter.js';
@@ -78,9 +79,7 @@ export function readEvents(
        ${schema}.legible(left(json, $2)) as "payloadJson", length(json) > $2 as "payloadCut",
        ${schema}.legible(metadata::text) as "metadataJson", tombstone, ${schema}.legible(origin) as origin,
        ${schema}.iso(occurred_at) as "occurredAt", ${schema}.iso(recorded_at) as "recordedAt",
-       (select coalesce(json_agg(d order by destination), '[]') from (
-         select destination, state, attempts, last_error as "lastError", ${schema}.iso(delivered_at) as "deliveredAt"
-         from ${schema}.event_deliveries where event_seq = e.seq) d) as deliveries
+       ${deliveriesOf(schema)} as deliveries
      from ${schema}.events e, lateral (select payload::text as json offset 0) p
      where seq = any ($1) order by seq desc`,
     [plainArray(seqs), payloadChars],

@@ -22,32 +22,50 @@ export const seq = z
     'must be a seq, such as 1234',
   );
 
-const TIME = `must be a time with its offset such as "2026-01-31T09:00:00Z", a date, or how long ago: ${DURATION_RULE}`;
+const TIME = `must be a time such as "2026-01-31 09:00", which is in UTC unless it has an offset, a date, or how long ago: ${DURATION_RULE}`;
 const moment = z.union([
   z.iso.datetime({ offset: true }),
   z.iso.datetime({ offset: true, precision: -1 }),
 ]);
 
 /** Fixed when it is read, so that every chunk of an operation means the same. */
-const time = z.string(TIME).transform((given, context) => {
-  const ago = durationMs(given);
+const time = z.string(TIME).transform((pasted, context) => {
+  const given = pasted.replace(/\s+/g, ' ').trim();
+  const ago = durationMs(given.replace(/ ago$/, ''));
   if (ago !== undefined) return new Date(Date.now() - ago).toISOString();
   if (z.iso.date().safeParse(given).success) return `${given}T00:00:00Z`;
-  // As psql prints a time.
-  const iso = given.replace(' ', 'T').replace(/(:\d\d(?:\.\d+)?[+-]\d\d)$/, '$1:00');
+  // As the console, the commands and psql print a time. One without a date is today's.
+  const [, date = new Date().toISOString().slice(0, 10), clock, hours, minutes = '00'] =
+    /^(?:([\d-]{10})[T ])?(\d\d:[\d:.]+) ?(?:Z|UTC|([+-]\d\d):?(\d\d)?)?$/i.exec(given) ?? [];
+  const iso = `${date}T${clock ?? ''}${hours ? `${hours}:${minutes}` : 'Z'}`;
   if (moment.safeParse(iso).success) return iso;
   context.addIssue({ code: 'custom', message: TIME });
   return z.NEVER;
 });
 
+/** For a value that cannot have spaces around it, but is often pasted with some. */
+const trimmed = (inner: z.ZodType<string>): z.ZodType<string> =>
+  z.preprocess((given) => (typeof given === 'string' ? given.trim() : given), inner);
+
+/** The object or array that a search is for, if it is for one. An object may lack its braces. */
+export function jsonIn(search: string): string | undefined {
+  const json = /^"[^]*"\s*:/.test(search) ? `{${search.replace(/,$/, '')}}` : search;
+  try {
+    JSON.parse(json);
+    return /^[{[]/.test(json) ? json : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 const schema = z
   .strictObject({
-    destination: text(63),
+    destination: trimmed(text(63)),
     type: text(LIMITS.typeBytes),
     key: text(LIMITS.keyBytes),
     keyPrefix: text(LIMITS.keyBytes),
-    seq,
-    id: z.guid('must be a UUID'),
+    seq: trimmed(seq),
+    id: trimmed(z.guid('must be a UUID')),
     state: z.enum(STATES, `must be one of ${STATES.join(', ')}`),
     cause: text(2000),
     since: time,
@@ -55,6 +73,12 @@ const schema = z
     deliveredSince: time,
     deliveredUntil: time,
     payload: text(MAX_PAYLOAD_MATCH),
+    // The console shows a string in quotes, which are then copied with it.
+    search: z
+      .string()
+      .transform((given) => given.trim().replace(/^"([^"\\]+)",?$/, '$1'))
+      .pipe(text(MAX_PAYLOAD_MATCH)),
+    audit: trimmed(z.string().regex(/^\d{1,18}$/, 'must be the id of an entry in the audit')),
   })
   .partial();
 
@@ -67,8 +91,9 @@ const CASTS = {
   deliveredUntil: MOMENT,
   payload: {
     type: 'jsonb',
-    rule: 'must be JSON that the payload contains, such as {"status":"paid"}',
+    rule: 'must be JSON that the payload contains, such as {"status":"paid"}. To find any text, use search',
   },
+  search: { type: 'jsonb', rule: 'must be text, or JSON that PostgreSQL can hold' },
 };
 const UNREADABLE = /^(22|54)/;
 
@@ -78,7 +103,8 @@ export async function checkFilter(context: Context, given: unknown): Promise<Fil
   const filter: Filter = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
   if (filter.destination !== undefined) await checkDestination(context, filter.destination);
   for (const [field, { type, rule }] of Object.entries(CASTS)) {
-    const value = filter[field as keyof typeof CASTS];
+    const given = filter[field as keyof typeof CASTS];
+    const value = field === 'search' && given ? jsonIn(given) : given;
     if (value === undefined) continue;
     await context.db.query(`select $1::${type} is null`, [value]).catch((error: unknown) => {
       throw UNREADABLE.test(codeOf(error))
@@ -91,5 +117,6 @@ export async function checkFilter(context: Context, given: unknown): Promise<Fil
 
 /** For the audit, which outlives an erasure. */
 export function withoutContent(filter: Filter): Filter {
-  return { ...filter, payload: filter.payload && '...', cause: filter.cause && '...' };
+  const { payload, search, cause } = filter;
+  return { ...filter, payload: payload && '...', search: search && '...', cause: cause && '...' };
 }

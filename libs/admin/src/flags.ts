@@ -1,5 +1,7 @@
 import { z } from 'zod';
-import { only } from '#core/database/database.js';
+import { only, type Query } from '#core/database/database.js';
+import { Blockers } from './blockers.js';
+import { Bulk, type BulkRequest, bulkRequest, CHANGED, type Step } from './bulk.js';
 import {
   type Condition,
   conditionsOf,
@@ -10,18 +12,15 @@ import {
   showWhere,
 } from './conditions.js';
 import type { Context, RunOptions } from './context.js';
-import { audited, PATIENT } from './chunks.js';
 import { invalidRequest, parseRequest } from './request.js';
 import { checkFilter, withoutContent } from './filter.js';
 import type { Filter, FlagReport } from './reports.js';
 import { countNeverSent } from './send.js';
-import { walk } from './walk.js';
 
-export interface SkipRequest {
+export interface SkipRequest extends BulkRequest {
   readonly filter?: Filter;
   /** Says that an empty filter is meant. */
   readonly all?: boolean;
-  readonly dryRun?: boolean;
 }
 
 export interface RedriveRequest extends SkipRequest {
@@ -30,10 +29,8 @@ export interface RedriveRequest extends SkipRequest {
 }
 
 const flag = z.boolean().default(false);
-const skipRequest = z.strictObject({ filter: z.unknown().optional(), all: flag, dryRun: flag });
+const skipRequest = bulkRequest.extend({ all: flag });
 const redriveRequest = skipRequest.extend({ force: flag });
-
-const CHUNK_ROWS = 2000;
 
 interface Update {
   readonly processed: boolean;
@@ -42,7 +39,7 @@ interface Update {
   readonly forced: string;
 }
 
-type Counts = Pick<FlagReport, 'changed' | 'spared'>;
+type Counts = Step & Pick<FlagReport, 'spared'>;
 
 export function redrive(
   context: Context,
@@ -82,56 +79,60 @@ async function setFlags(
   if (processed && !conditions.includes(OWED)) conditions.push(OWED);
 
   const update = { processed, conditions, forced: (force && filter.destination) || '' };
-  const counts = await (dryRun ? count(context, update) : apply(context, update, filter, options));
+  const bulk = new Bulk(context, request, {
+    action: processed ? 'skip' : 'reset',
+    conditions,
+    detail: { filter: withoutContent(filter) },
+  });
+  const blockers = new Blockers(context.schema, processed);
+  let spared = 0;
+  const chunks = bulk.run(options, async (query, chosen) => {
+    const counts = await (dryRun ? count : apply)(context, query, {
+      ...update,
+      conditions: chosen,
+    });
+    await blockers.note(query, counts.changed);
+    return counts;
+  });
+  for await (const counts of chunks) spared += counts.spared;
+
   const missed = force && { neverSent: await countNeverSent(context, filter, options) };
-  return { dryRun, ...counts, ...missed, sql: show(context, update) };
+  return {
+    dryRun,
+    changed: bulk.changed,
+    spared,
+    ...missed,
+    ...blockers.report(),
+    ...(await bulk.selected()),
+    sql: show(context, update),
+  };
 }
 
-async function count({ db, schema }: Context, { conditions, forced }: Update): Promise<Counts> {
-  const { sql, values } = fromDeliveries(schema, conditions);
-  const spared = forced ? `spared and origin = 'erasure'` : 'spared';
+async function count({ schema }: Context, query: Query, update: Update): Promise<Counts> {
+  const { sql, values } = fromDeliveries(schema, update.conditions);
+  const spared = update.forced ? `spared and origin is not distinct from 'erasure'` : 'spared';
   return only(
-    await db.query<Counts>(
-      `select (count(*) - count(*) filter (where ${spared}))::float8 as changed,
-         count(*) filter (where ${spared})::float8 as spared ${sql}`,
+    await query<Counts>(
+      `select ${CHANGED} filter (where not (${spared})) as changed, count(*) filter (where ${spared})::float8 as spared ${sql}`,
       values,
-      PATIENT,
     ),
   );
 }
 
-async function apply(
-  context: Context,
-  { processed, conditions, forced }: Update,
-  filter: Filter,
-  { signal, onProgress }: RunOptions,
-): Promise<Counts> {
-  const { schema } = context;
-  const transact = audited(context, { filter: withoutContent(filter) });
-  const total = { changed: 0, spared: 0 };
-  for await (const { within, fraction } of walk(context, conditions, {
-    rows: CHUNK_ROWS,
-    signal,
-  })) {
-    const { sql, values } = fromDeliveries(schema, [...conditions, within], [processed]);
-    const { changed, spared } = await transact(async (query) => {
-      if (forced) await query(`select set_config('outbox.force', $1, true)`, [forced]);
-      // On the table, as the view would take a statement for each row.
-      return only(
-        await query<Counts>(
-          `with chosen as materialized (select event_seq, destination ${sql} order by 1, 2), changed as (
-             update ${schema}.deliveries d set processed = $1 from chosen c
-             where (d.event_seq, d.destination) = (c.event_seq, c.destination) returning 1)
-           select count(*)::float8 as changed, ((select count(*) from chosen) - count(*))::float8 as spared from changed`,
-          values,
-        ),
-      );
-    });
-    total.changed += changed;
-    total.spared += spared;
-    onProgress?.({ done: total.changed, fraction });
-  }
-  return total;
+async function apply({ schema }: Context, query: Query, update: Update): Promise<Counts> {
+  const { processed, conditions, forced } = update;
+  const { sql, values } = fromDeliveries(schema, conditions, [processed]);
+  if (forced) await query(`select set_config('outbox.force', $1, true)`, [forced]);
+  // On the table, as the view would take a statement for each row.
+  return only(
+    await query<Counts>(
+      `with chosen as materialized (select event_seq, destination ${sql} order by 1, 2), changed as (
+         update ${schema}.deliveries d set processed = $1 from chosen c
+         where (d.event_seq, d.destination) = (c.event_seq, c.destination) returning d.event_seq, d.destination)
+       select ${CHANGED} as changed, ((select count(*) from chosen) - count(*))::float8 as spared from changed`,
+      values,
+    ),
+  );
 }
 
 function show({ schema }: Context, { processed, conditions, forced }: Update): string {

@@ -1,4 +1,5 @@
 export { Admin, type AdminOptions } from './admin.js';
+export type { BulkRequest } from './bulk.js';
 export type { Progress, RunOptions } from './context.js';
 export type { CheckName, DoctorReport, DoctorRequest } from './doctor/doctor.js';
 export type { EraseReport, EraseRequest } from './erase.js';

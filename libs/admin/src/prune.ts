@@ -3,44 +3,38 @@ import { duration, durationMs } from '#core/config/schedule.js';
 import { only } from '#core/database/database.js';
 import { conditionsOf, fromEvents } from './conditions.js';
 import type { Context, RunOptions } from './context.js';
-import { chunkRunner } from './chunks.js';
+import { Bulk, type BulkRequest, bulkRequest, type Step } from './bulk.js';
 import { parseRequest } from './request.js';
 import { checkFilter, withoutContent } from './filter.js';
-import type { Filter } from './reports.js';
-import { walk } from './walk.js';
+import type { Filter, Selected } from './reports.js';
 
-export interface PruneRequest {
+export interface PruneRequest extends BulkRequest {
   /** Only events that were recorded longer ago than this, such as `90d`. */
   readonly olderThan: string;
   /** Only events that have a newer one of their key and type. */
   readonly compact?: boolean;
   readonly filter?: Filter;
-  readonly dryRun?: boolean;
 }
 
-export interface PruneReport {
+export interface PruneReport extends Pick<Selected, 'selection'> {
   readonly dryRun: boolean;
   readonly pruned: number;
   /** Events that are old enough and stay: owed or behind an owed one, in use, or the newest. */
   readonly kept: number;
 }
 
-const schema = z.strictObject({
+const schema = bulkRequest.extend({
   olderThan: duration,
   compact: z.boolean().default(false),
-  filter: z.unknown().optional(),
-  dryRun: z.boolean().default(false),
 });
-
-const CHUNK_ROWS = 2000;
 
 /** Safe to run from several processes at once, and to stop at any point. */
 export async function prune(
   context: Context,
   request: PruneRequest,
-  { signal, onProgress }: RunOptions,
+  options: RunOptions,
 ): Promise<PruneReport> {
-  const { olderThan, compact, dryRun, filter: given } = parseRequest(schema, request);
+  const { olderThan, compact, filter: given, ...how } = parseRequest(schema, request);
   const filter = await checkFilter(context, given);
   // By the database's clock, which is the one that recorded the events.
   const { cutoff } = only(
@@ -53,28 +47,31 @@ export async function prune(
     ...conditionsOf(filter, context.schema),
     { sql: 'recorded_at < ?', values: [cutoff] },
   ];
-  const run = chunkRunner(context, dryRun, { olderThan, filter: withoutContent(filter) });
-  const call = dryRun
-    ? `cardinality(${context.schema}.prunable(seqs, $1))`
-    : `${context.schema}.prune(seqs, $1)`;
-
-  const total = { pruned: 0, kept: 0 };
-  for await (const { within, first, fraction } of walk(context, conditions, {
-    rows: CHUNK_ROWS,
-    signal,
-  })) {
-    if (await isYoung(context, first, cutoff)) break;
-    const { sql, values } = fromEvents(context.schema, [...conditions, within], [compact]);
-    const [chunk] = await run<{ pruned: number; matched: number }>(
-      `select ${call} as pruned, cardinality(seqs) as matched
+  const bulk = new Bulk(context, how, {
+    action: compact ? 'compact' : 'prune',
+    conditions,
+    destination: '',
+    detail: { olderThan, filter: withoutContent(filter) },
+    endsAt: (seq) => isYoung(context, seq, cutoff),
+  });
+  const call = how.dryRun
+    ? `(select json_agg(array['', seq::text] order by seq) from unnest(${context.schema}.prunable(seqs, $1)) seq) as changed`
+    : `${context.schema}.prune(seqs, $1) as count, null as changed`;
+  const chunks = bulk.run(options, async (query, chosen) => {
+    const { sql, values } = fromEvents(context.schema, chosen, [compact]);
+    const [chunk] = await query<Step & { matched: number }>(
+      `select ${call}, cardinality(seqs) as matched
        from (select array_agg(distinct event_seq) as seqs ${sql}) chosen where seqs is not null`,
       values,
     );
-    total.pruned += chunk?.pruned ?? 0;
-    total.kept += chunk ? chunk.matched - chunk.pruned : 0;
-    onProgress?.({ done: total.pruned, fraction });
-  }
-  return { dryRun, ...total };
+    return chunk ?? { changed: null, matched: 0 };
+  });
+
+  let kept = 0;
+  for await (const { matched, count, changed } of chunks)
+    kept += matched - (count ?? changed?.length ?? 0);
+  const { selection } = await bulk.selected();
+  return { dryRun: how.dryRun, pruned: bulk.changed, kept, ...(selection && { selection }) };
 }
 
 /** Events are recorded in about the order of their seqs, so an hourly run need not read the rest. */

@@ -17,14 +17,18 @@ export interface Filter {
   readonly state?: DeliveryState | 'owed';
   /** The `cause` of a group of failures. */
   readonly cause?: string;
-  /** Of `occurred_at`. Each is a time with its offset, a date in UTC, or how long ago, as in `2h`. */
+  /** Of `occurred_at`. Each is a time or a date, in UTC unless it has an offset, or how long ago, as in `2h`. */
   readonly since?: string;
   readonly until?: string;
   /** Of `delivered_at`. */
   readonly deliveredSince?: string;
   readonly deliveredUntil?: string;
-  /** JSON that the payload contains, as in `{"status":"paid"}`. */
+  /** JSON that the payload contains, from its top level down, as in `{"status":"paid"}`. */
   readonly payload?: string;
+  /** Text in the key, payload or metadata, in any case, or a seq or an id. JSON is found at any depth. */
+  readonly search?: string;
+  /** The id of an entry in the audit, for the deliveries that it changed. */
+  readonly audit?: string;
 }
 
 export interface DestinationStatus {
@@ -75,9 +79,45 @@ export interface Overview {
 export interface DeliveryReport {
   readonly destination: string;
   readonly state: DeliveryState;
+  /** Both are since the last reset. */
   readonly attempts: number;
   readonly lastError: string | null;
+  /** The last confirmation, whatever has happened since. */
   readonly deliveredAt: string | null;
+  /** When the last attempt ended, and its error if it had one. A reset keeps both. */
+  readonly attemptedAt: string | null;
+  readonly attemptError: string | null;
+  readonly resetAt: string | null;
+  readonly skippedAt: string | null;
+  /** If it is owed: the oldest earlier event of its key that is owed too, and has to go first. */
+  readonly waitsFor: DeliveryRef | null;
+}
+
+/** One event at one destination. */
+export interface DeliveryRef {
+  readonly destination: string;
+  readonly seq: string;
+  readonly key: string | null;
+  readonly keyVersion: string | null;
+  readonly state: DeliveryState;
+}
+
+/** Where a key stands with one destination, over all of its events that are retained. */
+export interface Standing {
+  readonly destination: string;
+  readonly delivered: number;
+  readonly owed: number;
+  readonly skipped: number;
+  /** Events that it takes and was never given. `send` sends those. */
+  readonly neverSent: number;
+  /** The oldest event that it is owed, or else the newest that it was given. */
+  readonly current: (DeliveryRef & DeliveryReport) | null;
+  /** The newest event that it has ever confirmed. */
+  readonly newestArrived: { readonly keyVersion: string; readonly at: string } | null;
+  /** Some of the key's events are gone, and it may have had those. */
+  readonly pruned: boolean;
+  /** Why it was given none of them, if `current` is null. */
+  readonly reason: string | null;
 }
 
 export interface EventReport {
@@ -136,7 +176,15 @@ export interface FailureGroup {
   };
 }
 
-export interface FlagReport {
+/** What a dry run with `select` adds to its report. */
+export interface Selected {
+  /** Pass it back with the same filter, to act on nothing but what was counted. Its parts can go in separate requests. */
+  readonly selection?: readonly string[];
+  /** The first ten of those. */
+  readonly first?: readonly Pick<DeliveryRef, 'destination' | 'seq' | 'key' | 'keyVersion'>[];
+}
+
+export interface FlagReport extends Selected {
   readonly dryRun: boolean;
   /** Deliveries that were reset or skipped, or in a dry run would be. */
   readonly changed: number;
@@ -144,11 +192,13 @@ export interface FlagReport {
   readonly spared: number;
   /** With `force`: matching events that have no flag to reset, as the destination never had them. `send` sends those. */
   readonly neverSent?: number;
+  /** Failed or retrying deliveries that it leaves as they are, and that keep its keys waiting. The first ten, if there are any. */
+  readonly blockers?: readonly DeliveryRef[];
   /** A statement that does the same. */
   readonly sql: string;
 }
 
-export interface SendReport {
+export interface SendReport extends Selected {
   readonly dryRun: boolean;
   /** Events that the destination is now owed, or in a dry run would be. */
   readonly added: number;
@@ -156,6 +206,8 @@ export interface SendReport {
   readonly had: number;
   /** Matches left alone because it does not take their type or their origin, or they were erased. */
   readonly notTaken: number;
+  /** Earlier deliveries of their keys that have failed or are retrying, and that they wait for. The first ten, if there are any. */
+  readonly blockers?: readonly DeliveryRef[];
 }
 
 export interface PauseReport {
@@ -178,7 +230,7 @@ export interface Finding {
   readonly repairable: boolean;
 }
 
-export interface VerifyReport {
+export interface VerifyReport extends Pick<Selected, 'selection'> {
   readonly destination: string;
   /** Whether it found nothing missing, altered or unexpected. */
   readonly matches: boolean;
@@ -204,12 +256,20 @@ export interface VerifyReport {
 }
 
 export interface AuditEntry {
+  /** For the filter `audit`, and as `before` for the next page. */
+  readonly id: string;
   readonly at: string;
   readonly action: string;
+  /** The action as the buttons and commands name it: a `reset` is a `re-drive` or a `repair`. */
+  readonly label: string;
   readonly destination: string | null;
   readonly count: number;
   /** The database role, and who was behind it if that is known. */
   readonly role: string;
   readonly actor: string | null;
   readonly detailJson: string;
+  /** The first five events that it changed. One that has been pruned has only its seq. */
+  readonly events: readonly Pick<DeliveryRef, 'seq' | 'key' | 'keyVersion'>[];
+  /** The one key that it was about, as for an erasure. */
+  readonly key: string | null;
 }

@@ -19,6 +19,8 @@ export interface WalkOptions {
   readonly rows: number;
   /** Goes from the newest to the oldest, starting below this seq unless it is null. */
   readonly before?: string | null;
+  /** Goes through these seqs alone, which are in order. */
+  readonly among?: string[];
   readonly signal?: AbortSignal;
 }
 
@@ -37,7 +39,7 @@ export async function* walk(
 ): AsyncGenerator<Chunk> {
   const { before, signal } = options;
   const bounds: Condition[] = before ? [{ sql: 'event_seq < ?', values: [before] }] : [];
-  const few = await findFew(context, conditions, before ?? null);
+  const few = options.among ?? (await findFew(context, conditions, before ?? null));
   const backwards = before !== undefined;
   const cut = few
     ? ofList(backwards ? few.reverse() : few)
@@ -68,7 +70,9 @@ async function findFew(
   before: string | null,
 ): Promise<string[] | undefined> {
   for (const indexed of [
-    conditions.filter(({ index }) => index === 'events'),
+    conditions.flatMap((one) =>
+      one.index === 'events' ? { ...one, sql: one.lookup ?? one.sql } : [],
+    ),
     ofOwed(conditions),
   ]) {
     if (indexed.length === 0) continue;

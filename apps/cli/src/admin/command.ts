@@ -1,11 +1,18 @@
 import { userInfo } from 'node:os';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { Admin, type Filter, type RunOptions } from 'ferrybox/admin';
+import {
+  Admin,
+  type BulkRequest,
+  type Filter,
+  type RunOptions,
+  type Selected,
+} from 'ferrybox/admin';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { STATES } from '#admin/filter.js';
 import { DURATION_RULE, durationMs } from '#core/config/schedule.js';
 import { CONFIG_OPTION, loadConfig } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';
+import { nameOf } from './deliveries.js';
 import { ask, print, ProgressLine, remark } from './terminal.js';
 
 export interface CommonFlags {
@@ -58,11 +65,19 @@ const FILTERS = {
   id: ['--id <uuid>', 'the event with this id'],
   state: ['-s, --state <state>', STATES.join(', ')],
   cause: ['--cause <text>', 'owed for this cause, as "ferrybox failures" prints it'],
-  since: ['--since <time>', 'occurred from then: 2026-01-31T09:00:00Z, 2026-01-31, or 2h (ago)'],
+  since: [
+    '--since <time>',
+    'occurred from then: "2026-01-31 09:00" (UTC), 2026-01-31, or 2h (ago)',
+  ],
   until: ['--until <time>', 'occurred before then'],
   deliveredSince: ['--delivered-since <time>', 'last delivered from then'],
   deliveredUntil: ['--delivered-until <time>', 'last delivered before then'],
-  payload: ['--payload <json>', 'whose payload contains this JSON'],
+  payload: ['--payload <json>', 'whose payload contains this JSON, from its top level down'],
+  search: [
+    '--search <text>',
+    'with this text in the key, payload or metadata, or this JSON at any depth',
+  ],
+  audit: ['--audit <id>', 'changed by this entry of "ferrybox audit"'],
 } as const satisfies Record<keyof Filter, readonly [string, string]>;
 
 /** Otherwise the last would win, and the command would act on other rows than were meant. */
@@ -146,4 +161,24 @@ export async function confirmed(
   remark('Nothing was changed.');
   process.exitCode = NOT_WELL;
   return false;
+}
+
+/**
+ * Asks about what a dry run counts, and returns that dry run, whose `selection` keeps the change to it.
+ * Empty if there was no need to ask, and undefined if the answer is no.
+ */
+export async function agreedTo<Plan extends Selected>(
+  flags: ChangeFlags,
+  preview: (request: BulkRequest) => Promise<Plan>,
+  question: (plan: Plan) => string,
+): Promise<Partial<Plan> | undefined> {
+  let plan: Partial<Plan> = {};
+  const agreed = await confirmed(flags, async () => {
+    const counted = await preview({ dryRun: true, select: true });
+    plan = counted;
+    if (process.stdin.isTTY)
+      remark(...(counted.first ?? []).map((one) => `  ${nameOf(one)} for ${one.destination}`));
+    return question(counted);
+  });
+  return agreed ? plan : undefined;
 }

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
-import type { DeliveryReport, EventReport, Filter } from 'ferrybox/admin';
+import type { Admin, EventReport, Filter } from 'ferrybox/admin';
+import { nearTo } from '#admin/near.js';
 import { withRawJson } from '#core/events/raw-json.js';
 import {
   addCommand,
@@ -9,7 +10,8 @@ import {
   wholeNumber,
   withAdmin,
 } from './command.js';
-import { count, print, remark, table, time } from './terminal.js';
+import { describeDelivery, describeStanding, showKey } from './deliveries.js';
+import { print, remark, table, time } from './terminal.js';
 
 interface EventsFlags extends CommonFlags, Filter {
   readonly limit: number;
@@ -17,6 +19,7 @@ interface EventsFlags extends CommonFlags, Filter {
 }
 
 const SHOWN_CHARS = 200;
+const NEAR_MS = 3000;
 
 export function addEvents(program: Command): void {
   const command = addCommand(
@@ -25,6 +28,7 @@ export function addEvents(program: Command): void {
     'find events, newest first, and say where each was delivered',
     [
       'events --key order/42',
+      'events --search 41007',
       'events --destination billing --state failed',
       `events --type 'order.*' --since 2h --payload '{"currency":"EUR"}' --json`,
     ],
@@ -34,47 +38,32 @@ export function addEvents(program: Command): void {
 
   addFilters(command).action((flags: EventsFlags) =>
     withAdmin(flags, async ({ admin }) => {
-      const { limit, before, json } = flags;
-      const { events, next } = await admin.events(filterOf(flags), {
-        limit,
-        before,
-        payloadChars: json ? undefined : SHOWN_CHARS,
-      });
+      const { limit, before, json, key } = flags;
+      const filter = filterOf(flags);
+      const payloadChars = json ? undefined : SHOWN_CHARS;
+      const { events, next } = await admin.events(filter, { limit, before, payloadChars });
+      const standing = key === undefined || before ? [] : await admin.standing(key);
       if (json) {
-        print(withRawJson({ next }, { events: `[${events.map(toJson).join(',')}]` }));
+        const rest = standing.length > 0 ? { next, standing } : { next };
+        print(withRawJson(rest, { events: `[${events.map(toJson).join(',')}]` }));
         return;
       }
       print(...(events.length > 0 ? events.flatMap(describe).slice(1) : ['No event matches.']));
+      if (key && standing.length > 0) print('', ...describeStanding(key, standing));
+      else if (events.length === 0 && !before) await showNear(admin, filter, limit);
       if (next) remark('', `There are more. Add --before ${next} for those.`);
     }),
   );
+}
 
-  addCommand(
-    program,
-    'audit',
-    'list who reset, skipped, paused, pruned or erased what, newest first',
-    ['audit --limit 100'],
-  )
-    .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 20)
-    .action((flags: CommonFlags & { limit: number }) =>
-      withAdmin(flags, async ({ admin, output }) => {
-        const entries = await admin.audit({ limit: flags.limit });
-        const rows = entries.map(({ at, action, destination, count, role, actor, detailJson }) => [
-          time(at),
-          action,
-          destination ?? '-',
-          count,
-          actor ? `${actor} as ${role}` : role,
-          detailJson === '{}' ? '' : detailJson,
-        ]);
-        output(
-          { entries },
-          rows.length > 0
-            ? table(['TIME', 'ACTION', 'DESTINATION', 'COUNT', 'BY', 'DETAIL'], rows)
-            : ['The audit is empty.'],
-        );
-      }),
-    );
+async function showNear(admin: Admin, filter: Filter, limit: number): Promise<void> {
+  const near = nearTo(filter);
+  if (!near) return;
+  const options = { limit, payloadChars: SHOWN_CHARS, timeoutMs: NEAR_MS };
+  const { events, next } = await admin.events(near, options);
+  if (events.length > 0) print('These come close:', ...events.flatMap(describe));
+  if (next && near.search)
+    remark('', 'To look through all events for a part of a key or a payload, use --search.');
 }
 
 /** With the payload as JSON, and its digits as they are. */
@@ -91,21 +80,15 @@ function describe(event: EventReport): string[] {
   const rows = deliveries.map((delivery) => [
     delivery.destination,
     delivery.state,
-    detail(delivery),
+    describeDelivery(delivery),
   ]);
   return [
     '',
-    `seq ${seq}  ${time(occurredAt)}  ${type}${key === null ? '' : `  ${key}, version ${keyVersion ?? ''}`}${mark}`,
+    `seq ${seq}  ${time(occurredAt)}  ${type}${key === null ? '' : `  ${showKey(key)}, version ${keyVersion ?? ''}`}${mark}`,
     `  ${payloadJson}${payloadCut ? '...' : ''}`,
-    ...(rows.length > 0 ? table(['', '', ''], rows).slice(1) : ['No destination takes it.']).map(
-      (line) => `  ${line}`,
-    ),
+    ...(rows.length > 0
+      ? table(['', '', ''], rows).slice(1)
+      : ['No destination was given it.']
+    ).map((line) => `  ${line}`),
   ];
-}
-
-function detail({ state, attempts, lastError, deliveredAt }: DeliveryReport): string {
-  if (state === 'held') return 'behind an earlier event of its key';
-  if (state === 'delivered') return deliveredAt ? time(deliveredAt) : '';
-  if (lastError) return `after ${count(attempts, 'attempt')}: ${lastError}`;
-  return deliveredAt ? `last delivered ${time(deliveredAt)}` : '';
 }

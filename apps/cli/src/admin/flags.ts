@@ -4,13 +4,14 @@ import { NOT_WELL } from '../exit-codes.js';
 import {
   addCommand,
   addFilters,
+  agreedTo,
   type ChangeFlags,
-  confirmed,
   dryRunOption,
   filterOf,
   withAdmin,
   yesOption,
 } from './command.js';
+import { describeBlockers } from './deliveries.js';
 import { addSendCommand } from './send.js';
 import { count } from './terminal.js';
 
@@ -47,13 +48,22 @@ export function addFlagCommands(program: Command): void {
       withAdmin(flags, async ({ admin, options, output }) => {
         const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
         const destination = flags.destination ?? '';
-        const question = async (): Promise<string> => {
-          const plan = await admin.redrive({ ...request, dryRun: true });
-          const sends = `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`;
-          return [sends, ...missed(plan, destination)].join(' ');
-        };
-        if (flags.force && !(await confirmed(flags, question))) return;
-        const report = await admin.redrive({ ...request, dryRun: flags.dryRun }, options);
+        const agreed = flags.force
+          ? await agreedTo(
+              flags,
+              (preview) => admin.redrive({ ...request, ...preview }, options),
+              (plan) =>
+                [
+                  `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`,
+                  ...missed(plan, destination),
+                  ...describeBlockers(plan.blockers),
+                ].join(' '),
+            )
+          : {};
+        if (!agreed) return;
+        const { selection, spared } = agreed;
+        const done = await admin.redrive({ ...request, selection, dryRun: flags.dryRun }, options);
+        const report = { ...done, spared: spared ?? done.spared };
         const verb = report.dryRun ? 'Would reset' : 'Reset';
         output(report, describe(report, verb, flags.force ? missed(report, destination) : []));
         if (flags.force && report.changed + report.spared === 0) process.exitCode = NOT_WELL;
@@ -65,15 +75,23 @@ export function addFlagCommands(program: Command): void {
   addFlagCommand(
     program,
     'skip',
-    'give up on deliveries that are owed, so that their keys flow again',
+    'give up on deliveries that are owed, so that their keys no longer wait for them',
     ['skip --destination billing --seq 1234', 'skip --destination mail --state failed --yes'],
   ).action((flags: Flags) =>
     withAdmin(flags, async ({ admin, options, output }) => {
       const request = { filter: filterOf(flags), all: flags.all };
-      const question = async (): Promise<string> =>
-        `This skips ${count((await admin.skip({ ...request, dryRun: true })).changed, 'delivery')}, which will not be sent.`;
-      if (!(await confirmed(flags, question))) return;
-      const report = await admin.skip({ ...request, dryRun: flags.dryRun }, options);
+      const agreed = await agreedTo(
+        flags,
+        (preview) => admin.skip({ ...request, ...preview }, options),
+        ({ changed, blockers }) =>
+          [
+            `This skips ${count(changed, 'delivery')}, which will not be sent.`,
+            ...describeBlockers(blockers),
+          ].join(' '),
+      );
+      if (!agreed) return;
+      const { selection } = agreed;
+      const report = await admin.skip({ ...request, selection, dryRun: flags.dryRun }, options);
       output(report, describe(report, report.dryRun ? 'Would skip' : 'Skipped'));
     }),
   );
@@ -92,7 +110,7 @@ function missed({ changed, spared, neverSent }: FlagReport, destination: string)
 }
 
 function describe(
-  { dryRun, changed, spared, sql }: FlagReport,
+  { dryRun, changed, spared, blockers, sql }: FlagReport,
   verb: string,
   remarks: readonly string[] = [],
 ): string[] {
@@ -102,5 +120,6 @@ function describe(
       `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased events, or side effects that were sent or skipped. --force repeats a side effect.`,
     );
   }
+  lines.push(...describeBlockers(blockers));
   return dryRun ? [...lines, '', ...sql.split('\n')] : lines;
 }

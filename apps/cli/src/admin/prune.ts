@@ -3,8 +3,8 @@ import type { Filter } from 'ferrybox/admin';
 import {
   addCommand,
   addFilters,
+  agreedTo,
   type ChangeFlags,
-  confirmed,
   dryRunOption,
   filterOf,
   withAdmin,
@@ -37,10 +37,16 @@ export function addPrune(program: Command): void {
         compact: flags.compact,
         filter: filterOf(flags),
       };
-      const question = async (): Promise<string> =>
-        `This deletes ${count((await admin.prune({ ...request, dryRun: true }, options)).pruned, 'event')} for good: they can no longer be re-driven or replayed.`;
-      if (!(await confirmed(flags, question))) return;
-      const report = await admin.prune({ ...request, dryRun: flags.dryRun }, options);
+      const agreed = await agreedTo(
+        flags,
+        (preview) => admin.prune({ ...request, ...preview }, options),
+        ({ pruned }) =>
+          `This deletes ${count(pruned, 'event')} for good: they can no longer be re-driven or replayed.`,
+      );
+      if (!agreed) return;
+      const { selection, kept = 0 } = agreed;
+      const done = await admin.prune({ ...request, selection, dryRun: flags.dryRun }, options);
+      const report = { ...done, kept: kept + done.kept };
       const why = `${flags.compact ? 'the newest of their key and type, ' : ''}owed, in use, or behind one that stays`;
       output(report, [
         `${report.dryRun ? 'Would delete' : 'Deleted'} ${count(report.pruned, 'event')}.`,

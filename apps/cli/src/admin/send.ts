@@ -4,14 +4,15 @@ import { NOT_WELL } from '../exit-codes.js';
 import {
   addCommand,
   addFilters,
+  agreedTo,
   type ChangeFlags,
-  confirmed,
   dryRunOption,
   filterOf,
   once,
   withAdmin,
   yesOption,
 } from './command.js';
+import { describeBlockers } from './deliveries.js';
 import { count } from './terminal.js';
 
 type Flags = ChangeFlags & SendRequest['filter'] & { readonly all?: boolean };
@@ -26,22 +27,36 @@ export function addSendCommand(program: Command): void {
     .addOption(dryRunOption())
     .addOption(yesOption());
 
-  addFilters(command, ['destination', 'state', 'cause', 'deliveredSince', 'deliveredUntil']).action(
-    (flags: Flags) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
-        const { destination, all, dryRun } = flags;
-        const request = { filter: { ...filterOf(flags), destination }, all };
-        const question = async (): Promise<string> =>
-          `This sends "${destination}" ${count((await admin.send({ ...request, dryRun: true })).added, 'event')} that it never had.`;
-        if (!(await confirmed(flags, question))) return;
-        const report = await admin.send({ ...request, dryRun }, options);
-        output(report, describe(report, destination));
-        if (report.added + report.had === 0) process.exitCode = NOT_WELL;
-      }),
+  addFilters(command, [
+    'destination',
+    'state',
+    'cause',
+    'deliveredSince',
+    'deliveredUntil',
+    'audit',
+  ]).action((flags: Flags) =>
+    withAdmin(flags, async ({ admin, options, output }) => {
+      const { destination, all, dryRun } = flags;
+      const request = { filter: { ...filterOf(flags), destination }, all };
+      const agreed = await agreedTo(
+        flags,
+        (preview) => admin.send({ ...request, ...preview }, options),
+        ({ added }) => `This sends "${destination}" ${count(added, 'event')} that it never had.`,
+      );
+      if (!agreed) return;
+      const { selection, had = 0, notTaken = 0 } = agreed;
+      const done = await admin.send({ ...request, selection, dryRun }, options);
+      const report = { ...done, had: had + done.had, notTaken: notTaken + done.notTaken };
+      output(report, describe(report, destination));
+      if (report.added + report.had === 0) process.exitCode = NOT_WELL;
+    }),
   );
 }
 
-function describe({ dryRun, added, had, notTaken }: SendReport, destination: string): string[] {
+function describe(
+  { dryRun, added, had, notTaken, blockers }: SendReport,
+  destination: string,
+): string[] {
   if (added + had + notTaken === 0) return ['No event matches.'];
   const lines = [
     `${dryRun ? 'Would queue' : 'Queued'} ${count(added, 'event')} for "${destination}".`,
@@ -56,5 +71,5 @@ function describe({ dryRun, added, had, notTaken }: SendReport, destination: str
       `Left out ${count(notTaken, 'event')} that it does not take: not among its types, imported or erased.`,
     );
   }
-  return lines;
+  return [...lines, ...describeBlockers(blockers)];
 }

@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
-import type { DestinationStatus, FailureGroup, Filter } from 'ferrybox/admin';
+import type { Admin, DestinationStatus, EventPage, FailureGroup, Filter } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
 import { addCommand, addFilters, type CommonFlags, filterOf, withAdmin } from './command.js';
+import { showKey } from './deliveries.js';
 import { number, span, table } from './terminal.js';
 
 export function addStatus(program: Command): void {
@@ -27,10 +28,16 @@ export function addStatus(program: Command): void {
   addFilters(
     addCommand(program, 'failures', 'group the failed and retrying deliveries by cause', [
       'failures -d billing',
-    ]),
-  ).action((flags: CommonFlags & Filter) =>
+      'failures -d billing --keys',
+    ]).option('--keys', "list each group's keys"),
+  ).action((flags: CommonFlags & Filter & { keys?: boolean }) =>
     withAdmin(flags, async ({ admin, output }) => {
-      const failures = await admin.failures(filterOf(flags));
+      const filter = filterOf(flags);
+      const failures: Group[] = await admin.failures(filter);
+      for (const group of flags.keys ? failures : []) {
+        const { destination, cause } = group;
+        group.keys = await keysOf(admin, { ...filter, destination, cause });
+      }
       output(
         { failures },
         failures.length > 0
@@ -39,6 +46,19 @@ export function addStatus(program: Command): void {
       );
     }),
   );
+}
+
+type Group = FailureGroup & { keys?: string[] };
+
+/** Oldest first. */
+async function keysOf(admin: Admin, filter: Filter): Promise<string[]> {
+  const keys: string[] = [];
+  for (let before: string | null | undefined; before !== null;) {
+    const page: EventPage = await admin.events(filter, { limit: 200, before, payloadChars: 0 });
+    keys.push(...page.events.flatMap(({ key }) => key ?? []));
+    before = page.next;
+  }
+  return [...new Set(keys.reverse())];
 }
 
 export const NO_DESTINATIONS =
@@ -68,10 +88,18 @@ function describeStatus(destinations: readonly DestinationStatus[]): string[] {
   ];
 }
 
-function describeGroup({ destination, cause, failed, retrying, example }: FailureGroup): string[] {
+function describeGroup({
+  destination,
+  cause,
+  failed,
+  retrying,
+  example,
+  keys = [],
+}: Group): string[] {
   return [
     `${destination}: ${number(failed)} failed, ${number(retrying)} being retried`,
     `  cause: ${cause}`,
     `  first: seq ${example.seq}, ${example.type}${example.key === null ? '' : ` of ${example.key}`}: ${example.error}`,
+    ...keys.map((key) => `    ${showKey(key)}`),
   ];
 }

@@ -5,12 +5,18 @@ import type { RunOptions } from '../api.js';
 /** What an action would do. */
 export interface Plan {
   readonly headline: string;
+  /** What it would act on, and what it would leave stuck. */
+  readonly details?: ComponentChildren;
   readonly notes: readonly (string | false)[];
-  readonly equivalent: { readonly kind: 'SQL' | 'command'; readonly text: string };
+  readonly equivalent?: { readonly kind: 'SQL' | 'command'; readonly text: string };
   /** The words on the button. Null if there is nothing to do. */
   readonly confirm: string | null;
   /** Offers to repeat side effects, in these words. */
   readonly force?: string;
+  /** What to offer as well, or instead. */
+  readonly other?: Action;
+  /** Does what was shown, and no more. To call it again does nothing twice. */
+  readonly run: (options: RunOptions) => Promise<Outcome>;
 }
 
 export interface Outcome {
@@ -32,6 +38,4 @@ export interface Action {
   readonly chunked?: boolean;
   /** Changes nothing. */
   readonly plan: (force: boolean, options: RunOptions) => Promise<Plan>;
-  readonly run: (force: boolean, options: RunOptions) => Promise<Outcome>;
-  readonly onRun?: () => void;
 }

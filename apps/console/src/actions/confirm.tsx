@@ -37,10 +37,12 @@ export function Confirm({ action, onRun, onClose }: ConfirmProps): VNode {
       onKeyDown={ignoreRepeat}
       onClickCapture={ignoreRepeat}
     >
-      <Steps key={action.title} action={action} onRun={onRun} onClose={close} />
+      <Steps key={keyOf(action)} action={action} onRun={onRun} onClose={close} />
     </dialog>
   );
 }
+
+const keyOf = ({ title, filter }: Action): string => JSON.stringify([title, filter]);
 
 /** The buttons change under a double click or a held key, so only the first press counts. */
 function ignoreRepeat(event: KeyboardEvent | MouseEvent): void {
@@ -72,6 +74,7 @@ function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
         {outcome?.details && <div class="details quiet">{outcome.details}</div>}
         {asking && plan && (
           <>
+            {plan.details}
             {plan.notes.map((note) => note && <p class="quiet">{note}</p>)}
             {plan.force && (
               <label class="note warn choice">
@@ -79,7 +82,7 @@ function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
                 {plan.force}
               </label>
             )}
-            <Equivalent key={plan.equivalent.text} {...plan.equivalent} />
+            {plan.equivalent && <Equivalent key={plan.equivalent.text} {...plan.equivalent} />}
           </>
         )}
       </div>
@@ -87,6 +90,7 @@ function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
         <button ref={leave} autofocus onClick={running ? stop : onClose}>
           {asking ? 'Cancel' : running ? 'Stop' : 'Close'}
         </button>
+        {asking && plan?.other && <ActionButton action={plan.other} />}
         {asking && (
           <button
             class={action.dangerous || force ? 'primary danger' : 'primary'}
@@ -109,7 +113,7 @@ function headlineOf(step: Step, plan: Plan | undefined): string {
   return step.name === 'planned' && plan ? plan.headline : 'Counting…';
 }
 
-function Equivalent({ kind, text }: Plan['equivalent']): VNode {
+function Equivalent({ kind, text }: NonNullable<Plan['equivalent']>): VNode {
   const [label, setLabel] = useState('Copy');
   const copy = (): void =>
     void navigator.clipboard.writeText(text).then(

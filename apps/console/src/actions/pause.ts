@@ -31,11 +31,12 @@ export function pauseOrResume({ destination, pausedAt }: DestinationStatus): Act
         notes: [changed && note],
         equivalent: { kind: 'SQL', text: sql },
         confirm: changed ? title : null,
+        // Whether this request changed it says nothing: it may repeat one whose answer was lost.
+        async run(running) {
+          await change<PauseReport>(path, { destination }, running);
+          return { tone: 'good', headline: `${destination} is ${state}.` };
+        },
       };
-    },
-    async run(_, options) {
-      const { changed } = await change<PauseReport>(path, { destination }, options);
-      return { tone: 'good', headline: changed ? `${destination} is ${state}.` : already };
     },
   };
 }

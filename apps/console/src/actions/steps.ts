@@ -1,5 +1,5 @@
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
-import { type Progress, toApiError } from '../api.js';
+import { type Progress, type RunOptions, toApiError } from '../api.js';
 import type { Action, Outcome, Plan } from './action.js';
 
 export type Step =
@@ -18,6 +18,28 @@ interface Steps {
 }
 
 const PARTLY = 'What was done until then stays done. The audit says how much that was.';
+const PERHAPS = 'The audit and the overview show whether it was done.';
+const REPEAT_AFTER_MS = [500, 1500];
+
+/** The server may have done the work although its answer did not arrive, so it is asked again. */
+async function carryOut(action: Action, plan: Plan, options: RunOptions): Promise<Outcome> {
+  const details = action.chunked ? PARTLY : PERHAPS;
+  for (let tries = 0; ; tries++) {
+    try {
+      return await plan.run(options);
+    } catch (error) {
+      if (options.signal.aborted) return { tone: 'warn', headline: 'Stopped.', details };
+      const { message, status, lost } = toApiError(error);
+      const refused = status >= 400 && status < 500 && tries === 0 && !action.chunked;
+      if (!lost) return { tone: 'bad', headline: message, details: !refused && details };
+      if (tries === REPEAT_AFTER_MS.length) {
+        const headline = 'No answer came, so it is not known whether this was done.';
+        return { tone: 'warn', headline, details: `${message} ${PERHAPS}` };
+      }
+      await new Promise((resolve) => setTimeout(resolve, REPEAT_AFTER_MS[tries]));
+    }
+  }
+}
 
 /** Takes an action from its dry run to its outcome. */
 export function useSteps(action: Action, onRun: () => void): Steps {
@@ -49,19 +71,15 @@ export function useSteps(action: Action, onRun: () => void): Steps {
   }, [action, force]);
 
   async function run(): Promise<void> {
-    if (step.name !== 'planned' || running.current) return;
+    if (step.name !== 'planned' || !plan || running.current) return;
     const { signal } = (running.current = new AbortController());
     setStep({ name: 'running' });
-    const outcome = await action
-      .run(force, { signal, onProgress: (progress) => setStep({ name: 'running', progress }) })
-      .catch((error: unknown): Outcome => {
-        const details = action.chunked && PARTLY;
-        if (signal.aborted) return { tone: 'warn', headline: 'Stopped.', details };
-        return { tone: 'bad', headline: toApiError(error).message, details };
-      });
+    const outcome = await carryOut(action, plan, {
+      signal,
+      onProgress: (progress) => setStep({ name: 'running', progress }),
+    });
     setStep({ name: 'ended', outcome });
     onRun();
-    action.onRun?.();
   }
 
   return {

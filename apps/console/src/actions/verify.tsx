@@ -5,6 +5,7 @@ import { count, number, span } from '../format.js';
 import { KeyLink } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
 import type { Action, Outcome } from './action.js';
+import { inRequests } from './selected.js';
 
 const COUNTS = ['checked', 'missing', 'altered', 'unexpected', 'unverified'] as const;
 
@@ -22,41 +23,52 @@ export function verify({ destination, keeps }: DestinationStatus): Action {
         ],
         equivalent: { kind: 'command', text: `ferrybox verify ${destination}` },
         confirm: title,
+        async run(options) {
+          const request = { destination, select: true };
+          const report = await change<VerifyReport>('verify', request, options);
+          return { ...outcomeOf(report), next: report.repairable > 0 ? repair(report) : undefined };
+        },
       }),
-    async run(_, options) {
-      const report = await change<VerifyReport>('verify', { destination }, options);
-      const mendable = report.missing + report.altered;
-      return { ...outcomeOf(report), next: mendable > 0 ? repair(report) : undefined };
-    },
   };
 }
 
 /** The verification before it is its dry run. */
-function repair({ destination, missing, altered, unexpected }: VerifyReport): Action {
+function repair(found: VerifyReport): Action {
+  const { destination, repairable } = found;
   const title = `Repair ${destination}`;
+  const left = found.missing + found.altered + found.unexpected - repairable;
   return {
     verb: 'Repair',
     title,
     chunked: true,
     plan: () =>
       Promise.resolve({
-        headline: `${count(missing + altered, 'row')} will be sent again.`,
+        headline: `${count(repairable, 'row')} will be ${found.lost > 0 ? 'sent again or removed' : 'sent again'}.`,
         notes: [
-          'It compares once more, and re-drives exactly what is missing or altered then.',
-          unexpected > 0 && `It does not remove the ${count(unexpected, 'unexpected row')}.`,
+          'It compares once more, and mends those of the rows that it found which still differ.',
+          left > 0 && `It cannot mend the other ${count(left, 'row')}.`,
         ],
         equivalent: { kind: 'command', text: `ferrybox verify ${destination} --repair` },
         confirm: title,
+        async run(options) {
+          let [report, redriven, removed] = [found, 0, 0];
+          for (const selection of inRequests(found.selection ?? [])) {
+            report = await change<VerifyReport>(
+              'verify',
+              { destination, repair: true, selection },
+              options,
+            );
+            redriven += report.redriven;
+            removed += report.removed;
+          }
+          if (redriven + removed === 0) return outcomeOf(report);
+          return {
+            tone: 'good',
+            headline: `Re-drove ${count(redriven, 'delivery')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once nothing is owed.`,
+            details: <Findings report={report} />,
+          };
+        },
       }),
-    async run(_, options) {
-      const report = await change<VerifyReport>('verify', { destination, repair: true }, options);
-      if (report.redriven === 0) return outcomeOf(report);
-      return {
-        tone: 'good',
-        headline: `Re-drove ${count(report.redriven, 'delivery')}. Verify again once nothing is owed.`,
-        details: <Findings report={report} />,
-      };
-    },
   };
 }
 

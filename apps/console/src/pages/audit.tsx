@@ -1,27 +1,30 @@
 import type { VNode } from 'preact';
 import type { AuditEntry } from '#admin/reports.js';
 import { number } from '../format.js';
-import { Time } from '../parts/labels.js';
+import { EventLink, KeyLink, Time } from '../parts/labels.js';
 import { Empty, Loaded, Page } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
 import { usePolled } from '../poll.js';
+import { href, withQuery } from '../route.js';
 import { useSession } from '../session.js';
 
 const LIMIT = 200;
-const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Detail'];
+const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Events', 'Detail'];
 
-export function AuditPage(): VNode {
-  const audit = usePolled<AuditEntry[]>(`audit?limit=${LIMIT}`, useSession().revision);
+export function AuditPage({ before }: { before?: string }): VNode {
+  const path = withQuery('audit', { limit: String(LIMIT), before });
+  const audit = usePolled<AuditEntry[]>(path, useSession().revision);
   return (
     <Page
       title="Audit"
       lead="Every change made in the console, by a command or in SQL. Times are in UTC."
+      tools={before && <a href={href('audit')}>Back to the newest</a>}
     >
       <Loaded from={audit}>
         {(entries) =>
           entries.length === 0 ? (
-            <Empty title="Nothing has been changed yet.">
-              Resets, skips, pauses, prunes and erasures will be listed here.
+            <Empty title={before ? 'There is no older entry.' : 'Nothing has been changed yet.'}>
+              Re-drives, repairs, skips, pauses, prunes and erasures will be listed here.
             </Empty>
           ) : (
             <div class="panel">
@@ -40,29 +43,52 @@ export function AuditPage(): VNode {
         }
       </Loaded>
       {audit.data?.length === LIMIT && (
-        <p class="quiet">
-          These are the newest {LIMIT}. The table <code>audit</code> has them all.
-        </p>
+        <a class="button older" href={href('audit', { before: audit.data.at(-1)?.id })}>
+          Older entries
+        </a>
       )}
     </Page>
   );
 }
 
-const row = ({ at, action, destination, count, actor, role, detailJson }: AuditEntry): VNode => (
-  <tr>
-    <td>
-      <Time at={at} />
-    </td>
-    <td>
-      <span class="tag">{action}</span>
-    </td>
-    <td>
-      <b>{destination}</b>
-    </td>
-    <td>{number(count)}</td>
-    <td>
-      <Text>{actor ? `${actor} as ${role}` : role}</Text>
-    </td>
-    <td class="mono quiet">{detailJson !== '{}' && <LongText>{detailJson}</LongText>}</td>
-  </tr>
-);
+function row(entry: AuditEntry): VNode {
+  const { id, at, label, destination, count, actor, role, detailJson } = entry;
+  return (
+    <tr key={id}>
+      <td>
+        <Time at={at} />
+      </td>
+      <td>
+        <span class="tag">{label}</span>
+      </td>
+      <td>
+        <b>{destination}</b>
+      </td>
+      <td>{number(count)}</td>
+      <td>
+        <Text>{actor ? `${actor} as ${role}` : role}</Text>
+      </td>
+      <td>{eventsOf(entry)}</td>
+      <td class="mono quiet">{detailJson !== '{}' && <LongText>{detailJson}</LongText>}</td>
+    </tr>
+  );
+}
+
+function eventsOf({ id, events, key, count, destination }: AuditEntry): VNode | null {
+  if (events.length === 0 || destination === null)
+    return key === null ? null : <KeyLink name={key} />;
+  return (
+    <ul class="named">
+      {events.map((event) => (
+        <li key={event.seq}>
+          <EventLink of={event} />
+        </li>
+      ))}
+      {count > events.length && (
+        <li>
+          <a href={href('events', { audit: id, destination })}>all {number(count)}</a>
+        </li>
+      )}
+    </ul>
+  );
+}

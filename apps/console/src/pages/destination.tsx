@@ -6,6 +6,7 @@ import { verify } from '../actions/verify.js';
 import { count, number, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { Ago, State, TONES } from '../parts/labels.js';
+import { Reason } from '../parts/reason.js';
 import { Text } from '../parts/text.js';
 import { href } from '../route.js';
 
@@ -87,7 +88,7 @@ export function Destination({ status }: { status: Overview['destinations'][numbe
       </div>
       {reason && (
         <p class={`note ${TONES[state]}`}>
-          <Text>{reason}</Text>{' '}
+          <Reason of={status}>{reason}</Reason>{' '}
           {status.failed + status.retrying > 0 && (
             <a href={href('failures', { destination })}>See the failures</a>
           )}
@@ -95,7 +96,7 @@ export function Destination({ status }: { status: Overview['destinations'][numbe
       )}
       {status.divergence && status.divergence !== reason && (
         <p class="note bad">
-          <Text>{status.divergence}</Text>
+          <Reason of={status}>{status.divergence}</Reason>
         </p>
       )}
     </li>

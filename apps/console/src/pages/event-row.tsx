@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
-import { useLayoutEffect, useState } from 'preact/hooks';
 import type { EventPage, EventReport } from '#admin/reports.js';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries } from '../parts/delivery.js';
 import { KeyLink, State, Time } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
+import { useKept } from '../place.js';
 import { usePolled } from '../poll.js';
 import { useSession } from '../session.js';
 
@@ -12,19 +12,18 @@ export const COLUMNS = ['Seq', 'Occurred', 'Type', 'Key', 'Deliveries'];
 
 interface EventRowProps {
   readonly found: EventReport;
+  /** As they are now. */
+  readonly deliveries: EventReport['deliveries'] | undefined;
   /** Sums up only the delivery to this one. */
   readonly destination: string | undefined;
 }
 
-/** A search's result. While it is open it is kept up to date. */
-export function EventRow({ found, destination }: EventRowProps): VNode {
-  const [open, setOpen] = useState(false);
-  const [event, setEvent] = useState(found);
+/** A search's result. While it is open its content is kept up to date too, as it may be erased. */
+export function EventRow({ found, deliveries, destination }: EventRowProps): VNode {
+  const [open, setOpen] = useKept(`event ${found.seq}`, false);
   const path = open ? `events?seq=${found.seq}` : null;
-  const newer = usePolled<EventPage>(path, useSession().revision).data?.events[0];
-  useLayoutEffect(() => {
-    if (newer) setEvent(newer);
-  }, [newer]);
+  const content = usePolled<EventPage>(path, useSession().revision).data?.events[0] ?? found;
+  const event = { ...content, deliveries: deliveries ?? content.deliveries };
 
   const states = event.deliveries
     .filter((delivery) => !destination || delivery.destination === destination)

@@ -1,14 +1,18 @@
 import type { VNode } from 'preact';
+import { useEffect, useRef } from 'preact/hooks';
 import type { FailureGroup, Filter } from '#admin/reports.js';
 import { ActionButton } from '../actions/button.js';
 import { redrive, skip } from '../actions/flags.js';
 import { number } from '../format.js';
-import { FilterFacts, KeyLink, State } from '../parts/labels.js';
-import { Empty, Loaded, Page } from '../parts/page.js';
+import { EventLink, FilterFacts, KeyLink, State } from '../parts/labels.js';
+import { Empty, Loaded, Page, Problem } from '../parts/page.js';
 import { Text } from '../parts/text.js';
+import { useKept } from '../place.js';
 import { usePolled } from '../poll.js';
 import { href, withQuery } from '../route.js';
+import { useSearch } from '../search.js';
 import { useDestination, useSession } from '../session.js';
+import { SearchProgress } from './results.js';
 
 const MOST_GROUPS = 100;
 
@@ -45,6 +49,8 @@ export function FailuresPage({ filter }: { filter: Filter }): VNode {
 function Group({ group, within }: { group: FailureGroup; within: Filter }): VNode {
   const { destination, cause, example } = group;
   const filter = { ...within, destination, cause };
+  const target = useDestination(destination);
+  const [open, setOpen] = useKept(withQuery('keys', filter), false);
   const subject = `the failures of ${destination} like seq ${example.seq}`;
   return (
     <li class="failure">
@@ -73,14 +79,48 @@ function Group({ group, within }: { group: FailureGroup; within: Filter }): VNod
             </>
           )}
         </p>
+        <button
+          class="disclose"
+          aria-label={`Keys of ${subject}`}
+          aria-expanded={open}
+          onClick={() => setOpen(!open)}
+        >
+          Keys
+        </button>
+        {open && <Keys filter={filter} total={group.failed + group.retrying} />}
       </div>
       <div class="buttons">
         <a class="button plain" href={href('events', filter)}>
           Events
         </a>
-        <ActionButton plain action={skip(filter)} subject={subject} />
-        <ActionButton action={redrive(filter, useDestination(destination))} subject={subject} />
+        <ActionButton plain action={skip(filter, target)} subject={subject} />
+        <ActionButton action={redrive(filter, target)} subject={subject} />
       </div>
     </li>
+  );
+}
+
+/** It is read again when the group grows or shrinks. */
+function Keys({ filter, total }: { filter: Filter; total: number }): VNode {
+  const search = useSearch(filter);
+  const listed = useRef(total);
+  useEffect(() => {
+    // Not under someone who is reading further down a long list.
+    if (listed.current !== total && search.next === null) search.again();
+    listed.current = total;
+  }, [total]);
+
+  return (
+    <>
+      <ul class="named" aria-label="Keys">
+        {search.events.map((event) => (
+          <li key={event.seq}>
+            <EventLink of={event} />
+          </li>
+        ))}
+      </ul>
+      {search.error && <Problem>{search.error.message}</Problem>}
+      {search.next !== null && <SearchProgress search={search} />}
+    </>
   );
 }

@@ -1,7 +1,8 @@
 import type { TargetedSubmitEvent, VNode } from 'preact';
-import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { Filter } from '#admin/reports.js';
 import { FILTER_LABELS } from '../parts/labels.js';
+import { useKept } from '../place.js';
 import { href } from '../route.js';
 import { useSession } from '../session.js';
 
@@ -10,8 +11,9 @@ type Name = keyof Filter;
 const NAMES = Object.keys(FILTER_LABELS) as Name[];
 const [COMMON, RARE] = [NAMES.slice(0, 6), NAMES.slice(6)];
 const STATES = 'owed failed held retrying scheduled pending delivered skipped'.split(' ');
-const TIME = '2h, or 2026-01-31';
+const TIME = '2h, or 2026-01-31 09:00';
 const EXAMPLES: Partial<Record<Name, string>> = {
+  search: '41007, or {"sku":"TEA-7"}',
   type: 'order.*',
   keyPrefix: 'order/',
   payload: '{"status":"paid"}',
@@ -29,7 +31,7 @@ interface FiltersProps {
 export function Filters({ filter, onSearch }: FiltersProps): VNode {
   const { destinations } = useSession().overview;
   const form = useRef<HTMLFormElement>(null);
-  const [more, setMore] = useState(false);
+  const [more, setMore] = useKept('more filters', false);
   // What the address asks for is a choice even if it is unknown, so that the form does not lie.
   const choices: Partial<Record<Name, (string | undefined)[]>> = {
     destination: [...destinations.map(({ destination }) => destination), filter.destination],
@@ -40,7 +42,6 @@ export function Filters({ filter, onSearch }: FiltersProps): VNode {
   useLayoutEffect(() => {
     for (const name of NAMES)
       (form.current?.elements.namedItem(name) as HTMLInputElement).value = filter[name] ?? '';
-    if (RARE.some((name) => filter[name])) setMore(true);
   }, [href('', filter)]);
 
   function submit(event: TargetedSubmitEvent<HTMLFormElement>): void {
@@ -49,7 +50,7 @@ export function Filters({ filter, onSearch }: FiltersProps): VNode {
   }
 
   const field = (name: Name): VNode => (
-    <label key={name} class="field">
+    <label key={name} class="field" hidden={RARE.includes(name) && !more && !filter[name]}>
       <span>{FILTER_LABELS[name]}</span>
       {choices[name] ? (
         <select name={name}>
@@ -71,7 +72,7 @@ export function Filters({ filter, onSearch }: FiltersProps): VNode {
   return (
     <form ref={form} class="panel filters" role="search" aria-label="Events" onSubmit={submit}>
       <div class="fields">{COMMON.map(field)}</div>
-      <div class="fields" hidden={!more}>
+      <div class="fields" hidden={!more && !RARE.some((name) => filter[name])}>
         {RARE.map(field)}
       </div>
       <div class="buttons">

@@ -1,55 +1,67 @@
 import type { VNode } from 'preact';
-import type { DestinationStatus, EventPage, EventReport } from '#admin/reports.js';
-import { takes } from '#core/destinations/type-patterns.js';
-import { list } from '../format.js';
-import { Delivery, isOwed } from '../parts/delivery.js';
+import type { Standing as Stands } from '#admin/reports.js';
+import { ActionButton } from '../actions/button.js';
+import { send } from '../actions/flags.js';
+import { number } from '../format.js';
+import { Delivery } from '../parts/delivery.js';
+import { Loaded } from '../parts/page.js';
 import { Text } from '../parts/text.js';
-import { useSession } from '../session.js';
+import type { Polled } from '../poll.js';
+import { useDestination } from '../session.js';
 
 /** For each destination, the oldest of a key's events that it is owed, or else its newest. */
-export function Standing({ events, next }: EventPage): VNode {
-  const { destinations } = useSession().overview;
-  const all = events.flatMap((event) => event.deliveries.map((delivery) => ({ event, delivery })));
-  const rows = destinations.map((status) => ({
-    status,
-    own: all.filter(({ delivery }) => delivery.destination === status.destination),
-  }));
-  rows.sort((a, b) => Number(a.own.length === 0) - Number(b.own.length === 0));
-
+export function Standing({ from, name }: { from: Polled<Stands[]>; name: string }): VNode {
   return (
     <section class="panel standing" aria-labelledby="standing">
-      <h2 id="standing">Where it stands{next && `, by its newest ${events.length} events`}</h2>
-      <ul class="deliveries">
-        {rows.map(({ status, own }) => {
-          const owed = own.filter(({ delivery }) => isOwed(delivery));
-          const shown = owed.at(-1) ?? own[0];
-          const skipped = own.filter((one) => one !== shown && one.delivery.state === 'skipped');
-          return shown ? (
-            <Delivery key={status.destination} {...shown}>
-              {`v${shown.event.keyVersion ?? ''} · `}
-              {owed.length > 1 && `${owed.length - 1} more owed · `}
-              {skipped.length > 0 && `${skipped.length} skipped · `}
-            </Delivery>
-          ) : (
-            <li key={status.destination} class="delivery quiet">
-              <span>{status.destination}</span>
-              <span class="state plain">not sent</span>
-              <span class="detail">
-                <Text>{whyNotSent(status, events)}</Text>
-              </span>
-            </li>
-          );
-        })}
-      </ul>
+      <h2 id="standing">Where it stands</h2>
+      <Loaded from={from}>
+        {(all) => (
+          <ul class="deliveries">
+            {all.map((one) => (
+              <Line key={one.destination} of={one} name={name} />
+            ))}
+          </ul>
+        )}
+      </Loaded>
     </section>
   );
 }
 
-function whyNotSent({ types, state }: DestinationStatus, events: readonly EventReport[]): string {
-  const taken = events.filter(({ type }) => takes(types, type));
-  if (taken.length === 0) return `it takes only ${list(types)}`;
-  if (state === 'backfilling') return 'it is still being given its history';
-  return taken.every(({ origin }) => origin === 'import')
-    ? 'it takes no imports, or starts after these'
-    : 'its history starts after these events, or has not reached them yet';
+function Line({ of, name }: { of: Stands; name: string }): VNode {
+  const { destination, current, owed, skipped, neverSent, newestArrived, pruned, reason } = of;
+  const status = useDestination(destination);
+  const offer = neverSent > 0 && status && (
+    <ActionButton
+      plain
+      action={send({ destination, key: name }, status)}
+      subject={`${destination} what it never had`}
+    />
+  );
+  if (!current) {
+    return (
+      <li class="delivery quiet">
+        <span>{destination}</span>
+        <span class="state plain">{pruned ? 'not known' : 'not sent'}</span>
+        <span class="detail">
+          <Text>{reason ?? ''}</Text>
+        </span>
+        <span class="buttons">{offer}</span>
+      </li>
+    );
+  }
+  const others = skipped - Number(current.state === 'skipped');
+  const facts = [
+    `v${current.keyVersion ?? ''}`,
+    owed > 1 && `${number(owed - 1)} more owed`,
+    others > 0 && `${number(others)} skipped`,
+    neverSent > 0 && `${number(neverSent)} never sent`,
+    newestArrived &&
+      newestArrived.keyVersion !== current.keyVersion &&
+      `v${newestArrived.keyVersion} arrived`,
+  ];
+  return (
+    <Delivery event={current} delivery={current} tools={offer}>
+      {facts.map((fact) => fact && `${fact} · `)}
+    </Delivery>
+  );
 }

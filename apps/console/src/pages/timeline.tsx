@@ -1,9 +1,11 @@
 import type { VNode } from 'preact';
-import type { EventPage, TimelineEvent } from '#admin/reports.js';
+import { useLayoutEffect } from 'preact/hooks';
+import type { EventPage, Standing as Stands, TimelineEvent } from '#admin/reports.js';
 import { Empty, Loaded, Page } from '../parts/page.js';
 import { usePolled } from '../poll.js';
 import { href, withQuery } from '../route.js';
 import { useSession } from '../session.js';
+import { Near } from './results.js';
 import { Standing } from './standing.js';
 import { Version } from './version.js';
 
@@ -11,7 +13,12 @@ const PAGE = '20';
 
 export function TimelinePage({ name, before }: { name: string; before?: string }): VNode {
   const path = withQuery('timeline', { key: name, before, limit: PAGE });
-  const timeline = usePolled<EventPage<TimelineEvent>>(path, useSession().revision);
+  const { revision } = useSession();
+  const timeline = usePolled<EventPage<TimelineEvent>>(path, revision);
+  const standing = usePolled<Stands[]>(
+    before ? null : withQuery('standing', { key: name }),
+    revision,
+  );
   return (
     <Page
       title={name}
@@ -21,10 +28,10 @@ export function TimelinePage({ name, before }: { name: string; before?: string }
       <Loaded from={timeline}>
         {({ events, next }) =>
           events.length === 0 ? (
-            <NoEvents name={name.trim()} />
+            <NoEvents name={name} />
           ) : (
             <>
-              {!before && <Standing events={events} next={next} />}
+              {!before && <Standing from={standing} name={name} />}
               <ol class="timeline" aria-label="Versions">
                 {events.map((event, index) => (
                   <Version key={event.seq} event={event} first={!next && !events[index + 1]} />
@@ -43,9 +50,21 @@ export function TimelinePage({ name, before }: { name: string; before?: string }
   );
 }
 
-const NoEvents = ({ name }: { name: string }): VNode => (
-  <Empty title="No event has this key.">
-    A key must match exactly, spaces included, and its events may have been pruned.{' '}
-    <a href={href('events', { keyPrefix: name })}>Search for keys that begin with it</a>
-  </Empty>
-);
+function NoEvents({ name }: { name: string }): VNode {
+  // A key that was pasted with a space around it leads to the key without.
+  const key = name.trim();
+  const path = key && key !== name ? withQuery('timeline', { key, limit: '1' }) : null;
+  const exists = Boolean(usePolled<EventPage>(path, 0).data?.events.length);
+  useLayoutEffect(() => {
+    if (exists) location.replace(href('timeline', { key }));
+  }, [exists]);
+
+  return (
+    <>
+      <Empty title="No event has exactly this key.">
+        If it is spelt right, its events may have been pruned.
+      </Empty>
+      <Near filter={{ key: name }} />
+    </>
+  );
+}

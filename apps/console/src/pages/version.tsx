@@ -1,16 +1,16 @@
 import type { VNode } from 'preact';
-import { useState } from 'preact/hooks';
 import type { Change, TimelineEvent } from '#admin/reports.js';
 import { count } from '../format.js';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries } from '../parts/delivery.js';
 import { Time } from '../parts/labels.js';
 import { LongText, Text } from '../parts/text.js';
+import { useKept } from '../place.js';
 
 /** One event of a timeline. `first` if no earlier one is retained. */
 export function Version({ event, first }: { event: TimelineEvent; first: boolean }): VNode {
   const { changes, moreChanges } = event;
-  const [open, setOpen] = useState(changes === null);
+  const [open, setOpen] = useKept(`payload ${event.seq}`, changes === null);
   return (
     <li class="panel version">
       <div class="version-head">

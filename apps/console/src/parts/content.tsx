@@ -1,6 +1,8 @@
 import type { VNode } from 'preact';
-import type { EventReport } from '#admin/reports.js';
-import { Json, Text } from './text.js';
+import { useState } from 'preact/hooks';
+import type { EventPage, EventReport } from '#admin/reports.js';
+import { read, toApiError } from '../api.js';
+import { Json, PlainJson, Text } from './text.js';
 
 /** What sets an event apart from an ordinary one. */
 export function EventTags({ event: { tombstone, origin } }: { event: EventReport }): VNode {
@@ -25,13 +27,7 @@ export function Content({ event }: { event: EventReport }): VNode {
   };
   return (
     <div class="content">
-      <Json>{event.payloadJson}</Json>
-      {event.payloadCut && (
-        <p class="quiet">
-          This is the start of a large payload. For all of it, run{' '}
-          <code>ferrybox events --seq {event.seq} --json</code>
-        </p>
-      )}
+      <Payload event={event} />
       {event.metadataJson !== '{}' && (
         <>
           <p class="label">Metadata</p>
@@ -47,5 +43,33 @@ export function Content({ event }: { event: EventReport }): VNode {
         ))}
       </dl>
     </div>
+  );
+}
+
+function Payload({ event: { seq, payloadJson, payloadCut } }: { event: EventReport }): VNode {
+  const [whole, setWhole] = useState<string>();
+  const [note, setNote] = useState('This is the start of a large payload.');
+  function load(): void {
+    setNote('Loading…');
+    read<EventPage>(`event?seq=${seq}`, AbortSignal.timeout(60_000)).then(
+      ({ events: [event] }) =>
+        event ? setWhole(event.payloadJson) : setNote('It has been pruned.'),
+      (error: unknown) => setNote(toApiError(error).message),
+    );
+  }
+  // As one text: megabytes of coloured tokens would freeze the tab.
+  if (payloadCut && whole !== undefined) return <PlainJson>{whole}</PlainJson>;
+  return (
+    <>
+      <Json>{payloadJson}</Json>
+      {payloadCut && (
+        <p class="quiet">
+          {note}{' '}
+          <button class="more" onClick={load}>
+            Load all of it
+          </button>
+        </p>
+      )}
+    </>
   );
 }

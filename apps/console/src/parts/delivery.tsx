@@ -1,31 +1,32 @@
 import type { ComponentChildren, VNode } from 'preact';
-import type { DeliveryReport, EventReport } from '#admin/reports.js';
+import type { DeliveryRef, DeliveryReport, EventReport } from '#admin/reports.js';
 import { ActionButton } from '../actions/button.js';
 import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';
 import { href } from '../route.js';
 import { useDestination } from '../session.js';
 import { State, Time } from './labels.js';
+import { Reason } from './reason.js';
 import { LongText } from './text.js';
 
-export const isOwed = ({ state }: DeliveryReport): boolean =>
-  state !== 'delivered' && state !== 'skipped';
-
 interface DeliveryProps {
-  readonly event: EventReport;
+  readonly event: Pick<DeliveryRef, 'seq' | 'key'>;
   readonly delivery: DeliveryReport;
   /** Goes before what is said of it. */
   readonly children?: ComponentChildren;
+  /** Goes beside its buttons. */
+  readonly tools?: ComponentChildren;
 }
 
 /** One event at one destination: whether it arrived, why not, and what can be done. */
-export function Delivery({ event, delivery, children }: DeliveryProps): VNode {
-  const { destination, state, attempts, deliveredAt, lastError } = delivery;
+export function Delivery({ event, delivery, children, tools }: DeliveryProps): VNode {
+  const { destination, state, attempts, deliveredAt, attemptError, skippedAt, waitsFor } = delivery;
   const status = useDestination(destination);
   const filter = { destination, key: event.key ?? undefined, seq: event.seq };
   const subject = `seq ${event.seq} for ${destination}`;
+  const owed = state !== 'delivered' && state !== 'skipped';
   const waits = state === 'pending' || state === 'held' || state === 'scheduled';
-  const reason = state === 'pending' ? status?.reason : isOwed(delivery) && lastError;
+  const halted = state === 'pending' && status?.reason;
 
   return (
     <li class="delivery">
@@ -34,38 +35,76 @@ export function Delivery({ event, delivery, children }: DeliveryProps): VNode {
       <span class="detail quiet">
         {children}
         {state === 'delivered' && deliveredAt && <Time at={deliveredAt} />}
-        {state === 'skipped' && 'by an operator'}
+        {state === 'skipped' && skippedAt && <Time at={skippedAt} />}
         {state === 'scheduled' && 'for later'}
-        {state === 'pending' && 'not sent yet'}
-        {state === 'held' && (
-          <>
-            behind{' '}
-            <a href={href('failures', { destination, key: event.key })}>an earlier failure</a>
-          </>
-        )}
+        {waits && waitsFor && <Behind blocker={waitsFor} />}
+        {waits &&
+          !waitsFor &&
+          state !== 'scheduled' &&
+          (deliveredAt ? 'not sent again yet' : 'not sent yet')}
         {(state === 'failed' || state === 'retrying') && `after ${count(attempts, 'attempt')}`}
       </span>
       <span class="buttons">
-        {isOwed(delivery) && <ActionButton plain action={skip(filter)} subject={subject} />}
+        {tools}
+        {owed && <ActionButton plain action={skip(filter, status)} subject={subject} />}
         {!waits && (
-          <ActionButton
-            plain={!isOwed(delivery)}
-            action={redrive(filter, status)}
-            subject={subject}
-          />
+          <ActionButton plain={!owed} action={redrive(filter, status)} subject={subject} />
         )}
       </span>
-      {reason && (
+      {state !== 'delivered' && <Past delivery={delivery} />}
+      {state !== 'delivered' && attemptError && (
         <p class="error">
-          <LongText>{reason}</LongText>
+          <LongText>{attemptError}</LongText>
+        </p>
+      )}
+      {halted && (
+        <p class="past">
+          <Reason of={status}>{halted}</Reason>
         </p>
       )}
     </li>
   );
 }
 
+function Behind({
+  blocker: { seq, keyVersion, state, destination },
+}: {
+  blocker: DeliveryRef;
+}): VNode {
+  return (
+    <>
+      behind <a href={href('events', { destination, seq })}>v{keyVersion}</a>, which{' '}
+      {state === 'failed' ? 'has' : 'is'} {state}
+    </>
+  );
+}
+
+/** What its present state does not tell: above all, that it has arrived before. */
+function Past({ delivery }: { delivery: DeliveryReport }): VNode | null {
+  const { deliveredAt, resetAt, attemptedAt, attemptError } = delivery;
+  const facts = Object.entries({
+    'Last delivered': deliveredAt,
+    'Re-driven': resetAt,
+    'Last attempt': attemptError && attemptedAt,
+  }).flatMap(([what, at]) => (at ? { what, at } : []));
+  if (facts.length === 0) return null;
+  return (
+    <p class="past">
+      {facts.map(({ what, at }, index) => (
+        <>
+          {index > 0 && ' · '}
+          <span>
+            {what} <Time at={at} />
+          </span>
+        </>
+      ))}
+    </p>
+  );
+}
+
 export function Deliveries({ event }: { event: EventReport }): VNode {
-  if (event.deliveries.length === 0) return <p class="quiet">No destination takes this event.</p>;
+  if (event.deliveries.length === 0)
+    return <p class="quiet">No destination was given this event.</p>;
   return (
     <ul class="deliveries">
       {event.deliveries.map((delivery) => (

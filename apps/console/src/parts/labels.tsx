@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
-import type { DeliveryState, DestinationStatus, Filter } from '#admin/reports.js';
+import type { DeliveryRef, DeliveryState, DestinationStatus, Filter } from '#admin/reports.js';
 import { ago, clock } from '../format.js';
 import { href } from '../route.js';
 import { useSession } from '../session.js';
-import { LongText, Text } from './text.js';
+import { KeyText, LongText } from './text.js';
 
 type AnyState = DeliveryState | DestinationStatus['state'];
 
@@ -46,24 +46,40 @@ export const Ago = ({ at }: { at: string }): VNode => (
 
 export const KeyLink = ({ name }: { name: string }): VNode => (
   <a class="mono" href={href('timeline', { key: name })}>
-    <Text>{name}</Text>
+    <KeyText>{name}</KeyText>
   </a>
 );
 
+/** An event by its key and version, or by its seq if it has no key. */
+export const EventLink = ({
+  of,
+}: {
+  of: Pick<DeliveryRef, 'seq' | 'key' | 'keyVersion'>;
+}): VNode =>
+  of.key === null ? (
+    <a href={href('events', { seq: of.seq })}>seq {of.seq}</a>
+  ) : (
+    <span>
+      <KeyLink name={of.key} /> v{of.keyVersion}
+    </span>
+  );
+
 export const FILTER_LABELS: Record<keyof Filter, string> = {
+  search: 'Key or payload contains',
   destination: 'Destination',
   state: 'State',
   type: 'Type',
   keyPrefix: 'Key begins with',
   since: 'Occurred since',
-  payload: 'Payload contains',
   key: 'Key',
+  payload: 'Payload, from its top',
   seq: 'Seq',
   id: 'Event id',
   cause: 'Cause',
   until: 'Occurred before',
   deliveredSince: 'Delivered since',
   deliveredUntil: 'Delivered before',
+  audit: 'Audit entry',
 };
 
 /** What a filter chooses, in words. */

@@ -1,7 +1,8 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
 import type { Polled } from '../poll.js';
-import { Text, visible } from './text.js';
+import { isRevisit } from '../place.js';
+import { KeyText, Text, visible } from './text.js';
 
 export function focusHeading(): void {
   document.querySelector('h1')?.focus({ preventScroll: true });
@@ -20,7 +21,7 @@ let firstPage = true;
 export function Page({ title, lead, tools, children }: PageProps): VNode {
   useLayoutEffect(() => {
     document.title = `${visible(title)} · Ferrybox`;
-    if (!firstPage) {
+    if (!firstPage && !isRevisit()) {
       scrollTo(0, 0);
       focusHeading();
     }
@@ -32,7 +33,7 @@ export function Page({ title, lead, tools, children }: PageProps): VNode {
       <div class="page-head">
         <div>
           <h1 tabIndex={-1}>
-            <Text>{title}</Text>
+            <KeyText>{title}</KeyText>
           </h1>
           {lead && <p class="quiet">{lead}</p>}
         </div>

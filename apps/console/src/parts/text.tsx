@@ -22,6 +22,21 @@ export function Text({ children }: { children: string }): VNode {
   return <bdi>{marked(children)}</bdi>;
 }
 
+/** Spaces at the ends of a key make it another key, so they are shown too. */
+export function KeyText({ children }: { children: string }): VNode {
+  const [start, end] = [/^\s*/, /(?<=\S)\s*$/].map((edge) => edge.exec(children)?.[0] ?? '') as [
+    string,
+    string,
+  ];
+  return (
+    <bdi>
+      {start && <span class="unseen">{escaped(start)}</span>}
+      {marked(children.trim())}
+      {end && <span class="unseen">{escaped(end)}</span>}
+    </bdi>
+  );
+}
+
 /** The start of a long text, and a button for the rest. */
 function useStart(text: string, length: number): [string, VNode | null] {
   const [whole, setWhole] = useState(false);
@@ -61,4 +76,15 @@ export function Json({ children }: { children: string }): VNode {
       {button}
     </>
   );
+}
+
+export function PlainJson({ children }: { children: string }): VNode {
+  const text = useMemo(
+    () =>
+      layOut(children)
+        .map((token) => (token.kind === 'layout' ? token.text : visible(token.text)))
+        .join(''),
+    [children],
+  );
+  return <pre class="json">{text}</pre>;
 }

@@ -53,7 +53,10 @@ function readsOf(admin: Admin): Map<string, Read> {
         admin.events(filter, { ...pageOf({ limit, before }), ...SEARCH }),
     ],
     ['/api/timeline', ({ key = '', ...rest }) => admin.timeline(key, { ...rest, ...pageOf(rest) })],
-    ['/api/audit', (rest) => admin.audit({ ...rest, limit: pageOf(rest).limit })],
+    ['/api/event', ({ seq = '' }) => admin.events({ seq })],
+    ['/api/standing', ({ key = '' }) => admin.standing(key)],
+    ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
+    ['/api/audit', (rest) => admin.audit({ ...rest, ...pageOf(rest) })],
   ]);
 }
 

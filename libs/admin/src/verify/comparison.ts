@@ -6,6 +6,7 @@ import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
 import { judgeSuspect, recheck } from './recheck.js';
 import { type Redrive, redriver } from './repair.js';
+import type { RepairScope } from './repair-scope.js';
 import type { Store } from '../store.js';
 import { findStrays, judgeStray } from './strays.js';
 import { Tally } from './tally.js';
@@ -16,6 +17,7 @@ export interface Subject extends Store {
   /** As it was at the start. */
   readonly history: History;
   readonly repair: boolean;
+  readonly scope: RepairScope;
 }
 
 // The share of the time that goes to the first direction.
@@ -96,7 +98,7 @@ export class Comparison {
         this.#forgotRows = true;
       if (typeof verdict === 'string') continue;
       this.#tally.checked++;
-      if (verdict.repairable) broken.push(event);
+      if (verdict.repairable && this.subject.scope.hasEvent(event.seq)) broken.push(event);
     }
     if (repair && broken.length > 0) this.#tally.redriven += await this.#redrive(broken);
   }
@@ -126,7 +128,8 @@ export class Comparison {
       this.#tally.add(verdict);
       if (typeof verdict === 'string') continue;
       this.#remember(id, key);
-      if (tombstone && verdict.repairable) tombstones.push(tombstone);
+      if (tombstone && verdict.repairable && this.subject.scope.hasRow(key ?? ''))
+        tombstones.push(tombstone);
     }
     if (!this.subject.repair || tombstones.length === 0) return;
     await removeRows(this.subject, tombstones);

@@ -5,17 +5,24 @@ import { checkDestination, invalidRequest, parseRequest } from '../request.js';
 import type { VerifyReport } from '../reports.js';
 import { Comparison } from './comparison.js';
 import { readHistory } from './history.js';
+import { RepairScope } from './repair-scope.js';
 import { withStore } from '../store.js';
 
 export interface VerifyRequest {
   readonly destination: string;
   /** Re-drives the events whose rows are missing or altered. It does not wait for their delivery. */
   readonly repair?: boolean;
+  /** Has the report hold the `selection` of the rows that a repair can mend. */
+  readonly select?: boolean;
+  /** Keeps a repair to the rows that such a verification found. */
+  readonly selection?: readonly string[];
 }
 
 const verifyRequest = z.strictObject({
   destination: z.string('must name a destination'),
   repair: z.boolean().default(false),
+  select: z.boolean().default(false),
+  selection: z.array(z.string()).optional(),
 });
 
 export async function verify(
@@ -24,7 +31,8 @@ export async function verify(
   options: RunOptions,
 ): Promise<VerifyReport> {
   const startedAt = performance.now();
-  const { destination, repair } = parseRequest(verifyRequest, request);
+  const { destination, repair, ...chosen } = parseRequest(verifyRequest, request);
+  const scope = new RepairScope(destination, chosen);
   await checkDestination(context, destination);
   const cannot = (reason: string): Error =>
     invalidRequest(`${quote(destination)} cannot be verified: ${reason}.`);
@@ -41,7 +49,7 @@ export async function verify(
       if (history.keeps !== store.keeps) {
         throw cannot(`it is not registered as a ${store.keeps}. Run "ferrybox migrate"`);
       }
-      const subject = { ...store, destination, reader, history, repair };
+      const subject = { ...store, destination, reader, history, repair, scope };
       const tally = await new Comparison(context, subject).run(options);
       // Throws if a rename has taken deliveries from under the walk.
       await readHistory(context, destination);
@@ -49,7 +57,7 @@ export async function verify(
     },
   );
   await record(context, report);
-  return report;
+  return { ...report, ...scope.selected() };
 }
 
 async function record({ db, schema }: Context, report: VerifyReport): Promise<void> {

@@ -1,0 +1,47 @@
+import type { VNode } from 'preact';
+import type { DestinationStatus } from '#admin/reports.js';
+import type { Action } from '../actions/action.js';
+import { ActionButton } from '../actions/button.js';
+import { pauseOrResume } from '../actions/pause.js';
+import { verify } from '../actions/verify.js';
+import { useSession } from '../session.js';
+import { Text } from './text.js';
+
+const COMMAND = /(?<=\b[Rr]un |\bwith )"ferrybox ([^"]+)"/;
+
+function actionFor(command: string, status: DestinationStatus): Action | undefined {
+  const [name, destination] = command.split(' ');
+  if (destination !== status.destination) return undefined;
+  if (name === 'resume' && status.pausedAt) return pauseOrResume(status);
+  // A verification offers the repair.
+  return name === 'verify' && status.keeps ? verify(status) : undefined;
+}
+
+/** The status names commands, for the terminal. Where the page can do the same, it has the button. */
+export function Reason({ of, children }: { of: DestinationStatus; children: string }): VNode {
+  const isViewer = useSession().overview.role !== 'operator';
+  const parts = children.split(COMMAND);
+  const actions = parts.map((part, index) => (index % 2 ? actionFor(part, of) : undefined));
+  return (
+    <>
+      {parts.map((part, index) => {
+        const action = actions[index];
+        if (action && isViewer) return `an operator's ${action.verb}`;
+        if (action) return <ActionButton action={action} />;
+        if (index % 2) {
+          return (
+            <code>
+              ferrybox <Text>{part}</Text>
+            </code>
+          );
+        }
+        const [upper, lower] = isViewer ? ['It needs ', 'wait for '] : ['Use ', 'use '];
+        return (
+          <Text>
+            {actions[index + 1] ? part.replace(/Run $/, upper).replace(/run $/, lower) : part}
+          </Text>
+        );
+      })}
+    </>
+  );
+}
