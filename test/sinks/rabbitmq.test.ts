@@ -103,6 +103,70 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await outcome(astray)).toMatch(/^Outage: No queue is bound .*"nowhere"/);
   });
 
+  async function declared(settings) {
+    const queue = randomUUID();
+    await server.manage((channel) => channel.assertQueue(queue, settings));
+    const count = async () =>
+      (await server.manage((channel) => channel.checkQueue(queue))).messageCount;
+    return { queue, count, options: { url: server.url, exchange: '', routingKey: queue } };
+  }
+  const quorum = { 'x-queue-type': 'quorum', 'x-single-active-consumer': true };
+
+  test.each([
+    [{ durable: false }, /is not durable/],
+    [{ autoDelete: true }, /is deleted with its messages/],
+    [{ expires: 60_000 }, /is deleted with its messages/],
+    [{ messageTtl: 60_000 }, /drops messages that wait/],
+    [{ maxLength: 2 }, /drops its oldest/],
+    [{ arguments: { ...quorum, 'x-max-length-bytes': 1e6 } }, /drops its oldest/],
+  ])('nothing is sent to a queue that can lose it: %j', async (settings, message) => {
+    const place = await declared(settings);
+    expect(await outcome(open(place))).toMatch(new RegExp(`^Outage: .*${message.source}`));
+    expect(await place.count()).toBe(0);
+    expect(await outcome(open(place, { mayLoseEvents: true }))).toBe('confirmed');
+  });
+
+  test.each([
+    {},
+    { arguments: { ...quorum, 'x-max-length': 2, 'x-overflow': 'reject-publish' } },
+    { maxLength: 2, messageTtl: 60_000, deadLetterExchange: 'amq.fanout' },
+  ])('a queue that keeps what it confirms is taken: %j', async (settings) => {
+    expect(await outcome(open(await declared(settings)))).toBe('confirmed');
+  });
+
+  test('where types name queues, one that can lose messages delays only its keys', async () => {
+    const [safe, transient] = [await declared({}), await declared({ durable: false })];
+    const trial = open(safe, { routingKey: undefined });
+    const events = [transient, safe].map(({ queue }) => trial.event(queue, { type: queue }));
+    expect(await outcome(trial, events)).toMatch(/^Error: .*is not durable/);
+    expect([await safe.count(), await transient.count()]).toEqual([1, 0]);
+  });
+
+  test('a listed queue must be there and be safe, though another takes the message', async () => {
+    const [place, transient] = [await server.place(), await declared({ durable: false })];
+    const listing = (queue) => outcome(open(place, { queues: [queue] }));
+    expect(await listing('missing')).toMatch(/^Outage: The queue "missing" does not exist/);
+    expect(await listing(transient.queue)).toMatch(/^Outage: .*is not durable/);
+    await server.manage(async (channel) => {
+      const { queue } = await channel.assertQueue('', { exclusive: true });
+      expect(await listing(queue)).toMatch(/^Outage: .*is exclusive/);
+    });
+    expect(await listing(place.options.exchange)).toBe('confirmed');
+  });
+
+  test('an alternate exchange confirms a message only if a queue behind it has it', async () => {
+    const [place, exchange] = [await server.place(undefined, { types: [] }), randomUUID()];
+    const alternateExchange = place.options.exchange;
+    await server.manage((channel) =>
+      channel.assertExchange(exchange, 'topic', { alternateExchange }),
+    );
+    const trial = open(place, { exchange });
+    expect(await outcome(trial)).toMatch(/^Error: No queue is bound/);
+    await place.bind('#');
+    expect(await outcome(trial)).toBe('confirmed');
+    expect(await labels(place)).toEqual(['a@2']);
+  });
+
   test('S2: a reset refills a purged queue', async () => {
     const place = await server.place();
     const db = await relayTo(place);

@@ -107,6 +107,8 @@ export async function startRabbitmq({ config = '' } = {}) {
       await channel.assertQueue(name, { durable: true, arguments: settings });
       for (const type of types) await channel.bindQueue(name, name, type);
     });
+    // RabbitMQ notes a new quorum queue on disk a moment late, and never recovers one that it is killed before.
+    if (settings['x-queue-type'] === 'quorum') await evaluate('[dets:sync(T) || T <- dets:all()]');
 
     /** Takes what is there, and puts it back unless it is to `consume` it. */
     const messages = ({ consume = false } = {}) =>
@@ -138,7 +140,6 @@ export async function startRabbitmq({ config = '' } = {}) {
 
   return {
     url,
-    output: daemon.output,
     stop: daemon.stop,
     start: daemon.start,
     async remove() {

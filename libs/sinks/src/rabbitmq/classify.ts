@@ -18,8 +18,9 @@ export class Unrouted extends Error {}
 
 // AMQP's reply codes.
 const ACCESS_REFUSED = 403;
-const NOT_FOUND = 404;
-const PRECONDITION_FAILED = 406;
+export const NOT_FOUND = 404;
+export const RESOURCE_LOCKED = 405;
+export const PRECONDITION_FAILED = 406;
 
 /** Bindings, queue limits and topic rights go by routing key, and say nothing about other types. */
 export function classify(rejection: Rejection, target: Target): Error {

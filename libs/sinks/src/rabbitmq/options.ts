@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
 import { clientOptionsBut } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
+import { mayLoseEventsOption } from '../may-lose.js';
 
 export const AMQP_URL: SettingRule = {
   test: (url) => /^amqps?:\/\/[^/?#]/.test(url) && URL.canParse(url),
@@ -13,19 +14,29 @@ const shortString = z
   .refine((text) => Buffer.byteLength(text) <= 255, 'must be at most 255 bytes');
 
 const RESERVED = new Map([
-  ['recovery', 'The sink reconnects by itself'],
-  ['signal', 'The sink ends its connection by itself'],
+  ['recovery', 'Ferrybox reconnects by itself'],
+  ['signal', 'Ferrybox ends its connection by itself'],
 ]);
 
-const fields = {
+export const queueName = shortString.min(1);
+
+export const connectionFields = {
   url: setting(AMQP_URL),
+  /** The socket options of `connect()` in `amqplib`. */
+  client: clientOptionsBut((name) => RESERVED.get(name)),
+};
+
+const fields = {
+  ...connectionFields,
   /** It must exist. `""` is the default exchange, where the routing key names a queue. */
   exchange: shortString,
   /** One for all events. Default: each event's type. */
   routingKey: shortString.optional(),
+  /** Queues that must exist and keep what they confirm. On the default exchange, the routing key's is checked anyway. */
+  queues: z.array(queueName).default([]),
+  /** Publishes to the default exchange without checking its queues. Default false. */
+  mayLoseEvents: mayLoseEventsOption,
   source: sourceOption,
-  /** The socket options of `connect()` in `amqplib`. */
-  client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
 export const rabbitmqOptions = z.strictObject(fields);

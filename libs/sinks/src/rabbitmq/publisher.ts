@@ -3,10 +3,12 @@ import { untilAborted } from '#core/deadline.js';
 import { Channel, type Message } from './channel.js';
 import { blocked } from './classify.js';
 import { type Connection, openConnection } from './connection.js';
+import { type Flaw, flawOf } from './queue.js';
 
 /** Publishes on one connection. */
 export class Publisher {
   readonly #idle: Channel[] = [];
+  readonly #safe = new Set<string>();
   /** Aborted while the server blocks publishers. */
   #flow = new AbortController();
 
@@ -29,6 +31,16 @@ export class Publisher {
     const { signal } = this.#flow;
     signal.throwIfAborted();
     return untilAborted(signal, this.#onOwnChannel(messages));
+  }
+
+  /** Says why a queue's confirmation would prove nothing. One that passes is trusted for this connection. */
+  async flawOf(queue: string): Promise<Flaw | undefined> {
+    if (this.#safe.has(queue)) return undefined;
+    const { signal } = this.#flow;
+    signal.throwIfAborted();
+    const flaw = await untilAborted(signal, flawOf(this.connection.model, queue));
+    if (!flaw) this.#safe.add(queue);
+    return flaw;
   }
 
   destroy(): void {

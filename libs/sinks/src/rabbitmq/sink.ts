@@ -1,16 +1,18 @@
 import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
 import type { Path } from '#core/path.js';
-import type { Sink } from '#core/sink.js';
+import { Outage, type Sink } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { Link } from '../link.js';
+import { OR_MAY_LOSE } from '../may-lose.js';
 import { WaveSender } from '../wave-sender.js';
+import type { Message } from './channel.js';
 import { AMQP_URL, type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { Routes } from './routes.js';
 
 export function createSink(options: RabbitmqOptions, path: Path): Sink {
-  const { url, exchange, routingKey, source, client } = parseOptions(
+  const { url, exchange, routingKey, queues, mayLoseEvents, source, client } = parseOptions(
     rabbitmqOptions,
     options,
     path,
@@ -24,6 +26,29 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
   });
   const sender = new WaveSender(link);
   const routes = new Routes();
+
+  async function publishChecked(
+    publisher: Publisher,
+    messages: readonly Message[],
+  ): Promise<(Error | undefined)[]> {
+    for (const queue of queues) {
+      const flaw = await publisher.flawOf(queue);
+      if (flaw) throw new Outage(flaw.message);
+    }
+    // Only the default exchange shows which queue a message goes to.
+    if (exchange !== '' || mayLoseEvents) return publisher.publish(messages);
+
+    const unsafe = new Map<string, Error>();
+    for (const queue of new Set(messages.map((message) => message.routingKey))) {
+      const flaw = await publisher.flawOf(queue);
+      // A message for a missing queue is returned, like any that has no route.
+      if (!flaw || flaw.missing) continue;
+      const Kind = routingKey === undefined ? Error : Outage;
+      unsafe.set(queue, new Kind(`${flaw.message}. ${OR_MAY_LOSE}`));
+    }
+    const errors = await publisher.publish(messages.filter((one) => !unsafe.has(one.routingKey)));
+    return messages.map((message) => unsafe.get(message.routingKey) ?? errors.shift());
+  }
 
   return {
     batchSize: 500,
@@ -42,7 +67,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
           body: toCloudEvent(event, sourceOf(source, context.outboxId)),
           trace: event.trace,
         }));
-        const errors = await publisher.publish(messages);
+        const errors = await publishChecked(publisher, messages);
         return messages.map((message, index) => routes.judge(message.routingKey, errors[index]));
       }),
     close: () => link.close(),
