@@ -89,6 +89,14 @@ export default defineConfig(
     sideways,
     upwards('relay|admin|inbox|migration'),
   ),
+  imports(
+    ['libs/consumers/**'],
+    graphile,
+    nestjs,
+    ownName,
+    sideways,
+    upwards('relay|admin|migration'),
+  ),
   imports(['libs/migration/**'], graphile, nestjs, ownName, sideways, upwards('relay|admin|inbox')),
   imports(
     ['libs/admin/**'],

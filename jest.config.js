@@ -25,7 +25,7 @@ export default {
   moduleNameMapper: {
     '^ferrybox$': '<rootDir>/libs/core/src/index.ts',
     '^ferrybox/(nest|relay|admin|inbox|migration|testing)$': '<rootDir>/libs/$1/src/index.ts',
-    '^ferrybox/sinks/(.*)$': '<rootDir>/libs/sinks/src/$1/index.ts',
+    '^ferrybox/(sinks|consumers)/(.*)$': '<rootDir>/libs/$1/src/$2/index.ts',
     '^#(core|relay|admin|sinks|inbox|migration|contracts)/(.*)\\.js$':
       '<rootDir>/libs/$1/src/$2.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],

@@ -1,6 +1,7 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { checkSetup } from '#sinks/registry.js';
+import { inboxSql } from 'ferrybox/inbox';
 import { LIBRARIES } from '../libraries/installed.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
@@ -78,6 +79,7 @@ test.each(blocks('json').map((block) => [nameOf(block), block]))(
 
 test('the SQL runs', async () => {
   const db = await outboxDatabase();
+  await db.rows(inboxSql());
   // operations.md has a test of its own. The roles are the reader's.
   for (const block of blocks('sql').filter(({ page }) => !page.includes('operations'))) {
     const code = block.code.replace(/(grant_\w+)\('\w+'\)/g, '$1(current_user::regrole)');

@@ -1,7 +1,6 @@
-import { createRequire } from 'node:module';
 import { defineEvent } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
-import { createClient } from 'redis';
+import { pino } from 'pino';
 import { z } from 'zod';
 import * as kafka from '../sinks/servers/kafka.js';
 import * as nats from '../sinks/servers/nats.js';
@@ -16,45 +15,16 @@ import { eventually } from '../support/wait.js';
 const Thing = defineEvent({ type: 'thing', schema: z.object({ n: z.int() }) });
 const KEY = 'thing/日本 100%';
 
-async function fromKafka({ options: { brokers, topic } }) {
-  const { Kafka } = createRequire(import.meta.url)('@confluentinc/kafka-javascript').KafkaJS;
-  const consumer = new Kafka({ kafkaJS: { brokers: brokers.split(','), logLevel: 0 } }).consumer({
-    kafkaJS: { groupId: topic, fromBeginning: true },
-  });
-  const messages = [];
-  await consumer.connect();
-  defer(() => consumer.disconnect());
-  await consumer.subscribe({ topic });
-  await consumer.run({
-    eachMessage: async ({ message }) =>
-      messages.push({ body: message.value, headers: message.headers }),
-  });
-  await eventually(() => expect(messages).toHaveLength(4));
-  return messages;
-}
-
-async function fromRedis({ options: { url, stream } }) {
-  const client = await createClient({ url }).connect();
-  defer(() => client.destroy());
-  return (await client.xRange(stream, '-', '+')).map(({ message }) => ({ body: message.event }));
-}
-
-// Each gives the messages as that broker's own client does.
-for (const [sink, programs, start, consume] of [
-  ['kafka', kafka.programs, kafka.startKafka, fromKafka],
-  ['redis', redis.programs, redis.startRedis, fromRedis],
-  [
-    'nats',
-    nats.programs,
-    nats.startNats,
-    async (place) =>
-      (await place.messages()).map(({ data, header }) => ({ body: data, headers: header })),
-  ],
+// Each with what its consumer takes, given the sink's options.
+for (const [sink, programs, start, optionsFor] of [
+  ['kafka', kafka.programs, kafka.startKafka, ({ brokers, topic }) => ({ brokers, topic })],
+  ['redis', redis.programs, redis.startRedis, ({ url, stream }) => ({ url, stream })],
+  ['nats', nats.programs, nats.startNats, ({ url, prefix }) => ({ url, stream: prefix })],
   [
     'rabbitmq',
     rabbitmq.programs,
     rabbitmq.startRabbitmq,
-    async (place) => (await place.messages()).map(({ content }) => ({ body: content })),
+    ({ url, exchange }) => ({ url, queue: exchange }),
   ],
 ] as any) {
   describeWith(programs, `through ${sink}`, () => {
@@ -71,12 +41,20 @@ for (const [sink, programs, start, consume] of [
       await db.drained();
       await db.rows('update outbox.deliveries set processed = false');
       await db.drained();
+      await db.append(KEY, { n: 3 }, 'thing');
+      await db.drained();
+      expect(await place.read()).toHaveLength(5);
 
-      const [inbox, seen, receipts] = [new Inbox({ db: own.pool, consumer: 'test' }), [], []];
-      const handler = inbox.handler(Thing, (event) => seen.push(event));
-      for (const message of await consume(place))
-        receipts.push(await inbox.receive(message, handler));
-      expect(receipts).toEqual(['handled', 'handled', 'duplicate', 'duplicate']);
+      const [inbox, seen] = [new Inbox({ db: own.pool, consumer: 'test' }), []];
+      const consumer = (await import(`ferrybox/consumers/${sink}`))[`${sink}Consumer`]({
+        ...optionsFor(place.options),
+        inbox,
+        handlers: [inbox.handler(Thing, (event) => seen.push(event))],
+        logger: pino({ level: 'silent' }),
+      });
+      defer(() => consumer.stop());
+      consumer.start();
+      await eventually(() => expect(seen.at(-1)?.keyVersion).toBe(3));
       expect(seen).toMatchObject([
         {
           key: KEY,
@@ -86,6 +64,7 @@ for (const [sink, programs, start, consume] of [
           metadata: { correlationId: 'c' },
         },
         { key: KEY, keyVersion: 2, payload: { n: 2 }, tombstone: true },
+        { key: KEY, keyVersion: 3 },
       ]);
     }, 120_000);
   });

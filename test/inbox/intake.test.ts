@@ -1,4 +1,4 @@
-import { Outage, Refusal, RetryLater } from 'ferrybox';
+import { defineEvent, Outage, Refusal, RetryLater } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
 import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
 import { z } from 'zod';
@@ -130,6 +130,37 @@ test('replicas that are given the same messages keep each key in order, through 
     ),
   );
   await app.expect(all.map(([key, n]) => `${key}@${n}`));
+});
+
+test('a replica that ignores a type leaves its parked message to one that has the handler', async () => {
+  const app = await service(await emptyDatabase());
+  const unstarted = new Intake(z.object(consumerFields).parse(app.options()));
+  await unstarted.take(message('a', 1), { redelivered: true });
+  const Other = defineEvent({ type: 'other', schema: z.object({}) });
+  const options = app.options(undefined, { unhandled: 'ignore' });
+  const stranger = started({ ...options, handlers: [options.inbox.handler(Other, () => {})] });
+  await stranger.take(message('b', 1, { type: 'unwanted' }), { redelivered: true });
+  await eventually(async () => expect(await app.parked()).toMatchObject([{ id: 'a@1' }]));
+
+  started(app.options());
+  await app.expect(['a@1']);
+});
+
+test('a type without a handler is parked until one is deployed', async () => {
+  const { app, intake } = await setUp();
+  await intake.take(message('a', 1, { type: 'other' }));
+  await intake.take(message('a', 2));
+  expect(await app.parked()).toMatchObject([{ error: expect.stringMatching(/no handler/) }, {}]);
+
+  const Other = defineEvent({ type: 'other', schema: z.object({}) });
+  const [options, seen] = [app.options(), []];
+  await intake.stop();
+  started({
+    ...options,
+    handlers: [...options.handlers, options.inbox.handler(Other, ({ id }) => seen.push(id))],
+  });
+  await app.expect(['a@2']);
+  expect(seen).toEqual(['a@1']);
 });
 
 test('a stop gives up on a handler that hangs, and begins no other', async () => {

@@ -53,8 +53,8 @@ export async function service(db) {
       expect(byKey(await effects())).toEqual(byKey(labels));
     },
     /** The options of one replica. */
-    options(pool: any = openPool(proxy.url)) {
-      const inbox = new Inbox({ db: pool, consumer });
+    options(pool: any = openPool(proxy.url), inboxOptions = {}) {
+      const inbox = new Inbox({ db: pool, consumer, ...inboxOptions });
       const handler = inbox.handler(Thing, async ({ key, keyVersion }, trx: any) => {
         const label = `${key}@${keyVersion}`;
         calls.push(label);

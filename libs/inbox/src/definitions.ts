@@ -57,6 +57,7 @@ export function parkedDefinition(table: string): Definition {
   retry_at timestamptz,
   parked_at timestamptz not null default now(),
   body bytea,
+  had_handler boolean not null default false,
   parsed boolean not null default false,
   headers text not null default '[]',
   line text collate "C" not null,

@@ -48,6 +48,9 @@ int main(void) {
     return 1;
   }
 
+  // A new consumer group would wait three seconds for more members.
+  rd_kafka_mock_group_initial_rebalance_delay_ms(cluster, 100);
+
   setvbuf(stdout, NULL, _IOLBF, 0);
   puts(rd_kafka_mock_cluster_bootstraps(cluster));
   while (fgets(line, sizeof line, stdin)) {

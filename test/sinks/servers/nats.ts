@@ -26,7 +26,7 @@ export async function startNats({ config = '', client = {}, cluster = [] } = {})
     const connection = await connect({ servers: [...cluster], reconnect: false, ...client });
     try {
       const { streams, consumers } = await jetstreamManager(connection);
-      return await work(streams, consumers);
+      return await work(streams, consumers, connection);
     } finally {
       await connection.close();
     }
@@ -63,6 +63,7 @@ export async function startNats({ config = '', client = {}, cluster = [] } = {})
     return {
       options: { url, prefix: name },
       messages,
+      manage,
       read: async () => (await messages()).map((message) => toCopy(message.string())),
       empty: () => manage((streams) => streams.purge(name)),
       update: (changes) => manage((streams) => streams.update(name, changes)),

@@ -35,8 +35,7 @@ export class Intake {
   #retrying: Promise<void> | undefined;
 
   constructor(private readonly settings: ConsumerSettings) {
-    handlersByType(settings.handlers);
-    this.parked = new Parked(settings.inbox.home);
+    this.parked = new Parked(settings.inbox.home, [...handlersByType(settings.handlers).keys()]);
     this.#turns = new Turns(settings.concurrency);
     setMaxListeners(0, this.#stopping.signal, this.#abandoned.signal);
   }

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { printable } from '#core/describe-error.js';
 import { type DriverTransaction, execute } from '#core/writer/executor.js';
 import { parkedDefinition } from '../definitions.js';
 import type { InboxHome } from '../inbox.js';
@@ -18,13 +19,19 @@ export interface Claimed extends Packed, Label {
   readonly attempts: number;
 }
 
+// A process without the handler, such as the previous release, might ignore what another one parked.
+const DUE_HERE = 'retry_at <= now() and (not had_handler or type = any ($2::text[]))';
+
 /** The messages that a consumer has taken from its broker and has yet to handle. */
 export class Parked extends Table {
   readonly #consumer: string;
+  readonly #types: readonly string[];
 
-  constructor({ db, table, consumer }: InboxHome) {
+  /** `types` are those that this process has handlers for. */
+  constructor({ db, table, consumer }: InboxHome, types: readonly string[]) {
     super(db, parkedDefinition(table));
     this.#consumer = consumer;
+    this.#types = types.map(printable);
   }
 
   async blocks(trx: DriverTransaction, line: string): Promise<boolean> {
@@ -37,14 +44,15 @@ export class Parked extends Table {
     const { body, parsed, headers } = pack(message);
     await this.#rows(
       `insert into ${this.quoted} as p
-         (consumer, line, fingerprint, id, type, key, body, parsed, headers, error, attempts, retry_at)
-       values ($1, $2, $3, $4, $5, $6, decode($7, 'hex'), $8, $9, $10, $11, now() + $12 * interval '1 millisecond')
+         (consumer, line, fingerprint, id, type, key, body, parsed, headers, had_handler, error, attempts, retry_at)
+       values ($1, $2, $3, $4, $5, $6, decode($7, 'hex'), $8, $9, $10, $11, $12, now() + $13 * interval '1 millisecond')
        on conflict (consumer, fingerprint) do update
        set body = excluded.body, parsed = excluded.parsed, headers = excluded.headers,
          error = coalesce(excluded.error, p.error), attempts = p.attempts + excluded.attempts,
-         retry_at = excluded.retry_at
+         had_handler = p.had_handler or excluded.had_handler, retry_at = excluded.retry_at
        returning ${DURABLY}`,
       [line, fingerprint, label.id, label.type, label.key, body, parsed, headers],
+      [label.type !== null && this.#types.includes(label.type)],
       failure ? [failure.error, 1, failure.retryMs] : [null, 0, 0],
     );
   }
@@ -53,10 +61,10 @@ export class Parked extends Table {
   async due(limit: number): Promise<string[]> {
     const rows = await this.#rows<{ line: string }>(
       `select line
-       from (select distinct on (line) line, retry_at from ${this.quoted}
+       from (select distinct on (line) line, retry_at, type, had_handler from ${this.quoted}
              where consumer = $1 order by line, position) firsts
-       where retry_at <= now() order by retry_at limit $2`,
-      [limit],
+       where ${DUE_HERE} order by retry_at limit $3`,
+      [this.#types, limit],
     );
     return rows.map(({ line }) => line);
   }
@@ -69,10 +77,10 @@ export class Parked extends Table {
     const [row] = await this.#rows<Claimed>(
       `update ${this.quoted}
        set attempts = attempts + 1, retry_at = now() + least(attempts + 1, 20) * interval '30 seconds'
-       where consumer = $1 and line = $2 and retry_at <= now()
-         and position = (select min(position) from ${this.quoted} where consumer = $1 and line = $2)
+       where consumer = $1 and line = $3 and ${DUE_HERE}
+         and position = (select min(position) from ${this.quoted} where consumer = $1 and line = $3)
        returning line, position::text, attempts, id, type, key, encode(body, 'hex') as body, parsed, headers`,
-      [line],
+      [this.#types, line],
     );
     return row;
   }

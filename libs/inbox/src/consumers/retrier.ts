@@ -1,5 +1,5 @@
 import { describeError } from '#core/describe-error.js';
-import { pause, retryMs } from './backoff.js';
+import { outageMs, pause, retryMs } from './backoff.js';
 import { type Label, unpack } from './letter.js';
 import type { ConsumerSettings } from './options.js';
 import type { Failure, Parked } from './parked.js';
@@ -43,9 +43,11 @@ export class Retrier {
     const { inbox, logger } = this.settings;
     const work = this.turns
       .run(`parked ${line}`, () => this.#workOff(line))
-      .catch((error: unknown) => {
+      .catch(async (error: unknown) => {
         const fields = { consumer: inbox.home.consumer, error: describeError(error) };
         logger.warn(fields, 'Could not retry a parked message. It stays parked');
+        // The row is still due, as on a database that can be read and not written.
+        await pause(outageMs(error, Infinity), this.signal);
       })
       .finally(() => this.#busy.delete(line));
     this.#busy.set(line, work);

@@ -1,0 +1,31 @@
+import { z } from 'zod';
+import { type OptionsOf, parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
+import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
+import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { InboxDatabase } from '#inbox/options.js';
+import { resolveClientOptions } from '#sinks/client-options.js';
+import { AMQP_URL, connectionFields, queueName } from '#sinks/rabbitmq/options.js';
+import { readQueue } from './read.js';
+
+const fields = {
+  ...connectionFields,
+  /** It must exist, and have no other consumers than this one's replicas. */
+  queue: queueName,
+};
+
+export type RabbitmqConsumerOptions<Db extends InboxDatabase = InboxDatabase> =
+  ConsumerOptions<Db> & OptionsOf<typeof fields>;
+
+/** Reads a queue into an inbox. */
+export function rabbitmqConsumer<Db extends InboxDatabase>(
+  options: RabbitmqConsumerOptions<Db>,
+): InboxConsumer {
+  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const address = resolveSetting(settings.url, AMQP_URL, ['url']);
+  const client = resolveClientOptions(settings.client, ['client']);
+  return new Consumer(settings, {
+    name: 'RabbitMQ',
+    secrets: [...secretsIn(address), ...client.secrets],
+    read: (session) => readQueue(session, address, client.options, settings.queue),
+  });
+}

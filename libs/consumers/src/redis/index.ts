@@ -1,0 +1,52 @@
+import { randomUUID } from 'node:crypto';
+import { z } from 'zod';
+import {
+  type OptionsOf,
+  parseOptions,
+  resolveSetting,
+  secretsIn,
+  setting,
+} from '#core/config/setting.js';
+import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
+import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { InboxDatabase } from '#inbox/options.js';
+import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
+import { redisConnector } from '#sinks/redis/connector.js';
+import { REDIS_URL } from '#sinks/redis/options.js';
+import { readStream } from './read.js';
+
+const fields = {
+  url: setting(REDIS_URL),
+  stream: z.string().min(1),
+  /** The consumer group, which is created if it is missing. Default: the inbox's `consumer`. */
+  group: z.string().min(1).optional(),
+  /** Options of `createClient()` in `redis`. */
+  client: clientOptionsBut((name) => (name === 'keyPrefix' ? 'Put it in stream' : undefined)),
+};
+
+export type RedisConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
+  OptionsOf<typeof fields>;
+
+/** Reads a Redis stream into an inbox. */
+export function redisConsumer<Db extends InboxDatabase>(
+  options: RedisConsumerOptions<Db>,
+): InboxConsumer {
+  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const { stream, group = settings.inbox.home.consumer } = settings;
+  const reader = { stream, group, holder: randomUUID() };
+  const address = resolveSetting(settings.url, REDIS_URL, ['url']);
+  const client = resolveClientOptions(settings.client, ['client']);
+  const connector = redisConnector(address, client.options);
+  return new Consumer(settings, {
+    name: 'Redis',
+    secrets: [...secretsIn(address), ...client.secrets],
+    async read(session) {
+      const connection = await connector.connect(() => undefined);
+      try {
+        await readStream(session, (command) => connection.send(command), reader);
+      } finally {
+        connection.destroy();
+      }
+    },
+  });
+}
