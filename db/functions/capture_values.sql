@@ -12,7 +12,7 @@ begin
   select * into t from pg_type where oid = p_type;
   if t.typtype = 'd' then
     return @schema@.loss_of(t.typbasetype);
-  elsif t.oid in ('json'::regtype, 'jsonb'::regtype, 'money'::regtype, 'int2vector'::regtype, 'oidvector'::regtype) then
+  elsif t.oid in ('json'::regtype, 'jsonb'::regtype, 'money'::regtype) then
     return t.typname;
   elsif t.oid in ('real'::regtype, 'double precision'::regtype) then
     return 'float';
@@ -22,7 +22,8 @@ begin
     return (
       select 'composite' from pg_attribute
       where attrelid = t.typrelid and attnum > 0 and not attisdropped and @schema@.loss_of(atttypid) is not null limit 1);
-  elsif t.typtype = 'b' and exists (select from pg_cast where (castsource, casttarget) = (t.oid, 'json'::regtype)) then
+  -- Of the types that make their own JSON, hstore is known to lose nothing.
+  elsif t.typtype = 'b' and t.typname <> 'hstore' and exists (select from pg_cast where (castsource, casttarget) = (t.oid, 'json'::regtype)) then
     return t.typname;
   end if;
   return null;

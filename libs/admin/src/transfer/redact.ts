@@ -1,5 +1,7 @@
 import { describeError } from '#core/describe-error.js';
 import { FerryboxError } from '#core/errors.js';
+import { isPlainObject } from '#core/events/json.js';
+import { membersOf } from '#core/events/json-parts.js';
 import { LIMITS } from '#core/limits.js';
 import { formatIssues } from '#core/path.js';
 import { parseForEditing, rawDigits } from './exact-json.js';
@@ -52,10 +54,17 @@ async function applyHook(row: ExportRow, hook: Redact): Promise<ExportRow | null
   if (error) throw new Error(`it returned no valid event (${formatIssues(error.issues)})`);
 
   const { metadata: newMetadata, payload: newPayload, ...newFields } = result;
+  const newJson = bounded(payload.write(newPayload), 'payload', LIMITS.payloadBytes);
+  const { literals, ...rest } = newMetadata;
+  const hasLiterals = isPlainObject(literals);
+  const limited = metadata.write(hasLiterals ? rest : newMetadata);
+  bounded(limited, 'metadata', LIMITS.metadataBytes);
   const written = {
     ...newFields,
-    metadataJson: bounded(metadata.write(newMetadata), 'metadata', LIMITS.metadataBytes),
-    payloadJson: bounded(payload.write(newPayload), 'payload', LIMITS.payloadBytes),
+    metadataJson: hasLiterals
+      ? metadata.write({ ...rest, literals: stillTrue(literals, payloadJson, newJson) })
+      : limited,
+    payloadJson: newJson,
   };
   await checkLongNumbers(row, result, hook);
   return written;
@@ -96,6 +105,14 @@ async function checkLongNumbers(
 function leavesOf(value: unknown): unknown[] {
   const isLeaf = typeof value !== 'object' || value === null || rawDigits(value) !== undefined;
   return isLeaf ? [value] : Object.values(value).flatMap(leavesOf);
+}
+
+/** A capture's literals are second copies of fields, and must not give away what the hook took out. */
+function stillTrue(literals: object, before: string, after: string): object | undefined {
+  if (!before.startsWith('{') || !after.startsWith('{')) return undefined;
+  const [was, now] = [membersOf(before), membersOf(after)];
+  const kept = Object.entries(literals).filter(([name]) => was.get(name) === now.get(name));
+  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
 }
 
 function bounded(json: string, name: string, maxBytes: number): string {

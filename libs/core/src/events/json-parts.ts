@@ -1,0 +1,35 @@
+// JSON text is cut up and not parsed, so that no number is rounded.
+
+/** The items of an array, or the names and values of an object in turn. */
+export function partsOf(container: string): string[] {
+  const parts: string[] = [];
+  let depth = 0;
+  let start = 1;
+  for (let at = 0; at < container.length; at++) {
+    const char = container[at];
+    if (char === '"') {
+      while (++at < container.length && container[at] !== '"') if (container[at] === '\\') at++;
+    } else if (char === '[' || char === '{') depth++;
+    else if (
+      char === ']' || char === '}' ? --depth === 0 : depth === 1 && (char === ',' || char === ':')
+    ) {
+      parts.push(container.slice(start, at).trim());
+      start = at + 1;
+    }
+  }
+  return parts.filter((part) => part !== '');
+}
+
+export function membersOf(object: string): Map<string, string> {
+  const parts = partsOf(object);
+  const members = new Map<string, string>();
+  for (let at = 0; at < parts.length; at += 2)
+    members.set(textOf(parts[at] as string), parts[at + 1] as string);
+  return members;
+}
+
+/** What a JSON string says, or the JSON of any other value. */
+export function textOf(json: string): string {
+  if (!json.startsWith('"')) return json;
+  return json.includes('\\') ? (JSON.parse(json) as string) : json.slice(1, -1);
+}
