@@ -28,7 +28,7 @@ test('values that the columns convert are no difference, also over pages of a co
     },
   );
   await db.rows(`select count(outbox.append('test', 'k' || n, jsonb_build_object(
-    'a', n / 3, 'b', '2026-01-31T12:00:00+0' || n % 3, 'price', 1.26, 'tags', array['x']))) from generate_series(1, 5010) n`);
+    'a', n / 3, 'b', '2026-01-31T12:00:00+0' || n % 3, 'price', 1.20, 'tags', array['x']))) from generate_series(1, 5010) n`);
   await db.rows(`select outbox.append('test', 'k9', '{"price": "none"}', tombstone => true)`);
   expect(await findings()).toMatchObject({ matches: true, checked: 5010 });
 

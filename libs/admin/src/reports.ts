@@ -220,7 +220,7 @@ export interface PauseReport {
 
 export interface Finding {
   readonly kind: 'missing' | 'altered' | 'unexpected';
-  /** The event that a repair sends again. Null for an unexpected row. */
+  /** The event that a repair sends again. Null for an unexpected row, and for a path that no event has. */
   readonly seq: string | null;
   readonly id: string | null;
   readonly key: string | null;

@@ -4,6 +4,7 @@ import { type Chunk, type Expected, readExpected } from './expected.js';
 import { type History, readHistory } from './history.js';
 import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
+import { UnseenPaths } from './paths.js';
 import { judgeSuspect, recheck } from './recheck.js';
 import { type Redrive, redriver } from './repair.js';
 import type { RepairScope } from './repair-scope.js';
@@ -29,6 +30,7 @@ export class Comparison {
   readonly #tally = new Tally();
   readonly #redrive: Redrive;
   readonly #isMirror: boolean;
+  readonly #paths: UnseenPaths;
   /** Rows that are in a finding. A listing may give them again. */
   readonly #reported = new Set<string>();
   #forgotRows = false;
@@ -39,6 +41,7 @@ export class Comparison {
   ) {
     this.#redrive = redriver(context, subject.destination);
     this.#isMirror = subject.keeps === 'mirror';
+    this.#paths = new UnseenPaths(subject.reader.paths);
   }
 
   async run({ signal, onProgress }: RunOptions): Promise<Tally> {
@@ -49,6 +52,7 @@ export class Comparison {
       done += chunk.events.length;
       onProgress?.({ done, fraction: OUTWARD * chunk.fraction });
     }
+    for (const finding of this.#paths.findings()) this.#tally.add(finding);
     for await (const { rows, next } of oneAhead(this.#pages())) {
       signal?.throwIfAborted();
       if (rows.length > 0) await this.#checkRows(rows);
@@ -79,6 +83,7 @@ export class Comparison {
     const { destination, repair } = this.subject;
     for (const { doubt } of events) if (doubt) this.#tally.add(doubt);
     const delivered = events.filter(({ doubt }) => !doubt);
+    this.#paths.look(delivered);
     const bySeq = new Map(differences.map((difference) => [difference.seq, difference]));
     const suspects = delivered.flatMap((event) => {
       const difference = bySeq.get(event.seq);

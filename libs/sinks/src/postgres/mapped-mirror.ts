@@ -12,6 +12,7 @@ import {
 import type { MirrorRows } from './mirror.js';
 import { ROWS, toRows } from './rows.js';
 import { quoteTable } from './table.js';
+import { convert } from './values/convert.js';
 import { versionsTable } from './versions.js';
 
 /**
@@ -34,7 +35,8 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
       const columns = await describeColumns(query, table, sources);
       const plain = await isPlain(query, table, Object.keys(sources));
       const keys = columns.filter(({ primary }) => primary);
-      const rows = toRows(events);
+      const converted = await convert(query, table, columns, events);
+      const rows = toRows(converted);
 
       const released = await query<Released>(claimSql(table, keys), rows);
       const first = (events as readonly DueEvent[]).filter((one) => one.epoch && !one.generation);
@@ -52,7 +54,7 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
         },
         async target() {
           await versions.overruleLostClaims(query, first);
-          return mappedTarget(query, table, columns, events, released);
+          return mappedTarget(query, table, columns, converted, released);
         },
       };
     },

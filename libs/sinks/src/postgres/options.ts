@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { type OptionsOf, POSTGRES_URL, setting } from '#core/config/setting.js';
-import { columnsOption } from '../columns-option.js';
+import { checkOptional, columnsOption, optionalOption } from '../columns-option.js';
 
 const fitsIn = (bytes: number) => (name: string) =>
   /^[^\0]+$/.test(name) && Buffer.byteLength(name) <= bytes;
@@ -17,6 +17,8 @@ const fields = {
   mode: z.enum(['log', 'mirror']).default('log'),
   /** For a mirror into a table that exists: where each of its columns comes from. */
   columns: columnsOption(z.string().refine(fitsIn(63))),
+  /** The columns that go back to their default, or to NULL, when an event lacks their path. */
+  optional: optionalOption,
 };
 
 export const postgresOptions = z
@@ -24,6 +26,7 @@ export const postgresOptions = z
   .refine(({ mode, columns }) => !columns || mode === 'mirror', {
     path: ['columns'],
     error: 'is for mirrors only. Set mode to "mirror", or remove it',
-  });
+  })
+  .check(checkOptional);
 
 export type PostgresOptions = OptionsOf<typeof fields>;

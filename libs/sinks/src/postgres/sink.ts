@@ -8,6 +8,7 @@ import { classify, classifyWrite, isMissingTable } from './classify.js';
 import { jointOf } from './joint.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-mirror.js';
+import { sourcesOf } from './mapped-rows.js';
 import { mirrorStore, payloadRows } from './mirror.js';
 import { mappedReader } from './read-mapped.js';
 import { blankLog, logReader } from './read-log.js';
@@ -21,13 +22,14 @@ import { versionsTable } from './versions.js';
 const CONNECTIONS = 4;
 
 export function createSink(options: PostgresOptions, path: Path): Sink {
-  const { url, table, mode, columns } = parseOptions(postgresOptions, options, path);
+  const { url, table, mode, columns, optional } = parseOptions(postgresOptions, options, path);
+  const sources = columns && sourcesOf(columns, optional);
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
   const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log' });
   const forMarks = sharePool(address);
   const mirror =
     mode === 'mirror' &&
-    mirrorStore(table, columns ? mappedRows(table, columns) : payloadRows(table));
+    mirrorStore(table, sources ? mappedRows(table, sources) : payloadRows(table));
   const store = mirror || logStore(table);
   const written = columns
     ? Object.keys(columns)
@@ -69,7 +71,7 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     keeps: mode,
     ...(mode === 'log'
       ? { reader: logReader(db, table), blank: blankLog(db, table) }
-      : { reader: columns ? mappedReader(db, table, columns) : mirrorReader(db, table) }),
+      : { reader: sources ? mappedReader(db, table, sources) : mirrorReader(db, table) }),
     marks: {
       read: (context) => store.marks.read(forMarks.db, context).catch(fail),
       claim: (claim, context) => store.marks.claim(forMarks.db, claim, context).catch(fail),

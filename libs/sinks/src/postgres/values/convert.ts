@@ -1,0 +1,41 @@
+import type { Query } from '#core/database/database.js';
+import { Refusal, type StoredEvent } from '#core/sink.js';
+import { EventValues } from '#core/events/event-values.js';
+import type { Column } from '../mapped-rows.js';
+import { fillAbsent, type Row } from './absent.js';
+import { cellsOf, objectOf } from './cells.js';
+
+/**
+ * The same events, each with its row as the payload, for `valuesSql`. It refuses a value that its
+ * column would not keep. Call it before any claim or row of the batch is changed.
+ */
+export async function convert<Event extends StoredEvent>(
+  query: Query,
+  table: string,
+  columns: readonly Column[],
+  events: readonly Event[],
+): Promise<Event[]> {
+  const rows = events.map((event): Row => ({ values: new EventValues(event), cells: new Map() }));
+  const live = rows.filter(({ values }) => !values.event.tombstone);
+  const deleted = rows.filter(({ values }) => values.event.tombstone);
+
+  async function fill(column: Column, some: readonly Row[], isLive: boolean): Promise<void> {
+    const values = some.map((row) => row.values);
+    for (const [place, cell] of (await cellsOf(query, column, values, isLive)).entries()) {
+      // A tombstone whose key the table cannot hold names no row.
+      if (cell instanceof Refusal && isLive) throw cell;
+      some[place]?.cells.set(column, cell);
+    }
+  }
+
+  for (const column of columns) {
+    if (!column.generated || column.primary) await fill(column, live, true);
+    if (column.primary) await fill(column, deleted, false);
+  }
+  await fillAbsent(query, table, columns, live);
+  return rows.map(({ values, cells }) => ({
+    ...(values.event as Event),
+    payloadJson: objectOf(columns, (column) => cells.get(column)),
+    metadataJson: '{}',
+  }));
+}
