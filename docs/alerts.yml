@@ -63,6 +63,14 @@ groups:
           summary: '{{ $labels.destination }} needs an operator, although nothing is owed to it.'
           remedy: '"ferrybox status" gives the reason.'
 
+      - alert: FerryboxCaptureStuck
+        expr: max by (job, table) (ferrybox_capture_stuck) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The captured table {{ $labels.table }} may be missing events.
+          remedy: '"ferrybox capture list" gives the reason and the remedy.'
+
       - alert: FerryboxLeftPaused
         expr: max by (job, destination) (ferrybox_paused) == 1
         for: 1h

@@ -130,4 +130,12 @@ test('capture list shows a table, and exits 1 when it misses writes', async () =
       /things +legacy.things +things\/<id> +a, b +done\n.*is off or gone/,
     ),
   });
+  expect(await run(['status', '--check']).exited).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/The table public.things .*is off or gone.*ferrybox capture add/),
+  });
+  expect((await run(['capture', 'add', 'things', '--include', 'a']).exited).stdout).toContain(
+    'events, without "b".',
+  );
+  expect(await run(['status', '--check']).exited).toMatchObject({ code: 0 });
 });

@@ -1,11 +1,13 @@
-import { execFileSync } from 'node:child_process';
-import { existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
 import { rebuild } from 'ferrybox/relay';
-import { LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
+import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
-import { CLUSTER_PROGRAMS, dumpAndRestore } from '../support/cluster.js';
+import {
+  CLUSTER_PROGRAMS,
+  dumpAndRestore,
+  PG_UPGRADE,
+  upgradeInPlace,
+} from '../support/cluster.js';
 import { backUp, connectTo, emptyDatabase, outboxDatabase } from '../support/database.js';
 import {
   command,
@@ -175,9 +177,6 @@ test('a copy of an outbox that has never delivered just works', async () => {
   expect(mail.received).toEqual([expect.not.objectContaining({ epoch: expect.anything() })]);
 });
 
-const BINARIES = CLUSTER_PROGRAMS.pg_dump && dirname(CLUSTER_PROGRAMS.pg_dump);
-const PG_UPGRADE = BINARIES && [join(BINARIES, 'pg_upgrade')].find(existsSync);
-
 describeWith({ pg_upgrade: PG_UPGRADE }, 'pg_upgrade', () => {
   test('changes nothing that users see', async () => {
     const [home, newHome, store, main] = [folder(), folder(), await emptyDatabase(), recorder()];
@@ -195,32 +194,7 @@ describeWith({ pg_upgrade: PG_UPGRADE }, 'pg_upgrade', () => {
     const oldSystem = await old.value(system);
     await Promise.all([before.stop(), after.stop()]);
 
-    // pg_upgrade connects to both by a socket in this folder.
-    const data = [home, newHome].map((path) => join(path, 'data'));
-    const trust = join(home, 'trust');
-    writeFileSync(trust, 'local all all trust\n');
-    const options = `-c hba_file=${trust} -c fsync=off`;
-    execFileSync(
-      PG_UPGRADE,
-      [
-        '-b',
-        BINARIES,
-        '-d',
-        data[0],
-        '-D',
-        data[1],
-        '-U',
-        'postgres',
-        '-N',
-        '-o',
-        options,
-        '-O',
-        options,
-      ],
-      { ...SERVER_USER, cwd: home, stdio: 'pipe' },
-    );
-    rmSync(data[0], { recursive: true });
-    renameSync(data[1], data[0]);
+    upgradeInPlace(home, newHome);
     await before.start();
 
     const db = connectTo(before.url);

@@ -41,6 +41,23 @@ test('I6: changes, new records and deletions cross the bridge once, and do not c
   expect(await old.column('select key from outbox.events')).toEqual(['people/3']);
 });
 
+test("what the bridge's write cascades to in the same table is captured", async () => {
+  const old = await monolith(2);
+  await old.rows(`alter table people drop constraint people_boss_fkey, add foreign key (boss) references people on delete set null;
+    update people set boss = 1 where id = 2`);
+  await addCapture({ database: old.url, table: 'people', snapshot: false });
+  const { db, people, remove, idOf } = await scene(old);
+  const cutOver = people.cutOver({ flag: ({ legacyId }) => legacyId === '1' });
+  await cutOver.installFence();
+  await cutOver.handOver();
+  await runRelay(db, { monolith: people.bridge({ backoff: QUICK_BACKOFF }) });
+  await remove(await idOf(1));
+  await db.drained();
+  expect(await old.rows('select key, payload from outbox.events')).toMatchObject([
+    { key: 'people/2', payload: { boss: null } },
+  ]);
+});
+
 test('without a cut-over the bridge writes too, and a reference that is not mapped yet waits', async () => {
   const old = await monolith(2);
   const { db, people, write, idOf, asLegacy } = await scene(old);

@@ -2,6 +2,7 @@ import { addCapture, listCaptures, removeCapture } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
 import { connectTo, outboxDatabase } from '../support/database.js';
 import { recorder, register, runRelay } from '../support/relay.js';
+import { releasedDatabase } from '../support/release.js';
 import { withRoles } from '../support/roles.js';
 import { eventually, range } from '../support/wait.js';
 
@@ -219,7 +220,8 @@ test('a stopped snapshot goes on, and adding a capture again catches up with wha
   await db.rows(`alter table things disable trigger all; update things set name = 'b' where id <= 3;
     delete from things where id > 290; insert into things values (0)`);
   expect(await state()).toMatchObject({ active: false });
-  await db.rows(`update outbox.captures set snapshot = 'rows', after = '200'`);
+  await db.rows(`update outbox.captures set snapshot = 'unfinished';
+    insert into outbox.capture_passes (relation, place, kind, after) values ('things', 1, 'rows', '200')`);
   expect(await db.add()).toMatchObject({ read: 291, appended: 14, active: true });
   const sink = recorder();
   await runRelay(db, { main: { sink } });
@@ -280,4 +282,73 @@ test('what cannot be captured is refused with its remedy, and leaves no trigger'
   );
   expect(await db.add({ exclude: ['name'] })).toMatchObject({ appended: 1 });
   expect(await db.add({ table: 'keyless', key: 'code' })).toMatchObject({ key: ['code'] });
+});
+
+test('the captures of 0.1.0 are adopted, and only what they lack is appended', async () => {
+  const db = await releasedDatabase();
+  const hasVirtual = (await db.value('show server_version_num')) >= 180000;
+  const tables = ['whole', 'halfway', 'off', 'swapped', 'dropped', 'parted', 'computed'];
+  for (const table of tables) {
+    const partitions = `partition by list (id); create table rest partition of parted default`;
+    const total = `, total integer generated always as (id * 2) ${hasVirtual ? '' : 'stored'}`;
+    await db.rows(`create table ${table} (id integer primary key, secret text ${table === 'computed' ? total : ''})
+        ${table === 'parted' ? partitions : ''};
+      insert into ${table} select n, 'hush' from generate_series(1, 3) n;
+      select outbox.add_capture('${table}', null, null, null, '{secret}', true);
+      select outbox.snapshot_capture('${table}', ${table === 'halfway' ? 2 : 9})`);
+  }
+  await db.rows(`update computed set id = 4 where id = 3;
+    update outbox.deliveries set processed = true where event_seq in (select seq from outbox.events where type ~ 'whole|parted');
+    select outbox.prune(array(select seq from outbox.events where type in ('legacy.whole', 'legacy.parted')));
+    alter table whole rename secret to hidden;
+    alter table off disable trigger user; delete from off where id = 1; insert into off values (4);
+    create table copy (like swapped including all); insert into copy select * from swapped where id > 1;
+    drop table swapped, dropped; alter table copy rename to swapped;
+    create table later (like parted); insert into later values (9); alter table parted attach partition later for values in (9)`);
+  expect(await db.count(`outbox.events where type in ('legacy.whole', 'legacy.parted')`)).toBe(0);
+  const last = await db.value('select max(seq) from outbox.events');
+
+  await migrate({ database: db.url });
+  await db.rows(`insert into whole values (4, 'hush')`);
+  const relay = await runRelay(db, {}, { pollMs: 1 });
+  await eventually(async () =>
+    expect(
+      (await listCaptures({ database: db.url })).map((one) => [
+        one.table,
+        one.problem ?? one.snapshot,
+      ]),
+    ).toEqual(
+      ['computed', 'halfway', 'legacy', 'off', 'parted', 'swapped', 'whole'].map((name) => [
+        name,
+        'done',
+      ]),
+    ),
+  );
+  await relay.stop();
+  await db.rows(
+    `create table dropped (id integer primary key, secret text); insert into dropped values (1, 'hush')`,
+  );
+  expect(await addCapture({ database: db.url, table: 'dropped' })).toMatchObject({
+    excluded: ['secret'],
+  });
+
+  expect(
+    await db.column(
+      `select case when tombstone then '-' else '' end || key from outbox.events where seq > $1 order by key`,
+      [last],
+    ),
+  ).toEqual([
+    ...(hasVirtual ? ['computed/4'] : []),
+    ...[
+      '-dropped/2',
+      '-dropped/3',
+      'halfway/3',
+      '-off/1',
+      'off/4',
+      'parted/9',
+      '-swapped/1',
+      'whole/4',
+    ],
+  ]);
+  expect(await db.count(`outbox.events where payload::text like '%hush%'`)).toBe(0);
 });

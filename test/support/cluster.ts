@@ -1,8 +1,8 @@
 // Real failovers and copies of a PostgreSQL server. The chaos run uses it too, so it knows nothing of Jest.
-import { execFile } from 'node:child_process';
-import { chownSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { execFile, execFileSync } from 'node:child_process';
+import { chownSync, existsSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import pg from 'pg';
 import { LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
@@ -29,6 +29,8 @@ function besideTheServer(...names) {
 
 /** For `describeWith`. The PostgreSQL that npm brings has none of them. */
 export const CLUSTER_PROGRAMS = besideTheServer('pg_basebackup', 'pg_dump', 'pg_restore');
+
+export const PG_UPGRADE = besideTheServer('pg_upgrade').pg_upgrade;
 
 async function ask(server, sql, values?) {
   const client = new pg.Client(server.url);
@@ -170,4 +172,21 @@ export async function dumpAndRestore(fromUrl, toUrl) {
   } finally {
     remove(home);
   }
+}
+
+/** Takes the homes of two stopped servers, of which the second is new. The first then has the upgraded data. */
+export function upgradeInPlace(home, newHome) {
+  const [old, fresh] = [home, newHome].map((path) => join(path, 'data'));
+  // pg_upgrade connects to both by a socket in this folder.
+  const trust = join(home, 'trust');
+  writeFileSync(trust, 'local all all trust\n');
+  const options = `-c hba_file=${trust} -c fsync=off`;
+  const places = ['-b', dirname(PG_UPGRADE), '-d', old, '-D', fresh];
+  execFileSync(PG_UPGRADE, [...places, '-U', 'postgres', '-N', '-o', options, '-O', options], {
+    ...SERVER_USER,
+    cwd: home,
+    stdio: 'pipe',
+  });
+  remove(old);
+  renameSync(fresh, old);
 }

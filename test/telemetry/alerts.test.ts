@@ -29,6 +29,8 @@ describeWith({ promtool }, 'Prometheus', () => {
     const destinations = { main: { sink: recorder() } };
     const { db } = await administered(destinations);
     await db.append('a');
+    await db.rows(`create table things (id integer primary key);
+      select outbox.add_capture('things', null, null, null, '{}', false)`);
     await db.rows(`insert into outbox.verifications values ('main', now(), 1, 0, 0, 0, 0)`);
     await db.rows(
       `insert into outbox.scheduled_runs values ('retention', gen_random_uuid(), now(), now(), now())`,

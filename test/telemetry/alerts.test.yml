@@ -47,6 +47,8 @@ tests:
       - { series: 'ferrybox_owed_deliveries{destination="late"}', values: 9x70 }
       - { series: 'ferrybox_stuck{destination="unfilled"}', values: 1x70 }
       - { series: 'ferrybox_owed_deliveries{destination="unfilled"}', values: 0x70 }
+      - { series: 'ferrybox_capture_stuck{table="public.fine"}', values: 0x70 }
+      - { series: 'ferrybox_capture_stuck{table="public.dropped"}', values: 1x70 }
       - { series: 'ferrybox_schedule_failing{schedule="verify:fine"}', values: 0x70 }
       - { series: 'ferrybox_schedule_failing{schedule="retention"}', values: 1x70 }
       - series: ferrybox_delivery_latency_seconds_bucket{destination="fine", le="30"}
@@ -62,7 +64,7 @@ tests:
       - series: ferrybox_delivery_latency_seconds_bucket{destination="slow", le="+Inf"}
         values: 0+1000x70
     promql_expr_test:
-      - expr: count by (alertname, destination, schedule) (ALERTS{alertstate="firing"})
+      - expr: count by (alertname, destination, schedule, table) (ALERTS{alertstate="firing"})
         eval_time: 68m
         exp_samples:
           - { labels: '{alertname="FerryboxUnserved", destination="alone"}', value: 1 }
@@ -71,6 +73,7 @@ tests:
           - { labels: '{alertname="FerryboxDeliveriesFailed", destination="picky"}', value: 1 }
           - { labels: '{alertname="FerryboxDiverged", destination="ahead"}', value: 1 }
           - { labels: '{alertname="FerryboxStuck", destination="unfilled"}', value: 1 }
+          - { labels: '{alertname="FerryboxCaptureStuck", table="public.dropped"}', value: 1 }
           - { labels: '{alertname="FerryboxSlow", destination="slow"}', value: 1 }
           - { labels: '{alertname="FerryboxStoreDiffers", destination="damaged"}', value: 1 }
           - { labels: '{alertname="FerryboxScheduleFailing", schedule="retention"}', value: 1 }

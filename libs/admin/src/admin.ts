@@ -26,7 +26,7 @@ import {
 } from './retire.js';
 import { send, type SendRequest } from './send.js';
 import { readStanding } from './standing.js';
-import { readOverview, readStatus } from './status.js';
+import { readCaptures, readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
@@ -70,6 +70,11 @@ export class Admin {
   /** What each destination is owed, and why it is stuck. */
   status(): Promise<Reports.DestinationStatus[]> {
     return this.#run('viewer', readStatus);
+  }
+
+  /** The captured tables, and why one may be missing events. */
+  captures(): Promise<Reports.CaptureStatus[]> {
+    return this.#run('viewer', readCaptures);
   }
 
   /** The status, with the rate and lag of the last ten minutes. */

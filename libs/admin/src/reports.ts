@@ -62,6 +62,15 @@ export interface DestinationStatus {
   readonly divergence: string | null;
 }
 
+export interface CaptureStatus {
+  /** With its schema, as SQL names it. */
+  readonly table: string;
+  /** Its rows are being compared with its events. */
+  readonly catchingUp: boolean;
+  /** Why its events may be missing, and what to do. */
+  readonly problem: string | null;
+}
+
 /** One for every five seconds of the last ten minutes, oldest first. */
 export interface Sample {
   readonly at: string;
@@ -74,6 +83,7 @@ export interface Overview {
   readonly schema: string;
   readonly now: string;
   readonly destinations: readonly (DestinationStatus & { readonly samples: readonly Sample[] })[];
+  readonly captures: readonly CaptureStatus[];
 }
 
 export interface DeliveryReport {

@@ -1,7 +1,7 @@
 import { only } from '#core/database/database.js';
 import type { Context } from './context.js';
 import { PATIENT } from './chunks.js';
-import type { DestinationStatus, Overview } from './reports.js';
+import type { CaptureStatus, DestinationStatus, Overview } from './reports.js';
 import { type Period, samplesOf } from './samples.js';
 
 export function readStatus({ db, schema }: Context): Promise<DestinationStatus[]> {
@@ -11,6 +11,14 @@ export function readStatus({ db, schema }: Context): Promise<DestinationStatus[]
        ${schema}.iso(paused_at) as "pausedAt", relays, to_json(types) as types, side_effect as "sideEffect", keeps,
        ${schema}.iso(verified_at) as "verifiedAt", differences::float8, divergence
      from ${schema}.status order by destination`,
+    [],
+    PATIENT,
+  );
+}
+
+export function readCaptures({ db, schema }: Context): Promise<CaptureStatus[]> {
+  return db.query<CaptureStatus>(
+    `select name as table, catching_up as "catchingUp", problem from ${schema}.capture_status order by name`,
     [],
     PATIENT,
   );
@@ -33,5 +41,6 @@ export async function readOverview(context: Context): Promise<Omit<Overview, 'ro
       const own = periods?.filter(({ destination }) => destination === status.destination) ?? [];
       return { ...status, samples: samplesOf(own, now, status.lagSeconds) };
     }),
+    captures: await readCaptures(context),
   };
 }

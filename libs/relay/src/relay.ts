@@ -10,6 +10,7 @@ import { describeError } from '#core/describe-error.js';
 import { firstNames } from '#core/destinations/register.js';
 import { checkSource, down, UP, type Check } from '#core/health.js';
 import { RELAY_HANDLE, type RelayHandle } from '#core/relay-handle.js';
+import { CaptureWatch } from './capture-watch.js';
 import { Dispatcher } from './dispatcher.js';
 import type { Checks, Probes } from './http/probes.js';
 import { RelayServer } from './http/server.js';
@@ -184,6 +185,8 @@ class RunningRelay implements Relay {
     const destinations = this.#routes.map(({ destination }) => destination.name);
     this.#telemetry.start(destinations, stopping);
     this.#schedules = new Schedules(source, routes).run();
+    const captures = new CaptureWatch(this.#telemetry.db, config.schema, logger);
+    void captures.run(config.pollMs, () => !term.current, stopping);
     logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }
 

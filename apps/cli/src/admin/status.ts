@@ -1,5 +1,12 @@
 import type { Command } from 'commander';
-import type { Admin, DestinationStatus, EventPage, FailureGroup, Filter } from 'ferrybox/admin';
+import type {
+  Admin,
+  CaptureStatus,
+  DestinationStatus,
+  EventPage,
+  FailureGroup,
+  Filter,
+} from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
 import { addCommand, addFilters, type CommonFlags, filterOf, withAdmin } from './command.js';
 import { showKey } from './deliveries.js';
@@ -10,18 +17,23 @@ export function addStatus(program: Command): void {
     'status',
     'status --check --json',
   ])
-    .option('--check', 'exit with 1 if one is stuck or has diverged, or no relay serves it')
+    .option(
+      '--check',
+      'exit with 1 if one is stuck, diverged or unserved, or a capture misses events',
+    )
     .action((flags: CommonFlags & { check?: boolean }) =>
       withAdmin(flags, async ({ admin, output }) => {
         const destinations = await admin.status();
-        output({ destinations }, describeStatus(destinations));
-        if (
-          flags.check &&
+        const captures = await admin.captures();
+        output({ destinations, captures }, [
+          ...describeStatus(destinations),
+          ...captures.flatMap(describeCapture),
+        ]);
+        const unwell =
           destinations.some(
             ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
-          )
-        )
-          process.exitCode = NOT_WELL;
+          ) || captures.some(({ problem }) => problem);
+        if (flags.check && unwell) process.exitCode = NOT_WELL;
       }),
     );
 
@@ -86,6 +98,11 @@ function describeStatus(destinations: readonly DestinationStatus[]): string[] {
     ),
     ...(reasons.length > 0 ? ['', ...reasons] : []),
   ];
+}
+
+function describeCapture({ table: name, catchingUp, problem }: CaptureStatus): string[] {
+  if (problem !== null) return [problem];
+  return catchingUp ? [`The capture of ${name} is catching up.`] : [];
 }
 
 function describeGroup({

@@ -26,6 +26,7 @@ export function addCapture(program: Command): void {
   ])
     .argument('<table>', 'name or schema.name')
     .option('--exclude <columns>', 'leave these out of the events', columns)
+    .option('--include <columns>', 'let these in again, which were left out', columns)
     .option('-t, --type <type>', 'of the events (default: legacy.<name>)', once)
     .option('-k, --key <columns>', 'those of a unique index (default: the primary key)', columns)
     .option('--key-prefix <text>', "what comes first in an event's key (default: <name>/)", once)
@@ -33,11 +34,11 @@ export function addCapture(program: Command): void {
     .option('--rows-per-second <n>', 'take the snapshot no faster than this', positive)
     .action(add);
 
-  addCommand(capture, 'list', 'show the captured tables, and exit 1 if one misses writes', [
+  addCommand(capture, 'list', 'show the captured tables, and exit 1 if one may miss events', [
     'capture list',
   ]).action(list);
 
-  addCommand(capture, 'remove', 'drop the triggers, and keep the events', [
+  addCommand(capture, 'remove', 'drop the triggers, and keep the events and exclusions', [
     'capture remove customers',
   ])
     .argument('<table>', 'name or schema.name')
@@ -83,12 +84,7 @@ function describe(captures: readonly Capture[]): string[] {
         one.snapshot,
       ]),
     ),
-    ...captures
-      .filter(({ active }) => !active)
-      .map(
-        (one) =>
-          `A trigger of ${quote(one.table)} is off or gone. "ferrybox capture add" mends that, and catches up.`,
-      ),
+    ...captures.flatMap(({ problem }) => problem ?? []),
   ];
 }
 

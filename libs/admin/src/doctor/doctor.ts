@@ -7,6 +7,7 @@ import { codeOf, FerryboxError } from '#core/errors.js';
 import { checkSchema } from '#core/schema/history.js';
 import { LOCK_TIMEOUT, PATIENT } from '../chunks.js';
 import { parseRequest } from '../request.js';
+import { checkCaptures } from './captures.js';
 import { type Check, type Gap, type Patient, type Problem, problemOf } from './check.js';
 import { checkConfiguration, checkRelays, checkRenames } from './destinations.js';
 import { checkDrift } from './drift.js';
@@ -24,6 +25,7 @@ const OF_OUTBOX = {
   relays: checkRelays,
   renames: checkRenames,
   stores: checkStores,
+  captures: checkCaptures,
   jobs: checkJobQueue,
   vacuum: checkVacuum,
 };

@@ -19,11 +19,12 @@ import { takeSnapshot } from './snapshot.js';
 /** Installs the triggers, and then takes the snapshot. It is safe to kill and to repeat. */
 export async function addCapture(options: AddCaptureOptions): Promise<CaptureReport> {
   const parsed = parseOptions(addOptions, options, []);
-  const { schema, table, type, keyPrefix, key, exclude, snapshot } = parsed;
+  const { schema, table, type, keyPrefix, key, exclude, include, snapshot, rowsPerSecond } = parsed;
   return withOutbox(parsed, async (db) => {
     const oid = await findTable(db, table);
-    const values = [oid, type, keyPrefix, key, exclude, snapshot];
-    await alter(db, table, `select "${schema}".add_capture($1, $2, $3, $4, $5, $6)`, values);
+    const values = [oid, type, keyPrefix, key, exclude, snapshot, include, rowsPerSecond];
+    const sql = `select "${schema}".add_capture($1, $2, $3, $4, $5, $6, $7, $8)`;
+    await alter(db, table, sql, values);
     const counts = snapshot
       ? await takeSnapshot(db, schema, oid, options)
       : { read: 0, appended: 0 };
@@ -31,7 +32,7 @@ export async function addCapture(options: AddCaptureOptions): Promise<CaptureRep
   });
 }
 
-/** Drops the triggers, and keeps the events. Returns whether the table was captured. */
+/** Drops the triggers, and keeps the events and the exclusions. Returns whether the table was captured. */
 export async function removeCapture(
   options: CaptureOptions & { readonly table: string },
 ): Promise<boolean> {
@@ -39,27 +40,45 @@ export async function removeCapture(
   const { schema, table } = parsed;
   return withOutbox(parsed, async (db) => {
     const sql = `select "${schema}".remove_capture($1) as removed`;
-    return only(await alter<{ removed: boolean }>(db, table, sql, [await findTable(db, table)]))
-      .removed;
+    const oid = (await findCapture(db, schema, table)) ?? (await findTable(db, table));
+    return only(await alter<{ removed: boolean }>(db, table, sql, [oid])).removed;
   });
 }
 
-/** The tables that are captured, and whether their triggers are in place. */
+/** The tables that are captured, and whether they may be missing events. */
 export async function listCaptures(options: CaptureOptions): Promise<Capture[]> {
   const parsed = parseOptions(captureOptions, options, []);
   return withOutbox(parsed, (db) => list(db, parsed.schema, null));
 }
 
-function list(db: Database, schema: string, oid: string | null): Promise<Capture[]> {
-  return db.query<Capture>(
-    `select case when pg_table_is_visible(t.oid) then '' else nspname || '.' end || relname as table,
+async function list(db: Database, schema: string, oid: string | null): Promise<Capture[]> {
+  const rows = await db.query<Omit<Capture, 'active' | 'problem'> & { problem: string | null }>(
+    `select case when place = current_schema() or pg_table_is_visible(relation) then '' else place || '.' end || named as table,
        type, key_prefix as "keyPrefix", to_json(key) as key, to_json(excluded) as excluded,
-       case when snapshot in ('rows', 'keys') then 'unfinished' else snapshot end as snapshot,
-       "${schema}".capture_is_active(t.oid) as active
-     from "${schema}".captures join pg_class t on t.oid = relation join pg_namespace n on n.oid = relnamespace
-     where t.oid = coalesce($1, t.oid) order by 1`,
+       case when catching_up then 'unfinished' else snapshot end as snapshot, problem
+     from "${schema}".capture_status join "${schema}".captures using (relation),
+       lateral (select (parse_ident(name))[1], (parse_ident(name))[2]) parts (place, named)
+     where relation = coalesce($1::oid, relation) order by 1`,
     [oid],
   );
+  return rows.map(({ problem, ...capture }) =>
+    problem === null ? { ...capture, active: true } : { ...capture, active: false, problem },
+  );
+}
+
+/** The capture that goes by this name, although its table has been dropped or renamed. */
+async function findCapture(
+  db: Database,
+  schema: string,
+  table: string,
+): Promise<string | undefined> {
+  const [found] = await db.query<{ oid: string }>(
+    `select relation::oid as oid from "${schema}".captures c, unnest(names) name, parse_ident(name) had, parse_ident($1) given
+     where not removed and (had = given or had[2:] = given and had[1] = any (current_schemas(false)))
+       and not exists (select from "${schema}".captures where relation = to_regclass($1) and not removed)`,
+    [quoteTable(table)],
+  );
+  return found?.oid;
 }
 
 async function findTable(db: Database, table: string): Promise<string> {

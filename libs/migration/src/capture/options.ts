@@ -22,6 +22,8 @@ export interface AddCaptureOptions extends CaptureOptions {
   readonly key?: string | readonly string[];
   /** The columns that no event may hold. */
   readonly exclude?: readonly string[];
+  /** Columns to let in that were left out before, or that are generated from one that is. */
+  readonly include?: readonly string[];
   /** False leaves the rows that are there alone. */
   readonly snapshot?: boolean;
   readonly rowsPerSecond?: number;
@@ -42,9 +44,12 @@ export interface Capture {
   readonly keyPrefix: string;
   readonly key: readonly string[];
   readonly excluded: readonly string[];
+  /** `unfinished` also while it catches up with a change of the table. */
   readonly snapshot: 'none' | 'unfinished' | 'done';
-  /** False if one of its triggers has been disabled or dropped, so that writes are missed. */
+  /** False if events may be missing, as when a trigger is off or the table has been replaced. */
   readonly active: boolean;
+  /** If it is not active: why, and what to do. */
+  readonly problem?: string;
 }
 
 export type CaptureReport = Capture & SnapshotCounts;
@@ -63,6 +68,7 @@ export const addOptions = tableOptions.extend({
   keyPrefix: text.optional(),
   key: keyOption.optional(),
   exclude: z.array(text).default([]),
+  include: z.array(text).default([]),
   snapshot: z.boolean().default(true),
   ...IMPORT_OPTIONS.pick({ rowsPerSecond: true, onProgress: true, signal: true }).shape,
 });

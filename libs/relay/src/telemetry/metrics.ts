@@ -2,6 +2,7 @@ import { Counter, Gauge, Registry } from 'prom-client';
 import { within } from '#core/deadline.js';
 import { Histograms } from './histograms.js';
 import {
+  type CaptureRow,
   type DestinationRow,
   type ScheduleRow,
   STATUS_TIMEOUT_MS,
@@ -33,10 +34,15 @@ const OF_SCHEDULE: Gauges<ScheduleRow> = {
   schedule_timestamp_seconds: ['When the last run ended, in any relay.', (row) => row.finishedAt],
 };
 
+const OF_CAPTURE: Gauges<CaptureRow> = {
+  capture_stuck: ['1 while a captured table may be missing events.', (row) => row.stuck],
+  capture_catching_up: ['1 while its rows are compared with its events.', (row) => row.catchingUp],
+};
+
 const CALL_BOUNDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 const LATENCY_BOUNDS = [...CALL_BOUNDS.slice(1), 60, 300, 3600];
 
-/** One relay's metrics, on a registry of their own. Every label is a name from a configuration. */
+/** One relay's metrics, on a registry of their own. Every label is a name that an operator chose. */
 export class Metrics {
   readonly #registry = new Registry();
   /** Those of this relay's configuration. The source also remembers ones that were taken out. */
@@ -76,6 +82,7 @@ export class Metrics {
   );
   readonly #showDestinations = this.#gauges('destination', OF_DESTINATION);
   readonly #showSchedules = this.#gauges('schedule', OF_SCHEDULE);
+  readonly #showCaptures = this.#gauges('table', OF_CAPTURE);
 
   constructor(private readonly status: StatusReader) {}
 
@@ -85,6 +92,7 @@ export class Metrics {
     this.#sourceUp.set(status ? 1 : 0);
     this.#showDestinations(status?.destinations ?? []);
     this.#showSchedules(status?.schedules.filter((row) => this.schedules.has(row.schedule)) ?? []);
+    this.#showCaptures(status?.captures ?? []);
     return this.#registry.metrics();
   }
 

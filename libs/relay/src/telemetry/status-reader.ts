@@ -32,9 +32,16 @@ export interface ScheduleRow {
   readonly failed: boolean;
 }
 
+export interface CaptureRow {
+  readonly table: string;
+  readonly stuck: boolean;
+  readonly catchingUp: boolean;
+}
+
 export interface Status {
   readonly destinations: readonly DestinationRow[];
   readonly schedules: readonly ScheduleRow[];
+  readonly captures: readonly CaptureRow[];
 }
 
 /** Counting a long backlog is slow, so those who ask meanwhile share the answer. */
@@ -72,6 +79,10 @@ export class StatusReader {
       schedules: await query<ScheduleRow>(
         `select schedule, date_part('epoch', finished_at) as "finishedAt", error is not null as failed
          from "${this.schema}".scheduled_runs where finished_at is not null order by schedule`,
+      ),
+      captures: await query<CaptureRow>(
+        `select name as table, problem is not null as stuck, catching_up as "catchingUp"
+         from "${this.schema}".capture_status order by name`,
       ),
     };
   }

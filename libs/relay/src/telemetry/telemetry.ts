@@ -9,8 +9,8 @@ import { Reporter } from './reporter.js';
 import { StatusReader } from './status-reader.js';
 import { watchForStuck } from './stuck-watch.js';
 
-// One each for reports, the status and the schedules' records.
-const CONNECTIONS = 3;
+// One each for reports, the status, the schedules' records and the captures.
+const CONNECTIONS = 4;
 
 /** All that a relay tells of itself. Delivery waits for none of it. */
 export class Telemetry {

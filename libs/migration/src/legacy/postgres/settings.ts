@@ -1,4 +1,4 @@
-/** Under these, a value has one text whatever the session's settings. `db/functions/capture.sql` has the same. */
+/** Under these, a value has one text whatever the session's settings. `db/functions/capture_triggers.sql` has the same. */
 export const TEXT_SETTINGS = [
   "timezone = 'UTC'",
   "datestyle = 'ISO'",

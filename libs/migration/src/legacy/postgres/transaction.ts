@@ -1,3 +1,4 @@
+import pg from 'pg';
 import { only, type Query } from '#core/database/database.js';
 import { classify } from '#sinks/postgres/classify.js';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
@@ -48,9 +49,9 @@ export class PostgresTransaction implements TableTransaction {
     const matches = this.shape.key.map(({ sql }) => `t.${sql} = given.${sql}`).join(' and ');
     const rows = await this.#run(key, columns ?? {}, (record, all) => {
       const sets = all.slice(key.length).map(({ sql }) => `${sql} = given.${sql}`);
-      if (!columns) return `delete from ${table} t using ${record} where ${matches} returning 1`;
+      if (!columns) return `delete from ${table} t using ${record} where ${matches} ${this.#own}`;
       if (sets.length === 0) return `select from ${table} t, ${record} where ${matches}`;
-      return `update ${table} t set ${sets.join(', ')} from ${record} where ${matches} returning 1`;
+      return `update ${table} t set ${sets.join(', ')} from ${record} where ${matches} ${this.#own}`;
     });
     return rows.length;
   }
@@ -58,8 +59,14 @@ export class PostgresTransaction implements TableTransaction {
   async insert(key: Key, columns: Columns): Promise<void> {
     await this.#run(key, columns, (record, all) => {
       const names = all.map(({ sql }) => sql).join(', ');
-      return `insert into ${this.shape.sql} (${names}) overriding system value select * from ${record}`;
+      return `insert into ${this.shape.sql} as t (${names}) overriding system value select * from ${record} ${this.#own}`;
     });
+  }
+
+  /** Tells capture which row is the bridge's, as what the write cascades to is captured. */
+  get #own(): string {
+    const key = this.shape.key.map(({ name, sql }) => `${pg.escapeLiteral(name)}, t.${sql}`);
+    return `returning set_config('ferrybox.bridge_row', jsonb_build_object(${key.join(', ')})::text, true)`;
   }
 
   async #run(
