@@ -2,12 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { headers as natsHeaders } from '@nats-io/transport-node';
+import { KafkaParser } from '@nestjs/microservices';
 import { defineEvent, Outage, Outbox, Refusal } from 'ferrybox';
 import { answerTo, Inbox, inboxSql } from 'ferrybox/inbox';
 import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
 import { Webhook } from 'standardwebhooks';
 import { z } from 'zod';
 import { toCloudEvent } from '#sinks/cloud-event.js';
+import { toMessage } from '#sinks/kafka/message.js';
 import { defer } from '../support/cleanup.js';
 import {
   emptyDatabase,
@@ -18,6 +20,7 @@ import {
 } from '../support/database.js';
 import { SECRET } from '../support/http.js';
 import { event as storedEvent } from '../support/sinks.js';
+import { event } from '../support/sinks.js';
 import { eventually, gate, range } from '../support/wait.js';
 
 const Paid = defineEvent({
@@ -270,6 +273,25 @@ describe('messages', () => {
     const headers = kafka({ ...attributes, id: 'a', type: 'anything', tombstone: true });
     await receive({ body: null, headers });
     expect(seen).toMatchObject([{ tombstone: true, payload: null }]);
+  });
+
+  test("a key and a tombstone's payload that look like JSON come whole through Nest's Kafka parser", async () => {
+    const { seen, receive } = watching(await emptyDatabase());
+    const keys = ['["a",1]', '["a", 1.0]', '{"id": 9007199254740993}', '[]'];
+    const payloads = ['{"why":"gone"}', '["x"]', '[]', '"text"'];
+    const parser = new KafkaParser();
+    for (const [index, key] of keys.entries()) {
+      const stored = event(key, payloads[index], { type: 'anything', tombstone: true });
+      const { headers, ...rest } = toMessage(stored, 'urn:shop');
+      const raw: any = { ...rest, headers: Object.assign({}, ...headers) };
+      // The first is as 0.1.0 sent it.
+      if (index === 0) delete raw.headers.ferrybox_quoted_subject;
+      const parsed: any = parser.parse(raw);
+      // The second is as Nest 11 gives a null value to a handler.
+      await receive({ body: index === 1 ? parsed : parsed.value, headers: parsed.headers });
+    }
+    expect(seen.map(({ key }) => key)).toEqual(keys);
+    expect(seen.map(({ payload }) => JSON.stringify(payload))).toEqual(payloads);
   });
 
   test('W3, W6: a payload arrives as it was, or is refused for a number that would be rounded', async () => {

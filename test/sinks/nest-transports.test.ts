@@ -1,10 +1,26 @@
 import { randomUUID } from 'node:crypto';
-import { Logger } from '@nestjs/common';
-import { MessagePattern, RmqRecord, RpcException, Transport } from '@nestjs/microservices';
+import { Controller, Logger, UseGuards } from '@nestjs/common';
+import {
+  Ctx,
+  EventPattern,
+  MessagePattern,
+  RmqRecord,
+  RpcException,
+  Transport,
+} from '@nestjs/microservices';
+import { Refusal } from 'ferrybox';
+import { kafkaSink } from 'ferrybox/sinks/kafka';
+import { rabbitmqSink } from 'ferrybox/sinks/rabbitmq';
+import { lastValueFrom } from 'rxjs';
+import { Trial } from '../../libs/testing/src/conformance/trial.js';
+import { Other, receiving } from '../inbox/nest-support.js';
+import { defer } from '../support/cleanup.js';
+import { emptyDatabase } from '../support/database.js';
 import { clientOf, confirm, outcome, receiver, trialOf } from '../support/client-proxy.js';
 import { describeWith } from '../support/programs.js';
+import { label } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
-import { eventually, range } from '../support/wait.js';
+import { eventually, gate, range } from '../support/wait.js';
 import { copyOf } from './servers/client-proxy.js';
 import * as kafka from './servers/kafka.js';
 import * as mqtt from './servers/mqtt.js';
@@ -21,6 +37,11 @@ function shared(start) {
   return server;
 }
 
+function trialOfSink(sink) {
+  defer(() => sink.close());
+  return new Trial({ keeps: 'messages' } as any, { sink } as any);
+}
+
 function confirmsByReply(transportOf, options = {}) {
   test('only the reply of a handler that succeeded confirms an event', async () => {
     const transport = transportOf();
@@ -33,6 +54,17 @@ function confirmsByReply(transportOf, options = {}) {
     });
     await trial.deliverAll([trial.event('good')]);
     expect(await outcome(trial, [trial.event('bad')])).toMatch(/^Error: .*Broken/);
+  });
+
+  test('@Receives replies once the inbox has committed', async () => {
+    const transport = transportOf();
+    const app = await receiving(await emptyDatabase());
+    await app.start(transport);
+    const trial = trialOf(clientOf(transport), options);
+    await trial.deliverAll([trial.event('a'), trial.event('a')]);
+    expect(await app.effects()).toEqual(['a@1', 'a@2']);
+    app.before = () => Promise.reject(new Refusal('Never'));
+    expect(await outcome(trial)).toMatch(/^Refusal: .*Never/);
   });
 }
 
@@ -113,6 +145,131 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
     });
     expect(JSON.parse(content)).toMatchObject({ pattern: 'thing.changed', data: { id: event.id } });
   });
+
+  describe('with @Receives', () => {
+    async function setUp(settings?) {
+      const queue = randomUUID();
+      const transport = rmq({ queue, socketOptions: { reconnectTimeInSeconds: 0.2 }, ...settings });
+      const inQueue = () => server.manage((channel) => channel.checkQueue(queue));
+      const app = await receiving(await emptyDatabase());
+      return { app, queue, transport, inQueue, trial: trialOf(clientOf(transport)) };
+    }
+    const isHolding = (app) =>
+      eventually(() => expect(app.logged()).toMatch(/holds them, and loses none/));
+
+    test('messages that are held while the database is down outlive the service, and keep their order', async () => {
+      const queueOptions = { arguments: { 'x-queue-type': 'quorum' } };
+      const { app, transport, trial, inQueue } = await setUp({ queueOptions });
+      const events = range(21).map((n) => trial.event(`k${n % 3}`));
+      const first = await app.start(transport);
+      await trial.write(events.slice(0, 1));
+      await app.expect(['k1@1']);
+
+      app.proxy.refuse();
+      await trial.write(events.slice(1));
+      await isHolding(app);
+      await first.close();
+      await eventually(async () => expect((await inQueue()).messageCount).toBe(20));
+
+      const second = await app.start(transport);
+      app.proxy.restore();
+      await app.expect(events.map(label));
+      await second.close();
+      expect(await inQueue()).toMatchObject({ messageCount: 0 });
+    });
+
+    test('a second replica waits its turn, and a slow guard lets no event pass another', async () => {
+      const { app, transport, trial, inQueue } = await setUp();
+      const slow = gate();
+      let asked = 0;
+      // The first message gets its answer last, unless the others wait for it.
+      const guard = { canActivate: () => (asked++ === 0 ? slow.opened.then(() => true) : true) };
+      const first = await app.start(transport, { decorators: [UseGuards(guard)] });
+      await eventually(async () => expect((await inQueue()).consumerCount).toBe(1));
+      await app.start(transport);
+      await eventually(() => expect(app.logged()).toMatch(/Another process is reading/));
+
+      const events = range(10).map(() => trial.event('a'));
+      await trial.write(events.slice(0, 5));
+      await eventually(() => expect(asked).toBeGreaterThan(0));
+      expect(await inQueue()).toMatchObject({ consumerCount: 1, messageCount: 0 });
+      slow.open();
+      await app.expect(events.slice(0, 5).map(label));
+      await first.close();
+      await trial.write(events.slice(5));
+      await app.expect(events.map(label));
+    });
+
+    test('a failing event, and a type that has no method yet, are parked with their keys', async () => {
+      const { app, transport, trial } = await setUp();
+      app.before = (one) => one === 'a@1' && Promise.reject(new Error('No stock'));
+      const old = await app.start(transport);
+      const events = [
+        trial.event('b', { type: Other.type }),
+        ...[...'abac'].map((key) => trial.event(key)),
+      ];
+      await trial.write(events);
+      await app.expect(['c@1']);
+      await eventually(async () => expect(await app.parked()).toHaveLength(4));
+
+      await old.close();
+      app.before = () => {};
+      await app.start(transport, { other: true });
+      await app.expect(['a@1', 'a@2', 'b@1', 'b@2', 'c@1']);
+    });
+
+    test('a message that a guard turns away is held until it is let in', async () => {
+      const { app, transport, trial } = await setUp();
+      let open = false;
+      await app.start(transport, { decorators: [UseGuards({ canActivate: () => open })] });
+      await trial.write([trial.event('a')]);
+      await eventually(() => expect(app.logged()).toMatch(/turned a message away.*Forbidden/));
+      expect(app.calls).toEqual([]);
+      open = true;
+      await app.expect(['a@1']);
+    });
+
+    test('other handlers need not acknowledge, and reading goes on after the broker closes the channel', async () => {
+      const { app, transport, trial, inQueue } = await setUp({ prefetchCount: 1 });
+      const channels = [];
+      @Controller()
+      class Plain {
+        @EventPattern('plain')
+        take(@Ctx() context) {
+          channels.push(context.getChannelRef());
+        }
+      }
+      const service = await app.start(transport, { controllers: [Plain] });
+      await lastValueFrom(clientOf(transport).emit('plain', 1));
+      await trial.write([trial.event('a')]);
+      await app.expect(['a@1']);
+
+      // The broker answers an unknown tag as it does a consumer_timeout.
+      const closed = new Promise((resolve) => channels[0].once('close', resolve));
+      channels[0].ack({ fields: { deliveryTag: 999 } });
+      await closed;
+      await trial.write([trial.event('a')]);
+      await app.expect(['a@1', 'a@2']);
+      await service.close();
+      expect([channels.length, (await inQueue()).messageCount]).toEqual([1, 0]);
+    });
+
+    test("it takes the rabbitmq sink's messages too", async () => {
+      const exchange = randomUUID();
+      const { app, transport } = await setUp({ exchange, wildcards: true });
+      await app.start(transport, { pattern: 'things' });
+      const trial = trialOfSink(rabbitmqSink({ url: server.url, exchange, routingKey: 'things' }));
+      await trial.write([trial.event('a'), trial.event('a')]);
+      await app.expect(['a@1', 'a@2']);
+    });
+
+    test('a queue that a restart would empty stops the start', async () => {
+      const app = await receiving(await emptyDatabase());
+      await expect(
+        app.start(rmq({ queue: 'q', queueOptions: { durable: false } })),
+      ).rejects.toThrow('needs a queue that keeps its messages');
+    });
+  });
 });
 
 describeWith(kafka.programs, "Nest's Kafka transport", () => {
@@ -120,6 +277,13 @@ describeWith(kafka.programs, "Nest's Kafka transport", () => {
   const cluster = (options = {}) => ({
     transport: Transport.KAFKA,
     options: { client: { brokers: server.url.split(',') }, ...options },
+  });
+  // The mock makes a new member wait for nearly a session's timeout.
+  const group = () => ({
+    groupId: randomUUID(),
+    sessionTimeout: 3000,
+    heartbeatInterval: 500,
+    maxWaitTimeInMs: 100,
   });
   const producer = (options = {}) => clientOf(cluster({ producerOnlyMode: true, ...options }));
 
@@ -131,6 +295,53 @@ describeWith(kafka.programs, "Nest's Kafka transport", () => {
     const events = range(30).map((n) => trial.event(`["a",${n % 4}]`, { type: `thing.${n % 3}` }));
     await trial.deliverAll(events);
     await trial.expect(events);
+  });
+
+  test('@Receives reads what came before it, holds while its database is down, and gets every digit', async () => {
+    const place = await server.place(undefined, 1);
+    const { topic } = place.options;
+    const app = await receiving(await emptyDatabase());
+    const consumer = group();
+    const start = () => app.start(cluster({ consumer }), { pattern: topic, other: true });
+    const [plain, nest] = [
+      trialOfSink(kafkaSink(place.options)),
+      trialOf(producer(), { pattern: topic }),
+    ];
+
+    const key = '["a", 1]';
+    await plain.write([
+      plain.event(key, { type: Other.type, tombstone: true, payloadJson: '["gone"]' }),
+      plain.event('rounded', { type: Other.type, payloadJson: '[0.12345678901234567891]' }),
+    ]);
+    await nest.write([nest.event('b')]);
+    const first = await start();
+    await app.expect([`${key}@1`, 'b@1']);
+    expect(app.others).toMatchObject([{ key, tombstone: true, payload: ['gone'] }]);
+    expect(await app.parked()).toMatchObject([{ key: 'rounded', retry_at: null }]);
+
+    app.proxy.refuse();
+    await nest.write([nest.event('b'), nest.event('b')]);
+    await eventually(() => expect(app.logged()).toMatch(/holds them, and loses none/));
+    await first.close();
+    app.proxy.restore();
+    await start();
+    await app.expect([`${key}@1`, 'b@1', 'b@2', 'b@3']);
+  }, 120_000);
+
+  test('a request is confirmed by the reply of @Receives', async () => {
+    const { topic } = (await server.place(undefined, 1)).options;
+    const app = await receiving(await emptyDatabase());
+    const client: any = clientOf(cluster({ consumer: group() }));
+    client.subscribeToResponseOf(topic);
+    await Promise.all([
+      app.start(cluster({ consumer: group() }), { pattern: topic }),
+      client.connect(),
+    ]);
+    const trial = trialOf(client, { mode: 'request', pattern: topic, closeWhenSilent: false });
+    await trial.deliverAll([trial.event('a')]);
+    expect(await app.effects()).toEqual(['a@1']);
+    app.before = () => Promise.reject(new Refusal('Never'));
+    expect(await outcome(trial)).toMatch(/^Refusal: .*Never/);
   });
 
   if (kafka.REAL_BROKERS) return;

@@ -74,12 +74,18 @@ function readStructured(body: unknown): Arrival {
 
 function readBinary(body: unknown, header: Header, prefix: string): Arrival {
   const given = Object.keys(attributes.shape).map((name) => {
+    // The kafka sink adds this where Nest would parse the header, and so lose its spaces and digits.
+    const quoted = header(`ferrybox_quoted_${name}`);
+    if (quoted !== undefined) return [name, parse(quoted, `the header ferrybox_quoted_${name}`)];
     const value = header(prefix + name);
     return [name, value && prefix === 'ce-' ? percentDecoded(value, prefix + name) : value];
   });
   return arrival(Object.fromEntries(given), () => {
     // In Kafka a tombstone's value is null, so its payload travels beside it.
-    const data = body ?? header('ferrybox_payload');
+    // In place of a null, Nest 11 gives a handler the whole message.
+    const absent =
+      body === null || body === undefined || (!isRaw(body) && header('ce_tombstone') === 'true');
+    const data = absent ? header('ferrybox_payload') : body;
     if (!isRaw(data)) return parsedData(data);
     const json = textOf(data, 'its body') || 'null';
     parse(json);
@@ -131,11 +137,11 @@ function restored(given: unknown): unknown {
   return { ...sent, ...Object.fromEntries(decoded) };
 }
 
-function parse(json: string): unknown {
+function parse(json: string, what = 'its body'): unknown {
   try {
     return JSON.parse(json);
   } catch {
-    throw malformed('its body is not JSON');
+    throw malformed(`${what} is not JSON`);
   }
 }
 

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { FerryboxError } from '#core/errors.js';
+import { parsedData } from './data.js';
 
 /** A webhook or a broker's message, in the shape that its client gives. */
 export interface InboxMessage {
@@ -12,6 +13,7 @@ export interface InboxMessage {
 /** Gives a header's text, by its name in lower case. */
 export type Header = (name: string) => string | undefined;
 
+const KAFKA_HEADER = /^(ce|ferrybox)_/;
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
 export function isRaw(body: unknown): body is string | Uint8Array {
@@ -31,11 +33,20 @@ export function headersOf({ headers }: InboxMessage): Header {
   const values = new Map(
     entriesOf(headers ?? {}).map(([name, value]) => [String(name).toLowerCase(), value]),
   );
+  // A client that gives each header as a list has not parsed any.
+  const listed = Array.isArray(values.get('ce_specversion'));
   return (name) => {
-    const [value] = [values.get(name)].flat();
+    const given = values.get(name);
+    if (!listed && KAFKA_HEADER.test(name) && isParsed(given)) return parsedData(given);
+    const [value] = [given].flat();
     if (typeof value === 'number' || typeof value === 'boolean') return String(value);
     return isRaw(value) ? textOf(value, `the header ${name}`) : undefined;
   };
+}
+
+/** Nest's KafkaParser turns a header that starts with [ or { into an object. A repeated one is a list of bytes. */
+function isParsed(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && !types.isUint8Array([value].flat()[0]);
 }
 
 export function entriesOf(headers: object): unknown[][] {

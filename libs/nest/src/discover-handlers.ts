@@ -5,7 +5,7 @@ import { quote } from '#core/path.js';
 import type { DestinationOptions, FerryboxOptions } from '#relay/index.js';
 import { bindingsOf } from './handles.js';
 
-type Provider = ReturnType<DiscoveryService['getProviders']>[number];
+export type Provider = ReturnType<DiscoveryService['getProviders']>[number];
 type Methods = Record<string | symbol, Handler['handle']>;
 
 /** The options, with every decorated method added to the handlers of its destination. */
@@ -44,7 +44,7 @@ export function withDiscoveredHandlers(
 }
 
 /** A request-scoped or transient provider is made afresh for each event. */
-async function instanceOf(provider: Provider, moduleRef: ModuleRef): Promise<Methods> {
+export async function instanceOf(provider: Provider, moduleRef: ModuleRef): Promise<Methods> {
   if (provider.isDependencyTreeStatic() && !provider.isTransient)
     return provider.instance as Methods;
   return moduleRef.resolve<unknown, Methods>(provider.token, ContextIdFactory.create(), {

@@ -1,10 +1,17 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { Inbox, type InboxOptions } from '#inbox/index.js';
+import type { Tuning } from './receiving/routes.js';
 import { type Claim, sameOptions } from './same-options.js';
+import { INBOX_TUNING } from './tokens.js';
+
+interface ModuleOptions extends InboxOptions {
+  /** For `@Receives` methods that get their events from RabbitMQ or Kafka. */
+  consuming?: Tuning;
+}
 
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
-  new ConfigurableModuleBuilder<InboxOptions>().build();
+  new ConfigurableModuleBuilder<ModuleOptions>().build();
 
 /** Each module that imports this one has a single `Inbox`. */
 function claimsOf(options: InboxOptions, modules: ModulesContainer): [unknown, Claim][] {
@@ -31,9 +38,18 @@ function claimsOf(options: InboxOptions, modules: ModulesContainer): [unknown, C
     {
       provide: Inbox,
       inject: [MODULE_OPTIONS_TOKEN],
-      useFactory: (options: InboxOptions) => new Inbox(options),
+      useFactory(options: ModuleOptions) {
+        const own = { ...options };
+        delete own.consuming;
+        return new Inbox(own);
+      },
+    },
+    {
+      provide: INBOX_TUNING,
+      inject: [MODULE_OPTIONS_TOKEN],
+      useFactory: ({ consuming = {} }: ModuleOptions) => consuming,
     },
   ],
-  exports: [Inbox],
+  exports: [Inbox, INBOX_TUNING],
 })
 export class FerryboxInboxModule extends ConfigurableModuleClass {}

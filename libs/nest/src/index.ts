@@ -1,6 +1,6 @@
 export type { Visitor } from '#admin/http/access.js';
 export { Outbox } from '#core/writer/outbox.js';
-export { Inbox, type InboxMessage, type InboxOptions } from '#inbox/index.js';
+export { Inbox, type InboxEvent, type InboxMessage, type InboxOptions } from '#inbox/index.js';
 export type { FerryboxOptions } from '#relay/index.js';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
@@ -8,6 +8,8 @@ export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';
 export { OutboxHealth } from './outbox-health.js';
+export type { ReceivesOptions } from './receiving/binding.js';
+export { Receives } from './receiving/receives.js';
 export { RelayHealth } from './relay-health.js';
 export { RelayMetrics } from './relay-metrics.js';
 export { Webhook } from './webhook.js';

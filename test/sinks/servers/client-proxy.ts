@@ -15,8 +15,8 @@ import { decoded } from '../../support/sinks.js';
 export const programs = {};
 
 /** Starts a Nest microservice with one controller. */
-export async function startMicroservice(controller, transport, more = {}) {
-  @Module({ controllers: [controller], ...more })
+export async function startMicroservice(controller, transport) {
+  @Module({ controllers: [controller] })
   class Receiver {}
   const app = await NestFactory.createMicroservice(Receiver, {
     ...transport,

@@ -5,6 +5,8 @@ import { CONNECT_TIMEOUT_MS } from '../link.js';
 import { classify } from './classify.js';
 import type { ClientProxyLike } from './client.js';
 
+const FIRST_CONNECTION_FLAGS = ['wasInitialConnectionSuccessful', 'isInitialConnection'];
+
 /** Puts deadlines on a client that the application owns. Nest's clients have none. */
 export class Caller {
   /** Rises with each answer, and when the client is closed for giving none. */
@@ -52,6 +54,8 @@ export class Caller {
     try {
       await untilAborted(signal, answered);
       this.#changes++;
+      // Nest 11's Redis client would otherwise ignore the loss of its new connection.
+      if ('isManuallyClosed' in this.client) this.client.isManuallyClosed = false;
       return replies;
     } catch (error) {
       if (!signal.aborted) {
@@ -72,13 +76,27 @@ export class Caller {
     // The TCP client's close() waits for the other end, and so would keep the process alive.
     const socket = this.#tcpSocket();
     if (socket) await destroy(socket);
-    else new Promise((resolve) => resolve(this.client.close())).catch(() => undefined);
+    else this.#close().catch(() => undefined);
+  }
+
+  async #close(): Promise<void> {
+    await this.client.close();
+    if (this.#connection() !== undefined) return;
+    // Once closed, Nest 11's Redis and MQTT clients would never listen for a reply again.
+    for (const flag of FIRST_CONNECTION_FLAGS) {
+      if (flag in this.client) Reflect.set(this.client, flag, false);
+    }
+    (this.client as { subscriptionsCount?: Map<string, number> }).subscriptionsCount?.clear();
   }
 
   #tcpSocket(): Socket | undefined {
+    const inner = this.#connection();
+    return inner instanceof Socket ? inner : undefined;
+  }
+
+  #connection(): unknown {
     try {
-      const inner = this.client.unwrap?.();
-      return inner instanceof Socket ? inner : undefined;
+      return this.client.unwrap?.();
     } catch {
       // It throws while there is no connection.
       return undefined;

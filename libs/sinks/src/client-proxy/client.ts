@@ -33,12 +33,6 @@ export function checkClient(client: ClientProxyLike): void {
   }
 }
 
-/** By name, as Nest is not imported here. A look-alike from another package promises nothing. */
-export function isA(client: object, className: string): boolean {
-  const parent = Object.getPrototypeOf(client) as object | null;
-  return parent !== null && (parent.constructor.name === className || isA(parent, className));
-}
-
 /** The options that the application gave its client. */
 export function optionsOf<Options>(client: ClientProxyLike): Partial<Options> {
   return (client as { options?: Options }).options ?? {};

@@ -1,9 +1,10 @@
 import { invalidConfig, parseOptions } from '#core/config/setting.js';
+import { isA } from '#core/is-a.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
 import { sourceOf } from '../cloud-event.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Caller } from './caller.js';
-import { checkClient, type ClientProxyLike, isA } from './client.js';
+import { checkClient, type ClientProxyLike } from './client.js';
 import { kafka } from './kafka.js';
 import { type CloudEvent, type Outgoing, toCloudEventObject } from './message.js';
 import { type ClientProxyOptions, clientProxyOptions } from './options.js';

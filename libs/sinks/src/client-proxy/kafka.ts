@@ -58,7 +58,11 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
 
       return {
         async publish(outgoing) {
-          const batch = await rehearse<Batch>(client, outgoing, (send) => ({ producer: { send } }));
+          const batch = await rehearse<Batch>(client, outgoing, (send) => ({
+            producer: { send },
+            // As Nest 11 calls it.
+            _producer: { send },
+          }));
           const messages = batch.messages.map((one) => ({
             ...one,
             key: one.key ?? outgoing.event.key,

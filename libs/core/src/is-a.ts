@@ -1,0 +1,5 @@
+/** `instanceof` by name, for a class from a package that may not be installed. */
+export function isA(client: object, className: string): boolean {
+  const parent = Object.getPrototypeOf(client) as object | null;
+  return parent !== null && (parent.constructor.name === className || isA(parent, className));
+}

@@ -1,0 +1,117 @@
+import { throwError } from 'rxjs';
+import { z } from 'zod';
+import { parseOptions } from '#core/config/setting.js';
+import { describeError } from '#core/describe-error.js';
+import { readMessage } from '#inbox/cloud-event.js';
+import { outageMs, pause } from '#inbox/consumers/backoff.js';
+import { Intake } from '#inbox/consumers/intake.js';
+import { consumerFields, type ConsumerSettings } from '#inbox/consumers/options.js';
+import { handlersByType } from '#inbox/inbox.js';
+import type { Inbox, InboxMessage } from '#inbox/index.js';
+import { nestLogger } from '../nest-logger.js';
+import { admit } from './admit.js';
+import { failure, receive } from './reply.js';
+import { type Route, routesFor } from './routes.js';
+
+/** What a server calls for a message, with the routes that have its pattern. */
+export type Handle = (data: unknown, context: object, onPattern: readonly Route[]) => unknown;
+
+/** A broker's message, as Nest gives it and as the inbox needs it. */
+export interface Delivery {
+  readonly data: unknown;
+  readonly context: object;
+  readonly message: InboxMessage;
+  readonly redelivered?: boolean;
+}
+
+/** Passes one server's messages to their inboxes. */
+export class Dispatcher {
+  readonly logger = nestLogger();
+  readonly #settings = new Map<Inbox, ConsumerSettings>();
+  readonly #intakes = new Map<Inbox, Intake>();
+  readonly #stopping = new AbortController();
+  #admitting: Promise<unknown> = Promise.resolve();
+
+  constructor(readonly routes: readonly Route[]) {
+    for (const { inbox, tuning } of routes.map(({ host }) => host)) {
+      const handlers = routes.filter(({ host }) => host.inbox === inbox).map((one) => one.handler);
+      handlersByType(handlers);
+      const given = { ...tuning, inbox, handlers, logger: this.logger };
+      this.#settings.set(inbox, parseOptions(z.strictObject(consumerFields), given, []));
+    }
+  }
+
+  /** Aborted as soon as `stop()` is called. */
+  get signal(): AbortSignal {
+    return this.#stopping.signal;
+  }
+
+  /** Gives the reply to a sender that waits for one. Order and retries are that sender's job. */
+  readonly request: Handle = async (data, context, onPattern) => {
+    const message = { body: data ?? null };
+    const { id, type } = labelOf(message);
+    for (const { pipeline, host } of routesFor(this.routes, onPattern, type)) {
+      const settings = this.#settings.get(host.inbox) as ConsumerSettings;
+      let done;
+      try {
+        ({ done } = await admit(pipeline, data, context, () => receive(message, settings)));
+        await done;
+      } catch (error) {
+        // What the exception filters have made of a guard's no is already meant for the sender.
+        return done ? failure(error) : throwError(() => ({ message: describeError(error) }));
+      }
+    }
+    return { confirmed: id };
+  };
+
+  /** Readies it for a broker's messages, and begins to retry the parked ones. */
+  start(): Intake[] {
+    for (const [inbox, settings] of this.#settings) this.#intakes.set(inbox, new Intake(settings));
+    for (const intake of this.#intakes.values()) intake.start();
+    return [...this.#intakes.values()];
+  }
+
+  /** Resolves once the message may be acknowledged. It rejects only after `stop()`. */
+  async take(delivery: Delivery, onPattern: readonly Route[]): Promise<void> {
+    const { type } = labelOf(delivery.message);
+    // One at a time, so that a slow guard lets no message pass another.
+    const admitted = routesFor(this.routes, onPattern, type).map((route) => {
+      const next = this.#admitting.then(() => this.#admit(route, delivery));
+      this.#admitting = next;
+      return next.then(({ done }) => done);
+    });
+    await Promise.all(admitted);
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort(new Error('The microservice has stopped'));
+    await Promise.all([...this.#intakes.values()].map((intake) => intake.stop()));
+  }
+
+  /** A message that is turned away is held. To drop it would lose it, and a parked one passes no guard. */
+  async #admit({ pipeline, host }: Route, delivery: Delivery): Promise<{ done: Promise<void> }> {
+    const { data, context, message, redelivered } = delivery;
+    const intake = this.#intakes.get(host.inbox) as Intake;
+    for (let failures = 1; ; failures++) {
+      this.signal.throwIfAborted();
+      try {
+        return await admit(pipeline, data, context, () => intake.take(message, { redelivered }));
+      } catch (error) {
+        this.logger.error(
+          { consumer: host.inbox.home.consumer, error: describeError(error) },
+          'A guard or an interceptor turned a message away. It is held, and so are those behind it',
+        );
+        await pause(outageMs(error, failures), this.signal);
+      }
+    }
+  }
+}
+
+/** Empty for what is no CloudEvent, which the inbox then refuses. */
+function labelOf(message: InboxMessage): { id?: string; type?: string } {
+  try {
+    return readMessage(message);
+  } catch {
+    return {};
+  }
+}
