@@ -10,7 +10,7 @@ import { findBinaries } from '../../apps/dev/src/postgres-binaries.js';
 import { startProxy } from './proxy.js';
 import { eventually } from './wait.js';
 
-const PATIENCE_MS = 180_000;
+const PATIENCE_MS = 600_000;
 
 const run = promisify(execFile);
 const temporary = () => mkdtempSync(join(tmpdir(), 'ferrybox-cluster-'));
@@ -67,8 +67,8 @@ export const urlOn = (server, url) =>
 export async function startCluster(defer, settings: Record<string, string> = { fsync: 'off' }) {
   async function startServer(fill?) {
     const home = temporary();
-    // The log is kept so that a checkpoint can't take what a new standby has yet to read.
-    const server = new LocalPostgres(home, { wal_keep_size: '128MB', ...settings });
+    // The log is kept so that a checkpoint can't take what a new standby has yet to read. A refill writes gigabytes.
+    const server = new LocalPostgres(home, { wal_keep_size: '8GB', ...settings });
     const discard = async (how: 'cleanly' | 'crash' = 'crash') => {
       await server.stop(how);
       remove(home);
@@ -84,7 +84,7 @@ export async function startCluster(defer, settings: Record<string, string> = { f
       const { url } = cluster.primary;
       writeFileSync(join(home, 'password'), new URL(url).password, { mode: 0o600 });
       if (SERVER_USER.uid) chownSync(home, SERVER_USER.uid, SERVER_USER.gid);
-      // A busy server can end the backup's stream of its log, and pg_basebackup then removes what it has.
+      // A fault can end the backup's stream of the log, and pg_basebackup then removes what it has.
       await eventually(
         () =>
           run(
