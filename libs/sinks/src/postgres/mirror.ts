@@ -96,7 +96,7 @@ export function payloadRows(table: string): MirrorRows {
       const removed = events.filter(({ tombstone }) => tombstone);
       const kept = events.filter(({ tombstone }) => !tombstone);
       return {
-        plain: await isPlain(query, table),
+        plain: await isPlain(query, table, ['key']),
         async write() {
           if (removed.length > 0) await query(remove, [removed.map(({ key }) => key)]);
           await query(upsert, [
@@ -114,7 +114,7 @@ export function payloadRows(table: string): MirrorRows {
             payloadJson,
           ]);
           const removals = removed.map(({ key }) => ({ at: [key], written: written.has(key) }));
-          return new Target({ table, columns: PAYLOAD_COLUMNS, rows, removals }, traits);
+          return new Target({ table, columns: PAYLOAD_COLUMNS, exactKeys: true, rows, removals }, traits);
         },
       };
     },

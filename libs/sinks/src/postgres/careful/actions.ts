@@ -7,6 +7,7 @@ import { isMirroredSql } from './traits.js';
 export interface Action {
   readonly name: string;
   readonly parentOid: string;
+  readonly childOid: string;
   readonly childName: string;
   readonly parent: string;
   readonly child: string;
@@ -17,6 +18,10 @@ export interface Action {
   readonly mirrored: boolean;
   /** The child's mirror writes a column of the foreign key, or its columns are not known. */
   readonly filled: boolean;
+  /** The child's mirror has no part in this write, so its events cannot come along. */
+  readonly apart: boolean;
+  /** It is apart, and this role may not see all of its rows. */
+  readonly hidden: boolean;
   /** The child's columns that are in the foreign key or its primary key. */
   readonly columns: readonly { name: string; quoted: string; type: string; primary: boolean }[];
 }
@@ -40,12 +45,12 @@ const ACTIONS = `
     select unnest($1::oid[])
     union select child from acting, reached where parent = reached.oid and confdeltype = 'c'
   )
-  select conname as name, parent as "parentOid", conrelid::regclass::text as "childName",
+  select conname as name, parent as "parentOid", conrelid as "childOid", conrelid::regclass::text as "childName",
     ${fromSql('confrelid')} as parent, ${fromSql('conrelid')} as child, pairs.*,
     case confdeltype when 'c' then 'cascade' when 'n' then 'set' when 'd' then 'set' end as "onDelete",
     confupdtype not in ('a', 'r') as "onUpdate", ${isMirroredSql('conrelid')} as mirrored,
-    (select coalesce(bool_or(written ?| array(select attname::text from pg_attribute where attrelid = conrelid and attnum = any (conkey))), true)
-     from jsonb_to_recordset($2) m (quoted text, written jsonb) where to_regclass(quoted) = child) as filled,
+    coalesce(known.fills, true) as filled, known.fills is null as apart,
+    known.fills is null and (row_security_active(conrelid) or not has_table_privilege(conrelid, 'select')) as hidden,
     (select json_agg(json_build_object(
        'name', attname, 'quoted', quote_ident(attname), 'type', format_type(atttypid, atttypmod),
        'primary', i.indrelid is not null))
@@ -56,7 +61,9 @@ const ACTIONS = `
       || case when p.attcollation not in (0, c.attcollation) then ' collate ' || p.attcollation::regcollation else '' end, ' and ') as joins
     from unnest(confkey, conkey, conpfeqop) k (referenced, refers, operator) join pg_operator o on o.oid = k.operator
       join pg_attribute p on (p.attrelid, p.attnum) = (confrelid, k.referenced)
-      join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, k.refers)) pairs
+      join pg_attribute c on (c.attrelid, c.attnum) = (conrelid, k.refers)) pairs, lateral (
+    select bool_or(written ?| array(select attname::text from pg_attribute where attrelid = conrelid and attnum = any (conkey))) as fills
+    from jsonb_to_recordset($2) m (quoted text, written jsonb) where to_regclass(quoted) = child) known
   where parent in (select oid from reached)`;
 
 /** The actions that these plans can set off, directly or through other cascades. */

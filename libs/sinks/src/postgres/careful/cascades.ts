@@ -1,10 +1,11 @@
 // A mirrored row changes by its own events, and never by a foreign key's action. The source may
 // still have the row, and its event may have been delivered already, so nothing would put it back.
-import type { Query } from '#core/database/database.js';
+import { only, type Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
 import { Misfit } from '#core/sink.js';
 import type { Action } from './actions.js';
 import { type Bind, type Plan, run, type Step, textSql, type Values } from './target.js';
+import { partsSql } from './traits.js';
 
 /** Throws if a delete would reach a mirrored row that the plans do not themselves delete or change. */
 export async function checkDeletes(
@@ -12,9 +13,9 @@ export async function checkDeletes(
   plans: readonly Plan[],
   all: readonly Action[],
 ): Promise<void> {
-  const guarded = all.filter(
-    (one) => one.mirrored && (one.onDelete === 'cascade' || (one.onDelete && one.filled)),
-  );
+  const unseen = all.filter(({ hidden }) => hidden).map(({ child }) => child);
+  const visible = all.filter(({ parent, hidden }) => !hidden && !unseen.includes(parent));
+  const guarded = visible.filter(harmsOnDelete);
   const deleting = plans.filter(({ deletes }) => deletes.length > 0);
   if (guarded.length === 0 || deleting.length === 0) return;
   // A child that is being inserted holds a lock on its parent, so the next statement sees all of them.
@@ -24,7 +25,7 @@ export async function checkDeletes(
       (bind) => `select count(*) from (${target.addresses(bind, deletes)} for update of t) locked`,
     );
 
-  const passedThrough = all.filter(({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade');
+  const passedThrough = visible.filter(({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade');
   const edges = [...guarded, ...passedThrough].map(
     ({ parent, child, joins }, index) => `
       select c.tableoid, c.ctid, ${index < guarded.length ? index : 'null::integer'} from ${parent} p join ${child} c on ${joins}
@@ -45,14 +46,39 @@ export async function checkDeletes(
   if (harm) throw wouldChange(guarded[harm.action] as Action);
 }
 
+/**
+ * Where this role cannot see the children, the server's counts of changed rows tell afterwards whether
+ * an action reached a mirror. The result throws if so.
+ */
+export async function watchHidden(query: Query, plans: readonly Plan[], all: readonly Action[], joint: boolean): Promise<() => Promise<void>> {
+  const deletes = plans.some((plan) => plan.deletes.length > 0);
+  const watched = all.some(({ hidden }) => hidden)
+    ? all.filter((one) => one.apart && ((deletes && harmsOnDelete(one)) || (!joint && harmsOnUpdate(one))))
+    : [];
+  const count = async ({ childOid }: Action): Promise<string> =>
+    only(
+      await query<{ changed: string }>(
+        `select sum(pg_stat_get_xact_tuples_deleted(part) + pg_stat_get_xact_tuples_updated(part)) as changed
+         from unnest(${partsSql('$1::regclass')}) part`,
+        [childOid],
+      ),
+    ).changed;
+  const before = new Map<Action, string>();
+  for (const action of watched) before.set(action, await count(action));
+  return async () => {
+    for (const [action, changed] of before) if ((await count(action)) !== changed) throw wouldChange(action);
+  };
+}
+
 /** Notes the mirrored rows that an ON UPDATE action is about to change. The result sets them back. */
 export async function rememberChildren(
   query: Query,
   plans: readonly Plan[],
   all: readonly Action[],
+  joint: boolean,
 ): Promise<() => Promise<void>> {
   const noted: [Action, Values[]][] = [];
-  for (const action of all.filter((one) => one.mirrored && one.onUpdate && one.filled)) {
+  for (const action of all.filter((one) => harmsOnUpdate(one) && !one.hidden)) {
     for (const { target, updates } of plans) {
       const steps = updates.filter(({ differing = [] }) =>
         differing.some(({ name }) => action.referenced.includes(name)),
@@ -75,8 +101,23 @@ export async function rememberChildren(
     }
   }
   return async () => {
-    for (const [action, rows] of noted) await setBack(query, action, rows);
+    for (const [action, rows] of noted) {
+      // The children's own events wait for this one, and cannot come along. They will have the last word.
+      const kept = joint && action.apart ? await stillValid(query, action, rows) : rows;
+      if (kept.length > 0) await setBack(query, action, kept);
+    }
   };
+}
+
+/** Those of the noted rows whose old value is still one that a parent has. */
+async function stillValid(query: Query, { columns, parent, joins }: Action, rows: readonly Values[]): Promise<Values[]> {
+  const values = columns.map(({ quoted, type }, place) => `(noted.was ->> ${place})::${type} as ${quoted}`);
+  const found = await query<{ was: Values }>(
+    `select noted.was from json_array_elements($1) noted (was), lateral (select ${values.join(', ')}) c
+     where exists (select from ${parent} p where ${joins})`,
+    [JSON.stringify(rows)],
+  );
+  return found.map(({ was }) => was);
 }
 
 /** If the value that they referred to is gone, this violates the foreign key. */
@@ -100,6 +141,11 @@ async function setBack(query: Query, action: Action, rows: readonly Values[]): P
   );
   if (restored.length < rows.length) throw wouldChange(action);
 }
+
+const harmsOnDelete = ({ mirrored, onDelete, filled }: Action): boolean =>
+  mirrored && (onDelete === 'cascade' || (onDelete === 'set' && filled));
+
+const harmsOnUpdate = ({ mirrored, onUpdate, filled }: Action): boolean => mirrored && onUpdate && filled;
 
 const touched = ({ deletes, updates }: Plan): Step[] => [...deletes, ...updates];
 

@@ -23,6 +23,8 @@ export interface Change {
   readonly table: string;
   /** `type` is that of the values. The `primary` ones name a row. */
   readonly columns: readonly { name: string; type: string; primary: boolean }[];
+  /** A row whose key is equal but spelled another way is another key's, and must be left alone. */
+  readonly exactKeys?: boolean;
   readonly rows: readonly Values[];
   readonly removals: readonly Removal[];
 }
@@ -99,6 +101,7 @@ export class Target {
   get matches(): string {
     return [
       ...this.keys.map(({ quoted, equals, place }) => `t.${quoted} ${equals} w.k${place}`),
+      ...(this.change.exactKeys ? this.keys : []).map(({ quoted, place }) => `t.${quoted}::text collate "C" = w.k${place}`),
       ...this.traits.mirroredHeirs.map((oid) => `t.tableoid <> ${oid}`),
     ].join(' and ');
   }

@@ -72,7 +72,7 @@ function hasPlainColumnsSql(table: string, names: string): string {
           where o.oid = i.indclass[place]) end))`;
 }
 
-/** `columns` are those that a mirror maps, if it does. */
+/** A mirror names the `columns` that may need care too. */
 export async function isPlain(
   query: Query,
   table: string,

@@ -3,7 +3,7 @@ import { codeOf } from '#core/errors.js';
 import { quote } from '#core/path.js';
 import { Misfit } from '#core/sink.js';
 import { describeActions, type Mirror } from './actions.js';
-import { checkDeletes, rememberChildren } from './cascades.js';
+import { checkDeletes, rememberChildren, watchHidden } from './cascades.js';
 import { reinserting, WAYS_TO_MAKE_ROOM } from './make-room.js';
 import { carryOut } from './statements.js';
 import { checkVisible, survey, withMoves } from './survey.js';
@@ -53,9 +53,12 @@ async function writeOnce(
 ): Promise<void> {
   const plans: Plan[] = [];
   for (const plan of surveyed) plans.push(await withMoves(query, plan));
-  const actions = await describeActions(query, plans, mirrors ?? []);
+  const own = plans.map(({ target }) => ({ table: target.change.table, written: target.fields.map(({ name }) => name) }));
+  const joint = mirrors !== undefined;
+  const actions = await describeActions(query, plans, mirrors ?? own);
   await checkDeletes(query, plans, actions);
-  const setChildrenBack = await rememberChildren(query, plans, actions);
+  const setChildrenBack = await rememberChildren(query, plans, actions, joint);
+  const checkHidden = await watchHidden(query, plans, actions, joint);
 
   const ready = plans.map((plan) =>
     reinserting(
@@ -63,7 +66,8 @@ async function writeOnce(
       plan.updates.filter(({ differing = [] }) => differing.some(({ identity }) => identity)),
     ),
   );
-  await (mirrors ? carryOutMakingRoom(query, ready) : carryOut(query, ready));
+  await (joint ? carryOutMakingRoom(query, ready) : carryOut(query, ready));
+  await checkHidden();
   await setChildrenBack();
 }
 
