@@ -24,6 +24,19 @@ describe.each(['log', 'mirror'] as const)('postgres', (mode) => {
       };
     },
     refuses: { payloadJson: '"refused"' },
+    swallowing: {
+      begin: () =>
+        own.db.rows(`create or replace function swallow() returns trigger language plpgsql as 'begin return null; end';
+          create trigger swallow before insert or update or delete on copies for each row execute function swallow()`),
+      end: () => own.db.rows('drop trigger swallow on copies'),
+    },
+    defect: {
+      begin: () =>
+        own.db.rows(`create sequence numbers start 2147483648; alter table copies add n int;
+          alter table copies alter n set default nextval('numbers')`),
+      end: () => own.db.rows('alter table copies alter n type bigint'),
+    },
+    makePayloadsUnique: () => own.db.rows('alter table copies add unique (payload)'),
     server: { stop: () => own.server.stop('crash'), start: () => own.server.start() },
     network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
   });

@@ -6,6 +6,7 @@ import { MARK_CASES } from './mark-cases.js';
 import { REPEAT_CASES } from './repeat-cases.js';
 import { expectReaderToAgree, STORE_CASES } from './store-cases.js';
 import type { SinkSubject } from './subject.js';
+import { TABLE_CASES } from './table-cases.js';
 import { Trial } from './trial.js';
 
 export interface ConformanceCase {
@@ -23,6 +24,7 @@ export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
     ...REPEAT_CASES,
     ...CONTENT_CASES,
     ...STORE_CASES,
+    ...TABLE_CASES,
     ...EPOCH_CASES,
     ...MARK_CASES,
     ...FAULT_CASES,

@@ -23,6 +23,12 @@ export interface SinkFixture {
   close?(): unknown;
 }
 
+/** A state that a case puts the open store in for a while. */
+export interface Condition {
+  begin(): Promise<unknown>;
+  end(): Promise<unknown>;
+}
+
 export interface SinkSubject {
   /** One copy per event, the newest per key, or a message per call that may be a repeat. */
   readonly keeps: 'log' | 'mirror' | 'messages';
@@ -33,6 +39,12 @@ export interface SinkSubject {
   readonly marked?: boolean;
   /** Changes that make an event one which the store will never take. */
   readonly refuses?: Partial<StoredEvent>;
+  /** The store ignores writes without an error, as under a trigger or a policy. */
+  readonly swallowing?: Condition;
+  /** The store rejects every new row for a reason of its own, such as a default that overflows. */
+  readonly defect?: Condition;
+  /** From then on, the open mirror rejects a payload that another key has. */
+  readonly makePayloadsUnique?: () => Promise<unknown>;
   /** The most that the server takes at once. Events of a quarter of that size must be accepted. */
   readonly requestBytes?: number;
   /** `stop` should be abrupt. `start` brings the server back with its address and its data. */

@@ -1,0 +1,72 @@
+import assert from 'node:assert/strict';
+import type { DueEvent } from '#core/sink.js';
+import { type Case, isMirror, isStore, series } from './case.js';
+import type { Condition } from './subject.js';
+import { kindOf, type Trial } from './trial.js';
+
+const CONFIRMED = 'a confirmation';
+
+/** What comes of one call while a condition lasts. */
+async function outcomeDuring(trial: Trial, condition: Condition | undefined, event: DueEvent): Promise<string> {
+  assert.ok(condition);
+  await condition.begin();
+  try {
+    return await trial.write([event]).then(() => CONFIRMED, kindOf);
+  } finally {
+    await condition.end();
+  }
+}
+
+export const TABLE_CASES: readonly Case[] = [
+  {
+    name: 'a write that the store swallows is not confirmed, and arrives later',
+    applies: (subject) => isStore(subject) && subject.swallowing !== undefined,
+    async check(trial) {
+      const events = series(trial, 2, 2);
+      await trial.deliverAll(events);
+      for (const event of [
+        trial.event('new'),
+        trial.event('thing/0'),
+        trial.event('thing/1', { tombstone: true, payloadJson: 'null' }),
+      ]) {
+        const outcome = await outcomeDuring(trial, trial.subject.swallowing, event);
+        assert.ok(![CONFIRMED, 'Refusal'].includes(outcome), `A write that had no effect ended in ${outcome}`);
+        await trial.deliverAll([event]);
+        events.push(event);
+      }
+      await trial.expect(events);
+    },
+  },
+  {
+    name: 'a fault of the store that looks like a bad value is an outage',
+    applies: ({ defect }) => defect !== undefined,
+    async check(trial) {
+      const [first, second] = [trial.event('a'), trial.event('b')];
+      await trial.deliverAll([first]);
+      assert.equal(await outcomeDuring(trial, trial.subject.defect, second), 'Outage');
+      await trial.deliverAll([second]);
+      await trial.expect([first, second]);
+    },
+  },
+  {
+    name: 'unique values that rotate are a misfit one by one, and are taken together',
+    applies: (subject) => isMirror(subject) && subject.makePayloadsUnique !== undefined,
+    async check(trial) {
+      const { sink } = trial.fixture;
+      const { joint } = sink;
+      const count = joint ? sink.batchSize + 1 : sink.batchSize;
+      const before = series(trial, count, count);
+      await trial.deliverAll(before);
+      await trial.subject.makePayloadsUnique?.();
+      const after = before.map(({ key }, place) => trial.event(key, { payloadJson: before.at(place - 1)?.payloadJson }));
+
+      assert.equal(await trial.write(after.slice(0, 1)).then(() => CONFIRMED, kindOf), 'Misfit');
+      await trial.expect(before);
+      await trial.call((context) => (joint ? joint.write([{ joint, events: after, context }]) : sink.write(after, context)));
+      await trial.expect(after);
+      // The relay sets the flags only after it has sent them again.
+      await trial.write(after.slice(0, 1));
+      await trial.expect(after);
+    },
+  },
+];
