@@ -1,20 +1,13 @@
 import { postgresSink } from 'ferrybox/sinks/postgres';
 import { twins } from '../matrix/support.js';
 import { defer } from '../support/cleanup.js';
-import { emptyDatabase, outboxDatabase, uniqueName } from '../support/database.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { writerOf } from '../support/store-role.js';
 import { eventually } from '../support/wait.js';
 
 const FAMILY = `create table parents (id int primary key, code text unique);
   create table children (id int primary key, parent int references parents on delete cascade)`;
-
-/** The URL of a new role that may write to these tables. */
-async function writerOf(store, tables) {
-  const role = uniqueName();
-  await store.rows(`create role ${role} login password 'secret'; grant all on ${tables} to ${role}; grant all on schema public to ${role}`);
-  defer(() => store.rows(`drop owned by ${role} cascade; drop role ${role}`));
-  return Object.assign(new URL(store.url), { username: role, password: 'secret' }).href;
-}
 
 describe('across many batches', () => {
   test('children outlive a delete and reload of their parents', async () => {
@@ -30,9 +23,14 @@ describe('across many batches', () => {
   }, 180_000);
 
   test('the order of a list is reversed', async () => {
-    const { source, mirror, expectEqual } = await twins('create table t (id int primary key, pos int unique deferrable)');
+    const { source, mirror, expectEqual } = await twins(
+      'create table t (id int primary key, pos int unique deferrable)',
+    );
     await mirror(['t']);
-    for (const step of ['insert into t select n, n from generate_series(1, 3000) n', 'update t set pos = 3001 - pos']) {
+    for (const step of [
+      'insert into t select n, n from generate_series(1, 3000) n',
+      'update t set pos = 3001 - pos',
+    ]) {
       await source.rows(step);
       await source.drained(undefined, 90_000);
     }
@@ -44,16 +42,30 @@ describe('a table of the store', () => {
   let db, store;
   beforeEach(async () => ([db, store] = await Promise.all([outboxDatabase(), emptyDatabase()])));
 
-  const into = (table, options = {}) => ({ sink: 'postgres', url: store.url, table, types: [table], backoff: QUICK_BACKOFF, ...options });
+  const into = (table, options = {}) => ({
+    sink: 'postgres',
+    url: store.url,
+    table,
+    types: [table],
+    backoff: QUICK_BACKOFF,
+    ...options,
+  });
   const mapped = (table, names, options = {}) =>
-    into(table, { mode: 'mirror', columns: Object.fromEntries(names.map((name) => [name, `payload.${name}`])), ...options });
+    into(table, {
+      mode: 'mirror',
+      columns: Object.fromEntries(names.map((name) => [name, `payload.${name}`])),
+      ...options,
+    });
   const put = (table, row, key = row.id) => db.append(`${table}/${key}`, row, table);
-  const remove = (table, key) => db.rows(`select outbox.append($1, $2, null, tombstone => true)`, [table, `${table}/${key}`]);
+  const remove = (table, key) =>
+    db.rows(`select outbox.append($1, $2, null, tombstone => true)`, [table, `${table}/${key}`]);
   const waitsWith = (pattern, more = {}) =>
     eventually(async () =>
-      expect(await db.rows('select * from outbox.deliveries where not processed and last_error is not null')).toMatchObject([
-        { last_error: expect.stringMatching(pattern), failed_at: null, ...more },
-      ]),
+      expect(
+        await db.rows(
+          'select * from outbox.deliveries where not processed and last_error is not null',
+        ),
+      ).toMatchObject([{ last_error: expect.stringMatching(pattern), failed_at: null, ...more }]),
     );
   async function start(destinations) {
     await register(db, destinations);
@@ -67,7 +79,11 @@ describe('a table of the store', () => {
   describe('with a cascade', () => {
     test.each([
       ['directly', '', false],
-      ['as a null', 'alter table children drop constraint children_parent_fkey, add foreign key (parent) references parents on delete set null', false],
+      [
+        'as a null',
+        'alter table children drop constraint children_parent_fkey, add foreign key (parent) references parents on delete set null',
+        false,
+      ],
       [
         'through a table that is no mirror',
         `create table links (id int primary key references parents on delete cascade);
@@ -75,54 +91,92 @@ describe('a table of the store', () => {
         false,
       ],
       ["out of sight of the parent's role", '', true],
-    ])('keeps a mirrored child that it would reach %s, until that has an event', async (_, change, ownRole) => {
-      await store.rows(`${FAMILY}; ${change}`);
-      const url = ownRole ? await writerOf(store, 'parents') : store.url;
-      await start({ parents: mapped('parents', ['id'], { url }), children: mapped('children', ['id', 'parent']) });
-      await delivered(() => put('parents', { id: 1 }));
-      if (change.includes('links')) await store.rows('insert into links values (1)');
-      await delivered(() => put('children', { id: 7, parent: 1 }));
+    ])(
+      'keeps a mirrored child that it would reach %s, until that has an event',
+      async (_, change, ownRole) => {
+        await store.rows(`${FAMILY}; ${change}`);
+        const url = ownRole ? await writerOf(store, 'parents') : store.url;
+        await start({
+          parents: mapped('parents', ['id'], { url }),
+          children: mapped('children', ['id', 'parent']),
+        });
+        await delivered(() => put('parents', { id: 1 }));
+        if (change.includes('links')) await store.rows('insert into links values (1)');
+        await delivered(() => put('children', { id: 7, parent: 1 }));
 
-      await remove('parents', 1);
-      await waitsWith(/"children_parent_fkey" would delete or change rows of the mirror children/);
-      expect(await store.rows('select * from children')).toEqual([{ id: 7, parent: 1 }]);
-      await delivered(() => remove('children', 7));
-      expect(await store.count('parents')).toBe(0);
-    });
+        await remove('parents', 1);
+        await waitsWith(
+          /"children_parent_fkey" would delete or change rows of the mirror children/,
+        );
+        expect(await store.rows('select * from children')).toEqual([{ id: 7, parent: 1 }]);
+        await delivered(() => remove('children', 7));
+        expect(await store.count('parents')).toBe(0);
+      },
+    );
 
     test('lets it act on what no mirror writes, and keeps that when a primary key changes', async () => {
       await store.rows(`create table parents (id int primary key, note text);
         create table notes (parent int references parents on delete cascade on update cascade);
         create table children (id int primary key, favourite int references parents on delete set null on update cascade)`);
       await start({ parents: mapped('parents', ['id']), children: mapped('children', ['id']) });
-      await delivered(() => put('parents', { id: 1 }), () => put('children', { id: 7 }));
-      await store.rows(`insert into notes values (1); update children set favourite = 1; update parents set note = 'kept'`);
+      await delivered(
+        () => put('parents', { id: 1 }),
+        () => put('children', { id: 7 }),
+      );
+      await store.rows(
+        `insert into notes values (1); update children set favourite = 1; update parents set note = 'kept'`,
+      );
 
       await delivered(() => put('parents', { id: 2 }, 1));
-      expect(await store.rows('select note, parent, favourite from parents, notes, children')).toEqual([{ note: 'kept', parent: 2, favourite: 2 }]);
+      expect(
+        await store.rows('select note, parent, favourite from parents, notes, children'),
+      ).toEqual([{ note: 'kept', parent: 2, favourite: 2 }]);
       await delivered(() => remove('parents', 1));
-      expect([await store.count('notes'), await store.rows('select * from children')]).toEqual([0, [{ id: 7, favourite: null }]]);
+      expect([await store.count('notes'), await store.rows('select * from children')]).toEqual([
+        0,
+        [{ id: 7, favourite: null }],
+      ]);
     });
 
     test('renames what children refer to, though their mirror has another URL', async () => {
       await store.rows(`create table parents (id int primary key, code text unique);
         create table children (id int primary key, code text references parents (code) on update cascade)`);
       const url = await writerOf(store, 'parents, children');
-      await start({ parents: mapped('parents', ['id', 'code']), children: mapped('children', ['id', 'code'], { url }) });
-      for (const code of ['a', 'b']) await delivered(() => put('parents', { id: 1, code }), () => put('children', { id: 7, code }));
-      expect(await store.column('select code from parents join children using (code)')).toEqual(['b']);
+      await start({
+        parents: mapped('parents', ['id', 'code']),
+        children: mapped('children', ['id', 'code'], { url }),
+      });
+      for (const code of ['a', 'b'])
+        await delivered(
+          () => put('parents', { id: 1, code }),
+          () => put('children', { id: 7, code }),
+        );
+      expect(await store.column('select code from parents join children using (code)')).toEqual([
+        'b',
+      ]);
     });
   });
 
   describe.each([
-    ['in the default shape', 'key text primary key, key_version bigint, payload jsonb, hidden bool default false', undefined],
-    ['with columns', 'id int primary key, n int, hidden bool default false', { id: 'payload.id', n: 'payload.n' }],
+    [
+      'in the default shape',
+      'key text primary key, key_version bigint, payload jsonb, hidden bool default false',
+      undefined,
+    ],
+    [
+      'with columns',
+      'id int primary key, n int, hidden bool default false',
+      { id: 'payload.id', n: 'payload.n' },
+    ],
   ])('with row security, as a mirror %s', (_, definition, columns) => {
     test('confirms no change that a policy prevents or hides', async () => {
       await store.rows(`create table t (${definition}); alter table t enable row level security;
         create policy reads on t for select using (not hidden); create policy adds on t for insert with check (true)`);
       await start({ t: into('t', { mode: 'mirror', columns, url: await writerOf(store, 't') }) });
-      await delivered(() => put('t', { id: 1, n: 1 }), () => put('t', { id: 2, n: 0 }));
+      await delivered(
+        () => put('t', { id: 1, n: 1 }),
+        () => put('t', { id: 2, n: 0 }),
+      );
 
       await put('t', { id: 1, n: 2 });
       await waitsWith(/does not hold the value that was written/);
@@ -131,7 +185,9 @@ describe('a table of the store', () => {
       await remove('t', 1);
       await waitsWith(/still in "t" after it was deleted/);
       const first = `${columns ? 'id' : `payload -> 'id'`} = '1'`;
-      await store.rows(`update t set hidden = ${first}; create policy removes on t for delete using (true)`);
+      await store.rows(
+        `update t set hidden = ${first}; create policy removes on t for delete using (true)`,
+      );
       await waitsWith(/no longer sees it/);
       await delivered(() => store.rows('update t set hidden = false'));
       expect(await store.count('t')).toBe(1);
@@ -140,7 +196,13 @@ describe('a table of the store', () => {
   });
 
   test.each([
-    ['a rule', 'create rule stop as on delete to t do instead nothing', () => remove('t', 1), /still in "t"/, 'drop rule stop on t'],
+    [
+      'a rule',
+      'create rule stop as on delete to t do instead nothing',
+      () => remove('t', 1),
+      /still in "t"/,
+      'drop rule stop on t',
+    ],
     [
       'a trigger that changes a value',
       `create function cut() returns trigger language plpgsql as 'begin new.n := least(new.n, 5); return new; end';
@@ -188,7 +250,10 @@ describe('a table of the store', () => {
     await start({ t: mapped('t', ['id']) });
     await eventually(async () =>
       expect(await db.deliveries('t')).toContainEqual(
-        expect.objectContaining({ outage: true, last_error: expect.stringContaining('"extra", which no event fills') }),
+        expect.objectContaining({
+          outage: true,
+          last_error: expect.stringContaining('"extra", which no event fills'),
+        }),
       ),
     );
     await delivered(() => store.rows('alter table t drop extra'));
@@ -201,7 +266,9 @@ describe('a table of the store', () => {
     for (const [id, n] of [2_000_000_000, 13, 1].entries()) await put('t', { id, n });
     await start({ t: mapped('t', ['id', 'n']) });
     await eventually(async () =>
-      expect((await db.deliveries('t')).map((one) => one.processed || (one.failed_at && 'failed'))).toEqual(['failed', 'failed', true]),
+      expect(
+        (await db.deliveries('t')).map((one) => one.processed || (one.failed_at && 'failed')),
+      ).toEqual(['failed', 'failed', true]),
     );
   });
 
@@ -234,7 +301,10 @@ describe('a table of the store', () => {
   ])('is a log that %s', async (_, definition) => {
     await store.rows(definition);
     await start({ t: into('t') });
-    await delivered(() => put('t', { id: 1 }), () => put('t', null, 2));
+    await delivered(
+      () => put('t', { id: 1 }),
+      () => put('t', null, 2),
+    );
     await store.rows(`update t set payload = '"damaged"' where seq = 1`);
     await delivered(() => db.rows('update outbox.deliveries set processed = false'));
     const all = (table) => `select e::text from ${table} e order by seq`;
@@ -247,6 +317,8 @@ describe('a table of the store', () => {
       create trigger keep before update on t for each row execute function keep()`);
     const sink = postgresSink({ url: store.url, table: 't' });
     defer(() => sink.close());
-    await expect(sink.blank('k', '1', { timeoutMs: 30_000 } as any)).rejects.toThrow(/still in "t"/);
+    await expect(sink.blank('k', '1', { timeoutMs: 30_000 } as any)).rejects.toThrow(
+      /still in "t"/,
+    );
   });
 });

@@ -2,6 +2,7 @@ import { addCapture } from 'ferrybox/migration';
 import pg from 'pg';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { writerOf } from '../support/store-role.js';
 import { FEATURES } from './features.js';
 
 const TABLES = `select relname::text from pg_class
@@ -31,6 +32,7 @@ test.each(available)(
         `create schema ${schema}; set local search_path = ${schema}; ${differently}`,
       );
 
+    const url = await writerOf(store, 'all tables in schema prompt, late', 'prompt, late');
     const names = await source.column(TABLES);
     const destinations = {};
     for (const table of names) {
@@ -43,7 +45,7 @@ test.each(available)(
         destinations[mirror] = {
           ...{
             sink: 'postgres',
-            url: store.url,
+            url,
             table: mirror,
             mode: 'mirror',
             columns: Object.fromEntries(columns),

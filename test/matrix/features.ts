@@ -211,6 +211,11 @@ export const FEATURES: Record<string, Feature> = {
       `update t set id = lower(id); delete from t where v = '1'`,
     ],
   },
+  'row security': {
+    tables: `create table t (id int primary key, v int); alter table t enable row level security;
+      create policy positive on t using (id > 0)`,
+    steps: plainSteps,
+  },
   'triggers and rules that let a write through': {
     tables: `create table t (id int primary key, v int);
       create function pass() returns trigger language plpgsql as 'begin return coalesce(new, old); end';

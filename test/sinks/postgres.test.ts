@@ -26,7 +26,8 @@ describe.each(['log', 'mirror'] as const)('postgres', (mode) => {
     refuses: { payloadJson: '"refused"' },
     swallowing: {
       begin: () =>
-        own.db.rows(`create or replace function swallow() returns trigger language plpgsql as 'begin return null; end';
+        own.db
+          .rows(`create or replace function swallow() returns trigger language plpgsql as 'begin return null; end';
           create trigger swallow before insert or update or delete on copies for each row execute function swallow()`),
       end: () => own.db.rows('drop trigger swallow on copies'),
     },

@@ -5,7 +5,8 @@ import { quote } from '#core/path.js';
 import { Outage } from '#core/sink.js';
 import { quoteTable } from './table.js';
 
-const BAD_VALUE = /^(22...|23502|23514)$/;
+export const isBadValue = (error: unknown): error is pg.DatabaseError =>
+  /^(22...|23502|23514)$/.test(codeOf(error));
 
 /** A column that the table fills by itself, and not from the other columns. */
 interface Unwritten {
@@ -45,11 +46,9 @@ export async function blame(
   db: Database,
   table: string,
   written: readonly string[],
-  error: unknown,
+  cause: pg.DatabaseError,
   limits: CallOptions,
 ): Promise<Error | undefined> {
-  if (!BAD_VALUE.test(codeOf(error))) return undefined;
-  const cause = error as pg.DatabaseError;
   const values = [quoteTable(table), written, cause.column, cause.constraint];
   for (const { name, probe, named, hasTriggers } of await db.query<Unwritten>(
     UNWRITTEN,
@@ -57,7 +56,7 @@ export async function blame(
     limits,
   )) {
     // A trigger may fill it from the event, and then other events can get in.
-    if (named && hasTriggers) return cause;
+    if (named && hasTriggers) return new Error(cause.message, { cause });
     const fails = (sql: string): Promise<boolean> =>
       db.query(sql, [], limits).then(
         () => false,

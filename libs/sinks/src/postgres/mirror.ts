@@ -114,7 +114,10 @@ export function payloadRows(table: string): MirrorRows {
             payloadJson,
           ]);
           const removals = removed.map(({ key }) => ({ at: [key], written: written.has(key) }));
-          return new Target({ table, columns: PAYLOAD_COLUMNS, exactKeys: true, rows, removals }, traits);
+          return new Target(
+            { table, columns: PAYLOAD_COLUMNS, exactKeys: true, rows, removals },
+            traits,
+          );
         },
       };
     },

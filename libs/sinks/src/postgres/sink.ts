@@ -3,7 +3,7 @@ import { Database, type Query } from '#core/database/database.js';
 import { StoreChanged } from '#core/mark.js';
 import type { Path } from '#core/path.js';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
-import { blame } from './blame.js';
+import { blame, isBadValue } from './blame.js';
 import { classify, classifyWrite, isMissingTable } from './classify.js';
 import { jointOf } from './joint.js';
 import { LOG_COLUMNS, logStore } from './log.js';
@@ -84,13 +84,20 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       },
     },
     ...(mirror && { joint: jointOf(db, address, mirror, { table, written }) }),
-    write: (events, context) =>
-      write(events, context).catch(async (error: unknown) => {
-        // A batch is halved whatever the cause, so only the last step needs to know.
-        const fault =
-          events.length === 1 && (await blame(db, table, written, error, context).catch(fail));
-        throw fault || classifyWrite(error, written);
-      }),
+    async write(events, context) {
+      try {
+        await write(events, context).catch(async (error: unknown) => {
+          // A batch is halved whatever the cause, so only the last step needs to know.
+          if (events.length > 1 || !isBadValue(error)) throw error;
+          const fault = await blame(db, table, written, error, context);
+          // Nothing is found either if the table has just been mended.
+          if (!fault) return write(events, context);
+          throw fault;
+        });
+      } catch (error) {
+        throw classifyWrite(error, written);
+      }
+    },
     async close() {
       await Promise.all([db.close(), forMarks.leave()]);
     },

@@ -7,7 +7,11 @@ import { kindOf, type Trial } from './trial.js';
 const CONFIRMED = 'a confirmation';
 
 /** What comes of one call while a condition lasts. */
-async function outcomeDuring(trial: Trial, condition: Condition | undefined, event: DueEvent): Promise<string> {
+async function outcomeDuring(
+  trial: Trial,
+  condition: Condition | undefined,
+  event: DueEvent,
+): Promise<string> {
   assert.ok(condition);
   await condition.begin();
   try {
@@ -30,7 +34,10 @@ export const TABLE_CASES: readonly Case[] = [
         trial.event('thing/1', { tombstone: true, payloadJson: 'null' }),
       ]) {
         const outcome = await outcomeDuring(trial, trial.subject.swallowing, event);
-        assert.ok(![CONFIRMED, 'Refusal'].includes(outcome), `A write that had no effect ended in ${outcome}`);
+        assert.ok(
+          ![CONFIRMED, 'Refusal'].includes(outcome),
+          `A write that had no effect ended in ${outcome}`,
+        );
         await trial.deliverAll([event]);
         events.push(event);
       }
@@ -58,11 +65,15 @@ export const TABLE_CASES: readonly Case[] = [
       const before = series(trial, count, count);
       await trial.deliverAll(before);
       await trial.subject.makePayloadsUnique?.();
-      const after = before.map(({ key }, place) => trial.event(key, { payloadJson: before.at(place - 1)?.payloadJson }));
+      const after = before.map(({ key }, place) =>
+        trial.event(key, { payloadJson: before.at(place - 1)?.payloadJson }),
+      );
 
       assert.equal(await trial.write(after.slice(0, 1)).then(() => CONFIRMED, kindOf), 'Misfit');
       await trial.expect(before);
-      await trial.call((context) => (joint ? joint.write([{ joint, events: after, context }]) : sink.write(after, context)));
+      await trial.call((context) =>
+        joint ? joint.write([{ joint, events: after, context }]) : sink.write(after, context),
+      );
       await trial.expect(after);
       // The relay sets the flags only after it has sent them again.
       await trial.write(after.slice(0, 1));

@@ -25,7 +25,9 @@ export async function checkDeletes(
       (bind) => `select count(*) from (${target.addresses(bind, deletes)} for update of t) locked`,
     );
 
-  const passedThrough = visible.filter(({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade');
+  const passedThrough = visible.filter(
+    ({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade',
+  );
   const edges = [...guarded, ...passedThrough].map(
     ({ parent, child, joins }, index) => `
       select c.tableoid, c.ctid, ${index < guarded.length ? index : 'null::integer'} from ${parent} p join ${child} c on ${joins}
@@ -50,10 +52,17 @@ export async function checkDeletes(
  * Where this role cannot see the children, the server's counts of changed rows tell afterwards whether
  * an action reached a mirror. The result throws if so.
  */
-export async function watchHidden(query: Query, plans: readonly Plan[], all: readonly Action[], joint: boolean): Promise<() => Promise<void>> {
+export async function watchHidden(
+  query: Query,
+  plans: readonly Plan[],
+  all: readonly Action[],
+  joint: boolean,
+): Promise<() => Promise<void>> {
   const deletes = plans.some((plan) => plan.deletes.length > 0);
   const watched = all.some(({ hidden }) => hidden)
-    ? all.filter((one) => one.apart && ((deletes && harmsOnDelete(one)) || (!joint && harmsOnUpdate(one))))
+    ? all.filter(
+        (one) => one.apart && ((deletes && harmsOnDelete(one)) || (!joint && harmsOnUpdate(one))),
+      )
     : [];
   const count = async ({ childOid }: Action): Promise<string> =>
     only(
@@ -66,7 +75,8 @@ export async function watchHidden(query: Query, plans: readonly Plan[], all: rea
   const before = new Map<Action, string>();
   for (const action of watched) before.set(action, await count(action));
   return async () => {
-    for (const [action, changed] of before) if ((await count(action)) !== changed) throw wouldChange(action);
+    for (const [action, changed] of before)
+      if ((await count(action)) !== changed) throw wouldChange(action);
   };
 }
 
@@ -110,8 +120,14 @@ export async function rememberChildren(
 }
 
 /** Those of the noted rows whose old value is still one that a parent has. */
-async function stillValid(query: Query, { columns, parent, joins }: Action, rows: readonly Values[]): Promise<Values[]> {
-  const values = columns.map(({ quoted, type }, place) => `(noted.was ->> ${place})::${type} as ${quoted}`);
+async function stillValid(
+  query: Query,
+  { columns, parent, joins }: Action,
+  rows: readonly Values[],
+): Promise<Values[]> {
+  const values = columns.map(
+    ({ quoted, type }, place) => `(noted.was ->> ${place})::${type} as ${quoted}`,
+  );
   const found = await query<{ was: Values }>(
     `select noted.was from json_array_elements($1) noted (was), lateral (select ${values.join(', ')}) c
      where exists (select from ${parent} p where ${joins})`,
@@ -145,7 +161,8 @@ async function setBack(query: Query, action: Action, rows: readonly Values[]): P
 const harmsOnDelete = ({ mirrored, onDelete, filled }: Action): boolean =>
   mirrored && (onDelete === 'cascade' || (onDelete === 'set' && filled));
 
-const harmsOnUpdate = ({ mirrored, onUpdate, filled }: Action): boolean => mirrored && onUpdate && filled;
+const harmsOnUpdate = ({ mirrored, onUpdate, filled }: Action): boolean =>
+  mirrored && onUpdate && filled;
 
 const touched = ({ deletes, updates }: Plan): Step[] => [...deletes, ...updates];
 

@@ -101,7 +101,9 @@ export class Target {
   get matches(): string {
     return [
       ...this.keys.map(({ quoted, equals, place }) => `t.${quoted} ${equals} w.k${place}`),
-      ...(this.change.exactKeys ? this.keys : []).map(({ quoted, place }) => `t.${quoted}::text collate "C" = w.k${place}`),
+      ...(this.change.exactKeys ? this.keys : []).map(
+        ({ quoted, place }) => `t.${quoted}::text collate "C" = w.k${place}`,
+      ),
       ...this.traits.mirroredHeirs.map((oid) => `t.tableoid <> ${oid}`),
     ].join(' and ');
   }

@@ -53,7 +53,10 @@ async function writeOnce(
 ): Promise<void> {
   const plans: Plan[] = [];
   for (const plan of surveyed) plans.push(await withMoves(query, plan));
-  const own = plans.map(({ target }) => ({ table: target.change.table, written: target.fields.map(({ name }) => name) }));
+  const own = plans.map(({ target }) => ({
+    table: target.change.table,
+    written: target.fields.map(({ name }) => name),
+  }));
   const joint = mirrors !== undefined;
   const actions = await describeActions(query, plans, mirrors ?? own);
   await checkDeletes(query, plans, actions);
