@@ -259,6 +259,19 @@ describe('a table of the store', () => {
     await delivered(() => store.rows('alter table t drop extra'));
   });
 
+  test('compares a generated column with the events that have a value for it', async () => {
+    await store.rows(
+      'create table t (id int primary key, twice int generated always as (id * 2) stored)',
+    );
+    await start({ t: mapped('t', ['id', 'twice']) });
+    await delivered(
+      () => put('t', { id: 1, twice: 2 }),
+      () => put('t', { id: 2 }),
+    );
+    await put('t', { id: 3, twice: 7 });
+    await waitsWith(/"twice" .* Its expression gives another one/);
+  });
+
   test('still refuses the one event that a generated column or a trigger rejects', async () => {
     await store.rows(`create table t (id int primary key, n int, twice int generated always as (n * 2) stored, serial serial);
       create function picky() returns trigger language plpgsql as 'begin if new.n = 13 then raise check_violation; end if; return new; end';

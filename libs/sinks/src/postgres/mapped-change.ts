@@ -20,6 +20,8 @@ interface Converted {
   readonly key: string;
   readonly row_seq: string;
   readonly texts: Values;
+  /** The generated columns for which the event has no value. */
+  readonly lacking: readonly string[];
 }
 
 /** What a mapped mirror's batch is to do to its table, once its claims are noted. */
@@ -32,6 +34,9 @@ export async function mappedTarget(
 ): Promise<Target> {
   const traits = await beginCarefulWrite(query, table);
   const keys = columns.filter(({ primary }) => primary);
+  const generated = columns
+    .filter((one) => one.generated)
+    .map(({ name }) => pg.escapeLiteral(name));
   const convert = (
     claims: string,
     given: readonly Column[],
@@ -41,7 +46,8 @@ export async function mappedTarget(
       given.includes(column) ? textSql(`r.${pg.escapeIdentifier(column.name)}`) : 'null',
     );
     return query<Converted>(
-      `select c.key, c.row_seq, to_json(array[${texts.join(', ')}]) as texts
+      `select c.key, c.row_seq, to_json(array[${texts.join(', ')}]) as texts,
+         to_json(array(select name from unnest(array[${generated.join(', ')}]::text[]) name where not c.whole ? name)) as lacking
        from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(table, 'c.row_key')} offset 0) c,
          ${recordSql('c.whole', given)}
        where ${unclaimedSql(table, spellingSql(table, keys, traits))}`,
@@ -67,7 +73,12 @@ export async function mappedTarget(
           ],
         );
 
-  const byKey = new Map(rows.map(({ key, texts }) => [key, texts]));
+  const byKey = new Map(
+    rows.map(({ key, texts, lacking }) => [
+      key,
+      columns.map(({ name }, place) => (lacking.includes(name) ? undefined : texts[place])),
+    ]),
+  );
   const removals = gone.map(({ key, row_seq, texts }) => ({
     at: texts,
     written: row_seq !== '0',

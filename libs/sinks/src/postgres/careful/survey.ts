@@ -120,7 +120,13 @@ async function find(
       const step = steps[n - 1] as Step;
       return [
         step,
-        { ...step, id, differing: fields.filter(({ place }) => places.includes(place)) },
+        {
+          ...step,
+          id,
+          differing: fields.filter(
+            ({ place }) => places.includes(place) && step.values?.[place] !== undefined,
+          ),
+        },
       ];
     }),
   );

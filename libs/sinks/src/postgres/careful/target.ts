@@ -6,8 +6,8 @@ import { Outage } from '#core/sink.js';
 import { quoteTable } from '../table.js';
 import type { ColumnTraits, Traits } from './traits.js';
 
-/** The text of each value, in the order of a change's columns. */
-export type Values = readonly (string | null)[];
+/** The text of each value, in the order of a change's columns. One that is undefined is not compared. */
+export type Values = readonly (string | null | undefined)[];
 
 export interface Removal {
   /** Only the key's columns count. */

@@ -29,13 +29,19 @@ export async function convert<Event extends StoredEvent>(
   }
 
   for (const column of columns) {
-    if (!column.generated || column.primary) await fill(column, live, true);
+    await fill(column, live, true);
     if (column.primary) await fill(column, deleted, false);
   }
   await fillAbsent(query, table, columns, live);
   return rows.map(({ values, cells }) => ({
     ...(values.event as Event),
-    payloadJson: objectOf(columns, (column) => cells.get(column)),
+    payloadJson: objectOf(
+      // A generated column that the event lacks has no value to be compared with.
+      columns.filter(
+        (column) => !column.generated || column.primary || cells.get(column) !== undefined,
+      ),
+      (column) => cells.get(column),
+    ),
     metadataJson: '{}',
   }));
 }
