@@ -38,7 +38,11 @@ export function tableFeatures(serverOf) {
 
   test("a captured null of JSON's own stays one", async () => {
     const { send, values, compare } = await table('(id int primary key, j json)', ['id', 'j']);
-    const sent = event('a', { id: 1, j: null }, { metadataJson: '{"literals": {"j": "null"}}' });
+    const sent = event(
+      'a',
+      { id: 1, j: null },
+      { metadataJson: '{"literals": {"j": {"kind": "json", "text": "null"}}}' },
+    );
     expect([await send([sent, event('b', { id: 2, j: null })]), await compare(sent)]).toEqual([
       'confirmed',
       [],

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { mysqlSink } from 'ferrybox/sinks/mysql';
 import { legacyOnMysql } from '../migration/legacy-mysql.js';
 import { defer } from '../support/cleanup.js';
-import { conforms } from '../support/conformance.js';
+import { conforms, TYPED_COLUMNS } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
@@ -113,6 +113,21 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           proxy = await proxyTo(server.url);
           return { sink: mysqlSink({ ...options, url: proxy.url }), read, empty };
         },
+        openTyped:
+          mode === keeps
+            ? undefined
+            : async () => {
+                const { options } = await server.place(keeps);
+                await server.rows(`create table ${options.table} ("key" varbinary(1024) primary key,
+            amount decimal(10, 2), ratio float, at datetime, day date, code varchar(3)) engine InnoDB`);
+                const texts = Object.keys(TYPED_COLUMNS).map(
+                  (name) => `cast("${name}" as char) as "${name}"`,
+                );
+                return {
+                  sink: mysqlSink({ ...options, columns: TYPED_COLUMNS }),
+                  read: () => server.rows(`select ${texts.join(', ')} from ${options.table}`),
+                };
+              },
         refuses: { payloadJson: `"${'x'.repeat(PACKET_BYTES)}"` },
         requestBytes: PACKET_BYTES,
         // A restart takes seconds, and both mirrors end a transaction in the same way.

@@ -1,5 +1,5 @@
 import { postgresSink } from 'ferrybox/sinks/postgres';
-import { conforms } from '../support/conformance.js';
+import { conforms, TYPED_COLUMNS } from '../support/conformance.js';
 import { ownServer, proxyTo } from '../support/servers.js';
 import { emptyDatabase } from '../support/database.js';
 
@@ -23,6 +23,19 @@ describe.each(['log', 'mirror'] as const)('postgres', (mode) => {
         empty: () => db.rows('truncate copies'),
       };
     },
+    openTyped:
+      mode === 'log'
+        ? undefined
+        : async () => {
+            const { db } = own;
+            await db.rows(`create table typed (key text primary key,
+        amount numeric(10, 2), ratio real, at timestamp(0), day date, code varchar(3))`);
+            return {
+              sink: postgresSink({ url: db.url, table: 'typed', mode, columns: TYPED_COLUMNS }),
+              read: () =>
+                db.rows('select key, amount, ratio::text, at::text, day::text, code from typed'),
+            };
+          },
     refuses: { payloadJson: '"refused"' },
     swallowing: {
       begin: () =>

@@ -33,7 +33,7 @@ export function refuseMisspelling(
 }
 
 /** Whether two names differ only in case, in underscores, or by one slip of a finger among letters. */
-export function isNearly(one: string, other: string): boolean {
+function isNearly(one: string, other: string): boolean {
   const [a = '', b = ''] = [one, other].map((name) => name.toLowerCase().replace(/[_\- ]/g, ''));
   if (a === b) return true;
   if (Math.max(a.length, b.length) < SHORTEST || Math.abs(a.length - b.length) > 1) return false;

@@ -1,6 +1,8 @@
+import { EventValues } from '#core/events/event-values.js';
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 import { lacksRequired, wouldWipe } from '../columns-option.js';
+import { refuseMisspelling } from '../misspelling.js';
 import type { Column, Table } from './describe.js';
 import { refuseRoundedJson } from './json-numbers.js';
 import { type Key, nameOf, selectRows } from './matching.js';
@@ -55,14 +57,18 @@ export async function rowsFor(
   const keys = lacking.map(({ key }) => key);
   const stored = await selectRows(session, table, columns.map(isUnsetSql), keys, 'for update');
 
+  const sources = columns.map(({ source }) => source);
   return given.map(({ event, key, values }) => {
     const unset = stored.get(nameOf(key));
+    let paths: EventValues | undefined;
     const cells = columns.map((column, at): Cell => {
       const value = values[at];
       if (column.isGenerated && !identity.includes(column)) return KEEP;
       // The server would put the time in a TIMESTAMP, and a number in an AUTO_INCREMENT column.
       if (value === null && !column.isNullable) throw takesNoNull(column);
       if (value !== undefined) return value;
+      if (!column.isOptional)
+        refuseMisspelling(column, (paths ??= new EventValues(event)), sources);
       if (column.isOptional || !unset) return defaultOf(column);
       if (unset[at] === '1') return column.fallback === 'null' ? null : KEEP;
       if (repeats.has(event)) return KEEP;

@@ -54,6 +54,6 @@ export function textReader(column: Column): Reader {
 
 /** A capture notes which of a row's nulls is JSON's own, and not SQL's. */
 function isJsonNull({ metadataJson }: StoredEvent, source: string): boolean {
-  const literal = jsonAt(metadataJson, ['literals', source.slice('payload.'.length)]) ?? '';
+  const literal = jsonAt(metadataJson, ['literals', source.slice('payload.'.length), 'text']) ?? '';
   return source.startsWith('payload.') && /^"(\\[nrt]| )*null(\\[nrt]| )*"$/.test(literal);
 }

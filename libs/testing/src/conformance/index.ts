@@ -8,6 +8,7 @@ import { expectReaderToAgree, STORE_CASES } from './store-cases.js';
 import type { SinkSubject } from './subject.js';
 import { TABLE_CASES } from './table-cases.js';
 import { Trial } from './trial.js';
+import { VALUE_CASES } from './value-cases.js';
 
 export interface ConformanceCase {
   readonly name: string;
@@ -23,6 +24,7 @@ export function sinkConformance(subject: SinkSubject): ConformanceCase[] {
   return [
     ...REPEAT_CASES,
     ...CONTENT_CASES,
+    ...VALUE_CASES,
     ...STORE_CASES,
     ...TABLE_CASES,
     ...EPOCH_CASES,

@@ -29,6 +29,16 @@ export interface Condition {
   end(): Promise<unknown>;
 }
 
+/** A new mirror that fills typed columns, each from the payload's field of that name. */
+export interface TypedFixture {
+  readonly sink: Sink;
+  /**
+   * Each row's `key` and columns, as text or null. `amount` has two decimal places, `ratio` is a float of four bytes,
+   * `at` a time in whole seconds without a zone, `day` a date, and `code` a text of up to three characters.
+   */
+  read(): Promise<readonly Readonly<Record<string, string | null>>[]>;
+}
+
 export interface SinkSubject {
   /** One copy per event, the newest per key, or a message per call that may be a repeat. */
   readonly keeps: 'log' | 'mirror' | 'messages';
@@ -45,6 +55,8 @@ export interface SinkSubject {
   readonly defect?: Condition;
   /** From then on, the open mirror rejects a payload that another key has. */
   readonly makePayloadsUnique?: () => Promise<unknown>;
+  /** For a sink that can map fields onto typed columns. It is called after `open`. */
+  readonly openTyped?: () => Promise<TypedFixture>;
   /** The most that the server takes at once. Events of a quarter of that size must be accepted. */
   readonly requestBytes?: number;
   /** `stop` should be abrupt. `start` brings the server back with its address and its data. */
