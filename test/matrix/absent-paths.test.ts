@@ -136,10 +136,16 @@ test('a column that is added with a default on both sides keeps its values throu
   await relay.stop();
 
   await store.rows(
-    `alter table people add tier text not null default 'basic', add token uuid not null default gen_random_uuid()`,
+    `alter table people add tier text not null default 'basic', add token uuid not null default gen_random_uuid(),
+    add twice int generated always as (id * 2) stored`,
   );
   const before = await store.rows('select * from people order by id');
-  const columns = { id: 'payload.id', tier: 'payload.tier', token: 'payload.token' };
+  const columns = {
+    id: 'payload.id',
+    tier: 'payload.tier',
+    token: 'payload.token',
+    twice: 'payload.twice',
+  };
   await source.rows('update outbox.deliveries set processed = false');
   await runRelay(source, { main: { ...main, columns } });
   await source.drained();

@@ -153,7 +153,7 @@ async function refusedColumns(
   events: readonly EventValues[],
 ): Promise<Map<EventValues, string>> {
   const refused = new Map<EventValues, string>();
-  for (const column of columns.filter(({ generated }) => !generated)) {
+  for (const column of columns) {
     const cells = await cellsOf(query, column, events);
     for (const [place, values] of events.entries())
       if (cells[place] instanceof Refusal && !refused.has(values)) refused.set(values, column.name);

@@ -5,6 +5,7 @@ import type { StoredEvent } from '#core/sink.js';
 import { Target, textSql, type Values } from './careful/target.js';
 import { beginCarefulWrite, type Traits } from './careful/traits.js';
 import { type Column, recordSql, valuesSql } from './mapped-rows.js';
+import { anyClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
 import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
@@ -50,7 +51,7 @@ export async function mappedTarget(
          to_json(array(select name from unnest(array[${generated.join(', ')}]::text[]) name where not c.whole ? name)) as lacking
        from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(table, 'c.row_key')} offset 0) c,
          ${recordSql('c.whole', given)}
-       where ${unclaimedSql(table, spellingSql(table, keys, traits))}`,
+       where ${unclaimedSql(table, anyClaimSql(keys, spellingSql(table, keys, traits)))}`,
       values,
     );
   };
@@ -101,7 +102,7 @@ function spellingSql(table: string, keys: readonly Column[], traits: Traits): st
     matches.push(
       `t.${column} ${traits.columns.find((one) => one.name === name)?.equals ?? '='} r.${column}`,
     );
-    return `case when t.${column}::text collate "C" = r.${column}::text collate "C" then '{}'
+    return `case when concat(t.${column}) collate "C" = concat(r.${column}) collate "C" then '{}'
       else jsonb_build_object(${pg.escapeLiteral(name)}, t.${column}) end`;
   });
   return `(select c.row_key || ${spellings.join(' || ')} from ${quoteTable(table)} t where ${matches.join(' and ')} limit 1)`;

@@ -10,6 +10,7 @@ import {
   valuesSql,
 } from './mapped-rows.js';
 import type { MirrorRows } from './mirror.js';
+import { anyClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
 import { quoteTable } from './table.js';
 import { convert } from './values/convert.js';
@@ -88,7 +89,7 @@ function removeSql(table: string, keys: readonly Column[]): string {
       .join(' and ')}
       and not exists (
         select from ${quoteTable(versionsTable(table))} v
-        where v.row_key = released.row_key and v.row_seq > released.row_seq)`;
+        where v.row_key = ${anyClaimSql(keys, 'released.row_key')} and v.row_seq > released.row_seq offset 0)`;
 }
 
 function upsertSql(table: string, columns: readonly Column[], keys: readonly Column[]): string {
@@ -97,12 +98,9 @@ function upsertSql(table: string, columns: readonly Column[], keys: readonly Col
   );
   return `
     insert into ${quoteTable(table)} (${namesOf(columns).join(', ')}) overriding system value
-    select r.* from (
-      select * from ${ROWS}
-      where not e.tombstone and not exists (
-        select from ${quoteTable(versionsTable(table))} v
-        where v.row_key = ${valuesSql(keys)} and v.row_seq > e.seq)
-      offset 0
-    ) e, ${recordSql(valuesSql(columns), columns)}
+    select r.* from (select * from ${ROWS} where not e.tombstone offset 0) e, ${recordSql(valuesSql(columns), columns)}
+    where not exists (
+      select from ${quoteTable(versionsTable(table))} v
+      where v.row_key = ${anyClaimSql(keys, valuesSql(keys))} and v.row_seq > e.seq offset 0)
     on conflict (${namesOf(keys).join(', ')}) do ${updates.length > 0 ? `update set ${updates.join(', ')}` : 'nothing'}`;
 }

@@ -68,6 +68,6 @@ function pageSql({ table, versions, keys }: Shape, goesOn: boolean): string {
     select ${idSql(keys)}::text as id, v.key, v.key_version as "keyVersion"
     from ${goesOn ? `${recordSql('$1::jsonb', keys)}, lateral` : ''} (
       select ${listOf('t', keys)} from ${table} t ${goesOn ? start : ''} order by ${listOf('t', keys)} limit ${PAGE_ROWS}) t
-      left join lateral (${claims.join(' union all ')} limit 1) v on true
+      left join lateral (select * from (${claims.join(' union all ')}) v limit 1) v on true
     order by ${listOf('t', keys)}`;
 }

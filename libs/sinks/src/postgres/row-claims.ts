@@ -1,6 +1,8 @@
 import pg from 'pg';
 import { type Column, namesOf, recordSql } from './mapped-rows.js';
 
+const MOST_SPELLINGS = 16;
+
 /** A mirror with columns, for reading. Its table and its versions are SQL. */
 export interface Shape {
   readonly table: string;
@@ -15,26 +17,33 @@ export const listOf = (relation: string, columns: readonly Column[]): string =>
     .join(', ');
 
 /** The primary key of the row `t`, as a JSON object. */
-export function idSql(keys: readonly Column[], form = (value: string): string => value): string {
-  const fields = keys.map(
-    ({ name }) => `${pg.escapeLiteral(name)}, ${form(`t.${pg.escapeIdentifier(name)}`)}`,
-  );
-  return `jsonb_build_object(${fields.join(', ')})`;
+export const idSql = (keys: readonly Column[]): string => spellingsSql(keys)[0] as string;
+
+/** The other way in which a payload commonly spells a key's value, if there is one. */
+function otherSpelling({ shape }: Column, value: string): string | undefined {
+  const name = shape.kind === 'scalar' ? shape.name : '';
+  if (name === 'uuid') return `upper(${value}::text)`;
+  if (/^(int\d|numeric|bpchar)$/.test(name)) return `${value}::text`;
+  if (name !== 'text' && name !== 'varchar') return undefined;
+  return `case when ${value} collate "C" ~ '^-?(0|[1-9][0-9]*)$' then ${value}::text::jsonb else to_jsonb(${value}) end`;
 }
 
-/** The usual claims to the row `t`. A claim has the payload's values, which may be text for a number, or the reverse. */
-export function spellingsSql(keys: readonly Column[]): string[] {
-  const asNumber = (value: string): string =>
-    `case when ${value}::text collate "C" ~ '^-?(0|[1-9][0-9]*)$' then ${value}::text::jsonb else to_jsonb(${value}) end`;
-  const inCapitals = (value: string): string =>
-    `case when pg_typeof(${value}) = 'uuid'::regtype then to_jsonb(upper(${value}::text)) else to_jsonb(${value}) end`;
-  const hasUuid = keys.some(({ shape }) => shape.kind === 'scalar' && shape.name === 'uuid');
-  return [
-    idSql(keys),
-    idSql(keys, (value) => `${value}::text`),
-    idSql(keys, asNumber),
-    ...(hasUuid ? [idSql(keys, inCapitals)] : []),
-  ];
+/** The usual claims to a row. A claim has the payload's values, which may be text for a number, or the reverse. */
+export function spellingsSql(keys: readonly Column[], row = 't'): string[] {
+  let all: string[][] = [[]];
+  for (const key of keys) {
+    const value = `${row}.${pg.escapeIdentifier(key.name)}`;
+    const other = all.length < MOST_SPELLINGS ? otherSpelling(key, value) : undefined;
+    all = (other ? [value, other] : [value]).flatMap((form) =>
+      all.map((fields) => [...fields, pg.escapeLiteral(key.name), form]),
+    );
+  }
+  return all.map((fields) => `jsonb_build_object(${fields.join(', ')})`);
+}
+
+/** The right side of `row_key =`: this claim to the row `r`, or any that is only spelled in another way. */
+export function anyClaimSql(keys: readonly Column[], claim: string): string {
+  return `any (array[${[claim, ...spellingsSql(keys, 'r')].join(', ')}])`;
 }
 
 /** Whether a key has more spellings than those, as a time or a text that ignores case has. */

@@ -103,9 +103,10 @@ async function find(
   fields: readonly Field[],
 ): Promise<Map<Step, Found>> {
   if (steps.length === 0) return new Map();
+  // An event that is older than a generated column has no value for it.
   const differences = fields.map(
-    ({ quoted, place, type }) =>
-      `case when ${textSql(`t.${quoted}`)} collate "C" is distinct from ${textSql(`w.v${place}::${type}`)} collate "C" then ${place} end`,
+    ({ quoted, place, type, generated }) =>
+      `case when ${generated ? `num_nulls(w.v${place}) = 0 and ` : ''}${textSql(`t.${quoted}`)} collate "C" is distinct from ${textSql(`w.v${place}::${type}`)} collate "C" then ${place} end`,
   );
   const rows = await run<{ n: number; id: string; places: number[] }>(
     query,

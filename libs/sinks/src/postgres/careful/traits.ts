@@ -66,6 +66,7 @@ function hasPlainColumnsSql(table: string, names: string): string {
       when place is null then attidentity = 'a'
       else not i.indimmediate or i.indisexclusion
         or exists (select from pg_collation where oid = attcollation and not collisdeterministic)
+        or atttypid = 'bpchar'::regtype and atttypmod < 0
         -- Support function 4 is how an index's type says that equal values are identical.
         or not exists (
           select from pg_opclass o join pg_amproc p on (amprocfamily, amproclefttype, amprocnum) = (opcfamily, opcintype, 4)

@@ -1,0 +1,110 @@
+import { contentOf, twins } from '../matrix/support.js';
+import { adminOf } from '../support/admin.js';
+import { outboxDatabase } from '../support/database.js';
+import { scene } from './scene.js';
+
+test('what a lossy cast has left is caught, and is not repaired until the column can hold it', async () => {
+  const db = await outboxDatabase();
+  await db.rows(
+    'create table copies (id text primary key, price numeric, size float8, at timestamp, days timestamptz[], name text)',
+  );
+  const names = ['price', 'size', 'at', 'days', 'name'];
+  const columns = {
+    id: 'key',
+    ...Object.fromEntries(names.map((name) => [name, `payload.${name}`])),
+  };
+  const { findings } = await scene(db, {
+    sink: 'postgres',
+    url: db.url,
+    table: 'copies',
+    mode: 'mirror',
+    columns,
+  });
+  const at = '2026-01-31T23:30:00-08:00';
+  await db.append('a', {
+    price: 0.004,
+    size: 16777217,
+    at,
+    days: ['2026-01-31T12:00:00.5Z'],
+    name: 'abc ',
+  });
+  expect(await findings()).toMatchObject({ matches: true });
+
+  // Each column now holds just what a cast of the event's value to its type gives.
+  await db.rows(`alter table copies alter price type numeric(10, 2), alter size type real,
+      alter days type timestamptz(0)[], alter name type varchar(3);
+    update copies set at = '${at}'`);
+  expect(await findings(true)).toMatchObject({
+    redriven: 0,
+    findings: [
+      {
+        repairable: false,
+        detail: expect.stringMatching(
+          /^It differs in price, size, at, days, name\. The column price/,
+        ),
+      },
+    ],
+  });
+
+  await db.rows(`alter table copies alter price type numeric, alter size type float8,
+    alter days type timestamptz[], alter name type text`);
+  expect(await findings(true)).toMatchObject({ redriven: 1 });
+  expect(await findings()).toMatchObject({ matches: true });
+});
+
+test('a key that changes to one which the table takes for the same raises no alarm, and survives a repair', async () => {
+  const KEYS = {
+    cased: ['citext', 'Ada', 'ADA'],
+    collated: ['text collate blind', 'Ada', 'ADA'],
+    scaled: ['numeric', '1.0', '1.00'],
+    padded: ['bpchar', 'a', 'a  '],
+    spans: ['interval', '1 day', '24 hours'],
+  };
+  const tables = Object.keys(KEYS);
+  const { source, store, destinations, mirror, expectEqual } = await twins(`create extension citext;
+    create collation blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+    ${tables.map((name) => `create table ${name} (id ${KEYS[name][0]} primary key, n int)`).join(';')}`);
+  await mirror(tables);
+  for (const name of tables)
+    await source.rows(`insert into ${name} values ('${KEYS[name][1]}', 1)`);
+  await source.drained();
+  for (const name of tables) await source.rows(`update ${name} set id = '${KEYS[name][2]}', n = 2`);
+  await expectEqual();
+
+  // A repair then has to send the tombstone of the old spelling again.
+  const admin = adminOf(source, destinations);
+  for (const name of tables) {
+    await store.rows(`delete from ${name}_versions where row_key is null`);
+    expect(await admin.verify({ destination: name, repair: true })).toMatchObject({ redriven: 1 });
+  }
+  await expectEqual();
+  expect(await contentOf(store, 'cased')).toEqual([{ id: 'ADA', n: '2' }]);
+});
+
+test('two keys that spell one primary key in their own ways raise no alarm, and a repair keeps the row', async () => {
+  const db = await outboxDatabase();
+  await db.rows(
+    'create table copies (id uuid, n int, code char(3), owner text, primary key (id, n, code))',
+  );
+  const columns = { id: 'payload.id', n: 'payload.n', code: 'payload.code', owner: 'key' };
+  const { findings } = await scene(db, {
+    sink: 'postgres',
+    url: db.url,
+    table: 'copies',
+    mode: 'mirror',
+    columns,
+  });
+  const id = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11';
+  const first = { id, n: 1, code: 'a' };
+  await db.append('first', first);
+  await db.drained();
+  await db.append('second', { id: id.toUpperCase(), n: '1', code: 'a  ' });
+  expect(await findings()).toMatchObject({ matches: true, checked: 2 });
+
+  await db.rows(`select outbox.append('test', 'first', $1, tombstone => true)`, [first]);
+  expect(await findings()).toMatchObject({ matches: true, checked: 2 });
+  await db.rows(`delete from copies_versions where key = 'first'`);
+  expect(await findings(true)).toMatchObject({ redriven: 1 });
+  expect(await findings()).toMatchObject({ matches: true });
+  expect(await db.column('select owner from copies')).toEqual(['second']);
+});
