@@ -1,6 +1,7 @@
-import { cpSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import { folder, node, ROOT } from '../support/processes.js';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { packageWith } from '../support/old-clients.js';
+import { folder, node } from '../support/processes.js';
 
 test('types flow from a contract to its writers and handlers, and wrong ones do not compile', async () => {
   const flags = [
@@ -55,21 +56,10 @@ test.each([
   ],
   ['@confluentinc/kafka-javascript', { sink: 'kafka', brokers: '127.0.0.1:9092', topic: 'events' }],
 ])('a relay that lacks %s says what to install', async (packages, main) => {
-  const cwd = folder({
+  const run = packageWith([], {
     'ferrybox.config.json': { database: 'postgres://127.0.0.1:1/shop', destinations: { main } },
   });
-  for (const path of ['package.json', 'db', 'dist/libs', 'dist/apps/cli'])
-    cpSync(join(ROOT, path), join(cwd, path), { recursive: true });
-  const { dependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  for (const name of [...Object.keys(dependencies), 'pg', 'zod']) {
-    const link = join(cwd, 'node_modules', name);
-    mkdirSync(dirname(link), { recursive: true });
-    symlinkSync(join(ROOT, 'node_modules', name), link);
-  }
-
-  expect(
-    await node(['dist/apps/cli/src/main.js', 'relay'], { cwd, env: { NODE_PATH: '' } }).exited,
-  ).toMatchObject({
+  expect(await run('dist/apps/cli/src/main.js', 'relay')).toMatchObject({
     code: 2,
     stderr: expect.stringMatching(
       `^Destination "main" needs the package .* Run "npm install ${packages}".\n$`,

@@ -5,6 +5,7 @@ import { Db, Decimal128, MongoClient } from 'mongodb';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
+import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
@@ -13,7 +14,7 @@ import { eventually, gate, range } from '../support/wait.js';
 import { verifies } from '../verify/cases.js';
 import { recovers } from '../verify/recovery.js';
 import { mongodbStore } from '../verify/stores.js';
-import { programs, startMongodb, startReplicaSet } from './servers/mongodb.js';
+import { programs, startMongodb, startReplicaPair, startReplicaSet } from './servers/mongodb.js';
 
 const OUTBOX = randomUUID();
 const TOMBSTONE = { tombstone: true };
@@ -454,6 +455,41 @@ describeWith(programs, 'mongodb', () => {
     expect(await send({ tls: true, ca: server.ca })).toBe('confirmed');
     expect(await send({ tls: true })).toMatch(/^Outage.*(self.signed|No answer)/);
   });
+
+  test('has its name checked under TLS, and is never reached in clear text by mistake', async () => {
+    const url = `${server.url.replace('127.0.0.1', 'localhost')}&ssl=true`;
+    const { send } = await collection('log', { url, client: { ca: server.ca, family: 4 } });
+    expect(await send(event('a'))).toMatch(/^Outage.*(does not match|No answer)/);
+
+    for (const [more, client, message] of [
+      ['&tlsCAFile=ca.pem', {}, '"tlsCAFile" is for TLS, which is not turned on'],
+      ['', { ca: server.ca }, '"ca" is for TLS, which is not turned on'],
+      ['&sslmode=require', {}, 'sslmode is not supported'],
+      ['&tls=true', { tls: false }, 'must be the same'],
+    ] as const)
+      expect(() => mongodbSink({ url: server.url + more, collection: 'c', client })).toThrow(message);
+  });
+
+  worksWithOldestClient('mongodb', () => server.place('mirror'));
+
+  test('confirms nothing that a failover of its replica set could take back', async () => {
+    const [first, second] = await startReplicaPair();
+    const hosts = [first, second].map(({ host }) => host).join();
+    const { sink } = open({ url: `mongodb://${hosts}/shop?replicaSet=pair&w=0`, collection: 'copies' });
+    const mark = await marked(sink);
+    const [kept, waiting] = [event('kept'), event('waiting')];
+    expect(await mark.write(kept)).toBe('confirmed');
+
+    await second.admin.command({ fsync: 1, lock: true });
+    const briefly = { timeoutMs: 1000, signal: new AbortController().signal } as any;
+    expect(await endOf(sink, sink.write([waiting], briefly))).toMatch(/^Outage.*time limit/);
+    await second.admin.command({ fsyncUnlock: 1 });
+
+    await eventually(() => second.admin.command({ replSetStepUp: 1 }));
+    await eventually(async () => expect(await mark.write(waiting)).toBe('confirmed'));
+    expect(await second.db.collection('copies').distinct('key')).toEqual(['kept', 'waiting']);
+    expect(await mark.read()).toMatchObject({ damaged: false });
+  }, 120_000);
 
   test('a primary that steps down under load fails no event', async () => {
     const set = await startReplicaSet();

@@ -1,9 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { mysqlSink } from 'ferrybox/sinks/mysql';
+import { openServer } from '#migration/legacy/server.js';
 import { legacyOnMysql } from '../migration/legacy-mysql.js';
 import { defer } from '../support/cleanup.js';
-import { conforms, TYPED_COLUMNS } from '../support/conformance.js';
+import { conforms, survivesKill, TYPED_COLUMNS } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
+import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
@@ -54,6 +56,13 @@ describe('mysql options', () => {
     [{ columns: { id: 'key' } }, 'columns: is for mirrors only'],
     [{ mode: 'mirror', columns: { id: 'body.id' } }, 'must be a column of the event'],
     [{ client: { charset: 'latin1' } }, 'client.charset: cannot be set'],
+    [{ url: `${good.url}?ssl_enabled=true` }, 'the parameter "ssl_enabled" is unknown'],
+    [{ url: `${good.url}?ssl-mode=VERIFY` }, 'the parameter "ssl-mode" has an unknown value'],
+    [{ url: `${good.url}?ssl-mode=VERIFY_CA` }, 'any public certificate would be trusted'],
+    [{ url: `${good.url}?ssl-ca=/no/such/file` }, 'ENOENT'],
+    [{ url: `${good.url}?ssl-mode=REQUIRED`, client: { ssl: false } }, 'contradict each other'],
+    [{ url: `${good.url}?sslaccept=strict&tls=skip-verify` }, 'contradict each other'],
+    [{ client: { tls: true } }, 'client.tls: cannot be set'],
     [{ tabel: 'x' }, 'unknown option "tabel"'],
   ])('%j is an error', (change, message) => {
     expect(() => mysqlSink({ ...good, ...change } as any)).toThrow(message);
@@ -525,6 +534,70 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await send({ ssl: {} })).toMatch(/^Outage.*self.signed/);
         expect(await send({})).toMatch(/^Outage: Could not connect/);
       });
+
+      test('is reached over TLS in any spelling that asks for it, and its name is checked', async () => {
+        const url = await user('all', 'require ssl');
+        // The certificate names only the IP address.
+        const misnamed = url.replace('127.0.0.1', 'localhost');
+        const send = async (url, client = {}) => (await table(null, { url, client })).send(event('a'));
+        const ca = encodeURIComponent(server.caFile);
+        for (const asked of [
+          'ssl-mode=VERIFY_IDENTITY',
+          'sslMode=REQUIRED',
+          'sslmode=verify-full',
+          'sslaccept=strict',
+          'ssl=true',
+          'ssl={"rejectUnauthorized":true}',
+          'tls=true',
+          'useSSL=true&verifyServerCertificate=true',
+        ]) {
+          expect(await send(`${url}?${asked}`)).toMatch(/^Outage.*self.signed/);
+          expect(await send(`${url}?${asked}&ssl-ca=${ca}`)).toBe('confirmed');
+          expect(await send(`${misnamed}?${asked}&ssl-ca=${ca}`)).toMatch(/^Outage.*does not match/);
+        }
+        expect(await send(misnamed, { ssl: { ca: server.ca } })).toMatch(/^Outage.*does not match/);
+        expect(await send(`${url}?sslaccept=strict&sslcert=${ca}`)).toBe('confirmed');
+        expect(await send(`${url}?ssl=Amazon RDS`)).toMatch(/^Outage.*self.signed/);
+
+        expect(await send(`${misnamed}?ssl-mode=VERIFY_CA&ssl-ca=${ca}`)).toBe('confirmed');
+        expect(await send(`${misnamed}?sslaccept=accept_invalid_certs`)).toBe('confirmed');
+        expect(await send(`${url}?ssl-mode=DISABLED`)).toMatch(/^Outage: Could not connect/);
+      });
+
+      test('is read as a monolith over TLS, if the URL asks for it', async () => {
+        const asked = `${await user('all', 'require ssl')}?ssl-mode=VERIFY_IDENTITY&ssl-ca=${server.caFile}`;
+        const { name, send } = await table(null, { mode: 'mirror' });
+        await send(event('a'));
+        async function fence(url) {
+          const monolith = await openServer(url);
+          defer(() => monolith.close());
+          return monolith.table(name, ['key']).transaction((trx) => trx.isFenced());
+        }
+        expect(await fence(asked)).toBe(false);
+        await expect(fence(asked.replace('127.0.0.1', 'localhost'))).rejects.toMatchObject({
+          cause: { message: expect.stringContaining('does not match') },
+        });
+        await expect(fence(`${asked}&encrypt=true`)).rejects.toThrow('"encrypt" is unknown');
+      });
+
+      worksWithOldestClient('mysql', async () => {
+        const place = await server.place();
+        const url = `${server.url}?ssl-mode=VERIFY_IDENTITY&ssl-ca=${server.caFile}`;
+        return { ...place, options: { ...place.options, url } };
+      });
+
+      if (flavour === 'MariaDB') {
+        survivesKill('with a log that is flushed once a second', {
+          keeps: 'log',
+          async open() {
+            // Until the restart.
+            await server.rows('set global innodb_flush_log_at_trx_commit = 0');
+            const { options, ...place } = await server.place();
+            return { sink: mysqlSink(options), ...place };
+          },
+          server: { stop: () => server.stop(), start: () => server.start() },
+        });
+      }
 
       test('R7: a wrong password, a missing database and a read-only server are outages', async () => {
         const url = await user('select, insert, update, create');

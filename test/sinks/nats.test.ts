@@ -13,6 +13,7 @@ import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
 import { folder } from '../support/processes.js';
+import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
@@ -54,6 +55,8 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     connection.subscribe(subject, { callback });
     await connection.flush();
   }
+
+  worksWithOldestClient('nats', () => server.place());
 
   conforms('the sink', {
     keeps: 'messages',

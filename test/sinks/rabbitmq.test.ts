@@ -13,6 +13,7 @@ import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { serverFolder } from '../support/daemon.js';
 import { outboxDatabase } from '../support/database.js';
+import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
@@ -56,6 +57,8 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     await server?.remove();
     rmSync(certificates, { recursive: true });
   });
+
+  worksWithOldestClient('rabbitmq', () => server.place());
 
   conforms('the sink', {
     keeps: 'messages',

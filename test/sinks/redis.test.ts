@@ -11,6 +11,7 @@ import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
 import { folder } from '../support/processes.js';
+import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
@@ -109,6 +110,8 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
     await trial.expect(events);
     expect(await server.command('INFO', 'stats')).toContain('evicted_clients:0');
   });
+
+  worksWithOldestClient('redis', () => redis.place());
 
   verifies('mirror', () => redisStore(redis));
   recovers('mirror', () => redisStore(redis));
@@ -486,6 +489,8 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
 
     const client = { socket: { ca: readFileSync(join(cwd, 'cert.pem'), 'utf8') } };
     expect(await outcome(trialOf(place, { url, client }))).toBe('confirmed');
+    const misnamed = url.replace('127.0.0.1', 'localhost');
+    expect(await outcome(trialOf(place, { url: misnamed, client }))).toMatch(/does not match/);
     expect(await server.command('INFO', 'keyspace')).toMatch(/Keyspace\s+db3:keys=1/);
   });
 });
@@ -493,6 +498,10 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
 test.each([
   [{ stream: 's', url: 'http://127.0.0.1' }, 'url: must be a URL such as redis://'],
   [{ stream: 's', url: 'redis://127.0.0.1/shop' }, 'url: must be a URL such as redis://'],
+  [{ stream: 's', url: 'redis://127.0.0.1?ssl=true' }, 'with no parameters'],
+  [{ stream: 's', client: { tls: {} } }, 'client.tls: is no option of node-redis'],
+  [{ stream: 's', client: { socket: { tls: true } } }, 'client.socket.tls: differs from the url'],
+  [{ stream: 's', client: { socket: { ca: 'x' } } }, 'client.socket.ca: is for TLS'],
   [{}, 'stream: must name the stream'],
   [{ mode: 'log' }, 'mode: must be "stream" or "mirror"'],
   [{ stream: 's', maxLength: 0 }, 'maxLength: Too small'],

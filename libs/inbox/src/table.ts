@@ -44,6 +44,15 @@ export class Table {
     this.#found = true;
   }
 
+  async #refuseUnlogged(trx: DriverTransaction): Promise<void> {
+    const sql = `select 1 from pg_class where oid = to_regclass($1::text) and relpersistence = 'u'`;
+    if ((await execute(trx, sql, [this.quoted])).length === 0) return;
+    throw new FerryboxError(
+      'schema_mismatch',
+      `The inbox's table ${this.quoted} is unlogged, so a crash would empty it. Run: alter table ${this.quoted} set logged`,
+    );
+  }
+
   /** "if not exists" alone would race, and needs the right to create even what is there. */
   async #createIfMissing(trx: DriverTransaction): Promise<void> {
     const { schema = null, name, statements, rights } = this.definition;
@@ -57,7 +66,7 @@ export class Table {
        where tablename = $2 and (schemaname = $1 or $1 is null and schemaname = any (current_schemas(false)))`,
       [schema, name],
     );
-    if (tables.length > 0) return;
+    if (tables.length > 0) return this.#refuseUnlogged(trx);
     const schemas = await execute(trx, 'select 1 from pg_namespace where nspname = $1', [schema]);
     try {
       if (schema && schemas.length === 0) await execute(trx, createSchema(schema));

@@ -7,10 +7,10 @@ import {
   invalidDestination,
 } from '#core/config/destination.js';
 import { parseOptions } from '#core/config/setting.js';
-import { codeOf } from '#core/errors.js';
 import type { Handler, Projection } from '#core/events/handler.js';
 import { type Path, quote } from '#core/path.js';
 import type { Keeps, Sink } from '#core/sink.js';
+import { type ClientUser, withClients } from './clients.js';
 import { checkHandlers } from './handler/check.js';
 import { type KafkaOptions, kafkaOptions } from './kafka/options.js';
 import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
@@ -62,18 +62,14 @@ export interface Setup {
 const NO_OPTIONS = z.strictObject({});
 
 const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = {
-  postgres: builtIn(postgresOptions, [], () => import('./postgres/sink.js')),
-  mysql: builtIn(mysqlOptions, ['mysql2'], () => import('./mysql/sink.js')),
-  mongodb: builtIn(mongodbOptions, ['mongodb'], () => import('./mongodb/sink.js')),
-  redis: builtIn(redisOptions, ['redis'], () => import('./redis/sink.js')),
-  rabbitmq: builtIn(rabbitmqOptions, ['amqplib'], () => import('./rabbitmq/sink.js')),
-  nats: builtIn(
-    natsOptions,
-    ['@nats-io/transport-node', '@nats-io/jetstream'],
-    () => import('./nats/sink.js'),
-  ),
-  kafka: builtIn(kafkaOptions, ['@confluentinc/kafka-javascript'], () => import('./kafka/sink.js')),
-  webhook: builtIn(webhookOptions, [], () => import('./webhook/sink.js')),
+  postgres: builtIn(postgresOptions, () => import('./postgres/sink.js')),
+  mysql: builtIn(mysqlOptions, () => import('./mysql/sink.js'), 'mysql'),
+  mongodb: builtIn(mongodbOptions, () => import('./mongodb/sink.js'), 'mongodb'),
+  redis: builtIn(redisOptions, () => import('./redis/sink.js'), 'redis'),
+  rabbitmq: builtIn(rabbitmqOptions, () => import('./rabbitmq/sink.js'), 'rabbitmq'),
+  nats: builtIn(natsOptions, () => import('./nats/sink.js'), 'nats'),
+  kafka: builtIn(kafkaOptions, () => import('./kafka/sink.js'), 'kafka'),
+  webhook: builtIn(webhookOptions, () => import('./webhook/sink.js')),
 
   handler(destination) {
     const { handlers } = destination;
@@ -133,11 +129,11 @@ function prepareSink(destination: Destination): Prepared {
   );
 }
 
-/** A sink that its options say all about. `clients` are the optional packages that it loads. */
+/** A sink that its options say all about. `clients` names the optional packages that it loads. */
 function builtIn<Schema extends z.ZodType<object>>(
   schema: Schema,
-  clients: readonly string[],
   load: () => Promise<{ createSink(options: z.output<Schema>, path: Path): Sink }>,
+  clients?: ClientUser,
 ): (destination: Destination) => Prepared {
   return (destination) => {
     const { name, types } = destination;
@@ -150,26 +146,11 @@ function builtIn<Schema extends z.ZodType<object>>(
         'is a mirror, so it must list its types, each a whole snapshot of its key',
       );
     }
-    const open: OpenSink = async () => {
-      try {
-        return (await load()).createSink(options, pathOf(destination));
-      } catch (error) {
-        const missing = clients.find((client) => isMissing(client, error));
-        if (!missing) throw error;
-        throw invalidDestination(
-          name,
-          `needs the package "${missing}", which is not installed. Run "npm install ${clients.join(' ')}"`,
-        );
-      }
-    };
+    const create = async (): Promise<Sink> => (await load()).createSink(options, pathOf(destination));
+    const open: OpenSink = () =>
+      clients ? withClients(clients, `Destination "${name}"`, create) : create();
     return { open, keeps };
   };
-}
-
-function isMissing(client: string, error: unknown): boolean {
-  return (
-    codeOf(error).endsWith('MODULE_NOT_FOUND') && (error as Error).message.includes(`'${client}'`)
-  );
 }
 
 function ownOptions<Schema extends z.ZodType>(

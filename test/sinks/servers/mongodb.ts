@@ -4,8 +4,10 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { MongoClient } from 'mongodb';
 import { freePort } from '../../../apps/dev/src/ports.js';
+import { defer } from '../../support/cleanup.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
+import { eventually } from '../../support/wait.js';
 
 export const programs = {
   mongod: findProgram('mongod', 'mongodb'),
@@ -27,7 +29,7 @@ export async function startMongodb() {
   const file = (name) => join(home, name);
   mkdirSync(file('data'));
   const certificate =
-    'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1';
+    'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=mongodb -addext subjectAltName=IP:127.0.0.1';
   await promisify(execFile)(programs.openssl, certificate.split(' '), { cwd: home });
   const ca = readFileSync(file('cert.pem'), 'utf8');
   writeFileSync(file('both.pem'), ca + readFileSync(file('key.pem'), 'utf8'));
@@ -109,8 +111,8 @@ export async function startMongodb() {
   };
 }
 
-/** A replica set of one member. `admin` stays connected to it. */
-export async function startReplicaSet() {
+/** A member that waits for its replica set to be initiated. `admin` stays connected to it. */
+async function startMember(set) {
   const home = serverFolder('mongodb');
   const host = `127.0.0.1:${await freePort()}`;
   const client = new MongoClient(`mongodb://${host}/shop?directConnection=true`);
@@ -118,17 +120,38 @@ export async function startReplicaSet() {
     command: programs.mongod,
     args: [
       ...['--dbpath', home, '--bind_ip', '127.0.0.1', '--port', host.split(':')[1]],
-      ...['--nounixsocket', '--quiet', '--wiredTigerCacheSizeGB', '0.25', '--replSet', 'one'],
+      ...['--nounixsocket', '--quiet', '--wiredTigerCacheSizeGB', '0.25', '--replSet', set],
     ],
     home,
     ready: () => client.connect(),
   });
-  const admin = client.db('admin');
-  await admin.command({ replSetInitiate: { _id: 'one', members: [{ _id: 0, host }] } });
   return {
-    url: `mongodb://${host}/shop?replicaSet=one`,
-    admin,
+    host,
+    admin: client.db('admin'),
     db: client.db(),
     remove: () => client.close().finally(daemon.remove),
   };
+}
+
+/** A replica set of one member. */
+export async function startReplicaSet() {
+  const member = await startMember('one');
+  const { host, admin } = member;
+  await admin.command({ replSetInitiate: { _id: 'one', members: [{ _id: 0, host }] } });
+  return { ...member, url: `mongodb://${host}/shop?replicaSet=one` };
+}
+
+/** The primary and the secondary of the replica set `pair`, until the test ends. */
+export async function startReplicaPair() {
+  const pair = await Promise.all([startMember('pair'), startMember('pair')]);
+  for (const { remove } of pair) defer(remove);
+  const members = pair.map(({ host }, _id) => ({ _id, host }));
+  await pair[0].admin.command({ replSetInitiate: { _id: 'pair', members } });
+  await eventually(async () => {
+    const [first, second] = await Promise.all(pair.map(({ admin }) => admin.command({ hello: 1 })));
+    expect(second.secondary).toBe(true);
+    // Sooner than the first election, which waits ten seconds.
+    if (!first.isWritablePrimary) await pair[0].admin.command({ replSetStepUp: 1 });
+  }, 60_000);
+  return pair;
 }

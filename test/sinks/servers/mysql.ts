@@ -50,7 +50,7 @@ export async function startMysql(flavour: 'MariaDB' | 'MySQL' = 'MariaDB') {
     ...(process.getuid() === 0 ? ['--user=root'] : []),
   ];
   const certificate =
-    'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost';
+    'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=mysql -addext subjectAltName=IP:127.0.0.1';
   await run(openssl, certificate.split(' '), { cwd: home });
   await (isMariaDb
     ? run(programs['mariadb-install-db'], [
@@ -104,6 +104,7 @@ export async function startMysql(flavour: 'MariaDB' | 'MySQL' = 'MariaDB') {
   let places = 0;
   return {
     url,
+    caFile: join(home, 'cert.pem'),
     ca: readFileSync(join(home, 'cert.pem'), 'utf8'),
     connect,
     rows,

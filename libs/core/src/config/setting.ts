@@ -2,6 +2,7 @@ import { unescape } from 'node:querystring';
 import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
 import { formatIssues, formatPath, type Path, quote } from '../path.js';
+import { postgresUrlProblem } from './url-parameters.js';
 
 /** A URL or secret, or the name of the environment variable that holds it. */
 export type Setting = string | { readonly env: string };
@@ -13,12 +14,15 @@ export interface SettingRule {
   readonly test: (value: string) => boolean;
   /** Says what is wanted. It never repeats the value, which may be a secret. */
   readonly wanted: string;
+  /** What else is wrong with a value that passes the test, if anything. It never repeats a secret. */
+  readonly problem?: (value: string) => string | undefined;
 }
 
 export const POSTGRES_URL: SettingRule = {
   // The host may be empty, for a Unix socket.
   test: (url) => /^postgres(ql)?:\/\//.test(url) && URL.canParse(url.replace('@/', '@host/')),
   wanted: 'a URL such as postgres://user:password@host:5432/database',
+  problem: postgresUrlProblem,
 };
 
 export function setting(rule: SettingRule): z.ZodType<Setting, Setting> {
@@ -31,6 +35,13 @@ export function setting(rule: SettingRule): z.ZodType<Setting, Setting> {
 
 /** Reads a setting when it is needed, so a process needs only the variables that it uses. */
 export function resolveSetting(value: Setting, rule: SettingRule, path: Path): string {
+  const found = readSetting(value, rule, path);
+  const problem = rule.problem?.(found);
+  if (problem) throw invalidConfig(`${formatPath(path)}: ${problem}`);
+  return found;
+}
+
+function readSetting(value: Setting, rule: SettingRule, path: Path): string {
   if (typeof value === 'string') return value;
   const found = process.env[value.env];
   if (found && rule.test(found)) return found;

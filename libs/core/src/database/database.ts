@@ -22,6 +22,8 @@ export interface DatabaseOptions {
   readonly sibling?: Database;
   /** Lets `write()` take one round trip, if this version of pg can. It rules out cursors. */
   readonly pipeline?: boolean;
+  /** `transaction()` and `write()` wait for the disk, even where `synchronous_commit` is off. */
+  readonly durable?: boolean;
 }
 
 /** No connection could be made, so nothing was sent. */
@@ -33,6 +35,9 @@ export class Unreachable extends Error {
 
 // Short enough that delivery resumes within ten seconds of a connection going half-open.
 const DEFAULT_TIMEOUT_MS = 6000;
+
+// Any other value waits for the disk already, and may ask for more.
+const DURABLY = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off';`;
 
 const READ_ONLY = '25006';
 
@@ -59,8 +64,11 @@ export class Database {
   readonly #sessions = new WeakMap<pg.PoolClient, { era: number; readCommitted?: boolean }>();
   /** Counts the calls that cast doubt on every connection made before them, as a timeout does. */
   readonly #network: { era: number };
+  /** SQL for each transaction that writes. It shares a round trip with the begin or the commit. */
+  readonly #durably: string;
 
-  constructor(url: string, connections: number, { sibling, pipeline }: DatabaseOptions = {}) {
+  constructor(url: string, connections: number, { sibling, pipeline, durable }: DatabaseOptions = {}) {
+    this.#durably = durable ? DURABLY : '';
     this.#network = sibling ? sibling.#network : { era: 0 };
     this.#pool = openPool(url, { max: connections, types, pipeline });
   }
@@ -79,17 +87,17 @@ export class Database {
   }
 
   transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
-    return this.#withClient(options, (client) => inTransaction(client, options, work));
+    return this.#withClient(options, (client) => inTransaction(client, options, work, this.#durably));
   }
 
   /** Runs one statement under the server's deadline too, as a transaction does. */
   write<Row>(sql: string, values: unknown[], options: CallOptions = {}): Promise<Row[]> {
     return this.#withClient(options, async (client) => {
       if (!client.pipeline)
-        return inTransaction(client, options, (query) => query<Row>(sql, values));
+        return inTransaction(client, options, (query) => query<Row>(sql, values), this.#durably);
       // After an error, the commit rolls back.
       const steps = [
-        client.query(begin(options)),
+        client.query(`${begin(options)}; ${this.#durably}`),
         queryOn(client)<Row>(sql, values),
         client.query('commit'),
       ] as const;
@@ -173,11 +181,12 @@ async function inTransaction<T>(
   client: pg.PoolClient,
   options: CallOptions,
   work: (query: Query) => Promise<T>,
+  last = '',
 ): Promise<T> {
   try {
     await client.query(begin(options));
     const result = await work(queryOn(client));
-    await client.query('commit');
+    await client.query(`${last}commit`);
     return result;
   } catch (error) {
     await client.query('rollback').catch(() => undefined);

@@ -19,6 +19,8 @@ export function openPool(url: string, config: pg.PoolConfig): OwnedPool {
     connectionString: url,
     fallback_application_name: 'ferrybox',
     connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    // pg does not read this parameter itself.
+    ...(/[?&]channel_binding=(require|prefer)/.test(url) && { enableChannelBinding: true }),
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     stream: () => {

@@ -5,6 +5,7 @@ import { MYSQL_URL } from '#sinks/mysql/options.js';
 export const LEGACY_URL: SettingRule = {
   test: (url) => POSTGRES_URL.test(url) || MYSQL_URL.test(url),
   wanted: 'a URL that starts with postgres:// or mysql://',
+  problem: (url) => (POSTGRES_URL.test(url) ? POSTGRES_URL.problem?.(url) : undefined),
 };
 
 const column = z.string().regex(/^[^\0]+$/, 'must name a column');

@@ -1,5 +1,4 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { codeOf } from '#core/errors.js';
+import { withClients } from '#sinks/clients.js';
 import { MYSQL_URL } from '#sinks/mysql/options.js';
 import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
@@ -39,9 +38,6 @@ export interface TableTransaction {
 /** It connects when it is first used. */
 export async function openServer(url: string): Promise<Server> {
   if (!MYSQL_URL.test(url)) return new PostgresServer(url);
-  const { MysqlServer } = await import('./mysql/server.js').catch((error: unknown) => {
-    if (codeOf(error) !== 'ERR_MODULE_NOT_FOUND') throw error;
-    throw invalidConfig('reading MySQL needs the package mysql2. Run "npm install mysql2"');
-  });
+  const { MysqlServer } = await withClients('mysql', 'Reading MySQL', () => import('./mysql/server.js'));
   return new MysqlServer(url);
 }

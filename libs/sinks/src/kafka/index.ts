@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { KafkaOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { KafkaOptions };
 
 /** Publishes events to a topic as CloudEvents, with the event's key as the message's. */
 export function kafkaSink(options: KafkaOptions): Sink {
+  checkClients('kafka');
   return createSink(options, []);
 }

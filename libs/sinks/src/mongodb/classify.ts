@@ -1,6 +1,5 @@
 import { inspect } from 'node:util';
 import {
-  MongoClientClosedError,
   MongoNetworkError,
   MongoNotConnectedError,
   MongoServerClosedError,
@@ -29,7 +28,6 @@ const OUT_OF_ORDER = new Set([
 ]);
 
 const UNREACHABLE = [
-  MongoClientClosedError,
   MongoNetworkError,
   MongoNotConnectedError,
   MongoServerClosedError,
@@ -54,6 +52,8 @@ export function classify(error: unknown): unknown {
   if (
     error instanceof MongoWriteConcernError ||
     OUT_OF_ORDER.has(code) ||
+    // By name, as older drivers lack this class.
+    (error as Error | undefined)?.name === 'MongoClientClosedError' ||
     UNREACHABLE.some((kind) => error instanceof kind)
   ) {
     return new Outage((error as Error).message, { cause: error });

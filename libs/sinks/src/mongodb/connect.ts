@@ -1,5 +1,9 @@
 import { MongoClient, type MongoClientOptions } from 'mongodb';
+import { invalidConfig } from '#core/config/setting.js';
 import { within } from '#core/deadline.js';
+import { describeError } from '#core/describe-error.js';
+import { formatPath, type Path, quote } from '#core/path.js';
+import { isTlsOption } from '../client-options.js';
 import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
 
 // The driver gives up first, because its error says why.
@@ -15,6 +19,25 @@ const FIXED: MongoClientOptions = {
   // With it, the driver's monitor can throw from a timer, and end the process, on a stepdown.
   useBigInt64: false,
 };
+
+/** Refuses at start-up what the driver would refuse only when it connects, or would ignore. */
+export function checkOptions(
+  address: string,
+  options: MongoClientOptions,
+  path: Path,
+  secrets: readonly string[],
+): void {
+  const refuse = (problem: string): Error => invalidConfig(`${formatPath(path)}: ${problem}`);
+  try {
+    // It does not connect.
+    if (new MongoClient(address, { ...options, ...FIXED }).options.tls) return;
+  } catch (error) {
+    throw refuse(`the driver does not take these options: ${describeError(error, secrets)}. For TLS, write tls=true`);
+  }
+  const names = [...new URLSearchParams(address.split('?')[1]).keys(), ...Object.keys(options)];
+  const idle = names.find((name) => isTlsOption(name) && !/^(tls|ssl)$/i.test(name));
+  if (idle !== undefined) throw refuse(`${quote(idle)} is for TLS, which is not turned on. Add tls=true`);
+}
 
 /** The driver follows a change of primary by itself, and resends no command of this sink. */
 export function connector(address: string, options: MongoClientOptions): Connector<MongoClient> {

@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { MongodbOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { MongodbOptions };
 
 /** Copies events into a collection: one document per event, or the newest snapshot per key. */
 export function mongodbSink(options: MongodbOptions): Sink {
+  checkClients('mongodb');
   return createSink(options, []);
 }

@@ -5,7 +5,7 @@ import type { Sink, WriteContext } from '#core/sink.js';
 import { resolveClientOptions } from '../client-options.js';
 import { Link } from '../link.js';
 import { classify } from './classify.js';
-import { connector } from './connect.js';
+import { checkOptions, connector } from './connect.js';
 import { writeLog } from './log.js';
 import { MarkCollection } from './marks.js';
 import { writeMirror } from './mirror.js';
@@ -32,6 +32,9 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
   const name = database ?? unescape(parts.database);
   if (name === '') throw invalidConfig(`${formatPath([...path, 'database'])}: ${NO_DATABASE}`);
   const given = resolveClientOptions(client, [...path, 'client']);
+  // secretsIn() reads a URL with one host.
+  const secrets = [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets];
+  checkOptions(address, given.options, [...path, 'url'], secrets);
   const link = new Link(connector(address, given.options));
   const { write, compare, list } = MODES[mode];
 
@@ -60,8 +63,7 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
     batchSize: 1000,
     concurrency: 2,
     timeoutMs: 8000,
-    // secretsIn() reads a URL with one host.
-    secrets: [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets],
+    secrets,
     keeps: mode,
     write: (events, context) =>
       change(context, async (target, marks) => {

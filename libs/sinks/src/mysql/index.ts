@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { MysqlOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { MysqlOptions };
 
 /** Copies events into a table of MySQL or MariaDB: one row per event, or the newest per key. */
 export function mysqlSink(options: MysqlOptions): Sink {
+  checkClients('mysql');
   return createSink(options, []);
 }

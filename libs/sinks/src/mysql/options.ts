@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptionsBut } from '../client-options.js';
+import { clientOptionsBut, isTlsOption } from '../client-options.js';
 import { checkOptional, columnsOption, optionalOption } from '../columns-option.js';
 
 export const MYSQL_URL: SettingRule = {
@@ -45,7 +45,10 @@ const fields = {
   /** Those of `columns` that go back to their default when an event lacks their path. */
   optional: optionalOption,
   /** Options for a connection of mysql2, such as `ssl`. */
-  client: clientOptionsBut((name) => (RESERVED.includes(name) ? 'The sink sets it' : undefined)),
+  client: clientOptionsBut((name) => {
+    if (RESERVED.includes(name)) return 'The sink sets it';
+    return name !== 'ssl' && isTlsOption(name) ? 'mysql2 takes all of TLS in client.ssl' : undefined;
+  }),
 };
 
 export const mysqlOptions = z

@@ -2,7 +2,6 @@ import type { Socket } from 'node:net';
 import mysql from 'mysql2';
 import { within } from '#core/deadline.js';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
-import { RESERVED } from './options.js';
 
 export type Value = string | null;
 
@@ -28,16 +27,16 @@ export class Session {
   ) {
     this.#connection = mysql.createConnection(options).on('error', onLost);
     this.#socket.once('close', onLost);
+    // For an IP address mysql2 gives Node no name, and Node then checks the certificate against "localhost".
+    Object.assign(this.#socket, { _host: this.#connection.config.host });
   }
 
-  static async open(address: string, client: object, onLost: () => void): Promise<Session> {
-    const url = new URL(address);
-    for (const name of RESERVED) url.searchParams.delete(name);
+  /** `given` comes from `connectionOptions()`. */
+  static async open(given: mysql.ConnectionOptions, onLost: () => void): Promise<Session> {
     const options = {
       // Each size of batch is a statement of its own, and the server's limit is for all clients.
       maxPreparedStatements: 32,
-      ...client,
-      uri: url.href,
+      ...given,
       supportBigNumbers: true,
       bigNumberStrings: true,
     };

@@ -5,6 +5,7 @@ import { type Joint, Outage, type Sink, type WriteContext } from '#core/sink.js'
 import { resolveClientOptions } from '../client-options.js';
 import { requiredPaths } from '../columns-option.js';
 import { Links } from '../links.js';
+import { connectionOptions } from './address.js';
 import { classify } from './classify.js';
 import { ForeignKeys } from './foreign-keys.js';
 import { logStore } from './log.js';
@@ -28,9 +29,10 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const { url, table, mode, columns, optional, client } = parseOptions(mysqlOptions, options, path);
   const address = resolveSetting(url, MYSQL_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
+  const connection = connectionOptions(address, given.options, [...path, 'url']);
   const sessions = new Links<Session>({
     server: 'MySQL',
-    connect: (onLost) => Session.open(address, given.options, onLost),
+    connect: (onLost) => Session.open(connection, onLost),
     destroy: (session) => session.destroy(),
   });
   const store = columns

@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { NatsOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { NatsOptions };
 
 /** Publishes each event to JetStream as a structured CloudEvent, and waits for the stream's word. */
 export function natsSink(options: NatsOptions): Sink {
+  checkClients('nats');
   return createSink(options, []);
 }

@@ -3,7 +3,7 @@ import { type Database, only, type Query } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
 import { type Claim, type Marks, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
 import { quote } from '#core/path.js';
-import type { WriteContext } from '#core/sink.js';
+import { Outage, type WriteContext } from '#core/sink.js';
 import { isMissingTable } from './classify.js';
 import { typesOf } from './reading.js';
 import { createTable, quoteTable } from './table.js';
@@ -70,6 +70,7 @@ export class MarkTable {
     return db
       .transaction(async (query) => {
         await createTable(query, this.#name, COLUMNS);
+        await refuseUnloggedPartition(query, this.data[0].name);
         const filled = await this.#filledSql(query);
         const values = [context.outboxId, context.firstName, token, batches];
         // Others that share the table must still find it damaged once this destination has refilled it.
@@ -197,6 +198,19 @@ export function valuesOf({ outboxId, firstName }: WriteContext, stamp: Stamp): u
 function isStamped(taken: number): string {
   const [outbox, destination, token, batches] = [1, 2, 3, 4].map((place) => `$${taken + place}`);
   return `(outbox_id, destination, token) = (${outbox}, ${destination}, ${token}) and batches >= ${batches}`;
+}
+
+/** A crash empties an unlogged table, which the mark shows. It cannot show that of one partition. */
+async function refuseUnloggedPartition(query: Query, table: string): Promise<void> {
+  const [found] = await query<{ name: string }>(
+    `select relid::text as name from pg_partition_tree(to_regclass($1)) join pg_class c on c.oid = relid
+     where level > 0 and relpersistence = 'u' limit 1`,
+    [quoteTable(table)],
+  );
+  if (!found) return;
+  throw new Outage(
+    `A partition of ${quote(table)} is unlogged, so a crash would empty it unnoticed. Run: alter table ${found.name} set logged`,
+  );
 }
 
 function hasRows({ name, orderBy }: DataTable): string {

@@ -25,7 +25,7 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
   const { url, table, mode, columns, optional } = parseOptions(postgresOptions, options, path);
   const sources = columns && sourcesOf(columns, optional);
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
-  const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log' });
+  const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log', durable: true });
   const forMarks = sharePool(address);
   const mirror =
     mode === 'mirror' &&

@@ -76,8 +76,8 @@ export class ProjectionSink implements ReplayingSink {
     this.#allowPruned = allowPruned;
     this.#handle = byType(handlers as Projection[]);
     this.#schema = config.schema;
-    this.#sourceDb = new Database(source, 2);
-    this.#db = address === source ? this.#sourceDb : new Database(address, 2);
+    this.#sourceDb = new Database(source, 2, { durable: true });
+    this.#db = address === source ? this.#sourceDb : new Database(address, 2, { durable: true });
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {

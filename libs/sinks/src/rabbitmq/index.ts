@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { RabbitmqOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { RabbitmqOptions };
 
 /** Publishes each event to an exchange as a structured CloudEvent, and waits for its queues' word. */
 export function rabbitmqSink(options: RabbitmqOptions): Sink {
+  checkClients('rabbitmq');
   return createSink(options, []);
 }

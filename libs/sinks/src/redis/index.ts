@@ -1,4 +1,5 @@
 import type { Sink } from '#core/sink.js';
+import { checkClients } from '../clients.js';
 import type { RedisOptions } from './options.js';
 import { createSink } from './sink.js';
 
@@ -6,5 +7,6 @@ export type { RedisOptions };
 
 /** Adds events to a Redis stream as CloudEvents, or keeps the newest snapshot per key. */
 export function redisSink(options: RedisOptions): Sink {
+  checkClients('redis');
   return createSink(options, []);
 }

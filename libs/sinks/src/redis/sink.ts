@@ -13,12 +13,14 @@ import { mirrorReader } from './read-mirror.js';
 import type { Evaluate } from './store.js';
 import { streamMarks } from './stream-marks.js';
 import { streamStore } from './stream.js';
+import { checkTls } from './tls.js';
 import { refuseTooLong } from './too-long.js';
 
 export function createSink(options: RedisOptions, path: Path): Sink {
   const parsed = parseOptions(redisOptions, options, path);
   const url = resolveSetting(parsed.url, REDIS_URL, [...path, 'url']);
   const client = resolveClientOptions(parsed.client, [...path, 'client']);
+  checkTls(url, client.options, [...path, 'client']);
   const link = new Link(redisConnector(url, client.options));
   const store = parsed.mode === 'stream' ? streamStore(parsed) : mirrorStore(parsed.prefix);
 

@@ -1,6 +1,7 @@
 import { untilAborted } from '#core/deadline.js';
 import { Outage } from '#core/sink.js';
 import { Links } from '#sinks/links.js';
+import { connectionOptions } from '#sinks/mysql/address.js';
 import { classify } from '#sinks/mysql/classify.js';
 import { Session } from '#sinks/mysql/session.js';
 
@@ -19,9 +20,10 @@ export class Sessions {
   #free = CONNECTIONS;
 
   constructor(url: string) {
+    const connection = connectionOptions(url, {}, ['url']);
     this.#links = new Links<Session>({
       server: 'MySQL',
-      connect: (onLost) => Session.open(url, {}, onLost),
+      connect: (onLost) => Session.open(connection, onLost),
       destroy: (session) => session.destroy(),
     });
   }
