@@ -464,7 +464,7 @@ describeWith(programs, 'mongodb', () => {
     for (const [more, client, message] of [
       ['&tlsCAFile=ca.pem', {}, '"tlsCAFile" is for TLS, which is not turned on'],
       ['', { ca: server.ca }, '"ca" is for TLS, which is not turned on'],
-      ['&sslmode=require', {}, 'sslmode is not supported'],
+      ['&sslmode=require', {}, 'the driver does not take these options'],
       ['&tls=true', { tls: false }, 'must be the same'],
     ] as const)
       expect(() => mongodbSink({ url: server.url + more, collection: 'c', client })).toThrow(message);

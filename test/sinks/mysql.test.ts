@@ -197,6 +197,39 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await values()).toContainEqual(['long', 'long']);
       });
 
+      test('a table that is restored without its mark is repaired, and one that is altered is left alone', async () => {
+        const { options, name, values } = await table(null, { mode: 'mirror' });
+        const db = await outboxDatabase();
+        await runRelay(db, { main: { sink: 'mysql', ...options, types: ['test'] } });
+        const made = () => db.value('select made from outbox.stores');
+        /** Waits for the server's next second, as its catalog has no finer times. */
+        async function remake(...statements) {
+          const before = await eventually(async () => {
+            const [{ now }] = await server.rows('select cast(utc_timestamp() as char) as now');
+            expect((await made()).slice(37) < now).toBe(true);
+            return made();
+          });
+          for (const sql of statements) await server.rows(sql);
+          await eventually(async () => expect(await made()).not.toBe(before));
+          await db.drained();
+        }
+        const resets = () => db.column('select generation from outbox.deliveries order by event_seq');
+        await db.appendSeries(2);
+        await db.drained();
+        await db.appendSeries(1, `'new'`);
+        await db.drained();
+
+        await remake(`alter table ${name} add note int, algorithm = copy`);
+        expect(await resets()).toEqual([0, 0, 0]);
+        await remake(
+          `create table ${name}_dump like ${name}`,
+          `insert into ${name}_dump select * from ${name} where "key" <> 'new'`,
+          `rename table ${name} to ${name}_old, ${name}_dump to ${name}`,
+        );
+        expect(await values('"key"')).toEqual([['k1'], ['k2'], ['new']]);
+        expect(await resets()).toEqual([0, 0, 1]);
+      });
+
       test('a missing right fails no event, and delivery goes on once it is granted', async () => {
         const url = await user('select, insert, update');
         const { sink, read } = await table(null, { url, client: { ssl: { ca: server.ca } } });

@@ -77,6 +77,10 @@ export class Inspection {
     return this.#call(term, (context) => this.marks.read(context));
   }
 
+  madeAt(term: Term): Promise<string | null | undefined> {
+    return this.#call(term, async (context) => this.marks.madeAt?.(context));
+  }
+
   async #claim(term: Term, store: string, replaces: string | null, damaged = false): Promise<void> {
     const { batches, losses, refill, kept } = await this.record.read();
     const token = formatToken({

@@ -9,6 +9,7 @@ import { Trouble } from '../trouble.js';
 import { type Hold, Inspection } from './inspection.js';
 import { type Known, StoreRecord } from './record.js';
 import { replays } from './refill.js';
+import { verifyIfRemade } from './remade.js';
 import { survey } from './survey.js';
 import { witnessesOf } from './token.js';
 
@@ -165,6 +166,10 @@ export class Keeper {
     this.#busy = this.#suspect = false;
     if (!term || this.#stopped) return false;
     if (this.#record.isStream) await this.#record.narrowGap();
+    if (hold?.term === term.id) {
+      const madeAt = await this.#inspection?.madeAt(term);
+      if (madeAt) await verifyIfRemade(this.source, this.route, this.#record, hold.store, madeAt);
+    }
 
     if (!this.#inspection || !this.#marked) {
       this.#unmarkedFor = Math.max(0, this.#unmarkedFor - 1);

@@ -16,6 +16,9 @@ export interface Known {
   readonly kept: number;
   /** A refill is still resetting flags. */
   readonly resetting: boolean;
+  readonly diverged: boolean;
+  /** What `noteMade` was last given. */
+  readonly made: string | null;
   readonly error: string | null;
   /** It is paused, or being renamed or removed. */
   readonly stopped: boolean;
@@ -41,7 +44,8 @@ export class StoreRecord {
       await this.#query<Known>(
         `select store, coalesce(batches, 0)::float8 as batches, term, coalesce(losses, 0) as losses,
            case when kept_batch >= 0 then refill end as refill, coalesce(kept_batch, -1)::float8 as kept,
-           reset_seq is not null as resetting, last_error as error, ${this.#schema}.is_stopped($1) as stopped
+           reset_seq is not null as resetting, diverged is not null as diverged, made,
+           last_error as error, ${this.#schema}.is_stopped($1) as stopped
          from (select) one left join ${this.#schema}.stores on destination = $1`,
       ),
     );
@@ -95,6 +99,10 @@ export class StoreRecord {
   /** Ends the report of what a stream has lost, once that has been re-driven. */
   async narrowGap(): Promise<void> {
     await this.#query(`select ${this.#schema}.narrow_gap($1, $2)`, this.destination.allowPruned);
+  }
+
+  async noteMade(made: string): Promise<void> {
+    await this.#query(`update ${this.#schema}.stores set made = $2 where destination = $1`, made);
   }
 
   async noteLoss(): Promise<void> {

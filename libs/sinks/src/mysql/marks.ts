@@ -28,7 +28,7 @@ interface Row {
 
 /**
  * The marks of one log or mirror, in a table beside it. `filled` says whether the data had rows after the
- * last batch. A table that was restored alone goes unseen: to the catalog, it looks like one that was altered.
+ * last batch. To the catalog, a table that was restored alone looks like one that was altered: see `madeAt`.
  */
 export class MarkTable {
   readonly #name: string;
@@ -38,7 +38,7 @@ export class MarkTable {
   /** The first of `data` is the table that users read. */
   constructor(
     private readonly mode: string,
-    data: readonly [string, ...string[]],
+    private readonly data: readonly [string, ...string[]],
   ) {
     this.#name = `${data[0]}_mark`;
     this.#quoted = quoteTable(this.#name);
@@ -63,6 +63,16 @@ export class MarkTable {
       mark: { token, batches: Number(batches), newest: newest.toString(), latest, damaged },
       empty,
     };
+  }
+
+  async madeAt(session: Session): Promise<string | null> {
+    const [name = '', database = null] = this.data[0].split('.').reverse();
+    const [table] = await session.run<{ made: string | null }[]>(
+      `select cast(create_time as char) as made from information_schema.tables
+       where table_schema = coalesce(?, database()) and table_name = ?`,
+      [database, name],
+    );
+    return table?.made ?? null;
   }
 
   async claim(session: Session, claim: Claim, context: WriteContext): Promise<void> {

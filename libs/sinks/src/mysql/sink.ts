@@ -104,6 +104,7 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     ...(mode === 'log' ? { blank } : { joint }),
     marks: {
       read: (context) => read(context, (session) => marks.read(session, context)),
+      madeAt: (context) => transact(context, (session) => marks.madeAt(session)),
       claim: (claim, context) =>
         transact(context, (session) => marks.claim(session, claim, context)),
     },

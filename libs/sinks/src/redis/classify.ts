@@ -1,4 +1,3 @@
-import { ErrorReply } from 'redis';
 import { quote } from '#core/path.js';
 import { Outage } from '#core/sink.js';
 
@@ -29,12 +28,17 @@ const OUTAGES: readonly (readonly [reply: RegExp, meaning: string])[] = [
 
 const DENIED_KEY = /^NOPERM .*permissions to access/;
 
+/** Redis starts each error with a code in capitals. Not every node-redis lets a module import its class. */
+function isReply(error: unknown): error is Error {
+  return /^[A-Z]{3,} /.test((Object(error) as Partial<Error>).message ?? '');
+}
+
 /**
  * Tells a Redis that takes no event from an error that may be about one. A lost connection is no
  * outage: Redis also hangs up on a batch that is too big, and if it is gone the next call says so.
  */
 export function classify(cause: unknown, oneKey: boolean): unknown {
-  if (!(cause instanceof ErrorReply)) {
+  if (!isReply(cause)) {
     return new Error('The connection to Redis ended before it answered', { cause });
   }
   if (!oneKey && DENIED_KEY.test(cause.message)) {
@@ -47,7 +51,7 @@ export function classify(cause: unknown, oneKey: boolean): unknown {
 /** Whether an error of `classify` says that the user lacks a right. */
 export function isDenied(error: unknown): boolean {
   const { cause } = error as Error;
-  return cause instanceof ErrorReply && DENIED.test(cause.message);
+  return isReply(cause) && DENIED.test(cause.message);
 }
 
 interface Mismatch {
