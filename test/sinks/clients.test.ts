@@ -27,7 +27,9 @@ describeWith(LIBRARIES, 'a client that is too old', () => {
       'write.js': writerFor(sink, options),
     });
     const needs = `needs version ${oldest} or later of the package "${alias.split('-')[0]}"`;
-    expect(await Promise.all([run('dist/apps/cli/src/main.js', 'relay'), run('write.js')])).toMatchObject([
+    expect(
+      await Promise.all([run('dist/apps/cli/src/main.js', 'relay'), run('write.js')]),
+    ).toMatchObject([
       { code: 2, stderr: expect.stringContaining(`Destination "main" ${needs}`) },
       { code: 1, stderr: expect.stringContaining(`The ${sink} sink ${needs}`) },
     ]);

@@ -467,7 +467,9 @@ describeWith(programs, 'mongodb', () => {
       ['&sslmode=require', {}, 'the driver does not take these options'],
       ['&tls=true', { tls: false }, 'must be the same'],
     ] as const)
-      expect(() => mongodbSink({ url: server.url + more, collection: 'c', client })).toThrow(message);
+      expect(() => mongodbSink({ url: server.url + more, collection: 'c', client })).toThrow(
+        message,
+      );
   });
 
   worksWithOldestClient('mongodb', () => server.place('mirror'));
@@ -475,7 +477,10 @@ describeWith(programs, 'mongodb', () => {
   test('confirms nothing that a failover of its replica set could take back', async () => {
     const [first, second] = await startReplicaPair();
     const hosts = [first, second].map(({ host }) => host).join();
-    const { sink } = open({ url: `mongodb://${hosts}/shop?replicaSet=pair&w=0`, collection: 'copies' });
+    const { sink } = open({
+      url: `mongodb://${hosts}/shop?replicaSet=pair&w=0`,
+      collection: 'copies',
+    });
     const mark = await marked(sink);
     const [kept, waiting] = [event('kept'), event('waiting')];
     expect(await mark.write(kept)).toBe('confirmed');

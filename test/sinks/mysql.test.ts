@@ -213,7 +213,8 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           await eventually(async () => expect(await made()).not.toBe(before));
           await db.drained();
         }
-        const resets = () => db.column('select generation from outbox.deliveries order by event_seq');
+        const resets = () =>
+          db.column('select generation from outbox.deliveries order by event_seq');
         await db.appendSeries(2);
         await db.drained();
         await db.appendSeries(1, `'new'`);
@@ -572,7 +573,8 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         const url = await user('all', 'require ssl');
         // The certificate names only the IP address.
         const misnamed = url.replace('127.0.0.1', 'localhost');
-        const send = async (url, client = {}) => (await table(null, { url, client })).send(event('a'));
+        const send = async (url, client = {}) =>
+          (await table(null, { url, client })).send(event('a'));
         const ca = encodeURIComponent(server.caFile);
         for (const asked of [
           'ssl-mode=VERIFY_IDENTITY',
@@ -586,7 +588,9 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         ]) {
           expect(await send(`${url}?${asked}`)).toMatch(/^Outage.*self.signed/);
           expect(await send(`${url}?${asked}&ssl-ca=${ca}`)).toBe('confirmed');
-          expect(await send(`${misnamed}?${asked}&ssl-ca=${ca}`)).toMatch(/^Outage.*does not match/);
+          expect(await send(`${misnamed}?${asked}&ssl-ca=${ca}`)).toMatch(
+            /^Outage.*does not match/,
+          );
         }
         expect(await send(misnamed, { ssl: { ca: server.ca } })).toMatch(/^Outage.*does not match/);
         expect(await send(`${url}?sslaccept=strict&sslcert=${ca}`)).toBe('confirmed');

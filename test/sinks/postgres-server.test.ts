@@ -25,7 +25,14 @@ function open(options) {
 
 const storesIn = (url) => ({
   log: { sink: 'postgres', url, table: 'log', backoff: QUICK_BACKOFF },
-  mirror: { sink: 'postgres', url, table: 'mirror', mode: 'mirror', types: ['test'], backoff: QUICK_BACKOFF },
+  mirror: {
+    sink: 'postgres',
+    url,
+    table: 'mirror',
+    mode: 'mirror',
+    types: ['test'],
+    backoff: QUICK_BACKOFF,
+  },
   tally: tally({ url }),
 });
 
@@ -36,7 +43,10 @@ const message = (id) => ({
 
 test('a crash takes nothing that was confirmed where synchronous_commit is off, and unlogged tables are refilled', async () => {
   // Left to itself, this server writes its log every ten seconds.
-  const { server, db: store } = await ownServer({ synchronous_commit: 'off', wal_writer_delay: '10s' });
+  const { server, db: store } = await ownServer({
+    synchronous_commit: 'off',
+    wal_writer_delay: '10s',
+  });
   const crash = () => server.stop('crash').then(() => server.start());
   const db = await outboxDatabase();
   const inbox = new Inbox({ db: store.pool, consumer: 'test' });
@@ -50,20 +60,30 @@ test('a crash takes nothing that was confirmed where synchronous_commit is off, 
   await store.rows(`create table commits (name text, setting text);
     create function note() returns trigger language plpgsql as $$
     begin insert into commits values (tg_table_name, current_setting('synchronous_commit')); return null; end $$`);
-  await inbox.receive(message('1'), inbox.handler(Anything, () => {}));
+  await inbox.receive(
+    message('1'),
+    inbox.handler(Anything, () => {}),
+  );
   for (const table of ['log', 'mirror', 'tally', 'ferrybox_inbox'])
-    await store.rows(`create constraint trigger note after insert on ${table} initially deferred for each row execute function note()`);
-  await inbox.receive(message('2'), inbox.handler(Anything, () => {}));
+    await store.rows(
+      `create constraint trigger note after insert on ${table} initially deferred for each row execute function note()`,
+    );
+  await inbox.receive(
+    message('2'),
+    inbox.handler(Anything, () => {}),
+  );
   await db.appendSeries(2);
   await db.drained();
   await relay.stop();
   await crash();
   expect(await eventually(counts)).toEqual([3, 2, 2]);
-  expect(await store.column(`select distinct name || ' ' || setting from commits order by 1`)).toEqual(
-    ['ferrybox_inbox', 'log', 'mirror', 'tally'].map((name) => `${name} on`),
-  );
+  expect(
+    await store.column(`select distinct name || ' ' || setting from commits order by 1`),
+  ).toEqual(['ferrybox_inbox', 'log', 'mirror', 'tally'].map((name) => `${name} on`));
 
-  await store.rows(`alter table log set unlogged; alter table mirror set unlogged; alter table tally set unlogged`);
+  await store.rows(
+    `alter table log set unlogged; alter table mirror set unlogged; alter table tally set unlogged`,
+  );
   await store.rows('checkpoint');
   await crash();
   expect(await eventually(counts)).toEqual([0, 0, 0]);
@@ -82,7 +102,12 @@ test('an unlogged table whose loss nothing would show is refused', async () => {
     message: expect.stringContaining('alter table part set logged'),
   });
   const inbox = new Inbox({ db: db.pool, consumer: 'test' });
-  await expect(inbox.receive(message('1'), inbox.handler(Anything, () => {}))).rejects.toThrow('is unlogged');
+  await expect(
+    inbox.receive(
+      message('1'),
+      inbox.handler(Anything, () => {}),
+    ),
+  ).rejects.toThrow('is unlogged');
 });
 
 test.each([

@@ -15,7 +15,10 @@ export function packageWith(aliases, files = {}) {
   for (const path of ['package.json', 'db', 'dist/libs', 'dist/apps/cli'])
     cpSync(join(ROOT, path), join(cwd, path), { recursive: true });
   const needed = [...Object.keys(manifestOf(ROOT).dependencies), 'pg', 'zod'];
-  for (const path of [...needed.map((name) => join(ROOT, 'node_modules', name)), ...aliases.map(library)]) {
+  for (const path of [
+    ...needed.map((name) => join(ROOT, 'node_modules', name)),
+    ...aliases.map(library),
+  ]) {
     const link = join(cwd, 'node_modules', manifestOf(path).name);
     mkdirSync(dirname(link), { recursive: true });
     symlinkSync(path, link);
@@ -42,11 +45,17 @@ export function worksWithOldestClient(sink, open) {
   describeWith(LIBRARIES, 'the oldest client that the sink takes', () => {
     test('writes and closes', async () => {
       const aliases = Object.keys(CLIENTS[sink]).map((name) => `${name.split('/').at(-1)}-oldest`);
-      expect(aliases.map((alias) => manifestOf(library(alias)).version)).toEqual(Object.values(CLIENTS[sink]));
+      expect(aliases.map((alias) => manifestOf(library(alias)).version)).toEqual(
+        Object.values(CLIENTS[sink]),
+      );
       const { options, read } = await open();
       const events = [event('a', '{"n": 9007199254740993}'), event('b')];
       const run = packageWith(aliases, { 'write.js': writerFor(sink, options, events) });
-      expect(await run('write.js')).toMatchObject({ code: 0, stderr: '', stdout: '{"batches":2,"differences":[]}\n' });
+      expect(await run('write.js')).toMatchObject({
+        code: 0,
+        stderr: '',
+        stdout: '{"batches":2,"differences":[]}\n',
+      });
       const copies = await read();
       expect(new Set(copies.map(({ key }) => key))).toEqual(new Set(['a', 'b']));
       expect(copies.find(({ key }) => key === 'a').payloadJson).toContain('9007199254740993');

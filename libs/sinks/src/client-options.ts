@@ -21,7 +21,9 @@ export function clientOptionsBut(
 
 /** Whether an option's name says that it is for TLS, in Node's spelling or a client's own. */
 export function isTlsOption(name: string): boolean {
-  return /ssl|tls|^(ca|cert|key|pfx|crl|servername|secureContext|rejectUnauthorized|checkServerIdentity)$/i.test(name);
+  return /ssl|tls|^(ca|cert|key|pfx|crl|servername|secureContext|rejectUnauthorized|checkServerIdentity)$/i.test(
+    name,
+  );
 }
 
 const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };

@@ -22,7 +22,8 @@ export type ClientUser = keyof typeof CLIENTS;
 export function checkClients(sink: ClientUser, who = `The ${sink} sink`): void {
   for (const [name, oldest] of Object.entries(CLIENTS[sink])) {
     const version = installedVersion(name);
-    if (version === undefined || version.localeCompare(oldest, 'en', { numeric: true }) >= 0) continue;
+    if (version === undefined || version.localeCompare(oldest, 'en', { numeric: true }) >= 0)
+      continue;
     throw new FerryboxError(
       'invalid_config',
       `${who} needs version ${oldest} or later of the package "${name}", and ${version} is installed. Run "npm install ${name}@latest".`,
@@ -31,7 +32,11 @@ export function checkClients(sink: ClientUser, who = `The ${sink} sink`): void {
 }
 
 /** Runs what loads a sink's packages, and says what to install if one is missing or too old. */
-export async function withClients<T>(sink: ClientUser, who: string, load: () => Promise<T>): Promise<T> {
+export async function withClients<T>(
+  sink: ClientUser,
+  who: string,
+  load: () => Promise<T>,
+): Promise<T> {
   checkClients(sink, who);
   try {
     return await load();
@@ -56,5 +61,7 @@ function installedVersion(name: string): string | undefined {
 }
 
 function isMissing(name: string, error: unknown): boolean {
-  return codeOf(error).endsWith('MODULE_NOT_FOUND') && (error as Error).message.includes(`'${name}'`);
+  return (
+    codeOf(error).endsWith('MODULE_NOT_FOUND') && (error as Error).message.includes(`'${name}'`)
+  );
 }

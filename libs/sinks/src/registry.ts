@@ -146,7 +146,8 @@ function builtIn<Schema extends z.ZodType<object>>(
         'is a mirror, so it must list its types, each a whole snapshot of its key',
       );
     }
-    const create = async (): Promise<Sink> => (await load()).createSink(options, pathOf(destination));
+    const create = async (): Promise<Sink> =>
+      (await load()).createSink(options, pathOf(destination));
     const open: OpenSink = () =>
       clients ? withClients(clients, `Destination "${name}"`, create) : create();
     return { open, keeps };

@@ -67,7 +67,11 @@ export class Database {
   /** SQL for each transaction that writes. It shares a round trip with the begin or the commit. */
   readonly #durably: string;
 
-  constructor(url: string, connections: number, { sibling, pipeline, durable }: DatabaseOptions = {}) {
+  constructor(
+    url: string,
+    connections: number,
+    { sibling, pipeline, durable }: DatabaseOptions = {},
+  ) {
     this.#durably = durable ? DURABLY : '';
     this.#network = sibling ? sibling.#network : { era: 0 };
     this.#pool = openPool(url, { max: connections, types, pipeline });
@@ -87,7 +91,9 @@ export class Database {
   }
 
   transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
-    return this.#withClient(options, (client) => inTransaction(client, options, work, this.#durably));
+    return this.#withClient(options, (client) =>
+      inTransaction(client, options, work, this.#durably),
+    );
   }
 
   /** Runs one statement under the server's deadline too, as a transaction does. */

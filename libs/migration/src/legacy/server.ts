@@ -38,6 +38,10 @@ export interface TableTransaction {
 /** It connects when it is first used. */
 export async function openServer(url: string): Promise<Server> {
   if (!MYSQL_URL.test(url)) return new PostgresServer(url);
-  const { MysqlServer } = await withClients('mysql', 'Reading MySQL', () => import('./mysql/server.js'));
+  const { MysqlServer } = await withClients(
+    'mysql',
+    'Reading MySQL',
+    () => import('./mysql/server.js'),
+  );
   return new MysqlServer(url);
 }

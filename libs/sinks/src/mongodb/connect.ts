@@ -32,11 +32,14 @@ export function checkOptions(
     // It does not connect.
     if (new MongoClient(address, { ...options, ...FIXED }).options.tls) return;
   } catch (error) {
-    throw refuse(`the driver does not take these options: ${describeError(error, secrets)}. For TLS, write tls=true`);
+    throw refuse(
+      `the driver does not take these options: ${describeError(error, secrets)}. For TLS, write tls=true`,
+    );
   }
   const names = [...new URLSearchParams(address.split('?')[1]).keys(), ...Object.keys(options)];
   const idle = names.find((name) => isTlsOption(name) && !/^(tls|ssl)$/i.test(name));
-  if (idle !== undefined) throw refuse(`${quote(idle)} is for TLS, which is not turned on. Add tls=true`);
+  if (idle !== undefined)
+    throw refuse(`${quote(idle)} is for TLS, which is not turned on. Add tls=true`);
 }
 
 /** The driver follows a change of primary by itself, and resends no command of this sink. */

@@ -48,7 +48,10 @@ export function connectionOptions(
     url.searchParams.delete(name);
   }
   try {
-    const ssl = tlsOf(all.filter(([name]) => isTlsParameter(name)), option);
+    const ssl = tlsOf(
+      all.filter(([name]) => isTlsParameter(name)),
+      option,
+    );
     return { ...client, uri: url.href, ...(ssl && { ssl }) };
   } catch (error) {
     throw refuse((error as Error).message);

@@ -47,7 +47,9 @@ const fields = {
   /** Options for a connection of mysql2, such as `ssl`. */
   client: clientOptionsBut((name) => {
     if (RESERVED.includes(name)) return 'The sink sets it';
-    return name !== 'ssl' && isTlsOption(name) ? 'mysql2 takes all of TLS in client.ssl' : undefined;
+    return name !== 'ssl' && isTlsOption(name)
+      ? 'mysql2 takes all of TLS in client.ssl'
+      : undefined;
   }),
 };
 

@@ -22,9 +22,14 @@ const MODES: Readonly<Record<string, Wish>> = {
 const PARAMETERS: Readonly<Record<string, (value: string) => Wish | undefined>> = {
   ssl: (value) => modeOf(value) ?? ownSpelling(value),
   ...each(['sslmode', 'sslaccept', 'tls', 'usessl', 'requiressl'], modeOf),
-  ...each(['sslverifycert', 'sslverifyservercert', 'verifyservercertificate'], check('rejectUnauthorized')),
+  ...each(
+    ['sslverifycert', 'sslverifyservercert', 'verifyservercertificate'],
+    check('rejectUnauthorized'),
+  ),
   sslverifyidentity: check('verifyIdentity'),
-  ...each(['sslca', 'sslrootcert', 'serversslcert'], (file: string) => ({ ca: readFileSync(file) })),
+  ...each(['sslca', 'sslrootcert', 'serversslcert'], (file: string) => ({
+    ca: readFileSync(file),
+  })),
   sslcert: (file) => ({ cert: readFileSync(file) }),
   sslkey: (file) => ({ key: readFileSync(file) }),
 };
@@ -37,7 +42,10 @@ export function isTlsParameter(name: string): boolean {
  * mysql2's `ssl` for all that a URL's parameters and the option `client.ssl` ask for. mysql2 itself
  * knows one spelling, and checks no host name unless it is told to. Throws if they cannot all be met.
  */
-export function tlsOf(parameters: readonly [string, string][], option: unknown): SslOptions | undefined {
+export function tlsOf(
+  parameters: readonly [string, string][],
+  option: unknown,
+): SslOptions | undefined {
   const wishes = parameters.map(([name, value]) => {
     const wish = PARAMETERS[plain(name)]?.(value);
     if (wish !== undefined) return wish;
@@ -68,7 +76,9 @@ export function tlsOf(parameters: readonly [string, string][], option: unknown):
 function fromOption(option: unknown): Wish {
   const wish = isPlainObject(option) ? (option as SslOptions) : PARAMETERS.ssl?.(String(option));
   if (wish !== undefined) return wish;
-  throw new Error('client.ssl has an unknown value. Set it to true, or to an object such as { "ca": "..." }');
+  throw new Error(
+    'client.ssl has an unknown value. Set it to true, or to an object such as { "ca": "..." }',
+  );
 }
 
 /** JSON, or the name of one of mysql2's bundles of certificates, such as "Amazon RDS". */

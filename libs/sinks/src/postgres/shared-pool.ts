@@ -6,7 +6,10 @@ const pools = new Map<string, { readonly db: Database; users: number }>();
 
 /** One pool for all of a process's sinks at this address, so that idle ones do not keep a connection each. */
 export function sharePool(url: string): { db: Database; leave(): Promise<void> } {
-  const pool = pools.get(url) ?? { db: new Database(url, CONNECTIONS, { durable: true }), users: 0 };
+  const pool = pools.get(url) ?? {
+    db: new Database(url, CONNECTIONS, { durable: true }),
+    users: 0,
+  };
   pools.set(url, pool);
   pool.users++;
   let left = false;

@@ -22,12 +22,19 @@ export function redisConnector(url: string, given: RedisClientOptions): Connecto
         // The call's signal is the only deadline.
         commandOptions: { timeout: undefined },
       });
-      client.on('error', onLost);
+      const errors: unknown[] = [];
+      client.on('error', onLost).once('error', (error) => errors.push(error));
       try {
         // The client's own timeout ends before its handshake begins.
         await within(CONNECT_TIMEOUT_MS, client.connect());
+        // Some versions of node-redis 5 pass over a hang-up, as when a proxy has no server behind it.
+        if (errors.length > 0) throw errors[0];
       } catch (error) {
-        client.destroy();
+        try {
+          client.destroy();
+        } catch {
+          // node-redis 5 throws if it is closed already.
+        }
         // Such a server repeats the command, with the password in it.
         const tooOld = /^ERR unknown command/.test((error as Error).message);
         throw tooOld

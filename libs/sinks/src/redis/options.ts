@@ -5,7 +5,8 @@ import { sourceOption } from '../cloud-event.js';
 
 export const REDIS_URL: SettingRule = {
   test: (url) => /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(url) && URL.canParse(url),
-  wanted: 'a URL such as redis://user:password@host:6379/0, or rediss:// for TLS, with no parameters',
+  wanted:
+    'a URL such as redis://user:password@host:6379/0, or rediss:// for TLS, with no parameters',
 };
 
 /** Outside the prefix, where no event's key can name it. A hash tag in the prefix covers it too. */

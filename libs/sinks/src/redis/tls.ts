@@ -16,8 +16,14 @@ export function checkTls(url: string, client: Readonly<Record<string, unknown>>,
   const { tls, ...socket } = Object(client.socket) as Record<string, unknown>;
   const hasTls = url.startsWith('rediss:');
   if (tls !== undefined && tls !== hasTls)
-    throw refuse(['socket', 'tls'], 'differs from the url. Remove it, and start the url with rediss:// for TLS');
+    throw refuse(
+      ['socket', 'tls'],
+      'differs from the url. Remove it, and start the url with rediss:// for TLS',
+    );
   const idle = hasTls ? undefined : Object.keys(socket).find(isTlsOption);
   if (idle !== undefined)
-    throw refuse(['socket', idle], 'is for TLS, which the url does not turn on. Start the url with rediss://');
+    throw refuse(
+      ['socket', idle],
+      'is for TLS, which the url does not turn on. Start the url with rediss://',
+    );
 }
