@@ -4,6 +4,7 @@ import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
+import { checkClients } from '#sinks/clients.js';
 import { BROKERS } from '#sinks/kafka/options.js';
 import { loadConsumer } from './client.js';
 import { readTopic } from './read.js';
@@ -35,6 +36,7 @@ export type KafkaConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Con
 export function kafkaConsumer<Db extends InboxDatabase>(
   options: KafkaConsumerOptions<Db>,
 ): InboxConsumer {
+  checkClients('kafka', 'The Kafka consumer');
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { topic, group = settings.inbox.home.consumer } = settings;
   const client = resolveClientOptions(settings.client, ['client']);

@@ -4,6 +4,7 @@ import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptions, resolveClientOptions } from '#sinks/client-options.js';
+import { checkClients } from '#sinks/clients.js';
 import { readAddress } from '#sinks/nats/address.js';
 import { NATS_URL } from '#sinks/nats/options.js';
 import { readStream } from './read.js';
@@ -29,6 +30,7 @@ export type NatsConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Cons
 export function natsConsumer<Db extends InboxDatabase>(
   options: NatsConsumerOptions<Db>,
 ): InboxConsumer {
+  checkClients('nats', 'The NATS consumer');
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
   const client = resolveClientOptions(settings.client, ['client']);

@@ -4,6 +4,7 @@ import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { resolveClientOptions } from '#sinks/client-options.js';
+import { checkClients } from '#sinks/clients.js';
 import { AMQP_URL, connectionFields, queueName } from '#sinks/rabbitmq/options.js';
 import { readQueue } from './read.js';
 
@@ -20,6 +21,7 @@ export type RabbitmqConsumerOptions<Db extends InboxDatabase = InboxDatabase> =
 export function rabbitmqConsumer<Db extends InboxDatabase>(
   options: RabbitmqConsumerOptions<Db>,
 ): InboxConsumer {
+  checkClients('rabbitmq', 'The RabbitMQ consumer');
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const address = resolveSetting(settings.url, AMQP_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);

@@ -11,8 +11,10 @@ import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
+import { checkClients } from '#sinks/clients.js';
 import { redisConnector } from '#sinks/redis/connector.js';
 import { REDIS_URL } from '#sinks/redis/options.js';
+import { checkTls } from '#sinks/redis/tls.js';
 import { readStream } from './read.js';
 
 const fields = {
@@ -31,11 +33,13 @@ export type RedisConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Con
 export function redisConsumer<Db extends InboxDatabase>(
   options: RedisConsumerOptions<Db>,
 ): InboxConsumer {
+  checkClients('redis', 'The Redis consumer');
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { stream, group = settings.inbox.home.consumer } = settings;
   const reader = { stream, group, holder: randomUUID() };
   const address = resolveSetting(settings.url, REDIS_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);
+  checkTls(address, client.options, ['client']);
   const connector = redisConnector(address, client.options);
   return new Consumer(settings, {
     name: 'Redis',
