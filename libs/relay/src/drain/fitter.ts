@@ -13,6 +13,7 @@ const MOST_VERSIONS = 100;
 const MOST_BYTES = 128 * 1024 * 1024;
 /** After a try in vain it pauses this many times as long, so that the other events keep moving. */
 const PAUSE_FACTOR = 4;
+const SELDOM = 3;
 
 /** A fitter for each mirror. Mirrors that can share a transaction have the same one. */
 export function fittersFor(source: Source, all: readonly Member[]): Map<Route, Fitter> {
@@ -38,7 +39,8 @@ export function fittersFor(source: Source, all: readonly Member[]): Map<Route, F
  */
 export class Fitter {
   #turn: Promise<unknown> = Promise.resolve();
-  #pausedUntil = 0;
+  /** Apart for events that have often erred, so that many hopeless ones leave new ones their turn. */
+  readonly #pausedUntil = { seldom: 0, often: 0 };
 
   constructor(
     private readonly source: Source,
@@ -53,14 +55,15 @@ export class Fitter {
     wanted: () => boolean,
   ): Promise<unknown> {
     const own = describeError(misfit, route.sink.secrets);
+    const erred = call.every(({ attempts }) => attempts > SELDOM) ? 'often' : 'seldom';
     const turn = this.#turn.then(async () => {
       const startedAt = performance.now();
-      if (startedAt < this.#pausedUntil || !wanted()) return misfit;
+      if (startedAt < this.#pausedUntil[erred] || !wanted()) return misfit;
       try {
         await this.#search(route, call, wanted);
         return undefined;
       } catch (error) {
-        this.#pausedUntil = performance.now() + PAUSE_FACTOR * (performance.now() - startedAt);
+        this.#pausedUntil[erred] = performance.now() + PAUSE_FACTOR * (performance.now() - startedAt);
         const reason = describeError(error, route.sink.secrets);
         return reason === own
           ? misfit
