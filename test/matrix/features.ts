@@ -129,6 +129,15 @@ export const FEATURES: Record<string, Feature> = {
 
   ...Object.fromEntries(ACTIONS.map((action) => [`on delete ${action}`, onDelete(action)])),
   ...Object.fromEntries(ACTIONS.map((action) => [`on update ${action}`, onUpdate(action)])),
+  'a row that takes over the value by which a deleted one was referred to': {
+    tables: `create table p (id int primary key, code text not null unique);
+      create table c (id int primary key, code text references p (code) on delete cascade);
+      create table d (id int primary key, code text references p (code) on delete set null on update cascade)`,
+    steps: [
+      `insert into p values (1, 'a'), (2, 'b'); insert into c values (1, 'a'); insert into d values (1, 'a'), (2, 'b')`,
+      `delete from p where id = 1; update p set code = 'a'; insert into c values (1, 'a'), (2, 'a'); update d set code = 'a'`,
+    ],
+  },
   'a cascade into the primary keys of two generations': {
     tables: `create table p (id int primary key, name text unique);
       create table c (p int references p on update cascade on delete cascade, n int, primary key (p, n));

@@ -63,7 +63,8 @@ export class Fitter {
         await this.#search(route, call, wanted);
         return undefined;
       } catch (error) {
-        this.#pausedUntil[erred] = performance.now() + PAUSE_FACTOR * (performance.now() - startedAt);
+        this.#pausedUntil[erred] =
+          performance.now() + PAUSE_FACTOR * (performance.now() - startedAt);
         const reason = describeError(error, route.sink.secrets);
         return reason === own
           ? misfit

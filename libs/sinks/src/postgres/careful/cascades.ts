@@ -89,8 +89,8 @@ export async function rememberChildren(
 ): Promise<() => Promise<void>> {
   const noted: [Action, Values[]][] = [];
   for (const action of all.filter((one) => harmsOnUpdate(one) && !one.hidden)) {
-    for (const { target, updates } of plans) {
-      const steps = updates.filter(({ differing = [] }) =>
+    for (const { target, updates, yielding } of plans) {
+      const steps = [...updates, ...(yielding?.steps ?? [])].filter(({ differing = [] }) =>
         differing.some(({ name }) => action.referenced.includes(name)),
       );
       if (target.traits.rootOid !== action.parentOid || steps.length === 0) continue;
@@ -164,7 +164,11 @@ const harmsOnDelete = ({ mirrored, onDelete, filled }: Action): boolean =>
 const harmsOnUpdate = ({ mirrored, onUpdate, filled }: Action): boolean =>
   mirrored && onUpdate && filled;
 
-const touched = ({ deletes, updates }: Plan): Step[] => [...deletes, ...updates];
+const touched = ({ deletes, updates, yielding }: Plan): Step[] => [
+  ...deletes,
+  ...updates,
+  ...(yielding?.steps ?? []),
+];
 
 function addressesOf(
   bind: Bind,

@@ -1,7 +1,7 @@
 // A unique or exclusion constraint that cannot be deferred is checked row by row, so two rows cannot
 // swap their values in place. Within the transaction, which nobody else sees, they first let go of them.
 import type { Query } from '#core/database/database.js';
-import { type Field, type Plan, run, type Step, type Target } from './target.js';
+import { type Bind, type Field, type Plan, run, type Step, type Target } from './target.js';
 import { partsSql } from './traits.js';
 
 /** A column that such a constraint depends on. */
@@ -82,6 +82,35 @@ function spareSql(
   }
 }
 
+/** The assignments that give these rows spare values in their `differing` columns, if there are any. */
+export async function sparesFor(
+  query: Query,
+  plan: Plan,
+  steps: readonly Step[],
+): Promise<((bind: Bind) => string) | undefined> {
+  const { target, updates, inserts } = plan;
+  const columns = (await contests(query, { ...plan, updates: steps })).flatMap(
+    (one) => one.columns,
+  );
+  const choices = (steps[0]?.differing ?? []).flatMap((field) => {
+    const column = columns.find(({ name }) => name === field.name);
+    return column && isFree(field) && spareSql(target, field, column, () => '')
+      ? [{ field, column }]
+      : [];
+  });
+  if (choices.length === 0) return undefined;
+  return (bind) =>
+    choices
+      .map(({ field, column }) => {
+        const coming = (): string => target.steps(bind, [...updates, ...inserts], [field]);
+        return `${field.quoted} = ${spareSql(target, field, column, coming) ?? 'null'}`;
+      })
+      .join(', ');
+}
+
+const isFree = ({ primary, generated, identity }: Field): boolean =>
+  !primary && !generated && !identity;
+
 /** Updates one column of each constraint to null, if it may, or else to a spare value. */
 function stepAside(mayBeNull: boolean): Way {
   return async (query, plan) => {
@@ -90,7 +119,7 @@ function stepAside(mayBeNull: boolean): Way {
     for (const { columns, steps } of await contests(query, plan)) {
       const choices = columns.flatMap((column) => {
         const field = target.fields.find(({ name }) => name === column.name);
-        if (!field || field.primary || field.generated || field.identity) return [];
+        if (!field || !isFree(field)) return [];
         // A null would cut off the rows that follow this one by ON UPDATE CASCADE.
         const referred = target.traits.referenced.flat().includes(field.name);
         const toNull = mayBeNull && column.nullable && !referred;

@@ -10,7 +10,14 @@ type Statement = (bind: Bind) => string;
  */
 export async function carryOut(query: Query, plans: readonly Plan[]): Promise<void> {
   const parts = new Map<string, Statement>();
-  for (const [name, partOf] of Object.entries({ remove, takeOut, update, putBack, insert })) {
+  for (const [name, partOf] of Object.entries({
+    remove,
+    takeOut,
+    giveUp,
+    update,
+    putBack,
+    insert,
+  })) {
     for (const [index, plan] of plans.entries()) {
       const part = partOf(plan, index);
       if (!part) continue;
@@ -40,6 +47,12 @@ function remove({ target, deletes }: Plan): Statement | undefined {
 
 function takeOut(plan: Plan): Statement | undefined {
   return remove({ ...plan, deletes: plan.reinserts });
+}
+
+function giveUp({ target, yielding }: Plan): Statement | undefined {
+  if (!yielding) return undefined;
+  return (bind) => `update ${target.quoted} t set ${yielding.assignments(bind)}
+    from ${target.steps(bind, yielding.steps)} where ${target.matches}`;
 }
 
 function update({ target, updates }: Plan): Statement | undefined {

@@ -1,14 +1,6 @@
 import type { Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
-import {
-  type Field,
-  type Plan,
-  run,
-  type Step,
-  type Target,
-  textSql,
-  type Values,
-} from './target.js';
+import { type Field, type Plan, run, type Step, type Target, textSql } from './target.js';
 
 /** A step whose row is there. */
 interface Found extends Step {
@@ -45,58 +37,8 @@ export async function checkVisible(query: Query, target: Target): Promise<void> 
   );
 }
 
-/**
- * Where a row only gets another primary key, an update takes the place of a delete and an insert, so
- * that what refers to the row stays. That is so if both have one event key, or one value that is referred to.
- */
-export async function withMoves(query: Query, plan: Plan): Promise<Plan> {
-  const { target, deletes, inserts } = plan;
-  const { traits, keys, fields, change } = target;
-  if (deletes.length === 0 || inserts.length === 0) return plan;
-  if (traits.hasHeirs || keys.some(({ identity }) => identity)) return plan;
-
-  const left = new Set(inserts.map(({ at }) => at));
-  const moves = new Map<Values, Values>();
-  const move = (at: Values, values?: Values): void => {
-    if (values && !moves.has(at) && left.delete(values)) moves.set(at, values);
-  };
-  const successors = new Map(change.removals.map(({ at, successor }) => [at, successor]));
-  for (const { at } of deletes) move(at, successors.get(at));
-
-  for (const names of traits.referenced) {
-    const referred = fields.filter(({ name }) => names.includes(name));
-    if (referred.length < names.length || referred.every(({ primary }) => primary)) continue;
-    const heirs = new Map(
-      [...left].map((row) => [JSON.stringify(referred.map(({ place }) => row[place])), row]),
-    );
-    const held = await run<{ n: number; texts: Values }>(
-      query,
-      (
-        bind,
-      ) => `select w.n, to_json(array[${referred.map(({ quoted }) => textSql(`t.${quoted}`)).join(', ')}]) as texts
-        from ${target.quoted} t, ${target.steps(bind, deletes)} where ${target.matches}`,
-    );
-    for (const { n, texts } of held)
-      if (!texts.includes(null))
-        move((deletes[n - 1] as Step).at, heirs.get(JSON.stringify(texts)));
-  }
-
-  const moved = await find(
-    query,
-    target,
-    [...moves].map(([at, values]) => ({ at, values })),
-    fields,
-  );
-  return {
-    ...plan,
-    deletes: deletes.filter(({ at }) => !moves.has(at)),
-    updates: [...plan.updates, ...moved.values()],
-    inserts: inserts.filter(({ at }) => left.has(at)),
-  };
-}
-
 /** Values are compared as text, as not every type has an equality, and some have a loose one. */
-async function find(
+export async function find(
   query: Query,
   target: Target,
   steps: readonly Step[],

@@ -52,6 +52,11 @@ export interface Plan {
   readonly inserts: readonly Step[];
   /** Rows to take out and put back, with their other columns as they are. */
   readonly reinserts: readonly Step[];
+  /** Rows to be deleted later, that for now only get spare values in their `differing` columns. */
+  readonly yielding?: {
+    readonly steps: readonly Step[];
+    readonly assignments: (bind: Bind) => string;
+  };
 }
 
 /** Adds a parameter to a statement, and gives its placeholder. */

@@ -6,11 +6,12 @@ import { describeActions, type Mirror } from './actions.js';
 import { checkDeletes, rememberChildren, watchHidden } from './cascades.js';
 import { reinserting, WAYS_TO_MAKE_ROOM } from './make-room.js';
 import { carryOut } from './statements.js';
-import { checkVisible, survey, withMoves } from './survey.js';
+import { referredFields, withHandovers, withMoves } from './succession.js';
+import { checkVisible, survey } from './survey.js';
 import type { Plan, Target } from './target.js';
 
-/** A cascade or a trigger can change a row after it was written, which a second round sets right. */
-const ROUNDS = 2;
+/** A cascade or a trigger can change a row after it was written, which another round sets right. */
+const ROUNDS = 3;
 const TAKEN = /^(23505|23P01)$/;
 /** A value or a constraint is in the way, or a trigger objects. */
 const REJECTED = /^(22|23|P0)...$/;
@@ -25,14 +26,38 @@ export async function writeCarefully(
   targets: readonly Target[],
   mirrors?: readonly Mirror[],
 ): Promise<void> {
-  let plans: Plan[] = [];
+  const plans: Plan[] = [];
   for (const target of targets) {
     await checkVisible(query, target);
     plans.push(await survey(query, target));
   }
+  if (!mirrors || targets.every((target) => referredFields(target).length === 0))
+    return writeRounds(query, plans, mirrors);
+  await query('savepoint handing_over');
+  try {
+    await writeRounds(query, plans, mirrors);
+  } catch (error) {
+    if (!(error instanceof Misfit)) throw error;
+    await query('rollback to handing_over');
+    await writeRounds(query, plans, mirrors, true);
+  }
+}
+
+async function writeRounds(
+  query: Query,
+  first: readonly Plan[],
+  mirrors?: readonly Mirror[],
+  handsOver = false,
+): Promise<void> {
+  let plans = [...first];
   for (let round = 1; plans.some(isOpen); round++) {
     const before = plans;
-    await writeOnce(query, before, mirrors);
+    const arranged: Plan[] = [];
+    for (const plan of before) {
+      const moved = await withMoves(query, plan);
+      arranged.push(handsOver ? await withHandovers(query, moved) : moved);
+    }
+    await writeOnce(query, arranged, mirrors);
     plans = [];
     for (const plan of before) {
       const left = isOpen(plan) ? await survey(query, plan.target) : plan;
@@ -48,11 +73,9 @@ const isOpen = ({ deletes, updates, inserts }: Plan): boolean =>
 
 async function writeOnce(
   query: Query,
-  surveyed: readonly Plan[],
+  plans: readonly Plan[],
   mirrors?: readonly Mirror[],
 ): Promise<void> {
-  const plans: Plan[] = [];
-  for (const plan of surveyed) plans.push(await withMoves(query, plan));
   const own = plans.map(({ target }) => ({
     table: target.change.table,
     written: target.fields.map(({ name }) => name),
