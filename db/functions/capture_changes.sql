@@ -10,8 +10,15 @@
 create function @schema@.capture_facts(c @schema@.captures) returns jsonb
 language sql stable set jit = off as $$
   with recursive columns as (
-    select attname::text as name, attnum, atttypid, attcollation, attgenerated, atthasmissing, xmin::text as stamp from pg_attribute
+    select attname::text as name, attnum, atttypid, attcollation, xmin::text as stamp from pg_attribute
     where attrelid = c.relation and attnum > 0 and not attisdropped and attname <> all (c.excluded)
+  ), computed as (
+    -- A partition has its own value for the rows from before a column, and can have its own expression.
+    select a.* from @schema@.parts_of(c.relation) part, lateral (
+      select attname::text as name, part::oid::text as part, attgenerated, atthasmissing, xmin::text as stamp,
+        (select oid::text from pg_attrdef where (adrelid, adnum) = (attrelid, attnum)) as expression
+      from pg_attribute where attrelid = part and attnum > 0 and not attisdropped and attname <> all (c.excluded)
+        and (attgenerated <> '' or atthasmissing) offset 0) a
   ), types (name, path, type, stamp) as (
     select name, '' collate "C", atttypid, stamp from columns
     union all
@@ -32,12 +39,11 @@ language sql stable set jit = off as $$
     union all select 'label', name, label, '' from labels
     union all select 'identity', name, label, oid::text from labels
     union all select 'stamp', name, label, xmin::text from labels
-    union all
-    select 'identity', name, '', concat_ws(' ', attnum, case when name = any (c.key) then attcollation end,
-      (select oid from pg_attrdef where (adrelid, adnum) = (c.relation, attnum) and attgenerated = 'v'))
-    from columns
+    union all select 'identity', name, '', concat_ws(' ', attnum, case when name = any (c.key) then attcollation end) from columns
+    union all select 'identity', name, part, expression from computed where attgenerated = 'v'
+    union all select 'stamp', name, part, stamp from computed where attgenerated = 's'
     union all select 'stamp', name, '', string_agg(stamp, ' ' order by path, stamp) from types group by name
-    union all select 'filled', name, '', '' from columns where atthasmissing or attgenerated = 'v'
+    union all select 'filled', name, '', '' from computed where atthasmissing or attgenerated = 'v'
     -- For a column that came and went between two looks.
     union all select 'stamp', '', '', count(*)::text from pg_attribute where attrelid = c.relation and attisdropped
   )

@@ -62,12 +62,17 @@ declare
   renamed boolean := false;
   was text;
   named text;
+  expression oid;
   m record;
 begin
   if by_number then
     foreach was in array c.key || c.excluded loop
       named := @schema@.column_name(c.relation, (c.numbers ->> was)::integer);
       renamed := renamed or named is distinct from was and c.numbers ? was;
+    end loop;
+    -- SET EXPRESSION can make a generated column read an excluded one.
+    foreach expression in array coalesce(c.expressions, '{}') loop
+      c.highest := case when pg_describe_object('pg_attrdef'::regclass, expression, 0) is not null then c.highest end;
     end loop;
     if not renamed and c.highest is not null and @schema@.column_name(c.relation, c.highest + 1) is null then
       return c;
@@ -118,24 +123,31 @@ $$;
 -- A dump never raises a column's number. Any other copy can have its columns in any order.
 create function @schema@.unaccounted_columns(c @schema@.captures, p_is_dump boolean) returns text[]
 language plpgsql stable as $$
-begin
-  if @schema@.is_as_numbered(c) or p_is_dump and exists (select from @schema@.column_markers(c.relation) where place = 1) then
-    return '{}';
-  end if;
-  return array(
+declare
+  names constant text[] := array(
     select name from unnest(c.excluded) name, @schema@.column_number(c.relation, name) number
     where c.numbers ? name and (number is null or p_is_dump and number > (c.numbers ->> name)::integer) order by 1);
+begin
+  if names = '{}' or @schema@.is_as_numbered(c) then
+    return '{}';
+  end if;
+  return case when p_is_dump and exists (select from @schema@.column_markers(c.relation) where place = 1) then '{}' else names end;
 end
 $$;
 
 -- What those could be. The triggers leave these out too, until an operator has said where the secret is.
 create function @schema@.suspect_columns(c @schema@.captures) returns text[]
 language plpgsql stable as $$
+declare
+  unaccounted constant text[] := @schema@.unaccounted_columns(c, true);
 begin
+  if unaccounted = '{}' then
+    return '{}';
+  end if;
   return array(
     select attname::text from pg_attribute
     where attrelid = c.relation and attname <> all (c.key) and attnum between 1 and (
-      select max((c.numbers ->> name)::integer) from unnest(@schema@.unaccounted_columns(c, true)) name));
+      select max((c.numbers ->> name)::integer) from unnest(unaccounted) name));
 end
 $$;
 
@@ -144,11 +156,10 @@ create function @schema@.renumbered(c @schema@.captures) returns @schema@.captur
 language plpgsql stable as $$
 begin
   c.excluded := array(select distinct unnest(c.excluded) order by 1);
-  -- From PostgreSQL 17 on, SET EXPRESSION can make a generated column read an excluded one.
   select coalesce(jsonb_object_agg(attname, attnum) filter (where attname = any (c.key || c.excluded)), '{}'),
-    case when not bool_or(not attisdropped and (attgenerated = 'v'
-      or attgenerated <> '' and c.excluded <> '{}' and current_setting('server_version_num')::integer >= 170000)) then max(attnum) end
-  into c.numbers, c.highest from pg_attribute where attrelid = c.relation and attnum > 0;
+    max(attnum), array_agg(d.oid order by attnum) filter (where attgenerated <> '' and d.oid is not null), bool_or(attgenerated = 'v')
+  into c.numbers, c.highest, c.expressions, c.has_virtual
+  from pg_attribute left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum) where attrelid = c.relation and attnum > 0;
   c.numbered := c.relation;
   c.system := (@schema@.server()).system;
   c.key_schemas := coalesce((@schema@.capture_key(c.relation, c.key)).schemas, c.key_schemas);

@@ -43,15 +43,15 @@ create function @schema@.save_capture(c @schema@.captures) returns void
 language sql as $$
   insert into @schema@.captures as saved (
     relation, type, key_prefix, key, key_schemas, excluded, included, former_key, numbers, numbered, system, highest,
-    snapshot, rows_per_second, facts, since, names)
+    expressions, has_virtual, snapshot, rows_per_second, facts, since, names)
   values (
     c.relation, c.type, c.key_prefix, c.key, c.key_schemas, c.excluded, c.included, c.former_key, c.numbers, c.numbered, c.system, c.highest,
-    c.snapshot, c.rows_per_second, c.facts, c.since, array_remove(c.names, c.facts ->> 'name') || (c.facts ->> 'name'))
+    c.expressions, c.has_virtual, c.snapshot, c.rows_per_second, c.facts, c.since, array_remove(c.names, c.facts ->> 'name') || (c.facts ->> 'name'))
   on conflict (relation) do update set
     (type, key_prefix, key, key_schemas, excluded, included, former_key, numbers, numbered, system, highest,
-      snapshot, rows_per_second, facts, since, names, removed, last_error)
+      expressions, has_virtual, snapshot, rows_per_second, facts, since, names, removed, last_error)
     = (c.type, c.key_prefix, c.key, c.key_schemas, c.excluded, c.included, c.former_key, c.numbers, c.numbered, c.system, c.highest,
-      c.snapshot, c.rows_per_second, c.facts, c.since, excluded.names, false, null)
+      c.expressions, c.has_virtual, c.snapshot, c.rows_per_second, c.facts, c.since, excluded.names, false, null)
 $$;
 
 -- The capture that a new one goes on from: the table's own, even if it was removed, or that of a table whose place it

@@ -5,7 +5,8 @@ create function @schema@.capture_settings(c @schema@.captures) returns jsonb
 language sql stable
 return jsonb_strip_nulls(jsonb_build_object(
   'type', (c).type, 'key_prefix', (c).key_prefix, 'key', (c).key, 'key_schemas', (c).key_schemas, 'excluded', (c).excluded,
-  'included', (c).included, 'numbers', (c).numbers, 'numbered', (c).numbered, 'system', (c).system, 'highest', (c).highest));
+  'included', (c).included, 'numbers', (c).numbers, 'numbered', (c).numbered, 'system', (c).system, 'highest', (c).highest,
+  'expressions', (c).expressions, 'has_virtual', nullif((c).has_virtual, false)));
 
 -- The copy that a table's row trigger has, or null.
 create function @schema@.installed_settings(p_relation regclass) returns jsonb
@@ -90,7 +91,7 @@ begin
   end if;
 
   c := @schema@.follow_renames(c);
-  if c.highest is null and not @schema@.is_as_numbered(c) then
+  if c.highest is null then
     c.excluded := c.excluded || @schema@.suspect_columns(c);
   end if;
   was := @schema@.row_snapshot(old, c.excluded, lossy);
@@ -100,7 +101,7 @@ begin
   if now is not null and new_id is null or was is not null and old_id is null and now is null then
     perform @schema@.refuse_keyless_write(c, coalesce(now, was));
   end if;
-  if c.highest is null then
+  if c.highest is null or c.has_virtual then
     virtual := @schema@.lacks_virtual_values(tg_relid, now);
   end if;
   if @schema@.same_snapshot(was, now) then
@@ -147,8 +148,8 @@ declare
   was jsonb;
   id text;
 begin
-  -- A partition that has been detached has no row trigger.
-  if settings is null and current_setting('transaction_isolation') like 'read %' or @schema@.is_captured_upstream()
+  -- A partition that has been detached has no row trigger. A snapshot from before the capture sees neither trigger.
+  if settings is null and exists (select from pg_trigger where (tgrelid, tgname) = (tg_relid, tg_name)) or @schema@.is_captured_upstream()
     or not exists (select from @schema@.parts_of(tg_relid) part where pg_relation_size(part) > 0)
   then
     return null;

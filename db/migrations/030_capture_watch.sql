@@ -7,8 +7,10 @@ alter table @schema@.captures
   add included text[] not null default '{}',
   -- The key before it or its type last changed. Ids from then may not fit the present one.
   add former_key text[] not null default '{}',
-  -- The number of the table's last column. Null if each write has to ask the catalog about its generated columns.
+  -- The number of the table's last column, and the oids of its generated columns' expressions.
   add highest integer,
+  add expressions oid[],
+  add has_virtual boolean,
   -- The server on which "numbered" is an oid. Another server can give the same oid to a restored table.
   add system text,
   -- The row stays after "capture remove", to remember what was left out.

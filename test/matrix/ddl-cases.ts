@@ -91,6 +91,12 @@ export const EMITTED = {
     sql: `update things set secret = case id when 1 then null else 'hush!' end where id in (1, 3)`,
     events: 1,
   },
+  'writes after SET EXPRESSION has made a column read the secret': {
+    version: 17,
+    table: `${THINGS}; alter table things add hidden text generated always as (null::text) stored`,
+    sql: 'alter table things alter hidden set expression as (secret); update things set n = 0',
+    events: 6,
+  },
   'writes after a rename and SET SCHEMA': {
     sql: `alter table things rename to items; alter table items set schema elsewhere; update elsewhere.items set n = 0 where id = 1`,
     now: 'elsewhere.items',
@@ -134,6 +140,11 @@ export const HARMLESS = {
       'alter table things drop hidden',
     ],
   },
+  'SET EXPRESSION of a secret column': {
+    version: 17,
+    table: `${THINGS}; alter table things add hidden text generated always as (secret) stored`,
+    sql: `alter table things alter hidden set expression as (secret || '!')`,
+  },
   'an empty partition': { table: PARTED, sql: LATER },
   'triggers that were off while nothing was written': { sql: [OFF, ON] },
   'SET UNLOGGED': { sql: 'alter table things set unlogged' },
@@ -150,6 +161,19 @@ export const CAUGHT_UP = {
     sql: ['alter table things add size integer default 5', 'vacuum full things'],
     cause: 'column "size"',
     events: 6,
+  },
+  'a column with a default, in a partitioned table': {
+    table: PARTED,
+    sql: 'alter table things add size integer default 5',
+    cause: 'column "size"',
+    events: 6,
+  },
+  'SET EXPRESSION in one partition': {
+    version: 17,
+    table: `${PARTED}; alter table things add total integer generated always as (n * 2) stored`,
+    sql: 'alter table low alter total set expression as (n * 3)',
+    cause: 'rewritten',
+    events: 3,
   },
   'an identity column': {
     sql: 'alter table things add size integer generated always as identity',
@@ -262,7 +286,7 @@ export const CAUGHT_UP = {
     table: PARTED,
     sql: [
       'alter table things detach partition low concurrently',
-      'update low set n = 0; truncate low',
+      'set transaction isolation level repeatable read; update low set n = 0; truncate low',
     ],
     cause: 'detached',
     events: 3,

@@ -3,7 +3,7 @@ import type { Overview, Sample } from '#admin/reports.js';
 import { clock, count, list, number, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { TONES } from '../parts/labels.js';
-import { Empty, Page } from '../parts/page.js';
+import { Empty, Page, Problem } from '../parts/page.js';
 import { useSession } from '../session.js';
 import { COLUMNS, Destination } from './destination.js';
 
@@ -12,15 +12,19 @@ type Destinations = Overview['destinations'];
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 export function OverviewPage(): VNode {
-  const { destinations, schema, now } = useSession().overview;
+  const { destinations, captures, schema, now } = useSession().overview;
   const stamp = (
     <span class="quiet">
       Schema <code>{schema}</code> at {clock(now)} UTC
     </span>
   );
+  const problems = captures.flatMap(({ table, problem }) =>
+    problem === null ? [] : <Problem key={table}>{problem}</Problem>,
+  );
   if (destinations.length === 0) {
     return (
       <Page title="Overview" tools={stamp}>
+        {problems}
         <Empty title="No destination is registered.">
           Add one to the configuration, and run <code>ferrybox migrate</code>.
         </Empty>
@@ -29,6 +33,7 @@ export function OverviewPage(): VNode {
   }
   return (
     <Page title="Overview" lead={verdictOn(destinations)} tools={stamp}>
+      {problems}
       <Totals destinations={destinations} />
       <div class="panel destinations">
         <div class="columns" aria-hidden="true">
