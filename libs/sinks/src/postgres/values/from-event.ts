@@ -6,7 +6,9 @@ import { type Container, isJson, type ValueType } from './types.js';
 import { type Branch, inQuotes, partType, Unfit, type Value } from './value.js';
 
 /** The scalars whose own JSON is an array. */
-const LISTS = /^(jsonb?|vector|halfvec|int2vector|oidvector)$/;
+const LISTS = /^(jsonb?|int2vector|oidvector)$/;
+/** These may be given as an array of numbers. */
+const VECTORS = /^(vector|halfvec)$/;
 
 const KINDS: Readonly<Record<string, string>> = { jsonb: 'json', float4: 'float', float8: 'float' };
 
@@ -46,8 +48,11 @@ function fromJson(type: ValueType, json: string): Value {
 function arrayOf(type: Container, json: string): Branch {
   const element = partType(type, 0) as ValueType;
   const isFlat = element.kind === 'scalar' ? LISTS.test(element.name) : element.kind === 'array';
+  const isVector = element.kind === 'scalar' && VECTORS.test(element.name);
+  const isDimension = (item: string): boolean =>
+    item.startsWith('[') && !isFlat && !(isVector && /^\[\s*-?\d/.test(item));
   const parts = partsOf(json).map((item) =>
-    item.startsWith('[') && !isFlat ? arrayOf(type, item) : fromJson(element, item),
+    isDimension(item) ? arrayOf(type, item) : fromJson(element, item),
   );
   return { type, open: '{', close: '}', parts };
 }
