@@ -208,6 +208,24 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     expect((await labels(place)).sort()).toEqual(['a@1', 'b@1']);
   });
 
+  test('an old event that is re-driven is followed by the newest of its key, which compaction keeps', async () => {
+    const [db, place] = [await outboxDatabase(), await kafka.place('log', 1)];
+    await runRelay(db, { main: { sink: kafkaSink(place.options) } });
+    await db.appendSeries(3, `'a'`);
+    await db.append('b');
+    await db.drained();
+    const redrive = async (where) => {
+      await place.empty();
+      await db.rows(`update outbox.deliveries set processed = false
+        where event_seq in (select seq from outbox.events where ${where})`);
+      await db.drained();
+      return (await labels(place)).filter((label) => label.startsWith('a'));
+    };
+    expect(await redrive('key_version = 1')).toEqual(['a@1', 'a@3']);
+    expect(await redrive('key_version = 3')).toEqual(['a@3']);
+    expect(await redrive('true')).toEqual(['a@1', 'a@2', 'a@3']);
+  });
+
   test('a process ends by itself once its sink is closed, and the sink stays closed', async () => {
     const { options } = await kafka.place();
     const { code, stdout, stderr } = await script(`

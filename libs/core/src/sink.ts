@@ -72,6 +72,11 @@ export interface Sink {
   /** Lets such a store be verified. */
   readonly reader?: StoreReader;
   /**
+   * Set if only the last message of a key may be kept, whatever its version. When an old event is
+   * re-driven, the relay then sends the newest of its key again too.
+   */
+  readonly lastWins?: boolean;
+  /**
    * Lets the relay notice when such a store has changed under it, and refill it. Without `keeps`, the
    * store is a stream: the relay sends again what it lost lately, and reports any other loss.
    */

@@ -128,6 +128,7 @@ export class Courier {
     const readAt = call.reduce((first, one) => Math.min(first, one.readAt), Infinity);
     const permit = await this.keeper.permit(term, events, readAt);
     if (!permit) return 'unsent';
+    if (this.route.sink.lastWins && !(await this.deliveries.resetNewest(call))) return 'unsent';
 
     return watchingForCrashes(this.deliveries, this.lease, call, async () => {
       if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';

@@ -199,6 +199,14 @@ export class Deliveries {
     return { booked, waitMs: wait_ms };
   }
 
+  /** Makes the newest event of each re-driven key owed again. False if that has to be tried later. */
+  async resetNewest(deliveries: readonly Delivery[]): Promise<boolean> {
+    const again = deliveries.filter(({ event }) => event.generation > 0 && event.key !== null);
+    if (again.length === 0) return true;
+    const values = [this.destination.name, seqsOf(again)];
+    return only(await this.#select<{ result: boolean }>('reset_newest', values)).result;
+  }
+
   maySend(deliveries: readonly Delivery[]): Promise<boolean> {
     return this.#value('may_send', [deliveries[0]?.term.id, seqsOf(deliveries)]);
   }

@@ -52,7 +52,8 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
         "Kafka keeps a key's order only within one topic, so clientProxySink() needs a pattern that names it, such as 'orders'. For a topic per type, with no order between types, give (event) => event.type",
       );
     }
-    return { ...EMITTING, ...throughBroker(caller, address, kafka(client, mayLoseEvents)) };
+    const writer = throughBroker(caller, address, kafka(client, mayLoseEvents));
+    return { ...EMITTING, ...writer, lastWins: true };
   }
   if (mayLoseEvents) {
     const write = throughClient(caller, address, ({ to, message }, signal) =>

@@ -57,5 +57,13 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     );
   }
 
-  return { batchSize: 500, timeoutMs: 8000, secrets, write, close: () => links.close() };
+  return {
+    batchSize: 500,
+    // The client cannot ask whether the topic is compacted.
+    lastWins: true,
+    timeoutMs: 8000,
+    secrets,
+    write,
+    close: () => links.close(),
+  };
 }
