@@ -119,6 +119,13 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
     expect(await copies(place)).toHaveLength(1);
   });
 
+  test('nor is one for a queue that drops its oldest messages', async () => {
+    const place = await server.place(undefined, { 'x-max-length': 1 });
+    const client = clientOf(rmq({ queue: place.options.exchange, noAssert: true }));
+    expect(await outcome(trialOf(client))).toMatch(/^Outage: .*drops its oldest messages/);
+    expect(await outcome(trialOf(client, { mayLoseEvents: true }))).toBe('confirmed');
+  });
+
   test('nor is one for a queue that was deleted, or one that the broker never got', async () => {
     const [queue, proxy] = [randomUUID(), await proxyTo(server.url)];
     const trial = trialOf(clientOf(rmq({ queue, urls: [proxy.url] })));

@@ -1,10 +1,11 @@
-const FRESH_MS = 5000;
-
-/** Checks of a server's set-up. One that passed holds for a few seconds, and one that failed is made again. */
+/** Checks of a server's set-up. One that passed holds for a while, and one that failed is made again. */
 export class RecentChecks {
   readonly #checks = new Map<string, { until: number; passed: Promise<void> }>();
 
-  constructor(private readonly check: (name: string) => Promise<void>) {}
+  constructor(
+    private readonly check: (name: string) => Promise<void>,
+    private readonly freshMs = 5000,
+  ) {}
 
   pass(name: string): Promise<void> {
     const known = this.#checks.get(name);
@@ -12,7 +13,7 @@ export class RecentChecks {
     const made = { until: Infinity, passed: this.check(name) };
     this.#checks.set(name, made);
     made.passed.then(
-      () => (made.until = performance.now() + FRESH_MS),
+      () => (made.until = performance.now() + this.freshMs),
       () => this.#checks.delete(name),
     );
     return made.passed;

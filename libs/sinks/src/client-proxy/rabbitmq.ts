@@ -1,7 +1,10 @@
 import type { ChannelModel, Options } from 'amqplib';
 import { invalidConfig } from '#core/config/setting.js';
+import { Outage } from '#core/sink.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Channel } from '../rabbitmq/channel.js';
+import { flawOf } from '../rabbitmq/queue.js';
+import { RecentChecks } from '../recent-checks.js';
 import type { Broker } from './broker.js';
 import { type ClientProxyLike, optionsOf, rehearse } from './client.js';
 
@@ -23,6 +26,8 @@ export function rabbitmq(client: ClientProxyLike): Broker {
       if (!connection) throw new Error('The ClientProxy is reconnecting');
       const own = await connection.createConfirmChannel();
       const channel = new Channel(own.on('close', onLost));
+      // Asking is noisy in the server's log, so a queue that passes is trusted on this channel.
+      const checks = new RecentChecks((name) => checkQueue(connection, name), Infinity);
       return {
         async publish(outgoing) {
           const [exchange, routingKey, content, options] = await rehearse<Packet>(
@@ -36,6 +41,8 @@ export function rabbitmq(client: ClientProxyLike): Broker {
               },
             }),
           );
+          // Only the default exchange shows which queue a message goes to.
+          if (exchange === '') await checks.pass(routingKey);
           const { id, type } = outgoing.event;
           const properties = { contentType: 'application/json', ...options };
           const target = { exchange, routingKey, fixed: exchange === '' };
@@ -48,4 +55,9 @@ export function rabbitmq(client: ClientProxyLike): Broker {
       };
     },
   };
+}
+
+async function checkQueue(connection: ChannelModel, queue: string): Promise<void> {
+  const flaw = await flawOf(connection, queue);
+  if (flaw) throw new Outage(flaw.missing ? flaw.message : `${flaw.message}. ${OR_MAY_LOSE}`);
 }
