@@ -341,10 +341,11 @@ describeWith(natsPrograms, 'a ClientProxy over NATS', () => {
     expect(await outcome(trial)).toMatch(/^Error: A JetStream stream answered/);
   });
 
-  test('S8: a type that is no subject is not sent', async () => {
+  test('S8: a type with a space is not sent, and a line end stays text', async () => {
     const trial = trialOf(clientOf(nats()));
-    for (const type of ['a b', 'a\r\nb'])
-      expect(await outcome(trial, [trial.event('a', { type })])).toMatch(/^Error: .*subject/);
+    const end = (type) => outcome(trial, [trial.event('a', { type })]);
+    expect(await end('a b')).toMatch(/^Error: .*subject/);
+    expect(await end('a\r\nb')).toMatch(/^Error: .*no subscribers.*a%0D%0Ab/);
   });
 
   test('requests get through after a silent connection, and after a restart', async () => {
