@@ -43,7 +43,8 @@ export class Producer {
       this.#trouble = undefined;
       this.native.setPollInBackground(true);
     } catch (error) {
-      await this.destroy();
+      // Not waited for, or the link's deadline could pass and hide this error.
+      void this.destroy();
       throw error;
     }
   }
