@@ -211,7 +211,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       await trial.write(types.map((type) => trial.event(type, { type })));
       for (const type of types) {
         const entries = await redis.entries(`${place.options.stream}:${type}`);
-        expect(entries.map((json) => JSON.parse(json).type)).toEqual([type]);
+        expect(entries.map((json) => decodeURIComponent(JSON.parse(json).type))).toEqual([type]);
       }
     });
 
