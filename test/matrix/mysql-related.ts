@@ -106,6 +106,21 @@ export function relatedTables(serverOf) {
     expect([await values('* from b'), await values('* from c')]).toEqual([[], [[7, null]]]);
   });
 
+  test('a cascade is seen by a user that has rights on single tables only', async () => {
+    const { alone, rows, url } = await mirrors(
+      `create table a (id int primary key);
+       create table b (id int primary key, foreign key (id) references a (id) on delete cascade)`,
+      { a: ['id'], b: ['id'] },
+    );
+    for (const table of ['a', 'b']) await alone(table, [[1]]);
+    const name = `narrow_${databases}`;
+    await rows(`create user if not exists ${name}`);
+    for (const table of ['a', 'a_versions', 'b', 'b_versions'])
+      await rows(`grant select, insert, update, delete on ${table} to ${name}`);
+    const { send } = mirrorOf(url.replace('root', name), 'a', fromPayload(['id']));
+    expect(await send(event('1', {}, { tombstone: true }))).toMatch(/^Misfit.*into the mirror/);
+  });
+
   test.each([
     ['int not null', 1, 2],
     ['tinyint not null', 126, 127],

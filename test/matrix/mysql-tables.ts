@@ -139,6 +139,14 @@ export function tableFeatures(serverOf) {
       expect(await values('city')).toEqual([[null], [null]]);
     });
 
+    test('keeps nothing of another key whose row it takes over', async () => {
+      const { send, values } = await table(DEFINITION, COLUMNS);
+      await send([full(1), full(2)]);
+      const heirs = [event('a', { id: 1 }), event('k2', {}, TOMBSTONE), event('b', { id: 2 })];
+      expect(await send(heirs)).toBe('confirmed');
+      expect(await values('city, tier')).toEqual(Array(2).fill([null, 'basic']));
+    });
+
     test('puts an optional column back to its default, which verify expects', async () => {
       const optional = ['city', 'tier'];
       const { send, values, compare, sink } = await table(DEFINITION, COLUMNS, { optional });

@@ -267,3 +267,70 @@ test("with newId, an unknown id is not taken for a new record, as it may be the 
   await write('own', visit);
   expect(await people.ensureMigrated(1)).toBe('1');
 });
+
+test('a row that was removed behind the fence stops every handover, until the record is saved again', async () => {
+  const { old, people, cutOver, handOver, write, remove, idOf, story, warnings } = await fenced(4);
+  await people.import();
+  await cutOver.handOver({ flag: ({ legacyId }) => legacyId !== '4' });
+  // Neither a deleted record nor one that the bridge has yet to write is a fault.
+  await remove(await idOf(2));
+  await write('fresh', { name: 'Fresh' });
+  await cutOver.handOver();
+  await old.rows('alter table people disable trigger user; delete from people where id in (1, 4)');
+  await cutOver.installFence();
+
+  for (const to of ['new', 'legacy'])
+    await expect(handOver(to)).rejects.toThrow('person "1", but its legacy row was removed');
+  const sides = { legacy: async () => 'legacy', new: async () => 'new' };
+  expect(await people.cutOver({ flag: () => false }).write(1, sides)).toBe('new');
+  expect(warnings).toMatchObject([{ error: expect.stringContaining('behind the fence') }]);
+  expect([await story(1), await story(4)]).toEqual([['P1'], ['P4']]);
+
+  await write(await idOf(1), {});
+  expect(await handOver('legacy')).toMatchObject({ toLegacy: 4, failed: 0 });
+  expect(await old.value('select full_name from people where id = 1')).toBe('P1');
+});
+
+test('a fence that has lost its marks stops every handover, until the records are settled again', async () => {
+  const { old, db, handOver } = await fenced(2);
+  await handOver('new');
+  await old.rows('truncate people_ferrybox');
+  await expect(handOver('new')).rejects.toThrow('the fence does not know that');
+  await db.rows('update outbox.id_map set settled = false');
+  expect(await handOver('new')).toMatchObject({ failed: 0 });
+  await expect(old.rows(VISIT, [1])).rejects.toMatchObject({ code: 'FB010' });
+});
+
+test("a claim under a UUID in capitals is one for the record that the database takes it for", async () => {
+  const { db, people, handOver, idOf } = await fenced(1);
+  await people.import();
+  const id = (await idOf(1)).toUpperCase();
+  const claim = () => transaction(db.pool, (trx) => people.claim(trx, id));
+  await expect(claim()).rejects.toMatchObject({ code: 'not_owner' });
+  await handOver('new');
+  await claim();
+  expect(await db.count('outbox.id_map')).toBe(1);
+});
+
+test('a record whose change was pruned before there was a bridge does not go back without it', async () => {
+  const { old, db, people, handOver, write, idOf } = await fenced(2);
+  await people.import();
+  await handOver('new');
+  await write(await idOf(1), { name: 'Changed' });
+  await db.rows('select outbox.prune(array(select seq from outbox.events))');
+  expect(await handOver('legacy')).toMatchObject({
+    toLegacy: 1,
+    failures: [{ legacyId: '1', message: expect.stringContaining('pruned before a bridge') }],
+  });
+  await write(await idOf(1), {});
+  expect(await handOver('legacy')).toMatchObject({ toLegacy: 1, failed: 0 });
+  expect(await old.value('select full_name from people where id = 1')).toBe('Changed');
+});
+
+test('a new record that refers to itself crosses the bridge', async () => {
+  const { old, db, people, write } = await fenced(1);
+  await runRelay(db, { monolith: people.bridge() });
+  await write('root', { name: 'Root', bossId: 'root' });
+  await db.drained();
+  expect(await old.rows(PEOPLE)).toContainEqual({ id: 2, full_name: 'Root', visits: 0, boss: 2 });
+});

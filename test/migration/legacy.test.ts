@@ -1,6 +1,8 @@
 import { SqlTable } from '#migration/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
+import { CLUSTER_PROGRAMS, startCluster, urlOn } from '../support/cluster.js';
 import { connectTo, emptyDatabase } from '../support/database.js';
+import { describeWith } from '../support/programs.js';
 import { withRoles } from '../support/roles.js';
 import { legacyCases } from './legacy-cases.js';
 
@@ -70,4 +72,58 @@ test('a row that is hidden or unreadable is an error, and never taken for a dele
   await expect(open(db.url, 'things', 'id').installFence()).rejects.toThrow('inherit');
   await db.rows('alter table things enable row level security');
   await expect(things.read(['1'])).rejects.toThrow('row-level security');
+});
+
+test('no record is handed over while there is a way past the fence, and installing it again closes that', async () => {
+  const db = await emptyDatabase();
+  await db.rows(`create table things (id integer, code text) partition by list (id);
+    create table one partition of things for values in (1); insert into things values (1, 'a')`);
+  const things = open(db.url, 'things', 'id');
+  await things.installFence();
+  let epoch = 0;
+  const move = (by = 1, table = things) =>
+    table.moveFence([{ legacyId: '1', epoch: epoch + by, floor: '0' }]);
+
+  for (const [change, fault] of [
+    ['create table two partition of things for values in (2)', 'missing or switched off on two'],
+    ['alter table one disable trigger ferrybox_fence', 'missing or switched off on one'],
+    ['alter table things enable trigger ferrybox_fence', 'missing or switched off'],
+    ['drop trigger ferrybox_fence_truncate on one', 'missing or switched off on one'],
+    [
+      `alter table things rename to was; create table things (like was); insert into things table was`,
+      'has no fence',
+    ],
+  ]) {
+    await db.rows(change);
+    await expect(move()).rejects.toThrow(fault);
+    await things.installFence();
+    await move();
+    for (const sql of ['delete from things', 'truncate things'])
+      await expect(db.rows(sql)).rejects.toMatchObject({ code: 'FB010' });
+    [epoch] = await move(2);
+  }
+  await expect(move(1, open(db.url, 'things', 'code'))).rejects.toThrow('for another key');
+  await db.rows('create table heir () inherits (things)');
+  await expect(move()).rejects.toThrow('inherit');
+});
+
+test('a TRUNCATE whose snapshot is older than a handover does not pass', async () => {
+  const db = await emptyDatabase();
+  await db.rows('create table things as select 1 as id');
+  const things = open(db.url, 'things', 'id');
+  await things.installFence();
+  const stale = await db.begin('isolation level repeatable read');
+  await stale.query('select 1');
+  await things.moveFence([{ legacyId: '1', epoch: 1, floor: '0' }]);
+  await expect(stale.query('truncate things')).rejects.toThrow('Run TRUNCATE in READ COMMITTED');
+});
+
+describeWith(CLUSTER_PROGRAMS, 'a replica', () => {
+  test('is not asked whether a row is there', async () => {
+    const cluster = await startCluster(defer);
+    await connectTo(cluster.url).rows('create table things (id integer)');
+    const standby = await cluster.standby();
+    const things = open(urlOn(standby.server, cluster.url), 'things', 'id');
+    await expect(things.read(['1'])).rejects.toThrow('is a replica');
+  });
 });

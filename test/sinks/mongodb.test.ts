@@ -240,6 +240,33 @@ describeWith(programs, 'mongodb', () => {
       expect(found).toEqual({ 'a.b': '$key' });
     });
 
+    test('holds each number to its last digit, and verify finds one that was rounded', async () => {
+      const { sink, send, name } = await collection(mode);
+      const stored = db.collection(mode === 'log' ? name : `${name}_versions`);
+      const context = { outboxId: OUTBOX, timeoutMs: 60_000, signal: new AbortController().signal };
+      const sent = event('a');
+      for (const [number, held = number] of [
+        ['9007199254740993'],
+        ['-9223372036854775807'],
+        ['9223372036854775809'],
+        ['0.10000000000000000001'],
+        ['9007199254740993.0', '9007199254740993'],
+        [`1${'0'.repeat(400)}`, '1E+400'],
+        [`0.${'0'.repeat(399)}1`, '1E-400'],
+      ]) {
+        sent.payloadJson = `{"2": 0, "1": 0, "": {"$numberLong": "1", "a.b": 0}, "n": ${number}}`;
+        const compare = () => sink.reader.compare([sent], context as any);
+        expect([await send(sent), await compare()]).toEqual(['confirmed', []]);
+        const names = { $map: { input: { $objectToArray: '$payload' }, in: '$$this.k' } };
+        const $project = { _id: 0, n: { $toString: '$payload.n' }, names };
+        expect(await stored.aggregate([{ $project }]).toArray()).toEqual([
+          { n: held, names: ['2', '1', '', 'n'] },
+        ]);
+        await stored.updateOne({}, { $set: { 'payload.n': Number(number) } });
+        expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
+      }
+    });
+
     test('takes the deepest payload that an event may have', async () => {
       const { send } = await collection(mode);
       expect(await send(event('a', `${'{"a": '.repeat(100)}1${'}'.repeat(100)}`))).toBe(

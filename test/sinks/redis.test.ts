@@ -249,6 +249,19 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       expect(await redis.command('EXISTS', name)).toBe(0);
     });
 
+    test('holds a payload to the byte, and verify finds one that was rounded', async () => {
+      const place = await redis.place('mirror');
+      const trial = trialOf(place);
+      const payloadJson = '{"2": 1.10, "1": 9007199254740993, "": {"__proto__": "\\u0001 🎉"}}';
+      const sent = { ...trial.event('k'), payloadJson };
+      const compare = () => trial.call((context) => trial.fixture.sink.reader.compare([sent], context));
+      await trial.write([sent]);
+      const name = `${place.options.prefix}${sent.key}`;
+      expect([await redis.command('HGET', name, 'payload'), await compare()]).toEqual([payloadJson, []]);
+      await redis.command('HSET', name, 'payload', payloadJson.replace('993', '992'));
+      expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
+    });
+
     test('S6: a key of the wrong type is left alone, and only its delivery stays owed', async () => {
       const { options, read } = await redis.place('mirror');
       const { db, start } = await relayTo(options);

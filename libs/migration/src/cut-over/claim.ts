@@ -4,6 +4,8 @@ import type { DriverTransaction } from '#core/writer/executor.js';
 import type { EntityContext } from '../entity/context.js';
 import type { MappedRecord } from '../ids/records.js';
 
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+
 /** Keeps the record with the new service until the transaction ends. An unknown id is a new record. */
 export async function claim(
   trx: DriverTransaction,
@@ -12,6 +14,9 @@ export async function claim(
   isNew = false,
 ): Promise<void> {
   let [record] = await records.lock<MappedRecord>(trx, [id]);
+  // A uuid column would take it for the record's id.
+  if (!record && UUID.test(id) && id !== id.toLowerCase())
+    [record] = await records.lock<MappedRecord>(trx, [id.toLowerCase()]);
   if (!record && definition.newId && !isNew) {
     throw new FerryboxError(
       'not_owner',

@@ -7,9 +7,12 @@ import { versionsOf } from '../entity/history.js';
 import { refresh } from '../entity/refresh.js';
 import type { LinkedRecord, MappedRecord, Side } from '../ids/records.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
+import { findBreach, refusePruned } from './breach.js';
 
 /** The side that has the record, or that it is on its way to. */
 export const headedFor = ({ epoch }: MappedRecord): Side => (epoch % 2 === 1 ? 'new' : 'legacy');
+
+const isOwned = ({ owner }: MappedRecord): boolean => owner === 'new';
 
 /**
  * Moves records between the sides in two transactions. The first closes the new service's side, with
@@ -48,13 +51,29 @@ export class Handover {
     return failures;
   }
 
+  /** Throws if something has happened behind the fence to one of these records. */
+  async inspect(records: readonly LinkedRecord[]): Promise<void> {
+    const owned = records.filter(isOwned);
+    const suspicion = await inTransaction(this.context.db, (trx) =>
+      findBreach(trx, this.context, owned, this.bridge.types),
+    );
+    // It may be only that the bridge is behind, or that a record has just moved.
+    if (suspicion) await this.#locked(owned, (trx, locked) => this.#complete(trx, locked.filter(isOwned)));
+  }
+
+  /** Brings up to date the legacy rows of the new service's records, which are locked. */
+  async #complete(trx: DriverTransaction, owned: readonly LinkedRecord[]): Promise<void> {
+    await this.bridge.flush(trx, owned);
+    const breach = await findBreach(trx, this.context, owned, this.bridge.types);
+    if (breach) throw breach;
+  }
+
   async #step(records: readonly LinkedRecord[], to: Side): Promise<void> {
     await this.#locked(records, async (trx, locked) => {
       const turning = locked.filter((record) => headedFor(record) !== to);
-      await this.bridge.flush(
-        trx,
-        turning.filter(({ owner }) => owner === 'new'),
-      );
+      const leaving = turning.filter(isOwned);
+      await this.#complete(trx, leaving);
+      await refusePruned(trx, this.context, leaving, this.bridge.types);
       await this.#turn(trx, turning);
     });
     if (!(await this.#settle(records))) await this.#step(records, to);

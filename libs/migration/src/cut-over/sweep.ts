@@ -57,13 +57,10 @@ export class Sweep {
 
   async run(): Promise<HandOverReport> {
     const { db, legacy, records } = this.context;
+    // If rows were lost, a handover would delete the copies that are left of them.
+    for await (const page of this.#pages()) await this.#handover.inspect(page.filter(isLinked));
     // The legacy table lacks the records that are deleted, and the id map those that are not imported.
-    for (let after = ''; ;) {
-      const page = await inTransaction(db, (trx) => records.page(trx, after, BATCH_SIZE));
-      if (page.length === 0) break;
-      after = (page.at(-1) as MappedRecord).id;
-      await this.#place(await this.#linked(page));
-    }
+    for await (const page of this.#pages()) await this.#place(await this.#linked(page));
     for await (const { entries } of legacy.source.pages(BATCH_SIZE)) {
       const legacyIds = entries.flatMap(({ row, line }) => this.#idOf(row as TextRow, line));
       const page = await inTransaction(db, (trx) => records.map(trx, legacyIds));
@@ -72,6 +69,17 @@ export class Sweep {
       );
     }
     return this.#report;
+  }
+
+  async *#pages(): AsyncGenerator<MappedRecord[]> {
+    const { db, records } = this.context;
+    for (let after = ''; ; ) {
+      this.options.signal?.throwIfAborted();
+      const page = await inTransaction(db, (trx) => records.page(trx, after, BATCH_SIZE));
+      if (page.length === 0) return;
+      after = (page.at(-1) as MappedRecord).id;
+      yield page;
+    }
   }
 
   #idOf(row: TextRow, line: number): string[] {

@@ -17,6 +17,8 @@ type Options = NonNullable<EntityContext['definition']['bridge']>;
 /** What an event asks of the legacy table. */
 interface Wanted extends Pick<LegacyChange, 'version' | 'columns' | 'mayShareVersion'> {
   readonly id: string;
+  /** The columns in which it refers to itself, while it has no legacy id. They are null so far. */
+  readonly ownColumns?: readonly string[];
 }
 
 type Linked = Wanted & LegacyChange;
@@ -114,7 +116,10 @@ export class Bridge {
     }
     return wanted.flatMap((change) => {
       const { legacyId, born = false } = known.get(change.id) ?? {};
-      return legacyId ? [{ ...change, legacyId, born }] : [];
+      if (!legacyId) return [];
+      const own = (change.ownColumns ?? []).map((name): [string, string] => [name, legacyId]);
+      const columns = change.columns && { ...change.columns, ...Object.fromEntries(own) };
+      return [{ ...change, columns, legacyId, born }];
     });
   }
 
@@ -193,6 +198,10 @@ async function translateReferences(
       if (id === undefined) return one;
       const legacyId = known.get(id)?.legacyId;
       if (legacyId) return { ...one, columns: { ...one.columns, [column]: legacyId } };
+      if (entity === definition.name && id === one.id) {
+        const ownColumns = [...(one.ownColumns ?? []), column];
+        return { ...one, columns: { ...one.columns, [column]: null }, ownColumns };
+      }
       throw new RetryLater(
         REFERENCE_WAIT_MS,
         `The column ${quote(column)} refers to the ${entity} ${quote(id)}, which has no legacy id yet. It gets one when it crosses its own bridge.`,

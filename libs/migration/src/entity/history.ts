@@ -86,3 +86,41 @@ export function newestOwn(
     [keys, types],
   );
 }
+
+/** For each key, whether its newest event of these types is a snapshot. False if it has none left. */
+export async function areLive(
+  trx: DriverTransaction,
+  schema: string,
+  keys: readonly string[],
+  types: readonly string[],
+): Promise<boolean[]> {
+  const rows = await select<{ tombstone: boolean | null }>(
+    trx,
+    schema,
+    `select (select tombstone from "${schema}".events
+       where key = given.key collate "C" and type = any ($2) order by key_version desc limit 1)
+     from unnest($1::text[]) with ordinality given (key, place) order by place`,
+    [keys, types],
+  );
+  return rows.map(({ tombstone }) => tombstone === false);
+}
+
+/** Those of the keys that have no event of these types left, if such events were pruned before any bridge took them. */
+export async function prunedUnbridged(
+  trx: DriverTransaction,
+  schema: string,
+  keys: readonly string[],
+  types: readonly string[],
+): Promise<Set<string>> {
+  const rows = await select<{ key: string }>(
+    trx,
+    schema,
+    `select given.key from unnest($1::text[]) given (key)
+     where exists (select from "${schema}".pruned p where type = any ($2) and not exists (
+         select from "${schema}".destinations d
+         where d.types::text[] @> $2 and not d.imports and d.created_at <= p.last_occurred_at))
+       and not exists (select from "${schema}".events where key = given.key collate "C" and type = any ($2) offset 0)`,
+    [keys, types],
+  );
+  return new Set(rows.map(({ key }) => key));
+}

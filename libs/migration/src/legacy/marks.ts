@@ -1,4 +1,7 @@
 import { createHash } from 'node:crypto';
+import { invalidConfig } from '#core/config/setting.js';
+import type { FerryboxError } from '#core/errors.js';
+import { quote } from '#core/path.js';
 import type { FenceMove, LegacyChange, Recollection, Written } from './table.js';
 
 /** What the monolith's database knows of a record, in a table beside the record's own. */
@@ -23,6 +26,14 @@ export const readMark = (row: MarkRow): Mark => ({
 
 export const FENCE_CODE = 'FB010';
 export const FENCE_WORDS = 'has been handed over';
+
+export function noFence(table: string): FerryboxError {
+  return invalidConfig(`${quote(table)} has no fence. Call installFence()`);
+}
+
+export function outdatedFence(table: string, fault: string): FerryboxError {
+  return invalidConfig(`the fence of ${quote(table)} ${fault}. Call installFence() again`);
+}
 
 /** Short enough that a trigger's name can add to it. */
 export function marksName(table: string): string {

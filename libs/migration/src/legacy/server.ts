@@ -25,8 +25,11 @@ export interface TableDriver {
 }
 
 export interface TableTransaction {
-  isFenced(): Promise<boolean>;
+  /** Throws if there is no fence, or a way past it. */
+  checkFence(): Promise<void>;
   countHandedOver(): Promise<number>;
+  /** Those that there are. */
+  readMarks(legacyIds: readonly string[]): Promise<Mark[]>;
   /** Each id's mark, made if it has none. */
   lockMarks(legacyIds: readonly string[]): Promise<Mark[]>;
   saveMarks(marks: readonly Mark[]): Promise<void>;

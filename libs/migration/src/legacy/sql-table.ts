@@ -96,14 +96,19 @@ export class SqlTable implements LegacyTable {
 
   async moveFence(moves: readonly FenceMove[]): Promise<number[]> {
     return (await this.#driver()).transaction(async (trx) => {
-      if (!(await trx.isFenced()))
-        throw invalidConfig(`${quote(this.#relation.table)} has no fence. Call installFence()`);
+      // The way back stays open.
+      if (moves.some(({ epoch }) => epoch % 2 === 1)) await trx.checkFence();
       const marks = await marksOf(trx, moves);
       const moved = moves.map((move, index) => moveMark(marks[index] as Mark, move));
       const changed = moved.filter((mark, index) => mark !== marks[index]);
       if (changed.length > 0) await trx.saveMarks(changed);
       return moved.map(({ epoch }) => epoch);
     });
+  }
+
+  async readMarks(legacyIds: readonly string[]): Promise<Map<string, Mark>> {
+    const marks = await (await this.#driver()).transaction((trx) => trx.readMarks(legacyIds));
+    return new Map(marks.map((mark) => [mark.legacyId, mark]));
   }
 
   async reserveId(columns: Columns): Promise<string> {

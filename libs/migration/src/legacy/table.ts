@@ -63,8 +63,11 @@ export interface LegacyTable {
   /**
    * All or none. No epoch goes down, and it returns each as it is now. It waits briefly for the monolith's
    * open writes to these records and then throws `LegacyBusy`, so that the monolith loses no deadlock to it.
+   * No record is closed to the monolith while there is a way past the fence.
    */
   moveFence(moves: readonly FenceMove[]): Promise<number[]>;
+  /** The marks that these records have. */
+  readMarks(legacyIds: readonly string[]): Promise<Map<string, Mark>>;
 
   /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
   reserveId(columns: Columns): Promise<string>;

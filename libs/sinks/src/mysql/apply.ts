@@ -1,8 +1,8 @@
 import { quote } from '#core/path.js';
 import { Refusal } from '#core/sink.js';
 import { runBulk } from './bulk.js';
-import { guardChanges, guardRemoval, type Related } from './cascades.js';
-import { unchecked } from './foreign-keys.js';
+import { guardChanges, guardRemoval } from './cascades.js';
+import { type Related, unchecked } from './foreign-keys.js';
 import {
   CONDITIONS_AT_ONCE,
   type Key,

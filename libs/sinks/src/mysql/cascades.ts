@@ -3,17 +3,11 @@ import { quote } from '#core/path.js';
 import { Misfit } from '#core/sink.js';
 import type { Row } from './cells.js';
 import type { Column, Table } from './describe.js';
-import { type ForeignKey, isOfMirror, joinSql } from './foreign-keys.js';
+import { type ForeignKey, isOfMirror, joinSql, type Related } from './foreign-keys.js';
 import { type Key, runOnRows, selectRows } from './matching.js';
 import { findStored } from './reading.js';
 import type { Session } from './session.js';
 import type { Plan } from './table.js';
-
-/** A table among the foreign keys around it. */
-export interface Related {
-  readonly sqlName: string;
-  readonly keys: readonly ForeignKey[];
-}
 
 /** From a table to a mirror, through tables that are none. */
 type Path = readonly ForeignKey[];

@@ -1,8 +1,6 @@
-import { EventValues } from '#core/events/event-values.js';
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 import { lacksRequired, wouldWipe } from '../columns-option.js';
-import { refuseMisspelling } from '../misspelling.js';
 import type { Column, Table } from './describe.js';
 import { refuseRoundedJson } from './json-numbers.js';
 import { type Key, nameOf, selectRows } from './matching.js';
@@ -16,6 +14,9 @@ export const DEFAULT = 0;
 export const KEEP = 1;
 
 type Cell = Value | typeof DEFAULT | typeof KEEP;
+
+/** Which event wrote an event's row last, if that is there. */
+export type Past = 'same' | 'earlier' | "another key's";
 
 /** What an event does to each of a table's columns. */
 export interface Row {
@@ -31,12 +32,11 @@ export function isUnsetSql({ name, fallback }: Column): string {
   return `if(${column} is null${fallback === 'constant' ? ` or ${isDefault}` : ''}, '1', '0')`;
 }
 
-/** `repeats` are the events that wrote their row last. */
 export async function rowsFor(
   session: Session,
   table: Table,
   events: readonly StoredEvent[],
-  repeats: ReadonlySet<StoredEvent> = new Set(),
+  pasts: ReadonlyMap<StoredEvent, Past> = new Map(),
 ): Promise<Row[]> {
   const { columns, identity } = table;
   const readers = columns.map(readerFor);
@@ -57,21 +57,18 @@ export async function rowsFor(
   const keys = lacking.map(({ key }) => key);
   const stored = await selectRows(session, table, columns.map(isUnsetSql), keys, 'for update');
 
-  const sources = columns.map(({ source }) => source);
   return given.map(({ event, key, values }) => {
-    const unset = stored.get(nameOf(key));
-    let paths: EventValues | undefined;
+    const past = pasts.get(event);
+    const unset = past === "another key's" ? undefined : stored.get(nameOf(key));
     const cells = columns.map((column, at): Cell => {
       const value = values[at];
       if (column.isGenerated && !identity.includes(column)) return KEEP;
       // The server would put the time in a TIMESTAMP, and a number in an AUTO_INCREMENT column.
       if (value === null && !column.isNullable) throw takesNoNull(column);
       if (value !== undefined) return value;
-      if (!column.isOptional)
-        refuseMisspelling(column, (paths ??= new EventValues(event)), sources);
       if (column.isOptional || !unset) return defaultOf(column);
       if (unset[at] === '1') return column.fallback === 'null' ? null : KEEP;
-      if (repeats.has(event)) return KEEP;
+      if (past === 'same') return KEEP;
       throw wouldWipe(column);
     });
     return { event, key, cells };

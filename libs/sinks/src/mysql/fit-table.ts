@@ -1,11 +1,11 @@
 import { Misfit } from '#core/sink.js';
 import { checkGenerated, respell } from './apply.js';
 import { moveAside, uniqueColumns } from './aside.js';
-import { changingRows, guardChanges, guardRemoval, referredBy, type Related } from './cascades.js';
+import { changingRows, guardChanges, guardRemoval, referredBy } from './cascades.js';
 import { KEEP, type Row } from './cells.js';
 import { classify } from './classify.js';
 import type { Column } from './describe.js';
-import { type ForeignKey, isOfMirror, unchecked } from './foreign-keys.js';
+import { type ForeignKey, isOfMirror, type Related, unchecked } from './foreign-keys.js';
 import { type Key, nameOf, selectRows } from './matching.js';
 import { checkParents, countOrphans, orphaned } from './orphans.js';
 import { Collision, putRows, removeRows } from './rows.js';

@@ -2,7 +2,8 @@
 // them, and checks for itself what it could write only with the foreign keys switched off.
 import type { Misfit } from '#core/sink.js';
 import { attempt, Part, type Step } from './fit-table.js';
-import { listForeignKeys, sqlNameOf } from './foreign-keys.js';
+import { sqlNameOf } from './foreign-keys.js';
+import { listForeignKeys } from './mirror-keys.js';
 import type { Session } from './session.js';
 import type { Plan } from './table.js';
 

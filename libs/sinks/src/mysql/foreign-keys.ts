@@ -1,6 +1,9 @@
+import { isDenied } from './classify.js';
 import type { Session } from './session.js';
-import { quoteName, splitTable } from './table.js';
+import { isMissingTable, quoteName, splitTable } from './table.js';
 import { versionsTable } from './versions.js';
+
+export type Place = readonly [database: string, table: string];
 
 export interface ForeignKey {
   readonly name: string;
@@ -11,23 +14,19 @@ export interface ForeignKey {
   /** What happens to a child. With neither, the server refuses the parent's change. */
   readonly onDelete: 'cascade' | 'set null' | null;
   readonly onUpdate: 'cascade' | 'set null' | null;
-  readonly childsVersions: readonly [database: string, table: string];
+  readonly parentsPlace: Place;
+  readonly childsVersions: Place;
 }
 
-type Found = Record<
-  'db' | 'child' | 'name' | 'col' | 'parentDb' | 'parent' | 'parentCol' | 'onDelete' | 'onUpdate',
-  string
->;
+/** A table among the foreign keys around it. */
+export interface Related {
+  readonly sqlName: string;
+  readonly keys: readonly ForeignKey[];
+}
 
-const ACTIONS: Readonly<Record<string, ForeignKey['onDelete']>> = {
-  CASCADE: 'cascade',
-  'SET NULL': 'set null',
-};
-// MariaDB opens every table to list the keys, so that is given at most a fiftieth of the time.
-const KEPT_TIMES_AS_LONG = 50;
-const KEPT_AT_MOST_MS = 30_000;
+type Found = Record<'db' | 'child' | 'name' | 'col' | 'parentDb' | 'parent' | 'parentCol', string>;
 
-const qualify = (database: string, name: string): string =>
+export const qualify = (database: string, name: string): string =>
   `${quoteName(database)}.${quoteName(name)}`;
 
 /** Quoted, with its database, and as the server spells it. */
@@ -40,67 +39,61 @@ export async function sqlNameOf(session: Session, table: string): Promise<string
   return qualify(found?.db ?? '', found?.name ?? '');
 }
 
-/** The foreign keys that the user can see, in each database that has a mirror. */
-export class ForeignKeys {
-  #known: { keys: readonly ForeignKey[]; sqlName: string; until: number } | undefined;
-
-  constructor(private readonly table: string) {}
-
-  async recent(session: Session): Promise<{ keys: readonly ForeignKey[]; sqlName: string }> {
-    const startedAt = performance.now();
-    if (this.#known && startedAt < this.#known.until) return this.#known;
-    const keys = await listForeignKeys(session);
-    const sqlName = await sqlNameOf(session, this.table);
-    const keptMs = Math.min((performance.now() - startedAt) * KEPT_TIMES_AS_LONG, KEPT_AT_MOST_MS);
-    this.#known = { keys, sqlName, until: startedAt + keptMs };
-    return this.#known;
-  }
-}
-
-export async function listForeignKeys(session: Session): Promise<ForeignKey[]> {
-  const databases = await session.run<{ db: string }[]>(
-    `select distinct table_schema as db from information_schema.tables
-     where table_name like '%|_versions' escape '|'`,
-  );
-  const keys: ForeignKey[] = [];
-  for (const { db } of databases) keys.push(...(await foreignKeysIn(session, db)));
-  return keys;
-}
-
-/** Those of all tables in a database, or of one. */
+/** Those of some tables in a database, or else of all. */
 export async function foreignKeysIn(
   session: Session,
   database: string | null,
-  table?: string,
+  ...tables: string[]
 ): Promise<ForeignKey[]> {
-  const only = table === undefined ? '' : 'and table_name = ?';
-  const values = table === undefined ? [database] : [database, table];
-  // Not joined, as MariaDB would then read the second list in all databases.
-  const columns = await session.run<Omit<Found, 'onDelete' | 'onUpdate'>[]>(
+  const only = tables.length > 0 ? `and table_name in (${tables.map(() => '?').join(', ')})` : '';
+  const columns = await session.run<Found[]>(
     `select table_schema as db, table_name as child, constraint_name as name, column_name as col,
        referenced_table_schema as parentDb, referenced_table_name as parent, referenced_column_name as parentCol
      from information_schema.key_column_usage
      where table_schema = coalesce(?, database()) ${only} and referenced_table_name is not null`,
-    values,
+    [database, ...tables],
   );
-  if (columns.length === 0) return [];
-  const rules = await session.run<Pick<Found, 'child' | 'name' | 'onDelete' | 'onUpdate'>[]>(
-    `select table_name as child, constraint_name as name, delete_rule as onDelete, update_rule as onUpdate
-     from information_schema.referential_constraints where constraint_schema = coalesce(?, database()) ${only}`,
-    values,
-  );
-  return rules.flatMap(({ child, name, onDelete, onUpdate }) => {
+  const keys: ForeignKey[] = [];
+  const definitions = new Map<string, string>();
+  for (const column of columns) {
+    const { db, child, name, parentDb, parent } = column;
     const own = columns.filter((one) => one.child === child && one.name === name);
-    return own.slice(0, 1).map(({ db, parentDb, parent }) => ({
+    if (own[0] !== column) continue;
+    const definition = definitions.get(child) ?? (await definitionOf(session, qualify(db, child)));
+    definitions.set(child, definition);
+    keys.push({
       name,
       child: qualify(db, child),
       parent: qualify(parentDb, parent),
-      pairs: own.map(({ col, parentCol }) => [col, parentCol] as const),
-      onDelete: ACTIONS[onDelete] ?? null,
-      onUpdate: ACTIONS[onUpdate] ?? null,
-      childsVersions: [db, versionsTable(child)] as const,
-    }));
-  });
+      pairs: own.map(({ col, parentCol }) => [col, parentCol]),
+      onDelete: actionOf(definition, name, 'DELETE'),
+      onUpdate: actionOf(definition, name, 'UPDATE'),
+      parentsPlace: [parentDb, parent],
+      childsVersions: [db, versionsTable(child)],
+    });
+  }
+  return keys;
+}
+
+/** MariaDB's catalog shows a key's actions only to a user with rights on the whole database. */
+async function definitionOf(session: Session, table: string): Promise<string> {
+  try {
+    const [found] = await session.run<[{ 'Create Table': string }]>(`show create table ${table}`);
+    return found['Create Table'];
+  } catch (error) {
+    if (isDenied(error) || isMissingTable(error)) return '';
+    throw error;
+  }
+}
+
+/** One that cannot be read is taken for the worst. */
+function actionOf(definition: string, name: string, event: string): ForeignKey['onDelete'] {
+  const line = definition
+    .split('\n')
+    .find((one) => one.startsWith(`  CONSTRAINT ${quoteName(name)} FOREIGN KEY`));
+  const actions = line?.slice(line.lastIndexOf(')'));
+  if (actions?.includes(`ON ${event} SET NULL`)) return 'set null';
+  return actions?.includes(`ON ${event} CASCADE`) === false ? null : 'cascade';
 }
 
 /** Whether the key's own table is a mirror. */

@@ -1,5 +1,5 @@
 import type { StoredEvent } from '#core/sink.js';
-import { rowsFor } from './cells.js';
+import { type Past, rowsFor } from './cells.js';
 import { RowKeys } from './row-key.js';
 import type { Session } from './session.js';
 import { isMissingTable, type Store } from './table.js';
@@ -45,10 +45,22 @@ export function mappedMirrorStore(name: string, mapping: Mapping): Store {
       const claims = [...rows].flatMap(([event, row]) =>
         row === null ? [] : [{ event, row, seq: event.seq }],
       );
-      const winners = await versions.winning(session, keys, claims);
+      const named = claims.map(({ row }) => row);
+      const rivals = await versions.claimants(session, keys, named);
+      const winners = await versions.winning(session, claims, rivals);
       const taken = new Set(winners.map(({ row }) => row));
-      const repeats = new Set<StoredEvent>(
-        changes.filter(({ event, claim }) => claim?.seq === event.seq).map(({ event }) => event),
+
+      const contested = new Set<string | null>(released.map(({ row }) => row));
+      const owners = new Map(winners.map(({ row, event }) => [row, event.key]));
+      for (const { key, row_key } of rivals)
+        if (owners.get(row_key ?? '') !== key.toString()) contested.add(row_key);
+      const pasts = new Map(
+        changes.map(({ event, claim }): [StoredEvent, Past] => {
+          const row = rows.get(event) ?? null;
+          if (!claim || keys.ofClaim(claim.row) !== row)
+            return [event, contested.has(row) ? "another key's" : 'earlier'];
+          return [event, claim.seq === event.seq ? 'same' : 'earlier'];
+        }),
       );
       return {
         table,
@@ -57,7 +69,7 @@ export function mappedMirrorStore(name: string, mapping: Mapping): Store {
           session,
           table,
           winners.map(({ event }) => event),
-          repeats,
+          pasts,
         ),
       };
     },

@@ -7,10 +7,10 @@ import { requiredPaths } from '../columns-option.js';
 import { Links } from '../links.js';
 import { connectionOptions } from './address.js';
 import { classify } from './classify.js';
-import { ForeignKeys } from './foreign-keys.js';
 import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { MarkTable } from './marks.js';
+import { MirrorKeys } from './mirror-keys.js';
 import { mirrorStore } from './mirror.js';
 import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
 import { blankLog, logReading } from './read-log.js';
@@ -45,7 +45,7 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     columns ? 'columns' : mode,
     mode === 'log' ? [table] : [table, versionsTable(table)],
   );
-  const foreignKeys = mode === 'mirror' ? new ForeignKeys(table) : undefined;
+  const foreignKeys = mode === 'mirror' ? new MirrorKeys(table) : undefined;
   const target = { store, marks, foreignKeys };
 
   function use<T>({ signal }: WriteContext, work: (session: Session) => Promise<T>): Promise<T> {

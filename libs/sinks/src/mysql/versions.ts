@@ -164,17 +164,12 @@ export class Versions {
     return unbeaten(claims, rivals);
   }
 
-  /** The same for new claims. Seqs are handed out again after a failover, so a lost event's claim gives way. */
+  /** The same for new claims, and their `claimants()`. Seqs are handed out again after a failover, so a lost event's claim gives way. */
   async winning<One extends Claim & { readonly event: StoredEvent }>(
     session: Session,
-    keys: RowKeys,
     claims: readonly One[],
+    rivals: readonly Known[],
   ): Promise<One[]> {
-    const rivals = await this.claimants(
-      session,
-      keys,
-      claims.map(({ row }) => row),
-    );
     const first = claims.filter(({ event }) => event.epoch && !(event as DueEvent).generation);
     const byRow = new Map<string | null, StoredEvent>(first.map(({ row, event }) => [row, event]));
     const lost = rivals.filter((rival) => {

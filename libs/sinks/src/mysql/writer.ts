@@ -1,8 +1,8 @@
 import type { StoredEvent, WriteContext } from '#core/sink.js';
 import { apply } from './apply.js';
 import { fitTogether } from './fit.js';
-import type { ForeignKeys } from './foreign-keys.js';
 import type { MarkTable } from './marks.js';
+import type { MirrorKeys } from './mirror-keys.js';
 import type { Session } from './session.js';
 import { isMissingTable, type Plan, type Store } from './table.js';
 import { LacksEpochs } from './versions.js';
@@ -12,7 +12,7 @@ export interface Target {
   readonly store: Store;
   readonly marks: MarkTable;
   /** For a mirror. */
-  readonly foreignKeys?: ForeignKeys | undefined;
+  readonly foreignKeys?: MirrorKeys | undefined;
 }
 
 export interface Batch {
@@ -27,7 +27,7 @@ const MENDINGS = 2;
 export function writeAlone(session: Session, batch: Batch): Promise<void> {
   const { foreignKeys } = batch.target;
   return write(session, [batch], async (plans) => {
-    for (const plan of plans) await apply(session, plan, await foreignKeys?.recent(session));
+    for (const plan of plans) await apply(session, plan, await foreignKeys?.recent(session, plan.gone.length > 0));
   });
 }
 

@@ -12,6 +12,7 @@ export interface Column extends Field {
   readonly type: string;
   readonly collation: string | null;
   readonly isJson: boolean;
+  readonly isVirtual: boolean;
   readonly counts: boolean;
 }
 
@@ -46,7 +47,8 @@ export async function describe(
       Extra = '',
     } = found.find((one) => one.Field === field.name) ?? {};
     const isJson = type === 'json' || field.extendedFormat === 'json';
-    return { ...fieldOf(field), type, collation, isJson, counts: Extra.includes('auto_increment') };
+    const [isVirtual, counts] = [Extra.includes('VIRTUAL'), Extra.includes('auto_increment')];
+    return { ...fieldOf(field), type, collation, isJson, isVirtual, counts };
   });
 
   const key = keys.map((column) => findField(columns, column));

@@ -13,9 +13,10 @@ import { installFence, passOf, removeFence } from './fence.js';
 import type { Sessions } from './sessions.js';
 import { MysqlTransaction, toText } from './transaction.js';
 
-// A wait that timed out, a deadlock, and NOWAIT.
-const BUSY = [1205, 1213, 3572];
+// A wait that timed out, a deadlock, a table that is being altered, and NOWAIT.
+const BUSY = [1205, 1213, 1684, 3572];
 const BUSY_PAUSE_MS = 20;
+const TURN = "'ferrybox legacy tables'";
 
 const MARKS = `legacy_id ${KEY_TYPE} primary key, epoch integer not null default 0,
   version bigint not null default 0, floor bigint not null default 0`;
@@ -28,16 +29,14 @@ export class MysqlTable implements TableDriver {
   ) {}
 
   installFence(): Promise<void> {
-    return briefly(this.name, () =>
-      this.#run(async (session, shape) => {
-        await createTable(session, shape.marks, MARKS);
-        await installFence(session, shape);
-      }),
-    );
+    return this.#alter(async (session, shape) => {
+      await createTable(session, shape.marks, MARKS);
+      await installFence(session, shape);
+    });
   }
 
   removeFence(): Promise<void> {
-    return briefly(this.name, () => this.#run(removeFence));
+    return this.#alter(removeFence);
   }
 
   /** AUTO_INCREMENT gives a number only to an insert, and does not take it back at a rollback. */
@@ -74,6 +73,21 @@ export class MysqlTable implements TableDriver {
       }
       await sleep(BUSY_PAUSE_MS);
     }
+  }
+
+  /** One at a time, as each statement of these commits by itself. */
+  #alter(work: (session: Session, shape: Shape) => Promise<void>): Promise<void> {
+    return briefly(this.name, () =>
+      this.#run(async (session, shape) => {
+        if ((await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`)).length === 0)
+          throw new LegacyBusy(undefined);
+        try {
+          await work(session, shape);
+        } finally {
+          await session.run(`do release_lock(${TURN})`).catch(() => session.retire());
+        }
+      }),
+    );
   }
 
   #run<T>(work: (session: Session, shape: Shape) => Promise<T>, signal?: AbortSignal): Promise<T> {

@@ -10,7 +10,7 @@ import { conditionOf, type Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
-import { isFenced } from './fence.js';
+import { checkFence } from './fence.js';
 import { bind, findField, keySyntax } from './fields.js';
 
 const ZERO_DAY = /^\d{4}-(00-\d\d|\d\d-00)(T[\d:.]+(\+00:00)?)?$/;
@@ -29,13 +29,18 @@ export class MysqlTransaction implements TableTransaction {
     this.#marks = quoteTable(shape.marks);
   }
 
-  isFenced(): Promise<boolean> {
-    return isFenced(this.session, this.shape);
+  checkFence(): Promise<void> {
+    return checkFence(this.session, this.shape);
   }
 
   async countHandedOver(): Promise<number> {
     const sql = `select count(*) as count from ${this.#marks} where epoch % 2 = 1`;
     return Number((await this.session.run<[{ count: string }]>(sql))[0].count);
+  }
+
+  async readMarks(legacyIds: readonly string[]): Promise<Mark[]> {
+    const sql = `select * from ${this.#marks} where legacy_id in (${times(legacyIds.length, '?')})`;
+    return (await this.session.run<MarkRow[]>(sql, legacyIds)).map(readMark);
   }
 
   async lockMarks(legacyIds: readonly string[]): Promise<Mark[]> {

@@ -2,32 +2,33 @@ import pg from 'pg';
 import { invalidConfig } from '#core/config/setting.js';
 import type { Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
-import { FENCE_CODE, FENCE_WORDS } from '../marks.js';
+import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import type { Shape } from './catalog.js';
 import { TEXT_SETTINGS } from './settings.js';
 
 // For these the text is the same under any settings, and setting none saves time on every row.
 const PLAIN_TYPE = /^(smallint|integer|bigint|numeric|text|character|uuid|date)\b/;
 
-export async function isFenced(query: Query, { oid }: Shape): Promise<boolean> {
-  const found = await query(
-    `select from pg_trigger where tgrelid = $1 and tgname = 'ferrybox_fence' and tgenabled = 'A'`,
-    [oid],
+/** Throws if there is a way past the fence. */
+export async function checkFence(query: Query, shape: Shape): Promise<void> {
+  const [found] = await query<{ body: string }>(
+    `select prosrc as body from pg_trigger join pg_proc p on p.oid = tgfoid where tgrelid = $1 and tgname = 'ferrybox_fence'`,
+    [shape.oid],
   );
-  return found.length > 0;
+  if (!found) throw noFence(shape.name);
+  if (found.body !== bodyOf(shape))
+    throw outdatedFence(shape.name, 'was made by another release, or for another key');
+  for (const trigger of ['ferrybox_fence', 'ferrybox_fence_truncate']) {
+    const [name] = await lacking(query, shape, trigger);
+    if (name) throw outdatedFence(shape.name, `is missing or switched off on ${name}`);
+  }
+  await refuseHeirs(query, shape);
 }
 
 /** The function has the name of the table of marks, and runs with its owner's rights. */
 export async function installFence(query: Query, shape: Shape): Promise<void> {
   const { sql, marks, key } = shape;
-  const heirs = await query(
-    'select from pg_inherits join pg_class c on c.oid = inhrelid where inhparent = $1 and not relispartition',
-    [shape.oid],
-  );
-  if (heirs.length > 0)
-    throw invalidConfig(
-      `other tables inherit from ${quote(shape.name)}, and their writes would pass the fence. Make each an entity`,
-    );
+  await refuseHeirs(query, shape);
   const settings = key.every(({ type }) => PLAIN_TYPE.test(type)) ? [] : TEXT_SETTINGS;
   await query(`
     create or replace function ${marks}() returns trigger language plpgsql security definer
@@ -36,21 +37,37 @@ export async function installFence(query: Query, shape: Shape): Promise<void> {
     revoke execute on function ${marks}() from public`);
 
   // A partition inherits no trigger for TRUNCATE.
-  const bare = await query<{ name: string }>(
-    `select relid::text as name from (select $1::regclass union select relid from pg_partition_tree($1)) t (relid)
-     where not exists (select from pg_trigger where tgrelid = relid and tgname = 'ferrybox_fence_truncate' and tgenabled = 'A')`,
-    [shape.oid],
-  );
-  for (const { name } of bare) {
+  for (const name of await lacking(query, shape, 'ferrybox_fence_truncate')) {
     await query(`
       create or replace trigger ferrybox_fence_truncate after truncate on ${name} execute function ${marks}();
       alter table ${name} enable always trigger ferrybox_fence_truncate`);
   }
-  if (await isFenced(query, shape)) return;
+  if ((await lacking(query, shape, 'ferrybox_fence')).length === 0) return;
   await query(`
     create or replace trigger ferrybox_fence after insert or update or delete on ${sql}
     for each row execute function ${marks}();
     alter table ${sql} enable always trigger ferrybox_fence`);
+}
+
+/** The table and those of its partitions on which the trigger does not always fire. */
+async function lacking(query: Query, { oid }: Shape, trigger: string): Promise<string[]> {
+  const bare = await query<{ name: string }>(
+    `select relid::text as name from (select $1::regclass union select relid from pg_partition_tree($1)) t (relid)
+     where not exists (select from pg_trigger where tgrelid = relid and tgname = $2 and tgenabled = 'A')`,
+    [oid, trigger],
+  );
+  return bare.map(({ name }) => name);
+}
+
+async function refuseHeirs(query: Query, { oid, name }: Shape): Promise<void> {
+  const heirs = await query(
+    'select from pg_inherits join pg_class c on c.oid = inhrelid where inhparent = $1 and not relispartition',
+    [oid],
+  );
+  if (heirs.length === 0) return;
+  throw invalidConfig(
+    `other tables inherit from ${quote(name)}, and their writes would pass the fence. Make each an entity`,
+  );
 }
 
 export async function removeFence(query: Query, { marks }: Shape): Promise<void> {
@@ -89,6 +106,10 @@ function bodyOf({ marks, key, name }: Shape): string {
         end if;
       end if;
       if tg_op = 'TRUNCATE' then
+        if current_setting('transaction_isolation') in ('repeatable read', 'serializable') then
+          raise exception using errcode = 'feature_not_supported', message = format(
+            'This transaction may not see which rows of %s are handed over. Run TRUNCATE in READ COMMITTED.', ${pg.escapeLiteral(name)});
+        end if;
         lock table ${marks} in share mode;
         ids := array(select legacy_id from ${marks} where epoch % 2 = 1 limit 1);
       else

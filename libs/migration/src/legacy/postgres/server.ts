@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { invalidConfig } from '#core/config/setting.js';
-import { Database } from '#core/database/database.js';
+import { Database, type Query } from '#core/database/database.js';
 import { codeOf } from '#core/errors.js';
 import { quoteTable } from '#sinks/postgres/table.js';
 import type { TextRow } from '../../row.js';
@@ -49,6 +49,7 @@ export class PostgresServer implements Server {
           await query(
             setLocally('transaction_read_only = on', `row_security = ${String(!isTable)}`),
           );
+          if (isTable && 'among' in selection) await refuseReplica(query);
           return query<{ row: TextRow; width: number }>(sql, values, { queryMode: 'extended' });
         },
         'among' in selection ? {} : { timeoutMs: PAGE_TIMEOUT_MS },
@@ -74,4 +75,11 @@ export class PostgresServer implements Server {
   close(): Promise<void> {
     return this.#db.close();
   }
+}
+
+async function refuseReplica(query: Query): Promise<void> {
+  if ((await query('select where pg_is_in_recovery()')).length === 0) return;
+  throw invalidConfig(
+    "the monolith's server is a replica, on which a row that has not arrived looks deleted. Set legacy.url to the primary",
+  );
 }

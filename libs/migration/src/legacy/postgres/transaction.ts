@@ -6,7 +6,7 @@ import type { Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
-import { isFenced } from './fence.js';
+import { checkFence } from './fence.js';
 
 export class PostgresTransaction implements TableTransaction {
   constructor(
@@ -14,8 +14,8 @@ export class PostgresTransaction implements TableTransaction {
     private readonly shape: Shape,
   ) {}
 
-  isFenced(): Promise<boolean> {
-    return isFenced(this.query, this.shape);
+  checkFence(): Promise<void> {
+    return checkFence(this.query, this.shape);
   }
 
   async countHandedOver(): Promise<number> {
@@ -31,7 +31,11 @@ export class PostgresTransaction implements TableTransaction {
        on conflict (legacy_id) do update set epoch = 0 where false`,
       [legacyIds],
     );
-    const sql = `select * from ${marks} where legacy_id = any ($1)`;
+    return this.readMarks(legacyIds);
+  }
+
+  async readMarks(legacyIds: readonly string[]): Promise<Mark[]> {
+    const sql = `select * from ${this.shape.marks} where legacy_id = any ($1)`;
     return (await this.query<MarkRow>(sql, [legacyIds])).map(readMark);
   }
 

@@ -1,0 +1,66 @@
+// TRUNCATE and DROP fire no trigger, but the server refuses them for a table that another refers to.
+// So the fence has an empty table with a foreign key, its anchor.
+import { foreignKeysIn, sqlNameOf } from '#sinks/mysql/foreign-keys.js';
+import type { Session } from '#sinks/mysql/session.js';
+import { quoteName, quoteTable, splitTable } from '#sinks/mysql/table.js';
+import { bareName } from '../options.js';
+import type { Column, Shape } from './catalog.js';
+
+interface IndexPart {
+  readonly Key_name: string;
+  readonly Column_name: string | null;
+  readonly Non_unique: number | string;
+  readonly Sub_part: unknown;
+  readonly Index_type: string;
+}
+
+const nameOf = ({ marks }: Shape): string => `${marks}_anchor`;
+
+export async function lacksAnchor(session: Session, shape: Shape): Promise<boolean> {
+  const [key] = await foreignKeysIn(session, ...splitTable(nameOf(shape)));
+  if (key?.parent === (await sqlNameOf(session, shape.name))) return false;
+  return (await findHold(session, shape)) !== undefined;
+}
+
+export async function installAnchor(session: Session, shape: Shape): Promise<void> {
+  const hold = await findHold(session, shape);
+  if (!hold || !(await lacksAnchor(session, shape))) return;
+  const names = hold.map(({ name }) => quoteName(name)).join(', ');
+  const columns = hold.map(
+    ({ name, type, collation }) =>
+      `${quoteName(name)} ${type} ${collation === null ? '' : `collate ${collation}`} not null`,
+  );
+  await removeAnchor(session, shape);
+  await session.run(
+    `create table if not exists ${quoteTable(nameOf(shape))} (${columns.join(', ')}, primary key (${names}),
+       constraint ${quoteName(bareName(nameOf(shape)))} foreign key (${names}) references ${quoteTable(shape.name)} (${names})
+     ) engine = InnoDB`,
+  );
+}
+
+export async function removeAnchor(session: Session, shape: Shape): Promise<void> {
+  // Only a table that is there takes the right to drop.
+  const found = await session.run<unknown[]>(
+    'select 1 from information_schema.tables where table_schema = coalesce(?, database()) and table_name = ?',
+    splitTable(nameOf(shape)),
+  );
+  if (found.length > 0) await session.run(`drop table if exists ${quoteTable(nameOf(shape))}`);
+}
+
+/** The columns that a foreign key can refer to. A partitioned table has none, nor has one without a unique index. */
+async function findHold(session: Session, shape: Shape): Promise<Column[] | undefined> {
+  const partitioned = await session.run<unknown[]>(
+    `select 1 from information_schema.tables
+     where table_schema = coalesce(?, database()) and table_name = ? and create_options like '%partitioned%'`,
+    splitTable(shape.name),
+  );
+  if (partitioned.length > 0) return undefined;
+  const parts = await session.run<IndexPart[]>(`show index from ${quoteTable(shape.name)}`);
+  const columnOf = (part: IndexPart): Column | undefined =>
+    Number(part.Non_unique) === 0 && part.Sub_part === null && part.Index_type === 'BTREE'
+      ? shape.columns.find(({ name, isVirtual }) => name === part.Column_name && !isVirtual)
+      : undefined;
+  return parts
+    .map(({ Key_name }) => parts.filter((part) => part.Key_name === Key_name).map(columnOf))
+    .find((columns): columns is Column[] => !columns.includes(undefined));
+}
