@@ -38,11 +38,8 @@ export function tableFeatures(serverOf) {
 
   test("a captured null of JSON's own stays one", async () => {
     const { send, values, compare } = await table('(id int primary key, j json)', ['id', 'j']);
-    const sent = event(
-      'a',
-      { id: 1, j: null },
-      { metadataJson: '{"literals": {"j": {"kind": "json", "text": "null"}}}' },
-    );
+    const metadataJson = '{"literals": {"j": {"kind": "json", "text": "null"}}}';
+    const sent = event('a', { id: 1, j: null }, { metadataJson });
     expect([await send([sent, event('b', { id: 2, j: null })]), await compare(sent)]).toEqual([
       'confirmed',
       [],
@@ -137,6 +134,11 @@ export function tableFeatures(serverOf) {
       ]);
       expect(await send(event('k2', { id: 2, home: null, tier: 'gold' }))).toBe('confirmed');
       expect(await values('city')).toEqual([[null], [null]]);
+    });
+
+    test('is refused if the event has nearly that path', async () => {
+      const { send } = await table(DEFINITION, { ...COLUMNS, city: 'payload.home.ctiy' });
+      expect(await send(full(1))).toMatch(/^Refusal.*while it has "payload.home.city"/);
     });
 
     test('keeps nothing of another key whose row it takes over', async () => {

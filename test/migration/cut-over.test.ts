@@ -301,7 +301,7 @@ test('a fence that has lost its marks stops every handover, until the records ar
   await expect(old.rows(VISIT, [1])).rejects.toMatchObject({ code: 'FB010' });
 });
 
-test("a claim under a UUID in capitals is one for the record that the database takes it for", async () => {
+test('a claim under a UUID in capitals is one for the record that the database takes it for', async () => {
   const { db, people, handOver, idOf } = await fenced(1);
   await people.import();
   const id = (await idOf(1)).toUpperCase();

@@ -277,12 +277,22 @@ export function legacyCases(open) {
       doc: { a: [1] },
     });
 
-    for (const bad of [{ name: 'too long' }, { price: 'much' }, { day: '2026-02-30' }])
+    for (const bad of [
+      { name: 'too long' },
+      { name: 'four ' },
+      { price: 'much' },
+      { price: 0.004 },
+      { day: '2026-02-30' },
+      { day: '01/02/03' },
+      { at: '2026-03-29T23:30:00.1234567' },
+    ])
       await expect(things.write([change('1', 1, {}), change(id, 2, bad)])).rejects.toMatchObject({
         name: 'Refusal',
       });
     await expect(things.write([change(id, 2, { nmae: 'x' })])).rejects.toThrow('no column "nmae"');
     expect([...(await things.read(['1', id])).values()]).toEqual([row]);
+    await things.write([change(id, 2, { at: '2026-01-31T23:30:00-08:00' })]);
+    expect((await things.read([id])).get(id).at).toMatch(/^2026-02-01T07:30:00/);
   });
 
   test('a new record gets an id that no row has or will get, and never overwrites a row', async () => {

@@ -59,7 +59,8 @@ export function legacyOnMysql(serverOf) {
   });
 
   describe('the fence', () => {
-    const move = (things, legacyId, epoch = 1) => things.moveFence([{ legacyId, epoch, floor: '0' }]);
+    const move = (things, legacyId, epoch = 1) =>
+      things.moveFence([{ legacyId, epoch, floor: '0' }]);
 
     async function fenced() {
       const old = await open();
@@ -112,7 +113,9 @@ export function legacyOnMysql(serverOf) {
         expect(await move(things, '2', ++epoch)).toEqual([epoch]);
         await things.installFence();
         expect(await move(things, '2', ++epoch)).toEqual([epoch]);
-        await expect(old.rows('update things set up = 1 where id = 2')).rejects.toThrow('handed over');
+        await expect(old.rows('update things set up = 1 where id = 2')).rejects.toThrow(
+          'handed over',
+        );
         await expect(old.rows('truncate things')).rejects.toThrow('foreign key');
       }
 
@@ -160,7 +163,8 @@ export function legacyOnMysql(serverOf) {
     await old.create('things', 'id integer primary key, at datetime, day date');
     const things = new SqlTable({ url: old.url, table: 'things', key: 'id' });
     defer(() => things.close());
-    const write = (columns) => things.write([{ legacyId: '1', version: '1', columns, born: false }]);
+    const write = (columns) =>
+      things.write([{ legacyId: '1', version: '1', columns, born: false }]);
     const at = '2026-12-31T23:59:59.900Z';
     await expect(write({ at })).rejects.toThrow('"at" is datetime, and would round');
     await expect(write({ day: '01/02/03' })).rejects.toThrow('ISO 8601');

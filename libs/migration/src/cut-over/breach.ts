@@ -18,7 +18,7 @@ export async function findBreach(
 ): Promise<FerryboxError | undefined> {
   if (owned.length === 0) return undefined;
   const legacyIds = owned.map(({ legacyId }) => legacyId);
-  const [marks, rows] = [await legacy.readMarks(legacyIds), await legacy.read(legacyIds)];
+  const [marks, rows] = await Promise.all([legacy.readMarks(legacyIds), legacy.read(legacyIds)]);
   const keys = owned.map(({ id }) => keyPrefix + id);
   const live = await areLive(trx, schema, keys, types);
 

@@ -58,7 +58,8 @@ export class Handover {
       findBreach(trx, this.context, owned, this.bridge.types),
     );
     // It may be only that the bridge is behind, or that a record has just moved.
-    if (suspicion) await this.#locked(owned, (trx, locked) => this.#complete(trx, locked.filter(isOwned)));
+    if (suspicion)
+      await this.#locked(owned, (trx, locked) => this.#complete(trx, locked.filter(isOwned)));
   }
 
   /** Brings up to date the legacy rows of the new service's records, which are locked. */

@@ -73,7 +73,7 @@ export class Sweep {
 
   async *#pages(): AsyncGenerator<MappedRecord[]> {
     const { db, records } = this.context;
-    for (let after = ''; ; ) {
+    for (let after = ''; ;) {
       this.options.signal?.throwIfAborted();
       const page = await inTransaction(db, (trx) => records.page(trx, after, BATCH_SIZE));
       if (page.length === 0) return;

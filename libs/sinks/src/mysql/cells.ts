@@ -1,12 +1,13 @@
 import { quote } from '#core/path.js';
 import { Refusal, type StoredEvent } from '#core/sink.js';
 import { lacksRequired, wouldWipe } from '../columns-option.js';
+import { refuseMisspelling } from '../misspelling.js';
 import type { Column, Table } from './describe.js';
 import { refuseRoundedJson } from './json-numbers.js';
 import { type Key, nameOf, selectRows } from './matching.js';
 import type { Session, Value } from './session.js';
 import { quoteName } from './table.js';
-import { readerFor } from './values.js';
+import { readerFor, valuesIn } from './values.js';
 
 /** The column gets its default. */
 export const DEFAULT = 0;
@@ -57,6 +58,7 @@ export async function rowsFor(
   const keys = lacking.map(({ key }) => key);
   const stored = await selectRows(session, table, columns.map(isUnsetSql), keys, 'for update');
 
+  const sources = columns.map(({ source }) => source);
   return given.map(({ event, key, values }) => {
     const past = pasts.get(event);
     const unset = past === "another key's" ? undefined : stored.get(nameOf(key));
@@ -66,7 +68,9 @@ export async function rowsFor(
       // The server would put the time in a TIMESTAMP, and a number in an AUTO_INCREMENT column.
       if (value === null && !column.isNullable) throw takesNoNull(column);
       if (value !== undefined) return value;
-      if (column.isOptional || !unset) return defaultOf(column);
+      if (column.isOptional) return defaultOf(column);
+      refuseMisspelling(column, valuesIn(event), sources);
+      if (!unset) return defaultOf(column);
       if (unset[at] === '1') return column.fallback === 'null' ? null : KEEP;
       if (past === 'same') return KEEP;
       throw wouldWipe(column);

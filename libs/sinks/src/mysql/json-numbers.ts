@@ -1,6 +1,5 @@
-import { digitsOf } from '#core/events/exact-numbers.js';
+import { digitsOf, numbersIn } from '#core/events/exact-numbers.js';
 import { runBulk } from './bulk.js';
-import { longNumbersIn } from './json-path.js';
 import type { Session, Value } from './session.js';
 import type { Column } from './describe.js';
 import { misfit } from './types/type.js';
@@ -25,4 +24,10 @@ export async function refuseRoundedJson(
   const kept = answers.flatMap((answer) => answer.kept.slice(1, -1).split(', '));
   const rounded = numbers.find((number, index) => digitsOf(number) !== digitsOf(kept[index] ?? ''));
   if (rounded !== undefined) throw misfit(column, rounded, 'unlike longtext would round');
+}
+
+/** The numbers in a JSON text that are too long for every parser to get right. */
+function longNumbersIn(json: string): string[] {
+  if (!/[\d.]{16}/.test(json)) return [];
+  return [...numbersIn(json)].filter((number) => number.length >= 16);
 }

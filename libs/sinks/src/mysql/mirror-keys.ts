@@ -1,4 +1,11 @@
-import { type ForeignKey, foreignKeysIn, type Place, qualify, type Related, sqlNameOf } from './foreign-keys.js';
+import {
+  type ForeignKey,
+  foreignKeysIn,
+  type Place,
+  qualify,
+  type Related,
+  sqlNameOf,
+} from './foreign-keys.js';
 import type { Session } from './session.js';
 import { versionsTable } from './versions.js';
 
@@ -40,7 +47,7 @@ async function listMirrors(session: Session): Promise<Place[]> {
 /** From the mirrors upwards, as MariaDB opens each table whose keys it is asked for. */
 async function keysIntoMirrors(session: Session, mirrors: Place[]): Promise<ForeignKey[]> {
   const [keys, seen] = [[] as ForeignKey[], new Set<string>()];
-  for (let places = mirrors; places.length > 0; ) {
+  for (let places = mirrors; places.length > 0;) {
     const fresh = places.filter((place) => !seen.has(qualify(...place)));
     for (const place of fresh) seen.add(qualify(...place));
     const found: ForeignKey[] = [];
@@ -61,4 +68,3 @@ export async function listForeignKeys(session: Session): Promise<ForeignKey[]> {
     keys.push(...(await foreignKeysIn(session, database)));
   return keys;
 }
-

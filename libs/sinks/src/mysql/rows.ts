@@ -130,7 +130,7 @@ function collision({ name, identity }: Table): Collision {
   );
 }
 
-async function refuseChangedValues(session: Session): Promise<void> {
+export async function refuseChangedValues(session: Session): Promise<void> {
   const warnings = await session.run<{ Code: number | string; Message: string }[]>('show warnings');
   const change = warnings.find(({ Code }) => VALUE_CHANGED.includes(Number(Code)));
   if (!change) return;

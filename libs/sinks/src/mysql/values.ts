@@ -1,5 +1,6 @@
+import { EventValues } from '#core/events/event-values.js';
+import { textOf } from '#core/events/json-parts.js';
 import type { StoredEvent } from '#core/sink.js';
-import { jsonAt } from './json-path.js';
 import type { Value } from './session.js';
 import type { Column } from './describe.js';
 import { converter } from './types/convert.js';
@@ -25,11 +26,20 @@ const FIELDS: Readonly<Record<string, Field>> = {
 /** Undefined if the event lacks the column's path. */
 type Reader = (event: StoredEvent) => Value | undefined;
 
+// So that an event's JSON is cut up once for all columns.
+const known = new WeakMap<StoredEvent, EventValues>();
+
+export function valuesIn(event: StoredEvent): EventValues {
+  let values = known.get(event);
+  if (!values) known.set(event, (values = new EventValues(event)));
+  return values;
+}
+
 /** Gives what an event puts in a column. It refuses what the server would change without a word. */
 export function readerFor(column: Column): Reader {
-  const [textOf, convert] = [textReader(column), converter(column)];
+  const [read, convert] = [textReader(column), converter(column)];
   return (event) => {
-    const text = textOf(event);
+    const text = read(event);
     return typeof text === 'string' ? convert(text) : text;
   };
 }
@@ -37,23 +47,26 @@ export function readerFor(column: Column): Reader {
 /** Gives what an event says for a column, before any conversion. */
 export function textReader(column: Column): Reader {
   const { source, isJson } = column;
-  const [field = '', ...path] = source.split('.');
-  const name = FIELDS[field] as Field;
-  if (field.endsWith('_at') && !isJson) return (event) => readClock(column, event[name] as string);
-  const holdsJson = field === 'payload' || field === 'metadata';
+  const field = FIELDS[source];
+  if (field === undefined) {
+    return (event) => {
+      const json = valuesIn(event).at(source);
+      if (json === 'null') return isJson && isJsonNull(event, source) ? json : null;
+      return json === undefined || isJson ? json : textOf(json);
+    };
+  }
+  if (source.endsWith('_at') && !isJson)
+    return (event) => readClock(column, event[field] as string);
+  const needsQuotes = isJson && !field.endsWith('Json');
   return (event) => {
-    const value = event[name];
+    const value = event[field];
     if (value === null) return null;
-    if (!holdsJson) return isJson ? JSON.stringify(value) : String(value);
-    if (path.length === 0) return String(value);
-    const json = jsonAt(String(value), path);
-    if (json === 'null') return isJson && isJsonNull(event, source) ? json : null;
-    return json?.startsWith('"') && !isJson ? (JSON.parse(json) as string) : json;
+    return needsQuotes ? JSON.stringify(value) : String(value);
   };
 }
 
 /** A capture notes which of a row's nulls is JSON's own, and not SQL's. */
-function isJsonNull({ metadataJson }: StoredEvent, source: string): boolean {
-  const literal = jsonAt(metadataJson, ['literals', source.slice('payload.'.length), 'text']) ?? '';
-  return source.startsWith('payload.') && /^"(\\[nrt]| )*null(\\[nrt]| )*"$/.test(literal);
+function isJsonNull(event: StoredEvent, source: string): boolean {
+  const literal = valuesIn(event).at(`${source.replace(/^payload/, 'metadata.literals')}.text`);
+  return literal?.startsWith('"') === true && textOf(literal).trim() === 'null';
 }

@@ -27,7 +27,8 @@ const MENDINGS = 2;
 export function writeAlone(session: Session, batch: Batch): Promise<void> {
   const { foreignKeys } = batch.target;
   return write(session, [batch], async (plans) => {
-    for (const plan of plans) await apply(session, plan, await foreignKeys?.recent(session, plan.gone.length > 0));
+    for (const plan of plans)
+      await apply(session, plan, await foreignKeys?.recent(session, plan.gone.length > 0));
   });
 }
 

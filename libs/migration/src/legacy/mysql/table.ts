@@ -79,7 +79,10 @@ export class MysqlTable implements TableDriver {
   #alter(work: (session: Session, shape: Shape) => Promise<void>): Promise<void> {
     return briefly(this.name, () =>
       this.#run(async (session, shape) => {
-        if ((await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`)).length === 0)
+        if (
+          (await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`)).length ===
+          0
+        )
           throw new LegacyBusy(undefined);
         try {
           await work(session, shape);

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import type { ResultSetHeader } from 'mysql2';
+import { refuseChangedValues } from '#sinks/mysql/rows.js';
 import type { Session, Value } from '#sinks/mysql/session.js';
 import { quoteName, quoteTable } from '#sinks/mysql/table.js';
 import { converter } from '#sinks/mysql/types/convert.js';
@@ -81,7 +82,7 @@ export class MysqlTransaction implements TableTransaction {
     const statement =
       sets === null ? `delete from ${this.#table}` : `update ${this.#table} set ${sets}`;
     if (length === 1 && sets !== '')
-      await this.session.run(`${statement} where ${where}`, [...values, ...keyValues]);
+      await this.#write(`${statement} where ${where}`, [...values, ...keyValues]);
     return length;
   }
 
@@ -95,7 +96,13 @@ export class MysqlTransaction implements TableTransaction {
     const values: Value[] = [];
     const sets = this.#assignments(columns, values);
     const sql = `insert into ${this.#table} ${sets ? `set ${sets}` : 'values ()'}`;
-    return String((await this.session.run<ResultSetHeader>(sql, values)).insertId);
+    return String((await this.#write(sql, values)).insertId);
+  }
+
+  async #write(sql: string, values: readonly Value[]): Promise<ResultSetHeader> {
+    const result = await this.session.run<ResultSetHeader>(sql, values);
+    if (result.warningStatus > 0) await refuseChangedValues(this.session);
+    return result;
   }
 
   #assignments(columns: Columns, values: Value[]): string {

@@ -3,6 +3,7 @@ import { invalidConfig } from '#core/config/setting.js';
 import type { Query } from '#core/database/database.js';
 import { quote } from '#core/path.js';
 import { quoteTable } from '#sinks/postgres/table.js';
+import { DECLARED, type Declared } from '#sinks/postgres/values/types.js';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
 import { noSuchColumn } from '../selection.js';
@@ -13,6 +14,7 @@ export interface Column {
   readonly type: string;
   /** The expression that gives it a value in a new row. */
   readonly fresh: string | null;
+  readonly declared: Declared;
 }
 
 /** A legacy table as it is now. `sql` and `marks` are quoted, with their schema. */
@@ -31,8 +33,9 @@ const DESCRIBE = `
     exists (select from pg_class where relnamespace = n.oid and relname = $2) as "hasMarks",
     (select json_agg(json_build_object('name', attname, 'sql', quote_ident(attname), 'type', format_type(atttypid, atttypmod),
        'fresh', case when attidentity = '' then pg_get_expr(adbin, adrelid)
-         else format('nextval(%L)', pg_get_serial_sequence($1, attname)) end) order by attnum)
-     from pg_attribute left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
+         else format('nextval(%L)', pg_get_serial_sequence($1, attname)) end,
+       'declared', (select to_json(d) from (select ${DECLARED} from pg_type t where t.oid = a.atttypid) d)) order by attnum)
+     from pg_attribute a left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
      where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
   from pg_class c join pg_namespace n on n.oid = relnamespace
   where c.oid = to_regclass($1) and relkind in ('r', 'p')`;

@@ -6,13 +6,18 @@ import type { Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
+import { ExactValues, toJson, toJsonValue } from './exact.js';
 import { checkFence } from './fence.js';
 
 export class PostgresTransaction implements TableTransaction {
+  readonly #exact: ExactValues;
+
   constructor(
     private readonly query: Query,
     private readonly shape: Shape,
-  ) {}
+  ) {
+    this.#exact = new ExactValues(query, shape);
+  }
 
   checkFence(): Promise<void> {
     return checkFence(this.query, this.shape);
@@ -82,7 +87,7 @@ export class PostgresTransaction implements TableTransaction {
     const names = Object.keys(columns);
     const all = [...shape.key, ...names.map((name) => shape.column(name))];
     const ofKey = Object.fromEntries(shape.key.map(({ name }, place) => [name, key[place]]));
-    const [record, json] = recordOf(all, { ...columns, ...ofKey });
+    const [record, json] = recordOf(all, { ...(await this.#exact.of(columns)), ...ofKey });
     try {
       return await this.query(statement(record, all), [json]);
     } catch (error) {
@@ -94,15 +99,6 @@ export class PostgresTransaction implements TableTransaction {
 /** The values as a row named `given`, and its parameter. JSON leaves it to the server to read each type. */
 export function recordOf(columns: readonly Column[], values: Columns): [string, string] {
   const types = columns.map(({ sql, type }) => `${sql} ${type}`).join(', ');
-  const json = JSON.stringify(
-    Object.fromEntries(columns.map(({ name }) => [name, toJsonValue(values[name])])),
-    (_, value: unknown) => (typeof value === 'bigint' ? String(value) : value),
-  );
-  return [`json_to_record($1) given (${types})`, json];
-}
-
-function toJsonValue(value: unknown): unknown {
-  if (ArrayBuffer.isView(value)) return `\\x${Buffer.from(value as Uint8Array).toString('hex')}`;
-  // JSON would make it null.
-  return typeof value === 'number' && !Number.isFinite(value) ? String(value) : value;
+  const fields = columns.map(({ name }) => [name, toJsonValue(values[name])]);
+  return [`json_to_record($1) given (${types})`, toJson(Object.fromEntries(fields))];
 }
