@@ -254,10 +254,14 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       const trial = trialOf(place);
       const payloadJson = '{"2": 1.10, "1": 9007199254740993, "": {"__proto__": "\\u0001 🎉"}}';
       const sent = { ...trial.event('k'), payloadJson };
-      const compare = () => trial.call((context) => trial.fixture.sink.reader.compare([sent], context));
+      const compare = () =>
+        trial.call((context) => trial.fixture.sink.reader.compare([sent], context));
       await trial.write([sent]);
       const name = `${place.options.prefix}${sent.key}`;
-      expect([await redis.command('HGET', name, 'payload'), await compare()]).toEqual([payloadJson, []]);
+      expect([await redis.command('HGET', name, 'payload'), await compare()]).toEqual([
+        payloadJson,
+        [],
+      ]);
       await redis.command('HSET', name, 'payload', payloadJson.replace('993', '992'));
       expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
     });

@@ -6,43 +6,41 @@ import type { EntityContext } from '../entity/context.js';
 import { areLive, prunedUnbridged, versionsOf } from '../entity/history.js';
 import type { LinkedRecord } from '../ids/records.js';
 
+const UNFENCED =
+  "the fence does not know that, so the monolith can write it. Was the monolith's database restored? Set settled = false on its row of id_map and hand it over again, which takes its state from the legacy row.";
+const REMOVED =
+  'its legacy row was removed behind the fence, as by a TRUNCATE or with a partition. Restore the row, or save the record again so that the bridge writes it.';
+
+export class Breach extends FerryboxError {}
+
 /**
- * What is wrong with the legacy side of the first of these records that has a fault. They are the new
- * service's. The answer is sure only while they are locked and their newest events have been bridged.
+ * What is wrong with the legacy side of these records, which are the new service's. The answer is sure
+ * only while they are locked and their newest events have been bridged.
  */
-export async function findBreach(
+export async function findBreaches(
   trx: DriverTransaction,
   { legacy, records, schema, keyPrefix }: EntityContext,
   owned: readonly LinkedRecord[],
   types: readonly string[],
-): Promise<FerryboxError | undefined> {
-  if (owned.length === 0) return undefined;
+): Promise<Map<LinkedRecord, Breach>> {
+  const breaches = new Map<LinkedRecord, Breach>();
+  if (owned.length === 0) return breaches;
   const legacyIds = owned.map(({ legacyId }) => legacyId);
-  const [marks, rows] = await Promise.all([legacy.readMarks(legacyIds), legacy.read(legacyIds)]);
   const keys = owned.map(({ id }) => keyPrefix + id);
   const live = await areLive(trx, schema, keys, types);
+  const [marks, rows] = await Promise.all([legacy.readMarks(legacyIds), legacy.read(legacyIds)]);
 
-  for (const [at, { legacyId, epoch, born }] of owned.entries()) {
-    const [mark, isLive] = [marks.get(legacyId), live[at]];
-    const breach = (fault: string): FerryboxError =>
-      new FerryboxError(
-        'invalid_request',
-        `The new service owns the ${records.entity} ${quote(legacyId)}, but ${fault}`,
-      );
+  for (const [at, record] of owned.entries()) {
+    const { legacyId, epoch, born } = record;
+    const fenced = marks.get(legacyId)?.epoch ?? 0;
     // The fence learns of a record that was created here with its first row.
-    const isUnwritten = born && epoch === 1 && !isLive;
-    if ((mark?.epoch ?? 0) < epoch && !isUnwritten) {
-      return breach(
-        "the fence does not know that, so the monolith can write it. Was the monolith's database restored? Set settled = false on its row of id_map and hand it over again, which takes its state from the legacy row.",
-      );
-    }
-    if (mark?.epoch === epoch && isLive && !rows.has(legacyId)) {
-      return breach(
-        'its legacy row was removed behind the fence, as by a TRUNCATE or with a partition. Restore the row, or save the record again so that the bridge writes it.',
-      );
-    }
+    const isUnfenced = fenced < epoch && (live[at] === true || !born || epoch > 1);
+    const isRemoved = fenced === epoch && live[at] === true && !rows.has(legacyId);
+    if (!isUnfenced && !isRemoved) continue;
+    const message = `The new service owns the ${records.entity} ${quote(legacyId)}, but ${isUnfenced ? UNFENCED : REMOVED}`;
+    breaches.set(record, new Breach('invalid_request', message));
   }
-  return undefined;
+  return breaches;
 }
 
 /** Throws if one of these records has changed since its legacy row, by an event that is gone. */

@@ -7,7 +7,7 @@ import { versionsOf } from '../entity/history.js';
 import { refresh } from '../entity/refresh.js';
 import type { LinkedRecord, MappedRecord, Side } from '../ids/records.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
-import { findBreach, refusePruned } from './breach.js';
+import { Breach, findBreaches, refusePruned } from './breach.js';
 
 /** The side that has the record, or that it is on its way to. */
 export const headedFor = ({ epoch }: MappedRecord): Side => (epoch % 2 === 1 ? 'new' : 'legacy');
@@ -54,18 +54,24 @@ export class Handover {
   /** Throws if something has happened behind the fence to one of these records. */
   async inspect(records: readonly LinkedRecord[]): Promise<void> {
     const owned = records.filter(isOwned);
-    const suspicion = await inTransaction(this.context.db, (trx) =>
-      findBreach(trx, this.context, owned, this.bridge.types),
+    const suspects = await inTransaction(this.context.db, (trx) =>
+      findBreaches(trx, this.context, owned, this.bridge.types),
     );
-    // It may be only that the bridge is behind, or that a record has just moved.
-    if (suspicion)
-      await this.#locked(owned, (trx, locked) => this.#complete(trx, locked.filter(isOwned)));
+    // It may be only that the bridge is behind, or that the record has just moved.
+    for (const suspect of suspects.keys()) {
+      await this.#locked([suspect], (trx, locked) =>
+        this.#complete(trx, locked.filter(isOwned)),
+      ).catch((error: unknown) => {
+        // A record that is busy, or whose snapshot is refused, need not stop the others.
+        if (error instanceof Breach || isOutage(error)) throw error;
+      });
+    }
   }
 
   /** Brings up to date the legacy rows of the new service's records, which are locked. */
   async #complete(trx: DriverTransaction, owned: readonly LinkedRecord[]): Promise<void> {
     await this.bridge.flush(trx, owned);
-    const breach = await findBreach(trx, this.context, owned, this.bridge.types);
+    const [breach] = (await findBreaches(trx, this.context, owned, this.bridge.types)).values();
     if (breach) throw breach;
   }
 
