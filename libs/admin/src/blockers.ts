@@ -5,8 +5,8 @@ import type { DeliveryRef } from './reports.js';
 import type { Chosen } from './selection.js';
 
 const NAMED = 10;
-// A later chunk may change one that was noted, so some are kept in reserve.
-const NOTED = 1000;
+// Looking costs several times as much as counting, so it ends after this many deliveries.
+const MOST_DELIVERIES = 10_000;
 // For a chunk. What blocks a key is at the head of its queue, however long that is.
 const READ_ROWS = 20_000;
 
@@ -15,12 +15,18 @@ export class Blockers {
   readonly #found = new Map<string, DeliveryRef>();
   /** What a dry run has passed still errs in the database. */
   readonly #passed = new Set<string>();
+  #seen = 0;
 
   /** A key that is skipped to make it flow also stays stuck at a later failure. */
   constructor(
     private readonly schema: string,
     private readonly laterToo: boolean,
   ) {}
+
+  /** Whether `note` has any more use for the list of what changes. */
+  get looking(): boolean {
+    return this.#seen < MOST_DELIVERIES || (this.laterToo && this.#found.size > 0);
+  }
 
   report(): { blockers?: DeliveryRef[] } {
     return this.#found.size > 0 ? { blockers: [...this.#found.values()].slice(0, NAMED) } : {};
@@ -32,7 +38,8 @@ export class Blockers {
     const { schema } = this;
     const names = new Set(changed.map((one) => one.join(' ')));
     for (const name of names) this.#found.delete(name);
-    if (this.#found.size >= NOTED) return;
+    if (this.#seen >= MOST_DELIVERIES) return;
+    this.#seen += changed.length;
 
     const rows = await query<{ ref: DeliveryRef }>(
       `select ${refOf(schema, 'w')}::json as ref

@@ -57,6 +57,8 @@ interface Leg {
 }
 
 const CHUNK_ROWS = 2000;
+// A dry run holds no locks.
+const DRY_ROWS = 16_000;
 const NAMED = 10;
 
 /** A change to many rows, oldest first and a chunk to a transaction. A dry run goes the same way. */
@@ -82,7 +84,7 @@ export class Bulk {
     let legs = 0;
     for (const leg of this.#legs()) {
       const transact = dryRun ? reading(context) : audited(context, job.detail, leg.operation);
-      const options = { rows: CHUNK_ROWS, among: leg.among, signal };
+      const options = { rows: dryRun ? DRY_ROWS : CHUNK_ROWS, among: leg.among, signal };
       for await (const chunk of walk(context, leg.conditions, options)) {
         if (await job.endsAt?.(chunk.first)) break;
         const [before, step] = await transact(async (query) => {

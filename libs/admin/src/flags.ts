@@ -87,10 +87,10 @@ async function setFlags(
   const blockers = new Blockers(context.schema, processed);
   let spared = 0;
   const chunks = bulk.run(options, async (query, chosen) => {
-    const counts = await (dryRun ? count : apply)(context, query, {
-      ...update,
-      conditions: chosen,
-    });
+    const chunk = { ...update, conditions: chosen };
+    const counts = await (dryRun
+      ? count(context, query, chunk, request.select || blockers.looking)
+      : apply(context, query, chunk));
     await blockers.note(query, counts.changed);
     return counts;
   });
@@ -108,12 +108,13 @@ async function setFlags(
   };
 }
 
-async function count({ schema }: Context, query: Query, update: Update): Promise<Counts> {
+async function count({ schema }: Context, query: Query, update: Update, list: boolean): Promise<Counts> {
   const { sql, values } = fromDeliveries(schema, update.conditions);
   const spared = update.forced ? `spared and origin is not distinct from 'erasure'` : 'spared';
   return only(
     await query<Counts>(
-      `select ${CHANGED} filter (where not (${spared})) as changed, count(*) filter (where ${spared})::float8 as spared ${sql}`,
+      `select ${list ? `${CHANGED} filter (where not (${spared}))` : 'null'} as changed,
+         count(*) filter (where not (${spared}))::float8 as count, count(*) filter (where ${spared})::float8 as spared ${sql}`,
       values,
     ),
   );

@@ -110,7 +110,8 @@ function headlineOf(step: Step, plan: Plan | undefined): string {
   if (step.name === 'ended') return step.outcome.headline;
   if (step.name === 'running')
     return step.progress ? `${number(step.progress.done)} so far…` : 'Working…';
-  return step.name === 'planned' && plan ? plan.headline : 'Counting…';
+  if (step.name === 'planned' && plan) return plan.headline;
+  return 'progress' in step && step.progress ? `Counting… ${number(step.progress.done)}` : 'Counting…';
 }
 
 function Equivalent({ kind, text }: NonNullable<Plan['equivalent']>): VNode {

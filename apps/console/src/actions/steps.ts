@@ -3,8 +3,8 @@ import { type Progress, type RunOptions, toApiError } from '../api.js';
 import type { Action, Outcome, Plan } from './action.js';
 
 export type Step =
-  | { readonly name: 'planning' | 'planned' }
-  | { readonly name: 'running'; readonly progress?: Progress }
+  | { readonly name: 'planned' }
+  | { readonly name: 'planning' | 'running'; readonly progress?: Progress }
   | { readonly name: 'ended'; readonly outcome: Outcome };
 
 interface Steps {
@@ -50,7 +50,8 @@ export function useSteps(action: Action, onRun: () => void): Steps {
 
   useLayoutEffect(() => {
     const planning = new AbortController();
-    action.plan(force, { signal: planning.signal }).then(
+    const onProgress = (progress: Progress): void => setStep({ name: 'planning', progress });
+    action.plan(force, { signal: planning.signal, onProgress }).then(
       (made) => {
         setPlan(made);
         setStep({ name: 'planned' });

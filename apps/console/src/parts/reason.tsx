@@ -2,14 +2,19 @@ import type { VNode } from 'preact';
 import type { DestinationStatus } from '#admin/reports.js';
 import type { Action } from '../actions/action.js';
 import { ActionButton } from '../actions/button.js';
+import { redrive } from '../actions/flags.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';
 import { useSession } from '../session.js';
 import { Text } from './text.js';
 
 const COMMAND = /(?<=\b[Rr]un |\bwith )"ferrybox ([^"]+)"/;
+const REDRIVE = /^redrive --destination (\S+) --delivered-since (\S+) --delivered-until (\S+)/;
 
 function actionFor(command: string, status: DestinationStatus): Action | undefined {
+  const [, to, deliveredSince, deliveredUntil] = REDRIVE.exec(command) ?? [];
+  if (to === status.destination)
+    return redrive({ destination: to, deliveredSince, deliveredUntil }, status);
   const [name, destination] = command.split(' ');
   if (destination !== status.destination) return undefined;
   if (name === 'resume' && status.pausedAt) return pauseOrResume(status);

@@ -1,0 +1,27 @@
+import { receiver } from '../support/http.js';
+import { button, comesToShow, confirm, describeInChromium, row, shows, signIn, stuckShop } from './support.js';
+
+describeInChromium('the overview', () => {
+  test('says what has stopped, and offers its own button where the status names a command', async () => {
+    let status = 204;
+    const { url } = await receiver(() => status);
+    const { db, ...shop } = await stuckShop({ partner: { sink: 'webhook', url, types: ['gone'] } });
+    const page = await signIn(shop);
+    status = 410;
+    await db.append('k', {}, 'gone');
+    await comesToShow(row(page, 'partner'), /stuck .*asked for no more events.* use Resume.*answered 410/);
+    await shows(page.locator('.page-head'), 'partner is stuck');
+
+    await db.rows(`update outbox.stores set diverged = 'lost', gap_times = tstzrange('2020-01-01Z', now())
+      where destination = 'archive'`);
+    await comesToShow(row(page, 'archive'), /To send them again, use Re-drive.* with Verify/);
+    await button(row(page, 'archive'), 'Re-drive').click();
+    await shows(page.getByRole('dialog'), /Delivered since 2020-01-01.* deliveries will be sent again/);
+    await page.keyboard.press('Escape');
+
+    status = 204;
+    await button(row(page, 'partner'), 'Resume').click();
+    await confirm(page, 'Resume partner', 'partner is running.');
+    await db.drained('partner');
+  });
+});
