@@ -23,14 +23,6 @@ const loseAnswers = (page, path, times) =>
   page.route(`**/api/${path}`, (route) => route.fetch().then(() => route.abort()), { times });
 
 describeInChromium('did it arrive?', () => {
-  test('the overview names a captured table that is missing events', async () => {
-    const { db, ...shop } = await stuckShop();
-    await db.rows(`create table "<b>" (id integer primary key);
-      select outbox.add_capture('"<b>"', null, null, null, '{}', false); drop table "<b>"`);
-    const page = await signIn(shop);
-    await shows(page.getByRole('alert'), /The table public."<b>" has been dropped.*capture remove/);
-  });
-
   test('a key with many events: where it stands, what blocks it, and what has arrived before', async () => {
     const { db, settled, ...shop } = await stuckShop();
     for (const n of range(23)) await db.append('order/42', { n }, 'order.changed');

@@ -108,7 +108,12 @@ async function setFlags(
   };
 }
 
-async function count({ schema }: Context, query: Query, update: Update, list: boolean): Promise<Counts> {
+async function count(
+  { schema }: Context,
+  query: Query,
+  update: Update,
+  list: boolean,
+): Promise<Counts> {
   const { sql, values } = fromDeliveries(schema, update.conditions);
   const spared = update.forced ? `spared and origin is not distinct from 'erasure'` : 'spared';
   return only(

@@ -111,7 +111,9 @@ function headlineOf(step: Step, plan: Plan | undefined): string {
   if (step.name === 'running')
     return step.progress ? `${number(step.progress.done)} so far…` : 'Working…';
   if (step.name === 'planned' && plan) return plan.headline;
-  return 'progress' in step && step.progress ? `Counting… ${number(step.progress.done)}` : 'Counting…';
+  return 'progress' in step && step.progress
+    ? `Counting… ${number(step.progress.done)}`
+    : 'Counting…';
 }
 
 function Equivalent({ kind, text }: NonNullable<Plan['equivalent']>): VNode {

@@ -14,8 +14,9 @@ const sparedNote = (spared: number): string | false =>
   `${deliveries(spared)} spared: side effects that were already sent or skipped, or erased events.`;
 
 const waitNote = (target: Target): string | false =>
-  (target?.state === 'paused' || target?.state === 'unserved') &&
-  `Nothing goes to ${target.destination} while it is ${target.state}.`;
+  !!target &&
+  (target.pausedAt !== null || target.state === 'paused' || target.state === 'unserved') &&
+  `Nothing goes to ${target.destination} while it is ${target.pausedAt ? 'paused' : target.state}.`;
 
 const sentences = (...notes: (string | false)[]): string => notes.filter(Boolean).join(' ');
 

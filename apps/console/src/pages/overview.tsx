@@ -32,7 +32,11 @@ export function OverviewPage(): VNode {
     );
   }
   return (
-    <Page title="Overview" lead={verdictOn(destinations)} tools={stamp}>
+    <Page
+      title="Overview"
+      lead={verdictOn(destinations) + capturesNote(problems.length)}
+      tools={stamp}
+    >
       {problems}
       <Totals destinations={destinations} />
       <div class="panel destinations">
@@ -50,6 +54,9 @@ export function OverviewPage(): VNode {
     </Page>
   );
 }
+
+const capturesNote = (stuck: number): string =>
+  stuck > 0 ? ` ${count(stuck, 'captured table')} may be missing events.` : '';
 
 function verdictOn(destinations: Destinations): string {
   const troubles = destinations.flatMap(({ destination, state, differences, divergence }) => {
