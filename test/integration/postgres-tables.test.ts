@@ -14,12 +14,18 @@ describe('across many batches', () => {
     const { source, store, mirror, expectEqual } = await twins(FAMILY);
     const load = `insert into parents select generate_series(1, 3000); insert into children select n, n * 30 from generate_series(1, 100) n`;
     await mirror(['parents', 'children']);
-    for (const step of [load, `delete from parents; ${load}`]) {
-      await source.rows(step);
-      await source.drained(undefined, 90_000);
-    }
+    // Without this orphan, the relay would find the table emptied and refill it.
+    await source.rows(`${load}; insert into children values (0, null)`);
+    await source.drained(undefined, 90_000);
+
+    // The children get there first, so nothing would bring them back.
+    await source.rows(`update outbox.destinations set paused_at = now() where name = 'parents'`);
+    await source.rows(`delete from parents; ${load}`);
+    await source.drained('children');
+    await source.rows('update outbox.destinations set paused_at = null');
+    await source.drained(undefined, 90_000);
     await expectEqual();
-    expect(await store.count('children')).toBe(100);
+    expect(await store.count('children where parent is not null')).toBe(100);
   }, 180_000);
 
   test('the order of a list is reversed', async () => {

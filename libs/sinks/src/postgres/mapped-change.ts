@@ -50,8 +50,8 @@ export async function mappedTarget(
       `select c.key, c.row_seq, to_json(array[${texts.join(', ')}]) as texts,
          to_json(array(select name from unnest(array[${generated.join(', ')}]::text[]) name where not c.whole ? name)) as lacking
        from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(table, 'c.row_key')} offset 0) c,
-         ${recordSql('c.whole', given)}
-       where ${unclaimedSql(table, anyClaimSql(keys, spellingSql(table, keys, traits)))}`,
+         ${recordSql('c.whole', given)}, lateral (select ${spellingSql(table, keys, traits)} as spelling offset 0) own
+       where ${unclaimedSql(table, anyClaimSql(keys, 'own.spelling'))}`,
       values,
     );
   };

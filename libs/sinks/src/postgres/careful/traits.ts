@@ -121,7 +121,8 @@ const TRAITS = `
 /** It also sets the transaction up: checks wait for its end, and values come back from their text as they were. */
 export async function beginCarefulWrite(query: Query, table: string): Promise<Traits> {
   await query(
-    `set constraints all deferred; set local extra_float_digits = 3; set local datestyle = 'ISO'`,
+    // The planner overrates these statements, and compiling them takes far longer than running them.
+    `set local jit = off; set constraints all deferred; set local extra_float_digits = 3; set local datestyle = 'ISO'`,
   );
   return only(await query<Traits>(TRAITS, [quoteTable(table)]));
 }
