@@ -2,8 +2,10 @@ import { defineEvent, Outage, Refusal, RetryLater } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
 import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
 import { z } from 'zod';
+import { readMessage } from '../../libs/inbox/src/cloud-event.js';
 import { outageMs, retryMs } from '../../libs/inbox/src/consumers/backoff.js';
 import { Intake } from '../../libs/inbox/src/consumers/intake.js';
+import { pack, unpack } from '../../libs/inbox/src/consumers/letter.js';
 import { consumerFields } from '../../libs/inbox/src/consumers/options.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, openPool } from '../support/database.js';
@@ -90,6 +92,15 @@ test('a message of any shape is parked whole, and once', async () => {
   await app.expect(['parsed@1']);
   await eventually(async () => expect((await app.parked())[1]?.error).toBe('Got 日本 @1'));
 });
+
+test.each([[[1, 2]], [{ hex: '00' }]])(
+  'a header that Nest has parsed is parked whole: %j',
+  (payload) => {
+    const headers = { ce_specversion: '1.0', ce_id: 'x', ce_source: 's', ce_type: 't' };
+    const given = { body: null, headers: { ...headers, ferrybox_payload: payload } };
+    expect(readMessage(unpack(pack(given))).open().payloadJson).toBe(JSON.stringify(payload));
+  },
+);
 
 test('messages are held, and none is parked, while the database is read-only or a handler reports an outage', async () => {
   const { db, app, intake } = await setUp();

@@ -43,9 +43,9 @@ export function letterOf(message: InboxMessage): Letter {
 
 export function pack({ body = null, headers }: InboxMessage): Packed {
   const parsed = body !== null && !isRaw(body);
-  const pairs = entriesOf(headers ?? {}).map(([name, values]) => {
-    const [value] = [values].flat();
-    return [name, types.isUint8Array(value) ? { hex: hex(value) } : value];
+  const pairs = entriesOf(headers ?? {}).map(([name, value]) => {
+    const [first] = [value].flat();
+    return types.isUint8Array(first) ? [name, hex(first), 'hex'] : [name, value];
   });
   return {
     body: body === null ? null : hex(isRaw(body) ? body : JSON.stringify(body)),
@@ -58,9 +58,9 @@ export function unpack({ body, parsed, headers }: Packed): InboxMessage {
   const bytes = body === null ? null : Buffer.from(body, 'hex');
   return {
     body: parsed ? (JSON.parse(String(bytes)) as unknown) : bytes,
-    headers: (JSON.parse(headers) as [string, { hex?: unknown } | null][]).map(([name, value]) => [
+    headers: (JSON.parse(headers) as [string, unknown, 'hex'?][]).map(([name, value, encoding]) => [
       name,
-      typeof value?.hex === 'string' ? Buffer.from(value.hex, 'hex') : value,
+      encoding ? Buffer.from(value as string, encoding) : value,
     ]),
   };
 }
