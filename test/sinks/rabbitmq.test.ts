@@ -210,7 +210,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect((await labels(place)).slice(3)).toEqual(['a@2', 'a@3']);
   });
 
-  test('a queue that the server has yet to recover is an outage, and no fault of the events', async () => {
+  test('a binding that the server has lost is an outage, and no fault of the events', async () => {
     const place = await server.place();
     const { exchange: name } = place.options;
     const trial = open(place);
@@ -218,7 +218,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     await trial.write(events.slice(0, 1));
 
     await server.manage((channel) => channel.unbindQueue(name, name, '#'));
-    expect(await outcome(trial, events.slice(1))).toMatch(/^Outage: .*stops or starts/);
+    expect(await outcome(trial, events.slice(1))).toMatch(/^Outage: .*RabbitMQ restarts/);
     await place.bind('#');
     await trial.write(events.slice(1));
     await trial.expect(events);

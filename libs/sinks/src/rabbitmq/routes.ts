@@ -1,13 +1,13 @@
 import { Outage } from '#core/sink.js';
 import { Unrouted } from './classify.js';
 
-/** Long enough for a node to restart. After it, the binding is taken to be gone for good. */
+/** Long enough for a node and its consumers to restart. After it, the binding is taken to be gone for good. */
 const RECOVERY_MS = 60_000;
 const MOST_REMEMBERED = 10_000;
 
 /**
- * Tells a type that nobody has bound from a queue that is away. RabbitMQ returns the message in both
- * cases, as it routes nothing to a queue that it has stopped or has yet to recover.
+ * Tells a type that nobody has bound from a route that the server has lost, as RabbitMQ 3 can in a
+ * crash, and that its owner may be about to declare again. The message is returned in both cases.
  */
 export class Routes {
   /** Each routing key that has reached a queue, and since when it has not. */
@@ -23,11 +23,8 @@ export class Routes {
     const since = this.#missingSince.get(routingKey) ?? now;
     this.#missingSince.set(routingKey, since);
     if (now - since > RECOVERY_MS) return error;
-    return new Outage(
-      'A queue that took such messages is gone, as while RabbitMQ stops or starts',
-      {
-        cause: error,
-      },
-    );
+    return new Outage('A route that worked is gone, as can happen when RabbitMQ restarts', {
+      cause: error,
+    });
   }
 }
