@@ -29,61 +29,130 @@ CREATE TYPE outbox.loaded_event AS (
 	bytes integer
 );
 
-CREATE FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean) RETURNS void
+CREATE FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean, p_included text[] DEFAULT '{}'::text[], p_rows_per_second double precision DEFAULT NULL::double precision) RETURNS void
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
-    AS $_$
+    SET jit TO 'off'
+    AS $$
 declare
   table_name constant text := (select relname from pg_class where oid = p_relation);
-  trigger_name constant text := (parse_ident('"outbox"'))[1] || '_capture';
-  was_active constant boolean := "outbox".capture_is_active(p_relation);
+  since constant xid8 := "outbox".oldest_writer();
   before "outbox".captures;
   c "outbox".captures;
-  settings text;
-  part regclass;
+  had_table boolean;
+  same_table boolean;
+  goes_on boolean;
+  unaccounted text[];
+  causes text[];
 begin
-  lock table "outbox".captures in share row exclusive mode;
-  delete from "outbox".captures where not exists (select from pg_class where oid = relation);
-  select * into before from "outbox".captures where relation = p_relation;
-  if found then
+  lock table "outbox".captures in exclusive mode;
+  if (select relkind in ('r', 'p') from pg_class where oid = p_relation) then
+    execute format('lock table %s in share row exclusive mode', p_relation);
+  end if;
+  before := "outbox".earlier_capture(p_relation, p_key_prefix, table_name || '/');
+  had_table := "outbox".has_table(before);
+  same_table := had_table and before.relation = p_relation;
+  if had_table then
     before := "outbox".follow_renames(before);
   end if;
+  goes_on := coalesce(not before.removed and (had_table or coalesce(p_key_prefix = before.key_prefix, true)), false);
 
+  c := before;
   c.relation := p_relation;
-  c.type := coalesce(p_type, before.type, 'legacy.' || table_name);
-  c.key_prefix := coalesce(p_key_prefix, before.key_prefix, table_name || '/');
-  select names, schemas into c.key, c.key_schemas from "outbox".capture_key(p_relation, coalesce(p_key, before.key));
-  c.excluded := array(select distinct unnest(before.excluded || p_excluded) order by 1);
-  select coalesce(jsonb_object_agg(attname, attnum), '{}') into c.numbers from pg_attribute
-  where attrelid = p_relation and attnum > 0 and attname = any (c.key || c.excluded);
+  c.excluded := coalesce(c.excluded, '{}');
+  if had_table and not same_table then
+    c.numbers := ("outbox".renumbered(before)).numbers;
+  end if;
+  unaccounted := array(select unnest("outbox".unaccounted_columns(c, same_table)) except select unnest(p_included) order by 1);
+  if cardinality(unaccounted) > (select count(distinct name) from unnest(p_excluded) name where not c.numbers ? name) then
+    perform "outbox".refuse_capture(p_relation, "outbox".secret_obstacle(unaccounted));
+  elsif p_excluded && p_included then
+    perform "outbox".refuse_capture(p_relation, 'a column cannot be given to both --exclude and --include');
+  end if;
+  if not goes_on then
+    c.type := 'legacy.' || table_name;
+    c.key_prefix := table_name || '/';
+    c.snapshot := 'none';
+  end if;
+  c.type := coalesce(p_type, c.type);
+  c.key_prefix := coalesce(p_key_prefix, c.key_prefix);
+  -- A key that is no longer unique gives way to the primary key.
+  c.key := case when goes_on then ("outbox".capture_key(p_relation, before.key)).names end;
+  if had_table and goes_on and (c.type, c.key_prefix, coalesce(p_key, c.key)) <> (before.type, before.key_prefix, c.key) then
+    perform "outbox".refuse_capture(p_relation, 'it is captured already, with another type or key. Remove that capture first');
+  end if;
+  c.key := coalesce(p_key, c.key, ("outbox".capture_key(p_relation, null)).names);
+  c.included := array(select unnest(c.included || p_included) except select unnest(p_excluded) order by 1);
+  c.excluded := c.excluded || p_excluded;
+
+  -- Numbered afresh, the columns are followed only to their markers and to the generated ones that read them.
+  c.numbers := '{}';
   c.numbered := p_relation;
-  perform "outbox".check_capture(c, p_excluded);
-  if (c.type, c.key_prefix, c.key) <> (before.type, before.key_prefix, before.key) then
-    perform "outbox".refuse_capture(p_relation, 'it is captured already, with another type or key. Remove that capture first, and give --exclude again');
-  end if;
+  c.highest := null;
+  c.excluded := array(select unnest(c.excluded) except select unnest(p_included));
+  c := "outbox".follow_renames(c);
+  c.excluded := array(select unnest(c.excluded) except select unnest(p_included));
 
-  settings := jsonb_strip_nulls(to_jsonb(c) - 'relation');
-  execute format(
-    'create or replace trigger %I after insert or update or delete on %s for each row execute function "outbox".capture(%L);
-     alter table %2$s enable always trigger %1$I', trigger_name, p_relation, settings);
-  for part in select "outbox".parts_of(p_relation) loop
-    execute format(
-      'create or replace trigger %I before truncate on %s execute function "outbox".capture_truncate(%L);
-       alter table %2$s enable always trigger %1$I', trigger_name || '_truncate', part, settings);
-  end loop;
-
-  if before.snapshot in ('rows', 'keys') and was_active and c.excluded <@ before.excluded or not p_snapshot then
-    c.snapshot := case when was_active then coalesce(before.snapshot, 'none') else 'none' end;
-    c.had_keys := coalesce(before.had_keys, false);
-    c.after := before.after;
-  else
-    c.snapshot := 'rows';
-    c.had_keys := coalesce((select min(key) from "outbox".keys where key >= c.key_prefix) ^@ c.key_prefix, false);
+  if before.relation <> p_relation and (goes_on or not had_table) then
+    perform "outbox".drop_capture_triggers(array(select "outbox".parts_of(before.relation) where had_table));
+    delete from "outbox".captures where relation = before.relation;
   end if;
-  delete from "outbox".captures where relation = p_relation;
-  insert into "outbox".captures select c.*;
+  perform "outbox".check_capture(c, not (goes_on and same_table),
+    p_excluded || array(select unnest(p_included) except select unnest(before.excluded)));
+  if goes_on and same_table then
+    causes := "outbox".queue_changes(before, "outbox".capture_facts(before));
+  end if;
+  c.former_key := coalesce(case when c.key <> before.key or not same_table or 'its key has changed' = any (causes)
+    then before.key else before.former_key end, '{}');
+
+  c := "outbox".renumbered(c);
+  perform "outbox".install_capture(c, array(select "outbox".parts_of(p_relation)));
+  c.facts := "outbox".capture_facts(c);
+  c.since := since;
+  c.names := '{}';
+  c.rows_per_second := coalesce(p_rows_per_second, case when goes_on then before.rows_per_second end);
+  c.snapshot := case when p_snapshot then 'unfinished' else c.snapshot end;
+  perform "outbox".save_capture(c);
+
+  if p_snapshot and (before.snapshot = 'unfinished' and causes = '{}' and c.key = before.key
+      and c.excluded <@ before.excluded and c.excluded @> before.excluded) is not true
+    or goes_on and (not same_table or c.key <> before.key)
+  then
+    perform "outbox".queue_pass(p_relation, 'keys') where (select min(key) from "outbox".keys where key >= c.key_prefix) ^@ c.key_prefix;
+    perform "outbox".queue_pass(p_relation, 'rows');
+  end if;
 end
-$_$;
+$$;
+
+CREATE FUNCTION outbox.adopt_captures() RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '100ms'
+    SET jit TO 'off'
+    AS $$
+declare
+  c "outbox".captures;
+begin
+  for c in select * from "outbox".captures t where facts is null and not removed and "outbox".has_table(t) loop
+    c := "outbox".follow_renames(c);
+    continue when "outbox".unaccounted_columns(c, true) <> '{}';
+    c := "outbox".renumbered(c);
+    begin
+      perform "outbox".mark_columns(c);
+    exception when lock_not_available or insufficient_privilege then
+      null;
+    end;
+    -- A partition without a TRUNCATE trigger is new, and nothing tells since when a trigger has been off.
+    c.facts := "outbox".capture_facts(c);
+    select jsonb_set(c.facts, '{trigger}', jsonb_object_agg(part::oid, stamp) filter (where on_truncate or part = c.relation)),
+      case when every(on_rows) then "outbox".oldest_writer() end
+    into c.facts, c.since from "outbox".capture_triggers(c.relation);
+    perform "outbox".save_capture(c);
+    -- Its events have null for these.
+    perform "outbox".queue_pass(c.relation, 'events') from pg_attribute
+    where attrelid = c.relation and attgenerated = 'v' and attname <> all (c.excluded);
+  end loop;
+end
+$$;
 
 CREATE FUNCTION outbox.allow_changes(entry bigint) RETURNS text
     LANGUAGE sql
@@ -119,7 +188,7 @@ begin
   end if;
   -- Each condition is compiled again in every transaction that reaches it, so most appends pass these by.
   if tombstone or num_nonnulls(metadata, expected_version, origin, deliver_at) > 0 then
-    if metadata_bytes > 65536 then
+    if metadata_bytes > 65536 and "outbox".is_metadata_too_long(metadata) then
       perform "outbox".refuse_event('metadata is over the limit of 65536 bytes', 'Move the content to the payload');
     elsif metadata_bytes > 200 and metadata @? 'strict $.**{101}' then
       perform "outbox".refuse_event('metadata is nested past the limit of 100 levels', 'Flatten it');
@@ -216,9 +285,21 @@ CREATE TABLE outbox.captures (
     numbers jsonb NOT NULL,
     numbered oid NOT NULL,
     snapshot text NOT NULL,
-    had_keys boolean NOT NULL,
-    after text,
-    CONSTRAINT captures_snapshot_check CHECK ((snapshot = ANY (ARRAY['none'::text, 'rows'::text, 'keys'::text, 'done'::text])))
+    names text[] DEFAULT '{}'::text[] NOT NULL,
+    included text[] DEFAULT '{}'::text[] NOT NULL,
+    former_key text[] DEFAULT '{}'::text[] NOT NULL,
+    highest integer,
+    expressions oid[],
+    has_virtual boolean,
+    system text,
+    removed boolean DEFAULT false NOT NULL,
+    facts jsonb,
+    since xid8,
+    last_error text,
+    rows_per_second double precision,
+    worker uuid,
+    worked_at timestamp with time zone DEFAULT now() NOT NULL,
+    CONSTRAINT captures_snapshot_check CHECK ((snapshot = ANY (ARRAY['none'::text, 'unfinished'::text, 'done'::text])))
 );
 
 CREATE FUNCTION outbox.append_captured(c outbox.captures, id text, snapshot jsonb, gone boolean, operation text) RETURNS uuid
@@ -227,13 +308,13 @@ CREATE FUNCTION outbox.append_captured(c outbox.captures, id text, snapshot json
 begin
   if gone then
     snapshot := (select jsonb_object_agg(name, snapshot -> name) from unnest(c.key) name);
-  elsif pg_column_size(snapshot) > 100000 and octet_length(snapshot::text) > 4194304 then
+  elsif pg_column_size(snapshot) > 100000 and octet_length("outbox".snapshot_payload(snapshot)::text) > 4194304 then
     perform "outbox".refuse_event(
       format('the row %s of %s is over the limit of 4194304 bytes', to_json(left(id, 80)), c.relation),
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
-  return "outbox".append(c.type, c.key_prefix || id, snapshot, tombstone => gone,
-    metadata => jsonb_build_object('legacyId', id, 'operation', operation),
+  return "outbox".append(c.type, c.key_prefix || id, "outbox".snapshot_payload(snapshot), tombstone => gone,
+    metadata => "outbox".snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
     origin => case operation when 'snapshot' then 'import' end);
 end
 $$;
@@ -376,6 +457,10 @@ begin
 end
 $_$;
 
+CREATE FUNCTION outbox.audited_operation() RETURNS uuid
+    LANGUAGE sql
+    RETURN COALESCE((NULLIF(current_setting('outbox.operation'::text, true), ''::text))::uuid, gen_random_uuid());
+
 CREATE FUNCTION outbox.awaits_history(p_destination text, p_key text, p_version bigint, p_after_seq bigint) RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
@@ -432,8 +517,8 @@ begin
       raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into "outbox".destinations (
-      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types, former_names)
-    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, dropped_types,
+      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names)
+    select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
       former_names || name
     from "outbox".destinations where name = p_destination and not leaving;
     if not found then
@@ -513,26 +598,57 @@ CREATE FUNCTION outbox.capture() RETURNS trigger
     AS $$
 declare
   c "outbox".captures := jsonb_populate_record(null::"outbox".captures, tg_argv[0]::jsonb);
-  was jsonb := to_jsonb(old);
-  now jsonb := to_jsonb(new);
+  lossy constant jsonb := "outbox".lossy_columns(tg_relid);
+  virtual boolean := false;
+  was jsonb;
+  now jsonb;
   old_id text;
   new_id text;
   appended uuid;
 begin
   c.relation := coalesce(pg_partition_root(tg_relid), tg_relid);
-  if current_setting('ferrybox.bridge', true) = c.relation::oid::text
-    or current_setting('session_replication_role') = 'replica' and "outbox".is_captured_upstream()
-  then
-    return null;
+  if c.relation <> tg_relid then
+    if c.relation <> c.numbered then
+      c.relation := "outbox".captured_ancestor(tg_relid);
+    end if;
+    if current_setting('ferrybox.noted_' || '"outbox"'::regnamespace::oid || '_' || tg_relid, true) is distinct from 'on' then
+      perform "outbox".note_partition(c.relation, tg_relid);
+    end if;
   end if;
+  if current_setting('session_replication_role') = 'replica' and "outbox".is_captured_upstream() then
+    return null;
+  elsif current_setting('ferrybox.bridge', true) = c.relation::oid::text then
+    -- The bridge names the row that it writes. Any other has been changed by a cascade or a trigger.
+    if "outbox".row_snapshot(case tg_op when 'DELETE' then old else new end, '{}', lossy)
+      @> coalesce(nullif(current_setting('ferrybox.bridge_row', true), ''), '{}')::jsonb
+    then
+      return null;
+    end if;
+  end if;
+
   c := "outbox".follow_renames(c);
-  was := was - c.excluded;
-  now := now - c.excluded;
-  if was = now then
-    return null;
+  if c.highest is null then
+    c.excluded := c.excluded || "outbox".suspect_columns(c);
   end if;
+  was := "outbox".row_snapshot(old, c.excluded, lossy);
+  now := "outbox".row_snapshot(new, c.excluded, lossy);
   old_id := "outbox".capture_id(c.key, was);
   new_id := "outbox".capture_id(c.key, now);
+  if now is not null and new_id is null or was is not null and old_id is null and now is null then
+    perform "outbox".refuse_keyless_write(c, coalesce(now, was));
+  end if;
+  if c.highest is null or c.has_virtual then
+    virtual := "outbox".lacks_virtual_values(tg_relid, now);
+  end if;
+  if "outbox".same_snapshot(was, now) then
+    if not virtual or coalesce(c.included, '{}') = '{}' then
+      return null;
+    end if;
+    -- A virtual column that was let in can change with an excluded one.
+    if exists (select from "outbox".newest_event(c.key_prefix || new_id) e where "outbox".is_snapshot_of(e, "outbox".captured_row(c, new_id))) then
+      return null;
+    end if;
+  end if;
 
   -- If another trigger changes a row again, that is captured first. What follows must not undo it.
   if pg_trigger_depth() > 1 then
@@ -542,6 +658,8 @@ begin
     if "outbox".captured_row(c, old_id) is not null then
       old_id := null;
     end if;
+    now := "outbox".captured_row(c, new_id);
+  elsif virtual then
     now := "outbox".captured_row(c, new_id);
   end if;
 
@@ -555,13 +673,73 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.capture_changes(c outbox.captures, p_facts jsonb) RETURNS TABLE(kind text, part regclass, recent boolean, cause text)
+    LANGUAGE plpgsql STABLE
+    SET jit TO 'off'
+    AS $$
+declare
+  copied constant boolean := not "outbox".is_as_numbered(c);
+  rewritten constant boolean := exists (
+    select from jsonb_each(p_facts -> 'file') f where f.value <> c.facts -> 'file' -> f.key);
+  changed text[];
+  altered text[];
+  p record;
+begin
+  if c.facts is null then
+    return;
+  end if;
+  changed := array(
+    select name from "outbox".changed_facts('column', c.facts, p_facts)
+    where case when was is not null then name <> all (c.excluded)
+      else copied or rewritten or p_facts -> 'filled' ? jsonb_build_array(name, '')::text end
+    union select name from "outbox".changed_facts('label', c.facts, p_facts) where now is null and name <> all (c.excluded)
+    union select name from "outbox".changed_facts('identity', c.facts, p_facts) where was <> now and not copied
+    order by 1);
+  altered := array(select name from "outbox".changed_facts('stamp', c.facts, p_facts) where was <> now and not copied order by 1);
+
+  if changed && c.key or rewritten and altered && c.key then
+    return query values ('keys', null::regclass, false, 'its key has changed'), ('rows', null, false, 'its key has changed');
+  elsif changed <> '{}' then
+    return query values ('rows', null::regclass, false, format('its column %s has changed', to_json(changed[1])));
+  elsif altered <> '{}' then
+    return query select 'events', null::regclass, false, null where altered && (c.key || ''::text);
+    return query select 'rows', null::regclass, true, case when rewritten then 'ALTER TABLE has rewritten it' end where altered <> '{""}';
+  end if;
+
+  if copied then
+    return query select 'events', null::regclass, false, null union all select 'new', null, false, null where c.snapshot = 'done';
+  end if;
+  for p in
+    select t.*, c.facts -> 'trigger' ->> t.part::oid::text as was, relkind, relfilenode, relpersistence
+    from "outbox".capture_triggers(c.relation) t join pg_class on oid = t.part
+  loop
+    if p.was is null and not (copied and (p.on_truncate or p.part = c.relation)) then
+      return query select 'keys', null::regclass, false, 'a partition is new'
+      where p.relfilenode <> p.part::oid and exists (select from "outbox".capture_sightings s where s.part = p.part);
+      return query select 'rows', p.part, false, 'a partition is new' where p.relkind = 'r';
+    elsif not (p.on_rows and p.on_truncate) or not copied and p.was <> p_facts -> 'trigger' ->> p.part::oid::text then
+      return query select k, null::regclass, not copied and k = 'rows',
+        case when p.on_rows and p.on_truncate then 'a trigger has been off' else 'a trigger is off or gone' end
+      from unnest('{keys, rows}'::text[]) k;
+    end if;
+    -- A crash empties an unlogged table, and SET LOGGED gives it another file.
+    if not copied and c.facts -> 'term' <> p_facts -> 'term' and (p.relpersistence = 'u' or rewritten) then
+      return query values ('keys', null::regclass, false, case p.relpersistence when 'u' then 'it is unlogged, and the server has restarted' end);
+    end if;
+  end loop;
+
+  return query select 'keys', null::regclass, false, 'a partition has been detached or dropped'
+  where not copied and exists (select from jsonb_object_keys(c.facts -> 'trigger') had where not p_facts -> 'trigger' ? had)
+    or exists (select from "outbox".capture_sightings s where s.relation = c.relation and not p_facts -> 'trigger' ? s.part::oid::text);
+end
+$$;
+
 CREATE FUNCTION outbox.capture_condition(c outbox.captures, sign text, id text) RETURNS text
     LANGUAGE sql STABLE
     AS $$
   with parts as (
-    select place, format('t.%I', name) as name, format(' operator(%I.', schema) as op, quote_literal(case
-      when cardinality(c.key) = 1 then id else replace(replace(split_part(id, '/', place::integer), '%2F', '/'), '%25', '%')
-    end) as value
+    select place, format('t.%I', name) as name, format(' operator(%I.', schema) as op,
+      quote_literal("outbox".capture_id_part(c.key, id, place::integer)) as value
     from unnest(c.key, c.key_schemas) with ordinality k (name, schema, place))
   select case
     when count(distinct op) = 1
@@ -573,6 +751,58 @@ CREATE FUNCTION outbox.capture_condition(c outbox.captures, sign text, id text) 
   end from parts
 $$;
 
+CREATE FUNCTION outbox.capture_facts(c outbox.captures) RETURNS jsonb
+    LANGUAGE sql STABLE
+    SET jit TO 'off'
+    AS $$
+  with recursive columns as (
+    select attname::text as name, attnum, atttypid, attcollation, xmin::text as stamp from pg_attribute
+    where attrelid = c.relation and attnum > 0 and not attisdropped and attname <> all (c.excluded)
+  ), computed as (
+    -- A partition has its own value for the rows from before a column, and can have its own expression.
+    select a.* from "outbox".parts_of(c.relation) part, lateral (
+      select attname::text as name, part::oid::text as part, attgenerated, atthasmissing, xmin::text as stamp,
+        (select oid::text from pg_attrdef where (adrelid, adnum) = (attrelid, attnum)) as expression
+      from pg_attribute where attrelid = part and attnum > 0 and not attisdropped and attname <> all (c.excluded)
+        and (attgenerated <> '' or atthasmissing) offset 0) a
+  ), types (name, path, type, stamp) as (
+    select name, '' collate "C", atttypid, stamp from columns
+    union all
+    select name, path || step, next.type, next.stamp
+    from types, lateral (select * from pg_type where oid = type offset 0) t, lateral (
+      select '', typbasetype, null where typtype = 'd'
+      union all select '[]', typelem, null where typsubscript = 'array_subscript_handler'::regproc
+      union all select '()', rngsubtype, null from pg_range where typtype in ('r', 'm') and t.oid in (rngtypid, rngmultitypid)
+      union all select '.' || attname, atttypid, xmin::text from pg_attribute where attrelid = typrelid and attnum > 0 and not attisdropped
+    ) next (step, type, stamp)
+  ), labels as (
+    select name, path || ' ' || enumlabel as label, e.oid, e.xmin from types join pg_enum e on enumtypid = type
+  ), facts (kind, name, about, value) as (
+    select 'column', name, '', coalesce(string_agg(path || ' ' || replace(typname, 'varchar', 'text'), ', ' order by path), '')
+    from types left join lateral (
+      select typname from pg_type where oid = type and typtype = 'b' and typsubscript <> 'array_subscript_handler'::regproc) t on true
+    group by name
+    union all select 'label', name, label, '' from labels
+    union all select 'identity', name, label, oid::text from labels
+    union all select 'stamp', name, label, xmin::text from labels
+    union all select 'identity', name, '', concat_ws(' ', attnum, case when name = any (c.key) then attcollation end) from columns
+    union all select 'identity', name, part, expression from computed where attgenerated = 'v'
+    union all select 'stamp', name, part, stamp from computed where attgenerated = 's'
+    union all select 'stamp', name, '', string_agg(stamp, ' ' order by path, stamp) from types group by name
+    union all select 'filled', name, '', '' from computed where atthasmissing or attgenerated = 'v'
+    -- For a column that came and went between two looks.
+    union all select 'stamp', '', '', count(*)::text from pg_attribute where attrelid = c.relation and attisdropped
+  )
+  select coalesce((
+    select jsonb_object_agg(kind, entries) from (
+      select kind, jsonb_object_agg(jsonb_build_array(name, about)::text, value) as entries from facts group by kind) kinds), '{}')
+    || jsonb_build_object(
+      'trigger', jsonb_object_agg(part::oid, stamp), 'file', jsonb_object_agg(part::oid, (select relfilenode from pg_class where oid = part)),
+      'name', "outbox".full_name(c.relation), 'term', (select max(id) from "outbox".terms),
+      'markers', array(select name from "outbox".column_markers(c.relation) order by name))
+  from "outbox".capture_triggers(c.relation)
+$$;
+
 CREATE FUNCTION outbox.capture_id(key text[], snapshot jsonb) RETURNS text
     LANGUAGE plpgsql IMMUTABLE STRICT
     AS $$
@@ -582,17 +812,44 @@ begin
   end if;
   return (
     select string_agg(replace(replace(snapshot ->> name, '%', '%25'), '/', '%2F'), '/' order by place)
-    from unnest(key) with ordinality k (name, place));
+    from unnest(key) with ordinality k (name, place) having every(snapshot ->> name is not null));
 end
 $$;
 
-CREATE FUNCTION outbox.capture_is_active(p_relation regclass) RETURNS boolean
-    LANGUAGE sql STABLE
+CREATE FUNCTION outbox.capture_id_part(key text[], id text, place integer) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE WHEN (cardinality(key) = 1) THEN id ELSE replace(replace(split_part(id, '/'::text, place), '%2F'::text, '/'::text), '%25'::text, '%'::text) END;
+
+CREATE FUNCTION outbox.capture_impasse(c outbox.captures) RETURNS text
+    LANGUAGE plpgsql STABLE
     AS $$
-  select bool_and(2 = (
-    select count(distinct tgfoid) from pg_trigger where tgrelid = part and tgenabled in ('A', 'O')
-      and tgfoid in ('"outbox".capture'::regproc, '"outbox".capture_truncate'::regproc)))
-  from "outbox".parts_of(p_relation) part
+declare
+  had_table constant boolean := "outbox".has_table(c);
+  successor constant regclass := "outbox".capture_successor(c);
+  obstacle text;
+begin
+  if had_table then
+    c := "outbox".follow_renames(c);
+  elsif successor is null then
+    return 'has been dropped. Put a table of that name back, or run "ferrybox capture remove"';
+  end if;
+
+  if successor is not null then
+    if had_table and exists (
+      select from pg_attribute where attrelid = c.relation and attnum > 0 and not attisdropped
+        and "outbox".column_number(successor, attname) is null)
+    then
+      return format('was called %s, which is now a table with other columns. Run "ferrybox capture add" on the one to capture', successor);
+    end if;
+    c.numbers := case when had_table then ("outbox".renumbered(c)).numbers else c.numbers end;
+    c.relation := successor;
+  end if;
+  obstacle := "outbox".secret_obstacle("outbox".unaccounted_columns(c, successor is null));
+  if obstacle is null and ("outbox".capture_key(c.relation, c.key)).names is null and ("outbox".capture_key(c.relation, null)).names is not null then
+    return 'has another primary key. Run "ferrybox capture add", which ends the old keys with tombstones and appends the rows under new ones';
+  end if;
+  return 'cannot be captured: ' || coalesce(obstacle, "outbox".capture_obstacle(c)) || '. Then run "ferrybox capture add"';
+end
 $$;
 
 CREATE FUNCTION outbox.capture_key(p_relation regclass, p_key text[], OUT names text[], OUT schemas text[]) RETURNS record
@@ -609,34 +866,116 @@ CREATE FUNCTION outbox.capture_key(p_relation regclass, p_key text[], OUT names 
   limit 1
 $$;
 
+CREATE FUNCTION outbox.capture_obstacle(c outbox.captures) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN CASE WHEN (EXISTS (SELECT FROM (pg_inherits JOIN pg_class t ON ((t.oid = pg_inherits.inhrelid))) WHERE ((pg_inherits.inhparent = ((capture_obstacle.c).relation)::oid) AND (NOT t.relispartition)))) THEN 'other tables inherit from it, and their writes would be missed. Detach them with NO INHERIT'::text WHEN (((c).key IS NULL) OR ((outbox.capture_key((c).relation, (c).key)).names IS NULL)) THEN 'it needs a primary key that is not deferrable. Or name, with --key, the NOT NULL columns of a unique index'::text WHEN ((c).key && (c).excluded) THEN 'a column of its key cannot be left out'::text ELSE NULL::text END;
+
+CREATE FUNCTION outbox.capture_problem(c outbox.captures) RETURNS text
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    AS $$
+declare
+  problem text := "outbox".capture_impasse(c);
+  successor constant regclass := "outbox".capture_successor(c);
+  cause text := 'another table has taken its name';
+  pass "outbox".capture_passes;
+begin
+  if problem is null and successor is null then
+    c := "outbox".follow_renames(c);
+    select min(changes.cause) into cause from "outbox".capture_changes(c, "outbox".capture_facts(c)) changes;
+    if cause is null and exists (select from "outbox".capture_triggers(c.relation) where not (on_rows and on_truncate)) then
+      cause := 'a trigger is off or gone';
+    end if;
+    select * into pass from "outbox".capture_passes where relation = c.relation order by place limit 1;
+  end if;
+
+  if problem is null and (cause is not null or pass.id is not null) then
+    problem := coalesce(
+      'cannot be caught up: ' || "outbox".reading_obstacle(coalesce(successor, c.relation)),
+      'misses events, as ' || cause || '. The relay cannot mend that: ' || rtrim(c.last_error, '.')
+        || '. Run "ferrybox capture add" as a role that owns both the outbox and the table',
+      'may be missing events, as ' || cause || '. A running relay catches up within a minute, and so does "ferrybox capture add"',
+      'cannot be caught up: ' || rtrim(pass.last_error, '.'),
+      case when abs(extract(epoch from clock_timestamp() - c.worked_at)) > 120
+        then 'has an unfinished snapshot that nothing is working on. Start a relay, or run "ferrybox capture add"' end);
+  end if;
+  return format('The table %s ', c.names[cardinality(c.names)]) || problem || '.';
+end
+$$;
+
+CREATE FUNCTION outbox.capture_settings(c outbox.captures) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN jsonb_strip_nulls(jsonb_build_object('type', (c).type, 'key_prefix', (c).key_prefix, 'key', (c).key, 'key_schemas', (c).key_schemas, 'excluded', (c).excluded, 'included', (c).included, 'numbers', (c).numbers, 'numbered', (c).numbered, 'system', (c).system, 'highest', (c).highest, 'expressions', (c).expressions, 'has_virtual', NULLIF((c).has_virtual, false)));
+
+CREATE FUNCTION outbox.capture_successor(c outbox.captures) RETURNS regclass
+    LANGUAGE sql STABLE
+    AS $$
+  select t.oid::regclass from unnest(c.names) with ordinality had (name, place)
+    join pg_class t on relname = (parse_ident(name))[2]::name
+    join pg_namespace n on n.oid = relnamespace and nspname = (parse_ident(name))[1]::name
+  where relkind in ('r', 'p') and not relispartition and t.oid <> c.relation
+    and not exists (select from "outbox".captures where relation = t.oid and not removed)
+  order by place desc limit 1
+$$;
+
+CREATE FUNCTION outbox.capture_triggers(p_relation regclass) RETURNS TABLE(part regclass, on_rows boolean, on_truncate boolean, stamp text)
+    LANGUAGE sql STABLE
+    AS $$
+  select part, t.* from "outbox".parts_of(p_relation) part, lateral (
+    select count(*) filter (where tgenabled = 'A' and tgtype = 29 and tgqual is null and cardinality(tgattr::smallint[]) = 0) > 0,
+      count(*) filter (where tgenabled = 'A' and tgtype = 34 and tgqual is null) > 0,
+      coalesce(string_agg(oid || '/' || xmin, ' ' order by oid), '')
+    from pg_trigger where tgrelid = part and tgfoid in ('"outbox".capture'::regproc, '"outbox".capture_truncate'::regproc)) t
+$$;
+
 CREATE FUNCTION outbox.capture_truncate() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET "TimeZone" TO 'UTC'
+    SET row_security TO 'off'
     SET "IntervalStyle" TO 'iso_8601'
     SET "DateStyle" TO 'ISO'
     SET extra_float_digits TO '1'
     SET bytea_output TO 'hex'
     AS $$
 declare
-  c "outbox".captures := jsonb_populate_record(null::"outbox".captures, tg_argv[0]::jsonb);
+  settings constant jsonb := "outbox".installed_settings(tg_relid);
+  c "outbox".captures := jsonb_populate_record(null::"outbox".captures, settings);
   was jsonb;
   id text;
 begin
-  if "outbox".is_captured_upstream() then
+  -- A partition that has been detached has no row trigger. A snapshot from before the capture sees neither trigger.
+  if settings is null and exists (select from pg_trigger where (tgrelid, tgname) = (tg_relid, tg_name)) or "outbox".is_captured_upstream()
+    or not exists (select from "outbox".parts_of(tg_relid) part where pg_relation_size(part) > 0)
+  then
     return null;
   end if;
-  -- Not for a partition that has been detached.
-  if not exists (select from pg_trigger where tgrelid = tg_relid and tgfoid = '"outbox".capture'::regproc) then
-    return null;
+  c.relation := "outbox".captured_ancestor(tg_relid);
+  if current_setting('transaction_isolation') not like 'read %' then
+    if not "outbox".is_applying() then
+      raise exception using errcode = 'FB001', message = format(
+        '%s is captured, and in %s a TRUNCATE could remove rows that get no tombstones. Run it in read committed, or use DELETE.',
+        tg_relid::regclass, current_setting('transaction_isolation'));
+    end if;
+    -- To fail would stop the replication.
+    perform "outbox".queue_pass(relation, 'keys') from "outbox".captures where relation = c.relation;
+    if settings is null then
+      return null;
+    end if;
   end if;
-  c.relation := coalesce(pg_partition_root(tg_relid), tg_relid);
+  if row_security_active(tg_relid) then
+    raise exception using errcode = 'FB001', message = format(
+      '%s is captured, and row security hides rows that a TRUNCATE has to leave tombstones for. Give %I BYPASSRLS, or use DELETE.',
+      tg_relid::regclass, current_user);
+  end if;
+
   c := "outbox".follow_renames(c);
   for was in execute format('select to_jsonb(k.*) from (select %s from %s) k',
     (select string_agg(quote_ident(name), ', ') from unnest(c.key) name), tg_relid::regclass)
   loop
     id := "outbox".capture_id(c.key, was);
-    if not exists (select from "outbox".newest_event(c.key_prefix || id) where tombstone) then
+    if id is not null and not exists (select from "outbox".newest_event(c.key_prefix || id) where tombstone) then
       perform "outbox".append_captured(c, id, was, true, 'truncate');
     end if;
   end loop;
@@ -644,17 +983,28 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.captured_ancestor(p_part regclass) RETURNS regclass
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return coalesce((
+    select relid from pg_partition_ancestors(p_part) join pg_trigger on tgrelid = relid
+    where tgfoid = '"outbox".capture'::regproc and tgparentid = 0 limit 1), pg_partition_root(p_part), p_part);
+end
+$$;
+
 CREATE FUNCTION outbox.captured_row(c outbox.captures, id text) RETURNS jsonb
     LANGUAGE plpgsql STRICT
-    AS $$
+    SET row_security TO 'off'
+    AS $_$
 declare
   snapshot jsonb;
 begin
-  execute format('select to_jsonb(t.*) from %s t where %s', c.relation, "outbox".capture_condition(c, '=', id))
-  into snapshot;
-  return case when "outbox".capture_id(c.key, snapshot) = id then snapshot - c.excluded end;
+  execute format('select "outbox".row_snapshot(t.*, $1, $2) from %s t where %s', c.relation, "outbox".capture_condition(c, '=', id))
+  into snapshot using c.excluded, "outbox".lossy_columns(c.relation);
+  return case when "outbox".capture_id(c.key, snapshot) = id then snapshot end;
 end
-$$;
+$_$;
 
 CREATE FUNCTION outbox.catch_key_up() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
@@ -694,6 +1044,14 @@ CREATE FUNCTION outbox.cause_of(error text) RETURNS text
     LANGUAGE sql IMMUTABLE
     RETURN regexp_replace(regexp_replace(regexp_replace(error, '[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[^\s"''<(]+@[^\s"''>)]+'::text, '#'::text, 'g'::text), '(=\()[^)]*|(: ")[^"]*'::text, '\1\2#'::text, 'g'::text), '(?<![0-9])(?<!(answered|status|HTTP|code) )[0-9]+([.:][0-9]+)*'::text, '#'::text, 'g'::text);
 
+CREATE FUNCTION outbox.changed_facts(p_kind text, p_before jsonb, p_now jsonb) RETURNS TABLE(name text, was text, now text)
+    LANGUAGE sql IMMUTABLE
+    AS $$
+  select key::jsonb ->> 0, b.value, n.value
+  from jsonb_each_text(p_before -> p_kind) b full join jsonb_each_text(p_now -> p_kind) n using (key)
+  where b.value is distinct from n.value
+$$;
+
 CREATE FUNCTION outbox.check_batch(p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[], OUT build uuid, OUT batches bigint, OUT catching_up boolean, OUT stale boolean, OUT delivered_before bigint[], OUT inherited bigint[]) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -715,40 +1073,27 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.check_capture(c outbox.captures, p_excluded text[]) RETURNS void
+CREATE FUNCTION outbox.check_capture(c outbox.captures, p_is_new boolean, p_named text[]) RETURNS void
     LANGUAGE plpgsql
     AS $$
 declare
-  -- The triggers run with this role's rights.
-  runner constant oid := (select proowner from pg_proc where oid = '"outbox".capture'::regproc);
   t pg_class;
   problem text;
 begin
   select * into t from pg_class where oid = c.relation;
-  problem := case
-    when t.relkind not in ('r', 'p') or t.relpersistence <> 'p' then 'it is not an ordinary, logged table'
-    when t.relnamespace = '"outbox"'::regnamespace then 'it is the outbox''s own'
-    when t.relispartition then 'it is a partition. Capture the whole table'
-    when t.relkind = 'r' and exists (select from pg_inherits where inhparent = t.oid)
-      then 'other tables inherit from it, and their writes would be missed'
-    when c.key is null then 'it needs a primary key that is not deferrable. Or name, with --key, the NOT NULL columns of a unique index'
-    when c.key && c.excluded then 'a column of its key cannot be left out'
-    when octet_length(c.type) not between 1 and 255 then 'the type must be 1 to 255 bytes long'
-    -- A cast of the owner's own would be run by the triggers.
-    when (select rolsuper from pg_roles where oid = runner) and not pg_has_role(t.relowner, runner, 'member')
-      then format('the outbox belongs to a superuser, whose rights the table''s owner would gain. Migrate an outbox as %s', t.relowner::regrole)
-    when exists (
-      select from "outbox".parts_of(t.oid) part join pg_class p on p.oid = part
-      where not has_table_privilege(runner, part, 'select') or not has_schema_privilege(runner, p.relnamespace, 'usage'))
-      then format('the outbox''s owner cannot read it. Grant SELECT on it, and on any partitions, to %s', runner::regrole)
-    when t.relrowsecurity and (t.relforcerowsecurity or not pg_has_role(runner, t.relowner, 'usage'))
-      and not (select rolsuper or rolbypassrls from pg_roles where oid = runner)
-      then format('row security would hide rows from the outbox''s owner. Give %s BYPASSRLS', runner::regrole)
-    else coalesce(
-      (select format('it has no column %s', to_json(name)) from unnest(p_excluded) name where not c.numbers ? name limit 1),
-      (select format('its keys would mix with those of %s. Choose another --key-prefix', relation) from "outbox".captures
-       where relation <> c.relation and (key_prefix ^@ c.key_prefix or c.key_prefix ^@ key_prefix) limit 1))
-  end;
+  problem := coalesce(
+    case
+      when t.relkind not in ('r', 'p') or p_is_new and t.relpersistence <> 'p' then 'it is not an ordinary, logged table'
+      when t.relnamespace = '"outbox"'::regnamespace then 'it is the outbox''s own'
+      when p_is_new and t.relispartition then 'it is a partition. Capture the whole table'
+      when octet_length(c.type) not between 1 and 255 then 'the type must be 1 to 255 bytes long'
+    end,
+    "outbox".capture_obstacle(c),
+    "outbox".reading_obstacle(c.relation),
+    (select format('it has no column %s', to_json(name)) from unnest(p_named) name
+     where "outbox".column_number(c.relation, name) is null limit 1),
+    (select format('its keys would mix with those of %s. Choose another --key-prefix', names[cardinality(names)]) from "outbox".captures
+     where relation <> c.relation and not removed and (key_prefix ^@ c.key_prefix or c.key_prefix ^@ key_prefix) limit 1));
   if problem is not null then
     perform "outbox".refuse_capture(c.relation, problem);
   end if;
@@ -844,6 +1189,22 @@ CREATE FUNCTION outbox.clear_checkpoint(p_id text) RETURNS void
   delete from "outbox".checkpoints where id = p_id or saved_at < now() - interval '30 days'
 $$;
 
+CREATE FUNCTION outbox.column_markers(p_relation regclass) RETURNS TABLE(marker name, place integer, name text)
+    LANGUAGE sql STABLE
+    AS $$
+  select stxname, substring(stxname from '^key_([0-9]+)_')::integer, "outbox".column_name(p_relation, refobjsubid)
+  from pg_statistic_ext s join pg_depend on (classid, objid) = ('pg_statistic_ext'::regclass, s.oid)
+  where stxrelid = p_relation and stxnamespace = '"outbox"'::regnamespace and stxname ~ '^(key_[0-9]+|left_out)_' and refobjsubid > 0
+$$;
+
+CREATE FUNCTION outbox.column_name(p_relation regclass, p_number integer) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN (pg_identify_object_as_address(('pg_class'::regclass)::oid, (p_relation)::oid, p_number)).object_names[3];
+
+CREATE FUNCTION outbox.column_number(p_relation regclass, p_name text) RETURNS integer
+    LANGUAGE sql STABLE
+    RETURN (SELECT pg_attribute.attnum FROM pg_attribute WHERE ((pg_attribute.attrelid = (column_number.p_relation)::oid) AND (pg_attribute.attname = (column_number.p_name)::name) AND (pg_attribute.attnum > 0)));
+
 CREATE FUNCTION outbox.converts_to_utf8(p_text text) RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
@@ -913,14 +1274,49 @@ CREATE FUNCTION outbox.divergence_of(p_destination text) RETURNS text
 begin
   return (
     select case s.diverged
-      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Acknowledge this with "ferrybox restored", and then '
+      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Repeat any erasure that was made just before, acknowledge this with "ferrybox restored", and then '
       when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
     end || format(case d.keeps
       when 'mirror' then 'run "ferrybox verify %s --repair".'
       when 'log' then 'list those events with "ferrybox verify %s".'
-      else 'run "ferrybox rebuild %s".'
+      else case when s.is_stream then 'check what the readers of %s have done with those events.' else 'run "ferrybox rebuild %s".' end
     end, d.name)
     from "outbox".stores s join "outbox".destinations d on d.name = s.destination where s.destination = p_destination);
+end
+$$;
+
+CREATE FUNCTION outbox.drop_capture_triggers(p_parts regclass[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+declare
+  statement text;
+begin
+  for statement in
+    select format('drop trigger %I on %s', tgname, tgrelid::regclass) from pg_trigger
+    where tgfoid in ('"outbox".capture'::regproc, '"outbox".capture_truncate'::regproc) and tgparentid = 0 and tgrelid = any (p_parts)
+  loop
+    execute statement;
+  end loop;
+end
+$$;
+
+CREATE FUNCTION outbox.earlier_capture(p_relation regclass, p_key_prefix text, p_default_prefix text) RETURNS outbox.captures
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  c "outbox".captures;
+begin
+  select * into c from "outbox".captures had where case
+    when had.relation = p_relation then "outbox".has_table(had)
+    when "outbox".has_table(had) then "outbox".capture_successor(had) = p_relation and coalesce(p_key_prefix = key_prefix, true)
+    else "outbox".full_name(p_relation) = any (names) or key_prefix = coalesce(p_key_prefix, p_default_prefix) end
+  order by removed, relation = p_relation desc limit 1;
+  if not found and "outbox".installed_settings(p_relation) is not null then
+    c := jsonb_populate_record(c, "outbox".installed_settings(p_relation));
+    c.relation := p_relation;
+    c.removed := true;
+  end if;
+  return c;
 end
 $$;
 
@@ -1004,13 +1400,17 @@ begin
   perform "outbox".allow_changes(null);
 
   update "outbox".deliveries d set
-    erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null
+    erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null, earlier_error = null
   from (select name, keeps is not null and not side_effect as is_store from "outbox".destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform "outbox".forget_errors(seqs);
   return cardinality(seqs);
 end
 $$;
+
+CREATE FUNCTION outbox.event_snapshot(payload jsonb, metadata jsonb) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN CASE WHEN (metadata ? 'literals'::text) THEN (payload || jsonb_build_object('', (metadata -> 'literals'::text))) ELSE payload END;
 
 CREATE FUNCTION outbox.fall_behind(p_key text, p_version bigint) RETURNS void
     LANGUAGE plpgsql
@@ -1022,9 +1422,13 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.is_metadata_too_long(metadata jsonb) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN ((octet_length((metadata)::text) > 65536) AND ((jsonb_typeof((metadata -> 'literals'::text)) IS DISTINCT FROM 'object'::text) OR (octet_length((metadata)::text) > 16777216) OR (octet_length(((metadata #- '{literals}'::text[]))::text) > 65536)));
+
 CREATE FUNCTION outbox.fault_in(e outbox.loaded_event) RETURNS text
     LANGUAGE sql IMMUTABLE
-    RETURN CASE WHEN (num_nulls((e).id, (e).type, (e).schema_version, (e).payload, (e).metadata, (e).tombstone, (e).occurred_at, (e).recorded_at) > 0) THEN 'a field is missing'::text WHEN ((octet_length((e).type) < 1) OR (octet_length((e).type) > 255)) THEN 'type must be 1 to 255 bytes long'::text WHEN ((octet_length((e).key) < 1) OR (octet_length((e).key) > 1024)) THEN 'key must be 1 to 1024 bytes long'::text WHEN (((e).key IS NULL) <> ((e).key_version IS NULL)) THEN 'key and keyVersion must both be given, or both be null'::text WHEN (((e).key_version < 1) OR ((e).key_version > '9007199254740991'::bigint)) THEN 'keyVersion must be from 1 to 9007199254740991'::text WHEN ((e).schema_version < 1) THEN 'schemaVersion must be 1 or more'::text WHEN (((e).key IS NULL) AND (e).tombstone) THEN 'a tombstone needs a key'::text WHEN (((e).key IS NOT NULL) AND ((e).deliver_at IS NOT NULL)) THEN 'an event with deliverAt can have no key'::text WHEN ((LEAST((e).occurred_at, (e).recorded_at, (e).deliver_at) < '0001-01-01 00:00:00+00'::timestamp with time zone) OR (GREATEST((e).occurred_at, (e).recorded_at, (e).deliver_at) > '9999-12-31 23:59:59.999999+00'::timestamp with time zone)) THEN 'a time is outside the years 1 to 9999'::text WHEN (jsonb_typeof((e).metadata) <> 'object'::text) THEN 'metadata is not a JSON object'::text WHEN (((e).origin = 'erasure'::text) AND (((e).payload <> 'null'::jsonb) OR ((e).metadata <> '{}'::jsonb) OR ((e).tombstone <> true))) THEN 'an erased event must be a tombstone without payload and metadata'::text WHEN ((e).bytes <= 200) THEN NULL::text WHEN (((e).bytes > 4194304) AND (octet_length(((e).payload)::text) > 4194304)) THEN 'payload is over the limit of 4194304 bytes'::text WHEN (((e).bytes > 65536) AND (octet_length(((e).metadata)::text) > 65536)) THEN 'metadata is over the limit of 65536 bytes'::text WHEN (((e).payload @? 'strict $.**{101}'::jsonpath) OR ((e).metadata @? 'strict $.**{101}'::jsonpath)) THEN 'it is nested past the limit of 100 levels'::text ELSE NULL::text END;
+    RETURN CASE WHEN (num_nulls((e).id, (e).type, (e).schema_version, (e).payload, (e).metadata, (e).tombstone, (e).occurred_at, (e).recorded_at) > 0) THEN 'a field is missing'::text WHEN ((octet_length((e).type) < 1) OR (octet_length((e).type) > 255)) THEN 'type must be 1 to 255 bytes long'::text WHEN ((octet_length((e).key) < 1) OR (octet_length((e).key) > 1024)) THEN 'key must be 1 to 1024 bytes long'::text WHEN (((e).key IS NULL) <> ((e).key_version IS NULL)) THEN 'key and keyVersion must both be given, or both be null'::text WHEN (((e).key_version < 1) OR ((e).key_version > '9007199254740991'::bigint)) THEN 'keyVersion must be from 1 to 9007199254740991'::text WHEN ((e).schema_version < 1) THEN 'schemaVersion must be 1 or more'::text WHEN (((e).key IS NULL) AND (e).tombstone) THEN 'a tombstone needs a key'::text WHEN (((e).key IS NOT NULL) AND ((e).deliver_at IS NOT NULL)) THEN 'an event with deliverAt can have no key'::text WHEN ((LEAST((e).occurred_at, (e).recorded_at, (e).deliver_at) < '0001-01-01 00:00:00+00'::timestamp with time zone) OR (GREATEST((e).occurred_at, (e).recorded_at, (e).deliver_at) > '9999-12-31 23:59:59.999999+00'::timestamp with time zone)) THEN 'a time is outside the years 1 to 9999'::text WHEN (jsonb_typeof((e).metadata) <> 'object'::text) THEN 'metadata is not a JSON object'::text WHEN (((e).origin = 'erasure'::text) AND (((e).payload <> 'null'::jsonb) OR ((e).metadata <> '{}'::jsonb) OR ((e).tombstone <> true))) THEN 'an erased event must be a tombstone without payload and metadata'::text WHEN ((e).bytes <= 200) THEN NULL::text WHEN (((e).bytes > 4194304) AND (octet_length(((e).payload)::text) > 4194304)) THEN 'payload is over the limit of 4194304 bytes'::text WHEN (((e).bytes > 65536) AND outbox.is_metadata_too_long((e).metadata)) THEN 'metadata is over the limit of 65536 bytes'::text WHEN (((e).payload @? 'strict $.**{101}'::jsonpath) OR ((e).metadata @? 'strict $.**{101}'::jsonpath)) THEN 'it is nested past the limit of 100 levels'::text ELSE NULL::text END;
 
 CREATE FUNCTION outbox.find_crowding(p_lease uuid, p_destination text, p_queues integer[], p_starts bigint[], p_busy_keys bigint[], p_busy_seqs bigint[], p_moving boolean) RETURNS TABLE(blocker_seq bigint, first_seq bigint)
     LANGUAGE plpgsql STABLE
@@ -1150,7 +1554,7 @@ begin
       return new;
     end if;
     new.skipped_at := now();
-    perform "outbox".tally('skip', old.destination);
+    perform "outbox".tally('skip', old.destination, old.event_seq);
   else
     select not new.erased and (not d.side_effect or "outbox".is_forced(d.name))
     into send_again
@@ -1160,18 +1564,21 @@ begin
     if send_again then
       new.demanded_generation := old.generation + 1;
     elsif old.processed then
-      perform "outbox".tally('spare', old.destination);
+      perform "outbox".tally('spare', old.destination, old.event_seq);
       return null;
     end if;
     new.attempts := 0;
+    new.earlier_error := coalesce(new.last_error, new.earlier_error);
     new.last_error := null;
+    new.reset_at := clock_timestamp();
     new.skipped_at := null;
     new.history := old.history or old.processed;
     new.due_at := case when old.processed then now() else old.due_at end;
-    perform "outbox".tally('reset', old.destination);
+    perform "outbox".tally('reset', old.destination, old.event_seq);
   end if;
 
   new.generation := old.generation + 1;
+  new.erred_at := greatest(old.erred_at, old.failed_at);
   new.failed_at := null;
   new.retry_at := null;
   if old.key_id is null and not new.processed then
@@ -1222,30 +1629,64 @@ CREATE FUNCTION outbox.follow_renames(c outbox.captures) RETURNS outbox.captures
     LANGUAGE plpgsql STABLE
     AS $$
 declare
-  key constant text[] := c.key;
+  key text[] := c.key;
+  by_number boolean := c.numbered = c.relation;
+  renamed boolean := false;
   was text;
   named text;
+  expression oid;
+  m record;
 begin
-  foreach was in array c.key || c.excluded loop
-    -- This reads the catalog's cache, which is quick enough for every row, and is never behind.
-    named := (pg_identify_object_as_address('pg_class'::regclass, c.relation, (c.numbers ->> was)::integer)).object_names[3];
-    continue when named = was;
-    if named like '%.pg.dropped.%' or c.numbered <> c.relation and exists (
-      select from pg_attribute where attrelid = c.relation and attname = was)
-    then
-      named := (select attname from pg_attribute where attrelid = c.relation and attname = was);
+  if by_number then
+    foreach was in array c.key || c.excluded loop
+      named := "outbox".column_name(c.relation, (c.numbers ->> was)::integer);
+      renamed := renamed or named is distinct from was and c.numbers ? was;
+    end loop;
+    -- SET EXPRESSION can make a generated column read an excluded one.
+    foreach expression in array coalesce(c.expressions, '{}') loop
+      c.highest := case when pg_describe_object('pg_attrdef'::regclass, expression, 0) is not null then c.highest end;
+    end loop;
+    if not renamed and c.highest is not null and "outbox".column_name(c.relation, c.highest + 1) is null then
+      return c;
     end if;
+  end if;
+  c.highest := null;
 
-    if was <> all (key) then
-      c.excluded := array_remove(c.excluded || named, null);
-    elsif named is not null then
-      c.key[array_position(key, was)] := named;
-    else
-      raise exception using errcode = 'FB001', message = format(
-        'The capture of %s has lost its key column %s. Remove the capture, and add it again with the same --exclude.',
-        c.relation, to_json(was));
+  if renamed or not by_number then
+    by_number := "outbox".is_as_numbered(c);
+    foreach was in array c.key || c.excluded loop
+      named := "outbox".column_name(c.relation, (c.numbers ->> was)::integer);
+      continue when named is null or named like '%.pg.dropped.%';
+      if was <> all (c.key) then
+        c.excluded := c.excluded || case when by_number and named <> all (c.excluded) then array[named] end;
+      elsif by_number then
+        key[array_position(c.key, was)] := named;
+      end if;
+    end loop;
+  end if;
+  for m in select * from "outbox".column_markers(c.relation) loop
+    if m.place is null then
+      c.excluded := c.excluded || case when m.name <> all (c.excluded || key) then array[m.name] end;
+    elsif not by_number and m.place <= cardinality(key) then
+      key[m.place] := m.name;
     end if;
   end loop;
+
+  -- A new column may have been given the key's name and its place in the index.
+  if key <> c.key then
+    if ("outbox".capture_key(c.relation, key)).names is not null or ("outbox".capture_key(c.relation, c.key)).names is null then
+      c.key := key;
+    end if;
+  end if;
+
+  if c.excluded <> '{}' then
+    c.excluded := c.excluded || array(
+      select distinct a.attname::text collate "default" from pg_attribute a
+        join pg_attrdef d on (adrelid, adnum) = (a.attrelid, a.attnum)
+        join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, a.attrelid)
+      where a.attrelid = c.relation and a.attgenerated <> '' and a.attname <> all (c.excluded || c.key || c.included)
+        and refobjsubid > 0 and "outbox".column_name(c.relation, refobjsubid) = any (c.excluded));
+  end if;
   return c;
 end
 $$;
@@ -1309,6 +1750,23 @@ begin
     seen := seen + cardinality(queue);
     exit when seen >= 5 * window_size;
   end loop;
+end
+$$;
+
+CREATE FUNCTION outbox.full_name(p_relation regclass) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN (SELECT format('%I.%I'::text, n.nspname, t.relname) AS format FROM (pg_class t JOIN pg_namespace n ON ((n.oid = t.relnamespace))) WHERE (t.oid = (full_name.p_relation)::oid));
+
+CREATE FUNCTION outbox.gap_of(p_destination text) RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return (
+    select format(
+      'Its stream has lost events that it had confirmed, and its readers may have missed them. To send them again, run "ferrybox redrive --destination %s --delivered-since %s --delivered-until %s%s". To do without, run "ferrybox restored".',
+      d.name, "outbox".iso(lower(s.gap_times)), "outbox".iso(upper(s.gap_times)), case when d.side_effect then ' --force' end)
+    from "outbox".stores s join "outbox".destinations d on d.name = s.destination
+    where s.destination = p_destination and s.gap_times is not null);
 end
 $$;
 
@@ -1396,11 +1854,12 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
     ('admin', 'execute', 'resample_statistics'),
 
-    ('relay', 'insert, update (types), update (start_from)', 'destinations'),
+    ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
+    ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity')
 $$;
@@ -1467,6 +1926,16 @@ begin
   return (
     select place <> "outbox".place() or case when xmin = written_by then false else system <> ("outbox".server()).system end
     from "outbox".terms order by id desc limit 1) is true;
+end
+$$;
+
+CREATE FUNCTION outbox.has_table(c outbox.captures) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return exists (select from pg_class where oid = c.relation and relkind in ('r', 'p')) and (
+    "outbox".full_name(c.relation) = any (c.names) or "outbox".is_as_numbered(c)
+    or "outbox".installed_settings(c.relation) is not null or exists (select from "outbox".column_markers(c.relation)));
 end
 $$;
 
@@ -1559,6 +2028,34 @@ CREATE FUNCTION outbox.holds(p_grantee oid, p_kind text, p_object oid, p_privile
     LANGUAGE sql STABLE
     RETURN CASE p_kind WHEN 'schema'::text THEN has_schema_privilege(p_grantee, p_object, p_privilege) WHEN 'function'::text THEN has_function_privilege(p_grantee, p_object, p_privilege) WHEN 'sequence'::text THEN has_sequence_privilege(p_grantee, p_object, p_privilege) WHEN 'table'::text THEN COALESCE((SELECT has_column_privilege(holds.p_grantee, holds.p_object, pg_attribute.attnum, split_part(holds.p_privilege, ' '::text, 1)) AS has_column_privilege FROM pg_attribute WHERE ((pg_attribute.attrelid = holds.p_object) AND (quote_ident((pg_attribute.attname)::text) = "substring"(holds.p_privilege, '[(](.*)[)]'::text)))), has_table_privilege(p_grantee, p_object, split_part(p_privilege, ' '::text, 1))) ELSE NULL::boolean END;
 
+CREATE FUNCTION outbox.install_capture(c outbox.captures, p_parts regclass[]) RETURNS void
+    LANGUAGE plpgsql
+    AS $_$
+declare
+  trigger_name constant text := (parse_ident('"outbox"'))[1] || '_capture';
+  lacking regclass;
+begin
+  if "outbox".lacks_row_trigger(c) then
+    execute format(
+      'create or replace trigger %I after insert or update or delete on %s for each row execute function "outbox".capture(%L);
+       alter table %2$s enable always trigger %1$I', trigger_name, c.relation, "outbox".capture_settings(c));
+  end if;
+  for lacking in select part from "outbox".capture_triggers(c.relation) where not on_truncate and part = any (p_parts) loop
+    execute format(
+      'create or replace trigger %I before truncate on %s execute function "outbox".capture_truncate();
+       alter table only %2$s enable always trigger %1$I', trigger_name || '_truncate', lacking);
+  end loop;
+  perform "outbox".mark_columns(c);
+end
+$_$;
+
+CREATE FUNCTION outbox.installed_settings(p_relation regclass) RETURNS jsonb
+    LANGUAGE sql STABLE
+    AS $$
+  select convert_from(rtrim(tgargs, decode('00', 'hex')), getdatabaseencoding())::jsonb
+  from pg_trigger where tgrelid = p_relation and tgfoid = '"outbox".capture'::regproc and tgnargs = 1 limit 1
+$$;
+
 CREATE FUNCTION outbox.is_applying() RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
@@ -1567,6 +2064,14 @@ begin
     return false;
   end if;
   return exists (select from pg_catalog.pg_stat_subscription where pid = pg_backend_pid());
+end
+$$;
+
+CREATE FUNCTION outbox.is_as_numbered(c outbox.captures) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return c.numbered = c.relation and (c.system is null or coalesce(c.system = ("outbox".server()).system, true));
 end
 $$;
 
@@ -1635,10 +2140,14 @@ CREATE TABLE outbox.deliveries (
     history boolean DEFAULT false NOT NULL,
     erased boolean DEFAULT false NOT NULL,
     batch bigint,
-    inherited boolean DEFAULT false NOT NULL
+    inherited boolean DEFAULT false NOT NULL,
+    erred_at timestamp with time zone,
+    earlier_error text,
+    reset_at timestamp with time zone
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
+ALTER TABLE ONLY outbox.deliveries ALTER COLUMN earlier_error SET STATISTICS 0;
 
 COMMENT ON COLUMN outbox.deliveries.processed IS 'Set it to false to send the event again, or to true to skip it.';
 
@@ -1656,6 +2165,7 @@ CREATE TABLE outbox.destinations (
     successor text COLLATE pg_catalog."C",
     former_names text[] DEFAULT '{}'::text[] NOT NULL,
     dropped_types text[] DEFAULT '{}'::text[] NOT NULL,
+    stopped_at timestamp with time zone,
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
 
@@ -1670,7 +2180,7 @@ begin
   return not "outbox".is_stopped(p_destination)
     and not exists (select from "outbox".backfills where destination = p_destination and last_seq is null)
     and not exists (
-      select from "outbox".stores where destination = p_destination and reset_seq is not null and "outbox".is_projection(destination))
+      select from "outbox".stores where destination = p_destination and reset_seq is not null and (is_stream or "outbox".is_projection(destination)))
     and (
       select retry_at from "outbox".deliveries
       where destination = p_destination and "outbox".retry_rank(outage, attempts, last_error, key_id) = 0 and retry_at > now()
@@ -1684,7 +2194,23 @@ CREATE FUNCTION outbox.is_projection(p_destination text) RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
 begin
-  return exists (select from "outbox".destinations where name = p_destination and keeps is null);
+  return exists (select from "outbox".destinations where name = p_destination and keeps is null)
+    and not exists (select from "outbox".stores where destination = p_destination and is_stream);
+end
+$$;
+
+CREATE FUNCTION outbox.is_snapshot_of(e outbox.events, snapshot jsonb) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  said constant jsonb := "outbox".event_snapshot(e.payload, e.metadata);
+begin
+  if e.tombstone is not false or snapshot is null then
+    return false;
+  elsif "outbox".same_snapshot(said, snapshot) then
+    return true;
+  end if;
+  return "outbox".same_snapshot(said, snapshot - array(select key from jsonb_each(snapshot) where value = 'null' and not said ? key));
 end
 $$;
 
@@ -1710,7 +2236,30 @@ CREATE FUNCTION outbox.iso(moment timestamp with time zone) RETURNS text
     LANGUAGE sql STABLE
     RETURN to_char((moment AT TIME ZONE 'UTC'::text), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'::text);
 
-CREATE FUNCTION outbox.judge_history(p_destination text, p_term bigint, p_epoch bigint, p_losses integer, p_seqs bigint[], p_ids uuid[], p_behind boolean) RETURNS void
+CREATE FUNCTION outbox.json_by_column(r anyelement, excluded text[]) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $_$
+declare
+  snapshot jsonb := '{}';
+  name text;
+  value jsonb;
+begin
+  for name in
+    select attname from pg_attribute join pg_type t on typrelid = attrelid
+    where t.oid = pg_typeof(r) and attnum > 0 and not attisdropped and attname <> all (excluded)
+  loop
+    begin
+      execute format('select to_jsonb(($1).%I)', name) into value using r;
+    exception when data_exception or feature_not_supported or internal_error then
+      execute format('select to_jsonb(concat(($1).%I))', name) into value using r;
+    end;
+    snapshot := snapshot || jsonb_build_object(name, value);
+  end loop;
+  return snapshot;
+end
+$_$;
+
+CREATE FUNCTION outbox.judge_history(p_destination text, p_term bigint, p_epoch bigint, p_losses integer, p_seqs bigint[], p_ids uuid[], p_erased bigint, p_behind boolean) RETURNS void
     LANGUAGE plpgsql
     AS $$
 declare
@@ -1726,6 +2275,7 @@ begin
     when exists (
       select from unnest(p_seqs, p_ids) w (seq, id) left join lateral (select id from "outbox".events where seq = w.seq offset 0) e on true
       where coalesce(e.id <> w.id, w.seq > (select coalesce(max(last_seq), 0) from "outbox".pruned))) then 'lost'
+    when exists (select from "outbox".events where seq = p_erased and origin is distinct from 'erasure') then 'lost'
   end;
   if kind is not null then
     perform "outbox".note_divergence(p_destination, kind, p_epoch);
@@ -1734,6 +2284,37 @@ begin
   if (foreign_term or kind is not null) and p_epoch >= (select epoch from "outbox".current_term()) then
     perform "outbox".begin_term(coalesce(kind, 'lost'), p_epoch);
   end if;
+end
+$$;
+
+CREATE FUNCTION outbox.key_of(c outbox.captures, id text) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $$
+declare
+  columns jsonb;
+begin
+  execute (
+    select format('select to_jsonb(k.*) from (select %s) k', string_agg(
+      format('%L::%s as %I', "outbox".capture_id_part(c.key, id, place::integer), format_type(atttypid, atttypmod), name), ', '))
+    from unnest(c.key) with ordinality k (name, place) join pg_attribute on (attrelid, attname) = (c.relation, name::name))
+  into columns;
+  return case when "outbox".capture_id(c.key, columns) = id then columns end;
+exception when data_exception or integrity_constraint_violation then
+  return null;
+end
+$$;
+
+CREATE FUNCTION outbox.lacks_row_trigger(c outbox.captures) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN ((outbox.installed_settings((c).relation) IS DISTINCT FROM outbox.capture_settings(c)) OR (EXISTS (SELECT FROM outbox.capture_triggers((lacks_row_trigger.c).relation) capture_triggers(part, on_rows, on_truncate, stamp) WHERE (NOT capture_triggers.on_rows))));
+
+CREATE FUNCTION outbox.lacks_virtual_values(p_relation regclass, snapshot jsonb) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return current_setting('server_version_num')::integer >= 180000 and exists (
+    select from jsonb_each(snapshot) where value = 'null' and not exists (
+      select from pg_attribute where attrelid = p_relation and attname = key::name and attgenerated <> 'v' offset 0));
 end
 $$;
 
@@ -1788,6 +2369,29 @@ begin
   set lift = greatest(lift + 1000000, nextval(seqs), extract(epoch from clock_timestamp() - '2026-01-01 00:00Z') * 1000000)
   where only_row returning lift into new_lift;
   perform setval(seqs, new_lift);
+end
+$$;
+
+CREATE FUNCTION outbox.list_audited(p_operation uuid, p_action text, p_destination text, p_seqs bigint[]) RETURNS void
+    LANGUAGE sql
+    AS $$
+  insert into "outbox".audit_seqs (operation, action, destination, span, seqs)
+  select p_operation, p_action, p_destination, range_merge(listed), listed
+  from (select range_agg(int8range(seq, seq, '[]')) from unnest(p_seqs) seq) s (listed)
+  where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay')
+$$;
+
+CREATE FUNCTION outbox.list_tallied() RETURNS uuid
+    LANGUAGE plpgsql
+    AS $$
+declare
+  operation constant uuid := coalesce(nullif(current_setting('outbox.tallied_as', true), '')::uuid, "outbox".audited_operation());
+begin
+  perform "outbox".list_audited(operation, part[1], part[2], array_agg(part[3]::bigint))
+  from string_to_table(current_setting('outbox.tallied', true), ',') one, string_to_array(one, ' ') part
+  where part[1] in ('reset', 'skip') group by part[1], part[2];
+  perform set_config('outbox.tallied', '', true), set_config('outbox.tallied_as', operation::text, true);
+  return operation;
 end
 $$;
 
@@ -1866,6 +2470,102 @@ CREATE FUNCTION outbox.lock_terms() RETURNS void
     LANGUAGE sql
     RETURN pg_advisory_xact_lock(hashtextextended('ferrybox terms "outbox"'::text, (0)::bigint));
 
+CREATE FUNCTION outbox.look_at_captures() RETURNS SETOF oid
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    SET lock_timeout TO '300ms'
+    AS $$
+declare
+  now xid8;
+  c "outbox".captures;
+begin
+  for c in select * from "outbox".captures where not removed loop
+    now := coalesce(now, "outbox".oldest_writer());
+    if "outbox".capture_impasse(c) is not null or "outbox".capture_successor(c) is not null
+      or exists (select from "outbox".capture_passes where relation = c.relation)
+      or exists (select from "outbox".capture_sightings where relation = c.relation)
+    then
+      return next c.relation;
+    elsif c.facts is distinct from "outbox".capture_facts(c) or not "outbox".is_as_numbered(c) or "outbox".lacks_row_trigger(c)
+      or exists (select from "outbox".capture_triggers(c.relation) where not on_truncate)
+    then
+      return next c.relation;
+    else
+      update "outbox".captures set since = now
+      where relation = (select relation from "outbox".captures where relation = c.relation for no key update skip locked);
+    end if;
+  end loop;
+end
+$$;
+
+CREATE FUNCTION outbox.loss_of(p_type oid) RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  t pg_type;
+begin
+  select * into t from pg_type where oid = p_type;
+  if t.typtype = 'd' then
+    return "outbox".loss_of(t.typbasetype);
+  elsif t.oid in ('json'::regtype, 'jsonb'::regtype, 'money'::regtype) then
+    return t.typname;
+  elsif t.oid in ('real'::regtype, 'double precision'::regtype) then
+    return 'float';
+  elsif t.typsubscript = 'array_subscript_handler'::regproc then
+    return case when coalesce("outbox".loss_of(t.typelem), 'float') in ('float', 'money') then 'flat array' else 'array' end;
+  elsif t.typtype = 'c' then
+    return (
+      select 'composite' from pg_attribute
+      where attrelid = t.typrelid and attnum > 0 and not attisdropped and "outbox".loss_of(atttypid) is not null limit 1);
+  -- Of the types that make their own JSON, hstore is known to lose nothing.
+  elsif t.typtype = 'b' and t.typname <> 'hstore' and exists (select from pg_cast where (castsource, casttarget) = (t.oid, 'json'::regtype)) then
+    return t.typname;
+  end if;
+  return null;
+end
+$$;
+
+CREATE FUNCTION outbox.lossy_columns(p_relation regclass) RETURNS jsonb
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  -- This runs for every write, so the commonest types are not looked up.
+  return (
+    select nullif(jsonb_strip_nulls(jsonb_object_agg(attname, case
+      when atttypid = 'jsonb'::regtype then 'jsonb'
+      when atttypid in ('real'::regtype, 'double precision'::regtype) then 'float'
+      when atttypid in ('text[]'::regtype, 'integer[]'::regtype) then 'flat array'
+      else "outbox".loss_of(atttypid) end)), '{}')
+    from pg_attribute
+    where attrelid = p_relation and attnum > 0 and not attisdropped and atttypid <> all (
+      '{int2,int4,int8,numeric,bool,text,varchar,bpchar,uuid,date,timestamp,timestamptz,bytea}'::regtype[]::oid[]));
+end
+$$;
+
+CREATE FUNCTION outbox.mark_columns(c outbox.captures) RETURNS void
+    LANGUAGE plpgsql
+    AS $_$
+declare
+  m record;
+begin
+  for m in
+    select marker, wanted.* from (
+      select attname::text as name, coalesce(array_position(c.key, attname::text), 0) as place from pg_attribute
+      where attrelid = c.relation and attnum > 0 and attname = any (c.key || c.excluded) and attgenerated <> 'v') wanted
+    full join "outbox".column_markers(c.relation) had on (had.name, coalesce(had.place, 0)) = (wanted.name, wanted.place)
+    where marker is null or wanted.name is null
+  loop
+    if m.marker is not null then
+      execute format('drop statistics "outbox".%I', m.marker);
+    else
+      execute format('create statistics "outbox".%I on (%I is null) from %s; alter statistics "outbox".%1$I set statistics 0',
+        coalesce('key_' || nullif(m.place, 0), 'left_out') || '_' || replace(gen_random_uuid()::text, '-', ''), m.name, c.relation);
+    end if;
+  end loop;
+end
+$_$;
+
 CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) RETURNS boolean
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
@@ -1887,6 +2587,39 @@ begin
       where event_seq = seq and destination = p_destination
       for no key update skip locked) d
     where not d.processed and d.confirmed_generation < d.demanded_generation and d.lane = any (owned));
+end
+$$;
+
+CREATE FUNCTION outbox.narrow_gap(p_destination text, p_allow_pruned boolean) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  s "outbox".stores;
+  next_seq bigint;
+begin
+  select * into s from "outbox".stores where destination = p_destination and gap_seqs is not null and reset_seq is null;
+  if not found then
+    return;
+  end if;
+  next_seq := least(upper(s.gap_seqs), 100000 + (select min(event_seq) from "outbox".deliveries where event_seq >= lower(s.gap_seqs)));
+  next_seq := coalesce((
+    select min(event_seq) from "outbox".deliveries
+    where event_seq >= lower(s.gap_seqs) and event_seq < next_seq and destination = p_destination
+      and processed and skipped_at is null and not erased and delivered_at <@ s.gap_times), next_seq);
+
+  update "outbox".stores set
+    gap_seqs = nullif(int8range(next_seq, upper(gap_seqs)), 'empty'),
+    gap_times = case when next_seq < upper(gap_seqs) then gap_times end,
+    -- Pruning takes deliveries out of a gap too, and does not fill it.
+    unfilled = coalesce((
+      select events from "outbox".pruned_deliveries
+      where destination = p_destination and last_delivered_at >= lower(gap_times) and not p_allow_pruned
+        and next_seq = upper(gap_seqs)), unfilled)
+  where destination = p_destination and (gap_seqs, gap_times) = (s.gap_seqs, s.gap_times) and next_seq > lower(gap_seqs);
 end
 $$;
 
@@ -1923,12 +2656,59 @@ CREATE FUNCTION outbox.note_error(p_destination text, p_seq bigint, p_error text
     SET lock_timeout TO '4s'
     AS $$
 begin
-  update "outbox".deliveries set last_error = p_error
+  update "outbox".deliveries set last_error = p_error, erred_at = clock_timestamp()
   where not processed and ctid = (
     select ctid from "outbox".deliveries
     where event_seq = p_seq and destination = p_destination
     for no key update skip locked);
 end
+$$;
+
+CREATE FUNCTION outbox.note_gap(p_destination text, p_until_seq bigint) RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+declare
+  s constant "outbox".stores := (select k from "outbox".stores k where destination = p_destination);
+  lost record;
+begin
+  select min(event_seq) as first_seq, max(event_seq) as last_seq, min(delivered_at) as since, max(delivered_at) as until
+  into lost from "outbox".deliveries
+  where event_seq > s.reset_seq and event_seq <= p_until_seq and destination = p_destination
+    and processed and skipped_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
+  -- Twice the longest time between two snapshots of a stock Redis.
+  if lost.since is null or s.resends and lost.since > now() - interval '2 hours'
+    and not (select side_effect from "outbox".destinations where name = p_destination)
+  then
+    return s.resends;
+  end if;
+
+  update "outbox".stores set resends = false,
+    gap_seqs = int8range(least(lost.first_seq, lower(gap_seqs)), greatest(lost.last_seq + 1, upper(gap_seqs))),
+    gap_times = tstzrange(
+      least(date_trunc('milliseconds', lost.since), lower(gap_times)),
+      greatest(date_trunc('milliseconds', lost.until) + interval '1 ms', upper(gap_times)))
+  where destination = p_destination;
+  return false;
+end
+$$;
+
+CREATE FUNCTION outbox.note_partition(p_relation regclass, p_part regclass) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  perform set_config('ferrybox.noted_' || '"outbox"'::regnamespace::oid || '_' || p_part::oid, 'on', true);
+  if not exists (select from pg_trigger where tgrelid = p_part and tgfoid = '"outbox".capture_truncate'::regproc) then
+    insert into "outbox".capture_sightings (relation, part) values (p_relation, p_part);
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.note_pass_error(p_relation regclass, p_error text) RETURNS void
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  update "outbox".capture_passes set last_error = p_error
+  where id = (select id from "outbox".capture_passes where relation = p_relation order by place limit 1)
 $$;
 
 CREATE FUNCTION outbox.note_time() RETURNS boolean
@@ -1944,6 +2724,20 @@ $$;
 CREATE FUNCTION outbox.oldest_first(p_seqs bigint[]) RETURNS bigint[]
     LANGUAGE sql STABLE
     RETURN ARRAY(WITH chosen AS MATERIALIZED (SELECT e.seq, e.key, e.key_version, outbox.is_mirrored(e.seq) AS mirrored FROM unnest(oldest_first.p_seqs) s(seq), LATERAL (SELECT events.seq, events.key, events.key_version FROM outbox.events WHERE (events.seq = s.seq) OFFSET 0) e), staying AS MATERIALIZED (SELECT k.key, older.key_version FROM (SELECT chosen.key, max(chosen.key_version) AS newest FROM chosen WHERE chosen.mirrored GROUP BY chosen.key) k, LATERAL (SELECT e.key_version FROM outbox.events e WHERE ((e.key = k.key) AND (e.key_version < k.newest) AND (NOT (e.seq IN (SELECT chosen.seq FROM chosen))) AND outbox.is_mirrored(e.seq)) ORDER BY e.key_version LIMIT 1) older) SELECT c.seq FROM chosen c WHERE (NOT (c.mirrored AND (EXISTS (SELECT FROM staying s WHERE ((s.key = c.key) AND (s.key_version < c.key_version)))))));
+
+CREATE FUNCTION outbox.oldest_writer() RETURNS xid8
+    LANGUAGE plpgsql
+    AS $$
+declare
+  now constant pg_snapshot := pg_current_snapshot();
+begin
+  perform pg_stat_clear_snapshot();
+  return least(pg_snapshot_xmax(now), pg_current_xact_id_if_assigned(), (
+    select min(open) from pg_snapshot_xip(now) open where open::xid in (
+      select backend_xid from pg_stat_activity where datname = current_database()
+      union all select transaction from pg_prepared_xacts where database = current_database())));
+end
+$$;
 
 CREATE FUNCTION outbox.open_term() RETURNS TABLE(id bigint, epoch bigint, outbox_id uuid, parent_id uuid)
     LANGUAGE plpgsql SECURITY DEFINER
@@ -1970,6 +2764,57 @@ begin
     end if;
   end if;
   return query select t.id, t.epoch, i.id, i.parent from "outbox".current_term() t, (select * from "outbox".identity limit 1) i;
+end
+$$;
+
+CREATE FUNCTION outbox.owed_events(p_destination text, p_term bigint, p_seqs bigint[]) RETURNS TABLE(seq bigint, id uuid, type text, "schemaVersion" integer, key text, "keyVersion" bigint, "payloadJson" text, "metadataJson" text, tombstone boolean, origin text, "occurredAt" text, "recordedAt" text, attempt integer, generation integer, epoch double precision)
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  backfilled_seq constant bigint := (select min(done_seq) from "outbox".backfills where destination = p_destination);
+begin
+  return query
+  select e.seq, e.id, e.type, e.schema_version, e.key, e.key_version, e.payload::text, e.metadata::text,
+    e.tombstone, e.origin, "outbox".iso(e.occurred_at), "outbox".iso(e.recorded_at), d.attempts + 1, d.generation,
+    case when term.epoch = 0 or e.seq > term.after_seq then term.epoch
+      else "outbox".epoch_of(p_destination, e.seq, e.key, e.key_version, backfilled_seq, term.epoch) end::float8
+  from "outbox".current_term() term, unnest(p_seqs) asked (seq),
+    lateral (select * from "outbox".deliveries d where d.event_seq = asked.seq and d.destination = p_destination offset 0) d,
+    lateral (select * from "outbox".events e where e.seq = asked.seq offset 0) e
+  where term.id = p_term and not d.processed
+  order by e.seq;
+end
+$$;
+
+CREATE FUNCTION outbox.owed_keys(p_destinations text[], p_continues boolean[], p_limited boolean[], p_keys bigint[], p_rows integer) RETURNS TABLE(destination text, key_id bigint, seq bigint, bytes integer, transactions bigint[])
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  return query
+  select w.name, owed.* from unnest(p_destinations, p_continues, p_limited) w (name, continues, limited), lateral (
+    select d.key_id, max(d.event_seq) filter (where d.failed_at is null), max(d.bytes), array_agg(distinct e.xmin::text::bigint)
+    from (
+      (select * from "outbox".deliveries d
+       where p_keys is null and d.destination = w.name and d.key_id is not null and not d.processed
+       order by d.key_id, d.event_seq limit p_rows)
+      union all
+      select last.* from unnest(p_keys) asked (id), lateral (
+        select * from "outbox".deliveries d
+        where d.destination = w.name and d.key_id between asked.id and asked.id and not d.processed
+        order by d.key_id desc, d.event_seq desc limit p_rows) last
+    ) d, lateral (select e.xmin from "outbox".events e where e.seq = d.event_seq offset 0) e
+    group by d.key_id
+    having case when w.continues then bool_or(d.failed_at is null) else bool_and(d.failed_at is null) end
+      and (not w.limited or p_keys is not null or bool_or(d.attempts > 0))) owed
+  where "outbox".is_open(w.name);
 end
 $$;
 
@@ -2002,9 +2847,14 @@ end
 $$;
 
 CREATE FUNCTION outbox.parts_of(p_relation regclass) RETURNS SETOF regclass
-    LANGUAGE sql STABLE
+    LANGUAGE sql STABLE ROWS 3
     AS $$
-  select p_relation union select relid from pg_partition_tree(p_relation)
+  with recursive tree (part) as (
+    select p_relation
+    union all
+    select inhrelid::regclass from tree join pg_inherits on inhparent = part
+    where not inhdetachpending and (select relispartition from pg_class where oid = inhrelid))
+  select part from tree
 $$;
 
 CREATE FUNCTION outbox.passed_over(p_destination text, p_asked bigint[], p_written bigint[]) RETURNS bigint[]
@@ -2104,7 +2954,7 @@ begin
   end if;
 
   perform "outbox".allow_changes(
-    "outbox".record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs)));
+    "outbox".record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs), p_seqs => seqs));
   with gone as (delete from "outbox".deliveries where event_seq = any (seqs) returning *)
   insert into "outbox".pruned_deliveries as p
   select destination, count(*), max(delivered_at),
@@ -2165,6 +3015,27 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.queue_changes(c outbox.captures, p_facts jsonb) RETURNS text[]
+    LANGUAGE plpgsql
+    AS $$
+declare
+  -- Only sightings that were there to be read are deleted.
+  sightings constant uuid[] := array(select id from "outbox".capture_sightings where relation = c.relation);
+  causes text[] := '{}';
+  change record;
+begin
+  if not "outbox".is_as_numbered(c) then
+    update "outbox".capture_passes set since = null where relation = c.relation;
+  end if;
+  for change in select distinct * from "outbox".capture_changes(c, p_facts) order by kind, recent loop
+    perform "outbox".queue_pass(c.relation, change.kind, change.part, case when change.recent then c.since end);
+    causes := array_remove(array_remove(causes, change.cause) || change.cause, null);
+  end loop;
+  delete from "outbox".capture_sightings where id = any (sightings);
+  return causes;
+end
+$$;
+
 CREATE FUNCTION outbox.queue_from(p_destination text, p_queue integer, p_start bigint, p_rows integer) RETURNS SETOF outbox.deliveries
     LANGUAGE sql STABLE
     AS $$
@@ -2178,6 +3049,22 @@ $$;
 CREATE FUNCTION outbox.queue_of(lane smallint, history boolean) RETURNS integer
     LANGUAGE sql IMMUTABLE
     RETURN ((lane * 2) + (history)::integer);
+
+CREATE FUNCTION outbox.queue_pass(p_relation regclass, p_kind text, p_part regclass DEFAULT NULL::regclass, p_since xid8 DEFAULT NULL::xid8) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  update "outbox".captures set worked_at = clock_timestamp()
+  where relation = p_relation and not exists (select from "outbox".capture_passes where relation = p_relation);
+  if p_kind = 'rows' and p_part is null and p_since is null then
+    delete from "outbox".capture_passes where relation = p_relation and kind in ('rows', 'new');
+  end if;
+  insert into "outbox".capture_passes (relation, place, kind, part, since)
+  select p_relation, coalesce(max(place), 0) + 1, p_kind, p_part, p_since from "outbox".capture_passes where relation = p_relation
+  having count(*) filter (
+    where kind = p_kind and after is null and (part is null or part = p_part) and (since is null or since <= p_since)) = 0;
+end
+$$;
 
 CREATE TABLE outbox.checkpoints (
     id text NOT NULL COLLATE pg_catalog."C",
@@ -2298,17 +3185,43 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.record_audit(p_action text, p_destination text, p_count bigint, p_detail jsonb DEFAULT NULL::jsonb) RETURNS bigint
-    LANGUAGE sql
+CREATE FUNCTION outbox.reading_obstacle(p_relation regclass) RETURNS text
+    LANGUAGE sql STABLE
     AS $$
+  select case
+    -- A cast of the owner's own would be run by the triggers.
+    when r.rolsuper and not pg_has_role(t.relowner, r.oid, 'member')
+      then format('the outbox belongs to a superuser, whose rights the table''s owner would gain. Migrate an outbox as %s', t.relowner::regrole)
+    when exists (
+      select from "outbox".parts_of(t.oid) part join pg_class p on p.oid = part
+      where not has_table_privilege(r.oid, part, 'select') or not has_schema_privilege(r.oid, p.relnamespace, 'usage'))
+      then format('the outbox''s owner cannot read it. Grant SELECT on it, and on any partitions, to %s', r.oid::regrole)
+    when t.relrowsecurity and (t.relforcerowsecurity or not pg_has_role(r.oid, t.relowner, 'usage')) and not (r.rolsuper or r.rolbypassrls)
+      then format('row security would hide rows from the outbox''s owner. Give %s BYPASSRLS', r.oid::regrole)
+  end
+  from pg_class t, pg_roles r
+  where t.oid = p_relation and r.oid = (select proowner from pg_proc where oid = '"outbox".capture'::regproc)
+$$;
+
+CREATE FUNCTION outbox.record_audit(p_action text, p_destination text, p_count bigint, p_detail jsonb DEFAULT NULL::jsonb, p_seqs bigint[] DEFAULT NULL::bigint[], p_operation uuid DEFAULT NULL::uuid) RETURNS bigint
+    LANGUAGE plpgsql
+    AS $$
+declare
+  whole constant uuid := coalesce(p_operation, "outbox".audited_operation());
+  entry bigint;
+begin
   insert into "outbox".audit as a (action, destination, count, detail, operation)
   values (
     p_action, p_destination, p_count,
-    coalesce(nullif(current_setting('outbox.detail', true), ''), '{}')::jsonb || coalesce(p_detail, '{}'),
-    coalesce(nullif(current_setting('outbox.operation', true), '')::uuid, gen_random_uuid()))
+    coalesce(nullif(current_setting('outbox.detail', true), ''), '{}')::jsonb || coalesce(p_detail, '{}'), whole)
   on conflict (operation, action, destination)
   do update set count = a.count + excluded.count, transaction_id = excluded.transaction_id
-  returning id
+  returning id into entry;
+  if p_seqs is not null then
+    perform "outbox".list_audited(whole, p_action, p_destination, p_seqs);
+  end if;
+  return entry;
+end
 $$;
 
 CREATE FUNCTION outbox.record_call(p_destination text, p_seqs bigint[], p_returned boolean) RETURNS void
@@ -2416,6 +3329,7 @@ begin
     update "outbox".deliveries d set
       attempts = l.attempts,
       last_error = l.error,
+      erred_at = clock_timestamp(),
       retry_at = clock_timestamp() + l.retry_ms * interval '1 millisecond',
       failed_at = case when l.retry_ms is null then clock_timestamp() end,
       outage = l.outage,
@@ -2440,6 +3354,48 @@ begin
       select last_at from "outbox".errors where destination = p_destination order by last_at desc offset 1000 limit 1)
     for update skip locked));
   return "outbox".passed_over(p_destination, asked, written);
+end
+$$;
+
+CREATE FUNCTION outbox.refresh_capture(c outbox.captures, p_install boolean) RETURNS text[]
+    LANGUAGE plpgsql
+    AS $$
+declare
+  since constant xid8 := "outbox".oldest_writer();
+  everywhere constant boolean := "outbox".lacks_row_trigger("outbox".renumbered("outbox".follow_renames(c)));
+  parts constant regclass[] := array(
+    select part from "outbox".capture_triggers(c.relation) where p_install and (everywhere or not on_truncate));
+  locked regclass;
+  facts jsonb;
+  causes text[];
+begin
+  foreach locked in array parts loop
+    execute format('lock table only %s in share row exclusive mode', locked);
+  end loop;
+  c := "outbox".follow_renames(c);
+  facts := "outbox".capture_facts(c);
+  causes := "outbox".queue_changes(c, facts);
+  c.former_key := case when 'its key has changed' = any (causes) then c.key else c.former_key end;
+
+  begin
+    perform "outbox".drop_capture_triggers(array(
+      select had::oid::regclass from jsonb_object_keys(c.facts -> 'trigger') had
+      where not facts -> 'trigger' ? had and "outbox".installed_settings(had::oid) is null));
+  exception when lock_not_available or insufficient_privilege then
+    -- On a detached partition the trigger appends nothing.
+    null;
+  end;
+
+  c := "outbox".renumbered(c);
+  if p_install then
+    perform "outbox".install_capture(c, parts);
+    facts := facts || jsonb_build_object('markers', "outbox".capture_facts(c) -> 'markers', 'trigger', (facts -> 'trigger') || (
+      select coalesce(jsonb_object_agg(part::oid, stamp), '{}') from "outbox".capture_triggers(c.relation) where part = any (parts)));
+  end if;
+  c.facts := facts;
+  c.since := since;
+  perform "outbox".save_capture(c);
+  return causes;
 end
 $$;
 
@@ -2470,6 +3426,16 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.refuse_keyless_write(c outbox.captures, snapshot jsonb) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  raise exception using errcode = 'FB001', message = format(
+    'The capture of %s has lost its key column %s. Give the table a primary key, and run "ferrybox capture add" again.',
+    c.relation, (select to_json(name) from unnest(c.key) name where snapshot ->> name is null limit 1));
+end
+$$;
+
 CREATE TABLE outbox.relays (
     id uuid NOT NULL,
     name text NOT NULL,
@@ -2486,17 +3452,13 @@ CREATE FUNCTION outbox.remove_capture(p_relation regclass) RETURNS boolean
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
-declare
-  statement text;
 begin
-  for statement in
-    select format('drop trigger %I on %s', tgname, tgrelid::regclass) from pg_trigger
-    where tgfoid in ('"outbox".capture'::regproc, '"outbox".capture_truncate'::regproc) and tgparentid = 0
-      and coalesce(pg_partition_root(tgrelid), tgrelid) = p_relation
-  loop
-    execute statement;
-  end loop;
-  delete from "outbox".captures where relation = p_relation;
+  lock table "outbox".captures in exclusive mode;
+  perform "outbox".drop_capture_triggers(array(select "outbox".parts_of(p_relation)))
+  where not exists (select from pg_trigger where tgrelid = p_relation and tgfoid = '"outbox".capture'::regproc and tgparentid <> 0);
+  delete from "outbox".capture_passes where relation = p_relation;
+  delete from "outbox".capture_sightings where relation = p_relation;
+  update "outbox".captures set removed = true where relation = p_relation and not removed;
   return found;
 end
 $$;
@@ -2564,11 +3526,28 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.renumbered(c outbox.captures) RETURNS outbox.captures
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  c.excluded := array(select distinct unnest(c.excluded) order by 1);
+  select coalesce(jsonb_object_agg(attname, attnum) filter (where attname = any (c.key || c.excluded)), '{}'),
+    max(attnum), array_agg(d.oid order by attnum) filter (where attgenerated <> '' and d.oid is not null), bool_or(attgenerated = 'v')
+  into c.numbers, c.highest, c.expressions, c.has_virtual
+  from pg_attribute left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum) where attrelid = c.relation and attnum > 0;
+  c.numbered := c.relation;
+  c.system := ("outbox".server()).system;
+  c.key_schemas := coalesce(("outbox".capture_key(c.relation, c.key)).schemas, c.key_schemas);
+  return c;
+end
+$$;
+
 CREATE FUNCTION outbox.report_flags() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
 declare
+  operation constant uuid := "outbox".list_tallied();
   counted record;
   spared bigint := 0;
 begin
@@ -2580,7 +3559,7 @@ begin
       spared := spared + counted.count;
     elsif counted.action in ('reset', 'skip') then
       perform "outbox".record_audit(counted.action, counted.destination, counted.count,
-        case when "outbox".is_forced(counted.destination) then '{"forced": true}'::jsonb end);
+        case when "outbox".is_forced(counted.destination) then '{"forced": true}'::jsonb end, p_operation => operation);
     end if;
   end loop;
   if spared > 0 then
@@ -2588,7 +3567,7 @@ begin
       message = format('Spared %s of the deliveries: side effects that were already sent or skipped, or erased events.', spared),
       hint = 'To send side effects again, first run SET LOCAL outbox.force = ''<destination>'' in the same transaction.';
   end if;
-  perform set_config('outbox.tally', '', true), set_config('outbox.in_view', '', true);
+  perform set_config('outbox.tally', '', true), set_config('outbox.tallied_as', '', true), set_config('outbox.in_view', '', true);
   return null;
 end
 $$;
@@ -2656,7 +3635,7 @@ begin
   end if;
 
   update "outbox".stores set
-    refill = gen_random_uuid(), reset_seq = 0, last_seq = null, last_error = null,
+    refill = gen_random_uuid(), reset_seq = 0, last_seq = null, last_error = null, resends = resends or reset_seq is null,
     kept_batch = least(p_kept, case when reset_seq is not null then kept_batch end),
     build = case when projection and p_kept < 0 then gen_random_uuid() else build end,
     catching_up = p_kept >= 0 and (reset_seq is null or kept_batch >= 0), unfilled = coalesce(gone, unfilled)
@@ -2686,6 +3665,17 @@ begin
 end
 $_$;
 
+CREATE FUNCTION outbox.resend_erased(p_destination text, p_seqs bigint[]) RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  update "outbox".deliveries set processed = false
+  where destination = p_destination
+    and event_seq = any (array(select seq from "outbox".events where seq = any (p_seqs) and origin = 'erasure'));
+end
+$$;
+
 CREATE FUNCTION outbox.reset_for_refill(p_destination text, p_refill uuid) RETURNS text
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
@@ -2709,12 +3699,15 @@ begin
   -- Read after the refill was asked for, so it covers all that any relay had in flight.
   s.last_seq := coalesce(s.last_seq, (select max(event_seq) from "outbox".deliveries), 0);
   until_seq := least(s.last_seq, 2000 + (select min(event_seq) from "outbox".deliveries where event_seq > s.reset_seq));
+  if s.is_stream then
+    s.resends := "outbox".note_gap(p_destination, until_seq);
+  end if;
 
   -- Owed ones too: their confirmations may be on their way, from batches that the store has lost.
   with wanted as materialized (
     select event_seq from "outbox".deliveries
     where event_seq > s.reset_seq and event_seq <= until_seq and destination = p_destination
-      and skipped_at is null and (not processed or coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
+      and skipped_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
   ), locked as materialized (
     select d.* from wanted w, lateral (
       select ctid as address, event_seq, skipped_at from "outbox".deliveries
@@ -2737,6 +3730,35 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.reset_newest(p_destination text, p_seqs bigint[]) RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+declare
+  wanted constant bigint[] := array(
+    select newest.event_seq
+    from (select distinct key from "outbox".events where seq = any (p_seqs)) sent,
+      lateral (
+        select d.event_seq, d.processed
+        from "outbox".events e
+        join "outbox".deliveries d on d.destination = p_destination and d.event_seq = e.seq
+        where e.key = sent.key and d.skipped_at is null and d.failed_at is null
+        order by e.key_version desc limit 1
+      ) newest
+    where newest.processed);
+  locked bigint[];
+begin
+  if cardinality(wanted) = 0 then
+    return true;
+  end if;
+  locked := array(
+    select event_seq from "outbox".deliveries
+    where destination = p_destination and event_seq = any (wanted) for no key update skip locked);
+  update "outbox".deliveries set processed = false
+  where destination = p_destination and event_seq = any (locked) and processed;
+  return cardinality(locked) = cardinality(wanted);
+end
+$$;
+
 CREATE FUNCTION outbox.restored(separate boolean DEFAULT false, lift boolean DEFAULT false) RETURNS bigint
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -2749,7 +3771,7 @@ declare
 begin
   perform "outbox".lock_terms();
   moved := "outbox".has_moved();
-  reported := (select count(*) from "outbox".stores where diverged is not null or unfilled is not null);
+  reported := (select count(*) from "outbox".stores where diverged is not null or unfilled is not null or gap_times is not null);
 
   if separate then
     -- To say so twice must not skip the side effects of the new system.
@@ -2767,7 +3789,8 @@ begin
     update "outbox".identity set acknowledged_epoch = (select epoch from "outbox".current_term()) where only_row;
   end if;
 
-  update "outbox".stores set diverged = null, unfilled = null where diverged is not null or unfilled is not null;
+  update "outbox".stores set diverged = null, unfilled = null, gap_times = null, gap_seqs = null
+  where diverged is not null or unfilled is not null or gap_times is not null;
   if lift then
     perform "outbox".lift_versions();
   end if;
@@ -2855,6 +3878,87 @@ CREATE FUNCTION outbox.role_privileges() RETURNS TABLE(role text, label text, pr
   from "outbox".grant_roles() r join of_jobs j on j.role = any (r.includes), unnest(j.privileges) privilege
 $$;
 
+CREATE FUNCTION outbox.row_of_any_id(c outbox.captures, id text) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $$
+begin
+  return "outbox".captured_row(c, id);
+exception when data_exception then
+  if "outbox".key_of(c, id) is not null then
+    raise;
+  end if;
+  return null;
+end
+$$;
+
+CREATE FUNCTION outbox.row_snapshot(r anyelement, excluded text[], lossy jsonb) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $_$
+declare
+  snapshot jsonb;
+  names text[];
+  reading text;
+  texts text[];
+begin
+  if lossy is null or num_nulls(r) = 1 then
+    return to_jsonb(r) - excluded;
+  end if;
+  -- A statement that is planned for one row costs more than a look at the row's text.
+  if not lossy @? '$.* ? (@ != "jsonb" && @ != "float" && @ != "flat array")' then
+    if concat(r) collate "C" !~ '[(,]null[,)]|[(,{]-0[,)}]|\]=\{' then
+      return to_jsonb(r) - excluded;
+    end if;
+  end if;
+
+  begin
+    snapshot := to_jsonb(r) - excluded;
+  exception when data_exception or feature_not_supported or internal_error then
+    snapshot := "outbox".json_by_column(r, excluded);
+  end;
+  select array_agg(name), string_agg(format(case loss
+      when 'money' then '($1).%I::numeric::text' else 'case when num_nulls(($1).%I) = 0 then concat(($1).%1$I) end' end, name), ', ')
+  into names, reading from jsonb_each_text(lossy) l (name, loss) where snapshot ? name;
+  if names is null then
+    return snapshot;
+  end if;
+  execute format('select array[%s]', reading) into texts using r;
+
+  return snapshot || coalesce((
+    select jsonb_build_object('', jsonb_object_agg(name, jsonb_build_object(
+      'kind', case loss when 'jsonb' then 'json' when 'flat array' then 'array' else loss end, 'text', text)))
+    from unnest(names, texts) v (name, text), jsonb_extract_path_text(lossy, name) loss
+    where text is not null and case loss
+      when 'jsonb' then text = 'null'
+      when 'json' then text = 'null' or text <> (snapshot -> name)::text
+      when 'float' then text = '-0'
+      when 'flat array' then text ~ '^\[|[,{]-0[,}]'
+      -- Any other form depends on the locale.
+      when 'money' then snapshot ->> name !~ '^-?\$[0-9,]+\.[0-9]{2}$'
+      else true end
+    having count(*) > 0), '{}');
+end
+$_$;
+
+CREATE FUNCTION outbox.same_snapshot(one jsonb, other jsonb) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN ((one = other) AND ((one)::text = (other)::text));
+
+CREATE FUNCTION outbox.save_capture(c outbox.captures) RETURNS void
+    LANGUAGE sql
+    AS $$
+  insert into "outbox".captures as saved (
+    relation, type, key_prefix, key, key_schemas, excluded, included, former_key, numbers, numbered, system, highest,
+    expressions, has_virtual, snapshot, rows_per_second, facts, since, names)
+  values (
+    c.relation, c.type, c.key_prefix, c.key, c.key_schemas, c.excluded, c.included, c.former_key, c.numbers, c.numbered, c.system, c.highest,
+    c.expressions, c.has_virtual, c.snapshot, c.rows_per_second, c.facts, c.since, array_remove(c.names, c.facts ->> 'name') || (c.facts ->> 'name'))
+  on conflict (relation) do update set
+    (type, key_prefix, key, key_schemas, excluded, included, former_key, numbers, numbered, system, highest,
+      expressions, has_virtual, snapshot, rows_per_second, facts, since, names, removed, last_error)
+    = (c.type, c.key_prefix, c.key, c.key_schemas, c.excluded, c.included, c.former_key, c.numbers, c.numbered, c.system, c.highest,
+      c.expressions, c.has_virtual, c.snapshot, c.rows_per_second, c.facts, c.since, excluded.names, false, null)
+$$;
+
 CREATE FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows bigint) RETURNS void
     LANGUAGE sql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -2862,6 +3966,10 @@ CREATE FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows bigint
   insert into "outbox".checkpoints as c values (p_id, p_position, p_rows)
   on conflict (id) do update set position = p_position, rows = p_rows, saved_at = now() where c.rows < p_rows
 $$;
+
+CREATE FUNCTION outbox.secret_obstacle(p_unaccounted text[]) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN CASE WHEN (p_unaccounted <> '{}'::text[]) THEN format('the column %s was left out, and this copy of the table may have it under another name. Give that name to --exclude, or if the column is gone, its old name to --include'::text, to_json((p_unaccounted)[1])) ELSE NULL::text END;
 
 CREATE FUNCTION outbox.send(p_destination text, p_seqs bigint[]) RETURNS integer
     LANGUAGE plpgsql SECURITY DEFINER
@@ -2872,7 +3980,7 @@ CREATE FUNCTION outbox.send(p_destination text, p_seqs bigint[]) RETURNS integer
     SET jit TO 'off'
     AS $$
 declare
-  added integer;
+  added bigint[];
 begin
   -- So that none of them is pruned or erased meanwhile.
   perform "outbox".lock_history();
@@ -2880,19 +3988,21 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
   end if;
 
-  insert into "outbox".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
-  select d.name, e.seq, k.id, "outbox".lane_of(k.id, e.seq), true,
-    octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
-  from "outbox".destinations d, "outbox".events e
-    left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
-    left join lateral (select deliver_at from "outbox".schedules where event_seq = e.seq offset 0) s on true
-  where d.name = p_destination and e.seq = any (p_seqs) and "outbox".takes(d, e.type, e.origin)
-  on conflict do nothing;
-  get diagnostics added = row_count;
-  if added > 0 then
-    perform "outbox".record_audit('send', p_destination, added);
+  with inserted as (
+    insert into "outbox".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
+    select d.name, e.seq, k.id, "outbox".lane_of(k.id, e.seq), true,
+      octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
+    from "outbox".destinations d, "outbox".events e
+      left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
+      left join lateral (select deliver_at from "outbox".schedules where event_seq = e.seq offset 0) s on true
+    where d.name = p_destination and e.seq = any (p_seqs) and "outbox".takes(d, e.type, e.origin)
+    on conflict do nothing returning event_seq
+  )
+  select array(select event_seq from inserted) into added;
+  if added <> '{}' then
+    perform "outbox".record_audit('send', p_destination, cardinality(added), p_seqs => added);
   end if;
-  return added;
+  return cardinality(added);
 end
 $$;
 
@@ -2974,90 +4084,217 @@ CREATE FUNCTION outbox.shape() RETURNS jsonb
   from objects
 $_$;
 
-CREATE FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, OUT read integer, OUT appended integer, OUT done boolean) RETURNS record
-    LANGUAGE plpgsql
+CREATE FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, p_worker uuid, p_yields boolean, OUT read integer, OUT appended integer, OUT done boolean) RETURNS record
+    LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET jit TO 'off'
     SET "TimeZone" TO 'UTC'
+    SET row_security TO 'off'
     SET "IntervalStyle" TO 'iso_8601'
     SET "DateStyle" TO 'ISO'
     SET extra_float_digits TO '1'
     SET bytea_output TO 'hex'
-    AS $_$
+    AS $$
 declare
   c "outbox".captures;
-  columns text;
+  pass "outbox".capture_passes;
+  problem text;
   ids text[];
-  snapshots jsonb[];
-  unfit text;
 begin
-  select * into c from "outbox".captures where relation = p_relation for update;
-  if not found then
-    perform "outbox".refuse_capture(p_relation, 'its capture was removed during the snapshot');
+  select 0, 0, true into read, appended, done;
+  select * into c from "outbox".captures where relation = p_relation and not removed for no key update;
+  if p_yields and (not found or c.worker <> p_worker and abs(extract(epoch from clock_timestamp() - c.worked_at)) < 20) then
+    return;
+  elsif not found or not "outbox".has_table(c) then
+    perform "outbox".refuse_capture(p_relation, 'it or its capture was removed during the snapshot');
   end if;
+  -- No column may be renamed between following it and reading it.
+  execute format('select from only %s limit 0', p_relation);
   c := "outbox".follow_renames(c);
-  read := 0;
-  appended := 0;
+  problem := coalesce("outbox".secret_obstacle("outbox".unaccounted_columns(c, true)), "outbox".capture_obstacle(c));
+  if problem is not null then
+    perform "outbox".refuse_capture(p_relation, problem);
+  end if;
 
-  if c.snapshot = 'rows' then
-    select string_agg(format('t.%I', name), ', ') into columns from unnest(c.key) name;
-    execute format('select array(select to_jsonb(t.*) - $1 from %s t where %s order by %s limit $2)', p_relation,
-      case when c.after is null then 'true' else "outbox".capture_condition(c, '>', c.after) end, columns)
-    into snapshots using c.excluded, p_size;
-    ids := array(select "outbox".capture_id(c.key, snapshot) from unnest(snapshots) snapshot);
+  select * into pass from "outbox".capture_passes where relation = p_relation order by place limit 1;
+  if pass.kind in ('keys', 'events') then
+    select * into ids, appended from "outbox".snapshot_keys(c, pass, p_size);
+  elsif found and (pass.part is null or pass.part in (select "outbox".parts_of(p_relation))) then
+    select * into ids, appended from "outbox".snapshot_rows(c, pass, p_size);
     read := cardinality(ids);
-
-    select id into unfit from unnest(ids, snapshots) r (id, snapshot)
-    where octet_length(snapshot::text) > 4194304 or octet_length(c.key_prefix || id) not between 1 and 1024 limit 1;
-    if found then
-      perform "outbox".refuse_capture(p_relation, format(
-        'the row %s is over 4194304 bytes, or its key over 1024, so writes to it fail. Run this again with --exclude for its large column, or remove the capture', to_json(left(unfit, 80))));
-    end if;
-
-    -- A key that has no events has had no write since the triggers came, so what was read is current.
-    select read - count(*) filter (where not "outbox".snapshot_row(c, ids[place])) into appended
-    from "outbox".append_first(c.type, 1, array(select c.key_prefix || id from unnest(ids) id), snapshots,
-      array(select jsonb_build_object('legacyId', id, 'operation', 'snapshot') from unnest(ids) id),
-      array_fill(clock_timestamp(), array[read]));
-  elsif c.snapshot = 'keys' then
-    ids := array(
-      select substr(key, length(c.key_prefix) + 1) from (
-        select key from "outbox".keys where key > c.key_prefix || coalesce(c.after, '') order by key limit p_size) k
-      where key ^@ c.key_prefix);
-    select count(*) filter (where "outbox".snapshot_row(c, id)) into appended from unnest(ids) id
-    where exists (select from "outbox".newest_event(c.key_prefix || id) where type = c.type and not tombstone);
   end if;
 
   if cardinality(ids) = p_size then
-    c.after := ids[p_size];
+    update "outbox".capture_passes set after = ids[p_size], last_error = null where id = pass.id;
   else
-    c.after := null;
-    c.snapshot := case when c.snapshot = 'rows' and c.had_keys then 'keys' else 'done' end;
+    delete from "outbox".capture_passes where id = pass.id;
   end if;
-  update "outbox".captures set snapshot = c.snapshot, after = c.after where relation = p_relation;
-  done := c.snapshot = 'done';
+  done := not exists (select from "outbox".capture_passes where relation = p_relation);
+  update "outbox".captures set worker = case when not done then p_worker end, worked_at = clock_timestamp(),
+    snapshot = case when done and snapshot = 'unfinished' then 'done' else snapshot end
+  where relation = p_relation;
 end
-$_$;
+$$;
 
-CREATE FUNCTION outbox.snapshot_row(c outbox.captures, id text) RETURNS boolean
+CREATE TABLE outbox.capture_passes (
+    id uuid DEFAULT gen_random_uuid() NOT NULL,
+    relation regclass NOT NULL,
+    place bigint NOT NULL,
+    kind text NOT NULL,
+    part regclass,
+    since xid8,
+    after text,
+    last_error text,
+    CONSTRAINT capture_passes_kind_check CHECK ((kind = ANY (ARRAY['rows'::text, 'new'::text, 'events'::text, 'keys'::text])))
+);
+
+CREATE FUNCTION outbox.snapshot_keys(c outbox.captures, pass outbox.capture_passes, p_size integer, OUT ids text[], OUT appended integer) RETURNS record
     LANGUAGE plpgsql
     AS $$
 declare
+  with_pruned constant boolean := pass.kind = 'keys' and exists (select from "outbox".pruned where type = c.type and not compacted);
+  k record;
+begin
+  ids := '{}';
+  appended := 0;
+  for k in
+    select chunk.key, coalesce(e.type = c.type and not e.tombstone, with_pruned and not exists (
+      select from "outbox".capture_tombstones t where (t.key_id, t.version) = (chunk.id, chunk.version) offset 0)) as may_have_row
+    from (select * from "outbox".keys where key > c.key_prefix || coalesce(pass.after, '') order by key limit p_size) chunk
+      left join lateral "outbox".newest_event(chunk.key) e on true
+    where chunk.key ^@ c.key_prefix order by chunk.key
+  loop
+    ids := ids || substr(k.key, length(c.key_prefix) + 1);
+    if k.may_have_row then
+      appended := appended + "outbox".snapshot_row(c, ids[cardinality(ids)], false)::integer;
+    end if;
+  end loop;
+end
+$$;
+
+CREATE FUNCTION outbox.snapshot_metadata(snapshot jsonb, metadata jsonb) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN CASE WHEN (snapshot ? ''::text) THEN (metadata || jsonb_build_object('literals', (snapshot -> ''::text))) ELSE metadata END;
+
+CREATE FUNCTION outbox.snapshot_payload(snapshot jsonb) RETURNS jsonb
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE WHEN (snapshot ? ''::text) THEN (snapshot - ''::text) ELSE snapshot END;
+
+CREATE FUNCTION outbox.snapshot_row(c outbox.captures, id text, p_pruned_rows boolean) RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+declare
+  name constant text := c.key_prefix || id;
   now jsonb;
   newest "outbox".events;
+  columns jsonb;
 begin
-  perform from "outbox".keys where key = c.key_prefix || snapshot_row.id for no key update;
-  now := "outbox".captured_row(c, id);
-  select * into newest from "outbox".newest_event(c.key_prefix || id);
-  if now is null and newest.tombstone is not false or not newest.tombstone and newest.payload = now then
-    return false;
+  for locked in 0..1 loop
+    if locked = 1 then
+      perform from "outbox".keys where key = name for no key update;
+    end if;
+    now := "outbox".row_of_any_id(c, id);
+    select * into newest from "outbox".newest_event(name);
+    if now is null and newest.tombstone or newest.origin = 'erasure' or "outbox".is_snapshot_of(newest, now)
+      or now is not null and newest.seq is null and not p_pruned_rows
+    then
+      return false;
+    end if;
+  end loop;
+  if now is not null then
+    perform "outbox".append_captured(c, id, now, false, 'snapshot');
+    return true;
   end if;
-  perform "outbox".append_captured(c, id, coalesce(now, newest.payload), now is null, 'snapshot');
+
+  columns := "outbox".key_of(c, id);
+  if columns is null then
+    if newest.seq is null and c.former_key = '{}' then
+      return false;
+    end if;
+    c.key := case when c.former_key <> '{}' and coalesce(newest.payload ?& c.former_key, true) then c.former_key else c.key end;
+    columns := coalesce(newest.payload, (
+      select jsonb_object_agg(k, "outbox".capture_id_part(c.key, id, place::integer)) from unnest(c.key) with ordinality u (k, place)));
+  end if;
+  perform "outbox".append_captured(c, id, columns, true, 'snapshot');
+  insert into "outbox".capture_tombstones select k.id, k.version from "outbox".keys k where key = name
+  on conflict (key_id) do update set version = excluded.version;
   return true;
 end
 $$;
 
-CREATE FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean) RETURNS text
+CREATE FUNCTION outbox.snapshot_rows(c outbox.captures, pass outbox.capture_passes, p_size integer, OUT ids text[], OUT appended integer) RETURNS record
+    LANGUAGE plpgsql
+    AS $_$
+declare
+  -- An xmin has 32 bits. That of a frozen row can pass for a recent one, which costs only a comparison.
+  is_wanted constant text := case when pg_snapshot_xmin(pg_current_snapshot())::text::numeric - pass.since::text::numeric < 1e9
+    then format('age(t.xmin) between -10000000 and age(%L::xid8::xid)', pass.since) else 'true' end;
+  snapshots jsonb[];
+  wanted boolean[];
+  chosen text[];
+  unfit text;
+begin
+  execute format(
+    'select array_agg(snapshot), array_agg(wanted) from (
+       select case when %1$s then "outbox".row_snapshot(t.*, $1, $3) else jsonb_build_object(%s) end as snapshot, %1$s as wanted
+       from %3$s t where %s order by %s limit $2) chunk',
+    is_wanted, (select string_agg(format('%L, t.%1$I', name), ', ') from unnest(c.key) name), coalesce(pass.part, c.relation),
+    case when pass.after is null then 'true' else "outbox".capture_condition(c, '>', pass.after) end,
+    (select string_agg(format('t.%I', name), ', ') from unnest(c.key) name))
+  into snapshots, wanted using c.excluded, p_size, "outbox".lossy_columns(c.relation);
+  ids := array(select "outbox".capture_id(c.key, snapshot) from unnest(snapshots) snapshot);
+
+  select coalesce(array_agg(r.id), '{}'), coalesce(array_agg(snapshot), '{}') into chosen, snapshots
+  from unnest(ids, snapshots, wanted) r (id, snapshot, is_in)
+  where is_in and case pass.kind
+    when 'new' then not exists (select from "outbox".keys where key = c.key_prefix || r.id offset 0)
+    else not exists (select from "outbox".newest_event(c.key_prefix || r.id) e where "outbox".is_snapshot_of(e, snapshot)) end;
+
+  select id into unfit from unnest(chosen, snapshots) r (id, snapshot)
+  where octet_length("outbox".snapshot_payload(snapshot)::text) > 4194304 or octet_length(c.key_prefix || id) not between 1 and 1024 limit 1;
+  if found then
+    perform "outbox".refuse_capture(c.relation, format(
+      'the row %s is over 4194304 bytes, or its key over 1024, so writes to it fail. Run "ferrybox capture add" with --exclude for its large column, or remove the capture',
+      to_json(left(unfit, 80))));
+  end if;
+
+  -- A key that has no events has had no write since the triggers came, so what was read is current.
+  select cardinality(chosen) - count(*) filter (where not "outbox".snapshot_row(c, chosen[place], true)) into appended
+  from "outbox".append_first(c.type, 1, array(select c.key_prefix || id from unnest(chosen) id),
+    array(select "outbox".snapshot_payload(snapshot) from unnest(snapshots) snapshot),
+    array(
+      select "outbox".snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', 'snapshot'))
+      from unnest(chosen, snapshots) r (id, snapshot)),
+    array_fill(clock_timestamp(), array[cardinality(chosen)]));
+end
+$_$;
+
+CREATE FUNCTION outbox.stop_destination(p_destination text) RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  update "outbox".destinations set paused_at = now(), stopped_at = now() where name = p_destination and paused_at is null;
+end
+$$;
+
+CREATE FUNCTION outbox.suspect_columns(c outbox.captures) RETURNS text[]
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  unaccounted constant text[] := "outbox".unaccounted_columns(c, true);
+begin
+  if unaccounted = '{}' then
+    return '{}';
+  end if;
+  return array(
+    select attname::text from pg_attribute
+    where attrelid = c.relation and attname <> all (c.key) and attnum between 1 and (
+      select max((c.numbers ->> name)::integer) from unnest(unaccounted) name));
+end
+$$;
+
+CREATE FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean, p_is_stream boolean) RETURNS text
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET lock_timeout TO '4s'
@@ -3066,6 +4303,7 @@ declare
   found_store constant uuid := p_mark ->> 'store';
   found_batches constant bigint := p_mark ->> 'batches';
   behind constant boolean := found_batches < (p_known ->> 'batches')::bigint;
+  deleted constant boolean := p_is_stream and (p_mark ->> 'damaged')::boolean;
   s "outbox".stores;
   kept bigint;
 begin
@@ -3085,13 +4323,16 @@ begin
     return 'moved';
   end if;
 
+  update "outbox".stores set is_stream = p_is_stream, resends = resends or not p_is_stream
+  where destination = p_destination and is_stream <> p_is_stream;
   -- A destination that was removed and added again has had the losses that its mark counts.
   if s.store is null and exists (select from "outbox".audit where action = 'remove' and destination = p_destination) then
     update "outbox".stores set losses = greatest(losses, (p_mark ->> 'losses')::integer) where destination = p_destination;
   end if;
   if (p_mark ->> 'term')::bigint <> p_term then
     perform "outbox".judge_history(p_destination, (p_mark ->> 'term')::bigint, (p_mark ->> 'epoch')::bigint, (p_mark ->> 'losses')::integer,
-      array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid), behind);
+      array(select json_array_elements_text(p_mark -> 'seqs')::bigint), array(select json_array_elements_text(p_mark -> 'ids')::uuid),
+      (p_mark ->> 'erased')::bigint, behind);
   end if;
 
   kept := case
@@ -3099,6 +4340,8 @@ begin
     when found_store = s.store then case when behind then found_batches end
     -- Batches are numbered across a destination's stores, so a former one lacks only the later ones.
     when found_store = any (s.former) and not "outbox".is_projection(p_destination) then found_batches
+    -- What an earlier stream had was sent again, or reported, when that one was lost.
+    when p_is_stream then s.floor_batch
     else -1
   end;
   -- The source has lost a refill, which may not have ended.
@@ -3113,7 +4356,10 @@ begin
 
   if found_store is distinct from s.store then
     update "outbox".stores
-    set store = found_store, moved_by = p_relay, former = (array_remove(array_remove(store || former, null), found_store))[:20]
+    set store = found_store, moved_by = p_relay, former = (array_remove(array_remove(store || former, null), found_store))[:20],
+      -- A stream that is gone while its mark is there may have been deleted on purpose.
+      resends = resends and not deleted,
+      floor_batch = case when store is null or deleted or found_store = any (former) then floor_batch else batches end
     where destination = p_destination;
   end if;
   update "outbox".stores
@@ -3132,7 +4378,7 @@ CREATE FUNCTION outbox.takes_loaded(destination outbox.destinations, type text, 
     LANGUAGE sql IMMUTABLE
     RETURN ((type ~~ ANY ((destination).patterns)) AND (destination).imports AND (NOT (destination).side_effect) AND ((origin <> 'erasure'::text) OR ((destination).keeps IS NOT NULL)));
 
-CREATE FUNCTION outbox.tally(action text, destination text) RETURNS void
+CREATE FUNCTION outbox.tally(action text, destination text, seq bigint) RETURNS void
     LANGUAGE plpgsql
     AS $$
 declare
@@ -3141,6 +4387,86 @@ declare
 begin
   perform set_config('outbox.tally',
     (counts || jsonb_build_object(name, coalesce((counts -> name)::bigint, 0) + 1))::text, true);
+  if action <> 'spare'
+    and octet_length(set_config('outbox.tallied', concat(current_setting('outbox.tallied', true), name, ' ', seq, ','), true)) > 16000
+  then
+    perform "outbox".list_tallied();
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.tend_capture(p_relation regclass) RETURNS TABLE(oid oid, name text, causes json, behind boolean, rows_per_second double precision, problem text)
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    SET lock_timeout TO '300ms'
+    AS $$
+#variable_conflict use_column
+declare
+  c "outbox".captures;
+  successor regclass;
+  found_causes text[] := '{}';
+begin
+  select * into c from "outbox".captures where relation = p_relation and not removed for no key update;
+  if found and "outbox".capture_impasse(c) is null then
+    begin
+      successor := "outbox".capture_successor(c);
+      if successor is not null then
+        perform "outbox".add_capture(successor, null, null, null, '{}', false);
+        p_relation := successor;
+        found_causes := '{another table has taken its name}';
+      else
+        begin
+          found_causes := "outbox".refresh_capture(c, true);
+        exception when lock_not_available or insufficient_privilege then
+          -- Triggers whose settings are out of date are only slower.
+          if exists (select from "outbox".capture_triggers(c.relation) where not (on_rows and on_truncate)) then
+            raise;
+          end if;
+          found_causes := "outbox".refresh_capture(c, false);
+        end;
+      end if;
+    exception when others then
+      update "outbox".captures set last_error = sqlerrm where relation = c.relation;
+    end;
+  end if;
+  return query
+  select s.relation::oid, s.name, to_json(found_causes),
+    s.catching_up and "outbox".capture_impasse(t) is null and "outbox".reading_obstacle(s.relation) is null, t.rows_per_second, s.problem
+  from "outbox".capture_status s join "outbox".captures t using (relation) where s.relation = p_relation;
+end
+$$;
+
+CREATE FUNCTION outbox.try_again(p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[]) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  update "outbox".deliveries set failed_at = null, retry_at = clock_timestamp()
+  where ctid = any (array(
+    select d.ctid from unnest(p_seqs, p_ids, p_generations) f (seq, id, generation), lateral (
+      select ctid from "outbox".deliveries
+      where event_seq = f.seq and destination = p_destination and generation = f.generation
+        and failed_at is not null and not processed
+      for no key update skip locked) d
+    where f.id = (select id from "outbox".events where seq = f.seq)));
+end
+$$;
+
+CREATE FUNCTION outbox.unaccounted_columns(c outbox.captures, p_is_dump boolean) RETURNS text[]
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  names constant text[] := array(
+    select name from unnest(c.excluded) name, "outbox".column_number(c.relation, name) number
+    where c.numbers ? name and (number is null or p_is_dump and number > (c.numbers ->> name)::integer) order by 1);
+begin
+  if names = '{}' or "outbox".is_as_numbered(c) then
+    return '{}';
+  end if;
+  return case when p_is_dump and exists (select from "outbox".column_markers(c.relation) where place = 1) then '{}' else names end;
 end
 $$;
 
@@ -3191,6 +4517,25 @@ CREATE TABLE outbox.audit (
 );
 ALTER TABLE ONLY outbox.audit ALTER COLUMN detail SET STATISTICS 0;
 
+CREATE TABLE outbox.audit_seqs (
+    operation uuid NOT NULL,
+    action text NOT NULL,
+    destination text COLLATE pg_catalog."C",
+    span int8range NOT NULL,
+    seqs int8multirange NOT NULL,
+    id uuid DEFAULT gen_random_uuid() NOT NULL
+);
+
+CREATE VIEW outbox.audit_events AS
+ SELECT a.id AS audit_id,
+    a.action,
+    a.destination,
+    event_seq.event_seq
+   FROM (outbox.audit a
+     JOIN outbox.audit_seqs s ON ((((s.operation = a.operation) AND (s.action = a.action)) AND (NOT (s.destination IS DISTINCT FROM a.destination))))),
+    LATERAL unnest(s.seqs) run(run),
+    LATERAL generate_series(lower(run.run), (upper(run.run) - 1)) event_seq(event_seq);
+
 ALTER TABLE outbox.audit ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME outbox.audit_id_seq
     START WITH 1
@@ -3228,6 +4573,31 @@ CREATE TABLE outbox.blueprint (
     release integer[],
     privileges jsonb,
     CONSTRAINT blueprint_only_row_check CHECK (only_row)
+);
+
+CREATE TABLE outbox.capture_sightings (
+    id uuid DEFAULT gen_random_uuid() NOT NULL,
+    relation regclass NOT NULL,
+    part regclass NOT NULL
+);
+
+CREATE VIEW outbox.capture_status AS
+ SELECT relation,
+    COALESCE(
+        CASE
+            WHEN outbox.has_table(c.*) THEN outbox.full_name(relation)
+            ELSE NULL::text
+        END, names[cardinality(names)]) AS name,
+    (EXISTS ( SELECT
+           FROM outbox.capture_passes p
+          WHERE ((p.relation)::oid = (c.relation)::oid))) AS catching_up,
+    outbox.capture_problem(c.*) AS problem
+   FROM outbox.captures c
+  WHERE (NOT removed);
+
+CREATE TABLE outbox.capture_tombstones (
+    key_id bigint NOT NULL,
+    version bigint NOT NULL
 );
 
 CREATE TABLE outbox.clock (
@@ -3277,7 +4647,15 @@ CREATE VIEW outbox.event_deliveries AS
     e.origin,
     e.occurred_at,
     e.recorded_at,
-    e.payload
+    e.payload,
+    e.metadata,
+    d.reset_at,
+    GREATEST(d.delivered_at, d.erred_at, d.failed_at) AS attempted_at,
+    COALESCE(d.last_error,
+        CASE
+            WHEN ((d.delivered_at IS NULL) OR (d.erred_at > d.delivered_at)) THEN d.earlier_error
+            ELSE NULL::text
+        END) AS attempt_error
    FROM ((outbox.deliveries d
      LEFT JOIN outbox.events e ON ((e.seq = d.event_seq)))
      LEFT JOIN outbox.destinations t ON ((t.name = d.destination)));
@@ -3419,6 +4797,12 @@ CREATE TABLE outbox.stores (
     unfilled bigint,
     unmarked text,
     unreachable text,
+    is_stream boolean DEFAULT false NOT NULL,
+    floor_batch bigint DEFAULT '-1'::integer NOT NULL,
+    resends boolean DEFAULT true NOT NULL,
+    gap_times tstzrange,
+    gap_seqs int8range,
+    made text,
     CONSTRAINT stores_diverged_check CHECK ((diverged = ANY (ARRAY['lost'::text, 'rival'::text])))
 );
 ALTER TABLE ONLY outbox.stores ALTER COLUMN last_error SET STATISTICS 0;
@@ -3436,10 +4820,10 @@ CREATE TABLE outbox.verifications (
 CREATE VIEW outbox.status AS
  SELECT d.name AS destination,
         CASE
-            WHEN copy.copy THEN 'stuck'::text
+            WHEN (copy.copy OR (d.paused_at = d.stopped_at)) THEN 'stuck'::text
             WHEN ((d.paused_at IS NOT NULL) OR m.moving) THEN 'paused'::text
             WHEN (relays.relays = 0) THEN 'unserved'::text
-            WHEN ((COALESCE(o.error, p.last_error, p.unreachable) IS NOT NULL) OR (p.unfilled IS NOT NULL)) THEN 'stuck'::text
+            WHEN ((COALESCE(o.error, p.last_error, p.unreachable) IS NOT NULL) OR (p.unfilled IS NOT NULL) OR (p.gap_times IS NOT NULL)) THEN 'stuck'::text
             WHEN (divergence.divergence IS NOT NULL) THEN 'diverged'::text
             WHEN ((b.waits IS NOT NULL) OR (p.reset_seq IS NOT NULL)) THEN 'backfilling'::text
             WHEN (o.owed > 0) THEN 'delivering'::text
@@ -3448,6 +4832,7 @@ CREATE VIEW outbox.status AS
         CASE
             WHEN copy.copy THEN 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'::text
             WHEN m.moving THEN 'It is being renamed or removed. If that command was interrupted, run it again.'::text
+            WHEN (d.paused_at = d.stopped_at) THEN (format('It has asked for no more events, so it is paused. Correct its address and run "ferrybox resume %s", or remove it. '::text, d.name) || COALESCE(o.error, ''::text))
             WHEN (d.paused_at IS NOT NULL) THEN format('It is paused. Run "ferrybox resume %s".'::text, d.name)
             WHEN (relays.relays = 0) THEN 'No relay serves it. Start one that has it in its configuration.'::text
             WHEN (p.last_error IS NOT NULL) THEN ('Its replay cannot begin: '::text || p.last_error)
@@ -3455,6 +4840,7 @@ CREATE VIEW outbox.status AS
             WHEN (o.failed > 0) THEN format('%s failed, and %s held. The first: %s'::text, o.failed, o.held, o.error)
             WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
             WHEN (p.unreachable IS NOT NULL) THEN ('Its store cannot be checked: '::text || p.unreachable)
+            WHEN (p.gap_times IS NOT NULL) THEN outbox.gap_of(d.name)
             WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".'::text, p.unfilled)
             WHEN (divergence.divergence IS NOT NULL) THEN divergence.divergence
             WHEN b.waits THEN 'It waits for transactions that are older than it to end.'::text
@@ -3503,11 +4889,23 @@ ALTER TABLE ONLY outbox.audit
 ALTER TABLE ONLY outbox.audit
     ADD CONSTRAINT audit_pkey PRIMARY KEY (id);
 
+ALTER TABLE ONLY outbox.audit_seqs
+    ADD CONSTRAINT audit_seqs_pkey PRIMARY KEY (operation, id);
+
 ALTER TABLE ONLY outbox.backfills
     ADD CONSTRAINT backfills_pkey PRIMARY KEY (id);
 
 ALTER TABLE ONLY outbox.blueprint
     ADD CONSTRAINT blueprint_pkey PRIMARY KEY (only_row);
+
+ALTER TABLE ONLY outbox.capture_passes
+    ADD CONSTRAINT capture_passes_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY outbox.capture_sightings
+    ADD CONSTRAINT capture_sightings_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY outbox.capture_tombstones
+    ADD CONSTRAINT capture_tombstones_pkey PRIMARY KEY (key_id);
 
 ALTER TABLE ONLY outbox.captures
     ADD CONSTRAINT captures_pkey PRIMARY KEY (relation);
@@ -3606,13 +5004,15 @@ CREATE TRIGGER immutable BEFORE DELETE OR UPDATE OR TRUNCATE ON outbox.events FO
 
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.audit FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('the audit is the record of what was changed', 'Leave it as it is.');
 
+CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.audit_seqs FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('the audit is the record of what was changed', 'Leave it as it is.');
+
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.deliveries FOR EACH STATEMENT WHEN ((NOT outbox.is_audited())) EXECUTE FUNCTION outbox.refuse_change('a delivery is the only record that an event is owed', 'Set processed = true to skip a delivery.');
 
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.id_map FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('its records would be imported again under other ids', 'Leave it as it is.');
 
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.keys FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('its versions would be handed out twice', 'Append a tombstone to say that a key was deleted.');
 
-CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
+CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload, metadata, reset_at, attempted_at, attempt_error ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
 
 CREATE TRIGGER pause_written AFTER UPDATE OF paused_at ON outbox.destinations FOR EACH ROW WHEN (((old.paused_at IS NULL) <> (new.paused_at IS NULL))) EXECUTE FUNCTION outbox.pause_written();
 
@@ -3627,6 +5027,9 @@ ALTER TABLE ONLY outbox.activity
 
 ALTER TABLE ONLY outbox.backfills
     ADD CONSTRAINT backfills_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
+ALTER TABLE ONLY outbox.capture_passes
+    ADD CONSTRAINT capture_passes_relation_fkey FOREIGN KEY (relation) REFERENCES outbox.captures(relation) ON UPDATE CASCADE ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.errors
     ADD CONSTRAINT errors_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
@@ -3649,7 +5052,7 @@ ALTER TABLE ONLY outbox.stores
 ALTER TABLE ONLY outbox.verifications
     ADD CONSTRAINT verifications_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
-REVOKE ALL ON FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean, p_included text[], p_rows_per_second double precision) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer, id uuid, expected_version bigint, metadata jsonb, occurred_at timestamp with time zone, tombstone boolean, origin text, deliver_at timestamp with time zone) FROM PUBLIC;
 
@@ -3679,7 +5082,11 @@ REVOKE ALL ON FUNCTION outbox.is_copy() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.load(p_sources uuid[], p_lines jsonb[]) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION outbox.look_at_captures() FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch bigint) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.note_pass_error(p_relation regclass, p_error text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.open_term() FROM PUBLIC;
 
@@ -3707,7 +5114,9 @@ REVOKE ALL ON FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows
 
 REVOKE ALL ON FUNCTION outbox.send(p_destination text, p_seqs bigint[]) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, OUT read integer, OUT appended integer, OUT done boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, p_worker uuid, p_yields boolean, OUT read integer, OUT appended integer, OUT done boolean) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean, p_is_stream boolean) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.tend_capture(p_relation regclass) FROM PUBLIC;
 
