@@ -10,7 +10,7 @@ import {
   valuesSql,
 } from './mapped-rows.js';
 import type { MirrorRows } from './mirror.js';
-import { anyClaimSql } from './row-claims.js';
+import { anyClaimSql, storedClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
 import { quoteTable } from './table.js';
 import { convert } from './values/convert.js';
@@ -67,8 +67,8 @@ function claimSql(table: string, keys: readonly Column[]): string {
   const versions = quoteTable(versionsTable(table));
   return `
     with changed as (
-      select e.key, e.seq, e.tombstone, v.row_key as old_key, v.row_seq as old_seq, ${valuesSql(keys)} as new_key
-      from ${ROWS} join ${versions} v on v.key = e.key
+      select e.key, e.seq, e.tombstone, v.row_key as old_key, v.row_seq as old_seq, ${storedClaimSql(keys, 'given.claim')} as new_key
+      from ${ROWS} join ${versions} v on v.key = e.key, lateral (select ${valuesSql(keys)} as claim offset 0) given
     ), claimed as (
       update ${versions} v set
         row_key = case when not c.tombstone then c.new_key end,
@@ -77,7 +77,8 @@ function claimSql(table: string, keys: readonly Column[]): string {
     )
     select key, coalesce(old_key, new_key)::text as row_key, coalesce(old_seq, 0) as row_seq
     from changed
-    where old_key <> new_key or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
+    where old_key <> new_key and ${storedClaimSql(keys, 'old_key')} <> new_key
+      or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
 }
 
 function removeSql(table: string, keys: readonly Column[]): string {

@@ -16,12 +16,32 @@ export const listOf = (relation: string, columns: readonly Column[]): string =>
     .map((name) => `${relation}.${name}`)
     .join(', ');
 
-/** The primary key of the row `t`, as a JSON object. */
-export const idSql = (keys: readonly Column[]): string => spellingsSql(keys)[0] as string;
+/** The primary key of a row, as a JSON object. */
+export const idSql = (keys: readonly Column[], row = 't'): string =>
+  spellingsSql(keys, row)[0] as string;
+
+/** The types whose values a payload can spell in more ways than `spellingsSql` could list. */
+const FREE = /^(bool|bpchar|bytea|cidr|date|inet|macaddr8?|numeric|time(stamp)?(tz)?|uuid)$/;
+
+const scalarName = ({ shape }: Column): string => (shape.kind === 'scalar' ? shape.name : '');
+
+/** As JSON, a time with a zone would depend on the session's. */
+function oneSpelling(key: Column, value: string): string {
+  if (scalarName(key) !== 'timestamptz') return value;
+  return `regexp_replace(to_jsonb(${value} at time zone 'UTC') #>> '{}', '(?<=[0-9])(?=( BC)?$)', '+00:00')`;
+}
+
+/** This claim as it is stored: such values have one spelling there, so that an index finds a rival's claim. */
+export function storedClaimSql(keys: readonly Column[], claim: string): string {
+  const free = keys.filter((key) => FREE.test(scalarName(key)));
+  if (free.length === 0) return claim;
+  return `case when ${claim} @? '$.* ? (@ == null)' then ${claim}
+    else ${claim} || (select ${idSql(free, 'r')} from ${recordSql(claim, free)}) end`;
+}
 
 /** The other way in which a payload commonly spells a key's value, if there is one. */
-function otherSpelling({ shape }: Column, value: string): string | undefined {
-  const name = shape.kind === 'scalar' ? shape.name : '';
+function otherSpelling(key: Column, value: string): string | undefined {
+  const name = scalarName(key);
   if (name === 'uuid') return `upper(${value}::text)`;
   if (/^(int\d|numeric|bpchar)$/.test(name)) return `${value}::text`;
   if (name !== 'text' && name !== 'varchar') return undefined;
@@ -32,8 +52,9 @@ function otherSpelling({ shape }: Column, value: string): string | undefined {
 export function spellingsSql(keys: readonly Column[], row = 't'): string[] {
   let all: string[][] = [[]];
   for (const key of keys) {
-    const value = `${row}.${pg.escapeIdentifier(key.name)}`;
-    const other = all.length < MOST_SPELLINGS ? otherSpelling(key, value) : undefined;
+    const column = `${row}.${pg.escapeIdentifier(key.name)}`;
+    const value = oneSpelling(key, column);
+    const other = all.length < MOST_SPELLINGS ? otherSpelling(key, column) : undefined;
     all = (other ? [value, other] : [value]).flatMap((form) =>
       all.map((fields) => [...fields, pg.escapeLiteral(key.name), form]),
     );
