@@ -130,6 +130,27 @@ test('a copy that was on its way during the erasure is overwritten', async () =>
   expect(sink.received.map(({ payloadJson }) => payloadJson)).toEqual(['"personal"', 'null']);
 });
 
+test('a copy that lands after its deadline, and after the erasure, is overwritten too', async () => {
+  const [calling, erased] = [gate(), gate()];
+  const before = () => sink.calls.length === 1 && (calling.open(), erased.opened);
+  const sink = recorder({ keeps: 'log', before });
+  const { db, admin } = await administered({ main: { sink } });
+  await runRelay(db, { main: { sink, timeoutMs: 200, backoff: QUICK_BACKOFF } });
+  await db.append('ada', 'personal');
+  await calling.opened;
+  await db.drained();
+  expect(await admin.erase(ADA)).toMatchObject({ stores: [{ pending: null }] });
+
+  erased.open();
+  await eventually(() =>
+    expect(sink.received.map(({ payloadJson }) => payloadJson).slice(-3)).toEqual([
+      'null',
+      '"personal"',
+      'null',
+    ]),
+  );
+});
+
 test('a store that was taken for a side effect is reached once that is mended', async () => {
   const log = { sink: recorder({ keeps: 'log' }), types: ['test'], from: 'now' };
   const { db, admin } = await administered({ log: { ...log, sideEffect: true } });

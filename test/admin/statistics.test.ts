@@ -35,15 +35,21 @@ test('payloads, metadata and errors stay out of the statistics of the outbox, a 
   expect(await holding(db, '@example.com')).toEqual([]);
 });
 
-test('an erasure takes a primary key out of the statistics of what a mirror with columns keeps beside its table', async () => {
+test('an erasure reaches the statistics of a mirror with columns, of its indexes and of its versions', async () => {
   const db = await outboxDatabase();
-  await db.rows('create table people (email text primary key)');
+  await db.rows(
+    'create table people (email text primary key); create index lowered on people (lower(email))',
+  );
   const destinations = { people: { ...stores(db.url).people, columns: { email: 'payload' } } };
   await runRelay(db, destinations);
   await db.rows(PEOPLE);
   await db.drained();
-  await db.rows('analyze people_versions');
-  expect(await holding(db, 'p1@example.com')).toEqual(['people_versions.row_key']);
+  await db.rows('analyze people, people_versions');
+  expect(await holding(db, 'p1@example.com')).toEqual([
+    'lowered.lower',
+    'people.email',
+    'people_versions.row_key',
+  ]);
   await adminOf(db, destinations).erase({ keys: ['person/1'] });
   expect(await holding(db, 'p1@example.com')).toEqual([]);
 });

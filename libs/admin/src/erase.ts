@@ -11,6 +11,7 @@ import { parseRequest } from './request.js';
 import { waitForStores } from './erase-holders.js';
 import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
+import { withStore } from './store.js';
 
 export interface EraseRequest {
   /** Up to 1,000. */
@@ -70,10 +71,30 @@ export async function erase(
       options.signal?.throwIfAborted();
       pending = `Its copies of pruned events are left: ${describeError(error)}`;
     }
+    if (!dryRun) pending ??= await resampleStore(context, destination, options);
     stores.push({ destination, pending: dryRun ? 'This is a dry run.' : pending });
   }
   const beyondReach = holders.filter(({ store }) => !store).map(({ destination }) => destination);
   return { dryRun, events, unknownKeys: [...unknown], stores, beyondReach };
+}
+
+/** Gives the reason if the server's statistics of a user's own table may still hold the data. */
+async function resampleStore(
+  context: Context,
+  name: string,
+  { signal }: RunOptions,
+): Promise<string | null> {
+  const { destinations } = context.config;
+  if (!destinations.some((one) => one.name === name && one.sinkOptions.columns)) return null;
+  try {
+    await withStore(context, name, { purpose: 'analyzed', signal }, ({ sink, call }) =>
+      call(async (within) => sink.resample?.(within)),
+    );
+    return null;
+  } catch (error) {
+    signal?.throwIfAborted();
+    return `Its statistics may hold the data: ${describeError(error)}`;
+  }
 }
 
 async function eraseEvents(

@@ -98,6 +98,9 @@ export interface Sink {
    */
   blank?(key: string, lastVersion: string, context: WriteContext): Promise<number>;
 
+  /** @internal For a mirror with `columns`: replaces the server's samples of the table, which may hold erased values. */
+  resample?(context: WriteContext): Promise<void>;
+
   close?(): void | Promise<void>;
 }
 

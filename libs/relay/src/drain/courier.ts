@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withDeadline } from '#core/deadline.js';
 import { describeError } from '#core/describe-error.js';
-import { type DueEvent, Refusal } from '#core/sink.js';
+import { type DueEvent, Refusal, type WriteContext } from '#core/sink.js';
 import type { Term } from '#core/term.js';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper, Permit, Receipt } from '../stores/keeper.js';
@@ -15,6 +15,7 @@ import { Doubts } from './doubts.js';
 import type { Fitter } from './fitter.js';
 import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
+import { resendErased } from './resend-erased.js';
 import { decide, isKind, isMarked } from './retry.js';
 
 const UNSENT_PAUSE_MS = 100;
@@ -155,9 +156,7 @@ export class Courier {
       const { name: destination, firstName } = this.route.destination;
       const context = { destination, firstName, outboxId, timeoutMs, ...(stamp && { stamp }) };
       await traced(this.route, events, (some) =>
-        withDeadline(timeoutMs, overdue, (signal) =>
-          Promise.resolve(this.route.sink.write(some, { ...context, signal })),
-        ),
+        withDeadline(timeoutMs, overdue, (signal) => this.#call(some, { ...context, signal })),
       );
       return undefined;
     } catch (error) {
@@ -166,6 +165,18 @@ export class Courier {
       return 'unsent';
     } finally {
       this.#meter.called(performance.now() - startedAt);
+    }
+  }
+
+  /** A call that outlasts its deadline or the lease can be overtaken by an erasure. */
+  async #call(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+    const { lease, route } = this;
+    const { term } = lease;
+    try {
+      await route.sink.write(events, context);
+    } finally {
+      if (route.sink.keeps && (context.signal.aborted || !lease.valid || lease.term !== term))
+        resendErased(this.source, context.destination, events).catch(this.onSourceError);
     }
   }
 

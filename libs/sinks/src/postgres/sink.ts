@@ -15,7 +15,7 @@ import { blankLog, logReader } from './read-log.js';
 import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
 import { sharePool } from './shared-pool.js';
-import { dropGoneRowKeys, keepOutOfStatistics } from './statistics.js';
+import { dropGoneRowKeys, keepOutOfStatistics, resample } from './statistics.js';
 import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
 
@@ -84,6 +84,9 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       },
     },
     ...(mirror && { joint: jointOf(db, address, mirror, { table, written }) }),
+    ...(columns && {
+      resample: (context) => db.transaction((query) => resample(query, quoteTable(table)), context),
+    }),
     async write(events, context) {
       try {
         await write(events, context).catch(async (error: unknown) => {

@@ -66,6 +66,19 @@ export async function dropGoneRowKeys(query: Query, versions: string): Promise<v
   if (gone.length > 0) await query(`analyze ${versions} (row_key)`);
 }
 
+/** The user's own table needs its statistics, so they are collected again. `table` is quoted. */
+export async function resample(query: Query, table: string): Promise<void> {
+  const [found] = await query<{ owned: boolean }>(
+    `select pg_has_role(relowner, 'usage') or pg_has_role(datdba, 'usage') as owned
+     from pg_class c join pg_namespace n on n.oid = relnamespace join pg_database on datname = current_database()
+     where c.oid in (select to_regclass($1) union select relid from pg_partition_tree(to_regclass($1)))
+       and exists (select from pg_stats where (schemaname, tablename) = (nspname, relname))
+     order by 1 desc limit 1`,
+    [table],
+  );
+  if (found?.owned) await query(`analyze ${table}`);
+}
+
 /** Giving a column the type that it has rewrites nothing, and is the one way for an owner to drop its statistics. */
 async function forget(query: Query, retype: string): Promise<boolean> {
   try {
