@@ -1,10 +1,12 @@
 import { postgresSink } from 'ferrybox/sinks/postgres';
+import { callOf } from '../matrix/calls.js';
 import { twins } from '../matrix/support.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
+import { event } from '../support/sinks.js';
 import { writerOf } from '../support/store-role.js';
-import { eventually } from '../support/wait.js';
+import { eventually, range } from '../support/wait.js';
 
 const FAMILY = `create table parents (id int primary key, code text unique);
   create table children (id int primary key, parent int references parents on delete cascade)`;
@@ -42,6 +44,36 @@ describe('across many batches', () => {
     }
     await expectEqual();
   }, 180_000);
+});
+
+test.each([
+  ['a plain table', ''],
+  ['one that needs care', 'unique deferrable'],
+])('%s is written and compared by index before it has statistics', async (_, constraint) => {
+  const store = await emptyDatabase();
+  await store.rows(`create table t (id int primary key, pos int ${constraint})`);
+  const columns = { id: 'payload.id', pos: 'payload.pos' };
+  const sink = postgresSink({ url: store.url, table: 't', mode: 'mirror', columns });
+  defer(() => sink.close());
+  const events = range(600).map((id) => event(`k${id}`, { id, pos: id }));
+  await sink.write(events, callOf());
+  await sink.write(events, callOf());
+  expect(await sink.reader.compare(events, callOf())).toEqual([]);
+
+  // A session reports what it has read when it ends.
+  await sink.close();
+  await eventually(async () =>
+    expect(
+      await store.count(
+        `pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()`,
+      ),
+    ).toBe(0),
+  );
+  const [read] = await store.rows(
+    `select n_tup_ins::int, seq_tup_read::int from pg_stat_user_tables where relname = 't_versions'`,
+  );
+  expect(read.n_tup_ins).toBe(600);
+  expect(read.seq_tup_read).toBeLessThan(6000);
 });
 
 describe('a table of the store', () => {

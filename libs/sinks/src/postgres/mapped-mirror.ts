@@ -29,9 +29,11 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
 
     async prepare(query, events, versions) {
       // Batches take turns, because each must see the claims that the others made for their keys.
-      await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [
-        quoteTable(versionsTable(table)),
-      ]);
+      // Until the versions are analyzed, the planner would read them all to look for each row's rival.
+      await query(
+        `select pg_advisory_xact_lock($1::regclass::oid::bigint), set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`,
+        [quoteTable(versionsTable(table))],
+      );
       // Looked up for every batch, so a change to the table needs no restart.
       const columns = await describeColumns(query, table, sources);
       const plain = await isPlain(query, table, Object.keys(sources));

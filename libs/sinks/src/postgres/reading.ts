@@ -15,7 +15,8 @@ export function reading<T>(
   work: (query: Query) => Promise<T>,
 ): Promise<T> {
   return db.transaction(async (query) => {
-    await query('set transaction read only; set local jit = off');
+    // Without statistics, the planner would read a whole table for each row that it looks up.
+    await query('set transaction read only; set local jit = off; set local enable_seqscan = off');
     return work(query);
   }, context);
 }
