@@ -6,10 +6,10 @@ import { packageWith, writerFor } from '../support/old-clients.js';
 import { ROOT } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 
-test('the peer ranges start at the oldest versions that the sinks take', () => {
+test('npm installs the package beside any version of a client, which an application may have for its own use', () => {
   const { peerDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  for (const [name, oldest] of Object.values(CLIENTS).flatMap(Object.entries))
-    expect([name, peerDependencies[name]]).toEqual([name, `>=${oldest}`]);
+  for (const name of Object.values(CLIENTS).flatMap(Object.keys))
+    expect([name, peerDependencies[name]]).toEqual([name, '*']);
 });
 
 describeWith(LIBRARIES, 'a client that is too old', () => {
