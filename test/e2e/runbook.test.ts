@@ -24,7 +24,13 @@ async function system() {
       const destinations = {
         audit: { ...copy, table: 'audit' },
         orders: { ...copy, table: 'orders', mode: 'mirror', types: ['order.*'] },
-        billing: { sink: 'webhook', url: billing.url, secret: SECRET, backoff: QUICK_BACKOFF },
+        billing: {
+          sink: 'webhook',
+          url: billing.url,
+          secret: SECRET,
+          backoff: QUICK_BACKOFF,
+          statuses: { 422: 'refuse' },
+        },
       };
       const config = JSON.stringify({ database: db.url, destinations });
       writeFileSync(join(cwd, 'ferrybox.config.json'), config);
@@ -61,14 +67,14 @@ const SCENARIOS = {
   },
 
   async 'A destination was down'({ db, billing, order, until }, { command, sql }) {
-    billing.answer = () => 400;
+    billing.answer = () => 422;
     await order(1);
     await until('deliveries where failed_at is not null');
     billing.answer = () => 503;
     for (const id of [1, 2, 2]) await order(id);
     await until(`errors where error like '%503%'`);
 
-    expect(await command(1)).toMatch(/billing +stuck +4 +1 [^]*\nbilling: .*(400|503)/);
+    expect(await command(1)).toMatch(/billing +stuck +4 +1 [^]*\nbilling: .*(422|503)/);
     expect(await sql(db)).toContainEqual(
       expect.objectContaining({ error: expect.stringContaining('503') }),
     );

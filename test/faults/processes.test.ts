@@ -313,7 +313,7 @@ test('R21: a healthy call that outlasts three leases is sent once, with two rela
 test('R12: a failed row that is skipped stays skipped when its relay is killed and replaced', async () => {
   const db = await outboxDatabase();
   const hook = await receiver(({ event }) => (event.keyversion === '1' ? 422 : 204));
-  const config = configFor(db, hook.url, { leaseMs: 2000 });
+  const config = configFor(db, hook.url, { leaseMs: 2000 }, { statuses: { 422: 'refuse' } });
   const first = await relayProcess(config);
   await db.appendSeries(3, `'a'`);
   await eventually(async () => expect(await db.count('outbox.deliveries where held')).toBe(2));

@@ -608,9 +608,9 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         async function fence(url) {
           const monolith = await openServer(url);
           defer(() => monolith.close());
-          return monolith.table(name, ['key']).transaction((trx) => trx.isFenced());
+          return monolith.table(name, ['key']).transaction((trx) => trx.checkFence());
         }
-        expect(await fence(asked)).toBe(false);
+        await expect(fence(asked)).rejects.toThrow('has no fence');
         await expect(fence(asked.replace('127.0.0.1', 'localhost'))).rejects.toMatchObject({
           cause: { message: expect.stringContaining('does not match') },
         });
