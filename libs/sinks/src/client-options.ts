@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { resolveSetting, type SettingRule } from '#core/config/setting.js';
+import { invalidConfig, resolveSetting, type SettingRule } from '#core/config/setting.js';
 import { isPlainObject } from '#core/events/json.js';
-import type { Path } from '#core/path.js';
+import { formatPath, type Path, quote } from '#core/path.js';
 
 /** Passed to the client library as they are, TLS included. `{ "env": "NAME" }` works at any depth. */
 export const clientOptions = z.record(z.string(), z.unknown()).default({});
@@ -21,9 +21,19 @@ export function clientOptionsBut(
 
 /** Whether an option's name says that it is for TLS, in Node's spelling or a client's own. */
 export function isTlsOption(name: string): boolean {
-  return /ssl|tls|^(ca|cert|key|pfx|crl|servername|secureContext|rejectUnauthorized|checkServerIdentity)$/i.test(
+  return /ssl|tls|^((ca|cacert|cert|key)(file)?|pfx|crl|secure|verify|servername|secureContext|rejectUnauthorized|checkServerIdentity)$/i.test(
     name,
   );
+}
+
+/** For a connection in clear text. Clients ignore options for TLS there, so one that is set stops the start. */
+export function refuseIdleTls(options: object, path: Path, remedy: string): void {
+  for (const [name, value] of Object.entries(options)) {
+    if (!isTlsOption(name) || /^(undefined|null|false|0|)$/.test(String(value))) continue;
+    throw invalidConfig(
+      `${formatPath(path)}: ${quote(name)} is for TLS, which is not turned on. ${remedy}`,
+    );
+  }
 }
 
 const ANY_TEXT: SettingRule = { test: () => true, wanted: 'the value of that option' };

@@ -5,6 +5,7 @@ import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.j
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
+import { checkTls } from '#sinks/kafka/config.js';
 import { BROKERS } from '#sinks/kafka/options.js';
 import { loadConsumer } from './client.js';
 import { readTopic } from './read.js';
@@ -40,6 +41,7 @@ export function kafkaConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { topic, group = settings.inbox.home.consumer } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
+  checkTls(client.options, []);
   // The client's default would skip what was sent before the group first joined.
   const { 'auto.offset.reset': reset = 'earliest', ...given } = client.options;
   const config = {

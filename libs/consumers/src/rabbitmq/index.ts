@@ -5,7 +5,7 @@ import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.j
 import type { InboxDatabase } from '#inbox/options.js';
 import { resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
-import { AMQP_URL, connectionFields, queueName } from '#sinks/rabbitmq/options.js';
+import { AMQP_URL, checkTls, connectionFields, queueName } from '#sinks/rabbitmq/options.js';
 import { readQueue } from './read.js';
 
 const fields = {
@@ -25,6 +25,7 @@ export function rabbitmqConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const address = resolveSetting(settings.url, AMQP_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);
+  checkTls(address, client.options, []);
   return new Consumer(settings, {
     name: 'RabbitMQ',
     secrets: [...secretsIn(address), ...client.secrets],

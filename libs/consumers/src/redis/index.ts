@@ -17,13 +17,18 @@ import { REDIS_URL } from '#sinks/redis/options.js';
 import { checkTls } from '#sinks/redis/tls.js';
 import { readStream } from './read.js';
 
+const RESERVED = new Map([
+  ['url', 'Use the option url'],
+  ['keyPrefix', 'Put it in stream'],
+]);
+
 const fields = {
   url: setting(REDIS_URL),
   stream: z.string().min(1),
   /** The consumer group, which is created if it is missing. Default: the inbox's `consumer`. */
   group: z.string().min(1).optional(),
   /** Options of `createClient()` in `redis`. */
-  client: clientOptionsBut((name) => (name === 'keyPrefix' ? 'Put it in stream' : undefined)),
+  client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
 export type RedisConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &

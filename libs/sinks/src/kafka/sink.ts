@@ -7,7 +7,7 @@ import { sourceOf } from '../cloud-event.js';
 import { Links } from '../links.js';
 import { WaveSender } from '../wave-sender.js';
 import { loadProducer } from './client.js';
-import { producerConfig } from './config.js';
+import { checkTls, producerConfig } from './config.js';
 import { toMessage } from './message.js';
 import { BROKERS, type KafkaOptions, kafkaOptions } from './options.js';
 import { Producer } from './producer.js';
@@ -22,6 +22,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     path,
   );
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
+  checkTls(given, path);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
 
   const NativeProducer = loadProducer();

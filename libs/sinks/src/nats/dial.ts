@@ -16,7 +16,11 @@ export async function dial(options: NodeConnectionOptions): Promise<NatsConnecti
   const sockets: Socket[] = [];
   const dialling = new AsyncLocalStorage<true>();
   const collect = (message: unknown): void => {
-    if (dialling.getStore()) sockets.push((message as { socket: Socket }).socket);
+    if (!dialling.getStore()) return;
+    const { socket } = message as { socket: Socket & { _host?: string } };
+    sockets.push(socket);
+    // For an IP address the client gives Node no name, and Node then checks the certificate against "localhost".
+    socket.once('connect', () => (socket._host ??= socket.remoteAddress));
   };
 
   subscribe(NEW_SOCKETS, collect);

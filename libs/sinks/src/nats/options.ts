@@ -13,12 +13,18 @@ export const NATS_URL: SettingRule = {
 const RESERVED = new Map([
   ['servers', 'Put the servers in url'],
   ['port', 'Put the port in url'],
-  ['reconnect', 'The sink reconnects by itself'],
-  ['waitOnFirstConnect', 'The sink reconnects by itself'],
+  ['reconnect', 'Ferrybox reconnects by itself'],
+  ['waitOnFirstConnect', 'Ferrybox reconnects by itself'],
 ]);
 
-const fields = {
+export const connectionFields = {
   url: setting(NATS_URL),
+  /** Options of `connect()` in `@nats-io/transport-node`. */
+  client: clientOptionsBut((name) => RESERVED.get(name)),
+};
+
+const fields = {
+  ...connectionFields,
   /** A message's subject is this, a dot and the event's type. */
   prefix: z
     .string()
@@ -31,8 +37,6 @@ const fields = {
   source: sourceOption,
   /** Also publishes to a stream that can drop unread messages, or that the user may not look at. */
   mayLoseEvents: mayLoseEventsOption,
-  /** Options of `connect()` in `@nats-io/transport-node`. */
-  client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
 export const natsOptions = z.strictObject(fields);

@@ -14,7 +14,7 @@ import { subjectOf } from './subject.js';
 export function createSink(options: NatsOptions, path: Path): Sink {
   const { url, prefix, source, mayLoseEvents, client } = parseOptions(natsOptions, options, path);
   const given = resolveClientOptions(client, [...path, 'client']);
-  const address = readAddress(resolveSetting(url, NATS_URL, [...path, 'url']), given.options);
+  const address = readAddress(resolveSetting(url, NATS_URL, [...path, 'url']), given.options, path);
   const link = new Link<Publisher>({
     server: 'NATS',
     async connect(onLost) {

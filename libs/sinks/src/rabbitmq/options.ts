@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptionsBut } from '../client-options.js';
+import type { Path } from '#core/path.js';
+import { clientOptionsBut, refuseIdleTls } from '../client-options.js';
 import { sourceOption } from '../cloud-event.js';
 import { mayLoseEventsOption } from '../may-lose.js';
 
@@ -13,7 +14,16 @@ const shortString = z
   .string()
   .refine((text) => Buffer.byteLength(text) <= 255, 'must be at most 255 bytes');
 
+const FOR_TLS = 'For TLS, start the url with amqps://';
+
+export function checkTls(url: string, client: object, path: Path): void {
+  if (url.startsWith('amqps:')) return;
+  refuseIdleTls(Object.fromEntries(new URL(url).searchParams), [...path, 'url'], FOR_TLS);
+  refuseIdleTls(client, [...path, 'client'], FOR_TLS);
+}
+
 const RESERVED = new Map([
+  ['protocol', FOR_TLS],
   ['recovery', 'Ferrybox reconnects by itself'],
   ['signal', 'Ferrybox ends its connection by itself'],
 ]);

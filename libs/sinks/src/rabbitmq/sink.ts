@@ -7,7 +7,7 @@ import { Link } from '../link.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { WaveSender } from '../wave-sender.js';
 import type { Message } from './channel.js';
-import { AMQP_URL, type RabbitmqOptions, rabbitmqOptions } from './options.js';
+import { AMQP_URL, checkTls, type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { Routes } from './routes.js';
 
@@ -19,6 +19,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
   );
   const address = resolveSetting(url, AMQP_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
+  checkTls(address, given.options, path);
   const link = new Link<Publisher>({
     server: 'RabbitMQ',
     connect: (onLost) => Publisher.open(address, given.options, onLost),

@@ -3,7 +3,7 @@ import { webhookKeys } from '#core/config/webhook-secret.js';
 import { untilAborted } from '#core/deadline.js';
 import type { Path } from '#core/path.js';
 import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
+import { refuseIdleTls, resolveClientOptions } from '../client-options.js';
 import { sourceOf, STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { toBytes, withPayload } from './body.js';
 import { computedHeaders, fixedHeaders, secretsOf } from './headers.js';
@@ -22,6 +22,8 @@ export function createSink(options: WebhookOptions, path: Path): Sink {
   const fixed = typeof headers === 'function' ? {} : fixedHeaders(headers, at('headers'));
   const fixedSecrets = secretsOf(fixed);
   const client = resolveClientOptions(parsed.client, at('client'));
+  if (!/^https:/i.test(url))
+    refuseIdleTls(client.options, at('client'), 'Start the url with https://');
   const poster = new Poster(url, parsed.keepAlive, client.options);
   // The poster keeps the deadline by itself, and a function of the user's may not.
   const callsUser = [headers, body, statuses].some((option) => typeof option === 'function');
