@@ -8,7 +8,7 @@ import {
   RpcException,
   Transport,
 } from '@nestjs/microservices';
-import { Refusal } from 'ferrybox';
+import { Outage, Refusal } from 'ferrybox';
 import { kafkaSink } from 'ferrybox/sinks/kafka';
 import { rabbitmqSink } from 'ferrybox/sinks/rabbitmq';
 import { lastValueFrom } from 'rxjs';
@@ -260,6 +260,32 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
       await service.close();
       expect([channels.length, (await inQueue()).messageCount]).toEqual([1, 0]);
     });
+
+    test.each(['an outage', 'a guard'])(
+      'a message that %s holds past the acknowledgement timeout uses up one delivery only',
+      async (cause) => {
+        const set = (name, ms) => server.evaluate(`application:set_env(rabbit, ${name}, ${ms})`);
+        defer(() => set('consumer_timeout', 1_800_000));
+        await set('channel_tick_interval', 200);
+        await set('consumer_timeout', 300);
+        const queueOptions = { arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': 1 } };
+        const { app, transport, trial, inQueue } = await setUp({ queueOptions });
+        let tries = 0;
+        const guard = { canActivate: () => cause !== 'a guard' || ++tries < 0 };
+        app.before = () => Promise.reject(new Outage(`Down ${++tries}`));
+        const first = await app.start(transport, { decorators: [UseGuards(guard)] });
+        await trial.write([trial.event('a'), trial.event('a')]);
+        // The back-off makes these last for longer than two timeouts and reconnections.
+        await eventually(() => expect(tries).toBeGreaterThan(6));
+        await first.close();
+        await eventually(async () => expect((await inQueue()).messageCount).toBe(2));
+
+        await set('consumer_timeout', 1_800_000);
+        app.before = () => {};
+        await app.start(transport);
+        await app.expect(['a@1', 'a@2']);
+      },
+    );
 
     test("it takes the rabbitmq sink's messages too", async () => {
       const exchange = randomUUID();

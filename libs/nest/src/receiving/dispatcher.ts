@@ -30,6 +30,7 @@ export class Dispatcher {
   readonly #settings = new Map<Inbox, ConsumerSettings>();
   readonly #intakes = new Map<Inbox, Intake>();
   readonly #stopping = new AbortController();
+  readonly #taking = new Set<Promise<unknown>>();
   #admitting: Promise<unknown> = Promise.resolve();
 
   constructor(readonly routes: readonly Route[]) {
@@ -80,7 +81,14 @@ export class Dispatcher {
       this.#admitting = next;
       return next.then(({ done }) => done);
     });
-    await Promise.all(admitted);
+    const taken = Promise.all(admitted);
+    this.#taking.add(taken);
+    await taken.finally(() => this.#taking.delete(taken));
+  }
+
+  /** Resolves once the messages that it has now are no longer held. */
+  async settled(): Promise<void> {
+    await Promise.allSettled(this.#taking);
   }
 
   async stop(): Promise<void> {

@@ -104,6 +104,8 @@ export class Subscriber {
       (await isFree()) && Boolean(await within(ANSWER_MS, subscribe()));
     const ended = (): boolean => signal.aborted;
 
+    // While the last channel's messages are held, fetching them again would only use up their deliveries.
+    await this.dispatcher.settled();
     for (let failures = 0, waited = false; !ended(); waited = true) {
       try {
         if (await isFree()) {
