@@ -263,7 +263,11 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
   });
 
   test('passwords and private keys are listed as secrets', () => {
-    const client = { 'sasl.password': 'open sesame', 'ssl.key.pem': 'a private key' };
+    const client = {
+      'security.protocol': 'ssl',
+      'sasl.password': 'open sesame',
+      'ssl.key.pem': 'a private key',
+    };
     const { secrets } = kafkaSink({ brokers: '127.0.0.1:1', topic: 't', client });
     expect(secrets).toEqual(['open sesame', 'a private key']);
   });
@@ -438,16 +442,19 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
         return (front.address() as any).port;
       });
 
-      const write = (client) =>
+      const write = (client, brokers = secured) =>
         open({
           ...place.options,
-          brokers: secured,
+          brokers,
           client: { 'security.protocol': 'ssl', ...client },
         }).write([event('a')]);
       const [trusting, doubting] = await Promise.all([write({ 'ssl.ca.pem': cert }), write({})]);
       expect(trusting).toBeUndefined();
       expect(doubting).toMatchObject({ name: 'Outage' });
       expect(doubting.cause.message).toMatch(/certificate verify failed/);
+      const misnamed = secured.replaceAll('127.0.0.1', 'localhost');
+      const { cause } = await write({ 'ssl.ca.pem': cert }, misnamed);
+      expect(cause.message).toMatch(/certificate verify failed/);
       await putBehind(own, (port) => port);
       expect(await labels(place)).toEqual(['a@1']);
     });

@@ -1,12 +1,12 @@
 import { z } from 'zod';
-import { type OptionsOf, parseOptions, resolveSetting } from '#core/config/setting.js';
+import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config/setting.js';
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
-import { resolveClientOptions } from '#sinks/client-options.js';
+import { clientOptions, resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
 import { readAddress } from '#sinks/nats/address.js';
-import { connectionFields, NATS_URL } from '#sinks/nats/options.js';
+import { NATS_URL } from '#sinks/nats/options.js';
 import { readStream } from './read.js';
 
 const name = z
@@ -14,11 +14,13 @@ const name = z
   .regex(/^[^\s.*>/\\\p{C}]{1,255}$/u, 'must be a name with no space, dot, wildcard or slash');
 
 const fields = {
-  ...connectionFields,
+  url: setting(NATS_URL),
   /** The JetStream stream's name. */
   stream: name,
   /** The durable consumer, which is created if it is missing. Default: the inbox's `consumer`, with `_` for a dot. */
   durable: name.optional(),
+  /** Options of `connect()` in `@nats-io/transport-node`. */
+  client: clientOptions,
 };
 
 export type NatsConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
@@ -32,7 +34,7 @@ export function natsConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
-  const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options, []);
+  const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options);
   return new Consumer(settings, {
     name: 'NATS',
     secrets: [...address.secrets, ...client.secrets],

@@ -13,18 +13,12 @@ export const NATS_URL: SettingRule = {
 const RESERVED = new Map([
   ['servers', 'Put the servers in url'],
   ['port', 'Put the port in url'],
-  ['reconnect', 'Ferrybox reconnects by itself'],
-  ['waitOnFirstConnect', 'Ferrybox reconnects by itself'],
+  ['reconnect', 'The sink reconnects by itself'],
+  ['waitOnFirstConnect', 'The sink reconnects by itself'],
 ]);
 
-export const connectionFields = {
-  url: setting(NATS_URL),
-  /** Options of `connect()` in `@nats-io/transport-node`. */
-  client: clientOptionsBut((name) => RESERVED.get(name)),
-};
-
 const fields = {
-  ...connectionFields,
+  url: setting(NATS_URL),
   /** A message's subject is this, a dot and the event's type. */
   prefix: z
     .string()
@@ -37,6 +31,8 @@ const fields = {
   source: sourceOption,
   /** Also publishes to a stream that can drop unread messages, or that the user may not look at. */
   mayLoseEvents: mayLoseEventsOption,
+  /** Options of `connect()` in `@nats-io/transport-node`. */
+  client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
 export const natsOptions = z.strictObject(fields);
