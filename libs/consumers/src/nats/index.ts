@@ -3,10 +3,10 @@ import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/con
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
 import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
 import type { InboxDatabase } from '#inbox/options.js';
-import { clientOptions, resolveClientOptions } from '#sinks/client-options.js';
+import { resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
 import { readAddress } from '#sinks/nats/address.js';
-import { NATS_URL } from '#sinks/nats/options.js';
+import { NATS_URL, natsClient } from '#sinks/nats/options.js';
 import { readStream } from './read.js';
 
 const name = z
@@ -20,7 +20,7 @@ const fields = {
   /** The durable consumer, which is created if it is missing. Default: the inbox's `consumer`, with `_` for a dot. */
   durable: name.optional(),
   /** Options of `connect()` in `@nats-io/transport-node`. */
-  client: clientOptions,
+  client: natsClient,
 };
 
 export type NatsConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
@@ -34,7 +34,7 @@ export function natsConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
   const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
-  const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options);
+  const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options, []);
   return new Consumer(settings, {
     name: 'NATS',
     secrets: [...address.secrets, ...client.secrets],

@@ -13,9 +13,11 @@ export const NATS_URL: SettingRule = {
 const RESERVED = new Map([
   ['servers', 'Put the servers in url'],
   ['port', 'Put the port in url'],
-  ['reconnect', 'The sink reconnects by itself'],
-  ['waitOnFirstConnect', 'The sink reconnects by itself'],
+  ['reconnect', 'Ferrybox reconnects by itself'],
+  ['waitOnFirstConnect', 'Ferrybox reconnects by itself'],
 ]);
+
+export const natsClient = clientOptionsBut((name) => RESERVED.get(name));
 
 const fields = {
   url: setting(NATS_URL),
@@ -32,7 +34,7 @@ const fields = {
   /** Also publishes to a stream that can drop unread messages, or that the user may not look at. */
   mayLoseEvents: mayLoseEventsOption,
   /** Options of `connect()` in `@nats-io/transport-node`. */
-  client: clientOptionsBut((name) => RESERVED.get(name)),
+  client: natsClient,
 };
 
 export const natsOptions = z.strictObject(fields);
