@@ -61,11 +61,11 @@ language plpgsql stable as $$
 declare
   c @schema@.captures;
 begin
-  select * into c from @schema@.captures had where case
+  select * into c from unnest(array(select had from @schema@.captures had where case
     when had.relation = p_relation then @schema@.has_table(had)
     when @schema@.has_table(had) then @schema@.capture_successor(had) = p_relation and coalesce(p_key_prefix = key_prefix, true)
     else @schema@.full_name(p_relation) = any (names) or key_prefix = coalesce(p_key_prefix, p_default_prefix) end
-  order by removed, relation = p_relation desc limit 1;
+  order by removed, relation = p_relation desc limit 1));
   if not found and @schema@.installed_settings(p_relation) is not null then
     c := jsonb_populate_record(c, @schema@.installed_settings(p_relation));
     c.relation := p_relation;

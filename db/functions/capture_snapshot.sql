@@ -157,7 +157,7 @@ declare
   ids text[];
 begin
   select 0, 0, true into read, appended, done;
-  select * into c from @schema@.captures where relation = p_relation and not removed for no key update;
+  select * into c from unnest(array(select t from @schema@.captures t where relation = p_relation and not removed for no key update));
   if p_yields and (not found or c.worker <> p_worker and abs(extract(epoch from clock_timestamp() - c.worked_at)) < 20) then
     return;
   elsif not found or not @schema@.has_table(c) then

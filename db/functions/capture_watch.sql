@@ -1,4 +1,7 @@
 -- What a relay does to keep captures whole, and what status says where it cannot.
+--
+-- Read a capture into a variable through array(), which fetches its toasted values. Otherwise PostgreSQL 18 fetches
+-- them when the variable is passed to an SQL function, and frees a field that the same expression has just read.
 
 -- What keeps a relay from mending a capture, with the remedy. Null if nothing does.
 create function @schema@.capture_impasse(c @schema@.captures) returns text
@@ -121,7 +124,7 @@ declare
   now xid8;
   c @schema@.captures;
 begin
-  for c in select * from @schema@.captures where not removed loop
+  foreach c in array array(select t from @schema@.captures t where not removed) loop
     now := coalesce(now, @schema@.oldest_writer());
     if @schema@.capture_impasse(c) is not null or @schema@.capture_successor(c) is not null
       or exists (select from @schema@.capture_passes where relation = c.relation)
@@ -150,7 +153,7 @@ declare
   successor regclass;
   found_causes text[] := '{}';
 begin
-  select * into c from @schema@.captures where relation = p_relation and not removed for no key update;
+  select * into c from unnest(array(select t from @schema@.captures t where relation = p_relation and not removed for no key update));
   if found and @schema@.capture_impasse(c) is null then
     begin
       successor := @schema@.capture_successor(c);
@@ -187,7 +190,7 @@ language plpgsql set lock_timeout = '100ms' set jit = off as $$
 declare
   c @schema@.captures;
 begin
-  for c in select * from @schema@.captures t where facts is null and not removed and @schema@.has_table(t) loop
+  foreach c in array array(select t from @schema@.captures t where facts is null and not removed and @schema@.has_table(t)) loop
     c := @schema@.follow_renames(c);
     continue when @schema@.unaccounted_columns(c, true) <> '{}';
     c := @schema@.renumbered(c);

@@ -19,7 +19,7 @@ import { connectTo } from '../support/database.js';
 import { folder } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 import { recorder, runRelay } from '../support/relay.js';
-import { eventually } from '../support/wait.js';
+import { eventually, range } from '../support/wait.js';
 import { scrape } from '../telemetry/scrape.js';
 import { CAUGHT_UP, DISGUISES, EMITTED, HARMLESS, REFUSED, STUCK, THINGS } from './ddl-cases.js';
 
@@ -251,6 +251,22 @@ test('a locked table holds up neither the look nor the status', async () => {
   await holder.query('commit');
   await it.look();
   await it.expectEqual();
+  await it.expectAtRest();
+});
+
+test('a wide table, whose facts are stored out of line, is looked after like any other', async () => {
+  const columns = range(200).map(() => `add "${crypto.randomUUID()}" integer[]`);
+  const it = await captured({ table: `${THINGS}; alter table things ${columns}` });
+  // The server may choose these plans by itself. With them, PostgreSQL 18 frees a toasted field that is in use.
+  const session = await it.root.begin();
+  await session.query(`set local plan_cache_mode = force_generic_plan;
+    alter function outbox.capture_facts set plan_cache_mode = force_custom_plan`);
+  expect((await session.query('select outbox.look_at_captures()')).rows).toEqual([]);
+  await session.query('rollback');
+
+  await it.run({ sql: 'alter table things add size integer default 5' });
+  await it.look();
+  expect(await it.events()).toHaveLength(6);
   await it.expectAtRest();
 });
 
