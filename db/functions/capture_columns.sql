@@ -54,7 +54,8 @@ return (select attnum from pg_attribute where attrelid = p_relation and attname 
 
 -- The same with the names that its columns have now. A name that was left out stays out, and so does a
 -- generated column that is computed from one. "highest" is null afterwards unless nothing has changed.
-create function @schema@.follow_renames(c @schema@.captures) returns @schema@.captures
+-- A partition can have expressions of its own. With p_part, only those of that one count.
+create function @schema@.follow_renames(c @schema@.captures, p_part regclass default null) returns @schema@.captures
 language plpgsql stable as $$
 declare
   key text[] := c.key;
@@ -74,7 +75,9 @@ begin
     foreach expression in array coalesce(c.expressions, '{}') loop
       c.highest := case when pg_describe_object('pg_attrdef'::regclass, expression, 0) is not null then c.highest end;
     end loop;
-    if not renamed and c.highest is not null and @schema@.column_name(c.relation, c.highest + 1) is null then
+    if not renamed and c.highest is not null and @schema@.column_name(c.relation, c.highest + 1) is null
+      and (c.expressions is null or c.excluded = '{}' or pg_partition_root(c.relation) is null)
+    then
       return c;
     end if;
   end if;
@@ -112,8 +115,9 @@ begin
       select distinct a.attname::text collate "default" from pg_attribute a
         join pg_attrdef d on (adrelid, adnum) = (a.attrelid, a.attnum)
         join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, a.attrelid)
-      where a.attrelid = c.relation and a.attgenerated <> '' and a.attname <> all (c.excluded || c.key || c.included)
-        and refobjsubid > 0 and @schema@.column_name(c.relation, refobjsubid) = any (c.excluded));
+      where a.attrelid = any (case when p_part is null then array(select @schema@.parts_of(c.relation)) else array[c.relation, p_part] end)
+        and a.attgenerated <> '' and a.attname <> all (c.excluded || c.key || c.included)
+        and refobjsubid > 0 and @schema@.column_name(a.attrelid, refobjsubid) = any (c.excluded));
   end if;
   return c;
 end

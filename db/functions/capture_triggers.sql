@@ -34,6 +34,22 @@ begin
 end
 $$;
 
+-- A column or an expression that is newer than the writer's snapshot may read an excluded column, and only a retry can tell.
+create function @schema@.refuse_unseen_columns(p_relation regclass, snapshot jsonb) returns void
+language plpgsql as $$
+begin
+  if exists (
+    select from jsonb_each(@schema@.snapshot_payload(snapshot)) where value <> 'null' and not exists (
+      select from pg_attribute left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum)
+      where attrelid = p_relation and attname = key::name
+        and (attgenerated = '' or pg_describe_object('pg_attrdef'::regclass, d.oid, 0) is not null) offset 0))
+  then
+    raise serialization_failure using message = format(
+      '%s is captured, and its columns have changed since this transaction began. Run the transaction again.', p_relation);
+  end if;
+end
+$$;
+
 -- Whether a null in a trigger's row may stand for a virtual column, which PostgreSQL computes only for queries.
 -- An older snapshot does not see a new column in the catalog, so that counts too.
 create function @schema@.lacks_virtual_values(p_relation regclass, snapshot jsonb) returns boolean
@@ -90,7 +106,7 @@ begin
     end if;
   end if;
 
-  c := @schema@.follow_renames(c);
+  c := @schema@.follow_renames(c, tg_relid);
   if c.highest is null then
     c.excluded := c.excluded || @schema@.suspect_columns(c);
   end if;
@@ -127,6 +143,9 @@ begin
     now := @schema@.captured_row(c, new_id);
   end if;
 
+  if c.highest is null and c.excluded <> '{}' and current_setting('transaction_isolation') not like 'read %' then
+    perform @schema@.refuse_unseen_columns(tg_relid, now);
+  end if;
   if old_id <> new_id or old_id is not null and new_id is null then
     appended := @schema@.append_captured(c, old_id, was, true, lower(tg_op));
   end if;

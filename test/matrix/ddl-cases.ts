@@ -97,6 +97,12 @@ export const EMITTED = {
     sql: 'alter table things alter hidden set expression as (secret); update things set n = 0',
     events: 6,
   },
+  'writes to a partition whose own expression reads the secret': {
+    version: 17,
+    table: `${PARTED}; alter table things add hidden text generated always as (null::text) stored`,
+    sql: 'alter table low alter hidden set expression as (secret); update things set n = 0',
+    events: 6,
+  },
   'writes after a rename and SET SCHEMA': {
     sql: `alter table things rename to items; alter table items set schema elsewhere; update elsewhere.items set n = 0 where id = 1`,
     now: 'elsewhere.items',

@@ -338,6 +338,35 @@ describe('an excluded value stays out', () => {
     await it.expectEqual();
   });
 
+  test.each(
+    casesOf({
+      'is added': { sql: DISGUISES['a generated column that copies it'] },
+      'comes to read it': {
+        version: 17,
+        table: `${THINGS}; alter table things add hidden text generated always as (null::text) stored`,
+        sql: 'alter table things alter hidden set expression as (secret)',
+      },
+    }),
+  )("of a generated column that %s after a writer's snapshot", async (_, one) => {
+    const it = await captured(one);
+    const writer = await it.owner.begin('isolation level repeatable read');
+    await writer.query('select');
+    await it.run(one);
+    const insert = `insert into things (id, secret) values (7, 'hush')`;
+    await expect(writer.query(insert)).rejects.toMatchObject({ code: '40001' });
+    await writer.query(`rollback; begin isolation level repeatable read; ${insert}; commit`);
+    await it.expectEqual();
+  });
+
+  test('without failing a writer whose snapshot is older than an empty column', async () => {
+    const it = await captured();
+    const writer = await it.owner.begin('isolation level repeatable read');
+    await writer.query('select');
+    await it.run({ sql: 'alter table things add size integer' });
+    await writer.query(`insert into things (id, secret) values (7, 'hush'); commit`);
+    await it.expectEqual();
+  });
+
   test('when a role without rights in the outbox alters the column', async () => {
     const it = await captured();
     await it.root.rows(`alter table things owner to other; grant all on things to owner;
