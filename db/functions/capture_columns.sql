@@ -52,9 +52,27 @@ create function @schema@.column_number(p_relation regclass, p_name text) returns
 language sql stable
 return (select attnum from pg_attribute where attrelid = p_relation and attname = p_name::name and attnum > 0);
 
--- The same with the names that its columns have now. A name that was left out stays out, and so does a
+-- The generated columns that read an excluded one. A partition can have expressions of its own, so without p_part it asks each.
+create function @schema@.derived_columns(c @schema@.captures, p_part regclass) returns text[]
+language plpgsql stable as $$
+declare
+  names text[] := '{}';
+  part oid;
+begin
+  foreach part in array case when p_part is null then array(select @schema@.parts_of(c.relation)) else array[p_part] end loop
+    names := names || array(
+      select distinct attname::text collate "default" from pg_attribute
+        join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum)
+        join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, attrelid)
+      where attrelid = part and attgenerated <> '' and attname <> all (c.excluded || c.key || c.included || names)
+        and refobjsubid > 0 and @schema@.column_name(part, refobjsubid) = any (c.excluded));
+  end loop;
+  return names;
+end
+$$;
+
+-- A capture with the names that its columns have now. A name that was left out stays out, and so does a
 -- generated column that is computed from one. "highest" is null afterwards unless nothing has changed.
--- A partition can have expressions of its own. With p_part, only those of that one count.
 create function @schema@.follow_renames(c @schema@.captures, p_part regclass default null) returns @schema@.captures
 language plpgsql stable as $$
 declare
@@ -75,9 +93,10 @@ begin
     foreach expression in array coalesce(c.expressions, '{}') loop
       c.highest := case when pg_describe_object('pg_attrdef'::regclass, expression, 0) is not null then c.highest end;
     end loop;
-    if not renamed and c.highest is not null and @schema@.column_name(c.relation, c.highest + 1) is null
-      and (c.expressions is null or c.excluded = '{}' or pg_partition_root(c.relation) is null)
-    then
+    if not renamed and c.highest is not null and @schema@.column_name(c.relation, c.highest + 1) is null then
+      if c.expressions is not null and c.excluded <> '{}' and pg_partition_root(c.relation) is not null then
+        c.excluded := c.excluded || @schema@.derived_columns(c, p_part);
+      end if;
       return c;
     end if;
   end if;
@@ -111,13 +130,7 @@ begin
   end if;
 
   if c.excluded <> '{}' then
-    c.excluded := c.excluded || array(
-      select distinct a.attname::text collate "default" from pg_attribute a
-        join pg_attrdef d on (adrelid, adnum) = (a.attrelid, a.attnum)
-        join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, a.attrelid)
-      where a.attrelid = any (case when p_part is null then array(select @schema@.parts_of(c.relation)) else array[c.relation, p_part] end)
-        and a.attgenerated <> '' and a.attname <> all (c.excluded || c.key || c.included)
-        and refobjsubid > 0 and @schema@.column_name(a.attrelid, refobjsubid) = any (c.excluded));
+    c.excluded := c.excluded || @schema@.derived_columns(c, p_part);
   end if;
   return c;
 end

@@ -143,7 +143,9 @@ begin
     now := @schema@.captured_row(c, new_id);
   end if;
 
-  if c.highest is null and c.excluded <> '{}' and current_setting('transaction_isolation') not like 'read %' then
+  if (c.highest is null or c.expressions is not null and c.relation <> tg_relid)
+    and c.excluded <> '{}' and current_setting('transaction_isolation') not like 'read %'
+  then
     perform @schema@.refuse_unseen_columns(tg_relid, now);
   end if;
   if old_id <> new_id or old_id is not null and new_id is null then

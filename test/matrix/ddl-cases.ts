@@ -4,7 +4,7 @@
 export const THINGS =
   'create table things (id integer primary key, gone text, secret text, name text, n integer); alter table things drop gone';
 
-const PARTED = `create table things (id integer primary key, secret text, name text, n integer) partition by range (id);
+export const PARTED = `create table things (id integer primary key, secret text, name text, n integer) partition by range (id);
   create table low partition of things for values from (0) to (4);
   create table high partition of things for values from (4) to (10)`;
 

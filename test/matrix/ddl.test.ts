@@ -21,7 +21,16 @@ import { describeWith } from '../support/programs.js';
 import { recorder, runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
 import { scrape } from '../telemetry/scrape.js';
-import { CAUGHT_UP, DISGUISES, EMITTED, HARMLESS, REFUSED, STUCK, THINGS } from './ddl-cases.js';
+import {
+  CAUGHT_UP,
+  DISGUISES,
+  EMITTED,
+  HARMLESS,
+  PARTED,
+  REFUSED,
+  STUCK,
+  THINGS,
+} from './ddl-cases.js';
 
 // A server of its own, to crash and to upgrade. No superuser owns the outbox or runs the relay.
 const home = mkdtempSync(join(tmpdir(), 'ferrybox-ddl-'));
@@ -346,6 +355,11 @@ describe('an excluded value stays out', () => {
         table: `${THINGS}; alter table things add hidden text generated always as (null::text) stored`,
         sql: 'alter table things alter hidden set expression as (secret)',
       },
+      'comes to read it in one partition': {
+        version: 17,
+        table: `${PARTED}; alter table things add hidden text generated always as (null::text) stored`,
+        sql: 'alter table high alter hidden set expression as (secret)',
+      },
     }),
   )("of a generated column that %s after a writer's snapshot", async (_, one) => {
     const it = await captured(one);
@@ -355,6 +369,7 @@ describe('an excluded value stays out', () => {
     const insert = `insert into things (id, secret) values (7, 'hush')`;
     await expect(writer.query(insert)).rejects.toMatchObject({ code: '40001' });
     await writer.query(`rollback; begin isolation level repeatable read; ${insert}; commit`);
+    await it.look();
     await it.expectEqual();
   });
 
