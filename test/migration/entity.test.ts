@@ -39,11 +39,16 @@ test('a record is imported once while requests and two imports race for it', asy
   const { db, people, idOf } = await scene(old, {
     apply: (trx, _row, { id }) => trx.query('insert into people (id) values ($1)', [id]),
   });
-  const asked = range(200).flatMap((n) => [n, 201 - n]);
-  const [one, other, ...ids]: any[] = await Promise.all([
+  async function request(order) {
+    const ids = {};
+    for (const n of order) ids[n] = await people.ensureMigrated(n);
+    return ids;
+  }
+  const [up, down] = [range(200), range(200).reverse()];
+  const [one, other, ...answers]: any[] = await Promise.all([
     people.import({ batchSize: 20 }),
     people.import({ batchSize: 35 }),
-    ...asked.map((n) => people.ensureMigrated(n)),
+    ...[up, up, up, down, down, down].map(request),
   ]);
 
   expect([one, other]).toMatchObject([
@@ -51,7 +56,8 @@ test('a record is imported once while requests and two imports race for it', asy
     { read: 200, rejected: 0 },
   ]);
   expect([await db.count('people'), await db.count('outbox.events')]).toEqual([200, 200]);
-  expect(ids.filter((_, index) => asked[index] === 7)).toEqual([await idOf(7), await idOf(7)]);
+  expect(answers[0][7]).toBe(await idOf(7));
+  for (const ids of answers) expect(ids).toEqual(answers[0]);
   for (const absent of [201, '007', 'seven'])
     expect(await people.ensureMigrated(absent)).toBeUndefined();
   expect(await db.count('outbox.id_map')).toBe(200);

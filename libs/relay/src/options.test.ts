@@ -36,7 +36,7 @@ test.each([
   ],
   [
     one({ ...log, sideeffect: true }),
-    'destinations.mail: unknown option "sideeffect". The options are url, table, mode, columns, sink, types',
+    'destinations.mail: unknown option "sideeffect". The options are url, table, mode, columns, optional, sink, types',
   ],
   [one({ ...log, table: 'a.b.c' }), 'destinations.mail.table: must be "name" or "schema.name"'],
   [one({ ...log, mode: 'mirror' }), 'Destination "mail" is a mirror, so it must list its types'],

@@ -1,4 +1,4 @@
-import { pino } from 'pino';
+import { jsonLogger } from '#core/json-logger.js';
 import type { Logger } from '#core/logger.js';
 import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
 import { crontabOf } from './schedules/crontab.js';
@@ -19,16 +19,5 @@ export function checkOptions(options: FerryboxOptions): CheckedOptions {
   const { config, sinks } = checkSetup(options);
   // Only the job queue can check the ranges of a cron.
   crontabOf(config);
-  return {
-    config,
-    sinks,
-    logger:
-      config.logger ??
-      pino({
-        name: 'ferrybox',
-        level: config.logLevel,
-        timestamp: pino.stdTimeFunctions.isoTime,
-        formatters: { level: (level) => ({ level }) },
-      }),
-  };
+  return { config, sinks, logger: config.logger ?? jsonLogger(config.logLevel) };
 }

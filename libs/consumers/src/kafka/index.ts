@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config/setting.js';
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { ConsumerOptions } from '#inbox/consumers/options.js';
+import { standaloneFields } from '#inbox/consumers/standalone.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
@@ -38,7 +39,7 @@ export function kafkaConsumer<Db extends InboxDatabase>(
   options: KafkaConsumerOptions<Db>,
 ): InboxConsumer {
   checkClients('kafka', 'The Kafka consumer');
-  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const { topic, group = settings.inbox.home.consumer } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
   checkTls(client.options, []);

@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config/setting.js';
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { ConsumerOptions } from '#inbox/consumers/options.js';
+import { standaloneFields } from '#inbox/consumers/standalone.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
@@ -31,7 +32,7 @@ export function natsConsumer<Db extends InboxDatabase>(
   options: NatsConsumerOptions<Db>,
 ): InboxConsumer {
   checkClients('nats', 'The NATS consumer');
-  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
   const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options, []);

@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { type OptionsOf, parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { ConsumerOptions } from '#inbox/consumers/options.js';
+import { standaloneFields } from '#inbox/consumers/standalone.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
@@ -22,7 +23,7 @@ export function rabbitmqConsumer<Db extends InboxDatabase>(
   options: RabbitmqConsumerOptions<Db>,
 ): InboxConsumer {
   checkClients('rabbitmq', 'The RabbitMQ consumer');
-  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const address = resolveSetting(settings.url, AMQP_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);
   checkTls(address, client.options, []);

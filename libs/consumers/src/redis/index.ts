@@ -8,7 +8,8 @@ import {
   setting,
 } from '#core/config/setting.js';
 import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import { consumerFields, type ConsumerOptions } from '#inbox/consumers/options.js';
+import type { ConsumerOptions } from '#inbox/consumers/options.js';
+import { standaloneFields } from '#inbox/consumers/standalone.js';
 import type { InboxDatabase } from '#inbox/options.js';
 import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
 import { checkClients } from '#sinks/clients.js';
@@ -39,7 +40,7 @@ export function redisConsumer<Db extends InboxDatabase>(
   options: RedisConsumerOptions<Db>,
 ): InboxConsumer {
   checkClients('redis', 'The Redis consumer');
-  const settings = parseOptions(z.strictObject({ ...consumerFields, ...fields }), options, []);
+  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const { stream, group = settings.inbox.home.consumer } = settings;
   const reader = { stream, group, holder: randomUUID() };
   const address = resolveSetting(settings.url, REDIS_URL, ['url']);

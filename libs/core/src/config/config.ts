@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Logger } from '../logger.js';
+import { loggerOption } from '../logger.js';
 import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema/name.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
 import type { LifecycleListener } from './lifecycle.js';
@@ -17,11 +17,6 @@ export const ADMIN_TOKEN: SettingRule = {
   test: (token) => /^[!-~]{16,512}$/.test(token),
   wanted: '16 to 512 random letters, digits or signs, as from "openssl rand -hex 24"',
 };
-
-const isLogger = (value: unknown): boolean =>
-  ['debug', 'info', 'warn', 'error'].every(
-    (level) => typeof (Object(value) as Record<string, unknown>)[level] === 'function',
-  );
 
 const fields = {
   /** The source database. Default `{ env: "DATABASE_URL" }`. */
@@ -68,9 +63,7 @@ const fields = {
   /** Connections for reading deliveries and setting flags. */
   poolSize: z.int().min(1).max(100).default(6),
   logLevel: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('info'),
-  logger: z
-    .custom<Logger>(isLogger, 'must have the methods debug, info, warn and error')
-    .optional(),
+  logger: loggerOption.optional(),
 };
 
 const schema = z.strictObject(fields);

@@ -1,14 +1,8 @@
-import { pino } from 'pino';
 import { z } from 'zod';
 import type { OptionsOf } from '#core/config/setting.js';
-import type { Logger } from '#core/logger.js';
+import { type Logger, loggerOption } from '#core/logger.js';
 import type { Inbox, InboxHandler } from '../inbox.js';
 import type { InboxDatabase, TransactionOf } from '../options.js';
-
-function isLogger(logger: unknown): boolean {
-  const methods = Object(logger) as Record<string, unknown>;
-  return ['debug', 'info', 'warn', 'error'].every((name) => typeof methods[name] === 'function');
-}
 
 const milliseconds = z.int().min(1).max(86_400_000);
 
@@ -21,16 +15,6 @@ const tuning = {
     .prefault({}),
   /** How long `stop()` waits for running handlers. Default 10,000. */
   stopTimeoutMs: milliseconds.default(10_000),
-  /** Default: lines of JSON on standard output. */
-  logger: z
-    .custom<Logger>(isLogger, 'must have the methods debug, info, warn and error, as pino has')
-    .default(() =>
-      pino({
-        name: 'ferrybox',
-        timestamp: pino.stdTimeFunctions.isoTime,
-        formatters: { level: (level) => ({ level }) },
-      }),
-    ),
 };
 
 /** What every broker's consumer takes. */
@@ -43,6 +27,7 @@ export const consumerFields = {
     ),
   handlers: z.array(z.custom<InboxHandler<unknown>>()).min(1, 'must list at least one handler'),
   ...tuning,
+  logger: loggerOption,
 };
 
 export type ConsumerSettings = z.output<z.ZodObject<typeof consumerFields>>;
@@ -53,4 +38,6 @@ export interface ConsumerOptions<Db extends InboxDatabase = InboxDatabase> exten
   inbox: Inbox<Db>;
   /** Made by `inbox.handler()`, one for each type. */
   handlers: readonly InboxHandler<TransactionOf<Db>>[];
+  /** Default: lines of JSON on standard output. */
+  logger?: Logger;
 }
