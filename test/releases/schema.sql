@@ -132,7 +132,7 @@ CREATE FUNCTION outbox.adopt_captures() RETURNS void
 declare
   c "outbox".captures;
 begin
-  for c in select * from "outbox".captures t where facts is null and not removed and "outbox".has_table(t) loop
+  foreach c in array array(select t from "outbox".captures t where facts is null and not removed and "outbox".has_table(t)) loop
     c := "outbox".follow_renames(c);
     continue when "outbox".unaccounted_columns(c, true) <> '{}';
     c := "outbox".renumbered(c);
@@ -626,7 +626,7 @@ begin
     end if;
   end if;
 
-  c := "outbox".follow_renames(c);
+  c := "outbox".follow_renames(c, tg_relid);
   if c.highest is null then
     c.excluded := c.excluded || "outbox".suspect_columns(c);
   end if;
@@ -663,6 +663,11 @@ begin
     now := "outbox".captured_row(c, new_id);
   end if;
 
+  if (c.highest is null or c.expressions is not null and c.relation <> tg_relid)
+    and c.excluded <> '{}' and current_setting('transaction_isolation') not like 'read %'
+  then
+    perform "outbox".refuse_unseen_columns(tg_relid, now);
+  end if;
   if old_id <> new_id or old_id is not null and new_id is null then
     appended := "outbox".append_captured(c, old_id, was, true, lower(tg_op));
   end if;
@@ -1268,6 +1273,25 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.derived_columns(c outbox.captures, p_part regclass) RETURNS text[]
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  names text[] := '{}';
+  part oid;
+begin
+  foreach part in array case when p_part is null then array(select "outbox".parts_of(c.relation)) else array[p_part] end loop
+    names := names || array(
+      select distinct attname::text collate "default" from pg_attribute
+        join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum)
+        join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, attrelid)
+      where attrelid = part and attgenerated <> '' and attname <> all (c.excluded || c.key || c.included || names)
+        and refobjsubid > 0 and "outbox".column_name(part, refobjsubid) = any (c.excluded));
+  end loop;
+  return names;
+end
+$$;
+
 CREATE FUNCTION outbox.divergence_of(p_destination text) RETURNS text
     LANGUAGE plpgsql STABLE
     AS $$
@@ -1306,11 +1330,11 @@ CREATE FUNCTION outbox.earlier_capture(p_relation regclass, p_key_prefix text, p
 declare
   c "outbox".captures;
 begin
-  select * into c from "outbox".captures had where case
+  select * into c from unnest(array(select had from "outbox".captures had where case
     when had.relation = p_relation then "outbox".has_table(had)
     when "outbox".has_table(had) then "outbox".capture_successor(had) = p_relation and coalesce(p_key_prefix = key_prefix, true)
     else "outbox".full_name(p_relation) = any (names) or key_prefix = coalesce(p_key_prefix, p_default_prefix) end
-  order by removed, relation = p_relation desc limit 1;
+  order by removed, relation = p_relation desc limit 1));
   if not found and "outbox".installed_settings(p_relation) is not null then
     c := jsonb_populate_record(c, "outbox".installed_settings(p_relation));
     c.relation := p_relation;
@@ -1625,7 +1649,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.follow_renames(c outbox.captures) RETURNS outbox.captures
+CREATE FUNCTION outbox.follow_renames(c outbox.captures, p_part regclass DEFAULT NULL::regclass) RETURNS outbox.captures
     LANGUAGE plpgsql STABLE
     AS $$
 declare
@@ -1647,6 +1671,9 @@ begin
       c.highest := case when pg_describe_object('pg_attrdef'::regclass, expression, 0) is not null then c.highest end;
     end loop;
     if not renamed and c.highest is not null and "outbox".column_name(c.relation, c.highest + 1) is null then
+      if c.expressions is not null and c.excluded <> '{}' and pg_partition_root(c.relation) is not null then
+        c.excluded := c.excluded || "outbox".derived_columns(c, p_part);
+      end if;
       return c;
     end if;
   end if;
@@ -1680,12 +1707,7 @@ begin
   end if;
 
   if c.excluded <> '{}' then
-    c.excluded := c.excluded || array(
-      select distinct a.attname::text collate "default" from pg_attribute a
-        join pg_attrdef d on (adrelid, adnum) = (a.attrelid, a.attnum)
-        join pg_depend on (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, a.attrelid)
-      where a.attrelid = c.relation and a.attgenerated <> '' and a.attname <> all (c.excluded || c.key || c.included)
-        and refobjsubid > 0 and "outbox".column_name(c.relation, refobjsubid) = any (c.excluded));
+    c.excluded := c.excluded || "outbox".derived_columns(c, p_part);
   end if;
   return c;
 end
@@ -2480,7 +2502,7 @@ declare
   now xid8;
   c "outbox".captures;
 begin
-  for c in select * from "outbox".captures where not removed loop
+  foreach c in array array(select t from "outbox".captures t where not removed) loop
     now := coalesce(now, "outbox".oldest_writer());
     if "outbox".capture_impasse(c) is not null or "outbox".capture_successor(c) is not null
       or exists (select from "outbox".capture_passes where relation = c.relation)
@@ -3436,6 +3458,22 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.refuse_unseen_columns(p_relation regclass, snapshot jsonb) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  if exists (
+    select from jsonb_each("outbox".snapshot_payload(snapshot)) where value <> 'null' and not exists (
+      select from pg_attribute left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum)
+      where attrelid = p_relation and attname = key::name
+        and (attgenerated = '' or pg_describe_object('pg_attrdef'::regclass, d.oid, 0) is not null) offset 0))
+  then
+    raise serialization_failure using message = format(
+      '%s is captured, and its columns have changed since this transaction began. Run the transaction again.', p_relation);
+  end if;
+end
+$$;
+
 CREATE TABLE outbox.relays (
     id uuid NOT NULL,
     name text NOT NULL,
@@ -4102,7 +4140,7 @@ declare
   ids text[];
 begin
   select 0, 0, true into read, appended, done;
-  select * into c from "outbox".captures where relation = p_relation and not removed for no key update;
+  select * into c from unnest(array(select t from "outbox".captures t where relation = p_relation and not removed for no key update));
   if p_yields and (not found or c.worker <> p_worker and abs(extract(epoch from clock_timestamp() - c.worked_at)) < 20) then
     return;
   elsif not found or not "outbox".has_table(c) then
@@ -4407,7 +4445,7 @@ declare
   successor regclass;
   found_causes text[] := '{}';
 begin
-  select * into c from "outbox".captures where relation = p_relation and not removed for no key update;
+  select * into c from unnest(array(select t from "outbox".captures t where relation = p_relation and not removed for no key update));
   if found and "outbox".capture_impasse(c) is null then
     begin
       successor := "outbox".capture_successor(c);
