@@ -200,7 +200,7 @@ describe('history that is no longer whole', () => {
   });
 });
 
-test('O2: three processes prune during deliveries, resets and a backfill', async () => {
+test('three processes prune during deliveries, resets and a backfill', async () => {
   const refuse = ({ key }) => key === 'stuck' && Promise.reject(new Refusal('no'));
   const [main, late] = [recorder({ before: refuse }), recorder()];
   const { db } = await administered({ main: { sink: main } });

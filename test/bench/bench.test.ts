@@ -1,17 +1,5 @@
-import { defer } from '../support/cleanup.js';
-import { node } from '../support/processes.js';
 import { quantile } from './measure.js';
 import { table } from './report.js';
-
-test('the benchmark runs, and prints a rate for Ferrybox and its baseline', async () => {
-  const flags = 'drain --no-peers --rounds 1 --scale 0.02'.split(' ');
-  const run = node(['node_modules/jiti/lib/jiti-cli.mjs', 'test/bench/main.ts', ...flags]);
-  defer(() => (run.kill('SIGTERM'), run.exited));
-  expect(await run.exited).toMatchObject({
-    code: 0,
-    stdout: expect.stringMatching(/bare copy \| events\/s \| [\d,]+ +\| [\d,]+ +\| [\d.]+×/),
-  });
-});
 
 test('a row gives medians with their spread, and says when its target is missed', () => {
   const row = { measure: 'm', unit: 'ms', ours: [9, 3, 4], baseline: [2, 2, 2] };

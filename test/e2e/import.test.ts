@@ -34,7 +34,7 @@ async function setUp(files = {}) {
   };
 }
 
-test('I2: the command names a bad row and exits 1, and once that is mended there are 100 events', async () => {
+test('the command names a bad row and exits 1, and once that is mended there are 100 events', async () => {
   const { db, cwd, run } = await setUp({ 'rows.csv': csv(100, 60) });
   const args = [...IMPORT, '--contracts', 'events.mjs', '--rejects', 'rejects.ndjson'];
   expect(await run(args).exited).toMatchObject({
@@ -82,7 +82,7 @@ test('a killed import resumes, and without a contract every value is a string', 
   });
 });
 
-test('I1: 250 rows of one microsecond give the same events in any time zone', async () => {
+test('250 rows of one microsecond give the same events in any time zone', async () => {
   const { db, run } = await setUp();
   await db.rows(`create table visits as select n as id, timestamp '2026-03-29 02:30:00.123456' as at, date '2026-03-29' as day,
     timestamptz '2026-03-29 02:30:00.123456Z' as exact from generate_series(1, 250) n`);

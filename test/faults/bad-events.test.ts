@@ -13,7 +13,7 @@ beforeEach(async () => (db = await outboxDatabase()));
 const failedSeqs = () =>
   db.column('select event_seq::int from outbox.deliveries where failed_at is not null order by 1');
 
-describe('R5: the good ones arrive, and only the bad ones fail', () => {
+describe('the good ones arrive, and only the bad ones fail', () => {
   test('with 15 refused events ahead of 20 good ones, in batches of 10', async () => {
     const sink = recorder({ before: ({ seq }) => seq <= 15 && Promise.reject(new Refusal('bad')) });
     await db.appendSeries(35);
@@ -96,7 +96,7 @@ test('an event that erred once is retried ahead of hundreds that always err', as
 });
 
 test.each([1, 100])(
-  'R6: versions 1 to 12 first arrive in order when 1 errs twice, with two relays (batches of %i)',
+  'versions 1 to 12 first arrive in order when 1 errs twice, with two relays (batches of %i)',
   async (batchSize) => {
     let errors = 0;
     const sink = recorder({
@@ -114,7 +114,7 @@ test.each([1, 100])(
   },
 );
 
-test('R7: every kind of error is recorded, short, without the secret, and says why', async () => {
+test('every kind of error is recorded, short, without the secret, and says why', async () => {
   const echo = await receiver(
     (_, response) => void response.writeHead(500).end(`expected ${SECRET}`),
   );
@@ -154,7 +154,7 @@ test('R7: every kind of error is recorded, short, without the secret, and says w
   expect(relay.stdout + relay.stderr).not.toContain('hunter2');
 });
 
-test('R17: version 1 of a key that commits late, with version 2 right behind it, arrives first', async () => {
+test('version 1 of a key that commits late, with version 2 right behind it, arrives first', async () => {
   const sink = recorder();
   await forkRelay(db, { main: { sink } });
   await db.drained();
@@ -175,7 +175,7 @@ test('R17: version 1 of a key that commits late, with version 2 right behind it,
 describe.each([
   ['skipped', true],
   ['reset', false],
-])('R19: a failed row that is %s', (_, processed) => {
+])('a failed row that is %s', (_, processed) => {
   const WRITE = `update outbox.deliveries set processed = ${processed} where failed_at is not null`;
 
   test('in the very statement that holds the next one leaves nothing held', async () => {

@@ -28,7 +28,7 @@ describe.each([
   ['serializable', false],
   ['read committed', true],
   ['repeatable read', true],
-])('R15: three ordinary roles, at %s, PgBouncer: %s', (isolation, pooled) => {
+])('three ordinary roles, at %s, PgBouncer: %s', (isolation, pooled) => {
   describeWith(pooled ? { pgbouncer: PGBOUNCER } : {}, 'the relay', () =>
     test('delivers, re-drives, and adds a destination while a writer is mid-transaction', async () => {
       const { db, names, urls: direct } = await withRoles();
@@ -80,7 +80,7 @@ describe.each([
   );
 });
 
-test('R15: a projection under an ordinary role says which right it lacks, one after the other', async () => {
+test('a projection under an ordinary role says which right it lacks, one after the other', async () => {
   const { db, names, urls } = await withRoles();
   await install(urls, names);
   await relayProcess(tallyModule({ url: urls.relay }, { backoff: { initialMs: 10, maxMs: 100 } }));
@@ -97,7 +97,7 @@ test('R15: a projection under an ordinary role says which right it lacks, one af
   await eventually(() => expectTally(db));
 });
 
-test('R15: a writer can do nothing but append, and a relay cannot append', async () => {
+test('a writer can do nothing but append, and a relay cannot append', async () => {
   const { names, urls } = await withRoles();
   await install(urls, names);
   const [writer, relay] = [connectTo(urls.writer), connectTo(urls.relay)];
@@ -130,7 +130,7 @@ test('a new destination waits for a prepared transaction', async () => {
   expect(sink.labels()).toEqual(['a@1']);
 });
 
-describe('R23: a migration under live writers and relays', () => {
+describe('a migration under live writers and relays', () => {
   const sql = ['keys', 'events', 'deliveries']
     .map((table) => `alter table @schema@.${table} add column extra integer;`)
     .join('\n');

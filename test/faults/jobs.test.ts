@@ -25,7 +25,7 @@ beforeEach(async () => {
   });
 });
 
-describe('R3: the runner is replaced', () => {
+describe('the runner is replaced', () => {
   test.each([
     [
       'when it shuts itself down',
@@ -67,7 +67,7 @@ describe('R3: the runner is replaced', () => {
   });
 });
 
-describe('R22', () => {
+describe('the job queue is only a means', () => {
   test('delivery goes on while every job is deleted, and past seq 2^31', async () => {
     await db.rows(`
       alter table outbox.events alter seq restart 2147483600;

@@ -18,7 +18,7 @@ async function expectDeliveryResumes(db, hook) {
   );
 }
 
-describe('R2: the same process resumes, and loses nothing', () => {
+describe('the same process resumes, and loses nothing', () => {
   test.each(['cleanly', 'crash'])(
     'after PostgreSQL is stopped (%s), and is not ready meanwhile',
     async (how) => {
@@ -76,7 +76,7 @@ describe('R2: the same process resumes, and loses nothing', () => {
   });
 });
 
-describe('R4: a long outage fails nothing, and delivery resumes within ten seconds', () => {
+describe('a long outage fails nothing, and delivery resumes within ten seconds', () => {
   const OUTAGE_MS = FULL_SIZE ? 180_000 : 3000;
 
   /** Makes it as if each delivery that was tried had been tried 2,000 times. */
@@ -138,7 +138,7 @@ describe('R4: a long outage fails nothing, and delivery resumes within ten secon
   );
 });
 
-describe('R8: when a proxy silently stops forwarding', () => {
+describe('when a proxy silently stops forwarding', () => {
   test.each([
     ['a moment', 200],
     ['longer than every deadline', FULL_SIZE ? 60_000 : 7000],

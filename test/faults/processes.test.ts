@@ -17,7 +17,7 @@ const configFor = (db, url, options = {}, destination = {}) => ({
   ...options,
 });
 
-test('R1: after kill -9 mid-batch, another relay takes over within ten seconds on default settings', async () => {
+test('after kill -9 mid-batch, another relay takes over within ten seconds on default settings', async () => {
   const db = await outboxDatabase();
   const hook = await receiver(({ path }) => (path.endsWith('doomed') ? gate().opened : 204));
   const doomed = await relayProcess(configFor(db, `${hook.url}/doomed`));
@@ -30,7 +30,7 @@ test('R1: after kill -9 mid-batch, another relay takes over within ten seconds o
   await expectAllInOrder(db, { requests: hook.requests.filter(({ path }) => path === '/in') });
 });
 
-describe('R9: a relay that is frozen past its lease and then thawed', () => {
+describe('a relay that is frozen past its lease and then thawed', () => {
   test('changes no flag, and sends nothing that it had lined up', async () => {
     const db = await outboxDatabase();
     const [first, second] = [gate(), gate()];
@@ -146,7 +146,7 @@ describe('R9: a relay that is frozen past its lease and then thawed', () => {
   });
 });
 
-describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and the exit code is 0', () => {
+describe('on SIGTERM during a delivery and an HTTP request, both finish and the exit code is 0', () => {
   const expectHandedBack = async (db) => {
     expect(await db.deliveries()).toMatchObject([{ processed: true, attempts: 1 }]);
     expect([
@@ -236,7 +236,7 @@ describe('R10: on SIGTERM during a delivery and an HTTP request, both finish and
 });
 
 test.each([1, 50])(
-  'R13: two events that end the process fail after a few restarts each, and no other does (batches of %i)',
+  'two events that end the process fail after a few restarts each, and no other does (batches of %i)',
   async (batchSize) => {
     const db = await outboxDatabase();
     const config = `
@@ -273,7 +273,7 @@ test.each([1, 50])(
   90_000,
 );
 
-test('R14: six relays that start at once on an empty database all come up', async () => {
+test('six relays that start at once on an empty database all come up', async () => {
   const [db, hook] = [await emptyDatabase(), await receiver()];
   const relays = await Promise.all(
     range(6).map(() => relayProcess(configFor(db, hook.url, { http, migrate: true }))),
@@ -288,7 +288,7 @@ test('R14: six relays that start at once on an empty database all come up', asyn
     );
 });
 
-test('R21: a healthy call that outlasts three leases is sent once, with two relays', async () => {
+test('a healthy call that outlasts three leases is sent once, with two relays', async () => {
   const db = await outboxDatabase();
   const leaseMs = 2000;
   const hook = await receiver(({ event }) =>
@@ -310,7 +310,7 @@ test('R21: a healthy call that outlasts three leases is sent once, with two rela
   expect(hook.requests).toHaveLength(101);
 });
 
-test('R12: a failed row that is skipped stays skipped when its relay is killed and replaced', async () => {
+test('a failed row that is skipped stays skipped when its relay is killed and replaced', async () => {
   const db = await outboxDatabase();
   const hook = await receiver(({ event }) => (event.keyversion === '1' ? 422 : 204));
   const config = configFor(db, hook.url, { leaseMs: 2000 }, { statuses: { 422: 'refuse' } });

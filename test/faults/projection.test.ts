@@ -217,7 +217,7 @@ test('a projection whose url changes in a rolling deploy ends up whole in the ne
   await expectTally(db, after);
 });
 
-describe("S9: a projection's database that is restored from a backup", () => {
+describe("a projection's database that is restored from a backup", () => {
   /** Copies a database, and returns the function that puts the copy in its place. */
   async function backUp({ name }) {
     const copy = uniqueName();

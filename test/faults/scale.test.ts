@@ -42,7 +42,7 @@ async function pagesFor(db, statement) {
 }
 
 test(
-  `R11: ${ROWS} flags are reset under load, each is sent again, and neither side deadlocks`,
+  `${ROWS} flags are reset under load, each is sent again, and neither side deadlocks`,
   async () => {
     const [db, store] = [await outboxDatabase(), await emptyDatabase()];
     const destinations = { main: { sink: 'postgres', url: store.url, table: 'log' } };
@@ -76,7 +76,7 @@ test(
 );
 
 test(
-  `R16: ${ROWS} events behind one failed key and one dead destination cost neither memory nor reading`,
+  `${ROWS} events behind one failed key and one dead destination cost neither memory nor reading`,
   async () => {
     const [db, store] = [await outboxDatabase(), await emptyDatabase()];
     await store.rows(

@@ -185,7 +185,7 @@ describe('changing a destination', () => {
     expect(await owed()).toEqual(['b1']);
   });
 
-  test('R20: an old relay that restarts does not narrow the types again', async () => {
+  test('an old relay that restarts does not narrow the types again', async () => {
     await configure({ types: ['a'] });
     await configure({ types: ['a', 'b'], from: 'beginning' });
     const sink = recorder();

@@ -31,7 +31,7 @@ const canonical = (value) =>
 test.each([
   ['z.any()', z.any()],
   ['z.json()', z.json()],
-])('W3: awkward payloads under %s reach every sink unchanged', async (_, schema) => {
+])('awkward payloads under %s reach every sink unchanged', async (_, schema) => {
   const payloads = [
     [],
     {},
@@ -84,7 +84,7 @@ test.each([
   expect(({} as any).polluted).toBeUndefined();
 });
 
-test('W5: a Date written under one TZ is the same instant, and a Date, under another', async () => {
+test('a Date written under one TZ is the same instant, and a Date, under another', async () => {
   const db = await outboxDatabase();
   await db.rows(`alter database ${db.name} set timezone = 'Asia/Kathmandu'`);
   await register(db, { main: { sink: recorder() } });
@@ -124,7 +124,7 @@ test('W5: a Date written under one TZ is the same instant, and a Date, under ano
 });
 
 test.each(['9007199254740993', '1234567890.123456789012'])(
-  'W6: the digits of %s survive, or the delivery fails saying why',
+  'the digits of %s survive, or the delivery fails saying why',
   async (number) => {
     const { db, store, hook, handled } = await everySink(
       defineEvent({ type: 'big', schema: z.object({ n: z.number() }) }),

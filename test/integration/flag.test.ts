@@ -22,7 +22,7 @@ function breakable(error) {
   return sink;
 }
 
-describe('R11: a reset re-drives a row', () => {
+describe('a reset re-drives a row', () => {
   test('that was delivered, and no other', async () => {
     const sink = recorder();
     await forkRelay(db, { main: { sink } });
@@ -104,7 +104,7 @@ describe('R11: a reset re-drives a row', () => {
   });
 });
 
-test('R12: a skipped row stays skipped after a restart, its key flows, and a reset still sends it', async () => {
+test('a skipped row stays skipped after a restart, its key flows, and a reset still sends it', async () => {
   const sink = breakable(new Refusal('bad'));
   const relay = await runRelay(db, { main: { sink } });
   await db.appendSeries(3, `'a'`);
@@ -237,7 +237,7 @@ describe('a side effect', () => {
     expect(sink.labels()).toEqual(['a@1']);
   });
 
-  test('R18: is not sent again if it was in flight, or skipped, when all flags are reset', async () => {
+  test('is not sent again if it was in flight, or skipped, when all flags are reset', async () => {
     const answer = gate();
     const sink = recorder({
       batchSize: 1,

@@ -69,7 +69,7 @@ test('an event that breaks its contract, or that the handler refuses, fails with
   );
 });
 
-test('R24: after a rollback, an unknown version or type makes only its key wait, and counts no attempt', async () => {
+test('after a rollback, an unknown version or type makes only its key wait, and counts no attempt', async () => {
   const seen = [];
   const options = { types: ['price*'], maxAttempts: 1 };
   const old = await relayProcess(`

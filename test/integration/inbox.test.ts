@@ -294,7 +294,7 @@ describe('messages', () => {
     expect(seen.map(({ payload }) => JSON.stringify(payload))).toEqual(payloads);
   });
 
-  test('W3, W6: a payload arrives as it was, or is refused for a number that would be rounded', async () => {
+  test('a payload arrives as it was, or is refused for a number that would be rounded', async () => {
     const { seen, receive } = watching(await emptyDatabase());
     const awkward = '{"__proto__":{"a":[]},"data":"🎉\\"}","n":[9007199254740991,0.1,null]}';
     await receive(withData(awkward));

@@ -108,7 +108,7 @@ describe.each([
     await register(db, mirror());
   });
 
-  test('S1: stays at version 3 when 1 is re-driven, and stays deleted after a tombstone', async () => {
+  test('stays at version 3 when 1 is re-driven, and stays deleted after a tombstone', async () => {
     for (const name of ['one', 'two', 'three']) await db.append('a', { id: 1, name });
     await runRelay(db, mirror());
     await db.drained();

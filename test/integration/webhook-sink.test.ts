@@ -126,7 +126,7 @@ test('410 stops the destination until it is resumed, and the status says why', a
 });
 
 test.each([302, 401, 404, 429, 500, 503])(
-  'S4: %i is retried with the same id, and no redirect is followed',
+  '%i is retried with the same id, and no redirect is followed',
   async (status) => {
     const hook = await receiver((_, response) =>
       hook.requests.length > 3
@@ -142,7 +142,7 @@ test.each([302, 401, 404, 429, 500, 503])(
   },
 );
 
-test('S4: Retry-After pauses the whole destination', async () => {
+test('Retry-After pauses the whole destination', async () => {
   const hook = await receiver((_, response) =>
     hook.requests.length > 1 ? 200 : void response.writeHead(429, { 'retry-after': '2' }).end(),
   );
@@ -155,7 +155,7 @@ test('S4: Retry-After pauses the whole destination', async () => {
   expect(later.map(({ at }) => at - first.at >= 1990)).toEqual([true, true]);
 });
 
-test('S4: a Retry-After of a year is obeyed for ten minutes', async () => {
+test('a Retry-After of a year is obeyed for ten minutes', async () => {
   const hook = await receiver(
     (_, response) => void response.writeHead(429, { 'retry-after': '31536000' }).end(),
   );
@@ -170,7 +170,7 @@ test.each([
   [401, {}],
   [404, {}],
   [401, { statuses: { 401: 'outage' } }],
-])('S4: %i to everything fails no event, and all arrive once it ends: %j', async (status, more) => {
+])('%i to everything fails no event, and all arrive once it ends: %j', async (status, more) => {
   let answer = status;
   const confirmed = new Set();
   const hook = await receiver(({ event }) => (answer === 204 && confirmed.add(event.id), answer));
@@ -207,7 +207,7 @@ test('statuses and headers work from a destination, and a header stays out of th
 test.each([
   ['floods', (response) => response.write('x'.repeat(65_536))],
   ['drips', (response) => response.write('x')],
-])('S4: an endless body that %s is cut off, and the status counts', async (_, more) => {
+])('an endless body that %s is cut off, and the status counts', async (_, more) => {
   let closed = false;
   const hook = await receiver((_, response) => {
     const timer = setInterval(() => more(response), 20);

@@ -129,7 +129,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(await db.count('outbox.events')).toBe(1);
   });
 
-  test('W1: the stored payload and time are those at create()', async () => {
+  test('the stored payload and time are those at create()', async () => {
     const [source, metadata] = [{ id: 'a', data: { list: [1] } }, { by: { name: 'x' } }];
     const event = Thing.create(source, { metadata });
     const createdBy = new Date();
@@ -147,7 +147,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(Object.isFrozen(event)).toBe(true);
   });
 
-  test('W2: the pool or root instance is refused, with what to pass instead', async () => {
+  test('the pool or root instance is refused, with what to pass instead', async () => {
     await expect(outbox.append(root, Thing.create({ id: 'a' }))).rejects.toMatchObject({
       code: 'not_in_transaction',
       message: expect.stringContaining(
@@ -157,7 +157,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(await db.count('outbox.events')).toBe(0);
   });
 
-  test('W4: what cannot be stored is refused by field, and the transaction stays usable', async () => {
+  test('what cannot be stored is refused by field, and the transaction stays usable', async () => {
     const cycle: any = {};
     cycle.self = cycle;
     const cases = [
@@ -192,7 +192,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(await db.column('select key from outbox.events')).toEqual(['good']);
   });
 
-  test('W8: twenty writers share a pool of two', async () => {
+  test('twenty writers share a pool of two', async () => {
     const small = open(openPool(db.url, { max: 2 }));
     await Promise.all(
       range(20).map(() =>
@@ -204,7 +204,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     );
   });
 
-  test('W9: catching a unique violation and returning normally is not reported as a commit', async () => {
+  test('catching a unique violation and returning normally is not reported as a commit', async () => {
     const work = transaction(root, async (trx) => {
       await outbox.append(trx, Thing.create({ id: 'a' }));
       await run(trx, `insert into things values ('a'), ('a')`).catch(() => {});
@@ -214,7 +214,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(await db.count('outbox.events')).toBe(0);
   });
 
-  test('W10: the loser of a deadlock over keys A, B and B, A is run again', async () => {
+  test('the loser of a deadlock over keys A, B and B, A is run again', async () => {
     const locked = { A: gate(), B: gate() };
     let runs = 0;
     const writer = (first, second) =>
@@ -251,7 +251,7 @@ describe.each(Object.keys(drivers))('with %s', (name) => {
     expect(runs).toBe(5);
   });
 
-  test('W11: the same id again is a no-op for the same content, and an error for other content', async () => {
+  test('the same id again is a no-op for the same content, and an error for other content', async () => {
     await register(db, { main: { sink: recorder() } });
     const id = randomUUID();
     const again = () => write(Thing.create({ id: 'a', data: 1 }, { id, expectedVersion: 0 }));
@@ -294,7 +294,7 @@ test('one event or many take one round trip', async () => {
   expect(trips).toBe(2);
 });
 
-test('W2: a pg client outside a transaction is refused, also by a pg that does not track that', async () => {
+test('a pg client outside a transaction is refused, also by a pg that does not track that', async () => {
   const db = await outboxDatabase();
   const client = await db.session();
   const older = { query: (text, values) => client.query(text, values) };
@@ -347,7 +347,7 @@ test("Kysely's controlled transactions and savepoints take events with them", as
   expect(await db.column('select key from outbox.events')).toEqual(['kept']);
 });
 
-describe('W7', () => {
+describe('many events in one transaction', () => {
   test.each([
     ['distinct keys', (n) => `k${n}`, 1],
     ['one key', () => 'k', 20_000],
@@ -386,7 +386,7 @@ describe('W7', () => {
   });
 });
 
-test('W10: batches with their keys in opposite orders never deadlock', async () => {
+test('batches with their keys in opposite orders never deadlock', async () => {
   const db = await outboxDatabase();
   const events = range(200).map((n) => Thing.create({ id: `k${n}` }));
   await Promise.all(
@@ -401,7 +401,7 @@ test('W10: batches with their keys in opposite orders never deadlock', async () 
   expect(await db.count('outbox.events')).toBe(1600);
 });
 
-describe('W12: TypeScript and SQL draw each limit in the same place', () => {
+describe('TypeScript and SQL draw each limit in the same place', () => {
   const printed = '{"é": [1000000000000000000000, 0.00000015, {}, [], "\\n\\""], "pad": ""}';
   const filler = (bytes) => ({
     ...JSON.parse(printed),
@@ -459,7 +459,7 @@ describe('W12: TypeScript and SQL draw each limit in the same place', () => {
   });
 });
 
-test('W13: a hundred identical events are a hundred deliveries', async () => {
+test('a hundred identical events are a hundred deliveries', async () => {
   const db = await outboxDatabase();
   const sink = recorder();
   await runRelay(db, { main: { sink } });

@@ -7,7 +7,7 @@ import { monolith, PEOPLE, scene } from './scene.js';
 const errors = (db) =>
   db.column('select last_error from outbox.deliveries where not processed order by event_seq');
 
-test('I6: changes, new records and deletions cross the bridge once, and do not come back', async () => {
+test('changes, new records and deletions cross the bridge once, and do not come back', async () => {
   const old = await monolith(3);
   await addCapture({ database: old.url, table: 'people', snapshot: false });
   const { db, people, write, remove, idOf, asLegacy } = await scene(old);

@@ -167,7 +167,7 @@ test("the newest event is the row, when the monolith's own trigger changes it ag
   expect(await db.differences()).toEqual([]);
 });
 
-test('I4: writes race the snapshot, none fails, and no older row wins', async () => {
+test('writes race the snapshot, none fails, and no older row wins', async () => {
   const db = await monolith(
     `${THINGS}; insert into things select n, '0' from generate_series(1, 4000) n`,
   );
@@ -191,7 +191,7 @@ test('I4: writes race the snapshot, none fails, and no older row wins', async ()
   expect(await db.differences()).toEqual([]);
 });
 
-test('I4: the snapshot gives way to an open write, which can go on to rows on both sides of it', async () => {
+test('the snapshot gives way to an open write, which can go on to rows on both sides of it', async () => {
   const db = await monolith(
     `${THINGS}; insert into things select n, 'old' from generate_series(1, 30) n`,
   );

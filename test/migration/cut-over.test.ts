@@ -19,7 +19,7 @@ async function fenced(size, changes?) {
   return { old, cutOver, handOver, ...stage };
 }
 
-test('I5: no acknowledged write is lost while flags flip and both sides are written directly', async () => {
+test('no acknowledged write is lost while flags flip and both sides are written directly', async () => {
   const { old, db, people, change, write, idOf, asLegacy, handOver } = await fenced(4);
   await addCapture({ database: old.url, table: 'people' });
   await runRelay(old, { service: people.follower() });
@@ -69,7 +69,7 @@ test('I5: no acknowledged write is lost while flags flip and both sides are writ
   expect(await old.rows(PEOPLE)).toEqual(await asLegacy());
 });
 
-test('I5: a write that is open on either side as the record moves arrives on the other', async () => {
+test('a write that is open on either side as the record moves arrives on the other', async () => {
   const { old, db, people, cutOver, change, write, idOf, handOver } = await fenced(2);
   const open = await old.begin();
   await open.query(VISIT, [1]);

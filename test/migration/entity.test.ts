@@ -63,7 +63,7 @@ test('a record is imported once while requests and two imports race for it', asy
   expect(await db.count('outbox.id_map')).toBe(200);
 });
 
-test('I4: an import that read a row before it was changed or deleted does not win', async () => {
+test('an import that read a row before it was changed or deleted does not win', async () => {
   const old = await monolith(4);
   await capture(old);
   const [reached, resumed] = [gate(), gate()];

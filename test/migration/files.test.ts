@@ -48,7 +48,7 @@ test.each<any>([
   ['a title as wide as the header', `a,b,c\n${CLEAN}`, { headerLine: 2 }],
   ['empty columns at the end', CLEAN.replaceAll('\n', ',,\n')],
   ['a comma after the header', CLEAN.replace('active', 'active,')],
-])('I3: a file with %s gives the same rows', async (_, content, options = {}) => {
+])('a file with %s gives the same rows', async (_, content, options = {}) => {
   expect(await read(content, options)).toEqual(ROWS);
 });
 
@@ -61,7 +61,7 @@ test.each<any>([
   ['id,name, id\n1,2,3\n', 'two columns named "id" on line 1'],
   ['[\n  {"id": 1}\n]', "jq -c '.[]'"],
   [`id\n${'x'.repeat(9e6)}`, 'over 8388608 characters on line 2'],
-])('I3: file %# is refused with its cause', async (content, message) => {
+])('file %# is refused with its cause', async (content, message) => {
   await expect(read(content)).rejects.toMatchObject({
     code: 'invalid_file',
     message: expect.stringContaining(message),

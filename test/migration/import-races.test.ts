@@ -17,7 +17,7 @@ const blocked = (db) =>
     ).toBeGreaterThan(0),
   );
 
-test('I4: a key with a live, pruned or erased event is present, even if that commits meanwhile', async () => {
+test('a key with a live, pruned or erased event is present, even if that commits meanwhile', async () => {
   const db = await outboxDatabase();
   await run(db, { source: rows(3), type: 'other' });
   await db.append('k2');
@@ -45,7 +45,7 @@ test('I4: a key with a live, pruned or erased event is present, even if that com
   ).toEqual(['k1@2', 'k6@1', 'k7@1', 'k1@3']);
 });
 
-test('I4: a writer that takes two keys in the other order wins, and the import gives way', async () => {
+test('a writer that takes two keys in the other order wins, and the import gives way', async () => {
   const db = await outboxDatabase();
   const writer = await db.begin();
   // So that it would be the first to look for a deadlock, and so its victim.

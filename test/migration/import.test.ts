@@ -35,7 +35,7 @@ const applyAll = (trx, items) =>
     [JSON.stringify(items.map(({ row }) => row))],
   );
 
-test('I2: row 60 of 100 is named by line and column, and once it is mended there are 100 events', async () => {
+test('row 60 of 100 is named by line and column, and once it is mended there are 100 events', async () => {
   const db = await withState();
   const applied = [];
   const run = (source) =>

@@ -80,7 +80,7 @@ export function legacyCases(open) {
     ]);
   });
 
-  test('I1: rows that share a microsecond are all read, as are those that have no key', async () => {
+  test('rows that share a microsecond are all read, as are those that have no key', async () => {
     const { old } = await table(({ time }) => `id integer, at ${time}`);
     await old.rows(`insert into things values ${range(250).map((id) => `(${id}, '2026-03-29 02:30:00.123456')`)},
       (251, '2026-03-29 02:30:00.123457'), (252, null)`);
@@ -182,7 +182,7 @@ export function legacyCases(open) {
     expect(await names()).toEqual([]);
   });
 
-  test('I5: a handover gives way to an open write, and an old snapshot cannot miss it', async () => {
+  test('a handover gives way to an open write, and an old snapshot cannot miss it', async () => {
     const { old, things, names } = await table(NAMED);
     await old.rows(`insert into things (name) values ('a'), ('b')`);
     await things.installFence();

@@ -154,7 +154,7 @@ describe('a ClientProxy over TCP', () => {
     expect(received).toHaveLength(2);
   });
 
-  test('W6: a number that would be rounded is refused, before any of its batch is sent', async () => {
+  test('a number that would be rounded is refused, before any of its batch is sent', async () => {
     const { trial, received } = await overTcp();
     const events = [trial.event('a'), trial.event('a', { payloadJson: '[9007199254740993]' })];
     expect(await outcome(trial, events)).toMatch(/^Refusal: .*9007199254740993.*as strings/);
@@ -341,7 +341,7 @@ describeWith(natsPrograms, 'a ClientProxy over NATS', () => {
     expect(await outcome(trial)).toMatch(/^Error: A JetStream stream answered/);
   });
 
-  test('S8: a type with a space is not sent, and a line end stays text', async () => {
+  test('a type with a space is not sent, and a line end stays text', async () => {
     const trial = trialOf(clientOf(nats()));
     const end = (type) => outcome(trial, [trial.event('a', { type })]);
     expect(await end('a b')).toMatch(/^Error: .*subject/);

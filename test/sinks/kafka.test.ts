@@ -119,7 +119,7 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     ...(REAL_BROKERS ? {} : { server, network }),
   });
 
-  test('S8: a message is a CloudEvent in binary mode, with its text as it was', async () => {
+  test('a message is a CloudEvent in binary mode, with its text as it was', async () => {
     const place = await kafka.place('log', 1);
     const key = 'order/日本 "1"\r\n*>';
     const payloadJson = '{"n": 9007199254740993, "é": []}';
@@ -180,7 +180,7 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     );
   });
 
-  test('S2: what landed in a failed call is not sent again, unless it is reset', async () => {
+  test('what landed in a failed call is not sent again, unless it is reset', async () => {
     const place = await kafka.place('log', 1);
     const { write } = open(place.options);
     const [a, b] = [event('a'), event('b')];

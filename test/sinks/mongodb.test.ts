@@ -59,7 +59,7 @@ describe('mongodb options', () => {
     expect(() => mongodbSink({ ...good, url })).toThrow('database: is needed');
   });
 
-  test('R7: the password in a URL with several hosts is a secret', () => {
+  test('the password in a URL with several hosts is a secret', () => {
     const url = 'mongodb://me:correct%2Fhorse@127.0.0.1:1,127.0.0.1:2/shop';
     expect(mongodbSink({ ...good, url }).secrets).toContain('correct/horse');
   });
@@ -118,7 +118,7 @@ describeWith(programs, 'mongodb', () => {
       return { source, run: () => runRelay(source, destinations) };
     }
 
-    test('W6: a log holds documents to query, and a number that fits no type fails its delivery', async () => {
+    test('a log holds documents to query, and a number that fits no type fails its delivery', async () => {
       const { sink, find } = await collection();
       const { source, run } = await relayTo(sink);
       const [{ id }] = await source.rows(
@@ -225,7 +225,7 @@ describeWith(programs, 'mongodb', () => {
   });
 
   describe.each(['log', 'mirror'])('a %s', (mode) => {
-    test('S7: keeps field names as data, also when it replaces a document', async () => {
+    test('keeps field names as data, also when it replaces a document', async () => {
       const { send, find, name } = await collection(mode);
       const json = `{"$inc": {"a.b": "$key"}, "__proto__": {"_bsontype": "Long"}, "_id": [1], "r": {"$id": 1, "$ref": 2}, "s": {"$ref": "a"}}`;
       const first = event('$a.b');
@@ -289,7 +289,7 @@ describeWith(programs, 'mongodb', () => {
   });
 
   describe('a log', () => {
-    test('S1: takes a batch with repeats in it, and heals their documents', async () => {
+    test('takes a batch with repeats in it, and heals their documents', async () => {
       const { send, find, name } = await collection();
       const events = range(5).map((n) => event(`k${n}`, n));
       await send([events[1], events[3]]);
@@ -339,7 +339,7 @@ describeWith(programs, 'mongodb', () => {
       ['an older version loses to a newer one', {}, {}, ['a', 'b']],
       ['an older version does not revive a key', {}, TOMBSTONE, ['b']],
       ['an older tombstone does not remove a key', TOMBSTONE, {}, ['a', 'b']],
-    ])('S7: in a race on a new key, %s', async (_, first, second, keys) => {
+    ])('in a race on a new key, %s', async (_, first, second, keys) => {
       const { send, find, versions } = await collection('mirror');
       const [older, newer] = [event('a', {}, first), event('a', {}, second)];
       expect(
@@ -391,7 +391,7 @@ describeWith(programs, 'mongodb', () => {
       expect(await find()).toHaveLength(4);
     });
 
-    test('S1: is healed by a reset, and keeps no payload of a deleted key', async () => {
+    test('is healed by a reset, and keeps no payload of a deleted key', async () => {
       const { send, find, versions, name } = await collection('mirror');
       const events = [event('a', '1'), event('a', '2'), event('b'), event('b', {}, TOMBSTONE)];
       await send(events);
@@ -432,7 +432,7 @@ describeWith(programs, 'mongodb', () => {
   });
 
   describe('an error', () => {
-    test('S10: from a document past 16 MiB is a refusal', async () => {
+    test('from a document past 16 MiB is a refusal', async () => {
       const { send } = await collection();
       const payloadJson = `[${Array(16).fill(`"${'x'.repeat(1024 * 1024)}"`)}]`;
       expect(await send(event('a', payloadJson))).toMatch(/^Refusal.*may have 16 MiB/);
@@ -468,7 +468,7 @@ describeWith(programs, 'mongodb', () => {
       expect(await find()).toHaveLength(1);
     });
 
-    test('R7: from a wrong password, or from a log that is a view, is an outage', async () => {
+    test('from a wrong password, or from a log that is a view, is an outage', async () => {
       const wrong = await collection('log', { url: server.url.replace('root-of', 'not-of') });
       expect(await wrong.send(event('a'))).toMatch(/^Outage.*Authentication failed/);
       const { send, options } = await collection('mirror');

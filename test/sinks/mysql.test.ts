@@ -160,7 +160,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         return { db, run: () => runRelay(db, destinations) };
       }
 
-      test('S8, W6: a log holds the columns of outbox.events, to the digit and the microsecond', async () => {
+      test('a log holds the columns of outbox.events, to the digit and the microsecond', async () => {
         const { sink, name } = await table();
         const { db, run } = await relayTo(sink);
         await db.rows(
@@ -179,7 +179,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         );
       });
 
-      test('S5: three keys are three rows, and a value that is too long fails only its delivery', async () => {
+      test('three keys are three rows, and a value that is too long fails only its delivery', async () => {
         const { sink, values, name } = await column('varchar(3)');
         const { db, run } = await relayTo(sink);
         for (const key of ['ab', 'AB', 'long', 'ab ']) await db.append(key, { v: key });
@@ -290,7 +290,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await server.rows(`select * from "日本 \`it's\` ?"`)).toHaveLength(6);
       });
 
-      test('S1: a reset heals a mirror that was damaged or dropped, and revives nothing', async () => {
+      test('a reset heals a mirror that was damaged or dropped, and revives nothing', async () => {
         const { send, values, name } = await table(null, { mode: 'mirror' });
         const events = [event('a', '1'), event('a', '2'), event('b'), event('b', {}, TOMBSTONE)];
         await send(events);
@@ -328,7 +328,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await send(event('a'))).toMatch(/^Outage.*MyISAM.*Change it to InnoDB/);
       });
 
-      test('S5: a key column that ignores case never lets one key touch the row of another', async () => {
+      test('a key column that ignores case never lets one key touch the row of another', async () => {
         const { send, values } = await table(
           '"key" varchar(9) collate utf8mb4_general_ci primary key, key_version int, payload text',
           { mode: 'mirror' },
@@ -341,7 +341,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await values('"key", payload')).toEqual([['ab', '1']]);
       });
 
-      test('S10: a row past max_allowed_packet is refused until that is raised', async () => {
+      test('a row past max_allowed_packet is refused until that is raised', async () => {
         const { send, read } = await table();
         const large = event('a', `"${'é'.repeat(PACKET_BYTES / 2)}"`);
         expect(await send(large)).toMatch(/^Refusal.*max_allowed_packet is 1048576. Raise that/);
@@ -350,7 +350,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect((await read())[0].payloadJson === large.payloadJson).toBe(true);
       });
 
-      test('S10: a batch with more values than a statement takes is split', async () => {
+      test('a batch with more values than a statement takes is split', async () => {
         await setGlobal('max_allowed_packet', 16 * PACKET_BYTES, PACKET_BYTES);
         const names = range(70).map((n) => `c${n}`);
         const { send, values } = await table(`${names.join(' int, ')} int primary key`, {
@@ -409,7 +409,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
             '[9007199254740993, 0.30000000000000004]': '[9007199254740993, 0.30000000000000004]',
           },
         ],
-      ])('S5, W6: arrives whole in %s, or is refused', async (type, refused, taken) => {
+      ])('arrives whole in %s, or is refused', async (type, refused, taken) => {
         const { send, values, compare } = await column(type);
         for (const json of refused)
           expect([json, await send(event('a', `{"v": ${json}}`))]).toEqual([
@@ -457,7 +457,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         }
       });
 
-      test("W6: that MySQL's JSON type would round is refused, and MariaDB's keeps it", async () => {
+      test("that MySQL's JSON type would round is refused, and MariaDB's keeps it", async () => {
         const { send, values } = await column('json');
         for (const number of ['1234567890.123456789012', '18446744073709551617']) {
           const result = await send(event('a', `{"v": ["1.00000000000000000001", ${number}]}`));
@@ -636,7 +636,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         });
       }
 
-      test('R7: a wrong password, a missing database and a read-only server are outages', async () => {
+      test('a wrong password, a missing database and a read-only server are outages', async () => {
         const url = await user('select, insert, update, create');
         const client = { ssl: { ca: server.ca } };
         const send = async (options) =>
@@ -657,7 +657,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         expect(await values('"key"')).toEqual([['日本']]);
       });
 
-      test('R8: frees the locks of a call whose network fell silent', async () => {
+      test('frees the locks of a call whose network fell silent', async () => {
         const proxy = await proxyTo(server.url);
         const { send, values, options, name } = await table(null, { mode: 'mirror' });
         await send(event('a', '1'));

@@ -89,7 +89,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     });
   });
 
-  test("S2: a retry is dropped, but no re-drive, nor another destination's or outbox's message", async () => {
+  test("a retry is dropped, but no re-drive, nor another destination's or outbox's message", async () => {
     const place = await server.place();
     const event = open(place).event('a');
     const context = {
@@ -113,7 +113,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     expect(await countAfter({}, { outboxId: randomUUID() })).toBe(4);
   });
 
-  test('S2: a reset refills a purged stream, inside its duplicate window', async () => {
+  test('a reset refills a purged stream, inside its duplicate window', async () => {
     const place = await server.place();
     const db = await relayTo(place);
     await db.appendSeries(3, `'a'`);
@@ -124,7 +124,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     expect(await labels(place)).toEqual(['a@1', 'a@2', 'a@3']);
   });
 
-  test('S8: wildcards, spaces, line ends and empty tokens in a type stay text', async () => {
+  test('wildcards, spaces, line ends and empty tokens in a type stay text', async () => {
     const place = await server.place();
     const trial = open(place);
     const subjects = {
@@ -141,7 +141,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     );
   });
 
-  test('S10: a batch of many times max_payload arrives in one call', async () => {
+  test('a batch of many times max_payload arrives in one call', async () => {
     const trial = open(await server.place());
     const events = range(12).map((n) => trial.event(`k${n % 11}`, { payloadJson: text(900_000) }));
     await trial.write(events, 60_000);
@@ -385,7 +385,7 @@ test('a reset between the greeting and TLS is an outage, and does not end the pr
   expect(await outcome(open({ options: { url, prefix: 'p', client } }))).toMatch(/^Outage: /);
 });
 
-test('S8: any type has a literal subject of its own', () => {
+test('any type has a literal subject of its own', () => {
   const unit = fc.constantFrom(...'..*> \t\r\n\0%2Ea"\\é🎉');
   fc.assert(
     fc.property(fc.string({ unit, minLength: 1 }), (type) => {

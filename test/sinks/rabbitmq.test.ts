@@ -170,7 +170,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await labels(place)).toEqual(['a@2']);
   });
 
-  test('S2: a reset refills a purged queue', async () => {
+  test('a reset refills a purged queue', async () => {
     const place = await server.place();
     const db = await relayTo(place);
     await db.appendSeries(3, `'a'`);
@@ -181,7 +181,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await labels(place)).toEqual(['a@1', 'a@2', 'a@3']);
   });
 
-  test('S2: a reset also repeats what was confirmed in a call that failed', async () => {
+  test('a reset also repeats what was confirmed in a call that failed', async () => {
     const place = await server.place(undefined, { types: ['thing.changed'] });
     const trial = open(place);
     const event = trial.event('a');
@@ -191,7 +191,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await labels(place)).toEqual(['a@1']);
   });
 
-  test('S3: a type with no binding delays only its keys until a queue is bound, and repeats nothing', async () => {
+  test('a type with no binding delays only its keys until a queue is bound, and repeats nothing', async () => {
     const place = await server.place(undefined, { types: ['taken'] });
     const db = await relayTo(place);
     await db.rows(`select outbox.append(type, key, '{}') from (values
@@ -224,7 +224,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     await trial.expect(events);
   });
 
-  test('S8: a type is the routing key as it is, and its wildcards match nothing', async () => {
+  test('a type is the routing key as it is, and its wildcards match nothing', async () => {
     const types = ['*', '#', 'a b\r\n', '.a..>', '日'.repeat(85)];
     const place = await server.place();
     const trial = open(place);
@@ -240,7 +240,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     expect(await outcome(narrow, [narrow.event('a', { type: '#' })])).toMatch(/No queue is bound/);
   });
 
-  test('S10: a batch of many times max_message_size arrives in one call', async () => {
+  test('a batch of many times max_message_size arrives in one call', async () => {
     const trial = open(await server.place());
     const events = range(12).map((n) => trial.event(`k${n % 11}`, { payloadJson: text(900_000) }));
     await trial.write(events, 60_000);

@@ -155,7 +155,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
   });
 
   describe('a stream', () => {
-    test('S2: holds CloudEvents, and a reset refills it', async () => {
+    test('holds CloudEvents, and a reset refills it', async () => {
       const { options, empty } = await redis.place();
       const { db, start, redrive } = await relayTo({ ...options, source: '/shop' });
       await start();
@@ -179,7 +179,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       await trial.expect(events.slice(-3));
     });
 
-    test('S6: a key of the wrong type keeps its delivery owed, and each event gets one entry', async () => {
+    test('a key of the wrong type keeps its delivery owed, and each event gets one entry', async () => {
       const { options } = await redis.place();
       const { db, start } = await relayTo({ ...options, perType: true });
       const subjects = async (type) =>
@@ -204,7 +204,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       expect((await subjects('good')).sort()).toEqual(['a', 'b', 'c', 'd', 'x']);
     });
 
-    test('S8: a type stays text in the name of its stream', async () => {
+    test('a type stays text in the name of its stream', async () => {
       const place = await redis.place();
       const trial = trialOf(place, { perType: true });
       const types = ['日本 "x"', 'a\r\nFLUSHALL\r\n', '*', "]] '$&"];
@@ -215,7 +215,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       }
     });
 
-    test('S10: a batch that Redis hangs up on is halved, and each event gets one entry', async () => {
+    test('a batch that Redis hangs up on is halved, and each event gets one entry', async () => {
       const place = await redis.place();
       const trial = trialOf(place);
       const events = range(24).map(() => trial.event('a', { payloadJson: text(150_000) }));
@@ -226,7 +226,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
   });
 
   describe('a mirror', () => {
-    test('S1: an old version changes nothing, even after a delete, and the same one heals', async () => {
+    test('an old version changes nothing, even after a delete, and the same one heals', async () => {
       const { options } = await redis.place('mirror');
       const { db, start, redrive } = await relayTo(options);
       const name = `${options.prefix}k`;
@@ -266,7 +266,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
       expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
     });
 
-    test('S6: a key of the wrong type is left alone, and only its delivery stays owed', async () => {
+    test('a key of the wrong type is left alone, and only its delivery stays owed', async () => {
       const { options, read } = await redis.place('mirror');
       const { db, start } = await relayTo(options);
       await redis.command('RPUSH', `${options.prefix}k3`, 'in the way');

@@ -135,7 +135,7 @@ describe('headers', () => {
     });
   });
 
-  test('S8: from a function, text that a header cannot hold is percent-encoded', async () => {
+  test('from a function, text that a header cannot hold is percent-encoded', async () => {
     const { url, requests } = await serve();
     const { send } = open({
       url,
@@ -195,7 +195,7 @@ describe('a body of your own', () => {
     );
   });
 
-  test('W6: keeps every digit through payloadJson, and refuses to round one', async () => {
+  test('keeps every digit through payloadJson, and refuses to round one', async () => {
     const { url, requests } = await serve();
     const big = { payloadJson: '9007199254740993' };
     expect(await open({ url, body: ({ payload }) => [payload] }).send(big)).toMatch(

@@ -34,11 +34,11 @@ test.each([
   ['just text', 'just text'],
   [undefined, 'undefined'],
   [{ status: 500 }, '{ status: 500 }'],
-])('R7: an error is described in one safe line (%#)', (error, line) => {
+])('an error is described in one safe line (%#)', (error, line) => {
   expect(describeError(error)).toBe(line);
 });
 
-test('R7: a long one is cut, after its secrets are taken out', () => {
+test('a long one is cut, after its secrets are taken out', () => {
   const line = describeError(
     new Error(`${'x'.repeat(490)}my-own-secret${'y'.repeat(10_000_000)}`),
     ['my-own-secret'],

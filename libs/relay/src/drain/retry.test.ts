@@ -6,15 +6,9 @@ const backoff = { initialMs: 200, maxMs: 5000 };
 test.each([
   ['a first error', new Error(), 0, undefined, { attempts: 1, retryMs: 200, outage: false }],
   ['a third', new Error(), 2, undefined, { attempts: 3, retryMs: 800, outage: false }],
+  ['the 2,001st', new Error(), 2000, undefined, { attempts: 2001, retryMs: 5000, outage: false }],
   [
-    'R4: the 2,001st',
-    new Error(),
-    2000,
-    undefined,
-    { attempts: 2001, retryMs: 5000, outage: false },
-  ],
-  [
-    'R4: one past what the column holds',
+    'one past what the column holds',
     new Error(),
     2_000_000_000,
     undefined,
