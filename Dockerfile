@@ -16,4 +16,4 @@ COPY --from=build /app/db db
 COPY --from=build /app/dist dist
 USER node
 EXPOSE 3000 3001
-CMD ["node", "dist/apps/api/src/main.js"]
+CMD ["node", "dist/apps/example/api/src/main.js"]

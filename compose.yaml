@@ -34,13 +34,19 @@ services:
   migrate:
     <<: *shop
     command:
-      [node, dist/apps/cli/src/main.js, migrate, --config, dist/apps/worker/src/outbox.options.js]
+      [
+        node,
+        dist/apps/cli/src/main.js,
+        migrate,
+        --config,
+        dist/apps/example/worker/src/outbox.options.js,
+      ]
     depends_on:
       postgres: { condition: service_healthy }
 
   api:
     <<: *service
-    command: [node, dist/apps/api/src/main.js]
+    command: [node, dist/apps/example/api/src/main.js]
     ports: ['127.0.0.1:3000:3000']
     healthcheck:
       test:
@@ -54,7 +60,7 @@ services:
 
   worker:
     <<: *service
-    command: [node, dist/apps/worker/src/main.js]
+    command: [node, dist/apps/example/worker/src/main.js]
     deploy: { replicas: 2 }
     healthcheck:
       test:

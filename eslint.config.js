@@ -1,30 +1,74 @@
+import { readFileSync } from 'node:fs';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
+/** The libraries that each may import. It names only those above it, so there is no cycle. */
+const USES = {
+  core: [],
+  clients: ['core'],
+  store: ['core', 'clients'],
+  sinks: ['core', 'clients'],
+  projection: ['core', 'clients', 'store'],
+  options: ['core', 'clients', 'sinks', 'projection'],
+  inbox: ['core'],
+  consumers: ['core', 'clients', 'inbox'],
+  contracts: ['core', 'store'],
+  migration: ['core', 'clients', 'store'],
+  admin: ['core', 'clients', 'store', 'options'],
+  relay: ['core', 'clients', 'store', 'projection', 'options', 'migration', 'admin'],
+  testing: ['core', 'store', 'relay'],
+  nest: ['core', 'clients', 'store', 'inbox', 'admin', 'relay'],
+  ferrybox: ['core', 'store'],
+};
+const LIBRARIES = Object.keys(USES);
+for (const [place, library] of LIBRARIES.entries()) {
+  if (USES[library].some((other) => LIBRARIES.indexOf(other) >= place))
+    throw new Error(`libs/${library} may use only the libraries above it in USES.`);
+}
+
+/** Packages, and the one place that imports each. */
+const OWNERS = { 'graphile-worker': 'relay', '@nestjs/': 'nest', kysely: 'store' };
+
+const DOORS = Object.keys(
+  JSON.parse(readFileSync(new URL('package.json', import.meta.url))).imports,
+);
+
 const ban = (regex, message) => ({ regex, message });
 
-const graphile = ban('^graphile-worker', 'Only libs/relay imports graphile-worker.');
-const nestjs = ban('^@nestjs/', 'Only libs/nest and the apps import @nestjs/*.');
-const ownName = ban(
-  '^ferrybox(/|$)',
-  'A library imports another by its name in package.json, such as #core/*.',
-);
-const sideways = ban(
-  '^\\.\\./.*(\\b(apps|libs|test)/|\\b(core|relay|admin|sinks|inbox|migration|contracts|testing|nest)/src/)',
-  'Imports go one way: apps, nest, relay, admin, sinks, core. Use the names in package.json.',
-);
-const upwards = (libs) =>
-  ban(`^#(${libs})/`, 'Imports go one way: apps, nest, relay, admin, sinks, core.');
-const oneSink = ban('^#sinks/(?!registry)', 'Nothing but the registry names a sink.');
-const internals = ban('^#', "The example uses the package's public entry points, as users do.");
-const serverCode = ban(
-  '^(?!\\.|preact(/hooks)?$|#admin/(reports|near)\\.js$)',
-  'The console runs in a browser. It imports only Preact and what its tsconfig.json names.',
+const byPath = ban(
+  `^\\.\\./.*(\\b(apps|libs|test)/|\\b(${LIBRARIES.join('|')})/src/)`,
+  'Enter another library through one of the "imports" of package.json.',
 );
 
+function doorsOf(libraries) {
+  const open = DOORS.filter((door) => libraries.includes(door.slice(1).split('/')[0]));
+  return ban(
+    `^(?!(${open.join('|')})$)#`,
+    `From here, these can be imported: ${open.join(', ') || 'none'}.`,
+  );
+}
+
+function packagesBut(library) {
+  return Object.entries(OWNERS)
+    .filter(([, owner]) => owner !== library)
+    .map(([name, owner]) => ban(`^${name}`, `Only libs/${owner} imports ${name}.`));
+}
+
+const OUTBOX_SQL = [
+  // A statement that names a table or function by the schema.
+  'TemplateLiteral[quasis.0.value.raw=/^\\s*(select|insert|update|delete|with)\\b/] > TemplateElement[value.raw=/^"?\\.\\w/]',
+  'TemplateElement[value.raw=/@schema@/]',
+  'Literal[value=/@schema@/]',
+  // A session's way to call one of its functions by name.
+  ...['name', 'property.name'].map(
+    (name) =>
+      `MemberExpression[object.${name}=/^(outbox|work|control|trx)$/][property.name=/^(call|value|run)$/]`,
+  ),
+].map((selector) => ({ selector, message: 'SQL on the outbox belongs in libs/store.' }));
+
 /** no-restricted-imports does not look at import(), so the same patterns go to a selector. */
-function imports(files, ...patterns) {
+function restrict(files, patterns, syntax = []) {
   const dynamic = patterns.map(({ regex, message }) => ({
     selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\u002F')}/]`,
     message,
@@ -34,7 +78,7 @@ function imports(files, ...patterns) {
     ignores: ['**/*.test.ts'],
     rules: {
       'no-restricted-imports': ['error', { patterns }],
-      'no-restricted-syntax': ['error', ...dynamic],
+      'no-restricted-syntax': ['error', ...dynamic, ...syntax],
     },
   };
 }
@@ -73,51 +117,35 @@ export default defineConfig(
     extends: [tseslint.configs.recommended],
     rules: { '@typescript-eslint/no-explicit-any': 'off' },
   },
-  imports(
-    ['libs/{core,inbox,contracts}/**'],
-    graphile,
-    nestjs,
-    ownName,
-    sideways,
-    upwards('relay|admin|sinks|inbox|migration|contracts'),
+  ...LIBRARIES.map((library) =>
+    restrict(
+      [`libs/${library}/**`],
+      [
+        doorsOf(USES[library]),
+        byPath,
+        ban('^ferrybox(/|$)', 'That is how users import it.'),
+        ...packagesBut(library),
+      ],
+      library === 'store' ? [] : OUTBOX_SQL,
+    ),
   ),
-  imports(
-    ['libs/sinks/**'],
-    graphile,
-    nestjs,
-    ownName,
-    sideways,
-    upwards('relay|admin|inbox|migration'),
+  // The one statement outside the store, so that a process which only writes need not load it.
+  restrict(['libs/core/src/writer/outbox.ts'], [doorsOf([]), byPath, ...packagesBut('core')]),
+  restrict(['apps/cli/**'], [doorsOf(LIBRARIES), byPath, ...packagesBut()], OUTBOX_SQL),
+  restrict(
+    ['apps/example/**'],
+    [doorsOf([]), byPath, ban('^graphile-worker', 'It is the relay that runs jobs.')],
   ),
-  imports(
-    ['libs/consumers/**'],
-    graphile,
-    nestjs,
-    ownName,
-    sideways,
-    upwards('relay|admin|migration'),
+  // It starts the others, and is no example of how to use the package.
+  restrict(['apps/example/dev/**'], [doorsOf(['core']), byPath]),
+  restrict(
+    ['apps/console/**'],
+    [
+      byPath,
+      ban(
+        '^(?!\\.|preact(/hooks)?$|#store/reports$|#admin/near$)',
+        'The console runs in a browser.',
+      ),
+    ],
   ),
-  imports(['libs/migration/**'], graphile, nestjs, ownName, sideways, upwards('relay|admin|inbox')),
-  imports(
-    ['libs/admin/**'],
-    graphile,
-    nestjs,
-    ownName,
-    sideways,
-    oneSink,
-    upwards('relay|inbox|migration'),
-  ),
-  imports(['libs/relay/**'], nestjs, ownName, sideways, oneSink),
-  imports(
-    ['libs/testing/**'],
-    graphile,
-    nestjs,
-    ownName,
-    sideways,
-    upwards('admin|sinks|inbox|migration|contracts'),
-  ),
-  imports(['libs/nest/**'], graphile, ownName, sideways, oneSink),
-  imports(['apps/**'], graphile, sideways),
-  imports(['apps/{api,worker,shared,monolith,mover}/**'], graphile, sideways, internals),
-  imports(['apps/console/**'], sideways, serverCode),
 );

@@ -25,13 +25,12 @@ export default {
     ],
   },
   moduleNameMapper: {
-    '^ferrybox$': '<rootDir>/libs/core/src/index.ts',
+    '^ferrybox$': '<rootDir>/libs/ferrybox/src/index.ts',
     '^ferrybox/(nest|relay|admin|inbox|migration|testing)$': '<rootDir>/libs/$1/src/index.ts',
     '^ferrybox/(sinks|consumers)/(.*)$': '<rootDir>/libs/$1/src/$2/index.ts',
-    '^#(core|relay|admin|sinks|inbox|migration|contracts)/(.*)\\.js$':
-      '<rootDir>/libs/$1/src/$2.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
   },
+  testEnvironmentOptions: { customExportConditions: ['ferrybox-source', 'node', 'node-addons'] },
   modulePaths: [kafkaClient],
   globalSetup: '<rootDir>/test/support/global-setup.js',
   globalTeardown: '<rootDir>/test/support/global-teardown.js',

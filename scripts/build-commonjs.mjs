@@ -6,11 +6,12 @@ import { transform } from 'esbuild';
 
 const FROM = 'dist/libs';
 const TO = 'dist/cjs/libs';
+const { imports } = JSON.parse(readFileSync('package.json', 'utf8'));
 
 /** That resolution does not know the "imports" of package.json. */
 function withRelativeImports(file, code) {
-  return code.replace(/(from |import\()(['"])#(\w+)\/(.*?)\2/g, (_, before, quote, lib, path) => {
-    const target = relative(dirname(file), join(lib, 'src', path)).replaceAll(sep, '/');
+  return code.replace(/(from |import\()(['"])(#[\w/-]+)\2/g, (_, before, quote, name) => {
+    const target = relative(join(FROM, dirname(file)), imports[name].default).replaceAll(sep, '/');
     return `${before}${quote}${target.startsWith('.') ? '' : './'}${target}${quote}`;
   });
 }

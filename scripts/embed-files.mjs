@@ -1,9 +1,9 @@
 // Replaces each module that reads the package's own files with one that holds what it read.
 // An application that is bundled has no such folder to read from.
-import { rmSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 
 for (const file of [
-  'dist/libs/core/src/package-files.js',
+  'dist/libs/store/src/schema/package-files.js',
   'dist/libs/admin/src/http/page-files.js',
 ]) {
   const functions = Object.entries(await import(`../${file}`)).map(
@@ -11,6 +11,3 @@ for (const file of [
   );
   writeFileSync(file, functions.join(''));
 }
-
-// So that nothing else can come to rely on it.
-for (const end of ['js', 'd.ts']) rmSync(`dist/libs/core/src/package-root.${end}`);

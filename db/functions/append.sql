@@ -180,8 +180,7 @@ begin
   select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
     deliver_at, deliver_at, origin in ('import', 'load') is true
   from @schema@.destinations d
-  where type like any (d.patterns) and case origin
-    when 'import' then d.imports when 'load' then d.imports and not d.side_effect else true end;
+  where @schema@.takes(d, type, origin);
 
   return id;
 end

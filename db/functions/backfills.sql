@@ -53,14 +53,18 @@ begin
 end
 $$;
 
--- Whether a destination may be given an event of this type and origin that is stored already.
-create function @schema@.takes(destination @schema@.destinations, type text, origin text) returns boolean
+-- Which destinations take an event. Appends, imports, loads, backfills and sends all go by these two.
+create function @schema@.takes_origin(destination @schema@.destinations, origin text) returns boolean
 language sql immutable
-return type like any ((destination).patterns) and case origin
+return case origin
   when 'import' then (destination).imports
   when 'load' then (destination).imports and not (destination).side_effect
   when 'erasure' then (destination).keeps is not null and not (destination).side_effect
   else true end;
+
+create function @schema@.takes(destination @schema@.destinations, type text, origin text) returns boolean
+language sql immutable
+return type like any ((destination).patterns) and @schema@.takes_origin(destination, origin);
 
 -- Makes these events owed to a destination, as history, where it takes them and has no delivery. Returns how many.
 create function @schema@.send(p_destination text, p_seqs bigint[]) returns integer

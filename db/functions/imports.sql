@@ -91,7 +91,7 @@ begin
       payload, coalesce(metadata, '{}'), false, 'import', occurred_at, clock_timestamp()
     from fresh
   ), takers as materialized (
-    select name from @schema@.destinations where imports and p_type like any (patterns)
+    select name from @schema@.destinations d where @schema@.takes(d, p_type, 'import')
   )
   insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, history)
   select name, seq, key_id, @schema@.lane_of(key_id, seq), bytes, true from takers, fresh;

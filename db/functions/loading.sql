@@ -3,8 +3,7 @@
 
 create function @schema@.takes_loaded(destination @schema@.destinations, type text, origin text) returns boolean
 language sql immutable
-return type like any ((destination).patterns) and (destination).imports and not (destination).side_effect
-  and (origin <> 'erasure' or (destination).keeps is not null);
+return @schema@.takes(destination, type, 'load') and @schema@.takes_origin(destination, origin);
 
 -- The highest key_version that a key may have had, even if that event was pruned.
 create function @schema@.highest_version(p_key text) returns bigint

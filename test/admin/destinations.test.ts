@@ -1,8 +1,8 @@
 import { defineHandler, Refusal } from 'ferrybox';
 import { Admin } from 'ferrybox/admin';
 import { rebuild } from 'ferrybox/relay';
-import { Database } from '#core/database/database.js';
-import { runBackfills } from '#core/destinations/backfill.js';
+import { openStore } from '../../libs/store/src/session.js';
+import { runBackfills } from '../../libs/store/src/destinations/backfill.js';
 import { administered, adminOf, auditOf, confirmAll } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { keepWriting } from '../support/load.js';
@@ -202,9 +202,9 @@ test('a backfill waits for an unfinished rename, and leaves the history lock alo
 
   // Whatever asks for the lock is still waiting for it when the deadline comes.
   const signal = AbortSignal.timeout(200);
-  const source = new Database(db.url, 1);
+  const source = openStore({ database: db.url, schema: 'outbox' });
   defer(() => source.close());
-  expect(await runBackfills(source, 'outbox', 'next', { signal })).toBe(false);
+  expect(await runBackfills(source, 'next', { signal })).toBe(false);
 
   await holder.query('commit');
   await runRelay(db, { next: { sink } });

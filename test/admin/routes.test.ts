@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { adminRoutes } from 'ferrybox/admin';
-import { tokenAccess } from '#admin/http/access.js';
+import { tokenAccess } from '../../libs/admin/src/http/access.js';
 import { administered, adminOf, auditOf, client, confirmAll, TOKENS } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { QUICK_BACKOFF, recorder, runRelay } from '../support/relay.js';

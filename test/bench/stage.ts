@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import pg from 'pg';
-import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
 
 // Commits are durable, as by default. Times are read from the commit timestamps.
 const SETTINGS = {

@@ -1,5 +1,5 @@
 // The tests of failover prove nothing unless these operations lose, and keep, just what they say.
-import { ensureDatabase } from '../../apps/dev/src/local-postgres.js';
+import { ensureDatabase } from '../../apps/example/dev/src/local-postgres.js';
 import { defer } from '../support/cleanup.js';
 import { CLUSTER_PROGRAMS, dumpAndRestore, startCluster } from '../support/cluster.js';
 import { connectTo } from '../support/database.js';

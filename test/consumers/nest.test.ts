@@ -1,7 +1,7 @@
 // Follows the README and docs/testing.md in applications that Nest's own command has made.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { emptyDatabase } from '../support/database.js';
 import { blocksOf } from '../support/docs.js';
 import { folder, ROOT, start } from '../support/processes.js';

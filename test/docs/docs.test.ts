@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { checkSetup } from '#sinks/registry.js';
+import { checkSetup } from '../../libs/options/src/setup.js';
 import { inboxSql } from 'ferrybox/inbox';
 import { LIBRARIES } from '../libraries/installed.js';
 import { defer } from '../support/cleanup.js';

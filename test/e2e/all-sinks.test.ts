@@ -1,6 +1,6 @@
 import { defineHandler } from 'ferrybox';
 import { clientProxySink } from 'ferrybox/sinks/client-proxy';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { startClientProxy } from '../sinks/servers/client-proxy.js';
 import * as kafka from '../sinks/servers/kafka.js';
 import * as mongodb from '../sinks/servers/mongodb.js';

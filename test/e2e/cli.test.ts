@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { transformSync } from 'esbuild';
 import { migrationSql } from 'ferrybox';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get, receiver } from '../support/http.js';
 import { built, cli, folder, relayProcess, ROOT, spawnRelay } from '../support/processes.js';
@@ -179,7 +179,7 @@ test('a hook and contracts that were compiled to CommonJS load', async () => {
   const cwd = folder({
     'redact.js': compiled('exports.default = (event) => ({ ...event, payload: "hidden" });'),
     'events.js': compiled(`
-      const { defineEvent } = require(${JSON.stringify(built('cjs/libs/core/src/index.js'))});
+      const { defineEvent } = require(${JSON.stringify(built('cjs/libs/ferrybox/src/index.js'))});
       const { z } = require(${JSON.stringify(join(ROOT, 'node_modules/zod/index.cjs'))});
       exports.Named = defineEvent({ type: 'named', schema: z.int() });
       exports.default = { orders: [defineEvent({ type: 'listed', schema: z.int() })] };`),

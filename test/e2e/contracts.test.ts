@@ -69,7 +69,7 @@ test("the shop's contracts match their snapshot", async () => {
     'check',
     '--strict',
     '--snapshot',
-    'apps/shared/ferrybox.contracts.json',
+    'apps/example/shared/ferrybox.contracts.json',
   ];
   expect(await cli(args).exited).toMatchObject({
     code: 0,
@@ -86,7 +86,7 @@ test('the official parser accepts the catalogue, with odd names, dates, trees an
       defineEvent({ type: 'a b/{c}#', schema: z.object({ net: Money, gross: Money, tree: Tree, pair: z.tuple([z.int()]) }) }),
     ];`;
   const cwd = folder({ 'events.mjs': moduleOf(`${SECOND}, ${UPGRADE}`, more) });
-  const modules = ['events.mjs', join(ROOT, 'apps/shared/src/order.ts')];
+  const modules = ['events.mjs', join(ROOT, 'apps/example/shared/src/order.ts')];
   expect(
     await cli(['contracts', 'docs', '-o', 'api.json', '--contracts', ...modules], { cwd }).exited,
   ).toMatchObject({ code: 0 });

@@ -1,7 +1,7 @@
 // What can be checked without a Docker engine or GitHub.
 import { readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { binOf, LIBRARIES } from '../libraries/installed.js';
 import { emptyDatabase } from '../support/database.js';
 import { folder, ROOT, start } from '../support/processes.js';

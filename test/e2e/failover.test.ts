@@ -1,5 +1,5 @@
-import { ensureDatabase } from '../../apps/dev/src/local-postgres.js';
-import { startMailbox } from '../../apps/dev/src/mailbox.js';
+import { ensureDatabase } from '../../apps/example/dev/src/local-postgres.js';
+import { startMailbox } from '../../apps/example/dev/src/mailbox.js';
 import { defer } from '../support/cleanup.js';
 import { CLUSTER_PROGRAMS, startCluster } from '../support/cluster.js';
 import { connectTo, emptyDatabase } from '../support/database.js';
@@ -24,7 +24,8 @@ describeWith(CLUSTER_PROGRAMS, 'the shop', () => {
       WEBHOOK_SECRET: SECRET,
     };
     const ferrybox = (...args) =>
-      cli([...args, '--config', built('apps/worker/src/outbox.options.js')], { env }).exited;
+      cli([...args, '--config', built('apps/example/worker/src/outbox.options.js')], { env })
+        .exited;
     expect(await ferrybox('migrate')).toMatchObject({ code: 0 });
     const [api, worker] = await Promise.all([startApp('api', env), startApp('worker', env)]);
 

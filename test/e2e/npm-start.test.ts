@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, realpathSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase } from '../support/database.js';
@@ -28,7 +28,7 @@ beforeEach(async () => {
 
 /** What `npm start` runs once it has built, which it must not do again while other tests run. */
 function launch(more = {}) {
-  const shop = node([built('apps/dev/src/start.js')], { env: { ...env, ...more } });
+  const shop = node([built('apps/example/dev/src/start.js')], { env: { ...env, ...more } });
   defer(async () => (shop.kill('SIGINT'), shop.exited));
   return shop;
 }

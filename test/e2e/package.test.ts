@@ -67,26 +67,37 @@ test.each([
   });
 });
 
-test('the linter refuses imports that go the wrong way', async () => {
+test('the linter refuses imports that go the wrong way or past a door, and SQL outside the store', async () => {
   const cases = [
-    ['libs/core/src/index.ts', '#relay/index.js'],
+    ['libs/core/src/index.ts', '#relay'],
     ['libs/core/src/index.ts', '../../relay/src/index.js'],
     ['libs/core/src/index.ts', 'graphile-worker'],
-    ['libs/sinks/src/registry.ts', '#relay/index.js'],
+    ['libs/sinks/src/registry.ts', '#store'],
+    ['libs/migration/src/index.ts', '#sinks'],
+    ['libs/admin/src/index.ts', 'kysely'],
+    ['libs/admin/src/index.ts', '#store/builder'],
     ['libs/relay/src/index.ts', '@nestjs/common'],
     ['libs/relay/src/index.ts', 'ferrybox/nest'],
-    ['libs/relay/src/index.ts', '#sinks/webhook/index.js'],
-    ['libs/nest/src/index.ts', '../../../apps/api/src/main.js'],
-    ['apps/api/src/main.ts', '#core/errors.js'],
-  ];
+    ['libs/relay/src/index.ts', '#core/errors.js'],
+    ['libs/nest/src/index.ts', '../../../apps/example/api/src/main.js'],
+    ['apps/example/api/src/main.ts', '#core'],
+  ].map(([file, name]) => [file, `import "${name}"; await import("${name}");`]);
+  const statements = [
+    'export const text = (schema: string): string => `select from "${schema}".events`;',
+    'export const text = "select from @schema@.events";',
+    'await source.work.call("end_lease");',
+  ].map((code) => ['libs/relay/src/index.ts', code]);
   const script = `
     import { ESLint } from 'eslint';
     import tseslint from 'typescript-eslint';
     const eslint = new ESLint({ overrideConfig: tseslint.configs.disableTypeChecked });
-    for (const [filePath, name] of ${JSON.stringify(cases)}) {
-      const [{ messages }] = await eslint.lintText('import "' + name + '"; await import("' + name + '");', { filePath });
+    for (const [filePath, code] of ${JSON.stringify([...cases, ...statements])}) {
+      const [{ messages }] = await eslint.lintText(code, { filePath });
       console.log(messages.map(({ ruleId }) => ruleId).join());
     }`;
   const { stdout } = await node(['--input-type=module', '-e', script]).exited;
-  expect(stdout).toBe('no-restricted-imports,no-restricted-syntax\n'.repeat(cases.length));
+  expect(stdout).toBe(
+    'no-restricted-imports,no-restricted-syntax\n'.repeat(cases.length) +
+      'no-restricted-syntax\n'.repeat(statements.length),
+  );
 });

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Webhook } from 'standardwebhooks';
-import { startMailbox } from '../../apps/dev/src/mailbox.js';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { startMailbox } from '../../apps/example/dev/src/mailbox.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
@@ -15,7 +15,7 @@ test('orders posted to the API reach every destination, and every store again af
   const mails = [];
   const mailbox = await startMailbox((mail) => mails.push(mail));
   defer(mailbox.close);
-  const options = built('apps/worker/src/outbox.options.js');
+  const options = built('apps/example/worker/src/outbox.options.js');
   const env = {
     SMTP_URL: mailbox.url,
     DATABASE_URL: db.url,

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Refusal } from 'ferrybox';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
 import { relayProcess } from '../support/processes.js';

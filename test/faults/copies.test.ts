@@ -1,5 +1,5 @@
 import { rebuild } from 'ferrybox/relay';
-import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import {

@@ -1,7 +1,7 @@
 import { addCapture } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
-import { SqlTable } from '#migration/legacy/sql-table.js';
-import { ensureDatabase, LocalPostgres } from '../../apps/dev/src/local-postgres.js';
+import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
+import { ensureDatabase, LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { connectTo } from '../support/database.js';

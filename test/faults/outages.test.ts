@@ -1,5 +1,5 @@
-import { ensureDatabase } from '../../apps/dev/src/local-postgres.js';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { ensureDatabase } from '../../apps/example/dev/src/local-postgres.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { connectTo, emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get, receiver } from '../support/http.js';
 import { expectAllInOrder, keepWriting, RECOVERY_MS } from '../support/load.js';

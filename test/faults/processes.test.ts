@@ -1,6 +1,6 @@
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { get, receiver } from '../support/http.js';
 import { expectAllInOrder, RECOVERY_MS } from '../support/load.js';

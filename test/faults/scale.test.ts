@@ -1,4 +1,4 @@
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { keepWriting } from '../support/load.js';

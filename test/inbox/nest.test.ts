@@ -12,7 +12,7 @@ import { MessagePattern } from '@nestjs/microservices';
 import { Outage, Refusal, RetryLater } from 'ferrybox';
 import { Receives } from 'ferrybox/nest';
 import { catchError, of } from 'rxjs';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { tcp } from '../sinks/servers/client-proxy.js';
 import { defer } from '../support/cleanup.js';
 import { clientOf, outcome, trialOf } from '../support/client-proxy.js';

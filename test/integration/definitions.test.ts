@@ -1,7 +1,7 @@
 import { migrate } from 'ferrybox/relay';
-import { Database } from '#core/database/database.js';
-import { checkSchema } from '#core/schema/history.js';
-import { upgradeSql } from '#core/schema/migrations.js';
+import { Database } from '../../libs/clients/src/postgres/database.js';
+import { checkSchema } from '../../libs/store/src/schema/history.js';
+import { upgradeSql } from '../../libs/store/src/schema/migrations.js';
 import { causesOf, newRole, OF_SERVER } from '../doctor/support.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';

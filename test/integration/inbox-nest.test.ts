@@ -10,7 +10,7 @@ import { NestFactory } from '@nestjs/core';
 import { defineEvent, LIMITS, Outage, Refusal } from 'ferrybox';
 import { FerryboxInboxModule, Inbox, Webhook } from 'ferrybox/nest';
 import { z } from 'zod';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { SECRET } from '../support/http.js';

@@ -8,8 +8,8 @@ import { answerTo, Inbox, inboxSql } from 'ferrybox/inbox';
 import { CamelCasePlugin, Kysely, PostgresDialect } from 'kysely';
 import { Webhook } from 'standardwebhooks';
 import { z } from 'zod';
-import { toCloudEvent } from '#sinks/cloud-event.js';
-import { toMessage } from '#sinks/kafka/message.js';
+import { toCloudEvent } from '../../libs/sinks/src/cloud-event.js';
+import { toMessage } from '../../libs/sinks/src/kafka/message.js';
 import { defer } from '../support/cleanup.js';
 import {
   emptyDatabase,

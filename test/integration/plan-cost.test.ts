@@ -15,7 +15,7 @@ async function highestCost(db, work) {
   await work().finally(() => spy.mockRestore());
   const statements = sent
     .map(([query, values]) => (typeof query === 'string' ? { text: query, values } : query))
-    .filter(({ text }) => /\.identity\b/.test(text));
+    .filter(({ text }) => /\."?identity\b/.test(text));
   expect(statements).not.toEqual([]);
   const plans = await Promise.all(
     statements.map(({ text, values }) => db.value(`explain (format json) ${text}`, values)),

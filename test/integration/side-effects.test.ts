@@ -1,8 +1,8 @@
 import { defineEvent, defineHandler, Outbox, Refusal, RetryLater, transaction } from 'ferrybox';
 import { OutboxHealth } from 'ferrybox/nest';
 import { z } from 'zod';
-import { parseConfig } from '#core/config/config.js';
-import { derivedId } from '#core/derived-id.js';
+import { parseConfig } from '../../libs/core/src/config/config.js';
+import { derivedId } from '../../libs/core/src/derived-id.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';

@@ -1,5 +1,5 @@
 import { Webhook } from 'standardwebhooks';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';

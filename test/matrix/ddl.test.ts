@@ -3,10 +3,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { addCapture, listCaptures, removeCapture } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
-import { Database } from '#core/database/database.js';
-import { CaptureWatch } from '#relay/capture-watch.js';
-import { LocalPostgres } from '../../apps/dev/src/local-postgres.js';
-import { findBinaries } from '../../apps/dev/src/postgres-binaries.js';
+import { openStore } from '../../libs/store/src/session.js';
+import { CaptureWatch } from '../../libs/migration/src/capture/watch.js';
+import { LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
+import { findBinaries } from '../../apps/example/dev/src/postgres-binaries.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import {
@@ -85,8 +85,8 @@ async function captured({ table = THINGS, options = {}, ...expected }: any = {})
 
       /** What a relay does in one round. */
       async look() {
-        const db = new Database(urlOf('relay', database), 1);
-        const watch = new CaptureWatch(db, 'outbox', SILENT);
+        const db = openStore({ database: urlOf('relay', database), schema: 'outbox' });
+        const watch = new CaptureWatch(db, SILENT);
         await watch.look();
         await watch.catchUp(Infinity, new AbortController().signal);
         await db.close();

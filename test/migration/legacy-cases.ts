@@ -1,5 +1,5 @@
 import { importRows, sqlSource } from 'ferrybox/migration';
-import { SqlTable } from '#migration/legacy/sql-table.js';
+import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { runRelay } from '../support/relay.js';

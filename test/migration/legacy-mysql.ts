@@ -1,5 +1,5 @@
 import { sqlSource } from 'ferrybox/migration';
-import { SqlTable } from '#migration/legacy/sql-table.js';
+import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { legacyCases } from './legacy-cases.js';
 import { scene } from './scene.js';

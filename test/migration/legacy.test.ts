@@ -1,4 +1,4 @@
-import { SqlTable } from '#migration/legacy/sql-table.js';
+import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { CLUSTER_PROGRAMS, startCluster, urlOn } from '../support/cluster.js';
 import { connectTo, emptyDatabase } from '../support/database.js';

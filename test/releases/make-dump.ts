@@ -9,7 +9,7 @@ import { addCapture, Migration } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
 import pg from 'pg';
-import { ensureDatabase, LocalPostgres } from '../../dist/apps/dev/src/local-postgres.js';
+import { ensureDatabase, LocalPostgres } from '../../dist/apps/example/dev/src/local-postgres.js';
 import { pgDump } from './pg-dump.js';
 import { destinationsOf, MESSAGE, Saved } from './scene.js';
 

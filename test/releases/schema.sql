@@ -264,8 +264,7 @@ begin
   select d.name, new_seq, new_key_id, "outbox".lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
     deliver_at, deliver_at, origin in ('import', 'load') is true
   from "outbox".destinations d
-  where type like any (d.patterns) and case origin
-    when 'import' then d.imports when 'load' then d.imports and not d.side_effect else true end;
+  where "outbox".takes(d, type, origin);
 
   return id;
 end
@@ -390,7 +389,7 @@ begin
       payload, coalesce(metadata, '{}'), false, 'import', occurred_at, clock_timestamp()
     from fresh
   ), takers as materialized (
-    select name from "outbox".destinations where imports and p_type like any (patterns)
+    select name from "outbox".destinations d where "outbox".takes(d, p_type, 'import')
   )
   insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, history)
   select name, seq, key_id, "outbox".lane_of(key_id, seq), bytes, true from takers, fresh;
@@ -4408,13 +4407,17 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.takes_origin(destination outbox.destinations, origin text) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE origin WHEN 'import'::text THEN (destination).imports WHEN 'load'::text THEN ((destination).imports AND (NOT (destination).side_effect)) WHEN 'erasure'::text THEN (((destination).keeps IS NOT NULL) AND (NOT (destination).side_effect)) ELSE true END;
+
 CREATE FUNCTION outbox.takes(destination outbox.destinations, type text, origin text) RETURNS boolean
     LANGUAGE sql IMMUTABLE
-    RETURN ((type ~~ ANY ((destination).patterns)) AND CASE origin WHEN 'import'::text THEN (destination).imports WHEN 'load'::text THEN ((destination).imports AND (NOT (destination).side_effect)) WHEN 'erasure'::text THEN (((destination).keeps IS NOT NULL) AND (NOT (destination).side_effect)) ELSE true END);
+    RETURN ((type ~~ ANY ((destination).patterns)) AND outbox.takes_origin(destination, origin));
 
 CREATE FUNCTION outbox.takes_loaded(destination outbox.destinations, type text, origin text) RETURNS boolean
     LANGUAGE sql IMMUTABLE
-    RETURN ((type ~~ ANY ((destination).patterns)) AND (destination).imports AND (NOT (destination).side_effect) AND ((origin <> 'erasure'::text) OR ((destination).keeps IS NOT NULL)));
+    RETURN (outbox.takes(destination, type, 'load'::text) AND outbox.takes_origin(destination, origin));
 
 CREATE FUNCTION outbox.tally(action text, destination text, seq bigint) RETURNS void
     LANGUAGE plpgsql

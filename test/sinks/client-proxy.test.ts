@@ -17,7 +17,7 @@ import { Refusal } from 'ferrybox';
 import { FerryboxRelayModule } from 'ferrybox/nest';
 import { clientProxySink } from 'ferrybox/sinks/client-proxy';
 import { concat, of, throwError } from 'rxjs';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from '../support/cleanup.js';
 import { clientOf, confirm, outcome, receiver, trialOf } from '../support/client-proxy.js';
 import { conforms } from '../support/conformance.js';

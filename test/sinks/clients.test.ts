@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { CLIENTS } from '#sinks/clients.js';
+import { CLIENTS } from '../../libs/clients/src/optional-packages.js';
 import { LIBRARIES } from '../libraries/installed.js';
 import { packageWith, writerFor } from '../support/old-clients.js';
 import { ROOT } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { mysqlSink } from 'ferrybox/sinks/mysql';
-import { openServer } from '#migration/legacy/server.js';
+import { openServer } from '../../libs/migration/src/legacy/server.js';
 import { legacyOnMysql } from '../migration/legacy-mysql.js';
 import { defer } from '../support/cleanup.js';
 import { conforms, survivesKill, TYPED_COLUMNS } from '../support/conformance.js';

@@ -6,7 +6,7 @@ import { Inbox } from 'ferrybox/inbox';
 import { migrate } from 'ferrybox/relay';
 import { postgresSink } from 'ferrybox/sinks/postgres';
 import { z } from 'zod';
-import { SERVER_USER } from '../../apps/dev/src/local-postgres.js';
+import { SERVER_USER } from '../../apps/example/dev/src/local-postgres.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { folder } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { Admin } from 'ferrybox/admin';
 import { redisSink } from 'ferrybox/sinks/redis';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from '../support/cleanup.js';
 import { survivesKill } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';

@@ -5,7 +5,7 @@ import { mkdirSync, readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { redisSink } from 'ferrybox/sinks/redis';
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';

@@ -9,7 +9,7 @@ import { buffer } from 'node:stream/consumers';
 import { Refusal } from 'ferrybox';
 import { webhookSink } from 'ferrybox/sinks/webhook';
 import { Webhook } from 'standardwebhooks';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '../../libs/core/src/describe-error.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { SECRET } from '../support/http.js';

@@ -1,7 +1,7 @@
 import { Controller } from '@nestjs/common';
 import { ClientProxyFactory, Ctx, Payload } from '@nestjs/microservices';
 import { clientProxySink } from 'ferrybox/sinks/client-proxy';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '../../libs/core/src/describe-error.js';
 import { Trial } from '../../libs/testing/src/conformance/trial.js';
 import { copyOf, startMicroservice } from '../sinks/servers/client-proxy.js';
 import { defer } from './cleanup.js';

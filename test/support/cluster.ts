@@ -5,8 +5,8 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import pg from 'pg';
-import { LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
-import { findBinaries } from '../../apps/dev/src/postgres-binaries.js';
+import { LocalPostgres, SERVER_USER } from '../../apps/example/dev/src/local-postgres.js';
+import { findBinaries } from '../../apps/example/dev/src/postgres-binaries.js';
 import { startProxy } from './proxy.js';
 import { eventually } from './wait.js';
 

@@ -2,7 +2,7 @@ import { mkdtempSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
-import { ensureDatabase, LocalPostgres } from '../../dist/apps/dev/src/local-postgres.js';
+import { ensureDatabase, LocalPostgres } from '../../dist/apps/example/dev/src/local-postgres.js';
 import { migrate } from '../../dist/libs/relay/src/index.js';
 
 // Every test gets a database of its own, cloned from a migrated template.

@@ -1,6 +1,6 @@
 import { cpSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { CLIENTS } from '#sinks/clients.js';
+import { CLIENTS } from '../../libs/clients/src/optional-packages.js';
 import { LIBRARIES } from '../libraries/installed.js';
 import { folder, node, ROOT } from './processes.js';
 import { describeWith } from './programs.js';

@@ -10,7 +10,7 @@ import { eventually } from './wait.js';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const built = (path) => join(ROOT, 'dist', path);
 /** What a script outside this folder imports in place of `ferrybox`. */
-export const PACKAGE_URL = pathToFileURL(built('libs/core/src/index.js')).href;
+export const PACKAGE_URL = pathToFileURL(built('libs/ferrybox/src/index.js')).href;
 export const ZOD_URL = pathToFileURL(join(ROOT, 'node_modules/zod/index.js')).href;
 
 export function folder(files = {}) {

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
-import { Database } from '#core/database/database.js';
-import { sqlFiles } from '#core/package-files.js';
-import { migrateSchema } from '#core/schema/migrator.js';
-import { loadRelease } from '#core/schema/release.js';
+import { Database } from '../../libs/clients/src/postgres/database.js';
+import { sqlFiles } from '../../libs/store/src/schema/package-files.js';
+import { migrateSchema } from '../../libs/store/src/schema/migrator.js';
+import { loadRelease } from '../../libs/store/src/schema/release.js';
 import { emptyDatabase } from './database.js';
 
 export const MIGRATIONS = loadRelease().migrations;

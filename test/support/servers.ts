@@ -1,7 +1,11 @@
 import { chmodSync } from 'node:fs';
 import { migrate } from 'ferrybox/relay';
-import { ensureDatabase, LocalPostgres, SERVER_USER } from '../../apps/dev/src/local-postgres.js';
-import { freePort } from '../../apps/dev/src/ports.js';
+import {
+  ensureDatabase,
+  LocalPostgres,
+  SERVER_USER,
+} from '../../apps/example/dev/src/local-postgres.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from './cleanup.js';
 import { connectTo } from './database.js';
 import { folder, start } from './processes.js';

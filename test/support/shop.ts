@@ -1,4 +1,4 @@
-import { freePort } from '../../apps/dev/src/ports.js';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { get } from './http.js';
 import { built, node } from './processes.js';
 import { eventually } from './wait.js';
@@ -9,7 +9,7 @@ export const TEA = [{ sku: 'tea', quantity: 2, unitPrice: 450 }];
 /** Starts the built `api` or `worker` as a process, and waits until it is ready. */
 export async function startApp(name, env) {
   const port = String(await freePort());
-  const app = node([built(`apps/${name}/src/main.js`)], {
+  const app = node([built(`apps/example/${name}/src/main.js`)], {
     env: { ...env, PORT: port, WORKER_PORT: port },
   });
   const origin = `http://127.0.0.1:${port}`;

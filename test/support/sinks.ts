@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '../../libs/core/src/describe-error.js';
 
 let seq = 0;
 

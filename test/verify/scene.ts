@@ -1,6 +1,6 @@
-import { checkSetup } from '#sinks/registry.js';
-import { erasePruned } from '#admin/erase-pruned.js';
-import { Database } from '#core/database/database.js';
+import { checkSetup } from '../../libs/options/src/setup.js';
+import { erasePruned } from '../../libs/admin/src/erase-pruned.js';
+import { openStore } from '../../libs/store/src/session.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
@@ -60,15 +60,12 @@ export async function scene(db, options) {
     },
 
     async erasePruned(key) {
-      const source = new Database(db.url, 1);
-      defer(() => source.close());
       const setup = checkSetup({ database: db.url, destinations });
-      return erasePruned(
-        { ...setup, db: source, schema: 'outbox', actor: undefined },
-        'main',
-        [key],
-        { onFound: async () => {} },
-      );
+      const outbox = openStore(setup.config);
+      defer(() => outbox.close());
+      return erasePruned({ ...setup, outbox, actor: undefined }, 'main', [key], {
+        onFound: async () => {},
+      });
     },
   };
 }

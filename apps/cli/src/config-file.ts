@@ -2,9 +2,8 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { extname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
-import { parseConfig, sourceUrl } from '#core/config/config.js';
-import { invalidConfig } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '#core';
+import { invalidConfig, parseConfig, sourceUrl } from '#core/config';
 
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.cjs', '.json'];
 const MAX_BYTES = 1024 * 1024;

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
-import { invalidConfig } from '#core/config/setting.js';
-import { codeOf } from '#core/errors.js';
+import { codeOf } from '#core';
+import { invalidConfig } from '#core/config';
 import { defaultFiles } from './config-file.js';
 
 // JSON, which Nest's compiler leaves alone: a .ts file beside src/ would move dist/main.js.

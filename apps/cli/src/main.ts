@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { FerryboxError } from 'ferrybox';
-import { Unreachable } from '#core/database/database.js';
-import { describeError } from '#core/describe-error.js';
-import { packageVersion } from '#core/package-files.js';
-import { examplesOf, wholeNumber } from './admin/command.js';
+import { Unreachable } from '#clients/postgres';
+import { describeError } from '#core';
+import { packageVersion } from '#store/schema';
 import { addAudit } from './admin/audit.js';
+import { examplesOf, wholeNumber } from './admin/command.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
 import { addDoctor } from './admin/doctor.js';
 import { addErase } from './admin/erase.js';
@@ -15,8 +15,8 @@ import { addPrune } from './admin/prune.js';
 import { addRestored } from './admin/restored.js';
 import { addStatus } from './admin/status.js';
 import { visible } from './admin/terminal.js';
-import { addVerify } from './admin/verify.js';
 import { addTransfer } from './admin/transfer.js';
+import { addVerify } from './admin/verify.js';
 import { CONFIG_OPTION } from './config-file.js';
 import { addContracts } from './contracts/commands.js';
 import { BAD_INPUT, FAILED } from './exit-codes.js';

@@ -1,7 +1,6 @@
 import { migrationSql } from 'ferrybox';
 import type { MigrateReport } from 'ferrybox/relay';
-import { parseConfig } from '#core/config/config.js';
-import { invalidConfig } from '#core/config/setting.js';
+import { invalidConfig, parseConfig } from '#core/config';
 import { loadConfig } from './config-file.js';
 import { loadRelay } from './load-relay.js';
 

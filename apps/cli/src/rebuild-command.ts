@@ -1,5 +1,5 @@
 import type { RebuildProgress } from 'ferrybox/relay';
-import { printable } from '#core/describe-error.js';
+import { printable } from '#core';
 import { loadConfig } from './config-file.js';
 import { NOT_WELL } from './exit-codes.js';
 import { loadRelay } from './load-relay.js';

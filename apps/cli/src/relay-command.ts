@@ -1,4 +1,4 @@
-import { invalidConfig } from '#core/config/setting.js';
+import { invalidConfig } from '#core/config';
 import { loadConfig } from './config-file.js';
 import { loadRelay } from './load-relay.js';
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Overview } from '#admin/reports.js';
+import type { Overview } from '#store/reports';
 import type { Action } from './actions/action.js';
 import { Confirm } from './actions/confirm.js';
 import { clock } from './format.js';

@@ -1,5 +1,5 @@
 import { useEffect, useRef } from 'preact/hooks';
-import type { EventPage, EventReport, Filter } from '#admin/reports.js';
+import type { EventPage, EventReport, Filter } from '#store/reports';
 import { type ApiError, read, toApiError } from './api.js';
 import { currentPlace, useKept } from './place.js';
 import { withQuery } from './route.js';

@@ -1,6 +1,6 @@
 import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
-import type { DestinationStatus, Overview } from '#admin/reports.js';
+import type { DestinationStatus, Overview } from '#store/reports';
 import type { Action } from './actions/action.js';
 
 export interface Session {

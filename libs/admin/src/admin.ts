@@ -1,36 +1,51 @@
-import { sourceUrl } from '#core/config/config.js';
-import { secretsIn } from '#core/config/setting.js';
-import { Database } from '#core/database/database.js';
-import { describeError, printable } from '#core/describe-error.js';
-import { checkSchema } from '#core/schema/history.js';
-import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
-import { readAudit } from './audit.js';
-import type { Context, RunOptions } from './context.js';
-import { readDeliveries } from './deliveries.js';
-import { type DoctorReport, type DoctorRequest, examine } from './doctor/doctor.js';
+import { describeError, printable } from '#core';
+import { secretsIn, sourceUrl } from '#core/config';
+import { checkSetup, type FerryboxOptions, type Setup } from '#options';
+import { openStore, type OutboxStore, readCaptures, readStatus } from '#store';
+import {
+  type DoctorReport,
+  groupFailures,
+  PATIENT,
+  type PruneReport,
+  readAudit,
+  readDeliveries,
+  readStanding,
+  type RestoredReport,
+  type RetireReport,
+  type RunOptions,
+  searchEvents,
+} from '#store/operating';
+import type * as Reports from '#store/reports';
+import type { Context } from './context.js';
+import { type DoctorRequest, runDoctor } from './doctor.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
-import { type PageOptions, searchEvents, type SearchOptions } from './events.js';
 import { explain, type Grant } from './explain.js';
-import { groupFailures } from './failures.js';
+import { checkFilter } from './filter.js';
 import { redrive, type RedriveRequest, skip, type SkipRequest } from './flags.js';
-import { type PauseRequest, setPaused } from './pause.js';
-import { prune, type PruneReport, type PruneRequest } from './prune.js';
-import type * as Reports from './reports.js';
-import { declareRestored, type RestoredReport, type RestoredRequest } from './restored.js';
+import { readOverview } from './overview.js';
+import {
+  deliveriesRequest,
+  keyRequest,
+  page,
+  type PageOptions,
+  search,
+  type SearchOptions,
+} from './pages.js';
+import { pauseOrResume, type PauseRequest } from './pause.js';
+import { prune, type PruneRequest } from './prune.js';
+import { parseRequest } from './request.js';
+import { declareRestored, type RestoredRequest } from './restored.js';
 import {
   removeDestination,
   type RemoveRequest,
   renameDestination,
   type RenameRequest,
-  type RetireReport,
 } from './retire.js';
 import { send, type SendRequest } from './send.js';
-import { readStanding } from './standing.js';
-import { readCaptures, readOverview, readStatus } from './status.js';
 import { readTimeline } from './timeline.js';
-import { verify, type VerifyRequest } from './verify/verify.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
 import { loadEvents, type LoadReport, type LoadRequest } from './transfer/load.js';
+import { verify, type VerifyRequest } from './verify/verify.js';
 
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
@@ -39,7 +54,7 @@ export interface AdminOptions {
 
 interface Source {
   readonly setup: Setup;
-  readonly db: Database;
+  readonly outbox: OutboxStore;
   readonly secrets: readonly string[];
   checked?: true;
 }
@@ -49,8 +64,8 @@ const MAX_ACTOR = 200;
 
 function open(options: FerryboxOptions): Source {
   const setup = checkSetup(options);
-  const url = sourceUrl(setup.config);
-  return { setup, db: new Database(url, CONNECTIONS), secrets: secretsIn(url) };
+  const { config } = setup;
+  return { setup, outbox: openStore(config, CONNECTIONS), secrets: secretsIn(sourceUrl(config)) };
 }
 
 /** Everything that an operator can do. The commands, the routes and the console all call this. */
@@ -69,12 +84,12 @@ export class Admin {
 
   /** What each destination is owed, and why it is stuck. */
   status(): Promise<Reports.DestinationStatus[]> {
-    return this.#run('viewer', readStatus);
+    return this.#run('viewer', ({ outbox }) => readStatus(outbox, PATIENT));
   }
 
   /** The captured tables, and why one may be missing events. */
   captures(): Promise<Reports.CaptureStatus[]> {
-    return this.#run('viewer', readCaptures);
+    return this.#run('viewer', ({ outbox }) => readCaptures(outbox, PATIENT));
   }
 
   /** The status, with the rate and lag of the last ten minutes. */
@@ -84,7 +99,10 @@ export class Admin {
 
   /** A page of the events that match, newest first, with where each went. */
   events(filter: Reports.Filter = {}, options: SearchOptions = {}): Promise<Reports.EventPage> {
-    return this.#run('viewer', (context) => searchEvents(context, filter, options));
+    return this.#run('viewer', async (context) => {
+      const paging = parseRequest(search, options);
+      return searchEvents(context.outbox, await checkFilter(context, filter), paging);
+    });
   }
 
   /** A page of one key's events, newest first. */
@@ -97,22 +115,28 @@ export class Admin {
 
   /** Where a key stands with each destination, over all of its events. Empty if it has none. */
   standing(key: string): Promise<Reports.Standing[]> {
-    return this.#run('viewer', (context) => readStanding(context, key));
+    return this.#run('viewer', ({ outbox }) =>
+      readStanding(outbox, parseRequest(keyRequest, { key }).key),
+    );
   }
 
   /** Where up to 200 events went, by seq, without their payloads. */
   deliveries(seqs: readonly string[]): Promise<Record<string, Reports.DeliveryReport[]>> {
-    return this.#run('viewer', (context) => readDeliveries(context, seqs));
+    return this.#run('viewer', ({ outbox }) =>
+      readDeliveries(outbox, parseRequest(deliveriesRequest, { seqs }).seqs),
+    );
   }
 
   /** Failed and retrying deliveries, grouped by cause. */
   failures(filter: Reports.Filter = {}): Promise<Reports.FailureGroup[]> {
-    return this.#run('viewer', (context) => groupFailures(context, filter));
+    return this.#run('viewer', async (context) =>
+      groupFailures(context.outbox, await checkFilter(context, filter)),
+    );
   }
 
   /** Who changed what, newest first. */
   audit(options: PageOptions = {}): Promise<Reports.AuditEntry[]> {
-    return this.#run('viewer', (context) => readAudit(context, options));
+    return this.#run('viewer', ({ outbox }) => readAudit(outbox, parseRequest(page, options)));
   }
 
   /** Resets the flags that match, so that those events are sent again. */
@@ -132,12 +156,12 @@ export class Admin {
 
   /** Stops delivering to a destination. It is still given deliveries. */
   pause(request: PauseRequest): Promise<Reports.PauseReport> {
-    return this.#run('operator', (context) => setPaused(context, true, request));
+    return this.#run('operator', (context) => pauseOrResume(context, true, request));
   }
 
   /** Ends a pause. */
   resume(request: PauseRequest): Promise<Reports.PauseReport> {
-    return this.#run('operator', (context) => setPaused(context, false, request));
+    return this.#run('operator', (context) => pauseOrResume(context, false, request));
   }
 
   /** Compares a destination's store with the outbox. With `repair`, it re-drives what differs. */
@@ -182,7 +206,7 @@ export class Admin {
 
   /** Looks for problems, even if the schema is missing or of another version. */
   doctor(request: DoctorRequest = {}): Promise<DoctorReport> {
-    return examine(this.#source.db, this.#source.setup.config, request);
+    return runDoctor(this.#source.outbox, this.#source.setup.config, request);
   }
 
   /** @internal One line that says why an operation failed, without the source's password. */
@@ -192,17 +216,16 @@ export class Admin {
 
   /** Ends its connections. */
   close(): Promise<void> {
-    return this.#source.db.close();
+    return this.#source.outbox.close();
   }
 
   async #run<T>(needs: Grant, operation: (context: Context) => Promise<T>): Promise<T> {
-    const { setup, db } = this.#source;
-    const { schema } = setup.config;
+    const { setup, outbox } = this.#source;
     try {
-      this.#source.checked ??= await checkSchema(db, schema).then(() => true as const);
-      return await operation({ ...setup, db, schema: `"${schema}"`, actor: this.#actor });
+      this.#source.checked ??= await outbox.check().then(() => true as const);
+      return await operation({ ...setup, outbox, actor: this.#actor });
     } catch (error) {
-      throw explain(error, schema, needs);
+      throw explain(error, outbox.schema, needs);
     }
   }
 }

@@ -1,5 +1,5 @@
-import { formatPath, type Path } from '#core/path.js';
-import type { Change } from './reports.js';
+import { formatPath, type Path } from '#core';
+import type { Change } from '#store/reports';
 
 /** JSON whose every scalar is its own source text, so that no digit is lost. */
 type Tree = string | Tree[] | { [name: string]: Tree };

@@ -1,12 +1,16 @@
-import { sourceUrl } from '#core/config/config.js';
-import { quote } from '#core/path.js';
-import type { StoreReader } from '#core/sink.js';
-import type { Context, RunOptions } from './context.js';
-import { audited, readChunk } from './chunks.js';
-import { invalidRequest } from './request.js';
+import { invalidRequest, quote } from '#core';
+import { sourceUrl } from '#core/config';
+import type { StoreReader } from '#core/sink';
+import {
+  hasDiverged,
+  isLiveFor,
+  lastGone,
+  type RunOptions,
+  sendNewerAgain,
+} from '#store/operating';
+import type { Context } from './context.js';
 import { type Store, termOf, withStore } from './store.js';
 import { tombstoneOf } from './tombstone.js';
-import { takenSql } from './verify/expected.js';
 
 // A log has no index on its keys, unless the user has added one.
 const SCAN_MS = 3_600_000;
@@ -31,7 +35,7 @@ export async function erasePruned(
   const { epoch } = await termOf(context);
   const gone = new Map<string, string | undefined>();
   for (const key of keys) {
-    const lastVersion = await lastGone(context, key, destination);
+    const lastVersion = await lastGone(context.outbox, key, destination);
     // A lost history may have left any key in a store, at any version.
     if (lastVersion !== undefined || epoch > 0) gone.set(key, lastVersion);
   }
@@ -56,12 +60,13 @@ export async function erasePruned(
     if (shared) {
       // Another outbox's rows may have the same key, and cannot be told from lost ones.
       const blanked = await call((within) => blank(key, lastVersion, within), SCAN_MS);
-      if (!(await hasDiverged(context, destination))) return blanked;
+      if (!(await hasDiverged(context.outbox, destination))) return blanked;
       throw cannot('it is shared, and holds events that the source has lost');
     }
     try {
       return await call((within) => blank(key, ANY_VERSION, within), SCAN_MS);
     } finally {
+      // Their copies were blanked with the rest.
       await sendNewerAgain(context, destination, key);
     }
   }
@@ -85,11 +90,6 @@ export async function erasePruned(
   });
 }
 
-async function hasDiverged(context: Context, destination: string): Promise<boolean> {
-  const sql = `select from ${context.schema}.stores where destination = $1 and losses > 0`;
-  return (await context.db.query(sql, [destination])).length > 0;
-}
-
 /** A log does not say which outbox wrote a row, so only its mark keeps a separate copy out. */
 async function isOriginals({ config }: Context, { sink, term, call }: Store): Promise<boolean> {
   const { marks } = sink;
@@ -101,42 +101,6 @@ async function isOriginals({ config }: Context, { sink, term, call }: Store): Pr
     const { mark, empty } = await marks.read({ ...within, outboxId: parentId });
     return mark !== null && !empty;
   }, SCAN_MS);
-}
-
-/** The highest version of the key that a store may have, and that the outbox cannot send it again. */
-export async function lastGone(
-  context: Context,
-  key: string,
-  destination?: string,
-): Promise<string | undefined> {
-  const { schema } = context;
-  const [gone] = await readChunk<{ version: string }>(
-    context,
-    `select version from (
-       select key_version - 1 as version, lag(key_version, 1, 0::bigint) over (order by key_version) as before from (
-         select key_version from ${schema}.events e where key = $1 and not exists (
-           select from ${schema}.destinations t
-           where t.name = $2 and t.created_at > e.recorded_at and exists (select from ${schema}.audit where action = 'remove')
-             and not exists (select from ${schema}.deliveries where event_seq = e.seq and destination = t.name))
-         union all
-         select coalesce((select version from ${schema}.keys where key = $1), 0) + lift + 1 from ${schema}.identity
-       ) versions) gaps
-     where version > before order by version desc limit 1`,
-    [key, destination],
-  );
-  return gone?.version;
-}
-
-/** The events that the key has had since its erasure, whose copies were blanked with the rest. */
-async function sendNewerAgain(context: Context, destination: string, key: string): Promise<void> {
-  await audited(context)((query) =>
-    query(
-      `update ${context.schema}.deliveries set processed = false
-       where destination = $1 and skipped_at is null and event_seq = any (array(
-         select seq from ${context.schema}.events where key = $2 and origin is distinct from 'erasure'))`,
-      [destination, key],
-    ),
-  );
 }
 
 /**
@@ -154,13 +118,8 @@ async function removeLostRow(
   const tombstone = tombstoneOf(key, '0', store.term.epoch);
   const [found] = await store.call((within) => reader.compare([tombstone], within));
   if (found?.kind !== 'altered' || found.onlyVersion) return undefined;
-  const [newest] = await readChunk<{ tombstone: boolean }>(
-    context,
-    `select x.tombstone ${takenSql(context.schema, '$2')} order by x.key_version desc limit 1`,
-    [destination, key],
-  );
   // The key has been written since its erasure.
-  if (newest?.tombstone === false) return undefined;
+  if (await isLiveFor(context.outbox, destination, key)) return undefined;
 
   // A mirror that keeps no epochs takes only a version that is as high as its own.
   const version = found.epoch === undefined ? (found.keyVersion ?? '0') : '0';

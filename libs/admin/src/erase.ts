@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { only } from '#core/database/database.js';
-import { describeError } from '#core/describe-error.js';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import { LIMITS } from '#core/limits.js';
-import { quote } from '#core/path.js';
-import type { Context, RunOptions } from './context.js';
-import { audited, LOCK_TIMEOUT, PATIENT, readChunk } from './chunks.js';
-import { parseRequest } from './request.js';
+import { codeOf, describeError, FerryboxError, LIMITS, quote } from '#core';
+import {
+  countEventsOf,
+  eraseEventsOf,
+  LOCK_TIMEOUT,
+  resampleStatistics,
+  type RunOptions,
+} from '#store/operating';
+import type { Context } from './context.js';
 import { waitForStores } from './erase-holders.js';
 import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
+import { parseRequest } from './request.js';
 import { withStore } from './store.js';
 
 export interface EraseRequest {
@@ -51,9 +53,9 @@ export async function erase(
   const keys = [...new Set(given)];
   if (!dryRun) {
     await eraseEvents(context, keys, options);
-    await context.db.query(`select ${context.schema}.resample_statistics()`, [], PATIENT);
+    await resampleStatistics(context.outbox);
   }
-  const { events, unknownKeys } = await countEvents(context, keys);
+  const { events, unknownKeys } = await countEventsOf(context.outbox, keys);
   const holders = await waitForStores(context, keys, dryRun ? 0 : waitMs, options);
 
   const unknown = new Set(unknownKeys);
@@ -119,13 +121,7 @@ async function eraseKey(
   for (let attempt = 1; ; attempt++) {
     signal?.throwIfAborted();
     try {
-      const rows = await audited(context)((query) =>
-        query<{ count: number }>(`select ${context.schema}.erase($1, $2) as count`, [
-          key,
-          inStores,
-        ]),
-      );
-      return only(rows).count;
+      return await eraseEventsOf(context, key, inStores);
     } catch (cause) {
       if (codeOf(cause) !== LOCK_TIMEOUT) throw cause;
       if (attempt === ATTEMPTS) {
@@ -135,19 +131,4 @@ async function eraseKey(
     }
     await sleep(PAUSE_MS);
   }
-}
-
-async function countEvents(
-  context: Context,
-  keys: readonly string[],
-): Promise<Pick<EraseReport, 'events' | 'unknownKeys'>> {
-  const { schema } = context;
-  return only(
-    await readChunk<{ events: number; unknownKeys: string[] }>(
-      context,
-      `select (select count(*)::float8 from ${schema}.events where key = any ($1)) as events,
-         to_json(array(select unnest($1::text[]) except select key from ${schema}.keys where key = any ($1))) as "unknownKeys"`,
-      [keys],
-    ),
-  );
 }

@@ -1,4 +1,4 @@
-import { codeOf, FerryboxError } from '#core/errors.js';
+import { codeOf, FerryboxError } from '#core';
 
 export type Grant = 'viewer' | 'operator' | 'admin';
 

@@ -1,13 +1,10 @@
 import { z } from 'zod';
-import { DURATION_RULE, durationMs } from '#core/config/schedule.js';
-import { codeOf } from '#core/errors.js';
-import { LIMITS, STORABLE_TEXT } from '#core/limits.js';
+import { invalidRequest, LIMITS, STORABLE_TEXT } from '#core';
+import { DURATION_RULE, durationMs } from '#core/config';
+import { isReadableAs, jsonIn, STATES } from '#store/operating';
+import type { Filter } from '#store/reports';
 import type { Context } from './context.js';
-import { checkDestination, invalidRequest, parseRequest } from './request.js';
-import type { Filter } from './reports.js';
-
-export const OWED_STATES = ['failed', 'held', 'retrying', 'scheduled', 'pending'] as const;
-export const STATES = ['owed', ...OWED_STATES, 'delivered', 'skipped'] as const;
+import { checkDestination, parseRequest } from './request.js';
 
 const MAX_PAYLOAD_MATCH = 8000;
 const MAX_SEQ = 2n ** 63n - 1n;
@@ -47,17 +44,6 @@ const time = z.string(TIME).transform((pasted, context) => {
 const trimmed = (inner: z.ZodType<string>): z.ZodType<string> =>
   z.preprocess((given) => (typeof given === 'string' ? given.trim() : given), inner);
 
-/** The object or array that a search is for, if it is for one. An object may lack its braces. */
-export function jsonIn(search: string): string | undefined {
-  const json = /^"[^]*"\s*:/.test(search) ? `{${search.replace(/,$/, '')}}` : search;
-  try {
-    JSON.parse(json);
-    return /^[{[]/.test(json) ? json : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 const schema = z
   .strictObject({
     destination: trimmed(text(63)),
@@ -82,7 +68,7 @@ const schema = z
   })
   .partial();
 
-const MOMENT = { type: 'timestamptz', rule: TIME };
+const MOMENT = { type: 'timestamptz', rule: TIME } as const;
 /** The server has the last word on these, as its ranges are narrower than JavaScript's. */
 const CASTS = {
   since: MOMENT,
@@ -94,9 +80,7 @@ const CASTS = {
     rule: 'must be JSON that the payload contains, such as {"status":"paid"}. To find any text, use search',
   },
   search: { type: 'jsonb', rule: 'must be text, or JSON that PostgreSQL can hold' },
-};
-const UNREADABLE = /^(22|54)/;
-
+} as const;
 /** Checks a filter, and gives it without the fields that are not set. */
 export async function checkFilter(context: Context, given: unknown): Promise<Filter> {
   const entries = Object.entries<unknown>(parseRequest(schema, given ?? {}));
@@ -105,18 +89,8 @@ export async function checkFilter(context: Context, given: unknown): Promise<Fil
   for (const [field, { type, rule }] of Object.entries(CASTS)) {
     const given = filter[field as keyof typeof CASTS];
     const value = field === 'search' && given ? jsonIn(given) : given;
-    if (value === undefined) continue;
-    await context.db.query(`select $1::${type} is null`, [value]).catch((error: unknown) => {
-      throw UNREADABLE.test(codeOf(error))
-        ? invalidRequest(`Invalid request: ${field}: ${rule}.`)
-        : error;
-    });
+    if (value !== undefined && !(await isReadableAs(context.outbox, type, value)))
+      throw invalidRequest(`Invalid request: ${field}: ${rule}.`);
   }
   return filter;
-}
-
-/** For the audit, which outlives an erasure. */
-export function withoutContent(filter: Filter): Filter {
-  const { payload, search, cause } = filter;
-  return { ...filter, payload: payload && '...', search: search && '...', cause: cause && '...' };
 }

@@ -1,17 +1,25 @@
 export { Admin, type AdminOptions } from './admin.js';
-export type { BulkRequest } from './bulk.js';
-export type { Progress, RunOptions } from './context.js';
-export type { CheckName, DoctorReport, DoctorRequest } from './doctor/doctor.js';
+export type {
+  BulkRequest,
+  CheckName,
+  DoctorReport,
+  Progress,
+  PruneReport,
+  RestoredReport,
+  RetireReport,
+  RunOptions,
+} from '#store/operating';
+export type { DoctorRequest } from './doctor.js';
 export type { EraseReport, EraseRequest } from './erase.js';
-export type { PageOptions, SearchOptions } from './events.js';
+export type { PageOptions, SearchOptions } from './pages.js';
 export type { RedriveRequest, SkipRequest } from './flags.js';
 export type { Access, Visitor } from './http/access.js';
 export { type AdminRoutes, adminRoutes } from './http/routes.js';
 export type { PauseRequest } from './pause.js';
-export type { PruneReport, PruneRequest } from './prune.js';
-export type * from './reports.js';
-export type { RestoredReport, RestoredRequest } from './restored.js';
-export type { RemoveRequest, RenameRequest, RetireReport } from './retire.js';
+export type { PruneRequest } from './prune.js';
+export type * from '#store/reports';
+export type { RestoredRequest } from './restored.js';
+export type { RemoveRequest, RenameRequest } from './retire.js';
 export type { SendRequest } from './send.js';
 export type { VerifyRequest } from './verify/verify.js';
 export type { RawNumber } from './transfer/exact-json.js';

@@ -1,5 +1,5 @@
 // It imports nothing but types, so the console can share it.
-import type { Filter } from './reports.js';
+import type { Filter } from '#store/reports';
 
 /**
  * What to look for when nothing matches exactly: a part of a key, JSON at any depth, and text without

@@ -1,6 +1,6 @@
-import type { z } from 'zod';
-import { FerryboxError } from '#core/errors.js';
-import { formatIssues, quote } from '#core/path.js';
+import { z } from 'zod';
+import { formatIssues, invalidRequest, quote } from '#core';
+import { readDestinations } from '#store';
 import type { Context } from './context.js';
 
 export function parseRequest<Schema extends z.ZodType>(
@@ -12,19 +12,19 @@ export function parseRequest<Schema extends z.ZodType>(
   throw invalidRequest(`Invalid request: ${formatIssues(result.error.issues)}.`);
 }
 
-export function invalidRequest(message: string): FerryboxError {
-  return new FerryboxError('invalid_request', message);
-}
-
 /** Throws unless the destination is registered, and names those that are. */
-export async function checkDestination({ db, schema }: Context, name: string): Promise<void> {
-  const rows = await db.query<{ name: string }>(
-    `select name from ${schema}.destinations order by 1`,
-  );
-  const names = rows.map((row) => row.name);
+export async function checkDestination({ outbox }: Context, name: string): Promise<void> {
+  const names = (await readDestinations(outbox)).map((one) => one.name);
   if (names.includes(name)) return;
   throw invalidRequest(
     `No destination is registered as ${quote(name)}. ` +
       (names.length > 0 ? `There are: ${names.join(', ')}.` : 'Run "ferrybox migrate".'),
   );
 }
+
+export const bulkRequest = z.strictObject({
+  filter: z.unknown().optional(),
+  dryRun: z.boolean().default(false),
+  select: z.boolean().default(false),
+  selection: z.array(z.string()).optional(),
+});

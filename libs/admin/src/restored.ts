@@ -1,8 +1,7 @@
 import { z } from 'zod';
-import { only } from '#core/database/database.js';
-import { codeOf, FerryboxError } from '#core/errors.js';
+import { codeOf, FerryboxError } from '#core';
+import { LOCK_TIMEOUT, noteRestored, type RestoredReport } from '#store/operating';
 import type { Context } from './context.js';
-import { audited, LOCK_TIMEOUT } from './chunks.js';
 import { parseRequest } from './request.js';
 
 export interface RestoredRequest {
@@ -10,13 +9,6 @@ export interface RestoredRequest {
   readonly separate?: boolean;
   /** Makes seqs and versions jump to about 10^13, for receivers that compare versions and not epochs. */
   readonly lift?: boolean;
-}
-
-export interface RestoredReport {
-  /** Every seq and key_version from now on is higher than this. */
-  readonly lift: string;
-  /** The destinations whose reports were acknowledged. */
-  readonly acknowledged: readonly string[];
 }
 
 const schema = z.strictObject({
@@ -31,17 +23,7 @@ export async function declareRestored(
 ): Promise<RestoredReport> {
   const { separate, lift } = parseRequest(schema, request);
   try {
-    return only(
-      await audited(context)((query) =>
-        query<RestoredReport>(
-          `select ${context.schema}.restored($1, $2) as lift, to_json(array(
-             select destination from ${context.schema}.stores
-             where diverged is not null or unfilled is not null or gap_times is not null order by 1
-           )) as acknowledged`,
-          [separate, lift],
-        ),
-      ),
-    );
+    return await noteRestored(context, separate, lift);
   } catch (cause) {
     if (codeOf(cause) !== LOCK_TIMEOUT) throw cause;
     throw new FerryboxError(

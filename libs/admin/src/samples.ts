@@ -1,11 +1,5 @@
-import type { Sample } from './reports.js';
-
-/** A row of `activity`, with its times in seconds. */
-export interface Period {
-  readonly start: number;
-  readonly delivered: number;
-  readonly oldest: number | null;
-}
+import type { Period } from '#store';
+import type { Sample } from '#store/reports';
 
 const PERIOD = 5;
 const SAMPLES = 120;
@@ -14,7 +8,11 @@ const SAMPLES = 120;
  * Nothing records the lag, which would cost an idle relay queries. But what was delivered after a
  * moment, or is still owed, and had been recorded before it, was owed at that moment.
  */
-export function samplesOf(periods: readonly Period[], now: number, lagSeconds: number): Sample[] {
+export function samplesOf(
+  periods: readonly Omit<Period, 'destination'>[],
+  now: number,
+  lagSeconds: number,
+): Sample[] {
   const byStart = new Map(periods.map((period) => [period.start, period]));
   const samples: Sample[] = [];
   let owedSince = now - lagSeconds;

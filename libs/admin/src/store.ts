@@ -1,12 +1,7 @@
-import { withDeadline } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { firstNames } from '#core/destinations/register.js';
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import type { Keeps, Sink, WriteContext } from '#core/sink.js';
-import { IS_COPY, openTerm, type Term } from '#core/term.js';
+import { describeError, FerryboxError, invalidRequest, quote, withDeadline } from '#core';
+import type { Keeps, Sink, WriteContext } from '#core/sink';
+import { firstNames, IS_COPY, openTerm, type Term } from '#store';
 import type { Context } from './context.js';
-import { invalidRequest } from './request.js';
 
 /** A destination's log or mirror. */
 export interface Store {
@@ -26,8 +21,8 @@ const NO_STORE = new Map<unknown, string>([
 ]);
 
 /** It refuses a copy, whose stores are its original's. */
-export async function termOf({ db, config }: Context): Promise<Term> {
-  const term = await openTerm(db, config.schema);
+export async function termOf({ outbox }: Context): Promise<Term> {
+  const term = await openTerm(outbox);
   if (!term) throw invalidRequest(IS_COPY);
   return term;
 }
@@ -45,7 +40,7 @@ export async function withStore<T>(
   if (!found) throw cannot('is not in this configuration, which has to say where its store is');
   const { keeps, sink: given } = found.destination;
   const isOurs = typeof given === 'string';
-  const firstName = (await firstNames(context.db, context.config.schema)).get(name) ?? name;
+  const firstName = (await firstNames(context.outbox)).get(name) ?? name;
   const term = await termOf(context);
   const sink = keeps && (await found.open(context.config));
   if (!sink) {

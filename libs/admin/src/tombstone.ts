@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 
 /** For a mirror's row that no event of the outbox can remove. */
 export function tombstoneOf(key: string, keyVersion: string, epoch = 0): DueEvent {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Contract } from '#core/events/define-event.js';
+import type { Contract } from '#core/events';
 
 export type JsonSchema = Readonly<Record<string, unknown>>;
 

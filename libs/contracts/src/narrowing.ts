@@ -1,4 +1,4 @@
-import { formatPath, type Path } from '#core/path.js';
+import { formatPath, type Path } from '#core';
 import { type Branch, branchesOf } from './branches.js';
 import type { JsonSchema } from './describe.js';
 import { tighterLimits } from './limits.js';

@@ -40,3 +40,7 @@ export function codeOf(error: unknown): string {
   const code = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : '';
 }
+
+export function invalidRequest(message: string): FerryboxError {
+  return new FerryboxError('invalid_request', message);
+}

@@ -1,4 +1,4 @@
-import { RetryLater } from '#core/sink.js';
+import { RetryLater } from '../../core/src/sink/sink.js';
 import { answerTo } from './answer.js';
 
 test('RetryLater asks for time without pausing the whole sender, as a 503 would', () => {

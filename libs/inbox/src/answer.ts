@@ -1,5 +1,4 @@
-import { describeError } from '#core/describe-error.js';
-import { codeOf } from '#core/errors.js';
+import { codeOf, describeError } from '#core';
 
 /** What to tell the sender of a message that was not handled. */
 export interface Answer {

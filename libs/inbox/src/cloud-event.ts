@@ -1,9 +1,8 @@
 import { z } from 'zod';
-import { invalidConfig } from '#core/config/setting.js';
-import { CARRIED_METADATA } from '#core/events/carried-metadata.js';
-import { STORABLE_TEXT } from '#core/limits.js';
-import { formatIssues } from '#core/path.js';
-import type { StoredEvent } from '#core/sink.js';
+import { formatIssues, STORABLE_TEXT } from '#core';
+import { invalidConfig } from '#core/config';
+import { CARRIED_METADATA } from '#core/events';
+import type { StoredEvent } from '#core/sink';
 import { parsedData, rawData } from './data.js';
 import { type Header, headersOf, type InboxMessage, isRaw, malformed, textOf } from './message.js';
 

@@ -1,4 +1,4 @@
-import { Refusal } from '#core/sink.js';
+import { Refusal } from '#core/sink';
 
 const TOKENS = /\\.|["{}[\],:]/g;
 

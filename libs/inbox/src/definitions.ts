@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseOptions } from '#core/config/setting.js';
+import { parseOptions } from '#core/config';
 import { tableOption } from './options.js';
 
 export interface Definition {

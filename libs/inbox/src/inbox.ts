@@ -1,12 +1,9 @@
 import type { Pool } from 'pg';
 import { z } from 'zod';
-import { duration, durationMs } from '#core/config/schedule.js';
-import { invalidConfig, parseOptions } from '#core/config/setting.js';
-import { webhookKeys } from '#core/config/webhook-secret.js';
-import type { Contract } from '#core/events/define-event.js';
-import { type EventOf, readEvent } from '#core/events/read-event.js';
-import { quote } from '#core/path.js';
-import { UnknownEvent } from '#core/sink.js';
+import { quote } from '#core';
+import { duration, durationMs, invalidConfig, parseOptions, webhookKeys } from '#core/config';
+import { type Contract, type EventOf, readEvent } from '#core/events';
+import { UnknownEvent } from '#core/sink';
 import { type Arrival, readMessage } from './cloud-event.js';
 import { checkSize, type InboxMessage, isRaw } from './message.js';
 import {

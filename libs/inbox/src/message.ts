@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
 import { parsedData } from './data.js';
 
 /** A webhook or a broker's message, in the shape that its client gives. */

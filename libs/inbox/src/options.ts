@@ -1,8 +1,7 @@
 import type { Pool, PoolClient } from 'pg';
 import { z } from 'zod';
-import type { OptionsOf } from '#core/config/setting.js';
-import { webhookSecrets } from '#core/config/webhook-secret.js';
-import { LIMITS } from '#core/limits.js';
+import { LIMITS } from '#core';
+import { type OptionsOf, webhookSecrets } from '#core/config';
 
 /** Taken by shape: an application can load two copies of Kysely. */
 interface KyselyDatabase<Trx> {

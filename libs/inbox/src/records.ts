@@ -1,5 +1,5 @@
 import type { Pool } from 'pg';
-import { execute, type DriverTransaction } from '#core/writer/executor.js';
+import { type DriverTransaction, execute } from '#core/writer';
 import { recordsDefinition } from './definitions.js';
 import { DURABLY, Table } from './table.js';
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { finished } from 'node:stream';
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
 import { checkSize, isRaw } from './message.js';
 
 /** Node's request or Express's, or one that wraps it as `raw`. */

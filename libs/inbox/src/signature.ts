@@ -1,6 +1,6 @@
 import { timingSafeEqual } from 'node:crypto';
-import { signatureOf } from '#core/config/webhook-secret.js';
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
+import { signatureOf } from '#core/config';
 import { headersOf, type InboxMessage, isRaw } from './message.js';
 
 /** Throws unless one of the keys signed the message, lately, as Standard Webhooks specifies. */

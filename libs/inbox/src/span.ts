@@ -1,5 +1,5 @@
 import { context, SpanKind, trace } from '@opentelemetry/api';
-import { endSpan, parentIn, sdkTracer, type SpanError, spanError } from '#core/events/tracing.js';
+import { endSpan, parentIn, sdkTracer, type SpanError, spanError } from '#core/events';
 import type { Arrival } from './cloud-event.js';
 
 /** Runs `work` in a span that continues the message's trace, if an SDK is loaded. */

@@ -1,7 +1,11 @@
 import type { Pool } from 'pg';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import { execute, type DriverTransaction } from '#core/writer/executor.js';
-import { transaction, type TransactionOptions } from '#core/writer/transaction.js';
+import { codeOf, FerryboxError } from '#core';
+import {
+  type DriverTransaction,
+  execute,
+  transaction,
+  type TransactionOptions,
+} from '#core/writer';
 import { createSchema, type Definition } from './definitions.js';
 
 const INSUFFICIENT_PRIVILEGE = '42501';

@@ -1,10 +1,6 @@
 export { addCapture, listCaptures, removeCapture } from './capture/commands.js';
-export type {
-  AddCaptureOptions,
-  Capture,
-  CaptureOptions,
-  CaptureReport,
-} from './capture/options.js';
+export type { AddCaptureOptions, CaptureOptions, CaptureReport } from './capture/options.js';
+export type { Capture, Owner } from '#store/migrating';
 export type { CutOver, CutOverOptions } from './cut-over/cut-over.js';
 export type { Flag, FlagContext } from './cut-over/flag.js';
 export type { ShadowCounts, ShadowRead } from './cut-over/shadow.js';
@@ -13,7 +9,6 @@ export type { Arrival, EntityDefinition } from './entity/definition.js';
 export type { Entity } from './entity/entity.js';
 export { type FileOptions, fileSource } from './files/file-source.js';
 export type { IdMap } from './ids/id-map.js';
-export type { Owner } from './ids/records.js';
 export type { RowIds } from './ids/row-ids.js';
 export { importRows } from './import/import-rows.js';
 export type { ImportOptions, ImportProgress, ImportReport, Rejection } from './import/options.js';

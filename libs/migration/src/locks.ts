@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
+import { codeOf, FerryboxError, quote } from '#core';
 
 /** Below PostgreSQL's deadlock_timeout, so that it is the migration that gives way to a writer. */
 export const LOCK_TIMEOUT_MS = 300;

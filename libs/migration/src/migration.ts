@@ -1,8 +1,7 @@
 import { z } from 'zod';
-import { invalidConfig, parseOptions } from '#core/config/setting.js';
-import type { Contract } from '#core/events/define-event.js';
-import type { Logger } from '#core/logger.js';
-import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core/schema/name.js';
+import { DEFAULT_SCHEMA, type Logger, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
+import { invalidConfig, parseOptions } from '#core/config';
+import type { Contract } from '#core/events';
 import type { Db, TrxOf } from './database.js';
 import type { EntityContext } from './entity/context.js';
 import { checkDefinition, type EntityDefinition } from './entity/definition.js';

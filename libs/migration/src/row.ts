@@ -1,4 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
 
 /** A row of a CSV file or a legacy table. As text, no digit is lost and no time is shifted. */
 export type TextRow = Readonly<Record<string, string | null>>;

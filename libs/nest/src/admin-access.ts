@@ -1,8 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { CanActivate, Type } from '@nestjs/common';
-import { type Access, tokenAccess, type Visitor } from '#admin/http/access.js';
-import type { Config } from '#core/config/config.js';
-import { invalidConfig } from '#core/config/setting.js';
+import { type Access, tokenAccess, type Visitor } from '#admin/access';
+import { type Config, invalidConfig } from '#core/config';
 
 export interface AppAccess {
   /** The application's own guards. Whoever passes them is an operator, unless `visitor` says otherwise. */

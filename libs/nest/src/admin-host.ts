@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { OnApplicationShutdown } from '@nestjs/common';
-import type { Admin, AdminRoutes } from '#admin/index.js';
-import { parseConfig } from '#core/config/config.js';
-import type { FerryboxOptions } from '#relay/index.js';
+import type { Admin, AdminRoutes } from '#admin';
+import { parseConfig } from '#core/config';
+import type { FerryboxOptions } from '#relay';
 import { accessOf, type AppAccess } from './admin-access.js';
 
 /** Express extends Node's request and response, and Fastify wraps them. */
@@ -16,7 +16,7 @@ export class AdminHost implements OnApplicationShutdown {
   static async open(options: FerryboxOptions, app: AppAccess): Promise<AdminHost> {
     const access = accessOf(parseConfig(options), app, (raw) => wrappers.get(raw));
     // Loaded here, so that a process which only writes never loads it.
-    const { Admin, adminRoutes } = await import('#admin/index.js');
+    const { Admin, adminRoutes } = await import('#admin');
     const admin = new Admin(options);
     return new AdminHost(admin, adminRoutes(admin, access));
   }

@@ -1,8 +1,8 @@
 import { ContextIdFactory, type DiscoveryService, type ModuleRef } from '@nestjs/core';
-import { invalidConfig } from '#core/config/setting.js';
-import type { Handler } from '#core/events/handler.js';
-import { quote } from '#core/path.js';
-import type { DestinationOptions, FerryboxOptions } from '#relay/index.js';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
+import type { Handler } from '#core/events';
+import type { DestinationOptions, FerryboxOptions } from '#relay';
 import { bindingsOf } from './handles.js';
 
 export type Provider = ReturnType<DiscoveryService['getProviders']>[number];

@@ -10,7 +10,7 @@ import {
   type Type,
   UseGuards,
 } from '@nestjs/common';
-import type { FerryboxOptions } from '#relay/index.js';
+import type { FerryboxOptions } from '#relay';
 import type { AppAccess } from './admin-access.js';
 import { AdminHost, type FrameworkRequest, type FrameworkResponse } from './admin-host.js';
 import { type Claim, sameOptions } from './same-options.js';

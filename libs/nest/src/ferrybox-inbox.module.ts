@@ -1,6 +1,6 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
-import { Inbox, type InboxOptions } from '#inbox/index.js';
+import { Inbox, type InboxOptions } from '#inbox';
 import type { Tuning } from './receiving/routes.js';
 import { type Claim, sameOptions } from './same-options.js';
 import { INBOX_TUNING } from './tokens.js';

@@ -1,8 +1,8 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import { DiscoveryModule } from '@nestjs/core';
-import { parseConfig } from '#core/config/config.js';
-import { RELAY_HANDLE } from '#core/relay-handle.js';
-import type { FerryboxOptions } from '#relay/index.js';
+import { RELAY_HANDLE } from '#core';
+import { parseConfig } from '#core/config';
+import type { FerryboxOptions } from '#relay';
 import { migrateEarly } from './migrate-early.js';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';

@@ -1,7 +1,7 @@
 import { ConfigurableModuleBuilder, type DynamicModule, Global, Module } from '@nestjs/common';
-import { parseConfig } from '#core/config/config.js';
-import { Outbox } from '#core/writer/outbox.js';
-import type { FerryboxOptions } from '#relay/index.js';
+import { parseConfig } from '#core/config';
+import { Outbox } from '#core/writer';
+import type { FerryboxOptions } from '#relay';
 import { OutboxHealth } from './outbox-health.js';
 import { type Claim, sameOptions } from './same-options.js';
 import { WRITER_OPTIONS } from './tokens.js';

@@ -1,7 +1,5 @@
 import type {} from 'reflect-metadata';
-import type { Contract } from '#core/events/define-event.js';
-import type { Handler, HandlerContext, ProjectionContext } from '#core/events/handler.js';
-import type { EventOf } from '#core/events/read-event.js';
+import type { Contract, EventOf, Handler, HandlerContext, ProjectionContext } from '#core/events';
 
 export interface Binding {
   readonly sink: Handler['sink'];

@@ -1,7 +1,7 @@
-export type { Visitor } from '#admin/http/access.js';
-export { Outbox } from '#core/writer/outbox.js';
-export { Inbox, type InboxEvent, type InboxMessage, type InboxOptions } from '#inbox/index.js';
-export type { FerryboxOptions } from '#relay/index.js';
+export type { Visitor } from '#admin/access';
+export { Outbox } from '#core/writer';
+export { Inbox, type InboxEvent, type InboxMessage, type InboxOptions } from '#inbox';
+export type { FerryboxOptions } from '#relay';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';

@@ -1,7 +1,7 @@
-import { parseConfig, sourceUrl } from '#core/config/config.js';
-import { Database } from '#core/database/database.js';
-import { migrateSchema } from '#core/schema/migrator.js';
-import type { FerryboxOptions } from '#relay/index.js';
+import { Database } from '#clients/postgres';
+import { parseConfig, sourceUrl } from '#core/config';
+import type { FerryboxOptions } from '#relay';
+import { migrateSchema } from '#store/schema';
 
 /** With `migrate: true`, makes the schema while Nest creates providers, so that any hook can append. */
 export async function migrateEarly(options: FerryboxOptions): Promise<void> {

@@ -1,6 +1,6 @@
 import { Logger as NestLogger } from '@nestjs/common';
-import type { Config } from '#core/config/config.js';
-import type { Logger } from '#core/logger.js';
+import type { Logger } from '#core';
+import type { Config } from '#core/config';
 
 const LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 

@@ -1,10 +1,6 @@
-import { type Config, sourceUrl } from '#core/config/config.js';
-import { Database } from '#core/database/database.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { measureLag } from '#core/destinations/lag.js';
-import { type Check, checkSource, down } from '#core/health.js';
-import { quote } from '#core/path.js';
+import { type Check, checkSource, Database, down } from '#clients/postgres';
+import { describeError, quote, within } from '#core';
+import { type Config, sourceUrl } from '#core/config';
 
 /** What a terminus indicator returns. */
 export type Indicator = Record<string, Check & Record<string, unknown>>;
@@ -35,10 +31,11 @@ export class OutboxHealth {
     key = `lag:${destination}`,
   ): Promise<Indicator> {
     try {
-      const lag = await within(
-        LAG_TIMEOUT_MS,
-        measureLag(this.#database(), this.config.schema, destination),
-      );
+      const db = this.#database();
+      // Only now, so that a process which only writes does not load the query builder.
+      const { measureLag, OutboxStore } = await import('#store');
+      const outbox = new OutboxStore(db, this.config.schema);
+      const lag = await within(LAG_TIMEOUT_MS, measureLag(outbox, destination));
       if (!lag) return { [key]: down(`No destination is registered as ${quote(destination)}`) };
       if (lag.seconds <= maxSeconds) return { [key]: { status: 'up', ...lag } };
       return { [key]: { ...down(`The oldest owed event is over ${maxSeconds} s old`), ...lag } };

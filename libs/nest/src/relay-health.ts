@@ -1,5 +1,5 @@
-import type { Config } from '#core/config/config.js';
-import { down } from '#core/health.js';
+import { down } from '#clients/postgres';
+import type { Config } from '#core/config';
 import { type Indicator, OutboxHealth } from './outbox-health.js';
 import type { RelayHost } from './relay-host.js';
 

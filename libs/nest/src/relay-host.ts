@@ -5,7 +5,7 @@ import {
   type OnModuleDestroy,
 } from '@nestjs/common';
 import { DiscoveryService, ModuleRef } from '@nestjs/core';
-import type { FerryboxOptions, Relay } from '#relay/index.js';
+import type { FerryboxOptions, Relay } from '#relay';
 import { withDiscoveredHandlers } from './discover-handlers.js';
 import { nestLogger } from './nest-logger.js';
 import { RELAY_OPTIONS, STARTED_AT } from './tokens.js';
@@ -25,7 +25,7 @@ export class RelayHost implements OnApplicationBootstrap, OnModuleDestroy {
   async onApplicationBootstrap(): Promise<void> {
     const options = withDiscoveredHandlers(this.options, this.discovery, this.moduleRef);
     // Loaded here, so that a process which only writes never loads it.
-    const { startRelaySince } = await import('#relay/relay.js');
+    const { startRelaySince } = await import('#relay/start');
     const logger = options.logger ?? nestLogger(options.logLevel);
     this.relay = await startRelaySince({ ...options, logger }, this.startedAt);
   }

@@ -1,7 +1,7 @@
 import type { InjectionToken, Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { invalidConfig } from '#core/config/setting.js';
-import { isPlainObject } from '#core/events/json.js';
+import { invalidConfig } from '#core/config';
+import { isPlainObject } from '#core/json';
 
 /** Something that an application has only one of, such as its `Outbox`, and the options that it would be given. */
 export interface Claim {

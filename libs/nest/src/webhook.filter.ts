@@ -6,7 +6,7 @@ import {
   Logger,
 } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
-import { answerTo } from '#inbox/index.js';
+import { answerTo } from '#inbox';
 
 /** What other guards answer. A sender retries these. */
 const KEPT = [401, 403, 429];

@@ -7,7 +7,7 @@ import {
   UseFilters,
   UseGuards,
 } from '@nestjs/common';
-import { Inbox, type InboxMessage } from '#inbox/index.js';
+import { Inbox, type InboxMessage } from '#inbox';
 import { WebhookFilter } from './webhook.filter.js';
 
 const verified = new WeakMap<IncomingMessage, InboxMessage>();

@@ -1,5 +1,6 @@
-import { describeError } from '#core/describe-error.js';
-import { runBackfills } from '#core/destinations/backfill.js';
+import { describeError, Trouble } from '#core';
+import { runBackfills } from '#store';
+import { findWork, type Work } from '#store/delivering';
 import { Alarm } from './alarm.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
@@ -9,27 +10,9 @@ import type { Route, Source } from './source.js';
 import { Keeper } from './stores/keeper.js';
 import { runRefill } from './stores/refill.js';
 import { SweepPace } from './sweep-pace.js';
-import { Trouble } from './trouble.js';
 
 const ERROR_PAUSE_MS = 500;
 const REPORT_WAIT_AFTER_MS = 3000;
-
-interface Work {
-  destination: string;
-  backfill: boolean;
-  refill: boolean;
-  due: boolean;
-  to_free: boolean;
-  unowned: boolean;
-  stopped: boolean;
-  unreachable: boolean;
-  store: string | null;
-  batches: string | null;
-  term: string | null;
-  newest_seq: string;
-  first_seqs: [queue: number, seq: number][] | null;
-  spent_ms: number;
-}
 
 /** Looks for work with one query for all destinations, and sees to it that a job is doing it. */
 export class Dispatcher {
@@ -100,20 +83,13 @@ export class Dispatcher {
     const destinations = this.routes.map(({ destination }) => destination);
     const askedAt = performance.now();
     const { sweeps, timeoutMs } = this.#sweepPace.next(askedAt);
-    const found = await this.source.control
-      .query<Work>(
-        `select * from "${this.source.config.schema}".find_work($1, $2, $3)`,
-        [
-          destinations.map(({ name }) => name),
-          destinations.map((one) => one.onFailure === 'continue'),
-          sweeps ? null : this.#newestSeq,
-        ],
-        { timeoutMs },
-      )
-      .catch((error: unknown) => {
+    const newestSeq = sweeps ? null : this.#newestSeq;
+    const found = await findWork(this.source.control, destinations, newestSeq, { timeoutMs }).catch(
+      (error: unknown) => {
         if (sweeps) this.#sweepPace.sweepFailed(performance.now(), performance.now() - askedAt);
         throw error;
-      });
+      },
+    );
     if (sweeps) this.#sweepPace.swept(performance.now(), found.at(-1)?.spent_ms ?? 0);
     else this.#sweepPace.polled();
 
@@ -144,7 +120,7 @@ export class Dispatcher {
   }
 
   async #backfill(destination: string): Promise<void> {
-    const { work, config, logger, stopping } = this.source;
+    const { work, logger, stopping } = this.source;
     const waiting = new Trouble(
       logger,
       'warn',
@@ -152,7 +128,7 @@ export class Dispatcher {
       { destination },
     );
     const startedAt = performance.now();
-    await runBackfills(work, config.schema, destination, {
+    await runBackfills(work, destination, {
       signal: stopping,
       onWait: (transactions) => {
         if (performance.now() - startedAt > REPORT_WAIT_AFTER_MS) waiting.report({ transactions });

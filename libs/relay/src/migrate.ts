@@ -1,8 +1,6 @@
-import { sourceUrl } from '#core/config/config.js';
-import { Database } from '#core/database/database.js';
-import { runBackfills } from '#core/destinations/backfill.js';
-import { registerDestinations, type Registration } from '#core/destinations/register.js';
-import { migrateSchema } from '#core/schema/migrator.js';
+import { sourceUrl } from '#core/config';
+import { openStore, registerDestinations, type Registration, runBackfills } from '#store';
+import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
 
@@ -21,24 +19,22 @@ export interface MigrateReport {
 /** Creates or upgrades the schema, registers the destinations and applies changes to them. */
 export async function migrate(options: FerryboxOptions = {}): Promise<MigrateReport> {
   const { config, logger } = checkOptions(options);
-  const { schema } = config;
-  const url = sourceUrl(config);
-  const db = new Database(url, 1);
+  const outbox = openStore(config);
   try {
-    const applied = await migrateSchema(db, schema);
-    await installQueue(url, schema, logger);
-    const registered = await registerDestinations(db, schema, config.destinations, {
+    const applied = await migrateSchema(outbox.db, config.schema);
+    await installQueue(sourceUrl(config), outbox, logger);
+    const registered = await registerDestinations(outbox, config.destinations, {
       changes: 'all',
     });
 
     const signal = AbortSignal.timeout(BACKFILL_MS);
     const destinations = [];
     for (const registration of registered) {
-      const complete = await runBackfills(db, schema, registration.destination, { signal });
+      const complete = await runBackfills(outbox, registration.destination, { signal });
       destinations.push({ ...registration, backfilling: !complete });
     }
     return { applied, destinations };
   } finally {
-    await db.close();
+    await outbox.close();
   }
 }

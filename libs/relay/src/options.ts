@@ -1,6 +1,6 @@
-import { jsonLogger } from '#core/json-logger.js';
-import type { Logger } from '#core/logger.js';
-import { checkSetup, type FerryboxOptions, type Setup } from '#sinks/registry.js';
+import type { Logger } from '#core';
+import { jsonLogger } from '#core/json-logger';
+import { checkSetup, type FerryboxOptions, type Setup } from '#options';
 import { crontabOf } from './schedules/crontab.js';
 
 export type { FerryboxOptions };

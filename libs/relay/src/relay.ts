@@ -1,16 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Admin } from '#admin/admin.js';
-import { tokenAccess } from '#admin/http/access.js';
-import { adminRoutes } from '#admin/http/routes.js';
-import { sourceUrl } from '#core/config/config.js';
-import { Database } from '#core/database/database.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { firstNames } from '#core/destinations/register.js';
-import { checkSource, down, UP, type Check } from '#core/health.js';
-import { RELAY_HANDLE, type RelayHandle } from '#core/relay-handle.js';
-import { CaptureWatch } from './capture-watch.js';
+import { Admin, adminRoutes } from '#admin';
+import { tokenAccess } from '#admin/access';
+import { type Check, checkSource, down, UP } from '#clients/postgres';
+import { describeError, RELAY_HANDLE, type RelayHandle, Trouble, within } from '#core';
+import { sourceUrl } from '#core/config';
+import { CaptureWatch } from '#migration/capture-watch';
+import { firstNames, openStore, type OutboxStore } from '#store';
 import { Dispatcher } from './dispatcher.js';
 import type { Checks, Probes } from './http/probes.js';
 import { RelayServer } from './http/server.js';
@@ -20,7 +16,6 @@ import { mayPass, setUp } from './set-up.js';
 import type { Route } from './source.js';
 import { Telemetry } from './telemetry/telemetry.js';
 import { TermWatch } from './term-watch.js';
-import { Trouble } from './trouble.js';
 
 /** A running relay, as `startRelay()` gives it. */
 export interface Relay extends Probes {
@@ -69,8 +64,8 @@ class RunningRelay implements Relay {
   readonly #admins: { console: Admin; schedules: Admin };
   readonly #telemetry: Telemetry;
   readonly #routes: Route[] = [];
-  readonly #work: Database;
-  readonly #control: Database;
+  readonly #work: OutboxStore;
+  readonly #control: OutboxStore;
   #dispatcher: Dispatcher | undefined;
   #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
@@ -82,15 +77,14 @@ class RunningRelay implements Relay {
     private readonly startedAt: number,
   ) {
     const { config, logger } = options;
-    const url = sourceUrl(config);
     this.#admins = { console: openAdmin(), schedules: openAdmin() };
     this.#server = new RelayServer(
       this,
       config.admin && adminRoutes(this.#admins.console, tokenAccess(config)),
     );
     this.#telemetry = new Telemetry(config, logger);
-    this.#work = new Database(url, config.poolSize);
-    this.#control = new Database(url, CONTROL_CONNECTIONS, { sibling: this.#work });
+    this.#work = openStore(config, config.poolSize);
+    this.#control = openStore(config, CONTROL_CONNECTIONS, this.#work);
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
 
@@ -123,7 +117,7 @@ class RunningRelay implements Relay {
   }
 
   async ready(): Promise<Checks> {
-    return { source: await checkSource(this.#control), relay: this.#progress() };
+    return { source: await checkSource(this.#control.db), relay: this.#progress() };
   }
 
   metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
@@ -159,8 +153,8 @@ class RunningRelay implements Relay {
   async #connect(): Promise<void> {
     const { config, logger } = this.options;
     await setUp(this.#work, config, logger, this.startedAt);
-    const renamed = await firstNames(this.#work, config.schema);
-    const term = new TermWatch(this.#control, config.schema, logger);
+    const renamed = await firstNames(this.#work);
+    const term = new TermWatch(this.#control, logger);
     await term.refresh();
     const [stopping, overdue] = [this.#stopping.signal, this.#overdue.signal];
     if (stopping.aborted) return;
@@ -185,7 +179,7 @@ class RunningRelay implements Relay {
     const destinations = this.#routes.map(({ destination }) => destination.name);
     this.#telemetry.start(destinations, stopping);
     this.#schedules = new Schedules(source, routes).run();
-    const captures = new CaptureWatch(this.#telemetry.db, config.schema, logger);
+    const captures = new CaptureWatch(this.#telemetry.outbox, logger);
     void captures.run(config.pollMs, () => !term.current, stopping);
     logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }

@@ -1,10 +1,7 @@
-import { type Config, sourceUrl } from '#core/config/config.js';
-import type { Database } from '#core/database/database.js';
-import { registerDestinations } from '#core/destinations/register.js';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import type { Logger } from '#core/logger.js';
-import { checkSchema } from '#core/schema/history.js';
-import { migrateSchema } from '#core/schema/migrator.js';
+import { codeOf, FerryboxError, type Logger } from '#core';
+import { type Config, sourceUrl } from '#core/config';
+import { type OutboxStore, registerDestinations } from '#store';
+import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
 
 /**
@@ -12,17 +9,17 @@ import { installQueue } from './jobs/queue.js';
  * since `startedAt`, as the application may be appending while the relay is still starting.
  */
 export async function setUp(
-  db: Database,
+  outbox: OutboxStore,
   config: Config,
   logger: Logger,
   startedAt: number,
 ): Promise<void> {
   const { schema } = config;
-  if (config.migrate) await migrateSchema(db, schema);
-  await checkSchema(db, schema);
-  await installQueue(sourceUrl(config), schema, logger);
+  if (config.migrate) await migrateSchema(outbox.db, schema);
+  await outbox.check();
+  await installQueue(sourceUrl(config), outbox, logger);
 
-  const registered = await registerDestinations(db, schema, config.destinations, {
+  const registered = await registerDestinations(outbox, config.destinations, {
     changes: config.migrate ? 'added types' : 'none',
     startedAt,
   });

@@ -1,9 +1,8 @@
-import type { Admin } from '#admin/admin.js';
-import type { Config } from '#core/config/config.js';
-import type { Destination } from '#core/config/destination.js';
-import type { Database } from '#core/database/database.js';
-import type { Logger } from '#core/logger.js';
-import type { Sink } from '#core/sink.js';
+import type { Admin } from '#admin';
+import type { Logger } from '#core';
+import type { Config, Destination } from '#core/config';
+import type { Sink } from '#core/sink';
+import type { OutboxStore } from '#store';
 import type { Telemetry } from './telemetry/telemetry.js';
 import type { TermWatch } from './term-watch.js';
 
@@ -17,9 +16,9 @@ export interface Source {
   readonly admin: Admin;
   readonly logger: Logger;
   /** For deliveries. */
-  readonly work: Database;
+  readonly work: OutboxStore;
   /** For leases, polling and probes, which must not queue behind batches. */
-  readonly control: Database;
+  readonly control: OutboxStore;
   readonly telemetry: Telemetry;
   /** Aborted when the relay should begin no more calls. */
   readonly stopping: AbortSignal;

@@ -1,7 +1,5 @@
-import type { Database } from '#core/database/database.js';
-import type { Logger } from '#core/logger.js';
-import { IS_COPY, openTerm, type Term } from '#core/term.js';
-import { Trouble } from './trouble.js';
+import { type Logger, Trouble } from '#core';
+import { IS_COPY, openTerm, type Session, type Term } from '#store';
 
 /** The source's term, as this relay last saw it. Nothing is sent without one. */
 export class TermWatch {
@@ -10,15 +8,14 @@ export class TermWatch {
   #epoch: number | undefined;
 
   constructor(
-    private readonly db: Database,
-    private readonly schema: string,
+    private readonly outbox: Session,
     private readonly logger: Logger,
   ) {
     this.#copy = new Trouble(logger, 'warn', 'source is a copy, and nothing is sent');
   }
 
   async refresh(): Promise<Term | undefined> {
-    const term = await openTerm(this.db, this.schema);
+    const term = await openTerm(this.outbox);
     if (!term) this.#copy.report({ reason: IS_COPY });
     else {
       this.#copy.end('source is no longer an undeclared copy');

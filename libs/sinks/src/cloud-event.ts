@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { CARRIED_METADATA } from '#core/events/carried-metadata.js';
-import { withRawJson } from '#core/events/raw-json.js';
-import type { StoredEvent } from '#core/sink.js';
+import { CARRIED_METADATA } from '#core/events';
+import { withRawJson } from '#core/json';
+import type { StoredEvent } from '#core/sink';
 
 export const STRUCTURED_TYPE = 'application/cloudevents+json; charset=utf-8';
 

@@ -1,4 +1,4 @@
-import type { Difference, RowPage, StoredEvent, StoredRow } from '#core/sink.js';
+import type { Difference, RowPage, StoredEvent, StoredRow } from '#core/sink';
 
 /** The columns of a row that are not what its event would write. Undefined if there is no row. */
 export type Differing = readonly string[] | undefined;

@@ -1,4 +1,4 @@
-import type { Claim, Mark } from '#core/mark.js';
+import type { Claim, Mark } from '#core/sink';
 
 /** Whether a claim gives the store a new name, which is the first word of a token. */
 export function renames({ replaces, token }: Claim): boolean {

@@ -1,5 +1,5 @@
-import { type DueEvent, Outage, type WriteContext } from '#core/sink.js';
-import type { Link } from './link.js';
+import type { Link } from '#clients';
+import { type DueEvent, Outage, type WriteContext } from '#core/sink';
 import { inWaves } from './waves.js';
 
 /** Publishes events that share no key. Gives, for each, its error or nothing if it was confirmed. */

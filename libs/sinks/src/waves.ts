@@ -1,4 +1,4 @@
-import type { StoredEvent } from '#core/sink.js';
+import type { StoredEvent } from '#core/sink';
 
 /**
  * Splits a batch so that no wave has two events of one key. A broker that takes or rejects each

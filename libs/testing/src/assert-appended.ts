@@ -1,9 +1,7 @@
 import type { z } from 'zod';
-import { FerryboxError } from '#core/errors.js';
-import type { Contract } from '#core/events/define-event.js';
-import { type EventOf, readEvent } from '#core/events/read-event.js';
-import { quote } from '#core/path.js';
-import type { StoredEvent } from '#core/sink.js';
+import { FerryboxError, quote } from '#core';
+import { type Contract, type EventOf, readEvent } from '#core/events';
+import type { StoredEvent } from '#core/sink';
 import { matches, type Pattern } from './matches.js';
 import { list, show } from './show.js';
 

@@ -1,10 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { inspect } from 'node:util';
-import { FerryboxError } from '#core/errors.js';
-import type { Handler } from '#core/events/handler.js';
-import type { NewEvent } from '#core/events/new-event.js';
-import { quote } from '#core/path.js';
-import { checkEvent } from '#core/writer/outbox.js';
+import { FerryboxError, quote } from '#core';
+import type { Handler, NewEvent } from '#core/events';
+import { checkEvent } from '#core/writer';
 import { callHandler, toStored } from './call-handler.js';
 
 /**

@@ -1,9 +1,6 @@
-import { derivedId } from '#core/derived-id.js';
-import { FerryboxError } from '#core/errors.js';
-import type { Handler } from '#core/events/handler.js';
-import type { NewEvent } from '#core/events/new-event.js';
-import { readEvent } from '#core/events/read-event.js';
-import type { StoredEvent } from '#core/sink.js';
+import { derivedId, FerryboxError } from '#core';
+import { type Handler, type NewEvent, readEvent } from '#core/events';
+import type { StoredEvent } from '#core/sink';
 
 const DESTINATION = 'test';
 

@@ -1,8 +1,7 @@
 import { z } from 'zod';
-import { milliseconds } from '#core/config/destination.js';
-import { invalidConfig, parseOptions } from '#core/config/setting.js';
-import { RELAY_HANDLE, type RelayHandle } from '#core/relay-handle.js';
-import type { DestinationOptions, FerryboxOptions, Relay } from '#relay/index.js';
+import { RELAY_HANDLE, type RelayHandle } from '#core';
+import { invalidConfig, milliseconds, parseOptions } from '#core/config';
+import type { DestinationOptions, FerryboxOptions, Relay } from '#relay';
 import { untilDelivered } from './until-delivered.js';
 
 /** A Nest application, or a compiled testing module, that imports `FerryboxRelayModule`. */
@@ -31,7 +30,7 @@ export async function deliverAll(
   if (RELAY_HANDLE in Object(running)) return untilDelivered(handleOf(running), timeoutMs);
 
   // Loaded here, so that a unit test never loads it.
-  const { startRelay } = await import('#relay/index.js');
+  const { startRelay } = await import('#relay');
   const relay = await startRelay({
     logLevel: 'silent',
     ...withAllFollowUps(target as FerryboxOptions),

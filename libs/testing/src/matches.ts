@@ -1,5 +1,5 @@
 import { isDeepStrictEqual, types } from 'node:util';
-import { isPlainObject } from '#core/events/json.js';
+import { isPlainObject } from '#core/json';
 
 /** Such as `expect.any(String)`, of Jest or of Vitest. */
 export interface Matcher {

@@ -1,11 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { FerryboxError } from '#core/errors.js';
-import type { Handler } from '#core/events/handler.js';
-import type { NewEvent } from '#core/events/new-event.js';
-import { quote } from '#core/path.js';
-import type { StoredEvent } from '#core/sink.js';
-import { Outbox } from '#core/writer/outbox.js';
+import { FerryboxError, quote } from '#core';
+import type { Handler, NewEvent } from '#core/events';
+import type { StoredEvent } from '#core/sink';
+import { Outbox } from '#core/writer';
 import { callHandler, toStored } from './call-handler.js';
 
 /**

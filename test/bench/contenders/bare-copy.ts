@@ -1,7 +1,7 @@
 // The floor: read a batch, write it, repeat. No flags, no order, and a late commit would be missed.
 import pg from 'pg';
-import { plainArray, textArray } from '#core/database/arrays.js';
-import { ROWS } from '#sinks/postgres/rows.js';
+import { plainArray, textArray } from '../../../libs/clients/src/postgres/arrays.js';
+import { ROWS } from '../../../libs/sinks/src/postgres/rows.js';
 
 // Values stay text and go as an array per column, which is a quarter faster than passing JSON through.
 const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => (text) => text } } as const;

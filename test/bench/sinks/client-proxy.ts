@@ -1,6 +1,6 @@
 import { ClientProxyFactory, Transport } from '@nestjs/microservices';
 import { lastValueFrom } from 'rxjs';
-import { clientProxySink } from '#sinks/client-proxy/index.js';
+import { clientProxySink } from 'ferrybox/sinks/client-proxy';
 import { attributesOf } from './bare.js';
 import { startReceiver } from './start-receiver.js';
 

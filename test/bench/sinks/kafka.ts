@@ -1,7 +1,7 @@
 import Module, { createRequire } from 'node:module';
 import { delimiter, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { kafkaSink } from '#sinks/kafka/index.js';
+import { kafkaSink } from 'ferrybox/sinks/kafka';
 import { TOOLS } from '../../support/programs.js';
 import { attributesOf } from './bare.js';
 

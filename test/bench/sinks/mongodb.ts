@@ -1,5 +1,5 @@
 import { MongoClient } from 'mongodb';
-import { mongodbSink } from '#sinks/mongodb/index.js';
+import { mongodbSink } from 'ferrybox/sinks/mongodb';
 import { startMongodb } from '../../sinks/servers/mongodb.js';
 import { lastByKey } from './bare.js';
 

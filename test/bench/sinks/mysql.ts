@@ -1,5 +1,5 @@
 import mysql from 'mysql2/promise';
-import { mysqlSink } from '#sinks/mysql/index.js';
+import { mysqlSink } from 'ferrybox/sinks/mysql';
 import { startMysql } from '../../sinks/servers/mysql.js';
 import { lastByKey } from './bare.js';
 

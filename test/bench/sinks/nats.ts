@@ -1,6 +1,6 @@
 import { jetstream } from '@nats-io/jetstream';
 import { connect, headers } from '@nats-io/transport-node';
-import { natsSink } from '#sinks/nats/index.js';
+import { natsSink } from 'ferrybox/sinks/nats';
 import { startNats } from '../../sinks/servers/nats.js';
 import { bodyOf, CONTENT_TYPE } from './bare.js';
 

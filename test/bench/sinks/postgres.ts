@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import pg from 'pg';
-import { postgresSink } from '#sinks/postgres/index.js';
+import { postgresSink } from 'ferrybox/sinks/postgres';
 import { TARGET_TABLE } from '../job.js';
 import { lastByKey } from './bare.js';
 

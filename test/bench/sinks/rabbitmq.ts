@@ -1,5 +1,5 @@
 import { connect } from 'amqplib';
-import { rabbitmqSink } from '#sinks/rabbitmq/index.js';
+import { rabbitmqSink } from 'ferrybox/sinks/rabbitmq';
 import { startRabbitmq } from '../../sinks/servers/rabbitmq.js';
 import { bodyOf, CONTENT_TYPE } from './bare.js';
 

@@ -1,5 +1,5 @@
 import { createClient } from 'redis';
-import { redisSink } from '#sinks/redis/index.js';
+import { redisSink } from 'ferrybox/sinks/redis';
 import { startRedis } from '../../sinks/servers/redis.js';
 import { bodyOf, lastByKey } from './bare.js';
 

@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 
 /** `kind` is `http` or `nest`. */
 export async function startReceiver(kind) {

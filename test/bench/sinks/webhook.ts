@@ -1,5 +1,5 @@
 import { Agent, request } from 'node:http';
-import { webhookSink } from '#sinks/webhook/index.js';
+import { webhookSink } from 'ferrybox/sinks/webhook';
 import { bodyOf, CONTENT_TYPE } from './bare.js';
 import { startReceiver } from './start-receiver.js';
 

@@ -1,5 +1,5 @@
 // Each case gives its time per event, and the latency of events on other keys.
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import {
   addInBulk,
   appendAll,

@@ -8,7 +8,7 @@ import {
   RpcException,
   Transport,
 } from '@nestjs/microservices';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { decoded } from '../../support/sinks.js';
 
 /** The receiver runs in this process. */

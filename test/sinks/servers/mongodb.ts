@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { MongoClient } from 'mongodb';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { defer } from '../../support/cleanup.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import mysql from 'mysql2/promise';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
 

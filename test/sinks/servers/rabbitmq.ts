@@ -6,7 +6,7 @@ import { createConnection } from 'node:net';
 import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
 import { connect } from 'amqplib';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { TOOLS } from '../../support/programs.js';
 import { toCopy } from '../../support/sinks.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createClient } from 'redis';
-import { freePort } from '../../../apps/dev/src/ports.js';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
 import { toCopy } from '../../support/sinks.js';

@@ -8,8 +8,8 @@ import {
   type Selected,
 } from 'ferrybox/admin';
 import type { FerryboxOptions } from 'ferrybox/relay';
-import { STATES } from '#admin/filter.js';
-import { DURATION_RULE, durationMs } from '#core/config/schedule.js';
+import { DURATION_RULE, durationMs } from '#core/config';
+import { STATES } from '#store/operating';
 import { CONFIG_OPTION, loadConfig } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';
 import { nameOf } from './deliveries.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { DoctorReport, DoctorRequest } from 'ferrybox/admin';
-import { CHECK_NAMES } from '#admin/doctor/doctor.js';
+import { CHECK_NAMES } from '#store/operating';
 import { NOT_WELL } from '../exit-codes.js';
 import { addCommand, type CommonFlags, withAdmin } from './command.js';
 import { count } from './terminal.js';

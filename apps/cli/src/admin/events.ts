@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { Admin, EventReport, Filter } from 'ferrybox/admin';
-import { nearTo } from '#admin/near.js';
-import { withRawJson } from '#core/events/raw-json.js';
+import { nearTo } from '#admin/near';
+import { withRawJson } from '#core/json';
 import {
   addCommand,
   addFilters,

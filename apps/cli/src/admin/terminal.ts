@@ -1,6 +1,6 @@
 import { createInterface } from 'node:readline/promises';
 import type { Progress } from 'ferrybox/admin';
-import { invalidRequest } from '#admin/request.js';
+import { invalidRequest } from '#core';
 
 // What a terminal would obey, and what would reorder the text around it.
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;

@@ -2,9 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { lstatSync, rmSync } from 'node:fs';
 import { link, open, rename } from 'node:fs/promises';
 import { Writable } from 'node:stream';
-import { invalidRequest } from '#admin/request.js';
-import { describeError } from '#core/describe-error.js';
-import { codeOf } from '#core/errors.js';
+import { codeOf, describeError, invalidRequest } from '#core';
 import { visible } from './terminal.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;

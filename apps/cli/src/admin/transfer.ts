@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { ExportReport, Filter, LoadReport, Redact } from 'ferrybox/admin';
-import { invalidRequest } from '#admin/request.js';
+import { invalidRequest } from '#core';
 import { loadModule } from '../config-file.js';
 import {
   addCommand,

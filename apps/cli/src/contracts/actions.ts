@@ -1,11 +1,14 @@
 import type { Contract } from 'ferrybox';
-import { invalidRequest } from '#admin/request.js';
-import { catalogueOf } from '#contracts/catalogue.js';
-import { type Change, compare } from '#contracts/compare.js';
-import { describeAll } from '#contracts/describe.js';
-import { type StoredReport, tryStored } from '#contracts/stored.js';
-import { Database } from '#core/database/database.js';
-import { quote } from '#core/path.js';
+import {
+  catalogueOf,
+  type Change,
+  compare,
+  describeAll,
+  type StoredReport,
+  tryStored,
+} from '#contracts';
+import { invalidRequest, quote } from '#core';
+import { openStore } from '#store';
 import type { CommonFlags } from '../admin/command.js';
 import { count, number, print, ProgressLine } from '../admin/terminal.js';
 import { outboxOf } from '../config-file.js';
@@ -94,16 +97,13 @@ async function readStored(
   { config: file }: Flags,
   contracts: readonly Contract[],
 ): Promise<StoredReport> {
-  const { database, schema } = await outboxOf(file);
-  const db = new Database(database, 1);
+  const outbox = openStore(await outboxOf(file));
   const progress = new ProgressLine();
   try {
-    return await tryStored(db, schema, contracts, (done) =>
-      progress.count({ done, fraction: null }),
-    );
+    return await tryStored(outbox, contracts, (done) => progress.count({ done, fraction: null }));
   } finally {
     progress.clear();
-    await db.close();
+    await outbox.close();
   }
 }
 

@@ -1,8 +1,7 @@
 import type { Contract } from 'ferrybox';
-import { invalidRequest } from '#admin/request.js';
-import { describeAll } from '#contracts/describe.js';
-import { isPlainObject } from '#core/events/json.js';
-import { quote } from '#core/path.js';
+import { describeAll } from '#contracts';
+import { invalidRequest, quote } from '#core';
+import { isPlainObject } from '#core/json';
 import { loadExports } from '../config-file.js';
 
 /** The contracts that these modules export, on their own or in an array or an object. */

@@ -1,9 +1,8 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { z } from 'zod';
-import { invalidRequest } from '#admin/request.js';
-import type { Described } from '#contracts/describe.js';
-import { describeError } from '#core/describe-error.js';
+import type { Described } from '#contracts';
+import { describeError, invalidRequest } from '#core';
 
 export interface Snapshot {
   /** The files that export the contracts. */

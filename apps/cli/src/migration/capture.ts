@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { AddCaptureOptions, Capture, CaptureOptions } from 'ferrybox/migration';
-import { quote } from '#core/path.js';
+import { quote } from '#core';
 import { addCommand, type CommonFlags, examplesOf, once, positive } from '../admin/command.js';
 import { count, print, ProgressLine, table } from '../admin/terminal.js';
 import { outboxOf } from '../config-file.js';

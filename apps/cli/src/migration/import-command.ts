@@ -7,16 +7,15 @@ import {
   type Rejection,
   sqlSource,
 } from 'ferrybox/migration';
-import { invalidRequest } from '#admin/request.js';
-import { openPool } from '#core/database/pool.js';
-import { quote } from '#core/path.js';
-import type { Source } from '#migration/import/source.js';
+import { openPool } from '#clients/postgres';
+import { invalidRequest, quote } from '#core';
+import type { Source } from '#migration';
 import { count, number, print, ProgressLine, remark } from '../admin/terminal.js';
 import { outboxOf } from '../config-file.js';
 import { loadContracts } from '../contracts/load.js';
 import { NOT_WELL } from '../exit-codes.js';
-import type { ImportFlags } from './import.js';
 import { RejectsFile } from './import-rejects.js';
+import type { ImportFlags } from './import.js';
 
 const SHOWN_REJECTIONS = 20;
 // No batch takes nearly this long, so the server has stopped answering.

@@ -1,8 +1,6 @@
 import { closeSync, openSync, readSync, statSync, writeFileSync } from 'node:fs';
 import type { Rejection } from 'ferrybox/migration';
-import { invalidRequest } from '#admin/request.js';
-import { describeError } from '#core/describe-error.js';
-import { FerryboxError } from '#core/errors.js';
+import { describeError, FerryboxError, invalidRequest } from '#core';
 
 const OPENING = /^\{"line":\d+,"column":/;
 

@@ -1,5 +1,5 @@
 import type { ComponentChildren } from 'preact';
-import type { Filter } from '#admin/reports.js';
+import type { Filter } from '#store/reports';
 import type { RunOptions } from '../api.js';
 
 /** What an action would do. */

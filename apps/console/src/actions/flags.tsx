@@ -1,4 +1,4 @@
-import type { DestinationStatus, Filter, FlagReport, SendReport } from '#admin/reports.js';
+import type { DestinationStatus, Filter, FlagReport, SendReport } from '#store/reports';
 import { change } from '../api.js';
 import { count } from '../format.js';
 import type { Action } from './action.js';

@@ -1,4 +1,4 @@
-import type { DestinationStatus, PauseReport } from '#admin/reports.js';
+import type { DestinationStatus, PauseReport } from '#store/reports';
 import { change } from '../api.js';
 import { count } from '../format.js';
 import type { Action } from './action.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { DeliveryRef, FlagReport, Selected, SendReport } from '#admin/reports.js';
+import type { DeliveryRef, FlagReport, Selected, SendReport } from '#store/reports';
 import { change, type RunOptions } from '../api.js';
 import { number } from '../format.js';
 import { EventLink } from '../parts/labels.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { DestinationStatus, VerifyReport } from '#admin/reports.js';
+import type { DestinationStatus, VerifyReport } from '#store/reports';
 import { change } from '../api.js';
 import { count, number, span } from '../format.js';
 import { KeyLink } from '../parts/labels.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { AuditEntry } from '#admin/reports.js';
+import type { AuditEntry } from '#store/reports';
 import { number } from '../format.js';
 import { EventLink, KeyLink, Time } from '../parts/labels.js';
 import { Empty, Loaded, Page } from '../parts/page.js';

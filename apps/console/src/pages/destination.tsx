@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { DestinationStatus, Overview } from '#admin/reports.js';
+import type { DestinationStatus, Overview } from '#store/reports';
 import { ActionButton } from '../actions/button.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { EventPage, EventReport } from '#admin/reports.js';
+import type { EventPage, EventReport } from '#store/reports';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries } from '../parts/delivery.js';
 import { KeyLink, State, Time } from '../parts/labels.js';

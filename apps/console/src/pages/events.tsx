@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Filter } from '#admin/reports.js';
+import type { Filter } from '#store/reports';
 import { ActionButton } from '../actions/button.js';
 import { redrive, skip } from '../actions/flags.js';
 import { Page } from '../parts/page.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
-import type { FailureGroup, Filter } from '#admin/reports.js';
+import type { FailureGroup, Filter } from '#store/reports';
 import { ActionButton } from '../actions/button.js';
 import { redrive, skip } from '../actions/flags.js';
 import { number } from '../format.js';

@@ -1,6 +1,6 @@
 import type { TargetedSubmitEvent, VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
-import type { Filter } from '#admin/reports.js';
+import type { Filter } from '#store/reports';
 import { FILTER_LABELS } from '../parts/labels.js';
 import { useKept } from '../place.js';
 import { href } from '../route.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Overview, Sample } from '#admin/reports.js';
+import type { Overview, Sample } from '#store/reports';
 import { clock, count, list, number, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { TONES } from '../parts/labels.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
-import { nearTo } from '#admin/near.js';
-import type { DeliveryReport, EventReport, Filter } from '#admin/reports.js';
+import { nearTo } from '#admin/near';
+import type { DeliveryReport, EventReport, Filter } from '#store/reports';
 import { count } from '../format.js';
 import { Problem } from '../parts/page.js';
 import { usePolled } from '../poll.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Standing as Stands } from '#admin/reports.js';
+import type { Standing as Stands } from '#store/reports';
 import { ActionButton } from '../actions/button.js';
 import { send } from '../actions/flags.js';
 import { number } from '../format.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import type { EventPage, Standing as Stands, TimelineEvent } from '#admin/reports.js';
+import type { EventPage, Standing as Stands, TimelineEvent } from '#store/reports';
 import { Empty, Loaded, Page } from '../parts/page.js';
 import { usePolled } from '../poll.js';
 import { href, withQuery } from '../route.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Change, TimelineEvent } from '#admin/reports.js';
+import type { Change, TimelineEvent } from '#store/reports';
 import { count } from '../format.js';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries } from '../parts/delivery.js';

@@ -1,6 +1,6 @@
 import type { TargetedPointerEvent, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Sample } from '#admin/reports.js';
+import type { Sample } from '#store/reports';
 import { clock, perSecond, span } from '../format.js';
 
 // The least tops keep a lag of half a second from looking like a mountain.

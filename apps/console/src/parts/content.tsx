@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { EventPage, EventReport } from '#admin/reports.js';
+import type { EventPage, EventReport } from '#store/reports';
 import { read, toApiError } from '../api.js';
 import { Json, PlainJson, Text } from './text.js';
 

@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
-import type { DeliveryRef, DeliveryReport, EventReport } from '#admin/reports.js';
+import type { DeliveryRef, DeliveryReport, EventReport } from '#store/reports';
 import { ActionButton } from '../actions/button.js';
 import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';

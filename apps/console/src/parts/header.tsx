@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
-import type { Overview } from '#admin/reports.js';
+import type { Overview } from '#store/reports';
 import { number } from '../format.js';
 import { go, href, type Route } from '../route.js';
 import { currentToken, keepToken } from '../token.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { DeliveryRef, DeliveryState, DestinationStatus, Filter } from '#admin/reports.js';
+import type { DeliveryRef, DeliveryState, DestinationStatus, Filter } from '#store/reports';
 import { ago, clock } from '../format.js';
 import { href } from '../route.js';
 import { useSession } from '../session.js';

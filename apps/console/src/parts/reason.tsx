@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { DestinationStatus } from '#admin/reports.js';
+import type { DestinationStatus } from '#store/reports';
 import type { Action } from '../actions/action.js';
 import { ActionButton } from '../actions/button.js';
 import { redrive } from '../actions/flags.js';

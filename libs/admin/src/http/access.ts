@@ -1,7 +1,6 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
-import { ADMIN_TOKEN, type Config } from '#core/config/config.js';
-import { invalidConfig, resolveSetting } from '#core/config/setting.js';
+import { ADMIN_TOKEN, type Config, invalidConfig, resolveSetting } from '#core/config';
 
 export interface Visitor {
   /** A viewer sees everything, payloads included, and changes nothing. */

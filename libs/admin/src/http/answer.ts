@@ -1,5 +1,5 @@
 import { type ServerResponse, STATUS_CODES } from 'node:http';
-import type { RunOptions } from '../context.js';
+import type { RunOptions } from '#store/operating';
 
 const HEADERS = {
   'content-security-policy':

@@ -1,7 +1,7 @@
 // The build replaces this module with what its function returns. See scripts/embed-files.mjs.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { packageRoot } from '#core/package-root.js';
+import { packageRoot } from '#core/package-root';
 
 /** The text of each of the console's files, by its name. */
 export function pageFiles(): Record<string, string> {

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { quote } from '#core/path.js';
+import { quote } from '#core';
 import { Problem } from './answer.js';
 
 const MAX_BODY_BYTES = 65_536;

@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
+import type { RunOptions } from '#store/operating';
 import { Admin } from '../admin.js';
-import type { RunOptions } from '../context.js';
-import type { PageOptions } from '../events.js';
+import type { PageOptions } from '../pages.js';
 import type { PauseRequest } from '../pause.js';
 import type { SendRequest } from '../send.js';
 import type { VerifyRequest } from '../verify/verify.js';

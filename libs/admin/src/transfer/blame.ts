@@ -1,7 +1,6 @@
-import { codeOf } from '#core/errors.js';
+import { codeOf, invalidRequest } from '#core';
+import { tryLine } from '#store/operating';
 import type { Context } from '../context.js';
-import { PATIENT } from '../chunks.js';
-import { invalidRequest } from '../request.js';
 import { badLine } from './lines.js';
 import type { Batch } from './read-export.js';
 
@@ -18,7 +17,7 @@ const UNSTORABLE: Readonly<Record<string, string>> = {
 
 /** Gives an error of PostgreSQL's about a batch its line, if one caused it. */
 export async function blameLine(
-  { db }: Context,
+  { outbox }: Context,
   { lines }: Batch,
   error: unknown,
 ): Promise<Error | undefined> {
@@ -29,16 +28,10 @@ export async function blameLine(
   }
   if (!UNSTORABLE[codeOf(error)]) return undefined;
   for (const { number, text } of lines) {
-    const problem = await db
-      .query(
-        `select count((value #>> '{}')::timestamptz) from jsonb_each($1) where key like '%At'`,
-        [text],
-        PATIENT,
-      )
-      .then(
-        () => undefined,
-        (cause: unknown) => UNSTORABLE[codeOf(cause)],
-      );
+    const problem = await tryLine(outbox, text).then(
+      () => undefined,
+      (cause: unknown) => UNSTORABLE[codeOf(cause)],
+    );
     if (problem) return badLine(number, `${problem}.`);
   }
   return undefined;

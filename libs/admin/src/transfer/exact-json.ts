@@ -1,7 +1,5 @@
-import { findInexactNumber, mapNumbers } from '#core/events/exact-numbers.js';
-import { isPlainObject, toJson, Unstorable } from '#core/events/json.js';
-import { LIMITS } from '#core/limits.js';
-import type { Path } from '#core/path.js';
+import { LIMITS, type Path } from '#core';
+import { findInexactNumber, isPlainObject, mapNumbers, toJson, Unstorable } from '#core/json';
 
 /** A number that JavaScript would round. It has the shape of `JSON.rawJSON()`, and survives a copy. */
 export interface RawNumber {

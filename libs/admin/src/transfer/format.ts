@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { withRawJson } from '#core/events/raw-json.js';
-import { LIMITS } from '#core/limits.js';
-import type { StoredEvent } from '#core/sink.js';
+import { LIMITS } from '#core';
+import { withRawJson } from '#core/json';
+import type { ExportRow } from '#store/operating';
 import { text } from '../filter.js';
 
 export const FORMAT_VERSION = 1;
@@ -46,10 +46,6 @@ export const eventLine = z.strictObject({
 });
 
 export const lastLine = z.strictObject({ ferrybox: z.literal('end'), count: z.int().min(0) });
-
-export interface ExportRow extends Omit<StoredEvent, 'seq'> {
-  readonly deliverAt: string | null;
-}
 
 export function toLine({ metadataJson, payloadJson, ...fields }: ExportRow): string {
   return `${withRawJson(fields, { metadata: metadataJson, payload: payloadJson })}\n`;

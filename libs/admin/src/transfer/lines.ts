@@ -1,4 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
 import { MAX_LINE_BYTES } from './format.js';
 
 export type Input = AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>;

@@ -1,11 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { textArray } from '#core/database/arrays.js';
-import { only } from '#core/database/database.js';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import type { Context, RunOptions } from '../context.js';
-import { chunkRunner, LOCK_TIMEOUT } from '../chunks.js';
-import { invalidRequest, parseRequest } from '../request.js';
+import { codeOf, FerryboxError, invalidRequest } from '#core';
+import { readDestinations } from '#store';
+import {
+  audited,
+  chunked,
+  type Loaded,
+  loadLines,
+  LOCK_TIMEOUT,
+  type RunOptions,
+} from '#store/operating';
+import type { Context } from '../context.js';
+import { parseRequest } from '../request.js';
 import { blameLine } from './blame.js';
 import type { Input } from './lines.js';
 import { readExport } from './read-export.js';
@@ -23,11 +29,6 @@ export interface LoadReport {
   readonly present: number;
   /** The destinations that get loaded events, and how many. */
   readonly destinations: readonly { readonly destination: string; readonly events: number }[];
-}
-
-interface Outcome {
-  readonly loaded: number;
-  readonly destinations: LoadReport['destinations'];
 }
 
 const schema = z.strictObject({
@@ -52,20 +53,18 @@ export async function loadEvents(
 ): Promise<LoadReport> {
   const { input, dryRun } = parseRequest(schema, request);
   await checkShielded(context);
-  const run = chunkRunner(context, dryRun);
-  const sql = outcomeSql(context.schema, dryRun ? 'check_load' : 'load');
+  const transact = dryRun ? chunked(context.outbox) : audited(context);
 
   let [loaded, present] = [0, 0];
   const owed = new Map<string, number>();
   try {
     for await (const batch of readExport(input)) {
-      const values = [batch.sources, textArray(batch.lines.map(({ text }) => text))];
-      const outcome = await besideWriters(() => run<Outcome>(sql, values), options).then(
-        only,
-        async (error: unknown) => {
-          throw (await blameLine(context, batch, error)) ?? error;
-        },
-      );
+      const lines = batch.lines.map(({ text }) => text);
+      const load = (): Promise<Loaded> =>
+        transact((trx) => loadLines(trx, batch.sources, lines, dryRun));
+      const outcome = await besideWriters(load, options).catch(async (error: unknown) => {
+        throw (await blameLine(context, batch, error)) ?? error;
+      });
       loaded += outcome.loaded;
       present += batch.lines.length - outcome.loaded;
       for (const { destination, events } of outcome.destinations)
@@ -87,25 +86,16 @@ export async function loadEvents(
 }
 
 /** The stored options decide, so a destination that is marked only in the configuration is not spared. */
-async function checkShielded({ db, schema, config }: Context): Promise<void> {
+async function checkShielded({ outbox, config }: Context): Promise<void> {
   const shielded = config.destinations.filter(({ sideEffect, imports }) => sideEffect || !imports);
-  const [exposed] = await db.query<{ name: string }>(
-    `select name from ${schema}.destinations where name = any ($1) and imports and not side_effect`,
-    [shielded.map(({ name }) => name)],
+  const exposed = (await readDestinations(outbox)).find(
+    ({ name, imports, sideEffect }) =>
+      imports && !sideEffect && shielded.some((one) => one.name === name),
   );
   if (!exposed) return;
   throw invalidRequest(
     `"${exposed.name}" would get the events, because its sideEffect or imports is not yet registered as it is configured. Run "ferrybox migrate" first.`,
   );
-}
-
-function outcomeSql(schema: string, call: string): string {
-  return `with kinds as materialized (
-      select type, origin, count(*) as events from ${schema}.${call}($1, $2::text[]::jsonb[]) group by 1, 2)
-    select (select coalesce(sum(events), 0)::integer from kinds) as loaded, coalesce(json_agg(owed), '[]') as destinations
-    from (
-      select d.name as destination, sum(k.events) as events
-      from ${schema}.destinations d join kinds k on ${schema}.takes_loaded(d, k.type, k.origin) group by 1) owed`;
 }
 
 /** Tries again while a writer holds a key, and after one has taken an id at the same moment. */

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { formatIssues } from '#core/path.js';
+import { formatIssues } from '#core';
 import { CHUNK, eventLine, firstLine, FORMAT_VERSION, lastLine } from './format.js';
 import { badFile, badLine, type Input, type Line, linesOf } from './lines.js';
 

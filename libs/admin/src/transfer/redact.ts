@@ -1,11 +1,8 @@
-import { describeError } from '#core/describe-error.js';
-import { FerryboxError } from '#core/errors.js';
-import { isPlainObject } from '#core/events/json.js';
-import { membersOf } from '#core/events/json-parts.js';
-import { LIMITS } from '#core/limits.js';
-import { formatIssues } from '#core/path.js';
+import { describeError, FerryboxError, formatIssues, LIMITS } from '#core';
+import { isPlainObject, membersOf } from '#core/json';
+import type { ExportRow } from '#store/operating';
 import { parseForEditing, rawDigits } from './exact-json.js';
-import { eventLine, type ExportRow } from './format.js';
+import { eventLine } from './format.js';
 
 /** A number in its payload or metadata that JavaScript would round is a `RawNumber`. */
 export interface ExportedEvent {

@@ -1,15 +1,24 @@
-import type { Difference, DueEvent, RowPage, StoreReader } from '#core/sink.js';
-import type { Context, RunOptions } from '../context.js';
-import { type Chunk, type Expected, readExpected } from './expected.js';
-import { type History, readHistory } from './history.js';
+import type { Difference, DueEvent, RowPage, StoreReader } from '#core/sink';
+import {
+  type Expected,
+  type ExpectedChunk,
+  findStrays,
+  type History,
+  readExpected,
+  recheck,
+  type Redrive,
+  redriver,
+  type RunOptions,
+} from '#store/operating';
+import type { Context } from '../context.js';
+import type { Store } from '../store.js';
+import { historyOf } from './history.js';
 import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
 import { UnseenPaths } from './paths.js';
-import { judgeSuspect, recheck } from './recheck.js';
-import { type Redrive, redriver } from './repair.js';
 import type { RepairScope } from './repair-scope.js';
-import type { Store } from '../store.js';
-import { findStrays, judgeStray } from './strays.js';
+import { judgeStray } from './strays.js';
+import { judgeSuspect } from './suspects.js';
 import { Tally } from './tally.js';
 
 export interface Subject extends Store {
@@ -64,9 +73,11 @@ export class Comparison {
   }
 
   /** Each goes to the store at once, so that the store works while the one before it is judged. */
-  async *#chunks(): AsyncGenerator<Chunk & { differences: Promise<readonly Difference[]> }> {
+  async *#chunks(): AsyncGenerator<
+    ExpectedChunk & { differences: Promise<readonly Difference[]> }
+  > {
     const { destination, keeps, reader, call } = this.subject;
-    for await (const chunk of readExpected(this.context, destination, keeps)) {
+    for await (const chunk of readExpected(this.context.outbox, destination, keeps)) {
       const delivered = chunk.events.filter(({ doubt }) => !doubt);
       const differences = call(async (context) =>
         delivered.length > 0 ? reader.compare(delivered, context) : [],
@@ -92,7 +103,7 @@ export class Comparison {
     this.#tally.checked += delivered.length - suspects.length;
     if (suspects.length === 0) return;
 
-    const rechecks = await recheck(this.context, destination, this.#isMirror, suspects);
+    const rechecks = await recheck(this.context.outbox, destination, this.#isMirror, suspects);
     const history = await this.#history();
     const broken: Expected[] = [];
     for (const suspect of suspects) {
@@ -118,7 +129,12 @@ export class Comparison {
   }
 
   async #checkRows(rows: RowPage['rows']): Promise<void> {
-    const strays = await findStrays(this.context, this.subject.destination, this.#isMirror, rows);
+    const strays = await findStrays(
+      this.context.outbox,
+      this.subject.destination,
+      this.#isMirror,
+      rows,
+    );
     if (strays.length === 0) return;
     const history = await this.#history();
     const keys = this.#isMirror ? strays.flatMap(({ row }) => row.key ?? []) : [];
@@ -143,7 +159,7 @@ export class Comparison {
 
   /** A backfill that has just ended may not have when the rows were read. */
   async #history(): Promise<History> {
-    const now = await readHistory(this.context, this.subject.destination);
+    const now = await historyOf(this.context, this.subject.destination);
     return { ...now, backfilling: now.backfilling || this.subject.history.backfilling };
   }
 

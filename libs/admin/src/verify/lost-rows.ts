@@ -1,4 +1,4 @@
-import type { DueEvent, StoreReader } from '#core/sink.js';
+import type { DueEvent, StoreReader } from '#core/sink';
 import type { Store } from '../store.js';
 import { tombstoneOf } from '../tombstone.js';
 

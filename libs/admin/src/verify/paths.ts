@@ -1,7 +1,7 @@
-import { quote } from '#core/path.js';
-import type { StoredEvent } from '#core/sink.js';
-import { EventValues } from '#core/events/event-values.js';
-import type { Finding } from '../reports.js';
+import { quote } from '#core';
+import { EventValues } from '#core/json';
+import type { StoredEvent } from '#core/sink';
+import type { Finding } from '#store/reports';
 
 /** Finds the paths that a sink reads and no event has. Their columns agree with any event, and are wrong. */
 export class UnseenPaths {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { Selected } from '../reports.js';
-import { readPart, Selection } from '../selection.js';
+import { readPart, Selection } from '#store/operating';
+import type { Selected } from '#store/reports';
 
 /** Notes what a verification could mend, and keeps a repair to what an earlier one noted. */
 export class RepairScope {

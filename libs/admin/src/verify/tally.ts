@@ -1,5 +1,5 @@
-import type { Finding, VerifyReport } from '../reports.js';
-import type { History } from './history.js';
+import type { History } from '#store/operating';
+import type { Finding, VerifyReport } from '#store/reports';
 
 const DOUBTS = {
   owed: 'still owed, so the store need not have them yet',

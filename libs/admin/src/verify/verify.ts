@@ -1,12 +1,13 @@
 import { z } from 'zod';
-import { quote } from '#core/path.js';
-import type { Context, RunOptions } from '../context.js';
-import { checkDestination, invalidRequest, parseRequest } from '../request.js';
-import type { VerifyReport } from '../reports.js';
-import { Comparison } from './comparison.js';
-import { readHistory } from './history.js';
-import { RepairScope } from './repair-scope.js';
+import { invalidRequest, quote } from '#core';
+import { recordVerification, type RunOptions } from '#store/operating';
+import type { VerifyReport } from '#store/reports';
+import type { Context } from '../context.js';
+import { checkDestination, parseRequest } from '../request.js';
 import { withStore } from '../store.js';
+import { Comparison } from './comparison.js';
+import { historyOf } from './history.js';
+import { RepairScope } from './repair-scope.js';
 
 export interface VerifyRequest {
   readonly destination: string;
@@ -45,28 +46,17 @@ export async function verify(
     async (store) => {
       const { reader } = store.sink;
       if (!reader) throw cannot('its sink has no reader. Give it one, with compare() and list()');
-      const history = await readHistory(context, destination);
+      const history = await historyOf(context, destination);
       if (history.keeps !== store.keeps) {
         throw cannot(`it is not registered as a ${store.keeps}. Run "ferrybox migrate"`);
       }
       const subject = { ...store, destination, reader, history, repair, scope };
       const tally = await new Comparison(context, subject).run(options);
       // Throws if a rename has taken deliveries from under the walk.
-      await readHistory(context, destination);
+      await historyOf(context, destination);
       return tally.report(destination, history, Math.round(performance.now() - startedAt) / 1000);
     },
   );
-  await record(context, report);
+  await recordVerification(context.outbox, report);
   return { ...report, ...scope.selected() };
-}
-
-async function record({ db, schema }: Context, report: VerifyReport): Promise<void> {
-  const { destination, checked, missing, altered, unexpected, unverified } = report;
-  await db.query(
-    `insert into ${schema}.verifications (destination, checked, missing, altered, unexpected, unverified)
-     values ($1, $2, $3, $4, $5, $6)
-     on conflict (destination) do update
-     set verified_at = now(), checked = $2, missing = $3, altered = $4, unexpected = $5, unverified = $6`,
-    [destination, checked, missing, altered, unexpected, unverified],
-  );
 }

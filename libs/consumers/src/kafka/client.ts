@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import type { ClientError, Config } from '#sinks/kafka/client.js';
+import type { ClientError, Config } from '#clients/kafka';
 
 export interface Position {
   readonly topic: string;

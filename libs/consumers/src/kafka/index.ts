@@ -1,13 +1,19 @@
 import { z } from 'zod';
-import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config/setting.js';
-import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import type { ConsumerOptions } from '#inbox/consumers/options.js';
-import { standaloneFields } from '#inbox/consumers/standalone.js';
-import type { InboxDatabase } from '#inbox/options.js';
-import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
-import { checkClients } from '#sinks/clients.js';
-import { checkTls } from '#sinks/kafka/config.js';
-import { BROKERS } from '#sinks/kafka/options.js';
+import {
+  BROKERS,
+  checkClients,
+  checkKafkaTls,
+  clientOptionsBut,
+  resolveClientOptions,
+} from '#clients';
+import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config';
+import {
+  Consumer,
+  type ConsumerOptions,
+  type InboxConsumer,
+  type InboxDatabase,
+} from '#inbox/consumers';
+import { standaloneFields } from '#inbox/standalone';
 import { loadConsumer } from './client.js';
 import { readTopic } from './read.js';
 
@@ -42,7 +48,7 @@ export function kafkaConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const { topic, group = settings.inbox.home.consumer } = settings;
   const client = resolveClientOptions(settings.client, ['client']);
-  checkTls(client.options, []);
+  checkKafkaTls(client.options, []);
   // The client's default would skip what was sent before the group first joined.
   const { 'auto.offset.reset': reset = 'earliest', ...given } = client.options;
   const config = {

@@ -1,7 +1,5 @@
-import { within } from '#core/deadline.js';
-import { pause } from '#inbox/consumers/backoff.js';
-import type { Session } from '#inbox/consumers/consumer.js';
-import type { Intake } from '#inbox/consumers/intake.js';
+import { within } from '#core';
+import { type Intake, pause, type Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE } from '../shared.js';
 import { called, type Message, type NativeConsumer, type Position } from './client.js';
 

@@ -7,7 +7,7 @@ import {
   jetstreamManager,
 } from '@nats-io/jetstream';
 import { nanos, type NatsConnection } from '@nats-io/transport-node';
-import { quote } from '#core/path.js';
+import { quote } from '#core';
 
 /** How long the message of a replica that died waits before another gets it. */
 const ACK_WAIT_MS = 10_000;

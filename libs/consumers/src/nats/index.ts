@@ -1,13 +1,13 @@
 import { z } from 'zod';
-import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config/setting.js';
-import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import type { ConsumerOptions } from '#inbox/consumers/options.js';
-import { standaloneFields } from '#inbox/consumers/standalone.js';
-import type { InboxDatabase } from '#inbox/options.js';
-import { resolveClientOptions } from '#sinks/client-options.js';
-import { checkClients } from '#sinks/clients.js';
-import { readAddress } from '#sinks/nats/address.js';
-import { NATS_URL, natsClient } from '#sinks/nats/options.js';
+import { checkClients, NATS_URL, natsClient, readAddress, resolveClientOptions } from '#clients';
+import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config';
+import {
+  Consumer,
+  type ConsumerOptions,
+  type InboxConsumer,
+  type InboxDatabase,
+} from '#inbox/consumers';
+import { standaloneFields } from '#inbox/standalone';
 import { readStream } from './read.js';
 
 const name = z

@@ -1,8 +1,8 @@
 import { jetstream } from '@nats-io/jetstream';
 import { millis, type NodeConnectionOptions } from '@nats-io/transport-node';
-import { within } from '#core/deadline.js';
-import type { Session } from '#inbox/consumers/consumer.js';
-import { dial } from '#sinks/nats/dial.js';
+import { dial } from '#clients/nats';
+import { within } from '#core';
+import type { Session } from '#inbox/consumers';
 import { ANSWER_MS, whileAlive } from '../shared.js';
 import { ensureDurable } from './durable.js';
 

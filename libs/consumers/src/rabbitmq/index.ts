@@ -1,12 +1,20 @@
 import { z } from 'zod';
-import { type OptionsOf, parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import type { ConsumerOptions } from '#inbox/consumers/options.js';
-import { standaloneFields } from '#inbox/consumers/standalone.js';
-import type { InboxDatabase } from '#inbox/options.js';
-import { resolveClientOptions } from '#sinks/client-options.js';
-import { checkClients } from '#sinks/clients.js';
-import { AMQP_URL, checkTls, connectionFields, queueName } from '#sinks/rabbitmq/options.js';
+import {
+  AMQP_URL,
+  checkAmqpTls,
+  checkClients,
+  connectionFields,
+  queueName,
+  resolveClientOptions,
+} from '#clients';
+import { type OptionsOf, parseOptions, resolveSetting, secretsIn } from '#core/config';
+import {
+  Consumer,
+  type ConsumerOptions,
+  type InboxConsumer,
+  type InboxDatabase,
+} from '#inbox/consumers';
+import { standaloneFields } from '#inbox/standalone';
 import { readQueue } from './read.js';
 
 const fields = {
@@ -26,7 +34,7 @@ export function rabbitmqConsumer<Db extends InboxDatabase>(
   const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
   const address = resolveSetting(settings.url, AMQP_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);
-  checkTls(address, client.options, []);
+  checkAmqpTls(address, client.options, []);
   return new Consumer(settings, {
     name: 'RabbitMQ',
     secrets: [...secretsIn(address), ...client.secrets],

@@ -1,9 +1,8 @@
 import type { Channel, ConsumeMessage, SocketOptions } from 'amqplib';
-import { untilAborted, within } from '#core/deadline.js';
-import { pause } from '#inbox/consumers/backoff.js';
-import type { Session } from '#inbox/consumers/consumer.js';
-import { openConnection } from '#sinks/rabbitmq/connection.js';
-import { flawOf } from '#sinks/rabbitmq/queue.js';
+import { openConnection } from '#clients/amqplib';
+import { flawOf } from '#clients/rabbitmq';
+import { untilAborted, within } from '#core';
+import { pause, type Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE, STANDBY_MS } from '../shared.js';
 
 /** Reads on one connection. Nothing is ever nacked: what is not acknowledged returns when it closes. */

@@ -1,21 +1,21 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
 import {
-  type OptionsOf,
-  parseOptions,
-  resolveSetting,
-  secretsIn,
-  setting,
-} from '#core/config/setting.js';
-import { Consumer, type InboxConsumer } from '#inbox/consumers/consumer.js';
-import type { ConsumerOptions } from '#inbox/consumers/options.js';
-import { standaloneFields } from '#inbox/consumers/standalone.js';
-import type { InboxDatabase } from '#inbox/options.js';
-import { clientOptionsBut, resolveClientOptions } from '#sinks/client-options.js';
-import { checkClients } from '#sinks/clients.js';
-import { redisConnector } from '#sinks/redis/connector.js';
-import { REDIS_URL } from '#sinks/redis/options.js';
-import { checkTls } from '#sinks/redis/tls.js';
+  checkClients,
+  checkRedisTls,
+  clientOptionsBut,
+  REDIS_URL,
+  resolveClientOptions,
+} from '#clients';
+import { redisConnector } from '#clients/redis';
+import { type OptionsOf, parseOptions, resolveSetting, secretsIn, setting } from '#core/config';
+import {
+  Consumer,
+  type ConsumerOptions,
+  type InboxConsumer,
+  type InboxDatabase,
+} from '#inbox/consumers';
+import { standaloneFields } from '#inbox/standalone';
 import { readStream } from './read.js';
 
 const RESERVED = new Map([
@@ -45,7 +45,7 @@ export function redisConsumer<Db extends InboxDatabase>(
   const reader = { stream, group, holder: randomUUID() };
   const address = resolveSetting(settings.url, REDIS_URL, ['url']);
   const client = resolveClientOptions(settings.client, ['client']);
-  checkTls(address, client.options, ['client']);
+  checkRedisTls(address, client.options, ['client']);
   const connector = redisConnector(address, client.options);
   return new Consumer(settings, {
     name: 'Redis',

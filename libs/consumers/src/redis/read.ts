@@ -1,6 +1,5 @@
-import { within } from '#core/deadline.js';
-import { pause } from '#inbox/consumers/backoff.js';
-import type { Session } from '#inbox/consumers/consumer.js';
+import { within } from '#core';
+import { pause, type Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE, STANDBY_MS, whileAlive } from '../shared.js';
 
 type Entry = [id: string, fields: string[]];

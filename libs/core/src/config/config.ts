@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { loggerOption } from '../logger.js';
-import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema/name.js';
+import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema-name.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
 import type { LifecycleListener } from './lifecycle.js';
 import { cron, duration } from './schedule.js';
 import {
+  loggerOption,
   type OptionsOf,
   parseOptions,
   POSTGRES_URL,
@@ -87,6 +87,6 @@ export function parseConfig(input: unknown): Config {
   };
 }
 
-export function sourceUrl(config: Config): string {
+export function sourceUrl(config: Pick<Config, 'database'>): string {
   return resolveSetting(config.database, POSTGRES_URL, ['database']);
 }

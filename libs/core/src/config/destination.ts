@@ -3,7 +3,7 @@ import { FerryboxError } from '../errors.js';
 import type { Handler, Projection } from '../events/handler.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
-import type { Keeps, Sink } from '../sink.js';
+import type { Keeps, Sink } from '../sink/sink.js';
 import { cron } from './schedule.js';
 import { invalidConfig, type OptionsOf, parseOptions } from './setting.js';
 

@@ -1,6 +1,7 @@
 import { unescape } from 'node:querystring';
 import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
+import type { Logger } from '../logger.js';
 import { formatIssues, formatPath, type Path, quote } from '../path.js';
 import { postgresUrlProblem } from './url-parameters.js';
 
@@ -88,3 +89,11 @@ export function secretsIn(address: string): string[] {
     ...tokens.filter((part) => part.length >= 12),
   ].flatMap((part) => [part, unescape(part), encodeURIComponent(part)]);
 }
+
+export const loggerOption = z.custom<Logger>(
+  (value) =>
+    ['debug', 'info', 'warn', 'error'].every(
+      (level) => typeof (Object(value) as Record<string, unknown>)[level] === 'function',
+    ),
+  'must have the methods debug, info, warn and error',
+);

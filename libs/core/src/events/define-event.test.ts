@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { z } from 'zod';
 import { defineEvent } from './define-event.js';
-import { findInexactNumber } from './exact-numbers.js';
+import { findInexactNumber } from '../json/exact-numbers.js';
 import { readEvent } from './read-event.js';
 
 const contractOf = (schema) => defineEvent({ type: 't', schema });

@@ -2,7 +2,7 @@ import type { z } from 'zod';
 import { FerryboxError } from '../errors.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
-import { checkText, Unstorable } from './json.js';
+import { checkText, Unstorable } from '../json/to-json.js';
 import { CREATED, type EventOptions, type NewEvent, validating, withOptions } from './new-event.js';
 import { encodePayload } from './payload.js';
 

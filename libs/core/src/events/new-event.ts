@@ -2,7 +2,7 @@ import { types } from 'node:util';
 import { FerryboxError } from '../errors.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
-import { isPlainObject, isStorableDate, toJson, Unstorable } from './json.js';
+import { isPlainObject, isStorableDate, toJson, Unstorable } from '../json/to-json.js';
 import { Mismatch } from './payload.js';
 
 export interface EventOptions {

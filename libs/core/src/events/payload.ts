@@ -1,7 +1,7 @@
 import type { z } from 'zod';
 import { LIMITS } from '../limits.js';
 import { formatIssues, type Path } from '../path.js';
-import { toJson, Unstorable } from './json.js';
+import { toJson, Unstorable } from '../json/to-json.js';
 import { keepingProtoKeys } from './proto-keys.js';
 
 /** A payload that its schema rejects. The message names each field. */

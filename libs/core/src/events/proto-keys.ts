@@ -1,4 +1,4 @@
-import { isPlainObject } from './json.js';
+import { isPlainObject } from '../json/to-json.js';
 
 // zod drops a key named __proto__ without a word, even from a record. In a payload that key is
 // data, so it passes through zod under a name that no stored payload can have.

@@ -1,8 +1,8 @@
 import type { z } from 'zod';
 import { quote } from '../path.js';
-import { Refusal, type StoredEvent, UnknownEvent } from '../sink.js';
+import { Refusal, type StoredEvent, UnknownEvent } from '../sink/sink.js';
 import type { Contract } from './define-event.js';
-import { findInexactNumber } from './exact-numbers.js';
+import { findInexactNumber } from '../json/exact-numbers.js';
 import { decodePayload, Mismatch } from './payload.js';
 
 /** An event as a handler sees it: upgraded, validated, and typed by its contract. */

@@ -12,8 +12,8 @@ import {
   type TracerProvider,
 } from '@opentelemetry/api';
 import { describeError } from '../describe-error.js';
-import type { DueEvent, TraceHeaders } from '../sink.js';
-import { Unstorable } from './json.js';
+import type { DueEvent, TraceHeaders } from '../sink/sink.js';
+import { Unstorable } from '../json/to-json.js';
 import { type NewEvent, withOptions } from './new-event.js';
 
 const NAME = 'ferrybox';

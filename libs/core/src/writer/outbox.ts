@@ -7,11 +7,11 @@ import {
   validating,
   withOptions,
 } from '../events/new-event.js';
-import { withRawJson } from '../events/raw-json.js';
+import { withRawJson } from '../json/raw.js';
 import { withTrace } from '../events/tracing.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
-import { checkSchemaName, DEFAULT_SCHEMA } from '../schema/name.js';
+import { checkSchemaName, DEFAULT_SCHEMA } from '../schema-name.js';
 import { joinTransaction, type Transaction } from './data-layers.js';
 import { execute, isIdleInTransaction } from './executor.js';
 import { hasEnded } from './handles.js';

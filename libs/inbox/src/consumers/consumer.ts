@@ -1,5 +1,4 @@
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
+import { describeError, within } from '#core';
 import { outageMs, pause } from './backoff.js';
 import { Intake } from './intake.js';
 import type { ConsumerSettings } from './options.js';

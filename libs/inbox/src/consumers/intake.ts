@@ -1,7 +1,6 @@
 import { setMaxListeners } from 'node:events';
-import { untilAborted, within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import { describeError, untilAborted, within } from '#core';
+import type { DriverTransaction } from '#core/writer';
 import { handlersByType, type InboxHandler } from '../inbox.js';
 import type { InboxMessage } from '../message.js';
 import { isOutage, outageMs, pause } from './backoff.js';

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { types } from 'node:util';
-import { printable } from '#core/describe-error.js';
+import { printable } from '#core';
 import { readMessage } from '../cloud-event.js';
 import { entriesOf, type InboxMessage, isRaw } from '../message.js';
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { OptionsOf } from '#core/config/setting.js';
-import { type Logger, loggerOption } from '#core/logger.js';
+import type { Logger } from '#core';
+import { loggerOption, type OptionsOf } from '#core/config';
 import type { Inbox, InboxHandler } from '../inbox.js';
 import type { InboxDatabase, TransactionOf } from '../options.js';
 

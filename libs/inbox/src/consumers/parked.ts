@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { printable } from '#core/describe-error.js';
-import { type DriverTransaction, execute } from '#core/writer/executor.js';
+import { printable } from '#core';
+import { type DriverTransaction, execute } from '#core/writer';
 import { parkedDefinition } from '../definitions.js';
 import type { InboxHome } from '../inbox.js';
 import { DURABLY, Table } from '../table.js';

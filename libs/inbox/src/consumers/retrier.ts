@@ -1,4 +1,4 @@
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '#core';
 import { outageMs, pause, retryMs } from './backoff.js';
 import { type Label, unpack } from './letter.js';
 import type { ConsumerSettings } from './options.js';

@@ -1,4 +1,4 @@
-import { jsonLogger } from '#core/json-logger.js';
+import { jsonLogger } from '#core/json-logger';
 import { consumerFields } from './options.js';
 
 /** What a consumer takes outside Nest, where nothing gives it a logger. */

@@ -1,17 +1,15 @@
 import { randomUUID } from 'node:crypto';
-import { type Database, only } from '#core/database/database.js';
+import type { OutboxStore } from '#store';
+import { type CaptureChunk, takeChunk } from '#store/migrating';
 import { Throttle } from '../import/throttle.js';
 import { isBusy } from '../locks.js';
-import type { SnapshotCounts } from './options.js';
 
 // A write to one of a chunk's rows waits for the chunk, and a chunk that meets a write gives way.
 const CHUNK_MS = 100;
-const GIVE_WAY = "set local lock_timeout = '50ms'";
+const GIVE_WAY_MS = 50;
 const FIRST_SIZE = 20;
 const MAX_SIZE = 2000;
 const TIMEOUT_MS = 60_000;
-
-export type Chunk = SnapshotCounts & { readonly done: boolean };
 
 interface ChunkOptions {
   readonly rowsPerSecond?: number;
@@ -27,8 +25,7 @@ export class Chunks {
   #size: number;
 
   constructor(
-    private readonly db: Database,
-    private readonly schema: string,
+    private readonly outbox: OutboxStore,
     private readonly oid: string,
     { rowsPerSecond, yields = false }: ChunkOptions,
   ) {
@@ -38,7 +35,7 @@ export class Chunks {
   }
 
   /** Takes the next one when the throttle allows. It throws if even one row is locked for long. */
-  async next(signal: AbortSignal): Promise<Chunk> {
+  async next(signal: AbortSignal): Promise<CaptureChunk> {
     await this.#throttle.admit(this.#size, signal);
     for (;;) {
       signal.throwIfAborted();
@@ -51,18 +48,15 @@ export class Chunks {
     }
   }
 
-  async #take(): Promise<Chunk> {
+  async #take(): Promise<CaptureChunk> {
     const [size, startedAt] = [this.#size, performance.now()];
-    const rows = await this.db.transaction(
-      async (query) => {
-        await query(GIVE_WAY);
-        const sql = `select * from "${this.schema}".snapshot_capture($1, $2, $3, $4)`;
-        return query<Chunk>(sql, [this.oid, size, this.#id, this.#yields]);
-      },
+    const chunk = await this.outbox.briefly(
+      GIVE_WAY_MS,
+      (trx) => takeChunk(trx, this.oid, size, this.#id, this.#yields),
       { timeoutMs: TIMEOUT_MS },
     );
     const inTime = Math.ceil((size * CHUNK_MS) / (performance.now() - startedAt));
     this.#size = Math.min(inTime, size * 2, MAX_SIZE, this.#throttle.burst);
-    return only(rows);
+    return chunk;
   }
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
-import { POSTGRES_URL, type Setting, setting } from '#core/config/setting.js';
-import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core/schema/name.js';
+import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
+import { POSTGRES_URL, type Setting, setting } from '#core/config';
+import type { Capture } from '#store/migrating';
 import { IMPORT_OPTIONS } from '../import/options.js';
 import { keyOption, legacyOptions } from '../legacy/options.js';
 
@@ -36,20 +37,6 @@ export interface SnapshotCounts {
   readonly read: number;
   /** Fewer than were read where a key's newest event was up to date. */
   readonly appended: number;
-}
-
-export interface Capture {
-  readonly table: string;
-  readonly type: string;
-  readonly keyPrefix: string;
-  readonly key: readonly string[];
-  readonly excluded: readonly string[];
-  /** `unfinished` also while it catches up with a change of the table. */
-  readonly snapshot: 'none' | 'unfinished' | 'done';
-  /** False if events may be missing, as when a trigger is off or the table has been replaced. */
-  readonly active: boolean;
-  /** If it is not active: why, and what to do. */
-  readonly problem?: string;
 }
 
 export type CaptureReport = Capture & SnapshotCounts;

@@ -1,10 +1,8 @@
 // No trigger sees a partition being dropped, or a table or its marks being restored. What that leaves behind can be seen.
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import { FerryboxError, quote } from '#core';
+import type { DriverTransaction } from '#core/writer';
+import { areLive, type LinkedRecord, prunedUnbridged, versionsOf } from '#store/migrating';
 import type { EntityContext } from '../entity/context.js';
-import { areLive, prunedUnbridged, versionsOf } from '../entity/history.js';
-import type { LinkedRecord } from '../ids/records.js';
 
 const UNFENCED =
   "the fence does not know that, so the monolith can write it. Was the monolith's database restored? Set settled = false on its row of id_map and hand it over again, which takes its state from the legacy row.";

@@ -1,8 +1,7 @@
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import { FerryboxError, quote } from '#core';
+import type { DriverTransaction } from '#core/writer';
+import type { MappedRecord } from '#store/migrating';
 import type { EntityContext } from '../entity/context.js';
-import type { MappedRecord } from '../ids/records.js';
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { FerryboxError } from '#core/errors.js';
-import type { Side } from '../ids/records.js';
+import { FerryboxError } from '#core';
+import type { Side } from '#store/migrating';
 
 export interface FlagContext {
   readonly entity: string;

@@ -1,11 +1,10 @@
-import { execute, type DriverTransaction } from '#core/writer/executor.js';
+import { type DriverTransaction, execute } from '#core/writer';
+import { type LinkedRecord, type MappedRecord, type Side, versionsOf } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { Bridge } from '../entity/bridge.js';
 import type { EntityContext } from '../entity/context.js';
 import { isOutage } from '../entity/destinations.js';
-import { versionsOf } from '../entity/history.js';
 import { refresh } from '../entity/refresh.js';
-import type { LinkedRecord, MappedRecord, Side } from '../ids/records.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
 import { Breach, findBreaches, refusePruned } from './breach.js';
 
@@ -99,7 +98,7 @@ export class Handover {
   }
 
   async #turn(trx: DriverTransaction, records: readonly LinkedRecord[]): Promise<void> {
-    await this.context.records.update(trx, records, 'epoch = epoch + 1, settled = false');
+    await this.context.records.update(trx, records, 'begin to move');
   }
 
   /** False if a fence was ahead, as after a restore of this database. Its record then has its epoch. */
@@ -129,7 +128,7 @@ export class Handover {
         this.context,
         moving.filter((record) => headedFor(record) === 'new'),
       );
-      await this.context.records.update(trx, moving, 'settled = true');
+      await this.context.records.update(trx, moving, 'settle');
       return true;
     });
   }

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '#core';
+import type { LinkedRecord, MappedRecord, Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { Bridge } from '../entity/bridge.js';
 import type { EntityContext } from '../entity/context.js';
-import type { LinkedRecord, MappedRecord, Side } from '../ids/records.js';
 import { isBusy } from '../locks.js';
 import type { TextRow } from '../row.js';
 import { ask, type Flag } from './flag.js';

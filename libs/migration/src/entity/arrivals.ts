@@ -1,10 +1,7 @@
-import { FerryboxError } from '#core/errors.js';
-import type { Contract } from '#core/events/define-event.js';
-import type { NewEvent } from '#core/events/new-event.js';
-import { decodePayload } from '#core/events/payload.js';
-import { quote } from '#core/path.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
-import type { LinkedRecord } from '../ids/records.js';
+import { FerryboxError, quote } from '#core';
+import { type Contract, decodePayload, type NewEvent } from '#core/events';
+import type { DriverTransaction } from '#core/writer';
+import type { LinkedRecord } from '#store/migrating';
 import { mapReferences } from '../ids/row-ids.js';
 import { toEvent } from '../import/to-event.js';
 import { RejectedRow, type TextRow } from '../row.js';

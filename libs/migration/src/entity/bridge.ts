@@ -1,16 +1,19 @@
-import { codeOf } from '#core/errors.js';
-import type { Contract } from '#core/events/define-event.js';
-import { readEvent } from '#core/events/read-event.js';
-import { quote } from '#core/path.js';
-import { type DueEvent, Refusal, RetryLater, type StoredEvent, UnknownEvent } from '#core/sink.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
-import { newestByKey } from '#sinks/mirror.js';
+import { codeOf, quote } from '#core';
+import { type Contract, readEvent } from '#core/events';
+import {
+  type DueEvent,
+  newestByKey,
+  Refusal,
+  RetryLater,
+  type StoredEvent,
+  UnknownEvent,
+} from '#core/sink';
+import type { DriverTransaction } from '#core/writer';
+import { lacksVersions, type MappedRecord, newestOwn } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
-import type { MappedRecord } from '../ids/records.js';
 import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
 import type { EntityContext } from './context.js';
-import { lacksVersions, newestOwn } from './history.js';
 
 type Options = NonNullable<EntityContext['definition']['bridge']>;
 

@@ -1,6 +1,6 @@
-import type { Contract } from '#core/events/define-event.js';
-import type { Logger } from '#core/logger.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import type { Logger } from '#core';
+import type { Contract } from '#core/events';
+import type { DriverTransaction } from '#core/writer';
 import type { Db } from '../database.js';
 import type { Records } from '../ids/records.js';
 import type { LegacyTable } from '../legacy/table.js';

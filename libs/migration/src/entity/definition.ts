@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { parseOptions } from '#core/config/setting.js';
-import type { Contract } from '#core/events/define-event.js';
+import { parseOptions } from '#core/config';
+import type { Contract } from '#core/events';
 import { ENTITY_NAME, ENTITY_NAME_RULE } from '../ids/check-id.js';
 import type { NewId } from '../ids/records.js';
 import type { References, RowIds } from '../ids/row-ids.js';

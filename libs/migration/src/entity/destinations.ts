@@ -1,11 +1,10 @@
-import type { CommonDestinationOptions } from '#core/config/destination.js';
-import { codeOf } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { Outage, Refusal, type Sink, type StoredEvent } from '#core/sink.js';
-import { execute } from '#core/writer/executor.js';
-import { classify } from '#sinks/postgres/classify.js';
+import { classify } from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import type { CommonDestinationOptions } from '#core/config';
+import { Outage, Refusal, type Sink, type StoredEvent } from '#core/sink';
+import { execute } from '#core/writer';
+import type { MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import type { MappedRecord } from '../ids/records.js';
 import { UNLESS_FROZEN } from '../locks.js';
 import { RejectedRow } from '../row.js';
 import type { Bridge } from './bridge.js';

@@ -1,6 +1,5 @@
-import type { CommonDestinationOptions } from '#core/config/destination.js';
-import { invalidConfig } from '#core/config/setting.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import { type CommonDestinationOptions, invalidConfig } from '#core/config';
+import type { DriverTransaction } from '#core/writer';
 import { claim } from '../cut-over/claim.js';
 import { CutOver, type CutOverOptions } from '../cut-over/cut-over.js';
 import { checkId, type Id } from '../ids/check-id.js';

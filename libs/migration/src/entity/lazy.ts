@@ -1,5 +1,5 @@
+import type { LinkedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import type { LinkedRecord } from '../ids/records.js';
 import { RejectedRow } from '../row.js';
 import type { EntityContext } from './context.js';
 import { rejection } from './refresh.js';

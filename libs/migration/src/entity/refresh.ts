@@ -1,11 +1,9 @@
-import { quote } from '#core/path.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
-import { Outbox } from '#core/writer/outbox.js';
-import type { LinkedRecord } from '../ids/records.js';
+import { quote } from '#core';
+import { type DriverTransaction, Outbox } from '#core/writer';
+import { type LinkedRecord, onlyNews } from '#store/migrating';
 import { RejectedRow } from '../row.js';
 import { applyAll, prepare, tombstoneOf } from './arrivals.js';
 import type { EntityContext } from './context.js';
-import { onlyNews } from './history.js';
 
 /**
  * Makes the new service's state what the legacy rows are now. The records are locked before the rows
@@ -42,7 +40,7 @@ export async function refresh(
   await records.update(
     trx,
     locked.filter(({ imported }) => !imported),
-    'imported = true',
+    'import',
   );
 }
 

@@ -1,8 +1,8 @@
-import { Outbox } from '#core/writer/outbox.js';
-import type { LinkedRecord } from '../ids/records.js';
+import { Outbox } from '#core/writer';
+import type { LinkedRecord } from '#store/migrating';
 import type { Outcome, Target } from '../import/target.js';
 import { RejectedRow, type TextRow } from '../row.js';
-import { applyAll, type Prepared, prepare } from './arrivals.js';
+import { applyAll, prepare, type Prepared } from './arrivals.js';
 import type { EntityContext } from './context.js';
 
 /**
@@ -34,7 +34,7 @@ export function entityTarget(context: EntityContext): Target<TextRow> {
         else arrivals.push(result);
       }
 
-      await records.update(trx, rejected, 'imported = false');
+      await records.update(trx, rejected, 'undo the import');
       await applyAll(trx, context, arrivals);
       if (arrivals.length > 0)
         await outbox.append(

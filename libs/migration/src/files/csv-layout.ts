@@ -1,4 +1,4 @@
-import { quote } from '#core/path.js';
+import { quote } from '#core';
 import { type CsvDialect, type CsvRecord, CsvRecords, filledWidth } from './csv-records.js';
 import { badFile } from './lines.js';
 

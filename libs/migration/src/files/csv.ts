@@ -1,4 +1,4 @@
-import { quote } from '#core/path.js';
+import { quote } from '#core';
 import type { Entry } from '../import/source.js';
 import { RejectedRow, type TextRow } from '../row.js';
 import type { Layout } from './csv-layout.js';

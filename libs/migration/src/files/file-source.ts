@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import { parseOptions } from '#core/config/setting.js';
+import { parseOptions } from '#core/config';
 import { BATCH_BYTES } from '../import/size.js';
 import type { Entry, Page, Source } from '../import/source.js';
 import type { TextRow } from '../row.js';

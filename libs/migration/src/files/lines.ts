@@ -1,7 +1,6 @@
 import { createReadStream } from 'node:fs';
 import { TextDecoder } from 'node:util';
-import { codeOf, FerryboxError } from '#core/errors.js';
-import { LIMITS } from '#core/limits.js';
+import { codeOf, FerryboxError, LIMITS } from '#core';
 
 /** Some whole lines of a file, each with its line end. */
 export interface Lines {

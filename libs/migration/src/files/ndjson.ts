@@ -1,5 +1,4 @@
-import { findInexactNumber } from '#core/events/exact-numbers.js';
-import { isPlainObject } from '#core/events/json.js';
+import { findInexactNumber, isPlainObject } from '#core/json';
 import { RejectedRow } from '../row.js';
 import type { RowReader } from './csv.js';
 import { badFile } from './lines.js';

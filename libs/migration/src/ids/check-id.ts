@@ -1,6 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
-import { LIMITS, STORABLE_TEXT } from '#core/limits.js';
-import { quote } from '#core/path.js';
+import { FerryboxError, LIMITS, quote, STORABLE_TEXT } from '#core';
 
 /** An id of either side. A number stands for its digits. */
 export type Id = string | number | bigint;

@@ -1,5 +1,5 @@
-import { FerryboxError } from '#core/errors.js';
-import type { DriverTransaction } from '#core/writer/executor.js';
+import { FerryboxError } from '#core';
+import type { DriverTransaction } from '#core/writer';
 import { type Db, inTransaction } from '../database.js';
 import { checkId, type Id } from './check-id.js';
 import type { Records } from './records.js';

@@ -1,4 +1,4 @@
-import type { DriverTransaction } from '#core/writer/executor.js';
+import type { DriverTransaction } from '#core/writer';
 import { valueIn } from '../import/columns.js';
 import { RejectedRow } from '../row.js';
 import { ID_RULE, idText } from './check-id.js';

@@ -1,4 +1,4 @@
-import { execute } from '#core/writer/executor.js';
+import { execute } from '#core/writer';
 import { type Db, inTransaction, type TrxOf } from '../database.js';
 
 // A batch that meets a lock gives way, so that a live writer does not lose a deadlock to it.

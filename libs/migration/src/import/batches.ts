@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { FerryboxError } from '#core/errors.js';
+import { FerryboxError } from '#core';
 import { blame, findCause, isRowFault } from './blame.js';
 import type { Outcome } from './target.js';
 

@@ -1,4 +1,4 @@
-import { codeOf } from '#core/errors.js';
+import { codeOf } from '#core';
 import { RejectedRow } from '../row.js';
 import { bare } from './columns.js';
 

@@ -1,4 +1,4 @@
-import { isPlainObject } from '#core/events/json.js';
+import { isPlainObject } from '#core/json';
 
 export const bare = (name: string): string => name.replace(/[\s_-]/g, '').toLowerCase();
 

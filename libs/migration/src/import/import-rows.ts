@@ -1,6 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { DEFAULT_SCHEMA } from '#core/schema/name.js';
+import { DEFAULT_SCHEMA, FerryboxError, quote } from '#core';
 import type { Db } from '../database.js';
 import { RejectedRow } from '../row.js';
 import { nameAmong } from './columns.js';

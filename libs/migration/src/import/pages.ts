@@ -1,5 +1,5 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { untilAborted, within } from '#core/deadline.js';
+import { untilAborted, within } from '#core';
+import { invalidConfig } from '#core/config';
 import { BATCH_BYTES, sizeOf } from './size.js';
 import type { Entry, Page, Source } from './source.js';
 

@@ -1,10 +1,8 @@
 import { z } from 'zod';
-import { invalidConfig } from '#core/config/setting.js';
-import { defineEvent } from '#core/events/define-event.js';
-import { toJson } from '#core/events/json.js';
-import { type NewEvent, validating } from '#core/events/new-event.js';
-import { LIMITS } from '#core/limits.js';
-import { quote } from '#core/path.js';
+import { LIMITS, quote } from '#core';
+import { invalidConfig } from '#core/config';
+import { defineEvent, type NewEvent, validating } from '#core/events';
+import { toJson } from '#core/json';
 import { ID_RULE, idText } from '../ids/check-id.js';
 import type { RowIds } from '../ids/row-ids.js';
 import { RejectedRow } from '../row.js';

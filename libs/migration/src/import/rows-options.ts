@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { invalidConfig, parseOptions } from '#core/config/setting.js';
-import type { Contract } from '#core/events/define-event.js';
-import { SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core/schema/name.js';
+import { SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
+import { invalidConfig, parseOptions } from '#core/config';
+import type { Contract } from '#core/events';
 import type { Db, TrxOf } from '../database.js';
 import { ENTITY_NAME, ENTITY_NAME_RULE } from '../ids/check-id.js';
 import type { References, RowIds } from '../ids/row-ids.js';

@@ -1,8 +1,9 @@
-import type { NewEvent } from '#core/events/new-event.js';
+import type { NewEvent } from '#core/events';
+import type { Differing } from '#store/migrating';
 import type { Db, TrxOf } from '../database.js';
 import { idsFor, type RowIds } from '../ids/row-ids.js';
 import { RejectedRow } from '../row.js';
-import { appendFirst, type Differing } from './append-first.js';
+import { appendFirst } from './append-first.js';
 import { blame, findColumn, isRowFault } from './blame.js';
 import { RowEvents } from './row-events.js';
 import type { RowsOptions } from './rows-options.js';

@@ -1,11 +1,10 @@
-import { parseOptions } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
-import { codeOf, FerryboxError } from '#core/errors.js';
+import { codeOf, describeError, FerryboxError } from '#core';
+import { parseOptions } from '#core/config';
+import { Checkpoint, type Place } from '#store/migrating';
 import { type Db, inTransaction, type TrxOf } from '../database.js';
 import { RejectedRow } from '../row.js';
 import { attempt } from './attempt.js';
 import { Batches } from './batches.js';
-import { Checkpoint, type Mark } from './checkpoint.js';
 import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from './options.js';
 import { asSource, ReadAhead, type Rows } from './pages.js';
 import { cutBySize, sizeOf } from './size.js';
@@ -35,7 +34,7 @@ class Run<D extends Db, Row> {
   readonly #signal: AbortSignal;
   readonly #checkpoint: Checkpoint | undefined;
   /** The next transaction saves it. */
-  #unsaved: Mark | undefined;
+  #unsaved: Place | undefined;
 
   constructor(
     private readonly db: D,

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { isPlainObject } from '#core/events/json.js';
+import { isPlainObject } from '#core/json';
 
 // A slot holds two hashes of the key, one of the row, and the line, which is 0 while it is free.
 const SLOT = 4;

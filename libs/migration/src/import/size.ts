@@ -1,4 +1,4 @@
-import { LIMITS } from '#core/limits.js';
+import { LIMITS } from '#core';
 
 /** What a batch may hold, unless it is a single row. */
 export const BATCH_BYTES = LIMITS.payloadBytes;

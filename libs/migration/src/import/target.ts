@@ -1,4 +1,4 @@
-import type { DriverTransaction } from '#core/writer/executor.js';
+import type { DriverTransaction } from '#core/writer';
 import type { RejectedRow } from '../row.js';
 
 export type Outcome = 'imported' | 'present' | RejectedRow;

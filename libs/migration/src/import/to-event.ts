@@ -1,8 +1,5 @@
-import { codeOf } from '#core/errors.js';
-import type { Contract } from '#core/events/define-event.js';
-import type { NewEvent } from '#core/events/new-event.js';
-import type { Mismatch } from '#core/events/payload.js';
-import { formatPath, type Path } from '#core/path.js';
+import { codeOf, formatPath, type Path } from '#core';
+import type { Contract, Mismatch, NewEvent } from '#core/events';
 import { RejectedRow } from '../row.js';
 import { fromText, Unconvertible } from '../text/from-text.js';
 import { findColumn } from './blame.js';

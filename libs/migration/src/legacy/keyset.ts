@@ -1,5 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
+import { FerryboxError, quote } from '#core';
 import type { Page } from '../import/source.js';
 import type { TextRow } from '../row.js';
 import type { Filter, Key, Relation } from './selection.js';

@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
-import { invalidConfig } from '#core/config/setting.js';
-import type { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
+import { type FerryboxError, quote } from '#core';
+import { invalidConfig } from '#core/config';
 import type { FenceMove, LegacyChange, Recollection, Written } from './table.js';
 
 /** What the monolith's database knows of a record, in a table beside the record's own. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { POSTGRES_URL, setting, type SettingRule } from '#core/config/setting.js';
-import { MYSQL_URL } from '#sinks/mysql/options.js';
+import { MYSQL_URL } from '#clients';
+import { POSTGRES_URL, setting, type SettingRule } from '#core/config';
 
 export const LEGACY_URL: SettingRule = {
   test: (url) => POSTGRES_URL.test(url) || MYSQL_URL.test(url),

@@ -1,5 +1,4 @@
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
+import { FerryboxError, quote } from '#core';
 
 /** The values of a row's key columns, as text. */
 export type Key = readonly string[];

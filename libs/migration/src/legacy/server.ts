@@ -1,5 +1,4 @@
-import { withClients } from '#sinks/clients.js';
-import { MYSQL_URL } from '#sinks/mysql/options.js';
+import { MYSQL_URL, withClients } from '#clients';
 import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
 import { PostgresServer } from './postgres/server.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseOptions, resolveSetting, type Setting, setting } from '#core/config/setting.js';
+import { parseOptions, resolveSetting, type Setting, setting } from '#core/config';
 import type { Source } from '../import/source.js';
 import type { TextRow } from '../row.js';
 import { keysetPages } from './keyset.js';

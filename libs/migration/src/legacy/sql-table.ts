@@ -1,8 +1,7 @@
 import type { z } from 'zod';
-import { invalidConfig, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { FerryboxError } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { Refusal } from '#core/sink.js';
+import { FerryboxError, quote } from '#core';
+import { invalidConfig, resolveSetting, secretsIn } from '#core/config';
+import { Refusal } from '#core/sink';
 import { ID_RULE, idText } from '../ids/check-id.js';
 import type { Source } from '../import/source.js';
 import { RejectedRow, type TextRow } from '../row.js';

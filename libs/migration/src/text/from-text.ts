@@ -1,6 +1,6 @@
 import type { z } from 'zod';
-import { isPlainObject } from '#core/events/json.js';
-import { formatPath, type Path, quote } from '#core/path.js';
+import { formatPath, type Path, quote } from '#core';
+import { isPlainObject } from '#core/json';
 import { readBoolean, readDate, readInstant, readJson, readNumber } from './scalars.js';
 
 type Schema = z.core.$ZodType;

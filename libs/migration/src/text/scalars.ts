@@ -1,4 +1,4 @@
-import { findInexactNumber } from '#core/events/exact-numbers.js';
+import { findInexactNumber } from '#core/json';
 
 // Each reads one kind of value from text, and gives undefined rather than guess.
 

@@ -1,5 +1,5 @@
 import type {} from 'reflect-metadata';
-import type { Contract } from '#core/events/define-event.js';
+import type { Contract } from '#core/events';
 
 export interface ReceivesOptions {
   /** What the sender's `pattern` is. Over Kafka, that is the topic. Default: the contract's type. */

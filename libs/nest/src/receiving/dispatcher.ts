@@ -1,13 +1,17 @@
 import { throwError } from 'rxjs';
 import { z } from 'zod';
-import { parseOptions } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
-import { readMessage } from '#inbox/cloud-event.js';
-import { outageMs, pause } from '#inbox/consumers/backoff.js';
-import { Intake } from '#inbox/consumers/intake.js';
-import { consumerFields, type ConsumerSettings } from '#inbox/consumers/options.js';
-import { handlersByType } from '#inbox/inbox.js';
-import type { Inbox, InboxMessage } from '#inbox/index.js';
+import { describeError } from '#core';
+import { parseOptions } from '#core/config';
+import type { Inbox, InboxMessage } from '#inbox';
+import {
+  consumerFields,
+  type ConsumerSettings,
+  handlersByType,
+  Intake,
+  outageMs,
+  pause,
+  readMessage,
+} from '#inbox/consumers';
 import { nestLogger } from '../nest-logger.js';
 import { admit } from './admit.js';
 import { failure, receive } from './reply.js';

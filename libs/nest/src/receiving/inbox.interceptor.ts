@@ -7,7 +7,7 @@ import {
 } from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { from, type Observable } from 'rxjs';
-import { Inbox } from '#inbox/index.js';
+import { Inbox } from '#inbox';
 import { INBOX_TUNING } from '../tokens.js';
 import { workOf } from './admit.js';
 import type { Host, Tuning } from './routes.js';

@@ -1,4 +1,4 @@
-import type { InboxMessage } from '#inbox/index.js';
+import type { InboxMessage } from '#inbox';
 import type { Dispatcher, Handle } from './dispatcher.js';
 
 interface Message {

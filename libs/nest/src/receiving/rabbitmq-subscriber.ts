@@ -1,10 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { Channel, ConsumeMessage, Options } from 'amqplib';
-import { invalidConfig } from '#core/config/setting.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { outageMs, pause } from '#inbox/consumers/backoff.js';
-import type { Intake } from '#inbox/consumers/intake.js';
+import { describeError, within } from '#core';
+import { invalidConfig } from '#core/config';
+import { type Intake, outageMs, pause } from '#inbox/consumers';
 import type { Dispatcher } from './dispatcher.js';
 
 export interface SubscribingServer {

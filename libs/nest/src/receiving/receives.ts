@@ -1,7 +1,7 @@
 import { UseInterceptors } from '@nestjs/common';
 import type {} from 'reflect-metadata';
-import type { Contract } from '#core/events/define-event.js';
-import type { InboxEvent } from '#inbox/index.js';
+import type { Contract } from '#core/events';
+import type { InboxEvent } from '#inbox';
 import { bind, type Binding, type Extras, type ReceivesOptions } from './binding.js';
 import { InboxInterceptor } from './inbox.interceptor.js';
 

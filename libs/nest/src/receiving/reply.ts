@@ -1,9 +1,9 @@
 import { type Observable, throwError } from 'rxjs';
-import { describeError } from '#core/describe-error.js';
-import { Outage } from '#core/sink.js';
-import { transaction } from '#core/writer/transaction.js';
-import type { ConsumerSettings } from '#inbox/consumers/options.js';
-import { answerTo, type InboxMessage } from '#inbox/index.js';
+import { describeError } from '#core';
+import { Outage } from '#core/sink';
+import { transaction } from '#core/writer';
+import { answerTo, type InboxMessage } from '#inbox';
+import type { ConsumerSettings } from '#inbox/consumers';
 
 const NO_DATABASE = "The inbox's database does not answer";
 const UNEXPECTED = 500;

@@ -1,8 +1,8 @@
 import type { Type } from '@nestjs/common';
 import type { ModuleRef, ModulesContainer } from '@nestjs/core';
-import { invalidConfig } from '#core/config/setting.js';
-import type { ConsumerOptions } from '#inbox/consumers/options.js';
-import type { Inbox, InboxHandler } from '#inbox/index.js';
+import { invalidConfig } from '#core/config';
+import type { Inbox, InboxHandler } from '#inbox';
+import type { ConsumerOptions } from '#inbox/consumers';
 import { instanceOf, type Provider } from '../discover-handlers.js';
 import type { Pipeline } from './admit.js';
 import { type Binding, bindingsOf, nameOf } from './binding.js';

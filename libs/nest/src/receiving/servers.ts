@@ -1,7 +1,7 @@
 import type { Type } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
-import { invalidConfig } from '#core/config/setting.js';
-import { isA } from '#core/is-a.js';
+import { isA } from '#core';
+import { invalidConfig } from '#core/config';
 import type { Pipeline } from './admit.js';
 import { type Binding, type Extras, nameOf } from './binding.js';
 import { Dispatcher } from './dispatcher.js';

@@ -1,21 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { withDeadline } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { type DueEvent, Refusal, type WriteContext } from '#core/sink.js';
-import type { Term } from '#core/term.js';
+import { describeError, Trouble, withDeadline } from '#core';
+import { type DueEvent, Refusal, type WriteContext } from '#core/sink';
+import type { Term } from '#store';
+import { type Delivery, type LeasedDeliveries, resendErased } from '#store/delivering';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper, Permit, Receipt } from '../stores/keeper.js';
 import { Meter } from '../telemetry/meter.js';
 import { traced } from '../telemetry/spans.js';
-import { Trouble } from '../trouble.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
-import type { Deliveries } from './deliveries.js';
-import { type Delivery, type Outcome, threadOf } from './delivery.js';
+import { type Outcome, threadOf } from './delivery.js';
 import { Doubts } from './doubts.js';
 import type { Fitter } from './fitter.js';
 import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
-import { resendErased } from './resend-erased.js';
 import { decide, isKind, isMarked } from './retry.js';
 
 const UNSENT_PAUSE_MS = 100;
@@ -44,7 +41,7 @@ export class Courier {
     private readonly route: Route,
     private readonly keeper: Keeper,
     private readonly fitter: Fitter | undefined,
-    private readonly deliveries: Deliveries,
+    private readonly deliveries: LeasedDeliveries,
     private readonly lease: Lease,
     private readonly onSourceError: (error: unknown) => void,
   ) {
@@ -176,7 +173,7 @@ export class Courier {
       await route.sink.write(events, context);
     } finally {
       if (route.sink.keeps && (context.signal.aborted || !lease.valid || lease.term !== term))
-        resendErased(this.source, context.destination, events).catch(this.onSourceError);
+        resendErased(this.source.work, context.destination, events).catch(this.onSourceError);
     }
   }
 

@@ -1,7 +1,6 @@
-import { within } from '#core/deadline.js';
+import { within } from '#core';
+import type { Delivery, LeasedDeliveries } from '#store/delivering';
 import { inTurn } from '../in-turn.js';
-import type { Deliveries } from './deliveries.js';
-import type { Delivery } from './delivery.js';
 import type { Lease } from './lease.js';
 
 /** A delivery fails once the process has ended during this many watched calls with it. */
@@ -19,7 +18,7 @@ let quiet: Promise<unknown> | undefined;
  * after a crash, and events that are already under suspicion.
  */
 export function watchingForCrashes<T>(
-  deliveries: Deliveries,
+  deliveries: LeasedDeliveries,
   lease: Lease,
   call: readonly Delivery[],
   send: () => Promise<T>,

@@ -1,4 +1,4 @@
-import type { Delivery } from './delivery.js';
+import type { Delivery } from '#store/delivering';
 
 /** How often an event is refused before it fails. */
 const REFUSALS = 3;

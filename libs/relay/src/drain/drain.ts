@@ -1,18 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError } from '#core/describe-error.js';
+import { describeError, Trouble } from '#core';
+import { LeasedDeliveries } from '#store/delivering';
 import { Alarm } from '../alarm.js';
 import type { Route, Source } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';
-import { Trouble } from '../trouble.js';
 import type { ByteBudget } from './byte-budget.js';
 import { Courier } from './courier.js';
-import { Deliveries } from './deliveries.js';
 import type { Outcome } from './delivery.js';
 import type { Fitter } from './fitter.js';
 import { Lease } from './lease.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Pace } from './pace.js';
 import { Reader } from './reader.js';
+import { Recorder } from './recorder.js';
 import { RecordingPace } from './recording-pace.js';
 import type { Sweep } from './starts.js';
 import { Workload } from './workload.js';
@@ -42,7 +42,8 @@ export class Drain {
   readonly #toRecord = new Alarm();
   readonly #recordingPace = new RecordingPace();
   readonly #lease: Lease;
-  readonly #deliveries: Deliveries;
+  readonly #deliveries: LeasedDeliveries;
+  readonly #recorder: Recorder;
   readonly #workload: Workload;
   readonly #pace: Pace;
   readonly #trouble: Trouble;
@@ -66,7 +67,23 @@ export class Drain {
     });
     this.#pace = new Pace(source.config.pollMs);
     this.#lease = new Lease(source, destination, () => this.#lookAgain());
-    this.#deliveries = new Deliveries(source, route.destination, this.#lease.id);
+    this.#deliveries = new LeasedDeliveries(
+      source.work,
+      route.destination,
+      this.#lease.id,
+      ({ id: eventId, type: eventType, key }, { attempts, error }) => {
+        const failure = {
+          destination: route.destination.name,
+          eventId,
+          eventType,
+          key,
+          attempts,
+          error,
+        };
+        void source.telemetry.tell({ type: 'delivery.failed', ...failure });
+      },
+    );
+    this.#recorder = new Recorder(this.#deliveries, route.destination, source.logger);
 
     const courier = new Courier(
       source,
@@ -93,7 +110,7 @@ export class Drain {
       },
     );
     const rows = Math.max(courier.batchSize, 8) * concurrency;
-    this.#reader = new Reader(this.#deliveries, this.#workload, budget, rows);
+    this.#reader = new Reader(source.term, this.#deliveries, this.#workload, budget, rows);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
@@ -173,7 +190,7 @@ export class Drain {
   /** Returns the outcomes that could not be recorded yet. */
   async #store(outcomes: readonly Outcome[]): Promise<Outcome[]> {
     await this.keeper.count(outcomes.flatMap(({ receipt }) => receipt ?? []));
-    return this.#deliveries.record(outcomes.filter(({ receipt }) => !receipt || receipt.counted));
+    return this.#recorder.record(outcomes.filter(({ receipt }) => !receipt || receipt.counted));
   }
 
   async #step(): Promise<void> {

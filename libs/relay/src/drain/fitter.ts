@@ -1,10 +1,9 @@
-import { plainArray } from '#core/database/arrays.js';
-import { describeError } from '#core/describe-error.js';
-import { Misfit } from '#core/sink.js';
+import { describeError } from '#core';
+import { Misfit } from '#core/sink';
+import { type Delivery, type OwedKey, readOwedKeys } from '#store/delivering';
 import type { Route, Source } from '../source.js';
-import type { Delivery } from './delivery.js';
-import { LONG_READ, type Member, writeJointly } from './joint-write.js';
-import { linkedTo, newestOf, type OwedKey } from './linked.js';
+import { type Member, writeJointly } from './joint-write.js';
+import { linkedTo, newestOf } from './linked.js';
 
 /** Of each destination. */
 const MOST_DELIVERIES = 250_000;
@@ -111,18 +110,7 @@ export class Fitter {
 
   #owed(routes: readonly Route[], keyIds: string[] | null, rows: number): Promise<OwedKey[]> {
     const destinations = routes.map(({ destination }) => destination);
-    return this.source.work.query<OwedKey>(
-      `select destination, key_id as "keyId", seq, bytes, transactions
-       from "${this.source.config.schema}".owed_keys($1, $2, $3, $4, $5)`,
-      [
-        destinations.map(({ name }) => name),
-        destinations.map(({ onFailure }) => onFailure === 'continue'),
-        destinations.map(({ rateLimit }) => rateLimit !== undefined),
-        keyIds && plainArray(keyIds),
-        rows,
-      ],
-      LONG_READ,
-    );
+    return readOwedKeys(this.source.work, destinations, keyIds, rows);
   }
 }
 

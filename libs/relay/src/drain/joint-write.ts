@@ -1,15 +1,10 @@
-import { plainArray } from '#core/database/arrays.js';
-import { withDeadline } from '#core/deadline.js';
-import { StoreChanged } from '#core/mark.js';
-import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
-import type { Term } from '#core/term.js';
+import { withDeadline } from '#core';
+import { type DueEvent, type Sink, StoreChanged, type WriteContext } from '#core/sink';
+import type { Term } from '#store';
+import { type OwedKey, readOwedEvents, resendErased } from '#store/delivering';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';
-import type { OwedKey } from './linked.js';
-import { resendErased } from './resend-erased.js';
 
-/** For the source, which may have to give the events of a whole backlog. */
-export const LONG_READ = { timeoutMs: 30_000 };
 const LONGEST_WRITE_MS = 300_000;
 
 /** One of the mirrors of a store. */
@@ -42,7 +37,7 @@ export async function writeJointly(
   for (const { route, keeper } of members) {
     const { name, firstName } = route.destination;
     const seqs = keys.filter(({ destination }) => destination === name).map(({ seq }) => seq);
-    const events = await readEvents(source, name, term, seqs);
+    const events = await readOwedEvents(source.work, name, term, seqs);
     const permit = events.length > 0 ? await keeper.permit(term, events) : {};
     if (!permit) throw new StoreChanged();
     const context = { destination: name, firstName, outboxId: term.outboxId, timeoutMs };
@@ -57,7 +52,7 @@ export async function writeJointly(
     await withDeadline(timeoutMs, source.overdue, (signal) => write(caller.sink, parts, signal));
   } finally {
     for (const { context, events } of parts)
-      await resendErased(source, context.destination, events);
+      await resendErased(source.work, context.destination, events);
   }
 }
 
@@ -69,19 +64,4 @@ async function write(sink: Sink, parts: readonly Part[], signal: AbortSignal): P
     );
   for (const { events, context } of shares)
     if (events.length > 0) await sink.write(events, context);
-}
-
-async function readEvents(
-  { work, config }: Source,
-  destination: string,
-  term: Term,
-  seqs: readonly string[],
-): Promise<DueEvent[]> {
-  if (seqs.length === 0) return [];
-  const rows = await work.query<DueEvent>(
-    `select * from "${config.schema}".owed_events($1, $2, $3)`,
-    [destination, term.id, plainArray(seqs)],
-    LONG_READ,
-  );
-  return rows.map(({ epoch, ...event }) => (epoch ? { ...event, epoch } : event));
 }

@@ -1,16 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { only } from '#core/database/database.js';
+import { endLease, renewLease } from '#store/delivering';
 import type { Source } from '../source.js';
 
 const RENEWALS_PER_LEASE = 4;
 const WATCH_AFTER_CRASH_MS = 10_000;
-
-interface Renewal {
-  renewed: boolean;
-  share: number;
-  owned: number[];
-  after_crash: boolean;
-}
 
 /** This process's share of one destination's lanes. It renews itself from `keep()` until `end()`. */
 export class Lease {
@@ -63,9 +56,7 @@ export class Lease {
     await this.#turn;
     this.#validUntil = 0;
     this.lanes = [];
-    await this.source.control.query(`select "${this.source.config.schema}".end_lease($1)`, [
-      this.id,
-    ]);
+    await endLease(this.source.control, this.id);
   }
 
   /** A renewal that has not begun. Joining it keeps renewals from piling up behind a slow one. */
@@ -82,15 +73,15 @@ export class Lease {
   }
 
   async #renew(giveUp: readonly number[]): Promise<void> {
-    const { logger, config } = this.source;
-    const { schema, leaseMs } = config;
+    const { control, logger, config } = this.source;
+    const { leaseMs } = config;
     const askedAt = performance.now();
-    const { renewed, share, owned, after_crash } = only(
-      await this.source.control.query<Renewal>(
-        `select * from "${schema}".renew_lease($1, $2, $3, $4)`,
-        [this.id, this.destination, leaseMs, giveUp],
-        { timeoutMs: Math.max(2000, leaseMs / 2) },
-      ),
+    const { renewed, share, owned, after_crash } = await renewLease(
+      control,
+      this.id,
+      this.destination,
+      leaseMs,
+      giveUp,
     );
     const changed = !this.valid || share !== this.share || String(owned) !== String(this.lanes);
     if (!renewed && this.lanes.length > 0) {

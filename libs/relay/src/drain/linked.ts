@@ -1,13 +1,4 @@
-/** A key that a mirror is owed. */
-export interface OwedKey {
-  readonly destination: string;
-  readonly keyId: string;
-  /** Of its newest owed event. */
-  readonly seq: string;
-  readonly bytes: number;
-  /** The source's transactions that wrote its owed events. */
-  readonly transactions: readonly string[];
-}
+import type { OwedKey } from '#store/delivering';
 
 /**
  * The keys that were written in a transaction with one of `first`, or with one of those, and so on.

@@ -1,10 +1,5 @@
-import { type Delivery, threadOf } from './delivery.js';
-
-/** The deliveries of a key from `firstSeq` on must wait for `blockerSeq`. */
-export interface Blockage {
-  readonly blockerSeq: string;
-  readonly firstSeq: string;
-}
+import type { Blockage, Delivery } from '#store/delivering';
+import { threadOf } from './delivery.js';
 
 /**
  * The one rule that gives the order: a delivery may go only if every earlier owed delivery of its

@@ -1,5 +1,4 @@
-import type { Logger } from '#core/logger.js';
-import { Trouble } from '../trouble.js';
+import { type Logger, Trouble } from '#core';
 import type { Outcome } from './delivery.js';
 
 /** Logs a destination's errors and failures without flooding, and nothing while all is well. */

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Destination } from '#core/config/destination.js';
+import type { Destination } from '#core/config';
+import type { LeasedDeliveries } from '#store/delivering';
 import { inTurn } from '../in-turn.js';
-import type { Deliveries } from './deliveries.js';
 
 /** How long a waiting call goes without asking whether it is still wanted. */
 const LONGEST_SLEEP_MS = 500;
@@ -15,7 +15,7 @@ export function largestBatch(limit: RateLimit | undefined): number {
 
 /** Waits until the destination's rate limit, which all relays share, has room for these events. */
 export async function waitForRoom(
-  deliveries: Deliveries,
+  deliveries: LeasedDeliveries,
   limit: RateLimit,
   events: number,
   wanted: () => boolean,

@@ -1,7 +1,8 @@
+import type { Blockage, Delivery, LeasedDeliveries, ReadRequest } from '#store/delivering';
+import type { TermWatch } from '../term-watch.js';
 import type { ByteBudget } from './byte-budget.js';
-import type { Deliveries, ReadRequest } from './deliveries.js';
-import { type Delivery, isHistory, laneOf } from './delivery.js';
-import { type Blockage, checkOrder } from './order.js';
+import { isHistory, laneOf } from './delivery.js';
+import { checkOrder } from './order.js';
 import { Starts } from './starts.js';
 import type { Workload } from './workload.js';
 
@@ -19,7 +20,8 @@ export class Reader {
 
   /** `rows` is the most that one read should bring. */
   constructor(
-    private readonly deliveries: Deliveries,
+    private readonly term: TermWatch,
+    private readonly deliveries: LeasedDeliveries,
     private readonly workload: Workload,
     private readonly budget: ByteBudget,
     private readonly rows: number,
@@ -40,9 +42,10 @@ export class Reader {
     const send = this.workload.prepare(current);
     const advance = this.starts.prepare();
     const request = { lanes, starts: this.starts.of(lanes), rows, historyRows, retries, busy };
-    const batch = await this.budget.spend(this.workload, (bytes) =>
-      this.deliveries.read({ ...request, bytes }),
-    );
+    const batch = await this.budget.spend(this.workload, async (bytes) => {
+      const term = this.term.current;
+      return term ? this.deliveries.read(term, { ...request, bytes }) : [];
+    });
     if (!batch) return false;
 
     const { sendable, blockages, early } = checkOrder(batch);

@@ -1,4 +1,4 @@
-import { Outage, Refusal, UnknownEvent } from '#core/sink.js';
+import { Outage, Refusal, UnknownEvent } from '../../../core/src/sink/sink.js';
 import { decide } from './retry.js';
 
 const backoff = { initialMs: 200, maxMs: 5000 };

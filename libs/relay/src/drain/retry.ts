@@ -1,5 +1,5 @@
-import type { Destination } from '#core/config/destination.js';
-import { Interlude } from '#core/sink.js';
+import type { Destination } from '#core/config';
+import { Interlude } from '#core/sink';
 import type { Setback } from './delivery.js';
 
 export type RetryPolicy = Pick<Destination, 'backoff' | 'maxAttempts'>;

@@ -1,4 +1,5 @@
-import { type Delivery, isHistory, queuesOf } from './delivery.js';
+import type { Delivery } from '#store/delivering';
+import { isHistory, queuesOf } from './delivery.js';
 
 /** A lower seq often commits a moment after a higher one, and should not have to wait for a sweep. */
 const MARGIN = 200;

@@ -1,5 +1,6 @@
+import type { Delivery } from '#store/delivering';
 import type { Courier } from './courier.js';
-import { type Delivery, laneOf, type Outcome } from './delivery.js';
+import { laneOf, type Outcome } from './delivery.js';
 import { pack } from './order.js';
 
 /** A smaller read is quick enough to wait for. */

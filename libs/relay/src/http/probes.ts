@@ -1,5 +1,5 @@
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import type { Check } from '#core/health.js';
+import type { Check } from '#clients/postgres';
 import { METRICS_CONTENT_TYPE } from '../telemetry/metrics.js';
 
 export type Checks = Readonly<Record<string, Check>>;

@@ -1,11 +1,9 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import type { AdminRoutes } from '#admin/http/routes.js';
-import { invalidConfig } from '#core/config/setting.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { codeOf } from '#core/errors.js';
+import type { AdminRoutes } from '#admin';
+import { codeOf, describeError, within } from '#core';
+import { invalidConfig } from '#core/config';
 import { answerProbe, type Probes } from './probes.js';
 
 // Longer than a probe takes, so that one under way gets its answer.

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { WorkerEvents } from 'graphile-worker';
 import type { Pool, PoolClient } from 'pg';
-import { describeError } from '#core/describe-error.js';
+import { describeError } from '#core';
 
 // graphile-worker takes the process and the database for its own. Here both are the application's.
 

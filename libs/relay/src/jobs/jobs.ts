@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { TaskList } from 'graphile-worker';
-import { describeError } from '#core/describe-error.js';
+import { describeError, Trouble } from '#core';
+import { addJob } from '#store/delivering';
 import type { Source } from '../source.js';
-import { Trouble } from '../trouble.js';
-import { jobSchema } from '#core/schema/name.js';
 import { Runner } from './runner.js';
 
 const ASK_AGAIN_MS = 500;
@@ -57,10 +56,7 @@ export class Jobs {
       }
 
       this.#asked.set(task, { at: performance.now(), times: times + 1 });
-      await this.source.control.query(
-        `select from "${jobSchema(this.source.config.schema)}".add_job($1, job_key => $2, flags => array[$1])`,
-        [task, `${task}:${this.#id}`],
-      );
+      await addJob(this.source.control, task, `${task}:${this.#id}`);
       // NOTIFY does the same, but does not pass a transaction pooler.
       this.#runner?.nudge();
     }

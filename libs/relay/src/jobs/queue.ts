@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger as QueueLogger, runMigrations } from 'graphile-worker';
 import type { Pool } from 'pg';
-import { openPool, type OwnedPool } from '#core/database/pool.js';
-import { describeError } from '#core/describe-error.js';
-import type { Logger } from '#core/logger.js';
-import { jobSchema } from '#core/schema/name.js';
+import { openPool, type OwnedPool } from '#clients/postgres';
+import { describeError, jobSchema, type Logger } from '#core';
+import type { Session } from '#store';
+import { grantJobQueue } from '#store/delivering';
 import { announceNothing, failAtOnce, keepingExitCode } from './guest.js';
 
 const INSTALL_ATTEMPTS = 3;
@@ -37,7 +37,8 @@ export function queueLogger(logger: Logger): QueueLogger {
 }
 
 /** Creates or upgrades the job queue's schema, and grants it. If that is up to date, it only reads. */
-export async function installQueue(url: string, schema: string, logger: Logger): Promise<void> {
+export async function installQueue(url: string, outbox: Session, logger: Logger): Promise<void> {
+  const { schema } = outbox;
   const connections = openQueuePool(url, 1);
   try {
     const found = await connections.pool.query('select from pg_namespace where nspname = $1', [
@@ -61,7 +62,7 @@ export async function installQueue(url: string, schema: string, logger: Logger):
     }
     // Default privileges may have opened the new schema to everyone.
     if (found.rowCount === 0) await closeSchema(connections.pool, schema);
-    await connections.pool.query(`select "${schema}".grant_job_queue()`);
+    await grantJobQueue(outbox);
   } finally {
     await connections.close();
   }

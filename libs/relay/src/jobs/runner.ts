@@ -1,11 +1,10 @@
 import { runTaskList, type TaskList, type WorkerPool } from 'graphile-worker';
-import { sourceUrl } from '#core/config/config.js';
-import type { OwnedPool } from '#core/database/pool.js';
-import { within } from '#core/deadline.js';
+import type { OwnedPool } from '#clients/postgres';
+import { jobSchema, within } from '#core';
+import { sourceUrl } from '#core/config';
 import type { Source } from '../source.js';
 import { runnerEvents } from './guest.js';
 import { openRunnerPool, queueLogger, RUNNER_OPTIONS } from './queue.js';
-import { jobSchema } from '#core/schema/name.js';
 
 const SHUTDOWN_MS = 1000;
 

@@ -1,14 +1,11 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger as QueueLogger, type ParsedCronItem, run, type Task } from 'graphile-worker';
-import { sourceUrl } from '#core/config/config.js';
-import { untilAborted, within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { jobSchema } from '#core/schema/name.js';
+import { describeError, jobSchema, Trouble, untilAborted, within } from '#core';
+import { sourceUrl } from '#core/config';
 import { keepingExitCode, runnerEvents } from '../jobs/guest.js';
 import { openRunnerPool, RUNNER_OPTIONS } from '../jobs/queue.js';
 import type { Source } from '../source.js';
-import { Trouble } from '../trouble.js';
 
 // A tick waits for this only if its NOTIFY is missed, as it is behind a transaction pooler.
 const POLL_MS = 5000;

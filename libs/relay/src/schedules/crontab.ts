@@ -1,9 +1,6 @@
 import { parseCronItem, type ParsedCronItem } from 'graphile-worker';
-import type { Config } from '#core/config/config.js';
-import { invalidDestination } from '#core/config/destination.js';
-import { invalidConfig } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
-import { formatPath, type Path } from '#core/path.js';
+import { describeError, formatPath, type Path } from '#core';
+import { type Config, invalidConfig, invalidDestination } from '#core/config';
 
 /** A tick that came while no relay ran is made up for, if one starts within this time. */
 const MAKE_UP_MS = 3_600_000;

@@ -1,5 +1,4 @@
-import { untilAborted } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
+import { describeError, untilAborted } from '#core';
 import type { Route, Source } from '../source.js';
 import { runCron } from './cron.js';
 import { crontabOf } from './crontab.js';

@@ -1,6 +1,5 @@
-import { Admin } from '#admin/admin.js';
-import type { VerifyRequest } from '#admin/verify/verify.js';
-import type { Config } from '#core/config/config.js';
+import { Admin, type VerifyRequest } from '#admin';
+import type { Config } from '#core/config';
 import type { Source } from '../source.js';
 import { RETENTION, verifyScheduleOf } from './crontab.js';
 

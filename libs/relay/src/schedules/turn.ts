@@ -1,22 +1,21 @@
 import { randomUUID } from 'node:crypto';
-import { storable } from '#core/database/encoding.js';
+import { beginRun, endRun, renewRun, type ScheduledRun } from '#store/delivering';
 import type { Source } from '../source.js';
 
 const RENEWALS_PER_LEASE = 4;
 
 /** The right to run a schedule, which one relay has at a time. It is a lease on a row of `scheduled_runs`. */
 export class Turn {
-  readonly #id = randomUUID();
   readonly #over = new AbortController();
-  readonly #table: string;
+  readonly #run: ScheduledRun;
   readonly #abort = (): void => this.#over.abort();
   #timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly source: Source,
-    private readonly schedule: string,
+    schedule: string,
   ) {
-    this.#table = `"${source.config.schema}".scheduled_runs`;
+    this.#run = { schedule, run: randomUUID() };
   }
 
   /** Aborted when the relay stops, or another has taken over because this one was silent. */
@@ -24,20 +23,13 @@ export class Turn {
     return this.#over.signal;
   }
 
-  /**
-   * False if a run is under way, or has begun since the tick. The tick goes by its age, as it is not
-   * on the database's clock. A time in the future was written before that clock stepped back.
-   */
+  /** False if a run is under way, or has begun since the tick. */
   async take(tick: string): Promise<boolean> {
-    const { config, stopping } = this.source;
-    const taken = await this.#write(
-      `insert into ${this.#table} as r (schedule, run, held_until) values ($1, $2, now() + $3 * interval '1 ms')
-       on conflict (schedule) do update set run = $2, started_at = now(), renewed_at = now(), held_until = excluded.held_until
-       where (r.held_until <= now() or r.renewed_at > clock_timestamp())
-         and r.started_at not between now() - $4 * interval '1 ms' and clock_timestamp()`,
-      [config.leaseMs, Date.now() - Date.parse(tick)],
-    );
-    if (!taken) return false;
+    const { config, stopping, telemetry } = this.source;
+    if (
+      !(await beginRun(telemetry.outbox, this.#run, config.leaseMs, Date.now() - Date.parse(tick)))
+    )
+      return false;
     stopping.addEventListener('abort', this.#abort);
     if (stopping.aborted) this.#abort();
     this.#timer = setInterval(() => void this.#renew(), config.leaseMs / RENEWALS_PER_LEASE);
@@ -49,28 +41,12 @@ export class Turn {
     if (!this.#timer) return;
     clearInterval(this.#timer);
     this.source.stopping.removeEventListener('abort', this.#abort);
-    const finished = result ? ', finished_at = now(), error = $3' : '';
-    const error =
-      result?.error &&
-      (await storable(this.source.telemetry.db, result.error).catch(() => result.error));
-    // A new id, so that a renewal which is still on its way finds nothing to renew.
-    await this.#write(
-      `update ${this.#table} set run = gen_random_uuid(), renewed_at = now(), held_until = now()${finished} where schedule = $1 and run = $2`,
-      result ? [error] : [],
-    ).catch(() => undefined);
+    await endRun(this.source.telemetry.outbox, this.#run, result).catch(() => undefined);
   }
 
   async #renew(): Promise<void> {
-    const held = await this.#write(
-      `update ${this.#table} set renewed_at = now(), held_until = now() + $3 * interval '1 ms' where schedule = $1 and run = $2`,
-      [this.source.config.leaseMs],
-    ).catch(() => true);
-    if (!held) this.#abort();
-  }
-
-  async #write(sql: string, values: unknown[]): Promise<boolean> {
-    const { db } = this.source.telemetry;
-    const rows = await db.query(`${sql} returning true`, [this.schedule, this.#id, ...values]);
-    return rows.length > 0;
+    const { config, telemetry } = this.source;
+    if (!(await renewRun(telemetry.outbox, this.#run, config.leaseMs).catch(() => true)))
+      this.#abort();
   }
 }

@@ -1,14 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { sourceUrl } from '#core/config/config.js';
-import { withDeadline } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import type { Marks } from '#core/mark.js';
-import { Interlude, Outage, type WriteContext } from '#core/sink.js';
-import type { Term } from '#core/term.js';
+import { describeError, withDeadline } from '#core';
+import { sourceUrl } from '#core/config';
+import { Interlude, type Marks, Outage, type WriteContext } from '#core/sink';
+import type { Term } from '#store';
+import type { StoreRecord } from '#store/delivering';
 import { isKind } from '../drain/retry.js';
 import { type Route, type Source, timeoutOf } from '../source.js';
-import type { StoreRecord } from './record.js';
-import { formatToken, parseToken } from './token.js';
+import { describeMark, formatToken, parseToken } from './token.js';
 
 /** A mark that the source has accepted, for the rest of a term. */
 export interface Hold {
@@ -40,6 +38,7 @@ export class Inspection {
 
   /** Gives nothing if the destination cannot be sent to for now. Trouble with the store is an `Outage`. */
   async run(): Promise<Hold | undefined> {
+    const relayId = this.source.telemetry.reporter.id;
     for (let round = 0; round < ROUNDS; round++) {
       const term = await this.source.term.refresh();
       const known = await this.record.read();
@@ -54,7 +53,7 @@ export class Inspection {
         continue;
       }
 
-      const verdict = await this.record.take(term.id, known, mark, empty);
+      const verdict = await this.record.take(relayId, term.id, known, describeMark(mark), empty);
       if (verdict === 'moved') throw new Interlude(MOVED);
       if (verdict === 'refused') throw new Outage((await this.record.read()).error ?? '');
       if (verdict === 'again' || (await this.source.term.refresh())?.id !== term.id) continue;

@@ -1,13 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError } from '#core/describe-error.js';
-import type { Stamp } from '#core/mark.js';
-import { type DueEvent, Interlude, Outage } from '#core/sink.js';
-import type { Term } from '#core/term.js';
+import { describeError, Trouble } from '#core';
+import { type DueEvent, Interlude, Outage, type Stamp } from '#core/sink';
+import type { Term } from '#store';
+import { type Known, StoreRecord } from '#store/delivering';
 import { isKind } from '../drain/retry.js';
 import type { Route, Source } from '../source.js';
-import { Trouble } from '../trouble.js';
 import { type Hold, Inspection } from './inspection.js';
-import { type Known, StoreRecord } from './record.js';
 import { replays } from './refill.js';
 import { verifyIfRemade } from './remade.js';
 import { survey } from './survey.js';
@@ -59,7 +57,7 @@ export class Keeper {
   ) {
     const { destination, sink } = route;
     const isStream = sink.marks !== undefined && !sink.keeps && !replays(sink);
-    this.#record = new StoreRecord(source, destination, isStream);
+    this.#record = new StoreRecord(source.work, destination, isStream);
     // A refill is a reset, which sends a side effect nothing. What a stream has lost is still reported.
     if (sink.marks && (isStream || !destination.sideEffect))
       this.#inspection = new Inspection(source, route, sink.marks, this.#record);

@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { only } from '#core/database/database.js';
-import { storable } from '#core/database/encoding.js';
-import { describeError } from '#core/describe-error.js';
-import type { ReplayingSink, Sink } from '#core/sink.js';
+import { describeError } from '#core';
+import type { ReplayingSink, Sink } from '#core/sink';
+import { noteRefillError, pendingRefill, resetForRefill } from '#store/delivering';
 import type { Route, Source } from '../source.js';
 
 const LOCKED_ROW_PAUSE_MS = 100;
@@ -14,19 +13,14 @@ export const replays = (sink: Sink): sink is ReplayingSink => 'prepareReplay' in
  * several processes at once.
  */
 export async function runRefill(source: Source, route: Route): Promise<void> {
-  const { work, config, logger, stopping } = source;
+  const { work, logger, stopping } = source;
   const { name: destination } = route.destination;
   const refill = await prepare(source, route);
   if (refill === undefined) return;
   logger.warn({ destination }, 'store is being refilled');
 
   while (!stopping.aborted) {
-    const { state } = only(
-      await work.query<{ state: 'more' | 'locked' | 'done' }>(
-        `select "${config.schema}".reset_for_refill($1, $2) as state`,
-        [destination, refill],
-      ),
-    );
+    const state = await resetForRefill(work, destination, refill);
     if (state === 'done') return;
     if (state === 'locked') await sleep(LOCKED_ROW_PAUSE_MS);
   }
@@ -34,23 +28,14 @@ export async function runRefill(source: Source, route: Route): Promise<void> {
 
 /** Returns the id of the refill that is wanted, if one is. */
 async function prepare(
-  { work, config, term }: Source,
+  { work, term }: Source,
   { destination: { name, firstName }, sink }: Route,
 ): Promise<string | undefined> {
   if (!term.current) return undefined;
-  if (!replays(sink)) {
-    const [wanted] = await work.query<{ refill: string }>(
-      `select refill from "${config.schema}".stores where destination = $1 and reset_seq is not null`,
-      [name],
-    );
-    return wanted?.refill;
-  }
+  if (!replays(sink)) return (await pendingRefill(work, name))?.id;
   return sink.prepareReplay(term.current.outboxId, firstName).catch(async (cause: unknown) => {
     const error = describeError(cause, sink.secrets);
-    await work.query(
-      `update "${config.schema}".stores set last_error = $2 where destination = $1 and reset_seq is not null`,
-      [name, await storable(work, error)],
-    );
+    await noteRefillError(work, name, error);
     throw new Error(error);
   });
 }

@@ -1,5 +1,5 @@
+import type { StoreRecord } from '#store/delivering';
 import type { Route, Source } from '../source.js';
-import type { StoreRecord } from './record.js';
 
 const checked = new WeakMap<Route, string>();
 

@@ -1,6 +1,6 @@
-import type { Term } from '#core/term.js';
+import type { Term } from '#store';
+import type { StoreRecord } from '#store/delivering';
 import type { Route, Source } from '../source.js';
-import type { StoreRecord } from './record.js';
 
 const surveyed = new WeakMap<Route, number>();
 

@@ -1,6 +1,5 @@
 // What the relay keeps in a mark. Sinks store these as text, and read none of it.
-import type { Mark, Stamp } from '#core/mark.js';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent, Mark, Stamp } from '#core/sink';
 
 export interface Token {
   readonly store: string;

@@ -1,4 +1,5 @@
-import { type Delivery, isHistory, type Setback } from '../drain/delivery.js';
+import type { Delivery } from '#store/delivering';
+import { isHistory, type Setback } from '../drain/delivery.js';
 import type { Buckets } from './histograms.js';
 import { timeParser } from './parse-time.js';
 import type { Telemetry } from './telemetry.js';

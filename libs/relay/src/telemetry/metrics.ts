@@ -1,20 +1,16 @@
 import { Counter, Gauge, Registry } from 'prom-client';
-import { within } from '#core/deadline.js';
+import { within } from '#core';
+import type { FinishedRun } from '#store/delivering';
+import type { CaptureStatus, DestinationStatus } from '#store/reports';
 import { Histograms } from './histograms.js';
-import {
-  type CaptureRow,
-  type DestinationRow,
-  type ScheduleRow,
-  STATUS_TIMEOUT_MS,
-  type StatusReader,
-} from './status-reader.js';
+import { STATUS_TIMEOUT_MS, type StatusReader } from './status-reader.js';
 
 export const METRICS_CONTENT_TYPE: string = Registry.PROMETHEUS_CONTENT_TYPE;
 
 type Gauges<Row> = Record<string, [help: string, value: (row: Row) => number | boolean | null]>;
 
 // prettier-ignore
-const OF_DESTINATION: Gauges<DestinationRow> = {
+const OF_DESTINATION: Gauges<DestinationStatus> = {
   owed_deliveries: ['Deliveries that are owed and due, failed and held ones included.', (row) => row.owed],
   failed_deliveries: ['Deliveries that were given up on.', (row) => row.failed],
   held_deliveries: ['Deliveries that wait behind an earlier one of their key.', (row) => row.held],
@@ -25,17 +21,17 @@ const OF_DESTINATION: Gauges<DestinationRow> = {
   stuck: ['1 while an error keeps a delivery owed.', (row) => row.state === 'stuck'],
   diverged: ['1 while its store holds events that the source lacks, until that is acknowledged.', (row) => row.divergence !== null],
   relays: ['Relays that serve the destination.', (row) => row.relays],
-  verification_timestamp_seconds: ['When the store was last verified.', (row) => row.verifiedAt],
+  verification_timestamp_seconds: ['When the store was last verified.', (row) => (row.verifiedAt === null ? null : Date.parse(row.verifiedAt) / 1000)],
   verification_differences: ['Rows that the last verification found missing, altered or unexpected.', (row) => row.differences],
 };
 
-const OF_SCHEDULE: Gauges<ScheduleRow> = {
-  schedule_failing: ['1 if the last run failed, in any relay.', (row) => row.failed],
+const OF_SCHEDULE: Gauges<FinishedRun> = {
+  schedule_failing: ['1 if the last run failed, in any relay.', (row) => row.error !== null],
   schedule_timestamp_seconds: ['When the last run ended, in any relay.', (row) => row.finishedAt],
 };
 
-const OF_CAPTURE: Gauges<CaptureRow> = {
-  capture_stuck: ['1 while a captured table may be missing events.', (row) => row.stuck],
+const OF_CAPTURE: Gauges<CaptureStatus> = {
+  capture_stuck: ['1 while a captured table may be missing events.', (row) => row.problem !== null],
   capture_catching_up: ['1 while its rows are compared with its events.', (row) => row.catchingUp],
 };
 

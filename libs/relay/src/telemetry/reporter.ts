@@ -1,24 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
-import { type Database, only } from '#core/database/database.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import type { Logger } from '#core/logger.js';
+import { describeError, type Logger, Trouble, within } from '#core';
+import type { Session } from '#store';
+import { followClock, removeRelay, reportRelay, type Tally } from '#store/delivering';
 import { Alarm } from '../alarm.js';
-import { Trouble } from '../trouble.js';
 
 const BUSY_MS = 1000;
 const IDLE_MS = 3500;
 const LEAVE_MS = 1000;
-// It takes a pass over what is owed.
-const FOLLOW_CLOCK_MS = 120_000;
-
-interface Tally {
-  readonly delivered: number;
-  /** When the live event that had waited longest was recorded, in milliseconds since 1970. */
-  readonly oldest: number;
-}
-
 const NOTHING: Tally = { delivered: 0, oldest: Infinity };
 
 /** Tells the source that this relay is there, and what it delivers. The `status` view shows both. */
@@ -30,8 +19,7 @@ export class Reporter {
   #leaving = false;
 
   constructor(
-    private readonly db: Database,
-    private readonly schema: string,
+    private readonly outbox: Session,
     private readonly logger: Logger,
   ) {}
 
@@ -59,8 +47,7 @@ export class Reporter {
     for (let dueAt = 0; !this.#leaving;) {
       try {
         if (this.#tallies.size > 0 || performance.now() >= dueAt) {
-          const { stepped } = await this.#report(destinations);
-          if (stepped) await this.#followClock();
+          if (await this.#report(destinations)) await this.#followClock();
           dueAt = performance.now() + IDLE_MS;
         }
       } catch (error) {
@@ -69,38 +56,21 @@ export class Reporter {
       await this.#alarm.sleep(BUSY_MS);
     }
     if (this.#tallies.size > 0) await this.#report(destinations).catch(() => undefined);
-    await this.db.query(`delete from "${this.schema}".relays where id = $1`, [this.id]);
+    await removeRelay(this.outbox, this.id);
   }
 
   async #followClock(): Promise<void> {
-    const { seconds } = only(
-      await this.db.query<{ seconds: number }>(
-        `select "${this.schema}".follow_clock() as seconds`,
-        [],
-        {
-          timeoutMs: FOLLOW_CLOCK_MS,
-        },
-      ),
-    );
+    const seconds = await followClock(this.outbox);
     if (seconds > 0) this.logger.warn({ seconds }, "the source's clock stepped back");
   }
 
-  async #report(destinations: readonly string[]): Promise<{ stepped: boolean }> {
+  async #report(destinations: readonly string[]): Promise<boolean> {
     const taken = this.#tallies;
     this.#tallies = new Map();
     const tallies = destinations.map((name) => taken.get(name) ?? NOTHING);
     try {
-      const rows = await this.db.query<{ stepped: boolean }>(
-        `select "${this.schema}".report_relay($1, $2, $3, $4, $5) as stepped`,
-        [
-          this.id,
-          `${hostname()}:${process.pid}`,
-          destinations,
-          tallies.map(({ delivered }) => delivered),
-          tallies.map(({ oldest }) => (oldest < Infinity ? new Date(oldest).toISOString() : null)),
-        ],
-      );
-      return only(rows);
+      const relay = { id: this.id, name: `${hostname()}:${process.pid}` };
+      return await reportRelay(this.outbox, relay, destinations, tallies);
     } catch (error) {
       for (const [destination, tally] of taken) this.add(destination, tally);
       throw error;

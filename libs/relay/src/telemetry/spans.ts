@@ -7,8 +7,8 @@ import {
   sdkTracer,
   type SpanError,
   spanError,
-} from '#core/events/tracing.js';
-import type { DueEvent } from '#core/sink.js';
+} from '#core/events';
+import type { DueEvent } from '#core/sink';
 import type { Route } from '../source.js';
 
 type Write = (events: readonly DueEvent[]) => Promise<void>;

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { LifecycleEvent } from '#core/config/lifecycle.js';
+import type { LifecycleEvent } from '#core/config';
 import type { StatusReader } from './status-reader.js';
 
 const PAUSE_MS = 5000;

@@ -1,9 +1,6 @@
-import { type Config, sourceUrl } from '#core/config/config.js';
-import type { LifecycleEvent } from '#core/config/lifecycle.js';
-import { Database } from '#core/database/database.js';
-import { describeError } from '#core/describe-error.js';
-import type { Logger } from '#core/logger.js';
-import { Trouble } from '../trouble.js';
+import { describeError, type Logger, Trouble } from '#core';
+import type { Config, LifecycleEvent } from '#core/config';
+import { openStore, type OutboxStore } from '#store';
 import { Metrics } from './metrics.js';
 import { Reporter } from './reporter.js';
 import { StatusReader } from './status-reader.js';
@@ -15,7 +12,7 @@ const CONNECTIONS = 4;
 /** All that a relay tells of itself. Delivery waits for none of it. */
 export class Telemetry {
   /** Apart from delivery's, so that neither a wait nor a timeout here touches those. */
-  readonly db: Database;
+  readonly outbox: OutboxStore;
   readonly reporter: Reporter;
   readonly metrics: Metrics;
   readonly #status: StatusReader;
@@ -25,9 +22,9 @@ export class Telemetry {
     private readonly config: Config,
     logger: Logger,
   ) {
-    this.db = new Database(sourceUrl(config), CONNECTIONS);
-    this.reporter = new Reporter(this.db, config.schema, logger);
-    this.#status = new StatusReader(this.db, config.schema, logger);
+    this.outbox = openStore(config, CONNECTIONS);
+    this.reporter = new Reporter(this.outbox, logger);
+    this.#status = new StatusReader(this.outbox, logger);
     this.metrics = new Metrics(this.#status);
     this.#listenerErrors = new Trouble(logger, 'warn', 'onLifecycleEvent failed');
   }
@@ -54,6 +51,6 @@ export class Telemetry {
 
   async close(): Promise<void> {
     await this.reporter.leave();
-    await this.db.close();
+    await this.outbox.close();
   }
 }

@@ -1,4 +1,4 @@
-import type { Connector } from '../link.js';
+import type { Connector } from '#clients';
 import type { Outgoing } from './message.js';
 
 /** The sink's own way to a broker, which it has opened through the application's client. */

@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
-import { untilAborted, within } from '#core/deadline.js';
-import { Outage } from '#core/sink.js';
-import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { CONNECT_TIMEOUT_MS } from '#clients';
+import { untilAborted, within } from '#core';
+import { Outage } from '#core/sink';
 import { classify } from './classify.js';
 import type { ClientProxyLike } from './client.js';
 

@@ -1,5 +1,5 @@
-import { describeError } from '#core/describe-error.js';
-import { Outage, Refusal } from '#core/sink.js';
+import { describeError } from '#core';
+import { Outage, Refusal } from '#core/sink';
 
 /**
  * A receiver's error comes as plain data, and says what it is by its `name`. Any other error may be

@@ -1,4 +1,4 @@
-import { invalidConfig } from '#core/config/setting.js';
+import { invalidConfig } from '#core/config';
 
 export interface Subscribable {
   subscribe(observer: {

@@ -1,6 +1,6 @@
-import { invalidConfig, parseOptions } from '#core/config/setting.js';
-import { isA } from '#core/is-a.js';
-import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import { isA } from '#core';
+import { invalidConfig, parseOptions } from '#core/config';
+import type { Sink, StoredEvent, WriteContext } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Caller } from './caller.js';

@@ -1,4 +1,4 @@
-import { Outage, Refusal } from '#core/sink.js';
+import { Outage, Refusal } from '#core/sink';
 import { classify } from '../kafka/classify.js';
 import { checkReplicas } from '../kafka/replicas.js';
 import { RecentChecks } from '../recent-checks.js';

@@ -1,5 +1,5 @@
-import { parseExactly } from '#core/events/read-event.js';
-import type { StoredEvent } from '#core/sink.js';
+import { parseExactly } from '#core/events';
+import type { StoredEvent } from '#core/sink';
 import { attributesOf } from '../cloud-event.js';
 
 /** What a receiver's handler gets: CloudEvents 1.0, in its structured form. */

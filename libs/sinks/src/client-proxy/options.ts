@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { OptionsOf } from '#core/config/setting.js';
+import type { OptionsOf } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
 import { mayLoseEventsOption } from '../may-lose.js';
 import type { CloudEvent } from './message.js';

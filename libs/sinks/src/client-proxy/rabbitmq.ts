@@ -1,9 +1,9 @@
 import type { ChannelModel, Options } from 'amqplib';
-import { invalidConfig } from '#core/config/setting.js';
-import { Outage } from '#core/sink.js';
+import { flawOf } from '#clients/rabbitmq';
+import { invalidConfig } from '#core/config';
+import { Outage } from '#core/sink';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Channel } from '../rabbitmq/channel.js';
-import { flawOf } from '../rabbitmq/queue.js';
 import { RecentChecks } from '../recent-checks.js';
 import type { Broker } from './broker.js';
 import { type ClientProxyLike, optionsOf, rehearse } from './client.js';

@@ -1,5 +1,5 @@
-import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
-import { Links } from '../links.js';
+import { Links } from '#clients';
+import type { Sink, StoredEvent, WriteContext } from '#core/sink';
 import { WaveSender } from '../wave-sender.js';
 import { inWaves } from '../waves.js';
 import type { Broker, BrokerLine } from './broker.js';

@@ -1,5 +1,5 @@
-import { Outage, Refusal } from '#core/sink.js';
-import type { ClientError } from './client.js';
+import type { ClientError } from '#clients/kafka';
+import { Outage, Refusal } from '#core/sink';
 
 // Positive codes are the Kafka protocol's, and negative ones librdkafka's.
 const REFUSED: Readonly<Record<number, string>> = {

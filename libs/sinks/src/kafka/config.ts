@@ -1,11 +1,4 @@
-import type { Path } from '#core/path.js';
-import { refuseIdleTls } from '../client-options.js';
-import type { Config } from './client.js';
-
-export function checkTls(client: Config, path: Path): void {
-  if (!/ssl/i.test(String(client['security.protocol'])))
-    refuseIdleTls(client, [...path, 'client'], 'Set "security.protocol" to "ssl" or "sasl_ssl"');
-}
+import type { Config } from '#clients/kafka';
 
 /** The producer's properties: defaults, then the user's, then those that the promises rest on. */
 export function producerConfig(brokers: string, client: Config): Config {

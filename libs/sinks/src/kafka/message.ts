@@ -1,4 +1,4 @@
-import type { StoredEvent } from '#core/sink.js';
+import type { StoredEvent } from '#core/sink';
 import { attributesOf } from '../cloud-event.js';
 
 export interface Message {

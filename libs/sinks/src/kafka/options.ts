@@ -1,17 +1,8 @@
 import { z } from 'zod';
-import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptionsBut } from '../client-options.js';
+import { BROKERS, clientOptionsBut } from '#clients';
+import { type OptionsOf, setting } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
 import { mayLoseEventsOption } from '../may-lose.js';
-
-export const BROKERS: SettingRule = {
-  test: (list) =>
-    list.split(',').every((broker) => {
-      const port = Number(/^(?:[\w.-]+|\[[\da-f:.]+\]):(\d+)$/i.exec(broker.trim())?.[1]);
-      return port >= 1 && port <= 65_535;
-    }),
-  wanted: 'a list such as kafka-1:9092,kafka-2:9092',
-};
 
 /** The client's options that the promises rest on, under each of their names, and why. */
 const FIXED: readonly (readonly [names: readonly string[], why: string])[] = [

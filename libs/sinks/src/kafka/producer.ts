@@ -1,8 +1,8 @@
-import { Outage, Refusal } from '#core/sink.js';
-import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { CONNECT_TIMEOUT_MS } from '#clients';
+import type { ClientError, Metadata, NativeProducer } from '#clients/kafka';
+import { Outage, Refusal } from '#core/sink';
 import { RecentChecks } from '../recent-checks.js';
 import { classify } from './classify.js';
-import type { ClientError, Metadata, NativeProducer } from './client.js';
 import type { Message } from './message.js';
 import { checkReplicas } from './replicas.js';
 

@@ -1,4 +1,4 @@
-import { Outage } from '#core/sink.js';
+import { Outage } from '#core/sink';
 import { OR_MAY_LOSE } from '../may-lose.js';
 
 export interface Partition {

@@ -1,15 +1,13 @@
-import { invalidConfig, parseOptions, resolveSetting } from '#core/config/setting.js';
-import { describeError } from '#core/describe-error.js';
-import { formatPath, type Path } from '#core/path.js';
-import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
+import { BROKERS, checkKafkaTls, Links, resolveClientOptions } from '#clients';
+import { loadProducer } from '#clients/kafka';
+import { describeError, formatPath, type Path } from '#core';
+import { invalidConfig, parseOptions, resolveSetting } from '#core/config';
+import type { DueEvent, Sink, WriteContext } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
-import { Links } from '../links.js';
 import { WaveSender } from '../wave-sender.js';
-import { loadProducer } from './client.js';
-import { checkTls, producerConfig } from './config.js';
+import { producerConfig } from './config.js';
 import { toMessage } from './message.js';
-import { BROKERS, type KafkaOptions, kafkaOptions } from './options.js';
+import { type KafkaOptions, kafkaOptions } from './options.js';
 import { Producer } from './producer.js';
 
 // A new producer can take a second to get its id from the cluster.
@@ -22,7 +20,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     path,
   );
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
-  checkTls(given, path);
+  checkKafkaTls(given, path);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
 
   const NativeProducer = loadProducer();

@@ -1,7 +1,7 @@
 import { Decimal128 } from 'mongodb';
-import { findInexactNumber } from '#core/events/exact-numbers.js';
-import { quote } from '#core/path.js';
-import { Refusal } from '#core/sink.js';
+import { quote } from '#core';
+import { findInexactNumber } from '#core/json';
+import { Refusal } from '#core/sink';
 
 const WORD = /[^\s"[\]{},:]+/y;
 const QUOTE_OR_ESCAPE = /"|\\./g;

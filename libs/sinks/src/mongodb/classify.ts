@@ -8,7 +8,7 @@ import {
   MongoTopologyClosedError,
   MongoWriteConcernError,
 } from 'mongodb';
-import { Outage, Refusal } from '#core/sink.js';
+import { Outage, Refusal } from '#core/sink';
 
 // A duplicate in a unique index is left to be retried: another key's event can mend it.
 const REFUSED = new Set([

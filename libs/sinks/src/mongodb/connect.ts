@@ -1,10 +1,7 @@
 import { MongoClient, type MongoClientOptions } from 'mongodb';
-import { invalidConfig } from '#core/config/setting.js';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
-import { formatPath, type Path, quote } from '#core/path.js';
-import { isTlsOption } from '../client-options.js';
-import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
+import { CONNECT_TIMEOUT_MS, type Connector, isTlsOption } from '#clients';
+import { describeError, formatPath, type Path, quote, within } from '#core';
+import { invalidConfig } from '#core/config';
 
 // The driver gives up first, because its error says why.
 const PATIENCE_MS = CONNECT_TIMEOUT_MS - 500;

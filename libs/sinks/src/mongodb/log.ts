@@ -1,6 +1,6 @@
 import type { Document } from 'mongodb';
-import { quote } from '#core/path.js';
-import { Outage, type StoredEvent } from '#core/sink.js';
+import { quote } from '#core';
+import { Outage, type StoredEvent } from '#core/sink';
 import { toBson } from './bson.js';
 import { type Target, writeEach } from './write.js';
 

@@ -1,8 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { type Collection, type CollectionInfo, MongoServerError } from 'mongodb';
-import { type Claim, type Mark, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
-import { quote } from '#core/path.js';
-import type { Keeps, WriteContext } from '#core/sink.js';
+import { quote } from '#core';
+import {
+  type Claim,
+  type Keeps,
+  type Mark,
+  type Stamp,
+  StoreChanged,
+  Unmarkable,
+  type WriteContext,
+} from '#core/sink';
 import { mayClaim } from '../marks.js';
 import { versionsOf } from './mirror.js';
 import type { Target } from './write.js';

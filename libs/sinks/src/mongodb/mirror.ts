@@ -1,6 +1,5 @@
 import { type Document, Long } from 'mongodb';
-import { Refusal, type StoredEvent } from '#core/sink.js';
-import { newestByKey, otherOutbox } from '../mirror.js';
+import { newestByKey, otherOutbox, Refusal, type StoredEvent } from '#core/sink';
 import { toBson } from './bson.js';
 import { isChangedId, isDuplicateId } from './classify.js';
 import { ensureView } from './view.js';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptionsBut } from '../client-options.js';
+import { clientOptionsBut } from '#clients';
+import { type OptionsOf, setting, type SettingRule } from '#core/config';
 
 // Not URL, which cannot read a list of hosts.
 const ADDRESS = /^mongodb(?:\+srv)?:\/\/(?:[^:/@]*(?::([^/@]*))?@)?[^/?@]+(?:\/([^?]*))?(?:\?.*)?$/;

@@ -1,4 +1,4 @@
-import type { Difference, RowPage, StoredEvent } from '#core/sink.js';
+import type { Difference, RowPage, StoredEvent } from '#core/sink';
 import { inLog } from '../differences.js';
 import { documentOf } from './log.js';
 import { findStored, readPage, textOf } from './reading.js';

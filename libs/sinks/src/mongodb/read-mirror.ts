@@ -1,4 +1,4 @@
-import type { Difference, RowPage, StoredEvent } from '#core/sink.js';
+import type { Difference, RowPage, StoredEvent } from '#core/sink';
 import { inMirror, type Mirrored } from '../differences.js';
 import { epochOf, snapshotOf, versionsOf } from './mirror.js';
 import { findStored, readPage, type Stored, textOf } from './reading.js';

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { BSON, type Document } from 'mongodb';
-import type { StoredEvent } from '#core/sink.js';
+import type { StoredEvent } from '#core/sink';
 import { PAGE_ROWS } from '../differences.js';
 import type { Target } from './write.js';
 

@@ -1,9 +1,8 @@
 import { unescape } from 'node:querystring';
-import { invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { formatPath, type Path } from '#core/path.js';
-import type { Sink, WriteContext } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
-import { Link } from '../link.js';
+import { Link, resolveClientOptions } from '#clients';
+import { formatPath, type Path } from '#core';
+import { invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config';
+import type { Sink, WriteContext } from '#core/sink';
 import { classify } from './classify.js';
 import { checkOptions, connector } from './connect.js';
 import { writeLog } from './log.js';

@@ -1,6 +1,6 @@
 import type { CollectionInfo } from 'mongodb';
-import { quote } from '#core/path.js';
-import { Outage } from '#core/sink.js';
+import { quote } from '#core';
+import { Outage } from '#core/sink';
 import { DURABLY, type Target } from './write.js';
 
 const LIVE_KEYS = [

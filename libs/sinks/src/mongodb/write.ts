@@ -1,5 +1,5 @@
 import { BSON, type Db, type Document, MongoServerError } from 'mongodb';
-import { Outage, Refusal, type StoredEvent } from '#core/sink.js';
+import { Outage, Refusal, type StoredEvent } from '#core/sink';
 
 // A document may have 16 MiB, and so may a command. The rest is for what goes around them.
 const MAX_BYTES = 16 * 1024 * 1024 - 4096;

@@ -1,21 +1,26 @@
-import { quote } from '#core/path.js';
-import { Refusal } from '#core/sink.js';
-import { runBulk } from './bulk.js';
-import { guardChanges, guardRemoval } from './cascades.js';
-import { type Related, unchecked } from './foreign-keys.js';
 import {
   CONDITIONS_AT_ONCE,
   type Key,
   matchOf,
   nameOf,
   parameterFor,
+  putRows,
+  quoteName,
+  quoteTable,
+  type Related,
+  removeRows,
+  runBulk,
+  type Session,
+  speller,
   textSql,
-} from './matching.js';
+  unchecked,
+  type Value,
+} from '#clients/mysql';
+import { quote } from '#core';
+import { Refusal } from '#core/sink';
+import { guardChanges, guardRemoval } from './cascades.js';
 import { findStored } from './reading.js';
-import { putRows, removeRows } from './rows.js';
-import type { Session, Value } from './session.js';
-import { type Plan, quoteName, quoteTable } from './table.js';
-import { speller } from './types/convert.js';
+import type { Plan } from './store.js';
 
 /** Carries out a plan in the plain order. It throws a `Misfit` if other rows stand against that. */
 export async function apply(session: Session, plan: Plan, related?: Related): Promise<void> {

@@ -1,11 +1,18 @@
 // The server checks a unique index after each row, so values can change places only by way of others.
-import { Misfit, Refusal } from '#core/sink.js';
-import { classify } from './classify.js';
-import type { Column, Table } from './describe.js';
-import { type Key, runOnRows } from './matching.js';
-import type { Session, Value } from './session.js';
-import { quoteName, quoteTable } from './table.js';
-import { familyOf, sizeOf } from './types/type.js';
+import {
+  classify,
+  type Column,
+  familyOf,
+  type Key,
+  quoteName,
+  quoteTable,
+  runOnRows,
+  type Session,
+  sizeOf,
+  type Table,
+  type Value,
+} from '#clients/mysql';
+import { Misfit, Refusal } from '#core/sink';
 
 const DAY_MS = 86_400_000;
 

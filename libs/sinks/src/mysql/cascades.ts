@@ -1,13 +1,21 @@
 // A cascade into another mirror would change rows behind flags that are set.
-import { quote } from '#core/path.js';
-import { Misfit } from '#core/sink.js';
-import type { Row } from './cells.js';
-import type { Column, Table } from './describe.js';
-import { type ForeignKey, isOfMirror, joinSql, type Related } from './foreign-keys.js';
-import { type Key, runOnRows, selectRows } from './matching.js';
+import {
+  type Column,
+  type ForeignKey,
+  isOfMirror,
+  joinSql,
+  type Key,
+  type Related,
+  type Row,
+  runOnRows,
+  selectRows,
+  type Session,
+  type Table,
+} from '#clients/mysql';
+import { quote } from '#core';
+import { Misfit } from '#core/sink';
 import { findStored } from './reading.js';
-import type { Session } from './session.js';
-import type { Plan } from './table.js';
+import type { Plan } from './store.js';
 
 /** From a table to a mirror, through tables that are none. */
 type Path = readonly ForeignKey[];

@@ -1,16 +1,26 @@
-import { Misfit } from '#core/sink.js';
+import {
+  classify,
+  Collision,
+  type Column,
+  type ForeignKey,
+  isOfMirror,
+  KEEP,
+  type Key,
+  nameOf,
+  putRows,
+  type Related,
+  removeRows,
+  type Row,
+  selectRows,
+  type Session,
+  unchecked,
+} from '#clients/mysql';
+import { Misfit } from '#core/sink';
 import { checkGenerated, respell } from './apply.js';
 import { moveAside, uniqueColumns } from './aside.js';
 import { changingRows, guardChanges, guardRemoval, referredBy } from './cascades.js';
-import { KEEP, type Row } from './cells.js';
-import { classify } from './classify.js';
-import type { Column } from './describe.js';
-import { type ForeignKey, isOfMirror, type Related, unchecked } from './foreign-keys.js';
-import { type Key, nameOf, selectRows } from './matching.js';
 import { checkParents, countOrphans, orphaned } from './orphans.js';
-import { Collision, putRows, removeRows } from './rows.js';
-import type { Session } from './session.js';
-import type { Plan } from './table.js';
+import type { Plan } from './store.js';
 
 export type Step = () => Promise<void>;
 

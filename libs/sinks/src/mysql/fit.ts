@@ -1,11 +1,10 @@
 // Writes rows that only fit together. MySQL defers no constraint, so this finds a way that passes
 // them, and checks for itself what it could write only with the foreign keys switched off.
-import type { Misfit } from '#core/sink.js';
+import { type Session, sqlNameOf } from '#clients/mysql';
+import type { Misfit } from '#core/sink';
 import { attempt, Part, type Step } from './fit-table.js';
-import { sqlNameOf } from './foreign-keys.js';
 import { listForeignKeys } from './mirror-keys.js';
-import type { Session } from './session.js';
-import type { Plan } from './table.js';
+import type { Plan } from './store.js';
 
 export async function fitTogether(session: Session, plans: readonly Plan[]): Promise<void> {
   const keys = await listForeignKeys(session);

@@ -1,6 +1,5 @@
-import { rowsFor } from './cells.js';
-import { createTable, KEY_TYPE, type Store } from './table.js';
-import { describeTable } from './describe.js';
+import { createTable, describeTable, KEY_TYPE, rowsFor } from '#clients/mysql';
+import type { Store } from './store.js';
 
 // JSON is kept as text, because MySQL's JSON type rounds numbers.
 const COLUMNS = {

@@ -1,10 +1,17 @@
-import type { StoredEvent } from '#core/sink.js';
-import { type Past, rowsFor } from './cells.js';
+import {
+  describeTable,
+  isMissingTable,
+  type Mapping,
+  needsTable,
+  type Past,
+  rowsFor,
+  type Session,
+  type Table,
+  unlessRefused,
+} from '#clients/mysql';
+import type { StoredEvent } from '#core/sink';
 import { RowKeys } from './row-key.js';
-import type { Session } from './session.js';
-import { isMissingTable, type Store } from './table.js';
-import { describeTable, type Mapping, needsTable, type Table } from './describe.js';
-import { unlessRefused } from './types/convert.js';
+import type { Store } from './store.js';
 import { type Change, type Claim, Versions } from './versions.js';
 
 /**

@@ -1,12 +1,24 @@
 import type { ResultSetHeader } from 'mysql2';
-import { type Claim, type Mark, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
-import { quote } from '#core/path.js';
-import type { WriteContext } from '#core/sink.js';
+import {
+  checkEngine,
+  createTable,
+  isDenied,
+  isMissingTable,
+  KEY_TYPE,
+  quoteTable,
+  type Session,
+  unlessMissing,
+} from '#clients/mysql';
+import { quote } from '#core';
+import {
+  type Claim,
+  type Mark,
+  type Stamp,
+  StoreChanged,
+  Unmarkable,
+  type WriteContext,
+} from '#core/sink';
 import { mayClaim } from '../marks.js';
-import { isDenied } from './classify.js';
-import { checkEngine } from './describe.js';
-import type { Session } from './session.js';
-import { createTable, isMissingTable, KEY_TYPE, quoteTable, unlessMissing } from './table.js';
 
 const COLUMNS = `outbox_id varbinary(36), destination ${KEY_TYPE}, mode varbinary(16), token text not null,
   batches bigint not null, newest varbinary(255) not null, latest text not null, filled boolean not null,

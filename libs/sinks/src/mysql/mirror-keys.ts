@@ -4,10 +4,10 @@ import {
   type Place,
   qualify,
   type Related,
+  type Session,
   sqlNameOf,
-} from './foreign-keys.js';
-import type { Session } from './session.js';
-import { versionsTable } from './versions.js';
+  versionsTable,
+} from '#clients/mysql';
 
 // So that looking them up takes a fiftieth of the time.
 const KEPT_TIMES_AS_LONG = 50;

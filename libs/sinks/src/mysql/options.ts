@@ -1,31 +1,14 @@
 import { z } from 'zod';
-import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptionsBut, isTlsOption } from '../client-options.js';
-import { checkOptional, columnsOption, optionalOption } from '../columns-option.js';
-
-export const MYSQL_URL: SettingRule = {
-  test: (url) => /^(mysql|mariadb):\/\/[^/]/.test(url) && URL.canParse(url),
-  wanted: 'a URL such as mysql://user:password@host:3306/database',
-};
-
-/** The options of mysql2 that would change how values travel, or how long a connection may take. */
-export const RESERVED = [
-  'bigNumberStrings',
-  'charset',
-  'charsetNumber',
-  'connectTimeout',
-  'flags',
-  'jsonStrings',
-  'multipleStatements',
-  'namedPlaceholders',
-  'nestTables',
-  'pipelining',
-  'queryFormat',
-  'rowsAsArray',
-  'supportBigNumbers',
-  'typeCast',
-  'uri',
-];
+import {
+  checkOptional,
+  clientOptionsBut,
+  columnsOption,
+  isTlsOption,
+  MYSQL_RESERVED,
+  MYSQL_URL,
+  optionalOption,
+} from '#clients';
+import { type OptionsOf, setting } from '#core/config';
 
 const isName = (longest: number) => (name: string) =>
   /^[^\0\u{10000}-\u{10ffff}]+(?<! )$/u.test(name) && name.length <= longest;
@@ -46,7 +29,7 @@ const fields = {
   optional: optionalOption,
   /** Options for a connection of mysql2, such as `ssl`. */
   client: clientOptionsBut((name) => {
-    if (RESERVED.includes(name)) return 'The sink sets it';
+    if (MYSQL_RESERVED.includes(name)) return 'The sink sets it';
     return name !== 'ssl' && isTlsOption(name)
       ? 'mysql2 takes all of TLS in client.ssl'
       : undefined;

@@ -1,11 +1,15 @@
 // What the server would have checked, had the foreign keys been on.
-import { quote } from '#core/path.js';
-import { Misfit } from '#core/sink.js';
-import { isDenied } from './classify.js';
-import { type ForeignKey, joinSql } from './foreign-keys.js';
-import { runOnRows } from './matching.js';
-import type { Session } from './session.js';
-import { type Plan, quoteName } from './table.js';
+import {
+  type ForeignKey,
+  isDenied,
+  joinSql,
+  quoteName,
+  runOnRows,
+  type Session,
+} from '#clients/mysql';
+import { quote } from '#core';
+import { Misfit } from '#core/sink';
+import type { Plan } from './store.js';
 
 export function orphaned({ name, child, parent }: ForeignKey): Misfit {
   return new Misfit(

@@ -1,10 +1,9 @@
 import type { ResultSetHeader } from 'mysql2';
+import { describeTable, quoteTable, type Session, type Table, unlessMissing } from '#clients/mysql';
 import { inLog } from '../differences.js';
 import { LOG_MAPPING } from './log.js';
 import { columnsFor, findStored, readPage } from './reading.js';
-import type { Session } from './session.js';
-import { quoteTable, type Reading, unlessMissing } from './table.js';
-import { describeTable, type Table } from './describe.js';
+import type { Reading } from './store.js';
 
 const describe = (session: Session, name: string): Promise<Table | undefined> =>
   unlessMissing(describeTable(session, name, LOG_MAPPING));

@@ -1,13 +1,18 @@
-import type { Difference, StoredEvent } from '#core/sink.js';
+import {
+  describeTable,
+  type Mapping,
+  readerFor,
+  type Session,
+  type Table,
+  unlessMissing,
+  unlessRefused,
+} from '#clients/mysql';
+import type { Difference, StoredEvent } from '#core/sink';
 import { type Differing, inMirror } from '../differences.js';
 import { readKnown, recordOf } from './read-mirror.js';
 import { findStored, keysOf, readPage, type Stored } from './reading.js';
 import { RowKeys } from './row-key.js';
-import type { Session } from './session.js';
-import { type Reading, unlessMissing } from './table.js';
-import { describeTable, type Mapping, type Table } from './describe.js';
-import { unlessRefused } from './types/convert.js';
-import { readerFor } from './values.js';
+import type { Reading } from './store.js';
 import { type Known, Versions } from './versions.js';
 
 export function mappedReading(name: string, mapping: Mapping): Reading {

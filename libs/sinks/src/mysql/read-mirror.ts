@@ -1,10 +1,9 @@
-import type { StoredEvent } from '#core/sink.js';
+import { describeTable, type Session, type Table, unlessMissing } from '#clients/mysql';
+import type { StoredEvent } from '#core/sink';
 import { inMirror, type Mirrored } from '../differences.js';
 import { MIRROR_MAPPING } from './mirror.js';
 import { columnsFor, findStored, readPage } from './reading.js';
-import type { Session } from './session.js';
-import { type Reading, unlessMissing } from './table.js';
-import { describeTable, type Table } from './describe.js';
+import type { Reading } from './store.js';
 import { epochOf, type Known, Versions } from './versions.js';
 
 export function mirrorReading(name: string): Reading {

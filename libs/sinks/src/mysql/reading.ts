@@ -1,13 +1,26 @@
-import type { StoredEvent } from '#core/sink.js';
+import {
+  type Column,
+  exactSql,
+  isUnsetSql,
+  judgeOf,
+  type Key,
+  nameOf,
+  parameterFor,
+  quoteName,
+  quoteTable,
+  readerFor,
+  selectRows,
+  selectSql,
+  type Session,
+  speller,
+  type Table,
+  textReader,
+  textSql,
+  unlessRefused,
+  type Value,
+} from '#clients/mysql';
+import type { StoredEvent } from '#core/sink';
 import { PAGE_ROWS } from '../differences.js';
-import { isUnsetSql } from './cells.js';
-import { type Key, nameOf, parameterFor, selectRows, selectSql, textSql } from './matching.js';
-import type { Session, Value } from './session.js';
-import { quoteName, quoteTable } from './table.js';
-import type { Column, Table } from './describe.js';
-import { speller, unlessRefused } from './types/convert.js';
-import { exactSql, judgeOf } from './types/same-value.js';
-import { readerFor, textReader } from './values.js';
 
 /** An event's row: its primary key, and the columns that do not hold the event's value. */
 export interface Stored {

@@ -1,11 +1,7 @@
 // A claim names its row by the primary key, as JSON.
-import type { StoredEvent } from '#core/sink.js';
-import { lacksRequired } from '../columns-option.js';
-import type { Column, Table } from './describe.js';
-import type { Value } from './session.js';
-import { speller } from './types/convert.js';
-import { familyOf } from './types/type.js';
-import { readerFor } from './values.js';
+import { lacksRequired } from '#clients';
+import { type Column, familyOf, readerFor, speller, type Table, type Value } from '#clients/mysql';
+import type { StoredEvent } from '#core/sink';
 
 // Release 0.1 kept the payload's spelling: a time with fewer digits, a UUID in capitals.
 const OLD_SPELLINGS: readonly ((text: string) => string)[] = [

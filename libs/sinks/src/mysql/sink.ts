@@ -1,23 +1,17 @@
-import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { Unmarkable } from '#core/mark.js';
-import type { Path } from '#core/path.js';
-import { type Joint, Outage, type Sink, type WriteContext } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
-import { requiredPaths } from '../columns-option.js';
-import { Links } from '../links.js';
-import { connectionOptions } from './address.js';
-import { classify } from './classify.js';
+import { Links, MYSQL_URL, requiredPaths, resolveClientOptions } from '#clients';
+import { classify, connectionOptions, Session, versionsTable } from '#clients/mysql';
+import type { Path } from '#core';
+import { parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { type Joint, Outage, type Sink, Unmarkable, type WriteContext } from '#core/sink';
 import { logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { MarkTable } from './marks.js';
 import { MirrorKeys } from './mirror-keys.js';
 import { mirrorStore } from './mirror.js';
-import { MYSQL_URL, type MysqlOptions, mysqlOptions } from './options.js';
+import { type MysqlOptions, mysqlOptions } from './options.js';
 import { blankLog, logReading } from './read-log.js';
 import { mappedReading } from './read-mapped.js';
 import { mirrorReading } from './read-mirror.js';
-import { Session } from './session.js';
-import { versionsTable } from './versions.js';
 import { type Target, writeAlone, writeTogether } from './writer.js';
 
 interface OwnJoint extends Joint {

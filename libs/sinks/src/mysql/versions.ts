@@ -1,13 +1,19 @@
-import { quote } from '#core/path.js';
-import type { DueEvent, StoredEvent } from '#core/sink.js';
+import {
+  createTable,
+  errnoOf,
+  isDenied,
+  KEY_TYPE,
+  quoteTable,
+  runBulk,
+  type Session,
+  upsertInto,
+  type Value,
+  versionsTable,
+} from '#clients/mysql';
+import { quote } from '#core';
+import { type DueEvent, isNewer, newestByKey, otherOutbox, type StoredEvent } from '#core/sink';
 import { PAGE_ROWS } from '../differences.js';
-import { isNewer, newestByKey, otherOutbox } from '../mirror.js';
-import { runBulk } from './bulk.js';
-import { errnoOf, isDenied } from './classify.js';
 import type { RowKeys } from './row-key.js';
-import { upsertInto } from './rows.js';
-import type { Session, Value } from './session.js';
-import { createTable, KEY_TYPE, quoteTable } from './table.js';
 
 /** A key's claim to a row of a mirror with columns: the primary key, as JSON, and since when. */
 export interface Claim {
@@ -42,10 +48,6 @@ const ASK_AGAIN_MS = 30_000;
 export class LacksEpochs extends Error {}
 
 export const epochOf = ({ epoch }: Known): number => Number(epoch ?? 0);
-
-export function versionsTable(mirror: string): string {
-  return `${mirror}_versions`;
-}
 
 /** The table beside a mirror, where versions outlive a row, so that no older event brings it back. */
 export class Versions {

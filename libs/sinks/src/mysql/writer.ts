@@ -1,10 +1,10 @@
-import type { StoredEvent, WriteContext } from '#core/sink.js';
+import { isMissingTable, type Session } from '#clients/mysql';
+import type { StoredEvent, WriteContext } from '#core/sink';
 import { apply } from './apply.js';
 import { fitTogether } from './fit.js';
 import type { MarkTable } from './marks.js';
 import type { MirrorKeys } from './mirror-keys.js';
-import type { Session } from './session.js';
-import { isMissingTable, type Plan, type Store } from './table.js';
+import type { Plan, Store } from './store.js';
 import { LacksEpochs } from './versions.js';
 
 /** A destination's tables. */

@@ -4,8 +4,8 @@ import {
   NoRespondersError,
   PermissionViolationError,
 } from '@nats-io/transport-node';
-import { quote } from '#core/path.js';
-import { Outage, Refusal } from '#core/sink.js';
+import { quote } from '#core';
+import { Outage, Refusal } from '#core/sink';
 
 // JetStream's `err_code`s.
 const MESSAGE_TOO_LARGE = 10054;

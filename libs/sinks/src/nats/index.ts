@@ -1,5 +1,5 @@
-import type { Sink } from '#core/sink.js';
-import { checkClients } from '../clients.js';
+import { checkClients } from '#clients';
+import type { Sink } from '#core/sink';
 import type { NatsOptions } from './options.js';
 import { createSink } from './sink.js';
 

@@ -6,8 +6,8 @@ import {
   type PubAck,
 } from '@nats-io/jetstream';
 import { headers, type NatsConnection } from '@nats-io/transport-node';
-import { quote } from '#core/path.js';
-import type { StoredEvent, TraceHeaders } from '#core/sink.js';
+import { quote } from '#core';
+import type { StoredEvent, TraceHeaders } from '#core/sink';
 import { STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { RecentChecks } from '../recent-checks.js';
 import { classify } from './classify.js';

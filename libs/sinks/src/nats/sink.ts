@@ -1,13 +1,11 @@
-import { parseOptions, resolveSetting } from '#core/config/setting.js';
-import type { Path } from '#core/path.js';
-import { Refusal, type Sink } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
+import { Link, NATS_URL, readAddress, resolveClientOptions } from '#clients';
+import { dial } from '#clients/nats';
+import type { Path } from '#core';
+import { parseOptions, resolveSetting } from '#core/config';
+import { Refusal, type Sink } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
-import { Link } from '../link.js';
 import { deliveryId, WaveSender } from '../wave-sender.js';
-import { readAddress } from './address.js';
-import { dial } from './dial.js';
-import { NATS_URL, type NatsOptions, natsOptions } from './options.js';
+import { type NatsOptions, natsOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { subjectOf } from './subject.js';
 

@@ -6,8 +6,8 @@ import {
   type StreamConfig,
 } from '@nats-io/jetstream';
 import { PermissionViolationError } from '@nats-io/transport-node';
-import { quote } from '#core/path.js';
-import { Outage } from '#core/sink.js';
+import { quote } from '#core';
+import { Outage } from '#core/sink';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { classify, findCause, noStream } from './classify.js';
 

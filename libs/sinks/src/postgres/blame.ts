@@ -1,9 +1,7 @@
 import type pg from 'pg';
-import type { CallOptions, Database } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { Outage } from '#core/sink.js';
-import { quoteTable } from './table.js';
+import { type CallOptions, type Database, quoteTable } from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import { Outage } from '#core/sink';
 
 export const isBadValue = (error: unknown): error is pg.DatabaseError =>
   /^(22...|23502|23514)$/.test(codeOf(error));

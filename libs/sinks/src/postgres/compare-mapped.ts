@@ -1,13 +1,19 @@
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { Query } from '#core/database/database.js';
-import { type Difference, Refusal, type StoredEvent } from '#core/sink.js';
+import { plainArray, type Query, textArray } from '#clients/postgres';
+import {
+  AS_TEXT,
+  type Cell,
+  cellsOf,
+  type Column,
+  eachOrError,
+  objectOf,
+  recordSql,
+  type TextRow,
+} from '#clients/postgres-values';
+import { EventValues } from '#core/json';
+import { type Difference, Refusal, type StoredEvent } from '#core/sink';
 import { inMirror, type Mirrored } from '../differences.js';
-import { EventValues } from '#core/events/event-values.js';
-import { type Column, recordSql } from './mapped-rows.js';
+import { differingColumns } from './differing.js';
 import { type Claimed, latestClaimsSql, idSql, listOf, type Shape } from './row-claims.js';
-import { type Cell, cellsOf, objectOf } from './values/cells.js';
-import { differingColumns } from './values/differing.js';
-import { AS_TEXT, eachOrError, type TextRow } from './values/server.js';
 
 /** What the mirror has for an event. */
 interface Sighting extends Omit<Mirrored, 'differing'> {

@@ -1,4 +1,4 @@
-import type { Sink } from '#core/sink.js';
+import type { Sink } from '#core/sink';
 import type { PostgresOptions } from './options.js';
 import { createSink } from './sink.js';
 

@@ -1,9 +1,8 @@
-import type { Database, Query } from '#core/database/database.js';
-import type { Joint, Share } from '#core/sink.js';
+import { classifyWrite, type Database, isMissingTable, type Query } from '#clients/postgres';
+import type { Joint, Share } from '#core/sink';
 import type { Mirror } from './careful/actions.js';
 import type { Target } from './careful/target.js';
 import { writeCarefully } from './careful/write.js';
-import { classifyWrite, isMissingTable } from './classify.js';
 import type { MirrorStore } from './mirror.js';
 
 interface Member extends Joint, Mirror {

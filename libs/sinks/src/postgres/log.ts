@@ -1,13 +1,12 @@
-import type { Database, Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { StoreChanged } from '#core/mark.js';
-import type { StoredEvent, WriteContext } from '#core/sink.js';
+import { createTable, type Database, type Query, quoteTable } from '#clients/postgres';
+import { codeOf } from '#core';
+import { StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
 import { Target, type Values } from './careful/target.js';
 import { beginCarefulWrite, isPlain, isPlainSql } from './careful/traits.js';
 import { writeCarefully } from './careful/write.js';
 import { MarkTable, valuesOf } from './marks.js';
 import { ROWS, toRows } from './rows.js';
-import { createTable, quoteTable, type Store } from './table.js';
+import type { Store } from './store.js';
 
 const COLUMNS = {
   seq: 'bigint not null',

@@ -1,13 +1,11 @@
 import pg from 'pg';
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { Query } from '#core/database/database.js';
-import type { StoredEvent } from '#core/sink.js';
+import { plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
+import { type Column, recordSql, valuesSql } from '#clients/postgres-values';
+import type { StoredEvent } from '#core/sink';
 import { Target, textSql, type Values } from './careful/target.js';
 import { beginCarefulWrite, type Traits } from './careful/traits.js';
-import { type Column, recordSql, valuesSql } from './mapped-rows.js';
 import { anyClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
-import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
 
 /** A claim that a key has let go of. Its `row_seq` is 0 if it is only what a tombstone names. */

@@ -1,6 +1,4 @@
-import type { DueEvent } from '#core/sink.js';
-import { isPlain } from './careful/traits.js';
-import { mappedTarget, type Released } from './mapped-change.js';
+import { quoteTable } from '#clients/postgres';
 import {
   type Column,
   describeColumns,
@@ -8,12 +6,14 @@ import {
   recordSql,
   type Sources,
   valuesSql,
-} from './mapped-rows.js';
+} from '#clients/postgres-values';
+import type { DueEvent } from '#core/sink';
+import { isPlain } from './careful/traits.js';
+import { convert } from './convert.js';
+import { mappedTarget, type Released } from './mapped-change.js';
 import type { MirrorRows } from './mirror.js';
 import { anyClaimSql, storedClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
-import { quoteTable } from './table.js';
-import { convert } from './values/convert.js';
 import { versionsTable } from './versions.js';
 
 /**

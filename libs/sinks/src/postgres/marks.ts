@@ -1,12 +1,23 @@
 import pg from 'pg';
-import { type Database, only, type Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { type Claim, type Marks, type Stamp, StoreChanged, Unmarkable } from '#core/mark.js';
-import { quote } from '#core/path.js';
-import { Outage, type WriteContext } from '#core/sink.js';
-import { isMissingTable } from './classify.js';
+import {
+  createTable,
+  type Database,
+  isMissingTable,
+  only,
+  type Query,
+  quoteTable,
+} from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import {
+  type Claim,
+  type Marks,
+  Outage,
+  type Stamp,
+  StoreChanged,
+  Unmarkable,
+  type WriteContext,
+} from '#core/sink';
 import { typesOf } from './reading.js';
-import { createTable, quoteTable } from './table.js';
 
 const COLUMNS = `outbox_id uuid, destination text, token text not null, batches bigint not null,
   newest text collate "C" not null, latest text not null, filled boolean not null, relations oid[] not null,

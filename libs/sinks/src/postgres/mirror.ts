@@ -1,11 +1,10 @@
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { Query } from '#core/database/database.js';
-import type { StoredEvent, WriteContext } from '#core/sink.js';
+import { createTable, plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
+import type { StoredEvent, WriteContext } from '#core/sink';
 import { Target } from './careful/target.js';
 import { beginCarefulWrite, isPlain } from './careful/traits.js';
 import { writeCarefully } from './careful/write.js';
 import { MarkTable } from './marks.js';
-import { createTable, quoteTable, type Store } from './table.js';
+import type { Store } from './store.js';
 import { Versions, versionsTable } from './versions.js';
 
 /** Rows that are ready to be written, in either of two ways. */

@@ -1,18 +1,11 @@
 import { z } from 'zod';
-import { type OptionsOf, POSTGRES_URL, setting } from '#core/config/setting.js';
-import { checkOptional, columnsOption, optionalOption } from '../columns-option.js';
-
-const fitsIn = (bytes: number) => (name: string) =>
-  /^[^\0]+$/.test(name) && Buffer.byteLength(name) <= bytes;
+import { checkOptional, columnsOption, fitsIn, optionalOption, tableName } from '#clients';
+import { type OptionsOf, POSTGRES_URL, setting } from '#core/config';
 
 const fields = {
   url: setting(POSTGRES_URL),
   /** `name` or `schema.name`, taken as written. It is created if it is missing. */
-  table: z.string().refine(
-    // PostgreSQL cuts names at 63 bytes, and a mirror adds a suffix for its table of versions.
-    (table) => table.split('.').length <= 2 && table.split('.').every(fitsIn(54)),
-    'must be "name" or "schema.name", each of 1 to 54 bytes',
-  ),
+  table: tableName,
   /** `log` keeps one row per event, `mirror` the newest payload per key. */
   mode: z.enum(['log', 'mirror']).default('log'),
   /** For a mirror into a table that exists: where each of its columns comes from. */

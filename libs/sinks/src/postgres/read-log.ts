@@ -1,12 +1,10 @@
-import type { Database } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import type { Sink, StoredRow, StoreReader } from '#core/sink.js';
+import { type Database, keepOutOfStatistics, quoteTable } from '#clients/postgres';
+import { quote } from '#core';
+import type { Sink, StoredRow, StoreReader } from '#core/sink';
 import { inLog, PAGE_ROWS, pageOf } from '../differences.js';
 import { LOG_COLUMNS } from './log.js';
 import { castTo, namesWhere, reading, typesOf } from './reading.js';
 import { ROWS, toRows } from './rows.js';
-import { keepOutOfStatistics } from './statistics.js';
-import { quoteTable } from './table.js';
 
 /** The server compares, by the same rule that lets a repeat rewrite a row. */
 export function logReader(db: Database, table: string): StoreReader {

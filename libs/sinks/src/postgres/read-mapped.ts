@@ -1,13 +1,11 @@
-import { textArray } from '#core/database/arrays.js';
-import type { Database, Query } from '#core/database/database.js';
-import type { StoredRow, StoreReader } from '#core/sink.js';
-import { requiredPaths } from '../columns-option.js';
+import { requiredPaths } from '#clients';
+import { type Database, type Query, quoteTable, textArray } from '#clients/postgres';
+import { describeColumns, recordSql, type Sources } from '#clients/postgres-values';
+import type { StoredRow, StoreReader } from '#core/sink';
 import { inMirror, PAGE_ROWS, pageOf } from '../differences.js';
 import { compareMapped } from './compare-mapped.js';
-import { describeColumns, recordSql, type Sources } from './mapped-rows.js';
 import { reading, typesOf, versionsOf } from './reading.js';
 import { type Claimed, claimsSql, idSql, listOf, type Shape, spellingsSql } from './row-claims.js';
-import { quoteTable } from './table.js';
 
 type Row = Required<Omit<StoredRow, 'seq'>>;
 

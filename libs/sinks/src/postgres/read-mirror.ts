@@ -1,9 +1,7 @@
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { Database } from '#core/database/database.js';
-import type { StoredRow, StoreReader } from '#core/sink.js';
+import { type Database, plainArray, quoteTable, textArray } from '#clients/postgres';
+import type { StoredRow, StoreReader } from '#core/sink';
 import { PAGE_ROWS, pageOf } from '../differences.js';
 import { differencesOf, type Found, namesWhere, reading, typesOf, versionsOf } from './reading.js';
-import { quoteTable } from './table.js';
 
 const NO_TABLE = `(select '' as key, 0::bigint as key_version, null::jsonb as payload where false) nothing`;
 

@@ -1,9 +1,8 @@
 import pg from 'pg';
-import type { Database, Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import type { Difference, StoredEvent, WriteContext } from '#core/sink.js';
+import { type Database, type Query, quoteTable } from '#clients/postgres';
+import { quote } from '#core';
+import type { Difference, StoredEvent, WriteContext } from '#core/sink';
 import { inMirror } from '../differences.js';
-import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
 
 /** Each column's type by its name. It is empty if the table is missing. */

@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { type Column, namesOf, recordSql } from './mapped-rows.js';
+import { type Column, namesOf, recordSql } from '#clients/postgres-values';
 
 const MOST_SPELLINGS = 16;
 

@@ -1,5 +1,5 @@
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { StoredEvent } from '#core/sink.js';
+import { plainArray, textArray } from '#clients/postgres';
+import type { StoredEvent } from '#core/sink';
 
 /** Reads the values of `toRows()` as a relation `e` with the columns of `outbox.events`. */
 export const ROWS = `(

@@ -1,4 +1,4 @@
-import { Database } from '#core/database/database.js';
+import { Database } from '#clients/postgres';
 
 const CONNECTIONS = 4;
 

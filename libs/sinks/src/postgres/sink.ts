@@ -1,22 +1,28 @@
-import { parseOptions, secretsIn, POSTGRES_URL, resolveSetting } from '#core/config/setting.js';
-import { Database, type Query } from '#core/database/database.js';
-import { StoreChanged } from '#core/mark.js';
-import type { Path } from '#core/path.js';
-import type { Sink, StoredEvent, WriteContext } from '#core/sink.js';
+import {
+  classify,
+  classifyWrite,
+  Database,
+  dropGoneRowKeys,
+  isMissingTable,
+  keepOutOfStatistics,
+  type Query,
+  quoteTable,
+  resample,
+} from '#clients/postgres';
+import { sourcesOf } from '#clients/postgres-values';
+import type { Path } from '#core';
+import { parseOptions, POSTGRES_URL, resolveSetting, secretsIn } from '#core/config';
+import { type Sink, StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
 import { blame, isBadValue } from './blame.js';
-import { classify, classifyWrite, isMissingTable } from './classify.js';
 import { jointOf } from './joint.js';
 import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-mirror.js';
-import { sourcesOf } from './mapped-rows.js';
 import { mirrorStore, payloadRows } from './mirror.js';
-import { mappedReader } from './read-mapped.js';
-import { blankLog, logReader } from './read-log.js';
-import { mirrorReader } from './read-mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
+import { blankLog, logReader } from './read-log.js';
+import { mappedReader } from './read-mapped.js';
+import { mirrorReader } from './read-mirror.js';
 import { sharePool } from './shared-pool.js';
-import { dropGoneRowKeys, keepOutOfStatistics, resample } from './statistics.js';
-import { quoteTable } from './table.js';
 import { versionsTable } from './versions.js';
 
 const CONNECTIONS = 4;

@@ -1,10 +1,14 @@
-import { plainArray, textArray } from '#core/database/arrays.js';
-import type { CallOptions, Database, Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import type { StoredEvent } from '#core/sink.js';
-import { newestByKey, otherOutbox } from '../mirror.js';
-import { createTable, quoteTable } from './table.js';
+import {
+  type CallOptions,
+  createTable,
+  type Database,
+  plainArray,
+  type Query,
+  quoteTable,
+  textArray,
+} from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import { newestByKey, otherOutbox, type StoredEvent } from '#core/sink';
 
 const EPOCH_COLUMN = 'epoch bigint not null default 0';
 const NOT_PERMITTED = '42501';

@@ -1,7 +1,7 @@
 import type { ConfirmChannel, Options } from 'amqplib';
-import type { TraceHeaders } from '#core/sink.js';
+import { classify, type Rejection, type Target } from '#clients/rabbitmq';
+import type { TraceHeaders } from '#core/sink';
 import { STRUCTURED_TYPE } from '../cloud-event.js';
-import { classify, type Rejection, type Target } from './classify.js';
 
 export interface Message extends Target {
   readonly id: string;

@@ -1,9 +1,8 @@
 import type { SocketOptions } from 'amqplib';
-import { untilAborted } from '#core/deadline.js';
+import { type Connection, openConnection } from '#clients/amqplib';
+import { blocked, type Flaw, flawOf } from '#clients/rabbitmq';
+import { untilAborted } from '#core';
 import { Channel, type Message } from './channel.js';
-import { blocked } from './classify.js';
-import { type Connection, openConnection } from './connection.js';
-import { type Flaw, flawOf } from './queue.js';
 
 /** Publishes on one connection. */
 export class Publisher {

@@ -1,5 +1,5 @@
-import { Outage } from '#core/sink.js';
-import { Unrouted } from './classify.js';
+import { Unrouted } from '#clients/rabbitmq';
+import { Outage } from '#core/sink';
 
 /** Long enough for a node and its consumers to restart. After it, the binding is taken to be gone for good. */
 const RECOVERY_MS = 60_000;

@@ -1,13 +1,12 @@
-import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import type { Path } from '#core/path.js';
-import { Outage, type Sink } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
+import { AMQP_URL, checkAmqpTls, Link, resolveClientOptions } from '#clients';
+import type { Path } from '#core';
+import { parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { Outage, type Sink } from '#core/sink';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
-import { Link } from '../link.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { WaveSender } from '../wave-sender.js';
 import type { Message } from './channel.js';
-import { AMQP_URL, checkTls, type RabbitmqOptions, rabbitmqOptions } from './options.js';
+import { type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { Routes } from './routes.js';
 
@@ -19,7 +18,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
   );
   const address = resolveSetting(url, AMQP_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
-  checkTls(address, given.options, path);
+  checkAmqpTls(address, given.options, path);
   const link = new Link<Publisher>({
     server: 'RabbitMQ',
     connect: (onLost) => Publisher.open(address, given.options, onLost),

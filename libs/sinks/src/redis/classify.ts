@@ -1,5 +1,5 @@
-import { quote } from '#core/path.js';
-import { Outage } from '#core/sink.js';
+import { quote } from '#core';
+import { Outage } from '#core/sink';
 
 const RIGHTS = 'Grant its user the commands and keys that the sink needs';
 const DENIED = /^NOPERM |^ERR (The user executing the script|ACL failure)/;

@@ -1,5 +1,5 @@
-import { Outage } from '#core/sink.js';
-import type { Connection } from './connector.js';
+import type { Connection } from '#clients/redis';
+import { Outage } from '#core/sink';
 
 const TRUST_MS = 1000;
 

@@ -1,5 +1,4 @@
-import type { Mark, Marks } from '#core/mark.js';
-import type { WriteContext } from '#core/sink.js';
+import type { Mark, Marks, WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { wrongType } from './classify.js';
 import { patternOf, versionsKey } from './options.js';

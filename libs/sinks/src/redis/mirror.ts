@@ -1,5 +1,4 @@
-import { StoreChanged } from '#core/mark.js';
-import { newestByKey, otherOutbox } from '../mirror.js';
+import { newestByKey, otherOutbox, StoreChanged } from '#core/sink';
 import { wrongType } from './classify.js';
 import { MARK_LUA, runScript, STAMP_LUA } from './marks.js';
 import { versionsKey } from './options.js';

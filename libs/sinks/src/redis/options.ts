@@ -1,13 +1,7 @@
 import { z } from 'zod';
-import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { clientOptions } from '../client-options.js';
+import { clientOptions, REDIS_URL } from '#clients';
+import { type OptionsOf, setting } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-
-export const REDIS_URL: SettingRule = {
-  test: (url) => /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(url) && URL.canParse(url),
-  wanted:
-    'a URL such as redis://user:password@host:6379/0, or rediss:// for TLS, with no parameters',
-};
 
 /** Outside the prefix, where no event's key can name it. A hash tag in the prefix covers it too. */
 export function versionsKey(prefix: string): string {

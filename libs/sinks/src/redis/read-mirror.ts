@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Difference, StoredEvent, StoreReader } from '#core/sink.js';
+import type { Difference, StoredEvent, StoreReader } from '#core/sink';
 import { inMirror } from '../differences.js';
 import { patternOf, versionsKey } from './options.js';
 import type { Evaluate } from './store.js';

@@ -1,26 +1,24 @@
-import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import type { Path } from '#core/path.js';
-import { Outage, type Sink } from '#core/sink.js';
-import { resolveClientOptions } from '../client-options.js';
-import { Link } from '../link.js';
+import { checkRedisTls, Link, REDIS_URL, resolveClientOptions } from '#clients';
+import { redisConnector } from '#clients/redis';
+import type { Path } from '#core';
+import { parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { Outage, type Sink } from '#core/sink';
 import { classify } from './classify.js';
-import { redisConnector } from './connector.js';
 import { refuseEviction } from './eviction.js';
 import { mirrorMarks } from './marks.js';
 import { mirrorStore } from './mirror.js';
-import { REDIS_URL, type RedisOptions, redisOptions } from './options.js';
+import { type RedisOptions, redisOptions } from './options.js';
 import { mirrorReader } from './read-mirror.js';
 import type { Evaluate } from './store.js';
 import { streamMarks } from './stream-marks.js';
 import { streamStore } from './stream.js';
-import { checkTls } from './tls.js';
 import { refuseTooLong } from './too-long.js';
 
 export function createSink(options: RedisOptions, path: Path): Sink {
   const parsed = parseOptions(redisOptions, options, path);
   const url = resolveSetting(parsed.url, REDIS_URL, [...path, 'url']);
   const client = resolveClientOptions(parsed.client, [...path, 'client']);
-  checkTls(url, client.options, [...path, 'client']);
+  checkRedisTls(url, client.options, [...path, 'client']);
   const link = new Link(redisConnector(url, client.options));
   const store = parsed.mode === 'stream' ? streamStore(parsed) : mirrorStore(parsed.prefix);
 

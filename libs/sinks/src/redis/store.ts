@@ -1,4 +1,4 @@
-import type { StoredEvent, WriteContext } from '#core/sink.js';
+import type { StoredEvent, WriteContext } from '#core/sink';
 
 /** Runs a Lua script, and gives its reply. */
 export type Evaluate = (

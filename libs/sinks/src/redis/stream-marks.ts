@@ -1,6 +1,5 @@
-import { type Mark, type Marks, Unmarkable } from '#core/mark.js';
-import { quote } from '#core/path.js';
-import type { WriteContext } from '#core/sink.js';
+import { quote } from '#core';
+import { type Mark, type Marks, Unmarkable, type WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { isDenied, wrongType } from './classify.js';
 import { marksKey } from './options.js';

@@ -1,4 +1,4 @@
-import { StoreChanged } from '#core/mark.js';
+import { StoreChanged } from '#core/sink';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { wrongType } from './classify.js';
 import { ADVANCE_LUA, type Reply } from './marks.js';

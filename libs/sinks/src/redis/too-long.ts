@@ -1,5 +1,5 @@
-import { Refusal } from '#core/sink.js';
-import type { Connection } from './connector.js';
+import type { Connection } from '#clients/redis';
+import { Refusal } from '#core/sink';
 
 const SETTING = 'proto-max-bulk-len';
 const LOWEST_LIMIT = 1024 * 1024;

@@ -1,8 +1,8 @@
 import { types } from 'node:util';
-import { invalidConfig } from '#core/config/setting.js';
-import { parseExactly } from '#core/events/read-event.js';
-import { formatPath, type Path } from '#core/path.js';
-import type { DueEvent } from '#core/sink.js';
+import { formatPath, type Path } from '#core';
+import { invalidConfig } from '#core/config';
+import { parseExactly } from '#core/events';
+import type { DueEvent } from '#core/sink';
 import type { WebhookEvent } from './options.js';
 
 /** The event for the user's functions. Its payload is parsed only if one of them reads it. */

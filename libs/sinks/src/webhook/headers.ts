@@ -1,7 +1,7 @@
-import { invalidConfig, resolveSetting, type Setting } from '#core/config/setting.js';
-import { isPlainObject } from '#core/events/json.js';
-import { formatPath, type Path } from '#core/path.js';
-import { SHORTEST_SECRET } from '../client-options.js';
+import { SHORTEST_SECRET } from '#clients';
+import { formatPath, type Path } from '#core';
+import { invalidConfig, resolveSetting, type Setting } from '#core/config';
+import { isPlainObject } from '#core/json';
 import { HEADER_VALUE, headerNameProblem } from './options.js';
 
 export type Headers = Record<string, string>;

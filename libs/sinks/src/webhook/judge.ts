@@ -1,6 +1,6 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { formatPath, type Path } from '#core/path.js';
-import { Gone, Outage, PresumedRefusal, Refusal } from '#core/sink.js';
+import { formatPath, type Path } from '#core';
+import { invalidConfig } from '#core/config';
+import { Gone, Outage, PresumedRefusal, Refusal } from '#core/sink';
 import {
   type Reading,
   READINGS,

@@ -1,8 +1,7 @@
 import { z } from 'zod';
-import { type OptionsOf, setting, type SettingRule } from '#core/config/setting.js';
-import { webhookSecrets } from '#core/config/webhook-secret.js';
-import type { DueEvent } from '#core/sink.js';
-import { clientOptionsBut } from '../client-options.js';
+import { clientOptionsBut } from '#clients';
+import { type OptionsOf, setting, type SettingRule, webhookSecrets } from '#core/config';
+import type { DueEvent } from '#core/sink';
 import { sourceOption } from '../cloud-event.js';
 
 export const HTTP_URL: SettingRule = {

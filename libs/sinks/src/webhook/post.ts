@@ -2,9 +2,9 @@ import http from 'node:http';
 import https from 'node:https';
 import type { Socket } from 'node:net';
 import { urlToHttpOptions } from 'node:url';
-import { codeOf } from '#core/errors.js';
-import { Outage } from '#core/sink.js';
-import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { CONNECT_TIMEOUT_MS } from '#clients';
+import { codeOf } from '#core';
+import { Outage } from '#core/sink';
 import type { Headers } from './headers.js';
 import type { WebhookAnswer } from './options.js';
 

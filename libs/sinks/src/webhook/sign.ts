@@ -1,4 +1,4 @@
-import { signatureOf } from '#core/config/webhook-secret.js';
+import { signatureOf } from '#core/config';
 import type { Headers } from './headers.js';
 
 /** The headers of Standard Webhooks, with a signature for each secret, given in base64. */

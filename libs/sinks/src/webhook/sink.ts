@@ -1,9 +1,7 @@
-import { parseOptions, resolveSetting, secretsIn } from '#core/config/setting.js';
-import { webhookKeys } from '#core/config/webhook-secret.js';
-import { untilAborted } from '#core/deadline.js';
-import type { Path } from '#core/path.js';
-import type { DueEvent, Sink, WriteContext } from '#core/sink.js';
-import { refuseIdleTls, resolveClientOptions } from '../client-options.js';
+import { refuseIdleTls, resolveClientOptions } from '#clients';
+import { type Path, untilAborted } from '#core';
+import { parseOptions, resolveSetting, secretsIn, webhookKeys } from '#core/config';
+import type { DueEvent, Sink, WriteContext } from '#core/sink';
 import { sourceOf, STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { toBytes, withPayload } from './body.js';
 import { computedHeaders, fixedHeaders, secretsOf } from './headers.js';

@@ -1,4 +1,4 @@
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 import type { SinkSubject } from './subject.js';
 import type { Trial } from './trial.js';
 

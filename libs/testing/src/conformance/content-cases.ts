@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { LIMITS } from '#core/limits.js';
+import { LIMITS } from '#core';
 import type { Case } from './case.js';
 
 const PAYLOADS = [

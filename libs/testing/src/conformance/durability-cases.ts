@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 import { type Case, series } from './case.js';
 import { Marked } from './mark-cases.js';
 import type { Trial } from './trial.js';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 import { type Case, isMirror, redriven } from './case.js';
 import type { Trial } from './trial.js';
 

@@ -1,7 +1,6 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { within } from '#core/deadline.js';
-import { describeError } from '#core/describe-error.js';
+import { describeError, within } from '#core';
 import { type Case, series } from './case.js';
 import { kindOf } from './trial.js';
 

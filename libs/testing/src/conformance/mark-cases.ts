@@ -1,7 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import type { Mark, Marks, Stamp } from '#core/mark.js';
-import type { DueEvent, WriteContext } from '#core/sink.js';
+import type { DueEvent, Mark, Marks, Stamp, WriteContext } from '#core/sink';
 import { type Case, isMirror, isStore, redriven, series } from './case.js';
 import type { SinkSubject } from './subject.js';
 import { kindOf, type Trial } from './trial.js';

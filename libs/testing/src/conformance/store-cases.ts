@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { DueEvent, RowPage, StoreReader } from '#core/sink.js';
+import type { DueEvent, RowPage, StoreReader } from '#core/sink';
 import { type Case, isMirror, isStore, redriven, series } from './case.js';
 import type { Trial } from './trial.js';
 

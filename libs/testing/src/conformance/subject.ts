@@ -1,4 +1,4 @@
-import type { Sink, StoredEvent } from '#core/sink.js';
+import type { Sink, StoredEvent } from '#core/sink';
 
 /** What a store holds of one event, as another client reads it. */
 export interface Copy {

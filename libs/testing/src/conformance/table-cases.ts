@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 import { type Case, isMirror, isStore, series } from './case.js';
 import type { Condition } from './subject.js';
 import { kindOf, type Trial } from './trial.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError } from '#core/describe-error.js';
-import type { DueEvent, WriteContext } from '#core/sink.js';
+import { describeError } from '#core';
+import type { DueEvent, WriteContext } from '#core/sink';
 import { canonicalJson } from './canonical-json.js';
 import type { Copy, SinkFixture, SinkSubject } from './subject.js';
 

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import type { DueEvent } from '#core/sink.js';
+import type { DueEvent } from '#core/sink';
 import type { Case } from './case.js';
 import type { TypedFixture } from './subject.js';
 import { Trial } from './trial.js';

@@ -1,8 +1,13 @@
 // TRUNCATE and DROP fire no trigger, but the server refuses them for a table that another refers to.
 // So the fence has an empty table with a foreign key, its anchor.
-import { foreignKeysIn, sqlNameOf } from '#sinks/mysql/foreign-keys.js';
-import type { Session } from '#sinks/mysql/session.js';
-import { quoteName, quoteTable, splitTable } from '#sinks/mysql/table.js';
+import {
+  foreignKeysIn,
+  quoteName,
+  quoteTable,
+  type Session,
+  splitTable,
+  sqlNameOf,
+} from '#clients/mysql';
 import { bareName } from '../options.js';
 import type { Column, Shape } from './catalog.js';
 

@@ -1,8 +1,6 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { quote } from '#core/path.js';
-import type { Session } from '#sinks/mysql/session.js';
-import { quoteTable, unlessMissing } from '#sinks/mysql/table.js';
-import { checkEngine } from '#sinks/mysql/describe.js';
+import { checkEngine, quoteTable, type Session, unlessMissing } from '#clients/mysql';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
 import { type Field, fieldOf, findField } from './fields.js';

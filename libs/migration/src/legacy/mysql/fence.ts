@@ -1,10 +1,14 @@
 import mysql from 'mysql2';
-import { invalidConfig } from '#core/config/setting.js';
-import { quote } from '#core/path.js';
-import { errnoOf } from '#sinks/mysql/classify.js';
-import { foreignKeysIn } from '#sinks/mysql/foreign-keys.js';
-import type { Session } from '#sinks/mysql/session.js';
-import { quoteName, quoteTable, splitTable } from '#sinks/mysql/table.js';
+import {
+  errnoOf,
+  foreignKeysIn,
+  quoteName,
+  quoteTable,
+  type Session,
+  splitTable,
+} from '#clients/mysql';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import { bareName } from '../options.js';
 import { installAnchor, lacksAnchor, removeAnchor } from './anchor.js';

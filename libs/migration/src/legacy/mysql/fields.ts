@@ -1,8 +1,7 @@
 import type { FieldPacket } from 'mysql2';
-import { invalidConfig } from '#core/config/setting.js';
-import { quote } from '#core/path.js';
-import type { Value } from '#sinks/mysql/session.js';
-import { quoteName } from '#sinks/mysql/table.js';
+import { quoteName, type Value } from '#clients/mysql';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { type KeySyntax, noSuchColumn } from '../selection.js';
 
 type Kind = 'exact' | 'inexact' | 'choice' | 'bits' | 'bytes' | 'datetime' | 'timestamp' | 'text';

@@ -1,8 +1,6 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { Refusal } from '#core/sink.js';
-import { errnoOf } from '#sinks/mysql/classify.js';
-import type { Session, Value } from '#sinks/mysql/session.js';
-import { quoteTable } from '#sinks/mysql/table.js';
+import { errnoOf, quoteTable, type Session, type Value } from '#clients/mysql';
+import { invalidConfig } from '#core/config';
+import { Refusal } from '#core/sink';
 import type { TextRow } from '../../row.js';
 import { clausesOf, type Relation, type Selection, subquery } from '../selection.js';
 import type { Server, TableDriver } from '../server.js';

@@ -1,9 +1,7 @@
-import { untilAborted } from '#core/deadline.js';
-import { Outage } from '#core/sink.js';
-import { Links } from '#sinks/links.js';
-import { connectionOptions } from '#sinks/mysql/address.js';
-import { classify } from '#sinks/mysql/classify.js';
-import { Session } from '#sinks/mysql/session.js';
+import { Links } from '#clients';
+import { classify, connectionOptions, Session } from '#clients/mysql';
+import { untilAborted } from '#core';
+import { Outage } from '#core/sink';
 
 const CONNECTIONS = 10;
 const DEFAULT_TIMEOUT_MS = 6000;

@@ -1,9 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { invalidConfig } from '#core/config/setting.js';
-import { quote } from '#core/path.js';
-import { errnoOf } from '#sinks/mysql/classify.js';
-import type { Session } from '#sinks/mysql/session.js';
-import { createTable, KEY_TYPE } from '#sinks/mysql/table.js';
+import { createTable, errnoOf, KEY_TYPE, type Session } from '#clients/mysql';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { briefly, LOCK_TIMEOUT_MS } from '../../locks.js';
 import type { Key } from '../selection.js';
 import type { TableDriver, TableTransaction } from '../server.js';

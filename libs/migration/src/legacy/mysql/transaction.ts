@@ -1,11 +1,15 @@
 import { types } from 'node:util';
 import type { ResultSetHeader } from 'mysql2';
-import { refuseChangedValues } from '#sinks/mysql/rows.js';
-import type { Session, Value } from '#sinks/mysql/session.js';
-import { quoteName, quoteTable } from '#sinks/mysql/table.js';
-import { converter } from '#sinks/mysql/types/convert.js';
-import { readClock } from '#sinks/mysql/types/times.js';
-import { misfit } from '#sinks/mysql/types/type.js';
+import {
+  converter,
+  misfit,
+  quoteName,
+  quoteTable,
+  readClock,
+  refuseChangedValues,
+  type Session,
+  type Value,
+} from '#clients/mysql';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
 import { conditionOf, type Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';

@@ -1,9 +1,8 @@
 import pg from 'pg';
-import { invalidConfig } from '#core/config/setting.js';
-import type { Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import { quoteTable } from '#sinks/postgres/table.js';
-import { DECLARED, type Declared } from '#sinks/postgres/values/types.js';
+import { type Query, quoteTable } from '#clients/postgres';
+import { type Declared, DECLARED } from '#clients/postgres-values';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
 import { noSuchColumn } from '../selection.js';

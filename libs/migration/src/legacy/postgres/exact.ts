@@ -1,9 +1,8 @@
 import { types } from 'node:util';
-import { only, type Query } from '#core/database/database.js';
-import { EventValues } from '#core/events/event-values.js';
-import { Refusal, type StoredEvent } from '#core/sink.js';
-import { cellsOf } from '#sinks/postgres/values/cells.js';
-import { isJson, resolveTypes, type ValueType } from '#sinks/postgres/values/types.js';
+import { only, type Query } from '#clients/postgres';
+import { cellsOf, isJson, resolveTypes, type ValueType } from '#clients/postgres-values';
+import { EventValues } from '#core/json';
+import { Refusal, type StoredEvent } from '#core/sink';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
 

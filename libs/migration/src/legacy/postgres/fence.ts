@@ -1,7 +1,7 @@
 import pg from 'pg';
-import { invalidConfig } from '#core/config/setting.js';
-import type { Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
+import type { Query } from '#clients/postgres';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import type { Shape } from './catalog.js';
 import { TEXT_SETTINGS } from './settings.js';

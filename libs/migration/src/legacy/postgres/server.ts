@@ -1,8 +1,7 @@
 import pg from 'pg';
-import { invalidConfig } from '#core/config/setting.js';
-import { Database, type Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { quoteTable } from '#sinks/postgres/table.js';
+import { Database, type Query, quoteTable } from '#clients/postgres';
+import { codeOf } from '#core';
+import { invalidConfig } from '#core/config';
 import type { TextRow } from '../../row.js';
 import {
   clausesOf,

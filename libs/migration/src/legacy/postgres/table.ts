@@ -1,8 +1,6 @@
-import { invalidConfig } from '#core/config/setting.js';
-import { type Database, only, type Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { classify } from '#sinks/postgres/classify.js';
+import { classify, type Database, only, type Query } from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import { invalidConfig } from '#core/config';
 import { briefly, LOCK_TIMEOUT_MS } from '../../locks.js';
 import type { Key } from '../selection.js';
 import type { TableDriver, TableTransaction } from '../server.js';

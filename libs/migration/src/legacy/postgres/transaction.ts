@@ -1,6 +1,5 @@
 import pg from 'pg';
-import { only, type Query } from '#core/database/database.js';
-import { classify } from '#sinks/postgres/classify.js';
+import { classify, only, type Query } from '#clients/postgres';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
 import type { Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';

@@ -1,5 +1,4 @@
-import type { Query } from '#core/database/database.js';
-import { quoteTable } from '../table.js';
+import { type Query, quoteTable } from '#clients/postgres';
 import type { Plan } from './target.js';
 import { isMirroredSql } from './traits.js';
 

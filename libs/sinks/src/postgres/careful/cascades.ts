@@ -1,8 +1,8 @@
 // A mirrored row changes by its own events, and never by a foreign key's action. The source may
 // still have the row, and its event may have been delivered already, so nothing would put it back.
-import { only, type Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import { Misfit } from '#core/sink.js';
+import { only, type Query } from '#clients/postgres';
+import { quote } from '#core';
+import { Misfit } from '#core/sink';
 import type { Action } from './actions.js';
 import { type Bind, type Plan, run, type Step, textSql, type Values } from './target.js';
 import { partsSql } from './traits.js';

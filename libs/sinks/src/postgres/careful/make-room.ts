@@ -1,6 +1,6 @@
 // A unique or exclusion constraint that cannot be deferred is checked row by row, so two rows cannot
 // swap their values in place. Within the transaction, which nobody else sees, they first let go of them.
-import type { Query } from '#core/database/database.js';
+import type { Query } from '#clients/postgres';
 import { type Bind, type Field, type Plan, run, type Step, type Target } from './target.js';
 import { partsSql } from './traits.js';
 

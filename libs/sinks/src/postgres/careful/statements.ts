@@ -1,5 +1,5 @@
 import pg from 'pg';
-import type { Query } from '#core/database/database.js';
+import type { Query } from '#clients/postgres';
 import { type Bind, type Field, type Plan, run } from './target.js';
 
 type Statement = (bind: Bind) => string;

@@ -1,5 +1,5 @@
 // When a row is deleted while another takes its place, the rows that refer to it are meant to stay.
-import type { Query } from '#core/database/database.js';
+import type { Query } from '#clients/postgres';
 import { sparesFor } from './make-room.js';
 import { find } from './survey.js';
 import {

@@ -1,5 +1,5 @@
-import type { Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
+import type { Query } from '#clients/postgres';
+import { quote } from '#core';
 import { type Field, type Plan, run, type Step, type Target, textSql } from './target.js';
 
 /** A step whose row is there. */

@@ -1,9 +1,7 @@
 import pg from 'pg';
-import { textArray } from '#core/database/arrays.js';
-import type { Query } from '#core/database/database.js';
-import { quote } from '#core/path.js';
-import { Outage } from '#core/sink.js';
-import { quoteTable } from '../table.js';
+import { type Query, quoteTable, textArray } from '#clients/postgres';
+import { quote } from '#core';
+import { Outage } from '#core/sink';
 import type { ColumnTraits, Traits } from './traits.js';
 
 /** The text of each value, in the order of a change's columns. One that is undefined is not compared. */

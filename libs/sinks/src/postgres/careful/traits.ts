@@ -1,7 +1,6 @@
 // What the catalog says about a table that decides how it must be written.
 import pg from 'pg';
-import { only, type Query } from '#core/database/database.js';
-import { quoteTable } from '../table.js';
+import { only, type Query, quoteTable } from '#clients/postgres';
 
 export interface ColumnTraits {
   readonly name: string;

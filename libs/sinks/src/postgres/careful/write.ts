@@ -1,7 +1,6 @@
-import type { Query } from '#core/database/database.js';
-import { codeOf } from '#core/errors.js';
-import { quote } from '#core/path.js';
-import { Misfit } from '#core/sink.js';
+import type { Query } from '#clients/postgres';
+import { codeOf, quote } from '#core';
+import { Misfit } from '#core/sink';
 import { describeActions, type Mirror } from './actions.js';
 import { checkDeletes, rememberChildren, watchHidden } from './cascades.js';
 import { reinserting, WAYS_TO_MAKE_ROOM } from './make-room.js';

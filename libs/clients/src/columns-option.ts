@@ -1,0 +1,59 @@
+import { z } from 'zod';
+import { quote } from '#core';
+import { Refusal } from '#core/sink';
+
+const source = z
+  .string()
+  .regex(
+    /^(seq|id|type|schema_version|key|key_version|origin|occurred_at|recorded_at|(payload|metadata)(\.[^.\0]+)*)$/,
+    'must be a column of the event, such as "key", or a path such as "payload.address.city"',
+  );
+
+interface Mapping {
+  readonly columns?: Readonly<Record<string, string>> | undefined;
+  readonly optional?: readonly string[] | undefined;
+}
+
+interface Mapped {
+  readonly name: string;
+  readonly source: string;
+}
+
+/** For a mirror into a table that exists: where each of its columns comes from. */
+export function columnsOption(
+  name: z.ZodString,
+): z.ZodOptional<z.ZodRecord<z.ZodString, z.ZodString>> {
+  return z.record(name, source).optional();
+}
+
+/** The columns that go back to their default when an event lacks their path. */
+export const optionalOption = z.array(z.string()).readonly().optional();
+
+export function checkOptional({ value, issues }: z.core.ParsePayload<Mapping>): void {
+  for (const [place, name] of (value.optional ?? []).entries()) {
+    if (Object.hasOwn(value.columns ?? {}, name)) continue;
+    const message = "must be one of the destination's columns";
+    issues.push({ code: 'custom', input: name, path: ['optional', place], message });
+  }
+}
+
+/** The paths that some event should have. One that none has is likely a typo. */
+export function requiredPaths(
+  columns: Readonly<Record<string, string>>,
+  optional: readonly string[] = [],
+): string[] {
+  const required = Object.entries(columns).filter(([name]) => !optional.includes(name));
+  return [...new Set(required.map(([, path]) => path).filter((path) => path.includes('.')))];
+}
+
+export function wouldWipe({ name, source }: Mapped): Refusal {
+  return new Refusal(
+    `This event has no ${quote(source)}, and its row has a value in the column ${quote(name)}. Correct the path, or list the column under "optional" to let such an event clear it. Then re-drive the event.`,
+  );
+}
+
+export function lacksRequired({ name, source }: Mapped): Refusal {
+  return new Refusal(
+    `This event has no ${quote(source)}, and the column ${quote(name)} needs a value. Correct the path, or give the column a default unless it is in the primary key. Then re-drive the event.`,
+  );
+}

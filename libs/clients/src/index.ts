@@ -1,0 +1,33 @@
+export {
+  clientOptions,
+  clientOptionsBut,
+  isTlsOption,
+  refuseIdleTls,
+  resolveClientOptions,
+  SHORTEST_SECRET,
+} from './client-options.js';
+export {
+  checkOptional,
+  columnsOption,
+  lacksRequired,
+  optionalOption,
+  requiredPaths,
+  wouldWipe,
+} from './columns-option.js';
+export { BROKERS, checkKafkaTls } from './kafka/options.js';
+export { CONNECT_TIMEOUT_MS, type Connector, Link } from './link.js';
+export { Links } from './links.js';
+export { refuseMisspelling } from './misspelling.js';
+export { MYSQL_RESERVED, MYSQL_URL } from './mysql/options.js';
+export { readAddress } from './nats/address.js';
+export { NATS_URL, natsClient } from './nats/options.js';
+export { checkClients, type ClientUser, withClients } from './optional-packages.js';
+export { fitsIn, tableName } from './postgres/options.js';
+export {
+  AMQP_URL,
+  checkAmqpTls,
+  connectionFields,
+  queueName,
+  shortString,
+} from './rabbitmq/options.js';
+export { checkRedisTls, REDIS_URL } from './redis/options.js';

@@ -1,0 +1,7 @@
+export {
+  type ClientError,
+  type Config,
+  loadProducer,
+  type Metadata,
+  type NativeProducer,
+} from './client.js';

@@ -1,0 +1,63 @@
+import { untilAborted, within } from '#core';
+import { Outage } from '#core/sink';
+
+/** Short enough that, with the back-off, delivery resumes within ten seconds of a server's return. */
+export const CONNECT_TIMEOUT_MS = 4000;
+
+export interface Connector<Client> {
+  /** For errors: `Redis`. */
+  readonly server: string;
+  /** It calls `onLost` when the connection ends, so that the next call makes a new one. */
+  connect(onLost: () => void): Promise<Client>;
+  /** Lets go of everything at once, without waiting for the server. */
+  destroy(client: Client): unknown;
+}
+
+/**
+ * One connection, made when a call needs it. It is dropped when a call passes its deadline, as it
+ * may be half-open. Clients' own reconnection is best turned off: it resends, and can reorder.
+ */
+export class Link<Client> {
+  #current: Promise<Client> | undefined;
+  #closed = false;
+
+  constructor(private readonly connector: Connector<Client>) {}
+
+  /** Rejects with an `Outage` if there is no connection to be had. */
+  async use<T>(signal: AbortSignal, work: (client: Client) => Promise<T>): Promise<T> {
+    signal.throwIfAborted();
+    if (this.#closed) throw new Outage('The sink is closed');
+    const connection = (this.#current ??= this.#connect());
+    const client = await untilAborted(
+      signal,
+      within(CONNECT_TIMEOUT_MS, connection).catch((cause: unknown) => {
+        void this.#drop(connection);
+        throw new Outage(`Could not connect to ${this.connector.server}`, { cause });
+      }),
+    );
+    try {
+      return await untilAborted(signal, work(client));
+    } catch (error) {
+      if (signal.aborted) void this.#drop(connection);
+      throw error;
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    if (this.#current) await this.#drop(this.#current);
+  }
+
+  #connect(): Promise<Client> {
+    const connection: Promise<Client> = Promise.resolve().then(() =>
+      this.connector.connect(() => void this.#drop(connection)),
+    );
+    return connection;
+  }
+
+  async #drop(connection: Promise<Client>): Promise<void> {
+    if (this.#current !== connection) return;
+    this.#current = undefined;
+    await connection.then((client) => this.connector.destroy(client)).catch(() => undefined);
+  }
+}

@@ -1,0 +1,21 @@
+import { describeError, within } from '#core';
+import type { Database } from './database.js';
+
+export type Check =
+  { readonly status: 'up' } | { readonly status: 'down'; readonly message: string };
+
+export const UP: Check = { status: 'up' };
+
+export function down(message: string): Check {
+  return { status: 'down', message };
+}
+
+const PROBE_MS = 1500;
+
+/** Whether the source answers now. It never takes longer than a probe would wait. */
+export function checkSource(db: Database): Promise<Check> {
+  return within(PROBE_MS, db.query('select', [], { timeoutMs: PROBE_MS })).then(
+    () => UP,
+    (error: unknown) => down(describeError(error)),
+  );
+}

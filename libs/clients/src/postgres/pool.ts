@@ -1,0 +1,46 @@
+import { Socket } from 'node:net';
+import pg from 'pg';
+import { within } from '#core';
+
+const CONNECT_TIMEOUT_MS = 4000;
+
+export interface OwnedPool {
+  readonly pool: pg.Pool;
+  /** Ends the pool promptly, even if its server no longer answers. */
+  close(): Promise<void>;
+}
+
+const CLOSE_TIMEOUT_MS = 500;
+
+/** A pool that cannot end the process and cannot keep it from ending. */
+export function openPool(url: string, config: pg.PoolConfig): OwnedPool {
+  const sockets = new Set<Socket>();
+  const pool = new pg.Pool({
+    connectionString: url,
+    fallback_application_name: 'ferrybox',
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    // pg does not read this parameter itself.
+    ...(/[?&]channel_binding=(require|prefer)/.test(url) && { enableChannelBinding: true }),
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    stream: () => {
+      const socket = new Socket();
+      sockets.add(socket);
+      socket.once('close', () => sockets.delete(socket));
+      // pg says goodbye and waits for the server's, which a half-open connection never brings.
+      socket.once('finish', () => socket.destroy());
+      return socket;
+    },
+    ...config,
+  });
+  // A lost connection also fails the query that is using it, which is where it is handled.
+  pool.on('error', () => undefined);
+  pool.on('connect', (client) => client.on('error', () => undefined));
+
+  let closed: Promise<void> | undefined;
+  async function close(): Promise<void> {
+    await within(CLOSE_TIMEOUT_MS, pool.end()).catch(() => undefined);
+    for (const socket of sockets) socket.destroy();
+  }
+  return { pool, close: () => (closed ??= close()) };
+}

@@ -1,0 +1,1 @@
+export { type Connection, redisConnector } from './connector.js';

@@ -1,0 +1,5 @@
+export { EventValues } from './event-values.js';
+export { digitsOf, findInexactNumber, mapNumbers, numbersIn } from './exact-numbers.js';
+export { membersOf, partsOf, textOf } from './parts.js';
+export { withRawJson } from './raw.js';
+export { isPlainObject, toJson, Unstorable } from './to-json.js';

@@ -1,0 +1,1 @@
+export { checkSetup, type DestinationOptions, type FerryboxOptions, type Setup } from './setup.js';

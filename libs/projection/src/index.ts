@@ -1,0 +1,2 @@
+export { rebuildProjection } from './rebuild.js';
+export { ProjectionSink } from './sink.js';

@@ -1,0 +1,209 @@
+import { type CallOptions, classify, Database, type Query } from '#clients/postgres';
+import { codeOf } from '#core';
+import {
+  type Config,
+  type Destination,
+  POSTGRES_URL,
+  resolveSetting,
+  secretsIn,
+  sourceUrl,
+} from '#core/config';
+import { byType, type NewEvent, type Projection, type ProjectionContext } from '#core/events';
+import {
+  type DueEvent,
+  Interlude,
+  type Marks,
+  Outage,
+  type ReplayingSink,
+  StoreChanged,
+  type StoredEvent,
+  type WriteContext,
+} from '#core/sink';
+import { OutboxStore, Session } from '#store';
+import { type BatchState, ProjectionSource } from '#store/delivering';
+import { callHandler } from './call.js';
+import { appendFollowUps, followUp } from './follow-ups.js';
+import type { ProjectionOptions } from './options.js';
+import { isUnprepared, ProjectionStore } from './store.js';
+
+const IN_FAILED_TRANSACTION = '25P02';
+
+const FOREIGN =
+  'Another outbox keeps a projection of this name in that database. Choose another name or database. Only if that outbox no longer needs it, run "ferrybox rebuild" to empty it and take it over.';
+const PARENTS =
+  "This projection belongs to the outbox that this one was copied from, so it is not emptied. Correct its url. If that database is a copy too, delete the projection's row from ferrybox_projections there.";
+const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
+
+/** Carries a handler's error past `classify`: a mistake in its SQL must delay only its own key. */
+class HandlerFailed extends Error {}
+
+/** Applies events to a read model, each exactly once: the record of it commits with its writes. */
+export class ProjectionSink implements ReplayingSink {
+  readonly batchSize = 200;
+  readonly timeoutMs = 8000;
+  readonly secrets: readonly string[];
+
+  readonly marks: Marks = {
+    read: (context) =>
+      this.#inStore(context, async (query, kept) => {
+        const mark = (await kept.read(query)) ?? null;
+        if (mark && mark.outboxId !== context.outboxId) throw new Outage(FOREIGN);
+        return { mark, empty: !mark };
+      }),
+    claim: (claim, context) =>
+      this.#inStore(context, (query, kept) => kept.claim(query, context.outboxId, claim)),
+    inherit: async (parentId, _, context) => {
+      if (!this.#inSource) return;
+      await this.#inStore(context, (query, kept) =>
+        kept.inherit(query, parentId, context.outboxId),
+      );
+    },
+  };
+
+  readonly #name: string;
+  readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
+  readonly #schema: string;
+  readonly #allowPruned: boolean;
+  readonly #sourceDb: Database;
+  readonly #db: Database;
+
+  constructor(
+    { name, handlers, allowPruned }: Destination,
+    private readonly options: ProjectionOptions,
+    config: Config,
+  ) {
+    const { url } = options;
+    const source = sourceUrl(config);
+    const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
+    this.secrets = secretsIn(address);
+    this.#name = name;
+    this.#allowPruned = allowPruned;
+    this.#handle = byType(handlers as Projection[]);
+    this.#schema = config.schema;
+    this.#sourceDb = new Database(source, 2, { durable: true });
+    this.#db = address === source ? this.#sourceDb : new Database(address, 2, { durable: true });
+  }
+
+  async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+    const batch = await this.#inStore(context, (query, kept) =>
+      this.#apply(query, kept, events, context),
+    );
+    if (batch !== undefined) return context.stamp?.counted(batch);
+    await this.#source().requestRefill(this.#allowPruned);
+    throw new Interlude(OTHER_BUILD);
+  }
+
+  async prepareReplay(outboxId: string, firstName: string): Promise<string | undefined> {
+    const refill = await this.#inStore({ firstName }, async (query, kept) => {
+      const store = await kept.lock(query, outboxId);
+      // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
+      const source = this.#source(query);
+      const wanted = await source.pendingRefill();
+      // Another store is for an inspection to take over, or for another relay to ready.
+      if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
+      if (store.outboxId === wanted.parentId) throw new Outage(PARENTS);
+      if (!wanted.store) await source.settleOn(store.id);
+      if (store.build === wanted.build) return wanted;
+      if (!wanted.whole) return 'other build';
+      await kept.empty(query, outboxId, wanted.build, wanted.batches);
+      return wanted;
+    });
+    if (refill !== 'other build') return refill?.id;
+    await this.#source().requestRefill(this.#allowPruned);
+    return undefined;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#db.close(), this.#sourceDb.close()]);
+  }
+
+  /** Returns the number of the batch, or nothing if the tables are from another build. */
+  async #apply(
+    query: Query,
+    kept: ProjectionStore,
+    events: readonly DueEvent[],
+    context: WriteContext,
+  ): Promise<number | undefined> {
+    const { outboxId, stamp } = context;
+    const store = await kept.lock(query, outboxId);
+    // The count is asked for again under the lock, so that no newer event gets in before a lost one.
+    const source = await this.#source(query).checkBatch(events);
+    const behind = store.batches < source.batches;
+    if (source.stale || store.token !== stamp?.token || store.damaged || behind)
+      throw new StoreChanged();
+    if (store.build !== source.build) return undefined;
+
+    const applied = await this.#callHandlers(query, kept, events, source, context);
+    return kept.record(query, applied, source.build, stamp).catch((error: unknown) => {
+      if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
+      throw new Error(
+        'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
+      );
+    });
+  }
+
+  /** Returns the ids of the events that had yet to take effect. */
+  async #callHandlers(
+    query: Query,
+    kept: ProjectionStore,
+    events: readonly DueEvent[],
+    { build, catchingUp, deliveredBefore, inherited }: BatchState,
+    context: WriteContext,
+  ): Promise<string[]> {
+    const builds = await kept.buildsOf(
+      query,
+      events.map(({ id }) => id),
+    );
+    const fresh = events.filter(({ id }) => builds.get(id) !== build);
+    // Another database that was restored has lost its follow-ups along with their causes.
+    const again = catchingUp && !this.#inSource && deliveredBefore.length > 0;
+    const { followUps: wanted } = this.options;
+    const followUps: NewEvent[] = [];
+    try {
+      for (const event of fresh) {
+        const appended = await callHandler(query, context, (own) => this.#handle(event, own));
+        const replayed = builds.has(event.id) || (!again && deliveredBefore.includes(event.seq));
+        // A loaded event has had its follow-ups in the outbox that it came from.
+        if (replayed || event.origin === 'load' || wanted === false) continue;
+        if (wanted !== 'history' && inherited.includes(event.seq)) continue;
+        appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
+      }
+      // Last, and in one call, so that their keys are locked briefly and in order.
+      if (followUps.length > 0) await appendFollowUps(query, this.#schema, followUps, again);
+    } catch (cause) {
+      throw new HandlerFailed('', { cause });
+    }
+    return fresh.map(({ id }) => id);
+  }
+
+  /** One transaction in the store, which is under its first name, so that a rename leaves the record in place. */
+  async #inStore<T>(
+    { firstName, ...limits }: CallOptions & { firstName: string },
+    work: (query: Query, kept: ProjectionStore) => Promise<T>,
+  ): Promise<T> {
+    const kept = new ProjectionStore(firstName, this.options.tables, this.options.create);
+    const attempt = (): Promise<T> => this.#db.transaction((query) => work(query, kept), limits);
+    try {
+      return await attempt().catch(async (error: unknown) => {
+        if (!isUnprepared(error)) throw error;
+        await this.#db.transaction((query) => kept.create(query), limits);
+        return attempt();
+      });
+    } catch (error) {
+      throw error instanceof HandlerFailed ? error.cause : classify(error);
+    }
+  }
+
+  /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
+  #source(open?: Query): ProjectionSource {
+    const on =
+      open && this.#inSource
+        ? new Session(this.#schema, (text, values) => open(text, values))
+        : new OutboxStore(this.#sourceDb, this.#schema);
+    return new ProjectionSource(on, this.#name);
+  }
+
+  get #inSource(): boolean {
+    return this.#db === this.#sourceDb;
+  }
+}

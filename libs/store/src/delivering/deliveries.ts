@@ -1,0 +1,245 @@
+import { sql } from 'kysely';
+import { isEncodingError, only, plainArray, storable } from '#clients/postgres';
+import type { Destination } from '#core/config';
+import type { DueEvent } from '#core/sink';
+import type { OutboxStore } from '../session.js';
+import type { Term } from '../term.js';
+import { type Delivery, type Row, toDelivery } from './row.js';
+
+/** Which retries a read takes, by `retry_rank()`. */
+const LAST_RANK = { 'never erred': 1, 'seldom erred': 2, all: 3 };
+
+export interface ReadRequest {
+  readonly lanes: readonly number[];
+  /** By queue. */
+  readonly starts: ReadonlyMap<number, number>;
+  readonly rows: number;
+  readonly historyRows: number;
+  readonly retries: keyof typeof LAST_RANK;
+  readonly bytes: number;
+  /** Left out, with the rest of their keys. */
+  readonly busy: readonly Delivery[];
+}
+
+const NOT_UTF8 =
+  "The event holds bytes that the database's encoding cannot turn into UTF-8, so it cannot be sent. Skip it, and append a corrected one.";
+
+type Named = Pick<DueEvent, 'seq' | 'generation' | 'id' | 'type' | 'key'>;
+
+const seqsOf = (deliveries: readonly Delivery[]): string =>
+  plainArray(deliveries.map(({ event }) => event.seq));
+
+/** The deliveries of a key from `firstSeq` on must wait for `blockerSeq`. */
+export interface Blockage {
+  readonly blockerSeq: string;
+  readonly firstSeq: string;
+}
+
+/** What to record for a delivery that was not confirmed. */
+export interface DeliveryError {
+  readonly attempts: number;
+  readonly error: string;
+  /** Null fails the delivery. */
+  readonly retryMs: number | null;
+  /** The whole destination waits for this retry. */
+  readonly outage: boolean;
+}
+
+/** What is told of a delivery that has failed. */
+export type OnFailure = (
+  event: Pick<DueEvent, 'id' | 'type' | 'key'>,
+  error: DeliveryError,
+) => void;
+
+/** One destination's rows in `deliveries`, as one lease may use them. The SQL is in `db/functions`. */
+export class LeasedDeliveries {
+  readonly #own: readonly [lease: string, destination: string];
+  readonly #name: string;
+  readonly #continues: boolean;
+
+  constructor(
+    private readonly outbox: OutboxStore,
+    { name, onFailure }: Destination,
+    leaseId: string,
+    /** Called once that is recorded, so that a listener finds it in the source. */
+    private readonly tellFailure: OnFailure,
+  ) {
+    this.#own = [leaseId, name];
+    this.#name = name;
+    this.#continues = onFailure === 'continue';
+  }
+
+  async read(term: Term, request: ReadRequest): Promise<Delivery[]> {
+    const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
+    const values = [
+      ...this.#own,
+      term.id,
+      lanes,
+      [...starts.keys()],
+      [...starts.values()],
+      this.#continues,
+      rows,
+      historyRows,
+      LAST_RANK[retries],
+      bytes,
+      plainArray(busy.map(({ keyId }) => keyId).filter((keyId) => keyId !== null)),
+      seqsOf(busy.filter(({ keyId }) => keyId === null)),
+    ];
+    const readAt = performance.now();
+    for (;;) {
+      try {
+        const found = await this.outbox.call<Row>('read_deliveries', values, { rowMode: 'array' });
+        return found.map((row) => toDelivery(row, term, readAt));
+      } catch (error) {
+        if (!isEncodingError(error) || !(await this.#failUnreadable(term.id, values))) throw error;
+      }
+    }
+  }
+
+  /** Repeats a read inside the server, and fails the deliveries that cannot leave it. False if there were none to fail. */
+  async #failUnreadable(term: string, read: unknown[]): Promise<boolean> {
+    const found = await this.outbox.rows(
+      sql<Named>`select seq, generation, id, @schema@.legible(type) as type, @schema@.legible(key) as key
+        from @schema@.read_deliveries(${sql.join(read)}) r where not @schema@.converts_to_utf8(r::text)`,
+    );
+    const error = { attempts: 1, error: NOT_UTF8, retryMs: null, outage: false };
+    const locked = await this.recordErrors(
+      term,
+      found.map((event) => [event, error]),
+    );
+    return locked !== null && locked.length < found.length;
+  }
+
+  /** Sets the flags, and returns the seqs whose rows were locked. Each comes with its store's batch, if it has one. */
+  async confirm(
+    term: string,
+    all: readonly Delivery[],
+    batches: readonly (number | undefined)[],
+  ): Promise<string[]> {
+    if (all.length === 0) return [];
+    return this.#value('record_confirmations', [
+      term,
+      seqsOf(all),
+      plainArray(all.map(({ event }) => event.id)),
+      plainArray(all.map((one) => (one.confirmed ? 'null' : one.event.generation))),
+      plainArray(batches.map((batch) => batch ?? 'null')),
+    ]);
+  }
+
+  /** Returns the seqs whose rows were locked, or null if the lease or the term is over. */
+  async recordErrors(
+    term: string,
+    all: readonly (readonly [Named, DeliveryError])[],
+  ): Promise<string[] | null> {
+    if (all.length === 0) return [];
+    const errors = [];
+    for (const [{ seq, generation }, { attempts, error, retryMs, outage }] of all) {
+      const message = await storable(this.outbox.db, error);
+      errors.push({ seq, generation, attempts, error: message, retry_ms: retryMs, outage });
+    }
+    const locked = await this.#value<string[] | null>('record_errors', [
+      term,
+      JSON.stringify(errors),
+    ]);
+    for (const [event, error] of all)
+      if (error.retryMs === null && locked?.includes(event.seq) === false)
+        this.tellFailure(event, error);
+    return locked;
+  }
+
+  /** Pauses the destination, at its own request. */
+  async stop(): Promise<void> {
+    await this.outbox.call('stop_destination', [this.#name]);
+  }
+
+  /** Gives failed deliveries another try, unless they were reset or skipped since. */
+  async tryAgain(events: readonly DueEvent[]): Promise<void> {
+    const lists = (['seq', 'id', 'generation'] as const).map((field) =>
+      events.map((event) => event[field]),
+    );
+    await this.outbox.call('try_again', [this.#name, ...lists]);
+  }
+
+  async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
+    await this.outbox.call('record_call', [this.#name, seqsOf(deliveries), state === 'returned']);
+  }
+
+  async noteError({ event }: Delivery, error: string): Promise<void> {
+    await this.outbox.call('note_error', [
+      this.#name,
+      event.seq,
+      await storable(this.outbox.db, error),
+    ]);
+  }
+
+  async bookCall(costMs: number, periodMs: number): Promise<{ booked: boolean; waitMs: number }> {
+    const { booked, wait_ms } = only(
+      await this.outbox.call<{ booked: boolean; wait_ms: number }>('book_call', [
+        this.#name,
+        costMs,
+        periodMs,
+      ]),
+    );
+    return { booked, waitMs: wait_ms };
+  }
+
+  /** Makes the newest event of each re-driven key owed again. False if that has to be tried later. */
+  async resetNewest(deliveries: readonly Delivery[]): Promise<boolean> {
+    const again = deliveries.filter(({ event }) => event.generation > 0 && event.key !== null);
+    return (
+      again.length === 0 || this.outbox.value<boolean>('reset_newest', [this.#name, seqsOf(again)])
+    );
+  }
+
+  maySend(deliveries: readonly Delivery[]): Promise<boolean> {
+    return this.#value('may_send', [deliveries[0]?.term.id, seqsOf(deliveries)]);
+  }
+
+  /** The queues of busy keys that are so long that a read cannot see past them. */
+  async findCrowding(
+    starts: ReadonlyMap<number, number>,
+    busy: readonly Delivery[],
+    moving: boolean,
+  ): Promise<Blockage[]> {
+    const keyed = busy.filter(({ keyId }) => keyId !== null);
+    const found = await this.#call<{ blocker_seq: string; first_seq: string }>('find_crowding', [
+      [...starts.keys()],
+      [...starts.values()],
+      keyed.map(({ keyId }) => keyId),
+      seqsOf(keyed),
+      moving,
+    ]);
+    return found.map((row) => ({ blockerSeq: row.blocker_seq, firstSeq: row.first_seq }));
+  }
+
+  /** Returns how many rows it marked as held. */
+  hold(blockages: readonly Blockage[]): Promise<number> {
+    return this.#value('hold_deliveries', [
+      blockages.map(({ blockerSeq }) => blockerSeq),
+      blockages.map(({ firstSeq }) => firstSeq),
+    ]);
+  }
+
+  /** Returns how many it put off. */
+  putOff(deliveries: readonly Delivery[]): Promise<number> {
+    return this.#value('put_off', [seqsOf(deliveries)]);
+  }
+
+  /** Returns for how many keys it freed what was held, and from which seq on. */
+  async free(): Promise<{ keys: number; lowestSeq: number }> {
+    const { cleared, lowest_seq } = only(
+      await this.#call<{ cleared: number; lowest_seq: string | null }>('free_deliveries', [
+        this.#continues,
+      ]),
+    );
+    return { keys: cleared, lowestSeq: Number(lowest_seq ?? Infinity) };
+  }
+
+  #call<Result>(name: string, rest: unknown[]): Promise<Result[]> {
+    return this.outbox.call(name, [...this.#own, ...rest]);
+  }
+
+  #value<Value>(name: string, rest: unknown[]): Promise<Value> {
+    return this.outbox.value(name, [...this.#own, ...rest]);
+  }
+}

@@ -1,0 +1,75 @@
+import { sql } from 'kysely';
+import { type CallOptions, only } from '#clients/postgres';
+import { jobSchema } from '#core';
+import type { Destination } from '#core/config';
+import type { Session } from '../session.js';
+
+/** What `find_work()` says of one destination. */
+export interface Work {
+  destination: string;
+  backfill: boolean;
+  refill: boolean;
+  due: boolean;
+  to_free: boolean;
+  unowned: boolean;
+  stopped: boolean;
+  unreachable: boolean;
+  store: string | null;
+  batches: string | null;
+  term: string | null;
+  newest_seq: string;
+  first_seqs: [queue: number, seq: number][] | null;
+  spent_ms: number;
+}
+
+/** Without `newestSeq` it sweeps every queue from its beginning. */
+export function findWork(
+  on: Session,
+  destinations: readonly Destination[],
+  newestSeq: string | null,
+  options: CallOptions,
+): Promise<Work[]> {
+  const continues = destinations.map(({ onFailure }) => onFailure === 'continue');
+  return on.call(
+    'find_work',
+    [destinations.map(({ name }) => name), continues, newestSeq],
+    options,
+  );
+}
+
+export interface Renewal {
+  renewed: boolean;
+  share: number;
+  owned: number[];
+  after_crash: boolean;
+}
+
+/** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its share. */
+export async function renewLease(
+  on: Session,
+  id: string,
+  destination: string,
+  leaseMs: number,
+  giveUp: readonly number[],
+): Promise<Renewal> {
+  const timeoutMs = Math.max(2000, leaseMs / 2);
+  return only(
+    await on.call<Renewal>('renew_lease', [id, destination, leaseMs, giveUp], { timeoutMs }),
+  );
+}
+
+export async function endLease(on: Session, id: string): Promise<void> {
+  await on.call('end_lease', [id]);
+}
+
+/** Gives the job queue's schema to the roles that run relays. */
+export async function grantJobQueue(on: Session): Promise<void> {
+  await on.call('grant_job_queue');
+}
+
+/** Through graphile-worker's own function. The job is flagged with its task, and replaces one with the same key. */
+export async function addJob(on: Session, task: string, key: string): Promise<void> {
+  await on.rows(
+    sql`select from ${sql.id(jobSchema(on.schema), 'add_job')}(${task}, job_key => ${key}, flags => array[${task}])`,
+  );
+}

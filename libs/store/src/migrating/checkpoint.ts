@@ -1,0 +1,47 @@
+import { createHash } from 'node:crypto';
+import { sql } from 'kysely';
+import type { DriverTransaction } from '#core/writer';
+import { sessionIn } from '../session.js';
+
+/** Every row up to `position` is in, and there are `rows` of them. */
+export interface Place {
+  readonly position: string;
+  readonly rows: number;
+}
+
+/** Where an interrupted import of one source into one target can go on. */
+export class Checkpoint {
+  readonly #id: string;
+
+  constructor(
+    private readonly schema: string,
+    target: string,
+    fingerprint: string,
+  ) {
+    this.#id = createHash('sha256')
+      .update(JSON.stringify([target, fingerprint]))
+      .digest('hex');
+  }
+
+  read(trx: DriverTransaction): Promise<Place | null> {
+    return this.#call(trx, 'read_checkpoint', [this.#id]);
+  }
+
+  async save(trx: DriverTransaction, { position, rows }: Place): Promise<void> {
+    await this.#call(trx, 'save_checkpoint', [this.#id, position, rows]);
+  }
+
+  async clear(trx: DriverTransaction): Promise<void> {
+    await this.#call(trx, 'clear_checkpoint', [this.#id]);
+  }
+
+  /** The JSON comes as text, which no driver rewrites. */
+  async #call<T>(trx: DriverTransaction, name: string, values: unknown[]): Promise<T> {
+    const { result } = await sessionIn(trx, this.schema).one(
+      sql<{
+        result: string | null;
+      }>`select @schema@.${sql.id(name)}(${sql.join(values)})::text as result`,
+    );
+    return JSON.parse(result || 'null') as T;
+  }
+}

@@ -1,0 +1,153 @@
+import { createHash } from 'node:crypto';
+import { sql } from 'kysely';
+import { plainArray } from '#clients/postgres';
+import { invalidRequest } from '#core';
+import type { Sql } from '../builder.js';
+import type { Selected } from '../reports.js';
+import type { Session } from '../session.js';
+import { audited, byIndex, chunked, type Operator } from './chunks.js';
+import { type Condition, conditionsOf } from './conditions.js';
+import type { RunOptions } from './progress.js';
+import { type Chosen, readPart, rowsOf, Selection } from './selection.js';
+import { type Chunk, walk } from './walk.js';
+
+export interface BulkRequest {
+  readonly dryRun?: boolean;
+  /** Has a dry run return the `selection` of what it counted. */
+  readonly select?: boolean;
+  /** Leaves alone whatever that dry run did not count. To send it twice changes nothing twice. */
+  readonly selection?: readonly string[];
+}
+
+/** What a chunk changed, or in a dry run would change. */
+export interface Step {
+  readonly changed: readonly Chosen[] | null;
+  /** How many, where the list may not say. */
+  readonly count?: number;
+}
+
+/** SQL that aggregates rows into the `changed` of a step. */
+export const CHANGED: Sql = sql`json_agg(array[destination, event_seq::text] order by event_seq)`;
+
+interface Job {
+  /** As the audit names it. */
+  readonly action: string;
+  readonly conditions: readonly Condition[];
+  /** For a job whose conditions choose events, not deliveries: whom it is for, or an empty string. */
+  readonly destination?: string;
+  /** For the audit. */
+  readonly detail: object;
+  /** Whether nothing from this seq on can match. */
+  readonly endsAt?: (seq: string) => Promise<boolean>;
+}
+
+type Work<S> = (trx: Session, conditions: readonly Condition[]) => Promise<S>;
+
+interface Leg {
+  readonly conditions: readonly Condition[];
+  readonly among?: string[];
+  readonly operation?: string;
+  readonly destination?: string;
+}
+
+const CHUNK_ROWS = 2000;
+// A dry run holds no locks.
+const DRY_ROWS = 16_000;
+const NAMED = 10;
+
+/** A change to many rows, oldest first and a chunk to a transaction. A dry run goes the same way. */
+export class Bulk {
+  changed = 0;
+  readonly #selection = new Selection();
+  readonly #first: Chosen[] = [];
+
+  constructor(
+    private readonly operator: Operator,
+    private readonly request: BulkRequest,
+    private readonly job: Job,
+  ) {
+    if (request.select && !request.dryRun)
+      throw invalidRequest('"select" is for a dry run. Pass the "selection" that it returns.');
+    // All of it is checked before any of it is done.
+    for (const part of request.selection ?? []) readPart(part);
+  }
+
+  async *run<S extends Step>({ signal, onProgress }: RunOptions, work: Work<S>): AsyncGenerator<S> {
+    const { operator, job } = this;
+    const { dryRun, select, selection } = this.request;
+    let legs = 0;
+    for (const leg of this.#legs()) {
+      const transact = dryRun
+        ? chunked(operator.outbox)
+        : audited(operator, job.detail, leg.operation);
+      const options = { rows: dryRun ? DRY_ROWS : CHUNK_ROWS, among: leg.among, signal };
+      for await (const chunk of walk(operator.outbox, leg.conditions, options)) {
+        if (await job.endsAt?.(chunk.first)) break;
+        const [before, step] = await transact(async (trx) => {
+          const { done, rest } = await this.#doneBefore(trx, leg, chunk);
+          return [done, await work(trx, [...leg.conditions, chunk.within, ...rest])] as const;
+        });
+        this.changed += before + (step.count ?? step.changed?.length ?? 0);
+        if (select) for (const one of step.changed ?? []) this.#select(one);
+        yield step;
+        const fraction = (legs + chunk.fraction) / (selection?.length ?? 1);
+        onProgress?.({ done: this.changed, fraction });
+      }
+      legs++;
+    }
+  }
+
+  async selected(): Promise<Selected> {
+    if (!this.request.select) return {};
+    const first = await byIndex(this.operator.outbox).rows(
+      sql<
+        NonNullable<Selected['first']>[number]
+      >`select destination, seq, @schema@.legible(key) as key, key_version as "keyVersion"
+        from ${rowsOf(this.#first)} join @schema@.events using (seq) order by seq, destination`,
+    );
+    return { selection: this.#selection.finish(), first };
+  }
+
+  #select(one: Chosen): void {
+    this.#selection.add(one);
+    if (this.#first.length < NAMED) this.#first.push(one);
+  }
+
+  *#legs(): Generator<Leg> {
+    const { conditions, destination: sole } = this.job;
+    if (!this.request.selection) yield { conditions };
+    for (const part of this.request.selection ?? []) {
+      const { id, destination, seqs } = readPart(part);
+      if (sole !== undefined && sole !== destination) continue;
+      const own = conditionsOf({ destination });
+      yield {
+        conditions: sole === undefined ? [...conditions, ...own] : conditions,
+        among: seqs,
+        destination,
+        // With the actor, so that nobody adds to another's entry in the audit.
+        operation: createHash('sha256')
+          .update(`${id} ${this.operator.actor ?? ''}`)
+          .digest('hex')
+          .slice(0, 32),
+      };
+    }
+  }
+
+  /** A browser or a script sends a request again if the answer is lost. The audit knows what the first one did. */
+  async #doneBefore(
+    trx: Session,
+    { operation, destination }: Leg,
+    { first, last }: Chunk,
+  ): Promise<{ done: number; rest: Condition[] }> {
+    if (!operation || this.request.dryRun) return { done: 0, rest: [] };
+    await trx.rows(sql`select pg_advisory_xact_lock(uuid_hash_extended(${operation}, 0))`);
+    const { seqs } = await trx.one(
+      sql<{ seqs: string[] }>`select array(
+        select generate_series(lower(run), upper(run) - 1)
+        from @schema@.audit_seqs, int8range(${first}, ${last}, '[]') chunk, unnest(seqs * multirange(chunk)) run
+        where operation = ${operation} and action = ${this.job.action} and coalesce(destination, '') = ${destination} and span && chunk) as seqs`,
+    );
+    const rest = { sql: sql`event_seq <> all (${plainArray(seqs)})` };
+    return { done: seqs.length, rest: seqs.length > 0 ? [rest] : [] };
+  }
+}

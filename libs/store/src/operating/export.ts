@@ -1,0 +1,76 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import type { StoredEvent } from '#core/sink';
+import { isAmong, NEWEST_SEQ } from '../builder.js';
+import { APPENDING } from '../destinations/older-writers.js';
+import type { Filter } from '../reports.js';
+import type { OutboxStore, Session } from '../session.js';
+import { byIndex, PATIENT } from './chunks.js';
+import { conditionsOf, fromEvents } from './conditions.js';
+import { walk } from './walk.js';
+
+export interface ExportRow extends Omit<StoredEvent, 'seq'> {
+  readonly deliverAt: string | null;
+}
+
+const WRITERS_WAIT_MS = 2000;
+
+export interface ExportStart {
+  readonly lastSeq: string;
+  /** This outbox, and then those that were loaded into it. */
+  readonly sources: string[];
+  readonly exportedAt: string;
+}
+
+export function readExportStart(on: Session): Promise<ExportStart> {
+  return on.one(
+    sql`select ${NEWEST_SEQ} as "lastSeq", @schema@.iso(now()) as "exportedAt", to_json((select id::text from @schema@.identity) || array(
+      select distinct jsonb_array_elements_text(detail -> 'sources') from @schema@.audit where action = 'load')) as sources`,
+    PATIENT,
+  );
+}
+
+/** One that commits between two chunks would be exported in part. Returns how many are still open. */
+export async function awaitWriters(on: Session): Promise<number> {
+  const giveUpAt = performance.now() + WRITERS_WAIT_MS;
+  for (let open: string[] | null = null; ;) {
+    const rows: { id: string }[] = await on.rows(
+      sql`select distinct virtualtransaction as id from pg_locks where ${APPENDING} and virtualtransaction = any (${open}) is not false`,
+    );
+    open = rows.map(({ id }) => id);
+    if (open.length === 0 || performance.now() > giveUpAt) return open.length;
+    await sleep(20);
+  }
+}
+
+/** The events that match, oldest first, in batches of a bounded size. */
+export async function* readForExport(
+  outbox: OutboxStore,
+  filter: Filter,
+  lastSeq: string,
+  { events, bytes, signal }: { events: number; bytes: number; signal?: AbortSignal },
+  onChunk: (fraction: number) => void,
+): AsyncGenerator<ExportRow[]> {
+  const conditions = [...conditionsOf(filter), { sql: sql`event_seq <= ${lastSeq}` }];
+  for await (const { within, fraction } of walk(outbox, conditions, { rows: events, signal })) {
+    // By the size of their text, which the stored size says little about.
+    const batches = await byIndex(outbox).rows(
+      sql<{ seqs: string[] }>`select array_agg(seq) as seqs from (
+          select seq, sum(octet_length(payload::text) + octet_length(metadata::text)) over (order by seq) / ${bytes} as batch
+          from @schema@.events where seq = any (array(select event_seq ${fromEvents([...conditions, within])}))) sized
+        group by batch order by batch`,
+    );
+    for (const { seqs } of batches) yield await readRows(outbox, seqs);
+    onChunk(fraction);
+  }
+}
+
+function readRows(outbox: OutboxStore, seqs: readonly string[]): Promise<ExportRow[]> {
+  return byIndex(outbox).rows(
+    sql`select id, type, schema_version as "schemaVersion", key, key_version as "keyVersion", tombstone, origin,
+        @schema@.iso(occurred_at) as "occurredAt", @schema@.iso(recorded_at) as "recordedAt",
+        (select @schema@.iso(deliver_at) from @schema@.schedules where key is null and event_seq = seq) as "deliverAt",
+        metadata::text as "metadataJson", payload::text as "payloadJson"
+      from @schema@.events where ${isAmong(seqs)} order by seq`,
+  );
+}

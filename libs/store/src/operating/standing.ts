@@ -1,0 +1,53 @@
+import { sql } from 'kysely';
+import type { Standing } from '../reports.js';
+import type { OutboxStore } from '../session.js';
+import { byIndex } from './chunks.js';
+import { DELIVERY_REPORT, refOf } from './deliveries.js';
+
+interface Row extends Omit<Standing, 'reason'> {
+  readonly types: string[];
+  readonly takesType: boolean;
+  readonly backfilling: boolean;
+}
+
+/** One pass over the key's events for each destination, in one snapshot. */
+export async function readStanding(outbox: OutboxStore, key: string): Promise<Standing[]> {
+  const rows = await byIndex(outbox).rows(
+    sql<Row>`with own as materialized (select seq, key_version, type, origin from @schema@.events where key = ${key})
+     select t.name as destination, s.delivered, s.owed, s.skipped, case when backfilling then 0 else s.never end as "neverSent",
+       (select (${refOf('d')} || ${DELIVERY_REPORT})::json from @schema@.event_deliveries d
+        where d.event_seq = s.current and d.destination = t.name) as current,
+       (select json_build_object('keyVersion', key_version::text, 'at', @schema@.iso(delivered_at)) from @schema@.event_deliveries
+        where event_seq = s.arrived and destination = t.name) as "newestArrived",
+       s.total < k.version and exists (select from @schema@.pruned_deliveries where destination = t.name) as pruned,
+       to_json(t.types) as types, s."takesType", backfilling
+     from @schema@.keys k, @schema@.destinations t,
+       lateral (select exists (select from @schema@.backfills where destination = t.name)) b (backfilling),
+       lateral (
+         select count(*) as total, count(*) filter (where d.processed and d.skipped_at is null)::float8 as delivered,
+           count(*) filter (where not d.processed)::float8 as owed,
+           count(*) filter (where d.processed and d.skipped_at is not null)::float8 as skipped,
+           count(*) filter (where d.processed is null and @schema@.takes(t, e.type, e.origin))::float8 as never,
+           coalesce(min(e.seq) filter (where not d.processed), max(e.seq) filter (where d.processed)) as current,
+           max(e.seq) filter (where d.delivered_at is not null) as arrived,
+           bool_or(e.type like any (t.patterns)) is true as "takesType"
+         from own e left join lateral (
+           select processed, skipped_at, delivered_at from @schema@.deliveries
+           where event_seq = e.seq and destination = t.name offset 0) d on true) s
+     where k.key = ${key} and s.total > 0 order by s.current is null, t.name`,
+  );
+  return rows.map(({ types, takesType, backfilling, ...standing }) => ({
+    ...standing,
+    reason: standing.current ? null : whyNone({ ...standing, types, takesType, backfilling }),
+  }));
+}
+
+function whyNone({ types, takesType, backfilling, neverSent, pruned }: Row): string {
+  if (pruned) return 'it has had none of the events that are left, and the others were pruned';
+  if (types.length === 0) return 'it is being renamed or removed';
+  if (!takesType) return `it takes only ${new Intl.ListFormat('en').format(types)}`;
+  if (backfilling) return 'it is still being given its history';
+  return neverSent > 0
+    ? 'its history starts after these events'
+    : 'it does not take imported, loaded or erased events';
+}

@@ -1,0 +1,3 @@
+export { migrationSql } from './migrations.js';
+export { migrateSchema } from './migrator.js';
+export { packageVersion } from './package-files.js';

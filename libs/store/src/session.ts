@@ -1,0 +1,116 @@
+import { type CallOptions, Database, only, type QueryOptions } from '#clients/postgres';
+import { codeOf, FerryboxError } from '#core';
+import { type Config, sourceUrl } from '#core/config';
+import { type DriverTransaction, execute } from '#core/writer';
+import { compile, type Statement } from './builder.js';
+import { checkSchema } from './schema/history.js';
+
+type Run = <Row>(text: string, values: unknown[], options?: QueryOptions) => Promise<Row[]>;
+
+/** Where statements on one outbox run: a pool, or a transaction. Only the store builds them. */
+export class Session {
+  /** The schema as SQL names it. */
+  readonly quoted: string;
+
+  constructor(
+    readonly schema: string,
+    readonly run: Run,
+  ) {
+    this.quoted = `"${schema}"`;
+  }
+
+  rows<Row>(statement: Statement<Row>, options?: CallOptions): Promise<Row[]> {
+    return this.run(...compile(statement, this.quoted), options);
+  }
+
+  async first<Row>(statement: Statement<Row>, options?: CallOptions): Promise<Row | undefined> {
+    return (await this.rows(statement, options))[0];
+  }
+
+  async one<Row>(statement: Statement<Row>, options?: CallOptions): Promise<Row> {
+    return only(await this.rows(statement, options));
+  }
+
+  async finds(statement: Statement<unknown>): Promise<boolean> {
+    return (await this.rows(statement)).length > 0;
+  }
+
+  /** The rows of a function of db/functions. Delivery goes this way, and builds no statement. */
+  call<Row>(name: string, values: unknown[] = [], options?: QueryOptions): Promise<Row[]> {
+    const places = values.map((_, index) => `$${index + 1}`).join(', ');
+    return this.run(`select * from ${this.quoted}.${name}(${places}) as result`, values, options);
+  }
+
+  /** The same for one that returns a single value. */
+  async value<Value>(name: string, values: unknown[] = [], options?: CallOptions): Promise<Value> {
+    return only(await this.call<{ result: Value }>(name, values, options)).result;
+  }
+}
+
+/** An outbox, on connections of Ferrybox's own. Outside `transaction`, each statement commits by itself. */
+export class OutboxStore extends Session {
+  constructor(
+    readonly db: Database,
+    schema: string,
+  ) {
+    super(schema, (text, values, options) => db.query(text, values, options));
+  }
+
+  transaction<T>(work: (trx: Session) => Promise<T>, options?: CallOptions): Promise<T> {
+    return this.db.transaction(
+      (query) => work(new Session(this.schema, (text, values) => query(text, values))),
+      options,
+    );
+  }
+
+  /** A transaction that waits no longer than this for a lock. */
+  briefly<T>(
+    lockTimeoutMs: number,
+    work: (trx: Session) => Promise<T>,
+    options?: CallOptions,
+  ): Promise<T> {
+    return this.transaction(async (trx) => {
+      await trx.run(`set local lock_timeout = ${lockTimeoutMs}`, []);
+      return work(trx);
+    }, options);
+  }
+
+  /** Throws unless this code can work with the schema. */
+  check(): Promise<void> {
+    return checkSchema(this.db, this.schema);
+  }
+
+  close(): Promise<void> {
+    return this.db.close();
+  }
+}
+
+/** It connects when it is first used. */
+export function openStore(
+  config: Pick<Config, 'database' | 'schema'>,
+  connections = 1,
+  sibling?: OutboxStore,
+): OutboxStore {
+  return new OutboxStore(
+    new Database(sourceUrl(config), connections, { sibling: sibling?.db }),
+    config.schema,
+  );
+}
+
+const MISSING_OBJECT = ['3F000', '42883', '42P01'];
+
+/** In a transaction of the application's. Its driver may put columns in camel case, so alias them that way. */
+export function sessionIn(trx: DriverTransaction, schema: string): Session {
+  return new Session(schema, async <Row>(text: string, values: unknown[]) => {
+    try {
+      return (await execute(trx, text, values)) as Row[];
+    } catch (cause) {
+      if (!MISSING_OBJECT.includes(codeOf(cause))) throw cause;
+      throw new FerryboxError(
+        'schema_mismatch',
+        `The outbox in schema "${schema}" is missing or out of date. Run "ferrybox migrate".`,
+        { cause },
+      );
+    }
+  });
+}
