@@ -114,6 +114,29 @@ describe('a table of the store', () => {
     await db.drained();
   }
 
+  test('passes a value to another parent under ON UPDATE RESTRICT, though its child has arrived first', async () => {
+    await store.rows(`create table parents (id int primary key, code text unique);
+      create table children (id int primary key, code text references parents (code) on update restrict)`);
+    await start({
+      parents: mapped('parents', ['id', 'code']),
+      children: mapped('children', ['id', 'code']),
+    });
+    await delivered(() => put('parents', { id: 1, code: 'a' }));
+    await delivered(() => put('children', { id: 1, code: 'a' }));
+    await delivered(
+      () => put('parents', { id: 1, code: 'b' }),
+      () => put('parents', { id: 2, code: 'a' }),
+    );
+    expect(
+      await store.rows(
+        'select p.id, p.code, c.id as child from parents p left join children c using (code) order by 1',
+      ),
+    ).toEqual([
+      { id: 1, code: 'b', child: null },
+      { id: 2, code: 'a', child: 1 },
+    ]);
+  });
+
   describe('with a cascade', () => {
     test.each([
       ['directly', '', false],

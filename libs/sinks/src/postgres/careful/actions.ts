@@ -2,7 +2,7 @@ import { type Query, quoteTable } from '#clients/postgres';
 import type { Plan } from './target.js';
 import { isMirroredSql } from './traits.js';
 
-/** A foreign key that cascades, or sets a null or a default. In its SQL, `p` is the parent and `c` the child. */
+/** A foreign key that cascades, sets a null or a default, or restricts updates. In its SQL, `p` is the parent and `c` the child. */
 export interface Action {
   readonly name: string;
   readonly parentOid: string;
@@ -14,6 +14,8 @@ export interface Action {
   readonly referenced: readonly string[];
   readonly onDelete: 'cascade' | 'set' | null;
   readonly onUpdate: boolean;
+  /** ON UPDATE RESTRICT, which objects even if another parent takes the value over. */
+  readonly restricts: boolean;
   readonly mirrored: boolean;
   /** The child's mirror writes a column of the foreign key, or its columns are not known. */
   readonly filled: boolean;
@@ -38,7 +40,7 @@ const ACTIONS = `
   with recursive acting as (
     select k.*, coalesce(pg_partition_root(confrelid)::oid, confrelid) as parent, coalesce(pg_partition_root(conrelid)::oid, conrelid) as child
     from pg_constraint k
-    where contype = 'f' and conparentid = 0 and (confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r'))
+    where contype = 'f' and conparentid = 0 and (confdeltype not in ('a', 'r') or confupdtype <> 'a')
       and exists (select from pg_trigger where tgconstraint = k.oid and tgenabled in ('O', 'A'))
   ), reached (oid) as (
     select unnest($1::oid[])
@@ -47,7 +49,7 @@ const ACTIONS = `
   select conname as name, parent as "parentOid", conrelid as "childOid", conrelid::regclass::text as "childName",
     ${fromSql('confrelid')} as parent, ${fromSql('conrelid')} as child, pairs.*,
     case confdeltype when 'c' then 'cascade' when 'n' then 'set' when 'd' then 'set' end as "onDelete",
-    confupdtype not in ('a', 'r') as "onUpdate", ${isMirroredSql('conrelid')} as mirrored,
+    confupdtype not in ('a', 'r') as "onUpdate", confupdtype = 'r' as restricts, ${isMirroredSql('conrelid')} as mirrored,
     coalesce(known.fills, true) as filled, known.fills is null as apart,
     known.fills is null and (row_security_active(conrelid) or not has_table_privilege(conrelid, 'select')) as hidden,
     (select json_agg(json_build_object(

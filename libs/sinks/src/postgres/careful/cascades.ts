@@ -80,7 +80,10 @@ export async function watchHidden(
   };
 }
 
-/** Notes the mirrored rows that an ON UPDATE action is about to change. The result sets them back. */
+/**
+ * Notes the mirrored rows that an ON UPDATE action is about to change. The result sets them back.
+ * Where that is RESTRICT, a joint write gives them a null meanwhile, as their value may be passing to another parent.
+ */
 export async function rememberChildren(
   query: Query,
   plans: readonly Plan[],
@@ -88,7 +91,11 @@ export async function rememberChildren(
   joint: boolean,
 ): Promise<() => Promise<void>> {
   const noted: [Action, Values[]][] = [];
-  for (const action of all.filter((one) => harmsOnUpdate(one) && !one.hidden)) {
+  const isInTheWay = (one: Action): boolean =>
+    joint && one.restricts && one.mirrored && one.filled && !one.apart;
+  for (const action of all.filter(
+    (one) => (harmsOnUpdate(one) && !one.hidden) || isInTheWay(one),
+  )) {
     for (const { target, updates, yielding } of plans) {
       const steps = [...updates, ...(yielding?.steps ?? [])].filter(({ differing = [] }) =>
         differing.some(({ name }) => action.referenced.includes(name)),
@@ -107,7 +114,13 @@ export async function rememberChildren(
             join ${action.child} c on ${action.joins}
           where not exists (select from (${addressesOf(bind, plans, touched)}) own where (own.tableoid, own.ctid) = (c.tableoid, c.ctid))`,
       );
-      if (rows.length > 0) noted.push([action, rows.map(({ texts }) => texts)]);
+      if (rows.length === 0) continue;
+      const was = rows.map(({ texts }) => texts);
+      noted.push([action, was]);
+      if (!action.restricts) continue;
+      const emptied = (texts: Values): Values =>
+        texts.map((text, place) => (action.columns[place]?.primary ? text : null));
+      await setBack(query, action, was.map(emptied));
     }
   }
   return async () => {

@@ -28,7 +28,7 @@ export interface Traits {
   readonly hidesRows: boolean;
   /** The columns that each foreign key to it names. */
   readonly referenced: readonly (readonly string[])[];
-  /** One of those foreign keys cascades, or sets a null or a default. */
+  /** One of those foreign keys cascades, sets a null or a default, or restricts updates. */
   readonly setsOffActions: boolean;
 }
 
@@ -104,7 +104,7 @@ const TRAITS = `
     to_json(array(
       select to_json(array(select attname from pg_attribute where attrelid = confrelid and attnum = any (confkey))) from incoming
     )) as referenced,
-    exists (select from incoming where confdeltype not in ('a', 'r') or confupdtype not in ('a', 'r')) as "setsOffActions",
+    exists (select from incoming where confdeltype not in ('a', 'r') or confupdtype <> 'a') as "setsOffActions",
     (select json_agg(json_build_object(
        'name', attname, 'type', format_type(atttypid, atttypmod), 'generated', attgenerated <> '', 'identity', attidentity = 'a',
        'equals', coalesce((
