@@ -102,7 +102,7 @@ test.each([[[1, 2]], [{ hex: '00' }]])(
   },
 );
 
-test('messages are held, and none is parked, while the database is read-only or a handler reports an outage', async () => {
+test('messages are held, and none is parked, while the database is read-only', async () => {
   const { db, app, intake } = await setUp();
   await intake.ready();
   const setReadOnly = async (value) => {
@@ -110,14 +110,24 @@ test('messages are held, and none is parked, while the database is read-only or 
     app.proxy.cut();
   };
   await setReadOnly('on');
-  app.before = () => Promise.reject(new Outage('The tax service is down'));
   let settled = 0;
   const all = [intake.ready(), intake.take(message('a', 1)), intake.take(message('a', 2))];
   for (const one of all) void one.then(() => settled++);
   await eventually(() => expect(intake.holding).toMatch(/read-only/));
   expect(settled).toBe(0);
+  expect(await app.parked()).toEqual([]);
 
   await setReadOnly('off');
+  await Promise.all(all);
+  await app.expect(['a@1', 'a@2']);
+  expect(intake.holding).toBeUndefined();
+});
+
+test('messages are held, and none is parked, while a handler reports an outage', async () => {
+  const { app, intake } = await setUp();
+  await intake.ready();
+  app.before = () => Promise.reject(new Outage('The tax service is down'));
+  const all = [intake.take(message('a', 1)), intake.take(message('a', 2))];
   await eventually(() => expect(intake.holding).toBe('The tax service is down'));
   expect(await app.parked()).toEqual([]);
   app.before = () => {};
