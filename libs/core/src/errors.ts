@@ -44,3 +44,12 @@ export function codeOf(error: unknown): string {
 export function invalidRequest(message: string): FerryboxError {
   return new FerryboxError('invalid_request', message);
 }
+
+/** For a statement that failed because an object of the outbox is not there. */
+export function outdatedSchema(schema: string, cause: unknown): FerryboxError {
+  return new FerryboxError(
+    'schema_mismatch',
+    `The outbox in schema "${schema}" is missing or out of date. Run "ferrybox migrate".`,
+    { cause },
+  );
+}

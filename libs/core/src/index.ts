@@ -1,7 +1,7 @@
 export { untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';
-export { codeOf, type ErrorCode, FerryboxError, invalidRequest } from './errors.js';
+export { codeOf, type ErrorCode, FerryboxError, invalidRequest, outdatedSchema } from './errors.js';
 export { isA } from './is-a.js';
 export { LIMITS, STORABLE_TEXT } from './limits.js';
 export type { Logger } from './logger.js';

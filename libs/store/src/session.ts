@@ -1,5 +1,5 @@
 import { type CallOptions, Database, only, type QueryOptions } from '#clients/postgres';
-import { codeOf, FerryboxError } from '#core';
+import { codeOf, outdatedSchema } from '#core';
 import { type Config, sourceUrl } from '#core/config';
 import { type DriverTransaction, execute } from '#core/writer';
 import { compile, type Statement } from './builder.js';
@@ -106,11 +106,7 @@ export function sessionIn(trx: DriverTransaction, schema: string): Session {
       return (await execute(trx, text, values)) as Row[];
     } catch (cause) {
       if (!MISSING_OBJECT.includes(codeOf(cause))) throw cause;
-      throw new FerryboxError(
-        'schema_mismatch',
-        `The outbox in schema "${schema}" is missing or out of date. Run "ferrybox migrate".`,
-        { cause },
-      );
+      throw outdatedSchema(schema, cause);
     }
   });
 }

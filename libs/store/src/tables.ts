@@ -16,11 +16,7 @@ type AsText<Row> = {
 };
 type Public = { [Name in keyof PublicTables]: AsText<PublicTables[Name]> };
 
-export interface Tables extends Pick<
-  Public,
-  'events' | 'event_deliveries' | 'status' | 'audit' | 'migrations'
-> {
-  deliveries: Public['deliveries'] & { generation: number };
+export interface Tables extends Pick<Public, 'events' | 'status'> {
   destinations: Public['destinations'] & {
     types: Texts;
     start_from: string;
@@ -36,7 +32,6 @@ export interface Tables extends Pick<
   capture_status: { name: string; catching_up: boolean; problem: string | null };
   id_map: Public['id_map'] & { imported: boolean; born: boolean; epoch: number };
   identity: { id: string; lift: string; parent: string | null };
-  leases: { destination: string };
   relays: { id: string };
   scheduled_runs: Omit<Public['scheduled_runs'], 'started_at'> & {
     run: string;

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { type ErrorCode, FerryboxError } from '../errors.js';
+import { type ErrorCode, FerryboxError, outdatedSchema } from '../errors.js';
 import {
   CREATED,
   type EventOptions,
@@ -125,11 +125,7 @@ function explain(cause: unknown, schema: string): unknown {
     );
   }
   if (!MISSING_SCHEMA_OR_FUNCTION.includes(code)) return cause;
-  return new FerryboxError(
-    'schema_mismatch',
-    `The outbox in schema "${schema}" is missing or out of date. Run "ferrybox migrate".`,
-    { cause },
-  );
+  return outdatedSchema(schema, cause);
 }
 
 function argumentsOf(event: NewEvent): unknown[] {

@@ -68,9 +68,9 @@ export function anyClaimSql(keys: readonly Column[], claim: string): string {
 }
 
 /** Whether a key has more spellings than those, as a time or a text that ignores case has. */
-function isLoose({ shape, deterministic }: Column): boolean {
-  const isExact = shape.kind === 'scalar' && /^(int\d|text|varchar|enum|uuid)$/.test(shape.name);
-  return !isExact || !deterministic;
+function isLoose(key: Column): boolean {
+  const isExact = /^(int\d|text|varchar|enum|uuid)$/.test(scalarName(key));
+  return !isExact || !key.deterministic;
 }
 
 /** The latest claim to each of the rows `$1`, however it is spelled. For that, every claim has to be converted. */
