@@ -12,9 +12,8 @@ return (
 create function @schema@.report_relay(
   p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[]
 ) returns boolean
-language plpgsql set lock_timeout = '4s' as $$
+language plpgsql as $$
 begin
-  perform set_config('synchronous_commit', 'off', true);
   insert into @schema@.relays (id, name, destinations) values (p_relay, p_name, p_destinations)
   on conflict (id) do update set seen_at = now();
 

@@ -1,4 +1,16 @@
+-- Each lease with its fair share of the lanes, and the times of all the leases on its destination.
+create function @schema@.lease_shares()
+returns table (id uuid, destination text, share integer, last_renewal timestamptz, first_expiry timestamptz)
+language sql stable as $$
+  select id, destination,
+    (@schema@.lane_count() / count(*) over w)::integer + (row_number() over w <= @schema@.lane_count() % count(*) over w)::integer,
+    max(renewed_at) over w, min(expires_at) over w
+  from @schema@.leases
+  window w as (partition by destination order by id rows between unbounded preceding and unbounded following)
+$$;
+
 -- Takes or renews a lease, gives up the lanes named, and claims free ones up to a fair share.
+-- While the lanes stay as they are, heartbeat() renews it instead.
 create function @schema@.renew_lease(
   p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[],
   out renewed boolean, out share integer, out owned smallint[], out after_crash boolean
@@ -7,7 +19,7 @@ language plpgsql set lock_timeout = '4s' as $$
 declare
   expired uuid;
   asked_at constant timestamptz := clock_timestamp();
-  until constant timestamptz := asked_at + p_milliseconds * interval '1 millisecond';
+  length constant interval := p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
   perform set_config('synchronous_commit', 'off', true);
@@ -28,10 +40,11 @@ begin
     delete from @schema@.leases where id = expired;
   end loop;
 
-  update @schema@.leases set renewed_at = asked_at, expires_at = until where id = p_lease;
+  -- Not from asked_at, which could take back what a heartbeat has added since.
+  update @schema@.leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length where id = p_lease;
   renewed := found;
   if not renewed then
-    insert into @schema@.leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, until);
+    insert into @schema@.leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, asked_at + length);
   end if;
 
   if p_give_up <> '{}' then
@@ -40,10 +53,7 @@ begin
     where destination = p_destination and lease = p_lease and lane = any (p_give_up);
   end if;
 
-  select @schema@.lane_count() / count(*)
-    + (count(*) filter (where id < p_lease) < @schema@.lane_count() % count(*))::integer
-  into share
-  from @schema@.leases where destination = p_destination;
+  select s.share into share from @schema@.lease_shares() s where s.destination = p_destination and s.id = p_lease;
 
   with free as materialized (
     select lane, abandoned from @schema@.lanes

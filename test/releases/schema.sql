@@ -1960,6 +1960,58 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.heartbeat(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[], p_leases uuid[], p_runs uuid[], p_milliseconds integer, OUT standings json, OUT lost json, OUT stepped_back boolean, OUT report_error text) RETURNS record
+    LANGUAGE plpgsql
+    SET jit TO 'off'
+    AS $$
+declare
+  length constant interval := p_milliseconds * interval '1 millisecond';
+  renewed uuid[];
+begin
+  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
+  perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
+
+  begin
+    stepped_back := "outbox".report_relay(p_relay, p_name, p_destinations, p_delivered, p_oldest);
+  exception
+    -- The relay has to see this one, to leave its connections to a former primary.
+    when read_only_sql_transaction then raise;
+    when others then report_error := sqlerrm;
+  end;
+
+  if p_runs <> '{}' then
+    begin
+      update "outbox".scheduled_runs set renewed_at = clock_timestamp(), held_until = clock_timestamp() + length
+      where schedule in (select schedule from "outbox".scheduled_runs where run = any (p_runs) for update skip locked);
+      lost := to_json(array(select unnest(p_runs) except select run from "outbox".scheduled_runs));
+    exception when others then
+      -- The next beat tries again.
+    end;
+  end if;
+
+  if p_leases <> '{}' then
+    begin
+      with kept as (
+        update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
+        where id = any (array(
+          select id from "outbox".leases where id = any (p_leases) and expires_at > clock_timestamp() for update skip locked))
+        returning id)
+      select array_agg(id) into renewed from kept;
+
+      select json_object_agg(s.id, json_build_object('share', s.share, 'owned', l.owned, 'mayClaim',
+        clock_timestamp() not between s.last_renewal and s.first_expiry or (l.free and cardinality(l.owned) < s.share)))
+      into standings
+      from "outbox".lease_shares() s, lateral (
+        select coalesce(array_agg(lane order by lane) filter (where lease = s.id), '{}') as owned, bool_or(lease is null) as free
+        from "outbox".lanes where destination = s.destination) l
+      where s.id = any (renewed);
+    exception when others then
+      -- The relay goes on to renew_lease(), which waits longer.
+    end;
+  end if;
+end
+$$;
+
 CREATE FUNCTION outbox.held_privileges() RETURNS TABLE(grantee oid, label text, privilege text, target text, grantable boolean)
     LANGUAGE sql STABLE
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -2370,6 +2422,16 @@ begin
   ) - (select lift from "outbox".identity))
   into id, version from "outbox".keys k where k.key = p_key;
 end
+$$;
+
+CREATE FUNCTION outbox.lease_shares() RETURNS TABLE(id uuid, destination text, share integer, last_renewal timestamp with time zone, first_expiry timestamp with time zone)
+    LANGUAGE sql STABLE
+    AS $$
+  select id, destination,
+    ("outbox".lane_count() / count(*) over w)::integer + (row_number() over w <= "outbox".lane_count() % count(*) over w)::integer,
+    max(renewed_at) over w, min(expires_at) over w
+  from "outbox".leases
+  window w as (partition by destination order by id rows between unbounded preceding and unbounded following)
 $$;
 
 CREATE FUNCTION outbox.legible(p_text text) RETURNS text
@@ -3507,7 +3569,7 @@ CREATE FUNCTION outbox.renew_lease(p_lease uuid, p_destination text, p_milliseco
 declare
   expired uuid;
   asked_at constant timestamptz := clock_timestamp();
-  until constant timestamptz := asked_at + p_milliseconds * interval '1 millisecond';
+  length constant interval := p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
   perform set_config('synchronous_commit', 'off', true);
@@ -3528,10 +3590,11 @@ begin
     delete from "outbox".leases where id = expired;
   end loop;
 
-  update "outbox".leases set renewed_at = asked_at, expires_at = until where id = p_lease;
+  -- Not from asked_at, which could take back what a heartbeat has added since.
+  update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length where id = p_lease;
   renewed := found;
   if not renewed then
-    insert into "outbox".leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, until);
+    insert into "outbox".leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, asked_at + length);
   end if;
 
   if p_give_up <> '{}' then
@@ -3540,10 +3603,7 @@ begin
     where destination = p_destination and lease = p_lease and lane = any (p_give_up);
   end if;
 
-  select "outbox".lane_count() / count(*)
-    + (count(*) filter (where id < p_lease) < "outbox".lane_count() % count(*))::integer
-  into share
-  from "outbox".leases where destination = p_destination;
+  select s.share into share from "outbox".lease_shares() s where s.destination = p_destination and s.id = p_lease;
 
   with free as materialized (
     select lane, abandoned from "outbox".lanes
@@ -3611,10 +3671,8 @@ $$;
 
 CREATE FUNCTION outbox.report_relay(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[]) RETURNS boolean
     LANGUAGE plpgsql
-    SET lock_timeout TO '4s'
     AS $$
 begin
-  perform set_config('synchronous_commit', 'off', true);
   insert into "outbox".relays (id, name, destinations) values (p_relay, p_name, p_destinations)
   on conflict (id) do update set seen_at = now();
 

@@ -32,25 +32,24 @@ test('a relay reports that it is there and what it delivers, and signs off', asy
   expect(await db.count('outbox.relays')).toBe(0);
 });
 
-test('a report that waits or fails holds up no delivery, and loses no count', async () => {
+test('a report that fails costs no delivery, no lease and no count', async () => {
   const destinations = { main: { sink: recorder() } };
   const { db } = await administered(destinations);
   const lock = await db.begin();
   await lock.query('lock outbox.relays');
-  const relay = await runRelay(db, destinations, { poolSize: 1 });
-  const waiting = `pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+  const relay = await runRelay(db, destinations, { poolSize: 1, leaseMs: 2000 });
 
   await db.appendSeries(10);
   await db.drained();
-  await eventually(async () => {
-    await db.rows(`select pg_cancel_backend(pid) from ${waiting}`);
-    const warning = { level: 'warn', message: 'cannot report to the status view' };
-    expect(relay.logs).toContainEqual(expect.objectContaining(warning));
-  });
-  // This one carries the ten.
-  await eventually(async () =>
-    expect(await db.column(`select pg_cancel_backend(pid) from ${waiting}`)).toEqual([true]),
-  );
+  const warning = { level: 'warn', message: 'cannot report to the status view' };
+  await eventually(() => expect(relay.logs).toContainEqual(expect.objectContaining(warning)));
+  // The second of these beats carries the ten, if the first does not.
+  for (let beats = 0; beats < 2; beats++) {
+    const since = await db.value('select now()::text');
+    await eventually(async () =>
+      expect(await db.count(`outbox.leases where renewed_at > '${since}'`)).toBe(1),
+    );
+  }
   expect(await relay.ready()).toMatchObject({ relay: { status: 'up' } });
 
   await lock.query('rollback');

@@ -8,6 +8,7 @@ import { sourceUrl } from '#core/config';
 import { CaptureWatch } from '#migration/capture-watch';
 import { firstNames, openStore, type OutboxStore } from '#store';
 import { Dispatcher } from './dispatcher.js';
+import { Heartbeat } from './heartbeat.js';
 import type { Checks, Probes } from './http/probes.js';
 import { RelayServer } from './http/server.js';
 import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
@@ -66,6 +67,8 @@ class RunningRelay implements Relay {
   readonly #routes: Route[] = [];
   readonly #work: OutboxStore;
   readonly #control: OutboxStore;
+  readonly #beats: OutboxStore;
+  readonly #heartbeat: Heartbeat;
   #dispatcher: Dispatcher | undefined;
   #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
@@ -85,6 +88,8 @@ class RunningRelay implements Relay {
     this.#telemetry = new Telemetry(config, logger);
     this.#work = openStore(config, config.poolSize);
     this.#control = openStore(config, CONTROL_CONNECTIONS, this.#work);
+    this.#beats = openStore(config, 1, this.#work);
+    this.#heartbeat = new Heartbeat(this.#beats, this.#telemetry.outbox, config.leaseMs, logger);
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
 
@@ -166,6 +171,7 @@ class RunningRelay implements Relay {
       logger,
       work: this.#work,
       control: this.#control,
+      heartbeat: this.#heartbeat,
       telemetry: this.#telemetry,
       stopping,
       overdue,
@@ -177,6 +183,7 @@ class RunningRelay implements Relay {
     this.#dispatcher = new Dispatcher(source, routes);
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
+    this.#heartbeat.start(destinations);
     this.#telemetry.start(destinations, stopping);
     this.#schedules = new Schedules(source, routes).run();
     const captures = new CaptureWatch(this.#telemetry.outbox, logger);
@@ -217,7 +224,10 @@ class RunningRelay implements Relay {
       this.#control.close(),
       this.#server.close(),
       ...Object.values(this.#admins).map((admin) => admin.close()),
-      within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(() => this.#telemetry.close()),
+      within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(async () => {
+        await this.#heartbeat.leave();
+        await Promise.all([this.#beats.close(), this.#telemetry.outbox.close()]);
+      }),
       ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
     ]);
     if (!jobs) return;

@@ -3,6 +3,7 @@ import type { Logger } from '#core';
 import type { Config, Destination } from '#core/config';
 import type { Sink } from '#core/sink';
 import type { OutboxStore } from '#store';
+import type { Heartbeat } from './heartbeat.js';
 import type { Telemetry } from './telemetry/telemetry.js';
 import type { TermWatch } from './term-watch.js';
 
@@ -17,8 +18,9 @@ export interface Source {
   readonly logger: Logger;
   /** For deliveries. */
   readonly work: OutboxStore;
-  /** For leases, polling and probes, which must not queue behind batches. */
+  /** For moving lanes, polling and probes, which must not queue behind batches. */
   readonly control: OutboxStore;
+  readonly heartbeat: Heartbeat;
   readonly telemetry: Telemetry;
   /** Aborted when the relay should begin no more calls. */
   readonly stopping: AbortSignal;

@@ -53,7 +53,7 @@ export class Courier {
       10_000,
     );
     this.#timeoutMs = timeoutOf(route);
-    this.#meter = new Meter(source.telemetry, destination.name);
+    this.#meter = new Meter(source, destination.name);
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
     });

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { endLease, renewLease } from '#store/delivering';
+import { endLease, renewLease, type Standing } from '#store/delivering';
+import type { HeldLease } from '../heartbeat.js';
 import type { Source } from '../source.js';
 
-const RENEWALS_PER_LEASE = 4;
 const WATCH_AFTER_CRASH_MS = 10_000;
 
-/** This process's share of one destination's lanes. It renews itself from `keep()` until `end()`. */
-export class Lease {
+/** This process's share of one destination's lanes. The heartbeat renews it from `keep()` until `end()`. */
+export class Lease implements HeldLease {
   readonly id: string = randomUUID();
   lanes: readonly number[] = [];
   /** How many lanes it should have, given the other relays. */
@@ -16,7 +16,6 @@ export class Lease {
 
   #validUntil = 0;
   #watchUntil = 0;
-  #timer: NodeJS.Timeout | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -26,7 +25,7 @@ export class Lease {
   ) {}
 
   get taken(): boolean {
-    return this.#timer !== undefined;
+    return this.source.heartbeat.leases.has(this);
   }
 
   /** By this process's own clock, so that it knows at once after being frozen. */
@@ -41,18 +40,25 @@ export class Lease {
 
   /** Takes or renews the lease, hands back `giveUp`, and claims free lanes up to its share. */
   keep(giveUp: readonly number[] = []): Promise<void> {
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => {
-      // The dispatcher reports a source that is down, and `valid` shows what it means here.
-      this.keep().catch(() => undefined);
-    }, this.source.config.leaseMs / RENEWALS_PER_LEASE);
+    this.source.heartbeat.leases.add(this);
     return giveUp.length === 0 && this.#waiting ? this.#waiting : this.#enqueue(giveUp);
   }
 
+  /** Only `keep()` changes the lanes, so a beat whose answer comes late can undo nothing. */
+  beaten(standing: Standing | undefined, askedAt: number): void {
+    const same = standing && String(standing.owned) === String(this.lanes);
+    if (same) {
+      const lapsed = !this.valid;
+      this.#validUntil = Math.max(this.#validUntil, askedAt + this.source.config.leaseMs);
+      if (lapsed) this.onChange();
+    }
+    // The dispatcher reports a source that is down, and `valid` shows what it means here.
+    if (!same || standing.share !== this.share || standing.mayClaim)
+      this.keep().catch(() => undefined);
+  }
+
   async end(): Promise<void> {
-    if (!this.taken) return;
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
+    if (!this.source.heartbeat.leases.delete(this)) return;
     await this.#turn;
     this.#validUntil = 0;
     this.lanes = [];

@@ -38,7 +38,7 @@ export class Inspection {
 
   /** Gives nothing if the destination cannot be sent to for now. Trouble with the store is an `Outage`. */
   async run(): Promise<Hold | undefined> {
-    const relayId = this.source.telemetry.reporter.id;
+    const relayId = this.source.heartbeat.id;
     for (let round = 0; round < ROUNDS; round++) {
       const term = await this.source.term.refresh();
       const known = await this.record.read();

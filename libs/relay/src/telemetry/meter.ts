@@ -1,8 +1,8 @@
 import type { Delivery } from '#store/delivering';
 import { isHistory, type Setback } from '../drain/delivery.js';
+import type { Source } from '../source.js';
 import type { Buckets } from './histograms.js';
 import { timeParser } from './parse-time.js';
-import type { Telemetry } from './telemetry.js';
 
 const OUTCOMES = ['retrying', 'outage', 'failed'] as const;
 
@@ -13,10 +13,10 @@ export class Meter {
   readonly #parseTime = timeParser();
 
   constructor(
-    private readonly telemetry: Telemetry,
+    private readonly source: Source,
     private readonly destination: string,
   ) {
-    const { latency, calls, delivered, errors } = telemetry.metrics;
+    const { latency, calls, delivered, errors } = source.telemetry.metrics;
     this.#latency = latency.add(destination);
     this.#calls = calls.add(destination);
     // A series that starts at its first event would hide that one from rate().
@@ -29,7 +29,8 @@ export class Meter {
   }
 
   confirmed(call: readonly Delivery[]): void {
-    const { telemetry, destination } = this;
+    const { destination } = this;
+    const { heartbeat, telemetry } = this.source;
     const now = Date.now();
     let oldest = Infinity;
     for (const delivery of call) {
@@ -40,12 +41,12 @@ export class Meter {
       this.#latency.observe(Math.max(0, now - recordedAt) / 1000);
     }
     telemetry.metrics.delivered.inc({ destination }, call.length);
-    telemetry.reporter.add(destination, { delivered: call.length, oldest });
+    heartbeat.count(destination, { delivered: call.length, oldest });
   }
 
   erred({ retryMs, outage }: Setback): void {
     const outcome = retryMs === null ? 'failed' : outage ? 'outage' : 'retrying';
-    this.telemetry.metrics.errors.inc({ destination: this.destination, outcome });
+    this.source.telemetry.metrics.errors.inc({ destination: this.destination, outcome });
   }
 }
 

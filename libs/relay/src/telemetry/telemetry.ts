@@ -2,18 +2,16 @@ import { describeError, type Logger, Trouble } from '#core';
 import type { Config, LifecycleEvent } from '#core/config';
 import { openStore, type OutboxStore } from '#store';
 import { Metrics } from './metrics.js';
-import { Reporter } from './reporter.js';
 import { StatusReader } from './status-reader.js';
 import { watchForStuck } from './stuck-watch.js';
 
-// One each for reports, the status, the schedules' records and the captures.
-const CONNECTIONS = 4;
+// One each for the status, the schedules' records and the captures.
+const CONNECTIONS = 3;
 
 /** All that a relay tells of itself. Delivery waits for none of it. */
 export class Telemetry {
   /** Apart from delivery's, so that neither a wait nor a timeout here touches those. */
   readonly outbox: OutboxStore;
-  readonly reporter: Reporter;
   readonly metrics: Metrics;
   readonly #status: StatusReader;
   readonly #listenerErrors: Trouble;
@@ -23,7 +21,6 @@ export class Telemetry {
     logger: Logger,
   ) {
     this.outbox = openStore(config, CONNECTIONS);
-    this.reporter = new Reporter(this.outbox, logger);
     this.#status = new StatusReader(this.outbox, logger);
     this.metrics = new Metrics(this.#status);
     this.#listenerErrors = new Trouble(logger, 'warn', 'onLifecycleEvent failed');
@@ -31,7 +28,6 @@ export class Telemetry {
 
   start(destinations: readonly string[], stopping: AbortSignal): void {
     const { onLifecycleEvent, stuckAfterMs } = this.config;
-    this.reporter.start(destinations);
     void this.tell({ type: 'relay.started', destinations: [...destinations] });
     if (!onLifecycleEvent) return;
     const tell = (event: LifecycleEvent): void => void this.tell(event);
@@ -47,10 +43,5 @@ export class Telemetry {
       .catch((error: unknown) =>
         this.#listenerErrors.report({ event: event.type, error: describeError(error) }),
       );
-  }
-
-  async close(): Promise<void> {
-    await this.reporter.leave();
-    await this.outbox.close();
   }
 }

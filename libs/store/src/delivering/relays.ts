@@ -1,3 +1,4 @@
+import { only } from '#clients/postgres';
 import { db } from '../builder.js';
 import type { Session } from '../session.js';
 
@@ -10,20 +11,77 @@ export interface Tally {
   readonly oldest: number;
 }
 
-/** Notes that a relay is there, and what it has delivered. Returns whether the source's clock has stepped back. */
-export function reportRelay(
+/** How a lease stands that a beat has renewed. */
+export interface Standing {
+  readonly share: number;
+  readonly owned: readonly number[];
+  /** Lanes are free for it, or another lease on its destination is out of date. */
+  readonly mayClaim: boolean;
+}
+
+interface Holdings {
+  readonly leases: readonly { id: string }[];
+  readonly runs: readonly { id: string }[];
+  /** What was delivered since the last report, by destination. */
+  readonly tallies: ReadonlyMap<string, Tally>;
+}
+
+/** What `heartbeat()` says. A part that failed, or had nothing to do, gives null. */
+interface Beat {
+  standings: Partial<Record<string, Standing>> | null;
+  lost: string[] | null;
+  stepped_back: boolean | null;
+  report_error: string | null;
+}
+
+const renewalTimeout = (leaseMs: number): number => Math.max(2000, leaseMs / 2);
+
+/** Notes that a relay is there and what it has delivered, and renews its leases and scheduled runs. */
+export async function beat(
   on: Session,
-  { id, name }: { id: string; name: string },
-  destinations: readonly string[],
-  tallies: readonly Tally[],
-): Promise<boolean> {
-  return on.value('report_relay', [
+  { id, name, destinations }: { id: string; name: string; destinations: readonly string[] },
+  { leases, runs, tallies }: Holdings,
+  leaseMs: number,
+): Promise<Beat> {
+  const counts = destinations.map((destination) => tallies.get(destination));
+  const values = [
     id,
     name,
     destinations,
-    tallies.map(({ delivered }) => delivered),
-    tallies.map(({ oldest }) => (oldest < Infinity ? new Date(oldest).toISOString() : null)),
-  ]);
+    counts.map((tally) => tally?.delivered ?? 0),
+    counts.map((tally) =>
+      tally && tally.oldest < Infinity ? new Date(tally.oldest).toISOString() : null,
+    ),
+    leases.map((lease) => lease.id),
+    runs.map((run) => run.id),
+    leaseMs,
+  ];
+  return only(await on.call<Beat>('heartbeat', values, { timeoutMs: renewalTimeout(leaseMs) }));
+}
+
+interface Renewal {
+  renewed: boolean;
+  share: number;
+  owned: number[];
+  after_crash: boolean;
+}
+
+/** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its share. */
+export async function renewLease(
+  on: Session,
+  id: string,
+  destination: string,
+  leaseMs: number,
+  giveUp: readonly number[],
+): Promise<Renewal> {
+  const timeoutMs = renewalTimeout(leaseMs);
+  return only(
+    await on.call<Renewal>('renew_lease', [id, destination, leaseMs, giveUp], { timeoutMs }),
+  );
+}
+
+export async function endLease(on: Session, id: string): Promise<void> {
+  await on.call('end_lease', [id]);
 }
 
 export async function removeRelay(on: Session, id: string): Promise<void> {

@@ -1,17 +1,14 @@
-import { type RawBuilder, sql, type UpdateObject } from 'kysely';
+import { sql } from 'kysely';
 import { storable } from '#clients/postgres';
 import { db, interval, secondsOf } from '../builder.js';
 import type { OutboxStore, Session } from '../session.js';
-import type { Tables } from '../tables.js';
 
-export interface ScheduledRun {
+interface ScheduledRun {
   readonly schedule: string;
-  readonly run: string;
+  readonly id: string;
 }
 
 const NOW = sql<string>`now()`;
-
-const heldFor = (ms: number): RawBuilder<string> => sql`now() + ${interval(ms)}`;
 
 /**
  * False if a run is under way, or has begun since the tick. The tick goes by its age, as it is not
@@ -19,11 +16,11 @@ const heldFor = (ms: number): RawBuilder<string> => sql`now() + ${interval(ms)}`
  */
 export function beginRun(
   on: Session,
-  { schedule, run }: ScheduledRun,
+  { schedule, id: run }: ScheduledRun,
   leaseMs: number,
   tickAgeMs: number,
 ): Promise<boolean> {
-  const held = { run, held_until: heldFor(leaseMs) };
+  const held = { run, held_until: sql<string>`now() + ${interval(leaseMs)}` };
   return on.finds(
     db
       .insertInto('scheduled_runs')
@@ -41,36 +38,22 @@ export function beginRun(
   );
 }
 
-/** False if another run has taken over. */
-export function renewRun(on: Session, run: ScheduledRun, leaseMs: number): Promise<boolean> {
-  return changeRun(on, run, { held_until: heldFor(leaseMs) });
-}
-
 /** Without a result, the last one stands. */
 export async function endRun(
   outbox: OutboxStore,
-  run: ScheduledRun,
+  { schedule, id: run }: ScheduledRun,
   result?: { error: string | null },
 ): Promise<void> {
   const error =
     result?.error && (await storable(outbox.db, result.error).catch(() => result.error));
   // A new id, so that a renewal which is still on its way finds nothing to renew.
-  const ended = { run: sql<string>`gen_random_uuid()`, held_until: NOW };
-  await changeRun(outbox, run, { ...ended, ...(result && { finished_at: NOW, error }) });
-}
-
-function changeRun(
-  on: Session,
-  { schedule, run }: ScheduledRun,
-  change: UpdateObject<Tables, 'scheduled_runs'>,
-): Promise<boolean> {
-  return on.finds(
+  const ended = { run: sql<string>`gen_random_uuid()`, held_until: NOW, renewed_at: NOW };
+  await outbox.rows(
     db
       .updateTable('scheduled_runs')
-      .set({ ...change, renewed_at: NOW })
+      .set({ ...ended, ...(result && { finished_at: NOW, error }) })
       .where('schedule', '=', schedule)
-      .where('run', '=', run)
-      .returning('run'),
+      .where('run', '=', run),
   );
 }
 

@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import { type CallOptions, only } from '#clients/postgres';
+import type { CallOptions } from '#clients/postgres';
 import { jobSchema } from '#core';
 import type { Destination } from '#core/config';
 import type { Session } from '../session.js';
@@ -35,31 +35,6 @@ export function findWork(
     [destinations.map(({ name }) => name), continues, newestSeq],
     options,
   );
-}
-
-export interface Renewal {
-  renewed: boolean;
-  share: number;
-  owned: number[];
-  after_crash: boolean;
-}
-
-/** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its share. */
-export async function renewLease(
-  on: Session,
-  id: string,
-  destination: string,
-  leaseMs: number,
-  giveUp: readonly number[],
-): Promise<Renewal> {
-  const timeoutMs = Math.max(2000, leaseMs / 2);
-  return only(
-    await on.call<Renewal>('renew_lease', [id, destination, leaseMs, giveUp], { timeoutMs }),
-  );
-}
-
-export async function endLease(on: Session, id: string): Promise<void> {
-  await on.call('end_lease', [id]);
 }
 
 /** Gives the job queue's schema to the roles that run relays. */

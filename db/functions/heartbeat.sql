@@ -1,0 +1,58 @@
+-- Keeps alive all that one relay holds. Each of its three parts can fail without the others, and none
+-- waits long for a lock, so a report cannot cost a lease, nor one destination the lease of another.
+--
+-- It moves no lane. `standings` has the leases that were renewed, by id, from which the relay sees where
+-- renew_lease() has something to do. `lost` has the scheduled runs that another relay has taken over.
+create function @schema@.heartbeat(
+  p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[],
+  p_leases uuid[], p_runs uuid[], p_milliseconds integer,
+  out standings json, out lost json, out stepped_back boolean, out report_error text
+)
+language plpgsql set jit = off as $$
+declare
+  length constant interval := p_milliseconds * interval '1 millisecond';
+  renewed uuid[];
+begin
+  -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
+  perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
+
+  begin
+    stepped_back := @schema@.report_relay(p_relay, p_name, p_destinations, p_delivered, p_oldest);
+  exception
+    -- The relay has to see this one, to leave its connections to a former primary.
+    when read_only_sql_transaction then raise;
+    when others then report_error := sqlerrm;
+  end;
+
+  if p_runs <> '{}' then
+    begin
+      update @schema@.scheduled_runs set renewed_at = clock_timestamp(), held_until = clock_timestamp() + length
+      where schedule in (select schedule from @schema@.scheduled_runs where run = any (p_runs) for update skip locked);
+      lost := to_json(array(select unnest(p_runs) except select run from @schema@.scheduled_runs));
+    exception when others then
+      -- The next beat tries again.
+    end;
+  end if;
+
+  if p_leases <> '{}' then
+    begin
+      with kept as (
+        update @schema@.leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
+        where id = any (array(
+          select id from @schema@.leases where id = any (p_leases) and expires_at > clock_timestamp() for update skip locked))
+        returning id)
+      select array_agg(id) into renewed from kept;
+
+      select json_object_agg(s.id, json_build_object('share', s.share, 'owned', l.owned, 'mayClaim',
+        clock_timestamp() not between s.last_renewal and s.first_expiry or (l.free and cardinality(l.owned) < s.share)))
+      into standings
+      from @schema@.lease_shares() s, lateral (
+        select coalesce(array_agg(lane order by lane) filter (where lease = s.id), '{}') as owned, bool_or(lease is null) as free
+        from @schema@.lanes where destination = s.destination) l
+      where s.id = any (renewed);
+    exception when others then
+      -- The relay goes on to renew_lease(), which waits longer.
+    end;
+  end if;
+end
+$$;

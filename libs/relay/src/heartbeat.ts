@@ -1,0 +1,116 @@
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { describeError, type Logger, Trouble, within } from '#core';
+import type { Session } from '#store';
+import { beat, followClock, removeRelay, type Standing, type Tally } from '#store/delivering';
+import { Alarm } from './alarm.js';
+
+const BEATS_PER_LEASE = 4;
+const BUSY_MS = 1000;
+const IDLE_MS = 3500;
+const LEAVE_MS = 1000;
+
+export interface HeldLease {
+  readonly id: string;
+  /** Told after each beat. Without a standing, that beat did not renew it. */
+  beaten(standing: Standing | undefined, askedAt: number): void;
+}
+
+export interface HeldRun {
+  readonly id: string;
+  /** Another relay has taken over. */
+  lost(): void;
+}
+
+/**
+ * Keeps alive all that this relay holds, with one timer and one statement: its leases, its scheduled
+ * runs, and its row in `relays`. It also carries what was delivered, for the `status` view.
+ */
+export class Heartbeat {
+  readonly id: string = randomUUID();
+  /** What is in these is renewed until its owner takes it out. */
+  readonly leases: Set<HeldLease> = new Set();
+  readonly runs: Set<HeldRun> = new Set();
+
+  readonly #alarm = new Alarm();
+  readonly #trouble: Trouble;
+  #tallies = new Map<string, Tally>();
+  #beating: Promise<void> | undefined;
+  #followingClock = false;
+  #leaving = false;
+
+  constructor(
+    /** A connection of its own, so that a beat queues behind nothing. */
+    private readonly own: Session,
+    /** For following the clock, which can take longer than a lease. */
+    private readonly aside: Session,
+    private readonly leaseMs: number,
+    private readonly logger: Logger,
+  ) {
+    this.#trouble = new Trouble(logger, 'warn', 'cannot report to the status view');
+  }
+
+  start(destinations: readonly string[]): void {
+    this.#beating = this.#keepBeating(destinations).catch(() => undefined);
+  }
+
+  count(destination: string, { delivered, oldest }: Tally): void {
+    const earlier = this.#tallies.get(destination);
+    this.#tallies.set(destination, {
+      delivered: (earlier?.delivered ?? 0) + delivered,
+      oldest: Math.min(earlier?.oldest ?? Infinity, oldest),
+    });
+  }
+
+  /** Reports the rest, and removes the relay's row. If that fails, the row runs out by itself. */
+  async leave(): Promise<void> {
+    this.#leaving = true;
+    this.#alarm.ring();
+    await within(LEAVE_MS, Promise.resolve(this.#beating)).catch(() => undefined);
+  }
+
+  async #keepBeating(destinations: readonly string[]): Promise<void> {
+    const tickMs = Math.min(BUSY_MS, this.leaseMs / BEATS_PER_LEASE);
+    for (let dueAt = 0; !this.#leaving;) {
+      const now = performance.now();
+      const busy = this.leases.size + this.runs.size + this.#tallies.size > 0;
+      if ((busy || now >= dueAt) && (await this.#beat(destinations))) dueAt = now + IDLE_MS;
+      await this.#alarm.sleep(now + tickMs - performance.now());
+    }
+    if (this.#tallies.size > 0) await this.#beat(destinations);
+    await removeRelay(this.own, this.id);
+  }
+
+  /** False if the report has to be made again. */
+  async #beat(destinations: readonly string[]): Promise<boolean> {
+    const [leases, runs, tallies] = [[...this.leases], [...this.runs], this.#tallies];
+    this.#tallies = new Map();
+    const relay = { id: this.id, name: `${hostname()}:${process.pid}`, destinations };
+    const askedAt = performance.now();
+    try {
+      const answer = await beat(this.own, relay, { leases, runs, tallies }, this.leaseMs);
+      for (const lease of leases)
+        if (this.leases.has(lease)) lease.beaten(answer.standings?.[lease.id], askedAt);
+      for (const run of runs) if (this.runs.has(run) && answer.lost?.includes(run.id)) run.lost();
+      if (answer.stepped_back) void this.#followClock();
+      if (answer.report_error === null) return true;
+      this.#trouble.report({ error: answer.report_error });
+    } catch (error) {
+      this.#trouble.report({ error: describeError(error) });
+    }
+    for (const [destination, tally] of tallies) this.count(destination, tally);
+    return false;
+  }
+
+  async #followClock(): Promise<void> {
+    if (this.#followingClock) return;
+    this.#followingClock = true;
+    try {
+      const seconds = await followClock(this.aside);
+      if (seconds > 0) this.logger.warn({ seconds }, "the source's clock stepped back");
+    } catch (error) {
+      this.#trouble.report({ error: describeError(error) });
+    }
+    this.#followingClock = false;
+  }
+}
