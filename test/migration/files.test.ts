@@ -54,9 +54,10 @@ test.each<any>([
 
 test.each<any>([
   [WINDOWS, 'is not UTF-8 at line 2. Name its encoding, as with --encoding windows-1252'],
-  [Buffer.from(CLEAN.replace(/[ë€]/g, ''), 'utf16le'), 'looks like UTF-16'],
+  [Buffer.from(CLEAN.replace(/[ë€]/g, ''), 'utf16le'), 'If it is UTF-16, name its encoding'],
+  [Buffer.from('id\r\xef\xbf\xbd\r\xe9\r', 'latin1'), 'is not UTF-8 at line 3'],
   [gzipSync(CLEAN), 'is compressed'],
-  [Buffer.from('PK\x03\x04'), 'is a workbook'],
+  [Buffer.from('PK\x03\x04\x14\0'), 'is a workbook'],
   ['', 'has no header'],
   ['id,name, id\n1,2,3\n', 'two columns named "id" on line 1'],
   ['[\n  {"id": 1}\n]', "jq -c '.[]'"],

@@ -10,6 +10,7 @@ test('a byte order mark, CRLF, blank lines and any chunking change nothing', asy
   const { db, admin } = await administered({});
   const text = `\ufeff${withPayload('"é😀\u2028"').replaceAll('\n', ' \r\n\r\n').trimEnd()}`;
   await admin.load({ input: [...Buffer.from(text)].map((byte) => Buffer.of(byte)) });
+  expect(await admin.load({ input: [Buffer.from(text, 'utf16le')] })).toMatchObject({ present: 1 });
   expect(await db.column('select payload from outbox.events')).toEqual(['é😀\u2028']);
 });
 
@@ -21,7 +22,7 @@ test('a bad file is refused with the line and the cause', async () => {
     [line('a', 1), 'Line 1: this is not how an export begins'],
     [good.replace('"version":1', '"version":2'), 'Line 1: the file has format 2'],
     [gzipSync(good), 'Line 1: it is not UTF-8. Unpack'],
-    [Buffer.from(`\ufeff${good}`, 'utf16le'), 'UTF-16'],
+    [Buffer.from(good.replace('é', ''), 'utf16le'), 'in UTF-8'],
     [Buffer.from(good, 'latin1'), 'Line 2: it is not UTF-8'],
     [good.slice(0, FIRST_LINE.length + 30), 'Line 2: it is not JSON'],
     [good.replace('"count":1', '"count":2'), 'Line 3: it counts 2 events, and the file has 1'],

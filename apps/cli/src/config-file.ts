@@ -4,6 +4,7 @@ import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { describeError } from '#core';
 import { invalidConfig, parseConfig, sourceUrl } from '#core/config';
+import { decoderFor } from '#core/text';
 
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.cjs', '.json'];
 const MAX_BYTES = 1024 * 1024;
@@ -103,12 +104,10 @@ function readJson(file: string): unknown {
   }
 }
 
-/** PowerShell and Notepad save UTF-16, or UTF-8 with a byte order mark. */
 function decode(file: string): string {
   const bytes = readFileSync(file);
-  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    return decoderFor(bytes).decode(bytes);
   } catch {
     throw invalidConfig(`"${file}" is not in UTF-8. Save it with that encoding`);
   }

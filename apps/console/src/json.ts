@@ -3,7 +3,7 @@ export interface Token {
   readonly text: string;
 }
 
-// The closing quote is optional, because a payload may be cut anywhere.
+// A payload may be cut anywhere, which no parser takes. So the closing quote is optional too.
 const TOKEN = /"[^"\\]*(?:\\.?[^"\\]*)*"?|\{\s*\}|\[\s*\]|[{}[\],:]|[^\s"{}[\],:]+/g;
 
 /** Indents JSON without parsing it, so that a number keeps every digit. */

@@ -3,6 +3,7 @@ import { dirname, join, relative, resolve, sep } from 'node:path';
 import { z } from 'zod';
 import type { Described } from '#contracts';
 import { describeError, invalidRequest } from '#core';
+import { decoderFor } from '#core/text';
 
 export interface Snapshot {
   /** The files that export the contracts. */
@@ -23,16 +24,15 @@ const stored = z.object({
 export function readSnapshot(file: string): Snapshot | undefined {
   if (!existsSync(file)) return undefined;
   try {
-    const { modules, contracts } = stored.parse(
-      JSON.parse(new TextDecoder().decode(readFileSync(file))),
-    );
+    const bytes = readFileSync(file);
+    const { modules, contracts } = stored.parse(JSON.parse(decoderFor(bytes).decode(bytes)));
     return {
       modules: modules.map((module) => join(dirname(file), module)),
       contracts: new Map(contracts.map(({ type, ...contract }) => [type, contract])),
     };
   } catch {
     throw invalidRequest(
-      `"${file}" is no snapshot of contracts that this Ferrybox can read. Look for a merge conflict, or take it from version control again.`,
+      `"${file}" is no snapshot of contracts that this Ferrybox can read. Look for a merge conflict, save it as UTF-8, or take it from version control again.`,
     );
   }
 }

@@ -1,8 +1,7 @@
 import { codeOf, invalidRequest } from '#core';
 import { tryLine } from '#store/operating';
 import type { Context } from '../context.js';
-import { badLine } from './lines.js';
-import type { Batch } from './read-export.js';
+import { badLine, type Batch } from './read-export.js';
 
 const REFUSED = 'FB007';
 

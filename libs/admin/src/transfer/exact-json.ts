@@ -1,5 +1,5 @@
 import { LIMITS, type Path } from '#core';
-import { findInexactNumber, isPlainObject, mapNumbers, toJson, Unstorable } from '#core/json';
+import { isPlainObject, isRounded, parseJson, toJson, Unstorable } from '#core/json';
 
 /** A number that JavaScript would round. It has the shape of `JSON.rawJSON()`, and survives a copy. */
 export interface RawNumber {
@@ -22,15 +22,13 @@ export function rawDigits(value: unknown): string | undefined {
 /** Parses JSON for code that may change it. `name` is for errors. */
 export function parseForEditing(json: string, name: string): ExactJson {
   const inexact = new Set<string>();
-  const value: unknown = JSON.parse(
-    mapNumbers(json, (digits) => {
-      if (findInexactNumber(digits) === undefined) return digits;
-      inexact.add(digits);
-      return `{"rawJSON":"${digits}"}`;
-    }),
-  );
+  const value = parseJson(json, (digits): number | RawNumber => {
+    if (!isRounded(digits)) return Number(digits);
+    inexact.add(digits);
+    return { rawJSON: digits };
+  });
   // The same tree with each number as text, so that 19.90 is a number and still keeps its zero.
-  const spelled: unknown = JSON.parse(mapNumbers(json, (digits) => `"#${digits}"`));
+  const spelled = parseJson(json, (digits) => `#${digits}`);
 
   function write(now: unknown, before: unknown, path: Path): string {
     const digits = rawDigits(now);

@@ -7,7 +7,7 @@ import { text } from '../filter.js';
 export const FORMAT_VERSION = 1;
 
 /** Room for the largest event, even after a tool has escaped all that is not ASCII. */
-export const MAX_LINE_BYTES = 16 * 1024 * 1024;
+export const MAX_LINE_LENGTH = 16 * 1024 * 1024;
 
 /** How much of a file is in memory, and in one transaction, at a time. */
 export const CHUNK = { events: 1000, bytes: 2_000_000 };

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { codeOf, FerryboxError, invalidRequest } from '#core';
+import type { Input } from '#core/text';
 import { readDestinations } from '#store';
 import {
   audited,
@@ -13,7 +14,6 @@ import {
 import type { Context } from '../context.js';
 import { parseRequest } from '../request.js';
 import { blameLine } from './blame.js';
-import type { Input } from './lines.js';
 import { readExport } from './read-export.js';
 
 export interface LoadRequest {

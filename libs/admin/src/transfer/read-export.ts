@@ -1,7 +1,19 @@
 import type { z } from 'zod';
-import { formatIssues } from '#core';
-import { CHUNK, eventLine, firstLine, FORMAT_VERSION, lastLine } from './format.js';
-import { badFile, badLine, type Input, type Line, linesOf } from './lines.js';
+import { FerryboxError, formatIssues } from '#core';
+import { type Input, linesOf } from '#core/text';
+import {
+  CHUNK,
+  eventLine,
+  firstLine,
+  FORMAT_VERSION,
+  lastLine,
+  MAX_LINE_LENGTH,
+} from './format.js';
+
+export interface Line {
+  readonly number: number;
+  readonly text: string;
+}
 
 /** Lines of events, as they were written: JavaScript checks them, and PostgreSQL reads their numbers. */
 export interface Batch {
@@ -15,7 +27,7 @@ export async function* readExport(input: Input): AsyncGenerator<Batch> {
   let lines: Line[] = [];
   let [count, size, number, ended] = [0, 0, 0, false];
 
-  for await (const line of linesOf(input)) {
+  for await (const line of filledLines(input)) {
     ({ number } = line);
     if (ended) throw badLine(number, 'it follows the last line. Load one export at a time.');
     const json = parse(line);
@@ -44,6 +56,34 @@ export async function* readExport(input: Input): AsyncGenerator<Batch> {
   }
   yield { sources, lines };
 }
+
+async function* filledLines(input: Input): AsyncGenerator<Line> {
+  let number = 0;
+  for await (const { lines } of linesOf(input, { maxLength: MAX_LINE_LENGTH, tooLong, notText })) {
+    for (const text of lines.map((line) => line.trim())) {
+      number++;
+      if (text.length > MAX_LINE_LENGTH) throw tooLong(number);
+      if (text !== '') yield { number, text };
+    }
+  }
+}
+
+const badFile = (problem: string): FerryboxError => new FerryboxError('invalid_file', problem);
+
+export const badLine = (number: number, problem: string): FerryboxError =>
+  badFile(`Line ${number}: ${problem}`);
+
+const tooLong = (number: number): FerryboxError =>
+  badLine(
+    number,
+    `it is over the limit of ${MAX_LINE_LENGTH} characters. Give a file that "ferrybox export" wrote, with one event on each line.`,
+  );
+
+const notText = (number: number, encoding: string): FerryboxError =>
+  badLine(
+    number,
+    `it is not ${encoding}. Unpack the file if it is compressed. If it was cut off or saved in another encoding, copy it again, or export again with --output.`,
+  );
 
 type Json = Record<string, unknown> | undefined;
 

@@ -1,4 +1,4 @@
-import { digitsOf, numbersIn } from '#core/json';
+import { digitsOf, longNumbersIn } from '#core/json';
 import { runBulk } from './bulk.js';
 import type { Column } from './describe.js';
 import type { Session, Value } from './session.js';
@@ -13,7 +13,8 @@ export async function refuseRoundedJson(
   column: Column,
   values: readonly Value[],
 ): Promise<void> {
-  const numbers = [...new Set(values.flatMap((json) => longNumbersIn(json ?? '')))];
+  const found = values.flatMap((json) => longNumbersIn(json ?? '', ({ length }) => length >= 16));
+  const numbers = [...new Set(found)];
   const huge = numbers.find((number) => !Number.isFinite(Number(number)));
   if (huge !== undefined) throw misfit(column, huge, 'unlike longtext cannot take');
   const answers = await runBulk<{ kept: string }>(
@@ -24,10 +25,4 @@ export async function refuseRoundedJson(
   const kept = answers.flatMap((answer) => answer.kept.slice(1, -1).split(', '));
   const rounded = numbers.find((number, index) => digitsOf(number) !== digitsOf(kept[index] ?? ''));
   if (rounded !== undefined) throw misfit(column, rounded, 'unlike longtext would round');
-}
-
-/** The numbers in a JSON text that are too long for every parser to get right. */
-function longNumbersIn(json: string): string[] {
-  if (!/[\d.]{16}/.test(json)) return [];
-  return [...numbersIn(json)].filter((number) => number.length >= 16);
 }

@@ -1,30 +1,38 @@
-const TOKENS = /\\.|"|-?\d[\d.e+-]*/gi;
+import { parse, splitNumber } from 'lossless-json';
 
-/** The numbers in JSON text, as they are written there. */
-export function* numbersIn(json: string): Generator<string> {
-  let inString = false;
-  for (const [token] of json.matchAll(TOKENS)) {
-    if (token === '"') inString = !inString;
-    else if (!inString) yield token;
-  }
+// A double holds any number of up to 15 digits, unless its exponent is out of range.
+const LONG_NUMBER = /(?<![^\s,:[])-?(?:[\d.]{16}|[\d.]+e[+-]?\d{3})[\d.e+-]*/gi;
+
+/** Like JSON.parse, but `read` makes each number from its digits as they are written. */
+export function parseJson(json: string, read: (digits: string) => unknown): unknown {
+  return parse(json, null, { parseNumber: read, onDuplicateKey: ({ newValue }) => newValue });
 }
 
-export function mapNumbers(json: string, change: (digits: string) => string): string {
-  let inString = false;
-  return json.replace(TOKENS, (token) => {
-    if (token === '"') inString = !inString;
-    return inString || token === '"' ? token : change(token);
-  });
+/** The numbers in JSON text that are too long for every parser to get right, and that pass `test`. */
+export function longNumbersIn(json: string, test: (digits: string) => boolean): string[] {
+  const suspects = new Set(json.match(LONG_NUMBER)?.filter(test));
+  if (suspects.size === 0) return [];
+  // Only the parser can tell which of them are inside strings.
+  const numbers: string[] = [];
+  try {
+    parseJson(json, (digits) => suspects.has(digits) && numbers.push(digits));
+  } catch (error) {
+    // The parser recurses, and text that is too deep for it gets no benefit of the doubt.
+    if (error instanceof RangeError) return [...suspects];
+    throw error;
+  }
+  return numbers;
 }
 
 /** The first number in JSON text that JSON.parse would round, if there is one. */
 export function findInexactNumber(json: string): string | undefined {
-  // A double holds any number of up to 15 digits, unless its exponent is out of range.
-  if (!/[\d.]{16}|\de[+-]?\d{3}/i.test(json)) return undefined;
-  for (const number of numbersIn(json)) {
-    if (digitsOf(number) !== digitsOf(String(Number(number)))) return number;
-  }
-  return undefined;
+  return longNumbersIn(json, isRounded)[0];
+}
+
+/** Whether JavaScript would round this number. */
+export function isRounded(number: string): boolean {
+  if (number.length < 16 && !/e/i.test(number)) return false;
+  return digitsOf(number) !== digitsOf(String(Number(number)));
 }
 
 /** A number's significant digits. */
@@ -33,4 +41,10 @@ export function digitsOf(number: string): string {
   let end = digits.length;
   while (digits[end - 1] === '0') end--;
   return number.includes('Infinity') ? number : digits.slice(0, end).replace(/^0+/, '');
+}
+
+/** One spelling for each value: its sign, its significant digits and their power of ten. */
+export function canonicalNumber(number: string): string {
+  const { sign, digits, exponent } = splitNumber(number);
+  return `${sign}${digits}e${exponent - digits.length + 1}`;
 }

@@ -1,5 +1,12 @@
 export { EventValues } from './event-values.js';
-export { digitsOf, findInexactNumber, mapNumbers, numbersIn } from './exact-numbers.js';
+export {
+  canonicalNumber,
+  digitsOf,
+  findInexactNumber,
+  isRounded,
+  longNumbersIn,
+  parseJson,
+} from './exact-numbers.js';
 export { membersOf, partsOf, textOf } from './parts.js';
 export { withRawJson } from './raw.js';
 export { isPlainObject, toJson, Unstorable } from './to-json.js';

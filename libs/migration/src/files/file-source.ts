@@ -2,12 +2,13 @@ import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { parseOptions } from '#core/config';
+import type { Lines } from '#core/text';
 import { BATCH_BYTES } from '../import/size.js';
 import type { Entry, Page, Source } from '../import/source.js';
 import type { TextRow } from '../row.js';
 import { findLayout, SAMPLE_LINES } from './csv-layout.js';
 import { csvReader, type RowReader } from './csv.js';
-import { type Lines, linesOf, MAX_ROW_LENGTH } from './lines.js';
+import { badFile, fileLines, MAX_ROW_LENGTH, NOT_TEXT } from './lines.js';
 import { type JsonRow, ndjsonReader } from './ndjson.js';
 
 export interface FileOptions {
@@ -80,7 +81,7 @@ async function* rowsOf(
   let reader: RowReader<JsonRow> | undefined;
   let held: Lines = { lines: [], bytes: 0 };
   const wanted = (options.headerLine ?? 1) + SAMPLE_LINES;
-  for await (const { lines, bytes } of linesOf(path, options.encoding)) {
+  for await (const { lines, bytes } of fileLines(path, options.encoding)) {
     held = { lines: held.lines.concat(lines), bytes };
     if (!reader && held.lines.length < wanted && bytes < MAX_ROW_LENGTH) continue;
     reader ??= readerFor(path, held.lines, options);
@@ -96,6 +97,12 @@ function readerFor(
   options: FileOptions,
 ): RowReader<JsonRow> {
   const first = head.find((line) => line.trim() !== '') ?? '';
+  if (first.includes('\0')) {
+    throw badFile(
+      path,
+      `has NUL characters in its first line. If it is UTF-16, name its encoding, as with --encoding utf-16le. ${NOT_TEXT}`,
+    );
+  }
   const isJson = /\.(ndjson|jsonl?)$/i.test(path) || /^\s*(\[\s*)?(\{\s*("|$)|\[\s*$)/.test(first);
   return (options.format ?? (isJson ? 'ndjson' : 'csv')) === 'ndjson'
     ? ndjsonReader(path, head)

@@ -1,4 +1,4 @@
-import { findInexactNumber } from '#core/json';
+import { findInexactNumber, isRounded } from '#core/json';
 
 // Each reads one kind of value from text, and gives undefined rather than guess.
 
@@ -7,7 +7,7 @@ const TIME =
   /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(:\d\d(?:\.\d+)?)? ?(?:Z|([+-]\d\d)(?::?(\d\d))?)?)?$/;
 
 export function readNumber(text: string): number | undefined {
-  return NUMBER.test(text) && findInexactNumber(text) === undefined ? Number(text) : undefined;
+  return NUMBER.test(text) && !isRounded(text) ? Number(text) : undefined;
 }
 
 export function readBoolean(text: string): boolean | undefined {

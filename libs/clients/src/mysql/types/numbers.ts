@@ -1,4 +1,4 @@
-import { findInexactNumber } from '#core/json';
+import { isRounded } from '#core/json';
 import { type Convert, familyOf, misfit, sizeOf, type Typed } from './type.js';
 
 const PLAIN_WHOLE = /^(0|-?[1-9]\d*)$/;
@@ -23,7 +23,7 @@ export function numberConverter(column: Typed): Convert {
     if (number === undefined) throw misfit(column, text, 'cannot take');
     const rounds =
       (number.split('.')[1] ?? '').length > scale ||
-      (isFloating && findInexactNumber(number) !== undefined) ||
+      (isFloating && isRounded(number)) ||
       (family === 'float' && !fitsFloat(Number(number)));
     if (rounds) throw misfit(column, text, 'would round');
     // A BIT would wrap around.
@@ -77,8 +77,5 @@ export function vectorConverter(column: Typed): Convert {
 function namesFloat(text: string): boolean {
   const number = Number(text);
   const digits = number.toExponential().replace(/e.*|\D/g, '').length;
-  return (
-    findInexactNumber(text) === undefined &&
-    Number(Math.fround(number).toPrecision(digits)) === number
-  );
+  return !isRounded(text) && Number(Math.fround(number).toPrecision(digits)) === number;
 }

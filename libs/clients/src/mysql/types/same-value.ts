@@ -1,7 +1,7 @@
 // Whether a column holds an event's value. It uses none of the converters and none of the server's
 // casts from text, so that it shares no mistake with the write.
 import { isDeepStrictEqual } from 'node:util';
-import { mapNumbers } from '#core/json';
+import { canonicalNumber, parseJson } from '#core/json';
 import type { Value } from '../session.js';
 import { quoteName } from '../table.js';
 import { type Family, familyOf, type Typed } from './type.js';
@@ -63,16 +63,8 @@ export function judgeOf(column: Typed, isJson: boolean): (given: Value, stored: 
   };
 }
 
-/** Its significant digits and its power of ten. */
 function numberOf(text: string): string | undefined {
-  const [, sign, whole, fraction = '', power = 0] =
-    /^(-?)(\d+)(?:\.(\d+))?(?:e([+-]?\d+))?$/i.exec(text) ?? [];
-  if (whole === undefined) return undefined;
-  const all = (whole + fraction).replace(/^0+/, '');
-  const digits = all.replace(/(?<!0)0+$/, '');
-  return (
-    digits && `${sign}${digits}e${Number(power) - fraction.length + all.length - digits.length}`
-  );
+  return /^-?\d+(\.\d+)?(e[+-]?\d+)?$/i.test(text) ? canonicalNumber(text) : undefined;
 }
 
 /** The float is the nearest to the number, and gives it again when written with as many digits. */
@@ -80,7 +72,7 @@ function isFloat(given: string, float: number): boolean {
   const text = { true: '1', false: '0' }[given] ?? given;
   const digits = numberOf(text)?.replace(/e.*|-/g, '').length ?? Infinity;
   if (digits > 17 || Math.fround(Number(text)) !== float) return false;
-  return sameNumber(text, float.toPrecision(digits || 1));
+  return sameNumber(text, float.toPrecision(digits));
 }
 
 function sameVector(given: string, stored: string): boolean {
@@ -112,7 +104,7 @@ function durationOf(text: string): unknown {
 /** Numbers become texts that begin with NUL, as no text of an event does. */
 function jsonOf(json: string): unknown {
   try {
-    return JSON.parse(mapNumbers(json, (number) => `"\\u0000${numberOf(number) ?? number}"`));
+    return parseJson(json, (number) => `\0${canonicalNumber(number)}`);
   } catch {
     return undefined;
   }

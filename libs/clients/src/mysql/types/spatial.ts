@@ -50,14 +50,16 @@ const system = z
 /** GeoJSON, as the hexadecimal digits of the server's own format. Its functions would round and drop. */
 export function spatialConverter(column: Typed): Convert {
   return (text) => {
-    const inexact = findInexactNumber(text);
-    if (inexact !== undefined) throw misfit(column, inexact, 'would round');
+    let bytes: string;
     try {
       const { crs, ...rest } = JSON.parse(text) as { crs?: unknown };
       const srid = crs === undefined ? (column.srid ?? 0) : system.parse(crs);
-      return integer(srid) + geometry.parse(rest);
+      bytes = integer(srid) + geometry.parse(rest);
     } catch {
       throw misfit(column, text, 'takes only a GeoJSON geometry in two dimensions, not');
     }
+    const inexact = findInexactNumber(text);
+    if (inexact !== undefined) throw misfit(column, inexact, 'would round');
+    return bytes;
   };
 }
