@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, type Stats, statSync } from 'node:fs';
 import { extname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
@@ -9,7 +9,7 @@ import { decoderFor } from '#core/text';
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.cjs', '.json'];
 const MAX_BYTES = 1024 * 1024;
 
-interface Exports {
+export interface Exports {
   readonly default?: unknown;
   readonly __esModule?: unknown;
 }
@@ -24,19 +24,15 @@ export async function loadConfig(given: string | undefined): Promise<FerryboxOpt
   const file = given ?? (process.env.FERRYBOX_CONFIG || findDefault());
   if (file === undefined) return undefined;
 
-  const stats = statSync(file, { throwIfNoEntry: false });
-  if (!stats?.isFile())
-    throw invalidConfig(
-      `there is no file "${file}". Check ${given ? '--config' : 'FERRYBOX_CONFIG'}`,
-    );
+  const { size } = statOf(file, given ? '--config' : 'FERRYBOX_CONFIG');
   if (!EXTENSIONS.includes(extensionOf(file))) {
     throw invalidConfig(`"${file}" must end in ${EXTENSIONS.join(', ')}`);
   }
-  if (stats.size > MAX_BYTES) {
+  if (size > MAX_BYTES) {
     throw invalidConfig(`"${file}" is over the limit of ${MAX_BYTES} bytes. Check --config`);
   }
 
-  const options = extensionOf(file) === '.json' ? readJson(file) : await readModule(file);
+  const options = extensionOf(file) === '.json' ? readJson(file) : (await importFile(file)).default;
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw invalidConfig(
       `"${file}" must hold an object of options, as its default export if it is code`,
@@ -53,22 +49,16 @@ export async function outboxOf(
   return { database: sourceUrl(config), schema: config.schema };
 }
 
-/** The default export of the module that an option names. */
-export async function loadModule(file: string, option: string): Promise<unknown> {
-  checkExists(file, option);
-  return readModule(file);
+/** All that the module exports which an option names. */
+export async function loadExports(file: string, option: string): Promise<Exports> {
+  statOf(file, option);
+  return importFile(file);
 }
 
-/** All that it exports. */
-export async function loadExports(file: string, option: string): Promise<object> {
-  checkExists(file, option);
-  return loading(file, importFile(file));
-}
-
-function checkExists(file: string, option: string): void {
-  if (!statSync(file, { throwIfNoEntry: false })?.isFile()) {
-    throw invalidConfig(`there is no file "${file}". Check ${option}`);
-  }
+function statOf(file: string, option: string): Stats {
+  const stats = statSync(file, { throwIfNoEntry: false });
+  if (stats?.isFile()) return stats;
+  throw invalidConfig(`there is no file "${file}". Check ${option}`);
 }
 
 function extensionOf(file: string): string {
@@ -113,22 +103,11 @@ function decode(file: string): string {
   }
 }
 
-function readModule(file: string): Promise<unknown> {
-  return loading(
-    file,
-    importFile(file).then((loaded) => loaded.default),
-  );
-}
-
-function loading<T>(file: string, work: Promise<T>): Promise<T> {
-  return work.catch((error: unknown) => {
-    throw invalidConfig(`"${file}" could not be loaded: ${describeError(error)}`);
-  });
-}
-
 /** Of a module that was compiled to CommonJS, Node gives all of `exports` as the default export. */
 async function importFile(file: string): Promise<Exports> {
-  const loaded = await importAsItIs(file);
+  const loaded = await importAsItIs(file).catch((error: unknown) => {
+    throw invalidConfig(`"${file}" could not be loaded: ${describeError(error)}`);
+  });
   const inner = Object(loaded.default) as Exports;
   return inner.__esModule ? { ...loaded, ...inner, default: inner.default } : loaded;
 }

@@ -2,7 +2,6 @@ import { migrationSql } from 'ferrybox';
 import type { MigrateReport } from 'ferrybox/relay';
 import { invalidConfig, parseConfig } from '#core/config';
 import { loadConfig } from './config-file.js';
-import { loadRelay } from './load-relay.js';
 
 export interface MigrateFlags {
   readonly config?: string;
@@ -18,7 +17,8 @@ export async function migrateCommand({ config, print, after }: MigrateFlags): Pr
   }
   if (after !== undefined) throw invalidConfig('--after chooses what to print. Add --print');
 
-  const { migrate } = await loadRelay();
+  // On demand, as most commands need none of it and it is slow to load.
+  const { migrate } = await import('ferrybox/relay');
   const { applied, destinations } = await migrate(options);
   console.log(applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.');
   for (const destination of destinations) console.log(describe(destination));

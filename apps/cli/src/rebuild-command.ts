@@ -2,7 +2,6 @@ import type { RebuildProgress } from 'ferrybox/relay';
 import { printable } from '#core';
 import { loadConfig } from './config-file.js';
 import { NOT_WELL } from './exit-codes.js';
-import { loadRelay } from './load-relay.js';
 
 const QUIET_MS = 1000;
 
@@ -15,7 +14,7 @@ export async function rebuildCommand(
   destination: string,
   { config, wait }: RebuildFlags,
 ): Promise<void> {
-  const { rebuild } = await loadRelay();
+  const { rebuild } = await import('ferrybox/relay');
   let shown = { line: '', state: '', at: 0 };
   for await (const progress of rebuild((await loadConfig(config)) ?? {}, destination)) {
     if (!shown.line)

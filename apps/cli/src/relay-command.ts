@@ -1,6 +1,5 @@
 import { invalidConfig } from '#core/config';
 import { loadConfig } from './config-file.js';
-import { loadRelay } from './load-relay.js';
 
 export async function relayCommand({ config }: { config?: string }): Promise<void> {
   // Listening from the start, so that a signal during start-up also ends in an orderly stop.
@@ -12,7 +11,7 @@ export async function relayCommand({ config }: { config?: string }): Promise<voi
       'a relay needs destinations. List them in ferrybox.config.json, which "ferrybox init" writes, or name a file with --config',
     );
   }
-  const { startRelay } = await loadRelay();
+  const { startRelay } = await import('ferrybox/relay');
   const relay = await startRelay(options);
   await signalled;
   await relay.stop();

@@ -1,8 +1,17 @@
 import type { Pool, PoolClient } from 'pg';
+import { z } from 'zod';
+import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
 import { type DriverTransaction, transaction } from '#core/writer';
 
 /** The new service's database: a pg pool, or the root Kysely instance. */
 export type Db = Pool | { transaction(): { execute(work: never): unknown } };
+
+export const dbOption = z.custom<Db>((db) => {
+  const { isTransaction, totalCount } = Object(db) as Record<string, unknown>;
+  return isTransaction === false || totalCount !== undefined;
+}, 'must be a pg pool or the root Kysely instance');
+
+export const schemaOption = z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA);
 
 /** What a transaction of that database hands to its callback. */
 export type TrxOf<D extends Db> = D extends {

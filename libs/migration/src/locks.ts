@@ -7,28 +7,32 @@ export const LOCK_TIMEOUT_MS = 300;
 /** Frees the records of a process that froze. It is longer than any call to the monolith may take. */
 export const UNLESS_FROZEN = "set local idle_in_transaction_session_timeout = '20s'";
 
-const PAUSE_MS = 500;
-const PATIENCE_MS = 30_000;
+const PATIENCE = { ms: 30_000, pauseMs: 500 };
 
 export const isBusy = (error: unknown): boolean =>
   (Object(error) as Error).name === 'LegacyBusy' || ['55P03', '40P01'].includes(codeOf(error));
 
-/** Writers queue behind whoever waits for a table's lock, so `work` waits briefly and is tried again. */
-export async function briefly<T>(table: string, work: () => Promise<T>): Promise<T> {
-  const giveUpAt = performance.now() + PATIENCE_MS;
-  for (;;) {
+/** Tries `work` again while it meets a lock. When its time is up, it throws the last such error. */
+export async function patiently<T>(
+  { ms, pauseMs }: typeof PATIENCE,
+  work: () => Promise<T>,
+  meetsLock: (error: unknown) => unknown,
+): Promise<T> {
+  for (const giveUpAt = performance.now() + ms; ;) {
     try {
       return await work();
-    } catch (cause) {
-      if (!isBusy(cause)) throw cause;
-      if (performance.now() > giveUpAt) {
-        throw new FerryboxError(
-          'lock_timeout',
-          `A transaction has kept ${quote(table)} locked for ${PATIENCE_MS / 1000} seconds. End it, and try again.`,
-          { cause },
-        );
-      }
+    } catch (error) {
+      if (!meetsLock(error) || performance.now() > giveUpAt) throw error;
     }
-    await sleep(PAUSE_MS);
+    await sleep(pauseMs);
   }
+}
+
+/** Writers queue behind whoever waits for a table's lock, so `work` waits briefly and is tried again. */
+export function briefly<T>(table: string, work: () => Promise<T>): Promise<T> {
+  return patiently(PATIENCE, work, isBusy).catch((cause: unknown) => {
+    if (!isBusy(cause)) throw cause;
+    const message = `A transaction has kept ${quote(table)} locked for ${PATIENCE.ms / 1000} seconds. End it, and try again.`;
+    throw new FerryboxError('lock_timeout', message, { cause });
+  });
 }

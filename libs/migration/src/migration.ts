@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { DEFAULT_SCHEMA, type Logger, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
+import type { Logger } from '#core';
 import { invalidConfig, parseOptions } from '#core/config';
 import type { Contract } from '#core/events';
-import type { Db, TrxOf } from './database.js';
+import { type Db, dbOption, schemaOption, type TrxOf } from './database.js';
 import type { EntityContext } from './entity/context.js';
 import { checkDefinition, type EntityDefinition } from './entity/definition.js';
 import { Entity } from './entity/entity.js';
@@ -20,11 +20,8 @@ export interface MigrationOptions<D extends Db> {
 }
 
 const migrationOptions = z.strictObject({
-  db: z.custom<Db>((db) => {
-    const { isTransaction, totalCount } = Object(db) as Record<string, unknown>;
-    return isTransaction === false || totalCount !== undefined;
-  }, 'must be a pg pool or the root Kysely instance'),
-  schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA),
+  db: dbOption,
+  schema: schemaOption,
   logger: z
     .custom<Pick<Logger, 'warn'>>((logger) => 'warn' in Object(logger), 'must have the method warn')
     .default({

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { FerryboxError, quote } from '#core';
+import { invalidRequest, quote } from '#core';
 import { type Contract, type EventOf, readEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
 import { matches, type Pattern } from './matches.js';
@@ -13,8 +13,7 @@ export interface Appended {
 /** The events of a contract, oldest first, as a handler would get them. */
 export function eventsOf<C extends Contract>(outbox: Appended, contract: C): EventOf<C>[] {
   if (!Array.isArray((Object(outbox) as Partial<Appended>).events)) {
-    throw new FerryboxError(
-      'invalid_request',
+    throw invalidRequest(
       'This looks at a MemoryOutbox. For the events in a database, pass it "await readOutbox(options)".',
     );
   }

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { inspect } from 'node:util';
-import { FerryboxError, quote } from '#core';
+import { invalidRequest, quote } from '#core';
 import type { Handler, NewEvent } from '#core/events';
 import { checkEvent } from '#core/writer';
 import { callHandler, toStored } from './call-handler.js';
@@ -16,8 +16,7 @@ export async function assertIdempotent(
 ): Promise<void> {
   const { type } = handler.contract;
   if (checkEvent(event).type !== type) {
-    throw new FerryboxError(
-      'invalid_request',
+    throw invalidRequest(
       `The handler takes ${quote(type)}, and the event is ${quote(event.type)}. Make it with the handler's contract.`,
     );
   }

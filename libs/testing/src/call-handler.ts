@@ -1,4 +1,4 @@
-import { derivedId, FerryboxError } from '#core';
+import { derivedId, invalidRequest } from '#core';
 import { type Handler, type NewEvent, readEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
 
@@ -31,8 +31,7 @@ export function toStored(
 /** Calls it as a relay would on a first attempt, or after a crash. */
 export async function callHandler(handler: Handler, event: StoredEvent): Promise<void> {
   if (handler.sink !== 'handler') {
-    throw new FerryboxError(
-      'invalid_request',
+    throw invalidRequest(
       'This takes a handler made by defineHandler(). A projection needs a database: use deliverAll().',
     );
   }

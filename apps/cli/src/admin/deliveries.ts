@@ -1,5 +1,5 @@
 import type { DeliveryRef, DeliveryReport, Standing } from 'ferrybox/admin';
-import { count, number, table, time } from './terminal.js';
+import { count, listing, number, time } from './terminal.js';
 
 /** In quotes, if a space at one of its ends would not be seen. */
 export const showKey = (key: string): string => (key === key.trim() ? key : JSON.stringify(key));
@@ -56,10 +56,5 @@ export function describeStanding(key: string, standing: readonly Standing[]): st
     ];
     return [destination, current.state, facts.filter(Boolean).join('; ')];
   });
-  return [
-    `Where ${showKey(key)} stands:`,
-    ...table(['', '', ''], rows)
-      .slice(1)
-      .map((line) => `  ${line}`),
-  ];
+  return [`Where ${showKey(key)} stands:`, ...listing(rows)];
 }

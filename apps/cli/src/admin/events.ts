@@ -11,7 +11,7 @@ import {
   withAdmin,
 } from './command.js';
 import { describeDelivery, describeStanding, showKey } from './deliveries.js';
-import { print, remark, table, time } from './terminal.js';
+import { listing, print, remark, time } from './terminal.js';
 
 interface EventsFlags extends CommonFlags, Filter {
   readonly limit: number;
@@ -86,9 +86,6 @@ function describe(event: EventReport): string[] {
     '',
     `seq ${seq}  ${time(occurredAt)}  ${type}${key === null ? '' : `  ${showKey(key)}, version ${keyVersion ?? ''}`}${mark}`,
     `  ${payloadJson}${payloadCut ? '...' : ''}`,
-    ...(rows.length > 0
-      ? table(['', '', ''], rows).slice(1)
-      : ['No destination was given it.']
-    ).map((line) => `  ${line}`),
+    ...(rows.length > 0 ? listing(rows) : ['  No destination was given it.']),
   ];
 }

@@ -36,6 +36,12 @@ export function table(
   return cells.map((row) => row.map(pad).join('  ').trimEnd());
 }
 
+/** The same without a head, and indented. */
+export const listing = (rows: readonly (readonly string[])[]): string[] =>
+  table(['', '', ''], rows)
+    .slice(1)
+    .map((line) => `  ${line}`);
+
 export const number = (value: number): string =>
   value.toLocaleString('en', { maximumFractionDigits: 1 });
 

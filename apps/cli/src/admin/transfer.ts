@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { ExportReport, Filter, LoadReport, Redact } from 'ferrybox/admin';
 import { invalidRequest } from '#core';
-import { loadModule } from '../config-file.js';
+import { loadExports } from '../config-file.js';
 import {
   addCommand,
   addFilters,
@@ -67,7 +67,7 @@ async function runExport(flags: ExportFlags, { admin, options, output }: Run): P
 }
 
 async function loadHook(file: string): Promise<Redact> {
-  const hook = await loadModule(file, '--redact');
+  const { default: hook } = await loadExports(file, '--redact');
   if (typeof hook === 'function') return hook as Redact;
   throw invalidRequest(
     `"${file}" must have a function as its default export, which returns the event or null.`,

@@ -1,7 +1,8 @@
 import { type Command, Option } from 'commander';
+import type { FileOptions } from 'ferrybox/migration';
 import { addCommand, type CommonFlags, once, positive } from '../admin/command.js';
 
-export interface ImportFlags extends CommonFlags {
+export interface ImportFlags extends CommonFlags, FileOptions {
   readonly type: string;
   readonly key: string;
   readonly keyPrefix?: string;
@@ -10,12 +11,6 @@ export interface ImportFlags extends CommonFlags {
   readonly rowsPerSecond?: number;
   readonly batchSize?: number;
   readonly rejects?: string;
-
-  readonly format?: 'csv' | 'ndjson';
-  readonly delimiter?: string;
-  readonly encoding?: string;
-  readonly headerLine?: number;
-  readonly keepTotals?: boolean;
 
   readonly query?: string;
   readonly url?: string;

@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
 import { POSTGRES_URL, type Setting, setting } from '#core/config';
 import type { Capture } from '#store/migrating';
+import { schemaOption } from '../database.js';
 import { IMPORT_OPTIONS } from '../import/options.js';
 import { keyOption, legacyOptions } from '../legacy/options.js';
 
@@ -45,7 +45,7 @@ const text = z.string().regex(/^[^\0]*$/, 'must hold no NUL');
 
 export const captureOptions = z.strictObject({
   database: setting(POSTGRES_URL),
-  schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA),
+  schema: schemaOption,
 });
 
 export const tableOptions = captureOptions.extend({ table: legacyOptions.shape.table });

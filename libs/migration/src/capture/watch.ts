@@ -9,6 +9,7 @@ import { Chunks } from './chunks.js';
 // 25 seconds by default, and never more.
 const POLLS_BETWEEN_LOOKS = 200;
 const MAX_PAUSE_MS = 25_000;
+
 interface CatchUp {
   readonly table: string;
   readonly chunks: Chunks;

@@ -1,5 +1,5 @@
 // No trigger sees a partition being dropped, or a table or its marks being restored. What that leaves behind can be seen.
-import { FerryboxError, quote } from '#core';
+import { FerryboxError, invalidRequest, quote } from '#core';
 import type { DriverTransaction } from '#core/writer';
 import { areLive, type LinkedRecord, prunedUnbridged, versionsOf } from '#store/migrating';
 import type { EntityContext } from '../entity/context.js';
@@ -60,8 +60,7 @@ export async function refusePruned(
     return pruned.has(keyPrefix + id) && newest > version && newest > floor;
   });
   if (!stale) return;
-  throw new FerryboxError(
-    'invalid_request',
+  throw invalidRequest(
     `The newest event of the ${records.entity} ${quote(stale.legacyId)} was pruned before a bridge took it, so its legacy row may be out of date. Save the record again, and then hand it back.`,
   );
 }

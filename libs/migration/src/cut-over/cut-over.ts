@@ -9,7 +9,7 @@ import type { Bridge } from '../entity/bridge.js';
 import type { EntityContext } from '../entity/context.js';
 import { ensureMigrated, findRecord } from '../entity/lazy.js';
 import { checkId, type Id } from '../ids/check-id.js';
-import { callback } from '../import/options.js';
+import { callback, IMPORT_OPTIONS } from '../import/options.js';
 import { FENCE_CODE, FENCE_WORDS } from '../legacy/marks.js';
 import { claim } from './claim.js';
 import { ask, type Flag } from './flag.js';
@@ -28,12 +28,8 @@ const cutOverOptions = z.strictObject({
   flag: callback.optional(),
   onShadowRead: callback.optional(),
 });
-const handOverOptions = z.strictObject({
+const handOverOptions = IMPORT_OPTIONS.pick({ onProgress: true, signal: true }).extend({
   flag: callback.optional(),
-  onProgress: callback.optional(),
-  signal: z
-    .custom((signal) => 'throwIfAborted' in Object(signal), 'must be an AbortSignal')
-    .optional(),
 });
 
 const WRITE_TRIES = 10;

@@ -2,7 +2,7 @@ import { type DriverTransaction, execute } from '#core/writer';
 import { type LinkedRecord, type MappedRecord, type Side, versionsOf } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { Bridge } from '../entity/bridge.js';
-import type { EntityContext } from '../entity/context.js';
+import { type EntityContext, keysOf } from '../entity/context.js';
 import { isOutage } from '../entity/destinations.js';
 import { refresh } from '../entity/refresh.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
@@ -103,15 +103,11 @@ export class Handover {
 
   /** False if a fence was ahead, as after a restore of this database. Its record then has its epoch. */
   #settle(records: readonly LinkedRecord[]): Promise<boolean> {
-    const { legacy, schema, keyPrefix } = this.context;
+    const { legacy, schema } = this.context;
     return this.#locked(records, async (trx, locked) => {
       const moving = locked.filter(({ owner }) => owner === 'moving');
       if (moving.length === 0) return true;
-      const floors = await versionsOf(
-        trx,
-        schema,
-        moving.map(({ id }) => keyPrefix + id),
-      );
+      const floors = await versionsOf(trx, schema, keysOf(this.context, moving));
       const epochs = await legacy.moveFence(
         moving.map(({ legacyId, epoch }, index) => ({
           legacyId,
@@ -139,13 +135,7 @@ export class Handover {
   ): Promise<T> {
     return inTransaction(this.context.db, async (trx) => {
       await execute(trx, `set local lock_timeout = ${LOCK_TIMEOUT_MS}; ${UNLESS_FROZEN}`);
-      return work(
-        trx,
-        await this.context.records.lock(
-          trx,
-          records.map(({ id }) => id),
-        ),
-      );
+      return work(trx, await this.context.records.relock(trx, records));
     });
   }
 }

@@ -13,7 +13,7 @@ import { lacksVersions, type MappedRecord, newestOwn } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
 import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
-import type { EntityContext } from './context.js';
+import { type EntityContext, keysOf } from './context.js';
 
 type Options = NonNullable<EntityContext['definition']['bridge']>;
 
@@ -74,7 +74,7 @@ export class Bridge {
     const { records, schema, keyPrefix } = this.context;
     const changes = doubts.map(({ change }) => change as Linked);
     const ids = changes.map(({ id }) => id);
-    const keys = ids.map((id) => keyPrefix + id);
+    const keys = keysOf(this.context, changes);
     const versions = doubts.map(({ mark }) => mark.version);
     const lacks = await lacksVersions(trx, schema, keys, versions, this.types);
     const newest = newestByKey(await this.#newest(trx, changes));
@@ -87,13 +87,7 @@ export class Bridge {
   }
 
   #newest(trx: DriverTransaction, records: readonly { id: string }[]): Promise<StoredEvent[]> {
-    const { schema, keyPrefix } = this.context;
-    return newestOwn(
-      trx,
-      schema,
-      records.map(({ id }) => keyPrefix + id),
-      this.types,
-    );
+    return newestOwn(trx, this.context.schema, keysOf(this.context, records), this.types);
   }
 
   #read(trx: DriverTransaction, events: readonly StoredEvent[]): Promise<Wanted[]> {

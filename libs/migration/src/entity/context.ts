@@ -3,7 +3,7 @@ import type { Contract } from '#core/events';
 import type { DriverTransaction } from '#core/writer';
 import type { Db } from '../database.js';
 import type { Records } from '../ids/records.js';
-import type { LegacyTable } from '../legacy/table.js';
+import type { SqlTable } from '../legacy/sql-table.js';
 import type { EntityDefinition } from './definition.js';
 
 /** What the parts of one entity share. */
@@ -13,7 +13,13 @@ export interface EntityContext {
   readonly logger: Pick<Logger, 'warn'>;
   readonly definition: EntityDefinition<DriverTransaction, Contract, string>;
   readonly keyPrefix: string;
-  readonly legacy: LegacyTable;
+  readonly legacy: SqlTable;
   readonly records: Records;
   readonly recordsOf: (entity: string) => Records;
 }
+
+/** The keys of these records' events. */
+export const keysOf = (
+  { keyPrefix }: EntityContext,
+  records: readonly { id: string }[],
+): string[] => records.map(({ id }) => keyPrefix + id);

@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { parseOptions } from '#core/config';
 import type { Contract } from '#core/events';
-import { ENTITY_NAME, ENTITY_NAME_RULE } from '../ids/check-id.js';
+import { entityName } from '../ids/check-id.js';
 import type { NewId } from '../ids/records.js';
 import type { References, RowIds } from '../ids/row-ids.js';
-import { callback } from '../import/options.js';
+import { callback, contractOption as contract } from '../import/options.js';
 import { legacyOptions } from '../legacy/options.js';
 import type { Columns } from '../legacy/table.js';
 import type { TextRow } from '../row.js';
@@ -58,20 +58,14 @@ export interface EntityDefinition<
   };
 }
 
-const contract = z.custom(
-  (value) => typeof (Object(value) as Partial<Contract>).create === 'function',
-  'must be made by defineEvent()',
-);
-const name = z.string().regex(ENTITY_NAME, ENTITY_NAME_RULE);
-
 const schema = z
   .strictObject({
-    name,
+    name: entityName,
     legacy: legacyOptions,
     keyPrefix: z.string().optional(),
     newId: callback.optional(),
     references: z
-      .record(z.string(), name)
+      .record(z.string(), entityName)
       .refine(
         (columns) => !('id' in columns),
         'cannot hold "id", which is the record\'s own in ids. Use newId',

@@ -36,10 +36,7 @@ export function followerDestination(context: EntityContext, type: string): Entit
     await inTransaction(db, async (trx) => {
       await execute(trx, UNLESS_FROZEN);
       const known = [...(await records.map(trx, legacyIds)).values()];
-      const locked = await records.lock(
-        trx,
-        known.filter(follows).map(({ id }) => id),
-      );
+      const locked = await records.relock(trx, known.filter(follows));
       await refresh(trx, context, locked.filter(follows));
     });
   });

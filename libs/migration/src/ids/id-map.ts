@@ -1,4 +1,4 @@
-import { FerryboxError } from '#core';
+import { invalidRequest } from '#core';
 import type { DriverTransaction } from '#core/writer';
 import { type Db, inTransaction } from '../database.js';
 import { checkId, type Id } from './check-id.js';
@@ -46,8 +46,7 @@ export class IdMap {
 
 function checkIds(ids: unknown): string[] {
   if (Array.isArray(ids) && ids.length <= MAX_IDS) return Array.from(ids, checkId);
-  throw new FerryboxError(
-    'invalid_request',
+  throw invalidRequest(
     `The id map takes an array of up to ${MAX_IDS} ids. Put one id in brackets, and split more over several calls.`,
   );
 }

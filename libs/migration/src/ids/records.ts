@@ -1,4 +1,4 @@
-import { FerryboxError, quote } from '#core';
+import { FerryboxError, invalidRequest, quote } from '#core';
 import type { DriverTransaction } from '#core/writer';
 import { IdMapRows, type LinkedRecord } from '#store/migrating';
 import { checkId, ENTITY_NAME, ENTITY_NAME_RULE, type Id } from './check-id.js';
@@ -14,7 +14,7 @@ export class Records extends IdMapRows {
     private readonly newId?: NewId,
   ) {
     if (typeof entity !== 'string' || !ENTITY_NAME.test(entity))
-      throw new FerryboxError('invalid_request', `The name of an entity ${ENTITY_NAME_RULE}.`);
+      throw invalidRequest(`The name of an entity ${ENTITY_NAME_RULE}.`);
     super(schema, entity);
   }
 
@@ -45,21 +45,18 @@ export class Records extends IdMapRows {
   ): Promise<Map<string, LinkedRecord>> {
     const taken = await this.#insert(trx, legacyIds, true);
     const fresh = new Set(taken.map(({ legacyId }) => legacyId));
-    const known = await this.map(
-      trx,
-      legacyIds.filter((id) => !fresh.has(id)),
-    );
+    const others = legacyIds.filter((id) => !fresh.has(id));
+    const known = await this.map(trx, others);
     const referred = [...known.values()].filter(({ imported }) => !imported);
-    const locked = await this.lock(
-      trx,
-      referred.map(({ id }) => id),
-    );
-    const rest = await this.update(
-      trx,
-      locked.filter(({ imported }) => !imported),
-      'import',
-    );
+    const still = (await this.relock(trx, referred)).filter(({ imported }) => !imported);
+    const rest = await this.update(trx, still, 'import');
     return new Map([...taken, ...rest].map((record) => [record.legacyId, record]));
+  }
+
+  /** Locks these records, and returns them as they are now. */
+  relock(trx: DriverTransaction, records: readonly LinkedRecord[]): Promise<LinkedRecord[]> {
+    const ids = records.map(({ id }) => id);
+    return this.lock(trx, ids);
   }
 
   #insert(

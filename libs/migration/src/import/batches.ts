@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { FerryboxError } from '#core';
+import { patiently } from '../locks.js';
 import { blame, findCause, isRowFault } from './blame.js';
 import type { Outcome } from './target.js';
 
@@ -8,9 +8,9 @@ import type { Outcome } from './target.js';
 const LONGEST_BATCH_MS = 300;
 // Smaller batches would be no quicker where it is the network that is slow.
 const FEW_ROWS = 50;
-const BUSY = /^(55P03|40P01)$/;
-const BUSY_PAUSE_MS = 100;
-const BUSY_PATIENCE_MS = 60_000;
+const PATIENCE = { ms: 60_000, pauseMs: 100 };
+
+const meetsLock = (error: unknown): unknown => findCause(error, /^(55P03|40P01)$/);
 
 export interface Writing<Row> {
   /** One transaction. */
@@ -66,7 +66,7 @@ export class Batches<Row> {
     const outcomes: Outcome[] = [];
     let failedFrom = 0;
     for (let end = batch.length; outcomes.length < end;) {
-      if (!isRowFault(failure) && !findCause(failure, BUSY)) throw failure;
+      if (!isRowFault(failure) && !meetsLock(failure)) throw failure;
       const done = outcomes.length;
       // A dry run keeps nothing, so it takes the earlier rows again, which this one may clash with.
       const from = this.writing.dryRun ? 0 : done;
@@ -87,23 +87,17 @@ export class Batches<Row> {
 
   /** A single row waits for its locks, in short turns that let their holder pass. */
   async #attempt(rows: readonly Row[]): Promise<Outcome[]> {
-    const giveUpAt = performance.now() + BUSY_PATIENCE_MS;
-    for (;;) {
+    const attempt = (): Promise<Outcome[]> => {
       this.writing.signal.throwIfAborted();
-      try {
-        return await this.writing.attempt(rows);
-      } catch (cause) {
-        if (rows.length > 1 || !findCause(cause, BUSY)) throw cause;
-        if (performance.now() > giveUpAt) throw stillLocked();
-      }
-      await sleep(BUSY_PAUSE_MS);
-    }
+      return this.writing.attempt(rows);
+    };
+    if (rows.length > 1) return attempt();
+    return patiently(PATIENCE, attempt, meetsLock).catch((error: unknown) => {
+      if (!meetsLock(error)) throw error;
+      throw new FerryboxError(
+        'lock_timeout',
+        'The import stopped, because a transaction has held one of its keys or rows for a minute. End that, and run the import again.',
+      );
+    });
   }
-}
-
-function stillLocked(): FerryboxError {
-  return new FerryboxError(
-    'lock_timeout',
-    'The import stopped, because a transaction has held one of its keys or rows for a minute. End that, and run the import again.',
-  );
 }

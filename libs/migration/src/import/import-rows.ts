@@ -1,4 +1,4 @@
-import { DEFAULT_SCHEMA, FerryboxError, quote } from '#core';
+import { DEFAULT_SCHEMA, invalidRequest, quote } from '#core';
 import type { Db } from '../database.js';
 import { RejectedRow } from '../row.js';
 import { nameAmong } from './columns.js';
@@ -51,8 +51,7 @@ function checkColumns(entries: readonly Entry<unknown>[], needed: readonly strin
   const missing = needed.find((column) => nameAmong(columns, column) === undefined);
   if (rows.length === 0 || missing === undefined) return rows.length > 0;
   const shown = columns.slice(0, SHOWN_COLUMNS).map(quote).join(', ') || 'none';
-  throw new FerryboxError(
-    'invalid_request',
+  throw invalidRequest(
     `There is no column ${quote(missing)}. The columns are ${shown}${columns.length > SHOWN_COLUMNS ? ', and more' : ''}.`,
   );
 }

@@ -45,6 +45,11 @@ export interface ImportOptions {
 
 export const callback = z.custom((value) => typeof value === 'function', 'must be a function');
 
+export const contractOption = z.custom(
+  (value) => typeof (Object(value) as { create?: unknown }).create === 'function',
+  'must be made by defineEvent()',
+);
+
 export const IMPORT_OPTIONS = z.strictObject({
   batchSize: z.int().min(1).max(100_000).optional(),
   dryRun: z.boolean().optional(),

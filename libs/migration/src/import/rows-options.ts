@@ -1,11 +1,10 @@
 import { z } from 'zod';
-import { SCHEMA_NAME, SCHEMA_NAME_RULE } from '#core';
 import { invalidConfig, parseOptions } from '#core/config';
 import type { Contract } from '#core/events';
-import type { Db, TrxOf } from '../database.js';
-import { ENTITY_NAME, ENTITY_NAME_RULE } from '../ids/check-id.js';
+import { type Db, dbOption, schemaOption, type TrxOf } from '../database.js';
+import { entityName } from '../ids/check-id.js';
 import type { References, RowIds } from '../ids/row-ids.js';
-import { callback, IMPORT_OPTIONS, type ImportOptions } from './options.js';
+import { callback, contractOption, IMPORT_OPTIONS, type ImportOptions } from './options.js';
 import type { Rows } from './pages.js';
 
 export interface ImportRowsOptions<
@@ -45,19 +44,12 @@ export interface ImportRowsOptions<
 
 export type RowsOptions = ImportRowsOptions<Db, unknown, string>;
 
-const entityName = z.string().regex(ENTITY_NAME, ENTITY_NAME_RULE);
-const has = (value: unknown, field: string): boolean => field in Object(value);
-
 const OPTIONS = IMPORT_OPTIONS.extend({
-  db: z.custom(
-    (db) =>
-      has(db, 'totalCount') || (Object(db) as Record<string, unknown>).isTransaction === false,
-    'must be a pg pool or the root Kysely instance',
-  ),
-  schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).optional(),
+  db: dbOption,
+  schema: schemaOption,
   source: z.unknown(),
   live: z.boolean().optional(),
-  contract: z.custom((value) => has(value, 'create'), 'must come from defineEvent()').optional(),
+  contract: contractOption.optional(),
   type: z.string().optional(),
   map: callback.optional(),
   key: z.string().min(1).optional(),

@@ -59,9 +59,12 @@ function compare(operator: '>' | '<=', key: Key, syntax: KeySyntax, place = 0): 
 /** Ends the user's text, so that a semicolon or a comment after it does no harm. */
 export const subquery = (query: string): string => `(\n${query.replace(/;\s*$/, '')}\n)`;
 
-export function noSuchColumn(column: string, columns: readonly string[]): FerryboxError {
-  return new FerryboxError(
+export function columnNamed<C extends { name: string }>(columns: readonly C[], name: string): C {
+  const column = columns.find((one) => one.name === name);
+  if (column) return column;
+  const names = columns.slice(0, 50).map((one) => quote(one.name));
+  throw new FerryboxError(
     'invalid_config',
-    `There is no column ${quote(column)}. The columns are ${columns.slice(0, 50).map(quote).join(', ')}.`,
+    `There is no column ${quote(name)}. The columns are ${names.join(', ')}.`,
   );
 }

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { FerryboxError, quote } from '#core';
+import { type FerryboxError, invalidRequest, quote } from '#core';
 import { invalidConfig, resolveSetting, secretsIn } from '#core/config';
 import { Refusal } from '#core/sink';
 import { ID_RULE, idText } from '../ids/check-id.js';
@@ -12,20 +12,12 @@ import { LEGACY_URL, legacyOptions } from './options.js';
 import type { Key } from './selection.js';
 import { openServer, type Server, type TableDriver, type TableTransaction } from './server.js';
 import { fingerprintOf } from './sql-source.js';
-import type {
-  Columns,
-  FenceMove,
-  LegacyChange,
-  LegacyTable,
-  Recall,
-  Recollection,
-  Written,
-} from './table.js';
+import type { Columns, FenceMove, LegacyChange, Recall, Recollection, Written } from './table.js';
 
 const KEYS_A_READ = 500;
 
-/** What is the same for a legacy table on every server. */
-export class SqlTable implements LegacyTable {
+/** One table of the monolith, on any server. It connects when it is first used, and every call has a deadline. */
+export class SqlTable {
   readonly #options: z.output<typeof legacyOptions>;
   readonly #relation: { table: string; key: readonly string[] };
   #server: Promise<Server> | undefined;
@@ -35,11 +27,13 @@ export class SqlTable implements LegacyTable {
     this.#relation = { table: this.#options.table, key: this.#options.key };
   }
 
+  /** Text to keep out of stored errors and logs. */
   get secrets(): readonly string[] {
     const { url } = this.#options;
     return secretsIn(typeof url === 'string' ? url : (process.env[url.env] ?? ''));
   }
 
+  /** All rows in the order of the key, as `read` gives them. */
   get source(): Source<TextRow> {
     const [server, relation] = [this.#open(), this.#relation];
     // Its error is met by the first page.
@@ -53,6 +47,7 @@ export class SqlTable implements LegacyTable {
     };
   }
 
+  /** Throws a `RejectedRow` if the row lacks a column of the key. */
   idOf(row: TextRow): string {
     const { key } = this.#relation;
     const lacking = key.find((column) => typeof row[column] !== 'string');
@@ -61,6 +56,7 @@ export class SqlTable implements LegacyTable {
     throw new RejectedRow(`The key must be ${ID_RULE}.`, { column: lacking ?? key[0] });
   }
 
+  /** The rows as they are now. An id that is spelled otherwise than `idOf` would finds nothing. */
   async read(legacyIds: readonly string[]): Promise<Map<string, TextRow>> {
     const wanted = new Set(legacyIds);
     const keys = [...wanted].map((id) => this.#keyOf(id)).filter((key) => key !== undefined);
@@ -87,12 +83,16 @@ export class SqlTable implements LegacyTable {
     const driver = await this.#driver();
     const away = force ? 0 : await driver.transaction((trx) => trx.countHandedOver());
     if (away === 0) return driver.removeFence();
-    throw new FerryboxError(
-      'invalid_request',
+    throw invalidRequest(
       `The new service owns ${away} of the rows in ${quote(this.#relation.table)}, and both sides could write them without the fence. Hand them back, or pass force if the monolith writes no more.`,
     );
   }
 
+  /**
+   * All or none. No epoch goes down, and it returns each as it is now. It waits briefly for the monolith's
+   * open writes to these records and then throws `LegacyBusy`, so that the monolith loses no deadlock to it.
+   * No record is closed to the monolith while there is a way past the fence.
+   */
   async moveFence(moves: readonly FenceMove[]): Promise<number[]> {
     return (await this.#driver()).transaction(async (trx) => {
       // The way back stays open.
@@ -110,6 +110,7 @@ export class SqlTable implements LegacyTable {
     return new Map(marks.map((mark) => [mark.legacyId, mark]));
   }
 
+  /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
   async reserveId(columns: Columns): Promise<string> {
     const key = await (await this.#driver()).drawKey(columns);
     if ((await this.#among([key])).flat().length === 0) return joinId(key);
@@ -118,6 +119,10 @@ export class SqlTable implements LegacyTable {
     );
   }
 
+  /**
+   * In one transaction, which capture and the fence let pass. No two changes share an id. `recall` is
+   * asked about those that seem outdated while their marks are locked, so that no other write comes between.
+   */
   async write(
     changes: readonly LegacyChange[],
     signal?: AbortSignal,

@@ -1,5 +1,3 @@
-import type { Source } from '../import/source.js';
-import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
 
 /** Values by column. A Date, an array or an object is written as its column's type asks. */
@@ -45,43 +43,6 @@ export type Recall = (
  * `lost handover`: the floor is past it, but is from a history that the new service has lost.
  */
 export type Written = 'written' | 'outdated' | 'not owned' | 'lost handover';
-
-/** One table of the monolith. It connects when it is first used, and every call has a deadline. */
-export interface LegacyTable {
-  /** Text to keep out of stored errors and logs. */
-  readonly secrets: readonly string[];
-  /** All rows in the order of the key, as `read` gives them. */
-  readonly source: Source<TextRow>;
-  /** Throws a `RejectedRow` if the row lacks a column of the key. */
-  idOf(row: TextRow): string;
-  /** The rows as they are now. An id that is spelled otherwise than `idOf` would finds nothing. */
-  read(legacyIds: readonly string[]): Promise<Map<string, TextRow>>;
-
-  installFence(): Promise<void>;
-  /** Refused while a record is handed over, unless forced. */
-  removeFence(force: boolean): Promise<void>;
-  /**
-   * All or none. No epoch goes down, and it returns each as it is now. It waits briefly for the monolith's
-   * open writes to these records and then throws `LegacyBusy`, so that the monolith loses no deadlock to it.
-   * No record is closed to the monolith while there is a way past the fence.
-   */
-  moveFence(moves: readonly FenceMove[]): Promise<number[]>;
-  /** The marks that these records have. */
-  readMarks(legacyIds: readonly string[]): Promise<Map<string, Mark>>;
-
-  /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
-  reserveId(columns: Columns): Promise<string>;
-  /**
-   * In one transaction, which capture and the fence let pass. No two changes share an id. `recall` is
-   * asked about those that seem outdated while their marks are locked, so that no other write comes between.
-   */
-  write(
-    changes: readonly LegacyChange[],
-    signal?: AbortSignal,
-    recall?: Recall,
-  ): Promise<Written[]>;
-  close(): Promise<void>;
-}
 
 /** The monolith has a transaction open on one of the records. */
 export class LegacyBusy extends Error {

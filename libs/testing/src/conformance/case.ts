@@ -8,6 +8,8 @@ export interface Case {
   readonly check: (trial: Trial) => Promise<void>;
 }
 
+export const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
+
 export const isMirror = ({ keeps }: SinkSubject): boolean => keeps === 'mirror';
 export const isStore = ({ keeps }: SinkSubject): boolean => keeps !== 'messages';
 

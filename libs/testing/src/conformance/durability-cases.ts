@@ -3,11 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { DueEvent } from '#core/sink';
 import { type Case, series } from './case.js';
 import { Marked } from './mark-cases.js';
-import type { Trial } from './trial.js';
+import { PATIENCE_MS, RETRY_MS, type Trial } from './trial.js';
 
 const BATCHES = 5;
-const PATIENCE_MS = 30_000;
-const RETRY_MS = 100;
 
 export const DURABILITY_CASES: readonly Case[] = [
   {

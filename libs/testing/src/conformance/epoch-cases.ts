@@ -1,9 +1,8 @@
 import assert from 'node:assert/strict';
 import type { DueEvent } from '#core/sink';
-import { type Case, isMirror, redriven } from './case.js';
+import { type Case, isMirror, redriven, TOMBSTONE } from './case.js';
 import type { Trial } from './trial.js';
 
-const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
 // Epochs are times in milliseconds. As text, the first of these would be the higher.
 const [EPOCH, NEXT_EPOCH] = [999_999_999_999, 1_800_000_000_000];
 

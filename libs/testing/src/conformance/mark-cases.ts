@@ -1,11 +1,10 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import type { DueEvent, Mark, Marks, Stamp, WriteContext } from '#core/sink';
-import { type Case, isMirror, isStore, redriven, series } from './case.js';
+import { type Case, isMirror, isStore, redriven, series, TOMBSTONE } from './case.js';
 import type { SinkSubject } from './subject.js';
 import { kindOf, type Trial } from './trial.js';
 
-const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
 const FRESH = { token: 'first', batches: 0, newest: '', latest: '', damaged: false };
 
 const mayHaveMarks = (subject: SinkSubject): boolean => isStore(subject) || subject.marked === true;

@@ -1,8 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import { type Case, isMirror, redriven, series } from './case.js';
-
-const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
+import { type Case, isMirror, redriven, series, TOMBSTONE } from './case.js';
 
 export const REPEAT_CASES: readonly Case[] = [
   {

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import type { DueEvent } from '#core/sink';
-import { type Case, isMirror, isStore, series } from './case.js';
+import { type Case, isMirror, isStore, series, TOMBSTONE } from './case.js';
 import type { Condition } from './subject.js';
 import { kindOf, type Trial } from './trial.js';
 
@@ -31,7 +31,7 @@ export const TABLE_CASES: readonly Case[] = [
       for (const event of [
         trial.event('new'),
         trial.event('thing/0'),
-        trial.event('thing/1', { tombstone: true, payloadJson: 'null' }),
+        trial.event('thing/1', TOMBSTONE),
       ]) {
         const outcome = await outcomeDuring(trial, trial.subject.swallowing, event);
         assert.ok(

@@ -6,8 +6,8 @@ import type { DueEvent, WriteContext } from '#core/sink';
 import { canonicalJson } from './canonical-json.js';
 import type { Copy, SinkFixture, SinkSubject } from './subject.js';
 
-const PATIENCE_MS = 30_000;
-const RETRY_MS = 100;
+export const PATIENCE_MS = 30_000;
+export const RETRY_MS = 100;
 
 export const kindOf = (error: unknown): string => (Object(error) as Error).name;
 

@@ -3,7 +3,8 @@ import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
-import { type Field, fieldOf, findField } from './fields.js';
+import { columnNamed } from '../selection.js';
+import { type Field, fieldOf } from './fields.js';
 
 export interface Column extends Field {
   /** As the server writes it: `decimal(10,2) unsigned`. */
@@ -49,7 +50,7 @@ export async function describe(
     return { ...fieldOf(field), type, collation, isJson, isVirtual, counts };
   });
 
-  const key = keys.map((column) => findField(columns, column));
+  const key = keys.map((column) => columnNamed(columns, column));
   if (key.some(({ kind }) => kind === 'timestamp')) {
     throw invalidConfig(
       `the key of ${quote(name)} has a TIMESTAMP, whose text depends on each session's time zone. Choose another key`,

@@ -2,7 +2,7 @@ import type { FieldPacket } from 'mysql2';
 import { quoteName, type Value } from '#clients/mysql';
 import { quote } from '#core';
 import { invalidConfig } from '#core/config';
-import { type KeySyntax, noSuchColumn } from '../selection.js';
+import type { KeySyntax } from '../selection.js';
 
 type Kind = 'exact' | 'inexact' | 'choice' | 'bits' | 'bytes' | 'datetime' | 'timestamp' | 'text';
 
@@ -29,15 +29,6 @@ export function fieldOf({ name, columnType = 0, characterSet, flags }: FieldPack
   if (Number(flags) & ENUM_OR_SET) return { name, kind: 'choice' };
   const isBytes = columnType >= FIRST_STRING_TYPE && characterSet === BINARY_CHARSET;
   return { name, kind: KINDS[columnType] ?? (isBytes ? 'bytes' : 'text') };
-}
-
-export function findField<F extends Field>(fields: readonly F[], name: string): F {
-  const field = fields.find((one) => one.name === name);
-  if (field) return field;
-  throw noSuchColumn(
-    name,
-    fields.map((one) => one.name),
-  );
 }
 
 /** An expression for the field's text, in the row with this name. */

@@ -2,9 +2,9 @@ import { errnoOf, quoteTable, type Session, type Value } from '#clients/mysql';
 import { invalidConfig } from '#core/config';
 import { Refusal } from '#core/sink';
 import type { TextRow } from '../../row.js';
-import { clausesOf, type Relation, type Selection, subquery } from '../selection.js';
+import { clausesOf, columnNamed, type Relation, type Selection, subquery } from '../selection.js';
 import type { Server, TableDriver } from '../server.js';
-import { fieldOf, findField, keySyntax, textOf } from './fields.js';
+import { fieldOf, keySyntax, textOf } from './fields.js';
 import { Sessions } from './sessions.js';
 import { MysqlTable } from './table.js';
 
@@ -56,7 +56,7 @@ async function select(
   await session.run('set transaction read only');
   const fields = (await session.fields(`select * from ${from} limit 0`, values)).map(fieldOf);
 
-  const key = relation.key.map((name) => findField(fields, name));
+  const key = relation.key.map((name) => columnNamed(fields, name));
   // No column can have a name that ends in a space, so none is hidden from ORDER BY.
   const texts = fields.map((field, place) => `${textOf(field, 'q')} as \`${place} \``);
   const rows = await session.run<Record<string, Value>[]>(

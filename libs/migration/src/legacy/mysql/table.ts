@@ -1,8 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createTable, errnoOf, KEY_TYPE, type Session } from '#clients/mysql';
 import { quote } from '#core';
 import { invalidConfig } from '#core/config';
-import { briefly, LOCK_TIMEOUT_MS } from '../../locks.js';
+import { briefly, LOCK_TIMEOUT_MS, patiently } from '../../locks.js';
 import type { Key } from '../selection.js';
 import type { TableDriver, TableTransaction } from '../server.js';
 import { type Columns, LegacyBusy } from '../table.js';
@@ -13,7 +12,7 @@ import { MysqlTransaction, toText } from './transaction.js';
 
 // A wait that timed out, a deadlock, a table that is being altered, and NOWAIT.
 const BUSY = [1205, 1213, 1684, 3572];
-const BUSY_PAUSE_MS = 20;
+const PATIENCE = { ms: LOCK_TIMEOUT_MS, pauseMs: 20 };
 const TURN = "'ferrybox legacy tables'";
 
 const MARKS = `legacy_id ${KEY_TYPE} primary key, epoch integer not null default 0,
@@ -55,33 +54,21 @@ export class MysqlTable implements TableDriver {
   }
 
   /** It waits between tries, holding nothing: InnoDB could make the monolith a deadlock's victim at once. */
-  async transaction<T>(
-    work: (trx: TableTransaction) => Promise<T>,
-    signal?: AbortSignal,
-  ): Promise<T> {
-    const giveUpAt = performance.now() + LOCK_TIMEOUT_MS;
-    for (;;) {
-      try {
-        return await this.#run(async (session, shape) => {
-          await createTable(session, shape.marks, MARKS);
-          return work(new MysqlTransaction(session, shape));
-        }, signal);
-      } catch (error) {
-        if (!(error instanceof LegacyBusy) || performance.now() > giveUpAt) throw error;
-      }
-      await sleep(BUSY_PAUSE_MS);
-    }
+  transaction<T>(work: (trx: TableTransaction) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const attempt = (): Promise<T> =>
+      this.#run(async (session, shape) => {
+        await createTable(session, shape.marks, MARKS);
+        return work(new MysqlTransaction(session, shape));
+      }, signal);
+    return patiently(PATIENCE, attempt, (error) => error instanceof LegacyBusy);
   }
 
   /** One at a time, as each statement of these commits by itself. */
   #alter(work: (session: Session, shape: Shape) => Promise<void>): Promise<void> {
     return briefly(this.name, () =>
       this.#run(async (session, shape) => {
-        if (
-          (await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`)).length ===
-          0
-        )
-          throw new LegacyBusy(undefined);
+        const got = await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`);
+        if (got.length === 0) throw new LegacyBusy(undefined);
         try {
           await work(session, shape);
         } finally {

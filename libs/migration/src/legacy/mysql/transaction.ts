@@ -11,12 +11,12 @@ import {
   type Value,
 } from '#clients/mysql';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
-import { conditionOf, type Key } from '../selection.js';
+import { columnNamed, conditionOf, type Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
 import { checkFence } from './fence.js';
-import { bind, findField, keySyntax } from './fields.js';
+import { bind, keySyntax } from './fields.js';
 
 const ZERO_DAY = /^\d{4}-(00-\d\d|\d\d-00)(T[\d:.]+(\+00:00)?)?$/;
 
@@ -113,7 +113,7 @@ export class MysqlTransaction implements TableTransaction {
     return Object.entries(columns)
       .filter(([, value]) => value !== undefined)
       .map(([name, value]) => {
-        const column = findField(this.shape.columns, name);
+        const column = columnNamed(this.shape.columns, name);
         return `${quoteName(name)} = ${bind(column, toText(column, value), values)}`;
       })
       .join(', ');

@@ -5,7 +5,7 @@ import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
-import { noSuchColumn } from '../selection.js';
+import { columnNamed } from '../selection.js';
 
 export interface Column {
   readonly name: string;
@@ -52,14 +52,7 @@ export async function describe(
 
   const { schema, columns } = found;
   const inSchema = (name: string): string => [schema, name].map(pg.escapeIdentifier).join('.');
-  function column(name: string): Column {
-    const named = columns.find((one) => one.name === name);
-    if (named) return named;
-    throw noSuchColumn(
-      name,
-      columns.map((one) => one.name),
-    );
-  }
+  const column = (name: string): Column => columnNamed(columns, name);
   return {
     ...found,
     sql: inSchema(found.name),
