@@ -10,7 +10,7 @@ import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, register, runRelay } from '../support/relay.js';
 import { proxyTo } from '../support/servers.js';
 import { endOf, event, marked } from '../support/sinks.js';
-import { eventually, gate, range } from '../support/wait.js';
+import { eventually, gate, range, sleep } from '../support/wait.js';
 import { verifies } from '../verify/cases.js';
 import { recovers } from '../verify/recovery.js';
 import { mongodbStore } from '../verify/stores.js';
@@ -274,13 +274,19 @@ describeWith(programs, 'mongodb', () => {
       );
     });
 
-    test('asks for the journal and a majority, whatever the URL says', async () => {
+    test('confirms nothing until the journal is written, whatever the URL says', async () => {
       const url = `${server.url}&w=0&journal=false&readPreference=secondary`;
-      const { send } = await collection(mode, { url });
-      const command = jest.spyOn(Db.prototype, 'command');
-      defer(() => command.mockRestore());
+      const { send, find } = await collection(mode, { url });
       expect(await send(event('a'))).toBe('confirmed');
-      expect(command.mock.lastCall[0]).toMatchObject({ writeConcern: { w: 'majority', j: true } });
+      const pause = (mode) =>
+        admin.command({ configureFailPoint: 'pauseJournalFlusherBeforeFlush', mode });
+      defer(() => pause('off'));
+      await pause('alwaysOn');
+      const sending = send(event('b'));
+      await eventually(async () => expect(await find()).toHaveLength(2));
+      expect(await Promise.race([sending, sleep(200, 'waiting')])).toBe('waiting');
+      await pause('off');
+      expect(await sending).toBe('confirmed');
 
       const writeConcernError = { code: 64, errmsg: 'waiting for replication timed out' };
       await failNextWrite({ writeConcernError });

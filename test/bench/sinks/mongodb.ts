@@ -60,7 +60,7 @@ const sidesOf = (mode) => ({
   },
 
   bare(server) {
-    const client = new MongoClient(server.url, { writeConcern: { w: 'majority', journal: true } });
+    const client = new MongoClient(server.url, { writeConcern: { w: 1, journal: true } });
     const collection = client.db().collection(`bare_${mode}`);
     return {
       writer: { write: (events) => WRITES[mode](collection, events), close: () => client.close() },

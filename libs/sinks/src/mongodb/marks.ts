@@ -16,7 +16,6 @@ import type { Target } from './write.js';
 
 const UNAUTHORIZED = 13;
 const DUPLICATE = 11000;
-const DURABLY = { w: 'majority', journal: true } as const;
 // Calls that fail leave their entries behind.
 const OPEN_CALLS = 100;
 
@@ -89,14 +88,14 @@ export class MarkCollection {
         $set: { filled, ...(stamp.latest !== null && { latest: stamp.latest }) },
         $pull: { calls: call },
       },
-      { ...this.#limit, writeConcern: DURABLY, returnDocument: 'after' },
+      { ...this.#limit, writeConcern: this.target.writeConcern, returnDocument: 'after' },
     );
     if (!after) throw new StoreChanged();
     return after.batches;
   }
 
   async #claim(claim: Claim): Promise<void> {
-    const options = { ...this.#limit, writeConcern: DURABLY };
+    const options = { ...this.#limit, writeConcern: this.target.writeConcern };
     const { mark, filled } = await this.#look();
     if (!mayClaim(mark, claim)) return;
     // Others that share the collection must still find it damaged once this destination has refilled it.

@@ -26,7 +26,7 @@ export async function listLog(target: Target, after: string | null): Promise<Row
 }
 
 export async function blankLog(
-  { db, collection, timeoutMs }: Target,
+  { db, collection, timeoutMs, writeConcern }: Target,
   key: string,
   lastVersion: string,
 ): Promise<number> {
@@ -34,7 +34,7 @@ export async function blankLog(
     { key, key_version: { $lte: BigInt(lastVersion) }, origin: { $ne: 'erasure' } },
     { $set: { payload: null, metadata: {}, tombstone: true, origin: 'erasure' } },
     {
-      writeConcern: { w: 'majority', journal: true },
+      writeConcern,
       // Under the collection's own, two keys can be one.
       collation: { locale: 'simple' },
       maxTimeMS: Math.ceil(timeoutMs),

@@ -17,7 +17,7 @@ import {
 } from './options.js';
 import { blankLog, compareLog, listLog } from './read-log.js';
 import { compareMirror, listMirror } from './read-mirror.js';
-import type { Target } from './write.js';
+import { durably, type Target } from './write.js';
 
 const MODES = {
   log: { write: writeLog, compare: compareLog, list: listLog },
@@ -41,7 +41,10 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
     { signal, timeoutMs }: WriteContext,
     work: (target: Target) => Promise<T>,
   ): Promise<T> {
-    return link.use(signal, (mongo) => work({ db: mongo.db(name), collection, timeoutMs }));
+    return link.use(signal, async (mongo) => {
+      const db = mongo.db(name);
+      return work({ db, collection, timeoutMs, writeConcern: await durably(db) });
+    });
   }
 
   function change<T>(

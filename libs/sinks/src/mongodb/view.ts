@@ -1,7 +1,7 @@
 import type { CollectionInfo } from 'mongodb';
 import { quote } from '#core';
 import { Outage } from '#core/sink';
-import { DURABLY, type Target } from './write.js';
+import type { Target } from './write.js';
 
 const LIVE_KEYS = [
   { $match: { tombstone: false } },
@@ -16,7 +16,7 @@ export async function ensureView(target: Target, versions: string): Promise<void
     create: target.collection,
     viewOn: versions,
     pipeline: LIVE_KEYS,
-    writeConcern: DURABLY,
+    writeConcern: target.writeConcern,
   });
 }
 

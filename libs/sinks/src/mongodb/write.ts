@@ -10,13 +10,20 @@ const MOST_FIXED_BYTES = 2048;
 
 const LISTS = { insert: 'documents', update: 'updates' };
 
-/** Confirmed means in the journal of most members. A standalone server is its own majority. */
-export const DURABLY = { w: 'majority', j: true };
-
 export interface Target {
   readonly db: Db;
   readonly collection: string;
   readonly timeoutMs: number;
+  readonly writeConcern: { readonly w: 1 | 'majority'; readonly j: true };
+}
+
+/**
+ * Confirmed means in the journal of most members. A standalone server that is asked for a majority
+ * answers before its journal is written, so it is asked for itself.
+ */
+export async function durably(db: Db): Promise<Target['writeConcern']> {
+  const { setName, msg } = await db.admin().command({ hello: 1 });
+  return { w: setName === undefined && msg !== 'isdbgrid' ? 1 : 'majority', j: true };
 }
 
 /** The first event that the server did not take. It has all those before it, and none after. */
@@ -30,7 +37,7 @@ export interface Stop {
  * durable. These are plain commands, as bulkWrite() wraps every error, the network's too, in one class.
  */
 export async function writeEach(
-  { db, collection, timeoutMs }: Target,
+  { db, collection, timeoutMs, writeConcern }: Target,
   verb: keyof typeof LISTS,
   events: readonly StoredEvent[],
   entryFor: (event: StoredEvent) => Document,
@@ -43,7 +50,7 @@ export async function writeEach(
       [verb]: collection,
       [LISTS[verb]]: part,
       ordered: true,
-      writeConcern: DURABLY,
+      writeConcern,
       maxTimeMS: Math.ceil(timeoutMs),
     })) as { writeErrors?: (Document & { index: number })[]; writeConcernError?: Document };
 
