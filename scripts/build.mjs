@@ -22,6 +22,7 @@ if (process.argv.includes('--force') || sources.some((path) => changedAt(path) >
   run(process.execPath, ['scripts/bundle-console.mjs']);
   run(process.execPath, ['scripts/embed-files.mjs']);
   run(process.execPath, ['scripts/build-commonjs.mjs']);
+  run(process.execPath, ['scripts/bundle-package.mjs']);
   chmodSync('dist/apps/cli/src/main.js', 0o755);
   writeFileSync('dist/.built', '');
 }

@@ -38,11 +38,18 @@ test('a process that only writes loads no relay and no sink', async () => {
     stderr: '',
   });
 
-  const loaded = readFileSync(join(dir, 'loaded'), 'utf8').split('\n');
+  // The build joins modules, and names each in a comment.
+  const loaded = readFileSync(join(dir, 'loaded'), 'utf8')
+    .split('\n')
+    .flatMap((url) =>
+      url.includes('/dist/libs/')
+        ? (readFileSync(new URL(url), 'utf8').match(/^\/\/ \S+\.js$/gm) ?? [])
+        : url,
+    );
   expect(loaded).toContainEqual(expect.stringContaining('writer/outbox.js'));
-  expect(loaded.filter((url) => /libs\/(relay|sinks)|graphile|pino|terminus/.test(url))).toEqual(
-    [],
-  );
+  expect(
+    loaded.filter((name) => /libs\/(relay|sinks)|kysely|graphile|pino|terminus/.test(name)),
+  ).toEqual([]);
 });
 
 test.each([
