@@ -5,15 +5,17 @@
 create function @schema@.role_privileges()
 returns table (role text, label text, privilege text, kind text, object oid, name text, target text)
 language sql stable set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
-  with objects (kind, oid, name, target, in_star) as materialized (
+  with ours (name) as materialized (
+    select jsonb_object_keys(objects) from @schema@.blueprint
+  ), objects (kind, oid, name, target, in_star) as materialized (
     select 'table', oid, relname::text, oid::regclass::text,
-      (select objects from @schema@.blueprint) ?| array['table ' || oid::regclass, 'view ' || oid::regclass]
+      case relkind when 'r' then 'table ' else 'view ' end || oid::regclass in (table ours)
     from pg_class where relnamespace = '@schema@'::regnamespace and relkind in ('r', 'v')
     union all
     select 'function', oid, proname::text, oid::regprocedure::text, not prosecdef
     from pg_proc where pronamespace = '@schema@'::regnamespace
       and (pronargs = 0 and proname in ('shape', 'held_privileges')
-        or 'function ' || oid::regprocedure in (select jsonb_object_keys(objects) from @schema@.blueprint))
+        or 'function ' || oid::regprocedure in (table ours))
   ), jobs as (
     select oid, nspname::text from pg_namespace where nspname = (parse_ident('@schema@'))[1] || '_jobs'
   ), of_jobs (role, privileges, kind, oid, name, target) as (

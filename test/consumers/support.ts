@@ -39,4 +39,7 @@ export async function tarball() {
 }
 
 export const install = (cwd, ...packages) =>
-  run(`npm install --prefer-offline --no-audit --no-fund '${packages.join("' '")}'`, cwd);
+  run(`npm install --prefer-offline --no-audit --no-fund '${packages.join("' '")}'`, cwd, {
+    ...NODES[0],
+    NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS,
+  });

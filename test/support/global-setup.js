@@ -1,9 +1,24 @@
-import { mkdtempSync } from 'node:fs';
+import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
 import { ensureDatabase, LocalPostgres } from '../../dist/apps/example/dev/src/local-postgres.js';
 import { migrate } from '../../dist/libs/relay/src/index.js';
+
+async function ask(url, statement) {
+  const client = new pg.Client(url);
+  await client.connect();
+  return (await client.query(statement).finally(() => client.end())).rows;
+}
+
+/** Each test connects many times, and SCRAM is slow by design. Other roles and servers still use it. */
+async function cheapenLogins(url, home) {
+  writeFileSync(join(home, 'data/pg_hba.conf'), 'host all,replication all 127.0.0.1/32 md5\n');
+  await ask(
+    url,
+    `set password_encryption = md5; alter role postgres password '${new URL(url).password}'; select pg_reload_conf()`,
+  );
+}
 
 // Every test gets a database of its own, cloned from a migrated template.
 export default async function setUp() {
@@ -13,6 +28,7 @@ export default async function setUp() {
     const server = new LocalPostgres(home, {
       fsync: 'off',
       max_connections: '300',
+      shared_preload_libraries: 'plpgsql',
     });
     globalThis.localPostgres = { server, home };
     // It has a process group of its own, so Ctrl-C would leave it running.
@@ -21,6 +37,7 @@ export default async function setUp() {
     process.once('exit', () => void server.stop('crash'));
     await server.start();
     serverUrl = server.url;
+    await cheapenLogins(server.url, home);
   }
 
   const template = `ferrybox_test_${process.pid}_${Date.now().toString(36)}`;
@@ -30,9 +47,6 @@ export default async function setUp() {
   process.env.FERRYBOX_TEST_SKIPS = join(tmpdir(), `${template}.skips`);
   delete process.env.DATABASE_URL;
 
-  const client = new pg.Client(serverUrl);
-  await client.connect();
-  const { rows } = await client.query('show server_version');
-  await client.end();
-  console.log(`\nTesting against PostgreSQL ${rows[0].server_version}`);
+  const [{ server_version }] = await ask(serverUrl, 'show server_version');
+  console.log(`\nTesting against PostgreSQL ${server_version}`);
 }

@@ -29,7 +29,8 @@ export function folder(files = {}) {
 export function start(command, args, { env = {}, cwd = ROOT, ...options }: any = {}) {
   const child = spawn(command, args, {
     cwd,
-    env: { ...process.env, ...env },
+    // Parsing a machine's extra certificates can double the time that Node takes to start.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, ...env },
     stdio: ['ignore', 'pipe', 'pipe'],
     ...options,
   });
@@ -57,9 +58,7 @@ export function start(command, args, { env = {}, cwd = ROOT, ...options }: any =
   return program;
 }
 
-// Parsing a machine's extra certificates can double the time that Node takes to start.
-export const node = (args, { env, ...options }: any = {}) =>
-  start(process.execPath, args, { ...options, env: { NODE_EXTRA_CA_CERTS: undefined, ...env } });
+export const node = (args, options?) => start(process.execPath, args, options);
 
 export const cli = (args, options?) => node([built('apps/cli/src/main.js'), ...args], options);
 
