@@ -1,11 +1,12 @@
 #!/usr/bin/env node
-import { Command, CommanderError } from 'commander';
+import { CommanderError } from 'commander';
 import { FerryboxError } from 'ferrybox';
 import { Unreachable } from '#clients/postgres';
 import { describeError } from '#core';
 import { packageVersion } from '#store/schema';
 import { addAudit } from './admin/audit.js';
-import { examplesOf, wholeNumber } from './admin/command.js';
+import { Cli } from './command.js';
+import { wholeNumber } from './flags.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
 import { addDoctor } from './admin/doctor.js';
 import { addErase } from './admin/erase.js';
@@ -27,7 +28,7 @@ import { addImport } from './migration/import.js';
 import { rebuildCommand } from './rebuild-command.js';
 import { relayCommand } from './relay-command.js';
 
-const program = new Command('ferrybox')
+const program = new Cli('ferrybox')
   .description('A transactional outbox and relay for PostgreSQL.')
   .version(packageVersion())
   .showHelpAfterError()
@@ -51,7 +52,7 @@ program
   .commandsGroup('Run:')
   .command('init')
   .description('write a starting ferrybox.config.json')
-  .addHelpText('after', examplesOf('init'))
+  .examples('init')
   .action(initCommand);
 
 program
@@ -60,14 +61,14 @@ program
   .option(...CONFIG_OPTION)
   .option('--print', 'print the SQL of the migrations, and run nothing')
   .option('--after <version>', 'with --print: only the migrations after this one', wholeNumber)
-  .addHelpText('after', examplesOf('migrate', 'migrate --print --after 9'))
+  .examples('migrate', 'migrate --print --after 9')
   .action(migrateCommand);
 
 program
   .command('relay')
   .description('deliver events until SIGTERM or SIGINT')
   .option(...CONFIG_OPTION)
-  .addHelpText('after', examplesOf('relay --config outbox.config.ts'))
+  .examples('relay --config outbox.config.ts')
   .action(relayCommand);
 
 program
@@ -76,7 +77,7 @@ program
   .argument('<destination>', 'the name of the projection')
   .option(...CONFIG_OPTION)
   .option('--no-wait', 'only ask for it, without following its progress')
-  .addHelpText('after', examplesOf('rebuild search'))
+  .examples('rebuild search')
   .action(rebuildCommand);
 
 program.commandsGroup('Look:');

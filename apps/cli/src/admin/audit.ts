@@ -1,29 +1,27 @@
-import type { Command } from 'commander';
 import type { AuditEntry } from 'ferrybox/admin';
-import { addCommand, type CommonFlags, wholeNumber, withAdmin } from './command.js';
+import type { Cli } from '../command.js';
+import { type CommonFlags, wholeNumber } from '../flags.js';
 import { showKey } from './deliveries.js';
 import { number, table, time } from './terminal.js';
 
 const HEAD = ['ID', 'TIME', 'ACTION', 'DESTINATION', 'COUNT', 'BY', 'EVENTS', 'DETAIL'];
 
-export function addAudit(program: Command): void {
-  addCommand(
-    program,
-    'audit',
-    'list who re-drove, repaired, skipped, paused, pruned or erased what, newest first',
-    ['audit --limit 100', 'events --audit 17'],
-  )
+export function addAudit(program: Cli): void {
+  program
+    .add(
+      'audit',
+      'list who re-drove, repaired, skipped, paused, pruned or erased what, newest first',
+      ['audit --limit 100', 'events --audit 17'],
+    )
     .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 20)
     .option('--before <id>', 'only those before this entry, for the next page')
-    .action((flags: CommonFlags & { limit: number; before?: string }) =>
-      withAdmin(flags, async ({ admin, output }) => {
-        const entries = await admin.audit({ limit: flags.limit, before: flags.before });
-        output(
-          { entries },
-          entries.length > 0 ? table(HEAD, entries.map(rowOf)) : ['The audit is empty.'],
-        );
-      }),
-    );
+    .runs(async ({ admin, output }, flags: CommonFlags & { limit: number; before?: string }) => {
+      const entries = await admin.audit({ limit: flags.limit, before: flags.before });
+      output(
+        { entries },
+        entries.length > 0 ? table(HEAD, entries.map(rowOf)) : ['The audit is empty.'],
+      );
+    });
 }
 
 function rowOf(entry: AuditEntry): (string | number)[] {

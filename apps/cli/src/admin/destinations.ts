@@ -1,15 +1,7 @@
-import type { Command } from 'commander';
 import type { RetireReport } from 'ferrybox/admin';
-import {
-  addCommand,
-  type ChangeFlags,
-  type CommonFlags,
-  confirmed,
-  dryRunOption,
-  examplesOf,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import type { ChangeFlags } from '../flags.js';
+import { confirmed } from './run.js';
 import { NO_DESTINATIONS } from './status.js';
 import { count, number, table } from './terminal.js';
 
@@ -26,37 +18,31 @@ const PAUSES = {
   },
 } as const;
 
-export function addPauses(program: Command): void {
+export function addPauses(program: Cli): void {
   for (const name of ['pause', 'resume'] as const) {
     const { description, done, already } = PAUSES[name];
-    addCommand(program, `${name} <destination>`, description, [`${name} billing`]).action(
-      (destination: string, flags: CommonFlags) =>
-        withAdmin(flags, async ({ admin, output }) => {
-          const report = await admin[name]({ destination });
-          const what = report.changed ? `${done} "${destination}"` : `"${destination}" ${already}`;
-          output(report, [`${what}. It is owed ${count(report.owed, 'event')}.`]);
-        }),
-    );
+    program
+      .add(`${name} <destination>`, description, [`${name} billing`])
+      .runs(async ({ admin, output }, _flags, destination: string) => {
+        const report = await admin[name]({ destination });
+        const what = report.changed ? `${done} "${destination}"` : `"${destination}" ${already}`;
+        output(report, [`${what}. It is owed ${count(report.owed, 'event')}.`]);
+      });
   }
 }
 
 const describe = ({ deliveries, owed }: RetireReport): string =>
   `${count(deliveries, 'delivery')} (${number(owed)} owed)`;
 
-export function addDestinations(program: Command): void {
+export function addDestinations(program: Cli): void {
   const parent = program
     .command('destinations')
     .description('list, rename or remove destinations')
-    .addHelpText(
-      'after',
-      examplesOf('destinations', 'destinations rename mail email', 'destinations remove legacy'),
-    );
+    .examples('destinations', 'destinations rename mail email', 'destinations remove legacy');
 
-  addCommand(parent, 'list', 'list the registered destinations', [
-    'destinations',
-    'destinations list --json',
-  ]).action((flags: CommonFlags) =>
-    withAdmin(flags, async ({ admin, config, output }) => {
+  parent
+    .add('list', 'list the registered destinations', ['destinations', 'destinations list --json'])
+    .runs(async ({ admin, config, output }) => {
       const destinations = (await admin.status()).map(
         ({ destination, types, keeps, sideEffect, relays }) => ({
           destination,
@@ -80,19 +66,17 @@ export function addDestinations(program: Command): void {
           ? table(['DESTINATION', 'KIND', 'RELAYS', 'CONFIGURED', 'TYPES'], rows)
           : [NO_DESTINATIONS],
       );
-    }),
-  );
+    });
 
-  addCommand(
-    parent,
-    'rename <destination> <new-name>',
-    'rename one, with its flags. Then deploy the new name',
-    ['destinations rename mail email'],
-  )
-    .addOption(dryRunOption())
-    .addOption(yesOption())
-    .action((destination: string, to: string, flags: ChangeFlags) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
+  parent
+    .add(
+      'rename <destination> <new-name>',
+      'rename one, with its flags. Then deploy the new name',
+      ['destinations rename mail email'],
+    )
+    .changes()
+    .runs(
+      async ({ admin, options, output }, flags: ChangeFlags, destination: string, to: string) => {
         const question = async (): Promise<string> =>
           `This moves ${describe(await admin.renameDestination({ destination, to, dryRun: true }))} to "${to}". Nothing is delivered there until a relay has the new name.`;
         if (!(await confirmed(flags, question))) return;
@@ -105,29 +89,23 @@ export function addDestinations(program: Command): void {
             ? `Would move ${describe(report)} to "${to}".`
             : `Renamed "${destination}" to "${to}", with ${describe(report)}. Now deploy the new name.`,
         ]);
-      }),
+      },
     );
 
-  addCommand(
-    parent,
-    'remove <destination>',
-    'forget one that has left the configuration, and what it is owed',
-    ['destinations remove legacy --dry-run'],
-  )
-    .addOption(dryRunOption())
-    .addOption(yesOption())
-    .action((destination: string, flags: ChangeFlags) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
-        const question = async (): Promise<string> =>
-          `This deletes "${destination}" and its ${describe(await admin.removeDestination({ destination, dryRun: true }))}.`;
-        if (!(await confirmed(flags, question))) return;
-        const report = await admin.removeDestination(
-          { destination, dryRun: flags.dryRun },
-          options,
-        );
-        output(report, [
-          `${report.dryRun ? 'Would remove' : 'Removed'} "${destination}" and its ${describe(report)}.`,
-        ]);
-      }),
-    );
+  parent
+    .add(
+      'remove <destination>',
+      'forget one that has left the configuration, and what it is owed',
+      ['destinations remove legacy --dry-run'],
+    )
+    .changes()
+    .runs(async ({ admin, options, output }, flags: ChangeFlags, destination: string) => {
+      const question = async (): Promise<string> =>
+        `This deletes "${destination}" and its ${describe(await admin.removeDestination({ destination, dryRun: true }))}.`;
+      if (!(await confirmed(flags, question))) return;
+      const report = await admin.removeDestination({ destination, dryRun: flags.dryRun }, options);
+      output(report, [
+        `${report.dryRun ? 'Would remove' : 'Removed'} "${destination}" and its ${describe(report)}.`,
+      ]);
+    });
 }

@@ -1,27 +1,26 @@
-import type { Command } from 'commander';
 import type { DoctorReport, DoctorRequest } from 'ferrybox/admin';
 import { CHECK_NAMES } from '#store/operating';
 import { NOT_WELL } from '../exit-codes.js';
-import { addCommand, type CommonFlags, withAdmin } from './command.js';
+import type { Cli } from '../command.js';
+import type { CommonFlags } from '../flags.js';
 import { count } from './terminal.js';
 
-export function addDoctor(program: Command): void {
-  addCommand(program, 'doctor', 'look for problems in the schema, its grants and its server', [
-    'doctor',
-    'doctor --old-after 1h --skip relays settings --json',
-  ])
+export function addDoctor(program: Cli): void {
+  program
+    .add('doctor', 'look for problems in the schema, its grants and its server', [
+      'doctor',
+      'doctor --old-after 1h --skip relays settings --json',
+    ])
     .option('--skip <checks...>', `leave out some of: ${CHECK_NAMES.join(', ')}`)
     .option(
       '--old-after <age>',
       'how long a transaction may be open, or vacuum be late (default: 10m)',
     )
-    .action((flags: CommonFlags & DoctorRequest) =>
-      withAdmin(flags, async ({ admin, output }) => {
-        const report = await admin.doctor({ skip: flags.skip, oldAfter: flags.oldAfter });
-        output(report, describe(report));
-        if (report.findings.length > 0) process.exitCode = NOT_WELL;
-      }),
-    );
+    .runs(async ({ admin, output }, flags: CommonFlags & DoctorRequest) => {
+      const report = await admin.doctor({ skip: flags.skip, oldAfter: flags.oldAfter });
+      output(report, describe(report));
+      if (report.findings.length > 0) process.exitCode = NOT_WELL;
+    });
 }
 
 function describe({ findings, unchecked, passed }: DoctorReport): string[] {

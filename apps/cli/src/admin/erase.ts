@@ -1,29 +1,25 @@
-import type { Command } from 'commander';
 import type { EraseReport } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
-import {
-  addCommand,
-  type ChangeFlags,
-  confirmed,
-  dryRunOption,
-  milliseconds,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, milliseconds } from '../flags.js';
+import { confirmed } from './run.js';
 import { count } from './terminal.js';
 
-export function addErase(program: Command): void {
-  addCommand(
-    program,
-    'erase <key...>',
-    "remove the content of these keys' events, from the outbox and from logs and mirrors",
-    ['erase customer/7 order/41 order/42 --dry-run', 'erase customer/7 --yes'],
-  )
+export function addErase(program: Cli): void {
+  program
+    .add(
+      'erase <key...>',
+      "remove the content of these keys' events, from the outbox and from logs and mirrors",
+      ['erase customer/7 order/41 order/42 --dry-run', 'erase customer/7 --yes'],
+    )
     .option('--wait <duration>', 'how long to wait for the stores (default: 30s)', milliseconds)
-    .addOption(dryRunOption())
-    .addOption(yesOption())
-    .action((keys: string[], flags: ChangeFlags & { wait?: number }) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
+    .changes()
+    .runs(
+      async (
+        { admin, options, output },
+        flags: ChangeFlags & { wait?: number },
+        keys: string[],
+      ) => {
         const question = async (): Promise<string> =>
           `This erases ${count((await admin.erase({ keys, dryRun: true })).events, 'event')} for good, delivered or not.`;
         if (!(await confirmed(flags, question))) return;
@@ -31,7 +27,7 @@ export function addErase(program: Command): void {
         const report = await admin.erase(request, options);
         output(report, describe(report));
         if (report.unknownKeys.length > 0 || isPending(report)) process.exitCode = NOT_WELL;
-      }),
+      },
     );
 }
 

@@ -1,15 +1,8 @@
-import type { Command } from 'commander';
 import type { Admin, EventReport, Filter } from 'ferrybox/admin';
 import { nearTo } from '#admin/near';
 import { withRawJson } from '#core/json';
-import {
-  addCommand,
-  addFilters,
-  type CommonFlags,
-  filterOf,
-  wholeNumber,
-  withAdmin,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type CommonFlags, filterOf, wholeNumber } from '../flags.js';
 import { describeDelivery, describeStanding, showKey } from './deliveries.js';
 import { listing, print, remark, time } from './terminal.js';
 
@@ -21,23 +14,18 @@ interface EventsFlags extends CommonFlags, Filter {
 const SHOWN_CHARS = 200;
 const NEAR_MS = 3000;
 
-export function addEvents(program: Command): void {
-  const command = addCommand(
-    program,
-    'events',
-    'find events, newest first, and say where each was delivered',
-    [
+export function addEvents(program: Cli): void {
+  program
+    .add('events', 'find events, newest first, and say where each was delivered', [
       'events --key order/42',
       'events --search 41007',
       'events --destination billing --state failed',
       `events --type 'order.*' --since 2h --payload '{"currency":"EUR"}' --json`,
-    ],
-  )
+    ])
     .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 20)
-    .option('--before <seq>', 'only those before this seq, for the next page');
-
-  addFilters(command).action((flags: EventsFlags) =>
-    withAdmin(flags, async ({ admin }) => {
+    .option('--before <seq>', 'only those before this seq, for the next page')
+    .filters()
+    .runs(async ({ admin }, flags: EventsFlags) => {
       const { limit, before, json, key } = flags;
       const filter = filterOf(flags);
       const payloadChars = json ? undefined : SHOWN_CHARS;
@@ -52,8 +40,7 @@ export function addEvents(program: Command): void {
       if (key && standing.length > 0) print('', ...describeStanding(key, standing));
       else if (events.length === 0 && !before) await showNear(admin, filter, limit);
       if (next) remark('', `There are more. Add --before ${next} for those.`);
-    }),
-  );
+    });
 }
 
 async function showNear(admin: Admin, filter: Filter, limit: number): Promise<void> {

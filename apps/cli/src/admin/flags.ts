@@ -1,16 +1,8 @@
-import type { Command } from 'commander';
 import type { Filter, FlagReport } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
-import {
-  addCommand,
-  addFilters,
-  agreedTo,
-  type ChangeFlags,
-  dryRunOption,
-  filterOf,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, filterOf } from '../flags.js';
+import { agreedTo } from './run.js';
 import { describeBlockers } from './deliveries.js';
 import { addSendCommand } from './send.js';
 import { count } from './terminal.js';
@@ -20,22 +12,15 @@ interface Flags extends ChangeFlags, Filter {
   readonly force?: boolean;
 }
 
-function addFlagCommand(
-  program: Command,
-  name: string,
-  description: string,
-  examples: readonly string[],
-): Command {
-  return addFilters(
-    addCommand(program, name, description, examples)
+export function addFlagCommands(program: Cli): void {
+  const add = (name: string, description: string, examples: readonly string[]): Cli =>
+    program
+      .add(name, description, examples)
       .option('--all', 'every delivery, if no filter is given')
-      .addOption(dryRunOption())
-      .addOption(yesOption()),
-  );
-}
+      .changes()
+      .filters();
 
-export function addFlagCommands(program: Command): void {
-  addFlagCommand(program, 'redrive', 'send events again, by resetting their flags', [
+  add('redrive', 'send events again, by resetting their flags', [
     'redrive --destination billing --key order/42',
     'redrive --state failed',
     'redrive --destination audit --delivered-since 2026-01-31T02:00:00Z --dry-run',
@@ -44,57 +29,51 @@ export function addFlagCommands(program: Command): void {
       '--force',
       'also repeat what --destination, a side effect, has confirmed or was skipped',
     )
-    .action((flags: Flags) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
-        const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
-        const destination = flags.destination ?? '';
-        const agreed = flags.force
-          ? await agreedTo(
-              flags,
-              (preview) => admin.redrive({ ...request, ...preview }, options),
-              (plan) =>
-                [
-                  `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`,
-                  ...missed(plan, destination),
-                  ...describeBlockers(plan.blockers),
-                ].join(' '),
-            )
-          : {};
-        if (!agreed) return;
-        const { selection, spared } = agreed;
-        const done = await admin.redrive({ ...request, selection, dryRun: flags.dryRun }, options);
-        const report = { ...done, spared: spared ?? done.spared };
-        const verb = report.dryRun ? 'Would reset' : 'Reset';
-        output(report, describe(report, verb, flags.force ? missed(report, destination) : []));
-        if (flags.force && report.changed + report.spared === 0) process.exitCode = NOT_WELL;
-      }),
-    );
+    .runs(async ({ admin, options, output }, flags: Flags) => {
+      const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
+      const destination = flags.destination ?? '';
+      const agreed = flags.force
+        ? await agreedTo(
+            flags,
+            (preview) => admin.redrive({ ...request, ...preview }, options),
+            (plan) =>
+              [
+                `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`,
+                ...missed(plan, destination),
+                ...describeBlockers(plan.blockers),
+              ].join(' '),
+          )
+        : {};
+      if (!agreed) return;
+      const { selection, spared } = agreed;
+      const done = await admin.redrive({ ...request, selection, dryRun: flags.dryRun }, options);
+      const report = { ...done, spared: spared ?? done.spared };
+      const verb = report.dryRun ? 'Would reset' : 'Reset';
+      output(report, describe(report, verb, flags.force ? missed(report, destination) : []));
+      if (flags.force && report.changed + report.spared === 0) process.exitCode = NOT_WELL;
+    });
 
   addSendCommand(program);
 
-  addFlagCommand(
-    program,
-    'skip',
-    'give up on deliveries that are owed, so that their keys no longer wait for them',
-    ['skip --destination billing --seq 1234', 'skip --destination mail --state failed --yes'],
-  ).action((flags: Flags) =>
-    withAdmin(flags, async ({ admin, options, output }) => {
-      const request = { filter: filterOf(flags), all: flags.all };
-      const agreed = await agreedTo(
-        flags,
-        (preview) => admin.skip({ ...request, ...preview }, options),
-        ({ changed, blockers }) =>
-          [
-            `This skips ${count(changed, 'delivery')}, which will not be sent.`,
-            ...describeBlockers(blockers),
-          ].join(' '),
-      );
-      if (!agreed) return;
-      const { selection } = agreed;
-      const report = await admin.skip({ ...request, selection, dryRun: flags.dryRun }, options);
-      output(report, describe(report, report.dryRun ? 'Would skip' : 'Skipped'));
-    }),
-  );
+  add('skip', 'give up on deliveries that are owed, so that their keys no longer wait for them', [
+    'skip --destination billing --seq 1234',
+    'skip --destination mail --state failed --yes',
+  ]).runs(async ({ admin, options, output }, flags: Flags) => {
+    const request = { filter: filterOf(flags), all: flags.all };
+    const agreed = await agreedTo(
+      flags,
+      (preview) => admin.skip({ ...request, ...preview }, options),
+      ({ changed, blockers }) =>
+        [
+          `This skips ${count(changed, 'delivery')}, which will not be sent.`,
+          ...describeBlockers(blockers),
+        ].join(' '),
+    );
+    if (!agreed) return;
+    const { selection } = agreed;
+    const report = await admin.skip({ ...request, selection, dryRun: flags.dryRun }, options);
+    output(report, describe(report, report.dryRun ? 'Would skip' : 'Skipped'));
+  });
 }
 
 /** A reset cannot send an event of which the destination has no delivery. */

@@ -1,15 +1,7 @@
-import type { Command } from 'commander';
 import type { Filter } from 'ferrybox/admin';
-import {
-  addCommand,
-  addFilters,
-  agreedTo,
-  type ChangeFlags,
-  dryRunOption,
-  filterOf,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, filterOf } from '../flags.js';
+import { agreedTo } from './run.js';
 import { count } from './terminal.js';
 
 interface PruneFlags extends ChangeFlags, Filter {
@@ -17,21 +9,20 @@ interface PruneFlags extends ChangeFlags, Filter {
   readonly compact?: boolean;
 }
 
-export function addPrune(program: Command): void {
-  const command = addCommand(program, 'prune', 'delete old events that nothing is owed', [
-    'prune --older-than 90d --dry-run',
-    `prune --older-than 7d --compact --type 'customer.*' --yes`,
-  ])
+export function addPrune(program: Cli): void {
+  program
+    .add('prune', 'delete old events that nothing is owed', [
+      'prune --older-than 90d --dry-run',
+      `prune --older-than 7d --compact --type 'customer.*' --yes`,
+    ])
     .requiredOption(
       '--older-than <age>',
       'only events recorded longer ago, such as 90d (s, m, h, d, w)',
     )
     .option('--compact', 'keep the newest event of each key and type')
-    .addOption(dryRunOption())
-    .addOption(yesOption());
-
-  addFilters(command).action((flags: PruneFlags) =>
-    withAdmin(flags, async ({ admin, options, output }) => {
+    .changes()
+    .filters()
+    .runs(async ({ admin, options, output }, flags: PruneFlags) => {
       const request = {
         olderThan: flags.olderThan,
         compact: flags.compact,
@@ -52,6 +43,5 @@ export function addPrune(program: Command): void {
         `${report.dryRun ? 'Would delete' : 'Deleted'} ${count(report.pruned, 'event')}.`,
         ...(report.kept > 0 ? [`Left ${count(report.kept, 'old event')}: ${why}.`] : []),
       ]);
-    }),
-  );
+    });
 }

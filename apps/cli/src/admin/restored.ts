@@ -1,25 +1,24 @@
-import type { Command } from 'commander';
 import type { RestoredReport, RestoredRequest } from 'ferrybox/admin';
-import { addCommand, type ChangeFlags, confirmed, withAdmin, yesOption } from './command.js';
+import type { Cli } from '../command.js';
+import type { ChangeFlags } from '../flags.js';
+import { confirmed } from './run.js';
 
-export function addRestored(program: Command): void {
-  addCommand(
-    program,
-    'restored',
-    'acknowledge what a failover or restore lost, or say what a copy of the source is',
-    ['restored', 'restored --separate'],
-  )
+export function addRestored(program: Cli): void {
+  program
+    .add(
+      'restored',
+      'acknowledge what a failover or restore lost, or say what a copy of the source is',
+      ['restored', 'restored --separate'],
+    )
     .option('--separate', 'this copy is a system of its own, and the original goes on')
     .option('--lift', 'make seqs and versions jump past 10^13, for receivers that know no epochs')
-    .addOption(yesOption())
-    .action((flags: ChangeFlags & RestoredRequest) =>
-      withAdmin(flags, async ({ admin, output }) => {
-        const request = { separate: flags.separate, lift: flags.lift };
-        if (!(await confirmed(flags, () => questionFor(request)))) return;
-        const report = await admin.restored(request);
-        output(report, describe(request, report));
-      }),
-    );
+    .asks()
+    .runs(async ({ admin, output }, flags: ChangeFlags & RestoredRequest) => {
+      const request = { separate: flags.separate, lift: flags.lift };
+      if (!(await confirmed(flags, () => questionFor(request)))) return;
+      const report = await admin.restored(request);
+      output(report, describe(request, report));
+    });
 }
 
 function questionFor({ separate, lift }: RestoredRequest): string {

@@ -1,41 +1,24 @@
-import type { Command } from 'commander';
 import type { SendReport, SendRequest } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
-import {
-  addCommand,
-  addFilters,
-  agreedTo,
-  type ChangeFlags,
-  dryRunOption,
-  filterOf,
-  once,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, filterOf, once } from '../flags.js';
+import { agreedTo } from './run.js';
 import { describeBlockers } from './deliveries.js';
 import { count } from './terminal.js';
 
 type Flags = ChangeFlags & SendRequest['filter'] & { readonly all?: boolean };
 
-export function addSendCommand(program: Command): void {
-  const command = addCommand(program, 'send', 'send a destination events that it never had', [
-    'send --destination mail --type order.placed --since 2h --dry-run',
-    'send --destination mail --key order/42',
-  ])
+export function addSendCommand(program: Cli): void {
+  program
+    .add('send', 'send a destination events that it never had', [
+      'send --destination mail --type order.placed --since 2h --dry-run',
+      'send --destination mail --key order/42',
+    ])
     .requiredOption('-d, --destination <name>', 'where they go', once)
     .option('--all', 'every event, if no filter is given')
-    .addOption(dryRunOption())
-    .addOption(yesOption());
-
-  addFilters(command, [
-    'destination',
-    'state',
-    'cause',
-    'deliveredSince',
-    'deliveredUntil',
-    'audit',
-  ]).action((flags: Flags) =>
-    withAdmin(flags, async ({ admin, options, output }) => {
+    .changes()
+    .filters('destination', 'state', 'cause', 'deliveredSince', 'deliveredUntil', 'audit')
+    .runs(async ({ admin, options, output }, flags: Flags) => {
       const { destination, all, dryRun } = flags;
       const request = { filter: { ...filterOf(flags), destination }, all };
       const agreed = await agreedTo(
@@ -49,8 +32,7 @@ export function addSendCommand(program: Command): void {
       const report = { ...done, had: had + done.had, notTaken: notTaken + done.notTaken };
       output(report, describe(report, destination));
       if (report.added + report.had === 0) process.exitCode = NOT_WELL;
-    }),
-  );
+    });
 }
 
 function describe(

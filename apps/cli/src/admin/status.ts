@@ -1,4 +1,3 @@
-import type { Command } from 'commander';
 import type {
   Admin,
   CaptureStatus,
@@ -8,42 +7,43 @@ import type {
   Filter,
 } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
-import { addCommand, addFilters, type CommonFlags, filterOf, withAdmin } from './command.js';
+import type { Cli } from '../command.js';
+import { type CommonFlags, filterOf } from '../flags.js';
 import { showKey } from './deliveries.js';
 import { number, span, table } from './terminal.js';
 
-export function addStatus(program: Command): void {
-  addCommand(program, 'status', 'say what each destination is owed, and why it is stuck', [
-    'status',
-    'status --check --json',
-  ])
+export function addStatus(program: Cli): void {
+  program
+    .add('status', 'say what each destination is owed, and why it is stuck', [
+      'status',
+      'status --check --json',
+    ])
     .option(
       '--check',
       'exit with 1 if one is stuck, diverged or unserved, or a capture misses events',
     )
-    .action((flags: CommonFlags & { check?: boolean }) =>
-      withAdmin(flags, async ({ admin, output }) => {
-        const destinations = await admin.status();
-        const captures = await admin.captures();
-        output({ destinations, captures }, [
-          ...describeStatus(destinations),
-          ...captures.flatMap(describeCapture),
-        ]);
-        const unwell =
-          destinations.some(
-            ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
-          ) || captures.some(({ problem }) => problem);
-        if (flags.check && unwell) process.exitCode = NOT_WELL;
-      }),
-    );
+    .runs(async ({ admin, output }, flags: CommonFlags & { check?: boolean }) => {
+      const destinations = await admin.status();
+      const captures = await admin.captures();
+      output({ destinations, captures }, [
+        ...describeStatus(destinations),
+        ...captures.flatMap(describeCapture),
+      ]);
+      const unwell =
+        destinations.some(
+          ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
+        ) || captures.some(({ problem }) => problem);
+      if (flags.check && unwell) process.exitCode = NOT_WELL;
+    });
 
-  addFilters(
-    addCommand(program, 'failures', 'group the failed and retrying deliveries by cause', [
+  program
+    .add('failures', 'group the failed and retrying deliveries by cause', [
       'failures -d billing',
       'failures -d billing --keys',
-    ]).option('--keys', "list each group's keys"),
-  ).action((flags: CommonFlags & Filter & { keys?: boolean }) =>
-    withAdmin(flags, async ({ admin, output }) => {
+    ])
+    .option('--keys', "list each group's keys")
+    .filters()
+    .runs(async ({ admin, output }, flags: CommonFlags & Filter & { keys?: boolean }) => {
       const filter = filterOf(flags);
       const failures: Group[] = await admin.failures(filter);
       for (const group of flags.keys ? failures : []) {
@@ -56,8 +56,7 @@ export function addStatus(program: Command): void {
           ? failures.flatMap(describeGroup)
           : ['Nothing has failed or is being retried.'],
       );
-    }),
-  );
+    });
 }
 
 type Group = FailureGroup & { keys?: string[] };

@@ -1,20 +1,9 @@
-import type { Command } from 'commander';
 import type { ExportReport, Filter, LoadReport, Redact } from 'ferrybox/admin';
 import { invalidRequest } from '#core';
 import { loadExports } from '../config-file.js';
-import {
-  addCommand,
-  addFilters,
-  type ChangeFlags,
-  type CommonFlags,
-  confirmed,
-  dryRunOption,
-  filterOf,
-  once,
-  type Run,
-  withAdmin,
-  yesOption,
-} from './command.js';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, type CommonFlags, filterOf, once } from '../flags.js';
+import { confirmed, type Run } from './run.js';
 import { count, number, remark } from './terminal.js';
 import { openInput, standardOutput, writeWhole } from './transfer-files.js';
 
@@ -24,35 +13,33 @@ interface ExportFlags extends CommonFlags, Filter {
   readonly redact?: string;
 }
 
-export function addTransfer(program: Command): void {
-  const command = addCommand(program, 'export', 'write events as NDJSON, for "ferrybox load"', [
-    'export --since 7d --output week.ndjson',
-    'export --key-prefix order/ --redact redact.ts | gzip > orders.ndjson.gz',
-  ])
+export function addTransfer(program: Cli): void {
+  program
+    .add('export', 'write events as NDJSON, for "ferrybox load"', [
+      'export --since 7d --output week.ndjson',
+      'export --key-prefix order/ --redact redact.ts | gzip > orders.ndjson.gz',
+    ])
     .option('-o, --output <file>', 'where to write, or - for standard output', '-')
     .option('--overwrite', 'replace that file if it exists')
     .option(
       '--redact <module>',
       'a .ts, .js, .mjs or .cjs file whose default export changes each event',
       once,
-    );
-  addFilters(command).action((flags: ExportFlags) =>
-    withAdmin(flags, (run) => runExport(flags, run)),
-  );
+    )
+    .filters()
+    .runs(runExport);
 
-  addCommand(program, 'load', "add another outbox's exported events, with no side effect", [
-    'load week.ndjson --dry-run',
-    'load - --yes < week.ndjson',
-  ])
+  program
+    .add('load', "add another outbox's exported events, with no side effect", [
+      'load week.ndjson --dry-run',
+      'load - --yes < week.ndjson',
+    ])
     .argument('<file>', 'what "ferrybox export" wrote, or - for standard input')
-    .addOption(dryRunOption())
-    .addOption(yesOption())
-    .action((file: string, flags: ChangeFlags) =>
-      withAdmin(flags, (run) => runLoad(file, flags, run)),
-    );
+    .changes()
+    .runs(runLoad);
 }
 
-async function runExport(flags: ExportFlags, { admin, options, output }: Run): Promise<void> {
+async function runExport({ admin, options, output }: Run, flags: ExportFlags): Promise<void> {
   const redact = flags.redact === undefined ? undefined : await loadHook(flags.redact);
   const request = { filter: filterOf(flags), redact };
   if (flags.output === '-') {
@@ -85,7 +72,7 @@ function describeExport({ exported, dropped, openWriters }: ExportReport): strin
   return lines;
 }
 
-async function runLoad(file: string, flags: ChangeFlags, run: Run): Promise<void> {
+async function runLoad(run: Run, flags: ChangeFlags, file: string): Promise<void> {
   const { admin, options, output } = run;
   await openInput(file, async ({ read, rereadable }) => {
     const load = (dryRun?: boolean): Promise<LoadReport> =>

@@ -1,18 +1,19 @@
-import type { Command } from 'commander';
 import type { VerifyReport } from 'ferrybox/admin';
 import { NOT_WELL } from '../exit-codes.js';
-import { addCommand, type CommonFlags, withAdmin } from './command.js';
+import type { Cli } from '../command.js';
+import type { CommonFlags } from '../flags.js';
 import { count, number, span, table } from './terminal.js';
 
 interface VerifyFlags extends CommonFlags {
   readonly repair?: boolean;
 }
 
-export function addVerify(program: Command): void {
-  addCommand(program, 'verify', 'compare a log or a mirror with the outbox', [
-    'verify customers',
-    'verify customers --repair',
-  ])
+export function addVerify(program: Cli): void {
+  program
+    .add('verify', 'compare a log or a mirror with the outbox', [
+      'verify customers',
+      'verify customers --repair',
+    ])
     .argument('<destination>', 'the name of the store')
     .option(
       '--repair',
@@ -22,18 +23,16 @@ export function addVerify(program: Command): void {
       'after',
       '\nIt exits 0 if the store matches, and 1 if it differs, also with --repair: the relays mend it afterwards.',
     )
-    .action((destination: string, flags: VerifyFlags) =>
-      withAdmin(flags, async ({ admin, options, output }) => {
-        const report = await admin.verify({ destination, repair: flags.repair }, options);
-        output(report, [
-          ...findings(report),
-          summary(report),
-          ...report.notes,
-          ...next(report, flags),
-        ]);
-        if (!report.matches) process.exitCode = NOT_WELL;
-      }),
-    );
+    .runs(async ({ admin, options, output }, flags: VerifyFlags, destination: string) => {
+      const report = await admin.verify({ destination, repair: flags.repair }, options);
+      output(report, [
+        ...findings(report),
+        summary(report),
+        ...report.notes,
+        ...next(report, flags),
+      ]);
+      if (!report.matches) process.exitCode = NOT_WELL;
+    });
 }
 
 function findings(report: VerifyReport): string[] {

@@ -9,7 +9,7 @@ import {
 } from '#contracts';
 import { invalidRequest, quote } from '#core';
 import { openStore } from '#store';
-import type { CommonFlags } from '../admin/command.js';
+import type { CommonFlags } from '../flags.js';
 import { count, number, print, ProgressLine } from '../admin/terminal.js';
 import { outboxOf } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';

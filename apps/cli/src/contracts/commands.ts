@@ -1,5 +1,5 @@
-import type { Command } from 'commander';
-import { addCommand, examplesOf, once } from '../admin/command.js';
+import type { Cli } from '../command.js';
+import { once } from '../flags.js';
 import type * as actions from './actions.js';
 
 const DEFAULT_SNAPSHOT = 'ferrybox.contracts.json';
@@ -10,17 +10,15 @@ const run =
   async (flags: unknown): Promise<void> =>
     (await import('./actions.js'))[name](flags as never);
 
-export function addContracts(program: Command): void {
+export function addContracts(program: Cli): void {
   const contracts = program
     .command('contracts')
     .description('keep stored events readable as their contracts change, and document them')
-    .addHelpText(
-      'after',
-      examplesOf('contracts snapshot --contracts src/events.ts', 'contracts check'),
-    );
+    .examples('contracts snapshot --contracts src/events.ts', 'contracts check');
 
-  const add = (name: string, description: string, examples: readonly string[]): Command =>
-    addCommand(contracts, name, description, examples)
+  const add = (name: string, description: string, examples: readonly string[]): Cli =>
+    contracts
+      .add(name, description, examples)
       .option(
         '--contracts <modules...>',
         "the .ts, .js, .mjs or .cjs files that export them (default: the snapshot's)",

@@ -1,7 +1,7 @@
-import type { Command } from 'commander';
 import type { AddCaptureOptions, Capture, CaptureOptions } from 'ferrybox/migration';
 import { quote } from '#core';
-import { addCommand, type CommonFlags, examplesOf, once, positive } from '../admin/command.js';
+import type { Cli } from '../command.js';
+import { type CommonFlags, once, positive } from '../flags.js';
 import { count, print, ProgressLine, table } from '../admin/terminal.js';
 import { outboxOf } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';
@@ -14,16 +14,17 @@ const columns = (text: string, earlier: string[] = []): string[] => [
   ...text.split(','),
 ];
 
-export function addCapture(program: Command): void {
+export function addCapture(program: Cli): void {
   const capture = program
     .command('capture')
     .description("turn the writes to a monolith's table into events, through triggers")
-    .addHelpText('after', examplesOf('capture add customers --exclude password_hash', 'capture'));
+    .examples('capture add customers --exclude password_hash', 'capture');
 
-  addCommand(capture, 'add', 'install the triggers, and take a snapshot of the rows', [
-    'capture add customers --exclude password_hash,reset_token',
-    'capture add sales.lines --type line.saved --key-prefix line/ --no-snapshot',
-  ])
+  capture
+    .add('add', 'install the triggers, and take a snapshot of the rows', [
+      'capture add customers --exclude password_hash,reset_token',
+      'capture add sales.lines --type line.saved --key-prefix line/ --no-snapshot',
+    ])
     .argument('<table>', 'name or schema.name')
     .option('--exclude <columns>', 'leave these out of the events', columns)
     .option('--include <columns>', 'let these in again, which were left out', columns)
@@ -34,13 +35,14 @@ export function addCapture(program: Command): void {
     .option('--rows-per-second <n>', 'take the snapshot no faster than this', positive)
     .action(add);
 
-  addCommand(capture, 'list', 'show the captured tables, and exit 1 if one may miss events', [
-    'capture list',
-  ]).action(list);
+  capture
+    .add('list', 'show the captured tables, and exit 1 if one may miss events', ['capture list'])
+    .action(list);
 
-  addCommand(capture, 'remove', 'drop the triggers, and keep the events and exclusions', [
-    'capture remove customers',
-  ])
+  capture
+    .add('remove', 'drop the triggers, and keep the events and exclusions', [
+      'capture remove customers',
+    ])
     .argument('<table>', 'name or schema.name')
     .action(remove);
 }

@@ -1,6 +1,7 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import type { FileOptions } from 'ferrybox/migration';
-import { addCommand, type CommonFlags, once, positive } from '../admin/command.js';
+import type { Cli } from '../command.js';
+import { type CommonFlags, once, positive } from '../flags.js';
 
 export interface ImportFlags extends CommonFlags, FileOptions {
   readonly type: string;
@@ -23,12 +24,13 @@ const fileOption = (flags: string, description: string): Option =>
 const sqlOption = (flags: string, description: string): Option =>
   new Option(flags, description).argParser(once).helpGroup('A query, in place of a file:');
 
-export function addImport(program: Command): void {
-  addCommand(program, 'import', 'turn each row of a file or a query into one snapshot event', [
-    'import customers.csv --type customer.saved --key id --key-prefix customer/',
-    'import customers.ndjson -t customer.saved -k id --contracts events.ts --dry-run',
-    'import -t order.saved -k id --query "select * from orders" --url-env LEGACY_URL',
-  ])
+export function addImport(program: Cli): void {
+  program
+    .add('import', 'turn each row of a file or a query into one snapshot event', [
+      'import customers.csv --type customer.saved --key id --key-prefix customer/',
+      'import customers.ndjson -t customer.saved -k id --contracts events.ts --dry-run',
+      'import -t order.saved -k id --query "select * from orders" --url-env LEGACY_URL',
+    ])
     .argument('[file]', 'a CSV or NDJSON file')
     .requiredOption('-t, --type <type>', 'the type of the events', once)
     .requiredOption('-k, --key <column>', 'the column that names a row', once)
