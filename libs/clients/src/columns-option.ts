@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { quote } from '#core';
-import { Refusal } from '#core/sink';
+import { Outage, Refusal, type StoredEvent } from '#core/sink';
 
 const source = z
   .string()
@@ -10,6 +10,7 @@ const source = z
   );
 
 interface Mapping {
+  readonly mode: string;
   readonly columns?: Readonly<Record<string, string>> | undefined;
   readonly optional?: readonly string[] | undefined;
 }
@@ -29,7 +30,11 @@ export function columnsOption(
 /** The columns that go back to their default when an event lacks their path. */
 export const optionalOption = z.array(z.string()).readonly().optional();
 
-export function checkOptional({ value, issues }: z.core.ParsePayload<Mapping>): void {
+export function checkColumns({ value, issues }: z.core.ParsePayload<Mapping>): void {
+  if (value.columns && value.mode !== 'mirror') {
+    const message = 'is for mirrors only. Set mode to "mirror", or remove it';
+    issues.push({ code: 'custom', input: value.columns, path: ['columns'], message });
+  }
   for (const [place, name] of (value.optional ?? []).entries()) {
     if (Object.hasOwn(value.columns ?? {}, name)) continue;
     const message = "must be one of the destination's columns";
@@ -44,6 +49,37 @@ export function requiredPaths(
 ): string[] {
   const required = Object.entries(columns).filter(([name]) => !optional.includes(name));
   return [...new Set(required.map(([, path]) => path).filter((path) => path.includes('.')))];
+}
+
+/** The field of an event that each column of a log holds. */
+export const EVENT_FIELDS: Readonly<Record<string, Exclude<keyof StoredEvent, 'trace'>>> = {
+  seq: 'seq',
+  id: 'id',
+  type: 'type',
+  schema_version: 'schemaVersion',
+  key: 'key',
+  key_version: 'keyVersion',
+  payload: 'payloadJson',
+  metadata: 'metadataJson',
+  tombstone: 'tombstone',
+  origin: 'origin',
+  occurred_at: 'occurredAt',
+  recorded_at: 'recordedAt',
+};
+
+/** The table beside a mirror, where its keys' versions are. */
+export const versionsTable = (mirror: string): string => `${mirror}_versions`;
+
+export function needsTable(table: string): Outage {
+  return new Outage(
+    `A mirror with columns writes to a table that you create. Create ${quote(table)} with a primary key.`,
+  );
+}
+
+export function needsKeyColumn(table: string, column: string): Outage {
+  return new Outage(
+    `The primary key of ${quote(table)} includes ${quote(column)}. Add that to the destination's columns.`,
+  );
 }
 
 export function wouldWipe({ name, source }: Mapped): Refusal {

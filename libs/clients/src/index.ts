@@ -7,11 +7,14 @@ export {
   SHORTEST_SECRET,
 } from './client-options.js';
 export {
-  checkOptional,
+  checkColumns,
   columnsOption,
+  EVENT_FIELDS,
   lacksRequired,
+  needsTable,
   optionalOption,
   requiredPaths,
+  versionsTable,
   wouldWipe,
 } from './columns-option.js';
 export { BROKERS, checkKafkaTls } from './kafka/options.js';

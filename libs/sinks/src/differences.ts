@@ -1,4 +1,4 @@
-import type { Difference, RowPage, StoredEvent, StoredRow } from '#core/sink';
+import type { Difference, StoredEvent } from '#core/sink';
 
 /** The columns of a row that are not what its event would write. Undefined if there is no row. */
 export type Differing = readonly string[] | undefined;
@@ -49,11 +49,15 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
     : differs(tombstone ? 'missing' : 'altered', 'The record of its version is gone.');
 }
 
-/** A page of a listing that asked for `PAGE_ROWS`, in the order of `cursor`. */
-export function pageOf<Row extends StoredRow>(
-  rows: readonly Row[],
-  cursor: (last: Row) => string,
-): RowPage {
+/** To send an event again that would be refused mends nothing, and holds up its key. */
+export function withMisfit(difference: Difference, column: string | undefined): Difference {
+  if (column === undefined) return difference;
+  const detail = `${difference.detail} The column ${column} cannot hold the event's value. Change its type, then repair.`;
+  return { ...difference, detail, beyondRepair: true };
+}
+
+/** The cursor after a page that asked for `PAGE_ROWS`, or null if that was the last. */
+export function nextAfter<Row>(rows: readonly Row[], cursor: (last: Row) => string): string | null {
   const last = rows[PAGE_ROWS - 1];
-  return { rows, next: last ? cursor(last) : null };
+  return last ? cursor(last) : null;
 }

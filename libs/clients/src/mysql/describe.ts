@@ -1,5 +1,6 @@
 import { quote } from '#core';
 import { Outage } from '#core/sink';
+import { needsKeyColumn, needsTable } from '../columns-option.js';
 import type { Session } from './session.js';
 import { quoteName, quoteTable, type Sources, splitTable } from './table.js';
 import { familyOf, type Typed } from './types/type.js';
@@ -89,9 +90,7 @@ export async function describeTable(
   const identity = names.map((key) => {
     const column = columns.find((one) => one.name === key);
     if (column) return column;
-    throw new Outage(
-      `The primary key of ${quote(name)} includes ${quote(key)}. Add that to the destination's columns.`,
-    );
+    throw needsKeyColumn(name, key);
   });
   const unmapped = found
     .filter(({ Field }) => !columns.some((column) => column.name === Field))
@@ -120,12 +119,6 @@ async function sridOf(session: Session, table: string, column: string): Promise<
     [...splitTable(table), column],
   );
   return Number(found?.srid ?? 0);
-}
-
-export function needsTable(table: string): Outage {
-  return new Outage(
-    `A mirror with columns writes to a table that you create. Create ${quote(table)} with a primary key.`,
-  );
 }
 
 function primaryKey(found: readonly Found[]): string[] {

@@ -1,6 +1,7 @@
+import { versionsTable } from '../columns-option.js';
 import { isDenied } from './classify.js';
 import type { Session } from './session.js';
-import { isMissingTable, quoteName, splitTable, versionsTable } from './table.js';
+import { isMissingTable, quoteName, splitTable } from './table.js';
 
 export type Place = readonly [database: string, table: string];
 

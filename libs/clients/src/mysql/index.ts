@@ -2,14 +2,7 @@ export { connectionOptions } from './address.js';
 export { runBulk } from './bulk.js';
 export { isUnsetSql, KEEP, type Past, type Row, rowsFor } from './cells.js';
 export { classify, errnoOf, isDenied } from './classify.js';
-export {
-  checkEngine,
-  type Column,
-  describeTable,
-  type Mapping,
-  needsTable,
-  type Table,
-} from './describe.js';
+export { checkEngine, type Column, describeTable, type Mapping, type Table } from './describe.js';
 export {
   type ForeignKey,
   foreignKeysIn,
@@ -42,7 +35,6 @@ export {
   quoteTable,
   splitTable,
   unlessMissing,
-  versionsTable,
 } from './table.js';
 export { converter, speller, unlessRefused } from './types/convert.js';
 export { exactSql, judgeOf } from './types/same-value.js';

@@ -44,7 +44,3 @@ export async function createTable(session: Session, table: string, columns: stri
     );
   }
 }
-
-export function versionsTable(mirror: string): string {
-  return `${mirror}_versions`;
-}

@@ -1,26 +1,10 @@
 import { EventValues, textOf } from '#core/json';
 import type { StoredEvent } from '#core/sink';
+import { EVENT_FIELDS } from '../columns-option.js';
 import type { Column } from './describe.js';
 import type { Value } from './session.js';
 import { converter } from './types/convert.js';
 import { readClock } from './types/times.js';
-
-type Field = Exclude<keyof StoredEvent, 'trace'>;
-
-const FIELDS: Readonly<Record<string, Field>> = {
-  seq: 'seq',
-  id: 'id',
-  type: 'type',
-  schema_version: 'schemaVersion',
-  key: 'key',
-  key_version: 'keyVersion',
-  payload: 'payloadJson',
-  metadata: 'metadataJson',
-  tombstone: 'tombstone',
-  origin: 'origin',
-  occurred_at: 'occurredAt',
-  recorded_at: 'recordedAt',
-};
 
 /** Undefined if the event lacks the column's path. */
 type Reader = (event: StoredEvent) => Value | undefined;
@@ -46,7 +30,7 @@ export function readerFor(column: Column): Reader {
 /** Gives what an event says for a column, before any conversion. */
 export function textReader(column: Column): Reader {
   const { source, isJson } = column;
-  const field = FIELDS[source];
+  const field = EVENT_FIELDS[source];
   if (field === undefined) {
     return (event) => {
       const json = valuesIn(event).at(source);

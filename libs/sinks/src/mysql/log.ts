@@ -1,4 +1,15 @@
-import { createTable, describeTable, KEY_TYPE, rowsFor } from '#clients/mysql';
+import type { ResultSetHeader } from 'mysql2';
+import {
+  createTable,
+  describeTable,
+  KEY_TYPE,
+  quoteTable,
+  rowsFor,
+  type Session,
+  unlessMissing,
+} from '#clients/mysql';
+import { inLog } from '../differences.js';
+import { columnsFor, findStored, readPage } from './reading.js';
 import type { Store } from './store.js';
 
 // JSON is kept as text, because MySQL's JSON type rounds numbers.
@@ -17,7 +28,7 @@ const COLUMNS = {
   recorded_at: 'datetime(6) not null',
 };
 
-export const LOG_MAPPING = {
+const mapping = {
   sources: Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, name])),
   unique: 'id',
 };
@@ -27,10 +38,47 @@ export function logStore(table: string): Store {
   const definition = Object.entries(COLUMNS).map(([name, type]) => `\`${name}\` ${type}`);
 
   return {
+    mapping,
     create: (session) => createTable(session, table, definition.join(', ')),
     async plan(session, events) {
-      const described = await describeTable(session, table, LOG_MAPPING);
+      const described = await describeTable(session, table, mapping);
       return { table: described, gone: [], rows: await rowsFor(session, described, events) };
     },
+
+    async compare(session, described, events) {
+      const stored = described ? await findStored(session, described, events) : [];
+      return events.flatMap((event, at) => inLog(event, stored[at]?.differing));
+    },
+
+    async list(session, described, after) {
+      const columns = columnsFor(described, 'id', 'seq', 'key', 'key_version');
+      const { rows, next } = await readPage(session, described, columns, after);
+      return {
+        rows: rows.map(([id, seq, key = null, keyVersion = null]) => ({
+          id: id ?? '',
+          seq: seq ?? '',
+          key,
+          keyVersion,
+        })),
+        next,
+      };
+    },
   };
+}
+
+export async function blankLog(
+  session: Session,
+  name: string,
+  key: string,
+  lastVersion: string,
+): Promise<number> {
+  if (!(await unlessMissing(describeTable(session, name, mapping)))) return 0;
+  // The first comparison can use an index, and the second does not go by a collation.
+  const { affectedRows } = await session.run<ResultSetHeader>(
+    `update ${quoteTable(name)} set payload = 'null', metadata = '{}', tombstone = true, origin = 'erasure'
+     where \`key\` = ? and cast(convert(\`key\` using utf8mb4) as binary) = cast(? as binary)
+       and key_version <= cast(? as signed) and not origin <=> 'erasure'`,
+    [key, key, lastVersion],
+  );
+  return affectedRows;
 }

@@ -1,8 +1,8 @@
+import { needsTable } from '#clients';
 import {
   describeTable,
   isMissingTable,
   type Mapping,
-  needsTable,
   type Past,
   rowsFor,
   type Session,
@@ -10,6 +10,7 @@ import {
   unlessRefused,
 } from '#clients/mysql';
 import type { StoredEvent } from '#core/sink';
+import { mappedReading } from './read-mapped.js';
 import { RowKeys } from './row-key.js';
 import type { Store } from './store.js';
 import { type Change, type Claim, Versions } from './versions.js';
@@ -26,12 +27,13 @@ export function mappedMirrorStore(name: string, mapping: Mapping): Store {
     });
 
   return {
+    mapping,
+    versions,
+    ...mappedReading(versions),
     async create(session) {
       await describe(session);
       await versions.create(session);
     },
-
-    addEpochs: (session) => versions.addEpochs(session),
 
     async plan(session, events, outboxId) {
       const table = await describe(session);

@@ -7,6 +7,7 @@ import {
   KEY_TYPE,
   quoteTable,
   type Session,
+  splitTable,
   unlessMissing,
 } from '#clients/mysql';
 import { quote } from '#core';
@@ -78,11 +79,10 @@ export class MarkTable {
   }
 
   async madeAt(session: Session): Promise<string | null> {
-    const [name = '', database = null] = this.data[0].split('.').reverse();
     const [table] = await session.run<{ made: string | null }[]>(
       `select cast(create_time as char) as made from information_schema.tables
        where table_schema = coalesce(?, database()) and table_name = ?`,
-      [database, name],
+      splitTable(this.data[0]),
     );
     return table?.made ?? null;
   }
@@ -99,15 +99,12 @@ export class MarkTable {
     }
     const batches = Math.max(claim.batches, mark?.batches ?? 0);
     const fields = `token = ?, batches = ?, newest = '', latest = '', filled = ${!empty}`;
-    await session
-      .run(
-        mark
-          ? `update ${this.#quoted} set ${fields} where ${IS_OURS}`
-          : `insert into ${this.#quoted} set ${fields}, outbox_id = ?, destination = ?, mode = ?
-             on duplicate key update token = token`,
-        [claim.token, String(batches), ...this.#nameOf(context)],
-      )
-      .catch(this.#unmarkable);
+    const write = mark
+      ? `update ${this.#quoted} set ${fields} where ${IS_OURS}`
+      : `insert into ${this.#quoted} set ${fields}, outbox_id = ?, destination = ?, mode = ?
+         on duplicate key update token = token`;
+    const values = [claim.token, String(batches), ...this.#nameOf(context)];
+    await session.run(write, values).catch(this.#unmarkable);
   }
 
   /**

@@ -1,3 +1,4 @@
+import { versionsTable } from '#clients';
 import {
   type ForeignKey,
   foreignKeysIn,
@@ -6,7 +7,6 @@ import {
   type Related,
   type Session,
   sqlNameOf,
-  versionsTable,
 } from '#clients/mysql';
 
 // So that looking them up takes a fiftieth of the time.

@@ -1,8 +1,10 @@
 import { createTable, describeTable, KEY_TYPE, rowsFor } from '#clients/mysql';
+import { inMirror } from '../differences.js';
+import { columnsFor, findStored, readPage } from './reading.js';
 import type { Store } from './store.js';
-import { Versions } from './versions.js';
+import { recordOf, Versions } from './versions.js';
 
-export const MIRROR_MAPPING = {
+const mapping = {
   sources: { key: 'key', key_version: 'key_version', payload: 'payload' },
   unique: 'key',
 };
@@ -12,6 +14,8 @@ export function mirrorStore(name: string): Store {
   const versions = new Versions(name);
 
   return {
+    mapping,
+    versions,
     async create(session) {
       await createTable(
         session,
@@ -21,14 +25,29 @@ export function mirrorStore(name: string): Store {
       await versions.create(session);
     },
 
-    addEpochs: (session) => versions.addEpochs(session),
-
     async plan(session, events, outboxId) {
-      const table = await describeTable(session, name, MIRROR_MAPPING);
+      const table = await describeTable(session, name, mapping);
       const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
       const gone = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
       const live = newest.filter(({ tombstone }) => !tombstone);
       return { table, gone, rows: await rowsFor(session, table, live) };
+    },
+
+    async compare(session, table, events, outboxId) {
+      const stored = table ? await findStored(session, table, events) : [];
+      const known = await versions.of(session, events);
+      return events.flatMap((event, at) =>
+        inMirror(event, outboxId, {
+          differing: stored[at]?.differing,
+          recorded: recordOf(known[at]),
+        }),
+      );
+    },
+
+    async list(session, table, after) {
+      const columns = columnsFor(table, 'key', 'key_version');
+      const { rows, next } = await readPage(session, table, columns, after);
+      return { rows: rows.map(([key = null, keyVersion = null]) => ({ key, keyVersion })), next };
     },
   };
 }

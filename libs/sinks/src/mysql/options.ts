@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import {
-  checkOptional,
+  checkColumns,
   clientOptionsBut,
   columnsOption,
   isTlsOption,
@@ -36,12 +36,6 @@ const fields = {
   }),
 };
 
-export const mysqlOptions = z
-  .strictObject(fields)
-  .check(checkOptional)
-  .refine(({ mode, columns }) => !columns || mode === 'mirror', {
-    path: ['columns'],
-    error: 'is for mirrors only. Set mode to "mirror", or remove it',
-  });
+export const mysqlOptions = z.strictObject(fields).check(checkColumns);
 
 export type MysqlOptions = OptionsOf<typeof fields>;

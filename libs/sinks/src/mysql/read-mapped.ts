@@ -1,29 +1,15 @@
-import {
-  describeTable,
-  type Mapping,
-  readerFor,
-  type Session,
-  type Table,
-  unlessMissing,
-  unlessRefused,
-} from '#clients/mysql';
+import { readerFor, type Session, type Table, unlessMissing, unlessRefused } from '#clients/mysql';
 import type { Difference, StoredEvent } from '#core/sink';
-import { type Differing, inMirror } from '../differences.js';
-import { readKnown, recordOf } from './read-mirror.js';
+import { type Differing, inMirror, withMisfit } from '../differences.js';
 import { findStored, keysOf, readPage, type Stored } from './reading.js';
 import { RowKeys } from './row-key.js';
-import type { Reading } from './store.js';
-import { type Known, Versions } from './versions.js';
+import type { Store } from './store.js';
+import { type Known, recordOf, type Versions } from './versions.js';
 
-export function mappedReading(name: string, mapping: Mapping): Reading {
-  const versions = new Versions(name);
-  const describe = (session: Session): Promise<Table | undefined> =>
-    unlessMissing(describeTable(session, name, mapping));
-
+export function mappedReading(versions: Versions): Pick<Store, 'compare' | 'list'> {
   return {
-    async compare(session, events, outboxId) {
-      const table = await describe(session);
-      const known = await readKnown(session, versions, events);
+    async compare(session, table, events, outboxId) {
+      const known = await versions.of(session, events);
       const differences = (at: number, differing: Differing): Difference[] =>
         inMirror(events[at] as StoredEvent, outboxId, { differing, recorded: recordOf(known[at]) });
       if (!table) return events.flatMap((_, at) => differences(at, undefined));
@@ -44,15 +30,13 @@ export function mappedReading(name: string, mapping: Mapping): Reading {
         const holder = row === undefined ? undefined : latest.get(row);
         const claim = own && { ...own, row_key: own.row_key && rowKeys.ofClaim(own.row_key) };
         return differences(at, judge(event, row, stored[at], claim, holder)).map((difference) => ({
-          ...withMisfit(table, event, difference),
+          ...withMisfit(difference, event.tombstone ? undefined : misfitOf(table, event)),
           rowId: stored[at] && row,
         }));
       });
     },
 
-    async list(session, after) {
-      const table = await describe(session);
-      if (!table) return { rows: [], next: null };
+    async list(session, table, after) {
       const page = await readPage(session, table, table.identity, after);
       const rowKeys = new RowKeys(table);
       const ids = page.rows.map((values) => rowKeys.ofStored(values));
@@ -70,13 +54,8 @@ export function mappedReading(name: string, mapping: Mapping): Reading {
   };
 }
 
-/** To send an event again that would be refused mends nothing, and holds up its key. */
-function withMisfit({ columns }: Table, event: StoredEvent, difference: Difference): Difference {
-  const misfit = columns.find((column) => !unlessRefused(() => [readerFor(column)(event)]));
-  if (!misfit || event.tombstone) return difference;
-  const detail = `${difference.detail} The column ${misfit.name} cannot hold the event's value. Change its type, then repair.`;
-  return { ...difference, detail, beyondRepair: true };
-}
+const misfitOf = ({ columns }: Table, event: StoredEvent): string | undefined =>
+  columns.find((column) => !unlessRefused(() => [readerFor(column)(event)]))?.name;
 
 /** `row` is the primary key that the event names, and `holder` has the latest claim to that. */
 function judge(

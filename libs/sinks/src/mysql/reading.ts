@@ -20,7 +20,7 @@ import {
   type Value,
 } from '#clients/mysql';
 import type { StoredEvent } from '#core/sink';
-import { PAGE_ROWS } from '../differences.js';
+import { nextAfter, PAGE_ROWS } from '../differences.js';
 
 /** An event's row: its primary key, and the columns that do not hold the event's value. */
 export interface Stored {
@@ -92,10 +92,9 @@ export async function readPage(
      ${after === null ? '' : `where ${beyond}`} order by ${names.map((one) => `t.${one}`).join(', ')} limit ${PAGE_ROWS}`,
     (JSON.parse(after ?? '[]') as Value[]).flatMap((value) => [value, value]),
   );
-  const last = found[PAGE_ROWS - 1];
-  const next = last
-    ? JSON.stringify(identity.map((_, at) => last[`c${columns.length + at}`]))
-    : null;
+  const next = nextAfter(found, (last) =>
+    JSON.stringify(identity.map((_, at) => last[`c${columns.length + at}`])),
+  );
   const spellers = columns.map(speller);
   const rows = found.map((row) => spellers.map((spell, at) => spell(row[`c${at}`] ?? null)));
   return { rows, next };

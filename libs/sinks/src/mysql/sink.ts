@@ -1,17 +1,21 @@
-import { Links, MYSQL_URL, requiredPaths, resolveClientOptions } from '#clients';
-import { classify, connectionOptions, Session, versionsTable } from '#clients/mysql';
+import { Links, MYSQL_URL, requiredPaths, resolveClientOptions, versionsTable } from '#clients';
+import {
+  classify,
+  connectionOptions,
+  describeTable,
+  Session,
+  type Table,
+  unlessMissing,
+} from '#clients/mysql';
 import type { Path } from '#core';
 import { parseOptions, resolveSetting, secretsIn } from '#core/config';
 import { type Joint, Outage, type Sink, Unmarkable, type WriteContext } from '#core/sink';
-import { logStore } from './log.js';
+import { blankLog, logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { MarkTable } from './marks.js';
 import { MirrorKeys } from './mirror-keys.js';
 import { mirrorStore } from './mirror.js';
 import { type MysqlOptions, mysqlOptions } from './options.js';
-import { blankLog, logReading } from './read-log.js';
-import { mappedReading } from './read-mapped.js';
-import { mirrorReading } from './read-mirror.js';
 import { type Target, writeAlone, writeTogether } from './writer.js';
 
 interface OwnJoint extends Joint {
@@ -32,9 +36,6 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const store = columns
     ? mappedMirrorStore(table, { sources: columns, optional })
     : { log: logStore, mirror: mirrorStore }[mode](table);
-  const reading = columns
-    ? mappedReading(table, { sources: columns, optional })
-    : { log: logReading, mirror: mirrorReading }[mode](table);
   const marks = new MarkTable(
     columns ? 'columns' : mode,
     mode === 'log' ? [table] : [table, versionsTable(table)],
@@ -65,6 +66,9 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     });
   }
 
+  const describe = (session: Session): Promise<Table | undefined> =>
+    unlessMissing(describeTable(session, table, store.mapping));
+
   const blank: Sink['blank'] = (key, lastVersion, context) =>
     transact(context, (session) => blankLog(session, table, key, lastVersion));
 
@@ -92,8 +96,14 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     reader: {
       ...(columns && { paths: requiredPaths(columns, optional) }),
       compare: (events, context) =>
-        read(context, (session) => reading.compare(session, events, context.outboxId)),
-      list: (after, context) => read(context, (session) => reading.list(session, after)),
+        read(context, async (session) =>
+          store.compare(session, await describe(session), events, context.outboxId),
+        ),
+      list: (after, context) =>
+        read(context, async (session) => {
+          const found = await describe(session);
+          return found ? store.list(session, found, after) : { rows: [], next: null };
+        }),
     },
     ...(mode === 'log' ? { blank } : { joint }),
     marks: {

@@ -1,3 +1,4 @@
+import { versionsTable } from '#clients';
 import {
   createTable,
   errnoOf,
@@ -6,13 +7,13 @@ import {
   quoteTable,
   runBulk,
   type Session,
+  unlessMissing,
   upsertInto,
   type Value,
-  versionsTable,
 } from '#clients/mysql';
 import { quote } from '#core';
 import { type DueEvent, isNewer, newestByKey, otherOutbox, type StoredEvent } from '#core/sink';
-import { PAGE_ROWS } from '../differences.js';
+import { type Mirrored, PAGE_ROWS } from '../differences.js';
 import type { RowKeys } from './row-key.js';
 
 /** A key's claim to a row of a mirror with columns: the primary key, as JSON, and since when. */
@@ -47,7 +48,10 @@ const ASK_AGAIN_MS = 30_000;
 /** The table was made by release 0.1. To alter it would commit the batch's transaction. */
 export class LacksEpochs extends Error {}
 
-export const epochOf = ({ epoch }: Known): number => Number(epoch ?? 0);
+const epochOf = ({ epoch }: Known): number => Number(epoch ?? 0);
+
+export const recordOf = (known: Known | undefined): Mirrored['recorded'] =>
+  known && { keyVersion: known.key_version, epoch: epochOf(known), outboxId: known.outbox_id };
 
 /** The table beside a mirror, where versions outlive a row, so that no older event brings it back. */
 export class Versions {
@@ -93,7 +97,7 @@ export class Versions {
       return [key, keyVersion, outboxId, String(epoch)];
     });
     const keepsEpochs = await this.#raise(session, rows);
-    const byKey = await this.read(session, keys);
+    const byKey = await this.#read(session, keys);
 
     return [...newest].flatMap(([key, event]) => {
       const known = byKey.get(key) as Known;
@@ -109,7 +113,14 @@ export class Versions {
     });
   }
 
-  async read(session: Session, keys: readonly string[]): Promise<Map<string, Known>> {
+  /** The record of each event's key, if there is one. */
+  async of(session: Session, events: readonly StoredEvent[]): Promise<(Known | undefined)[]> {
+    const keys = events.map(({ key }) => key ?? '');
+    const known = await unlessMissing(this.#read(session, keys));
+    return keys.map((key) => known?.get(key));
+  }
+
+  async #read(session: Session, keys: readonly string[]): Promise<Map<string, Known>> {
     const known = await this.#where(session, '`key`', keys);
     return new Map(known.map((row) => [row.key.toString(), row]));
   }
@@ -158,12 +169,8 @@ export class Versions {
     keys: RowKeys,
     claims: readonly One[],
   ): Promise<One[]> {
-    const rivals = await this.claimants(
-      session,
-      keys,
-      claims.map(({ row }) => row),
-    );
-    return unbeaten(claims, rivals);
+    const rows = claims.map(({ row }) => row);
+    return unbeaten(claims, await this.claimants(session, keys, rows));
   }
 
   /** The same for new claims, and their `claimants()`. Seqs are handed out again after a failover, so a lost event's claim gives way. */

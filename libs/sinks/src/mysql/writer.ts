@@ -73,7 +73,7 @@ async function write(
       if (mended === MENDINGS || !(isMissing || error instanceof LacksEpochs)) throw error;
       for (const { store } of batches.map(({ target }) => target)) {
         await session.transaction(timeoutMs, async () =>
-          isMissing ? store.create(session) : store.addEpochs?.(session),
+          isMissing ? store.create(session) : store.versions?.addEpochs(session),
         );
       }
     }

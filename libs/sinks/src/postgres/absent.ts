@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { lacksRequired, refuseMisspelling, wouldWipe } from '#clients';
+import { lacksRequired, refuseMisspelling, versionsTable, wouldWipe } from '#clients';
 import { plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
 import {
   AS_TEXT,
@@ -11,7 +11,6 @@ import {
   type TextRow,
 } from '#clients/postgres-values';
 import type { EventValues } from '#core/json';
-import { versionsTable } from './versions.js';
 
 export interface Row {
   readonly values: EventValues;

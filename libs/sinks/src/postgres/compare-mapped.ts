@@ -11,9 +11,9 @@ import {
 } from '#clients/postgres-values';
 import { EventValues } from '#core/json';
 import { type Difference, Refusal, type StoredEvent } from '#core/sink';
-import { inMirror, type Mirrored } from '../differences.js';
+import { inMirror, type Mirrored, withMisfit } from '../differences.js';
 import { differingColumns } from './differing.js';
-import { type Claimed, latestClaimsSql, idSql, listOf, type Shape } from './row-claims.js';
+import { type Claimed, idSql, latestClaimsSql, listOf, type Shape } from './row-claims.js';
 
 /** What the mirror has for an event. */
 interface Sighting extends Omit<Mirrored, 'differing'> {
@@ -54,13 +54,7 @@ export async function compareMapped(
   );
   const rewritten = found.map(({ values }) => values).filter(({ event }) => !event.tombstone);
   const refused = await refusedColumns(query, shape.columns, rewritten);
-  return found.map(({ values, difference }) => {
-    const name = refused.get(values);
-    if (name === undefined) return difference;
-    // A repair would only turn its delivery into a failure, which holds up the key.
-    const detail = `${difference.detail} The column ${name} cannot hold the event's value. Change its type, then repair.`;
-    return { ...difference, detail, beyondRepair: true };
-  });
+  return found.map(({ values, difference }) => withMisfit(difference, refused.get(values)));
 }
 
 async function look(

@@ -1,3 +1,4 @@
+import { EVENT_FIELDS } from '#clients';
 import { createTable, type Database, type Query, quoteTable } from '#clients/postgres';
 import { codeOf } from '#core';
 import { StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
@@ -67,20 +68,11 @@ export function logStore(table: string): Store {
     return result.plain;
   }
 
-  async function writeWithCare(
-    query: Query,
-    events: readonly StoredEvent[],
-    context: WriteContext,
-  ): Promise<number | undefined> {
-    async function work(): Promise<void> {
-      // The table may have no unique index on the id alone, as when it is partitioned by time.
-      await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [quoteTable(table)]);
-      const change = { table, columns: TYPED, rows: events.map(textsOf), removals: [] };
-      await writeCarefully(query, [new Target(change, await beginCarefulWrite(query, table))]);
-    }
-    if (context.stamp) return marks.around(query, context, context.stamp, work);
-    await work();
-    return undefined;
+  async function writeWithCare(query: Query, events: readonly StoredEvent[]): Promise<void> {
+    // The table may have no unique index on the id alone, as when it is partitioned by time.
+    await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [quoteTable(table)]);
+    const change = { table, columns: TYPED, rows: events.map(textsOf), removals: [] };
+    await writeCarefully(query, [new Target(change, await beginCarefulWrite(query, table))]);
   }
 
   return {
@@ -99,7 +91,7 @@ export function logStore(table: string): Store {
       }
       plain = false;
       const batch = await db.transaction(
-        (within) => writeWithCare(within, events, context),
+        (within) => marks.around(within, context, () => writeWithCare(within, events)),
         context,
       );
       if (batch !== undefined) context.stamp?.counted(batch);
@@ -117,22 +109,7 @@ async function mayHaveIdKey(query: Query, table: string): Promise<boolean> {
   return found.length === 0;
 }
 
-/** In the order of `COLUMNS`. */
+/** In the order of `COLUMNS`, which is that of `EVENT_FIELDS`. */
 function textsOf(event: StoredEvent): Values {
-  const { seq, id, type, schemaVersion, key, keyVersion, payloadJson, metadataJson, tombstone } =
-    event;
-  return [
-    seq,
-    id,
-    type,
-    String(schemaVersion),
-    key,
-    keyVersion,
-    payloadJson,
-    metadataJson,
-    String(tombstone),
-    event.origin,
-    event.occurredAt,
-    event.recordedAt,
-  ];
+  return Object.values(EVENT_FIELDS).map((field) => event[field]?.toString() ?? null);
 }

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { versionsTable } from '#clients';
 import { plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
 import { type Column, recordSql, valuesSql } from '#clients/postgres-values';
 import type { StoredEvent } from '#core/sink';
@@ -6,7 +7,6 @@ import { Target, textSql, type Values } from './careful/target.js';
 import { beginCarefulWrite, type Traits } from './careful/traits.js';
 import { anyClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
-import { versionsTable } from './versions.js';
 
 /** A claim that a key has let go of. Its `row_seq` is 0 if it is only what a tombstone names. */
 export interface Released {

@@ -1,3 +1,4 @@
+import { versionsTable } from '#clients';
 import { quoteTable } from '#clients/postgres';
 import {
   type Column,
@@ -14,7 +15,6 @@ import { mappedTarget, type Released } from './mapped-change.js';
 import type { MirrorRows } from './mirror.js';
 import { anyClaimSql, storedClaimSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
-import { versionsTable } from './versions.js';
 
 /**
  * A mirror into the columns of a table that exists. Each key's claim to a primary key is kept beside

@@ -119,13 +119,14 @@ export class MarkTable {
     return rows.length > 0;
   }
 
-  /** Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of the batch. */
+  /** Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of a stamped batch. */
   async around(
     query: Query,
     context: WriteContext,
-    stamp: Stamp,
     work: () => Promise<void>,
-  ): Promise<number> {
+  ): Promise<number | undefined> {
+    const { stamp } = context;
+    if (!stamp) return work().then(() => undefined);
     const values = valuesOf(context, stamp);
     if ((await query(this.#guard(0), values.slice(0, 4))).length === 0) throw new StoreChanged();
     await work();

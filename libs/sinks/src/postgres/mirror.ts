@@ -1,3 +1,4 @@
+import { versionsTable } from '#clients';
 import { createTable, plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
 import type { StoredEvent, WriteContext } from '#core/sink';
 import { Target } from './careful/target.js';
@@ -5,7 +6,7 @@ import { beginCarefulWrite, isPlain } from './careful/traits.js';
 import { writeCarefully } from './careful/write.js';
 import { MarkTable } from './marks.js';
 import type { Store } from './store.js';
-import { Versions, versionsTable } from './versions.js';
+import { Versions } from './versions.js';
 
 /** Rows that are ready to be written, in either of two ways. */
 export interface Pending {
@@ -42,9 +43,9 @@ export function mirrorStore(table: string, rows: MirrorRows): MirrorStore {
       const winners = await versions.raise(query, events, context.outboxId);
       await write(winners.length > 0 ? await rows.prepare(query, winners, versions) : undefined);
     }
-    if (context.stamp) return marks.around(query, context, context.stamp, work);
-    const removes = events.every(({ tombstone }) => tombstone);
-    await (removes ? marks.aroundRemoval(query, context, work) : work());
+    if (context.stamp || !events.every(({ tombstone }) => tombstone))
+      return marks.around(query, context, work);
+    await marks.aroundRemoval(query, context, work);
     return undefined;
   };
 

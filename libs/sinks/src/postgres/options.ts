@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { checkOptional, columnsOption, fitsIn, optionalOption, tableName } from '#clients';
+import { checkColumns, columnsOption, fitsIn, optionalOption, tableName } from '#clients';
 import { type OptionsOf, POSTGRES_URL, setting } from '#core/config';
 
 const fields = {
@@ -14,12 +14,6 @@ const fields = {
   optional: optionalOption,
 };
 
-export const postgresOptions = z
-  .strictObject(fields)
-  .refine(({ mode, columns }) => !columns || mode === 'mirror', {
-    path: ['columns'],
-    error: 'is for mirrors only. Set mode to "mirror", or remove it',
-  })
-  .check(checkOptional);
+export const postgresOptions = z.strictObject(fields).check(checkColumns);
 
 export type PostgresOptions = OptionsOf<typeof fields>;

@@ -1,23 +1,60 @@
 import pg from 'pg';
+import { versionsTable } from '#clients';
 import { type Database, type Query, quoteTable } from '#clients/postgres';
-import { quote } from '#core';
-import type { Difference, StoredEvent, WriteContext } from '#core/sink';
-import { inMirror } from '../differences.js';
-import { versionsTable } from './versions.js';
+import type {
+  Difference,
+  RowPage,
+  StoredEvent,
+  StoredRow,
+  StoreReader,
+  WriteContext,
+} from '#core/sink';
+import { nextAfter, PAGE_ROWS } from '../differences.js';
 
 /** Each column's type by its name. It is empty if the table is missing. */
 export type Types = ReadonlyMap<string, string>;
 
-export function reading<T>(
-  db: Database,
-  context: WriteContext,
-  work: (query: Query) => Promise<T>,
-): Promise<T> {
-  return db.transaction(async (query) => {
-    // Without statistics, the planner would read a whole table for each row that it looks up.
-    await query('set transaction read only; set local jit = off; set local enable_seqscan = off');
-    return work(query);
-  }, context);
+/** A store's table, in a transaction that only reads. */
+export interface Look {
+  readonly query: Query;
+  readonly table: string;
+  readonly types: Types;
+}
+
+/** The calls of a `StoreReader`. `list` is made only if the table is there. */
+export interface Reading {
+  compare(look: Look, events: readonly StoredEvent[], outboxId: string): Promise<Difference[]>;
+  list(look: Look, after: string | null): Promise<RowPage>;
+}
+
+export function readerOf(db: Database, table: string, reading: Reading): StoreReader {
+  const read = <T>(context: WriteContext, work: (look: Look) => Promise<T>): Promise<T> =>
+    db.transaction(async (query) => {
+      // Without statistics, the planner would read a whole table for each row that it looks up.
+      await query('set transaction read only; set local jit = off; set local enable_seqscan = off');
+      return work({ query, table, types: await typesOf(query, table) });
+    }, context);
+
+  return {
+    compare: (events, context) =>
+      read(context, (look) => reading.compare(look, events, context.outboxId)),
+    list: (after, context) =>
+      read(context, async (look) =>
+        look.types.size > 0 ? reading.list(look, after) : { rows: [], next: null },
+      ),
+  };
+}
+
+/** Lists a table in the order of the column `by`, which is among `columns`. */
+export function listingBy(by: 'id' | 'key', columns: string): Reading['list'] {
+  return async ({ query, table }, after) => {
+    const rows = await query<StoredRow>(
+      `select ${columns}, key_version::text as "keyVersion" from ${quoteTable(table)}
+       where ${by} ${after === null ? 'is not null' : '> $1'} order by ${by} limit ${PAGE_ROWS}`,
+      after === null ? [] : [after],
+    );
+    return { rows, next: nextAfter(rows, (last) => last[by] ?? '') };
+  };
 }
 
 export async function typesOf(query: Query, table: string): Promise<Types> {
@@ -27,13 +64,6 @@ export async function typesOf(query: Query, table: string): Promise<Types> {
     [quoteTable(table)],
   );
   return new Map(rows.map(({ name, type }) => [name, type]));
-}
-
-/** A value as it would be after it was put in a column. The table may be the user's own. */
-export function castTo(table: string, types: Types, column: string, value: string): string {
-  const type = types.get(column);
-  if (type) return `${value}::${type}`;
-  throw new Error(`${quote(table)} has no column ${quote(column)}. Add it.`);
 }
 
 /** A JSON array of the names whose condition holds. */
@@ -51,32 +81,4 @@ export async function versionsOf(query: Query, table: string): Promise<string> {
   if (types.has('epoch')) return quoteTable(versions);
   if (types.size > 0) return `(select *, null::bigint as epoch from ${quoteTable(versions)})`;
   return `(select '' as key, 0::bigint as key_version, 0::bigint as epoch, null::uuid as outbox_id, null::jsonb as row_key, 0::bigint as row_seq where false)`;
-}
-
-/** What a mirror has for one event. */
-export interface Found {
-  readonly seq: string;
-  readonly differing: string[] | null;
-  readonly key_version: string | null;
-  readonly epoch: number | null;
-  readonly outbox_id: string;
-  readonly row_id?: string | null;
-}
-
-export function differencesOf(
-  events: readonly StoredEvent[],
-  found: readonly Found[],
-  { outboxId }: WriteContext,
-): Difference[] {
-  const bySeq = new Map(events.map((event) => [event.seq, event]));
-  return found.flatMap(({ seq, differing, key_version, epoch, outbox_id, row_id }) =>
-    inMirror(bySeq.get(seq) as StoredEvent, outboxId, {
-      differing: differing ?? undefined,
-      recorded:
-        key_version === null
-          ? undefined
-          : { keyVersion: key_version, epoch: epoch ?? undefined, outboxId: outbox_id },
-      rowId: row_id ?? undefined,
-    }),
-  );
 }

@@ -1,3 +1,4 @@
+import { requiredPaths, versionsTable } from '#clients';
 import {
   classify,
   classifyWrite,
@@ -19,11 +20,11 @@ import { LOG_COLUMNS, logStore } from './log.js';
 import { mappedRows } from './mapped-mirror.js';
 import { mirrorStore, payloadRows } from './mirror.js';
 import { type PostgresOptions, postgresOptions } from './options.js';
-import { blankLog, logReader } from './read-log.js';
-import { mappedReader } from './read-mapped.js';
-import { mirrorReader } from './read-mirror.js';
+import { blankLog, logReading } from './read-log.js';
+import { mappedReading } from './read-mapped.js';
+import { mirrorReading } from './read-mirror.js';
+import { readerOf } from './reading.js';
 import { sharePool } from './shared-pool.js';
-import { versionsTable } from './versions.js';
 
 const CONNECTIONS = 4;
 
@@ -37,11 +38,11 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     mode === 'mirror' &&
     mirrorStore(table, sources ? mappedRows(table, sources) : payloadRows(table));
   const store = mirror || logStore(table);
-  const written = columns
-    ? Object.keys(columns)
-    : mode === 'log'
-      ? LOG_COLUMNS
-      : ['key', 'key_version', 'payload'];
+  const reading = sources
+    ? mappedReading(sources)
+    : { log: logReading, mirror: mirrorReading }[mode];
+  const own = { log: LOG_COLUMNS, mirror: ['key', 'key_version', 'payload'] }[mode];
+  const written = columns ? Object.keys(columns) : own;
 
   const forget = (query: Query): Promise<void> =>
     columns
@@ -75,9 +76,11 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     timeoutMs: 8000,
     secrets: secretsIn(address),
     keeps: mode,
-    ...(mode === 'log'
-      ? { reader: logReader(db, table), blank: blankLog(db, table) }
-      : { reader: sources ? mappedReader(db, table, sources) : mirrorReader(db, table) }),
+    reader: {
+      ...readerOf(db, table, reading),
+      ...(columns && { paths: requiredPaths(columns, optional) }),
+    },
+    ...(mode === 'log' && { blank: blankLog(db, table) }),
     marks: {
       read: (context) => store.marks.read(forMarks.db, context).catch(fail),
       claim: (claim, context) => store.marks.claim(forMarks.db, claim, context).catch(fail),

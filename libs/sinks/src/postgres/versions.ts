@@ -1,3 +1,4 @@
+import { versionsTable } from '#clients';
 import {
   type CallOptions,
   createTable,
@@ -9,6 +10,7 @@ import {
 } from '#clients/postgres';
 import { codeOf, quote } from '#core';
 import { newestByKey, otherOutbox, type StoredEvent } from '#core/sink';
+import { typesOf } from './reading.js';
 
 const EPOCH_COLUMN = 'epoch bigint not null default 0';
 const NOT_PERMITTED = '42501';
@@ -17,10 +19,6 @@ const ASK_AGAIN_MS = 30_000;
 
 /** The table was made by release 0.1. */
 class LacksEpochs extends Error {}
-
-export function versionsTable(table: string): string {
-  return `${table}_versions`;
-}
 
 /** The table beside a mirror, where versions outlive a row, so that no older event brings it back. */
 export class Versions {
@@ -133,10 +131,7 @@ export class Versions {
   }
 
   async inherit(query: Query, parentId: string, outboxId: string): Promise<void> {
-    const [found] = await query('select from to_regclass($1) t where t is not null', [
-      this.#quoted,
-    ]);
-    if (!found) return;
+    if ((await typesOf(query, this.#name)).size === 0) return;
     await query(`update ${this.#quoted} set outbox_id = $2 where outbox_id = $1`, [
       parentId,
       outboxId,

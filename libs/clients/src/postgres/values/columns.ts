@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { quote } from '#core';
 import { Outage } from '#core/sink';
+import { needsKeyColumn, needsTable } from '../../columns-option.js';
 import type { Query } from '../database.js';
 import { quoteTable } from '../table.js';
 import { SETTINGS } from './server.js';
@@ -72,17 +73,9 @@ export async function describeColumns(
   sources: Sources,
 ): Promise<Column[]> {
   const found = await query<Attribute & Declared>(ATTRIBUTES, [quoteTable(table)]);
-  if (found.length === 0) {
-    throw new Outage(
-      `A mirror with columns writes to a table that you create. Create ${quote(table)} with a primary key.`,
-    );
-  }
+  if (found.length === 0) throw needsTable(table);
   const unmapped = found.find(({ name, primary }) => primary && !Object.hasOwn(sources, name));
-  if (unmapped) {
-    throw new Outage(
-      `The primary key of ${quote(table)} includes ${quote(unmapped.name)}. Add that to the destination's columns.`,
-    );
-  }
+  if (unmapped) throw needsKeyColumn(table, unmapped.name);
   const mapped = Object.entries(sources).map(([name, mapping]) => {
     const column = found.find((one) => one.name === name);
     if (column) return { ...column, ...mapping };
