@@ -20,7 +20,7 @@ import {
   type WriteContext,
 } from '#core/sink';
 import { OutboxStore, Session } from '#store';
-import { type BatchState, ProjectionSource } from '#store/delivering';
+import { type BatchState, pendingRefill, ProjectionSource } from '#store/delivering';
 import { callHandler } from './call.js';
 import { appendFollowUps, followUp } from './follow-ups.js';
 import type { ProjectionOptions } from './options.js';
@@ -60,26 +60,20 @@ export class ProjectionSink implements ReplayingSink {
     },
   };
 
-  readonly #name: string;
   readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
-  readonly #schema: string;
-  readonly #allowPruned: boolean;
   readonly #sourceDb: Database;
   readonly #db: Database;
 
   constructor(
-    { name, handlers, allowPruned }: Destination,
+    private readonly destination: Destination,
     private readonly options: ProjectionOptions,
-    config: Config,
+    private readonly config: Config,
   ) {
-    const { url } = options;
+    const [{ name, handlers }, { url }] = [destination, options];
     const source = sourceUrl(config);
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
-    this.#name = name;
-    this.#allowPruned = allowPruned;
     this.#handle = byType(handlers as Projection[]);
-    this.#schema = config.schema;
     this.#sourceDb = new Database(source, 2, { durable: true });
     this.#db = address === source ? this.#sourceDb : new Database(address, 2, { durable: true });
   }
@@ -89,7 +83,7 @@ export class ProjectionSink implements ReplayingSink {
       this.#apply(query, kept, events, context),
     );
     if (batch !== undefined) return context.stamp?.counted(batch);
-    await this.#source().requestRefill(this.#allowPruned);
+    await this.#source().requestRefill(this.destination.allowPruned);
     throw new Interlude(OTHER_BUILD);
   }
 
@@ -97,19 +91,18 @@ export class ProjectionSink implements ReplayingSink {
     const refill = await this.#inStore({ firstName }, async (query, kept) => {
       const store = await kept.lock(query, outboxId);
       // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
-      const source = this.#source(query);
-      const wanted = await source.pendingRefill();
+      const wanted = await pendingRefill(this.#session(query), this.destination.name);
       // Another store is for an inspection to take over, or for another relay to ready.
       if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
       if (store.outboxId === wanted.parentId) throw new Outage(PARENTS);
-      if (!wanted.store) await source.settleOn(store.id);
+      if (!wanted.store) await this.#source(query).settleOn(store.id);
       if (store.build === wanted.build) return wanted;
       if (!wanted.whole) return 'other build';
       await kept.empty(query, outboxId, wanted.build, wanted.batches);
       return wanted;
     });
     if (refill !== 'other build') return refill?.id;
-    await this.#source().requestRefill(this.#allowPruned);
+    await this.#source().requestRefill(this.destination.allowPruned);
     return undefined;
   }
 
@@ -169,7 +162,7 @@ export class ProjectionSink implements ReplayingSink {
         appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
-      if (followUps.length > 0) await appendFollowUps(query, this.#schema, followUps, again);
+      if (followUps.length > 0) await appendFollowUps(query, this.config.schema, followUps, again);
     } catch (cause) {
       throw new HandlerFailed('', { cause });
     }
@@ -194,13 +187,15 @@ export class ProjectionSink implements ReplayingSink {
     }
   }
 
-  /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
   #source(open?: Query): ProjectionSource {
-    const on =
-      open && this.#inSource
-        ? new Session(this.#schema, (text, values) => open(text, values))
-        : new OutboxStore(this.#sourceDb, this.#schema);
-    return new ProjectionSource(on, this.#name);
+    return new ProjectionSource(this.#session(open), this.destination.name);
+  }
+
+  /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
+  #session(open?: Query): Session {
+    return open && this.#inSource
+      ? new Session(this.config.schema, (text, values) => open(text, values))
+      : new OutboxStore(this.#sourceDb, this.config.schema);
   }
 
   get #inSource(): boolean {

@@ -31,6 +31,11 @@ export class Session {
     return only(await this.rows(statement, options));
   }
 
+  /** The values of a statement that selects one column. */
+  async column<Value = string>(statement: Statement<unknown>): Promise<Value[]> {
+    return (await this.rows(statement)).map((row) => Object.values(row as object)[0] as Value);
+  }
+
   async finds(statement: Statement<unknown>): Promise<boolean> {
     return (await this.rows(statement)).length > 0;
   }
@@ -39,6 +44,11 @@ export class Session {
   call<Row>(name: string, values: unknown[] = [], options?: QueryOptions): Promise<Row[]> {
     const places = values.map((_, index) => `$${index + 1}`).join(', ');
     return this.run(`select * from ${this.quoted}.${name}(${places}) as result`, values, options);
+  }
+
+  /** The same for one that returns a single row. */
+  async row<Row>(name: string, values: unknown[] = [], options?: CallOptions): Promise<Row> {
+    return only(await this.call<Row>(name, values, options));
   }
 
   /** The same for one that returns a single value. */

@@ -1,7 +1,7 @@
 // No trigger sees a partition being dropped, or a table or its marks being restored. What that leaves behind can be seen.
 import { FerryboxError, invalidRequest, quote } from '#core';
 import type { DriverTransaction } from '#core/writer';
-import { areLive, type LinkedRecord, prunedUnbridged, versionsOf } from '#store/migrating';
+import { KeyHistory, type LinkedRecord } from '#store/migrating';
 import type { EntityContext } from '../entity/context.js';
 
 const UNFENCED =
@@ -25,7 +25,7 @@ export async function findBreaches(
   if (owned.length === 0) return breaches;
   const legacyIds = owned.map(({ legacyId }) => legacyId);
   const keys = owned.map(({ id }) => keyPrefix + id);
-  const live = await areLive(trx, schema, keys, types);
+  const live = await new KeyHistory(trx, schema).areLive(keys, types);
   const [marks, rows] = await Promise.all([legacy.readMarks(legacyIds), legacy.read(legacyIds)]);
 
   for (const [at, record] of owned.entries()) {
@@ -50,9 +50,9 @@ export async function refusePruned(
 ): Promise<void> {
   if (owned.length === 0) return;
   const keys = owned.map(({ id }) => keyPrefix + id);
-  const pruned = await prunedUnbridged(trx, schema, keys, types);
+  const pruned = await new KeyHistory(trx, schema).prunedUnbridged(keys, types);
   if (pruned.size === 0) return;
-  const versions = await versionsOf(trx, schema, keys);
+  const versions = await new KeyHistory(trx, schema).versionsOf(keys);
   const marks = await legacy.readMarks(owned.map(({ legacyId }) => legacyId));
   const stale = owned.find(({ id, legacyId }, at) => {
     const { version = 0n, floor = 0n } = marks.get(legacyId) ?? {};

@@ -1,5 +1,5 @@
 import { type DriverTransaction, execute } from '#core/writer';
-import { type LinkedRecord, type MappedRecord, type Side, versionsOf } from '#store/migrating';
+import { KeyHistory, type LinkedRecord, type MappedRecord, type Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { Bridge } from '../entity/bridge.js';
 import { type EntityContext, keysOf } from '../entity/context.js';
@@ -107,7 +107,7 @@ export class Handover {
     return this.#locked(records, async (trx, locked) => {
       const moving = locked.filter(({ owner }) => owner === 'moving');
       if (moving.length === 0) return true;
-      const floors = await versionsOf(trx, schema, keysOf(this.context, moving));
+      const floors = await new KeyHistory(trx, schema).versionsOf(keysOf(this.context, moving));
       const epochs = await legacy.moveFence(
         moving.map(({ legacyId, epoch }, index) => ({
           legacyId,

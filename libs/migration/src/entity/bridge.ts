@@ -9,7 +9,7 @@ import {
   UnknownEvent,
 } from '#core/sink';
 import type { DriverTransaction } from '#core/writer';
-import { lacksVersions, type MappedRecord, newestOwn } from '#store/migrating';
+import { KeyHistory, type MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
 import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
@@ -76,7 +76,7 @@ export class Bridge {
     const ids = changes.map(({ id }) => id);
     const keys = keysOf(this.context, changes);
     const versions = doubts.map(({ mark }) => mark.version);
-    const lacks = await lacksVersions(trx, schema, keys, versions, this.types);
+    const lacks = await new KeyHistory(trx, schema).lacksVersions(keys, versions, this.types);
     const newest = newestByKey(await this.#newest(trx, changes));
     const known = await records.byId(trx, ids);
     return changes.map(({ id, version }, at) => ({
@@ -87,7 +87,8 @@ export class Bridge {
   }
 
   #newest(trx: DriverTransaction, records: readonly { id: string }[]): Promise<StoredEvent[]> {
-    return newestOwn(trx, this.context.schema, keysOf(this.context, records), this.types);
+    const keys = keysOf(this.context, records);
+    return new KeyHistory(trx, this.context.schema).newestOwn(keys, this.types);
   }
 
   #read(trx: DriverTransaction, events: readonly StoredEvent[]): Promise<Wanted[]> {

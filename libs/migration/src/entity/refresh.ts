@@ -1,6 +1,6 @@
 import { quote } from '#core';
 import { type DriverTransaction, Outbox } from '#core/writer';
-import { type LinkedRecord, onlyNews } from '#store/migrating';
+import { KeyHistory, type LinkedRecord } from '#store/migrating';
 import { RejectedRow } from '../row.js';
 import { applyAll, prepare, tombstoneOf } from './arrivals.js';
 import type { EntityContext } from './context.js';
@@ -35,7 +35,7 @@ export async function refresh(
     ...gone.map(({ id }) => tombstoneOf(context, id)),
     ...arrivals.map(({ event }) => event),
   ];
-  await new Outbox({ schema }).append(trx, await onlyNews(trx, schema, events));
+  await new Outbox({ schema }).append(trx, await new KeyHistory(trx, schema).onlyNews(events));
   // Also one that was deleted before it came, which an import may have read and not yet written.
   await records.update(
     trx,

@@ -71,17 +71,7 @@ export class Drain {
       source.work,
       route.destination,
       this.#lease.id,
-      ({ id: eventId, type: eventType, key }, { attempts, error }) => {
-        const failure = {
-          destination: route.destination.name,
-          eventId,
-          eventType,
-          key,
-          attempts,
-          error,
-        };
-        void source.telemetry.tell({ type: 'delivery.failed', ...failure });
-      },
+      (event) => source.telemetry.tell(event),
     );
     this.#recorder = new Recorder(this.#deliveries, route.destination, source.logger);
 
@@ -97,18 +87,16 @@ export class Drain {
     // A limit that the user set is never passed.
     const limited = route.destination.concurrency ?? route.destination.rateLimit;
     const spareAfterMs = limited ? Infinity : (route.sink.spareCallAfterMs ?? Infinity);
-    this.#workload = new Workload(
-      courier,
-      { concurrency, spareAfterMs },
-      {
-        onRoom: () => this.#lookAgain(),
-        onOutcome: (outcome) => {
-          log.add(outcome);
-          this.#pace.count(!outcome.setback);
-          this.#toRecord.ring();
-        },
+    this.#workload = new Workload(courier, {
+      concurrency,
+      spareAfterMs,
+      onRoom: () => this.#lookAgain(),
+      onOutcome: (outcome) => {
+        log.add(outcome);
+        this.#pace.count(!outcome.setback);
+        this.#toRecord.ring();
       },
-    );
+    });
     const rows = Math.max(courier.batchSize, 8) * concurrency;
     this.#reader = new Reader(source.term, this.#deliveries, this.#workload, budget, rows);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
@@ -200,9 +188,9 @@ export class Drain {
     const lanes = await this.#shareLanes();
     if (this.#toFree && this.#lease.valid) {
       this.#toFree = false;
-      const { keys, lowestSeq } = await this.#deliveries.free();
-      this.#reader.starts.freed(lowestSeq);
-      this.#toFree ||= keys > 0;
+      const { cleared, lowest_seq } = await this.#deliveries.free();
+      this.#reader.starts.freed(Number(lowest_seq ?? Infinity));
+      this.#toFree ||= cleared > 0;
       this.#pace.readNow();
     }
     this.#workload.startParcels();

@@ -1,6 +1,7 @@
 import { describeError } from '#core';
 import { Misfit } from '#core/sink';
 import { type Delivery, type OwedKey, readOwedKeys } from '#store/delivering';
+import { inTurn } from '../in-turn.js';
 import type { Route, Source } from '../source.js';
 import { type Member, writeJointly } from './joint-write.js';
 import { linkedTo, newestOf } from './linked.js';
@@ -37,7 +38,6 @@ export function fittersFor(source: Source, all: readonly Member[]): Map<Route, F
  * take a key's newest event at any time. So this writes ahead, in any relay's lanes, and sets no flag.
  */
 export class Fitter {
-  #turn: Promise<unknown> = Promise.resolve();
   /** Apart for events that have often erred, so that many hopeless ones leave new ones their turn. */
   readonly #pausedUntil = { seldom: 0, often: 0 };
 
@@ -55,7 +55,7 @@ export class Fitter {
   ): Promise<unknown> {
     const own = describeError(misfit, route.sink.secrets);
     const erred = call.every(({ attempts }) => attempts > SELDOM) ? 'often' : 'seldom';
-    const turn = this.#turn.then(async () => {
+    return inTurn(this, async () => {
       const startedAt = performance.now();
       if (startedAt < this.#pausedUntil[erred] || !wanted()) return misfit;
       try {
@@ -70,7 +70,6 @@ export class Fitter {
           : new Misfit(`${own}. Together with the other owed events: ${reason}`);
       }
     });
-    return (this.#turn = turn);
   }
 
   /** Tries ever more keys, so that an event which fits nowhere holds up as few others as possible. */

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { endLease, renewLease, type Standing } from '#store/delivering';
 import type { HeldLease } from '../heartbeat.js';
+import { inTurn } from '../in-turn.js';
 import type { Source } from '../source.js';
 
 const WATCH_AFTER_CRASH_MS = 10_000;
@@ -16,7 +17,10 @@ export class Lease implements HeldLease {
 
   #validUntil = 0;
   #watchUntil = 0;
-  #turn: Promise<unknown> = Promise.resolve();
+  /** The line in which its statements take turns. */
+  readonly #changes = {};
+  /** A renewal that has not begun. Joining it keeps renewals from piling up behind a slow one. */
+  #waiting: Promise<void> | undefined;
 
   constructor(
     private readonly source: Source,
@@ -41,7 +45,8 @@ export class Lease implements HeldLease {
   /** Takes or renews the lease, hands back `giveUp`, and claims free lanes up to its share. */
   keep(giveUp: readonly number[] = []): Promise<void> {
     this.source.heartbeat.leases.add(this);
-    return giveUp.length === 0 && this.#waiting ? this.#waiting : this.#enqueue(giveUp);
+    if (giveUp.length === 0 && this.#waiting) return this.#waiting;
+    return (this.#waiting = inTurn(this.#changes, () => this.#renew(giveUp)));
   }
 
   /** Only `keep()` changes the lanes, so a beat whose answer comes late can undo nothing. */
@@ -59,36 +64,20 @@ export class Lease implements HeldLease {
 
   async end(): Promise<void> {
     if (!this.source.heartbeat.leases.delete(this)) return;
-    await this.#turn;
-    this.#validUntil = 0;
-    this.lanes = [];
-    await endLease(this.source.control, this.id);
-  }
-
-  /** A renewal that has not begun. Joining it keeps renewals from piling up behind a slow one. */
-  #waiting: Promise<void> | undefined;
-
-  #enqueue(giveUp: readonly number[]): Promise<void> {
-    const renewal = this.#turn.then(() => {
-      this.#waiting = undefined;
-      return this.#renew(giveUp);
+    await inTurn(this.#changes, () => {
+      this.#validUntil = 0;
+      this.lanes = [];
+      return endLease(this.source.control, this.id);
     });
-    this.#waiting = renewal;
-    this.#turn = renewal.catch(() => undefined);
-    return renewal;
   }
 
   async #renew(giveUp: readonly number[]): Promise<void> {
+    this.#waiting = undefined;
     const { control, logger, config } = this.source;
     const { leaseMs } = config;
     const askedAt = performance.now();
-    const { renewed, share, owned, after_crash } = await renewLease(
-      control,
-      this.id,
-      this.destination,
-      leaseMs,
-      giveUp,
-    );
+    const answer = await renewLease(control, this.id, this.destination, leaseMs, giveUp);
+    const { renewed, share, owned, after_crash } = answer;
     const changed = !this.valid || share !== this.share || String(owned) !== String(this.lanes);
     if (!renewed && this.lanes.length > 0) {
       logger.warn(

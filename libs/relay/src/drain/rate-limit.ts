@@ -23,7 +23,7 @@ export async function waitForRoom(
   const costMs = (events * limit.perMs) / limit.events;
   const dueAt = await inTurn(deliveries, async () => {
     while (wanted()) {
-      const { booked, waitMs } = await deliveries.bookCall(costMs, limit.perMs);
+      const { booked, wait_ms: waitMs } = await deliveries.bookCall(costMs, limit.perMs);
       if (booked) return performance.now() + waitMs;
       await sleep(Math.min(waitMs, LONGEST_SLEEP_MS));
     }

@@ -6,14 +6,11 @@ import { pack } from './order.js';
 /** A smaller read is quick enough to wait for. */
 const READ_AHEAD_FROM_ROWS = 500;
 
-export interface WorkloadEvents {
+interface Options {
   /** There is an outcome to record. */
   readonly onOutcome: (outcome: Outcome) => void;
   /** A parcel has ended, so there may be room for more. */
   readonly onRoom: () => void;
-}
-
-export interface CallLimits {
   readonly concurrency: number;
   /** When every call has been silent for this long, one more may begin. */
   readonly spareAfterMs: number;
@@ -42,8 +39,7 @@ export class Workload {
 
   constructor(
     private readonly courier: Courier,
-    private readonly limits: CallLimits,
-    private readonly events: WorkloadEvents,
+    private readonly options: Options,
   ) {}
 
   get busy(): Delivery[] {
@@ -143,18 +139,18 @@ export class Workload {
   }
 
   #mayCall(): boolean {
-    return this.#running.size < this.limits.concurrency || this.#allSilent();
+    return this.#running.size < this.options.concurrency || this.#allSilent();
   }
 
   #allSilent(): boolean {
-    const silentSince = performance.now() - this.limits.spareAfterMs;
+    const silentSince = performance.now() - this.options.spareAfterMs;
     return [...this.#running.values()].every((heardAt) => heardAt < silentSince);
   }
 
   #nextParcel(): Parcel | undefined {
     if (this.#retries.length === 0) return this.#queue.shift();
     const retrying = [...this.#running.keys()].filter(({ deliveries }) => deliveries[0]?.erred);
-    if (retrying.length < this.limits.concurrency / 2) return this.#retries.shift();
+    if (retrying.length < this.options.concurrency / 2) return this.#retries.shift();
     return this.#queue.shift() ?? (this.#allSilent() ? this.#retries.shift() : undefined);
   }
 
@@ -167,7 +163,7 @@ export class Workload {
         unsent.delete(outcome.delivery);
         if (outcome.setback?.outage) this.#outages++;
         this.#outcomes.push(outcome);
-        this.events.onOutcome(outcome);
+        this.options.onOutcome(outcome);
       }
     };
     try {
@@ -176,7 +172,7 @@ export class Workload {
       for (const delivery of unsent) this.#release(delivery);
       this.#running.delete(parcel);
       this.startParcels();
-      this.events.onRoom();
+      this.options.onRoom();
     }
   }
 }

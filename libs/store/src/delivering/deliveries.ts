@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
-import { isEncodingError, only, plainArray, storable } from '#clients/postgres';
-import type { Destination } from '#core/config';
+import { isEncodingError, plainArray, storable } from '#clients/postgres';
+import type { Destination, LifecycleEvent } from '#core/config';
 import type { DueEvent } from '#core/sink';
 import type { OutboxStore } from '../session.js';
 import type { Term } from '../term.js';
-import { type Delivery, type Row, toDelivery } from './row.js';
+import { type Delivery, identitiesOf, type Row, toDelivery } from './row.js';
 
 /** Which retries a read takes, by `retry_rank()`. */
 const LAST_RANK = { 'never erred': 1, 'seldom erred': 2, all: 3 };
@@ -45,26 +45,18 @@ export interface DeliveryError {
   readonly outage: boolean;
 }
 
-/** What is told of a delivery that has failed. */
-export type OnFailure = (
-  event: Pick<DueEvent, 'id' | 'type' | 'key'>,
-  error: DeliveryError,
-) => void;
-
 /** One destination's rows in `deliveries`, as one lease may use them. The SQL is in `db/functions`. */
 export class LeasedDeliveries {
-  readonly #own: readonly [lease: string, destination: string];
   readonly #name: string;
   readonly #continues: boolean;
 
   constructor(
     private readonly outbox: OutboxStore,
     { name, onFailure }: Destination,
-    leaseId: string,
-    /** Called once that is recorded, so that a listener finds it in the source. */
-    private readonly tellFailure: OnFailure,
+    private readonly leaseId: string,
+    /** Told of a failure once that is recorded, so that a listener finds it in the source. */
+    private readonly tell: (event: LifecycleEvent) => unknown,
   ) {
-    this.#own = [leaseId, name];
     this.#name = name;
     this.#continues = onFailure === 'continue';
   }
@@ -72,7 +64,8 @@ export class LeasedDeliveries {
   async read(term: Term, request: ReadRequest): Promise<Delivery[]> {
     const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
     const values = [
-      ...this.#own,
+      this.leaseId,
+      this.#name,
       term.id,
       lanes,
       [...starts.keys()],
@@ -141,9 +134,18 @@ export class LeasedDeliveries {
       term,
       JSON.stringify(errors),
     ]);
-    for (const [event, error] of all)
-      if (error.retryMs === null && locked?.includes(event.seq) === false)
-        this.tellFailure(event, error);
+    const destination = this.#name;
+    for (const [{ seq, id: eventId, type: eventType, key }, { retryMs, attempts, error }] of all)
+      if (retryMs === null && locked?.includes(seq) === false)
+        this.tell({
+          type: 'delivery.failed',
+          destination,
+          eventId,
+          eventType,
+          key,
+          attempts,
+          error,
+        });
     return locked;
   }
 
@@ -154,10 +156,7 @@ export class LeasedDeliveries {
 
   /** Gives failed deliveries another try, unless they were reset or skipped since. */
   async tryAgain(events: readonly DueEvent[]): Promise<void> {
-    const lists = (['seq', 'id', 'generation'] as const).map((field) =>
-      events.map((event) => event[field]),
-    );
-    await this.outbox.call('try_again', [this.#name, ...lists]);
+    await this.outbox.call('try_again', [this.#name, ...identitiesOf(events)]);
   }
 
   async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
@@ -165,22 +164,12 @@ export class LeasedDeliveries {
   }
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
-    await this.outbox.call('note_error', [
-      this.#name,
-      event.seq,
-      await storable(this.outbox.db, error),
-    ]);
+    const message = await storable(this.outbox.db, error);
+    await this.outbox.call('note_error', [this.#name, event.seq, message]);
   }
 
-  async bookCall(costMs: number, periodMs: number): Promise<{ booked: boolean; waitMs: number }> {
-    const { booked, wait_ms } = only(
-      await this.outbox.call<{ booked: boolean; wait_ms: number }>('book_call', [
-        this.#name,
-        costMs,
-        periodMs,
-      ]),
-    );
-    return { booked, waitMs: wait_ms };
+  bookCall(costMs: number, periodMs: number): Promise<{ booked: boolean; wait_ms: number }> {
+    return this.outbox.row('book_call', [this.#name, costMs, periodMs]);
   }
 
   /** Makes the newest event of each re-driven key owed again. False if that has to be tried later. */
@@ -202,13 +191,18 @@ export class LeasedDeliveries {
     moving: boolean,
   ): Promise<Blockage[]> {
     const keyed = busy.filter(({ keyId }) => keyId !== null);
-    const found = await this.#call<{ blocker_seq: string; first_seq: string }>('find_crowding', [
-      [...starts.keys()],
-      [...starts.values()],
-      keyed.map(({ keyId }) => keyId),
-      seqsOf(keyed),
-      moving,
-    ]);
+    const found = await this.outbox.call<{ blocker_seq: string; first_seq: string }>(
+      'find_crowding',
+      [
+        this.leaseId,
+        this.#name,
+        [...starts.keys()],
+        [...starts.values()],
+        keyed.map(({ keyId }) => keyId),
+        seqsOf(keyed),
+        moving,
+      ],
+    );
     return found.map((row) => ({ blockerSeq: row.blocker_seq, firstSeq: row.first_seq }));
   }
 
@@ -226,20 +220,11 @@ export class LeasedDeliveries {
   }
 
   /** Returns for how many keys it freed what was held, and from which seq on. */
-  async free(): Promise<{ keys: number; lowestSeq: number }> {
-    const { cleared, lowest_seq } = only(
-      await this.#call<{ cleared: number; lowest_seq: string | null }>('free_deliveries', [
-        this.#continues,
-      ]),
-    );
-    return { keys: cleared, lowestSeq: Number(lowest_seq ?? Infinity) };
-  }
-
-  #call<Result>(name: string, rest: unknown[]): Promise<Result[]> {
-    return this.outbox.call(name, [...this.#own, ...rest]);
+  free(): Promise<{ cleared: number; lowest_seq: string | null }> {
+    return this.outbox.row('free_deliveries', [this.leaseId, this.#name, this.#continues]);
   }
 
   #value<Value>(name: string, rest: unknown[]): Promise<Value> {
-    return this.outbox.value(name, [...this.#own, ...rest]);
+    return this.outbox.value(name, [this.leaseId, this.#name, ...rest]);
   }
 }

@@ -3,7 +3,7 @@ import { codeOf, FerryboxError } from '#core';
 import { type DueEvent, Outage } from '#core/sink';
 import { db } from '../builder.js';
 import type { Session } from '../session.js';
-import { pendingRefill, type Refill } from './refills.js';
+import { identitiesOf } from './row.js';
 
 /** What the source knows of the projection, and of a batch. */
 export interface BatchState {
@@ -45,12 +45,9 @@ export class ProjectionSource {
   ) {}
 
   checkBatch(events: readonly DueEvent[]): Promise<BatchState> {
-    const lists = (['seq', 'id', 'generation'] as const).map((field) =>
-      events.map((event) => event[field]),
-    );
     return this.on.one(
       sql`select build, batches::float8, stale, catching_up as "catchingUp", delivered_before as "deliveredBefore", inherited
-        from @schema@.check_batch(${this.destination}, ${sql.join(lists)})`,
+        from @schema@.check_batch(${this.destination}, ${sql.join(identitiesOf(events))})`,
     );
   }
 
@@ -74,10 +71,6 @@ export class ProjectionSource {
           ? new FerryboxError('history_pruned', (error as Error).message)
           : error;
       });
-  }
-
-  pendingRefill(): Promise<Refill | undefined> {
-    return pendingRefill(this.on, this.destination);
   }
 
   /** After an operator's rebuild, which leaves the projection to the first store that is readied. */

@@ -1,4 +1,4 @@
-import { only } from '#clients/postgres';
+import type { CallOptions } from '#clients/postgres';
 import { db } from '../builder.js';
 import type { Session } from '../session.js';
 
@@ -34,10 +34,10 @@ interface Beat {
   report_error: string | null;
 }
 
-const renewalTimeout = (leaseMs: number): number => Math.max(2000, leaseMs / 2);
+const renewing = (leaseMs: number): CallOptions => ({ timeoutMs: Math.max(2000, leaseMs / 2) });
 
 /** Notes that a relay is there and what it has delivered, and renews its leases and scheduled runs. */
-export async function beat(
+export function beat(
   on: Session,
   { id, name, destinations }: { id: string; name: string; destinations: readonly string[] },
   { leases, runs, tallies }: Holdings,
@@ -56,7 +56,7 @@ export async function beat(
     runs.map((run) => run.id),
     leaseMs,
   ];
-  return only(await on.call<Beat>('heartbeat', values, { timeoutMs: renewalTimeout(leaseMs) }));
+  return on.row('heartbeat', values, renewing(leaseMs));
 }
 
 interface Renewal {
@@ -67,17 +67,14 @@ interface Renewal {
 }
 
 /** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its share. */
-export async function renewLease(
+export function renewLease(
   on: Session,
   id: string,
   destination: string,
   leaseMs: number,
   giveUp: readonly number[],
 ): Promise<Renewal> {
-  const timeoutMs = renewalTimeout(leaseMs);
-  return only(
-    await on.call<Renewal>('renew_lease', [id, destination, leaseMs, giveUp], { timeoutMs }),
-  );
+  return on.row('renew_lease', [id, destination, leaseMs, giveUp], renewing(leaseMs));
 }
 
 export async function endLease(on: Session, id: string): Promise<void> {

@@ -61,6 +61,10 @@ export type Row = [
   epoch: number | null,
 ];
 
+/** The lists by which a function is told which events are meant, and of which generation. */
+export const identitiesOf = (events: readonly DueEvent[]): unknown[][] =>
+  (['seq', 'id', 'generation'] as const).map((field) => events.map((event) => event[field]));
+
 export function toDelivery(row: Row, term: Term, readAt: number): Delivery {
   const state = row[6] ?? ORDINARY;
   return {

@@ -64,13 +64,8 @@ export class StoreRecord {
   }
 
   count(term: string, store: string, batches: readonly number[]): Promise<boolean> {
-    return this.outbox.value('count_batches', [
-      this.#name,
-      term,
-      store,
-      batches,
-      this.#allowPruned,
-    ]);
+    const values = [this.#name, term, store, batches, this.#allowPruned];
+    return this.outbox.value('count_batches', values);
   }
 
   /** The store has been looked at in this term. */

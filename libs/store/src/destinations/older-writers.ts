@@ -21,32 +21,27 @@ export class OlderWriters {
   async remaining(): Promise<string[]> {
     this.#open ??= await this.#find();
     if (this.#open.size > 0) {
-      const rows = await this.on.rows(
-        sql<{
-          id: string;
-        }>`select virtualxid as id from pg_locks where virtualxid = any (${[...this.#open.keys()]}) and granted`,
+      const still = await this.on.column(
+        sql`select virtualxid from pg_locks where virtualxid = any (${[...this.#open.keys()]}) and granted`,
       );
-      this.#open = new Map([...this.#open].filter(([id]) => rows.some((row) => row.id === id)));
+      this.#open = new Map([...this.#open].filter(([id]) => still.includes(id)));
       if (this.#open.size > 0) return [...this.#open.values()].map((pid) => `pid ${pid}`);
     }
 
     // One of them may have ended in PREPARE TRANSACTION, and can still commit.
-    const rows = await this.on.rows(
-      sql<{
-        id: string;
-      }>`select transaction::text as id from pg_prepared_xacts where database = current_database()`,
+    const all = await this.on.column(
+      sql`select transaction::text from pg_prepared_xacts where database = current_database()`,
     );
-    const prepared = rows.map((row) => row.id).filter((id) => this.#prepared?.has(id) ?? true);
+    const prepared = all.filter((id) => this.#prepared?.has(id) ?? true);
     this.#prepared = new Set(prepared);
     return prepared.map((id) => `prepared transaction ${id}`);
   }
 
   async #find(): Promise<Map<string, number>> {
     // Snapshots first: a writer that drops its snapshot in between holds the lock by then.
-    const { pids } = await this.on.one(
-      sql<{ pids: string[] }>`select array(
-        select pid::bigint from pg_stat_activity
-        where datname = current_database() and backend_xmin is not null and usesysid is not null and pid <> pg_backend_pid()) as pids`,
+    const pids = await this.on.column<number>(
+      sql`select pid from pg_stat_activity
+        where datname = current_database() and backend_xmin is not null and usesysid is not null and pid <> pg_backend_pid()`,
     );
     const rows = await this.on.rows(
       sql<{ id: string; pid: number }>`select distinct virtualtransaction as id, pid from pg_locks

@@ -7,11 +7,9 @@ const INTRUSIVE = ['column', 'constraint', 'unique index', 'trigger', 'rule'];
 
 export const checkDrift: Check = async (patient) => {
   const { made, found } = await readShapes(patient.on);
-  const invalid = await patient.on.rows(
-    sql<{ name: string }>`select indexrelid::regclass as name from pg_index
-     where indrelid = any (${OWN_RELATIONS}) and not indisvalid order by 1`,
-  );
-  return [...compareShapes(made, found), ...invalid.map(({ name }) => invalidIndex(name))];
+  const invalid = await patient.on.column(sql`select indexrelid::regclass from pg_index
+     where indrelid = any (${OWN_RELATIONS}) and not indisvalid order by 1`);
+  return [...compareShapes(made, found), ...invalid.map(invalidIndex)];
 };
 
 function compareShapes(made: Shape, found: Shape): (Problem | Gap)[] {

@@ -77,8 +77,8 @@ function tooMuch(role: string | null, excess: readonly Held[], { on }: Patient):
 
 async function tooLittle(role: string, patient: Patient): Promise<Problem[]> {
   const { on } = patient;
-  const lacking = await on.rows(
-    sql<{ lack: string }>`select format('%s on %s', split_part(privilege, ' ', 1), name) as lack
+  const lacking =
+    await on.column(sql`select format('%s on %s', split_part(privilege, ' ', 1), name) as lack
      from pg_roles r, @schema@.role_privileges() n
      where r.oid = ${role}::regrole and n.role = 'relay' and not @schema@.holds(r.oid, kind, object, privilege)
      union
@@ -87,12 +87,11 @@ async function tooLittle(role: string, patient: Patient): Promise<Problem[]> {
        and not rolbypassrls and not pg_has_role(r.oid, relowner, 'usage') and not exists (
          select from pg_policy, unnest(polroles) member
          where polrelid = c.oid and case member when 0 then true else pg_has_role(r.oid, member, 'usage') end)
-     order by 1`,
-  );
+     order by 1`);
   if (lacking.length === 0) return [];
   return [
     {
-      cause: `The role ${role} has some of a relay's rights, but lacks ${some(lacking.map(({ lack }) => lack))}.`,
+      cause: `The role ${role} has some of a relay's rights, but lacks ${some(lacking)}.`,
       remedy:
         'If it runs a relay, grant them again. If not, revoke what it has on leases and lanes.',
       sql: [`select ${on.quoted}.grant_relay(${literal(role)})`],

@@ -22,10 +22,8 @@ const BLOAT = { bytes: 32 * MEGABYTE, factor: 10 };
 
 /** From PostgreSQL's statistics, so it reads no table. */
 export const checkVacuum: Check = async ({ on, oldAfterMs }) => {
-  const { standby } = await on.one(
-    sql<{ standby: boolean }>`select pg_is_in_recovery() as standby`,
-  );
-  if (standby) return [{ reason: 'This is a standby. Run it on the primary too.' }];
+  if (await on.finds(sql`select where pg_is_in_recovery()`))
+    return [{ reason: 'This is a standby. Run it on the primary too.' }];
 
   const tables = await on.rows(
     sql<Table>`select c.oid::regclass as name, n_live_tup::float8 as live, n_dead_tup::float8 as dead,

@@ -27,22 +27,17 @@ export interface CaptureSettings {
 }
 
 /** `table` is quoted. Null if there is no such table. */
-export function findTable(on: Session, table: string): Promise<string | null> {
-  return on
-    .one(sql<{ oid: string | null }>`select to_regclass(${table})::oid as oid`)
-    .then(({ oid }) => oid);
+export async function findTable(on: Session, table: string): Promise<string | null> {
+  return only(await on.column<string | null>(sql`select to_regclass(${table})::oid`));
 }
 
 /** The capture that goes by this name, although its table has been dropped or renamed. */
 export async function findCapture(on: Session, table: string): Promise<string | undefined> {
-  const found = await on.first(
-    sql<{
-      oid: string;
-    }>`select relation::oid as oid from @schema@.captures c, unnest(names) name, parse_ident(name) had, parse_ident(${table}) given
+  const [oid] =
+    await on.column(sql`select relation::oid from @schema@.captures c, unnest(names) name, parse_ident(name) had, parse_ident(${table}) given
       where not removed and (had = given or had[2:] = given and had[1] = any (current_schemas(false)))
-        and not exists (select from @schema@.captures where relation = to_regclass(${table}) and not removed)`,
-  );
-  return found?.oid;
+        and not exists (select from @schema@.captures where relation = to_regclass(${table}) and not removed)`);
+  return oid;
 }
 
 export async function installCapture(
@@ -51,16 +46,8 @@ export async function installCapture(
   settings: CaptureSettings,
 ): Promise<void> {
   const { type, keyPrefix, key, exclude, snapshot, include, rowsPerSecond } = settings;
-  await trx.call('add_capture', [
-    oid,
-    type,
-    keyPrefix,
-    key,
-    exclude,
-    snapshot,
-    include,
-    rowsPerSecond,
-  ]);
+  const values = [oid, type, keyPrefix, key, exclude, snapshot, include, rowsPerSecond];
+  await trx.call('add_capture', values);
 }
 
 /** Returns whether the table was captured. */
@@ -91,14 +78,14 @@ export interface CaptureChunk {
 }
 
 /** Works on the next `size` rows of the capture's passes. With `yields`, it leaves them to another worker that is at it. */
-export async function takeChunk(
+export function takeChunk(
   trx: Session,
   oid: string,
   size: number,
   worker: string,
   yields: boolean,
 ): Promise<CaptureChunk> {
-  return only(await trx.call<CaptureChunk>('snapshot_capture', [oid, size, worker, yields]));
+  return trx.row('snapshot_capture', [oid, size, worker, yields]);
 }
 
 export async function notePassError(on: Session, oid: string, error: string): Promise<void> {

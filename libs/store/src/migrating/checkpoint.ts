@@ -37,10 +37,8 @@ export class Checkpoint {
 
   /** The JSON comes as text, which no driver rewrites. */
   async #call<T>(trx: DriverTransaction, name: string, values: unknown[]): Promise<T> {
-    const { result } = await sessionIn(trx, this.schema).one(
-      sql<{
-        result: string | null;
-      }>`select @schema@.${sql.id(name)}(${sql.join(values)})::text as result`,
+    const [result] = await sessionIn(trx, this.schema).column<string | null>(
+      sql`select @schema@.${sql.id(name)}(${sql.join(values)})::text`,
     );
     return JSON.parse(result || 'null') as T;
   }

@@ -14,14 +14,7 @@ export {
   uninstallCapture,
 } from './captures.js';
 export { Checkpoint, type Place } from './checkpoint.js';
-export {
-  areLive,
-  lacksVersions,
-  newestOwn,
-  onlyNews,
-  prunedUnbridged,
-  versionsOf,
-} from './history.js';
+export { KeyHistory } from './history.js';
 export {
   IdMapRows,
   type LinkedRecord,

@@ -107,10 +107,8 @@ export async function isLiveFor(
   destination: string,
   key: string,
 ): Promise<boolean> {
-  const newest = await byIndex(outbox).first(
-    sql<{
-      tombstone: boolean;
-    }>`select x.tombstone ${takenBy(destination, sql.val(key))} order by x.key_version desc limit 1`,
+  const [tombstone] = await byIndex(outbox).column<boolean>(
+    sql`select x.tombstone ${takenBy(destination, sql.val(key))} order by x.key_version desc limit 1`,
   );
-  return newest?.tombstone === false;
+  return tombstone === false;
 }

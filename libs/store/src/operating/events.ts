@@ -29,13 +29,10 @@ export async function searchEvents(
   let next: string | null = null;
   for await (const chunk of walk(outbox, conditions, { rows: SEARCH_ROWS, before })) {
     // One more than fits, to know whether there is another page.
-    const found = await byIndex(outbox).rows(
-      sql<{
-        event_seq: string;
-      }>`select distinct event_seq ${fromEvents([...conditions, chunk.within])}
-        order by 1 desc limit ${limit + 1 - seqs.length}`,
-    );
-    seqs.push(...found.map((row) => row.event_seq));
+    const found = await byIndex(outbox)
+      .column(sql`select distinct event_seq ${fromEvents([...conditions, chunk.within])}
+        order by 1 desc limit ${limit + 1 - seqs.length}`);
+    seqs.push(...found);
     if (seqs.length > limit) next = seqs[limit - 1] ?? null;
     else if (chunk.fraction < 1 && performance.now() > giveUpAt) next = chunk.first;
     if (next) break;
@@ -52,12 +49,8 @@ export async function readEventsOfKey(
 ): Promise<EventReport[]> {
   const all = db.selectFrom('events').select('seq').where('key', '=', key);
   const some = before ? all.where('key_version', '<', before) : all;
-  const rows = await byIndex(outbox).rows(some.orderBy('key_version', 'desc').limit(limit));
-  return readEvents(
-    outbox,
-    rows.map(({ seq }) => seq),
-    payloadChars,
-  );
+  const seqs = await byIndex(outbox).column(some.orderBy('key_version', 'desc').limit(limit));
+  return readEvents(outbox, seqs, payloadChars);
 }
 
 function readEvents(

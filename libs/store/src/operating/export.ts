@@ -34,10 +34,9 @@ export function readExportStart(on: Session): Promise<ExportStart> {
 export async function awaitWriters(on: Session): Promise<number> {
   const giveUpAt = performance.now() + WRITERS_WAIT_MS;
   for (let open: string[] | null = null; ;) {
-    const rows: { id: string }[] = await on.rows(
+    open = await on.column(
       sql`select distinct virtualtransaction as id from pg_locks where ${APPENDING} and virtualtransaction = any (${open}) is not false`,
     );
-    open = rows.map(({ id }) => id);
     if (open.length === 0 || performance.now() > giveUpAt) return open.length;
     await sleep(20);
   }

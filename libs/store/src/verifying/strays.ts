@@ -48,12 +48,10 @@ export async function findStrays(
         sql`select from @schema@.events x, lateral (
           select from @schema@.deliveries where event_seq = x.seq and destination = ${destination} offset 0) d where x.id = r.name`,
       ];
-  const places = await probing(outbox).rows(
-    sql<{
-      place: number;
-    }>`select place::integer from unnest(${names}) with ordinality r (name, place) where not exists (${taken} offset 0)`,
+  const places = await probing(outbox).column<number>(
+    sql`select place::integer from unnest(${names}) with ordinality r (name, place) where not exists (${taken} offset 0)`,
   );
-  const rows = places.map(({ place }) => page[place - 1] as StoredRow);
+  const rows = places.map((place) => page[place - 1] as StoredRow);
   if (rows.length === 0) return [];
 
   const [seqs, versions] = [
