@@ -346,6 +346,15 @@ describe('a table of the store', () => {
     );
   });
 
+  test("leaves the planner's choice of scans to the table's triggers", async () => {
+    await store.rows(`create table t (id int primary key, scans text);
+      create function note() returns trigger language plpgsql as 'begin new.scans := current_setting(''enable_seqscan''); return new; end';
+      create trigger note before insert on t for each row execute function note()`);
+    await start({ t: mapped('t', ['id']) });
+    await delivered(() => put('t', { id: 1 }));
+    expect(await store.column('select scans from t')).toEqual(['on']);
+  });
+
   test('keeps two event keys apart that its key column takes for one', async () => {
     await store.rows(`create collation loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
       create table t (key text collate loose primary key, key_version bigint, payload jsonb)`);

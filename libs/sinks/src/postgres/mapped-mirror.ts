@@ -57,7 +57,10 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
         },
         async target() {
           await versions.overruleLostClaims(query, first);
-          return mappedTarget(query, table, columns, converted, released);
+          const target = await mappedTarget(query, table, columns, converted, released);
+          // The versions are done with. The user's triggers fire only from here on, and must be planned as usual.
+          await query('set local enable_seqscan to default');
+          return target;
         },
       };
     },
