@@ -1,3 +1,4 @@
+export { cutBySize } from './cut-by-size.js';
 export { untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';

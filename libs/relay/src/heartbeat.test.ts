@@ -22,7 +22,8 @@ async function relayWith(leaseMs = 2000) {
     follow_clock: jest.fn(() => NEVER),
   };
   const store = {
-    call: async (name, values) => [await answers[name](values)],
+    call: async (name) => answers[name](),
+    row: (name, values) => answers[name](values),
     value: (name) => answers[name](),
     rows: async () => [],
     finds: async () => true,

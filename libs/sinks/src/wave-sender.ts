@@ -1,4 +1,5 @@
 import type { Link } from '#clients';
+import { cutBySize } from '#core';
 import { type DueEvent, Outage, type WriteContext } from '#core/sink';
 import { inWaves } from './waves.js';
 
@@ -73,17 +74,11 @@ export class WaveSender<Client> {
   }
 }
 
-function splitByBytes(wave: readonly DueEvent[]): DueEvent[][] {
-  const parts: DueEvent[][] = [];
-  let bytes = Infinity;
-  for (const event of wave) {
-    const size = Buffer.byteLength(event.payloadJson);
-    if (bytes + size > WAVE_BYTES) {
-      parts.push([]);
-      bytes = 0;
-    }
-    parts.at(-1)?.push(event);
-    bytes += size;
-  }
-  return parts;
+const splitByBytes = (wave: readonly DueEvent[]): DueEvent[][] =>
+  cutBySize(wave, WAVE_BYTES, ({ payloadJson }) => Buffer.byteLength(payloadJson));
+
+/** For a `Publish` that sends each message by itself. */
+export async function errorsOf(sent: readonly Promise<unknown>[]): Promise<(Error | undefined)[]> {
+  const results = await Promise.allSettled(sent);
+  return results.map((one) => (one.status === 'rejected' ? (one.reason as Error) : undefined));
 }

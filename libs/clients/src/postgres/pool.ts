@@ -1,8 +1,7 @@
 import { Socket } from 'node:net';
 import pg from 'pg';
 import { within } from '#core';
-
-const CONNECT_TIMEOUT_MS = 4000;
+import { CONNECT_TIMEOUT_MS } from '../link.js';
 
 export interface OwnedPool {
   readonly pool: pg.Pool;

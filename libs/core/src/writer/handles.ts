@@ -1,5 +1,5 @@
 import type { PoolClient } from 'pg';
-import { FerryboxError } from '../errors.js';
+import { FerryboxError, invalidRequest } from '../errors.js';
 
 // What transaction() hands out. The connection goes on to serve other transactions, and a statement
 // that comes late must not join one of those.
@@ -21,8 +21,7 @@ export function pgHandle(client: PoolClient, life: Life): PoolClient {
   const own = {
     query: (...args: unknown[]): unknown => (life.ended ? refuse(args) : send(...args)),
     release: (): never => {
-      throw new FerryboxError(
-        'invalid_request',
+      throw invalidRequest(
         'transaction() releases its client itself. Remove the call to release().',
       );
     },

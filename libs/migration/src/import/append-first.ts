@@ -1,7 +1,8 @@
+import { cutBySize } from '#core';
 import type { NewEvent } from '#core/events';
 import type { DriverTransaction } from '#core/writer';
 import { type Appended, appendImports } from '#store/migrating';
-import { cutBySize } from './size.js';
+import { BATCH_BYTES } from './size.js';
 
 /**
  * Appends, with the origin "import", each event whose key has had none but imports of other types.
@@ -13,7 +14,7 @@ export async function appendFirst(
   events: readonly NewEvent[],
 ): Promise<Appended[]> {
   const results: Appended[][] = [];
-  for (const run of cutBySize(events, (event) => event.payloadJson.length))
+  for (const run of cutBySize(events, BATCH_BYTES, (event) => event.payloadJson.length))
     results.push(await appendImports(trx, schema, run));
   return results.flat();
 }

@@ -1,4 +1,4 @@
-import { codeOf, describeError, FerryboxError } from '#core';
+import { codeOf, cutBySize, describeError, FerryboxError } from '#core';
 import { parseOptions } from '#core/config';
 import { Checkpoint, type Place } from '#store/migrating';
 import { type Db, inTransaction, type TrxOf } from '../database.js';
@@ -7,7 +7,7 @@ import { attempt } from './attempt.js';
 import { Batches } from './batches.js';
 import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from './options.js';
 import { asSource, ReadAhead, type Rows } from './pages.js';
-import { cutBySize, sizeOf } from './size.js';
+import { BATCH_BYTES, sizeOf } from './size.js';
 import type { Entry, Source } from './source.js';
 import { Tally } from './tally.js';
 import type { Outcome, Target } from './target.js';
@@ -80,7 +80,7 @@ class Run<D extends Db, Row> {
 
     for await (const page of pages) {
       await throttle.admit(page.entries.length, this.#signal);
-      for (const entries of cutBySize(page.entries, ({ row }) => sizeOf(row)))
+      for (const entries of cutBySize(page.entries, BATCH_BYTES, ({ row }) => sizeOf(row)))
         await this.#write(batches, entries);
       const { counts } = this.#tally;
       // It never passes a rejected row, so a resumed run meets that again.

@@ -20,19 +20,3 @@ export function sizeOf(root: unknown): number {
   }
   return size;
 }
-
-/** The items in their order, in runs that fit a batch. */
-export function cutBySize<T>(items: readonly T[], size: (item: T) => number): T[][] {
-  const runs: T[][] = [];
-  let bytes = Infinity;
-  for (const item of items) {
-    const more = size(item);
-    if (bytes + more > BATCH_BYTES) {
-      runs.push([]);
-      bytes = 0;
-    }
-    runs.at(-1)?.push(item);
-    bytes += more;
-  }
-  return runs;
-}

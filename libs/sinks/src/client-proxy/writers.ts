@@ -1,6 +1,6 @@
 import { Links } from '#clients';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink';
-import { WaveSender } from '../wave-sender.js';
+import { errorsOf, WaveSender } from '../wave-sender.js';
 import { inWaves } from '../waves.js';
 import type { Broker, BrokerLine } from './broker.js';
 import type { Caller } from './caller.js';
@@ -42,14 +42,9 @@ export function throughBroker(
   return {
     async write(events, context) {
       await caller.connect(context.signal);
-      await sender.send(events, context, async (line, wave) => {
-        const results = await Promise.allSettled(
-          wave.map(async (event) => line.publish(address(event, context))),
-        );
-        return results.map((one) =>
-          one.status === 'rejected' ? (one.reason as Error) : undefined,
-        );
-      });
+      await sender.send(events, context, (line, wave) =>
+        errorsOf(wave.map(async (event) => line.publish(address(event, context)))),
+      );
     },
     close: () => lines.close(),
   };

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { BSON, type Document } from 'mongodb';
 import type { StoredEvent } from '#core/sink';
-import { PAGE_ROWS } from '../differences.js';
+import { nextAfter, PAGE_ROWS } from '../differences.js';
 import type { Target } from './write.js';
 
 export interface Stored {
@@ -77,8 +77,8 @@ export async function readPage(
     .sort({ _id: 1 })
     .limit(PAGE_ROWS)
     .toArray();
-  const last = documents[PAGE_ROWS - 1];
-  return { documents, next: last ? BSON.EJSON.stringify(last._id, { relaxed: false }) : null };
+  const next = nextAfter(documents, ({ _id }) => BSON.EJSON.stringify(_id, { relaxed: false }));
+  return { documents, next };
 }
 
 /** Any value as text, as a damaged document can have any. */

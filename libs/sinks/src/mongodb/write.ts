@@ -1,4 +1,5 @@
 import { BSON, type Db, type Document, MongoServerError } from 'mongodb';
+import { cutBySize } from '#core';
 import { Outage, Refusal, type StoredEvent } from '#core/sink';
 
 // A document may have 16 MiB, and so may a command. The rest is for what goes around them.
@@ -77,21 +78,11 @@ function surelyFit(events: readonly StoredEvent[]): boolean {
 }
 
 function inCommands(entries: readonly Document[]): Document[][] {
-  const commands: Document[][] = [];
-  let used = Infinity;
-  for (const entry of entries) {
+  return cutBySize(entries, MAX_BYTES, (entry) => {
     const bytes = BSON.calculateObjectSize(entry) + ENTRY_BYTES;
-    if (bytes > MAX_BYTES) {
-      throw new Refusal(
-        `This event takes ${bytes} bytes as BSON, and a document may have 16 MiB. Store large content elsewhere and put its address in the event.`,
-      );
-    }
-    if (used + bytes > MAX_BYTES) {
-      commands.push([]);
-      used = 0;
-    }
-    commands.at(-1)?.push(entry);
-    used += bytes;
-  }
-  return commands;
+    if (bytes <= MAX_BYTES) return bytes;
+    throw new Refusal(
+      `This event takes ${bytes} bytes as BSON, and a document may have 16 MiB. Store large content elsewhere and put its address in the event.`,
+    );
+  });
 }

@@ -10,6 +10,7 @@ import { quote } from '#core';
 import type { StoredEvent, TraceHeaders } from '#core/sink';
 import { STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { RecentChecks } from '../recent-checks.js';
+import { errorsOf } from '../wave-sender.js';
 import { classify } from './classify.js';
 import { checkStream } from './stream.js';
 
@@ -40,14 +41,7 @@ export class Publisher {
   /** Gives, for each message, its error or nothing if a stream has it. */
   publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
     this.#timeout = timeoutMs + GRACE_MS;
-    return Promise.all(
-      messages.map((message) =>
-        this.#publishOne(message).then(
-          () => undefined,
-          (error: unknown) => error as Error,
-        ),
-      ),
-    );
+    return errorsOf(messages.map((message) => this.#publishOne(message)));
   }
 
   close(): Promise<void> {

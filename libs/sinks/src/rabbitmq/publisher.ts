@@ -1,5 +1,4 @@
-import type { SocketOptions } from 'amqplib';
-import { type Connection, openConnection } from '#clients/amqplib';
+import type { Connection } from '#clients/amqplib';
 import { blocked, type Flaw, flawOf } from '#clients/rabbitmq';
 import { untilAborted } from '#core';
 import { Channel, type Message } from './channel.js';
@@ -11,18 +10,10 @@ export class Publisher {
   /** Aborted while the server blocks publishers. */
   #flow = new AbortController();
 
-  private constructor(private readonly connection: Connection) {
+  constructor(private readonly connection: Connection) {
     // The connection is kept: the server would not notice its end, and each retry would add one.
     connection.model.on('blocked', (reason: string) => this.#flow.abort(blocked(reason)));
     connection.model.on('unblocked', () => (this.#flow = new AbortController()));
-  }
-
-  static async open(
-    address: string,
-    client: SocketOptions,
-    onLost: () => void,
-  ): Promise<Publisher> {
-    return new Publisher(await openConnection(address, client, onLost));
   }
 
   /** Gives, for each message, its error or nothing if its queues have it. */

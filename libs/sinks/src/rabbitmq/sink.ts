@@ -1,4 +1,5 @@
 import { AMQP_URL, checkAmqpTls, Link, resolveClientOptions } from '#clients';
+import { openConnection } from '#clients/amqplib';
 import type { Path } from '#core';
 import { parseOptions, resolveSetting, secretsIn } from '#core/config';
 import { Outage, type Sink } from '#core/sink';
@@ -21,7 +22,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
   checkAmqpTls(address, given.options, path);
   const link = new Link<Publisher>({
     server: 'RabbitMQ',
-    connect: (onLost) => Publisher.open(address, given.options, onLost),
+    connect: async (onLost) => new Publisher(await openConnection(address, given.options, onLost)),
     destroy: (publisher) => publisher.destroy(),
   });
   const sender = new WaveSender(link);

@@ -88,7 +88,7 @@ export function isSameTime(name: string, one: string, other: string): boolean {
 /** Whether `stored` is the event's own time `iso`, to the day or the precision that its column has. */
 export function isOwnTime(name: string, precision: number, iso: string, stored: string): boolean {
   if (name === 'date') return iso.startsWith(stored);
-  const [a, b] = [timeOf(name, hasDate(name) ? iso : clockOf(iso)), timeOf(name, stored)];
+  const [a, b] = [timeOf(name, spellOwnTime(name, iso)), timeOf(name, stored)];
   if (!a || !b) return false;
   const micros = ({ fraction }: Time): number => Number(fraction.padEnd(6, '0'));
   const apart = (a.seconds - b.seconds + (b.offset ?? 0)) * 1e6 + micros(a) - micros(b);
@@ -96,7 +96,5 @@ export function isOwnTime(name: string, precision: number, iso: string, stored: 
 }
 
 export function spellOwnTime(name: string, iso: string): string {
-  return hasDate(name) ? iso : clockOf(iso);
+  return hasDate(name) ? iso : iso.slice(iso.indexOf('T') + 1);
 }
-
-const clockOf = (iso: string): string => iso.slice(iso.indexOf('T') + 1);

@@ -1,7 +1,0 @@
-export {
-  type ClientError,
-  type Config,
-  loadProducer,
-  type Metadata,
-  type NativeProducer,
-} from './client.js';

@@ -1,1 +1,0 @@
-export { dial } from './dial.js';

@@ -1,1 +1,0 @@
-export { type Connection, redisConnector } from './connector.js';
