@@ -28,7 +28,8 @@ for (const [place, library] of LIBRARIES.entries()) {
 }
 
 /** Packages, and the one place that imports each. */
-const OWNERS = { 'graphile-worker': 'relay', '@nestjs/': 'nest', kysely: 'store' };
+const JOB_QUEUE = 'relay/src/jobs/graphile.ts';
+const OWNERS = { 'graphile-worker': JOB_QUEUE, '@nestjs/': 'nest', kysely: 'store' };
 
 const DOORS = Object.keys(
   JSON.parse(readFileSync(new URL('package.json', import.meta.url))).imports,
@@ -128,6 +129,11 @@ export default defineConfig(
       ],
       library === 'store' ? [] : OUTBOX_SQL,
     ),
+  ),
+  restrict(
+    [`libs/${JOB_QUEUE}`],
+    [doorsOf(USES.relay), byPath, ...packagesBut(JOB_QUEUE)],
+    OUTBOX_SQL,
   ),
   // The one statement outside the store, so that a process which only writes need not load it.
   restrict(['libs/core/src/writer/outbox.ts'], [doorsOf([]), byPath, ...packagesBut('core')]),

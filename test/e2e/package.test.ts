@@ -79,6 +79,7 @@ test('the linter refuses imports that go the wrong way or past a door, and SQL o
     ['libs/core/src/index.ts', '#relay'],
     ['libs/core/src/index.ts', '../../relay/src/index.js'],
     ['libs/core/src/index.ts', 'graphile-worker'],
+    ['libs/relay/src/jobs/jobs.ts', 'graphile-worker'],
     ['libs/sinks/src/registry.ts', '#store'],
     ['libs/migration/src/index.ts', '#sinks'],
     ['libs/admin/src/index.ts', 'kysely'],

@@ -2,9 +2,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { migrate } from 'ferrybox/relay';
-import { Logger, runMigrations, runTaskList } from 'graphile-worker';
-import { openRunnerPool } from '../../libs/relay/src/jobs/queue.js';
-import { runnerEvents } from '../../libs/relay/src/jobs/guest.js';
+import { Logger, runMigrations } from 'graphile-worker';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
@@ -79,7 +77,7 @@ test('a queue that is too new is an error, and sets no exit code', async () => {
   expect(process.exitCode).toBeUndefined();
 });
 
-test('a runner gives up at once on a server that is starting, where it would retry for hours and print that', async () => {
+test('a runner gives up on a server that is starting, where it would retry for hours and print that', async () => {
   const fields = Buffer.from('SFATAL\0C57P03\0Mthe database system is starting up\0\0');
   const refusal = Buffer.concat([Buffer.from([0x45, 0, 0, 0, 4 + fields.length]), fields]);
   const server = createServer((socket) =>
@@ -87,19 +85,19 @@ test('a runner gives up at once on a server that is starting, where it would ret
   );
   await once(server.listen(0, '127.0.0.1'), 'listening');
   defer(() => void server.close());
-  const connections = openRunnerPool(
-    `postgres://app@127.0.0.1:${(server.address() as any).port}/shop`,
-    2,
-  );
-  defer(() => connections.close());
+  const config = {
+    schema: 'outbox',
+    database: `postgres://app@127.0.0.1:${(server.address() as any).port}/shop`,
+  };
 
-  const events = runnerEvents();
-  const workers = runTaskList(
-    { events, logger, noHandleSignals: true },
-    { task() {} },
-    connections.pool,
-  );
-  const [{ error }] = await once(events, 'worker:getJob:error');
-  await workers.gracefulShutdown();
-  expect(error.message).toContain('starting up');
+  // Nothing retires this runner, so its process ends only if it gives up.
+  const { exited } = node([
+    '--input-type=module',
+    '-e',
+    `import { Runner } from './dist/libs/relay/src/jobs/graphile.js';
+     const source = { config: ${JSON.stringify(config)}, logger: { debug() {} } };
+     const runner = new Runner(source, { task() {} }, { concurrency: 1 });
+     process.on('exit', () => console.log(runner.ended));`,
+  ]);
+  expect(await exited).toMatchObject({ code: 0, stdout: 'true\n', stderr: '' });
 });

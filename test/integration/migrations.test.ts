@@ -1,5 +1,6 @@
 import { migrationSql, Outbox, defineEvent, transaction } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
+import { runMigrations } from 'graphile-worker';
 import { z } from 'zod';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { recorder, runRelay } from '../support/relay.js';
@@ -109,6 +110,19 @@ test("a migrations table that is not Ferrybox's is left alone", async () => {
   await expect(migrate({ database: db.url, schema: 'public' })).rejects.toThrow(
     'choose another schema',
   );
+});
+
+test("the job queue that several processes install at once is the one of graphile-worker's own migrator", async () => {
+  const [ours, theirs] = [await outboxDatabase(), await emptyDatabase()];
+  await ours.rows('drop schema if exists outbox_jobs cascade');
+  await Promise.all([1, 2, 3, 4].map(() => migrate({ database: ours.url })));
+  await runMigrations({ pgPool: theirs.pool, schema: 'outbox_jobs' });
+  for (const query of [
+    'select id, breaking from outbox_jobs.migrations order by 1',
+    `select pg_get_functiondef(oid) from pg_proc where pronamespace = 'outbox_jobs'::regnamespace order by proname`,
+    `select table_name, column_name, data_type from information_schema.columns where table_schema = 'outbox_jobs' order by 1, 2`,
+  ])
+    expect(await ours.rows(query)).toEqual(await theirs.rows(query));
 });
 
 test("installing the job queue does not tell the application's own graphile-worker to stop", async () => {

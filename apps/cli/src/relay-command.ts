@@ -15,6 +15,4 @@ export async function relayCommand({ config }: { config?: string }): Promise<voi
   const relay = await startRelay(options);
   await signalled;
   await relay.stop();
-  // graphile-worker sets another when a runner ends itself, though the relay has replaced it since.
-  process.exitCode = 0;
 }

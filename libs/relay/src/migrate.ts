@@ -18,11 +18,11 @@ export interface MigrateReport {
 
 /** Creates or upgrades the schema, registers the destinations and applies changes to them. */
 export async function migrate(options: FerryboxOptions = {}): Promise<MigrateReport> {
-  const { config, logger } = checkOptions(options);
+  const { config } = checkOptions(options);
   const outbox = openStore(config);
   try {
     const applied = await migrateSchema(outbox.db, config.schema);
-    await installQueue(sourceUrl(config), outbox, logger);
+    await installQueue(sourceUrl(config), outbox);
     const registered = await registerDestinations(outbox, config.destinations, {
       changes: 'all',
     });

@@ -17,7 +17,7 @@ export async function setUp(
   const { schema } = config;
   if (config.migrate) await migrateSchema(outbox.db, schema);
   await outbox.check();
-  await installQueue(sourceUrl(config), outbox, logger);
+  await installQueue(sourceUrl(config), outbox);
 
   const registered = await registerDestinations(outbox, config.destinations, {
     changes: config.migrate ? 'added types' : 'none',

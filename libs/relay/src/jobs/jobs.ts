@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { TaskList } from 'graphile-worker';
 import { describeError, Trouble } from '#core';
 import { addJob } from '#store/delivering';
 import type { Source } from '../source.js';
-import { Runner } from './runner.js';
+import { Runner, type Tasks } from './graphile.js';
 
 const ASK_AGAIN_MS = 500;
 const ASKS_BEFORE_RESTART = 5;
@@ -19,7 +18,7 @@ export class Jobs {
   /** The tasks that were asked for and have not started. */
   readonly #asked = new Map<string, { at: number; times: number }>();
   readonly #retiring = new Set<Promise<void>>();
-  readonly #taskList: TaskList = {};
+  readonly #taskList: Tasks = {};
   readonly #stalls: Trouble;
   readonly #errors: Trouble;
   #runner: Runner | undefined;
@@ -82,9 +81,12 @@ export class Jobs {
   }
 
   #newRunner(): Runner {
-    return new Runner(this.source, this.#taskList, () =>
-      this.source.stopping.aborted ? Object.keys(this.#taskList) : [...this.#running.keys()],
-    );
+    const tasks = Object.keys(this.#taskList);
+    return new Runner(this.source, this.#taskList, {
+      concurrency: tasks.length,
+      // Each job is flagged with its task, so a process can leave those that it runs to the others.
+      forbiddenFlags: () => (this.source.stopping.aborted ? tasks : [...this.#running.keys()]),
+    });
   }
 
   async #run(name: string, task: () => Promise<void>): Promise<void> {

@@ -1,43 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Logger as QueueLogger, runMigrations } from 'graphile-worker';
 import type { Pool } from 'pg';
-import { openPool, type OwnedPool } from '#clients/postgres';
-import { describeError, jobSchema, type Logger } from '#core';
+import { jobSchema } from '#core';
 import type { Session } from '#store';
 import { grantJobQueue } from '#store/delivering';
-import { announceNothing, failAtOnce, keepingExitCode } from './guest.js';
+import { migrateQueue, openQueuePool } from './graphile.js';
 
 const INSTALL_ATTEMPTS = 3;
 
-/** What every runner needs, to live in someone else's process and behind a pooler. */
-export const RUNNER_OPTIONS = {
-  noHandleSignals: true,
-  noPreparedStatements: true,
-  // Unbatched, a connection error while a job is being finished is an unhandled rejection.
-  preset: { worker: { completeJobBatchDelay: 0, failJobBatchDelay: 0 } },
-};
-
-function openQueuePool(url: string, max: number): OwnedPool {
-  const connections = openPool(url, { max, query_timeout: 8000 });
-  announceNothing(connections.pool);
-  return connections;
-}
-
-export function openRunnerPool(url: string, max: number): OwnedPool {
-  const connections = openQueuePool(url, max);
-  failAtOnce(connections.pool);
-  return connections;
-}
-
-/** The relay reports what matters itself, so graphile-worker's own lines are for debugging. */
-export function queueLogger(logger: Logger): QueueLogger {
-  return new QueueLogger(() => (_level, message) => {
-    logger.debug({ detail: describeError(message) }, 'job queue');
-  });
-}
-
 /** Creates or upgrades the job queue's schema, and grants it. If that is up to date, it only reads. */
-export async function installQueue(url: string, outbox: Session, logger: Logger): Promise<void> {
+export async function installQueue(url: string, outbox: Session): Promise<void> {
   const { schema } = outbox;
   const connections = openQueuePool(url, 1);
   try {
@@ -46,16 +17,10 @@ export async function installQueue(url: string, outbox: Session, logger: Logger)
     ]);
     for (let attempt = 1; ; attempt++) {
       try {
-        await keepingExitCode(() =>
-          runMigrations({
-            pgPool: connections.pool,
-            schema: jobSchema(schema),
-            logger: queueLogger(logger),
-          }),
-        );
+        await migrateQueue(connections.pool, schema);
         break;
       } catch (error) {
-        // It allows for one other process that installs at the same moment, but not for several.
+        // Other processes may be installing it at the same moment.
         if (attempt === INSTALL_ATTEMPTS) throw error;
         await sleep(100 + Math.random() * 400);
       }

@@ -1,6 +1,6 @@
-import { parseCronItem, type ParsedCronItem } from 'graphile-worker';
 import { describeError, formatPath, type Path } from '#core';
 import { type Config, invalidConfig, invalidDestination } from '#core/config';
+import { parseSchedule, type Schedule } from '../jobs/graphile.js';
 
 /** A tick that came while no relay ran is made up for, if one starts within this time. */
 const MAKE_UP_MS = 3_600_000;
@@ -9,7 +9,7 @@ export const RETENTION = 'retention';
 export const verifyScheduleOf = (destination: string): string => `verify:${destination}`;
 
 /** The configured schedules. Their names live in the job queue's schema, so each outbox has its own. */
-export function crontabOf({ retention, destinations }: Config): ParsedCronItem[] {
+export function crontabOf({ retention, destinations }: Config): Schedule[] {
   return [
     ...(retention ? [item(RETENTION, retention.cron, ['retention'])] : []),
     ...destinations.flatMap(({ name, verify, keeps }) => {
@@ -24,11 +24,9 @@ export function crontabOf({ retention, destinations }: Config): ParsedCronItem[]
   ];
 }
 
-function item(task: string, match: string, path: Path): ParsedCronItem {
-  // With a key, ticks that no relay has fetched yet are one job.
-  const options = { backfillPeriod: MAKE_UP_MS, jobKey: task, maxAttempts: 1 };
+function item(task: string, match: string, path: Path): Schedule {
   try {
-    return parseCronItem({ task, match, options }, formatPath([...path, 'cron']));
+    return parseSchedule(task, match, MAKE_UP_MS, formatPath([...path, 'cron']));
   } catch (error) {
     throw invalidConfig(describeError(error).replace(/\.$/, ''));
   }

@@ -1,0 +1,192 @@
+// All that Ferrybox knows of graphile-worker, which takes the process and the database for its own.
+// Here both are the application's.
+import { EventEmitter, once } from 'node:events';
+import * as graphile from 'graphile-worker';
+import { migrations } from 'graphile-worker/dist/generated/sql.js';
+import type { Pool } from 'pg';
+import { openPool, type OwnedPool } from '#clients/postgres';
+import { codeOf, describeError, jobSchema, untilAborted, within } from '#core';
+import { sourceUrl } from '#core/config';
+import type { Source } from '../source.js';
+
+export type Tasks = Record<string, (payload: unknown) => Promise<void>>;
+export type Schedule = graphile.ParsedCronItem;
+/** Must return at once: a job that is under way when its relay is killed stays locked for hours. */
+export type OnTick = (schedule: string, tick: string) => void;
+
+const SHUTDOWN_MS = 1000;
+const CRON_SHUTDOWN_MS = 500;
+// A tick waits for this only if its NOTIFY is missed, as it is behind a transaction pooler.
+const CRON_POLL_MS = 5000;
+/** After these a worker tries to connect for hours and then prints the error, unless its pool is closed. */
+const RETRIED = ['57P03', 'EHOSTUNREACH', 'ETIMEDOUT'];
+
+/**
+ * Takes the place of its migration step, which tells every runner in the database to stop, the
+ * application's own too, and sets the exit code if the queue is newer than the code.
+ */
+async function applyMigrations({ client, ctx }: GraphileWorker.MigrateEvent): Promise<void> {
+  const schema = ctx.escapedWorkerSchema;
+  const known = new Map(Object.entries(migrations).map(([file, sql]) => [parseInt(file), sql]));
+  const { rows } = await client.query<{ id: number; breaking: boolean }>(
+    `table ${schema}.migrations`,
+  );
+  for (const { id, breaking } of rows) {
+    if (known.delete(id) || !breaking) continue;
+    throw new Error(
+      `The job queue in ${schema} has the breaking migration ${id} of a newer graphile-worker. Upgrade Ferrybox here too.`,
+    );
+  }
+  const steps = [...known].map(
+    ([id, sql]) =>
+      `insert into ${schema}.migrations (id, breaking) values (${id}, ${String(sql.startsWith('--! breaking'))});
+       ${sql.replaceAll(':GRAPHILE_WORKER_SCHEMA', schema)}`,
+  );
+  // As one transaction. A second process fails at its first insert, once this one has committed.
+  if (steps.length > 0) await client.query(steps.join('\n;'));
+}
+
+/** For living in someone else's process and behind a pooler. Its log lines go to `log`. */
+function optionsFor(
+  schema: string,
+  log: (level: string, message: string) => void,
+): graphile.RunnerOptions & { events: graphile.WorkerEvents } {
+  const events = new EventEmitter() as graphile.WorkerEvents;
+  // An announcement names no schema, and a breaking one would stop the runner and set the exit code.
+  // A change to our own queue makes its statements fail, and the runner is replaced for that.
+  events.on('pool:listen:notification', ({ message }) => {
+    if (message.channel === 'worker:migrate') message.payload = undefined;
+  });
+  // The pool prints the stack trace of a worker that rejects, as one does whose connection is closed.
+  events.on('worker:create', ({ worker }) => {
+    worker.promise = worker.promise.catch(() => undefined);
+  });
+  const middleware = {
+    migrate: (_: unknown, event: GraphileWorker.MigrateEvent) => applyMigrations(event),
+  };
+  return {
+    schema: jobSchema(schema),
+    events,
+    logger: new graphile.Logger(() => log),
+    noHandleSignals: true,
+    noPreparedStatements: true,
+    preset: {
+      plugins: [{ name: 'ferrybox', worker: { middleware } }],
+      // Unbatched, a connection error while a job is being finished is an unhandled rejection.
+      worker: { completeJobBatchDelay: 0, failJobBatchDelay: 0 },
+    },
+  };
+}
+
+export function openQueuePool(url: string, max: number): OwnedPool {
+  return openPool(url, { max, query_timeout: 8000 });
+}
+
+export function migrateQueue(pgPool: Pool, schema: string): Promise<void> {
+  return graphile.runMigrations({ ...optionsFor(schema, () => undefined), pgPool });
+}
+
+/** One life of a pool of workers. After a connection error it may never fetch again. */
+export class Runner {
+  readonly #connections: OwnedPool;
+  readonly #workers: graphile.WorkerPool;
+  #ended = false;
+
+  /** It leaves the jobs that have one of the `forbiddenFlags` to other processes. */
+  constructor(
+    { config, logger }: Pick<Source, 'config' | 'logger'>,
+    tasks: Tasks,
+    limits: { concurrency: number; forbiddenFlags: () => string[] },
+  ) {
+    // The relay reports what matters itself, so these lines are for debugging.
+    const options = optionsFor(config.schema, (_, message) => {
+      logger.debug({ detail: describeError(message) }, 'job queue');
+    });
+    const onEnd = (): void => void (this.#ended = true);
+    options.events.on('pool:gracefulShutdown', onEnd);
+    options.events.on('pool:listen:error', ({ error }) => {
+      // Not at once, as the timer for its next attempt is set after this event.
+      if (RETRIED.includes(codeOf(error))) queueMicrotask(() => void this.retire());
+    });
+
+    // One connection listens, and two fetch and finish jobs, which they do on a nudge.
+    this.#connections = openQueuePool(sourceUrl(config), 3);
+    this.#workers = graphile.runTaskList(
+      { ...options, ...limits, pollInterval: 600_000 },
+      tasks,
+      this.#connections.pool,
+    );
+    this.#workers.promise.then(onEnd, onEnd);
+  }
+
+  get ended(): boolean {
+    return this.#ended;
+  }
+
+  nudge(): void {
+    try {
+      this.#workers.nudge(1);
+    } catch {
+      // It throws if one of its workers has ended.
+      this.#ended = true;
+    }
+  }
+
+  /** Takes no more jobs. Those that are running go on, and their rows expire in the queue. */
+  async retire(): Promise<void> {
+    await within(SHUTDOWN_MS, Promise.resolve(this.#workers.gracefulShutdown())).catch(
+      () => undefined,
+    );
+    await this.#connections.close();
+  }
+}
+
+/** A tick that came while no relay ran is made up for within `makeUpMs`. An error names `source`. */
+export function parseSchedule(
+  task: string,
+  match: string,
+  makeUpMs: number,
+  source: string,
+): Schedule {
+  // With a key, ticks that no relay has fetched yet are one job.
+  const options = { backfillPeriod: makeUpMs, jobKey: task, maxAttempts: 1 };
+  return graphile.parseCronItem({ task, match, options }, source);
+}
+
+/** Gives each tick to one relay. It returns the first error, after which it might never fetch again. */
+export async function tickUntilError(
+  { config, stopping }: Source,
+  crontab: Schedule[],
+  onTick: OnTick,
+): Promise<unknown> {
+  const errors = new EventEmitter();
+  const failed = once(errors, 'failed').then(([error]: unknown[]) => error);
+  // The cron tells of its errors in no other way.
+  const options = optionsFor(config.schema, (level, message) => {
+    if (level === 'error') errors.emit('failed', message);
+  });
+  options.events.on('worker:getJob:error', ({ error }) => errors.emit('failed', error));
+  const task: graphile.Task = (payload, { job }) =>
+    onTick(job.task_identifier, (payload as { _cron: { ts: string } })._cron.ts);
+
+  // One connection listens, and one does the rest.
+  const connections = openQueuePool(sourceUrl(config), 2);
+  const starting = graphile.run({
+    ...options,
+    pgPool: connections.pool,
+    parsedCronItems: crontab,
+    taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
+    concurrency: 1,
+    pollInterval: CRON_POLL_MS,
+    // A tick is made by this clock. It must not wait for the database's, which may be behind.
+    useNodeTime: true,
+  });
+  try {
+    const ended = starting.then(({ promise }) => promise).then(() => 'The job runner ended');
+    return await untilAborted(stopping, Promise.race([failed, ended]));
+  } finally {
+    const stopped = starting.then((runner) => runner.stop());
+    await within(CRON_SHUTDOWN_MS, stopped).catch(() => undefined);
+    await connections.close();
+  }
+}
