@@ -21,6 +21,8 @@ language sql immutable as $$
     ('operator', 'update (processed)', 'deliveries, event_deliveries'),
     ('operator', 'update (paused_at)', 'destinations'),
     ('operator', 'insert, update', 'verifications'),
+    ('operator', 'execute', 'start_operation'),
+    ('operator', 'update (state), update (relay), update (run), update (progress), update (outcome), update (ended_at)', 'operations'),
 
     ('admin', 'execute', 'prune, erase, restored, load'),
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),

@@ -1,11 +1,13 @@
--- What relays report of themselves. Delivery reads none of it.
+-- What relays report of themselves. The poll reads it only while an operation runs.
 
 -- A relay reports at least every five seconds. A report from the future was made before the clock stepped back.
+create function @schema@.is_recent(p_seen_at timestamptz) returns boolean
+language sql stable
+return p_seen_at between now() - interval '15 s' and clock_timestamp() + interval '15 s';
+
 create function @schema@.relays_serving(p_destination text) returns integer
 language sql stable
-return (
-  select count(*) from @schema@.relays
-  where p_destination = any (destinations) and seen_at between now() - interval '15 s' and clock_timestamp() + interval '15 s');
+return (select count(*) from @schema@.relays where p_destination = any (destinations) and @schema@.is_recent(seen_at));
 
 -- Takes what a relay has delivered since its last report, for each destination that it serves.
 -- Returns whether the clock has stepped back, which calls for follow_clock().

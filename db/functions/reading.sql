@@ -48,7 +48,7 @@ create function @schema@.find_work(p_destinations text[], p_continues boolean[],
 returns table (
   destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean,
   stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint,
-  newest_seq bigint, first_seqs json, spent_ms float8
+  newest_seq bigint, first_seqs json, operations json, spent_ms float8
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
@@ -56,7 +56,12 @@ set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' a
 declare
   newest constant bigint := coalesce((select max(seq) from @schema@.events), 0);
   term_now constant bigint := (select id from @schema@.current_term());
+  operations_due json;
 begin
+  -- Apart, so that an ordinary poll does not depend on the table of relays.
+  if exists (select from @schema@.operations where state = 'running') then
+    operations_due := (select json_agg(o) from @schema@.due_operations() o);
+  end if;
   return query
   select
     w.name,
@@ -74,7 +79,7 @@ begin
         select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
     kept.destination is not null and @schema@.is_stopped(w.name), kept.unreachable is not null,
     kept.store, kept.batches, term_now,
-    newest, sweep.firsts,
+    newest, sweep.firsts, case when w.name = p_destinations[1] then operations_due end,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
   from unnest(p_destinations, p_continues) w (name, continues)
     left join lateral (select * from @schema@.stores s where s.destination = w.name offset 0) kept on true, lateral (

@@ -1,29 +1,14 @@
-import { once } from 'node:events';
-import { createServer } from 'node:http';
-import { adminRoutes } from 'ferrybox/admin';
-import { tokenAccess } from '../../libs/admin/src/http/access.js';
-import { administered, adminOf, auditOf, client, confirmAll, TOKENS } from '../support/admin.js';
-import { defer } from '../support/cleanup.js';
+import { administered, adminOf, auditOf, client, serve, TOKENS } from '../support/admin.js';
 import { QUICK_BACKOFF, recorder, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 
-const READS = ['status', 'overview', 'failures', 'events', 'timeline?key=a', 'audit'];
+const READS = ['status', 'overview', 'failures', 'events', 'timeline?key=a', 'audit', 'operations'];
 const CHANGES = {
   redrive: { all: true },
   skip: { all: true },
   pause: { destination: 'main' },
   resume: { destination: 'main' },
 };
-
-async function serve(admin) {
-  const routes = adminRoutes(admin, tokenAccess({ admin: TOKENS }));
-  const server = createServer((request, response) =>
-    routes(request, response, request.url.split('?')[0]),
-  );
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  defer(() => server.close().closeAllConnections());
-  return `http://127.0.0.1:${(server.address() as any).port}`;
-}
 
 async function served() {
   const { db, admin } = await administered({ main: { sink: recorder() } });
@@ -102,18 +87,18 @@ test('bad input is answered with its cause, and changes nothing', async () => {
   expect(await auditOf(db)).toEqual([]);
 });
 
-test('a change stops after its chunk when the client goes', async () => {
+test('a send stops after its chunk when the client goes', async () => {
   const { db, base } = await served();
   await db.appendSeries(2000);
-  await confirmAll(db);
+  await db.rows(`set local session_replication_role = replica; delete from outbox.deliveries`);
   const lock = await db.begin();
-  await lock.query('select from outbox.deliveries where event_seq = 1 for update');
+  await lock.query('lock outbox.deliveries in share mode');
 
   const leaving = new AbortController();
-  const asked = fetch(`${base}/api/redrive`, {
+  const asked = fetch(`${base}/api/send`, {
     method: 'POST',
     signal: leaving.signal,
-    body: '{"all":true}',
+    body: '{"all":true,"filter":{"destination":"main"}}',
     headers: {
       authorization: `Bearer ${TOKENS.token}`,
       'content-type': 'application/json',

@@ -107,6 +107,30 @@ describeInChromium('what takes the console a while', () => {
     await second.query('commit');
   });
 
+  test('a re-drive outlasts its tab, and another tab follows it and stops it', async () => {
+    const { db, settled, ...shop } = await stuckShop();
+    await db.appendSeries(1000);
+    await settled();
+    const [first, second] = [await db.begin(), await db.begin()];
+    await first.query('select from outbox.deliveries where event_seq = 10 for update');
+    await second.query('select from outbox.deliveries where event_seq = 300 for update');
+    const closed = await signIn(shop);
+    await closed.goto(`${shop.url}#/events?type=test`);
+    await button(closed, 'Re-drive all matches').click();
+    await button(closed.getByRole('dialog'), 'Re-drive 1,000 deliveries').click();
+    await blockedFor(db, '0.25 s');
+    await closed.close();
+    await first.query('commit');
+
+    const page = await signIn(shop);
+    const operations = page.getByRole('list', { name: 'Operations' });
+    await comesToShow(operations, /re-drive .*test by console .* 250 so far/);
+    await button(page, 'Stop the re-drive').click();
+    await confirm(page, 'Stop the re-drive', 'Stopped.');
+    await operations.waitFor({ state: 'detached' });
+    await second.query('commit');
+  });
+
   test('the overview is live, rests while it is hidden, and outlasts an outage', async () => {
     const shop = await stuckShop();
     const page = await signIn(shop);

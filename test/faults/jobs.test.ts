@@ -21,7 +21,7 @@ beforeEach(async () => {
         `pg_stat_activity where datname = current_database() and query like 'LISTEN%' and state = 'idle'`,
       ),
     ).toBe(1);
-    expect(await db.count('outbox_jobs._private_tasks')).toBe(2);
+    expect(await db.count('outbox_jobs._private_tasks')).toBe(4);
   });
 });
 

@@ -1323,6 +1323,15 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.due_operations() RETURNS TABLE(id uuid, sink text, holder uuid)
+    LANGUAGE sql STABLE
+    AS $$
+  select o.id, o.sink, (select r.id from "outbox".relays r where r.id = o.relay and "outbox".is_recent(r.seen_at))
+  from "outbox".operations o
+  where o.state = 'running' and not exists (
+    select from "outbox".operations e where e.state = 'running' and e.series = o.series and e.position < o.position)
+$$;
+
 CREATE FUNCTION outbox.earlier_capture(p_relation regclass, p_key_prefix text, p_default_prefix text) RETURNS outbox.captures
     LANGUAGE plpgsql STABLE
     AS $$
@@ -1427,6 +1436,9 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from "outbox".destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform "outbox".forget_errors(seqs);
+  -- These filters may quote the content.
+  delete from "outbox".operations where id in (
+    select id from "outbox".operations where ended_at is not null and request::text ~ '"(payload|search|cause)":' for update skip locked);
   return cardinality(seqs);
 end
 $$;
@@ -1490,7 +1502,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, spent_ms double precision)
+CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, operations json, spent_ms double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1502,7 +1514,12 @@ CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p
 declare
   newest constant bigint := coalesce((select max(seq) from "outbox".events), 0);
   term_now constant bigint := (select id from "outbox".current_term());
+  operations_due json;
 begin
+  -- Apart, so that an ordinary poll does not depend on the table of relays.
+  if exists (select from "outbox".operations where state = 'running') then
+    operations_due := (select json_agg(o) from "outbox".due_operations() o);
+  end if;
   return query
   select
     w.name,
@@ -1520,7 +1537,7 @@ begin
         select from "outbox".leases s where s.id = l.lease and s.expires_at > now())),
     kept.destination is not null and "outbox".is_stopped(w.name), kept.unreachable is not null,
     kept.store, kept.batches, term_now,
-    newest, sweep.firsts,
+    newest, sweep.firsts, case when w.name = p_destinations[1] then operations_due end,
     date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
   from unnest(p_destinations, p_continues) w (name, continues)
     left join lateral (select * from "outbox".stores s where s.destination = w.name offset 0) kept on true, lateral (
@@ -1870,6 +1887,8 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('operator', 'update (processed)', 'deliveries, event_deliveries'),
     ('operator', 'update (paused_at)', 'destinations'),
     ('operator', 'insert, update', 'verifications'),
+    ('operator', 'execute', 'start_operation'),
+    ('operator', 'update (state), update (relay), update (run), update (progress), update (outcome), update (ended_at)', 'operations'),
 
     ('admin', 'execute', 'prune, erase, restored, load'),
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
@@ -2271,6 +2290,10 @@ begin
     and not exists (select from "outbox".stores where destination = p_destination and is_stream);
 end
 $$;
+
+CREATE FUNCTION outbox.is_recent(p_seen_at timestamp with time zone) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN ((p_seen_at >= (now() - '00:00:15'::interval)) AND (p_seen_at <= (clock_timestamp() + '00:00:15'::interval)));
 
 CREATE FUNCTION outbox.is_snapshot_of(e outbox.events, snapshot jsonb) RETURNS boolean
     LANGUAGE plpgsql STABLE
@@ -3545,7 +3568,7 @@ CREATE TABLE outbox.relays (
 
 CREATE FUNCTION outbox.relays_serving(p_destination text) RETURNS integer
     LANGUAGE sql STABLE
-    RETURN (SELECT count(*) AS count FROM outbox.relays WHERE ((relays_serving.p_destination = ANY (relays.destinations)) AND ((relays.seen_at >= (now() - '00:00:15'::interval)) AND (relays.seen_at <= (clock_timestamp() + '00:00:15'::interval)))));
+    RETURN (SELECT count(*) AS count FROM outbox.relays WHERE ((relays_serving.p_destination = ANY (relays.destinations)) AND outbox.is_recent(relays.seen_at)));
 
 CREATE FUNCTION outbox.remove_capture(p_relation regclass) RETURNS boolean
     LANGUAGE plpgsql
@@ -4364,6 +4387,17 @@ begin
 end
 $_$;
 
+CREATE FUNCTION outbox.start_operation(p_kind text, p_request json, p_selection json, p_series uuid, p_sink text, p_actor text) RETURNS uuid
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  delete from "outbox".operations where id in (
+    select id from "outbox".operations where ended_at < now() - interval '7 days' for update skip locked);
+  insert into "outbox".operations (kind, request, selection, series, sink, actor, last_seq)
+  values (p_kind, p_request, p_selection, p_series, p_sink, p_actor, (select coalesce(max(seq), 0) from "outbox".events))
+  returning id;
+$$;
+
 CREATE FUNCTION outbox.stop_destination(p_destination text) RETURNS void
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
@@ -4387,6 +4421,44 @@ begin
     where attrelid = c.relation and attname <> all (c.key) and attnum between 1 and (
       select max((c.numbers ->> name)::integer) from unnest(unaccounted) name));
 end
+$$;
+
+CREATE TABLE outbox.operations (
+    id uuid DEFAULT gen_random_uuid() NOT NULL,
+    "position" bigint NOT NULL,
+    kind text NOT NULL,
+    request json NOT NULL,
+    selection json,
+    series uuid,
+    sink text COLLATE pg_catalog."C",
+    last_seq bigint NOT NULL,
+    actor text,
+    role text DEFAULT SESSION_USER NOT NULL,
+    started_at timestamp with time zone DEFAULT now() NOT NULL,
+    state text DEFAULT 'running'::text NOT NULL,
+    relay uuid,
+    run integer DEFAULT 0 NOT NULL,
+    progress json DEFAULT '{"done": 0, "fraction": null}'::json NOT NULL,
+    outcome json,
+    ended_at timestamp with time zone,
+    CONSTRAINT operations_kind_check CHECK ((kind = ANY (ARRAY['redrive'::text, 'skip'::text, 'verify'::text]))),
+    CONSTRAINT operations_state_check CHECK ((state = ANY (ARRAY['running'::text, 'done'::text, 'failed'::text, 'cancelled'::text])))
+);
+
+CREATE FUNCTION outbox.take_operation(p_id uuid, p_relay uuid) RETURNS SETOF outbox.operations
+    LANGUAGE sql
+    AS $$
+  -- Apart, so that the update sees who took it while this waited.
+  select from "outbox".operations where id = p_id and state = 'running' for update;
+  update "outbox".operations o set relay = p_relay, run = run + 1
+  from "outbox".due_operations() due
+  where o.id = p_id and due.id = p_id and (due.holder is null or due.holder = p_relay) and case
+    when p_relay is not null then exists (select from "outbox".relays where id = p_relay and "outbox".is_recent(seen_at))
+    else o.started_at not between now() - interval '2 s' and clock_timestamp() or not exists (
+      select from "outbox".relays
+      where "outbox".is_recent(seen_at) and coalesce(o.sink = any (destinations), destinations <> '{}'))
+  end
+  returning o.*;
 $$;
 
 CREATE FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean, p_is_stream boolean) RETURNS text
@@ -4832,6 +4904,15 @@ CREATE TABLE outbox.migrations (
     applied_at timestamp with time zone DEFAULT now() NOT NULL
 );
 
+ALTER TABLE outbox.operations ALTER COLUMN "position" ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME outbox.operations_position_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
 CREATE TABLE outbox.pruned (
     type text NOT NULL,
     compacted boolean NOT NULL,
@@ -5051,6 +5132,9 @@ ALTER TABLE ONLY outbox.leases
 ALTER TABLE ONLY outbox.migrations
     ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
 
+ALTER TABLE ONLY outbox.operations
+    ADD CONSTRAINT operations_pkey PRIMARY KEY (id);
+
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_pkey PRIMARY KEY (destination);
 
@@ -5092,6 +5176,10 @@ CREATE INDEX deliveries_to_free ON outbox.deliveries USING btree (destination, p
 CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 
 CREATE UNIQUE INDEX events_by_key ON outbox.events USING btree (key, key_version) WHERE (key IS NOT NULL);
+
+CREATE INDEX operations_ended ON outbox.operations USING btree (ended_at) WHERE (ended_at IS NOT NULL);
+
+CREATE INDEX operations_running ON outbox.operations USING btree ("position") WHERE (state = 'running'::text);
 
 CREATE CONSTRAINT TRIGGER catch_up AFTER UPDATE OF behind ON outbox.keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.behind AND (NOT outbox.is_applying()))) EXECUTE FUNCTION outbox.catch_key_up();
 
@@ -5214,6 +5302,8 @@ REVOKE ALL ON FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows
 REVOKE ALL ON FUNCTION outbox.send(p_destination text, p_seqs bigint[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, p_worker uuid, p_yields boolean, OUT read integer, OUT appended integer, OUT done boolean) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.start_operation(p_kind text, p_request json, p_selection json, p_series uuid, p_sink text, p_actor text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean, p_is_stream boolean) FROM PUBLIC;
 

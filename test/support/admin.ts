@@ -1,4 +1,7 @@
-import { Admin } from 'ferrybox/admin';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { Admin, adminRoutes } from 'ferrybox/admin';
+import { tokenAccess } from '../../libs/admin/src/http/access.js';
 import { defer } from './cleanup.js';
 import { outboxDatabase } from './database.js';
 import { register } from './relay.js';
@@ -28,6 +31,17 @@ export const auditOf = (db) =>
 
 export const TOKENS = { token: 'an-operators-token', viewerToken: 'a-viewers-own-token' };
 
+/** Serves the admin routes with no relay, and returns their address. */
+export async function serve(admin) {
+  const routes = adminRoutes(admin, tokenAccess({ admin: TOKENS }));
+  const server = createServer((request, response) =>
+    routes(request, response, request.url.split('?')[0]),
+  );
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  defer(() => server.close().closeAllConnections());
+  return `http://127.0.0.1:${(server.address() as any).port}`;
+}
+
 /** Calls the admin routes that are mounted at `base`. A change's last line is spread into its answer. */
 export function client(base, token?, headers = {}) {
   async function call(route, init: any = {}) {
@@ -41,9 +55,10 @@ export function client(base, token?, headers = {}) {
   }
   return {
     get: (route) => call(route),
-    post: (route, body) =>
+    post: (route, body, { signal }: any = {}) =>
       call(route, {
         method: 'POST',
+        signal,
         headers: { 'content-type': 'application/json', 'x-ferrybox-request': '1' },
         body: typeof body === 'string' ? body : JSON.stringify(body),
       }),

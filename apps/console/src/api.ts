@@ -57,7 +57,7 @@ interface Step<T> {
   readonly error?: { readonly detail: string };
 }
 
-/** Aborting it stops the work after the chunk that is under way. */
+/** Aborting it stops a dry run or a send, after the chunk that is under way. */
 export async function change<T>(path: string, request: object, options: RunOptions): Promise<T> {
   const { body, status } = await send(
     path,

@@ -1,4 +1,6 @@
-import { describeError, printable } from '#core';
+import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describeError, FerryboxError, printable } from '#core';
 import { secretsIn, sourceUrl } from '#core/config';
 import { checkSetup, type FerryboxOptions, type Setup } from '#options';
 import { openStore, type OutboxStore, readCaptures, readStatus } from '#store';
@@ -9,6 +11,7 @@ import {
   type PruneReport,
   readAudit,
   readDeliveries,
+  readOperations,
   readStanding,
   type RestoredReport,
   type RetireReport,
@@ -21,7 +24,8 @@ import { type DoctorRequest, runDoctor } from './doctor.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
 import { explain, type Grant } from './explain.js';
 import { checkFilter } from './filter.js';
-import { redrive, type RedriveRequest, skip, type SkipRequest } from './flags.js';
+import { changeFlags, type RedriveRequest, type SkipRequest } from './flags.js';
+import { cancelOperation, readOperation, runOperation, startOperation } from './operations.js';
 import { readOverview } from './overview.js';
 import {
   deliveriesRequest,
@@ -56,16 +60,21 @@ interface Source {
   readonly setup: Setup;
   readonly outbox: OutboxStore;
   readonly secrets: readonly string[];
+  readonly closing: AbortController;
   checked?: true;
 }
 
 const CONNECTIONS = 4;
 const MAX_ACTOR = 200;
+const STAND_BY_MS = 500;
 
 function open(options: FerryboxOptions): Source {
   const setup = checkSetup(options);
   const { config } = setup;
-  return { setup, outbox: openStore(config, CONNECTIONS), secrets: secretsIn(sourceUrl(config)) };
+  const closing = new AbortController();
+  setMaxListeners(Infinity, closing.signal);
+  const secrets = secretsIn(sourceUrl(config));
+  return { setup, outbox: openStore(config, CONNECTIONS), secrets, closing };
 }
 
 /** Everything that an operator can do. The commands, the routes and the console all call this. */
@@ -141,7 +150,7 @@ export class Admin {
 
   /** Resets the flags that match, so that those events are sent again. */
   redrive(request: RedriveRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
-    return this.#run('operator', (context) => redrive(context, request, options));
+    return this.#run('operator', (context) => changeFlags(context, 'redrive', request, options));
   }
 
   /** Sends a destination the matching events that it never had, such as those from before it was added. */
@@ -151,7 +160,7 @@ export class Admin {
 
   /** Sets the flags that match, so that their keys no longer wait for them. */
   skip(request: SkipRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
-    return this.#run('operator', (context) => skip(context, request, options));
+    return this.#run('operator', (context) => changeFlags(context, 'skip', request, options));
   }
 
   /** Stops delivering to a destination. It is still given deliveries. */
@@ -167,6 +176,34 @@ export class Admin {
   /** Compares a destination's store with the outbox. With `repair`, it re-drives what differs. */
   verify(request: VerifyRequest, options: RunOptions = {}): Promise<Reports.VerifyReport> {
     return this.#run('operator', (context) => verify(context, request, options));
+  }
+
+  /** Up to 50 operations that were started over HTTP: those that run, and then the newest. */
+  operations(): Promise<Reports.Operation[]> {
+    return this.#run('viewer', ({ outbox }) => readOperations(outbox));
+  }
+
+  /** How far one of them is, or how it ended. */
+  operation(request: { readonly id: string }): Promise<Reports.Operation> {
+    return this.#run('viewer', (context) => readOperation(context, request));
+  }
+
+  /** Stops an operation, unless it has ended. What it has done stays done. */
+  cancel(request: { readonly id: string }): Promise<Reports.Operation> {
+    return this.#run('operator', (context) => cancelOperation(context, request));
+  }
+
+  /** @internal Starts an operation and returns its id. While no relay takes it, it runs here. */
+  async start(kind: Reports.Operation['kind'], request: unknown): Promise<string> {
+    const id = await this.#run('operator', (context) => startOperation(context, kind, request));
+    void this.#standBy(id);
+    return id;
+  }
+
+  /** @internal Runs an operation, if it is this relay's to take. */
+  operate(turn: { id: string; relay?: string; signal: AbortSignal }): Promise<void> {
+    const describe = (error: unknown): string => this.describe(error);
+    return this.#run('operator', (context) => runOperation(context, turn, describe));
   }
 
   /** Deletes old events that no destination is owed. */
@@ -216,7 +253,22 @@ export class Admin {
 
   /** Ends its connections. */
   close(): Promise<void> {
+    this.#source.closing.abort();
     return this.#source.outbox.close();
+  }
+
+  async #standBy(id: string): Promise<void> {
+    const { signal } = this.#source.closing;
+    while (!signal.aborted) {
+      try {
+        await this.operate({ id, signal });
+        if ((await this.operation({ id })).state !== 'running') return;
+      } catch (error) {
+        // Any other error may pass, as when the source is down.
+        if (error instanceof FerryboxError) return;
+      }
+      await sleep(STAND_BY_MS, undefined, { signal, ref: false }).catch(() => undefined);
+    }
   }
 
   async #run<T>(needs: Grant, operation: (context: Context) => Promise<T>): Promise<T> {

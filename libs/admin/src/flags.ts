@@ -1,6 +1,12 @@
 import { z } from 'zod';
 import { invalidRequest } from '#core';
-import { type BulkRequest, type RunOptions, setFlags } from '#store/operating';
+import {
+  type BulkRequest,
+  checkBulkRequest,
+  type FlagChange,
+  type RunOptions,
+  setFlags,
+} from '#store/operating';
 import type { Filter, FlagReport } from '#store/reports';
 import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
@@ -21,33 +27,25 @@ const flag = z.boolean().default(false);
 const skipRequest = bulkRequest.extend({ all: flag });
 const redriveRequest = skipRequest.extend({ force: flag });
 
-export function redrive(
+export async function changeFlags(
   context: Context,
+  kind: 'redrive' | 'skip',
   request: RedriveRequest,
   options: RunOptions,
 ): Promise<FlagReport> {
-  return changeFlags(context, false, parseRequest(redriveRequest, request), options);
+  return setFlags(context, await checkFlagChange(context, kind, request), options);
 }
 
-export function skip(
+export async function checkFlagChange(
   context: Context,
-  request: SkipRequest,
-  options: RunOptions,
-): Promise<FlagReport> {
-  return changeFlags(
-    context,
-    true,
-    { ...parseRequest(skipRequest, request), force: false },
-    options,
-  );
-}
-
-async function changeFlags(
-  context: Context,
-  processed: boolean,
-  request: z.output<typeof redriveRequest>,
-  options: RunOptions,
-): Promise<FlagReport> {
+  kind: 'redrive' | 'skip',
+  given: unknown,
+): Promise<FlagChange> {
+  const processed = kind === 'skip';
+  const request = {
+    force: false,
+    ...parseRequest(processed ? skipRequest : redriveRequest, given),
+  };
   const { all, force } = request;
   const filter = await checkFilter(context, request.filter);
   if (Object.keys(filter).length === 0 && !all) {
@@ -60,5 +58,6 @@ async function changeFlags(
       '"force" repeats side effects, so it works on one destination at a time. Name it.',
     );
   }
-  return setFlags(context, { ...request, filter, processed }, options);
+  checkBulkRequest(request);
+  return { ...request, filter, processed };
 }

@@ -1,11 +1,11 @@
-import { describeError, Trouble } from '#core';
+import { describeError, Trouble, untilAborted } from '#core';
 import { runBackfills } from '#store';
 import { findWork, type Work } from '#store/delivering';
 import { Alarm } from './alarm.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { fittersFor } from './drain/fitter.js';
-import { Jobs } from './jobs/jobs.js';
+import { Jobs, operating } from './jobs/jobs.js';
 import type { Route, Source } from './source.js';
 import { Keeper } from './stores/keeper.js';
 import { runRefill } from './stores/refill.js';
@@ -31,7 +31,7 @@ export class Dispatcher {
     private readonly source: Source,
     private readonly routes: readonly Route[],
   ) {
-    const tasks = new Map<string, () => Promise<void>>();
+    const tasks = new Map<string, (id: string) => Promise<void>>();
     const budget = new ByteBudget();
     const kept = routes.map((route) => ({ route, keeper: new Keeper(source, route) }));
     const fitters = fittersFor(source, kept);
@@ -42,6 +42,7 @@ export class Dispatcher {
       this.#drains.set(name, drain);
       tasks.set(`drain:${name}`, () => drain.run());
       tasks.set(`backfill:${name}`, () => this.#backfill(name));
+      for (const sink of [name, null]) tasks.set(operating(sink), (id) => this.#operate(id));
       if (route.sink.marks) tasks.set(`refill:${name}`, () => runRefill(source, route));
     }
     this.jobs = new Jobs(source, tasks);
@@ -115,8 +116,20 @@ export class Dispatcher {
       this.#drains.get(destination)?.wake({ toFree, unowned });
       tasks.push(`drain:${destination}`);
     }
+    for (const { id, sink, holder } of found[0]?.operations ?? [])
+      if (!holder || holder === this.source.heartbeat.id) tasks.push(`${operating(sink)} ${id}`);
     // After the wake-ups, so that drains which are running do not depend on the job queue.
     await this.jobs.ensure(tasks);
+  }
+
+  /** A relay that stops does not wait for it, as the next one goes on from its last chunk. */
+  async #operate(id: string): Promise<void> {
+    const { admin, heartbeat, stopping: signal } = this.source;
+    await untilAborted(signal, admin.operate({ id, relay: heartbeat.id, signal })).catch(
+      (error: unknown) => {
+        if (!signal.aborted) throw error;
+      },
+    );
   }
 
   async #backfill(destination: string): Promise<void> {

@@ -283,3 +283,27 @@ export interface AuditEntry {
   /** The one key that it was about, as for an erasure. */
   readonly key: string | null;
 }
+
+/** A re-drive, skip, verification or repair that was started in the console or over HTTP. */
+export interface Operation {
+  readonly id: string;
+  readonly kind: 'redrive' | 'skip' | 'verify';
+  /** Without its selection. */
+  readonly request: {
+    readonly filter?: Filter;
+    readonly destination?: string;
+    readonly repair?: boolean;
+  };
+  /** It is also `running` while it waits for a relay. */
+  readonly state: 'running' | 'done' | 'failed' | 'cancelled';
+  readonly progress: { readonly done: number; readonly fraction: number | null };
+  readonly actor: string | null;
+  /** The database role that started it. */
+  readonly role: string;
+  readonly startedAt: string;
+  readonly endedAt: string | null;
+  /** Once it is done. A list leaves it out. */
+  readonly result?: FlagReport | VerifyReport;
+  /** Once it has failed or is cancelled. The code is that of a `FerryboxError`. */
+  readonly error?: { readonly detail: string; readonly code?: string };
+}

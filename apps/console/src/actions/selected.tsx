@@ -3,6 +3,7 @@ import type { DeliveryRef, FlagReport, Selected, SendReport } from '#store/repor
 import { change, type RunOptions } from '../api.js';
 import { number } from '../format.js';
 import { EventLink } from '../parts/labels.js';
+import { resultOf, start } from './operate.js';
 
 export const PREVIEW = { dryRun: true, select: true };
 
@@ -30,21 +31,23 @@ export async function changeSelected(
   { selection = [] }: Selected,
   { signal, onProgress }: RunOptions,
 ): Promise<{ done: number; blockers: DeliveryRef[] }> {
-  const requests = inRequests(selection);
+  const requests = inRequests(selection).map((parts) => ({ ...request, selection: parts }));
+  // A send is no operation, and lasts as long as its request.
+  const ids = path === 'send' ? [] : await start(path, requests);
   const total = { done: 0, blockers: new Array<DeliveryRef>() };
-  for (const [index, parts] of requests.entries()) {
-    const report = await change<FlagReport | SendReport>(
-      path,
-      { ...request, selection: parts },
-      {
-        signal,
-        onProgress: ({ done, fraction }) =>
-          onProgress?.({
-            done: total.done + done,
-            fraction: (index + (fraction ?? 0)) / requests.length,
-          }),
-      },
-    );
+  for (const [index, one] of requests.entries()) {
+    const options: RunOptions = {
+      signal,
+      onProgress: ({ done, fraction }) =>
+        onProgress?.({
+          done: total.done + done,
+          fraction: (index + (fraction ?? 0)) / requests.length,
+        }),
+    };
+    const id = ids[index];
+    const report = await (id
+      ? resultOf<FlagReport>(id, options)
+      : change<SendReport>(path, one, options));
     total.done += 'added' in report ? report.added : report.changed;
     if (total.blockers.length === 0) total.blockers.push(...(report.blockers ?? []));
   }

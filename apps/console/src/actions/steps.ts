@@ -1,6 +1,7 @@
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
-import { type Progress, type RunOptions, toApiError } from '../api.js';
+import { ApiError, type Progress, type RunOptions, toApiError } from '../api.js';
 import type { Action, Outcome, Plan } from './action.js';
+import { STOP } from './operate.js';
 
 export type Step =
   | { readonly name: 'planned' }
@@ -28,7 +29,8 @@ async function carryOut(action: Action, plan: Plan, options: RunOptions): Promis
     try {
       return await plan.run(options);
     } catch (error) {
-      if (options.signal.aborted) return { tone: 'warn', headline: 'Stopped.', details };
+      if (options.signal.aborted && !(error instanceof ApiError))
+        return { tone: 'warn', headline: 'Stopped.', details };
       const { message, status, lost } = toApiError(error);
       const refused = status >= 400 && status < 500 && tries === 0 && !action.chunked;
       if (!lost) return { tone: 'bad', headline: message, details: !refused && details };
@@ -92,6 +94,6 @@ export function useSteps(action: Action, onRun: () => void): Steps {
       setForce(chosen);
     },
     run: () => void run(),
-    stop: () => running.current?.abort(),
+    stop: () => running.current?.abort(STOP),
   };
 }

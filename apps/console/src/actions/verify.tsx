@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import type { DestinationStatus, VerifyReport } from '#store/reports';
-import { change } from '../api.js';
 import { count, number, span } from '../format.js';
 import { KeyLink } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
 import type { Action, Outcome } from './action.js';
+import { resultOf, start } from './operate.js';
 import { inRequests } from './selected.js';
 
 const COUNTS = ['checked', 'missing', 'altered', 'unexpected', 'unverified'] as const;
@@ -24,8 +24,8 @@ export function verify({ destination, keeps }: DestinationStatus): Action {
         equivalent: { kind: 'command', text: `ferrybox verify ${destination}` },
         confirm: title,
         async run(options) {
-          const request = { destination, select: true };
-          const report = await change<VerifyReport>('verify', request, options);
+          const [id = ''] = await start('verify', [{ destination, select: true }]);
+          const report = await resultOf<VerifyReport>(id, options);
           return { ...outcomeOf(report), next: report.repairable > 0 ? repair(report) : undefined };
         },
       }),
@@ -52,12 +52,10 @@ function repair(found: VerifyReport): Action {
         confirm: title,
         async run(options) {
           let [report, redriven, removed] = [found, 0, 0];
-          for (const selection of inRequests(found.selection ?? [])) {
-            report = await change<VerifyReport>(
-              'verify',
-              { destination, repair: true, selection },
-              options,
-            );
+          const parts = inRequests(found.selection ?? []);
+          const requests = parts.map((selection) => ({ destination, repair: true, selection }));
+          for (const id of await start('verify', requests)) {
+            report = await resultOf<VerifyReport>(id, options);
             redriven += report.redriven;
             removed += report.removed;
           }

@@ -6,6 +6,7 @@ import { TONES } from '../parts/labels.js';
 import { Empty, Page, Problem } from '../parts/page.js';
 import { useSession } from '../session.js';
 import { COLUMNS, Destination } from './destination.js';
+import { Operations } from './operations.js';
 
 type Destinations = Overview['destinations'];
 
@@ -38,6 +39,7 @@ export function OverviewPage(): VNode {
       tools={stamp}
     >
       {problems}
+      <Operations />
       <Totals destinations={destinations} />
       <div class="panel destinations">
         <div class="columns" aria-hidden="true">

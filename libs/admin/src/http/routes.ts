@@ -5,9 +5,9 @@ import { Admin } from '../admin.js';
 import type { PageOptions } from '../pages.js';
 import type { PauseRequest } from '../pause.js';
 import type { SendRequest } from '../send.js';
-import type { VerifyRequest } from '../verify/verify.js';
 import type { Access, Visitor } from './access.js';
 import { answer, answerInSteps, answerProblem, Problem } from './answer.js';
+import { durably } from './durably.js';
 import { readPageFile } from './page.js';
 import { type Parameters, readBody, readParameters, refuseOtherSites } from './request.js';
 
@@ -30,12 +30,13 @@ const pageOf = ({ limit, before }: Parameters): PageOptions => ({
 
 // Each operation checks its own request.
 const CHANGES = new Map<string, Change>([
-  ['/api/redrive', (admin, body, options) => admin.redrive(body, options)],
+  ['/api/redrive', (admin, body, options) => durably(admin, 'redrive', body, options)],
   ['/api/send', (admin, body, options) => admin.send(body as SendRequest, options)],
-  ['/api/skip', (admin, body, options) => admin.skip(body, options)],
+  ['/api/skip', (admin, body, options) => durably(admin, 'skip', body, options)],
   ['/api/pause', (admin, body) => admin.pause(body as PauseRequest)],
   ['/api/resume', (admin, body) => admin.resume(body as PauseRequest)],
-  ['/api/verify', (admin, body, options) => admin.verify(body as VerifyRequest, options)],
+  ['/api/verify', (admin, body, options) => durably(admin, 'verify', body, options)],
+  ['/api/cancel', (admin, body) => admin.cancel(body as { id: string })],
 ]);
 
 function readsOf(admin: Admin): Map<string, Read> {
@@ -56,6 +57,8 @@ function readsOf(admin: Admin): Map<string, Read> {
     ['/api/event', ({ seq = '' }) => admin.events({ seq })],
     ['/api/standing', ({ key = '' }) => admin.standing(key)],
     ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
+    ['/api/operations', () => admin.operations()],
+    ['/api/operation', ({ id = '' }) => admin.operation({ id })],
     ['/api/audit', (rest) => admin.audit({ ...rest, ...pageOf(rest) })],
   ]);
 }

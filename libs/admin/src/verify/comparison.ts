@@ -4,6 +4,7 @@ import {
   type ExpectedChunk,
   findStrays,
   type History,
+  noteProgress,
   readExpected,
   recheck,
   type Redrive,
@@ -55,11 +56,16 @@ export class Comparison {
 
   async run({ signal, onProgress }: RunOptions): Promise<Tally> {
     let [done, listed] = [0, 0];
+    const report = async (fraction: number): Promise<void> => {
+      const { outbox, run } = this.context;
+      if (run) await noteProgress(outbox, run, { done, fraction });
+      onProgress?.({ done, fraction });
+    };
     for await (const chunk of oneAhead(this.#chunks())) {
       signal?.throwIfAborted();
       await this.#checkEvents(chunk.events, await chunk.differences);
       done += chunk.events.length;
-      onProgress?.({ done, fraction: OUTWARD * chunk.fraction });
+      await report(OUTWARD * chunk.fraction);
     }
     for (const finding of this.#paths.findings()) this.#tally.add(finding);
     for await (const { rows, next } of oneAhead(this.#pages())) {
@@ -67,7 +73,7 @@ export class Comparison {
       if (rows.length > 0) await this.#checkRows(rows);
       listed += rows.length;
       const share = next === null ? 1 : listed / (Math.max(done, listed) + 1);
-      onProgress?.({ done, fraction: OUTWARD + (1 - OUTWARD) * share });
+      await report(OUTWARD + (1 - OUTWARD) * share);
     }
     return this.#tally;
   }

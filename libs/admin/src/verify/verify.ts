@@ -26,15 +26,23 @@ const verifyRequest = z.strictObject({
   selection: z.array(z.string()).optional(),
 });
 
+export async function checkVerification(
+  context: Context,
+  given: unknown,
+): Promise<z.output<typeof verifyRequest>> {
+  const request = parseRequest(verifyRequest, given);
+  await checkDestination(context, request.destination);
+  return request;
+}
+
 export async function verify(
   context: Context,
   request: VerifyRequest,
   options: RunOptions,
 ): Promise<VerifyReport> {
   const startedAt = performance.now();
-  const { destination, repair, ...chosen } = parseRequest(verifyRequest, request);
+  const { destination, repair, ...chosen } = await checkVerification(context, request);
   const scope = new RepairScope(destination, chosen);
-  await checkDestination(context, destination);
   const cannot = (reason: string): Error =>
     invalidRequest(`${quote(destination)} cannot be verified: ${reason}.`);
 

@@ -27,10 +27,9 @@ const RETRIED = ['57P03', 'EHOSTUNREACH', 'ETIMEDOUT'];
  */
 async function applyMigrations({ client, ctx }: GraphileWorker.MigrateEvent): Promise<void> {
   const schema = ctx.escapedWorkerSchema;
+  const applied = `${schema}.migrations`;
   const known = new Map(Object.entries(migrations).map(([file, sql]) => [parseInt(file), sql]));
-  const { rows } = await client.query<{ id: number; breaking: boolean }>(
-    `table ${schema}.migrations`,
-  );
+  const { rows } = await client.query<{ id: number; breaking: boolean }>(`table ${applied}`);
   for (const { id, breaking } of rows) {
     if (known.delete(id) || !breaking) continue;
     throw new Error(
@@ -39,7 +38,7 @@ async function applyMigrations({ client, ctx }: GraphileWorker.MigrateEvent): Pr
   }
   const steps = [...known].map(
     ([id, sql]) =>
-      `insert into ${schema}.migrations (id, breaking) values (${id}, ${String(sql.startsWith('--! breaking'))});
+      `insert into ${applied} (id, breaking) values (${id}, ${String(sql.startsWith('--! breaking'))});
        ${sql.replaceAll(':GRAPHILE_WORKER_SCHEMA', schema)}`,
   );
   // As one transaction. A second process fails at its first insert, once this one has committed.

@@ -7,10 +7,17 @@ import { Runner, type Tasks } from './graphile.js';
 const ASK_AGAIN_MS = 500;
 const ASKS_BEFORE_RESTART = 5;
 const UNHEALTHY_FOR_MS = 10_000;
+// With the schedules, they share four connections.
+const MAX_OPERATIONS = 3;
+
+/** The task that runs operations which need this destination's sink, or none. */
+export const operating = (sink: string | null): string => `operate:${sink ?? ''}`;
+const isOperation = (name: string): boolean => name.startsWith(operating(null));
 
 /**
- * Runs tasks as graphile-worker jobs, each at most once at a time in this process. A job is only a
- * wake-up: it carries nothing, and one that is lost is asked for again.
+ * Runs graphile-worker jobs, each at most once at a time in this process. A job's name is its task,
+ * and for an operation also a space and the id. It carries no state, so one that is lost, or locked
+ * by a dead relay, is asked for again.
  */
 export class Jobs {
   readonly #id = randomUUID();
@@ -27,11 +34,16 @@ export class Jobs {
 
   constructor(
     private readonly source: Source,
-    tasks: ReadonlyMap<string, () => Promise<void>>,
+    tasks: ReadonlyMap<string, (id: string) => Promise<void>>,
   ) {
     this.#stalls = new Trouble(source.logger, 'warn', 'job runner stalled and was restarted');
     this.#errors = new Trouble(source.logger, 'warn', 'job will be run again');
-    for (const [name, task] of tasks) this.#taskList[name] = () => this.#run(name, task);
+    for (const [task, work] of tasks) {
+      this.#taskList[task] = (payload) => {
+        const { name = task } = payload as { name?: string };
+        return this.#run(name, () => work(name.slice(task.length + 1)));
+      };
+    }
     if (tasks.size > 0) this.#runner = this.#newRunner();
   }
 
@@ -40,22 +52,27 @@ export class Jobs {
     return this.#restarts.times < 2 || performance.now() - this.#restarts.at > UNHEALTHY_FOR_MS;
   }
 
-  /** Asks for these tasks to run here, unless they do already. Call it when the source answers. */
-  async ensure(tasks: readonly string[]): Promise<void> {
+  /** Asks for these jobs to run here, unless they do already. Call it when the source answers. */
+  async ensure(names: readonly string[]): Promise<void> {
     if (this.source.stopping.aborted) return;
     if (this.#runner?.ended) this.#restart();
 
-    for (const task of tasks.filter((name) => name in this.#taskList)) {
-      const { at, times } = this.#asked.get(task) ?? { at: -Infinity, times: 0 };
-      if (this.#running.has(task) || performance.now() - at < ASK_AGAIN_MS) continue;
+    for (const name of this.#asked.keys())
+      if (isOperation(name) && !names.includes(name)) this.#asked.delete(name);
+
+    for (const name of names) {
+      const [task = name] = name.split(' ');
+      if (!(task in this.#taskList) || !this.#mayStart(name)) continue;
+      const { at, times } = this.#asked.get(name) ?? { at: -Infinity, times: 0 };
+      if (performance.now() - at < ASK_AGAIN_MS) continue;
       // A runner is judged by the jobs that it starts: it can look alive and never fetch one.
       if (times >= ASKS_BEFORE_RESTART) {
         this.#restart();
         return;
       }
 
-      this.#asked.set(task, { at: performance.now(), times: times + 1 });
-      await addJob(this.source.control, task, `${task}:${this.#id}`);
+      this.#asked.set(name, { at: performance.now(), times: times + 1 });
+      await addJob(this.source.control, task, name, `${name}:${this.#id}`);
       // NOTIFY does the same, but does not pass a transaction pooler.
       this.#runner?.nudge();
     }
@@ -83,15 +100,25 @@ export class Jobs {
   #newRunner(): Runner {
     const tasks = Object.keys(this.#taskList);
     return new Runner(this.source, this.#taskList, {
-      concurrency: tasks.length,
-      // Each job is flagged with its task, so a process can leave those that it runs to the others.
-      forbiddenFlags: () => (this.source.stopping.aborted ? tasks : [...this.#running.keys()]),
+      concurrency: tasks.filter((task) => !isOperation(task)).length + MAX_OPERATIONS,
+      // A process leaves to the others the jobs that it runs already, or has no room for.
+      forbiddenFlags: () => [
+        ...this.#running.keys(),
+        ...tasks.filter((task) => !this.#mayStart(task)),
+      ],
     });
+  }
+
+  #mayStart(name: string): boolean {
+    if (this.#running.has(name) || this.source.stopping.aborted) return false;
+    return (
+      !isOperation(name) || [...this.#running.keys()].filter(isOperation).length < MAX_OPERATIONS
+    );
   }
 
   async #run(name: string, task: () => Promise<void>): Promise<void> {
     this.#restarts.times = 0;
-    if (this.#running.has(name) || this.source.stopping.aborted) return;
+    if (!this.#mayStart(name)) return;
     // The time stays, so that a task which ends at once is not asked for on every poll.
     this.#asked.set(name, { at: performance.now(), times: 0 });
     const running = task()

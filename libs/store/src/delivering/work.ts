@@ -19,6 +19,8 @@ export interface Work {
   term: string | null;
   newest_seq: string;
   first_seqs: [queue: number, seq: number][] | null;
+  /** Only in the first row. */
+  operations: { id: string; sink: string | null; holder: string | null }[] | null;
   spent_ms: number;
 }
 
@@ -42,9 +44,10 @@ export async function grantJobQueue(on: Session): Promise<void> {
   await on.call('grant_job_queue');
 }
 
-/** Through graphile-worker's own function. The job is flagged with its task, and replaces one with the same key. */
-export async function addJob(on: Session, task: string, key: string): Promise<void> {
+/** Through graphile-worker's own function. The job has its name and task as flags, and replaces one with the same key. */
+export async function addJob(on: Session, task: string, name: string, key: string): Promise<void> {
   await on.rows(
-    sql`select from ${sql.id(jobSchema(on.schema), 'add_job')}(${task}, job_key => ${key}, flags => array[${task}])`,
+    sql`select from ${sql.id(jobSchema(on.schema), 'add_job')}(
+      ${task}, ${JSON.stringify({ name })}, job_key => ${key}, flags => array[${name}, ${task}])`,
   );
 }

@@ -7,6 +7,7 @@ import type { Selected } from '../reports.js';
 import type { Session } from '../session.js';
 import { audited, byIndex, chunked, type Operator } from './chunks.js';
 import { type Condition, conditionsOf } from './conditions.js';
+import { noteProgress } from './operations.js';
 import type { RunOptions } from './progress.js';
 import { type Chosen, readPart, rowsOf, Selection } from './selection.js';
 import { type Chunk, walk } from './walk.js';
@@ -24,6 +25,7 @@ export interface Step {
   readonly changed: readonly Chosen[] | null;
   /** How many, where the list may not say. */
   readonly count?: number;
+  readonly spared?: number;
 }
 
 /** SQL that aggregates rows into the `changed` of a step. */
@@ -55,9 +57,17 @@ const CHUNK_ROWS = 2000;
 const DRY_ROWS = 16_000;
 const NAMED = 10;
 
+export function checkBulkRequest({ select, dryRun, selection = [] }: BulkRequest): void {
+  if (select && !dryRun)
+    throw invalidRequest('"select" is for a dry run. Pass the "selection" that it returns.');
+  // All of it is checked before any of it is done.
+  for (const part of selection) readPart(part);
+}
+
 /** A change to many rows, oldest first and a chunk to a transaction. A dry run goes the same way. */
 export class Bulk {
   changed = 0;
+  spared = 0;
   readonly #selection = new Selection();
   readonly #first: Chosen[] = [];
 
@@ -66,31 +76,40 @@ export class Bulk {
     private readonly request: BulkRequest,
     private readonly job: Job,
   ) {
-    if (request.select && !request.dryRun)
-      throw invalidRequest('"select" is for a dry run. Pass the "selection" that it returns.');
-    // All of it is checked before any of it is done.
-    for (const part of request.selection ?? []) readPart(part);
+    checkBulkRequest(request);
   }
 
   async *run<S extends Step>({ signal, onProgress }: RunOptions, work: Work<S>): AsyncGenerator<S> {
     const { operator, job } = this;
     const { dryRun, select, selection } = this.request;
+    const { run } = operator;
+    // A selection is gone through again instead, as the audit says which of it is done.
+    const from = selection ? undefined : run?.progress;
+    [this.changed, this.spared] = [from?.done ?? 0, from?.spared ?? 0];
+    const range = run && ([from?.seq ?? '0', run.lastSeq] as const);
+    const behind = from?.fraction ?? 0;
     let legs = 0;
     for (const leg of this.#legs()) {
       const transact = dryRun
         ? chunked(operator.outbox)
         : audited(operator, job.detail, leg.operation);
-      const options = { rows: dryRun ? DRY_ROWS : CHUNK_ROWS, among: leg.among, signal };
+      const options = { rows: dryRun ? DRY_ROWS : CHUNK_ROWS, among: leg.among, range, signal };
       for await (const chunk of walk(operator.outbox, leg.conditions, options)) {
         if (await job.endsAt?.(chunk.first)) break;
-        const [before, step] = await transact(async (trx) => {
-          const { done, rest } = await this.#doneBefore(trx, leg, chunk);
-          return [done, await work(trx, [...leg.conditions, chunk.within, ...rest])] as const;
+        const fraction =
+          behind + ((1 - behind) * (legs + chunk.fraction)) / (selection?.length ?? 1);
+        const [step, totals] = await transact(async (trx) => {
+          const before = await this.#doneBefore(trx, leg, chunk);
+          const step = await work(trx, [...leg.conditions, chunk.within, ...before.rest]);
+          const done = this.changed + before.done + (step.count ?? step.changed?.length ?? 0);
+          const spared = this.spared + (step.spared ?? 0);
+          // With the chunk, so that a run which takes over neither repeats nor misses it.
+          if (run) await noteProgress(trx, run, { done, fraction, spared, seq: chunk.last });
+          return [step, [done, spared]] as const;
         });
-        this.changed += before + (step.count ?? step.changed?.length ?? 0);
+        [this.changed, this.spared] = totals;
         if (select) for (const one of step.changed ?? []) this.#select(one);
         yield step;
-        const fraction = (legs + chunk.fraction) / (selection?.length ?? 1);
         onProgress?.({ done: this.changed, fraction });
       }
       legs++;

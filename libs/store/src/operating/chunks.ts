@@ -3,6 +3,7 @@ import { sql } from 'kysely';
 import type { CallOptions } from '#clients/postgres';
 import { codeOf } from '#core';
 import { type OutboxStore, Session } from '../session.js';
+import type { Run } from './operations.js';
 
 /** For one chunk or count. An operator would rather wait than be told to try again. */
 export const PATIENT: CallOptions = { timeoutMs: 120_000 };
@@ -11,6 +12,8 @@ export const PATIENT: CallOptions = { timeoutMs: 120_000 };
 export interface Operator {
   readonly outbox: OutboxStore;
   readonly actor: string | undefined;
+  /** Set if the work is that of a durable operation. */
+  readonly run?: Run;
 }
 
 export type Transact = <T>(work: (trx: Session) => Promise<T>) => Promise<T>;
@@ -43,12 +46,13 @@ export function byIndex(outbox: OutboxStore, ...alsoOff: string[]): Session {
  * One that deadlocks with another operator's is run again.
  */
 export function audited(
-  { outbox, actor = '' }: Operator,
+  { outbox, actor = '', run }: Operator,
   detail: object = {},
-  operation: string = randomUUID(),
+  operation: string = run?.id ?? randomUUID(),
 ): Transact {
+  const noted = { ...detail, startedBy: run?.startedBy ?? undefined };
   const naming = sql`select set_config('outbox.operation', ${operation}, true), set_config('outbox.actor', ${actor}, true),
-    set_config('outbox.detail', ${JSON.stringify(detail)}, true)`;
+    set_config('outbox.detail', ${JSON.stringify(noted)}, true)`;
   return async (work) => {
     for (let attempt = 1; ; attempt++) {
       try {

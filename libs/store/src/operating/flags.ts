@@ -41,7 +41,6 @@ export async function setFlags(
     detail: { filter: withoutContent(filter) },
   });
   const blockers = new Blockers(processed);
-  let spared = 0;
   const chunks = bulk.run(options, async (trx, chosen) => {
     if (forced && !dryRun) await trx.rows(sql`select set_config('outbox.force', ${forced}, true)`);
     const counts = await trx.one(
@@ -50,13 +49,13 @@ export async function setFlags(
     await blockers.note(trx, counts.changed);
     return counts;
   });
-  for await (const counts of chunks) spared += counts.spared;
+  while (!(await chunks.next()).done);
 
   const update = sql`update @schema@.event_deliveries set processed = ${sql.lit(processed)}${whereOf(conditions)};`;
   return {
     dryRun,
     changed: bulk.changed,
-    spared,
+    spared: bulk.spared,
     ...(force && { neverSent: await countNeverSent(operator, filter, options) }),
     ...blockers.report(),
     ...(await bulk.selected()),

@@ -1,6 +1,6 @@
 export { CHECK_NAMES, type CheckName, type DoctorReport, examine } from '../doctor/examine.js';
 export { readAudit } from './audit.js';
-export type { BulkRequest } from './bulk.js';
+export { type BulkRequest, checkBulkRequest } from './bulk.js';
 export { audited, chunked, LOCK_TIMEOUT, type Operator, PATIENT } from './chunks.js';
 export { isReadableAs, jsonIn, needsDelivery, STATES } from './conditions.js';
 export { groupFailures, readDeliveries } from './deliveries.js';
@@ -17,9 +17,10 @@ export {
 } from './erase.js';
 export { readEventsOfKey, searchEvents } from './events.js';
 export { awaitWriters, type ExportRow, readExportStart, readForExport } from './export.js';
-export { setFlags } from './flags.js';
+export { type FlagChange, setFlags } from './flags.js';
 export { endBackOff, type Owed, readAllEvents, readOwed } from './for-tests.js';
 export { type Loaded, loadLines, tryLine } from './load.js';
+export * from './operations.js';
 export { setPaused } from './pause.js';
 export { readPayloads } from './payloads.js';
 export type { Progress, RunOptions } from './progress.js';

@@ -22,6 +22,8 @@ export interface WalkOptions {
   readonly before?: string | null;
   /** Goes through these seqs alone, which are in order. */
   readonly among?: string[];
+  /** Keeps to the seqs above the first, up to the second. */
+  readonly range?: readonly [after: string, last: string];
   readonly signal?: AbortSignal;
 }
 
@@ -38,9 +40,14 @@ export async function* walk(
   conditions: readonly Condition[],
   options: WalkOptions,
 ): AsyncGenerator<Chunk> {
-  const { before, signal } = options;
+  const { before, range, signal } = options;
   const bounds: Condition[] = before ? [{ sql: sql`event_seq < ${before}` }] : [];
-  const few = options.among ?? (await findFew(outbox, conditions, before ?? null));
+  let few = options.among ?? (await findFew(outbox, conditions, before ?? null));
+  if (range) {
+    const [after, last] = range;
+    bounds.push({ sql: sql`event_seq > ${after} and event_seq <= ${last}` });
+    few = few?.filter((seq) => BigInt(seq) > BigInt(after) && BigInt(seq) <= BigInt(last));
+  }
   const backwards = before !== undefined;
   const cut = few
     ? ofList(backwards ? few.reverse() : few)

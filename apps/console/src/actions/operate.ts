@@ -1,0 +1,37 @@
+import type { Operation } from '#store/reports';
+import { ApiError, change, read, type RunOptions, toApiError } from '../api.js';
+
+/** The reason of a signal that cancels an operation. With any other, it goes on unwatched. */
+export const STOP = new Error('Stopped');
+
+const PAUSE_MS = 200;
+const ALWAYS = { signal: new AbortController().signal };
+
+export const cancel = (id: string): Promise<Operation> => change('cancel', { id }, ALWAYS);
+
+/** Starts an operation for each request. They run in that order, and need this tab no more. */
+export async function start(path: string, requests: readonly object[]): Promise<string[]> {
+  const ids = [];
+  for (const request of requests)
+    ids.push((await change<Operation>(path, { ...request, background: true }, ALWAYS)).id);
+  return ids;
+}
+
+export async function resultOf<T>(id: string, { signal, onProgress }: RunOptions): Promise<T> {
+  while (!signal.aborted) {
+    // It waits for a server that is being restarted.
+    const found = await read<Operation>(`operation?id=${id}`, signal).catch((error: unknown) => {
+      const { lost, status } = toApiError(error);
+      if (!lost && status !== 503) throw error;
+    });
+    if (found?.error) throw new ApiError(found.error.detail, 200);
+    if (found?.result) return found.result as T;
+    if (found?.progress.done) onProgress?.(found.progress);
+    await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
+  }
+  if (signal.reason !== STOP) throw signal.reason;
+  await cancel(id).catch((error: unknown) => {
+    throw new ApiError(`It may still be running. ${toApiError(error).message}`, 200);
+  });
+  throw STOP;
+}
