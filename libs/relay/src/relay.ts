@@ -14,7 +14,7 @@ import { RelayServer } from './http/server.js';
 import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
 import { Schedules } from './schedules/schedules.js';
 import { mayPass, setUp } from './set-up.js';
-import type { Route } from './source.js';
+import type { Route, Source } from './source.js';
 import { Telemetry } from './telemetry/telemetry.js';
 import { TermWatch } from './term-watch.js';
 
@@ -61,14 +61,11 @@ class RunningRelay implements Relay {
   readonly #stopping = new AbortController();
   readonly #overdue = new AbortController();
   readonly #server: RelayServer;
-  /** Each has connections of its own, so a slow search or verification takes none from anyone else. */
-  readonly #admins: { console: Admin; schedules: Admin };
-  readonly #telemetry: Telemetry;
+  /** Apart from the source's, so a slow search or verification takes no connection from anyone else. */
+  readonly #consoleAdmin: Admin;
+  readonly #source: Source;
   readonly #routes: Route[] = [];
-  readonly #work: OutboxStore;
-  readonly #control: OutboxStore;
   readonly #beats: OutboxStore;
-  readonly #heartbeat: Heartbeat;
   #dispatcher: Dispatcher | undefined;
   #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
@@ -80,16 +77,25 @@ class RunningRelay implements Relay {
     private readonly startedAt: number,
   ) {
     const { config, logger } = options;
-    this.#admins = { console: openAdmin(), schedules: openAdmin() };
-    this.#server = new RelayServer(
-      this,
-      config.admin && adminRoutes(this.#admins.console, tokenAccess(config)),
-    );
-    this.#telemetry = new Telemetry(config, logger);
-    this.#work = openStore(config, config.poolSize);
-    this.#control = openStore(config, CONTROL_CONNECTIONS, this.#work);
-    this.#beats = openStore(config, 1, this.#work);
-    this.#heartbeat = new Heartbeat(this.#beats, this.#telemetry.outbox, config.leaseMs, logger);
+    const work = openStore(config, config.poolSize);
+    const control = openStore(config, CONTROL_CONNECTIONS, work);
+    const telemetry = new Telemetry(config, logger);
+    this.#beats = openStore(config, 1, work);
+    this.#source = {
+      config,
+      logger,
+      work,
+      control,
+      telemetry,
+      term: new TermWatch(control, logger),
+      admin: openAdmin(),
+      heartbeat: new Heartbeat(this.#beats, telemetry.outbox, config.leaseMs, logger),
+      stopping: this.#stopping.signal,
+      overdue: this.#overdue.signal,
+    };
+    this.#consoleAdmin = openAdmin();
+    const routes = config.admin && adminRoutes(this.#consoleAdmin, tokenAccess(config));
+    this.#server = new RelayServer(this, routes);
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
 
@@ -122,11 +128,11 @@ class RunningRelay implements Relay {
   }
 
   async ready(): Promise<Checks> {
-    return { source: await checkSource(this.#control.db), relay: this.#progress() };
+    return { source: await checkSource(this.#source.control.db), relay: this.#progress() };
   }
 
   metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
-    return this.#telemetry.metrics.text(timeoutMs);
+    return this.#source.telemetry.metrics.text(timeoutMs);
   }
 
   stop(): Promise<void> {
@@ -156,26 +162,13 @@ class RunningRelay implements Relay {
   }
 
   async #connect(): Promise<void> {
-    const { config, logger } = this.options;
-    await setUp(this.#work, config, logger, this.startedAt);
-    const renamed = await firstNames(this.#work);
-    const term = new TermWatch(this.#control, logger);
+    const source = this.#source;
+    const { config, logger, work, term, heartbeat, telemetry, stopping } = source;
+    await setUp(work, config, logger, this.startedAt);
+    const renamed = await firstNames(work);
     await term.refresh();
-    const [stopping, overdue] = [this.#stopping.signal, this.#overdue.signal];
     if (stopping.aborted) return;
 
-    const source = {
-      config,
-      term,
-      admin: this.#admins.schedules,
-      logger,
-      work: this.#work,
-      control: this.#control,
-      heartbeat: this.#heartbeat,
-      telemetry: this.#telemetry,
-      stopping,
-      overdue,
-    };
     const routes = this.#routes.map(({ destination, sink }) => ({
       destination: { ...destination, firstName: renamed.get(destination.name) ?? destination.name },
       sink,
@@ -183,10 +176,10 @@ class RunningRelay implements Relay {
     this.#dispatcher = new Dispatcher(source, routes);
     void this.#dispatcher.run();
     const destinations = this.#routes.map(({ destination }) => destination.name);
-    this.#heartbeat.start(destinations);
-    this.#telemetry.start(destinations, stopping);
+    heartbeat.start(destinations);
+    telemetry.start(destinations, stopping);
     this.#schedules = new Schedules(source, routes).run();
-    const captures = new CaptureWatch(this.#telemetry.outbox, logger);
+    const captures = new CaptureWatch(telemetry.outbox, logger);
     void captures.run(config.pollMs, () => !term.current, stopping);
     logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
   }
@@ -207,7 +200,7 @@ class RunningRelay implements Relay {
   }
 
   async #stop(): Promise<void> {
-    const { config, logger } = this.options;
+    const { config, logger, work, control, admin, heartbeat, telemetry } = this.#source;
     const jobs = this.#dispatcher?.jobs;
     this.#stopping.abort();
 
@@ -220,18 +213,15 @@ class RunningRelay implements Relay {
     }
     await Promise.allSettled([
       jobs?.close(),
-      this.#work.close(),
-      this.#control.close(),
-      this.#server.close(),
-      ...Object.values(this.#admins).map((admin) => admin.close()),
+      ...[work, control, admin, this.#consoleAdmin, this.#server].map((part) => part.close()),
       within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(async () => {
-        await this.#heartbeat.leave();
-        await Promise.all([this.#beats.close(), this.#telemetry.outbox.close()]);
+        await heartbeat.leave();
+        await Promise.all([this.#beats.close(), telemetry.outbox.close()]);
       }),
       ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
     ]);
     if (!jobs) return;
     logger.info({}, 'relay stopped');
-    await within(CLOSE_MS, this.#telemetry.tell({ type: 'relay.stopped' })).catch(() => undefined);
+    await within(CLOSE_MS, telemetry.tell({ type: 'relay.stopped' })).catch(() => undefined);
   }
 }

@@ -19,11 +19,7 @@ export async function checkDeletes(
   const deleting = plans.filter(({ deletes }) => deletes.length > 0);
   if (guarded.length === 0 || deleting.length === 0) return;
   // A child that is being inserted holds a lock on its parent, so the next statement sees all of them.
-  for (const { target, deletes } of deleting)
-    await run(
-      query,
-      (bind) => `select count(*) from (${target.addresses(bind, deletes)} for update of t) locked`,
-    );
+  for (const { target, deletes } of deleting) await target.lock(query, deletes);
 
   const passedThrough = visible.filter(
     ({ mirrored, onDelete }) => !mirrored && onDelete === 'cascade',
@@ -101,10 +97,7 @@ export async function rememberChildren(
         differing.some(({ name }) => action.referenced.includes(name)),
       );
       if (target.traits.rootOid !== action.parentOid || steps.length === 0) continue;
-      await run(
-        query,
-        (bind) => `select count(*) from (${target.addresses(bind, steps)} for update of t) locked`,
-      );
+      await target.lock(query, steps);
       const rows = await run<{ texts: Values }>(
         query,
         (bind) => `

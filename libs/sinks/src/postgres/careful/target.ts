@@ -111,6 +111,12 @@ export class Target {
     ].join(' and ');
   }
 
+  async lock(query: Query, steps: readonly Step[]): Promise<void> {
+    const locked = (bind: Bind): string =>
+      `(${this.addresses(bind, steps)} for update of t) locked`;
+    await run(query, (bind) => `select count(*) from ${locked(bind)}`);
+  }
+
   /** A query for the `tableoid` and `ctid` of these steps' rows. */
   addresses(bind: Bind, steps: readonly Step[]): string {
     return `select t.tableoid, t.ctid from ${this.quoted} t, ${this.steps(bind, steps)} where ${this.matches}`;
