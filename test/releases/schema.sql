@@ -3957,15 +3957,17 @@ CREATE FUNCTION outbox.role_privileges() RETURNS TABLE(role text, label text, pr
     SET quote_all_identifiers TO 'off'
     SET jit TO 'off'
     AS $$
-  with objects (kind, oid, name, target, in_star) as materialized (
+  with ours (name) as materialized (
+    select jsonb_object_keys(objects) from "outbox".blueprint
+  ), objects (kind, oid, name, target, in_star) as materialized (
     select 'table', oid, relname::text, oid::regclass::text,
-      (select objects from "outbox".blueprint) ?| array['table ' || oid::regclass, 'view ' || oid::regclass]
+      case relkind when 'r' then 'table ' else 'view ' end || oid::regclass in (table ours)
     from pg_class where relnamespace = '"outbox"'::regnamespace and relkind in ('r', 'v')
     union all
     select 'function', oid, proname::text, oid::regprocedure::text, not prosecdef
     from pg_proc where pronamespace = '"outbox"'::regnamespace
       and (pronargs = 0 and proname in ('shape', 'held_privileges')
-        or 'function ' || oid::regprocedure in (select jsonb_object_keys(objects) from "outbox".blueprint))
+        or 'function ' || oid::regprocedure in (table ours))
   ), jobs as (
     select oid, nspname::text from pg_namespace where nspname = (parse_ident('"outbox"'))[1] || '_jobs'
   ), of_jobs (role, privileges, kind, oid, name, target) as (

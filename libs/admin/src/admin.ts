@@ -4,8 +4,8 @@ import { describeError, FerryboxError, printable } from '#core';
 import { secretsIn, sourceUrl } from '#core/config';
 import { checkSetup, type FerryboxOptions, type Setup } from '#options';
 import { openStore, type OutboxStore, readCaptures, readStatus } from '#store';
+import type { DoctorReport } from '#store/doctor';
 import {
-  type DoctorReport,
   groupFailures,
   PATIENT,
   type PruneReport,
@@ -18,7 +18,6 @@ import {
   type RunOptions,
   searchEvents,
 } from '#store/operating';
-import type * as Reports from '#store/reports';
 import type { Context } from './context.js';
 import { type DoctorRequest, runDoctor } from './doctor.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
@@ -50,6 +49,8 @@ import { readTimeline } from './timeline.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
 import { loadEvents, type LoadReport, type LoadRequest } from './transfer/load.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
+
+import type * as Reports from '#store/reports';
 
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { type Config, duration, durationMs } from '#core/config';
 import type { OutboxStore } from '#store';
-import { CHECK_NAMES, type CheckName, type DoctorReport, examine } from '#store/operating';
+import { CHECK_NAMES, type CheckName, type DoctorReport, examine } from '#store/doctor';
 import { parseRequest } from './request.js';
 
 export interface DoctorRequest {

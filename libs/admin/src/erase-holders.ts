@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openTerm } from '#store';
-import { type Holder, lastGone, readHolders, type RunOptions } from '#store/operating';
+import { type Holder, lastGone, readHolders } from '#store/erasing';
+import type { RunOptions } from '#store/operating';
 import type { Context } from './context.js';
 
 const POLL_MS = 200;

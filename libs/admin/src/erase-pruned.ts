@@ -1,13 +1,8 @@
 import { invalidRequest, quote } from '#core';
 import { sourceUrl } from '#core/config';
 import type { StoreReader } from '#core/sink';
-import {
-  hasDiverged,
-  isLiveFor,
-  lastGone,
-  type RunOptions,
-  sendNewerAgain,
-} from '#store/operating';
+import { hasDiverged, isLiveFor, lastGone, sendNewerAgain } from '#store/erasing';
+import type { RunOptions } from '#store/operating';
 import type { Context } from './context.js';
 import { type Store, termOf, withStore } from './store.js';
 import { tombstoneOf } from './tombstone.js';

@@ -1,13 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { codeOf, describeError, FerryboxError, LIMITS, quote } from '#core';
-import {
-  countEventsOf,
-  eraseEventsOf,
-  LOCK_TIMEOUT,
-  resampleStatistics,
-  type RunOptions,
-} from '#store/operating';
+import { countEventsOf, eraseEventsOf, resampleStatistics } from '#store/erasing';
+import { LOCK_TIMEOUT, type RunOptions } from '#store/operating';
 import type { Context } from './context.js';
 import { waitForStores } from './erase-holders.js';
 import { erasePruned } from './erase-pruned.js';

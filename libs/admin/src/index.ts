@@ -1,8 +1,7 @@
 export { Admin, type AdminOptions } from './admin.js';
+export type { BulkRequest } from '#store/operating';
+export type { CheckName, DoctorReport } from '#store/doctor';
 export type {
-  BulkRequest,
-  CheckName,
-  DoctorReport,
   Progress,
   PruneReport,
   RestoredReport,

@@ -1,7 +1,7 @@
 import { describeError } from '#core';
 import { type Contract, readPayload } from '#core/events';
 import type { OutboxStore } from '#store';
-import { readPayloads } from '#store/operating';
+import { readPayloads } from '#store/payloads';
 
 /** The events of one type and version that its contract cannot read. */
 export interface Unreadable {

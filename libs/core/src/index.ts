@@ -1,3 +1,4 @@
+export { askedMs, type Backoff, backoffMs, pause } from './backoff.js';
 export { cutBySize } from './cut-by-size.js';
 export { untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';

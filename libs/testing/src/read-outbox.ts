@@ -1,7 +1,7 @@
 import { parseConfig } from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import { openStore } from '#store';
-import { readAllEvents } from '#store/operating';
+import { readAllEvents } from '#store/testing';
 import type { Appended } from './assert-appended.js';
 
 /** Reads every committed event of a test's database, for the assertions. */

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { quote, type RelayHandle } from '#core';
 import { invalidConfig } from '#core/config';
 import { openStore } from '#store';
-import { endBackOff, type Owed, readOwed } from '#store/operating';
+import { endBackOff, type Owed, readOwed } from '#store/testing';
 import { list } from './show.js';
 
 const POLL_MS = 10;

@@ -1,7 +1,7 @@
 import type { DoctorReport, DoctorRequest } from 'ferrybox/admin';
-import { CHECK_NAMES } from '#store/operating';
-import { NOT_WELL } from '../exit-codes.js';
+import { CHECK_NAMES } from '#store/doctor';
 import type { Cli } from '../command.js';
+import { NOT_WELL } from '../exit-codes.js';
 import type { CommonFlags } from '../flags.js';
 import { count } from './terminal.js';
 

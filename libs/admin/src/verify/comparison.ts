@@ -1,16 +1,15 @@
 import type { Difference, DueEvent, RowPage, StoreReader } from '#core/sink';
+import { noteProgress, type RunOptions } from '#store/operating';
 import {
   type Expected,
   type ExpectedChunk,
   findStrays,
   type History,
-  noteProgress,
   readExpected,
   recheck,
   type Redrive,
   redriver,
-  type RunOptions,
-} from '#store/operating';
+} from '#store/verifying';
 import type { Context } from '../context.js';
 import type { Store } from '../store.js';
 import { historyOf } from './history.js';

@@ -1,4 +1,4 @@
-import { type History, readHistory } from '#store/operating';
+import { type History, readHistory } from '#store/verifying';
 import type { Context } from '../context.js';
 
 /** Which of its key's events has this version, counting from 1. */

@@ -1,4 +1,4 @@
-import { countOrNull, type History, type Stray } from '#store/operating';
+import { countOrNull, type History, type Stray } from '#store/verifying';
 import { LOST, ordinalOf, predatesRestore } from './history.js';
 import type { Verdict } from './tally.js';
 

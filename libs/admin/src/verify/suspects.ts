@@ -1,7 +1,7 @@
 import { printable } from '#core';
 import type { Difference } from '#core/sink';
-import { countOrNull, type Expected, type History, type Recheck } from '#store/operating';
 import type { Finding } from '#store/reports';
+import { countOrNull, type Expected, type History, type Recheck } from '#store/verifying';
 import { LOST, ordinalOf, predatesRestore } from './history.js';
 import type { Verdict } from './tally.js';
 

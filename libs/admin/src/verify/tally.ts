@@ -1,5 +1,5 @@
-import type { History } from '#store/operating';
 import type { Finding, VerifyReport } from '#store/reports';
+import type { History } from '#store/verifying';
 
 const DOUBTS = {
   owed: 'still owed, so the store need not have them yet',

@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { invalidRequest, quote } from '#core';
-import { recordVerification, type RunOptions } from '#store/operating';
+import type { RunOptions } from '#store/operating';
 import type { VerifyReport } from '#store/reports';
+import { recordVerification } from '#store/verifying';
 import type { Context } from '../context.js';
 import { checkDestination, parseRequest } from '../request.js';
 import { withStore } from '../store.js';

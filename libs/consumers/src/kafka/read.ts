@@ -1,5 +1,5 @@
-import { within } from '#core';
-import { type Intake, pause, type Session } from '#inbox/consumers';
+import { pause, within } from '#core';
+import type { Intake, Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE } from '../shared.js';
 import { called, type Message, type NativeConsumer, type Position } from './client.js';
 

@@ -1,8 +1,8 @@
 import type { Channel, ConsumeMessage, SocketOptions } from 'amqplib';
 import { openConnection } from '#clients/amqplib';
 import { flawOf } from '#clients/rabbitmq';
-import { untilAborted, within } from '#core';
-import { pause, type Session } from '#inbox/consumers';
+import { pause, untilAborted, within } from '#core';
+import type { Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE, STANDBY_MS } from '../shared.js';
 
 /** Reads on one connection. Nothing is ever nacked: what is not acknowledged returns when it closes. */

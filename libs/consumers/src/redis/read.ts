@@ -1,5 +1,5 @@
-import { within } from '#core';
-import { pause, type Session } from '#inbox/consumers';
+import { pause, within } from '#core';
+import type { Session } from '#inbox/consumers';
 import { ANSWER_MS, FETCH_SIZE, STANDBY_MS, whileAlive } from '../shared.js';
 
 type Entry = [id: string, fields: string[]];

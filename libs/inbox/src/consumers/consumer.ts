@@ -1,5 +1,5 @@
-import { describeError, within } from '#core';
-import { outageMs, pause } from './backoff.js';
+import { describeError, pause, within } from '#core';
+import { outageMs } from './backoff.js';
 import { Intake } from './intake.js';
 import type { ConsumerSettings } from './options.js';
 

@@ -1,5 +1,5 @@
 export { readMessage } from '../cloud-event.js';
-export { outageMs, pause } from './backoff.js';
+export { outageMs } from './backoff.js';
 export { Consumer, type InboxConsumer, type Session } from './consumer.js';
 export { Intake } from './intake.js';
 export { consumerFields, type ConsumerOptions, type ConsumerSettings } from './options.js';

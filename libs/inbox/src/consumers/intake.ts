@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events';
-import { describeError, untilAborted, within } from '#core';
+import { describeError, pause, untilAborted, within } from '#core';
 import type { DriverTransaction } from '#core/writer';
 import { handlersByType, type InboxHandler } from '../inbox.js';
 import type { InboxMessage } from '../message.js';
-import { isOutage, outageMs, pause } from './backoff.js';
+import { isOutage, outageMs } from './backoff.js';
 import { type Letter, letterOf } from './letter.js';
 import type { ConsumerSettings } from './options.js';
 import { Parked } from './parked.js';

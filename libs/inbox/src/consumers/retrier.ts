@@ -1,5 +1,5 @@
-import { describeError } from '#core';
-import { outageMs, pause, retryMs } from './backoff.js';
+import { describeError, pause } from '#core';
+import { outageMs, retryMs } from './backoff.js';
 import { type Label, unpack } from './letter.js';
 import type { ConsumerSettings } from './options.js';
 import type { Failure, Parked } from './parked.js';

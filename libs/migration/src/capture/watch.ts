@@ -1,6 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Unreachable } from '#clients/postgres';
-import { describeError, type Logger, Trouble } from '#core';
+import { describeError, type Logger, pause, Trouble } from '#core';
 import type { OutboxStore } from '#store';
 import { lookAtCaptures, notePassError, tendCapture, type Tended } from '#store/migrating';
 import { isBusy } from '../locks.js';
@@ -104,8 +103,4 @@ export class CaptureWatch {
   #report(error: unknown, stopping: AbortSignal): void {
     if (!stopping.aborted) this.#trouble.report({ error: describeError(error) });
   }
-}
-
-function pause(ms: number, signal: AbortSignal): Promise<void> {
-  return sleep(Math.max(0, ms), undefined, { signal }).catch(() => undefined);
 }

@@ -1,6 +1,6 @@
 import { throwError } from 'rxjs';
 import { z } from 'zod';
-import { describeError } from '#core';
+import { describeError, pause } from '#core';
 import { parseOptions } from '#core/config';
 import type { Inbox, InboxMessage } from '#inbox';
 import {
@@ -9,7 +9,6 @@ import {
   handlersByType,
   Intake,
   outageMs,
-  pause,
   readMessage,
 } from '#inbox/consumers';
 import { nestLogger } from '../nest-logger.js';

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { Channel, ConsumeMessage, Options } from 'amqplib';
-import { describeError, within } from '#core';
+import { describeError, pause, within } from '#core';
 import { invalidConfig } from '#core/config';
-import { type Intake, outageMs, pause } from '#inbox/consumers';
+import { type Intake, outageMs } from '#inbox/consumers';
 import type { Dispatcher } from './dispatcher.js';
 
 export interface SubscribingServer {

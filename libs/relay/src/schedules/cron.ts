@@ -1,5 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError, Trouble } from '#core';
+import { describeError, pause, Trouble } from '#core';
 import { type OnTick, type Schedule, tickUntilError } from '../jobs/graphile.js';
 import type { Source } from '../source.js';
 
@@ -12,7 +11,7 @@ export async function runCron(source: Source, crontab: Schedule[], onTick: OnTic
   for (;;) {
     const error = await tickUntilError(source, crontab, onTick).catch((cause: unknown) => cause);
     if (!stopping.aborted) trouble.report({ error: describeError(error) });
-    await sleep(RESTART_PAUSE_MS, undefined, { signal: stopping }).catch(() => undefined);
+    await pause(RESTART_PAUSE_MS, stopping);
     if (stopping.aborted) return;
   }
 }

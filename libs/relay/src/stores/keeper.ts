@@ -1,5 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError, Trouble } from '#core';
+import { describeError, pause, Trouble } from '#core';
 import { type DueEvent, Interlude, Outage, type Stamp } from '#core/sink';
 import type { Term } from '#store';
 import { type Known, StoreRecord } from '#store/delivering';
@@ -125,9 +124,7 @@ export class Keeper {
     });
     for (let polls = 1; ;) {
       // At uneven times, so that many destinations do not all look at once.
-      await sleep(polls * config.pollMs * (1 - Math.random() / 4), undefined, {
-        signal: stopping,
-      }).catch(() => undefined);
+      await pause(polls * config.pollMs * (1 - Math.random() / 4), stopping);
       if (stopping.aborted) return;
       const quiet = await this.#lookAndReport().catch((error: unknown) => {
         if (!stopping.aborted) trouble.report({ error: describeError(error, sink.secrets) });

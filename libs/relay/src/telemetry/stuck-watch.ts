@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { pause } from '#core';
 import type { LifecycleEvent } from '#core/config';
 import type { StatusReader } from './status-reader.js';
 
@@ -22,7 +22,7 @@ export async function watchForStuck(
   const stuck = new Set<string>();
   const usualPauseMs = Math.max(MIN_PAUSE_MS, Math.min(PAUSE_MS, stuckAfterMs));
   for (let pauseMs = usualPauseMs; ;) {
-    await sleep(pauseMs, undefined, { signal: stopping }).catch(() => undefined);
+    await pause(pauseMs, stopping);
     const askedAt = performance.now();
     const status = stopping.aborted ? undefined : await reader.read();
     if (stopping.aborted) return;
