@@ -20,8 +20,9 @@ language sql stable as $$
 $$;
 
 -- Gives an operation to a relay, unless another holds it. Without a relay, the caller stands in:
--- at once if no relay could take it, and otherwise when none has done so for two seconds.
-create function @schema@.take_operation(p_id uuid, p_relay uuid) returns setof @schema@.operations
+-- at once if no relay could take it, and otherwise when none has done so for two seconds. A stand-in
+-- that lacks the sink can only fail, so it takes nothing that a relay has begun or could begin.
+create function @schema@.take_operation(p_id uuid, p_relay uuid, p_sinks text[]) returns setof @schema@.operations
 language sql as $$
   -- Apart, so that the update sees who took it while this waited.
   select from @schema@.operations where id = p_id and state = 'running' for update;
@@ -29,7 +30,8 @@ language sql as $$
   from @schema@.due_operations() due
   where o.id = p_id and due.id = p_id and (due.holder is null or due.holder = p_relay) and case
     when p_relay is not null then exists (select from @schema@.relays where id = p_relay and @schema@.is_recent(seen_at))
-    else o.started_at not between now() - interval '2 s' and clock_timestamp() or not exists (
+    when (o.sink is null or o.sink = any (p_sinks)) and o.started_at not between now() - interval '2 s' and clock_timestamp() then true
+    else o.run = 0 and not exists (
       select from @schema@.relays
       where @schema@.is_recent(seen_at) and coalesce(o.sink = any (destinations), destinations <> '{}'))
   end

@@ -141,9 +141,10 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform @schema@.forget_errors(seqs);
-  -- These filters may quote the content.
+  -- These filters, and a store's error, may quote the content.
   delete from @schema@.operations where id in (
-    select id from @schema@.operations where ended_at is not null and request::text ~ '"(payload|search|cause)":' for update skip locked);
+    select id from @schema@.operations
+    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|search|cause)":') for update skip locked);
   return cardinality(seqs);
 end
 $$;

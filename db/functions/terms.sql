@@ -76,7 +76,7 @@ declare
 begin
   for c in
     select name, field, pg_get_serial_sequence('@schema@.' || name, field) as sequence
-    from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id')) given (name, field)
+    from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id'), ('operations', 'position')) given (name, field)
   loop
     execute format('select max(%I) from @schema@.%I', c.field, c.name) into highest;
     continue when highest <= pg_sequence_last_value(c.sequence);
@@ -107,6 +107,10 @@ begin
     last.epoch := new_id;
     last.after_seq := (select max(seq) from @schema@.events);
   end if;
+  -- A copy must not repeat its original's re-drives, nor a repair remove what the source has just lost.
+  update @schema@.operations set state = 'cancelled', ended_at = now(),
+    outcome = '{"error": {"detail": "It was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
+  where state = 'running' and (p_cause = 'separation' or p_above is not null and kind = 'verify' and request::text like '%"repair":true%');
   insert into @schema@.terms
   select new_id, coalesce(last.epoch, 0), coalesce(last.after_seq, 0), p_cause, @schema@.place(), system, timeline
   from @schema@.server();

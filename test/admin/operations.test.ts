@@ -182,7 +182,7 @@ test('bad input is refused with its cause, and starts nothing', async () => {
   expect(await admin.operations()).toEqual([]);
 });
 
-test('one that has ended is kept for a week, or until an erasure if its filter may quote content', async () => {
+test('one that has ended is kept for a week, or until an erasure if it may quote content', async () => {
   const { db, admin, operator } = await withoutRelay();
   const filters = async () => (await admin.operations()).map(({ request }) => request.filter);
   await operator.post('skip', { filter: { key: 'k1' } });
@@ -190,6 +190,80 @@ test('one that has ended is kept for a week, or until an erasure if its filter m
   await operator.post('skip', { filter: { key: 'ké😀' } });
   await operator.post('skip', { filter: { search: 'ada@example.com' } });
   expect(await filters()).toEqual([{ search: 'ada@example.com' }, { key: 'ké😀' }]);
+  await operator.post('skip', { filter: { key: 'k2' } });
+  await db.rows(`update outbox.operations set state = 'failed' where request::text like '%k2%'`);
   await admin.erase({ keys: ['k3'] });
   expect(await filters()).toEqual([{ key: 'ké😀' }]);
+});
+
+const cutBlocked = (db) =>
+  db.rows(
+    `select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`,
+  );
+
+test('it goes on after its connection is cut, and a request that loses sight of it says so', async () => {
+  const { db, admin, operator } = await withoutRelay();
+  const release = await holdUp(db);
+  const asked = operator.post('skip', { all: true });
+  await blocked(db, 1);
+  const [{ id }] = await admin.operations();
+  const lock = await db.begin();
+  await lock.query('lock outbox.operations');
+  await eventually(async () =>
+    expect(
+      await db.count(`pg_locks where relation = 'outbox.operations'::regclass and not granted`),
+    ).toBe(1),
+  );
+  await cutBlocked(db);
+  await lock.query('commit');
+  await release();
+  expect((await asked).text).toContain(`The operation ${id} goes on`);
+  await comesTo(admin, id, { state: 'done', result: { changed: 600 } });
+});
+
+test('a verification whose relay has died is not taken by an application that lacks the sink', async () => {
+  const db = await outboxDatabase();
+  const destinations = { main: { sink: 'postgres', url: db.url, table: 'log', mode: 'log' } };
+  await register(db, destinations);
+  await db.rows(
+    `insert into outbox.relays (id, name, destinations) values (gen_random_uuid(), 'dead', '{main}')`,
+  );
+  const admin = adminOf(db);
+  const id = await admin.start('verify', { destination: 'main' });
+  await db.rows(`update outbox.operations set started_at = now() - interval '16 s'`);
+  const standIn = () => admin.operate({ id, signal: new AbortController().signal });
+  await standIn();
+  await db.rows('update outbox.operations set run = 1');
+  await db.rows('delete from outbox.relays');
+  await standIn();
+  expect(await admin.operation({ id })).toMatchObject({ state: 'running' });
+
+  const { body } = await (await operatorOf(admin)).post('verify', { destination: 'main' });
+  expect(body).toMatchObject({ status: 400, detail: expect.stringContaining('configuration') });
+});
+
+test.each([
+  [false, ['running', 'running', 'cancelled']],
+  [true, ['cancelled', 'cancelled', 'cancelled']],
+])('a restored source (separate: %s) ends what is not safe to go on', async (separate, states) => {
+  const db = await outboxDatabase();
+  await db.rows(
+    `select outbox.start_operation(kind, request::json, null, null, null, null) from (values
+      ('redrive', '{"force":false}'), ('redrive', '{"force":true}'), ('verify', '{"repair":true}')) given (kind, request)`,
+  );
+  await db.rows('select outbox.restored($1)', [separate]);
+  expect(await db.column('select state from outbox.operations order by position')).toEqual(states);
+});
+
+test('a forced re-drive keeps its position while it counts what was never sent', async () => {
+  const { db, admin, operator } = await withoutRelay();
+  await confirmAll(db);
+  const request = { filter: { destination: 'main' }, force: true };
+  const release = await holdUp(db);
+  const asked = operator.post('redrive', request);
+  await blocked(db, 1);
+  await cutBlocked(db);
+  await release();
+  expect((await asked).result).toMatchObject({ changed: 600, neverSent: 0 });
+  expect(await admin.operations()).toMatchObject([{ progress: { done: 600 } }]);
 });

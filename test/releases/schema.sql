@@ -550,6 +550,10 @@ begin
     last.epoch := new_id;
     last.after_seq := (select max(seq) from "outbox".events);
   end if;
+  -- A copy must not repeat its original's re-drives, nor a repair remove what the source has just lost.
+  update "outbox".operations set state = 'cancelled', ended_at = now(),
+    outcome = '{"error": {"detail": "It was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
+  where state = 'running' and (p_cause = 'separation' or p_above is not null and kind = 'verify' and request::text like '%"repair":true%');
   insert into "outbox".terms
   select new_id, coalesce(last.epoch, 0), coalesce(last.after_seq, 0), p_cause, "outbox".place(), system, timeline
   from "outbox".server();
@@ -1030,7 +1034,7 @@ declare
 begin
   for c in
     select name, field, pg_get_serial_sequence('"outbox".' || name, field) as sequence
-    from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id')) given (name, field)
+    from (values ('events', 'seq'), ('keys', 'id'), ('audit', 'id'), ('backfills', 'id'), ('operations', 'position')) given (name, field)
   loop
     execute format('select max(%I) from "outbox".%I', c.field, c.name) into highest;
     continue when highest <= pg_sequence_last_value(c.sequence);
@@ -1436,9 +1440,10 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from "outbox".destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform "outbox".forget_errors(seqs);
-  -- These filters may quote the content.
+  -- These filters, and a store's error, may quote the content.
   delete from "outbox".operations where id in (
-    select id from "outbox".operations where ended_at is not null and request::text ~ '"(payload|search|cause)":' for update skip locked);
+    select id from "outbox".operations
+    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|search|cause)":') for update skip locked);
   return cardinality(seqs);
 end
 $$;
@@ -4447,7 +4452,7 @@ CREATE TABLE outbox.operations (
     CONSTRAINT operations_state_check CHECK ((state = ANY (ARRAY['running'::text, 'done'::text, 'failed'::text, 'cancelled'::text])))
 );
 
-CREATE FUNCTION outbox.take_operation(p_id uuid, p_relay uuid) RETURNS SETOF outbox.operations
+CREATE FUNCTION outbox.take_operation(p_id uuid, p_relay uuid, p_sinks text[]) RETURNS SETOF outbox.operations
     LANGUAGE sql
     AS $$
   -- Apart, so that the update sees who took it while this waited.
@@ -4456,7 +4461,8 @@ CREATE FUNCTION outbox.take_operation(p_id uuid, p_relay uuid) RETURNS SETOF out
   from "outbox".due_operations() due
   where o.id = p_id and due.id = p_id and (due.holder is null or due.holder = p_relay) and case
     when p_relay is not null then exists (select from "outbox".relays where id = p_relay and "outbox".is_recent(seen_at))
-    else o.started_at not between now() - interval '2 s' and clock_timestamp() or not exists (
+    when (o.sink is null or o.sink = any (p_sinks)) and o.started_at not between now() - interval '2 s' and clock_timestamp() then true
+    else o.run = 0 and not exists (
       select from "outbox".relays
       where "outbox".is_recent(seen_at) and coalesce(o.sink = any (destinations), destinations <> '{}'))
   end

@@ -1,6 +1,6 @@
 // Operations that outlast whoever asked for them. docs/architecture.md says who runs one.
 import { z } from 'zod';
-import { FerryboxError, invalidRequest } from '#core';
+import { codeOf, FerryboxError, invalidRequest } from '#core';
 import {
   addOperation,
   endOperation,
@@ -19,6 +19,8 @@ import { checkVerification, verify, type VerifyRequest } from './verify/verify.j
 
 // So that one which ends its process does not do that for ever.
 const MAX_RUNS = 10;
+// A shutdown, a former primary, or a connection that was lost, whose error may have no code.
+const INTERRUPTED = /^(|E[A-Z_]+|08...|25006|25P03|57P..)$/;
 
 const named = z.strictObject({ id: z.guid('must be the id of an operation') });
 
@@ -49,19 +51,21 @@ export async function cancelOperation(context: Context, request: unknown): Promi
   return readOperation(context, request);
 }
 
-/** Takes it if it may, and records how it ends. If `signal` cuts it short, it is left for another run. */
+/** Takes it if it may, and records how it ends. If `signal` or the source cuts it short, it is left for another run. */
 export async function runOperation(
   context: Context,
   { id, relay, signal }: { id: string; relay?: string; signal: AbortSignal },
   describe: (error: unknown) => string,
 ): Promise<void> {
   const { outbox } = context;
-  const run = await takeOperation(outbox, id, relay);
+  const sinks = context.sinks.map(({ destination }) => destination.name);
+  const run = await takeOperation(outbox, id, relay, sinks);
   if (!run) return;
   await carryOut({ ...context, actor: run.actor ?? undefined, run }, signal).then(
     (result) => endOperation(outbox, run, 'done', { result }),
     async (cause: unknown) => {
       if (signal.aborted) return;
+      if (run.run < MAX_RUNS && INTERRUPTED.test(codeOf(cause))) throw cause;
       const error = explain(cause, outbox.schema, 'operator');
       const code = error instanceof FerryboxError ? error.code : undefined;
       await endOperation(outbox, run, 'failed', { error: { detail: describe(error), code } });

@@ -22,7 +22,14 @@ export async function durably(
 
   const id = await admin.start(kind, request);
   for (let pauseMs = FIRST_PAUSE_MS; ; pauseMs = Math.min(2 * pauseMs, MAX_PAUSE_MS)) {
-    const operation = await admin.operation({ id });
+    const operation = await admin.operation({ id }).catch((error: unknown) => {
+      if (error instanceof FerryboxError) throw error;
+      // To ask again would repeat it.
+      throw new Problem(
+        503,
+        `The operation ${id} goes on, but cannot be looked up: ${admin.describe(error)}`,
+      );
+    });
     const { state, progress, result, error } = operation;
     if (background) return operation;
     if (error?.code) throw new FerryboxError(error.code as ErrorCode, error.detail);

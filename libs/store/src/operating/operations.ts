@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { invalidRequest } from '#core';
 import type { Operation } from '../reports.js';
 import type { Session } from '../session.js';
 import type { Progress } from './progress.js';
@@ -69,10 +70,15 @@ export async function readOperations(on: Session, id?: string): Promise<Operatio
 }
 
 /** Without a relay, the caller stands in for one. Nothing, if the operation is not the caller's to run. */
-export function takeOperation(on: Session, id: string, relay?: string): Promise<Run | undefined> {
+export function takeOperation(
+  on: Session,
+  id: string,
+  relay: string | undefined,
+  sinks: readonly string[],
+): Promise<Run | undefined> {
   return on.first(
     sql<Run>`select id, run, kind, request, selection, last_seq as "lastSeq", progress, actor,
-      nullif(role, session_user) as "startedBy" from @schema@.take_operation(${id}, ${relay})`,
+      nullif(role, session_user) as "startedBy" from @schema@.take_operation(${id}, ${relay}, ${sinks})`,
   );
 }
 
@@ -82,7 +88,7 @@ export async function noteProgress(on: Session, { id, run }: Run, at: Checkpoint
     sql`update @schema@.operations set progress = ${ascii(at)}
       where id = ${id} and run = ${run} and state = 'running' returning 1`,
   );
-  if (!noted) throw new Error('The operation was cancelled, or another process has taken it over');
+  if (!noted) throw invalidRequest('The operation was cancelled, or taken over.');
 }
 
 /** With `run`, only if no other has begun. Unless it is done, the rest of its series ends with it. */

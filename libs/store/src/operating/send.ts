@@ -9,11 +9,13 @@ import type { RunOptions } from './progress.js';
 
 /** How many events `send` would find for this checked filter. */
 export async function countNeverSent(
-  operator: Operator,
+  // Without its run, whose position this count would overwrite.
+  { outbox, actor }: Operator,
   { destination, ...events }: Filter,
   { signal }: RunOptions,
 ): Promise<number> {
   if (!destination || needsDelivery(events)) return 0;
+  const operator = { outbox, actor };
   return (await addDeliveries(operator, destination, events, { dryRun: true }, { signal })).added;
 }
 
