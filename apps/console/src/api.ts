@@ -1,9 +1,7 @@
+import type { Operation } from '#store/reports';
 import { currentToken } from './token.js';
 
-export interface Progress {
-  readonly done: number;
-  readonly fraction: number | null;
-}
+export type Progress = Operation['progress'];
 
 export interface RunOptions {
   readonly signal: AbortSignal;

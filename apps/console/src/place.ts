@@ -1,3 +1,4 @@
+import type { ButtonHTMLAttributes } from 'preact';
 import { useState } from 'preact/hooks';
 
 /** An entry in the tab's history, with what is needed to show it again as it was left. */
@@ -39,6 +40,12 @@ export function restoreView(): void {
   const { top, focused } = current.view;
   (controls()[focused] ?? document.querySelector('h1'))?.focus({ preventScroll: true });
   scrollTo(0, top);
+}
+
+/** Whether something is open, and the attributes of the button that opens and closes it. */
+export function useDisclosure(name: string, initial = false): [boolean, ButtonHTMLAttributes] {
+  const [open, setOpen] = useKept(name, initial);
+  return [open, { 'aria-expanded': open, onClick: () => setOpen(!open) }];
 }
 
 /** Like `useState`, but Back and Forward bring the value back. */

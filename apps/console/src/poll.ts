@@ -1,6 +1,7 @@
 import { useEffect, useState } from 'preact/hooks';
 import { type ApiError, read, toApiError } from './api.js';
 import { currentPlace } from './place.js';
+import { useSession } from './session.js';
 
 export interface Polled<T> {
   /** The last answer, which an error leaves in place. */
@@ -14,6 +15,10 @@ const MAX_PAUSE_MS = 30_000;
 /** What this page showed when it was left, so that going back to it finds it as it was. */
 const recall = <T>(path: string | null): Polled<T>['data'] =>
   currentPlace().kept.get(path ?? '') as T | undefined;
+
+/** Keeps a route's answer up to date, and reads it again after each action. */
+export const useLive = <T>(path: string | null): Polled<T> =>
+  usePolled(path, useSession().revision);
 
 /** Reads a route every few seconds while the tab is seen, and at once when `revision` changes. */
 export function usePolled<T>(

@@ -19,35 +19,46 @@ import {
   searchEvents,
 } from '#store/operating';
 import type { Context } from './context.js';
-import { type DoctorRequest, runDoctor } from './doctor.js';
+import {
+  pauseOrResume,
+  type PauseRequest,
+  removeDestination,
+  type RemoveRequest,
+  renameDestination,
+  type RenameRequest,
+} from './destinations.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
 import { explain, type Grant } from './explain.js';
 import { checkFilter } from './filter.js';
-import { changeFlags, type RedriveRequest, type SkipRequest } from './flags.js';
+import {
+  changeFlags,
+  type RedriveRequest,
+  send,
+  type SendRequest,
+  type SkipRequest,
+} from './flags.js';
 import { cancelOperation, readOperation, runOperation, startOperation } from './operations.js';
-import { readOverview } from './overview.js';
 import {
   deliveriesRequest,
   keyRequest,
   page,
   type PageOptions,
+  readOverview,
+  readTimeline,
   search,
   type SearchOptions,
-} from './pages.js';
-import { pauseOrResume, type PauseRequest } from './pause.js';
-import { prune, type PruneRequest } from './prune.js';
+} from './reading.js';
 import { parseRequest } from './request.js';
-import { declareRestored, type RestoredRequest } from './restored.js';
-import {
-  removeDestination,
-  type RemoveRequest,
-  renameDestination,
-  type RenameRequest,
-} from './retire.js';
-import { send, type SendRequest } from './send.js';
-import { readTimeline } from './timeline.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
 import { loadEvents, type LoadReport, type LoadRequest } from './transfer/load.js';
+import {
+  declareRestored,
+  type DoctorRequest,
+  prune,
+  type PruneRequest,
+  type RestoredRequest,
+  runDoctor,
+} from './upkeep.js';
 import { verify, type VerifyRequest } from './verify/verify.js';
 
 import type * as Reports from '#store/reports';
@@ -81,7 +92,7 @@ function open(options: FerryboxOptions): Source {
 /** Everything that an operator can do. The commands, the routes and the console all call this. */
 export class Admin {
   readonly #source: Source;
-  readonly #actor: string | undefined;
+  readonly #context: Context;
 
   /** It checks the options, and connects only once it is used. */
   constructor(options?: FerryboxOptions, adminOptions?: AdminOptions);
@@ -89,7 +100,8 @@ export class Admin {
   constructor(other: Admin, adminOptions: AdminOptions);
   constructor(options: FerryboxOptions | Admin = {}, { actor }: AdminOptions = {}) {
     this.#source = options instanceof Admin ? options.#source : open(options);
-    this.#actor = actor && printable(actor.slice(0, MAX_ACTOR));
+    const { setup, outbox } = this.#source;
+    this.#context = { ...setup, outbox, actor: actor && printable(actor.slice(0, MAX_ACTOR)) };
   }
 
   /** What each destination is owed, and why it is stuck. */
@@ -244,7 +256,7 @@ export class Admin {
 
   /** Looks for problems, even if the schema is missing or of another version. */
   doctor(request: DoctorRequest = {}): Promise<DoctorReport> {
-    return runDoctor(this.#source.outbox, this.#source.setup.config, request);
+    return runDoctor(this.#context, request);
   }
 
   /** @internal One line that says why an operation failed, without the source's password. */
@@ -273,10 +285,10 @@ export class Admin {
   }
 
   async #run<T>(needs: Grant, operation: (context: Context) => Promise<T>): Promise<T> {
-    const { setup, outbox } = this.#source;
+    const { outbox } = this.#source;
     try {
       this.#source.checked ??= await outbox.check().then(() => true as const);
-      return await operation({ ...setup, outbox, actor: this.#actor });
+      return await operation(this.#context);
     } catch (error) {
       throw explain(error, outbox.schema, needs);
     }

@@ -1,11 +1,9 @@
 import { invalidRequest, quote } from '#core';
 import { sourceUrl } from '#core/config';
-import type { StoreReader } from '#core/sink';
 import { hasDiverged, isLiveFor, lastGone, sendNewerAgain } from '#store/erasing';
 import type { RunOptions } from '#store/operating';
 import type { Context } from './context.js';
-import { type Store, termOf, withStore } from './store.js';
-import { tombstoneOf } from './tombstone.js';
+import { type ReadableStore, type Store, termOf, tombstoneOf, withStore } from './store.js';
 
 // A log has no index on its keys, unless the user has added one.
 const SCAN_MS = 3_600_000;
@@ -35,28 +33,22 @@ export async function erasePruned(
     if (lastVersion !== undefined || epoch > 0) gone.set(key, lastVersion);
   }
   if (gone.size === 0) return 0;
-  const shared = context.config.destinations.some((one) => one.name === destination && one.shared);
-  const purpose = 'cleared of pruned events';
-  const cannot = (reason: string): Error =>
-    invalidRequest(
-      `${quote(destination)} cannot be ${purpose}: ${reason}. Delete the key's rows from its store yourself.`,
-    );
+  const configured = context.config.destinations.find(({ name }) => name === destination);
 
   async function clear(store: Store, key: string, lastVersion = '0'): Promise<number> {
     const { keeps, sink, call } = store;
     if (keeps === 'mirror') {
-      if (!sink.reader) throw cannot('its sink has no reader');
-      const lost = await removeLostRow(context, destination, store, sink.reader, key);
-      return lost ?? removeRow(store, sink.reader, key, lastVersion);
+      if (!sink.reader) throw leftToUser(store, 'its sink has no reader');
+      const mirror = { ...store, reader: sink.reader };
+      return (await removeLostRow(context, mirror, key)) ?? removeRow(mirror, key, lastVersion);
     }
     const blank = sink.blank?.bind(sink);
-    if (!blank) throw cannot('its sink has no blank()');
-    if (epoch === 0) return call((within) => blank(key, lastVersion, within), SCAN_MS);
-    if (shared) {
-      // Another outbox's rows may have the same key, and cannot be told from lost ones.
+    if (!blank) throw leftToUser(store, 'its sink has no blank()');
+    // In a shared store, another outbox's rows may have the same key, and cannot be told from lost ones.
+    if (epoch === 0 || configured?.shared) {
       const blanked = await call((within) => blank(key, lastVersion, within), SCAN_MS);
-      if (!(await hasDiverged(context.outbox, destination))) return blanked;
-      throw cannot('it is shared, and holds events that the source has lost');
+      if (epoch === 0 || !(await hasDiverged(context.outbox, destination))) return blanked;
+      throw leftToUser(store, 'it is shared, and holds events that the source has lost');
     }
     try {
       return await call((within) => blank(key, ANY_VERSION, within), SCAN_MS);
@@ -66,10 +58,9 @@ export async function erasePruned(
     }
   }
 
+  const purpose = 'cleared of pruned events';
   return withStore(context, destination, { purpose, signal }, async (store) => {
-    if (context.config.destinations.some((one) => one.name === destination && one.sideEffect)) {
-      throw cannot('it is a side effect');
-    }
+    if (configured?.sideEffect) throw leftToUser(store, 'it is a side effect');
     if (await isOriginals(context, store)) {
       throw invalidRequest(
         `The store of ${quote(destination)} belongs to the outbox that this one was copied from. Point the destination at a store of its own.`,
@@ -84,6 +75,9 @@ export async function erasePruned(
     return total;
   });
 }
+
+const leftToUser = ({ cannot }: Store, reason: string): Error =>
+  cannot(`${reason}. Delete the key's rows from its store yourself`);
 
 /** A log does not say which outbox wrote a row, so only its mark keeps a separate copy out. */
 async function isOriginals({ config }: Context, { sink, term, call }: Store): Promise<boolean> {
@@ -103,30 +97,27 @@ async function isOriginals({ config }: Context, { sink, term, call }: Store): Pr
  * mirror. Gives nothing if the row cannot be such a one.
  */
 async function removeLostRow(
-  context: Context,
-  destination: string,
-  store: Store,
-  reader: StoreReader,
+  { outbox }: Context,
+  { destination, sink, reader, term, call }: ReadableStore,
   key: string,
 ): Promise<number | undefined> {
-  if (store.term.epoch === 0) return undefined;
-  const tombstone = tombstoneOf(key, '0', store.term.epoch);
-  const [found] = await store.call((within) => reader.compare([tombstone], within));
+  if (term.epoch === 0) return undefined;
+  const tombstone = tombstoneOf(key, '0', term.epoch);
+  const [found] = await call((within) => reader.compare([tombstone], within));
   if (found?.kind !== 'altered' || found.onlyVersion) return undefined;
   // The key has been written since its erasure.
-  if (await isLiveFor(context.outbox, destination, key)) return undefined;
+  if (await isLiveFor(outbox, destination, key)) return undefined;
 
   // A mirror that keeps no epochs takes only a version that is as high as its own.
   const version = found.epoch === undefined ? (found.keyVersion ?? '0') : '0';
-  if ((found.epoch ?? 0) >= store.term.epoch) return undefined;
-  await store.call((within) => store.sink.write([{ ...tombstone, keyVersion: version }], within));
+  if ((found.epoch ?? 0) >= term.epoch) return undefined;
+  await call((within) => sink.write([{ ...tombstone, keyVersion: version }], within));
   return 1;
 }
 
 /** With a tombstone of the version that the mirror has, so that it is never ahead of the outbox. */
 async function removeRow(
-  { sink, call }: Store,
-  reader: StoreReader,
+  { sink, reader, call }: ReadableStore,
   key: string,
   lastVersion: string,
 ): Promise<number> {

@@ -1,13 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { codeOf, describeError, FerryboxError, LIMITS, quote } from '#core';
-import { countEventsOf, eraseEventsOf, resampleStatistics } from '#store/erasing';
+import { openTerm } from '#store';
+import {
+  countEventsOf,
+  eraseEventsOf,
+  type Holder,
+  lastGone,
+  readHolders,
+  resampleStatistics,
+} from '#store/erasing';
 import { LOCK_TIMEOUT, type RunOptions } from '#store/operating';
 import type { Context } from './context.js';
-import { waitForStores } from './erase-holders.js';
 import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
-import { parseRequest } from './request.js';
+import { flag, parseRequest } from './request.js';
 import { withStore } from './store.js';
 
 export interface EraseRequest {
@@ -32,9 +39,10 @@ export interface EraseReport {
 const schema = z.strictObject({
   keys: z.array(text(LIMITS.keyBytes)).min(1).max(1000),
   waitMs: z.int().min(0).default(30_000),
-  dryRun: z.boolean().default(false),
+  dryRun: flag,
 });
 
+const POLL_MS = 200;
 const PAUSE_MS = 600;
 const ATTEMPTS = 60;
 
@@ -47,7 +55,11 @@ export async function erase(
   const { keys: given, waitMs, dryRun } = parseRequest(schema, request);
   const keys = [...new Set(given)];
   if (!dryRun) {
-    await eraseEvents(context, keys, options);
+    let done = 0;
+    for (const [index, key] of keys.entries()) {
+      done += await eraseKey(context, key, false, options);
+      options.onProgress?.({ done, fraction: (index + 1) / keys.length });
+    }
     await resampleStatistics(context.outbox);
   }
   const { events, unknownKeys } = await countEventsOf(context.outbox, keys);
@@ -94,18 +106,6 @@ async function resampleStore(
   }
 }
 
-async function eraseEvents(
-  context: Context,
-  keys: readonly string[],
-  options: RunOptions,
-): Promise<void> {
-  let done = 0;
-  for (const [index, key] of keys.entries()) {
-    done += await eraseKey(context, key, false, options);
-    options.onProgress?.({ done, fraction: (index + 1) / keys.length });
-  }
-}
-
 /** It lets the key's writers pass between its tries for the locks. */
 async function eraseKey(
   context: Context,
@@ -125,5 +125,24 @@ async function eraseKey(
       }
     }
     await sleep(PAUSE_MS);
+  }
+}
+
+/** Gives the holders once no store is owed an erasure that is on its way, or the time is up. */
+async function waitForStores(
+  { outbox }: Context,
+  keys: readonly string[],
+  waitMs: number,
+  { signal }: RunOptions,
+): Promise<Holder[]> {
+  // Any destination may have had events that the source has lost.
+  let partial = (await openTerm(outbox))?.epoch !== 0;
+  for (const key of keys) partial ||= (await lastGone(outbox, key)) !== undefined;
+  const giveUpAt = performance.now() + waitMs;
+  for (;;) {
+    const holders = await readHolders(outbox, keys, partial);
+    const moving = holders.some(({ store, owed, halted }) => store && owed && !halted);
+    if (!moving || performance.now() >= giveUpAt) return holders;
+    await sleep(POLL_MS, undefined, { signal });
   }
 }

@@ -1,16 +1,17 @@
-import { z } from 'zod';
 import { invalidRequest } from '#core';
 import {
+  addDeliveries,
   type BulkRequest,
   checkBulkRequest,
   type FlagChange,
+  needsDelivery,
   type RunOptions,
   setFlags,
 } from '#store/operating';
-import type { Filter, FlagReport } from '#store/reports';
+import type { Filter, FlagReport, SendReport } from '#store/reports';
 import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
-import { bulkRequest, parseRequest } from './request.js';
+import { bulkRequest, flag, parseRequest } from './request.js';
 
 export interface SkipRequest extends BulkRequest {
   readonly filter?: Filter;
@@ -23,9 +24,8 @@ export interface RedriveRequest extends SkipRequest {
   readonly force?: boolean;
 }
 
-const flag = z.boolean().default(false);
-const skipRequest = bulkRequest.extend({ all: flag });
-const redriveRequest = skipRequest.extend({ force: flag });
+const allowingAll = bulkRequest.extend({ all: flag });
+const redriveRequest = allowingAll.extend({ force: flag });
 
 export async function changeFlags(
   context: Context,
@@ -44,7 +44,7 @@ export async function checkFlagChange(
   const processed = kind === 'skip';
   const request = {
     force: false,
-    ...parseRequest(processed ? skipRequest : redriveRequest, given),
+    ...parseRequest(processed ? allowingAll : redriveRequest, given),
   };
   const { all, force } = request;
   const filter = await checkFilter(context, request.filter);
@@ -60,4 +60,33 @@ export async function checkFlagChange(
   }
   checkBulkRequest(request);
   return { ...request, filter, processed };
+}
+
+export interface SendRequest extends BulkRequest {
+  /** `destination` says where the events go, and the other fields choose them. */
+  readonly filter: Filter & { readonly destination: string };
+  /** Says that a filter with nothing but the destination is meant. */
+  readonly all?: boolean;
+}
+
+/** Gives a destination the deliveries that it lacks. To run it again sends nothing twice. */
+export async function send(
+  context: Context,
+  request: SendRequest,
+  options: RunOptions,
+): Promise<SendReport> {
+  const { all, filter: given, ...how } = parseRequest(allowingAll, request);
+  const { destination, ...events } = await checkFilter(context, given);
+  if (!destination) throw invalidRequest('Name the destination that the events are to go to.');
+  if (Object.keys(events).length === 0 && !all) {
+    throw invalidRequest(
+      'That would be every event. Give a filter, or say "all" if that is meant.',
+    );
+  }
+  if (needsDelivery(events)) {
+    throw invalidRequest(
+      'An event that was never sent has no state, cause or time of delivery. Filter by the event alone.',
+    );
+  }
+  return addDeliveries(context, destination, events, how, options);
 }

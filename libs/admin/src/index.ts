@@ -8,18 +8,18 @@ export type {
   RetireReport,
   RunOptions,
 } from '#store/operating';
-export type { DoctorRequest } from './doctor.js';
+export type { DoctorRequest } from './upkeep.js';
 export type { EraseReport, EraseRequest } from './erase.js';
-export type { PageOptions, SearchOptions } from './pages.js';
+export type { PageOptions, SearchOptions } from './reading.js';
 export type { RedriveRequest, SkipRequest } from './flags.js';
 export type { Access, Visitor } from './http/access.js';
 export { type AdminRoutes, adminRoutes } from './http/routes.js';
-export type { PauseRequest } from './pause.js';
-export type { PruneRequest } from './prune.js';
+export type { PauseRequest } from './destinations.js';
+export type { PruneRequest } from './upkeep.js';
 export type * from '#store/reports';
-export type { RestoredRequest } from './restored.js';
-export type { RemoveRequest, RenameRequest } from './retire.js';
-export type { SendRequest } from './send.js';
+export type { RestoredRequest } from './upkeep.js';
+export type { RemoveRequest, RenameRequest } from './destinations.js';
+export type { SendRequest } from './flags.js';
 export type { VerifyRequest } from './verify/verify.js';
 export type { RawNumber } from './transfer/exact-json.js';
 export type { ExportReport, ExportRequest } from './transfer/export.js';

@@ -22,9 +22,11 @@ export async function checkDestination({ outbox }: Context, name: string): Promi
   );
 }
 
+export const flag = z.boolean().default(false);
+
 export const bulkRequest = z.strictObject({
   filter: z.unknown().optional(),
-  dryRun: z.boolean().default(false),
-  select: z.boolean().default(false),
+  dryRun: flag,
+  select: flag,
   selection: z.array(z.string()).optional(),
 });

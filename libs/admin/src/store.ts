@@ -1,15 +1,23 @@
+import { randomUUID } from 'node:crypto';
 import { describeError, FerryboxError, invalidRequest, quote, withDeadline } from '#core';
-import type { Keeps, Sink, WriteContext } from '#core/sink';
+import type { DueEvent, Keeps, Sink, StoreReader, WriteContext } from '#core/sink';
 import { firstNames, IS_COPY, openTerm, type Term } from '#store';
 import type { Context } from './context.js';
 
 /** A destination's log or mirror. */
 export interface Store {
+  readonly destination: string;
   readonly keeps: Keeps;
   readonly sink: Sink;
   readonly term: Term;
   /** One call to the sink, with a deadline. Its error has no secret in it. */
   readonly call: <T>(work: (context: WriteContext) => Promise<T>, timeoutMs?: number) => Promise<T>;
+  /** The error which says that the purpose cannot be served. */
+  readonly cannot: (reason: string) => Error;
+}
+
+export interface ReadableStore extends Store {
+  readonly reader: StoreReader;
 }
 
 const TIMEOUT_MS = 120_000;
@@ -35,9 +43,9 @@ export async function withStore<T>(
   work: (store: Store) => Promise<T>,
 ): Promise<T> {
   const cannot = (reason: string): Error =>
-    invalidRequest(`${quote(name)} cannot be ${purpose}: it ${reason}.`);
+    invalidRequest(`${quote(name)} cannot be ${purpose}: ${reason}.`);
   const found = context.sinks.find(({ destination }) => destination.name === name);
-  if (!found) throw cannot('is not in this configuration, which has to say where its store is');
+  if (!found) throw cannot('it is not in this configuration, which has to say where its store is');
   const { keeps, sink: given } = found.destination;
   const isOurs = typeof given === 'string';
   const firstName = (await firstNames(context.outbox)).get(name) ?? name;
@@ -47,7 +55,7 @@ export async function withStore<T>(
     const other = isOurs
       ? 'sends messages, which are gone once they are read'
       : 'has a sink that does not say that it keeps a "log" or a "mirror"';
-    throw cannot(NO_STORE.get(given) ?? other);
+    throw cannot(`it ${NO_STORE.get(given) ?? other}`);
   }
 
   const call: Store['call'] = async (ask, timeoutMs = TIMEOUT_MS) => {
@@ -65,9 +73,31 @@ export async function withStore<T>(
   };
 
   try {
-    return await work({ keeps, sink, term, call });
+    return await work({ destination: name, keeps, sink, term, call, cannot });
   } finally {
     // A sink of the user's own may be serving a relay.
     if (isOurs) await sink.close?.();
   }
+}
+
+/** For a mirror's row that no event of the outbox can remove. */
+export function tombstoneOf(key: string, keyVersion: string, epoch = 0): DueEvent {
+  const now = new Date().toISOString().replace('Z', '000Z');
+  return {
+    seq: '0',
+    id: randomUUID(),
+    type: 'erasure',
+    schemaVersion: 1,
+    key,
+    keyVersion,
+    ...(epoch > 0 && { epoch }),
+    payloadJson: 'null',
+    metadataJson: '{}',
+    tombstone: true,
+    origin: 'erasure',
+    occurredAt: now,
+    recordedAt: now,
+    attempt: 1,
+    generation: 0,
+  };
 }

@@ -4,8 +4,7 @@ import { number } from '../format.js';
 import { FilterFacts } from '../parts/labels.js';
 import { focusHeading } from '../parts/page.js';
 import { Text } from '../parts/text.js';
-import type { Action, Plan } from './action.js';
-import { ActionButton } from './button.js';
+import { type Action, ActionButton, type Plan } from './action.js';
 import { type Step, useSteps } from './steps.js';
 
 interface ConfirmProps {

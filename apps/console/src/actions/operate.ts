@@ -1,13 +1,30 @@
-import type { Operation } from '#store/reports';
+import type { Operation, Selected } from '#store/reports';
 import { ApiError, change, read, type RunOptions, toApiError } from '../api.js';
 
 /** The reason of a signal that cancels an operation. With any other, it goes on unwatched. */
 export const STOP = new Error('Stopped');
 
+// With the longest filter, this stays under the 64 KiB that a request may have.
+const REQUEST_CHARS = 24_000;
 const PAUSE_MS = 200;
 const ALWAYS = { signal: new AbortController().signal };
 
 export const cancel = (id: string): Promise<Operation> => change('cancel', { id }, ALWAYS);
+
+/** The request, as many times as it takes to carry the selection. */
+export function inRequests(request: object, { selection = [] }: Selected): object[] {
+  const lists: string[][] = [];
+  let room = 0;
+  for (const part of selection) {
+    if (part.length > room) {
+      lists.push([]);
+      room = REQUEST_CHARS;
+    }
+    lists.at(-1)?.push(part);
+    room -= part.length + 3;
+  }
+  return lists.map((parts) => ({ ...request, selection: parts }));
+}
 
 /** Starts an operation for each request. They run in that order, and need this tab no more. */
 export async function start(path: string, requests: readonly object[]): Promise<string[]> {

@@ -1,37 +1,52 @@
 import type { VNode } from 'preact';
-import type { DeliveryRef, FlagReport, Selected, SendReport } from '#store/reports';
+import type { DeliveryRef, FlagReport, SendReport } from '#store/reports';
 import { change, type RunOptions } from '../api.js';
 import { number } from '../format.js';
 import { EventLink } from '../parts/labels.js';
-import { resultOf, start } from './operate.js';
+import type { Plan } from './action.js';
+import { inRequests, resultOf, start } from './operate.js';
 
-export const PREVIEW = { dryRun: true, select: true };
+type Report = FlagReport | SendReport;
 
-// With the longest filter, this stays under the 64 KiB that a request may have.
-const REQUEST_CHARS = 24_000;
+/** The headline of an outcome, and what to say below it. */
+export type Told = [headline: string, ...notes: Plan['notes']];
 
-export function inRequests(parts: readonly string[]): string[][] {
-  const requests: string[][] = [];
-  let room = 0;
-  for (const part of parts) {
-    if (part.length > room) {
-      requests.push([]);
-      room = REQUEST_CHARS;
-    }
-    requests.at(-1)?.push(part);
-    room -= part.length + 3;
-  }
-  return requests;
-}
+const countOf = (report: Report): number => ('added' in report ? report.added : report.changed);
 
-/** Changes what a preview counted, in as many requests as its list takes. */
-export async function changeSelected(
+/** A dry run's report, and the parts of a plan that list and change what it counted. */
+export async function preview<R extends Report>(
   path: string,
   request: object,
-  { selection = [] }: Selected,
+  options: RunOptions,
+  tell: (done: number, stuck: boolean, shown: R) => Told,
+): Promise<[R, Pick<Plan, 'details' | 'run'>]> {
+  const shown = await change<R>(path, { ...request, dryRun: true, select: true }, options);
+  const total = countOf(shown);
+  const run: Plan['run'] = async (running) => {
+    const { done, blockers } = await changeAll(path, inRequests(request, shown), running);
+    const stuck = blockers.length > 0;
+    const [headline, ...notes] = tell(done, stuck, shown);
+    if (done < total) {
+      notes.push(
+        `${number(total - done)} of the ${number(total)} had moved on since the preview, and stayed as they were.`,
+      );
+    }
+    const details = (stuck || notes.length > 0) && (
+      <>
+        {notes.filter(Boolean).join(' ')}
+        <Blockers of={blockers} />
+      </>
+    );
+    return { tone: stuck ? 'warn' : 'good', headline, details };
+  };
+  return [shown, { details: <Chosen of={shown} />, run }];
+}
+
+async function changeAll(
+  path: string,
+  requests: readonly object[],
   { signal, onProgress }: RunOptions,
 ): Promise<{ done: number; blockers: DeliveryRef[] }> {
-  const requests = inRequests(selection).map((parts) => ({ ...request, selection: parts }));
   // A send is no operation, and lasts as long as its request.
   const ids = path === 'send' ? [] : await start(path, requests);
   const total = { done: 0, blockers: new Array<DeliveryRef>() };
@@ -48,23 +63,16 @@ export async function changeSelected(
     const report = await (id
       ? resultOf<FlagReport>(id, options)
       : change<SendReport>(path, one, options));
-    total.done += 'added' in report ? report.added : report.changed;
+    total.done += countOf(report);
     if (total.blockers.length === 0) total.blockers.push(...(report.blockers ?? []));
   }
   return total;
 }
 
-export const goneNote = (shown: number, done: number): string | false =>
-  done < shown &&
-  `${number(shown - done)} of the ${number(shown)} had moved on since the preview, and stayed as they were.`;
-
-interface ChosenProps {
-  readonly of: FlagReport | SendReport;
-  readonly total: number;
-}
-
 /** What a preview counted, and what would stay stuck. */
-export function Chosen({ of: { first = [], blockers = [] }, total }: ChosenProps): VNode {
+function Chosen({ of }: { of: Report }): VNode {
+  const { first = [], blockers = [] } = of;
+  const more = countOf(of) - first.length;
   const several = new Set(first.map(({ destination }) => destination)).size > 1;
   return (
     <>
@@ -76,7 +84,7 @@ export function Chosen({ of: { first = [], blockers = [] }, total }: ChosenProps
               {several && <span class="quiet"> for {one.destination}</span>}
             </li>
           ))}
-          {total > first.length && <li class="quiet">and {number(total - first.length)} more</li>}
+          {more > 0 && <li class="quiet">and {number(more)} more</li>}
         </ul>
       )}
       <Blockers of={blockers} />
@@ -84,7 +92,7 @@ export function Chosen({ of: { first = [], blockers = [] }, total }: ChosenProps
   );
 }
 
-export function Blockers({ of }: { of: readonly DeliveryRef[] }): VNode | null {
+function Blockers({ of }: { of: readonly DeliveryRef[] }): VNode | null {
   if (of.length === 0) return null;
   return (
     <div class="note warn">

@@ -53,7 +53,10 @@ export function useSteps(action: Action, onRun: () => void): Steps {
   useLayoutEffect(() => {
     const planning = new AbortController();
     const onProgress = (progress: Progress): void => setStep({ name: 'planning', progress });
-    action.plan(force, { signal: planning.signal, onProgress }).then(
+    const options = { signal: planning.signal, onProgress };
+    Promise.resolve(
+      typeof action.plan === 'function' ? action.plan(force, options) : action.plan,
+    ).then(
       (made) => {
         setPlan(made);
         setStep({ name: 'planned' });

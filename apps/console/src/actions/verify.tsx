@@ -4,8 +4,7 @@ import { count, number, span } from '../format.js';
 import { KeyLink } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
 import type { Action, Outcome } from './action.js';
-import { resultOf, start } from './operate.js';
-import { inRequests } from './selected.js';
+import { inRequests, resultOf, start } from './operate.js';
 
 const COUNTS = ['checked', 'missing', 'altered', 'unexpected', 'unverified'] as const;
 
@@ -15,20 +14,19 @@ export function verify({ destination, keeps }: DestinationStatus): Action {
   return {
     verb: 'Verify',
     title,
-    plan: () =>
-      Promise.resolve({
-        headline: `Compares the rows of ${destination} with ${rows}.`,
-        notes: [
-          'It reads the whole store, changes nothing there, and lists the rows that are missing, altered or unexpected. You can then repair them.',
-        ],
-        equivalent: { kind: 'command', text: `ferrybox verify ${destination}` },
-        confirm: title,
-        async run(options) {
-          const [id = ''] = await start('verify', [{ destination, select: true }]);
-          const report = await resultOf<VerifyReport>(id, options);
-          return { ...outcomeOf(report), next: report.repairable > 0 ? repair(report) : undefined };
-        },
-      }),
+    plan: {
+      headline: `Compares the rows of ${destination} with ${rows}.`,
+      notes: [
+        'It reads the whole store, changes nothing there, and lists the rows that are missing, altered or unexpected. You can then repair them.',
+      ],
+      equivalent: { kind: 'command', text: `ferrybox verify ${destination}` },
+      confirm: title,
+      async run(options) {
+        const [id = ''] = await start('verify', [{ destination, select: true }]);
+        const report = await resultOf<VerifyReport>(id, options);
+        return { ...outcomeOf(report), next: report.repairable > 0 ? repair(report) : undefined };
+      },
+    },
   };
 }
 
@@ -41,32 +39,30 @@ function repair(found: VerifyReport): Action {
     verb: 'Repair',
     title,
     chunked: true,
-    plan: () =>
-      Promise.resolve({
-        headline: `${count(repairable, 'row')} will be ${found.lost > 0 ? 'sent again or removed' : 'sent again'}.`,
-        notes: [
-          'It compares once more, and mends those of the rows that it found which still differ.',
-          left > 0 && `It cannot mend the other ${count(left, 'row')}.`,
-        ],
-        equivalent: { kind: 'command', text: `ferrybox verify ${destination} --repair` },
-        confirm: title,
-        async run(options) {
-          let [report, redriven, removed] = [found, 0, 0];
-          const parts = inRequests(found.selection ?? []);
-          const requests = parts.map((selection) => ({ destination, repair: true, selection }));
-          for (const id of await start('verify', requests)) {
-            report = await resultOf<VerifyReport>(id, options);
-            redriven += report.redriven;
-            removed += report.removed;
-          }
-          if (redriven + removed === 0) return outcomeOf(report);
-          return {
-            tone: 'good',
-            headline: `Re-drove ${count(redriven, 'delivery')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once nothing is owed.`,
-            details: <Findings report={report} />,
-          };
-        },
-      }),
+    plan: {
+      headline: `${count(repairable, 'row')} will be ${found.lost > 0 ? 'sent again or removed' : 'sent again'}.`,
+      notes: [
+        'It compares once more, and mends those of the rows that it found which still differ.',
+        left > 0 && `It cannot mend the other ${count(left, 'row')}.`,
+      ],
+      equivalent: { kind: 'command', text: `ferrybox verify ${destination} --repair` },
+      confirm: title,
+      async run(options) {
+        let [report, redriven, removed] = [found, 0, 0];
+        const requests = inRequests({ destination, repair: true }, found);
+        for (const id of await start('verify', requests)) {
+          report = await resultOf<VerifyReport>(id, options);
+          redriven += report.redriven;
+          removed += report.removed;
+        }
+        if (redriven + removed === 0) return outcomeOf(report);
+        return {
+          tone: 'good',
+          headline: `Re-drove ${count(redriven, 'delivery')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once nothing is owed.`,
+          details: <Findings report={report} />,
+        };
+      },
+    },
   };
 }
 

@@ -4,16 +4,15 @@ import { number } from '../format.js';
 import { EventLink, KeyLink, Time } from '../parts/labels.js';
 import { Empty, Loaded, Page } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
-import { usePolled } from '../poll.js';
+import { useLive } from '../poll.js';
 import { href, withQuery } from '../route.js';
-import { useSession } from '../session.js';
 
 const LIMIT = 200;
 const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Events', 'Detail'];
 
 export function AuditPage({ before }: { before?: string }): VNode {
   const path = withQuery('audit', { limit: String(LIMIT), before });
-  const audit = usePolled<AuditEntry[]>(path, useSession().revision);
+  const audit = useLive<AuditEntry[]>(path);
   return (
     <Page
       title="Audit"

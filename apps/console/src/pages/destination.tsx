@@ -1,27 +1,27 @@
 import type { VNode } from 'preact';
 import type { DestinationStatus, Overview } from '#store/reports';
-import { ActionButton } from '../actions/button.js';
+import { ActionButton } from '../actions/action.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';
 import { count, number, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { Ago, State, TONES } from '../parts/labels.js';
+import { Listing } from '../parts/page.js';
 import { Reason } from '../parts/reason.js';
 import { Text } from '../parts/text.js';
 import { href } from '../route.js';
 
-export const COLUMNS = [
-  'Destination',
-  'State',
-  'Owed',
-  'Failed',
-  'Held',
-  'Lag',
-  'Rate',
-  'Verified',
-];
+const COLUMNS = ['Destination', 'State', 'Owed', 'Failed', 'Held', 'Lag', 'Rate', 'Verified'];
 
-export function Destination({ status }: { status: Overview['destinations'][number] }): VNode {
+export const DestinationList = ({ of }: { of: Overview['destinations'] }): VNode => (
+  <Listing name="Destinations" columns={COLUMNS}>
+    {of.map((status) => (
+      <Destination key={status.destination} status={status} />
+    ))}
+  </Listing>
+);
+
+function Destination({ status }: { status: Overview['destinations'][number] }): VNode {
   const { destination, state, reason, samples, keeps, sideEffect, types } = status;
   const kind = sideEffect ? 'side effect' : keeps;
   const takes = types.join(', ').replace(/^\*$/, 'all types');

@@ -1,23 +1,23 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { FailureGroup, Filter } from '#store/reports';
-import { ActionButton } from '../actions/button.js';
+import { ActionButton } from '../actions/action.js';
 import { redrive, skip } from '../actions/flags.js';
 import { number } from '../format.js';
 import { EventLink, FilterFacts, KeyLink, State } from '../parts/labels.js';
 import { Empty, Loaded, Page, Problem } from '../parts/page.js';
 import { Text } from '../parts/text.js';
-import { useKept } from '../place.js';
-import { usePolled } from '../poll.js';
+import { useDisclosure } from '../place.js';
+import { useLive } from '../poll.js';
 import { href, withQuery } from '../route.js';
 import { useSearch } from '../search.js';
-import { useDestination, useSession } from '../session.js';
+import { useDestination } from '../session.js';
 import { SearchProgress } from './results.js';
 
 const MOST_GROUPS = 100;
 
 export function FailuresPage({ filter }: { filter: Filter }): VNode {
-  const groups = usePolled<FailureGroup[]>(withQuery('failures', filter), useSession().revision);
+  const groups = useLive<FailureGroup[]>(withQuery('failures', filter));
   const filtered = Object.keys(filter).length > 0;
   return (
     <Page
@@ -50,7 +50,7 @@ function Group({ group, within }: { group: FailureGroup; within: Filter }): VNod
   const { destination, cause, example } = group;
   const filter = { ...within, destination, cause };
   const target = useDestination(destination);
-  const [open, setOpen] = useKept(withQuery('keys', filter), false);
+  const [open, toggle] = useDisclosure(withQuery('keys', filter));
   const subject = `the failures of ${destination} like seq ${example.seq}`;
   return (
     <li class="failure">
@@ -79,12 +79,7 @@ function Group({ group, within }: { group: FailureGroup; within: Filter }): VNod
             </>
           )}
         </p>
-        <button
-          class="disclose"
-          aria-label={`Keys of ${subject}`}
-          aria-expanded={open}
-          onClick={() => setOpen(!open)}
-        >
+        <button class="disclose" aria-label={`Keys of ${subject}`} {...toggle}>
           Keys
         </button>
         {open && <Keys filter={filter} total={group.failed + group.retrying} />}

@@ -1,21 +1,19 @@
 import type { VNode } from 'preact';
 import type { Operation } from '#store/reports';
-import type { Action, Plan } from '../actions/action.js';
-import { ActionButton } from '../actions/button.js';
+import { type Action, ActionButton, type Plan } from '../actions/action.js';
 import { cancel } from '../actions/operate.js';
 import { number } from '../format.js';
 import { FilterFacts, Time } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
-import { usePolled } from '../poll.js';
+import { useLive } from '../poll.js';
 import { useSession } from '../session.js';
 
 const FAILURE_SHOWN_MS = 3_600_000;
 
 /** Those that are running or have just failed, as the tab that started one may be gone. */
 export function Operations(): VNode | null {
-  const { overview, revision } = useSession();
-  const since = Date.parse(overview.now) - FAILURE_SHOWN_MS;
-  const shown = usePolled<Operation[]>('operations', revision).data?.filter(
+  const since = Date.parse(useSession().overview.now) - FAILURE_SHOWN_MS;
+  const shown = useLive<Operation[]>('operations').data?.filter(
     ({ state, endedAt }) => !endedAt || (state === 'failed' && Date.parse(endedAt) > since),
   );
   if (!shown?.length) return null;
@@ -52,5 +50,5 @@ function stop(id: string, title: string): Action {
     return { tone: 'good', headline: stopped ? 'Stopped.' : 'It had ended already.' };
   };
   const plan = { headline: 'What it has done stays done.', notes: [], confirm: title, run };
-  return { verb: 'Stop', title, plan: () => Promise.resolve(plan) };
+  return { verb: 'Stop', title, plan };
 }

@@ -5,7 +5,7 @@ import { Chart } from '../parts/chart.js';
 import { TONES } from '../parts/labels.js';
 import { Empty, Page, Problem } from '../parts/page.js';
 import { useSession } from '../session.js';
-import { COLUMNS, Destination } from './destination.js';
+import { DestinationList } from './destination.js';
 import { Operations } from './operations.js';
 
 type Destinations = Overview['destinations'];
@@ -41,18 +41,7 @@ export function OverviewPage(): VNode {
       {problems}
       <Operations />
       <Totals destinations={destinations} />
-      <div class="panel destinations">
-        <div class="columns" aria-hidden="true">
-          {COLUMNS.map((column) => (
-            <span key={column}>{column}</span>
-          ))}
-        </div>
-        <ul aria-label="Destinations">
-          {destinations.map((status) => (
-            <Destination key={status.destination} status={status} />
-          ))}
-        </ul>
-      </div>
+      <DestinationList of={destinations} />
     </Page>
   );
 }

@@ -1,14 +1,18 @@
 import type { VNode } from 'preact';
 import { nearTo } from '#admin/near';
-import type { DeliveryReport, EventReport, Filter } from '#store/reports';
+import type { DeliveryReport, EventPage, EventReport, Filter } from '#store/reports';
 import { count } from '../format.js';
-import { Problem } from '../parts/page.js';
-import { usePolled } from '../poll.js';
+import { Content, EventTags } from '../parts/content.js';
+import { Deliveries } from '../parts/delivery.js';
+import { KeyLink, State, Time } from '../parts/labels.js';
+import { Listing, Problem } from '../parts/page.js';
+import { Text } from '../parts/text.js';
+import { useDisclosure } from '../place.js';
+import { useLive } from '../poll.js';
 import { type Search, useSearch } from '../search.js';
-import { useSession } from '../session.js';
-import { COLUMNS, EventRow } from './event-row.js';
 
 const BLOCK_ROWS = 100;
+const COLUMNS = ['Seq', 'Occurred', 'Type', 'Key', 'Deliveries'];
 
 interface ResultsProps {
   readonly search: Search;
@@ -25,39 +29,23 @@ export function Results({ search, destination }: ResultsProps): VNode {
     <>
       {error && <Problem>{error.message}</Problem>}
       {events.length > 0 && (
-        <div class="panel events">
-          <div class="columns" aria-hidden="true">
-            {COLUMNS.map((column) => (
-              <span key={column}>{column}</span>
-            ))}
-          </div>
-          <ul aria-label="Events">
-            {blocks.map((block) => (
-              <Block key={block[0]?.seq} events={block} destination={destination} />
-            ))}
-          </ul>
-        </div>
+        <Listing name="Events" columns={COLUMNS}>
+          {blocks.map((block) => (
+            <Block key={block[0]?.seq} events={block} destination={destination} />
+          ))}
+        </Listing>
       )}
       {error?.status !== 400 && <SearchProgress search={search} />}
     </>
   );
 }
 
-function Block({ events, destination }: { events: EventReport[]; destination?: string }): VNode {
+function Block({ events, destination }: { events: EventReport[]; destination?: string }): VNode[] {
   const path = `deliveries?seqs=${events.map(({ seq }) => seq).join()}`;
-  const { data } = usePolled<Record<string, DeliveryReport[]>>(path, useSession().revision);
-  return (
-    <>
-      {events.map((event) => (
-        <EventRow
-          key={event.seq}
-          found={event}
-          deliveries={data?.[event.seq]}
-          destination={destination}
-        />
-      ))}
-    </>
-  );
+  const { data } = useLive<Record<string, DeliveryReport[]>>(path);
+  return events.map((one) => (
+    <EventRow key={one.seq} found={one} deliveries={data?.[one.seq]} destination={destination} />
+  ));
 }
 
 /** For a filter that matches nothing. No bulk action is offered on what merely comes close. */
@@ -97,4 +85,56 @@ function describe({ events, next, searching }: Search): string {
   const found = count(events.length, 'event');
   if (next !== null) return `${found} so far, back to seq ${next}${searching ? '…' : '.'}`;
   return events.length === 0 ? 'No event matches.' : `${found}, and no more.`;
+}
+
+interface EventRowProps {
+  readonly found: EventReport;
+  /** As they are now. */
+  readonly deliveries: EventReport['deliveries'] | undefined;
+  /** Sums up only the delivery to this one. */
+  readonly destination: string | undefined;
+}
+
+/** A search's result. While it is open its content is kept up to date too, as it may be erased. */
+function EventRow({ found, deliveries, destination }: EventRowProps): VNode {
+  const [open, toggle] = useDisclosure(`event ${found.seq}`);
+  const path = open ? `events?seq=${found.seq}` : null;
+  const content = useLive<EventPage>(path).data?.events[0] ?? found;
+  const event = { ...content, deliveries: deliveries ?? content.deliveries };
+
+  const states = event.deliveries
+    .filter((delivery) => !destination || delivery.destination === destination)
+    .map(({ state }) => state);
+  return (
+    <li>
+      <div class="event-row">
+        <button class="disclose mono" aria-label={`Seq ${event.seq}`} {...toggle}>
+          {event.seq}
+        </button>
+        <Time at={event.occurredAt} />
+        <span class="type">
+          <Text>{event.type}</Text> <EventTags event={event} />
+        </span>
+        <span class="key">
+          {event.key === null ? <span class="quiet">no key</span> : <KeyLink name={event.key} />}
+        </span>
+        <span class="states">
+          {states.length === 0 && <span class="quiet">none</span>}
+          {[...new Set(states)].sort().map((state) => (
+            <State
+              key={state}
+              of={state}
+              count={destination ? '' : String(states.filter((one) => one === state).length)}
+            />
+          ))}
+        </span>
+      </div>
+      {open && (
+        <div class="halves">
+          <Content event={event} />
+          <Deliveries event={event} />
+        </div>
+      )}
+    </li>
+  );
 }

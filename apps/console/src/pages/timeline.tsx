@@ -1,24 +1,26 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import type { EventPage, Standing as Stands, TimelineEvent } from '#store/reports';
+import type { Change, EventPage, Standing as Stands, TimelineEvent } from '#store/reports';
+import { ActionButton } from '../actions/action.js';
+import { send } from '../actions/flags.js';
+import { count, number } from '../format.js';
+import { Content, EventTags } from '../parts/content.js';
+import { Deliveries, Delivery } from '../parts/delivery.js';
+import { Time } from '../parts/labels.js';
 import { Empty, Loaded, Page } from '../parts/page.js';
-import { usePolled } from '../poll.js';
+import { LongText, Text } from '../parts/text.js';
+import { useDisclosure } from '../place.js';
+import { type Polled, useLive, usePolled } from '../poll.js';
 import { href, withQuery } from '../route.js';
-import { useSession } from '../session.js';
+import { useDestination } from '../session.js';
 import { Near } from './results.js';
-import { Standing } from './standing.js';
-import { Version } from './version.js';
 
 const PAGE = '20';
 
 export function TimelinePage({ name, before }: { name: string; before?: string }): VNode {
   const path = withQuery('timeline', { key: name, before, limit: PAGE });
-  const { revision } = useSession();
-  const timeline = usePolled<EventPage<TimelineEvent>>(path, revision);
-  const standing = usePolled<Stands[]>(
-    before ? null : withQuery('standing', { key: name }),
-    revision,
-  );
+  const timeline = useLive<EventPage<TimelineEvent>>(path);
+  const standing = useLive<Stands[]>(before ? null : withQuery('standing', { key: name }));
   return (
     <Page
       title={name}
@@ -66,5 +68,127 @@ function NoEvents({ name }: { name: string }): VNode {
       </Empty>
       <Near filter={{ key: name }} />
     </>
+  );
+}
+
+/** For each destination, the oldest of a key's events that it is owed, or else its newest. */
+function Standing({ from, name }: { from: Polled<Stands[]>; name: string }): VNode {
+  return (
+    <section class="panel standing" aria-labelledby="standing">
+      <h2 id="standing">Where it stands</h2>
+      <Loaded from={from}>
+        {(all) => (
+          <ul class="deliveries">
+            {all.map((one) => (
+              <Line key={one.destination} of={one} name={name} />
+            ))}
+          </ul>
+        )}
+      </Loaded>
+    </section>
+  );
+}
+
+function Line({ of, name }: { of: Stands; name: string }): VNode {
+  const { destination, current, owed, skipped, neverSent, newestArrived, pruned, reason } = of;
+  const status = useDestination(destination);
+  const offer = neverSent > 0 && status && (
+    <ActionButton
+      plain
+      action={send({ destination, key: name }, status)}
+      subject={`${destination} what it never had`}
+    />
+  );
+  if (!current) {
+    return (
+      <li class="delivery quiet">
+        <span>{destination}</span>
+        <span class="state plain">{pruned ? 'not known' : 'not sent'}</span>
+        <span class="detail">
+          <Text>{reason ?? ''}</Text>
+        </span>
+        <span class="buttons">{offer}</span>
+      </li>
+    );
+  }
+  const others = skipped - Number(current.state === 'skipped');
+  const facts = [
+    `v${current.keyVersion ?? ''}`,
+    owed > 1 && `${number(owed - 1)} more owed`,
+    others > 0 && `${number(others)} skipped`,
+    neverSent > 0 && `${number(neverSent)} never sent`,
+    newestArrived &&
+      newestArrived.keyVersion !== current.keyVersion &&
+      `v${newestArrived.keyVersion} arrived`,
+  ];
+  return (
+    <Delivery event={current} delivery={current} tools={offer}>
+      {facts.map((fact) => fact && `${fact} · `)}
+    </Delivery>
+  );
+}
+
+/** One event of a timeline. `first` if no earlier one is retained. */
+function Version({ event, first }: { event: TimelineEvent; first: boolean }): VNode {
+  const { changes, moreChanges } = event;
+  const [open, toggle] = useDisclosure(`payload ${event.seq}`, changes === null);
+  return (
+    <li class="panel version">
+      <div class="version-head">
+        <h2>
+          <span class="ordinal">v{event.keyVersion}</span> <Text>{event.type}</Text>
+        </h2>
+        <EventTags event={event} />
+        <span class="when">
+          <span class="quiet">seq {event.seq} ·</span> <Time at={event.occurredAt} />
+        </span>
+      </div>
+      <div class="halves">
+        <div class="content">
+          {changes === null ? (
+            <p class="quiet">
+              {first
+                ? 'The first event that is retained.'
+                : 'This payload or the one before is too large to compare.'}
+            </p>
+          ) : (
+            <Changes changes={changes} />
+          )}
+          {moreChanges > 0 && <p class="quiet">And {count(moreChanges, 'more change')}.</p>}
+          <button class="disclose" {...toggle}>
+            Payload
+          </button>
+          {open && <Content event={event} />}
+        </div>
+        <Deliveries event={event} />
+      </div>
+    </li>
+  );
+}
+
+function Changes({ changes }: { changes: readonly Change[] }): VNode {
+  if (changes.length === 0) return <p class="quiet">The payload is the same as before.</p>;
+  return (
+    <dl class="changes mono">
+      {changes.map(({ path, beforeJson, afterJson }) => (
+        <div>
+          <dt>
+            <LongText>{path || 'the payload'}</LongText>
+          </dt>
+          <dd>
+            {beforeJson !== null && (
+              <del>
+                <LongText>{beforeJson}</LongText>
+              </del>
+            )}
+            {afterJson !== null && (
+              <ins>
+                <LongText>{afterJson}</LongText>
+              </ins>
+            )}
+          </dd>
+        </div>
+      ))}
+    </dl>
   );
 }

@@ -2,6 +2,7 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { EventPage, EventReport } from '#store/reports';
 import { read, toApiError } from '../api.js';
+import { Facts } from './labels.js';
 import { Json, PlainJson, Text } from './text.js';
 
 /** What sets an event apart from an ordinary one. */
@@ -34,14 +35,7 @@ export function Content({ event }: { event: EventReport }): VNode {
           <Json>{event.metadataJson}</Json>
         </>
       )}
-      <dl class="facts">
-        {Object.entries(facts).map(([name, value]) => (
-          <div key={name}>
-            <dt>{name}</dt>
-            <dd class="mono">{value}</dd>
-          </div>
-        ))}
-      </dl>
+      <Facts of={facts} />
     </div>
   );
 }

@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { DeliveryRef, DeliveryReport, EventReport } from '#store/reports';
-import { ActionButton } from '../actions/button.js';
+import { ActionButton } from '../actions/action.js';
 import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';
 import { href } from '../route.js';
@@ -66,11 +66,8 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
   );
 }
 
-function Behind({
-  blocker: { seq, keyVersion, state, destination },
-}: {
-  blocker: DeliveryRef;
-}): VNode {
+function Behind({ blocker }: { blocker: DeliveryRef }): VNode {
+  const { seq, keyVersion, state, destination } = blocker;
   return (
     <>
       behind <a href={href('events', { destination, seq })}>v{keyVersion}</a>, which{' '}

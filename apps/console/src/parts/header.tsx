@@ -5,6 +5,7 @@ import { number } from '../format.js';
 import { go, href, type Route } from '../route.js';
 import { currentToken, keepToken } from '../token.js';
 import { focusHeading } from './page.js';
+import { VERBATIM } from './text.js';
 
 const PAGES = { '': 'Overview', failures: 'Failures', events: 'Events', audit: 'Audit' };
 
@@ -92,9 +93,7 @@ function KeyBox(): VNode {
         aria-label="Find a key"
         aria-keyshortcuts="/"
         placeholder="Find a key, such as order/42"
-        autocapitalize="off"
-        autocomplete="off"
-        spellcheck={false}
+        {...VERBATIM}
       />
       <kbd aria-hidden="true">/</kbd>
     </form>

@@ -1,4 +1,4 @@
-import type { VNode } from 'preact';
+import type { ComponentChildren, VNode } from 'preact';
 import type { DeliveryRef, DeliveryState, DestinationStatus, Filter } from '#store/reports';
 import { ago, clock } from '../format.js';
 import { href } from '../route.js';
@@ -82,23 +82,24 @@ export const FILTER_LABELS: Record<keyof Filter, string> = {
   audit: 'Audit entry',
 };
 
+/** Names, each with its value. */
+export const Facts = ({ of }: { of: Record<string, ComponentChildren> }): VNode => (
+  <dl class="facts">
+    {Object.entries(of).map(([name, value]) => (
+      <div key={name}>
+        <dt>{name}</dt>
+        <dd class="mono">{value}</dd>
+      </div>
+    ))}
+  </dl>
+);
+
 /** What a filter chooses, in words. */
 export function FilterFacts({ filter }: { filter: Filter }): VNode {
-  return (
-    <dl class="facts">
-      {Object.entries(FILTER_LABELS).map(([name, label]) => {
-        const value = filter[name as keyof Filter];
-        return (
-          value && (
-            <div key={name}>
-              <dt>{label}</dt>
-              <dd class="mono">
-                <LongText>{value}</LongText>
-              </dd>
-            </div>
-          )
-        );
-      })}
-    </dl>
-  );
+  const facts: Record<string, VNode> = {};
+  for (const [name, label] of Object.entries(FILTER_LABELS)) {
+    const value = filter[name as keyof Filter];
+    if (value) facts[label] = <LongText>{value}</LongText>;
+  }
+  return <Facts of={facts} />;
 }

@@ -1,7 +1,7 @@
-import type { ComponentChildren, VNode } from 'preact';
+import type { ComponentChildren, RenderableProps, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import type { Polled } from '../poll.js';
 import { isRevisit } from '../place.js';
+import type { Polled } from '../poll.js';
 import { KeyText, Text, visible } from './text.js';
 
 export function focusHeading(): void {
@@ -52,6 +52,20 @@ export function Empty({ title, children }: { title: string; children?: Component
     </div>
   );
 }
+
+type ListingProps = RenderableProps<{ name: string; columns: readonly string[] }>;
+
+/** A list that is laid out as a table, by the class of its name. */
+export const Listing = ({ name, columns, children }: ListingProps): VNode => (
+  <div class={`panel ${name.toLowerCase()}`}>
+    <div class="columns" aria-hidden="true">
+      {columns.map((column) => (
+        <span key={column}>{column}</span>
+      ))}
+    </div>
+    <ul aria-label={name}>{children}</ul>
+  </div>
+);
 
 export const Loading = (): VNode => (
   <p class="loading quiet" role="status">

@@ -1,7 +1,6 @@
 import type { VNode } from 'preact';
 import type { DestinationStatus } from '#store/reports';
-import type { Action } from '../actions/action.js';
-import { ActionButton } from '../actions/button.js';
+import { type Action, ActionButton } from '../actions/action.js';
 import { redrive } from '../actions/flags.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';

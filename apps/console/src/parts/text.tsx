@@ -17,6 +17,9 @@ const marked = (text: string): ComponentChildren =>
     .split(UNSEEN)
     .map((part, index) => (index % 2 ? <span class="unseen">{escaped(part)}</span> : part));
 
+/** For an input that takes a key or a value, which the browser must leave as it is typed. */
+export const VERBATIM = { autocapitalize: 'off', autocomplete: 'off', spellcheck: false } as const;
+
 /** Text that came with an event or an error. */
 export function Text({ children }: { children: string }): VNode {
   return <bdi>{marked(children)}</bdi>;
@@ -24,10 +27,7 @@ export function Text({ children }: { children: string }): VNode {
 
 /** Spaces at the ends of a key make it another key, so they are shown too. */
 export function KeyText({ children }: { children: string }): VNode {
-  const [start, end] = [/^\s*/, /(?<=\S)\s*$/].map((edge) => edge.exec(children)?.[0] ?? '') as [
-    string,
-    string,
-  ];
+  const [start, end] = [/^\s*/, /(?<=\S)\s*$/].map((edge) => edge.exec(children)?.[0]);
   return (
     <bdi>
       {start && <span class="unseen">{escaped(start)}</span>}

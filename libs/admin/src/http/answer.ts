@@ -25,7 +25,7 @@ export class Problem extends Error {
   }
 }
 
-export function answer(response: ServerResponse, type: string, body: string | Buffer): void {
+export function answer(response: ServerResponse, type: string, body: string): void {
   response.writeHead(200, { ...HEADERS, 'content-type': type }).end(body);
 }
 

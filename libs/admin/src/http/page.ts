@@ -1,3 +1,7 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { answer, Problem } from './answer.js';
+import { allow } from './request.js';
+
 const FILES = new Map([
   ['/', { name: 'index.html', type: 'text/html; charset=utf-8' }],
   ['/app.js', { name: 'app.js', type: 'text/javascript; charset=utf-8' }],
@@ -5,14 +9,24 @@ const FILES = new Map([
 ]);
 
 /** The console's own files. They hold no data, so they need no token. */
-export async function readPageFile(
+export async function servePage(
+  request: IncomingMessage,
+  response: ServerResponse,
   path: string,
-): Promise<{ type: string; body: Buffer } | undefined> {
+): Promise<void> {
+  if (path === '') {
+    // The page's own addresses are relative. So is this one, as a proxy may add a prefix.
+    const folder = /([^/?]*)(\?|$)/.exec(request.url ?? '')?.[1] ?? '';
+    throw new Problem(308, 'The console is at this address with a slash after it.', {
+      location: `./${folder}/`,
+    });
+  }
   const file = FILES.get(path);
-  return (
-    file && {
-      type: file.type,
-      body: Buffer.from((await import('./page-files.js')).pageFiles()[file.name] ?? ''),
-    }
-  );
+  if (!file)
+    throw new Problem(
+      404,
+      'There is no such admin route. The console is at the root of this folder.',
+    );
+  allow(request, ['GET', 'HEAD']);
+  answer(response, file.type, (await import('./page-files.js')).pageFiles()[file.name] ?? '');
 }

@@ -27,6 +27,11 @@ export function refuseOtherSites({ method, headers }: IncomingMessage): void {
   }
 }
 
+export function allow({ method = '' }: IncomingMessage, methods: readonly string[]): void {
+  if (methods.includes(method)) return;
+  throw new Problem(405, `Use ${methods[0] ?? ''} here.`, { allow: methods.join(', ') });
+}
+
 export type Parameters = Record<string, string | undefined>;
 
 export function readParameters({ url = '' }: IncomingMessage): Parameters {

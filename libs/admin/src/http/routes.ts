@@ -2,14 +2,14 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { FerryboxError } from '#core';
 import type { RunOptions } from '#store/operating';
 import { Admin } from '../admin.js';
-import type { PageOptions } from '../pages.js';
-import type { PauseRequest } from '../pause.js';
-import type { SendRequest } from '../send.js';
+import type { PauseRequest } from '../destinations.js';
+import type { SendRequest } from '../flags.js';
+import type { PageOptions } from '../reading.js';
 import type { Access, Visitor } from './access.js';
 import { answer, answerInSteps, answerProblem, Problem } from './answer.js';
 import { durably } from './durably.js';
-import { readPageFile } from './page.js';
-import { type Parameters, readBody, readParameters, refuseOtherSites } from './request.js';
+import { servePage } from './page.js';
+import { allow, type Parameters, readBody, readParameters, refuseOtherSites } from './request.js';
 
 /** `path` is what follows the place where the routes are mounted, without the query. Never rejects. */
 export type AdminRoutes = (
@@ -68,11 +68,7 @@ export function adminRoutes(admin: Admin, access: Access): AdminRoutes {
   const reads = readsOf(admin);
   const describe = (error: unknown): string => admin.describe(error);
 
-  async function route(
-    request: IncomingMessage,
-    response: ServerResponse,
-    path: string,
-  ): Promise<void> {
+  const route: AdminRoutes = async (request, response, path) => {
     const [read, change] = [reads.get(path), CHANGES.get(path)];
     if (!read && !change) return servePage(request, response, path);
     allow(request, change ? ['POST'] : ['GET', 'HEAD']);
@@ -83,58 +79,26 @@ export function adminRoutes(admin: Admin, access: Access): AdminRoutes {
         'www-authenticate': 'Bearer',
       });
 
-    if (read)
-      answer(
-        response,
-        'application/json',
-        JSON.stringify(await read(readParameters(request), visitor)),
-      );
-    else if (change && visitor.role === 'operator') {
+    if (read) {
+      const found = await read(readParameters(request), visitor);
+      answer(response, 'application/json', JSON.stringify(found));
+    } else if (change && visitor.role === 'operator') {
       const body = await readBody(request);
       const acting = new Admin(admin, { actor: visitor.actor });
       await answerInSteps(response, (options) => change(acting, body, options), describe);
     } else throw new Problem(403, 'This access is read-only. A change needs the role "operator".');
-  }
+  };
 
   return (request, response, path) =>
     route(request, response, path).catch((error: unknown) => {
       if (response.headersSent) response.destroy();
-      else
-        answerProblem(
-          response,
-          error instanceof Problem ? error : new Problem(statusOf(error), describe(error)),
-        );
+      else answerProblem(response, problemOf(error, admin));
     });
 }
 
-async function servePage(
-  request: IncomingMessage,
-  response: ServerResponse,
-  path: string,
-): Promise<void> {
-  if (path === '') {
-    // The page's own addresses are relative. So is this one, as a proxy may add a prefix.
-    const folder = /([^/?]*)(\?|$)/.exec(request.url ?? '')?.[1] ?? '';
-    throw new Problem(308, 'The console is at this address with a slash after it.', {
-      location: `./${folder}/`,
-    });
-  }
-  const file = await readPageFile(path);
-  if (!file)
-    throw new Problem(
-      404,
-      'There is no such admin route. The console is at the root of this folder.',
-    );
-  allow(request, ['GET', 'HEAD']);
-  answer(response, file.type, file.body);
-}
-
-function allow({ method = '' }: IncomingMessage, methods: readonly string[]): void {
-  if (methods.includes(method)) return;
-  throw new Problem(405, `Use ${methods[0] ?? ''} here.`, { allow: methods.join(', ') });
-}
-
-function statusOf(error: unknown): number {
+function problemOf(error: unknown, admin: Admin): Problem {
+  if (error instanceof Problem) return error;
   const code = error instanceof FerryboxError ? error.code : undefined;
-  return code === 'invalid_request' ? 400 : code === 'not_permitted' ? 403 : 503;
+  const status = code === 'invalid_request' ? 400 : code === 'not_permitted' ? 403 : 503;
+  return new Problem(status, admin.describe(error));
 }

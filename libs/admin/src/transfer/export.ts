@@ -45,13 +45,8 @@ export async function exportEvents(
   async function* lines(): AsyncGenerator<string> {
     yield `${JSON.stringify({ ferrybox: 'export', version: FORMAT_VERSION, sources, exportedAt })}\n`;
     const progress = (fraction: number): void => onProgress?.({ done: report.exported, fraction });
-    for await (const rows of readForExport(
-      outbox,
-      checked,
-      lastSeq,
-      { ...CHUNK, signal },
-      progress,
-    )) {
+    const batches = readForExport(outbox, checked, lastSeq, { ...CHUNK, signal }, progress);
+    for await (const rows of batches) {
       let text = '';
       for (const row of rows) {
         const event = redact ? await redacted(row, redact) : row;

@@ -1,4 +1,4 @@
-import type { Difference, DueEvent, RowPage, StoreReader } from '#core/sink';
+import type { Difference, DueEvent, RowPage } from '#core/sink';
 import { noteProgress, type RunOptions } from '#store/operating';
 import {
   type Expected,
@@ -6,24 +6,21 @@ import {
   findStrays,
   type History,
   readExpected,
+  readHistory,
   recheck,
   type Redrive,
   redriver,
 } from '#store/verifying';
 import type { Context } from '../context.js';
-import type { Store } from '../store.js';
-import { historyOf } from './history.js';
+import type { ReadableStore } from '../store.js';
 import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
 import { UnseenPaths } from './paths.js';
 import type { RepairScope } from './repair-scope.js';
-import { judgeStray } from './strays.js';
-import { judgeSuspect } from './suspects.js';
 import { Tally } from './tally.js';
+import { judgeStray, judgeSuspect } from './verdicts.js';
 
-export interface Subject extends Store {
-  readonly destination: string;
-  readonly reader: StoreReader;
+export interface Subject extends ReadableStore {
   /** As it was at the start. */
   readonly history: History;
   readonly repair: boolean;
@@ -33,6 +30,11 @@ export interface Subject extends Store {
 // The share of the time that goes to the first direction.
 const OUTWARD = 0.75;
 const MAX_REMEMBERED = 100_000;
+
+export function historyOf({ outbox, config }: Context, name: string): Promise<History> {
+  const configured = config.destinations.find((one) => one.name === name);
+  return readHistory(outbox, name, configured);
+}
 
 /** One verification: from the outbox to the store, and then back. */
 export class Comparison {
@@ -134,16 +136,12 @@ export class Comparison {
   }
 
   async #checkRows(rows: RowPage['rows']): Promise<void> {
-    const strays = await findStrays(
-      this.context.outbox,
-      this.subject.destination,
-      this.#isMirror,
-      rows,
-    );
+    const { destination, repair, scope } = this.subject;
+    const strays = await findStrays(this.context.outbox, destination, this.#isMirror, rows);
     if (strays.length === 0) return;
     const history = await this.#history();
     const keys = this.#isMirror ? strays.flatMap(({ row }) => row.key ?? []) : [];
-    const lost = await findLostRows(this.subject, this.subject.reader, keys);
+    const lost = await findLostRows(this.subject, keys);
     const tombstones: DueEvent[] = [];
     for (const stray of strays) {
       const { id, key } = stray.row;
@@ -154,10 +152,9 @@ export class Comparison {
       this.#tally.add(verdict);
       if (typeof verdict === 'string') continue;
       this.#remember(id, key);
-      if (tombstone && verdict.repairable && this.subject.scope.hasRow(key ?? ''))
-        tombstones.push(tombstone);
+      if (tombstone && verdict.repairable && scope.hasRow(key ?? '')) tombstones.push(tombstone);
     }
-    if (!this.subject.repair || tombstones.length === 0) return;
+    if (!repair || tombstones.length === 0) return;
     await removeRows(this.subject, tombstones);
     this.#tally.removed += tombstones.length;
   }

@@ -1,6 +1,5 @@
-import type { DueEvent, StoreReader } from '#core/sink';
-import type { Store } from '../store.js';
-import { tombstoneOf } from '../tombstone.js';
+import type { DueEvent } from '#core/sink';
+import { type ReadableStore, type Store, tombstoneOf } from '../store.js';
 
 const KEYS_AT_ONCE = 500;
 
@@ -9,8 +8,7 @@ const KEYS_AT_ONCE = 500;
  * with the tombstone that removes its row. That has version 0, so any event of this epoch wins over it.
  */
 export async function findLostRows(
-  { call, term }: Store,
-  reader: StoreReader,
+  { reader, term, call }: ReadableStore,
   keys: readonly string[],
 ): Promise<Map<string, DueEvent>> {
   const lost = new Map<string, DueEvent>();

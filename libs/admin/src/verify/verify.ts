@@ -1,13 +1,11 @@
 import { z } from 'zod';
-import { invalidRequest, quote } from '#core';
 import type { RunOptions } from '#store/operating';
 import type { VerifyReport } from '#store/reports';
 import { recordVerification } from '#store/verifying';
 import type { Context } from '../context.js';
-import { checkDestination, parseRequest } from '../request.js';
+import { checkDestination, flag, parseRequest } from '../request.js';
 import { withStore } from '../store.js';
-import { Comparison } from './comparison.js';
-import { historyOf } from './history.js';
+import { Comparison, historyOf } from './comparison.js';
 import { RepairScope } from './repair-scope.js';
 
 export interface VerifyRequest {
@@ -22,8 +20,8 @@ export interface VerifyRequest {
 
 const verifyRequest = z.strictObject({
   destination: z.string('must name a destination'),
-  repair: z.boolean().default(false),
-  select: z.boolean().default(false),
+  repair: flag,
+  select: flag,
   selection: z.array(z.string()).optional(),
 });
 
@@ -44,28 +42,21 @@ export async function verify(
   const startedAt = performance.now();
   const { destination, repair, ...chosen } = await checkVerification(context, request);
   const scope = new RepairScope(destination, chosen);
-  const cannot = (reason: string): Error =>
-    invalidRequest(`${quote(destination)} cannot be verified: ${reason}.`);
 
-  const { signal } = options;
-  const report = await withStore(
-    context,
-    destination,
-    { purpose: 'verified', signal },
-    async (store) => {
-      const { reader } = store.sink;
-      if (!reader) throw cannot('its sink has no reader. Give it one, with compare() and list()');
-      const history = await historyOf(context, destination);
-      if (history.keeps !== store.keeps) {
-        throw cannot(`it is not registered as a ${store.keeps}. Run "ferrybox migrate"`);
-      }
-      const subject = { ...store, destination, reader, history, repair, scope };
-      const tally = await new Comparison(context, subject).run(options);
-      // Throws if a rename has taken deliveries from under the walk.
-      await historyOf(context, destination);
-      return tally.report(destination, history, Math.round(performance.now() - startedAt) / 1000);
-    },
-  );
+  const use = { purpose: 'verified', signal: options.signal };
+  const report = await withStore(context, destination, use, async (store) => {
+    const { keeps, sink, cannot } = store;
+    if (!sink.reader)
+      throw cannot('its sink has no reader. Give it one, with compare() and list()');
+    const history = await historyOf(context, destination);
+    if (history.keeps !== keeps)
+      throw cannot(`it is not registered as a ${keeps}. Run "ferrybox migrate"`);
+    const subject = { ...store, reader: sink.reader, history, repair, scope };
+    const tally = await new Comparison(context, subject).run(options);
+    // Throws if a rename has taken deliveries from under the walk.
+    await historyOf(context, destination);
+    return tally.report(destination, history, Math.round(performance.now() - startedAt) / 1000);
+  });
   await recordVerification(context.outbox, report);
   return { ...report, ...scope.selected() };
 }

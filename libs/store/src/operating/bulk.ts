@@ -43,7 +43,7 @@ interface Job {
   readonly endsAt?: (seq: string) => Promise<boolean>;
 }
 
-type Work<S> = (trx: Session, conditions: readonly Condition[]) => Promise<S>;
+export type Work<S> = (trx: Session, conditions: readonly Condition[]) => Promise<S>;
 
 interface Leg {
   readonly conditions: readonly Condition[];
@@ -79,7 +79,12 @@ export class Bulk {
     checkBulkRequest(request);
   }
 
-  async *run<S extends Step>({ signal, onProgress }: RunOptions, work: Work<S>): AsyncGenerator<S> {
+  /** `work` may be repeated for a chunk. `onStep` is called once, when it has committed. */
+  async run<S extends Step>(
+    { signal, onProgress }: RunOptions,
+    work: Work<S>,
+    onStep?: (step: S) => void,
+  ): Promise<void> {
     const { operator, job } = this;
     const { dryRun, select, selection } = this.request;
     const { run } = operator;
@@ -109,7 +114,7 @@ export class Bulk {
         });
         [this.changed, this.spared] = totals;
         if (select) for (const one of step.changed ?? []) this.#select(one);
-        yield step;
+        onStep?.(step);
         onProgress?.({ done: this.changed, fraction });
       }
       legs++;
@@ -118,10 +123,8 @@ export class Bulk {
 
   async selected(): Promise<Selected> {
     if (!this.request.select) return {};
-    const first = await byIndex(this.operator.outbox).rows(
-      sql<
-        NonNullable<Selected['first']>[number]
-      >`select destination, seq, @schema@.legible(key) as key, key_version as "keyVersion"
+    const first: Selected['first'] = await byIndex(this.operator.outbox).rows(
+      sql`select destination, seq, @schema@.legible(key) as key, key_version as "keyVersion"
         from ${rowsOf(this.#first)} join @schema@.events using (seq) order by seq, destination`,
     );
     return { selection: this.#selection.finish(), first };

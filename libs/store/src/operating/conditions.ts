@@ -100,10 +100,8 @@ export async function isReadableAs(
 
 export function whereOf(conditions: readonly Condition[]): Sql {
   if (conditions.length === 0) return NOTHING;
-  return sql`\nwhere ${sql.join(
-    conditions.map((one) => one.sql),
-    sql` and `,
-  )}`;
+  const tests = conditions.map((one) => one.sql);
+  return sql`\nwhere ${sql.join(tests, sql` and `)}`;
 }
 
 /** `from ... where ...` over the deliveries that match. */

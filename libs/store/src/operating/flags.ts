@@ -1,20 +1,21 @@
 import { sql } from 'kysely';
-import type { Statement } from '../builder.js';
-import type { Filter, FlagReport } from '../reports.js';
+import { NOTHING, type Statement } from '../builder.js';
+import type { Filter, FlagReport, SendReport } from '../reports.js';
 import { Blockers } from './blockers.js';
-import { Bulk, type BulkRequest, CHANGED, type Step } from './bulk.js';
+import { Bulk, type BulkRequest, CHANGED, type Step, type Work } from './bulk.js';
 import type { Operator } from './chunks.js';
 import {
   type Condition,
   conditionsOf,
   fromDeliveries,
+  fromEvents,
+  needsDelivery,
   OWED,
   whereOf,
   withoutContent,
 } from './conditions.js';
 import { show } from './literal.js';
 import type { RunOptions } from './progress.js';
-import { countNeverSent } from './send.js';
 
 export interface FlagChange extends BulkRequest {
   readonly filter: Filter;
@@ -41,7 +42,7 @@ export async function setFlags(
     detail: { filter: withoutContent(filter) },
   });
   const blockers = new Blockers(processed);
-  const chunks = bulk.run(options, async (trx, chosen) => {
+  await bulk.run(options, async (trx, chosen) => {
     if (forced && !dryRun) await trx.rows(sql`select set_config('outbox.force', ${forced}, true)`);
     const counts = await trx.one(
       dryRun ? counting(chosen, force, select || blockers.looking) : setting(chosen, processed),
@@ -49,7 +50,6 @@ export async function setFlags(
     await blockers.note(trx, counts.changed);
     return counts;
   });
-  while (!(await chunks.next()).done);
 
   const update = sql`update @schema@.event_deliveries set processed = ${sql.lit(processed)}${whereOf(conditions)};`;
   return {
@@ -79,4 +79,57 @@ function setting(chosen: readonly Condition[], processed: boolean): Statement<Co
       update @schema@.deliveries d set processed = ${processed} from chosen c
       where (d.event_seq, d.destination) = (c.event_seq, c.destination) returning d.event_seq, d.destination)
     select ${CHANGED} as changed, ((select count(*) from chosen) - count(*))::float8 as spared from changed`;
+}
+
+/** How many events `send` would find for this checked filter. */
+async function countNeverSent(
+  // Without its run, whose position this count would overwrite.
+  { outbox, actor }: Operator,
+  { destination, ...events }: Filter,
+  { signal }: RunOptions,
+): Promise<number> {
+  if (!destination || needsDelivery(events)) return 0;
+  const operator = { outbox, actor };
+  return (await addDeliveries(operator, destination, events, { dryRun: true }, { signal })).added;
+}
+
+type SendCounts = Step & Pick<SendReport, 'had' | 'notTaken'>;
+
+/** From the oldest event, so that those of one key become owed in their order. */
+export async function addDeliveries(
+  operator: Operator,
+  destination: string,
+  filter: Filter,
+  request: BulkRequest,
+  options: RunOptions,
+): Promise<SendReport> {
+  const { dryRun = false } = request;
+  const bulk = new Bulk(operator, request, {
+    action: 'send',
+    conditions: conditionsOf(filter),
+    destination,
+    detail: { filter: withoutContent(filter) },
+  });
+  const blockers = new Blockers(false);
+  const work: Work<SendCounts> = async (trx, chosen) => {
+    const sending = sql`, @schema@.send(${destination}, array_agg(event_seq) filter (where taken and not had)) as count`;
+    const counts = await trx.one(
+      sql<SendCounts>`with chosen as materialized (
+          select event_seq, ${destination}::text as destination,
+            @schema@.takes((select d from @schema@.destinations d where name = ${destination}), type, origin) as taken,
+            exists (select from @schema@.deliveries d where d.event_seq = matched.event_seq and destination = ${destination} offset 0) as had
+          ${fromEvents(chosen)})
+        select count(*) filter (where had)::integer as had, count(*) filter (where not had and not taken)::integer as "notTaken",
+          ${CHANGED} filter (where taken and not had) as changed ${dryRun ? NOTHING : sending}
+        from chosen`,
+    );
+    await blockers.note(trx, counts.changed);
+    return counts;
+  };
+  const left = { had: 0, notTaken: 0 };
+  await bulk.run(options, work, ({ had, notTaken }) => {
+    left.had += had;
+    left.notTaken += notTaken;
+  });
+  return { dryRun, added: bulk.changed, ...left, ...blockers.report(), ...(await bulk.selected()) };
 }

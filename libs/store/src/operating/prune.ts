@@ -28,10 +28,9 @@ export async function pruneEvents(
 ): Promise<PruneReport> {
   const { olderThan, compact, filter, dryRun = false } = pruning;
   // By the database's clock, which is the one that recorded the events.
+  const age = interval(durationMs(olderThan) ?? null);
   const { cutoff } = await operator.outbox.one(
-    sql<{
-      cutoff: string;
-    }>`select @schema@.iso(now() - ${interval(durationMs(olderThan) ?? null)}) as cutoff`,
+    sql<{ cutoff: string }>`select @schema@.iso(now() - ${age}) as cutoff`,
   );
   const bulk = new Bulk(operator, pruning, {
     action: compact ? 'compact' : 'prune',
@@ -43,19 +42,16 @@ export async function pruneEvents(
   const call = dryRun
     ? sql`(select json_agg(array['', seq::text] order by seq) from unnest(@schema@.prunable(seqs, ${compact})) seq) as changed`
     : sql`@schema@.prune(seqs, ${compact}) as count, null as changed`;
-  const chunks = bulk.run(options, async (trx, chosen) => {
+  await bulk.run(options, async (trx, chosen) => {
     const chunk = await trx.first(
       sql<Step & { matched: number }>`select ${call}, cardinality(seqs) as matched
         from (select array_agg(distinct event_seq) as seqs ${fromEvents(chosen)}) chosen where seqs is not null`,
     );
-    return chunk ?? { changed: null, matched: 0 };
+    if (!chunk) return { changed: null };
+    return { ...chunk, spared: chunk.matched - (chunk.count ?? chunk.changed?.length ?? 0) };
   });
-
-  let kept = 0;
-  for await (const { matched, count, changed } of chunks)
-    kept += matched - (count ?? changed?.length ?? 0);
   const { selection } = await bulk.selected();
-  return { dryRun, pruned: bulk.changed, kept, ...(selection && { selection }) };
+  return { dryRun, pruned: bulk.changed, kept: bulk.spared, ...(selection && { selection }) };
 }
 
 /** Events are recorded in about the order of their seqs, so an hourly run need not read the rest. */

@@ -117,10 +117,8 @@ async function ofRange(
   // With "offset 0" it reads the index of owed rows, and does not search the primary key for one.
   const from =
     owed.length > 0 ? sql`${fromDeliveries([...owed, ...bounds])} offset 0` : fromEvents(bounds);
-  const ends = await byIndex(outbox).one(
-    sql<
-      Record<'low' | 'high', string | null>
-    >`select min(event_seq) as low, max(event_seq) as high from (select event_seq ${from}) seqs`,
+  const ends: Record<'low' | 'high', string | null> = await byIndex(outbox).one(
+    sql`select min(event_seq) as low, max(event_seq) as high from (select event_seq ${from}) seqs`,
   );
   let [low, high] = [BigInt(ends.low ?? 1), BigInt(ends.high ?? 0)];
   const span = Number(high - low + 1n);

@@ -1,8 +1,7 @@
 import type { DestinationStatus, Filter, FlagReport, SendReport } from '#store/reports';
-import { change } from '../api.js';
 import { count } from '../format.js';
 import type { Action } from './action.js';
-import { Blockers, changeSelected, Chosen, goneNote, PREVIEW } from './selected.js';
+import { preview, type Told } from './selected.js';
 
 /** The destination that the filter names, if it names one. */
 type Target = DestinationStatus | undefined;
@@ -18,21 +17,24 @@ const waitNote = (target: Target): string | false =>
   (target.pausedAt !== null || target.state === 'paused' || target.state === 'unserved') &&
   `Nothing goes to ${target.destination} while it is ${target.pausedAt ? 'paused' : target.state}.`;
 
-const sentences = (...notes: (string | false)[]): string => notes.filter(Boolean).join(' ');
-
 export function redrive(filter: Filter, target: Target): Action {
+  const tell = (done: number, stuck: boolean, { spared }: FlagReport): Told => [
+    `Re-drove ${deliveries(done)}.`,
+    waitNote(target) || (done > 0 && !stuck && 'The relays take it from here.'),
+    sparedNote(spared),
+  ];
   return {
     verb: 'Re-drive',
     title: 'Re-drive',
     filter,
     chunked: true,
     async plan(force, options) {
-      const shown = await change<FlagReport>('redrive', { filter, force, ...PREVIEW }, options);
+      const [shown, plan] = await preview<FlagReport>('redrive', { filter, force }, options, tell);
       const { changed, spared, neverSent = 0, sql } = shown;
       return {
+        ...plan,
         headline:
           changed > 0 ? `${deliveries(changed)} will be sent again.` : 'Nothing would be sent.',
-        details: <Chosen of={shown} total={changed} />,
         notes: [
           sparedNote(spared),
           spared > 0 && !target && 'To repeat a side effect, filter by its destination.',
@@ -47,31 +49,13 @@ export function redrive(filter: Filter, target: Target): Action {
             ? `Repeat the side effect: also send ${target.destination} what it has confirmed, and what was skipped.`
             : undefined,
         other: neverSent > 0 && target ? send(filter, target) : undefined,
-        async run(running) {
-          const { done, blockers } = await changeSelected(
-            'redrive',
-            { filter, force },
-            shown,
-            running,
-          );
-          const goes = done > 0 && blockers.length === 0 && 'The relays take it from here.';
-          return {
-            tone: blockers.length > 0 ? 'warn' : 'good',
-            headline: `Re-drove ${deliveries(done)}.`,
-            details: (
-              <>
-                {sentences(waitNote(target) || goes, sparedNote(spared), goneNote(changed, done))}
-                <Blockers of={blockers} />
-              </>
-            ),
-          };
-        },
       };
     },
   };
 }
 
 export function skip(filter: Filter, target: Target): Action {
+  const tell = (done: number): Told => [`Skipped ${deliveries(done)}.`];
   return {
     verb: 'Skip',
     title: 'Skip',
@@ -79,13 +63,13 @@ export function skip(filter: Filter, target: Target): Action {
     dangerous: true,
     chunked: true,
     async plan(_, options) {
-      const shown = await change<FlagReport>('skip', { filter, ...PREVIEW }, options);
+      const [shown, plan] = await preview<FlagReport>('skip', { filter }, options, tell);
       const { changed, sql } = shown;
       const flows = !shown.blockers && !waitNote(target);
       return {
+        ...plan,
         headline:
           changed > 0 ? `${deliveries(changed)} will be skipped.` : 'Nothing of this is owed.',
-        details: <Chosen of={shown} total={changed} />,
         notes: [
           changed > 0 &&
             `A skipped event is no longer owed${flows ? ', so the rest of its key does not wait for it' : ''}. If you re-drive it later, it arrives after newer ones.`,
@@ -93,19 +77,6 @@ export function skip(filter: Filter, target: Target): Action {
         ],
         equivalent: { kind: 'SQL', text: sql },
         confirm: changed > 0 ? `Skip ${deliveries(changed)}` : null,
-        async run(running) {
-          const { done, blockers } = await changeSelected('skip', { filter }, shown, running);
-          return {
-            tone: blockers.length > 0 ? 'warn' : 'good',
-            headline: `Skipped ${deliveries(done)}.`,
-            details: (done < changed || blockers.length > 0) && (
-              <>
-                {goneNote(changed, done)}
-                <Blockers of={blockers} />
-              </>
-            ),
-          };
-        },
       };
     },
   };
@@ -114,6 +85,10 @@ export function skip(filter: Filter, target: Target): Action {
 /** For events that a destination never had, and so has no flag for. */
 export function send(filter: Filter, target: DestinationStatus): Action {
   const { destination, sideEffect } = target;
+  const tell = (done: number): Told => [
+    `Queued ${count(done, 'event')} for ${destination}.`,
+    waitNote(target),
+  ];
   return {
     verb: 'Send',
     title: `Send to ${destination}`,
@@ -121,36 +96,18 @@ export function send(filter: Filter, target: DestinationStatus): Action {
     dangerous: sideEffect,
     chunked: true,
     async plan(_, options) {
-      const shown = await change<SendReport>('send', { filter, all: true, ...PREVIEW }, options);
+      const [shown, plan] = await preview<SendReport>('send', { filter, all: true }, options, tell);
       const events = count(shown.added, 'event');
       return {
+        ...plan,
         headline:
           shown.added > 0 ? `${events} will be sent for the first time.` : 'Nothing would be sent.',
-        details: <Chosen of={shown} total={shown.added} />,
         notes: [
           sideEffect && `${destination} is a side effect, and will act on each of them now.`,
           shown.had > 0 && 'They may arrive after newer events of their keys.',
           waitNote(target),
         ],
         confirm: shown.added > 0 ? `Send ${events}` : null,
-        async run(running) {
-          const { done, blockers } = await changeSelected(
-            'send',
-            { filter, all: true },
-            shown,
-            running,
-          );
-          return {
-            tone: blockers.length > 0 ? 'warn' : 'good',
-            headline: `Queued ${count(done, 'event')} for ${destination}.`,
-            details: (
-              <>
-                {sentences(waitNote(target), goneNote(shown.added, done))}
-                <Blockers of={blockers} />
-              </>
-            ),
-          };
-        },
       };
     },
   };

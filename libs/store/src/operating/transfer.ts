@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
+import { textArray } from '#clients/postgres';
 import type { StoredEvent } from '#core/sink';
 import { isAmong, NEWEST_SEQ } from '../builder.js';
 import { APPENDING } from '../destinations/older-writers.js';
@@ -15,7 +16,7 @@ export interface ExportRow extends Omit<StoredEvent, 'seq'> {
 
 const WRITERS_WAIT_MS = 2000;
 
-export interface ExportStart {
+interface ExportStart {
   readonly lastSeq: string;
   /** This outbox, and then those that were loaded into it. */
   readonly sources: string[];
@@ -71,5 +72,36 @@ function readRows(outbox: OutboxStore, seqs: readonly string[]): Promise<ExportR
         (select @schema@.iso(deliver_at) from @schema@.schedules where key is null and event_seq = seq) as "deliverAt",
         metadata::text as "metadataJson", payload::text as "payloadJson"
       from @schema@.events where ${isAmong(seqs)} order by seq`,
+  );
+}
+
+export interface Loaded {
+  readonly loaded: number;
+  readonly destinations: readonly { readonly destination: string; readonly events: number }[];
+}
+
+/** Adds the events of these lines that are not there yet, or in a dry run counts them. */
+export function loadLines(
+  trx: Session,
+  sources: readonly string[],
+  lines: readonly string[],
+  dryRun: boolean,
+): Promise<Loaded> {
+  return trx.one(
+    sql`with kinds as materialized (
+        select type, origin, count(*) as events
+        from @schema@.${sql.id(dryRun ? 'check_load' : 'load')}(${sources}, ${textArray(lines)}::text[]::jsonb[]) group by 1, 2)
+      select (select coalesce(sum(events), 0)::integer from kinds) as loaded, coalesce(json_agg(owed), '[]') as destinations
+      from (
+        select d.name as destination, sum(k.events) as events
+        from @schema@.destinations d join kinds k on @schema@.takes_loaded(d, k.type, k.origin) group by 1) owed`,
+  );
+}
+
+/** Throws the server's error if it cannot hold the line's JSON or its times. */
+export async function tryLine(on: Session, line: string): Promise<void> {
+  await on.rows(
+    sql`select count((value #>> '{}')::timestamptz) from jsonb_each(${line}) where key like '%At'`,
+    PATIENT,
   );
 }

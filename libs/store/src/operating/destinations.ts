@@ -1,10 +1,33 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { OlderWriters } from '../destinations/older-writers.js';
+import type { PauseReport } from '../reports.js';
 import type { Session } from '../session.js';
 import { audited, type Operator, PATIENT } from './chunks.js';
+import { show } from './literal.js';
 import type { RunOptions } from './progress.js';
 import { walk } from './walk.js';
+
+export function setPaused(
+  operator: Operator,
+  name: string,
+  paused: boolean,
+  dryRun: boolean,
+): Promise<PauseReport> {
+  const update = sql`update @schema@.destinations set paused_at = ${paused ? sql`now()` : sql`null`}\nwhere name = ${name}`;
+  const differs = sql`(paused_at is null) = ${paused}`;
+  return audited(operator)(async (trx) => {
+    const { owed } = await trx.one(
+      sql<{ owed: number }>`select owed::float8 from @schema@.owed_to(${name})`,
+    );
+    const changed = await trx.finds(
+      dryRun
+        ? sql`select from @schema@.destinations where name = ${name} and ${differs}`
+        : sql`${update} and ${differs} returning 1`,
+    );
+    return { dryRun, changed, owed, sql: show(sql`${update};`, trx) };
+  });
+}
 
 export interface RetireReport {
   readonly dryRun: boolean;
@@ -42,10 +65,8 @@ export async function retire(
   await waitUntilUnused(outbox, destination, options);
 
   let deliveries = 0;
-  for await (const { first, last, fraction } of walk(outbox, [], {
-    rows: CHUNK_ROWS,
-    signal: options.signal,
-  })) {
+  const chunks = walk(outbox, [], { rows: CHUNK_ROWS, signal: options.signal });
+  for await (const { first, last, fraction } of chunks) {
     deliveries += await transact((trx) =>
       trx.value<number>('retire_deliveries', [destination, first, last]),
     );

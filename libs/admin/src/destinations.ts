@@ -3,9 +3,16 @@ import { only } from '#clients/postgres';
 import { invalidRequest } from '#core';
 import { DESTINATION_NAME, DESTINATION_NAME_RULE } from '#core/config';
 import { findDestination, readDestinations, type Registered } from '#store';
-import { countRelays, retire, type RetireReport, type RunOptions } from '#store/operating';
+import {
+  countRelays,
+  retire,
+  type RetireReport,
+  type RunOptions,
+  setPaused,
+} from '#store/operating';
+import type { PauseReport } from '#store/reports';
 import type { Context } from './context.js';
-import { checkDestination, parseRequest } from './request.js';
+import { checkDestination, flag, parseRequest } from './request.js';
 
 export interface RemoveRequest {
   readonly destination: string;
@@ -16,11 +23,8 @@ export interface RenameRequest extends RemoveRequest {
   readonly to: string;
 }
 
-const removeRequest = z.strictObject({
-  destination: z.string(),
-  dryRun: z.boolean().default(false),
-});
-const renameRequest = removeRequest.extend({
+const ofDestination = z.strictObject({ destination: z.string(), dryRun: flag });
+const renameRequest = ofDestination.extend({
   to: z.string().regex(DESTINATION_NAME, DESTINATION_NAME_RULE),
 });
 
@@ -46,7 +50,7 @@ export async function removeDestination(
   request: RemoveRequest,
   options: RunOptions,
 ): Promise<RetireReport> {
-  const { destination, dryRun } = parseRequest(removeRequest, request);
+  const { destination, dryRun } = parseRequest(ofDestination, request);
   const { leaving } = await checkRetiring(context, destination, null);
   const relays = await countRelays(context.outbox, destination);
   if (
@@ -80,4 +84,20 @@ async function checkRetiring(
   throw invalidRequest(
     `An earlier change is unfinished. Run "ferrybox destinations ${unfinished}" first.`,
   );
+}
+
+export interface PauseRequest {
+  readonly destination: string;
+  readonly dryRun?: boolean;
+}
+
+/** A paused destination is still given deliveries. Only calls that relays have read for it go on. */
+export async function pauseOrResume(
+  context: Context,
+  paused: boolean,
+  request: PauseRequest,
+): Promise<PauseReport> {
+  const { destination, dryRun } = parseRequest(ofDestination, request);
+  await checkDestination(context, destination);
+  return setPaused(context, destination, paused, dryRun);
 }

@@ -1,6 +1,7 @@
-import type { ComponentChildren } from 'preact';
+import type { ComponentChildren, VNode } from 'preact';
 import type { Filter } from '#store/reports';
 import type { RunOptions } from '../api.js';
+import { useSession } from '../session.js';
 
 /** What an action would do. */
 export interface Plan {
@@ -36,6 +37,32 @@ export interface Action {
   readonly dangerous?: boolean;
   /** Whether it works in chunks, and so may end with a part done. */
   readonly chunked?: boolean;
-  /** Changes nothing. */
-  readonly plan: (force: boolean, options: RunOptions) => Promise<Plan>;
+  /** A function if it takes a dry run, which changes nothing. */
+  readonly plan: Plan | ((force: boolean, options: RunOptions) => Promise<Plan>);
+}
+
+interface ActionButtonProps {
+  readonly action: Action;
+  /** Tells it from the other buttons with its verb, for those who cannot see its row. */
+  readonly subject?: string;
+  readonly label?: string;
+  readonly plain?: boolean;
+}
+
+/** A viewer is shown none. */
+export function ActionButton(props: ActionButtonProps): VNode | null {
+  const { action, subject, label = action.verb, plain } = props;
+  const { overview, propose } = useSession();
+  if (overview.role !== 'operator') return null;
+  return (
+    <button
+      type="button"
+      class={plain ? 'plain' : undefined}
+      aria-label={subject && `${label} ${subject}`}
+      aria-haspopup="dialog"
+      onClick={() => propose(action)}
+    >
+      {label}
+    </button>
+  );
 }

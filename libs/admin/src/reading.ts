@@ -1,0 +1,83 @@
+import { z } from 'zod';
+import { LIMITS } from '#core';
+import { readActivity, readCaptures, readStatus } from '#store';
+import { PATIENT, readEventsOfKey } from '#store/operating';
+import type { EventPage, Overview, TimelineEvent } from '#store/reports';
+import { changesBetween } from './changes.js';
+import type { Context } from './context.js';
+import { seq, text } from './filter.js';
+import { parseRequest } from './request.js';
+import { samplesOf } from './samples.js';
+
+export interface PageOptions {
+  /** Default 50, at most 200. */
+  readonly limit?: number;
+  /** The `next` of the page before. */
+  readonly before?: string;
+}
+
+export interface SearchOptions extends PageOptions {
+  /** Returns what it has found after this long. Default: it searches to the end. */
+  readonly timeoutMs?: number;
+  /** Cuts payloads to so many characters. Default: whole. */
+  readonly payloadChars?: number;
+}
+
+export const page = z.strictObject({
+  limit: z.int().min(1).max(200).default(50),
+  before: seq.optional(),
+});
+export const search = page.extend({
+  timeoutMs: z.int().min(0).default(Infinity),
+  payloadChars: z
+    .int()
+    .min(0)
+    .max(2 ** 30)
+    .optional(),
+});
+
+export const deliveriesRequest = z.strictObject({ seqs: z.array(seq).max(200) });
+
+export const keyRequest = z.strictObject({ key: text(LIMITS.keyBytes) });
+
+const PAYLOAD_CHARS = 131_072;
+const SHOWN_CHANGES = 100;
+
+const timelineRequest = page.extend(keyRequest.shape);
+
+/** A key's events, newest first, each with what it changed. Its pages go by `key_version`. */
+export async function readTimeline(
+  { outbox }: Context,
+  key: string,
+  options: PageOptions,
+): Promise<EventPage<TimelineEvent>> {
+  const { limit, before } = parseRequest(timelineRequest, { ...options, key });
+  const found = await readEventsOfKey(outbox, key, { limit: limit + 1, before }, PAYLOAD_CHARS);
+
+  const events = found.slice(0, limit).map((event, index): TimelineEvent => {
+    const earlier = found[index + 1];
+    if (!earlier || earlier.payloadCut || event.payloadCut)
+      return { ...event, changes: null, moreChanges: 0 };
+    const changes = changesBetween(earlier.payloadJson, event.payloadJson);
+    return {
+      ...event,
+      changes: changes.slice(0, SHOWN_CHANGES),
+      moreChanges: Math.max(0, changes.length - SHOWN_CHANGES),
+    };
+  });
+  return { events, next: found.length > limit ? (events.at(-1)?.keyVersion ?? null) : null };
+}
+
+export async function readOverview({ outbox, config }: Context): Promise<Omit<Overview, 'role'>> {
+  const statuses = await readStatus(outbox, PATIENT);
+  const { now, periods } = await readActivity(outbox);
+  return {
+    schema: config.schema,
+    now: new Date(now * 1000).toISOString(),
+    destinations: statuses.map((status) => {
+      const own = periods.filter(({ destination }) => destination === status.destination);
+      return { ...status, samples: samplesOf(own, now, status.lagSeconds) };
+    }),
+    captures: await readCaptures(outbox, PATIENT),
+  };
+}
