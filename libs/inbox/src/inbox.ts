@@ -12,10 +12,11 @@ import {
   inboxOptions,
   type TransactionOf,
 } from './options.js';
-import { PRUNE_CHUNK, Records } from './records.js';
+import { Records } from './records.js';
 import { readRequest, type WebhookRequest } from './request.js';
 import { checkSignature } from './signature.js';
 import { receiving } from './span.js';
+import type { InboxHome } from './table.js';
 
 /** An event as an inbox's handler sees it. `recordedAt` is when the inbox received it. */
 export type InboxEvent<C extends Contract = Contract> = EventOf<C> & { readonly source: string };
@@ -28,14 +29,6 @@ export interface InboxHandler<Trx, C extends Contract = Contract> {
 /** What became of a message. Whichever it is, acknowledge the message. */
 export type Receipt = 'handled' | 'duplicate' | 'ignored';
 
-export interface InboxHome {
-  /** Or a Kysely instance: transaction() takes either, but its overloads do not take their union. */
-  readonly db: Pool;
-  readonly consumer: string;
-  readonly table: string;
-  readonly signed: boolean;
-}
-
 const pruneOptions = z.strictObject({ olderThan: duration });
 
 /** Handles each event that a service receives once, in a transaction of its own database. */
@@ -46,13 +39,13 @@ export class Inbox<Db extends InboxDatabase = Pool> {
 
   constructor(options: InboxOptions<Db>) {
     this.#options = parseOptions(inboxOptions, options, ['inbox']);
-    const { secret, table } = this.#options;
+    const { secret } = this.#options;
     // As from an environment variable that is not set, which must not turn verification off.
     if ('secret' in options && secret === undefined) {
       throw invalidConfig('inbox.secret is undefined. Set it, or leave it out to verify nothing');
     }
     this.#keys = webhookKeys(secret, ['inbox', 'secret']);
-    this.#records = new Records(this.home.db, table);
+    this.#records = new Records(this.home);
   }
 
   /** @internal What a broker's consumer needs to keep its own table beside this one. */
@@ -101,13 +94,7 @@ export class Inbox<Db extends InboxDatabase = Pool> {
   /** Deletes this consumer's records that are older than, say, `"90d"`, and counts them. A repeat of one is then handled again. */
   async prune(options: { readonly olderThan: string }): Promise<number> {
     const { olderThan } = parseOptions(pruneOptions, options, ['prune']);
-    for (let total = 0; ;) {
-      const count = await this.#records.transaction((trx) =>
-        this.#records.prune(trx, this.#options.consumer, durationMs(olderThan) as number),
-      );
-      total += count;
-      if (count < PRUNE_CHUNK) return total;
-    }
+    return this.#records.prune(durationMs(olderThan) as number);
   }
 
   /** The part of a message that can be trusted. */
@@ -127,10 +114,10 @@ export class Inbox<Db extends InboxDatabase = Pool> {
   }
 
   #handle(arrival: Arrival, handler: InboxHandler<TransactionOf<Db>>): Promise<Receipt> {
-    const { consumer, isolationLevel } = this.#options;
+    const { isolationLevel } = this.#options;
     const { source, id } = arrival;
     return this.#records.transaction(async (trx) => {
-      if (!(await this.#records.record(trx, consumer, source, id))) return 'duplicate';
+      if (!(await this.#records.record(trx, source, id))) return 'duplicate';
       // Read in here: a repeat need not match today's contract, and each try gets its own copy.
       const event = { ...readEvent(handler.contract, arrival.open()), source };
       await handler.handle(event, trx as TransactionOf<Db>);

@@ -15,16 +15,26 @@ const UNDEFINED_TABLE = '42P01';
 export const DURABLY = `case current_setting('synchronous_commit')
   when 'off' then set_config('synchronous_commit', 'on', true) end`;
 
+export interface InboxHome {
+  /** Or a Kysely instance: transaction() takes either, but its overloads do not take their union. */
+  readonly db: Pool;
+  readonly consumer: string;
+  readonly table: string;
+  readonly signed: boolean;
+}
+
 /** One of the inbox's tables, which is created when it is first needed. */
 export class Table {
   protected readonly quoted: string;
+  protected readonly consumer: string;
   #found = false;
 
   constructor(
-    private readonly db: Pool,
+    private readonly home: InboxHome,
     private readonly definition: Definition,
   ) {
     this.quoted = definition.quoted;
+    this.consumer = home.consumer;
   }
 
   async transaction<T>(
@@ -33,7 +43,7 @@ export class Table {
   ): Promise<T> {
     await this.ensure();
     try {
-      return await transaction(this.db, work, { isolationLevel });
+      return await transaction(this.home.db, work, { isolationLevel });
     } catch (error) {
       if (codeOf(error) === UNDEFINED_TABLE) this.#found = false;
       throw error;
@@ -42,7 +52,7 @@ export class Table {
 
   async ensure(): Promise<void> {
     if (this.#found) return;
-    await transaction(this.db, (trx) => this.#createIfMissing(trx), {
+    await transaction(this.home.db, (trx) => this.#createIfMissing(trx), {
       isolationLevel: 'read committed',
     });
     this.#found = true;

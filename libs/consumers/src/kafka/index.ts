@@ -1,19 +1,8 @@
 import { z } from 'zod';
-import {
-  BROKERS,
-  checkClients,
-  checkKafkaTls,
-  clientOptionsBut,
-  resolveClientOptions,
-} from '#clients';
-import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config';
-import {
-  Consumer,
-  type ConsumerOptions,
-  type InboxConsumer,
-  type InboxDatabase,
-} from '#inbox/consumers';
-import { standaloneFields } from '#inbox/standalone';
+import { BROKERS, checkKafkaTls, clientOptionsBut, resolveClientOptions } from '#clients';
+import { type OptionsOf, resolveSetting, setting } from '#core/config';
+import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import { createConsumer } from '../shared.js';
 import { loadConsumer } from './client.js';
 import { readTopic } from './read.js';
 
@@ -44,26 +33,26 @@ export type KafkaConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Con
 export function kafkaConsumer<Db extends InboxDatabase>(
   options: KafkaConsumerOptions<Db>,
 ): InboxConsumer {
-  checkClients('kafka', 'The Kafka consumer');
-  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
-  const { topic, group = settings.inbox.home.consumer } = settings;
-  const client = resolveClientOptions(settings.client, ['client']);
-  checkKafkaTls(client.options, []);
-  // The client's default would skip what was sent before the group first joined.
-  const { 'auto.offset.reset': reset = 'earliest', ...given } = client.options;
-  const config = {
-    'client.id': 'ferrybox',
-    ...given,
-    'bootstrap.servers': resolveSetting(settings.brokers, BROKERS, ['brokers']).replace(/\s/g, ''),
-    'group.id': group,
-    'enable.auto.commit': true,
-    'enable.auto.offset.store': false,
-  };
-  const NativeConsumer = loadConsumer();
-  return new Consumer(settings, {
-    name: 'Kafka',
-    secrets: client.secrets,
-    read: (session) =>
-      readTopic(session, new NativeConsumer(config, { 'auto.offset.reset': reset }), topic),
+  return createConsumer('Kafka', z.object(fields), options, (settings) => {
+    const { topic, group = settings.inbox.home.consumer } = settings;
+    const client = resolveClientOptions(settings.client, ['client']);
+    checkKafkaTls(client.options, []);
+    const brokers = resolveSetting(settings.brokers, BROKERS, ['brokers']);
+    // The client's default would skip what was sent before the group first joined.
+    const { 'auto.offset.reset': reset = 'earliest', ...given } = client.options;
+    const config = {
+      'client.id': 'ferrybox',
+      ...given,
+      'bootstrap.servers': brokers.replace(/\s/g, ''),
+      'group.id': group,
+      'enable.auto.commit': true,
+      'enable.auto.offset.store': false,
+    };
+    const NativeConsumer = loadConsumer();
+    return {
+      secrets: client.secrets,
+      read: (session) =>
+        readTopic(session, new NativeConsumer(config, { 'auto.offset.reset': reset }), topic),
+    };
   });
 }

@@ -1,13 +1,8 @@
 import { z } from 'zod';
-import { checkClients, NATS_URL, natsClient, readAddress, resolveClientOptions } from '#clients';
-import { type OptionsOf, parseOptions, resolveSetting, setting } from '#core/config';
-import {
-  Consumer,
-  type ConsumerOptions,
-  type InboxConsumer,
-  type InboxDatabase,
-} from '#inbox/consumers';
-import { standaloneFields } from '#inbox/standalone';
+import { NATS_URL, natsClient, readAddress, resolveClientOptions } from '#clients';
+import { type OptionsOf, resolveSetting, setting } from '#core/config';
+import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import { createConsumer } from '../shared.js';
 import { readStream } from './read.js';
 
 const name = z
@@ -31,14 +26,17 @@ export type NatsConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Cons
 export function natsConsumer<Db extends InboxDatabase>(
   options: NatsConsumerOptions<Db>,
 ): InboxConsumer {
-  checkClients('nats', 'The NATS consumer');
-  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
-  const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
-  const client = resolveClientOptions(settings.client, ['client']);
-  const address = readAddress(resolveSetting(settings.url, NATS_URL, ['url']), client.options, []);
-  return new Consumer(settings, {
-    name: 'NATS',
-    secrets: [...address.secrets, ...client.secrets],
-    read: (session) => readStream(session, address.options, stream, durable),
+  return createConsumer('NATS', z.object(fields), options, (settings) => {
+    const { stream, durable = settings.inbox.home.consumer.replaceAll('.', '_') } = settings;
+    const client = resolveClientOptions(settings.client, ['client']);
+    const address = readAddress(
+      resolveSetting(settings.url, NATS_URL, ['url']),
+      client.options,
+      [],
+    );
+    return {
+      secrets: [...address.secrets, ...client.secrets],
+      read: (session) => readStream(session, address.options, stream, durable),
+    };
   });
 }

@@ -2,19 +2,13 @@ import { z } from 'zod';
 import {
   AMQP_URL,
   checkAmqpTls,
-  checkClients,
   connectionFields,
   queueName,
   resolveClientOptions,
 } from '#clients';
-import { type OptionsOf, parseOptions, resolveSetting, secretsIn } from '#core/config';
-import {
-  Consumer,
-  type ConsumerOptions,
-  type InboxConsumer,
-  type InboxDatabase,
-} from '#inbox/consumers';
-import { standaloneFields } from '#inbox/standalone';
+import { type OptionsOf, resolveSetting, secretsIn } from '#core/config';
+import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import { createConsumer } from '../shared.js';
 import { readQueue } from './read.js';
 
 const fields = {
@@ -30,14 +24,13 @@ export type RabbitmqConsumerOptions<Db extends InboxDatabase = InboxDatabase> =
 export function rabbitmqConsumer<Db extends InboxDatabase>(
   options: RabbitmqConsumerOptions<Db>,
 ): InboxConsumer {
-  checkClients('rabbitmq', 'The RabbitMQ consumer');
-  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
-  const address = resolveSetting(settings.url, AMQP_URL, ['url']);
-  const client = resolveClientOptions(settings.client, ['client']);
-  checkAmqpTls(address, client.options, []);
-  return new Consumer(settings, {
-    name: 'RabbitMQ',
-    secrets: [...secretsIn(address), ...client.secrets],
-    read: (session) => readQueue(session, address, client.options, settings.queue),
+  return createConsumer('RabbitMQ', z.object(fields), options, (settings) => {
+    const address = resolveSetting(settings.url, AMQP_URL, ['url']);
+    const client = resolveClientOptions(settings.client, ['client']);
+    checkAmqpTls(address, client.options, []);
+    return {
+      secrets: [...secretsIn(address), ...client.secrets],
+      read: (session) => readQueue(session, address, client.options, settings.queue),
+    };
   });
 }

@@ -1,21 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
-import {
-  checkClients,
-  checkRedisTls,
-  clientOptionsBut,
-  REDIS_URL,
-  resolveClientOptions,
-} from '#clients';
+import { checkRedisTls, clientOptionsBut, REDIS_URL, resolveClientOptions } from '#clients';
 import { redisConnector } from '#clients/redis';
-import { type OptionsOf, parseOptions, resolveSetting, secretsIn, setting } from '#core/config';
-import {
-  Consumer,
-  type ConsumerOptions,
-  type InboxConsumer,
-  type InboxDatabase,
-} from '#inbox/consumers';
-import { standaloneFields } from '#inbox/standalone';
+import { type OptionsOf, resolveSetting, secretsIn, setting } from '#core/config';
+import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import { createConsumer } from '../shared.js';
 import { readStream } from './read.js';
 
 const RESERVED = new Map([
@@ -39,24 +28,23 @@ export type RedisConsumerOptions<Db extends InboxDatabase = InboxDatabase> = Con
 export function redisConsumer<Db extends InboxDatabase>(
   options: RedisConsumerOptions<Db>,
 ): InboxConsumer {
-  checkClients('redis', 'The Redis consumer');
-  const settings = parseOptions(z.strictObject({ ...standaloneFields, ...fields }), options, []);
-  const { stream, group = settings.inbox.home.consumer } = settings;
-  const reader = { stream, group, holder: randomUUID() };
-  const address = resolveSetting(settings.url, REDIS_URL, ['url']);
-  const client = resolveClientOptions(settings.client, ['client']);
-  checkRedisTls(address, client.options, ['client']);
-  const connector = redisConnector(address, client.options);
-  return new Consumer(settings, {
-    name: 'Redis',
-    secrets: [...secretsIn(address), ...client.secrets],
-    async read(session) {
-      const connection = await connector.connect(() => undefined);
-      try {
-        await readStream(session, (command) => connection.send(command), reader);
-      } finally {
-        connection.destroy();
-      }
-    },
+  return createConsumer('Redis', z.object(fields), options, (settings) => {
+    const { stream, group = settings.inbox.home.consumer } = settings;
+    const reader = { stream, group, holder: randomUUID() };
+    const address = resolveSetting(settings.url, REDIS_URL, ['url']);
+    const client = resolveClientOptions(settings.client, ['client']);
+    checkRedisTls(address, client.options, ['client']);
+    const connector = redisConnector(address, client.options);
+    return {
+      secrets: [...secretsIn(address), ...client.secrets],
+      async read(session) {
+        const connection = await connector.connect(() => undefined);
+        try {
+          await readStream(session, (command) => connection.send(command), reader);
+        } finally {
+          connection.destroy();
+        }
+      },
+    };
   });
 }

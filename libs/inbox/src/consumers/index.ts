@@ -1,6 +1,6 @@
 export { readMessage } from '../cloud-event.js';
 export { outageMs } from './backoff.js';
-export { Consumer, type InboxConsumer, type Session } from './consumer.js';
+export { type Broker, Consumer, type InboxConsumer, type Session } from './consumer.js';
 export { Intake } from './intake.js';
 export { consumerFields, type ConsumerOptions, type ConsumerSettings } from './options.js';
 export { handlersByType } from '../inbox.js';

@@ -7,7 +7,7 @@ import { isOutage, outageMs } from './backoff.js';
 import { type Letter, letterOf } from './letter.js';
 import type { ConsumerSettings } from './options.js';
 import { Parked } from './parked.js';
-import { failureOf, logFailure, Retrier } from './retrier.js';
+import { Retrier } from './retrier.js';
 import { Turns } from './turns.js';
 
 const SLOW_MS = 30_000;
@@ -28,6 +28,7 @@ class Behind extends Error {
 export class Intake {
   readonly parked: Parked;
   readonly #turns: Turns;
+  readonly #retrier: Retrier;
   readonly #stopping = new AbortController();
   readonly #abandoned = new AbortController();
   readonly #holds = new Map<object, string>();
@@ -36,6 +37,7 @@ export class Intake {
   constructor(private readonly settings: ConsumerSettings) {
     this.parked = new Parked(settings.inbox.home, [...handlersByType(settings.handlers).keys()]);
     this.#turns = new Turns(settings.concurrency);
+    this.#retrier = new Retrier(settings, this.parked, this.#turns, this.signal);
     setMaxListeners(0, this.#stopping.signal, this.#abandoned.signal);
   }
 
@@ -51,7 +53,7 @@ export class Intake {
 
   /** Begins to retry parked messages. */
   start(): void {
-    this.#retrying ??= new Retrier(this.settings, this.parked, this.#turns, this.signal).run();
+    this.#retrying ??= this.#retrier.run();
   }
 
   /**
@@ -70,10 +72,8 @@ export class Intake {
 
   /** Resolves once the database takes writes. Fetching sooner would only use up deliveries. */
   ready(): Promise<void> {
-    return untilAborted(
-      this.signal,
-      this.#hold(() => this.parked.probe()),
-    );
+    const probed = this.#hold(() => this.parked.probe());
+    return untilAborted(this.signal, probed);
   }
 
   /** Lets running handlers finish, for up to `stopTimeoutMs`, and begins no others. */
@@ -94,17 +94,15 @@ export class Intake {
     const { inbox, handlers } = this.settings;
     await this.parked.ensure();
     try {
-      await inbox.receive(
-        letter.message,
-        handlers.map((handler) => this.#unlessBehind(handler, letter)),
-      );
+      const guarded = handlers.map((handler) => this.#unlessBehind(handler, letter));
+      await inbox.receive(letter.message, guarded);
     } catch (error) {
       if (error instanceof Behind) return this.parked.add(letter);
       if (isOutage(error)) throw error;
       // No list of error codes is needed: if the database was the cause, this fails too.
-      const failure = failureOf(error, 1, this.settings);
+      const failure = this.#retrier.failureOf(error, 1);
       await this.parked.add(letter, failure);
-      logFailure(letter.label, failure, this.settings);
+      this.#retrier.log(letter.label, failure);
     }
   }
 

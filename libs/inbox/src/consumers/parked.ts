@@ -2,8 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { printable } from '#core';
 import { type DriverTransaction, execute } from '#core/writer';
 import { parkedDefinition } from '../definitions.js';
-import type { InboxHome } from '../inbox.js';
-import { DURABLY, Table } from '../table.js';
+import { DURABLY, type InboxHome, Table } from '../table.js';
 import { type Label, type Letter, pack, type Packed } from './letter.js';
 
 export interface Failure {
@@ -24,19 +23,17 @@ const DUE_HERE = 'retry_at <= now() and (not had_handler or type = any ($2::text
 
 /** The messages that a consumer has taken from its broker and has yet to handle. */
 export class Parked extends Table {
-  readonly #consumer: string;
   readonly #types: readonly string[];
 
   /** `types` are those that this process has handlers for. */
-  constructor({ db, table, consumer }: InboxHome, types: readonly string[]) {
-    super(db, parkedDefinition(table));
-    this.#consumer = consumer;
+  constructor(home: InboxHome, types: readonly string[]) {
+    super(home, parkedDefinition(home.table));
     this.#types = types.map(printable);
   }
 
   async blocks(trx: DriverTransaction, line: string): Promise<boolean> {
     const sql = `select 1 from ${this.quoted} where consumer = $1 and line = $2 limit 1`;
-    return (await execute(trx, sql, [this.#consumer, line])).length > 0;
+    return (await execute(trx, sql, [this.consumer, line])).length > 0;
   }
 
   /** Puts a message at the end of its line. A repeat keeps its place, and brings its content. */
@@ -110,7 +107,7 @@ export class Parked extends Table {
 
   /** Rejects unless a message could be parked now. A database that is full or read-only still answers. */
   async probe(): Promise<void> {
-    const values = [this.#consumer, randomUUID()];
+    const values = [this.consumer, randomUUID()];
     await this.transaction(async (trx) => {
       await execute(
         trx,
@@ -128,7 +125,7 @@ export class Parked extends Table {
       // A replica that vanishes in its turn must not keep the lock.
       await execute(trx, `set local idle_in_transaction_session_timeout = '30s'`);
       await execute(trx, 'select pg_advisory_xact_lock(hashtextextended($1, 0))', [
-        `ferrybox consumer ${this.#consumer}`,
+        `ferrybox consumer ${this.consumer}`,
       ]);
       return work();
     }, 'read committed');
@@ -136,7 +133,7 @@ export class Parked extends Table {
 
   #rows<Row>(sql: string, ...values: unknown[][]): Promise<Row[]> {
     return this.transaction(
-      (trx) => execute(trx, sql, [this.#consumer, ...values.flat()]) as Promise<Row[]>,
+      (trx) => execute(trx, sql, [this.consumer, ...values.flat()]) as Promise<Row[]>,
       'read committed',
     );
   }

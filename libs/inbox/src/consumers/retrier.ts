@@ -39,6 +39,28 @@ export class Retrier {
     await Promise.all(this.#busy.values());
   }
 
+  failureOf(error: unknown, attempts: number): Failure {
+    const { backoff } = this.settings;
+    return { error: describeError(error), retryMs: retryMs(error, attempts, backoff) };
+  }
+
+  log({ id, type, key }: Label, { error, retryMs: wait }: Failure): void {
+    const { inbox, logger } = this.settings;
+    const { consumer, table } = inbox.home;
+    const fields = { consumer, id, type, key, error };
+    if (wait === null) {
+      logger.error(
+        fields,
+        `A message was refused. It and the later ones of its key wait in ${table}_parked until you retry or delete it`,
+      );
+    } else {
+      logger.warn(
+        { ...fields, retryInMs: Math.round(wait) },
+        `A message failed. It and the later ones of its key wait in ${table}_parked, and it will be tried again`,
+      );
+    }
+  }
+
   #start(line: string): Promise<void> {
     const { inbox, logger } = this.settings;
     const work = this.turns
@@ -62,40 +84,12 @@ export class Retrier {
       try {
         await inbox.receive(unpack(row), handlers);
       } catch (error) {
-        const failure = failureOf(error, row.attempts, this.settings);
+        const failure = this.failureOf(error, row.attempts);
         await this.parked.putOff(row, failure);
-        logFailure(row, failure, this.settings);
+        this.log(row, failure);
         return;
       }
       await this.parked.remove(row);
     }
-  }
-}
-
-export function failureOf(
-  error: unknown,
-  attempts: number,
-  { backoff }: ConsumerSettings,
-): Failure {
-  return { error: describeError(error), retryMs: retryMs(error, attempts, backoff) };
-}
-
-export function logFailure(
-  { id, type, key }: Label,
-  { error, retryMs: wait }: Failure,
-  { inbox, logger }: ConsumerSettings,
-): void {
-  const { consumer, table } = inbox.home;
-  const fields = { consumer, id, type, key, error };
-  if (wait === null) {
-    logger.error(
-      fields,
-      `A message was refused. It and the later ones of its key wait in ${table}_parked until you retry or delete it`,
-    );
-  } else {
-    logger.warn(
-      { ...fields, retryInMs: Math.round(wait) },
-      `A message failed. It and the later ones of its key wait in ${table}_parked, and it will be tried again`,
-    );
   }
 }
