@@ -608,7 +608,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
         async function fence(url) {
           const monolith = await openServer(url);
           defer(() => monolith.close());
-          return monolith.table(name, ['key']).transaction((trx) => trx.checkFence());
+          return monolith.transaction({ table: name, key: ['key'] }, (trx) => trx.checkFence());
         }
         await expect(fence(asked)).rejects.toThrow('has no fence');
         await expect(fence(asked.replace('127.0.0.1', 'localhost'))).rejects.toMatchObject({

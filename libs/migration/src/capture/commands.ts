@@ -11,15 +11,16 @@ import {
   uninstallCapture,
 } from '#store/migrating';
 import { briefly, LOCK_TIMEOUT_MS } from '../locks.js';
+import { Chunks } from './chunks.js';
 import {
   type AddCaptureOptions,
   addOptions,
   type CaptureOptions,
   captureOptions,
   type CaptureReport,
+  type SnapshotCounts,
   tableOptions,
 } from './options.js';
-import { takeSnapshot } from './snapshot.js';
 
 /** Installs the triggers, and then takes the snapshot. It is safe to kill and to repeat. */
 export async function addCapture(options: AddCaptureOptions): Promise<CaptureReport> {
@@ -55,6 +56,20 @@ export async function removeCapture(
 export async function listCaptures(options: CaptureOptions): Promise<Capture[]> {
   const parsed = parseOptions(captureOptions, options, []);
   return withOutbox(parsed, (outbox) => describeCaptures(outbox, null));
+}
+
+async function takeSnapshot(
+  outbox: OutboxStore,
+  oid: string,
+  { table, rowsPerSecond, onProgress, signal = new AbortController().signal }: AddCaptureOptions,
+): Promise<SnapshotCounts> {
+  const chunks = new Chunks(outbox, oid, { rowsPerSecond });
+  for (let counts = { read: 0, appended: 0 }; ;) {
+    const { read, appended, done } = await briefly(table, () => chunks.next(signal));
+    counts = { read: counts.read + read, appended: counts.appended + appended };
+    await onProgress?.(counts);
+    if (done) return counts;
+  }
 }
 
 async function oidOf(outbox: OutboxStore, table: string): Promise<string> {

@@ -5,13 +5,12 @@ import { parseOptions } from '#core/config';
 import type { DriverTransaction } from '#core/writer';
 import type { LinkedRecord, Owner, Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
+import { Arrivals } from '../entity/arrivals.js';
 import type { Bridge } from '../entity/bridge.js';
 import type { EntityContext } from '../entity/context.js';
-import { ensureMigrated, findRecord } from '../entity/lazy.js';
 import { checkId, type Id } from '../ids/check-id.js';
 import { callback, IMPORT_OPTIONS } from '../import/options.js';
 import { FENCE_CODE, FENCE_WORDS } from '../legacy/marks.js';
-import { claim } from './claim.js';
 import { ask, type Flag } from './flag.js';
 import { Handover, headedFor } from './handover.js';
 import { Shadow, type ShadowCounts, type ShadowRead } from './shadow.js';
@@ -37,17 +36,19 @@ const WRITE_TRIES = 10;
 /** Sends each read and write to the side that owns its record, and hands records over. */
 export class CutOver<Trx> {
   readonly #flag: Flag;
+  readonly #arrivals: Arrivals;
   readonly #handover: Handover;
   readonly #shadow: Shadow;
 
   /** @internal */
   constructor(
     private readonly context: EntityContext,
-    private readonly bridge: Bridge,
+    bridge: Bridge,
     options: CutOverOptions,
   ) {
     parseOptions(cutOverOptions, options, ['cutOver']);
     this.#flag = options.flag ?? ((): undefined => undefined);
+    this.#arrivals = new Arrivals(context);
     this.#handover = new Handover(context, bridge);
     this.#shadow = new Shadow((read) => {
       void this.#orWarn(read.legacyId, 'onShadowRead failed', () => options.onShadowRead?.(read));
@@ -67,10 +68,8 @@ export class CutOver<Trx> {
   /** Asks the flag about every record, and moves those that it wants elsewhere. Safe to race and repeat. */
   async handOver(options: HandOverOptions = {}): Promise<HandOverReport> {
     parseOptions(handOverOptions, options, ['handOver']);
-    return new Sweep(this.context, this.bridge, {
-      ...options,
-      flag: options.flag ?? this.#flag,
-    }).run();
+    const flag = options.flag ?? this.#flag;
+    return new Sweep(this.context, this.#handover, { ...options, flag }).run();
   }
 
   /** Makes the handover that the flag asks for, if it can, and has the record's owner do the write. */
@@ -88,7 +87,7 @@ export class CutOver<Trx> {
       try {
         if (record?.owner !== 'new') return await sides.legacy();
         return await inTransaction(db, async (trx: DriverTransaction) => {
-          await claim(trx, this.context, record.id);
+          await records.claim(trx, record.id);
           return sides.new(trx as Trx, record.id);
         });
       } catch (error) {
@@ -106,7 +105,7 @@ export class CutOver<Trx> {
     sides: { legacy: () => Promise<T>; new: (id: string) => Promise<T> },
   ): Promise<T> {
     const legacyId = checkId(id);
-    const record = await findRecord(this.context, legacyId);
+    const record = await this.#arrivals.find(legacyId);
     if (!record?.imported) {
       this.#shadow.skip();
       return sides.legacy();
@@ -130,7 +129,7 @@ export class CutOver<Trx> {
 
   /** Who owns the record with this legacy id now. */
   async ownerOf(id: Id): Promise<Owner> {
-    return (await findRecord(this.context, checkId(id)))?.owner ?? 'legacy';
+    return (await this.#arrivals.find(checkId(id)))?.owner ?? 'legacy';
   }
 
   /** How many of the imported records each side owns, deleted ones included. */
@@ -140,16 +139,16 @@ export class CutOver<Trx> {
 
   /** A handover that fails leaves the record where it is, and the write goes there. */
   async #place(legacyId: string, wanted: Side | undefined): Promise<LinkedRecord | undefined> {
-    const known = await findRecord(this.context, legacyId);
+    const known = await this.#arrivals.find(legacyId);
     const to = wanted ?? (known ? headedFor(known) : 'legacy');
     if (to === (known?.owner ?? 'legacy')) return known;
     await this.#orWarn(legacyId, 'the handover failed', async () => {
       const record =
-        known?.imported || known?.epoch ? known : await ensureMigrated(this.context, legacyId);
+        known?.imported || known?.epoch ? known : await this.#arrivals.ensure(legacyId);
       for (const error of (await this.#handover.move(record ? [record] : [], to)).values())
         throw error;
     });
-    return findRecord(this.context, legacyId);
+    return this.#arrivals.find(legacyId);
   }
 
   async #orWarn<T>(

@@ -2,12 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core';
 import type { LinkedRecord, MappedRecord, Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import type { Bridge } from '../entity/bridge.js';
 import type { EntityContext } from '../entity/context.js';
 import { isBusy } from '../locks.js';
 import type { TextRow } from '../row.js';
 import { ask, type Flag } from './flag.js';
-import { Handover, headedFor } from './handover.js';
+import { type Handover, headedFor } from './handover.js';
 
 export interface HandOverOptions {
   /** Asked in place of the cut-over's flag. */
@@ -45,20 +44,17 @@ export class Sweep {
     failed: 0,
     failures: [] as HandOverReport['failures'][number][],
   };
-  readonly #handover: Handover;
 
   constructor(
     private readonly context: EntityContext,
-    private readonly bridge: Bridge,
+    private readonly handover: Handover,
     private readonly options: HandOverOptions & { readonly flag: Flag },
-  ) {
-    this.#handover = new Handover(context, bridge);
-  }
+  ) {}
 
   async run(): Promise<HandOverReport> {
     const { db, legacy, records } = this.context;
     // If rows were lost, a handover would delete the copies that are left of them.
-    for await (const page of this.#pages()) await this.#handover.inspect(page.filter(isLinked));
+    for await (const page of this.#pages()) await this.handover.inspect(page.filter(isLinked));
     // The legacy table lacks the records that are deleted, and the id map those that are not imported.
     for await (const page of this.#pages()) await this.#place(await this.#linked(page));
     for await (const { entries } of legacy.source.pages(BATCH_SIZE)) {
@@ -99,15 +95,14 @@ export class Sweep {
     const { db, records } = this.context;
     const failed = new Set<string>();
     for (const record of page.filter((one) => !isLinked(one))) {
-      await this.bridge.introduce(record).catch((error: unknown) => {
+      await this.handover.bridge.introduce(record).catch((error: unknown) => {
         failed.add(record.id);
         this.#fail(record, error);
       });
     }
     const ids = page.map(({ id }) => id).filter((id) => !failed.has(id));
-    return [...(await inTransaction(db, (trx) => records.byId(trx, ids))).values()].filter(
-      isLinked,
-    );
+    const known = await inTransaction(db, (trx) => records.byId(trx, ids));
+    return [...known.values()].filter(isLinked);
   }
 
   async #place(page: readonly LinkedRecord[]): Promise<void> {
@@ -120,16 +115,14 @@ export class Sweep {
       ),
     );
     for (const to of ['legacy', 'new'] as const) {
-      await this.#move(
-        page.filter(({ owner }, index) => wanted[index] === to && owner !== to),
-        to,
-      );
+      const misplaced = page.filter(({ owner }, index) => wanted[index] === to && owner !== to);
+      await this.#move(misplaced, to);
     }
     onProgress?.({ ...this.#report });
   }
 
   async #move(records: readonly LinkedRecord[], to: Side, tries = 1): Promise<void> {
-    const failures = await this.#handover.move(records, to);
+    const failures = await this.handover.move(records, to);
     this.#report[to === 'new' ? 'toNew' : 'toLegacy'] += records.length - failures.size;
     const busy: LinkedRecord[] = [];
     for (const [record, error] of failures) {
@@ -143,10 +136,7 @@ export class Sweep {
 
   #fail({ id, legacyId }: Record<'id' | 'legacyId', string | null>, error: unknown): void {
     if (++this.#report.failed > LISTED_FAILURES) return;
-    this.#report.failures.push({
-      id,
-      legacyId,
-      message: describeError(error, this.context.legacy.secrets),
-    });
+    const message = describeError(error, this.context.legacy.secrets);
+    this.#report.failures.push({ id, legacyId, message });
   }
 }

@@ -100,7 +100,32 @@ export class Bridge {
         ? null
         : this.options.map(readEvent(this.#contractOf(event), event).payload),
     }));
-    return translateReferences(trx, this.context, wanted);
+    return this.#translateReferences(trx, wanted);
+  }
+
+  /** Puts legacy ids in the columns that refer to other records. */
+  async #translateReferences(trx: DriverTransaction, wanted: Wanted[]): Promise<Wanted[]> {
+    const { definition, recordsOf } = this.context;
+    for (const [column, entity] of Object.entries(definition.references ?? {})) {
+      const referred = ({ columns }: Wanted): string | undefined => idText(columns?.[column]);
+      const ids = wanted.flatMap((one) => referred(one) ?? []);
+      const known = await recordsOf(entity).byId(trx, ids);
+      wanted = wanted.map((one) => {
+        const id = referred(one);
+        if (id === undefined) return one;
+        const legacyId = known.get(id)?.legacyId;
+        if (legacyId) return { ...one, columns: { ...one.columns, [column]: legacyId } };
+        if (entity === definition.name && id === one.id) {
+          const ownColumns = [...(one.ownColumns ?? []), column];
+          return { ...one, columns: { ...one.columns, [column]: null }, ownColumns };
+        }
+        throw new RetryLater(
+          REFERENCE_WAIT_MS,
+          `The column ${quote(column)} refers to the ${entity} ${quote(id)}, which has no legacy id yet. It gets one when it crosses its own bridge.`,
+        );
+      });
+    }
+    return wanted;
   }
 
   /** A legacy id is committed before its row is written, so that no import takes that row for a new one. */
@@ -127,10 +152,8 @@ export class Bridge {
     const ids = wanted.map(({ id }) => id);
     await records.bear(trx, ids);
     const locked = await records.lock<MappedRecord>(trx, ids);
-    const newest = await this.#newest(
-      trx,
-      locked.filter(({ legacyId }) => legacyId === null),
-    );
+    const unlinked = locked.filter(({ legacyId }) => legacyId === null);
+    const newest = await this.#newest(trx, unlinked);
     const alive = new Set(newest.filter(({ tombstone }) => !tombstone).map(({ key }) => key));
 
     const drawn: { id: string; legacyId: string }[] = [];
@@ -177,34 +200,4 @@ export class Bridge {
       `The ${quote(type)} event is no tombstone, and the bridge has no contract for it. Add one to bridge.contracts.`,
     );
   }
-}
-
-/** Puts legacy ids in the columns that refer to other records. */
-async function translateReferences(
-  trx: DriverTransaction,
-  { definition, recordsOf }: EntityContext,
-  wanted: Wanted[],
-): Promise<Wanted[]> {
-  for (const [column, entity] of Object.entries(definition.references ?? {})) {
-    const referred = ({ columns }: Wanted): string | undefined => idText(columns?.[column]);
-    const known = await recordsOf(entity).byId(
-      trx,
-      wanted.flatMap((one) => referred(one) ?? []),
-    );
-    wanted = wanted.map((one) => {
-      const id = referred(one);
-      if (id === undefined) return one;
-      const legacyId = known.get(id)?.legacyId;
-      if (legacyId) return { ...one, columns: { ...one.columns, [column]: legacyId } };
-      if (entity === definition.name && id === one.id) {
-        const ownColumns = [...(one.ownColumns ?? []), column];
-        return { ...one, columns: { ...one.columns, [column]: null }, ownColumns };
-      }
-      throw new RetryLater(
-        REFERENCE_WAIT_MS,
-        `The column ${quote(column)} refers to the ${entity} ${quote(id)}, which has no legacy id yet. It gets one when it crosses its own bridge.`,
-      );
-    });
-  }
-  return wanted;
 }

@@ -7,9 +7,9 @@ import type { MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { UNLESS_FROZEN } from '../locks.js';
 import { RejectedRow } from '../row.js';
+import { Arrivals } from './arrivals.js';
 import type { Bridge } from './bridge.js';
 import type { EntityContext } from './context.js';
-import { refresh } from './refresh.js';
 
 /** An entry for `destinations`. */
 export type EntityDestination = CommonDestinationOptions & { sink: Sink };
@@ -37,7 +37,7 @@ export function followerDestination(context: EntityContext, type: string): Entit
       await execute(trx, UNLESS_FROZEN);
       const known = [...(await records.map(trx, legacyIds)).values()];
       const locked = await records.relock(trx, known.filter(follows));
-      await refresh(trx, context, locked.filter(follows));
+      await new Arrivals(context).refresh(trx, locked.filter(follows));
     });
   });
   return { ...SNAPSHOTS, types: [type], sink };

@@ -1,16 +1,14 @@
-import { type CommonDestinationOptions, invalidConfig } from '#core/config';
+import { type CommonDestinationOptions, invalidConfig, parseOptions } from '#core/config';
 import type { DriverTransaction } from '#core/writer';
-import { claim } from '../cut-over/claim.js';
 import { CutOver, type CutOverOptions } from '../cut-over/cut-over.js';
 import { checkId, type Id } from '../ids/check-id.js';
-import type { ImportOptions, ImportReport } from '../import/options.js';
-import { runImport } from '../import/run.js';
+import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from '../import/options.js';
+import { Run } from '../import/run.js';
 import { bareName } from '../legacy/options.js';
+import { Arrivals } from './arrivals.js';
 import { Bridge } from './bridge.js';
 import type { EntityContext } from './context.js';
 import { bridgeDestination, type EntityDestination, followerDestination } from './destinations.js';
-import { ensureMigrated } from './lazy.js';
-import { entityTarget } from './target.js';
 
 /** One kind of record on its way out of the monolith. `Migration.entity()` makes it. */
 export class Entity<Trx> {
@@ -24,12 +22,13 @@ export class Entity<Trx> {
   /** Imports every legacy row that is not in yet. Safe to kill, repeat and race. */
   async import(options: ImportOptions = {}): Promise<ImportReport> {
     const { db, schema, legacy } = this.#context;
-    return runImport(db, schema, legacy.source, entityTarget(this.#context), options);
+    parseOptions(IMPORT_OPTIONS, options, []);
+    return new Run(db, schema, legacy.source, new Arrivals(this.#context), options).toEnd();
   }
 
   /** Imports one record unless it is in, and returns its new id. Undefined if the monolith has none. */
   async ensureMigrated(legacyId: Id): Promise<string | undefined> {
-    return (await ensureMigrated(this.#context, checkId(legacyId)))?.id;
+    return (await new Arrivals(this.#context).ensure(checkId(legacyId)))?.id;
   }
 
   /** A destination for the monolith's outbox, which brings its captured changes here. */
@@ -53,7 +52,7 @@ export class Entity<Trx> {
    * unless the new service owns the record, and keeps it from changing hands until the commit.
    */
   async claim(trx: DriverTransaction, id: Id, options: { isNew?: boolean } = {}): Promise<void> {
-    await claim(trx, this.#context, checkId(id), options.isNew);
+    await this.#context.records.claim(trx, checkId(id), options.isNew);
   }
 
   #bridge(): Bridge {

@@ -1,11 +1,7 @@
 import { quote } from '#core';
 import { type CsvDialect, type CsvRecord, CsvRecords, filledWidth } from './csv-records.js';
+import type { FileOptions } from './file-source.js';
 import { badFile } from './lines.js';
-
-export interface CsvOptions {
-  readonly delimiter?: string;
-  readonly headerLine?: number;
-}
 
 export interface Layout {
   readonly dialect: CsvDialect;
@@ -21,7 +17,7 @@ export const SAMPLE_LINES = 100;
 const DELIMITERS = [',', ';', '\t', '|'];
 
 /** Finds the delimiter and the header in the first lines of a file. */
-export function findLayout(path: string, head: readonly string[], options: CsvOptions): Layout {
+export function findLayout(path: string, head: readonly string[], options: FileOptions): Layout {
   // Excel's way to name the delimiter.
   const declared = /^"?sep=(.)"?\s*$/.exec(head[0] ?? '')?.[1];
   const from = options.headerLine ?? (declared ? 2 : 1);

@@ -16,6 +16,7 @@ export interface CsvRecord {
 }
 
 const LINE_END = /\r\n?|\n/g;
+const RAGGED = { record_delimiter: ['\r\n', '\n', '\r'], relax_column_count: true };
 
 /**
  * Cuts lines into records. A stray quote costs only its own line: read leniently, it could swallow the
@@ -65,7 +66,7 @@ export class CsvRecords {
   #parse(text: string, options: object, records: CsvRecord[]): CsvError | undefined {
     const from = this.line;
     try {
-      for (const cells of this.#cellsOf(text, options)) {
+      for (const cells of parse(text, { ...this.dialect, ...options, ...RAGGED })) {
         records.push({ line: this.line++, cells });
         for (const cell of cells) this.line += cell.match(LINE_END)?.length ?? 0;
       }
@@ -75,15 +76,6 @@ export class CsvRecords {
     }
     this.#pending.splice(0, this.line - from);
     return undefined;
-  }
-
-  #cellsOf(text: string, options: object): string[][] {
-    return parse(text, {
-      ...this.dialect,
-      ...options,
-      record_delimiter: ['\r\n', '\n', '\r'],
-      relax_column_count: true,
-    });
   }
 }
 

@@ -1,7 +1,9 @@
 import { FerryboxError, invalidRequest, quote } from '#core';
 import type { DriverTransaction } from '#core/writer';
-import { IdMapRows, type LinkedRecord } from '#store/migrating';
+import { IdMapRows, type LinkedRecord, type MappedRecord } from '#store/migrating';
 import { checkId, ENTITY_NAME, ENTITY_NAME_RULE, type Id } from './check-id.js';
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 
 /** Proposes the new id of a legacy record. */
 export type NewId = (legacyId: string) => Id;
@@ -53,6 +55,30 @@ export class Records extends IdMapRows {
     return new Map([...taken, ...rest].map((record) => [record.legacyId, record]));
   }
 
+  /** Keeps the record with the new service until the transaction ends. An unknown id is a new record. */
+  async claim(trx: DriverTransaction, id: string, isNew = false): Promise<void> {
+    let [record] = await this.lock<MappedRecord>(trx, [id]);
+    // A uuid column would take it for the record's id.
+    if (!record && UUID.test(id) && id !== id.toLowerCase())
+      [record] = await this.lock<MappedRecord>(trx, [id.toLowerCase()]);
+    if (!record && this.newId && !isNew) {
+      throw new FerryboxError(
+        'not_owner',
+        `The ${this.entity} ${quote(id)} is unknown, and newId() may give its id to one of the monolith's. Hand that over first, or pass { isNew: true } for a record of your own.`,
+      );
+    }
+    if (!record) {
+      await this.bear(trx, [id]);
+      [record] = await this.lock<MappedRecord>(trx, [id]);
+    }
+    if (record?.owner === 'new') return;
+    const state = record?.owner === 'moving' ? 'is being handed over' : 'belongs to the monolith';
+    throw new FerryboxError(
+      'not_owner',
+      `The ${this.entity} ${quote(id)} ${state}. Send the write through the cut-over, or hand the record over first.`,
+    );
+  }
+
   /** Locks these records, and returns them as they are now. */
   relock(trx: DriverTransaction, records: readonly LinkedRecord[]): Promise<LinkedRecord[]> {
     const ids = records.map(({ id }) => id);
@@ -65,11 +91,7 @@ export class Records extends IdMapRows {
     imported: boolean,
   ): Promise<LinkedRecord[]> {
     const { newId } = this;
-    return this.insert(
-      trx,
-      legacyIds,
-      newId ? legacyIds.map((legacyId) => checkId(newId(legacyId))) : [],
-      imported,
-    );
+    const ids = newId ? legacyIds.map((legacyId) => checkId(newId(legacyId))) : [];
+    return this.insert(trx, legacyIds, ids, imported);
   }
 }

@@ -2,7 +2,7 @@ import type { DriverTransaction } from '#core/writer';
 import { valueIn } from '../import/columns.js';
 import { RejectedRow } from '../row.js';
 import { ID_RULE, idText } from './check-id.js';
-import { Records } from './records.js';
+import type { Records } from './records.js';
 
 /** The entity that each of these columns holds a legacy id of. */
 export type References<Column extends string = string> = Readonly<Record<Column, string>>;
@@ -12,15 +12,13 @@ export type RowIds<Column extends string = never> = { readonly id: string } & Re
   Record<Column, string | null>
 >;
 
-type AnyRow = Readonly<Record<string, unknown>>;
-
 /** Maps what the rows refer to, imported or not, and returns a function that gives one row's share. */
 export async function mapReferences(
   trx: DriverTransaction,
   recordsOf: (entity: string) => Records,
-  rows: readonly AnyRow[],
+  rows: readonly unknown[],
   references: References,
-): Promise<(row: AnyRow) => Record<string, string | null>> {
+): Promise<(row: unknown) => Record<string, string | null>> {
   const columns: [string, ReadonlyMap<string, { id: string }>][] = [];
   for (const [column, entity] of Object.entries(references)) {
     const legacyIds = rows.flatMap((row) => idText(valueIn(row, column)) ?? []);
@@ -36,21 +34,4 @@ export async function mapReferences(
         throw new RejectedRow(`A reference must be ${ID_RULE}.`, { column });
       }),
     );
-}
-
-/** The ids of each row, whose legacy id is at the same place in `legacyIds`. */
-export async function idsFor(
-  trx: DriverTransaction,
-  schema: string,
-  entity: string,
-  legacyIds: readonly string[],
-  rows: readonly AnyRow[],
-  references: References = {},
-): Promise<RowIds<string>[]> {
-  const referred = await mapReferences(trx, (name) => new Records(schema, name), rows, references);
-  const own = await new Records(schema, entity).map(trx, legacyIds);
-  return rows.map((row, index) => ({
-    ...referred(row),
-    id: own.get(legacyIds[index] as string)?.id as string,
-  }));
 }

@@ -6,7 +6,7 @@ import type { ImportReport } from './options.js';
 import { asSource } from './pages.js';
 import { checkRowsOptions, type ImportRowsOptions, type RowsOptions } from './rows-options.js';
 import { type Item, RowsTarget } from './rows-target.js';
-import { runImport } from './run.js';
+import { Run } from './run.js';
 import type { Entry, Source } from './source.js';
 
 const SHOWN_COLUMNS = 50;
@@ -21,7 +21,6 @@ export async function importRows<D extends Db, Row, Column extends string = neve
   const options = given as unknown as RowsOptions;
   checkRowsOptions(options);
   const { db, schema = DEFAULT_SCHEMA, key, references = {} } = options;
-  const { batchSize, dryRun, rowsPerSecond, onProgress, onRejected, signal } = options;
   const source = asSource(options.source);
   const target = new RowsTarget(schema, { ...options, live: options.live ?? source.live });
   const needed = key === undefined ? [] : [key, ...Object.keys(references)];
@@ -40,8 +39,7 @@ export async function importRows<D extends Db, Row, Column extends string = neve
       }
     },
   };
-  const run = { batchSize, dryRun, rowsPerSecond, onProgress, onRejected, signal };
-  return runImport(db, schema, items, target, run);
+  return new Run(db, schema, items, target, options).toEnd();
 }
 
 /** A column that none of the first rows has is misspelt. Returns false if there was no row to go by. */

@@ -1,14 +1,20 @@
+import { cutBySize, quote } from '#core';
+import { invalidConfig } from '#core/config';
 import type { NewEvent } from '#core/events';
-import type { Differing } from '#store/migrating';
+import { type Appended, appendImports, type Differing } from '#store/migrating';
 import type { Db, TrxOf } from '../database.js';
-import { idsFor, type RowIds } from '../ids/row-ids.js';
+import { ID_RULE, idText } from '../ids/check-id.js';
+import { Records } from '../ids/records.js';
+import { mapReferences, type RowIds } from '../ids/row-ids.js';
 import { RejectedRow } from '../row.js';
-import { appendFirst } from './append-first.js';
+import { fieldsOf } from '../text/from-text.js';
 import { blame, findColumn, isRowFault } from './blame.js';
-import { RowEvents } from './row-events.js';
+import { speller, valueIn } from './columns.js';
 import type { RowsOptions } from './rows-options.js';
 import { Seen } from './seen.js';
+import { BATCH_BYTES } from './size.js';
 import type { Outcome, Target } from './target.js';
+import { asItIs, toEvent } from './to-event.js';
 
 /** A row, and what has been made of it so far. */
 export interface Item {
@@ -23,9 +29,9 @@ export interface Item {
 const NO_IDS = Object.freeze({}) as RowIds<string>;
 
 /** The target of `importRows`: an event for each row, and the caller's own state. */
-export class RowsTarget implements Target<Item, TrxOf<Db>> {
+export class RowsTarget implements Target<Item> {
   readonly name: string;
-  readonly #events: RowEvents;
+  readonly #create: (input: unknown, row: unknown) => NewEvent;
   readonly #seen = new Seen();
 
   constructor(
@@ -34,16 +40,18 @@ export class RowsTarget implements Target<Item, TrxOf<Db>> {
   ) {
     const { contract, type = contract?.type, key, keyPrefix, entity, map } = options;
     this.name = JSON.stringify(['rows', type, key, keyPrefix, entity, map?.toString()]);
-    this.#events = new RowEvents(options);
+    const spell = speller(contract && !map ? fieldsOf(contract.schema) : []);
+    this.#create = contract
+      ? (input, row) => toEvent(contract, spell(input), row)
+      : asItIs(type ?? '');
   }
 
   /** Does what needs no database, so that it can overlap with the batch before. */
   prepare(row: unknown): Item {
     const item: Item = { row, ids: NO_IDS };
     rejecting(item, () => {
-      item.id = this.#events.idOf(row);
-      if (this.options.entity === undefined)
-        item.event = this.#events.eventOf(row, item.id, NO_IDS);
+      item.id = this.#idOf(row);
+      if (this.options.entity === undefined) item.event = this.#eventOf(row, item.id, NO_IDS);
     });
     return item;
   }
@@ -60,11 +68,12 @@ export class RowsTarget implements Target<Item, TrxOf<Db>> {
     await this.#giveIds(trx, all.filter(isSound));
     const items = all.filter(isSound);
     const events = items.map(({ event }) => event as NewEvent);
-    const results = await appendFirst(trx, this.schema, events);
-    await this.#apply(
-      trx,
-      items.filter((_, index) => results[index] === 'imported'),
-    );
+    // An event goes in if its key has had none but imports of other types, decided under the key's lock.
+    let results: Appended[] = [];
+    for (const run of cutBySize(events, BATCH_BYTES, (event) => event.payloadJson.length))
+      results = results.concat(await appendImports(trx, this.schema, run));
+    const imported = items.filter((_, index) => results[index] === 'imported');
+    await this.#apply(trx, imported);
 
     let next = 0;
     return all.map((item) => {
@@ -92,27 +101,71 @@ export class RowsTarget implements Target<Item, TrxOf<Db>> {
     return new RejectedRow(message, { column });
   }
 
+  /** The value of the key column, if there is such a column. It throws a `RejectedRow`, as does `#eventOf`. */
+  #idOf(row: unknown): string | undefined {
+    const { key: column } = this.options;
+    if (column === undefined) return undefined;
+    const value = valueIn(row, column);
+    if (value === undefined || value === null || (typeof value === 'string' && !value.trim()))
+      throw new RejectedRow('The key is empty. Give the row one.', { column });
+    // Its live events would have the key without. A table's ids are what they are, and cannot be mended.
+    if (typeof value === 'string' && value !== value.trim() && !this.options.live)
+      throw new RejectedRow(
+        `The key ${quote(value)} has a space at its start or end. Remove that.`,
+        { column },
+      );
+    return this.#checked(value);
+  }
+
+  #eventOf(row: unknown, id: string | undefined, ids: RowIds<string>): NewEvent {
+    const { map, key: column, keyPrefix } = this.options;
+    const input = map ? map(row, ids) : row;
+    if (map && typeof (Object(input) as Partial<Promise<unknown>>).then === 'function')
+      throw invalidConfig(
+        'map must return the payload, not a promise. Look things up in the source',
+      );
+    const event = this.#create(input, row);
+    if (event.key !== null && keyPrefix === undefined) return event;
+    if (id === undefined)
+      throw invalidConfig('the contract has no key. Give it one, or name a column with key');
+
+    const key = keyPrefix ? this.#checked(keyPrefix + id) : id;
+    if (event.key === null || event.key === key) return { ...event, key };
+    // Under another key than its live events, a snapshot could be taken for the newer.
+    throw new RejectedRow(
+      `The contract gives this row the key ${quote(event.key)}, not ${quote(key)}. Choose the column and the prefix that agree with it.`,
+      { column },
+    );
+  }
+
+  #checked(key: unknown): string {
+    const text = idText(key);
+    if (text !== undefined) return text;
+    throw new RejectedRow(`The key must be ${ID_RULE}.`, { column: this.options.key });
+  }
+
   async #giveIds(trx: TrxOf<Db>, items: readonly Item[]): Promise<void> {
-    const { entity, references } = this.options;
+    const { entity, references = {} } = this.options;
     if (entity === undefined) return;
     const legacyIds = items.map(({ id }) => id as string);
-    const rows = items.map(({ row }) => row as Record<string, unknown>);
-    const ids = await idsFor(trx, this.schema, entity, legacyIds, rows, references);
-    for (const [index, item] of items.entries()) {
-      item.ids = ids[index] as RowIds<string>;
-      rejecting(item, () => (item.event = this.#events.eventOf(item.row, item.id, item.ids)));
+    const rows = items.map(({ row }) => row);
+    const recordsOf = (name: string): Records => new Records(this.schema, name);
+    const referred = await mapReferences(trx, recordsOf, rows, references);
+    const own = await recordsOf(entity).map(trx, legacyIds);
+    // A bad reference fails the batch before any row of it is mapped.
+    for (const item of items)
+      item.ids = { ...referred(item.row), id: own.get(item.id as string)?.id as string };
+    for (const item of items) {
+      rejecting(item, () => (item.event = this.#eventOf(item.row, item.id, item.ids)));
     }
   }
 
   async #apply(trx: TrxOf<Db>, items: readonly Item[]): Promise<void> {
     const { apply, applyAll } = this.options;
     if (apply) for (const { row, ids } of items) await apply(trx, row, ids);
-    if (applyAll && items.length > 0) {
-      await applyAll(
-        trx,
-        items.map(({ row, ids }) => ({ row, ids })),
-      );
-    }
+    if (!applyAll || items.length === 0) return;
+    const given = items.map(({ row, ids }) => ({ row, ids }));
+    await applyAll(trx, given);
   }
 }
 

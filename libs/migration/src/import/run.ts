@@ -1,35 +1,34 @@
 import { codeOf, cutBySize, describeError, FerryboxError } from '#core';
-import { parseOptions } from '#core/config';
+import { execute } from '#core/writer';
 import { Checkpoint, type Place } from '#store/migrating';
-import { type Db, inTransaction, type TrxOf } from '../database.js';
+import { type Db, inTransaction } from '../database.js';
 import { RejectedRow } from '../row.js';
-import { attempt } from './attempt.js';
 import { Batches } from './batches.js';
-import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from './options.js';
-import { asSource, ReadAhead, type Rows } from './pages.js';
+import type { ImportOptions, ImportReport, Rejection } from './options.js';
+import { ReadAhead } from './pages.js';
 import { BATCH_BYTES, sizeOf } from './size.js';
 import type { Entry, Source } from './source.js';
-import { Tally } from './tally.js';
 import type { Outcome, Target } from './target.js';
 import { Throttle } from './throttle.js';
 
 const DEFAULT_BATCH_SIZE = 1000;
+const KEPT_REJECTIONS = 100;
+const MAX_TEXT = 2000;
 const NOT_PERMITTED = '42501';
 
-/** Moves the rows into the target, a batch per transaction. It may be stopped and run again. */
-export async function runImport<D extends Db, Row>(
-  db: D,
-  schema: string,
-  source: Rows<Row>,
-  target: Target<Row, TrxOf<D>>,
-  options: ImportOptions = {},
-): Promise<ImportReport> {
-  parseOptions(IMPORT_OPTIONS, options, []);
-  return new Run(db, schema, asSource(source), target, options).toEnd();
+// A batch that meets a lock gives way, so that a live writer does not lose a deadlock to it.
+const GIVE_WAY = "set local lock_timeout = '50ms'";
+
+class RolledBack extends Error {
+  constructor(readonly outcomes: Outcome[]) {
+    super('A dry run keeps nothing');
+  }
 }
 
-class Run<D extends Db, Row> {
-  readonly #tally = new Tally(0);
+/** Moves the rows into the target, a batch per transaction. It may be stopped and run again. */
+export class Run<Row> {
+  readonly #counts = { read: 0, imported: 0, present: 0, rejected: 0 };
+  readonly #rejections: Rejection[] = [];
   readonly #dryRun: boolean;
   readonly #signal: AbortSignal;
   readonly #checkpoint: Checkpoint | undefined;
@@ -37,10 +36,10 @@ class Run<D extends Db, Row> {
   #unsaved: Place | undefined;
 
   constructor(
-    private readonly db: D,
+    private readonly db: Db,
     schema: string,
     private readonly source: Source<Row>,
-    private readonly target: Target<Row, TrxOf<D>>,
+    private readonly target: Target<Row>,
     private readonly options: ImportOptions,
   ) {
     this.#dryRun = options.dryRun ?? false;
@@ -55,14 +54,14 @@ class Run<D extends Db, Row> {
     try {
       this.#signal.throwIfAborted();
       const mark = checkpoint && (await inTransaction(this.db, (trx) => checkpoint.read(trx)));
-      const resumedAfter = (this.#tally.present = mark?.rows ?? 0);
+      const resumedAfter = mark?.rows ?? 0;
+      this.#counts.read = this.#counts.present = resumedAfter;
       await this.#copy(mark?.position);
       if (checkpoint) await inTransaction(this.db, (trx) => checkpoint.clear(trx));
-      const { counts, rejections } = this.#tally;
-      return { dryRun: this.#dryRun, ...counts, resumedAfter, rejections };
+      return { dryRun: this.#dryRun, ...this.#counts, resumedAfter, rejections: this.#rejections };
     } catch (error) {
       this.#signal.throwIfAborted();
-      throw stopped(error, this.#tally.counts.read);
+      throw stopped(error, this.#counts.read);
     }
   }
 
@@ -82,7 +81,7 @@ class Run<D extends Db, Row> {
       await throttle.admit(page.entries.length, this.#signal);
       for (const entries of cutBySize(page.entries, BATCH_BYTES, ({ row }) => sizeOf(row)))
         await this.#write(batches, entries);
-      const { counts } = this.#tally;
+      const counts = this.#counts;
       // It never passes a rejected row, so a resumed run meets that again.
       if (page.position !== undefined && counts.rejected === 0)
         this.#unsaved = { position: page.position, rows: counts.read };
@@ -90,14 +89,21 @@ class Run<D extends Db, Row> {
     }
   }
 
+  /** One transaction. A dry run's is checked as its commit would be, and rolled back. */
   async #take(rows: readonly Row[], pages: ReadAhead<unknown>): Promise<Outcome[]> {
-    const outcomes = await attempt(this.db, this.#dryRun, async (trx) => {
+    const outcomes = await inTransaction(this.db, async (trx) => {
+      await execute(trx, GIVE_WAY);
       // Only once the batch is on its way, or parsing would keep the database waiting for it.
       const reading = setImmediate(() => pages.begin());
       const taken = await this.target.take(trx, rows).finally(() => clearImmediate(reading));
       if (taken.length !== rows.length) throw new Error('The target gave no outcome for each row');
       if (this.#unsaved) await this.#checkpoint?.save(trx, this.#unsaved);
-      return taken;
+      if (!this.#dryRun) return taken;
+      await execute(trx, 'set constraints all immediate');
+      throw new RolledBack(taken);
+    }).catch((error: unknown) => {
+      if (error instanceof RolledBack) return error.outcomes;
+      throw error;
     });
     this.#unsaved = undefined;
     return outcomes;
@@ -113,12 +119,22 @@ class Run<D extends Db, Row> {
       let outcome = row instanceof RejectedRow ? row : (outcomes[next++] as Outcome);
       if (typeof outcome === 'string')
         outcome = this.target.review?.(row as Row, line, outcome) ?? outcome;
-      if (typeof outcome === 'string') this.#tally[outcome]++;
-      else {
-        const rejection = this.#tally.reject(line, this.#keyOf(row), outcome);
-        await this.options.onRejected?.(rejection);
-      }
+      if (typeof outcome === 'string') this.#count(outcome);
+      else await this.#reject(line, this.#keyOf(row), outcome);
     }
+  }
+
+  #count(outcome: 'imported' | 'present' | 'rejected'): void {
+    this.#counts.read++;
+    this.#counts[outcome]++;
+  }
+
+  async #reject(line: number, key: string | undefined, why: RejectedRow): Promise<void> {
+    const message = short(why.message) ?? '';
+    const rejection = { line, column: short(why.column), key: short(key), message };
+    this.#count('rejected');
+    if (this.#rejections.length < KEPT_REJECTIONS) this.#rejections.push(rejection);
+    await this.options.onRejected?.(rejection);
   }
 
   #keyOf(row: Row | RejectedRow): string | undefined {
@@ -129,6 +145,11 @@ class Run<D extends Db, Row> {
       throw error;
     }
   }
+}
+
+function short(text: string | undefined): string | null {
+  if (text === undefined) return null;
+  return text.length > MAX_TEXT ? `${text.slice(0, MAX_TEXT)}...` : text;
 }
 
 function stopped(cause: unknown, read: number): unknown {

@@ -1,5 +1,7 @@
-import { codeOf, formatPath, type Path } from '#core';
-import type { Contract, Mismatch, NewEvent } from '#core/events';
+import { z } from 'zod';
+import { codeOf, formatPath, LIMITS, type Path } from '#core';
+import { type Contract, defineEvent, type Mismatch, type NewEvent, validating } from '#core/events';
+import { toJson } from '#core/json';
 import { RejectedRow } from '../row.js';
 import { fromText, Unconvertible } from '../text/from-text.js';
 import { findColumn } from './blame.js';
@@ -13,8 +15,21 @@ export function toEvent(contract: Contract, input: unknown, row: unknown): NewEv
   }
 }
 
+/** Without a schema to check, zod would only cost time. */
+export function asItIs(type: string): (input: unknown, row: unknown) => NewEvent {
+  const blank = defineEvent({ type, schema: z.null() }).create(null, { origin: 'import' });
+  return (input, row) => {
+    try {
+      const payloadJson = validating(type, () => toJson(input, 'payload', LIMITS.payloadBytes));
+      return { ...blank, payloadJson, occurredAt: new Date().toISOString() };
+    } catch (error) {
+      throw rejectionOf(error, input, row);
+    }
+  };
+}
+
 /** An invalid event as a rejection that names the row's column. Any other error stays as it is. */
-export function rejectionOf(error: unknown, input: unknown, row: unknown): unknown {
+function rejectionOf(error: unknown, input: unknown, row: unknown): unknown {
   if (codeOf(error) !== 'invalid_event' && !(error instanceof Unconvertible)) return error;
   const { message, cause } = error as Error;
   const path = error instanceof Unconvertible ? error.path : failingPath(cause);

@@ -3,11 +3,14 @@ import { FerryboxError, quote } from '#core';
 /** The values of a row's key columns, as text. */
 export type Key = readonly string[];
 
+export interface KeyedTable {
+  readonly table: string;
+  readonly key: readonly string[];
+}
+
 /** A table or a user's query, and the columns that order its rows. */
-export type Relation = { readonly key: readonly string[] } & (
-  | { readonly table: string }
-  | { readonly query: string; readonly values: readonly (string | null)[] }
-);
+export type Relation =
+  KeyedTable | { query: string; values: readonly (string | null)[]; key: readonly string[] };
 
 export type Filter =
   | { readonly after?: Key; readonly upTo?: Key }

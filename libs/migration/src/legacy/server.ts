@@ -2,7 +2,7 @@ import { MYSQL_URL, withClients } from '#clients';
 import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
 import { PostgresServer } from './postgres/server.js';
-import type { Key, Relation, Selection } from './selection.js';
+import type { Key, KeyedTable, Relation, Selection } from './selection.js';
 import type { Columns } from './table.js';
 
 /** The monolith's database, whichever make it is. */
@@ -10,18 +10,16 @@ export interface Server {
   select(relation: Relation, selection: Selection): Promise<TextRow[]>;
   /** Whether the error says that a text is no value of its column's type. */
   isBadValue(error: unknown): boolean;
-  table(name: string, key: readonly string[]): TableDriver;
+  installFence(table: KeyedTable): Promise<void>;
+  removeFence(table: KeyedTable): Promise<void>;
+  /** The key that a new row with these columns would get. No row is left behind. */
+  drawKey(table: KeyedTable, columns: Columns): Promise<Key>;
+  /** Capture and the fence let its writes pass. It throws `LegacyBusy` rather than wait long. */
+  transaction<T>(table: KeyedTable, work: TableWork<T>, signal?: AbortSignal): Promise<T>;
   close(): Promise<void>;
 }
 
-export interface TableDriver {
-  installFence(): Promise<void>;
-  removeFence(): Promise<void>;
-  /** The key that a new row with these columns would get. No row is left behind. */
-  drawKey(columns: Columns): Promise<Key>;
-  /** Capture and the fence let its writes pass. It throws `LegacyBusy` rather than wait long. */
-  transaction<T>(work: (trx: TableTransaction) => Promise<T>, signal?: AbortSignal): Promise<T>;
-}
+export type TableWork<T> = (trx: TableTransaction) => Promise<T>;
 
 export interface TableTransaction {
   /** Throws if there is no fence, or a way past it. */

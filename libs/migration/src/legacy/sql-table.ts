@@ -9,8 +9,8 @@ import { keysetPages } from './keyset.js';
 import { joinId, splitId } from './legacy-id.js';
 import { judge, type Mark, moveMark, rejudge } from './marks.js';
 import { LEGACY_URL, legacyOptions } from './options.js';
-import type { Key } from './selection.js';
-import { openServer, type Server, type TableDriver, type TableTransaction } from './server.js';
+import type { Key, KeyedTable } from './selection.js';
+import { openServer, type Server, type TableTransaction, type TableWork } from './server.js';
 import { fingerprintOf } from './sql-source.js';
 import type { Columns, FenceMove, LegacyChange, Recall, Recollection, Written } from './table.js';
 
@@ -19,7 +19,7 @@ const KEYS_A_READ = 500;
 /** One table of the monolith, on any server. It connects when it is first used, and every call has a deadline. */
 export class SqlTable {
   readonly #options: z.output<typeof legacyOptions>;
-  readonly #relation: { table: string; key: readonly string[] };
+  readonly #relation: KeyedTable;
   #server: Promise<Server> | undefined;
 
   constructor(options: z.input<typeof legacyOptions>) {
@@ -76,13 +76,12 @@ export class SqlTable {
   }
 
   async installFence(): Promise<void> {
-    await (await this.#driver()).installFence();
+    await (await this.#open()).installFence(this.#relation);
   }
 
   async removeFence(force: boolean): Promise<void> {
-    const driver = await this.#driver();
-    const away = force ? 0 : await driver.transaction((trx) => trx.countHandedOver());
-    if (away === 0) return driver.removeFence();
+    const away = force ? 0 : await this.#transaction((trx) => trx.countHandedOver());
+    if (away === 0) return (await this.#open()).removeFence(this.#relation);
     throw invalidRequest(
       `The new service owns ${away} of the rows in ${quote(this.#relation.table)}, and both sides could write them without the fence. Hand them back, or pass force if the monolith writes no more.`,
     );
@@ -94,7 +93,7 @@ export class SqlTable {
    * No record is closed to the monolith while there is a way past the fence.
    */
   async moveFence(moves: readonly FenceMove[]): Promise<number[]> {
-    return (await this.#driver()).transaction(async (trx) => {
+    return this.#transaction(async (trx) => {
       // The way back stays open.
       if (moves.some(({ epoch }) => epoch % 2 === 1)) await trx.checkFence();
       const marks = await marksOf(trx, moves);
@@ -106,13 +105,13 @@ export class SqlTable {
   }
 
   async readMarks(legacyIds: readonly string[]): Promise<Map<string, Mark>> {
-    const marks = await (await this.#driver()).transaction((trx) => trx.readMarks(legacyIds));
+    const marks = await this.#transaction((trx) => trx.readMarks(legacyIds));
     return new Map(marks.map((mark) => [mark.legacyId, mark]));
   }
 
   /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
   async reserveId(columns: Columns): Promise<string> {
-    const key = await (await this.#driver()).drawKey(columns);
+    const key = await (await this.#open()).drawKey(this.#relation, columns);
     if ((await this.#among([key])).flat().length === 0) return joinId(key);
     throw new Refusal(
       `${quote(this.#relation.table)} has a row with the key ${quote(joinId(key))} already, which the new record would overwrite. Give it another, or move the table's sequence past its rows.`,
@@ -128,7 +127,7 @@ export class SqlTable {
     signal?: AbortSignal,
     recall?: Recall,
   ): Promise<Written[]> {
-    return (await this.#driver()).transaction(async (trx) => {
+    return this.#transaction(async (trx) => {
       const marks = await marksOf(trx, changes);
       const verdicts = await verdictsOf(changes, marks, recall);
       const saved: Mark[] = [];
@@ -204,8 +203,8 @@ export class SqlTable {
     return (this.#server ??= openServer(this.#address));
   }
 
-  async #driver(): Promise<TableDriver> {
-    return (await this.#open()).table(this.#relation.table, this.#relation.key);
+  async #transaction<T>(work: TableWork<T>, signal?: AbortSignal): Promise<T> {
+    return (await this.#open()).transaction(this.#relation, work, signal);
   }
 }
 

@@ -45,21 +45,19 @@ export async function installAnchor(session: Session, shape: Shape): Promise<voi
 
 export async function removeAnchor(session: Session, shape: Shape): Promise<void> {
   // Only a table that is there takes the right to drop.
-  const found = await session.run<unknown[]>(
-    'select 1 from information_schema.tables where table_schema = coalesce(?, database()) and table_name = ?',
-    splitTable(nameOf(shape)),
-  );
-  if (found.length > 0) await session.run(`drop table if exists ${quoteTable(nameOf(shape))}`);
+  if (await isThere(session, nameOf(shape)))
+    await session.run(`drop table if exists ${quoteTable(nameOf(shape))}`);
+}
+
+async function isThere(session: Session, table: string, condition = 'true'): Promise<boolean> {
+  const sql = `select 1 from information_schema.tables
+    where table_schema = coalesce(?, database()) and table_name = ? and ${condition}`;
+  return (await session.run<unknown[]>(sql, splitTable(table))).length > 0;
 }
 
 /** The columns that a foreign key can refer to. A partitioned table has none, nor has one without a unique index. */
 async function findHold(session: Session, shape: Shape): Promise<Column[] | undefined> {
-  const partitioned = await session.run<unknown[]>(
-    `select 1 from information_schema.tables
-     where table_schema = coalesce(?, database()) and table_name = ? and create_options like '%partitioned%'`,
-    splitTable(shape.name),
-  );
-  if (partitioned.length > 0) return undefined;
+  if (await isThere(session, shape.name, "create_options like '%partitioned%'")) return undefined;
   const parts = await session.run<IndexPart[]>(`show index from ${quoteTable(shape.name)}`);
   const columnOf = (part: IndexPart): Column | undefined =>
     Number(part.Non_unique) === 0 && part.Sub_part === null && part.Index_type === 'BTREE'

@@ -3,7 +3,7 @@ import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
-import { columnNamed } from '../selection.js';
+import { columnNamed, type KeyedTable } from '../selection.js';
 import { type Field, fieldOf } from './fields.js';
 
 export interface Column extends Field {
@@ -30,11 +30,8 @@ interface Found {
   readonly Extra: string;
 }
 
-export async function describe(
-  session: Session,
-  name: string,
-  keys: readonly string[],
-): Promise<Shape> {
+export async function describe(session: Session, table: KeyedTable): Promise<Shape> {
+  const { table: name, key: keys } = table;
   const fields = await unlessMissing(session.fields(`select * from ${quoteTable(name)} limit 0`));
   if (!fields) throw invalidConfig(`the monolith has no table ${quote(name)}. Check legacy.table`);
   await checkEngine(session, name);

@@ -1,17 +1,46 @@
-import { errnoOf, quoteTable, type Session, type Value } from '#clients/mysql';
+import {
+  createTable,
+  errnoOf,
+  KEY_TYPE,
+  quoteTable,
+  type Session,
+  type Value,
+} from '#clients/mysql';
+import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { Refusal } from '#core/sink';
+import { briefly, LOCK_TIMEOUT_MS, patiently } from '../../locks.js';
 import type { TextRow } from '../../row.js';
-import { clausesOf, columnNamed, type Relation, type Selection, subquery } from '../selection.js';
-import type { Server, TableDriver } from '../server.js';
+import {
+  clausesOf,
+  columnNamed,
+  type Key,
+  type KeyedTable,
+  type Relation,
+  type Selection,
+  subquery,
+} from '../selection.js';
+import type { Server, TableWork } from '../server.js';
+import { type Columns, LegacyBusy } from '../table.js';
+import { describe, type Shape } from './catalog.js';
+import { installFence, passOf, removeFence } from './fence.js';
 import { fieldOf, keySyntax, textOf } from './fields.js';
 import { Sessions } from './sessions.js';
-import { MysqlTable } from './table.js';
+import { MysqlTransaction, toText } from './transaction.js';
 
 const PAGE_TIMEOUT_MS = 60_000;
 // An unknown or repeated column, bad syntax, an unknown table, the wrong number of values.
 const MISTAKES = [1054, 1060, 1064, 1146, 1210];
 const BAD_TIME = 1525;
+// A wait that timed out, a deadlock, a table that is being altered, and NOWAIT.
+const BUSY = [1205, 1213, 1684, 3572];
+const PATIENCE = { ms: LOCK_TIMEOUT_MS, pauseMs: 20 };
+const TURN = "'ferrybox legacy tables'";
+
+const MARKS = `legacy_id ${KEY_TYPE} primary key, epoch integer not null default 0,
+  version bigint not null default 0, floor bigint not null default 0`;
+
+type Work<T> = (session: Session, shape: Shape) => Promise<T>;
 
 export class MysqlServer implements Server {
   readonly #sessions: Sessions;
@@ -36,12 +65,80 @@ export class MysqlServer implements Server {
     return error instanceof Refusal || errnoOf(error) === BAD_TIME;
   }
 
-  table(name: string, key: readonly string[]): TableDriver {
-    return new MysqlTable(this.#sessions, name, key);
+  installFence(table: KeyedTable): Promise<void> {
+    return this.#alter(table, async (session, shape) => {
+      await createTable(session, shape.marks, MARKS);
+      await installFence(session, shape);
+    });
+  }
+
+  removeFence(table: KeyedTable): Promise<void> {
+    return this.#alter(table, removeFence);
+  }
+
+  /** AUTO_INCREMENT gives a number only to an insert, and does not take it back at a rollback. */
+  drawKey(table: KeyedTable, columns: Columns): Promise<Key> {
+    return this.#run(table, async (session, shape) => {
+      const given = shape.key.map((column) => toText(column, columns[column.name]));
+      const lacking = shape.key.find(({ counts }, place) => given[place] === null && !counts);
+      if (lacking) {
+        throw invalidConfig(
+          `the key column ${quote(lacking.name)} is not AUTO_INCREMENT, so a new record cannot get a legacy id. Have bridge.map give it`,
+        );
+      }
+      const drawn =
+        given.includes(null) && (await new MysqlTransaction(session, shape).add(columns));
+      await session.run('rollback');
+      return given.map((text) => text ?? String(drawn));
+    });
+  }
+
+  /** It waits between tries, holding nothing: InnoDB could make the monolith a deadlock's victim at once. */
+  transaction<T>(table: KeyedTable, work: TableWork<T>, signal?: AbortSignal): Promise<T> {
+    const marked: Work<T> = async (session, shape) => {
+      await createTable(session, shape.marks, MARKS);
+      return work(new MysqlTransaction(session, shape));
+    };
+    const attempt = (): Promise<T> => this.#run(table, marked, signal);
+    return patiently(PATIENCE, attempt, (error) => error instanceof LegacyBusy);
   }
 
   close(): Promise<void> {
     return this.#sessions.close();
+  }
+
+  /** One at a time, as each statement of these commits by itself. */
+  #alter(table: KeyedTable, work: Work<void>): Promise<void> {
+    return briefly(table.table, () =>
+      this.#run(table, async (session, shape) => {
+        const got = await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`);
+        if (got.length === 0) throw new LegacyBusy(undefined);
+        try {
+          await work(session, shape);
+        } finally {
+          await session.run(`do release_lock(${TURN})`).catch(() => session.retire());
+        }
+      }),
+    );
+  }
+
+  #run<T>(table: KeyedTable, work: Work<T>, signal?: AbortSignal): Promise<T> {
+    const described = async (session: Session): Promise<T> => {
+      try {
+        const shape = await describe(session, table);
+        await session.run(
+          'set lock_wait_timeout = 1, innodb_lock_wait_timeout = 1, @ferrybox_bridge = ?',
+          [passOf(shape)],
+        );
+        return await work(session, shape);
+      } catch (error) {
+        throw BUSY.includes(errnoOf(error)) ? new LegacyBusy(error) : error;
+      } finally {
+        // A pooler may give this connection to the monolith next.
+        await session.run('set @ferrybox_bridge = null').catch(() => session.retire());
+      }
+    };
+    return this.#sessions.run(described, { signal });
   }
 }
 

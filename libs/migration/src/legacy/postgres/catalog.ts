@@ -5,7 +5,7 @@ import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
-import { columnNamed } from '../selection.js';
+import { columnNamed, type KeyedTable } from '../selection.js';
 
 export interface Column {
   readonly name: string;
@@ -39,11 +39,7 @@ const DESCRIBE = `
   from pg_class c join pg_namespace n on n.oid = relnamespace
   where c.oid = to_regclass($1) and relkind in ('r', 'p')`;
 
-export async function describe(
-  query: Query,
-  table: string,
-  key: readonly string[],
-): Promise<Shape> {
+export async function describe(query: Query, { table, key }: KeyedTable): Promise<Shape> {
   const marks = marksName(bareName(table));
   const [found] = await query<
     Pick<Shape, 'oid' | 'name' | 'hasMarks'> & { schema: string; columns: Column[] }

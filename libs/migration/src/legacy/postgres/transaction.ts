@@ -1,22 +1,33 @@
+import { types } from 'node:util';
 import pg from 'pg';
 import { classify, only, type Query } from '#clients/postgres';
+import { cellsOf, isJson, resolveTypes, type ValueType } from '#clients/postgres-values';
+import { EventValues } from '#core/json';
+import { Refusal, type StoredEvent } from '#core/sink';
 import { type Mark, type MarkRow, readMark } from '../marks.js';
 import type { Key } from '../selection.js';
 import type { TableTransaction } from '../server.js';
 import type { Columns } from '../table.js';
 import type { Column, Shape } from './catalog.js';
-import { ExactValues, toJson, toJsonValue } from './exact.js';
 import { checkFence } from './fence.js';
 
+const PLAIN = {
+  source: 'payload.0',
+  optional: false,
+  primary: false,
+  generated: false,
+  required: false,
+  deterministic: true,
+  fallback: null,
+};
+
 export class PostgresTransaction implements TableTransaction {
-  readonly #exact: ExactValues;
+  readonly #types = new Map<Column, ValueType>();
 
   constructor(
     private readonly query: Query,
     private readonly shape: Shape,
-  ) {
-    this.#exact = new ExactValues(query, shape);
-  }
+  ) {}
 
   checkFence(): Promise<void> {
     return checkFence(this.query, this.shape);
@@ -86,13 +97,46 @@ export class PostgresTransaction implements TableTransaction {
     const names = Object.keys(columns);
     const all = [...shape.key, ...names.map((name) => shape.column(name))];
     const ofKey = Object.fromEntries(shape.key.map(({ name }, place) => [name, key[place]]));
-    const [record, json] = recordOf(all, { ...(await this.#exact.of(columns)), ...ofKey });
+    const spelled: [string, unknown][] = [];
+    for (const name of names)
+      spelled.push([name, await this.#spell(shape.column(name), columns[name])]);
+    const [record, json] = recordOf(all, { ...Object.fromEntries(spelled), ...ofKey });
     try {
       return await this.query(statement(record, all), [json]);
     } catch (error) {
       throw classify(error, names);
     }
   }
+
+  /** Holds the bridge to a mirror's rule: the value is spelled so that the server keeps it, or refused. */
+  async #spell(column: Column, value: unknown): Promise<unknown> {
+    const shape =
+      this.#types.get(column) ?? only(await resolveTypes(this.query, [column.declared]));
+    this.#types.set(column, shape);
+    // A Date cannot say how much of it is meant.
+    if (isJson(shape) || types.isDate(value)) return value;
+    const event = { payloadJson: toJson([toJsonValue(value)]), metadataJson: '{}' };
+    const [cell = 'null'] = await cellsOf(
+      this.query,
+      { ...PLAIN, ...column, shape },
+      [new EventValues(event as StoredEvent)],
+      true,
+    );
+    if (cell instanceof Refusal) throw cell;
+    return JSON.parse(cell);
+  }
+}
+
+function toJson(value: unknown): string {
+  return JSON.stringify(value, (_, part: unknown) =>
+    typeof part === 'bigint' ? String(part) : part,
+  );
+}
+
+function toJsonValue(value: unknown): unknown {
+  if (ArrayBuffer.isView(value)) return `\\x${Buffer.from(value as Uint8Array).toString('hex')}`;
+  // JSON would make it null.
+  return typeof value === 'number' && !Number.isFinite(value) ? String(value) : value;
 }
 
 /** The values as a row named `given`, and its parameter. JSON leaves it to the server to read each type. */
