@@ -2,11 +2,8 @@ import type { DueEvent } from '#core/sink';
 import type { SinkSubject } from './subject.js';
 import type { Trial } from './trial.js';
 
-export interface Case {
-  readonly name: string;
-  readonly applies?: (subject: SinkSubject) => boolean;
-  readonly check: (trial: Trial) => Promise<void>;
-}
+/** Declares one case of the suite. */
+export type Test = (name: string, check: (trial: Trial) => Promise<void>) => void;
 
 export const TOMBSTONE = { tombstone: true, payloadJson: 'null' };
 

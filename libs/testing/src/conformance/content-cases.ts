@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { LIMITS } from '#core';
-import type { Case } from './case.js';
+import { type Test } from './case.js';
+import type { SinkSubject } from './subject.js';
 
 const PAYLOADS = [
   '{}',
@@ -42,71 +43,58 @@ const NAMES = [
   '__proto__',
 ];
 
-export const CONTENT_CASES: readonly Case[] = [
-  {
-    name: 'awkward payloads arrive as they were',
-    async check(trial) {
-      const events = PAYLOADS.map((payloadJson, index) =>
-        trial.event(`p${index}`, { payloadJson }),
-      );
-      await trial.deliverAll(events);
-      await trial.expect(events);
-    },
-  },
-  {
-    name: 'long numbers and deep nesting survive, or their event is refused',
-    async check(trial) {
-      const events = HARD_PAYLOADS.map((payloadJson, index) =>
-        trial.event(`p${index}`, { payloadJson }),
-      );
-      const refused = await trial.deliver(events);
-      await trial.expect(events.filter((event) => !refused.includes(event)));
-    },
-  },
-  {
-    name: 'awkward keys and types arrive as they were, and stay apart',
-    async check(trial) {
-      const events = NAMES.map((name) => trial.event(name, { type: name }));
-      events.push(
-        trial.event('é'.repeat(LIMITS.keyBytes / 2), { type: '日'.repeat(LIMITS.typeBytes / 3) }),
-      );
-      await trial.deliverAll(events);
-      await trial.expect(events);
-    },
-  },
-  {
-    name: "a batch past the server's byte limit is split",
-    applies: ({ requestBytes }) => requestBytes !== undefined,
-    async check(trial) {
-      const bytes = Math.min((trial.subject.requestBytes ?? 0) / 4, LIMITS.payloadBytes - 2);
-      const count = Math.ceil((trial.subject.requestBytes ?? 0) / bytes) + 2;
+export function contentCases(test: Test, subject: SinkSubject): void {
+  test('awkward payloads arrive as they were', async (trial) => {
+    const events = PAYLOADS.map((payloadJson, index) => trial.event(`p${index}`, { payloadJson }));
+    await trial.deliverAndExpect(events);
+  });
+
+  test('long numbers and deep nesting survive, or their event is refused', async (trial) => {
+    const events = HARD_PAYLOADS.map((payloadJson, index) =>
+      trial.event(`p${index}`, { payloadJson }),
+    );
+    const refused = await trial.deliver(events);
+    await trial.expect(events.filter((event) => !refused.includes(event)));
+  });
+
+  test('awkward keys and types arrive as they were, and stay apart', async (trial) => {
+    const events = NAMES.map((name) => trial.event(name, { type: name }));
+    events.push(
+      trial.event('é'.repeat(LIMITS.keyBytes / 2), { type: '日'.repeat(LIMITS.typeBytes / 3) }),
+    );
+    await trial.deliverAndExpect(events);
+  });
+
+  const { requestBytes } = subject;
+  if (requestBytes !== undefined) {
+    test("a batch past the server's byte limit is split", async (trial) => {
+      const bytes = Math.min(requestBytes / 4, LIMITS.payloadBytes - 2);
+      const count = Math.ceil(requestBytes / bytes) + 2;
       const payloadJson = `"${'x'.repeat(bytes)}"`;
       const events = Array.from({ length: count }, (_, index) =>
         trial.event(`p${index}`, { payloadJson }),
       );
-      await trial.deliverAll(events);
-      await trial.expect(events);
-    },
-  },
-  {
-    name: 'a refused event inside a batch fails alone, and nothing of its key passes it',
-    applies: ({ refuses }) => refuses !== undefined,
-    async check(trial) {
+      await trial.deliverAndExpect(events);
+    });
+  }
+
+  if (subject.refuses !== undefined) {
+    test('a refused event inside a batch fails alone, and nothing of its key passes it', async (trial) => {
       const good = [trial.event('a'), trial.event('b')];
       await trial.deliverAll(good);
       const [before, bad, behind] = [
         trial.event('b'),
-        trial.event('a', trial.subject.refuses),
+        trial.event('a', subject.refuses),
         trial.event('a'),
       ];
       const after = [trial.event('b'), trial.event('c')];
       // A mirror may write only a key's newest event, and then has no reason to refuse the older.
-      const batch = [before, bad, ...(trial.subject.keeps === 'mirror' ? [] : [behind]), ...after];
+      const batch = [before, bad, ...(subject.keeps === 'mirror' ? [] : [behind]), ...after];
       assert.deepEqual(
         (await trial.deliver(batch)).map(({ id }) => id),
         [bad.id],
       );
       await trial.expect([...good, before, ...after]);
-    },
-  },
-];
+    });
+  }
+}

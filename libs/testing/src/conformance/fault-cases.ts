@@ -1,20 +1,18 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError, within } from '#core';
-import { type Case, series } from './case.js';
+import { series, type Test } from './case.js';
+import type { SinkSubject } from './subject.js';
 import { kindOf } from './trial.js';
 
 const SHORT_TIMEOUT_MS = 500;
 const ENDS_WITHIN_MS = 5000;
 const OUTAGE_SHOWS_MS = 20_000;
 
-export const FAULT_CASES: readonly Case[] = [
-  {
-    name: 'a server that goes away mid-batch is an outage, and nothing is lost or out of order',
-    applies: ({ server }) => server !== undefined,
-    async check(trial) {
-      const { server } = trial.subject;
-      assert.ok(server);
+export function faultCases(test: Test, subject: SinkSubject): void {
+  const { server, network } = subject;
+  if (server) {
+    test('a server that goes away mid-batch is an outage, and nothing is lost or out of order', async (trial) => {
       const size = Math.min(trial.fixture.sink.batchSize, 200);
       const events = series(trial, size, 40);
       await trial.deliverAll(events);
@@ -46,14 +44,11 @@ export const FAULT_CASES: readonly Case[] = [
         `While its server was down, the sink threw no Outage, but: ${last}`,
       );
       await trial.expect(events);
-    },
-  },
-  {
-    name: 'a call on a silent connection ends at its deadline, and a later one gets through',
-    applies: ({ network }) => network !== undefined,
-    async check(trial) {
-      const { network } = trial.subject;
-      assert.ok(network);
+    });
+  }
+
+  if (network) {
+    test('a call on a silent connection ends at its deadline, and a later one gets through', async (trial) => {
       const events = series(trial, 3, 1);
       await trial.deliverAll(events.slice(0, 1));
       await network.silence();
@@ -68,6 +63,6 @@ export const FAULT_CASES: readonly Case[] = [
       }
       await trial.deliverAll(events.slice(1));
       await trial.expect(events);
-    },
-  },
-];
+    });
+  }
+}

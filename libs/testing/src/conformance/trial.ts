@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '#core';
-import type { DueEvent, WriteContext } from '#core/sink';
+import type { DueEvent, RowPage, StoreReader, WriteContext } from '#core/sink';
 import { canonicalJson } from './canonical-json.js';
 import type { Copy, SinkFixture, SinkSubject } from './subject.js';
 
@@ -24,8 +24,8 @@ export class Trial {
   constructor(
     readonly subject: SinkSubject,
     readonly fixture: SinkFixture,
-    /** A further check of every `expect()`. */
-    private readonly alsoExpect?: (trial: Trial, events: readonly DueEvent[]) => Promise<void>,
+    /** Whether every `expect()` also asks the sink's reader, if it has one. */
+    private readonly asksReader = false,
   ) {}
 
   /** The next event of a key. */
@@ -82,7 +82,7 @@ export class Trial {
   }
 
   /** Retries and halves until each event is confirmed, refused or held. Returns the refused ones. */
-  async deliver(events: readonly DueEvent[], onConfirmed?: () => void): Promise<DueEvent[]> {
+  async deliver(events: readonly DueEvent[]): Promise<DueEvent[]> {
     const refused: DueEvent[] = [];
     const calls = this.calls(events);
     let giveUpAt = performance.now() + PATIENCE_MS;
@@ -95,7 +95,6 @@ export class Trial {
       try {
         await this.write(call);
         giveUpAt = performance.now() + PATIENCE_MS;
-        onConfirmed?.();
       } catch (error) {
         if (this.serverAway) giveUpAt = performance.now() + PATIENCE_MS;
         if (performance.now() > giveUpAt) throw error;
@@ -109,10 +108,16 @@ export class Trial {
     return refused;
   }
 
-  async deliverAll(events: readonly DueEvent[], onConfirmed?: () => void): Promise<void> {
-    const refused = await this.deliver(events, onConfirmed);
+  async deliverAll(events: readonly DueEvent[]): Promise<void> {
+    const refused = await this.deliver(events);
     const reason = describeError(this.errors.findLast((error) => kindOf(error) === 'Refusal'));
     assert.ok(refused.length === 0, `The sink refused an event that it should take: ${reason}`);
+  }
+
+  /** For events that are all that the store should then hold. */
+  async deliverAndExpect(events: readonly DueEvent[]): Promise<void> {
+    await this.deliverAll(events);
+    await this.expect(events);
   }
 
   /** The events, in calls of the sink's size. */
@@ -125,12 +130,10 @@ export class Trial {
 
   /** Checks that the store holds what these events amount to, and nothing else. */
   async expect(events: readonly DueEvent[]): Promise<void> {
-    const [{ keeps }, all] = [this.subject, events];
+    const { keeps } = this.subject;
     let copies = await this.fixture.read();
-    if (keeps === 'mirror') {
-      const newest = new Map(events.map((event) => [event.key, event]));
-      events = [...newest.values()].filter(({ tombstone }) => !tombstone);
-    }
+    if (keeps === 'mirror') events = [...new Map(events.map((one) => [one.key, one])).values()];
+    const rows = keeps === 'mirror' ? events.filter(({ tombstone }) => !tombstone) : events;
     const describe = ({ key, keyVersion, payloadJson, id, type, tombstone }: Copy): string =>
       JSON.stringify([
         key,
@@ -142,8 +145,29 @@ export class Trial {
       copies = [...new Map(copies.map((copy) => [describe(copy), copy])).values()];
       assertInKeyOrder(copies);
     }
-    assert.deepEqual(copies.map(describe).sort(), events.map(describe).sort());
-    await this.alsoExpect?.(this, all);
+    assert.deepEqual(copies.map(describe).sort(), rows.map(describe).sort());
+
+    // A store that has taken these events must raise no alarm.
+    const { reader } = this.fixture.sink;
+    if (!this.asksReader || !reader) return;
+    if (events.length > 0)
+      assert.deepEqual([...(await this.call((context) => reader.compare(events, context)))], []);
+    await this.expectListing(reader, rows);
+  }
+
+  async expectListing(reader: StoreReader, events: readonly DueEvent[]): Promise<void> {
+    const describe = ({ id, seq, key, keyVersion }: RowPage['rows'][number]): string =>
+      JSON.stringify(
+        this.subject.keeps === 'mirror' ? [key, keyVersion] : [key, keyVersion, id, seq],
+      );
+    const listed = new Set<string>();
+    let page: RowPage | undefined;
+    do {
+      const after = page?.next ?? null;
+      page = await this.call((context) => reader.list(after, context));
+      for (const row of page.rows) listed.add(describe(row));
+    } while (page.next !== null);
+    assert.deepEqual([...listed].sort(), events.map(describe).sort());
   }
 }
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import type { DueEvent } from '#core/sink';
-import type { Case } from './case.js';
-import type { TypedFixture } from './subject.js';
+import type { Test } from './case.js';
+import type { SinkSubject, TypedFixture } from './subject.js';
 import { Trial } from './trial.js';
 
 /** A column, a value's JSON, and what the column must then show. Without that, no column can keep it. */
@@ -29,14 +29,15 @@ const HARD: readonly Sample[] = [
   ['code', '"abc "'],
 ];
 
-function typedCase(
-  name: string,
-  check: (trial: Trial, read: TypedFixture['read']) => Promise<void>,
-): Case {
-  return {
-    name,
-    applies: ({ openTyped }) => openTyped !== undefined,
-    async check({ subject, fixture }) {
+type TypedCheck = (trial: Trial, read: TypedFixture['read']) => Promise<void>;
+
+const eventOf = (trial: Trial, [column, json]: Sample): DueEvent =>
+  trial.event(`${column} ${json}`, { payloadJson: `{"${column}": ${json}}` });
+
+export function valueCases(add: Test, subject: SinkSubject): void {
+  if (!subject.openTyped) return;
+  const test = (name: string, check: TypedCheck): void =>
+    add(name, async ({ fixture }) => {
       const typed = await subject.openTyped?.();
       assert.ok(typed);
       try {
@@ -44,15 +45,9 @@ function typedCase(
       } finally {
         await typed.sink.close?.();
       }
-    },
-  };
-}
+    });
 
-const eventOf = (trial: Trial, [column, json]: Sample): DueEvent =>
-  trial.event(`${column} ${json}`, { payloadJson: `{"${column}": ${json}}` });
-
-export const VALUE_CASES: readonly Case[] = [
-  typedCase('a typed column holds the same value, or its event is refused', async (trial, read) => {
+  test('a typed column holds the same value, or its event is refused', async (trial, read) => {
     const ordinary = ORDINARY.map((sample) => eventOf(trial, sample));
     const hard = HARD.map((sample) => eventOf(trial, sample));
     await trial.deliverAll(ordinary);
@@ -69,9 +64,9 @@ export const VALUE_CASES: readonly Case[] = [
     const { reader } = trial.fixture.sink;
     const taken = events.filter((event) => !refused.includes(event));
     if (reader) assert.deepEqual(await trial.call((call) => reader.compare(taken, call)), []);
-  }),
+  });
 
-  typedCase('an event that lacks a field wipes no value, and a null does', async (trial, read) => {
+  test('an event that lacks a field wipes no value, and a null does', async (trial, read) => {
     const codes = async (): Promise<unknown[]> => (await read()).map(({ code }) => code);
     await trial.deliverAll([trial.event('a', { payloadJson: '{"code": "abc"}' })]);
     const refused = await trial.deliver([trial.event('a', { payloadJson: '{}' })]);
@@ -79,11 +74,11 @@ export const VALUE_CASES: readonly Case[] = [
     assert.deepEqual(await codes(), ['abc']);
     await trial.deliverAll([trial.event('a', { payloadJson: '{"code": null}' })]);
     assert.deepEqual(await codes(), [null]);
-  }),
+  });
 
-  typedCase('an event that has a field under nearly its name is refused', async (trial, read) => {
+  test('an event that has a field under nearly its name is refused', async (trial, read) => {
     const refused = await trial.deliver([trial.event('a', { payloadJson: '{"Amount": 1}' })]);
     assert.equal(refused.length, 1, 'The sink confirmed an event whose field it has misspelled');
     assert.deepEqual(await read(), []);
-  }),
-];
+  });
+}
