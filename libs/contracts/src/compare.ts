@@ -12,46 +12,37 @@ export interface Change {
 type Contracts = ReadonlyMap<string, Described>;
 
 export function compare(snapshot: Contracts, today: Contracts): Change[] {
-  return [...new Set([...snapshot.keys(), ...today.keys()])].flatMap((type) =>
-    changesOf(snapshot.get(type), today.get(type)).map((change) => ({ type, ...change })),
-  );
+  return [...new Set([...snapshot.keys(), ...today.keys()])].flatMap((type): Change[] => {
+    const [before, now] = [snapshot.get(type), today.get(type)];
+    const breaks = before ? breaksOf(before, now) : [];
+    if (breaks.length > 0) return breaks.map((message) => ({ type, breaking: true, message }));
+    if (!now || isDeepStrictEqual(before, now)) return [];
+    return [{ type, breaking: false, message: harmlessChange(before, now) }];
+  });
 }
 
-const breaking = (message: string): Omit<Change, 'type'> => ({ breaking: true, message });
-const harmless = (message: string): Omit<Change, 'type'> => ({ breaking: false, message });
-
-function changesOf(before?: Described, now?: Described): Omit<Change, 'type'>[] {
-  if (!before) return [harmless('It is new.')];
-  if (!now)
-    return [breaking('Its contract is gone, so nothing reads its stored events. Put it back.')];
-  if (now.version < before.version)
-    return [
-      breaking(`Its version went down from ${before.version} to ${now.version}. Put it back.`),
-    ];
-  if (now.oldest > before.oldest) {
-    const from = now.oldest - 1;
-    return [
-      breaking(
-        `Version ${now.version} cannot read version ${from}. Add upgrade: { ${from}: (old) => ... }.`,
-      ),
-    ];
+function breaksOf(before: Described, now: Described | undefined): string[] {
+  if (!now) return ['Its contract is gone, so nothing reads its stored events. Put it back.'];
+  const { version, oldest } = now;
+  if (version < before.version)
+    return [`Its version went down from ${before.version} to ${version}. Put it back.`];
+  if (oldest > before.oldest) {
+    const remedy = `Add upgrade: { ${oldest - 1}: (old) => ... }.`;
+    return [`Version ${version} cannot read version ${oldest - 1}. ${remedy}`];
   }
-  if (now.version > before.version)
-    return [harmless(`Version ${now.version} has an upgrade from ${before.version}.`)];
-
-  const remedy = `Undo that, or raise version to ${now.version + 1} and add an upgrade from ${now.version}.`;
+  if (version > before.version) return [];
+  const remedy = `Undo that, or raise version to ${version + 1} and add an upgrade from ${version}.`;
   const losses = findLosses(before.schema, now.schema);
-  if (losses.length > 0)
-    return losses.map(({ field, problem }) => breaking(`${field} ${problem}. ${remedy}`));
-  if (isDeepStrictEqual(before, now)) return [];
-  const refused = findLosses(now.schema, before.schema).find(
-    ({ problem }) => problem !== 'was removed',
-  );
-  return [
-    harmless(
-      refused
-        ? `${refused.field} takes more than it did, which an older process would refuse. Deploy its readers first.`
-        : 'It has changed, and reads all that it did.',
-    ),
-  ];
+  return losses.map(({ field, problem }) => `${field} ${problem}. ${remedy}`);
+}
+
+function harmlessChange(before: Described | undefined, now: Described): string {
+  if (!before) return 'It is new.';
+  if (now.version > before.version)
+    return `Version ${now.version} has an upgrade from ${before.version}.`;
+  const gains = findLosses(now.schema, before.schema);
+  const refused = gains.find(({ problem }) => problem !== 'was removed');
+  return refused
+    ? `${refused.field} takes more than it did, which an older process would refuse. Deploy its readers first.`
+    : 'It has changed, and reads all that it did.';
 }

@@ -43,15 +43,9 @@ export async function tryStored(
       } catch (error) {
         const group = `${schemaVersion} ${type}`;
         const known = unreadable.get(group);
+        const first = { type, schemaVersion, count: 1, seq };
         if (known) known.count++;
-        else
-          unreadable.set(group, {
-            type,
-            schemaVersion,
-            count: 1,
-            seq,
-            message: describeError(error),
-          });
+        else unreadable.set(group, { ...first, message: describeError(error) });
       }
     }
     onProgress(tried + passedOver);
