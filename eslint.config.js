@@ -16,7 +16,7 @@ const USES = {
   contracts: ['core', 'store'],
   migration: ['core', 'clients', 'store'],
   admin: ['core', 'clients', 'store', 'options'],
-  relay: ['core', 'clients', 'store', 'projection', 'options', 'migration', 'admin'],
+  relay: ['core', 'clients', 'store', 'options', 'migration', 'admin'],
   testing: ['core', 'store', 'relay'],
   nest: ['core', 'clients', 'store', 'inbox', 'admin', 'relay'],
   ferrybox: ['core', 'store'],

@@ -9,11 +9,5 @@ export { LIMITS, STORABLE_TEXT } from './limits.js';
 export type { Logger } from './logger.js';
 export { formatIssues, formatPath, type Path, quote } from './path.js';
 export { RELAY_HANDLE, type RelayHandle } from './relay-handle.js';
-export {
-  checkSchemaName,
-  DEFAULT_SCHEMA,
-  jobSchema,
-  SCHEMA_NAME,
-  SCHEMA_NAME_RULE,
-} from './schema-name.js';
+export * from './schema-name.js';
 export { Trouble } from './trouble.js';

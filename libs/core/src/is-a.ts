@@ -3,3 +3,7 @@ export function isA(client: object, className: string): boolean {
   const parent = Object.getPrototypeOf(client) as object | null;
   return parent !== null && (parent.constructor.name === className || isA(parent, className));
 }
+
+export function hasMethod(value: unknown, name: string): boolean {
+  return typeof (Object(value) as Record<string, unknown>)[name] === 'function';
+}

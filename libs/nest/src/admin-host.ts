@@ -1,9 +1,16 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { OnApplicationShutdown } from '@nestjs/common';
+import type { CanActivate, OnApplicationShutdown, Type } from '@nestjs/common';
 import type { Admin, AdminRoutes } from '#admin';
-import { parseConfig } from '#core/config';
+import { type Access, tokenAccess, type Visitor } from '#admin/access';
+import { type Config, invalidConfig, parseConfig } from '#core/config';
 import type { FerryboxOptions } from '#relay';
-import { accessOf, type AppAccess } from './admin-access.js';
+
+export interface AppAccess {
+  /** The application's own guards. Whoever passes them is an operator, unless `visitor` says otherwise. */
+  guards?: readonly (CanActivate | Type<CanActivate>)[];
+  /** Runs after the guards, with the framework's request. Returns nothing to turn it away. */
+  visitor?(request: unknown): Visitor | undefined | Promise<Visitor | undefined>;
+}
 
 /** Express extends Node's request and response, and Fastify wraps them. */
 export type FrameworkRequest = IncomingMessage | { raw: IncomingMessage; body?: unknown };
@@ -11,10 +18,27 @@ export type FrameworkResponse = ServerResponse | { raw: ServerResponse; hijack()
 
 const wrappers = new WeakMap<IncomingMessage, FrameworkRequest>();
 
+/** Of the guards, the tokens and `visitor`, all that are given must let a request in. */
+function accessOf(config: Config, app: AppAccess): Access {
+  if (!config.admin && !app.guards?.length && !app.visitor) {
+    throw invalidConfig(
+      'FerryboxAdminModule would be open to anyone. Give it admin.token, or your own guards',
+    );
+  }
+  const operator: Visitor = { role: 'operator', actor: 'console' };
+  const byToken = config.admin ? tokenAccess(config) : (): Visitor => operator;
+  return async (request) => {
+    const bearer = await byToken(request);
+    if (!bearer || !app.visitor) return bearer;
+    const visitor = await app.visitor(wrappers.get(request));
+    return visitor && (bearer.role === 'viewer' ? { ...visitor, role: 'viewer' } : visitor);
+  };
+}
+
 /** Hands a framework's requests to the admin routes. */
 export class AdminHost implements OnApplicationShutdown {
   static async open(options: FerryboxOptions, app: AppAccess): Promise<AdminHost> {
-    const access = accessOf(parseConfig(options), app, (raw) => wrappers.get(raw));
+    const access = accessOf(parseConfig(options), app);
     // Loaded here, so that a process which only writes never loads it.
     const { Admin, adminRoutes } = await import('#admin');
     const admin = new Admin(options);

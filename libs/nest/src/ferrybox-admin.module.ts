@@ -11,8 +11,12 @@ import {
   UseGuards,
 } from '@nestjs/common';
 import type { FerryboxOptions } from '#relay';
-import type { AppAccess } from './admin-access.js';
-import { AdminHost, type FrameworkRequest, type FrameworkResponse } from './admin-host.js';
+import {
+  AdminHost,
+  type AppAccess,
+  type FrameworkRequest,
+  type FrameworkResponse,
+} from './admin-host.js';
 import { type Claim, sameOptions } from './same-options.js';
 
 export interface AdminMount extends AppAccess {

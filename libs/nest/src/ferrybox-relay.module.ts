@@ -1,9 +1,10 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import { DiscoveryModule } from '@nestjs/core';
+import { Database } from '#clients/postgres';
 import { RELAY_HANDLE } from '#core';
-import { parseConfig } from '#core/config';
+import { type Config, parseConfig, sourceUrl } from '#core/config';
 import type { FerryboxOptions } from '#relay';
-import { migrateEarly } from './migrate-early.js';
+import { migrateSchema } from '#store/schema';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';
 import { RelayMetrics } from './relay-metrics.js';
@@ -21,6 +22,20 @@ const claimOf = (options: FerryboxOptions): Claim => ({
   options,
   remedy: 'Import it once, with all the destinations. For a second outbox, call startRelay()',
 });
+
+/** The destinations are checked when the relay starts, with their handlers in place. */
+const commonConfig = (options: FerryboxOptions): Config =>
+  parseConfig({ ...options, destinations: {} });
+
+/** With `migrate: true`, makes the schema while Nest creates providers, so that any hook can append. */
+async function migrateEarly(options: FerryboxOptions): Promise<void> {
+  const config = commonConfig(options);
+  if (!config.migrate) return;
+  const db = new Database(sourceUrl(config), 1);
+  // The relay tries again, and knows which errors to wait out and which to stop for.
+  await migrateSchema(db, config.schema).catch(() => undefined);
+  await db.close();
+}
 
 /**
  * Runs the relay inside the application, with the methods marked `@Handles()`, and provides
@@ -45,8 +60,7 @@ const claimOf = (options: FerryboxOptions): Claim => ({
       provide: RelayHealth,
       inject: [RELAY_OPTIONS, RelayHost],
       useFactory: (options: FerryboxOptions, host: RelayHost) =>
-        // The destinations are checked when the relay starts, with their handlers in place.
-        new RelayHealth(parseConfig({ ...options, destinations: {} }), host),
+        new RelayHealth(commonConfig(options), host),
     },
   ],
   exports: [RelayHealth, RelayMetrics],

@@ -1,2 +1,1 @@
-export { rebuildProjection } from './rebuild.js';
 export { ProjectionSink } from './sink.js';

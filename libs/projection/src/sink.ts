@@ -45,18 +45,16 @@ export class ProjectionSink implements ReplayingSink {
 
   readonly marks: Marks = {
     read: (context) =>
-      this.#inStore(context, async (query, kept) => {
-        const mark = (await kept.read(query)) ?? null;
+      this.#inStore(context, async (kept) => {
+        const mark = (await kept.read()) ?? null;
         if (mark && mark.outboxId !== context.outboxId) throw new Outage(FOREIGN);
         return { mark, empty: !mark };
       }),
     claim: (claim, context) =>
-      this.#inStore(context, (query, kept) => kept.claim(query, context.outboxId, claim)),
+      this.#inStore(context, (kept) => kept.claim(context.outboxId, claim)),
     inherit: async (parentId, _, context) => {
       if (!this.#inSource) return;
-      await this.#inStore(context, (query, kept) =>
-        kept.inherit(query, parentId, context.outboxId),
-      );
+      await this.#inStore(context, (kept) => kept.inherit(parentId, context.outboxId));
     },
   };
 
@@ -79,26 +77,24 @@ export class ProjectionSink implements ReplayingSink {
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
-    const batch = await this.#inStore(context, (query, kept) =>
-      this.#apply(query, kept, events, context),
-    );
+    const batch = await this.#inStore(context, (kept) => this.#apply(kept, events, context));
     if (batch !== undefined) return context.stamp?.counted(batch);
     await this.#source().requestRefill(this.destination.allowPruned);
     throw new Interlude(OTHER_BUILD);
   }
 
   async prepareReplay(outboxId: string, firstName: string): Promise<string | undefined> {
-    const refill = await this.#inStore({ firstName }, async (query, kept) => {
-      const store = await kept.lock(query, outboxId);
+    const refill = await this.#inStore({ firstName }, async (kept) => {
+      const store = await kept.lock(outboxId);
       // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
-      const wanted = await pendingRefill(this.#session(query), this.destination.name);
+      const wanted = await pendingRefill(this.#session(kept.query), this.destination.name);
       // Another store is for an inspection to take over, or for another relay to ready.
       if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
       if (store.outboxId === wanted.parentId) throw new Outage(PARENTS);
-      if (!wanted.store) await this.#source(query).settleOn(store.id);
+      if (!wanted.store) await this.#source(kept.query).settleOn(store.id);
       if (store.build === wanted.build) return wanted;
       if (!wanted.whole) return 'other build';
-      await kept.empty(query, outboxId, wanted.build, wanted.batches);
+      await kept.empty(outboxId, wanted.build, wanted.batches);
       return wanted;
     });
     if (refill !== 'other build') return refill?.id;
@@ -112,22 +108,21 @@ export class ProjectionSink implements ReplayingSink {
 
   /** Returns the number of the batch, or nothing if the tables are from another build. */
   async #apply(
-    query: Query,
     kept: ProjectionStore,
     events: readonly DueEvent[],
     context: WriteContext,
   ): Promise<number | undefined> {
     const { outboxId, stamp } = context;
-    const store = await kept.lock(query, outboxId);
+    const store = await kept.lock(outboxId);
     // The count is asked for again under the lock, so that no newer event gets in before a lost one.
-    const source = await this.#source(query).checkBatch(events);
+    const source = await this.#source(kept.query).checkBatch(events);
     const behind = store.batches < source.batches;
     if (source.stale || store.token !== stamp?.token || store.damaged || behind)
       throw new StoreChanged();
     if (store.build !== source.build) return undefined;
 
-    const applied = await this.#callHandlers(query, kept, events, source, context);
-    return kept.record(query, applied, source.build, stamp).catch((error: unknown) => {
+    const applied = await this.#callHandlers(kept, events, source, context);
+    return kept.record(applied, source.build, stamp).catch((error: unknown) => {
       if (codeOf(error) !== IN_FAILED_TRANSACTION) throw error;
       throw new Error(
         'A statement of the projection failed, and its error was caught or not awaited. Let the error through, or use ON CONFLICT or a savepoint.',
@@ -137,16 +132,12 @@ export class ProjectionSink implements ReplayingSink {
 
   /** Returns the ids of the events that had yet to take effect. */
   async #callHandlers(
-    query: Query,
     kept: ProjectionStore,
     events: readonly DueEvent[],
     { build, catchingUp, deliveredBefore, inherited }: BatchState,
     context: WriteContext,
   ): Promise<string[]> {
-    const builds = await kept.buildsOf(
-      query,
-      events.map(({ id }) => id),
-    );
+    const builds = await kept.buildsOf(events.map(({ id }) => id));
     const fresh = events.filter(({ id }) => builds.get(id) !== build);
     // Another database that was restored has lost its follow-ups along with their causes.
     const again = catchingUp && !this.#inSource && deliveredBefore.length > 0;
@@ -154,7 +145,7 @@ export class ProjectionSink implements ReplayingSink {
     const followUps: NewEvent[] = [];
     try {
       for (const event of fresh) {
-        const appended = await callHandler(query, context, (own) => this.#handle(event, own));
+        const appended = await callHandler(kept.query, context, (own) => this.#handle(event, own));
         const replayed = builds.has(event.id) || (!again && deliveredBefore.includes(event.seq));
         // A loaded event has had its follow-ups in the outbox that it came from.
         if (replayed || event.origin === 'load' || wanted === false) continue;
@@ -162,7 +153,8 @@ export class ProjectionSink implements ReplayingSink {
         appended.forEach((one, index) => followUps.push(followUp(one, event, kept.name, index)));
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
-      if (followUps.length > 0) await appendFollowUps(query, this.config.schema, followUps, again);
+      if (followUps.length > 0)
+        await appendFollowUps(kept.query, this.config.schema, followUps, again);
     } catch (cause) {
       throw new HandlerFailed('', { cause });
     }
@@ -172,15 +164,19 @@ export class ProjectionSink implements ReplayingSink {
   /** One transaction in the store, which is under its first name, so that a rename leaves the record in place. */
   async #inStore<T>(
     { firstName, ...limits }: CallOptions & { firstName: string },
-    work: (query: Query, kept: ProjectionStore) => Promise<T>,
+    work: (kept: ProjectionStore) => Promise<T>,
   ): Promise<T> {
-    const kept = new ProjectionStore(firstName, this.options.tables, this.options.create);
-    const attempt = (): Promise<T> => this.#db.transaction((query) => work(query, kept), limits);
+    const { tables, create } = this.options;
+    const transact = <R>(step: (kept: ProjectionStore) => Promise<R>): Promise<R> =>
+      this.#db.transaction(
+        (query) => step(new ProjectionStore(query, firstName, tables, create)),
+        limits,
+      );
     try {
-      return await attempt().catch(async (error: unknown) => {
+      return await transact(work).catch(async (error: unknown) => {
         if (!isUnprepared(error)) throw error;
-        await this.#db.transaction((query) => kept.create(query), limits);
-        return attempt();
+        await transact((kept) => kept.create());
+        return transact(work);
       });
     } catch (error) {
       throw error instanceof HandlerFailed ? error.cause : classify(error);

@@ -35,7 +35,7 @@ export const isUnprepared = (error: unknown): boolean =>
 
 /**
  * A projection's tables, with its mark and its record of events beside them. Their column `epoch` holds
- * the build. Every method needs a transaction.
+ * the build. `query` runs statements in one open transaction.
  */
 export class ProjectionStore {
   /** An SQL array of the tables that have rows. */
@@ -44,6 +44,7 @@ export class ProjectionStore {
   readonly #damaged: string;
 
   constructor(
+    readonly query: Query,
     readonly name: string,
     private readonly tables: readonly string[],
     private readonly createSql: string | undefined,
@@ -57,29 +58,30 @@ export class ProjectionStore {
     this.#damaged = `exists (select unnest(filled) intersect select unnest(array[${all}]) except select unnest(${this.#filled}))`;
   }
 
-  create(query: Query): Promise<void> {
-    return this.#create(query).catch(explaining(CREATE_REMEDIES));
+  create(): Promise<void> {
+    return this.#create().catch(explaining(CREATE_REMEDIES));
   }
 
-  async #create(query: Query): Promise<void> {
+  async #create(): Promise<void> {
     await createTable(
-      query,
+      this.query,
       STATE,
       `destination text primary key, id uuid not null default gen_random_uuid(), outbox_id uuid not null,
        epoch uuid not null default ${FIRST_BUILD},
        batches bigint not null default 0, filled text[] not null default '{}', applied_at timestamptz`,
     );
-    const marked = await query(
+    const marked = await this.query(
       `select from pg_attribute where attrelid = '${STATE}'::regclass and attname = 'token'`,
     );
-    if (marked.length === 0) await query(`alter table ${STATE} add ${MARK_COLUMNS.join(', add ')}`);
+    if (marked.length === 0)
+      await this.query(`alter table ${STATE} add ${MARK_COLUMNS.join(', add ')}`);
     await createTable(
-      query,
+      this.query,
       RECORD,
       'destination text collate "C", id uuid, epoch uuid not null, primary key (destination, id)',
     );
-    if (this.createSql && (await this.#missingTable(query))) await query(this.createSql);
-    const missing = await this.#missingTable(query);
+    if (this.createSql && (await this.#missingTable())) await this.query(this.createSql);
+    const missing = await this.#missingTable();
     if (missing) {
       throw new Outage(
         `The projection's table ${quote(missing)} does not exist. Create it, or put the SQL for it in the destination's create option.`,
@@ -87,8 +89,8 @@ export class ProjectionStore {
     }
   }
 
-  async read(query: Query): Promise<StoreState | undefined> {
-    const [state] = await query<StoreState>(
+  async read(): Promise<StoreState | undefined> {
+    const [state] = await this.query<StoreState>(
       `select id, outbox_id as "outboxId", epoch as build, ${TOKEN} as token, batches::float8, newest, latest,
          ${this.#damaged} as damaged
        from ${STATE} where destination = $1`,
@@ -98,27 +100,27 @@ export class ProjectionStore {
   }
 
   /** Batches take turns, across relays, so a handler can read a row and then write it. */
-  async lock(query: Query, outboxId: string): Promise<StoreState> {
-    await query(
+  async lock(outboxId: string): Promise<StoreState> {
+    await this.query(
       `insert into ${STATE} as s (destination, outbox_id) values ($1, $2)
        on conflict (destination) do update set batches = s.batches where false`,
       [this.name, outboxId],
     );
     // A statement of its own, so that it sees what the lock's last holder wrote.
-    return (await this.read(query)) as StoreState;
+    return (await this.read()) as StoreState;
   }
 
-  async claim(query: Query, outboxId: string, { replaces, token, batches }: Claim): Promise<void> {
+  async claim(outboxId: string, { replaces, token, batches }: Claim): Promise<void> {
     const id = `split_part($2, ' ', 1)::uuid`;
     if (replaces === null) {
-      await query(
+      await this.query(
         `insert into ${STATE} (destination, id, token, batches, outbox_id) values ($1, ${id}, $2, $3, $4) on conflict do nothing`,
         [this.name, token, batches, outboxId],
       );
       return;
     }
     // Damage that came after the mark was read must still show, unless the store is being given a new name.
-    await query(
+    await this.query(
       `update ${STATE} set id = ${id}, token = $2, batches = greatest(batches, $3), newest = '', latest = '',
          filled = case when id = ${id} then filled else '{}' end
        where destination = $1 and ${TOKEN} = $4`,
@@ -126,17 +128,14 @@ export class ProjectionStore {
     );
   }
 
-  async inherit(query: Query, parentId: string, outboxId: string): Promise<void> {
-    await query(`update ${STATE} set outbox_id = $3 where destination = $1 and outbox_id = $2`, [
-      this.name,
-      parentId,
-      outboxId,
-    ]);
+  async inherit(parentId: string, outboxId: string): Promise<void> {
+    const handOver = `update ${STATE} set outbox_id = $3 where destination = $1 and outbox_id = $2`;
+    await this.query(handOver, [this.name, parentId, outboxId]);
   }
 
   /** The build in which each of these events was last applied, for those that ever were. */
-  async buildsOf(query: Query, ids: readonly string[]): Promise<Map<string, string>> {
-    const rows = await query<{ id: string; epoch: string }>(
+  async buildsOf(ids: readonly string[]): Promise<Map<string, string>> {
+    const rows = await this.query<{ id: string; epoch: string }>(
       `select r.* from unnest($2::uuid[]) wanted, lateral (
          select id, epoch from ${RECORD} where destination = $1 and id = wanted offset 0) r`,
       [this.name, ids],
@@ -145,14 +144,14 @@ export class ProjectionStore {
   }
 
   /** Records the events as applied. Returns the number of this batch. */
-  async record(query: Query, ids: readonly string[], build: string, stamp: Stamp): Promise<number> {
-    await query(
+  async record(ids: readonly string[], build: string, stamp: Stamp): Promise<number> {
+    await this.query(
       `insert into ${RECORD} select $1, unnest($2::uuid[]), $3
        on conflict (destination, id) do update set epoch = excluded.epoch`,
       [this.name, ids, build],
     );
     return only(
-      await query<{ batches: number }>(
+      await this.query<{ batches: number }>(
         `update ${STATE} set batches = batches + 1, applied_at = now(), filled = ${this.#filled},
            newest = greatest(newest, $2), latest = coalesce($3, latest)
          where destination = $1 returning batches::float8`,
@@ -165,8 +164,8 @@ export class ProjectionStore {
    * Empties the read model. The record stays, as it says which events have had their follow-ups.
    * What the mark says of another outbox, or of events that are now gone, goes.
    */
-  async empty(query: Query, outboxId: string, build: string, batches: number): Promise<void> {
-    await query(
+  async empty(outboxId: string, build: string, batches: number): Promise<void> {
+    await this.query(
       `set local lock_timeout = ${LOCK_TIMEOUT_MS}; truncate ${this.tables.map(quoteTable).join(', ')}`,
     ).catch(
       explaining({
@@ -174,7 +173,7 @@ export class ProjectionStore {
         '55P03': `A transaction is using the projection's tables. The rebuild begins when that has ended`,
       }),
     );
-    await query(
+    await this.query(
       `update ${STATE} set token = case when outbox_id = $2 then token end, outbox_id = $2, epoch = $3,
          batches = greatest(batches, $4), filled = '{}', newest = '', latest = ''
        where destination = $1`,
@@ -182,8 +181,8 @@ export class ProjectionStore {
     );
   }
 
-  async #missingTable(query: Query): Promise<string | undefined> {
-    const [missing] = await query<{ name: string }>(
+  async #missingTable(): Promise<string | undefined> {
+    const [missing] = await this.query<{ name: string }>(
       'select name from unnest($1::text[], $2::text[]) t (name, quoted) where to_regclass(quoted) is null',
       [this.tables, this.tables.map(quoteTable)],
     );

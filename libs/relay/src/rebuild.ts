@@ -1,7 +1,12 @@
-import type { FerryboxOptions } from '#options';
-import { rebuildProjection } from '#projection';
-import type { RebuildProgress } from '#store/delivering';
-import { checkOptions } from './options.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { quote } from '#core';
+import { invalidConfig } from '#core/config';
+import { openStore } from '#store';
+import { ProjectionSource, type RebuildProgress } from '#store/delivering';
+import { checkOptions, type FerryboxOptions } from './options.js';
+
+const POLL_MS = 250;
+const FAILED_LOOKS = 60;
 
 /**
  * Has the relays empty a projection and replay its history. It reports once the request is stored,
@@ -11,5 +16,40 @@ export async function* rebuild(
   options: FerryboxOptions,
   destination: string,
 ): AsyncGenerator<RebuildProgress, void> {
-  yield* rebuildProjection(checkOptions(options).config, destination);
+  const { config } = checkOptions(options);
+  const projections = config.destinations.filter(({ sink }) => sink === 'projection');
+  const projection = projections.find(({ name }) => name === destination);
+  if (!projection) {
+    const known = projections.map(({ name }) => name).join(', ') || 'none';
+    throw invalidConfig(
+      `${quote(destination)} is not a projection. Name one (there are: ${known}), or reset the flags to refill any other destination`,
+    );
+  }
+
+  const outbox = openStore(config);
+  const source = new ProjectionSource(outbox, destination);
+  try {
+    await outbox.check();
+    if (!(await source.requestRebuild(projection.allowPruned)))
+      throw invalidConfig(`${quote(destination)} is not registered yet. Run "ferrybox migrate"`);
+
+    let total: number | undefined;
+    for (let failures = 0; ;) {
+      const startedAt = performance.now();
+      const look = await source
+        .rebuildProgress(projection.onFailure === 'hold', total)
+        .catch((error: unknown) => {
+          if (++failures === FAILED_LOOKS) throw error;
+        });
+      if (look) {
+        failures = 0;
+        total = look.state === 'replaying' ? look.total : undefined;
+        yield look;
+        if (look.state === 'done' || look.state === 'failed') return;
+      }
+      await sleep(look ? Math.max(POLL_MS, 4 * (performance.now() - startedAt)) : 1000);
+    }
+  } finally {
+    await outbox.close();
+  }
 }

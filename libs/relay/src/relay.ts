@@ -164,7 +164,7 @@ class RunningRelay implements Relay {
   async #connect(): Promise<void> {
     const source = this.#source;
     const { config, logger, work, term, heartbeat, telemetry, stopping } = source;
-    await setUp(work, config, logger, this.startedAt);
+    await setUp(source, this.startedAt);
     const renamed = await firstNames(work);
     await term.refresh();
     if (stopping.aborted) return;

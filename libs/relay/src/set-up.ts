@@ -1,25 +1,20 @@
-import { codeOf, FerryboxError, type Logger } from '#core';
-import { type Config, sourceUrl } from '#core/config';
-import { type OutboxStore, registerDestinations } from '#store';
+import { codeOf, FerryboxError } from '#core';
+import { sourceUrl } from '#core/config';
+import { registerDestinations } from '#store';
 import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
+import type { Source } from './source.js';
 
 /**
  * Makes the source ready for a relay. What it registers gets the events
  * since `startedAt`, as the application may be appending while the relay is still starting.
  */
-export async function setUp(
-  outbox: OutboxStore,
-  config: Config,
-  logger: Logger,
-  startedAt: number,
-): Promise<void> {
-  const { schema } = config;
-  if (config.migrate) await migrateSchema(outbox.db, schema);
-  await outbox.check();
-  await installQueue(sourceUrl(config), outbox);
+export async function setUp({ work, config, logger }: Source, startedAt: number): Promise<void> {
+  if (config.migrate) await migrateSchema(work.db, config.schema);
+  await work.check();
+  await installQueue(sourceUrl(config), work);
 
-  const registered = await registerDestinations(outbox, config.destinations, {
+  const registered = await registerDestinations(work, config.destinations, {
     changes: config.migrate ? 'added types' : 'none',
     startedAt,
   });

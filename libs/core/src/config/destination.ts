@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
 import type { Handler, Projection } from '../events/handler.js';
+import { hasMethod } from '../is-a.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
 import type { Keeps, Sink } from '../sink/sink.js';
@@ -9,18 +10,13 @@ import { invalidConfig, type OptionsOf, parseOptions } from './setting.js';
 
 export const milliseconds = z.int().min(1).max(86_400_000);
 
-const hasMethod =
-  (name: string) =>
-  (value: unknown): boolean =>
-    typeof (Object(value) as Record<string, unknown>)[name] === 'function';
-
 const FROM = 'must be "beginning", "now" or a past time such as "2026-01-31T00:00:00Z"';
 
 const fields = {
   sink: z.union(
     [
       z.string(),
-      z.custom<Sink>((sink) => hasMethod('write')(sink) && (sink as Sink).batchSize >= 1),
+      z.custom<Sink>((sink) => hasMethod(sink, 'write') && (sink as Sink).batchSize >= 1),
     ],
     'must name a sink, such as "postgres", or be an object with batchSize and write()',
   ),
@@ -77,7 +73,7 @@ const fields = {
   handlers: z
     .array(
       z.custom<Handler | Projection>(
-        hasMethod('handle'),
+        (handler) => hasMethod(handler, 'handle'),
         'must be made by defineHandler() or defineProjection()',
       ),
     )

@@ -10,18 +10,7 @@ export {
 } from './destination.js';
 export type { LifecycleEvent, LifecycleListener } from './lifecycle.js';
 export { duration, DURATION_RULE, durationMs } from './schedule.js';
-export {
-  loggerOption,
-  invalidConfig,
-  type OptionsOf,
-  parseOptions,
-  POSTGRES_URL,
-  resolveSetting,
-  secretsIn,
-  type Setting,
-  setting,
-  type SettingRule,
-} from './setting.js';
+export * from './setting.js';
 export { takes } from './type-patterns.js';
 export { POOL_PARAMETERS, unknownParameter } from './url-parameters.js';
 export { signatureOf, webhookKeys, webhookSecrets } from './webhook-secret.js';

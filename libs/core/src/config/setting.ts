@@ -1,6 +1,7 @@
 import { unescape } from 'node:querystring';
 import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
+import { hasMethod } from '../is-a.js';
 import type { Logger } from '../logger.js';
 import { formatIssues, formatPath, type Path, quote } from '../path.js';
 import { postgresUrlProblem } from './url-parameters.js';
@@ -91,9 +92,6 @@ export function secretsIn(address: string): string[] {
 }
 
 export const loggerOption = z.custom<Logger>(
-  (value) =>
-    ['debug', 'info', 'warn', 'error'].every(
-      (level) => typeof (Object(value) as Record<string, unknown>)[level] === 'function',
-    ),
+  (value) => ['debug', 'info', 'warn', 'error'].every((level) => hasMethod(value, level)),
   'must have the methods debug, info, warn and error',
 );

@@ -1,12 +1,5 @@
 export { EventValues } from './event-values.js';
-export {
-  canonicalNumber,
-  digitsOf,
-  findInexactNumber,
-  isRounded,
-  longNumbersIn,
-  parseJson,
-} from './exact-numbers.js';
+export * from './exact-numbers.js';
 export { membersOf, partsOf, textOf } from './parts.js';
 export { withRawJson } from './raw.js';
 export { isPlainObject, toJson, Unstorable } from './to-json.js';

@@ -1,25 +1,3 @@
 export { type Claim, type Mark, type Marks, type Stamp, StoreChanged, Unmarkable } from './mark.js';
 export { isNewer, newestByKey, otherOutbox } from './mirror.js';
-export {
-  type Difference,
-  type DueEvent,
-  Gone,
-  Interlude,
-  type Joint,
-  type Keeps,
-  Misfit,
-  Outage,
-  PresumedRefusal,
-  Refusal,
-  type ReplayingSink,
-  RetryLater,
-  type RowPage,
-  type Share,
-  type Sink,
-  type StoredEvent,
-  type StoredRow,
-  type StoreReader,
-  type TraceHeaders,
-  UnknownEvent,
-  type WriteContext,
-} from './sink.js';
+export * from './sink.js';

@@ -1,3 +1,4 @@
+import { hasMethod } from '../is-a.js';
 import { drizzleSender } from './drizzle.js';
 import { type DriverTransaction, notInTransaction, type PgTransaction } from './executor.js';
 
@@ -43,12 +44,12 @@ export type Transaction =
 
 /** Something that runs statements on the same connection. It refuses what is plainly no transaction. */
 export function joinTransaction(given: unknown): DriverTransaction {
-  const shape = Object(given) as Record<string, unknown>;
-  const has = (method: string): boolean => typeof shape[method] === 'function';
+  const has = (method: string): boolean => hasMethod(given, method);
 
   // First, as a Prisma client has a property for each of the user's models.
   if (has('$queryRawUnsafe')) {
-    if (!has('$connect')) return prisma(given as PrismaTransaction);
+    const tx = given as PrismaTransaction;
+    if (!has('$connect')) return running((sql, values) => tx.$queryRawUnsafe(sql, ...values));
     throw notInTransaction(
       'the root Prisma client',
       'Pass the tx of prisma.$transaction(async (tx) => ...)',
@@ -82,10 +83,6 @@ function running(run: (sql: string, values: unknown[]) => PromiseLike<unknown>):
     query: async (sql, values = []) => ({ rows: (await run(sql, values)) as unknown[] }),
     getTransactionStatus: () => 'T',
   };
-}
-
-function prisma(tx: PrismaTransaction): PgTransaction {
-  return running((sql, values) => tx.$queryRawUnsafe(sql, ...values));
 }
 
 function typeOrm(runner: TypeOrmRunner | undefined): PgTransaction {

@@ -1,8 +1,10 @@
-import { throwError } from 'rxjs';
+import { type Observable, throwError } from 'rxjs';
 import { z } from 'zod';
 import { describeError, pause } from '#core';
 import { parseOptions } from '#core/config';
-import type { Inbox, InboxMessage } from '#inbox';
+import { Outage } from '#core/sink';
+import { transaction } from '#core/writer';
+import { answerTo, type Inbox, type InboxMessage } from '#inbox';
 import {
   consumerFields,
   type ConsumerSettings,
@@ -13,8 +15,11 @@ import {
 } from '#inbox/consumers';
 import { nestLogger } from '../nest-logger.js';
 import { admit } from './admit.js';
-import { failure, receive } from './reply.js';
 import { type Route, routesFor } from './routes.js';
+
+const NO_DATABASE = "The inbox's database does not answer";
+const UNEXPECTED = 500;
+const UNAVAILABLE = 503;
 
 /** What a server calls for a message, with the routes that have its pattern. */
 export type Handle = (data: unknown, context: object, onPattern: readonly Route[]) => unknown;
@@ -125,4 +130,31 @@ function labelOf(message: InboxMessage): { id?: string; type?: string } {
   } catch {
     return {};
   }
+}
+
+/** Hands a request to the inbox. If its database is what failed, no other event would fare better. */
+async function receive(
+  message: InboxMessage,
+  { inbox, handlers, logger }: ConsumerSettings,
+): Promise<void> {
+  try {
+    await inbox.receive(message, handlers);
+  } catch (error) {
+    if (answerTo(error).status === UNEXPECTED) {
+      await transaction(inbox.home.db, () => Promise.resolve()).catch(() => {
+        // The sender is shown this, so the cause is only for this service's log.
+        logger.error({ consumer: inbox.home.consumer, error: describeError(error) }, NO_DATABASE);
+        throw new Outage(NO_DATABASE);
+      });
+    }
+    throw error;
+  }
+}
+
+/** An error as `clientProxySink` reads it. Nest sends an observable's error as it is. */
+function failure(error: unknown): Observable<never> {
+  const { retry, status, message } = answerTo(error);
+  const { retryAfterMs } = Object(error) as { retryAfterMs?: unknown };
+  const name = retry ? (status === UNAVAILABLE ? 'Outage' : 'Error') : 'Refusal';
+  return throwError(() => ({ name, message, retryAfterMs }));
 }

@@ -81,16 +81,8 @@ export class Inspection {
   }
 
   async #claim(term: Term, store: string, replaces: string | null, damaged = false): Promise<void> {
-    const { batches, losses, refill, kept } = await this.record.read();
-    const token = formatToken({
-      store,
-      term: term.id,
-      epoch: term.epoch,
-      losses,
-      refill,
-      kept,
-      damaged,
-    });
+    const { batches, ...known } = await this.record.read();
+    const token = formatToken({ ...known, store, term: term.id, epoch: term.epoch, damaged });
     await this.#call(term, (context) => this.marks.claim({ replaces, token, batches }, context));
   }
 

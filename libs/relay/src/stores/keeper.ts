@@ -6,8 +6,6 @@ import { isKind } from '../drain/retry.js';
 import type { Route, Source } from '../source.js';
 import { type Hold, Inspection } from './inspection.js';
 import { replays } from './refill.js';
-import { verifyIfRemade } from './remade.js';
-import { survey } from './survey.js';
 import { witnessesOf } from './token.js';
 
 // The pause between two looks, in polls. It grows while a store stays idle and as it was.
@@ -49,6 +47,8 @@ export class Keeper {
   #suspect = false;
   /** How many more looks it goes without a mark, which the sink may not keep. */
   #unmarkedFor = 0;
+  #checkedMade: string | undefined;
+  #surveyedEpoch = 0;
 
   constructor(
     private readonly source: Source,
@@ -163,12 +163,12 @@ export class Keeper {
     if (this.#record.isStream) await this.#record.narrowGap();
     if (hold?.term === term.id) {
       const madeAt = await this.#inspection?.madeAt(term);
-      if (madeAt) await verifyIfRemade(this.source, this.route, this.#record, hold.store, madeAt);
+      if (madeAt) await this.#verifyIfRemade(hold.store, madeAt);
     }
 
     if (!this.#inspection || !this.#marked) {
       this.#unmarkedFor = Math.max(0, this.#unmarkedFor - 1);
-      await survey(this.source, this.route, this.#record, term);
+      await this.#survey(term);
     } else if (hold?.term !== term.id) {
       await this.#inspect();
     } else if (!busy) {
@@ -180,6 +180,40 @@ export class Keeper {
       else this.#suspect = true;
     }
     return false;
+  }
+
+  /**
+   * A table that was made anew while its mark stayed was either altered, or restored from a backup. Only its
+   * rows tell which, so it is verified once, and repaired.
+   */
+  async #verifyIfRemade(store: string, madeAt: string): Promise<void> {
+    const { admin, logger, stopping } = this.source;
+    const made = `${store} ${madeAt}`;
+    if (this.#checkedMade === made) return;
+    const known = await this.#record.read();
+    if (known.made !== made && known.made?.startsWith(store)) {
+      // A repair removes what the source has lost, which nobody may have looked at yet.
+      if (known.diverged) return;
+      const destination = this.route.destination.name;
+      const { redriven } = await admin.verify({ destination, repair: true }, { signal: stopping });
+      if (redriven > 0) logger.warn({ destination, redriven }, 'replaced table is being repaired');
+    }
+    await this.#record.noteMade(made);
+    this.#checkedMade = made;
+  }
+
+  /** A mirror without a mark cannot say what it took last, so it is verified once in each epoch. */
+  async #survey({ id, epoch }: Term): Promise<void> {
+    const { admin, stopping } = this.source;
+    const { destination, sink } = this.route;
+    if (sink.keeps !== 'mirror' || !sink.reader || epoch === this.#surveyedEpoch) return;
+    // An epoch has the number of its first term.
+    if (Number((await this.#record.read()).term) < epoch) {
+      const { lost } = await admin.verify({ destination: destination.name }, { signal: stopping });
+      if (lost > 0) await this.#record.noteLoss();
+      await this.#record.noteTerm(id);
+    }
+    this.#surveyedEpoch = epoch;
   }
 
   #inspect(): Promise<void> {

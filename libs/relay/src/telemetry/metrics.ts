@@ -71,11 +71,7 @@ export class Metrics {
     CALL_BOUNDS,
   );
 
-  readonly #sourceUp = this.#gauge(
-    'source_up',
-    '1 if the source gave its status for this scrape.',
-    [],
-  );
+  readonly #sourceUp = this.#gauge('source_up', '1 if the source gave its status for this scrape.');
   readonly #showDestinations = this.#gauges('destination', OF_DESTINATION);
   readonly #showSchedules = this.#gauges('schedule', OF_SCHEDULE);
   readonly #showCaptures = this.#gauges('table', OF_CAPTURE);
@@ -96,7 +92,7 @@ export class Metrics {
     return new Counter({ name: `ferrybox_${name}`, help, labelNames, registers: [this.#registry] });
   }
 
-  #gauge(name: string, help: string, labelNames: string[]): Gauge {
+  #gauge(name: string, help: string, labelNames: string[] = []): Gauge {
     return new Gauge({ name: `ferrybox_${name}`, help, labelNames, registers: [this.#registry] });
   }
 

@@ -1,4 +1,5 @@
 import { type Insertable, sql } from 'kysely';
+import { FerryboxError } from '#core';
 import { type Destination, invalidDestination, takes } from '#core/config';
 import { db, interval } from '../builder.js';
 import { takeTurn } from '../schema/migrator.js';
@@ -13,7 +14,6 @@ import {
   withAddedTypes,
   withholdsHistory,
 } from './changes.js';
-import { refusePrunedHistory } from './pruned.js';
 import { findDestination, readDestinations, type Registered } from './registered.js';
 
 export interface Registration {
@@ -54,10 +54,10 @@ export async function registerDestinations(
   return outbox.transaction(
     async (trx) => {
       if (mayWrite) await takeTurn(trx.run, trx.schema);
+      const registrar = new Registrar(trx, options);
       const registrations: Registration[] = [];
-      for (const destination of destinations) {
-        registrations.push(await register(trx, destination, options));
-      }
+      for (const destination of destinations)
+        registrations.push(await registrar.store(destination));
       return registrations;
     },
     mayWrite ? { timeoutMs: TIMEOUT_MS } : {},
@@ -74,68 +74,116 @@ function changeOf(
   return changes === 'all' ? destination : undefined;
 }
 
-async function register(
-  trx: Session,
-  destination: Destination,
-  how: RegisterOptions,
-): Promise<Registration> {
-  const { name } = destination;
-  const wanted = subscriptionOf(destination);
-  const stored = await findDestination(trx, name);
-  if (stored && (stored.leaving || stored.name !== name)) throw gone(name, stored);
+/** Stores destinations, and the history that they are to be given, in one transaction. */
+class Registrar {
+  constructor(
+    private readonly trx: Session,
+    private readonly how: RegisterOptions,
+  ) {}
 
-  if (!stored) {
-    await trx.rows(db.insertInto('destinations').values({ name, ...columnsOf(wanted) }));
-    await trx.rows(
-      sql`insert into @schema@.lanes (destination, lane) select ${name}, generate_series(0, @schema@.lane_count() - 1)`,
-    );
-    await addBackfill(trx, destination, { ...wanted, exceptTypes: [] }, how);
-    return { destination: name, state: 'added', options: [] };
+  async store(destination: Destination): Promise<Registration> {
+    const { name } = destination;
+    const wanted = subscriptionOf(destination);
+    const stored = await findDestination(this.trx, name);
+    if (stored && (stored.leaving || stored.name !== name)) throw gone(name, stored);
+
+    if (!stored) {
+      await this.trx.rows(db.insertInto('destinations').values({ name, ...columnsOf(wanted) }));
+      await this.trx.rows(
+        sql`insert into @schema@.lanes (destination, lane) select ${name}, generate_series(0, @schema@.lane_count() - 1)`,
+      );
+      await this.#addBackfill(destination, { ...wanted, exceptTypes: [] });
+      return { destination: name, state: 'added', options: [] };
+    }
+
+    const options = differences(stored, wanted);
+    if (options.length === 0) return { destination: name, state: 'unchanged', options };
+    const changed = changeOf(stored, destination, this.how);
+    if (!changed) return { destination: name, state: 'differs', options };
+
+    const backfills = backfillsFor(stored, changed);
+    await this.#update(stored, changed);
+    for (const backfill of backfills) await this.#addBackfill(changed, backfill);
+    const now = subscriptionOf(changed);
+    const left = differences(now, wanted);
+    if (left.length > 0) return { destination: name, state: 'differs', options: left };
+    return {
+      destination: name,
+      state: 'changed',
+      options,
+      ...(withholdsHistory(stored, now) && { note: historyWithheld(name) }),
+    };
   }
 
-  const options = differences(stored, wanted);
-  if (options.length === 0) return { destination: name, state: 'unchanged', options };
-  const changed = changeOf(stored, destination, how);
-  if (!changed) return { destination: name, state: 'differs', options };
+  async #update(stored: Registered, changed: Destination): Promise<void> {
+    const all = columnsOf(subscriptionOf(changed));
+    const { types, start_from } = all;
+    const dropped = [...stored.droppedTypes, ...stored.types].filter((type) => !takes(types, type));
+    // A relay's role may write no other option.
+    const columns =
+      this.how.changes === 'added types'
+        ? { types, start_from }
+        : { ...all, dropped_types: [...new Set(dropped)] };
+    await this.trx.rows(
+      db.updateTable('destinations').set(columns).where('name', '=', stored.name),
+    );
+  }
 
-  const backfills = backfillsFor(stored, changed);
-  await update(trx, stored, changed, how);
-  for (const backfill of backfills) await addBackfill(trx, changed, backfill, how);
-  const now = subscriptionOf(changed);
-  const left = differences(now, wanted);
-  if (left.length > 0) return { destination: name, state: 'differs', options: left };
-  return {
-    destination: name,
-    state: 'changed',
-    options,
-    ...(withholdsHistory(stored, now) && { note: historyWithheld(name) }),
-  };
+  /**
+   * Any seq that is not visible now, high or low, belongs to an event that has yet to commit. Those
+   * are live, and so are the newest events as far back as they were recorded after `startedAt`.
+   */
+  async #addBackfill(destination: Destination, backfill: Backfill): Promise<void> {
+    const { types, exceptTypes, from } = backfill;
+    const occurredFrom = { beginning: '-infinity', now: 'infinity' }[from] ?? from;
+    await this.trx.call('lock_history');
+    await this.#refusePrunedHistory(destination, { ...backfill, from: occurredFrom });
+
+    const unseenSeqs = sql`(
+      select range_agg(int8range(seq, next, '()'))
+      from (
+        select seq, lead(seq) over (order by seq) as next
+        from (select 0::bigint as seq union all select seq from @schema@.events) seqs
+      ) pairs
+      where next is distinct from seq + 1)`;
+    const { startedAt } = this.how;
+    const sinceStartMs = startedAt === undefined ? null : performance.now() - startedAt;
+    // An event from the future was recorded before the clock stepped back, so it is not a new one.
+    const seqsSinceStart = sql`int8multirange(int8range(coalesce((
+      select seq from @schema@.events
+      where (recorded_at between statement_timestamp() - ${interval(sinceStartMs)} and clock_timestamp()) is not true
+      order by seq desc limit 1), 0), null, '()'))`;
+    await this.trx.rows(
+      sql`insert into @schema@.backfills (destination, types, except_types, occurred_from, live_seqs, live_from)
+        values (${destination.name}, ${types}, ${exceptTypes}, ${occurredFrom},
+          ${from === 'beginning' ? sql`'{}'` : unseenSeqs} + ${seqsSinceStart}, statement_timestamp() - ${interval(sinceStartMs ?? 0)})`,
+    );
+  }
+
+  /** Throws if events that this history should hold have been pruned. `from` is a timestamp. */
+  async #refusePrunedHistory(
+    { name, keeps, allowPruned }: Destination,
+    { types, exceptTypes, from }: Backfill,
+  ): Promise<void> {
+    if (allowPruned) return;
+    const { events, until } = await this.trx.one(
+      sql<{ events: string | null; until: string }>`select sum(events) as events,
+          to_char((max(last_occurred_at) + interval '1 s') at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS"Z"') as until
+        from @schema@.pruned
+        where type like any (@schema@.like_patterns(${types})) and not type like any (@schema@.like_patterns(${exceptTypes}))
+          and last_occurred_at >= ${from} and not (compacted and ${keeps === 'mirror'})`,
+    );
+    if (events === null) return;
+    throw new FerryboxError(
+      'history_pruned',
+      `Destination "${name}" asks for history that is no longer whole: ${events} events of its types have been pruned. Set from to "${until}" or later, or set allowPruned to take what is left.`,
+    );
+  }
 }
 
-async function update(
-  trx: Session,
-  stored: Registered,
-  changed: Destination,
-  { changes }: RegisterOptions,
-): Promise<void> {
-  const all = columnsOf(subscriptionOf(changed));
-  const { types, start_from } = all;
-  const dropped = [...stored.droppedTypes, ...stored.types].filter((type) => !takes(types, type));
-  // A relay's role may write no other option.
-  const columns =
-    changes === 'added types'
-      ? { types, start_from }
-      : { ...all, dropped_types: [...new Set(dropped)] };
-  await trx.rows(db.updateTable('destinations').set(columns).where('name', '=', stored.name));
-}
+type Columns = Omit<Insertable<Tables['destinations']>, 'name'>;
 
-function columnsOf({
-  types,
-  from,
-  sideEffect,
-  imports,
-  keeps,
-}: Subscription): Omit<Insertable<Tables['destinations']>, 'name'> {
+function columnsOf({ types, from, sideEffect, imports, keeps }: Subscription): Columns {
   return { types, start_from: from, side_effect: sideEffect, imports, keeps };
 }
 
@@ -149,40 +197,5 @@ function gone(name: string, stored: Registered): Error {
     successor
       ? `was renamed to "${successor}". Use that name in the configuration`
       : `is being removed. Take it out of the configuration, or finish with "ferrybox destinations remove" to add it afresh`,
-  );
-}
-
-/**
- * Any seq that is not visible now, high or low, belongs to an event that has yet to commit. Those
- * are live, and so are the newest events as far back as they were recorded after `startedAt`.
- */
-async function addBackfill(
-  trx: Session,
-  destination: Destination,
-  backfill: Backfill,
-  { startedAt }: RegisterOptions,
-): Promise<void> {
-  const { types, exceptTypes, from } = backfill;
-  const occurredFrom = { beginning: '-infinity', now: 'infinity' }[from] ?? from;
-  await trx.call('lock_history');
-  await refusePrunedHistory(trx, destination, { ...backfill, from: occurredFrom });
-
-  const unseenSeqs = sql`(
-    select range_agg(int8range(seq, next, '()'))
-    from (
-      select seq, lead(seq) over (order by seq) as next
-      from (select 0::bigint as seq union all select seq from @schema@.events) seqs
-    ) pairs
-    where next is distinct from seq + 1)`;
-  const sinceStartMs = startedAt === undefined ? null : performance.now() - startedAt;
-  // An event from the future was recorded before the clock stepped back, so it is not a new one.
-  const seqsSinceStart = sql`int8multirange(int8range(coalesce((
-    select seq from @schema@.events
-    where (recorded_at between statement_timestamp() - ${interval(sinceStartMs)} and clock_timestamp()) is not true
-    order by seq desc limit 1), 0), null, '()'))`;
-  await trx.rows(
-    sql`insert into @schema@.backfills (destination, types, except_types, occurred_from, live_seqs, live_from)
-      values (${destination.name}, ${types}, ${exceptTypes}, ${occurredFrom},
-        ${from === 'beginning' ? sql`'{}'` : unseenSeqs} + ${seqsSinceStart}, statement_timestamp() - ${interval(sinceStartMs ?? 0)})`,
   );
 }

@@ -4,14 +4,13 @@ import { codeOf, describeError, FerryboxError } from '#core';
 import type { Config } from '#core/config';
 import { LOCK_TIMEOUT, PATIENT } from '../operating/chunks.js';
 import type { OutboxStore } from '../session.js';
-import { checkCaptures } from './captures.js';
 import { type Check, type Gap, type Patient, type Problem, problemOf } from './check.js';
 import { checkConfiguration, checkRelays, checkRenames } from './destinations.js';
 import { checkDrift } from './drift.js';
 import { checkGrants } from './grants.js';
 import { checkJobQueue } from './job-queue.js';
 import { checkSettings } from './settings.js';
-import { checkStores } from './stores.js';
+import { checkCaptures, checkStores } from './stores.js';
 import { checkTransactions } from './transactions.js';
 import { checkVacuum } from './vacuum.js';
 

@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { readCaptures } from '../status.js';
 import { IS_COPY } from '../term.js';
 import { type Check, figure, type Problem, problemOf } from './check.js';
 
@@ -47,3 +48,7 @@ function problemsOf(store: Store): Problem[] {
     error !== null && { cause: `${name} cannot be refilled.`, remedy: error },
   ].filter((problem) => problem !== false);
 }
+
+/** The captured tables that may be missing events. */
+export const checkCaptures: Check = async ({ on }) =>
+  (await readCaptures(on)).flatMap(({ problem }) => (problem ? problemOf(problem) : []));

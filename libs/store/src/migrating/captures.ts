@@ -16,7 +16,7 @@ export interface Capture {
   readonly problem?: string;
 }
 
-export interface CaptureSettings {
+interface CaptureSettings {
   readonly type?: string;
   readonly keyPrefix?: string;
   readonly key?: readonly string[];

@@ -5,10 +5,9 @@ import { invalidRequest } from '#core';
 import type { Sql } from '../builder.js';
 import type { Selected } from '../reports.js';
 import type { Session } from '../session.js';
-import { audited, byIndex, chunked, type Operator } from './chunks.js';
+import { audited, byIndex, chunked, type Operator, type RunOptions } from './chunks.js';
 import { type Condition, conditionsOf } from './conditions.js';
 import { noteProgress } from './operations.js';
-import type { RunOptions } from './progress.js';
 import { type Chosen, readPart, rowsOf, Selection } from './selection.js';
 import { type Chunk, walk } from './walk.js';
 

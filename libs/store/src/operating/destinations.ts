@@ -3,9 +3,8 @@ import { sql } from 'kysely';
 import { OlderWriters } from '../destinations/older-writers.js';
 import type { PauseReport } from '../reports.js';
 import type { Session } from '../session.js';
-import { audited, type Operator, PATIENT } from './chunks.js';
+import { audited, type Operator, PATIENT, type RunOptions } from './chunks.js';
 import { show } from './literal.js';
-import type { RunOptions } from './progress.js';
 import { walk } from './walk.js';
 
 export function setPaused(

@@ -3,7 +3,7 @@ import { NOTHING, type Statement } from '../builder.js';
 import type { Filter, FlagReport, SendReport } from '../reports.js';
 import { Blockers } from './blockers.js';
 import { Bulk, type BulkRequest, CHANGED, type Step, type Work } from './bulk.js';
-import type { Operator } from './chunks.js';
+import type { Operator, RunOptions } from './chunks.js';
 import {
   type Condition,
   conditionsOf,
@@ -15,7 +15,6 @@ import {
   withoutContent,
 } from './conditions.js';
 import { show } from './literal.js';
-import type { RunOptions } from './progress.js';
 
 export interface FlagChange extends BulkRequest {
   readonly filter: Filter;

@@ -7,7 +7,7 @@ export { countRelays, retire, type RetireReport, setPaused } from './destination
 export { readEventsOfKey, searchEvents } from './events.js';
 export { addDeliveries, type FlagChange, setFlags } from './flags.js';
 export * from './operations.js';
-export type { Progress, RunOptions } from './progress.js';
+export type { Progress, RunOptions } from './chunks.js';
 export { pruneEvents, type PruneReport } from './prune.js';
 export { noteRestored, type RestoredReport } from './restored.js';
 export { readPart, Selection } from './selection.js';

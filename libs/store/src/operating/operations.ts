@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { invalidRequest } from '#core';
 import type { Operation } from '../reports.js';
 import type { Session } from '../session.js';
-import type { Progress } from './progress.js';
+import type { Progress } from './chunks.js';
 import { readPart } from './selection.js';
 
 export interface NewOperation {

@@ -4,9 +4,8 @@ import { db, interval } from '../builder.js';
 import type { Filter, Selected } from '../reports.js';
 import type { Session } from '../session.js';
 import { Bulk, type BulkRequest, type Step } from './bulk.js';
-import type { Operator } from './chunks.js';
+import type { Operator, RunOptions } from './chunks.js';
 import { conditionsOf, fromEvents, withoutContent } from './conditions.js';
-import type { RunOptions } from './progress.js';
 
 export interface PruneReport extends Pick<Selected, 'selection'> {
   readonly dryRun: boolean;

@@ -64,21 +64,15 @@ async function pendingMigrations(
 /** Throws unless this code can work with the schema. */
 export function checkSchema(db: Database, schema: string, release = loadRelease()): Promise<void> {
   const { migrations } = release;
+  const behind = (state: string): Error =>
+    mismatch(`Schema "${schema}" ${state}. Run "ferrybox migrate".`);
   return db.transaction(async (query) => {
     const { migrations: pending, definitions } = await findPending(query, schema, release);
     const version = migrations.length - pending.length;
-    if (version === 0)
-      throw mismatch(`Schema "${schema}" holds no outbox. Run "ferrybox migrate".`);
-    if (pending.length > 0) {
-      throw mismatch(
-        `Schema "${schema}" is at version ${version}, and this Ferrybox needs ${migrations.length}. Run "ferrybox migrate".`,
-      );
-    }
-    if (definitions) {
-      throw mismatch(
-        `Schema "${schema}" has the functions of an earlier Ferrybox. Run "ferrybox migrate".`,
-      );
-    }
+    if (version === 0) throw behind('holds no outbox');
+    if (pending.length > 0)
+      throw behind(`is at version ${version}, and this Ferrybox needs ${migrations.length}`);
+    if (definitions) throw behind('has the functions of an earlier Ferrybox');
   });
 }
 
