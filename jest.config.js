@@ -9,8 +9,6 @@ process.env.NODE_PATH = [kafkaClient, process.env.NODE_PATH].filter(Boolean).joi
 export default {
   roots: ['<rootDir>/apps', '<rootDir>/libs', '<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
-  // These test the chaos checker, the model and the benchmark, and not the product.
-  testPathIgnorePatterns: process.env.FERRYBOX_FULL ? [] : ['/test/sabotage/', '/test/bench/run'],
   extensionsToTreatAsEsm: ['.ts'],
   transform: {
     '\\.ts$': [

@@ -42,7 +42,10 @@ describe('under Express', () => {
       `${base}/`,
       'text/html; charset=utf-8',
     ]);
-    expect((await fetch(`${base}/app.js`)).status).toBe(200);
+    const script = await fetch(`${base}/app.js`);
+    expect(script.status).toBe(200);
+    // A body that is left unread keeps its socket, and so Jest, alive.
+    await Promise.all([page.text(), script.text()]);
     expect((await client(base).get('status')).status).toBe(401);
     expect((await client(base, TOKENS.viewerToken).post('pause', PAUSE)).status).toBe(403);
     expect((await client(base, TOKENS.token).post('pause', PAUSE)).result.changed).toBe(true);

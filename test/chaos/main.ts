@@ -152,7 +152,7 @@ else {
 }
 await cleanUp();
 
-// Last, the fault tests that `npm test` scales down, unless a run of another size was asked for.
+// Last, the fault tests that `npm run test:system` scales down, unless a run of another size was asked for.
 const fullSize = result.passed && program.getOptionValueSource('events') === 'default';
 const tests =
   fullSize &&

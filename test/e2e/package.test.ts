@@ -1,7 +1,6 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { loadedBy } from '../support/loaded.js';
 import { packageWith } from '../support/old-clients.js';
-import { folder, node } from '../support/processes.js';
+import { node } from '../support/processes.js';
 
 test('types flow from a contract to its writers and handlers, and wrong ones do not compile', async () => {
   const flags = [
@@ -21,35 +20,14 @@ test('types flow from a contract to its writers and handlers, and wrong ones do 
 });
 
 test('a process that only writes loads no relay and no sink', async () => {
-  const dir = folder({
-    'hooks.mjs': `import { appendFileSync } from 'node:fs';
-      export const load = (url, context, next) => (appendFileSync(new URL('loaded', import.meta.url), url + '\\n'), next(url, context));`,
-  });
-  const script = `
-    import { register } from 'node:module';
-    register('file://${dir}/hooks.mjs');
+  const loaded = await loadedBy(`
     await import('ferrybox');
     const { FerryboxModule } = await import('ferrybox/nest');
     const { NestFactory } = await import('@nestjs/core');
     const destinations = { audit: { sink: 'postgres', url: { env: 'UNSET' }, table: 'events' } };
-    await (await NestFactory.createApplicationContext(FerryboxModule.forRoot({ destinations }), { logger: false })).close();`;
-  expect(await node(['--input-type=module', '-e', script]).exited).toMatchObject({
-    code: 0,
-    stderr: '',
-  });
-
-  // The build joins modules, and names each in a comment.
-  const loaded = readFileSync(join(dir, 'loaded'), 'utf8')
-    .split('\n')
-    .flatMap((url) =>
-      url.includes('/dist/libs/')
-        ? (readFileSync(new URL(url), 'utf8').match(/^\/\/ \S+\.js$/gm) ?? [])
-        : url,
-    );
-  expect(loaded).toContainEqual(expect.stringContaining('writer/outbox.js'));
-  expect(
-    loaded.filter((name) => /libs\/(relay|sinks)|kysely|graphile|pino|terminus/.test(name)),
-  ).toEqual([]);
+    await (await NestFactory.createApplicationContext(FerryboxModule.forRoot({ destinations }), { logger: false })).close();`);
+  expect(loaded).toContain('writer/outbox.js');
+  expect(loaded).not.toMatch(/libs\/(relay|sinks)|kysely|graphile|pino|terminus/);
 });
 
 test.each([

@@ -9,6 +9,7 @@ import { FerryboxInboxModule } from 'ferrybox/nest';
 import type { Kysely } from 'kysely';
 import type { Pool } from 'pg';
 import { z } from 'zod';
+import { loadedBy } from '../support/loaded.js';
 
 const cwd = fileURLToPath(new URL('../..', import.meta.url));
 const node = (args: string[]) =>
@@ -50,13 +51,7 @@ test("a handler is typed by its contract and by the inbox's database", async () 
 }, 120_000);
 
 test('ferrybox/inbox loads no relay, no sink and no Nest', async () => {
-  const hooks = `import { writeSync } from 'node:fs';
-    export const load = (url, context, next) => (/dist.libs|graphile|nestjs/.test(url) && writeSync(1, url + ' '), next(url, context));`;
-  const script = `
-    import { register } from 'node:module';
-    register(${JSON.stringify(`data:text/javascript,${encodeURIComponent(hooks)}`)});
-    await import('ferrybox/inbox');`;
-  const { stdout } = await node(['--input-type=module', '-e', script]);
-  expect(stdout).toContain('libs/inbox/src/inbox.js');
-  expect(stdout).not.toMatch(/libs\/(relay|sinks|nest)|graphile|nestjs/);
+  const loaded = await loadedBy(`await import('ferrybox/inbox');`);
+  expect(loaded).toContain('libs/inbox/src/inbox.js');
+  expect(loaded).not.toMatch(/libs\/(relay|sinks|nest)|graphile|nestjs/);
 });
