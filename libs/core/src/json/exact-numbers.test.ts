@@ -1,4 +1,4 @@
-import { findInexactNumber } from './exact-numbers.js';
+import { comparable, findInexactNumber } from './exact-numbers.js';
 
 test.each([
   ['1e999', '1e999'],
@@ -17,4 +17,15 @@ test.each([
 
 test('a number is found below more levels than the parser can take', () => {
   expect(findInexactNumber(`${'['.repeat(1e5)}1e999${']'.repeat(1e5)}`)).toBe('1e999');
+  expect(findInexactNumber(`${'['.repeat(1e5)}"a 1e999"${']'.repeat(1e5)}`)).toBeUndefined();
+});
+
+test.each([
+  ['[1.50, -0]', '[15e-1, 0]', true],
+  ['[1.5, 1e999]', '[1.50, 10e998]', true],
+  ['9007199254740993', '9007199254740992', false],
+  ['1e-999', '0', false],
+  ['1', '"1"', false],
+])('%s and %s are the same value: %s', (one, other, same) => {
+  expect(JSON.stringify(comparable(one)) === JSON.stringify(comparable(other))).toBe(same);
 });

@@ -10,18 +10,10 @@ export function parseJson(json: string, read: (digits: string) => unknown): unkn
 
 /** The numbers in JSON text that are too long for every parser to get right, and that pass `test`. */
 export function longNumbersIn(json: string, test: (digits: string) => boolean): string[] {
-  const suspects = new Set(json.match(LONG_NUMBER)?.filter(test));
-  if (suspects.size === 0) return [];
-  // Only the parser can tell which of them are inside strings.
-  const numbers: string[] = [];
-  try {
-    parseJson(json, (digits) => suspects.has(digits) && numbers.push(digits));
-  } catch (error) {
-    // The parser recurses, and text that is too deep for it gets no benefit of the doubt.
-    if (error instanceof RangeError) return [...suspects];
-    throw error;
-  }
-  return numbers;
+  if (!json.match(LONG_NUMBER)?.some(test)) return [];
+  // The relay asks this of every event, and lossless-json takes half a second over a text of 4 MB.
+  const withoutStrings = json.replace(/\\./g, '').replace(/"[^"]*"/g, '""');
+  return withoutStrings.match(LONG_NUMBER)?.filter(test) ?? [];
 }
 
 /** The first number in JSON text that JSON.parse would round, if there is one. */
@@ -47,4 +39,14 @@ export function digitsOf(number: string): string {
 export function canonicalNumber(number: string): string {
   const { sign, digits, exponent } = splitNumber(number);
   return `${sign}${digits}e${exponent - digits.length + 1}`;
+}
+
+/** A value to compare. Numbers become texts that begin with NUL, as no text of an event does. */
+export function comparable(json: string): unknown {
+  const spell = (number: string): string => `\0${canonicalNumber(number)}`;
+  // Only if it is needed, as the exact parser holds up the process over long texts.
+  if (findInexactNumber(json)) return parseJson(json, spell);
+  return JSON.parse(json, (_, value: unknown) =>
+    typeof value === 'number' ? spell(String(value)) : value,
+  );
 }

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
-import { canonicalNumber, parseJson } from '#core/json';
+import { comparable } from '#core/json';
 
 const LONGEST_SHOWN = 1000;
 
 /** The same text for any two JSON texts of the same value, judged by every digit. */
 export function canonicalJson(json: string): string {
-  const text = write(parseJson(json, (number) => ({ '#': canonicalNumber(number) })));
+  const text = write(comparable(json));
   if (text.length <= LONGEST_SHOWN) return text;
   return `${text.slice(0, 100)}... sha256 ${createHash('sha256').update(text).digest('hex')}`;
 }

@@ -1,7 +1,7 @@
 // Whether a column holds an event's value. It uses none of the converters and none of the server's
 // casts from text, so that it shares no mistake with the write.
 import { isDeepStrictEqual } from 'node:util';
-import { canonicalNumber, parseJson } from '#core/json';
+import { canonicalNumber, comparable } from '#core/json';
 import type { Value } from '../session.js';
 import { quoteName } from '../table.js';
 import { type Family, familyOf, type Typed } from './type.js';
@@ -101,10 +101,9 @@ function durationOf(text: string): unknown {
   return [/[1-9]/.test(text) && sign, [hours, minutes, seconds].map(Number), fractionOf(fraction)];
 }
 
-/** Numbers become texts that begin with NUL, as no text of an event does. */
 function jsonOf(json: string): unknown {
   try {
-    return parseJson(json, (number) => `\0${canonicalNumber(number)}`);
+    return comparable(json);
   } catch {
     return undefined;
   }
