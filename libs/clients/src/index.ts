@@ -18,8 +18,7 @@ export {
   wouldWipe,
 } from './columns-option.js';
 export { BROKERS, checkKafkaTls } from './kafka/options.js';
-export { CONNECT_TIMEOUT_MS, type Connector, Link } from './link.js';
-export { Links } from './links.js';
+export { CONNECT_TIMEOUT_MS, type Connector, Link, Links } from './link.js';
 export { refuseMisspelling } from './misspelling.js';
 export { MYSQL_RESERVED, MYSQL_URL } from './mysql/options.js';
 export { readAddress } from './nats/address.js';

@@ -1,7 +1,6 @@
 import type { Link } from '#clients';
 import { cutBySize } from '#core';
 import { type DueEvent, Outage, type WriteContext } from '#core/sink';
-import { inWaves } from './waves.js';
 
 /** Publishes events that share no key. Gives, for each, its error or nothing if it was confirmed. */
 type Publish<Client> = (
@@ -36,34 +35,25 @@ export class WaveSender<Client> {
   ): Promise<void> {
     // The time that it takes to connect is part of the call's.
     const lastWaveAt = performance.now() + context.timeoutMs * TIME_FOR_WAVES;
-    return this.link.use(context.signal, (client) =>
-      this.#sendWaves(events, context, lastWaveAt, (wave) => publish(client, wave)),
-    );
-  }
+    return this.link.use(context.signal, async (client) => {
+      const owed = events.filter((event) => !this.#confirmed.has(deliveryId(event, context)));
 
-  async #sendWaves(
-    events: readonly DueEvent[],
-    context: WriteContext,
-    lastWaveAt: number,
-    publish: (wave: readonly DueEvent[]) => ReturnType<Publish<Client>>,
-  ): Promise<void> {
-    const owed = events.filter((event) => !this.#confirmed.has(deliveryId(event, context)));
-
-    for (const [index, wave] of inWaves(owed).flatMap(splitByBytes).entries()) {
-      context.signal.throwIfAborted();
-      if (index > 0 && performance.now() > lastWaveAt) {
-        throw new Error(
-          `A batch of ${events.length} needs more than ${context.timeoutMs} ms, as each event waits for the one before it of its key. The rest follows in smaller batches. If this is common, lower batchSize`,
-        );
+      for (const [index, wave] of inWaves(owed).flatMap(splitByBytes).entries()) {
+        context.signal.throwIfAborted();
+        if (index > 0 && performance.now() > lastWaveAt) {
+          throw new Error(
+            `A batch of ${events.length} needs more than ${context.timeoutMs} ms, as each event waits for the one before it of its key. The rest follows in smaller batches. If this is common, lower batchSize`,
+          );
+        }
+        const errors = await publish(client, wave);
+        for (const [position, event] of wave.entries()) {
+          if (!errors[position]) this.#remember(deliveryId(event, context));
+        }
+        const error = errors.find((one) => one instanceof Outage) ?? errors.find(Boolean);
+        if (error) throw error;
       }
-      const errors = await publish(wave);
-      for (const [position, event] of wave.entries()) {
-        if (!errors[position]) this.#remember(deliveryId(event, context));
-      }
-      const error = errors.find((one) => one instanceof Outage) ?? errors.find(Boolean);
-      if (error) throw error;
-    }
-    for (const event of events) this.#confirmed.delete(deliveryId(event, context));
+      for (const event of events) this.#confirmed.delete(deliveryId(event, context));
+    });
   }
 
   #remember(id: string): void {
@@ -72,6 +62,21 @@ export class WaveSender<Client> {
     const [oldest = id] = this.#confirmed;
     this.#confirmed.delete(oldest);
   }
+}
+
+/**
+ * Splits a batch so that no wave has two events of one key. A broker that takes or rejects each
+ * message on its own keeps key order if it is sent a wave only once it has confirmed the last.
+ */
+export function inWaves(events: readonly DueEvent[]): DueEvent[][] {
+  const waves: DueEvent[][] = [];
+  const next = new Map<string, number>();
+  for (const event of events) {
+    const index = event.key === null ? 0 : (next.get(event.key) ?? 0);
+    if (event.key !== null) next.set(event.key, index + 1);
+    (waves[index] ??= []).push(event);
+  }
+  return waves;
 }
 
 const splitByBytes = (wave: readonly DueEvent[]): DueEvent[][] =>

@@ -7,9 +7,11 @@ export interface ClientError {
   readonly message: string;
 }
 
+export type Partition = Readonly<{ id: number; replicas: number[]; isrs: number[] }>;
+
 export interface Metadata {
   readonly brokers: readonly unknown[];
-  readonly topics: readonly { partitions: { id: number; replicas: number[]; isrs: number[] }[] }[];
+  readonly topics: readonly { partitions: Partition[] }[];
 }
 
 type AskForMetadata = (

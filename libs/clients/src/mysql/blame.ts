@@ -3,7 +3,6 @@ import { quote } from '#core';
 import { Outage, Refusal } from '#core/sink';
 import { classify, errnoOf } from './classify.js';
 import type { Column, Table, Unmapped } from './describe.js';
-import type { Session } from './session.js';
 import { quoteName, quoteTable, splitTable } from './table.js';
 import { familyOf } from './types/type.js';
 
@@ -18,7 +17,7 @@ const SUSPECTS: Readonly<Record<number, (column: Column, message: string) => boo
 const BITS: Readonly<Record<string, bigint>> = { tiny: 8n, small: 16n, medium: 24n, big: 64n };
 
 /** Makes an outage of an error that any event would meet, and has a refusal name its column. */
-export async function blame(session: Session, table: Table, error: unknown): Promise<unknown> {
+export async function blame(table: Table, error: unknown): Promise<unknown> {
   const counter = table.unmapped.find(({ counts }) => counts);
   if (counter && COUNTER_FAILED.includes(errnoOf(error))) return ranOut(table, counter);
   if (!(classify(error) instanceof Refusal)) return error;
@@ -33,7 +32,7 @@ export async function blame(session: Session, table: Table, error: unknown): Pro
     );
   }
   const names = CHECK_FAILED.includes(errnoOf(error))
-    ? await checkedColumns(session, table, message)
+    ? await checkedColumns(table, message)
     : [/olumn (?:`.*`\.)?['`](.*)['`] (?:at row \d+|cannot be null)$/s.exec(message)?.[1]];
   // A generated column is computed from the event's values.
   const isUnfilled = (name: string | undefined): boolean =>
@@ -46,12 +45,12 @@ export async function blame(session: Session, table: Table, error: unknown): Pro
 }
 
 /** MySQL hands out the highest number again and again, which then looks like any duplicate. */
-export async function checkCounter(session: Session, table: Table): Promise<void> {
+export async function checkCounter(table: Table): Promise<void> {
   const counter = table.unmapped.find(({ counts }) => counts);
   if (!counter) return;
   const size = BITS[counter.type.replace(/int.*/, '')] ?? 32n;
   const highest = 2n ** (counter.type.includes('unsigned') ? size : size - 1n) - 1n;
-  const found = await session.run<unknown[]>(
+  const found = await table.session.run<unknown[]>(
     `select 1 from ${quoteTable(table.name)} where ${quoteName(counter.name)} = ${highest} limit 1`,
   );
   if (found.length > 0) throw ranOut(table, counter);
@@ -64,7 +63,8 @@ function ranOut(table: Table, { name }: Unmapped): Outage {
 }
 
 /** The columns that the CHECK constraint in an error's message reads. */
-async function checkedColumns(session: Session, table: Table, message: string): Promise<string[]> {
+async function checkedColumns(table: Table, message: string): Promise<string[]> {
+  const { session } = table;
   const [database, bare] = splitTable(table.name);
   const [, constraint = ''] = /['`](.*)['`] (?:is violated|failed for)/s.exec(message) ?? [];
   const checks = await session.run<{ name: string; clause: string }[]>(

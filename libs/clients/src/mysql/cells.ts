@@ -5,7 +5,7 @@ import { refuseMisspelling } from '../misspelling.js';
 import type { Column, Table } from './describe.js';
 import { refuseRoundedJson } from './json-numbers.js';
 import { type Key, nameOf, selectRows } from './matching.js';
-import type { Session, Value } from './session.js';
+import type { Value } from './session.js';
 import { quoteName } from './table.js';
 import { readerFor, valuesIn } from './values.js';
 
@@ -34,12 +34,11 @@ export function isUnsetSql({ name, fallback }: Column): string {
 }
 
 export async function rowsFor(
-  session: Session,
   table: Table,
   events: readonly StoredEvent[],
   pasts: ReadonlyMap<StoredEvent, Past> = new Map(),
 ): Promise<Row[]> {
-  const { columns, identity } = table;
+  const { session, columns, identity } = table;
   const readers = columns.map(readerFor);
   const places = identity.map((column) => columns.indexOf(column));
   const given = events.map((event) => {
@@ -56,7 +55,7 @@ export async function rowsFor(
     values.some((value, at) => value === undefined && !columns[at]?.isOptional),
   );
   const keys = lacking.map(({ key }) => key);
-  const stored = await selectRows(session, table, columns.map(isUnsetSql), keys, 'for update');
+  const stored = await selectRows(table, columns.map(isUnsetSql), keys, 'for update');
 
   const sources = columns.map(({ source }) => source);
   return given.map(({ event, key, values }) => {

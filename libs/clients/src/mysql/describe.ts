@@ -23,7 +23,9 @@ export interface Unmapped extends Typed {
   readonly counts: boolean;
 }
 
+/** A table, as one session's transaction sees it. */
 export interface Table {
+  readonly session: Session;
   readonly name: string;
   readonly columns: readonly Column[];
   /** The columns that tell one row from another. */
@@ -100,7 +102,7 @@ export async function describeTable(
       isGenerated: isGenerated(one),
       counts: one.Extra.includes('auto_increment'),
     }));
-  return { name, columns, identity, unmapped };
+  return { session, name, columns, identity, unmapped };
 }
 
 const isGenerated = ({ Extra }: Found): boolean => /(VIRTUAL|STORED) GENERATED/.test(Extra);

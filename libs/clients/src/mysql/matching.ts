@@ -1,7 +1,7 @@
 // Finding rows by their identity.
 import { runBulk } from './bulk.js';
 import type { Column, Table } from './describe.js';
-import type { Session, Value } from './session.js';
+import type { Value } from './session.js';
 import { quoteName, quoteTable } from './table.js';
 import { speller } from './types/convert.js';
 import { familyOf, isNumeric } from './types/type.js';
@@ -55,38 +55,34 @@ export function matchOf(columns: readonly Column[], alias = ''): Match {
   };
 }
 
-/** Runs a statement that ends in "where" on the rows that have exactly these values. */
+/** Runs a statement that ends in "where" on the rows that have exactly these keys. */
 export function runOnRows<Row>(
-  session: Session,
+  { session, identity }: Table,
   head: string,
-  columns: readonly Column[],
   keys: readonly Key[],
   { tail = '', alias = '' } = {},
 ): Promise<Row[]> {
-  const { sql: each, valuesOf } = matchOf(columns, alias);
+  const { sql: each, valuesOf } = matchOf(identity, alias);
   const bulk = { head, each, joint: ' or ', tail, maxRows: CONDITIONS_AT_ONCE };
   return runBulk(session, bulk, keys.map(valuesOf));
 }
 
 /** These expressions for each row that has one of the keys, by its `nameOf()`. */
 export async function selectRows(
-  session: Session,
-  { name, identity }: Table,
+  table: Table,
   expressions: readonly string[],
   keys: readonly Key[],
   lock: '' | 'for update' = '',
 ): Promise<Map<Value, Value[]>> {
+  const { session, name, identity } = table;
   const all = [...expressions, ...identity.map(textSql)];
   const head = `${selectSql(all)} from ${quoteTable(name)} where`;
-  const [only] = identity;
+  const only = identity.length === 1 ? identity[0] : undefined;
   // A list is much faster than conditions, but would compare numbers as doubles.
-  const rows = await (only && identity.length === 1 && parameterFor(only) === '?'
-    ? runBulk<Record<string, Value>>(
-        session,
-        { head: `${head} ${quoteName(only.name)} in (`, each: '?', tail: `) ${lock}` },
-        keys,
-      )
-    : runOnRows<Record<string, Value>>(session, head, identity, keys, { tail: lock }));
+  const list = only && parameterFor(only) === '?' && `${head} ${quoteName(only.name)} in (`;
+  const rows: Record<string, Value>[] = list
+    ? await runBulk(session, { head: list, each: '?', tail: `) ${lock}` }, keys)
+    : await runOnRows(table, head, keys, { tail: lock });
 
   const spellers = identity.map(speller);
   return new Map(

@@ -37,29 +37,25 @@ export function upsertInto(
 }
 
 /** A row that is the same already is not written again. */
-export async function putRows(session: Session, table: Table, rows: readonly Row[]): Promise<void> {
+export async function putRows(table: Table, rows: readonly Row[]): Promise<void> {
   for (const alike of groupByForm(rows)) {
-    for (const [sql, values] of statementsOf(session, table, alike)) {
-      const result = await session
+    for (const [sql, values] of statementsOf(table, alike)) {
+      const result = await table.session
         .run<ResultSetHeader>(sql, values)
         .catch(async (error: unknown) => {
           if (errnoOf(error) === DUPLICATE) throw new Collision((error as Error).message);
-          if (!isCollision(error)) throw await blame(session, table, error);
-          await checkCounter(session, table);
+          if (!isCollision(error)) throw await blame(table, error);
+          await checkCounter(table);
           throw collision(table);
         });
-      if (result.warningStatus > 0) await refuseChangedValues(session);
+      if (result.warningStatus > 0) await refuseChangedValues(table.session);
     }
   }
 }
 
 /** Removes the rows whose identity is exactly one of these, whatever the columns' collation. */
-export async function removeRows(
-  session: Session,
-  { name, identity }: Table,
-  keys: readonly Key[],
-): Promise<void> {
-  await runOnRows(session, `delete from ${quoteTable(name)} where`, identity, keys);
+export async function removeRows(table: Table, keys: readonly Key[]): Promise<void> {
+  await runOnRows(table, `delete from ${quoteTable(table.name)} where`, keys);
 }
 
 const isValue = (cell: Row['cells'][number]): cell is Value => typeof cell !== 'number';
@@ -79,7 +75,7 @@ function groupByForm(rows: readonly Row[]): Row[][] {
   return [...groups.values()];
 }
 
-function statementsOf(session: Session, table: Table, rows: readonly Row[]): [string, Value[]][] {
+function statementsOf(table: Table, rows: readonly Row[]): [string, Value[]][] {
   const { cells: form } = rows[0] as Row;
   const [written, kept]: [Column[], Column[]] = [[], []];
   const places: string[] = [];
@@ -95,20 +91,18 @@ function statementsOf(session: Session, table: Table, rows: readonly Row[]): [st
     const update = `update ${quoteTable(table.name)} set ${sets.join(', ')} where ${sql}`;
     return rows.map(({ cells, key }) => [update, [...cells.filter(isValue), ...valuesOf(key)]]);
   }
-  return statementsFor(
-    session,
-    { ...guardedUpsert(session, table, written), each: `(${places.join(', ')})` },
-    rows.map(({ cells }) => cells.filter(isValue)),
-  );
+  const upsert = { ...guardedUpsert(table, written), each: `(${places.join(', ')})` };
+  const values = rows.map(({ cells }) => cells.filter(isValue));
+  return statementsFor(table.session, upsert, values);
 }
 
 /**
  * "On duplicate key" updates whichever row is in the way, on any unique index and by the column's
  * collation. An expression cannot raise an error, so this one overflows if that is another row.
  */
-function guardedUpsert(session: Session, table: Table, columns: readonly Column[]): Bulk {
+function guardedUpsert(table: Table, columns: readonly Column[]): Bulk {
   const names = columns.map((column) => column.name);
-  return upsertInto(session, table.name, names, (fresh, stored) => [
+  return upsertInto(table.session, table.name, names, (fresh, stored) => [
     ...table.identity.map(({ name: key }) => {
       const differs = `not cast(${stored(key)} as binary) <=> cast(${fresh(key)} as binary)`;
       return `${stored(key)} = if(${LARGEST_INTEGER} + (${differs}), ${stored(key)}, null)`;

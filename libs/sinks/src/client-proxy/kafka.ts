@@ -2,8 +2,8 @@ import { Outage, Refusal } from '#core/sink';
 import { classify } from '../kafka/classify.js';
 import { checkReplicas } from '../kafka/replicas.js';
 import { RecentChecks } from '../recent-checks.js';
-import type { Broker } from './broker.js';
 import { type ClientProxyLike, optionsOf, rehearse } from './client.js';
+import type { Broker } from './writers.js';
 
 interface Batch {
   readonly topic: string;
@@ -86,11 +86,8 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
 async function checkTopic(admin: ReturnType<Kafka['admin']>, topic: string): Promise<void> {
   const { topics } = await admin.fetchTopicMetadata({ topics: [topic] });
   const { brokers } = await admin.describeCluster();
-  const partitions = (topics[0]?.partitions ?? []).map(({ partitionId, replicas, isr }) => ({
-    id: partitionId,
-    replicas: replicas.length,
-    inSync: isr.length,
-  }));
+  const found = topics[0]?.partitions ?? [];
+  const partitions = found.map((one) => ({ ...one, id: one.partitionId, isrs: one.isr }));
   checkReplicas(topic, partitions, brokers.length);
 }
 

@@ -5,8 +5,8 @@ import { Outage } from '#core/sink';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Channel } from '../rabbitmq/channel.js';
 import { RecentChecks } from '../recent-checks.js';
-import type { Broker } from './broker.js';
 import { type ClientProxyLike, optionsOf, rehearse } from './client.js';
+import type { Broker } from './writers.js';
 
 type Packet = [exchange: string, routingKey: string, content: Buffer, options: Options.Publish];
 
@@ -46,9 +46,8 @@ export function rabbitmq(client: ClientProxyLike): Broker {
           const { id, type } = outgoing.event;
           const properties = { contentType: 'application/json', ...options };
           const target = { exchange, routingKey, fixed: exchange === '' };
-          const [error] = await channel.publish([
-            { ...target, id, type, body: content.toString(), properties },
-          ]);
+          const body = content.toString();
+          const error = await channel.publish({ ...target, id, type, body, properties });
           if (error) throw error;
         },
         close: () => own.close(),

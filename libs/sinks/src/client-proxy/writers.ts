@@ -1,10 +1,17 @@
-import { Links } from '#clients';
+import { type Connector, Links } from '#clients';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink';
-import { errorsOf, WaveSender } from '../wave-sender.js';
-import { inWaves } from '../waves.js';
-import type { Broker, BrokerLine } from './broker.js';
+import { errorsOf, inWaves, WaveSender } from '../wave-sender.js';
 import type { Caller } from './caller.js';
 import type { Outgoing } from './message.js';
+
+/** The sink's own way to a broker, which it has opened through the application's client. */
+interface BrokerLine {
+  /** Resolves once the broker has the event safely. */
+  publish(outgoing: Outgoing): Promise<void>;
+  close(): Promise<unknown>;
+}
+
+export type Broker = Omit<Connector<BrokerLine>, 'destroy'>;
 
 type Address = (event: StoredEvent, context: WriteContext) => Outgoing;
 

@@ -108,11 +108,7 @@ export class Producer {
       this.onLost();
       throw new Outage(`Kafka did not describe the topic "${topic}"`, { cause });
     });
-    const partitions = (topics[0]?.partitions ?? []).map(({ id, replicas, isrs }) => ({
-      id,
-      replicas: replicas.length,
-      inSync: isrs.length,
-    }));
+    const partitions = topics[0]?.partitions ?? [];
     if (partitions.length === 0) {
       // The client remembers that a topic is missing.
       this.onLost();

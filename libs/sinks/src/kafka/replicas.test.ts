@@ -1,7 +1,8 @@
 import { checkReplicas } from './replicas.js';
 
+const ids = (count) => [...Array(count).keys()];
 const check = (replicas, inSync, brokers) => () =>
-  checkReplicas('orders', [{ id: 0, replicas, inSync }], brokers);
+  checkReplicas('orders', [{ id: 0, replicas: ids(replicas), isrs: ids(inSync) }], brokers);
 
 test('a cluster of one broker may confirm alone', () => expect(check(1, 1, 1)).not.toThrow());
 

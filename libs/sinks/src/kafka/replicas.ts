@@ -1,21 +1,18 @@
+import type { Partition } from '#clients/kafka';
 import { Outage } from '#core/sink';
 import { OR_MAY_LOSE } from '../may-lose.js';
-
-export interface Partition {
-  readonly id: number;
-  readonly replicas: number;
-  readonly inSync: number;
-}
 
 /**
  * With Kafka's own defaults, one replica and min.insync.replicas=1, "all in-sync replicas" can be a
  * single broker's page cache. Only a cluster of one broker can do no better.
  */
 export function checkReplicas(topic: string, partitions: Partition[], brokers: number): void {
-  for (const { id, replicas, inSync } of partitions) {
-    if (inSync > 1 || Math.max(replicas, brokers) <= 1) continue;
+  for (const { id, replicas, isrs } of partitions) {
+    if (isrs.length > 1 || Math.max(replicas.length, brokers) <= 1) continue;
     const remedy =
-      replicas > 1 ? 'Bring its other replicas back' : "Raise the topic's replication factor";
+      replicas.length > 1
+        ? 'Bring its other replicas back'
+        : "Raise the topic's replication factor";
     throw new Outage(
       `Partition ${id} of the Kafka topic "${topic}" has fewer than two in-sync replicas, so one broker's failure could lose confirmed messages. ${remedy}. ${OR_MAY_LOSE}`,
     );

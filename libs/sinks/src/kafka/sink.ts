@@ -14,11 +14,7 @@ import { Producer } from './producer.js';
 const MIN_PATIENCE_MS = 2000;
 
 export function createSink(options: KafkaOptions, path: Path): Sink {
-  const { brokers, topic, source, mayLoseEvents, client } = parseOptions(
-    kafkaOptions,
-    options,
-    path,
-  );
+  const { brokers, source, client, ...target } = parseOptions(kafkaOptions, options, path);
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
   checkKafkaTls(given, path);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
@@ -35,7 +31,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
   const links = new Links<Producer>({
     server: 'Kafka',
     async connect(onLost) {
-      const producer = new Producer(new NativeProducer(config), { topic, mayLoseEvents }, onLost);
+      const producer = new Producer(new NativeProducer(config), target, onLost);
       await producer.connect();
       return producer;
     },

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { type Collection, type CollectionInfo, MongoServerError } from 'mongodb';
+import { type Collection, MongoServerError } from 'mongodb';
 import { quote } from '#core';
 import {
   type Claim,
@@ -12,7 +12,7 @@ import {
 } from '#core/sink';
 import { mayClaim } from '../marks.js';
 import { versionsOf } from './mirror.js';
-import type { Target } from './write.js';
+import { infoOf, type Target } from './write.js';
 
 const UNAUTHORIZED = 13;
 const DUPLICATE = 11000;
@@ -51,7 +51,7 @@ export class MarkCollection {
     this.#marks = target.db.collection(`${target.collection}_mark`);
     this.#data = (mode === 'log' ? target : versionsOf(target)).collection;
     this.#id = `${outboxId}/${mode}/${firstName}`;
-    this.#limit = { maxTimeMS: Math.ceil(target.timeoutMs) };
+    this.#limit = { maxTimeMS: target.maxTimeMS };
   }
 
   async read(): Promise<{ mark: Mark | null; empty: boolean }> {
@@ -135,7 +135,8 @@ export class MarkCollection {
     const stored = await this.#marks.findOne({ _id: this.#id }, this.#limit);
     const { collection } = this.target;
     // Without a mirror's view, users find no row.
-    const isShown = collection === this.#data || (await this.#infoOf(collection)) !== undefined;
+    const isShown =
+      collection === this.#data || (await infoOf(this.target, collection)) !== undefined;
     const filled = isShown ? await this.#filled(stored?.filled ?? null) : null;
     if (!stored) return { mark: null, filled };
     const { token, batches, newest, latest } = stored;
@@ -157,11 +158,7 @@ export class MarkCollection {
   }
 
   async #uuidOf(name: string): Promise<string | null> {
-    return (await this.#infoOf(name))?.info?.uuid?.toString('hex') ?? null;
-  }
-
-  async #infoOf(name: string): Promise<CollectionInfo | undefined> {
-    return (await this.target.db.listCollections<CollectionInfo>({ name }).toArray())[0];
+    return (await infoOf(this.target, name))?.info?.uuid?.toString('hex') ?? null;
   }
 
   readonly #unmarkable = (error: unknown): never => {

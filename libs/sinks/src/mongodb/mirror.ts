@@ -1,9 +1,9 @@
 import { type Document, Long } from 'mongodb';
-import { newestByKey, otherOutbox, Refusal, type StoredEvent } from '#core/sink';
+import { quote } from '#core';
+import { newestByKey, otherOutbox, Outage, Refusal, type StoredEvent } from '#core/sink';
 import { toBson } from './bson.js';
 import { isChangedId, isDuplicateId } from './classify.js';
-import { ensureView } from './view.js';
-import { type Target, writeEach } from './write.js';
+import { infoOf, type Target, writeEach } from './write.js';
 
 interface Known {
   readonly _id: string;
@@ -11,6 +11,11 @@ interface Known {
   readonly epoch?: unknown;
   readonly outbox_id?: unknown;
 }
+
+const LIVE_KEYS = [
+  { $match: { tombstone: false } },
+  { $project: { key: '$_id', key_version: 1, payload: 1 } },
+];
 
 // After this many lost races the relay takes over, and halves the batch.
 const ROUNDS = 3;
@@ -67,15 +72,11 @@ function numberOf(stored: unknown): bigint | number | undefined {
   return typeof stored === 'number' || typeof stored === 'bigint' ? stored : undefined;
 }
 
-function read({ db, collection, timeoutMs }: Target, keys: readonly string[]): Promise<Known[]> {
-  const options = {
-    projection: { key_version: 1, epoch: 1, outbox_id: 1 },
-    batchSize: keys.length + 1,
-    maxTimeMS: Math.ceil(timeoutMs),
-  };
+function read({ db, collection, maxTimeMS }: Target, keys: readonly string[]): Promise<Known[]> {
+  const projection = { key_version: 1, epoch: 1, outbox_id: 1 };
   return db
     .collection<Known>(collection)
-    .find({ _id: { $in: keys } }, options)
+    .find({ _id: { $in: keys } }, { projection, batchSize: keys.length + 1, maxTimeMS })
     .toArray();
 }
 
@@ -115,4 +116,32 @@ export function snapshotOf(event: StoredEvent, outboxId: string): Document {
 
 export function versionsOf(view: Target): Target {
   return { ...view, collection: `${view.collection}_versions` };
+}
+
+/** Checked for every batch, so that a reset also heals a view or a database that was dropped. */
+async function ensureView(target: Target, versions: string): Promise<void> {
+  if (await hasView(target, versions)) return;
+  // Relays may race here: to create the same view again is no error.
+  await target.db.command({
+    create: target.collection,
+    viewOn: versions,
+    pipeline: LIVE_KEYS,
+    writeConcern: target.writeConcern,
+  });
+}
+
+export async function hasView(target: Target, versions: string): Promise<boolean> {
+  const { collection } = target;
+  const [view, base] = await Promise.all([infoOf(target, collection), infoOf(target, versions)]);
+  if (base?.options?.collation) {
+    throw new Outage(
+      `${quote(versions)} has a collation, under which two keys can be one. Create it without, and give the collation to your own indexes.`,
+    );
+  }
+  if (view && view.options?.viewOn !== versions) {
+    throw new Outage(
+      `A mirror is a view of ${quote(versions)}, but ${quote(collection)} is something else. Drop it, or choose another collection.`,
+    );
+  }
+  return view !== undefined;
 }

@@ -26,19 +26,15 @@ export async function listLog(target: Target, after: string | null): Promise<Row
 }
 
 export async function blankLog(
-  { db, collection, timeoutMs, writeConcern }: Target,
+  { db, collection, maxTimeMS, writeConcern }: Target,
   key: string,
   lastVersion: string,
 ): Promise<number> {
   const { modifiedCount } = await db.collection(collection).updateMany(
     { key, key_version: { $lte: BigInt(lastVersion) }, origin: { $ne: 'erasure' } },
     { $set: { payload: null, metadata: {}, tombstone: true, origin: 'erasure' } },
-    {
-      writeConcern,
-      // Under the collection's own, two keys can be one.
-      collation: { locale: 'simple' },
-      maxTimeMS: Math.ceil(timeoutMs),
-    },
+    // Under the collection's own collation, two keys can be one.
+    { writeConcern, collation: { locale: 'simple' }, maxTimeMS },
   );
   return modifiedCount;
 }

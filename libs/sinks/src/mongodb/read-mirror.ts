@@ -1,8 +1,7 @@
 import type { Difference, RowPage, StoredEvent } from '#core/sink';
 import { inMirror, type Mirrored } from '../differences.js';
-import { epochOf, snapshotOf, versionsOf } from './mirror.js';
+import { epochOf, hasView, snapshotOf, versionsOf } from './mirror.js';
 import { findStored, readPage, type Stored, textOf } from './reading.js';
-import { hasView } from './view.js';
 import type { Target } from './write.js';
 
 export async function compareMirror(

@@ -22,12 +22,12 @@ const ID_AT = 13;
 
 /** What the collection has for each event. It is null if that is the event's document to the byte. */
 export async function findStored(
-  { db, collection, timeoutMs }: Target,
+  { db, collection, maxTimeMS }: Target,
   events: readonly StoredEvent[],
   shape: Shape,
 ): Promise<(Stored | null | undefined)[]> {
   const filter = { _id: { $in: events.map((event) => shape.idOf(event)) } };
-  const options = { raw: true, batchSize: events.length + 1, maxTimeMS: Math.ceil(timeoutMs) };
+  const options = { raw: true, batchSize: events.length + 1, maxTimeMS };
   const found = await db
     .collection<{ _id: string }>(collection)
     .find<Buffer>(filter, options)
@@ -64,7 +64,7 @@ function fieldsThatDiffer(wanted: Document, stored: Document, spare?: string): s
 
 /** These fields of some documents, in the order of `_id`. */
 export async function readPage(
-  { db, collection, timeoutMs }: Target,
+  { db, collection, maxTimeMS }: Target,
   after: string | null,
   projection: Document,
 ): Promise<{ documents: Document[]; next: string | null }> {
@@ -73,7 +73,7 @@ export async function readPage(
   const filter = after === null ? {} : { $expr: { $gt: ['$_id', { $literal: from }] } };
   const documents = await db
     .collection(collection)
-    .find(filter, { projection, batchSize: PAGE_ROWS, maxTimeMS: Math.ceil(timeoutMs) })
+    .find(filter, { projection, batchSize: PAGE_ROWS, maxTimeMS })
     .sort({ _id: 1 })
     .limit(PAGE_ROWS)
     .toArray();

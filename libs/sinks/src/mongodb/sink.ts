@@ -42,8 +42,8 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
     work: (target: Target) => Promise<T>,
   ): Promise<T> {
     return link.use(signal, async (mongo) => {
-      const db = mongo.db(name);
-      return work({ db, collection, timeoutMs, writeConcern: await durably(db) });
+      const [db, maxTimeMS] = [mongo.db(name), Math.ceil(timeoutMs)];
+      return work({ db, collection, maxTimeMS, writeConcern: await durably(db) });
     });
   }
 

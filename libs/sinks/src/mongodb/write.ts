@@ -1,4 +1,4 @@
-import { BSON, type Db, type Document, MongoServerError } from 'mongodb';
+import { BSON, type CollectionInfo, type Db, type Document, MongoServerError } from 'mongodb';
 import { cutBySize } from '#core';
 import { Outage, Refusal, type StoredEvent } from '#core/sink';
 
@@ -14,7 +14,7 @@ const LISTS = { insert: 'documents', update: 'updates' };
 export interface Target {
   readonly db: Db;
   readonly collection: string;
-  readonly timeoutMs: number;
+  readonly maxTimeMS: number;
   readonly writeConcern: { readonly w: 1 | 'majority'; readonly j: true };
 }
 
@@ -25,6 +25,11 @@ export interface Target {
 export async function durably(db: Db): Promise<Target['writeConcern']> {
   const { setName, msg } = await db.admin().command({ hello: 1 });
   return { w: setName === undefined && msg !== 'isdbgrid' ? 1 : 'majority', j: true };
+}
+
+/** Only a filter on a single name spares the server a walk over all collections. */
+export async function infoOf({ db }: Target, name: string): Promise<CollectionInfo | undefined> {
+  return (await db.listCollections<CollectionInfo>({ name }).toArray())[0];
 }
 
 /** The first event that the server did not take. It has all those before it, and none after. */
@@ -38,7 +43,7 @@ export interface Stop {
  * durable. These are plain commands, as bulkWrite() wraps every error, the network's too, in one class.
  */
 export async function writeEach(
-  { db, collection, timeoutMs, writeConcern }: Target,
+  { db, collection, maxTimeMS, writeConcern }: Target,
   verb: keyof typeof LISTS,
   events: readonly StoredEvent[],
   entryFor: (event: StoredEvent) => Document,
@@ -52,7 +57,7 @@ export async function writeEach(
       [LISTS[verb]]: part,
       ordered: true,
       writeConcern,
-      maxTimeMS: Math.ceil(timeoutMs),
+      maxTimeMS,
     })) as { writeErrors?: (Document & { index: number })[]; writeConcernError?: Document };
 
     if (answer.writeConcernError) {

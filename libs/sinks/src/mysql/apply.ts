@@ -10,7 +10,6 @@ import {
   type Related,
   removeRows,
   runBulk,
-  type Session,
   speller,
   textSql,
   unchecked,
@@ -18,30 +17,28 @@ import {
 } from '#clients/mysql';
 import { quote } from '#core';
 import { Refusal } from '#core/sink';
-import { guardChanges, guardRemoval } from './cascades.js';
-import { findStored } from './reading.js';
+import { findDiffering } from './reading.js';
+import { Relations } from './relations.js';
 import type { Plan } from './store.js';
 
 /** Carries out a plan in the plain order. It throws a `Misfit` if other rows stand against that. */
-export async function apply(session: Session, plan: Plan, related?: Related): Promise<void> {
+export async function apply(plan: Plan, related?: Related): Promise<void> {
   const { table, rows } = plan;
-  const gone = await respell(session, plan);
-  if (related) await guardRemoval(session, table, related, gone);
-  await removeRows(session, table, gone);
-  if (related) await guardChanges(session, plan, related);
-  await putRows(session, table, rows);
-  await checkGenerated(session, plan);
+  const relations = related && new Relations(table, related);
+  const gone = await respell(plan);
+  await relations?.guardRemoval(gone);
+  await removeRows(table, gone);
+  await relations?.guardChanges(plan);
+  await putRows(table, rows);
+  await checkGenerated(plan);
 }
 
 /**
  * A row that goes while one comes that its collation takes for the same, as "ADA" for "Ada", only
  * changes its spelling, and keeps what refers to it. Returns the rows that are still to be removed.
  */
-export async function respell(
-  session: Session,
-  { table, gone, rows }: Plan,
-): Promise<readonly Key[]> {
-  const { identity } = table;
+export async function respell({ table, gone, rows }: Plan): Promise<readonly Key[]> {
+  const { session, identity } = table;
   const texts = identity.filter(({ isText }) => isText);
   if (gone.length === 0 || texts.length === 0) return gone;
 
@@ -68,12 +65,12 @@ export async function respell(
   return [...left.values()];
 }
 
-export async function checkGenerated(session: Session, { table, rows }: Plan): Promise<void> {
+export async function checkGenerated({ table, rows }: Plan): Promise<void> {
   const columns = table.columns.filter(({ isGenerated }) => isGenerated);
   if (columns.length === 0) return;
   const events = rows.map(({ event }) => event);
-  const stored = await findStored(session, { ...table, columns }, events);
-  const [name] = stored.flatMap((row) => row?.differing ?? []);
+  const stored = await findDiffering({ ...table, columns }, events);
+  const [name] = stored.flatMap((differing) => differing ?? []);
   if (name === undefined) return;
   throw new Refusal(
     `The server computes another value for the column ${quote(name)} than this event has. Change its expression or take it out of the destination's columns, and reset the flag.`,

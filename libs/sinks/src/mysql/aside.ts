@@ -7,7 +7,6 @@ import {
   quoteName,
   quoteTable,
   runOnRows,
-  type Session,
   sizeOf,
   type Table,
   type Value,
@@ -17,8 +16,8 @@ import { Misfit, Refusal } from '#core/sink';
 const DAY_MS = 86_400_000;
 
 /** For each unique index, its mapped columns outside the identity. */
-export async function uniqueColumns(session: Session, table: Table): Promise<Column[][]> {
-  const parts = await session.run<
+export async function uniqueColumns(table: Table): Promise<Column[][]> {
+  const parts = await table.session.run<
     { Key_name: string; Column_name: Value; Expression?: Value; Non_unique: number | string }[]
   >(`show index from ${quoteTable(table.name)}`);
   const unique = parts.filter(({ Non_unique }) => Number(Non_unique) === 0);
@@ -38,31 +37,29 @@ export async function uniqueColumns(session: Session, table: Table): Promise<Col
  * they get their own. False if the column takes no such value.
  */
 export async function moveAside(
-  session: Session,
   table: Table,
   column: Column,
   keys: readonly Key[],
   coming: readonly string[] = [],
 ): Promise<boolean> {
-  const spares = await sparesFor(session, table, column, coming);
+  const spares = await sparesFor(table, column, coming);
   // Null comes last, as rows that follow this value would lose their link.
   for (const spare of column.isNullable ? [...spares, 'null'] : spares) {
     const head = `update ${quoteTable(table.name)} set ${quoteName(column.name)} = ${spare} where`;
-    await session.run('savepoint aside');
+    await table.session.run('savepoint aside');
     try {
-      await runOnRows(session, head, table.identity, keys);
+      await runOnRows(table, head, keys);
       return true;
     } catch (cause) {
       const error = classify(cause);
       if (!(error instanceof Refusal || error instanceof Misfit)) throw cause;
-      await session.run('rollback to savepoint aside');
+      await table.session.run('rollback to savepoint aside');
     }
   }
   return false;
 }
 
 async function sparesFor(
-  session: Session,
   table: Table,
   column: Column,
   coming: readonly string[],
@@ -79,7 +76,7 @@ async function sparesFor(
   const isTime = family === 'date' || family === 'moment';
   if (!isTime && family !== 'whole' && family !== 'decimal') return [];
 
-  const [ends] = await session.run<[Record<string, Value>]>(
+  const [ends] = await table.session.run<[Record<string, Value>]>(
     `select cast(min(${name}) as char) as least, cast(max(${name}) as char) as most from ${quoteTable(table.name)}`,
   );
   const units = [...Object.values(ends), ...coming].flatMap((text) => {

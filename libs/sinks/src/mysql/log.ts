@@ -9,7 +9,7 @@ import {
   unlessMissing,
 } from '#clients/mysql';
 import { inLog } from '../differences.js';
-import { columnsFor, findStored, readPage } from './reading.js';
+import { columnsFor, findDiffering, readPage } from './reading.js';
 import type { Store } from './store.js';
 
 // JSON is kept as text, because MySQL's JSON type rounds numbers.
@@ -42,17 +42,17 @@ export function logStore(table: string): Store {
     create: (session) => createTable(session, table, definition.join(', ')),
     async plan(session, events) {
       const described = await describeTable(session, table, mapping);
-      return { table: described, gone: [], rows: await rowsFor(session, described, events) };
+      return { table: described, gone: [], rows: await rowsFor(described, events) };
     },
 
-    async compare(session, described, events) {
-      const stored = described ? await findStored(session, described, events) : [];
-      return events.flatMap((event, at) => inLog(event, stored[at]?.differing));
+    async compare(_, described, events) {
+      const stored = described ? await findDiffering(described, events) : [];
+      return events.flatMap((event, at) => inLog(event, stored[at]));
     },
 
-    async list(session, described, after) {
+    async list(described, after) {
       const columns = columnsFor(described, 'id', 'seq', 'key', 'key_version');
-      const { rows, next } = await readPage(session, described, columns, after);
+      const { rows, next } = await readPage(described, columns, after);
       return {
         rows: rows.map(([id, seq, key = null, keyVersion = null]) => ({
           id: id ?? '',

@@ -71,16 +71,9 @@ export function mappedMirrorStore(name: string, mapping: Mapping): Store {
           return [event, claim.seq === event.seq ? 'same' : 'earlier'];
         }),
       );
-      return {
-        table,
-        gone: vacant.filter(({ row }) => !taken.has(row)).map(({ row }) => keys.valuesOf(row)),
-        rows: await rowsFor(
-          session,
-          table,
-          winners.map(({ event }) => event),
-          pasts,
-        ),
-      };
+      const gone = vacant.filter(({ row }) => !taken.has(row)).map(({ row }) => keys.valuesOf(row));
+      const winning = winners.map(({ event }) => event);
+      return { table, gone, rows: await rowsFor(table, winning, pasts) };
     },
   };
 }

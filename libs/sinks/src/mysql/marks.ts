@@ -40,35 +40,35 @@ interface Row {
 }
 
 /**
- * The marks of one log or mirror, in a table beside it. `filled` says whether the data had rows after the
- * last batch. To the catalog, a table that was restored alone looks like one that was altered: see `madeAt`.
+ * One destination's mark, in a table beside its log or mirror. `filled` says whether the data had rows after
+ * the last batch. To the catalog, a table that was restored alone looks like one that was altered: see `madeAt`.
  */
 export class MarkTable {
   readonly #name: string;
   readonly #quoted: string;
   readonly #filled: string;
+  /** The values for `IS_OURS`. */
+  readonly #ours: string[];
 
   /** The first of `data` is the table that users read. */
   constructor(
-    private readonly mode: string,
+    private readonly session: Session,
+    { outboxId, firstName }: WriteContext,
+    mode: string,
     private readonly data: readonly [string, ...string[]],
   ) {
     this.#name = `${data[0]}_mark`;
     this.#quoted = quoteTable(this.#name);
     this.#filled = data.map((name) => `exists (select 1 from ${quoteTable(name)})`).join(' and ');
+    this.#ours = [outboxId, firstName, mode];
   }
 
   /** Needs a transaction with one snapshot, or else `lock`. */
-  async read(
-    session: Session,
-    context: WriteContext,
-    lock: '' | 'for update' = '',
-  ): Promise<{ mark: Mark | null; empty: boolean }> {
+  async read(lock: '' | 'for update' = ''): Promise<{ mark: Mark | null; empty: boolean }> {
     const sql = `select token, batches, newest, latest, filled from ${this.#quoted} where ${IS_OURS} ${lock}`;
-    const rows = await unlessMissing(session.run<Row[]>(sql, this.#nameOf(context))).catch(
-      this.#unmarkable,
-    );
-    const empty = !(await unlessMissing(this.#isFilled(session)));
+    const reading = this.session.run<Row[]>(sql, this.#ours);
+    const rows = await unlessMissing(reading).catch(this.#unmarkable);
+    const empty = !(await unlessMissing(this.#isFilled()));
     if (!rows?.[0]) return { mark: null, empty };
     const { token, batches, newest, latest, filled } = rows[0];
     const damaged = filled === EMPTIED || (filled !== 0 && empty);
@@ -78,8 +78,8 @@ export class MarkTable {
     };
   }
 
-  async madeAt(session: Session): Promise<string | null> {
-    const [table] = await session.run<{ made: string | null }[]>(
+  async madeAt(): Promise<string | null> {
+    const [table] = await this.session.run<{ made: string | null }[]>(
       `select cast(create_time as char) as made from information_schema.tables
        where table_schema = coalesce(?, database()) and table_name = ?`,
       splitTable(this.data[0]),
@@ -87,13 +87,13 @@ export class MarkTable {
     return table?.made ?? null;
   }
 
-  async claim(session: Session, claim: Claim, context: WriteContext): Promise<void> {
-    await createTable(session, this.#name, COLUMNS).catch(this.#unmarkable);
-    await checkEngine(session, this.#name);
-    const { mark, empty } = await this.read(session, context, 'for update');
+  async claim(claim: Claim): Promise<void> {
+    await createTable(this.session, this.#name, COLUMNS).catch(this.#unmarkable);
+    await checkEngine(this.session, this.#name);
+    const { mark, empty } = await this.read('for update');
     if (!mayClaim(mark, claim)) return;
     if (empty) {
-      await session
+      await this.session
         .run(`update ${this.#quoted} set filled = ${EMPTIED} where filled`)
         .catch(this.#unmarkable);
     }
@@ -103,23 +103,17 @@ export class MarkTable {
       ? `update ${this.#quoted} set ${fields} where ${IS_OURS}`
       : `insert into ${this.#quoted} set ${fields}, outbox_id = ?, destination = ?, mode = ?
          on duplicate key update token = token`;
-    const values = [claim.token, String(batches), ...this.#nameOf(context)];
-    await session.run(write, values).catch(this.#unmarkable);
+    const values = [claim.token, String(batches), ...this.#ours];
+    await this.session.run(write, values).catch(this.#unmarkable);
   }
 
   /**
    * Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of the batch.
    * `work` says whether it has put a row in the table.
    */
-  async around(
-    session: Session,
-    context: WriteContext,
-    stamp: Stamp,
-    work: () => Promise<boolean>,
-  ): Promise<number> {
-    const name = this.#nameOf(context);
-    const stamped = [...name, stamp.token, String(stamp.batches)];
-    const allowed = await session
+  async around(stamp: Stamp, work: () => Promise<boolean>): Promise<number> {
+    const stamped = [...this.#ours, stamp.token, String(stamp.batches)];
+    const allowed = await this.session
       .run<unknown[]>(
         `select 1 from ${this.#quoted} where ${IS_STAMPED} and (not filled or filled <> ${EMPTIED} and ${this.#filled})`,
         stamped,
@@ -132,27 +126,23 @@ export class MarkTable {
 
     const hasPut = await work();
     // last_insert_id() brings the new count back without another round trip.
-    const { affectedRows, insertId } = await session.run<ResultSetHeader>(
+    const { affectedRows, insertId } = await this.session.run<ResultSetHeader>(
       `update ${this.#quoted} set batches = last_insert_id(batches + 1), filled = true,
          newest = greatest(newest, cast(? as binary)), latest = coalesce(?, latest) where ${IS_STAMPED}`,
       [stamp.newest, stamp.latest, ...stamped],
     );
     if (affectedRows === 0) throw new StoreChanged();
     // With the lock in hand, so that it sees the rows that another batch has just removed.
-    if (!hasPut && !(await this.#isFilled(session)))
-      await session.run(`update ${this.#quoted} set filled = false where ${IS_OURS}`, name);
+    if (hasPut || (await this.#isFilled())) return insertId;
+    const emptied = `update ${this.#quoted} set filled = false where ${IS_OURS}`;
+    await this.session.run(emptied, this.#ours);
     return insertId;
   }
 
   /** Runs a removal that is no batch, as of an erasure. If it takes the last row, that is no damage. */
-  async aroundRemoval(
-    session: Session,
-    context: WriteContext,
-    work: () => Promise<boolean>,
-  ): Promise<boolean> {
-    const name = this.#nameOf(context);
+  async aroundRemoval(work: () => Promise<boolean>): Promise<boolean> {
     const ifMarked = <T>(sql: string): Promise<T | undefined> =>
-      session.run<T>(sql, name).catch((error: unknown) => {
+      this.session.run<T>(sql, this.#ours).catch((error: unknown) => {
         if (isMissingTable(error) || isDenied(error)) return undefined;
         throw error;
       });
@@ -168,17 +158,14 @@ export class MarkTable {
     return hasPut;
   }
 
-  async #isFilled(session: Session): Promise<boolean> {
-    return (await session.run<unknown[]>(`select 1 from dual where ${this.#filled}`)).length > 0;
+  async #isFilled(): Promise<boolean> {
+    const found = await this.session.run<unknown[]>(`select 1 from dual where ${this.#filled}`);
+    return found.length > 0;
   }
 
   /** The server may have put the name in lower case. */
   #isAbout({ message }: Error): boolean {
     return message.toLowerCase().includes(`${this.#name.toLowerCase()}'`);
-  }
-
-  #nameOf({ outboxId, firstName }: WriteContext): string[] {
-    return [outboxId, firstName, this.mode];
   }
 
   readonly #unmarkable = (error: unknown): never => {

@@ -1,6 +1,6 @@
 import { createTable, describeTable, KEY_TYPE, rowsFor } from '#clients/mysql';
 import { inMirror } from '../differences.js';
-import { columnsFor, findStored, readPage } from './reading.js';
+import { columnsFor, findDiffering, readPage } from './reading.js';
 import type { Store } from './store.js';
 import { recordOf, Versions } from './versions.js';
 
@@ -30,23 +30,20 @@ export function mirrorStore(name: string): Store {
       const newest = (await versions.raise(session, events, outboxId)).map(({ event }) => event);
       const gone = newest.filter(({ tombstone }) => tombstone).map(({ key }) => [key]);
       const live = newest.filter(({ tombstone }) => !tombstone);
-      return { table, gone, rows: await rowsFor(session, table, live) };
+      return { table, gone, rows: await rowsFor(table, live) };
     },
 
     async compare(session, table, events, outboxId) {
-      const stored = table ? await findStored(session, table, events) : [];
+      const stored = table ? await findDiffering(table, events) : [];
       const known = await versions.of(session, events);
       return events.flatMap((event, at) =>
-        inMirror(event, outboxId, {
-          differing: stored[at]?.differing,
-          recorded: recordOf(known[at]),
-        }),
+        inMirror(event, outboxId, { differing: stored[at], recorded: recordOf(known[at]) }),
       );
     },
 
-    async list(session, table, after) {
+    async list(table, after) {
       const columns = columnsFor(table, 'key', 'key_version');
-      const { rows, next } = await readPage(session, table, columns, after);
+      const { rows, next } = await readPage(table, columns, after);
       return { rows: rows.map(([key = null, keyVersion = null]) => ({ key, keyVersion })), next };
     },
   };

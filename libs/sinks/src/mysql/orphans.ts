@@ -25,18 +25,11 @@ export async function countOrphans(session: Session, key: ForeignKey): Promise<b
 }
 
 /** Throws if one of the plan's rows lacks its parent. The others' parents stay until the commit. */
-export async function checkParents(
-  session: Session,
-  { table, rows }: Plan,
-  key: ForeignKey,
-): Promise<void> {
-  const orphans = await runOnRows(
-    session,
-    `select 1 ${orphansSql(key)} and (`,
-    table.identity,
-    rows.map((row) => row.key),
-    { alias: 'c', tail: ') lock in share mode' },
-  ).catch((error: unknown) => {
+export async function checkParents({ table, rows }: Plan, key: ForeignKey): Promise<void> {
+  const head = `select 1 ${orphansSql(key)} and (`;
+  const keys = rows.map((row) => row.key);
+  const options = { alias: 'c', tail: ') lock in share mode' };
+  const orphans = await runOnRows(table, head, keys, options).catch((error: unknown) => {
     // The rows may yet go in one by one, with the server's own check.
     throw isDenied(error) ? new Misfit((error as Error).message, { cause: error }) : error;
   });

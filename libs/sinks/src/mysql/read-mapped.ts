@@ -1,7 +1,7 @@
 import { readerFor, type Session, type Table, unlessMissing, unlessRefused } from '#clients/mysql';
 import type { Difference, StoredEvent } from '#core/sink';
 import { type Differing, inMirror, withMisfit } from '../differences.js';
-import { findStored, keysOf, readPage, type Stored } from './reading.js';
+import { findDiffering, keysOf, readPage } from './reading.js';
 import { RowKeys } from './row-key.js';
 import type { Store } from './store.js';
 import { type Known, recordOf, type Versions } from './versions.js';
@@ -15,11 +15,11 @@ export function mappedReading(versions: Versions): Pick<Store, 'compare' | 'list
       if (!table) return events.flatMap((_, at) => differences(at, undefined));
 
       const [rowKeys, keys] = [new RowKeys(table), keysOf(table, events)];
-      const stored = await findStored(session, table, events, keys);
+      const stored = await findDiffering(table, events, keys);
       const rows = keys.map((key) => (key.includes(null) ? undefined : rowKeys.ofStored(key)));
       // Another key's claim matters only where the row is not what the event would leave.
       const named = rows.flatMap((row, at) => {
-        const isFine = events[at]?.tombstone ? !stored[at] : stored[at]?.differing.length === 0;
+        const isFine = events[at]?.tombstone ? !stored[at] : stored[at]?.length === 0;
         return row === undefined || isFine ? [] : [row];
       });
       const claimants = (await unlessMissing(versions.claimants(session, rowKeys, named))) ?? [];
@@ -36,11 +36,11 @@ export function mappedReading(versions: Versions): Pick<Store, 'compare' | 'list
       });
     },
 
-    async list(session, table, after) {
-      const page = await readPage(session, table, table.identity, after);
+    async list(table, after) {
+      const page = await readPage(table, table.identity, after);
       const rowKeys = new RowKeys(table);
       const ids = page.rows.map((values) => rowKeys.ofStored(values));
-      const holders = await unlessMissing(findHolders(session, rowKeys, versions, ids));
+      const holders = await unlessMissing(findHolders(table.session, rowKeys, versions, ids));
       return {
         rows: ids.map((id) => {
           const holder = holders?.get(id);
@@ -61,7 +61,7 @@ const misfitOf = ({ columns }: Table, event: StoredEvent): string | undefined =>
 function judge(
   event: StoredEvent,
   row: string | undefined,
-  stored: Stored | undefined,
+  stored: Differing,
   own: Known | undefined,
   holder: Known | undefined,
 ): Differing {
@@ -71,7 +71,7 @@ function judge(
   if (own && claim !== row && (claim !== undefined || stored)) return ['the record of its row'];
   const isOverruled =
     holder && holder.key.toString() !== event.key && BigInt(holder.row_seq) > BigInt(event.seq);
-  return isOverruled ? [] : stored?.differing;
+  return isOverruled ? [] : stored;
 }
 
 /** The key with the latest claim to each of these rows. */

@@ -11,7 +11,6 @@ import {
   readerFor,
   selectRows,
   selectSql,
-  type Session,
   speller,
   type Table,
   textReader,
@@ -20,15 +19,7 @@ import {
   type Value,
 } from '#clients/mysql';
 import type { StoredEvent } from '#core/sink';
-import { nextAfter, PAGE_ROWS } from '../differences.js';
-
-/** An event's row: its primary key, and the columns that do not hold the event's value. */
-export interface Stored {
-  readonly key: Key;
-  readonly differing: readonly string[];
-}
-
-type Texts = Readonly<Record<string, Value>>;
+import { type Differing, nextAfter, PAGE_ROWS } from '../differences.js';
 
 /** The primary key that each event names. It has a null where an event names none that the table could hold. */
 export function keysOf({ identity }: Table, events: readonly StoredEvent[]): Key[] {
@@ -36,17 +27,16 @@ export function keysOf({ identity }: Table, events: readonly StoredEvent[]): Key
   return events.map((event) => readers.map((read) => unlessRefused(() => read(event)) ?? null));
 }
 
-/** The row of each event, if the table has it. */
-export async function findStored(
-  session: Session,
+/** For each event that has a row, the columns that do not hold its values. */
+export async function findDiffering(
   table: Table,
   events: readonly StoredEvent[],
   keys = keysOf(table, events),
-): Promise<(Stored | undefined)[]> {
+): Promise<Differing[]> {
   const { columns } = table;
   const optional = columns.filter((one) => one.isOptional && one.fallback !== 'computed');
   const expressions = [...columns.map(exactSql), ...optional.map(isUnsetSql)];
-  const rows = await selectRows(session, table, expressions, keys);
+  const rows = await selectRows(table, expressions, keys);
 
   const judges = columns.map((column, at) => {
     const [textOf, holds] = [textReader(column), judgeOf(column, column.isJson)];
@@ -59,8 +49,7 @@ export async function findStored(
   });
   return keys.map((key, place) => {
     const [event, row] = [events[place] as StoredEvent, rows.get(nameOf(key))];
-    const differing = row ? columns.filter((_, at) => !judges[at]?.(event, row)) : [];
-    return row && { key, differing: differing.map(({ name }) => name) };
+    return row && columns.filter((_, at) => !judges[at]?.(event, row)).map(({ name }) => name);
   });
 }
 
@@ -75,8 +64,7 @@ function cursorFor(column: Column): [select: string, parameter: string] {
 
 /** These columns of some rows, in the order of the table's identity. */
 export async function readPage(
-  session: Session,
-  { name, identity }: Table,
+  { session, name, identity }: Table,
   columns: readonly Column[],
   after: string | null,
 ): Promise<{ rows: Value[][]; next: string | null }> {
@@ -87,7 +75,7 @@ export async function readPage(
     const [column = ''] = names.slice(at);
     return `${column} > ${parameter} or ${column} = ${parameter} and (${rest})`;
   }, 'false');
-  const found = await session.run<Texts[]>(
+  const found = await session.run<Record<string, Value>[]>(
     `${selectSql([...columns.map(textSql), ...cursors.map(([select]) => select)])} from ${quoteTable(name)} t
      ${after === null ? '' : `where ${beyond}`} order by ${names.map((one) => `t.${one}`).join(', ')} limit ${PAGE_ROWS}`,
     (JSON.parse(after ?? '[]') as Value[]).flatMap((value) => [value, value]),

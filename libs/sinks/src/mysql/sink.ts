@@ -36,10 +36,9 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const store = columns
     ? mappedMirrorStore(table, { sources: columns, optional })
     : { log: logStore, mirror: mirrorStore }[mode](table);
-  const marks = new MarkTable(
-    columns ? 'columns' : mode,
-    mode === 'log' ? [table] : [table, versionsTable(table)],
-  );
+  const data: [string, ...string[]] = mode === 'log' ? [table] : [table, versionsTable(table)];
+  const marks: Target['marks'] = (session, context) =>
+    new MarkTable(session, context, columns ? 'columns' : mode, data);
   const foreignKeys = mode === 'mirror' ? new MirrorKeys(table) : undefined;
   const target = { store, marks, foreignKeys };
 
@@ -102,15 +101,15 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
       list: (after, context) =>
         read(context, async (session) => {
           const found = await describe(session);
-          return found ? store.list(session, found, after) : { rows: [], next: null };
+          return found ? store.list(found, after) : { rows: [], next: null };
         }),
     },
     ...(mode === 'log' ? { blank } : { joint }),
     marks: {
-      read: (context) => read(context, (session) => marks.read(session, context)),
-      madeAt: (context) => transact(context, (session) => marks.madeAt(session)),
+      read: (context) => read(context, (session) => marks(session, context).read()),
+      madeAt: (context) => transact(context, (session) => marks(session, context).madeAt()),
       claim: (claim, context) =>
-        transact(context, (session) => marks.claim(session, claim, context)),
+        transact(context, (session) => marks(session, context).claim(claim)),
     },
     write: (events, context) =>
       use(context, (session) => writeAlone(session, { target, events, context })),

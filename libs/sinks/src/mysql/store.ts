@@ -17,7 +17,7 @@ export interface Store {
     events: readonly StoredEvent[],
     outboxId: string,
   ): Promise<Difference[]>;
-  list(session: Session, table: Table, after: string | null): Promise<RowPage>;
+  list(table: Table, after: string | null): Promise<RowPage>;
 }
 
 /** What a batch does to a table. */

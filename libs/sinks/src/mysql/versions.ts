@@ -164,11 +164,7 @@ export class Versions {
   }
 
   /** Those of the claims that no later one overrules. */
-  async standing<One extends Claim>(
-    session: Session,
-    keys: RowKeys,
-    claims: readonly One[],
-  ): Promise<One[]> {
+  async standing(session: Session, keys: RowKeys, claims: readonly Claim[]): Promise<Claim[]> {
     const rows = claims.map(({ row }) => row);
     return unbeaten(claims, await this.claimants(session, keys, rows));
   }
@@ -191,10 +187,8 @@ export class Versions {
       session,
       lost.map(({ key, row_seq }) => [{ key: key.toString(), seq: row_seq }, null]),
     );
-    return unbeaten(
-      claims,
-      rivals.filter((rival) => !lost.includes(rival)),
-    );
+    const left = rivals.filter((rival) => !lost.includes(rival));
+    return unbeaten(claims, left);
   }
 
   #cannotTell(): Error {

@@ -10,7 +10,7 @@ import { LacksEpochs } from './versions.js';
 /** A destination's tables. */
 export interface Target {
   readonly store: Store;
-  readonly marks: MarkTable;
+  readonly marks: (session: Session, context: WriteContext) => MarkTable;
   /** For a mirror. */
   readonly foreignKeys?: MirrorKeys | undefined;
 }
@@ -28,7 +28,7 @@ export function writeAlone(session: Session, batch: Batch): Promise<void> {
   const { foreignKeys } = batch.target;
   return write(session, [batch], async (plans) => {
     for (const plan of plans)
-      await apply(session, plan, await foreignKeys?.recent(session, plan.gone.length > 0));
+      await apply(plan, await foreignKeys?.recent(session, plan.gone.length > 0));
   });
 }
 
@@ -56,11 +56,10 @@ async function write(
         await from(at + 1);
         return plan.rows.length > 0;
       };
-      const { marks, foreignKeys: isMirror } = target;
-      if (context.stamp)
-        counts.set(batch, await marks.around(session, context, context.stamp, work));
+      const [marks, isMirror] = [target.marks(session, context), target.foreignKeys];
+      if (context.stamp) counts.set(batch, await marks.around(context.stamp, work));
       else if (isMirror && events.every(({ tombstone }) => tombstone))
-        await marks.aroundRemoval(session, context, work);
+        await marks.aroundRemoval(work);
       else await work();
     };
 

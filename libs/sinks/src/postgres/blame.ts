@@ -48,11 +48,8 @@ export async function blame(
   limits: CallOptions,
 ): Promise<Error | undefined> {
   const values = [quoteTable(table), written, cause.column, cause.constraint];
-  for (const { name, probe, named, hasTriggers } of await db.query<Unwritten>(
-    UNWRITTEN,
-    values,
-    limits,
-  )) {
+  const unwritten = await db.query<Unwritten>(UNWRITTEN, values, limits);
+  for (const { name, probe, named, hasTriggers } of unwritten) {
     // A trigger may fill it from the event, and then other events can get in.
     if (named && hasTriggers) return new Error(cause.message, { cause });
     const fails = (sql: string): Promise<boolean> =>

@@ -1,4 +1,4 @@
-import { plainArray, type Query, textArray } from '#clients/postgres';
+import { plainArray, textArray } from '#clients/postgres';
 import {
   AS_TEXT,
   type Cell,
@@ -27,19 +27,18 @@ interface Sighting extends Omit<Mirrored, 'differing'> {
 }
 
 export async function compareMapped(
-  query: Query,
   shape: Shape,
   events: readonly StoredEvent[],
   outboxId: string,
 ): Promise<Difference[]> {
-  const all = await look(query, shape, events);
+  const all = await look(shape, events);
   const own = all.filter(({ texts, hasRival }) => texts && !hasRival);
   const live = own.flatMap(({ values, texts = [] }) =>
     values.event.tombstone ? [] : [{ values, texts }],
   );
-  const differing = await differingColumns(query, shape.table, shape.columns, live);
+  const differing = await differingColumns(shape, live);
   const suspects = own.filter(({ values }) => differing.get(values)?.length !== 0);
-  await findRivals(query, shape, suspects);
+  await findRivals(shape, suspects);
 
   function differingOf({ values, texts, misclaimed, hasRival }: Sighting): Mirrored['differing'] {
     if (values.event.tombstone) return misclaimed || (texts && !hasRival) ? [] : undefined;
@@ -53,24 +52,19 @@ export async function compareMapped(
     ),
   );
   const rewritten = found.map(({ values }) => values).filter(({ event }) => !event.tombstone);
-  const refused = await refusedColumns(query, shape.columns, rewritten);
+  const refused = await refusedColumns(shape, rewritten);
   return found.map(({ values, difference }) => withMisfit(difference, refused.get(values)));
 }
 
-async function look(
-  query: Query,
-  shape: Shape,
-  events: readonly StoredEvent[],
-): Promise<Sighting[]> {
+async function look(shape: Shape, events: readonly StoredEvent[]): Promise<Sighting[]> {
+  const { query, keys } = shape;
   const all = events.map((event) => new EventValues(event));
   const cells = new Map<Column, Cell[]>();
-  for (const key of shape.keys) cells.set(key, await cellsOf(query, key, all));
+  for (const key of keys) cells.set(key, await cellsOf(query, key, all));
   const asked = all.map((values, place) => {
     const cellOf = (key: Column): Cell => cells.get(key)?.[place];
-    const namesRow = shape.keys
-      .map(cellOf)
-      .every((one) => typeof one === 'string' && one !== 'null');
-    return { ...values.event, rowKey: namesRow ? objectOf(shape.keys, cellOf) : null };
+    const namesRow = keys.map(cellOf).every((one) => typeof one === 'string' && one !== 'null');
+    return { ...values.event, rowKey: namesRow ? objectOf(keys, cellOf) : null };
   });
   const ask = (some: readonly (typeof asked)[number][]): Promise<TextRow[]> =>
     query<TextRow>(
@@ -132,11 +126,11 @@ function lookSql({ table, versions, columns, keys }: Shape): string {
 }
 
 /** The table takes keys for one that are spelled differently, so a row may be another key's after all. */
-async function findRivals(query: Query, shape: Shape, suspects: Sighting[]): Promise<void> {
+async function findRivals(shape: Shape, suspects: Sighting[]): Promise<void> {
   if (suspects.length === 0) return;
   const ids = textArray(suspects.map(({ rowId }) => rowId ?? null));
   const latest = new Map(
-    (await query<Claimed>(latestClaimsSql(shape), [ids])).map((one) => [one.id, one]),
+    (await shape.query<Claimed>(latestClaimsSql(shape), [ids])).map((one) => [one.id, one]),
   );
   for (const suspect of suspects) {
     const { key, seq, tombstone } = suspect.values.event;
@@ -148,8 +142,7 @@ async function findRivals(query: Query, shape: Shape, suspects: Sighting[]): Pro
 
 /** For each event that a write would refuse, a column that is the reason. */
 async function refusedColumns(
-  query: Query,
-  columns: readonly Column[],
+  { query, columns }: Shape,
   events: readonly EventValues[],
 ): Promise<Map<EventValues, string>> {
   const refused = new Map<EventValues, string>();

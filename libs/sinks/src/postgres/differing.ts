@@ -1,4 +1,3 @@
-import type { Query } from '#clients/postgres';
 import {
   AS_TEXT,
   type Column,
@@ -11,6 +10,7 @@ import {
   Unfit,
 } from '#clients/postgres-values';
 import { type EventValues, textOf } from '#core/json';
+import type { Shape } from './row-claims.js';
 
 interface Stored {
   readonly values: EventValues;
@@ -20,22 +20,20 @@ interface Stored {
 
 /** For each row, the columns that do not hold what its event says. */
 export async function differingColumns(
-  query: Query,
-  table: string,
-  columns: readonly Column[],
+  shape: Shape,
   rows: readonly Stored[],
 ): Promise<Map<EventValues, string[]>> {
   const differing = new Map(rows.map(({ values }) => [values, [] as string[]]));
-  for (const [at, column] of columns.entries()) {
+  for (const [at, column] of shape.columns.entries()) {
     const lacking = column.optional && rows.some(({ values }) => !values.at(column.source));
-    const fallback = lacking ? await constantDefault(query, table, column) : undefined;
+    const fallback = lacking ? await constantDefault(shape, column) : undefined;
     const pairs: (Pair & Stored)[] = [];
     for (const row of rows) {
       const verdict = weigh(column, row.values, row.texts[at] ?? null, fallback);
       if (verdict === false) differing.get(row.values)?.push(column.name);
       else if (verdict !== true) pairs.push({ ...row, ...verdict });
     }
-    const verdicts = await judge(query, pairs);
+    const verdicts = await judge(shape.query, pairs);
     for (const [place, { values }] of pairs.entries())
       if (!verdicts[place]) differing.get(values)?.push(column.name);
   }
@@ -63,8 +61,7 @@ function weigh(
 
 /** What a column's default prints. Undefined if that can change from one write to the next, as now() does. */
 async function constantDefault(
-  query: Query,
-  table: string,
+  { query, table }: Shape,
   { name, type, fallback, generated }: Column,
 ): Promise<string | null | undefined> {
   if (generated) return undefined;

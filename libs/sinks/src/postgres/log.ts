@@ -72,7 +72,7 @@ export function logStore(table: string): Store {
     // The table may have no unique index on the id alone, as when it is partitioned by time.
     await query('select pg_advisory_xact_lock($1::regclass::oid::bigint)', [quoteTable(table)]);
     const change = { table, columns: TYPED, rows: events.map(textsOf), removals: [] };
-    await writeCarefully(query, [new Target(change, await beginCarefulWrite(query, table))]);
+    await writeCarefully(query, [new Target(query, change, await beginCarefulWrite(query, table))]);
   }
 
   return {

@@ -1,11 +1,10 @@
 import pg from 'pg';
-import { versionsTable } from '#clients';
-import { plainArray, type Query, quoteTable, textArray } from '#clients/postgres';
+import { plainArray, textArray } from '#clients/postgres';
 import { type Column, recordSql, valuesSql } from '#clients/postgres-values';
 import type { StoredEvent } from '#core/sink';
 import { Target, textSql, type Values } from './careful/target.js';
 import { beginCarefulWrite, type Traits } from './careful/traits.js';
-import { anyClaimSql } from './row-claims.js';
+import { anyClaimSql, type Shape, unclaimedSql } from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
 
 /** A claim that a key has let go of. Its `row_seq` is 0 if it is only what a tombstone names. */
@@ -25,14 +24,12 @@ interface Converted {
 
 /** What a mapped mirror's batch is to do to its table, once its claims are noted. */
 export async function mappedTarget(
-  query: Query,
-  table: string,
-  columns: readonly Column[],
+  shape: Shape,
   events: readonly StoredEvent[],
   released: readonly Released[],
 ): Promise<Target> {
+  const { query, name: table, columns, keys } = shape;
   const traits = await beginCarefulWrite(query, table);
-  const keys = columns.filter(({ primary }) => primary);
   const generated = columns
     .filter((one) => one.generated)
     .map(({ name }) => pg.escapeLiteral(name));
@@ -47,9 +44,9 @@ export async function mappedTarget(
     return query<Converted>(
       `select c.key, c.row_seq, to_json(array[${texts.join(', ')}]) as texts,
          to_json(array(select name from unnest(array[${generated.join(', ')}]::text[]) name where not c.whole ? name)) as lacking
-       from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(table, 'c.row_key')} offset 0) c,
-         ${recordSql('c.whole', given)}, lateral (select ${spellingSql(table, keys, traits)} as spelling offset 0) own
-       where ${unclaimedSql(table, anyClaimSql(keys, 'own.spelling'))}`,
+       from (select * from (${claims}) c (key, row_seq, row_key, whole) where ${unclaimedSql(shape, 'c.row_key', 'c.row_seq')} offset 0) c,
+         ${recordSql('c.whole', given)}, lateral (select ${spellingSql(shape, traits)} as spelling offset 0) own
+       where ${unclaimedSql(shape, anyClaimSql(keys, 'own.spelling'), 'c.row_seq')}`,
       values,
     );
   };
@@ -83,17 +80,11 @@ export async function mappedTarget(
     written: row_seq !== '0',
     successor: byKey.get(key),
   }));
-  return new Target({ table, columns, rows: [...byKey.values()], removals }, traits);
-}
-
-/** Whether no event later than the claim `c` has claimed this primary key. */
-function unclaimedSql(table: string, rowKey: string): string {
-  return `not exists (
-    select from ${quoteTable(versionsTable(table))} v where v.row_key = ${rowKey} and v.row_seq > c.row_seq offset 0)`;
+  return new Target(query, { table, columns, rows: [...byKey.values()], removals }, traits);
 }
 
 /** The claim `c` as its row spells it. To a `citext` key, "Ada" and "ADA" are one row, and two claims. */
-function spellingSql(table: string, keys: readonly Column[], traits: Traits): string {
+function spellingSql({ table, keys }: Shape, traits: Traits): string {
   const matches: string[] = [];
   const spellings = keys.map(({ name }) => {
     const column = pg.escapeIdentifier(name);
@@ -103,5 +94,5 @@ function spellingSql(table: string, keys: readonly Column[], traits: Traits): st
     return `case when concat(t.${column}) collate "C" = concat(r.${column}) collate "C" then '{}'
       else jsonb_build_object(${pg.escapeLiteral(name)}, t.${column}) end`;
   });
-  return `(select c.row_key || ${spellings.join(' || ')} from ${quoteTable(table)} t where ${matches.join(' and ')} limit 1)`;
+  return `(select c.row_key || ${spellings.join(' || ')} from ${table} t where ${matches.join(' and ')} limit 1)`;
 }

@@ -1,11 +1,10 @@
 import { versionsTable } from '#clients';
 import { quoteTable } from '#clients/postgres';
 import {
-  type Column,
   describeColumns,
+  type Mapping,
   namesOf,
   recordSql,
-  type Sources,
   valuesSql,
 } from '#clients/postgres-values';
 import type { DueEvent } from '#core/sink';
@@ -13,7 +12,14 @@ import { isPlain } from './careful/traits.js';
 import { convert } from './convert.js';
 import { mappedTarget, type Released } from './mapped-change.js';
 import type { MirrorRows } from './mirror.js';
-import { anyClaimSql, storedClaimSql } from './row-claims.js';
+import {
+  anyClaimSql,
+  matchesSql,
+  type Shape,
+  shapeOf,
+  storedClaimSql,
+  unclaimedSql,
+} from './row-claims.js';
 import { ROWS, toRows } from './rows.js';
 
 /**
@@ -21,10 +27,11 @@ import { ROWS, toRows } from './rows.js';
  * its version, because a tombstone need not carry those values and a later snapshot may change them.
  * A primary key can pass between keys, whose events come in any order: the latest claim has the row.
  */
-export function mappedRows(table: string, sources: Sources): MirrorRows {
+export function mappedRows(table: string, mapping: Mapping): MirrorRows {
+  const quotedVersions = quoteTable(versionsTable(table));
   return {
     async create(query) {
-      await describeColumns(query, table, sources);
+      await describeColumns(query, table, mapping);
     },
 
     async prepare(query, events, versions) {
@@ -32,32 +39,32 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
       // Until the versions are analyzed, the planner would read them all to look for each row's rival.
       await query(
         `select pg_advisory_xact_lock($1::regclass::oid::bigint), set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`,
-        [quoteTable(versionsTable(table))],
+        [quotedVersions],
       );
       // Looked up for every batch, so a change to the table needs no restart.
-      const columns = await describeColumns(query, table, sources);
-      const plain = await isPlain(query, table, Object.keys(sources));
-      const keys = columns.filter(({ primary }) => primary);
-      const converted = await convert(query, table, columns, events);
+      const columns = await describeColumns(query, table, mapping);
+      const shape = shapeOf(query, table, columns, quotedVersions);
+      const plain = await isPlain(query, table, Object.keys(mapping.sources));
+      const converted = await convert(shape, events);
       const rows = toRows(converted);
 
-      const released = await query<Released>(claimSql(table, keys), rows);
+      const released = await query<Released>(claimSql(shape), rows);
       const first = (events as readonly DueEvent[]).filter((one) => one.epoch && !one.generation);
       return {
         plain,
         async write() {
           if (released.length > 0) {
-            await query(removeSql(table, keys), [
+            await query(removeSql(shape), [
               released.map((row) => row.row_key),
               released.map((row) => row.row_seq),
             ]);
           }
           await versions.overruleLostClaims(query, first);
-          await query(upsertSql(table, columns, keys), rows);
+          await query(upsertSql(shape), rows);
         },
         async target() {
           await versions.overruleLostClaims(query, first);
-          const target = await mappedTarget(query, table, columns, converted, released);
+          const target = await mappedTarget(shape, converted, released);
           // The versions are done with. The user's triggers fire only from here on, and must be planned as usual.
           await query('set local enable_seqscan to default');
           return target;
@@ -68,8 +75,7 @@ export function mappedRows(table: string, sources: Sources): MirrorRows {
 }
 
 /** Notes which row each key now claims, and returns the claims that keys let go of. */
-function claimSql(table: string, keys: readonly Column[]): string {
-  const versions = quoteTable(versionsTable(table));
+function claimSql({ versions, keys }: Shape): string {
   return `
     with changed as (
       select e.key, e.seq, e.tombstone, v.row_key as old_key, v.row_seq as old_seq, ${storedClaimSql(keys, 'given.claim')} as new_key
@@ -86,27 +92,22 @@ function claimSql(table: string, keys: readonly Column[]): string {
       or tombstone and (old_key is not null or not new_key @? '$.* ? (@ == null)')`;
 }
 
-function removeSql(table: string, keys: readonly Column[]): string {
+function removeSql(shape: Shape): string {
+  const { table, keys } = shape;
   return `
-    delete from ${quoteTable(table)} t
+    delete from ${table} t
     using unnest($1::jsonb[], $2::bigint[]) released (row_key, row_seq), ${recordSql('released.row_key', keys)}
-    where ${namesOf(keys)
-      .map((name) => `t.${name} = r.${name}`)
-      .join(' and ')}
-      and not exists (
-        select from ${quoteTable(versionsTable(table))} v
-        where v.row_key = ${anyClaimSql(keys, 'released.row_key')} and v.row_seq > released.row_seq offset 0)`;
+    where ${matchesSql(keys)} and ${unclaimedSql(shape, anyClaimSql(keys, 'released.row_key'), 'released.row_seq')}`;
 }
 
-function upsertSql(table: string, columns: readonly Column[], keys: readonly Column[]): string {
+function upsertSql(shape: Shape): string {
+  const { table, columns, keys } = shape;
   const updates = namesOf(columns.filter(({ primary }) => !primary)).map(
     (name) => `${name} = excluded.${name}`,
   );
   return `
-    insert into ${quoteTable(table)} (${namesOf(columns).join(', ')}) overriding system value
+    insert into ${table} (${namesOf(columns).join(', ')}) overriding system value
     select r.* from (select * from ${ROWS} where not e.tombstone offset 0) e, ${recordSql(valuesSql(columns), columns)}
-    where not exists (
-      select from ${quoteTable(versionsTable(table))} v
-      where v.row_key = ${anyClaimSql(keys, valuesSql(keys))} and v.row_seq > e.seq offset 0)
+    where ${unclaimedSql(shape, anyClaimSql(keys, valuesSql(keys)), 'e.seq')}
     on conflict (${namesOf(keys).join(', ')}) do ${updates.length > 0 ? `update set ${updates.join(', ')}` : 'nothing'}`;
 }

@@ -114,10 +114,8 @@ export function payloadRows(table: string): MirrorRows {
             payloadJson,
           ]);
           const removals = removed.map(({ key }) => ({ at: [key], written: written.has(key) }));
-          return new Target(
-            { table, columns: PAYLOAD_COLUMNS, exactKeys: true, rows, removals },
-            traits,
-          );
+          const change = { table, columns: PAYLOAD_COLUMNS, exactKeys: true, rows, removals };
+          return new Target(query, change, traits);
         },
       };
     },

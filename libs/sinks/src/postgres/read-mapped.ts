@@ -1,24 +1,30 @@
-import { quoteTable, textArray } from '#clients/postgres';
-import { describeColumns, recordSql, type Sources } from '#clients/postgres-values';
+import { textArray } from '#clients/postgres';
+import { describeColumns, type Mapping, recordSql } from '#clients/postgres-values';
 import type { StoredRow } from '#core/sink';
 import { inMirror, nextAfter, PAGE_ROWS } from '../differences.js';
 import { compareMapped } from './compare-mapped.js';
 import { type Look, type Reading, versionsOf } from './reading.js';
-import { type Claimed, claimsSql, idSql, listOf, type Shape, spellingsSql } from './row-claims.js';
+import {
+  type Claimed,
+  claimsSql,
+  idSql,
+  listOf,
+  type Shape,
+  shapeOf,
+  spellingsSql,
+} from './row-claims.js';
 
 type Row = Required<Omit<StoredRow, 'seq'>>;
 
-export function mappedReading(sources: Sources): Reading {
+export function mappedReading(mapping: Mapping): Reading {
   async function describe({ query, table }: Look): Promise<Shape> {
-    const columns = await describeColumns(query, table, sources);
-    const keys = columns.filter(({ primary }) => primary);
-    return { table: quoteTable(table), versions: await versionsOf(query, table), columns, keys };
+    const columns = await describeColumns(query, table, mapping);
+    return shapeOf(query, table, columns, await versionsOf(query, table));
   }
 
   return {
     async compare(look, events, outboxId) {
-      if (look.types.size > 0)
-        return compareMapped(look.query, await describe(look), events, outboxId);
+      if (look.types.size > 0) return compareMapped(await describe(look), events, outboxId);
       const nothing = { differing: undefined, recorded: undefined };
       return events.flatMap((event) => inMirror(event, outboxId, nothing));
     },

@@ -1,20 +1,34 @@
 import pg from 'pg';
+import { type Query, quoteTable } from '#clients/postgres';
 import { type Column, namesOf, recordSql } from '#clients/postgres-values';
 
 const MOST_SPELLINGS = 16;
 
-/** A mirror with columns, for reading. Its table and its versions are SQL. */
+/** A mirror with columns, as one transaction sees it. Its `table` and its `versions` are SQL. */
 export interface Shape {
+  readonly query: Query;
+  readonly name: string;
   readonly table: string;
   readonly versions: string;
   readonly columns: readonly Column[];
   readonly keys: readonly Column[];
 }
 
+export function shapeOf(query: Query, name: string, columns: Column[], versions: string): Shape {
+  const keys = columns.filter(({ primary }) => primary);
+  return { query, name, table: quoteTable(name), versions, columns, keys };
+}
+
 export const listOf = (relation: string, columns: readonly Column[]): string =>
   namesOf(columns)
     .map((name) => `${relation}.${name}`)
     .join(', ');
+
+/** Whether the row `t` has the primary key of `r`. */
+export const matchesSql = (keys: readonly Column[]): string =>
+  namesOf(keys)
+    .map((name) => `t.${name} = r.${name}`)
+    .join(' and ');
 
 /** The primary key of a row, as a JSON object. */
 export const idSql = (keys: readonly Column[], row = 't'): string =>
@@ -65,6 +79,11 @@ export function spellingsSql(keys: readonly Column[], row = 't'): string[] {
 /** The right side of `row_key =`: this claim to the row `r`, or any that is only spelled in another way. */
 export function anyClaimSql(keys: readonly Column[], claim: string): string {
   return `any (array[${[claim, ...spellingsSql(keys, 'r')].join(', ')}])`;
+}
+
+/** Whether no event later than `seq` has claimed this primary key. */
+export function unclaimedSql({ versions }: Shape, rowKey: string, seq: string): string {
+  return `not exists (select from ${versions} v where v.row_key = ${rowKey} and v.row_seq > ${seq} offset 0)`;
 }
 
 /** Whether a key has more spellings than those, as a time or a text that ignores case has. */

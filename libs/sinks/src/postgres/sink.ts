@@ -10,7 +10,6 @@ import {
   quoteTable,
   resample,
 } from '#clients/postgres';
-import { sourcesOf } from '#clients/postgres-values';
 import type { Path } from '#core';
 import { parseOptions, POSTGRES_URL, resolveSetting, secretsIn } from '#core/config';
 import { type Sink, StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
@@ -30,16 +29,16 @@ const CONNECTIONS = 4;
 
 export function createSink(options: PostgresOptions, path: Path): Sink {
   const { url, table, mode, columns, optional } = parseOptions(postgresOptions, options, path);
-  const sources = columns && sourcesOf(columns, optional);
+  const mapping = columns && { sources: columns, optional };
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
   const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log', durable: true });
   const forMarks = sharePool(address);
   const mirror =
     mode === 'mirror' &&
-    mirrorStore(table, sources ? mappedRows(table, sources) : payloadRows(table));
+    mirrorStore(table, mapping ? mappedRows(table, mapping) : payloadRows(table));
   const store = mirror || logStore(table);
-  const reading = sources
-    ? mappedReading(sources)
+  const reading = mapping
+    ? mappedReading(mapping)
     : { log: logReading, mirror: mirrorReading }[mode];
   const own = { log: LOG_COLUMNS, mirror: ['key', 'key_version', 'payload'] }[mode];
   const written = columns ? Object.keys(columns) : own;

@@ -29,25 +29,9 @@ export class Channel {
     channel.on('return', ({ properties }) => this.#returned.add(properties.messageId));
   }
 
-  /** Gives, for each message, its error or nothing if its queues have it. */
-  publish(messages: readonly Message[]): Promise<(Error | undefined)[]> {
-    return Promise.all(
-      messages.map(async (message) => {
-        const rejection = await this.#publishOne(message);
-        return rejection && classify(rejection, message);
-      }),
-    );
-  }
-
-  #publishOne({
-    exchange,
-    routingKey,
-    id,
-    type,
-    body,
-    trace,
-    properties,
-  }: Message): Promise<Rejection | undefined> {
+  /** Gives the message's error, or nothing if its queues have it. */
+  async publish(message: Message): Promise<Error | undefined> {
+    const { exchange, routingKey, id, type, body, trace, properties } = message;
     const options = {
       contentType: STRUCTURED_TYPE,
       type,
@@ -57,7 +41,7 @@ export class Channel {
       persistent: true,
       messageId: id,
     };
-    return new Promise((settle) => {
+    const rejection = await new Promise<Rejection | undefined>((settle) => {
       this.channel.publish(exchange, routingKey, Buffer.from(body), options, (error: unknown) => {
         const returned = this.#returned.delete(id);
         if (!this.open) settle({ kind: 'closed', cause: this.#closedBy });
@@ -65,5 +49,6 @@ export class Channel {
         else settle(returned ? { kind: 'returned' } : undefined);
       });
     });
+    return rejection && classify(rejection, message);
   }
 }

@@ -38,9 +38,10 @@ export class Publisher {
   }
 
   async #onOwnChannel(messages: readonly Message[]): Promise<(Error | undefined)[]> {
-    let channel = this.#idle.pop();
-    if (!channel?.open) channel = new Channel(await this.connection.model.createConfirmChannel());
-    const errors = await channel.publish(messages);
+    const { model } = this.connection;
+    const idle = this.#idle.pop();
+    const channel = idle?.open ? idle : new Channel(await model.createConfirmChannel());
+    const errors = await Promise.all(messages.map((message) => channel.publish(message)));
     if (channel.open) this.#idle.push(channel);
     return errors;
   }

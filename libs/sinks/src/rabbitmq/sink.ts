@@ -12,11 +12,8 @@ import { Publisher } from './publisher.js';
 import { Routes } from './routes.js';
 
 export function createSink(options: RabbitmqOptions, path: Path): Sink {
-  const { url, exchange, routingKey, queues, mayLoseEvents, source, client } = parseOptions(
-    rabbitmqOptions,
-    options,
-    path,
-  );
+  const parsed = parseOptions(rabbitmqOptions, options, path);
+  const { url, exchange, routingKey, queues, mayLoseEvents, source, client } = parsed;
   const address = resolveSetting(url, AMQP_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
   checkAmqpTls(address, given.options, path);

@@ -1,8 +1,8 @@
 import type { Mark, Marks, WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { wrongType } from './classify.js';
+import type { Evaluate } from './evaluate.js';
 import { patternOf, versionsKey } from './options.js';
-import type { Evaluate } from './store.js';
 
 const WITNESSES = 16;
 const SCAN_ON = 'scan on';
@@ -148,7 +148,7 @@ interface Call {
 export async function runScript(
   evaluate: Evaluate,
   prefix: string,
-  { outboxId, firstName, timeoutMs }: WriteContext,
+  { outboxId, firstName, timeoutMs, signal }: WriteContext,
   { script, request, keys = [], values = [] }: Call,
 ): Promise<Reply> {
   const versions = versionsKey(prefix);
@@ -156,8 +156,8 @@ export async function runScript(
   const common = { field: `\0${outboxId} ${firstName}`, pattern: patternOf(prefix), ...request };
   const giveUpAt = performance.now() + timeoutMs * SHARE_FOR_SCANS;
   for (let cursor = '0'; ;) {
-    const first = JSON.stringify({ ...common, cursor });
-    const reply = (await evaluate(script, [versions, ...keys], [first, ...values])) as Reply;
+    const all = [JSON.stringify({ ...common, cursor }), ...values];
+    const reply = (await evaluate(signal, script, [versions, ...keys], all)) as Reply;
     if (reply[0] === 0)
       throw wrongType({ key: versions, found: String(reply[1]), wanted: 'hash', stopsAll: true });
     if (reply[0] !== SCAN_ON) return reply;
@@ -165,16 +165,15 @@ export async function runScript(
   }
 }
 
-export function mirrorMarks(prefix: string, evaluator: (signal: AbortSignal) => Evaluate): Marks {
-  const run = (context: WriteContext, call: Call): Promise<Reply> =>
-    runScript(evaluator(context.signal), prefix, context, call);
+export function mirrorMarks(prefix: string, evaluate: Evaluate): Marks {
   return {
     async read(context) {
-      const [, json] = await run(context, { script: READ, request: {} });
+      const [, json] = await runScript(evaluate, prefix, context, { script: READ, request: {} });
       return JSON.parse(String(json)) as { mark: Mark | null; empty: boolean };
     },
     async claim(claim, context) {
-      await run(context, { script: CLAIM, request: { claim, renames: renames(claim) } });
+      const request = { claim, renames: renames(claim) };
+      await runScript(evaluate, prefix, context, { script: CLAIM, request });
     },
   };
 }

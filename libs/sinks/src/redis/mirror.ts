@@ -1,8 +1,8 @@
-import { newestByKey, otherOutbox, StoreChanged } from '#core/sink';
+import { newestByKey, otherOutbox, type Sink, StoreChanged } from '#core/sink';
 import { wrongType } from './classify.js';
+import type { Evaluate } from './evaluate.js';
 import { MARK_LUA, runScript, STAMP_LUA } from './marks.js';
 import { versionsKey } from './options.js';
-import type { Store } from './store.js';
 
 const OTHER_OUTBOX = 'other outbox';
 
@@ -55,25 +55,22 @@ return {}`;
  * A hash per key, with its newest snapshot. Versions are kept in one more hash, where they outlive
  * a deleted key, so that an older event cannot bring it back.
  */
-export function mirrorStore(prefix: string): Store {
-  return {
-    oneKey: false,
-    async write(evaluate, events, context) {
-      const { outboxId, stamp } = context;
-      const keys: string[] = [];
-      const values: string[] = [];
-      for (const [key, { epoch = 0, keyVersion, tombstone, payloadJson }] of newestByKey(events)) {
-        keys.push(prefix + key);
-        values.push(String(epoch), keyVersion ?? '0', tombstone ? '' : payloadJson);
-      }
-      const call = { script: MIRROR, request: { outboxId, prefix, stamp }, keys, values };
-      const [what, value] = await runScript(evaluate, prefix, context, call);
-      if (what === 'changed') throw new StoreChanged();
-      if (what === 'counted') stamp?.counted(Number(value));
-      if (typeof what !== 'number') return;
-      const key = keys[what - 1] as string;
-      if (value === OTHER_OUTBOX) throw otherOutbox(key.slice(prefix.length), versionsKey(prefix));
-      throw wrongType({ key, found: String(value), wanted: 'hash', stopsAll: false });
-    },
+export function mirrorWriter(prefix: string, evaluate: Evaluate): Sink['write'] {
+  return async (events, context) => {
+    const { outboxId, stamp } = context;
+    const keys: string[] = [];
+    const values: string[] = [];
+    for (const [key, { epoch = 0, keyVersion, tombstone, payloadJson }] of newestByKey(events)) {
+      keys.push(prefix + key);
+      values.push(String(epoch), keyVersion ?? '0', tombstone ? '' : payloadJson);
+    }
+    const call = { script: MIRROR, request: { outboxId, prefix, stamp }, keys, values };
+    const [what, value] = await runScript(evaluate, prefix, context, call);
+    if (what === 'changed') throw new StoreChanged();
+    if (what === 'counted') stamp?.counted(Number(value));
+    if (typeof what !== 'number') return;
+    const key = keys[what - 1] as string;
+    if (value === OTHER_OUTBOX) throw otherOutbox(key.slice(prefix.length), versionsKey(prefix));
+    throw wrongType({ key, found: String(value), wanted: 'hash', stopsAll: false });
   };
 }

@@ -74,4 +74,6 @@ export const redisOptions = z
     }
   });
 
+export type StreamOptions = z.output<typeof stream>;
+
 export type RedisOptions = OptionsOf<typeof streamFields> | OptionsOf<typeof mirrorFields>;

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { Difference, StoredEvent, StoreReader } from '#core/sink';
 import { inMirror } from '../differences.js';
+import type { Evaluate } from './evaluate.js';
 import { patternOf, versionsKey } from './options.js';
-import type { Evaluate } from './store.js';
 
 // Redis serves nobody else while a script runs.
 const KEYS_AT_ONCE = 500;
@@ -35,10 +35,7 @@ return {page[1], page[2], versions}`;
 type Found = [record: string, kind: string, version: string, digest: string, others: number];
 type Page = [cursor: string, names: string[], versions: string[]];
 
-export function mirrorReader(
-  prefix: string,
-  evaluator: (signal: AbortSignal) => Evaluate,
-): StoreReader {
+export function mirrorReader(prefix: string, evaluate: Evaluate): StoreReader {
   const versions = versionsKey(prefix);
   const pattern = patternOf(prefix);
   return {
@@ -47,7 +44,7 @@ export function mirrorReader(
       for (let from = 0; from < events.length; from += KEYS_AT_ONCE) {
         const some = events.slice(from, from + KEYS_AT_ONCE);
         const names = some.map(({ key }) => prefix + (key ?? ''));
-        const reply = await evaluator(signal)(READ, [versions, ...names], [prefix]);
+        const reply = await evaluate(signal, READ, [versions, ...names], [prefix]);
         const found = JSON.parse(reply as string) as Found[];
         differences.push(
           ...some.flatMap((event, at) => judge(event, outboxId, found[at] as Found)),
@@ -57,7 +54,7 @@ export function mirrorReader(
     },
 
     async list(after, { signal }) {
-      const page = await evaluator(signal)(LIST, [versions], [after ?? '0', pattern]);
+      const page = await evaluate(signal, LIST, [versions], [after ?? '0', pattern]);
       const [cursor, names, found] = page as Page;
       return {
         rows: names.map((name, at) => ({

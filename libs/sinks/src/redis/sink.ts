@@ -4,15 +4,14 @@ import type { Path } from '#core';
 import { parseOptions, resolveSetting, secretsIn } from '#core/config';
 import { Outage, type Sink } from '#core/sink';
 import { classify } from './classify.js';
-import { refuseEviction } from './eviction.js';
+import type { Evaluate } from './evaluate.js';
+import { refuseEviction, refuseTooLong } from './limits.js';
 import { mirrorMarks } from './marks.js';
-import { mirrorStore } from './mirror.js';
+import { mirrorWriter } from './mirror.js';
 import { type RedisOptions, redisOptions } from './options.js';
 import { mirrorReader } from './read-mirror.js';
-import type { Evaluate } from './store.js';
 import { streamMarks } from './stream-marks.js';
-import { streamStore } from './stream.js';
-import { refuseTooLong } from './too-long.js';
+import { streamWriter } from './stream.js';
 
 export function createSink(options: RedisOptions, path: Path): Sink {
   const parsed = parseOptions(redisOptions, options, path);
@@ -20,17 +19,18 @@ export function createSink(options: RedisOptions, path: Path): Sink {
   const client = resolveClientOptions(parsed.client, [...path, 'client']);
   checkRedisTls(url, client.options, [...path, 'client']);
   const link = new Link(redisConnector(url, client.options));
-  const store = parsed.mode === 'stream' ? streamStore(parsed) : mirrorStore(parsed.prefix);
+  // If all events go to one Redis key, what stops one of them stops all.
+  const oneKey = parsed.mode === 'stream' && !parsed.perType;
 
-  function evaluator(signal: AbortSignal, mustKeep = false): Evaluate {
-    return (script, keys, values) =>
+  function evaluator(mustKeep: boolean): Evaluate {
+    return (signal, script, keys, values) =>
       link.use(signal, async (connection) => {
         if (mustKeep) await refuseEviction(connection);
         await refuseTooLong(connection, values);
         try {
           return await connection.send(['EVAL', script, String(keys.length), ...keys, ...values]);
         } catch (cause) {
-          const error = classify(cause, store.oneKey);
+          const error = classify(cause, oneKey);
           // After a failover the url may lead to another server.
           if (error instanceof Outage) connection.drop();
           throw error;
@@ -38,6 +38,7 @@ export function createSink(options: RedisOptions, path: Path): Sink {
       });
   }
 
+  const [evaluate, keep] = [evaluator(false), evaluator(!parsed.allowEviction)];
   return {
     // Redis serves nobody else while a script runs, so a batch is kept short.
     batchSize: 500,
@@ -46,12 +47,11 @@ export function createSink(options: RedisOptions, path: Path): Sink {
     ...(parsed.mode === 'mirror'
       ? {
           keeps: 'mirror',
-          reader: mirrorReader(parsed.prefix, evaluator),
-          marks: mirrorMarks(parsed.prefix, evaluator),
+          write: mirrorWriter(parsed.prefix, keep),
+          reader: mirrorReader(parsed.prefix, evaluate),
+          marks: mirrorMarks(parsed.prefix, evaluate),
         }
-      : { marks: streamMarks(parsed, evaluator) }),
-    write: (events, context) =>
-      store.write(evaluator(context.signal, !parsed.allowEviction), events, context),
+      : { write: streamWriter(parsed, keep), marks: streamMarks(parsed, evaluate) }),
     close: () => link.close(),
   };
 }

@@ -2,8 +2,8 @@ import { quote } from '#core';
 import { type Mark, type Marks, Unmarkable, type WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { isDenied, wrongType } from './classify.js';
-import { marksKey } from './options.js';
-import type { Evaluate } from './store.js';
+import type { Evaluate } from './evaluate.js';
+import { marksKey, type StreamOptions } from './options.js';
 
 /**
  * The start of every script that uses a stream's mark. ARGV[1] is the request. If that names a field,
@@ -58,16 +58,13 @@ export function markField({ outboxId, firstName }: WriteContext): string {
   return `${outboxId} ${firstName}`;
 }
 
-export function streamMarks(
-  { stream, perType }: { readonly stream: string; readonly perType: boolean },
-  evaluator: (signal: AbortSignal) => Evaluate,
-): Marks {
+export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evaluate): Marks {
   const key = marksKey(stream);
   const keys = perType ? [key] : [key, stream];
 
   async function run(script: string, request: object, context: WriteContext): Promise<string> {
     const values = [JSON.stringify({ ...request, field: markField(context) })];
-    const reply = await evaluator(context.signal)(script, keys, values).catch((error: unknown) => {
+    const reply = await evaluate(context.signal, script, keys, values).catch((error: unknown) => {
       if (!isDenied(error)) throw error;
       throw new Unmarkable(
         `Its user may not keep the hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,

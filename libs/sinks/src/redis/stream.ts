@@ -1,9 +1,9 @@
-import { StoreChanged } from '#core/sink';
+import { type Sink, StoreChanged } from '#core/sink';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { wrongType } from './classify.js';
+import type { Evaluate } from './evaluate.js';
 import { ADVANCE_LUA, type Reply } from './marks.js';
-import { marksKey } from './options.js';
-import type { Store } from './store.js';
+import { marksKey, type StreamOptions } from './options.js';
 import { markField, STREAM_MARK_LUA } from './stream-marks.js';
 
 // KEYS: the hash of marks if there is a stamp, then each event's stream. ARGV: the request, then each event.
@@ -43,38 +43,26 @@ advance(mark, stamp)
 call('HSET', marks, request.field, cjson.encode(mark))
 return {'counted', mark.batches}`;
 
-interface StreamOptions {
-  readonly stream: string;
-  readonly perType: boolean;
-  readonly maxLength?: number;
-  readonly source?: string;
-}
-
 /** An entry per event. Redis picks its id, so a repeat or a re-drive is always a new entry. */
-export function streamStore({ stream, perType, maxLength, source }: StreamOptions): Store {
-  const oneKey = !perType;
-  return {
-    oneKey,
-    async write(evaluate, events, context) {
-      const { outboxId, stamp } = context;
-      const streams = events.map(({ type }) => (perType ? `${stream}:${type}` : stream));
-      const entries = events.map((event) => toCloudEvent(event, sourceOf(source, outboxId)));
-      const keys = stamp ? [marksKey(stream), ...streams] : streams;
-      const request = { stamp, field: stamp && markField(context), most: maxLength?.toString() };
-      const [what, value] = (await evaluate(APPEND, keys, [
-        JSON.stringify(request),
-        ...entries,
-      ])) as Reply;
-      if (what === 'changed') throw new StoreChanged();
-      if (what === 'counted') stamp?.counted(Number(value));
-      if (typeof what !== 'number') return;
-      const isMarks = stamp !== undefined && what === 0;
-      throw wrongType({
-        key: keys[what] as string,
-        found: String(value),
-        wanted: isMarks ? 'hash' : 'stream',
-        stopsAll: oneKey || isMarks,
-      });
-    },
+export function streamWriter(options: StreamOptions, evaluate: Evaluate): Sink['write'] {
+  const { stream, perType, maxLength, source } = options;
+  return async (events, context) => {
+    const { outboxId, stamp, signal } = context;
+    const streams = events.map(({ type }) => (perType ? `${stream}:${type}` : stream));
+    const entries = events.map((event) => toCloudEvent(event, sourceOf(source, outboxId)));
+    const keys = stamp ? [marksKey(stream), ...streams] : streams;
+    const request = { stamp, field: stamp && markField(context), most: maxLength?.toString() };
+    const values = [JSON.stringify(request), ...entries];
+    const [what, value] = (await evaluate(signal, APPEND, keys, values)) as Reply;
+    if (what === 'changed') throw new StoreChanged();
+    if (what === 'counted') stamp?.counted(Number(value));
+    if (typeof what !== 'number') return;
+    const isMarks = stamp !== undefined && what === 0;
+    throw wrongType({
+      key: keys[what] as string,
+      found: String(value),
+      wanted: isMarks ? 'hash' : 'stream',
+      stopsAll: !perType || isMarks,
+    });
   };
 }

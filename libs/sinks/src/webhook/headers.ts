@@ -1,6 +1,6 @@
 import { SHORTEST_SECRET } from '#clients';
 import { formatPath, type Path } from '#core';
-import { invalidConfig, resolveSetting, type Setting } from '#core/config';
+import { invalidConfig, resolveSetting, type Setting, signatureOf } from '#core/config';
 import { isPlainObject } from '#core/json';
 import { HEADER_VALUE, headerNameProblem } from './options.js';
 
@@ -48,4 +48,19 @@ export function secretsOf(headers: Headers): string[] {
     .filter((value) => value.length >= SHORTEST_SECRET)
     .flatMap((value) => [value, JSON.stringify(value).slice(1, -1)]);
   return [...new Set(forms)].sort((one, other) => other.length - one.length);
+}
+
+/** The headers of Standard Webhooks, with a signature for each secret, given in base64. */
+export function signedHeaders(
+  id: string,
+  body: string | Buffer,
+  secrets: readonly string[],
+): Headers {
+  const timestamp = String(Math.floor(Date.now() / 1000));
+  const signatures = secrets.map((secret) => signatureOf(secret, id, timestamp, body));
+  return {
+    'webhook-id': id,
+    'webhook-timestamp': timestamp,
+    ...(signatures.length > 0 && { 'webhook-signature': signatures.join(' ') }),
+  };
 }

@@ -4,11 +4,10 @@ import { parseOptions, resolveSetting, secretsIn, webhookKeys } from '#core/conf
 import type { DueEvent, Sink, WriteContext } from '#core/sink';
 import { sourceOf, STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
 import { toBytes, withPayload } from './body.js';
-import { computedHeaders, fixedHeaders, secretsOf } from './headers.js';
+import { computedHeaders, fixedHeaders, secretsOf, signedHeaders } from './headers.js';
 import { judge, ownReading } from './judge.js';
 import { HTTP_URL, type WebhookEvent, type WebhookOptions, webhookOptions } from './options.js';
 import { IDLE_MS, Poster } from './post.js';
-import { signedHeaders } from './sign.js';
 
 export function createSink(options: WebhookOptions, path: Path): Sink {
   const parsed = parseOptions(webhookOptions, options, path);

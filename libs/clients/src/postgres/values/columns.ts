@@ -16,24 +16,10 @@ import {
 
 const { escapeIdentifier, escapeLiteral } = pg;
 
-interface Mapping {
-  readonly source: string;
-  readonly optional: boolean;
-}
-
-/** Where each column comes from, by its name. */
-export type Sources = Readonly<Record<string, Mapping>>;
-
-export function sourcesOf(
-  columns: Readonly<Record<string, string>>,
-  optional: readonly string[] = [],
-): Sources {
-  return Object.fromEntries(
-    Object.entries(columns).map(([name, source]) => [
-      name,
-      { source, optional: optional.includes(name) },
-    ]),
-  );
+export interface Mapping {
+  /** Where each column comes from, by its name. */
+  readonly sources: Readonly<Record<string, string>>;
+  readonly optional?: readonly string[] | undefined;
 }
 
 interface Attribute {
@@ -49,7 +35,9 @@ interface Attribute {
   readonly fallback: string | null;
 }
 
-export interface Column extends Attribute, Mapping {
+export interface Column extends Attribute {
+  readonly source: string;
+  readonly optional: boolean;
   readonly shape: ValueType;
 }
 
@@ -70,15 +58,15 @@ const ATTRIBUTES = `
 export async function describeColumns(
   query: Query,
   table: string,
-  sources: Sources,
+  { sources, optional = [] }: Mapping,
 ): Promise<Column[]> {
   const found = await query<Attribute & Declared>(ATTRIBUTES, [quoteTable(table)]);
   if (found.length === 0) throw needsTable(table);
   const unmapped = found.find(({ name, primary }) => primary && !Object.hasOwn(sources, name));
   if (unmapped) throw needsKeyColumn(table, unmapped.name);
-  const mapped = Object.entries(sources).map(([name, mapping]) => {
+  const mapped = Object.entries(sources).map(([name, source]) => {
     const column = found.find((one) => one.name === name);
-    if (column) return { ...column, ...mapping };
+    if (column) return { ...column, source, optional: optional.includes(name) };
     throw new Outage(
       `${quote(table)} has no column ${quote(name)}. Add it, or take it out of the destination's columns.`,
     );

@@ -2,10 +2,9 @@ export { type Cell, cellsOf, objectOf, ownTimeType } from './cells.js';
 export {
   type Column,
   describeColumns,
+  type Mapping,
   namesOf,
   recordSql,
-  type Sources,
-  sourcesOf,
   valuesSql,
 } from './columns.js';
 export { fromEvent } from './from-event.js';

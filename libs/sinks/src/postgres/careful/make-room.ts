@@ -1,7 +1,6 @@
 // A unique or exclusion constraint that cannot be deferred is checked row by row, so two rows cannot
 // swap their values in place. Within the transaction, which nobody else sees, they first let go of them.
-import type { Query } from '#clients/postgres';
-import { type Bind, type Field, type Plan, run, type Step, type Target } from './target.js';
+import type { Bind, Field, Plan, Step, Target } from './target.js';
 import { partsSql } from './traits.js';
 
 /** A column that such a constraint depends on. */
@@ -16,7 +15,7 @@ interface Contested {
 }
 
 /** Gives the plan to carry out next. */
-export type Way = (query: Query, plan: Plan) => Promise<Plan>;
+export type Way = (plan: Plan) => Promise<Plan>;
 
 const INDEXES = `
   select json_agg(json_build_object(
@@ -38,12 +37,10 @@ const INDEXES = `
   group by i.indexrelid`;
 
 /** The constraints, each with the rows that change a column of it. */
-async function contests(
-  query: Query,
-  { target, updates }: Plan,
-): Promise<{ columns: Contested[]; steps: Step[] }[]> {
+async function contests(plan: Plan): Promise<{ columns: Contested[]; steps: Step[] }[]> {
+  const { target, updates } = plan;
   if (updates.length === 0) return [];
-  const indexes = await query<{ columns: Contested[] }>(INDEXES, [target.quoted]);
+  const indexes = await target.query<{ columns: Contested[] }>(INDEXES, [target.quoted]);
   // Partitions have the same ones.
   return [...new Map(indexes.map(({ columns }) => [JSON.stringify(columns), columns])).values()]
     .map((columns) => ({
@@ -84,14 +81,11 @@ function spareSql(
 
 /** The assignments that give these rows spare values in their `differing` columns, if there are any. */
 export async function sparesFor(
-  query: Query,
   plan: Plan,
   steps: readonly Step[],
 ): Promise<((bind: Bind) => string) | undefined> {
   const { target, updates, inserts } = plan;
-  const columns = (await contests(query, { ...plan, updates: steps })).flatMap(
-    (one) => one.columns,
-  );
+  const columns = (await contests({ ...plan, updates: steps })).flatMap((one) => one.columns);
   const choices = (steps[0]?.differing ?? []).flatMap((field) => {
     const column = columns.find(({ name }) => name === field.name);
     return column && isFree(field) && spareSql(target, field, column, () => '')
@@ -113,10 +107,10 @@ const isFree = ({ primary, generated, identity }: Field): boolean =>
 
 /** Updates one column of each constraint to null, if it may, or else to a spare value. */
 function stepAside(mayBeNull: boolean): Way {
-  return async (query, plan) => {
+  return async (plan) => {
     const { target } = plan;
     const aside = new Map<Step, Field[]>();
-    for (const { columns, steps } of await contests(query, plan)) {
+    for (const { columns, steps } of await contests(plan)) {
       const choices = columns.flatMap((column) => {
         const field = target.fields.find(({ name }) => name === column.name);
         if (!field || !isFree(field)) return [];
@@ -130,7 +124,7 @@ function stepAside(mayBeNull: boolean): Way {
       const choice = choices.find(({ toNull }) => toNull) ?? choices[0];
       if (!choice) continue;
       const { column, field, toNull } = choice;
-      await run(query, (bind) => {
+      await target.run((bind) => {
         const coming = (): string =>
           target.steps(bind, [...plan.updates, ...plan.inserts], [field]);
         return `update ${target.quoted} t set ${field.quoted} = ${(!toNull && spareSql(target, field, column, coming)) || 'null'}
@@ -162,9 +156,8 @@ export function reinserting(plan: Plan, steps: readonly Step[]): Plan {
 export const WAYS_TO_MAKE_ROOM: readonly Way[] = [
   stepAside(true),
   stepAside(false),
-  async (query, plan) =>
-    reinserting(
-      plan,
-      (await contests(query, plan)).flatMap(({ steps }) => steps),
-    ),
+  async (plan) => {
+    const contested = (await contests(plan)).flatMap(({ steps }) => steps);
+    return reinserting(plan, contested);
+  },
 ];

@@ -4,31 +4,22 @@ import { type Bind, type Field, type Plan, run } from './target.js';
 
 type Statement = (bind: Bind) => string;
 
+const PARTS = { remove, takeOut, giveUp, update, putBack, insert };
+
 /**
  * Carries plans out as one statement, because foreign keys are checked, and cascades run, only at a
  * statement's end. Unique values are checked row by row, so the parts that free some come first.
  */
 export async function carryOut(query: Query, plans: readonly Plan[]): Promise<void> {
   const parts = new Map<string, Statement>();
-  for (const [name, partOf] of Object.entries({
-    remove,
-    takeOut,
-    giveUp,
-    update,
-    putBack,
-    insert,
-  })) {
+  for (const [name, partOf] of Object.entries(PARTS)) {
     for (const [index, plan] of plans.entries()) {
       const part = partOf(plan, index);
       if (!part) continue;
+      const returned = partOf === takeOut ? `w.n, row(t.*)::${plan.target.quoted}` : '1';
       // A WITH clause cannot hold a statement that rules rewrite.
       if (plan.target.traits.hasRules) await run(query, part);
-      else
-        parts.set(
-          `"${name} ${index}"`,
-          (bind) =>
-            `${part(bind)} returning ${partOf === takeOut ? `w.n, row(t.*)::${plan.target.quoted}` : '1'}`,
-        );
+      else parts.set(`"${name} ${index}"`, (bind) => `${part(bind)} returning ${returned}`);
     }
   }
   if (parts.size === 0) return;

@@ -1,16 +1,7 @@
 // When a row is deleted while another takes its place, the rows that refer to it are meant to stay.
-import type { Query } from '#clients/postgres';
 import { sparesFor } from './make-room.js';
 import { find } from './survey.js';
-import {
-  type Field,
-  type Plan,
-  run,
-  type Step,
-  type Target,
-  textSql,
-  type Values,
-} from './target.js';
+import { type Field, type Plan, type Step, type Target, textSql, type Values } from './target.js';
 
 interface Succession {
   readonly doomed: Step;
@@ -30,7 +21,6 @@ export function referredFields({ traits, fields }: Target): Field[][] {
 }
 
 async function successions(
-  query: Query,
   { target, deletes }: Plan,
   heirs: readonly Step[],
 ): Promise<Succession[]> {
@@ -44,8 +34,7 @@ async function successions(
       ]),
     );
     const list = referred.map(({ quoted }) => textSql(`t.${quoted}`)).join(', ');
-    const held = await run<{ n: number; texts: Values }>(
-      query,
+    const held = await target.run<{ n: number; texts: Values }>(
       (bind) => `select w.n, to_json(array[${list}]) as texts
         from ${target.quoted} t, ${target.steps(bind, deletes)} where ${target.matches}`,
     );
@@ -62,7 +51,7 @@ async function successions(
  * Where a row only gets another primary key, an update takes the place of a delete and an insert.
  * That is so if both have one event key, or one value that is referred to.
  */
-export async function withMoves(query: Query, plan: Plan): Promise<Plan> {
+export async function withMoves(plan: Plan): Promise<Plan> {
   const { target, deletes, inserts } = plan;
   const { traits, keys, fields, change } = target;
   if (deletes.length === 0 || inserts.length === 0) return plan;
@@ -75,24 +64,24 @@ export async function withMoves(query: Query, plan: Plan): Promise<Plan> {
   };
   const successors = new Map(change.removals.map(({ at, successor }) => [at, successor]));
   for (const { at } of deletes) move(at, successors.get(at));
-  for (const { doomed, heir } of await successions(query, plan, inserts)) move(doomed.at, heir);
+  for (const { doomed, heir } of await successions(plan, inserts)) move(doomed.at, heir);
 
   const steps = [...moves].map(([at, values]) => ({ at, values }));
   return {
     ...plan,
     deletes: deletes.filter(({ at }) => !moves.has(at)),
-    updates: [...plan.updates, ...(await find(query, target, steps, fields)).values()],
+    updates: [...plan.updates, ...(await find(target, steps, fields)).values()],
     inserts: inserts.filter(({ at }) => left.has(at)),
   };
 }
 
 /** Where any other row takes over a value that is referred to, the old one gives it up now, and is deleted in the next round. */
-export async function withHandovers(query: Query, plan: Plan): Promise<Plan> {
-  const found = await successions(query, plan, [...plan.updates, ...plan.inserts]);
+export async function withHandovers(plan: Plan): Promise<Plan> {
+  const found = await successions(plan, [...plan.updates, ...plan.inserts]);
   const differing = [...new Set(found.flatMap(({ referred }) => referred))];
   const doomed = new Set(found.map((one) => one.doomed));
   const steps = [...doomed].map(({ at }) => ({ at, differing }));
-  const assignments = await sparesFor(query, plan, steps);
+  const assignments = await sparesFor(plan, steps);
   if (!assignments) return plan;
   return {
     ...plan,

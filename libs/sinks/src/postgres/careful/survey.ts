@@ -1,6 +1,5 @@
-import type { Query } from '#clients/postgres';
 import { quote } from '#core';
-import { type Field, type Plan, run, type Step, type Target, textSql } from './target.js';
+import { type Field, type Plan, type Step, type Target, textSql } from './target.js';
 
 /** A step whose row is there. */
 interface Found extends Step {
@@ -10,13 +9,13 @@ interface Found extends Step {
 }
 
 /** Compares a table with what it is to hold, and gives the steps that are still needed. */
-export async function survey(query: Query, target: Target): Promise<Plan> {
+export async function survey(target: Target): Promise<Plan> {
   const { rows, removals } = target.change;
   const wanted = rows.map((values) => ({ at: values, values }));
-  const present = await find(query, target, wanted, target.fields);
+  const present = await find(target, wanted, target.fields);
   const kept = new Set([...present.values()].map(({ id }) => id));
   const doomed = new Map(
-    [...(await find(query, target, removals, [])).values()].map((one) => [one.id, one]),
+    [...(await find(target, removals, [])).values()].map((one) => [one.id, one]),
   );
   return {
     target,
@@ -28,10 +27,10 @@ export async function survey(query: Query, target: Target): Promise<Plan> {
 }
 
 /** A row that row security hides cannot be deleted either, and looks just like one that is gone. */
-export async function checkVisible(query: Query, target: Target): Promise<void> {
+export async function checkVisible(target: Target): Promise<void> {
   if (!target.traits.hidesRows) return;
   const written = target.change.removals.filter((removal) => removal.written);
-  if ((await find(query, target, written, [])).size === written.length) return;
+  if ((await find(target, written, [])).size === written.length) return;
   throw new Error(
     `The mirror wrote this row to ${quote(target.change.table)} and no longer sees it, so row security may be hiding it. Give its role a policy that shows every row, or delete the row yourself and skip the event.`,
   );
@@ -39,7 +38,6 @@ export async function checkVisible(query: Query, target: Target): Promise<void> 
 
 /** Values are compared as text, as not every type has an equality, and some have a loose one. */
 export async function find(
-  query: Query,
   target: Target,
   steps: readonly Step[],
   fields: readonly Field[],
@@ -50,8 +48,7 @@ export async function find(
     ({ quoted, place, type, generated }) =>
       `case when ${generated ? `num_nulls(w.v${place}) = 0 and ` : ''}${textSql(`t.${quoted}`)} collate "C" is distinct from ${textSql(`w.v${place}::${type}`)} collate "C" then ${place} end`,
   );
-  const rows = await run<{ n: number; id: string; places: number[] }>(
-    query,
+  const rows = await target.run<{ n: number; id: string; places: number[] }>(
     (bind) => `
       select w.n, t.* from ${target.steps(bind, steps, fields)}, lateral (
         select row(${target.keys.map(({ quoted }) => `t.${quoted}`).join(', ')})::text as id,
@@ -61,16 +58,10 @@ export async function find(
   return new Map(
     rows.map(({ n, id, places }) => {
       const step = steps[n - 1] as Step;
-      return [
-        step,
-        {
-          ...step,
-          id,
-          differing: fields.filter(
-            ({ place }) => places.includes(place) && step.values?.[place] !== undefined,
-          ),
-        },
-      ];
+      const differing = fields.filter(
+        ({ place }) => places.includes(place) && step.values?.[place] !== undefined,
+      );
+      return [step, { ...step, id, differing }];
     }),
   );
 }

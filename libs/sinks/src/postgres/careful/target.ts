@@ -70,13 +70,14 @@ export function run<Row>(query: Query, build: (bind: Bind) => string): Promise<R
 export const textSql = (value: string): string =>
   `case when num_nulls(${value}) = 0 then format('%s', ${value}) end`;
 
-/** A change with what is known of its table. In its SQL, `t` is a row of the table and `w` a step. */
+/** A change, with its transaction and what is known of its table. In its SQL, `t` is a row of the table and `w` a step. */
 export class Target {
   readonly quoted: string;
   readonly fields: readonly Field[];
   readonly keys: readonly Field[];
 
   constructor(
+    readonly query: Query,
     readonly change: Change,
     readonly traits: Traits,
   ) {
@@ -111,10 +112,14 @@ export class Target {
     ].join(' and ');
   }
 
-  async lock(query: Query, steps: readonly Step[]): Promise<void> {
-    const locked = (bind: Bind): string =>
-      `(${this.addresses(bind, steps)} for update of t) locked`;
-    await run(query, (bind) => `select count(*) from ${locked(bind)}`);
+  run<Row>(build: (bind: Bind) => string): Promise<Row[]> {
+    return run(this.query, build);
+  }
+
+  async lock(steps: readonly Step[]): Promise<void> {
+    await this.run(
+      (bind) => `select count(*) from (${this.addresses(bind, steps)} for update of t) locked`,
+    );
   }
 
   /** A query for the `tableoid` and `ctid` of these steps' rows. */

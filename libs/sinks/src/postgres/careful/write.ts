@@ -2,7 +2,7 @@ import type { Query } from '#clients/postgres';
 import { codeOf, quote } from '#core';
 import { Misfit } from '#core/sink';
 import { describeActions, type Mirror } from './actions.js';
-import { checkDeletes, rememberChildren, watchHidden } from './cascades.js';
+import { Cascades } from './cascades.js';
 import { reinserting, WAYS_TO_MAKE_ROOM } from './make-room.js';
 import { carryOut } from './statements.js';
 import { referredFields, withHandovers, withMoves } from './succession.js';
@@ -27,8 +27,8 @@ export async function writeCarefully(
 ): Promise<void> {
   const plans: Plan[] = [];
   for (const target of targets) {
-    await checkVisible(query, target);
-    plans.push(await survey(query, target));
+    await checkVisible(target);
+    plans.push(await survey(target));
   }
   if (!mirrors || targets.every((target) => referredFields(target).length === 0))
     return writeRounds(query, plans, mirrors);
@@ -53,13 +53,13 @@ async function writeRounds(
     const before = plans;
     const arranged: Plan[] = [];
     for (const plan of before) {
-      const moved = await withMoves(query, plan);
-      arranged.push(handsOver ? await withHandovers(query, moved) : moved);
+      const moved = await withMoves(plan);
+      arranged.push(handsOver ? await withHandovers(moved) : moved);
     }
     await writeOnce(query, arranged, mirrors);
     plans = [];
     for (const plan of before) {
-      const left = isOpen(plan) ? await survey(query, plan.target) : plan;
+      const left = isOpen(plan) ? await survey(plan.target) : plan;
       // A row that has vanished may have taken others with it, so putting it back is not enough.
       if (isOpen(left) && (round === ROUNDS || left.inserts.length > 0)) throw tookNoEffect(left);
       plans.push(left);
@@ -81,9 +81,10 @@ async function writeOnce(
   }));
   const joint = mirrors !== undefined;
   const actions = await describeActions(query, plans, mirrors ?? own);
-  await checkDeletes(query, plans, actions);
-  const setChildrenBack = await rememberChildren(query, plans, actions, joint);
-  const checkHidden = await watchHidden(query, plans, actions, joint);
+  const cascades = new Cascades(query, plans, actions, joint);
+  await cascades.checkDeletes();
+  const setChildrenBack = await cascades.rememberChildren();
+  const checkHidden = await cascades.watchHidden();
 
   const ready = plans.map((plan) =>
     reinserting(
@@ -106,7 +107,7 @@ async function carryOutMakingRoom(query: Query, plans: readonly Plan[]): Promise
       await query('rollback to making_room');
       try {
         const roomy: Plan[] = [];
-        for (const plan of plans) roomy.push(await makeRoom(query, plan));
+        for (const plan of plans) roomy.push(await makeRoom(plan));
         await carryOut(query, roomy);
         return;
       } catch (error) {
@@ -128,11 +129,8 @@ function tookNoEffect({ target, deletes, inserts, updates }: Plan): Error {
   if (inserts.length > 0)
     return new Misfit(`The row is not in ${table} after it was written. ${cause}`);
   const differing = updates[0]?.differing ?? [];
-  const {
-    name = '',
-    generated,
-    identity,
-  } = differing.find((one) => !one.generated) ?? differing[0] ?? {};
+  const culprit = differing.find((one) => !one.generated) ?? differing[0];
+  const { name = '', generated, identity } = culprit ?? {};
   const remedy = generated
     ? 'Its expression gives another one.'
     : identity
