@@ -9,7 +9,6 @@ import { FerryboxInboxModule } from 'ferrybox/nest';
 import type { Kysely } from 'kysely';
 import type { Pool } from 'pg';
 import { z } from 'zod';
-import { loadedBy } from '../support/loaded.js';
 
 const cwd = fileURLToPath(new URL('../..', import.meta.url));
 const node = (args: string[]) =>
@@ -49,9 +48,3 @@ test("a handler is typed by its contract and by the inbox's database", async () 
   ];
   expect(await node(args)).toEqual({ stdout: '', stderr: '' });
 }, 120_000);
-
-test('ferrybox/inbox loads no relay, no sink and no Nest', async () => {
-  const loaded = await loadedBy(`await import('ferrybox/inbox');`);
-  expect(loaded).toContain('libs/inbox/src/inbox.js');
-  expect(loaded).not.toMatch(/libs\/(relay|sinks|nest)|graphile|nestjs/);
-});

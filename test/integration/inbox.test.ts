@@ -21,6 +21,7 @@ import {
 import { SECRET } from '../support/http.js';
 import { event as storedEvent } from '../support/sinks.js';
 import { event } from '../support/sinks.js';
+import { loadedBy } from '../support/loaded.js';
 import { eventually, gate, range } from '../support/wait.js';
 
 const Paid = defineEvent({
@@ -456,4 +457,10 @@ test.each([
   [{ secrets: [SECRET] }, 'unknown option "secrets"'],
 ])('the options %j are refused', (options, reason) => {
   expect(() => watching({ pool: { totalCount: 0 } }, options)).toThrow(reason);
+});
+
+test('ferrybox/inbox loads no relay, no sink and no Nest', async () => {
+  const loaded = await loadedBy(`await import('ferrybox/inbox');`);
+  expect(loaded).toContain('libs/inbox/src/inbox.js');
+  expect(loaded).not.toMatch(/libs\/(relay|sinks|nest)|graphile|nestjs/);
 });
