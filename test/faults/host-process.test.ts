@@ -94,7 +94,7 @@ test('a runner gives up on a server that is starting, where it would retry for h
   const { exited } = node([
     '--input-type=module',
     '-e',
-    `import { Runner } from './dist/libs/relay/src/jobs/graphile.js';
+    `import { Runner } from './dist/cjs/libs/relay/src/jobs/graphile.js';
      const source = { config: ${JSON.stringify(config)}, logger: { debug() {} } };
      const runner = new Runner(source, { task() {} }, { concurrency: 1 });
      process.on('exit', () => console.log(runner.ended));`,
