@@ -182,6 +182,9 @@ begin
   from @schema@.destinations d
   where @schema@.takes(d, type, origin);
 
+  if not pg_try_advisory_xact_lock_shared(@schema@.bell()) then
+    perform @schema@.ring_for(new_seq);
+  end if;
   return id;
 end
 $$;

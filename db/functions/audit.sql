@@ -31,6 +31,8 @@ begin
   if p_seqs is not null then
     perform @schema@.list_audited(whole, p_action, p_destination, p_seqs);
   end if;
+  -- Whatever an operator does may give the relays work.
+  perform @schema@.ring();
   return entry;
 end
 $$;

@@ -1,17 +1,16 @@
 -- Keeps alive all that one relay holds. Each of its three parts can fail without the others, and none
--- waits long for a lock, so a report cannot cost a lease, nor one destination the lease of another.
+-- waits long for a lock, so a report cannot cost a lease.
 --
--- It moves no lane. `standings` has the leases that were renewed, by id, from which the relay sees where
--- renew_lease() has something to do. `lost` has the scheduled runs that another relay has taken over.
+-- It moves no lane: the relay sees by `roster` when renew_lease() has something to do. `lost` has the
+-- scheduled runs that another relay has taken over, and `rings` says that another relay has the bell.
 create function @schema@.heartbeat(
   p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[],
-  p_leases uuid[], p_runs uuid[], p_milliseconds integer,
-  out standings json, out lost json, out stepped_back boolean, out report_error text
+  p_lease uuid, p_runs uuid[], p_milliseconds integer,
+  out renewed boolean, out roster text, out lost json, out rings boolean, out stepped_back boolean, out report_error text
 )
 language plpgsql set jit = off as $$
 declare
   length constant interval := p_milliseconds * interval '1 millisecond';
-  renewed uuid[];
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
   perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
@@ -34,25 +33,17 @@ begin
     end;
   end if;
 
-  if p_leases <> '{}' then
+  if p_lease is not null then
     begin
-      with kept as (
-        update @schema@.leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
-        where id = any (array(
-          select id from @schema@.leases where id = any (p_leases) and expires_at > clock_timestamp() for update skip locked))
-        returning id)
-      select array_agg(id) into renewed from kept;
-
-      select json_object_agg(s.id, json_build_object('share', s.share, 'owned', l.owned, 'mayClaim',
-        clock_timestamp() not between s.last_renewal and s.first_expiry or (l.free and cardinality(l.owned) < s.share)))
-      into standings
-      from @schema@.lease_shares() s, lateral (
-        select coalesce(array_agg(lane order by lane) filter (where lease = s.id), '{}') as owned, bool_or(lease is null) as free
-        from @schema@.lanes where destination = s.destination) l
-      where s.id = any (renewed);
+      update @schema@.leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
+      where id = (select id from @schema@.leases where id = p_lease and expires_at > clock_timestamp() for update skip locked);
+      renewed := found;
+      roster := @schema@.roster();
     exception when others then
       -- The relay goes on to renew_lease(), which waits longer.
+      renewed := false;
     end;
   end if;
+  rings := not pg_try_advisory_xact_lock_shared(@schema@.bell());
 end
 $$;

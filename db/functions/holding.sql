@@ -13,7 +13,7 @@ language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
-  owned constant smallint[] := @schema@.lanes_of(p_lease);
+  owned constant smallint[] := @schema@.lanes_of(p_lease, p_destination);
 begin
   return query
   with busy as materialized (
@@ -49,7 +49,7 @@ set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
 set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
-  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  owned constant smallint[] := @schema@.lock_lanes(p_lease, p_destination);
   blocker @schema@.deliveries;
   total integer := 0;
   marked integer;
@@ -94,7 +94,7 @@ set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   window_size constant integer := 1000;
-  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  owned constant smallint[] := @schema@.lock_lanes(p_lease, p_destination);
   blocker record;
   queue bigint[];
   locked tid[];

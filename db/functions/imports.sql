@@ -95,6 +95,7 @@ begin
   )
   insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, history)
   select name, seq, key_id, @schema@.lane_of(key_id, seq), bytes, true from takers, fresh;
+  perform @schema@.ring();
 
   return query
   select e.place::integer, coalesce(had.payload <> e.payload, false),

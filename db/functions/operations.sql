@@ -5,6 +5,7 @@ create function @schema@.start_operation(
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   delete from @schema@.operations where id in (
     select id from @schema@.operations where ended_at < now() - interval '7 days' for update skip locked);
+  select @schema@.ring();
   insert into @schema@.operations (kind, request, selection, series, sink, actor, last_seq)
   values (p_kind, p_request, p_selection, p_series, p_sink, p_actor, (select coalesce(max(seq), 0) from @schema@.events))
   returning id;

@@ -41,62 +41,6 @@ begin
 end
 $$;
 
--- What there is to do for each destination, in one query however many there are.
--- With a null p_seen it sweeps: it finds the first ready delivery of every queue, past all the
--- delivered rows that vacuum has not removed. Otherwise any event after p_seen counts as due.
-create function @schema@.find_work(p_destinations text[], p_continues boolean[], p_seen bigint)
-returns table (
-  destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean,
-  stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint,
-  newest_seq bigint, first_seqs json, operations json, spent_ms float8
-)
-language plpgsql stable
-set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
-set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
-declare
-  newest constant bigint := coalesce((select max(seq) from @schema@.events), 0);
-  term_now constant bigint := (select id from @schema@.current_term());
-  operations_due json;
-begin
-  -- Apart, so that an ordinary poll does not depend on the table of relays.
-  if exists (select from @schema@.operations where state = 'running') then
-    operations_due := (select json_agg(o) from @schema@.due_operations() o);
-  end if;
-  return query
-  select
-    w.name,
-    exists (select from @schema@.backfills b where b.destination = w.name),
-    kept.reset_seq is not null,
-    (coalesce(newest <> p_seen, sweep.firsts is not null) or @schema@.has_due_retry(w.name))
-      and @schema@.is_open(w.name),
-    (select true from @schema@.deliveries d
-     where d.destination = w.name and d.processed >= (not w.continues)
-       and d.holding and (d.processed or d.failed_at is not null)
-     order by d.processed limit 1) is not null,
-    exists (
-      select from @schema@.lanes l
-      where l.destination = w.name and not exists (
-        select from @schema@.leases s where s.id = l.lease and s.expires_at > now())),
-    kept.destination is not null and @schema@.is_stopped(w.name), kept.unreachable is not null,
-    kept.store, kept.batches, term_now,
-    newest, sweep.firsts, case when w.name = p_destinations[1] then operations_due end,
-    date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
-  from unnest(p_destinations, p_continues) w (name, continues)
-    left join lateral (select * from @schema@.stores s where s.destination = w.name offset 0) kept on true, lateral (
-    with recursive firsts (lane, history, seq) as (
-      select (-1)::smallint, true, null::bigint where p_seen is null
-      union all
-      select next.* from firsts, lateral (
-        select d.lane, d.history, d.event_seq from @schema@.deliveries d
-        where d.destination = w.name and (d.lane, d.history) > (firsts.lane, firsts.history)
-          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-        order by d.lane, d.history, d.event_seq limit 1) next
-    )
-    select json_agg(array[@schema@.queue_of(f.lane, f.history), f.seq]) as firsts from firsts f where f.lane >= 0
-  ) sweep;
-end
-$$;
-
 -- The ready deliveries of one queue from a seq on, oldest first. It is inlined where it is called.
 create function @schema@.queue_from(p_destination text, p_queue integer, p_start bigint, p_rows integer)
 returns setof @schema@.deliveries
@@ -108,15 +52,26 @@ language sql stable as $$
   order by d.history, d.event_seq limit p_rows
 $$;
 
+-- The newest ready delivery of some queues, with which to probe a destination that errs on everything.
+create function @schema@.last_ready(p_destination text, p_queues integer[]) returns bigint
+language sql stable set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off set jit = off as $$
+  select max(newest.event_seq) from unnest(p_queues) q (queue), lateral (
+    select d.event_seq from @schema@.deliveries d
+    where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
+      and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
+      and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+    order by d.history desc, d.event_seq desc limit 1) newest
+$$;
+
 -- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,
 -- from the same snapshot: that alone decides the order, and marks and starts only make the read cheap.
--- Up to p_history_rows are history, and up to half are retries, of the ranks up to p_last_rank.
+-- Up to p_history_rows are history. Up to half are retries, and p_retry_rows limits those of each rank.
 -- A busy delivery is named by its key, or by its seq if it has none.
 -- The state is null for an ordinary delivery, which spares the relay much parsing.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
 create function @schema@.read_deliveries(
   p_lease uuid, p_destination text, p_term bigint, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean,
-  p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
+  p_rows integer, p_history_rows integer, p_retry_rows integer[], p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]
 )
 returns table (
   seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json,
@@ -153,7 +108,7 @@ begin
     return;
   end if;
 
-  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease)) owned where owned = any (p_lanes));
+  p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
     p_rows := greatest(1, p_rows - p_history_rows);
@@ -169,14 +124,14 @@ begin
       limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
     where q.queue / 2 = any (p_lanes)
   ), retries as (
-    select due.* from generate_series(0, p_last_rank) r (rank), lateral (
+    select due.* from unnest(p_retry_rows) with ordinality r (most, place), lateral (
       select * from @schema@.deliveries d
-      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
+      where d.destination = p_destination and @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.place::integer - 1 and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
         and d.lane = any (p_lanes)
         and d.event_seq not in (select unnest(p_busy_seqs))
         and coalesce(d.key_id, 0) not in (select unnest(p_busy_keys))
-      order by d.retry_at limit (p_rows + 1) / 2) due
+      order by d.retry_at limit r.most) due
     limit (p_rows + 1) / 2
   ), batch as (
     select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
@@ -230,7 +185,7 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
-  owned constant smallint[] := @schema@.lanes_of(p_lease);
+  owned constant smallint[] := @schema@.lanes_of(p_lease, p_destination);
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);

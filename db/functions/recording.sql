@@ -27,7 +27,7 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
-  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  owned constant smallint[] := @schema@.lock_lanes(p_lease, p_destination);
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
 begin
@@ -73,7 +73,7 @@ language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
-  owned constant smallint[] := @schema@.lock_lanes(p_lease);
+  owned constant smallint[] := @schema@.lock_lanes(p_lease, p_destination);
   asked bigint[];
   written bigint[];
 begin

@@ -130,7 +130,8 @@ $$;
 -- count: the term or the store has changed, or a number was given twice, by a store that has gone back.
 create function @schema@.count_batches(p_destination text, p_term bigint, p_store uuid, p_batches bigint[], p_allow_pruned boolean)
 returns boolean
-language plpgsql set lock_timeout = '4s' as $$
+-- One statement counts for several stores. It gives up before a deadlock would make an operator the victim.
+language plpgsql set lock_timeout = '500ms' as $$
 declare
   numbers int8multirange;
   repeats boolean;

@@ -50,9 +50,6 @@ describeInChromium('did it arrive?', () => {
     await db.rows(
       `update outbox.destinations set paused_at = now() where name in ('archive', 'billing')`,
     );
-    await eventually(async () =>
-      expect(await db.count(`outbox.leases where destination in ('archive', 'billing')`)).toBe(0),
-    );
     await db.rows(`update outbox.deliveries set processed = false where event_seq = 2`);
     await comesToShow(
       standing(page, 'archive'),

@@ -80,19 +80,43 @@ test('an event that erred once is retried ahead of hundreds that always err', as
     batchSize: 1,
     concurrency: 8,
     before: ({ key }) =>
-      (key !== 'good' || callsOfGood().length === 1) && Promise.reject(new Error('bad')),
+      key !== 'fine' &&
+      (key !== 'good' || callsOfGood().length === 1) &&
+      Promise.reject(new Error('bad')),
   });
   const callsOfGood = () => sink.calls.flatMap(([{ key }], index) => (key === 'good' ? index : []));
   await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
   await db.appendSeries(600);
-  await eventually(async () =>
-    expect(await db.count('outbox.deliveries where attempts > 3')).toBe(600),
-  );
+  await eventually(async () => {
+    // Or the destination would count as down.
+    await db.append('fine');
+    expect(await db.count('outbox.deliveries where attempts > 3')).toBe(600);
+  });
 
   await db.append('good');
-  await eventually(() => expect(sink.labels()).toEqual(['good@1']));
+  await eventually(() => expect(sink.labels()).toContain('good@1'));
   const [first, second] = callsOfGood();
   expect(second - first).toBeLessThan(300);
+});
+
+test('a destination that errs on everything is only probed, and is then caught up in batches', async () => {
+  let broken = true;
+  const sink = recorder({ before: () => broken && Promise.reject(new Error('no partition')) });
+  await register(db, { main: { sink } });
+  await db.appendSeries(3000);
+  await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+  await eventually(() => expect(sink.calls.length).toBeGreaterThan(100));
+  // A slow machine can only make fewer calls.
+  await eventually(async () => {
+    const { length } = sink.calls;
+    await sleep(1000);
+    expect(sink.calls.length - length).toBeLessThanOrEqual(6);
+  });
+
+  [broken, sink.calls.length] = [false, 0];
+  await db.drained();
+  expect([new Set(sink.labels()).size, await failedSeqs()]).toEqual([3000, []]);
+  expect(sink.calls.length).toBeLessThan(300);
 });
 
 test.each([1, 100])(

@@ -44,7 +44,7 @@ describeWith({ libfaketime: LIBFAKETIME }, "the source's clock steps back an hou
     await db.drained();
     killed.kill('SIGKILL');
     await killed.exited;
-    expect([await db.count('outbox.leases'), await db.count('outbox.relays')]).toEqual([2, 1]);
+    expect([await db.count('outbox.leases'), await db.count('outbox.relays')]).toEqual([1, 1]);
     await stepBack();
     await db.append('a');
     const admin = adminOf(db);

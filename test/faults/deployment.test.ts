@@ -106,7 +106,7 @@ test('a writer can do nothing but append, and a relay cannot append', async () =
   for (const [role, statement] of [
     [writer, 'select from outbox.events'],
     [writer, 'update outbox.deliveries set processed = true'],
-    [writer, `select outbox.renew_lease(gen_random_uuid(), 'main', 1, '{}')`],
+    [writer, `select outbox.renew_lease(gen_random_uuid(), '{main}', 1, '{}', '{}')`],
     [relay, `select outbox.append('test', 'a', '{}')`],
     [relay, `select outbox.append_many('[]')`],
   ] as any) {

@@ -22,8 +22,13 @@ beforeEach(async () => {
       ),
     ).toBe(1);
     expect(await db.count('outbox_jobs._private_tasks')).toBe(4);
+    expect(await db.count('outbox.leases')).toBe(1);
   });
 });
+
+/** Nothing is delivered until a job has done it. */
+const BACKFILL = `insert into outbox.backfills (destination, types, except_types, occurred_from, live_seqs, live_from)
+  values ('main', '{}', '{}', 'infinity', '{}', now())`;
 
 describe('the runner is replaced', () => {
   test.each([
@@ -36,6 +41,7 @@ describe('the runner is replaced', () => {
     ['when it polls and never finds its jobs', 'delete from outbox_jobs._private_tasks'],
   ])('%s', async (_, sabotage) => {
     await db.rows(sabotage);
+    await db.rows(BACKFILL);
     await db.append('a');
     await db.drained();
     await relay.printed('job runner stalled and was restarted');
@@ -47,6 +53,7 @@ describe('the runner is replaced', () => {
     await db.rows(`
       create function never() returns trigger language plpgsql as 'begin new.run_at := ''infinity''; return new; end';
       create trigger never before insert or update on outbox_jobs._private_jobs for each row execute function never()`);
+    await db.rows(BACKFILL);
     await db.append('a');
     await eventually(async () =>
       expect(await get(`${relay.origin}/health/ready`)).toMatchObject({
@@ -76,6 +83,7 @@ describe('the job queue is only a means', () => {
       create function lose() returns trigger language plpgsql as
         'begin return case when nextval(''dropped'') > 2 then new end; end';
       create trigger lose before insert on outbox_jobs._private_jobs for each row execute function lose()`);
+    await db.rows(BACKFILL);
     const load = keepWriting(db);
     await eventually(async () => {
       await db.rows('delete from outbox_jobs._private_jobs');
@@ -92,7 +100,7 @@ describe('the job queue is only a means', () => {
     ).toBe(true);
   });
 
-  test('bursts of events, with the lanes handed back between them, add no job', async () => {
+  test('bursts of events add no job', async () => {
     const numbersSpent = () =>
       db.column(
         `select last_value from pg_sequences where schemaname = 'outbox_jobs' order by sequencename`,
@@ -104,7 +112,6 @@ describe('the job queue is only a means', () => {
 
     await db.appendSeries(500);
     await db.drained();
-    await eventually(async () => expect(await db.count('outbox.leases')).toBe(0));
     await db.appendSeries(500);
     await db.drained();
     expect(await numbersSpent()).toEqual(spent);

@@ -68,7 +68,7 @@ describe('a relay that is frozen past its lease and then thawed', () => {
     await eventually(() => expect(hook.requests).toHaveLength(1));
     frozen.kill('SIGSTOP');
     // Stands for a relay that took the lanes and has not read them yet.
-    const keep = `select owned from outbox.renew_lease('00000000-0000-4000-8000-000000000000', 'main', 600000, '{}')`;
+    const keep = `select shares -> 0 -> 'lanes' from outbox.renew_lease('00000000-0000-4000-8000-000000000000', '{main}', 600000, '{}', '{}')`;
     await eventually(async () => expect(await db.value(keep)).toHaveLength(16));
 
     answer.open(204);

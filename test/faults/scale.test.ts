@@ -28,7 +28,14 @@ const patiently = (assertion) =>
 /** Reads every queue from one seq on. */
 const readFrom = (lease, lanes, start = 0) =>
   `select * from outbox.read_deliveries('${lease}', 'main', (select id from outbox.current_term()), '${lanes}', '{${range(32, 0)}}', array_fill(${start}, '{32}'),
-     false, 1000, 1000, 2, 1000000, '{}', '{}')`;
+     false, 1000, 1000, '{500,500,500}', 1000000, '{}', '{}')`;
+
+async function takeLanes(db, lease) {
+  await db.rows(
+    `select from outbox.open_term(), outbox.renew_lease('${lease}', '{main}', 600000, '{}', '{}')`,
+  );
+  return `{${range(16, 0)}}`;
+}
 
 /** The pages that a statement touches: its cost, whatever the machine is doing. */
 async function pagesFor(db, statement) {
@@ -108,7 +115,10 @@ test(
     );
     expect(tablePages).toBeGreaterThan(500);
     expect(
-      await pagesFor(db, `select * from outbox.find_work('{main,dead,other}', '{f,f,f}', null)`),
+      await pagesFor(
+        db,
+        `select * from outbox.find_work((select max(seq) from outbox.events), '{}', true, true)`,
+      ),
     ).toBeLessThan(250);
 
     const { lease, lanes } = await eventually(async () => {
@@ -149,9 +159,7 @@ test.each(['empty', 'all owed', 'all delivered'])(
     await db.appendSeries(10);
 
     const lease = '00000000-0000-4000-8000-000000000000';
-    const lanes = await db.value(
-      `select owned::text from outbox.open_term(), outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
-    );
+    const lanes = await takeLanes(db, lease);
     const read = readFrom(lease, lanes);
     expect(await db.rows(read)).toHaveLength(10);
     expect(await pagesFor(db, read)).toBeLessThan(300);
@@ -167,15 +175,13 @@ test('under an old snapshot, a poll that does not sweep and a read from its star
   await db.appendSeries(10, `'new' || n`);
 
   const lease = '00000000-0000-4000-8000-000000000000';
-  const lanes = await db.value(
-    `select owned::text from outbox.open_term(), outbox.renew_lease('${lease}', 'main', 600000, '{}')`,
-  );
-  const poll = (seen) => `select * from outbox.find_work('{main}', '{f}', ${seen})`;
-  const [{ first_seqs }] = await db.rows(poll(null));
-  const read = readFrom(lease, lanes, Math.min(...first_seqs.map(([, seq]) => seq)));
+  const lanes = await takeLanes(db, lease);
+  const poll = (sweeps) => `select * from outbox.find_work(20000, '{}', ${sweeps}, false)`;
+  const [{ due }] = await db.rows(poll(true));
+  const read = readFrom(lease, lanes, Math.min(...due[0].queues.map(([, seq]) => seq)));
 
   expect(await db.rows(read)).toHaveLength(10);
   expect(await pagesFor(db, readFrom(lease, lanes))).toBeGreaterThan(2000);
   expect(await pagesFor(db, read)).toBeLessThan(300);
-  expect(await pagesFor(db, poll(20_000))).toBeLessThan(100);
+  expect(await pagesFor(db, poll(false))).toBeLessThan(100);
 });

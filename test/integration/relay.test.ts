@@ -199,7 +199,7 @@ test('a relay is not ready while the source answers but takes no writes', async 
   const relay = await runRelay(db, { main: { sink: recorder() } });
   await db.rows(`
     create function refuse() returns trigger language plpgsql as 'begin raise ''no room''; end';
-    create trigger refuse before insert on outbox.leases execute function refuse()`);
+    create trigger refuse before insert or update on outbox.leases execute function refuse()`);
   await db.append('a');
   await eventually(async () =>
     expect(await relay.ready()).toEqual({

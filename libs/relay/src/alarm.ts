@@ -8,15 +8,17 @@ export class Alarm {
     this.#wake?.();
   }
 
-  async sleep(ms: number): Promise<void> {
+  async sleep(ms = Infinity): Promise<'rung' | 'over'> {
     if (!this.#rung && ms > 0) {
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
-        timer = setTimeout(resolve, ms);
+        if (ms < Infinity) timer = setTimeout(resolve, ms);
       });
       clearTimeout(timer);
     }
+    const rung = this.#rung;
     this.#rung = false;
+    return rung ? 'rung' : 'over';
   }
 }

@@ -1,152 +1,160 @@
-import { describeError, Trouble, untilAborted } from '#core';
-import { runBackfills } from '#store';
-import { findWork, type Work } from '#store/delivering';
+import { describeError, pause, Trouble } from '#core';
+import { type Arrivals, findArrivals, findWork, type Seen, type Work } from '#store/delivering';
 import { Alarm } from './alarm.js';
+import type { Listener } from './doorbell.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { fittersFor } from './drain/fitter.js';
-import { Jobs, operating } from './jobs/jobs.js';
+import { DELIVER, Jobs } from './jobs/jobs.js';
+import { jobsFor, tasksOf } from './jobs/tasks.js';
+import { Lease } from './lease.js';
+import { LookPace } from './look-pace.js';
 import type { Route, Source } from './source.js';
 import { Keeper } from './stores/keeper.js';
-import { runRefill } from './stores/refill.js';
 import { SweepPace } from './sweep-pace.js';
 
 const ERROR_PAUSE_MS = 500;
-const REPORT_WAIT_AFTER_MS = 3000;
 
-/** Looks for work with one query for all destinations, and sees to it that a job is doing it. */
-export class Dispatcher {
-  /** When the last poll ended, well or badly. */
+/** Learns of the work of all destinations, from the doorbell or by looking, and wakes those that have some. */
+export class Dispatcher implements Listener {
+  /** When the last look ended, well or badly. */
   polledAt: number = performance.now();
   readonly jobs: Jobs;
 
+  readonly #lease: Lease;
   readonly #drains = new Map<string, Drain>();
   readonly #keepers = new Map<string, Keeper>();
   readonly #alarm = new Alarm();
+  readonly #pace: LookPace;
   readonly #sweepPace = new SweepPace();
-  #pollError: string | undefined;
-  #newestSeq = '0';
+  #lookError: string | undefined;
+  #seen: Seen = { newest: '0', gaps: [] };
+  #storesAt = 0;
+  #toSweep = false;
 
   constructor(
     private readonly source: Source,
-    private readonly routes: readonly Route[],
+    routes: readonly Route[],
   ) {
-    const tasks = new Map<string, (id: string) => Promise<void>>();
-    const budget = new ByteBudget();
+    this.#lease = new Lease(source);
+    this.#pace = new LookPace(source.config.pollMs);
+    const shared = { lease: this.#lease, budget: new ByteBudget(), stir: (): void => this.#stir() };
     const kept = routes.map((route) => ({ route, keeper: new Keeper(source, route) }));
     const fitters = fittersFor(source, kept);
     for (const { route, keeper } of kept) {
       const { name } = route.destination;
-      const drain = new Drain(source, route, keeper, budget, fitters.get(route));
       this.#keepers.set(name, keeper);
-      this.#drains.set(name, drain);
-      tasks.set(`drain:${name}`, () => drain.run());
-      tasks.set(`backfill:${name}`, () => this.#backfill(name));
-      for (const sink of [name, null]) tasks.set(operating(sink), (id) => this.#operate(id));
-      if (route.sink.marks) tasks.set(`refill:${name}`, () => runRefill(source, route));
+      this.#drains.set(name, new Drain(source, route, keeper, fitters.get(route), shared));
     }
+    const tasks = tasksOf(source, routes, () => this.rang());
+    if (routes.length > 0) tasks.set(DELIVER, () => this.#deliver());
     this.jobs = new Jobs(source, tasks);
-    source.stopping.addEventListener('abort', () => this.wake());
-  }
-
-  /** Ends the wait for the next poll. */
-  wake(): void {
-    this.#alarm.ring();
+    source.doorbell.listener = this;
+    source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
   /** Why the relay cannot work at present, if it cannot. */
   get error(): string | undefined {
-    if (this.#pollError) return this.#pollError;
+    if (this.#lookError) return this.#lookError;
     if (!this.jobs.healthy) return 'The job queue hands out no jobs';
-    return [...this.#drains.values()].find((drain) => drain.error)?.error;
+    return this.#lease.error ?? [...this.#drains.values()].find((drain) => drain.error)?.error;
+  }
+
+  rang(): void {
+    this.#toSweep = true;
+    this.#pace.ring();
+    this.#alarm.ring();
+  }
+
+  arrived(destinations: readonly string[], queue: number, seq: number): void {
+    this.#pace.arrived(performance.now());
+    for (const name of destinations) this.#drains.get(name)?.arrived(queue, seq);
   }
 
   async run(): Promise<void> {
-    const { logger, stopping, config } = this.source;
+    const { logger, stopping, doorbell, term } = this.source;
     const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
     for (const keeper of this.#keepers.values()) void keeper.run();
     while (!stopping.aborted) {
+      const { at, full } = this.#pace.next(doorbell.armed);
+      if (at > performance.now()) {
+        // A timer can fire a little early, which is no reason for another.
+        if ((await this.#alarm.sleep(at - performance.now())) === 'rung') continue;
+      }
+      this.#pace.begin(performance.now(), full);
       try {
-        await this.#poll();
-        this.#pollError = undefined;
+        if (full) await this.#look();
+        else this.#hand(await findArrivals(this.source.control, this.#seen));
+        this.#lookError = undefined;
         trouble.end('source database answers again');
+        if (term.current && this.#pace.isQuiet(performance.now())) doorbell.arm();
       } catch (error) {
-        this.#pollError = describeError(error);
-        trouble.report({ error: this.#pollError });
+        this.#lookError = describeError(error);
+        trouble.report({ error: this.#lookError });
+        await pause(ERROR_PAUSE_MS, stopping);
+        this.rang();
       }
       this.polledAt = performance.now();
-      await this.#alarm.sleep(this.#pollError ? ERROR_PAUSE_MS : config.pollMs);
     }
+  }
+
+  #stir(): void {
+    if (this.#pace.stir()) this.#alarm.ring();
+  }
+
+  /** The job that runs for as long as the relay does. */
+  async #deliver(): Promise<void> {
+    this.#lease.take();
+    await Promise.all([...this.#drains.values()].map((drain) => drain.run()));
+    // If this fails, the lease runs out by itself.
+    await this.#lease.end().catch(() => undefined);
+  }
+
+  #hand({ newest, gaps, queues }: Arrivals): void {
+    if (queues || newest !== this.#seen.newest) this.#pace.arrived(performance.now());
+    this.#seen = { newest, gaps };
+    for (const [name, queue, seq] of queues ?? []) this.#drains.get(name)?.arrived(queue, seq);
+  }
+
+  async #look(): Promise<void> {
+    const { term } = this.source;
+    const { work, swept } = await this.#findWork();
+    if (work.term !== term.current?.id && !(await term.refresh())) return this.#stir();
+
+    this.#lease.compare(work.roster);
+    const due = new Map(work.due?.map((one) => [one.destination, one]));
+    for (const [name, drain] of this.#drains) {
+      const one = due.get(name);
+      if (drain.looked(one, swept)) this.#stir();
+      if (one?.retry_ms && one.retry_ms > 0)
+        this.#pace.expectRetry(performance.now() + one.retry_ms);
+    }
+    this.#hand(work);
+    if (work.stores) {
+      const stores = new Map(work.stores.map((one) => [one.destination, one]));
+      for (const [name, keeper] of this.#keepers) keeper.polled(stores.get(name));
+    }
+    // After the wake-ups, so that drains which are running do not depend on the job queue.
+    const waits = await this.jobs.ensure([DELIVER, ...jobsFor(work, this.source)]);
+    if (waits || work.operations || this.#toSweep) this.#stir();
   }
 
   /** Sweeps if it is time to. Otherwise it notices only new events and retries. */
-  async #findWork(): Promise<Work[]> {
-    const destinations = this.routes.map(({ destination }) => destination);
+  async #findWork(): Promise<{ work: Work; swept: boolean }> {
     const askedAt = performance.now();
     const { sweeps, timeoutMs } = this.#sweepPace.next(askedAt);
-    const newestSeq = sweeps ? null : this.#newestSeq;
-    const found = await findWork(this.source.control, destinations, newestSeq, { timeoutMs }).catch(
-      (error: unknown) => {
-        if (sweeps) this.#sweepPace.sweepFailed(performance.now(), performance.now() - askedAt);
-        throw error;
-      },
-    );
-    if (sweeps) this.#sweepPace.swept(performance.now(), found.at(-1)?.spent_ms ?? 0);
-    else this.#sweepPace.polled();
-
-    for (const { destination, newest_seq, first_seqs } of found) {
-      this.#newestSeq = newest_seq;
-      const sweep = { newestSeq: Number(newest_seq), firstSeqs: new Map(first_seqs) };
-      if (sweeps) this.#drains.get(destination)?.swept(sweep);
+    // A row for every store is the one answer that grows with the destinations, so it is asked for less often with many.
+    const stores = askedAt >= this.#storesAt;
+    if (stores) this.#storesAt = askedAt + this.#keepers.size;
+    this.#toSweep = !sweeps;
+    try {
+      const work = await findWork(this.source.control, this.#seen, { sweeps, stores, timeoutMs });
+      if (sweeps) this.#sweepPace.swept(performance.now(), work.spent_ms);
+      else this.#sweepPace.polled();
+      return { work, swept: sweeps };
+    } catch (error) {
+      if (sweeps) this.#sweepPace.sweepFailed(performance.now(), performance.now() - askedAt);
+      throw error;
     }
-    return found;
-  }
-
-  async #poll(): Promise<void> {
-    const found = await this.#findWork();
-    const { term } = this.source;
-    if (found[0] && found[0].term !== term.current?.id && !(await term.refresh())) return;
-
-    const tasks: string[] = [];
-    for (const { destination, backfill, refill, due, to_free: toFree, unowned, ...work } of found) {
-      this.#keepers.get(destination)?.polled({ ...work, batches: Number(work.batches) });
-      if (backfill) tasks.push(`backfill:${destination}`);
-      if (refill) tasks.push(`refill:${destination}`);
-      if (!due && !toFree) continue;
-      this.#drains.get(destination)?.wake({ toFree, unowned });
-      tasks.push(`drain:${destination}`);
-    }
-    for (const { id, sink, holder } of found[0]?.operations ?? [])
-      if (!holder || holder === this.source.heartbeat.id) tasks.push(`${operating(sink)} ${id}`);
-    // After the wake-ups, so that drains which are running do not depend on the job queue.
-    await this.jobs.ensure(tasks);
-  }
-
-  /** A relay that stops does not wait for it, as the next one goes on from its last chunk. */
-  async #operate(id: string): Promise<void> {
-    const { admin, heartbeat, stopping: signal } = this.source;
-    await untilAborted(signal, admin.operate({ id, relay: heartbeat.id, signal })).catch(
-      (error: unknown) => {
-        if (!signal.aborted) throw error;
-      },
-    );
-  }
-
-  async #backfill(destination: string): Promise<void> {
-    const { work, logger, stopping } = this.source;
-    const waiting = new Trouble(
-      logger,
-      'warn',
-      'new destination waits for older transactions to end',
-      { destination },
-    );
-    const startedAt = performance.now();
-    await runBackfills(work, destination, {
-      signal: stopping,
-      onWait: (transactions) => {
-        if (performance.now() - startedAt > REPORT_WAIT_AFTER_MS) waiting.report({ transactions });
-      },
-    });
-    this.wake();
   }
 }

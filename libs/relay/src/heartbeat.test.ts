@@ -1,23 +1,26 @@
 import { jest } from '@jest/globals';
-import { Lease } from './drain/lease.js';
 import { Heartbeat } from './heartbeat.js';
+import { Lease } from './lease.js';
 import { Turn } from './schedules/turn.js';
 
 const NEVER = new Promise(() => undefined);
 const pass = (ms) => jest.advanceTimersByTimeAsync(ms);
 
-/** A relay whose source gives each lease the lanes 0 and 1, until a test changes its answers. */
+/** A relay whose source gives it the lanes 0 and 1 of each destination, until a test changes its answers. */
 async function relayWith(leaseMs = 2000) {
-  const standing = { share: 2, owned: [0, 1], mayClaim: false };
   const answers = {
-    standing,
     beat: {},
-    heartbeat: jest.fn(async (values) => ({
-      standings: Object.fromEntries(values[5].map((id) => [id, answers.standing])),
+    heartbeat: jest.fn(async () => ({
+      renewed: true,
+      roster: '1',
       report_error: null,
       ...answers.beat,
     })),
-    renew_lease: jest.fn(async () => ({ renewed: true, ...standing })),
+    renew_lease: jest.fn(async (values) => ({
+      renewed: true,
+      roster: '1',
+      shares: values[1].map((destination) => ({ destination, share: 2, lanes: [0, 1] })),
+    })),
     end_lease: jest.fn(),
     follow_clock: jest.fn(() => NEVER),
   };
@@ -29,7 +32,7 @@ async function relayWith(leaseMs = 2000) {
     finds: async () => true,
   };
   const logger = { warn: jest.fn() };
-  const heartbeat = new Heartbeat(store, store, leaseMs, logger);
+  const heartbeat = new Heartbeat(store, store, { beaten() {}, leave() {} }, leaseMs, logger);
   const source = {
     config: { leaseMs },
     control: store,
@@ -40,11 +43,13 @@ async function relayWith(leaseMs = 2000) {
   };
   heartbeat.start(['main']);
   await pass(0);
-  const take = async (onChange = () => undefined) => {
-    const lease = new Lease(source, 'main', onChange);
-    await lease.keep();
+  const take = async (onChange = () => undefined, destinations = 1) => {
+    const lease = new Lease(source);
+    const shares = Array.from({ length: destinations }, (_, n) => lease.shareOf(`d${n}`, onChange));
+    lease.take();
+    await pass(0);
     answers.renew_lease.mockClear();
-    return lease;
+    return Object.assign(lease, { shares });
   };
   answers.heartbeat.mockClear();
   return { answers, heartbeat, logger, source, take };
@@ -53,23 +58,27 @@ async function relayWith(leaseMs = 2000) {
 beforeEach(() => jest.useFakeTimers());
 afterEach(() => jest.useRealTimers());
 
-test('one timer and one statement keep a thousand leases and a scheduled run', async () => {
+test('one timer and one statement keep the lanes of a thousand destinations and a scheduled run', async () => {
   const { answers, source, take } = await relayWith();
-  const leases = await Promise.all(Array.from({ length: 1000 }, () => take()));
+  const lease = await take(undefined, 1000);
   const turn = new Turn(source, 'retention');
   await turn.take(new Date().toISOString());
   await pass(4000);
   expect(jest.getTimerCount()).toBe(1);
   expect(answers.heartbeat).toHaveBeenCalledTimes(8);
-  expect(answers.heartbeat.mock.lastCall[0][6]).toEqual([turn.id]);
+  expect(answers.heartbeat.mock.lastCall[0].slice(5, 7)).toEqual([lease.id, [turn.id]]);
   expect(answers.renew_lease).not.toHaveBeenCalled();
-  expect(leases.every(({ valid }) => valid)).toBe(true);
+  expect([lease.valid, lease.shares.every(({ lanes }) => lanes.length === 2)]).toEqual([
+    true,
+    true,
+  ]);
 });
 
-test('a relay that holds nothing beats every four seconds', async () => {
-  const { answers } = await relayWith(5000);
+test('an idle relay beats three times in a lease, and keeps it', async () => {
+  const { answers, take } = await relayWith(6000);
+  const lease = await take();
   await pass(12_000);
-  expect(answers.heartbeat).toHaveBeenCalledTimes(3);
+  expect([answers.heartbeat.mock.calls.length, lease.valid]).toEqual([6, true]);
 });
 
 test('a lease counts from when the beat was sent, and wakes its drain when it is valid again', async () => {
@@ -84,38 +93,51 @@ test('a lease counts from when the beat was sent, and wakes its drain when it is
   onChange.mockClear();
   await pass(2100);
   expect(lease.valid).toBe(false);
-  await pass(300);
+  await pass(400);
   expect([lease.valid, onChange.mock.calls.length]).toEqual([true, 1]);
   await pass(200);
   expect(lease.valid).toBe(false);
 });
 
 test.each([
-  ['it was not renewed', undefined, false],
-  ['the source gives it other lanes', { share: 2, owned: [0], mayClaim: false }, false],
-  ['its share has changed', { share: 1, owned: [0, 1], mayClaim: false }, true],
-  ['there are lanes to claim', { share: 2, owned: [0, 1], mayClaim: true }, true],
-])('a lease asks for its lanes if %s, and no beat waits for that', async (_, standing, valid) => {
+  ['it was not renewed', { renewed: false }, false],
+  ['the roster has changed', { roster: '2' }, true],
+  ['another lease is out of date', { roster: null }, true],
+])('a lease asks for its lanes if %s, and no beat waits for that', async (_, beat, valid) => {
   const { answers, take } = await relayWith();
   const lease = await take();
-  answers.standing = standing;
+  answers.beat = beat;
   answers.renew_lease.mockReturnValue(NEVER);
   await pass(3000);
   expect(answers.renew_lease).toHaveBeenCalledTimes(1);
-  expect(answers.heartbeat).toHaveBeenCalledTimes(6);
-  expect([lease.valid, lease.lanes]).toEqual([valid, [0, 1]]);
+  expect(answers.heartbeat).toHaveBeenCalledTimes(4);
+  expect([lease.valid, lease.shares[0].lanes]).toEqual([valid, [0, 1]]);
+});
+
+test('lanes that several destinations give up at one moment go in one statement', async () => {
+  const { answers, take } = await relayWith();
+  const lease = await take(undefined, 2);
+  void lease.giveUp('d0', [0]);
+  void lease.giveUp('d1', [0, 1]);
+  await pass(0);
+  expect(answers.renew_lease.mock.calls.map(([values]) => values.slice(3))).toEqual([
+    [
+      ['d0', 'd1', 'd1'],
+      [0, 0, 1],
+    ],
+  ]);
 });
 
 test('a late answer does not bring back a lease that has ended', async () => {
-  const { answers, take } = await relayWith();
+  const { answers, heartbeat, take } = await relayWith();
   const lease = await take();
   let answer;
   answers.heartbeat.mockReturnValueOnce(new Promise((resolve) => (answer = resolve)));
-  await pass(500);
+  await pass(700);
   await lease.end();
-  answer({ standings: null, report_error: null });
+  answer({ renewed: true, roster: null, report_error: null });
   await pass(1000);
-  expect([lease.taken, lease.valid]).toEqual([false, false]);
+  expect([heartbeat.lease, lease.valid]).toEqual([undefined, false]);
   expect(answers.renew_lease).not.toHaveBeenCalled();
 });
 
@@ -140,7 +162,7 @@ test('a count is sent until it has been reported, and then no more', async () =>
   await pass(1000);
   heartbeat.count('main', { delivered: 4, oldest: Infinity });
   answers.beat = {};
-  await pass(1000);
+  await pass(1200);
   expect(answers.heartbeat.mock.calls.map(([values]) => values[3][0])).toEqual([3, 3, 7, 0]);
   expect(logger.warn).toHaveBeenCalledTimes(1);
 });

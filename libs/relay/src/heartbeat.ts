@@ -2,18 +2,19 @@ import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { describeError, type Logger, Trouble, within } from '#core';
 import type { Session } from '#store';
-import { beat, followClock, removeRelay, type Standing, type Tally } from '#store/delivering';
+import { beat, followClock, removeRelay, type Tally } from '#store/delivering';
 import { Alarm } from './alarm.js';
+import type { Doorbell } from './doorbell.js';
 
 const BEATS_PER_LEASE = 4;
 const BUSY_MS = 1000;
-const IDLE_MS = 3500;
+const IDLE_BEATS_PER_LEASE = 3;
+const IDLE_MS = 4000;
 const LEAVE_MS = 1000;
 
 export interface HeldLease {
   readonly id: string;
-  /** Told after each beat. Without a standing, that beat did not renew it. */
-  beaten(standing: Standing | undefined, askedAt: number): void;
+  beaten(renewed: boolean, roster: string | null, askedAt: number): void;
 }
 
 export interface HeldRun {
@@ -23,13 +24,13 @@ export interface HeldRun {
 }
 
 /**
- * Keeps alive all that this relay holds, with one timer and one statement: its leases, its scheduled
+ * Keeps alive all that this relay holds, with one timer and one statement: its lease, its scheduled
  * runs, and its row in `relays`. It also carries what was delivered, for the `status` view.
  */
 export class Heartbeat {
   readonly id: string = randomUUID();
   /** What is in these is renewed until its owner takes it out. */
-  readonly leases: Set<HeldLease> = new Set();
+  lease: HeldLease | undefined;
   readonly runs: Set<HeldRun> = new Set();
 
   readonly #alarm = new Alarm();
@@ -44,6 +45,7 @@ export class Heartbeat {
     private readonly own: Session,
     /** For following the clock, which can take longer than a lease. */
     private readonly aside: Session,
+    private readonly doorbell: Doorbell,
     private readonly leaseMs: number,
     private readonly logger: Logger,
   ) {
@@ -70,27 +72,30 @@ export class Heartbeat {
   }
 
   async #keepBeating(destinations: readonly string[]): Promise<void> {
-    const tickMs = Math.min(BUSY_MS, this.leaseMs / BEATS_PER_LEASE);
-    for (let dueAt = 0; !this.#leaving;) {
-      const now = performance.now();
-      const busy = this.leases.size + this.runs.size + this.#tallies.size > 0;
-      if ((busy || now >= dueAt) && (await this.#beat(destinations))) dueAt = now + IDLE_MS;
-      await this.#alarm.sleep(now + tickMs - performance.now());
+    const busyMs = Math.min(BUSY_MS, this.leaseMs / BEATS_PER_LEASE);
+    const idleMs = Math.min(IDLE_MS, this.leaseMs / IDLE_BEATS_PER_LEASE);
+    while (!this.#leaving) {
+      const beganAt = performance.now();
+      const reported = await this.#beat(destinations);
+      await this.#alarm.sleep(beganAt + busyMs - performance.now());
+      if (reported && !this.#leaving && this.runs.size + this.#tallies.size === 0)
+        await this.#alarm.sleep(beganAt + idleMs - performance.now());
     }
+    await this.doorbell.leave();
     if (this.#tallies.size > 0) await this.#beat(destinations);
     await removeRelay(this.own, this.id);
   }
 
   /** False if the report has to be made again. */
   async #beat(destinations: readonly string[]): Promise<boolean> {
-    const [leases, runs, tallies] = [[...this.leases], [...this.runs], this.#tallies];
+    const [lease, runs, tallies] = [this.lease, [...this.runs], this.#tallies];
     this.#tallies = new Map();
     const relay = { id: this.id, name: `${hostname()}:${process.pid}`, destinations };
     const askedAt = performance.now();
     try {
-      const answer = await beat(this.own, relay, { leases, runs, tallies }, this.leaseMs);
-      for (const lease of leases)
-        if (this.leases.has(lease)) lease.beaten(answer.standings?.[lease.id], askedAt);
+      const answer = await beat(this.own, relay, { lease, runs, tallies }, this.leaseMs);
+      if (lease === this.lease) lease?.beaten(answer.renewed === true, answer.roster, askedAt);
+      this.doorbell.beaten(answer.rings);
       for (const run of runs) if (this.runs.has(run) && answer.lost?.includes(run.id)) run.lost();
       if (answer.stepped_back) void this.#followClock();
       if (answer.report_error === null) return true;

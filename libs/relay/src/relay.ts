@@ -2,12 +2,14 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Admin, adminRoutes } from '#admin';
 import { tokenAccess } from '#admin/access';
-import { type Check, checkSource, down, UP } from '#clients/postgres';
+import { type Check, checkSource, Database, down, UP } from '#clients/postgres';
 import { describeError, RELAY_HANDLE, type RelayHandle, Trouble, within } from '#core';
 import { sourceUrl } from '#core/config';
 import { CaptureWatch } from '#migration/capture-watch';
-import { firstNames, openStore, type OutboxStore } from '#store';
+import { firstNames, openStore, OutboxStore } from '#store';
+import { Gathering } from '#store/delivering';
 import { Dispatcher } from './dispatcher.js';
+import { Doorbell } from './doorbell.js';
 import { Heartbeat } from './heartbeat.js';
 import type { Checks, Probes } from './http/probes.js';
 import { RelayServer } from './http/server.js';
@@ -48,7 +50,10 @@ export async function startRelaySince(options: FerryboxOptions, startedAt: numbe
   return relay;
 }
 
-const CONTROL_CONNECTIONS = 3;
+const CONTROL_CONNECTIONS = 6;
+/** Flags that nothing waits for are gathered for this share of a poll. */
+const GATHER_POLLS = 0.2;
+const LONGEST_GATHER_MS = 25;
 const SET_UP_PAUSE_MS = 1000;
 const STUCK_AFTER_MS = 120_000;
 /** For the last writes, once the calls have had their time. */
@@ -80,16 +85,20 @@ class RunningRelay implements Relay {
     const work = openStore(config, config.poolSize);
     const control = openStore(config, CONTROL_CONNECTIONS, work);
     const telemetry = new Telemetry(config, logger);
-    this.#beats = openStore(config, 1, work);
+    const doorbell = new Doorbell(() => this.#beats, config.leaseMs);
+    const own = new Database(sourceUrl(config), 1, { sibling: work.db, listening: doorbell });
+    this.#beats = new OutboxStore(own, config.schema);
     this.#source = {
       config,
       logger,
       work,
       control,
+      gathering: new Gathering(control, Math.min(LONGEST_GATHER_MS, GATHER_POLLS * config.pollMs)),
+      doorbell,
       telemetry,
       term: new TermWatch(control, logger),
       admin: openAdmin(),
-      heartbeat: new Heartbeat(this.#beats, telemetry.outbox, config.leaseMs, logger),
+      heartbeat: new Heartbeat(this.#beats, telemetry.outbox, doorbell, config.leaseMs, logger),
       stopping: this.#stopping.signal,
       overdue: this.#overdue.signal,
     };
@@ -150,7 +159,7 @@ class RunningRelay implements Relay {
         continues: onFailure === 'continue',
       })),
       notStarted: () => (this.#dispatcher ? undefined : this.#notStarted),
-      wake: () => this.#dispatcher?.wake(),
+      wake: () => this.#dispatcher?.rang(),
     };
   }
 

@@ -3,6 +3,8 @@ import type { Logger } from '#core';
 import type { Config, Destination } from '#core/config';
 import type { Sink } from '#core/sink';
 import type { OutboxStore } from '#store';
+import type { Gathering } from '#store/delivering';
+import type { Doorbell } from './doorbell.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { Telemetry } from './telemetry/telemetry.js';
 import type { TermWatch } from './term-watch.js';
@@ -16,10 +18,12 @@ export interface Source {
   /** For the long operations that the relay runs by itself. */
   readonly admin: Admin;
   readonly logger: Logger;
-  /** For deliveries. */
+  /** For large batches, and whatever else takes a while. */
   readonly work: OutboxStore;
-  /** For moving lanes, polling and probes, which must not queue behind batches. */
+  /** For looks, small batches, moving lanes and probes, which must not queue behind large batches. */
   readonly control: OutboxStore;
+  readonly gathering: Gathering;
+  readonly doorbell: Doorbell;
   readonly heartbeat: Heartbeat;
   readonly telemetry: Telemetry;
   /** Aborted when the relay should begin no more calls. */

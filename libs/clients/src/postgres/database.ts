@@ -17,7 +17,13 @@ export interface QueryOptions extends CallOptions {
   readonly rowMode?: 'array';
 }
 
+/** Follows each connection of a pool, from when it has been told its process id. */
+export interface Listening {
+  connected(pid: number): { notified(payload: string, from: number): void; ended(): void };
+}
+
 export interface DatabaseOptions {
+  readonly listening?: Listening;
   /** Another pool on the same server, with which it shares what it learns of that. */
   readonly sibling?: Database;
   /** Lets `write()` take one round trip, if this version of pg can. It rules out cursors. */
@@ -70,11 +76,12 @@ export class Database {
   constructor(
     url: string,
     connections: number,
-    { sibling, pipeline, durable }: DatabaseOptions = {},
+    { sibling, pipeline, durable, listening }: DatabaseOptions = {},
   ) {
     this.#durably = durable ? DURABLY : '';
     this.#network = sibling ? sibling.#network : { era: 0 };
     this.#pool = openPool(url, { max: connections, types, pipeline });
+    if (listening) this.#pool.pool.on('connect', (client) => follow(client, listening));
   }
 
   /** Runs one statement in a transaction of its own. */
@@ -169,6 +176,12 @@ export class Database {
     }
     return session.readCommitted;
   }
+}
+
+function follow(client: pg.PoolClient, listening: Listening): void {
+  const follower = listening.connected((client as unknown as { processID: number }).processID);
+  client.on('notification', ({ payload = '', processId }) => follower.notified(payload, processId));
+  client.on('end', () => follower.ended());
 }
 
 function queryOn(client: pg.PoolClient): Query {

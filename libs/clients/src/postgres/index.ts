@@ -3,6 +3,7 @@ export { classify, classifyWrite, isMissingTable } from './classify.js';
 export {
   type CallOptions,
   Database,
+  type Listening,
   only,
   type Query,
   type QueryOptions,

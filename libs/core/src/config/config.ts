@@ -4,6 +4,7 @@ import { type Destination, milliseconds, parseDestination } from './destination.
 import type { LifecycleListener } from './lifecycle.js';
 import { cron, duration } from './schedule.js';
 import {
+  invalidConfig,
   loggerOption,
   type OptionsOf,
   parseOptions,
@@ -56,7 +57,7 @@ const fields = {
   migrate: z.boolean().default(false),
   /** How long the lanes of a relay that died stay with it. */
   leaseMs: milliseconds.min(200).default(5000),
-  /** How often an idle relay looks for work. */
+  /** How often a relay looks for work while writers cannot wake it. */
   pollMs: milliseconds.max(10_000).default(125),
   /** How long a stopping relay waits for the calls that are under way. */
   shutdownTimeoutMs: milliseconds.default(20_000),
@@ -67,6 +68,9 @@ const fields = {
 };
 
 const schema = z.strictObject(fields);
+
+/** Of one outbox. Every append is matched against each of them. */
+export const MOST_DESTINATIONS = 1000;
 
 export type CommonOptions = Omit<OptionsOf<typeof fields>, 'destinations'>;
 
@@ -79,6 +83,12 @@ export function parseConfig(input: unknown): Config {
   const config = parseOptions(schema, input, []);
   // As given, because zod would drop one named __proto__ without a word.
   const { destinations = {} } = input as OptionsOf<typeof fields>;
+  const { length } = Object.keys(destinations);
+  if (length > MOST_DESTINATIONS) {
+    throw invalidConfig(
+      `there are ${length} destinations, and the limit is ${MOST_DESTINATIONS}. Let one destination take the types of several, or use a second outbox`,
+    );
+  }
   return {
     ...config,
     destinations: Object.entries(destinations).map(([name, options]) =>

@@ -1,4 +1,4 @@
-export { ADMIN_TOKEN, type CommonOptions, type Config, parseConfig, sourceUrl } from './config.js';
+export * from './config.js';
 export {
   COMMON_OPTIONS,
   type CommonDestinationOptions,

@@ -1,7 +1,7 @@
 import { ByteBudget } from './byte-budget.js';
 
 const MIB = 1024 * 1024;
-const holding = (heldBytes, sinceMs = 0) => ({ heldBytes, grewAt: performance.now() - sinceMs });
+const holding = (heldBytes, sinceMs = 0) => ({ heldBytes, heldSince: performance.now() - sinceMs });
 const roomFor = (budget, holder) => budget.spend(holder, async (bytes) => bytes);
 
 test('reads that are under way share the room', async () => {
@@ -16,4 +16,10 @@ test('when one destination holds it all, another can read, also beside a slow ca
   expect(await roomFor(budget, holding(0))).toBe(MIB / 4);
   expect(await roomFor(budget, holding(MIB, 2000))).toBe(MIB / 4);
   expect(await roomFor(budget, holding(16 * MIB, 2000))).toBeUndefined();
+});
+
+test('a destination whose calls hang leaves the shared room to the others', async () => {
+  const budget = new ByteBudget();
+  expect(await roomFor(budget, holding(8 * MIB, 2000))).toBe(MIB / 4);
+  expect(await roomFor(budget, holding(0))).toBe(4 * MIB);
 });

@@ -7,7 +7,7 @@ const MOST_SLOW_BYTES = 16 * 1024 * 1024;
 
 interface Holder {
   readonly heldBytes: number;
-  readonly grewAt: number;
+  readonly heldSince: number;
 }
 
 /** Bounds the payloads that a relay has in memory, for all of its destinations together. */
@@ -18,10 +18,7 @@ export class ByteBudget {
   /** Gives `read` half of the room, which it may pass by one event, or does not call it if there is none. */
   async spend<T>(holder: Holder, read: (bytes: number) => Promise<T>): Promise<T | undefined> {
     this.#holders.set(holder, 0);
-    let shared = SHARED_BYTES;
-    for (const [{ heldBytes }, promised] of this.#holders) shared -= heldBytes + promised;
-    const slow = performance.now() - holder.grewAt > SLOW_MS && holder.heldBytes < MOST_SLOW_BYTES;
-    const bytes = Math.ceil(Math.max(shared, OWN_BYTES - (slow ? 0 : holder.heldBytes)) / 2);
+    const bytes = Math.ceil(this.#roomFor(holder) / 2);
     if (bytes <= 0) return undefined;
 
     this.#holders.set(holder, bytes);
@@ -30,5 +27,17 @@ export class ByteBudget {
     } finally {
       this.#holders.set(holder, 0);
     }
+  }
+
+  /** A destination whose calls are slow takes nothing from the shared room, and leaves it to the others. */
+  #roomFor(holder: Holder): number {
+    const slowBefore = performance.now() - SLOW_MS;
+    if (holder.heldSince < slowBefore) return holder.heldBytes < MOST_SLOW_BYTES ? OWN_BYTES : 0;
+    let shared = SHARED_BYTES;
+    for (const [other, promised] of this.#holders) {
+      if (other.heldBytes + promised === 0 && other !== holder) this.#holders.delete(other);
+      else if (other.heldSince >= slowBefore) shared -= other.heldBytes + promised;
+    }
+    return Math.max(shared, OWN_BYTES - holder.heldBytes);
   }
 }

@@ -3,15 +3,16 @@ import { describeError, Trouble, withDeadline } from '#core';
 import { type DueEvent, Refusal, type WriteContext } from '#core/sink';
 import type { Term } from '#store';
 import { type Delivery, type LeasedDeliveries, resendErased } from '#store/delivering';
+import type { Share } from '../lease.js';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper, Permit, Receipt } from '../stores/keeper.js';
 import { Meter } from '../telemetry/meter.js';
 import { traced } from '../telemetry/spans.js';
+import { CallSize } from './call-size.js';
 import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import { type Outcome, threadOf } from './delivery.js';
 import { Doubts } from './doubts.js';
 import type { Fitter } from './fitter.js';
-import type { Lease } from './lease.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind, isMarked } from './retry.js';
 
@@ -23,6 +24,8 @@ type Result = { readonly receipt?: Receipt } | 'unsent' | { readonly error: unkn
 
 export interface Errand {
   readonly parcel: readonly Delivery[];
+  /** How many deliveries that have erred may share a call. */
+  readonly retrySize: number;
   /** Asked before every call. */
   readonly wanted: () => boolean;
   readonly report: (outcomes: readonly Outcome[]) => void;
@@ -32,6 +35,7 @@ export interface Errand {
 export class Courier {
   readonly batchSize: number;
   readonly #timeoutMs: number;
+  readonly #size: CallSize;
   readonly #slowBatches: Trouble;
   readonly #meter: Meter;
   readonly #doubts = new Doubts();
@@ -42,7 +46,7 @@ export class Courier {
     private readonly keeper: Keeper,
     private readonly fitter: Fitter | undefined,
     private readonly deliveries: LeasedDeliveries,
-    private readonly lease: Lease,
+    private readonly share: Share,
     private readonly onSourceError: (error: unknown) => void,
   ) {
     const { destination, sink } = route;
@@ -53,6 +57,7 @@ export class Courier {
       10_000,
     );
     this.#timeoutMs = timeoutOf(route);
+    this.#size = new CallSize(this.#timeoutMs);
     this.#meter = new Meter(source, destination.name);
     this.#slowBatches = new Trouble(source.logger, 'warn', 'batch will be retried in halves', {
       destination: destination.name,
@@ -60,14 +65,15 @@ export class Courier {
   }
 
   /** A delivery for which nothing is reported was not sent, and stays owed as it was. */
-  async run({ parcel, report, ...errand }: Errand): Promise<void> {
+  async run({ parcel, retrySize, report, ...errand }: Errand): Promise<void> {
     const wanted = (): boolean =>
       errand.wanted() && parcel[0]?.term.id === this.source.term.current?.id;
-    const calls = splitIntoCalls(parcel, this.batchSize);
+    const calls = splitIntoCalls(parcel, this.batchSize, retrySize);
     const stopped = new Set<string>();
 
     for (let next = calls.shift(); next && wanted(); next = calls.shift()) {
       const call = next.filter((delivery) => !stopped.has(threadOf(delivery)));
+      if (call.length > this.#size.most) calls.unshift(call.splice(this.#size.most));
       const [first] = call;
       if (!first) continue;
       const startedAt = performance.now();
@@ -128,7 +134,7 @@ export class Courier {
     if (!permit) return 'unsent';
     if (this.route.sink.lastWins && !(await this.deliveries.resetNewest(call))) return 'unsent';
 
-    return watchingForCrashes(this.deliveries, this.lease, call, async () => {
+    return watchingForCrashes(this.deliveries, this.share, call, async () => {
       if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
       const beganAt = performance.now();
       const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
@@ -162,12 +168,14 @@ export class Courier {
       return 'unsent';
     } finally {
       this.#meter.called(performance.now() - startedAt);
+      this.#size.took(events.length, performance.now() - startedAt);
     }
   }
 
   /** A call that outlasts its deadline or the lease can be overtaken by an erasure. */
   async #call(events: readonly DueEvent[], context: WriteContext): Promise<void> {
-    const { lease, route } = this;
+    const { route } = this;
+    const { lease } = this.share;
     const { term } = lease;
     try {
       await route.sink.write(events, context);
@@ -200,13 +208,19 @@ export class Courier {
   }
 }
 
-/** Keeps the order, and gives a call of its own to each delivery that is not an ordinary one. */
-function splitIntoCalls(parcel: readonly Delivery[], batchSize: number): Delivery[][] {
+/** Keeps the order, and keeps retries apart. A delivery that needs special care gets a call of its own. */
+function splitIntoCalls(
+  parcel: readonly Delivery[],
+  batchSize: number,
+  retrySize: number,
+): Delivery[][] {
   const calls: Delivery[][] = [];
   let open: Delivery[] | undefined;
   for (const delivery of parcel) {
-    const alone = delivery.erred || delivery.confirmed || delivery.crashes > 0;
-    if (alone || !open || open.length === batchSize) calls.push((open = []));
+    const { erred, confirmed, crashes } = delivery;
+    const alone = confirmed || crashes > 0;
+    const size = erred ? Math.min(batchSize, retrySize) : batchSize;
+    if (alone || open?.[0]?.erred !== erred || open.length === size) calls.push((open = []));
     open.push(delivery);
     if (alone) open = undefined;
   }

@@ -1,7 +1,7 @@
 import { within } from '#core';
 import type { Delivery, LeasedDeliveries } from '#store/delivering';
 import { inTurn } from '../in-turn.js';
-import type { Lease } from './lease.js';
+import type { Share } from '../lease.js';
 
 /** A delivery fails once the process has ended during this many watched calls with it. */
 export const MAX_CRASHES = 3;
@@ -19,14 +19,14 @@ let quiet: Promise<unknown> | undefined;
  */
 export function watchingForCrashes<T>(
   deliveries: LeasedDeliveries,
-  lease: Lease,
+  share: Share,
   call: readonly Delivery[],
   send: () => Promise<T>,
 ): Promise<T> {
   const crashes = call[0]?.crashes ?? 0;
 
   async function watched(): Promise<T> {
-    if (crashes === 0 && !lease.followsCrash) return send();
+    if (crashes === 0 && !share.followsCrash) return send();
     try {
       await deliveries.recordCall(call, 'begins');
       return await send();
@@ -38,7 +38,7 @@ export function watchingForCrashes<T>(
 
   if (crashes < MAX_CRASHES - 1) return besideOthers(watched);
   // A destination has one place in the process's line, so that none can hog it.
-  return inTurn(lease, () => inTurn(process, () => alone(watched)));
+  return inTurn(share, () => inTurn(process, () => alone(watched)));
 }
 
 async function besideOthers<T>(work: () => Promise<T>): Promise<T> {

@@ -21,7 +21,6 @@ export function threadOf({ keyId, event }: Delivery): string {
   return keyId ?? `#${event.seq}`;
 }
 
-/** A lane's live deliveries, and those that are owed through a reset or a backfill. */
-export const queuesOf = (lane: number): number[] => [lane * 2, lane * 2 + 1];
+/** A lane has a queue of live deliveries, and one of those that are owed through a reset or a backfill. */
 export const isHistory = (queue: number): boolean => queue % 2 === 1;
 export const laneOf = (queue: number): number => queue >> 1;

@@ -1,76 +1,82 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError, Trouble } from '#core';
-import { LeasedDeliveries } from '#store/delivering';
+import { type Due, LeasedDeliveries } from '#store/delivering';
 import { Alarm } from '../alarm.js';
+import type { Lease, Share } from '../lease.js';
 import type { Route, Source } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';
 import type { ByteBudget } from './byte-budget.js';
+import { Caution } from './caution.js';
 import { Courier } from './courier.js';
-import type { Outcome } from './delivery.js';
+import { laneOf, type Outcome } from './delivery.js';
 import type { Fitter } from './fitter.js';
-import { Lease } from './lease.js';
 import { OutcomeLog } from './outcome-log.js';
-import { Pace } from './pace.js';
 import { Reader } from './reader.js';
 import { Recorder } from './recorder.js';
-import { RecordingPace } from './recording-pace.js';
-import type { Sweep } from './starts.js';
 import { Workload } from './workload.js';
 
-// An idle drain first hands back its lanes, which costs it nothing to wait on. It keeps its job
-// much longer, because graphile-worker can number only 2^31 jobs.
-const KEEP_LEASE_MS = 5000;
-const KEEP_JOB_MS = 600_000;
-
+const ENOUGH_OUTCOMES = 100;
 const LOCKED_ROW_PAUSE_MS = 25;
 const ERROR_PAUSE_MS = 250;
 const ERROR_SHOWN_MS = 2000;
 
-/** What the dispatcher saw for a destination. */
-export interface Hint {
-  readonly toFree: boolean;
-  readonly unowned: boolean;
+/** What all the drains of a relay have in common. */
+interface Shared {
+  readonly lease: Lease;
+  readonly budget: ByteBudget;
+  /** Has the dispatcher look within a poll. */
+  readonly stir: () => void;
 }
 
 /**
  * Delivers one destination's events from the lanes that this process holds: read what is due, check
  * the order, hand it to the sink, record what came of it. Reading, calls and recording run beside
- * each other, so a slow call delays only the keys that are in it.
+ * each other, so a slow call delays only the keys that are in it. It reads only when it is told of work.
  */
 export class Drain {
   readonly #alarm = new Alarm();
   readonly #toRecord = new Alarm();
-  readonly #recordingPace = new RecordingPace();
-  readonly #lease: Lease;
+  readonly #share: Share;
   readonly #deliveries: LeasedDeliveries;
   readonly #recorder: Recorder;
   readonly #workload: Workload;
-  readonly #pace: Pace;
+  readonly #caution: Caution;
   readonly #trouble: Trouble;
+  readonly #log: OutcomeLog;
   readonly #reader: Reader;
-  #neededAt = 0;
+  /** Infinity while there is no reason to. */
+  #readAt = Infinity;
+  /** The last read left out busy keys, whose next deliveries can be read once they are recorded. */
+  #passedOver = false;
+  /** It has been told of a delivery that it has not read. */
+  #expects = false;
+  /** The last read did not bring what it expected, so that recording should not wait. */
+  #starved = false;
+  #awaitsTick = false;
+  /** The source would give it nothing, as in a pause or an outage. */
+  #closed = false;
   #toFree = false;
-  #toClaim = false;
   #lastError = { message: '', at: -Infinity };
 
   constructor(
     private readonly source: Source,
-    route: Route,
+    private readonly route: Route,
     private readonly keeper: Keeper,
-    budget: ByteBudget,
     fitter: Fitter | undefined,
+    private readonly shared: Shared,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
-    const log = new OutcomeLog(source.logger, destination);
+    this.#log = new OutcomeLog(source.logger, destination);
     this.#trouble = new Trouble(source.logger, 'warn', 'cannot read or record deliveries', {
       destination,
     });
-    this.#pace = new Pace(source.config.pollMs);
-    this.#lease = new Lease(source, destination, () => this.#lookAgain());
+    this.#caution = new Caution(route.destination.maxAttempts !== undefined);
+    this.#share = shared.lease.shareOf(destination, () => this.#sharesChanged());
     this.#deliveries = new LeasedDeliveries(
       source.work,
+      source.gathering,
       route.destination,
-      this.#lease.id,
+      shared.lease.id,
       (event) => source.telemetry.tell(event),
     );
     this.#recorder = new Recorder(this.#deliveries, route.destination, source.logger);
@@ -81,7 +87,7 @@ export class Drain {
       keeper,
       fitter,
       this.#deliveries,
-      this.#lease,
+      this.#share,
       (error) => this.#noteError(error),
     );
     // A limit that the user set is never passed.
@@ -90,15 +96,12 @@ export class Drain {
     this.#workload = new Workload(courier, {
       concurrency,
       spareAfterMs,
-      onRoom: () => this.#lookAgain(),
-      onOutcome: (outcome) => {
-        log.add(outcome);
-        this.#pace.count(!outcome.setback);
-        this.#toRecord.ring();
-      },
+      retriesTogether: () => this.#caution.retriesTogether,
+      onRoom: (unsent) => (unsent || this.#caution.wary ? this.#readNow() : this.#alarm.ring()),
+      onOutcome: (outcome) => this.#ended(outcome),
     });
     const rows = Math.max(courier.batchSize, 8) * concurrency;
-    this.#reader = new Reader(source.term, this.#deliveries, this.#workload, budget, rows);
+    this.#reader = new Reader(source.term, this.#deliveries, this.#workload, shared.budget, rows);
     source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
@@ -108,21 +111,36 @@ export class Drain {
     return performance.now() - at < ERROR_SHOWN_MS ? message : undefined;
   }
 
-  /** The dispatcher has seen work for this destination, in any relay's lanes. */
-  wake({ toFree, unowned }: Hint): void {
-    this.#neededAt = performance.now();
+  /** A delivery has become ready, in any relay's lane. */
+  arrived(queue: number, seq: number): void {
+    this.#reader.starts.found(queue, seq);
+    if (!this.#share.lanes.includes(laneOf(queue))) return;
+    this.#caution.arrived(seq);
+    this.#expects = true;
+    if (this.#closed) this.shared.stir();
+    else this.#readNow();
+  }
+
+  /** Takes what the dispatcher saw for this destination. Returns whether that should go on looking. */
+  looked(due: Due | undefined, swept: boolean): boolean {
+    if (swept) this.#reader.starts.swept(due?.queues);
+    const opened = this.#closed && due?.open !== false;
+    this.#closed = due?.open === false;
+    if (!due && !opened && this.#workload.empty) return false;
+
+    const { lanes } = this.#share;
+    const ready = due?.queues?.some(([queue]) => lanes.includes(laneOf(queue))) ?? false;
+    const owed = ready || (due?.retry_ms ?? Infinity) <= 0;
+    const continues = this.route.destination.onFailure === 'continue';
+    const toFree = due !== undefined && (due.to_free || (due.to_pass && continues));
     this.#toFree ||= toFree;
-    this.#toClaim ||= unowned;
-    this.#lookAgain();
+    if (opened || (owed && !this.#closed)) this.#readAt = 0;
+    this.#alarm.ring();
+    return toFree || (owed && !due?.stopped) || !this.#workload.empty;
   }
 
-  swept(sweep: Sweep): void {
-    this.#reader.starts.swept(sweep);
-  }
-
-  /** Works until the destination has long been idle, or the relay stops. */
+  /** Works until the relay stops, and then hands its lanes back. */
   async run(): Promise<void> {
-    this.wake({ toFree: false, unowned: true });
     let ended = false;
     const recording = this.#repeat(
       () => ended,
@@ -138,18 +156,18 @@ export class Drain {
     ended = true;
     this.#toRecord.ring();
     await recording;
-    // If this fails, the lease runs out by itself.
-    await this.#lease.end().catch(() => undefined);
+    // Another destination's last call may take long. If this fails, they go with the lease.
+    await this.#giveUp(this.#share.lanes).catch(() => undefined);
   }
 
-  async #repeat(ended: () => boolean, step: () => Promise<void>): Promise<void> {
+  async #repeat(ended: () => boolean, step: () => Promise<unknown>): Promise<void> {
     while (!ended()) {
       try {
         await step();
       } catch (error) {
         this.#noteError(error);
         await sleep(ERROR_PAUSE_MS);
-        this.#pace.readNow();
+        this.#readNow();
         if (this.source.overdue.aborted) return;
       }
     }
@@ -160,19 +178,39 @@ export class Drain {
     this.#trouble.report({ error: this.#lastError.message });
   }
 
-  /** Returns how long to wait for another outcome before it is called again. */
-  async #record(): Promise<number> {
-    const { outcomes } = this.#workload;
-    if (outcomes.length === 0) return KEEP_JOB_MS;
-    const waitMs = this.#recordingPace.waitMs(outcomes, performance.now());
-    if (waitMs > 0) return waitMs;
+  #sharesChanged(): void {
+    if (this.#reader.starts.of(this.#share.lanes).size > 0) this.#readAt = 0;
+    this.#alarm.ring();
+    this.shared.stir();
+  }
 
-    this.#recordingPace.begin(outcomes, performance.now());
-    if ((await this.#workload.settle((some) => this.#store(some))) > 0) {
-      this.#neededAt = performance.now();
-      this.#lookAgain();
+  /** A trickle of confirmations is recorded together with those of the other destinations. */
+  #ended(outcome: Outcome): void {
+    this.#log.add(outcome);
+    if (this.#caution.count(outcome, performance.now())) this.#workload.recall();
+    const enough = this.#workload.outcomes.length >= ENOUGH_OUTCOMES;
+    if (enough || outcome.setback || outcome.delivery.sideEffect || this.#starved)
+      return this.#toRecord.ring();
+    if (this.#awaitsTick) return;
+    this.#awaitsTick = true;
+    void this.source.gathering.nextTick().then(() => {
+      this.#awaitsTick = false;
+      this.#toRecord.ring();
+    });
+  }
+
+  /** Returns how long to wait before it is called again. */
+  async #record(): Promise<number> {
+    const { length } = this.#workload.outcomes;
+    if (length === 0) return Infinity;
+    const settled = await this.#workload.settle((some) => this.#store(some));
+    if (settled > 0) {
+      if (this.#passedOver) this.#readAt = 0;
+      this.#alarm.ring();
+      // There may be retries to wait for now, or deliveries to free.
+      this.shared.stir();
     }
-    return LOCKED_ROW_PAUSE_MS;
+    return settled < length ? LOCKED_ROW_PAUSE_MS : Infinity;
   }
 
   /** Returns the outcomes that could not be recorded yet. */
@@ -183,74 +221,83 @@ export class Drain {
 
   async #step(): Promise<void> {
     if (this.source.stopping.aborted) return;
-    if (this.#idleMs() >= KEEP_LEASE_MS) return this.#lease.end();
-
-    const lanes = await this.#shareLanes();
-    if (this.#toFree && this.#lease.valid) {
+    const lanes = await this.#shedLanes();
+    if (this.#toFree && this.#mayWork) {
       this.#toFree = false;
       const { cleared, lowest_seq } = await this.#deliveries.free();
-      this.#reader.starts.freed(Number(lowest_seq ?? Infinity));
+      if (lowest_seq !== null) this.#reader.starts.freed(Number(lowest_seq));
       this.#toFree ||= cleared > 0;
-      this.#pace.readNow();
+      if (cleared > 0) this.#readAt = 0;
     }
     this.#workload.startParcels();
-    if (this.#workload.hasRoom && this.#pace.readAt <= performance.now()) await this.#read(lanes);
+    if (this.#workload.hasRoom && this.#readAt <= performance.now()) await this.#read(lanes);
   }
 
-  /** Moves towards this process's fair share of the lanes, and returns the ones to read from. */
-  async #shareLanes(): Promise<readonly number[]> {
-    const lease = this.#lease;
-    if (!lease.taken || this.#toClaim) {
-      this.#toClaim = false;
-      await lease.keep();
-    }
-    const surplus = lease.lanes.length - lease.share;
-    if (surplus <= 0) return lease.lanes;
+  /** Gives up the lanes beyond this process's fair share, and returns the ones to read from. */
+  async #shedLanes(): Promise<readonly number[]> {
+    const share = this.#share;
+    const surplus = share.lanes.length - share.fair;
+    if (surplus <= 0) return share.lanes;
 
     // A lane changes hands only when nothing of it is in flight. One with a slow call goes last.
     const since = this.#workload.busySince();
     const now = performance.now();
-    const leaving = lease.lanes
+    const leaving = share.lanes
       .toSorted((a, b) => (since.get(b) ?? now) - (since.get(a) ?? now))
       .slice(0, surplus);
-    const idle = leaving.filter((lane) => !since.has(lane));
-    if (idle.length > 0) await lease.keep(idle);
-    return lease.lanes.filter((lane) => !leaving.includes(lane));
+    await this.#giveUp(leaving.filter((lane) => !since.has(lane)));
+    return share.lanes.filter((lane) => !leaving.includes(lane));
+  }
+
+  async #giveUp(lanes: readonly number[]): Promise<void> {
+    if (lanes.length > 0) await this.shared.lease.giveUp(this.route.destination.name, lanes);
   }
 
   async #read(lanes: readonly number[]): Promise<void> {
-    const paced = this.#pace.beginRead(performance.now());
-    const retries = this.#workload.retriesWaiting ? 'never erred' : paced;
-    if (!this.#lease.valid || lanes.length === 0) return;
-
-    const { term } = this.#lease;
+    this.#readAt = Infinity;
+    if (!this.#mayWork || lanes.length === 0) return;
+    const { lease, stir } = this.shared;
+    const { term } = lease;
     const current = (): boolean =>
-      this.#lease.valid && this.#lease.term === term && !this.source.stopping.aborted;
-    const foundWork = await this.#reader.read(lanes, retries, current);
-    this.#pace.endRead(performance.now(), foundWork);
+      lease.valid && lease.term === term && !this.source.stopping.aborted;
+
+    const { plans, againAt } = this.#caution.plan(performance.now(), lanes.length);
+    this.#readAt = againAt;
+    for (const planned of plans) {
+      const { retriesWaiting } = this.#workload;
+      if (retriesWaiting && planned.takes === 'backlog') continue;
+      // Ranks 0 and 1 have not erred.
+      const retryRows = planned.retryRows.slice(0, retriesWaiting ? 2 : undefined);
+      const expected = this.#expects;
+      this.#expects = false;
+      this.#passedOver = !this.#workload.empty;
+      const reading = await this.#reader.read(lanes, { ...planned, retryRows }, current);
+      if (reading) this.#caution.read(planned, reading.batch, performance.now());
+      if (reading?.more) [this.#readAt, this.#expects] = [0, true];
+      this.#starved = expected && this.#passedOver && !reading?.batch.length;
+      if (this.#starved) this.#toRecord.ring();
+    }
+    stir();
   }
 
-  #lookAgain(): void {
-    this.#pace.readNow();
+  get #mayWork(): boolean {
+    return this.shared.lease.valid && this.#share.lanes.length > 0;
+  }
+
+  #readNow(): void {
+    this.#readAt = 0;
     this.#alarm.ring();
-  }
-
-  #idleMs(): number {
-    return this.#workload.empty ? performance.now() - this.#neededAt : 0;
   }
 
   #finished(): boolean {
     if (this.source.overdue.aborted) return !this.#workload.calling;
-    return this.source.stopping.aborted ? this.#workload.empty : this.#idleMs() >= KEEP_JOB_MS;
+    return this.source.stopping.aborted && this.#workload.empty;
   }
 
   #nextStepInMs(): number {
     if (this.#finished()) return 0;
     if (this.source.stopping.aborted) return LOCKED_ROW_PAUSE_MS;
-    if (!this.#lease.taken) return KEEP_JOB_MS - this.#idleMs();
-    return Math.min(
-      this.#toFree && this.#lease.valid ? 0 : KEEP_LEASE_MS - this.#idleMs(),
-      this.#workload.hasRoom ? this.#pace.readAt - performance.now() : Infinity,
-    );
+    if (this.#toFree && this.#mayWork) return 0;
+    return this.#workload.hasRoom ? this.#readAt - performance.now() : Infinity;
   }
 }

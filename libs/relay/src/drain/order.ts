@@ -28,18 +28,25 @@ export function checkOrder(batch: readonly Delivery[]): {
 
 /**
  * Splits deliveries into parcels that can be sent at the same time, because no two share a key.
- * A key that starts with a delivery that erred gets a parcel of its own, in case it hangs again.
+ * Keys that start with a delivery that erred get parcels of their own, `retrySize` of them in each, in case one hangs again.
  */
-export function pack(deliveries: readonly Delivery[], batchSize: number): Delivery[][] {
+export function pack(
+  deliveries: readonly Delivery[],
+  batchSize: number,
+  retrySize = 1,
+): Delivery[][] {
   const parcels: Delivery[][] = [];
   const byThread = new Map<string, Delivery[]>();
-  let open: Delivery[] | undefined;
+  const open = new Map<boolean, Delivery[]>();
   for (const delivery of deliveries) {
+    const { erred } = delivery;
     let parcel = byThread.get(threadOf(delivery));
-    if (!parcel && !delivery.erred && open && open.length < batchSize) parcel = open;
     if (!parcel) {
-      parcels.push((parcel = []));
-      if (!delivery.erred) open = parcel;
+      parcel = open.get(erred);
+      if (!parcel || parcel.length >= Math.min(batchSize, erred ? retrySize : Infinity)) {
+        parcels.push((parcel = []));
+        open.set(erred, parcel);
+      }
     }
     parcel.push(delivery);
     byThread.set(threadOf(delivery), parcel);

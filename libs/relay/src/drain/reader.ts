@@ -1,6 +1,7 @@
-import type { Blockage, Delivery, LeasedDeliveries, ReadRequest } from '#store/delivering';
+import type { Blockage, Delivery, LeasedDeliveries } from '#store/delivering';
 import type { TermWatch } from '../term-watch.js';
 import type { ByteBudget } from './byte-budget.js';
+import type { Plan } from './caution.js';
 import { isHistory, laneOf } from './delivery.js';
 import { checkOrder } from './order.js';
 import { Starts } from './starts.js';
@@ -11,6 +12,14 @@ const CROWDING_CHECK_MS = 500;
 // While live events come, history is taken in small batches, so that they never wait for a large one.
 const LIVE_FOR_MS = 1000;
 const HISTORY_ROWS_BESIDE_LIVE = 128;
+
+const SMALL_BYTES = 100_000;
+
+export interface Reading {
+  readonly batch: readonly Delivery[];
+  /** Another read may bring more at once. */
+  readonly more: boolean;
+}
 
 /** Reads a batch, gives the workload what may go now, and gets the rest out of the next read's way. */
 export class Reader {
@@ -27,37 +36,57 @@ export class Reader {
     private readonly rows: number,
   ) {}
 
-  /** Returns whether it found anything to do. What it reads is sent only while `current` holds. */
+  /** What it reads is sent only while `current` holds. Gives nothing if there was no room to read. */
   async read(
     lanes: readonly number[],
-    retries: ReadRequest['retries'],
+    plan: Plan,
     current: () => boolean,
-  ): Promise<boolean> {
+  ): Promise<Reading | undefined> {
     const { busy } = this.workload;
-    const rows = Math.min(this.rows, MAX_BUSY_ROWS / 2, MAX_BUSY_ROWS - busy.length);
-    if (rows <= 0) return false;
+    const rows = Math.min(this.rows, plan.rows, MAX_BUSY_ROWS / 2, MAX_BUSY_ROWS - busy.length);
+    if (rows <= 0) return undefined;
     const besideLive = performance.now() - this.#liveAt < LIVE_FOR_MS;
     const historyRows = besideLive ? Math.min(rows, HISTORY_ROWS_BESIDE_LIVE) : rows;
+    const retryRows = plan.retryRows.map((most) => Math.min(most, rows));
 
     const send = this.workload.prepare(current);
     const advance = this.starts.prepare();
-    const request = { lanes, starts: this.starts.of(lanes), rows, historyRows, retries, busy };
+    const starts = await this.#startsFor(plan, lanes);
+    const request = { lanes, starts, rows, historyRows, retryRows, busy };
     const batch = await this.budget.spend(this.workload, async (bytes) => {
       const term = this.term.current;
       return term ? this.deliveries.read(term, { ...request, bytes }) : [];
     });
-    if (!batch) return false;
+    if (!batch) return undefined;
 
     const { sendable, blockages, early } = checkOrder(batch);
-    send(sendable);
-    advance([...busy, ...batch]);
+    send(sendable, plan.takes === 'backlog');
+    const fromStarts = plan.takes === 'all' || plan.takes === 'backlog';
+    advance(fromStarts ? [...busy, ...batch] : []);
     if (sendable.some(({ queue, retry }) => !retry && !isHistory(queue)))
       this.#liveAt = performance.now();
 
-    blockages.push(...(await this.#findCrowding(busy, batch)));
+    if (plan.takes === 'all') blockages.push(...(await this.#findCrowding(busy, batch)));
     const held = blockages.length > 0 ? await this.deliveries.hold(blockages) : 0;
     const putOff = early.length > 0 ? await this.deliveries.putOff(early) : 0;
-    return sendable.length + held + putOff > 0;
+    // One small delivery cannot have filled the read.
+    const whole = batch.length === 1 && rows > 1 && (batch[0]?.bytes ?? 0) < SMALL_BYTES;
+    const more = held + putOff > 0 || (sendable.length > 0 && !whole);
+    return { batch, more };
+  }
+
+  async #startsFor(
+    { takes, from = 0 }: Plan,
+    lanes: readonly number[],
+  ): Promise<Map<number, number>> {
+    if (takes === 'retry') return new Map();
+    let starts = [...this.starts.of(lanes)];
+    if (takes === 'arrivals') starts = starts.filter(([queue]) => !isHistory(queue));
+    const lowest =
+      takes === 'newest' && starts.length > 0
+        ? Number(await this.deliveries.lastReady(starts.map(([queue]) => queue)))
+        : from;
+    return new Map(starts.map(([queue, seq]) => [queue, Math.max(seq, lowest)]));
   }
 
   /** Looks into the queues that gave the last read nothing, in the lanes that have busy deliveries. */

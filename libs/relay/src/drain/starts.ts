@@ -1,63 +1,57 @@
 import type { Delivery } from '#store/delivering';
-import { isHistory, queuesOf } from './delivery.js';
+import { laneOf } from './delivery.js';
 
-/** A lower seq often commits a moment after a higher one, and should not have to wait for a sweep. */
-const MARGIN = 200;
-
-/** Where a destination's ready deliveries began, when the dispatcher looked at all of them. */
-export interface Sweep {
-  readonly newestSeq: number;
-  /** By queue. One that is missing was empty. */
-  readonly firstSeqs: ReadonlyMap<number, number>;
-}
+const QUEUES = 32;
 
 /**
- * Where a read starts in each queue, so that it need not walk over the delivered rows that vacuum has
- * not removed. A start decides nothing: a delivery below it is found by the next sweep.
+ * The queues that may hold something, and where a read starts in each, so that it need not walk over the delivered
+ * rows that vacuum has not removed. A start decides nothing: a delivery below it is found by the next sweep.
  */
 export class Starts {
   #byQueue = new Map<number, number>();
-  /** For the queues that have no start of their own. */
-  #otherwise = { live: 0, history: 0 };
-  /** Since the last sweep. The next may have begun before they were freed. */
-  #lowestFreed = Infinity;
+  /** What was found since the last sweep. The next one may have begun before that. */
+  #found = new Map<number, number>();
+  /** The same since the read that is under way began. */
+  #foundMeanwhile: Map<number, number> | undefined;
 
-  /** The queues of these lanes that may hold something, with their starts. */
   of(lanes: readonly number[]): Map<number, number> {
-    const starts = new Map<number, number>();
-    for (const queue of lanes.flatMap(queuesOf)) {
-      const start =
-        this.#byQueue.get(queue) ?? this.#otherwise[isHistory(queue) ? 'history' : 'live'];
-      if (start < Infinity) starts.set(queue, start - MARGIN);
-    }
-    return starts;
+    return new Map([...this.#byQueue].filter(([queue]) => lanes.includes(laneOf(queue))));
   }
 
   /** Call it before a read, and what it returns with all that is unsettled or was read. */
   prepare(): (owed: readonly Delivery[]) => void {
     // A sweep during the read replaces the map, and so is not undone by what the read saw.
     const byQueue = this.#byQueue;
+    const meanwhile = (this.#foundMeanwhile = new Map<number, number>());
     return (owed) => {
       const lowest = new Map<number, number>();
-      for (const { queue, event, retry } of owed) {
-        if (!retry) lowest.set(queue, Math.min(lowest.get(queue) ?? Infinity, Number(event.seq)));
-      }
-      for (const [queue, seq] of lowest) byQueue.set(queue, seq);
+      for (const { queue, event, retry } of owed)
+        if (!retry) lower(lowest, queue, Number(event.seq));
+      for (const [queue, seq] of lowest)
+        byQueue.set(queue, Math.min(seq, meanwhile.get(queue) ?? seq));
+      this.#foundMeanwhile = undefined;
     };
   }
 
-  swept({ newestSeq, firstSeqs }: Sweep): void {
-    this.#byQueue = new Map(firstSeqs);
-    this.#otherwise = { live: newestSeq + 1, history: Infinity };
-    this.freed(this.#lowestFreed);
-    this.#lowestFreed = Infinity;
+  /** Takes the first ready delivery of each queue that has one. */
+  swept(firsts: Iterable<[queue: number, seq: number]> | null | undefined): void {
+    if (!firsts && this.#byQueue.size === 0) return;
+    this.#byQueue = new Map(firsts);
+    for (const [queue, seq] of this.#found) lower(this.#byQueue, queue, seq);
+    this.#found = new Map();
+  }
+
+  found(queue: number, seq: number): void {
+    for (const starts of [this.#byQueue, this.#found, this.#foundMeanwhile])
+      if (starts) lower(starts, queue, seq);
   }
 
   /** Deliveries from this seq on are no longer held. */
   freed(seq: number): void {
-    this.#lowestFreed = Math.min(this.#lowestFreed, seq);
-    for (const [queue, start] of this.#byQueue) this.#byQueue.set(queue, Math.min(start, seq));
-    const { live, history } = this.#otherwise;
-    this.#otherwise = { live: Math.min(live, seq), history: Math.min(history, seq) };
+    for (let queue = 0; queue < QUEUES; queue++) this.found(queue, seq);
   }
+}
+
+function lower(starts: Map<number, number>, queue: number, seq: number): void {
+  starts.set(queue, Math.min(starts.get(queue) ?? Infinity, seq));
 }

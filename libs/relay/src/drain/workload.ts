@@ -9,8 +9,9 @@ const READ_AHEAD_FROM_ROWS = 500;
 interface Options {
   /** There is an outcome to record. */
   readonly onOutcome: (outcome: Outcome) => void;
-  /** A parcel has ended, so there may be room for more. */
-  readonly onRoom: () => void;
+  /** A parcel has ended, so there may be room for more. What it left `unsent` has to be read again. */
+  readonly onRoom: (unsent: boolean) => void;
+  readonly retriesTogether: () => number;
   readonly concurrency: number;
   /** When every call has been silent for this long, one more may begin. */
   readonly spareAfterMs: number;
@@ -19,6 +20,8 @@ interface Options {
 interface Parcel {
   readonly deliveries: readonly Delivery[];
   readonly current: () => boolean;
+  /** It is a retry, or comes from among events that err. */
+  readonly suspect: boolean;
 }
 
 /** The deliveries that were read and are not settled yet: queued, with the sink, or to be recorded. */
@@ -31,9 +34,8 @@ export class Workload {
   /** With the time at which each began, or last got an answer. */
   readonly #running = new Map<Parcel, number>();
   #outcomes: Outcome[] = [];
-  #outages = 0;
+  #recalls = 0;
   #heldBytes = 0;
-  #grewAt = 0;
   /** In a backlog, the next batch is read while the calls are under way. */
   #readsAhead = false;
 
@@ -50,9 +52,9 @@ export class Workload {
     return this.#heldBytes;
   }
 
-  /** When it last took on a delivery. */
-  get grewAt(): number {
-    return this.#grewAt;
+  /** When its oldest delivery was read. */
+  get heldSince(): number {
+    return this.#busy.values().next().value ?? Infinity;
   }
 
   get empty(): boolean {
@@ -89,26 +91,30 @@ export class Workload {
     return lanes;
   }
 
-  /** Call it before a read. What that brings is sent only while `current` holds and no outage follows. */
-  prepare(current: () => boolean): (deliveries: readonly Delivery[]) => void {
-    const outages = this.#outages;
-    const stillCurrent = (): boolean => outages === this.#outages && current();
-    return (deliveries) => {
+  /** Call it before a read. What that brings is sent only while `current` holds and nothing recalls it. */
+  prepare(current: () => boolean): (deliveries: readonly Delivery[], suspect: boolean) => void {
+    const recalls = this.#recalls;
+    const stillCurrent = (): boolean => recalls === this.#recalls && current();
+    return (deliveries, allSuspect) => {
       const now = performance.now();
-      if (deliveries.length > 0) this.#grewAt = now;
       this.#readsAhead = deliveries.length >= READ_AHEAD_FROM_ROWS;
       for (const delivery of deliveries) {
         this.#busy.set(delivery, now);
         this.#heldBytes += delivery.bytes;
       }
-      for (const parcel of pack(deliveries, this.courier.batchSize)) {
-        (parcel[0]?.erred ? this.#retries : this.#queue).push({
-          deliveries: parcel,
-          current: stillCurrent,
-        });
+      const { batchSize } = this.courier;
+      for (const parcel of pack(deliveries, batchSize, this.options.retriesTogether())) {
+        const suspect = allSuspect || parcel[0]?.erred === true;
+        const line = suspect ? this.#retries : this.#queue;
+        line.push({ deliveries: parcel, current: stillCurrent, suspect });
       }
       this.startParcels();
     };
+  }
+
+  /** No call begins for what has been read so far. */
+  recall(): void {
+    this.#recalls++;
   }
 
   /** `record` returns the outcomes that it could not record. Their keys stay busy until it can. */
@@ -149,7 +155,7 @@ export class Workload {
 
   #nextParcel(): Parcel | undefined {
     if (this.#retries.length === 0) return this.#queue.shift();
-    const retrying = [...this.#running.keys()].filter(({ deliveries }) => deliveries[0]?.erred);
+    const retrying = [...this.#running.keys()].filter(({ suspect }) => suspect);
     if (retrying.length < this.options.concurrency / 2) return this.#retries.shift();
     return this.#queue.shift() ?? (this.#allSilent() ? this.#retries.shift() : undefined);
   }
@@ -161,18 +167,19 @@ export class Workload {
       this.#running.set(parcel, performance.now());
       for (const outcome of outcomes) {
         unsent.delete(outcome.delivery);
-        if (outcome.setback?.outage) this.#outages++;
+        if (outcome.setback?.outage) this.recall();
         this.#outcomes.push(outcome);
         this.options.onOutcome(outcome);
       }
     };
     try {
-      await this.courier.run({ parcel: deliveries, wanted: current, report });
+      const retrySize = this.options.retriesTogether();
+      await this.courier.run({ parcel: deliveries, retrySize, wanted: current, report });
     } finally {
       for (const delivery of unsent) this.#release(delivery);
       this.#running.delete(parcel);
       this.startParcels();
-      this.options.onRoom();
+      this.options.onRoom(unsent.size > 0);
     }
   }
 }

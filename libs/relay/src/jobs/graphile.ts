@@ -108,8 +108,8 @@ export class Runner {
       if (RETRIED.includes(codeOf(error))) queueMicrotask(() => void this.retire());
     });
 
-    // One connection listens, and two fetch and finish jobs, which they do on a nudge.
-    this.#connections = openQueuePool(sourceUrl(config), 3);
+    // One connection listens, and one fetches and finishes jobs, which it does on a nudge.
+    this.#connections = openQueuePool(sourceUrl(config), 2);
     this.#workers = graphile.runTaskList(
       { ...options, ...limits, pollInterval: 600_000 },
       tasks,

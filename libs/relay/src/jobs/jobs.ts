@@ -7,12 +7,21 @@ import { Runner, type Tasks } from './graphile.js';
 const ASK_AGAIN_MS = 500;
 const ASKS_BEFORE_RESTART = 5;
 const UNHEALTHY_FOR_MS = 10_000;
-// With the schedules, they share four connections.
-const MAX_OPERATIONS = 3;
+/** How many jobs of each kind run at once. The backfills and refills are the chores. */
+const ROOM = { delivery: 1, operation: 3, chore: 32 };
 
+export type Task = (id: string) => Promise<void>;
+
+/** The task that delivers to all of a relay's destinations. */
+export const DELIVER = 'deliver';
 /** The task that runs operations which need this destination's sink, or none. */
 export const operating = (sink: string | null): string => `operate:${sink ?? ''}`;
-const isOperation = (name: string): boolean => name.startsWith(operating(null));
+
+const kindOf = (name: string): keyof typeof ROOM =>
+  name === DELIVER ? 'delivery' : name.startsWith(operating(null)) ? 'operation' : 'chore';
+const taskOf = (name: string): string => name.split(' ')[0] ?? name;
+const countOf = (kind: keyof typeof ROOM, names: Iterable<string>): number =>
+  [...names].filter((name) => kindOf(name) === kind).length;
 
 /**
  * Runs graphile-worker jobs, each at most once at a time in this process. A job's name is its task,
@@ -34,7 +43,7 @@ export class Jobs {
 
   constructor(
     private readonly source: Source,
-    tasks: ReadonlyMap<string, (id: string) => Promise<void>>,
+    tasks: ReadonlyMap<string, Task>,
   ) {
     this.#stalls = new Trouble(source.logger, 'warn', 'job runner stalled and was restarted');
     this.#errors = new Trouble(source.logger, 'warn', 'job will be run again');
@@ -52,30 +61,35 @@ export class Jobs {
     return this.#restarts.times < 2 || performance.now() - this.#restarts.at > UNHEALTHY_FOR_MS;
   }
 
-  /** Asks for these jobs to run here, unless they do already. Call it when the source answers. */
-  async ensure(names: readonly string[]): Promise<void> {
-    if (this.source.stopping.aborted) return;
+  /**
+   * Asks for these jobs to run here, unless they do already. Call it when the source answers. Returns whether
+   * to call it again soon, as one has yet to start or to end.
+   */
+  async ensure(wanted: readonly string[]): Promise<boolean> {
+    if (this.source.stopping.aborted) return false;
     if (this.#runner?.ended) this.#restart();
 
-    for (const name of this.#asked.keys())
-      if (isOperation(name) && !names.includes(name)) this.#asked.delete(name);
+    const names = new Set(wanted.filter((name) => Object.hasOwn(this.#taskList, taskOf(name))));
+    for (const name of this.#asked.keys()) if (!names.has(name)) this.#asked.delete(name);
 
+    const taken = new Set(this.#running.keys());
     for (const name of names) {
-      const [task = name] = name.split(' ');
-      if (!(task in this.#taskList) || !this.#mayStart(name)) continue;
+      if (taken.has(name) || countOf(kindOf(name), taken) >= ROOM[kindOf(name)]) continue;
+      taken.add(name);
       const { at, times } = this.#asked.get(name) ?? { at: -Infinity, times: 0 };
       if (performance.now() - at < ASK_AGAIN_MS) continue;
       // A runner is judged by the jobs that it starts: it can look alive and never fetch one.
       if (times >= ASKS_BEFORE_RESTART) {
         this.#restart();
-        return;
+        return true;
       }
 
       this.#asked.set(name, { at: performance.now(), times: times + 1 });
-      await addJob(this.source.control, task, name, `${name}:${this.#id}`);
+      await addJob(this.source.control, taskOf(name), name, `${name}:${this.#id}`);
       // NOTIFY does the same, but does not pass a transaction pooler.
       this.#runner?.nudge();
     }
+    return [...names].some((name) => name !== DELIVER || !this.#running.has(name));
   }
 
   /** Resolves when the running tasks have ended, which they do once the relay is stopping. */
@@ -100,7 +114,7 @@ export class Jobs {
   #newRunner(): Runner {
     const tasks = Object.keys(this.#taskList);
     return new Runner(this.source, this.#taskList, {
-      concurrency: tasks.filter((task) => !isOperation(task)).length + MAX_OPERATIONS,
+      concurrency: ROOM.delivery + ROOM.operation + Math.min(ROOM.chore, countOf('chore', tasks)),
       // A process leaves to the others the jobs that it runs already, or has no room for.
       forbiddenFlags: () => [
         ...this.#running.keys(),
@@ -111,9 +125,7 @@ export class Jobs {
 
   #mayStart(name: string): boolean {
     if (this.#running.has(name) || this.source.stopping.aborted) return false;
-    return (
-      !isOperation(name) || [...this.#running.keys()].filter(isOperation).length < MAX_OPERATIONS
-    );
+    return countOf(kindOf(name), this.#running.keys()) < ROOM[kindOf(name)];
   }
 
   async #run(name: string, task: () => Promise<void>): Promise<void> {

@@ -1,7 +1,7 @@
 import { describeError, pause, Trouble } from '#core';
 import { type DueEvent, Interlude, Outage, type Stamp } from '#core/sink';
 import type { Term } from '#store';
-import { type Known, StoreRecord } from '#store/delivering';
+import { StoreRecord, type StoreState } from '#store/delivering';
 import { isKind } from '../drain/retry.js';
 import type { Route, Source } from '../source.js';
 import { type Hold, Inspection } from './inspection.js';
@@ -29,8 +29,6 @@ export interface Permit {
   receipt?: Receipt;
 }
 
-type Polled = Pick<Known, 'store' | 'batches' | 'stopped'> & { readonly unreachable: boolean };
-
 /** Sees to it that a destination's flags speak of the store that is there now, busy or idle. */
 export class Keeper {
   readonly #record: StoreRecord;
@@ -42,6 +40,7 @@ export class Keeper {
   #stopped = false;
   /** The source says so, by the word of any relay. */
   #unreachable = false;
+  #gap = false;
   #failedLooks = 0;
   #busy = false;
   #suspect = false;
@@ -62,8 +61,16 @@ export class Keeper {
       this.#inspection = new Inspection(source, route, sink.marks, this.#record);
   }
 
-  /** What the dispatcher's poll found in the source. */
-  polled({ store, batches, stopped, unreachable }: Polled): void {
+  /** What the dispatcher's look found in the source. */
+  polled(state: StoreState | undefined): void {
+    const {
+      store = null,
+      batches = 0,
+      stopped = false,
+      unreachable = false,
+      gap = false,
+    } = state ?? {};
+    this.#gap = gap;
     this.#batches = Math.max(this.#batches, batches);
     this.#stopped = stopped;
     this.#unreachable = unreachable;
@@ -102,7 +109,7 @@ export class Keeper {
       const batches = some.map(({ batch }) => batch);
       // If the answer is lost, asking again would look like a store that gives a number twice.
       for (const receipt of some) receipt.counted = false;
-      if (!(await this.#record.count(hold.term, hold.store, batches))) {
+      if (!(await this.#record.count(this.source.gathering, hold.term, hold.store, batches))) {
         this.doubt();
         continue;
       }
@@ -160,7 +167,7 @@ export class Keeper {
     const [hold, batches, busy, suspect] = [this.#hold, this.#batches, this.#busy, this.#suspect];
     this.#busy = this.#suspect = false;
     if (!term || this.#stopped) return false;
-    if (this.#record.isStream) await this.#record.narrowGap();
+    if (this.#gap) await this.#record.narrowGap();
     if (hold?.term === term.id) {
       const madeAt = await this.#inspection?.madeAt(term);
       if (madeAt) await this.#verifyIfRemade(hold.store, madeAt);

@@ -27,6 +27,9 @@ export async function watchForStuck(
     const status = stopping.aborted ? undefined : await reader.read();
     if (stopping.aborted) return;
     pauseMs = Math.max(usualPauseMs, PAUSE_FACTOR * (performance.now() - askedAt));
+    // With nothing owed, nothing can have been stuck for long enough before then.
+    if (stuck.size === 0 && status?.destinations.every(({ owed }) => owed === 0))
+      pauseMs = Math.max(pauseMs, stuckAfterMs);
 
     for (const { destination, state, reason, owed, lagSeconds } of status?.destinations ?? []) {
       // These two hide whether it would move.

@@ -4,10 +4,11 @@ import type { Destination, LifecycleEvent } from '#core/config';
 import type { DueEvent } from '#core/sink';
 import type { OutboxStore } from '../session.js';
 import type { Term } from '../term.js';
+import type { Gathering, Line } from './gathering.js';
 import { type Delivery, identitiesOf, type Row, toDelivery } from './row.js';
 
-/** Which retries a read takes, by `retry_rank()`. */
-const LAST_RANK = { 'never erred': 1, 'seldom erred': 2, all: 3 };
+/** After more rows than this, a read has a statement of its own, so that the small ones do not wait for it. So has such a recording. */
+const GATHERED_ROWS = 100;
 
 export interface ReadRequest {
   readonly lanes: readonly number[];
@@ -15,7 +16,8 @@ export interface ReadRequest {
   readonly starts: ReadonlyMap<number, number>;
   readonly rows: number;
   readonly historyRows: number;
-  readonly retries: keyof typeof LAST_RANK;
+  /** The most retries of each `retry_rank()`. */
+  readonly retryRows: readonly number[];
   readonly bytes: number;
   /** Left out, with the rest of their keys. */
   readonly busy: readonly Delivery[];
@@ -49,9 +51,11 @@ export interface DeliveryError {
 export class LeasedDeliveries {
   readonly #name: string;
   readonly #continues: boolean;
+  #lastRows = 0;
 
   constructor(
     private readonly outbox: OutboxStore,
+    private readonly gathering: Gathering,
     { name, onFailure }: Destination,
     private readonly leaseId: string,
     /** Told of a failure once that is recorded, so that a listener finds it in the source. */
@@ -62,18 +66,18 @@ export class LeasedDeliveries {
   }
 
   async read(term: Term, request: ReadRequest): Promise<Delivery[]> {
-    const { lanes, starts, rows, historyRows, retries, bytes, busy } = request;
+    const { lanes, starts, rows, historyRows, retryRows, bytes, busy } = request;
     const values = [
       this.leaseId,
       this.#name,
       term.id,
-      lanes,
-      [...starts.keys()],
-      [...starts.values()],
+      plainArray(lanes),
+      plainArray([...starts.keys()]),
+      plainArray([...starts.values()]),
       this.#continues,
       rows,
       historyRows,
-      LAST_RANK[retries],
+      plainArray(retryRows),
       bytes,
       plainArray(busy.map(({ keyId }) => keyId).filter((keyId) => keyId !== null)),
       seqsOf(busy.filter(({ keyId }) => keyId === null)),
@@ -81,7 +85,11 @@ export class LeasedDeliveries {
     const readAt = performance.now();
     for (;;) {
       try {
-        const found = await this.outbox.call<Row>('read_deliveries', values, { rowMode: 'array' });
+        const found =
+          this.#lastRows > GATHERED_ROWS
+            ? await this.outbox.call<Row>('read_deliveries', values, { rowMode: 'array' })
+            : ((await this.gathering.reads.call(this.#name, values)) as Row[]);
+        this.#lastRows = found.length;
         return found.map((row) => toDelivery(row, term, readAt));
       } catch (error) {
         if (!isEncodingError(error) || !(await this.#failUnreadable(term.id, values))) throw error;
@@ -110,13 +118,16 @@ export class LeasedDeliveries {
     batches: readonly (number | undefined)[],
   ): Promise<string[]> {
     if (all.length === 0) return [];
-    return this.#value('record_confirmations', [
+    const values = [
       term,
       seqsOf(all),
       plainArray(all.map(({ event }) => event.id)),
       plainArray(all.map((one) => (one.confirmed ? 'null' : one.event.generation))),
       plainArray(batches.map((batch) => batch ?? 'null')),
-    ]);
+    ];
+    return all.length > GATHERED_ROWS
+      ? this.#value('record_confirmations', values)
+      : this.#gathered(this.gathering.confirmations, values);
   }
 
   /** Returns the seqs whose rows were locked, or null if the lease or the term is over. */
@@ -130,7 +141,7 @@ export class LeasedDeliveries {
       const message = await storable(this.outbox.db, error);
       errors.push({ seq, generation, attempts, error: message, retry_ms: retryMs, outage });
     }
-    const locked = await this.#value<string[] | null>('record_errors', [
+    const locked = await this.#gathered<string[] | null>(this.gathering.errors, [
       term,
       JSON.stringify(errors),
     ]);
@@ -160,7 +171,8 @@ export class LeasedDeliveries {
   }
 
   async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
-    await this.outbox.call('record_call', [this.#name, seqsOf(deliveries), state === 'returned']);
+    const values = [this.#name, seqsOf(deliveries), state === 'returned'];
+    await this.gathering.watchedCalls.call(this.#name, values);
   }
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
@@ -181,7 +193,12 @@ export class LeasedDeliveries {
   }
 
   maySend(deliveries: readonly Delivery[]): Promise<boolean> {
-    return this.#value('may_send', [deliveries[0]?.term.id, seqsOf(deliveries)]);
+    return this.#gathered(this.gathering.lastLooks, [deliveries[0]?.term.id, seqsOf(deliveries)]);
+  }
+
+  /** The seq of the newest ready delivery in these queues. */
+  lastReady(queues: readonly number[]): Promise<string | null> {
+    return this.outbox.value('last_ready', [this.#name, queues]);
   }
 
   /** The queues of busy keys that are so long that a read cannot see past them. */
@@ -222,6 +239,10 @@ export class LeasedDeliveries {
   /** Returns for how many keys it freed what was held, and from which seq on. */
   free(): Promise<{ cleared: number; lowest_seq: string | null }> {
     return this.outbox.row('free_deliveries', [this.leaseId, this.#name, this.#continues]);
+  }
+
+  #gathered<Value>(line: Line, rest: unknown[]): Promise<Value> {
+    return line.value(this.#name, [this.leaseId, this.#name, ...rest]);
   }
 
   #value<Value>(name: string, rest: unknown[]): Promise<Value> {

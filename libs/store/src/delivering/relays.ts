@@ -11,36 +11,30 @@ export interface Tally {
   readonly oldest: number;
 }
 
-/** How a lease stands that a beat has renewed. */
-export interface Standing {
-  readonly share: number;
-  readonly owned: readonly number[];
-  /** Lanes are free for it, or another lease on its destination is out of date. */
-  readonly mayClaim: boolean;
-}
-
 interface Holdings {
-  readonly leases: readonly { id: string }[];
+  readonly lease: { id: string } | undefined;
   readonly runs: readonly { id: string }[];
   /** What was delivered since the last report, by destination. */
   readonly tallies: ReadonlyMap<string, Tally>;
 }
 
 /** What `heartbeat()` says. A part that failed, or had nothing to do, gives null. */
-interface Beat {
-  standings: Partial<Record<string, Standing>> | null;
+export interface Beat {
+  renewed: boolean | null;
+  roster: string | null;
   lost: string[] | null;
+  rings: boolean;
   stepped_back: boolean | null;
   report_error: string | null;
 }
 
 const renewing = (leaseMs: number): CallOptions => ({ timeoutMs: Math.max(2000, leaseMs / 2) });
 
-/** Notes that a relay is there and what it has delivered, and renews its leases and scheduled runs. */
+/** Notes that a relay is there and what it has delivered, and renews its lease and scheduled runs. */
 export function beat(
   on: Session,
   { id, name, destinations }: { id: string; name: string; destinations: readonly string[] },
-  { leases, runs, tallies }: Holdings,
+  { lease, runs, tallies }: Holdings,
   leaseMs: number,
 ): Promise<Beat> {
   const counts = destinations.map((destination) => tallies.get(destination));
@@ -52,29 +46,50 @@ export function beat(
     counts.map((tally) =>
       tally && tally.oldest < Infinity ? new Date(tally.oldest).toISOString() : null,
     ),
-    leases.map((lease) => lease.id),
+    lease?.id,
     runs.map((run) => run.id),
     leaseMs,
   ];
   return on.row('heartbeat', values, renewing(leaseMs));
 }
 
-interface Renewal {
-  renewed: boolean;
-  share: number;
-  owned: number[];
-  after_crash: boolean;
+/** What a lease has of one destination. */
+export interface Standing {
+  readonly destination: string;
+  /** How many lanes it should have, given the other relays. */
+  readonly share: number;
+  readonly lanes: readonly number[];
+  /** It has just taken lanes from a relay that died. */
+  readonly afterCrash: boolean;
 }
 
-/** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its share. */
+interface Renewal {
+  renewed: boolean;
+  roster: string | null;
+  shares: Standing[];
+}
+
+/** Takes or renews a lease, hands back the lanes `giveUp`, and claims free ones up to its shares. */
 export function renewLease(
   on: Session,
   id: string,
-  destination: string,
+  destinations: readonly string[],
   leaseMs: number,
-  giveUp: readonly number[],
+  giveUp: readonly (readonly [destination: string, lane: number])[],
 ): Promise<Renewal> {
-  return on.row('renew_lease', [id, destination, leaseMs, giveUp], renewing(leaseMs));
+  const lanes = [giveUp.map(([destination]) => destination), giveUp.map(([, lane]) => lane)];
+  return on.row('renew_lease', [id, destinations, leaseMs, ...lanes], renewing(leaseMs));
+}
+
+export type Bell = 'mine' | 'theirs' | 'busy' | 'never';
+
+/** `pid` is what the connection was told that it has. The SQL is in `db/functions/doorbell.sql`. */
+export function takeBell(on: Session, pid: number, leaseMs: number): Promise<Bell> {
+  return on.value('take_bell', [pid], renewing(leaseMs));
+}
+
+export async function leaveBell(on: Session, leaseMs: number): Promise<void> {
+  await on.call('leave_bell', [], renewing(leaseMs));
 }
 
 export async function endLease(on: Session, id: string): Promise<void> {

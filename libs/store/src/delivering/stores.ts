@@ -3,6 +3,7 @@ import { storable } from '#clients/postgres';
 import type { Destination } from '#core/config';
 import { db } from '../builder.js';
 import type { OutboxStore } from '../session.js';
+import type { Gathering } from './gathering.js';
 
 /** What the source knows of a store. Read it before the store's mark. */
 export interface Known {
@@ -63,9 +64,8 @@ export class StoreRecord {
     return this.outbox.value('take_store', [this.#name, ...values]);
   }
 
-  count(term: string, store: string, batches: readonly number[]): Promise<boolean> {
-    const values = [this.#name, term, store, batches, this.#allowPruned];
-    return this.outbox.value('count_batches', values);
+  count(on: Gathering, term: string, store: string, batches: readonly number[]): Promise<boolean> {
+    return on.counts.value(this.#name, [this.#name, term, store, batches, this.#allowPruned]);
   }
 
   /** The store has been looked at in this term. */

@@ -1,42 +1,63 @@
 import { sql } from 'kysely';
 import type { CallOptions } from '#clients/postgres';
 import { jobSchema } from '#core';
-import type { Destination } from '#core/config';
 import type { Session } from '../session.js';
 
-/** What `find_work()` says of one destination. */
-export interface Work {
-  destination: string;
-  backfill: boolean;
-  refill: boolean;
-  due: boolean;
-  to_free: boolean;
-  unowned: boolean;
-  stopped: boolean;
-  unreachable: boolean;
-  store: string | null;
-  batches: string | null;
-  term: string | null;
-  newest_seq: string;
-  first_seqs: [queue: number, seq: number][] | null;
-  /** Only in the first row. */
-  operations: { id: string; sink: string | null; holder: string | null }[] | null;
-  spent_ms: number;
+/** How far a relay has followed the events. The gaps are lower seqs that had not committed. */
+export interface Seen {
+  readonly newest: string;
+  readonly gaps: readonly string[];
 }
 
-/** Without `newestSeq` it sweeps every queue from its beginning. */
+export interface Arrivals extends Seen {
+  readonly queues: [destination: string, queue: number, seq: number][] | null;
+}
+
+/** A destination that has something to do. */
+export interface Due {
+  readonly destination: string;
+  /** The first ready delivery of each queue. Only a sweep gives them. */
+  readonly queues: [queue: number, seq: number][] | null;
+  readonly retry_ms: number | null;
+  /** Deliveries are held behind one that is out of the way, or behind one that has failed. */
+  readonly to_free: boolean;
+  readonly to_pass: boolean;
+  readonly open: boolean;
+  readonly stopped: boolean;
+}
+
+export interface StoreState {
+  readonly destination: string;
+  readonly store: string | null;
+  readonly batches: number;
+  readonly stopped: boolean;
+  readonly unreachable: boolean;
+  readonly gap: boolean;
+}
+
+/** What `find_work()` says, of all destinations and not only the relay's own. */
+export interface Work extends Arrivals {
+  readonly term: string | null;
+  readonly roster: string | null;
+  readonly due: Due[] | null;
+  readonly backfills: string[] | null;
+  readonly refills: string[] | null;
+  /** Null if none is running. */
+  readonly operations: { id: string; sink: string | null; holder: string | null }[] | null;
+  readonly stores: StoreState[] | null;
+  readonly spent_ms: number;
+}
+
+export function findArrivals(on: Session, { newest, gaps }: Seen): Promise<Arrivals> {
+  return on.row('find_arrivals', [newest, gaps]);
+}
+
 export function findWork(
   on: Session,
-  destinations: readonly Destination[],
-  newestSeq: string | null,
-  options: CallOptions,
-): Promise<Work[]> {
-  const continues = destinations.map(({ onFailure }) => onFailure === 'continue');
-  return on.call(
-    'find_work',
-    [destinations.map(({ name }) => name), continues, newestSeq],
-    options,
-  );
+  { newest, gaps }: Seen,
+  { sweeps, stores, ...options }: CallOptions & { sweeps: boolean; stores: boolean },
+): Promise<Work> {
+  return on.row('find_work', [newest, gaps, sweeps, stores], options);
 }
 
 /** Gives the job queue's schema to the roles that run relays. */

@@ -1,6 +1,12 @@
 import { type Insertable, sql } from 'kysely';
 import { FerryboxError } from '#core';
-import { type Destination, invalidDestination, takes } from '#core/config';
+import {
+  type Destination,
+  invalidConfig,
+  invalidDestination,
+  MOST_DESTINATIONS,
+  takes,
+} from '#core/config';
 import { db, interval } from '../builder.js';
 import { takeTurn } from '../schema/migrator.js';
 import type { OutboxStore, Session } from '../session.js';
@@ -58,9 +64,20 @@ export async function registerDestinations(
       const registrations: Registration[] = [];
       for (const destination of destinations)
         registrations.push(await registrar.store(destination));
+      if (registrations.some(({ state }) => state === 'added')) await refuseTooMany(trx);
       return registrations;
     },
     mayWrite ? { timeoutMs: TIMEOUT_MS } : {},
+  );
+}
+
+async function refuseTooMany(trx: Session): Promise<void> {
+  const { count } = await trx.one(
+    sql<{ count: number }>`select count(*)::integer from @schema@.destinations where not leaving`,
+  );
+  if (count <= MOST_DESTINATIONS) return;
+  throw invalidConfig(
+    `the outbox would have ${count} destinations, and the limit is ${MOST_DESTINATIONS}. Remove those that are no longer used, with "ferrybox destinations remove"`,
   );
 }
 
@@ -158,6 +175,7 @@ class Registrar {
         values (${destination.name}, ${types}, ${exceptTypes}, ${occurredFrom},
           ${from === 'beginning' ? sql`'{}'` : unseenSeqs} + ${seqsSinceStart}, statement_timestamp() - ${interval(sinceStartMs ?? 0)})`,
     );
+    await this.trx.call('ring');
   }
 
   /** Throws if events that this history should hold have been pruned. `from` is a timestamp. */

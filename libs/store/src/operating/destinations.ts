@@ -85,7 +85,8 @@ async function waitUntilUnused(
   for (;;) {
     const open = await writers.remaining();
     const leases = await outbox.rows(
-      sql`select from @schema@.leases where destination = ${destination} and clock_timestamp() between renewed_at and expires_at`,
+      sql`select from @schema@.lanes l join @schema@.leases s on s.id = l.lease
+        where l.destination = ${destination} and clock_timestamp() between renewed_at and expires_at`,
     );
     if (open.length + leases.length === 0) return;
     onWait?.(
