@@ -28,6 +28,24 @@ export async function appendJob(source, events, key = null) {
   for (const chunk of inChunks(events)) await appendAll(source, chunk, key);
 }
 
+/** Events of a megabyte each. */
+export const appendLarge = (source, events, type = TYPE) =>
+  source.rows(
+    `select count(outbox.append('${type}', 'large/' || n, jsonb_build_object('n', n, 'text', text)))
+     from (select string_agg(md5(part::text), '') as text from generate_series(1, 31250) part) large,
+       generate_series(1, ${events}) n`,
+  );
+
+/** Small events with a key each, in one transaction. */
+export const appendOfType = (source, events, type, keyPrefix = type) =>
+  source.rows(
+    `select count(outbox.append($1, $2 || '/' || n, jsonb_build_object('n', n))) from generate_series(1, $3) n`,
+    [type, keyPrefix, events],
+  );
+
+export const owed = (source) =>
+  source.number('select count(*) from outbox.deliveries where not processed');
+
 export async function emptyOutbox(stage, destinations?) {
   const source = await stage.database();
   await setUp(source.url, destinations);

@@ -1,8 +1,10 @@
 // `npm run bench`. docs/performance.md gives the method and the figures.
-import { writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
+import { join } from 'node:path';
 import { Argument, Command } from 'commander';
 import { number, whole } from '../support/flags.js';
+import { CHARTS } from './chart.js';
 import { table } from './report.js';
 import { buildStage } from './stage.js';
 
@@ -12,6 +14,9 @@ const SUITES = [
   'growth',
   'cost',
   'relays',
+  'destinations',
+  'trouble',
+  'upkeep',
   'soak',
   'sinks',
   'verify',
@@ -36,14 +41,15 @@ const program = new Command('npm run bench --')
     whole(100, 20_000),
     6000,
   )
-  .option('--case <text>', 'only the growth cases, sinks and stores with this in their name')
+  .option('--case <text>', 'only the cases, sinks and stores with this in their name')
   .option('--no-peers', 'drain against the bare copy alone')
-  .option('--chart <file>', 'draw the drain rates as SVG')
+  .option('--chart <folder>', 'draw drain.svg and latency.svg there')
   .parse();
 const flags: any = program.opts();
 const options = {
   ...flags,
   scaled: (size) => Math.ceil(size * flags.scale),
+  wants: (name) => name.includes(flags.case ?? ''),
   say: (line) => console.error(`${(performance.now() / 1000).toFixed(0).padStart(5)} s  ${line}`),
 };
 
@@ -59,8 +65,11 @@ for (const suite of program.processedArgs[0]) {
   options.say(suite);
   const rounds = flags.rounds ?? (QUICK_SUITES.includes(suite) ? 5 : 3);
   const rows = await (await import(`./suites/${suite}.js`)).run(stage, { ...options, rounds });
+  if (rows.length === 0) continue;
   console.log(`\n${table(rows)}`);
-  if (suite === 'drain' && flags.chart)
-    writeFileSync(flags.chart, (await import('./chart.js')).chart(rows));
+  if (flags.chart && suite in CHARTS) {
+    mkdirSync(flags.chart, { recursive: true });
+    writeFileSync(join(flags.chart, `${suite}.svg`), CHARTS[suite](rows));
+  }
 }
 process.exit(0);

@@ -8,24 +8,29 @@ function withSpread(values) {
   return figure(median(values)) + (least === most ? '' : ` (${least}–${most})`);
 }
 
-/** A target is for the ratio of the medians or, in a row without a baseline, for the figure itself. */
+/**
+ * A target is for the ratio of the medians or, in a row without a baseline, for the figure itself.
+ * A time is infinite if its trial was cut off, and nothing is met against such a baseline.
+ */
 export function judge({ ours, baseline, atLeast, atMost }: any) {
-  const value = median(ours) / (baseline ? median(baseline) : 1);
-  return { value, met: value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity) };
+  const against = baseline ? median(baseline) : 1;
+  const value = median(ours) / against;
+  const within = value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity);
+  return { value, met: within && Number.isFinite(value) && Number.isFinite(against) };
 }
 
 function cells(row) {
   const { measure, unit, ours, baseline, atLeast, atMost, skipped } = row;
   if (skipped) return [measure, '', `skipped: ${skipped}`, '', '', ''];
   const { value, met } = judge(row);
-  const bound = atLeast ? `≥ ${atLeast}` : atMost ? `≤ ${atMost}` : '';
+  const bound = atLeast ? `≥ ${atLeast}` : atMost !== undefined ? `≤ ${atMost}` : '';
   return [
     measure,
     unit,
     withSpread(ours),
     baseline ? withSpread(baseline) : '',
     baseline ? `${figure(value)}×` : '',
-    `${bound}${bound && baseline ? '×' : ''}${met ? '' : ', **missed**'}`,
+    `${bound}${bound && baseline ? '×' : ''}${met ? '' : `${bound && ', '}**missed**`}`,
   ];
 }
 

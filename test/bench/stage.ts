@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -11,9 +11,13 @@ import { LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
 const SETTINGS = {
   shared_buffers: '1GB',
   max_wal_size: '8GB',
+  // So that a relay which takes too many is measured, and does not lock the benchmark out.
+  max_connections: '200',
   wal_level: 'logical',
   track_commit_timestamp: 'on',
 };
+
+export const FERRYBOX = 'contenders/ferrybox.js';
 
 const PREWARM = `create extension if not exists pg_prewarm;
   select pg_prewarm(oid) from pg_class where relnamespace = 'outbox'::regnamespace and relkind in ('r', 'i')`;
@@ -61,20 +65,48 @@ export async function buildStage() {
     child.once('exit', died);
     const ask = async (message) => (child.send(message), (await once(child, 'message'))[0]);
     await once(child, 'message');
+    async function kill() {
+      child.off('exit', died).kill('SIGKILL');
+      await once(child, 'exit');
+      children.delete(child);
+    }
     return {
       start: (options) => ask({ start: options }),
-      /** Its processor time so far, and the most memory that it has had. */
+      /** Its processor time so far, the most memory that it has had, and the leases that it has lost. */
       usage: () => ask({}),
-      async stop() {
-        await ask({ stop: true });
-        child.off('exit', died).kill('SIGKILL');
-        await once(child, 'exit');
-        children.delete(child);
-      },
+      stop: () => ask({ stop: true }).then(kill),
+      /** Does not wait for its calls. */
+      kill,
     };
   }
 
-  return { url: server.url, admin, database, launch };
+  /** Ferrybox, started. */
+  async function relay(sourceUrl, destinations, more = {}) {
+    const contender = await launch(FERRYBOX);
+    await contender.start({ sourceUrl, destinations, ...more });
+    return contender;
+  }
+
+  /** The processor time of all of the server's processes so far, ended ones too. Only Linux tells. */
+  function serverCpuMs() {
+    if (process.platform !== 'linux') return NaN;
+    const [pid] = readFileSync(join(home, 'data/postmaster.pid'), 'utf8').split('\n');
+    const all = readdirSync('/proc').filter((name) => /^\d+$/.test(name));
+    return all.reduce((ms, one) => ms + cpuMsOf(one, pid), 0);
+  }
+
+  return { url: server.url, admin, database, launch, relay, serverCpuMs };
+}
+
+/** Of a process and its ended children, if it is `server` or a child of that. */
+function cpuMsOf(pid, server) {
+  try {
+    const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ').at(-1).split(' ');
+    if (pid !== server && fields[1] !== server) return 0;
+    return fields.slice(11, 15).reduce((ms, ticks) => ms + Number(ticks) * 10, 0);
+  } catch {
+    return 0;
+  }
 }
 
 function connect(url) {

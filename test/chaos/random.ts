@@ -11,6 +11,8 @@ export function seeded(seed) {
   const between = (low, high) => low + Math.floor(next() * (high - low + 1));
   return {
     between,
+    /** A gap between independent arrivals, which is 1 on average. */
+    gap: () => -Math.log(1 - next()),
     chance: (probability) => next() < probability,
     pick: (items) => items[between(0, items.length - 1)],
     shuffle: (items) =>

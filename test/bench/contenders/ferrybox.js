@@ -3,6 +3,13 @@ import 'ferrybox/sinks/postgres';
 
 export const logTo = (url) => ({ sink: 'postgres', url, table: 'copies' });
 
+export const several = (count, destination, prefix = 'd') =>
+  Object.fromEntries(Array.from({ length: count }, (_, n) => [`${prefix}${n}`, destination(n)]));
+
+/** Logs of every event, each in a table of its own. */
+export const logsTo = (url, count) =>
+  several(count, (n) => ({ ...logTo(url), table: n ? `copies_${n}` : 'copies' }));
+
 /** Registering needs no working address. */
 export const setUp = (sourceUrl, destinations = { main: logTo(sourceUrl) }) =>
   migrate({ database: sourceUrl, destinations, logLevel: 'error' });
@@ -10,8 +17,18 @@ export const setUp = (sourceUrl, destinations = { main: logTo(sourceUrl) }) =>
 export const append = (client, { id, type, key, payload }) =>
   client.query('select outbox.append($1, $2, $3, id => $4)', [type, key, payload, id]);
 
+export const counts = { lostLeases: 0 };
+
+const note = (_, message) => void (message.includes('lease ran out') && counts.lostLeases++);
+const logger = { debug() {}, info() {}, warn: note, error: note };
+
 /** On default settings. */
-export async function start({ sourceUrl, targetUrl, destinations = { main: logTo(targetUrl) } }) {
-  const relay = await startRelay({ database: sourceUrl, destinations, logLevel: 'silent' });
+export async function start({
+  sourceUrl,
+  targetUrl,
+  destinations = { main: logTo(targetUrl) },
+  http,
+}) {
+  const relay = await startRelay({ database: sourceUrl, destinations, http, logger });
   return () => relay.stop();
 }

@@ -19,6 +19,10 @@ process.on('message', async (message) => {
   if (message.start) stop = await contender.start(message.start);
   if (message.stop) await stop?.();
   const { userCPUTime, systemCPUTime } = process.resourceUsage();
-  process.send({ cpuMs: (userCPUTime + systemCPUTime) / 1000, peakMb: (peakKib() * 1024) / 1e6 });
+  process.send({
+    cpuMs: (userCPUTime + systemCPUTime) / 1000,
+    peakMb: (peakKib() * 1024) / 1e6,
+    ...contender.counts,
+  });
 });
 process.send({});

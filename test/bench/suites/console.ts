@@ -59,12 +59,6 @@ export async function run(stage, options) {
     rows.push({ measure: `ten million events: ${name}`, unit: 'ms', ...times, atMost });
   }
 
-  await large.source.rows('update outbox.deliveries set processed = false where event_seq <= $1', [
-    options.scaled(1_000_000),
-  ]);
-  const { ours } = await inTurns(options, { ours: timed(INDEXED['the overview'], large.admin) });
-  rows.push({ measure: 'the overview with a million owed', unit: 'ms', ours });
-
   for (const { source, admin } of [small, large]) await admin.close().then(source.drop);
   return rows;
 }

@@ -1,48 +1,78 @@
-import { once } from 'node:events';
-import { createServer } from 'node:http';
-import { json } from 'node:stream/consumers';
-import { appendJob, emptyOutbox } from '../backlog.js';
-import { FERRYBOX, inTurns, waitFor } from '../measure.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { appendJob, appendOfType, emptyOutbox, owed } from '../backlog.js';
+import { append } from '../contenders/ferrybox.js';
+import { now, startHook } from '../hook.js';
+import { comesTrue, FERRYBOX, inTurns, latencies, runCases, waitFor } from '../measure.js';
 
 const CALL_MS = 20;
+const [BURST, SLOW_CALL_MS] = [36, 2000];
 
-export async function run(stage, options) {
+export const run = (stage, options) =>
+  runCases(stage, options, { 'four relays': four, 'three idle relays': burst });
+
+async function four(stage, options) {
   const trial = (count) => async () => {
-    const arrived = new Set();
-    let lastAt;
-    const server = createServer(async (request, response) => {
-      const { id }: any = await json(request);
-      setTimeout(() => {
-        arrived.add(id);
-        lastAt = performance.now();
-        response.writeHead(204).end();
-      }, CALL_MS);
-    });
-    await once(server.listen(0, '127.0.0.1'), 'listening');
-    const url = `http://127.0.0.1:${(server.address() as any).port}`;
-    const destinations = { main: { sink: 'webhook', url, concurrency: 4 } };
+    const hook = await startHook(() => sleep(CALL_MS, 204));
+    const destinations = { main: { ...hook.destination, concurrency: 4 } };
 
     const events = count * options.scaled(2500);
     const source = await emptyOutbox(stage, destinations);
     await appendJob(source, events);
     const relays = await Promise.all(Array.from({ length: count }, () => stage.launch(FERRYBOX)));
-    const startedAt = performance.now();
+    const startedAt = now();
     await Promise.all(relays.map((relay) => relay.start({ sourceUrl: source.url, destinations })));
-    await waitFor('Delivery', events, () => arrived.size);
+    await waitFor('Delivery', events, () => hook.confirmed.size);
 
     await Promise.all(relays.map((relay) => relay.stop()));
-    server.close();
+    hook.close();
     await source.drop();
-    return (events * 1000) / (lastAt - startedAt);
+    return (events * 1000) / (hook.arrivals().last - startedAt);
   };
 
   const rates = await inTurns(options, { ours: trial(4), baseline: trial(1) });
   return [
     {
-      measure: `four relays against one, at ${CALL_MS} ms a call`,
+      measure: `against one, at ${CALL_MS} ms a call`,
       unit: 'events/s',
       atLeast: 3,
       ...rates,
+    },
+  ];
+}
+
+async function burst(stage, options) {
+  const trial = (meanwhile) => async () => {
+    const hook = await startHook(({ type }) => (type === 'slow' ? sleep(SLOW_CALL_MS, 204) : 204));
+    const destinations = { main: hook.destination };
+    const source = await emptyOutbox(stage, destinations);
+    // The keys are made first, so that both trials have them in the same lanes.
+    await appendOfType(source, BURST, 'quick', 'burst');
+    const relays = await Promise.all([1, 2, 3].map(() => stage.relay(source.url, destinations)));
+    await waitFor('Delivery', 0, () => owed(source));
+    await meanwhile(source, hook, sleep(options.scaled(7) * 1000));
+
+    const wanted = hook.confirmed.size + BURST;
+    await appendOfType(source, BURST, 'slow', 'burst');
+    const startedAt = now();
+    const done = await comesTrue(30, () => hook.confirmed.size === wanted);
+    await Promise.all(relays.map((relay) => relay.kill()));
+    hook.close();
+    await source.drop();
+    return done ? (hook.arrivals().last - startedAt) / 1000 : Infinity;
+  };
+
+  const times = await inTurns(options, {
+    ours: trial((_source, _hook, until) => until),
+    baseline: trial((source, hook, until) =>
+      latencies(source, hook, append, until, { perSecond: 50 }),
+    ),
+  });
+  return [
+    {
+      measure: `${BURST} calls of 2 s, against relays that were busy`,
+      unit: 's',
+      atMost: 1.3,
+      ...times,
     },
   ];
 }

@@ -26,7 +26,7 @@ export async function run(stage, options) {
     }
     options.say(`written: ${events} events`);
   }
-  const times = await latencies(source, target, append, load(), 50);
+  const times = await latencies(source, target, append, load(), { perSecond: 50 });
   const written = await source.number('select count(*) from outbox.events');
   await waitFor('Delivery', written, () => target.number('select count(*) from copies'));
   await relay.stop();
