@@ -130,8 +130,10 @@ async function thousand(stage, options) {
 }
 
 async function farAway(stage, options) {
+  // A shorter one would be gone before the warm-up is over.
+  const backlog = (events) => Math.max(4000, options.scaled(events));
   const trial =
-    ({ sideEffect = false, events = options.scaled(15_000), key = null, seconds = 5 }) =>
+    ({ sideEffect = false, events = backlog(15_000), key = null, seconds = 5 }) =>
     async () => {
       const [receiver, target] = [await startReceiver('http'), await emptyTarget(stage)];
       const url = `http://127.0.0.1:${receiver.port}`;
@@ -169,7 +171,7 @@ async function farAway(stage, options) {
       return { ...(await rates), p50 };
     };
 
-  const oneKey = { key: 'hot', events: options.scaled(10_000), seconds: 2 };
+  const oneKey = { key: 'hot', events: backlog(10_000), seconds: 2 };
   const { ours, plain, alone, oursOnOne, plainOnOne } = await inTurns(options, {
     ours: trial({ sideEffect: true }),
     plain: trial({}),
