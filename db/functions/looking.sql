@@ -3,7 +3,7 @@
 -- The plans are pinned for the reasons that reading.sql gives.
 
 -- The ready deliveries of the events after p_after, and of those in p_gaps, which had not committed at the last
--- look. `queues` has the lowest seq for each destination and queue. A gap is given up 200 seqs later, and
+-- look. `queues` has their seqs by destination and queue. A gap is given up 200 seqs later, and
 -- left to a sweep.
 create function @schema@.find_arrivals(p_after bigint, p_gaps bigint[], out newest bigint, out gaps bigint[], out queues json)
 language plpgsql stable
@@ -23,8 +23,8 @@ begin
   gaps := array(
     select seq from unnest(p_gaps || array(select generate_series(greatest(p_after, newest - 200) + 1, newest))) seq
     where seq > newest - 200 and seq <> all (seen));
-  select json_agg(json_build_array(destination, queue, seq)) into queues from (
-    select d.destination, @schema@.queue_of(d.lane, d.history) as queue, min(d.event_seq) as seq
+  select json_agg(json_build_array(destination, queue, seqs)) into queues from (
+    select d.destination, @schema@.queue_of(d.lane, d.history) as queue, array_agg(d.event_seq) as seqs
     from unnest(seen) s (seq), lateral (select * from @schema@.deliveries where event_seq = s.seq offset 0) d
     where not d.processed and not d.held and d.failed_at is null and d.retry_at is null
     group by 1, 2) arrived;

@@ -113,7 +113,8 @@ export class Dispatcher implements Listener {
   #hand({ newest, gaps, queues }: Arrivals): void {
     if (queues || newest !== this.#seen.newest) this.#pace.arrived(performance.now());
     this.#seen = { newest, gaps };
-    for (const [name, queue, seq] of queues ?? []) this.#drains.get(name)?.arrived(queue, seq);
+    for (const [name, queue, seqs] of queues ?? [])
+      for (const seq of seqs) this.#drains.get(name)?.arrived(queue, seq);
   }
 
   async #look(): Promise<void> {

@@ -11,7 +11,8 @@ import { Courier } from './courier.js';
 import { laneOf, type Outcome } from './delivery.js';
 import type { Fitter } from './fitter.js';
 import { OutcomeLog } from './outcome-log.js';
-import { Reader } from './reader.js';
+import { Reader, type Reading } from './reader.js';
+import { Reasons } from './reasons.js';
 import { Recorder } from './recorder.js';
 import { Workload } from './workload.js';
 
@@ -44,14 +45,7 @@ export class Drain {
   readonly #trouble: Trouble;
   readonly #log: OutcomeLog;
   readonly #reader: Reader;
-  /** Infinity while there is no reason to. */
-  #readAt = Infinity;
-  /** The last read left out busy keys, whose next deliveries can be read once they are recorded. */
-  #passedOver = false;
-  /** It has been told of a delivery that it has not read. */
-  #expects = false;
-  /** The last read did not bring what it expected, so that recording should not wait. */
-  #starved = false;
+  readonly #reasons = new Reasons();
   #awaitsTick = false;
   /** The source would give it nothing, as in a pause or an outage. */
   #closed = false;
@@ -113,12 +107,13 @@ export class Drain {
 
   /** A delivery has become ready, in any relay's lane. */
   arrived(queue: number, seq: number): void {
+    if (this.#workload.busySeqs.has(seq)) return;
     this.#reader.starts.found(queue, seq);
     if (!this.#share.lanes.includes(laneOf(queue))) return;
     this.#caution.arrived(seq);
-    this.#expects = true;
-    if (this.#closed) this.shared.stir();
-    else this.#readNow();
+    if (this.#closed) return this.shared.stir();
+    this.#reasons.name(seq);
+    this.#alarm.ring();
   }
 
   /** Takes what the dispatcher saw for this destination. Returns whether that should go on looking. */
@@ -129,12 +124,17 @@ export class Drain {
     if (!due && !opened && this.#workload.empty) return false;
 
     const { lanes } = this.#share;
-    const ready = due?.queues?.some(([queue]) => lanes.includes(laneOf(queue))) ?? false;
-    const owed = ready || (due?.retry_ms ?? Infinity) <= 0;
+    // Behind a busy delivery there may be more, but not much that a moment's wait would harm.
+    const slow = performance.now() - this.#workload.heldSince > this.source.config.pollMs;
+    const ready = due?.queues?.some(
+      ([queue, seq]) =>
+        lanes.includes(laneOf(queue)) && (slow || !this.#workload.busySeqs.has(seq)),
+    );
+    const owed = ready === true || (due?.retry_ms ?? Infinity) <= 0;
     const continues = this.route.destination.onFailure === 'continue';
     const toFree = due !== undefined && (due.to_free || (due.to_pass && continues));
     this.#toFree ||= toFree;
-    if (opened || (owed && !this.#closed)) this.#readAt = 0;
+    if (opened || (owed && !this.#closed)) this.#reasons.suspect();
     this.#alarm.ring();
     return toFree || (owed && !due?.stopped) || !this.#workload.empty;
   }
@@ -179,7 +179,7 @@ export class Drain {
   }
 
   #sharesChanged(): void {
-    if (this.#reader.starts.of(this.#share.lanes).size > 0) this.#readAt = 0;
+    if (this.#reader.starts.of(this.#share.lanes).size > 0) this.#reasons.suspect();
     this.#alarm.ring();
     this.shared.stir();
   }
@@ -189,7 +189,7 @@ export class Drain {
     this.#log.add(outcome);
     if (this.#caution.count(outcome, performance.now())) this.#workload.recall();
     const enough = this.#workload.outcomes.length >= ENOUGH_OUTCOMES;
-    if (enough || outcome.setback || outcome.delivery.sideEffect || this.#starved)
+    if (enough || outcome.setback || outcome.delivery.sideEffect || this.#reasons.starved)
       return this.#toRecord.ring();
     if (this.#awaitsTick) return;
     this.#awaitsTick = true;
@@ -205,7 +205,7 @@ export class Drain {
     if (length === 0) return Infinity;
     const settled = await this.#workload.settle((some) => this.#store(some));
     if (settled > 0) {
-      if (this.#passedOver) this.#readAt = 0;
+      this.#reasons.settled();
       this.#alarm.ring();
       // There may be retries to wait for now, or deliveries to free.
       this.shared.stir();
@@ -227,10 +227,11 @@ export class Drain {
       const { cleared, lowest_seq } = await this.#deliveries.free();
       if (lowest_seq !== null) this.#reader.starts.freed(Number(lowest_seq));
       this.#toFree ||= cleared > 0;
-      if (cleared > 0) this.#readAt = 0;
+      if (cleared > 0) this.#reasons.suspect();
     }
     this.#workload.startParcels();
-    if (this.#workload.hasRoom && this.#readAt <= performance.now()) await this.#read(lanes);
+    if (this.#workload.hasRoom && this.#reasons.readAt <= performance.now())
+      await this.#read(lanes);
   }
 
   /** Gives up the lanes beyond this process's fair share, and returns the ones to read from. */
@@ -254,29 +255,32 @@ export class Drain {
   }
 
   async #read(lanes: readonly number[]): Promise<void> {
-    this.#readAt = Infinity;
-    if (!this.#mayWork || lanes.length === 0) return;
     const { lease, stir } = this.shared;
     const { term } = lease;
     const current = (): boolean =>
       lease.valid && lease.term === term && !this.source.stopping.aborted;
 
+    const end = this.#reasons.begin(this.#workload.busySeqs);
+    if (!this.#mayWork || lanes.length === 0) return;
+
     const { plans, againAt } = this.#caution.plan(performance.now(), lanes.length);
-    this.#readAt = againAt;
+    if (againAt < Infinity) this.#reasons.suspect(againAt);
+    const all: Reading[] = [];
     for (const planned of plans) {
       const { retriesWaiting } = this.#workload;
       if (retriesWaiting && planned.takes === 'backlog') continue;
       // Ranks 0 and 1 have not erred.
       const retryRows = planned.retryRows.slice(0, retriesWaiting ? 2 : undefined);
-      const expected = this.#expects;
-      this.#expects = false;
-      this.#passedOver = !this.#workload.empty;
       const reading = await this.#reader.read(lanes, { ...planned, retryRows }, current);
-      if (reading) this.#caution.read(planned, reading.batch, performance.now());
-      if (reading?.more) [this.#readAt, this.#expects] = [0, true];
-      this.#starved = expected && this.#passedOver && !reading?.batch.length;
-      if (this.#starved) this.#toRecord.ring();
+      if (!reading) continue;
+      this.#caution.read(planned, reading.batch, performance.now());
+      all.push(reading);
     }
+    end(
+      all.flatMap(({ batch }) => batch),
+      all.some(({ progressed }) => progressed),
+    );
+    if (this.#reasons.starved) this.#toRecord.ring();
     stir();
   }
 
@@ -285,7 +289,7 @@ export class Drain {
   }
 
   #readNow(): void {
-    this.#readAt = 0;
+    this.#reasons.suspect();
     this.#alarm.ring();
   }
 
@@ -298,6 +302,6 @@ export class Drain {
     if (this.#finished()) return 0;
     if (this.source.stopping.aborted) return LOCKED_ROW_PAUSE_MS;
     if (this.#toFree && this.#mayWork) return 0;
-    return this.#workload.hasRoom ? this.#readAt - performance.now() : Infinity;
+    return this.#workload.hasRoom ? this.#reasons.readAt - performance.now() : Infinity;
   }
 }

@@ -13,12 +13,13 @@ const CROWDING_CHECK_MS = 500;
 const LIVE_FOR_MS = 1000;
 const HISTORY_ROWS_BESIDE_LIVE = 128;
 
-const SMALL_BYTES = 100_000;
+/** Fewer are no sign of a long queue, unless their calls are slow. */
+const CROWDING_FROM_ROWS = 8;
 
 export interface Reading {
   readonly batch: readonly Delivery[];
-  /** Another read may bring more at once. */
-  readonly more: boolean;
+  /** It sent something, or got something out of the way. */
+  readonly progressed: boolean;
 }
 
 /** Reads a batch, gives the workload what may go now, and gets the rest out of the next read's way. */
@@ -69,10 +70,7 @@ export class Reader {
     if (plan.takes === 'all') blockages.push(...(await this.#findCrowding(busy, batch)));
     const held = blockages.length > 0 ? await this.deliveries.hold(blockages) : 0;
     const putOff = early.length > 0 ? await this.deliveries.putOff(early) : 0;
-    // One small delivery cannot have filled the read.
-    const whole = batch.length === 1 && rows > 1 && (batch[0]?.bytes ?? 0) < SMALL_BYTES;
-    const more = held + putOff > 0 || (sendable.length > 0 && !whole);
-    return { batch, more };
+    return { batch, progressed: sendable.length + held + putOff > 0 };
   }
 
   async #startsFor(
@@ -92,12 +90,12 @@ export class Reader {
   /** Looks into the queues that gave the last read nothing, in the lanes that have busy deliveries. */
   async #findCrowding(busy: readonly Delivery[], batch: readonly Delivery[]): Promise<Blockage[]> {
     const now = performance.now();
-    if (now < this.#crowdingCheckAt) return [];
+    const moving = now - this.workload.heldSince < CROWDING_CHECK_MS;
+    if (now < this.#crowdingCheckAt || (moving && busy.length < CROWDING_FROM_ROWS)) return [];
     const suspects = this.starts.of([...new Set(busy.map(({ queue }) => laneOf(queue)))]);
     for (const { queue } of batch) suspects.delete(queue);
     if (suspects.size === 0) return [];
 
-    const moving = now - Math.min(...this.workload.busySince().values()) < CROWDING_CHECK_MS;
     const crowding = await this.deliveries.findCrowding(suspects, busy, moving);
     this.#crowdingCheckAt = crowding.length > 0 ? 0 : performance.now() + CROWDING_CHECK_MS;
     return crowding;

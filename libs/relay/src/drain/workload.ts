@@ -28,6 +28,7 @@ interface Parcel {
 export class Workload {
   /** With the time at which each was read. */
   readonly #busy = new Map<Delivery, number>();
+  readonly #busySeqs = new Set<number>();
   readonly #queue: Parcel[] = [];
   /** These get at most half of the calls, so that events which keep hanging cannot take them all. */
   readonly #retries: Parcel[] = [];
@@ -46,6 +47,10 @@ export class Workload {
 
   get busy(): Delivery[] {
     return [...this.#busy.keys()];
+  }
+
+  get busySeqs(): ReadonlySet<number> {
+    return this.#busySeqs;
   }
 
   get heldBytes(): number {
@@ -100,6 +105,7 @@ export class Workload {
       this.#readsAhead = deliveries.length >= READ_AHEAD_FROM_ROWS;
       for (const delivery of deliveries) {
         this.#busy.set(delivery, now);
+        this.#busySeqs.add(Number(delivery.event.seq));
         this.#heldBytes += delivery.bytes;
       }
       const { batchSize } = this.courier;
@@ -141,7 +147,9 @@ export class Workload {
   }
 
   #release(delivery: Delivery): void {
-    if (this.#busy.delete(delivery)) this.#heldBytes -= delivery.bytes;
+    if (!this.#busy.delete(delivery)) return;
+    this.#busySeqs.delete(Number(delivery.event.seq));
+    this.#heldBytes -= delivery.bytes;
   }
 
   #mayCall(): boolean {

@@ -10,7 +10,7 @@ export interface Seen {
 }
 
 export interface Arrivals extends Seen {
-  readonly queues: [destination: string, queue: number, seq: number][] | null;
+  readonly queues: [destination: string, queue: number, seqs: number[]][] | null;
 }
 
 /** A destination that has something to do. */
