@@ -57,7 +57,7 @@ test('requests that hang hold up neither delivery nor the stop', async () => {
   await lock.query('lock outbox.audit');
   const hanging = Promise.allSettled(range(12).map(() => call(relay, 'audit', admin.token)));
   const waiting = `pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
-  await eventually(async () => expect(await db.count(waiting)).toBe(4));
+  await eventually(async () => expect(await db.count(waiting)).toBe(2));
   const unfinished = connect(relay.port, '127.0.0.1').on('error', () => {});
   defer(() => unfinished.destroy());
   unfinished.resume().write('GET /metrics HTTP/1.1\r\n');

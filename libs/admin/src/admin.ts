@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError, FerryboxError, printable } from '#core';
 import { secretsIn, sourceUrl } from '#core/config';
 import { checkSetup, type FerryboxOptions, type Setup } from '#options';
-import { openStore, type OutboxStore, readCaptures, readStatus } from '#store';
+import { openStore, type OutboxStore, readCaptures, readStatus, shareStore } from '#store';
 import type { DoctorReport } from '#store/doctor';
 import {
   groupFailures,
@@ -66,6 +66,8 @@ import type * as Reports from '#store/reports';
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
   readonly actor?: string;
+  /** @internal Draws on the relay's connections to the source. */
+  readonly inRelay?: boolean;
 }
 
 interface Source {
@@ -80,13 +82,14 @@ const CONNECTIONS = 4;
 const MAX_ACTOR = 200;
 const STAND_BY_MS = 500;
 
-function open(options: FerryboxOptions): Source {
+function open(options: FerryboxOptions, inRelay: boolean): Source {
   const setup = checkSetup(options);
   const { config } = setup;
   const closing = new AbortController();
   setMaxListeners(Infinity, closing.signal);
   const secrets = secretsIn(sourceUrl(config));
-  return { setup, outbox: openStore(config, CONNECTIONS), secrets, closing };
+  const outbox = (inRelay ? shareStore : openStore)(config, CONNECTIONS);
+  return { setup, outbox, secrets, closing };
 }
 
 /** Everything that an operator can do. The commands, the routes and the console all call this. */
@@ -98,8 +101,11 @@ export class Admin {
   constructor(options?: FerryboxOptions, adminOptions?: AdminOptions);
   /** @internal Shares the other's connections, under another name in the audit. */
   constructor(other: Admin, adminOptions: AdminOptions);
-  constructor(options: FerryboxOptions | Admin = {}, { actor }: AdminOptions = {}) {
-    this.#source = options instanceof Admin ? options.#source : open(options);
+  constructor(
+    options: FerryboxOptions | Admin = {},
+    { actor, inRelay = false }: AdminOptions = {},
+  ) {
+    this.#source = options instanceof Admin ? options.#source : open(options, inRelay);
     const { setup, outbox } = this.#source;
     this.#context = { ...setup, outbox, actor: actor && printable(actor.slice(0, MAX_ACTOR)) };
   }

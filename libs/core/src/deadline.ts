@@ -11,6 +11,9 @@ export async function within<T>(ms: number, work: Promise<T>): Promise<T> {
   }
 }
 
+/** For each deadline's signal: stops its clock, and gives the function that starts it anew. */
+const clocks = new WeakMap<AbortSignal, () => () => void>();
+
 /** Gives `work` a signal that is aborted after `ms`, or when `stop` is. It rejects then, even if the work goes on. */
 export async function withDeadline<T>(
   ms: number,
@@ -20,16 +23,37 @@ export async function withDeadline<T>(
   stop?.throwIfAborted();
   const controller = new AbortController();
   const onStop = (): void => controller.abort(stop?.reason);
-  const timer = setTimeout(
-    () => controller.abort(new Error(`The destination did not answer within ${ms} ms`)),
-    ms,
-  );
+  let timer: NodeJS.Timeout | undefined;
+  const start = (): void => {
+    clearTimeout(timer);
+    if (!clocks.has(controller.signal)) return;
+    timer = setTimeout(
+      () => controller.abort(new Error(`The destination did not answer within ${ms} ms`)),
+      ms,
+    );
+  };
+  clocks.set(controller.signal, () => (clearTimeout(timer), start));
+  start();
   stop?.addEventListener('abort', onStop);
   try {
     return await untilAborted(controller.signal, work(controller.signal));
   } finally {
     clearTimeout(timer);
+    clocks.delete(controller.signal);
     stop?.removeEventListener('abort', onStop);
+  }
+}
+
+/** For a wait that is not the destination's doing. If `signal` is of `withDeadline`, its time starts anew after it. */
+export async function offTheClock<T>(
+  signal: AbortSignal | undefined,
+  wait: Promise<T>,
+): Promise<T> {
+  const restart = signal && clocks.get(signal)?.();
+  try {
+    return await wait;
+  } finally {
+    restart?.();
   }
 }
 

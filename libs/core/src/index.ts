@@ -1,6 +1,6 @@
 export { askedMs, type Backoff, backoffMs, pause } from './backoff.js';
 export { cutBySize } from './cut-by-size.js';
-export { untilAborted, withDeadline, within } from './deadline.js';
+export { offTheClock, untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';
 export { codeOf, type ErrorCode, FerryboxError, invalidRequest, outdatedSchema } from './errors.js';

@@ -26,6 +26,7 @@ import { appendFollowUps, followUp } from './follow-ups.js';
 import type { ProjectionOptions } from './options.js';
 import { isUnprepared, ProjectionStore } from './store.js';
 
+const CONNECTIONS = 2;
 const IN_FAILED_TRANSACTION = '25P02';
 
 const FOREIGN =
@@ -72,8 +73,10 @@ export class ProjectionSink implements ReplayingSink {
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
     this.#handle = byType(handlers as Projection[]);
-    this.#sourceDb = new Database(source, 2, { durable: true });
-    this.#db = address === source ? this.#sourceDb : new Database(address, 2, { durable: true });
+    const open = (at: string): Database =>
+      new Database(at, CONNECTIONS, { shared: {}, durable: true, resets: true });
+    this.#sourceDb = open(source);
+    this.#db = address === source ? this.#sourceDb : open(address);
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
@@ -187,9 +190,9 @@ export class ProjectionSink implements ReplayingSink {
     return new ProjectionSource(this.#session(open), this.destination.name);
   }
 
-  /** Through the store's `open` transaction if it can: behind a pooler, a second connection may not come. */
+  /** Through the store's `open` transaction if it can: a second connection from the same pool may never come. */
   #session(open?: Query): Session {
-    return open && this.#inSource
+    return open && this.#db.sharesPoolWith(this.#sourceDb)
       ? new Session(this.config.schema, (text, values) => open(text, values))
       : new OutboxStore(this.#sourceDb, this.config.schema);
   }

@@ -6,7 +6,7 @@ import { type Check, checkSource, Database, down, UP } from '#clients/postgres';
 import { describeError, RELAY_HANDLE, type RelayHandle, Trouble, within } from '#core';
 import { sourceUrl } from '#core/config';
 import { CaptureWatch } from '#migration/capture-watch';
-import { firstNames, openStore, OutboxStore } from '#store';
+import { firstNames, OutboxStore, shareStore } from '#store';
 import { Gathering } from '#store/delivering';
 import { Dispatcher } from './dispatcher.js';
 import { Doorbell } from './doorbell.js';
@@ -40,7 +40,8 @@ export function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
 
 /** The same, for an application that began at `startedAt`, before it could start its relay. */
 export async function startRelaySince(options: FerryboxOptions, startedAt: number): Promise<Relay> {
-  const relay = new RunningRelay(checkOptions(options), () => new Admin(options), startedAt);
+  const openAdmin = (): Admin => new Admin(options, { inRelay: true });
+  const relay = new RunningRelay(checkOptions(options), openAdmin, startedAt);
   try {
     await relay.start();
   } catch (error) {
@@ -50,7 +51,6 @@ export async function startRelaySince(options: FerryboxOptions, startedAt: numbe
   return relay;
 }
 
-const CONTROL_CONNECTIONS = 6;
 /** Flags that nothing waits for are gathered for this share of a poll. */
 const GATHER_POLLS = 0.2;
 const LONGEST_GATHER_MS = 25;
@@ -66,7 +66,7 @@ class RunningRelay implements Relay {
   readonly #stopping = new AbortController();
   readonly #overdue = new AbortController();
   readonly #server: RelayServer;
-  /** Apart from the source's, so a slow search or verification takes no connection from anyone else. */
+  /** Apart from the source's, so that slow searches and the relay's own operations take turns. */
   readonly #consoleAdmin: Admin;
   readonly #source: Source;
   readonly #routes: Route[] = [];
@@ -82,8 +82,9 @@ class RunningRelay implements Relay {
     private readonly startedAt: number,
   ) {
     const { config, logger } = options;
-    const work = openStore(config, config.poolSize);
-    const control = openStore(config, CONTROL_CONNECTIONS, work);
+    // One short of the pool, so that looks and small batches need not queue behind large ones.
+    const work = shareStore(config, Math.max(1, config.poolSize - 1), { vital: true });
+    const control = shareStore(config, config.poolSize, { vital: true });
     const telemetry = new Telemetry(config, logger);
     const doorbell = new Doorbell(() => this.#beats, config.leaseMs);
     const own = new Database(sourceUrl(config), 1, { sibling: work.db, listening: doorbell });

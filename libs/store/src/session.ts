@@ -95,16 +95,24 @@ export class OutboxStore extends Session {
   }
 }
 
-/** It connects when it is first used. */
+/** With a pool of its own. It connects when it is first used. */
 export function openStore(
   config: Pick<Config, 'database' | 'schema'>,
   connections = 1,
-  sibling?: OutboxStore,
 ): OutboxStore {
-  return new OutboxStore(
-    new Database(sourceUrl(config), connections, { sibling: sibling?.db }),
-    config.schema,
-  );
+  return new OutboxStore(new Database(sourceUrl(config), connections), config.schema);
+}
+
+/** The same for a part of a relay, on the one pool that those share. `vital` is for delivery's own statements. */
+export function shareStore(
+  config: Config,
+  connections: number,
+  { vital = false } = {},
+): OutboxStore {
+  // The cron needs two connections of its own, and one of them comes out of the pool.
+  const scheduled = config.retention ?? config.destinations.some(({ verify }) => verify);
+  const shared = { poolSize: Math.max(1, config.poolSize - (scheduled ? 1 : 0)), vital };
+  return new OutboxStore(new Database(sourceUrl(config), connections, { shared }), config.schema);
 }
 
 const MISSING_OBJECT = ['3F000', '42883', '42P01'];

@@ -1,6 +1,6 @@
 import { codeOf } from '#core';
-import { Misfit, Outage, Refusal } from '#core/sink';
-import { Unreachable } from './database.js';
+import { Interlude, Misfit, Outage, Refusal } from '#core/sink';
+import { Crowded, Unreachable } from './connections.js';
 
 // A bad value (class 22), a null where none is allowed, a failed CHECK, a value too big to index.
 const REFUSED = /^(22...|23502|23514|54000)$/;
@@ -19,6 +19,7 @@ const OUT_OF_ORDER = /^(08...|0A...|25006|28...|3D...|3F...|42...|53...|55000|57
 export function classify(error: unknown, written: readonly string[] = []): unknown {
   const as = (Kind: typeof Refusal | typeof Outage): Error =>
     new Kind((error as Error).message, { cause: error });
+  if (error instanceof Crowded) return as(Interlude);
   const code = codeOf(error);
   if (REFUSED.test(code)) {
     if (hasRunOut(error)) return as(Outage);

@@ -1,14 +1,19 @@
-import type pg from 'pg';
-import { codeOf } from '#core';
-import { type OwnedPool, openPool } from './pool.js';
-
-export type Query = <Row = Record<string, unknown>>(
-  sql: string,
-  values?: unknown[],
-  config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended'; rowMode?: 'array' },
-) => Promise<Row[]>;
+import { codeOf, offTheClock, within } from '#core';
+import { CONNECT_TIMEOUT_MS } from '../link.js';
+import type { Turn, User } from './admission.js';
+import { Call, Interrupted, type Query } from './call.js';
+import {
+  type Connection,
+  Connections,
+  Crowded,
+  type Listening,
+  type Member,
+  Unreachable,
+} from './connections.js';
+import { CLOSE_TIMEOUT_MS } from './pool.js';
 
 export interface CallOptions {
+  /** It begins when the call has a connection. */
   readonly timeoutMs?: number;
   readonly signal?: AbortSignal;
 }
@@ -17,71 +22,59 @@ export interface QueryOptions extends CallOptions {
   readonly rowMode?: 'array';
 }
 
-/** Follows each connection of a pool, from when it has been told its process id. */
-export interface Listening {
-  connected(pid: number): { notified(payload: string, from: number): void; ended(): void };
-}
-
 export interface DatabaseOptions {
-  readonly listening?: Listening;
-  /** Another pool on the same server, with which it shares what it learns of that. */
+  /**
+   * Draws on the process's one pool for this database, where it would otherwise have its own. Unless
+   * it is vital, a slow call may then be rolled back and made again, to let a quick one through.
+   */
+  readonly shared?: Omit<Member, 'cap'>;
+  /** For a private pool: another on the same server, with which it shares what it learns of that. */
   readonly sibling?: Database;
-  /** Lets `write()` take one round trip, if this version of pg can. It rules out cursors. */
-  readonly pipeline?: boolean;
+  /** For a private pool. */
+  readonly listening?: Listening;
   /** `transaction()` and `write()` wait for the disk, even where `synchronous_commit` is off. */
   readonly durable?: boolean;
-}
-
-/** No connection could be made, so nothing was sent. */
-export class Unreachable extends Error {
-  constructor(cause: unknown) {
-    super('Could not connect to PostgreSQL', { cause });
-  }
+  /** Its transactions run the user's SQL, whose `SET` must not reach the connection's next call. */
+  readonly resets?: boolean;
 }
 
 // Short enough that delivery resumes within ten seconds of a connection going half-open.
 const DEFAULT_TIMEOUT_MS = 6000;
+// Slow calls queue behind each other, and each has a deadline, so their turn does come.
+const LONGEST_WAIT_MS = 60_000;
 
 // Any other value waits for the disk already, and may ask for more.
 const DURABLY = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off';`;
 
 const READ_ONLY = '25006';
 
-const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
-
-// By type oid. The application may have replaced pg's global parsers, so these are used instead.
-const PARSERS: Readonly<Record<number, (text: string) => unknown>> = {
-  16: (text) => text === 't',
-  21: Number,
-  23: Number,
-  114: (text): unknown => JSON.parse(text),
-  701: Number,
-  1005: (text) => list(text).map(Number),
-  1016: list,
-};
-const types: pg.CustomTypesConfig = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
-
 /**
  * PostgreSQL with a deadline on every call, at READ COMMITTED whatever the server's default. It
  * keeps no session state, so it works through a transaction pooler.
  */
 export class Database {
-  readonly #pool: OwnedPool;
-  readonly #sessions = new WeakMap<pg.PoolClient, { era: number; readCommitted?: boolean }>();
-  /** Counts the calls that cast doubt on every connection made before them, as a timeout does. */
-  readonly #network: { era: number };
+  readonly #connections: Connections;
+  readonly #user: User;
   /** SQL for each transaction that writes. It shares a round trip with the begin or the commit. */
   readonly #durably: string;
+  readonly #commit: string;
+  /** The calls that have a connection, and how to end each. */
+  readonly #running = new Map<Promise<unknown>, (error: Error) => void>();
+  #closed: Promise<void> | undefined;
 
+  /** It holds at most `cap` connections at once. */
   constructor(
     url: string,
-    connections: number,
-    { sibling, pipeline, durable, listening }: DatabaseOptions = {},
+    cap: number,
+    { shared, sibling, listening, durable, resets }: DatabaseOptions = {},
   ) {
     this.#durably = durable ? DURABLY : '';
-    this.#network = sibling ? sibling.#network : { era: 0 };
-    this.#pool = openPool(url, { max: connections, types, pipeline });
-    if (listening) this.#pool.pool.on('connect', (client) => follow(client, listening));
+    this.#commit = `${this.#durably}commit${resets ? '; reset role; reset all' : ''}`;
+    this.#connections = shared
+      ? Connections.sharedFor(url)
+      : new Connections(url, sibling ? sibling.#connections.network : undefined);
+    if (listening) this.#connections.follow(listening);
+    this.#user = this.#connections.join({ cap, ...(shared ?? { vital: true }) });
   }
 
   /** Runs one statement in a transaction of its own. */
@@ -90,127 +83,129 @@ export class Database {
     values: unknown[] = [],
     { rowMode, ...options }: QueryOptions = {},
   ): Promise<Row[]> {
-    return this.#withClient(options, async (client) => {
-      if (await this.#isReadCommitted(client))
-        return queryOn(client)<Row>(sql, values, { rowMode });
-      return inTransaction(client, options, (query) => query<Row>(sql, values, { rowMode }));
+    return this.#call(options, async (call, connection) => {
+      const run = (query: Query): Promise<Row[]> => query<Row>(sql, values, { rowMode });
+      connection.readCommitted ??= await isReadCommitted(call.query);
+      return connection.readCommitted ? run(call.query) : call.transaction(run);
     });
   }
 
   transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
-    return this.#withClient(options, (client) =>
-      inTransaction(client, options, work, this.#durably),
-    );
+    return this.#call(options, (call) => call.transaction(work, this.#commit));
   }
 
-  /** Runs one statement under the server's deadline too, as a transaction does. */
+  /** Runs one statement under the server's deadline too, as a transaction does. It may take effect twice. */
   write<Row>(sql: string, values: unknown[], options: CallOptions = {}): Promise<Row[]> {
-    return this.#withClient(options, async (client) => {
-      if (!client.pipeline)
-        return inTransaction(client, options, (query) => query<Row>(sql, values), this.#durably);
-      // After an error, the commit rolls back.
-      const steps = [
-        client.query(`${begin(options)}; ${this.#durably}`),
-        queryOn(client)<Row>(sql, values),
-        client.query('commit'),
-      ] as const;
-      for (const result of await Promise.allSettled(steps))
-        if (result.status === 'rejected') throw result.reason;
-      return steps[1];
-    });
+    return this.#call(options, (call) => call.write<Row>(sql, values, this.#durably));
+  }
+
+  /** If so, a transaction on one must not wait for a call on the other. */
+  sharesPoolWith(other: Database): boolean {
+    return this.#connections === other.#connections;
   }
 
   close(): Promise<void> {
-    return this.#pool.close();
+    return (this.#closed ??= this.#close());
   }
 
-  async #withClient<T>(
-    { timeoutMs = DEFAULT_TIMEOUT_MS, signal }: CallOptions,
-    work: (client: pg.PoolClient) => Promise<T>,
+  async #close(): Promise<void> {
+    await Promise.all([
+      this.#connections.leave(this.#user, closed()),
+      within(CLOSE_TIMEOUT_MS, Promise.allSettled(this.#running.keys())).catch(() => {
+        for (const end of this.#running.values()) end(new Error('The connection was closed'));
+      }),
+    ]);
+  }
+
+  async #call<T>(
+    options: CallOptions,
+    work: (call: Call, connection: Connection) => Promise<T>,
   ): Promise<T> {
-    const client = await this.#connect();
-    let giveUp = (): void => undefined;
+    const { signal } = options;
+    for (let again = false; ; again = true) {
+      signal?.throwIfAborted();
+      if (this.#closed) throw closed();
+      const turn =
+        (!again && this.#connections.admission.tryEnter(this.#user)) ||
+        (await offTheClock(signal, this.#queue(signal)));
+      try {
+        return await this.#run(turn, await this.#connections.connect(turn), options, work);
+      } catch (error) {
+        if (!(error instanceof Interrupted)) throw error;
+      }
+    }
+  }
+
+  async #queue(signal: AbortSignal | undefined): Promise<Turn> {
+    const over = new AbortController();
+    const onAbort = (): void => over.abort(signal?.reason);
+    const waitMs = this.#user.terms.vital ? CONNECT_TIMEOUT_MS : LONGEST_WAIT_MS;
+    const timer = setTimeout(() => over.abort(new Crowded()), waitMs);
+    signal?.addEventListener('abort', onAbort);
+    try {
+      return await this.#connections.admission.enter(this.#user, over.signal);
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', onAbort);
+    }
+  }
+
+  async #run<T>(
+    turn: Turn,
+    connection: Connection,
+    { timeoutMs = DEFAULT_TIMEOUT_MS, signal }: CallOptions,
+    work: (call: Call, connection: Connection) => Promise<T>,
+  ): Promise<T> {
+    const { network } = this.#connections;
+    const release = (sound: boolean): void => this.#connections.release(turn, connection, sound);
+    if (this.#closed || signal?.aborted) {
+      release(true);
+      throw signal?.aborted ? signal.reason : closed();
+    }
+
+    const call = new Call(connection.client, timeoutMs);
+    if (!this.#user.terms.vital) turn.giveWay = (): boolean => call.interrupt();
+    const startedAt = performance.now();
     let abandoned = false;
-    const deadline = new Promise<never>((_, reject) => {
-      giveUp = (): void => {
+    let abandon = (_: Error): void => undefined;
+    const answer = new Promise<T>((resolve, reject) => {
+      abandon = (error): void => {
         abandoned = true;
-        this.#network.era++;
-        // pg would wait for a pipeline's answers before it closes the connection.
-        if (client.pipeline) client.connection.stream.destroy();
-        reject(new Error('PostgreSQL did not answer in time'));
+        reject(error);
       };
+      call.run(() => work(call, connection)).then(resolve, reject);
     });
+    const giveUp = (): void => {
+      // A connection that has answered well into this wait is sound, so a lock costs the others none.
+      network.silentAt = Math.max(network.silentAt, (startedAt + performance.now()) / 2);
+      abandon(new Error('PostgreSQL did not answer in time'));
+    };
     const timer = setTimeout(giveUp, timeoutMs);
     signal?.addEventListener('abort', giveUp);
+    this.#running.set(answer, abandon);
     try {
-      signal?.throwIfAborted();
-      return await Promise.race([work(client), deadline]);
+      return await answer;
     } catch (error) {
       // After a failover the address leads to the new primary, and these connections to the old one.
-      if (codeOf(error) === READ_ONLY) this.#network.era++;
+      if (codeOf(error) === READ_ONLY) network.movedAt = performance.now();
       throw error;
     } finally {
       clearTimeout(timer);
       signal?.removeEventListener('abort', giveUp);
-      client.release(abandoned);
+      this.#running.delete(answer);
+      // Or the server would go on waiting for its lock, on a connection that is no longer counted.
+      if (abandoned) turn.giveWay?.();
+      if (abandoned && call.cancelled) void call.cancelled.then(() => release(false));
+      else release(call.sound && !abandoned);
     }
   }
-
-  async #connect(): Promise<pg.PoolClient> {
-    for (;;) {
-      const client = await this.#pool.pool.connect().catch((error: unknown) => {
-        throw new Unreachable(error);
-      });
-      const session = this.#sessions.get(client) ?? { era: this.#network.era };
-      this.#sessions.set(client, session);
-      if (session.era === this.#network.era) return client;
-      client.release(true);
-    }
-  }
-
-  async #isReadCommitted(client: pg.PoolClient): Promise<boolean> {
-    const session = this.#sessions.get(client) ?? { era: this.#network.era };
-    if (session.readCommitted === undefined) {
-      const [row] = await queryOn(client)('show default_transaction_isolation');
-      session.readCommitted = row?.default_transaction_isolation === 'read committed';
-    }
-    return session.readCommitted;
-  }
 }
 
-function follow(client: pg.PoolClient, listening: Listening): void {
-  const follower = listening.connected((client as unknown as { processID: number }).processID);
-  client.on('notification', ({ payload = '', processId }) => follower.notified(payload, processId));
-  client.on('end', () => follower.ended());
-}
+const closed = (): Error => new Unreachable(new Error('Its connections have been closed'));
 
-function queryOn(client: pg.PoolClient): Query {
-  return async <Row>(...[text, values, config]: Parameters<Query>) =>
-    (await client.query({ ...config, text, values })).rows as Row[];
-}
-
-/** The server keeps the same deadline, so a client that froze or vanished holds no lock for long. */
-function begin({ timeoutMs = DEFAULT_TIMEOUT_MS }: CallOptions): string {
-  return `begin isolation level read committed;
-    set local statement_timeout = ${Math.ceil(timeoutMs)};
-    set local idle_in_transaction_session_timeout = ${Math.ceil(Math.min(timeoutMs, 4000))}`;
-}
-
-async function inTransaction<T>(
-  client: pg.PoolClient,
-  options: CallOptions,
-  work: (query: Query) => Promise<T>,
-  last = '',
-): Promise<T> {
-  try {
-    await client.query(begin(options));
-    const result = await work(queryOn(client));
-    await client.query(`${last}commit`);
-    return result;
-  } catch (error) {
-    await client.query('rollback').catch(() => undefined);
-    throw error;
-  }
+async function isReadCommitted(query: Query): Promise<boolean> {
+  const [row] = await query('show default_transaction_isolation');
+  return row?.default_transaction_isolation === 'read committed';
 }
 
 /** The row of a statement that always returns one. */

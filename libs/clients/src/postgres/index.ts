@@ -1,14 +1,8 @@
 export { plainArray, textArray } from './arrays.js';
+export type { Query } from './call.js';
 export { classify, classifyWrite, isMissingTable } from './classify.js';
-export {
-  type CallOptions,
-  Database,
-  type Listening,
-  only,
-  type Query,
-  type QueryOptions,
-  Unreachable,
-} from './database.js';
+export { type Listening, STORE_CONNECTIONS, Unreachable } from './connections.js';
+export { type CallOptions, Database, only, type QueryOptions } from './database.js';
 export { isEncodingError, storable } from './encoding.js';
 export { type Check, checkSource, down, UP } from './health.js';
 export { openPool, type OwnedPool } from './pool.js';

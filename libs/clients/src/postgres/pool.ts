@@ -9,7 +9,7 @@ export interface OwnedPool {
   close(): Promise<void>;
 }
 
-const CLOSE_TIMEOUT_MS = 500;
+export const CLOSE_TIMEOUT_MS = 500;
 
 /** A pool that cannot end the process and cannot keep it from ending. */
 export function openPool(url: string, config: pg.PoolConfig): OwnedPool {

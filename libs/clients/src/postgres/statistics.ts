@@ -1,5 +1,5 @@
 import { codeOf } from '#core';
-import type { Query } from './database.js';
+import type { Query } from './call.js';
 
 const LOCK_TIMEOUT = '55P03';
 

@@ -1,5 +1,5 @@
 import pg from 'pg';
-import type { Query } from './database.js';
+import type { Query } from './call.js';
 import { keepOutOfStatistics } from './statistics.js';
 
 export function quoteTable(table: string): string {

@@ -1,6 +1,6 @@
 import { describeError, type Logger, Trouble } from '#core';
 import type { Config, LifecycleEvent } from '#core/config';
-import { openStore, type OutboxStore } from '#store';
+import { type OutboxStore, shareStore } from '#store';
 import { Metrics } from './metrics.js';
 import { StatusReader } from './status-reader.js';
 import { watchForStuck } from './stuck-watch.js';
@@ -10,7 +10,7 @@ const CONNECTIONS = 3;
 
 /** All that a relay tells of itself. Delivery waits for none of it. */
 export class Telemetry {
-  /** Apart from delivery's, so that neither a wait nor a timeout here touches those. */
+  /** It cannot take the connections that are kept for delivery. */
   readonly outbox: OutboxStore;
   readonly metrics: Metrics;
   readonly #status: StatusReader;
@@ -20,7 +20,7 @@ export class Telemetry {
     private readonly config: Config,
     logger: Logger,
   ) {
-    this.outbox = openStore(config, CONNECTIONS);
+    this.outbox = shareStore(config, CONNECTIONS);
     this.#status = new StatusReader(this.outbox, logger);
     this.metrics = new Metrics(this.#status);
     this.#listenerErrors = new Trouble(logger, 'warn', 'onLifecycleEvent failed');

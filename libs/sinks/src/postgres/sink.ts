@@ -9,6 +9,7 @@ import {
   type Query,
   quoteTable,
   resample,
+  STORE_CONNECTIONS,
 } from '#clients/postgres';
 import type { Path } from '#core';
 import { parseOptions, POSTGRES_URL, resolveSetting, secretsIn } from '#core/config';
@@ -23,16 +24,12 @@ import { blankLog, logReading } from './read-log.js';
 import { mappedReading } from './read-mapped.js';
 import { mirrorReading } from './read-mirror.js';
 import { readerOf } from './reading.js';
-import { sharePool } from './shared-pool.js';
-
-const CONNECTIONS = 4;
 
 export function createSink(options: PostgresOptions, path: Path): Sink {
   const { url, table, mode, columns, optional } = parseOptions(postgresOptions, options, path);
   const mapping = columns && { sources: columns, optional };
   const address = resolveSetting(url, POSTGRES_URL, [...path, 'url']);
-  const db = new Database(address, CONNECTIONS, { pipeline: mode === 'log', durable: true });
-  const forMarks = sharePool(address);
+  const db = new Database(address, STORE_CONNECTIONS, { shared: {}, durable: true });
   const mirror =
     mode === 'mirror' &&
     mirrorStore(table, mapping ? mappedRows(table, mapping) : payloadRows(table));
@@ -81,8 +78,8 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     },
     ...(mode === 'log' && { blank: blankLog(db, table) }),
     marks: {
-      read: (context) => store.marks.read(forMarks.db, context).catch(fail),
-      claim: (claim, context) => store.marks.claim(forMarks.db, claim, context).catch(fail),
+      read: (context) => store.marks.read(db, context).catch(fail),
+      claim: (claim, context) => store.marks.claim(db, claim, context).catch(fail),
       async inherit(parentId, sourceUrl, context) {
         if (sourceUrl !== address) return;
         await db.transaction(async (query) => {
@@ -109,8 +106,6 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
         throw classifyWrite(error, written);
       }
     },
-    async close() {
-      await Promise.all([db.close(), forMarks.leave()]);
-    },
+    close: () => db.close(),
   };
 }

@@ -2,7 +2,7 @@ import { quote } from '#core';
 import { type EventValues, textOf } from '#core/json';
 import { Refusal } from '#core/sink';
 import { textArray } from '../arrays.js';
-import type { Query } from '../database.js';
+import type { Query } from '../call.js';
 import { type Column, isSentAsText, recordSql } from './columns.js';
 import { fromEvent } from './from-event.js';
 import { judge } from './judge.js';

@@ -2,7 +2,7 @@ import pg from 'pg';
 import { quote } from '#core';
 import { Outage } from '#core/sink';
 import { needsKeyColumn, needsTable } from '../../columns-option.js';
-import type { Query } from '../database.js';
+import type { Query } from '../call.js';
 import { quoteTable } from '../table.js';
 import { SETTINGS } from './server.js';
 import {

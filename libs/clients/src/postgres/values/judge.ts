@@ -1,5 +1,5 @@
 import { textArray } from '../arrays.js';
-import type { Query } from '../database.js';
+import type { Query } from '../call.js';
 import { fromText } from './from-text.js';
 import {
   amountOf,

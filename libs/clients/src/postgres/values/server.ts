@@ -1,5 +1,5 @@
 import { codeOf } from '#core';
-import type { Query } from '../database.js';
+import type { Query } from '../call.js';
 
 /** For a query: each row as a list of what the server prints, or null. */
 export const AS_TEXT: Parameters<Query>[2] = {

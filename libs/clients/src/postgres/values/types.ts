@@ -1,5 +1,6 @@
 import { plainArray } from '../arrays.js';
-import { only, type Query } from '../database.js';
+import type { Query } from '../call.js';
+import { only } from '../database.js';
 
 /** A column's type, down to its scalars. A domain counts as the type that it is over. */
 export type ValueType = Scalar | Container;

@@ -1,0 +1,170 @@
+import type pg from 'pg';
+import { Admission, type Terms, type Turn, type User } from './admission.js';
+import { type OwnedPool, openPool } from './pool.js';
+
+/** What a process opens to a database that is no relay's source. */
+export const STORE_CONNECTIONS = 4;
+/** One for delivery, one for slow calls and one for quick ones, so that none can stop another. */
+const FEWEST_TO_SOURCE = 3;
+
+/** No connection could be made, so nothing was sent. */
+export class Unreachable extends Error {
+  constructor(cause: unknown) {
+    super('Could not connect to PostgreSQL', { cause });
+  }
+}
+
+/** The process's own calls kept all of its connections busy, so nothing was sent. */
+export class Crowded extends Unreachable {
+  override readonly message = "All of this process's connections to PostgreSQL are busy";
+
+  constructor() {
+    super(undefined);
+  }
+}
+
+export interface Member extends Terms {
+  /** Set by a relay for its source. The largest counts. */
+  readonly poolSize?: number;
+}
+
+/** Follows each connection of a pool, from when it has been told its process id. */
+export interface Listening {
+  connected(pid: number): { notified(payload: string, from: number): void; ended(): void };
+}
+
+/** What calls have shown of the way to a server. Times are by `performance.now()`. */
+export class Network {
+  /** Connections that were made before this lead to a former primary. */
+  movedAt = -Infinity;
+  /** Connections that have been silent since before this may be half-open. */
+  silentAt = -Infinity;
+}
+
+export interface Connection {
+  readonly client: pg.PoolClient;
+  readonly madeAt: number;
+  heardAt: number;
+  readCommitted?: boolean;
+}
+
+const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
+
+// By type oid. The application may have replaced pg's global parsers, so these are used instead.
+const PARSERS: Readonly<Record<number, (text: string) => unknown>> = {
+  16: (text) => text === 't',
+  21: Number,
+  23: Number,
+  114: (text): unknown => JSON.parse(text),
+  701: Number,
+  1005: (text) => list(text).map(Number),
+  1016: list,
+};
+const types: pg.CustomTypesConfig = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
+
+const shared = new Map<string, Connections>();
+
+/** A pool and those who draw on it. It ends when the last of them leaves. */
+export class Connections {
+  readonly admission = new Admission();
+  readonly #pool: OwnedPool;
+  readonly #members = new Map<User, Member>();
+  readonly #known = new WeakMap<pg.PoolClient, Connection>();
+  #inUse = 0;
+
+  /** A pool without a `key` is private, and as large as its one user's cap. */
+  constructor(
+    url: string,
+    readonly network = new Network(),
+    private readonly key?: string,
+  ) {
+    // The limit is the admission's. Pipelining rules out cursors.
+    this.#pool = openPool(url, { max: Infinity, types, pipeline: key !== undefined });
+  }
+
+  /** The process's one pool for this server, database and role. */
+  static sharedFor(url: string): Connections {
+    const key = keyOf(url);
+    const connections = shared.get(key) ?? new Connections(url, undefined, key);
+    shared.set(key, connections);
+    return connections;
+  }
+
+  follow(listening: Listening): void {
+    this.#pool.pool.on('connect', (client) => {
+      const follower = listening.connected((client as unknown as { processID: number }).processID);
+      client.on('notification', ({ payload = '', processId }) =>
+        follower.notified(payload, processId),
+      );
+      client.on('end', () => follower.ended());
+    });
+  }
+
+  join(member: Member): User {
+    const user = this.admission.join(member);
+    this.#members.set(user, member);
+    this.#resize();
+    return user;
+  }
+
+  async leave(user: User, error: Error): Promise<void> {
+    this.admission.leave(user, error);
+    this.#members.delete(user);
+    if (this.#members.size > 0) return this.#resize();
+    if (this.key !== undefined) shared.delete(this.key);
+    await this.#pool.close();
+  }
+
+  /** If this fails, the turn is over. */
+  async connect(turn: Turn): Promise<Connection> {
+    for (;;) {
+      const client = await this.#pool.pool.connect().catch((cause: unknown) => {
+        const error = new Unreachable(cause);
+        // Those in the queue would each take as long to find out.
+        if (this.#inUse === 0) this.admission.refuseWaiting(error);
+        turn.end();
+        throw error;
+      });
+      const now = performance.now();
+      const connection = this.#known.get(client) ?? { client, madeAt: now, heardAt: now };
+      this.#known.set(client, connection);
+      if (
+        connection.madeAt >= this.network.movedAt &&
+        connection.heardAt >= this.network.silentAt
+      ) {
+        this.#inUse++;
+        return connection;
+      }
+      client.release(true);
+    }
+  }
+
+  release(turn: Turn, connection: Connection, sound: boolean): void {
+    const { client } = connection;
+    connection.heardAt = performance.now();
+    // pg would wait for a pipeline's answers before it closes the connection.
+    if (!sound && client.pipeline) client.connection.stream.destroy();
+    client.release(!sound);
+    this.#inUse--;
+    turn.end();
+  }
+
+  #resize(): void {
+    const members = [...this.#members.values()];
+    if (this.key === undefined) return this.admission.resize(members[0]?.cap ?? 0, 0);
+    const asked = members.reduce((most, { poolSize = 0 }) => Math.max(most, poolSize), 0);
+    if (asked === 0) return this.admission.resize(STORE_CONNECTIONS, 0);
+    const size = Math.max(asked, FEWEST_TO_SOURCE);
+    this.admission.resize(size, Math.floor(size / 3));
+  }
+}
+
+/** The same for two spellings of one URL. Passwords and parameters count, as they shape a connection. */
+function keyOf(address: string): string {
+  if (!URL.canParse(address)) return address;
+  const url = new URL(address);
+  url.searchParams.sort();
+  const port = url.port || process.env.PGPORT || '5432';
+  const { username, password, hostname, pathname, search } = url;
+  return JSON.stringify([username, password, hostname.toLowerCase(), port, pathname, search]);
+}
