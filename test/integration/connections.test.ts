@@ -2,8 +2,9 @@ import { Admin } from 'ferrybox/admin';
 import { Database } from '../../libs/clients/src/postgres/database.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { describeWith } from '../support/programs.js';
 import { recorder, register, runRelay } from '../support/relay.js';
-import { proxyTo } from '../support/servers.js';
+import { PGBOUNCER, proxyTo, startPgBouncer } from '../support/servers.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
 
 const OURS = `pg_stat_activity where datname = current_database() and application_name = 'ferrybox'`;
@@ -75,7 +76,7 @@ test.each([
   const most = watch(store);
   const lock = await store.begin();
   await lock.query('lock log1, log2, log3, log4, log5');
-  for (const _ of range(3)) {
+  for (let round = 0; round < 3; round++) {
     await db.appendSeries(10);
     await db.drained('log6');
     await db.drained('own');
@@ -119,22 +120,27 @@ test.each(['the server', 'its own code'])(
   },
 );
 
-test('a statement that is given up, or whose user closes, does not stay on the server', async () => {
-  const store = await emptyDatabase();
-  await store.rows('create table locked ()');
-  await (await store.begin()).query('lock locked');
-  const [stop, one, other] = [new AbortController(), shared(store.url), shared(store.url)];
-  const calls = Promise.allSettled([
-    one.query('select from locked', [], { signal: stop.signal, timeoutMs: 60_000 }),
-    other.query('select from locked', [], { timeoutMs: 60_000 }),
-  ]);
-  await eventually(async () => expect(await store.count(WAITING)).toBe(2));
-  stop.abort();
-  await other.close();
+describe.each([false, true])('PgBouncer: %s', (pooled) => {
+  describeWith(pooled ? { pgbouncer: PGBOUNCER } : {}, 'a statement', () =>
+    test('that is given up, or whose user closes, does not stay on the server', async () => {
+      const store = await emptyDatabase();
+      const url = pooled ? (await startPgBouncer([store.url]))(store.url) : store.url;
+      await store.rows('create table locked ()');
+      await (await store.begin()).query('lock locked');
+      const [stop, one, other] = [new AbortController(), shared(url), shared(url)];
+      const calls = Promise.allSettled([
+        one.query('select from locked', [], { signal: stop.signal, timeoutMs: 60_000 }),
+        other.query('select from locked', [], { timeoutMs: 60_000 }),
+      ]);
+      await eventually(async () => expect(await store.count(WAITING)).toBe(2));
+      stop.abort();
+      await other.close();
 
-  expect(await calls).toMatchObject([{ status: 'rejected' }, { status: 'rejected' }]);
-  await eventually(async () => expect(await store.count(WAITING)).toBe(0));
-  expect(await one.query('select 1 as one')).toEqual([{ one: 1 }]);
+      expect(await calls).toMatchObject([{ status: 'rejected' }, { status: 'rejected' }]);
+      await eventually(async () => expect(await store.count(WAITING)).toBe(0));
+      expect(await one.query('select 1 as one')).toEqual([{ one: 1 }]);
+    }),
+  );
 });
 
 test("a user's SET does not reach the next call on its connection", async () => {

@@ -23,6 +23,8 @@ export class Call {
   cancelled: Promise<boolean> | undefined;
   /** Whether the connection can serve another call. */
   sound = true;
+  /** Nobody waits for its end any more. */
+  abandoned = false;
   #ending = false;
   #stopWaiting: (() => void) | undefined;
 

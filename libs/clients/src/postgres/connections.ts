@@ -110,7 +110,10 @@ export class Connections {
   async leave(user: User, error: Error): Promise<void> {
     this.admission.leave(user, error);
     this.#members.delete(user);
-    if (this.#members.size > 0) return this.#resize();
+    if (this.#members.size > 0) {
+      this.#resize();
+      return;
+    }
     if (this.key !== undefined) shared.delete(this.key);
     await this.#pool.close();
   }

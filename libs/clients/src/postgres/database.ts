@@ -166,11 +166,12 @@ export class Database {
     const call = new Call(connection.client, timeoutMs);
     if (!this.#user.terms.vital) turn.giveWay = (): boolean => call.interrupt();
     const startedAt = performance.now();
-    let abandoned = false;
-    let abandon = (_: Error): void => undefined;
+    let abandon: (error: Error) => void = () => undefined;
     const answer = new Promise<T>((resolve, reject) => {
       abandon = (error): void => {
-        abandoned = true;
+        call.abandoned = true;
+        // Or the server would go on waiting for its lock, on a connection that is no longer counted.
+        turn.giveWay?.();
         reject(error);
       };
       call.run(() => work(call, connection)).then(resolve, reject);
@@ -193,10 +194,8 @@ export class Database {
       clearTimeout(timer);
       signal?.removeEventListener('abort', giveUp);
       this.#running.delete(answer);
-      // Or the server would go on waiting for its lock, on a connection that is no longer counted.
-      if (abandoned) turn.giveWay?.();
-      if (abandoned && call.cancelled) void call.cancelled.then(() => release(false));
-      else release(call.sound && !abandoned);
+      if (call.abandoned && call.cancelled) void call.cancelled.then(() => release(false));
+      else release(call.sound && !call.abandoned);
     }
   }
 }
