@@ -1,6 +1,13 @@
+-- An index keeps a removed row until vacuum, which an old snapshot can put off for hours. So that each chunk
+-- of a long history need not pass over those of the chunks before it, the caller can say what it has removed.
+-- p_gone then has a key's id for each such key, with "seqs" and "versions" as multiranges.
+create function @schema@.not_gone(p_gone jsonb, p_key_id bigint, p_measure text, p_before bigint) returns int8multirange
+language sql stable
+return multirange(int8range(0, p_before)) - coalesce((p_gone -> p_key_id::text ->> p_measure)::int8multirange, '{}');
+
 -- Of these events, the ones that nothing is owed or may yet be owed. With p_compact, only those that
 -- have a newer event of their key and type.
-create function @schema@.prunable(p_seqs bigint[], p_compact boolean) returns bigint[]
+create function @schema@.prunable(p_seqs bigint[], p_compact boolean, p_gone jsonb default null) returns bigint[]
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
 declare
@@ -10,23 +17,29 @@ declare
   names constant text[] := array(select name from @schema@.destinations);
 begin
   return array(
-    select e.seq
-    from unnest(p_seqs) s (seq),
-      lateral (select seq, key, key_version, type from @schema@.events where seq = s.seq offset 0) e
-      left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
-    where e.seq <= coalesce(wanted_after, e.seq)
-      -- A row that is still holding is the only sign that others wait to be freed.
-      and not exists (select from @schema@.deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
-      -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
-      and not exists (
-        select from unnest(names) n (name), lateral (
-          select from @schema@.deliveries d
-          where d.destination = n.name and d.key_id between k.id and k.id and d.event_seq < e.seq and not d.processed
-          order by d.key_id, d.event_seq limit 1) earlier)
-      and (not p_compact or exists (
-        select from @schema@.events newer
-        where newer.key = e.key and newer.key_version > e.key_version and newer.type = e.type
-        order by newer.key_version offset 0)));
+    select free.seq
+    from (
+      select e.key, array_agg(e.seq) as seqs, max(e.seq) as newest
+      from unnest(p_seqs) s (seq), lateral (select seq, key, key_version, type from @schema@.events where seq = s.seq offset 0) e
+      where e.seq <= coalesce(wanted_after, e.seq)
+        -- A row that is still holding is the only sign that others wait to be freed.
+        and not exists (select from @schema@.deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
+        and (not p_compact or exists (
+          select from @schema@.events newer
+          where newer.key = e.key and newer.key_version > e.key_version and newer.type = e.type
+          order by newer.key_version offset 0))
+      group by e.key
+    ) of_key, lateral (
+      select min(first.event_seq) as seq
+      from (select id from @schema@.keys where key = of_key.key offset 0) k,
+        unnest(@schema@.not_gone(p_gone, k.id, 'seqs', of_key.newest)) span, unnest(names) n (name), lateral (
+          select d.event_seq from @schema@.deliveries d
+          where d.destination = n.name and d.key_id between k.id and k.id
+            and d.event_seq >= lower(span) and d.event_seq < upper(span) and not d.processed
+          order by d.key_id, d.event_seq limit 1) first
+    ) owed, unnest(of_key.seqs) free (seq)
+    -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
+    where free.seq <= coalesce(owed.seq, free.seq));
 end
 $$;
 
@@ -37,25 +50,30 @@ return exists (
   where d.event_seq = p_seq and t.keeps = 'mirror');
 
 -- Leaves out a mirror's event if an older one of its key stays, as a reset would end at that one.
-create function @schema@.oldest_first(p_seqs bigint[]) returns bigint[]
+create function @schema@.oldest_first(p_seqs bigint[], p_gone jsonb) returns bigint[]
 language sql stable
 return array(
   with chosen as materialized (
     select e.*, @schema@.is_mirrored(e.seq) as mirrored
     from unnest(p_seqs) s (seq), lateral (select seq, key, key_version from @schema@.events where seq = s.seq offset 0) e
-  ), staying as materialized (
-    select k.key, older.key_version
-    from (select key, max(key_version) as newest from chosen where mirrored group by key) k, lateral (
-      select key_version from @schema@.events e
-      where e.key = k.key and e.key_version < k.newest and e.seq not in (select seq from chosen) and @schema@.is_mirrored(e.seq)
-      order by key_version limit 1) older
   )
-  select seq from chosen c
-  where not (mirrored and exists (select from staying s where s.key = c.key and s.key_version < c.key_version)));
+  select seq from chosen where not mirrored
+  union all
+  select taken.seq
+  from (select key, array_agg(seq) as seqs, max(key_version) as newest from chosen where mirrored group by key) of_key, lateral (
+    select min(older.seq) as seq
+    from (select id from @schema@.keys where key = of_key.key offset 0) k,
+      unnest(@schema@.not_gone(p_gone, k.id, 'versions', of_key.newest)) span, lateral (
+        select e.seq from @schema@.events e
+        where e.key = of_key.key and e.key_version >= lower(span) and e.key_version < upper(span)
+          and e.seq not in (select seq from chosen) and @schema@.is_mirrored(e.seq)
+        order by e.key_version limit 1) older
+  ) staying, unnest(of_key.seqs) taken (seq)
+  where taken.seq <= coalesce(staying.seq, taken.seq));
 
 -- Removes those that are prunable, and returns how many. It passes over an event if one of its
 -- deliveries is locked, so it deadlocks with nothing.
-create function @schema@.prune(p_seqs bigint[], p_compact boolean default false) returns integer
+create function @schema@.prune(p_seqs bigint[], p_compact boolean default false, p_gone jsonb default null) returns integer
 language plpgsql security definer set search_path = pg_catalog, pg_temp
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off set jit = off as $$
 declare
@@ -66,13 +84,15 @@ begin
   if exists (select from @schema@.destinations where leaving) then
     return 0;
   end if;
+  -- Apart, as the planner would also call it to learn how many rows unnest() gives.
+  seqs := @schema@.prunable(p_seqs, p_compact, p_gone);
   seqs := array(
-    select distinct s.seq from unnest(@schema@.prunable(p_seqs, p_compact)) s (seq)
+    select distinct s.seq from unnest(seqs) s (seq)
     where (select count(*) from @schema@.deliveries where event_seq = s.seq) = (
       select count(*) filter (where locked.processed and not locked.holding) from (
         select processed, holding from @schema@.deliveries where event_seq = s.seq for update skip locked) locked));
   if not p_compact and exists (select from @schema@.destinations where keeps = 'mirror') then
-    seqs := @schema@.oldest_first(seqs);
+    seqs := @schema@.oldest_first(seqs, p_gone);
   end if;
   if seqs = '{}' then
     return 0;

@@ -1,4 +1,5 @@
 import { freePort } from '../../apps/example/dev/src/ports.js';
+import { pagesFor } from '../support/cost.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { keepWriting } from '../support/load.js';
@@ -35,17 +36,6 @@ async function takeLanes(db, lease) {
     `select from outbox.open_term(), outbox.renew_lease('${lease}', '{main}', 600000, '{}', '{}')`,
   );
   return `{${range(16, 0)}}`;
-}
-
-/** The pages that a statement touches: its cost, whatever the machine is doing. */
-async function pagesFor(db, statement) {
-  const session = await db.session();
-  const explain = () => session.query(`explain (analyze, buffers, format json) ${statement}`);
-  // The first runs load catalogs and plans, and mark dead index entries.
-  await explain();
-  await explain();
-  const [{ Plan }] = (await explain()).rows[0]['QUERY PLAN'];
-  return Plan['Shared Hit Blocks'] + Plan['Shared Read Blocks'];
 }
 
 test(

@@ -1,11 +1,13 @@
 import { sql } from 'kysely';
+import { plainArray } from '#clients/postgres';
 import { durationMs } from '#core/config';
-import { db, interval } from '../builder.js';
+import { db, interval, isAmong } from '../builder.js';
 import type { Filter, Selected } from '../reports.js';
 import type { Session } from '../session.js';
 import { Bulk, type BulkRequest, type Step } from './bulk.js';
 import type { Operator, RunOptions } from './chunks.js';
-import { conditionsOf, fromEvents, withoutContent } from './conditions.js';
+import { type Condition, conditionsOf, fromEvents, withoutContent } from './conditions.js';
+import { LONG_RUN, type Place, PrunedRuns } from './pruned-runs.js';
 
 export interface PruneReport extends Pick<Selected, 'selection'> {
   readonly dryRun: boolean;
@@ -38,19 +40,53 @@ export async function pruneEvents(
     detail: { olderThan, filter: withoutContent(filter) },
     endsAt: (seq) => isYoung(operator.outbox, seq, cutoff),
   });
-  const call = dryRun
-    ? sql`(select json_agg(array['', seq::text] order by seq) from unnest(@schema@.prunable(seqs, ${compact})) seq) as changed`
-    : sql`@schema@.prune(seqs, ${compact}) as count, null as changed`;
-  await bulk.run(options, async (trx, chosen) => {
-    const chunk = await trx.first(
-      sql<Step & { matched: number }>`select ${call}, cardinality(seqs) as matched
-        from (select array_agg(distinct event_seq) as seqs ${fromEvents(chosen)}) chosen where seqs is not null`,
-    );
-    if (!chunk) return { changed: null };
-    return { ...chunk, spared: chunk.matched - (chunk.count ?? chunk.changed?.length ?? 0) };
-  });
+  const runs = new PrunedRuns();
+  await bulk.run(
+    options,
+    (trx, chosen) => pruneChunk(trx, chosen, pruning, runs),
+    ({ removed }) => runs.add(removed),
+  );
   const { selection } = await bulk.selected();
   return { dryRun, pruned: bulk.changed, kept: bulk.spared, ...(selection && { selection }) };
+}
+
+/** `removed` has those of long histories. A dry run takes what it would remove for gone. */
+async function pruneChunk(
+  trx: Session,
+  chosen: readonly Condition[],
+  { compact, dryRun }: Pruning,
+  runs: PrunedRuns,
+): Promise<Step & { removed: Place[] }> {
+  const { seqs, long, server } = await trx.one(
+    sql<{ seqs: string[] | null; long: Place[]; server: string }>`
+      select seqs, pg_postmaster_start_time()::text as server, (
+          select coalesce(json_agg(array[k.id, e.key_version, e.seq]::text[] order by e.seq), '[]') from unnest(seqs) s (seq),
+            lateral (select seq, key, key_version from @schema@.events where seq = s.seq and key_version > ${LONG_RUN} offset 0) e,
+            lateral (select id from @schema@.keys where key = e.key offset 0) k) as long
+      from (select array_agg(distinct event_seq) as seqs ${fromEvents(chosen)}) chosen`,
+  );
+  if (!seqs) return { changed: null, removed: [] };
+
+  const given = sql`${plainArray(seqs)}::bigint[], ${compact}, ${runs.describe(server, long)}`;
+  if (dryRun) {
+    const free = await trx.column<string>(
+      sql`select seq from (select @schema@.prunable(${given}) offset 0) f (seqs), unnest(seqs) seq order by seq`,
+    );
+    const isFree = new Set(free);
+    return {
+      changed: free.map((seq) => ['', seq]),
+      spared: seqs.length - free.length,
+      removed: long.filter(([, , seq]) => isFree.has(seq)),
+    };
+  }
+  const { count } = await trx.one(sql<{ count: number }>`select @schema@.prune(${given}) as count`);
+  const left = new Set(
+    count < seqs.length && long.length > 0
+      ? await trx.column<string>(sql`select seq from @schema@.events where ${isAmong(seqs)}`)
+      : [],
+  );
+  const removed = long.filter(([, , seq]) => !left.has(seq));
+  return { changed: null, count, spared: seqs.length - count, removed };
 }
 
 /** Events are recorded in about the order of their seqs, so an hourly run need not read the rest. */
