@@ -30,6 +30,7 @@ export interface Subject extends ReadableStore {
 // The share of the time that goes to the first direction.
 const OUTWARD = 0.75;
 const MAX_REMEMBERED = 100_000;
+const ROWS_AT_ONCE = 5000;
 
 export function historyOf({ outbox, config }: Context, name: string): Promise<History> {
   const configured = config.destinations.find((one) => one.name === name);
@@ -71,7 +72,10 @@ export class Comparison {
     for (const finding of this.#paths.findings()) this.#tally.add(finding);
     for await (const { rows, next } of oneAhead(this.#pages())) {
       signal?.throwIfAborted();
-      if (rows.length > 0) await this.#checkRows(rows);
+      for (let from = 0; from < rows.length; from += ROWS_AT_ONCE) {
+        signal?.throwIfAborted();
+        await this.#checkRows(rows.slice(from, from + ROWS_AT_ONCE));
+      }
       listed += rows.length;
       const share = next === null ? 1 : listed / (Math.max(done, listed) + 1);
       await report(OUTWARD + (1 - OUTWARD) * share);

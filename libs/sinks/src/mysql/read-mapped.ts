@@ -1,5 +1,6 @@
-import { readerFor, type Session, type Table, unlessMissing, unlessRefused } from '#clients/mysql';
-import type { Difference, StoredEvent } from '#core/sink';
+import { readerFor, type Table, unlessMissing, unlessRefused } from '#clients/mysql';
+import type { Difference, StoredEvent, StoredRow } from '#core/sink';
+import { type Claims, listClaimed } from '../claimed-rows.js';
 import { type Differing, inMirror, withMisfit } from '../differences.js';
 import { findDiffering, keysOf, readPage } from './reading.js';
 import { RowKeys } from './row-key.js';
@@ -36,21 +37,7 @@ export function mappedReading(versions: Versions): Pick<Store, 'compare' | 'list
       });
     },
 
-    async list(table, after) {
-      const page = await readPage(table, table.identity, after);
-      const rowKeys = new RowKeys(table);
-      const ids = page.rows.map((values) => rowKeys.ofStored(values));
-      const holders = await unlessMissing(findHolders(table.session, rowKeys, versions, ids));
-      return {
-        rows: ids.map((id) => {
-          const holder = holders?.get(id);
-          return holder
-            ? { key: holder.key.toString(), keyVersion: holder.key_version }
-            : { id, key: null, keyVersion: null };
-        }),
-        next: page.next,
-      };
-    },
+    list: (table, after) => listClaimed(claimsOf(table, versions), after),
   };
 }
 
@@ -74,31 +61,56 @@ function judge(
   return isOverruled ? [] : stored;
 }
 
-/** The key with the latest claim to each of these rows. */
-async function findHolders(
-  session: Session,
-  rowKeys: RowKeys,
-  versions: Versions,
-  rows: readonly string[],
-): Promise<Map<string, Known>> {
-  const holders = new Map<string, Known>();
-  const wanted = new Set(rows);
-  function note(claimants: readonly Known[]): void {
-    for (const claimant of claimants) {
-      const row = rowKeys.ofClaim(claimant.row_key ?? '');
-      const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(row)?.row_seq ?? 0);
-      if (wanted.has(row) && isLatest) holders.set(row, claimant);
+function claimsOf(table: Table, versions: Versions): Claims {
+  const { session, identity } = table;
+  const rowKeys = new RowKeys(table);
+
+  /** Every claim, if any can have another spelling than that of its row. */
+  async function* allClaims(): AsyncGenerator<Known[]> {
+    for (let after = ''; rowKeys.mayBeOld;) {
+      const claimants = (await unlessMissing(versions.claimantsAfter(session, after))) ?? [];
+      const last = claimants.at(-1);
+      if (!last) return;
+      yield claimants;
+      after = last.key.toString();
     }
   }
-  note(await versions.claimants(session, rowKeys, rows));
 
-  // For any other spelling, every claim has to be converted.
-  for (let after = ''; rowKeys.mayBeOld && holders.size < wanted.size;) {
-    const claimants = await versions.claimantsAfter(session, after);
-    const last = claimants.at(-1);
-    if (!last) break;
-    note(claimants);
-    after = last.key.toString();
+  /** Each of these rows with the key that has the latest of these claims to it. */
+  async function withHolders(
+    ids: readonly string[],
+    claims: AsyncIterable<Known[]> | Known[][],
+  ): Promise<StoredRow[]> {
+    const holders = new Map<string, Known | undefined>(ids.map((id) => [id, undefined]));
+    for await (const claimants of claims) {
+      for (const claimant of claimants) {
+        const row = rowKeys.ofClaim(claimant.row_key ?? '');
+        const isLatest = BigInt(claimant.row_seq) >= BigInt(holders.get(row)?.row_seq ?? 0);
+        if (holders.has(row) && isLatest) holders.set(row, claimant);
+      }
+    }
+    return ids.map((id) => {
+      const holder = holders.get(id);
+      return holder
+        ? { key: holder.key.toString(), keyVersion: holder.key_version }
+        : { id, key: null, keyVersion: null };
+    });
   }
-  return holders;
+
+  const isUsual = ({ row_key }: Known): boolean =>
+    rowKeys.spellingsOf(rowKeys.ofClaim(row_key ?? '')).includes(row_key ?? '');
+
+  return {
+    async page(after) {
+      const { rows, next } = await readPage(table, identity, after);
+      const ids = rows.map((values) => rowKeys.ofStored(values));
+      const claimants = (await unlessMissing(versions.claimants(session, rowKeys, ids))) ?? [];
+      return { rows: await withHolders(ids, [claimants]), next };
+    },
+    async hasUnusual() {
+      for await (const claimants of allClaims()) if (!claimants.every(isUsual)) return true;
+      return false;
+    },
+    trace: (ids) => withHolders(ids, allClaims()),
+  };
 }

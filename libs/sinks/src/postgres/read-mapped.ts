@@ -1,6 +1,7 @@
 import { textArray } from '#clients/postgres';
 import { describeColumns, type Mapping, recordSql } from '#clients/postgres-values';
 import type { StoredRow } from '#core/sink';
+import { type Claims, listClaimed } from '../claimed-rows.js';
 import { inMirror, nextAfter, PAGE_ROWS } from '../differences.js';
 import { compareMapped } from './compare-mapped.js';
 import { type Look, type Reading, versionsOf } from './reading.js';
@@ -12,6 +13,7 @@ import {
   type Shape,
   shapeOf,
   spellingsSql,
+  unusualClaimSql,
 } from './row-claims.js';
 
 type Row = Required<Omit<StoredRow, 'seq'>>;
@@ -29,23 +31,21 @@ export function mappedReading(mapping: Mapping): Reading {
       return events.flatMap((event) => inMirror(event, outboxId, nothing));
     },
 
-    async list(look, after) {
-      const { query } = look;
-      const shape = await describe(look);
+    list: async (look, after) => listClaimed(claimsOf(await describe(look)), after),
+  };
+}
+
+function claimsOf(shape: Shape): Claims {
+  const { query } = shape;
+  const stored = (rows: readonly Row[]): StoredRow[] =>
+    rows.map(({ id, key, keyVersion }) => ({ ...(key === null && { id }), key, keyVersion }));
+  return {
+    async page(after) {
       const rows = await query<Row>(pageSql(shape, after !== null), after === null ? [] : [after]);
-      const unclaimed = rows.filter(({ key }) => key === null).map(({ id }) => id);
-      const rest =
-        unclaimed.length > 0 ? await query<Claimed>(claimsSql(shape), [textArray(unclaimed)]) : [];
-      const all = [...rows.filter(({ key }) => key !== null), ...rest];
-      return {
-        rows: all.map(({ id, key, keyVersion }) => ({
-          ...(key === null && { id }),
-          key,
-          keyVersion,
-        })),
-        next: nextAfter(rows, ({ id }) => id),
-      };
+      return { rows: stored(rows), next: nextAfter(rows, ({ id }) => id) };
     },
+    hasUnusual: async () => (await query(unusualClaimSql(shape))).length > 0,
+    trace: async (ids) => stored(await query<Claimed>(claimsSql(shape), [textArray(ids)])),
   };
 }
 

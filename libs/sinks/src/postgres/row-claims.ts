@@ -92,18 +92,34 @@ function isLoose(key: Column): boolean {
   return !isExact || !key.deterministic;
 }
 
-/** The latest claim to each of the rows `$1`, however it is spelled. For that, every claim has to be converted. */
+/** Gives a row if some claim is none of the usual spellings of the row that it names. */
+export function unusualClaimSql({ table, versions, keys }: Shape): string {
+  return `
+    select from (select row_key from ${versions} v where row_key is not null offset 0) v, ${recordSql('v.row_key', keys)},
+      lateral (select ${listOf('t', keys)} from ${table} t where ${matchesSql(keys)} offset 0) t
+    where v.row_key <> all (array[${spellingsSql(keys).join(', ')}]) limit 1`;
+}
+
+/**
+ * The latest claim to each of the rows `$1`, however it is spelled. For that, every claim has to be converted.
+ * They are sorted together with the rows, as the planner might join the two by comparing every pair.
+ */
 export function claimsSql({ table, versions, keys }: Shape): string {
   const names = keys.map((_, index) => `k${index}`).join(', ');
   return `
-    with claims (claimant, version, seq, ${names}) as materialized (
-      select v.key, v.key_version, v.row_seq, r.*
-      from (select * from ${versions} v where row_key is not null offset 0) v, ${recordSql('v.row_key', keys)})
-    select distinct on (asked.id) asked.id, c.claimant as key, c.version as "keyVersion", c.seq as "claimedAt"
-    from unnest($1::text[]) asked (id) cross join ${recordSql('asked.id::jsonb', keys)}
-      join ${table} t on (${listOf('t', keys)}) = (${listOf('r', keys)})
-      left join claims c on (${names.replaceAll('k', 'c.k')}) = (${listOf('t', keys)})
-    order by asked.id, c.seq desc`;
+    select * from (
+      select id, first_value(claimant) over same as key, first_value(version) over same as "keyVersion",
+        first_value(seq) over same as "claimedAt"
+      from (
+        select asked.id, null as claimant, null::bigint as version, null::bigint as seq, t.*
+        from unnest($1::text[]) asked (id), ${recordSql('asked.id::jsonb', keys)},
+          lateral (select ${listOf('t', keys)} from ${table} t where ${matchesSql(keys)} offset 0) t
+        union all
+        select null, v.key, v.key_version, v.row_seq, r.*
+        from (select * from ${versions} v where row_key is not null offset 0) v, ${recordSql('v.row_key', keys)}
+      ) sides (id, claimant, version, seq, ${names})
+      window same as (partition by ${names} order by claimant is null, seq desc)) latest
+    where id is not null`;
 }
 
 /** The same, by index if the key has only the usual spellings. */
