@@ -69,7 +69,7 @@ async function pruneChunk(
 
   const given = sql`${plainArray(seqs)}::bigint[], ${compact}, ${runs.describe(server, long)}`;
   if (dryRun) {
-    const free = await trx.column<string>(
+    const free = await trx.column(
       sql`select seq from (select @schema@.prunable(${given}) offset 0) f (seqs), unnest(seqs) seq order by seq`,
     );
     const isFree = new Set(free);
@@ -82,7 +82,7 @@ async function pruneChunk(
   const { count } = await trx.one(sql<{ count: number }>`select @schema@.prune(${given}) as count`);
   const left = new Set(
     count < seqs.length && long.length > 0
-      ? await trx.column<string>(sql`select seq from @schema@.events where ${isAmong(seqs)}`)
+      ? await trx.column(sql`select seq from @schema@.events where ${isAmong(seqs)}`)
       : [],
   );
   const removed = long.filter(([, , seq]) => !left.has(seq));
