@@ -25,9 +25,9 @@ export function releaseWith(changes, version?) {
 export const releaseAfter = (sql) =>
   releaseWith({ [`migrations/${NEXT}.sql`]: `-- needs_version: ${MIGRATIONS.length}\n${sql}` });
 
-export async function migrateTo(db, release, { schema = 'outbox', patienceMs = undefined } = {}) {
+export async function migrateTo(db, release, { schema = 'outbox', ...options }: any = {}) {
   const connection = new Database(db.url, 1);
-  return migrateSchema(connection, schema, { release, patienceMs }).finally(() =>
+  return migrateSchema(connection, schema, { release, ...options }).finally(() =>
     connection.close(),
   );
 }

@@ -90,6 +90,11 @@ export class Database {
     });
   }
 
+  /** For a statement that no transaction may hold, such as a concurrent build of an index. */
+  async outsideTransaction(sql: string, options: CallOptions): Promise<void> {
+    await this.#withClient(options, (client) => client.query(sql));
+  }
+
   transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
     return this.#call(options, (call) => call.transaction(work, this.#commit));
   }

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Database, Query } from '#clients/postgres';
 import { codeOf, FerryboxError } from '#core';
 import { findPending } from './history.js';
+import { buildIndexesAhead } from './indexes-ahead.js';
 import { upgradeSql } from './migrations.js';
 import { loadRelease, type Release } from './release.js';
 
@@ -16,6 +17,8 @@ export interface MigratorOptions {
   readonly release?: Release;
   /** How long to keep trying for the locks. */
   readonly patienceMs?: number;
+  /** The size of a table above which its new indexes are built while writers go on. */
+  readonly largeBytes?: number;
 }
 
 /**
@@ -25,11 +28,14 @@ export interface MigratorOptions {
 export async function migrateSchema(
   db: Database,
   schema: string,
-  { release = loadRelease(), patienceMs = 60_000 }: MigratorOptions = {},
+  { release = loadRelease(), patienceMs = 60_000, largeBytes = 16_000_000 }: MigratorOptions = {},
 ): Promise<string[]> {
   // Usually there is nothing to do, and finding that out must not have a migration's long deadline.
-  if (!(await db.transaction((query) => findPending(query, schema, release))).definitions)
-    return [];
+  const pending = await db.transaction((query) => findPending(query, schema, release));
+  if (!pending.definitions) return [];
+  await buildIndexesAhead(db, schema, pending.migrations, largeBytes, {
+    timeoutMs: MIGRATION_TIMEOUT_MS,
+  });
 
   const giveUpAt = performance.now() + patienceMs;
   for (;;) {
