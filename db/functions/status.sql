@@ -7,36 +7,6 @@ return regexp_replace(regexp_replace(regexp_replace(error,
   '(=\()[^)]*|(: ")[^"]*', '\1\2#', 'g'),
   '(?<![0-9])(?<!(answered|status|HTTP|code) )[0-9]+([.:][0-9]+)*', '#', 'g');
 
--- One pass over what a destination is owed. Its cost does not grow with what has been delivered.
-create function @schema@.owed_to(
-  p_destination text,
-  out owed bigint, out failed bigint, out held bigint, out retrying bigint, out scheduled bigint,
-  out owed_since timestamptz, out error text, out outage boolean
-)
-language plpgsql stable security definer set search_path = pg_catalog, pg_temp
-set enable_seqscan = off set jit = off as $$
-declare
-  oldest_seq bigint;
-  error_seq bigint;
-begin
-  select
-    count(*) filter (where not later), count(d.failed_at), count(*) filter (where d.held),
-    count(d.last_error) filter (where d.failed_at is null and not d.held), count(*) filter (where later),
-    min(d.due_at) filter (where not later), min(d.event_seq) filter (where d.due_at is null),
-    coalesce(
-      min(d.event_seq) filter (where d.outage),
-      min(d.event_seq) filter (where d.failed_at is not null),
-      min(d.event_seq) filter (where d.last_error is not null))
-  into owed, failed, held, retrying, scheduled, owed_since, oldest_seq, error_seq
-  from @schema@.deliveries d, lateral (select (d.retry_at is not null and d.due_at > now()) is true) l (later)
-  where d.destination = p_destination and not d.processed;
-
-  owed_since := least(owed_since, (select recorded_at from @schema@.events where seq = oldest_seq));
-  select d.last_error, d.outage into error, outage
-  from @schema@.deliveries d where d.event_seq = error_seq and d.destination = p_destination;
-end
-$$;
-
 -- What to tell an operator of a store that holds events which the source lacks. Null for any other.
 create function @schema@.divergence_of(p_destination text) returns text
 language plpgsql stable as $$
@@ -76,7 +46,8 @@ select
     when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
     when p.last_error is not null then 'Its replay cannot begin: ' || p.last_error
     when o.outage then 'It takes no events at present: ' || o.error
-    when o.failed > 0 then format('%s failed, and %s held. The first: %s', o.failed, o.held, o.error)
+    when o.failed > 0 then format(
+      '%s failed, and %s%s held. The first: %s', o.failed, case when 'held' = any (o.estimated) then 'about ' end, o.held, o.error)
     when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
     when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable
     when p.gap_times is not null then @schema@.gap_of(d.name)
@@ -90,11 +61,11 @@ select
   coalesce(a.delivered, 0) / 60.0::float8 as rate, a.last_delivered_at,
   d.paused_at, relays, d.types, d.side_effect, d.keeps,
   v.verified_at, v.missing + v.altered + v.unexpected as differences,
-  divergence
+  divergence, o.estimated
 from @schema@.destinations d
   left join @schema@.stores p on p.destination = d.name
   left join @schema@.verifications v on v.destination = d.name,
-  @schema@.owed_to(d.name) o,
+  @schema@.owed_to(d.name, 10000) o,
   @schema@.is_copy() copy,
   @schema@.divergence_of(d.name) divergence,
   @schema@.relays_serving(d.name) relays,

@@ -20,6 +20,15 @@ describeInChromium('the overview', () => {
     await shows(page.locator('.page-head'), '1 captured table may be missing events.');
   });
 
+  test('marks a count that is an estimate', async () => {
+    const { db, ...shop } = await stuckShop();
+    await db.rows(`insert into outbox.deliveries (destination, event_seq, key_id, lane, bytes, held)
+      select 'archive', -n, 0, 0, 2, true from generate_series(1, 12000) n`);
+    const page = await signIn(shop);
+    await shows(row(page, 'archive'), /about 1\d,\d{3}.*about 1\d,\d{3}/);
+    await shows(page.locator('.totals'), /Owed\s*about 1\d,\d{3}/);
+  });
+
   test('says what has stopped, and offers its own button where the status names a command', async () => {
     let status = 204;
     const { url } = await receiver(() => status);

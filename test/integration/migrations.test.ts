@@ -2,9 +2,10 @@ import { migrationSql, Outbox, defineEvent, transaction } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { runMigrations } from 'graphile-worker';
 import { z } from 'zod';
+import { adminOf } from '../support/admin.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { recorder, runRelay } from '../support/relay.js';
-import { MIGRATIONS, releasedDatabase } from '../support/release.js';
+import { migrateTo, MIGRATIONS, releasedDatabase } from '../support/release.js';
 import { eventually, range } from '../support/wait.js';
 
 const NAMES = MIGRATIONS.map(({ name }) => name);
@@ -134,4 +135,36 @@ test("installing the job queue does not tell the application's own graphile-work
   await migrate({ database: db.url });
   await db.rows(`notify "worker:migrate", 'the end'`);
   await eventually(() => expect(heard).toEqual(['the end']));
+});
+
+test('a large table gets its index while writers go on, also after an interruption', async () => {
+  const db = await releasedDatabase();
+  const upgrade = () => migrateTo(db, undefined, { largeBytes: 0 });
+  const builder = () =>
+    eventually(async () => {
+      const [pid] = await db.column(`select pid from pg_stat_progress_create_index
+        where datname = current_database() and phase = 'waiting for old snapshots'`);
+      expect(pid).toBeDefined();
+      return pid;
+    });
+  const snapshot = await db.begin('isolation level repeatable read');
+  await snapshot.query('select');
+
+  const interrupted = upgrade().catch((error) => error);
+  await db.rows('select pg_cancel_backend($1)', [await builder()]);
+  expect(await interrupted).toMatchObject({ message: expect.stringContaining('built ahead') });
+
+  const upgrades = [upgrade()];
+  await builder();
+  upgrades.push(upgrade());
+  await db.append('meanwhile');
+  const built = await db.value(`select 'outbox.deliveries_unusual_ahead'::regclass::oid`);
+  await snapshot.query('commit');
+  expect((await Promise.all(upgrades)).flat()).toEqual(NAMES.slice(23));
+  expect(
+    await db.rows(`select oid, relname from pg_class where relname like 'deliveries_unusual%'`),
+  ).toEqual([{ oid: built, relname: 'deliveries_unusual' }]);
+
+  await db.rows('drop index outbox.deliveries_unusual');
+  expect(JSON.stringify(await adminOf(db).doctor())).toContain('deliveries_unusual');
 });

@@ -1,9 +1,20 @@
+import type { DestinationStatus } from '#store/reports';
+
 export const number = (value: number): string =>
   value.toLocaleString('en', { maximumFractionDigits: value < 100 ? 1 : 0 });
 
 /** `1 delivery`, `2,000 deliveries`. */
 export function count(value: number, noun: string): string {
   return `${number(value)} ${value === 1 ? noun : `${noun.replace(/(?<![aeiou])y$/, 'ie')}s`}`;
+}
+
+/** One count of some destinations together, marked if it has an estimate in it. */
+export function amount(
+  of: readonly DestinationStatus[],
+  name: 'owed' | 'failed' | 'held' | 'retrying',
+): string {
+  const isEstimate = of.some(({ estimated }) => estimated.some((one) => one === name));
+  return `${isEstimate ? 'about ' : ''}${number(of.reduce((sum, one) => sum + one[name], 0))}`;
 }
 
 export const perSecond = (rate: number): string =>

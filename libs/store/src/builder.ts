@@ -45,7 +45,7 @@ export function numberOf<Name extends string, Value = number>(
 }
 
 /** A column of `text[]` as a list. */
-export function listOf(column: string): RawBuilder<string[]> {
+export function listOf<Item extends string = string>(column: string): RawBuilder<Item[]> {
   return sql`to_json(${sql.ref(column)})`;
 }
 

@@ -44,6 +44,8 @@ export interface DestinationStatus {
   readonly held: number;
   readonly retrying: number;
   readonly scheduled: number;
+  /** Which of those counts are estimates. A figure below 10,000 never is. */
+  readonly estimated: readonly ('owed' | 'held' | 'scheduled')[];
   /** For how long the oldest delivery has been owed, or 0. */
   readonly lagSeconds: number;
   /** Deliveries a second over the last minute, by all relays. */

@@ -7,18 +7,27 @@ import type { Session } from './session.js';
 export interface Lag {
   /** Deliveries whose flag is false, failed and held ones included, but none before its `deliverAt`. */
   readonly owed: number;
+  /** Set if `owed` is an estimate. */
+  readonly estimated?: true;
   /** For how many seconds the oldest of those has been owed, or 0. */
   readonly seconds: number;
 }
 
 /** Gives nothing for a destination that is not registered. */
-export function measureLag(on: Session, destination: string): Promise<Lag | undefined> {
-  return on.first(
+export async function measureLag(on: Session, destination: string): Promise<Lag | undefined> {
+  const row = await on.first(
     db
       .selectFrom('status')
-      .select([numberOf('owed'), secondsOf('lag').as('seconds')])
+      .select([
+        numberOf('owed'),
+        secondsOf('lag').as('seconds'),
+        listOf('estimated').as('estimated'),
+      ])
       .where('destination', '=', destination),
   );
+  if (!row) return undefined;
+  const { estimated, ...lag } = row;
+  return estimated.includes('owed') ? { ...lag, estimated: true } : lag;
 }
 
 export function readStatus(on: Session, options?: CallOptions): Promise<DestinationStatus[]> {
@@ -39,6 +48,7 @@ export function readStatus(on: Session, options?: CallOptions): Promise<Destinat
         iso('verified_at').as('verifiedAt'),
         numberOf<'differences', number | null>('differences'),
         'divergence',
+        listOf<DestinationStatus['estimated'][number]>('estimated').as('estimated'),
       ])
       .orderBy('destination'),
     options,

@@ -10,7 +10,7 @@ import { NOT_WELL } from '../exit-codes.js';
 import type { Cli } from '../command.js';
 import { type CommonFlags, filterOf } from '../flags.js';
 import { showKey } from './deliveries.js';
-import { number, span, table } from './terminal.js';
+import { type Cell, number, span, table } from './terminal.js';
 
 export function addStatus(program: Cli): void {
   program
@@ -75,14 +75,17 @@ async function keysOf(admin: Admin, filter: Filter): Promise<string[]> {
 export const NO_DESTINATIONS =
   'No destination is registered. Add one to the configuration, and run "ferrybox migrate".';
 
+const amount = (status: DestinationStatus, name: 'owed' | 'held'): Cell =>
+  status.estimated.includes(name) ? { about: status[name] } : status[name];
+
 function describeStatus(destinations: readonly DestinationStatus[]): string[] {
   if (destinations.length === 0) return [NO_DESTINATIONS];
   const rows = destinations.map((one) => [
     one.destination,
     one.state,
-    one.owed,
+    amount(one, 'owed'),
     one.failed,
-    one.held,
+    amount(one, 'held'),
     one.owed > 0 ? span(one.lagSeconds) : '-',
     one.rate,
     one.relays,

@@ -20,17 +20,19 @@ export function remark(...lines: readonly string[]): void {
   for (const line of lines) console.error(visible(line));
 }
 
+export type Cell = string | number | { readonly about: number };
+
+function textOf(cell: Cell): string {
+  if (typeof cell === 'string') return visible(cell);
+  return typeof cell === 'number' ? number(cell) : `about ${number(cell.about)}`;
+}
+
 /** Lines with the columns aligned, and those of numbers to the right. */
-export function table(
-  head: readonly string[],
-  rows: readonly (readonly (string | number)[])[],
-): string[] {
-  const cells = [head, ...rows].map((row) =>
-    row.map((cell) => (typeof cell === 'number' ? number(cell) : visible(cell))),
-  );
+export function table(head: readonly string[], rows: readonly (readonly Cell[])[]): string[] {
+  const cells = [head, ...rows].map((row) => row.map(textOf));
   const widths = head.map((_, column) => Math.max(...cells.map((row) => row[column]?.length ?? 0)));
   const pad = (cell: string, column: number): string =>
-    typeof rows[0]?.[column] === 'number'
+    typeof (rows[0]?.[column] ?? '') !== 'string'
       ? cell.padStart(widths[column] ?? 0)
       : cell.padEnd(widths[column] ?? 0);
   return cells.map((row) => row.map(pad).join('  ').trimEnd());

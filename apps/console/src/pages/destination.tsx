@@ -3,7 +3,7 @@ import type { DestinationStatus, Overview } from '#store/reports';
 import { ActionButton } from '../actions/action.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';
-import { count, number, perSecond, span } from '../format.js';
+import { amount, count, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { Ago, State, TONES } from '../parts/labels.js';
 import { Listing } from '../parts/page.js';
@@ -49,9 +49,9 @@ function Destination({ status }: { status: Overview['destinations'][number] }): 
                 <a
                   class={name === 'owed' ? undefined : TONES[name]}
                   href={href('events', { destination, state: name })}
-                  aria-label={`${number(status[name])} ${name} at ${destination}`}
+                  aria-label={`${amount([status], name)} ${name} at ${destination}`}
                 >
-                  {number(status[name])}
+                  {amount([status], name)}
                 </a>
               )}
             </dd>

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { Overview, Sample } from '#store/reports';
-import { clock, count, list, number, perSecond, span } from '../format.js';
+import { amount, clock, count, list, perSecond, span } from '../format.js';
 import { Chart } from '../parts/chart.js';
 import { TONES } from '../parts/labels.js';
 import { Empty, Page, Problem } from '../parts/page.js';
@@ -63,7 +63,7 @@ function verdictOn(destinations: Destinations): string {
 }
 
 function Totals({ destinations }: { destinations: Destinations }): VNode {
-  const total = (name: 'owed' | 'failed' | 'held' | 'retrying' | 'rate'): number =>
+  const total = (name: 'failed' | 'held' | 'retrying' | 'rate'): number =>
     sum(destinations.map((status) => status[name]));
   const worst = destinations.reduce((a, b) => (b.lagSeconds > a.lagSeconds ? b : a));
   const samples = worst.samples.map(({ at }, index): Sample => {
@@ -79,12 +79,12 @@ function Totals({ destinations }: { destinations: Destinations }): VNode {
     <div class="totals">
       <section class="panel">
         <h2>Owed</h2>
-        <p class="figure">{number(total('owed'))}</p>
+        <p class="figure">{amount(destinations, 'owed')}</p>
         <dl class="parts">
           {(['failed', 'held', 'retrying'] as const).map((state) => (
             <div key={state} class={total(state) > 0 ? TONES[state] : 'plain'}>
               <dt>{state}</dt>
-              <dd>{number(total(state))}</dd>
+              <dd>{amount(destinations, state)}</dd>
             </div>
           ))}
         </dl>

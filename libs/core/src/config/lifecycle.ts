@@ -16,6 +16,8 @@ export type LifecycleEvent =
       readonly destination: string;
       readonly reason: string;
       readonly owed: number;
+      /** Set if `owed` is an estimate. */
+      readonly estimated?: true;
       readonly lagSeconds: number;
     }
   | { readonly type: 'destination.recovered'; readonly destination: string }

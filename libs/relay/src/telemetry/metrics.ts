@@ -16,6 +16,7 @@ const OF_DESTINATION: Gauges<DestinationStatus> = {
   held_deliveries: ['Deliveries that wait behind an earlier one of their key.', (row) => row.held],
   retrying_deliveries: ['Deliveries that erred and will be tried again.', (row) => row.retrying],
   scheduled_deliveries: ['Deliveries that wait for their deliverAt.', (row) => row.scheduled],
+  backlog_estimated: ['1 while the owed, held or scheduled deliveries are too many to count, and are estimated.', (row) => row.estimated.length > 0],
   lag_seconds: ['How long the oldest owed delivery has been due.', (row) => row.lagSeconds],
   paused: ['1 while the destination is paused.', (row) => row.state === 'paused'],
   stuck: ['1 while an error keeps a delivery owed.', (row) => row.state === 'stuck'],

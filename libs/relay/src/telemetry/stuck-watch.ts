@@ -31,7 +31,8 @@ export async function watchForStuck(
     if (stuck.size === 0 && status?.destinations.every(({ owed }) => owed === 0))
       pauseMs = Math.max(pauseMs, stuckAfterMs);
 
-    for (const { destination, state, reason, owed, lagSeconds } of status?.destinations ?? []) {
+    for (const one of status?.destinations ?? []) {
+      const { destination, state, reason, owed, lagSeconds } = one;
       // These two hide whether it would move.
       if (!destinations.includes(destination) || state === 'paused' || state === 'unserved')
         continue;
@@ -39,7 +40,14 @@ export async function watchForStuck(
         if (stuck.delete(destination)) tell({ type: 'destination.recovered', destination });
       } else if (lagSeconds * 1000 >= stuckAfterMs && !stuck.has(destination)) {
         stuck.add(destination);
-        tell({ type: 'destination.stuck', destination, reason: reason ?? '', owed, lagSeconds });
+        tell({
+          type: 'destination.stuck',
+          destination,
+          reason: reason ?? '',
+          owed,
+          ...(one.estimated.includes('owed') && { estimated: true }),
+          lagSeconds,
+        });
       }
     }
   }

@@ -1,4 +1,4 @@
-import { db, numberOf } from '../builder.js';
+import { db, listOf, numberOf } from '../builder.js';
 import { differences, type Subscription, subscriptionOf } from '../destinations/changes.js';
 import { readDestinations } from '../destinations/registered.js';
 import { type Check, figure, MIGRATE, type Problem } from './check.js';
@@ -38,12 +38,12 @@ export const checkRelays: Check = async ({ on }) => {
   const unserved = await on.rows(
     db
       .selectFrom('status')
-      .select(['destination', numberOf('owed')])
+      .select(['destination', numberOf('owed'), listOf('estimated').as('estimated')])
       .where('state', '=', 'unserved')
       .orderBy('destination'),
   );
-  return unserved.map(({ destination, owed }) => ({
-    cause: `No relay serves "${destination}". Deliveries owed: ${figure(owed)}.`,
+  return unserved.map(({ destination, owed, estimated }) => ({
+    cause: `No relay serves "${destination}". Deliveries owed: ${estimated.includes('owed') ? 'about ' : ''}${figure(owed)}.`,
     remedy: `Start a relay that has it in its configuration, or run "ferrybox destinations remove ${destination}".`,
   }));
 };
