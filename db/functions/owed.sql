@@ -1,5 +1,5 @@
 -- What a destination is owed, without reading all of a long backlog. An owed delivery is in
--- deliveries_unusual, or else is as append() made it: ready, or waiting for its deliver_at.
+-- deliveries_unusual, or else is as append() makes a live one: ready, or waiting for its deliver_at.
 -- Each read asks for an order that only the intended index gives, as those that drain do.
 
 -- These three are inlined where they are called.
@@ -7,7 +7,7 @@ create function @schema@.unusual_deliveries(p_destination text) returns setof @s
 language sql stable as $$
   select * from @schema@.deliveries
   where destination = p_destination
-    and not processed and (held or num_nonnulls(failed_at, last_error) > 0 or due_at is distinct from retry_at)
+    and not processed and (history or held or num_nonnulls(failed_at, last_error) > 0 or due_at is distinct from retry_at)
 $$;
 
 create function @schema@.plainly_ready(p_destination text) returns setof @schema@.deliveries
@@ -15,6 +15,7 @@ language sql stable as $$
   select * from @schema@.deliveries
   where destination = p_destination
     and not processed and not held and failed_at is null and retry_at is null and due_at is null and last_error is null
+    and history is not true
 $$;
 
 create function @schema@.plainly_scheduled(p_destination text) returns setof @schema@.deliveries
@@ -40,8 +41,7 @@ begin
     union all
     (select d.retry_at, null from @schema@.plainly_scheduled(p_destination) d where d.retry_at <= now() order by d.retry_at limit 1)
     union all
-    -- An import queues with what was reset or backfilled, so this passes over those to look for one.
-    select null, oldest.event_seq from generate_series(0, 2 * @schema@.lane_count() - 1) queue, lateral (
+    select null, oldest.event_seq from generate_series(0, 2 * @schema@.lane_count() - 1, 2) queue, lateral (
       select d.event_seq from @schema@.plainly_ready(p_destination) d
       where d.lane = (queue / 2)::smallint and d.history between (queue % 2 = 1) and (queue % 2 = 1)
       order by d.history, d.event_seq limit 1) oldest
@@ -98,7 +98,7 @@ end
 $$;
 
 -- With p_most, owed, held and scheduled are estimated once they reach it, and are then named in "estimated".
--- All else is exact. Its cost grows only with the deliveries that have erred, and the history that has a due_at.
+-- All else is exact. Its cost grows only with the deliveries that have erred.
 create function @schema@.owed_to(
   p_destination text, p_most bigint default null,
   out owed bigint, out failed bigint, out held bigint, out retrying bigint, out scheduled bigint,

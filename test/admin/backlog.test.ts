@@ -110,9 +110,9 @@ test('every kind of delivery is counted, and can be the oldest', async () => {
   }
 });
 
-test('an append of any kind adds nothing to the index that the status reads', async () => {
+test('a live or scheduled event adds nothing to the index that the status reads', async () => {
   const { db } = await administered(destinations);
-  await db.rows(`select outbox.append('test', 'k', '{}'), outbox.append('test', 'k', '{}', origin => 'import'),
+  await db.rows(`select outbox.append('test', 'k', '{}'),
     outbox.append('test', null, '{}', deliver_at => ${TOMORROW})`);
   // Its first entry would give it a second page.
   expect(await db.value(`select pg_relation_size('outbox.deliveries_unusual')::int`)).toBe(8192);

@@ -119,7 +119,8 @@ export class Dispatcher implements Listener {
 
   async #look(): Promise<void> {
     const { term } = this.source;
-    const { work, swept } = await this.#findWork();
+    const askedAt = performance.now();
+    const { work, swept } = await this.#findWork(askedAt);
     if (work.term !== term.current?.id && !(await term.refresh())) return this.#stir();
 
     this.#lease.compare(work.roster);
@@ -133,7 +134,7 @@ export class Dispatcher implements Listener {
     this.#hand(work);
     if (work.stores) {
       const stores = new Map(work.stores.map((one) => [one.destination, one]));
-      for (const [name, keeper] of this.#keepers) keeper.polled(stores.get(name));
+      for (const [name, keeper] of this.#keepers) keeper.polled(stores.get(name), askedAt);
     }
     // After the wake-ups, so that drains which are running do not depend on the job queue.
     const waits = await this.jobs.ensure([DELIVER, ...jobsFor(work, this.source)]);
@@ -141,8 +142,7 @@ export class Dispatcher implements Listener {
   }
 
   /** Sweeps if it is time to. Otherwise it notices only new events and retries. */
-  async #findWork(): Promise<{ work: Work; swept: boolean }> {
-    const askedAt = performance.now();
+  async #findWork(askedAt: number): Promise<{ work: Work; swept: boolean }> {
     const { sweeps, timeoutMs } = this.#sweepPace.next(askedAt);
     // A row for every store is the one answer that grows with the destinations, so it is asked for less often with many.
     const stores = askedAt >= this.#storesAt;

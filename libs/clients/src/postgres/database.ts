@@ -92,7 +92,7 @@ export class Database {
 
   /** For a statement that no transaction may hold, such as a concurrent build of an index. */
   async outsideTransaction(sql: string, options: CallOptions): Promise<void> {
-    await this.#withClient(options, (client) => client.query(sql));
+    await this.#call(options, (call) => call.query(sql));
   }
 
   transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {

@@ -1,4 +1,4 @@
-import { describeError, pause, Trouble } from '#core';
+import { codeOf, describeError, pause, Trouble } from '#core';
 import { type DueEvent, Interlude, Outage, type Stamp } from '#core/sink';
 import type { Term } from '#store';
 import { StoreRecord, type StoreState } from '#store/delivering';
@@ -14,6 +14,7 @@ const LONGEST_PAUSE = 64;
 // A restart of the store is over sooner, and is not worth a report.
 const FAILED_LOOKS_TO_REPORT = 3;
 const LOOKS_WHILE_UNMARKED = 15;
+const LOCK_TIMEOUT = '55P03';
 
 /** A store's word that it has a batch. It holds once the source has counted it. */
 export interface Receipt {
@@ -62,7 +63,7 @@ export class Keeper {
   }
 
   /** What the dispatcher's look found in the source. */
-  polled(state: StoreState | undefined): void {
+  polled(state: StoreState | undefined, askedAt: number): void {
     const {
       store = null,
       batches = 0,
@@ -74,7 +75,8 @@ export class Keeper {
     this.#batches = Math.max(this.#batches, batches);
     this.#stopped = stopped;
     this.#unreachable = unreachable;
-    if (store !== this.#hold?.store) this.doubt();
+    // A look that began before the inspection ended may not have seen what that did.
+    if (this.#hold && askedAt > this.#hold.since && store !== this.#hold.store) this.doubt();
   }
 
   /** The store is inspected before the next batch. */
@@ -109,7 +111,14 @@ export class Keeper {
       const batches = some.map(({ batch }) => batch);
       // If the answer is lost, asking again would look like a store that gives a number twice.
       for (const receipt of some) receipt.counted = false;
-      if (!(await this.#record.count(this.source.gathering, hold.term, hold.store, batches))) {
+      const counts = await this.#record
+        .count(this.source.gathering, hold.term, hold.store, batches)
+        .catch((error: unknown) => {
+          if (codeOf(error) === LOCK_TIMEOUT)
+            for (const receipt of some) receipt.counted = undefined;
+          throw error;
+        });
+      if (!counts) {
         this.doubt();
         continue;
       }
