@@ -33,11 +33,12 @@ const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
 const MISSING_SCHEMA_OR_FUNCTION = ['3F000', '42883'];
 const INSUFFICIENT_PRIVILEGE = '42501';
 
-// With casts, because some drivers declare every string as text and every number as bigint. Through
+// Some drivers declare every string as text and every number as bigint, so they need casts. Through
 // text, because postgres.js encodes again what is bound to JSON or to a time.
-const APPEND =
-  'append($1, $2, $3::text::jsonb, $4::int, $5::uuid, $6::bigint, $7::text::jsonb, $8::text::timestamptz, $9, $10, $11::text::timestamptz)';
-const APPEND_MANY = 'append_many($1::text::jsonb)';
+const AS_JSON = '::text::jsonb';
+const AS_TIME = '::text::timestamptz';
+
+type Argument = readonly [value: unknown, cast?: string];
 
 // A busy client cannot know that it is in a transaction: a ROLLBACK may be queued ahead of this statement,
 // which would then commit on its own. Only a transaction that is older than the statement can have
@@ -86,14 +87,16 @@ export class Outbox {
 
   /** @internal The in-memory outbox replaces this. */
   protected async write(trx: Transaction, events: readonly NewEvent[]): Promise<string[]> {
-    const [call, values] =
+    const [name, given]: [string, Argument[]] =
       events.length === 1
-        ? [APPEND, argumentsOf(events[0] as NewEvent)]
-        : [APPEND_MANY, [batchJson(events)]];
+        ? ['append', argumentsOf(events[0] as NewEvent)]
+        : ['append_many', [[batchJson(events), AS_JSON]]];
     try {
       const joined = joinTransaction(trx);
-      const select = `select "${this.#schema}".${call} as id`;
-      if (isIdleInTransaction(joined)) return idsOf(await execute(joined, select, values));
+      const isIdlePg = isIdleInTransaction(joined);
+      const { list, values } = bind(given, !isIdlePg);
+      const select = `select "${this.#schema}".${name}(${list}) as id`;
+      if (isIdlePg) return idsOf(await execute(joined, select, values));
 
       const marked = [...values, randomUUID()];
       for (const guard of [firstTry, secondTry]) {
@@ -128,20 +131,29 @@ function explain(cause: unknown, schema: string): unknown {
   return outdatedSchema(schema, cause);
 }
 
-function argumentsOf(event: NewEvent): unknown[] {
+function argumentsOf(event: NewEvent): Argument[] {
   return [
-    event.type,
-    event.key,
-    event.payloadJson,
-    event.schemaVersion,
-    event.id,
-    event.expectedVersion,
-    event.metadataJson,
-    event.occurredAt,
-    event.tombstone,
-    event.origin,
-    event.deliverAt,
+    [event.type],
+    [event.key],
+    [event.payloadJson, AS_JSON],
+    [event.schemaVersion, '::int'],
+    [event.id, '::uuid'],
+    [event.expectedVersion, '::bigint'],
+    [event.metadataJson, AS_JSON],
+    [event.occurredAt, AS_TIME],
+    [event.tombstone || null],
+    [event.origin],
+    [event.deliverAt, AS_TIME],
   ];
+}
+
+/** The server plans the statement each time, and every cast adds to that. So a null has none, nor has pg. */
+function bind(given: readonly Argument[], withCasts: boolean): { list: string; values: unknown[] } {
+  const values: unknown[] = [];
+  const items = given.map(([value, cast = '']) =>
+    value === null ? 'null' : `$${values.push(value)}${withCasts ? cast : ''}`,
+  );
+  return { list: items.join(', '), values };
 }
 
 export function checkEvent(given: unknown): NewEvent {
