@@ -77,7 +77,10 @@ create function @schema@.append(
   origin text default null,
   deliver_at timestamptz default null
 ) returns uuid
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+-- Left to itself, PostgreSQL reads hundreds of destinations rather than their index, which is always
+-- in memory, and plans the search of more than that anew for every event.
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set random_page_cost = 0.4 set plan_cache_mode = force_generic_plan as $$
 #variable_conflict use_variable
 declare
   payload_bytes integer := coalesce(octet_length(payload::text), 0);
@@ -125,10 +128,6 @@ begin
     end if;
   end if;
 
-  id := coalesce(id, @schema@.new_event_id());
-  payload := coalesce(payload, 'null');
-  tombstone := coalesce(tombstone, false);
-
   -- The key's lock comes before the seq is drawn.
   if key is not null then
     insert into @schema@.keys as k (key, version) values (key, 1)
@@ -145,19 +144,30 @@ begin
     end if;
   end if;
 
-  insert into @schema@.events as e (
-    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
-  ) values (
-    id, type, schema_version, key, new_version + (select i.lift from @schema@.identity i),
-    payload, coalesce(metadata, '{}'), tombstone, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
-  )
-  on conflict on constraint events_id_key do nothing
-  returning e.seq into new_seq;
+  -- An id that is made here cannot be a repeat, and an insert costs less if it need not allow for one.
+  if id is null then
+    insert into @schema@.events as e (
+      id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+    ) values (
+      @schema@.new_event_id(), type, schema_version, key, new_version + (select i.lift from @schema@.identity i),
+      coalesce(payload, 'null'), coalesce(metadata, '{}'), tombstone is true, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    )
+    returning e.seq, e.id into new_seq, id;
+  else
+    insert into @schema@.events as e (
+      id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+    ) values (
+      id, type, schema_version, key, new_version + (select i.lift from @schema@.identity i),
+      coalesce(payload, 'null'), coalesce(metadata, '{}'), tombstone is true, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    )
+    on conflict on constraint events_id_key do nothing
+    returning e.seq into new_seq;
 
-  if new_seq is null then
-    perform @schema@.check_repeat(id, type, schema_version, key, payload, tombstone);
-    perform @schema@.fall_behind(key, new_version - 1);
-    return id;
+    if new_seq is null then
+      perform @schema@.check_repeat(id, type, schema_version, key, coalesce(payload, 'null'), tombstone is true);
+      perform @schema@.fall_behind(key, new_version - 1);
+      return id;
+    end if;
   end if;
 
   if expected_version <> new_version - 1 then
@@ -180,7 +190,7 @@ begin
   select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
     deliver_at, deliver_at, origin in ('import', 'load') is true
   from @schema@.destinations d
-  where @schema@.takes(d, type, origin);
+  where d.found_by && (array[type, '*'] collate "C") and @schema@.takes(d, type, origin);
 
   if not pg_try_advisory_xact_lock_shared(@schema@.bell()) then
     perform @schema@.ring_for(new_seq);

@@ -112,3 +112,33 @@ test('in a type pattern, only * is special', async () => {
     ),
   ).toEqual(taken);
 });
+
+test.each([100, 1000])(
+  'among %i destinations, it reads only those that may take the type',
+  async (count) => {
+    await db.rows(`
+    insert into outbox.destinations (name, types, start_from, side_effect, imports)
+    select name, types, 'beginning', false, true from (
+      select 'd' || n, array['type_' || n, 'other_' || n] from generate_series(1, ${count}) n
+      union all values ('wide', '{exact,type_*}'::text[]), ('elsewhere', '{order.*}'), ('none', '{}')
+    ) wanted (name, types);
+    analyze outbox.destinations`);
+    const writer = await db.begin();
+    // The arguments bring their collation into the function.
+    await writer.query(
+      `select outbox.append(type collate "POSIX", 'k', '{}') from unnest('{type_7,other_8,exact,unknown}'::text[]) type`,
+    );
+    const { rows } = await writer.query(
+      `select (seq_tup_read + idx_tup_fetch)::int as read from pg_stat_xact_user_tables where relid = 'outbox.destinations'::regclass`,
+    );
+    await writer.query('commit');
+
+    // The two with a pattern each time, and the two that are named.
+    expect(rows).toEqual([{ read: 4 * 2 + 2 }]);
+    expect(
+      await db.column(
+        `select type || ' ' || destination from outbox.events join outbox.deliveries on seq = event_seq order by seq, destination`,
+      ),
+    ).toEqual(['type_7 d7', 'type_7 wide', 'other_8 d8', 'exact wide']);
+  },
+);
