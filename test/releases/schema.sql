@@ -161,6 +161,8 @@ CREATE FUNCTION outbox.allow_changes(entry bigint) RETURNS text
 CREATE FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer DEFAULT 1, id uuid DEFAULT NULL::uuid, expected_version bigint DEFAULT NULL::bigint, metadata jsonb DEFAULT NULL::jsonb, occurred_at timestamp with time zone DEFAULT NULL::timestamp with time zone, tombstone boolean DEFAULT false, origin text DEFAULT NULL::text, deliver_at timestamp with time zone DEFAULT NULL::timestamp with time zone) RETURNS uuid
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
+    SET random_page_cost TO '0.4'
+    SET plan_cache_mode TO 'force_generic_plan'
     AS $_$
 #variable_conflict use_variable
 declare
@@ -209,10 +211,6 @@ begin
     end if;
   end if;
 
-  id := coalesce(id, "outbox".new_event_id());
-  payload := coalesce(payload, 'null');
-  tombstone := coalesce(tombstone, false);
-
   -- The key's lock comes before the seq is drawn.
   if key is not null then
     insert into "outbox".keys as k (key, version) values (key, 1)
@@ -229,19 +227,30 @@ begin
     end if;
   end if;
 
-  insert into "outbox".events as e (
-    id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
-  ) values (
-    id, type, schema_version, key, new_version + (select i.lift from "outbox".identity i),
-    payload, coalesce(metadata, '{}'), tombstone, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
-  )
-  on conflict on constraint events_id_key do nothing
-  returning e.seq into new_seq;
+  -- An id that is made here cannot be a repeat, and an insert costs less if it need not allow for one.
+  if id is null then
+    insert into "outbox".events as e (
+      id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+    ) values (
+      "outbox".new_event_id(), type, schema_version, key, new_version + (select i.lift from "outbox".identity i),
+      coalesce(payload, 'null'), coalesce(metadata, '{}'), tombstone is true, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    )
+    returning e.seq, e.id into new_seq, id;
+  else
+    insert into "outbox".events as e (
+      id, type, schema_version, key, key_version, payload, metadata, tombstone, origin, occurred_at, recorded_at
+    ) values (
+      id, type, schema_version, key, new_version + (select i.lift from "outbox".identity i),
+      coalesce(payload, 'null'), coalesce(metadata, '{}'), tombstone is true, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
+    )
+    on conflict on constraint events_id_key do nothing
+    returning e.seq into new_seq;
 
-  if new_seq is null then
-    perform "outbox".check_repeat(id, type, schema_version, key, payload, tombstone);
-    perform "outbox".fall_behind(key, new_version - 1);
-    return id;
+    if new_seq is null then
+      perform "outbox".check_repeat(id, type, schema_version, key, coalesce(payload, 'null'), tombstone is true);
+      perform "outbox".fall_behind(key, new_version - 1);
+      return id;
+    end if;
   end if;
 
   if expected_version <> new_version - 1 then
@@ -264,8 +273,11 @@ begin
   select d.name, new_seq, new_key_id, "outbox".lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
     deliver_at, deliver_at, origin in ('import', 'load') is true
   from "outbox".destinations d
-  where "outbox".takes(d, type, origin);
+  where d.found_by && (array[type, '*'] collate "C") and "outbox".takes(d, type, origin);
 
+  if not pg_try_advisory_xact_lock_shared("outbox".bell()) then
+    perform "outbox".ring_for(new_seq);
+  end if;
   return id;
 end
 $_$;
@@ -393,6 +405,7 @@ begin
   )
   insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, history)
   select name, seq, key_id, "outbox".lane_of(key_id, seq), bytes, true from takers, fresh;
+  perform "outbox".ring();
 
   return query
   select e.place::integer, coalesce(had.payload <> e.payload, false),
@@ -562,6 +575,14 @@ begin
   insert into "outbox".running values (new_id, coalesce(first_since_start, new_id), pg_postmaster_start_time());
 end
 $$;
+
+CREATE FUNCTION outbox.bell() RETURNS bigint
+    LANGUAGE sql IMMUTABLE
+    RETURN hashtextextended('ferrybox bell "outbox"'::text, (0)::bigint);
+
+CREATE FUNCTION outbox.bell_channel() RETURNS text
+    LANGUAGE sql IMMUTABLE
+    RETURN ('ferrybox_'::text || to_hex(outbox.bell()));
 
 CREATE FUNCTION outbox.book_call(p_destination text, p_milliseconds double precision, p_period_ms double precision, OUT booked boolean, OUT wait_ms double precision) RETURNS record
     LANGUAGE plpgsql
@@ -1226,7 +1247,7 @@ $$;
 
 CREATE FUNCTION outbox.count_batches(p_destination text, p_term bigint, p_store uuid, p_batches bigint[], p_allow_pruned boolean) RETURNS boolean
     LANGUAGE plpgsql
-    SET lock_timeout TO '4s'
+    SET lock_timeout TO '500ms'
     AS $$
 declare
   numbers int8multirange;
@@ -1248,6 +1269,27 @@ begin
   perform "outbox".request_refill(p_destination, lower(numbers) - 1, p_allow_pruned)
   from "outbox".stores where destination = p_destination and store = p_store;
   return false;
+end
+$$;
+
+CREATE FUNCTION outbox.count_waiting(p_destination text, p_most bigint, OUT owed bigint, OUT held bigint, OUT scheduled bigint) RETURNS record
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  select count(*) into held from (
+    select from "outbox".unusual_deliveries(p_destination) d
+    where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between true and true
+    order by d.held, d.due_at limit p_most) counted;
+  select held + count(*) into owed from (
+    (select from "outbox".unusual_deliveries(p_destination) d
+     where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between false and false order by d.held, d.due_at)
+    union all
+    (select from "outbox".plainly_scheduled(p_destination) d where d.retry_at <= now() order by d.retry_at)
+    union all
+    (select from "outbox".plainly_ready(p_destination) d order by d.lane, d.history)
+    limit p_most - held) counted;
+  select count(*) into scheduled from (
+    select from "outbox".plainly_scheduled(p_destination) d where d.retry_at > now() order by d.retry_at limit p_most) counted;
 end
 $$;
 
@@ -1327,6 +1369,43 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.due_destinations(p_sweep boolean) RETURNS TABLE(destination text, queues json, retry_ms double precision, to_free boolean, to_pass boolean)
+    LANGUAGE sql STABLE
+    AS $$
+  with recursive ready (destination, lane, history, seq) as (
+    select '' collate "C", (-1)::smallint, true, null::bigint where p_sweep
+    union all
+    select next.* from ready, lateral (
+      select d.destination, d.lane, d.history, d.event_seq from "outbox".deliveries d
+      where (d.destination, d.lane, d.history) > (ready.destination, ready.lane, ready.history)
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+      order by d.destination, d.lane, d.history, d.event_seq limit 1) next
+  ), retrying (destination, rank, retry_at) as (
+    select '' collate "C", -1, null::timestamptz
+    union all
+    select next.* from retrying, lateral (
+      select d.destination, "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id), d.retry_at from "outbox".deliveries d
+      where (d.destination, "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id)) > (retrying.destination, retrying.rank)
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is not null
+      order by 1, 2, 3 limit 1) next
+  ), holding (destination, processed) as (
+    select '' collate "C", true
+    union all
+    select next.* from holding, lateral (
+      select d.destination, d.processed from "outbox".deliveries d
+      where (d.destination, d.processed) > (holding.destination, holding.processed)
+        and d.holding and (d.processed or d.failed_at is not null)
+      order by 1, 2 limit 1) next
+  )
+  select destination, json_agg(array[queue, seq]) filter (where seq is not null),
+    date_part('epoch', min(retry_at) - now()) * 1000, bool_or(processed) is true, bool_or(not processed) is true
+  from (
+    select destination, "outbox".queue_of(lane, history) as queue, seq, null::timestamptz as retry_at, null::boolean as processed from ready
+    union all select destination, null, null, retry_at, null from retrying
+    union all select destination, null, null, null, processed from holding
+  ) found where destination <> '' group by destination
+$$;
+
 CREATE FUNCTION outbox.due_operations() RETURNS TABLE(id uuid, sink text, holder uuid)
     LANGUAGE sql STABLE
     AS $$
@@ -1387,9 +1466,10 @@ CREATE FUNCTION outbox.end_lease(p_lease uuid) RETURNS void
     LANGUAGE plpgsql
     AS $$
 begin
-  delete from "outbox".leases where id = p_lease;
   perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
+  delete from "outbox".leases where id = p_lease;
   update "outbox".lanes set lease = null where lease = p_lease;
+  perform "outbox".ring();
 end
 $$;
 
@@ -1448,6 +1528,32 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.estimate_waiting(p_destination text, p_pages integer, OUT owed bigint, OUT held bigint, OUT scheduled bigint) RETURNS record
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  enough constant integer := 8;
+  total constant bigint := pg_relation_size('"outbox".deliveries') / current_setting('block_size')::integer;
+  pages constant integer := least(p_pages, total);
+  stride constant numeric := total::numeric / pages;
+begin
+  select
+    case when count(nullif(c.owed, 0)) >= enough then round(sum(c.owed) * stride, -3) end,
+    case when count(nullif(c.held, 0)) >= enough then round(sum(c.held) * stride, -3) end,
+    case when count(nullif(c.scheduled, 0)) >= enough then round(sum(c.scheduled) * stride, -3) end
+  into owed, held, scheduled
+  -- Not at the same place in each stride, which could keep step with a pattern in the writes.
+  from generate_series(0, pages - 1) n, lateral (select floor((n + n * 0.618 % 1) * stride) offset 0) p (page), lateral (
+    select count(*) filter (where not later) as owed, count(*) filter (where d.held) as held, count(*) filter (where later) as scheduled
+    from (
+      select r.held, (r.retry_at = r.due_at and r.due_at > now()) is true as later from "outbox".deliveries r
+      where ctid >= format('(%s,0)', page)::tid and ctid < format('(%s,0)', page + 1)::tid
+        -- In a form that no index serves.
+        and case when not r.processed then r.destination = p_destination and r.failed_at is null and r.last_error is null end
+    ) d) c;
+end
+$$;
+
 CREATE FUNCTION outbox.event_snapshot(payload jsonb, metadata jsonb) RETURNS jsonb
     LANGUAGE sql STABLE
     RETURN CASE WHEN (metadata ? 'literals'::text) THEN (payload || jsonb_build_object('', (metadata -> 'literals'::text))) ELSE payload END;
@@ -1470,6 +1576,38 @@ CREATE FUNCTION outbox.fault_in(e outbox.loaded_event) RETURNS text
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN (num_nulls((e).id, (e).type, (e).schema_version, (e).payload, (e).metadata, (e).tombstone, (e).occurred_at, (e).recorded_at) > 0) THEN 'a field is missing'::text WHEN ((octet_length((e).type) < 1) OR (octet_length((e).type) > 255)) THEN 'type must be 1 to 255 bytes long'::text WHEN ((octet_length((e).key) < 1) OR (octet_length((e).key) > 1024)) THEN 'key must be 1 to 1024 bytes long'::text WHEN (((e).key IS NULL) <> ((e).key_version IS NULL)) THEN 'key and keyVersion must both be given, or both be null'::text WHEN (((e).key_version < 1) OR ((e).key_version > '9007199254740991'::bigint)) THEN 'keyVersion must be from 1 to 9007199254740991'::text WHEN ((e).schema_version < 1) THEN 'schemaVersion must be 1 or more'::text WHEN (((e).key IS NULL) AND (e).tombstone) THEN 'a tombstone needs a key'::text WHEN (((e).key IS NOT NULL) AND ((e).deliver_at IS NOT NULL)) THEN 'an event with deliverAt can have no key'::text WHEN ((LEAST((e).occurred_at, (e).recorded_at, (e).deliver_at) < '0001-01-01 00:00:00+00'::timestamp with time zone) OR (GREATEST((e).occurred_at, (e).recorded_at, (e).deliver_at) > '9999-12-31 23:59:59.999999+00'::timestamp with time zone)) THEN 'a time is outside the years 1 to 9999'::text WHEN (jsonb_typeof((e).metadata) <> 'object'::text) THEN 'metadata is not a JSON object'::text WHEN (((e).origin = 'erasure'::text) AND (((e).payload <> 'null'::jsonb) OR ((e).metadata <> '{}'::jsonb) OR ((e).tombstone <> true))) THEN 'an erased event must be a tombstone without payload and metadata'::text WHEN ((e).bytes <= 200) THEN NULL::text WHEN (((e).bytes > 4194304) AND (octet_length(((e).payload)::text) > 4194304)) THEN 'payload is over the limit of 4194304 bytes'::text WHEN (((e).bytes > 65536) AND outbox.is_metadata_too_long((e).metadata)) THEN 'metadata is over the limit of 65536 bytes'::text WHEN (((e).payload @? 'strict $.**{101}'::jsonpath) OR ((e).metadata @? 'strict $.**{101}'::jsonpath)) THEN 'it is nested past the limit of 100 levels'::text ELSE NULL::text END;
 
+CREATE FUNCTION outbox.find_arrivals(p_after bigint, p_gaps bigint[], OUT newest bigint, OUT gaps bigint[], OUT queues json) RETURNS record
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  seen bigint[] := array(select seq from "outbox".events where seq > p_after order by seq limit 200);
+begin
+  newest := coalesce(seen[cardinality(seen)], p_after);
+  gaps := p_gaps;
+  if p_gaps <> '{}' then
+    seen := seen || array(select seq from "outbox".events where seq = any (p_gaps));
+  end if;
+  if seen = '{}' then
+    return;
+  end if;
+  gaps := array(
+    select seq from unnest(p_gaps || array(select generate_series(greatest(p_after, newest - 200) + 1, newest))) seq
+    where seq > newest - 200 and seq <> all (seen));
+  select json_agg(json_build_array(destination, queue, seqs)) into queues from (
+    select d.destination, "outbox".queue_of(d.lane, d.history) as queue, array_agg(d.event_seq) as seqs
+    from unnest(seen) s (seq), lateral (select * from "outbox".deliveries where event_seq = s.seq offset 0) d
+    where not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+    group by 1, 2) arrived;
+end
+$$;
+
 CREATE FUNCTION outbox.find_crowding(p_lease uuid, p_destination text, p_queues integer[], p_starts bigint[], p_busy_keys bigint[], p_busy_seqs bigint[], p_moving boolean) RETURNS TABLE(blocker_seq bigint, first_seq bigint)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -1480,7 +1618,7 @@ CREATE FUNCTION outbox.find_crowding(p_lease uuid, p_destination text, p_queues 
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lanes_of(p_lease);
+  owned constant smallint[] := "outbox".lanes_of(p_lease, p_destination);
 begin
   return query
   with busy as materialized (
@@ -1507,7 +1645,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p_seen bigint) RETURNS TABLE(destination text, backfill boolean, refill boolean, due boolean, to_free boolean, unowned boolean, stopped boolean, unreachable boolean, store uuid, batches bigint, term bigint, newest_seq bigint, first_seqs json, operations json, spent_ms double precision)
+CREATE FUNCTION outbox.find_work(p_after bigint, p_gaps bigint[], p_sweep boolean, p_stores boolean, OUT newest bigint, OUT gaps bigint[], OUT queues json, OUT term bigint, OUT roster text, OUT due json, OUT backfills json, OUT refills json, OUT operations json, OUT spent_ms double precision, OUT stores json) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1517,46 +1655,31 @@ CREATE FUNCTION outbox.find_work(p_destinations text[], p_continues boolean[], p
     SET lock_timeout TO '4s'
     AS $$
 declare
-  newest constant bigint := coalesce((select max(seq) from "outbox".events), 0);
-  term_now constant bigint := (select id from "outbox".current_term());
-  operations_due json;
+  began constant timestamptz := clock_timestamp();
 begin
-  -- Apart, so that an ordinary poll does not depend on the table of relays.
+  term := (select id from "outbox".current_term());
+  newest := coalesce((select max(seq) from "outbox".events), 0);
+  select * into newest, gaps, queues
+  from "outbox".find_arrivals(greatest(least(p_after, newest), case when p_sweep then newest - 200 end), p_gaps);
+
+  select json_agg(w) into due from (
+    select d.*, "outbox".is_open(d.destination) as open, "outbox".is_stopped(d.destination) as stopped
+    from "outbox".due_destinations(p_sweep) d) w;
+  spent_ms := date_part('epoch', clock_timestamp() - began) * 1000;
+
+  roster := "outbox".roster();
+  backfills := (select json_agg(destination) from "outbox".backfills);
+  refills := (select json_agg(destination) from "outbox".stores where reset_seq is not null);
+  -- Apart, so that an ordinary look does not depend on the table of relays.
   if exists (select from "outbox".operations where state = 'running') then
-    operations_due := (select json_agg(o) from "outbox".due_operations() o);
+    operations := (select coalesce(json_agg(o), '[]') from "outbox".due_operations() o);
   end if;
-  return query
-  select
-    w.name,
-    exists (select from "outbox".backfills b where b.destination = w.name),
-    kept.reset_seq is not null,
-    (coalesce(newest <> p_seen, sweep.firsts is not null) or "outbox".has_due_retry(w.name))
-      and "outbox".is_open(w.name),
-    (select true from "outbox".deliveries d
-     where d.destination = w.name and d.processed >= (not w.continues)
-       and d.holding and (d.processed or d.failed_at is not null)
-     order by d.processed limit 1) is not null,
-    exists (
-      select from "outbox".lanes l
-      where l.destination = w.name and not exists (
-        select from "outbox".leases s where s.id = l.lease and s.expires_at > now())),
-    kept.destination is not null and "outbox".is_stopped(w.name), kept.unreachable is not null,
-    kept.store, kept.batches, term_now,
-    newest, sweep.firsts, case when w.name = p_destinations[1] then operations_due end,
-    date_part('epoch', clock_timestamp() - statement_timestamp()) * 1000
-  from unnest(p_destinations, p_continues) w (name, continues)
-    left join lateral (select * from "outbox".stores s where s.destination = w.name offset 0) kept on true, lateral (
-    with recursive firsts (lane, history, seq) as (
-      select (-1)::smallint, true, null::bigint where p_seen is null
-      union all
-      select next.* from firsts, lateral (
-        select d.lane, d.history, d.event_seq from "outbox".deliveries d
-        where d.destination = w.name and (d.lane, d.history) > (firsts.lane, firsts.history)
-          and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-        order by d.lane, d.history, d.event_seq limit 1) next
-    )
-    select json_agg(array["outbox".queue_of(f.lane, f.history), f.seq]) as firsts from firsts f where f.lane >= 0
-  ) sweep;
+  if p_stores then
+    select coalesce(json_agg(s), '[]') into stores from (
+      select s.destination, s.store, s.batches, s.unreachable is not null as unreachable, s.gap_seqs is not null as gap,
+        d.paused_at is not null or d.leaving or d.name in (select successor from "outbox".destinations where successor is not null) as stopped
+      from "outbox".stores s join "outbox".destinations d on d.name = s.destination) s;
+  end if;
 end
 $$;
 
@@ -1756,7 +1879,7 @@ CREATE FUNCTION outbox.free_deliveries(p_lease uuid, p_destination text, p_conti
     AS $$
 declare
   window_size constant integer := 1000;
-  owned constant smallint[] := "outbox".lock_lanes(p_lease);
+  owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   blocker record;
   queue bigint[];
   locked tid[];
@@ -1984,13 +2107,12 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.heartbeat(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[], p_leases uuid[], p_runs uuid[], p_milliseconds integer, OUT standings json, OUT lost json, OUT stepped_back boolean, OUT report_error text) RETURNS record
+CREATE FUNCTION outbox.heartbeat(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[], p_lease uuid, p_runs uuid[], p_milliseconds integer, OUT renewed boolean, OUT roster text, OUT lost json, OUT rings boolean, OUT stepped_back boolean, OUT report_error text) RETURNS record
     LANGUAGE plpgsql
     SET jit TO 'off'
     AS $$
 declare
   length constant interval := p_milliseconds * interval '1 millisecond';
-  renewed uuid[];
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
   perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
@@ -2013,26 +2135,18 @@ begin
     end;
   end if;
 
-  if p_leases <> '{}' then
+  if p_lease is not null then
     begin
-      with kept as (
-        update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
-        where id = any (array(
-          select id from "outbox".leases where id = any (p_leases) and expires_at > clock_timestamp() for update skip locked))
-        returning id)
-      select array_agg(id) into renewed from kept;
-
-      select json_object_agg(s.id, json_build_object('share', s.share, 'owned', l.owned, 'mayClaim',
-        clock_timestamp() not between s.last_renewal and s.first_expiry or (l.free and cardinality(l.owned) < s.share)))
-      into standings
-      from "outbox".lease_shares() s, lateral (
-        select coalesce(array_agg(lane order by lane) filter (where lease = s.id), '{}') as owned, bool_or(lease is null) as free
-        from "outbox".lanes where destination = s.destination) l
-      where s.id = any (renewed);
+      update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length
+      where id = (select id from "outbox".leases where id = p_lease and expires_at > clock_timestamp() for update skip locked);
+      renewed := found;
+      roster := "outbox".roster();
     exception when others then
       -- The relay goes on to renew_lease(), which waits longer.
+      renewed := false;
     end;
   end if;
+  rings := not pg_try_advisory_xact_lock_shared("outbox".bell());
 end
 $$;
 
@@ -2088,7 +2202,7 @@ CREATE FUNCTION outbox.hold_deliveries(p_lease uuid, p_destination text, p_block
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lock_lanes(p_lease);
+  owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   blocker "outbox".deliveries;
   total integer := 0;
   marked integer;
@@ -2263,6 +2377,11 @@ CREATE TABLE outbox.destinations (
     former_names text[] DEFAULT '{}'::text[] NOT NULL,
     dropped_types text[] DEFAULT '{}'::text[] NOT NULL,
     stopped_at timestamp with time zone,
+    found_by text[] GENERATED ALWAYS AS (
+CASE
+    WHEN (strpos((jsonb_object(types, types))::text, '*'::text) > 0) THEN '{*}'::text[]
+    ELSE types
+END) STORED NOT NULL COLLATE pg_catalog."C",
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
 
@@ -2427,15 +2546,29 @@ CREATE FUNCTION outbox.lane_of(key_id bigint, seq bigint) RETURNS smallint
     LANGUAGE sql IMMUTABLE
     RETURN ((hashint8(COALESCE(key_id, seq)) & (outbox.lane_count() - 1)))::smallint;
 
-CREATE FUNCTION outbox.lanes_of(p_lease uuid) RETURNS smallint[]
+CREATE FUNCTION outbox.lanes_of(p_lease uuid, p_destination text) RETURNS smallint[]
     LANGUAGE plpgsql STABLE
     AS $$
 begin
   return array(
-    select l.lane
-    from "outbox".leases s join "outbox".lanes l on l.destination = s.destination and l.lease = s.id
-    where s.id = p_lease and s.expires_at > clock_timestamp());
+    select lane from "outbox".lanes
+    where destination = p_destination and lease = (select id from "outbox".leases where id = p_lease and expires_at > clock_timestamp()));
 end
+$$;
+
+CREATE FUNCTION outbox.last_ready(p_destination text, p_queues integer[]) RETURNS bigint
+    LANGUAGE sql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    SET jit TO 'off'
+    AS $$
+  select max(newest.event_seq) from unnest(p_queues) q (queue), lateral (
+    select d.event_seq from "outbox".deliveries d
+    where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
+      and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
+      and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+    order by d.history desc, d.event_seq desc limit 1) newest
 $$;
 
 CREATE FUNCTION outbox.last_version(p_key text, OUT id bigint, OUT version bigint) RETURNS record
@@ -2452,14 +2585,12 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.lease_shares() RETURNS TABLE(id uuid, destination text, share integer, last_renewal timestamp with time zone, first_expiry timestamp with time zone)
-    LANGUAGE sql STABLE
+CREATE FUNCTION outbox.leave_bell() RETURNS void
+    LANGUAGE plpgsql
     AS $$
-  select id, destination,
-    ("outbox".lane_count() / count(*) over w)::integer + (row_number() over w <= "outbox".lane_count() % count(*) over w)::integer,
-    max(renewed_at) over w, min(expires_at) over w
-  from "outbox".leases
-  window w as (partition by destination order by id rows between unbounded preceding and unbounded following)
+begin
+  perform pg_advisory_unlock_all(), set_config('lock_timeout', '100ms', true), pg_notify("outbox".bell_channel(), 'moved');
+end
 $$;
 
 CREATE FUNCTION outbox.legible(p_text text) RETURNS text
@@ -2568,12 +2699,13 @@ CREATE FUNCTION outbox.lock_history() RETURNS void
     LANGUAGE sql
     RETURN pg_advisory_xact_lock(hashtextextended('ferrybox history "outbox"'::text, (0)::bigint));
 
-CREATE FUNCTION outbox.lock_lanes(p_lease uuid) RETURNS smallint[]
+CREATE FUNCTION outbox.lock_lanes(p_lease uuid, p_destination text) RETURNS smallint[]
     LANGUAGE plpgsql
     AS $$
 begin
-  perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
-  return "outbox".lanes_of(p_lease);
+  perform pg_advisory_xact_lock_shared(uuid_hash_extended(p_lease, 0)),
+    pg_advisory_xact_lock(hashtextextended(p_destination, uuid_hash_extended(p_lease, 0)));
+  return "outbox".lanes_of(p_lease, p_destination);
 end
 $$;
 
@@ -2688,7 +2820,7 @@ CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint,
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lanes_of(p_lease);
+  owned constant smallint[] := "outbox".lanes_of(p_lease, p_destination);
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
@@ -2743,6 +2875,10 @@ CREATE FUNCTION outbox.newest_event(p_key text) RETURNS SETOF outbox.events
     AS $$
   select * from "outbox".events where key = p_key order by key_version desc limit 1
 $$;
+
+CREATE FUNCTION outbox.not_gone(p_gone jsonb, p_key_id bigint, p_measure text, p_before bigint) RETURNS int8multirange
+    LANGUAGE sql STABLE
+    RETURN (multirange(int8range((0)::bigint, p_before)) - COALESCE((((p_gone -> (p_key_id)::text) ->> p_measure))::int8multirange, '{}'::int8multirange));
 
 CREATE FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch bigint) RETURNS void
     LANGUAGE plpgsql SECURITY DEFINER
@@ -2832,9 +2968,17 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.oldest_first(p_seqs bigint[]) RETURNS bigint[]
+CREATE TABLE outbox.keys (
+    id bigint NOT NULL,
+    version bigint NOT NULL,
+    behind boolean DEFAULT false NOT NULL,
+    key text NOT NULL COLLATE pg_catalog."C"
+)
+WITH (fillfactor='80');
+
+CREATE FUNCTION outbox.oldest_first(p_seqs bigint[], p_gone jsonb) RETURNS bigint[]
     LANGUAGE sql STABLE
-    RETURN ARRAY(WITH chosen AS MATERIALIZED (SELECT e.seq, e.key, e.key_version, outbox.is_mirrored(e.seq) AS mirrored FROM unnest(oldest_first.p_seqs) s(seq), LATERAL (SELECT events.seq, events.key, events.key_version FROM outbox.events WHERE (events.seq = s.seq) OFFSET 0) e), staying AS MATERIALIZED (SELECT k.key, older.key_version FROM (SELECT chosen.key, max(chosen.key_version) AS newest FROM chosen WHERE chosen.mirrored GROUP BY chosen.key) k, LATERAL (SELECT e.key_version FROM outbox.events e WHERE ((e.key = k.key) AND (e.key_version < k.newest) AND (NOT (e.seq IN (SELECT chosen.seq FROM chosen))) AND outbox.is_mirrored(e.seq)) ORDER BY e.key_version LIMIT 1) older) SELECT c.seq FROM chosen c WHERE (NOT (c.mirrored AND (EXISTS (SELECT FROM staying s WHERE ((s.key = c.key) AND (s.key_version < c.key_version)))))));
+    RETURN ARRAY(WITH chosen AS MATERIALIZED (SELECT e.seq, e.key, e.key_version, outbox.is_mirrored(e.seq) AS mirrored FROM unnest(oldest_first.p_seqs) s(seq), LATERAL (SELECT events.seq, events.key, events.key_version FROM outbox.events WHERE (events.seq = s.seq) OFFSET 0) e) SELECT chosen.seq FROM chosen WHERE (NOT chosen.mirrored) UNION ALL SELECT taken.seq FROM (SELECT chosen.key, array_agg(chosen.seq) AS seqs, max(chosen.key_version) AS newest FROM chosen WHERE chosen.mirrored GROUP BY chosen.key) of_key, LATERAL (SELECT min(older.seq) AS seq FROM (SELECT keys.id FROM outbox.keys WHERE (keys.key = of_key.key) OFFSET 0) k, LATERAL unnest(outbox.not_gone(oldest_first.p_gone, k.id, 'versions'::text, of_key.newest)) span(span), LATERAL (SELECT e.seq FROM outbox.events e WHERE ((e.key = of_key.key) AND (e.key_version >= lower(span.span)) AND (e.key_version < upper(span.span)) AND (NOT (e.seq IN (SELECT chosen.seq FROM chosen))) AND outbox.is_mirrored(e.seq)) ORDER BY e.key_version LIMIT 1) older) staying, LATERAL unnest(of_key.seqs) taken(seq) WHERE (taken.seq <= COALESCE(staying.seq, taken.seq)));
 
 CREATE FUNCTION outbox.oldest_writer() RETURNS xid8
     LANGUAGE plpgsql
@@ -2929,31 +3073,71 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.owed_to(p_destination text, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean) RETURNS record
+CREATE FUNCTION outbox.owed_to(p_destination text, p_most bigint DEFAULT NULL::bigint, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean, OUT estimated text[]) RETURNS record
     LANGUAGE plpgsql STABLE SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    SET enable_incremental_sort TO 'off'
     SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
     AS $$
 declare
   oldest_seq bigint;
   error_seq bigint;
+  waiting record;
+  counted record;
+  guessed record;
+  most bigint := (p_most + 4) / 5;
+  pages integer := 96;
 begin
-  select
-    count(*) filter (where not later), count(d.failed_at), count(*) filter (where d.held),
-    count(d.last_error) filter (where d.failed_at is null and not d.held), count(*) filter (where later),
-    min(d.due_at) filter (where not later), min(d.event_seq) filter (where d.due_at is null),
-    coalesce(
-      min(d.event_seq) filter (where d.outage),
-      min(d.event_seq) filter (where d.failed_at is not null),
-      min(d.event_seq) filter (where d.last_error is not null))
-  into owed, failed, held, retrying, scheduled, owed_since, oldest_seq, error_seq
-  from "outbox".deliveries d, lateral (select (d.retry_at is not null and d.due_at > now()) is true) l (later)
-  where d.destination = p_destination and not d.processed;
+  perform from "outbox".deliveries d where d.destination = p_destination and not d.processed order by d.key_id limit 1;
+  if not found then
+    select 0, 0, 0, 0, 0, '{}' into owed, failed, held, retrying, scheduled, estimated;
+    return;
+  end if;
 
-  owed_since := least(owed_since, (select recorded_at from "outbox".events where seq = oldest_seq));
+  select
+    count(*), count(d.failed_at), count(*) filter (where d.held), count(*) filter (where d.failed_at is null and not d.held),
+    min(d.due_at), min(d.event_seq) filter (where d.due_at is null),
+    coalesce(min(d.event_seq) filter (where d.outage), min(d.event_seq) filter (where d.failed_at is not null), min(d.event_seq))
+  into owed, failed, held, retrying, owed_since, oldest_seq, error_seq
+  from (
+    select u.event_seq, u.failed_at, u.held, u.due_at, u.outage from "outbox".unusual_deliveries(p_destination) u
+    where num_nonnulls(u.failed_at, u.last_error) > 0 order by num_nonnulls(u.failed_at, u.last_error)) d;
   select d.last_error, d.outage into error, outage
   from "outbox".deliveries d where d.event_seq = error_seq and d.destination = p_destination;
+
+  waiting := "outbox".waiting_since(p_destination);
+  owed_since := least(owed_since, waiting.due_at, (select recorded_at from "outbox".events where seq = least(oldest_seq, waiting.seq)));
+
+  -- A backlog can be too small a part of the table for a sample to find. Then both ways are tried further.
+  loop
+    counted := "outbox".count_waiting(p_destination, most);
+    estimated := array_remove(array[
+      case when counted.owed >= most then 'owed' end,
+      case when counted.held >= most then 'held' end,
+      case when counted.scheduled >= most then 'scheduled' end], null);
+    exit when estimated = '{}';
+
+    guessed := "outbox".estimate_waiting(p_destination, pages);
+    -- Before p_most are counted, only a sample that shows ten times as many settles it.
+    if (
+      select bool_and((to_jsonb(guessed) ->> name)::bigint >= case when most < p_most then 10 * p_most else 0 end is true)
+      from unnest(estimated) name
+    ) then
+      counted.held := greatest(counted.held, case when 'held' = any (estimated) then guessed.held end);
+      counted.owed := greatest(counted.owed, case when 'owed' = any (estimated) then guessed.owed end);
+      counted.scheduled := greatest(counted.scheduled, case when 'scheduled' = any (estimated) then guessed.scheduled end);
+      exit;
+    end if;
+    most := 5 * most;
+    pages := 3 * pages;
+  end loop;
+  owed := owed + counted.owed;
+  held := held + counted.held;
+  scheduled := counted.scheduled;
 end
 $$;
 
@@ -3000,7 +3184,24 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.prunable(p_seqs bigint[], p_compact boolean) RETURNS bigint[]
+CREATE FUNCTION outbox.plainly_ready(p_destination text) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries
+  where destination = p_destination
+    and not processed and not held and failed_at is null and retry_at is null and due_at is null and last_error is null
+    and history is not true
+$$;
+
+CREATE FUNCTION outbox.plainly_scheduled(p_destination text) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries
+  where destination = p_destination and "outbox".retry_rank(outage, attempts, last_error, key_id) = 1
+    and not processed and not held and failed_at is null and retry_at = due_at
+$$;
+
+CREATE FUNCTION outbox.prunable(p_seqs bigint[], p_compact boolean, p_gone jsonb DEFAULT NULL::jsonb) RETURNS bigint[]
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -3015,27 +3216,33 @@ declare
   names constant text[] := array(select name from "outbox".destinations);
 begin
   return array(
-    select e.seq
-    from unnest(p_seqs) s (seq),
-      lateral (select seq, key, key_version, type from "outbox".events where seq = s.seq offset 0) e
-      left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
-    where e.seq <= coalesce(wanted_after, e.seq)
-      -- A row that is still holding is the only sign that others wait to be freed.
-      and not exists (select from "outbox".deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
-      -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
-      and not exists (
-        select from unnest(names) n (name), lateral (
-          select from "outbox".deliveries d
-          where d.destination = n.name and d.key_id between k.id and k.id and d.event_seq < e.seq and not d.processed
-          order by d.key_id, d.event_seq limit 1) earlier)
-      and (not p_compact or exists (
-        select from "outbox".events newer
-        where newer.key = e.key and newer.key_version > e.key_version and newer.type = e.type
-        order by newer.key_version offset 0)));
+    select free.seq
+    from (
+      select e.key, array_agg(e.seq) as seqs, max(e.seq) as newest
+      from unnest(p_seqs) s (seq), lateral (select seq, key, key_version, type from "outbox".events where seq = s.seq offset 0) e
+      where e.seq <= coalesce(wanted_after, e.seq)
+        -- A row that is still holding is the only sign that others wait to be freed.
+        and not exists (select from "outbox".deliveries d where d.event_seq = e.seq and (not d.processed or d.holding) offset 0)
+        and (not p_compact or exists (
+          select from "outbox".events newer
+          where newer.key = e.key and newer.key_version > e.key_version and newer.type = e.type
+          order by newer.key_version offset 0))
+      group by e.key
+    ) of_key, lateral (
+      select min(first.event_seq) as seq
+      from (select id from "outbox".keys where key = of_key.key offset 0) k,
+        unnest("outbox".not_gone(p_gone, k.id, 'seqs', of_key.newest)) span, unnest(names) n (name), lateral (
+          select d.event_seq from "outbox".deliveries d
+          where d.destination = n.name and d.key_id between k.id and k.id
+            and d.event_seq >= lower(span) and d.event_seq < upper(span) and not d.processed
+          order by d.key_id, d.event_seq limit 1) first
+    ) owed, unnest(of_key.seqs) free (seq)
+    -- What follows an owed event stays too, or a mirror that is refilled would end at the older one.
+    where free.seq <= coalesce(owed.seq, free.seq));
 end
 $$;
 
-CREATE FUNCTION outbox.prune(p_seqs bigint[], p_compact boolean DEFAULT false) RETURNS integer
+CREATE FUNCTION outbox.prune(p_seqs bigint[], p_compact boolean DEFAULT false, p_gone jsonb DEFAULT NULL::jsonb) RETURNS integer
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -3052,13 +3259,15 @@ begin
   if exists (select from "outbox".destinations where leaving) then
     return 0;
   end if;
+  -- Apart, as the planner would also call it to learn how many rows unnest() gives.
+  seqs := "outbox".prunable(p_seqs, p_compact, p_gone);
   seqs := array(
-    select distinct s.seq from unnest("outbox".prunable(p_seqs, p_compact)) s (seq)
+    select distinct s.seq from unnest(seqs) s (seq)
     where (select count(*) from "outbox".deliveries where event_seq = s.seq) = (
       select count(*) filter (where locked.processed and not locked.holding) from (
         select processed, holding from "outbox".deliveries where event_seq = s.seq for update skip locked) locked));
   if not p_compact and exists (select from "outbox".destinations where keeps = 'mirror') then
-    seqs := "outbox".oldest_first(seqs);
+    seqs := "outbox".oldest_first(seqs, p_gone);
   end if;
   if seqs = '{}' then
     return 0;
@@ -3110,7 +3319,7 @@ CREATE FUNCTION outbox.put_off(p_lease uuid, p_destination text, p_seqs bigint[]
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lock_lanes(p_lease);
+  owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   marked integer;
 begin
   update "outbox".deliveries d set outage = false, retry_at = clock_timestamp() + (
@@ -3189,7 +3398,7 @@ CREATE FUNCTION outbox.read_checkpoint(p_id text) RETURNS json
     SET search_path TO 'pg_catalog', 'pg_temp'
     RETURN (SELECT json_build_object('position', checkpoints."position", 'rows', checkpoints.rows) AS json_build_object FROM outbox.checkpoints WHERE (checkpoints.id = read_checkpoint.p_id));
 
-CREATE FUNCTION outbox.read_deliveries(p_lease uuid, p_destination text, p_term bigint, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean, p_rows integer, p_history_rows integer, p_last_rank integer, p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]) RETURNS TABLE(seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json, id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text, tombstone boolean, origin text, occurred_at text, recorded_at text, epoch double precision)
+CREATE FUNCTION outbox.read_deliveries(p_lease uuid, p_destination text, p_term bigint, p_lanes smallint[], p_queues integer[], p_starts bigint[], p_continue boolean, p_rows integer, p_history_rows integer, p_retry_rows integer[], p_bytes integer, p_busy_keys bigint[], p_busy_seqs bigint[]) RETURNS TABLE(seq bigint, previous_seq bigint, key_id bigint, queue integer, generation integer, bytes integer, state json, id uuid, type text, schema_version integer, key text, key_version bigint, payload text, metadata text, tombstone boolean, origin text, occurred_at text, recorded_at text, epoch double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -3226,7 +3435,7 @@ begin
     return;
   end if;
 
-  p_lanes := array(select owned from unnest("outbox".lanes_of(p_lease)) owned where owned = any (p_lanes));
+  p_lanes := array(select owned from unnest("outbox".lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
     p_rows := greatest(1, p_rows - p_history_rows);
@@ -3242,14 +3451,14 @@ begin
       limit 1 + case when q.queue % 2 = 0 then p_rows / live_queues else p_history_rows / history_queues end) idle
     where q.queue / 2 = any (p_lanes)
   ), retries as (
-    select due.* from generate_series(0, p_last_rank) r (rank), lateral (
+    select due.* from unnest(p_retry_rows) with ordinality r (most, place), lateral (
       select * from "outbox".deliveries d
-      where d.destination = p_destination and "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank and d.retry_at <= now()
+      where d.destination = p_destination and "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.place::integer - 1 and d.retry_at <= now()
         and not d.processed and not d.held and d.failed_at is null
         and d.lane = any (p_lanes)
         and d.event_seq not in (select unnest(p_busy_seqs))
         and coalesce(d.key_id, 0) not in (select unnest(p_busy_keys))
-      order by d.retry_at limit (p_rows + 1) / 2) due
+      order by d.retry_at limit r.most) due
     limit (p_rows + 1) / 2
   ), batch as (
     select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
@@ -3331,6 +3540,8 @@ begin
   if p_seqs is not null then
     perform "outbox".list_audited(whole, p_action, p_destination, p_seqs);
   end if;
+  -- Whatever an operator does may give the relays work.
+  perform "outbox".ring();
   return entry;
 end
 $$;
@@ -3368,7 +3579,7 @@ CREATE FUNCTION outbox.record_confirmations(p_lease uuid, p_destination text, p_
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lock_lanes(p_lease);
+  owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
 begin
@@ -3418,7 +3629,7 @@ CREATE FUNCTION outbox.record_errors(p_lease uuid, p_destination text, p_term bi
     SET lock_timeout TO '4s'
     AS $$
 declare
-  owned constant smallint[] := "outbox".lock_lanes(p_lease);
+  owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   asked bigint[];
   written bigint[];
 begin
@@ -3590,64 +3801,67 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.renew_lease(p_lease uuid, p_destination text, p_milliseconds integer, p_give_up smallint[], OUT renewed boolean, OUT share integer, OUT owned smallint[], OUT after_crash boolean) RETURNS record
+CREATE FUNCTION outbox.renew_lease(p_lease uuid, p_destinations text[], p_milliseconds integer, p_give_up_of text[], p_give_up smallint[], OUT renewed boolean, OUT roster text, OUT shares json) RETURNS record
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
     AS $$
 declare
   expired uuid;
-  asked_at constant timestamptz := clock_timestamp();
+  moved boolean;
   length constant interval := p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
-  perform set_config('synchronous_commit', 'off', true);
+  perform set_config('synchronous_commit', 'off', true), pg_advisory_xact_lock(hashtextextended('ferrybox lanes "outbox"', 0));
   -- A lease that was renewed in the future is from before the clock stepped back. Its time starts again.
-  update "outbox".leases set renewed_at = asked_at, expires_at = clock_timestamp() + (expires_at - renewed_at)
-  where id in (
-    select id from "outbox".leases where destination = p_destination and renewed_at > clock_timestamp()
-    for update skip locked);
+  update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + (expires_at - renewed_at)
+  where id in (select id from "outbox".leases where renewed_at > clock_timestamp() for update skip locked);
 
-  for expired in
-    select id from "outbox".leases
-    where destination = p_destination and expires_at <= clock_timestamp()
-    for update skip locked
-  loop
+  for expired in select id from "outbox".leases where expires_at <= clock_timestamp() for update skip locked loop
     continue when not pg_try_advisory_xact_lock(uuid_hash_extended(expired, 0));
-    update "outbox".lanes set lease = null, abandoned = true
-    where destination = p_destination and lease = expired;
+    update "outbox".lanes set lease = null, abandoned = true where lease = expired;
     delete from "outbox".leases where id = expired;
   end loop;
-
-  -- Not from asked_at, which could take back what a heartbeat has added since.
-  update "outbox".leases set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length where id = p_lease;
-  renewed := found;
-  if not renewed then
-    insert into "outbox".leases (id, destination, renewed_at, expires_at) values (p_lease, p_destination, asked_at, asked_at + length);
-  end if;
 
   if p_give_up <> '{}' then
     perform pg_advisory_xact_lock(uuid_hash_extended(p_lease, 0));
     update "outbox".lanes set lease = null
-    where destination = p_destination and lease = p_lease and lane = any (p_give_up);
+    where lease = p_lease and (destination, lane) in (select * from unnest(p_give_up_of, p_give_up));
   end if;
 
-  select s.share into share from "outbox".lease_shares() s where s.destination = p_destination and s.id = p_lease;
+  moved := p_give_up <> '{}' or not exists (select from "outbox".leases where id = p_lease and destinations = p_destinations);
+  update "outbox".leases
+  set renewed_at = clock_timestamp(), expires_at = clock_timestamp() + length, destinations = p_destinations, moves = moves + moved::integer
+  where id = p_lease;
+  renewed := found;
+  if not renewed then
+    insert into "outbox".leases (id, destinations, renewed_at, expires_at) values (p_lease, p_destinations, clock_timestamp(), clock_timestamp() + length);
+  end if;
+  if moved then
+    perform "outbox".ring();
+  end if;
+  roster := "outbox".roster();
 
-  with free as materialized (
-    select lane, abandoned from "outbox".lanes
-    where destination = p_destination and lease is null
-    order by lane
-    limit greatest(0, share - (
-      select count(*) from "outbox".lanes where destination = p_destination and lease = p_lease))
-    for update skip locked
+  with fair as (
+    select l.id, served.name, "outbox".lane_count() / count(*) over w + (row_number() over w <= "outbox".lane_count() % count(*) over w)::integer as share
+    from "outbox".leases l, unnest(l.destinations) served (name)
+    window w as (partition by served.name order by l.id rows between unbounded preceding and unbounded following)
+  ), mine as materialized (
+    select d.name, case when d.leaving then 0 else coalesce(f.share, 0) end as share,
+      array(select lane from "outbox".lanes where destination = d.name and lease = p_lease) as owned
+    from "outbox".destinations d left join (select * from fair where id = p_lease) f on f.name = d.name
+  ), claims as materialized (
+    select m.*, free.* from mine m, lateral (
+      select array_agg(lane) as claimed, array_agg(address) as addresses, bool_or(abandoned) as after_crash from (
+        select ctid as address, lane, abandoned from "outbox".lanes where destination = m.name and lease is null
+        order by lane limit greatest(0, m.share - cardinality(m.owned)) for update skip locked) locked) free
   ), claimed as (
-    update "outbox".lanes l set lease = p_lease, abandoned = false
-    from free where l.destination = p_destination and l.lane = free.lane
+    update "outbox".lanes set lease = p_lease, abandoned = false where ctid = any (array(select unnest(addresses) from claims))
   )
-  select coalesce(bool_or(abandoned), false) into after_crash from free;
-
-  owned := array(
-    select lane from "outbox".lanes where destination = p_destination and lease = p_lease order by lane);
+  select coalesce(json_agg(json_build_object(
+    'destination', name, 'share', share, 'lanes', array(select unnest(owned || claimed) order by 1), 'afterCrash', after_crash is true)), '[]')
+  into shares from claims where share > 0 or owned <> '{}';
 end
 $$;
 
@@ -3956,6 +4170,38 @@ CREATE FUNCTION outbox.retry_rank(outage boolean, attempts integer, last_error t
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN outage THEN 0 WHEN ((last_error IS NULL) AND (key_id IS NULL)) THEN 1 WHEN (attempts <= 3) THEN 2 ELSE 3 END;
 
+CREATE FUNCTION outbox.ring() RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  if not pg_try_advisory_xact_lock_shared("outbox".bell()) then
+    perform pg_notify("outbox".bell_channel(), '');
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.ring_for(p_seq bigint) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  rung constant text := coalesce(current_setting('outbox.rung', true), '');
+  message text := '';
+begin
+  if length(rung) < 4 then
+    select case when bool_and(retry_at is null) then
+        concat_ws(' ', p_seq, min("outbox".queue_of(lane, history)), string_agg(destination, ' ')) else '' end
+    into message from "outbox".deliveries where event_seq = p_seq having count(*) > 0;
+    if not found then
+      return;
+    end if;
+  end if;
+  perform set_config('outbox.rung', left(rung || '.', 4), true),
+    pg_notify("outbox".bell_channel(), case when octet_length(message) < 2000 then message else '' end);
+end
+$$;
+
 CREATE FUNCTION outbox.role_privileges() RETURNS TABLE(role text, label text, privilege text, kind text, object oid, name text, target text)
     LANGUAGE sql STABLE
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -4001,6 +4247,18 @@ CREATE FUNCTION outbox.role_privileges() RETURNS TABLE(role text, label text, pr
   union
   select r.role, null, privilege, j.kind, j.oid, j.name, j.kind || ' ' || j.target
   from "outbox".grant_roles() r join of_jobs j on j.role = any (r.includes), unnest(j.privileges) privilege
+$$;
+
+CREATE FUNCTION outbox.roster() RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return (
+    select case when bool_and(clock_timestamp() between renewed_at and expires_at) then sum(uuid_hash_extended(id, moves)) end
+    from "outbox".leases
+  ) + (select coalesce(sum(hashtextextended(name, date_part('epoch', created_at)::bigint * 1000000
+      + date_part('microseconds', created_at)::bigint)), 0) from "outbox".destinations where not leaving);
+end
 $$;
 
 CREATE FUNCTION outbox.row_of_any_id(c outbox.captures, id text) RETURNS jsonb
@@ -4400,6 +4658,7 @@ CREATE FUNCTION outbox.start_operation(p_kind text, p_request json, p_selection 
     AS $$
   delete from "outbox".operations where id in (
     select id from "outbox".operations where ended_at < now() - interval '7 days' for update skip locked);
+  select "outbox".ring();
   insert into "outbox".operations (kind, request, selection, series, sink, actor, last_seq)
   values (p_kind, p_request, p_selection, p_series, p_sink, p_actor, (select coalesce(max(seq), 0) from "outbox".events))
   returning id;
@@ -4427,6 +4686,33 @@ begin
     select attname::text from pg_attribute
     where attrelid = c.relation and attname <> all (c.key) and attnum between 1 and (
       select max((c.numbers ->> name)::integer) from unnest(unaccounted) name));
+end
+$$;
+
+CREATE FUNCTION outbox.take_bell(p_pid integer) RETURNS text
+    LANGUAGE plpgsql
+    AS $$
+declare
+  answer text := 'mine';
+begin
+  if p_pid <> pg_backend_pid() or current_setting('max_prepared_transactions') <> '0' then
+    return 'never';
+  end if;
+  execute format('listen %I', "outbox".bell_channel());
+  -- A relay that froze would keep writers ringing, and their notifications queueing, without end.
+  perform set_config('idle_session_timeout', '15s', false), set_config('lock_timeout', '100ms', true), pg_advisory_unlock_all();
+  if not pg_try_advisory_lock_shared("outbox".bell()) then
+    return 'theirs';
+  end if;
+  perform pg_advisory_unlock_shared("outbox".bell());
+  begin
+    perform pg_advisory_lock("outbox".bell());
+  exception when lock_not_available then
+    answer := 'busy';
+  end;
+  -- While this waited, another relay may have taken the bell to be held.
+  perform pg_notify("outbox".bell_channel(), 'moved');
+  return answer;
 end
 $$;
 
@@ -4646,6 +4932,38 @@ begin
     return '{}';
   end if;
   return case when p_is_dump and exists (select from "outbox".column_markers(c.relation) where place = 1) then '{}' else names end;
+end
+$$;
+
+CREATE FUNCTION outbox.unusual_deliveries(p_destination text) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries
+  where destination = p_destination
+    and not processed and (history or held or num_nonnulls(failed_at, last_error) > 0 or due_at is distinct from retry_at)
+$$;
+
+CREATE FUNCTION outbox.waiting_since(p_destination text, OUT due_at timestamp with time zone, OUT seq bigint) RETURNS record
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  select min(first.due_at), min(first.event_seq) into due_at, seq from (
+    select oldest.* from unnest('{f,t}'::boolean[]) h (held), lateral (
+      (select d.due_at, null::bigint as event_seq from "outbox".unusual_deliveries(p_destination) d
+       where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held = h.held and d.due_at <= now()
+       order by d.due_at, d.event_seq limit 1)
+      union all
+      (select null, d.event_seq from "outbox".unusual_deliveries(p_destination) d
+       where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held = h.held and d.due_at is null
+       order by d.due_at, d.event_seq limit 1)) oldest
+    union all
+    (select d.retry_at, null from "outbox".plainly_scheduled(p_destination) d where d.retry_at <= now() order by d.retry_at limit 1)
+    union all
+    select null, oldest.event_seq from generate_series(0, 2 * "outbox".lane_count() - 1, 2) queue, lateral (
+      select d.event_seq from "outbox".plainly_ready(p_destination) d
+      where d.lane = (queue / 2)::smallint and d.history between (queue % 2 = 1) and (queue % 2 = 1)
+      order by d.history, d.event_seq limit 1) oldest
+  ) first;
 end
 $$;
 
@@ -4873,14 +5191,6 @@ CREATE TABLE outbox.identity (
     CONSTRAINT identity_only_row_check CHECK (only_row)
 );
 
-CREATE TABLE outbox.keys (
-    id bigint NOT NULL,
-    version bigint NOT NULL,
-    behind boolean DEFAULT false NOT NULL,
-    key text NOT NULL COLLATE pg_catalog."C"
-)
-WITH (fillfactor='80');
-
 ALTER TABLE outbox.keys ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME outbox.keys_id_seq
     START WITH 1
@@ -4899,9 +5209,10 @@ CREATE TABLE outbox.lanes (
 
 CREATE TABLE outbox.leases (
     id uuid NOT NULL,
-    destination text NOT NULL COLLATE pg_catalog."C",
     expires_at timestamp with time zone NOT NULL,
-    renewed_at timestamp with time zone DEFAULT now() NOT NULL
+    renewed_at timestamp with time zone DEFAULT now() NOT NULL,
+    destinations text[] DEFAULT '{}'::text[] NOT NULL,
+    moves integer DEFAULT 0 NOT NULL
 );
 
 CREATE TABLE outbox.migrations (
@@ -5025,7 +5336,11 @@ CREATE VIEW outbox.status AS
             WHEN (relays.relays = 0) THEN 'No relay serves it. Start one that has it in its configuration.'::text
             WHEN (p.last_error IS NOT NULL) THEN ('Its replay cannot begin: '::text || p.last_error)
             WHEN o.outage THEN ('It takes no events at present: '::text || o.error)
-            WHEN (o.failed > 0) THEN format('%s failed, and %s held. The first: %s'::text, o.failed, o.held, o.error)
+            WHEN (o.failed > 0) THEN format('%s failed, and %s%s held. The first: %s'::text, o.failed,
+            CASE
+                WHEN ('held'::text = ANY (o.estimated)) THEN 'about '::text
+                ELSE NULL::text
+            END, o.held, o.error)
             WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
             WHEN (p.unreachable IS NOT NULL) THEN ('Its store cannot be checked: '::text || p.unreachable)
             WHEN (p.gap_times IS NOT NULL) THEN outbox.gap_of(d.name)
@@ -5049,11 +5364,12 @@ CREATE VIEW outbox.status AS
     d.keeps,
     v.verified_at,
     ((v.missing + v.altered) + v.unexpected) AS differences,
-    divergence.divergence
+    divergence.divergence,
+    o.estimated
    FROM ((outbox.destinations d
      LEFT JOIN outbox.stores p ON ((p.destination = d.name)))
      LEFT JOIN outbox.verifications v ON ((v.destination = d.name))),
-    LATERAL outbox.owed_to(d.name) o(owed, failed, held, retrying, scheduled, owed_since, error, outage),
+    LATERAL outbox.owed_to(d.name, (10000)::bigint) o(owed, failed, held, retrying, scheduled, owed_since, error, outage, estimated),
     outbox.is_copy() copy(copy),
     LATERAL outbox.divergence_of(d.name) divergence(divergence),
     LATERAL outbox.relays_serving(d.name) relays(relays),
@@ -5181,6 +5497,10 @@ CREATE INDEX deliveries_retrying ON outbox.deliveries USING btree (destination, 
 
 CREATE INDEX deliveries_to_free ON outbox.deliveries USING btree (destination, processed) WHERE (holding AND (processed OR (failed_at IS NOT NULL)));
 
+CREATE INDEX deliveries_unusual ON outbox.deliveries USING btree (destination, num_nonnulls(failed_at, last_error), held, due_at, event_seq) WHERE ((NOT processed) AND (history OR held OR (num_nonnulls(failed_at, last_error) > 0) OR (due_at IS DISTINCT FROM retry_at)));
+
+CREATE INDEX destinations_by_type ON outbox.destinations USING gin (found_by) WITH (fastupdate=off);
+
 CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 
 CREATE UNIQUE INDEX events_by_key ON outbox.events USING btree (key, key_version) WHERE (key IS NOT NULL);
@@ -5232,9 +5552,6 @@ ALTER TABLE ONLY outbox.errors
 ALTER TABLE ONLY outbox.lanes
     ADD CONSTRAINT lanes_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
-ALTER TABLE ONLY outbox.leases
-    ADD CONSTRAINT leases_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
-
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
@@ -5285,11 +5602,11 @@ REVOKE ALL ON FUNCTION outbox.note_pass_error(p_relation regclass, p_error text)
 
 REVOKE ALL ON FUNCTION outbox.open_term() FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.owed_to(p_destination text, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.owed_to(p_destination text, p_most bigint, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean, OUT estimated text[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.pause_written() FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.prune(p_seqs bigint[], p_compact boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.prune(p_seqs bigint[], p_compact boolean, p_gone jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.read_checkpoint(p_id text) FROM PUBLIC;
 

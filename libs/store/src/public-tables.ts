@@ -59,7 +59,7 @@ export interface StatusRow {
   verified_at: Date | null;
   differences: string | null;
   divergence: string | null;
-  estimated: DestinationStatus['estimated'][number][];
+  estimated: string[];
 }
 
 export interface ErrorRow {

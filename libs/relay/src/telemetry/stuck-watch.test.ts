@@ -15,7 +15,7 @@ test('a passing error is not told, and neither a pause nor a silent source is a 
   const read = async () => {
     if (count === readings.length) stop.abort();
     const [state, lagSeconds] = readings[count++] ?? [];
-    return state && { destinations: [{ destination: 'main', state, lagSeconds }] };
+    return state && { destinations: [{ destination: 'main', state, lagSeconds, estimated: [] }] };
   };
   await watchForStuck({ read } as any, {
     destinations: ['main'],
