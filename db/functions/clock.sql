@@ -39,6 +39,7 @@ begin
   update @schema@.rate_limits set next_at = next_at - step where next_at > moment;
   delete from @schema@.activity where period > moment;
   update @schema@.clock set seen_at = moment;
+  perform @schema@.ring();
   return date_part('epoch', step);
 end
 $$;

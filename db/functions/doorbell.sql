@@ -22,13 +22,14 @@ $$;
 
 -- Names an event's seq, queue and destinations, so that only the lane's owner stirs, and reads at once.
 -- After a transaction's first few events it only rings, and PostgreSQL sends equal rings as one.
+-- So does a serializable one, whose read would lock the page that other writers insert into, and fail them.
 create function @schema@.ring_for(p_seq bigint) returns void
 language plpgsql set enable_seqscan = off set jit = off as $$
 declare
   rung constant text := coalesce(current_setting('outbox.rung', true), '');
   message text := '';
 begin
-  if length(rung) < 4 then
+  if length(rung) < 4 and current_setting('transaction_isolation') <> 'serializable' then
     select case when bool_and(retry_at is null) then
         concat_ws(' ', p_seq, min(@schema@.queue_of(lane, history)), string_agg(destination, ' ')) else '' end
     into message from @schema@.deliveries where event_seq = p_seq having count(*) > 0;

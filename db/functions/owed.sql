@@ -59,7 +59,10 @@ begin
     order by d.held, d.due_at limit p_most) counted;
   select held + count(*) into owed from (
     (select from @schema@.unusual_deliveries(p_destination) d
-     where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between false and false order by d.held, d.due_at)
+     where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between false and false
+       -- History can be plainly scheduled as well.
+       and (@schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = 1 and d.retry_at = d.due_at) is not true
+     order by d.held, d.due_at)
     union all
     (select from @schema@.plainly_scheduled(p_destination) d where d.retry_at <= now() order by d.retry_at)
     union all

@@ -53,14 +53,17 @@ language sql stable as $$
 $$;
 
 -- The newest ready delivery of some queues, with which to probe a destination that errs on everything.
-create function @schema@.last_ready(p_destination text, p_queues integer[]) returns bigint
+-- It passes over events of the types in p_unlike, but looks only so far back.
+create function @schema@.last_ready(p_destination text, p_queues integer[], p_unlike text[]) returns bigint
 language sql stable set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off set jit = off as $$
   select max(newest.event_seq) from unnest(p_queues) q (queue), lateral (
-    select d.event_seq from @schema@.deliveries d
-    where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
-      and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
-      and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-    order by d.history desc, d.event_seq desc limit 1) newest
+    select recent.event_seq from (
+      select d.event_seq from @schema@.deliveries d
+      where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
+        and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+      order by d.history desc, d.event_seq desc limit 64) recent
+    where (select type from @schema@.events where seq = recent.event_seq) <> all (p_unlike) limit 1) newest
 $$;
 
 -- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,

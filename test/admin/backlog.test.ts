@@ -42,6 +42,14 @@ test.each([
   expect(other).toMatchObject({ owed: 0, estimated: [] });
 });
 
+test('scheduled history counts once, before and after it is due', async () => {
+  const { db, admin } = await administered(destinations);
+  const at = (time) => ({ key_id: 'null', history: true, retry_at: time, due_at: time });
+  await insert(db, 1, 3, at(TOMORROW));
+  await insert(db, 4, 5, at('now()'));
+  expect((await admin.status())[0]).toMatchObject({ owed: 2, scheduled: 3 });
+});
+
 test('a backlog that a sample would miss is counted', async () => {
   const { db } = await administered(destinations);
   await insert(db, 1, ROWS, { processed: true });

@@ -119,6 +119,23 @@ test('a destination that errs on everything is only probed, and is then caught u
   expect(sink.calls.length).toBeLessThan(300);
 });
 
+test('an event of another type does not wait for the probes of a destination that counts as down', async () => {
+  const sink = recorder({ before: ({ type }) => type !== 'good' && Promise.reject(new Error()) });
+  await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
+  await db.appendSeries(100);
+  await eventually(() => expect(sink.calls.length).toBeGreaterThan(100));
+  await eventually(async () => {
+    const { length } = sink.calls;
+    await sleep(1000);
+    expect(sink.calls.length - length).toBeLessThanOrEqual(6);
+  });
+
+  // The probes would take five minutes to reach it.
+  await db.rows(`select outbox.append(case n when 400 then 'good' else 'test' end, 'later/' || n, '{}')
+    from generate_series(1, 800) n`);
+  await eventually(() => expect(sink.labels()).toEqual(['later/400@1']));
+});
+
 test.each([1, 100])(
   'versions 1 to 12 first arrive in order when 1 errs twice, with two relays (batches of %i)',
   async (batchSize) => {

@@ -97,25 +97,26 @@ test.each(['the server', 'its own code'])(
     await store.rows('create table t (n int); create table locked ()');
     const lock = await store.begin();
     await lock.query('lock locked');
-    let runs = 0;
+    const runs = [];
     const slow = range(4).map((n) =>
       shared(store.url).transaction(
-        async (query) => {
+        async (query, interrupted) => {
           await query('insert into t values ($1)', [n]);
-          runs++;
+          runs.push(interrupted);
           await (cause === 'the server' ? query('select from locked') : held.opened);
           await query('insert into t values ($1)', [-n]);
         },
         { timeoutMs: 60_000 },
       ),
     );
-    await eventually(() => expect(runs).toBe(4));
+    await eventually(() => expect(runs).toHaveLength(4));
 
     expect(await shared(store.url).query('select 1 as one')).toEqual([{ one: 1 }]);
     held.open();
     await lock.query('rollback');
     await Promise.all(slow);
-    expect(runs).toBeGreaterThan(4);
+    expect(runs.length).toBeGreaterThan(4);
+    expect(runs.filter(({ aborted }) => !aborted)).toHaveLength(4);
     expect(await store.column('select n from t order by n')).toEqual([-4, -3, -2, -1, 1, 2, 3, 4]);
   },
 );

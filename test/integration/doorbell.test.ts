@@ -39,6 +39,16 @@ describe('a writer', () => {
     expect(await heard()).toEqual(['moved', expect.stringMatching(/^3 \d+ a b$/), 'moved']);
   });
 
+  test('that is serializable rings too, and fails no writer of another key', async () => {
+    await take();
+    const writers = await Promise.all(range(3).map(() => db.begin('isolation level serializable')));
+    for (const round of range(2))
+      for (const [n, writer] of writers.entries())
+        await writer.query(`select outbox.append('test', '${round}/${n}', '{}')`);
+    for (const writer of writers.reverse()) await writer.query('commit');
+    expect(await heard()).toEqual(['moved', '', '', '']);
+  });
+
   test('rings five times at most, however much its transaction appends', async () => {
     await take();
     await db.appendSeries(1000);

@@ -4,6 +4,7 @@ import { runMigrations } from 'graphile-worker';
 import { z } from 'zod';
 import { adminOf } from '../support/admin.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { readPage } from '../support/docs.js';
 import { recorder, runRelay } from '../support/relay.js';
 import { migrateTo, MIGRATIONS, releasedDatabase } from '../support/release.js';
 import { eventually, range } from '../support/wait.js';
@@ -135,6 +136,14 @@ test("installing the job queue does not tell the application's own graphile-work
   await migrate({ database: db.url });
   await db.rows(`notify "worker:migrate", 'the end'`);
   await eventually(() => expect(heard).toEqual(['the end']));
+});
+
+test("the manual's statement builds the very index that the migration would", async () => {
+  const [byHand, fresh] = [await releasedDatabase(), await outboxDatabase()];
+  await byHand.rows(/create index concurrently [^;]+/.exec(readPage('docs/relay.md'))[0]);
+  await byHand.rows(migrationSql());
+  const definition = `select pg_get_indexdef('outbox.deliveries_unusual'::regclass)`;
+  expect(await byHand.value(definition)).toBe(await fresh.value(definition));
 });
 
 test('a large table gets its index while writers go on, also after an interruption', async () => {

@@ -26,6 +26,8 @@ import { appendFollowUps, followUp } from './follow-ups.js';
 import type { ProjectionOptions } from './options.js';
 import { isUnprepared, ProjectionStore } from './store.js';
 
+type Step<T> = (kept: ProjectionStore, interrupted: AbortSignal) => Promise<T>;
+
 const CONNECTIONS = 2;
 const IN_FAILED_TRANSACTION = '25P02';
 
@@ -80,7 +82,12 @@ export class ProjectionSink implements ReplayingSink {
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
-    const batch = await this.#inStore(context, (kept) => this.#apply(kept, events, context));
+    const batch = await this.#inStore(context, (kept, interrupted) =>
+      this.#apply(kept, events, {
+        ...context,
+        signal: AbortSignal.any([context.signal, interrupted]),
+      }),
+    );
     if (batch !== undefined) return context.stamp?.counted(batch);
     await this.#source().requestRefill(this.destination.allowPruned);
     throw new Interlude(OTHER_BUILD);
@@ -167,12 +174,13 @@ export class ProjectionSink implements ReplayingSink {
   /** One transaction in the store, which is under its first name, so that a rename leaves the record in place. */
   async #inStore<T>(
     { firstName, ...limits }: CallOptions & { firstName: string },
-    work: (kept: ProjectionStore) => Promise<T>,
+    work: Step<T>,
   ): Promise<T> {
     const { tables, create } = this.options;
-    const transact = <R>(step: (kept: ProjectionStore) => Promise<R>): Promise<R> =>
+    const transact = <R>(step: Step<R>): Promise<R> =>
       this.#db.transaction(
-        (query) => step(new ProjectionStore(query, firstName, tables, create)),
+        (query, interrupted) =>
+          step(new ProjectionStore(query, firstName, tables, create), interrupted),
         limits,
       );
     try {

@@ -8,6 +8,9 @@ export type Query = <Row = Record<string, unknown>>(
   config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended'; rowMode?: 'array' },
 ) => Promise<Row[]>;
 
+/** If the transaction gives way, `interrupted` aborts, and the work is begun again. */
+export type Work<T> = (query: Query, interrupted: AbortSignal) => Promise<T>;
+
 const CANCELLED = '57014';
 
 /** The call was interrupted, and can be made again. */
@@ -62,14 +65,18 @@ export class Call {
     }
   }
 
-  async transaction<T>(work: (query: Query) => Promise<T>, commit = 'commit'): Promise<T> {
+  async transaction<T>(work: Work<T>, commit = 'commit'): Promise<T> {
     try {
       await this.query(this.#begin);
       // The work may be waiting for something other than the server.
       const result = await new Promise<T>((resolve, reject) => {
         this.#goOn();
-        this.#stopWaiting = (): void => reject(new Interrupted());
-        work(this.query).then(resolve, reject);
+        const interruption = new AbortController();
+        this.#stopWaiting = (): void => {
+          reject(new Interrupted());
+          interruption.abort(new Interrupted());
+        };
+        work(this.query, interruption.signal).then(resolve, reject);
       });
       this.#goOn();
       this.#ending = true;

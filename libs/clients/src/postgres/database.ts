@@ -1,7 +1,7 @@
 import { codeOf, offTheClock, within } from '#core';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
 import type { Turn, User } from './admission.js';
-import { Call, Interrupted, type Query } from './call.js';
+import { Call, Interrupted, type Query, type Work } from './call.js';
 import {
   type Connection,
   Connections,
@@ -95,7 +95,7 @@ export class Database {
     await this.#call(options, (call) => call.query(sql));
   }
 
-  transaction<T>(work: (query: Query) => Promise<T>, options: CallOptions = {}): Promise<T> {
+  transaction<T>(work: Work<T>, options: CallOptions = {}): Promise<T> {
     return this.#call(options, (call) => call.transaction(work, this.#commit));
   }
 

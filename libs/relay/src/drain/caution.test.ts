@@ -6,11 +6,12 @@ function simulate({ backlog, accepts, goodEveryMs = 0, caution = new Caution(fal
   const calls = [];
   const waits = [];
   let [now, seq] = [0, 0];
-  const add = (good) => owed.set(++seq, { seq, good, at: now, attempts: 0, retryAt: null });
+  const add = (good, type = 'any') =>
+    owed.set(++seq, { seq, good, type, at: now, attempts: 0, retryAt: null });
   for (let n = 0; n < backlog; n++) add(false);
   caution.arrived(1);
 
-  function read({ takes, rows, retryRows, from = 0 }) {
+  function read({ takes, rows, retryRows, from = 0, unlike }) {
     const all = [...owed.values()];
     const ready = takes === 'retry' ? [] : all.filter((row) => !row.attempts && row.seq >= from);
     const due = all.filter((row) => row.attempts && row.retryAt <= now);
@@ -19,7 +20,10 @@ function simulate({ backlog, accepts, goodEveryMs = 0, caution = new Caution(fal
       ...due.filter((row) => row.attempts <= 3).slice(0, retryRows[2]),
       ...due.filter((row) => row.attempts > 3).slice(0, retryRows[3]),
     ].slice(0, Math.ceil(Math.min(rows, 128) / 2));
-    return [...retries, ...(takes === 'newest' ? ready.slice(-1) : ready)]
+    return [
+      ...retries,
+      ...(unlike ? ready.filter(({ type }) => !unlike.includes(type)).slice(-1) : ready),
+    ]
       .slice(0, Math.min(rows, 128))
       .map((row) => ({
         row,
@@ -27,7 +31,7 @@ function simulate({ backlog, accepts, goodEveryMs = 0, caution = new Caution(fal
         attempts: row.attempts,
         retry: row.attempts > 0,
         erred: row.attempts > 0,
-        event: { seq: String(row.seq) },
+        event: { seq: String(row.seq), type: row.type },
       }));
   }
 
@@ -55,7 +59,12 @@ function simulate({ backlog, accepts, goodEveryMs = 0, caution = new Caution(fal
   }
   const rate = (from, to) =>
     calls.filter((at) => at >= from && at < to).length / ((to - from) / 1000);
-  return { runUntil, rate, waits, owed, add };
+  /** Ten events, of which only the fifth is good. */
+  function burst(goodType?) {
+    for (let n = 0; n < 10; n++)
+      caution.arrived((add(n === 4, n === 4 ? goodType : undefined), seq));
+  }
+  return { runUntil, rate, waits, owed, add, burst };
 }
 
 test('2,000 events that always err come down to a trickle, and good ones never wait for them', () => {
@@ -81,6 +90,27 @@ test('a good event gets through at once, although its destination counts as down
   run.add(true);
   run.runUntil(20_100);
   expect(run.waits).toEqual([0]);
+});
+
+test('so does one among events that err, if its type has not erred', () => {
+  const run = simulate({ backlog: 100, accepts: ({ good }) => good });
+  run.runUntil(20_000);
+  run.burst('other');
+  run.runUntil(20_100);
+  expect(run.waits).toEqual([0]);
+});
+
+test('a destination that takes a rare event while others err does not count as down for two minutes', () => {
+  const run = simulate({ backlog: 100, accepts: ({ good }) => good });
+  run.runUntil(20_000);
+  run.add(true);
+  for (const until of [50_000, 80_000]) {
+    run.runUntil(until);
+    run.burst();
+  }
+  run.runUntil(220_000);
+  expect(run.waits).toEqual([0, 0, 0]);
+  expect(run.rate(210_000, 220_000)).toBeLessThan(5);
 });
 
 test('with maxAttempts, every event has its attempts when they are due', () => {

@@ -7,6 +7,10 @@ const WALK_ROWS = 25;
 const WALK_MS = 100;
 /** With nothing accepted for this long as well, the destination counts as down. */
 const DOWN_AFTER_MS = 5000;
+/** The same if the last event got through while others erred, which shows that the errors are their own. */
+const CHOOSY_DOWN_AFTER_MS = 120_000;
+/** While it is down, a type that has not erred is still tried at once, until this many have. */
+const MOST_TYPES = 50;
 /** Between two probes of one kind, from all relays together. */
 const PROBE_MS = 750;
 const LONGEST_PROBE_MS = 4000;
@@ -22,13 +26,15 @@ const FIRST_RETRIES = 64;
 const RETRIES_ALONE = 8;
 const LANES = 16;
 
-/** What a read takes. `arrivals` are the live events from `from` on, and `newest` is the last one that is ready. */
+/** What a read takes. `arrivals` are the live events from `from` on. */
 export interface Plan {
-  readonly takes: 'all' | 'backlog' | 'arrivals' | 'newest' | 'oldest' | 'retry';
+  readonly takes: 'all' | 'backlog' | 'arrivals' | 'newest' | 'new type' | 'oldest' | 'retry';
   readonly rows: number;
   /** By rank. */
   readonly retryRows: readonly number[];
   readonly from?: number;
+  /** It begins at the last ready event that has none of these types. */
+  readonly unlike?: readonly string[];
 }
 
 const NO_RETRIES = [0, 0, 0, 0];
@@ -38,6 +44,9 @@ export class Caution {
   #errors = 0;
   #waryAt: number | undefined;
   #acceptedAt = -Infinity;
+  #choosy = false;
+  readonly #erringTypes = new Set<string>();
+  #mayHaveNewType = true;
   #lastArrival = Infinity;
   /** While it is wary, the first seq that came after the events that err. */
   #arrivalsFrom = Infinity;
@@ -60,6 +69,7 @@ export class Caution {
 
   arrived(seq: number): void {
     this.#lastArrival = seq;
+    this.#mayHaveNewType = true;
     if (this.#arrivalsFrom === Infinity) this.#arrivalsFrom = seq;
   }
 
@@ -73,6 +83,7 @@ export class Caution {
     if (delivery.erred) this.#retriesAccepted = 0;
     if (hasOftenErred(delivery)) this.#ration.tries = Math.min(this.#ration.tries, OFTEN_AT_ONCE);
     if (this.limited) return false;
+    if (this.#erringTypes.size < MOST_TYPES) this.#erringTypes.add(delivery.event.type);
 
     if (this.#isArrival(delivery)) {
       if (++this.#arrivalErrors < ERRORS_IN_A_ROW) return false;
@@ -93,11 +104,11 @@ export class Caution {
 
     const probeMs = Math.min(PROBE_MS / share, LONGEST_PROBE_MS);
     // Only events that get through have anything to gain from a slow search.
-    const walkMs = now - this.#acceptedAt < DOWN_AFTER_MS ? WALK_MS / share : 0;
+    const walkMs = this.#choosy || now - this.#acceptedAt < DOWN_AFTER_MS ? WALK_MS / share : 0;
     const from = this.#arrivalsFrom;
     const all: [Plan, pauseMs: number][] = this.#isDown(now)
       ? [
-          [{ takes: 'newest', rows: 1, retryRows: NO_RETRIES }, probeMs],
+          [{ takes: 'newest', rows: 1, retryRows: NO_RETRIES, unlike: [] }, probeMs],
           [{ takes: 'oldest', rows: 1, retryRows: NO_RETRIES }, probeMs],
           [{ takes: 'retry', rows: 1, retryRows: [1, 1, 1, 1] }, probeMs],
         ]
@@ -105,6 +116,10 @@ export class Caution {
           [{ takes: 'arrivals', rows: Infinity, retryRows: NO_RETRIES, from }, 0],
           [{ takes: 'backlog', rows: WALK_ROWS, retryRows }, walkMs],
         ];
+    if (this.#isDown(now) && this.#mayHaveNewType && this.#erringTypes.size < MOST_TYPES) {
+      const unlike = [...this.#erringTypes];
+      all.unshift([{ takes: 'new type', rows: 1, retryRows: NO_RETRIES, unlike }, WALK_MS]);
+    }
     const plans: Plan[] = [];
     let againAt = Infinity;
     for (const [plan, pauseMs] of all) {
@@ -112,13 +127,15 @@ export class Caution {
       if (dueAt > now) againAt = Math.min(againAt, dueAt);
       else if (plan.from !== Infinity) plans.push(plan);
     }
+    if (plans[0]?.takes === 'new type') this.#mayHaveNewType = false;
     return { plans, againAt };
   }
 
   /** Told what each read brought. */
   read({ takes }: Plan, batch: readonly Delivery[], now: number): void {
     this.#ration.tries -= batch.filter(hasOftenErred).length;
-    if (batch.length > 0 || takes === 'backlog') this.#readAt[takes] = now;
+    if (batch.length > 0 || takes === 'backlog' || takes === 'new type') this.#readAt[takes] = now;
+    if (batch.length > 0 && takes === 'new type') this.#mayHaveNewType = true;
     if (batch.length === 0 && takes === 'backlog' && now - this.#acceptedAt < DOWN_AFTER_MS)
       this.#calm();
   }
@@ -135,7 +152,9 @@ export class Caution {
   #accepted(delivery: Delivery, now: number): void {
     if (delivery.erred) this.#retriesAccepted++;
     if (hasOftenErred(delivery)) this.#ration.tries += EARNED;
-    if (this.#isArrival(delivery) && !this.#isDown(now)) this.#arrivalErrors = 0;
+    const down = this.#isDown(now);
+    this.#choosy = this.wary;
+    if (this.#isArrival(delivery) && !down) this.#arrivalErrors = 0;
     else this.#calm();
     this.#acceptedAt = now;
   }
@@ -143,9 +162,12 @@ export class Caution {
   #calm(): void {
     this.#errors = 0;
     this.#waryAt = undefined;
+    if (this.#erringTypes.size > 0) this.#erringTypes.clear();
+    this.#mayHaveNewType = true;
   }
 
   #isDown(now: number): boolean {
+    if (this.#choosy && now - this.#acceptedAt < CHOOSY_DOWN_AFTER_MS) return false;
     return now - Math.max(this.#waryAt ?? now, this.#acceptedAt) >= DOWN_AFTER_MS;
   }
 

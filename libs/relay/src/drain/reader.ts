@@ -74,17 +74,17 @@ export class Reader {
   }
 
   async #startsFor(
-    { takes, from = 0 }: Plan,
+    { takes, from = 0, unlike }: Plan,
     lanes: readonly number[],
   ): Promise<Map<number, number>> {
     if (takes === 'retry') return new Map();
     let starts = [...this.starts.of(lanes)];
     if (takes === 'arrivals') starts = starts.filter(([queue]) => !isHistory(queue));
+    const queues = starts.map(([queue]) => queue);
     const lowest =
-      takes === 'newest' && starts.length > 0
-        ? Number(await this.deliveries.lastReady(starts.map(([queue]) => queue)))
-        : from;
-    return new Map(starts.map(([queue, seq]) => [queue, Math.max(seq, lowest)]));
+      unlike && queues.length > 0 ? await this.deliveries.lastReady(queues, unlike) : from;
+    if (lowest === null) return new Map();
+    return new Map(starts.map(([queue, seq]) => [queue, Math.max(seq, Number(lowest))]));
   }
 
   /** Looks into the queues that gave the last read nothing, in the lanes that have busy deliveries. */

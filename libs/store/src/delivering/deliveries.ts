@@ -196,9 +196,9 @@ export class LeasedDeliveries {
     return this.#gathered(this.gathering.lastLooks, [deliveries[0]?.term.id, seqsOf(deliveries)]);
   }
 
-  /** The seq of the newest ready delivery in these queues. */
-  lastReady(queues: readonly number[]): Promise<string | null> {
-    return this.outbox.value('last_ready', [this.#name, queues]);
+  /** The seq of the newest ready delivery in these queues, whose type is none of `unlike`. */
+  lastReady(queues: readonly number[], unlike: readonly string[]): Promise<string | null> {
+    return this.outbox.value('last_ready', [this.#name, queues, unlike]);
   }
 
   /** The queues of busy keys that are so long that a read cannot see past them. */
