@@ -181,9 +181,9 @@ begin
 end
 $$;
 
--- The last look before a side effect is called: whether all of these are still this lease's to send.
+-- The last look before a side effect is called: which of these are still this lease's to send.
 -- One that an operator has locked is not, because its confirmation could not be recorded.
-create function @schema@.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) returns boolean
+create function @schema@.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) returns bigint[]
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
@@ -192,8 +192,11 @@ declare
 begin
   -- It writes nothing but a lock, which need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  return @schema@.is_term(p_term) and not @schema@.is_stopped(p_destination) and cardinality(p_seqs) = (
-    select count(*) from unnest(p_seqs) seq, lateral (
+  if not @schema@.is_term(p_term) or @schema@.is_stopped(p_destination) then
+    return '{}';
+  end if;
+  return array(
+    select seq from unnest(p_seqs) seq, lateral (
       select * from @schema@.deliveries
       where event_seq = seq and destination = p_destination
       for no key update skip locked) d

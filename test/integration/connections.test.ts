@@ -121,7 +121,37 @@ test.each(['the server', 'its own code'])(
   },
 );
 
+test('a write that was prepared on an empty table does not go on reading all of it', async () => {
+  const store = await emptyDatabase();
+  await store.rows('create table t (id int primary key) with (autovacuum_enabled = off)');
+  await store.rows('vacuum analyze t');
+  const db = shared(store.url);
+  const rowsRead = `select pg_stat_get_xact_tuples_returned('t'::regclass)::int as rows
+    from (select (select true from t order by id desc limit 1) offset 0) newest (found) where found`;
+  for (const _ of range(10)) await db.write(rowsRead, []);
+  await store.rows('insert into t select generate_series(1, 1000)');
+  expect(await db.write(rowsRead, [])).toEqual([{ rows: 0 }]);
+});
+
+test('a connection whose prepared statements were dropped is replaced', async () => {
+  const db = shared((await emptyDatabase()).url);
+  const ask = () => db.query('select 1 as one', [], { prepare: true });
+  await ask();
+  await db.query('deallocate all');
+  await expect(ask()).rejects.toMatchObject({ code: '26000' });
+  expect(await ask()).toEqual([{ one: 1 }]);
+});
+
 describe.each([false, true])('PgBouncer: %s', (pooled) => {
+  describeWith(pooled ? { pgbouncer: PGBOUNCER } : {}, 'a frequent statement', () =>
+    test('is prepared only on a direct connection', async () => {
+      const store = await emptyDatabase();
+      const db = shared(pooled ? (await startPgBouncer([store.url]))(store.url) : store.url);
+      const count = 'select count(*)::int from pg_prepared_statements';
+      expect(await db.write(count, [])).toEqual([{ count: pooled ? 0 : 1 }]);
+    }),
+  );
+
   describeWith(pooled ? { pgbouncer: PGBOUNCER } : {}, 'a statement', () =>
     test('that is given up, or whose user closes, does not stay on the server', async () => {
       const store = await emptyDatabase();

@@ -43,7 +43,10 @@ export class Session {
   /** The rows of a function of db/functions. Delivery goes this way, and builds no statement. */
   call<Row>(name: string, values: unknown[] = [], options?: QueryOptions): Promise<Row[]> {
     const places = values.map((_, index) => `$${index + 1}`).join(', ');
-    return this.run(`select * from ${this.quoted}.${name}(${places}) as result`, values, options);
+    return this.run(`select * from ${this.quoted}.${name}(${places}) as result`, values, {
+      ...options,
+      prepare: true,
+    });
   }
 
   /** The same for one that returns a single row. */

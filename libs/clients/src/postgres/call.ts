@@ -5,13 +5,17 @@ import { cancelStatement } from './cancel.js';
 export type Query = <Row = Record<string, unknown>>(
   sql: string,
   values?: unknown[],
-  config?: Pick<pg.QueryConfig, 'types'> & { queryMode?: 'extended'; rowMode?: 'array' },
+  config?: Pick<pg.QueryConfig, 'name' | 'types'> & { queryMode?: 'extended'; rowMode?: 'array' },
 ) => Promise<Row[]>;
 
 /** If the transaction gives way, `interrupted` aborts, and the work is begun again. */
 export type Work<T> = (query: Query, interrupted: AbortSignal) => Promise<T>;
 
 const CANCELLED = '57014';
+/** A prepared statement is gone, or its result has changed shape. */
+const UNPREPARED = ['26000', '0A000'];
+/** A prepared plan that was made for an empty table must not go on sorting it once it is large. */
+const PINNED = 'set local enable_sort = off; set local jit = off';
 
 /** The call was interrupted, and can be made again. */
 export class Interrupted extends Error {
@@ -54,12 +58,13 @@ export class Call {
     try {
       return await work();
     } catch (error) {
+      if (UNPREPARED.includes(codeOf(error))) this.sound = false;
       throw this.cancelled && codeOf(error) === CANCELLED ? new Interrupted() : error;
     } finally {
       this.#ending = true;
       if (this.cancelled) {
         // A request that is still on its way would hit the next call.
-        this.sound = await this.cancelled;
+        this.sound = (await this.cancelled) && this.sound;
         await this.#rollBack();
       }
     }
@@ -90,15 +95,21 @@ export class Call {
   }
 
   /** A transaction of one statement, in one round trip if this version of pg can. */
-  async write<Row>(sql: string, values: unknown[], setUp: string): Promise<Row[]> {
+  async write<Row>(sql: string, values: unknown[], setUp: string, name?: string): Promise<Row[]> {
     if (!this.client.pipeline)
-      return this.transaction((query) => query<Row>(sql, values), `${setUp}commit`);
+      return this.transaction(async (query) => {
+        await query(PINNED);
+        return query<Row>(sql, values, { name });
+      }, `${setUp}commit`);
+    const { stream } = this.client.connection;
+    stream.cork();
     // After an error, the commit rolls back.
     const steps = [
-      this.query(`${this.#begin}; ${setUp}`),
-      this.query<Row>(sql, values),
+      this.query(`${this.#begin}; ${PINNED}; ${setUp}`),
+      this.query<Row>(sql, values, { name }),
       this.query('commit'),
     ] as const;
+    stream.uncork();
     const results = await Promise.allSettled(steps);
     // The request may have cut the commit's wait short.
     this.#goOn();

@@ -44,14 +44,14 @@ function hasRunOut(error: unknown): boolean {
 
 /** A trigger has tripped without meaning to, another column is empty, or a partition is missing. */
 function mayBeTheTablesFault(error: unknown, written: readonly string[]): boolean {
-  const {
-    column,
-    constraint,
-    routine = '',
-    where = '',
-  } = error as Record<string, string | undefined>;
+  const { column, routine = '', where = '' } = error as Record<string, string | undefined>;
   if (where.includes('PL/pgSQL')) return routine !== 'exec_stmt_raise';
   if (codeOf(error) === '23502') return column !== undefined && !written.includes(column);
+  return lacksPartition(error);
+}
+
+export function lacksPartition(error: unknown): boolean {
+  const { constraint, routine = '' } = error as Record<string, string | undefined>;
   return codeOf(error) === '23514' && constraint === undefined && /Partition/.test(routine);
 }
 

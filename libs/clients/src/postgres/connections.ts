@@ -45,8 +45,19 @@ export interface Connection {
   readonly client: pg.PoolClient;
   readonly madeAt: number;
   heardAt: number;
-  readCommitted?: boolean;
+  /** Asked for at its first statement. */
+  manner?: Manner;
 }
+
+export interface Manner {
+  readonly readCommitted: boolean;
+  /** The names of its prepared statements, by their text. A pooler's connection can have none. */
+  readonly prepared?: Map<string, string>;
+}
+
+/** As the server, or a pooler in its place, told the client. */
+export const processIdOf = (client: pg.ClientBase): number =>
+  (client as unknown as { processID: number }).processID;
 
 const list = (text: string): string[] => (text === '{}' ? [] : text.slice(1, -1).split(','));
 
@@ -92,7 +103,7 @@ export class Connections {
 
   follow(listening: Listening): void {
     this.#pool.pool.on('connect', (client) => {
-      const follower = listening.connected((client as unknown as { processID: number }).processID);
+      const follower = listening.connected(processIdOf(client));
       client.on('notification', ({ payload = '', processId }) =>
         follower.notified(payload, processId),
       );

@@ -7,7 +7,9 @@ import {
   Connections,
   Crowded,
   type Listening,
+  type Manner,
   type Member,
+  processIdOf,
   Unreachable,
 } from './connections.js';
 import { CLOSE_TIMEOUT_MS } from './pool.js';
@@ -20,6 +22,8 @@ export interface CallOptions {
 
 export interface QueryOptions extends CallOptions {
   readonly rowMode?: 'array';
+  /** For a statement that runs often, and whose plan does not depend on statistics. */
+  readonly prepare?: boolean;
 }
 
 export interface DatabaseOptions {
@@ -47,10 +51,12 @@ const LONGEST_WAIT_MS = 60_000;
 const DURABLY = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off';`;
 
 const READ_ONLY = '25006';
+/** Each takes memory on the server for as long as its connection lasts. */
+const MOST_PREPARED = 48;
 
 /**
  * PostgreSQL with a deadline on every call, at READ COMMITTED whatever the server's default. It
- * keeps no session state, so it works through a transaction pooler.
+ * keeps no session state in a transaction pooler, so it works through one.
  */
 export class Database {
   readonly #connections: Connections;
@@ -81,12 +87,13 @@ export class Database {
   query<Row = Record<string, unknown>>(
     sql: string,
     values: unknown[] = [],
-    { rowMode, ...options }: QueryOptions = {},
+    { rowMode, prepare, ...options }: QueryOptions = {},
   ): Promise<Row[]> {
     return this.#call(options, async (call, connection) => {
-      const run = (query: Query): Promise<Row[]> => query<Row>(sql, values, { rowMode });
-      connection.readCommitted ??= await isReadCommitted(call.query);
-      return connection.readCommitted ? run(call.query) : call.transaction(run);
+      const manner = (connection.manner ??= await mannerOf(call, connection));
+      const name = prepare ? nameFor(sql, manner) : undefined;
+      const run = (query: Query): Promise<Row[]> => query<Row>(sql, values, { rowMode, name });
+      return manner.readCommitted ? run(call.query) : call.transaction(run);
     });
   }
 
@@ -99,9 +106,12 @@ export class Database {
     return this.#call(options, (call) => call.transaction(work, this.#commit));
   }
 
-  /** Runs one statement under the server's deadline too, as a transaction does. It may take effect twice. */
+  /** Runs one prepared statement under the server's deadline too, as a transaction does. It may take effect twice. */
   write<Row>(sql: string, values: unknown[], options: CallOptions = {}): Promise<Row[]> {
-    return this.#call(options, (call) => call.write<Row>(sql, values, this.#durably));
+    return this.#call(options, async (call, connection) => {
+      const manner = (connection.manner ??= await mannerOf(call, connection));
+      return call.write<Row>(sql, values, this.#durably, nameFor(sql, manner));
+    });
   }
 
   /** If so, a transaction on one must not wait for a call on the other. */
@@ -207,9 +217,23 @@ export class Database {
 
 const closed = (): Error => new Unreachable(new Error('Its connections have been closed'));
 
-async function isReadCommitted(query: Query): Promise<boolean> {
-  const [row] = await query('show default_transaction_isolation');
-  return row?.default_transaction_isolation === 'read committed';
+/** A pooler gives its clients a process id of its own invention. */
+async function mannerOf(call: Call, { client }: Connection): Promise<Manner> {
+  const { isolation, pid } = only(
+    await call.query(
+      `select current_setting('default_transaction_isolation') as isolation, pg_backend_pid() as pid`,
+    ),
+  );
+  return {
+    readCommitted: isolation === 'read committed',
+    ...(pid === processIdOf(client) && { prepared: new Map() }),
+  };
+}
+
+function nameFor(sql: string, { prepared }: Manner): string | undefined {
+  if (prepared && prepared.size < MOST_PREPARED && !prepared.has(sql))
+    prepared.set(sql, `ferrybox_${prepared.size}`);
+  return prepared?.get(sql);
 }
 
 /** The row of a statement that always returns one. */

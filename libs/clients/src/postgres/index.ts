@@ -1,6 +1,6 @@
 export { plainArray, textArray } from './arrays.js';
 export type { Query } from './call.js';
-export { classify, classifyWrite, isMissingTable } from './classify.js';
+export { classify, classifyWrite, isMissingTable, lacksPartition } from './classify.js';
 export { type Listening, STORE_CONNECTIONS, Unreachable } from './connections.js';
 export { type CallOptions, Database, only, type QueryOptions } from './database.js';
 export { isEncodingError, storable } from './encoding.js';

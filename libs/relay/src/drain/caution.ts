@@ -22,7 +22,7 @@ const OFTEN_PER_SECOND = 20;
 const OFTEN_AT_ONCE = 100;
 const EARNED = 4;
 
-const FIRST_RETRIES = 64;
+const FIRST_RETRIES = 16;
 const RETRIES_ALONE = 8;
 const LANES = 16;
 

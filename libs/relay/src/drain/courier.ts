@@ -13,6 +13,7 @@ import { MAX_CRASHES, watchingForCrashes } from './crash-watch.js';
 import { type Outcome, threadOf } from './delivery.js';
 import { Doubts } from './doubts.js';
 import type { Fitter } from './fitter.js';
+import type { LastLook } from './last-look.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind, isMarked } from './retry.js';
 
@@ -46,6 +47,7 @@ export class Courier {
     private readonly keeper: Keeper,
     private readonly fitter: Fitter | undefined,
     private readonly deliveries: LeasedDeliveries,
+    private readonly lastLook: LastLook,
     private readonly share: Share,
     private readonly onSourceError: (error: unknown) => void,
   ) {
@@ -135,7 +137,7 @@ export class Courier {
     if (this.route.sink.lastWins && !(await this.deliveries.resetNewest(call))) return 'unsent';
 
     return watchingForCrashes(this.deliveries, this.share, call, async () => {
-      if (call[0]?.sideEffect && !(await this.deliveries.maySend(call))) return 'unsent';
+      if (call[0]?.sideEffect && !(await this.lastLook.allows(call))) return 'unsent';
       const beganAt = performance.now();
       const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
       if (failure) return failure;

@@ -10,6 +10,7 @@ import { Caution } from './caution.js';
 import { Courier } from './courier.js';
 import { laneOf, type Outcome } from './delivery.js';
 import type { Fitter } from './fitter.js';
+import { LastLook } from './last-look.js';
 import { OutcomeLog } from './outcome-log.js';
 import { Reader, type Reading } from './reader.js';
 import { Reasons } from './reasons.js';
@@ -81,6 +82,7 @@ export class Drain {
       keeper,
       fitter,
       this.#deliveries,
+      new LastLook(this.#deliveries, () => this.#workload.busy),
       this.#share,
       (error) => this.#noteError(error),
     );

@@ -11,7 +11,8 @@ const MAX_BUSY_ROWS = 20_000;
 const CROWDING_CHECK_MS = 500;
 // While live events come, history is taken in small batches, so that they never wait for a large one.
 const LIVE_FOR_MS = 1000;
-const HISTORY_ROWS_BESIDE_LIVE = 128;
+// Where a slow network sets the pace, more rows add little to that wait.
+const BESIDE_LIVE = { fewest: 32, most: 128, perMs: 6 };
 
 /** Fewer are no sign of a long queue, unless their calls are slow. */
 const CROWDING_FROM_ROWS = 8;
@@ -27,6 +28,7 @@ export class Reader {
   readonly starts: Starts = new Starts();
   #crowdingCheckAt = 0;
   #liveAt = -Infinity;
+  #readAt = 0;
 
   /** `rows` is the most that one read should bring. */
   constructor(
@@ -46,8 +48,7 @@ export class Reader {
     const { busy } = this.workload;
     const rows = Math.min(this.rows, plan.rows, MAX_BUSY_ROWS / 2, MAX_BUSY_ROWS - busy.length);
     if (rows <= 0) return undefined;
-    const besideLive = performance.now() - this.#liveAt < LIVE_FOR_MS;
-    const historyRows = besideLive ? Math.min(rows, HISTORY_ROWS_BESIDE_LIVE) : rows;
+    const historyRows = Math.min(rows, this.#historyRows());
     const retryRows = plan.retryRows.map((most) => Math.min(most, rows));
 
     const send = this.workload.prepare(current);
@@ -71,6 +72,14 @@ export class Reader {
     const held = blockages.length > 0 ? await this.deliveries.hold(blockages) : 0;
     const putOff = early.length > 0 ? await this.deliveries.putOff(early) : 0;
     return { batch, progressed: sendable.length + held + putOff > 0 };
+  }
+
+  #historyRows(): number {
+    const [now, last] = [performance.now(), this.#readAt];
+    this.#readAt = now;
+    if (now - this.#liveAt >= LIVE_FOR_MS) return Infinity;
+    const { fewest, most, perMs } = BESIDE_LIVE;
+    return Math.min(most, Math.max(fewest, Math.round(perMs * (now - last))));
   }
 
   async #startsFor(

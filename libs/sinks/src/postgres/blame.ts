@@ -1,10 +1,10 @@
 import type pg from 'pg';
-import { type CallOptions, type Database, quoteTable } from '#clients/postgres';
+import { type CallOptions, type Database, lacksPartition, quoteTable } from '#clients/postgres';
 import { codeOf, quote } from '#core';
 import { Outage } from '#core/sink';
 
 export const isBadValue = (error: unknown): error is pg.DatabaseError =>
-  /^(22...|23502|23514)$/.test(codeOf(error));
+  /^(22...|23502|23514)$/.test(codeOf(error)) && !lacksPartition(error);
 
 /** A column that the table fills by itself, and not from the other columns. */
 interface Unwritten {

@@ -164,7 +164,7 @@ export class MarkTable {
 
   /** `around` as one statement, for an insert. `insert` is given a condition, and has `taken` parameters. */
   aroundInsert(insert: (allowed: string) => string, taken: number): string {
-    // It is planned anew for every batch, so it names each table as seldom as it can.
+    // Through a pooler it is planned anew for every batch, so it names each table as seldom as it can.
     // Counting what was written makes the mark's row the last to be locked.
     return `with guard as materialized (${this.#guard(taken)}), written as (${insert('exists (select from guard)')} returning 1)
       ${this.#count(taken, 'filled or (select count(*) from written) > 0', '(select present from guard)')}

@@ -192,8 +192,14 @@ export class LeasedDeliveries {
     );
   }
 
-  maySend(deliveries: readonly Delivery[]): Promise<boolean> {
+  /** The seqs of those that may. */
+  maySend(deliveries: readonly Delivery[]): Promise<string[]> {
     return this.#gathered(this.gathering.lastLooks, [deliveries[0]?.term.id, seqsOf(deliveries)]);
+  }
+
+  /** How far away the source is, as the quickest of the recent last looks shows. */
+  get roundTripMs(): number {
+    return this.gathering.lastLooks.quickestMs;
   }
 
   /** The seq of the newest ready delivery in these queues, whose type is none of `unlike`. */

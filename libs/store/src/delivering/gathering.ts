@@ -6,6 +6,7 @@ import type { Session } from '../session.js';
 const MOST_CALLS = 64;
 const MOST_UNDER_WAY = 3;
 const SHORTEST_WAIT_MS = 2;
+const TIMES_KEPT = 16;
 /** The server has rolled the statement back. With a lost connection, it may have committed. */
 const ROLLED_BACK = /^(?!08|57P)\d[\dA-Z]{4}$|^(P0|FB|XX)\d{3}$/;
 
@@ -24,6 +25,8 @@ export class Line {
   #underWay = 0;
   #sentAt = 0;
   #usualMs = 0;
+  /** How long the last statements took. It starts as zeros, so a few slow ones prove nothing. */
+  readonly #times = Array<number>(TIMES_KEPT).fill(0);
   #timer: NodeJS.Timeout | undefined;
 
   /** A statement begins beside another once that has taken `patience` times as long as usual. */
@@ -32,6 +35,10 @@ export class Line {
     private readonly name: string,
     private readonly patience: number,
   ) {}
+
+  get quickestMs(): number {
+    return Math.min(...this.#times);
+  }
 
   call(destination: string, values: readonly unknown[]): Promise<Rows> {
     return new Promise((resolve, reject) => {
@@ -63,6 +70,8 @@ export class Line {
     // In one order, so that the statements of two relays cannot deadlock.
     await this.#run(calls.sort((a, b) => a.destination.localeCompare(b.destination, 'en')));
     this.#underWay--;
+    this.#times.push(performance.now() - sentAt);
+    this.#times.shift();
     // One statement that hangs must not teach it to wait long.
     const tookMs = Math.min(performance.now() - sentAt, 4 * this.#usualMs + SHORTEST_WAIT_MS);
     this.#usualMs += (tookMs - this.#usualMs) / 4;
@@ -79,6 +88,7 @@ export class Line {
     try {
       const rows = await this.on.run<unknown[]>(selects.join(' union all '), all, {
         rowMode: 'array',
+        prepare: calls.length === 1,
       });
       const answers = calls.map((): Rows => []);
       for (const row of rows) answers[row.pop() as number]?.push(row);
