@@ -189,11 +189,20 @@ set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off s
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 declare
   owned constant smallint[] := @schema@.lanes_of(p_lease, p_destination);
+  parked bigint[];
+  generations integer[];
 begin
-  -- It writes nothing but a lock, which need not wait for the disk.
+  -- Nothing that it writes would be missed after a crash.
   perform set_config('synchronous_commit', 'off', true);
   if not @schema@.is_term(p_term) or @schema@.is_stopped(p_destination) then
     return '{}';
+  end if;
+  select array_agg(event_seq), array_agg(generation) into parked, generations from (
+    select event_seq, max(generation) as generation from @schema@.parked_confirmations
+    where destination = p_destination and event_seq = any (p_seqs) group by event_seq) newest;
+  if parked is not null then
+    parked := @schema@.record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null);
+    p_seqs := array(select unnest(p_seqs) except select unnest(parked));
   end if;
   return array(
     select seq from unnest(p_seqs) seq, lateral (

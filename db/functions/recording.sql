@@ -17,6 +17,7 @@ $$;
 
 -- A confirmation is recorded whatever became of the lease or the generation, so that a side effect
 -- is not sent twice. Only the lane's owner sets the flag, and not over a reset made since the read.
+-- While a side effect's row is locked, its confirmation is parked, where may_send() finds it if this relay dies.
 -- A null generation sets the flag of a delivery that an earlier owner had confirmed.
 -- Since an earlier term, seqs and generations may have been handed out again. So what was read then
 -- counts only for the event with that id, against no reset, and not for a store, which can take a repeat.
@@ -30,6 +31,7 @@ declare
   owned constant smallint[] := @schema@.lock_lanes(p_lease, p_destination);
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
+  locked_seqs bigint[];
 begin
   if not @schema@.is_term(p_term) then
     select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
@@ -62,7 +64,22 @@ begin
     returning d.event_seq
   )
   select array(select event_seq from updated) into written;
-  return @schema@.passed_over(p_destination, p_seqs, written);
+  locked_seqs := @schema@.passed_over(p_destination, p_seqs, written);
+
+  if (select side_effect from @schema@.destinations where name = p_destination) then
+    if locked_seqs <> '{}' then
+      insert into @schema@.parked_confirmations
+      select p_destination, c.seq, c.generation from unnest(p_seqs, p_generations) c (seq, generation)
+      where c.seq = any (locked_seqs) and c.generation is not null order by c.seq
+      on conflict do nothing;
+    end if;
+    delete from @schema@.parked_confirmations where ctid = any (array(
+      select p.ctid from @schema@.parked_confirmations p
+      where p.destination = p_destination and p.event_seq = any (written)
+        and p.generation <= p_generations[array_position(p_seqs, p.event_seq)]
+      for update skip locked));
+  end if;
+  return locked_seqs;
 end
 $$;
 

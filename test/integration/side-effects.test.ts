@@ -71,6 +71,30 @@ describe('the idempotency key', () => {
   });
 });
 
+test.each([
+  ['is not repeated', '', 1],
+  ['is repeated if that was a forced reset', `set local outbox.force = 'main';`, 2],
+])('a call whose row was locked until its relay died %s', async (_, force, calls) => {
+  const answer = gate();
+  const hook = await receiver(() => answer.opened.then(() => 204));
+  const main = { sink: 'webhook', url: hook.url, sideEffect: true, types: ['test'], from: 'now' };
+  const config = { database: db.url, leaseMs: 1000, destinations: { main } };
+  const doomed = await relayProcess(config);
+  await db.append('a');
+  await eventually(() => expect(hook.requests).toHaveLength(1));
+  const operator = await db.begin();
+  await operator.query(`${force} ${RESET}`);
+  answer.open();
+  await eventually(async () => expect(await db.count('outbox.parked_confirmations')).toBe(1));
+  doomed.kill('SIGKILL');
+  await doomed.exited;
+  await operator.query('commit');
+
+  await relayProcess(config);
+  await db.drained();
+  expect([hook.requests.length, await db.count('outbox.parked_confirmations')]).toEqual([calls, 0]);
+});
+
 test('RetryLater delays its own key for as long as it asks, and a reset ends the wait', async () => {
   const [sent, DAY] = [[], 86_400_000];
   let later = true;

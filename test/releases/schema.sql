@@ -1282,7 +1282,10 @@ begin
     order by d.held, d.due_at limit p_most) counted;
   select held + count(*) into owed from (
     (select from "outbox".unusual_deliveries(p_destination) d
-     where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between false and false order by d.held, d.due_at)
+     where num_nonnulls(d.failed_at, d.last_error) = 0 and d.held between false and false
+       -- History can be plainly scheduled as well.
+       and ("outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = 1 and d.retry_at = d.due_at) is not true
+     order by d.held, d.due_at)
     union all
     (select from "outbox".plainly_scheduled(p_destination) d where d.retry_at <= now() order by d.retry_at)
     union all
@@ -1700,7 +1703,7 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations}'::text[] loop
       execute format('update "outbox".%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;
@@ -1789,6 +1792,7 @@ begin
   update "outbox".rate_limits set next_at = next_at - step where next_at > moment;
   delete from "outbox".activity where period > moment;
   update "outbox".clock set seen_at = moment;
+  perform "outbox".ring();
   return date_part('epoch', step);
 end
 $$;
@@ -2029,7 +2033,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
-    ('relay', 'insert, update, delete', 'errors, relays, activity')
+    ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations')
 $$;
 
 CREATE FUNCTION outbox.grant_migration(role regrole) RETURNS void
@@ -2556,7 +2560,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.last_ready(p_destination text, p_queues integer[]) RETURNS bigint
+CREATE FUNCTION outbox.last_ready(p_destination text, p_queues integer[], p_unlike text[]) RETURNS bigint
     LANGUAGE sql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -2564,11 +2568,13 @@ CREATE FUNCTION outbox.last_ready(p_destination text, p_queues integer[]) RETURN
     SET jit TO 'off'
     AS $$
   select max(newest.event_seq) from unnest(p_queues) q (queue), lateral (
-    select d.event_seq from "outbox".deliveries d
-    where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
-      and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
-      and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
-    order by d.history desc, d.event_seq desc limit 1) newest
+    select recent.event_seq from (
+      select d.event_seq from "outbox".deliveries d
+      where d.destination = p_destination and d.lane = (q.queue / 2)::smallint
+        and d.history between (q.queue % 2 = 1) and (q.queue % 2 = 1)
+        and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
+      order by d.history desc, d.event_seq desc limit 64) recent
+    where (select type from "outbox".events where seq = recent.event_seq) <> all (p_unlike) limit 1) newest
 $$;
 
 CREATE FUNCTION outbox.last_version(p_key text, OUT id bigint, OUT version bigint) RETURNS record
@@ -2809,7 +2815,7 @@ begin
 end
 $_$;
 
-CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) RETURNS boolean
+CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) RETURNS bigint[]
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -2821,11 +2827,23 @@ CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint,
     AS $$
 declare
   owned constant smallint[] := "outbox".lanes_of(p_lease, p_destination);
+  parked bigint[];
+  generations integer[];
 begin
-  -- It writes nothing but a lock, which need not wait for the disk.
+  -- Nothing that it writes would be missed after a crash.
   perform set_config('synchronous_commit', 'off', true);
-  return "outbox".is_term(p_term) and not "outbox".is_stopped(p_destination) and cardinality(p_seqs) = (
-    select count(*) from unnest(p_seqs) seq, lateral (
+  if not "outbox".is_term(p_term) or "outbox".is_stopped(p_destination) then
+    return '{}';
+  end if;
+  select array_agg(event_seq), array_agg(generation) into parked, generations from (
+    select event_seq, max(generation) as generation from "outbox".parked_confirmations
+    where destination = p_destination and event_seq = any (p_seqs) group by event_seq) newest;
+  if parked is not null then
+    parked := "outbox".record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null);
+    p_seqs := array(select unnest(p_seqs) except select unnest(parked));
+  end if;
+  return array(
+    select seq from unnest(p_seqs) seq, lateral (
       select * from "outbox".deliveries
       where event_seq = seq and destination = p_destination
       for no key update skip locked) d
@@ -3582,6 +3600,7 @@ declare
   owned constant smallint[] := "outbox".lock_lanes(p_lease, p_destination);
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
+  locked_seqs bigint[];
 begin
   if not "outbox".is_term(p_term) then
     select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
@@ -3614,7 +3633,22 @@ begin
     returning d.event_seq
   )
   select array(select event_seq from updated) into written;
-  return "outbox".passed_over(p_destination, p_seqs, written);
+  locked_seqs := "outbox".passed_over(p_destination, p_seqs, written);
+
+  if (select side_effect from "outbox".destinations where name = p_destination) then
+    if locked_seqs <> '{}' then
+      insert into "outbox".parked_confirmations
+      select p_destination, c.seq, c.generation from unnest(p_seqs, p_generations) c (seq, generation)
+      where c.seq = any (locked_seqs) and c.generation is not null order by c.seq
+      on conflict do nothing;
+    end if;
+    delete from "outbox".parked_confirmations where ctid = any (array(
+      select p.ctid from "outbox".parked_confirmations p
+      where p.destination = p_destination and p.event_seq = any (written)
+        and p.generation <= p_generations[array_position(p_seqs, p.event_seq)]
+      for update skip locked));
+  end if;
+  return locked_seqs;
 end
 $$;
 
@@ -4189,7 +4223,7 @@ declare
   rung constant text := coalesce(current_setting('outbox.rung', true), '');
   message text := '';
 begin
-  if length(rung) < 4 then
+  if length(rung) < 4 and current_setting('transaction_isolation') <> 'serializable' then
     select case when bool_and(retry_at is null) then
         concat_ws(' ', p_seq, min("outbox".queue_of(lane, history)), string_agg(destination, ' ')) else '' end
     into message from "outbox".deliveries where event_seq = p_seq having count(*) > 0;
@@ -5232,6 +5266,12 @@ ALTER TABLE outbox.operations ALTER COLUMN "position" ADD GENERATED ALWAYS AS ID
     CACHE 1
 );
 
+CREATE TABLE outbox.parked_confirmations (
+    destination text NOT NULL COLLATE pg_catalog."C",
+    event_seq bigint NOT NULL,
+    generation integer NOT NULL
+);
+
 CREATE TABLE outbox.pruned (
     type text NOT NULL,
     compacted boolean NOT NULL,
@@ -5459,6 +5499,9 @@ ALTER TABLE ONLY outbox.migrations
 ALTER TABLE ONLY outbox.operations
     ADD CONSTRAINT operations_pkey PRIMARY KEY (id);
 
+ALTER TABLE ONLY outbox.parked_confirmations
+    ADD CONSTRAINT parked_confirmations_pkey PRIMARY KEY (destination, event_seq, generation);
+
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_pkey PRIMARY KEY (destination);
 
@@ -5551,6 +5594,9 @@ ALTER TABLE ONLY outbox.errors
 
 ALTER TABLE ONLY outbox.lanes
     ADD CONSTRAINT lanes_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
+ALTER TABLE ONLY outbox.parked_confirmations
+    ADD CONSTRAINT parked_confirmations_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;

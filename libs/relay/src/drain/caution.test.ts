@@ -121,7 +121,7 @@ test('with maxAttempts, every event has its attempts when they are due', () => {
 
 test('retries share a call only after several have got through, and no longer once one errs', () => {
   const caution = new Caution(false);
-  const delivery: any = { erred: true, retry: true, attempts: 1 };
+  const delivery: any = { erred: true, retry: true, attempts: 1, event: {} };
   const sizes = Array.from(
     { length: 9 },
     () => (caution.count({ delivery }, 0), caution.retriesTogether),

@@ -22,8 +22,10 @@ const OFTEN_PER_SECOND = 20;
 const OFTEN_AT_ONCE = 100;
 const EARNED = 4;
 
-const FIRST_RETRIES = 16;
+const FIRST_RETRIES = 64;
 const RETRIES_ALONE = 8;
+/** After it was down, the errors were most likely not the events' own. */
+const RETRIES_AFTER_DOWN = 250;
 const LANES = 16;
 
 /** What a read takes. `arrivals` are the live events from `from` on. */
@@ -153,6 +155,7 @@ export class Caution {
     if (delivery.erred) this.#retriesAccepted++;
     if (hasOftenErred(delivery)) this.#ration.tries += EARNED;
     const down = this.#isDown(now);
+    if (down) this.#retriesAccepted = RETRIES_AFTER_DOWN;
     this.#choosy = this.wary;
     if (this.#isArrival(delivery) && !down) this.#arrivalErrors = 0;
     else this.#calm();
