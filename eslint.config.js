@@ -12,13 +12,14 @@ const USES = {
   projection: ['core', 'clients', 'store'],
   options: ['core', 'clients', 'sinks', 'projection'],
   inbox: ['core'],
+  live: ['core', 'store'],
   consumers: ['core', 'clients', 'inbox'],
   contracts: ['core', 'store'],
   migration: ['core', 'clients', 'store'],
   admin: ['core', 'clients', 'store', 'options'],
   relay: ['core', 'clients', 'store', 'options', 'migration', 'admin'],
   testing: ['core', 'store', 'relay'],
-  nest: ['core', 'clients', 'store', 'inbox', 'admin', 'relay'],
+  nest: ['core', 'clients', 'store', 'inbox', 'live', 'admin', 'relay'],
   ferrybox: ['core', 'store'],
 };
 const LIBRARIES = Object.keys(USES);

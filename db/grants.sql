@@ -7,7 +7,7 @@
 create function @schema@.grant_list() returns table (role text, privileges text, names text)
 language sql immutable as $$
   values
-    ('writer', 'execute', 'append, append_many'),
+    ('writer', 'execute', 'append, append_many, add_event, add_cancellable, cancel'),
 
     ('migration', 'execute', '*, append_first, read_checkpoint, save_checkpoint, clear_checkpoint'),
     ('migration', 'select', 'events, keys, identity'),
@@ -30,6 +30,7 @@ language sql immutable as $$
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
+    ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
@@ -50,7 +51,7 @@ language sql immutable as $$
     ('relay', '{relay, operator, viewer}')
 $$;
 
--- Lets a role append, and nothing else.
+-- Lets a role append and cancel, and nothing else.
 create function @schema@.grant_writer(role regrole) returns void
 language sql
 return @schema@.grant_as('writer', role);

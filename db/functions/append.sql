@@ -64,7 +64,8 @@ begin
 end
 $$;
 
-create function @schema@.append(
+-- append() for an event that cannot be cancelled.
+create function @schema@.add_event(
   type text,
   key text,
   payload jsonb,
@@ -199,6 +200,30 @@ begin
 end
 $$;
 
+create function @schema@.append(
+  type text,
+  key text,
+  payload jsonb,
+  schema_version integer default 1,
+  id uuid default null,
+  expected_version bigint default null,
+  metadata jsonb default null,
+  occurred_at timestamptz default null,
+  tombstone boolean default false,
+  origin text default null,
+  deliver_at timestamptz default null,
+  cancel_key text default null
+) returns uuid
+language plpgsql as $$
+begin
+  if cancel_key is null then
+    return @schema@.add_event(type, key, payload, schema_version, id, expected_version, metadata, occurred_at, tombstone, origin, deliver_at);
+  end if;
+  return @schema@.add_cancellable(
+    type, key, payload, schema_version, id, expected_version, metadata, occurred_at, tombstone, origin, deliver_at, cancel_key);
+end
+$$;
+
 -- Takes a JSON array of objects whose fields are the arguments of append(). Returns their ids.
 create function @schema@.append_many(events jsonb) returns setof uuid
 language plpgsql security definer set search_path = pg_catalog, pg_temp set jit = off as $$
@@ -214,7 +239,8 @@ begin
   into fault
   from jsonb_array_elements(events) e, jsonb_each(e - 'payload' - 'metadata') field, jsonb_extract_path_text(
     '{"type": "string", "key": "string", "schema_version": "number", "id": "string", "origin": "string",
-      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean", "deliver_at": "string"}', field.key) wanted
+      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean", "deliver_at": "string",
+      "cancel_key": "string"}', field.key) wanted
   where wanted is null or jsonb_typeof(field.value) not in (wanted, 'null')
   limit 1;
   if found then
@@ -241,7 +267,8 @@ begin
       (event ->> 'occurred_at')::timestamptz,
       (event ->> 'tombstone')::boolean,
       event ->> 'origin',
-      (event ->> 'deliver_at')::timestamptz
+      (event ->> 'deliver_at')::timestamptz,
+      event ->> 'cancel_key'
     );
   end loop;
 end

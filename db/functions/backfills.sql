@@ -85,8 +85,8 @@ begin
       octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
     from @schema@.destinations d, @schema@.events e
       left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
-      left join lateral (select deliver_at from @schema@.schedules where event_seq = e.seq offset 0) s on true
-    where d.name = p_destination and e.seq = any (p_seqs) and @schema@.takes(d, e.type, e.origin)
+      left join lateral (select deliver_at, cancelled_at from @schema@.schedules where event_seq = e.seq offset 0) s on true
+    where d.name = p_destination and e.seq = any (p_seqs) and @schema@.takes(d, e.type, e.origin) and s.cancelled_at is null
     on conflict do nothing returning event_seq
   )
   select array(select event_seq from inserted) into added;

@@ -57,7 +57,7 @@ begin
       format('the row %s of %s is over the limit of 4194304 bytes', to_json(left(id, 80)), c.relation),
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
-  return @schema@.append(c.type, c.key_prefix || id, @schema@.snapshot_payload(snapshot), tombstone => gone,
+  return @schema@.add_event(c.type, c.key_prefix || id, @schema@.snapshot_payload(snapshot), tombstone => gone,
     metadata => @schema@.snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
     origin => case operation when 'snapshot' then 'import' end);
 end

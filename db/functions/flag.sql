@@ -41,7 +41,10 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   send_again boolean;
 begin
-  if new.processed then
+  if old.cancelled_at is not null and not new.processed then
+    perform @schema@.tally('spare', old.destination, old.event_seq);
+    return null;
+  elsif new.processed then
     if old.processed then
       return new;
     end if;
@@ -85,7 +88,7 @@ end
 $$;
 
 create trigger flag_written before update of processed on @schema@.deliveries
-for each row when (new.confirmations = old.confirmations)
+for each row when (new.confirmations = old.confirmations and new.cancelled_at is not distinct from old.cancelled_at)
 execute function @schema@.flag_written();
 
 create function @schema@.report_flags() returns trigger
@@ -108,7 +111,7 @@ begin
   end loop;
   if spared > 0 then
     raise notice using
-      message = format('Spared %s of the deliveries: side effects that were already sent or skipped, or erased events.', spared),
+      message = format('Spared %s of the deliveries: side effects that were already sent or skipped, or erased or cancelled events.', spared),
       hint = 'To send side effects again, first run SET LOCAL outbox.force = ''<destination>'' in the same transaction.';
   end if;
   perform set_config('outbox.tally', '', true), set_config('outbox.tallied_as', '', true), set_config('outbox.in_view', '', true);

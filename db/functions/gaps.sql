@@ -12,7 +12,7 @@ begin
   select min(event_seq) as first_seq, max(event_seq) as last_seq, min(delivered_at) as since, max(delivered_at) as until
   into lost from @schema@.deliveries
   where event_seq > s.reset_seq and event_seq <= p_until_seq and destination = p_destination
-    and processed and skipped_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
+    and processed and skipped_at is null and cancelled_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
   -- Twice the longest time between two snapshots of a stock Redis.
   if lost.since is null or s.resends and lost.since > now() - interval '2 hours'
     and not (select side_effect from @schema@.destinations where name = p_destination)

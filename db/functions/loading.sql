@@ -66,6 +66,7 @@ begin
         j -> 'payload', j -> 'metadata', (j -> 'tombstone')::boolean, case j ->> 'origin' when 'erasure' then 'erasure' else 'load' end,
         (j ->> 'occurredAt')::timestamptz, (j ->> 'recordedAt')::timestamptz, (j ->> 'deliverAt')::timestamptz,
         octet_length((j -> 'payload')::text) + octet_length((j -> 'metadata')::text))::@schema@.loaded_event as event,
+      j ->> 'cancelKey' as cancel_key,
       row_number() over (partition by (j ->> 'id')::uuid order by place) > 1 as repeated,
       lag((j ->> 'keyVersion')::bigint) over (partition by (j ->> 'key') collate "C" order by place) as previous
     from unnest(p_lines) with ordinality l (j, place)
@@ -77,6 +78,8 @@ begin
 
     if problem is not null then
       null;
+    elsif octet_length(line.cancel_key) > 1024 then
+      problem := 'cancelKey is over the limit of 1024 bytes. Correct the line, or the hook that wrote it';
     elsif line.repeated then
       problem := format('an earlier line has the id %s too. Give each event an id of its own', e.id);
     elsif e.key_version <= line.previous then
@@ -140,20 +143,23 @@ begin
     on conflict (key) do update set version = excluded.version
   ), placed as materialized (
     -- Grouped, as a join would be a nested loop where the caller has turned the others off.
-    select max(seq) as seq, max(type) as type, max(origin) as origin, max(key) as key, max(deliver_at) as deliver_at, max(bytes) as bytes
+    select max(seq) as seq, max(type) as type, max(origin) as origin, max(key) as key, max(deliver_at) as deliver_at, max(bytes) as bytes,
+      p_lines[max(place)] ->> 'cancelKey' as cancel_key, (p_lines[max(place)] ->> 'cancelledAt')::timestamptz as cancelled_at
     from (
-      select id, null::bigint as seq, type, origin, key, deliver_at, bytes from fresh
-      union all select id, seq, null, null, null, null, null from inserted) halves
+      select id, null::bigint as seq, type, origin, key, deliver_at, bytes, place from fresh
+      union all select id, seq, null, null, null, null, null, null from inserted) halves
     group by id
   ), scheduled as (
-    insert into @schema@.schedules select seq, deliver_at from placed where deliver_at is not null
+    insert into @schema@.schedules (event_seq, deliver_at, cancel_key, cancelled_at)
+    select seq, coalesce(deliver_at, cancelled_at), cancel_key, cancelled_at from placed
+    where coalesce(deliver_at, cancelled_at) is not null
   ), owed as (
     insert into @schema@.deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
     select d.name, e.seq, k.id, @schema@.lane_of(k.id, e.seq), true, e.bytes, e.deliver_at, greatest(e.deliver_at, now())
     from placed e
       left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
       join @schema@.destinations d on @schema@.takes_loaded(d, e.type, e.origin)
-    order by e.seq
+    where e.cancelled_at is null order by e.seq
   )
   select type, origin from placed;
 

@@ -164,7 +164,7 @@ begin
   -- These filters, and a store's error, may quote the content.
   delete from @schema@.operations where id in (
     select id from @schema@.operations
-    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|search|cause)":') for update skip locked);
+    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|metadata|search|cause)":') for update skip locked);
   return cardinality(seqs);
 end
 $$;

@@ -146,10 +146,12 @@ begin
     b.key_id, @schema@.queue_of(b.lane, b.history), b.generation, b.bytes,
     case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
+      or b.key_id is null and b.due_at is not null and @schema@.is_cancellable(b.event_seq)
     then json_build_object(
       'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
+      'cancellable', b.key_id is null and b.due_at is not null and @schema@.is_cancellable(b.event_seq),
       'confirmed', b.confirmed_generation >= b.demanded_generation,
       'awaitsHistory', case when b.event_seq > backfilled_seq
         then @schema@.awaits_history(p_destination, e.key, e.key_version, previous.seq) else false end)

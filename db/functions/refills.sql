@@ -94,7 +94,7 @@ begin
   with wanted as materialized (
     select event_seq from @schema@.deliveries
     where event_seq > s.reset_seq and event_seq <= until_seq and destination = p_destination
-      and skipped_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
+      and skipped_at is null and cancelled_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
   ), locked as materialized (
     select d.* from wanted w, lateral (
       select ctid as address, event_seq, skipped_at from @schema@.deliveries

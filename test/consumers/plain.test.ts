@@ -11,7 +11,7 @@ const SCRIPT = blocksOf('docs/relay.md').find(({ language }) => language === 'js
 
 const ONE_COPY = `
   (async () => {
-    for (const entry of ['', '/relay', '/admin', '/inbox', '/migration', '/testing', '/sinks/webhook']) {
+    for (const entry of ['', '/relay', '/admin', '/inbox', '/live', '/migration', '/testing', '/sinks/webhook']) {
       const [required, imported] = [require('ferrybox' + entry), await import('ferrybox' + entry)];
       require('node:assert').deepStrictEqual({ ...required }, { ...imported });
     }

@@ -29,14 +29,14 @@ test('a viewer finds each change made by hand, and the statements of the remedie
     create or replace function outbox.lane_count() returns integer language sql immutable return 8;
     alter function outbox.erase reset search_path;
     do $$ begin
-      execute replace(pg_get_functiondef('outbox.append'::regproc), '4194304', '8388608');
+      execute replace(pg_get_functiondef('outbox.add_event'::regproc), '4194304', '8388608');
       execute 'create or replace view outbox.status as ' || replace(pg_get_viewdef('outbox.status'), 'idle', 'asleep');
     end $$`);
   const report = await examine(admin);
   expect(causesOf(report)).toEqual(
     mentioning(
       'constraint events_id_key on outbox.events is missing',
-      'function outbox.append(',
+      'function outbox.add_event(',
       'function outbox.erase(text,boolean) was changed by hand',
       'function outbox.lane_count() was changed by hand',
       'index outbox.deliveries_ready is missing',

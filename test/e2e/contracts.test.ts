@@ -73,7 +73,7 @@ test("the shop's contracts match their snapshot", async () => {
   ];
   expect(await cli(args).exited).toMatchObject({
     code: 0,
-    stdout: 'Checked 6 contracts: 0 breaking changes.\n',
+    stdout: 'Checked 7 contracts: 0 breaking changes.\n',
   });
 });
 

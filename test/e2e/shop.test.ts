@@ -135,6 +135,52 @@ test('a confirmation waits for a mail server that is away, and fails for an addr
   ]);
 });
 
+test('a reminder goes at its time unless its order is cancelled, and another replica shows the orders live', async () => {
+  const [db, mails] = [await outboxDatabase(), []];
+  const mailbox = await startMailbox((mail) => mails.push(mail));
+  defer(mailbox.close);
+  const env = {
+    DATABASE_URL: db.url,
+    REPORTS_DATABASE_URL: db.url,
+    WEBHOOK_URL: (await receiver()).url,
+    WEBHOOK_SECRET: SECRET,
+    SMTP_URL: mailbox.url,
+  };
+  const api = await startApp('api', env);
+  const [replica] = await Promise.all([startApp('api', env), startApp('worker', env)]);
+  let stream = '';
+  const { body } = await fetch(`${replica.origin}/live/orders`);
+  const streaming = (async () => {
+    for await (const text of body.pipeThrough(new TextDecoderStream())) stream += text;
+  })();
+  await eventually(() => expect(stream).toContain('event: reload'));
+
+  const customerId = (await api.send('POST', '/customers', ADA)).body.id;
+  const place = async () => (await api.send('POST', '/orders', { customerId, lines: TEA })).body.id;
+  const remind = (id, at) => api.send('PUT', `/orders/${id}/reminder`, { at });
+  const [kept, cancelled] = [await place(), await place()];
+  for (const id of [kept, cancelled]) await remind(id, '2100-01-01T00:00:00Z');
+  await api.send('POST', `/orders/${cancelled}/cancel`);
+  expect((await remind(kept, new Date())).status).toBe(204);
+  expect((await remind(cancelled, new Date())).status).toBe(409);
+  await db.drained();
+  expect(mails.flatMap(({ source }) => /Reminder of (\S+)/.exec(source)?.[1] ?? [])).toEqual([
+    kept,
+  ]);
+
+  await eventually(() =>
+    expect(stream.match(/(?<=event: ).*/g)).toEqual([
+      'reload',
+      'order.placed',
+      'order.placed',
+      'order.cancelled',
+    ]),
+  );
+  replica.kill('SIGTERM');
+  await streaming;
+  expect(await replica.exited).toMatchObject({ code: 0, stderr: '' });
+});
+
 describe('the API', () => {
   let db, proxy, api, order;
   beforeEach(async () => {

@@ -29,6 +29,31 @@ CREATE TYPE outbox.loaded_event AS (
 	bytes integer
 );
 
+CREATE FUNCTION outbox.add_cancellable(p_type text, p_key text, p_payload jsonb, p_schema_version integer, p_id uuid, p_expected_version bigint, p_metadata jsonb, p_occurred_at timestamp with time zone, p_tombstone boolean, p_origin text, p_deliver_at timestamp with time zone, p_cancel_key text) RETURNS uuid
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    AS $$
+declare
+  is_repeat boolean := false;
+begin
+  if p_deliver_at is null then
+    perform "outbox".refuse_event('cancel_key needs deliver_at', 'Pass the time until which the event can be cancelled');
+  elsif octet_length(p_cancel_key) not between 1 and 1024 then
+    perform "outbox".refuse_event('cancel_key must be 1 to 1024 bytes long', 'Pass a name such as ''reminder/42''');
+  elsif p_id is not null then
+    is_repeat := exists (select from "outbox".events where id = p_id);
+  end if;
+  p_id := "outbox".add_event(
+    p_type, p_key, p_payload, p_schema_version, p_id, p_expected_version, p_metadata, p_occurred_at, p_tombstone, p_origin, p_deliver_at);
+  if not is_repeat then
+    update "outbox".schedules set cancel_key = p_cancel_key
+    where event_seq = (select seq from "outbox".events where id = p_id) and cancel_key is null;
+  end if;
+  return p_id;
+end
+$$;
+
 CREATE FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean, p_included text[] DEFAULT '{}'::text[], p_rows_per_second double precision DEFAULT NULL::double precision) RETURNS void
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -124,41 +149,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.adopt_captures() RETURNS void
-    LANGUAGE plpgsql
-    SET lock_timeout TO '100ms'
-    SET jit TO 'off'
-    AS $$
-declare
-  c "outbox".captures;
-begin
-  foreach c in array array(select t from "outbox".captures t where facts is null and not removed and "outbox".has_table(t)) loop
-    c := "outbox".follow_renames(c);
-    continue when "outbox".unaccounted_columns(c, true) <> '{}';
-    c := "outbox".renumbered(c);
-    begin
-      perform "outbox".mark_columns(c);
-    exception when lock_not_available or insufficient_privilege then
-      null;
-    end;
-    -- A partition without a TRUNCATE trigger is new, and nothing tells since when a trigger has been off.
-    c.facts := "outbox".capture_facts(c);
-    select jsonb_set(c.facts, '{trigger}', jsonb_object_agg(part::oid, stamp) filter (where on_truncate or part = c.relation)),
-      case when every(on_rows) then "outbox".oldest_writer() end
-    into c.facts, c.since from "outbox".capture_triggers(c.relation);
-    perform "outbox".save_capture(c);
-    -- Its events have null for these.
-    perform "outbox".queue_pass(c.relation, 'events') from pg_attribute
-    where attrelid = c.relation and attgenerated = 'v' and attname <> all (c.excluded);
-  end loop;
-end
-$$;
-
-CREATE FUNCTION outbox.allow_changes(entry bigint) RETURNS text
-    LANGUAGE sql
-    RETURN set_config('outbox.audit_entry'::text, COALESCE((entry)::text, ''::text), true);
-
-CREATE FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer DEFAULT 1, id uuid DEFAULT NULL::uuid, expected_version bigint DEFAULT NULL::bigint, metadata jsonb DEFAULT NULL::jsonb, occurred_at timestamp with time zone DEFAULT NULL::timestamp with time zone, tombstone boolean DEFAULT false, origin text DEFAULT NULL::text, deliver_at timestamp with time zone DEFAULT NULL::timestamp with time zone) RETURNS uuid
+CREATE FUNCTION outbox.add_event(type text, key text, payload jsonb, schema_version integer DEFAULT 1, id uuid DEFAULT NULL::uuid, expected_version bigint DEFAULT NULL::bigint, metadata jsonb DEFAULT NULL::jsonb, occurred_at timestamp with time zone DEFAULT NULL::timestamp with time zone, tombstone boolean DEFAULT false, origin text DEFAULT NULL::text, deliver_at timestamp with time zone DEFAULT NULL::timestamp with time zone) RETURNS uuid
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET random_page_cost TO '0.4'
@@ -282,6 +273,52 @@ begin
 end
 $_$;
 
+CREATE FUNCTION outbox.adopt_captures() RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '100ms'
+    SET jit TO 'off'
+    AS $$
+declare
+  c "outbox".captures;
+begin
+  foreach c in array array(select t from "outbox".captures t where facts is null and not removed and "outbox".has_table(t)) loop
+    c := "outbox".follow_renames(c);
+    continue when "outbox".unaccounted_columns(c, true) <> '{}';
+    c := "outbox".renumbered(c);
+    begin
+      perform "outbox".mark_columns(c);
+    exception when lock_not_available or insufficient_privilege then
+      null;
+    end;
+    -- A partition without a TRUNCATE trigger is new, and nothing tells since when a trigger has been off.
+    c.facts := "outbox".capture_facts(c);
+    select jsonb_set(c.facts, '{trigger}', jsonb_object_agg(part::oid, stamp) filter (where on_truncate or part = c.relation)),
+      case when every(on_rows) then "outbox".oldest_writer() end
+    into c.facts, c.since from "outbox".capture_triggers(c.relation);
+    perform "outbox".save_capture(c);
+    -- Its events have null for these.
+    perform "outbox".queue_pass(c.relation, 'events') from pg_attribute
+    where attrelid = c.relation and attgenerated = 'v' and attname <> all (c.excluded);
+  end loop;
+end
+$$;
+
+CREATE FUNCTION outbox.allow_changes(entry bigint) RETURNS text
+    LANGUAGE sql
+    RETURN set_config('outbox.audit_entry'::text, COALESCE((entry)::text, ''::text), true);
+
+CREATE FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer DEFAULT 1, id uuid DEFAULT NULL::uuid, expected_version bigint DEFAULT NULL::bigint, metadata jsonb DEFAULT NULL::jsonb, occurred_at timestamp with time zone DEFAULT NULL::timestamp with time zone, tombstone boolean DEFAULT false, origin text DEFAULT NULL::text, deliver_at timestamp with time zone DEFAULT NULL::timestamp with time zone, cancel_key text DEFAULT NULL::text) RETURNS uuid
+    LANGUAGE plpgsql
+    AS $$
+begin
+  if cancel_key is null then
+    return "outbox".add_event(type, key, payload, schema_version, id, expected_version, metadata, occurred_at, tombstone, origin, deliver_at);
+  end if;
+  return "outbox".add_cancellable(
+    type, key, payload, schema_version, id, expected_version, metadata, occurred_at, tombstone, origin, deliver_at, cancel_key);
+end
+$$;
+
 SET default_tablespace = '';
 
 SET default_table_access_method = heap;
@@ -324,7 +361,7 @@ begin
       format('the row %s of %s is over the limit of 4194304 bytes', to_json(left(id, 80)), c.relation),
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
-  return "outbox".append(c.type, c.key_prefix || id, "outbox".snapshot_payload(snapshot), tombstone => gone,
+  return "outbox".add_event(c.type, c.key_prefix || id, "outbox".snapshot_payload(snapshot), tombstone => gone,
     metadata => "outbox".snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
     origin => case operation when 'snapshot' then 'import' end);
 end
@@ -436,7 +473,8 @@ begin
   into fault
   from jsonb_array_elements(events) e, jsonb_each(e - 'payload' - 'metadata') field, jsonb_extract_path_text(
     '{"type": "string", "key": "string", "schema_version": "number", "id": "string", "origin": "string",
-      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean", "deliver_at": "string"}', field.key) wanted
+      "expected_version": "number", "occurred_at": "string", "tombstone": "boolean", "deliver_at": "string",
+      "cancel_key": "string"}', field.key) wanted
   where wanted is null or jsonb_typeof(field.value) not in (wanted, 'null')
   limit 1;
   if found then
@@ -463,7 +501,8 @@ begin
       (event ->> 'occurred_at')::timestamptz,
       (event ->> 'tombstone')::boolean,
       event ->> 'origin',
-      (event ->> 'deliver_at')::timestamptz
+      (event ->> 'deliver_at')::timestamptz,
+      event ->> 'cancel_key'
     );
   end loop;
 end
@@ -546,6 +585,27 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.begin_scheduled(p_term bigint, p_seqs bigint[]) RETURNS bigint[]
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  if not "outbox".is_term(p_term) then
+    return '{}';
+  end if;
+  -- If a crash took this back, a later cancel would be told that it had won.
+  perform set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off';
+  update "outbox".schedules set begun = true where event_seq = any (array(
+    select event_seq from "outbox".schedules where event_seq = any (p_seqs) and not begun and cancelled_at is null
+    for no key update skip locked));
+  perform "outbox".cancel_deliveries(array(
+    select event_seq from "outbox".schedules where event_seq = any (p_seqs) and cancelled_at is not null));
+  return array(select event_seq from "outbox".schedules where event_seq = any (p_seqs) and begun);
+end
+$$;
+
 CREATE FUNCTION outbox.begin_term(p_cause text, p_above bigint) RETURNS void
     LANGUAGE plpgsql
     AS $$
@@ -608,6 +668,39 @@ begin
   else
     wait_ms := wait_ms - ahead_ms * random();
   end if;
+end
+$$;
+
+CREATE FUNCTION outbox.cancel(cancel_key text) RETURNS integer
+    LANGUAGE plpgsql STRICT SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  -- In one order, so that two calls cannot deadlock.
+  seqs constant bigint[] := array(
+    select s.event_seq from "outbox".schedules s
+    where s.cancel_key = cancel.cancel_key and not s.begun and s.cancelled_at is null
+    order by s.event_seq + 0 for no key update);
+begin
+  update "outbox".schedules set cancelled_at = clock_timestamp() where event_seq = any (seqs);
+  perform "outbox".cancel_deliveries(seqs);
+  return cardinality(seqs);
+end
+$$;
+
+CREATE FUNCTION outbox.cancel_deliveries(p_seqs bigint[]) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+begin
+  update "outbox".deliveries d set
+    processed = true, skipped_at = null, failed_at = null, retry_at = null, last_error = null, outage = false,
+    cancelled_at = (select s.cancelled_at from "outbox".schedules s where s.event_seq = d.event_seq)
+  where d.ctid = any (array(
+    select ctid from "outbox".deliveries where event_seq = any (p_seqs) and cancelled_at is null for no key update skip locked));
 end
 $$;
 
@@ -1153,6 +1246,7 @@ begin
         j -> 'payload', j -> 'metadata', (j -> 'tombstone')::boolean, case j ->> 'origin' when 'erasure' then 'erasure' else 'load' end,
         (j ->> 'occurredAt')::timestamptz, (j ->> 'recordedAt')::timestamptz, (j ->> 'deliverAt')::timestamptz,
         octet_length((j -> 'payload')::text) + octet_length((j -> 'metadata')::text))::"outbox".loaded_event as event,
+      j ->> 'cancelKey' as cancel_key,
       row_number() over (partition by (j ->> 'id')::uuid order by place) > 1 as repeated,
       lag((j ->> 'keyVersion')::bigint) over (partition by (j ->> 'key') collate "C" order by place) as previous
     from unnest(p_lines) with ordinality l (j, place)
@@ -1164,6 +1258,8 @@ begin
 
     if problem is not null then
       null;
+    elsif octet_length(line.cancel_key) > 1024 then
+      problem := 'cancelKey is over the limit of 1024 bytes. Correct the line, or the hook that wrote it';
     elsif line.repeated then
       problem := format('an earlier line has the id %s too. Give each event an id of its own', e.id);
     elsif e.key_version <= line.previous then
@@ -1526,7 +1622,7 @@ begin
   -- These filters, and a store's error, may quote the content.
   delete from "outbox".operations where id in (
     select id from "outbox".operations
-    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|search|cause)":') for update skip locked);
+    where ended_at is not null and (state = 'failed' or request::text ~ '"(payload|metadata|search|cause)":') for update skip locked);
   return cardinality(seqs);
 end
 $$;
@@ -1720,7 +1816,10 @@ CREATE FUNCTION outbox.flag_written() RETURNS trigger
 declare
   send_again boolean;
 begin
-  if new.processed then
+  if old.cancelled_at is not null and not new.processed then
+    perform "outbox".tally('spare', old.destination, old.event_seq);
+    return null;
+  elsif new.processed then
     if old.processed then
       return new;
     end if;
@@ -2005,7 +2104,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     LANGUAGE sql IMMUTABLE
     AS $$
   values
-    ('writer', 'execute', 'append, append_many'),
+    ('writer', 'execute', 'append, append_many, add_event, add_cancellable, cancel'),
 
     ('migration', 'execute', '*, append_first, read_checkpoint, save_checkpoint, clear_checkpoint'),
     ('migration', 'select', 'events, keys, identity'),
@@ -2028,6 +2127,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
+    ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
@@ -2301,6 +2401,27 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.is_cancellable(p_seq bigint) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return exists (select from "outbox".schedules where event_seq = p_seq and cancel_key is not null and not begun);
+end
+$$;
+
+CREATE TABLE outbox.schedules (
+    event_seq bigint NOT NULL,
+    deliver_at timestamp with time zone NOT NULL,
+    cancel_key text COLLATE pg_catalog."C",
+    begun boolean DEFAULT false NOT NULL,
+    cancelled_at timestamp with time zone,
+    CONSTRAINT schedules_cancel_key_check CHECK (((octet_length(cancel_key) >= 1) AND (octet_length(cancel_key) <= 1024)))
+);
+
+CREATE FUNCTION outbox.is_cancelled(p_seq bigint) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN (EXISTS (SELECT FROM outbox.schedules WHERE ((schedules.event_seq = is_cancelled.p_seq) AND (schedules.cancelled_at IS NOT NULL))));
+
 CREATE FUNCTION outbox.is_captured_upstream() RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
@@ -2358,7 +2479,8 @@ CREATE TABLE outbox.deliveries (
     inherited boolean DEFAULT false NOT NULL,
     erred_at timestamp with time zone,
     earlier_error text,
-    reset_at timestamp with time zone
+    reset_at timestamp with time zone,
+    cancelled_at timestamp with time zone
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
@@ -2677,20 +2799,23 @@ begin
     on conflict (key) do update set version = excluded.version
   ), placed as materialized (
     -- Grouped, as a join would be a nested loop where the caller has turned the others off.
-    select max(seq) as seq, max(type) as type, max(origin) as origin, max(key) as key, max(deliver_at) as deliver_at, max(bytes) as bytes
+    select max(seq) as seq, max(type) as type, max(origin) as origin, max(key) as key, max(deliver_at) as deliver_at, max(bytes) as bytes,
+      p_lines[max(place)] ->> 'cancelKey' as cancel_key, (p_lines[max(place)] ->> 'cancelledAt')::timestamptz as cancelled_at
     from (
-      select id, null::bigint as seq, type, origin, key, deliver_at, bytes from fresh
-      union all select id, seq, null, null, null, null, null from inserted) halves
+      select id, null::bigint as seq, type, origin, key, deliver_at, bytes, place from fresh
+      union all select id, seq, null, null, null, null, null, null from inserted) halves
     group by id
   ), scheduled as (
-    insert into "outbox".schedules select seq, deliver_at from placed where deliver_at is not null
+    insert into "outbox".schedules (event_seq, deliver_at, cancel_key, cancelled_at)
+    select seq, coalesce(deliver_at, cancelled_at), cancel_key, cancelled_at from placed
+    where coalesce(deliver_at, cancelled_at) is not null
   ), owed as (
     insert into "outbox".deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
     select d.name, e.seq, k.id, "outbox".lane_of(k.id, e.seq), true, e.bytes, e.deliver_at, greatest(e.deliver_at, now())
     from placed e
       left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
       join "outbox".destinations d on "outbox".takes_loaded(d, e.type, e.origin)
-    order by e.seq
+    where e.cancelled_at is null order by e.seq
   )
   select type, origin from placed;
 
@@ -2939,7 +3064,7 @@ begin
   select min(event_seq) as first_seq, max(event_seq) as last_seq, min(delivered_at) as since, max(delivered_at) as until
   into lost from "outbox".deliveries
   where event_seq > s.reset_seq and event_seq <= p_until_seq and destination = p_destination
-    and processed and skipped_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
+    and processed and skipped_at is null and cancelled_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
   -- Twice the longest time between two snapshots of a stock Redis.
   if lost.since is null or s.resends and lost.since > now() - interval '2 hours'
     and not (select side_effect from "outbox".destinations where name = p_destination)
@@ -3488,10 +3613,12 @@ begin
     b.key_id, "outbox".queue_of(b.lane, b.history), b.generation, b.bytes,
     case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
+      or b.key_id is null and b.due_at is not null and "outbox".is_cancellable(b.event_seq)
     then json_build_object(
       'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
+      'cancellable', b.key_id is null and b.due_at is not null and "outbox".is_cancellable(b.event_seq),
       'confirmed', b.confirmed_generation >= b.demanded_generation,
       'awaitsHistory', case when b.event_seq > backfilled_seq
         then "outbox".awaits_history(p_destination, e.key, e.key_version, previous.seq) else false end)
@@ -3937,7 +4064,7 @@ begin
   end loop;
   if spared > 0 then
     raise notice using
-      message = format('Spared %s of the deliveries: side effects that were already sent or skipped, or erased events.', spared),
+      message = format('Spared %s of the deliveries: side effects that were already sent or skipped, or erased or cancelled events.', spared),
       hint = 'To send side effects again, first run SET LOCAL outbox.force = ''<destination>'' in the same transaction.';
   end if;
   perform set_config('outbox.tally', '', true), set_config('outbox.tallied_as', '', true), set_config('outbox.in_view', '', true);
@@ -4078,7 +4205,7 @@ begin
   with wanted as materialized (
     select event_seq from "outbox".deliveries
     where event_seq > s.reset_seq and event_seq <= until_seq and destination = p_destination
-      and skipped_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
+      and skipped_at is null and cancelled_at is null and (not processed or s.resends and coalesce(batch, s.adopted_batch, 0) > s.kept_batch)
   ), locked as materialized (
     select d.* from wanted w, lateral (
       select ctid as address, event_seq, skipped_at from "outbox".deliveries
@@ -4411,8 +4538,8 @@ begin
       octet_length(e.payload::text) + octet_length(e.metadata::text), s.deliver_at, greatest(s.deliver_at, now())
     from "outbox".destinations d, "outbox".events e
       left join lateral (select id from "outbox".keys where key = e.key offset 0) k on true
-      left join lateral (select deliver_at from "outbox".schedules where event_seq = e.seq offset 0) s on true
-    where d.name = p_destination and e.seq = any (p_seqs) and "outbox".takes(d, e.type, e.origin)
+      left join lateral (select deliver_at, cancelled_at from "outbox".schedules where event_seq = e.seq offset 0) s on true
+    where d.name = p_destination and e.seq = any (p_seqs) and "outbox".takes(d, e.type, e.origin) and s.cancelled_at is null
     on conflict do nothing returning event_seq
   )
   select array(select event_seq from inserted) into added;
@@ -5154,6 +5281,7 @@ CREATE VIEW outbox.event_deliveries AS
     e.key_version,
     e.type,
         CASE
+            WHEN (d.cancelled_at IS NOT NULL) THEN 'cancelled'::text
             WHEN d.processed THEN
             CASE
                 WHEN (d.skipped_at IS NULL) THEN 'delivered'::text
@@ -5172,7 +5300,7 @@ CREATE VIEW outbox.event_deliveries AS
     d.failed_at,
     d.skipped_at,
     d.retry_at,
-    (d.processed AND (d.erased OR t.side_effect)) AS spared,
+    (d.processed AND (d.erased OR t.side_effect OR (d.cancelled_at IS NOT NULL))) AS spared,
     d.event_seq,
     e.id AS event_id,
     e.origin,
@@ -5186,7 +5314,8 @@ CREATE VIEW outbox.event_deliveries AS
         CASE
             WHEN ((d.delivered_at IS NULL) OR (d.erred_at > d.delivered_at)) THEN d.earlier_error
             ELSE NULL::text
-        END) AS attempt_error
+        END) AS attempt_error,
+    d.cancelled_at
    FROM ((outbox.deliveries d
      LEFT JOIN outbox.events e ON ((e.seq = d.event_seq)))
      LEFT JOIN outbox.destinations t ON ((t.name = d.destination)));
@@ -5309,11 +5438,6 @@ CREATE TABLE outbox.scheduled_runs (
     renewed_at timestamp with time zone DEFAULT now() NOT NULL
 );
 ALTER TABLE ONLY outbox.scheduled_runs ALTER COLUMN error SET STATISTICS 0;
-
-CREATE TABLE outbox.schedules (
-    event_seq bigint NOT NULL,
-    deliver_at timestamp with time zone NOT NULL
-);
 
 CREATE TABLE outbox.stores (
     destination text CONSTRAINT projections_destination_not_null NOT NULL COLLATE pg_catalog."C",
@@ -5552,11 +5676,13 @@ CREATE INDEX operations_ended ON outbox.operations USING btree (ended_at) WHERE 
 
 CREATE INDEX operations_running ON outbox.operations USING btree ("position") WHERE (state = 'running'::text);
 
+CREATE INDEX schedules_to_cancel ON outbox.schedules USING btree (cancel_key) WHERE ((cancel_key IS NOT NULL) AND (NOT begun) AND (cancelled_at IS NULL));
+
 CREATE CONSTRAINT TRIGGER catch_up AFTER UPDATE OF behind ON outbox.keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.behind AND (NOT outbox.is_applying()))) EXECUTE FUNCTION outbox.catch_key_up();
 
 ALTER TABLE outbox.keys ENABLE ALWAYS TRIGGER catch_up;
 
-CREATE TRIGGER flag_written BEFORE UPDATE OF processed ON outbox.deliveries FOR EACH ROW WHEN ((new.confirmations = old.confirmations)) EXECUTE FUNCTION outbox.flag_written();
+CREATE TRIGGER flag_written BEFORE UPDATE OF processed ON outbox.deliveries FOR EACH ROW WHEN (((new.confirmations = old.confirmations) AND (NOT (new.cancelled_at IS DISTINCT FROM old.cancelled_at)))) EXECUTE FUNCTION outbox.flag_written();
 
 CREATE TRIGGER immutable BEFORE DELETE OR UPDATE OR TRUNCATE ON outbox.events FOR EACH STATEMENT WHEN ((NOT outbox.is_audited())) EXECUTE FUNCTION outbox.refuse_change('events are immutable', 'Append a new event that corrects the old one.');
 
@@ -5570,7 +5696,7 @@ CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.id_map FOR EACH STATEMEN
 
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.keys FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('its versions would be handed out twice', 'Append a tombstone to say that a key was deleted.');
 
-CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload, metadata, reset_at, attempted_at, attempt_error ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
+CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload, metadata, reset_at, attempted_at, attempt_error, cancelled_at ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
 
 CREATE TRIGGER pause_written AFTER UPDATE OF paused_at ON outbox.destinations FOR EACH ROW WHEN (((old.paused_at IS NULL) <> (new.paused_at IS NULL))) EXECUTE FUNCTION outbox.pause_written();
 
@@ -5610,15 +5736,19 @@ ALTER TABLE ONLY outbox.stores
 ALTER TABLE ONLY outbox.verifications
     ADD CONSTRAINT verifications_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
+REVOKE ALL ON FUNCTION outbox.add_cancellable(p_type text, p_key text, p_payload jsonb, p_schema_version integer, p_id uuid, p_expected_version bigint, p_metadata jsonb, p_occurred_at timestamp with time zone, p_tombstone boolean, p_origin text, p_deliver_at timestamp with time zone, p_cancel_key text) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.add_capture(p_relation regclass, p_type text, p_key_prefix text, p_key text[], p_excluded text[], p_snapshot boolean, p_included text[], p_rows_per_second double precision) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer, id uuid, expected_version bigint, metadata jsonb, occurred_at timestamp with time zone, tombstone boolean, origin text, deliver_at timestamp with time zone) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.add_event(type text, key text, payload jsonb, schema_version integer, id uuid, expected_version bigint, metadata jsonb, occurred_at timestamp with time zone, tombstone boolean, origin text, deliver_at timestamp with time zone) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.append_first(p_type text, p_schema_version integer, p_keys text[], p_payloads jsonb[], p_metadata jsonb[], p_occurred_at timestamp with time zone[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.append_many(events jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.begin_retiring(p_destination text, p_successor text) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.cancel(cancel_key text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.capture() FROM PUBLIC;
 

@@ -30,6 +30,7 @@ export const FILTERS = {
   deliveredSince: ['--delivered-since <time>', 'last delivered from then'],
   deliveredUntil: ['--delivered-until <time>', 'last delivered before then'],
   payload: ['--payload <json>', 'whose payload contains this JSON, from its top level down'],
+  metadata: ['--metadata <json>', 'whose metadata contains this JSON'],
   search: [
     '--search <text>',
     'with this text in the key, payload or metadata, or this JSON at any depth',

@@ -5,6 +5,7 @@ import { Unreachable } from '#clients/postgres';
 import { describeError } from '#core';
 import { packageVersion } from '#store/schema';
 import { addAudit } from './admin/audit.js';
+import { addChain } from './admin/chain.js';
 import { Cli } from './command.js';
 import { wholeNumber } from './flags.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
@@ -83,6 +84,7 @@ program
 program.commandsGroup('Look:');
 addStatus(program);
 addEvents(program);
+addChain(program);
 addAudit(program);
 addDoctor(program);
 

@@ -40,6 +40,7 @@ import {
 import { cancelOperation, readOperation, runOperation, startOperation } from './operations.js';
 import {
   deliveriesRequest,
+  followChain,
   keyRequest,
   page,
   type PageOptions,
@@ -139,6 +140,11 @@ export class Admin {
     options: PageOptions = {},
   ): Promise<Reports.EventPage<Reports.TimelineEvent>> {
     return this.#run('viewer', (context) => readTimeline(context, key, options));
+  }
+
+  /** What caused the event with this seq or id, and what it caused. */
+  chain(event: string, options: Pick<SearchOptions, 'timeoutMs'> = {}): Promise<Reports.Chain> {
+    return this.#run('viewer', (context) => followChain(context, event, options));
   }
 
   /** Where a key stands with each destination, over all of its events. Empty if it has none. */

@@ -59,6 +59,7 @@ const schema = z
     deliveredSince: time,
     deliveredUntil: time,
     payload: text(MAX_PAYLOAD_MATCH),
+    metadata: text(MAX_PAYLOAD_MATCH),
     // The console shows a string in quotes, which are then copied with it.
     search: z
       .string()
@@ -78,6 +79,10 @@ const CASTS = {
   payload: {
     type: 'jsonb',
     rule: 'must be JSON that the payload contains, such as {"status":"paid"}. To find any text, use search',
+  },
+  metadata: {
+    type: 'jsonb',
+    rule: 'must be JSON that the metadata contains, such as {"correlationId":"abc"}. To find any text, use search',
   },
   search: { type: 'jsonb', rule: 'must be text, or JSON that PostgreSQL can hold' },
 } as const;

@@ -7,7 +7,9 @@ import type { Filter } from '#store/reports';
  */
 export function nearTo(filter: Filter): Filter | undefined {
   const type = filter.type?.trim() || filter.type;
-  const name = (['key', 'keyPrefix', 'payload'] as const).find((one) => filter[one]?.trim());
+  const name = (['key', 'keyPrefix', 'payload', 'metadata'] as const).find((one) =>
+    filter[one]?.trim(),
+  );
   if (name && filter.search === undefined)
     return { ...filter, type, [name]: undefined, search: filter[name]?.trim() };
   return type === filter.type ? undefined : { ...filter, type };

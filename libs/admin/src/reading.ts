@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { LIMITS } from '#core';
+import { invalidRequest, LIMITS } from '#core';
 import { readActivity, readCaptures, readStatus } from '#store';
-import { PATIENT, readEventsOfKey } from '#store/operating';
-import type { EventPage, Overview, TimelineEvent } from '#store/reports';
+import { PATIENT, readChain, readEventsOfKey } from '#store/operating';
+import type { Chain, EventPage, Overview, TimelineEvent } from '#store/reports';
 import { changesBetween } from './changes.js';
 import type { Context } from './context.js';
 import { seq, text } from './filter.js';
@@ -66,6 +66,30 @@ export async function readTimeline(
     };
   });
   return { events, next: found.length > limit ? (events.at(-1)?.keyVersion ?? null) : null };
+}
+
+const chainRequest = search.pick({ timeoutMs: true }).extend({
+  event: z
+    .string()
+    .trim()
+    .pipe(z.union([z.guid(), seq], 'must be the seq or the id of an event')),
+});
+
+export async function followChain(
+  { outbox }: Context,
+  given: string,
+  options: Pick<SearchOptions, 'timeoutMs'>,
+): Promise<Chain> {
+  const { event, timeoutMs } = parseRequest(chainRequest, { ...options, event: given });
+  const chain = await readChain(
+    outbox,
+    event.includes('-') ? { id: event } : { seq: event },
+    timeoutMs,
+  );
+  if (chain) return chain;
+  throw invalidRequest(
+    `No event has the seq or id ${event}. If that is right, the event has been pruned.`,
+  );
 }
 
 export async function readOverview({ outbox, config }: Context): Promise<Omit<Overview, 'role'>> {

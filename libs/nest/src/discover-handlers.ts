@@ -15,14 +15,7 @@ export function withDiscoveredHandlers(
   moduleRef: ModuleRef,
 ): FerryboxOptions {
   const destinations = { ...options.destinations };
-  // An alias made by useExisting shares its instance with the provider that it names.
-  const seen = new Set<unknown>();
-
-  for (const provider of [...discovery.getProviders(), ...discovery.getControllers()]) {
-    const target = (provider.instance ?? provider.metatype?.prototype) as unknown;
-    if (typeof target !== 'object' || target === null || seen.has(target)) continue;
-    seen.add(target);
-
+  for (const [target, provider] of providersOf(discovery)) {
     for (const { sink, destination, contract, method } of bindingsOf(target)) {
       const declared = destinations[destination];
       if (declared?.sink !== sink) {
@@ -41,6 +34,17 @@ export function withDiscoveredHandlers(
     }
   }
   return { ...options, destinations };
+}
+
+/** By the instance or prototype that has their decorators. An alias made by useExisting shares that, and is left out. */
+export function providersOf(discovery: DiscoveryService): Map<object, Provider> {
+  const found = new Map<object, Provider>();
+  for (const provider of [...discovery.getProviders(), ...discovery.getControllers()]) {
+    const target = (provider.instance ?? provider.metatype?.prototype) as unknown;
+    if (typeof target === 'object' && target !== null && !found.has(target))
+      found.set(target, provider);
+  }
+  return found;
 }
 
 /** A request-scoped or transient provider is made afresh for each event. */

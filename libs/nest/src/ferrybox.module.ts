@@ -1,7 +1,10 @@
 import { ConfigurableModuleBuilder, type DynamicModule, Global, Module } from '@nestjs/common';
+import { DiscoveryModule } from '@nestjs/core';
 import { parseConfig } from '#core/config';
 import { Outbox } from '#core/writer';
+import { Live } from '#live';
 import type { FerryboxOptions } from '#relay';
+import { LiveHost } from './live-host.js';
 import { OutboxHealth } from './outbox-health.js';
 import { type Claim, sameOptions } from './same-options.js';
 import { WRITER_OPTIONS } from './tokens.js';
@@ -12,7 +15,7 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
   .setClassMethodName('forRoot')
   .build();
 
-/** It uses no other option, so two imports may differ in those. */
+/** No other option changes what it does, so two imports may differ in those. */
 function claimOf(given: unknown): Claim {
   const { schema, database } = parseConfig(given);
   const url = typeof database === 'string' ? database : (process.env[database.env] ?? database);
@@ -24,9 +27,10 @@ function claimOf(given: unknown): Claim {
   };
 }
 
-/** For a process that writes: provides `Outbox` and `OutboxHealth` to every module. */
+/** For a process that writes: provides `Outbox`, `OutboxHealth` and `Live` to every module. */
 @Global()
 @Module({
+  imports: [DiscoveryModule],
   providers: [
     sameOptions(WRITER_OPTIONS, (options) => [[WRITER_OPTIONS, claimOf(options)]]),
     {
@@ -39,8 +43,14 @@ function claimOf(given: unknown): Claim {
       inject: [WRITER_OPTIONS],
       useFactory: (options: unknown) => new OutboxHealth(parseConfig(options)),
     },
+    {
+      provide: Live,
+      inject: [WRITER_OPTIONS],
+      useFactory: (options: FerryboxOptions) => new Live(options),
+    },
+    LiveHost,
   ],
-  exports: [Outbox, OutboxHealth],
+  exports: [Outbox, OutboxHealth, Live],
 })
 export class FerryboxModule extends ConfigurableModuleClass {
   static override forRoot(options: FerryboxOptions = {}): DynamicModule {

@@ -1,12 +1,14 @@
 export type { Visitor } from '#admin/access';
 export { Outbox } from '#core/writer';
 export { Inbox, type InboxEvent, type InboxMessage, type InboxOptions } from '#inbox';
+export { Live } from '#live';
 export type { FerryboxOptions } from '#relay';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';
+export { Listens, OnMissed } from './listens.js';
 export { OutboxHealth } from './outbox-health.js';
 export type { ReceivesOptions } from './receiving/binding.js';
 export { Receives } from './receiving/receives.js';

@@ -1,6 +1,7 @@
 export { runBackfills } from './destinations/backfill.js';
 export { registerDestinations, type Registration } from './destinations/register.js';
 export * from './destinations/registered.js';
+export * from './live.js';
 export { openStore, OutboxStore, Session, shareStore } from './session.js';
 export { measureLag, type Period, readActivity, readCaptures, readStatus } from './status.js';
 export { IS_COPY, openTerm, type Term } from './term.js';

@@ -25,6 +25,7 @@ export interface DeliveryRow {
   delivered_at: Date | null;
   failed_at: Date | null;
   skipped_at: Date | null;
+  cancelled_at: Date | null;
   retry_at: Date | null;
   reset_at: Date | null;
 }

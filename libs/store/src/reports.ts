@@ -2,7 +2,7 @@
 // Times are ISO 8601 in UTC. Seqs, versions and JSON values are text, so that no digit is lost.
 
 export type DeliveryState =
-  'delivered' | 'skipped' | 'failed' | 'held' | 'retrying' | 'scheduled' | 'pending';
+  'delivered' | 'skipped' | 'cancelled' | 'failed' | 'held' | 'retrying' | 'scheduled' | 'pending';
 
 /** Chooses events, or their deliveries. All that is given has to match. */
 export interface Filter {
@@ -13,7 +13,7 @@ export interface Filter {
   readonly keyPrefix?: string;
   readonly seq?: string;
   readonly id?: string;
-  /** `owed` is any state but `delivered` and `skipped`. */
+  /** `owed` is any state but `delivered`, `skipped` and `cancelled`. */
   readonly state?: DeliveryState | 'owed';
   /** The `cause` of a group of failures. */
   readonly cause?: string;
@@ -25,6 +25,8 @@ export interface Filter {
   readonly deliveredUntil?: string;
   /** JSON that the payload contains, from its top level down, as in `{"status":"paid"}`. */
   readonly payload?: string;
+  /** The same for the metadata, as in `{"correlationId":"abc"}`. */
+  readonly metadata?: string;
   /** Text in the key, payload or metadata, in any case, or a seq or an id. JSON is found at any depth. */
   readonly search?: string;
   /** The id of an entry in the audit, for the deliveries that it changed. */
@@ -101,6 +103,7 @@ export interface DeliveryReport {
   readonly attemptError: string | null;
   readonly resetAt: string | null;
   readonly skippedAt: string | null;
+  readonly cancelledAt: string | null;
   /** If it is owed: the oldest earlier event of its key that is owed too, and has to go first. */
   readonly waitsFor: DeliveryRef | null;
 }
@@ -159,6 +162,25 @@ export interface EventPage<Event = EventReport> {
   readonly next: string | null;
 }
 
+/** An event of a chain, without its content. */
+export interface Link extends Pick<
+  EventReport,
+  'seq' | 'id' | 'type' | 'key' | 'keyVersion' | 'occurredAt' | 'deliveries'
+> {
+  /** How many steps it is from the event that was asked for: below 0 for a cause, and above for an effect. */
+  readonly depth: number;
+}
+
+/** What led to an event and what came of it, by the `causationId` in their metadata. */
+export interface Chain {
+  /** From the first cause down. Each event is followed by its own effects. */
+  readonly links: readonly Link[];
+  /** The first link's `causationId`, if it has one: another system's event, or one that was pruned. */
+  readonly outside: string | null;
+  /** False if there were too many, or too little time to look through all later events. */
+  readonly complete: boolean;
+}
+
 /** A value that differs from the snapshot before. Null on the side that lacks it. */
 export interface Change {
   /** As in `lines[0].sku`. Empty for the payload as a whole. */
@@ -200,7 +222,7 @@ export interface FlagReport extends Selected {
   readonly dryRun: boolean;
   /** Deliveries that were reset or skipped, or in a dry run would be. */
   readonly changed: number;
-  /** Matches left alone: for a re-drive, side effects that were sent or skipped, and erased events. */
+  /** Matches left alone: for a re-drive, side effects that were sent or skipped, and erased or cancelled events. */
   readonly spared: number;
   /** With `force`: matching events that have no flag to reset, as the destination never had them. `send` sends those. */
   readonly neverSent?: number;

@@ -12,9 +12,14 @@ export interface NestApplication {
 export interface DeliverOptions {
   /** When to give up. Default 10,000. */
   readonly timeoutMs?: number;
+  /** Also delivers what is scheduled up to this time, in the order of the times. */
+  readonly until?: Date;
 }
 
-const deliverOptions = z.strictObject({ timeoutMs: milliseconds.default(10_000) });
+const deliverOptions = z.strictObject({
+  timeoutMs: milliseconds.default(10_000),
+  until: z.date().optional(),
+});
 
 /**
  * Resolves once nothing is owed to a relay's destinations, follow-up events included. It waits
@@ -25,9 +30,9 @@ export async function deliverAll(
   target: FerryboxOptions | Relay | NestApplication,
   options: DeliverOptions = {},
 ): Promise<void> {
-  const { timeoutMs } = parseOptions(deliverOptions, options, ['deliverAll']);
+  const limits = parseOptions(deliverOptions, options, ['deliverAll']);
   const running = 'get' in Object(target) ? relayOf(target as NestApplication) : target;
-  if (RELAY_HANDLE in Object(running)) return untilDelivered(handleOf(running), timeoutMs);
+  if (RELAY_HANDLE in Object(running)) return untilDelivered(handleOf(running), limits);
 
   // Loaded here, so that a unit test never loads it.
   const { startRelay } = await import('#relay');
@@ -39,7 +44,7 @@ export async function deliverAll(
     shutdownTimeoutMs: 1000,
   });
   try {
-    await untilDelivered(handleOf(relay), timeoutMs);
+    await untilDelivered(handleOf(relay), limits);
   } finally {
     await relay.stop();
   }

@@ -127,3 +127,18 @@ test('assertIdempotent() passes only a handler that acts once', async () => {
     "the handler's contract",
   );
 });
+
+test('scheduled events go in the order of their times, and can be cancelled until then', async () => {
+  const [outbox, seen] = [new MemoryOutbox(), []];
+  const day = (n) => new Date(Date.UTC(2030, 0, n));
+  for (const n of [9, 3, 2, 1])
+    await outbox.append(trx, Paid.create({ id: `${n}` }, { deliverAt: day(n), cancelKey: `${n}` }));
+  const handler = defineHandler(Paid, async ({ payload }) => {
+    seen.push(payload.id, await outbox.cancel(trx, '2'));
+  });
+  await outbox.deliverUntil(day(3), handler);
+  expect(seen).toEqual(['1', 1, '3', 0]);
+  expect([await outbox.cancel(trx, '3'), await outbox.cancel(trx, '9')]).toEqual([0, 1]);
+  await outbox.deliver(handler);
+  expect([seen.length, outbox.cancelled.map(({ seq }) => seq)]).toEqual([4, ['1', '3']]);
+});

@@ -6,22 +6,35 @@ import type { StoredEvent } from '#core/sink';
 import { Outbox } from '#core/writer';
 import { callHandler, toStored } from './call-handler.js';
 
+interface Schedule {
+  readonly at: number;
+  readonly cancelKey: string | null;
+  state: 'waiting' | 'begun' | 'cancelled';
+}
+
 /**
  * An `Outbox` that keeps its events in an array. It counts versions and checks ids as the database
  * does. It takes anything for a transaction, and so knows of no rollback.
  */
 export class MemoryOutbox extends Outbox {
   #events: readonly StoredEvent[] = [];
-  #delivered = new WeakMap<Handler, number>();
+  #schedules = new Map<StoredEvent, Schedule>();
+  #had = new WeakMap<Handler, Set<StoredEvent>>();
 
   /** All that was appended, oldest first. */
   get events(): readonly StoredEvent[] {
     return this.#events;
   }
 
+  /** Those of them that were cancelled. */
+  get cancelled(): readonly StoredEvent[] {
+    return this.#events.filter((event) => this.#schedules.get(event)?.state === 'cancelled');
+  }
+
   clear(): void {
     this.#events = [];
-    this.#delivered = new WeakMap();
+    this.#schedules = new Map();
+    this.#had = new WeakMap();
   }
 
   /**
@@ -29,13 +42,19 @@ export class MemoryOutbox extends Outbox {
    * that the handlers append meanwhile. If one throws, so does this, and that event stays owed.
    */
   async deliver(...handlers: readonly Handler[]): Promise<void> {
-    for (let index = 0; index < this.#events.length; index++) {
-      const event = this.#events[index] as StoredEvent;
-      for (const handler of handlers) {
-        if (index < (this.#delivered.get(handler) ?? 0)) continue;
-        if (handler.contract.type === event.type) await callHandler(handler, event);
-        this.#delivered.set(handler, index + 1);
-      }
+    for (let index = 0; index < this.#events.length; index++)
+      await this.#deliver(this.#events[index] as StoredEvent, handlers);
+  }
+
+  /** The same as if it were that time: a scheduled event goes only if it is due, and in the order of the times. */
+  async deliverUntil(time: Date, ...handlers: readonly Handler[]): Promise<void> {
+    const dueAt = (event: StoredEvent): number => this.#schedules.get(event)?.at ?? -Infinity;
+    for (const done = new Set<StoredEvent>(); ;) {
+      const due = this.#events.filter((event) => !done.has(event) && dueAt(event) <= Number(time));
+      if (due.length === 0) return;
+      const next = due.reduce((first, event) => (dueAt(event) < dueAt(first) ? event : first));
+      await this.#deliver(next, handlers);
+      done.add(next);
     }
   }
 
@@ -43,9 +62,38 @@ export class MemoryOutbox extends Outbox {
   protected override write(_: unknown, events: readonly NewEvent[]): Promise<string[]> {
     // On a copy, so that a batch goes in whole or not at all.
     const all = [...this.#events];
-    const ids = events.map((event) => add(all, event));
-    this.#events = Object.freeze(all);
+    const schedules = new Map(this.#schedules);
+    const ids = events.map((event) => {
+      const [place, { deliverAt, cancelKey }] = [all.length, event];
+      const id = add(all, event);
+      const added = all[place];
+      if (added && deliverAt)
+        schedules.set(added, { at: Date.parse(deliverAt), cancelKey, state: 'waiting' });
+      return id;
+    });
+    [this.#events, this.#schedules] = [Object.freeze(all), schedules];
     return Promise.resolve(ids);
+  }
+
+  /** @internal */
+  protected override withdraw(_: unknown, key: string): Promise<number> {
+    const caught = [...this.#schedules.values()].filter(
+      ({ cancelKey, state }) => cancelKey === key && state === 'waiting',
+    );
+    for (const schedule of caught) schedule.state = 'cancelled';
+    return Promise.resolve(caught.length);
+  }
+
+  async #deliver(event: StoredEvent, handlers: readonly Handler[]): Promise<void> {
+    const schedule = this.#schedules.get(event);
+    if (schedule?.state === 'cancelled') return;
+    for (const handler of handlers) {
+      const had = this.#had.get(handler) ?? new Set();
+      if (handler.contract.type !== event.type || had.has(event)) continue;
+      if (schedule) schedule.state = 'begun';
+      await callHandler(handler, event);
+      this.#had.set(handler, had.add(event));
+    }
   }
 }
 

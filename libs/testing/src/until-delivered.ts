@@ -2,14 +2,17 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { quote, type RelayHandle } from '#core';
 import { invalidConfig } from '#core/config';
 import { openStore } from '#store';
-import { endBackOff, type Owed, readOwed } from '#store/testing';
+import { bringNextDue, endBackOff, type Owed, readOwed } from '#store/testing';
 import { list } from './show.js';
 
 const POLL_MS = 10;
 const TRIES = 3;
 
 /** Watches the flags, and ends each back-off at once until a delivery has had its tries. */
-export async function untilDelivered(relay: RelayHandle, timeoutMs: number): Promise<void> {
+export async function untilDelivered(
+  relay: RelayHandle,
+  { timeoutMs, until }: { timeoutMs: number; until?: Date },
+): Promise<void> {
   if (relay.destinations.length === 0) {
     throw invalidConfig('deliverAll() has no destination to deliver to. Give the relay one');
   }
@@ -24,7 +27,10 @@ export async function untilDelivered(relay: RelayHandle, timeoutMs: number): Pro
   try {
     for (;;) {
       const owed = await readOwed(outbox, relay.destinations);
-      if (owed.length === 0) return;
+      if (owed.length === 0) {
+        if (until && (await bringNextDue(outbox, relay.destinations, until))) continue;
+        return;
+      }
       let moving = false;
       for (const row of owed) {
         const name = `${row.destination}/${row.seq}`;

@@ -25,6 +25,7 @@ export function describeDelivery(delivery: DeliveryReport): string {
   const { state, attempts, lastError, deliveredAt, attemptedAt, attemptError } = delivery;
   const { resetAt, skippedAt, waitsFor } = delivery;
   if (state === 'delivered') return deliveredAt ? time(deliveredAt) : '';
+  if (delivery.cancelledAt) return time(delivery.cancelledAt);
   const tried = attemptedAt ? ` at ${time(attemptedAt)}` : '';
   return [
     skippedAt && time(skippedAt),

@@ -96,7 +96,7 @@ function describe(
   const lines = [`${verb} ${count(changed, 'delivery')}.`, ...remarks];
   if (spared > 0) {
     lines.push(
-      `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased events, or side effects that were sent or skipped. --force repeats a side effect.`,
+      `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased or cancelled events, or side effects that were sent or skipped. --force repeats a side effect.`,
     );
   }
   lines.push(...describeBlockers(blockers));

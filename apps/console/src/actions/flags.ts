@@ -10,7 +10,7 @@ const deliveries = (total: number): string => count(total, 'delivery');
 
 const sparedNote = (spared: number): string | false =>
   spared > 0 &&
-  `${deliveries(spared)} spared: side effects that were already sent or skipped, or erased events.`;
+  `${deliveries(spared)} spared: side effects that were already sent or skipped, or erased or cancelled events.`;
 
 const waitNote = (target: Target): string | false =>
   !!target &&

@@ -4,7 +4,7 @@ import type { DeliveryReport, EventPage, EventReport, Filter } from '#store/repo
 import { count } from '../format.js';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries } from '../parts/delivery.js';
-import { KeyLink, State, Time } from '../parts/labels.js';
+import { KeyLink, States, Time } from '../parts/labels.js';
 import { Listing, Problem } from '../parts/page.js';
 import { Text } from '../parts/text.js';
 import { useDisclosure } from '../place.js';
@@ -118,16 +118,7 @@ function EventRow({ found, deliveries, destination }: EventRowProps): VNode {
         <span class="key">
           {event.key === null ? <span class="quiet">no key</span> : <KeyLink name={event.key} />}
         </span>
-        <span class="states">
-          {states.length === 0 && <span class="quiet">none</span>}
-          {[...new Set(states)].sort().map((state) => (
-            <State
-              key={state}
-              of={state}
-              count={destination ? '' : String(states.filter((one) => one === state).length)}
-            />
-          ))}
-        </span>
+        <States of={states} counted={!destination} />
       </div>
       {open && (
         <div class="halves">

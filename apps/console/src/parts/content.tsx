@@ -2,6 +2,7 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { EventPage, EventReport } from '#store/reports';
 import { read, toApiError } from '../api.js';
+import { href } from '../route.js';
 import { Facts } from './labels.js';
 import { Json, PlainJson, Text } from './text.js';
 
@@ -36,6 +37,9 @@ export function Content({ event }: { event: EventReport }): VNode {
         </>
       )}
       <Facts of={facts} />
+      <p>
+        <a href={href('chain', { event: event.seq })}>Causes and effects</a>
+      </p>
     </div>
   );
 }

@@ -24,7 +24,7 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
   const status = useDestination(destination);
   const filter = { destination, key: event.key ?? undefined, seq: event.seq };
   const subject = `seq ${event.seq} for ${destination}`;
-  const owed = state !== 'delivered' && state !== 'skipped';
+  const owed = state !== 'delivered' && state !== 'skipped' && state !== 'cancelled';
   const waits = state === 'pending' || state === 'held' || state === 'scheduled';
   const halted = state === 'pending' && status?.reason;
 
@@ -36,6 +36,7 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
         {children}
         {state === 'delivered' && deliveredAt && <Time at={deliveredAt} />}
         {state === 'skipped' && skippedAt && <Time at={skippedAt} />}
+        {delivery.cancelledAt && <Time at={delivery.cancelledAt} />}
         {state === 'scheduled' && 'for later'}
         {waits && waitsFor && <Behind blocker={waitsFor} />}
         {waits &&
@@ -47,7 +48,7 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
       <span class="buttons">
         {tools}
         {owed && <ActionButton plain action={skip(filter, status)} subject={subject} />}
-        {!waits && (
+        {!waits && state !== 'cancelled' && (
           <ActionButton plain={!owed} action={redrive(filter, status)} subject={subject} />
         )}
       </span>

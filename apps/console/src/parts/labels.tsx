@@ -15,6 +15,7 @@ export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'>
   pending: 'busy',
   scheduled: 'plain',
   skipped: 'plain',
+  cancelled: 'plain',
   paused: 'warn',
   held: 'warn',
   retrying: 'warn',
@@ -29,6 +30,20 @@ export const State = ({ of, count }: { of: AnyState; count?: string }): VNode =>
   <span class={`state ${TONES[of]}`}>
     {count && `${count} `}
     {of === 'idle' ? 'caught up' : of}
+  </span>
+);
+
+/** The states of an event's deliveries, each once. */
+export const States = ({ of, counted }: { of: DeliveryState[]; counted: boolean }): VNode => (
+  <span class="states">
+    {of.length === 0 && <span class="quiet">none</span>}
+    {[...new Set(of)].sort().map((state) => (
+      <State
+        key={state}
+        of={state}
+        count={counted ? String(of.filter((one) => one === state).length) : ''}
+      />
+    ))}
   </span>
 );
 
@@ -73,6 +88,7 @@ export const FILTER_LABELS: Record<keyof Filter, string> = {
   since: 'Occurred since',
   key: 'Key',
   payload: 'Payload, from its top',
+  metadata: 'Metadata, from its top',
   seq: 'Seq',
   id: 'Event id',
   cause: 'Cause',

@@ -11,6 +11,7 @@ import { Idempotency } from './http/idempotency.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
 import { validation } from './http/validation.js';
 import { LegacyController } from './legacy/legacy.controller.js';
+import { LiveOrdersController } from './orders/live-orders.controller.js';
 import { OrdersController } from './orders/orders.controller.js';
 import { OrdersService } from './orders/orders.service.js';
 import { ReportsController } from './reports/reports.controller.js';
@@ -22,6 +23,7 @@ const migrating = Boolean(process.env.MONOLITH_URL);
   controllers: [
     CustomersController,
     OrdersController,
+    LiveOrdersController,
     ReportsController,
     HealthController,
     ...(migrating ? [LegacyController] : []),

@@ -24,3 +24,9 @@ const key = (order: Order): string => `order/${order.id}`;
 export const OrderPlaced = defineEvent({ type: 'order.placed', schema: Order, key });
 export const OrderChanged = defineEvent({ type: 'order.changed', schema: Order, key });
 export const OrderCancelled = defineEvent({ type: 'order.cancelled', schema: Order, key });
+
+// It is scheduled for later, so it has no key.
+export const ReminderDue = defineEvent({
+  type: 'reminder.due',
+  schema: z.object({ orderId: id, customerId: id }),
+});

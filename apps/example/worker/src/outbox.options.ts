@@ -17,7 +17,7 @@ export default defineConfig({
     revenue: { sink: 'projection', types: ['order.*'], tables: ['revenue_days', 'revenue_orders'] },
     mail: {
       sink: 'handler',
-      types: ['order.placed'],
+      types: ['order.placed', 'reminder.due'],
       sideEffect: true,
       from: 'now',
       rateLimit: { events: 20 },

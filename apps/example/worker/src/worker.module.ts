@@ -4,7 +4,7 @@ import { TerminusModule } from '@nestjs/terminus';
 import { FerryboxAdminModule, FerryboxRelayModule } from 'ferrybox/nest';
 import { Database } from '../../shared/src/database/database.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
-import { ConfirmationMail } from './confirmation.mail.js';
+import { OrderMail } from './order.mail.js';
 import { HealthController } from './health.controller.js';
 import { MetricsController } from './metrics.controller.js';
 import outboxOptions from './outbox.options.js';
@@ -23,7 +23,7 @@ const consoleIfWanted = process.env.CONSOLE_TOKEN
     Database,
     SearchProjection,
     RevenueProjection,
-    ConfirmationMail,
+    OrderMail,
     { provide: APP_FILTER, useClass: ProblemFilter },
   ],
 })

@@ -22,6 +22,7 @@ type Read = (parameters: Parameters, visitor: Visitor) => Promise<unknown>;
 type Change = (admin: Admin, body: object, options: RunOptions) => Promise<unknown>;
 
 const SEARCH = { timeoutMs: 1000, payloadChars: 16_384 };
+const CHAIN_MS = 3000;
 
 const pageOf = ({ limit, before }: Parameters): PageOptions => ({
   limit: limit === undefined ? undefined : Number(limit),
@@ -55,6 +56,7 @@ function readsOf(admin: Admin): Map<string, Read> {
     ],
     ['/api/timeline', ({ key = '', ...rest }) => admin.timeline(key, { ...rest, ...pageOf(rest) })],
     ['/api/event', ({ seq = '' }) => admin.events({ seq })],
+    ['/api/chain', ({ event = '' }) => admin.chain(event, { timeoutMs: CHAIN_MS })],
     ['/api/standing', ({ key = '' }) => admin.standing(key)],
     ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
     ['/api/operations', () => admin.operations()],

@@ -41,6 +41,8 @@ export const eventLine = z.strictObject({
   occurredAt: time,
   recordedAt: time,
   deliverAt: time.nullable(),
+  cancelKey: text(LIMITS.keyBytes).optional(),
+  cancelledAt: time.optional(),
   metadata: z.record(z.string(), z.unknown(), 'must be an object'),
   payload: z.unknown().refine((payload) => payload !== undefined, 'is missing'),
 });

@@ -16,6 +16,9 @@ export interface ExportedEvent {
   occurredAt: string;
   recordedAt: string;
   deliverAt: string | null;
+  cancelKey?: string;
+  /** It stays, whatever the hook returns. */
+  cancelledAt?: string;
   metadata: Record<string, unknown>;
   payload: unknown;
 }
@@ -58,6 +61,7 @@ async function applyHook(row: ExportRow, hook: Redact): Promise<ExportRow | null
   bounded(limited, 'metadata', LIMITS.metadataBytes);
   const written = {
     ...newFields,
+    ...(row.cancelledAt && { cancelledAt: row.cancelledAt }),
     metadataJson: hasLiterals
       ? metadata.write({ ...rest, literals: stillTrue(literals, payloadJson, newJson) })
       : limited,

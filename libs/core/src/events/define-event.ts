@@ -57,6 +57,7 @@ export function defineEvent<Schema extends z.ZodType>(
         expectedVersion: null,
         tombstone: false,
         deliverAt: null,
+        cancelKey: null,
         origin: null,
       };
       return options === undefined ? Object.freeze(event) : withOptions(event, options);

@@ -18,6 +18,8 @@ export interface EventOptions {
   readonly tombstone?: boolean;
   /** No destination gets the event before this time. Only for an event without a key. */
   readonly deliverAt?: Date;
+  /** With `deliverAt`: the name by which `outbox.cancel()` finds it. Several events can share one. */
+  readonly cancelKey?: string;
   /** Where the event comes from. Side effects leave out `"import"`, unless they ask for it. */
   readonly origin?: string;
 }
@@ -38,6 +40,7 @@ export interface NewEvent {
   readonly expectedVersion: number | null;
   readonly tombstone: boolean;
   readonly deliverAt: string | null;
+  readonly cancelKey: string | null;
   readonly origin: string | null;
 }
 
@@ -48,13 +51,19 @@ const OPTIONS = [
   'occurredAt',
   'tombstone',
   'deliverAt',
+  'cancelKey',
   'origin',
 ];
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 
+export const CANCEL_KEY_RULE = `must be a string of 1 to ${LIMITS.keyBytes} bytes, such as "reminder/42"`;
+
+export const isCancelKey = (key: unknown): boolean =>
+  typeof key === 'string' && STORABLE_TEXT.test(key) && Buffer.byteLength(key) <= LIMITS.keyBytes;
+
 /** A frozen copy of the event, with the options applied. */
 export function withOptions(event: NewEvent, options: EventOptions): NewEvent {
-  checkOptions(options, event.key);
+  checkOptions(options, event);
   const { id, expectedVersion, metadata, occurredAt, tombstone, deliverAt, origin } = options;
   return Object.freeze({
     ...event,
@@ -64,6 +73,7 @@ export function withOptions(event: NewEvent, options: EventOptions): NewEvent {
     occurredAt: occurredAt?.toISOString() ?? event.occurredAt,
     tombstone: tombstone ?? event.tombstone,
     deliverAt: deliverAt?.toISOString() ?? event.deliverAt,
+    cancelKey: options.cancelKey ?? event.cancelKey,
     origin: origin ?? event.origin,
   });
 }
@@ -85,7 +95,7 @@ function mergeMetadata(json: string | null, more: object): string {
   return toJson(merged, 'metadata', LIMITS.metadataBytes);
 }
 
-function checkOptions(options: object, key: string | null): void {
+function checkOptions(options: object, { key, deliverAt }: NewEvent): void {
   const given = options as Record<string, unknown>;
   const demand = (name: string, valid: (value: unknown) => boolean, problem: string): void => {
     if (given[name] !== undefined && !valid(given[name])) throw new Unstorable([name], problem);
@@ -113,6 +123,12 @@ function checkOptions(options: object, key: string | null): void {
     'deliverAt',
     () => key === null,
     'would hold up the later events of its key. Use a contract that has no key',
+  );
+  demand('cancelKey', isCancelKey, CANCEL_KEY_RULE);
+  demand(
+    'cancelKey',
+    () => (given.deliverAt ?? deliverAt) !== null,
+    'needs deliverAt. Pass the time until which the event can be cancelled',
   );
   demand(
     'origin',

@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { type ErrorCode, FerryboxError, outdatedSchema } from '../errors.js';
 import {
+  CANCEL_KEY_RULE,
   CREATED,
   type EventOptions,
+  isCancelKey,
   type NewEvent,
   validating,
   withOptions,
@@ -23,7 +25,10 @@ export interface OutboxOptions {
 }
 
 /** The options that can hold for every event of a batch. */
-export type BatchOptions = Pick<EventOptions, 'metadata' | 'occurredAt' | 'deliverAt' | 'origin'>;
+export type BatchOptions = Pick<
+  EventOptions,
+  'metadata' | 'occurredAt' | 'deliverAt' | 'cancelKey' | 'origin'
+>;
 
 const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
   FB001: 'invalid_event',
@@ -85,23 +90,42 @@ export class Outbox {
     );
   }
 
+  /**
+   * Cancels the scheduled events that have this `cancelKey`, if the transaction commits. Returns how many
+   * it caught in time. No destination ever gets those.
+   */
+  async cancel(trx: Transaction, cancelKey: string): Promise<number> {
+    if (!isCancelKey(cancelKey))
+      throw new FerryboxError('invalid_request', `The cancelKey ${CANCEL_KEY_RULE}.`);
+    return this.withdraw(trx, cancelKey);
+  }
+
   /** @internal The in-memory outbox replaces this. */
-  protected async write(trx: Transaction, events: readonly NewEvent[]): Promise<string[]> {
-    const [name, given]: [string, Argument[]] =
-      events.length === 1
-        ? ['append', argumentsOf(events[0] as NewEvent)]
-        : ['append_many', [[batchJson(events), AS_JSON]]];
+  protected write(trx: Transaction, events: readonly NewEvent[]): Promise<string[]> {
+    const [first] = events;
+    return events.length === 1 && first && !first.cancelKey
+      ? this.#call(trx, 'add_event', argumentsOf(first), 1)
+      : this.#call(trx, 'append_many', [[batchJson(events), AS_JSON]], events.length);
+  }
+
+  /** @internal And this. */
+  protected async withdraw(trx: Transaction, cancelKey: string): Promise<number> {
+    return Number((await this.#call(trx, 'cancel', [[cancelKey]], 1))[0]);
+  }
+
+  /** Calls a function that returns `count` values. */
+  async #call(trx: Transaction, name: string, given: Argument[], count: number): Promise<string[]> {
     try {
       const joined = joinTransaction(trx);
       const isIdlePg = isIdleInTransaction(joined);
       const { list, values } = bind(given, !isIdlePg);
       const select = `select "${this.#schema}".${name}(${list}) as id`;
-      if (isIdlePg) return idsOf(await execute(joined, select, values));
+      if (isIdlePg) return valuesOf(await execute(joined, select, values));
 
       const marked = [...values, randomUUID()];
       for (const guard of [firstTry, secondTry]) {
         const rows = await execute(joined, `${select} where ${guard(`$${marked.length}`)}`, marked);
-        if (rows.length === events.length) return idsOf(rows);
+        if (rows.length === count) return valuesOf(rows);
       }
       throw hasEnded();
     } catch (cause) {
@@ -111,7 +135,7 @@ export class Outbox {
 }
 
 /** By position, as a driver can be set to rename columns. */
-function idsOf(rows: unknown[]): string[] {
+function valuesOf(rows: unknown[]): string[] {
   return rows.map((row) => Object.values(row as Record<string, string>)[0] as string);
 }
 
@@ -192,6 +216,7 @@ function batchJson(events: readonly NewEvent[]): string {
       tombstone: event.tombstone,
       origin: event.origin,
       deliver_at: event.deliverAt,
+      cancel_key: event.cancelKey ?? undefined,
     };
     const item = withRawJson(fields, {
       payload: event.payloadJson,

@@ -61,7 +61,7 @@ export class Reader {
     });
     if (!batch) return undefined;
 
-    const { sendable, blockages, early } = checkOrder(batch);
+    const { sendable, blockages, early } = checkOrder(await this.#withoutCancelled(batch));
     send(sendable, plan.takes === 'backlog');
     const fromStarts = plan.takes === 'all' || plan.takes === 'backlog';
     advance(fromStarts ? [...busy, ...batch] : []);
@@ -72,6 +72,14 @@ export class Reader {
     const held = blockages.length > 0 ? await this.deliveries.hold(blockages) : 0;
     const putOff = early.length > 0 ? await this.deliveries.putOff(early) : 0;
     return { batch, progressed: sendable.length + held + putOff > 0 };
+  }
+
+  /** Also leaves out an event whose cancellation has yet to commit. The next look finds that again. */
+  async #withoutCancelled(batch: readonly Delivery[]): Promise<readonly Delivery[]> {
+    const open = batch.filter(({ cancellable }) => cancellable);
+    if (open.length === 0) return batch;
+    const begun = new Set(await this.deliveries.begin(open));
+    return batch.filter(({ cancellable, event }) => !cancellable || begun.has(event.seq));
   }
 
   #historyRows(): number {

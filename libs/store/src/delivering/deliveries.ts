@@ -192,6 +192,11 @@ export class LeasedDeliveries {
     );
   }
 
+  /** Puts an end to cancelling these. Returns the seqs of those for which it came first. */
+  begin(deliveries: readonly Delivery[]): Promise<string[]> {
+    return this.outbox.value('begin_scheduled', [deliveries[0]?.term.id, seqsOf(deliveries)]);
+  }
+
   /** The seqs of those that may. */
   maySend(deliveries: readonly Delivery[]): Promise<string[]> {
     return this.#gathered(this.gathering.lastLooks, [deliveries[0]?.term.id, seqsOf(deliveries)]);

@@ -112,7 +112,7 @@ export class ProjectionSource {
             and bool_or(failed_at is not null) over (partition by key_id order by event_seq) as stopped
           from replayed where not processed and (retry_at is null or due_at > now() is not true)
         )
-        select coalesce(${total}::float8, (select count(*) from replayed where skipped_at is null)) as total,
+        select coalesce(${total}::float8, (select count(*) from replayed where skipped_at is null and cancelled_at is null)) as total,
           count(*)::float8 as owed, min(last_error) as error,
           count(*) filter (where not stopped) > 0 or exists (select from @schema@.backfills where destination = ${name})
             or exists ${resetting} as moving

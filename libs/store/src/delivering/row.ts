@@ -24,6 +24,8 @@ export interface Delivery {
   readonly erred: boolean;
   /** The destination has confirmed it to a relay that had lost its lease. Only the flag is missing. */
   readonly confirmed: boolean;
+  /** It has a cancel key, so it must be begun before it is sent. */
+  readonly cancellable: boolean;
   /** As stored for the destination, which wins over this relay's configuration. */
   readonly sideEffect: boolean;
 }
@@ -36,6 +38,7 @@ const ORDINARY = {
   erred: false,
   confirmed: false,
   awaitsHistory: false,
+  cancellable: false,
 };
 
 /** A row of `read_deliveries()`. By position, as pg builds arrays much faster than objects. */
@@ -81,6 +84,7 @@ export function toDelivery(row: Row, term: Term, readAt: number): Delivery {
     erred: state.erred,
     confirmed: state.confirmed,
     awaitsHistory: state.awaitsHistory,
+    cancellable: state.cancellable,
     event: Object.freeze({
       seq: row[0],
       id: row[7],

@@ -111,9 +111,9 @@ async function insertChunk(outbox: OutboxStore, id: string): Promise<void> {
        from backfill b, chunk e
          left join lateral (select id from @schema@.keys where key = e.key offset 0) k on true
          left join lateral (
-           select deliver_at from @schema@.schedules where e.key is null and event_seq = e.seq offset 0) s on true
+           select deliver_at, cancelled_at from @schema@.schedules where e.key is null and event_seq = e.seq offset 0) s on true
        where e.type like any (b.patterns) and not e.type like any (b.except_patterns)
-         and @schema@.takes_origin(b.taker, e.origin)
+         and @schema@.takes_origin(b.taker, e.origin) and s.cancelled_at is null
          and (e.occurred_at >= b.occurred_from or e.seq <@ b.live_seqs)
          and not exists (
            select from @schema@.deliveries d

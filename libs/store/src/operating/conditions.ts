@@ -44,6 +44,7 @@ const CONDITIONS: Record<keyof Filter, (value: string) => Condition | Condition[
   deliveredSince: (time) => ofDelivery(sql`delivered_at >= ${time}`),
   deliveredUntil: (time) => ofDelivery(sql`delivered_at < ${time}`),
   payload: (json) => ofEvent(sql`payload @> ${json}`),
+  metadata: (json) => ofEvent(sql`metadata @> ${json}`),
   search: (text) => ofEvent(searching(text)),
   audit: (id) => [
     {
@@ -117,8 +118,8 @@ export function fromEvents(conditions: readonly Condition[]): Sql {
 
 /** For the audit, which outlives an erasure. */
 export function withoutContent(filter: Filter): Filter {
-  const { payload, search, cause } = filter;
-  return { ...filter, payload: payload && '...', search: search && '...', cause: cause && '...' };
+  const hidden = (['payload', 'metadata', 'search', 'cause'] as const).filter((one) => filter[one]);
+  return { ...filter, ...Object.fromEntries(hidden.map((name) => [name, '...'])) };
 }
 
-export const STATES = ['owed', ...OWED_STATES, 'delivered', 'skipped'] as const;
+export const STATES = ['owed', ...OWED_STATES, 'delivered', 'skipped', 'cancelled'] as const;

@@ -66,7 +66,9 @@ export async function setFlags(
 }
 
 function counting(chosen: readonly Condition[], force: boolean, list: boolean): Statement<Counts> {
-  const spared = force ? sql`spared and origin is not distinct from 'erasure'` : sql`spared`;
+  const spared = force
+    ? sql`spared and (origin is not distinct from 'erasure' or cancelled_at is not null)`
+    : sql`spared`;
   return sql<Counts>`select ${list ? sql`${CHANGED} filter (where not (${spared}))` : sql`null`} as changed,
     count(*) filter (where not (${spared}))::float8 as count, count(*) filter (where ${spared})::float8 as spared
     ${fromDeliveries(chosen)}`;
@@ -115,7 +117,8 @@ export async function addDeliveries(
     const counts = await trx.one(
       sql<SendCounts>`with chosen as materialized (
           select event_seq, ${destination}::text as destination,
-            @schema@.takes((select d from @schema@.destinations d where name = ${destination}), type, origin) as taken,
+            @schema@.takes((select d from @schema@.destinations d where name = ${destination}), type, origin)
+              and not @schema@.is_cancelled(event_seq) as taken,
             exists (select from @schema@.deliveries d where d.event_seq = matched.event_seq and destination = ${destination} offset 0) as had
           ${fromEvents(chosen)})
         select count(*) filter (where had)::integer as had, count(*) filter (where not had and not taken)::integer as "notTaken",

@@ -64,6 +64,21 @@ export async function endBackOff(on: Session, { destination, seq }: Owed): Promi
   );
 }
 
+/** Makes the earliest scheduled deliveries due now. False if none is scheduled up to `until`. */
+export function bringNextDue(
+  on: Session,
+  destinations: RelayHandle['destinations'],
+  until: Date,
+): Promise<boolean> {
+  return on.finds(
+    sql`with next as (
+        select event_seq, destination, rank() over (order by retry_at) as place from @schema@.event_deliveries
+        where destination = any (${destinations.map(({ name }) => name)}) and state = 'scheduled' and retry_at <= ${until.toISOString()})
+      update @schema@.deliveries d set retry_at = now(), due_at = now() from next
+      where next.place = 1 and (d.event_seq, d.destination) = (next.event_seq, next.destination) returning 1`,
+  );
+}
+
 export function readAllEvents(on: Session): Promise<StoredEvent[]> {
   return on.rows(
     sql`select ${envelopeOf('e')}, payload::text as "payloadJson" from @schema@.events e order by e.seq`,

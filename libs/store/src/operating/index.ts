@@ -1,5 +1,6 @@
 export { readAudit } from './audit.js';
 export { type BulkRequest, checkBulkRequest } from './bulk.js';
+export { readChain } from './chain.js';
 export { audited, chunked, LOCK_TIMEOUT, type Operator, PATIENT } from './chunks.js';
 export { isReadableAs, jsonIn, needsDelivery, STATES } from './conditions.js';
 export { groupFailures, readDeliveries } from './deliveries.js';

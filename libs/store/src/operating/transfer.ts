@@ -12,6 +12,8 @@ import { walk } from './walk.js';
 
 export interface ExportRow extends Omit<StoredEvent, 'seq'> {
   readonly deliverAt: string | null;
+  readonly cancelKey?: string;
+  readonly cancelledAt?: string;
 }
 
 const WRITERS_WAIT_MS = 2000;
@@ -65,14 +67,19 @@ export async function* readForExport(
   }
 }
 
-function readRows(outbox: OutboxStore, seqs: readonly string[]): Promise<ExportRow[]> {
-  return byIndex(outbox).rows(
-    sql`select id, type, schema_version as "schemaVersion", key, key_version as "keyVersion", tombstone, origin,
-        @schema@.iso(occurred_at) as "occurredAt", @schema@.iso(recorded_at) as "recordedAt",
-        (select @schema@.iso(deliver_at) from @schema@.schedules where key is null and event_seq = seq) as "deliverAt",
-        metadata::text as "metadataJson", payload::text as "payloadJson"
-      from @schema@.events where ${isAmong(seqs)} order by seq`,
+async function readRows(outbox: OutboxStore, seqs: readonly string[]): Promise<ExportRow[]> {
+  const rows = await byIndex(outbox).rows(
+    sql<
+      ExportRow & { cancelling: object | null }
+    >`select id, type, schema_version as "schemaVersion", key, key_version as "keyVersion", tombstone, origin,
+        @schema@.iso(occurred_at) as "occurredAt", @schema@.iso(recorded_at) as "recordedAt", @schema@.iso(s.deliver_at) as "deliverAt",
+        s.cancelling, metadata::text as "metadataJson", payload::text as "payloadJson"
+      from @schema@.events left join lateral (
+        select deliver_at, json_strip_nulls(json_build_object('cancelKey', cancel_key, 'cancelledAt', @schema@.iso(cancelled_at))) as cancelling
+        from @schema@.schedules where key is null and event_seq = seq offset 0) s on true
+      where ${isAmong(seqs)} order by seq`,
   );
+  return rows.map(({ cancelling, ...row }) => ({ ...row, ...cancelling }));
 }
 
 export interface Loaded {

@@ -47,7 +47,7 @@ function chunkOf(destination: string, keeps: Keeps, after: string, last: string 
   const from = sql`from (
       select event_seq, generation, processed, skipped_at, failed_at, delivered_at,
         sum(bytes) over walk as until, sum(bytes) over walk - bytes as before, row_number() over walk as place
-      from @schema@.deliveries where event_seq > ${after} and event_seq <= ${last} and destination = ${destination}
+      from @schema@.deliveries where event_seq > ${after} and event_seq <= ${last} and destination = ${destination} and cancelled_at is null
       window walk as (order by event_seq rows unbounded preceding) order by event_seq limit ${sql.lit(CHUNK_ROWS)}) d
     cross join lateral (select * from @schema@.events where seq = d.event_seq and d.before < ${sql.lit(CHUNK_BYTES)} offset 0) e`;
   if (keeps === 'log') return sql`select d.event_seq as reached, ${fieldsOf('d', 'e')} ${from}`;

@@ -1,9 +1,9 @@
-import { Body, Controller, Get, HttpCode, Param, Patch, Post } from '@nestjs/common';
+import { Body, Controller, Get, HttpCode, Param, Patch, Post, Put } from '@nestjs/common';
 import { ApiCreatedResponse, ApiOkResponse } from '@nestjs/swagger';
 import { Order } from '../../../shared/src/order.js';
 import { ApiIdempotent, IdempotencyKey } from '../http/idempotency.js';
 import { IdParams } from '../http/validation.js';
-import { NewOrder, OrderChanges } from './orders.requests.js';
+import { NewOrder, OrderChanges, Reminder } from './orders.requests.js';
 import { OrdersService } from './orders.service.js';
 
 @Controller('orders')
@@ -33,6 +33,15 @@ export class OrdersController {
     @Body({ schema: OrderChanges }) changes: OrderChanges,
   ): Promise<Order> {
     return this.orders.change(id, changes);
+  }
+
+  @Put(':id/reminder')
+  @HttpCode(204)
+  remind(
+    @Param({ schema: IdParams }) { id }: IdParams,
+    @Body({ schema: Reminder }) reminder: Reminder,
+  ): Promise<void> {
+    return this.orders.remind(id, reminder);
   }
 
   @Post(':id/cancel')

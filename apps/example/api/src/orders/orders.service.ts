@@ -11,10 +11,11 @@ import {
   OrderCancelled,
   OrderChanged,
   OrderPlaced,
+  ReminderDue,
 } from '../../../shared/src/order.js';
 import { Database, type Trx } from '../../../shared/src/database/database.js';
 import { Idempotency } from '../http/idempotency.js';
-import type { NewOrder, OrderChanges } from './orders.requests.js';
+import type { NewOrder, OrderChanges, Reminder } from './orders.requests.js';
 
 @Injectable()
 export class OrdersService {
@@ -50,10 +51,7 @@ export class OrdersService {
 
   change(id: string, { lines }: OrderChanges): Promise<Order> {
     return transaction(this.db, async (trx) => {
-      const order = withTotal({ ...(await lockOrder(trx, id)), lines });
-      if (order.status === 'cancelled')
-        throw new ConflictException('This order is cancelled. Place a new one.');
-
+      const order = withTotal({ ...(await lockOpenOrder(trx, id)), lines });
       await trx
         .updateTable('orders')
         .set({ lines: JSON.stringify(lines) })
@@ -61,6 +59,16 @@ export class OrdersService {
         .execute();
       await this.outbox.append(trx, OrderChanged.create(order));
       return order;
+    });
+  }
+
+  /** Replaces the order's reminder, if it has one that has not gone yet. */
+  remind(id: string, { at }: Reminder): Promise<void> {
+    return transaction(this.db, async (trx) => {
+      const { id: orderId, customerId } = await lockOpenOrder(trx, id);
+      const options = { deliverAt: new Date(at), cancelKey: `reminder/${orderId}` };
+      await this.outbox.cancel(trx, options.cancelKey);
+      await this.outbox.append(trx, ReminderDue.create({ orderId, customerId }, options));
     });
   }
 
@@ -72,6 +80,7 @@ export class OrdersService {
 
       await trx.updateTable('orders').set({ status: order.status }).where('id', '=', id).execute();
       await this.outbox.append(trx, OrderCancelled.create(order));
+      await this.outbox.cancel(trx, `reminder/${order.id}`);
       return order;
     });
   }
@@ -93,6 +102,12 @@ async function lockOrder(trx: Trx, id: string): Promise<Order> {
     .forUpdate()
     .executeTakeFirst();
   return withTotal(row ?? notFound(id));
+}
+
+async function lockOpenOrder(trx: Trx, id: string): Promise<Order> {
+  const order = await lockOrder(trx, id);
+  if (order.status !== 'cancelled') return order;
+  throw new ConflictException('This order is cancelled. Place a new one.');
 }
 
 /** Keeps the customer from being deleted until the transaction ends. */

@@ -1,0 +1,60 @@
+import type { LivePage, LiveStart, OpenTransactions, Position, Span } from '#store';
+
+/** Each costs the source a step in an index on every read. */
+const MOST_GAPS = 2000;
+
+interface Gap {
+  /** Null for one whose seqs are not known. */
+  readonly span: Span | null;
+  /** Only a transaction below this id can fill it. */
+  before?: number;
+}
+
+/** How far the events have been read, and the seqs before that which may yet commit. */
+export class Gaps {
+  position: Position;
+  #gaps: Gap[];
+
+  constructor({ seq, id, gaps, blind }: LiveStart) {
+    this.position = { seq, id };
+    this.#gaps = [...(blind ? [null] : []), ...gaps].map((span) => ({ span }));
+  }
+
+  get spans(): Span[] {
+    return this.#gaps.flatMap(({ span }) => (span ? [span] : []));
+  }
+
+  /** Returns false if it has had to give up on seqs that may be events. */
+  advance({ seen, more, open }: LivePage): boolean {
+    const late = seen.map(({ seq }) => seq).filter((seq) => seq < this.position.seq);
+    const left = this.#gaps.flatMap((gap) => without(gap, late));
+    // A page that was cut short may not have reached a gap.
+    this.#gaps = more ? left : left.filter((gap) => mayFill(gap, open));
+    const endedUnseen = left[0]?.span === null && this.#gaps[0]?.span !== null;
+
+    for (const { seq, id } of seen.slice(late.length)) {
+      if (seq > this.position.seq + 1) this.#gaps.push({ span: [this.position.seq + 1, seq - 1] });
+      this.position = { seq, id };
+    }
+    const dropped = this.#gaps.length > MOST_GAPS ? this.#gaps.splice(0, MOST_GAPS / 2) : [];
+    // One gap of unknown seqs stands for them, and is reported once their transactions have ended.
+    if (dropped.length > 0) this.#gaps = [{ span: null }, ...this.#gaps.slice(-MOST_GAPS)];
+    return !endedUnseen;
+  }
+}
+
+/** A gap takes its limit from the read after its own, as a writer draws its seq a moment before it has an id. */
+function mayFill(gap: Gap, { oldest, next }: OpenTransactions): boolean {
+  gap.before ??= next;
+  return oldest < gap.before;
+}
+
+function without(gap: Gap, seqs: readonly number[]): Gap[] {
+  if (!gap.span) return [gap];
+  const [first, last] = gap.span;
+  const found = seqs.filter((seq) => seq >= first && seq <= last);
+  return [first - 1, ...found]
+    .map((seq, index): Span => [seq + 1, (found[index] ?? last + 1) - 1])
+    .filter(([from, to]) => from <= to)
+    .map((span) => ({ ...gap, span }));
+}

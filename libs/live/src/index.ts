@@ -1,0 +1,2 @@
+export { type ListenOptions, Live, type LiveOptions } from './live.js';
+export type { Heard, Listener, Missed } from './listener.js';
