@@ -36,7 +36,7 @@ language sql immutable as $$
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
-    ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations')
+    ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')
 $$;
 
 -- Each role, with those whose privileges it has.

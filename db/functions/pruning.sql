@@ -119,6 +119,7 @@ begin
 
   delete from @schema@.schedules where event_seq = any (seqs);
   perform @schema@.forget_errors(seqs);
+  delete from @schema@.offers where event_seq = any (seqs);
   perform @schema@.allow_changes(null);
   return cardinality(seqs);
 end
@@ -161,6 +162,7 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform @schema@.forget_errors(seqs);
+  delete from @schema@.offers where event_seq = any (seqs);
   -- These filters, and a store's error, may quote the content.
   delete from @schema@.operations where id in (
     select id from @schema@.operations

@@ -70,7 +70,7 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations, offers}'::text[] loop
       execute format('update @schema@.%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;

@@ -5,7 +5,7 @@ import Sequencer from '@jest/test-sequencer';
 const NIGHTLY = /test.(sabotage|bench.run)/;
 // These spend their time on processes, other servers, a browser, the registry or a matrix of cases.
 const SYSTEM =
-  /test.(chaos.(chaos|cluster)|console|consumers|docs|e2e|faults|inbox|libraries|matrix|migration|model|releases|sinks)\b/;
+  /test.(chaos.(chaos|cluster)|console|consumers|docs|e2e|faults|inbox|libraries|matrix|migration|model|pull|releases|sinks)\b/;
 // With no times from an earlier run, Jest goes by size, and would leave these short files for last.
 const LONG = /test.(chaos|model|sabotage|consumers|e2e.migration)/;
 

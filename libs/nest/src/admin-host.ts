@@ -1,9 +1,10 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { CanActivate, OnApplicationShutdown, Type } from '@nestjs/common';
 import type { Admin, AdminRoutes } from '#admin';
 import { type Access, tokenAccess, type Visitor } from '#admin/access';
 import { type Config, invalidConfig, parseConfig } from '#core/config';
 import type { FerryboxOptions } from '#relay';
+import { type FrameworkRequest, type FrameworkResponse, takeOver } from './raw-http.js';
 
 export interface AppAccess {
   /** The application's own guards. Whoever passes them is an operator, unless `visitor` says otherwise. */
@@ -11,10 +12,6 @@ export interface AppAccess {
   /** Runs after the guards, with the framework's request. Returns nothing to turn it away. */
   visitor?(request: unknown): Visitor | undefined | Promise<Visitor | undefined>;
 }
-
-/** Express extends Node's request and response, and Fastify wraps them. */
-export type FrameworkRequest = IncomingMessage | { raw: IncomingMessage; body?: unknown };
-export type FrameworkResponse = ServerResponse | { raw: ServerResponse; hijack(): void };
 
 const wrappers = new WeakMap<IncomingMessage, FrameworkRequest>();
 
@@ -52,12 +49,11 @@ export class AdminHost implements OnApplicationShutdown {
 
   /** `route` is the path below the mount, without its slash. */
   serve(request: FrameworkRequest, response: FrameworkResponse, route = ''): Promise<void> {
-    const raw = 'raw' in request ? Object.assign(request.raw, { body: request.body }) : request;
+    const [raw, rawResponse] = takeOver(request, response);
     wrappers.set(raw, request);
-    if ('hijack' in response) response.hijack();
     // Routers do not tell the mount from the mount with a slash after it.
     const path = route || /^[^?]*\/(\?|$)/.test(raw.url ?? '') ? `/${route}` : '';
-    return this.routes(raw, 'raw' in response ? response.raw : response, path);
+    return this.routes(raw, rawResponse, path);
   }
 
   onApplicationShutdown(): Promise<void> {

@@ -11,12 +11,8 @@ import {
   UseGuards,
 } from '@nestjs/common';
 import type { FerryboxOptions } from '#relay';
-import {
-  AdminHost,
-  type AppAccess,
-  type FrameworkRequest,
-  type FrameworkResponse,
-} from './admin-host.js';
+import { AdminHost, type AppAccess } from './admin-host.js';
+import type { FrameworkRequest, FrameworkResponse } from './raw-http.js';
 import { type Claim, sameOptions } from './same-options.js';
 
 export interface AdminMount extends AppAccess {

@@ -5,6 +5,7 @@ export { Live } from '#live';
 export type { FerryboxOptions } from '#relay';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
+export { FerryboxPullModule } from './ferrybox-pull.module.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';

@@ -14,6 +14,7 @@ import {
 import type { Handler, Projection } from '#core/events';
 import type { Keeps, Sink } from '#core/sink';
 import { projectionOptions, type ProjectionOptions, refuseSharedTables } from '#projection/options';
+import { pullOptions, type PullOptions } from '#pull/options';
 import { BUILT_IN, type BuiltIn, type BuiltInOptions, handlerSink } from '#sinks';
 import { checkHandlers } from './check-handlers.js';
 
@@ -22,6 +23,7 @@ export type DestinationOptions = CommonDestinationOptions &
     | BuiltInOptions
     | { sink: 'handler'; handlers?: readonly Handler[] }
     | ({ sink: 'projection'; handlers?: readonly Projection[] } & ProjectionOptions)
+    | ({ sink: 'pull' } & PullOptions)
     | { sink: Sink }
   );
 
@@ -71,6 +73,15 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
       if (!handlers?.length) return undefined;
       const { ProjectionSink } = await import('#projection');
       return new ProjectionSink(destination, options, config);
+    };
+    return { open };
+  },
+
+  pull(destination) {
+    const options = ownOptions(pullOptions, destination);
+    const open: OpenSink = async (config) => {
+      const { PullSink } = await import('#pull');
+      return new PullSink(destination.name, options, config);
     };
     return { open };
   },

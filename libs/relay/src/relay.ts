@@ -12,6 +12,7 @@ import { Dispatcher } from './dispatcher.js';
 import { Doorbell } from './doorbell.js';
 import { Heartbeat } from './heartbeat.js';
 import type { Checks, Probes } from './http/probes.js';
+import { PullRoutes } from './http/pull.js';
 import { RelayServer } from './http/server.js';
 import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
 import { Schedules } from './schedules/schedules.js';
@@ -66,6 +67,7 @@ class RunningRelay implements Relay {
   readonly #stopping = new AbortController();
   readonly #overdue = new AbortController();
   readonly #server: RelayServer;
+  readonly #pull: PullRoutes | undefined;
   /** Apart from the source's, so that slow searches and the relay's own operations take turns. */
   readonly #consoleAdmin: Admin;
   readonly #source: Source;
@@ -105,7 +107,9 @@ class RunningRelay implements Relay {
     };
     this.#consoleAdmin = openAdmin();
     const routes = config.admin && adminRoutes(this.#consoleAdmin, tokenAccess(config));
-    this.#server = new RelayServer(this, routes);
+    const pulls = config.http && config.destinations.some(({ sink }) => sink === 'pull');
+    const pull = (this.#pull = pulls ? new PullRoutes(config, logger) : undefined);
+    this.#server = new RelayServer(this, { console: routes, pull: pull?.serve.bind(pull) });
     setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
   }
 
@@ -213,6 +217,7 @@ class RunningRelay implements Relay {
     const { config, logger, work, control, admin, heartbeat, telemetry } = this.#source;
     const jobs = this.#dispatcher?.jobs;
     this.#stopping.abort();
+    this.#pull?.endWaits();
 
     if (jobs) {
       await within(config.shutdownTimeoutMs, jobs.finished()).catch(() => {
@@ -223,7 +228,8 @@ class RunningRelay implements Relay {
     }
     await Promise.allSettled([
       jobs?.close(),
-      ...[work, control, admin, this.#consoleAdmin, this.#server].map((part) => part.close()),
+      ...[work, control, admin, this.#consoleAdmin].map((part) => part.close()),
+      this.#server.close().finally(() => this.#pull?.close()),
       within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(async () => {
         await heartbeat.leave();
         await Promise.all([this.#beats.close(), telemetry.outbox.close()]);

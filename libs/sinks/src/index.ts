@@ -1,2 +1,3 @@
+export { sourceOf, sourceOption, toCloudEvent } from './cloud-event.js';
 export { handlerSink } from './handler.js';
 export { BUILT_IN, type BuiltIn, type BuiltInOptions } from './registry.js';

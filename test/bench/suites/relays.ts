@@ -1,4 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { freePort } from '../../../apps/example/dev/src/ports.js';
+import { consumerAt, TOKEN } from '../../pull/consumer.js';
 import { appendJob, appendOfType, emptyOutbox, owed } from '../backlog.js';
 import { append } from '../contenders/ferrybox.js';
 import { now, startHook } from '../hook.js';
@@ -8,7 +10,11 @@ const CALL_MS = 20;
 const [BURST, SLOW_CALL_MS] = [36, 2000];
 
 export const run = (stage, options) =>
-  runCases(stage, options, { 'four relays': four, 'three idle relays': burst });
+  runCases(stage, options, {
+    'four relays': four,
+    'three idle relays': burst,
+    'a pull consumer': pulling,
+  });
 
 async function four(stage, options) {
   const trial = (count) => async () => {
@@ -75,4 +81,32 @@ async function burst(stage, options) {
       ...times,
     },
   ];
+}
+
+/** One consumer takes a hundred events, acknowledges them, and asks again. */
+async function pulling(stage, options) {
+  const events = options.scaled(30_000);
+  const trial = (pulls) => async () => {
+    const [hook, port] = [await startHook(), await freePort()];
+    const destinations = { main: pulls ? { sink: 'pull', token: TOKEN } : hook.destination };
+    const source = await emptyOutbox(stage, destinations);
+    await appendJob(source, events);
+    const relay = await stage.relay(source.url, destinations, {
+      http: { host: '127.0.0.1', port },
+    });
+    const startedAt = now();
+    for (const consumer = consumerAt({ port }); pulls && hook.confirmed.size < events;) {
+      const messages = await consumer.receive();
+      await consumer.ack(messages);
+      for (const { event } of messages) hook.confirmed.set(event.id, now());
+    }
+    await waitFor('Delivery', 0, () => owed(source));
+    await relay.stop();
+    hook.close();
+    await source.drop();
+    return (events * 1000) / (hook.arrivals().last - startedAt);
+  };
+
+  const rates = await inTurns(options, { ours: trial(true), baseline: trial(false) });
+  return [{ measure: 'against a webhook', unit: 'events/s', atLeast: 0.5, ...rates }];
 }

@@ -14,7 +14,11 @@ export type Access = (
   request: IncomingMessage,
 ) => Visitor | undefined | Promise<Visitor | undefined>;
 
-const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+export const digestOf = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+/** The digest of the token that a request bears. */
+export const bearerOf = ({ headers }: IncomingMessage): Buffer =>
+  digestOf(/^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1] ?? '');
 
 /** Lets in those who send one of the configured tokens as `Authorization: Bearer`. */
 export function tokenAccess({ admin }: Pick<Config, 'admin'>): Access {
@@ -25,7 +29,7 @@ export function tokenAccess({ admin }: Pick<Config, 'admin'>): Access {
   const tokens = roles.flatMap(([option, role]) => {
     const setting = admin?.[option];
     return setting
-      ? { role, digest: digest(resolveSetting(setting, ADMIN_TOKEN, ['admin', option])) }
+      ? { role, digest: digestOf(resolveSetting(setting, ADMIN_TOKEN, ['admin', option])) }
       : [];
   });
   if (tokens[1] && tokens[0]?.digest.equals(tokens[1].digest)) {
@@ -33,8 +37,8 @@ export function tokenAccess({ admin }: Pick<Config, 'admin'>): Access {
       'admin.viewerToken is the same as admin.token, so it would not be read-only. Make another',
     );
   }
-  return ({ headers }) => {
-    const sent = digest(/^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1] ?? '');
+  return (request) => {
+    const sent = bearerOf(request);
     const found = tokens.find((token) => timingSafeEqual(token.digest, sent));
     return found && { role: found.role, actor: 'console' };
   };

@@ -43,25 +43,26 @@ export function readParameters({ url = '' }: IncomingMessage): Parameters {
 }
 
 /** Takes `request.body` if a framework has read the stream already. */
-export async function readBody(request: IncomingMessage & { body?: unknown }): Promise<object> {
+export async function readBody(
+  request: IncomingMessage & { body?: unknown },
+  { example, less } = { example: '{"filter":{"key":"order/42"}}', less: 'Send a shorter filter' },
+): Promise<object> {
   if (!/^application\/json\s*(;|$)/i.test(request.headers['content-type'] ?? '')) {
     throw new Problem(415, 'Send JSON, with "content-type: application/json".');
   }
-  const body = request.readableEnded ? request.body : parse(await readText(request));
+  const body = request.readableEnded ? request.body : parse(await readText(request, less));
   if (typeof body === 'object' && body !== null && !Array.isArray(body)) return body;
-  throw new Problem(400, 'The body must be a JSON object, such as {"filter":{"key":"order/42"}}.');
+  throw new Problem(400, `The body must be a JSON object, such as ${example}.`);
 }
 
-async function readText(request: IncomingMessage): Promise<string> {
+async function readText(request: IncomingMessage, less: string): Promise<string> {
   const chunks: Buffer[] = [];
   let bytes = 0;
   for await (const chunk of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
     if ((bytes += chunk.length) > MAX_BODY_BYTES) {
-      throw new Problem(
-        413,
-        `The body is over the limit of ${MAX_BODY_BYTES} bytes. Send a shorter filter.`,
-        { connection: 'close' },
-      );
+      throw new Problem(413, `The body is over the limit of ${MAX_BODY_BYTES} bytes. ${less}.`, {
+        connection: 'close',
+      });
     }
     chunks.push(chunk);
   }

@@ -101,6 +101,9 @@ export interface Sink {
   /** @internal For a mirror with `columns`: replaces the server's samples of the table, which may hold erased values. */
   resample?(context: WriteContext): Promise<void>;
 
+  /** @internal For a sink whose calls only wait for a consumer: ends them, and all later ones, with `Unanswered`. */
+  stopWaiting?(): void;
+
   close?(): void | Promise<void>;
 }
 
@@ -205,6 +208,11 @@ export class Outage extends Error {
 
 /** An outage that the relay brings about and ends by itself, so it counts as no attempt. */
 export class Interlude extends Outage {}
+
+/** No consumer has answered for the event yet. It stays owed as it was. */
+export class Unanswered extends Error {
+  override readonly name = 'Unanswered';
+}
 
 /** The destination has asked never to be called again. It is paused until an operator resumes it. */
 export class Gone extends Outage {

@@ -136,7 +136,9 @@ export class Courier {
     if (!permit) return 'unsent';
     if (this.route.sink.lastWins && !(await this.deliveries.resetNewest(call))) return 'unsent';
 
-    return watchingForCrashes(this.deliveries, this.share, call, async () => {
+    // A call that only waits ends no process, and is under way in every crash.
+    const waits = this.route.sink.stopWaiting !== undefined;
+    const send = async (): Promise<Result> => {
       if (call[0]?.sideEffect && !(await this.lastLook.allows(call))) return 'unsent';
       const beganAt = performance.now();
       const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
@@ -144,7 +146,8 @@ export class Courier {
       this.#meter.confirmed(call);
       this.#doubts.accepted(call, beganAt, performance.now());
       return { receipt: permit.receipt };
-    });
+    };
+    return waits ? send() : watchingForCrashes(this.deliveries, this.share, call, send);
   }
 
   /** Ends at the deadline even if the sink ignores its signal. Gives nothing if the sink confirmed. */
@@ -165,6 +168,7 @@ export class Courier {
       );
       return undefined;
     } catch (error) {
+      if (isKind(error, 'Unanswered')) return 'unsent';
       if (!isKind(error, 'StoreChanged')) return overdue.aborted ? 'unsent' : { error };
       this.keeper.doubt();
       return 'unsent';

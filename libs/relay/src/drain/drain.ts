@@ -98,7 +98,10 @@ export class Drain {
     });
     const rows = Math.max(courier.batchSize, 8) * concurrency;
     this.#reader = new Reader(source.term, this.#deliveries, this.#workload, shared.budget, rows);
-    source.stopping.addEventListener('abort', () => this.#alarm.ring());
+    source.stopping.addEventListener('abort', () => {
+      route.sink.stopWaiting?.();
+      this.#alarm.ring();
+    });
   }
 
   /** Why it cannot work with the source at present, if it cannot. */

@@ -12,7 +12,14 @@ const MAX_COUNTED_ATTEMPTS = 2_000_000_000;
 export function isKind(
   error: unknown,
   kind:
-    'Refusal' | 'Outage' | 'Misfit' | 'RetryLater' | 'UnknownEvent' | 'StoreChanged' | 'Unmarkable',
+    | 'Refusal'
+    | 'Outage'
+    | 'Misfit'
+    | 'RetryLater'
+    | 'UnknownEvent'
+    | 'StoreChanged'
+    | 'Unmarkable'
+    | 'Unanswered',
 ): boolean {
   return (Object(error) as Error).name === kind;
 }

@@ -9,30 +9,29 @@ import { answerProbe, type Probes } from './probes.js';
 // Longer than a probe takes, so that one under way gets its answer.
 const CLOSE_MS = 2000;
 
-const CONSOLE = /^\/console(\/.*|)$/s;
+const MOUNTED = /^\/(console|pull)(\/.*|)$/s;
 
-/** Serves the probes, and under `/console` the admin routes if it is given any. */
+/** Serves the probes, and the admin routes and those of pull destinations if it is given any. */
 export class RelayServer {
   readonly #server: Server;
 
   constructor(
     probes: Probes,
-    private readonly admin: AdminRoutes | undefined,
+    private readonly mounts: Readonly<Record<'console' | 'pull', AdminRoutes | undefined>>,
   ) {
     this.#server = createServer((request, response) => {
       const path = request.url?.split('?')[0] ?? '';
-      const rest = CONSOLE.exec(path)?.[1];
+      const [, mount, rest = ''] = MOUNTED.exec(path) ?? [];
+      const routes = mount && mounts[mount as keyof typeof mounts];
       void (
-        admin && rest !== undefined
-          ? admin(request, response, rest)
-          : answerProbe(probes, request, response, path)
+        routes ? routes(request, response, rest) : answerProbe(probes, request, response, path)
       ).catch(() => response.destroy());
     });
   }
 
   /** Where a browser on this machine finds the console, if it is served. */
   get consoleUrl(): string | undefined {
-    if (!this.admin || !this.#server.listening) return undefined;
+    if (!this.mounts.console || !this.#server.listening) return undefined;
     const { address, family, port } = this.#server.address() as AddressInfo;
     const own = family === 'IPv6' ? `[${address}]` : address;
     return `http://${['::', '0.0.0.0'].includes(address) ? 'localhost' : own}:${port}/console/`;

@@ -8,7 +8,7 @@ import {
   type SpanError,
   spanError,
 } from '#core/events';
-import type { DueEvent } from '#core/sink';
+import { type DueEvent, Unanswered } from '#core/sink';
 import type { Route } from '../source.js';
 
 type Write = (events: readonly DueEvent[]) => Promise<void>;
@@ -43,7 +43,7 @@ async function withSpans(
     const [first = {}] = events.length === 1 ? events : [];
     await inTraceOf(first, () => write(events));
   } catch (cause) {
-    error = spanError(cause, sink.secrets);
+    if (!(cause instanceof Unanswered)) error = spanError(cause, sink.secrets);
     throw cause;
   } finally {
     for (const span of spans) endSpan(span, error);

@@ -8,3 +8,4 @@ export type { Delivery } from './row.js';
 export { beginRun, endRun, type FinishedRun, readFinishedRuns } from './schedules.js';
 export { type Known, StoreRecord } from './stores.js';
 export * from './work.js';
+export { type Answer, type Offer, Offers, type Ticket } from './offers.js';

@@ -1,0 +1,53 @@
+import { EventEmitter } from 'node:events';
+
+const SHORTEST_WAIT_MS = 4;
+
+const nudges = new EventEmitter().setMaxListeners(0);
+
+/** Spares the other side its wait if it is in this process. Otherwise that finds out by asking the source. */
+export const nudge = (about: 'offers' | 'answers', destination: string): void =>
+  void nudges.emit(`${about} ${destination}`);
+
+/** Paces the questions to the source: soon after something has happened, and less often while nothing does. */
+export class Pace {
+  #waitMs = SHORTEST_WAIT_MS;
+  #nudged = false;
+  #wake: (() => void) | undefined;
+  readonly #name: string;
+
+  constructor(
+    about: 'offers' | 'answers',
+    destination: string,
+    private readonly longestMs: number,
+  ) {
+    this.#name = `${about} ${destination}`;
+    nudges.on(this.#name, this.hurry);
+  }
+
+  /** Ends the wait, or spares the next one. */
+  readonly hurry = (): void => {
+    this.#nudged = true;
+    this.#waitMs = SHORTEST_WAIT_MS;
+    this.#wake?.();
+  };
+
+  /** Something was found, so more may come soon. */
+  reset(): void {
+    this.#waitMs = SHORTEST_WAIT_MS;
+  }
+
+  async wait(): Promise<void> {
+    const ms = Math.min(this.#waitMs, this.longestMs);
+    this.#waitMs = 1.5 * ms;
+    let timer: NodeJS.Timeout | undefined;
+    if (!this.#nudged)
+      await new Promise<void>((resolve) => (timer = setTimeout((this.#wake = resolve), ms)));
+    clearTimeout(timer);
+    this.#nudged = false;
+  }
+
+  close(): void {
+    nudges.off(this.#name, this.hurry);
+    this.hurry();
+  }
+}

@@ -1,0 +1,122 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { cutBySize } from '#core';
+import type { Config } from '#core/config';
+import {
+  type DueEvent,
+  Refusal,
+  RetryLater,
+  type Sink,
+  Unanswered,
+  type WriteContext,
+} from '#core/sink';
+import { sourceOf, toCloudEvent } from '#sinks';
+import { type OutboxStore, shareStore } from '#store';
+import { type Answer, type Offer, Offers } from '#store/delivering';
+import { nudge, Pace } from './nudge.js';
+import type { PullOptions } from './options.js';
+
+/** A call ends this far into its time and is made again, so that its lane can change hands. The offer stays. */
+const PATIENCE = 0.8;
+const TIDY_MS = 250;
+const STATEMENT_CHARACTERS = 4_000_000;
+
+interface Call extends Offer {
+  offered: boolean;
+  /** Null if there is none yet. */
+  readonly end: (answer: Answer | null) => void;
+}
+
+/** Offers each event to consumers, and confirms it once one has acknowledged it. */
+export class PullSink implements Sink {
+  readonly batchSize = 1;
+  readonly concurrency = 1000;
+
+  readonly #outbox: OutboxStore;
+  readonly #offers: Offers;
+  readonly #pace: Pace;
+  readonly #calls = new Map<string, Call>();
+  #running = false;
+  #stopped = false;
+  #tidyAt = 0;
+
+  constructor(
+    private readonly destination: string,
+    private readonly options: PullOptions,
+    config: Config,
+  ) {
+    this.#outbox = shareStore(config, 1, { vital: true });
+    this.#offers = new Offers(this.#outbox, destination);
+    this.#pace = new Pace('answers', destination, config.pollMs);
+  }
+
+  async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+    for (const event of events) {
+      const answer = this.#stopped ? null : await this.#offer(event, context);
+      if (!answer) throw new Unanswered();
+      const { error, refuse, retryAfterMs } = answer;
+      if (error === undefined) continue;
+      if (refuse) throw new Refusal(error);
+      throw retryAfterMs ? new RetryLater(retryAfterMs, error) : new Error(error);
+    }
+  }
+
+  stopWaiting(): void {
+    this.#stopped = true;
+    for (const { end } of this.#calls.values()) end(null);
+  }
+
+  close(): Promise<void> {
+    this.stopWaiting();
+    this.#pace.close();
+    return this.#outbox.close();
+  }
+
+  #offer(event: DueEvent, { outboxId, timeoutMs }: WriteContext): Promise<Answer | null> {
+    const message = toCloudEvent(event, sourceOf(this.options.source, outboxId));
+    return new Promise((resolve) => {
+      const end = (answer: Answer | null): void => {
+        clearTimeout(timer);
+        if (this.#calls.get(event.seq) === call) this.#calls.delete(event.seq);
+        resolve(answer);
+      };
+      const timer = setTimeout(end, PATIENCE * timeoutMs, null);
+      const call: Call = { event, message, offered: false, end };
+      this.#calls.get(event.seq)?.end(null);
+      this.#calls.set(event.seq, call);
+      this.#pace.hurry();
+      if (!this.#running) void this.#run();
+    });
+  }
+
+  async #run(): Promise<void> {
+    this.#running = true;
+    while (this.#calls.size > 0) {
+      await this.#pace.wait();
+      // So that the calls which begin together are offered together.
+      await nextTurn();
+      const calls = [...this.#calls.values()];
+      // The drain reads them again, and reports a source that is down.
+      if (calls.length > 0)
+        await this.#exchange(calls).catch(() => calls.forEach(({ end }) => end(null)));
+    }
+    this.#running = false;
+  }
+
+  async #exchange(calls: readonly Call[]): Promise<void> {
+    const waiting = calls.filter(({ offered }) => !offered);
+    const [fresh = []] = cutBySize(waiting, STATEMENT_CHARACTERS, ({ message }) => message.length);
+    if (fresh.length < waiting.length) this.#pace.hurry();
+    for (const call of fresh) call.offered = true;
+    const tidy = performance.now() >= this.#tidyAt;
+    if (tidy) this.#tidyAt = performance.now() + TIDY_MS;
+
+    const awaited = new Map(
+      calls.filter(({ offered }) => offered).map((call) => [call.event.seq, call]),
+    );
+    const events = [...awaited.values()].map(({ event }) => event);
+    const ended = await this.#offers.exchange(fresh, events, tidy);
+    if (fresh.length > 0) nudge('offers', this.destination);
+    if (ended.length > 0) this.#pace.reset();
+    for (const { seq, answer } of ended) awaited.get(seq)?.end(answer);
+  }
+}

@@ -1,0 +1,189 @@
+import { setMaxListeners } from 'node:events';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { z } from 'zod';
+import { bearerOf, digestOf } from '#admin/access';
+import { allow, answer, answerProblem, Problem, readBody } from '#admin/http';
+import {
+  codeOf,
+  describeError,
+  formatIssues,
+  formatPath,
+  type Logger,
+  printable,
+  Trouble,
+} from '#core';
+import {
+  ADMIN_TOKEN,
+  type Config,
+  invalidConfig,
+  parseOptions,
+  resolveSetting,
+  secretsIn,
+  sourceUrl,
+} from '#core/config';
+import { Counter } from '#pull';
+import { pullOptions } from '#pull/options';
+import { type OutboxStore, shareStore } from '#store';
+import { describeRoutes, REQUESTS } from './pull-api.js';
+
+const ROUTE = /^\/([^/]+)\/(receive|ack|nack)$/;
+const MOST_WAITING = 1000;
+const CONNECTIONS = 2;
+const JSON_TYPE = 'application/json';
+
+/** The routes of a configuration's pull destinations. They work through the source, so any process can serve them. */
+export class PullRoutes {
+  readonly #outbox: OutboxStore;
+  /** By the digest of the token, whose look-up tells nothing of a token by its timing. */
+  readonly #doors = new Map<string, { name: string; counter: Counter }>();
+  readonly #closing = new AbortController();
+  readonly #trouble: Trouble;
+  readonly #secrets: readonly string[];
+
+  constructor(config: Config, logger: Logger) {
+    const tokens = tokensOf(config);
+    this.#secrets = secretsIn(sourceUrl(config));
+    this.#trouble = new Trouble(logger, 'warn', 'cannot serve a pull destination');
+    this.#outbox = shareStore(config, CONNECTIONS, { vital: true });
+    for (const [digest, name] of tokens)
+      this.#doors.set(digest, { name, counter: new Counter(this.#outbox, name, config.pollMs) });
+    setMaxListeners(Infinity, this.#closing.signal);
+  }
+
+  /** `path` is what follows `/pull`, without the query. Never rejects. */
+  async serve(request: IncomingMessage, response: ServerResponse, path: string): Promise<void> {
+    try {
+      const body = await this.#route(request, response, path);
+      if (this.#closing.signal.aborted) response.setHeader('connection', 'close');
+      answer(response, JSON_TYPE, body);
+    } catch (error) {
+      answerProblem(response, error instanceof Problem ? error : this.#unavailable(error));
+    }
+  }
+
+  /** Answers the requests that wait, and lets no other wait. */
+  endWaits(): void {
+    this.#closing.abort();
+  }
+
+  close(): Promise<void> {
+    this.endWaits();
+    for (const { counter } of this.#doors.values()) counter.close();
+    return this.#outbox.close();
+  }
+
+  async #route(request: IncomingMessage, response: ServerResponse, path: string): Promise<string> {
+    if (path === '/openapi.json') {
+      allow(request, ['GET', 'HEAD']);
+      return JSON.stringify(describeRoutes());
+    }
+    const [, name, action] = ROUTE.exec(path) ?? [];
+    if (!action)
+      throw new Problem(404, 'The routes are /pull/<destination>/receive, ack and nack.');
+    allow(request, ['POST']);
+    const door = this.#doors.get(bearerOf(request).toString('hex'));
+    if (!door || door.name !== name) {
+      throw new Problem(
+        401,
+        'Send the token of this pull destination, as "authorization: Bearer <token>".',
+        {
+          'www-authenticate': 'Bearer',
+        },
+      );
+    }
+    const body = await readBody(request, {
+      example: action === 'receive' ? '{"max":100}' : '{"receipts":[]}',
+      less: 'Send fewer receipts',
+    });
+    if (action === 'receive')
+      return this.#receive(door.counter, parse(REQUESTS.receive, body), response);
+    if (action === 'ack') {
+      const { receipts } = parse(REQUESTS.ack, body);
+      return JSON.stringify({ unknown: await door.counter.answer(receipts, {}) });
+    }
+    const { receipts, error, ...rest } = parse(REQUESTS.nack, body);
+    const why = `The consumer gave it back${error?.trim() ? `: ${printable(error)}` : ''}`;
+    return JSON.stringify({
+      unknown: await door.counter.answer(receipts, { ...rest, error: why }),
+    });
+  }
+
+  async #receive(
+    counter: Counter,
+    order: z.output<typeof REQUESTS.receive>,
+    response: ServerResponse,
+  ): Promise<string> {
+    const { signal } = this.#closing;
+    if (signal.aborted)
+      throw new Problem(503, 'This server is stopping. Try again.', {
+        'retry-after': '1',
+        connection: 'close',
+      });
+    if (counter.waiting >= MOST_WAITING)
+      throw new Problem(429, `${MOST_WAITING} requests wait here already. Use fewer consumers.`, {
+        'retry-after': '1',
+      });
+    const gone = new AbortController();
+    const leave = (): void => gone.abort();
+    signal.addEventListener('abort', leave);
+    response.once('close', leave);
+    const messages = await counter
+      .receive(order, gone.signal)
+      .finally(() => signal.removeEventListener('abort', leave));
+    // Put together as text, so that no digit of a payload is lost.
+    const items = messages.map(([receipt, event]) => `{"receipt":"${receipt}","event":${event}}`);
+    return `{"messages":[${items.join(',')}]}`;
+  }
+
+  /** A consumer may be another team's, so the cause goes to the log. */
+  #unavailable(error: unknown): Problem {
+    const remedy = {
+      '42501': 'Pass the database role to grant_relay().',
+      '42883': 'Run "ferrybox migrate".',
+      '3F000': 'Run "ferrybox migrate".',
+    }[codeOf(error)];
+    this.#trouble.report({ error: describeError(error, this.#secrets), ...(remedy && { remedy }) });
+    return new Problem(
+      503,
+      "The outbox cannot be used at present. Try again. The server's log says why.",
+      { 'retry-after': '1' },
+    );
+  }
+}
+
+/** The pull destinations' names, by the digests of their tokens. */
+function tokensOf({ admin, destinations }: Config): Map<string, string> {
+  const owners = new Map<string, string>();
+  for (const [option, setting] of Object.entries(admin ?? {}))
+    if (setting)
+      owners.set(
+        digestOf(resolveSetting(setting, ADMIN_TOKEN, ['admin', option])).toString('hex'),
+        `admin.${option}`,
+      );
+
+  const tokens = new Map<string, string>();
+  for (const { name, sinkOptions } of destinations.filter(({ sink }) => sink === 'pull')) {
+    const path = ['destinations', name, 'token'];
+    const digest = digestOf(
+      resolveSetting(
+        parseOptions(pullOptions, sinkOptions, path.slice(0, 2)).token,
+        ADMIN_TOKEN,
+        path,
+      ),
+    ).toString('hex');
+    const other = owners.get(digest);
+    if (other)
+      throw invalidConfig(
+        `${formatPath(path)} is the same as ${other}, so it would open that too. Make another`,
+      );
+    owners.set(digest, formatPath(path));
+    tokens.set(digest, name);
+  }
+  return tokens;
+}
+
+function parse<Schema extends z.ZodType>(schema: Schema, body: object): z.output<Schema> {
+  const { data, error } = schema.safeParse(body);
+  if (error) throw new Problem(400, `Invalid request: ${formatIssues(error.issues)}.`);
+  return data;
+}
