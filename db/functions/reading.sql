@@ -148,7 +148,8 @@ begin
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
       or b.key_id is null and b.due_at is not null and @schema@.is_cancellable(b.event_seq)
     then json_build_object(
-      'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
+      'attempts', b.attempts, 'sideEffect', is_side_effect,
+      'crashes', case when b.crashes > 0 then cardinality(array_remove(@schema@.dead_watchers(b.crashes, b.watchers), p_lease)) else 0 end,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
       'cancellable', b.key_id is null and b.due_at is not null and @schema@.is_cancellable(b.event_seq),

@@ -140,15 +140,28 @@ begin
 end
 $$;
 
--- Counts a crash before a call and takes it back afterwards, so the count stays if the process ends.
-create function @schema@.record_call(p_destination text, p_seqs bigint[], p_returned boolean) returns void
+-- A broken link, a crash of the server or a failover can also leave a relay named as a watcher. Only one that is gone has crashed.
+create function @schema@.dead_watchers(p_crashes integer, p_watchers uuid[]) returns uuid[]
+language plpgsql stable as $$
+begin
+  return array(
+    select unnest(p_watchers) where p_crashes > 0
+    except select id from @schema@.leases where expires_at > clock_timestamp());
+end
+$$;
+
+-- Names the relay before a call and takes that back afterwards, so the name stays if its process ends.
+create function @schema@.record_call(p_lease uuid, p_destination text, p_seqs bigint[], p_returned boolean) returns void
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 begin
-  -- The count has to outlive the relay, not the server, so it need not wait for the disk.
+  -- The name has to outlive the relay, not the server, so it need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  update @schema@.deliveries set crashes = case when p_returned then 0 else crashes + 1 end
+  update @schema@.deliveries set (crashes, watchers) = (
+    select coalesce(cardinality(named), 0), named from (
+      select case when not p_returned then array_remove(@schema@.dead_watchers(crashes, watchers), p_lease) || p_lease end offset 0
+    ) w (named))
   where ctid = any (array(
     select d.ctid from unnest(p_seqs) seq, lateral (
       select ctid from @schema@.deliveries

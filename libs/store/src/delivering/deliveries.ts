@@ -171,8 +171,7 @@ export class LeasedDeliveries {
   }
 
   async recordCall(deliveries: readonly Delivery[], state: 'begins' | 'returned'): Promise<void> {
-    const values = [this.#name, seqsOf(deliveries), state === 'returned'];
-    await this.gathering.watchedCalls.call(this.#name, values);
+    await this.#gathered(this.gathering.watchedCalls, [seqsOf(deliveries), state === 'returned']);
   }
 
   async noteError({ event }: Delivery, error: string): Promise<void> {
