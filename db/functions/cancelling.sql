@@ -5,7 +5,7 @@ create function @schema@.add_cancellable(
   p_type text, p_key text, p_payload jsonb, p_schema_version integer, p_id uuid, p_expected_version bigint, p_metadata jsonb,
   p_occurred_at timestamptz, p_tombstone boolean, p_origin text, p_deliver_at timestamptz, p_cancel_key text
 ) returns uuid
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
   is_repeat boolean := false;
 begin

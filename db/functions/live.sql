@@ -16,14 +16,17 @@ declare
   recent constant bigint[] := array(select seq from @schema@.events order by seq desc limit 10000);
   newest constant bigint := coalesce(recent[1], 0);
   edge constant bigint := coalesce(recent[10000], 0);
+  oldest constant xid := pg_snapshot_xmin(pg_current_snapshot())::xid;
 begin
   return json_build_object(
     'seq', newest, 'id', (select id from @schema@.events where seq = newest),
     'gaps', array(
       select json_build_array(before + 1, seq - 1)
       from (select seq, lag(seq, 1, edge) over (order by seq) as before from unnest(recent) seq) pairs where seq > before + 1),
-    'blind', exists (
-      select from @schema@.events e where e.seq = edge and age(e.xmin) < age(pg_snapshot_xmin(pg_current_snapshot())::xid)),
+    -- A transaction that is younger than hundreds of those after the edge did not append before it.
+    'blind', edge > 0 and age(oldest) > 0 and (
+      select count(distinct age(e.xmin)) < 500 or min(age(e.xmin)) < age(oldest)
+      from @schema@.events e where e.seq between edge and recent[5000]),
     'open', @schema@.open_transactions());
 end
 $$;

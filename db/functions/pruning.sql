@@ -162,7 +162,9 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform @schema@.forget_errors(seqs);
-  delete from @schema@.offers where event_seq = any (seqs);
+  -- One that a consumer holds keeps its key from the others.
+  update @schema@.offers set message = null where event_seq = any (seqs);
+  delete from @schema@.offers where event_seq = any (seqs) and (answer is null and held_until > clock_timestamp()) is not true;
   -- These filters, and a store's error, may quote the content.
   delete from @schema@.operations where id in (
     select id from @schema@.operations

@@ -6,19 +6,19 @@ create function @schema@.lock_offers(p_destination text) returns void
 language sql
 return pg_advisory_xact_lock(hashtextextended('ferrybox offers @schema@ ' || p_destination, 0));
 
--- The offer's delivery, unless that has been flagged, failed or reset since. It is inlined where it is called.
+-- The offer's delivery, unless that has been flagged, failed or demanded again since. It is inlined where it is called.
 create function @schema@.delivery_of(offer @schema@.offers) returns setof @schema@.deliveries
 language sql stable as $$
   select * from @schema@.deliveries d
   where d.event_seq = offer.event_seq and d.destination = offer.destination
-    and d.generation = offer.generation and d.processed is not true and d.failed_at is null
+    and d.demanded_generation <= offer.generation and d.processed is not true and d.failed_at is null
   offset 0
 $$;
 
 -- Makes new offers. Of the events in p_awaited, it returns those whose wait is over, with a null answer if the offer no longer stands.
 create function @schema@.exchange_offers(
   p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_attempts integer[], p_messages text[],
-  p_awaited bigint[], p_awaited_generations integer[], p_tidy boolean
+  p_awaited bigint[], p_tidy boolean
 ) returns table (seq bigint, answer json)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
@@ -37,21 +37,25 @@ begin
   select p_destination, n.seq, n.generation, n.attempt, d.key_id, n.message
   from unnest(p_seqs, p_ids, p_generations, p_attempts, p_messages) n (seq, id, generation, attempt, message), lateral (
     select key_id from @schema@.deliveries
-    where event_seq = n.seq and destination = p_destination and generation = n.generation and processed is not true offset 0) d
+    where event_seq = n.seq and destination = p_destination and generation = n.generation and processed is not true
+    -- An erasure that is under way would not see the offer.
+    for share skip locked) d
   -- After a failover, the seq may be another event's.
   where n.id = (select e.id from @schema@.events e where e.seq = n.seq)
   on conflict (destination, event_seq) do update set
     generation = excluded.generation, attempt = excluded.attempt, message = excluded.message, receipt = null, answer = null,
-    held_until = case when o.answer is null then o.held_until end
-  -- An acknowledgement that came late still counts for the next attempt.
-  where o.generation <> excluded.generation or o.attempt < excluded.attempt and o.answer is distinct from '{}';
+    former_receipt = coalesce(o.receipt, o.former_receipt), held_until = case when o.answer is null then o.held_until end
+  -- An acknowledgement counts for later attempts, and through a reset that spares it. So does a hold.
+  where not exists (select from @schema@.delivery_of(o)) or o.answer is distinct from '{}' and (
+    o.attempt < excluded.attempt
+    or o.generation <> excluded.generation and (o.answer is not null or o.held_until <= clock_timestamp()));
 
   return query
   select a.seq, case when o.stands then coalesce(o.answer, '{"error": "No consumer acknowledged it within its holdMs"}')::json end
-  from unnest(p_awaited, p_awaited_generations) a (seq, generation) left join lateral (
+  from unnest(p_awaited) a (seq) left join lateral (
     select f.answer, f.receipt is not null and f.held_until <= clock_timestamp() as overdue,
       exists (select from @schema@.delivery_of(f)) as stands
-    from @schema@.offers f where f.destination = p_destination and f.event_seq = a.seq and f.generation = a.generation offset 0) o on true
+    from @schema@.offers f where f.destination = p_destination and f.event_seq = a.seq offset 0) o on true
   where o.stands is not true or o.answer is not null or o.overdue;
 end
 $$;
@@ -95,20 +99,22 @@ begin
 end
 $$;
 
--- Returns the receipts that it knew. The same answer can be given again, and nothing takes an acknowledgement back.
+-- Returns the receipts that counted. Nothing takes an acknowledgement back, and only that can come after the hold.
 create function @schema@.answer_offers(p_destination text, p_seqs bigint[], p_receipts uuid[], p_answer jsonb) returns setof uuid
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
 set jit = off set plan_cache_mode = force_generic_plan set lock_timeout = '4s' as $$
 begin
   perform @schema@.lock_offers(p_destination);
+  update @schema@.offers o set held_until = null
+  where o.destination = p_destination and o.event_seq = any (p_seqs) and o.receipt is null and o.former_receipt = any (p_receipts);
   return query
   with answered as (
     update @schema@.offers o set answer = p_answer, message = null
     where o.ctid = any (array(
       select f.ctid from unnest(p_seqs, p_receipts) r (seq, receipt), lateral (
         select ctid, * from @schema@.offers where destination = p_destination and event_seq = r.seq offset 0) f
-      where f.receipt = r.receipt and (p_answer = '{}' or f.answer is distinct from '{}')))
+      where f.receipt = r.receipt and (p_answer = '{}' or f.answer is distinct from '{}' and f.held_until > clock_timestamp())))
     returning o.receipt)
   select * from answered;
 end

@@ -9,6 +9,8 @@ create table @schema@.offers (
   -- Null once it is answered.
   message text,
   receipt uuid,
+  -- Of a consumer that took it before a reset, and may still be at work on it.
+  former_receipt uuid,
   held_until timestamptz,
   -- {} for an acknowledgement, or else the error and what to do about it.
   answer jsonb,

@@ -127,6 +127,22 @@ test.each([
   expect(numbers(sink).filter(Boolean)).toEqual(sent);
 });
 
+test('hundreds of events under an open cancel do not hide a later one', async () => {
+  const sink = recorder({ batchSize: 1 });
+  await register(db, { main: { sink } });
+  await db.rows(
+    `select outbox.append('test', null, '{}', deliver_at => now(), cancel_key => 'many') from generate_series(1, 200)`,
+  );
+  await schedule(1, new Date());
+  const open = await db.begin();
+  await outbox.cancel(open, 'many');
+  await runRelay(db, { main: { sink } });
+  await eventually(() => expect(numbers(sink)).toEqual([1]));
+  await open.query('rollback');
+  await db.drained();
+  expect(sink.received).toHaveLength(201);
+});
+
 test("a cancel does not wait for an operator's lock, and the relay finishes its work", async () => {
   const sink = recorder();
   await register(db, { main: { sink } });

@@ -107,9 +107,10 @@ test.each([
     false,
   ],
 ])('it says so if a late commit is %s', async (_, fill, fillFirst) => {
-  const late = await db.begin();
+  const [older, late] = [await db.begin(), await db.begin()];
+  await older.query('select pg_current_xact_id()');
   await appendIn(late, 'late');
-  if (fillFirst) await db.rows(fill);
+  await older.query(fillFirst ? `${fill}; commit` : 'commit');
   const { hears } = await listen(liveOn(), ['test']);
   if (!fillFirst) await db.rows(fill);
   await db.append('prompt');
@@ -184,6 +185,9 @@ test('in Nest, each application calls its @Listens methods, and @OnMissed after 
   @Injectable()
   class Cache {
     seen = [];
+    onModuleInit() {
+      return db.append('a', { n: 0 });
+    }
     @Listens(Counted)
     counted({ payload }) {
       if (payload.count === 2) throw new Error('no');
@@ -194,16 +198,20 @@ test('in Nest, each application calls its @Listens methods, and @OnMissed after 
       this.seen.push('missed');
     }
   }
-  const caches = await Promise.all(
-    range(2).map(async () => {
-      const app = await Test.createTestingModule({
-        imports: [FerryboxModule.forRoot({ database: db.url, logLevel: 'silent' })],
-        providers: [Cache],
-      }).compile();
-      defer(() => app.close());
-      return (await app.init()).get(Cache);
-    }),
-  );
+  const caches = [];
+  for (const _ of range(2)) {
+    const app = await Test.createTestingModule({
+      imports: [FerryboxModule.forRoot({ database: db.url, logLevel: 'silent' })],
+      providers: [Cache],
+    }).compile();
+    defer(() => app.close());
+    caches.push((await app.init()).get(Cache));
+  }
   await db.appendSeries(3);
-  for (const { seen } of caches) await eventually(() => expect(seen).toEqual([1, 'missed', 3]));
+  await eventually(() =>
+    expect(caches.map(({ seen }) => seen)).toEqual([
+      [0, 0, 1, 'missed', 3],
+      [0, 1, 'missed', 3],
+    ]),
+  );
 });

@@ -2,13 +2,14 @@ import { spawn } from 'node:child_process';
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { FerryboxPullModule } from 'ferrybox/nest';
+import { deliverAll } from 'ferrybox/testing';
 import { adminOf, client, TOKENS } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { blocksOf } from '../support/docs.js';
 import { relayProcess } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
-import { register, runRelay } from '../support/relay.js';
+import { recorder, register, runRelay } from '../support/relay.js';
 import { eventually, range, sleep } from '../support/wait.js';
 import { consumerAt, HTTP, labelOf, PULL, TOKEN } from './consumer.js';
 
@@ -96,7 +97,7 @@ test('a pause, a skip and an erasure take back what is on offer, and a held key 
   expect((await consumer.take(1)).map(labelOf)).toEqual(['held@2']);
 });
 
-test('with no consumer, nothing errs, a relay stops at once, and a hold outlasts the calls', async () => {
+test('with no consumer, nothing errs, a relay stops at once, and a hold outlasts timeoutMs', async () => {
   const relay = await runRelay(
     db,
     { main: { ...PULL, timeoutMs: 200 } },
@@ -114,6 +115,77 @@ test('with no consumer, nothing errs, a relay stops at once, and a hold outlasts
   await relay.stop();
   expect([200, 503]).toContain((await waiting).status);
   expect(await db.count('outbox.deliveries where last_error is not null')).toBe(0);
+});
+
+test('however long no consumer asks, no more than `concurrency` are on offer, and the destination can be renamed', async () => {
+  const options = { concurrency: 3, timeoutMs: 50 };
+  const consumer = await start(options);
+  await db.appendSeries(60);
+  await offered(3);
+  await sleep(500);
+  const messages = await consumer.receive(NOW);
+  expect(messages).toHaveLength(3);
+  await consumer.ack(messages);
+  await eventually(async () => expect(await db.count('outbox.deliveries where processed')).toBe(3));
+
+  const renamed = { other: { ...PULL, ...options } };
+  await adminOf(db, renamed).renameDestination({ destination: 'main', to: 'other' });
+  const next = consumerAt(await runRelay(db, renamed, HTTP), { destination: 'other' });
+  for (const _ of range(57)) await next.ack(await next.take(1));
+  await db.drained();
+});
+
+test.each([
+  ['a side effect is not repeated', { sideEffect: true, types: ['test'], from: 'now' }, 0],
+  ['any other event comes again as soon as it is answered', {}, 1],
+])('after a reset during a hold, %s', async (_, options, repeats) => {
+  const consumer = await start(options);
+  await db.append('a');
+  const held = await consumer.take(1, { holdMs: 3_600_000 });
+  await db.rows(RESET);
+  expect(await consumer.receive({ waitMs: 300 })).toEqual([]);
+  await consumer.ack(held);
+  if (repeats) await consumer.ack(await consumer.take(1));
+  await db.drained();
+});
+
+test('an erasure that is under way leaves nothing on offer, and a key with its consumer', async () => {
+  const consumer = await start();
+  await db.append('a', { secret: 1 });
+  const held = await consumer.take(1);
+  const admin = adminOf(db, { main: PULL });
+  await admin.pause({ destination: 'main' });
+  await db.append('b', { secret: 2 });
+  const eraser = await db.begin();
+  await eraser.query(`select outbox.erase('b')`);
+  await admin.resume({ destination: 'main' });
+  await sleep(300);
+  await eraser.query(`select outbox.erase('a'); commit`);
+  expect(await db.count(`outbox.offers where message is not null`)).toBe(0);
+
+  await db.append('a');
+  expect(await consumer.receive({ waitMs: 300 })).toEqual([]);
+  await consumer.ack(held);
+  expect((await consumer.take(1)).map(labelOf)).toEqual(['a@2']);
+});
+
+test('a late acknowledgement counts, and a late nack does not', async () => {
+  const consumer = await start({ backoff: { initialMs: 60_000, maxMs: 60_000 } });
+  await db.append('a');
+  const late = await consumer.take(1, { holdMs: 1 });
+  await deliveries([{ attempts: 1 }]);
+  expect((await consumer.nack(late, { refuse: true })).unknown).toHaveLength(1);
+  expect((await consumer.ack(late)).unknown).toEqual([]);
+  await db.rows('update outbox.deliveries set retry_at = now(); select outbox.ring()');
+  await db.drained();
+});
+
+test('deliverAll() does not wait for consumers, and a rateLimit is refused', async () => {
+  const sink = recorder();
+  await db.append('a');
+  await deliverAll({ database: db.url, destinations: { main: PULL as any, other: { sink } } });
+  expect(sink.labels()).toEqual(['a@1']);
+  await expect(start({ rateLimit: { events: 1 } })).rejects.toThrow('Remove rateLimit');
 });
 
 test('holds and answers outlive relays that are killed, and no event is blamed for that', async () => {

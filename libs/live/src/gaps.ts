@@ -2,10 +2,13 @@ import type { LivePage, LiveStart, OpenTransactions, Position, Span } from '#sto
 
 /** Each costs the source a step in an index on every read. */
 const MOST_GAPS = 2000;
+/** A writer draws its seq a moment before its transaction has an id. */
+const GRACE_MS = 1000;
 
 interface Gap {
   /** Null for one whose seqs are not known. */
   readonly span: Span | null;
+  readonly seenAt: number;
   /** Only a transaction below this id can fill it. */
   before?: number;
 }
@@ -17,7 +20,7 @@ export class Gaps {
 
   constructor({ seq, id, gaps, blind }: LiveStart) {
     this.position = { seq, id };
-    this.#gaps = [...(blind ? [null] : []), ...gaps].map((span) => ({ span }));
+    this.#gaps = [...(blind ? [null] : []), ...gaps].map(gapOf);
   }
 
   get spans(): Span[] {
@@ -33,18 +36,20 @@ export class Gaps {
     const endedUnseen = left[0]?.span === null && this.#gaps[0]?.span !== null;
 
     for (const { seq, id } of seen.slice(late.length)) {
-      if (seq > this.position.seq + 1) this.#gaps.push({ span: [this.position.seq + 1, seq - 1] });
+      if (seq > this.position.seq + 1) this.#gaps.push(gapOf([this.position.seq + 1, seq - 1]));
       this.position = { seq, id };
     }
     const dropped = this.#gaps.length > MOST_GAPS ? this.#gaps.splice(0, MOST_GAPS / 2) : [];
     // One gap of unknown seqs stands for them, and is reported once their transactions have ended.
-    if (dropped.length > 0) this.#gaps = [{ span: null }, ...this.#gaps.slice(-MOST_GAPS)];
+    if (dropped.length > 0) this.#gaps = [gapOf(null), ...this.#gaps];
     return !endedUnseen;
   }
 }
 
-/** A gap takes its limit from the read after its own, as a writer draws its seq a moment before it has an id. */
+const gapOf = (span: Span | null): Gap => ({ span, seenAt: performance.now() });
+
 function mayFill(gap: Gap, { oldest, next }: OpenTransactions): boolean {
+  if (performance.now() - gap.seenAt < GRACE_MS) return true;
   gap.before ??= next;
   return oldest < gap.before;
 }

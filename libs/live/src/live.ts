@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { invalidRequest, LIMITS, STORABLE_TEXT } from '#core';
+import { invalidRequest, LIMITS, quote, STORABLE_TEXT } from '#core';
 import { type CommonOptions, type Config, parseConfig, parseOptions } from '#core/config';
 import { type Contract, type EventOf, readEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
@@ -57,6 +57,11 @@ export class Live {
     const contracts = new Map(
       wanted.flatMap((one) => (typeof one === 'string' ? [] : [[one.type, one] as const])),
     );
+    const twice = wanted.find((one) => typeof one !== 'string' && contracts.get(one.type) !== one);
+    if (typeof twice === 'object')
+      throw invalidRequest(
+        `A listener has two contracts of the type ${quote(twice.type)}. Give it one.`,
+      );
     const close = (): void => queue.close();
     const queue: Queue<unknown> = new Queue(
       wanted.map((one) => (typeof one === 'string' ? one : one.type)),

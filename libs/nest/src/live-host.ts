@@ -2,6 +2,7 @@ import {
   Inject,
   Injectable,
   type OnApplicationBootstrap,
+  type OnModuleInit,
   type OnModuleDestroy,
 } from '@nestjs/common';
 import { DiscoveryService, ModuleRef } from '@nestjs/core';
@@ -17,9 +18,10 @@ import { WRITER_OPTIONS } from './tokens.js';
 
 /** Gives each provider that has `@Listens` methods a listener of its own, so that a slow one delays no other. */
 @Injectable()
-export class LiveHost implements OnApplicationBootstrap, OnModuleDestroy {
+export class LiveHost implements OnModuleInit, OnApplicationBootstrap, OnModuleDestroy {
   readonly #logger: Logger;
-  readonly #loops: Promise<void>[] = [];
+  readonly #listeners: [Provider, readonly Ear[], Listener<ReceivedEvent>][] = [];
+  #loops: Promise<void>[] = [];
 
   constructor(
     @Inject(WRITER_OPTIONS) options: FerryboxOptions,
@@ -30,17 +32,22 @@ export class LiveHost implements OnApplicationBootstrap, OnModuleDestroy {
     this.#logger = options.logger ?? nestLogger(options.logLevel);
   }
 
-  async onApplicationBootstrap(): Promise<void> {
+  // Before the application's own hooks, which may load the state that events then change.
+  async onModuleInit(): Promise<void> {
     for (const [target, provider] of providersOf(this.discovery)) {
       const ears = earsOf(target);
       const contracts = ears.flatMap(({ contract }) => contract ?? []);
       if (contracts.length > 0)
-        this.#loops.push(this.#serve(provider, ears, await this.live.listen(contracts)));
+        this.#listeners.push([provider, ears, await this.live.listen(contracts)]);
       else if (ears.length > 0)
         throw invalidConfig(
           `${target.constructor.name} has @OnMissed but no @Listens. Put both on one provider`,
         );
     }
+  }
+
+  onApplicationBootstrap(): void {
+    this.#loops = this.#listeners.map((one) => this.#serve(...one));
   }
 
   // The first of the shutdown hooks. An open response that streams events would keep the server from closing.

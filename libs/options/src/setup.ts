@@ -79,6 +79,11 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
 
   pull(destination) {
     const options = ownOptions(pullOptions, destination);
+    if (destination.rateLimit)
+      throw invalidDestination(
+        destination.name,
+        'is pulled, so its consumers set the pace. Remove rateLimit',
+      );
     const open: OpenSink = async (config) => {
       const { PullSink } = await import('#pull');
       return new PullSink(destination.name, options, config);

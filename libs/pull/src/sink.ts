@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { cutBySize } from '#core';
+import { cutBySize, offTheClock } from '#core';
 import type { Config } from '#core/config';
 import {
   type DueEvent,
@@ -15,13 +15,12 @@ import { type Answer, type Offer, Offers } from '#store/delivering';
 import { nudge, Pace } from './nudge.js';
 import type { PullOptions } from './options.js';
 
-/** A call ends this far into its time and is made again, so that its lane can change hands. The offer stays. */
-const PATIENCE = 0.8;
 const TIDY_MS = 250;
 const STATEMENT_CHARACTERS = 4_000_000;
 
 interface Call extends Offer {
   offered: boolean;
+  readonly wanted: () => boolean;
   /** Null if there is none yet. */
   readonly end: (answer: Answer | null) => void;
 }
@@ -30,13 +29,13 @@ interface Call extends Offer {
 export class PullSink implements Sink {
   readonly batchSize = 1;
   readonly concurrency = 1000;
+  readonly waits = true;
 
   readonly #outbox: OutboxStore;
   readonly #offers: Offers;
   readonly #pace: Pace;
   readonly #calls = new Map<string, Call>();
   #running = false;
-  #stopped = false;
   #tidyAt = 0;
 
   constructor(
@@ -51,7 +50,7 @@ export class PullSink implements Sink {
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
     for (const event of events) {
-      const answer = this.#stopped ? null : await this.#offer(event, context);
+      const answer = await offTheClock(context.signal, this.#offer(event, context));
       if (!answer) throw new Unanswered();
       const { error, refuse, retryAfterMs } = answer;
       if (error === undefined) continue;
@@ -60,27 +59,23 @@ export class PullSink implements Sink {
     }
   }
 
-  stopWaiting(): void {
-    this.#stopped = true;
-    for (const { end } of this.#calls.values()) end(null);
-  }
-
   close(): Promise<void> {
-    this.stopWaiting();
+    for (const { end } of this.#calls.values()) end(null);
     this.#pace.close();
     return this.#outbox.close();
   }
 
-  #offer(event: DueEvent, { outboxId, timeoutMs }: WriteContext): Promise<Answer | null> {
+  #offer(
+    event: DueEvent,
+    { outboxId, wanted = (): boolean => true }: WriteContext,
+  ): Promise<Answer | null> {
     const message = toCloudEvent(event, sourceOf(this.options.source, outboxId));
     return new Promise((resolve) => {
       const end = (answer: Answer | null): void => {
-        clearTimeout(timer);
         if (this.#calls.get(event.seq) === call) this.#calls.delete(event.seq);
         resolve(answer);
       };
-      const timer = setTimeout(end, PATIENCE * timeoutMs, null);
-      const call: Call = { event, message, offered: false, end };
+      const call: Call = { event, message, offered: false, wanted, end };
       this.#calls.get(event.seq)?.end(null);
       this.#calls.set(event.seq, call);
       this.#pace.hurry();
@@ -94,6 +89,8 @@ export class PullSink implements Sink {
       await this.#pace.wait();
       // So that the calls which begin together are offered together.
       await nextTurn();
+      // The offer stays, for whichever relay comes to it next.
+      for (const { wanted, end } of this.#calls.values()) if (!wanted()) end(null);
       const calls = [...this.#calls.values()];
       // The drain reads them again, and reports a source that is down.
       if (calls.length > 0)
@@ -113,8 +110,7 @@ export class PullSink implements Sink {
     const awaited = new Map(
       calls.filter(({ offered }) => offered).map((call) => [call.event.seq, call]),
     );
-    const events = [...awaited.values()].map(({ event }) => event);
-    const ended = await this.#offers.exchange(fresh, events, tidy);
+    const ended = await this.#offers.exchange(fresh, [...awaited.keys()], tidy);
     if (fresh.length > 0) nudge('offers', this.destination);
     if (ended.length > 0) this.#pace.reset();
     for (const { seq, answer } of ended) awaited.get(seq)?.end(answer);

@@ -158,11 +158,14 @@ class RunningRelay implements Relay {
     return {
       url: sourceUrl(config),
       schema: config.schema,
-      destinations: config.destinations.map(({ name, onFailure }) => ({
-        name,
-        served: this.#routes.some(({ destination }) => destination.name === name),
-        continues: onFailure === 'continue',
-      })),
+      // Only a consumer can deliver what is pulled.
+      destinations: config.destinations
+        .filter(({ sink }) => sink !== 'pull')
+        .map(({ name, onFailure }) => ({
+          name,
+          served: this.#routes.some(({ destination }) => destination.name === name),
+          continues: onFailure === 'continue',
+        })),
       notStarted: () => (this.#dispatcher ? undefined : this.#notStarted),
       wake: () => this.#dispatcher?.rang(),
     };

@@ -47,6 +47,8 @@ export interface WriteContext {
   readonly signal: AbortSignal;
   /** Only for a sink with `marks`, when a relay calls `write`. */
   readonly stamp?: Stamp;
+  /** @internal Only for a sink that `waits`. */
+  readonly wanted?: () => boolean;
 }
 
 /** What a store holds: one copy per event, or the newest snapshot per key. */
@@ -81,6 +83,8 @@ export interface Sink {
    * store is a stream: the relay sends again what it lost lately, and reports any other loss.
    */
   readonly marks?: Marks;
+  /** @internal Its calls only wait for a consumer. They end with `Unanswered` once they are no longer `wanted`. */
+  readonly waits?: true;
   /** Lets a mirror take any number of events at once after a `Misfit`, along with the others of its store. */
   readonly joint?: Joint;
 
@@ -100,9 +104,6 @@ export interface Sink {
 
   /** @internal For a mirror with `columns`: replaces the server's samples of the table, which may hold erased values. */
   resample?(context: WriteContext): Promise<void>;
-
-  /** @internal For a sink whose calls only wait for a consumer: ends them, and all later ones, with `Unanswered`. */
-  stopWaiting?(): void;
 
   close?(): void | Promise<void>;
 }

@@ -136,18 +136,19 @@ export class Courier {
     if (!permit) return 'unsent';
     if (this.route.sink.lastWins && !(await this.deliveries.resetNewest(call))) return 'unsent';
 
-    // A call that only waits ends no process, and is under way in every crash.
-    const waits = this.route.sink.stopWaiting !== undefined;
     const send = async (): Promise<Result> => {
       if (call[0]?.sideEffect && !(await this.lastLook.allows(call))) return 'unsent';
       const beganAt = performance.now();
-      const failure = wanted() ? await this.#write(events, term, permit) : 'unsent';
+      const failure = wanted() ? await this.#write(events, term, permit, wanted) : 'unsent';
       if (failure) return failure;
       this.#meter.confirmed(call);
       this.#doubts.accepted(call, beganAt, performance.now());
       return { receipt: permit.receipt };
     };
-    return waits ? send() : watchingForCrashes(this.deliveries, this.share, call, send);
+    // A call that only waits ends no process, and is under way in every crash.
+    return this.route.sink.waits
+      ? send()
+      : watchingForCrashes(this.deliveries, this.share, call, send);
   }
 
   /** Ends at the deadline even if the sink ignores its signal. Gives nothing if the sink confirmed. */
@@ -155,6 +156,7 @@ export class Courier {
     events: readonly DueEvent[],
     { outboxId }: Term,
     { stamp }: Permit,
+    wanted: () => boolean,
   ): Promise<Result | undefined> {
     const { overdue } = this.source;
     const timeoutMs = this.#timeoutMs;
@@ -162,7 +164,14 @@ export class Courier {
 
     try {
       const { name: destination, firstName } = this.route.destination;
-      const context = { destination, firstName, outboxId, timeoutMs, ...(stamp && { stamp }) };
+      const context = {
+        destination,
+        firstName,
+        outboxId,
+        timeoutMs,
+        ...(stamp && { stamp }),
+        ...(this.route.sink.waits && { wanted }),
+      };
       await traced(this.route, events, (some) =>
         withDeadline(timeoutMs, overdue, (signal) => this.#call(some, { ...context, signal })),
       );

@@ -98,10 +98,7 @@ export class Drain {
     });
     const rows = Math.max(courier.batchSize, 8) * concurrency;
     this.#reader = new Reader(source.term, this.#deliveries, this.#workload, shared.budget, rows);
-    source.stopping.addEventListener('abort', () => {
-      route.sink.stopWaiting?.();
-      this.#alarm.ring();
-    });
+    source.stopping.addEventListener('abort', () => this.#alarm.ring());
   }
 
   /** Why it cannot work with the source at present, if it cannot. */
@@ -245,6 +242,10 @@ export class Drain {
     const surplus = share.lanes.length - share.fair;
     if (surplus <= 0) return share.lanes;
 
+    // Calls that wait for a consumer may never end by themselves.
+    const { waits } = this.route.sink;
+    if (waits) this.#workload.recall();
+
     // A lane changes hands only when nothing of it is in flight. One with a slow call goes last.
     const since = this.#workload.busySince();
     const now = performance.now();
@@ -252,6 +253,7 @@ export class Drain {
       .toSorted((a, b) => (since.get(b) ?? now) - (since.get(a) ?? now))
       .slice(0, surplus);
     await this.#giveUp(leaving.filter((lane) => !since.has(lane)));
+    if (waits && share.lanes.length > share.fair) return [];
     return share.lanes.filter((lane) => !leaving.includes(lane));
   }
 

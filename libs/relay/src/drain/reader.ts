@@ -9,6 +9,7 @@ import type { Workload } from './workload.js';
 
 const MAX_BUSY_ROWS = 20_000;
 const CROWDING_CHECK_MS = 500;
+const UNDECIDED_MS = 250;
 // While live events come, history is taken in small batches, so that they never wait for a large one.
 const LIVE_FOR_MS = 1000;
 // Where a slow network sets the pace, more rows add little to that wait.
@@ -29,6 +30,8 @@ export class Reader {
   #crowdingCheckAt = 0;
   #liveAt = -Infinity;
   #readAt = 0;
+  /** Their cancellation has yet to commit. Reads pass over them for a moment, to reach what is behind them. */
+  #undecided: { all: Delivery[]; until: number } = { all: [], until: 0 };
 
   /** `rows` is the most that one read should bring. */
   constructor(
@@ -45,7 +48,8 @@ export class Reader {
     plan: Plan,
     current: () => boolean,
   ): Promise<Reading | undefined> {
-    const { busy } = this.workload;
+    if (performance.now() > this.#undecided.until) this.#undecided.all = [];
+    const busy = [...this.workload.busy, ...this.#undecided.all];
     const rows = Math.min(this.rows, plan.rows, MAX_BUSY_ROWS / 2, MAX_BUSY_ROWS - busy.length);
     if (rows <= 0) return undefined;
     const historyRows = Math.min(rows, this.#historyRows());
@@ -61,7 +65,8 @@ export class Reader {
     });
     if (!batch) return undefined;
 
-    const { sendable, blockages, early } = checkOrder(await this.#withoutCancelled(batch));
+    const wanted = await this.#withoutCancelled(batch);
+    const { sendable, blockages, early } = checkOrder(wanted);
     send(sendable, plan.takes === 'backlog');
     const fromStarts = plan.takes === 'all' || plan.takes === 'backlog';
     advance(fromStarts ? [...busy, ...batch] : []);
@@ -71,14 +76,28 @@ export class Reader {
     if (plan.takes === 'all') blockages.push(...(await this.#findCrowding(busy, batch)));
     const held = blockages.length > 0 ? await this.deliveries.hold(blockages) : 0;
     const putOff = early.length > 0 ? await this.deliveries.putOff(early) : 0;
-    return { batch, progressed: sendable.length + held + putOff > 0 };
+    return {
+      batch,
+      progressed: sendable.length + held + putOff > 0 || wanted.length < batch.length,
+    };
   }
 
-  /** Also leaves out an event whose cancellation has yet to commit. The next look finds that again. */
   async #withoutCancelled(batch: readonly Delivery[]): Promise<readonly Delivery[]> {
     const open = batch.filter(({ cancellable }) => cancellable);
     if (open.length === 0) return batch;
     const begun = new Set(await this.deliveries.begin(open));
+    const others = open.filter(({ event }) => !begun.has(event.seq));
+    if (others.length > 0) {
+      // Without their payloads, which count towards no budget.
+      const light = others.map((one) => ({
+        ...one,
+        event: { ...one.event, payloadJson: '', metadataJson: '' },
+      }));
+      this.#undecided = {
+        all: [...this.#undecided.all, ...light].slice(-MAX_BUSY_ROWS / 2),
+        until: performance.now() + UNDECIDED_MS,
+      };
+    }
     return batch.filter(({ cancellable, event }) => !cancellable || begun.has(event.seq));
   }
 

@@ -31,7 +31,7 @@ export class Offers {
   /** Makes the fresh offers, and gives the awaited ones that have ended. The answer is null for one that no longer stands. */
   exchange(
     fresh: readonly Offer[],
-    awaited: readonly DueEvent[],
+    awaited: readonly string[],
     tidy: boolean,
   ): Promise<{ seq: string; answer: Answer | null }[]> {
     const events = fresh.map(({ event }) => event);
@@ -40,8 +40,7 @@ export class Offers {
       ...identitiesOf(events),
       plainArray(events.map(({ attempt }) => attempt)),
       textArray(fresh.map(({ message }) => message)),
-      plainArray(awaited.map(({ seq }) => seq)),
-      plainArray(awaited.map(({ generation }) => generation)),
+      plainArray(awaited),
       tidy,
     ]);
   }
