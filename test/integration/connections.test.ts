@@ -128,7 +128,7 @@ test('a write that was prepared on an empty table does not go on reading all of 
   const db = shared(store.url);
   const rowsRead = `select pg_stat_get_xact_tuples_returned('t'::regclass)::int as rows
     from (select (select true from t order by id desc limit 1) offset 0) newest (found) where found`;
-  for (const _ of range(10)) await db.write(rowsRead, []);
+  for (let n = 0; n < 10; n++) await db.write(rowsRead, []);
   await store.rows('insert into t select generate_series(1, 1000)');
   expect(await db.write(rowsRead, [])).toEqual([{ rows: 0 }]);
 });

@@ -199,7 +199,7 @@ test('in Nest, each application calls its @Listens methods, and @OnMissed after 
     }
   }
   const caches = [];
-  for (const _ of range(2)) {
+  for (let n = 0; n < 2; n++) {
     const app = await Test.createTestingModule({
       imports: [FerryboxModule.forRoot({ database: db.url, logLevel: 'silent' })],
       providers: [Cache],

@@ -131,7 +131,7 @@ test('however long no consumer asks, no more than `concurrency` are on offer, an
   const renamed = { other: { ...PULL, ...options } };
   await adminOf(db, renamed).renameDestination({ destination: 'main', to: 'other' });
   const next = consumerAt(await runRelay(db, renamed, HTTP), { destination: 'other' });
-  for (const _ of range(57)) await next.ack(await next.take(1));
+  for (let n = 0; n < 57; n++) await next.ack(await next.take(1));
   await db.drained();
 });
 
@@ -198,7 +198,7 @@ test('holds and answers outlive relays that are killed, and no event is blamed f
   let { relay, consumer } = await launch();
   await db.appendSeries(4, `'k' || n % 2`);
   const held = await consumer.take(2, { holdMs: 600_000 });
-  for (const _ of range(4)) {
+  for (let n = 0; n < 4; n++) {
     relay.kill('SIGKILL');
     await relay.exited;
     ({ relay, consumer } = await launch());

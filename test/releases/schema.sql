@@ -33,6 +33,7 @@ CREATE FUNCTION outbox.add_cancellable(p_type text, p_key text, p_payload jsonb,
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
+    SET jit TO 'off'
     AS $$
 declare
   is_repeat boolean := false;
@@ -307,6 +308,32 @@ CREATE FUNCTION outbox.allow_changes(entry bigint) RETURNS text
     LANGUAGE sql
     RETURN set_config('outbox.audit_entry'::text, COALESCE((entry)::text, ''::text), true);
 
+CREATE FUNCTION outbox.answer_offers(p_destination text, p_seqs bigint[], p_receipts uuid[], p_answer jsonb) RETURNS SETOF uuid
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  perform "outbox".lock_offers(p_destination);
+  update "outbox".offers o set held_until = null
+  where o.destination = p_destination and o.event_seq = any (p_seqs) and o.receipt is null and o.former_receipt = any (p_receipts);
+  return query
+  with answered as (
+    update "outbox".offers o set answer = p_answer, message = null
+    where o.ctid = any (array(
+      select f.ctid from unnest(p_seqs, p_receipts) r (seq, receipt), lateral (
+        select ctid, * from "outbox".offers where destination = p_destination and event_seq = r.seq offset 0) f
+      where f.receipt = r.receipt and (p_answer = '{}' or f.answer is distinct from '{}' and f.held_until > clock_timestamp())))
+    returning o.receipt)
+  select * from answered;
+end
+$$;
+
 CREATE FUNCTION outbox.append(type text, key text, payload jsonb, schema_version integer DEFAULT 1, id uuid DEFAULT NULL::uuid, expected_version bigint DEFAULT NULL::bigint, metadata jsonb DEFAULT NULL::jsonb, occurred_at timestamp with time zone DEFAULT NULL::timestamp with time zone, tombstone boolean DEFAULT false, origin text DEFAULT NULL::text, deliver_at timestamp with time zone DEFAULT NULL::timestamp with time zone, cancel_key text DEFAULT NULL::text) RETURNS uuid
     LANGUAGE plpgsql
     AS $$
@@ -553,6 +580,30 @@ begin
   where not processed and destination in (select name from "outbox".destinations where side_effect);
   update "outbox".deliveries set inherited = true
   where not processed and destination in (select name from "outbox".destinations where keeps is null);
+end
+$$;
+
+CREATE FUNCTION outbox.begin_live() RETURNS json
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  recent constant bigint[] := array(select seq from "outbox".events order by seq desc limit 10000);
+  newest constant bigint := coalesce(recent[1], 0);
+  edge constant bigint := coalesce(recent[10000], 0);
+  oldest constant xid := pg_snapshot_xmin(pg_current_snapshot())::xid;
+begin
+  return json_build_object(
+    'seq', newest, 'id', (select id from "outbox".events where seq = newest),
+    'gaps', array(
+      select json_build_array(before + 1, seq - 1)
+      from (select seq, lag(seq, 1, edge) over (order by seq) as before from unnest(recent) seq) pairs where seq > before + 1),
+    -- A transaction that is younger than hundreds of those after the edge did not append before it.
+    'blind', edge > 0 and age(oldest) > 0 and (
+      select count(distinct age(e.xmin)) < 500 or min(age(e.xmin)) < age(oldest)
+      from "outbox".events e where e.seq between edge and recent[5000]),
+    'open', "outbox".open_transactions());
 end
 $$;
 
@@ -1417,6 +1468,79 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.dead_watchers(p_crashes integer, p_watchers uuid[]) RETURNS uuid[]
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return array(
+    select unnest(p_watchers) where p_crashes > 0
+    except select id from "outbox".leases where expires_at > clock_timestamp());
+end
+$$;
+
+CREATE TABLE outbox.deliveries (
+    destination text NOT NULL COLLATE pg_catalog."C",
+    event_seq bigint NOT NULL,
+    processed boolean DEFAULT false NOT NULL,
+    attempts integer DEFAULT 0 NOT NULL,
+    last_error text,
+    failed_at timestamp with time zone,
+    skipped_at timestamp with time zone,
+    delivered_at timestamp with time zone,
+    retry_at timestamp with time zone,
+    due_at timestamp with time zone,
+    key_id bigint,
+    bytes integer NOT NULL,
+    generation integer DEFAULT 0 NOT NULL,
+    demanded_generation integer DEFAULT 0 NOT NULL,
+    confirmed_generation integer DEFAULT '-1'::integer NOT NULL,
+    confirmations integer DEFAULT 0 NOT NULL,
+    lane smallint NOT NULL,
+    crashes smallint DEFAULT 0 NOT NULL,
+    held boolean DEFAULT false NOT NULL,
+    holding boolean DEFAULT false NOT NULL,
+    outage boolean DEFAULT false NOT NULL,
+    history boolean DEFAULT false NOT NULL,
+    erased boolean DEFAULT false NOT NULL,
+    batch bigint,
+    inherited boolean DEFAULT false NOT NULL,
+    erred_at timestamp with time zone,
+    earlier_error text,
+    reset_at timestamp with time zone,
+    cancelled_at timestamp with time zone,
+    watchers uuid[]
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
+ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
+ALTER TABLE ONLY outbox.deliveries ALTER COLUMN earlier_error SET STATISTICS 0;
+
+COMMENT ON COLUMN outbox.deliveries.processed IS 'Set it to false to send the event again, or to true to skip it.';
+
+CREATE TABLE outbox.offers (
+    destination text NOT NULL COLLATE pg_catalog."C",
+    event_seq bigint NOT NULL,
+    generation integer NOT NULL,
+    attempt integer NOT NULL,
+    key_id bigint,
+    message text,
+    receipt uuid,
+    former_receipt uuid,
+    held_until timestamp with time zone,
+    answer jsonb
+)
+WITH (fillfactor='50', autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='5000', vacuum_index_cleanup='on', vacuum_truncate=off);
+ALTER TABLE ONLY outbox.offers ALTER COLUMN message SET STATISTICS 0;
+ALTER TABLE ONLY outbox.offers ALTER COLUMN answer SET STATISTICS 0;
+
+CREATE FUNCTION outbox.delivery_of(offer outbox.offers) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries d
+  where d.event_seq = offer.event_seq and d.destination = offer.destination
+    and d.demanded_generation <= offer.generation and d.processed is not true and d.failed_at is null
+  offset 0
+$$;
+
 CREATE FUNCTION outbox.derived_columns(c outbox.captures, p_part regclass) RETURNS text[]
     LANGUAGE plpgsql STABLE
     AS $$
@@ -1619,6 +1743,9 @@ begin
   from (select name, keeps is not null and not side_effect as is_store from "outbox".destinations) t
   where d.event_seq = any (seqs) and d.destination = t.name;
   perform "outbox".forget_errors(seqs);
+  -- One that a consumer holds keeps its key from the others.
+  update "outbox".offers set message = null where event_seq = any (seqs);
+  delete from "outbox".offers where event_seq = any (seqs) and (answer is null and held_until > clock_timestamp()) is not true;
   -- These filters, and a store's error, may quote the content.
   delete from "outbox".operations where id in (
     select id from "outbox".operations
@@ -1656,6 +1783,53 @@ $$;
 CREATE FUNCTION outbox.event_snapshot(payload jsonb, metadata jsonb) RETURNS jsonb
     LANGUAGE sql STABLE
     RETURN CASE WHEN (metadata ? 'literals'::text) THEN (payload || jsonb_build_object('', (metadata -> 'literals'::text))) ELSE payload END;
+
+CREATE FUNCTION outbox.exchange_offers(p_destination text, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_attempts integer[], p_messages text[], p_awaited bigint[], p_tidy boolean) RETURNS TABLE(seq bigint, answer json)
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  -- An offer that a crash takes back is made again.
+  perform set_config('synchronous_commit', 'off', true), "outbox".lock_offers(p_destination);
+  if p_tidy then
+    -- One that a consumer still holds keeps its key from the others.
+    delete from "outbox".offers o
+    where o.destination = p_destination and (o.answer is null and o.held_until > clock_timestamp()) is not true
+      and not exists (select from "outbox".delivery_of(o));
+  end if;
+
+  insert into "outbox".offers as o (destination, event_seq, generation, attempt, key_id, message)
+  select p_destination, n.seq, n.generation, n.attempt, d.key_id, n.message
+  from unnest(p_seqs, p_ids, p_generations, p_attempts, p_messages) n (seq, id, generation, attempt, message), lateral (
+    select key_id from "outbox".deliveries
+    where event_seq = n.seq and destination = p_destination and generation = n.generation and processed is not true
+    -- An erasure that is under way would not see the offer.
+    for share skip locked) d
+  -- After a failover, the seq may be another event's.
+  where n.id = (select e.id from "outbox".events e where e.seq = n.seq)
+  on conflict (destination, event_seq) do update set
+    generation = excluded.generation, attempt = excluded.attempt, message = excluded.message, receipt = null, answer = null,
+    former_receipt = coalesce(o.receipt, o.former_receipt), held_until = case when o.answer is null then o.held_until end
+  -- An acknowledgement counts for later attempts, and through a reset that spares it. So does a hold.
+  where not exists (select from "outbox".delivery_of(o)) or o.answer is distinct from '{}' and (
+    o.attempt < excluded.attempt
+    or o.generation <> excluded.generation and (o.answer is not null or o.held_until <= clock_timestamp()));
+
+  return query
+  select a.seq, case when o.stands then coalesce(o.answer, '{"error": "No consumer acknowledged it within its holdMs"}')::json end
+  from unnest(p_awaited) a (seq) left join lateral (
+    select f.answer, f.receipt is not null and f.held_until <= clock_timestamp() as overdue,
+      exists (select from "outbox".delivery_of(f)) as stands
+    from "outbox".offers f where f.destination = p_destination and f.event_seq = a.seq offset 0) o on true
+  where o.stands is not true or o.answer is not null or o.overdue;
+end
+$$;
 
 CREATE FUNCTION outbox.fall_behind(p_key text, p_version bigint) RETURNS void
     LANGUAGE plpgsql
@@ -1799,7 +1973,7 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations, offers}'::text[] loop
       execute format('update "outbox".%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;
@@ -2133,7 +2307,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
-    ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations')
+    ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')
 $$;
 
 CREATE FUNCTION outbox.grant_migration(role regrole) RETURNS void
@@ -2450,43 +2624,6 @@ CREATE FUNCTION outbox.is_forced(destination text) RETURNS boolean
 CREATE FUNCTION outbox.like_patterns(types text[]) RETURNS text[]
     LANGUAGE sql IMMUTABLE STRICT
     RETURN ARRAY(SELECT replace(regexp_replace(pattern.pattern, '([%_\\])'::text, '\\\1'::text, 'g'::text), '*'::text, '%'::text) AS replace FROM unnest(like_patterns.types) pattern(pattern));
-
-CREATE TABLE outbox.deliveries (
-    destination text NOT NULL COLLATE pg_catalog."C",
-    event_seq bigint NOT NULL,
-    processed boolean DEFAULT false NOT NULL,
-    attempts integer DEFAULT 0 NOT NULL,
-    last_error text,
-    failed_at timestamp with time zone,
-    skipped_at timestamp with time zone,
-    delivered_at timestamp with time zone,
-    retry_at timestamp with time zone,
-    due_at timestamp with time zone,
-    key_id bigint,
-    bytes integer NOT NULL,
-    generation integer DEFAULT 0 NOT NULL,
-    demanded_generation integer DEFAULT 0 NOT NULL,
-    confirmed_generation integer DEFAULT '-1'::integer NOT NULL,
-    confirmations integer DEFAULT 0 NOT NULL,
-    lane smallint NOT NULL,
-    crashes smallint DEFAULT 0 NOT NULL,
-    held boolean DEFAULT false NOT NULL,
-    holding boolean DEFAULT false NOT NULL,
-    outage boolean DEFAULT false NOT NULL,
-    history boolean DEFAULT false NOT NULL,
-    erased boolean DEFAULT false NOT NULL,
-    batch bigint,
-    inherited boolean DEFAULT false NOT NULL,
-    erred_at timestamp with time zone,
-    earlier_error text,
-    reset_at timestamp with time zone,
-    cancelled_at timestamp with time zone
-)
-WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
-ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
-ALTER TABLE ONLY outbox.deliveries ALTER COLUMN earlier_error SET STATISTICS 0;
-
-COMMENT ON COLUMN outbox.deliveries.processed IS 'Set it to false to send the event again, or to true to skip it.';
 
 CREATE TABLE outbox.destinations (
     name text NOT NULL COLLATE pg_catalog."C",
@@ -2840,6 +2977,10 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.lock_offers(p_destination text) RETURNS void
+    LANGUAGE sql
+    RETURN pg_advisory_xact_lock(hashtextextended(('ferrybox offers "outbox" '::text || p_destination), (0)::bigint));
+
 CREATE FUNCTION outbox.lock_terms() RETURNS void
     LANGUAGE sql
     RETURN pg_advisory_xact_lock(hashtextextended('ferrybox terms "outbox"'::text, (0)::bigint));
@@ -3165,6 +3306,10 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.open_transactions() RETURNS json
+    LANGUAGE sql STABLE
+    RETURN (SELECT json_build_object('oldest', ((pg_snapshot_xmin(s.s))::text)::bigint, 'next', (((pg_snapshot_xmax(s.s))::text)::bigint + age((pg_snapshot_xmax(s.s))::xid))) AS json_build_object FROM pg_current_snapshot() s(s));
+
 CREATE FUNCTION outbox.owed_events(p_destination text, p_term bigint, p_seqs bigint[]) RETURNS TABLE(seq bigint, id uuid, type text, "schemaVersion" integer, key text, "keyVersion" bigint, "payloadJson" text, "metadataJson" text, tombstone boolean, origin text, "occurredAt" text, "recordedAt" text, attempt integer, generation integer, epoch double precision)
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -3437,6 +3582,7 @@ begin
 
   delete from "outbox".schedules where event_seq = any (seqs);
   perform "outbox".forget_errors(seqs);
+  delete from "outbox".offers where event_seq = any (seqs);
   perform "outbox".allow_changes(null);
   return cardinality(seqs);
 end
@@ -3615,7 +3761,8 @@ begin
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
       or b.key_id is null and b.due_at is not null and "outbox".is_cancellable(b.event_seq)
     then json_build_object(
-      'attempts', b.attempts, 'crashes', b.crashes, 'sideEffect', is_side_effect,
+      'attempts', b.attempts, 'sideEffect', is_side_effect,
+      'crashes', case when b.crashes > 0 then cardinality(array_remove("outbox".dead_watchers(b.crashes, b.watchers), p_lease)) else 0 end,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
       'cancellable', b.key_id is null and b.due_at is not null and "outbox".is_cancellable(b.event_seq),
@@ -3647,6 +3794,49 @@ begin
     order by p.key_id desc, p.event_seq desc limit 1
   ) previous on true, lateral (select * from "outbox".events e where e.seq = b.event_seq offset 0) e
   order by b.event_seq;
+end
+$$;
+
+CREATE FUNCTION outbox.read_live(p_seq bigint, p_id uuid, p_firsts bigint[], p_lasts bigint[], p_types text[]) RETURNS json
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  patterns constant text[] := "outbox".like_patterns(p_types);
+  most constant integer := 500;
+  e "outbox".events;
+  content json;
+  seen json[] := '{}';
+  bytes bigint := 0;
+  more boolean := false;
+begin
+  if p_id is distinct from (select id from "outbox".events where seq = p_seq) and p_id is not null then
+    return null;
+  end if;
+  for e in
+    select * from "outbox".events where seq = any (array(
+      select found.seq from unnest(p_firsts || p_seq + 1, p_lasts || 9223372036854775807) span (first, last), lateral (
+        select seq from "outbox".events where seq between span.first and span.last order by seq limit most + 1) found
+      order by 1 limit most + 1))
+    order by seq
+  loop
+    more := cardinality(seen) = most or bytes > 4000000;
+    exit when more;
+    content := null;
+    if e.type like any (patterns) and (e.key is not null or not exists (select from "outbox".schedules where event_seq = e.seq)) then
+      content := json_build_object(
+        'seq', e.seq::text, 'id', e.id, 'type', "outbox".legible(e.type), 'schemaVersion', e.schema_version,
+        'key', "outbox".legible(e.key), 'keyVersion', e.key_version::text,
+        'payloadJson', "outbox".legible(e.payload::text), 'metadataJson', "outbox".legible(e.metadata::text),
+        'tombstone', e.tombstone, 'origin', "outbox".legible(e.origin),
+        'occurredAt', "outbox".iso(e.occurred_at), 'recordedAt', "outbox".iso(e.recorded_at));
+      bytes := bytes + octet_length(content::text);
+    end if;
+    seen := seen || json_build_object('seq', e.seq, 'id', e.id, 'event', content);
+  end loop;
+  return json_build_object('seen', seen, 'more', more, 'open', "outbox".open_transactions());
 end
 $$;
 
@@ -3691,7 +3881,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.record_call(p_destination text, p_seqs bigint[], p_returned boolean) RETURNS void
+CREATE FUNCTION outbox.record_call(p_lease uuid, p_destination text, p_seqs bigint[], p_returned boolean) RETURNS void
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -3702,9 +3892,12 @@ CREATE FUNCTION outbox.record_call(p_destination text, p_seqs bigint[], p_return
     SET lock_timeout TO '4s'
     AS $$
 begin
-  -- The count has to outlive the relay, not the server, so it need not wait for the disk.
+  -- The name has to outlive the relay, not the server, so it need not wait for the disk.
   perform set_config('synchronous_commit', 'off', true);
-  update "outbox".deliveries set crashes = case when p_returned then 0 else crashes + 1 end
+  update "outbox".deliveries set (crashes, watchers) = (
+    select coalesce(cardinality(named), 0), named from (
+      select case when not p_returned then array_remove("outbox".dead_watchers(crashes, watchers), p_lease) || p_lease end offset 0
+    ) w (named))
   where ctid = any (array(
     select d.ctid from unnest(p_seqs) seq, lateral (
       select ctid from "outbox".deliveries
@@ -4877,6 +5070,49 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.take_offers(p_destination text, p_most integer, p_hold_ms integer, p_bytes integer) RETURNS TABLE(seq bigint, receipt uuid, message text)
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  busy_keys bigint[];
+  seqs bigint[] := '{}';
+  offer record;
+begin
+  perform "outbox".lock_offers(p_destination);
+  if "outbox".is_stopped(p_destination) or not exists (select from "outbox".current_term()) then
+    return;
+  end if;
+  busy_keys := array(
+    select o.key_id from "outbox".offers o
+    where o.destination = p_destination and o.key_id is not null and o.answer is null and o.held_until > clock_timestamp());
+  for offer in
+    select o.event_seq, o.key_id, octet_length(o.message) as bytes from "outbox".offers o
+    where o.destination = p_destination and o.receipt is null and (o.held_until > clock_timestamp()) is not true
+      and exists (select from "outbox".delivery_of(o))
+    order by o.event_seq
+  loop
+    continue when offer.key_id = any (busy_keys);
+    busy_keys := busy_keys || offer.key_id;
+    seqs := seqs || offer.event_seq;
+    p_bytes := p_bytes - offer.bytes;
+    exit when cardinality(seqs) = p_most or p_bytes <= 0;
+  end loop;
+
+  return query
+  with taken as (
+    update "outbox".offers o set receipt = gen_random_uuid(), held_until = clock_timestamp() + p_hold_ms * interval '1 ms'
+    where o.destination = p_destination and o.event_seq = any (seqs) returning o.event_seq, o.receipt, o.message)
+  select * from taken order by 1;
+end
+$$;
+
 CREATE TABLE outbox.operations (
     id uuid DEFAULT gen_random_uuid() NOT NULL,
     "position" bigint NOT NULL,
@@ -5620,6 +5856,9 @@ ALTER TABLE ONLY outbox.leases
 ALTER TABLE ONLY outbox.migrations
     ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
 
+ALTER TABLE ONLY outbox.offers
+    ADD CONSTRAINT offers_pkey PRIMARY KEY (destination, event_seq);
+
 ALTER TABLE ONLY outbox.operations
     ADD CONSTRAINT operations_pkey PRIMARY KEY (id);
 
@@ -5720,6 +5959,9 @@ ALTER TABLE ONLY outbox.errors
 
 ALTER TABLE ONLY outbox.lanes
     ADD CONSTRAINT lanes_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
+ALTER TABLE ONLY outbox.offers
+    ADD CONSTRAINT offers_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.parked_confirmations
     ADD CONSTRAINT parked_confirmations_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;

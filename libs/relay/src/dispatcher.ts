@@ -121,7 +121,10 @@ export class Dispatcher implements Listener {
     const { term } = this.source;
     const askedAt = performance.now();
     const { work, swept } = await this.#findWork(askedAt);
-    if (work.term !== term.current?.id && !(await term.refresh())) return this.#stir();
+    if (work.term !== term.current?.id && !(await term.refresh())) {
+      this.#stir();
+      return;
+    }
 
     this.#lease.compare(work.roster);
     const due = new Map(work.due?.map((one) => [one.destination, one]));

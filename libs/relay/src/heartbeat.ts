@@ -71,6 +71,10 @@ export class Heartbeat {
     await within(LEAVE_MS, Promise.resolve(this.#beating)).catch(() => undefined);
   }
 
+  #isIdle(): boolean {
+    return !this.#leaving && this.runs.size + this.#tallies.size === 0;
+  }
+
   async #keepBeating(destinations: readonly string[]): Promise<void> {
     const busyMs = Math.min(BUSY_MS, this.leaseMs / BEATS_PER_LEASE);
     const idleMs = Math.min(IDLE_MS, this.leaseMs / IDLE_BEATS_PER_LEASE);
@@ -78,8 +82,7 @@ export class Heartbeat {
       const beganAt = performance.now();
       const reported = await this.#beat(destinations);
       await this.#alarm.sleep(beganAt + busyMs - performance.now());
-      if (reported && !this.#leaving && this.runs.size + this.#tallies.size === 0)
-        await this.#alarm.sleep(beganAt + idleMs - performance.now());
+      if (reported && this.#isIdle()) await this.#alarm.sleep(beganAt + idleMs - performance.now());
     }
     await this.doorbell.leave();
     if (this.#tallies.size > 0) await this.#beat(destinations);

@@ -12,7 +12,10 @@ export function addChain(program: Cli): void {
     ])
     .runs(async ({ admin }, { json }: CommonFlags, event: string) => {
       const chain = await admin.chain(event);
-      if (json) return print(JSON.stringify(chain));
+      if (json) {
+        print(JSON.stringify(chain));
+        return;
+      }
       const { links, outside, complete } = chain;
       if (outside !== null) print(`Caused by ${outside}, which is not in this outbox.`);
       print(...links.map((link) => describe(link, links[0]?.depth ?? 0)));
