@@ -153,12 +153,14 @@ test('an event that errs or hangs delays only its own key', async () => {
 
   await eventually(() => expect(sink.received).toHaveLength(300));
   await eventually(async () => expect((await db.deliveries())[0].attempts).toBeGreaterThan(3));
-  expect((await db.deliveries()).slice(0, 4)).toMatchObject([
-    { processed: false, failed_at: null, last_error: 'not now' },
-    { processed: false, attempts: 0 },
-    { processed: false, attempts: 0, held: true },
-    { processed: false, attempts: 0 },
-  ]);
+  await eventually(async () =>
+    expect((await db.deliveries()).slice(0, 4)).toMatchObject([
+      { processed: false, failed_at: null, last_error: 'not now' },
+      { processed: false, attempts: 0 },
+      { processed: false, attempts: 0, held: true },
+      { processed: false, attempts: 0 },
+    ]),
+  );
 });
 
 test('a long queue on one key, whose call is slow, does not hide the other keys of its lane', async () => {
