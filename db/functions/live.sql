@@ -26,8 +26,7 @@ begin
     -- A transaction that is younger than hundreds of those after the edge did not append before it.
     'blind', edge > 0 and age(oldest) > 0 and (
       select count(distinct age(e.xmin)) < 500 or min(age(e.xmin)) < age(oldest)
-      from @schema@.events e where e.seq between edge and recent[5000]),
-    'open', @schema@.open_transactions());
+      from @schema@.events e where e.seq between edge and recent[5000]));
 end
 $$;
 

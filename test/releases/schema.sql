@@ -602,8 +602,7 @@ begin
     -- A transaction that is younger than hundreds of those after the edge did not append before it.
     'blind', edge > 0 and age(oldest) > 0 and (
       select count(distinct age(e.xmin)) < 500 or min(age(e.xmin)) < age(oldest)
-      from "outbox".events e where e.seq between edge and recent[5000]),
-    'open', "outbox".open_transactions());
+      from "outbox".events e where e.seq between edge and recent[5000]));
 end
 $$;
 

@@ -1,3 +1,4 @@
+export { Alarm } from './alarm.js';
 export { askedMs, type Backoff, backoffMs, pause } from './backoff.js';
 export { cutBySize } from './cut-by-size.js';
 export { offTheClock, untilAborted, withDeadline, within } from './deadline.js';
@@ -5,7 +6,7 @@ export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';
 export { codeOf, type ErrorCode, FerryboxError, invalidRequest, outdatedSchema } from './errors.js';
 export { isA } from './is-a.js';
-export { LIMITS, STORABLE_TEXT } from './limits.js';
+export { LIMITS, STORABLE_TEXT, UUID } from './limits.js';
 export type { Logger } from './logger.js';
 export { formatIssues, formatPath, type Path, quote } from './path.js';
 export { RELAY_HANDLE, type RelayHandle } from './relay-handle.js';

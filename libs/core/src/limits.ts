@@ -13,3 +13,5 @@ export const LIMITS = Object.freeze({
 
 /** Not empty, and without what PostgreSQL's text cannot hold. */
 export const STORABLE_TEXT = /^[^\0\p{Surrogate}]+$/u;
+
+export const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;

@@ -39,9 +39,8 @@ export class Gaps {
       if (seq > this.position.seq + 1) this.#gaps.push(gapOf([this.position.seq + 1, seq - 1]));
       this.position = { seq, id };
     }
-    const dropped = this.#gaps.length > MOST_GAPS ? this.#gaps.splice(0, MOST_GAPS / 2) : [];
-    // One gap of unknown seqs stands for them, and is reported once their transactions have ended.
-    if (dropped.length > 0) this.#gaps = [gapOf(null), ...this.#gaps];
+    // One gap of unknown seqs stands for the oldest, and is reported once their transactions have ended.
+    if (this.#gaps.length > MOST_GAPS) this.#gaps.splice(0, MOST_GAPS / 2, gapOf(null));
     return !endedUnseen;
   }
 }

@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { Alarm } from '#core';
 
 const SHORTEST_WAIT_MS = 4;
 
@@ -11,8 +12,7 @@ export const nudge = (about: 'offers' | 'answers', destination: string): void =>
 /** Paces the questions to the source: soon after something has happened, and less often while nothing does. */
 export class Pace {
   #waitMs = SHORTEST_WAIT_MS;
-  #nudged = false;
-  #wake: (() => void) | undefined;
+  readonly #alarm = new Alarm();
   readonly #name: string;
 
   constructor(
@@ -26,9 +26,8 @@ export class Pace {
 
   /** Ends the wait, or spares the next one. */
   readonly hurry = (): void => {
-    this.#nudged = true;
-    this.#waitMs = SHORTEST_WAIT_MS;
-    this.#wake?.();
+    this.reset();
+    this.#alarm.ring();
   };
 
   /** Something was found, so more may come soon. */
@@ -39,11 +38,7 @@ export class Pace {
   async wait(): Promise<void> {
     const ms = Math.min(this.#waitMs, this.longestMs);
     this.#waitMs = 1.5 * ms;
-    let timer: NodeJS.Timeout | undefined;
-    if (!this.#nudged)
-      await new Promise<void>((resolve) => (timer = setTimeout((this.#wake = resolve), ms)));
-    clearTimeout(timer);
-    this.#nudged = false;
+    await this.#alarm.sleep(ms);
   }
 
   close(): void {

@@ -1,6 +1,5 @@
-import { describeError, pause, Trouble } from '#core';
+import { Alarm, describeError, pause, Trouble } from '#core';
 import { type Arrivals, findArrivals, findWork, type Seen, type Work } from '#store/delivering';
-import { Alarm } from './alarm.js';
 import type { Listener } from './doorbell.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';

@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
-import { describeError, type Logger, Trouble, within } from '#core';
+import { Alarm, describeError, type Logger, Trouble, within } from '#core';
 import type { Session } from '#store';
 import { beat, followClock, removeRelay, type Tally } from '#store/delivering';
-import { Alarm } from './alarm.js';
 import type { Doorbell } from './doorbell.js';
 
 const BEATS_PER_LEASE = 4;

@@ -21,7 +21,6 @@ export interface LiveStart extends Position {
   readonly gaps: readonly Span[];
   /** An open transaction may have events from before those gaps. */
   readonly blind: boolean;
-  readonly open: OpenTransactions;
 }
 
 export interface LivePage {

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { FerryboxError } from '../errors.js';
-import { LIMITS, STORABLE_TEXT } from '../limits.js';
+import { LIMITS, STORABLE_TEXT, UUID } from '../limits.js';
 import { quote } from '../path.js';
 import { isPlainObject, isStorableDate, toJson, Unstorable } from '../json/to-json.js';
 import { Mismatch } from './payload.js';
@@ -54,7 +54,6 @@ const OPTIONS = [
   'cancelKey',
   'origin',
 ];
-const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 
 export const CANCEL_KEY_RULE = `must be a string of 1 to ${LIMITS.keyBytes} bytes, such as "reminder/42"`;
 

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError, Trouble } from '#core';
+import { Alarm, describeError, Trouble } from '#core';
 import { type Due, LeasedDeliveries } from '#store/delivering';
-import { Alarm } from '../alarm.js';
 import type { Lease, Share } from '../lease.js';
 import type { Route, Source } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';

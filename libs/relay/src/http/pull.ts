@@ -9,6 +9,7 @@ import {
   formatIssues,
   formatPath,
   type Logger,
+  type Path,
   printable,
   Trouble,
 } from '#core';
@@ -19,6 +20,7 @@ import {
   parseOptions,
   resolveSetting,
   secretsIn,
+  type Setting,
   sourceUrl,
 } from '#core/config';
 import { Counter } from '#pull';
@@ -153,24 +155,17 @@ export class PullRoutes {
 
 /** The pull destinations' names, by the digests of their tokens. */
 function tokensOf({ admin, destinations }: Config): Map<string, string> {
+  const digestAt = (path: Path, token: Setting): string =>
+    digestOf(resolveSetting(token, ADMIN_TOKEN, path)).toString('hex');
   const owners = new Map<string, string>();
-  for (const [option, setting] of Object.entries(admin ?? {}))
-    if (setting)
-      owners.set(
-        digestOf(resolveSetting(setting, ADMIN_TOKEN, ['admin', option])).toString('hex'),
-        `admin.${option}`,
-      );
+  for (const [option, token] of Object.entries(admin ?? {}))
+    if (token) owners.set(digestAt(['admin', option], token), `admin.${option}`);
 
   const tokens = new Map<string, string>();
   for (const { name, sinkOptions } of destinations.filter(({ sink }) => sink === 'pull')) {
+    const { token } = parseOptions(pullOptions, sinkOptions, ['destinations', name]);
     const path = ['destinations', name, 'token'];
-    const digest = digestOf(
-      resolveSetting(
-        parseOptions(pullOptions, sinkOptions, path.slice(0, 2)).token,
-        ADMIN_TOKEN,
-        path,
-      ),
-    ).toString('hex');
+    const digest = digestAt(path, token);
     const other = owners.get(digest);
     if (other)
       throw invalidConfig(

@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { UUID } from '#core';
 import { isAmong, type Sql } from '../builder.js';
 import type { Chain, Link } from '../reports.js';
 import type { OutboxStore } from '../session.js';
@@ -11,7 +12,6 @@ const MOST_CAUSES = 100;
 const MOST_EFFECTS = 200;
 const SEARCH_ROWS = 100_000;
 const LAST_SEQ = String(2n ** 63n - 1n);
-const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 
 interface Step {
   readonly seq: string;
