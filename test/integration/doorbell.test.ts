@@ -1,6 +1,6 @@
 import { outboxDatabase } from '../support/database.js';
 import { recorder, register, runRelay } from '../support/relay.js';
-import { eventually, range } from '../support/wait.js';
+import { eventually, gate, range } from '../support/wait.js';
 
 let db;
 beforeEach(async () => (db = await outboxDatabase()));
@@ -99,6 +99,38 @@ describe('a sleeping relay', () => {
       await soon(() => expect(sink.received).toHaveLength(done + 1));
       await db.drained();
     }
+  });
+
+  test('notices each reset, however soon after the last delivery it comes', async () => {
+    const sink = recorder();
+    await runRelay(db, { main: { sink } }, SELDOM);
+    await asleep();
+    await db.append('a');
+    for (const sent of range(20)) {
+      await soon(() => expect(sink.received).toHaveLength(sent));
+      await db.drained();
+      await db.rows('update outbox.deliveries set processed = false');
+    }
+  });
+
+  test('notices a reset of the event that it is sending', async () => {
+    const [calls, answer] = [[], gate()];
+    const write = async ([{ key, generation }]) => {
+      if (key === 'a') await (calls.push(generation), answer.opened);
+    };
+    await runRelay(db, { main: { sink: { batchSize: 1, write } } }, SELDOM);
+    await db.append('first');
+    await db.drained();
+    await asleep();
+    await db.append('a');
+    await soon(() => expect(calls).toEqual([0]));
+    const before = await db.value('select now()::text');
+    await db.rows('update outbox.deliveries set processed = false where event_seq = 2');
+    const looked = `pg_stat_activity where datname = current_database() and state = 'idle'
+      and query like '%find_work%' and query_start > '${before}'`;
+    await soon(async () => expect(await db.count(looked)).toBeGreaterThan(0));
+    answer.open();
+    await soon(() => expect(calls).toEqual([0, 1]));
   });
 
   test('gives up the bell in a stream of events, and takes it again afterwards', async () => {

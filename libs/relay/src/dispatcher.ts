@@ -29,7 +29,8 @@ export class Dispatcher implements Listener {
   #lookError: string | undefined;
   #seen: Seen = { newest: '0', gaps: [] };
   #storesAt = 0;
-  #toSweep = false;
+  /** No sweep has begun since the last ring. */
+  #rung = false;
 
   constructor(
     private readonly source: Source,
@@ -60,7 +61,7 @@ export class Dispatcher implements Listener {
   }
 
   rang(): void {
-    this.#toSweep = true;
+    this.#rung = true;
     this.#pace.ring();
     this.#alarm.ring();
   }
@@ -119,7 +120,10 @@ export class Dispatcher implements Listener {
   async #look(): Promise<void> {
     const { term } = this.source;
     const askedAt = performance.now();
+    const rung = this.#rung;
     const { work, swept } = await this.#findWork(askedAt);
+    // Only a sweep finds what was reset.
+    if (rung && !swept) this.#pace.expect(this.#sweepPace.sweepAt);
     if (work.term !== term.current?.id && !(await term.refresh())) {
       this.#stir();
       return;
@@ -129,9 +133,8 @@ export class Dispatcher implements Listener {
     const due = new Map(work.due?.map((one) => [one.destination, one]));
     for (const [name, drain] of this.#drains) {
       const one = due.get(name);
-      if (drain.looked(one, swept)) this.#stir();
-      if (one?.retry_ms && one.retry_ms > 0)
-        this.#pace.expectRetry(performance.now() + one.retry_ms);
+      if (drain.looked(one, swept, rung)) this.#stir();
+      if (one?.retry_ms && one.retry_ms > 0) this.#pace.expect(performance.now() + one.retry_ms);
     }
     this.#hand(work);
     if (work.stores) {
@@ -140,7 +143,7 @@ export class Dispatcher implements Listener {
     }
     // After the wake-ups, so that drains which are running do not depend on the job queue.
     const waits = await this.jobs.ensure([DELIVER, ...jobsFor(work, this.source)]);
-    if (waits || work.operations || this.#toSweep) this.#stir();
+    if (waits || work.operations || !swept) this.#stir();
   }
 
   /** Sweeps if it is time to. Otherwise it notices only new events and retries. */
@@ -149,7 +152,7 @@ export class Dispatcher implements Listener {
     // A row for every store is the one answer that grows with the destinations, so it is asked for less often with many.
     const stores = askedAt >= this.#storesAt;
     if (stores) this.#storesAt = askedAt + this.#keepers.size;
-    this.#toSweep = !sweeps;
+    if (sweeps) this.#rung = false;
     try {
       const work = await findWork(this.source.control, this.#seen, { sweeps, stores, timeoutMs });
       if (sweeps) this.#sweepPace.swept(performance.now(), work.spent_ms);

@@ -23,7 +23,7 @@ test('a ring brings a look at once, a stir within a poll, and a retry when it is
   expect(looks(pace, true, 1000)).toEqual([5]);
   pace.stir();
   expect(looks(pace, true, 1000)).toEqual([130]);
-  pace.expectRetry(700);
+  pace.expect(700);
   expect(looks(pace, true, 1000)).toEqual([700]);
 });
 

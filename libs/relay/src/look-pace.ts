@@ -16,7 +16,7 @@ export class LookPace {
   #lookedAt = -Infinity;
   #glancedAt = -Infinity;
   #arrivedAt = -Infinity;
-  #retryAt = Infinity;
+  #dueAt = Infinity;
   #rung = false;
   #stirring = false;
 
@@ -38,8 +38,9 @@ export class LookPace {
     this.#arrivedAt = now;
   }
 
-  expectRetry(at: number): void {
-    this.#retryAt = Math.min(this.#retryAt, at);
+  /** It is to look by then. */
+  expect(at: number): void {
+    this.#dueAt = Math.min(this.#dueAt, at);
   }
 
   isQuiet(now: number): boolean {
@@ -50,7 +51,7 @@ export class LookPace {
     const asleepMs = Math.max(this.pollMs, Math.min(POLLS_ASLEEP * this.pollMs, LONGEST_SLEEP_MS));
     const lookAt = Math.min(
       this.#lookedAt + (armed && !this.#stirring ? asleepMs : this.pollMs),
-      Math.max(this.#rung ? -Infinity : this.#retryAt, this.#lookedAt + RING_PAUSE_MS),
+      Math.max(this.#rung ? -Infinity : this.#dueAt, this.#lookedAt + RING_PAUSE_MS),
     );
     const quietMs = this.#glancedAt - this.#arrivedAt;
     const pauseMs = Math.max(FIRST_PAUSE_MS, quietMs < STREAM_GAP_MS ? quietMs / 8 : quietMs);
@@ -63,7 +64,7 @@ export class LookPace {
     this.#glancedAt = now;
     if (!full) return;
     this.#lookedAt = now;
-    this.#retryAt = Infinity;
+    this.#dueAt = Infinity;
     this.#rung = this.#stirring = false;
   }
 }

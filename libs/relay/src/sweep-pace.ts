@@ -13,6 +13,10 @@ export class SweepPace {
   #lastSpentMs = 0;
   #timedOut = false;
 
+  get sweepAt(): number {
+    return this.#sweepAt;
+  }
+
   next(now: number): { sweeps: boolean; timeoutMs: number } {
     const sweeps = now >= this.#sweepAt;
     return { sweeps, timeoutMs: sweeps ? this.#sweepTimeoutMs : TIMEOUT_MS };

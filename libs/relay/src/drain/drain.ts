@@ -118,18 +118,18 @@ export class Drain {
   }
 
   /** Takes what the dispatcher saw for this destination. Returns whether that should go on looking. */
-  looked(due: Due | undefined, swept: boolean): boolean {
+  looked(due: Due | undefined, swept: boolean, rung: boolean): boolean {
     if (swept) this.#reader.starts.swept(due?.queues);
     const opened = this.#closed && due?.open !== false;
     this.#closed = due?.open === false;
     if (!due && !opened && this.#workload.empty) return false;
 
     const { lanes } = this.#share;
-    // Behind a busy delivery there may be more, but not much that a moment's wait would harm.
-    const slow = performance.now() - this.#workload.heldSince > this.source.config.pollMs;
+    // Behind a busy delivery there may be more. That can wait for a moment, unless it was rung for.
+    const urgent = rung || performance.now() - this.#workload.heldSince > this.source.config.pollMs;
     const ready = due?.queues?.some(
       ([queue, seq]) =>
-        lanes.includes(laneOf(queue)) && (slow || !this.#workload.busySeqs.has(seq)),
+        lanes.includes(laneOf(queue)) && (urgent || !this.#workload.busySeqs.has(seq)),
     );
     const owed = ready === true || (due?.retry_ms ?? Infinity) <= 0;
     const continues = this.route.destination.onFailure === 'continue';
