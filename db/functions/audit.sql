@@ -1,10 +1,10 @@
--- Notes which events an entry counts. Retention and refills follow a rule, and would make the audit grow with the traffic.
+-- Notes which events an entry counts. Retention, refills and new rules follow no filter, and would make the audit grow with the traffic.
 create function @schema@.list_audited(p_operation uuid, p_action text, p_destination text, p_seqs bigint[]) returns void
 language sql as $$
   insert into @schema@.audit_seqs (operation, action, destination, span, seqs)
   select p_operation, p_action, p_destination, range_merge(listed), listed
   from (select range_agg(int8range(seq, seq, '[]')) from unnest(p_seqs) seq) s (listed)
-  where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay')
+  where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay', 'new rule')
 $$;
 
 -- The operation that this session's changes are part of, or else a new one.

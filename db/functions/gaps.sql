@@ -10,9 +10,9 @@ declare
   lost record;
 begin
   select min(event_seq) as first_seq, max(event_seq) as last_seq, min(delivered_at) as since, max(delivered_at) as until
-  into lost from @schema@.deliveries
+  into lost from @schema@.deliveries d
   where event_seq > s.reset_seq and event_seq <= p_until_seq and destination = p_destination
-    and processed and skipped_at is null and cancelled_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
+    and processed and @schema@.was_sent(d) and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
   -- Twice the longest time between two snapshots of a stock Redis.
   if lost.since is null or s.resends and lost.since > now() - interval '2 hours'
     and not (select side_effect from @schema@.destinations where name = p_destination)
@@ -44,9 +44,9 @@ begin
   end if;
   next_seq := least(upper(s.gap_seqs), 100000 + (select min(event_seq) from @schema@.deliveries where event_seq >= lower(s.gap_seqs)));
   next_seq := coalesce((
-    select min(event_seq) from @schema@.deliveries
+    select min(event_seq) from @schema@.deliveries d
     where event_seq >= lower(s.gap_seqs) and event_seq < next_seq and destination = p_destination
-      and processed and skipped_at is null and not erased and delivered_at <@ s.gap_times), next_seq);
+      and processed and @schema@.was_sent(d) and not erased and delivered_at <@ s.gap_times), next_seq);
 
   update @schema@.stores set
     gap_seqs = nullif(int8range(next_seq, upper(gap_seqs)), 'empty'),

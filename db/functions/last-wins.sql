@@ -11,7 +11,7 @@ declare
         select d.event_seq, d.processed
         from @schema@.events e
         join @schema@.deliveries d on d.destination = p_destination and d.event_seq = e.seq
-        where e.key = sent.key and d.skipped_at is null and d.failed_at is null
+        where e.key = sent.key and @schema@.was_sent(d) and d.failed_at is null
         order by e.key_version desc limit 1
       ) newest
     where newest.processed);

@@ -74,7 +74,7 @@ $$;
 create function @schema@.find_work(
   p_after bigint, p_gaps bigint[], p_sweep boolean, p_stores boolean,
   out newest bigint, out gaps bigint[], out queues json, out term bigint, out roster text, out due json,
-  out backfills json, out refills json, out operations json, out spent_ms float8, out stores json
+  out backfills json, out refills json, out operations json, out spent_ms float8, out stores json, out rules json
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
@@ -95,6 +95,9 @@ begin
   roster := @schema@.roster();
   backfills := (select json_agg(destination) from @schema@.backfills);
   refills := (select json_agg(destination) from @schema@.stores where reset_seq is not null);
+  rules := (
+    select json_object_agg(name, json_build_object('revision', revision, 'mixed', @schema@.is_mixed(name)))
+    from @schema@.destinations where revision > 0);
   -- Apart, so that an ordinary look does not depend on the table of relays.
   if exists (select from @schema@.operations where state = 'running') then
     operations := (select coalesce(json_agg(o), '[]') from @schema@.due_operations() o);

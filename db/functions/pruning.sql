@@ -102,9 +102,13 @@ begin
     @schema@.record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs), p_seqs => seqs));
   with gone as (delete from @schema@.deliveries where event_seq = any (seqs) returning *)
   insert into @schema@.pruned_deliveries as p
-  select destination, count(*), max(delivered_at),
+  select destination, count(*), coalesce(max(delivered_at), now()),
     coalesce(greatest(max(batch), (select adopted_batch from @schema@.stores s where s.destination = gone.destination)), 0)
-  from gone where delivered_at is not null group by destination
+  from gone
+  -- A mirror was sent a tombstone for an event that was left out.
+  where case when left_out is null then delivered_at is not null
+    else exists (select from @schema@.destinations where name = destination and keeps = 'mirror') end
+  group by destination
   on conflict (destination) do update set
     events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at),
     last_batch = greatest(p.last_batch, excluded.last_batch);

@@ -17,7 +17,7 @@ create function @schema@.is_open(p_destination text) returns boolean
 language plpgsql stable as $$
 begin
   return not @schema@.is_stopped(p_destination)
-    and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null)
+    and not exists (select from @schema@.backfills where destination = p_destination and last_seq is null and resets is null)
     and not exists (
       select from @schema@.stores where destination = p_destination and reset_seq is not null and (is_stream or @schema@.is_projection(destination)))
     and (
@@ -91,16 +91,15 @@ declare
   backfilled_seq bigint;
   is_side_effect boolean;
   is_mirror boolean;
+  rule_revision integer;
   term @schema@.terms;
   live_queues integer;
   history_queues integer;
 begin
   select array_agg(q.queue), array_agg(first.event_seq),
     count(*) filter (where not first.history), count(*) filter (where first.history),
-    (select min(done_seq) from @schema@.backfills where destination = p_destination),
-    (select side_effect from @schema@.destinations where name = p_destination),
-    exists (select from @schema@.destinations where name = p_destination and keeps = 'mirror')
-  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect, is_mirror
+    (select min(done_seq) from @schema@.backfills where destination = p_destination and resets is null)
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq
   from unnest(p_queues, p_starts) q (queue, start), @schema@.queue_from(p_destination, q.queue, q.start, 1) first
   where q.queue / 2 = any (p_lanes);
   if p_queues is null and not @schema@.has_due_retry(p_destination) or not @schema@.is_open(p_destination) then
@@ -111,6 +110,8 @@ begin
     return;
   end if;
 
+  select d.side_effect, d.keeps is not distinct from 'mirror', d.revision into is_side_effect, is_mirror, rule_revision
+  from @schema@.destinations d where d.name = p_destination;
   p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
@@ -144,11 +145,11 @@ begin
   select
     b.event_seq, previous.seq,
     b.key_id, @schema@.queue_of(b.lane, b.history), b.generation, b.bytes,
-    case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
+    case when is_side_effect or rule_revision > 0 or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
       or b.key_id is null and b.due_at is not null and @schema@.is_cancellable(b.event_seq)
     then json_build_object(
-      'attempts', b.attempts, 'sideEffect', is_side_effect,
+      'attempts', b.attempts, 'sideEffect', is_side_effect, 'revision', rule_revision, 'leftOut', b.left_out,
       'crashes', case when b.crashes > 0 then cardinality(array_remove(@schema@.dead_watchers(b.crashes, b.watchers), p_lease)) else 0 end,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
@@ -194,17 +195,18 @@ declare
   owned constant smallint[] := @schema@.lanes_of(p_lease, p_destination);
   parked bigint[];
   generations integer[];
+  rules integer[];
 begin
   -- Nothing that it writes would be missed after a crash.
   perform set_config('synchronous_commit', 'off', true);
   if not @schema@.is_term(p_term) or @schema@.is_stopped(p_destination) then
     return '{}';
   end if;
-  select array_agg(event_seq), array_agg(generation) into parked, generations from (
-    select event_seq, max(generation) as generation from @schema@.parked_confirmations
+  select array_agg(event_seq), array_agg(generation), array_agg(rule) into parked, generations, rules from (
+    select event_seq, max(generation) as generation, max(rule) as rule from @schema@.parked_confirmations
     where destination = p_destination and event_seq = any (p_seqs) group by event_seq) newest;
   if parked is not null then
-    parked := @schema@.record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null);
+    parked := @schema@.record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null, rules);
     p_seqs := array(select unnest(p_seqs) except select unnest(parked));
   end if;
   return array(

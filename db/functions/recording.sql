@@ -18,11 +18,13 @@ $$;
 -- A confirmation is recorded whatever became of the lease or the generation, so that a side effect
 -- is not sent twice. Only the lane's owner sets the flag, and not over a reset made since the read.
 -- While a side effect's row is locked, its confirmation is parked, where may_send() finds it if this relay dies.
+-- Under a retired rule, a store's confirmation and a decision to leave an event out count for nothing.
 -- A null generation sets the flag of a delivery that an earlier owner had confirmed.
 -- Since an earlier term, seqs and generations may have been handed out again. So what was read then
 -- counts only for the event with that id, against no reset, and not for a store, which can take a repeat.
 create function @schema@.record_confirmations(
-  p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[]
+  p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[],
+  p_rules integer[] default null, p_left_out text[] default null
 ) returns bigint[]
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
@@ -32,17 +34,27 @@ declare
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
   locked_seqs bigint[];
+  is_side_effect boolean;
+  is_store boolean;
+  retired integer[];
 begin
+  select side_effect, keeps is not null and not side_effect, case when revision > 1 then @schema@.retired_rules(name) end
+  into is_side_effect, is_store, retired from @schema@.destinations where name = p_destination;
   if not @schema@.is_term(p_term) then
-    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
-    from unnest(p_seqs, p_ids, p_generations, p_batches) c (seq, id, generation, batch)
-    where c.generation is not null and c.batch is null and c.id = (select id from @schema@.events where seq = c.seq);
+    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null, array_agg(c.rule), null into p_seqs, p_generations, p_batches, p_rules, p_left_out
+    from unnest(p_seqs, p_ids, p_generations, p_batches, p_rules, p_left_out) c (seq, id, generation, batch, rule, left_out)
+    where c.generation is not null and c.batch is null and c.left_out is null and c.id = (select id from @schema@.events where seq = c.seq);
+  end if;
+  if retired <> '{}' then
+    p_generations := array(
+      select case when generation is not null and coalesce(rule, 0) = any (retired) and (is_store or left_out is not null) then -1 else generation end
+      from unnest(p_generations, p_rules, p_left_out) with ordinality c (generation, rule, left_out, place) order by place);
   end if;
 
   with locked as materialized (
-    select d.ctid as address, c.generation, c.batch,
+    select d.ctid as address, c.generation, c.batch, c.rule, c.left_out,
       d.lane = any (owned) and greatest(c.generation, d.confirmed_generation) >= d.demanded_generation as done
-    from unnest(p_seqs, p_generations, p_batches) c (seq, generation, batch), lateral (
+    from unnest(p_seqs, p_generations, p_batches, p_rules, p_left_out) c (seq, generation, batch, rule, left_out), lateral (
       select ctid, * from @schema@.deliveries
       where event_seq = c.seq and destination = p_destination
       for no key update skip locked) d
@@ -51,9 +63,11 @@ begin
       processed = d.processed or l.done,
       confirmations = d.confirmations + 1,
       confirmed_generation = greatest(d.confirmed_generation, l.generation),
-      delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
+      delivered_at = case when l.generation is null or l.left_out is not null then d.delivered_at else confirmed_at end,
+      rule = case when l.generation >= greatest(0, d.confirmed_generation) then l.rule else d.rule end,
+      left_out = case when l.generation >= greatest(0, d.confirmed_generation) then l.left_out else d.left_out end,
       batch = greatest(d.batch, l.batch),
-      attempts = d.attempts + (l.generation is not null)::integer,
+      attempts = d.attempts + (l.generation is not null and l.left_out is null)::integer,
       last_error = case when not l.done then d.last_error end,
       failed_at = case when not l.done then d.failed_at end,
       retry_at = case when not l.done then d.retry_at end,
@@ -66,11 +80,11 @@ begin
   select array(select event_seq from updated) into written;
   locked_seqs := @schema@.passed_over(p_destination, p_seqs, written);
 
-  if (select side_effect from @schema@.destinations where name = p_destination) then
+  if is_side_effect then
     if locked_seqs <> '{}' then
       insert into @schema@.parked_confirmations
-      select p_destination, c.seq, c.generation from unnest(p_seqs, p_generations) c (seq, generation)
-      where c.seq = any (locked_seqs) and c.generation is not null order by c.seq
+      select p_destination, c.seq, c.generation, c.rule from unnest(p_seqs, p_generations, p_rules, p_left_out) c (seq, generation, rule, left_out)
+      where c.seq = any (locked_seqs) and c.generation is not null and c.left_out is null order by c.seq
       on conflict do nothing;
     end if;
     delete from @schema@.parked_confirmations where ctid = any (array(

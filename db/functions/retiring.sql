@@ -12,9 +12,10 @@ begin
       raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into @schema@.destinations (
-      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names)
+      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
+      chooses, dropped_choices, revision)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name
+      former_names || name, chooses, dropped_choices, revision
     from @schema@.destinations where name = p_destination and not leaving;
     if not found then
       return;
@@ -22,6 +23,7 @@ begin
     insert into @schema@.lanes (destination, lane)
     select p_successor, lane from @schema@.lanes where destination = p_destination;
     update @schema@.backfills set destination = p_successor where destination = p_destination;
+    insert into @schema@.rules select p_successor, id, definition, '{}', retired from @schema@.rules where destination = p_destination;
   end if;
   delete from @schema@.backfills where destination = p_destination;
   update @schema@.destinations set leaving = true, successor = p_successor, types = '{}'

@@ -33,7 +33,7 @@ select
     when relays = 0 then 'unserved'
     when coalesce(o.error, p.last_error, p.unreachable) is not null or p.unfilled is not null or p.gap_times is not null then 'stuck'
     when divergence is not null then 'diverged'
-    when b.waits is not null or p.reset_seq is not null then 'backfilling'
+    when b.waits is not null or p.reset_seq is not null or mixed then 'backfilling'
     when o.owed > 0 then 'delivering'
     else 'idle'
   end as state,
@@ -52,8 +52,9 @@ select
     when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable
     when p.gap_times is not null then @schema@.gap_of(d.name)
     when p.unfilled is not null then format(
-      'Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".', p.unfilled)
+      'Its store was refilled or given a new rule, and may lack up to %s events that have been pruned, or have them by an earlier rule. Restore or correct those yourself, or do without, and then run "ferrybox restored".', p.unfilled)
     when divergence is not null then divergence
+    when mixed then 'Its relays choose or shape its events in different ways. Its store is rewritten once they all have the same configuration.'
     when b.waits then 'It waits for transactions that are older than it to end.'
   end as reason,
   o.owed, o.failed, o.held, o.retrying, o.scheduled,
@@ -70,6 +71,7 @@ from @schema@.destinations d
   @schema@.divergence_of(d.name) divergence,
   @schema@.relays_serving(d.name) relays,
   lateral (select d.leaving or exists (select from @schema@.destinations where successor = d.name)) m (moving),
+  lateral (select d.revision > 0 and d.keeps is not null and not d.side_effect and @schema@.is_mixed(d.name)) r (mixed),
   lateral (select bool_or(last_seq is null) from @schema@.backfills where destination = d.name) b (waits),
   lateral (
     select sum(delivered) filter (where period > now() - interval '1 min') as delivered, max(last_delivered_at) as last_delivered_at

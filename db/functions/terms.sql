@@ -173,7 +173,7 @@ language plpgsql stable as $$
 begin
   perform from @schema@.events e
   where e.key = p_key and e.key_version > p_version and exists (
-    select from @schema@.deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.confirmations > 0 offset 0)
+    select from @schema@.deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.delivered_at is not null offset 0)
   order by e.key_version limit 1;
   return found;
 end

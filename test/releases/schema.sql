@@ -618,9 +618,10 @@ begin
       raise exception using errcode = 'FB006', message = format('"%s" is being rebuilt or refilled. Let a relay finish that first.', p_destination);
     end if;
     insert into "outbox".destinations (
-      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names)
+      name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
+      chooses, dropped_choices, revision)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name
+      former_names || name, chooses, dropped_choices, revision
     from "outbox".destinations where name = p_destination and not leaving;
     if not found then
       return;
@@ -628,6 +629,7 @@ begin
     insert into "outbox".lanes (destination, lane)
     select p_successor, lane from "outbox".lanes where destination = p_destination;
     update "outbox".backfills set destination = p_successor where destination = p_destination;
+    insert into "outbox".rules select p_successor, id, definition, '{}', retired from "outbox".rules where destination = p_destination;
   end if;
   delete from "outbox".backfills where destination = p_destination;
   update "outbox".destinations set leaving = true, successor = p_successor, types = '{}'
@@ -1357,6 +1359,21 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.choose(p_destination text, p_where jsonb, p_from timestamp with time zone, p_allow_pruned boolean) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  perform "outbox".lock_history();
+  update "outbox".destinations
+  set chooses = p_where, dropped_choices = array_remove(dropped_choices, coalesce(p_where, '{}')) || coalesce(chooses, '{}')
+  where name = p_destination;
+  perform "outbox".retire_rules(p_destination, null, p_allow_pruned);
+  insert into "outbox".backfills (destination, types, except_types, occurred_from, live_seqs, resets)
+  select p_destination, '{}', '{}', p_from, '{}', 'where' where p_from is not null;
+end
+$$;
+
 CREATE FUNCTION outbox.clear_checkpoint(p_id text) RETURNS void
     LANGUAGE sql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -1507,7 +1524,9 @@ CREATE TABLE outbox.deliveries (
     earlier_error text,
     reset_at timestamp with time zone,
     cancelled_at timestamp with time zone,
-    watchers uuid[]
+    watchers uuid[],
+    rule integer,
+    left_out text
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
@@ -1917,7 +1936,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_work(p_after bigint, p_gaps bigint[], p_sweep boolean, p_stores boolean, OUT newest bigint, OUT gaps bigint[], OUT queues json, OUT term bigint, OUT roster text, OUT due json, OUT backfills json, OUT refills json, OUT operations json, OUT spent_ms double precision, OUT stores json) RETURNS record
+CREATE FUNCTION outbox.find_work(p_after bigint, p_gaps bigint[], p_sweep boolean, p_stores boolean, OUT newest bigint, OUT gaps bigint[], OUT queues json, OUT term bigint, OUT roster text, OUT due json, OUT backfills json, OUT refills json, OUT operations json, OUT spent_ms double precision, OUT stores json, OUT rules json) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -1942,6 +1961,9 @@ begin
   roster := "outbox".roster();
   backfills := (select json_agg(destination) from "outbox".backfills);
   refills := (select json_agg(destination) from "outbox".stores where reset_seq is not null);
+  rules := (
+    select json_object_agg(name, json_build_object('revision', revision, 'mixed', "outbox".is_mixed(name)))
+    from "outbox".destinations where revision > 0);
   -- Apart, so that an ordinary look does not depend on the table of relays.
   if exists (select from "outbox".operations where state = 'running') then
     operations := (select coalesce(json_agg(o), '[]') from "outbox".due_operations() o);
@@ -2304,6 +2326,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
+    ('relay', 'execute', 'choose, use_rule'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')
@@ -2644,6 +2667,9 @@ CASE
     WHEN (strpos((jsonb_object(types, types))::text, '*'::text) > 0) THEN '{*}'::text[]
     ELSE types
 END) STORED NOT NULL COLLATE pg_catalog."C",
+    chooses jsonb,
+    dropped_choices jsonb[] DEFAULT '{}'::jsonb[] NOT NULL,
+    revision integer DEFAULT 0 NOT NULL,
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
 
@@ -2651,12 +2677,20 @@ CREATE FUNCTION outbox.is_mirrored(p_seq bigint) RETURNS boolean
     LANGUAGE sql STABLE
     RETURN (EXISTS (SELECT FROM (outbox.deliveries d JOIN outbox.destinations t ON ((t.name = d.destination))) WHERE ((d.event_seq = is_mirrored.p_seq) AND (t.keeps = 'mirror'::text))));
 
+CREATE FUNCTION outbox.is_mixed(p_destination text) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return (select count(*) > 1 from "outbox".rules where destination = p_destination and not retired);
+end
+$$;
+
 CREATE FUNCTION outbox.is_open(p_destination text) RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
 begin
   return not "outbox".is_stopped(p_destination)
-    and not exists (select from "outbox".backfills where destination = p_destination and last_seq is null)
+    and not exists (select from "outbox".backfills where destination = p_destination and last_seq is null and resets is null)
     and not exists (
       select from "outbox".stores where destination = p_destination and reset_seq is not null and (is_stream or "outbox".is_projection(destination)))
     and (
@@ -2884,7 +2918,7 @@ CREATE FUNCTION outbox.list_audited(p_operation uuid, p_action text, p_destinati
   insert into "outbox".audit_seqs (operation, action, destination, span, seqs)
   select p_operation, p_action, p_destination, range_merge(listed), listed
   from (select range_agg(int8range(seq, seq, '[]')) from unnest(p_seqs) seq) s (listed)
-  where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay')
+  where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay', 'new rule')
 $$;
 
 CREATE FUNCTION outbox.list_tallied() RETURNS uuid
@@ -3094,17 +3128,18 @@ declare
   owned constant smallint[] := "outbox".lanes_of(p_lease, p_destination);
   parked bigint[];
   generations integer[];
+  rules integer[];
 begin
   -- Nothing that it writes would be missed after a crash.
   perform set_config('synchronous_commit', 'off', true);
   if not "outbox".is_term(p_term) or "outbox".is_stopped(p_destination) then
     return '{}';
   end if;
-  select array_agg(event_seq), array_agg(generation) into parked, generations from (
-    select event_seq, max(generation) as generation from "outbox".parked_confirmations
+  select array_agg(event_seq), array_agg(generation), array_agg(rule) into parked, generations, rules from (
+    select event_seq, max(generation) as generation, max(rule) as rule from "outbox".parked_confirmations
     where destination = p_destination and event_seq = any (p_seqs) group by event_seq) newest;
   if parked is not null then
-    parked := "outbox".record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null);
+    parked := "outbox".record_confirmations(p_lease, p_destination, p_term, parked, null, generations, null, rules);
     p_seqs := array(select unnest(p_seqs) except select unnest(parked));
   end if;
   return array(
@@ -3133,9 +3168,9 @@ begin
   end if;
   next_seq := least(upper(s.gap_seqs), 100000 + (select min(event_seq) from "outbox".deliveries where event_seq >= lower(s.gap_seqs)));
   next_seq := coalesce((
-    select min(event_seq) from "outbox".deliveries
+    select min(event_seq) from "outbox".deliveries d
     where event_seq >= lower(s.gap_seqs) and event_seq < next_seq and destination = p_destination
-      and processed and skipped_at is null and not erased and delivered_at <@ s.gap_times), next_seq);
+      and processed and "outbox".was_sent(d) and not erased and delivered_at <@ s.gap_times), next_seq);
 
   update "outbox".stores set
     gap_seqs = nullif(int8range(next_seq, upper(gap_seqs)), 'empty'),
@@ -3202,9 +3237,9 @@ declare
   lost record;
 begin
   select min(event_seq) as first_seq, max(event_seq) as last_seq, min(delivered_at) as since, max(delivered_at) as until
-  into lost from "outbox".deliveries
+  into lost from "outbox".deliveries d
   where event_seq > s.reset_seq and event_seq <= p_until_seq and destination = p_destination
-    and processed and skipped_at is null and cancelled_at is null and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
+    and processed and "outbox".was_sent(d) and not erased and coalesce(batch, s.adopted_batch, 0) > s.kept_batch;
   -- Twice the longest time between two snapshots of a stock Redis.
   if lost.since is null or s.resends and lost.since > now() - interval '2 hours'
     and not (select side_effect from "outbox".destinations where name = p_destination)
@@ -3564,9 +3599,13 @@ begin
     "outbox".record_audit(case when p_compact then 'compact' else 'prune' end, null, cardinality(seqs), p_seqs => seqs));
   with gone as (delete from "outbox".deliveries where event_seq = any (seqs) returning *)
   insert into "outbox".pruned_deliveries as p
-  select destination, count(*), max(delivered_at),
+  select destination, count(*), coalesce(max(delivered_at), now()),
     coalesce(greatest(max(batch), (select adopted_batch from "outbox".stores s where s.destination = gone.destination)), 0)
-  from gone where delivered_at is not null group by destination
+  from gone
+  -- A mirror was sent a tombstone for an event that was left out.
+  where case when left_out is null then delivered_at is not null
+    else exists (select from "outbox".destinations where name = destination and keeps = 'mirror') end
+  group by destination
   on conflict (destination) do update set
     events = p.events + excluded.events, last_delivered_at = greatest(p.last_delivered_at, excluded.last_delivered_at),
     last_batch = greatest(p.last_batch, excluded.last_batch);
@@ -3703,16 +3742,15 @@ declare
   backfilled_seq bigint;
   is_side_effect boolean;
   is_mirror boolean;
+  rule_revision integer;
   term "outbox".terms;
   live_queues integer;
   history_queues integer;
 begin
   select array_agg(q.queue), array_agg(first.event_seq),
     count(*) filter (where not first.history), count(*) filter (where first.history),
-    (select min(done_seq) from "outbox".backfills where destination = p_destination),
-    (select side_effect from "outbox".destinations where name = p_destination),
-    exists (select from "outbox".destinations where name = p_destination and keeps = 'mirror')
-  into p_queues, p_starts, live_queues, history_queues, backfilled_seq, is_side_effect, is_mirror
+    (select min(done_seq) from "outbox".backfills where destination = p_destination and resets is null)
+  into p_queues, p_starts, live_queues, history_queues, backfilled_seq
   from unnest(p_queues, p_starts) q (queue, start), "outbox".queue_from(p_destination, q.queue, q.start, 1) first
   where q.queue / 2 = any (p_lanes);
   if p_queues is null and not "outbox".has_due_retry(p_destination) or not "outbox".is_open(p_destination) then
@@ -3723,6 +3761,8 @@ begin
     return;
   end if;
 
+  select d.side_effect, d.keeps is not distinct from 'mirror', d.revision into is_side_effect, is_mirror, rule_revision
+  from "outbox".destinations d where d.name = p_destination;
   p_lanes := array(select owned from unnest("outbox".lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
@@ -3756,11 +3796,11 @@ begin
   select
     b.event_seq, previous.seq,
     b.key_id, "outbox".queue_of(b.lane, b.history), b.generation, b.bytes,
-    case when is_side_effect or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
+    case when is_side_effect or rule_revision > 0 or b.event_seq > backfilled_seq or b.attempts > 0 or b.crashes > 0
       or b.retry_at is not null or b.confirmed_generation >= b.demanded_generation
       or b.key_id is null and b.due_at is not null and "outbox".is_cancellable(b.event_seq)
     then json_build_object(
-      'attempts', b.attempts, 'sideEffect', is_side_effect,
+      'attempts', b.attempts, 'sideEffect', is_side_effect, 'revision', rule_revision, 'leftOut', b.left_out,
       'crashes', case when b.crashes > 0 then cardinality(array_remove("outbox".dead_watchers(b.crashes, b.watchers), p_lease)) else 0 end,
       'retry', b.retry_at is not null,
       'erred', b.retry_at is not null and b.last_error is not null and not b.outage,
@@ -3905,7 +3945,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.record_confirmations(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[]) RETURNS bigint[]
+CREATE FUNCTION outbox.record_confirmations(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[], p_ids uuid[], p_generations integer[], p_batches bigint[], p_rules integer[] DEFAULT NULL::integer[], p_left_out text[] DEFAULT NULL::text[]) RETURNS bigint[]
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -3920,17 +3960,27 @@ declare
   confirmed_at constant timestamptz := clock_timestamp();
   written bigint[];
   locked_seqs bigint[];
+  is_side_effect boolean;
+  is_store boolean;
+  retired integer[];
 begin
+  select side_effect, keeps is not null and not side_effect, case when revision > 1 then "outbox".retired_rules(name) end
+  into is_side_effect, is_store, retired from "outbox".destinations where name = p_destination;
   if not "outbox".is_term(p_term) then
-    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null into p_seqs, p_generations, p_batches
-    from unnest(p_seqs, p_ids, p_generations, p_batches) c (seq, id, generation, batch)
-    where c.generation is not null and c.batch is null and c.id = (select id from "outbox".events where seq = c.seq);
+    select coalesce(array_agg(c.seq), '{}'), array_agg(0), null, array_agg(c.rule), null into p_seqs, p_generations, p_batches, p_rules, p_left_out
+    from unnest(p_seqs, p_ids, p_generations, p_batches, p_rules, p_left_out) c (seq, id, generation, batch, rule, left_out)
+    where c.generation is not null and c.batch is null and c.left_out is null and c.id = (select id from "outbox".events where seq = c.seq);
+  end if;
+  if retired <> '{}' then
+    p_generations := array(
+      select case when generation is not null and coalesce(rule, 0) = any (retired) and (is_store or left_out is not null) then -1 else generation end
+      from unnest(p_generations, p_rules, p_left_out) with ordinality c (generation, rule, left_out, place) order by place);
   end if;
 
   with locked as materialized (
-    select d.ctid as address, c.generation, c.batch,
+    select d.ctid as address, c.generation, c.batch, c.rule, c.left_out,
       d.lane = any (owned) and greatest(c.generation, d.confirmed_generation) >= d.demanded_generation as done
-    from unnest(p_seqs, p_generations, p_batches) c (seq, generation, batch), lateral (
+    from unnest(p_seqs, p_generations, p_batches, p_rules, p_left_out) c (seq, generation, batch, rule, left_out), lateral (
       select ctid, * from "outbox".deliveries
       where event_seq = c.seq and destination = p_destination
       for no key update skip locked) d
@@ -3939,9 +3989,11 @@ begin
       processed = d.processed or l.done,
       confirmations = d.confirmations + 1,
       confirmed_generation = greatest(d.confirmed_generation, l.generation),
-      delivered_at = case when l.generation is null then d.delivered_at else confirmed_at end,
+      delivered_at = case when l.generation is null or l.left_out is not null then d.delivered_at else confirmed_at end,
+      rule = case when l.generation >= greatest(0, d.confirmed_generation) then l.rule else d.rule end,
+      left_out = case when l.generation >= greatest(0, d.confirmed_generation) then l.left_out else d.left_out end,
       batch = greatest(d.batch, l.batch),
-      attempts = d.attempts + (l.generation is not null)::integer,
+      attempts = d.attempts + (l.generation is not null and l.left_out is null)::integer,
       last_error = case when not l.done then d.last_error end,
       failed_at = case when not l.done then d.failed_at end,
       retry_at = case when not l.done then d.retry_at end,
@@ -3954,11 +4006,11 @@ begin
   select array(select event_seq from updated) into written;
   locked_seqs := "outbox".passed_over(p_destination, p_seqs, written);
 
-  if (select side_effect from "outbox".destinations where name = p_destination) then
+  if is_side_effect then
     if locked_seqs <> '{}' then
       insert into "outbox".parked_confirmations
-      select p_destination, c.seq, c.generation from unnest(p_seqs, p_generations) c (seq, generation)
-      where c.seq = any (locked_seqs) and c.generation is not null order by c.seq
+      select p_destination, c.seq, c.generation, c.rule from unnest(p_seqs, p_generations, p_rules, p_left_out) c (seq, generation, rule, left_out)
+      where c.seq = any (locked_seqs) and c.generation is not null and c.left_out is null order by c.seq
       on conflict do nothing;
     end if;
     delete from "outbox".parked_confirmations where ctid = any (array(
@@ -4420,6 +4472,43 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.reset_for_rule(p_backfill bigint) RETURNS boolean
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  b "outbox".backfills;
+  retired integer[];
+  until_seq bigint;
+  seqs bigint[];
+begin
+  perform "outbox".lock_history();
+  select * into b from "outbox".backfills
+  where id = p_backfill and not exists (select from "outbox".destinations where successor = destination);
+  if not found then
+    return true;
+  end if;
+  retired := "outbox".retired_rules(b.destination);
+  until_seq := least(b.last_seq, 2000 + (select min(event_seq) from "outbox".deliveries where event_seq > b.done_seq));
+  seqs := array(
+    select event_seq from "outbox".deliveries
+    where event_seq > b.done_seq and event_seq <= until_seq and destination = b.destination
+      and skipped_at is null and confirmed_generation >= demanded_generation and coalesce(rule, 0) = any (retired)
+      and (b.resets = 'all' or left_out = 'where' and (select occurred_at from "outbox".events where seq = event_seq) >= b.occurred_from)
+    for no key update nowait);
+
+  perform set_config('outbox.actor', 'new rule', true), set_config('outbox.operation', md5(b.destination || b.id)::uuid::text, true);
+  update "outbox".deliveries set processed = false where event_seq = any (seqs) and destination = b.destination;
+  update "outbox".backfills set done_seq = until_seq where id = b.id;
+  delete from "outbox".backfills where id = b.id and until_seq = last_seq;
+  return true;
+exception when lock_not_available then
+  return false;
+end
+$$;
+
 CREATE FUNCTION outbox.reset_newest(p_destination text, p_seqs bigint[]) RETURNS boolean
     LANGUAGE plpgsql
     AS $$
@@ -4431,7 +4520,7 @@ declare
         select d.event_seq, d.processed
         from "outbox".events e
         join "outbox".deliveries d on d.destination = p_destination and d.event_seq = e.seq
-        where e.key = sent.key and d.skipped_at is null and d.failed_at is null
+        where e.key = sent.key and "outbox".was_sent(d) and d.failed_at is null
         order by e.key_version desc limit 1
       ) newest
     where newest.processed);
@@ -4519,9 +4608,50 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.retire_rules(p_destination text, p_except integer, p_allow_pruned boolean) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+declare
+  d constant "outbox".destinations := (select t from "outbox".destinations t where name = p_destination);
+  gone bigint;
+begin
+  perform "outbox".revise(p_destination);
+  update "outbox".rules set retired = true, relays = '{}' where destination = p_destination and not retired and id is distinct from p_except;
+  if not found or d.keeps is null or d.side_effect then
+    return;
+  end if;
+  insert into "outbox".backfills (destination, types, except_types, occurred_from, live_seqs, resets)
+  values (p_destination, '{}', '{}', '-infinity', '{}', 'all');
+
+  -- Compaction takes nothing that a mirror needs.
+  select sum(events) into gone from "outbox".pruned where type like any (d.patterns) and not (compacted and d.keeps = 'mirror');
+  if gone is not null and not p_allow_pruned and exists (select from "outbox".pruned_deliveries where destination = p_destination) then
+    insert into "outbox".stores (destination, unfilled) values (p_destination, gone) on conflict (destination) do update set unfilled = gone;
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.retired_rules(p_destination text) RETURNS integer[]
+    LANGUAGE plpgsql STABLE
+    AS $$
+begin
+  return array(select id from "outbox".rules where destination = p_destination and retired);
+end
+$$;
+
 CREATE FUNCTION outbox.retry_rank(outage boolean, attempts integer, last_error text, key_id bigint) RETURNS integer
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN outage THEN 0 WHEN ((last_error IS NULL) AND (key_id IS NULL)) THEN 1 WHEN (attempts <= 3) THEN 2 ELSE 3 END;
+
+CREATE FUNCTION outbox.revise(p_destination text) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  insert into "outbox".rules select name, 0, '{}' from "outbox".destinations where name = p_destination and revision = 0;
+  update "outbox".destinations set revision = greatest(revision, 1) + 1 where name = p_destination;
+  perform "outbox".ring();
+end
+$$;
 
 CREATE FUNCTION outbox.ring() RETURNS void
     LANGUAGE plpgsql
@@ -4674,6 +4804,10 @@ begin
     having count(*) > 0), '{}');
 end
 $_$;
+
+CREATE FUNCTION outbox.rule_of(p_shape jsonb, p_where jsonb) RETURNS jsonb
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE WHEN (p_where IS NULL) THEN p_shape ELSE jsonb_set(p_shape, '{where}'::text[], p_where) END;
 
 CREATE FUNCTION outbox.same_snapshot(one jsonb, other jsonb) RETURNS boolean
     LANGUAGE sql IMMUTABLE
@@ -5339,6 +5473,48 @@ CREATE FUNCTION outbox.unusual_deliveries(p_destination text) RETURNS SETOF outb
     and not processed and (history or held or num_nonnulls(failed_at, last_error) > 0 or due_at is distinct from retry_at)
 $$;
 
+CREATE FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) RETURNS record
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET lock_timeout TO '4s'
+    AS $$
+#variable_conflict use_column
+declare
+  d "outbox".destinations;
+  own "outbox".rules;
+begin
+  select t.revision, r.id, t.chooses::text into revision, id, chooses
+  from "outbox".destinations t left join "outbox".rules r on r.destination = t.name and not r.retired
+  where t.name = p_destination and not "outbox".is_mixed(t.name)
+    and coalesce(r.definition, case when t.revision = 0 then '{}'::jsonb end) = "outbox".rule_of(p_shape, t.chooses);
+  if found then
+    return;
+  end if;
+
+  perform "outbox".lock_history();
+  select * into strict d from "outbox".destinations where name = p_destination;
+  own.definition := "outbox".rule_of(p_shape, d.chooses);
+  if d.revision = 0 then
+    perform "outbox".revise(p_destination);
+  end if;
+  insert into "outbox".rules as r (destination, id, definition, relays)
+  select p_destination, case when own.definition = '{}' then 0
+    else coalesce(min(id) filter (where definition = own.definition), max(id) + 1, 1) end, own.definition, array[p_relay]
+  from "outbox".rules where destination = p_destination
+  on conflict (destination, id) do update
+  set retired = false, relays = array(select id from "outbox".relays where id = any (r.relays) and id <> p_relay) || p_relay
+  returning * into own;
+
+  if "outbox".is_mixed(p_destination) and not exists (
+    select from "outbox".relays where p_destination = any (destinations) and "outbox".is_recent(seen_at) and id <> all (own.relays))
+  then
+    replaced := (select json_agg(definition) from "outbox".rules where destination = p_destination and not retired and id <> own.id);
+    perform "outbox".retire_rules(p_destination, own.id, p_allow_pruned);
+  end if;
+  select t.revision, own.id, t.chooses::text into revision, id, chooses from "outbox".destinations t where name = p_destination;
+end
+$$;
+
 CREATE FUNCTION outbox.waiting_since(p_destination text, OUT due_at timestamp with time zone, OUT seq bigint) RETURNS record
     LANGUAGE plpgsql STABLE
     AS $$
@@ -5369,11 +5545,15 @@ CREATE FUNCTION outbox.was_passed(p_destination text, p_key text, p_version bigi
 begin
   perform from "outbox".events e
   where e.key = p_key and e.key_version > p_version and exists (
-    select from "outbox".deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.confirmations > 0 offset 0)
+    select from "outbox".deliveries d where d.event_seq = e.seq and d.destination = p_destination and d.delivered_at is not null offset 0)
   order by e.key_version limit 1;
   return found;
 end
 $$;
+
+CREATE FUNCTION outbox.was_sent(delivery outbox.deliveries) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN (((delivery).skipped_at IS NULL) AND ((delivery).cancelled_at IS NULL) AND ((delivery).left_out IS NULL));
 
 CREATE FUNCTION outbox.write_flag() RETURNS trigger
     LANGUAGE plpgsql
@@ -5447,7 +5627,9 @@ CREATE TABLE outbox.backfills (
     live_seqs int8multirange NOT NULL,
     done_seq bigint DEFAULT 0 NOT NULL,
     last_seq bigint,
-    live_from timestamp with time zone DEFAULT now() NOT NULL
+    live_from timestamp with time zone DEFAULT now() NOT NULL,
+    resets text,
+    CONSTRAINT backfills_resets_check CHECK ((resets = ANY (ARRAY['all'::text, 'where'::text])))
 );
 
 ALTER TABLE outbox.backfills ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
@@ -5519,8 +5701,9 @@ CREATE VIEW outbox.event_deliveries AS
             WHEN (d.cancelled_at IS NOT NULL) THEN 'cancelled'::text
             WHEN d.processed THEN
             CASE
-                WHEN (d.skipped_at IS NULL) THEN 'delivered'::text
-                ELSE 'skipped'::text
+                WHEN (d.skipped_at IS NOT NULL) THEN 'skipped'::text
+                WHEN (d.left_out IS NOT NULL) THEN 'filtered'::text
+                ELSE 'delivered'::text
             END
             WHEN (d.failed_at IS NOT NULL) THEN 'failed'::text
             WHEN d.held THEN 'held'::text
@@ -5550,7 +5733,11 @@ CREATE VIEW outbox.event_deliveries AS
             WHEN ((d.delivered_at IS NULL) OR (d.erred_at > d.delivered_at)) THEN d.earlier_error
             ELSE NULL::text
         END) AS attempt_error,
-    d.cancelled_at
+    d.cancelled_at,
+        CASE
+            WHEN (d.processed AND (d.skipped_at IS NULL)) THEN d.left_out
+            ELSE NULL::text
+        END AS filtered_by
    FROM ((outbox.deliveries d
      LEFT JOIN outbox.events e ON ((e.seq = d.event_seq)))
      LEFT JOIN outbox.destinations t ON ((t.name = d.destination)));
@@ -5633,7 +5820,8 @@ ALTER TABLE outbox.operations ALTER COLUMN "position" ADD GENERATED ALWAYS AS ID
 CREATE TABLE outbox.parked_confirmations (
     destination text NOT NULL COLLATE pg_catalog."C",
     event_seq bigint NOT NULL,
-    generation integer NOT NULL
+    generation integer NOT NULL,
+    rule integer
 );
 
 CREATE TABLE outbox.pruned (
@@ -5655,6 +5843,14 @@ CREATE TABLE outbox.pruned_deliveries (
 CREATE TABLE outbox.rate_limits (
     destination text NOT NULL COLLATE pg_catalog."C",
     next_at timestamp with time zone NOT NULL
+);
+
+CREATE TABLE outbox.rules (
+    destination text NOT NULL COLLATE pg_catalog."C",
+    id integer NOT NULL,
+    definition jsonb NOT NULL,
+    relays uuid[] DEFAULT '{}'::uuid[] NOT NULL,
+    retired boolean DEFAULT false NOT NULL
 );
 
 CREATE UNLOGGED TABLE outbox.running (
@@ -5723,7 +5919,7 @@ CREATE VIEW outbox.status AS
             WHEN (relays.relays = 0) THEN 'unserved'::text
             WHEN ((COALESCE(o.error, p.last_error, p.unreachable) IS NOT NULL) OR (p.unfilled IS NOT NULL) OR (p.gap_times IS NOT NULL)) THEN 'stuck'::text
             WHEN (divergence.divergence IS NOT NULL) THEN 'diverged'::text
-            WHEN ((b.waits IS NOT NULL) OR (p.reset_seq IS NOT NULL)) THEN 'backfilling'::text
+            WHEN ((b.waits IS NOT NULL) OR (p.reset_seq IS NOT NULL) OR r.mixed) THEN 'backfilling'::text
             WHEN (o.owed > 0) THEN 'delivering'::text
             ELSE 'idle'::text
         END AS state,
@@ -5743,8 +5939,9 @@ CREATE VIEW outbox.status AS
             WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
             WHEN (p.unreachable IS NOT NULL) THEN ('Its store cannot be checked: '::text || p.unreachable)
             WHEN (p.gap_times IS NOT NULL) THEN outbox.gap_of(d.name)
-            WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled, and may lack up to %s events that have been pruned. Restore those from a backup of the store, or do without, and then run "ferrybox restored".'::text, p.unfilled)
+            WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled or given a new rule, and may lack up to %s events that have been pruned, or have them by an earlier rule. Restore or correct those yourself, or do without, and then run "ferrybox restored".'::text, p.unfilled)
             WHEN (divergence.divergence IS NOT NULL) THEN divergence.divergence
+            WHEN r.mixed THEN 'Its relays choose or shape its events in different ways. Its store is rewritten once they all have the same configuration.'::text
             WHEN b.waits THEN 'It waits for transactions that are older than it to end.'::text
             ELSE NULL::text
         END AS reason,
@@ -5775,6 +5972,7 @@ CREATE VIEW outbox.status AS
     LATERAL ( SELECT (d.leaving OR (EXISTS ( SELECT
                    FROM outbox.destinations
                   WHERE (destinations.successor = d.name)))) AS "?column?") m(moving),
+    LATERAL ( SELECT ((d.revision > 0) AND (d.keeps IS NOT NULL) AND (NOT d.side_effect) AND outbox.is_mixed(d.name)) AS "?column?") r(mixed),
     LATERAL ( SELECT bool_or((backfills.last_seq IS NULL)) AS bool_or
            FROM outbox.backfills
           WHERE (backfills.destination = d.name)) b(waits),
@@ -5876,6 +6074,9 @@ ALTER TABLE ONLY outbox.rate_limits
 ALTER TABLE ONLY outbox.relays
     ADD CONSTRAINT relays_pkey PRIMARY KEY (id);
 
+ALTER TABLE ONLY outbox.rules
+    ADD CONSTRAINT rules_pkey PRIMARY KEY (destination, id);
+
 ALTER TABLE ONLY outbox.running
     ADD CONSTRAINT running_pkey PRIMARY KEY (term);
 
@@ -5906,6 +6107,8 @@ CREATE INDEX deliveries_unusual ON outbox.deliveries USING btree (destination, n
 
 CREATE INDEX destinations_by_type ON outbox.destinations USING gin (found_by) WITH (fastupdate=off);
 
+CREATE INDEX destinations_with_rules ON outbox.destinations USING btree (name) WHERE (revision > 0);
+
 CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 
 CREATE UNIQUE INDEX events_by_key ON outbox.events USING btree (key, key_version) WHERE (key IS NOT NULL);
@@ -5934,7 +6137,7 @@ CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.id_map FOR EACH STATEMEN
 
 CREATE TRIGGER kept BEFORE DELETE OR TRUNCATE ON outbox.keys FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('its versions would be handed out twice', 'Append a tombstone to say that a key was deleted.');
 
-CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload, metadata, reset_at, attempted_at, attempt_error, cancelled_at ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
+CREATE TRIGGER only_the_flag BEFORE UPDATE OF destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at, spared, event_seq, event_id, origin, occurred_at, recorded_at, payload, metadata, reset_at, attempted_at, attempt_error, cancelled_at, filtered_by ON outbox.event_deliveries FOR EACH STATEMENT EXECUTE FUNCTION outbox.refuse_change('only processed can be set', 'Set it to false to send an event again, or to true to skip it.');
 
 CREATE TRIGGER pause_written AFTER UPDATE OF paused_at ON outbox.destinations FOR EACH ROW WHEN (((old.paused_at IS NULL) <> (new.paused_at IS NULL))) EXECUTE FUNCTION outbox.pause_written();
 
@@ -5971,6 +6174,9 @@ ALTER TABLE ONLY outbox.pruned_deliveries
 ALTER TABLE ONLY outbox.rate_limits
     ADD CONSTRAINT rate_limits_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
+ALTER TABLE ONLY outbox.rules
+    ADD CONSTRAINT rules_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
 ALTER TABLE ONLY outbox.stores
     ADD CONSTRAINT stores_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
@@ -5996,6 +6202,8 @@ REVOKE ALL ON FUNCTION outbox.capture() FROM PUBLIC;
 REVOKE ALL ON FUNCTION outbox.capture_truncate() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.catch_key_up() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.choose(p_destination text, p_where jsonb, p_from timestamp with time zone, p_allow_pruned boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.clear_checkpoint(p_id text) FROM PUBLIC;
 
@@ -6050,4 +6258,6 @@ REVOKE ALL ON FUNCTION outbox.start_operation(p_kind text, p_request json, p_sel
 REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_term bigint, p_known json, p_mark json, p_empty boolean, p_allow_pruned boolean, p_is_stream boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.tend_capture(p_relation regclass) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) FROM PUBLIC;
 

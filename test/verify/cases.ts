@@ -15,6 +15,34 @@ export function verifies(mode, open) {
   }
 
   describe(`a ${mode} is verified:`, () => {
+    test('it follows each new rule, and a row that is not chosen is a difference', async () => {
+      const { db, store, put, findings, restart } = await begin();
+      const from = (city) => ({
+        filter: ({ payload }) => payload.city === city,
+        pick: ['payload.id', 'payload.city', `payload.${city}`],
+      });
+      const cities = async () =>
+        [...new Set((await store.text()).match(/Oslo|Rome|secret/g))].sort();
+      await db.append('k1', { id: 1, city: 'Oslo', note: 'secret' });
+      await put(2, 'Rome');
+      await db.drained();
+      for (const [city, wanted] of [
+        ['Oslo', ['Oslo']],
+        ['Bern', []],
+        ['Rome', ['Rome']],
+      ]) {
+        await restart(() => {}, { ...store.options, ...from(city) });
+        await eventually(async () => expect(await cities()).toEqual(wanted));
+        expect(await findings()).toMatchObject({ matches: true, checked: 2, unverified: 0 });
+      }
+
+      // The same text, so that only a verification can tell.
+      await restart(() => {}, { ...store.options, ...from('Rome'), filter: from('Oslo').filter });
+      expect((await findings(true)).found).toEqual(['altered k2', 'missing k1']);
+      expect((await findings()).matches).toBe(true);
+      expect(await cities()).toEqual(['Oslo']);
+    });
+
     test('damage of each kind is found exactly, and a repair mends what it can', async () => {
       const { db, store, put, bury, findings, restart } = await begin();
       for (const n of range(9)) await put(n);

@@ -15,6 +15,7 @@ import { addEvents } from './admin/events.js';
 import { addFlagCommands } from './admin/flags.js';
 import { addPrune } from './admin/prune.js';
 import { addRestored } from './admin/restored.js';
+import { addSent } from './admin/sent.js';
 import { addStatus } from './admin/status.js';
 import { visible } from './admin/terminal.js';
 import { addTransfer } from './admin/transfer.js';
@@ -85,6 +86,7 @@ program.commandsGroup('Look:');
 addStatus(program);
 addEvents(program);
 addChain(program);
+addSent(program);
 addAudit(program);
 addDoctor(program);
 

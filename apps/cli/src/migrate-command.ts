@@ -21,7 +21,11 @@ export async function migrateCommand({ config, print, after }: MigrateFlags): Pr
   const { migrate } = await import('ferrybox/relay');
   const { applied, destinations } = await migrate(options);
   console.log(applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.');
-  for (const destination of destinations) console.log(describe(destination));
+  for (const report of destinations) {
+    console.log(describe(report));
+    for (const warning of report.warnings ?? [])
+      console.error(`Warning: in "${report.destination}", ${warning}`);
+  }
 }
 
 function describe(report: MigrateReport['destinations'][number]): string {

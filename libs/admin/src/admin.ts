@@ -50,6 +50,7 @@ import {
   type SearchOptions,
 } from './reading.js';
 import { parseRequest } from './request.js';
+import { readSent, type SentRequest } from './sent.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
 import { loadEvents, type LoadReport, type LoadRequest } from './transfer/load.js';
 import {
@@ -159,6 +160,11 @@ export class Admin {
     return this.#run('viewer', ({ outbox }) =>
       readDeliveries(outbox, parseRequest(deliveriesRequest, { seqs }).seqs),
     );
+  }
+
+  /** Why an event did not go to a destination, or what exactly was sent. */
+  sent(request: SentRequest): Promise<Reports.SentReport[]> {
+    return this.#run('viewer', (context) => readSent(context, request));
   }
 
   /** Failed and retrying deliveries, grouped by cause. */

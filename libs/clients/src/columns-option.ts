@@ -52,7 +52,9 @@ export function requiredPaths(
 }
 
 /** The field of an event that each column of a log holds. */
-export const EVENT_FIELDS: Readonly<Record<string, Exclude<keyof StoredEvent, 'trace'>>> = {
+export const EVENT_FIELDS: Readonly<
+  Record<string, Exclude<keyof StoredEvent, 'trace' | 'leftOut'>>
+> = {
   seq: 'seq',
   id: 'id',
   type: 'type',

@@ -1,4 +1,4 @@
-export type { Setting } from '#core/config';
+export type { CandidateEvent, Setting } from '#core/config';
 export { type ErrorCode, FerryboxError, LIMITS, type Logger } from '#core';
 export {
   type Contract,

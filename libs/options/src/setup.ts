@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { withClients } from '#clients';
+import { requiredPaths, withClients } from '#clients';
 import { type Path, quote } from '#core';
 import {
   COMMON_OPTIONS,
@@ -15,6 +15,7 @@ import type { Handler, Projection } from '#core/events';
 import type { Keeps, Sink } from '#core/sink';
 import { projectionOptions, type ProjectionOptions, refuseSharedTables } from '#projection/options';
 import { pullOptions, type PullOptions } from '#pull/options';
+import { refuseHiddenPaths } from '#shaping';
 import { BUILT_IN, type BuiltIn, type BuiltInOptions, handlerSink } from '#sinks';
 import { checkHandlers } from './check-handlers.js';
 
@@ -43,6 +44,12 @@ interface Prepared {
 export interface Setup {
   readonly config: Config;
   readonly sinks: readonly { destination: Destination; open: OpenSink }[];
+}
+
+interface Mapping {
+  readonly mode?: string;
+  readonly columns?: Record<string, string>;
+  readonly optional?: readonly string[];
 }
 
 const NO_OPTIONS = z.strictObject({});
@@ -125,7 +132,11 @@ function builtIn(sink: BuiltIn): (destination: Destination) => Prepared {
   return (destination) => {
     const { name, types } = destination;
     const options = ownOptions(schema, destination);
-    const { mode } = options as { mode?: string };
+    const { mode, columns = {}, optional } = options as Mapping;
+    refuseHiddenPaths(destination, requiredPaths(columns, optional), {
+      option: 'columns',
+      remedy: 'Remove that column from columns, or list it under optional to have it cleared',
+    });
     const keeps = mode === 'log' || mode === 'mirror' ? mode : undefined;
     if (keeps === 'mirror' && !types) {
       throw invalidDestination(

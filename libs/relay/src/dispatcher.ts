@@ -4,6 +4,7 @@ import type { Listener } from './doorbell.js';
 import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { fittersFor } from './drain/fitter.js';
+import { Shaper } from './drain/shaper.js';
 import { DELIVER, Jobs } from './jobs/jobs.js';
 import { jobsFor, tasksOf } from './jobs/tasks.js';
 import { Lease } from './lease.js';
@@ -23,6 +24,7 @@ export class Dispatcher implements Listener {
   readonly #lease: Lease;
   readonly #drains = new Map<string, Drain>();
   readonly #keepers = new Map<string, Keeper>();
+  readonly #shapers = new Map<string, Shaper>();
   readonly #alarm = new Alarm();
   readonly #pace: LookPace;
   readonly #sweepPace = new SweepPace();
@@ -39,12 +41,17 @@ export class Dispatcher implements Listener {
     this.#lease = new Lease(source);
     this.#pace = new LookPace(source.config.pollMs);
     const shared = { lease: this.#lease, budget: new ByteBudget(), stir: (): void => this.#stir() };
-    const kept = routes.map((route) => ({ route, keeper: new Keeper(source, route) }));
+    const kept = routes.map((route) => ({
+      route,
+      keeper: new Keeper(source, route),
+      shaper: new Shaper(source, route),
+    }));
     const fitters = fittersFor(source, kept);
-    for (const { route, keeper } of kept) {
+    for (const { route, keeper, shaper } of kept) {
       const { name } = route.destination;
       this.#keepers.set(name, keeper);
-      this.#drains.set(name, new Drain(source, route, keeper, fitters.get(route), shared));
+      this.#shapers.set(name, shaper);
+      this.#drains.set(name, new Drain(source, route, keeper, shaper, fitters.get(route), shared));
     }
     const tasks = tasksOf(source, routes, () => this.rang());
     if (routes.length > 0) tasks.set(DELIVER, () => this.#deliver());
@@ -136,6 +143,8 @@ export class Dispatcher implements Listener {
       if (drain.looked(one, swept, rung)) this.#stir();
       if (one?.retry_ms && one.retry_ms > 0) this.#pace.expect(performance.now() + one.retry_ms);
     }
+    const rules = new Map(Object.entries(work.rules ?? {}));
+    for (const [name, shaper] of this.#shapers) if (shaper.looked(rules.get(name))) this.#stir();
     this.#hand(work);
     if (work.stores) {
       const stores = new Map(work.stores.map((one) => [one.destination, one]));

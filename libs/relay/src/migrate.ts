@@ -1,11 +1,18 @@
 import { sourceUrl } from '#core/config';
-import { openStore, registerDestinations, type Registration, runBackfills } from '#store';
+import {
+  findUnknownPaths,
+  openStore,
+  registerDestinations,
+  type Registration,
+  runBackfills,
+} from '#store';
 import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
 
 // A long history, or a long transaction to wait for, must not hold up a deploy.
 const BACKFILL_MS = 2000;
+const PATH_SEARCH_MS = 2000;
 
 export interface MigrateReport {
   /** The names of the migrations that were applied. */
@@ -13,6 +20,8 @@ export interface MigrateReport {
   readonly destinations: readonly (Registration & {
     /** A relay has yet to give it the rest of its history. */
     readonly backfilling: boolean;
+    /** A sentence for each path in its `where`, `omit` or `pick` that may be misspelt. */
+    readonly warnings?: readonly string[];
   })[];
 }
 
@@ -28,10 +37,16 @@ export async function migrate(options: FerryboxOptions = {}): Promise<MigrateRep
     });
 
     const signal = AbortSignal.timeout(BACKFILL_MS);
-    const destinations = [];
+    const destinations: MigrateReport['destinations'][number][] = [];
     for (const registration of registered) {
       const complete = await runBackfills(outbox, registration.destination, { signal });
       destinations.push({ ...registration, backfilling: !complete });
+    }
+
+    const giveUpAt = performance.now() + PATH_SEARCH_MS;
+    for (const [at, destination] of config.destinations.entries()) {
+      const warnings = await findUnknownPaths(outbox, destination, giveUpAt - performance.now());
+      if (warnings?.length) Object.assign(destinations[at] ?? {}, { warnings });
     }
     return { applied, destinations };
   } finally {

@@ -5,3 +5,5 @@ export * from './live.js';
 export { openStore, OutboxStore, Session, shareStore } from './session.js';
 export { measureLag, type Period, readActivity, readCaptures, readStatus } from './status.js';
 export { IS_COPY, openTerm, type Term } from './term.js';
+export { effectOfRule } from './destinations/changes.js';
+export { findUnknownPaths, useRule } from './destinations/rules.js';

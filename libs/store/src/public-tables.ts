@@ -37,6 +37,7 @@ export interface EventDeliveryRow
   spared: boolean;
   attempted_at: Date | null;
   attempt_error: string | null;
+  filtered_by: 'where' | 'filter' | null;
 }
 
 export interface StatusRow {

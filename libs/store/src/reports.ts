@@ -2,7 +2,15 @@
 // Times are ISO 8601 in UTC. Seqs, versions and JSON values are text, so that no digit is lost.
 
 export type DeliveryState =
-  'delivered' | 'skipped' | 'cancelled' | 'failed' | 'held' | 'retrying' | 'scheduled' | 'pending';
+  | 'delivered'
+  | 'filtered'
+  | 'skipped'
+  | 'cancelled'
+  | 'failed'
+  | 'held'
+  | 'retrying'
+  | 'scheduled'
+  | 'pending';
 
 /** Chooses events, or their deliveries. All that is given has to match. */
 export interface Filter {
@@ -13,7 +21,7 @@ export interface Filter {
   readonly keyPrefix?: string;
   readonly seq?: string;
   readonly id?: string;
-  /** `owed` is any state but `delivered`, `skipped` and `cancelled`. */
+  /** `owed` is any state but `delivered`, `filtered`, `skipped` and `cancelled`. */
   readonly state?: DeliveryState | 'owed';
   /** The `cause` of a group of failures. */
   readonly cause?: string;
@@ -104,8 +112,28 @@ export interface DeliveryReport {
   readonly resetAt: string | null;
   readonly skippedAt: string | null;
   readonly cancelledAt: string | null;
+  /** If it is `filtered`: the destination's option that turned the event down. */
+  readonly filteredBy: 'where' | 'filter' | null;
   /** If it is owed: the oldest earlier event of its key that is owed too, and has to go first. */
   readonly waitsFor: DeliveryRef | null;
+}
+
+/** What a destination got of an event, or why it got nothing. */
+export interface SentReport {
+  readonly destination: string;
+  /** Null if it was never given the event. */
+  readonly state: DeliveryState | null;
+  /** It has confirmed the event, whatever has happened since. */
+  readonly sent: boolean;
+  /** Why it does not get the event, as a sentence. */
+  readonly reason: string | null;
+  /** As it was sent, or else as it will be. */
+  readonly content: Pick<
+    EventReport,
+    'schemaVersion' | 'payloadJson' | 'metadataJson' | 'tombstone'
+  > | null;
+  /** Why the content cannot be given, or may not be exact. */
+  readonly note: string | null;
 }
 
 /** One event at one destination. */
@@ -123,6 +151,8 @@ export interface Standing {
   readonly delivered: number;
   readonly owed: number;
   readonly skipped: number;
+  /** Turned down by its `where` or `filter`. */
+  readonly filtered: number;
   /** Events that it takes and was never given. `send` sends those. */
   readonly neverSent: number;
   /** The oldest event that it is owed, or else the newest that it was given. */

@@ -23,12 +23,14 @@ export interface Tables extends Pick<Public, 'events' | 'status'> {
     side_effect: boolean;
     imports: boolean;
     keeps: Keeps | null;
+    chooses: string | null;
+    revision: Generated<number>;
     leaving: Generated<boolean>;
     successor: string | null;
     former_names: ColumnType<string, never, never>;
     dropped_types: ColumnType<string, never, readonly string[]>;
   };
-  backfills: { id: string; destination: string; last_seq: string | null };
+  backfills: { id: string; destination: string; last_seq: string | null; resets: string | null };
   capture_status: { name: string; catching_up: boolean; problem: string | null };
   id_map: Public['id_map'] & { imported: boolean; born: boolean; epoch: number };
   identity: { id: string; lift: string; parent: string | null };

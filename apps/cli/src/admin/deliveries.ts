@@ -25,6 +25,7 @@ export function describeDelivery(delivery: DeliveryReport): string {
   const { state, attempts, lastError, deliveredAt, attemptedAt, attemptError } = delivery;
   const { resetAt, skippedAt, waitsFor } = delivery;
   if (state === 'delivered') return deliveredAt ? time(deliveredAt) : '';
+  if (delivery.filteredBy) return `by its ${delivery.filteredBy}`;
   if (delivery.cancelledAt) return time(delivery.cancelledAt);
   const tried = attemptedAt ? ` at ${time(attemptedAt)}` : '';
   return [
@@ -44,11 +45,12 @@ export function describeDelivery(delivery: DeliveryReport): string {
 export function describeStanding(key: string, standing: readonly Standing[]): string[] {
   const rows = standing.map(({ destination, current, pruned, reason, ...sums }) => {
     if (!current) return [destination, pruned ? 'not known' : 'not sent', reason ?? ''];
-    const { owed, skipped, neverSent, newestArrived } = sums;
+    const { owed, skipped, filtered, neverSent, newestArrived } = sums;
     const facts = [
       `v${current.keyVersion ?? ''}`,
       owed > 1 && `${number(owed - 1)} more owed`,
       skipped > 0 && `${number(skipped)} skipped`,
+      filtered > 0 && `${number(filtered)} filtered`,
       neverSent > 0 && `${number(neverSent)} never sent`,
       newestArrived &&
         newestArrived.keyVersion !== current.keyVersion &&

@@ -42,7 +42,8 @@ type Name = keyof Filter;
 
 const NAMES = Object.keys(FILTER_LABELS) as Name[];
 const [COMMON, RARE] = [NAMES.slice(0, 6), NAMES.slice(6)];
-const STATES = 'owed failed held retrying scheduled pending delivered skipped cancelled'.split(' ');
+const STATES =
+  'owed failed held retrying scheduled pending delivered filtered skipped cancelled'.split(' ');
 const TIME = '2h, or 2026-01-31 09:00';
 const EXAMPLES: Partial<Record<Name, string>> = {
   search: '41007, or {"sku":"TEA-7"}',

@@ -90,7 +90,17 @@ function Standing({ from, name }: { from: Polled<Stands[]>; name: string }): VNo
 }
 
 function Line({ of, name }: { of: Stands; name: string }): VNode {
-  const { destination, current, owed, skipped, neverSent, newestArrived, pruned, reason } = of;
+  const {
+    destination,
+    current,
+    owed,
+    skipped,
+    filtered,
+    neverSent,
+    newestArrived,
+    pruned,
+    reason,
+  } = of;
   const status = useDestination(destination);
   const offer = neverSent > 0 && status && (
     <ActionButton
@@ -112,10 +122,12 @@ function Line({ of, name }: { of: Stands; name: string }): VNode {
     );
   }
   const others = skipped - Number(current.state === 'skipped');
+  const leftOut = filtered - Number(current.state === 'filtered');
   const facts = [
     `v${current.keyVersion ?? ''}`,
     owed > 1 && `${number(owed - 1)} more owed`,
     others > 0 && `${number(others)} skipped`,
+    leftOut > 0 && `${number(leftOut)} filtered`,
     neverSent > 0 && `${number(neverSent)} never sent`,
     newestArrived &&
       newestArrived.keyVersion !== current.keyVersion &&

@@ -3,10 +3,12 @@ import type { DeliveryRef, DeliveryReport, EventReport } from '#store/reports';
 import { ActionButton } from '../actions/action.js';
 import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';
+import { useDisclosure } from '../place.js';
 import { href } from '../route.js';
-import { useDestination } from '../session.js';
+import { useDestination, useSession } from '../session.js';
 import { State, Time } from './labels.js';
 import { Reason } from './reason.js';
+import { NotGiven, Sent } from './sent.js';
 import { LongText } from './text.js';
 
 interface DeliveryProps {
@@ -24,9 +26,11 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
   const status = useDestination(destination);
   const filter = { destination, key: event.key ?? undefined, seq: event.seq };
   const subject = `seq ${event.seq} for ${destination}`;
-  const owed = state !== 'delivered' && state !== 'skipped' && state !== 'cancelled';
+  const owed = !['delivered', 'filtered', 'skipped', 'cancelled'].includes(state);
   const waits = state === 'pending' || state === 'held' || state === 'scheduled';
   const halted = state === 'pending' && status?.reason;
+  const [open, toggle] = useDisclosure(`sent ${children ? 'newest ' : ''}${subject}`);
+  const shows = state === 'filtered' ? 'Why' : 'Content';
 
   return (
     <li class="delivery">
@@ -37,6 +41,7 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
         {state === 'delivered' && deliveredAt && <Time at={deliveredAt} />}
         {state === 'skipped' && skippedAt && <Time at={skippedAt} />}
         {delivery.cancelledAt && <Time at={delivery.cancelledAt} />}
+        {state === 'filtered' && `by its ${delivery.filteredBy ?? ''}`}
         {state === 'scheduled' && 'for later'}
         {waits && waitsFor && <Behind blocker={waitsFor} />}
         {waits &&
@@ -47,6 +52,11 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
       </span>
       <span class="buttons">
         {tools}
+        {state !== 'cancelled' && (
+          <button class="plain" aria-label={`${shows}: ${subject}`} {...toggle}>
+            {shows}
+          </button>
+        )}
         {owed && <ActionButton plain action={skip(filter, status)} subject={subject} />}
         {!waits && state !== 'cancelled' && (
           <ActionButton plain={!owed} action={redrive(filter, status)} subject={subject} />
@@ -63,6 +73,7 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
           <Reason of={status}>{halted}</Reason>
         </p>
       )}
+      {open && <Sent seq={event.seq} destination={destination} />}
     </li>
   );
 }
@@ -101,13 +112,19 @@ function Past({ delivery }: { delivery: DeliveryReport }): VNode | null {
 }
 
 export function Deliveries({ event }: { event: EventReport }): VNode {
-  if (event.deliveries.length === 0)
-    return <p class="quiet">No destination was given this event.</p>;
+  const others = useSession().overview.destinations.length - event.deliveries.length;
   return (
-    <ul class="deliveries">
-      {event.deliveries.map((delivery) => (
-        <Delivery key={delivery.destination} event={event} delivery={delivery} />
-      ))}
-    </ul>
+    <div>
+      {event.deliveries.length === 0 ? (
+        <p class="quiet">No destination was given this event.</p>
+      ) : (
+        <ul class="deliveries">
+          {event.deliveries.map((delivery) => (
+            <Delivery key={delivery.destination} event={event} delivery={delivery} />
+          ))}
+        </ul>
+      )}
+      {others > 0 && <NotGiven seq={event.seq} count={count(others, 'destination')} />}
+    </div>
   );
 }

@@ -14,6 +14,7 @@ export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'>
   backfilling: 'busy',
   pending: 'busy',
   scheduled: 'plain',
+  filtered: 'plain',
   skipped: 'plain',
   cancelled: 'plain',
   paused: 'warn',

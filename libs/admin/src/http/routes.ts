@@ -57,6 +57,7 @@ function readsOf(admin: Admin): Map<string, Read> {
     ['/api/timeline', ({ key = '', ...rest }) => admin.timeline(key, { ...rest, ...pageOf(rest) })],
     ['/api/event', ({ seq = '' }) => admin.events({ seq })],
     ['/api/chain', ({ event = '' }) => admin.chain(event, { timeoutMs: CHAIN_MS })],
+    ['/api/sent', ({ seq = '', destination }) => admin.sent({ seq, destination })],
     ['/api/standing', ({ key = '' }) => admin.standing(key)],
     ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
     ['/api/operations', () => admin.operations()],

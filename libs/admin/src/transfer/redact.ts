@@ -1,7 +1,6 @@
 import { describeError, FerryboxError, formatIssues, LIMITS } from '#core';
-import { isPlainObject, membersOf } from '#core/json';
+import { isPlainObject, parseForEditing, rawDigits, withTrueLiterals } from '#core/json';
 import type { ExportRow } from '#store/operating';
-import { parseForEditing, rawDigits } from './exact-json.js';
 import { eventLine } from './format.js';
 
 /** A number in its payload or metadata that JavaScript would round is a `RawNumber`. */
@@ -56,15 +55,12 @@ async function applyHook(row: ExportRow, hook: Redact): Promise<ExportRow | null
   const { metadata: newMetadata, payload: newPayload, ...newFields } = result;
   const newJson = bounded(payload.write(newPayload), 'payload', LIMITS.payloadBytes);
   const { literals, ...rest } = newMetadata;
-  const hasLiterals = isPlainObject(literals);
-  const limited = metadata.write(hasLiterals ? rest : newMetadata);
+  const limited = metadata.write(isPlainObject(literals) ? rest : newMetadata);
   bounded(limited, 'metadata', LIMITS.metadataBytes);
   const written = {
     ...newFields,
     ...(row.cancelledAt && { cancelledAt: row.cancelledAt }),
-    metadataJson: hasLiterals
-      ? metadata.write({ ...rest, literals: stillTrue(literals, payloadJson, newJson) })
-      : limited,
+    metadataJson: withTrueLiterals(metadata.write(newMetadata), payloadJson, newJson),
     payloadJson: newJson,
   };
   await checkLongNumbers(row, result, hook);
@@ -106,14 +102,6 @@ async function checkLongNumbers(
 function leavesOf(value: unknown): unknown[] {
   const isLeaf = typeof value !== 'object' || value === null || rawDigits(value) !== undefined;
   return isLeaf ? [value] : Object.values(value).flatMap(leavesOf);
-}
-
-/** A capture's literals are second copies of fields, and must not give away what the hook took out. */
-function stillTrue(literals: object, before: string, after: string): object | undefined {
-  if (!before.startsWith('{') || !after.startsWith('{')) return undefined;
-  const [was, now] = [membersOf(before), membersOf(after)];
-  const kept = Object.entries(literals).filter(([name]) => was.get(name) === now.get(name));
-  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
 }
 
 function bounded(json: string, name: string, maxBytes: number): string {

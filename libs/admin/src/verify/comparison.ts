@@ -13,6 +13,7 @@ import {
 } from '#store/verifying';
 import type { Context } from '../context.js';
 import type { ReadableStore } from '../store.js';
+import { byRule } from './by-rule.js';
 import { findLostRows, removeRows } from './lost-rows.js';
 import { oneAhead } from './one-ahead.js';
 import { UnseenPaths } from './paths.js';
@@ -87,12 +88,13 @@ export class Comparison {
   async *#chunks(): AsyncGenerator<
     ExpectedChunk & { differences: Promise<readonly Difference[]> }
   > {
-    const { destination, keeps, reader, call } = this.subject;
+    const { destination, keeps, history, call } = this.subject;
+    const configured = this.context.config.destinations.find(({ name }) => name === destination);
+    const wantedOf = byRule(this.subject, configured, history.where);
     for await (const chunk of readExpected(this.context.outbox, destination, keeps)) {
-      const delivered = chunk.events.filter(({ doubt }) => !doubt);
-      const differences = call(async (context) =>
-        delivered.length > 0 ? reader.compare(delivered, context) : [],
-      );
+      const wanted = wantedOf(chunk.events.filter(({ doubt }) => !doubt));
+      this.#paths.look(wanted.events);
+      const differences = call((context) => wanted.compare(context));
       differences.catch(() => undefined);
       yield { ...chunk, differences };
     }
@@ -105,7 +107,6 @@ export class Comparison {
     const { destination, repair } = this.subject;
     for (const { doubt } of events) if (doubt) this.#tally.add(doubt);
     const delivered = events.filter(({ doubt }) => !doubt);
-    this.#paths.look(delivered);
     const bySeq = new Map(differences.map((difference) => [difference.seq, difference]));
     const suspects = delivered.flatMap((event) => {
       const difference = bySeq.get(event.seq);

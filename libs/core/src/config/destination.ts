@@ -5,6 +5,7 @@ import { hasMethod } from '../is-a.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
 import type { Keeps, Sink } from '../sink/sink.js';
+import { ruleFields } from './rule.js';
 import { cron } from './schedule.js';
 import { invalidConfig, type OptionsOf, parseOptions } from './setting.js';
 
@@ -46,6 +47,7 @@ const fields = {
     .refine((from) => typeof from === 'string' || from.getTime() <= Date.now(), FROM)
     .transform((from) => (typeof from === 'string' ? from : from.toISOString()))
     .optional(),
+  ...ruleFields,
   /** A reset does not send again what this destination has confirmed. */
   sideEffect: z.boolean().default(false),
   /** Whether it takes events with the origin `import`. Default: unless it is a side effect. */

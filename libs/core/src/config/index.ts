@@ -9,6 +9,7 @@ export {
   milliseconds,
 } from './destination.js';
 export type { LifecycleEvent, LifecycleListener } from './lifecycle.js';
+export type { CandidateEvent } from './rule.js';
 export { duration, DURATION_RULE, durationMs } from './schedule.js';
 export * from './setting.js';
 export { takes } from './type-patterns.js';

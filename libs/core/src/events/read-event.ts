@@ -1,7 +1,7 @@
 import type { z } from 'zod';
 import { quote } from '../path.js';
 import { Refusal, type StoredEvent, UnknownEvent } from '../sink/sink.js';
-import type { Contract } from './define-event.js';
+import type { Contract, Upgrade } from './define-event.js';
 import { findInexactNumber } from '../json/exact-numbers.js';
 import { decodePayload, Mismatch } from './payload.js';
 
@@ -40,23 +40,28 @@ export function readEvent<C extends Contract>(contract: C, stored: StoredEvent):
   };
 }
 
+/** The functions that bring a payload from this version to the contract's. */
+export function upgradesOf(contract: Contract, from: number): Upgrade[] {
+  const unknownVersion = (remedy: string): UnknownEvent =>
+    new UnknownEvent(
+      `The event is version ${from} of ${quote(contract.type)}, and this process reads version ${contract.version}. ${remedy}.`,
+    );
+  if (from > contract.version) throw unknownVersion('Deploy the newer contract');
+  return Array.from({ length: contract.version - from }, (_, step) => {
+    const upgrade = contract.upgrade[from + step];
+    if (!upgrade) throw unknownVersion(`Add an upgrade from version ${from + step}`);
+    return upgrade;
+  });
+}
+
 export function readPayload(
   contract: Contract,
   stored: Pick<StoredEvent, 'schemaVersion' | 'payloadJson'>,
 ): unknown {
-  const unknownVersion = (remedy: string): UnknownEvent =>
-    new UnknownEvent(
-      `The event is version ${stored.schemaVersion} of ${quote(contract.type)}, and this process reads version ${contract.version}. ${remedy}.`,
-    );
-  if (stored.schemaVersion > contract.version) throw unknownVersion('Deploy the newer contract');
-
-  let data = parseExactly(stored.payloadJson, 'payload');
-  for (let version = stored.schemaVersion; version < contract.version; version++) {
-    const upgrade = contract.upgrade[version];
-    if (!upgrade) throw unknownVersion(`Add an upgrade from version ${version}`);
-    data = upgrade(data);
-  }
-
+  const data = upgradesOf(contract, stored.schemaVersion).reduce(
+    (old, upgrade) => upgrade(old),
+    parseExactly(stored.payloadJson, 'payload'),
+  );
   try {
     return decodePayload(contract.schema, data);
   } catch (error) {

@@ -42,3 +42,8 @@ export function textOf(json: string): string {
   if (!json.startsWith('"')) return json;
   return json.includes('\\') ? (JSON.parse(json) as string) : json.slice(1, -1);
 }
+
+/** The reverse of `membersOf`, spaced as PostgreSQL does it. */
+export function objectOf(members: Iterable<readonly [name: string, json: string]>): string {
+  return `{${Array.from(members, ([name, json]) => `${JSON.stringify(name)}: ${json}`).join(', ')}}`;
+}

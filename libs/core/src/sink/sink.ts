@@ -22,7 +22,12 @@ export interface StoredEvent {
   readonly epoch?: number;
   /** Not stored: the span of a delivery, for a message's headers, while an OpenTelemetry SDK is loaded. */
   readonly trace?: TraceHeaders;
+  /** Not stored: the destination does not choose this event. Only a mirror, or a log that `removes`, gets it, as an empty tombstone. */
+  readonly leftOut?: true;
 }
+
+/** The option that turned an event down. */
+export type LeftOut = 'where' | 'filter';
 
 /** An event on its way to one destination. */
 export interface DueEvent extends StoredEvent {
@@ -71,6 +76,8 @@ export interface Sink {
   readonly secrets?: readonly string[];
   /** Set by a store in which a repeat overwrites. Only such a sink is sent erased events. */
   readonly keeps?: Keeps;
+  /** Set by a log whose `write` deletes the copy of an event that is `leftOut`, if it has one. */
+  readonly removes?: boolean;
   /** Lets such a store be verified. */
   readonly reader?: StoreReader;
   /**

@@ -16,12 +16,18 @@ import type { Fitter } from './fitter.js';
 import type { LastLook } from './last-look.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind, isMarked } from './retry.js';
+import type { Adopted, Shaper, Verdict } from './shaper.js';
 
 const UNSENT_PAUSE_MS = 100;
 const SLOW_SEARCH_MS = 1000;
 
 /** A confirmation, unless it is one of the other two. */
 type Result = { readonly receipt?: Receipt } | 'unsent' | { readonly error: unknown };
+
+/** Empty for a destination that has no rule. */
+type Verdicts = ReadonlyMap<Delivery, ReturnType<Adopted['judge']>>;
+
+const NO_VERDICTS: Verdicts = new Map();
 
 export interface Errand {
   readonly parcel: readonly Delivery[];
@@ -45,6 +51,7 @@ export class Courier {
     private readonly source: Source,
     private readonly route: Route,
     private readonly keeper: Keeper,
+    private readonly shaper: Shaper,
     private readonly fitter: Fitter | undefined,
     private readonly deliveries: LeasedDeliveries,
     private readonly lastLook: LastLook,
@@ -70,7 +77,11 @@ export class Courier {
   async run({ parcel, retrySize, report, ...errand }: Errand): Promise<void> {
     const wanted = (): boolean =>
       errand.wanted() && parcel[0]?.term.id === this.source.term.current?.id;
-    const calls = splitIntoCalls(parcel, this.batchSize, retrySize);
+    const ruled = this.shaper.applies(parcel[0]?.revision);
+    const verdicts = ruled ? await this.#judge(parcel, wanted) : NO_VERDICTS;
+    if (!verdicts) return;
+    const toSend = ruled ? this.#dropLeftOut(parcel, verdicts, report) : parcel;
+    const calls = splitIntoCalls(toSend, verdicts, this.batchSize, retrySize);
     const stopped = new Set<string>();
 
     for (let next = calls.shift(); next && wanted(); next = calls.shift()) {
@@ -80,11 +91,12 @@ export class Courier {
       if (!first) continue;
       const startedAt = performance.now();
       const { witness } = this.#doubts;
-      const result = await this.#attemptToFit(call, wanted);
+      const result = await this.#attemptToFit(call, verdicts, wanted);
 
       if (result === 'unsent') return;
       if (!('error' in result)) {
-        report(call.map((delivery) => ({ delivery, receipt: result.receipt })));
+        const { receipt } = result;
+        report(call.map((one) => ({ delivery: one, receipt, verdict: verdictOf(one, verdicts) })));
       } else if (call.length > 1 && !isKind(result.error, 'Outage')) {
         const half = Math.ceil(call.length / 2);
         calls.unshift(call.slice(0, half), call.slice(half));
@@ -99,22 +111,74 @@ export class Courier {
     }
   }
 
+  /** Gives nothing if the rule could not be read. */
+  async #judge(parcel: readonly Delivery[], wanted: () => boolean): Promise<Verdicts | undefined> {
+    const verdicts = new Map<Delivery, ReturnType<Adopted['judge']>>();
+    const open = parcel.filter(({ confirmed, crashes }) => !confirmed && crashes < MAX_CRASHES);
+    try {
+      if (!wanted()) return undefined;
+      const rule = await this.shaper.ruleFor(parcel[0] as Delivery);
+      const judge = (some: readonly Delivery[]): Promise<void> => {
+        for (const one of some) verdicts.set(one, rule.judge(one.event, one.leftOut));
+        return Promise.resolve();
+      };
+      const { filter, transform, contracts } = this.route.destination;
+      if (!filter && !transform && !contracts) await judge(open);
+      // The user's code can end the process, as a sink can.
+      else
+        for (const some of splitIntoCalls(open, NO_VERDICTS, Infinity, Infinity))
+          await watchingForCrashes(this.deliveries, this.share, some, () => judge(some));
+      return verdicts;
+    } catch (error) {
+      if (!wanted()) return undefined;
+      this.onSourceError(error);
+      return sleep(UNSENT_PAUSE_MS, undefined);
+    }
+  }
+
+  /** Reports what is left out, and returns the rest. A store that may have a row to remove is told too. */
+  #dropLeftOut(
+    parcel: readonly Delivery[],
+    verdicts: Verdicts,
+    report: Errand['report'],
+  ): Delivery[] {
+    const { keeps, removes } = this.route.sink;
+    return parcel.filter((delivery) => {
+      const verdict = verdictOf(delivery, verdicts);
+      const mayHaveRow = delivery.revision > 1 || delivery.event.generation > 0;
+      if (!verdict?.leftOut || keeps === 'mirror' || (removes && mayHaveRow)) return true;
+      report([{ delivery, verdict, uncalled: true }]);
+      return false;
+    });
+  }
+
   /** Once the fitter has put the call's keys into the store, the call itself passes as a repeat. */
-  async #attemptToFit(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
-    const result = await this.#attempt(call, wanted);
+  async #attemptToFit(
+    call: readonly Delivery[],
+    verdicts: Verdicts,
+    wanted: () => boolean,
+  ): Promise<Result> {
+    const result = await this.#attempt(call, verdicts, wanted);
     const misfit = result !== 'unsent' && 'error' in result && isKind(result.error, 'Misfit');
     if (!misfit || !this.fitter) return result;
     const error = await this.fitter.fit(this.route, call, result.error, wanted);
-    return error ? { error } : this.#attempt(call, wanted);
+    return error ? { error } : this.#attempt(call, verdicts, wanted);
   }
 
-  async #attempt(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
+  async #attempt(
+    call: readonly Delivery[],
+    verdicts: Verdicts,
+    wanted: () => boolean,
+  ): Promise<Result> {
     if (call[0]?.confirmed) return {};
     if ((call[0]?.crashes ?? 0) >= MAX_CRASHES) {
       const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
       return { error: new Refusal(why) };
     }
-    const result = await this.#send(call, wanted).catch((error: unknown): Result => {
+    const first = verdicts.get(call[0] as Delivery);
+    if (first && 'error' in first) return first;
+    const events = call.map((delivery) => (verdictOf(delivery, verdicts) ?? delivery).event);
+    const result = await this.#send(call, events, wanted).catch((error: unknown): Result => {
       if (!wanted()) return 'unsent';
       if (isKind(error, 'Outage')) return { error };
       this.onSourceError(error);
@@ -126,11 +190,14 @@ export class Courier {
   }
 
   /** Rejects only if the source does, or with an `Outage` if the store cannot be inspected. */
-  async #send(call: readonly Delivery[], wanted: () => boolean): Promise<Result> {
+  async #send(
+    call: readonly Delivery[],
+    events: readonly DueEvent[],
+    wanted: () => boolean,
+  ): Promise<Result> {
     const { rateLimit } = this.route.destination;
     if (rateLimit) await waitForRoom(this.deliveries, rateLimit, call.length, wanted);
     const { term } = call[0] as Delivery;
-    const events = call.map(({ event }) => event);
     const readAt = call.reduce((first, one) => Math.min(first, one.readAt), Infinity);
     const permit = await this.keeper.permit(term, events, readAt);
     if (!permit) return 'unsent';
@@ -223,9 +290,15 @@ export class Courier {
   }
 }
 
+function verdictOf(delivery: Delivery, verdicts: Verdicts): Verdict | undefined {
+  const verdict = verdicts.get(delivery);
+  return verdict && 'error' in verdict ? undefined : verdict;
+}
+
 /** Keeps the order, and keeps retries apart. A delivery that needs special care gets a call of its own. */
 function splitIntoCalls(
   parcel: readonly Delivery[],
+  verdicts: Verdicts,
   batchSize: number,
   retrySize: number,
 ): Delivery[][] {
@@ -233,7 +306,8 @@ function splitIntoCalls(
   let open: Delivery[] | undefined;
   for (const delivery of parcel) {
     const { erred, confirmed, crashes } = delivery;
-    const alone = confirmed || crashes > 0;
+    const alone =
+      confirmed || crashes > 0 || (verdicts.has(delivery) && !verdictOf(delivery, verdicts));
     const size = erred ? Math.min(batchSize, retrySize) : batchSize;
     if (alone || open?.[0]?.erred !== erred || open.length === size) calls.push((open = []));
     open.push(delivery);

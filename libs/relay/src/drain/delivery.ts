@@ -1,5 +1,6 @@
 import type { Delivery, DeliveryError } from '#store/delivering';
 import type { Receipt } from '../stores/keeper.js';
+import type { Verdict } from './shaper.js';
 
 export interface Setback extends DeliveryError {
   /** The destination is to be paused. */
@@ -14,6 +15,10 @@ export interface Outcome {
   readonly setback?: Setback;
   /** From a store that keeps a mark. */
   readonly receipt?: Receipt;
+  /** For a destination that has a rule. */
+  readonly verdict?: Verdict;
+  /** It was left out with no call, so it says nothing of how the destination is. */
+  readonly uncalled?: true;
 }
 
 /** Deliveries with the same thread must arrive in order. One without a key is alone in its own. */

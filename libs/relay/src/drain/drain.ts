@@ -14,6 +14,7 @@ import { OutcomeLog } from './outcome-log.js';
 import { Reader, type Reading } from './reader.js';
 import { Reasons } from './reasons.js';
 import { Recorder } from './recorder.js';
+import type { Shaper } from './shaper.js';
 import { Workload } from './workload.js';
 
 const ENOUGH_OUTCOMES = 100;
@@ -56,6 +57,7 @@ export class Drain {
     private readonly source: Source,
     private readonly route: Route,
     private readonly keeper: Keeper,
+    shaper: Shaper,
     fitter: Fitter | undefined,
     private readonly shared: Shared,
   ) {
@@ -79,6 +81,7 @@ export class Drain {
       source,
       route,
       keeper,
+      shaper,
       fitter,
       this.#deliveries,
       new LastLook(this.#deliveries, () => this.#workload.busy),
@@ -187,8 +190,10 @@ export class Drain {
 
   /** A trickle of confirmations is recorded together with those of the other destinations. */
   #ended(outcome: Outcome): void {
-    this.#log.add(outcome);
-    if (this.#caution.count(outcome, performance.now())) this.#workload.recall();
+    if (!outcome.uncalled) {
+      this.#log.add(outcome);
+      if (this.#caution.count(outcome, performance.now())) this.#workload.recall();
+    }
     const enough = this.#workload.outcomes.length >= ENOUGH_OUTCOMES;
     if (enough || outcome.setback || outcome.delivery.sideEffect || this.#reasons.starved)
       return this.#toRecord.ring();

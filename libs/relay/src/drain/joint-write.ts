@@ -4,6 +4,7 @@ import type { Term } from '#store';
 import { type OwedKey, readOwedEvents, resendErased } from '#store/delivering';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';
+import type { Shaper } from './shaper.js';
 
 const LONGEST_WRITE_MS = 300_000;
 
@@ -11,6 +12,7 @@ const LONGEST_WRITE_MS = 300_000;
 export interface Member {
   readonly route: Route;
   readonly keeper: Keeper;
+  readonly shaper: Shaper;
 }
 
 interface Part {
@@ -34,10 +36,10 @@ export async function writeJointly(
   );
 
   const parts: Part[] = [];
-  for (const { route, keeper } of members) {
+  for (const { route, keeper, shaper } of members) {
     const { name, firstName } = route.destination;
     const seqs = keys.filter(({ destination }) => destination === name).map(({ seq }) => seq);
-    const events = await readOwedEvents(source.work, name, term, seqs);
+    const events = await shaped(shaper, term, await readOwedEvents(source.work, name, term, seqs));
     const permit = events.length > 0 ? await keeper.permit(term, events) : {};
     if (!permit) throw new StoreChanged();
     const context = { destination: name, firstName, outboxId: term.outboxId, timeoutMs };
@@ -54,6 +56,16 @@ export async function writeJointly(
     for (const { context, events } of parts)
       await resendErased(source.work, context.destination, events);
   }
+}
+
+/** Without the events for which a function fails. Their own deliveries report that. */
+async function shaped(shaper: Shaper, term: Term, events: DueEvent[]): Promise<DueEvent[]> {
+  if (!shaper.applies()) return events;
+  const rule = await shaper.ruleFor({ term, revision: Infinity });
+  return events.flatMap((event) => {
+    const verdict = rule.judge(event, null);
+    return 'error' in verdict ? [] : verdict.event;
+  });
 }
 
 async function write(sink: Sink, parts: readonly Part[], signal: AbortSignal): Promise<void> {

@@ -25,11 +25,7 @@ export class Recorder {
         setback ? [[delivery.event, setback] as const] : [],
       );
       const locked = new Set([
-        ...(await this.deliveries.confirm(
-          term,
-          confirmed.map(({ delivery }) => delivery),
-          confirmed.map(({ receipt }) => receipt?.batch),
-        )),
+        ...(await this.deliveries.confirm(term, confirmed)),
         ...((await this.deliveries.recordErrors(term, errors)) ?? []),
       ]);
       for (const outcome of some) if (locked.has(outcome.delivery.event.seq)) left.push(outcome);
@@ -48,7 +44,11 @@ export class Recorder {
     }
     try {
       if (outcomes.some(({ setback }) => setback?.stops)) await this.deliveries.stop();
-      if (this.#unproven.size === 0 || outcomes.every(({ setback }) => setback)) return;
+      if (
+        this.#unproven.size === 0 ||
+        outcomes.every(({ setback, uncalled }) => setback ?? uncalled)
+      )
+        return;
       await this.deliveries.tryAgain([...this.#unproven.values()]);
       this.#unproven.clear();
     } catch (error) {

@@ -8,8 +8,17 @@ import { type Target, writeEach } from './write.js';
  * One document per event. Inserts are much faster than upserts, so those take over only where an
  * insert fails, as that of a repeat does. The server leaves a document alone that is the same already.
  */
-export async function writeLog(target: Target, events: readonly StoredEvent[]): Promise<void> {
+export async function writeLog(target: Target, all: readonly StoredEvent[]): Promise<void> {
   await checkKind(target);
+  const [gone, events] = [
+    all.filter(({ leftOut }) => leftOut),
+    all.filter(({ leftOut }) => !leftOut),
+  ];
+  const removing = await writeEach(target, 'delete', gone, ({ id }) => ({
+    q: { _id: id },
+    limit: 1,
+  }));
+  if (removing) throw removing.error;
   const inserting = await writeEach(target, 'insert', events, documentOf);
   if (!inserting) return;
   const replacing = await writeEach(target, 'update', events.slice(inserting.index), (event) => ({

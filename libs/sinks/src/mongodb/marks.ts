@@ -64,7 +64,7 @@ export class MarkCollection {
   }
 
   /** Runs `work` if the mark lets it. Returns the number of the batch. */
-  async around(stamp: Stamp, work: () => Promise<void>): Promise<number> {
+  async around(stamp: Stamp, work: () => Promise<void>, onlyRemoves: boolean): Promise<number> {
     const call = randomUUID();
     const stamped = { _id: this.#id, token: stamp.token, batches: { $gte: stamp.batches } };
     const before = await this.#marks.findOneAndUpdate(
@@ -78,8 +78,9 @@ export class MarkCollection {
 
     await work();
     // What was found before, so that a collection which was dropped meanwhile shows as damage.
-    const filled = found ?? (await this.#filled(null));
-    if (!filled) throw new StoreChanged();
+    const emptied = onlyRemoves && !(await this.#filled(found));
+    const filled = emptied ? null : (found ?? (await this.#filled(null)));
+    if (!filled && !emptied) throw new StoreChanged();
     const after = await this.#marks.findOneAndUpdate(
       { ...stamped, calls: call },
       {

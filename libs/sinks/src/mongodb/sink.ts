@@ -71,7 +71,8 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
       change(context, async (target, marks) => {
         const { stamp, outboxId } = context;
         const work = (): Promise<void> => write(target, events, outboxId);
-        if (stamp) stamp.counted(await marks.around(stamp, work));
+        const onlyRemoves = mode === 'log' && events.every(({ leftOut }) => leftOut);
+        if (stamp) stamp.counted(await marks.around(stamp, work, onlyRemoves));
         else await work();
       }),
     marks: {
@@ -83,7 +84,7 @@ export function createSink(options: MongodbOptions, path: Path): Sink {
         use(context, (target) => compare(target, events, context.outboxId)),
       list: (after, context) => use(context, (target) => list(target, after)),
     },
-    ...(mode === 'log' && { blank }),
+    ...(mode === 'log' && { blank, removes: true }),
     close: () => link.close(),
   };
 }

@@ -9,7 +9,7 @@ const ENTRY_BYTES = 16;
 const MOST_BYTES_A_CHARACTER = 10;
 const MOST_FIXED_BYTES = 2048;
 
-const LISTS = { insert: 'documents', update: 'updates' };
+const LISTS = { insert: 'documents', update: 'updates', delete: 'deletes' };
 
 export interface Target {
   readonly db: Db;
@@ -39,7 +39,7 @@ export interface Stop {
 }
 
 /**
- * Inserts or updates with an entry for each event, in order, and resolves once what it wrote is
+ * Inserts, updates or deletes with an entry for each event, in order, and resolves once what it wrote is
  * durable. These are plain commands, as bulkWrite() wraps every error, the network's too, in one class.
  */
 export async function writeEach(

@@ -42,7 +42,9 @@ export function logStore(table: string): Store {
     create: (session) => createTable(session, table, definition.join(', ')),
     async plan(session, events) {
       const described = await describeTable(session, table, mapping);
-      return { table: described, gone: [], rows: await rowsFor(described, events) };
+      const gone = events.filter(({ leftOut }) => leftOut).map(({ id }) => [id]);
+      const kept = events.filter(({ leftOut }) => !leftOut);
+      return { table: described, gone, rows: await rowsFor(described, kept) };
     },
 
     async compare(_, described, events) {

@@ -104,7 +104,7 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
           return found ? store.list(found, after) : { rows: [], next: null };
         }),
     },
-    ...(mode === 'log' ? { blank } : { joint }),
+    ...(mode === 'log' ? { blank, removes: true } : { joint }),
     marks: {
       read: (context) => read(context, (session) => marks(session, context).read()),
       madeAt: (context) => transact(context, (session) => marks(session, context).madeAt()),

@@ -1,6 +1,6 @@
 import { EVENT_FIELDS } from '#clients';
 import { createTable, type Database, type Query, quoteTable } from '#clients/postgres';
-import { codeOf } from '#core';
+import { codeOf, quote } from '#core';
 import { StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
 import { Target, type Values } from './careful/target.js';
 import { beginCarefulWrite, isPlain, isPlainSql } from './careful/traits.js';
@@ -75,12 +75,41 @@ export function logStore(table: string): Store {
     await writeCarefully(query, [new Target(query, change, await beginCarefulWrite(query, table))]);
   }
 
+  async function writeAndRemove(
+    db: Database,
+    events: readonly StoredEvent[],
+    context: WriteContext,
+  ): Promise<void> {
+    const kept = events.filter(({ leftOut }) => !leftOut);
+    const batch = await db
+      .transaction(
+        (query) =>
+          marks.around(query, context, async () => {
+            await removeRows(
+              query,
+              table,
+              events.flatMap(({ id, leftOut }) => (leftOut ? id : [])),
+            );
+            if (kept.length === 0) return;
+            if (plain) await query(upsert('true'), toRows(kept));
+            else await writeWithCare(query, kept);
+          }),
+        context,
+      )
+      .catch((error: unknown) => {
+        plain = false;
+        throw error;
+      });
+    if (batch !== undefined) context.stamp?.counted(batch);
+  }
+
   return {
     marks,
     create: (query) => createTable(query, table, definition.join(', ')),
     async write(db, events, context) {
       const query: Query = (sql, values) => db.query(sql, values, context);
       plain ||= (await isPlain(query, table)) && (await mayHaveIdKey(query, table));
+      if (events.some(({ leftOut }) => leftOut)) return writeAndRemove(db, events, context);
       if (plain) {
         const written = await writePlainly(db, events, context).catch((error: unknown) => {
           plain = false;
@@ -97,6 +126,19 @@ export function logStore(table: string): Store {
       if (batch !== undefined) context.stamp?.counted(batch);
     },
   };
+}
+
+/** It looks first, so that a role which may not delete has no trouble while there is nothing to delete. */
+async function removeRows(query: Query, table: string, ids: readonly string[]): Promise<void> {
+  const rows = `from ${quoteTable(table)} where id = any ($1)`;
+  const anyLeft = async (): Promise<boolean> =>
+    (await query(`select ${rows} limit 1`, [ids])).length > 0;
+  if (!(await anyLeft())) return;
+  await query(`delete ${rows}`, [ids]);
+  if (!(await anyLeft())) return;
+  throw new Error(
+    `The destination no longer chooses this event, and its row in ${quote(table)} could not be deleted. Look for a row security policy, a trigger or a rule that stands in the way.`,
+  );
 }
 
 /** A table that is partitioned by time cannot have a unique index on the id alone. Any other must. */

@@ -76,7 +76,7 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
       ...readerOf(db, table, reading),
       ...(columns && { paths: requiredPaths(columns, optional) }),
     },
-    ...(mode === 'log' && { blank: blankLog(db, table) }),
+    ...(mode === 'log' && { blank: blankLog(db, table), removes: true }),
     marks: {
       read: (context) => store.marks.read(db, context).catch(fail),
       claim: (claim, context) => store.marks.claim(db, claim, context).catch(fail),

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { isEncodingError, plainArray, storable } from '#clients/postgres';
 import type { Destination, LifecycleEvent } from '#core/config';
-import type { DueEvent } from '#core/sink';
+import type { DueEvent, LeftOut } from '#core/sink';
 import type { OutboxStore } from '../session.js';
 import type { Term } from '../term.js';
 import type { Gathering, Line } from './gathering.js';
@@ -35,6 +35,14 @@ const seqsOf = (deliveries: readonly Delivery[]): string =>
 export interface Blockage {
   readonly blockerSeq: string;
   readonly firstSeq: string;
+}
+
+export interface Confirmation {
+  readonly delivery: Delivery;
+  /** From a store that keeps a mark. */
+  readonly receipt?: { readonly batch: number };
+  /** For a destination that has a rule. */
+  readonly verdict?: { readonly rule: number; readonly leftOut: LeftOut | null };
 }
 
 /** What to record for a delivery that was not confirmed. */
@@ -111,19 +119,19 @@ export class LeasedDeliveries {
     return locked !== null && locked.length < found.length;
   }
 
-  /** Sets the flags, and returns the seqs whose rows were locked. Each comes with its store's batch, if it has one. */
-  async confirm(
-    term: string,
-    all: readonly Delivery[],
-    batches: readonly (number | undefined)[],
-  ): Promise<string[]> {
-    if (all.length === 0) return [];
+  /** Sets the flags, and returns the seqs whose rows were locked. */
+  async confirm(term: string, confirmations: readonly Confirmation[]): Promise<string[]> {
+    if (confirmations.length === 0) return [];
+    const all = confirmations.map(({ delivery }) => delivery);
+    const ruled = confirmations.some(({ verdict }) => verdict) ? confirmations : [];
     const values = [
       term,
       seqsOf(all),
       plainArray(all.map(({ event }) => event.id)),
       plainArray(all.map((one) => (one.confirmed ? 'null' : one.event.generation))),
-      plainArray(batches.map((batch) => batch ?? 'null')),
+      plainArray(confirmations.map(({ receipt }) => receipt?.batch ?? 'null')),
+      plainArray(ruled.map(({ verdict }) => verdict?.rule || 'null')),
+      plainArray(ruled.map(({ verdict }) => verdict?.leftOut ?? 'null')),
     ];
     return all.length > GATHERED_ROWS
       ? this.#value('record_confirmations', values)

@@ -1,4 +1,4 @@
-import type { DueEvent } from '#core/sink';
+import type { DueEvent, LeftOut } from '#core/sink';
 import type { Term } from '../term.js';
 
 /** An owed delivery, as it was when it was read. */
@@ -28,6 +28,10 @@ export interface Delivery {
   readonly cancellable: boolean;
   /** As stored for the destination, which wins over this relay's configuration. */
   readonly sideEffect: boolean;
+  /** Of the destination's rule, or 0 if it has never had one. */
+  readonly revision: number;
+  /** What turned the event down the last time. */
+  readonly leftOut: LeftOut | null;
 }
 
 const ORDINARY = {
@@ -39,6 +43,8 @@ const ORDINARY = {
   confirmed: false,
   awaitsHistory: false,
   cancellable: false,
+  revision: 0,
+  leftOut: null as LeftOut | null,
 };
 
 /** A row of `read_deliveries()`. By position, as pg builds arrays much faster than objects. */
@@ -85,6 +91,8 @@ export function toDelivery(row: Row, term: Term, readAt: number): Delivery {
     confirmed: state.confirmed,
     awaitsHistory: state.awaitsHistory,
     cancellable: state.cancellable,
+    revision: state.revision,
+    leftOut: state.leftOut,
     event: Object.freeze({
       seq: row[0],
       id: row[7],

@@ -35,6 +35,12 @@ export interface StoreState {
   readonly gap: boolean;
 }
 
+export interface RuleState {
+  readonly revision: number;
+  /** Relays go by different rules, or did a moment ago. */
+  readonly mixed: boolean;
+}
+
 /** What `find_work()` says, of all destinations and not only the relay's own. */
 export interface Work extends Arrivals {
   readonly term: string | null;
@@ -45,6 +51,8 @@ export interface Work extends Arrivals {
   /** Null if none is running. */
   readonly operations: { id: string; sink: string | null; holder: string | null }[] | null;
   readonly stores: StoreState[] | null;
+  /** Only of destinations that have had a rule. */
+  readonly rules: Record<string, RuleState> | null;
   readonly spent_ms: number;
 }
 

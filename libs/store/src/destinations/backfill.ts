@@ -8,6 +8,7 @@ const CHUNK_ROWS = 2000;
 const CHUNK_BYTES = 2_000_000;
 const MAX_REST_MS = 100;
 const RENAME_PAUSE_MS = 500;
+const LOCKED_ROW_PAUSE_MS = 100;
 
 export interface BackfillOptions {
   readonly signal: AbortSignal;
@@ -30,6 +31,7 @@ export async function runBackfills(
         .selectFrom('backfills')
         .select((eb) => [
           'id',
+          'resets',
           eb('last_seq', 'is not', null).as('bounded'),
           eb
             .exists(
@@ -47,7 +49,9 @@ export async function runBackfills(
     if (next.renaming) await sleep(RENAME_PAUSE_MS);
     else if (next.bounded) {
       const startedAt = performance.now();
-      await insertChunk(outbox, next.id);
+      if (!next.resets) await insertChunk(outbox, next.id);
+      else if (!(await outbox.value<boolean>('reset_for_rule', [next.id])))
+        await sleep(LOCKED_ROW_PAUSE_MS);
       // Resting for as long again still outruns delivery, and leaves room for live events.
       await sleep(Math.min(performance.now() - startedAt, MAX_REST_MS));
     } else await bound(outbox, next.id, options);

@@ -1,10 +1,14 @@
 import { quote } from '#core';
 import { type Destination, invalidDestination, takes } from '#core/config';
+import { contains } from '#core/json';
 import type { Keeps } from '#core/sink';
+import { isNarrower } from '#shaping';
 
 /** The part of a destination that is stored, because writers and triggers act on it. */
 export interface Subscription {
   readonly types: readonly string[];
+  /** As JSON text. */
+  readonly where: string | null;
   readonly from: string;
   readonly sideEffect: boolean;
   readonly imports: boolean;
@@ -19,9 +23,10 @@ export interface Backfill {
 }
 
 export function subscriptionOf(destination: Destination): Subscription {
-  const { types, from, sideEffect, imports, keeps } = destination;
+  const { types, where, from, sideEffect, imports, keeps } = destination;
   return {
     types: [...new Set(types ?? ['*'])].sort(),
+    where: where ?? null,
     from: from ?? 'beginning',
     sideEffect,
     imports,
@@ -29,27 +34,35 @@ export function subscriptionOf(destination: Destination): Subscription {
   };
 }
 
+function isSameChoice(one: string | null, other: string | null): boolean {
+  return contains(one ?? '{}', other ?? '{}') && contains(other ?? '{}', one ?? '{}');
+}
+
 export function differences(stored: Subscription, wanted: Subscription): string[] {
-  return (['types', 'from', 'sideEffect', 'imports', 'keeps'] as const).filter(
-    (option) => JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
+  return (['types', 'where', 'from', 'sideEffect', 'imports', 'keeps'] as const).filter((option) =>
+    option === 'where'
+      ? !isSameChoice(stored.where, wanted.where)
+      : JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
   );
 }
 
 /**
- * A registered destination with the types that the configuration adds, and no other change, or
- * nothing if it adds none. `dropped` types do not count: only an old relay would still name those.
+ * A registered destination with the types that the configuration adds and its new `where`, and no other change,
+ * or nothing if it has neither. What was dropped does not count: only an old relay would still name that.
  */
-export function withAddedTypes(
-  stored: Subscription,
-  dropped: readonly string[],
+export function withAdditions(
+  stored: Subscription & Record<'droppedTypes' | 'droppedChoices', readonly string[]>,
   destination: Destination,
 ): Destination | undefined {
   const added = subscriptionOf(destination).types.filter(
-    (type) => !takes(stored.types, type) && !dropped.includes(type),
+    (type) => !takes(stored.types, type) && !stored.droppedTypes.includes(type),
   );
-  if (added.length === 0) return undefined;
+  const known = [stored.where, ...stored.droppedChoices];
+  const choosesAnew = !known.some((where) => isSameChoice(where, destination.where ?? null));
+  if (added.length === 0 && !choosesAnew) return undefined;
   return {
     ...destination,
+    where: choosesAnew ? destination.where : (stored.where ?? undefined),
     types: [...stored.types.filter((type) => !takes(added, type)), ...added],
     sideEffect: stored.sideEffect,
     imports: stored.imports,
@@ -86,4 +99,31 @@ export function backfillsFor(stored: Subscription, destination: Destination): Ba
     backfills.push({ types, exceptTypes: [], from });
   }
   return backfills;
+}
+
+const isStore = ({ keeps, sideEffect }: Destination): boolean => keeps !== undefined && !sideEffect;
+
+/** From when a new `where` judges again the events that were left out. A store has all of its events judged anyway. */
+export function reconsidersFrom(
+  stored: Subscription,
+  destination: Destination,
+): string | undefined {
+  const { name, where = null, from, sideEffect } = destination;
+  if (isStore(destination) || sideEffect || stored.sideEffect || isNarrower(where, stored.where))
+    return undefined;
+  if (from) return from === 'now' ? undefined : from;
+  throw invalidDestination(
+    name,
+    'has a new where that takes events which it left out before, so it must say where those start: set from to "now" or "beginning"',
+  );
+}
+
+/** What a change of its rule does to what a destination has already. */
+export function effectOfRule(destination: Destination): string {
+  const { name, sink, sideEffect } = destination;
+  if (isStore(destination)) return 'The relays rewrite its store by the new rule.';
+  if (sink === 'projection')
+    return `Its tables keep what the earlier rule put there. To apply the new rule to all events, run "ferrybox rebuild ${name}".`;
+  const force = sideEffect ? ' --force' : '';
+  return `What it was sent stays as it is. To have the new rule judge the events that were left out, run "ferrybox redrive --destination ${name} --state filtered${force}".`;
 }

@@ -7,6 +7,7 @@ import {
   MOST_DESTINATIONS,
   takes,
 } from '#core/config';
+import { changesBetween, shapeOf } from '#shaping';
 import { db, interval } from '../builder.js';
 import { takeTurn } from '../schema/migrator.js';
 import type { OutboxStore, Session } from '../session.js';
@@ -15,19 +16,22 @@ import {
   type Backfill,
   backfillsFor,
   differences,
+  effectOfRule,
+  reconsidersFrom,
   type Subscription,
   subscriptionOf,
-  withAddedTypes,
+  withAdditions,
   withholdsHistory,
 } from './changes.js';
 import { findDestination, readDestinations, type Registered } from './registered.js';
+import { readShapes } from './rules.js';
 
 export interface Registration {
   readonly destination: string;
   readonly state: 'added' | 'changed' | 'unchanged' | 'differs';
   /** The options whose stored value was not the configured one. */
   readonly options: readonly string[];
-  /** What the change did not do although it seems to ask for it, and the command that does. */
+  /** What the change does to what the destination has, or does not do although it seems to ask for it. */
   readonly note?: string;
 }
 
@@ -87,7 +91,7 @@ function changeOf(
   destination: Destination,
   { changes }: RegisterOptions,
 ): Destination | undefined {
-  if (changes === 'added types') return withAddedTypes(stored, stored.droppedTypes, destination);
+  if (changes === 'added types') return withAdditions(stored, destination);
   return changes === 'all' ? destination : undefined;
 }
 
@@ -105,7 +109,11 @@ class Registrar {
     if (stored && (stored.leaving || stored.name !== name)) throw gone(name, stored);
 
     if (!stored) {
-      await this.trx.rows(db.insertInto('destinations').values({ name, ...columnsOf(wanted) }));
+      const hasRule = wanted.where !== null || Object.keys(shapeOf(destination)).length > 0;
+      const rule = { chooses: wanted.where, revision: Number(hasRule) };
+      await this.trx.rows(
+        db.insertInto('destinations').values({ name, ...columnsOf(wanted), ...rule }),
+      );
       await this.trx.rows(
         sql`insert into @schema@.lanes (destination, lane) select ${name}, generate_series(0, @schema@.lane_count() - 1)`,
       );
@@ -114,22 +122,48 @@ class Registrar {
     }
 
     const options = differences(stored, wanted);
-    if (options.length === 0) return { destination: name, state: 'unchanged', options };
+    const reshaped = this.how.changes === 'all' ? await this.#reshaped(destination) : [];
+    if (options.length === 0 && reshaped.length === 0)
+      return { destination: name, state: 'unchanged', options };
     const changed = changeOf(stored, destination, this.how);
     if (!changed) return { destination: name, state: 'differs', options };
 
     const backfills = backfillsFor(stored, changed);
-    await this.#update(stored, changed);
-    for (const backfill of backfills) await this.#addBackfill(changed, backfill);
     const now = subscriptionOf(changed);
+    const rechooses = differences(stored, now).includes('where');
+    const from = rechooses ? reconsidersFrom(stored, changed) : undefined;
+    await this.trx.call('lock_history');
+    await this.#update(stored, changed);
+    if (rechooses)
+      await this.trx.call('choose', [
+        name,
+        now.where,
+        from ? timeOf(from) : null,
+        changed.allowPruned,
+      ]);
+    for (const backfill of backfills) await this.#addBackfill(changed, backfill);
     const left = differences(now, wanted);
     if (left.length > 0) return { destination: name, state: 'differs', options: left };
+    const note = [
+      withholdsHistory(stored, now) && historyWithheld(name),
+      reshaped.length > 0 &&
+        'Each relay shapes events by its own configuration, so deploy this one.',
+      (rechooses || reshaped.length > 0) && (from ? RECONSIDERED : effectOfRule(changed)),
+    ].filter(Boolean);
     return {
       destination: name,
       state: 'changed',
-      options,
-      ...(withholdsHistory(stored, now) && { note: historyWithheld(name) }),
+      options: [...options, ...reshaped],
+      ...(note.length > 0 && { note: note.join(' ') }),
     };
+  }
+
+  /** The options that the relays have otherwise. A function's text differs with the compiler, so only its presence counts here. */
+  async #reshaped(destination: Destination): Promise<string[]> {
+    const [shape, others] = [shapeOf(destination), await readShapes(this.trx, destination.name)];
+    return changesBetween(shape, others).filter(
+      (option) => typeof shape[option] !== 'string' || others.some((other) => !other[option]),
+    );
   }
 
   async #update(stored: Registered, changed: Destination): Promise<void> {
@@ -152,7 +186,7 @@ class Registrar {
    */
   async #addBackfill(destination: Destination, backfill: Backfill): Promise<void> {
     const { types, exceptTypes, from } = backfill;
-    const occurredFrom = { beginning: '-infinity', now: 'infinity' }[from] ?? from;
+    const occurredFrom = timeOf(from);
     await this.trx.call('lock_history');
     await this.#refusePrunedHistory(destination, { ...backfill, from: occurredFrom });
 
@@ -204,6 +238,12 @@ type Columns = Omit<Insertable<Tables['destinations']>, 'name'>;
 function columnsOf({ types, from, sideEffect, imports, keeps }: Subscription): Columns {
   return { types, start_from: from, side_effect: sideEffect, imports, keeps };
 }
+
+const timeOf = (from: string): string =>
+  ({ beginning: '-infinity', now: 'infinity' })[from] ?? from;
+
+const RECONSIDERED =
+  'What it was sent stays as it is. It is now sent the earlier events that only the new where chooses.';
 
 const historyWithheld = (name: string): string =>
   `It is a side effect, so it was given no history. To send it events that it never had, run "ferrybox send --destination ${name}" with a filter or --all.`;

@@ -12,6 +12,8 @@ export interface Registered extends Subscription {
   /** Oldest first. */
   readonly formerNames: readonly string[];
   readonly droppedTypes: readonly string[];
+  /** Each `where` that it has had, with `{}` for none. */
+  readonly droppedChoices: readonly string[];
 }
 
 const REGISTERED = db
@@ -29,6 +31,8 @@ const REGISTERED = db
     listOf('types').as('types'),
     listOf('former_names').as('formerNames'),
     listOf('dropped_types').as('droppedTypes'),
+    sql<string | null>`chooses::text`.as('where'),
+    sql<string[]>`to_json(dropped_choices::text[])`.as('droppedChoices'),
   ]);
 
 export function readDestinations(on: Session): Promise<Registered[]> {

@@ -1,6 +1,7 @@
 import { db, listOf, numberOf } from '../builder.js';
 import { differences, type Subscription, subscriptionOf } from '../destinations/changes.js';
 import { readDestinations } from '../destinations/registered.js';
+import { findUnknownPaths } from '../destinations/rules.js';
 import { type Check, figure, MIGRATE, type Problem } from './check.js';
 
 export const checkConfiguration: Check = async ({ on, config }) => {
@@ -20,9 +21,10 @@ export const checkConfiguration: Check = async ({ on, config }) => {
     if (!own) return [{ cause: `"${name}" is configured, but not registered.`, remedy: MIGRATE }];
 
     const wanted = subscriptionOf(destination);
+    const show = (of: Subscription, option: keyof Subscription): string =>
+      option === 'where' ? (of.where ?? 'not set') : JSON.stringify(of[option]);
     const changes = (differences(own, wanted) as (keyof Subscription)[]).map(
-      (option) =>
-        `${option} is ${JSON.stringify(wanted[option])}, but registered as ${JSON.stringify(own[option])}`,
+      (option) => `${option} is ${show(wanted, option)}, but registered as ${show(own, option)}`,
     );
     if (own.leaving || changes.length === 0) return [];
     return [
@@ -32,6 +34,23 @@ export const checkConfiguration: Check = async ({ on, config }) => {
       },
     ];
   });
+};
+
+const PATH_SEARCH_MS = 20_000;
+
+export const checkPaths: Check = async ({ on, config }) => {
+  const problems: Problem[] = [];
+  const giveUpAt = performance.now() + PATH_SEARCH_MS;
+  for (const destination of config.destinations) {
+    const found = await findUnknownPaths(on, destination, giveUpAt - performance.now());
+    for (const problem of found ?? []) {
+      problems.push({
+        cause: `In "${destination.name}", ${problem}`,
+        remedy: 'Correct the path. If events will have it later, list their contract in contracts.',
+      });
+    }
+  }
+  return problems;
 };
 
 export const checkRelays: Check = async ({ on }) => {

@@ -5,7 +5,7 @@ import type { Config } from '#core/config';
 import { LOCK_TIMEOUT, PATIENT } from '../operating/chunks.js';
 import type { OutboxStore } from '../session.js';
 import { type Check, type Gap, type Patient, type Problem, problemOf } from './check.js';
-import { checkConfiguration, checkRelays, checkRenames } from './destinations.js';
+import { checkConfiguration, checkPaths, checkRelays, checkRenames } from './destinations.js';
 import { checkDrift } from './drift.js';
 import { checkGrants } from './grants.js';
 import { checkJobQueue } from './job-queue.js';
@@ -18,6 +18,7 @@ const OF_OUTBOX = {
   drift: checkDrift,
   grants: checkGrants,
   configuration: checkConfiguration,
+  paths: checkPaths,
   relays: checkRelays,
   renames: checkRenames,
   stores: checkStores,
@@ -33,6 +34,7 @@ export const CHECK_NAMES = [
   'drift',
   'grants',
   'configuration',
+  'paths',
   'relays',
   'renames',
   'stores',

@@ -122,4 +122,11 @@ export function withoutContent(filter: Filter): Filter {
   return { ...filter, ...Object.fromEntries(hidden.map((name) => [name, '...'])) };
 }
 
-export const STATES = ['owed', ...OWED_STATES, 'delivered', 'skipped', 'cancelled'] as const;
+export const STATES = [
+  'owed',
+  ...OWED_STATES,
+  'delivered',
+  'filtered',
+  'skipped',
+  'cancelled',
+] as const;

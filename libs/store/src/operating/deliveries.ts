@@ -17,7 +17,7 @@ export const DELIVERY_REPORT: Sql = sql`jsonb_build_object(
   'destination', d.destination, 'state', d.state, 'attempts', d.attempts, 'lastError', d.last_error,
   'deliveredAt', @schema@.iso(d.delivered_at), 'attemptedAt', @schema@.iso(d.attempted_at), 'attemptError', d.attempt_error,
   'resetAt', @schema@.iso(d.reset_at), 'skippedAt', @schema@.iso(d.skipped_at), 'cancelledAt', @schema@.iso(d.cancelled_at),
-  'waitsFor', (
+  'filteredBy', d.filtered_by, 'waitsFor', (
     select ${refOf('w')} from @schema@.event_deliveries w
     where not d.processed and w.destination = d.destination and w.event_seq = (
       select o.event_seq from @schema@.keys k, lateral (

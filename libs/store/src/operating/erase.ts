@@ -50,7 +50,7 @@ export function readHolders(
       from @schema@.destinations t cross join lateral (select @schema@.takes_origin(t, 'erasure')) s (store) left join (
         select destination, bool_or(not processed) as owed, bool_or(state = 'skipped') as skipped,
           min(last_error) filter (where failed_at is not null) as failure
-        from @schema@.event_deliveries where key = any (${keys}) group by 1) d on d.destination = t.name
+        from @schema@.event_deliveries where key = any (${keys}) and (state <> 'filtered' or delivered_at is not null) group by 1) d on d.destination = t.name
       where ${any} or store or d.destination is not null order by 1`,
   );
 }

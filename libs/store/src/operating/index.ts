@@ -14,3 +14,4 @@ export { noteRestored, type RestoredReport } from './restored.js';
 export { readPart, Selection } from './selection.js';
 export { readStanding } from './standing.js';
 export * from './transfer.js';
+export { readRouting, readStoredEvent, type Routing } from './routing.js';

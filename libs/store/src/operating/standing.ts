@@ -14,7 +14,7 @@ interface Row extends Omit<Standing, 'reason'> {
 export async function readStanding(outbox: OutboxStore, key: string): Promise<Standing[]> {
   const rows = await byIndex(outbox).rows(
     sql<Row>`with own as materialized (select seq, key_version, type, origin from @schema@.events where key = ${key})
-     select t.name as destination, s.delivered, s.owed, s.skipped, case when backfilling then 0 else s.never end as "neverSent",
+     select t.name as destination, s.delivered, s.owed, s.skipped, s.filtered, case when backfilling then 0 else s.never end as "neverSent",
        (select (${refOf('d')} || ${DELIVERY_REPORT})::json from @schema@.event_deliveries d
         where d.event_seq = s.current and d.destination = t.name) as current,
        (select json_build_object('keyVersion', key_version::text, 'at', @schema@.iso(delivered_at)) from @schema@.event_deliveries
@@ -22,17 +22,18 @@ export async function readStanding(outbox: OutboxStore, key: string): Promise<St
        s.total < k.version and exists (select from @schema@.pruned_deliveries where destination = t.name) as pruned,
        to_json(t.types) as types, s."takesType", backfilling
      from @schema@.keys k, @schema@.destinations t,
-       lateral (select exists (select from @schema@.backfills where destination = t.name)) b (backfilling),
+       lateral (select exists (select from @schema@.backfills where destination = t.name and resets is null)) b (backfilling),
        lateral (
-         select count(*) as total, count(*) filter (where d.processed and d.skipped_at is null)::float8 as delivered,
+         select count(*) as total, count(*) filter (where d.state = 'delivered')::float8 as delivered,
+           count(*) filter (where d.state = 'filtered')::float8 as filtered,
            count(*) filter (where not d.processed)::float8 as owed,
-           count(*) filter (where d.processed and d.skipped_at is not null)::float8 as skipped,
+           count(*) filter (where d.state = 'skipped')::float8 as skipped,
            count(*) filter (where d.processed is null and @schema@.takes(t, e.type, e.origin))::float8 as never,
            coalesce(min(e.seq) filter (where not d.processed), max(e.seq) filter (where d.processed)) as current,
            max(e.seq) filter (where d.delivered_at is not null) as arrived,
            bool_or(e.type like any (t.patterns)) is true as "takesType"
          from own e left join lateral (
-           select processed, skipped_at, delivered_at from @schema@.deliveries
+           select processed, state, delivered_at from @schema@.event_deliveries
            where event_seq = e.seq and destination = t.name offset 0) d on true) s
      where k.key = ${key} and s.total > 0 order by s.current is null, t.name`,
   );

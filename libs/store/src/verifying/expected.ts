@@ -1,5 +1,5 @@
 import { type Expression, sql } from 'kysely';
-import type { Keeps, StoredEvent } from '#core/sink';
+import type { Keeps, LeftOut, StoredEvent } from '#core/sink';
 import { db, envelopeOf, type Sql } from '../builder.js';
 import { byIndex } from '../operating/chunks.js';
 import type { OutboxStore, Session } from '../session.js';
@@ -7,6 +7,7 @@ import type { OutboxStore, Session } from '../session.js';
 /** An event that the store has, unless there is a doubt. */
 export interface Expected extends StoredEvent {
   readonly generation: number;
+  readonly turnedDownBy: LeftOut | null;
   readonly doubt: 'owed' | 'skipped' | null;
 }
 
@@ -36,7 +37,7 @@ function fieldsOf(delivery: string, event: string): Sql {
   const [d, e] = [sql.ref(delivery), sql.ref(event)];
   // No delivery on its way explains the lack of an event that has failed, or that the store once confirmed.
   const certain = sql`${d}.failed_at is not null or ${d}.delivered_at is not null and ${e}.origin is distinct from 'erasure'`;
-  return sql`${d}.generation,
+  return sql`${d}.generation, ${d}.left_out as "turnedDownBy",
     case when ${certain} then null when not ${d}.processed then 'owed' when ${d}.skipped_at is not null then 'skipped' end as doubt,
     case when ${d}.processed or ${certain} then ${e}.payload::text end as "payloadJson", ${envelopeOf(event)}`;
 }
@@ -45,7 +46,7 @@ function fieldsOf(delivery: string, event: string): Sql {
 function chunkOf(destination: string, keeps: Keeps, after: string, last: string | null): Sql {
   const taken = takenBy(destination, sql.ref('e.key'));
   const from = sql`from (
-      select event_seq, generation, processed, skipped_at, failed_at, delivered_at,
+      select event_seq, generation, processed, skipped_at, failed_at, delivered_at, left_out,
         sum(bytes) over walk as until, sum(bytes) over walk - bytes as before, row_number() over walk as place
       from @schema@.deliveries where event_seq > ${after} and event_seq <= ${last} and destination = ${destination} and cancelled_at is null
       window walk as (order by event_seq rows unbounded preceding) order by event_seq limit ${sql.lit(CHUNK_ROWS)}) d

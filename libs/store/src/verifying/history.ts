@@ -9,6 +9,8 @@ import type { Session } from '../session.js';
 /** What has happened to a destination and its outbox that explains a row. Read it after that row. */
 export interface History {
   readonly keeps: Keeps | null;
+  /** The stored one, as JSON text. */
+  readonly where: string | null;
   /** As registered, or as configured. */
   readonly sideEffect: boolean;
   readonly shared: boolean;
@@ -34,8 +36,8 @@ export async function readHistory(
   const { sideEffect = false, shared = false } = configured ?? {};
   // Without the limit, the planner takes `identity` for a large table, and compiles the statement.
   const history = await on.first(
-    sql<History>`select d.keeps, d.side_effect or ${sideEffect} as "sideEffect", ${shared}::boolean as shared, p.*,
-       exists (select from @schema@.backfills where destination = d.name) as backfilling,
+    sql<History>`select d.keeps, d.chooses::text as where, d.side_effect or ${sideEffect} as "sideEffect", ${shared}::boolean as shared, p.*,
+       exists (select from @schema@.backfills where destination = d.name and resets is null) as backfilling,
        (select epoch::float8 from @schema@.terms order by id desc limit 1) as epoch,
        case when i.lift = 0 then '{}' else array(
          select (detail ->> 'lift')::bigint from @schema@.audit where action = 'restore' union select i.lift order by 1

@@ -26,6 +26,20 @@ export function storeCases(test: Test, subject: SinkSubject): void {
   });
 
   if (subject.keeps === 'log') {
+    test('with removes, the copy of an event that is left out is deleted', async (trial) => {
+      if (!trial.fixture.sink.removes) return;
+      const [gone, kept, never] = [trial.event('a', PERSONAL), trial.event('a'), trial.event('b')];
+      const leftOut = (event: DueEvent): DueEvent => ({
+        ...event,
+        ...ERASED,
+        origin: null,
+        leftOut: true,
+      });
+      await trial.deliverAll([gone]);
+      await trial.deliverAll(redriven([leftOut(gone), kept, leftOut(never)]));
+      await trial.expect([kept]);
+    });
+
     test('blank(), if it is there, erases one key up to a version', async (trial) => {
       const blank = trial.fixture.sink.blank?.bind(trial.fixture.sink);
       if (!blank) return;

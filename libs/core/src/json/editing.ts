@@ -1,5 +1,7 @@
-import { LIMITS, type Path } from '#core';
-import { isPlainObject, isRounded, parseJson, toJson, Unstorable } from '#core/json';
+import { LIMITS } from '../limits.js';
+import type { Path } from '../path.js';
+import { findInexactNumber, isRounded, parseJson } from './exact-numbers.js';
+import { isPlainObject, toJson, Unstorable } from './to-json.js';
 
 /** A number that JavaScript would round. It has the shape of `JSON.rawJSON()`, and survives a copy. */
 export interface RawNumber {
@@ -19,16 +21,23 @@ export function rawDigits(value: unknown): string | undefined {
   return Object.keys(value).length === 1 ? value.rawJSON : undefined;
 }
 
+/** It compares and adds as the nearest number, or else `amount > 100` would be false for the largest amounts. */
+function rawNumber(digits: string): RawNumber {
+  const value = (hint: string): string | number => (hint === 'string' ? digits : Number(digits));
+  return Object.defineProperty({ rawJSON: digits }, Symbol.toPrimitive, { value });
+}
+
 /** Parses JSON for code that may change it. `name` is for errors. */
 export function parseForEditing(json: string, name: string): ExactJson {
   const inexact = new Set<string>();
-  const value = parseJson(json, (digits): number | RawNumber => {
+  const read = (digits: string): number | RawNumber => {
     if (!isRounded(digits)) return Number(digits);
     inexact.add(digits);
-    return { rawJSON: digits };
-  });
+    return rawNumber(digits);
+  };
+  const value: unknown = findInexactNumber(json) ? parseJson(json, read) : JSON.parse(json);
   // The same tree with each number as text, so that 19.90 is a number and still keeps its zero.
-  const spelled = parseJson(json, (digits) => `#${digits}`);
+  const spelled = (): unknown => parseJson(json, (digits) => `#${digits}`);
 
   function write(now: unknown, before: unknown, path: Path): string {
     const digits = rawDigits(now);
@@ -50,7 +59,7 @@ export function parseForEditing(json: string, name: string): ExactJson {
     return `{${fields.map(([field, item]) => `${scalar(field, path)}: ${inner(field, item)}`).join(', ')}}`;
   }
 
-  return { value, write: (changed) => write(changed, spelled, [name]) };
+  return { value, write: (changed) => write(changed, spelled(), [name]) };
 }
 
 function scalar(value: unknown, path: Path): string {

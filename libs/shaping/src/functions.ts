@@ -1,0 +1,109 @@
+// Calls the user's own code. Whatever that throws is an error of one event, and never an outage.
+import { describeError, LIMITS, quote } from '#core';
+import type { CandidateEvent } from '#core/config';
+import { type Contract, decodePayload, upgradesOf } from '#core/events';
+import { parseForEditing, partsOf, textOf, withTrueLiterals } from '#core/json';
+import { Refusal, type StoredEvent } from '#core/sink';
+
+/** Values to keep out of an error. They are worked out only when there is one. */
+export type Hidden = () => readonly string[];
+
+/** The texts and numbers of an event. */
+export function valuesOf({ payloadJson, metadataJson }: StoredEvent): string[] {
+  const leaves = (json: string): string[] => {
+    if (json.startsWith('[')) return partsOf(json).flatMap(leaves);
+    if (json.startsWith('{'))
+      return partsOf(json).flatMap((part, at) => (at % 2 ? leaves(part) : []));
+    if (/^(true|false|null|"")$/.test(json)) return [];
+    return json.startsWith('"') ? [textOf(json), json.slice(1, -1)] : [json, String(Number(json))];
+  };
+  return [...new Set([payloadJson, metadataJson].flatMap(leaves))];
+}
+
+function guarded<T>(name: string, hidden: Hidden, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    const secrets = hidden().toSorted((a, b) => b.length - a.length);
+    const Kind = (Object(error) as Error).name === 'Refusal' ? Refusal : Error;
+    // Without the cause, which may quote what is omitted.
+    throw new Kind(`${name} failed: ${describeError(error, secrets)}`);
+  }
+}
+
+function atOnce<T>(result: T): T {
+  if (typeof (Object(result) as Partial<Promise<T>>).then !== 'function') return result;
+  Promise.resolve(result).catch(() => undefined);
+  throw new Error('it returned a promise. It must depend on the event alone, so remove async');
+}
+
+function candidateOf(event: StoredEvent, payload: unknown): CandidateEvent {
+  const { id, type, schemaVersion, key, keyVersion, tombstone, origin } = event;
+  return {
+    ...{ id, type, schemaVersion, key, tombstone, origin, payload },
+    keyVersion: keyVersion === null ? null : Number(keyVersion),
+    metadata: parseForEditing(event.metadataJson, 'metadata').value as Record<string, unknown>,
+    occurredAt: new Date(event.occurredAt),
+    recordedAt: new Date(event.recordedAt),
+  };
+}
+
+export function withPayload<Event extends StoredEvent>(event: Event, payloadJson: string): Event {
+  const metadataJson = withTrueLiterals(event.metadataJson, event.payloadJson, payloadJson);
+  return { ...event, payloadJson, metadataJson };
+}
+
+function edited(json: string, edit: (payload: unknown) => unknown): string {
+  const { value, write } = parseForEditing(json, 'payload');
+  const result = atOnce(edit(value));
+  if (result === undefined) throw new Error('it returned nothing. Return the payload');
+  const written = write(result);
+  if (Buffer.byteLength(written) <= LIMITS.payloadBytes) return written;
+  throw new Error(`it made the payload larger than the limit of ${LIMITS.payloadBytes} bytes`);
+}
+
+export function upgraded<Event extends StoredEvent>(
+  event: Event,
+  contract: Contract,
+  hidden: Hidden,
+): Event {
+  const upgrades = upgradesOf(contract, event.schemaVersion);
+  if (upgrades.length === 0) return event;
+  const name = `The upgrade of ${quote(contract.type)} from version ${event.schemaVersion}`;
+  const json = guarded(name, hidden, () => {
+    const result = edited(event.payloadJson, (old) =>
+      upgrades.reduce((data, upgrade) => atOnce(upgrade(data)), old),
+    );
+    decodePayload(contract.schema, JSON.parse(result));
+    return result;
+  });
+  return { ...withPayload(event, json), schemaVersion: contract.version };
+}
+
+export function passes(
+  event: StoredEvent,
+  filter: (event: CandidateEvent) => unknown,
+  hidden: Hidden,
+): boolean {
+  return guarded('filter', hidden, () => {
+    const { value } = parseForEditing(event.payloadJson, 'payload');
+    const verdict = atOnce(filter(candidateOf(event, value)));
+    if (typeof verdict === 'boolean') return verdict;
+    // To take a forgotten return for a no would drop every event unnoticed.
+    throw new Error(
+      `it returned ${verdict === null ? 'null' : typeof verdict}. Return true or false`,
+    );
+  });
+}
+
+export function transformed<Event extends StoredEvent>(
+  event: Event,
+  transform: (event: CandidateEvent) => unknown,
+): Event {
+  const json = guarded(
+    'transform',
+    () => [],
+    () => edited(event.payloadJson, (payload) => transform(candidateOf(event, payload))),
+  );
+  return withPayload(event, json);
+}

@@ -1,0 +1,118 @@
+import { z } from 'zod';
+import { quote } from '#core';
+import type { Destination } from '#core/config';
+import { membersOf, withRawJson } from '#core/json';
+import type { StoredEvent } from '#core/sink';
+import { choiceOf } from './choice.js';
+import { has, past } from './paths.js';
+import { contractsOf, Rule } from './rule.js';
+
+type Schema = z.core.JSONSchema.JSONSchema;
+
+const HARM = {
+  omit: 'what it was meant to hide is being sent',
+  pick: 'what it was meant to keep is being left out',
+  where: 'the events that it was meant to choose are being left out',
+};
+
+interface Named {
+  readonly option: keyof typeof HARM;
+  readonly path: string;
+  /** Whether an event has it, given as an object of its payload and its metadata. */
+  readonly isIn: (json: string) => boolean;
+  /** A `where` has no paths with dots, so a contract must not be asked about such a name. */
+  readonly literal?: boolean;
+}
+
+/** Finds the paths of a rule that no contract and no event has. Each is likely a typo. */
+export class UnknownPaths {
+  readonly #rule: Rule;
+  #left: Named[];
+  /** With no contract and no event to go by, every path would be unknown. */
+  #informed: boolean;
+
+  constructor(destination: Destination, where: string | null) {
+    const schemas = [...contractsOf(destination).values()].map(({ schema }) =>
+      z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' }),
+    );
+    const listed = (['omit', 'pick'] as const).flatMap((option) =>
+      (destination[option] ?? []).map((path): Named => ({
+        option,
+        path,
+        isIn: (json) => has(json, [path]),
+      })),
+    );
+    const matched = [...choiceOf(where)]
+      .filter(([field]) => field !== 'keyPrefix')
+      .flatMap(([field, json]) => namedIn(json, [field]));
+    this.#left = [...listed, ...matched].filter(
+      ({ path, literal }) =>
+        literal || !schemas.some((schema) => declares(schema, past([path], 'payload'), schema)),
+    );
+    this.#informed = schemas.length > 0;
+    this.#rule = new Rule(destination, null);
+  }
+
+  /** No event can add anything. */
+  get settled(): boolean {
+    return this.#left.length === 0;
+  }
+
+  look(events: readonly StoredEvent[]): void {
+    for (const given of events) {
+      if (this.settled) return;
+      if (given.tombstone) continue;
+      let event: StoredEvent;
+      try {
+        event = this.#rule.upgrade(given);
+      } catch {
+        // Its delivery reports that.
+        continue;
+      }
+      const json = withRawJson({}, { payload: event.payloadJson, metadata: event.metadataJson });
+      this.#left = this.#left.filter(({ isIn }) => !isIn(json));
+      this.#informed = true;
+    }
+  }
+
+  /** A sentence for each. Undefined if there was nothing to go by. */
+  problems(): string[] | undefined {
+    if (!this.#informed && !this.settled) return undefined;
+    return this.#left.map(
+      ({ option, path }) =>
+        `${option} names ${quote(path)}, which was found in no contract and no stored event. If it is misspelt, ${HARM[option]}.`,
+    );
+  }
+}
+
+function namedIn(json: string, steps: readonly string[]): Named[] {
+  if (json.startsWith('{'))
+    return [...membersOf(json)].flatMap(([name, value]) => namedIn(value, [...steps, name]));
+  const isIn = (whole: string): boolean =>
+    steps.reduce<string | undefined>(
+      (within, step) => (within?.startsWith('{') ? membersOf(within).get(step) : undefined),
+      whole,
+    ) !== undefined;
+  const literal = steps.some((step) => step.includes('.'));
+  return [{ option: 'where', path: steps.join('.'), isIn, literal }];
+}
+
+/** `depth` ends the search in a schema that refers to itself. */
+function declares(given: unknown, paths: readonly string[], root: Schema, depth = 0): boolean {
+  if (paths.length === 0 || paths.includes('')) return paths.length > 0;
+  if (typeof given !== 'object' || given === null || depth > 8) return false;
+  const schema = given as Schema;
+  const { $ref, anyOf = [], oneOf = [], allOf = [], prefixItems = [], items } = schema;
+  const referred = $ref === '#' ? root : $ref && root.$defs?.[$ref.replace('#/$defs/', '')];
+  const [any, indexed] = [/^[^.]+\.?/, /^(\*|\d+)(\.|$)/].map((step) =>
+    paths.map((path) => path.replace(step, '')),
+  ) as [string[], string[]];
+  return (
+    [referred, ...anyOf, ...oneOf, ...allOf].some((one) => declares(one, paths, root, depth + 1)) ||
+    [items, ...prefixItems].some((one) => one && declares(one, indexed, root, depth + 1)) ||
+    (schema.propertyNames !== undefined && declares(schema.additionalProperties, any, root)) ||
+    Object.entries(schema.properties ?? {}).some(([name, one]) =>
+      declares(one, past(paths, name), root),
+    )
+  );
+}
