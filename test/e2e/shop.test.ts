@@ -61,7 +61,12 @@ test('orders posted to the API reach every destination, and every store again af
     expect(
       await reports.column('select payload from order_mirror order by key collate "C"'),
     ).toEqual(orders);
-    expect(await reports.column('select payload from customer_mirror')).toEqual([customer]);
+    expect(await reports.column('select payload from customer_mirror')).toEqual([
+      { id: ada.id, name: customer.name },
+    ]);
+    expect(
+      await reports.column('select payload from open_orders order by key collate "C"'),
+    ).toEqual(orders.filter(({ id }) => id !== ids[1]));
     expect(
       partner.requests
         .map(({ body, headers }) => (new Webhook(SECRET).verify(body, headers) as any).type)

@@ -5,6 +5,8 @@ import { type Contract, decodePayload, upgradesOf } from '#core/events';
 import { parseForEditing, partsOf, textOf, withTrueLiterals } from '#core/json';
 import { Refusal, type StoredEvent } from '#core/sink';
 
+const COMPARING = { compares: true };
+
 /** Values to keep out of an error. They are worked out only when there is one. */
 export type Hidden = () => readonly string[];
 
@@ -42,7 +44,10 @@ function candidateOf(event: StoredEvent, payload: unknown): CandidateEvent {
   return {
     ...{ id, type, schemaVersion, key, tombstone, origin, payload },
     keyVersion: keyVersion === null ? null : Number(keyVersion),
-    metadata: parseForEditing(event.metadataJson, 'metadata').value as Record<string, unknown>,
+    metadata: parseForEditing(event.metadataJson, 'metadata', COMPARING).value as Record<
+      string,
+      unknown
+    >,
     occurredAt: new Date(event.occurredAt),
     recordedAt: new Date(event.recordedAt),
   };
@@ -54,7 +59,7 @@ export function withPayload<Event extends StoredEvent>(event: Event, payloadJson
 }
 
 function edited(json: string, edit: (payload: unknown) => unknown): string {
-  const { value, write } = parseForEditing(json, 'payload');
+  const { value, write } = parseForEditing(json, 'payload', COMPARING);
   const result = atOnce(edit(value));
   if (result === undefined) throw new Error('it returned nothing. Return the payload');
   const written = write(result);
@@ -86,7 +91,7 @@ export function passes(
   hidden: Hidden,
 ): boolean {
   return guarded('filter', hidden, () => {
-    const { value } = parseForEditing(event.payloadJson, 'payload');
+    const { value } = parseForEditing(event.payloadJson, 'payload', COMPARING);
     const verdict = atOnce(filter(candidateOf(event, value)));
     if (typeof verdict === 'boolean') return verdict;
     // To take a forgotten return for a no would drop every event unnoticed.

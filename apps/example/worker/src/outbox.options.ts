@@ -7,8 +7,21 @@ export default defineConfig({
   database: { env: 'DATABASE_URL' },
   destinations: {
     audit: { ...reports, mode: 'log', table: 'audit_log' },
-    customers: { ...reports, mode: 'mirror', table: 'customer_mirror', types: ['customer.*'] },
+    customers: {
+      ...reports,
+      mode: 'mirror',
+      table: 'customer_mirror',
+      types: ['customer.*'],
+      omit: ['payload.email'],
+    },
     orders: { ...reports, mode: 'mirror', table: 'order_mirror', types: ['order.*'] },
+    open: {
+      ...reports,
+      mode: 'mirror',
+      table: 'open_orders',
+      types: ['order.*'],
+      where: { payload: { status: 'placed' } },
+    },
     search: {
       sink: 'projection',
       types: ['order.*', 'customer.*'],

@@ -22,18 +22,18 @@ export function rawDigits(value: unknown): string | undefined {
 }
 
 /** It compares and adds as the nearest number, or else `amount > 100` would be false for the largest amounts. */
-function rawNumber(digits: string): RawNumber {
+function comparing(digits: string): RawNumber {
   const value = (hint: string): string | number => (hint === 'string' ? digits : Number(digits));
   return Object.defineProperty({ rawJSON: digits }, Symbol.toPrimitive, { value });
 }
 
-/** Parses JSON for code that may change it. `name` is for errors. */
-export function parseForEditing(json: string, name: string): ExactJson {
+/** Parses JSON for code that may change it. `name` is for errors. Unless it `compares`, a `RawNumber` is not a number to JavaScript. */
+export function parseForEditing(json: string, name: string, { compares = false } = {}): ExactJson {
   const inexact = new Set<string>();
   const read = (digits: string): number | RawNumber => {
     if (!isRounded(digits)) return Number(digits);
     inexact.add(digits);
-    return rawNumber(digits);
+    return compares ? comparing(digits) : { rawJSON: digits };
   };
   const value: unknown = findInexactNumber(json) ? parseJson(json, read) : JSON.parse(json);
   // The same tree with each number as text, so that 19.90 is a number and still keeps its zero.
