@@ -54,13 +54,13 @@ export class UnknownPaths {
   }
 
   /** No event can add anything. */
-  get settled(): boolean {
+  isSettled(): boolean {
     return this.#left.length === 0;
   }
 
   look(events: readonly StoredEvent[]): void {
     for (const given of events) {
-      if (this.settled) return;
+      if (this.isSettled()) return;
       if (given.tombstone) continue;
       let event: StoredEvent;
       try {
@@ -77,7 +77,7 @@ export class UnknownPaths {
 
   /** A sentence for each. Undefined if there was nothing to go by. */
   problems(): string[] | undefined {
-    if (!this.#informed && !this.settled) return undefined;
+    if (!this.#informed && !this.isSettled()) return undefined;
     return this.#left.map(
       ({ option, path }) =>
         `${option} names ${quote(path)}, which was found in no contract and no stored event. If it is misspelt, ${HARM[option]}.`,

@@ -16,18 +16,14 @@ import type { Fitter } from './fitter.js';
 import type { LastLook } from './last-look.js';
 import { largestBatch, waitForRoom } from './rate-limit.js';
 import { decide, isKind, isMarked } from './retry.js';
-import type { Adopted, Shaper, Verdict } from './shaper.js';
+import type { Shaper } from './shaper.js';
+import { Verdicts } from './verdicts.js';
 
 const UNSENT_PAUSE_MS = 100;
 const SLOW_SEARCH_MS = 1000;
 
 /** A confirmation, unless it is one of the other two. */
 type Result = { readonly receipt?: Receipt } | 'unsent' | { readonly error: unknown };
-
-/** Empty for a destination that has no rule. */
-type Verdicts = ReadonlyMap<Delivery, ReturnType<Adopted['judge']>>;
-
-const NO_VERDICTS: Verdicts = new Map();
 
 export interface Errand {
   readonly parcel: readonly Delivery[];
@@ -77,10 +73,15 @@ export class Courier {
   async run({ parcel, retrySize, report, ...errand }: Errand): Promise<void> {
     const wanted = (): boolean =>
       errand.wanted() && parcel[0]?.term.id === this.source.term.current?.id;
-    const ruled = this.shaper.applies(parcel[0]?.revision);
-    const verdicts = ruled ? await this.#judge(parcel, wanted) : NO_VERDICTS;
+    const verdicts = this.shaper.applies(parcel[0]?.revision)
+      ? await this.#judge(parcel, wanted)
+      : Verdicts.NONE;
     if (!verdicts) return;
-    const toSend = ruled ? this.#dropLeftOut(parcel, verdicts, report) : parcel;
+    const toSend: Delivery[] = [];
+    for (const delivery of parcel) {
+      if (verdicts.needsCall(delivery, this.route.sink)) toSend.push(delivery);
+      else report([{ delivery, verdict: verdicts.of(delivery), uncalled: true }]);
+    }
     const calls = splitIntoCalls(toSend, verdicts, this.batchSize, retrySize);
     const stopped = new Set<string>();
 
@@ -96,7 +97,7 @@ export class Courier {
       if (result === 'unsent') return;
       if (!('error' in result)) {
         const { receipt } = result;
-        report(call.map((one) => ({ delivery: one, receipt, verdict: verdictOf(one, verdicts) })));
+        report(call.map((one) => ({ delivery: one, receipt, verdict: verdicts.of(one) })));
       } else if (call.length > 1 && !isKind(result.error, 'Outage')) {
         const half = Math.ceil(call.length / 2);
         calls.unshift(call.slice(0, half), call.slice(half));
@@ -113,43 +114,25 @@ export class Courier {
 
   /** Gives nothing if the rule could not be read. */
   async #judge(parcel: readonly Delivery[], wanted: () => boolean): Promise<Verdicts | undefined> {
-    const verdicts = new Map<Delivery, ReturnType<Adopted['judge']>>();
+    const verdicts = new Verdicts();
     const open = parcel.filter(({ confirmed, crashes }) => !confirmed && crashes < MAX_CRASHES);
     try {
       if (!wanted()) return undefined;
       const rule = await this.shaper.ruleFor(parcel[0] as Delivery);
-      const judge = (some: readonly Delivery[]): Promise<void> => {
-        for (const one of some) verdicts.set(one, rule.judge(one.event, one.leftOut));
-        return Promise.resolve();
-      };
       const { filter, transform, contracts } = this.route.destination;
-      if (!filter && !transform && !contracts) await judge(open);
-      // The user's code can end the process, as a sink can.
-      else
-        for (const some of splitIntoCalls(open, NO_VERDICTS, Infinity, Infinity))
-          await watchingForCrashes(this.deliveries, this.share, some, () => judge(some));
+      if (filter ?? transform ?? contracts) {
+        // The user's code can end the process, as a sink can.
+        for (const some of splitIntoCalls(open, verdicts, Infinity, Infinity))
+          await watchingForCrashes(this.deliveries, this.share, some, () =>
+            Promise.resolve(verdicts.add(rule, some)),
+          );
+      } else verdicts.add(rule, open);
       return verdicts;
     } catch (error) {
       if (!wanted()) return undefined;
       this.onSourceError(error);
       return sleep(UNSENT_PAUSE_MS, undefined);
     }
-  }
-
-  /** Reports what is left out, and returns the rest. A store that may have a row to remove is told too. */
-  #dropLeftOut(
-    parcel: readonly Delivery[],
-    verdicts: Verdicts,
-    report: Errand['report'],
-  ): Delivery[] {
-    const { keeps, removes } = this.route.sink;
-    return parcel.filter((delivery) => {
-      const verdict = verdictOf(delivery, verdicts);
-      const mayHaveRow = delivery.revision > 1 || delivery.event.generation > 0;
-      if (!verdict?.leftOut || keeps === 'mirror' || (removes && mayHaveRow)) return true;
-      report([{ delivery, verdict, uncalled: true }]);
-      return false;
-    });
   }
 
   /** Once the fitter has put the call's keys into the store, the call itself passes as a repeat. */
@@ -175,9 +158,9 @@ export class Courier {
       const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
       return { error: new Refusal(why) };
     }
-    const first = verdicts.get(call[0] as Delivery);
-    if (first && 'error' in first) return first;
-    const events = call.map((delivery) => (verdictOf(delivery, verdicts) ?? delivery).event);
+    const failure = verdicts.errorOf(call[0] as Delivery);
+    if (failure) return failure;
+    const events = call.map((delivery) => (verdicts.of(delivery) ?? delivery).event);
     const result = await this.#send(call, events, wanted).catch((error: unknown): Result => {
       if (!wanted()) return 'unsent';
       if (isKind(error, 'Outage')) return { error };
@@ -290,11 +273,6 @@ export class Courier {
   }
 }
 
-function verdictOf(delivery: Delivery, verdicts: Verdicts): Verdict | undefined {
-  const verdict = verdicts.get(delivery);
-  return verdict && 'error' in verdict ? undefined : verdict;
-}
-
 /** Keeps the order, and keeps retries apart. A delivery that needs special care gets a call of its own. */
 function splitIntoCalls(
   parcel: readonly Delivery[],
@@ -306,8 +284,7 @@ function splitIntoCalls(
   let open: Delivery[] | undefined;
   for (const delivery of parcel) {
     const { erred, confirmed, crashes } = delivery;
-    const alone =
-      confirmed || crashes > 0 || (verdicts.has(delivery) && !verdictOf(delivery, verdicts));
+    const alone = confirmed || crashes > 0 || verdicts.errorOf(delivery) !== undefined;
     const size = erred ? Math.min(batchSize, retrySize) : batchSize;
     if (alone || open?.[0]?.erred !== erred || open.length === size) calls.push((open = []));
     open.push(delivery);

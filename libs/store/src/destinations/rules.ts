@@ -50,14 +50,14 @@ export async function findUnknownPaths(
   timeoutMs: number,
 ): Promise<string[] | undefined> {
   const paths = new UnknownPaths(destination, destination.where ?? null);
-  if (paths.settled) return [];
+  if (paths.isSettled()) return [];
   const giveUpAt = performance.now() + timeoutMs;
   const { first, newest } = await on.one(
     sql<
       Record<'first' | 'newest', string>
     >`select coalesce((select min(seq) from @schema@.events), 1) as first, ${NEWEST_SEQ} as newest`,
   );
-  for (let last = BigInt(newest); last >= BigInt(first) && !paths.settled;) {
+  for (let last = BigInt(newest); last >= BigInt(first) && !paths.isSettled();) {
     const after = last - BigInt(SEQS_AT_ONCE);
     const events = await on.rows(
       sql<StoredEvent>`select e.payload::text as "payloadJson", ${envelopeOf('e')} from (
