@@ -97,7 +97,7 @@ describeWith(CLUSTER_PROGRAMS, 'the shop', () => {
         await db.column(
           'select destination from outbox.status where divergence is not null order by 1',
         ),
-      ).toEqual(['audit', 'orders']),
+      ).toEqual(['audit', 'open', 'orders']),
     );
     expect(await ferrybox('status', '--check')).toMatchObject({
       code: 1,
