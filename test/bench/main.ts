@@ -15,6 +15,7 @@ const SUITES = [
   'cost',
   'relays',
   'destinations',
+  'rules',
   'trouble',
   'upkeep',
   'soak',

@@ -1,14 +1,18 @@
 // Paths are followed through JSON text, so that whatever stays keeps its digits.
-import { membersOf, objectOf, partsOf } from '#core/json';
+import { membersOf, partsOf, textOf } from '#core/json';
+
+const startsWithStep = (path: string, step: string): boolean =>
+  path.startsWith(step) && (path.length === step.length || path[step.length] === '.');
 
 /** What is left of each path that goes through this name. It is empty for one that ends there. */
 export function past(paths: readonly string[], name: string): string[] {
   // By text and not by steps, as a name may have a dot in it.
-  return paths.flatMap((path) =>
-    [name, '*'].flatMap((step) =>
-      path === step ? '' : path.startsWith(`${step}.`) ? path.slice(step.length + 1) : [],
-    ),
-  );
+  const rest: string[] = [];
+  for (const path of paths) {
+    const step = startsWithStep(path, name) ? name : startsWithStep(path, '*') && '*';
+    if (step !== false) rest.push(path.slice(step.length + 1));
+  }
+  return rest;
 }
 
 /** A path that names no index goes on in every item of a list. */
@@ -22,11 +26,14 @@ function prune(json: string, paths: readonly string[], keep: boolean): string | 
   if (paths.includes('')) return keep ? json : undefined;
   if (paths.length === 0) return keep ? undefined : json;
   if (json.startsWith('{')) {
-    const members = [...membersOf(json)].flatMap(([name, value]) => {
-      const left = prune(value, past(paths, name), keep);
-      return left === undefined ? [] : [[name, left] as const];
-    });
-    return objectOf(members);
+    const parts = partsOf(json);
+    let members = '';
+    for (let at = 0; at < parts.length; at += 2) {
+      const [name, value] = [parts[at] as string, parts[at + 1] as string];
+      const left = prune(value, past(paths, textOf(name)), keep);
+      if (left !== undefined) members += `${members && ', '}${name}: ${left}`;
+    }
+    return `{${members}}`;
   }
   if (json.startsWith('[')) {
     const items = partsOf(json).flatMap((item, at) => prune(item, intoItem(paths, at), keep) ?? []);

@@ -17,6 +17,16 @@ export const setUp = (sourceUrl, destinations = { main: logTo(sourceUrl) }) =>
 export const append = (client, { id, type, key, payload }) =>
   client.query('select outbox.append($1, $2, $3, id => $4)', [type, key, payload, id]);
 
+/** Each chooses every event, so that the store has the same work. */
+export const RULES = {
+  none: {},
+  'where and omit': { where: { payload: { currency: 'EUR' } }, omit: ['payload.customer'] },
+  'filter and transform': {
+    filter: ({ payload }) => payload.total > 0,
+    transform: ({ payload }) => ({ ...payload, cents: payload.total * 100 }),
+  },
+};
+
 export const counts = { lostLeases: 0 };
 
 const note = (_, message) => void (message.includes('lease ran out') && counts.lostLeases++);
@@ -26,7 +36,8 @@ const logger = { debug() {}, info() {}, warn: note, error: note };
 export async function start({
   sourceUrl,
   targetUrl,
-  destinations = { main: logTo(targetUrl) },
+  rule = 'none',
+  destinations = { main: { ...logTo(targetUrl), ...RULES[rule] } },
   http,
 }) {
   const relay = await startRelay({ database: sourceUrl, destinations, http, logger });

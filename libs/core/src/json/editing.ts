@@ -1,4 +1,4 @@
-import { LIMITS } from '../limits.js';
+import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import type { Path } from '../path.js';
 import { findInexactNumber, isRounded, parseJson } from './exact-numbers.js';
 import { isPlainObject, toJson, Unstorable } from './to-json.js';
@@ -14,6 +14,8 @@ export interface ExactJson {
   readonly write: (changed: unknown) => string;
 }
 
+/** JavaScript spells every other number that it does not round as PostgreSQL does. */
+const ODD_SPELLING = /\.\d*0(?!\d)|0\.0{6}|\d{22}/;
 const SPELLED = /^#-?(0|[1-9]\d*)(\.\d+)?$/;
 
 export function rawDigits(value: unknown): string | undefined {
@@ -37,7 +39,10 @@ export function parseForEditing(json: string, name: string, { compares = false }
   };
   const value: unknown = findInexactNumber(json) ? parseJson(json, read) : JSON.parse(json);
   // The same tree with each number as text, so that 19.90 is a number and still keeps its zero.
-  const spelled = (): unknown => parseJson(json, (digits) => `#${digits}`);
+  const spelled = (): unknown =>
+    inexact.size > 0 || ODD_SPELLING.test(json)
+      ? parseJson(json, (digits) => `#${digits}`)
+      : undefined;
 
   function write(now: unknown, before: unknown, path: Path): string {
     const digits = rawDigits(now);
@@ -63,5 +68,7 @@ export function parseForEditing(json: string, name: string, { compares = false }
 }
 
 function scalar(value: unknown, path: Path): string {
+  if (Number.isFinite(value) || (typeof value === 'string' && STORABLE_TEXT.test(value)))
+    return JSON.stringify(value);
   return toJson(value, String(path.at(-1)), LIMITS.payloadBytes);
 }
