@@ -14,6 +14,7 @@ import { built, folder, node } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { startProxy } from '../support/proxy.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
+import { appendByRegion, statesOf } from '../support/routing.js';
 import { eventually, range } from '../support/wait.js';
 import { programs, REAL_BROKERS, startKafka } from './servers/kafka.js';
 
@@ -384,6 +385,50 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
       );
       await kafka.control(`topic-error ${place.options.topic} 0`);
       expect(await write([event('a')])).toBeUndefined();
+    });
+
+    test('a topic follows the event, and one that is missing or unsafe holds only its own keys', async () => {
+      const [name, db] = [randomUUID(), await outboxDatabase()];
+      for (const rest of ['eu 1', 'us 1', 'lone 1 1', 'late 1'])
+        await kafka.control(`create ${name}.${rest}`);
+      await kafka.control(`topic-error ${name}.late 3`);
+      const topic = `${name}.{payload.region}`;
+      await runRelay(db, { main: { sink: 'kafka', brokers, topic, backoff: QUICK_BACKOFF } });
+      const regions = { a: 'eu us', b: 'late eu', c: 'lone', d: 'x.eu', e: 'us' };
+      await appendByRegion(db, regions);
+
+      await eventually(async () =>
+        expect(await statesOf(db)).toEqual([
+          'done',
+          'done',
+          expect.stringMatching(/^owed: The topic is missing.*\.late"/),
+          'owed',
+          expect.stringMatching(/^owed: .*fewer than two in-sync replicas/),
+          expect.stringMatching(/^failed: The topic needs \{payload.region\}/),
+          'done',
+        ]),
+      );
+      await kafka.control(`topic-error ${name}.late 0`);
+      await eventually(async () => expect((await statesOf(db))[3]).toBe('done'));
+      const inTopic = async (region) => (await labels(kafka.placeOf(`${name}.${region}`))).sort();
+      expect(await Promise.all(['eu', 'us', 'late', 'lone'].map(inTopic))).toEqual([
+        ['a@1', 'b@2'],
+        ['a@2', 'e@1'],
+        ['b@1'],
+        [],
+      ]);
+    });
+
+    test('a function names the topic, and a right that one topic lacks is no outage', async () => {
+      const place = await kafka.place();
+      const { write } = open({ brokers, topic: ({ metadata }) => metadata.to });
+      const metadataJson = JSON.stringify({ to: place.options.topic });
+      await kafka.control(`fail ${PRODUCE} 29 1`);
+      expect(await write([event('a', 1, { metadataJson })])).toMatchObject(
+        errorLike('Error', /Allow this user to write/),
+      );
+      expect(await write([event('a', 1, { metadataJson })])).toBeUndefined();
+      expect(await labels(place)).toEqual(['a@1']);
     });
 
     test('a mistyped topic is not created, unless the client is told to', async () => {

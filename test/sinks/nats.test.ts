@@ -16,6 +16,7 @@ import { folder } from '../support/processes.js';
 import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
+import { appendByRegion, statesOf } from '../support/routing.js';
 import { proxyTo } from '../support/servers.js';
 import { outcome } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
@@ -69,6 +70,49 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'nats', () => {
     requestBytes: MAX_PAYLOAD,
     server: { stop: () => server.stop(), start: () => server.start() },
     network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
+  });
+
+  test('a subject follows the event, and a stream that is missing or unsafe holds only its own keys', async () => {
+    const [place, db] = [await server.place(), await outboxDatabase()];
+    const { prefix } = place.options;
+    await place.take(['eu.>', 'x%2E%3E.test']);
+    await place.manage((streams) =>
+      streams.add({ name: randomUUID(), subjects: [`${prefix}.brief.>`], storage: 'memory' }),
+    );
+    const subject = '{payload.region}.{type}';
+    await runRelay(db, {
+      main: { sink: 'nats', ...place.options, subject, backoff: QUICK_BACKOFF },
+    });
+    await appendByRegion(db, { a: 'late eu', b: 'brief', c: 'x.>', d: '', e: 'eu' });
+
+    await eventually(async () =>
+      expect(await statesOf(db)).toEqual([
+        expect.stringMatching(/^owed: No JetStream stream takes .*\.late\.test"/),
+        'owed',
+        expect.stringMatching(/^owed: .*is in memory/),
+        'done',
+        expect.stringMatching(/^failed: The subject needs \{payload.region\}/),
+        'done',
+      ]),
+    );
+    await place.take(['eu.>', 'late.>']);
+    await eventually(async () => expect((await statesOf(db))[1]).toBe('done'));
+    const subjects = (await place.messages()).map((one) => one.subject.slice(prefix.length + 1));
+    expect(subjects.slice(0, 2).sort()).toEqual(['eu.test', 'x%2E%3E.test']);
+    expect(subjects.slice(2)).toEqual(['late.test', 'eu.test']);
+  });
+
+  test('the longest subject fits, and many subjects of one stream need no check each', async () => {
+    const place = await server.place();
+    let checks = 0;
+    await listen('$JS.API.STREAM.NAMES', () => checks++);
+    const trial = open(place, { subject: ({ key }) => key });
+    await trial.write(
+      [...range(100).map((n) => `k${n}`), 'x'.repeat(2500)].map((key) => trial.event(key)),
+    );
+    expect((await place.info()).state).toMatchObject({ messages: 101, num_subjects: 101 });
+    await eventually(() => expect(checks).toBeGreaterThan(0));
+    expect(checks).toBeLessThan(10);
   });
 
   test('a message is a structured CloudEvent, under the prefix and the type', async () => {

@@ -390,6 +390,14 @@ describeWith(kafka.programs, "Nest's Kafka transport", () => {
     expect(await outcome(trial)).toBe('confirmed');
   });
 
+  test('a topic that a function names is no outage if it is missing or unsafe', async () => {
+    const topic = randomUUID();
+    const trial = trialOf(producer(), { pattern: () => topic });
+    expect(await outcome(trial)).toMatch(/^Error: .*Create the topic/);
+    await server.control(`create ${topic} 1 1`);
+    expect(await outcome(trial)).toMatch(/^Error: .*fewer than two in-sync replicas/);
+  });
+
   test('a topic that is missing, or is on one broker of several, is an outage', async () => {
     const pattern = randomUUID();
     const client = producer();

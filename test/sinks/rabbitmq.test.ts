@@ -16,6 +16,7 @@ import { outboxDatabase } from '../support/database.js';
 import { worksWithOldestClient } from '../support/old-clients.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
+import { appendByRegion, statesOf } from '../support/routing.js';
 import { proxyTo } from '../support/servers.js';
 import { outcome } from '../support/sinks.js';
 import { eventually, range } from '../support/wait.js';
@@ -94,6 +95,50 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
       subject: 'order/42',
       data: { n: 1 },
     });
+  });
+
+  test('a routing key follows the event, whose value stays one word', async () => {
+    const place = await server.place(undefined, { types: ['orders.*'] });
+    const trial = open(place, { routingKey: 'orders.{payload.region}' });
+    const payloads = ['eu', 'eu.#'].map((region) => JSON.stringify({ region }));
+    await trial.write(payloads.map((payloadJson) => trial.event('a', { payloadJson })));
+    expect((await place.messages()).map(({ fields }) => fields.routingKey)).toEqual([
+      'orders.eu',
+      'orders.eu%2E%23',
+    ]);
+  });
+
+  test('of the queues that events name, one that is missing, unsafe or gone holds only its own keys', async () => {
+    const [name, db] = [randomUUID(), await outboxDatabase()];
+    const declare = (region, options = {}) =>
+      server.manage((channel) => channel.assertQueue(`${name}.${region}`, options));
+    await declare('eu');
+    await declare('brief', { messageTtl: 60_000 });
+    const options = { url: server.url, exchange: '', routingKey: `${name}.{payload.region}` };
+    await runRelay(db, { main: { sink: 'rabbitmq', ...options, backoff: QUICK_BACKOFF } });
+    await appendByRegion(db, { a: 'late eu', b: 'brief', c: '', d: 'eu' });
+
+    await eventually(async () =>
+      expect(await statesOf(db)).toEqual([
+        expect.stringMatching(/^owed: No queue is bound .*\.late"/),
+        'owed',
+        expect.stringMatching(/^owed: .*drops messages that wait too long/),
+        expect.stringMatching(/^failed: The routingKey needs \{payload.region\}/),
+        'done',
+      ]),
+    );
+    await declare('late');
+    await eventually(async () => expect((await statesOf(db))[1]).toBe('done'));
+    expect([await declare('eu'), await declare('late')]).toMatchObject([
+      { messageCount: 2 },
+      { messageCount: 1 },
+    ]);
+
+    const trial = open({ options });
+    const late = () => [trial.event('e', { payloadJson: '{"region": "late"}' })];
+    expect(await outcome(trial, late())).toBe('confirmed');
+    await server.manage((channel) => channel.deleteQueue(`${name}.late`));
+    expect(await outcome(trial, late())).toMatch(/^Error: No queue is bound/);
   });
 
   test('a fixed routing key reaches a quorum queue by name, and is an outage without one', async () => {

@@ -2,10 +2,14 @@ import { z } from 'zod';
 import { quote } from '#core';
 import { Outage, Refusal, type StoredEvent } from '#core/sink';
 
+/** A column of an event, or a path into its payload or metadata. */
+export const EVENT_PATH =
+  /^(seq|id|type|schema_version|key|key_version|origin|occurred_at|recorded_at|(payload|metadata)(\.[^.\0]+)*)$/;
+
 const source = z
   .string()
   .regex(
-    /^(seq|id|type|schema_version|key|key_version|origin|occurred_at|recorded_at|(payload|metadata)(\.[^.\0]+)*)$/,
+    EVENT_PATH,
     'must be a column of the event, such as "key", or a path such as "payload.address.city"',
   );
 

@@ -10,6 +10,7 @@ export {
   checkColumns,
   columnsOption,
   EVENT_FIELDS,
+  EVENT_PATH,
   lacksRequired,
   needsTable,
   optionalOption,

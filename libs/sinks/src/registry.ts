@@ -9,6 +9,7 @@ import { type NatsOptions, natsOptions } from './nats/options.js';
 import { type PostgresOptions, postgresOptions } from './postgres/options.js';
 import { type RabbitmqOptions, rabbitmqOptions } from './rabbitmq/options.js';
 import { type RedisOptions, redisOptions } from './redis/options.js';
+import { pathsOf } from './routing/template.js';
 import { type WebhookOptions, webhookOptions } from './webhook/options.js';
 
 export type BuiltInOptions =
@@ -27,14 +28,18 @@ export interface BuiltIn<Options extends object = object> {
   load(): Promise<{ createSink(options: Options, path: Path): Sink }>;
   /** The optional packages that it loads. */
   readonly clients?: ClientUser;
+  /** The paths of an event that its topic, subject or routing key is made of. */
+  reads(options: Options): readonly string[];
 }
 
 function builtIn<Options extends object>(
   schema: z.ZodType<Options>,
   load: BuiltIn<Options>['load'],
   clients?: ClientUser,
+  routedBy?: keyof Options,
 ): BuiltIn {
-  return { schema, load, clients };
+  const reads = (options: Options): string[] => (routedBy ? pathsOf(options[routedBy]) : []);
+  return { schema, load, clients, reads };
 }
 
 export const BUILT_IN: Readonly<Record<string, BuiltIn>> = {
@@ -42,8 +47,8 @@ export const BUILT_IN: Readonly<Record<string, BuiltIn>> = {
   mysql: builtIn(mysqlOptions, () => import('./mysql/sink.js'), 'mysql'),
   mongodb: builtIn(mongodbOptions, () => import('./mongodb/sink.js'), 'mongodb'),
   redis: builtIn(redisOptions, () => import('./redis/sink.js'), 'redis'),
-  rabbitmq: builtIn(rabbitmqOptions, () => import('./rabbitmq/sink.js'), 'rabbitmq'),
-  nats: builtIn(natsOptions, () => import('./nats/sink.js'), 'nats'),
-  kafka: builtIn(kafkaOptions, () => import('./kafka/sink.js'), 'kafka'),
+  rabbitmq: builtIn(rabbitmqOptions, () => import('./rabbitmq/sink.js'), 'rabbitmq', 'routingKey'),
+  nats: builtIn(natsOptions, () => import('./nats/sink.js'), 'nats', 'subject'),
+  kafka: builtIn(kafkaOptions, () => import('./kafka/sink.js'), 'kafka', 'topic'),
   webhook: builtIn(webhookOptions, () => import('./webhook/sink.js')),
 };

@@ -114,6 +114,7 @@ export async function startKafka() {
   const { create, ...cluster } = REAL_BROKERS ? realCluster(REAL_BROKERS) : await mockCluster();
   return {
     ...cluster,
+    placeOf: (topic) => ({ read: async () => (await consume(cluster.url, topic)).map(toCopy) }),
     /** The mock keeps 5 MB of each partition. */
     async place(_mode?, partitions = 3) {
       const topic = `ferrybox-test-${randomUUID()}`;

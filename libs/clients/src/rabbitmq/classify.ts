@@ -13,7 +13,7 @@ export interface Target {
   readonly fixed: boolean;
 }
 
-/** No queue took a message whose routing key is its type. */
+/** No queue took a message whose routing key depends on its event. */
 export class Unrouted extends Error {}
 
 // AMQP's reply codes.

@@ -52,7 +52,11 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
         "Kafka keeps a key's order only within one topic, so clientProxySink() needs a pattern that names it, such as 'orders'. For a topic per type, with no order between types, give (event) => event.type",
       );
     }
-    const writer = throughBroker(caller, address, kafka(client, mayLoseEvents));
+    const writer = throughBroker(
+      caller,
+      address,
+      kafka(client, mayLoseEvents, typeof pattern !== 'function'),
+    );
     return { ...EMITTING, ...writer, lastWins: true };
   }
   if (mayLoseEvents) {

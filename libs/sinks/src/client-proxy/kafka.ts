@@ -1,6 +1,6 @@
 import { Outage, Refusal } from '#core/sink';
 import { classify } from '../kafka/classify.js';
-import { checkReplicas } from '../kafka/replicas.js';
+import { checkReplicas, Unreplicated } from '../kafka/replicas.js';
 import { RecentChecks } from '../recent-checks.js';
 import { type ClientProxyLike, optionsOf, rehearse } from './client.js';
 import type { Broker } from './writers.js';
@@ -32,7 +32,7 @@ const ALL_IN_SYNC = -1;
 const retry = { retries: 2, initialRetryTime: 100 };
 
 /** Nest publishes with no key, creates any topic that it is asked for, and can be told not to wait. */
-export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
+export function kafka(client: ClientProxyLike, mayLoseEvents: boolean, oneTopic: boolean): Broker {
   return {
     server: 'Kafka',
     async connect(onLost) {
@@ -54,7 +54,7 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
         await close();
         throw error;
       }
-      const replicated = new RecentChecks((topic) => checkTopic(admin, topic));
+      const replicated = new RecentChecks((topic) => checkTopic(admin, topic, oneTopic));
 
       return {
         async publish(outgoing) {
@@ -71,7 +71,7 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
             if (!mayLoseEvents) await replicated.pass(batch.topic);
             await producer.send({ ...batch, messages, acks: ALL_IN_SYNC });
           } catch (cause) {
-            const error = explain(cause, batch.topic);
+            const error = explain(cause, batch.topic, oneTopic);
             // If the cluster is gone, connecting again says so.
             if (!(error instanceof Refusal)) onLost();
             throw error;
@@ -83,18 +83,22 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean): Broker {
   };
 }
 
-async function checkTopic(admin: ReturnType<Kafka['admin']>, topic: string): Promise<void> {
+async function checkTopic(
+  admin: ReturnType<Kafka['admin']>,
+  topic: string,
+  only: boolean,
+): Promise<void> {
   const { topics } = await admin.fetchTopicMetadata({ topics: [topic] });
   const { brokers } = await admin.describeCluster();
   const found = topics[0]?.partitions ?? [];
   const partitions = found.map((one) => ({ ...one, id: one.partitionId, isrs: one.isr }));
-  checkReplicas(topic, partitions, brokers.length);
+  checkReplicas(topic, partitions, brokers.length, only);
 }
 
 /** KafkaJS wraps the broker's answer when it runs out of retries. */
-function explain(error: unknown, topic: string): Error {
-  if (error instanceof Outage) return error;
+function explain(error: unknown, topic: string, only: boolean): Error {
+  if (error instanceof Outage || error instanceof Unreplicated) return error;
   const { cause, code, message } = Object(error) as Error & { code?: unknown };
-  if (cause) return explain(cause, topic);
-  return classify({ code: typeof code === 'number' ? code : 0, message }, topic);
+  if (cause) return explain(cause, topic, only);
+  return classify({ code: typeof code === 'number' ? code : 0, message }, topic, only);
 }

@@ -30,10 +30,14 @@ const OUT_OF_ORDER: Readonly<Record<number, string>> = {
   56: "Check the brokers' disks",
 };
 
-/** Tells a message that the topic will never take from a cluster that takes none. */
-export function classify({ code = 0, message }: ClientError, topic: string): Error {
+/** The outages that say nothing about other topics. */
+const OF_ONE_TOPIC = [-190, -188, 3, 17, 19, 20, 29];
+
+/** Tells a message that the topic will never take from a cluster that takes none. `only` is whether all events have this topic. */
+export function classify({ code = 0, message }: ClientError, topic: string, only: boolean): Error {
   const what = `Kafka did not take a message for the topic "${topic}" (${message})`;
   const remedy = REFUSED[code] ?? OUT_OF_ORDER[code];
   if (remedy === undefined) return new Error(what);
+  if (!only && OF_ONE_TOPIC.includes(code)) return new Error(`${what}. ${remedy}.`);
   return new (code in REFUSED ? Refusal : Outage)(`${what}. ${remedy}.`);
 }

@@ -2,6 +2,7 @@ import type { StoredEvent } from '#core/sink';
 import { attributesOf } from '../cloud-event.js';
 
 export interface Message {
+  readonly topic: string;
   readonly key: Buffer | null;
   readonly value: Buffer | null;
   /** The client reads one header from each object. */
@@ -9,7 +10,7 @@ export interface Message {
 }
 
 /** The binary mode of the CloudEvents binding for Kafka. */
-export function toMessage(event: StoredEvent, source: string): Message {
+export function toMessage(event: StoredEvent, source: string, topic: string): Message {
   const { datacontenttype, ...attributes } = attributesOf(event, source);
   const headers = Object.entries(attributes).map(([name, value]) => ({
     [`ce_${name}`]: String(value),
@@ -24,9 +25,9 @@ export function toMessage(event: StoredEvent, source: string): Message {
 
   if (!event.tombstone) {
     headers.push({ 'content-type': String(datacontenttype) });
-    return { key, value: Buffer.from(event.payloadJson), headers };
+    return { topic, key, value: Buffer.from(event.payloadJson), headers };
   }
   // Compaction removes a key only for a null value, so a tombstone's payload needs another place.
   if (event.payloadJson !== 'null') headers.push({ ferrybox_payload: event.payloadJson });
-  return { key, value: null, headers };
+  return { topic, key, value: null, headers };
 }

@@ -3,6 +3,8 @@ import { BROKERS, clientOptionsBut } from '#clients';
 import { type OptionsOf, setting } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
 import { mayLoseEventsOption } from '../may-lose.js';
+import { routingOption } from '../routing/option.js';
+import { TOPIC } from './topic.js';
 
 /** The client's options that the promises rest on, under each of their names, and why. */
 const FIXED: readonly (readonly [names: readonly string[], why: string])[] = [
@@ -23,12 +25,8 @@ const FIXED: readonly (readonly [names: readonly string[], why: string])[] = [
 const fields = {
   /** `host:port`, separated by commas. */
   brokers: setting(BROKERS),
-  topic: z
-    .string()
-    .regex(
-      /^(?!\.\.?$)[\w.-]{1,249}$/,
-      'must be 1 to 249 letters, digits, ".", "_" or "-", and not "." or ".."',
-    ),
+  /** A name, a template such as `orders.{payload.region}`, or a function of the event. */
+  topic: routingOption(TOPIC, true),
   source: sourceOption,
   /** Also publishes to a partition that has a single in-sync replica. */
   mayLoseEvents: mayLoseEventsOption,

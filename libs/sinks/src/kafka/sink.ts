@@ -4,20 +4,29 @@ import { describeError, formatPath, type Path } from '#core';
 import { invalidConfig, parseOptions, resolveSetting } from '#core/config';
 import type { DueEvent, Sink, WriteContext } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
+import { Router } from '../routing/router.js';
 import { WaveSender } from '../wave-sender.js';
 import { producerConfig } from './config.js';
 import { toMessage } from './message.js';
 import { type KafkaOptions, kafkaOptions } from './options.js';
 import { Producer } from './producer.js';
+import { TOPIC } from './topic.js';
 
 // A new producer can take a second to get its id from the cluster.
 const MIN_PATIENCE_MS = 2000;
 
 export function createSink(options: KafkaOptions, path: Path): Sink {
-  const { brokers, source, client, ...target } = parseOptions(kafkaOptions, options, path);
+  const { brokers, source, client, topic, mayLoseEvents } = parseOptions(
+    kafkaOptions,
+    options,
+    path,
+  );
   const { options: given, secrets } = resolveClientOptions(client, [...path, 'client']);
   checkKafkaTls(given, path);
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
+
+  const router = new Router(topic, TOPIC);
+  const target = { topic: router.fixed, mayLoseEvents };
 
   const NativeProducer = loadProducer();
   try {
@@ -46,7 +55,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     const patienceMs = Math.max(Math.round(context.timeoutMs / 2), MIN_PATIENCE_MS);
     return sender.send(events, context, (producer, wave) =>
       producer.send(
-        wave.map((event) => toMessage(event, from)),
+        wave.map((event) => toMessage(event, from, router.nameOf(event))),
         patienceMs,
       ),
     );

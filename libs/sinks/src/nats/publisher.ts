@@ -9,9 +9,9 @@ import { headers, type NatsConnection } from '@nats-io/transport-node';
 import { quote } from '#core';
 import type { StoredEvent, TraceHeaders } from '#core/sink';
 import { STRUCTURED_TYPE, toCloudEvent } from '../cloud-event.js';
-import { RecentChecks } from '../recent-checks.js';
 import { errorsOf } from '../wave-sender.js';
 import { classify } from './classify.js';
+import { SafeSubjects } from './safe-subjects.js';
 import { checkStream } from './stream.js';
 
 export interface Message {
@@ -27,29 +27,35 @@ const GRACE_MS = 1000;
 /** Publishes on one connection. */
 export class Publisher {
   readonly #client: JetStreamClient;
-  readonly #checks = new RecentChecks(async (subject) => checkStream(await this.#api(), subject));
+  readonly #subjects = new SafeSubjects(async (subject) =>
+    checkStream(await this.#api(), subject, this.options.routed),
+  );
   #timeout = 0;
 
   constructor(
     private readonly connection: NatsConnection,
-    private readonly mayLoseEvents: boolean,
+    /** `routed` is whether the option `subject` depends on the event. */
+    private readonly options: { readonly mayLoseEvents: boolean; readonly routed: boolean },
     readonly retire: () => void,
   ) {
     this.#client = jetstream(connection);
   }
 
   /** Gives, for each message, its error or nothing if a stream has it. */
-  publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
+  async publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
     this.#timeout = timeoutMs + GRACE_MS;
-    return errorsOf(messages.map((message) => this.#publishOne(message)));
+    const unsafe = await this.#subjects.unsafeOf(
+      this.options.mayLoseEvents ? [] : messages.map(({ subject }) => subject),
+    );
+    return errorsOf(messages.map((one) => this.#publishOne(one, unsafe.get(one.subject))));
   }
 
   close(): Promise<void> {
     return this.connection.close();
   }
 
-  async #publishOne(message: Message): Promise<void> {
-    if (!this.mayLoseEvents) await this.#checks.pass(message.subject);
+  async #publishOne(message: Message, unsafe: Error | undefined): Promise<void> {
+    if (unsafe) throw unsafe;
     let ack = await this.#send(message, message.id);
     // That says only that the id was seen. Its message may be purged, or never stored, or another one.
     if (ack.duplicate && !(await this.#holds(ack, message))) ack = await this.#send(message);

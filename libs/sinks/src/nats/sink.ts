@@ -4,21 +4,28 @@ import type { Path } from '#core';
 import { parseOptions, resolveSetting } from '#core/config';
 import { Refusal, type Sink } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
+import { Router } from '../routing/router.js';
 import { deliveryId, WaveSender } from '../wave-sender.js';
 import { type NatsOptions, natsOptions } from './options.js';
 import { Publisher } from './publisher.js';
-import { subjectOf } from './subject.js';
+import { SUBJECT, subjectOf } from './subject.js';
 
 export function createSink(options: NatsOptions, path: Path): Sink {
-  const { url, prefix, source, mayLoseEvents, client } = parseOptions(natsOptions, options, path);
+  const { url, prefix, subject, source, mayLoseEvents, client } = parseOptions(
+    natsOptions,
+    options,
+    path,
+  );
   const given = resolveClientOptions(client, [...path, 'client']);
   const address = readAddress(resolveSetting(url, NATS_URL, [...path, 'url']), given.options, path);
+  const router = subject === undefined ? undefined : new Router(subject, SUBJECT);
+  const routed = router !== undefined && router.fixed === undefined;
   const link = new Link<Publisher>({
     server: 'NATS',
     async connect(onLost) {
       const connection = await dial(address.options);
       void connection.closed().then(onLost);
-      return new Publisher(connection, mayLoseEvents, onLost);
+      return new Publisher(connection, { mayLoseEvents, routed }, onLost);
     },
     destroy: (publisher) => publisher.close(),
   });
@@ -33,7 +40,7 @@ export function createSink(options: NatsOptions, path: Path): Sink {
     write: (events, context) =>
       sender.send(events, context, async (publisher, wave) => {
         const messages = wave.map((event) => ({
-          subject: subjectOf(prefix, event.type),
+          subject: router ? `${prefix}.${router.nameOf(event)}` : subjectOf(prefix, event.type),
           id: deliveryId(event, context),
           event,
           source: sourceOf(source, context.outboxId),

@@ -14,23 +14,35 @@ import { classify, findCause, noStream } from './classify.js';
 /**
  * Rejects unless a stream takes the subject and would keep its messages. It has to be asked first:
  * a stream that drops a message acknowledges it all the same, and where a subject has a plain
- * subscriber and no stream, nothing answers at all.
+ * subscriber and no stream, nothing answers at all. Gives the filters of the subjects that are as safe.
  */
-export async function checkStream(api: JetStreamManager, subject: string): Promise<void> {
-  const problem = await problemOf(api, subject).catch((error: unknown) => unseen(error, subject));
-  if (problem) throw problem;
+export async function checkStream(
+  api: JetStreamManager,
+  subject: string,
+  routed: boolean,
+): Promise<string[]> {
+  const found = await examine(api, subject, routed).catch((error: unknown) =>
+    unseen(error, subject),
+  );
+  if (Array.isArray(found)) return found;
+  throw found;
 }
 
-async function problemOf(api: JetStreamManager, subject: string): Promise<Error | undefined> {
+async function examine(
+  api: JetStreamManager,
+  subject: string,
+  routed: boolean,
+): Promise<Error | string[]> {
   const name = await api.streams.find(subject);
   const { config } = await api.streams.info(name);
   const stream = `The stream ${quote(name)}`;
   const fault = faultOf(config);
-  if (fault) return new Outage(`${stream} ${fault}. ${OR_MAY_LOSE}`);
-  if (config.retention !== 'interest') return undefined;
+  // One event's value must not be able to stop the events of other streams.
+  if (fault) return new (routed ? Error : Outage)(`${stream} ${fault}. ${OR_MAY_LOSE}`);
+  if (config.retention !== 'interest') return config.subjects;
 
   for await (const consumer of api.consumers.list(name)) {
-    if (keeps(consumer, subject)) return undefined;
+    if (keeps(consumer, subject)) return [];
   }
   return new Error(
     `${stream} has interest retention and no durable consumer for ${quote(subject)}, so it would drop the message. Add one, or take the type out of the destination's types. ${OR_MAY_LOSE}`,
@@ -57,7 +69,7 @@ function keeps({ config }: ConsumerInfo, subject: string): boolean {
   return lasts && filters.some((filter) => matches(filter, subject));
 }
 
-function matches(filter: string, subject: string): boolean {
+export function matches(filter: string, subject: string): boolean {
   const [wanted, tokens] = [filter.split('.'), subject.split('.')];
   const fits =
     wanted.at(-1) === '>' ? tokens.length >= wanted.length : tokens.length === wanted.length;

@@ -1,6 +1,7 @@
 import type { Connection } from '#clients/amqplib';
 import { blocked, type Flaw, flawOf } from '#clients/rabbitmq';
 import { untilAborted } from '#core';
+import { makeRoom } from '../make-room.js';
 import { Channel, type Message } from './channel.js';
 
 /** Publishes on one connection. */
@@ -29,8 +30,10 @@ export class Publisher {
     const { signal } = this.#flow;
     signal.throwIfAborted();
     const flaw = await untilAborted(signal, flawOf(this.connection.model, queue));
-    if (!flaw) this.#safe.add(queue);
-    return flaw;
+    if (flaw) return flaw;
+    makeRoom(this.#safe);
+    this.#safe.add(queue);
+    return undefined;
   }
 
   destroy(): void {

@@ -5,11 +5,13 @@ import { parseOptions, resolveSetting, secretsIn } from '#core/config';
 import { Outage, type Sink } from '#core/sink';
 import { sourceOf, toCloudEvent } from '../cloud-event.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
+import { Router } from '../routing/router.js';
 import { WaveSender } from '../wave-sender.js';
 import type { Message } from './channel.js';
 import { type RabbitmqOptions, rabbitmqOptions } from './options.js';
 import { Publisher } from './publisher.js';
 import { Routes } from './routes.js';
+import { ROUTING_KEY } from './routing-key.js';
 
 export function createSink(options: RabbitmqOptions, path: Path): Sink {
   const parsed = parseOptions(rabbitmqOptions, options, path);
@@ -24,6 +26,8 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
   });
   const sender = new WaveSender(link);
   const routes = new Routes();
+  const router = routingKey === undefined ? undefined : new Router(routingKey, ROUTING_KEY);
+  const fixed = router?.fixed !== undefined;
 
   async function publishChecked(
     publisher: Publisher,
@@ -41,7 +45,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
       const flaw = await publisher.flawOf(queue);
       // A message for a missing queue is returned, like any that has no route.
       if (!flaw || flaw.missing) continue;
-      const Kind = routingKey === undefined ? Error : Outage;
+      const Kind = fixed ? Outage : Error;
       unsafe.set(queue, new Kind(`${flaw.message}. ${OR_MAY_LOSE}`));
     }
     const errors = await publisher.publish(messages.filter((one) => !unsafe.has(one.routingKey)));
@@ -58,14 +62,16 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
       sender.send(events, context, async (publisher, wave) => {
         const messages = wave.map((event) => ({
           exchange,
-          routingKey: routingKey ?? event.type,
-          fixed: routingKey !== undefined,
+          routingKey: router?.nameOf(event) ?? event.type,
+          fixed,
           id: event.id,
           type: event.type,
           body: toCloudEvent(event, sourceOf(source, context.outboxId)),
           trace: event.trace,
         }));
         const errors = await publishChecked(publisher, messages);
+        // Routes that follow values come and go, as with customers, and the end of one is no outage.
+        if (router && !fixed) return errors;
         return messages.map((message, index) => routes.judge(message.routingKey, errors[index]));
       }),
     close: () => link.close(),
