@@ -7,7 +7,7 @@ import { adminOf, client, TOKENS } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { blocksOf } from '../support/docs.js';
-import { relayProcess } from '../support/processes.js';
+import { node, relayProcess } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { recorder, register, runRelay } from '../support/relay.js';
 import { eventually, range, sleep } from '../support/wait.js';
@@ -243,6 +243,78 @@ test('consumers on several relays and a Nest application never share a key, and 
   expect(shared).toEqual([]);
   for (const key of range(20, 0).map((n) => `k${n}@`))
     expect(done.filter((one) => one.startsWith(key))).toEqual(range(20).map((n) => key + n));
+});
+
+// In a process of its own, as Jest cannot load the adapter.
+test('under Fastify, the routes answer alike, and a request that waits does not hold up the end', async () => {
+  await start();
+  const app = node([
+    '--input-type=module',
+    '-e',
+    `
+    import { NestFactory } from '@nestjs/core';
+    import { FastifyAdapter } from '@nestjs/platform-fastify';
+    import { FerryboxPullModule } from 'ferrybox/nest';
+    const mounted = FerryboxPullModule.forRoot(${JSON.stringify({ database: db.url, destinations: { main: PULL } })});
+    const adapter = new FastifyAdapter();
+    adapter.getInstance().addHook('preHandler', async ({ body }) => console.log('waitMs', body?.waitMs));
+    const app = await NestFactory.create(mounted, adapter, { logger: false });
+    process.once('SIGTERM', () => app.close());
+    console.log('port', (await app.listen(0, '127.0.0.1')).address().port, 'open');`,
+  ]);
+  await app.printed('open');
+  const port = /port (\d+)/.exec(app.stdout)[1];
+  const consumer = consumerAt({ port });
+
+  const gone = new AbortController();
+  const left = consumer.post('receive', { waitMs: 59_000 }, { signal: gone.signal });
+  await app.printed('waitMs 59000');
+  gone.abort();
+  await expect(left).rejects.toThrow();
+  const description = await fetch(`http://127.0.0.1:${port}/pull/openapi.json`);
+  expect(await description.json()).toHaveProperty('openapi');
+
+  const waiting = consumer.post('receive', {});
+  await app.printed('waitMs undefined');
+  await db.value(`select outbox.append('test', 'a', '{"n": 12345678901234567890.10}')`);
+  const { messages, text } = await waiting;
+  expect(text).toContain('12345678901234567890.10');
+  expect((await consumer.nack(messages, { error: 'busy' })).unknown).toEqual([]);
+  expect((await consumer.ack(await consumer.take(1))).unknown).toEqual([]);
+  await db.drained();
+
+  const plain = { headers: { authorization: `Bearer ${TOKEN}`, 'content-type': 'text/plain' } };
+  const answers = await Promise.all([
+    consumerAt({ port }, { token: 'wrong' }).post('receive', NOW),
+    consumer.post('receive', { max: 0 }),
+    consumer.post('receive', '[]'),
+    consumer.post('receive', '{'),
+    consumer.post('receive', NOW, plain),
+    consumer.post('other', NOW),
+    consumer.post('receive', undefined, { method: 'GET' }),
+  ]);
+  expect(answers.map(({ status }) => status)).toEqual([401, 400, 400, 400, 415, 404, 405]);
+
+  const last = consumer.post('receive', { waitMs: 60_000 });
+  await app.printed('waitMs 60000');
+  app.kill('SIGTERM');
+  expect([200, 503]).toContain((await last).status);
+  expect((await app.exited).code).toBe(0);
+}, 50_000);
+
+test('a relay that cannot offer events says why once, and goes on when it can', async () => {
+  const relay = await runRelay(db, { main: PULL }, HTTP);
+  const rename = (from, to) => db.rows(`alter function outbox.${from} rename to ${to}`);
+  const said = (text) => relay.logs.filter(({ message }) => message.includes(text));
+  await rename('exchange_offers', 'away');
+  await db.appendSeries(3, `'k' || n`);
+  await eventually(() => expect(said('cannot offer')).not.toEqual([]));
+  await rename('away', 'exchange_offers');
+  await consumerAt(relay).take(3);
+  expect(said('events to consumers')).toMatchObject([
+    { level: 'warn', destination: 'main', times: 1, remedy: 'Run "ferrybox migrate".' },
+    { level: 'info', destination: 'main' },
+  ]);
 });
 
 test('a token opens its own destination and nothing else', async () => {

@@ -41,6 +41,14 @@ export function codeOf(error: unknown): string {
   return typeof code === 'string' ? code : '';
 }
 
+/** PostgreSQL's code for a missing right. */
+export const NOT_PERMITTED = '42501';
+
+/** Whether PostgreSQL's code says that a schema, a function or a table is not there. */
+export function isMissingObject(code: string): boolean {
+  return ['3F000', '42883', '42P01'].includes(code);
+}
+
 export function invalidRequest(message: string): FerryboxError {
   return new FerryboxError('invalid_request', message);
 }

@@ -4,7 +4,15 @@ export { cutBySize } from './cut-by-size.js';
 export { offTheClock, untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';
-export { codeOf, type ErrorCode, FerryboxError, invalidRequest, outdatedSchema } from './errors.js';
+export {
+  codeOf,
+  type ErrorCode,
+  FerryboxError,
+  invalidRequest,
+  isMissingObject,
+  NOT_PERMITTED,
+  outdatedSchema,
+} from './errors.js';
 export { isA } from './is-a.js';
 export { LIMITS, STORABLE_TEXT, UUID } from './limits.js';
 export type { Logger } from './logger.js';

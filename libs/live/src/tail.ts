@@ -1,4 +1,12 @@
-import { codeOf, describeError, FerryboxError, outdatedSchema, pause } from '#core';
+import {
+  codeOf,
+  describeError,
+  FerryboxError,
+  isMissingObject,
+  NOT_PERMITTED,
+  outdatedSchema,
+  pause,
+} from '#core';
 import { type Config, secretsIn, sourceUrl } from '#core/config';
 import { beginLive, openStore, type OutboxStore, readLive } from '#store';
 import { Gaps } from './gaps.js';
@@ -87,8 +95,8 @@ export class Tail {
 /** The error to give for what only a person can mend. */
 function refusalOf(error: unknown, schema: string): Error | undefined {
   const code = codeOf(error) || codeOf((error as Error).cause);
-  if (['3F000', '42883'].includes(code)) return outdatedSchema(schema, error);
-  if (code !== '42501') return /^(28|3D)/.test(code) ? (error as Error) : undefined;
+  if (isMissingObject(code)) return outdatedSchema(schema, error);
+  if (code !== NOT_PERMITTED) return /^(28|3D)/.test(code) ? (error as Error) : undefined;
   return new FerryboxError(
     'not_permitted',
     `The database role may not read events. As the schema's owner, run: select ${schema}.grant_viewer('<role>').`,

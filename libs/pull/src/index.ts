@@ -1,2 +1,3 @@
 export { Counter } from './counter.js';
 export { PullSink } from './sink.js';
+export { troubleOf } from './trouble.js';

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { cutBySize, offTheClock } from '#core';
-import type { Config } from '#core/config';
+import { cutBySize, offTheClock, Trouble } from '#core';
+import { type Config, secretsIn, sourceUrl } from '#core/config';
+import { jsonLogger } from '#core/json-logger';
 import {
   type DueEvent,
   Refusal,
@@ -14,6 +15,7 @@ import { type OutboxStore, shareStore } from '#store';
 import { type Answer, type Offer, Offers } from '#store/delivering';
 import { nudge, Pace } from './nudge.js';
 import type { PullOptions } from './options.js';
+import { troubleOf } from './trouble.js';
 
 const TIDY_MS = 250;
 const STATEMENT_CHARACTERS = 4_000_000;
@@ -34,6 +36,8 @@ export class PullSink implements Sink {
   readonly #outbox: OutboxStore;
   readonly #offers: Offers;
   readonly #pace: Pace;
+  readonly #trouble: Trouble;
+  readonly #secrets: readonly string[];
   readonly #calls = new Map<string, Call>();
   #running = false;
   #tidyAt = 0;
@@ -46,6 +50,11 @@ export class PullSink implements Sink {
     this.#outbox = shareStore(config, 1, { vital: true });
     this.#offers = new Offers(this.#outbox, destination);
     this.#pace = new Pace('answers', destination, config.pollMs);
+    const logger = config.logger ?? jsonLogger(config.logLevel);
+    this.#trouble = new Trouble(logger, 'warn', 'cannot offer events to consumers', {
+      destination,
+    });
+    this.#secrets = secretsIn(sourceUrl(config));
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
@@ -92,9 +101,16 @@ export class PullSink implements Sink {
       // The offer stays, for whichever relay comes to it next.
       for (const { wanted, end } of this.#calls.values()) if (!wanted()) end(null);
       const calls = [...this.#calls.values()];
-      // The drain reads them again, and reports a source that is down.
-      if (calls.length > 0)
-        await this.#exchange(calls).catch(() => calls.forEach(({ end }) => end(null)));
+      if (calls.length === 0) continue;
+      try {
+        await this.#exchange(calls);
+        this.#trouble.end('offers events to consumers again');
+      } catch (error) {
+        // Calls that have ended meanwhile show that the sink was closed under the statement.
+        if (this.#calls.size > 0) this.#trouble.report(troubleOf(error, this.#secrets));
+        // The drain reads them again.
+        for (const { end } of calls) end(null);
+      }
     }
     this.#running = false;
   }

@@ -1,5 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import { type ErrorCode, FerryboxError, outdatedSchema } from '../errors.js';
+import {
+  type ErrorCode,
+  FerryboxError,
+  isMissingObject,
+  NOT_PERMITTED,
+  outdatedSchema,
+} from '../errors.js';
 import {
   CANCEL_KEY_RULE,
   CREATED,
@@ -35,8 +41,6 @@ const SQL_ERRORS: Readonly<Record<string, ErrorCode>> = {
   FB002: 'version_conflict',
   FB003: 'id_conflict',
 };
-const MISSING_SCHEMA_OR_FUNCTION = ['3F000', '42883'];
-const INSUFFICIENT_PRIVILEGE = '42501';
 
 // Some drivers declare every string as text and every number as bigint, so they need casts. Through
 // text, because postgres.js encodes again what is bound to JSON or to a time.
@@ -144,14 +148,14 @@ function explain(cause: unknown, schema: string): unknown {
   const { code, message } = serverError(cause);
   const ours = SQL_ERRORS[code];
   if (ours) return new FerryboxError(ours, message, { cause });
-  if (code === INSUFFICIENT_PRIVILEGE) {
+  if (code === NOT_PERMITTED) {
     return new FerryboxError(
       'not_permitted',
       `The database role may not append (${message}). As the schema's owner, run: select ${schema}.grant_writer('<role>').`,
       { cause },
     );
   }
-  if (!MISSING_SCHEMA_OR_FUNCTION.includes(code)) return cause;
+  if (!isMissingObject(code)) return cause;
   return outdatedSchema(schema, cause);
 }
 

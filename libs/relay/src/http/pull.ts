@@ -3,16 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { z } from 'zod';
 import { bearerOf, digestOf } from '#admin/access';
 import { allow, answer, answerProblem, Problem, readBody } from '#admin/http';
-import {
-  codeOf,
-  describeError,
-  formatIssues,
-  formatPath,
-  type Logger,
-  type Path,
-  printable,
-  Trouble,
-} from '#core';
+import { formatIssues, formatPath, type Logger, type Path, printable, Trouble } from '#core';
 import {
   ADMIN_TOKEN,
   type Config,
@@ -23,7 +14,7 @@ import {
   type Setting,
   sourceUrl,
 } from '#core/config';
-import { Counter } from '#pull';
+import { Counter, troubleOf } from '#pull';
 import { pullOptions } from '#pull/options';
 import { type OutboxStore, shareStore } from '#store';
 import { describeRoutes, REQUESTS } from './pull-api.js';
@@ -139,12 +130,7 @@ export class PullRoutes {
 
   /** A consumer may be another team's, so the cause goes to the log. */
   #unavailable(error: unknown): Problem {
-    const remedy = {
-      '42501': 'Pass the database role to grant_relay().',
-      '42883': 'Run "ferrybox migrate".',
-      '3F000': 'Run "ferrybox migrate".',
-    }[codeOf(error)];
-    this.#trouble.report({ error: describeError(error, this.#secrets), ...(remedy && { remedy }) });
+    this.#trouble.report(troubleOf(error, this.#secrets));
     return new Problem(
       503,
       "The outbox cannot be used at present. Try again. The server's log says why.",
