@@ -448,7 +448,7 @@ test.each([
   ...['', 'a.', 'a.*', 'a b', '$JS'].map((prefix) => [{ prefix }, /prefix: must be a subject/]),
   [{ client: { reconnect: true } }, /client.reconnect: cannot be set/],
   [{ client: { pass: { env: 'FERRYBOX_UNSET' } } }, /client.pass reads .* is not set/],
-  [{ subject: 'a' }, /unknown option "subject"/],
+  [{ topic: 'a' }, /unknown option "topic"/],
 ] as any)('the options %j are an error', (changes, message) => {
   expect(() => natsSink({ url: 'nats://localhost', prefix: 'p', ...changes })).toThrow(message);
 });
