@@ -16,6 +16,7 @@ describeWith(CLUSTER_PROGRAMS, 'the chaos run', () =>
     // More than were acknowledged, if the answer to a COMMIT was lost.
     expect(report.committed).toBeGreaterThanOrEqual(25_000);
     expect(Object.values(report.kinds)).not.toContain(0);
+    expect(Math.min(report.consumersNacks, report.consumersDeaths)).toBeGreaterThan(0);
     expect([code, report.repeats > 0, report.commitsLostInFailovers > 0]).toEqual([0, true, true]);
   }, 400_000),
 );

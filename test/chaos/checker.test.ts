@@ -27,16 +27,24 @@ function evidence() {
     content: expectedContent(ledger[n], n),
   });
   const row = (n) => ({ key: ledger[n].key, version: ledger[n].revision, payload: payloadOf(n) });
+  const filtered = (n) => {
+    const copy = row(n);
+    delete copy.payload.email;
+    return copy;
+  };
   const all = () => [0, 1, 2].map((n) => copy(n));
   return {
     copy,
     row,
+    filtered,
     ledger,
     transactions: new Set([0, 1]),
     outbox: all().map((row) => ({ ...row, seq: row.n + 1, flagged: [] })),
     logs: [{ name: 'log', rows: all(), arrivals: all() }],
     hooks: { hook: all(), mail: [copy(1)] },
     mirror: { rows: [row(1)], repairedRows: [row(1)], steps: [] },
+    chosen: { rows: [filtered(1)], repairedRows: [filtered(1)], leaks: [] },
+    pull: { arrivals: [copy(1), copy(2)], holds: [] },
     resets: [],
     faults: [],
     failovers: [],
@@ -45,6 +53,8 @@ function evidence() {
 }
 
 const NO_VIOLATION = Object.fromEntries(VIOLATIONS.map((name) => [name, 0]));
+
+const hold = (from, to, key = 'a') => ({ key, askedAt: from - 5, from, to });
 
 const crash = (fields) => ({ hits: [0], startedAt: 1020, feltUntil: 2000, ...fields });
 
@@ -92,6 +102,37 @@ test.each([
     'a stale mirror row',
     (run) => (run.mirror.rows[0].payload = payloadOf(0)),
     { mirrorRowsThatDiffer: 1 },
+  ],
+  ['a chosen key with no row', (run) => run.chosen.rows.pop(), { filteredRowsThatDiffer: 1 }],
+  [
+    'a row with what is omitted',
+    (run) => (run.chosen.rows = [run.row(1)]),
+    { filteredRowsThatDiffer: 1 },
+  ],
+  [
+    'an omitted value that was in the store for a while',
+    (run) => run.chosen.leaks.push({}),
+    { leaks: 1 },
+  ],
+  [
+    'a flag of an event that no consumer acknowledged',
+    (run) => (run.pull.arrivals.pop(), (run.outbox[2].flagged = ['pull'])),
+    { lost: 1, falselyFlagged: 1 },
+  ],
+  [
+    'a reset that no consumer saw',
+    (run) => (run.resets.push({ numbers: [1], at: 1500 }), run.hooks.hook.push(run.copy(1, 1600))),
+    { resetsIgnored: 1 },
+  ],
+  [
+    'two consumers with one key',
+    (run) => run.pull.holds.push(hold(20, 40), hold(10, 30)),
+    { keysShared: 1 },
+  ],
+  [
+    'consumers that take turns',
+    (run) => run.pull.holds.push(hold(10, 30), hold(30, 40), hold(20, 40, 'b')),
+    {},
   ],
   ['a missing mirror row', (run) => run.mirror.rows.pop(), { mirrorRowsThatDiffer: 1 }],
   [
@@ -171,12 +212,15 @@ function failedOver() {
   for (const copies of [run.hooks.hook, run.logs[0].rows, run.logs[0].arrivals])
     copies.push(...later());
   run.hooks.mail.push(run.copy(6, 15_010));
+  run.pull.arrivals.push(run.copy(6, 15_010));
   run.outbox.push({ ...run.copy(9), seq: 4, flagged: ['hook', 'log'] });
   run.mirror = {
     rows: [9, 7, 8].map(run.row),
     repairedRows: [run.row(9)],
     steps: [{ from: 6, to: 9 }],
   };
+  // Event 9 is not chosen.
+  Object.assign(run.chosen, { rows: [7, 8].map(run.filtered), repairedRows: [] });
   run.looks.push({ lost: 4, held: 4, reported: true });
   return run;
 }
@@ -234,6 +278,21 @@ test.each([
     'a lost event that a new one did not replace in the mirror',
     (run) => (run.mirror.rows[0] = run.row(6)),
     { mirrorRowsThatDiffer: 1 },
+  ],
+  [
+    'a row whose key has left the choice',
+    (run) => run.chosen.rows.push(run.filtered(1)),
+    { filteredRowsThatDiffer: 1 },
+  ],
+  [
+    'lost events that a repair left in the filtered mirror',
+    (run) => (run.chosen.repairedRows = run.chosen.rows),
+    { filteredRowsThatDifferAfterRepair: 2 },
+  ],
+  [
+    'a hold that it lost',
+    (run) => run.pull.holds.push(hold(18_900, 20_900), hold(20_500, 20_600)),
+    {},
   ],
   ['a mirror that never had the lost events', (run) => (run.mirror.rows = [run.row(9)]), {}],
   [

@@ -2,8 +2,15 @@
 // Ferrybox, and believes nothing that is in the outbox's own tables.
 import { createHash } from 'node:crypto';
 import { alarmsMisjudged, historiesConfused, historiesOf } from './histories.js';
-import { HOOK_TYPES, metadataOf, occurredAtOf, payloadOf, SIDE_EFFECT_TYPE } from './ledger.js';
-import { mirrorDifferences, stepsBack } from './mirror-rules.js';
+import {
+  HOOK_TYPES,
+  metadataOf,
+  occurredAtOf,
+  payloadOf,
+  PULLED_TYPES,
+  SIDE_EFFECT_TYPE,
+} from './ledger.js';
+import { chosenPayloadOf, mirrorDifferences, stepsBack } from './mirror-rules.js';
 
 /** A fault can cost a confirmation that came this long before it and was not recorded yet. */
 const UNRECORDED_MS = 2000;
@@ -56,12 +63,15 @@ export function expectedContent({ type, key, revision }, n) {
 }
 
 export function check(evidence) {
-  const { ledger, outbox, logs, hooks, mirror, resets, faults, failovers, looks } = evidence;
+  const { ledger, outbox, logs, hooks, pull, mirror, chosen, resets, faults, failovers, looks } =
+    evidence;
   const histories = historiesOf(evidence);
   const { committed, gone } = histories;
   const contents = ledger.map(expectedContent);
   const keptResets = resets.filter((reset) => !histories.lostInFailover(reset));
   const highestSeq = ledger.length + SEQS_LOGGED_AHEAD * faults.length;
+  const differing = (rows, repaired, shape?) =>
+    mirrorDifferences(ledger, histories, rows, { repaired, shape });
   const report = {
     committed: committed.filter(Boolean).length,
     commitsLostInFailovers: ledger.filter(({ state }, n) => gone[n] && state === 'acknowledged')
@@ -75,13 +85,19 @@ export function check(evidence) {
     falselyFlagged: 0,
     outOfOrder: stepsBack(ledger, histories, mirror.steps),
     seqsThatJumped: outbox.filter(({ seq }) => seq > highestSeq).length,
-    historiesConfused: historiesConfused(ledger, histories, hooks.hook),
+    historiesConfused:
+      historiesConfused(ledger, histories, hooks.hook) +
+      historiesConfused(ledger, histories, pull.arrivals),
     ...alarmsMisjudged(looks),
-    mirrorRowsThatDiffer: mirrorDifferences(ledger, histories, mirror.rows, { repaired: false }),
-    mirrorRowsThatDifferAfterRepair: mirrorDifferences(ledger, histories, mirror.repairedRows, {
-      repaired: true,
-    }),
-    resetsIgnored: resetsIgnored(hooks.hook, keptResets, committed),
+    mirrorRowsThatDiffer: differing(mirror.rows, false),
+    mirrorRowsThatDifferAfterRepair: differing(mirror.repairedRows, true),
+    filteredRowsThatDiffer: differing(chosen.rows, false, chosenPayloadOf),
+    filteredRowsThatDifferAfterRepair: differing(chosen.repairedRows, true, chosenPayloadOf),
+    leaks: chosen.leaks.length,
+    keysShared: keysShared(pull.holds, failovers),
+    resetsIgnored:
+      resetsIgnored(hooks.hook, keptResets, committed) +
+      resetsIgnored(pull.arrivals, keptResets, committed),
     sideEffectsRepeatedUnexplained: unexplainedRepeats(hooks.mail, faults, failovers).length,
     sideEffectsRepeated: repeats(hooks.mail),
     repeats: repeats(hooks.hook) + repeats(hooks.mail),
@@ -117,12 +133,16 @@ export function check(evidence) {
   }
 
   compare('outbox', outbox, committed, []);
-  for (const [name, types] of Object.entries({ hook: HOOK_TYPES, mail: [SIDE_EFFECT_TYPE] })) {
+  for (const [name, types, arrivals] of [
+    ['hook', HOOK_TYPES, hooks.hook],
+    ['mail', [SIDE_EFFECT_TYPE], hooks.mail],
+    ['pull', PULLED_TYPES, pull.arrivals],
+  ]) {
     const [wanted, tolerated] = [committed, gone].map((events) =>
       events.map((is, n) => is && types.includes(ledger[n].type)),
     );
-    compare(name, hooks[name], wanted, tolerated);
-    follow(name, hooks[name], wanted);
+    compare(name, arrivals, wanted, tolerated);
+    follow(name, arrivals, wanted);
   }
   for (const { name, rows, arrivals, addedAt } of logs) {
     compare(name, rows, committed, gone);
@@ -144,6 +164,10 @@ export const VIOLATIONS = [
   'falseAlarms',
   'mirrorRowsThatDiffer',
   'mirrorRowsThatDifferAfterRepair',
+  'filteredRowsThatDiffer',
+  'filteredRowsThatDifferAfterRepair',
+  'leaks',
+  'keysShared',
   'resetsIgnored',
   'sideEffectsRepeatedUnexplained',
 ];
@@ -185,6 +209,23 @@ function resetsIgnored(arrivals, resets, committed) {
   return resets.flatMap(({ numbers, at }) =>
     numbers.filter((n) => committed[n] && last.get(n) < at),
   ).length;
+}
+
+/** How often a consumer was handed a key that another held. A failover forgets the holds that its standby missed. */
+function keysShared(holds, failovers) {
+  const last = new Map();
+  const mayBeLost = ({ askedAt, from }) =>
+    failovers.some(
+      ({ laggedFrom = Infinity, promotedAt }) => from >= laggedFrom && askedAt <= promotedAt,
+    );
+  return holds
+    .filter((hold) => hold.from < hold.to && !mayBeLost(hold))
+    .sort((a, b) => a.from - b.from)
+    .filter(({ key, from, to }) => {
+      const heldUntil = last.get(key) ?? 0;
+      last.set(key, Math.max(heldUntil, to));
+      return from < heldUntil;
+    }).length;
 }
 
 function repeats(arrivals) {

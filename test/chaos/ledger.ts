@@ -5,6 +5,7 @@
 export const STORES_ONLY_TYPE = 'stock.changed';
 export const HOOK_TYPES = ['thing.changed', 'thing.ordered', 'thing.deleted', 'note'];
 export const SIDE_EFFECT_TYPE = 'thing.ordered';
+export const PULLED_TYPES = HOOK_TYPES.slice(1);
 
 /**
  * `revision` counts a key's events in commit order, and comes from the writers' own table.
@@ -28,6 +29,9 @@ export const occurredAtOf = (n) => new Date(1_700_000_000_000 + n * 1001);
 
 export const payloadOf = (n) => ({
   n,
+  // The filtered mirror takes one region, and leaves the address out.
+  region: n % 3 ? 'eu' : 'us',
+  email: `${n}@example.com`,
   text: `"${n.toString(36)}" \\ é 日本 🎉 ${'x'.repeat(n % 97)}`,
   lines: [{ price: n / 8, tags: n % 2 ? [] : ['even', null] }],
 });

@@ -6,6 +6,7 @@ import { CLUSTER_PROGRAMS } from '../support/cluster.js';
 import { number, whole } from '../support/flags.js';
 import { SABOTAGE } from '../support/sabotage.js';
 import { check, VIOLATIONS } from './checker.js';
+import { startConsumers } from './consumers.js';
 import { explain } from './explain.js';
 import { FAULTS } from './faults.js';
 import { onCall } from './operator.js';
@@ -65,6 +66,8 @@ async function run(cleanUps) {
   const [source, store] = [world.source.pool, world.store.pool];
   if (options.sabotage) await SABOTAGE[options.sabotage](source);
   for (const relay of world.relays) relay.start();
+  const consumers = startConsumers(world.ports, options);
+  cleanUps.push(consumers.stop);
 
   const stopWatching = await watchForStalls(source);
   const startedAt = performance.now();
@@ -76,7 +79,9 @@ async function run(cleanUps) {
   await operator.waitForDelivery();
   const seconds = Math.round((performance.now() - startedAt) / 1000);
   const unattendedRows = await readMirror(store);
+  const unattendedChosen = await readMirror(store, 'chosen');
   if (world.failovers.length > 0) await operator.repair();
+  await consumers.stop();
   await Promise.all(world.relays.map((relay) => relay.end('SIGTERM')));
   const stalls = await stopWatching();
   const faults = [...planned, ...stalls];
@@ -102,6 +107,12 @@ async function run(cleanUps) {
       repairedRows: await readMirror(store),
       steps: world.notes.steps,
     },
+    chosen: {
+      rows: unattendedChosen,
+      repairedRows: await readMirror(store, 'chosen'),
+      leaks: world.notes.leaks,
+    },
+    pull: consumers.seen,
     failovers: world.failovers,
     looks: operator.looks,
     resets: world.resets,
@@ -127,6 +138,8 @@ async function run(cleanUps) {
     kinds,
     unplannedStalls: stalls.length,
     eventsReset,
+    consumersNacks: consumers.seen.nacks,
+    consumersDeaths: consumers.seen.deaths,
     ...report,
     problems: world.problems,
   };

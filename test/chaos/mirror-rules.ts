@@ -1,17 +1,29 @@
-// The checker's rules for the mirror.
+// The checker's rules for the mirrors.
 import { isDeepStrictEqual } from 'node:util';
 import { payloadOf } from './ledger.js';
 
+/** What the filtered mirror holds of an event, or nothing if it does not choose it. */
+export function chosenPayloadOf(n) {
+  const payload = payloadOf(n);
+  delete payload.email;
+  return payload.region === 'eu' ? payload : undefined;
+}
+
 /** Keys whose row is not their newest event. Until a repair, it may be a lost one that nothing has followed. */
-export function mirrorDifferences(ledger, { newest, unanswered }, rows, { repaired }) {
+export function mirrorDifferences(
+  ledger,
+  { newest, unanswered },
+  rows,
+  { repaired, shape = payloadOf },
+) {
   const standing = new Map();
   ledger.forEach(({ key }, n) => {
     if (!repaired && unanswered(n)) standing.set(key, [...(standing.get(key) ?? []), n]);
   });
   const rowOf = (n) =>
-    n === undefined || ledger[n].type === 'thing.deleted'
+    n === undefined || ledger[n].type === 'thing.deleted' || !shape(n)
       ? undefined
-      : { key: ledger[n].key, version: ledger[n].revision, payload: payloadOf(n) };
+      : { key: ledger[n].key, version: ledger[n].revision, payload: shape(n) };
 
   const found = new Map<string, any>(rows.map((row) => [row.key, row]));
   return [...new Set([...newest.keys(), ...found.keys()])].filter(

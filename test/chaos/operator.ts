@@ -1,7 +1,9 @@
-// All that a person does in a run: look at the status, acknowledge a loss, and repair the mirror at the end.
+// All that a person does in a run: look at the status, acknowledge a loss, and repair the mirrors at the end.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { persist, waitAtMost } from './persist.js';
 import { heldByStores } from './store.js';
+
+const MIRRORS = ['mirror', 'chosen'];
 
 export function onCall(world, writers, { patience }) {
   const ask = async (sql) => (await persist(() => world.source.pool.query(sql))).rows[0];
@@ -46,7 +48,7 @@ export function onCall(world, writers, { patience }) {
         owed: 0,
         backfill: null,
         refill: null,
-        destinations: world.lateAddedAt ? 5 : 4,
+        destinations: world.lateAddedAt ? 7 : 6,
       };
       for (let last, movedAt = 0; ; await sleep(500)) {
         const state = JSON.stringify(await ask(sql));
@@ -59,9 +61,9 @@ export function onCall(world, writers, { patience }) {
 
     async repair() {
       await operator.lookAndAcknowledge();
-      await must('verify mirror --repair', [0, 1]);
+      for (const name of MIRRORS) await must(`verify ${name} --repair`, [0, 1]);
       await operator.waitForDelivery();
-      await must('verify mirror');
+      for (const name of MIRRORS) await must(`verify ${name}`);
       await must('status --check');
     },
   };

@@ -4,6 +4,23 @@ import { fingerprint } from './checker.js';
 import { numberOf } from './ledger.js';
 import { seeded } from './random.js';
 
+/** What the checker needs of a CloudEvent. */
+export function arrivalOf(event) {
+  const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin, epoch } =
+    event;
+  const content = fingerprint({
+    type,
+    key: subject,
+    version: keyversion,
+    occurredAt: time,
+    payload: data,
+    schemaVersion: schemaversion,
+    origin,
+    tombstone,
+  });
+  return { n: numberOf(id), epoch: Number(epoch ?? 0), content };
+}
+
 /** The webhooks' other end, at /<destination>/<relay>. It errs now and then, and is sometimes slow. */
 export async function startReceiver({ seed, errorRate, slowRate }) {
   const random = seeded(seed + 7);
@@ -17,29 +34,18 @@ export async function startReceiver({ seed, errorRate, slowRate }) {
     request.on('end', () => {
       if (random.chance(errorRate)) return void response.writeHead(500).end();
       const [, destination, relay] = request.url.split('/');
-      const { id, type, subject, keyversion, time, data, tombstone, schemaversion, origin, epoch } =
-        JSON.parse(Buffer.concat(chunks).toString());
-      if (destination === 'hook') hooked.add(numberOf(id));
+      const arrival = arrivalOf(JSON.parse(Buffer.concat(chunks).toString()));
+      const { n } = arrival;
+      if (destination === 'hook') hooked.add(n);
       arrivals[destination].push({
-        n: numberOf(id),
+        ...arrival,
         at: Date.now(),
         begunAt: Number(request.headers['webhook-timestamp']) * 1000,
         relay: Number(relay),
-        epoch: Number(epoch ?? 0),
-        content: fingerprint({
-          type,
-          key: subject,
-          version: keyversion,
-          occurredAt: time,
-          payload: data,
-          schemaVersion: schemaversion,
-          origin,
-          tombstone,
-        }),
       });
       const answer = () => response.writeHead(204).end();
-      const trap = destination === 'hook' && [...traps].find(({ wants }) => wants(numberOf(id)));
-      if (trap) trap.spring({ n: numberOf(id), answer });
+      const trap = destination === 'hook' && [...traps].find(({ wants }) => wants(n));
+      if (trap) trap.spring({ n, answer });
       else if (random.chance(slowRate)) setTimeout(answer, 300);
       else answer();
     });

@@ -30,7 +30,9 @@ export async function damageAndReset(world, { share }, { ledger, gone }) {
 function damage(world, numbers) {
   return persist(() =>
     world.store.pool.query(
-      `with rows as (delete from log where id = any ($1)) delete from mirror where (payload ->> 'n')::int = any ($2)`,
+      `with rows as (delete from log where id = any ($1)),
+         filtered as (delete from chosen where (payload ->> 'n')::int = any ($2))
+       delete from mirror where (payload ->> 'n')::int = any ($2)`,
       [numbers.map(idOf), numbers],
     ),
   );

@@ -44,7 +44,7 @@ const EMPTYINGS = [
   ['log', 'truncate log'],
   ['mirror', 'drop table if exists mirror, mirror_versions; truncate last_written'],
   ['log', 'drop table if exists log'],
-  ['mirror', 'truncate mirror; truncate last_written'],
+  ['mirror', 'truncate mirror, chosen; truncate last_written'],
 ];
 
 export async function emptyTable({ source, store }, { turn }) {

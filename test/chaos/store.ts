@@ -39,7 +39,14 @@ export const STORE_TABLES = `
 
   ${logTable('log')};
   ${logTable('late')};
-  create table mirror (key text primary key, key_version bigint, payload jsonb)`;
+  create table mirror (key text primary key, key_version bigint, payload jsonb);
+
+  create table chosen (like mirror including all);
+  create table leaks (payload jsonb);
+  create function note_leak() returns trigger language plpgsql as
+    'begin insert into leaks values (new.payload); return null; end';
+  create trigger note_leak after insert or update on chosen for each row
+  when (new.payload::text like '%@example.com%' or new.payload ->> 'region' is distinct from 'eu') execute function note_leak()`;
 
 /** Calls `visit` with each row of a query, a page at a time. */
 async function eachRow(pool, query, visit) {
@@ -85,12 +92,12 @@ export async function readLog(pool, table) {
   return rows;
 }
 
-export async function readMirror(pool) {
-  if (!(await exists(pool, 'mirror'))) return [];
-  return (await pool.query('select key, key_version::int as version, payload from mirror')).rows;
+export async function readMirror(pool, table = 'mirror') {
+  if (!(await exists(pool, table))) return [];
+  return (await pool.query(`select key, key_version::int as version, payload from ${table}`)).rows;
 }
 
-/** Those of these events that a log or the mirror holds. */
+/** Those of these events that a log or a mirror holds. */
 export async function heldByStores(pool, numbers) {
   const held = [];
   for (const [table, sql, values] of [
@@ -101,6 +108,7 @@ export async function heldByStores(pool, numbers) {
       numbers.map(idOf),
     ],
     ['mirror', `select n from mirror, cast(payload ->> 'n' as int) n where n = any ($1)`, numbers],
+    ['chosen', `select n from chosen, cast(payload ->> 'n' as int) n where n = any ($1)`, numbers],
   ]) {
     if (await exists(pool, table))
       held.push(...(await pool.query(sql, [values])).rows.map(({ n }) => n));
@@ -117,9 +125,10 @@ export async function collectNotes(pool, notes) {
       notes.arrivals[destination].push({ n: numberOf(id), at: at.getTime() }),
   );
   await eachRow(pool, 'select * from odd_steps', (step) => notes.steps.push(step));
+  await eachRow(pool, 'select * from leaks', (leak) => notes.leaks.push(leak));
 }
 
-export const FORGET_NOTES = 'truncate arrivals, odd_steps';
+export const FORGET_NOTES = 'truncate arrivals, odd_steps, leaks';
 
 async function exists(pool, table) {
   return (await pool.query('select to_regclass($1) as found', [table])).rows[0].found !== null;

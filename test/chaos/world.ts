@@ -6,15 +6,28 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { migrate } from 'ferrybox/relay';
 import pg from 'pg';
+import { freePort } from '../../apps/example/dev/src/ports.js';
+import { TOKEN } from '../pull/consumer.js';
 import { startCluster } from '../support/cluster.js';
 import { startProxy } from '../support/proxy.js';
-import { HOOK_TYPES, SIDE_EFFECT_TYPE } from './ledger.js';
+import { HOOK_TYPES, PULLED_TYPES, SIDE_EFFECT_TYPE } from './ledger.js';
 import { startReceiver } from './receiver.js';
 import { STORE_TABLES } from './store.js';
 import { WRITERS_TABLES } from './writers.js';
 
 const CLI = fileURLToPath(new URL('../../dist/apps/cli/src/main.js', import.meta.url));
 export const RELAYS = [0, 1, 2];
+
+/** Below those that the system hands out, so that no connection takes one while its relay is down. */
+async function relayPorts() {
+  const ports = [];
+  for (let port = 20_000 + (process.pid % 10_000); ports.length < RELAYS.length; port++)
+    await freePort(port).then(
+      (free) => ports.push(free),
+      () => {},
+    );
+  return ports;
+}
 
 /** Two PostgreSQL servers with durable commits, a receiver, and three relays, each behind its own proxies. */
 export async function buildWorld(options, cleanUps) {
@@ -49,11 +62,12 @@ export async function buildWorld(options, cleanUps) {
     store,
     receiver,
     relays: [],
+    ports: await relayPorts(),
     lateAddedAt: undefined,
     problems: [],
     resets: [],
     failovers: [],
-    notes: { arrivals: { log: [], late: [] }, steps: [] },
+    notes: { arrivals: { log: [], late: [] }, steps: [], leaks: [] },
     /** What is written to the source now may be lost. */
     lagging: false,
     /** Rows that were deleted from the stores, until their flags are reset. */
@@ -78,6 +92,7 @@ export async function buildWorld(options, cleanUps) {
 
   const configFor = (index, urls) => ({
     database: urls.source,
+    http: { host: '127.0.0.1', port: world.ports[index] },
     destinations: {
       log: { sink: 'postgres', url: urls.store, table: 'log' },
       mirror: {
@@ -87,6 +102,16 @@ export async function buildWorld(options, cleanUps) {
         mode: 'mirror',
         types: ['thing.*', 'stock.*'],
       },
+      chosen: {
+        sink: 'postgres',
+        url: urls.store,
+        table: 'chosen',
+        mode: 'mirror',
+        types: ['thing.*', 'stock.*'],
+        where: { payload: { region: 'eu' } },
+        omit: ['payload.email'],
+      },
+      pull: { sink: 'pull', token: TOKEN, types: PULLED_TYPES },
       hook: {
         sink: 'webhook',
         url: new URL(`/hook/${index}`, urls.web).href,

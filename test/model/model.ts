@@ -20,6 +20,9 @@ export class Model {
   destinations = new Map<string, Destination>();
   /** The numbers of the events that failovers have lost. */
   lost = new Set<number>();
+  #lostEvents = [];
+  /** By destination and key: the last time that a consumer took it. */
+  #holds = new Map();
   #history = 0;
   #standby;
   #clock = 0;
@@ -111,7 +114,9 @@ export class Model {
   }
 
   failOver() {
-    for (const { n } of this.events.splice(this.#standby?.events ?? this.events.length)) {
+    for (const event of this.events.splice(this.#standby?.events ?? this.events.length)) {
+      const { n } = event;
+      this.#lostEvents.push(event);
       this.lost.add(n);
       for (const { deliveries } of this.destinations.values()) deliveries.delete(n);
     }
@@ -137,6 +142,29 @@ export class Model {
     destination.restored = true;
     for (const [n, delivery] of destination.deliveries)
       delivery.missing = delivery.arrivals > 0 && !held.has(n);
+  }
+
+  /** What a mirror may show for a key: its newest event, or a lost one that nothing has followed. */
+  mayStandFor(key) {
+    const newest = this.events.findLast((event) => event.key === key);
+    const standing = (lost) => lost.key === key && lost.history >= (newest?.history ?? 0);
+    return [newest, ...this.#lostEvents.filter(standing)];
+  }
+
+  /** A consumer asks for events. Those that it gets are its own for at least this long, unless a failover comes. */
+  beginHold(ms) {
+    return { until: Date.now() + ms, history: this.#history };
+  }
+
+  /** Returns what to call when the consumer is about to answer. */
+  hold(name, { n, key }, { until, history }) {
+    const [other, own] = [this.#holds.get(`${name} ${key}`), { until, history }];
+    // A consumer that is slow to read its answer may have lost the hold already.
+    if (key === null || Date.now() >= until) return () => {};
+    if (other?.history === history && history === this.#history && Date.now() < other.until)
+      this.violations.push(`${name}: event ${n} was handed out while its key was held`);
+    this.#holds.set(`${name} ${key}`, own);
+    return () => void (own.until = 0);
   }
 
   refuse(name, n, beganAt) {

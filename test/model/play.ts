@@ -1,8 +1,11 @@
 import { Outage, Refusal } from 'ferrybox';
+import { HTTP, TOKEN } from '../pull/consumer.js';
 import { cleanUpNow } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { register, runRelay } from '../support/relay.js';
 import { eventually, gate, range, sleep } from '../support/wait.js';
+import { startConsumers } from './consumers.js';
+import { filteredMirror, payloadOf } from './filtered-mirror.js';
 import { Model } from './model.js';
 import { replicatedDatabase } from './replicated.js';
 import { MemoryStore } from './store.js';
@@ -10,7 +13,7 @@ import { MemoryStore } from './store.js';
 const LEASE_MS = 10_000;
 
 /** Plays a scenario on a real schema with two real relays, and throws where they part from the model. */
-async function play(db, { first, steps }, patienceMs) {
+async function play(db, { first, steps, mirrored }, patienceMs) {
   const model = new Model();
   const destinations = {};
   /** By "destination n", or by "* n" for every destination. */
@@ -20,6 +23,8 @@ async function play(db, { first, steps }, patienceMs) {
     range(4).map(async () => ({ client: await db.session(), events: undefined })),
   );
   const stores = new Map<string, MemoryStore>();
+  const mirror = mirrored ? await filteredMirror() : undefined;
+  const consumers = [];
   let operator = await db.session();
   let [stall, stalled, numbers, relays, standby] = [gate(), gate(), 0, [], undefined];
 
@@ -31,7 +36,7 @@ async function play(db, { first, steps }, patienceMs) {
       const beganAt = model.now();
       const events = stored.map(({ payloadJson, key, keyVersion, epoch = 0 }) => ({
         epoch,
-        n: Number(payloadJson),
+        n: JSON.parse(payloadJson).n,
         key,
         version: Number(keyVersion),
       }));
@@ -46,6 +51,22 @@ async function play(db, { first, steps }, patienceMs) {
     },
   });
 
+  /** For a consumer, an outage is its death. It also dies once between the work and the answer for some events. */
+  function handlerFor(name) {
+    const diedWith = new Set();
+    return async (event, beganAt) => {
+      const { n } = event;
+      if (faultOf(name, n) === 'stall') await (stalled.open(), stall.opened);
+      if (faultOf(name, n) === 'outage') return undefined;
+      if (faultOf(name, n) === 'error') return 'nack';
+      if (faultOf(name, n) === 'refusal') return (model.refuse(name, n, beganAt), 'refuse');
+      model.arrive(name, event, beganAt);
+      return n % 7 === 0 && diedWith.size < diedWith.add(n).size ? undefined : 'ack';
+    };
+  }
+
+  const configured = () => ({ ...destinations, ...(mirror && { chosen: mirror.options }) });
+
   function lift(...kinds) {
     for (const [where, fault] of faults) if (kinds.includes(fault)) faults.delete(where);
     stall.open();
@@ -58,16 +79,17 @@ async function play(db, { first, steps }, patienceMs) {
     await endOperator();
     lift('stall');
     await Promise.all(relays.map((relay) => relay.stop()));
+    await Promise.all(consumers.map((some) => some.caughtUp()));
     await whileStopped();
-    const options = { pollMs: 10, leaseMs: LEASE_MS, shutdownTimeoutMs: 30_000 };
+    const options = { pollMs: 10, leaseMs: LEASE_MS, shutdownTimeoutMs: 30_000, ...HTTP };
     relays = await Promise.all(
-      range(2).map(() => runRelay(db.forRelays ?? db, destinations, options)),
+      range(2).map(() => runRelay(db.forRelays ?? db, configured(), options)),
     );
   }
 
   const rowsOf = (name) =>
     db.rows(
-      `select e.payload as n, d.processed, d.failed_at is not null as failed
+      `select e.payload -> 'n' as n, d.processed, d.failed_at is not null as failed
        from outbox.deliveries d join outbox.events e on e.seq = d.event_seq where d.destination = $1`,
       [name],
     );
@@ -97,8 +119,9 @@ async function play(db, { first, steps }, patienceMs) {
     await operator.query(`select set_config('outbox.force', $1, true)`, [forced ? name : '']);
     await operator.query(
       `update outbox.deliveries set processed = $1
-       where destination = $2 and event_seq in (select seq from outbox.events where payload::int = any ($3))`,
-      [processed, name, chosen],
+       where destination = any ($2) and event_seq in (select seq from outbox.events where (payload ->> 'n')::int = any ($3))`,
+      // The filtered mirror has every reset too, and must not go back to an old snapshot for one.
+      [processed, processed ? [name] : [name, 'chosen'], chosen],
     );
     if (!leftOpen) await endOperator();
   }
@@ -123,7 +146,11 @@ async function play(db, { first, steps }, patienceMs) {
       if (fault) faults.set(`* ${n}`, fault);
       writers[writer].events.push({ n, key });
       await writers[writer].client
-        .query(`select outbox.append('test', $1, $2)`, [key, n])
+        .query(`select outbox.append($1, $2, $3)`, [
+          key === null ? 'note' : 'test',
+          key,
+          payloadOf(n),
+        ])
         .catch((error) => {
           if (error.code !== '40001') throw error;
           return actions.rollback({ writer });
@@ -170,14 +197,24 @@ async function play(db, { first, steps }, patienceMs) {
       await restart(() => {
         model.addDestination(name, { from, sideEffect, onFailure });
         destinations[name] = {
-          sink: sinkFor(name, sink as any),
-          types: ['test'],
+          ...(kind === 'pull'
+            ? { sink: 'pull', token: `${TOKEN}-${name}` }
+            : { sink: sinkFor(name, sink as any) }),
+          types: ['test', 'note'],
           from,
           sideEffect,
           onFailure,
           backoff: { initialMs: 5, maxMs: 20 },
         };
       });
+      if (kind !== 'pull') return;
+      const options = {
+        max: sink.batchSize,
+        model,
+        relays: () => relays,
+        handle: handlerFor(name),
+      };
+      consumers.push(startConsumers(name, destinations[name].token, options));
     },
     'back up stores': () => stores.forEach((store) => store.backUp()),
     'restore stores'({ to }) {
@@ -221,6 +258,7 @@ async function play(db, { first, steps }, patienceMs) {
         for (const name of Object.keys(destinations).filter((one) => !waiting.includes(one))) {
           expect(model.unsettled(name, await rowsOf(name), (n) => faultOf(name, n))).toEqual([]);
         }
+        if (mirror) expect(await mirror.unsettled(model, await rowsOf('chosen'))).toEqual([]);
         await expectLossesReported();
       }, patienceMs);
       const observe = async () => {
@@ -233,7 +271,7 @@ async function play(db, { first, steps }, patienceMs) {
 
   try {
     await actions['add destination'](first);
-    await register(db, destinations);
+    await register(db, configured());
     for (const step of steps) await actions[step.does](step);
 
     await actions.settle({});
@@ -246,7 +284,7 @@ async function play(db, { first, steps }, patienceMs) {
   } finally {
     actions.mend();
     await endOperator();
-    await Promise.all(relays.map((relay) => relay.stop()));
+    await Promise.all([...consumers, ...relays].map((running) => running.stop()));
   }
   expect(model.violations).toEqual([]);
 }

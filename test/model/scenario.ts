@@ -8,7 +8,7 @@ const step = (does, fields = {}) =>
 
 const rules = {
   from: fc.constantFrom('beginning', 'now'),
-  kind: fc.constantFrom('side effect', 'side effect', 'receiver', 'store'),
+  kind: fc.constantFrom('side effect', 'side effect', 'receiver', 'store', 'pull'),
   onFailure: fc.constantFrom('hold', 'hold', 'continue'),
   batchSize: fc.constantFrom(1, 3, 100),
   concurrency: fc.constantFrom(1, 3),
@@ -42,7 +42,7 @@ const anyStep = fc.oneof(...steps.map(([weight, arbitrary]) => ({ weight, arbitr
 const upTo = (maxLength) => fc.array(anyStep, { minLength: 1, maxLength, size: 'max' });
 const scenariosOf = (all) =>
   fc.record(
-    { first: fc.record(rules, { noNullPrototype: true }), steps: all },
+    { first: fc.record(rules, { noNullPrototype: true }), steps: all, mirrored: fc.boolean() },
     { noNullPrototype: true },
   );
 

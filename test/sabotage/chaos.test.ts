@@ -19,6 +19,7 @@ test.each([
   ['unordered', 'outOfOrder', '--faults 0 --error-rate 0.1'],
   ['unspared', 'sideEffectsRepeatedUnexplained', '--faults 3 --kinds reset'],
   ['unnoticed', 'falselyFlagged', '--faults 1 --kinds empty-table'],
+  ['ack-first', 'falselyFlagged', '--faults 0'],
 ])(TITLE, expectCaught, 180_000);
 
 describeWith(CLUSTER_PROGRAMS, 'with failovers', () =>

@@ -21,8 +21,9 @@ async function expectCaught(how, symptom, generated) {
   expect(failed).toBe(true);
 }
 
-// Few scenarios can show these two, and each that cannot costs a second or more.
+// Few scenarios can show these, and each that cannot costs a second or more.
 const withStore = scenarios.filter(({ first }) => first.kind === 'store');
+const withPull = scenarios.filter(({ first }) => first.kind === 'pull');
 const withResetInCall = scenarios.filter(({ steps }) =>
   steps.some(
     ({ fault }, index) =>
@@ -37,6 +38,8 @@ test.each([
   ['unordered', /overtook/, scenarios],
   ['unspared', /was a side effect, and was repeated/, scenarios],
   ['unnoticed', /is flagged, but its store has lost it/, withStore],
+  ['ack-first', /is flagged, but did not arrive/, withPull],
+  ['unheld', /was handed out while its key was held/, withPull],
 ])(TITLE, expectCaught, 240_000);
 
 describeWith(CLUSTER_PROGRAMS, 'with failovers', () =>

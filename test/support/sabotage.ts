@@ -47,6 +47,12 @@ export const SABOTAGE = {
   'by-seq': (pool) =>
     edit(pool, 'record_confirmations', /if not \S+\.is_term\(p_term\)/, 'if false'),
 
+  /** Takes an event for acknowledged as it hands it to a consumer. */
+  'ack-first': (pool) => edit(pool, 'take_offers', 'set receipt =', "set answer = '{}', receipt ="),
+
+  /** Hands an event out again while a consumer holds it. */
+  unheld: (pool) => edit(pool, 'take_offers', "p_hold_ms * interval '1 ms'", "interval '1 ms'"),
+
   /** Carries on with a store that has gone back, as if it had not. */
   unnoticed: (pool) => edit(pool, 'request_refill', /^begin$/m, '$& return true;'),
 };
