@@ -7,7 +7,7 @@ const CONSUMERS = 4;
 const HOLD_MS = 2000;
 // A relay may be frozen.
 const PATIENCE_MS = 1500;
-const DEATH_RATE = 0.01;
+const BATCHES_PER_DEATH = 50;
 const NACK_RATE = 0.01;
 
 /** The pull destination's consumers. Each request goes to any relay, and some end in a nack or a death. */
@@ -15,7 +15,7 @@ export function startConsumers(ports, { seed }) {
   const random = seeded(seed + 11);
   /** What they acknowledged, and for how long each key was surely theirs. */
   const seen = { arrivals: [], holds: [], nacks: 0, deaths: 0 };
-  let stopped = false;
+  let [stopped, batches] = [false, 0];
 
   const post = (action, body) =>
     consumerAt({ port: random.pick(ports) }, { destination: 'pull' })
@@ -35,7 +35,7 @@ export function startConsumers(ports, { seed }) {
     await sleep(random.between(5, 30));
     if (messages.length === 0) return;
 
-    const dies = random.chance(DEATH_RATE);
+    const dies = ++batches % BATCHES_PER_DEATH === 1;
     const to = Math.min(askedAt + HOLD_MS, dies ? Infinity : Date.now());
     for (const { event } of messages)
       if (event.subject) seen.holds.push({ key: event.subject, askedAt, from, to });
