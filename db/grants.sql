@@ -34,7 +34,7 @@ language sql immutable as $$
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
-    ('relay', 'execute', 'choose, use_rule'),
+    ('relay', 'execute', 'first_rule, choose, use_rule'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')

@@ -46,8 +46,9 @@ begin
     generation = excluded.generation, attempt = excluded.attempt, message = excluded.message, receipt = null, answer = null,
     former_receipt = coalesce(o.receipt, o.former_receipt), held_until = case when o.answer is null then o.held_until end
   -- An acknowledgement counts for later attempts, and through a reset that spares it. So does a hold.
+  -- A message that nobody has taken gives way to that of a new rule.
   where not exists (select from @schema@.delivery_of(o)) or o.answer is distinct from '{}' and (
-    o.attempt < excluded.attempt
+    o.attempt < excluded.attempt or o.receipt is null and o.message <> excluded.message
     or o.generation <> excluded.generation and (o.answer is not null or o.held_until <= clock_timestamp()));
 
   return query

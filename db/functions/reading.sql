@@ -69,6 +69,7 @@ $$;
 -- The oldest due deliveries of some queues. Each comes with the owed delivery before it in its key,
 -- from the same snapshot: that alone decides the order, and marks and starts only make the read cheap.
 -- Up to p_history_rows are history. Up to half are retries, and p_retry_rows limits those of each rank.
+-- Retries have bytes of their own, so that a few large ones cannot keep the other keys waiting.
 -- A busy delivery is named by its key, or by its seq if it has none.
 -- The state is null for an ordinary delivery, which spares the relay much parsing.
 -- It takes no lock, so a relay that freezes while receiving the rows blocks nobody.
@@ -140,7 +141,7 @@ begin
   ), batch as (
     select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
     from (select * from ready union all select * from retries) d
-    window kind as (partition by d.history order by d.event_seq rows unbounded preceding)
+    window kind as (partition by d.history, d.attempts > 0 order by d.event_seq rows unbounded preceding)
   )
   select
     b.event_seq, previous.seq,
@@ -173,7 +174,7 @@ begin
     end, 0)::float8
   from (
     select * from batch b
-    where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
+    where b.bytes_before < case when b.attempts > 0 then (p_bytes + 1) / 2 else p_bytes end and b.place <= case when b.history then p_history_rows else p_rows end
     order by b.event_seq
   ) b left join lateral (
     select p.event_seq as seq from @schema@.deliveries p

@@ -13,9 +13,9 @@ begin
     end if;
     insert into @schema@.destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
-      chooses, dropped_choices, revision)
+      chooses, dropped_choices, reconsiders, revision)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name, chooses, dropped_choices, revision
+      former_names || name, chooses, dropped_choices, reconsiders, revision
     from @schema@.destinations where name = p_destination and not leaving;
     if not found then
       return;

@@ -39,7 +39,17 @@ declare
 begin
   perform @schema@.revise(p_destination);
   update @schema@.rules set retired = true, relays = '{}' where destination = p_destination and not retired and id is distinct from p_except;
-  if not found or d.keeps is null or d.side_effect then
+  if not found and d.keeps is not null then
+    return;
+  elsif d.keeps is null or d.side_effect then
+    if not exists (select from @schema@.rules where destination = p_destination and id = p_except and definition -> 'where' is distinct from d.chooses) then
+      insert into @schema@.backfills (destination, types, except_types, occurred_from, live_seqs, resets)
+      select p_destination, '{}', '{}', d.reconsiders, '{}', 'where' where d.reconsiders is not null;
+      update @schema@.destinations set reconsiders = null where name = p_destination;
+    end if;
+    -- The relays offer anew what no consumer has taken yet.
+    perform @schema@.lock_offers(p_destination);
+    delete from @schema@.offers where destination = p_destination and receipt is null and (held_until > clock_timestamp()) is not true;
     return;
   end if;
   insert into @schema@.backfills (destination, types, except_types, occurred_from, live_seqs, resets)
@@ -53,28 +63,68 @@ begin
 end
 $$;
 
--- Changes a destination's "where". With p_from, what the earlier ones left out since that time is judged again.
-create function @schema@.choose(p_destination text, p_where jsonb, p_from timestamptz, p_allow_pruned boolean) returns void
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-begin
-  perform @schema@.lock_history();
-  update @schema@.destinations
-  set chooses = p_where, dropped_choices = array_remove(dropped_choices, coalesce(p_where, '{}')) || coalesce(chooses, '{}')
-  where name = p_destination;
-  perform @schema@.retire_rules(p_destination, null, p_allow_pruned);
-  insert into @schema@.backfills (destination, types, except_types, occurred_from, live_seqs, resets)
-  select p_destination, '{}', '{}', p_from, '{}', 'where' where p_from is not null;
-end
-$$;
-
 create function @schema@.rule_of(p_shape jsonb, p_where jsonb) returns jsonb
 language sql immutable
 return case when p_where is null then p_shape else jsonb_set(p_shape, '{where}', p_where) end;
 
+-- The rule for a configuration. The stored "where" wins, but only together with options that someone has configured
+-- it with. An old relay must not send the events of a wider "where" without the "omit" that came with it.
+create function @schema@.rule_for(d @schema@.destinations, p_shape jsonb, p_where jsonb) returns jsonb
+language plpgsql stable as $$
+declare
+  stored constant jsonb := @schema@.rule_of(p_shape, d.chooses);
+begin
+  return case
+    when d.revision = 0 and stored - 'handlers' = '{}' then '{}'
+    when exists (select from @schema@.rules where destination = d.name and definition - 'handlers' = stored - 'handlers') then stored
+    else @schema@.rule_of(p_shape, p_where) end;
+end
+$$;
+
+-- Gives a rule its number. One that no relay has used yet counts as retired.
+create function @schema@.note_rule(p_destination text, p_definition jsonb) returns integer
+language plpgsql as $$
+declare
+  number constant integer := (
+    select case when p_definition = '{}' then 0 else coalesce(min(id) filter (where definition = p_definition), max(id) + 1, 1) end
+    from @schema@.rules where destination = p_destination);
+begin
+  insert into @schema@.rules (destination, id, definition, retired) values (p_destination, number, p_definition, true) on conflict do nothing;
+  return number;
+end
+$$;
+
+-- Notes the rule that a destination is registered with.
+create function @schema@.first_rule(p_destination text, p_shape jsonb) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+  perform @schema@.note_rule(name, @schema@.rule_of(p_shape, chooses)) from @schema@.destinations where name = p_destination;
+end
+$$;
+
+-- Changes a destination's "where", for the relays that have p_shape. With p_from, what was left out since then is judged again.
+create function @schema@.choose(p_destination text, p_where jsonb, p_shape jsonb, p_from timestamptz, p_allow_pruned boolean) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+  perform @schema@.lock_history(), @schema@.revise(p_destination);
+  update @schema@.destinations
+  set chooses = p_where, dropped_choices = array_remove(dropped_choices, coalesce(p_where, '{}')) || coalesce(chooses, '{}'),
+    reconsiders = least(reconsiders, p_from)
+  where name = p_destination;
+  perform @schema@.note_rule(p_destination, @schema@.rule_of(p_shape, p_where));
+  if not exists (
+    select from @schema@.rules
+    where destination = p_destination and not retired and definition - 'where' - 'handlers' <> p_shape - 'handlers')
+  then
+    perform @schema@.retire_rules(p_destination, null, p_allow_pruned);
+  end if;
+end
+$$;
+
 -- A relay calls this before it sends by a rule, and again while there are several. `replaced` has
 -- the definitions that this call retired.
 create function @schema@.use_rule(
-  p_destination text, p_relay uuid, p_shape jsonb, p_allow_pruned boolean,
+  p_destination text, p_relay uuid, p_shape jsonb, p_where jsonb, p_allow_pruned boolean,
   out revision integer, out id integer, out chooses text, out replaced json
 )
 language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s' as $$
@@ -83,26 +133,24 @@ declare
   d @schema@.destinations;
   own @schema@.rules;
 begin
-  select t.revision, r.id, t.chooses::text into revision, id, chooses
+  select t.revision, r.id, (r.definition -> 'where')::text into revision, id, chooses
   from @schema@.destinations t left join @schema@.rules r on r.destination = t.name and not r.retired
   where t.name = p_destination and not @schema@.is_mixed(t.name)
-    and coalesce(r.definition, case when t.revision = 0 then '{}'::jsonb end) = @schema@.rule_of(p_shape, t.chooses);
+    and coalesce(r.definition, case when t.revision = 0 then '{}'::jsonb end) = @schema@.rule_for(t, p_shape, p_where);
   if found then
     return;
   end if;
 
   perform @schema@.lock_history();
   select * into strict d from @schema@.destinations where name = p_destination;
-  own.definition := @schema@.rule_of(p_shape, d.chooses);
+  own.definition := @schema@.rule_for(d, p_shape, p_where);
   if d.revision = 0 then
     perform @schema@.revise(p_destination);
   end if;
-  insert into @schema@.rules as r (destination, id, definition, relays)
-  select p_destination, case when own.definition = '{}' then 0
-    else coalesce(min(id) filter (where definition = own.definition), max(id) + 1, 1) end, own.definition, array[p_relay]
-  from @schema@.rules where destination = p_destination
-  on conflict (destination, id) do update
+  own.id := @schema@.note_rule(p_destination, own.definition);
+  update @schema@.rules r
   set retired = false, relays = array(select id from @schema@.relays where id = any (r.relays) and id <> p_relay) || p_relay
+  where r.destination = p_destination and r.id = own.id
   returning * into own;
 
   if @schema@.is_mixed(p_destination) and not exists (
@@ -111,7 +159,7 @@ begin
     replaced := (select json_agg(definition) from @schema@.rules where destination = p_destination and not retired and id <> own.id);
     perform @schema@.retire_rules(p_destination, own.id, p_allow_pruned);
   end if;
-  select t.revision, own.id, t.chooses::text into revision, id, chooses from @schema@.destinations t where name = p_destination;
+  select t.revision, own.id, (own.definition -> 'where')::text into revision, id, chooses from @schema@.destinations t where name = p_destination;
 end
 $$;
 
@@ -147,5 +195,23 @@ begin
   return true;
 exception when lock_not_available then
   return false;
+end
+$$;
+
+-- Of these tombstones, those whose keys the destination was sent, or may have been before events were pruned.
+create function @schema@.with_sent_keys(p_destination text, p_seqs bigint[]) returns bigint[]
+language plpgsql stable set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '4s' as $$
+declare
+  is_store constant boolean := (select keeps is not null from @schema@.destinations where name = p_destination);
+  pruned constant boolean := exists (select from @schema@.pruned_deliveries where destination = p_destination);
+begin
+  return array(
+    select t.seq from @schema@.events t
+    where t.seq = any (p_seqs) and (
+      exists (
+        select from @schema@.events e, lateral (
+          select * from @schema@.deliveries where event_seq = e.seq and destination = p_destination offset 0) d
+        where e.key = t.key and e.key_version < t.key_version and d.delivered_at is not null and (d.left_out is null or not is_store))
+      or pruned and (select count(*) from @schema@.events where key = t.key) < (select version from @schema@.keys where key = t.key)));
 end
 $$;

@@ -2,6 +2,8 @@ alter table @schema@.destinations
   -- The option "where", and the values that it has had. Only an old relay would still ask for those.
   add chooses jsonb,
   add dropped_choices jsonb[] not null default '{}',
+  -- Once the relays go by that "where", what the earlier ones left out since this time is judged again.
+  add reconsiders timestamptz,
   -- 0 if it has never chosen or shaped, 1 while it has the rule that it was registered with, and higher after each change.
   add revision integer not null default 0;
 create index destinations_with_rules on @schema@.destinations (name) where revision > 0;

@@ -162,7 +162,53 @@ test('an erasure reaches the copies of a log, and adds none for what was left ou
   expect(await admin.verify({ destination: 'main' })).toMatchObject({ matches: true, checked: 2 });
 });
 
+test.each([undefined, 'log'])('a tombstone follows the events of its key to a %s', async (mode) => {
+  const sink = recorder();
+  const destinations = mode ? store(mode, { where: EU }) : { main: { sink, where: EU } };
+  const bury = (key) => db.rows(`select outbox.append('test', '${key}', null, tombstone => true)`);
+  await put('a', 'eu');
+  await bury('a');
+  await put('b', 'eu');
+  await put('c', 'us');
+  await runRelay(db, destinations);
+  await db.drained();
+  for (const key of ['b', 'c']) await bury(key);
+  await db.drained();
+  expect((await states()).join()).toBe('delivered,delivered,delivered,filtered,delivered,filtered');
+  if (mode)
+    expect(await adminOf(db, destinations).verify({ destination: 'main' })).toMatchObject({
+      matches: true,
+      checked: 6,
+    });
+});
+
 describe('a new where', () => {
+  test('that comes with other options is not applied by a relay that lacks those', async () => {
+    const sink = recorder();
+    const old = await runRelay(db, { main: { sink, where: EU } });
+    await put('a', 'us');
+    await db.drained();
+    const next = { main: { sink, omit: ['payload.email'], from: 'beginning' } };
+    await register(db, next);
+    await put('b', 'us');
+    await db.drained();
+    expect(await states()).toEqual(['filtered', 'filtered']);
+
+    await runRelay(db, next);
+    await old.stop();
+    await eventually(() =>
+      expect(sink.received.map(({ payloadJson }) => payloadJson)).toEqual(
+        Array(2).fill('{"region": "us"}'),
+      ),
+    );
+  });
+
+  test('leaves a projection to a rebuild, which keeps the order', async () => {
+    const main = { sink: 'projection', types: ['test'], tables: ['seen'], from: 'beginning' };
+    await register(db, { main: { ...main, where: EU } });
+    expect((await register(db, { main })).destinations[0].note).toContain('ferrybox rebuild main');
+  });
+
   test('is applied by migrate, and an old relay goes by it and cannot undo it', async () => {
     await runRelay(db, store('mirror', { where: EU, pick: ['payload.region'] }));
     await put('a', 'eu');

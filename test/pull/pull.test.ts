@@ -401,3 +401,20 @@ describeWith({ python3: PYTHON }, "the manual's Python consumer", () => {
     );
   });
 });
+
+test('what no consumer has taken yet is offered anew under a new rule', async () => {
+  const first = await runRelay(db, { main: PULL }, HTTP);
+  for (const region of ['eu', 'us']) await db.append(region, { region, email: 'ada@example.com' });
+  await offered(2);
+  await first.stop();
+  const omit = ['payload.email'];
+  const consumer = await start({ omit });
+  await eventually(async () =>
+    expect(await db.count(`outbox.offers where message !~ 'ada'`)).toBe(2),
+  );
+
+  await register(db, { main: { ...PULL, omit, where: { payload: { region: 'eu' } } } });
+  await deliveries([{ processed: false }, { left_out: 'where' }]);
+  expect(await consumer.take(1)).toMatchObject([{ event: { data: { region: 'eu' } } }]);
+  expect(await consumer.receive(NOW)).toEqual([]);
+});

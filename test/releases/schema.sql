@@ -619,9 +619,9 @@ begin
     end if;
     insert into "outbox".destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
-      chooses, dropped_choices, revision)
+      chooses, dropped_choices, reconsiders, revision)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name, chooses, dropped_choices, revision
+      former_names || name, chooses, dropped_choices, reconsiders, revision
     from "outbox".destinations where name = p_destination and not leaving;
     if not found then
       return;
@@ -1359,18 +1359,23 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.choose(p_destination text, p_where jsonb, p_from timestamp with time zone, p_allow_pruned boolean) RETURNS void
+CREATE FUNCTION outbox.choose(p_destination text, p_where jsonb, p_shape jsonb, p_from timestamp with time zone, p_allow_pruned boolean) RETURNS void
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
 begin
-  perform "outbox".lock_history();
+  perform "outbox".lock_history(), "outbox".revise(p_destination);
   update "outbox".destinations
-  set chooses = p_where, dropped_choices = array_remove(dropped_choices, coalesce(p_where, '{}')) || coalesce(chooses, '{}')
+  set chooses = p_where, dropped_choices = array_remove(dropped_choices, coalesce(p_where, '{}')) || coalesce(chooses, '{}'),
+    reconsiders = least(reconsiders, p_from)
   where name = p_destination;
-  perform "outbox".retire_rules(p_destination, null, p_allow_pruned);
-  insert into "outbox".backfills (destination, types, except_types, occurred_from, live_seqs, resets)
-  select p_destination, '{}', '{}', p_from, '{}', 'where' where p_from is not null;
+  perform "outbox".note_rule(p_destination, "outbox".rule_of(p_shape, p_where));
+  if not exists (
+    select from "outbox".rules
+    where destination = p_destination and not retired and definition - 'where' - 'handlers' <> p_shape - 'handlers')
+  then
+    perform "outbox".retire_rules(p_destination, null, p_allow_pruned);
+  end if;
 end
 $$;
 
@@ -1835,8 +1840,9 @@ begin
     generation = excluded.generation, attempt = excluded.attempt, message = excluded.message, receipt = null, answer = null,
     former_receipt = coalesce(o.receipt, o.former_receipt), held_until = case when o.answer is null then o.held_until end
   -- An acknowledgement counts for later attempts, and through a reset that spares it. So does a hold.
+  -- A message that nobody has taken gives way to that of a new rule.
   where not exists (select from "outbox".delivery_of(o)) or o.answer is distinct from '{}' and (
-    o.attempt < excluded.attempt
+    o.attempt < excluded.attempt or o.receipt is null and o.message <> excluded.message
     or o.generation <> excluded.generation and (o.answer is not null or o.held_until <= clock_timestamp()));
 
   return query
@@ -2003,6 +2009,15 @@ begin
   delete from "outbox".destinations where name = p_destination;
 end
 $_$;
+
+CREATE FUNCTION outbox.first_rule(p_destination text, p_shape jsonb) RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  perform "outbox".note_rule(name, "outbox".rule_of(p_shape, chooses)) from "outbox".destinations where name = p_destination;
+end
+$$;
 
 CREATE FUNCTION outbox.flag_written() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
@@ -2326,7 +2341,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
-    ('relay', 'execute', 'choose, use_rule'),
+    ('relay', 'execute', 'first_rule, choose, use_rule'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')
@@ -2669,6 +2684,7 @@ CASE
 END) STORED NOT NULL COLLATE pg_catalog."C",
     chooses jsonb,
     dropped_choices jsonb[] DEFAULT '{}'::jsonb[] NOT NULL,
+    reconsiders timestamp with time zone,
     revision integer DEFAULT 0 NOT NULL,
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
@@ -3276,6 +3292,19 @@ CREATE FUNCTION outbox.note_pass_error(p_relation regclass, p_error text) RETURN
   where id = (select id from "outbox".capture_passes where relation = p_relation order by place limit 1)
 $$;
 
+CREATE FUNCTION outbox.note_rule(p_destination text, p_definition jsonb) RETURNS integer
+    LANGUAGE plpgsql
+    AS $$
+declare
+  number constant integer := (
+    select case when p_definition = '{}' then 0 else coalesce(min(id) filter (where definition = p_definition), max(id) + 1, 1) end
+    from "outbox".rules where destination = p_destination);
+begin
+  insert into "outbox".rules (destination, id, definition, retired) values (p_destination, number, p_definition, true) on conflict do nothing;
+  return number;
+end
+$$;
+
 CREATE FUNCTION outbox.note_time() RETURNS boolean
     LANGUAGE plpgsql
     AS $$
@@ -3791,7 +3820,7 @@ begin
   ), batch as (
     select d.*, row_number() over kind as place, sum(d.bytes) over kind - d.bytes as bytes_before
     from (select * from ready union all select * from retries) d
-    window kind as (partition by d.history order by d.event_seq rows unbounded preceding)
+    window kind as (partition by d.history, d.attempts > 0 order by d.event_seq rows unbounded preceding)
   )
   select
     b.event_seq, previous.seq,
@@ -3824,7 +3853,7 @@ begin
     end, 0)::float8
   from (
     select * from batch b
-    where b.bytes_before < p_bytes and b.place <= case when b.history then p_history_rows else p_rows end
+    where b.bytes_before < case when b.attempts > 0 then (p_bytes + 1) / 2 else p_bytes end and b.place <= case when b.history then p_history_rows else p_rows end
     order by b.event_seq
   ) b left join lateral (
     select p.event_seq as seq from "outbox".deliveries p
@@ -4617,7 +4646,17 @@ declare
 begin
   perform "outbox".revise(p_destination);
   update "outbox".rules set retired = true, relays = '{}' where destination = p_destination and not retired and id is distinct from p_except;
-  if not found or d.keeps is null or d.side_effect then
+  if not found and d.keeps is not null then
+    return;
+  elsif d.keeps is null or d.side_effect then
+    if not exists (select from "outbox".rules where destination = p_destination and id = p_except and definition -> 'where' is distinct from d.chooses) then
+      insert into "outbox".backfills (destination, types, except_types, occurred_from, live_seqs, resets)
+      select p_destination, '{}', '{}', d.reconsiders, '{}', 'where' where d.reconsiders is not null;
+      update "outbox".destinations set reconsiders = null where name = p_destination;
+    end if;
+    -- The relays offer anew what no consumer has taken yet.
+    perform "outbox".lock_offers(p_destination);
+    delete from "outbox".offers where destination = p_destination and receipt is null and (held_until > clock_timestamp()) is not true;
     return;
   end if;
   insert into "outbox".backfills (destination, types, except_types, occurred_from, live_seqs, resets)
@@ -4804,6 +4843,19 @@ begin
     having count(*) > 0), '{}');
 end
 $_$;
+
+CREATE FUNCTION outbox.rule_for(d outbox.destinations, p_shape jsonb, p_where jsonb) RETURNS jsonb
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  stored constant jsonb := "outbox".rule_of(p_shape, d.chooses);
+begin
+  return case
+    when d.revision = 0 and stored - 'handlers' = '{}' then '{}'
+    when exists (select from "outbox".rules where destination = d.name and definition - 'handlers' = stored - 'handlers') then stored
+    else "outbox".rule_of(p_shape, p_where) end;
+end
+$$;
 
 CREATE FUNCTION outbox.rule_of(p_shape jsonb, p_where jsonb) RETURNS jsonb
     LANGUAGE sql IMMUTABLE
@@ -5473,7 +5525,7 @@ CREATE FUNCTION outbox.unusual_deliveries(p_destination text) RETURNS SETOF outb
     and not processed and (history or held or num_nonnulls(failed_at, last_error) > 0 or due_at is distinct from retry_at)
 $$;
 
-CREATE FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) RETURNS record
+CREATE FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_where jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) RETURNS record
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET lock_timeout TO '4s'
@@ -5483,26 +5535,24 @@ declare
   d "outbox".destinations;
   own "outbox".rules;
 begin
-  select t.revision, r.id, t.chooses::text into revision, id, chooses
+  select t.revision, r.id, (r.definition -> 'where')::text into revision, id, chooses
   from "outbox".destinations t left join "outbox".rules r on r.destination = t.name and not r.retired
   where t.name = p_destination and not "outbox".is_mixed(t.name)
-    and coalesce(r.definition, case when t.revision = 0 then '{}'::jsonb end) = "outbox".rule_of(p_shape, t.chooses);
+    and coalesce(r.definition, case when t.revision = 0 then '{}'::jsonb end) = "outbox".rule_for(t, p_shape, p_where);
   if found then
     return;
   end if;
 
   perform "outbox".lock_history();
   select * into strict d from "outbox".destinations where name = p_destination;
-  own.definition := "outbox".rule_of(p_shape, d.chooses);
+  own.definition := "outbox".rule_for(d, p_shape, p_where);
   if d.revision = 0 then
     perform "outbox".revise(p_destination);
   end if;
-  insert into "outbox".rules as r (destination, id, definition, relays)
-  select p_destination, case when own.definition = '{}' then 0
-    else coalesce(min(id) filter (where definition = own.definition), max(id) + 1, 1) end, own.definition, array[p_relay]
-  from "outbox".rules where destination = p_destination
-  on conflict (destination, id) do update
+  own.id := "outbox".note_rule(p_destination, own.definition);
+  update "outbox".rules r
   set retired = false, relays = array(select id from "outbox".relays where id = any (r.relays) and id <> p_relay) || p_relay
+  where r.destination = p_destination and r.id = own.id
   returning * into own;
 
   if "outbox".is_mixed(p_destination) and not exists (
@@ -5511,7 +5561,7 @@ begin
     replaced := (select json_agg(definition) from "outbox".rules where destination = p_destination and not retired and id <> own.id);
     perform "outbox".retire_rules(p_destination, own.id, p_allow_pruned);
   end if;
-  select t.revision, own.id, t.chooses::text into revision, id, chooses from "outbox".destinations t where name = p_destination;
+  select t.revision, own.id, (own.definition -> 'where')::text into revision, id, chooses from "outbox".destinations t where name = p_destination;
 end
 $$;
 
@@ -5554,6 +5604,28 @@ $$;
 CREATE FUNCTION outbox.was_sent(delivery outbox.deliveries) RETURNS boolean
     LANGUAGE sql IMMUTABLE
     RETURN (((delivery).skipped_at IS NULL) AND ((delivery).cancelled_at IS NULL) AND ((delivery).left_out IS NULL));
+
+CREATE FUNCTION outbox.with_sent_keys(p_destination text, p_seqs bigint[]) RETURNS bigint[]
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  is_store constant boolean := (select keeps is not null from "outbox".destinations where name = p_destination);
+  pruned constant boolean := exists (select from "outbox".pruned_deliveries where destination = p_destination);
+begin
+  return array(
+    select t.seq from "outbox".events t
+    where t.seq = any (p_seqs) and (
+      exists (
+        select from "outbox".events e, lateral (
+          select * from "outbox".deliveries where event_seq = e.seq and destination = p_destination offset 0) d
+        where e.key = t.key and e.key_version < t.key_version and d.delivered_at is not null and (d.left_out is null or not is_store))
+      or pruned and (select count(*) from "outbox".events where key = t.key) < (select version from "outbox".keys where key = t.key)));
+end
+$$;
 
 CREATE FUNCTION outbox.write_flag() RETURNS trigger
     LANGUAGE plpgsql
@@ -6203,13 +6275,15 @@ REVOKE ALL ON FUNCTION outbox.capture_truncate() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.catch_key_up() FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.choose(p_destination text, p_where jsonb, p_from timestamp with time zone, p_allow_pruned boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.choose(p_destination text, p_where jsonb, p_shape jsonb, p_from timestamp with time zone, p_allow_pruned boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.clear_checkpoint(p_id text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.erase(p_key text, p_in_stores boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.finish_retiring(p_destination text) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.first_rule(p_destination text, p_shape jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.flag_written() FROM PUBLIC;
 
@@ -6259,5 +6333,5 @@ REVOKE ALL ON FUNCTION outbox.take_store(p_destination text, p_relay uuid, p_ter
 
 REVOKE ALL ON FUNCTION outbox.tend_capture(p_relation regclass) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) FROM PUBLIC;
+REVOKE ALL ON FUNCTION outbox.use_rule(p_destination text, p_relay uuid, p_shape jsonb, p_where jsonb, p_allow_pruned boolean, OUT revision integer, OUT id integer, OUT chooses text, OUT replaced json) FROM PUBLIC;
 

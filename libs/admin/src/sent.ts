@@ -28,7 +28,8 @@ export async function readSent(context: Context, request: SentRequest): Promise<
   const configured = context.config.destinations.find((one) => one.name === name);
 
   return (await readRouting(context.outbox, seq, name)).map((routing) => {
-    const { destination, state, sent } = routing;
+    const { destination, state } = routing;
+    const sent = routing.sent || routing.sentBefore;
     const reason = whyNot(routing);
     const shown = name !== undefined && reason === null && contentOf(event, routing, configured);
     return { destination, state, sent, reason, content: null, note: null, ...shown };
@@ -43,6 +44,7 @@ function whyNot(routing: Routing): string | null {
       leftOut === 'where'
         ? `It does not match the destination's where: ${where ?? ''}.`
         : "The destination's filter turned it down.";
+    if (routing.sentBefore) return `${by} It was sent before the rule changed.`;
     return keeps === 'mirror' ? `${by} The mirror has no row for this version of its key.` : by;
   }
   if (state === 'skipped' && !routing.sent) return 'An operator skipped it.';
@@ -68,7 +70,9 @@ function contentOf(
   const functions = (
     ['contracts', 'transform', ...(sent ? [] : ['filter' as const])] as const
   ).filter((option) => shape?.[option]);
-  const lacking = functions.filter((option) => !own[option]);
+  const lacking = [...functions, 'handlers' as const].filter(
+    (option) => shape?.[option] && !own[option],
+  );
   if (lacking.length > 0) {
     const note = `It depends on the destination's ${list(lacking)}, which this configuration does not have.`;
     return { content: null, note };

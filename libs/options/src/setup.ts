@@ -18,6 +18,7 @@ import { pullOptions, type PullOptions } from '#pull/options';
 import { refuseHiddenPaths } from '#shaping';
 import { BUILT_IN, type BuiltIn, type BuiltInOptions, handlerSink } from '#sinks';
 import { checkHandlers } from './check-handlers.js';
+import { refuseHiddenFields, refuseRivalMirrors } from './check-rules.js';
 
 export type DestinationOptions = CommonDestinationOptions &
   (
@@ -39,6 +40,7 @@ export type OpenSink = (config: Config) => Promise<Sink | undefined>;
 interface Prepared {
   readonly open: OpenSink;
   readonly keeps?: Keeps;
+  readonly mapped?: readonly string[];
 }
 
 export interface Setup {
@@ -103,10 +105,12 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
 export function checkSetup(options: FerryboxOptions): Setup {
   const config = parseConfig(options);
   const sinks = config.destinations.map((destination) => {
-    const { open, keeps } = prepareSink(destination);
-    return { destination: { ...destination, keeps }, open };
+    const { open, ...known } = prepareSink(destination);
+    refuseHiddenFields(destination);
+    return { destination: { ...destination, ...known }, open };
   });
   refuseSharedTables(config.destinations);
+  refuseRivalMirrors(sinks.map((one) => one.destination));
   return { config: { ...config, destinations: sinks.map((one) => one.destination) }, sinks };
 }
 
@@ -133,9 +137,15 @@ function builtIn(sink: BuiltIn): (destination: Destination) => Prepared {
     const { name, types } = destination;
     const options = ownOptions(schema, destination);
     const { mode, columns = {}, optional } = options as Mapping;
-    refuseHiddenPaths(destination, requiredPaths(columns, optional), {
+    const mapped = requiredPaths(columns, optional);
+    refuseHiddenPaths(destination, sink.reads(options), {
+      option: 'the name that it publishes to',
+      remedy: 'Keep that path, or choose the name by another',
+    });
+    refuseHiddenPaths(destination, mapped, {
       option: 'columns',
-      remedy: 'Remove that column from columns, or list it under optional to have it cleared',
+      remedy:
+        'List its column under optional, which clears it. If you take it out of columns instead, the table keeps its values',
     });
     const keeps = mode === 'log' || mode === 'mirror' ? mode : undefined;
     if (keeps === 'mirror' && !types) {
@@ -148,7 +158,7 @@ function builtIn(sink: BuiltIn): (destination: Destination) => Prepared {
       (await sink.load()).createSink(options, pathOf(destination));
     const open: OpenSink = () =>
       clients ? withClients(clients, `Destination "${name}"`, create) : create();
-    return { open, keeps };
+    return { open, keeps, mapped };
   };
 }
 

@@ -45,7 +45,10 @@ export async function migrate(options: FerryboxOptions = {}): Promise<MigrateRep
 
     const giveUpAt = performance.now() + PATH_SEARCH_MS;
     for (const [at, destination] of config.destinations.entries()) {
-      const warnings = await findUnknownPaths(outbox, destination, giveUpAt - performance.now());
+      const warnings = await findUnknownPaths(outbox, destination, {
+        timeoutMs: giveUpAt - performance.now(),
+        matches: true,
+      });
       if (warnings?.length) Object.assign(destinations[at] ?? {}, { warnings });
     }
     return { applied, destinations };

@@ -8,12 +8,15 @@ export type Choice = ReadonlyMap<string, string>;
 
 export const choiceOf = (where: string | null | undefined): Choice => membersOf(where ?? '{}');
 
+export function isKeyChosen(choice: Choice, key: string | null): boolean {
+  const prefix = choice.get('keyPrefix');
+  return !prefix || key?.startsWith(textOf(prefix)) === true;
+}
+
 export function isChosen(choice: Choice, { key, payloadJson, metadataJson }: Judged): boolean {
-  const [prefix, payload, metadata] = ['keyPrefix', 'payload', 'metadata'].map((field) =>
-    choice.get(field),
-  );
+  const [payload, metadata] = [choice.get('payload'), choice.get('metadata')];
   return (
-    (!prefix || key?.startsWith(textOf(prefix)) === true) &&
+    isKeyChosen(choice, key) &&
     (!metadata || contains(metadataJson, metadata)) &&
     (!payload || contains(payloadJson, payload))
   );

@@ -1,35 +1,25 @@
 // Calls the user's own code. Whatever that throws is an error of one event, and never an outage.
-import { describeError, LIMITS, quote } from '#core';
+import { LIMITS, quote } from '#core';
 import type { CandidateEvent } from '#core/config';
-import { type Contract, decodePayload, upgradesOf } from '#core/events';
-import { parseForEditing, partsOf, textOf, withTrueLiterals } from '#core/json';
+import { type Contract, decodePayload, Mismatch, upgradesOf } from '#core/events';
+import { parseForEditing, withTrueLiterals } from '#core/json';
 import { Refusal, type StoredEvent } from '#core/sink';
+import { describeWithout } from './blank.js';
 
 const COMPARING = { compares: true };
 
 /** Values to keep out of an error. They are worked out only when there is one. */
-export type Hidden = () => readonly string[];
+export type Hidden = () => ReadonlySet<string>;
 
-/** The texts and numbers of an event. */
-export function valuesOf({ payloadJson, metadataJson }: StoredEvent): string[] {
-  const leaves = (json: string): string[] => {
-    if (json.startsWith('[')) return partsOf(json).flatMap(leaves);
-    if (json.startsWith('{'))
-      return partsOf(json).flatMap((part, at) => (at % 2 ? leaves(part) : []));
-    if (/^(true|false|null|"")$/.test(json)) return [];
-    return json.startsWith('"') ? [textOf(json), json.slice(1, -1)] : [json, String(Number(json))];
-  };
-  return [...new Set([payloadJson, metadataJson].flatMap(leaves))];
-}
+export const NOTHING_HIDDEN: Hidden = () => new Set();
 
 function guarded<T>(name: string, hidden: Hidden, work: () => T): T {
   try {
     return work();
   } catch (error) {
-    const secrets = hidden().toSorted((a, b) => b.length - a.length);
-    const Kind = (Object(error) as Error).name === 'Refusal' ? Refusal : Error;
+    const refuses = (Object(error) as Error).name === 'Refusal' || error instanceof Mismatch;
     // Without the cause, which may quote what is omitted.
-    throw new Kind(`${name} failed: ${describeError(error, secrets)}`);
+    throw new (refuses ? Refusal : Error)(`${name} failed: ${describeWithout(error, hidden())}`);
   }
 }
 
@@ -105,10 +95,8 @@ export function transformed<Event extends StoredEvent>(
   event: Event,
   transform: (event: CandidateEvent) => unknown,
 ): Event {
-  const json = guarded(
-    'transform',
-    () => [],
-    () => edited(event.payloadJson, (payload) => transform(candidateOf(event, payload))),
+  const json = guarded('transform', NOTHING_HIDDEN, () =>
+    edited(event.payloadJson, (payload) => transform(candidateOf(event, payload))),
   );
   return withPayload(event, json);
 }

@@ -1,5 +1,5 @@
-export { isChosen, isNarrower } from './choice.js';
+export { isNarrower } from './choice.js';
 export { refuseHiddenPaths } from './hidden.js';
-export { Rule, type Shaped } from './rule.js';
+export { type Past, Rule } from './rule.js';
 export { changesBetween, type Shape, shapeOf } from './shape.js';
 export { UnknownPaths } from './unknown-paths.js';

@@ -114,7 +114,10 @@ describe('contracts', () => {
 
   test.each([
     { contracts: [Test] },
-    { sink: 'handler', handlers: [defineHandler(Test, () => {})] },
+    {
+      sink: 'handler',
+      handlers: [defineHandler({ ...Test, schema: Test.schema.partial() }, () => {})],
+    },
   ])('upgrade an event before anything else: %#', (options) => {
     expect(apply({ ...rule, ...options }, `{"mail": "a", "n": ${BIG}}`).event).toMatchObject({
       schemaVersion: 2,
@@ -129,6 +132,11 @@ describe('contracts', () => {
     expect(() => apply({ contracts: [Test] }, '{}')).toThrow(
       /from version 1 failed: payload.email/,
     );
+  });
+
+  test('of handlers must not need what is omitted', () => {
+    const options = { ...rule, sink: 'handler', handlers: [defineHandler(Test, () => {})] };
+    expect(() => destinationOf(options)).toThrow(/"payload.email" in the contract of its handler/);
   });
 
   test('vouch for their paths, and events for the others', () => {
@@ -146,6 +154,28 @@ describe('contracts', () => {
       'where names "payload.a.b"',
     ]);
   });
+});
+
+test.each([
+  [({ payload }) => payload.nothing.at, `Cannot read properties of undefined (reading 'at')`],
+  [({ payload }) => JSON.parse(payload.a.mail), /^(?!.*alice).*"\*\*\*"/],
+])('an error stays readable, and quotes no part of what is omitted: %#', (filter, message) => {
+  const payload = '{"a": {"lang": "de", "mail": "alice.smith.and.family@example.com"}}';
+  expect(() => apply({ filter, omit: ['payload.a'] }, payload)).toThrow(message);
+});
+
+test('an erased event of a key that is not chosen is left out', () => {
+  const erased = { tombstone: true, origin: 'erasure' };
+  expect(apply({ where: { keyPrefix: 'b/' } }, 'null', erased).leftOut).toBe('where');
+  expect(apply({ where: { payload: { a: 1 } } }, 'null', erased).leftOut).toBeNull();
+});
+
+test('a where that matches no event is reported', () => {
+  const paths = new UnknownPaths(destinationOf({}), '{"payload": {"a": "5"}}', { matches: true });
+  paths.look(Array(10).fill(eventOf('{"a": 5}')));
+  expect(paths.problems()).toEqual([expect.stringContaining('matches none of the 10 newest')]);
+  paths.look([eventOf('{"a": "5"}')]);
+  expect(paths.problems()).toEqual([]);
 });
 
 test("a mirror's tombstone passes any rule, and any other is judged", () => {
@@ -195,12 +225,34 @@ test.each([
   [{ contracts: ['order.placed'] }, /contracts\[0\]: must be made by defineEvent/],
   [
     { ...MIRROR, columns: { city: 'payload.a.city' }, omit: ['payload.a'] },
-    /"main" reads "payload.a.city" in columns, and omit takes that away. Remove/,
+    /"main" reads "payload.a.city" in columns, and omit takes that away. List/,
   ],
   [
     { ...MIRROR, columns: { id: 'key', n: 'payload.n' }, pick: ['payload.m'] },
     /pick takes that away/,
   ],
+  [
+    { sink: 'kafka', brokers: 'localhost:9092', topic: 'a.{payload.b}', omit: ['payload.b'] },
+    /reads "payload.b" in the name that it publishes to/,
+  ],
 ])('a bad option is named, with the remedy: %#', (options, message) => {
   expect(() => destinationOf(options)).toThrow(message);
+});
+
+test('a transform cannot leave a column with the value that it takes away', () => {
+  const options = {
+    ...MIRROR,
+    columns: { id: 'key', mail: 'payload.mail' },
+    transform: () => ({}),
+  };
+  expect(() => apply(options, '{"mail": "a"}')).toThrow(/takes away "payload.mail", which columns/);
+  expect(sent({ ...options, optional: ['mail'] }, '{"mail": "a"}')).toBe('{}');
+});
+
+test("two mirrors cannot remove each other's rows", () => {
+  const eu = { ...MIRROR, where: { payload: { region: 'eu' } } };
+  const check = (other) => () =>
+    checkSetup({ destinations: { eu, other: { ...MIRROR, ...other } } });
+  expect(check({ types: ['*'] })).toThrow('"eu" would remove the rows that "other" writes');
+  for (const other of [{ types: ['b'] }, { table: 'u' }]) expect(check(other)).not.toThrow();
 });

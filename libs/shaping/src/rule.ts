@@ -1,19 +1,30 @@
+import { quote } from '#core';
 import type { Destination } from '#core/config';
 import { CARRIED_METADATA, type Contract } from '#core/events';
-import type { LeftOut, StoredEvent } from '#core/sink';
-import { type Choice, choiceOf, isChosen } from './choice.js';
-import { passes, transformed, upgraded, valuesOf, withPayload } from './functions.js';
+import { EventValues } from '#core/json';
+import { type LeftOut, Refusal, type StoredEvent } from '#core/sink';
+import { valuesOf } from './blank.js';
+import { type Choice, choiceOf, isChosen, isKeyChosen } from './choice.js';
+import { NOTHING_HIDDEN, passes, transformed, upgraded, withPayload } from './functions.js';
 import { only, past, without } from './paths.js';
 
 type Options = Pick<
   Destination,
-  'keeps' | 'handlers' | 'contracts' | 'filter' | 'omit' | 'pick' | 'transform'
+  'keeps' | 'handlers' | 'contracts' | 'filter' | 'omit' | 'pick' | 'transform' | 'mapped'
 >;
 
 /** An event as its destination gets it. One that is left out is an empty tombstone. */
 export interface Shaped<Event extends StoredEvent = StoredEvent> {
   readonly event: Event;
   readonly leftOut: LeftOut | null;
+}
+
+/** What a destination has had, for the events that cannot be judged by their content. */
+export interface Past {
+  /** What turned this event down the last time. An erased event goes by that. */
+  readonly leftOut?: LeftOut | null;
+  /** It was sent an earlier event of the key. It then gets the tombstone, which seldom has what `where` looks for. */
+  readonly hasKey?: boolean;
 }
 
 /** What Ferrybox itself puts in the metadata stays, unless it is omitted. */
@@ -39,18 +50,17 @@ export class Rule {
     this.#contracts = contractsOf(options);
   }
 
-  /** An erased event has nothing left to judge by, so it goes by what was decided `before`. */
-  apply<Event extends StoredEvent>(given: Event, before: LeftOut | null = null): Shaped<Event> {
+  apply<Event extends StoredEvent>(given: Event, past: Past = {}): Shaped<Event> {
     const { keeps, filter } = this.options;
-    if (given.origin === 'erasure')
-      return before && keeps !== 'mirror'
-        ? leftOut(given, before)
-        : { event: given, leftOut: null };
     if (given.tombstone && keeps === 'mirror')
       return { event: this.#removal(given), leftOut: null };
+    if (!isKeyChosen(this.#choice, given.key)) return leftOut(given, 'where');
+    if (given.origin === 'erasure')
+      return past.leftOut ? leftOut(given, past.leftOut) : { event: given, leftOut: null };
 
     const event = this.upgrade(given);
-    if (!isChosen(this.#choice, event)) return leftOut(event, 'where');
+    if (!(event.tombstone && past.hasKey) && !isChosen(this.#choice, event))
+      return leftOut(event, 'where');
     if (filter && !passes(event, filter, () => this.#omittedFrom(event)))
       return leftOut(event, 'filter');
     return { event: this.#shape(event), leftOut: null };
@@ -61,7 +71,11 @@ export class Rule {
     const contract = this.#contracts.get(event.type);
     if (!contract || isEmpty(event)) return event;
     // In an old version, an omitted value may be anywhere.
-    return upgraded(event, contract, () => (omit || pick ? valuesOf(event) : []));
+    return upgraded(
+      event,
+      contract,
+      (omit ?? pick) ? (): Set<string> => valuesOf(event) : NOTHING_HIDDEN,
+    );
   }
 
   /** A tombstone always removes its row, even if nothing can be made of its payload. */
@@ -77,7 +91,20 @@ export class Rule {
   #shape<Event extends StoredEvent>(event: Event): Event {
     const { transform } = this.options;
     const kept = this.#prune(event);
-    return transform && !isEmpty(event) ? transformed(kept, transform) : kept;
+    if (!transform || isEmpty(event)) return kept;
+    const shaped = transformed(kept, transform);
+    if (!event.tombstone) this.#refuseLostPath(event, shaped);
+    return shaped;
+  }
+
+  /** A mirror never wipes a column for a path that is absent, so it would keep what is meant to be gone. */
+  #refuseLostPath(before: StoredEvent, after: StoredEvent): void {
+    const [was, now] = [new EventValues(before), new EventValues(after)];
+    const lost = this.options.mapped?.find((path) => !now.at(path) && was.at(path));
+    if (lost === undefined) return;
+    throw new Refusal(
+      `The rule takes away ${quote(lost)}, which columns reads. Have transform return null for it, or list its column under "optional". Then re-drive the event.`,
+    );
   }
 
   #prune<Event extends StoredEvent>(event: Event): Event {
@@ -93,9 +120,10 @@ export class Rule {
     return withPayload({ ...event, metadataJson }, payloadJson);
   }
 
-  #omittedFrom(event: StoredEvent): string[] {
-    const kept = new Set(valuesOf(this.#prune(event)));
-    return valuesOf(event).filter((value) => !kept.has(value));
+  #omittedFrom(event: StoredEvent): Set<string> {
+    const omitted = valuesOf(event);
+    for (const kept of valuesOf(this.#prune(event))) omitted.delete(kept);
+    return omitted;
   }
 }
 

@@ -8,6 +8,8 @@ export interface Shape {
   readonly contracts?: string;
   readonly filter?: string;
   readonly transform?: string;
+  /** Its handlers upgrade events for the rule. A configuration that leaves them to Nest does not know that. */
+  readonly handlers?: true;
 }
 
 const OPTIONS = ['omit', 'pick', 'contracts', 'filter', 'transform'] as const;
@@ -15,17 +17,21 @@ const OPTIONS = ['omit', 'pick', 'contracts', 'filter', 'transform'] as const;
 const hashOf = (text: string): string =>
   createHash('sha256').update(text.replace(/\s+/g, ' ')).digest('base64url').slice(0, 16);
 
-export function shapeOf({ omit, pick, contracts, filter, transform }: Destination): Shape {
+export function shapeOf(destination: Destination): Shape {
+  const { where, omit, pick, contracts, filter, transform, handlers } = destination;
   const versions = contracts?.map(
     ({ type, version, upgrade }) => `${type} ${version} ${Object.values(upgrade).join(' ')}`,
   );
-  return {
+  const shape = {
     ...(omit?.length && { omit: [...new Set(omit)].sort() }),
     ...(pick && { pick: [...new Set(pick)].sort() }),
     ...(versions?.length && { contracts: hashOf(versions.sort().join(' ')) }),
     ...(filter && { filter: hashOf(String(filter)) }),
     ...(transform && { transform: hashOf(String(transform)) }),
   };
+  const hasRule = where !== undefined || Object.keys(shape).length > 0;
+  const upgrades = handlers?.some(({ contract }) => contract.version > 1);
+  return hasRule && upgrades ? { ...shape, handlers: true } : shape;
 }
 
 /** The options in which a shape differs from any of the others. */

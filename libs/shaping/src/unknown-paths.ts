@@ -3,7 +3,7 @@ import { quote } from '#core';
 import type { Destination } from '#core/config';
 import { membersOf, withRawJson } from '#core/json';
 import type { StoredEvent } from '#core/sink';
-import { choiceOf } from './choice.js';
+import { type Choice, choiceOf, isChosen } from './choice.js';
 import { has, past } from './paths.js';
 import { contractsOf, Rule } from './rule.js';
 
@@ -14,6 +14,9 @@ const HARM = {
   pick: 'what it was meant to keep is being left out',
   where: 'the events that it was meant to choose are being left out',
 };
+
+/** So few say nothing of whether a `where` is right. */
+const FEW_EVENTS = 10;
 
 interface Named {
   readonly option: keyof typeof HARM;
@@ -28,10 +31,15 @@ interface Named {
 export class UnknownPaths {
   readonly #rule: Rule;
   #left: Named[];
+  /** Until an event has matched it. */
+  #unmatched: Choice | undefined;
+  #events = 0;
   /** With no contract and no event to go by, every path would be unknown. */
   #informed: boolean;
 
-  constructor(destination: Destination, where: string | null) {
+  /** With `matches`, it also finds a `where` that no event matches, which can be as it should be. */
+  constructor(destination: Destination, where: string | null, { matches = false } = {}) {
+    this.#unmatched = matches && where !== null ? choiceOf(where) : undefined;
     const schemas = [...contractsOf(destination).values()].map(({ schema }) =>
       z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' }),
     );
@@ -55,7 +63,7 @@ export class UnknownPaths {
 
   /** No event can add anything. */
   isSettled(): boolean {
-    return this.#left.length === 0;
+    return this.#left.length === 0 && !this.#unmatched;
   }
 
   look(events: readonly StoredEvent[]): void {
@@ -71,17 +79,25 @@ export class UnknownPaths {
       }
       const json = withRawJson({}, { payload: event.payloadJson, metadata: event.metadataJson });
       this.#left = this.#left.filter(({ isIn }) => !isIn(json));
+      if (this.#unmatched && isChosen(this.#unmatched, event)) this.#unmatched = undefined;
       this.#informed = true;
+      this.#events++;
     }
   }
 
   /** A sentence for each. Undefined if there was nothing to go by. */
   problems(): string[] | undefined {
     if (!this.#informed && !this.isSettled()) return undefined;
-    return this.#left.map(
+    const unknown = this.#left.map(
       ({ option, path }) =>
         `${option} names ${quote(path)}, which was found in no contract and no stored event. If it is misspelt, ${HARM[option]}.`,
     );
+    const explained = this.#left.some(({ option }) => option === 'where');
+    if (!this.#unmatched || explained || this.#events < FEW_EVENTS) return unknown;
+    return [
+      ...unknown,
+      `where matches none of the ${this.#events.toLocaleString('en')} newest events. If it should, check its values: "5" is not 5, and a list does not mean "one of".`,
+    ];
   }
 }
 

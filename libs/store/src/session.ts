@@ -1,5 +1,5 @@
 import { type CallOptions, Database, only, type QueryOptions } from '#clients/postgres';
-import { codeOf, outdatedSchema } from '#core';
+import { codeOf, outdatedSchema, isMissingObject } from '#core';
 import { type Config, sourceUrl } from '#core/config';
 import { type DriverTransaction, execute } from '#core/writer';
 import { compile, type Statement } from './builder.js';
@@ -118,15 +118,13 @@ export function shareStore(
   return new OutboxStore(new Database(sourceUrl(config), connections, { shared }), config.schema);
 }
 
-const MISSING_OBJECT = ['3F000', '42883', '42P01'];
-
 /** In a transaction of the application's. Its driver may put columns in camel case, so alias them that way. */
 export function sessionIn(trx: DriverTransaction, schema: string): Session {
   return new Session(schema, async <Row>(text: string, values: unknown[]) => {
     try {
       return (await execute(trx, text, values)) as Row[];
     } catch (cause) {
-      if (!MISSING_OBJECT.includes(codeOf(cause))) throw cause;
+      if (!isMissingObject(codeOf(cause))) throw cause;
       throw outdatedSchema(schema, cause);
     }
   });

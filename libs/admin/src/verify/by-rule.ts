@@ -30,8 +30,9 @@ export function byRule(
   return (delivered) => {
     const unshaped: Difference[] = [];
     const events = delivered.flatMap((event) => {
+      const leftOut = event.turnedDownBy;
       try {
-        return rule.apply(event, event.turnedDownBy).event;
+        return rule.apply(event, { leftOut, hasKey: leftOut !== 'where' }).event;
       } catch (error) {
         const detail = describeError(error);
         unshaped.push({ seq: event.seq, kind: 'altered', detail, beyondRepair: true });

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { differingOptions } from '#store';
 import type { RunOptions } from '#store/operating';
 import type { VerifyReport } from '#store/reports';
 import { recordVerification } from '#store/verifying';
@@ -58,5 +59,18 @@ export async function verify(
     return tally.report(destination, history, Math.round(performance.now() - startedAt) / 1000);
   });
   await recordVerification(context.outbox, report);
-  return { ...report, ...scope.selected() };
+  return {
+    ...report,
+    notes: [...(await ruleNotes(context, destination)), ...report.notes],
+    ...scope.selected(),
+  };
+}
+
+async function ruleNotes({ outbox, config }: Context, name: string): Promise<string[]> {
+  const configured = config.destinations.find((one) => one.name === name);
+  const options = configured ? await differingOptions(outbox, configured) : [];
+  if (options.length === 0) return [];
+  return [
+    `It compared by this configuration, and the relays have another value for ${options.join(', ')}. Use theirs, or deploy this one.`,
+  ];
 }

@@ -98,6 +98,8 @@ export interface Destination extends z.output<typeof common> {
   readonly imports: boolean;
   /** Known once the sink has checked its options. */
   readonly keeps?: Keeps;
+  /** The paths that a mirror's columns must have. Known at the same time. */
+  readonly mapped?: readonly string[];
   /** The same as `name`, until the source says that it was renamed. */
   readonly firstName: string;
   /** What is left for the sink to check. */

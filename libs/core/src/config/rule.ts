@@ -38,27 +38,25 @@ function findTrap(value: unknown, path: Path): string | undefined {
 const MATCH =
   'must be an object that the event contains, such as { "region": "eu" }, or its JSON text';
 
-const match = z
-  .custom<Readonly<Record<string, unknown>> | readonly unknown[] | string>()
-  .transform((given, context) => {
-    try {
-      const isText = typeof given === 'string';
-      if (isText ? !/^\s*[{[]/.test(given) : !Array.isArray(given) && !isPlainObject(given))
-        throw new Error(MATCH);
-      // A text keeps its digits, so only a copy without them is looked at.
-      const value: unknown = isText
-        ? JSON.parse(given, (_, item: unknown) => (typeof item === 'number' ? 0 : item))
-        : given;
-      const trap = findTrap(value, []);
-      if (trap) throw new Error(trap);
-      const json = toJson(value, 'it', MOST_MATCH_BYTES);
-      return isText ? given.trim() : json;
-    } catch (error) {
-      const { name, message } = error as Error;
-      context.addIssue({ code: 'custom', message: name === 'SyntaxError' ? MATCH : message });
-      return z.NEVER;
-    }
-  });
+const match = z.custom<object | string>().transform((given, context) => {
+  try {
+    const isText = typeof given === 'string';
+    if (isText ? !/^\s*[{[]/.test(given) : !Array.isArray(given) && !isPlainObject(given))
+      throw new Error(MATCH);
+    // A text keeps its digits, so only a copy without them is looked at.
+    const value: unknown = isText
+      ? JSON.parse(given, (_, item: unknown) => (typeof item === 'number' ? 0 : item))
+      : given;
+    const trap = findTrap(value, []);
+    if (trap) throw new Error(trap);
+    const json = toJson(value, 'it', MOST_MATCH_BYTES);
+    return isText ? given.trim() : json;
+  } catch (error) {
+    const { name, message } = error as Error;
+    context.addIssue({ code: 'custom', message: name === 'SyntaxError' ? MATCH : message });
+    return z.NEVER;
+  }
+});
 
 const PATH = 'must be a path into the payload or the metadata, such as "payload.customer.email"';
 

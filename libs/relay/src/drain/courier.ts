@@ -71,12 +71,13 @@ export class Courier {
 
   /** A delivery for which nothing is reported was not sent, and stays owed as it was. */
   async run({ parcel, retrySize, report, ...errand }: Errand): Promise<void> {
-    const wanted = (): boolean =>
+    const current = (): boolean =>
       errand.wanted() && parcel[0]?.term.id === this.source.term.current?.id;
     const verdicts = this.shaper.applies(parcel[0]?.revision)
-      ? await this.#judge(parcel, wanted)
+      ? await this.#judge(parcel, current)
       : Verdicts.NONE;
     if (!verdicts) return;
+    const wanted = (): boolean => current() && verdicts.ruleId === this.shaper.ruleId;
     const toSend: Delivery[] = [];
     for (const delivery of parcel) {
       if (verdicts.needsCall(delivery, this.route.sink)) toSend.push(delivery);
@@ -114,19 +115,19 @@ export class Courier {
 
   /** Gives nothing if the rule could not be read. */
   async #judge(parcel: readonly Delivery[], wanted: () => boolean): Promise<Verdicts | undefined> {
-    const verdicts = new Verdicts();
     const open = parcel.filter(({ confirmed, crashes }) => !confirmed && crashes < MAX_CRASHES);
     try {
       if (!wanted()) return undefined;
       const rule = await this.shaper.ruleFor(parcel[0] as Delivery);
+      const verdicts = new Verdicts(rule.id);
       const { filter, transform, contracts } = this.route.destination;
       if (filter ?? transform ?? contracts) {
         // The user's code can end the process, as a sink can.
         for (const some of splitIntoCalls(open, verdicts, Infinity, Infinity))
           await watchingForCrashes(this.deliveries, this.share, some, () =>
-            Promise.resolve(verdicts.add(rule, some)),
+            verdicts.add(rule, some),
           );
-      } else verdicts.add(rule, open);
+      } else await verdicts.add(rule, open);
       return verdicts;
     } catch (error) {
       if (!wanted()) return undefined;

@@ -63,7 +63,7 @@ async function shaped(shaper: Shaper, term: Term, events: DueEvent[]): Promise<D
   if (!shaper.applies()) return events;
   const rule = await shaper.ruleFor({ term, revision: Infinity });
   return events.flatMap((event) => {
-    const verdict = rule.judge(event, null);
+    const verdict = rule.judge(event);
     return 'error' in verdict ? [] : verdict.event;
   });
 }

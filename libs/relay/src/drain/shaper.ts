@@ -1,7 +1,7 @@
 import { describeError, Trouble } from '#core';
 import type { DueEvent, LeftOut } from '#core/sink';
-import { changesBetween, Rule, type Shape, shapeOf } from '#shaping';
-import { effectOfRule, findUnknownPaths, type Term, useRule } from '#store';
+import { changesBetween, type Past, Rule, type Shape, shapeOf } from '#shaping';
+import { effectOfRule, findUnknownPaths, type Term, useRule, withSentKeys } from '#store';
 import type { Delivery, RuleState } from '#store/delivering';
 import type { Route, Source } from '../source.js';
 
@@ -20,7 +20,10 @@ export interface Verdict {
 export interface Adopted {
   readonly term: string;
   readonly revision: number;
-  judge(event: DueEvent, before: LeftOut | null): Verdict | { readonly error: unknown };
+  readonly id: number;
+  /** Those of the tombstones whose keys the destination has had, if its `where` makes that matter. */
+  findSentKeys(seqs: readonly string[]): Promise<readonly string[]>;
+  judge(event: DueEvent, past?: Past): Verdict | { readonly error: unknown };
 }
 
 /** Keeps a destination's rule in step with the source, which has its `where` and must know what went by which rule. */
@@ -42,6 +45,10 @@ export class Shaper {
     this.#trouble = new Trouble(source.logger, 'warn', 'cannot read the rule', {
       destination: route.destination.name,
     });
+  }
+
+  get ruleId(): number {
+    return this.#adopted?.id ?? 0;
   }
 
   /** False for a destination whose events go as they are. */
@@ -96,15 +103,19 @@ export class Shaper {
     }
 
     const rule = new Rule(destination, chooses);
-    const judge: Adopted['judge'] = (given, before) => {
+    const findSentKeys: Adopted['findSentKeys'] = async (seqs) =>
+      seqs.length > 0 && chooses !== null && destination.keeps !== 'mirror'
+        ? withSentKeys(work, destination.name, seqs)
+        : [];
+    const judge: Adopted['judge'] = (given, past) => {
       try {
-        const { event, leftOut } = rule.apply(given, before);
+        const { event, leftOut } = rule.apply(given, past);
         return { event: Object.freeze(event), rule: id ?? 0, leftOut };
       } catch (error) {
         return { error };
       }
     };
-    return (this.#adopted = { term: term.id, revision, judge });
+    return (this.#adopted = { term: term.id, revision, id: id ?? 0, findSentKeys, judge });
   }
 
   /** Once there are events to go by. */
@@ -114,9 +125,12 @@ export class Shaper {
     const { work, logger } = this.source;
     const { destination } = this.route;
     // A source that fails is reported by the reads.
-    const found = await findUnknownPaths(work, destination, PATH_SEARCH_MS).catch(() => undefined);
+    const found = await findUnknownPaths(work, destination, {
+      timeoutMs: PATH_SEARCH_MS,
+      matches: true,
+    }).catch(() => undefined);
     for (const problem of found ?? [])
-      logger.warn({ destination: destination.name, problem }, 'unknown path');
+      logger.warn({ destination: destination.name, problem }, 'rule may be wrong');
     if (!found) setTimeout(() => (this.#pathsChecked = false), 30 * PATH_SEARCH_MS).unref();
   }
 }

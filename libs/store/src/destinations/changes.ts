@@ -108,9 +108,11 @@ export function reconsidersFrom(
   stored: Subscription,
   destination: Destination,
 ): string | undefined {
-  const { name, where = null, from, sideEffect } = destination;
-  if (isStore(destination) || sideEffect || stored.sideEffect || isNarrower(where, stored.where))
+  const { name, sink, where = null, from, sideEffect } = destination;
+  // A projection must have a key's events in their order, which only a rebuild gives it.
+  if (isStore(destination) || sink === 'projection' || sideEffect || stored.sideEffect)
     return undefined;
+  if (isNarrower(where, stored.where)) return undefined;
   if (from) return from === 'now' ? undefined : from;
   throw invalidDestination(
     name,

@@ -7,7 +7,7 @@ import {
   MOST_DESTINATIONS,
   takes,
 } from '#core/config';
-import { changesBetween, shapeOf } from '#shaping';
+import { shapeOf } from '#shaping';
 import { db, interval } from '../builder.js';
 import { takeTurn } from '../schema/migrator.js';
 import type { OutboxStore, Session } from '../session.js';
@@ -24,7 +24,7 @@ import {
   withholdsHistory,
 } from './changes.js';
 import { findDestination, readDestinations, type Registered } from './registered.js';
-import { readShapes } from './rules.js';
+import { differingOptions } from './rules.js';
 
 export interface Registration {
   readonly destination: string;
@@ -105,11 +105,12 @@ class Registrar {
   async store(destination: Destination): Promise<Registration> {
     const { name } = destination;
     const wanted = subscriptionOf(destination);
+    const shape = JSON.stringify(shapeOf(destination));
     const stored = await findDestination(this.trx, name);
     if (stored && (stored.leaving || stored.name !== name)) throw gone(name, stored);
 
     if (!stored) {
-      const hasRule = wanted.where !== null || Object.keys(shapeOf(destination)).length > 0;
+      const hasRule = wanted.where !== null || shape !== '{}';
       const rule = { chooses: wanted.where, revision: Number(hasRule) };
       await this.trx.rows(
         db.insertInto('destinations').values({ name, ...columnsOf(wanted), ...rule }),
@@ -117,12 +118,14 @@ class Registrar {
       await this.trx.rows(
         sql`insert into @schema@.lanes (destination, lane) select ${name}, generate_series(0, @schema@.lane_count() - 1)`,
       );
+      if (hasRule) await this.trx.call('first_rule', [name, shape]);
       await this.#addBackfill(destination, { ...wanted, exceptTypes: [] });
       return { destination: name, state: 'added', options: [] };
     }
 
     const options = differences(stored, wanted);
-    const reshaped = this.how.changes === 'all' ? await this.#reshaped(destination) : [];
+    const reshaped =
+      this.how.changes === 'all' ? await differingOptions(this.trx, destination) : [];
     if (options.length === 0 && reshaped.length === 0)
       return { destination: name, state: 'unchanged', options };
     const changed = changeOf(stored, destination, this.how);
@@ -138,6 +141,7 @@ class Registrar {
       await this.trx.call('choose', [
         name,
         now.where,
+        shape,
         from ? timeOf(from) : null,
         changed.allowPruned,
       ]);
@@ -146,8 +150,7 @@ class Registrar {
     if (left.length > 0) return { destination: name, state: 'differs', options: left };
     const note = [
       withholdsHistory(stored, now) && historyWithheld(name),
-      reshaped.length > 0 &&
-        'Each relay shapes events by its own configuration, so deploy this one.',
+      reshaped.length > 0 && 'The new rule takes effect as you deploy this configuration.',
       (rechooses || reshaped.length > 0) && (from ? RECONSIDERED : effectOfRule(changed)),
     ].filter(Boolean);
     return {
@@ -156,14 +159,6 @@ class Registrar {
       options: [...options, ...reshaped],
       ...(note.length > 0 && { note: note.join(' ') }),
     };
-  }
-
-  /** The options that the relays have otherwise. A function's text differs with the compiler, so only its presence counts here. */
-  async #reshaped(destination: Destination): Promise<string[]> {
-    const [shape, others] = [shapeOf(destination), await readShapes(this.trx, destination.name)];
-    return changesBetween(shape, others).filter(
-      (option) => typeof shape[option] !== 'string' || others.some((other) => !other[option]),
-    );
   }
 
   async #update(stored: Registered, changed: Destination): Promise<void> {
@@ -243,7 +238,7 @@ const timeOf = (from: string): string =>
   ({ beginning: '-infinity', now: 'infinity' })[from] ?? from;
 
 const RECONSIDERED =
-  'What it was sent stays as it is. It is now sent the earlier events that only the new where chooses.';
+  'What it was sent stays as it is. It is also sent the earlier events that only the new where chooses.';
 
 const historyWithheld = (name: string): string =>
   `It is a side effect, so it was given no history. To send it events that it never had, run "ferrybox send --destination ${name}" with a filter or --all.`;

@@ -1,7 +1,8 @@
 import { sql } from 'kysely';
+import { plainArray } from '#clients/postgres';
 import type { Destination } from '#core/config';
 import type { StoredEvent } from '#core/sink';
-import { type Shape, UnknownPaths } from '#shaping';
+import { changesBetween, type Shape, shapeOf, UnknownPaths } from '#shaping';
 import { envelopeOf, NEWEST_SEQ } from '../builder.js';
 import type { Session } from '../session.js';
 
@@ -10,7 +11,7 @@ export interface RuleInUse {
   readonly revision: number;
   /** Null or 0 for the rule that sends everything as it is. */
   readonly id: number | null;
-  /** The stored `where`. */
+  /** The `where` to go by. */
   readonly chooses: string | null;
   /** The rules that were retired just now. */
   readonly replaced: Shape[] | null;
@@ -18,22 +19,34 @@ export interface RuleInUse {
 
 export function useRule(
   on: Session,
-  { name, allowPruned }: Destination,
+  { name, where, allowPruned }: Destination,
   relayId: string,
   shape: Shape,
 ): Promise<RuleInUse> {
-  return on.row('use_rule', [name, relayId, JSON.stringify(shape), allowPruned]);
+  return on.row('use_rule', [name, relayId, JSON.stringify(shape), where ?? null, allowPruned]);
 }
 
-/** The rules that the relays went by last. None if no relay has served the destination yet. */
-export async function readShapes(on: Session, name: string): Promise<Shape[]> {
+/** Of these tombstones, the seqs of those whose keys the destination has had. */
+export function withSentKeys(
+  on: Session,
+  name: string,
+  seqs: readonly string[],
+): Promise<string[]> {
+  return on.value('with_sent_keys', [name, plainArray(seqs)]);
+}
+
+/** The options that the relays have otherwise. A function's text differs with the compiler, so only its presence counts here. */
+export async function differingOptions(on: Session, destination: Destination): Promise<string[]> {
+  const [{ name }, shape] = [destination, shapeOf(destination)];
   const { shapes } = await on.one(
     sql<{ shapes: Shape[] | null }>`select case when revision = 0 then '[{}]' else (
         select json_agg(definition) from (
           select definition from @schema@.rules where destination = name order by retired, id desc limit 1) last) end as shapes
       from @schema@.destinations where name = ${name}`,
   );
-  return shapes ?? [];
+  return changesBetween(shape, shapes ?? []).filter(
+    (option) => typeof shape[option] !== 'string' || shapes?.some((other) => !other[option]),
+  );
 }
 
 const SEQS_AT_ONCE = 20_000;
@@ -47,9 +60,9 @@ const BYTES_AT_ONCE = 1_000_000;
 export async function findUnknownPaths(
   on: Session,
   destination: Destination,
-  timeoutMs: number,
+  { timeoutMs, matches }: { timeoutMs: number; matches: boolean },
 ): Promise<string[] | undefined> {
-  const paths = new UnknownPaths(destination, destination.where ?? null);
+  const paths = new UnknownPaths(destination, destination.where ?? null, { matches });
   if (paths.isSettled()) return [];
   const giveUpAt = performance.now() + timeoutMs;
   const { first, newest } = await on.one(

@@ -42,7 +42,10 @@ export const checkPaths: Check = async ({ on, config }) => {
   const problems: Problem[] = [];
   const giveUpAt = performance.now() + PATH_SEARCH_MS;
   for (const destination of config.destinations) {
-    const found = await findUnknownPaths(on, destination, giveUpAt - performance.now());
+    const found = await findUnknownPaths(on, destination, {
+      timeoutMs: giveUpAt - performance.now(),
+      matches: false,
+    });
     for (const problem of found ?? []) {
       problems.push({
         cause: `In "${destination.name}", ${problem}`,

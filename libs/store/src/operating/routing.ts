@@ -19,6 +19,8 @@ export interface Routing {
   readonly state: DeliveryState | null;
   readonly leftOut: LeftOut | null;
   readonly sent: boolean;
+  /** It was sent under an earlier rule, which cannot be taken back, and has been left out since. */
+  readonly sentBefore: boolean;
   /** The rule by which it was sent or left out, or else the newest. Null if that has no options. */
   readonly shape: Shape | null;
   readonly where: string | null;
@@ -39,7 +41,8 @@ export function readRouting(outbox: OutboxStore, seq: string, name?: string): Pr
         @schema@.takes_origin(t, e.origin) as "takesOrigin", @schema@.is_cancelled(e.seq) as cancelled,
         exists (select from @schema@.backfills where destination = t.name and resets is null) as backfilling,
         (select state from @schema@.event_deliveries where event_seq = e.seq and destination = t.name) as state,
-        d.left_out as "leftOut", sent, nullif(r.definition, '{}')::json as shape,
+        d.left_out as "leftOut", sent,
+        d.delivered_at is not null and d.left_out is not null and t.keeps is null as "sentBefore", nullif(r.definition, '{}')::json as shape,
         case when judged then r.definition -> 'where' else t.chooses end::text as where
       from @schema@.events e, @schema@.destinations t
         left join lateral (select * from @schema@.deliveries where event_seq = ${seq} and destination = t.name offset 0) d on true,

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { FerryboxError, quote } from '#core';
 import type { Destination } from '#core/config';
 import type { Keeps } from '#core/sink';
+import { shapeOf } from '#shaping';
 import { db } from '../builder.js';
 import type { VerifyReport } from '../reports.js';
 import type { Session } from '../session.js';
@@ -9,7 +10,7 @@ import type { Session } from '../session.js';
 /** What has happened to a destination and its outbox that explains a row. Read it after that row. */
 export interface History {
   readonly keeps: Keeps | null;
-  /** The stored one, as JSON text. */
+  /** The one that a relay with this configuration goes by, as JSON text. */
   readonly where: string | null;
   /** As registered, or as configured. */
   readonly sideEffect: boolean;
@@ -33,10 +34,11 @@ export async function readHistory(
   name: string,
   configured?: Destination,
 ): Promise<History> {
-  const { sideEffect = false, shared = false } = configured ?? {};
+  const { sideEffect = false, shared = false, where = null } = configured ?? {};
+  const shape = JSON.stringify(configured ? shapeOf(configured) : {});
   // Without the limit, the planner takes `identity` for a large table, and compiles the statement.
   const history = await on.first(
-    sql<History>`select d.keeps, d.chooses::text as where, d.side_effect or ${sideEffect} as "sideEffect", ${shared}::boolean as shared, p.*,
+    sql<History>`select d.keeps, (@schema@.rule_for(d, ${shape}, ${where}) -> 'where')::text as where, d.side_effect or ${sideEffect} as "sideEffect", ${shared}::boolean as shared, p.*,
        exists (select from @schema@.backfills where destination = d.name and resets is null) as backfilling,
        (select epoch::float8 from @schema@.terms order by id desc limit 1) as epoch,
        case when i.lift = 0 then '{}' else array(

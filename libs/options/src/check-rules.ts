@@ -1,0 +1,53 @@
+// Refuses the rules that could not work with their sinks.
+import { z } from 'zod';
+import { quote } from '#core';
+import { type Destination, invalidDestination, takes } from '#core/config';
+import { refuseHiddenPaths } from '#shaping';
+
+type Schema = z.core.JSONSchema._JSONSchema | undefined;
+
+function requiredIn(schema: Schema, path: string): string[] {
+  if (typeof schema !== 'object') return [];
+  return (schema.required ?? []).flatMap((name) => [
+    `${path}.${name}`,
+    ...requiredIn(schema.properties?.[name], `${path}.${name}`),
+  ]);
+}
+
+/** A handler is given only what matches its contract. */
+export function refuseHiddenFields(destination: Destination): void {
+  const { omit, pick, handlers = [] } = destination;
+  for (const { contract } of (omit ?? pick) ? handlers : []) {
+    const schema = z.toJSONSchema(contract.schema, { io: 'input', unrepresentable: 'any' });
+    refuseHiddenPaths(destination, requiredIn(schema, 'payload'), {
+      option: `the contract of its handler for ${quote(contract.type)}`,
+      remedy: 'Keep that path, or give the handler a contract in which it is optional',
+    });
+  }
+}
+
+const PLACE = ['url', 'database', 'table', 'collection', 'prefix'];
+
+/** A mirror removes the row of a key that it does not choose, even if another has written it. */
+export function refuseRivalMirrors(destinations: readonly Destination[]): void {
+  const mirrors = destinations.filter(({ keeps }) => keeps === 'mirror');
+  const isSamePlace = (one: Destination, other: Destination): boolean =>
+    one.sink === other.sink &&
+    PLACE.every(
+      (name) => JSON.stringify(one.sinkOptions[name]) === JSON.stringify(other.sinkOptions[name]),
+    );
+  const covers = ({ types = ['*'] }: Destination, other: Destination): boolean =>
+    (other.types ?? ['*']).some((type) => takes(types, type));
+
+  for (const one of mirrors.filter(({ where, filter }) => where ?? filter)) {
+    const rival = mirrors.find(
+      (other) =>
+        other !== one && isSamePlace(one, other) && (covers(one, other) || covers(other, one)),
+    );
+    if (!rival) continue;
+    throw invalidDestination(
+      one.name,
+      `would remove the rows that "${rival.name}" writes to the same place, as it does not choose them. Give each mirror a place of its own, or make them one destination`,
+    );
+  }
+}
