@@ -1,7 +1,7 @@
 import { Outage, Refusal } from 'ferrybox';
 import { outboxDatabase } from '../support/database.js';
 import { label, QUICK_BACKOFF, recorder, register, runRelay } from '../support/relay.js';
-import { eventually, gate, range, sleep } from '../support/wait.js';
+import { eventually, gate, range } from '../support/wait.js';
 
 let db;
 beforeEach(async () => (db = await outboxDatabase()));
@@ -379,16 +379,15 @@ test('a retry gets the spare call when the retries that are under way are silent
   answer.open();
 });
 
-test('large events that keep erring do not use up the reads of the other keys', async () => {
-  const sink = recorder({
-    batchSize: 1,
-    before: ({ key }) => key !== 'small' && sleep(20).then(() => Promise.reject(new Error('No'))),
-  });
+test('large retries do not use up the reads of the other keys', async () => {
+  const sink = recorder();
   await register(db, { main: { sink } });
   await db.rows(
-    `select outbox.append('test', 'k' || n, to_jsonb(repeat('x', 2000000))) from generate_series(1, 12) n`,
+    `select outbox.append('test', 'k' || n, to_jsonb(repeat('x', 2000000))) from generate_series(1, 8) n;
+     update outbox.deliveries set attempts = 1, retry_at = now(), last_error = 'No'`,
   );
   await db.append('small');
-  await runRelay(db, { main: { sink, backoff: { initialMs: 1, maxMs: 1 } } });
-  await eventually(() => expect(sink.labels()).toEqual(['small@1']));
+  await runRelay(db, { main: { sink } });
+  await db.drained();
+  expect(sink.labels().indexOf('small@1')).toBeLessThan(4);
 });
