@@ -42,10 +42,24 @@ begin
 end
 $$;
 
+-- A connection that other outboxes share holds their bells too. To unlock what is not held would log a warning.
+create function @schema@.unlock_bell(p_shared boolean) returns void
+language plpgsql as $$
+begin
+  if p_shared then
+    perform pg_advisory_unlock(@schema@.bell()) from pg_locks
+    where pid = pg_backend_pid() and locktype = 'advisory' and (classid::bigint << 32 | objid::bigint) = @schema@.bell();
+  else
+    perform pg_advisory_unlock_all();
+  end if;
+end
+$$;
+
 -- Listens, and takes the bell unless another relay has it. The answer is 'mine' or 'theirs', 'busy' if a
 -- silent transaction is still open, or 'never'. A pooler gives its clients a pid of its own invention,
 -- and would hand the lock to strangers. A transaction that has rung could not be prepared.
-create function @schema@.take_bell(p_pid integer) returns text
+-- On a shared connection it hardly waits, as the other outboxes' rings would wait with it.
+create function @schema@.take_bell(p_pid integer, p_shared boolean default false) returns text
 language plpgsql as $$
 declare
   answer text := 'mine';
@@ -55,7 +69,8 @@ begin
   end if;
   execute format('listen %I', @schema@.bell_channel());
   -- A relay that froze would keep writers ringing, and their notifications queueing, without end.
-  perform set_config('idle_session_timeout', '15s', false), set_config('lock_timeout', '100ms', true), pg_advisory_unlock_all();
+  perform set_config('idle_session_timeout', '15s', false), @schema@.unlock_bell(p_shared),
+    set_config('lock_timeout', case when p_shared then '2ms' else '100ms' end, true);
   if not pg_try_advisory_lock_shared(@schema@.bell()) then
     return 'theirs';
   end if;
@@ -71,9 +86,9 @@ begin
 end
 $$;
 
-create function @schema@.leave_bell() returns void
+create function @schema@.leave_bell(p_shared boolean default false) returns void
 language plpgsql as $$
 begin
-  perform pg_advisory_unlock_all(), set_config('lock_timeout', '100ms', true), pg_notify(@schema@.bell_channel(), 'moved');
+  perform @schema@.unlock_bell(p_shared), set_config('lock_timeout', '100ms', true), pg_notify(@schema@.bell_channel(), 'moved');
 end
 $$;

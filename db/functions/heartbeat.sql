@@ -3,9 +3,10 @@
 --
 -- It moves no lane: the relay sees by `roster` when renew_lease() has something to do. `lost` has the
 -- scheduled runs that another relay has taken over, and `rings` says that another relay has the bell.
+-- On a connection that other outboxes share it hardly waits at all, and the relay repeats it elsewhere.
 create function @schema@.heartbeat(
   p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamptz[],
-  p_lease uuid, p_runs uuid[], p_milliseconds integer,
+  p_lease uuid, p_runs uuid[], p_milliseconds integer, p_shared boolean default false,
   out renewed boolean, out roster text, out lost json, out rings boolean, out stepped_back boolean, out report_error text
 )
 language plpgsql set jit = off as $$
@@ -13,7 +14,8 @@ declare
   length constant interval := p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
-  perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
+  perform set_config('synchronous_commit', 'off', true),
+    set_config('lock_timeout', case when p_shared then 2 else least(p_milliseconds / 8, 500) end::text, true);
 
   begin
     stepped_back := @schema@.report_relay(p_relay, p_name, p_destinations, p_delivered, p_oldest);

@@ -1,7 +1,6 @@
 import { Command, Option } from 'commander';
 import type { Filter } from 'ferrybox/admin';
 import { type Run, withAdmin } from './admin/run.js';
-import { CONFIG_OPTION } from './config-file.js';
 import { type ChangeFlags, FILTERS, once } from './flags.js';
 
 /** A command, with what Ferrybox's have in common. */
@@ -15,11 +14,18 @@ export class Cli extends Command {
     return this.addHelpText('after', `\nExamples:\n${lines.join('\n')}`);
   }
 
-  /** Adds a command with `--config` and `--json`. `list` is its parent's default. */
+  configured(): this {
+    return this.option(
+      '-c, --config <file>',
+      'a .ts, .js, .mjs, .cjs or .json file (default: ferrybox.config.*)',
+    ).option('--outbox <name>', "which of the configuration's outboxes", once);
+  }
+
+  /** Adds a command with `--config`, `--outbox` and `--json`. `list` is its parent's default. */
   add(usage: string, description: string, examples: readonly string[]): Cli {
     return this.command(usage, { isDefault: usage === 'list' })
       .description(description)
-      .option(...CONFIG_OPTION)
+      .configured()
       .option('--json', 'print the result as JSON')
       .examples(...examples);
   }

@@ -1,4 +1,5 @@
-import { existsSync, readFileSync, type Stats, statSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { extname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
@@ -14,13 +15,21 @@ export interface Exports {
   readonly __esModule?: unknown;
 }
 
-export const CONFIG_OPTION = [
-  '-c, --config <file>',
-  'a .ts, .js, .mjs, .cjs or .json file (default: ferrybox.config.*)',
-] as const;
+export interface ConfigFlags {
+  readonly config?: string;
+  readonly outbox?: string;
+}
 
-/** The file named here or in `FERRYBOX_CONFIG`, or else `ferrybox.config.*` in the working directory if there is one. */
-export async function loadConfig(given: string | undefined): Promise<FerryboxOptions | undefined> {
+/** The file that `--config` or `FERRYBOX_CONFIG` names, or else `ferrybox.config.*` in the working directory if there is one. */
+export async function loadConfig({
+  config,
+  outbox,
+}: ConfigFlags): Promise<FerryboxOptions | undefined> {
+  const options = await readConfig(config);
+  return outbox === undefined ? options : { ...options, outbox };
+}
+
+async function readConfig(given: string | undefined): Promise<FerryboxOptions | undefined> {
   const file = given ?? (process.env.FERRYBOX_CONFIG || findDefault());
   if (file === undefined) return undefined;
 
@@ -42,10 +51,8 @@ export async function loadConfig(given: string | undefined): Promise<FerryboxOpt
 }
 
 /** Where that configuration says that the outbox is. */
-export async function outboxOf(
-  file: string | undefined,
-): Promise<{ database: string; schema: string }> {
-  const config = parseConfig((await loadConfig(file)) ?? {});
+export async function outboxOf(flags: ConfigFlags): Promise<{ database: string; schema: string }> {
+  const config = parseConfig((await loadConfig(flags)) ?? {});
   return { database: sourceUrl(config), schema: config.schema };
 }
 
@@ -112,9 +119,17 @@ async function importFile(file: string): Promise<Exports> {
   return inner.__esModule ? { ...loaded, ...inner, default: inner.default } : loaded;
 }
 
+/** How often each file has been loaded. */
+const loads = new Map<string, number>();
+
+/** A file that was loaded before is run again, without what it imports. */
 async function importAsItIs(file: string): Promise<Exports> {
   const url = pathToFileURL(file).href;
-  if (extensionOf(file) !== '.ts') return import(url) as Promise<object>;
+  const times = loads.get(url) ?? 0;
+  loads.set(url, times + 1);
+  if (times > 0) Reflect.deleteProperty(createRequire(url).cache, realpathSync(file));
+  if (extensionOf(file) !== '.ts')
+    return import(times > 0 ? `${url}?${times}` : url) as Promise<object>;
   const { createJiti } = await import('jiti');
   return createJiti(import.meta.url, { fsCache: false, interopDefault: false }).import(url);
 }

@@ -2,9 +2,9 @@ import { InvalidArgumentError } from 'commander';
 import type { Filter } from 'ferrybox/admin';
 import { DURATION_RULE, durationMs } from '#core/config';
 import { STATES } from '#store/operating';
+import type { ConfigFlags } from './config-file.js';
 
-export interface CommonFlags {
-  readonly config?: string;
+export interface CommonFlags extends ConfigFlags {
   readonly json?: boolean;
 }
 

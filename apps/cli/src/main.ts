@@ -20,7 +20,6 @@ import { addStatus } from './admin/status.js';
 import { visible } from './admin/terminal.js';
 import { addTransfer } from './admin/transfer.js';
 import { addVerify } from './admin/verify.js';
-import { CONFIG_OPTION } from './config-file.js';
 import { addContracts } from './contracts/commands.js';
 import { BAD_INPUT, FAILED } from './exit-codes.js';
 import { initCommand } from './init-command.js';
@@ -60,16 +59,16 @@ program
 program
   .command('migrate')
   .description('create or upgrade the schema, register the destinations and apply changes to them')
-  .option(...CONFIG_OPTION)
+  .configured()
   .option('--print', 'print the SQL of the migrations, and run nothing')
   .option('--after <version>', 'with --print: only the migrations after this one', wholeNumber)
-  .examples('migrate', 'migrate --print --after 9')
+  .examples('migrate', 'migrate --outbox acme', 'migrate --print --after 9')
   .action(migrateCommand);
 
 program
   .command('relay')
-  .description('deliver events until SIGTERM or SIGINT')
-  .option(...CONFIG_OPTION)
+  .description('deliver events until SIGTERM or SIGINT. SIGHUP has it read "outboxes" again')
+  .configured()
   .examples('relay --config outbox.config.ts')
   .action(relayCommand);
 
@@ -77,7 +76,7 @@ program
   .command('rebuild')
   .description('have the running relays empty a projection and replay its history')
   .argument('<destination>', 'the name of the projection')
-  .option(...CONFIG_OPTION)
+  .configured()
   .option('--no-wait', 'only ask for it, without following its progress')
   .examples('rebuild search')
   .action(rebuildCommand);

@@ -1,16 +1,17 @@
 import { migrationSql } from 'ferrybox';
-import type { MigrateReport } from 'ferrybox/relay';
+import type { MigrateReport, OutboxMigration } from 'ferrybox/relay';
 import { invalidConfig, parseConfig } from '#core/config';
-import { loadConfig } from './config-file.js';
+import { NO_OUTBOXES } from './admin/each-outbox.js';
+import { print as printLines, remark } from './admin/terminal.js';
+import { type ConfigFlags, loadConfig } from './config-file.js';
 
-export interface MigrateFlags {
-  readonly config?: string;
+export interface MigrateFlags extends ConfigFlags {
   readonly print?: boolean;
   readonly after?: number;
 }
 
-export async function migrateCommand({ config, print, after }: MigrateFlags): Promise<void> {
-  const options = (await loadConfig(config)) ?? {};
+export async function migrateCommand({ print, after, ...flags }: MigrateFlags): Promise<void> {
+  const options = (await loadConfig(flags)) ?? {};
   if (print) {
     console.log(migrationSql({ schema: parseConfig(options).schema, after }));
     return;
@@ -19,13 +20,36 @@ export async function migrateCommand({ config, print, after }: MigrateFlags): Pr
 
   // On demand, as most commands need none of it and it is slow to load.
   const { migrate } = await import('ferrybox/relay');
+  if (options.outboxes) {
+    await migrate(options, { onOutbox: (one) => printLines(...describeOutbox(one)) });
+    if (Object.keys(options.outboxes).length === 0) console.log(NO_OUTBOXES);
+    return;
+  }
   const { applied, destinations } = await migrate(options);
-  console.log(applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.');
+  console.log(describeSchema(applied));
   for (const report of destinations) {
     console.log(describe(report));
-    for (const warning of report.warnings ?? [])
-      console.error(`Warning: in "${report.destination}", ${warning}`);
+    remark(...warningsOf(report));
   }
+}
+
+const warningsOf = ({ destination, warnings = [] }: MigrateReport['destinations'][number]): string[] =>
+  warnings.map((warning) => `Warning: in "${destination}", ${warning}`);
+
+const describeSchema = (applied: readonly string[]): string =>
+  applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.';
+
+/** Short, as there may be hundreds. */
+function describeOutbox({ outbox, done, total, report, error = '' }: OutboxMigration): string[] {
+  const head = `[${done}/${total}] ${outbox}:`;
+  if (!report) return [`${head} FAILED. ${error}`];
+  const { applied, destinations } = report;
+  const names = applied.length > 2 ? [`${applied[0] ?? ''} to ${applied.at(-1) ?? ''}`] : applied;
+  const news = destinations.filter(
+    (one) => one.state !== 'unchanged' || one.backfilling || one.note,
+  );
+  const lines = [...news.map(describe), ...destinations.flatMap(warningsOf)];
+  return [`${head} ${describeSchema(names)}`, ...lines.map((line) => `  ${line}`)];
 }
 
 function describe(report: MigrateReport['destinations'][number]): string {

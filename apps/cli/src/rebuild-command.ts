@@ -1,22 +1,21 @@
 import type { RebuildProgress } from 'ferrybox/relay';
 import { printable } from '#core';
-import { loadConfig } from './config-file.js';
+import { type ConfigFlags, loadConfig } from './config-file.js';
 import { NOT_WELL } from './exit-codes.js';
 
 const QUIET_MS = 1000;
 
-export interface RebuildFlags {
-  readonly config?: string;
+export interface RebuildFlags extends ConfigFlags {
   readonly wait: boolean;
 }
 
 export async function rebuildCommand(
   destination: string,
-  { config, wait }: RebuildFlags,
+  { wait, ...flags }: RebuildFlags,
 ): Promise<void> {
   const { rebuild } = await import('ferrybox/relay');
   let shown = { line: '', state: '', at: 0 };
-  for await (const progress of rebuild((await loadConfig(config)) ?? {}, destination)) {
+  for await (const progress of rebuild((await loadConfig(flags)) ?? {}, destination)) {
     if (!shown.line)
       console.log(`Asked the relays to rebuild "${destination}". They go on if this command ends.`);
     if (!wait) return;

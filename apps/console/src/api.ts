@@ -1,4 +1,5 @@
 import type { Operation } from '#store/reports';
+import { OUTBOX } from './outbox.js';
 import { currentToken } from './token.js';
 
 export type Progress = Operation['progress'];
@@ -28,7 +29,11 @@ export function toApiError(error: unknown): ApiError {
 async function send(path: string, init: RequestInit, headers = {}): Promise<Response> {
   // No token holds what a header cannot, so such a one is sent as a wrong one.
   const token = currentToken()?.replace(/[^!-~]/g, ' ');
-  const response = await fetch(`api/${path}`, {
+  const outbox =
+    OUTBOX === undefined
+      ? ''
+      : `${path.includes('?') ? '&' : '?'}outbox=${encodeURIComponent(OUTBOX)}`;
+  const response = await fetch(`api/${path}${outbox}`, {
     ...init,
     headers: token ? { ...headers, authorization: `Bearer ${token}` } : headers,
     redirect: 'manual',

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Overview } from '#store/reports';
+import type { Overview, OverviewOfAll } from '#store/reports';
 import type { Action } from './actions/action.js';
 import { Confirm } from './actions/confirm.js';
 import { clock } from './format.js';
@@ -8,6 +8,7 @@ import { AuditPage } from './pages/audit.js';
 import { ChainPage } from './pages/chain.js';
 import { EventsPage } from './pages/events.js';
 import { FailuresPage } from './pages/failures.js';
+import { OutboxesPage } from './pages/outboxes.js';
 import { OverviewPage } from './pages/overview.js';
 import { SignIn } from './pages/sign-in.js';
 import { TimelinePage } from './pages/timeline.js';
@@ -25,13 +26,19 @@ export function App(): VNode {
   const route = useRoute();
   const [revision, setRevision] = useState(0);
   const [action, propose] = useState<Action | null>(null);
-  const { data: overview, error } = usePolled<Overview>('overview', revision, OVERVIEW_TIMEOUT_MS);
+  const { data, error } = usePolled<Overview | OverviewOfAll>(
+    'overview',
+    revision,
+    OVERVIEW_TIMEOUT_MS,
+  );
+  const overview = data && 'destinations' in data ? data : undefined;
+  const all = data && 'outboxes' in data ? data : undefined;
   const refresh = (): void => setRevision((last) => last + 1);
 
   if (error?.status === 401) return <SignIn refusal={error} onToken={refresh} />;
   return (
     <>
-      <Header route={route} overview={overview} />
+      <Header route={route} overview={data} />
       <main>
         {error && (
           <p class="banner" role="alert">
@@ -41,13 +48,14 @@ export function App(): VNode {
             {overview && `What you see is from ${clock(overview.now)} UTC. `}Trying again.
           </p>
         )}
+        {all && <OutboxesPage outboxes={all.outboxes} />}
         {overview ? (
           <SessionContext.Provider value={{ overview, revision, propose }}>
             {pageAt(route)}
             {action && <Confirm action={action} onRun={refresh} onClose={() => propose(null)} />}
           </SessionContext.Provider>
         ) : (
-          !error && <Loading />
+          !data && !error && <Loading />
         )}
       </main>
     </>

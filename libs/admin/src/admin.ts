@@ -68,7 +68,7 @@ import type * as Reports from '#store/reports';
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
   readonly actor?: string;
-  /** @internal Draws on the relay's connections to the source. */
+  /** @internal Draws on the process's one pool for the source, as the parts of a relay do. */
   readonly inRelay?: boolean;
 }
 

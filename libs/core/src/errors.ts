@@ -18,6 +18,7 @@ export type ErrorCode =
   | 'id_conflict'
   | 'history_pruned'
   | 'import_stopped'
+  | 'outbox_failed'
   | 'store_failed'
   | 'schema_mismatch'
   | 'lock_timeout';

@@ -15,8 +15,9 @@ export {
 } from './errors.js';
 export { isA } from './is-a.js';
 export { LIMITS, STORABLE_TEXT, UUID } from './limits.js';
-export type { Logger } from './logger.js';
+export { type Logger, ofOutbox } from './logger.js';
 export { formatIssues, formatPath, type Path, quote } from './path.js';
 export { RELAY_HANDLE, type RelayHandle } from './relay-handle.js';
 export * from './schema-name.js';
 export { Trouble } from './trouble.js';
+export { Turnstile } from './turnstile.js';

@@ -8,7 +8,7 @@ import {
   pause,
 } from '#core';
 import { type Config, secretsIn, sourceUrl } from '#core/config';
-import { beginLive, openStore, type OutboxStore, readLive } from '#store';
+import { beginLive, openStore, type OutboxStore, readLive, shareStore } from '#store';
 import { Gaps } from './gaps.js';
 import type { Queue } from './listener.js';
 
@@ -29,7 +29,7 @@ export class Tail {
     private readonly config: Config,
     private readonly queues: ReadonlySet<Queue<unknown>>,
   ) {
-    this.#outbox = openStore(config);
+    this.#outbox = config.outbox === undefined ? openStore(config) : shareStore(config, 1);
     const first = this.#read().catch((error: unknown) => {
       const refusal = refusalOf(error, config.schema);
       if (refusal) throw refusal;

@@ -2,8 +2,9 @@ import type { IncomingMessage } from 'node:http';
 import type { CanActivate, OnApplicationShutdown, Type } from '@nestjs/common';
 import type { Admin, AdminRoutes } from '#admin';
 import { type Access, tokenAccess, type Visitor } from '#admin/access';
-import { type Config, invalidConfig, parseConfig } from '#core/config';
+import { type Deployment, invalidConfig, parseDeployment, PerOutbox } from '#core/config';
 import type { FerryboxOptions } from '#relay';
+import type { Outboxes } from './outboxes.js';
 import { type FrameworkRequest, type FrameworkResponse, takeOver } from './raw-http.js';
 
 export interface AppAccess {
@@ -16,7 +17,7 @@ export interface AppAccess {
 const wrappers = new WeakMap<IncomingMessage, FrameworkRequest>();
 
 /** Of the guards, the tokens and `visitor`, all that are given must let a request in. */
-function accessOf(config: Config, app: AppAccess): Access {
+function accessOf(config: Deployment, app: AppAccess): Access {
   if (!config.admin && !app.guards?.length && !app.visitor) {
     throw invalidConfig(
       'FerryboxAdminModule would be open to anyone. Give it admin.token, or your own guards',
@@ -34,16 +35,26 @@ function accessOf(config: Config, app: AppAccess): Access {
 
 /** Hands a framework's requests to the admin routes. */
 export class AdminHost implements OnApplicationShutdown {
-  static async open(options: FerryboxOptions, app: AppAccess): Promise<AdminHost> {
-    const access = accessOf(parseConfig(options), app);
+  static async open(
+    options: FerryboxOptions,
+    app: AppAccess,
+    outboxes: Outboxes,
+  ): Promise<AdminHost> {
+    const access = accessOf(parseDeployment(options), app);
     // Loaded here, so that a process which only writes never loads it.
-    const { Admin, adminRoutes } = await import('#admin');
-    const admin = new Admin(options);
-    return new AdminHost(admin, adminRoutes(admin, access));
+    const [{ Admin }, { routesOver }] = await Promise.all([
+      import('#admin'),
+      import('#admin/routes'),
+    ]);
+    const open = (own: FerryboxOptions): Admin =>
+      new Admin(own, { inRelay: own.outboxes !== undefined });
+    const admins = new PerOutbox(options, open, (admin) => admin.close());
+    outboxes.join(admins);
+    return new AdminHost(admins, routesOver(admins, access));
   }
 
   private constructor(
-    private readonly admin: Admin,
+    private readonly admins: PerOutbox<Admin, FerryboxOptions>,
     private readonly routes: AdminRoutes,
   ) {}
 
@@ -57,6 +68,6 @@ export class AdminHost implements OnApplicationShutdown {
   }
 
   onApplicationShutdown(): Promise<void> {
-    return this.admin.close();
+    return this.admins.close();
   }
 }

@@ -12,6 +12,7 @@ import {
 } from '@nestjs/common';
 import type { FerryboxOptions } from '#relay';
 import { AdminHost, type AppAccess } from './admin-host.js';
+import { Outboxes, outboxesProvider } from './outboxes.js';
 import type { FrameworkRequest, FrameworkResponse } from './raw-http.js';
 import { type Claim, sameOptions } from './same-options.js';
 
@@ -76,10 +77,12 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
       providers: [
         ...(definition.providers ?? []),
         sameOptions(OPTIONS, (options) => [claimOf(options, mount)]),
+        outboxesProvider,
         {
           provide: AdminHost,
-          inject: [OPTIONS],
-          useFactory: (options: FerryboxOptions) => AdminHost.open(options, mount),
+          inject: [OPTIONS, Outboxes],
+          useFactory: (options: FerryboxOptions, outboxes: Outboxes) =>
+            AdminHost.open(options, mount, outboxes),
         },
       ],
     }),

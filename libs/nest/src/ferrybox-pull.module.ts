@@ -11,10 +11,19 @@ import {
   Req,
   Res,
 } from '@nestjs/common';
-import { invalidConfig, parseConfig } from '#core/config';
+import type { AdminRoutes } from '#admin';
+import { ofOutbox } from '#core';
+import {
+  invalidConfig,
+  parseConfig,
+  parseDeployment,
+  PerOutbox,
+  withDestinations,
+} from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import type { PullRoutes } from '#relay/pull';
 import { nestLogger } from './nest-logger.js';
+import { Outboxes, outboxesProvider } from './outboxes.js';
 import { type FrameworkRequest, type FrameworkResponse, takeOver } from './raw-http.js';
 import { type Claim, sameOptions } from './same-options.js';
 
@@ -33,25 +42,31 @@ const claimOf = (options: FerryboxOptions): Claim => ({
   remedy: 'Import it once, with all the destinations',
 });
 
-async function openRoutes(options: FerryboxOptions): Promise<PullRoutes> {
-  const pulled = Object.entries(options.destinations ?? {}).filter(
-    ([, { sink }]) => sink === 'pull',
-  );
-  if (pulled.length === 0)
+interface Routes {
+  readonly serve: AdminRoutes;
+  readonly outboxes: PerOutbox<PullRoutes, FerryboxOptions>;
+}
+
+const isPulled = ({ sink }: { sink: unknown }): boolean => sink === 'pull';
+
+async function openRoutes(options: FerryboxOptions, all: Outboxes): Promise<Routes> {
+  if (!Object.values(options.destinations ?? {}).some(isPulled))
     throw invalidConfig(
       'FerryboxPullModule has nothing to serve. Give it a destination with sink: "pull"',
     );
-  const config = parseConfig({ ...options, destinations: Object.fromEntries(pulled) });
+  const { logLevel, logger = nestLogger(logLevel) } = parseDeployment(options);
   // Loaded here, so that a process which only writes never loads it.
-  const { PullRoutes } = await import('#relay/pull');
-  return new PullRoutes(config, config.logger ?? nestLogger(config.logLevel));
+  const { PullRoutes, pullRouter } = await import('#relay/pull');
+  const open = (own: FerryboxOptions): PullRoutes =>
+    new PullRoutes(parseConfig(withDestinations(own, isPulled)), ofOutbox(logger, own.outbox));
+  const outboxes = new PerOutbox(options, open, (routes) => routes.close());
+  all.join(outboxes);
+  return { serve: pullRouter(outboxes), outboxes };
 }
 
 @Controller('pull')
 class FerryboxPullController implements OnModuleDestroy, OnApplicationShutdown {
-  constructor(
-    @Inject(ROUTES) private readonly routes: Pick<PullRoutes, 'serve' | 'endWaits' | 'close'>,
-  ) {}
+  constructor(@Inject(ROUTES) private readonly routes: Routes) {}
 
   @Get('openapi.json')
   describe(@Req() request: FrameworkRequest, @Res() response: FrameworkResponse): Promise<void> {
@@ -70,11 +85,11 @@ class FerryboxPullController implements OnModuleDestroy, OnApplicationShutdown {
 
   // Before the server closes, which a request that waits would hold up.
   onModuleDestroy(): void {
-    this.routes.endWaits();
+    for (const routes of this.routes.outboxes.all) routes.endWaits();
   }
 
   onApplicationShutdown(): Promise<void> {
-    return this.routes.close();
+    return this.routes.outboxes.close();
   }
 }
 
@@ -83,7 +98,8 @@ class FerryboxPullController implements OnModuleDestroy, OnApplicationShutdown {
   controllers: [FerryboxPullController],
   providers: [
     sameOptions(OPTIONS, (options) => [[OPTIONS, claimOf(options)]]),
-    { provide: ROUTES, inject: [OPTIONS], useFactory: openRoutes },
+    outboxesProvider,
+    { provide: ROUTES, inject: [OPTIONS, Outboxes], useFactory: openRoutes },
   ],
 })
 export class FerryboxPullModule extends ConfigurableModuleClass {}

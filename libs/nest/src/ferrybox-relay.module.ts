@@ -1,10 +1,11 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import { DiscoveryModule } from '@nestjs/core';
 import { Database } from '#clients/postgres';
-import { RELAY_HANDLE } from '#core';
-import { type Config, parseConfig, sourceUrl } from '#core/config';
+import { RELAY_HANDLE, Turnstile } from '#core';
+import { type Config, parseConfig, PerOutbox, sourceUrl, withDestinations } from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import { migrateSchema } from '#store/schema';
+import { Outboxes, outboxesProvider } from './outboxes.js';
 import { RelayHealth } from './relay-health.js';
 import { RelayHost } from './relay-host.js';
 import { RelayMetrics } from './relay-metrics.js';
@@ -20,17 +21,23 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<FerryboxOption
 const claimOf = (options: FerryboxOptions): Claim => ({
   twice: 'FerryboxRelayModule is imported twice',
   options,
-  remedy: 'Import it once, with all the destinations. For a second outbox, call startRelay()',
+  remedy:
+    'Import it once, with all the destinations. For a second outbox, list both under the option outboxes',
 });
 
-/** The destinations are checked when the relay starts, with their handlers in place. */
-const commonConfig = (options: FerryboxOptions): Config =>
-  parseConfig({ ...options, destinations: {} });
+const EARLY_PATIENCE_MS = 2000;
 
-/** With `migrate: true`, makes the schema while Nest creates providers, so that any hook can append. */
+/** With `migrate: true`, makes the schemas while Nest creates providers, so that any hook can append. */
 async function migrateEarly(options: FerryboxOptions): Promise<void> {
-  const config = commonConfig(options);
-  if (!config.migrate) return;
+  // The destinations are checked when the relay starts, with their handlers in place.
+  const configs = new PerOutbox(options, (own) => parseConfig(withDestinations(own))).all.filter(
+    ({ migrate }) => migrate,
+  );
+  const turns = new Turnstile(2, EARLY_PATIENCE_MS);
+  await Promise.all(configs.map((config) => turns.pass(() => migrateOne(config))));
+}
+
+async function migrateOne(config: Config): Promise<void> {
   const db = new Database(sourceUrl(config), 1);
   // The relay tries again, and knows which errors to wait out and which to stop for.
   await migrateSchema(db, config.schema).catch(() => undefined);
@@ -49,6 +56,7 @@ async function migrateEarly(options: FerryboxOptions): Promise<void> {
     { provide: STARTED_AT, useFactory: () => performance.now() },
     { provide: EARLY_SCHEMA, inject: [RELAY_OPTIONS], useFactory: migrateEarly },
     sameOptions(RELAY_OPTIONS, (options) => [[RELAY_OPTIONS, claimOf(options)]]),
+    outboxesProvider,
     RelayHost,
     RelayMetrics,
     {
@@ -58,11 +66,11 @@ async function migrateEarly(options: FerryboxOptions): Promise<void> {
     },
     {
       provide: RelayHealth,
-      inject: [RELAY_OPTIONS, RelayHost],
-      useFactory: (options: FerryboxOptions, host: RelayHost) =>
-        new RelayHealth(commonConfig(options), host),
+      inject: [RELAY_OPTIONS, Outboxes, RelayHost],
+      useFactory: (options: FerryboxOptions, outboxes: Outboxes, host: RelayHost) =>
+        new RelayHealth(options, outboxes, host),
     },
   ],
-  exports: [RelayHealth, RelayMetrics],
+  exports: [Outboxes, RelayHealth, RelayMetrics],
 })
 export class FerryboxRelayModule extends ConfigurableModuleClass {}

@@ -14,7 +14,15 @@ import type { FerryboxOptions } from '#relay';
 import { instanceOf, type Provider, providersOf } from './discover-handlers.js';
 import { type Ear, earsOf } from './listens.js';
 import { nestLogger } from './nest-logger.js';
-import { WRITER_OPTIONS } from './tokens.js';
+import { WRITER_OPTIONS, WRITERS } from './tokens.js';
+import type { Writers } from './writers.js';
+
+/** In place of `Live`, where there are several outboxes. */
+export function noLive(): Live {
+  const problem =
+    'Live and @Listens follow one outbox, and none is the default. Use Outboxes.live(name)';
+  return Object.assign(new Live(), { listen: () => Promise.reject(invalidConfig(problem)) });
+}
 
 /** Gives each provider that has `@Listens` methods a listener of its own, so that a slow one delays no other. */
 @Injectable()
@@ -25,6 +33,7 @@ export class LiveHost implements OnModuleInit, OnApplicationBootstrap, OnModuleD
 
   constructor(
     @Inject(WRITER_OPTIONS) options: FerryboxOptions,
+    @Inject(WRITERS) private readonly writers: Pick<Writers, 'close'>,
     private readonly live: Live,
     private readonly discovery: DiscoveryService,
     private readonly moduleRef: ModuleRef,
@@ -52,7 +61,7 @@ export class LiveHost implements OnModuleInit, OnApplicationBootstrap, OnModuleD
 
   // The first of the shutdown hooks. An open response that streams events would keep the server from closing.
   async onModuleDestroy(): Promise<void> {
-    await Promise.all([this.live.close(), ...this.#loops]);
+    await Promise.all([this.live.close(), this.writers.close(), ...this.#loops]);
   }
 
   async #serve(

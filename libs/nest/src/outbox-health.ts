@@ -1,6 +1,8 @@
-import { type Check, checkSource, Database, down } from '#clients/postgres';
+import { type Check, checkSource, Database, down, firstUp } from '#clients/postgres';
 import { describeError, quote, within } from '#core';
-import { type Config, sourceUrl } from '#core/config';
+import { type Config, parseConfig, PerOutbox, sourceUrl, withDestinations } from '#core/config';
+import type { FerryboxOptions } from '#relay';
+import type { Outboxes } from './outboxes.js';
 
 /** What a terminus indicator returns. */
 export type Indicator = Record<string, Check & Record<string, unknown>>;
@@ -8,33 +10,59 @@ export type Indicator = Record<string, Check & Record<string, unknown>>;
 export interface LagLimits {
   /** The indicator is down when the oldest owed event was recorded longer ago than this. */
   readonly maxSeconds: number;
+  /** Which of `outboxes` to look at. */
+  readonly outbox?: string;
 }
 
 const LAG_TIMEOUT_MS = 3000;
 
-/** Terminus indicators for a process that writes. It connects only once one is asked for. */
-export class OutboxHealth {
+/** It connects only once it is asked. */
+class Probe {
   #db: Database | undefined;
 
-  /** @internal */
-  constructor(private readonly config: Config) {}
+  constructor(readonly config: Config) {}
 
-  /** For readiness: down, within two seconds, when the source database does not answer. */
+  get db(): Database {
+    const { outbox, poolSize } = this.config;
+    const shared = outbox === undefined ? undefined : { poolSize };
+    return (this.#db ??= new Database(sourceUrl(this.config), 2, { shared }));
+  }
+
+  async close(): Promise<void> {
+    await this.#db?.close();
+  }
+}
+
+/** Terminus indicators for a process that writes. It connects only once one is asked for. */
+export class OutboxHealth {
+  readonly #probes: PerOutbox<Probe>;
+  readonly #chosen: string | undefined;
+
+  /** @internal */
+  constructor(options: FerryboxOptions, outboxes: Outboxes) {
+    this.#chosen = options.outbox;
+    // A relay's destinations are checked when it starts, with their handlers in place.
+    const open = (own: FerryboxOptions): Probe => new Probe(parseConfig(withDestinations(own)));
+    outboxes.join((this.#probes = new PerOutbox(options, open, (probe) => probe.close())));
+  }
+
+  /** For readiness: down, within two seconds, when the source database does not answer. Of several, when none does. */
   async source(key = 'source'): Promise<Indicator> {
-    return { [key]: await checkSource(this.#database()) };
+    const databases = new Map(this.#probes.all.map((probe) => [sourceUrl(probe.config), probe]));
+    return { [key]: await firstUp([...databases.values()].map(({ db }) => checkSource(db))) };
   }
 
   /** Down when a destination has fallen behind. For alerts: a restart would not help. */
   async lag(
     destination: string,
-    { maxSeconds }: LagLimits,
-    key = `lag:${destination}`,
+    { maxSeconds, outbox: name = this.#chosen }: LagLimits,
+    key = `lag:${name === undefined ? '' : `${name}:`}${destination}`,
   ): Promise<Indicator> {
     try {
-      const db = this.#database();
+      const { db, config } = this.#probes.get(name);
       // Only now, so that a process which only writes does not load the query builder.
       const { measureLag, OutboxStore } = await import('#store');
-      const outbox = new OutboxStore(db, this.config.schema);
+      const outbox = new OutboxStore(db, config.schema);
       const lag = await within(LAG_TIMEOUT_MS, measureLag(outbox, destination));
       if (!lag) return { [key]: down(`No destination is registered as ${quote(destination)}`) };
       if (lag.seconds <= maxSeconds) return { [key]: { status: 'up', ...lag } };
@@ -44,11 +72,7 @@ export class OutboxHealth {
     }
   }
 
-  async onApplicationShutdown(): Promise<void> {
-    await this.#db?.close();
-  }
-
-  #database(): Database {
-    return (this.#db ??= new Database(sourceUrl(this.config), 2));
+  onApplicationShutdown(): Promise<void> {
+    return this.#probes.close();
   }
 }

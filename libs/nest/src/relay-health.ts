@@ -1,16 +1,18 @@
 import { down } from '#clients/postgres';
-import type { Config } from '#core/config';
+import type { FerryboxOptions } from '#relay';
 import { type Indicator, OutboxHealth } from './outbox-health.js';
+import type { Outboxes } from './outboxes.js';
 import type { RelayHost } from './relay-host.js';
 
 /** Terminus indicators for a process that runs the relay. */
 export class RelayHealth extends OutboxHealth {
   /** @internal */
   constructor(
-    config: Config,
+    options: FerryboxOptions,
+    outboxes: Outboxes,
     private readonly host: RelayHost,
   ) {
-    super(config);
+    super(options, outboxes);
   }
 
   /** For liveness: down only if the relay itself is stuck, never for a database or destination. */

@@ -1,7 +1,7 @@
 import { untilAborted } from '#core';
 import type { OutboxStore } from '#store';
 import { type Answer, Offers, type Ticket } from '#store/delivering';
-import { nudge, Pace } from './nudge.js';
+import { nudge, Pace, placeOf } from './nudge.js';
 
 const ANSWER_BYTES = 4 * 1024 * 1024;
 const RECEIPT = /^(\d{1,18})\.([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})$/;
@@ -19,15 +19,13 @@ export class Counter {
 
   readonly #offers: Offers;
   readonly #pace: Pace;
+  readonly #place: string;
   #line: Promise<unknown> = Promise.resolve();
 
-  constructor(
-    outbox: OutboxStore,
-    private readonly destination: string,
-    pollMs: number,
-  ) {
+  constructor(outbox: OutboxStore, destination: string, pollMs: number) {
     this.#offers = new Offers(outbox, destination);
-    this.#pace = new Pace('offers', destination, pollMs);
+    this.#place = placeOf(outbox, destination);
+    this.#pace = new Pace('offers', this.#place, pollMs);
   }
 
   /** Gives each message's receipt, and its event as JSON. `gone` ends the wait. */
@@ -49,7 +47,7 @@ export class Counter {
       if (seq && receipt) tickets.set(given, { seq, receipt });
     }
     const known = await this.#offers.answer([...tickets.values()], answer);
-    nudge('answers', this.destination);
+    nudge('answers', this.#place);
     return receipts.filter((given) => !known.has(tickets.get(given)?.receipt ?? ''));
   }
 

@@ -5,9 +5,12 @@ const SHORTEST_WAIT_MS = 4;
 
 const nudges = new EventEmitter().setMaxListeners(0);
 
+export const placeOf = ({ schema }: { schema: string }, destination: string): string =>
+  `${schema} ${destination}`;
+
 /** Spares the other side its wait if it is in this process. Otherwise that finds out by asking the source. */
-export const nudge = (about: 'offers' | 'answers', destination: string): void =>
-  void nudges.emit(`${about} ${destination}`);
+export const nudge = (about: 'offers' | 'answers', place: string): void =>
+  void nudges.emit(`${about} ${place}`);
 
 /** Paces the questions to the source: soon after something has happened, and less often while nothing does. */
 export class Pace {
@@ -17,10 +20,10 @@ export class Pace {
 
   constructor(
     about: 'offers' | 'answers',
-    destination: string,
+    place: string,
     private readonly longestMs: number,
   ) {
-    this.#name = `${about} ${destination}`;
+    this.#name = `${about} ${place}`;
     nudges.on(this.#name, this.hurry);
   }
 

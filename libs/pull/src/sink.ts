@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { cutBySize, offTheClock, Trouble } from '#core';
+import { cutBySize, offTheClock, ofOutbox, Trouble } from '#core';
 import { type Config, secretsIn, sourceUrl } from '#core/config';
 import { jsonLogger } from '#core/json-logger';
 import {
@@ -13,7 +13,7 @@ import {
 import { sourceOf, toCloudEvent } from '#sinks';
 import { type OutboxStore, shareStore } from '#store';
 import { type Answer, type Offer, Offers } from '#store/delivering';
-import { nudge, Pace } from './nudge.js';
+import { nudge, Pace, placeOf } from './nudge.js';
 import type { PullOptions } from './options.js';
 import { troubleOf } from './trouble.js';
 
@@ -38,19 +38,21 @@ export class PullSink implements Sink {
   readonly #pace: Pace;
   readonly #trouble: Trouble;
   readonly #secrets: readonly string[];
+  readonly #place: string;
   readonly #calls = new Map<string, Call>();
   #running = false;
   #tidyAt = 0;
 
   constructor(
-    private readonly destination: string,
+    destination: string,
     private readonly options: PullOptions,
     config: Config,
   ) {
     this.#outbox = shareStore(config, 1, { vital: true });
     this.#offers = new Offers(this.#outbox, destination);
-    this.#pace = new Pace('answers', destination, config.pollMs);
-    const logger = config.logger ?? jsonLogger(config.logLevel);
+    this.#place = placeOf(config, destination);
+    this.#pace = new Pace('answers', this.#place, config.pollMs);
+    const logger = ofOutbox(config.logger ?? jsonLogger(config.logLevel), config.outbox);
     this.#trouble = new Trouble(logger, 'warn', 'cannot offer events to consumers', {
       destination,
     });
@@ -127,7 +129,7 @@ export class PullSink implements Sink {
       calls.filter(({ offered }) => offered).map((call) => [call.event.seq, call]),
     );
     const ended = await this.#offers.exchange(fresh, [...awaited.keys()], tidy);
-    if (fresh.length > 0) nudge('offers', this.destination);
+    if (fresh.length > 0) nudge('offers', this.#place);
     if (ended.length > 0) this.#pace.reset();
     for (const { seq, answer } of ended) awaited.get(seq)?.end(answer);
   }

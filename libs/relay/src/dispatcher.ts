@@ -1,7 +1,6 @@
 import { Alarm, describeError, pause, Trouble } from '#core';
 import { type Arrivals, findArrivals, findWork, type Seen, type Work } from '#store/delivering';
 import type { Listener } from './doorbell.js';
-import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { fittersFor } from './drain/fitter.js';
 import { Shaper } from './drain/shaper.js';
@@ -40,7 +39,7 @@ export class Dispatcher implements Listener {
   ) {
     this.#lease = new Lease(source);
     this.#pace = new LookPace(source.config.pollMs);
-    const shared = { lease: this.#lease, budget: new ByteBudget(), stir: (): void => this.#stir() };
+    const shared = { lease: this.#lease, budget: source.budget, stir: (): void => this.#stir() };
     const kept = routes.map((route) => ({
       route,
       keeper: new Keeper(source, route),
@@ -83,7 +82,7 @@ export class Dispatcher implements Listener {
     const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
     for (const keeper of this.#keepers.values()) void keeper.run();
     while (!stopping.aborted) {
-      const { at, full } = this.#pace.next(doorbell.armed);
+      const { at, full } = this.#pace.next(doorbell.armed, this.source.idleMs());
       if (at > performance.now()) {
         // A timer can fire a little early, which is no reason for another.
         if ((await this.#alarm.sleep(at - performance.now())) === 'rung') continue;

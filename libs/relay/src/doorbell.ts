@@ -1,6 +1,13 @@
-import type { Listening } from '#clients/postgres';
+import type { Follower, Listening } from '#clients/postgres';
 import type { Session } from '#store';
-import { type Bell, leaveBell, takeBell } from '#store/delivering';
+import {
+  type Bell,
+  type BellName,
+  forgetBell,
+  leaveBell,
+  nameBell,
+  takeBell,
+} from '#store/delivering';
 
 // Writers that ring commit one at a time. This many rings, each so soon after the last, may be writers in a queue.
 const CLOSE_RINGS = 16;
@@ -30,11 +37,21 @@ export class Doorbell implements Listening {
   #askAt = 0;
   #closeRings = 0;
   #rangAt = -Infinity;
+  /** Only on a shared connection, from when it first listens. */
+  #name: BellName | undefined;
+  #closed = false;
 
   constructor(
-    private readonly own: () => Session,
+    private readonly own: Session,
     private readonly leaseMs: number,
+    /** Other outboxes use the connection too. */
+    readonly shared = false,
   ) {}
+
+  /** No change will ever ring, as behind a pooler. */
+  get mute(): boolean {
+    return this.#connection?.bell === 'never';
+  }
 
   /** Every change in the source will ring. */
   get armed(): boolean {
@@ -46,12 +63,15 @@ export class Doorbell implements Listening {
   arm(): void {
     const connection = this.#connection;
     if (!connection || connection.bell === 'never' || this.armed) return;
-    if (this.#asking || performance.now() < this.#askAt) return;
+    if (this.#asking || this.#closed || performance.now() < this.#askAt) return;
     const { changes } = connection;
     void this.#ask(async () => {
-      const bell = await takeBell(this.own(), connection.pid, this.leaseMs).catch(
+      const { own, leaseMs, shared } = this;
+      if (shared) this.#name ??= await nameBell(own, leaseMs);
+      if (this.#closed) return;
+      const bell = await takeBell(own, connection.pid, leaseMs, shared).catch(
         // It may have got the lock before it failed.
-        () => leaveBell(this.own(), this.leaseMs).then((): Bell => 'busy'),
+        () => leaveBell(own, leaseMs, shared).then((): Bell => 'busy'),
       );
       if (bell === 'busy') this.#askAt = performance.now() + BUSY_PAUSE_MS;
       if (bell !== 'theirs' || changes === connection.changes) connection.bell = bell;
@@ -69,13 +89,21 @@ export class Doorbell implements Listening {
     const connection = this.#connection;
     if (connection?.bell !== 'mine') return;
     this.#doubt(connection);
-    await this.#ask(() => leaveBell(this.own(), this.leaseMs));
+    await this.#ask(() => leaveBell(this.own, this.leaseMs, this.shared));
   }
 
-  connected(pid: number): ReturnType<Listening['connected']> {
+  /** Never rejects. If it fails, so has the connection, which takes the lock with it. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    if (this.#name && this.#connection)
+      await forgetBell(this.own, this.#name).catch(() => undefined);
+  }
+
+  connected(pid: number): Follower {
     const connection: Connection = (this.#connection = { pid, changes: 0 });
     return {
-      notified: (payload, from) => {
+      notified: (payload, from, channel) => {
+        if (this.shared && channel !== this.#name?.channel) return;
         if (payload !== 'moved') this.#heard(payload);
         else if (from !== pid && connection.bell !== 'mine') this.#doubt(connection);
       },

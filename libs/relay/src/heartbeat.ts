@@ -38,11 +38,13 @@ export class Heartbeat {
   #beating: Promise<void> | undefined;
   #followingClock = false;
   #leaving = false;
+  /** Its last beat failed, so the next would hold up the outboxes that share its connection. */
+  #apart = false;
 
   constructor(
     /** A connection of its own, so that a beat queues behind nothing. */
     private readonly own: Session,
-    /** For following the clock, which can take longer than a lease. */
+    /** For what can take long, such as following the clock. */
     private readonly aside: Session,
     private readonly doorbell: Doorbell,
     private readonly leaseMs: number,
@@ -85,25 +87,33 @@ export class Heartbeat {
     }
     await this.doorbell.leave();
     if (this.#tallies.size > 0) await this.#beat(destinations);
-    await removeRelay(this.own, this.id);
+    await removeRelay(this.doorbell.shared ? this.aside : this.own, this.id);
   }
 
   /** False if the report has to be made again. */
   async #beat(destinations: readonly string[]): Promise<boolean> {
+    if (!this.doorbell.shared) return this.#beatOn(this.own, destinations);
+    if (!this.#apart && (await this.#beatOn(this.own, destinations, true))) return true;
+    this.#apart = !(await this.#beatOn(this.aside, destinations));
+    return !this.#apart;
+  }
+
+  /** A beat on a `shared` connection is only a first try, whose failure is not worth a line in the log. */
+  async #beatOn(on: Session, destinations: readonly string[], shared = false): Promise<boolean> {
     const [lease, runs, tallies] = [this.lease, [...this.runs], this.#tallies];
     this.#tallies = new Map();
     const relay = { id: this.id, name: `${hostname()}:${process.pid}`, destinations };
     const askedAt = performance.now();
     try {
-      const answer = await beat(this.own, relay, { lease, runs, tallies }, this.leaseMs);
+      const answer = await beat(on, relay, { lease, runs, tallies }, this.leaseMs, shared);
       if (lease === this.lease) lease?.beaten(answer.renewed === true, answer.roster, askedAt);
       this.doorbell.beaten(answer.rings);
       for (const run of runs) if (this.runs.has(run) && answer.lost?.includes(run.id)) run.lost();
       if (answer.stepped_back) void this.#followClock();
       if (answer.report_error === null) return true;
-      this.#trouble.report({ error: answer.report_error });
+      if (!shared) this.#trouble.report({ error: answer.report_error });
     } catch (error) {
-      this.#trouble.report({ error: describeError(error) });
+      if (!shared) this.#trouble.report({ error: describeError(error) });
     }
     for (const [destination, tally] of tallies) this.count(destination, tally);
     return false;

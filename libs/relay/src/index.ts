@@ -1,7 +1,12 @@
-export type { LifecycleEvent, LifecycleListener } from '#core/config';
+export type { LifecycleEvent, LifecycleListener, OutboxEntry } from '#core/config';
 export type { DestinationOptions } from '#options';
 export type { Checks } from './http/probes.js';
-export { migrate, type MigrateReport } from './migrate.js';
+export {
+  migrate,
+  type MigrateOptions,
+  type MigrateReport,
+  type OutboxMigration,
+} from './migrate.js';
 export { defineConfig, type FerryboxOptions } from './options.js';
 export type { RebuildProgress } from '#store/delivering';
 export { rebuild } from './rebuild.js';

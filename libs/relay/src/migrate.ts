@@ -1,4 +1,5 @@
-import { sourceUrl } from '#core/config';
+import { describeError, FerryboxError, Turnstile } from '#core';
+import { type Config, listOutboxes, PerOutbox, secretsIn, sourceUrl } from '#core/config';
 import {
   findUnknownPaths,
   openStore,
@@ -13,6 +14,9 @@ import { checkOptions, type FerryboxOptions } from './options.js';
 // A long history, or a long transaction to wait for, must not hold up a deploy.
 const BACKFILL_MS = 2000;
 const PATH_SEARCH_MS = 2000;
+// Each takes hundreds of locks, and the server has room for some thousands.
+const AT_ONCE = 2;
+const PATIENCE_MS = 5000;
 
 export interface MigrateReport {
   /** The names of the migrations that were applied. */
@@ -22,16 +26,79 @@ export interface MigrateReport {
     readonly backfilling: boolean;
     /** A sentence for each path in its `where`, `omit` or `pick` that may be misspelt. */
     readonly warnings?: readonly string[];
+    /** Which of `outboxes` has it. */
+    readonly outbox?: string;
   })[];
 }
 
-/** Creates or upgrades the schema, registers the destinations and applies changes to them. */
-export async function migrate(options: FerryboxOptions = {}): Promise<MigrateReport> {
-  const { config } = checkOptions(options);
+/** How one of `outboxes` fared. It has a report or an error. */
+export interface OutboxMigration {
+  readonly outbox: string;
+  /** How many have ended, with this one. */
+  readonly done: number;
+  readonly total: number;
+  readonly report?: MigrateReport;
+  readonly error?: string;
+}
+
+export interface MigrateOptions {
+  /** Is called as each of `outboxes` ends. */
+  readonly onOutbox?: (migration: OutboxMigration) => void;
+}
+
+/**
+ * Creates or upgrades the schema, registers the destinations and applies changes to them. With `outboxes`
+ * it goes over all of them, and rejects only at the end if some have failed.
+ */
+export async function migrate(
+  options: FerryboxOptions = {},
+  { onOutbox }: MigrateOptions = {},
+): Promise<MigrateReport> {
+  const configs = new PerOutbox(options, (own) => checkOptions(own).config);
+  const { names } = configs;
+  if (!names) return migrateOne(configs.get());
+
+  const turns = new Turnstile(AT_ONCE, PATIENCE_MS);
+  let done = 0;
+  const all = await Promise.all(
+    names.map(async (outbox) => {
+      const outcome = await turns.pass(() => tryToMigrate(configs.get(outbox)));
+      const migration = { outbox, done: ++done, total: names.length, ...outcome };
+      onOutbox?.(migration);
+      return migration;
+    }),
+  );
+
+  const failed = all.filter(({ report }) => !report);
+  if (failed[0]) {
+    throw new FerryboxError(
+      'outbox_failed',
+      `${failed.length} of ${all.length} outboxes could not be migrated: ${listOutboxes(failed.map(({ outbox }) => outbox))}. Mend the cause, and run "ferrybox migrate" again. The error of "${failed[0].outbox}": ${failed[0].error ?? ''}`,
+    );
+  }
+  return {
+    applied: [...new Set(all.flatMap(({ report }) => report?.applied ?? []))].sort(),
+    destinations: all.flatMap(
+      ({ outbox, report }) => report?.destinations.map((one) => ({ ...one, outbox })) ?? [],
+    ),
+  };
+}
+
+async function tryToMigrate(config: Config): Promise<Pick<OutboxMigration, 'report' | 'error'>> {
+  let secrets: string[] = [];
+  try {
+    secrets = secretsIn(sourceUrl(config));
+    return { report: await migrateOne(config) };
+  } catch (error) {
+    return { error: describeError(error, secrets) };
+  }
+}
+
+async function migrateOne(config: Config): Promise<MigrateReport> {
   const outbox = openStore(config);
   try {
     const applied = await migrateSchema(outbox.db, config.schema);
-    await installQueue(sourceUrl(config), outbox);
+    await installQueue(config, outbox);
     const registered = await registerDestinations(outbox, config.destinations, {
       changes: 'all',
     });

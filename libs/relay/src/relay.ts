@@ -1,25 +1,28 @@
-import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { Admin, adminRoutes } from '#admin';
 import { tokenAccess } from '#admin/access';
-import { type Check, checkSource, Database, down, UP } from '#clients/postgres';
-import { describeError, RELAY_HANDLE, type RelayHandle, Trouble, within } from '#core';
-import { sourceUrl } from '#core/config';
-import { CaptureWatch } from '#migration/capture-watch';
-import { firstNames, OutboxStore, shareStore } from '#store';
-import { Gathering } from '#store/delivering';
-import { Dispatcher } from './dispatcher.js';
-import { Doorbell } from './doorbell.js';
-import { Heartbeat } from './heartbeat.js';
+import { routesOver } from '#admin/routes';
+import { down, firstUp, UP } from '#clients/postgres';
+import { RELAY_HANDLE, type RelayHandle } from '#core';
+import {
+  type Deployment,
+  type Directory,
+  inOutbox,
+  optionsOfOutbox,
+  type OutboxEntry,
+  parseDeployment,
+  PerOutbox,
+  sourceUrl,
+} from '#core/config';
+import { jsonLogger } from '#core/json-logger';
+import { ByteBudget } from './drain/byte-budget.js';
 import type { Checks, Probes } from './http/probes.js';
-import { PullRoutes } from './http/pull.js';
+import { pullRouter } from './http/pull.js';
 import { RelayServer } from './http/server.js';
-import { type CheckedOptions, checkOptions, type FerryboxOptions } from './options.js';
-import { Schedules } from './schedules/schedules.js';
-import { mayPass, setUp } from './set-up.js';
-import type { Route, Source } from './source.js';
-import { Telemetry } from './telemetry/telemetry.js';
-import { TermWatch } from './term-watch.js';
+import { inTurn } from './in-turn.js';
+import { OpenSinks } from './open-sinks.js';
+import { checkOptions, type FerryboxOptions } from './options.js';
+import { type Host, Runtime } from './runtime.js';
+import { SourceDatabase } from './source-database.js';
+import { joinMetrics } from './telemetry/metrics.js';
 
 /** A running relay, as `startRelay()` gives it. */
 export interface Relay extends Probes {
@@ -27,6 +30,17 @@ export interface Relay extends Probes {
   readonly port: number | undefined;
   /** The console's address, if `http` and `admin` are set. */
   readonly consoleUrl: string | undefined;
+  /** The names of the outboxes that it has now. Empty without the option `outboxes`. */
+  readonly outboxes: readonly string[];
+  /**
+   * Starts delivering from one more outbox. It rejects and adds nothing on what only a person can mend, such as
+   * a missing schema. If the database is merely down, it resolves and keeps trying.
+   */
+  addOutbox(name: string, outbox: OutboxEntry): Promise<void>;
+  /** Stops one outbox as `stop()` does, and changes nothing in it. The others go on. */
+  removeOutbox(name: string): Promise<void>;
+  /** Adds, removes and restarts outboxes until it has exactly these. It keeps trying those that cannot start. */
+  setOutboxes(outboxes: Readonly<Record<string, OutboxEntry>>): Promise<void>;
   /** Lets the calls under way finish, records them and hands the lanes back. Never rejects. */
   stop(): Promise<void>;
 }
@@ -34,6 +48,7 @@ export interface Relay extends Probes {
 /**
  * Starts delivering. It rejects on what only a person can mend, such as a wrong option or a missing
  * schema. If the source is merely down, it resolves, reports itself not ready and keeps trying.
+ * Of several `outboxes`, it keeps trying any that cannot start, and delivers from the others.
  */
 export function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
   return startRelaySince(options, performance.now());
@@ -41,10 +56,9 @@ export function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
 
 /** The same, for an application that began at `startedAt`, before it could start its relay. */
 export async function startRelaySince(options: FerryboxOptions, startedAt: number): Promise<Relay> {
-  const openAdmin = (): Admin => new Admin(options, { inRelay: true });
-  const relay = new RunningRelay(checkOptions(options), openAdmin, startedAt);
+  const relay = new RunningRelay(options);
   try {
-    await relay.start();
+    await relay.start(startedAt);
   } catch (error) {
     await relay.stop();
     throw error;
@@ -52,195 +66,169 @@ export async function startRelaySince(options: FerryboxOptions, startedAt: numbe
   return relay;
 }
 
-/** Flags that nothing waits for are gathered for this share of a poll. */
-const GATHER_POLLS = 0.2;
-const LONGEST_GATHER_MS = 25;
-const SET_UP_PAUSE_MS = 1000;
-const STUCK_AFTER_MS = 120_000;
-/** For the last writes, once the calls have had their time. */
-const CLOSE_MS = 1000;
-
+/** What one process has, however many outboxes it serves. */
 class RunningRelay implements Relay {
   port: number | undefined;
   consoleUrl: string | undefined;
 
-  readonly #stopping = new AbortController();
-  readonly #overdue = new AbortController();
+  readonly #deployment: Deployment;
+  readonly #runtimes: PerOutbox<Runtime, FerryboxOptions>;
   readonly #server: RelayServer;
-  readonly #pull: PullRoutes | undefined;
-  /** Apart from the source's, so that slow searches and the relay's own operations take turns. */
-  readonly #consoleAdmin: Admin;
-  readonly #source: Source;
-  readonly #routes: Route[] = [];
-  readonly #beats: OutboxStore;
-  #dispatcher: Dispatcher | undefined;
-  #schedules: Promise<void> | undefined;
-  #notStarted = 'The relay is starting';
+  /** They keep the user's own sinks open while there is no outbox. */
+  readonly #releases: (() => Promise<void>)[] = [];
+  /** The line in which whole lists of outboxes take turns. */
+  readonly #lists = {};
+  #databases: SourceDatabase[] = [];
+  #stopping = false;
   #stopped: Promise<void> | undefined;
+  #serverClosed: Promise<void> | undefined;
 
-  constructor(
-    private readonly options: CheckedOptions,
-    openAdmin: () => Admin,
-    private readonly startedAt: number,
-  ) {
-    const { config, logger } = options;
-    // One short of the pool, so that looks and small batches need not queue behind large ones.
-    const work = shareStore(config, Math.max(1, config.poolSize - 1), { vital: true });
-    const control = shareStore(config, config.poolSize, { vital: true });
-    const telemetry = new Telemetry(config, logger);
-    const doorbell = new Doorbell(() => this.#beats, config.leaseMs);
-    const own = new Database(sourceUrl(config), 1, { sibling: work.db, listening: doorbell });
-    this.#beats = new OutboxStore(own, config.schema);
-    this.#source = {
-      config,
-      logger,
-      work,
-      control,
-      gathering: new Gathering(control, Math.min(LONGEST_GATHER_MS, GATHER_POLLS * config.pollMs)),
-      doorbell,
-      telemetry,
-      term: new TermWatch(control, logger),
-      admin: openAdmin(),
-      heartbeat: new Heartbeat(this.#beats, telemetry.outbox, doorbell, config.leaseMs, logger),
-      stopping: this.#stopping.signal,
-      overdue: this.#overdue.signal,
-    };
-    this.#consoleAdmin = openAdmin();
-    const routes = config.admin && adminRoutes(this.#consoleAdmin, tokenAccess(config));
-    const pulls = config.http && config.destinations.some(({ sink }) => sink === 'pull');
-    const pull = (this.#pull = pulls ? new PullRoutes(config, logger) : undefined);
-    this.#server = new RelayServer(this, { console: routes, pull: pull?.serve.bind(pull) });
-    setMaxListeners(Infinity, this.#stopping.signal, this.#overdue.signal);
+  constructor(private readonly options: FerryboxOptions) {
+    const deployment = (this.#deployment = parseDeployment(options));
+    const access = deployment.admin && tokenAccess(deployment);
+    const host = this.#host();
+    this.#runtimes = new PerOutbox(
+      options,
+      (own) => new Runtime(own, host),
+      // While the relay stops, its server answers for as long as the first outbox has calls.
+      (runtime) => runtime.stop(async () => (this.#stopping ? this.#closeServer() : undefined)),
+    );
+
+    const destinations = Object.values(options.destinations ?? {});
+    const pulls = destinations.some(({ sink }) => sink === 'pull');
+    this.#server = new RelayServer(this, {
+      console: access && routesOver(this.#parts('consoleAdmin'), access),
+      pull: pulls ? pullRouter(this.#parts('pull')) : undefined,
+    });
+    for (const { sink } of deployment.outboxes ? destinations : [])
+      if (typeof sink !== 'string') this.#releases.push(host.sinks.hold(sink));
   }
 
-  async start(): Promise<void> {
-    const { config, sinks, logger } = this.options;
-    for (const { destination, open } of sinks) {
-      const sink = await open(config);
-      if (sink) this.#routes.push({ destination, sink });
-      else
-        logger.warn(
-          { destination: destination.name },
-          'destination has no handlers in this process, and is left to another',
-        );
-    }
-    if (config.http) this.port = await this.#server.listen(config.http);
+  async start(startedAt: number): Promise<void> {
+    const { http, outboxes } = this.#deployment;
+    const runtimes = this.#runtimes.all;
+    for (const runtime of runtimes) await this.#named(runtime, runtime.open());
+    if (http) this.port = await this.#server.listen(http);
     this.consoleUrl = this.#server.consoleUrl;
+    await Promise.all(runtimes.map((runtime) => runtime.start(startedAt, outboxes !== undefined)));
+  }
 
-    try {
-      await this.#connect();
-    } catch (error) {
-      if (!mayPass(error)) throw error;
-      void this.#keepConnecting(error);
-    }
+  get outboxes(): readonly string[] {
+    return this.#runtimes.names ?? [];
+  }
+
+  addOutbox(name: string, outbox: OutboxEntry): Promise<void> {
+    return this.#add(name, outbox, false);
+  }
+
+  removeOutbox(name: string): Promise<void> {
+    return this.#runtimes.remove(name);
+  }
+
+  setOutboxes(outboxes: Readonly<Record<string, OutboxEntry>>): Promise<void> {
+    return inTurn(this.#lists, async () => {
+      const { gone, added } = this.#runtimes.changesTo(outboxes);
+      // Before any is removed, so that a mistake in a changed outbox does not stop it.
+      for (const [name, entry] of added) {
+        try {
+          sourceUrl(checkOptions(optionsOfOutbox(this.options, name, entry)).config);
+        } catch (error) {
+          throw inOutbox(name, error);
+        }
+      }
+      const results = await Promise.allSettled([
+        ...gone.map((name) => this.#runtimes.remove(name)),
+        ...added.map(([name, entry]) => this.#add(name, entry, true)),
+      ]);
+      for (const result of results) if (result.status === 'rejected') throw result.reason;
+    });
   }
 
   live(): Checks {
-    const silentMs = performance.now() - (this.#dispatcher?.polledAt ?? Infinity);
-    const stuck = silentMs > STUCK_AFTER_MS && !this.#stopping.signal.aborted;
+    const stuck = this.#runtimes.all.some((runtime) => runtime.stuck);
     return { relay: stuck ? down('The relay has stopped looking for work') : UP };
   }
 
+  /** One outbox that is down must not take the process, and with it the others, out of service. */
   async ready(): Promise<Checks> {
-    return { source: await checkSource(this.#source.control.db), relay: this.#progress() };
+    const runtimes = this.#runtimes.all;
+    const source = await firstUp(runtimes.map(({ database }) => database.check()));
+    if (this.#stopping) return { source, relay: down('The relay is stopping') };
+    const checks = runtimes.map((runtime) => runtime.progress());
+    const relay = checks.find(({ status }) => status === 'up') ?? checks[0] ?? UP;
+    if (!this.#deployment.outboxes) return { source, relay };
+    const waiting = runtimes.flatMap(({ name = '' }, at) =>
+      checks[at]?.status === 'up' ? [] : name,
+    );
+    const outboxes = { ...UP, total: runtimes.length, down: waiting };
+    return { source, relay, outboxes };
   }
 
-  metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
-    return this.#source.telemetry.metrics.text(timeoutMs);
+  async metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
+    return joinMetrics(await Promise.all(this.#runtimes.all.map((one) => one.metrics(timeoutMs))));
   }
 
   stop(): Promise<void> {
     return (this.#stopped ??= this.#stop());
   }
 
-  get [RELAY_HANDLE](): RelayHandle {
-    const { config } = this.options;
+  get [RELAY_HANDLE](): RelayHandle[] {
+    return this.#runtimes.all.map(({ handle }) => handle);
+  }
+
+  #host(): Host {
+    const { logger, logLevel } = this.#deployment;
     return {
-      url: sourceUrl(config),
-      schema: config.schema,
-      // Only a consumer can deliver what is pulled.
-      destinations: config.destinations
-        .filter(({ sink }) => sink !== 'pull')
-        .map(({ name, onFailure }) => ({
-          name,
-          served: this.#routes.some(({ destination }) => destination.name === name),
-          continues: onFailure === 'continue',
-        })),
-      notStarted: () => (this.#dispatcher ? undefined : this.#notStarted),
-      wake: () => this.#dispatcher?.rang(),
+      logger: logger ?? jsonLogger(logLevel),
+      budget: new ByteBudget(),
+      sinks: new OpenSinks(),
+      addresses: () => ({ port: this.port, console: this.consoleUrl }),
+      databaseOf: (config, pooled) => {
+        this.#databases = this.#databases.filter(({ outboxes }) => outboxes > 0);
+        const known = this.#databases.find((database) => database.has(pooled));
+        const database = known ?? new SourceDatabase(config);
+        if (!known) this.#databases.push(database);
+        return database;
+      },
+      nameOf: (id) => this.#runtimes.all.find(({ outboxId }) => outboxId === id)?.name,
     };
   }
 
-  #progress(): Check {
-    if (this.#stopping.signal.aborted) return down('The relay is stopping');
-    if (!this.#dispatcher) return down(this.#notStarted);
-    const { error } = this.#dispatcher;
-    return error ? down(error) : UP;
+  #parts<Name extends keyof Runtime>(part: Name): Directory<Runtime[Name]> {
+    const runtimes = this.#runtimes;
+    return {
+      get names(): string[] | undefined {
+        return runtimes.names;
+      },
+      get: (name) => runtimes.get(name)[part],
+    };
   }
 
-  async #connect(): Promise<void> {
-    const source = this.#source;
-    const { config, logger, work, term, heartbeat, telemetry, stopping } = source;
-    await setUp(source, this.startedAt);
-    const renamed = await firstNames(work);
-    await term.refresh();
-    if (stopping.aborted) return;
-
-    const routes = this.#routes.map(({ destination, sink }) => ({
-      destination: { ...destination, firstName: renamed.get(destination.name) ?? destination.name },
-      sink,
-    }));
-    this.#dispatcher = new Dispatcher(source, routes);
-    void this.#dispatcher.run();
-    const destinations = this.#routes.map(({ destination }) => destination.name);
-    heartbeat.start(destinations);
-    telemetry.start(destinations, stopping);
-    this.#schedules = new Schedules(source, routes).run();
-    const captures = new CaptureWatch(telemetry.outbox, logger);
-    void captures.run(config.pollMs, () => !term.current, stopping);
-    logger.info({ destinations, port: this.port, console: this.consoleUrl }, 'relay started');
+  async #add(name: string, entry: OutboxEntry, patient: boolean): Promise<void> {
+    const startedAt = performance.now();
+    const runtime = await this.#runtimes.add(name, entry);
+    if (!runtime) return;
+    const starting = runtime.open().then(() => runtime.start(startedAt, patient));
+    await this.#named(runtime, starting).catch(async (error: unknown) => {
+      if (!this.#stopping && this.#runtimes.all.includes(runtime))
+        await this.#runtimes.remove(name);
+      throw error;
+    });
   }
 
-  async #keepConnecting(firstError: unknown): Promise<void> {
-    const { signal } = this.#stopping;
-    const trouble = new Trouble(this.options.logger, 'warn', 'relay cannot start yet');
-    for (let error = firstError; !this.#dispatcher && !signal.aborted;) {
-      this.#notStarted = describeError(error);
-      trouble.report({ error: this.#notStarted });
-      try {
-        await sleep(SET_UP_PAUSE_MS, undefined, { signal });
-        await this.#connect();
-      } catch (next) {
-        error = next;
-      }
-    }
+  #named({ name }: Runtime, work: Promise<void>): Promise<void> {
+    return work.catch((error: unknown) => {
+      throw inOutbox(name, error);
+    });
+  }
+
+  #closeServer(): Promise<void> {
+    return (this.#serverClosed ??= this.#server.close());
   }
 
   async #stop(): Promise<void> {
-    const { config, logger, work, control, admin, heartbeat, telemetry } = this.#source;
-    const jobs = this.#dispatcher?.jobs;
-    this.#stopping.abort();
-    this.#pull?.endWaits();
-
-    if (jobs) {
-      await within(config.shutdownTimeoutMs, jobs.finished()).catch(() => {
-        logger.warn({}, 'deliveries outlasted the shutdown deadline, and will be sent again');
-      });
-      this.#overdue.abort(new Error('The relay is shutting down'));
-      await within(CLOSE_MS, jobs.finished()).catch(() => undefined);
-    }
-    await Promise.allSettled([
-      jobs?.close(),
-      ...[work, control, admin, this.#consoleAdmin].map((part) => part.close()),
-      this.#server.close().finally(() => this.#pull?.close()),
-      within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(async () => {
-        await heartbeat.leave();
-        await Promise.all([this.#beats.close(), telemetry.outbox.close()]);
-      }),
-      ...this.#routes.map(async ({ sink }) => within(CLOSE_MS, Promise.resolve(sink.close?.()))),
-    ]);
-    if (!jobs) return;
-    logger.info({}, 'relay stopped');
-    await within(CLOSE_MS, telemetry.tell({ type: 'relay.stopped' })).catch(() => undefined);
+    this.#stopping = true;
+    await Promise.all([this.#runtimes.close(), ...this.#releases.map((release) => release())]);
+    await this.#closeServer();
   }
 }

@@ -1,6 +1,5 @@
-import { codeOf, FerryboxError } from '#core';
-import { sourceUrl } from '#core/config';
-import { registerDestinations } from '#store';
+import { codeOf, FerryboxError, type Turnstile, untilAborted } from '#core';
+import { openStore, registerDestinations } from '#store';
 import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
 import type { Source } from './source.js';
@@ -9,10 +8,18 @@ import type { Source } from './source.js';
  * Makes the source ready for a relay. What it registers gets the events
  * since `startedAt`, as the application may be appending while the relay is still starting.
  */
-export async function setUp({ work, config, logger }: Source, startedAt: number): Promise<void> {
-  if (config.migrate) await migrateSchema(work.db, config.schema);
+export async function setUp(
+  source: Source,
+  startedAt: number,
+  migrations: Turnstile,
+): Promise<void> {
+  const { work, config, logger } = source;
+  if (config.migrate) {
+    if (config.outbox === undefined) await migrateSchema(work.db, config.schema);
+    else await migrateApart(source, migrations);
+  }
   await work.check();
-  await installQueue(sourceUrl(config), work);
+  await installQueue(config, work);
 
   const registered = await registerDestinations(work, config.destinations, {
     changes: config.migrate ? 'added types' : 'none',
@@ -28,6 +35,20 @@ export async function setUp({ work, config, logger }: Source, startedAt: number)
       );
     }
   }
+}
+
+/** On the shared pool, migrations would take the connections of the outboxes that deliver. */
+async function migrateApart({ work, config, stopping }: Source, turns: Turnstile): Promise<void> {
+  try {
+    return await work.check();
+  } catch (error) {
+    if (codeOf(error) !== 'schema_mismatch') throw error;
+  }
+  const own = openStore(config);
+  const migrated = turns.pass(() =>
+    migrateSchema(own.db, config.schema).finally(() => own.close()),
+  );
+  await untilAborted(stopping, migrated).finally(() => own.close());
 }
 
 // A wrong password (28), a database that does not exist (3D), a missing right (42501).

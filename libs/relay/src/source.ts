@@ -1,17 +1,18 @@
 import type { Admin } from '#admin';
-import type { Logger } from '#core';
+import type { Logger, Turnstile } from '#core';
 import type { Config, Destination } from '#core/config';
 import type { Sink } from '#core/sink';
 import type { OutboxStore } from '#store';
 import type { Gathering } from '#store/delivering';
 import type { Doorbell } from './doorbell.js';
+import type { ByteBudget } from './drain/byte-budget.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { Telemetry } from './telemetry/telemetry.js';
 import type { TermWatch } from './term-watch.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 
-/** What every part of a running relay shares. */
+/** What the parts of a relay that serve one outbox share. */
 export interface Source {
   readonly config: Config;
   readonly term: TermWatch;
@@ -26,6 +27,12 @@ export interface Source {
   readonly doorbell: Doorbell;
   readonly heartbeat: Heartbeat;
   readonly telemetry: Telemetry;
+  /** One for all of the relay's outboxes. */
+  readonly budget: ByteBudget;
+  /** For scheduled runs, whose ticks come at the same moment in every outbox of a database. */
+  readonly scheduled: Turnstile;
+  /** The shortest pause between two looks that find nothing, if that is longer than a poll. */
+  readonly idleMs: () => number;
   /** Aborted when the relay should begin no more calls. */
   readonly stopping: AbortSignal;
   /** Aborted when the calls under way have had their time. */

@@ -90,6 +90,23 @@ export interface Sample {
   readonly lagSeconds: number;
 }
 
+/** One of a deployment's `outboxes`. */
+export interface OutboxStatus {
+  readonly outbox: string;
+  readonly destinations: readonly DestinationStatus[];
+  readonly captures: readonly CaptureStatus[];
+  /** Why its status cannot be read. */
+  readonly error: string | null;
+  /** It has not answered yet. */
+  readonly pending?: true;
+}
+
+/** The overview of a deployment with `outboxes`, when none is named. */
+export interface OverviewOfAll {
+  readonly role: 'operator' | 'viewer';
+  readonly outboxes: readonly OutboxStatus[];
+}
+
 export interface Overview {
   readonly role: 'operator' | 'viewer';
   readonly schema: string;

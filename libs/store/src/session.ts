@@ -100,7 +100,7 @@ export class OutboxStore extends Session {
 
 /** With a pool of its own. It connects when it is first used. */
 export function openStore(
-  config: Pick<Config, 'database' | 'schema'>,
+  config: Pick<Config, 'database' | 'schema' | 'outbox'>,
   connections = 1,
 ): OutboxStore {
   return new OutboxStore(new Database(sourceUrl(config), connections), config.schema);
@@ -114,7 +114,11 @@ export function shareStore(
 ): OutboxStore {
   // The cron needs two connections of its own, and one of them comes out of the pool.
   const scheduled = config.retention ?? config.destinations.some(({ verify }) => verify);
-  const shared = { poolSize: Math.max(1, config.poolSize - (scheduled ? 1 : 0)), vital };
+  const shared =
+    config.outbox === undefined
+      ? { poolSize: Math.max(1, config.poolSize - (scheduled ? 1 : 0)), vital }
+      : // Among several outboxes, one whose tables are locked has to give way to the others.
+        { poolSize: config.poolSize };
   return new OutboxStore(new Database(sourceUrl(config), connections, { shared }), config.schema);
 }
 

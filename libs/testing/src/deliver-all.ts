@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { RELAY_HANDLE, type RelayHandle } from '#core';
-import { invalidConfig, milliseconds, parseOptions } from '#core/config';
+import { inOutbox, invalidConfig, milliseconds, parseOptions } from '#core/config';
 import type { DestinationOptions, FerryboxOptions, Relay } from '#relay';
 import { untilDelivered } from './until-delivered.js';
 
@@ -32,7 +32,7 @@ export async function deliverAll(
 ): Promise<void> {
   const limits = parseOptions(deliverOptions, options, ['deliverAll']);
   const running = 'get' in Object(target) ? relayOf(target as NestApplication) : target;
-  if (RELAY_HANDLE in Object(running)) return untilDelivered(handleOf(running), limits);
+  if (RELAY_HANDLE in Object(running)) return untilAllDelivered(running, limits);
 
   // Loaded here, so that a unit test never loads it.
   const { startRelay } = await import('#relay');
@@ -44,7 +44,7 @@ export async function deliverAll(
     shutdownTimeoutMs: 1000,
   });
   try {
-    await untilDelivered(handleOf(relay), limits);
+    await untilAllDelivered(relay, limits);
   } finally {
     await relay.stop();
   }
@@ -61,8 +61,24 @@ function withAllFollowUps(options: FerryboxOptions): FerryboxOptions {
   return { ...options, destinations: Object.fromEntries(destinations) };
 }
 
-function handleOf(relay: object): RelayHandle {
-  return (relay as Record<typeof RELAY_HANDLE, RelayHandle>)[RELAY_HANDLE];
+/** A handler may append to another outbox, so several are gone over until none is owed anything. */
+async function untilAllDelivered(
+  relay: object,
+  limits: z.output<typeof deliverOptions>,
+): Promise<void> {
+  const handles = (relay as Record<typeof RELAY_HANDLE, RelayHandle[]>)[RELAY_HANDLE];
+  const giveUpAt = performance.now() + limits.timeoutMs;
+  for (let again = true; again;) {
+    again = false;
+    for (const handle of handles) {
+      const waited = await untilDelivered(handle, { ...limits, giveUpAt }).catch(
+        (error: unknown) => {
+          throw inOutbox(handle.outbox, error);
+        },
+      );
+      again ||= waited && handles.length > 1;
+    }
+  }
 }
 
 function relayOf(app: NestApplication): Relay {

@@ -8,15 +8,14 @@ import { list } from './show.js';
 const POLL_MS = 10;
 const TRIES = 3;
 
-/** Watches the flags, and ends each back-off at once until a delivery has had its tries. */
+/** Watches the flags, and ends each back-off at once until a delivery has had its tries. Returns whether it had to wait. */
 export async function untilDelivered(
   relay: RelayHandle,
-  { timeoutMs, until }: { timeoutMs: number; until?: Date },
-): Promise<void> {
+  { timeoutMs, giveUpAt, until }: { timeoutMs: number; giveUpAt: number; until?: Date },
+): Promise<boolean> {
   if (relay.destinations.length === 0) {
     throw invalidConfig('deliverAll() has no destination to deliver to. Give the relay one');
   }
-  const giveUpAt = performance.now() + timeoutMs;
   // Until then its destinations may not be registered, and would seem to be owed nothing.
   for (let why = relay.notStarted(); why; why = relay.notStarted()) {
     if (performance.now() > giveUpAt) throw new Error(`The relay has not started: ${why}`);
@@ -25,11 +24,11 @@ export async function untilDelivered(
   const outbox = openStore({ database: relay.url, schema: relay.schema });
   const hurried = new Map<string, number>();
   try {
-    for (;;) {
+    for (let waited = false; ; waited = true) {
       const owed = await readOwed(outbox, relay.destinations);
       if (owed.length === 0) {
         if (until && (await bringNextDue(outbox, relay.destinations, until))) continue;
-        return;
+        return waited;
       }
       let moving = false;
       for (const row of owed) {

@@ -3,6 +3,7 @@ import { CHECK_NAMES } from '#store/doctor';
 import type { Cli } from '../command.js';
 import { NOT_WELL } from '../exit-codes.js';
 import type { CommonFlags } from '../flags.js';
+import { type Answer, askEach, coversAll, NO_OUTBOXES } from './each-outbox.js';
 import { count } from './terminal.js';
 
 export function addDoctor(program: Cli): void {
@@ -16,11 +17,28 @@ export function addDoctor(program: Cli): void {
       '--old-after <age>',
       'how long a transaction may be open, or vacuum be late (default: 10m)',
     )
-    .runs(async ({ admin, output }, flags: CommonFlags & DoctorRequest) => {
-      const report = await admin.doctor({ skip: flags.skip, oldAfter: flags.oldAfter });
-      output(report, describe(report));
+    .runs(async (run, { skip, oldAfter }: CommonFlags & DoctorRequest) => {
+      if (coversAll(run.config)) {
+        const outboxes = await askEach(run, (admin) => admin.doctor({ skip, oldAfter }));
+        run.output(
+          { outboxes },
+          outboxes.length > 0 ? outboxes.flatMap(describeOutbox) : [NO_OUTBOXES],
+        );
+        if (outboxes.some((one) => one.error === null && one.findings.length > 0))
+          process.exitCode ??= NOT_WELL;
+        return;
+      }
+      const report = await run.admin.doctor({ skip, oldAfter });
+      run.output(report, describe(report));
       if (report.findings.length > 0) process.exitCode = NOT_WELL;
     });
+}
+
+function describeOutbox(answer: Answer<DoctorReport>): string[] {
+  const { outbox } = answer;
+  if (answer.error !== null) return [`${outbox}: UNAVAILABLE. ${answer.error}`];
+  const lines = describe({ ...answer, passed: [] });
+  return lines.length > 1 ? [`${outbox}:`, ...lines, ''] : [`${outbox}: ${lines.join('')}`];
 }
 
 function describe({ findings, unchecked, passed }: DoctorReport): string[] {

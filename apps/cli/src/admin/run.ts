@@ -5,10 +5,12 @@ import { loadConfig } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';
 import type { ChangeFlags, CommonFlags } from '../flags.js';
 import { nameOf } from './deliveries.js';
+import { coversAll } from './each-outbox.js';
 import { ask, print, ProgressLine, remark } from './terminal.js';
 
 /** What a command works with. */
 export interface Run {
+  /** Of several outboxes, it needs one to be named. */
   readonly admin: Admin;
   readonly config: FerryboxOptions;
   /** Shows progress. */
@@ -30,11 +32,14 @@ export async function withAdmin(
   flags: CommonFlags,
   work: (run: Run) => Promise<void>,
 ): Promise<void> {
-  const config = (await loadConfig(flags.config)) ?? {};
-  const admin = new Admin(config, { actor: process.env.FERRYBOX_ACTOR || userName() });
+  const config = (await loadConfig(flags)) ?? {};
+  const open = (): Admin => new Admin(config, { actor: process.env.FERRYBOX_ACTOR || userName() });
+  let admin = coversAll(config) ? undefined : open();
   const line = new ProgressLine();
   const run: Run = {
-    admin,
+    get admin(): Admin {
+      return (admin ??= open());
+    },
     config,
     options: {
       onProgress: (progress) => line.count(progress),
@@ -49,7 +54,7 @@ export async function withAdmin(
     await work(run);
   } finally {
     line.clear();
-    await admin.close();
+    await admin?.close();
   }
 }
 

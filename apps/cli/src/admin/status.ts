@@ -10,6 +10,7 @@ import { NOT_WELL } from '../exit-codes.js';
 import type { Cli } from '../command.js';
 import { type CommonFlags, filterOf } from '../flags.js';
 import { showKey } from './deliveries.js';
+import { type Answer, askEach, coversAll, NO_OUTBOXES } from './each-outbox.js';
 import { type Cell, number, span, table } from './terminal.js';
 
 export function addStatus(program: Cli): void {
@@ -22,18 +23,23 @@ export function addStatus(program: Cli): void {
       '--check',
       'exit with 1 if one is stuck, diverged or unserved, or a capture misses events',
     )
-    .runs(async ({ admin, output }, flags: CommonFlags & { check?: boolean }) => {
-      const destinations = await admin.status();
-      const captures = await admin.captures();
-      output({ destinations, captures }, [
-        ...describeStatus(destinations),
-        ...captures.flatMap(describeCapture),
-      ]);
-      const unwell =
-        destinations.some(
-          ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
-        ) || captures.some(({ problem }) => problem);
-      if (flags.check && unwell) process.exitCode = NOT_WELL;
+    .runs(async (run, flags: CommonFlags & { check?: boolean }) => {
+      let unwell: boolean;
+      if (coversAll(run.config)) {
+        const outboxes = await askEach(run, readStatus);
+        run.output({ outboxes }, describeOutboxes(outboxes));
+        unwell = outboxes.some((one) => one.error === null && isUnwell(one));
+      } else {
+        const status = await readStatus(run.admin);
+        const { outbox } = run.config;
+        const lines =
+          outbox === undefined
+            ? [...describeStatus(status.destinations), ...status.captures.flatMap(describeCapture)]
+            : describeOutboxes([{ outbox, ...status, error: null }]);
+        run.output({ outbox, ...status }, lines);
+        unwell = isUnwell(status);
+      }
+      if (flags.check && unwell) process.exitCode ??= NOT_WELL;
     });
 
   program
@@ -59,6 +65,20 @@ export function addStatus(program: Cli): void {
     });
 }
 
+interface Status {
+  readonly destinations: readonly DestinationStatus[];
+  readonly captures: readonly CaptureStatus[];
+}
+
+async function readStatus(admin: Admin): Promise<Status> {
+  return { destinations: await admin.status(), captures: await admin.captures() };
+}
+
+const isUnwell = ({ destinations, captures }: Status): boolean =>
+  destinations.some(
+    ({ state, divergence }) => state === 'stuck' || state === 'unserved' || divergence,
+  ) || captures.some(({ problem }) => problem);
+
 type Group = FailureGroup & { keys?: string[] };
 
 /** Oldest first. */
@@ -78,28 +98,43 @@ export const NO_DESTINATIONS =
 const amount = (status: DestinationStatus, name: 'owed' | 'held'): Cell =>
   status.estimated.includes(name) ? { about: status[name] } : status[name];
 
+const HEAD = ['DESTINATION', 'STATE', 'OWED', 'FAILED', 'HELD', 'LAG', 'PER SECOND', 'RELAYS'];
+
+const rowOf = (one: DestinationStatus): Cell[] => [
+  one.destination,
+  one.state,
+  amount(one, 'owed'),
+  one.failed,
+  amount(one, 'held'),
+  one.owed > 0 ? span(one.lagSeconds) : '-',
+  one.rate,
+  one.relays,
+];
+
+const reasonsOf = ({ destination, reason, divergence }: DestinationStatus): string[] =>
+  [...new Set([reason, divergence])].flatMap((text) => (text ? `${destination}: ${text}` : []));
+
 function describeStatus(destinations: readonly DestinationStatus[]): string[] {
   if (destinations.length === 0) return [NO_DESTINATIONS];
-  const rows = destinations.map((one) => [
-    one.destination,
-    one.state,
-    amount(one, 'owed'),
-    one.failed,
-    amount(one, 'held'),
-    one.owed > 0 ? span(one.lagSeconds) : '-',
-    one.rate,
-    one.relays,
-  ]);
-  const reasons = destinations.flatMap(({ destination, reason, divergence }) =>
-    [...new Set([reason, divergence])].flatMap((text) => (text ? `${destination}: ${text}` : [])),
+  const reasons = destinations.flatMap(reasonsOf);
+  return [...table(HEAD, destinations.map(rowOf)), ...(reasons.length > 0 ? ['', ...reasons] : [])];
+}
+
+function describeOutboxes(outboxes: readonly Answer<Status>[]): string[] {
+  if (outboxes.length === 0) return [NO_OUTBOXES];
+  const rows = outboxes.flatMap((one) =>
+    one.error === null ? one.destinations.map((status) => [one.outbox, ...rowOf(status)]) : [],
   );
-  return [
-    ...table(
-      ['DESTINATION', 'STATE', 'OWED', 'FAILED', 'HELD', 'LAG', 'PER SECOND', 'RELAYS'],
-      rows,
-    ),
-    ...(reasons.length > 0 ? ['', ...reasons] : []),
-  ];
+  const notes = outboxes.flatMap((one) => {
+    if (one.error !== null) return `${one.outbox}: UNAVAILABLE. ${one.error}`;
+    const reasons =
+      one.destinations.length > 0 ? one.destinations.flatMap(reasonsOf) : [NO_DESTINATIONS];
+    return [...reasons, ...one.captures.flatMap(describeCapture)].map(
+      (line) => `${one.outbox}: ${line}`,
+    );
+  });
+  if (rows.length === 0) return notes;
+  return [...table(['OUTBOX', ...HEAD], rows), ...(notes.length > 0 ? ['', ...notes] : [])];
 }
 
 function describeCapture({ table: name, catchingUp, problem }: CaptureStatus): string[] {

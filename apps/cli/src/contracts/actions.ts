@@ -93,11 +93,8 @@ async function read(
   return { before, today: { modules, contracts: describeAll(contracts) }, contracts };
 }
 
-async function readStored(
-  { config: file }: Flags,
-  contracts: readonly Contract[],
-): Promise<StoredReport> {
-  const outbox = openStore(await outboxOf(file));
+async function readStored(flags: Flags, contracts: readonly Contract[]): Promise<StoredReport> {
+  const outbox = openStore(await outboxOf(flags));
   const progress = new ProgressLine();
   try {
     return await tryStored(outbox, contracts, (done) => progress.count({ done, fraction: null }));

@@ -47,13 +47,13 @@ export function addCapture(program: Cli): void {
     .action(remove);
 }
 
-async function add(name: string, { config, json, ...options }: AddFlags): Promise<void> {
+async function add(name: string, { config, outbox, json, ...options }: AddFlags): Promise<void> {
   const progress = new ProgressLine();
   const report = await (
     await load()
   )
     .addCapture({
-      ...(await outboxOf(config)),
+      ...(await outboxOf({ config, outbox })),
       ...options,
       table: name,
       onProgress: ({ read }) => progress.show(`${count(read, 'row')} so far`),
@@ -67,8 +67,8 @@ async function add(name: string, { config, json, ...options }: AddFlags): Promis
   print(...(json ? [JSON.stringify(report)] : lines));
 }
 
-async function list({ config, json }: CommonFlags): Promise<void> {
-  const captures = await (await load()).listCaptures(await outboxOf(config));
+async function list({ json, ...flags }: CommonFlags): Promise<void> {
+  const captures = await (await load()).listCaptures(await outboxOf(flags));
   print(...(json ? [JSON.stringify(captures)] : describe(captures)));
   if (captures.some(({ active }) => !active)) process.exitCode = NOT_WELL;
 }
@@ -90,8 +90,8 @@ function describe(captures: readonly Capture[]): string[] {
   ];
 }
 
-async function remove(name: string, { config, json }: CommonFlags): Promise<void> {
-  const removed = await (await load()).removeCapture({ ...(await outboxOf(config)), table: name });
+async function remove(name: string, { json, ...flags }: CommonFlags): Promise<void> {
+  const removed = await (await load()).removeCapture({ ...(await outboxOf(flags)), table: name });
   const line = `${quote(name)} ${removed ? 'is no longer captured. Its events stay' : 'was not captured'}.`;
   print(json ? JSON.stringify({ removed }) : line);
 }

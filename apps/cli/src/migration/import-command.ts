@@ -24,7 +24,7 @@ const QUERY_TIMEOUT_MS = 60_000;
 export async function importCommand(file: string | undefined, flags: ImportFlags): Promise<void> {
   const { type, key, keyPrefix = '', dryRun, rowsPerSecond, batchSize } = flags;
   const source = sourceOf(file, flags);
-  const { database: url, schema } = await outboxOf(flags.config);
+  const { database: url, schema } = await outboxOf(flags);
   const contract = await contractOf(flags);
 
   const rejects = flags.rejects === undefined ? undefined : new RejectsFile(flags.rejects);

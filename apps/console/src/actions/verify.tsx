@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import type { DestinationStatus, VerifyReport } from '#store/reports';
 import { count, number, span } from '../format.js';
+import { forOutbox } from '../outbox.js';
 import { KeyLink } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
 import type { Action, Outcome } from './action.js';
@@ -19,7 +20,7 @@ export function verify({ destination, keeps }: DestinationStatus): Action {
       notes: [
         'It reads the whole store, changes nothing there, and lists the rows that are missing, altered or unexpected. You can then repair them.',
       ],
-      equivalent: { kind: 'command', text: `ferrybox verify ${destination}` },
+      equivalent: { kind: 'command', text: forOutbox(`ferrybox verify ${destination}`) },
       confirm: title,
       async run(options) {
         const [id = ''] = await start('verify', [{ destination, select: true }]);
@@ -45,7 +46,7 @@ function repair(found: VerifyReport): Action {
         'It compares once more, and mends those of the rows that it found which still differ.',
         left > 0 && `It cannot mend the other ${count(left, 'row')}.`,
       ],
-      equivalent: { kind: 'command', text: `ferrybox verify ${destination} --repair` },
+      equivalent: { kind: 'command', text: forOutbox(`ferrybox verify ${destination} --repair`) },
       confirm: title,
       async run(options) {
         let [report, redriven, removed] = [found, 0, 0];

@@ -1,11 +1,12 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
-import type { Overview } from '#store/reports';
+import type { Overview, OverviewOfAll } from '#store/reports';
 import { number } from '../format.js';
+import { OUTBOX, outboxHref } from '../outbox.js';
 import { go, href, type Route } from '../route.js';
 import { currentToken, keepToken } from '../token.js';
 import { focusHeading } from './page.js';
-import { VERBATIM } from './text.js';
+import { Text, VERBATIM } from './text.js';
 
 const PAGES = { '': 'Overview', failures: 'Failures', events: 'Events', audit: 'Audit' };
 
@@ -24,25 +25,27 @@ function signOut(): void {
   location.reload();
 }
 
-export function Header({ route, overview }: { route: Route; overview?: Overview }): VNode {
-  const failures = overview?.destinations.reduce((sum, one) => sum + one.failed + one.retrying, 0);
+interface HeaderProps {
+  readonly route: Route;
+  readonly overview?: Overview | OverviewOfAll;
+}
+
+export function Header({ route, overview }: HeaderProps): VNode {
   return (
     <header class="top">
       <button class="skip" onClick={focusHeading}>
         Go to the content
       </button>
       <Brand />
-      <nav aria-label="Pages">
-        {Object.entries(PAGES).map(([page, label]) => (
-          <a key={page} href={href(page)} aria-current={page === route.page ? 'page' : undefined}>
-            {label}{' '}
-            {page === 'failures' && !!failures && (
-              <span class="count">{failures > 999 ? '999+' : number(failures)}</span>
-            )}
-          </a>
-        ))}
-      </nav>
-      <KeyBox />
+      {OUTBOX !== undefined && (
+        <span class="this-outbox">
+          <a href={outboxHref()}>Outboxes</a> /{' '}
+          <strong>
+            <Text>{OUTBOX}</Text>
+          </strong>
+        </span>
+      )}
+      {!(overview && 'outboxes' in overview) && <Pages route={route} overview={overview} />}
       <div class="visitor">
         {overview?.role === 'viewer' && (
           <span class="tag" title="Changes need the role operator.">
@@ -56,6 +59,25 @@ export function Header({ route, overview }: { route: Route; overview?: Overview 
         )}
       </div>
     </header>
+  );
+}
+
+function Pages({ route, overview }: { route: Route; overview?: Overview }): VNode {
+  const failures = overview?.destinations.reduce((sum, one) => sum + one.failed + one.retrying, 0);
+  return (
+    <>
+      <nav aria-label="Pages">
+        {Object.entries(PAGES).map(([page, label]) => (
+          <a key={page} href={href(page)} aria-current={page === route.page ? 'page' : undefined}>
+            {label}{' '}
+            {page === 'failures' && !!failures && (
+              <span class="count">{failures > 999 ? '999+' : number(failures)}</span>
+            )}
+          </a>
+        ))}
+      </nav>
+      <KeyBox />
+    </>
   );
 }
 

@@ -35,7 +35,7 @@ export const State = ({ of, count }: { of: AnyState; count?: string }): VNode =>
 );
 
 /** The states of an event's deliveries, each once. */
-export const States = ({ of, counted }: { of: DeliveryState[]; counted: boolean }): VNode => (
+export const States = ({ of, counted }: { of: AnyState[]; counted: boolean }): VNode => (
   <span class="states">
     {of.length === 0 && <span class="quiet">none</span>}
     {[...new Set(of)].sort().map((state) => (

@@ -1,5 +1,6 @@
 import type { ComponentChildren, RenderableProps, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
+import { OUTBOX } from '../outbox.js';
 import { isRevisit } from '../place.js';
 import type { Polled } from '../poll.js';
 import { KeyText, Text, visible } from './text.js';
@@ -20,7 +21,7 @@ let firstPage = true;
 /** Takes the focus when it replaces another page, as loading one would. */
 export function Page({ title, lead, tools, children }: PageProps): VNode {
   useLayoutEffect(() => {
-    document.title = `${visible(title)} · Ferrybox`;
+    document.title = visible([title, OUTBOX ?? [], 'Ferrybox'].flat().join(' · '));
     if (!firstPage && !isRevisit()) {
       scrollTo(0, 0);
       focusHeading();

@@ -4,6 +4,7 @@ import { type Action, ActionButton } from '../actions/action.js';
 import { redrive } from '../actions/flags.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';
+import { forOutbox } from '../outbox.js';
 import { useSession } from '../session.js';
 import { Text } from './text.js';
 
@@ -35,7 +36,7 @@ export function Reason({ of, children }: { of: DestinationStatus; children: stri
         if (index % 2) {
           return (
             <code>
-              ferrybox <Text>{part}</Text>
+              ferrybox <Text>{forOutbox(part)}</Text>
             </code>
           );
         }

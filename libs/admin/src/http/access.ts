@@ -7,6 +7,8 @@ export interface Visitor {
   readonly role: 'operator' | 'viewer';
   /** For the audit. */
   readonly actor?: string;
+  /** Of several outboxes, the only ones that this visitor may see and change. Default: all. */
+  readonly outboxes?: readonly string[];
 }
 
 /** Says who a request is from, or nothing to turn it away. */

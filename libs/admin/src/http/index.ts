@@ -1,2 +1,2 @@
 export { answer, answerProblem, Problem } from './answer.js';
-export { allow, readBody } from './request.js';
+export { allow, readBody, readParameters } from './request.js';

@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { FerryboxError } from '#core';
+import { describeError, FerryboxError } from '#core';
+import { type Directory, refuseName } from '#core/config';
 import type { RunOptions } from '#store/operating';
 import { Admin } from '../admin.js';
 import type { PauseRequest } from '../destinations.js';
@@ -10,6 +11,7 @@ import { answer, answerInSteps, answerProblem, Problem } from './answer.js';
 import { durably } from './durably.js';
 import { servePage } from './page.js';
 import { allow, type Parameters, readBody, readParameters, refuseOtherSites } from './request.js';
+import { StatusBoard } from './status-board.js';
 
 /** `path` is what follows the place where the routes are mounted, without the query. Never rejects. */
 export type AdminRoutes = (
@@ -18,11 +20,12 @@ export type AdminRoutes = (
   path: string,
 ) => Promise<void>;
 
-type Read = (parameters: Parameters, visitor: Visitor) => Promise<unknown>;
+type Read = (admin: Admin, parameters: Parameters, visitor: Visitor) => Promise<unknown>;
 type Change = (admin: Admin, body: object, options: RunOptions) => Promise<unknown>;
 
 const SEARCH = { timeoutMs: 1000, payloadChars: 16_384 };
 const CHAIN_MS = 3000;
+const JSON_TYPE = 'application/json';
 
 const pageOf = ({ limit, before }: Parameters): PageOptions => ({
   limit: limit === undefined ? undefined : Number(limit),
@@ -40,68 +43,104 @@ const CHANGES = new Map<string, Change>([
   ['/api/cancel', (admin, body) => admin.cancel(body as { id: string })],
 ]);
 
-function readsOf(admin: Admin): Map<string, Read> {
-  // Counting a long backlog is slow, so consoles that ask meanwhile share the answer.
-  let overview: ReturnType<Admin['overview']> | undefined;
-  const sharedOverview = (): ReturnType<Admin['overview']> =>
-    (overview ??= admin.overview().finally(() => (overview = undefined)));
-  return new Map<string, Read>([
-    ['/api/status', () => admin.status()],
-    ['/api/overview', async (_, { role }) => ({ role, ...(await sharedOverview()) })],
-    ['/api/failures', (filter) => admin.failures(filter)],
-    [
-      '/api/events',
-      ({ limit, before, ...filter }) =>
-        admin.events(filter, { ...pageOf({ limit, before }), ...SEARCH }),
-    ],
-    ['/api/timeline', ({ key = '', ...rest }) => admin.timeline(key, { ...rest, ...pageOf(rest) })],
-    ['/api/event', ({ seq = '' }) => admin.events({ seq })],
-    ['/api/chain', ({ event = '' }) => admin.chain(event, { timeoutMs: CHAIN_MS })],
-    ['/api/sent', ({ seq = '', destination }) => admin.sent({ seq, destination })],
-    ['/api/standing', ({ key = '' }) => admin.standing(key)],
-    ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
-    ['/api/operations', () => admin.operations()],
-    ['/api/operation', ({ id = '' }) => admin.operation({ id })],
-    ['/api/audit', (rest) => admin.audit({ ...rest, ...pageOf(rest) })],
-  ]);
+const overviews = new WeakMap<Admin, ReturnType<Admin['overview']>>();
+
+/** Counting a long backlog is slow, so consoles that ask meanwhile share the answer. */
+function sharedOverview(admin: Admin): ReturnType<Admin['overview']> {
+  const overview = overviews.get(admin) ?? admin.overview().finally(() => overviews.delete(admin));
+  overviews.set(admin, overview);
+  return overview;
 }
 
-/** The console and the routes that it calls, for any server that is built on `node:http`. */
-export function adminRoutes(admin: Admin, access: Access): AdminRoutes {
-  const reads = readsOf(admin);
-  const describe = (error: unknown): string => admin.describe(error);
+const READS = new Map<string, Read>([
+  ['/api/status', (admin) => admin.status()],
+  ['/api/overview', async (admin, _, { role }) => ({ role, ...(await sharedOverview(admin)) })],
+  ['/api/failures', (admin, filter) => admin.failures(filter)],
+  [
+    '/api/events',
+    (admin, { limit, before, ...filter }) =>
+      admin.events(filter, { ...pageOf({ limit, before }), ...SEARCH }),
+  ],
+  [
+    '/api/timeline',
+    (admin, { key = '', ...rest }) => admin.timeline(key, { ...rest, ...pageOf(rest) }),
+  ],
+  ['/api/event', (admin, { seq = '' }) => admin.events({ seq })],
+  ['/api/chain', (admin, { event = '' }) => admin.chain(event, { timeoutMs: CHAIN_MS })],
+  ['/api/sent', (admin, { seq = '', destination }) => admin.sent({ seq, destination })],
+  ['/api/standing', (admin, { key = '' }) => admin.standing(key)],
+  ['/api/deliveries', (admin, { seqs = '' }) => admin.deliveries(seqs.split(','))],
+  ['/api/operations', (admin) => admin.operations()],
+  ['/api/operation', (admin, { id = '' }) => admin.operation({ id })],
+  ['/api/audit', (admin, rest) => admin.audit({ ...rest, ...pageOf(rest) })],
+]);
 
-  const route: AdminRoutes = async (request, response, path) => {
-    const [read, change] = [reads.get(path), CHANGES.get(path)];
-    if (!read && !change) return servePage(request, response, path);
-    allow(request, change ? ['POST'] : ['GET', 'HEAD']);
-    refuseOtherSites(request);
-    const visitor = await access(request);
-    if (!visitor)
-      throw new Problem(401, 'Send an admin token, as "authorization: Bearer <token>".', {
-        'www-authenticate': 'Bearer',
-      });
+/** The console and the routes that it calls, for any server that is built on `node:http`. For several outboxes, give it their admins by name. */
+export function adminRoutes(
+  admin: Admin | Readonly<Record<string, Admin>>,
+  access: Access,
+): AdminRoutes {
+  return routesOver(directoryOf(admin), access);
+}
 
-    if (read) {
-      const found = await read(readParameters(request), visitor);
-      answer(response, 'application/json', JSON.stringify(found));
-    } else if (change && visitor.role === 'operator') {
-      const body = await readBody(request);
-      const acting = new Admin(admin, { actor: visitor.actor });
-      await answerInSteps(response, (options) => change(acting, body, options), describe);
-    } else throw new Problem(403, 'This access is read-only. A change needs the role "operator".');
+function directoryOf(given: Admin | Readonly<Record<string, Admin>>): Directory<Admin> {
+  const one = given instanceof Admin;
+  const admins = (): Map<string | undefined, Admin> =>
+    new Map(one ? [[undefined, given]] : Object.entries(given));
+  return {
+    get names(): string[] | undefined {
+      return one ? undefined : Object.keys(given);
+    },
+    get(name) {
+      return admins().get(name) ?? refuseName(name, this.names);
+    },
   };
-
-  return (request, response, path) =>
-    route(request, response, path).catch((error: unknown) => {
-      if (response.headersSent) response.destroy();
-      else answerProblem(response, problemOf(error, admin));
-    });
 }
 
-function problemOf(error: unknown, admin: Admin): Problem {
+/** The same, over outboxes that come and go. */
+export function routesOver(admins: Directory<Admin>, access: Access): AdminRoutes {
+  const board = new StatusBoard(admins);
+
+  return async (request, response, path) => {
+    let admin: Admin | undefined;
+    const describe = (error: unknown): string => admin?.describe(error) ?? describeError(error);
+    try {
+      const [read, change] = [READS.get(path), CHANGES.get(path)];
+      if (!read && !change) return await servePage(request, response, path);
+      allow(request, change ? ['POST'] : ['GET', 'HEAD']);
+      refuseOtherSites(request);
+      const visitor = await access(request);
+      if (!visitor)
+        throw new Problem(401, 'Send an admin token, as "authorization: Bearer <token>".', {
+          'www-authenticate': 'Bearer',
+        });
+
+      const { outbox, ...parameters } = readParameters(request);
+      const names = admins.names?.filter((name) => visitor.outboxes?.includes(name) ?? true);
+      if (names && outbox === undefined && path === '/api/overview') {
+        const outboxes = await board.read(names);
+        return answer(response, JSON_TYPE, JSON.stringify({ role: visitor.role, outboxes }));
+      }
+      if (names && !names.some((name) => name === outbox)) refuseName(outbox, names);
+      admin = admins.get(outbox);
+
+      if (read) answer(response, JSON_TYPE, JSON.stringify(await read(admin, parameters, visitor)));
+      else if (change && visitor.role === 'operator') {
+        const body = await readBody(request);
+        const acting = new Admin(admin, { actor: visitor.actor });
+        await answerInSteps(response, (options) => change(acting, body, options), describe);
+      } else
+        throw new Problem(403, 'This access is read-only. A change needs the role "operator".');
+    } catch (error) {
+      if (response.headersSent) response.destroy();
+      else answerProblem(response, problemOf(error, describe));
+    }
+  };
+}
+
+function problemOf(error: unknown, describe: (error: unknown) => string): Problem {
   if (error instanceof Problem) return error;
   const code = error instanceof FerryboxError ? error.code : undefined;
   const status = code === 'invalid_request' ? 400 : code === 'not_permitted' ? 403 : 503;
-  return new Problem(status, admin.describe(error));
+  return new Problem(status, describe(error));
 }

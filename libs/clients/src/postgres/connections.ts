@@ -30,7 +30,12 @@ export interface Member extends Terms {
 
 /** Follows each connection of a pool, from when it has been told its process id. */
 export interface Listening {
-  connected(pid: number): { notified(payload: string, from: number): void; ended(): void };
+  connected(pid: number): Follower;
+}
+
+export interface Follower {
+  notified(payload: string, from: number, channel: string): void;
+  ended(): void;
 }
 
 /** What calls have shown of the way to a server. Times are by `performance.now()`. */
@@ -104,8 +109,8 @@ export class Connections {
   follow(listening: Listening): void {
     this.#pool.pool.on('connect', (client) => {
       const follower = listening.connected(processIdOf(client));
-      client.on('notification', ({ payload = '', processId }) =>
-        follower.notified(payload, processId),
+      client.on('notification', ({ payload = '', processId, channel }) =>
+        follower.notified(payload, processId, channel),
       );
       client.on('end', () => follower.ended());
     });
@@ -169,7 +174,7 @@ export class Connections {
     const asked = members.reduce((most, { poolSize = 0 }) => Math.max(most, poolSize), 0);
     if (asked === 0) return this.admission.resize(STORE_CONNECTIONS, 0);
     const size = Math.max(asked, FEWEST_TO_SOURCE);
-    this.admission.resize(size, Math.floor(size / 3));
+    this.admission.resize(size, members.some(({ vital }) => vital) ? Math.floor(size / 3) : 0);
   }
 }
 

@@ -1,3 +1,4 @@
+import type pg from 'pg';
 import { codeOf, offTheClock, within } from '#core';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
 import type { Turn, User } from './admission.js';
@@ -22,6 +23,8 @@ export interface CallOptions {
 
 export interface QueryOptions extends CallOptions {
   readonly rowMode?: 'array';
+  /** In place of Ferrybox's parsers. */
+  readonly types?: pg.CustomTypesConfig;
   /** For a statement that runs often, and whose plan does not depend on statistics. */
   readonly prepare?: boolean;
 }
@@ -87,12 +90,13 @@ export class Database {
   query<Row = Record<string, unknown>>(
     sql: string,
     values: unknown[] = [],
-    { rowMode, prepare, ...options }: QueryOptions = {},
+    { rowMode, types, prepare, ...options }: QueryOptions = {},
   ): Promise<Row[]> {
     return this.#call(options, async (call, connection) => {
       const manner = (connection.manner ??= await mannerOf(call, connection));
       const name = prepare ? nameFor(sql, manner) : undefined;
-      const run = (query: Query): Promise<Row[]> => query<Row>(sql, values, { rowMode, name });
+      const run = (query: Query): Promise<Row[]> =>
+        query<Row>(sql, values, { rowMode, types, name });
       return manner.readCommitted ? run(call.query) : call.transaction(run);
     });
   }

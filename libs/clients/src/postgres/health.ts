@@ -19,3 +19,11 @@ export function checkSource(db: Database): Promise<Check> {
     (error: unknown) => down(describeError(error)),
   );
 }
+
+/** Up as soon as one of them is, and if there is none. */
+export function firstUp(checks: readonly Promise<Check>[]): Promise<Check> {
+  return new Promise((resolve) => {
+    for (const check of checks) void check.then(({ status }) => status === 'up' && resolve(UP));
+    void Promise.all(checks).then(([first = UP]) => resolve(first));
+  });
+}

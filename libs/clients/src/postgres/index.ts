@@ -1,10 +1,10 @@
 export { plainArray, textArray } from './arrays.js';
 export type { Query } from './call.js';
 export { classify, classifyWrite, isMissingTable, lacksPartition } from './classify.js';
-export { type Listening, STORE_CONNECTIONS, Unreachable } from './connections.js';
+export { type Follower, type Listening, STORE_CONNECTIONS, Unreachable } from './connections.js';
 export { type CallOptions, Database, only, type QueryOptions } from './database.js';
 export { isEncodingError, storable } from './encoding.js';
-export { type Check, checkSource, down, UP } from './health.js';
+export { type Check, checkSource, down, firstUp, UP } from './health.js';
 export { openPool, type OwnedPool } from './pool.js';
 export { dropGoneRowKeys, keepOutOfStatistics, resample } from './statistics.js';
 export { createTable, quoteTable } from './table.js';

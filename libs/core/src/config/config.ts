@@ -1,7 +1,18 @@
 import { z } from 'zod';
-import { DEFAULT_SCHEMA, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema-name.js';
+import { quote } from '../path.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
 import type { LifecycleListener } from './lifecycle.js';
+import {
+  type CheckedEntry,
+  destinationsField,
+  destinationsOf,
+  listOutboxes,
+  outboxEntry,
+  parseEntry,
+  refuseOverlap,
+  sourceFields,
+  unknownOutbox,
+} from './outboxes.js';
 import { cron, duration } from './schedule.js';
 import {
   invalidConfig,
@@ -20,10 +31,12 @@ export const ADMIN_TOKEN: SettingRule = {
 };
 
 const fields = {
-  /** The source database. Default `{ env: "DATABASE_URL" }`. */
-  database: setting(POSTGRES_URL).default({ env: 'DATABASE_URL' }),
-  schema: z.string().regex(SCHEMA_NAME, SCHEMA_NAME_RULE).default(DEFAULT_SCHEMA),
-  destinations: z.record(z.string(), z.record(z.string(), z.unknown())).default({}),
+  ...sourceFields,
+  /** Several outboxes by name, in place of `database` and `schema`. All get the same destinations. */
+  outboxes: z.record(z.string(), outboxEntry).optional(),
+  /** Chooses one of `outboxes`, and leaves the others out. */
+  outbox: z.string().optional(),
+  destinations: destinationsField,
   /** Where the relay serves its health checks, metrics and console. Default: nowhere. */
   http: z
     .strictObject({ port: z.int().min(0).max(65_535), host: z.string().optional() })
@@ -74,14 +87,56 @@ export const MOST_DESTINATIONS = 1000;
 
 export type CommonOptions = Omit<OptionsOf<typeof fields>, 'destinations'>;
 
-export interface Config extends Omit<z.output<typeof schema>, 'destinations'> {
-  readonly destinations: readonly Destination[];
+type Parsed = z.output<typeof schema>;
+
+/** What holds for all of a deployment's outboxes. */
+export interface Deployment extends Omit<Parsed, keyof CheckedEntry | 'outbox' | 'outboxes'> {
+  /** Only the chosen one, if `outbox` is set. Undefined without the option. */
+  readonly outboxes: ReadonlyMap<string, CheckedEntry> | undefined;
 }
 
-/** Checks everything but each sink's own options. */
-export function parseConfig(input: unknown): Config {
-  const config = parseOptions(schema, input, []);
+/** The options of one outbox. `outbox` is its name, if it is one of `outboxes`. */
+export interface Config extends Omit<Parsed, 'destinations' | 'outboxes'> {
+  readonly destinations: readonly Destination[];
+  /** The destinations whose `tables` all have the outbox's name in them. */
+  readonly ownTables?: readonly string[];
+}
+
+function parse(input: unknown): Omit<Parsed, 'outboxes'> & Pick<Deployment, 'outboxes'> {
+  const parsed = parseOptions(schema, input, []);
   // As given, because zod would drop one named __proto__ without a word.
+  const given = input as CommonOptions;
+  const { outbox } = parsed;
+  if (!given.outboxes) {
+    if (outbox === undefined) return { ...parsed, outboxes: undefined };
+    throw invalidConfig(
+      `the outbox ${quote(outbox)} was asked for, but the option "outboxes" is not set. Name none, or check which configuration is used`,
+    );
+  }
+  if (given.database !== undefined || given.schema !== undefined) {
+    throw invalidConfig(
+      '"outboxes" stands in place of "database" and "schema". Move those into each outbox',
+    );
+  }
+  const outboxes = new Map(
+    Object.entries(given.outboxes).map(([name, entry]) => [name, parseEntry(name, entry)]),
+  );
+  refuseOverlap(outboxes);
+  if (outbox === undefined) return { ...parsed, outboxes };
+  const chosen = outboxes.get(outbox);
+  if (!chosen) throw unknownOutbox(outbox, [...outboxes.keys()]);
+  return { ...parsed, outboxes: new Map([[outbox, chosen]]) };
+}
+
+/** Checks everything but the destinations. */
+export function parseDeployment(input: unknown): Deployment {
+  return parse(input);
+}
+
+/** Checks everything but each sink's own options. Of several outboxes, one must have been chosen. */
+export function parseConfig(input: unknown): Config {
+  const { outboxes, ...config } = parse(input);
+  // As given, for the same reason.
   const { destinations = {} } = input as OptionsOf<typeof fields>;
   const { length } = Object.keys(destinations);
   if (length > MOST_DESTINATIONS) {
@@ -89,14 +144,25 @@ export function parseConfig(input: unknown): Config {
       `there are ${length} destinations, and the limit is ${MOST_DESTINATIONS}. Let one destination take the types of several, or use a second outbox`,
     );
   }
-  return {
-    ...config,
-    destinations: Object.entries(destinations).map(([name, options]) =>
-      parseDestination(name, options),
-    ),
-  };
+  if (!outboxes) {
+    return {
+      ...config,
+      destinations: Object.entries(destinations).map(([name, options]) =>
+        parseDestination(name, options),
+      ),
+    };
+  }
+  const [first] = outboxes;
+  if (!first || outboxes.size > 1) {
+    throw invalidConfig(
+      `this works on one outbox, so name it with --outbox or the option "outbox". There are: ${listOutboxes([...outboxes.keys()])}`,
+    );
+  }
+  const [outbox, entry] = first;
+  return { ...config, ...entry, outbox, ...destinationsOf(outbox, entry, destinations) };
 }
 
-export function sourceUrl(config: Pick<Config, 'database'>): string {
-  return resolveSetting(config.database, POSTGRES_URL, ['database']);
+export function sourceUrl({ database, outbox }: Pick<Config, 'database' | 'outbox'>): string {
+  const path = outbox === undefined ? ['database'] : ['outboxes', outbox, 'database'];
+  return resolveSetting(database, POSTGRES_URL, path);
 }

@@ -9,6 +9,15 @@ export {
   milliseconds,
 } from './destination.js';
 export type { LifecycleEvent, LifecycleListener } from './lifecycle.js';
+export { listOutboxes, type OutboxEntry } from './outboxes.js';
+export {
+  type Directory,
+  inOutbox,
+  optionsOfOutbox,
+  PerOutbox,
+  refuseName,
+  withDestinations,
+} from './per-outbox.js';
 export type { CandidateEvent } from './rule.js';
 export { duration, DURATION_RULE, durationMs } from './schedule.js';
 export * from './setting.js';

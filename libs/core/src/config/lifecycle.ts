@@ -1,5 +1,10 @@
 /** What a relay tells `onLifecycleEvent`. Errors and reasons are short, and hold no secret. */
-export type LifecycleEvent =
+export type LifecycleEvent = Happening & {
+  /** Which of `outboxes` it is about. */
+  readonly outbox?: string;
+};
+
+type Happening =
   | { readonly type: 'relay.started'; readonly destinations: readonly string[] }
   | { readonly type: 'relay.stopped' }
   | {

@@ -1,12 +1,14 @@
 import { setMaxListeners } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { z } from 'zod';
+import type { AdminRoutes } from '#admin';
 import { bearerOf, digestOf } from '#admin/access';
-import { allow, answer, answerProblem, Problem, readBody } from '#admin/http';
+import { allow, answer, answerProblem, Problem, readBody, readParameters } from '#admin/http';
 import { formatIssues, formatPath, type Logger, type Path, printable, Trouble } from '#core';
 import {
   ADMIN_TOKEN,
   type Config,
+  type Directory,
   invalidConfig,
   parseOptions,
   resolveSetting,
@@ -24,11 +26,54 @@ const MOST_WAITING = 1000;
 const CONNECTIONS = 2;
 const JSON_TYPE = 'application/json';
 
-/** The routes of a configuration's pull destinations. They work through the source, so any process can serve them. */
+interface Door {
+  readonly name: string;
+  readonly counter: Counter;
+}
+
+/** Serves what follows `/pull`. The token says which outbox is meant, unless several have the same one. */
+export function pullRouter(outboxes: Directory<PullRoutes | undefined>): AdminRoutes {
+  const route: AdminRoutes = async (request, response, path) => {
+    if (path === '/openapi.json') {
+      allow(request, ['GET', 'HEAD']);
+      return answer(response, JSON_TYPE, JSON.stringify(describeRoutes()));
+    }
+    const [, name, action] = ROUTE.exec(path) ?? [];
+    if (!action)
+      throw new Problem(404, 'The routes are /pull/<destination>/receive, ack and nack.');
+    allow(request, ['POST']);
+
+    const digest = bearerOf(request).toString('hex');
+    const { names } = outboxes;
+    const asked = names && readParameters(request).outbox;
+    // An outbox that does not exist looks like a wrong token, which tells a stranger nothing.
+    const [found, another] = (names ?? [undefined]).flatMap((outbox) => {
+      const routes = outbox === (asked ?? outbox) ? outboxes.get(outbox) : undefined;
+      const door = routes?.doorOf(digest);
+      return routes && door && door.name === name ? { routes, door } : [];
+    });
+    if (!found) {
+      throw new Problem(
+        401,
+        'Send the token of this pull destination, as "authorization: Bearer <token>".',
+        { 'www-authenticate': 'Bearer' },
+      );
+    }
+    if (another)
+      throw new Problem(400, 'This token opens several outboxes. Name one, as "?outbox=NAME".');
+    await found.routes.serve(request, response, found.door, action);
+  };
+  return (request, response, path) =>
+    route(request, response, path).catch((error: unknown) =>
+      answerProblem(response, error as Problem),
+    );
+}
+
+/** The routes of one outbox's pull destinations. They work through the source, so any process can serve them. */
 export class PullRoutes {
   readonly #outbox: OutboxStore;
   /** By the digest of the token, whose look-up tells nothing of a token by its timing. */
-  readonly #doors = new Map<string, { name: string; counter: Counter }>();
+  readonly #doors = new Map<string, Door>();
   readonly #closing = new AbortController();
   readonly #trouble: Trouble;
   readonly #secrets: readonly string[];
@@ -43,10 +88,20 @@ export class PullRoutes {
     setMaxListeners(Infinity, this.#closing.signal);
   }
 
-  /** `path` is what follows `/pull`, without the query. Never rejects. */
-  async serve(request: IncomingMessage, response: ServerResponse, path: string): Promise<void> {
+  /** The destination that the token with this digest opens here, if any. */
+  doorOf(digest: string): Door | undefined {
+    return this.#doors.get(digest);
+  }
+
+  /** Never rejects. */
+  async serve(
+    request: IncomingMessage,
+    response: ServerResponse,
+    door: Door,
+    action: string,
+  ): Promise<void> {
     try {
-      const body = await this.#route(request, response, path);
+      const body = await this.#act(request, response, door, action);
       if (this.#closing.signal.aborted) response.setHeader('connection', 'close');
       answer(response, JSON_TYPE, body);
     } catch (error) {
@@ -65,25 +120,12 @@ export class PullRoutes {
     return this.#outbox.close();
   }
 
-  async #route(request: IncomingMessage, response: ServerResponse, path: string): Promise<string> {
-    if (path === '/openapi.json') {
-      allow(request, ['GET', 'HEAD']);
-      return JSON.stringify(describeRoutes());
-    }
-    const [, name, action] = ROUTE.exec(path) ?? [];
-    if (!action)
-      throw new Problem(404, 'The routes are /pull/<destination>/receive, ack and nack.');
-    allow(request, ['POST']);
-    const door = this.#doors.get(bearerOf(request).toString('hex'));
-    if (!door || door.name !== name) {
-      throw new Problem(
-        401,
-        'Send the token of this pull destination, as "authorization: Bearer <token>".',
-        {
-          'www-authenticate': 'Bearer',
-        },
-      );
-    }
+  async #act(
+    request: IncomingMessage,
+    response: ServerResponse,
+    door: Door,
+    action: string,
+  ): Promise<string> {
     const body = await readBody(request, {
       example: action === 'receive' ? '{"max":100}' : '{"receipts":[]}',
       less: 'Send fewer receipts',

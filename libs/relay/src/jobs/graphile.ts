@@ -4,10 +4,10 @@ import { EventEmitter, once } from 'node:events';
 import * as graphile from 'graphile-worker';
 import { migrations } from 'graphile-worker/dist/generated/sql.js';
 import type { Pool } from 'pg';
-import { openPool, type OwnedPool } from '#clients/postgres';
+import type { OwnedPool } from '#clients/postgres';
 import { codeOf, describeError, jobSchema, untilAborted, within } from '#core';
-import { sourceUrl } from '#core/config';
 import type { Source } from '../source.js';
+import { queuePoolOf } from './pool.js';
 
 export type Tasks = Record<string, (payload: unknown) => Promise<void>>;
 export type Schedule = graphile.ParsedCronItem;
@@ -77,10 +77,6 @@ function optionsFor(
   };
 }
 
-export function openQueuePool(url: string, max: number): OwnedPool {
-  return openPool(url, { max, query_timeout: 8000 });
-}
-
 export function migrateQueue(pgPool: Pool, schema: string): Promise<void> {
   return graphile.runMigrations({ ...optionsFor(schema, () => undefined), pgPool });
 }
@@ -109,7 +105,7 @@ export class Runner {
     });
 
     // One connection listens, and one fetches and finishes jobs, which it does on a nudge.
-    this.#connections = openQueuePool(sourceUrl(config), 2);
+    this.#connections = queuePoolOf(config, 2);
     this.#workers = graphile.runTaskList(
       { ...options, ...limits, pollInterval: 600_000 },
       tasks,
@@ -169,7 +165,7 @@ export async function tickUntilError(
     onTick(job.task_identifier, (payload as { _cron: { ts: string } })._cron.ts);
 
   // One connection listens, and one does the rest.
-  const connections = openQueuePool(sourceUrl(config), 2);
+  const connections = queuePoolOf(config, 2);
   const starting = graphile.run({
     ...options,
     pgPool: connections.pool,

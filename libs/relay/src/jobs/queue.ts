@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pool } from 'pg';
 import { jobSchema } from '#core';
+import type { Config } from '#core/config';
 import type { Session } from '#store';
 import { grantJobQueue } from '#store/delivering';
-import { migrateQueue, openQueuePool } from './graphile.js';
+import { migrateQueue } from './graphile.js';
+import { queuePoolOf } from './pool.js';
 
 const INSTALL_ATTEMPTS = 3;
 
 /** Creates or upgrades the job queue's schema, and grants it. If that is up to date, it only reads. */
-export async function installQueue(url: string, outbox: Session): Promise<void> {
+export async function installQueue(config: Config, outbox: Session): Promise<void> {
   const { schema } = outbox;
-  const connections = openQueuePool(url, 1);
+  const connections = queuePoolOf(config, 1);
   try {
     const found = await connections.pool.query('select from pg_namespace where nspname = $1', [
       jobSchema(schema),
@@ -26,7 +28,7 @@ export async function installQueue(url: string, outbox: Session): Promise<void> 
       }
     }
     // Default privileges may have opened the new schema to everyone.
-    if (found.rowCount === 0) await closeSchema(connections.pool, schema);
+    if (found.rows.length === 0) await closeSchema(connections.pool, schema);
     await grantJobQueue(outbox);
   } finally {
     await connections.close();

@@ -73,7 +73,8 @@ export class Schedules {
     const turn = new Turn(this.source, schedule);
     try {
       if (!(await turn.take(tick))) return 'skipped';
-      await untilAborted(turn.signal, task(turn.signal));
+      const run = async (): Promise<void> => (turn.signal.aborted ? undefined : task(turn.signal));
+      await untilAborted(turn.signal, this.source.scheduled.pass(run));
       await turn.end({ error: null });
       return 'done';
     } catch (cause) {

@@ -39,7 +39,7 @@ const OF_CAPTURE: Gauges<CaptureStatus> = {
 const CALL_BOUNDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 const LATENCY_BOUNDS = [...CALL_BOUNDS.slice(1), 60, 300, 3600];
 
-/** One relay's metrics, on a registry of their own. Every label is a name that an operator chose. */
+/** A relay's metrics of one outbox, on a registry of their own. Every label is a name that an operator chose. */
 export class Metrics {
   readonly #registry = new Registry();
   /** Those of this relay's configuration. The source also remembers ones that were taken out. */
@@ -77,7 +77,12 @@ export class Metrics {
   readonly #showSchedules = this.#gauges('schedule', OF_SCHEDULE);
   readonly #showCaptures = this.#gauges('table', OF_CAPTURE);
 
-  constructor(private readonly status: StatusReader) {}
+  constructor(
+    private readonly status: StatusReader,
+    outbox?: string,
+  ) {
+    if (outbox !== undefined) this.#registry.setDefaultLabels({ outbox });
+  }
 
   /** Without an answer from the source in time, it leaves the source's figures out. */
   async text(timeoutMs: number = STATUS_TIMEOUT_MS): Promise<string> {
@@ -116,4 +121,17 @@ export class Metrics {
       }
     };
   }
+}
+
+/** Joins the texts of several outboxes. Prometheus wants all of a metric's samples under one heading. */
+export function joinMetrics(texts: readonly string[]): string {
+  if (texts.length < 2) return texts[0] ?? '';
+  const byHeading = new Map<string, string[]>();
+  for (const metric of texts.flatMap((text) => text.trimEnd().split('\n\n'))) {
+    const [help = '', type = '', ...samples] = metric.split('\n');
+    const lines = byHeading.get(help) ?? [help, type];
+    lines.push(...samples);
+    byHeading.set(help, lines);
+  }
+  return [...byHeading.values()].map((lines) => `${lines.join('\n')}\n`).join('\n');
 }

@@ -1,4 +1,4 @@
-import { describeError, type Logger, Trouble } from '#core';
+import { describeError, type Logger, Trouble, type Turnstile } from '#core';
 import { type OutboxStore, readCaptures, readStatus, type Session } from '#store';
 import { type FinishedRun, readFinishedRuns } from '#store/delivering';
 import type { CaptureStatus, DestinationStatus } from '#store/reports';
@@ -20,14 +20,16 @@ export class StatusReader {
   constructor(
     private readonly outbox: OutboxStore,
     logger: Logger,
+    /** So that a scrape of many outboxes leaves connections for delivery. */
+    private readonly turns: Turnstile,
   ) {
     this.#trouble = new Trouble(logger, 'warn', 'cannot read the status view');
   }
 
   /** Gives nothing if the source does not answer in time. */
   read(): Promise<Status | undefined> {
-    return (this.#reading ??= this.outbox
-      .transaction(select, { timeoutMs: STATUS_TIMEOUT_MS })
+    return (this.#reading ??= this.turns
+      .pass(() => this.outbox.transaction(select, { timeoutMs: STATUS_TIMEOUT_MS }))
       .catch((error: unknown) => {
         this.#trouble.report({ error: describeError(error) });
         return undefined;

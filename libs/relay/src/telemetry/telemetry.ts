@@ -1,4 +1,4 @@
-import { describeError, type Logger, Trouble } from '#core';
+import { describeError, type Logger, Trouble, type Turnstile } from '#core';
 import type { Config, LifecycleEvent } from '#core/config';
 import { type OutboxStore, shareStore } from '#store';
 import { Metrics } from './metrics.js';
@@ -19,10 +19,11 @@ export class Telemetry {
   constructor(
     private readonly config: Config,
     logger: Logger,
+    statusReads: Turnstile,
   ) {
     this.outbox = shareStore(config, CONNECTIONS);
-    this.#status = new StatusReader(this.outbox, logger);
-    this.metrics = new Metrics(this.#status);
+    this.#status = new StatusReader(this.outbox, logger, statusReads);
+    this.metrics = new Metrics(this.#status, config.outbox);
     this.#listenerErrors = new Trouble(logger, 'warn', 'onLifecycleEvent failed');
   }
 
@@ -36,9 +37,9 @@ export class Telemetry {
 
   /** Resolves when the listener is done, which may be never. Never rejects. */
   async tell(event: LifecycleEvent): Promise<void> {
-    const { onLifecycleEvent } = this.config;
+    const { onLifecycleEvent, outbox } = this.config;
     if (!onLifecycleEvent) return;
-    await Promise.resolve(event)
+    await Promise.resolve(outbox === undefined ? event : { ...event, outbox })
       .then(onLifecycleEvent)
       .catch((error: unknown) =>
         this.#listenerErrors.report({ event: event.type, error: describeError(error) }),

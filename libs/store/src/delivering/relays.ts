@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import type { CallOptions } from '#clients/postgres';
 import { db } from '../builder.js';
 import type { Session } from '../session.js';
@@ -36,6 +37,7 @@ export function beat(
   { id, name, destinations }: { id: string; name: string; destinations: readonly string[] },
   { lease, runs, tallies }: Holdings,
   leaseMs: number,
+  shared: boolean,
 ): Promise<Beat> {
   const counts = destinations.map((destination) => tallies.get(destination));
   const values = [
@@ -49,6 +51,7 @@ export function beat(
     lease?.id,
     runs.map((run) => run.id),
     leaseMs,
+    shared,
   ];
   return on.row('heartbeat', values, renewing(leaseMs));
 }
@@ -83,13 +86,43 @@ export function renewLease(
 
 export type Bell = 'mine' | 'theirs' | 'busy' | 'never';
 
-/** `pid` is what the connection was told that it has. The SQL is in `db/functions/doorbell.sql`. */
-export function takeBell(on: Session, pid: number, leaseMs: number): Promise<Bell> {
-  return on.value('take_bell', [pid], renewing(leaseMs));
+/**
+ * `pid` is what the connection was told that it has, and `shared` says that other outboxes use it too.
+ * The SQL is in `db/functions/doorbell.sql`.
+ */
+export function takeBell(
+  on: Session,
+  pid: number,
+  leaseMs: number,
+  shared: boolean,
+): Promise<Bell> {
+  return on.value('take_bell', [pid, shared], renewing(leaseMs));
 }
 
-export async function leaveBell(on: Session, leaseMs: number): Promise<void> {
-  await on.call('leave_bell', [], renewing(leaseMs));
+export async function leaveBell(on: Session, leaseMs: number, shared: boolean): Promise<void> {
+  await on.call('leave_bell', [shared], renewing(leaseMs));
+}
+
+/** What tells an outbox's bell from the others of its database. */
+export interface BellName {
+  readonly lock: string;
+  readonly channel: string;
+}
+
+export function nameBell(on: Session, leaseMs: number): Promise<BellName> {
+  return on.one(
+    sql<BellName>`select @schema@.bell() as lock, @schema@.bell_channel() as channel`,
+    renewing(leaseMs),
+  );
+}
+
+/** Leaves nothing of an outbox on a connection that goes on. Its schema may have been dropped. */
+export async function forgetBell(on: Session, { lock, channel }: BellName): Promise<void> {
+  await Promise.all([
+    on.rows(sql`select pg_advisory_unlock(${lock}::bigint) from pg_locks
+      where pid = pg_backend_pid() and locktype = 'advisory' and (classid::bigint << 32 | objid::bigint) = ${lock}::bigint`),
+    on.rows(sql`unlisten ${sql.id(channel)}`),
+  ]);
 }
 
 export async function endLease(on: Session, id: string): Promise<void> {

@@ -1,0 +1,82 @@
+import { type Check, checkSource, Database, type Follower } from '#clients/postgres';
+import { Turnstile } from '#core';
+import { type Config, sourceUrl } from '#core/config';
+import { OutboxStore, shareStore } from '#store';
+import { Doorbell } from './doorbell.js';
+
+/** Without a doorbell, the idle outboxes of a database are looked at 400 times a second in all. */
+const IDLE_MS_FOR_EACH = 2.5;
+
+/** What a relay's outboxes in one database share beside its pool: one connection for their heartbeats and doorbells. */
+export class SourceDatabase {
+  readonly migrations: Turnstile = new Turnstile(1, 5000);
+  readonly statusReads: Turnstile = new Turnstile(2, 500);
+  readonly scheduled: Turnstile;
+
+  /** A place in the pool, which so lasts as long as this does. */
+  readonly #pooled: Database;
+  readonly #own: Database;
+  /** Each with what follows the present connection for it. */
+  readonly #doorbells = new Map<Doorbell, Follower | undefined>();
+  #connection: { readonly pid: number } | undefined;
+  #checking: Promise<Check> | undefined;
+
+  constructor(config: Config) {
+    this.scheduled = new Turnstile(config.outbox === undefined ? Infinity : 2, 30_000);
+    this.#pooled = shareStore(config, 1, { vital: true }).db;
+    this.#own = new Database(sourceUrl(config), 1, {
+      sibling: this.#pooled,
+      listening: { connected: (pid) => this.#connected(pid) },
+    });
+  }
+
+  get outboxes(): number {
+    return this.#doorbells.size;
+  }
+
+  get idleMs(): number {
+    return this.outboxes * IDLE_MS_FOR_EACH;
+  }
+
+  has(outbox: OutboxStore): boolean {
+    return this.#pooled.sharesPoolWith(outbox.db);
+  }
+
+  join({ schema, leaseMs, outbox }: Config): { beats: OutboxStore; doorbell: Doorbell } {
+    const beats = new OutboxStore(this.#own, schema);
+    const doorbell = new Doorbell(beats, leaseMs, outbox !== undefined);
+    this.#doorbells.set(doorbell, this.#connection && doorbell.connected(this.#connection.pid));
+    return { beats, doorbell };
+  }
+
+  /** The last to leave closes the connection. */
+  async leave(doorbell: Doorbell): Promise<void> {
+    this.#doorbells.delete(doorbell);
+    if (this.outboxes > 0) await doorbell.close();
+    else await Promise.all([this.#own.close(), this.#pooled.close()]);
+  }
+
+  /** Its outboxes ask together, and share the answer. */
+  check(): Promise<Check> {
+    return (this.#checking ??= checkSource(this.#pooled).finally(
+      () => (this.#checking = undefined),
+    ));
+  }
+
+  #connected(pid: number): Follower {
+    const connection = (this.#connection = { pid });
+    const doorbells = this.#doorbells;
+    for (const doorbell of doorbells.keys()) doorbells.set(doorbell, doorbell.connected(pid));
+    return {
+      notified: (payload, from, channel) => {
+        if (this.#connection !== connection) return;
+        for (const follower of doorbells.values()) follower?.notified(payload, from, channel);
+      },
+      ended: () => {
+        if (this.#connection !== connection) return;
+        this.#connection = undefined;
+        for (const follower of doorbells.values()) follower?.ended();
+      },
+    };
+  }
+}
