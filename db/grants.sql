@@ -35,6 +35,7 @@ language sql immutable as $$
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'first_rule, choose, use_rule'),
+    ('relay', 'execute', 'leave_template'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')

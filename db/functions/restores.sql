@@ -31,6 +31,22 @@ begin
 end
 $$;
 
+-- Tenants' databases are often made from one template. If no relay ever ran on that, each copy is a new
+-- outbox, and gets an id of its own: stores tell outboxes apart by nothing else.
+create function @schema@.leave_template() returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s' as $$
+begin
+  if not @schema@.has_moved() then
+    return;
+  end if;
+  perform @schema@.lock_terms();
+  update @schema@.identity set id = gen_random_uuid()
+  where not exists (select from @schema@.terms where cause <> 'install')
+    and not exists (select from @schema@.pruned_deliveries)
+    and not exists (select from @schema@.deliveries where delivered_at is not null);
+end
+$$;
+
 -- An operator's word that the source was restored, or failed over, and is the outbox from here on. It
 -- acknowledges what the relays have reported, and lets a copy deliver. Returns the lift.
 create function @schema@.restored(separate boolean default false, lift boolean default false) returns bigint

@@ -44,6 +44,12 @@ export async function erasePruned(
     }
     const blank = sink.blank?.bind(sink);
     if (!blank) throw leftToUser(store, 'its sink has no blank()');
+    // Two tenants are likely to have the same key, and a log does not say whose a row is.
+    if (configured?.shared && context.config.outbox !== undefined) {
+      throw store.cannot(
+        'other outboxes may have the same key in its log. If none writes there, set "shared" to false. Otherwise delete this outbox\'s rows of the key yourself',
+      );
+    }
     // In a shared store, another outbox's rows may have the same key, and cannot be told from lost ones.
     if (epoch === 0 || configured?.shared) {
       const blanked = await call((within) => blank(key, lastVersion, within), SCAN_MS);

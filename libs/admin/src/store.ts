@@ -58,8 +58,9 @@ export async function withStore<T>(
     throw cannot(`it ${NO_STORE.get(given) ?? other}`);
   }
 
+  const { outbox } = context.config;
   const call: Store['call'] = async (ask, timeoutMs = TIMEOUT_MS) => {
-    const context = { destination: name, firstName, outboxId: term.outboxId, timeoutMs };
+    const context = { destination: name, firstName, outboxId: term.outboxId, outbox, timeoutMs };
     try {
       return await withDeadline(timeoutMs, signal, (own) => ask({ ...context, signal: own }));
     } catch (error) {

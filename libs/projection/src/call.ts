@@ -13,7 +13,7 @@ const AS_USERS_EXPECT = { types: pg.types, queryMode: 'extended' } as const;
 /** Calls a handler with a context that works only until it returns. Gives what it appended. */
 export async function callHandler(
   query: Query,
-  { destination, signal }: WriteContext,
+  { destination, outbox, signal }: WriteContext,
   handle: (context: ProjectionContext) => Promise<void>,
 ): Promise<unknown[]> {
   const appended: unknown[] = [];
@@ -39,6 +39,7 @@ export async function callHandler(
   try {
     await handle({
       destination,
+      outbox,
       signal,
       query: <Row>(statement: string | Compilable, values: readonly unknown[] = []) =>
         tracked(() => {

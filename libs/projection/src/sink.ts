@@ -32,7 +32,7 @@ const CONNECTIONS = 2;
 const IN_FAILED_TRANSACTION = '25P02';
 
 const FOREIGN =
-  'Another outbox keeps a projection of this name in that database. Choose another name or database. Only if that outbox no longer needs it, run "ferrybox rebuild" to empty it and take it over.';
+  'Another outbox keeps a projection of this name in that database. Choose another name or database, or with "outboxes" put {outbox} in the name of each table. Only if that outbox no longer needs it, run "ferrybox rebuild" to empty it and take it over.';
 const PARENTS =
   "This projection belongs to the outbox that this one was copied from, so it is not emptied. Correct its url. If that database is a copy too, delete the projection's row from ferrybox_projections there.";
 const OTHER_BUILD = "The projection's tables are from another build, and are being rebuilt.";
@@ -177,10 +177,13 @@ export class ProjectionSink implements ReplayingSink {
     work: Step<T>,
   ): Promise<T> {
     const { tables, create } = this.options;
+    const { outbox = '', ownTables } = this.config;
+    // Outboxes with tables of their own can share a database, so each needs a record of its own too.
+    const name = ownTables?.includes(this.destination.name) ? `${firstName}@${outbox}` : firstName;
     const transact = <R>(step: Step<R>): Promise<R> =>
       this.#db.transaction(
         (query, interrupted) =>
-          step(new ProjectionStore(query, firstName, tables, create), interrupted),
+          step(new ProjectionStore(query, name, tables, create), interrupted),
         limits,
       );
     try {

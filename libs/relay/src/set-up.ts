@@ -1,5 +1,5 @@
 import { codeOf, FerryboxError, type Turnstile, untilAborted } from '#core';
-import { openStore, registerDestinations } from '#store';
+import { leaveTemplate, openStore, registerDestinations } from '#store';
 import { migrateSchema } from '#store/schema';
 import { installQueue } from './jobs/queue.js';
 import type { Source } from './source.js';
@@ -20,6 +20,7 @@ export async function setUp(
   }
   await work.check();
   await installQueue(config, work);
+  if (config.outbox !== undefined) await leaveTemplate(work);
 
   const registered = await registerDestinations(work, config.destinations, {
     changes: config.migrate ? 'added types' : 'none',

@@ -8,10 +8,10 @@ export function handlerSink(handlers: readonly Handler[]): Sink {
   return {
     batchSize: 1,
     concurrency: 8,
-    async write(events, { destination, firstName, signal }) {
+    async write(events, { destination, firstName, outbox, signal }) {
       for (const event of events) {
         const idempotencyKey = derivedId(event.id, firstName);
-        await handle(event, { destination, idempotencyKey, attempt: event.attempt, signal });
+        await handle(event, { destination, outbox, idempotencyKey, attempt: event.attempt, signal });
       }
     },
   };

@@ -20,3 +20,8 @@ export function openTerm(on: Session): Promise<Term | undefined> {
     sql<Term>`select id, epoch::float8, outbox_id as "outboxId", parent_id as "parentId" from @schema@.open_term()`,
   );
 }
+
+/** Gives an id of its own to the copy of an outbox that was never used. Call it before the first term. */
+export async function leaveTemplate(on: Session): Promise<void> {
+  await on.call('leave_template');
+}

@@ -38,8 +38,10 @@ export async function start({
   targetUrl,
   rule = 'none',
   destinations = { main: { ...logTo(targetUrl), ...RULES[rule] } },
+  outboxes,
   http,
 }) {
-  const relay = await startRelay({ database: sourceUrl, destinations, http, logger });
+  const source = outboxes ? { outboxes } : { database: sourceUrl };
+  const relay = await startRelay({ ...source, destinations, http, logger });
   return () => relay.stop();
 }

@@ -4,6 +4,8 @@ import type { EventOf } from './read-event.js';
 
 export interface HandlerContext {
   readonly destination: string;
+  /** Which of `outboxes` the event is from. */
+  readonly outbox?: string;
   /** A UUID that is the same whenever this destination gets this event, and for nothing else. */
   readonly idempotencyKey: string;
   /** 1 at first and after a reset, and one more after each error. */
@@ -20,6 +22,8 @@ export interface Compilable {
 /** All of it runs in the transaction that records the event, so await each call. */
 export interface ProjectionContext {
   readonly destination: string;
+  /** Which of `outboxes` the event is from. */
+  readonly outbox?: string;
   /** Aborted when the batch passes its timeout, or the relay its shutdown deadline. */
   readonly signal: AbortSignal;
   /** Runs a statement, and returns its rows. */

@@ -46,6 +46,8 @@ export interface WriteContext {
   readonly firstName: string;
   /** Tells this outbox from any other. */
   readonly outboxId: string;
+  /** The outbox's name, if it is one of `outboxes`. */
+  readonly outbox?: string;
   /** The time that this call has, for a server that can keep a deadline of its own. */
   readonly timeoutMs: number;
   /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */

@@ -219,6 +219,7 @@ export class Courier {
         destination,
         firstName,
         outboxId,
+        outbox: this.source.config.outbox,
         timeoutMs,
         ...(stamp && { stamp }),
         ...(this.route.sink.waits && { wanted }),

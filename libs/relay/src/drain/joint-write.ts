@@ -42,7 +42,8 @@ export async function writeJointly(
     const events = await shaped(shaper, term, await readOwedEvents(source.work, name, term, seqs));
     const permit = events.length > 0 ? await keeper.permit(term, events) : {};
     if (!permit) throw new StoreChanged();
-    const context = { destination: name, firstName, outboxId: term.outboxId, timeoutMs };
+    const { outbox } = source.config;
+    const context = { destination: name, firstName, outboxId: term.outboxId, outbox, timeoutMs };
     parts.push({
       joint: route.sink.joint,
       events,

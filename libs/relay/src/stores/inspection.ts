@@ -107,9 +107,10 @@ export class Inspection {
     timeoutMs: number = timeoutOf(this.route),
   ): Promise<T> {
     const { name: destination, firstName } = this.route.destination;
+    const { outbox } = this.source.config;
     try {
       return await withDeadline(timeoutMs, this.source.stopping, (signal) =>
-        work({ destination, firstName, outboxId, timeoutMs, signal }),
+        work({ destination, firstName, outboxId, outbox, timeoutMs, signal }),
       );
     } catch (error) {
       if (isKind(error, 'Outage') || isKind(error, 'Unmarkable')) throw error;

@@ -1,0 +1,243 @@
+import { defineHandler } from 'ferrybox';
+import { migrate } from 'ferrybox/relay';
+import { deliverAll } from 'ferrybox/testing';
+import { client, TOKENS } from '../support/admin.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { runRelayOver, tenantIn, twoDatabases, twoSchemas } from '../support/outboxes.js';
+import { Test } from '../support/projection.js';
+import { recorder } from '../support/relay.js';
+import { proxyTo } from '../support/servers.js';
+import { eventually, gate, range } from '../support/wait.js';
+import { samplesOf } from '../telemetry/scrape.js';
+
+const OURS = `pg_stat_activity where datname = current_database() and application_name = 'ferrybox'`;
+const BELLS = `pg_locks where locktype = 'advisory' and mode = 'ExclusiveLock' and granted
+  and database = (select oid from pg_database where datname = current_database())`;
+const HTTP = { http: { port: 0, host: '127.0.0.1' } };
+
+/** A destination that notes `outbox key` for each event. */
+function noting(before: any = () => {}) {
+  const seen = [];
+  const note = defineHandler(Test, async ({ key }, { outbox }) => {
+    await before(key);
+    seen.push(`${outbox} ${key}`);
+  });
+  return { seen, destinations: { main: { sink: 'handler', handlers: [note] } } as any };
+}
+
+describe('in one database', () => {
+  test('outboxes share the connections of one, and those that are locked hold up no other', async () => {
+    const db = await outboxDatabase();
+    const [good, ...bad] = ['outbox', 'b1', 'b2', 'b3'].map((schema) => tenantIn(db, schema));
+    const outboxes = Object.fromEntries([good, ...bad].map(({ schema, entry }) => [schema, entry]));
+    const { seen, destinations } = noting();
+    const retention = { pruneAfter: '30d' };
+    const relay = await runRelayOver(outboxes, destinations, { migrate: true, poolSize: 3, retention });
+    for (const tenant of [good, ...bad]) await tenant.append('first');
+    await eventually(() => expect(seen).toHaveLength(4));
+    await eventually(async () => expect(await db.count(OURS)).toBeLessThanOrEqual(4));
+    await eventually(async () => {
+      expect(await db.count('b3_jobs._private_known_crontabs')).toBe(1);
+    });
+
+    const lock = await db.begin();
+    await eventually(async () => {
+      await lock.query(`rollback; begin; set local lock_timeout = 200;
+        lock ${bad.map(({ schema }) => `${schema}.relays, ${schema}.leases, ${schema}.deliveries`)}`);
+    });
+    for (const { schema } of bad) await db.rows(`select ${schema}.ring()`);
+    for (const n of range(5)) {
+      await eventually(async () => expect(await db.count(`${OURS} and wait_event_type = 'Lock'`)).toBeGreaterThan(0));
+      await good.append(`k${n}`);
+      await good.drained();
+    }
+    expect(relay.logs.filter(({ level, outbox }) => level !== 'info' && outbox === 'outbox')).toEqual([]);
+
+    await lock.query('rollback');
+    await bad[0].append('last');
+    await bad[0].drained();
+    expect(seen.slice(4)).toEqual([...range(5).map((n) => `outbox k${n}`), 'b1 last']);
+    await relay.stop();
+    await eventually(async () => expect(await db.count(OURS)).toBe(0));
+  });
+
+  test('each has a bell on the one connection, and takes only its own away', async () => {
+    const { db, acme, globex, outboxes } = await twoSchemas();
+    const { seen, destinations } = noting();
+    const relay = await runRelayOver(outboxes, destinations);
+    const bells = (count) => eventually(async () => expect(await db.count(BELLS)).toBe(count));
+    await bells(2);
+    expect(await db.column(`select distinct pid from ${BELLS}`)).toHaveLength(1);
+
+    // Its bell has to go though the functions that took it are gone.
+    await eventually(() => db.rows('drop schema globex, globex_jobs cascade'));
+    await relay.removeOutbox('globex');
+    await bells(1);
+    expect(await db.count(`${BELLS} and (classid::bigint << 32 | objid::bigint) = outbox.bell()`)).toBe(1);
+
+    await migrate(globex.entry);
+    await relay.addOutbox('globex', globex.entry);
+    await db.rows(`select pg_terminate_backend(pid) from ${OURS}`);
+    await Promise.all([acme.append('a'), globex.append('g')]);
+    await eventually(() => expect(new Set(seen)).toEqual(new Set(['acme a', 'globex g'])));
+    await bells(2);
+  });
+});
+
+test('one that is down or has no schema holds up no other, and starts once it can', async () => {
+  const { acme, globex } = await twoDatabases();
+  const [proxy, empty] = [await proxyTo(globex.db.url), tenantIn(await emptyDatabase())];
+  proxy.refuse();
+  const { seen, destinations } = noting();
+  const told = [];
+  const relay = await runRelayOver(
+    { acme: acme.entry, down: { database: proxy.url }, empty: empty.entry },
+    destinations,
+    { onLifecycleEvent: (event) => told.push(event) },
+  );
+  await acme.append('a');
+  await acme.drained();
+
+  expect(await relay.ready()).toEqual({
+    source: { status: 'up' },
+    relay: { status: 'up' },
+    outboxes: { status: 'up', total: 3, down: ['down', 'empty'] },
+  });
+  expect(relay.logs).toContainEqual(
+    expect.objectContaining({ outbox: 'empty', error: expect.stringContaining('ferrybox migrate') }),
+  );
+  expect(told).toEqual([{ type: 'relay.started', outbox: 'acme', destinations: ['main'] }]);
+  const text = await relay.metrics();
+  expect(samplesOf(text)).toMatchObject({
+    'source_up{outbox=acme}': 1,
+    'source_up{outbox=down}': 0,
+    'source_up{outbox=empty}': 0,
+    'delivered_total{destination=main,outbox=acme}': 1,
+    'delivery_latency_seconds_count{destination=main,outbox=acme}': 1,
+  });
+  const headings = text.split('\n').filter((line) => line.startsWith('#'));
+  expect(new Set(headings).size).toBe(headings.length);
+
+  proxy.restore();
+  await migrate(empty.entry);
+  await Promise.all([globex.append('d'), empty.append('e')]);
+  await eventually(() => expect(seen.sort()).toEqual(['acme a', 'down d', 'empty e']));
+});
+
+describe('a running relay', () => {
+  test('gains and loses outboxes, and closes a sink of yours only at its end', async () => {
+    const { acme, globex, outboxes } = await twoDatabases();
+    const [from, held] = [[], gate()];
+    let closed = 0;
+    const sink = recorder({
+      before: ({ key }, { outbox }) => (from.push(outbox), key === 'slow' && held.opened),
+      close: () => void closed++,
+    });
+    const relay = await runRelayOver({}, { main: { sink } }, { shutdownTimeoutMs: 30_000 });
+    expect((await relay.ready()).relay.status).toBe('up');
+
+    await relay.addOutbox('acme', acme.entry);
+    await relay.addOutbox('acme', acme.entry);
+    await acme.append('slow');
+    await eventually(() => expect(from).toEqual(['acme']));
+    const removed = relay.removeOutbox('acme');
+    held.open();
+    await removed;
+    await acme.drained();
+    await eventually(async () => expect(await acme.db.count(OURS)).toBe(0));
+    expect([relay.outboxes, await relay.metrics(), closed]).toEqual([[], '', 0]);
+
+    await Promise.all([acme.append('a'), globex.append('g')]);
+    await relay.setOutboxes(outboxes);
+    await deliverAll(relay);
+    await relay.setOutboxes({ renamed: globex.entry });
+    await globex.append('r');
+    await deliverAll(relay);
+    expect([relay.outboxes, from.sort()]).toEqual([['renamed'], ['acme', 'acme', 'globex', 'renamed']]);
+    await relay.stop();
+    expect(closed).toBe(1);
+    await expect(relay.addOutbox('acme', acme.entry)).rejects.toThrow('has been stopped');
+  });
+
+  test('refuses an outbox that it cannot serve, and stays as it was', async () => {
+    const { acme, globex } = await twoDatabases();
+    const relay = await runRelayOver({ acme: acme.entry }, noting().destinations);
+    const otherWay = { database: (await proxyTo(acme.db.url)).url };
+
+    for (const [name, entry, message] of [
+      ['new', { ...acme.entry, schema: 'missing' }, 'Outbox "new": Schema "missing" holds no outbox'],
+      ['acme', globex.entry, 'there is an outbox "acme" already'],
+      ['twin', acme.entry, '"acme" and "twin" both use the schema "outbox"'],
+      ['twin', otherWay, 'this is the same outbox as "acme"'],
+      ['a b', globex.entry, 'the outbox name "a b" must be'],
+    ] as const)
+      await expect(relay.addOutbox(name, entry)).rejects.toThrow(message);
+    await expect(relay.setOutboxes({ acme: { database: { env: 'NOT_SET' } } })).rejects.toThrow(
+      'outboxes.acme.database reads the environment variable "NOT_SET"',
+    );
+
+    expect(relay.outboxes).toEqual(['acme']);
+    await acme.append('a');
+    await acme.drained();
+  });
+});
+
+test('the admin routes need an outbox to be named, and touch no other', async () => {
+  const { acme, globex, outboxes } = await twoDatabases();
+  const missing = { ...acme.entry, schema: 'missing' };
+  const relay = await runRelayOver({ ...outboxes, missing }, noting().destinations, { ...HTTP, admin: TOKENS });
+  const { get, post } = client(relay.consoleUrl.slice(0, -1), TOKENS.token);
+  await acme.append('secret');
+
+  expect((await client(relay.consoleUrl.slice(0, -1)).get('overview')).status).toBe(401);
+  await eventually(async () =>
+    expect((await get('overview')).body.outboxes).toMatchObject([
+      { outbox: 'acme', destinations: [{ destination: 'main' }], error: null },
+      { outbox: 'globex', destinations: [{ destination: 'main' }], error: null },
+      { outbox: 'missing', error: expect.stringContaining('holds no outbox') },
+    ]),
+  );
+  expect((await get('events?outbox=acme')).body.events).toHaveLength(1);
+  expect((await get('events?outbox=globex')).body.events).toEqual([]);
+  expect((await post('pause', { destination: 'main' })).body).toMatchObject({
+    status: 400,
+    detail: 'Name an outbox. There are: acme, globex, missing.',
+  });
+  await post('pause?outbox=globex', { destination: 'main' });
+  const paused = 'outbox.destinations where paused_at is not null';
+  expect([await acme.db.count(paused), await globex.db.count(paused)]).toEqual([0, 1]);
+
+  await relay.removeOutbox('globex');
+  expect((await get('events?outbox=globex')).body.detail).toContain('There is no outbox "globex"');
+});
+
+test("a pull token opens only the outboxes that have it, and one that several have needs the outbox's name", async () => {
+  const { acme, globex } = await twoDatabases();
+  const [common, own] = ['a-token-for-any-outbox', 'a-token-of-acme-alone'];
+  const relay = await runRelayOver(
+    {
+      acme: { ...acme.entry, destinations: { feed: { token: own } } },
+      globex: globex.entry,
+      third: { ...acme.entry, schema: 'third' },
+    },
+    { feed: { sink: 'pull', token: common } },
+    HTTP,
+  );
+  await Promise.all([acme.append('of acme'), globex.append('of globex')]);
+  async function receive(token, query = '') {
+    const response = await fetch(`http://127.0.0.1:${relay.port}/pull/feed/receive${query}`, {
+      method: 'POST',
+      headers: { authorization: `Bearer ${token}`, 'content-type': 'application/json' },
+      body: '{"waitMs":20000}',
+    });
+    const { messages }: any = await response.json();
+    return messages?.map(({ event }) => event.subject) ?? response.status;
+  }
+
+  expect(await receive(own, '?outbox=globex')).toBe(401);
+  expect(await receive(common, '?outbox=acme')).toBe(401);
+  expect(await receive(common, '?outbox=nobody')).toBe(401);
+  expect(await receive(common)).toBe(400);
+  expect(await receive(own)).toEqual(['of acme']);
+  expect(await receive(common, '?outbox=globex')).toEqual(['of globex']);
+});
