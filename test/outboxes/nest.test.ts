@@ -1,6 +1,6 @@
 import { Controller, Injectable, Module, Post, UseGuards } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { transaction } from 'ferrybox';
+import { defineEvent, transaction } from 'ferrybox';
 import {
   FerryboxAdminModule,
   FerryboxModule,
@@ -13,11 +13,12 @@ import {
   OutboxHealth,
 } from 'ferrybox/nest';
 import { deliverAll } from 'ferrybox/testing';
+import { z } from 'zod';
 import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { twoDatabases, twoSchemas } from '../support/outboxes.js';
-import { Test } from '../support/projection.js';
 
+const Test = defineEvent({ type: 'test', schema: z.object({ key: z.string() }), key: ({ key }) => key });
 const TWO = { outboxes: { acme: { schema: 'acme' }, globex: { schema: 'globex' } } };
 
 async function boot(metadata) {
@@ -31,7 +32,7 @@ async function boot(metadata) {
 
 test('an outbox is injected by name, or resolved for each request once the guards have run', async () => {
   const { db, outboxes } = await twoSchemas();
-  const append = (outbox, key) => transaction(db.pool, (trx) => outbox.append(trx, Test.create({}, { key })));
+  const append = (outbox, key) => transaction(db.pool, (trx) => outbox.append(trx, Test.create({ key })));
   const signIn = {
     canActivate(context) {
       const request = context.switchToHttp().getRequest();
@@ -90,7 +91,7 @@ test('none is picked by default', async () => {
 
   const app = await boot({ imports, providers: [Careful] });
   expect(app.get(Careful).outbox).toBe(app.get(Outboxes).get('acme'));
-  await expect(app.get(Outbox).append({} as any, Test.create({}))).rejects.toThrow('none is the default');
+  await expect(app.get(Outbox).append({} as any, Test.create({ key: 'k' }))).rejects.toThrow('none is the default');
   await expect(app.get(Live).listen(['*'])).rejects.toThrow('Use Outboxes.live(name)');
   expect(() => app.get(Outboxes).get(undefined)).toThrow('Name an outbox');
 });
@@ -122,7 +123,7 @@ test('an outbox that is added reaches the writer, the relay, the health checks a
   await all.add('globex', globex.entry);
   expect(all.names).toEqual(['acme', 'globex']);
   const listener = await all.live('globex').listen([Test]);
-  await transaction(globex.db.pool, (trx) => all.get('globex').append(trx, Test.create({}, { key: 'g' })));
+  await transaction(globex.db.pool, (trx) => all.get('globex').append(trx, Test.create({ key: 'g' })));
   await deliverAll(app);
   expect(seen).toEqual(['globex g']);
   expect((await listener[Symbol.asyncIterator]().next()).value.event.key).toBe('g');

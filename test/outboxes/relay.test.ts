@@ -11,7 +11,8 @@ import { eventually, gate, range } from '../support/wait.js';
 import { samplesOf } from '../telemetry/scrape.js';
 
 const OURS = `pg_stat_activity where datname = current_database() and application_name = 'ferrybox'`;
-const BELLS = `pg_locks where locktype = 'advisory' and mode = 'ExclusiveLock' and granted
+const KEY = '(classid::bigint << 32 | objid::bigint)';
+const LOCKS = `pg_locks where locktype = 'advisory' and mode = 'ExclusiveLock' and granted
   and database = (select oid from pg_database where datname = current_database())`;
 const HTTP = { http: { port: 0, host: '127.0.0.1' } };
 
@@ -65,6 +66,8 @@ describe('in one database', () => {
     const { db, acme, globex, outboxes } = await twoSchemas();
     const { seen, destinations } = noting();
     const relay = await runRelayOver(outboxes, destinations);
+    const [own, other] = await db.column('select outbox.bell() union all select globex.bell()');
+    const BELLS = `${LOCKS} and ${KEY} in (${own}, ${other})`;
     const bells = (count) => eventually(async () => expect(await db.count(BELLS)).toBe(count));
     await bells(2);
     expect(await db.column(`select distinct pid from ${BELLS}`)).toHaveLength(1);
@@ -73,7 +76,7 @@ describe('in one database', () => {
     await eventually(() => db.rows('drop schema globex, globex_jobs cascade'));
     await relay.removeOutbox('globex');
     await bells(1);
-    expect(await db.count(`${BELLS} and (classid::bigint << 32 | objid::bigint) = outbox.bell()`)).toBe(1);
+    expect(await db.count(`${BELLS} and ${KEY} = ${own}`)).toBe(1);
 
     await migrate(globex.entry);
     await relay.addOutbox('globex', globex.entry);
@@ -143,7 +146,7 @@ describe('a running relay', () => {
     const removed = relay.removeOutbox('acme');
     held.open();
     await removed;
-    await acme.drained();
+    expect(await acme.db.deliveries()).toMatchObject([{ processed: true }]);
     await eventually(async () => expect(await acme.db.count(OURS)).toBe(0));
     expect([relay.outboxes, await relay.metrics(), closed]).toEqual([[], '', 0]);
 
