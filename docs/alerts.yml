@@ -1,5 +1,6 @@
 # Prometheus alert rules for Ferrybox. telemetry.md explains the metrics.
 # Every relay reports the source's figures, so these take the max of them and never the sum.
+# The label outbox is there only with the option "outboxes".
 groups:
   - name: ferrybox
     rules:
@@ -12,7 +13,7 @@ groups:
           remedy: Check that a relay runs, and that Prometheus reaches its /metrics.
 
       - alert: FerryboxSourceDown
-        expr: max by (job) (ferrybox_source_up) == 0
+        expr: max by (job, outbox) (ferrybox_source_up) == 0
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -20,7 +21,7 @@ groups:
           remedy: The relay's log and /health/ready give the reason.
 
       - alert: FerryboxUnserved
-        expr: max by (job, destination) (ferrybox_relays) == 0
+        expr: max by (job, outbox, destination) (ferrybox_relays) == 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -29,8 +30,8 @@ groups:
 
       - alert: FerryboxLagging
         expr: >-
-          max by (job, destination) (ferrybox_lag_seconds) > 300
-          unless max by (job, destination) (ferrybox_paused) == 1
+          max by (job, outbox, destination) (ferrybox_lag_seconds) > 300
+          unless max by (job, outbox, destination) (ferrybox_paused) == 1
         for: 5m
         labels: { severity: critical }
         annotations:
@@ -38,7 +39,7 @@ groups:
           remedy: '"ferrybox status" gives the reason.'
 
       - alert: FerryboxDeliveriesFailed
-        expr: max by (job, destination) (ferrybox_failed_deliveries) > 0
+        expr: max by (job, outbox, destination) (ferrybox_failed_deliveries) > 0
         for: 1m
         labels: { severity: warning }
         annotations:
@@ -46,7 +47,7 @@ groups:
           remedy: Mend the cause and run "ferrybox redrive", or run "ferrybox skip".
 
       - alert: FerryboxDiverged
-        expr: max by (job, destination) (ferrybox_diverged) == 1
+        expr: max by (job, outbox, destination) (ferrybox_diverged) == 1
         labels: { severity: critical }
         annotations:
           summary: The store of {{ $labels.destination }} holds events that the source does not have.
@@ -55,8 +56,8 @@ groups:
       # What is owed and stuck sets off FerryboxLagging instead.
       - alert: FerryboxStuck
         expr: >-
-          max by (job, destination) (ferrybox_stuck) == 1
-          unless max by (job, destination) (ferrybox_owed_deliveries) > 0
+          max by (job, outbox, destination) (ferrybox_stuck) == 1
+          unless max by (job, outbox, destination) (ferrybox_owed_deliveries) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -64,7 +65,7 @@ groups:
           remedy: '"ferrybox status" gives the reason.'
 
       - alert: FerryboxCaptureStuck
-        expr: max by (job, table) (ferrybox_capture_stuck) == 1
+        expr: max by (job, outbox, table) (ferrybox_capture_stuck) == 1
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -72,7 +73,7 @@ groups:
           remedy: '"ferrybox capture list" gives the reason and the remedy.'
 
       - alert: FerryboxLeftPaused
-        expr: max by (job, destination) (ferrybox_paused) == 1
+        expr: max by (job, outbox, destination) (ferrybox_paused) == 1
         for: 1h
         labels: { severity: warning }
         annotations:
@@ -82,7 +83,7 @@ groups:
       - alert: FerryboxSlow
         expr: >-
           histogram_quantile(0.99,
-            sum by (job, destination, le) (rate(ferrybox_delivery_latency_seconds_bucket[5m]))) > 30
+            sum by (job, outbox, destination, le) (rate(ferrybox_delivery_latency_seconds_bucket[5m]))) > 30
         for: 15m
         labels: { severity: warning }
         annotations:
@@ -90,14 +91,14 @@ groups:
           remedy: If its calls are slow, raise its concurrency. If they err, see "ferrybox status".
 
       - alert: FerryboxStoreDiffers
-        expr: max by (job, destination) (ferrybox_verification_differences) > 0
+        expr: max by (job, outbox, destination) (ferrybox_verification_differences) > 0
         labels: { severity: warning }
         annotations:
           summary: 'Rows of {{ $labels.destination }} differ from the outbox: {{ $value }}.'
           remedy: Run "ferrybox verify {{ $labels.destination }} --repair", and then verify again.
 
       - alert: FerryboxScheduleFailing
-        expr: max by (job, schedule) (ferrybox_schedule_failing) == 1
+        expr: max by (job, outbox, schedule) (ferrybox_schedule_failing) == 1
         labels: { severity: warning }
         annotations:
           summary: The last run of {{ $labels.schedule }} failed.

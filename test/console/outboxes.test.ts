@@ -1,7 +1,17 @@
 import { Refusal } from 'ferrybox';
 import { runRelayOver, twoDatabases } from '../support/outboxes.js';
 import { recorder } from '../support/relay.js';
-import { button, comesToShow, confirm, describeInChromium, heading, link, open, row, shows } from './support.js';
+import {
+  button,
+  comesToShow,
+  confirm,
+  describeInChromium,
+  heading,
+  link,
+  open,
+  row,
+  shows,
+} from './support.js';
 
 const token = 'a-token-for-all-outboxes';
 
@@ -22,7 +32,10 @@ describeInChromium('with several outboxes', () => {
 
     const page = await open(`${relay.consoleUrl}#token=${token}`);
     const rows = page.locator('.outbox-row');
-    await comesToShow(rows, /^globex 1 stuck .*<b>No<\/b> such customer.*initech unavailable .*holds no outbox.*acme 1 caught up/);
+    await comesToShow(
+      rows,
+      /^globex 1 stuck .*<b>No<\/b> such customer.*initech unavailable .*holds no outbox.*acme 1 caught up/,
+    );
     await shows(page.locator('.page-head'), '3 outboxes, and globex and initech need attention.');
 
     await link(page, 'globex').click();

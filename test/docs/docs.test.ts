@@ -66,6 +66,8 @@ test.each(blocks('json').map((block) => [nameOf(block), block]))(
 
     if (value.specversion)
       expect(value).toMatchObject({ specversion: '1.0', id: expect.any(String) });
+    else if (value.outboxes)
+      for (const outbox of Object.keys(value.outboxes)) checkSetup({ ...value, outbox });
     else
       checkSetup(
         isDestination(value)

@@ -18,7 +18,11 @@ import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { twoDatabases, twoSchemas } from '../support/outboxes.js';
 
-const Test = defineEvent({ type: 'test', schema: z.object({ key: z.string() }), key: ({ key }) => key });
+const Test = defineEvent({
+  type: 'test',
+  schema: z.object({ key: z.string() }),
+  key: ({ key }) => key,
+});
 const TWO = { outboxes: { acme: { schema: 'acme' }, globex: { schema: 'globex' } } };
 
 async function boot(metadata) {
@@ -32,7 +36,8 @@ async function boot(metadata) {
 
 test('an outbox is injected by name, or resolved for each request once the guards have run', async () => {
   const { db, outboxes } = await twoSchemas();
-  const append = (outbox, key) => transaction(db.pool, (trx) => outbox.append(trx, Test.create({ key })));
+  const append = (outbox, key) =>
+    transaction(db.pool, (trx) => outbox.append(trx, Test.create({ key })));
   const signIn = {
     canActivate(context) {
       const request = context.switchToHttp().getRequest();
@@ -91,7 +96,9 @@ test('none is picked by default', async () => {
 
   const app = await boot({ imports, providers: [Careful] });
   expect(app.get(Careful).outbox).toBe(app.get(Outboxes).get('acme'));
-  await expect(app.get(Outbox).append({} as any, Test.create({ key: 'k' }))).rejects.toThrow('none is the default');
+  await expect(app.get(Outbox).append({} as any, Test.create({ key: 'k' }))).rejects.toThrow(
+    'none is the default',
+  );
   await expect(app.get(Live).listen(['*'])).rejects.toThrow('Use Outboxes.live(name)');
   expect(() => app.get(Outboxes).get(undefined)).toThrow('Name an outbox');
 });
@@ -107,8 +114,14 @@ test('an outbox that is added reaches the writer, the relay, the health checks a
     }
   }
   const outboxes = { acme: { ...acme.entry, destinations: { mail: { concurrency: 1 } } } };
-  const options = { outboxes, destinations: { mail: { sink: 'handler' as const, types: ['test'] } } };
-  const visitor = ({ headers }: any) => ({ role: 'viewer' as const, outboxes: headers.sees.split(' ') });
+  const options = {
+    outboxes,
+    destinations: { mail: { sink: 'handler' as const, types: ['test'] } },
+  };
+  const visitor = ({ headers }: any) => ({
+    role: 'viewer' as const,
+    outboxes: headers.sees.split(' '),
+  });
   const app = await boot({
     imports: [
       FerryboxModule.forRoot({ outboxes }),
@@ -119,15 +132,21 @@ test('an outbox that is added reaches the writer, the relay, the health checks a
   });
   const all = app.get(Outboxes);
 
-  await expect(all.add('bad', { ...acme.entry, schema: 'missing' })).rejects.toThrow('holds no outbox');
+  await expect(all.add('bad', { ...acme.entry, schema: 'missing' })).rejects.toThrow(
+    'holds no outbox',
+  );
   await all.add('globex', globex.entry);
   expect(all.names).toEqual(['acme', 'globex']);
   const listener = await all.live('globex').listen([Test]);
-  await transaction(globex.db.pool, (trx) => all.get('globex').append(trx, Test.create({ key: 'g' })));
+  await transaction(globex.db.pool, (trx) =>
+    all.get('globex').append(trx, Test.create({ key: 'g' })),
+  );
   await deliverAll(app);
   expect(seen).toEqual(['globex g']);
   expect((await listener[Symbol.asyncIterator]().next()).value.event.key).toBe('g');
-  expect(await app.get(OutboxHealth).lag('mail', { maxSeconds: 60, outbox: 'globex' })).toMatchObject({
+  expect(
+    await app.get(OutboxHealth).lag('mail', { maxSeconds: 60, outbox: 'globex' }),
+  ).toMatchObject({
     'lag:globex:mail': { status: 'up' },
   });
 
@@ -135,7 +154,9 @@ test('an outbox that is added reaches the writer, the relay, the health checks a
   const [ofAcme, ofGlobex] = ['acme', 'globex'].map((sees) => client(base, undefined, { sees }));
   expect((await ofGlobex.get('events?outbox=globex')).body.events).toHaveLength(1);
   expect((await ofAcme.get('overview')).body.outboxes).toMatchObject([{ outbox: 'acme' }]);
-  expect((await ofAcme.get('events?outbox=globex')).body.detail).toBe('There is no outbox "globex". There are: acme.');
+  expect((await ofAcme.get('events?outbox=globex')).body.detail).toBe(
+    'There is no outbox "globex". There are: acme.',
+  );
 
   await all.remove('globex');
   expect((await ofGlobex.get('events?outbox=globex')).status).toBe(400);

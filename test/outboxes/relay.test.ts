@@ -33,7 +33,11 @@ describe('in one database', () => {
     const outboxes = Object.fromEntries([good, ...bad].map(({ schema, entry }) => [schema, entry]));
     const { seen, destinations } = noting();
     const retention = { pruneAfter: '30d' };
-    const relay = await runRelayOver(outboxes, destinations, { migrate: true, poolSize: 3, retention });
+    const relay = await runRelayOver(outboxes, destinations, {
+      migrate: true,
+      poolSize: 3,
+      retention,
+    });
     for (const tenant of [good, ...bad]) await tenant.append('first');
     await eventually(() => expect(seen).toHaveLength(4));
     await eventually(async () => expect(await db.count(OURS)).toBeLessThanOrEqual(4));
@@ -48,11 +52,15 @@ describe('in one database', () => {
     });
     for (const { schema } of bad) await db.rows(`select ${schema}.ring()`);
     for (const n of range(5)) {
-      await eventually(async () => expect(await db.count(`${OURS} and wait_event_type = 'Lock'`)).toBeGreaterThan(0));
+      await eventually(async () =>
+        expect(await db.count(`${OURS} and wait_event_type = 'Lock'`)).toBeGreaterThan(0),
+      );
       await good.append(`k${n}`);
       await good.drained();
     }
-    expect(relay.logs.filter(({ level, outbox }) => level !== 'info' && outbox === 'outbox')).toEqual([]);
+    expect(
+      relay.logs.filter(({ level, outbox }) => level !== 'info' && outbox === 'outbox'),
+    ).toEqual([]);
 
     await lock.query('rollback');
     await bad[0].append('last');
@@ -107,7 +115,10 @@ test('one that is down or has no schema holds up no other, and starts once it ca
     outboxes: { status: 'up', total: 3, down: ['down', 'empty'] },
   });
   expect(relay.logs).toContainEqual(
-    expect.objectContaining({ outbox: 'empty', error: expect.stringContaining('ferrybox migrate') }),
+    expect.objectContaining({
+      outbox: 'empty',
+      error: expect.stringContaining('ferrybox migrate'),
+    }),
   );
   expect(told).toEqual([{ type: 'relay.started', outbox: 'acme', destinations: ['main'] }]);
   const text = await relay.metrics();
@@ -156,7 +167,10 @@ describe('a running relay', () => {
     await relay.setOutboxes({ renamed: globex.entry });
     await globex.append('r');
     await deliverAll(relay);
-    expect([relay.outboxes, from.sort()]).toEqual([['renamed'], ['acme', 'acme', 'globex', 'renamed']]);
+    expect([relay.outboxes, from.sort()]).toEqual([
+      ['renamed'],
+      ['acme', 'acme', 'globex', 'renamed'],
+    ]);
     await relay.stop();
     expect(closed).toBe(1);
     await expect(relay.addOutbox('acme', acme.entry)).rejects.toThrow('has been stopped');
@@ -168,7 +182,11 @@ describe('a running relay', () => {
     const otherWay = { database: (await proxyTo(acme.db.url)).url };
 
     for (const [name, entry, message] of [
-      ['new', { ...acme.entry, schema: 'missing' }, 'Outbox "new": Schema "missing" holds no outbox'],
+      [
+        'new',
+        { ...acme.entry, schema: 'missing' },
+        'Outbox "new": Schema "missing" holds no outbox',
+      ],
       ['acme', globex.entry, 'there is an outbox "acme" already'],
       ['twin', acme.entry, '"acme" and "twin" both use the schema "outbox"'],
       ['twin', otherWay, 'this is the same outbox as "acme"'],
@@ -188,7 +206,10 @@ describe('a running relay', () => {
 test('the admin routes need an outbox to be named, and touch no other', async () => {
   const { acme, globex, outboxes } = await twoDatabases();
   const missing = { ...acme.entry, schema: 'missing' };
-  const relay = await runRelayOver({ ...outboxes, missing }, noting().destinations, { ...HTTP, admin: TOKENS });
+  const relay = await runRelayOver({ ...outboxes, missing }, noting().destinations, {
+    ...HTTP,
+    admin: TOKENS,
+  });
   const { get, post } = client(relay.consoleUrl.slice(0, -1), TOKENS.token);
   await acme.append('secret');
 

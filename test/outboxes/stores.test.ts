@@ -13,7 +13,13 @@ beforeEach(async () => {
   store = await emptyDatabase();
 });
 
-const mirror = (table) => ({ sink: 'postgres', url: store.url, table, mode: 'mirror', types: ['test'] });
+const mirror = (table) => ({
+  sink: 'postgres',
+  url: store.url,
+  table,
+  mode: 'mirror',
+  types: ['test'],
+});
 const owners = (table) => store.column(`select payload ->> 'of' from ${table} order by 1`);
 
 function adminOf(outbox, destinations) {
@@ -33,13 +39,19 @@ test('a table for each outbox keeps equal keys apart, and one outbox can have a 
   outboxes.acme.destinations = { main: { table: 'old_orders' } };
   await runRelayOver(outboxes, { main: mirror('orders_{outbox}') });
   await appendEqualKeys();
-  expect([await owners('old_orders'), await owners('orders_globex')]).toEqual([['acme'], ['globex']]);
+  expect([await owners('old_orders'), await owners('orders_globex')]).toEqual([
+    ['acme'],
+    ['globex'],
+  ]);
 });
 
 test("a shared mirror refuses another tenant's key, and no repair touches that tenant's rows", async () => {
   const destinations = { main: mirror('orders') };
   await runRelayOver(outboxes, destinations);
-  await Promise.all([acme.append('order/1', { of: 'acme' }), globex.append('order/2', { of: 'globex' })]);
+  await Promise.all([
+    acme.append('order/1', { of: 'acme' }),
+    globex.append('order/2', { of: 'globex' }),
+  ]);
   await Promise.all([acme.drained(), globex.drained()]);
   const admin = adminOf('globex', destinations);
   expect(await admin.verify({ destination: 'main' })).toMatchObject({ matches: true });
@@ -68,7 +80,10 @@ test("an erasure blanks a pruned key in the outbox's own log, and not in one tha
   const report = await admin.erase({ keys: ['order/1'] });
   expect(JSON.stringify(report)).toContain('other outboxes may have the same key in its log');
   expect(await owners('log_acme')).toEqual([null]);
-  expect([await owners('log_globex'), await owners('log')]).toEqual([['globex'], ['acme', 'globex']]);
+  expect([await owners('log_globex'), await owners('log')]).toEqual([
+    ['globex'],
+    ['acme', 'globex'],
+  ]);
 });
 
 describe('a projection', () => {
@@ -90,10 +105,14 @@ describe('a projection', () => {
     const destinations: any = counting('seen_{outbox}');
     await runRelayOver(outboxes, destinations);
     await appendEqualKeys();
-    for (const table of ['seen_acme', 'seen_globex']) await store.rows(`insert into ${table} values ('{"of":"stray"}')`);
+    for (const table of ['seen_acme', 'seen_globex'])
+      await store.rows(`insert into ${table} values ('{"of":"stray"}')`);
     for await (const { state } of rebuild({ outboxes, outbox: 'acme', destinations }, 'main'))
       expect(state).not.toBe('failed');
-    expect([await owners('seen_acme'), await owners('seen_globex')]).toEqual([['acme'], ['globex', 'stray']]);
+    expect([await owners('seen_acme'), await owners('seen_globex')]).toEqual([
+      ['acme'],
+      ['globex', 'stray'],
+    ]);
   });
 
   test("never takes over another outbox's tables", async () => {
@@ -104,7 +123,9 @@ describe('a projection', () => {
     await relay.addOutbox('globex', globex.entry);
     await globex.append('order/1', { of: 'globex' });
     const admin = adminOf('globex', destinations);
-    await eventually(async () => expect((await admin.status())[0].reason).toContain('put {outbox} in the name of each table'));
+    await eventually(async () =>
+      expect((await admin.status())[0].reason).toContain('put {outbox} in the name of each table'),
+    );
     expect(await owners('seen')).toEqual(['acme']);
   });
 });

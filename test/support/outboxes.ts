@@ -14,7 +14,9 @@ export const tenantIn = (db, schema = 'outbox') => ({
     eventually(async () => {
       expect(await db.count(`${schema}.destinations`)).toBeGreaterThan(0);
       expect(await db.count(`${schema}.backfills`)).toBe(0);
-      expect(await db.rows(`select last_error from ${schema}.deliveries where not processed`)).toEqual([]);
+      expect(
+        await db.rows(`select last_error from ${schema}.deliveries where not processed`),
+      ).toEqual([]);
     }),
 });
 

@@ -24,6 +24,17 @@ tests:
               summary: No relay gets the status from the source database.
               remedy: The relay's log and /health/ready give the reason.
 
+  - name: an outbox that is up does not hide one that is down
+    interval: 1m
+    input_series:
+      - { series: 'ferrybox_source_up{outbox="acme"}', values: 1x5 }
+      - { series: 'ferrybox_source_up{outbox="globex"}', values: 0x5 }
+    promql_expr_test:
+      - expr: count by (alertname, outbox) (ALERTS{alertstate="firing"})
+        eval_time: 4m
+        exp_samples:
+          - { labels: '{alertname="FerryboxSourceDown", outbox="globex"}', value: 1 }
+
   - name: each trouble sets off its own alert, once
     interval: 1m
     input_series:

@@ -33,7 +33,10 @@ export async function migrateCommand({ print, after, ...flags }: MigrateFlags): 
   }
 }
 
-const warningsOf = ({ destination, warnings = [] }: MigrateReport['destinations'][number]): string[] =>
+const warningsOf = ({
+  destination,
+  warnings = [],
+}: MigrateReport['destinations'][number]): string[] =>
   warnings.map((warning) => `Warning: in "${destination}", ${warning}`);
 
 const describeSchema = (applied: readonly string[]): string =>

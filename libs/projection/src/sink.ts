@@ -182,8 +182,7 @@ export class ProjectionSink implements ReplayingSink {
     const name = ownTables?.includes(this.destination.name) ? `${firstName}@${outbox}` : firstName;
     const transact = <R>(step: Step<R>): Promise<R> =>
       this.#db.transaction(
-        (query, interrupted) =>
-          step(new ProjectionStore(query, name, tables, create), interrupted),
+        (query, interrupted) => step(new ProjectionStore(query, name, tables, create), interrupted),
         limits,
       );
     try {

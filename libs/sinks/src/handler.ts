@@ -11,7 +11,13 @@ export function handlerSink(handlers: readonly Handler[]): Sink {
     async write(events, { destination, firstName, outbox, signal }) {
       for (const event of events) {
         const idempotencyKey = derivedId(event.id, firstName);
-        await handle(event, { destination, outbox, idempotencyKey, attempt: event.attempt, signal });
+        await handle(event, {
+          destination,
+          outbox,
+          idempotencyKey,
+          attempt: event.attempt,
+          signal,
+        });
       }
     },
   };

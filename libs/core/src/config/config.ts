@@ -32,11 +32,11 @@ export const ADMIN_TOKEN: SettingRule = {
 
 const fields = {
   ...sourceFields,
+  destinations: destinationsField,
   /** Several outboxes by name, in place of `database` and `schema`. All get the same destinations. */
   outboxes: z.record(z.string(), outboxEntry).optional(),
   /** Chooses one of `outboxes`, and leaves the others out. */
   outbox: z.string().optional(),
-  destinations: destinationsField,
   /** Where the relay serves its health checks, metrics and console. Default: nowhere. */
   http: z
     .strictObject({ port: z.int().min(0).max(65_535), host: z.string().optional() })

@@ -12,8 +12,14 @@ test.each([
   [JSON.parse('{"outboxes":{"__proto__":{}}}'), 'the outbox name "__proto__" must be'],
   [{ outboxes: { a: { shema: 'a' } } }, 'outboxes.a: unknown option "shema"'],
   [{ outboxes: { a: { schema: 'a' }, b: { schema: 'a_jobs' } } }, 'both use the schema "a_jobs"'],
-  [{ outboxes: { a: { database: URL }, b: { database: 'postgresql://app@DB:5432/shop' } } }, 'both use the schema'],
-  [{ outboxes: { a: { destinations: { typo: {} } } } }, 'changes the destination "typo", which does not exist'],
+  [
+    { outboxes: { a: { database: URL }, b: { database: 'postgresql://app@DB:5432/shop' } } },
+    'both use the schema',
+  ],
+  [
+    { outboxes: { a: { destinations: { typo: {} } } } },
+    'changes the destination "typo", which does not exist',
+  ],
 ])('%j is refused', (options, message) => {
   expect(() => parseConfig(options)).toThrow(message);
 });
@@ -43,6 +49,8 @@ test("a store is shared unless its place has the outbox's name, or the option sa
 });
 
 test('with one outbox and no name, {outbox} stays as it is', () => {
-  const { destinations } = parseConfig({ destinations: { cache: { sink: 'redis', prefix: '{outbox}:' } } });
+  const { destinations } = parseConfig({
+    destinations: { cache: { sink: 'redis', prefix: '{outbox}:' } },
+  });
   expect(destinations).toMatchObject([{ shared: false, sinkOptions: { prefix: '{outbox}:' } }]);
 });

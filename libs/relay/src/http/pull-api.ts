@@ -87,6 +87,12 @@ export function describeRoutes(): object {
         summary: SUMMARIES[action],
         parameters: [
           { name: 'destination', in: 'path', required: true, schema: { type: 'string' } },
+          {
+            name: 'outbox',
+            in: 'query',
+            description: 'Needed only if the token opens several outboxes.',
+            schema: { type: 'string' },
+          },
         ],
         requestBody: { required: true, content: contentOf(REQUESTS[action]) },
         responses: {
