@@ -48,7 +48,7 @@ export class PullSink implements Sink {
     private readonly options: PullOptions,
     config: Config,
   ) {
-    this.#outbox = shareStore(config, 1, { vital: true });
+    this.#outbox = shareStore(config, 1, { vital: true, brief: true });
     this.#offers = new Offers(this.#outbox, destination);
     this.#place = placeOf(config, destination);
     this.#pace = new Pace('answers', this.#place, config.pollMs);

@@ -114,6 +114,25 @@ test.each([
   expect([lease.valid, lease.shares[0].lanes]).toEqual([valid, [0, 1]]);
 });
 
+test('an answer that comes during a renewal calls for another only if its roster differs', async () => {
+  const { answers, take } = await relayWith(60_000);
+  const lease = await take();
+  const answer = answers.renew_lease.getMockImplementation();
+  answers.renew_lease.mockImplementation(async (values) => {
+    await new Promise((resolve) => setTimeout(resolve, 100));
+    return answer(values);
+  });
+  async function renewalsWith(roster) {
+    answers.renew_lease.mockClear();
+    lease.compare(null);
+    await pass(50);
+    lease.compare(roster);
+    await pass(300);
+    return answers.renew_lease.mock.calls.length;
+  }
+  expect([await renewalsWith('1'), await renewalsWith('2')]).toEqual([1, 2]);
+});
+
 test('lanes that several destinations give up at one moment go in one statement', async () => {
   const { answers, take } = await relayWith();
   const lease = await take(undefined, 2);

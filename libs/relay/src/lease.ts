@@ -52,6 +52,7 @@ export class Lease implements HeldLease {
   readonly #changes = {};
   /** A renewal that has not begun. Joining it keeps renewals from piling up behind a slow one. */
   #waiting: Promise<void> | undefined;
+  #renewing: Promise<void> | undefined;
 
   constructor(private readonly source: Source) {}
 
@@ -73,7 +74,9 @@ export class Lease implements HeldLease {
 
   /** Asks for its shares if they may have changed. */
   compare(roster: string | null): void {
-    if (this.source.heartbeat.lease === this && (roster === null || roster !== this.#roster))
+    // Otherwise, while the source is slow, each renewal would be the reason for the next.
+    if (roster !== null && this.#renewing) void this.#renewing.then(() => this.compare(roster));
+    else if (this.source.heartbeat.lease === this && (roster === null || roster !== this.#roster))
       this.#keep().catch(() => undefined);
   }
 
@@ -101,7 +104,12 @@ export class Lease implements HeldLease {
   }
 
   #keep(): Promise<void> {
-    return (this.#waiting ??= inTurn(this.#changes, () => this.#renew()));
+    return (this.#waiting ??= inTurn(this.#changes, () => {
+      const renewal = this.#renew();
+      const over = (): void => (this.#renewing = undefined);
+      this.#renewing = renewal.then(over, over);
+      return renewal;
+    }));
   }
 
   async #renew(): Promise<void> {

@@ -80,7 +80,7 @@ export class Runtime {
     const share = outbox === undefined ? poolSize : Math.ceil(poolSize / 2);
     // One short of that, so that looks and small batches need not queue behind large ones.
     const work = shareStore(config, Math.max(1, share - 1), { vital: true });
-    const control = shareStore(config, share, { vital: true });
+    const control = shareStore(config, share, { vital: true, brief: true });
     const database = (this.database = host.databaseOf(config, control));
     const { beats, doorbell } = database.join(config);
     const telemetry = new Telemetry(config, logger, database.statusReads);

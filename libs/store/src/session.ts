@@ -106,11 +106,11 @@ export function openStore(
   return new OutboxStore(new Database(sourceUrl(config), connections), config.schema);
 }
 
-/** The same for a part of a relay, on the one pool that those share. `vital` is for delivery's own statements. */
+/** The same for a part of a relay, on the one pool that those share. `vital` is for delivery's own statements, and `brief` for frequent ones that take little time. */
 export function shareStore(
   config: Config,
   connections: number,
-  { vital = false } = {},
+  { vital = false, brief = false } = {},
 ): OutboxStore {
   // The cron needs two connections of its own, and one of them comes out of the pool.
   const scheduled = config.retention ?? config.destinations.some(({ verify }) => verify);
@@ -118,7 +118,7 @@ export function shareStore(
     config.outbox === undefined
       ? { poolSize: Math.max(1, config.poolSize - (scheduled ? 1 : 0)), vital }
       : // Among several outboxes, one whose tables are locked has to give way to the others.
-        { poolSize: config.poolSize };
+        { poolSize: config.poolSize, schema: config.schema, brief };
   return new OutboxStore(new Database(sourceUrl(config), connections, { shared }), config.schema);
 }
 

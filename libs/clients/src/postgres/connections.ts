@@ -1,11 +1,14 @@
 import type pg from 'pg';
-import { Admission, type Terms, type Turn, type User } from './admission.js';
+import { Admission, SLOW_MS, type Terms, type Turn, type User } from './admission.js';
 import { type OwnedPool, openPool } from './pool.js';
+import { type Seat, Seats } from './seats.js';
 
 /** What a process opens to a database that is no relay's source. */
 export const STORE_CONNECTIONS = 4;
 /** One for delivery, one for slow calls and one for quick ones, so that none can stop another. */
 const FEWEST_TO_SOURCE = 3;
+/** Every connection may keep the functions of this many schemas. With more, each schema has a home. */
+const FEW_SCHEMAS = 24;
 
 /** No connection could be made, so nothing was sent. */
 export class Unreachable extends Error {
@@ -26,6 +29,10 @@ export class Crowded extends Unreachable {
 export interface Member extends Terms {
   /** Set by a relay for its source. The largest counts. */
   readonly poolSize?: number;
+  /** Set for one of several outboxes. */
+  readonly schema?: string;
+  /** Its calls are short, so they can queue for the connection that knows its schema. */
+  readonly brief?: boolean;
 }
 
 /** Follows each connection of a pool, from when it has been told its process id. */
@@ -52,6 +59,9 @@ export interface Connection {
   heardAt: number;
   /** Asked for at its first statement. */
   manner?: Manner;
+  /** In a pool that serves many schemas: its place, and the schemas that it has served. */
+  readonly seat?: Seat;
+  readonly schemas: Set<string>;
 }
 
 export interface Manner {
@@ -84,18 +94,24 @@ const shared = new Map<string, Connections>();
 export class Connections {
   readonly admission = new Admission();
   readonly #pool: OwnedPool;
+  readonly #seats = new Seats();
+  /** For each seat, a pool that has at most one connection. */
+  readonly #seatPools = new Map<Seat, OwnedPool>();
+  /** A number for each schema, which decides its home. */
+  readonly #homes = new Map<string, number>();
+  #schemasSeen = 0;
+  #ended = false;
   readonly #members = new Map<User, Member>();
   readonly #known = new WeakMap<pg.PoolClient, Connection>();
   #inUse = 0;
 
   /** A pool without a `key` is private, and as large as its one user's cap. */
   constructor(
-    url: string,
+    private readonly url: string,
     readonly network = new Network(),
     private readonly key?: string,
   ) {
-    // The limit is the admission's. Pipelining rules out cursors.
-    this.#pool = openPool(url, { max: Infinity, types, pipeline: key !== undefined });
+    this.#pool = this.#openPool();
   }
 
   /** The process's one pool for this server, database and role. */
@@ -119,25 +135,34 @@ export class Connections {
   join(member: Member): User {
     const user = this.admission.join(member);
     this.#members.set(user, member);
+    const { schema } = member;
+    if (schema && !this.#homes.has(schema)) this.#homes.set(schema, this.#schemasSeen++);
     this.#resize();
     return user;
   }
 
   async leave(user: User, error: Error): Promise<void> {
     this.admission.leave(user, error);
+    const { schema } = this.#members.get(user) ?? {};
     this.#members.delete(user);
+    if (schema && ![...this.#members.values()].some((other) => other.schema === schema))
+      this.#homes.delete(schema);
     if (this.#members.size > 0) {
       this.#resize();
       return;
     }
     if (this.key !== undefined) shared.delete(this.key);
-    await this.#pool.close();
+    this.#ended = true;
+    await Promise.all([this.#pool, ...this.#seatPools.values()].map((pool) => pool.close()));
   }
 
   /** If this fails, the turn is over. */
   async connect(turn: Turn): Promise<Connection> {
+    const member = this.#members.get(turn.user);
+    const seat = this.#homes.size > FEW_SCHEMAS ? await this.#seat(turn.user, member) : undefined;
     for (;;) {
-      const client = await this.#pool.pool.connect().catch((cause: unknown) => {
+      const client = await this.#poolAt(seat).connect().catch((cause: unknown) => {
+        if (seat) this.#seats.leave(seat);
         const error = new Unreachable(cause);
         // Those in the queue would each take as long to find out.
         if (this.#inUse === 0) this.admission.refuseWaiting(error);
@@ -145,13 +170,14 @@ export class Connections {
         throw error;
       });
       const now = performance.now();
-      const connection = this.#known.get(client) ?? { client, madeAt: now, heardAt: now };
+      const connection = this.#known.get(client) ?? { client, madeAt: now, heardAt: now, seat, schemas: new Set<string>() };
       this.#known.set(client, connection);
       if (
         connection.madeAt >= this.network.movedAt &&
         connection.heardAt >= this.network.silentAt
       ) {
         this.#inUse++;
+        if (seat && member?.schema) connection.schemas.add(member.schema);
         return connection;
       }
       client.release(true);
@@ -159,13 +185,32 @@ export class Connections {
   }
 
   release(turn: Turn, connection: Connection, sound: boolean): void {
-    const { client } = connection;
+    const { client, seat, schemas } = connection;
     connection.heardAt = performance.now();
     // pg would wait for a pipeline's answers before it closes the connection.
     if (!sound && client.pipeline) client.connection.stream.destroy();
-    client.release(!sound);
+    // Only its end gives the server back the memory of the schemas that it has served.
+    const full = seat && this.#seats.isSpare(seat) && schemas.size > FEW_SCHEMAS;
+    client.release(!sound || full);
     this.#inUse--;
+    if (seat) this.#seats.leave(seat);
     turn.end();
+  }
+
+  #seat(user: User, { schema = '', brief }: Partial<Member> = {}): Promise<Seat> {
+    return this.#seats.take(brief && user.tookMs < SLOW_MS ? this.#homes.get(schema) : undefined);
+  }
+
+  #poolAt(seat: Seat | undefined): pg.Pool {
+    if (!seat || this.#ended) return this.#pool.pool;
+    const owned = this.#seatPools.get(seat) ?? this.#openPool();
+    this.#seatPools.set(seat, owned);
+    return owned.pool;
+  }
+
+  #openPool(): OwnedPool {
+    // The limit is the admission's. Pipelining rules out cursors.
+    return openPool(this.url, { max: Infinity, types, pipeline: this.key !== undefined });
   }
 
   #resize(): void {
@@ -174,6 +219,7 @@ export class Connections {
     const asked = members.reduce((most, { poolSize = 0 }) => Math.max(most, poolSize), 0);
     if (asked === 0) return this.admission.resize(STORE_CONNECTIONS, 0);
     const size = Math.max(asked, FEWEST_TO_SOURCE);
+    this.#seats.resize(size);
     this.admission.resize(size, members.some(({ vital }) => vital) ? Math.floor(size / 3) : 0);
   }
 }

@@ -82,7 +82,7 @@ export class PullRoutes {
     const tokens = tokensOf(config);
     this.#secrets = secretsIn(sourceUrl(config));
     this.#trouble = new Trouble(logger, 'warn', 'cannot serve a pull destination');
-    this.#outbox = shareStore(config, CONNECTIONS, { vital: true });
+    this.#outbox = shareStore(config, CONNECTIONS, { vital: true, brief: true });
     for (const [digest, name] of tokens)
       this.#doors.set(digest, { name, counter: new Counter(this.#outbox, name, config.pollMs) });
     setMaxListeners(Infinity, this.#closing.signal);

@@ -18,7 +18,7 @@ export function queuePoolOf(config: Config, max: number): OwnedPool {
  * works as it does behind a transaction pooler, where no NOTIFY comes either.
  */
 function borrow(config: Config): OwnedPool {
-  const { db } = shareStore(config, 1);
+  const { db } = shareStore(config, 1, { brief: true });
   const query = async (given: string | pg.QueryConfig, values?: unknown[]): Promise<object> => {
     const statement = typeof given === 'string' ? { text: given, values } : given;
     const options = { types: pg.types, timeoutMs: TIMEOUT_MS };

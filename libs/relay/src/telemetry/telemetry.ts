@@ -21,7 +21,7 @@ export class Telemetry {
     logger: Logger,
     statusReads: Turnstile,
   ) {
-    this.outbox = shareStore(config, CONNECTIONS);
+    this.outbox = shareStore(config, CONNECTIONS, { brief: true });
     this.#status = new StatusReader(this.outbox, logger, statusReads);
     this.metrics = new Metrics(this.#status, config.outbox);
     this.#listenerErrors = new Trouble(logger, 'warn', 'onLifecycleEvent failed');

@@ -1,0 +1,37 @@
+import { jest } from '@jest/globals';
+import { Seats } from './seats.js';
+
+let seats;
+beforeEach(() => {
+  jest.useFakeTimers();
+  seats = new Seats();
+  seats.resize(4);
+});
+afterEach(() => jest.useRealTimers());
+
+/** The seat is in `got` once the call has one. */
+function ask(home) {
+  const call: any = {};
+  void seats.take(home).then((seat) => (call.got = seat));
+  return call;
+}
+const after = async (ms, ...calls) => (await jest.advanceTimersByTimeAsync(ms), calls.map(({ got }) => got?.number));
+
+test("a schema's calls take turns at its home, though other connections are free", async () => {
+  const calls = [ask(1), ask(3), ask(1), ask(0)];
+  expect(await after(90, ...calls)).toEqual([1, undefined, undefined, 0]);
+  seats.leave(calls[0].got);
+  expect(await after(90, ...calls)).toEqual([1, 1, undefined, 0]);
+  seats.leave(calls[1].got);
+  expect(await after(0, ...calls)).toEqual([1, 1, 1, 0]);
+});
+
+test('a call that hangs there holds up the others only once, and briefly', async () => {
+  const [hanging, next] = [ask(0), ask(0)];
+  expect(await after(100, hanging, next)).toEqual([0, 2]);
+  expect(await after(0, ask(0))).toEqual([3]);
+});
+
+test('calls without a home take one only when no spare connection is free', async () => {
+  expect(await after(0, ask(undefined), ask(undefined), ask(undefined))).toEqual([2, 3, 0]);
+});
