@@ -80,8 +80,8 @@ begin
   exception when lock_not_available then
     answer := 'busy';
   end;
-  -- While this waited, another relay may have taken the bell to be held.
-  perform pg_notify(@schema@.bell_channel(), 'moved');
+  -- While this waited, another relay may have taken the bell to be held. The commit then waits for others that notify.
+  perform set_config('lock_timeout', '100ms', true), pg_notify(@schema@.bell_channel(), 'moved');
   return answer;
 end
 $$;

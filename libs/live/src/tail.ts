@@ -29,7 +29,8 @@ export class Tail {
     private readonly config: Config,
     private readonly queues: ReadonlySet<Queue<unknown>>,
   ) {
-    this.#outbox = config.outbox === undefined ? openStore(config) : shareStore(config, 1, { brief: true });
+    this.#outbox =
+      config.outbox === undefined ? openStore(config) : shareStore(config, 1, { brief: true });
     const first = this.#read().catch((error: unknown) => {
       const refusal = refusalOf(error, config.schema);
       if (refusal) throw refusal;

@@ -1,4 +1,5 @@
 import type { Follower, Listening } from '#clients/postgres';
+import type { Turnstile } from '#core';
 import type { Session } from '#store';
 import {
   type Bell,
@@ -44,9 +45,13 @@ export class Doorbell implements Listening {
   constructor(
     private readonly own: Session,
     private readonly leaseMs: number,
-    /** Other outboxes use the connection too. */
-    readonly shared = false,
+    /** Set if other outboxes use the connection too. They take their bells one by one, so that no beat queues behind all. */
+    private readonly turns?: Turnstile,
   ) {}
+
+  get shared(): boolean {
+    return this.turns !== undefined;
+  }
 
   /** No change will ever ring, as behind a pooler. */
   get mute(): boolean {
@@ -65,10 +70,10 @@ export class Doorbell implements Listening {
     if (!connection || connection.bell === 'never' || this.armed) return;
     if (this.#asking || this.#closed || performance.now() < this.#askAt) return;
     const { changes } = connection;
-    void this.#ask(async () => {
+    const take = async (): Promise<void> => {
       const { own, leaseMs, shared } = this;
-      if (shared) this.#name ??= await nameBell(own, leaseMs);
-      if (this.#closed) return;
+      if (shared && !this.#closed) this.#name ??= await nameBell(own, leaseMs);
+      if (this.#closed || connection !== this.#connection) return;
       const bell = await takeBell(own, connection.pid, leaseMs, shared).catch(
         // It may have got the lock before it failed.
         () => leaveBell(own, leaseMs, shared).then((): Bell => 'busy'),
@@ -76,7 +81,8 @@ export class Doorbell implements Listening {
       if (bell === 'busy') this.#askAt = performance.now() + BUSY_PAUSE_MS;
       if (bell !== 'theirs' || changes === connection.changes) connection.bell = bell;
       if (this.armed) this.listener?.rang();
-    });
+    };
+    void this.#ask(() => this.turns?.pass(take) ?? take());
   }
 
   /** A beat has seen whether another relay holds the bell, which one that died does not. */

@@ -13,6 +13,7 @@ export class SourceDatabase {
   readonly statusReads: Turnstile = new Turnstile(2, 500);
   readonly scheduled: Turnstile;
 
+  readonly #bells = new Turnstile(1, 1000);
   /** A place in the pool, which so lasts as long as this does. */
   readonly #pooled: Database;
   readonly #own: Database;
@@ -44,7 +45,7 @@ export class SourceDatabase {
 
   join({ schema, leaseMs, outbox }: Config): { beats: OutboxStore; doorbell: Doorbell } {
     const beats = new OutboxStore(this.#own, schema);
-    const doorbell = new Doorbell(beats, leaseMs, outbox !== undefined);
+    const doorbell = new Doorbell(beats, leaseMs, outbox === undefined ? undefined : this.#bells);
     this.#doorbells.set(doorbell, this.#connection && doorbell.connected(this.#connection.pid));
     return { beats, doorbell };
   }

@@ -161,16 +161,24 @@ export class Connections {
     const member = this.#members.get(turn.user);
     const seat = this.#homes.size > FEW_SCHEMAS ? await this.#seat(turn.user, member) : undefined;
     for (;;) {
-      const client = await this.#poolAt(seat).connect().catch((cause: unknown) => {
-        if (seat) this.#seats.leave(seat);
-        const error = new Unreachable(cause);
-        // Those in the queue would each take as long to find out.
-        if (this.#inUse === 0) this.admission.refuseWaiting(error);
-        turn.end();
-        throw error;
-      });
+      const client = await this.#poolAt(seat)
+        .connect()
+        .catch((cause: unknown) => {
+          if (seat) this.#seats.leave(seat);
+          const error = new Unreachable(cause);
+          // Those in the queue would each take as long to find out.
+          if (this.#inUse === 0) this.admission.refuseWaiting(error);
+          turn.end();
+          throw error;
+        });
       const now = performance.now();
-      const connection = this.#known.get(client) ?? { client, madeAt: now, heardAt: now, seat, schemas: new Set<string>() };
+      const connection = this.#known.get(client) ?? {
+        client,
+        madeAt: now,
+        heardAt: now,
+        seat,
+        schemas: new Set<string>(),
+      };
       this.#known.set(client, connection);
       if (
         connection.madeAt >= this.network.movedAt &&

@@ -15,7 +15,10 @@ function ask(home) {
   void seats.take(home).then((seat) => (call.got = seat));
   return call;
 }
-const after = async (ms, ...calls) => (await jest.advanceTimersByTimeAsync(ms), calls.map(({ got }) => got?.number));
+const after = async (ms, ...calls) => (
+  await jest.advanceTimersByTimeAsync(ms),
+  calls.map(({ got }) => got?.number)
+);
 
 test("a schema's calls take turns at its home, though other connections are free", async () => {
   const calls = [ask(1), ask(3), ask(1), ask(0)];

@@ -13,7 +13,7 @@ export class Seat {
 
 /**
  * Chooses the connection for a call, in a pool that serves many schemas. A server's process compiles and
- * keeps a schema's functions, at some 2 MB and tens of milliseconds for each. So half of the connections are
+ * keeps a schema's functions, which takes megabytes and tens of milliseconds for each. So half of the connections are
  * homes, and a schema's quick calls all go to one of those. The others are spare, for any call that may be slow.
  */
 export class Seats {
