@@ -138,6 +138,28 @@ test('one that is down or has no schema holds up no other, and starts once it ca
   await eventually(() => expect(seen.sort()).toEqual(['acme a', 'down d', 'empty e']));
 });
 
+test('each outbox runs its schedules, and its operations, on the shared pool', async () => {
+  const { acme, globex, outboxes } = await twoDatabases();
+  // As if no relay had run for a while, so that a tick is made up for at once.
+  for (const { db } of [acme, globex])
+    await db.rows(
+      `insert into outbox_jobs._private_known_crontabs values ('retention', now() - interval '2 min', null)`,
+    );
+  const { seen, destinations } = noting();
+  const retention = { pruneAfter: '30d', cron: '* * * * *' };
+  const relay = await runRelayOver(outboxes, destinations, { ...HTTP, admin: TOKENS, retention });
+  await globex.append('g');
+  await globex.drained();
+  await client(relay.consoleUrl.slice(0, -1), TOKENS.token).post('redrive?outbox=globex', {
+    filter: { key: 'g' },
+  });
+
+  await eventually(() => expect(seen).toEqual(['globex g', 'globex g']));
+  const ran = 'outbox.scheduled_runs where finished_at is not null and error is null';
+  for (const { db } of [acme, globex])
+    await eventually(async () => expect(await db.count(ran)).toBe(1));
+});
+
 describe('a running relay', () => {
   test('gains and loses outboxes, and closes a sink of yours only at its end', async () => {
     const { acme, globex, outboxes } = await twoDatabases();

@@ -2342,6 +2342,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'first_rule, choose, use_rule'),
+    ('relay', 'execute', 'leave_template'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')
@@ -2422,7 +2423,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.heartbeat(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[], p_lease uuid, p_runs uuid[], p_milliseconds integer, OUT renewed boolean, OUT roster text, OUT lost json, OUT rings boolean, OUT stepped_back boolean, OUT report_error text) RETURNS record
+CREATE FUNCTION outbox.heartbeat(p_relay uuid, p_name text, p_destinations text[], p_delivered bigint[], p_oldest timestamp with time zone[], p_lease uuid, p_runs uuid[], p_milliseconds integer, p_shared boolean DEFAULT false, OUT renewed boolean, OUT roster text, OUT lost json, OUT rings boolean, OUT stepped_back boolean, OUT report_error text) RETURNS record
     LANGUAGE plpgsql
     SET jit TO 'off'
     AS $$
@@ -2430,7 +2431,8 @@ declare
   length constant interval := p_milliseconds * interval '1 millisecond';
 begin
   -- A stalled disk must not cost a lease. If the server crashes, the lease only ends sooner.
-  perform set_config('synchronous_commit', 'off', true), set_config('lock_timeout', least(p_milliseconds / 8, 500)::text, true);
+  perform set_config('synchronous_commit', 'off', true),
+    set_config('lock_timeout', case when p_shared then 2 else least(p_milliseconds / 8, 500) end::text, true);
 
   begin
     stepped_back := "outbox".report_relay(p_relay, p_name, p_destinations, p_delivered, p_oldest);
@@ -2899,11 +2901,28 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.leave_bell() RETURNS void
+CREATE FUNCTION outbox.leave_bell(p_shared boolean DEFAULT false) RETURNS void
     LANGUAGE plpgsql
     AS $$
 begin
-  perform pg_advisory_unlock_all(), set_config('lock_timeout', '100ms', true), pg_notify("outbox".bell_channel(), 'moved');
+  perform "outbox".unlock_bell(p_shared), set_config('lock_timeout', '100ms', true), pg_notify("outbox".bell_channel(), 'moved');
+end
+$$;
+
+CREATE FUNCTION outbox.leave_template() RETURNS void
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET lock_timeout TO '4s'
+    AS $$
+begin
+  if not "outbox".has_moved() then
+    return;
+  end if;
+  perform "outbox".lock_terms();
+  update "outbox".identity set id = gen_random_uuid()
+  where not exists (select from "outbox".terms where cause <> 'install')
+    and not exists (select from "outbox".pruned_deliveries)
+    and not exists (select from "outbox".deliveries where delivered_at is not null);
 end
 $$;
 
@@ -5228,7 +5247,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.take_bell(p_pid integer) RETURNS text
+CREATE FUNCTION outbox.take_bell(p_pid integer, p_shared boolean DEFAULT false) RETURNS text
     LANGUAGE plpgsql
     AS $$
 declare
@@ -5239,7 +5258,8 @@ begin
   end if;
   execute format('listen %I', "outbox".bell_channel());
   -- A relay that froze would keep writers ringing, and their notifications queueing, without end.
-  perform set_config('idle_session_timeout', '15s', false), set_config('lock_timeout', '100ms', true), pg_advisory_unlock_all();
+  perform set_config('idle_session_timeout', '15s', false), "outbox".unlock_bell(p_shared),
+    set_config('lock_timeout', case when p_shared then '2ms' else '100ms' end, true);
   if not pg_try_advisory_lock_shared("outbox".bell()) then
     return 'theirs';
   end if;
@@ -5249,8 +5269,8 @@ begin
   exception when lock_not_available then
     answer := 'busy';
   end;
-  -- While this waited, another relay may have taken the bell to be held.
-  perform pg_notify("outbox".bell_channel(), 'moved');
+  -- While this waited, another relay may have taken the bell to be held. The commit then waits for others that notify.
+  perform set_config('lock_timeout', '100ms', true), pg_notify("outbox".bell_channel(), 'moved');
   return answer;
 end
 $$;
@@ -5514,6 +5534,19 @@ begin
     return '{}';
   end if;
   return case when p_is_dump and exists (select from "outbox".column_markers(c.relation) where place = 1) then '{}' else names end;
+end
+$$;
+
+CREATE FUNCTION outbox.unlock_bell(p_shared boolean) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  if p_shared then
+    perform pg_advisory_unlock("outbox".bell()) from pg_locks
+    where pid = pg_backend_pid() and locktype = 'advisory' and (classid::bigint << 32 | objid::bigint) = "outbox".bell();
+  else
+    perform pg_advisory_unlock_all();
+  end if;
 end
 $$;
 
@@ -6290,6 +6323,8 @@ REVOKE ALL ON FUNCTION outbox.flag_written() FROM PUBLIC;
 REVOKE ALL ON FUNCTION outbox.is_audited() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.is_copy() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.leave_template() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.load(p_sources uuid[], p_lines jsonb[]) FROM PUBLIC;
 

@@ -17,7 +17,9 @@ export async function relayCommand(flags: ConfigFlags): Promise<void> {
   const starting = import('ferrybox/relay').then(({ startRelay }) => startRelay(options));
   if (options.outboxes) {
     let reloads: Promise<unknown> = starting.catch(() => undefined);
-    process.on('SIGHUP', () => (reloads = reloads.then(() => reload(starting, flags, options))));
+    process.on('SIGHUP', () => {
+      reloads = reloads.then(() => reload(starting, flags, options));
+    });
   }
   const relay = await starting;
   await signalled;

@@ -1,7 +1,7 @@
 import { ConfigurableModuleBuilder, Module } from '@nestjs/common';
 import { DiscoveryModule } from '@nestjs/core';
 import { Database } from '#clients/postgres';
-import { RELAY_HANDLE, Turnstile } from '#core';
+import { RELAY_HANDLE, Turnstile, within } from '#core';
 import { type Config, parseConfig, PerOutbox, sourceUrl, withDestinations } from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import { migrateSchema } from '#store/schema';
@@ -26,6 +26,8 @@ const claimOf = (options: FerryboxOptions): Claim => ({
 });
 
 const EARLY_PATIENCE_MS = 2000;
+/** One of several outboxes holds up the application's start no longer than this. Its migration goes on. */
+const LONGEST_EARLY_MS = 10_000;
 
 /** With `migrate: true`, makes the schemas while Nest creates providers, so that any hook can append. */
 async function migrateEarly(options: FerryboxOptions): Promise<void> {
@@ -34,7 +36,11 @@ async function migrateEarly(options: FerryboxOptions): Promise<void> {
     ({ migrate }) => migrate,
   );
   const turns = new Turnstile(2, EARLY_PATIENCE_MS);
-  await Promise.all(configs.map((config) => turns.pass(() => migrateOne(config))));
+  const early = (config: Config): Promise<void> =>
+    config.outbox === undefined
+      ? migrateOne(config)
+      : within(LONGEST_EARLY_MS, migrateOne(config)).catch(() => undefined);
+  await Promise.all(configs.map((config) => turns.pass(() => early(config))));
 }
 
 async function migrateOne(config: Config): Promise<void> {

@@ -54,7 +54,7 @@ export function chosenOutbox(choose: () => Outbox | Promise<Outbox>): Outbox {
   for (const method of ['append', 'cancel'] as const) {
     Reflect.set(outbox, method, async (...given: unknown[]): Promise<unknown> => {
       const chosen = await choose();
-      return Reflect.apply(chosen[method], chosen, given);
+      return (chosen[method] as (...all: unknown[]) => Promise<unknown>).apply(chosen, given);
     });
   }
   return outbox;

@@ -41,7 +41,8 @@ export async function setUp(
 /** On the shared pool, migrations would take the connections of the outboxes that deliver. */
 async function migrateApart({ work, config, stopping }: Source, turns: Turnstile): Promise<void> {
   try {
-    return await work.check();
+    await work.check();
+    return;
   } catch (error) {
     if (codeOf(error) !== 'schema_mismatch') throw error;
   }

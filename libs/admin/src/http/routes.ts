@@ -106,7 +106,10 @@ export function routesOver(admins: Directory<Admin>, access: Access): AdminRoute
     const describe = (error: unknown): string => admin?.describe(error) ?? describeError(error);
     try {
       const [read, change] = [READS.get(path), CHANGES.get(path)];
-      if (!read && !change) return await servePage(request, response, path);
+      if (!read && !change) {
+        await servePage(request, response, path);
+        return;
+      }
       allow(request, change ? ['POST'] : ['GET', 'HEAD']);
       refuseOtherSites(request);
       const visitor = await access(request);
@@ -119,7 +122,8 @@ export function routesOver(admins: Directory<Admin>, access: Access): AdminRoute
       const names = admins.names?.filter((name) => visitor.outboxes?.includes(name) ?? true);
       if (names && outbox === undefined && path === '/api/overview') {
         const outboxes = await board.read(names);
-        return answer(response, JSON_TYPE, JSON.stringify({ role: visitor.role, outboxes }));
+        answer(response, JSON_TYPE, JSON.stringify({ role: visitor.role, outboxes }));
+        return;
       }
       if (names && !names.some((name) => name === outbox)) refuseName(outbox, names);
       admin = admins.get(outbox);

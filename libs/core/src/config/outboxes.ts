@@ -41,9 +41,10 @@ export const outboxEntry = z.strictObject(fields);
 export type OutboxEntry = OptionsOf<typeof fields>;
 export type CheckedEntry = z.output<typeof outboxEntry>;
 
-export function parseEntry(name: string, entry: unknown): CheckedEntry {
-  if (typeof name !== 'string' || !OUTBOX_NAME.test(name))
-    throw invalidConfig(`the outbox name ${quote(String(name as unknown))} ${OUTBOX_NAME_RULE}`);
+export function parseEntry(name: unknown, entry: unknown): CheckedEntry {
+  if (typeof name !== 'string') throw invalidConfig("an outbox's name must be text");
+  if (!OUTBOX_NAME.test(name))
+    throw invalidConfig(`the outbox name ${quote(name)} ${OUTBOX_NAME_RULE}`);
   return parseOptions(outboxEntry, entry, ['outboxes', name]);
 }
 

@@ -36,7 +36,8 @@ export function pullRouter(outboxes: Directory<PullRoutes | undefined>): AdminRo
   const route: AdminRoutes = async (request, response, path) => {
     if (path === '/openapi.json') {
       allow(request, ['GET', 'HEAD']);
-      return answer(response, JSON_TYPE, JSON.stringify(describeRoutes()));
+      answer(response, JSON_TYPE, JSON.stringify(describeRoutes()));
+      return;
     }
     const [, name, action] = ROUTE.exec(path) ?? [];
     if (!action)
