@@ -4,6 +4,7 @@ import type { Overview, OverviewOfAll } from '#store/reports';
 import type { Action } from './actions/action.js';
 import { Confirm } from './actions/confirm.js';
 import { clock } from './format.js';
+import { OUTBOX, outboxHref } from './outbox.js';
 import { AuditPage } from './pages/audit.js';
 import { ChainPage } from './pages/chain.js';
 import { EventsPage } from './pages/events.js';
@@ -40,6 +41,14 @@ export function App(): VNode {
     <>
       <Header route={route} overview={data} />
       <main>
+        {OUTBOX !== undefined && (
+          <p class="this-outbox">
+            <a href={outboxHref()}>Outboxes</a> /{' '}
+            <strong>
+              <Text>{OUTBOX}</Text>
+            </strong>
+          </p>
+        )}
         {error && (
           <p class="banner" role="alert">
             <strong>

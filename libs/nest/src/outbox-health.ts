@@ -39,11 +39,12 @@ export class OutboxHealth {
   readonly #chosen: string | undefined;
 
   /** @internal */
-  constructor(options: FerryboxOptions, outboxes: Outboxes) {
+  constructor(options: FerryboxOptions, outboxes?: Outboxes) {
     this.#chosen = options.outbox;
     // A relay's destinations are checked when it starts, with their handlers in place.
     const open = (own: FerryboxOptions): Probe => new Probe(parseConfig(withDestinations(own)));
-    outboxes.join((this.#probes = new PerOutbox(options, open, (probe) => probe.close())));
+    this.#probes = new PerOutbox(options, open, (probe) => probe.close());
+    outboxes?.join(this.#probes);
   }
 
   /** For readiness: down, within two seconds, when the source database does not answer. Of several, when none does. */

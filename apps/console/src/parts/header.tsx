@@ -2,11 +2,10 @@ import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { Overview, OverviewOfAll } from '#store/reports';
 import { number } from '../format.js';
-import { OUTBOX, outboxHref } from '../outbox.js';
 import { go, href, type Route } from '../route.js';
 import { currentToken, keepToken } from '../token.js';
 import { focusHeading } from './page.js';
-import { Text, VERBATIM } from './text.js';
+import { VERBATIM } from './text.js';
 
 const PAGES = { '': 'Overview', failures: 'Failures', events: 'Events', audit: 'Audit' };
 
@@ -37,14 +36,6 @@ export function Header({ route, overview }: HeaderProps): VNode {
         Go to the content
       </button>
       <Brand />
-      {OUTBOX !== undefined && (
-        <span class="this-outbox">
-          <a href={outboxHref()}>Outboxes</a> /{' '}
-          <strong>
-            <Text>{OUTBOX}</Text>
-          </strong>
-        </span>
-      )}
       {!(overview && 'outboxes' in overview) && <Pages route={route} overview={overview} />}
       <div class="visitor">
         {overview?.role === 'viewer' && (
