@@ -193,3 +193,25 @@ test('when no connection can be made, those in the queue are told so too', async
   expect(errors.size).toBe(4);
   for (const { message } of errors) expect(message).toBe('Could not connect to PostgreSQL');
 });
+
+test('among many schemas each keeps to one connection, and a spare one is replaced before it knows too many', async () => {
+  const store = await emptyDatabase();
+  const users = (brief) =>
+    range(30).map((n) => shared(store.url, { shared: { poolSize: 4, schema: `s${n}`, brief } }));
+  const [quick, bulky] = [users(true), users(false)];
+  async function pidsOf(all) {
+    const pids = [];
+    for (const db of all) pids.push((await db.query('select pg_backend_pid() as pid'))[0].pid);
+    return pids;
+  }
+
+  // A machine that stalls makes a call slow, and that schema's next one goes to a spare connection.
+  const homes = await eventually(async () => {
+    const pids = await pidsOf(quick);
+    expect([new Set(pids).size, await pidsOf(quick)]).toEqual([2, pids]);
+    return pids;
+  });
+  const spares = new Set(await pidsOf(bulky));
+  expect([spares.size > 1, homes.some((pid) => spares.has(pid))]).toEqual([true, false]);
+  await eventually(async () => expect(await store.count(OURS)).toBeLessThanOrEqual(4));
+});

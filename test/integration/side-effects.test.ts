@@ -1,7 +1,6 @@
 import { defineEvent, defineHandler, Outbox, Refusal, RetryLater, transaction } from 'ferrybox';
 import { OutboxHealth } from 'ferrybox/nest';
 import { z } from 'zod';
-import { parseConfig } from '../../libs/core/src/config/config.js';
 import { derivedId } from '../../libs/core/src/derived-id.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
@@ -217,7 +216,7 @@ describe('deliverAt', () => {
       expect(await db.count('outbox.deliveries where processed')).toBe(2),
     );
 
-    const health = new OutboxHealth(parseConfig({ database: db.url }));
+    const health = new OutboxHealth({ database: db.url });
     defer(() => health.onApplicationShutdown());
     expect(await health.lag('main', { maxSeconds: 0 }, 'lag')).toEqual({
       lag: { status: 'up', owed: 0, seconds: 0 },
