@@ -81,13 +81,14 @@ export class Dispatcher implements Listener {
     const { logger, stopping, doorbell, term } = this.source;
     const trouble = new Trouble(logger, 'warn', 'cannot poll the source database');
     for (const keeper of this.#keepers.values()) void keeper.run();
-    while (!stopping.aborted) {
-      const { at, full } = this.#pace.next(doorbell.armed, this.source.idleMs());
+    for (let lookMs = 0; !stopping.aborted;) {
+      const { at, full } = this.#pace.next(doorbell.armed, this.source.restMs(lookMs));
       if (at > performance.now()) {
         // A timer can fire a little early, which is no reason for another.
         if ((await this.#alarm.sleep(at - performance.now())) === 'rung') continue;
       }
-      this.#pace.begin(performance.now(), full);
+      const beganAt = performance.now();
+      this.#pace.begin(beganAt, full);
       try {
         if (full) await this.#look();
         else this.#hand(await findArrivals(this.source.control, this.#seen));
@@ -101,6 +102,7 @@ export class Dispatcher implements Listener {
         this.rang();
       }
       this.polledAt = performance.now();
+      lookMs = this.polledAt - beganAt;
     }
   }
 

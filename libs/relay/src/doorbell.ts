@@ -53,11 +53,6 @@ export class Doorbell implements Listening {
     return this.turns !== undefined;
   }
 
-  /** No change will ever ring, as behind a pooler. */
-  get mute(): boolean {
-    return this.#connection?.bell === 'never';
-  }
-
   /** Every change in the source will ring. */
   get armed(): boolean {
     const bell = this.#connection?.bell;

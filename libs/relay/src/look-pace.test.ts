@@ -35,3 +35,11 @@ test('after an event that did not ring, it glances soon, and then less and less 
   expect(times.slice(-3)).toEqual([125, 250, 375]);
   expect([pace.isQuiet(19), pace.isQuiet(20)]).toEqual([false, true]);
 });
+
+test('a longer rest delays a poll, and no ring', () => {
+  const pace = new LookPace(100);
+  pace.begin(0, true);
+  expect([pace.next(false, 50).at, pace.next(false, 500).at]).toEqual([100, 500]);
+  pace.ring();
+  expect(pace.next(false, 500).at).toBeLessThan(100);
+});

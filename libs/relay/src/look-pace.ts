@@ -47,12 +47,11 @@ export class LookPace {
     return now - this.#arrivedAt >= STREAM_GAP_MS;
   }
 
-  /** `idleMs` is the shortest pause between two looks while the doorbell is off and nothing is going on. */
-  next(armed: boolean, idleMs = 0): { at: number; full: boolean } {
+  /** `leastMs` stands in for a poll if it is longer. It delays no ring, retry or glance. */
+  next(armed: boolean, leastMs = 0): { at: number; full: boolean } {
     const asleepMs = Math.max(this.pollMs, Math.min(POLLS_ASLEEP * this.pollMs, LONGEST_SLEEP_MS));
-    const restMs = armed ? asleepMs : Math.max(this.pollMs, idleMs);
     const lookAt = Math.min(
-      this.#lookedAt + (this.#stirring ? this.pollMs : restMs),
+      this.#lookedAt + (armed && !this.#stirring ? asleepMs : Math.max(this.pollMs, leastMs)),
       Math.max(this.#rung ? -Infinity : this.#dueAt, this.#lookedAt + RING_PAUSE_MS),
     );
     const quietMs = this.#glancedAt - this.#arrivedAt;

@@ -97,7 +97,7 @@ export class Runtime {
       heartbeat: new Heartbeat(beats, telemetry.outbox, doorbell, config.leaseMs, logger),
       budget: host.budget,
       scheduled: database.scheduled,
-      idleMs: () => (doorbell.shared && doorbell.mute ? database.idleMs : 0),
+      restMs: (lookMs) => (doorbell.shared ? database.restMs(lookMs) : 0),
       stopping: this.#stopping.signal,
       overdue: this.#overdue.signal,
     };

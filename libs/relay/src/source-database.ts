@@ -4,8 +4,10 @@ import { type Config, sourceUrl } from '#core/config';
 import { OutboxStore, shareStore } from '#store';
 import { Doorbell } from './doorbell.js';
 
-/** Without a doorbell, the idle outboxes of a database are looked at 400 times a second in all. */
-const IDLE_MS_FOR_EACH = 2.5;
+/** The outboxes of a database whose doorbells are off poll 400 times a second in all. */
+const REST_MS_FOR_EACH = 2.5;
+const REST_FACTOR = 8;
+const LONGEST_REST_MS = 4000;
 
 /** What a relay's outboxes in one database share beside its pool: one connection for their heartbeats and doorbells. */
 export class SourceDatabase {
@@ -35,8 +37,11 @@ export class SourceDatabase {
     return this.#doorbells.size;
   }
 
-  get idleMs(): number {
-    return this.outboxes * IDLE_MS_FOR_EACH;
+  /** Hundreds of outboxes that all poll would keep a busy source busy, so they poll less when many do or looks are slow. */
+  restMs(lookMs: number): number {
+    let polling = 0;
+    for (const { armed } of this.#doorbells.keys()) if (!armed) polling++;
+    return Math.max(polling * REST_MS_FOR_EACH, Math.min(REST_FACTOR * lookMs, LONGEST_REST_MS));
   }
 
   has(outbox: OutboxStore): boolean {

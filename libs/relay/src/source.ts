@@ -31,8 +31,8 @@ export interface Source {
   readonly budget: ByteBudget;
   /** For scheduled runs, whose ticks come at the same moment in every outbox of a database. */
   readonly scheduled: Turnstile;
-  /** The shortest pause between two looks that find nothing, if that is longer than a poll. */
-  readonly idleMs: () => number;
+  /** The shortest poll after a look that took this long. */
+  readonly restMs: (lookMs: number) => number;
   /** Aborted when the relay should begin no more calls. */
   readonly stopping: AbortSignal;
   /** Aborted when the calls under way have had their time. */

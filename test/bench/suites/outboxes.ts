@@ -65,9 +65,9 @@ export async function run(stage, options) {
     const scrapeMs = await timeOf(async () =>
       (await fetch(`http://127.0.0.1:${http.port}/metrics`)).text(),
     );
-    const troubled = many ? await besideTrouble() : {};
+    const troubled = many ? await besideTrouble(relay) : {};
 
-    const { peakMb, lostLeases } = await relay.usage();
+    const { peakMb } = await relay.usage();
     await relay.stop();
     const connections = await mostConnections();
     return {
@@ -77,13 +77,12 @@ export async function run(stage, options) {
       idle: idle.cpuMs,
       scrapeMs,
       peakMb,
-      lostLeases,
       connections,
       ...troubled,
     };
   };
 
-  async function besideTrouble() {
+  async function besideTrouble(relay) {
     const bad = schemas.slice(0, Math.min(LOCKED, count - 1));
     const good = schemas.slice(bad.length);
     await source.rows(
@@ -94,6 +93,9 @@ export async function run(stage, options) {
     const drained = waitFor('The burst', 0, owed);
     const burst = percentiles(await latencies(source, target, appendTo(good), drained, LOADS.few));
 
+    // Before the locks, as an outbox that is locked may lose its own.
+    const { lostLeases } = await relay.usage();
+
     const lock = await source.pool.connect();
     await lock.query(
       `begin; lock ${bad.map((one) => `${one}.deliveries, ${one}.relays`).join(', ')}`,
@@ -101,7 +103,7 @@ export async function run(stage, options) {
     const locked = await measure(good, 15, LOADS.few);
     await lock.query('rollback');
     lock.release();
-    return { burst: burst.p50, locked: locked.p50 };
+    return { burst: burst.p50, locked: locked.p50, lostLeases };
   }
 
   const results = await inTurns(options, { ours: trial(true), baseline: trial(false) });

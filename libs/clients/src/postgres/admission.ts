@@ -4,6 +4,8 @@ export const SLOW_MS = 250;
 const SLOW_FACTOR = 4;
 /** A quick call shrinks the memory of a slow one by this, so one look at a mark does not wipe it. */
 const FORGIVENESS = 8;
+/** An outbox whose tables are locked also makes quick calls, between the slow ones. */
+const OUTBOX_FORGIVENESS = 2;
 /** How long a connection is kept free for a quick user. An idle store's mark is checked more often. */
 const ACTIVE_MS = 10_000;
 const LOOK_AGAIN_MS = 50;
@@ -13,6 +15,8 @@ export interface Terms {
   readonly cap: number;
   /** Delivery's own statements: some connections are for these alone, and they never give way. */
   readonly vital?: boolean;
+  /** Set for one of several outboxes. */
+  readonly schema?: string;
 }
 
 /** One of those that draw on a pool, such as a destination. */
@@ -58,6 +62,7 @@ export class Admission {
   #size = 0;
   /** How many connections are open to users that are not vital. */
   #room = 0;
+  #keptForQuick = 1;
   readonly #users = new Set<User>();
   readonly #queued = new Set<User>();
   /** Oldest first. */
@@ -66,9 +71,9 @@ export class Admission {
   readonly #leaving = new Map<Turn, { heir: User; since: number }>();
   #timer: NodeJS.Timeout | undefined;
 
-  /** `reserved` of the connections are for vital users alone. */
-  resize(size: number, reserved: number): void {
-    [this.#size, this.#room] = [size, size - reserved];
+  /** `reserved` of the connections are for vital users alone. Slow users leave `keptForQuick` of the rest. */
+  resize(size: number, reserved: number, keptForQuick = 1): void {
+    [this.#size, this.#room, this.#keptForQuick] = [size, size - reserved, keptForQuick];
     this.#serve();
   }
 
@@ -133,7 +138,7 @@ export class Admission {
     // A call that was cut short would have taken longer, so its runs add up.
     user.tookMs = heir
       ? user.tookMs + (now - since)
-      : Math.max(now - since, user.tookMs / FORGIVENESS);
+      : Math.max(now - since, user.tookMs / (user.terms.schema ? OUTBOX_FORGIVENESS : FORGIVENESS));
     user.activeAt = now;
     for (const all of [this.#turns, user.turns, this.#leaving]) all.delete(turn);
     this.#serve(heir);
@@ -187,7 +192,7 @@ export class Admission {
     const ordinary = [...this.#turns].filter(({ user }) => !user.terms.vital);
     const all = ordinary.length >= this.#room ? ordinary : undefined;
     const slowerThan = (ms: number): Turn[] => ordinary.filter(({ user }) => user.costMs(now) > ms);
-    const most = Math.max(1, this.#room - 1);
+    const most = Math.max(1, this.#room - this.#keptForQuick);
     if (slowerThan(SLOW_MS).length < most) return () => all;
 
     let quickest = Infinity;

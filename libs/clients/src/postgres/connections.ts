@@ -29,8 +29,6 @@ export class Crowded extends Unreachable {
 export interface Member extends Terms {
   /** Set by a relay for its source. The largest counts. */
   readonly poolSize?: number;
-  /** Set for one of several outboxes. */
-  readonly schema?: string;
   /** Its calls are short, so they can queue for the connection that knows its schema. */
   readonly brief?: boolean;
 }
@@ -160,6 +158,7 @@ export class Connections {
   async connect(turn: Turn): Promise<Connection> {
     const member = this.#members.get(turn.user);
     const seat = this.#homes.size > FEW_SCHEMAS ? await this.#seat(turn.user, member) : undefined;
+    if (seat) seat.evict = (): boolean => turn.giveWay?.() ?? false;
     for (;;) {
       const client = await this.#poolAt(seat)
         .connect()
@@ -228,7 +227,8 @@ export class Connections {
     if (asked === 0) return this.admission.resize(STORE_CONNECTIONS, 0);
     const size = Math.max(asked, FEWEST_TO_SOURCE);
     this.#seats.resize(size);
-    this.admission.resize(size, members.some(({ vital }) => vital) ? Math.floor(size / 3) : 0);
+    const reserved = members.some(({ vital }) => vital) ? Math.floor(size / 3) : 0;
+    this.admission.resize(size, reserved, this.#homes.size > FEW_SCHEMAS ? this.#seats.homes : 1);
   }
 }
 

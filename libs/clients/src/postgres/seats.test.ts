@@ -29,9 +29,16 @@ test("a schema's calls take turns at its home, though other connections are free
   expect(await after(0, ...calls)).toEqual([1, 1, 1, 0]);
 });
 
-test('a call that hangs there holds up the others only once, and briefly', async () => {
+test('a slow call is asked to leave a home that another waits for', async () => {
+  const [slow, next] = [ask(0), ask(0)];
+  await after(0);
+  slow.got.evict = () => Boolean(setTimeout(() => seats.leave(slow.got), 10));
+  expect([await after(259, next), await after(1, next)]).toEqual([[undefined], [0]]);
+});
+
+test('one that cannot leave holds up the others only once', async () => {
   const [hanging, next] = [ask(0), ask(0)];
-  expect(await after(100, hanging, next)).toEqual([0, 2]);
+  expect(await after(250, hanging, next)).toEqual([0, 2]);
   expect(await after(0, ask(0))).toEqual([3]);
 });
 

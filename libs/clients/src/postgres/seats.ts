@@ -1,5 +1,4 @@
-/** A call that has run for this long may be waiting for a lock, so nobody waits for it any longer. */
-const PATIENCE_MS = 100;
+import { SLOW_MS } from './admission.js';
 
 /** The place of one connection in a pool. */
 export class Seat {
@@ -7,6 +6,8 @@ export class Seat {
   takenAt: number | undefined;
   readonly waiting: ((seat: Seat) => void)[] = [];
   timer: NodeJS.Timeout | undefined;
+  /** Asks its call to end soon and queue again, and says whether it will. */
+  evict: (() => boolean) | undefined;
 
   constructor(readonly number: number) {}
 }
@@ -26,6 +27,10 @@ export class Seats {
     this.#homes = Math.max(1, Math.floor(this.#seats.length / 2));
   }
 
+  get homes(): number {
+    return this.#homes;
+  }
+
   isSpare({ number }: Seat): boolean {
     return number >= this.#homes;
   }
@@ -43,19 +48,23 @@ export class Seats {
 
   leave(seat: Seat): void {
     clearTimeout(seat.timer);
-    seat.takenAt = seat.timer = undefined;
+    seat.takenAt = seat.timer = seat.evict = undefined;
     seat.waiting.shift()?.(this.#take(seat));
     if (seat.waiting.length > 0) this.#watch(seat);
   }
 
+  /** A slow call may be waiting for a lock, so it has to leave a home that others wait for. If it stays, they go elsewhere. */
   #watch(seat: Seat): void {
-    const leftMs = (seat.takenAt ?? 0) + PATIENCE_MS - performance.now();
-    const giveUp = (): void => {
-      seat.timer = undefined;
-      for (const resolve of seat.waiting.splice(0)) resolve(this.#takeAny());
+    const onSlow = (): void => {
+      const { evict } = seat;
+      seat.timer = seat.evict = undefined;
+      if (evict?.()) seat.timer = setTimeout(onSlow, SLOW_MS);
+      else for (const resolve of seat.waiting.splice(0)) resolve(this.#takeAny());
     };
-    if (leftMs <= 0) giveUp();
-    else seat.timer ??= setTimeout(giveUp, leftMs);
+    if (seat.timer) return;
+    const leftMs = (seat.takenAt ?? 0) + SLOW_MS - performance.now();
+    if (leftMs <= 0) onSlow();
+    else seat.timer = setTimeout(onSlow, leftMs);
   }
 
   #takeAny(): Seat {
