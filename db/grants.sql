@@ -13,6 +13,8 @@ language sql immutable as $$
     ('migration', 'select', 'events, keys, identity'),
     ('migration', 'select, insert, update', 'id_map'),
 
+    ('endpoints', 'execute', 'manage_endpoints'),
+
     ('viewer', 'select', '*, migrations, blueprint'),
     ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
 
@@ -27,9 +29,12 @@ language sql immutable as $$
     ('admin', 'execute', 'prune, erase, restored, load'),
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
     ('admin', 'execute', 'resample_statistics'),
+    ('admin', 'execute', 'reseal_endpoint'),
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
+    ('relay', 'update (retry_at)', 'endpoints'),
+    ('relay', 'execute', 'record_attempt, miss_deliveries'),
     ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
@@ -46,6 +51,7 @@ language sql immutable as $$
   values
     ('writer', '{writer}'::text[]),
     ('migration', '{migration, writer}'),
+    ('endpoints', '{endpoints}'),
     ('viewer', '{viewer}'),
     ('operator', '{operator, viewer}'),
     ('admin', '{admin, operator, viewer}'),
@@ -61,6 +67,11 @@ return @schema@.grant_as('writer', role);
 create function @schema@.grant_migration(role regrole) returns void
 language sql
 return @schema@.grant_as('migration', role);
+
+-- Lets a role manage customers' endpoints. It sees no event's content.
+create function @schema@.grant_endpoints(role regrole) returns void
+language sql
+return @schema@.grant_as('endpoints', role);
 
 -- Lets a role read everything, and change nothing.
 create function @schema@.grant_viewer(role regrole) returns void

@@ -37,6 +37,8 @@ begin
       ) between moment - interval '10 s' and clock_timestamp() is not true
     for no key update skip locked));
   update @schema@.rate_limits set next_at = next_at - step where next_at > moment;
+  update @schema@.endpoints set retry_at = retry_at - step
+  where id in (select id from @schema@.endpoints where retry_at > moment for no key update skip locked);
   delete from @schema@.activity where period > moment;
   update @schema@.clock set seen_at = moment;
   perform @schema@.ring();

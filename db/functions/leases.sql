@@ -92,7 +92,7 @@ language plpgsql stable as $$
 begin
   return array(
     select lane from @schema@.lanes
-    where destination = p_destination and lease = (select id from @schema@.leases where id = p_lease and expires_at > clock_timestamp()));
+    where destination = @schema@.owner_of(p_destination) and lease = (select id from @schema@.leases where id = p_lease and expires_at > clock_timestamp()));
 end
 $$;
 

@@ -33,6 +33,7 @@ $$;
 
 -- Each destination that has something to do, with the milliseconds until its first retry. With p_sweep it also
 -- finds the first ready delivery of every queue, past all the delivered rows that vacuum has not removed.
+-- It stops at the first of a destination's endpoints. find_endpoint_work() goes through those, and delays no look.
 create function @schema@.due_destinations(p_sweep boolean)
 returns table (destination text, queues json, retry_ms float8, to_free boolean, to_pass boolean)
 language sql stable as $$
@@ -40,7 +41,7 @@ language sql stable as $$
     select '' collate "C", (-1)::smallint, true, null::bigint where p_sweep
     union all
     select next.* from ready, lateral (
-      select d.destination, d.lane, d.history, d.event_seq from @schema@.deliveries d
+      select @schema@.past_endpoints(d.destination), d.lane, d.history, d.event_seq from @schema@.deliveries d
       where (d.destination, d.lane, d.history) > (ready.destination, ready.lane, ready.history)
         and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
       order by d.destination, d.lane, d.history, d.event_seq limit 1) next
@@ -48,20 +49,20 @@ language sql stable as $$
     select '' collate "C", -1, null::timestamptz
     union all
     select next.* from retrying, lateral (
-      select d.destination, @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id), d.retry_at from @schema@.deliveries d
+      select @schema@.past_endpoints(d.destination), @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id), d.retry_at from @schema@.deliveries d
       where (d.destination, @schema@.retry_rank(d.outage, d.attempts, d.last_error, d.key_id)) > (retrying.destination, retrying.rank)
         and not d.processed and not d.held and d.failed_at is null and d.retry_at is not null
-      order by 1, 2, 3 limit 1) next
+      order by d.destination, 2, 3 limit 1) next
   ), holding (destination, processed) as (
     select '' collate "C", true
     union all
     select next.* from holding, lateral (
-      select d.destination, d.processed from @schema@.deliveries d
+      select @schema@.past_endpoints(d.destination), d.processed from @schema@.deliveries d
       where (d.destination, d.processed) > (holding.destination, holding.processed)
         and d.holding and (d.processed or d.failed_at is not null)
-      order by 1, 2 limit 1) next
+      order by d.destination, 2 limit 1) next
   )
-  select destination, json_agg(array[queue, seq]) filter (where seq is not null),
+  select @schema@.owner_of(destination), json_agg(array[queue, seq]) filter (where seq is not null),
     date_part('epoch', min(retry_at) - now()) * 1000, bool_or(processed) is true, bool_or(not processed) is true
   from (
     select destination, @schema@.queue_of(lane, history) as queue, seq, null::timestamptz as retry_at, null::boolean as processed from ready

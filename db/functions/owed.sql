@@ -119,6 +119,11 @@ declare
   most bigint := (p_most + 4) / 5;
   pages integer := 96;
 begin
+  if exists (select from @schema@.destinations where name = p_destination and tenant is not null) then
+    select * into owed, failed, held, retrying, scheduled, owed_since, error, outage, estimated
+    from @schema@.owed_to_endpoints(p_destination, p_most);
+    return;
+  end if;
   perform from @schema@.deliveries d where d.destination = p_destination and not d.processed order by d.key_id limit 1;
   if not found then
     select 0, 0, 0, 0, 0, '{}' into owed, failed, held, retrying, scheduled, estimated;

@@ -104,7 +104,7 @@ begin
   insert into @schema@.pruned_deliveries as p
   select destination, count(*), coalesce(max(delivered_at), now()),
     coalesce(greatest(max(batch), (select adopted_batch from @schema@.stores s where s.destination = gone.destination)), 0)
-  from gone
+  from (select @schema@.owner_of(destination) as destination, delivered_at, batch, left_out from gone) gone
   -- A mirror was sent a tombstone for an event that was left out.
   where case when left_out is null then delivered_at is not null
     else exists (select from @schema@.destinations where name = destination and keeps = 'mirror') end
@@ -129,11 +129,12 @@ begin
 end
 $$;
 
--- An error can quote its event. A row that is locked is being trimmed from the history anyway.
+-- An error, or an endpoint's answer, can quote its event. A row that is locked is being trimmed from the history anyway.
 create function @schema@.forget_errors(p_seqs bigint[]) returns void
 language sql set enable_seqscan = on set enable_hashjoin = on as $$
   delete from @schema@.errors where ctid = any (array(
-    select ctid from @schema@.errors where event_seq in (select unnest(p_seqs)) for update skip locked))
+    select ctid from @schema@.errors where event_seq in (select unnest(p_seqs)) for update skip locked));
+  delete from @schema@.endpoint_attempts where event_seq = any (p_seqs)
 $$;
 
 -- Turns every event of a key into an empty tombstone, and returns how many there are. Stores are
@@ -164,7 +165,7 @@ begin
   update @schema@.deliveries d set
     erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null, earlier_error = null
   from (select name, keeps is not null and not side_effect as is_store from @schema@.destinations) t
-  where d.event_seq = any (seqs) and d.destination = t.name;
+  where d.event_seq = any (seqs) and @schema@.owner_of(d.destination) = t.name;
   perform @schema@.forget_errors(seqs);
   -- One that a consumer holds keeps its key from the others.
   update @schema@.offers set message = null where event_seq = any (seqs);

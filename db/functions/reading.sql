@@ -7,7 +7,7 @@ language plpgsql stable as $$
 begin
   return exists (
     select from @schema@.destinations
-    where name = p_destination and (paused_at is not null or leaving) or successor = p_destination);
+    where name = @schema@.owner_of(p_destination) and (paused_at is not null or leaving) or successor = @schema@.owner_of(p_destination));
 end
 $$;
 
@@ -112,7 +112,7 @@ begin
   end if;
 
   select d.side_effect, d.keeps is not distinct from 'mirror', d.revision into is_side_effect, is_mirror, rule_revision
-  from @schema@.destinations d where d.name = p_destination;
+  from @schema@.destinations d where d.name = @schema@.owner_of(p_destination);
   p_lanes := array(select owned from unnest(@schema@.lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);

@@ -25,7 +25,9 @@ begin
   update @schema@.identity set parent = id, id = gen_random_uuid() where only_row;
   delete from @schema@.backfills where destination in (select name from @schema@.destinations where side_effect);
   update @schema@.deliveries set processed = true
-  where not processed and destination in (select name from @schema@.destinations where side_effect);
+  where not processed and @schema@.owner_of(destination) in (select name from @schema@.destinations where side_effect);
+  -- The customers are the original's too.
+  update @schema@.endpoints set disabled_at = now(), disabled_reason = 'copied' where disabled_at is null;
   update @schema@.deliveries set inherited = true
   where not processed and destination in (select name from @schema@.destinations where keeps is null);
 end

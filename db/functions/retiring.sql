@@ -13,9 +13,9 @@ begin
     end if;
     insert into @schema@.destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
-      chooses, dropped_choices, reconsiders, revision)
+      chooses, dropped_choices, reconsiders, revision, tenant)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name, chooses, dropped_choices, reconsiders, revision
+      former_names || name, chooses, dropped_choices, reconsiders, revision, tenant
     from @schema@.destinations where name = p_destination and not leaving;
     if not found then
       return;
@@ -28,6 +28,7 @@ begin
   delete from @schema@.backfills where destination = p_destination;
   update @schema@.destinations set leaving = true, successor = p_successor, types = '{}'
   where name = p_destination and not leaving;
+  update @schema@.endpoints set destination = p_successor where destination = p_destination and p_successor is not null;
 end
 $$;
 
@@ -45,10 +46,10 @@ begin
   end if;
   if retiring.successor is null then
     perform @schema@.allow_changes(@schema@.record_audit('remove', p_destination, 0));
-    delete from @schema@.deliveries where event_seq between p_first and p_last and destination = p_destination;
+    delete from @schema@.deliveries where event_seq between p_first and p_last and @schema@.owner_of(destination) = p_destination;
   else
-    update @schema@.deliveries set destination = retiring.successor
-    where event_seq between p_first and p_last and destination = p_destination;
+    update @schema@.deliveries set destination = retiring.successor || substr(destination, length(p_destination) + 1)
+    where event_seq between p_first and p_last and @schema@.owner_of(destination) = p_destination;
   end if;
   get diagnostics total = row_count;
   perform @schema@.allow_changes(null), @schema@.record_audit(
@@ -68,15 +69,21 @@ begin
   if not found then
     return;
   end if;
-  if exists (select from @schema@.deliveries where destination = p_destination and not processed) then
+  if exists (select from @schema@.deliveries where destination = p_destination and not processed)
+    or exists (select from @schema@.busy_endpoints(p_destination))
+  then
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations, offers}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, offers}'::text[] loop
       execute format('update @schema@.%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;
+    update @schema@.parked_confirmations set destination = retiring.successor || substr(destination, length(p_destination) + 1)
+    where @schema@.owner_of(destination) = p_destination;
   end if;
+  delete from @schema@.parked_confirmations where @schema@.owner_of(destination) = p_destination;
+  delete from @schema@.rate_limits where @schema@.owner_of(destination) = p_destination;
   perform @schema@.record_audit(case when retiring.successor is null then 'remove' else 'rename' end, p_destination, 0);
   delete from @schema@.destinations where name = p_destination;
 end

@@ -10,6 +10,7 @@ export type ErrorCode =
   | 'invalid_row'
   | 'invalid_signature'
   | 'message_too_large'
+  | 'not_found'
   | 'not_in_transaction'
   | 'not_owner'
   | 'not_permitted'

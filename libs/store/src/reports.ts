@@ -361,3 +361,43 @@ export interface Operation {
   /** Once it has failed or is cancelled. The code is that of a `FerryboxError`. */
   readonly error?: { readonly detail: string; readonly code?: string };
 }
+
+/** `failing` means that every call since `failingSince` has erred. */
+export type EndpointState = 'active' | 'failing' | 'disabled';
+
+/** By its tenant, by a 410, by days of errors, or because the database was declared a separate copy. */
+export type DisabledReason = 'requested' | 'gone' | 'failing' | 'copied';
+
+export interface EndpointFilter {
+  readonly destination?: string;
+  readonly tenant?: string;
+  readonly state?: EndpointState;
+  readonly id?: string;
+}
+
+/** A customer's endpoint, as operators see it. Its deliveries go to `<destination>/<id>`. */
+export interface EndpointStatus {
+  readonly destination: string;
+  readonly tenant: string;
+  readonly id: string;
+  /** The URL without its path, which may be a secret. */
+  readonly origin: string;
+  readonly description: string;
+  readonly types: readonly string[];
+  readonly state: EndpointState;
+  readonly disabledReason: DisabledReason | null;
+  readonly disabledAt: string | null;
+  readonly failingSince: string | null;
+  readonly lastError: string | null;
+  /** Until when the whole endpoint is left alone. */
+  readonly retryAt: string | null;
+  readonly createdAt: string;
+  /** Counted up to 10,000. */
+  readonly owed: number;
+}
+
+export interface EndpointPage {
+  readonly endpoints: EndpointStatus[];
+  /** Pass it as `after` for the next page. */
+  readonly next: string | null;
+}

@@ -29,6 +29,15 @@ export type LifecycleEvent =
       readonly unexpected: number;
       readonly redriven: number;
     }
+  | {
+      readonly type: 'endpoint.disabled';
+      readonly destination: string;
+      readonly tenant: string;
+      readonly endpointId: string;
+      /** It has answered 410, or all of its calls have erred for `disableAfter`. */
+      readonly reason: 'gone' | 'failing';
+      readonly error: string;
+    }
   | { readonly type: 'retention.pruned'; readonly pruned: number; readonly compacted: number }
   | { readonly type: 'schedule.failed'; readonly schedule: string; readonly error: string };
 

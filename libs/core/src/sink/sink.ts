@@ -1,3 +1,4 @@
+import type { EndpointCaller } from './endpoints.js';
 import type { Marks, Stamp } from './mark.js';
 
 /** An event as the outbox holds it. Big numbers and JSON stay text, so no digit is lost. */
@@ -92,6 +93,8 @@ export interface Sink {
   readonly marks?: Marks;
   /** @internal Its calls only wait for a consumer. They end with `Unanswered` once they are no longer `wanted`. */
   readonly waits?: true;
+  /** @internal Its events go to customers' endpoints, each of which is drained by itself. */
+  readonly endpoints?: EndpointCaller;
   /** Lets a mirror take any number of events at once after a `Misfit`, along with the others of its store. */
   readonly joint?: Joint;
 

@@ -42,7 +42,7 @@ export class Histograms {
   }
 
   add(destination: string): Buckets {
-    const buckets = new Buckets(this.bounds);
+    const buckets = this.#buckets.get(destination) ?? new Buckets(this.bounds);
     this.#buckets.set(destination, buckets);
     return buckets;
   }

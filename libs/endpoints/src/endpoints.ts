@@ -1,0 +1,243 @@
+import { randomBytes, randomUUID } from 'node:crypto';
+import type { z } from 'zod';
+import { FerryboxError, invalidRequest, outdatedSchema, UUID } from '#core';
+import { parseConfig } from '#core/config';
+import type { SealedEndpoint, StoredEvent } from '#core/sink';
+import { joinTransaction, serverError, type Transaction } from '#core/writer';
+import type { FerryboxOptions } from '#options';
+import { Caller, TIMEOUT_MS } from '#sinks/endpoints';
+import { openStore, type OutboxStore } from '#store';
+import { type EndpointAction, manageEndpoints, storableResult } from '#store/endpoints';
+import { columnsOf } from './columns.js';
+import { type EndpointsDestination, endpointsDestination } from './destination.js';
+import { parseRequest, REQUESTS, tenantRequest } from './requests.js';
+import type * as Shapes from './shapes.js';
+import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
+
+const CONNECTIONS = 4;
+const TEST_TYPE = 'webhook.test';
+
+const newSecret = (): string => `whsec_${randomBytes(32).toString('base64')}`;
+
+/** The same for an id that is another tenant's, is unknown, or is no id at all. */
+const notFound = (): FerryboxError =>
+  new FerryboxError('not_found', 'There is no endpoint with this id.');
+
+/**
+ * Manages the endpoints of one destination, for their tenants. A method that changes something
+ * takes the caller's transaction last, and commits by itself without one.
+ */
+export class Endpoints {
+  readonly #own: EndpointsDestination;
+  readonly #caller: Caller;
+  readonly #outbox: OutboxStore;
+
+  /** It checks the options, and connects only once it is used. */
+  constructor(options: FerryboxOptions, destination: string) {
+    const config = parseConfig(options);
+    this.#own = endpointsDestination(config, destination);
+    this.#caller = new Caller(this.#own.settings, this.#own.path);
+    this.#outbox = openStore(config, CONNECTIONS);
+  }
+
+  /** It gets the tenant's events from now on. */
+  async create(request: Shapes.NewEndpoint, trx?: Transaction): Promise<EndpointWithSecret> {
+    const { tenant, ...rest } = parseRequest(tenantRequest, request);
+    const { secret = newSecret(), ...given } = parseRequest(REQUESTS.create, rest);
+    const ref = { tenant, id: randomUUID() };
+    const { types = ['*'], headers = {}, description = '' } = given;
+    const set = {
+      ...columnsOf(ref, { ...given, types, headers, description }, this.#own.destination, this.#caller),
+      id: ref.id,
+      secret: this.#caller.keyring.seal(ref, 'secret', secret),
+    };
+    const most = this.#own.settings.maxPerTenant;
+    return { ...(await this.#endpoint('create', ref, { set, most }, trx)), secret };
+  }
+
+  /** All of a tenant's endpoints, oldest first. */
+  async list(request: { readonly tenant: string }, trx?: Transaction): Promise<Endpoint[]> {
+    const { tenant, ...rest } = parseRequest(tenantRequest, request);
+    parseRequest(REQUESTS.none, rest);
+    const all = await this.#ask<Endpoint[]>('list', { tenant }, {}, trx);
+    return all.map((one) => this.#opened(one));
+  }
+
+  async get(request: EndpointRef, trx?: Transaction): Promise<Endpoint> {
+    return this.#endpoint('get', ...parse(REQUESTS.none, request), trx);
+  }
+
+  /** Changes what is given. What is owed already goes to the new URL. */
+  async update(request: EndpointRef & Shapes.EndpointChanges, trx?: Transaction): Promise<Endpoint> {
+    const [ref, changes] = parse(REQUESTS.update, request);
+    const set = columnsOf(ref, changes, this.#own.destination, this.#caller);
+    return this.#endpoint('update', ref, { set }, trx);
+  }
+
+  /** Calls are signed with both secrets for `overlapMs`, by default a day. */
+  async rotateSecret(
+    request: EndpointRef & { readonly overlapMs?: number; readonly secret?: string },
+    trx?: Transaction,
+  ): Promise<EndpointWithSecret> {
+    const [ref, { overlapMs, secret = newSecret() }] = parse(REQUESTS.rotateSecret, request);
+    const details = { overlapMs, secret: this.#caller.keyring.seal(ref, 'secret', secret) };
+    return { ...(await this.#endpoint('rotate', ref, details, trx)), secret };
+  }
+
+  /** No more calls begin. What it is owed, and what comes meanwhile, counts as missed. */
+  async disable(request: EndpointRef, trx?: Transaction): Promise<Endpoint> {
+    return this.#endpoint('disable', ...parse(REQUESTS.none, request), trx);
+  }
+
+  /** With `catchUp`, it gets what it missed while it was disabled, in order. */
+  async enable(
+    request: EndpointRef & { readonly catchUp?: boolean },
+    trx?: Transaction,
+  ): Promise<Endpoint> {
+    return this.#endpoint('enable', ...parse(REQUESTS.enable, request), trx);
+  }
+
+  /** Deletes it, with its secret and its attempts. What it is owed is never sent. */
+  async remove(request: EndpointRef, trx?: Transaction): Promise<void> {
+    await this.#ask('remove', ...parse(REQUESTS.none, request), trx);
+  }
+
+  /** The events that it has had, is owed or has missed. */
+  async deliveries(
+    request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.EndpointDelivery, 'state'>>,
+  ): Promise<Page<Shapes.EndpointDelivery>> {
+    const cursorOf = ({ eventId }: Shapes.EndpointDelivery): string => eventId;
+    return this.#page('deliveries', ...parse(REQUESTS.deliveries, request), cursorOf);
+  }
+
+  /** The log of its calls. */
+  async attempts(
+    request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.Attempt, 'eventId' | 'ok'>>,
+  ): Promise<Page<Shapes.Attempt>> {
+    const cursorOf = ({ at, eventId }: Shapes.Attempt): string => `${at}_${eventId}`;
+    return this.#page('attempts', ...parse(REQUESTS.attempts, request), cursorOf);
+  }
+
+  /** Sends one event again, or those of a period, without waiting for a back-off. */
+  async retry(request: EndpointRef & Shapes.Retry, trx?: Transaction): Promise<{ retried: number }> {
+    const [ref, which] = parse(REQUESTS.retry, request);
+    const retried = await this.#ask<number>('retry', ref, { delivered: false, ...which }, trx);
+    if (retried === 0 && which.eventId)
+      throw new FerryboxError('not_found', 'This endpoint has no delivery of an event with this id.');
+    return { retried };
+  }
+
+  /** Posts an event of the type `webhook.test` from this process, and tells how that went. It is not retried. */
+  async test(request: EndpointRef): Promise<Shapes.Attempt> {
+    const [ref] = parse(REQUESTS.none, request);
+    const { endpoint, outboxId } = await this.#ask<{ endpoint: SealedEndpoint; outboxId: string }>('open', ref, {});
+    const line = this.#caller.open(endpoint, this.#own.destination.timeoutMs ?? TIMEOUT_MS);
+    const event = testEvent(ref.id);
+    const result = await line.call(event, outboxId).finally(() => line.close());
+
+    const about = { eventId: event.id, type: event.type };
+    const attempt = { ...(await storableResult(this.#outbox, result)), ...about };
+    await this.#ask('tested', ref, { attempt });
+    const { status, durationMs, error, answer } = result;
+    return { at: event.occurredAt, ...about, ok: !error, status, durationMs, error, answer };
+  }
+
+  /** Ends its connections. */
+  close(): Promise<void> {
+    return this.#outbox.close();
+  }
+
+  #opened(stored: Endpoint): Endpoint {
+    return { ...stored, url: this.#caller.keyring.open(stored, 'url', stored.url) };
+  }
+
+  async #endpoint(
+    action: EndpointAction,
+    ref: EndpointRef,
+    details: object,
+    trx: Transaction | undefined,
+  ): Promise<Endpoint> {
+    return this.#opened(await this.#ask(action, ref, details, trx));
+  }
+
+  async #page<Item>(
+    action: EndpointAction,
+    ref: EndpointRef,
+    query: { limit: number },
+    cursorOf: (item: Item) => string,
+  ): Promise<Page<Item>> {
+    const found = await this.#ask<Item[]>(action, ref, { ...query, limit: query.limit + 1 });
+    const items = found.slice(0, query.limit);
+    return { items, next: found.length > items.length ? cursorOf(items.at(-1) as Item) : null };
+  }
+
+  async #ask<Result>(
+    action: EndpointAction,
+    { tenant, id }: { tenant: string; id?: string },
+    details: object,
+    trx?: Transaction,
+  ): Promise<Result> {
+    const { name } = this.#own.destination;
+    const request = { action, destination: name, tenant, details: { ...details, id } };
+    const joined = trx === undefined ? undefined : joinTransaction(trx);
+    const answer = await manageEndpoints<Result>(this.#outbox, request, joined).catch(
+      (error: unknown) => Promise.reject(explain(error, this.#outbox.schema) as Error),
+    );
+    if ('result' in answer) return answer.result;
+    switch (answer.problem) {
+      case 'unknown':
+        throw notFound();
+      case 'disabled':
+        throw invalidRequest('The endpoint is disabled. Enable it first.');
+      case 'full':
+        throw invalidRequest(
+          `There can be at most ${this.#own.settings.maxPerTenant} endpoints. Remove one first.`,
+        );
+      case 'unregistered':
+        throw new FerryboxError(
+          'schema_mismatch',
+          `The destination "${name}" is not registered with the sink "endpoints". Run "ferrybox migrate".`,
+        );
+    }
+  }
+}
+
+function parse<Schema extends z.ZodType>(
+  schema: Schema,
+  request: unknown,
+): [EndpointRef, z.output<Schema>] {
+  const { tenant, id, ...rest } = parseRequest(tenantRequest, request);
+  const details = parseRequest(schema, rest);
+  if (typeof id !== 'string' || !UUID.test(id)) throw notFound();
+  return [{ tenant, id: id.toLowerCase() }, details];
+}
+
+function testEvent(endpointId: string): StoredEvent {
+  const now = new Date().toISOString();
+  return {
+    seq: '0',
+    id: randomUUID(),
+    type: TEST_TYPE,
+    schemaVersion: 1,
+    key: null,
+    keyVersion: null,
+    payloadJson: JSON.stringify({ endpointId }),
+    metadataJson: '{}',
+    tombstone: false,
+    origin: null,
+    occurredAt: now,
+    recordedAt: now,
+  };
+}
+
+function explain(cause: unknown, schema: string): unknown {
+  if (cause instanceof FerryboxError) return cause;
+  const { code } = serverError(cause);
+  if (code === '3F000' || code === '42883') return outdatedSchema(schema, cause);
+  if (code !== '42501') return cause;
+  return new FerryboxError(
+    'not_permitted',
+    `The database role may not manage endpoints. As the schema's owner, run: select ${schema}.grant_endpoints('<role>').`,
+    { cause },
+  );
+}

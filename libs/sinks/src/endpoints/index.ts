@@ -1,0 +1,3 @@
+export { HEADER_VALUE, headerNameProblem } from '../webhook/options.js';
+export { Caller, CONCURRENCY, createSink, TIMEOUT_MS } from './caller.js';
+export { Keyring } from './keyring.js';

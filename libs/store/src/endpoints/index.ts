@@ -1,0 +1,3 @@
+export * from './calling.js';
+export * from './managing.js';
+export * from './operating.js';

@@ -1,0 +1,59 @@
+import { sql } from 'kysely';
+import type { DriverTransaction } from '#core/writer';
+import { type OutboxStore, sessionIn } from '../session.js';
+
+export type EndpointAction =
+  | 'create'
+  | 'list'
+  | 'get'
+  | 'update'
+  | 'rotate'
+  | 'disable'
+  | 'enable'
+  | 'remove'
+  | 'deliveries'
+  | 'attempts'
+  | 'retry'
+  | 'open'
+  | 'tested';
+
+export interface EndpointRequest {
+  readonly action: EndpointAction;
+  readonly destination: string;
+  readonly tenant: string;
+  readonly details: object;
+}
+
+export type EndpointAnswer<Result> =
+  | { readonly result: Result }
+  | { readonly problem: 'unregistered' | 'unknown' | 'full' | 'disabled' };
+
+/** The columns that a tenant's request sets. */
+export interface EndpointColumns {
+  id?: string;
+  url?: string;
+  origin?: string;
+  headers?: string;
+  header_names?: readonly string[];
+  secret?: string;
+  types?: readonly string[];
+  description?: string;
+  concurrency?: number | null;
+  rate_limit?: object | null;
+}
+
+// Catching up on days of events is one statement.
+const PATIENT = { timeoutMs: 300_000 };
+
+export async function manageEndpoints<Result>(
+  outbox: OutboxStore,
+  { action, destination, tenant, details }: EndpointRequest,
+  trx?: DriverTransaction,
+): Promise<EndpointAnswer<Result>> {
+  const { answer } = await (trx ? sessionIn(trx, outbox.schema) : outbox).one(
+    sql<{ answer: string }>`select @schema@.manage_endpoints(
+      ${action}::text, ${destination}::text, ${tenant}::text, ${JSON.stringify(details)}::text::jsonb) as answer`,
+    PATIENT,
+  );
+  return JSON.parse(answer) as EndpointAnswer<Result>;
+}
