@@ -13,15 +13,16 @@ const USES = {
   projection: ['core', 'clients', 'store'],
   pull: ['core', 'store', 'sinks'],
   options: ['core', 'clients', 'shaping', 'sinks', 'projection', 'pull'],
+  endpoints: ['core', 'store', 'sinks', 'options'],
   inbox: ['core'],
   live: ['core', 'store'],
   consumers: ['core', 'clients', 'inbox'],
   contracts: ['core', 'store'],
   migration: ['core', 'clients', 'store'],
-  admin: ['core', 'clients', 'shaping', 'store', 'options'],
+  admin: ['core', 'clients', 'shaping', 'store', 'options', 'endpoints'],
   relay: ['core', 'clients', 'shaping', 'store', 'pull', 'options', 'migration', 'admin'],
   testing: ['core', 'store', 'relay'],
-  nest: ['core', 'clients', 'store', 'inbox', 'live', 'admin', 'relay'],
+  nest: ['core', 'clients', 'store', 'inbox', 'live', 'endpoints', 'admin', 'relay'],
   ferrybox: ['core', 'store'],
 };
 const LIBRARIES = Object.keys(USES);

@@ -79,6 +79,10 @@ begin
     raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
   end if;
 
+  if exists (select from @schema@.destinations where name = p_destination and tenant is not null) then
+    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and each gets only the events that came after it.', p_destination);
+  end if;
+
   with inserted as (
     insert into @schema@.deliveries (destination, event_seq, key_id, lane, history, bytes, retry_at, due_at)
     select d.name, e.seq, k.id, @schema@.lane_of(k.id, e.seq), true,

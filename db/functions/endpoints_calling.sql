@@ -17,7 +17,7 @@ begin
       left join lateral (select * from @schema@.endpoints where id = @schema@.endpoint_of(name) offset 0) e on true
     where @schema@.endpoint_lane(name) = any (p_lanes)
   ), awake as materialized (
-    select b.name as destination, b.failing_since is not null as failing,
+    select b.name as destination, @schema@.endpoint_lane(b.name) as lane, b.failing_since is not null as failing,
       case when retries.outage_at > now() then null else (
         select json_agg(array[queue, first.event_seq])
         from generate_series(2 * @schema@.endpoint_lane(b.name), 2 * @schema@.endpoint_lane(b.name) + 1) queue,

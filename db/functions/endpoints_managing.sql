@@ -58,7 +58,7 @@ $$;
 create function @schema@.shown_deliveries(p_name text) returns setof @schema@.deliveries
 language sql stable as $$
   select * from @schema@.deliveries_to(p_name) d
-  where not d.erased and d.cancelled_at is null and (d.due_at > now()) is not true
+  where not d.erased and d.cancelled_at is null and d.left_out is null and (d.due_at > now()) is not true
     and (d.skipped_at is null or d.skipped_at = d.missed_at)
 $$;
 

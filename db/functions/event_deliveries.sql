@@ -19,7 +19,7 @@ select
   d.cancelled_at, case when d.processed and d.skipped_at is null then d.left_out end as filtered_by
 from @schema@.deliveries d
   left join @schema@.events e on e.seq = d.event_seq
-  left join @schema@.destinations t on t.name = d.destination;
+  left join @schema@.destinations t on t.name = @schema@.owner_of(d.destination);
 
 create trigger only_the_flag before update of
   destination, key, key_version, type, state, attempts, last_error, delivered_at, failed_at, skipped_at, retry_at,

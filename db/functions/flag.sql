@@ -4,7 +4,7 @@ create function @schema@.tally(action text, destination text, seq bigint) return
 language plpgsql as $$
 declare
   counts constant jsonb := coalesce(nullif(current_setting('outbox.tally', true), ''), '{}');
-  name constant text := action || ' ' || destination;
+  name constant text := action || ' ' || @schema@.owner_of(destination);
 begin
   perform set_config('outbox.tally',
     (counts || jsonb_build_object(name, coalesce((counts -> name)::bigint, 0) + 1))::text, true);
@@ -54,7 +54,7 @@ begin
     select not new.erased and (not d.side_effect or @schema@.is_forced(d.name))
     into send_again
     from @schema@.destinations d
-    where d.name = old.destination;
+    where d.name = @schema@.owner_of(old.destination);
 
     if send_again then
       new.demanded_generation := old.generation + 1;

@@ -39,7 +39,7 @@ declare
   retired integer[];
 begin
   select side_effect, keeps is not null and not side_effect, case when revision > 1 then @schema@.retired_rules(name) end
-  into is_side_effect, is_store, retired from @schema@.destinations where name = p_destination;
+  into is_side_effect, is_store, retired from @schema@.destinations where name = @schema@.owner_of(p_destination);
   if not @schema@.is_term(p_term) then
     select coalesce(array_agg(c.seq), '{}'), array_agg(0), null, array_agg(c.rule), null into p_seqs, p_generations, p_batches, p_rules, p_left_out
     from unnest(p_seqs, p_ids, p_generations, p_batches, p_rules, p_left_out) c (seq, id, generation, batch, rule, left_out)
@@ -137,6 +137,8 @@ begin
   ), remembered as (
     insert into @schema@.errors as e (destination, event_seq, error, failed)
     select p_destination, event_seq, left(last_error, 500), failed from updated
+    -- An endpoint has its log of attempts instead.
+    where not @schema@.is_endpoint(p_destination)
     on conflict (destination, event_seq, error)
     do update set times = e.times + 1, last_at = excluded.last_at, failed = excluded.failed
   )

@@ -126,7 +126,7 @@ export const REQUESTS = {
     limit,
     before: z
       .string()
-      .transform((given) => given.split('_'))
+      .transform((given): unknown => given.split('_'))
       .pipe(z.tuple([time, z.guid(CURSOR)], CURSOR))
       .optional(),
   }),

@@ -16,7 +16,7 @@ import type { Keeps, Sink } from '#core/sink';
 import { projectionOptions, type ProjectionOptions, refuseSharedTables } from '#projection/options';
 import { pullOptions, type PullOptions } from '#pull/options';
 import { refuseHiddenPaths } from '#shaping';
-import { BUILT_IN, type BuiltIn, type BuiltInOptions, handlerSink } from '#sinks';
+import { BUILT_IN, type BuiltIn, type BuiltInOptions, endpointsOptions, type EndpointsOptions, handlerSink } from '#sinks';
 import { checkHandlers } from './check-handlers.js';
 import { refuseHiddenFields, refuseRivalMirrors } from './check-rules.js';
 
@@ -26,6 +26,7 @@ export type DestinationOptions = CommonDestinationOptions &
     | { sink: 'handler'; handlers?: readonly Handler[] }
     | ({ sink: 'projection'; handlers?: readonly Projection[] } & ProjectionOptions)
     | ({ sink: 'pull' } & PullOptions)
+    | ({ sink: 'endpoints' } & EndpointsOptions)
     | { sink: Sink }
   );
 
@@ -41,6 +42,7 @@ interface Prepared {
   readonly open: OpenSink;
   readonly keeps?: Keeps;
   readonly mapped?: readonly string[];
+  readonly tenant?: string;
 }
 
 export interface Setup {
@@ -98,6 +100,20 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
       return new PullSink(destination.name, options, config);
     };
     return { open };
+  },
+
+  endpoints(destination) {
+    const { name, sideEffect, from, imports } = destination;
+    const options = ownOptions(endpointsOptions, destination);
+    if (!sideEffect || from !== 'now' || imports) {
+      throw invalidDestination(
+        name,
+        'calls endpoints, each of which gets only new events and is spared by a reset. Remove sideEffect, from and imports',
+      );
+    }
+    const open: OpenSink = async () =>
+      (await import('#sinks/endpoints')).createSink(options, pathOf(destination));
+    return { open, tenant: options.tenant };
   },
 };
 

@@ -5,6 +5,7 @@ import { ByteBudget } from './drain/byte-budget.js';
 import { Drain } from './drain/drain.js';
 import { fittersFor } from './drain/fitter.js';
 import { Shaper } from './drain/shaper.js';
+import { FanOut } from './endpoints/fan-out.js';
 import { DELIVER, Jobs } from './jobs/jobs.js';
 import { jobsFor, tasksOf } from './jobs/tasks.js';
 import { Lease } from './lease.js';
@@ -22,7 +23,7 @@ export class Dispatcher implements Listener {
   readonly jobs: Jobs;
 
   readonly #lease: Lease;
-  readonly #drains = new Map<string, Drain>();
+  readonly #drains = new Map<string, Drain | FanOut>();
   readonly #keepers = new Map<string, Keeper>();
   readonly #shapers = new Map<string, Shaper>();
   readonly #alarm = new Alarm();
@@ -51,7 +52,11 @@ export class Dispatcher implements Listener {
       const { name } = route.destination;
       this.#keepers.set(name, keeper);
       this.#shapers.set(name, shaper);
-      this.#drains.set(name, new Drain(source, route, keeper, shaper, fitters.get(route), shared));
+      const { endpoints } = route.sink;
+      const drain = endpoints
+        ? new FanOut(source, route, endpoints, { ...shared, keeper, shaper })
+        : new Drain(source, route, keeper, shaper, fitters.get(route), shared);
+      this.#drains.set(name, drain);
     }
     const tasks = tasksOf(source, routes, () => this.rang());
     if (routes.length > 0) tasks.set(DELIVER, () => this.#deliver());
@@ -75,7 +80,7 @@ export class Dispatcher implements Listener {
 
   arrived(destinations: readonly string[], queue: number, seq: number): void {
     this.#pace.arrived(performance.now());
-    for (const name of destinations) this.#drains.get(name)?.arrived(queue, seq);
+    for (const name of destinations) this.#tell(name, queue, seq);
   }
 
   async run(): Promise<void> {
@@ -105,6 +110,12 @@ export class Dispatcher implements Listener {
     }
   }
 
+  /** An endpoint's name begins with that of its destination. */
+  #tell(name: string, queue: number, seq: number): void {
+    const drain = this.#drains.get(name) ?? this.#drains.get(name.split('/')[0] ?? '');
+    drain?.arrived(queue, seq, name);
+  }
+
   #stir(): void {
     if (this.#pace.stir()) this.#alarm.ring();
   }
@@ -121,7 +132,7 @@ export class Dispatcher implements Listener {
     if (queues || newest !== this.#seen.newest) this.#pace.arrived(performance.now());
     this.#seen = { newest, gaps };
     for (const [name, queue, seqs] of queues ?? [])
-      for (const seq of seqs) this.#drains.get(name)?.arrived(queue, seq);
+      for (const seq of seqs) this.#tell(name, queue, seq);
   }
 
   async #look(): Promise<void> {

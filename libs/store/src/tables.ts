@@ -24,6 +24,7 @@ export interface Tables extends Pick<Public, 'events' | 'status'> {
     imports: boolean;
     keeps: Keeps | null;
     chooses: string | null;
+    tenant: ColumnType<string | null, readonly string[] | null, readonly string[] | null>;
     revision: Generated<number>;
     leaving: Generated<boolean>;
     successor: string | null;

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { FerryboxError } from '../errors.js';
 import type { Handler, Projection } from '../events/handler.js';
 import { hasMethod } from '../is-a.js';
+import { isPlainObject } from '../json/to-json.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
 import type { Keeps, Sink } from '../sink/sink.js';
@@ -100,6 +101,8 @@ export interface Destination extends z.output<typeof common> {
   readonly keeps?: Keeps;
   /** The paths that a mirror's columns must have. Known at the same time. */
   readonly mapped?: readonly string[];
+  /** Likewise. Set if its events go to their tenants' endpoints. */
+  readonly tenant?: string;
   /** The same as `name`, until the source says that it was renamed. */
   readonly firstName: string;
   /** What is left for the sink to check. */
@@ -110,7 +113,7 @@ export function parseDestination(name: string, input: Record<string, unknown>): 
   if (!DESTINATION_NAME.test(name)) {
     throw invalidConfig(`the destination name ${quote(name)} ${DESTINATION_NAME_RULE}`);
   }
-  const options = parseOptions(common, input, ['destinations', name]);
+  const options = parseOptions(common, withDefaults(input), ['destinations', name]);
   const handled = options.handlers?.map((handler) => handler.contract.type);
   const destination: Destination = {
     ...options,
@@ -136,6 +139,14 @@ export function parseDestination(name: string, input: Record<string, unknown>): 
     );
   }
   return destination;
+}
+
+/** Customers' endpoints are side effects with no history, and can be down for days. */
+function withDefaults(input: Record<string, unknown>): Record<string, unknown> {
+  if (input.sink !== 'endpoints') return input;
+  const { sideEffect = true, from = 'now', backoff = {} } = input;
+  const slowly = isPlainObject(backoff) && { initialMs: 5000, maxMs: 43_200_000, ...backoff };
+  return { ...input, sideEffect, from, backoff: slowly || backoff };
 }
 
 export function invalidDestination(name: string, problem: string): FerryboxError {

@@ -23,11 +23,17 @@ const ERROR_PAUSE_MS = 250;
 const ERROR_SHOWN_MS = 2000;
 
 /** What all the drains of a relay have in common. */
-interface Shared {
+export interface Shared {
   readonly lease: Lease;
   readonly budget: ByteBudget;
   /** Has the dispatcher look within a poll. */
   readonly stir: () => void;
+  /** For the drain of one endpoint, which works in its destination's lanes and has a back-off of its own. */
+  readonly lent?: {
+    readonly share: Share;
+    readonly deliveries: LeasedDeliveries;
+    readonly log: OutcomeLog;
+  };
 }
 
 /**
@@ -51,6 +57,7 @@ export class Drain {
   /** The source would give it nothing, as in a pause or an outage. */
   #closed = false;
   #toFree = false;
+  #stepping = false;
   #lastError = { message: '', at: -Infinity };
 
   constructor(
@@ -62,13 +69,14 @@ export class Drain {
     private readonly shared: Shared,
   ) {
     const { name: destination, concurrency = route.sink.concurrency ?? 1 } = route.destination;
-    this.#log = new OutcomeLog(source.logger, destination);
+    const { lent } = shared;
+    this.#log = lent?.log ?? new OutcomeLog(source.logger, destination);
     this.#trouble = new Trouble(source.logger, 'warn', 'cannot read or record deliveries', {
       destination,
     });
-    this.#caution = new Caution(route.destination.maxAttempts !== undefined);
-    this.#share = shared.lease.shareOf(destination, () => this.#sharesChanged());
-    this.#deliveries = new LeasedDeliveries(
+    this.#caution = new Caution(route.destination.maxAttempts !== undefined || lent !== undefined);
+    this.#share = lent?.share ?? shared.lease.shareOf(destination, () => this.#sharesChanged());
+    this.#deliveries = lent?.deliveries ?? new LeasedDeliveries(
       source.work,
       source.gathering,
       route.destination,
@@ -107,6 +115,12 @@ export class Drain {
   get error(): string | undefined {
     const { message, at } = this.#lastError;
     return performance.now() - at < ERROR_SHOWN_MS ? message : undefined;
+  }
+
+  /** It has nothing in hand, and knows of nothing to do. */
+  get idle(): boolean {
+    const told = this.#toFree || this.#reasons.readAt < Infinity;
+    return this.#workload.empty && !this.#stepping && !told;
   }
 
   /** A delivery has become ready, in any relay's lane. */
@@ -153,7 +167,8 @@ export class Drain {
     await this.#repeat(
       () => this.#finished(),
       async () => {
-        await this.#step();
+        this.#stepping = true;
+        await this.#step().finally(() => (this.#stepping = false));
         await this.#alarm.sleep(this.#nextStepInMs());
       },
     );
@@ -262,7 +277,7 @@ export class Drain {
   }
 
   async #giveUp(lanes: readonly number[]): Promise<void> {
-    if (lanes.length > 0) await this.shared.lease.giveUp(this.route.destination.name, lanes);
+    if (lanes.length > 0 && !this.shared.lent) await this.shared.lease.giveUp(this.route.destination.name, lanes);
   }
 
   async #read(lanes: readonly number[]): Promise<void> {

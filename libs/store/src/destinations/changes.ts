@@ -13,6 +13,8 @@ export interface Subscription {
   readonly sideEffect: boolean;
   readonly imports: boolean;
   readonly keeps: Keeps | null;
+  /** The path of an event's tenant, if the destination has endpoints. */
+  readonly tenant: string | null;
 }
 
 /** History to give a destination. */
@@ -31,6 +33,7 @@ export function subscriptionOf(destination: Destination): Subscription {
     sideEffect,
     imports,
     keeps: keeps ?? null,
+    tenant: destination.tenant ?? null,
   };
 }
 
@@ -39,7 +42,7 @@ function isSameChoice(one: string | null, other: string | null): boolean {
 }
 
 export function differences(stored: Subscription, wanted: Subscription): string[] {
-  return (['types', 'where', 'from', 'sideEffect', 'imports', 'keeps'] as const).filter((option) =>
+  return (['types', 'where', 'from', 'sideEffect', 'imports', 'keeps', 'tenant'] as const).filter((option) =>
     option === 'where'
       ? !isSameChoice(stored.where, wanted.where)
       : JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
@@ -67,6 +70,7 @@ export function withAdditions(
     sideEffect: stored.sideEffect,
     imports: stored.imports,
     keeps: stored.keeps ?? undefined,
+    tenant: stored.tenant ?? undefined,
   };
 }
 

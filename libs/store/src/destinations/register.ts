@@ -108,6 +108,12 @@ class Registrar {
     const shape = JSON.stringify(shapeOf(destination));
     const stored = await findDestination(this.trx, name);
     if (stored && (stored.leaving || stored.name !== name)) throw gone(name, stored);
+    if (stored && (stored.tenant === null) !== (wanted.tenant === null)) {
+      throw invalidDestination(
+        name,
+        `is registered ${stored.tenant ? 'with' : 'without'} endpoints, and cannot change between the two. Give the new sink another name`,
+      );
+    }
 
     if (!stored) {
       const hasRule = wanted.where !== null || shape !== '{}';
@@ -180,6 +186,8 @@ class Registrar {
    * are live, and so are the newest events as far back as they were recorded after `startedAt`.
    */
   async #addBackfill(destination: Destination, backfill: Backfill): Promise<void> {
+    // An endpoint gets what is appended once it is there.
+    if (destination.tenant) return void (await this.trx.call('ring'));
     const { types, exceptTypes, from } = backfill;
     const occurredFrom = timeOf(from);
     await this.trx.call('lock_history');
@@ -230,8 +238,9 @@ class Registrar {
 
 type Columns = Omit<Insertable<Tables['destinations']>, 'name'>;
 
-function columnsOf({ types, from, sideEffect, imports, keeps }: Subscription): Columns {
-  return { types, start_from: from, side_effect: sideEffect, imports, keeps };
+function columnsOf({ types, from, sideEffect, imports, keeps, tenant }: Subscription): Columns {
+  const path = tenant?.split('.') ?? null;
+  return { types, start_from: from, side_effect: sideEffect, imports, keeps, tenant: path };
 }
 
 const timeOf = (from: string): string =>

@@ -29,6 +29,7 @@ const REGISTERED = db
   ])
   .select([
     listOf('types').as('types'),
+    sql<string | null>`array_to_string(tenant, '.')`.as('tenant'),
     listOf('former_names').as('formerNames'),
     listOf('dropped_types').as('droppedTypes'),
     sql<string | null>`chooses::text`.as('where'),

@@ -7,6 +7,7 @@ import type { Due } from '../delivering/work.js';
 import type { OutboxStore } from '../session.js';
 
 export interface DueEndpoint extends Due {
+  readonly lane: number;
   readonly failing: boolean;
 }
 

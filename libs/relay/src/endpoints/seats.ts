@@ -1,0 +1,126 @@
+import { describeError } from '#core';
+import { EndpointDrain, type Family } from './endpoint-drain.js';
+
+/** The most endpoints of a destination that one relay works on at once. It bounds memory and sockets. */
+const SEATS = 500;
+/** While others wait, an endpoint that has had its seat for this long gives it up. */
+const TURN_MS = 1000;
+/** An endpoint keeps its seat, and so its connections, for this long after its last work. */
+const LINGER_MS = 4000;
+
+interface Claim {
+  readonly lane: number;
+  readonly failing: boolean;
+}
+
+/** The endpoints that have a drain at present, and those that wait for one. No other takes any memory. */
+export class Seats {
+  readonly #drains = new Map<string, EndpointDrain>();
+  /** Their rows are being read. */
+  readonly #opening = new Map<string, Claim>();
+  readonly #waiting = new Map<string, Claim>();
+  /** They turned out to be resting or disabled. Until the next sweep, their new events are no reason to ask again. */
+  readonly #refused = new Set<string>();
+
+  constructor(
+    private readonly family: Family,
+    private readonly mayUse: (lane: number) => boolean,
+    private readonly onChange: () => void,
+  ) {}
+
+  get drains(): EndpointDrain[] {
+    return [...this.#drains.values()];
+  }
+
+  get crowded(): boolean {
+    return this.#waiting.size > 0;
+  }
+
+  get(name: string): EndpointDrain | undefined {
+    return this.#drains.get(name);
+  }
+
+  /** Gives the endpoint a drain, now or in its turn. */
+  claim(name: string, claim: Claim): void {
+    if (this.#drains.has(name) || this.#opening.has(name) || !this.mayUse(claim.lane)) return;
+    if (this.#refused.has(name)) return this.family.stir();
+    const { size } = this.#waiting;
+    this.#waiting.set(name, claim);
+    if (size === 0 || (!claim.failing && this.#taken < SEATS)) this.#admit();
+    if (size === 0 && this.crowded) this.onChange();
+  }
+
+  forgetRefusals(): void {
+    this.#refused.clear();
+  }
+
+  /** Frees the seats of those that are idle, and of those whose turn is over. */
+  tidy(): void {
+    const now = performance.now();
+    let wanted = this.#waiting.size;
+    for (const drain of this.#drains.values()) {
+      if (!this.mayUse(drain.lane) || (drain.idle && now - drain.activeAt > LINGER_MS)) drain.stop();
+      // One that hangs would keep its seat anyway, and so makes no room.
+      else if (now - drain.openedAt > TURN_MS && !drain.stopping && wanted > 0) {
+        drain.stop();
+        if (now - drain.callingSince < TURN_MS) wanted--;
+      }
+    }
+    this.#admit();
+  }
+
+  get #taken(): number {
+    return this.#drains.size + this.#opening.size;
+  }
+
+  #admit(): void {
+    let failing: number | undefined;
+    for (const [name, claim] of this.#waiting) {
+      if (this.mayUse(claim.lane)) {
+        if (this.#taken >= SEATS) return this.#dismissIdle();
+        // Those that are known to fail get half of the seats at most.
+        if (claim.failing && (failing = (failing ?? this.#countFailing()) + 1) > SEATS / 2) continue;
+        void this.#open(name, claim);
+      }
+      this.#waiting.delete(name);
+    }
+  }
+
+  #countFailing(): number {
+    const all = [...this.drains.map(({ endpoint }) => endpoint), ...this.#opening.values()];
+    return all.filter(({ failing }) => failing).length;
+  }
+
+  #dismissIdle(): void {
+    let wanted = this.#waiting.size;
+    for (const drain of this.#drains.values()) {
+      if (!drain.idle) continue;
+      drain.stop();
+      if (--wanted === 0) break;
+    }
+  }
+
+  async #open(name: string, claim: Claim): Promise<void> {
+    const { records, trouble, stir } = this.family;
+    this.#opening.set(name, claim);
+    const endpoint = await records
+      .open(name)
+      .catch((error: unknown) => trouble.report({ error: describeError(error) }));
+    this.#opening.delete(name);
+
+    if (endpoint && this.mayUse(claim.lane)) {
+      const drain = new EndpointDrain(this.family, name, claim.lane, endpoint);
+      this.#drains.set(name, drain);
+      if (this.#drains.size === 1) this.onChange();
+      await drain.run();
+      this.#drains.delete(name);
+      if (drain.unfinished) this.#waiting.set(name, { lane: claim.lane, failing: endpoint.failing });
+      if (!this.mayUse(claim.lane)) this.onChange();
+    } else {
+      this.#refused.add(name);
+      // A sweep tells when its rest ends, and what it has missed.
+      stir();
+    }
+    this.#admit();
+  }
+}

@@ -1,0 +1,88 @@
+import { Alarm, describeError, pause } from '#core';
+import type { EndpointWork } from '#store/endpoints';
+import { SweepPace } from '../sweep-pace.js';
+import type { Family } from './endpoint-drain.js';
+import type { Seats } from './seats.js';
+
+const ERROR_PAUSE_MS = 500;
+const MOST_MISSED_AT_ONCE = 200;
+
+/**
+ * Finds the work of a destination's endpoints. Its cost grows with those that are owed something, dead ones
+ * included. So it runs beside the dispatcher's look and at its own pace, and new events do not wait for it.
+ */
+export class Sweeper {
+  /** When the last sweep began. */
+  sweptAt = -Infinity;
+  readonly #alarm = new Alarm();
+  readonly #pace = new SweepPace();
+  #dueAt = Infinity;
+  #rung = false;
+
+  constructor(
+    private readonly family: Family,
+    private readonly seats: Seats,
+    private readonly lanes: () => readonly number[],
+  ) {
+    family.source.stopping.addEventListener('abort', () => this.#alarm.ring());
+  }
+
+  want(rung: boolean): void {
+    this.#rung ||= rung;
+    this.#dueAt = 0;
+    this.#alarm.ring();
+  }
+
+  async run(): Promise<void> {
+    const { source, trouble } = this.family;
+    while (!source.stopping.aborted) {
+      const waitMs = Math.max(this.#dueAt, this.#pace.sweepAt) - performance.now();
+      if (waitMs > 0) await this.#alarm.sleep(waitMs);
+      else {
+        await this.#sweep().catch((error: unknown) => {
+          if (!source.stopping.aborted) trouble.report({ error: describeError(error) });
+          this.want(true);
+          return pause(ERROR_PAUSE_MS, source.stopping);
+        });
+      }
+    }
+  }
+
+  async #sweep(): Promise<void> {
+    const [lanes, rung] = [this.lanes(), this.#rung];
+    this.#dueAt = Infinity;
+    this.#rung = false;
+    if (lanes.length === 0) return;
+    this.sweptAt = performance.now();
+    const work = await this.family.records.findWork(lanes);
+    this.#pace.swept(performance.now(), work.spent_ms);
+    this.#dueAt = Math.min(this.#dueAt, performance.now() + (work.wake_ms ?? Infinity));
+    this.#hand(work, rung);
+    await this.#miss(work.unwanted ?? []);
+  }
+
+  #hand({ due }: EndpointWork, rung: boolean): void {
+    const { route, stir } = this.family;
+    const continues = route.destination.onFailure === 'continue';
+    const found = new Map(due?.map((one) => [one.destination, one]));
+    for (const drain of this.seats.drains) {
+      // A newer one has looked for itself, and may know more.
+      if (drain.openedAt > this.sweptAt || drain.swept(found.get(drain.name), rung)) stir();
+    }
+    this.seats.forgetRefusals();
+    for (const one of found.values()) {
+      const owed = one.queues !== null || (one.retry_ms ?? Infinity) <= 0;
+      if (owed || one.to_free || (one.to_pass && continues)) this.seats.claim(one.destination, one);
+    }
+  }
+
+  /** Not under a call that is still going on, whose confirmation has yet to be recorded. */
+  async #miss(unwanted: readonly string[]): Promise<void> {
+    if (unwanted.length === 0) return;
+    for (const name of unwanted) this.seats.get(name)?.stop();
+    const quiet = unwanted.filter((name) => !this.seats.get(name));
+    if (quiet.length < unwanted.length) this.family.stir();
+    const some = quiet.slice(0, MOST_MISSED_AT_ONCE);
+    if (some.length > 0 && (await this.family.records.miss(some)) > 0) this.family.stir();
+  }
+}
