@@ -8,6 +8,7 @@ x-shop: &shop
     DATABASE_URL: postgres://shop:shop@postgres/shop
     REPORTS_DATABASE_URL: postgres://shop:shop@postgres/reports
     SMTP_URL: smtp://mailbox:1025
+    SUBSCRIPTIONS_KEY: for the example shop only, and no secret
     WEBHOOK_URL: http://partner:8080/
     WEBHOOK_SECRET: whsec_Zm9yIHRoZSBleGFtcGxlIHNob3Agb25seQ==
 

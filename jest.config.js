@@ -24,7 +24,8 @@ export default {
   },
   moduleNameMapper: {
     '^ferrybox$': '<rootDir>/libs/ferrybox/src/index.ts',
-    '^ferrybox/(nest|relay|admin|inbox|live|endpoints|migration|testing)$': '<rootDir>/libs/$1/src/index.ts',
+    '^ferrybox/(nest|relay|admin|inbox|live|endpoints|migration|testing)$':
+      '<rootDir>/libs/$1/src/index.ts',
     '^ferrybox/(sinks|consumers)/(.*)$': '<rootDir>/libs/$1/src/$2/index.ts',
     '^(\\.{1,2}/.*)\\.js$': ['$1.js', '$1.ts'],
   },

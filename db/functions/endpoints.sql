@@ -46,6 +46,14 @@ language sql stable as $$
   select * from @schema@.deliveries where destination = p_name and @schema@.is_endpoint(destination)
 $$;
 
+-- The names under which a destination has deliveries of these events, or else its own.
+create function @schema@.names_of(destination @schema@.destinations, seqs bigint[]) returns setof text
+language sql stable as $$
+  select unnest(coalesce(case when ($1).tenant is not null then (
+    select array_agg(distinct d.destination) from @schema@.deliveries d
+    where d.event_seq = any ($2) and @schema@.owner_of(d.destination) = ($1).name) end, array[($1).name]))
+$$;
+
 -- Skips deliveries in a way that catching up can undo. It is no operator's act, so it passes the flag's trigger by.
 create function @schema@.mark_missed(p_rows tid[], p_disabled_at timestamptz) returns integer
 language plpgsql set enable_seqscan = off set jit = off as $$

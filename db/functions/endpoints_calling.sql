@@ -12,12 +12,12 @@ declare
   began constant timestamptz := clock_timestamp();
 begin
   with busy as materialized (
-    select name, e.id, e.id is null or e.disabled_at is not null as off, e.failing_since, e.retry_at
+    select name, e.id, e.id is null or e.disabled_at is not null as off, e.revision, e.failing_since, e.retry_at
     from @schema@.busy_endpoints(p_destination) name
       left join lateral (select * from @schema@.endpoints where id = @schema@.endpoint_of(name) offset 0) e on true
     where @schema@.endpoint_lane(name) = any (p_lanes)
   ), awake as materialized (
-    select b.name as destination, @schema@.endpoint_lane(b.name) as lane, b.failing_since is not null as failing,
+    select b.name as destination, @schema@.endpoint_lane(b.name) as lane, b.revision, b.failing_since is not null as failing,
       case when retries.outage_at > now() then null else (
         select json_agg(array[queue, first.event_seq])
         from generate_series(2 * @schema@.endpoint_lane(b.name), 2 * @schema@.endpoint_lane(b.name) + 1) queue,

@@ -38,8 +38,9 @@ end
 $$;
 
 -- With p_catch_up, what it has missed since it was disabled is owed again. Otherwise it goes on from now.
+-- Like a retry, it gives up on a lock before a deadlock would make an operator's update the victim.
 create function @schema@.enable_endpoint(e @schema@.endpoints, p_name text, p_catch_up boolean) returns void
-language plpgsql as $$
+language plpgsql set lock_timeout = '400ms' as $$
 begin
   perform @schema@.mark_missed(array(
     select ctid from @schema@.deliveries where destination = p_name and not processed and (due_at > now()) is not true
@@ -72,7 +73,7 @@ return case
 
 -- Resets one delivery, or those of a period, as an operator would. Returns how many.
 create function @schema@.retry_for_endpoint(p_name text, p_request jsonb) returns integer
-language plpgsql as $$
+language plpgsql set lock_timeout = '400ms' as $$
 declare
   forced constant text := coalesce(current_setting('outbox.force', true), '');
   seqs bigint[];

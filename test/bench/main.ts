@@ -16,6 +16,7 @@ const SUITES = [
   'relays',
   'destinations',
   'rules',
+  'endpoints',
   'trouble',
   'upkeep',
   'soak',

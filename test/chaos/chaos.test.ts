@@ -17,6 +17,7 @@ describeWith(CLUSTER_PROGRAMS, 'the chaos run', () =>
     expect(report.committed).toBeGreaterThanOrEqual(25_000);
     expect(Object.values(report.kinds)).not.toContain(0);
     expect(Math.min(report.consumersNacks, report.consumersDeaths)).toBeGreaterThan(0);
+    expect(Object.values(report.endpoints)).not.toContain(0);
     expect([code, report.repeats > 0, report.commitsLostInFailovers > 0]).toEqual([0, true, true]);
   }, 400_000),
 );

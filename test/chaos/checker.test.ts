@@ -365,3 +365,29 @@ test('it shares no code with the relay', () => {
     './ledger.js',
   ]);
 });
+
+test("an endpoint must get its own tenant's events, in order and once, from its start until it is removed", () => {
+  function violations(numbers, rest = {}) {
+    const run = evidence();
+    // Numbers 0 and 9 have the same tenant.
+    while (run.ledger.length < 9) run.ledger.push(run.ledger[3]);
+    run.ledger.push({ ...run.ledger[0], revision: 3 });
+    const arrivals = numbers.map((n) => run.copy(n));
+    const endpoint = {
+      tenant: 'a',
+      types: ['thing.changed', 'thing.ordered'],
+      owedFrom: 0,
+      arrivals,
+      ...rest,
+    };
+    const [without, report] = [check(run), check({ ...run, endpoints: [endpoint] })];
+    return VIOLATIONS.filter((name) => report[name] > without[name]);
+  }
+  expect(violations([0, 9])).toEqual([]);
+  expect(violations([9], { owedFrom: 1 })).toEqual([]);
+  expect(violations([0], { removed: true })).toEqual([]);
+  expect(violations([0])).toEqual(['lost']);
+  expect(violations([0, 1, 9])).toEqual(['invented']);
+  expect(violations([9, 0])).toEqual(['outOfOrder']);
+  expect(violations([0, 0, 9])).toEqual(['sideEffectsRepeatedUnexplained']);
+});

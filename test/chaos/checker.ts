@@ -148,6 +148,31 @@ export function check(evidence) {
     compare(name, rows, committed, gone);
     follow(name, arrivals, committed, addedAt);
   }
+
+  // Any relay may have made a call to an endpoint.
+  const ofAnyRelay = faults.map((fault) => ({
+    ...fault,
+    hits: fault.hits.length > 0 ? [undefined] : [],
+  }));
+  for (const { tenant, types, owedFrom, removed, arrivals } of evidence.endpoints ?? []) {
+    const own = ledger.map(
+      ({ type }, n) =>
+        (committed[n] || gone[n]) && types.includes(type) && metadataOf(n).tenant === tenant,
+    );
+    const kept = own.map((is, n) => is && committed[n]);
+    compare(
+      'an endpoint',
+      arrivals,
+      kept.map((is, n) => is && n >= owedFrom && !removed),
+      own,
+    );
+    report.outOfOrder += overtakers(ledger, firstArrivals(arrivals, kept));
+    report.sideEffectsRepeatedUnexplained += unexplainedRepeats(
+      arrivals,
+      ofAnyRelay,
+      failovers,
+    ).length;
+  }
   return report;
 }
 

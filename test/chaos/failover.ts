@@ -21,6 +21,7 @@ export async function failOver(world, { lossy, ms }, writers) {
     await letTheWebhookCatchUp(source, writers);
     world.lagging = true;
     await world.damage;
+    await world.managing;
     await standby.catchUp();
     laggedFrom = Date.now();
     await standby.lag();

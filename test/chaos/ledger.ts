@@ -6,6 +6,8 @@ export const STORES_ONLY_TYPE = 'stock.changed';
 export const HOOK_TYPES = ['thing.changed', 'thing.ordered', 'thing.deleted', 'note'];
 export const SIDE_EFFECT_TYPE = 'thing.ordered';
 export const PULLED_TYPES = HOOK_TYPES.slice(1);
+export const ENDPOINT_TYPES = ['thing.ordered', 'note'];
+export const TENANTS = [...'abcdefgh'];
 
 /**
  * `revision` counts a key's events in commit order, and comes from the writers' own table.
@@ -36,4 +38,8 @@ export const payloadOf = (n) => ({
   lines: [{ price: n / 8, tags: n % 2 ? [] : ['even', null] }],
 });
 
-export const metadataOf = (n) => ({ correlationId: `request-${n}` });
+/** One event in nine has no tenant. */
+export const metadataOf = (n) => ({
+  correlationId: `request-${n}`,
+  tenant: TENANTS[n % 9] ?? null,
+});

@@ -7,6 +7,7 @@ import { number, whole } from '../support/flags.js';
 import { SABOTAGE } from '../support/sabotage.js';
 import { check, VIOLATIONS } from './checker.js';
 import { startConsumers } from './consumers.js';
+import { startCustomers } from './customers.js';
 import { explain } from './explain.js';
 import { FAULTS } from './faults.js';
 import { onCall } from './operator.js';
@@ -72,9 +73,11 @@ async function run(cleanUps) {
   const stopWatching = await watchForStalls(source);
   const startedAt = performance.now();
   const writers = startWriters(source, options, world.receiver.distinct);
+  const customers = await startCustomers(world, writers, options, cleanUps);
   const operator = (world.operator = onCall(world, writers, options));
   const planned = await runFaults(world, writers, options, say);
   await writers.finish();
+  await customers.finish();
   say('all written; waiting for the relays');
   await operator.waitForDelivery();
   const seconds = Math.round((performance.now() - startedAt) / 1000);
@@ -102,6 +105,7 @@ async function run(cleanUps) {
     outbox: await readOutbox(source),
     logs: [await log('log'), ...(world.lateAddedAt ? [await log('late', world.lateAddedAt)] : [])],
     hooks: world.receiver.arrivals,
+    endpoints: customers.all,
     mirror: {
       rows: unattendedRows,
       repairedRows: await readMirror(store),
@@ -140,6 +144,12 @@ async function run(cleanUps) {
     eventsReset,
     consumersNacks: consumers.seen.nacks,
     consumersDeaths: consumers.seen.deaths,
+    endpoints: {
+      came: customers.all.length,
+      went: customers.all.filter(({ removed }) => removed).length,
+      calls: customers.all.reduce((sum, { arrivals }) => sum + arrivals.length, 0),
+      hungCalls: customers.all.reduce((sum, { hungCalls }) => sum + hungCalls, 0),
+    },
     ...report,
     problems: world.problems,
   };

@@ -48,7 +48,7 @@ export function onCall(world, writers, { patience }) {
         owed: 0,
         backfill: null,
         refill: null,
-        destinations: world.lateAddedAt ? 7 : 6,
+        destinations: world.lateAddedAt ? 8 : 7,
       };
       for (let last, movedAt = 0; ; await sleep(500)) {
         const state = JSON.stringify(await ask(sql));

@@ -10,6 +10,7 @@ import { freePort } from '../../apps/example/dev/src/ports.js';
 import { TOKEN } from '../pull/consumer.js';
 import { startCluster } from '../support/cluster.js';
 import { startProxy } from '../support/proxy.js';
+import { CUSTOMERS } from './customers.js';
 import { HOOK_TYPES, PULLED_TYPES, SIDE_EFFECT_TYPE } from './ledger.js';
 import { startReceiver } from './receiver.js';
 import { STORE_TABLES } from './store.js';
@@ -72,6 +73,8 @@ export async function buildWorld(options, cleanUps) {
     lagging: false,
     /** Rows that were deleted from the stores, until their flags are reset. */
     damage: undefined,
+    /** The change that a customer is making to an endpoint. */
+    managing: undefined,
     operator: undefined,
     logFile: join(home, 'log'),
 
@@ -126,6 +129,7 @@ export async function buildWorld(options, cleanUps) {
         types: [SIDE_EFFECT_TYPE],
         from: 'now',
       },
+      customers: CUSTOMERS,
       ...(world.lateAddedAt && { late: { sink: 'postgres', url: urls.store, table: 'late' } }),
     },
   });

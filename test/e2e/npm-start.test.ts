@@ -155,7 +155,7 @@ test('with DATABASE_URL it starts no server of its own', async () => {
   const db = await emptyDatabase();
   const shop = await running({ DATABASE_URL: db.url });
   expect(childrenOf(shop.pid)).toHaveLength(2);
-  expect(await db.count('outbox.destinations')).toBe(7);
+  expect(await db.count('outbox.destinations')).toBe(9);
 });
 
 test.each(['PORT', 'WORKER_PORT'])(

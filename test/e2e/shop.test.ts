@@ -345,3 +345,47 @@ describe('the API', () => {
     });
   });
 });
+
+test('a customer subscribes to their own orders, and the subscription goes with the customer', async () => {
+  const [db, server] = [await outboxDatabase(), await receiver()];
+  const mailbox = await startMailbox(() => {});
+  defer(mailbox.close);
+  const env = {
+    DATABASE_URL: db.url,
+    REPORTS_DATABASE_URL: db.url,
+    WEBHOOK_URL: (await receiver()).url,
+    WEBHOOK_SECRET: SECRET,
+    SMTP_URL: mailbox.url,
+    SUBSCRIPTIONS_KEY: 'a key for this test, of over 32 characters',
+    SUBSCRIPTIONS_ON_LOCALHOST: 'true',
+  };
+  const [api] = await Promise.all([startApp('api', env), startApp('worker', env)]);
+  const [ada, other, leaver] = await Promise.all(
+    range(3).map(async () => (await api.send('POST', '/customers', ADA)).body.id),
+  );
+  const subscribe = (id) => api.send('POST', `/customers/${id}/webhooks`, { url: server.url });
+  const { id, secret } = (await subscribe(ada.toUpperCase())).body;
+  expect((await subscribe(leaver)).status).toBe(201);
+  expect((await subscribe(randomUUID())).status).toBe(404);
+
+  await api.send('POST', '/orders', { customerId: other, lines: TEA });
+  const order = (await api.send('POST', '/orders', { customerId: ada, lines: TEA })).body;
+  await api.send('POST', `/orders/${order.id}/cancel`);
+  await db.drained(`subscriptions/${id}`);
+  expect(
+    server.requests.map(({ body, headers }) => new Webhook(secret).verify(body, headers)),
+  ).toMatchObject([
+    { type: 'order.placed', data: order },
+    { type: 'order.cancelled', data: { id: order.id } },
+  ]);
+  expect(
+    (await api.send('GET', `/customers/${ada}/webhooks/${id}/attempts`)).body.items,
+  ).toHaveLength(2);
+  expect((await api.send('GET', `/customers/${other}/webhooks/${id}/attempts`)).status).toBe(404);
+  expect(
+    (await api.send('GET', '/openapi.json')).body.paths['/customers/{customerId}/webhooks'].post,
+  ).toMatchObject({ summary: 'Add an endpoint' });
+
+  await api.send('DELETE', `/customers/${leaver}`);
+  expect(await db.column('select tenant from outbox.endpoint_status')).toEqual([ada]);
+});

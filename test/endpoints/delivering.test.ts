@@ -111,7 +111,9 @@ test('endpoints that hang keep to their concurrency across two relays, and hold 
   expect(new Set(labelsOf(hanging)).size).toBe(200);
   expect(hanging.requests).toHaveLength(200);
   await eventually(async () =>
-    expect(await db.column('select count(lease)::int from outbox.lanes group by lease')).toEqual([8, 8]),
+    expect(await db.column('select count(lease)::int from outbox.lanes group by lease')).toEqual([
+      8, 8,
+    ]),
   );
 });
 
@@ -120,7 +122,9 @@ test('more endpoints than a relay has seats for are all served, and add no metri
   const server = await receiver();
   const relay = await start();
   const series = async () => (await relay.metrics()).match(/^ferrybox_.*hooks.*(?= )/gm);
-  await eventually(async () => expect(await relay.metrics()).toContain('ferrybox_relays{destination="hooks"} 1'));
+  await eventually(async () =>
+    expect(await relay.metrics()).toContain('ferrybox_relays{destination="hooks"} 1'),
+  );
   const before = await series();
   await Promise.all(range(600).map((n) => add(`${server.url}/${n}`, { tenant: `t${n % 6}` })));
   await db.rows(
@@ -141,7 +145,9 @@ test("a rate limit is the endpoint's own", async () => {
   await series('acme', 20);
   await start();
   await Promise.all([got(free, 20), got(limited, 1)]);
-  expect((await endpoints.deliveries({ ...ref, state: 'pending' })).items.length).toBeGreaterThan(18);
+  expect((await endpoints.deliveries({ ...ref, state: 'pending' })).items.length).toBeGreaterThan(
+    18,
+  );
 
   await endpoints.update({ ...ref, rateLimit: null });
   await db.drained();
@@ -155,7 +161,9 @@ test('an endpoint that errs on everything rests, and a test event that gets thro
   const { ref, secret } = await add(server.url);
   await series('acme', 30);
   await start();
-  await eventually(async () => expect(await db.value('select retry_at from outbox.endpoint_status')).not.toBeNull());
+  await eventually(async () =>
+    expect(await db.value('select retry_at from outbox.endpoint_status')).not.toBeNull(),
+  );
   await reaches(ref, { state: 'failing', lastError: 'The webhook answered 500' });
   expect(await endpoints.test(ref)).toMatchObject({ ok: false, status: 500 });
   expect(server.requests).toHaveLength(6);
@@ -163,7 +171,9 @@ test('an endpoint that errs on everything rests, and a test event that gets thro
     { state: expect.stringMatching(/delivering|unserved/), owed: 30, lag: '00:00:00' },
   ]);
 
-  await eventually(async () => expect(await db.count('outbox.deliveries where attempts = 1')).toBe(5));
+  await eventually(async () =>
+    expect(await db.count('outbox.deliveries where attempts = 1')).toBe(5),
+  );
   status = 200;
   expect(await endpoints.test(ref)).toMatchObject({ ok: true, status: 200, type: 'webhook.test' });
   expect(verify(secret, server.requests[6])).toMatchObject({ data: { endpointId: ref.id } });
@@ -173,12 +183,16 @@ test('an endpoint that errs on everything rests, and a test event that gets thro
 
 test('a 429 rests the endpoint for as long as it asks, and a new URL ends that', async () => {
   const { add, endpoints, invoice, start } = await hooksOn(db);
-  const busy = await receiver((_, response) => void response.writeHead(429, { 'retry-after': '500' }).end());
+  const busy = await receiver(
+    (_, response) => void response.writeHead(429, { 'retry-after': '500' }).end(),
+  );
   const { ref } = await add(busy.url);
   await start();
   await invoice('a');
   await eventually(async () =>
-    expect(await db.count(`outbox.endpoint_status where retry_at > now() + interval '400 s'`)).toBe(1),
+    expect(await db.count(`outbox.endpoint_status where retry_at > now() + interval '400 s'`)).toBe(
+      1,
+    ),
   );
   await invoice('b');
   const moved = await receiver();
@@ -190,42 +204,50 @@ test('a 429 rests the endpoint for as long as it asks, and a new URL ends that',
 test.each([
   ['gone', 410],
   ['failing', 503],
-])('one that is %s is disabled, the application is told, and it can catch up in order', async (reason, bad) => {
-  const { add, endpoints, invoice, reaches, start } = await hooksOn(db);
-  let status = bad;
-  const server = await receiver(() => status);
-  const { ref } = await add(server.url);
-  const told = [];
-  await start({ onLifecycleEvent: (event) => told.push(event) });
-  await invoice('a');
-  if (reason === 'failing') {
-    await reaches(ref, { state: 'failing' });
-    await db.rows(`update outbox.endpoints set failing_since = now() - interval '5 days'`);
-  }
-  await reaches(ref, { state: 'disabled', disabledReason: reason });
-  for (const key of ['a', 'b', 'a']) await invoice(key);
-  await db.drained();
-  expect(told.filter(({ type }) => type === 'endpoint.disabled')).toEqual([
-    {
-      type: 'endpoint.disabled',
-      destination: 'hooks',
-      tenant: 'acme',
-      endpointId: ref.id,
-      reason,
-      error: `The webhook answered ${bad}`,
-    },
-  ]);
-  expect((await endpoints.deliveries({ ...ref, state: 'missed' })).items).toHaveLength(4);
-  expect(await db.count('outbox.audit')).toBe(0);
+])(
+  'one that is %s is disabled, the application is told, and it can catch up in order',
+  async (reason, bad) => {
+    const { add, endpoints, invoice, reaches, start } = await hooksOn(db);
+    let status = bad;
+    const server = await receiver(() => status);
+    const { ref } = await add(server.url);
+    const told = [];
+    await start({ onLifecycleEvent: (event) => told.push(event) });
+    await invoice('a');
+    if (reason === 'failing') {
+      await reaches(ref, { state: 'failing' });
+      await db.rows(`update outbox.endpoints set failing_since = now() - interval '5 days'`);
+    }
+    await reaches(ref, { state: 'disabled', disabledReason: reason });
+    for (const key of ['a', 'b', 'a']) await invoice(key);
+    await db.drained();
+    expect(told.filter(({ type }) => type === 'endpoint.disabled')).toEqual([
+      {
+        type: 'endpoint.disabled',
+        destination: 'hooks',
+        tenant: 'acme',
+        endpointId: ref.id,
+        reason,
+        error: `The webhook answered ${bad}`,
+      },
+    ]);
+    expect((await endpoints.deliveries({ ...ref, state: 'missed' })).items).toHaveLength(4);
+    expect(await db.count('outbox.audit')).toBe(0);
 
-  status = 204;
-  server.requests.length = 0;
-  await endpoints.enable({ ...ref, catchUp: true });
-  await invoice('a');
-  await db.drained();
-  expect(labelsOf(server).filter((label) => label !== 'b@1')).toEqual(['a@1', 'a@2', 'a@3', 'a@4']);
-  expect(server.requests).toHaveLength(5);
-});
+    status = 204;
+    server.requests.length = 0;
+    await endpoints.enable({ ...ref, catchUp: true });
+    await invoice('a');
+    await db.drained();
+    expect(labelsOf(server).filter((label) => label !== 'b@1')).toEqual([
+      'a@1',
+      'a@2',
+      'a@3',
+      'a@4',
+    ]);
+    expect(server.requests).toHaveLength(5);
+  },
+);
 
 test('without catching up it goes on from now, and a period can be retried later', async () => {
   const { add, endpoints, invoice, start } = await hooksOn(db);
@@ -240,10 +262,14 @@ test('without catching up it goes on from now, and a period can be retried later
   await db.drained();
   expect(labelsOf(server)).toEqual(['new@1']);
 
-  expect(await endpoints.retry({ ...ref, since: new Date(0), until: new Date(1) })).toEqual({ retried: 0 });
+  expect(await endpoints.retry({ ...ref, since: new Date(0), until: new Date(1) })).toEqual({
+    retried: 0,
+  });
   expect(await endpoints.retry({ ...ref, since: new Date(0) })).toEqual({ retried: 1 });
   await db.drained();
-  expect(await endpoints.retry({ ...ref, since: new Date(0), delivered: true })).toEqual({ retried: 2 });
+  expect(await endpoints.retry({ ...ref, since: new Date(0), delivered: true })).toEqual({
+    retried: 2,
+  });
   await db.drained();
   expect(labelsOf(server).sort()).toEqual(['missed@1', 'missed@1', 'new@1', 'new@1']);
 });
@@ -266,7 +292,7 @@ test('a rotated secret signs the very next call, beside the former one until the
   await signers((await endpoints.rotateSecret({ ...ref, overlapMs: 1 })).secret);
 });
 
-test("a relay without the key reports that, and does not hold it against the endpoint", async () => {
+test('a relay without the key reports that, and does not hold it against the endpoint', async () => {
   const { add, endpoints, invoice, start } = await hooksOn(db);
   const server = await receiver();
   const { ref } = await add(server.url);

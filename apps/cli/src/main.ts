@@ -10,6 +10,7 @@ import { Cli } from './command.js';
 import { wholeNumber } from './flags.js';
 import { addDestinations, addPauses } from './admin/destinations.js';
 import { addDoctor } from './admin/doctor.js';
+import { addEndpoints } from './admin/endpoints.js';
 import { addErase } from './admin/erase.js';
 import { addEvents } from './admin/events.js';
 import { addFlagCommands } from './admin/flags.js';
@@ -87,6 +88,7 @@ addStatus(program);
 addEvents(program);
 addChain(program);
 addSent(program);
+addEndpoints(program);
 addAudit(program);
 addDoctor(program);
 

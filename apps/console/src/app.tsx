@@ -6,6 +6,7 @@ import { Confirm } from './actions/confirm.js';
 import { clock } from './format.js';
 import { AuditPage } from './pages/audit.js';
 import { ChainPage } from './pages/chain.js';
+import { EndpointsPage } from './pages/endpoints.js';
 import { EventsPage } from './pages/events.js';
 import { FailuresPage } from './pages/failures.js';
 import { OverviewPage } from './pages/overview.js';
@@ -59,6 +60,7 @@ function pageAt({ page, query }: Route): VNode {
   if (page === 'failures') return <FailuresPage filter={query} />;
   if (page === 'events') return <EventsPage filter={query} />;
   if (page === 'audit') return <AuditPage key={query.before} before={query.before} />;
+  if (page === 'endpoints') return <EndpointsPage key={href(page, query)} query={query} />;
   if (page === 'chain' && query.event) return <ChainPage key={query.event} event={query.event} />;
   if (page === 'timeline' && query.key)
     return <TimelinePage key={href(page, query)} name={query.key} before={query.before} />;

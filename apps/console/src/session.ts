@@ -19,6 +19,11 @@ export function useSession(): Session {
   return session;
 }
 
+/** An endpoint's name begins with that of its destination. */
+export const ownerOf = (name: string | undefined): string | undefined => name?.split('/')[0];
+
 export function useDestination(name: string | undefined): DestinationStatus | undefined {
-  return useSession().overview.destinations.find(({ destination }) => destination === name);
+  return useSession().overview.destinations.find(
+    ({ destination }) => destination === ownerOf(name),
+  );
 }

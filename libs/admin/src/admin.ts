@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError, FerryboxError, printable } from '#core';
 import { secretsIn, sourceUrl } from '#core/config';
+import type { ReencryptReport } from '#endpoints/reencrypt';
 import { checkSetup, type FerryboxOptions, type Setup } from '#options';
 import { openStore, type OutboxStore, readCaptures, readStatus, shareStore } from '#store';
 import type { DoctorReport } from '#store/doctor';
@@ -27,6 +28,12 @@ import {
   renameDestination,
   type RenameRequest,
 } from './destinations.js';
+import {
+  type EndpointsRequest,
+  listEndpoints,
+  reencryptEndpoints,
+  type ReencryptRequest,
+} from './endpoints.js';
 import { erase, type EraseReport, type EraseRequest } from './erase.js';
 import { explain, type Grant } from './explain.js';
 import { checkFilter } from './filter.js';
@@ -172,6 +179,16 @@ export class Admin {
     return this.#run('viewer', async (context) =>
       groupFailures(context.outbox, await checkFilter(context, filter)),
     );
+  }
+
+  /** A page of customers' endpoints, of all tenants. */
+  endpoints(request: EndpointsRequest = {}): Promise<Reports.EndpointPage> {
+    return this.#run('viewer', (context) => listEndpoints(context, request));
+  }
+
+  /** Encrypts a destination's endpoints with its first `encryptionKey`, so that the others can be dropped. */
+  reencrypt(request: ReencryptRequest): Promise<ReencryptReport> {
+    return this.#run('admin', (context) => reencryptEndpoints(context, request));
   }
 
   /** Who changed what, newest first. */

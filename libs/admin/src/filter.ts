@@ -4,9 +4,11 @@ import { DURATION_RULE, durationMs } from '#core/config';
 import { isReadableAs, jsonIn, STATES } from '#store/operating';
 import type { Filter } from '#store/reports';
 import type { Context } from './context.js';
-import { checkDestination, parseRequest } from './request.js';
+import { checkRecipient, parseRequest } from './request.js';
 
 const MAX_PAYLOAD_MATCH = 8000;
+/** With a slash and the id of an endpoint. */
+export const LONGEST_DESTINATION = 100;
 const MAX_SEQ = 2n ** 63n - 1n;
 
 export const text = (max: number): z.ZodString =>
@@ -46,7 +48,7 @@ const trimmed = (inner: z.ZodType<string>): z.ZodType<string> =>
 
 const schema = z
   .strictObject({
-    destination: trimmed(text(63)),
+    destination: trimmed(text(LONGEST_DESTINATION)),
     type: text(LIMITS.typeBytes),
     key: text(LIMITS.keyBytes),
     keyPrefix: text(LIMITS.keyBytes),
@@ -89,8 +91,9 @@ const CASTS = {
 /** Checks a filter, and gives it without the fields that are not set. */
 export async function checkFilter(context: Context, given: unknown): Promise<Filter> {
   const entries = Object.entries<unknown>(parseRequest(schema, given ?? {}));
-  const filter: Filter = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
-  if (filter.destination !== undefined) await checkDestination(context, filter.destination);
+  let filter: Filter = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+  if (filter.destination !== undefined)
+    filter = { ...filter, destination: await checkRecipient(context, filter.destination) };
   for (const [field, { type, rule }] of Object.entries(CASTS)) {
     const given = filter[field as keyof typeof CASTS];
     const value = field === 'search' && given ? jsonIn(given) : given;

@@ -78,6 +78,11 @@ export async function send(
   const { all, filter: given, ...how } = parseRequest(allowingAll, request);
   const { destination, ...events } = await checkFilter(context, given);
   if (!destination) throw invalidRequest('Name the destination that the events are to go to.');
+  if (destination.includes('/')) {
+    throw invalidRequest(
+      'An endpoint gets only the events that came after it. To repeat one that it was owed, use "redrive" with "force".',
+    );
+  }
   if (Object.keys(events).length === 0 && !all) {
     throw invalidRequest(
       'That would be every event. Give a filter, or say "all" if that is meant.',

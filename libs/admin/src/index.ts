@@ -26,3 +26,5 @@ export type { ExportReport, ExportRequest } from './transfer/export.js';
 export type { LoadReport, LoadRequest } from './transfer/load.js';
 export type { ExportedEvent, Redact } from './transfer/redact.js';
 export type { SentRequest } from './sent.js';
+export type { EndpointsRequest, ReencryptRequest } from './endpoints.js';
+export type { ReencryptReport } from '#endpoints/reencrypt';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { invalidRequest, LIMITS } from '#core';
-import { readActivity, readCaptures, readStatus } from '#store';
+import { readActivity, readCaptures, readDestinations, readStatus } from '#store';
 import { PATIENT, readChain, readEventsOfKey } from '#store/operating';
 import type { Chain, EventPage, Overview, TimelineEvent } from '#store/reports';
 import { changesBetween } from './changes.js';
@@ -95,12 +95,14 @@ export async function followChain(
 export async function readOverview({ outbox, config }: Context): Promise<Omit<Overview, 'role'>> {
   const statuses = await readStatus(outbox, PATIENT);
   const { now, periods } = await readActivity(outbox);
+  const withEndpoints = (await readDestinations(outbox)).filter(({ tenant }) => tenant);
   return {
     schema: config.schema,
     now: new Date(now * 1000).toISOString(),
     destinations: statuses.map((status) => {
       const own = periods.filter(({ destination }) => destination === status.destination);
-      return { ...status, samples: samplesOf(own, now, status.lagSeconds) };
+      const hasEndpoints = withEndpoints.some(({ name }) => name === status.destination);
+      return { ...status, samples: samplesOf(own, now, status.lagSeconds), hasEndpoints };
     }),
     captures: await readCaptures(outbox, PATIENT),
   };

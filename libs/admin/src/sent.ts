@@ -6,8 +6,8 @@ import { Rule, shapeOf } from '#shaping';
 import { readRouting, readStoredEvent, type Routing } from '#store/operating';
 import type { SentReport } from '#store/reports';
 import type { Context } from './context.js';
-import { seq as seqRule, text } from './filter.js';
-import { checkDestination, parseRequest } from './request.js';
+import { LONGEST_DESTINATION, seq as seqRule, text } from './filter.js';
+import { checkRecipient, parseRequest } from './request.js';
 
 export interface SentRequest {
   readonly seq: string;
@@ -15,17 +15,17 @@ export interface SentRequest {
   readonly destination?: string;
 }
 
-const schema = z.strictObject({ seq: seqRule, destination: text(63).optional() });
+const schema = z.strictObject({ seq: seqRule, destination: text(LONGEST_DESTINATION).optional() });
 
 const list = (names: readonly string[]): string => new Intl.ListFormat('en').format(names);
 
 export async function readSent(context: Context, request: SentRequest): Promise<SentReport[]> {
   const { seq, destination: name } = parseRequest(schema, request);
-  if (name !== undefined) await checkDestination(context, name);
+  if (name !== undefined) await checkRecipient(context, name);
   const event = await readStoredEvent(context.outbox, seq);
   if (!event)
     throw invalidRequest(`No event has the seq ${seq}. If that is right, it has been pruned.`);
-  const configured = context.config.destinations.find((one) => one.name === name);
+  const configured = context.config.destinations.find((one) => one.name === name?.split('/')[0]);
 
   return (await readRouting(context.outbox, seq, name)).map((routing) => {
     const { destination, state } = routing;
@@ -47,12 +47,14 @@ function whyNot(routing: Routing): string | null {
     if (routing.sentBefore) return `${by} It was sent before the rule changed.`;
     return keeps === 'mirror' ? `${by} The mirror has no row for this version of its key.` : by;
   }
+  if (routing.missed && !routing.sent) return 'The endpoint was disabled or removed.';
   if (state === 'skipped' && !routing.sent) return 'An operator skipped it.';
   if (state !== null) return null;
   if (types.length === 0) return 'The destination is being renamed or removed.';
   if (!routing.takesType) return `The destination takes only ${list(types)}.`;
   if (!routing.takesOrigin)
     return 'The destination does not take imported, loaded or erased events.';
+  if (routing.hasEndpoints) return 'The event names no tenant, or one that had no endpoint for it.';
   return routing.backfilling
     ? 'The destination is still being given its history.'
     : "The destination's history starts after this event.";

@@ -30,7 +30,9 @@ export function columnsOf(
     columns.origin = parsed.origin;
   }
   if (headers) {
-    const lowered = Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value] as const);
+    const lowered = Object.entries(headers).map(
+      ([name, value]) => [name.toLowerCase(), value] as const,
+    );
     columns.headers = keyring.seal(owner, 'headers', JSON.stringify(Object.fromEntries(lowered)));
     columns.header_names = lowered.map(([name]) => name);
   }

@@ -47,7 +47,12 @@ export class Endpoints {
     const ref = { tenant, id: randomUUID() };
     const { types = ['*'], headers = {}, description = '' } = given;
     const set = {
-      ...columnsOf(ref, { ...given, types, headers, description }, this.#own.destination, this.#caller),
+      ...columnsOf(
+        ref,
+        { ...given, types, headers, description },
+        this.#own.destination,
+        this.#caller,
+      ),
       id: ref.id,
       secret: this.#caller.keyring.seal(ref, 'secret', secret),
     };
@@ -68,7 +73,10 @@ export class Endpoints {
   }
 
   /** Changes what is given. What is owed already goes to the new URL. */
-  async update(request: EndpointRef & Shapes.EndpointChanges, trx?: Transaction): Promise<Endpoint> {
+  async update(
+    request: EndpointRef & Shapes.EndpointChanges,
+    trx?: Transaction,
+  ): Promise<Endpoint> {
     const [ref, changes] = parse(REQUESTS.update, request);
     const set = columnsOf(ref, changes, this.#own.destination, this.#caller);
     return this.#endpoint('update', ref, { set }, trx);
@@ -119,18 +127,28 @@ export class Endpoints {
   }
 
   /** Sends one event again, or those of a period, without waiting for a back-off. */
-  async retry(request: EndpointRef & Shapes.Retry, trx?: Transaction): Promise<{ retried: number }> {
+  async retry(
+    request: EndpointRef & Shapes.Retry,
+    trx?: Transaction,
+  ): Promise<{ retried: number }> {
     const [ref, which] = parse(REQUESTS.retry, request);
     const retried = await this.#ask<number>('retry', ref, { delivered: false, ...which }, trx);
     if (retried === 0 && which.eventId)
-      throw new FerryboxError('not_found', 'This endpoint has no delivery of an event with this id.');
+      throw new FerryboxError(
+        'not_found',
+        'This endpoint has no delivery of an event with this id.',
+      );
     return { retried };
   }
 
   /** Posts an event of the type `webhook.test` from this process, and tells how that went. It is not retried. */
   async test(request: EndpointRef): Promise<Shapes.Attempt> {
     const [ref] = parse(REQUESTS.none, request);
-    const { endpoint, outboxId } = await this.#ask<{ endpoint: SealedEndpoint; outboxId: string }>('open', ref, {});
+    const { endpoint, outboxId } = await this.#ask<{ endpoint: SealedEndpoint; outboxId: string }>(
+      'open',
+      ref,
+      {},
+    );
     const line = this.#caller.open(endpoint, this.#own.destination.timeoutMs ?? TIMEOUT_MS);
     const event = testEvent(ref.id);
     const result = await line.call(event, outboxId).finally(() => line.close());

@@ -1,21 +1,28 @@
 import { z } from 'zod';
 import { type Route, ROUTES } from './routes.js';
 
-const problem = z.object({ title: z.string(), status: z.int(), detail: z.string() });
-
 function schemaOf(schema: z.ZodType): z.core.JSONSchema.BaseSchema {
   return z.toJSONSchema(schema, { io: 'input', target: 'openapi-3.0' });
 }
 
-function operationOf({ method, path, action, summary, input, status, output }: Route): object {
+function operationOf(
+  { method, path, action, summary, input, status, output }: Route,
+  full: string,
+): object {
   const fields = Object.entries(schemaOf(input).properties ?? {});
-  const inPath = { name: 'id', in: 'path', required: true, schema: { type: 'string' } };
-  const inQuery = method === 'get' ? fields.map(([name, schema]) => ({ name, in: 'query', schema })) : [];
+  const inPath = [...full.matchAll(/\{(\w+)\}/g)].map(([, name]) => ({
+    name,
+    in: 'path',
+    required: true,
+    schema: { type: 'string' },
+  }));
+  const inQuery =
+    method === 'get' ? fields.map(([name, schema]) => ({ name, in: 'query', schema })) : [];
   return {
     operationId: `endpoints_${action}`,
     tags: ['Webhooks'],
     summary,
-    parameters: [...(path.includes(':id') ? [inPath] : []), ...inQuery],
+    parameters: [...inPath, ...inQuery],
     ...((method === 'post' || method === 'patch') && {
       requestBody: { required: true, content: { 'application/json': { schema: schemaOf(input) } } },
     }),
@@ -24,10 +31,10 @@ function operationOf({ method, path, action, summary, input, status, output }: R
         description: 'Done.',
         ...(output && { content: { 'application/json': { schema: schemaOf(output) } } }),
       },
-      default: {
-        description: 'What is wrong. Try again after a 503.',
-        content: { 'application/problem+json': { schema: schemaOf(problem) } },
-      },
+      // Their bodies are made by the application's exception filters.
+      400: { description: 'What is wrong with the request.' },
+      403: { description: 'The request belongs to no tenant.' },
+      ...(path.includes(':id') && { 404: { description: 'You have no such endpoint.' } }),
     },
   };
 }
@@ -42,7 +49,7 @@ export function endpointsOpenApi({ path = 'endpoints' }: { path?: string } = {})
   for (const route of ROUTES) {
     const steps = `${path}/${route.path}`.split('/').filter(Boolean);
     const full = `/${steps.map((step) => step.replace(/^:(\w+)$/, '{$1}')).join('/')}`;
-    (paths[full] ??= {})[route.method] = operationOf(route);
+    (paths[full] ??= {})[route.method] = operationOf(route, full);
   }
   return { openapi: '3.0.3', info: { title: 'Webhook endpoints', version: '1' }, paths };
 }

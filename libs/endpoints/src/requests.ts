@@ -15,7 +15,8 @@ export const ENDPOINT_LIMITS = Object.freeze({
   descriptionCharacters: 500,
 });
 
-const { tenantCharacters, urlCharacters, headerCharacters, descriptionCharacters } = ENDPOINT_LIMITS;
+const { tenantCharacters, urlCharacters, headerCharacters, descriptionCharacters } =
+  ENDPOINT_LIMITS;
 const DAY_MS = 86_400_000;
 
 /** They would change where a request goes, or how it is read. */
@@ -23,7 +24,10 @@ const TRANSPORT_HEADERS =
   /^(host|content-(type|encoding)|expect|upgrade|te|trailer|keep-alive|proxy-.*|__proto__)$/i;
 
 const text = (most: number): z.ZodString =>
-  z.string().max(most).refine((given) => STORABLE_TEXT.test(given), 'must be text, not empty and without NUL');
+  z
+    .string()
+    .max(most)
+    .refine((given) => STORABLE_TEXT.test(given), 'must be text, not empty and without NUL');
 
 function checkHeaders(given: Record<string, string>, context: z.RefinementCtx): void {
   const refuse = (message: string, ...path: string[]): void =>
@@ -90,11 +94,12 @@ const changes = z
 
 const TIME = 'must be a time such as "2026-01-31T09:00:00Z"';
 // PostgreSQL has no year 0, and takes fewer offsets than ISO 8601 has.
-const time = z
-  .preprocess(
-    (given) => (given instanceof Date ? given.toJSON() : given),
-    z.iso.datetime({ offset: true, error: TIME }).regex(/^[12]\d{3}-[^+-]+-[^+-]+([+-](0\d|1[0-5]):\d\d)?$/, TIME),
-  );
+const time = z.preprocess(
+  (given) => (given instanceof Date ? given.toJSON() : given),
+  z.iso
+    .datetime({ offset: true, error: TIME })
+    .regex(/^[12]\d{3}-[^+-]+-[^+-]+([+-](0\d|1[0-5]):\d\d)?$/, TIME),
+);
 const eventId = z.guid('must be the id of an event');
 const limit = z.int().min(1).max(200).default(50);
 const CURSOR = 'must be the "next" of an earlier page';

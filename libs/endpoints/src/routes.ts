@@ -88,5 +88,10 @@ export const ROUTES: readonly Route[] = [
   route('post /:id/test', 'test', 'Send it a test event', attempt),
   route('get /:id/deliveries', 'deliveries', 'List its events, newest first', pageOf(delivery)),
   route('get /:id/attempts', 'attempts', 'List its calls, newest first', pageOf(attempt)),
-  route('post /:id/retry', 'retry', 'Send one event again, or a period', z.object({ retried: z.int() })),
+  route(
+    'post /:id/retry',
+    'retry',
+    'Send one event again, or a period',
+    z.object({ retried: z.int() }),
+  ),
 ];

@@ -4,6 +4,8 @@ export { Inbox, type InboxEvent, type InboxMessage, type InboxOptions } from '#i
 export { Live } from '#live';
 export type { FerryboxOptions } from '#relay';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
+export type { EndpointsMount } from './endpoints-controller.js';
+export { FerryboxEndpointsModule } from './ferrybox-endpoints.module.js';
 export { FerryboxInboxModule } from './ferrybox-inbox.module.js';
 export { FerryboxPullModule } from './ferrybox-pull.module.js';
 export { FerryboxRelayModule } from './ferrybox-relay.module.js';

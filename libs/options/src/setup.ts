@@ -16,7 +16,14 @@ import type { Keeps, Sink } from '#core/sink';
 import { projectionOptions, type ProjectionOptions, refuseSharedTables } from '#projection/options';
 import { pullOptions, type PullOptions } from '#pull/options';
 import { refuseHiddenPaths } from '#shaping';
-import { BUILT_IN, type BuiltIn, type BuiltInOptions, endpointsOptions, type EndpointsOptions, handlerSink } from '#sinks';
+import {
+  BUILT_IN,
+  type BuiltIn,
+  type BuiltInOptions,
+  endpointsOptions,
+  type EndpointsOptions,
+  handlerSink,
+} from '#sinks';
 import { checkHandlers } from './check-handlers.js';
 import { refuseHiddenFields, refuseRivalMirrors } from './check-rules.js';
 

@@ -94,7 +94,11 @@ export interface Overview {
   readonly role: 'operator' | 'viewer';
   readonly schema: string;
   readonly now: string;
-  readonly destinations: readonly (DestinationStatus & { readonly samples: readonly Sample[] })[];
+  readonly destinations: readonly (DestinationStatus & {
+    readonly samples: readonly Sample[];
+    /** Its events go to customers' endpoints. */
+    readonly hasEndpoints: boolean;
+  })[];
   readonly captures: readonly CaptureStatus[];
 }
 

@@ -79,6 +79,11 @@ function Destination({ status }: { status: Overview['destinations'][number] }): 
         {keeps && <Verified status={status} />}
       </dl>
       <div class="buttons">
+        {status.hasEndpoints && (
+          <a class="button plain" href={href('endpoints', { destination })}>
+            Endpoints
+          </a>
+        )}
         {keeps && <ActionButton plain action={verify(status)} subject={destination} />}
         <ActionButton
           plain={!status.pausedAt}

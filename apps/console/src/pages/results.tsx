@@ -10,6 +10,7 @@ import { Text } from '../parts/text.js';
 import { useDisclosure } from '../place.js';
 import { useLive } from '../poll.js';
 import { type Search, useSearch } from '../search.js';
+import { ownerOf } from '../session.js';
 
 const BLOCK_ROWS = 100;
 const COLUMNS = ['Seq', 'Occurred', 'Type', 'Key', 'Deliveries'];
@@ -103,7 +104,7 @@ function EventRow({ found, deliveries, destination }: EventRowProps): VNode {
   const event = { ...content, deliveries: deliveries ?? content.deliveries };
 
   const states = event.deliveries
-    .filter((delivery) => !destination || delivery.destination === destination)
+    .filter(({ destination: own }) => !destination || [own, ownerOf(own)].includes(destination))
     .map(({ state }) => state);
   return (
     <li>

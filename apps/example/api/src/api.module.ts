@@ -5,7 +5,9 @@ import { FerryboxModule } from 'ferrybox/nest';
 import { CustomersController } from './customers/customers.controller.js';
 import { CustomersService } from './customers/customers.service.js';
 import { CustomerMigration } from '../../shared/src/customer-migration.js';
-import { Database } from '../../shared/src/database/database.js';
+import { hasSubscriptions } from '../../shared/src/subscriptions.js';
+import { subscriptionRoutes } from './customers/subscriptions.js';
+import { DatabaseModule } from './database.module.js';
 import { HealthController } from './health.controller.js';
 import { Idempotency } from './http/idempotency.js';
 import { ProblemFilter } from '../../shared/src/problem.filter.js';
@@ -19,7 +21,12 @@ import { ReportsController } from './reports/reports.controller.js';
 const migrating = Boolean(process.env.MONOLITH_URL);
 
 @Module({
-  imports: [FerryboxModule.forRoot(), TerminusModule],
+  imports: [
+    FerryboxModule.forRoot(),
+    TerminusModule,
+    DatabaseModule,
+    ...(hasSubscriptions() ? [subscriptionRoutes()] : []),
+  ],
   controllers: [
     CustomersController,
     OrdersController,
@@ -29,7 +36,6 @@ const migrating = Boolean(process.env.MONOLITH_URL);
     ...(migrating ? [LegacyController] : []),
   ],
   providers: [
-    Database,
     Idempotency,
     CustomersService,
     OrdersService,

@@ -1,8 +1,11 @@
 import { NestFactory } from '@nestjs/core';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
+import { endpointsOpenApi } from 'ferrybox/endpoints';
 import { z } from 'zod';
 import { ApiModule } from './api.module.js';
+import { SUBSCRIPTIONS_PATH } from './customers/subscriptions.js';
+import { hasSubscriptions } from '../../shared/src/subscriptions.js';
 import { environment } from '../../shared/src/environment.js';
 import { BODY_LIMIT, Problem } from '../../shared/src/problem.filter.js';
 
@@ -27,8 +30,9 @@ const openApi = new DocumentBuilder()
     content: { 'application/problem+json': { schema: problem } },
   })
   .build();
-SwaggerModule.setup('docs', app, SwaggerModule.createDocument(app, openApi), {
-  jsonDocumentUrl: 'openapi.json',
-});
+const document = SwaggerModule.createDocument(app, openApi);
+if (hasSubscriptions())
+  Object.assign(document.paths, endpointsOpenApi({ path: SUBSCRIPTIONS_PATH }).paths);
+SwaggerModule.setup('docs', app, document, { jsonDocumentUrl: 'openapi.json' });
 
 await app.listen(PORT, HOST);

@@ -6,13 +6,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { migrate } from 'ferrybox/relay';
 import { POSTGRES_URL, resolveSetting } from '#core/config';
 import { describeError, printable } from '#core';
-import outboxOptions from '../../worker/src/outbox.options.js';
 import { ensureDatabase, LocalPostgres } from './local-postgres.js';
 import { startMailbox } from './mailbox.js';
 import { startPartner } from './partner.js';
 import { freePort, LOOPBACK } from './ports.js';
 import { Service } from './service.js';
-import { clearRunning, endOrphan, postgresHome, readRunning, writeRunning } from './state.js';
+import {
+  clearRunning,
+  endOrphan,
+  postgresHome,
+  readRunning,
+  subscriptionsKey,
+  writeRunning,
+} from './state.js';
 import { welcome } from './welcome.js';
 
 const interrupted = new AbortController();
@@ -94,12 +100,20 @@ async function run(signal: AbortSignal): Promise<void> {
   writeRunning({ pid: process.pid, databaseUrl: '', reportsUrl: '' });
   const { databaseUrl, reportsUrl } = await openDatabases();
   writeRunning({ pid: process.pid, databaseUrl, reportsUrl });
+  const subscribing = {
+    SUBSCRIPTIONS_KEY: process.env.SUBSCRIPTIONS_KEY || subscriptionsKey(),
+    SUBSCRIPTIONS_ON_LOCALHOST: 'true',
+  };
+  // The options read these as they are loaded.
+  Object.assign(process.env, subscribing);
+  const { default: outboxOptions } = await import('../../worker/src/outbox.options.js');
   await migrate({ ...outboxOptions, database: databaseUrl });
   signal.throwIfAborted();
 
   const env = {
     ...(await openWebhook()),
     ...(await openMail()),
+    ...subscribing,
     DATABASE_URL: databaseUrl,
     REPORTS_DATABASE_URL: reportsUrl,
     CONSOLE_TOKEN: process.env.CONSOLE_TOKEN || randomBytes(16).toString('hex'),

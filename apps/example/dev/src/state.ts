@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import {
   existsSync,
   mkdirSync,
@@ -49,6 +50,14 @@ export function endOrphan(home: string): boolean {
   if (!commandOf(pid).includes(join(home, 'data'))) return false;
   process.kill(pid, 'SIGINT');
   return true;
+}
+
+/** It is kept, as the customers' webhooks in the database are encrypted with it. */
+export function subscriptionsKey(): string {
+  const file = join(STATE, 'subscriptions.key');
+  mkdirSync(STATE, { recursive: true });
+  if (!existsSync(file)) writeFileSync(file, randomBytes(32).toString('hex'), { mode: 0o600 });
+  return readFileSync(file, 'utf8');
 }
 
 export function writeRunning(running: Running): void {

@@ -1,4 +1,5 @@
 import { defineConfig } from 'ferrybox/relay';
+import { hasSubscriptions, subscriptions } from '../../shared/src/subscriptions.js';
 
 const reports = { sink: 'postgres', url: { env: 'REPORTS_DATABASE_URL' } } as const;
 
@@ -43,5 +44,6 @@ export default defineConfig({
       sideEffect: true,
       from: 'now',
     },
+    ...(hasSubscriptions() && { subscriptions }),
   },
 });

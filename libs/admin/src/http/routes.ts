@@ -60,6 +60,7 @@ function readsOf(admin: Admin): Map<string, Read> {
     ['/api/sent', ({ seq = '', destination }) => admin.sent({ seq, destination })],
     ['/api/standing', ({ key = '' }) => admin.standing(key)],
     ['/api/deliveries', ({ seqs = '' }) => admin.deliveries(seqs.split(','))],
+    ['/api/endpoints', (rest) => admin.endpoints({ ...rest, limit: pageOf(rest).limit })],
     ['/api/operations', () => admin.operations()],
     ['/api/operation', ({ id = '' }) => admin.operation({ id })],
     ['/api/audit', (rest) => admin.audit({ ...rest, ...pageOf(rest) })],

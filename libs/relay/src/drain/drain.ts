@@ -76,13 +76,15 @@ export class Drain {
     });
     this.#caution = new Caution(route.destination.maxAttempts !== undefined || lent !== undefined);
     this.#share = lent?.share ?? shared.lease.shareOf(destination, () => this.#sharesChanged());
-    this.#deliveries = lent?.deliveries ?? new LeasedDeliveries(
-      source.work,
-      source.gathering,
-      route.destination,
-      shared.lease.id,
-      (event) => source.telemetry.tell(event),
-    );
+    this.#deliveries =
+      lent?.deliveries ??
+      new LeasedDeliveries(
+        source.work,
+        source.gathering,
+        route.destination,
+        shared.lease.id,
+        (event) => source.telemetry.tell(event),
+      );
     this.#recorder = new Recorder(this.#deliveries, route.destination, source.logger);
 
     const courier = new Courier(
@@ -277,7 +279,8 @@ export class Drain {
   }
 
   async #giveUp(lanes: readonly number[]): Promise<void> {
-    if (lanes.length > 0 && !this.shared.lent) await this.shared.lease.giveUp(this.route.destination.name, lanes);
+    if (lanes.length > 0 && !this.shared.lent)
+      await this.shared.lease.giveUp(this.route.destination.name, lanes);
   }
 
   async #read(lanes: readonly number[]): Promise<void> {

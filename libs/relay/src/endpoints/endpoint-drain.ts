@@ -9,7 +9,7 @@ import {
   type WriteContext,
 } from '#core/sink';
 import type { Delivery, Due } from '#store/delivering';
-import { EndpointDeliveries, type EndpointRecords } from '#store/endpoints';
+import { type DueEndpoint, EndpointDeliveries, type EndpointRecords } from '#store/endpoints';
 import { Drain, type Shared } from '../drain/drain.js';
 import type { OutcomeLog } from '../drain/outcome-log.js';
 import type { Shaper } from '../drain/shaper.js';
@@ -116,7 +116,9 @@ export class EndpointDrain {
   }
 
   /** Takes what a sweep saw. Returns whether there should be more. */
-  swept(due: Due | undefined, rung: boolean): boolean {
+  swept(due: DueEndpoint | undefined, rung: boolean): boolean {
+    // While it waits for its rate limit, no last look would tell it of a change.
+    if (due && due.revision !== this.endpoint.revision) this.stop();
     if (due) this.#stirred();
     return this.#drain.looked(due, true, rung);
   }
@@ -142,7 +144,9 @@ export class EndpointDrain {
     const { source, route, records, trouble } = this.family;
     const line = (this.#line ??= this.#connect());
     this.#calls.set(event, performance.now());
-    const result = await line.call(event, outboxId, signal).finally(() => this.#calls.delete(event));
+    const result = await line
+      .call(event, outboxId, signal)
+      .finally(() => this.#calls.delete(event));
 
     // A confirmation must count even if it cannot be logged, or the event would be sent twice.
     const reason = await records

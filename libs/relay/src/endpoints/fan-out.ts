@@ -58,7 +58,9 @@ export class FanOut {
         disableAfterMs: caller.disableAfterMs,
       }),
       log: new OutcomeLog(source.logger, destination),
-      trouble: new Trouble(source.logger, 'warn', 'cannot read or record deliveries', { destination }),
+      trouble: new Trouble(source.logger, 'warn', 'cannot read or record deliveries', {
+        destination,
+      }),
     };
     this.#seats = new Seats(
       this.#family,
@@ -94,7 +96,8 @@ export class FanOut {
     if (drain) drain.arrived(queue, seq);
     else if (this.#paused) this.#family.stir();
     // Any role may ring, so the name is not taken on trust.
-    else if (UUID.test(name.split('/')[1] ?? '')) this.#seats.claim(name, { lane: laneOf(queue), failing: false });
+    else if (UUID.test(name.split('/')[1] ?? ''))
+      this.#seats.claim(name, { lane: laneOf(queue), failing: false });
   }
 
   /** The dispatcher's look shows only whether any endpoint has something. */
@@ -137,7 +140,8 @@ export class FanOut {
    */
   #chooseLeaving(surplus: number): void {
     const slowBefore = performance.now() - SLOW_CALL_MS;
-    const slow = surplus > 0 ? this.#seats.drains.filter((one) => one.callingSince < slowBefore) : [];
+    const slow =
+      surplus > 0 ? this.#seats.drains.filter((one) => one.callingSince < slowBefore) : [];
     const before = this.#leaving;
     this.#leaving = this.#share.lanes
       .filter((lane) => !slow.some((drain) => drain.lane === lane))

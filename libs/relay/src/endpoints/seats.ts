@@ -59,7 +59,8 @@ export class Seats {
     const now = performance.now();
     let wanted = this.#waiting.size;
     for (const drain of this.#drains.values()) {
-      if (!this.mayUse(drain.lane) || (drain.idle && now - drain.activeAt > LINGER_MS)) drain.stop();
+      if (!this.mayUse(drain.lane) || (drain.idle && now - drain.activeAt > LINGER_MS))
+        drain.stop();
       // One that hangs would keep its seat anyway, and so makes no room.
       else if (now - drain.openedAt > TURN_MS && !drain.stopping && wanted > 0) {
         drain.stop();
@@ -79,7 +80,8 @@ export class Seats {
       if (this.mayUse(claim.lane)) {
         if (this.#taken >= SEATS) return this.#dismissIdle();
         // Those that are known to fail get half of the seats at most.
-        if (claim.failing && (failing = (failing ?? this.#countFailing()) + 1) > SEATS / 2) continue;
+        if (claim.failing && (failing = (failing ?? this.#countFailing()) + 1) > SEATS / 2)
+          continue;
         void this.#open(name, claim);
       }
       this.#waiting.delete(name);
@@ -114,7 +116,8 @@ export class Seats {
       if (this.#drains.size === 1) this.onChange();
       await drain.run();
       this.#drains.delete(name);
-      if (drain.unfinished) this.#waiting.set(name, { lane: claim.lane, failing: endpoint.failing });
+      if (drain.unfinished)
+        this.#waiting.set(name, { lane: claim.lane, failing: endpoint.failing });
       if (!this.mayUse(claim.lane)) this.onChange();
     } else {
       this.#refused.add(name);

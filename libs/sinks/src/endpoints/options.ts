@@ -27,7 +27,10 @@ const fields = {
   tenant: z.string(TENANT).regex(/^(payload|metadata)(\.[^.\0]+)+$/, TENANT),
   /** Encrypts secrets, URLs and headers. Of a list, the first encrypts and all decrypt. */
   encryptionKey: z.union(
-    [setting(ENCRYPTION_KEY), z.array(setting(ENCRYPTION_KEY)).min(1, 'must list a key').readonly()],
+    [
+      setting(ENCRYPTION_KEY),
+      z.array(setting(ENCRYPTION_KEY)).min(1, 'must list a key').readonly(),
+    ],
     `must be ${ENCRYPTION_KEY.wanted}, or { "env": "NAME" }, or a list of those`,
   ),
   /** An endpoint is disabled once all of its calls have erred for this long. */

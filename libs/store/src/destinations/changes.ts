@@ -42,10 +42,11 @@ function isSameChoice(one: string | null, other: string | null): boolean {
 }
 
 export function differences(stored: Subscription, wanted: Subscription): string[] {
-  return (['types', 'where', 'from', 'sideEffect', 'imports', 'keeps', 'tenant'] as const).filter((option) =>
-    option === 'where'
-      ? !isSameChoice(stored.where, wanted.where)
-      : JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
+  return (['types', 'where', 'from', 'sideEffect', 'imports', 'keeps', 'tenant'] as const).filter(
+    (option) =>
+      option === 'where'
+        ? !isSameChoice(stored.where, wanted.where)
+        : JSON.stringify(stored[option]) !== JSON.stringify(wanted[option]),
   );
 }
 

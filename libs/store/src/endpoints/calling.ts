@@ -8,6 +8,7 @@ import type { OutboxStore } from '../session.js';
 
 export interface DueEndpoint extends Due {
   readonly lane: number;
+  readonly revision: string;
   readonly failing: boolean;
 }
 

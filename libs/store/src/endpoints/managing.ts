@@ -1,5 +1,7 @@
 import { sql } from 'kysely';
+import { codeOf } from '#core';
 import type { DriverTransaction } from '#core/writer';
+import { LOCK_TIMEOUT } from '../operating/chunks.js';
 import { type OutboxStore, sessionIn } from '../session.js';
 
 export type EndpointAction =
@@ -44,16 +46,25 @@ export interface EndpointColumns {
 
 // Catching up on days of events is one statement.
 const PATIENT = { timeoutMs: 300_000 };
+const TRIES = 25;
 
 export async function manageEndpoints<Result>(
   outbox: OutboxStore,
   { action, destination, tenant, details }: EndpointRequest,
   trx?: DriverTransaction,
 ): Promise<EndpointAnswer<Result>> {
-  const { answer } = await (trx ? sessionIn(trx, outbox.schema) : outbox).one(
-    sql<{ answer: string }>`select @schema@.manage_endpoints(
-      ${action}::text, ${destination}::text, ${tenant}::text, ${JSON.stringify(details)}::text::jsonb) as answer`,
-    PATIENT,
-  );
-  return JSON.parse(answer) as EndpointAnswer<Result>;
+  const statement = sql<{ answer: string }>`select @schema@.manage_endpoints(
+    ${action}::text, ${destination}::text, ${tenant}::text, ${JSON.stringify(details)}::text::jsonb) as answer`;
+  for (let tries = 1; ; tries++) {
+    try {
+      const { answer } = await (trx ? sessionIn(trx, outbox.schema) : outbox).one(
+        statement,
+        PATIENT,
+      );
+      return JSON.parse(answer) as EndpointAnswer<Result>;
+    } catch (error) {
+      // An operator's update has some of its deliveries locked.
+      if (trx || codeOf(error) !== LOCK_TIMEOUT || tries === TRIES) throw error;
+    }
+  }
 }

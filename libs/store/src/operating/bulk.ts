@@ -148,6 +148,8 @@ export class Bulk {
         // With the actor, so that nobody adds to another's entry in the audit.
         operation: createHash('sha256')
           .update(`${id} ${this.operator.actor ?? ''}`)
+          // The audit names only the destination, and two of its endpoints can have the same event.
+          .update(destination.split('/')[1] ?? '')
           .digest('hex')
           .slice(0, 32),
       };
@@ -166,7 +168,7 @@ export class Bulk {
       sql<{ seqs: string[] }>`select array(
         select generate_series(lower(run), upper(run) - 1)
         from @schema@.audit_seqs, int8range(${first}, ${last}, '[]') chunk, unnest(seqs * multirange(chunk)) run
-        where operation = ${operation} and action = ${this.job.action} and coalesce(destination, '') = ${destination} and span && chunk) as seqs`,
+        where operation = ${operation} and action = ${this.job.action} and coalesce(destination, '') = @schema@.owner_of(${destination}) and span && chunk) as seqs`,
     );
     const rest = { sql: sql`event_seq <> all (${plainArray(seqs)})` };
     return { done: seqs.length, rest: seqs.length > 0 ? [rest] : [] };

@@ -26,7 +26,12 @@ const ofDelivery = (test: Sql): Condition => ({ sql: test, ofDelivery: true });
 const toLike = (pattern: string): string => pattern.replace(/[%_\\]/g, '\\$&').replaceAll('*', '%');
 
 const CONDITIONS: Record<keyof Filter, (value: string) => Condition | Condition[]> = {
-  destination: (name) => ofDelivery(sql`destination = ${name}`),
+  destination: (name) =>
+    ofDelivery(
+      name.endsWith('/*')
+        ? sql`destination between ${name.slice(0, -1)} and ${`${name.slice(0, -1)}~`}`
+        : sql`destination = ${name}`,
+    ),
   key: (key) => indexed(sql`key = ${key}`),
   keyPrefix: (prefix) => indexed(sql`starts_with(key, ${prefix})`),
   seq: (seq) => indexed(sql`event_seq = ${seq}`),
@@ -52,7 +57,9 @@ const CONDITIONS: Record<keyof Filter, (value: string) => Condition | Condition[
       lookup: sql`event_seq = any (array(select event_seq from @schema@.audit_events where audit_id = ${id}))`,
       index: 'events',
     },
-    ofDelivery(sql`destination = (select destination from @schema@.audit where id = ${id})`),
+    ofDelivery(
+      sql`@schema@.owner_of(destination) = (select destination from @schema@.audit where id = ${id})`,
+    ),
   ],
 };
 

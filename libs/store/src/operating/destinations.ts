@@ -53,7 +53,7 @@ export async function retire(
   const { outbox } = operator;
   const { owed, total } = await outbox.one(
     sql<{ owed: number; total: number | null }>`select (owed + scheduled)::float8 as owed,
-        case when ${dryRun} then (select count(*)::float8 from @schema@.deliveries where destination = ${destination}) end as total
+        case when ${dryRun} then (select count(*)::float8 from @schema@.deliveries where @schema@.owner_of(destination) = ${destination}) end as total
       from @schema@.owed_to(${destination})`,
     PATIENT,
   );

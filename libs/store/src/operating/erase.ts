@@ -48,7 +48,7 @@ export function readHolders(
           else 'It has failed: ' || d.failure
         end as halted
       from @schema@.destinations t cross join lateral (select @schema@.takes_origin(t, 'erasure')) s (store) left join (
-        select destination, bool_or(not processed) as owed, bool_or(state = 'skipped') as skipped,
+        select @schema@.owner_of(destination) as destination, bool_or(not processed) as owed, bool_or(state = 'skipped' and not @schema@.is_endpoint(destination)) as skipped,
           min(last_error) filter (where failed_at is not null) as failure
         from @schema@.event_deliveries where key = any (${keys}) and (state <> 'filtered' or delivered_at is not null) group by 1) d on d.destination = t.name
       where ${any} or store or d.destination is not null order by 1`,

@@ -33,7 +33,7 @@ export async function setFlags(
   const { filter, processed, force, select, dryRun = false } = change;
   const conditions = conditionsOf(filter);
   if (processed && !conditions.includes(OWED)) conditions.push(OWED);
-  const forced = force ? filter.destination : undefined;
+  const forced = force ? filter.destination?.split('/')[0] : undefined;
 
   const bulk = new Bulk(operator, change, {
     action: processed ? 'skip' : 'reset',
@@ -89,7 +89,7 @@ async function countNeverSent(
   { destination, ...events }: Filter,
   { signal }: RunOptions,
 ): Promise<number> {
-  if (!destination || needsDelivery(events)) return 0;
+  if (!destination || destination.includes('/') || needsDelivery(events)) return 0;
   const operator = { outbox, actor };
   return (await addDeliveries(operator, destination, events, { dryRun: true }, { signal })).added;
 }

@@ -29,12 +29,12 @@ export function readOwed(on: Session, destinations: RelayHandle['destinations'])
     sql`with owed as (
        select d.destination, d.event_seq, v.type, v.key, d.last_error, d.outage,
          case when t.paused_at is not null then 'paused'
-           when d.destination = any (${unserved}) then 'without a handler here' else v.state end as state,
+           when t.name = any (${unserved}) then 'without a handler here' else v.state end as state,
          coalesce(d.last_error is not null and d.retry_at > now(), false) as waiting
        from @schema@.deliveries d
          join @schema@.event_deliveries v using (destination, event_seq)
-         join @schema@.destinations t on t.name = d.destination
-       where d.destination = any (${all}) and not d.processed and v.state <> 'scheduled')
+         join @schema@.destinations t on t.name = @schema@.owner_of(d.destination)
+       where t.name = any (${all}) and not d.processed and v.state <> 'scheduled')
      select destination, event_seq as seq, type, key, state, last_error as error, waiting,
        state in ('failed', 'paused', 'without a handler here') or not waiting and exists (
          select from owed before where before.destination = o.destination and before.waiting
@@ -42,7 +42,7 @@ export function readOwed(on: Session, destinations: RelayHandle['destinations'])
        ) or state = 'held' and exists (
          select from owed before where before.destination = o.destination
            and before.key = o.key and before.event_seq < o.event_seq
-           and not (before.state = 'failed' and o.destination = any (${continuing}))
+           and not (before.state = 'failed' and @schema@.owner_of(o.destination) = any (${continuing}))
        ) as blocked
      from owed o
      union all
@@ -60,7 +60,8 @@ export function readOwed(on: Session, destinations: RelayHandle['destinations'])
 
 export async function endBackOff(on: Session, { destination, seq }: Owed): Promise<void> {
   await on.rows(
-    sql`update @schema@.deliveries set retry_at = now() where destination = ${destination} and event_seq = ${seq} and retry_at > now()`,
+    sql`with rested as (update @schema@.endpoints set retry_at = null where id = @schema@.endpoint_of(${destination}))
+      update @schema@.deliveries set retry_at = now() where destination = ${destination} and event_seq = ${seq} and retry_at > now()`,
   );
 }
 
@@ -73,7 +74,7 @@ export function bringNextDue(
   return on.finds(
     sql`with next as (
         select event_seq, destination, rank() over (order by retry_at) as place from @schema@.event_deliveries
-        where destination = any (${destinations.map(({ name }) => name)}) and state = 'scheduled' and retry_at <= ${until.toISOString()})
+        where @schema@.owner_of(destination) = any (${destinations.map(({ name }) => name)}) and state = 'scheduled' and retry_at <= ${until.toISOString()})
       update @schema@.deliveries d set retry_at = now(), due_at = now() from next
       where next.place = 1 and (d.event_seq, d.destination) = (next.event_seq, next.destination) returning 1`,
   );

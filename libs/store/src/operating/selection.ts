@@ -19,7 +19,7 @@ export interface Part {
 
 // Few enough that a part fits in a request, however far apart its seqs are.
 const PART_SEQS = 4000;
-const PART = /^([\da-f-]{36}) ([!-~]{0,63}) ([\w-]+)$/;
+const PART = /^([\da-f-]{36}) ([!-~]{0,100}) ([\w-]+)$/;
 const GAPS = /^[1-9]\d{0,18}(,[1-9]\d{0,18})*$/;
 
 /**

@@ -8,20 +8,21 @@ interface Row extends Omit<Standing, 'reason'> {
   readonly types: string[];
   readonly takesType: boolean;
   readonly backfilling: boolean;
+  readonly hasEndpoints: boolean;
 }
 
 /** One pass over the key's events for each destination, in one snapshot. */
 export async function readStanding(outbox: OutboxStore, key: string): Promise<Standing[]> {
   const rows = await byIndex(outbox).rows(
     sql<Row>`with own as materialized (select seq, key_version, type, origin from @schema@.events where key = ${key})
-     select t.name as destination, s.delivered, s.owed, s.skipped, s.filtered, case when backfilling then 0 else s.never end as "neverSent",
+     select n.name as destination, s.delivered, s.owed, s.skipped, s.filtered, case when backfilling or t.tenant is not null then 0 else s.never end as "neverSent",
        (select (${refOf('d')} || ${DELIVERY_REPORT})::json from @schema@.event_deliveries d
-        where d.event_seq = s.current and d.destination = t.name) as current,
+        where d.event_seq = s.current and d.destination = n.name) as current,
        (select json_build_object('keyVersion', key_version::text, 'at', @schema@.iso(delivered_at)) from @schema@.event_deliveries
-        where event_seq = s.arrived and destination = t.name) as "newestArrived",
+        where event_seq = s.arrived and destination = n.name) as "newestArrived",
        s.total < k.version and exists (select from @schema@.pruned_deliveries where destination = t.name) as pruned,
-       to_json(t.types) as types, s."takesType", backfilling
-     from @schema@.keys k, @schema@.destinations t,
+       to_json(t.types) as types, s."takesType", backfilling, t.tenant is not null as "hasEndpoints"
+     from @schema@.keys k, @schema@.destinations t, @schema@.names_of(t, array(select seq from own)) n (name),
        lateral (select exists (select from @schema@.backfills where destination = t.name and resets is null)) b (backfilling),
        lateral (
          select count(*) as total, count(*) filter (where d.state = 'delivered')::float8 as delivered,
@@ -34,19 +35,22 @@ export async function readStanding(outbox: OutboxStore, key: string): Promise<St
            bool_or(e.type like any (t.patterns)) is true as "takesType"
          from own e left join lateral (
            select processed, state, delivered_at from @schema@.event_deliveries
-           where event_seq = e.seq and destination = t.name offset 0) d on true) s
-     where k.key = ${key} and s.total > 0 order by s.current is null, t.name`,
+           where event_seq = e.seq and destination = n.name offset 0) d on true) s
+     where k.key = ${key} and s.total > 0 order by s.current is null, n.name`,
   );
-  return rows.map(({ types, takesType, backfilling, ...standing }) => ({
+  return rows.map(({ types, takesType, backfilling, hasEndpoints, ...standing }) => ({
     ...standing,
-    reason: standing.current ? null : whyNone({ ...standing, types, takesType, backfilling }),
+    reason: standing.current
+      ? null
+      : whyNone({ ...standing, types, takesType, backfilling, hasEndpoints }),
   }));
 }
 
-function whyNone({ types, takesType, backfilling, neverSent, pruned }: Row): string {
+function whyNone({ types, takesType, backfilling, hasEndpoints, neverSent, pruned }: Row): string {
   if (pruned) return 'it has had none of the events that are left, and the others were pruned';
   if (types.length === 0) return 'it is being renamed or removed';
   if (!takesType) return `it takes only ${new Intl.ListFormat('en').format(types)}`;
+  if (hasEndpoints) return 'these events name no tenant, or one that had no endpoint for them';
   if (backfilling) return 'it is still being given its history';
   return neverSent > 0
     ? 'its history starts after these events'

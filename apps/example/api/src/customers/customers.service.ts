@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { ConflictException, Injectable, NotFoundException, Optional } from '@nestjs/common';
 import { Outbox, transaction } from 'ferrybox';
+import { Endpoints } from 'ferrybox/endpoints';
 import {
   type Customer,
   CustomerChanged,
@@ -19,6 +20,7 @@ export class CustomersService {
     private readonly outbox: Outbox,
     private readonly idempotency: Idempotency,
     @Optional() private readonly migration?: CustomerMigration,
+    @Optional() private readonly subscriptions?: Endpoints,
   ) {}
 
   register(request: NewCustomer, idempotencyKey: string | undefined): Promise<Customer> {
@@ -86,6 +88,9 @@ export class CustomersService {
       if (order)
         throw new ConflictException('This customer has orders, so it is kept. Change it instead.');
 
+      const tenant = customer.id;
+      for (const endpoint of (await this.subscriptions?.list({ tenant }, trx)) ?? [])
+        await this.subscriptions?.remove({ tenant, id: endpoint.id }, trx);
       await trx.deleteFrom('customers').where('id', '=', id).execute();
       await this.outbox.append(trx, CustomerDeleted.create({ id }), { tombstone: true });
     });

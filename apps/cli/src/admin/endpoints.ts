@@ -1,0 +1,68 @@
+import type { EndpointsRequest, EndpointStatus } from 'ferrybox/admin';
+import type { Cli } from '../command.js';
+import { type ChangeFlags, wholeNumber } from '../flags.js';
+import { type Cell, count, number, table, time } from './terminal.js';
+
+const HEAD = ['ENDPOINT', 'TENANT', 'ADDRESS', 'STATE', 'OWED', 'SINCE', 'LAST ERROR'];
+
+function rowOf(one: EndpointStatus): Cell[] {
+  const since = one.disabledAt ?? one.failingSince;
+  return [
+    `${one.destination}/${one.id}`,
+    one.tenant,
+    one.origin,
+    one.disabledReason ? `disabled (${one.disabledReason})` : one.state,
+    one.owed,
+    since ? time(since) : '',
+    one.lastError ?? '',
+  ];
+}
+
+export function addEndpoints(program: Cli): void {
+  const parent = program
+    .command('endpoints')
+    .description("list customers' endpoints, or encrypt them with a new key")
+    .examples('endpoints --state failing', 'endpoints reencrypt hooks');
+
+  parent
+    .add(
+      'list',
+      "list customers' endpoints. The first column is what --destination takes in other commands",
+      ['endpoints --tenant acme', 'endpoints list --state disabled --json'],
+    )
+    .option('--destination <name>', 'only those of this destination')
+    .option('--tenant <tenant>', 'only those of this tenant')
+    .option('--state <state>', 'only those that are active, failing or disabled')
+    .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 50)
+    .option('--after <id>', 'only those after this one, for the next page')
+    .runs(
+      async ({ admin, output }, { destination, tenant, state, limit, after }: EndpointsRequest) => {
+        const page = await admin.endpoints({ destination, tenant, state, limit, after });
+        const more = page.next ? [`There are more. Add --after ${page.next}`] : [];
+        const { endpoints } = page;
+        output(
+          page,
+          endpoints.length > 0
+            ? [...table(HEAD, endpoints.map(rowOf)), ...more]
+            : ['No endpoint matches.'],
+        );
+      },
+    );
+
+  parent
+    .add(
+      'reencrypt <destination>',
+      'encrypt its endpoints with its first encryptionKey, so that the others can go',
+      ['endpoints reencrypt hooks'],
+    )
+    .option('-n, --dry-run', 'only say what would change')
+    .runs(async ({ admin, output }, { dryRun }: ChangeFlags, destination: string) => {
+      const report = await admin.reencrypt({ destination, dryRun });
+      const what = `${number(report.reencrypted)} of ${count(report.endpoints, 'endpoint')}`;
+      output(report, [
+        report.dryRun
+          ? `Would encrypt ${what} again.`
+          : `Encrypted ${what} again. All now need only the first key.`,
+      ]);
+    });
+}
