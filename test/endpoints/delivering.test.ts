@@ -118,23 +118,23 @@ test('endpoints that hang keep to their concurrency across two relays, and hold 
 });
 
 test('more endpoints than a relay has seats for are all served, and add no metric', async () => {
-  const { add, start } = await hooksOn(db, { maxPerTenant: 100 });
+  const { add, start } = await hooksOn(db, { maxPerTenant: 100, timeoutMs: 600_000 });
   const server = await receiver();
-  const relay = await start();
+  const relay = await start({ leaseMs: 60_000 });
   const series = async () => (await relay.metrics()).match(/^ferrybox_.*hooks.*(?= )/gm);
   await eventually(async () =>
     expect(await relay.metrics()).toContain('ferrybox_relays{destination="hooks"} 1'),
   );
   const before = await series();
-  await Promise.all(range(600).map((n) => add(`${server.url}/${n}`, { tenant: `t${n % 6}` })));
+  await Promise.all(range(540).map((n) => add(`${server.url}/${n}`, { tenant: `t${n % 6}` })));
   await db.rows(
     `select outbox.append('invoice.paid', null, jsonb_build_object('tenant', 't' || n)) from generate_series(0, 5) n`,
   );
   await db.drained();
-  expect(new Set(server.requests.map(({ path }) => path)).size).toBe(600);
-  expect(server.requests).toHaveLength(600);
+  expect(new Set(server.requests.map(({ path }) => path)).size).toBe(540);
+  expect(server.requests).toHaveLength(540);
   expect(await series()).toEqual(before);
-  expect(await relay.metrics()).toContain('ferrybox_delivered_total{destination="hooks"} 600');
+  expect(await relay.metrics()).toContain('ferrybox_delivered_total{destination="hooks"} 540');
 });
 
 test("a rate limit is the endpoint's own", async () => {

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { Injectable, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { Endpoints, endpointsOpenApi } from 'ferrybox/endpoints';
 import { FerryboxEndpointsModule } from 'ferrybox/nest';
 import { z } from 'zod';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
+import { node } from '../support/processes.js';
 import { hooksOn } from './support.js';
 
 @Injectable()
@@ -38,23 +38,42 @@ test('it does not start without guards, or without a way to tell the tenant', ()
   expect(mount({ path: 'accounts/:id/hooks' })).toThrow('another name');
 });
 
-describe.each(['Express', 'Fastify'])('under %s', (platform) => {
+async function express(options) {
+  @Module({ imports: [FerryboxEndpointsModule.forRoot({ ...options, ...MOUNT })] })
+  class AppModule {}
+  const app = await NestFactory.create(AppModule, { logger: false, abortOnError: false });
+  defer(() => app.close());
+  await app.listen(0, '127.0.0.1');
+  expect(app.get(Endpoints)).toBeInstanceOf(Endpoints);
+  return app.getUrl();
+}
+
+// In a process of its own, as Jest cannot load the adapter.
+async function fastify(options) {
+  const app = node([
+    '--input-type=module',
+    '-e',
+    `import { NestFactory } from '@nestjs/core';
+    import { FastifyAdapter } from '@nestjs/platform-fastify';
+    import { FerryboxEndpointsModule } from 'ferrybox/nest';
+    const mounted = await FerryboxEndpointsModule.forRoot({
+      ...${JSON.stringify(options)}, destination: 'hooks', guards: [], tenant: ({ headers }) => headers['x-account'] });
+    const app = await NestFactory.create(mounted, new FastifyAdapter(), { logger: false });
+    await app.listen(0, '127.0.0.1');
+    console.log(await app.getUrl());`,
+  ]);
+  await app.printed('http://');
+  return app.stdout.trim();
+}
+
+describe.each([
+  ['Express', express],
+  ['Fastify', fastify],
+])('under %s', (_, serve) => {
   async function boot() {
     const db = await outboxDatabase();
     const hooks = await hooksOn(db);
-    const { destinations } = hooks;
-    @Module({
-      imports: [FerryboxEndpointsModule.forRoot({ database: db.url, destinations, ...MOUNT })],
-    })
-    class AppModule {}
-    const options: any = { logger: false, abortOnError: false };
-    const app = await (platform === 'Express'
-      ? NestFactory.create(AppModule, options)
-      : NestFactory.create(AppModule, new FastifyAdapter(), options));
-    defer(() => app.close());
-    await app.listen(0, '127.0.0.1');
-    const origin = await app.getUrl();
-    expect(app.get(Endpoints)).toBeInstanceOf(Endpoints);
+    const origin = await serve({ database: db.url, destinations: hooks.destinations });
 
     const as =
       (account, headers = {}) =>

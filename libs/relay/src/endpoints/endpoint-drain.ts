@@ -19,6 +19,8 @@ import type { Keeper } from '../stores/keeper.js';
 
 /** The call has its own deadline. This much more is for logging it. */
 const LOGGING_MS = 15_000;
+/** A sweep sees a call that hangs as work. If each sweep had such a drain read again, hundreds of them would load the source. */
+const REMINDER_MS = 2000;
 
 /** What the endpoints of one destination have in common. */
 export interface Family extends Shared {
@@ -46,6 +48,7 @@ export class EndpointDrain {
   /** When each call that is under way began. */
   readonly #calls = new Map<DueEvent, number>();
   #line: EndpointLine | undefined;
+  #told = { seen: '', at: 0 };
 
   /** `name` is the endpoint's name in `deliveries`. */
   constructor(
@@ -120,6 +123,10 @@ export class EndpointDrain {
     // While it waits for its rate limit, no last look would tell it of a change.
     if (due && due.revision !== this.endpoint.revision) this.stop();
     if (due) this.#stirred();
+    const seen = JSON.stringify([due?.queues, (due?.retry_ms ?? 1) <= 0, due?.to_free]);
+    const now = performance.now();
+    if (seen === this.#told.seen && now - this.#told.at < REMINDER_MS && !this.idle) return true;
+    this.#told = { seen, at: now };
     return this.#drain.looked(due, true, rung);
   }
 
