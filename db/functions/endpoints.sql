@@ -78,7 +78,7 @@ begin
   update @schema@.deliveries set retry_at = now() where ctid = any (array(
     select ctid from @schema@.deliveries
     where destination = p_name and not processed and not held and failed_at is null and retry_at > now() and last_error is not null
-    for no key update skip locked));
+    order by @schema@.retry_rank(outage, attempts, last_error, key_id), retry_at for no key update skip locked));
   perform @schema@.ring();
 end
 $$;
@@ -105,7 +105,7 @@ language sql stable as $$
 $$;
 
 -- owed_to() for all endpoints of a destination. A customer's outage is not the operator's, so the lag counts
--- only what Ferrybox could send now, and the only error is one that keeps it from calling at all.
+-- only what Ferrybox could send now, and the only errors are those that keep it from calling, such as a missing key.
 create function @schema@.owed_to_endpoints(
   p_destination text, p_most bigint,
   out owed bigint, out failed bigint, out held bigint, out retrying bigint, out scheduled bigint,
@@ -116,7 +116,6 @@ declare
   low constant text := p_destination || '/';
   high constant text := p_destination || '/~';
   percent constant float8 := least(100, 100 * 2000.0 * current_setting('block_size')::integer / greatest(1, pg_relation_size('@schema@.deliveries')));
-  erred record;
 begin
   select count(*) filter (where not later), count(*) filter (where d.held), count(*) filter (where later) into owed, held, scheduled
   from (
@@ -135,9 +134,11 @@ begin
       where r.destination > low and r.destination < high and not r.processed) d;
   end if;
 
-  select coalesce(sum(e.failed), 0), coalesce(sum(e.retrying), 0), min(e.error), min(oldest.since) into failed, retrying, error, owed_since
+  select coalesce(sum(e.failed), 0), coalesce(sum(e.retrying), 0), min(e.error), bool_or(e.outage), min(oldest.since)
+  into failed, retrying, error, outage, owed_since
   from @schema@.busy_endpoints(p_destination) name cross join lateral (
-    select count(u.failed_at) as failed, count(*) filter (where u.failed_at is null and not u.held) as retrying, min(u.last_error) filter (where u.outage) as error
+    select count(u.failed_at) as failed, count(*) filter (where u.failed_at is null and not u.held) as retrying,
+      min(u.last_error) filter (where not starts_with(u.last_error, 'At the endpoint: ')) as error, bool_or(u.outage) as outage
     from (
       select * from @schema@.unusual_deliveries(name) u
       where num_nonnulls(u.failed_at, u.last_error) > 0 order by num_nonnulls(u.failed_at, u.last_error)) u
@@ -147,11 +148,10 @@ begin
       @schema@.queue_from(name, 2 * @schema@.endpoint_lane(name) + history, 0, 1) first
     where n.id = @schema@.endpoint_of(name) and num_nonnulls(n.disabled_at, n.failing_since, n.rate_limit, n.concurrency) = 0
   ) oldest on true;
-  outage := error is not null;
 end
 $$;
 
--- An endpoint as its tenant and operators see it.
+-- An endpoint as operators see it.
 create view @schema@.endpoint_status as
 select
   e.destination, e.tenant, e.id, e.origin, e.description, e.types,

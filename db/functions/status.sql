@@ -46,7 +46,7 @@ select
     when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
     when p.last_error is not null then 'Its replay cannot begin: ' || p.last_error
     when o.outage then 'It takes no events at present: ' || o.error
-    when o.failed > 0 and d.tenant is null then format(
+    when o.failed > 0 and (d.tenant is null or o.error is not null) then format(
       '%s failed, and %s%s held. The first: %s', o.failed, case when 'held' = any (o.estimated) then 'about ' end, o.held, o.error)
     when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
     when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable

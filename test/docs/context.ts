@@ -69,6 +69,7 @@ export class MailModule {}
 export declare class StaffGuard implements CanActivate {
   canActivate(): boolean;
 }
+export declare class AccountGuard extends StaffGuard {}
 export declare class Mailer {
   send(order: Order, options: object): Promise<{ status: string }>;
 }

@@ -328,3 +328,48 @@ test('a scheduled event waits, can be cancelled, and is not shown before its tim
   await db.drained();
   expect(server.requests.map(({ event }) => event.id)).toEqual([soon]);
 });
+
+test("an error of the destination's own transform makes it stuck, and the tenant is not shown it", async () => {
+  const transform = () => {
+    throw new Error('an internal detail');
+  };
+  const { add, endpoints, invoice, start } = await hooksOn(db, { transform });
+  const { ref } = await add((await receiver()).url);
+  await invoice('a');
+  await start();
+  await eventually(async () =>
+    expect(await db.rows('select state, reason from outbox.status')).toEqual([
+      { state: 'stuck', reason: expect.stringContaining('an internal detail') },
+    ]),
+  );
+  const shown = [
+    await endpoints.get(ref),
+    await endpoints.deliveries(ref),
+    await endpoints.attempts(ref),
+  ];
+  expect(JSON.stringify(shown)).not.toContain('internal');
+});
+
+test('a relay that stops does not wait for an endpoint that hangs, and counts no attempt against it', async () => {
+  const { add, invoice, start } = await hooksOn(db, { timeoutMs: 600_000 });
+  const hanging = await receiver(() => {});
+  await add(hanging.url);
+  await invoice('a');
+  const relay = await start({ shutdownTimeoutMs: 600_000 });
+  await got(hanging, 1);
+  await relay.stop();
+  expect(await db.rows('select processed, attempts from outbox.deliveries')).toEqual([
+    { processed: false, attempts: 0 },
+  ]);
+  expect(await db.count('outbox.lanes where lease is not null')).toBe(0);
+});
+
+test('a long backlog of all endpoints together is estimated', async () => {
+  const { add } = await hooksOn(db);
+  for (const n of range(2)) await add(`https://hooks.test/${n}`);
+  await series('acme', 1000);
+  const owed = (most) =>
+    db.rows(`select owed::int, estimated from outbox.owed_to('hooks', $1)`, [most]);
+  expect(await owed(1000)).toEqual([{ owed: 2000, estimated: [] }]);
+  expect(await owed(10)).toEqual([{ owed: 2000, estimated: ['owed', 'held', 'scheduled'] }]);
+});

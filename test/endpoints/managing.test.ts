@@ -104,13 +104,13 @@ test('wrong options say what to do', async () => {
 test('nothing secret is stored in the clear or logged, and the encryption key can be replaced', async () => {
   const db = await outboxDatabase();
   const echo = await receiver(
-    ({ headers }, response) => void response.writeHead(200).end(headers.authorization),
+    ({ headers, path }, response) => void response.end(`${path} ${headers.authorization}`),
   );
   const first = await hooksOn(db);
   const headers = { authorization: 'Bearer a-token-of-the-customer' };
   const { ref, secret } = await first.add(`${echo.url}/a-token-in-the-path`, { headers });
   const rotated = await first.endpoints.rotateSecret(ref);
-  expect(await first.endpoints.test(ref)).toMatchObject({ answer: '***' });
+  expect(await first.endpoints.test(ref)).toMatchObject({ answer: '/in/*** ***' });
   const stored = await db.value(
     'select (select json_agg(e) from outbox.endpoints e)::text || (select json_agg(a) from outbox.endpoint_attempts a)',
   );

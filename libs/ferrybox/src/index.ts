@@ -45,6 +45,7 @@ export type {
   AuditRow,
   DeliveryRow,
   DestinationRow,
+  EndpointStatusRow,
   ErrorRow,
   EventDeliveryRow,
   EventRow,

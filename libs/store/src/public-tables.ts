@@ -1,5 +1,5 @@
 // The rows of docs/sql.md, as pg parses them by default. It names nothing of Kysely, so any version takes it.
-import type { DeliveryState, DestinationStatus } from './reports.js';
+import type { DeliveryState, DestinationStatus, DisabledReason, EndpointState } from './reports.js';
 
 export interface EventRow {
   seq: string;
@@ -115,6 +115,22 @@ export interface ScheduledRunRow {
   error: string | null;
 }
 
+export interface EndpointStatusRow {
+  destination: string;
+  tenant: string;
+  id: string;
+  origin: string;
+  description: string;
+  types: string[];
+  state: EndpointState;
+  disabled_reason: DisabledReason | null;
+  disabled_at: Date | null;
+  failing_since: Date | null;
+  last_error: string | null;
+  retry_at: Date | null;
+  created_at: Date;
+}
+
 export interface IdMapRow {
   entity: string;
   id: string;
@@ -138,6 +154,7 @@ export interface PublicTables {
   audit_events: AuditEventRow;
   verifications: VerificationRow;
   scheduled_runs: ScheduledRunRow;
+  endpoint_status: EndpointStatusRow;
   id_map: IdMapRow;
   migrations: MigrationRow;
 }

@@ -6,6 +6,7 @@ import {
   type EndpointLine,
   Interlude,
   type SealedEndpoint,
+  Unanswered,
   type WriteContext,
 } from '#core/sink';
 import type { Delivery, Due } from '#store/delivering';
@@ -25,6 +26,8 @@ const REMINDER_MS = 2000;
 /** What the endpoints of one destination have in common. */
 export interface Family extends Shared {
   readonly source: Source;
+  /** Aborted when a stopping relay waits no longer for the calls. Their drains still record what was confirmed. */
+  readonly cutOff: AbortSignal;
   readonly route: Route;
   readonly caller: EndpointCaller;
   readonly keeper: Keeper;
@@ -147,12 +150,13 @@ export class EndpointDrain {
     return allowed ?? [];
   }
 
-  async #write(event: DueEvent, { outboxId, signal }: WriteContext): Promise<void> {
-    const { source, route, records, trouble } = this.family;
+  async #write(event: DueEvent, { outboxId }: WriteContext): Promise<void> {
+    const { source, route, records, trouble, cutOff } = this.family;
     const line = (this.#line ??= this.#connect());
     this.#calls.set(event, performance.now());
     const result = await line
-      .call(event, outboxId, signal)
+      .call(event, outboxId, cutOff)
+      .catch(() => Promise.reject(new Unanswered()))
       .finally(() => this.#calls.delete(event));
 
     // A confirmation must count even if it cannot be logged, or the event would be sent twice.
@@ -166,7 +170,8 @@ export class EndpointDrain {
       source.logger.info({ ...about, error: result.error }, 'endpoint disabled');
       void source.telemetry.tell({ type: 'endpoint.disabled', ...about, error: result.error });
     }
-    throw new Error(result.error);
+    // By these words, owed_to_endpoints() tells a customer's errors from those that an operator can mend.
+    throw new Error(`At the endpoint: ${result.error}`);
   }
 
   #connect(): EndpointLine {

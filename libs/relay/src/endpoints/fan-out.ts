@@ -33,7 +33,7 @@ export class FanOut {
   readonly #seats: Seats;
   readonly #sweeper: Sweeper;
   readonly #alarm = new Alarm();
-  readonly #overdue = new AbortController();
+  readonly #cutOff = new AbortController();
   /** They are about to go to another relay. */
   #leaving: readonly number[] = [];
   #paused = false;
@@ -45,10 +45,11 @@ export class FanOut {
     parts: Shared & { keeper: Keeper; shaper: Shaper },
   ) {
     const { name: destination, backoff } = route.destination;
-    setMaxListeners(Infinity, this.#overdue.signal);
+    setMaxListeners(Infinity, this.#cutOff.signal);
     this.#family = {
       ...parts,
-      source: { ...source, overdue: this.#overdue.signal },
+      source,
+      cutOff: this.#cutOff.signal,
       route,
       caller,
       records: new EndpointRecords(source.work, source.control, destination, {
@@ -75,7 +76,7 @@ export class FanOut {
       this.#sweeper.want(true);
     });
 
-    const cutOff = (): void => this.#overdue.abort(new Error('The relay is shutting down'));
+    const cutOff = (): void => this.#cutOff.abort(new Error('The relay is shutting down'));
     source.overdue.addEventListener('abort', cutOff);
     source.stopping.addEventListener('abort', () => {
       setTimeout(cutOff, GRACE_MS).unref();

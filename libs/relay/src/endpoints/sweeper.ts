@@ -63,17 +63,21 @@ export class Sweeper {
 
   #hand({ due }: EndpointWork, rung: boolean): void {
     const { route, stir } = this.family;
+    // The others are listed only for a failed delivery, which their keys may not pass.
     const continues = route.destination.onFailure === 'continue';
-    const found = new Map(due?.map((one) => [one.destination, one]));
+    const found = new Map(
+      due
+        ?.filter(
+          (one) => one.queues ?? ((one.retry_ms ?? Infinity) <= 0 || one.to_free || continues),
+        )
+        .map((one) => [one.destination, one]),
+    );
     for (const drain of this.seats.drains) {
       // A newer one has looked for itself, and may know more.
       if (drain.openedAt > this.sweptAt || drain.swept(found.get(drain.name), rung)) stir();
     }
     this.seats.forgetRefusals();
-    for (const one of found.values()) {
-      const owed = one.queues !== null || (one.retry_ms ?? Infinity) <= 0;
-      if (owed || one.to_free || (one.to_pass && continues)) this.seats.claim(one.destination, one);
-    }
+    for (const [name, one] of found) this.seats.claim(name, one);
   }
 
   /** Not under a call that is still going on, whose confirmation has yet to be recorded. */

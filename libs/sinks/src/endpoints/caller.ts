@@ -1,6 +1,6 @@
 import { createSecureContext } from 'node:tls';
 import { askedMs, describeError, type Path, withDeadline } from '#core';
-import { durationMs, resolveSetting } from '#core/config';
+import { durationMs, resolveSetting, secretsIn } from '#core/config';
 import {
   type CallResult,
   type EndpointCaller,
@@ -54,7 +54,7 @@ export class Caller implements EndpointCaller {
       .flat()
       .map((sealed) => keyring.open(endpoint, 'secret', sealed).slice('whsec_'.length));
     const overlapEndsAt = performance.now() + (endpoint.formerSecretMs ?? 0);
-    const secrets = [...secretsOf(own), ...keys];
+    const secrets = [...secretsOf(own), ...secretsIn(url), ...keys];
     // The rules may have been laxer when it was stored.
     const problem = this.guard.problemOf(new URL(url));
     const poster = new Poster(url, true, this.#agent);

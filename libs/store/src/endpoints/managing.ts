@@ -44,7 +44,8 @@ export interface EndpointColumns {
   rate_limit?: object | null;
 }
 
-// Catching up on days of events is one statement.
+// Each is one statement, and may be about days of events.
+const LONG: readonly EndpointAction[] = ['enable', 'retry', 'remove'];
 const PATIENT = { timeoutMs: 300_000 };
 const TRIES = 25;
 
@@ -59,7 +60,7 @@ export async function manageEndpoints<Result>(
     try {
       const { answer } = await (trx ? sessionIn(trx, outbox.schema) : outbox).one(
         statement,
-        PATIENT,
+        LONG.includes(action) ? PATIENT : {},
       );
       return JSON.parse(answer) as EndpointAnswer<Result>;
     } catch (error) {
