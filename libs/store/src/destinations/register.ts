@@ -187,7 +187,10 @@ class Registrar {
    */
   async #addBackfill(destination: Destination, backfill: Backfill): Promise<void> {
     // An endpoint gets what is appended once it is there.
-    if (destination.tenant) return void (await this.trx.call('ring'));
+    if (destination.tenant) {
+      await this.trx.call('ring');
+      return;
+    }
     const { types, exceptTypes, from } = backfill;
     const occurredFrom = timeOf(from);
     await this.trx.call('lock_history');
