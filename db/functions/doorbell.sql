@@ -27,18 +27,20 @@ create function @schema@.ring_for(p_seq bigint) returns void
 language plpgsql set enable_seqscan = off set jit = off as $$
 declare
   rung constant text := coalesce(current_setting('outbox.rung', true), '');
-  message text := '';
+  messages text[] := '{""}';
 begin
   if length(rung) < 4 and current_setting('transaction_isolation') <> 'serializable' then
-    select case when bool_and(retry_at is null) then
-        concat_ws(' ', p_seq, min(@schema@.queue_of(lane, history)), string_agg(destination, ' ')) else '' end
-    into message from @schema@.deliveries where event_seq = p_seq having count(*) > 0;
-    if not found then
+    -- One for each queue, as an endpoint has a lane of its own.
+    messages := array(
+      select case when bool_and(retry_at is null) then concat_ws(' ', p_seq, @schema@.queue_of(lane, history), string_agg(destination, ' ')) else '' end
+      from @schema@.deliveries where event_seq = p_seq group by lane, history);
+    if messages = '{}' then
       return;
     end if;
   end if;
   perform set_config('outbox.rung', left(rung || '.', 4), true),
-    pg_notify(@schema@.bell_channel(), case when octet_length(message) < 2000 then message else '' end);
+    pg_notify(@schema@.bell_channel(), case when octet_length(message) < 2000 then message else '' end)
+  from unnest(messages) message;
 end
 $$;
 

@@ -67,7 +67,7 @@ $$;
 create function @schema@.sealed_endpoint(e @schema@.endpoints) returns json
 language sql stable
 return json_build_object(
-  'id', (e).id, 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret,
+  'id', (e).id, 'lane', @schema@.endpoint_lane('/' || (e).id), 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret,
   'formerSecret', (e).former_secret, 'formerSecretMs', date_part('epoch', (e).former_secret_until - now()) * 1000,
   'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'failing', (e).failing_since is not null);
 

@@ -373,3 +373,38 @@ test('a long backlog of all endpoints together is estimated', async () => {
   expect(await owed(1000)).toEqual([{ owed: 2000, estimated: [] }]);
   expect(await owed(10)).toEqual([{ owed: 2000, estimated: ['owed', 'held', 'scheduled'] }]);
 });
+
+test('a ring names each endpoint with its own lane, and one that names the wrong lane does no harm', async () => {
+  const { add, invoice, start } = await hooksOn(db);
+  const server = await receiver();
+  const all = await Promise.all(range(12).map(() => add(server.url)));
+  const [listener, rings] = [await db.session(), []];
+  listener.on('notification', ({ payload }) => rings.push(payload));
+  await listener.query(
+    `listen ${await db.value('select outbox.bell_channel()')}; select pg_advisory_lock(outbox.bell())`,
+  );
+  await invoice('a');
+  const queues = await db.column(`select lane * 2 || ' ' || destination from outbox.deliveries`);
+  await eventually(() => {
+    const named = rings.flatMap((ring) => {
+      const [, queue, ...names] = ring.split(' ');
+      return names.map((name) => `${queue} ${name}`);
+    });
+    expect(named.sort()).toEqual(queues.sort());
+  });
+  await listener.query('select pg_advisory_unlock_all()');
+
+  await start();
+  await db.drained();
+  const late = await add(server.url, { tenant: 'late' });
+  const asleep = `pg_locks where locktype = 'advisory' and mode = 'ExclusiveLock' and granted
+    and database = (select oid from pg_database where datname = current_database())
+    and (classid::bigint << 32 | objid::bigint) = outbox.bell()`;
+  await eventually(async () => expect(await db.count(asleep)).toBe(1));
+  await db.rows(
+    `select pg_notify(outbox.bell_channel(), '9 ' || (outbox.endpoint_lane($1) + 1) % 16 * 2 || ' ' || $1)`,
+    [late.name],
+  );
+  await invoice('b', 'late');
+  await got(server, all.length + 1);
+});

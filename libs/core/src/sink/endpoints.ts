@@ -13,6 +13,7 @@ export interface Sealed {
 /** A customer's endpoint, as it is stored. */
 export interface SealedEndpoint extends Sealed {
   readonly revision: string;
+  readonly lane: number;
   /** For how much longer the former secret signs too. */
   readonly formerSecretMs: number | null;
   readonly concurrency: number | null;

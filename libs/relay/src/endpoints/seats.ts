@@ -110,15 +110,16 @@ export class Seats {
       .catch((error: unknown) => trouble.report({ error: describeError(error) }));
     this.#opening.delete(name);
 
-    if (endpoint && this.mayUse(claim.lane)) {
-      const drain = new EndpointDrain(this.family, name, claim.lane, endpoint);
+    // The claim's lane may come from a ring, which is only a hint.
+    if (endpoint && this.mayUse(endpoint.lane)) {
+      const { lane, failing } = endpoint;
+      const drain = new EndpointDrain(this.family, name, lane, endpoint);
       this.#drains.set(name, drain);
       if (this.#drains.size === 1) this.onChange();
       await drain.run();
       this.#drains.delete(name);
-      if (drain.unfinished)
-        this.#waiting.set(name, { lane: claim.lane, failing: endpoint.failing });
-      if (!this.mayUse(claim.lane)) this.onChange();
+      if (drain.unfinished) this.#waiting.set(name, { lane, failing });
+      if (!this.mayUse(lane)) this.onChange();
     } else {
       this.#refused.add(name);
       // A sweep tells when its rest ends, and what it has missed.
