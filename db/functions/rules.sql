@@ -203,7 +203,7 @@ create function @schema@.with_sent_keys(p_destination text, p_seqs bigint[]) ret
 language plpgsql stable set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '4s' as $$
 declare
   is_store constant boolean := (select keeps is not null from @schema@.destinations where name = p_destination);
-  pruned constant boolean := exists (select from @schema@.pruned_deliveries where destination = p_destination);
+  pruned constant boolean := exists (select from @schema@.pruned_deliveries where destination = @schema@.owner_of(p_destination));
 begin
   return array(
     select t.seq from @schema@.events t

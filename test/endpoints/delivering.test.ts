@@ -408,3 +408,22 @@ test('a ring names each endpoint with its own lane, and one that names the wrong
   await invoice('b', 'late');
   await got(server, all.length + 1);
 });
+
+test('under a where, a tombstone goes to the endpoints that have had its key', async () => {
+  const where = { payload: { public: true } };
+  const { add, start } = await hooksOn(db, { tenant: 'metadata.tenant', where });
+  const [early, late] = [await receiver(), await receiver()];
+  const append = (payload, tombstone) =>
+    db.rows(
+      `select outbox.append('invoice.changed', 'a', $1, metadata => '{"tenant": "acme"}', tombstone => $2)`,
+      [payload, tombstone],
+    );
+  await add(early.url);
+  await start();
+  await append({ public: true }, false);
+  await db.drained();
+  await add(late.url);
+  await append(null, true);
+  await db.drained();
+  expect([early, late].map(labelsOf)).toEqual([['a@1', 'a@2'], []]);
+});

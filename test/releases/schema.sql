@@ -262,10 +262,13 @@ begin
   end if;
 
   insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at, history)
-  select d.name, new_seq, new_key_id, "outbox".lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
-    deliver_at, deliver_at, origin in ('import', 'load') is true
-  from "outbox".destinations d
-  where d.found_by && (array[type, '*'] collate "C") and "outbox".takes(d, type, origin);
+  select taker.name, new_seq, new_key_id,
+    case when "outbox".is_endpoint(taker.name) then "outbox".endpoint_lane(taker.name) else "outbox".lane_of(new_key_id, new_seq) end,
+    payload_bytes + metadata_bytes, deliver_at, deliver_at, origin in ('import', 'load') is true
+  from (
+    select unnest(case when d.tenant is null then array[d.name] else "outbox".endpoints_taking(d.name, d.tenant, type, payload, metadata) end)
+    from "outbox".destinations d
+    where d.found_by && (array[type, '*'] collate "C") and "outbox".takes(d, type, origin)) taker (name);
 
   if not pg_try_advisory_xact_lock_shared("outbox".bell()) then
     perform "outbox".ring_for(new_seq);
@@ -577,7 +580,9 @@ begin
   update "outbox".identity set parent = id, id = gen_random_uuid() where only_row;
   delete from "outbox".backfills where destination in (select name from "outbox".destinations where side_effect);
   update "outbox".deliveries set processed = true
-  where not processed and destination in (select name from "outbox".destinations where side_effect);
+  where not processed and "outbox".owner_of(destination) in (select name from "outbox".destinations where side_effect);
+  -- The customers are the original's too.
+  update "outbox".endpoints set disabled_at = now(), disabled_reason = 'copied' where disabled_at is null;
   update "outbox".deliveries set inherited = true
   where not processed and destination in (select name from "outbox".destinations where keeps is null);
 end
@@ -619,9 +624,9 @@ begin
     end if;
     insert into "outbox".destinations (
       name, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types, former_names,
-      chooses, dropped_choices, reconsiders, revision)
+      chooses, dropped_choices, reconsiders, revision, tenant)
     select p_successor, types, start_from, side_effect, imports, keeps, created_at, paused_at, stopped_at, dropped_types,
-      former_names || name, chooses, dropped_choices, reconsiders, revision
+      former_names || name, chooses, dropped_choices, reconsiders, revision, tenant
     from "outbox".destinations where name = p_destination and not leaving;
     if not found then
       return;
@@ -634,6 +639,7 @@ begin
   delete from "outbox".backfills where destination = p_destination;
   update "outbox".destinations set leaving = true, successor = p_successor, types = '{}'
   where name = p_destination and not leaving;
+  update "outbox".endpoints set destination = p_successor where destination = p_destination and p_successor is not null;
 end
 $$;
 
@@ -721,6 +727,27 @@ begin
     wait_ms := wait_ms - ahead_ms * random();
   end if;
 end
+$$;
+
+CREATE FUNCTION outbox.busy_endpoints(p_destination text) RETURNS SETOF text
+    LANGUAGE sql STABLE
+    AS $$
+  with recursive owed (name) as (
+    select (p_destination || '/') collate "C"
+    union all
+    select next.* from owed, lateral (
+      select d.destination from "outbox".deliveries d
+      where d.destination > owed.name and d.destination < p_destination || '/~' and not d.processed
+      order by d.destination, d.key_id limit 1) next
+  ), holding (name) as (
+    select (p_destination || '/') collate "C"
+    union all
+    select next.* from holding, lateral (
+      select d.destination from "outbox".deliveries d
+      where d.destination > holding.name and d.destination < p_destination || '/~' and d.holding and (d.processed or d.failed_at is not null)
+      order by d.destination, d.processed limit 1) next
+  )
+  select name from (table owed union table holding) found where name <> p_destination || '/'
 $$;
 
 CREATE FUNCTION outbox.cancel(cancel_key text) RETURNS integer
@@ -1218,6 +1245,76 @@ CREATE FUNCTION outbox.cause_of(error text) RETURNS text
     LANGUAGE sql IMMUTABLE
     RETURN regexp_replace(regexp_replace(regexp_replace(error, '[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[^\s"''<(]+@[^\s"''>)]+'::text, '#'::text, 'g'::text), '(=\()[^)]*|(: ")[^"]*'::text, '\1\2#'::text, 'g'::text), '(?<![0-9])(?<!(answered|status|HTTP|code) )[0-9]+([.:][0-9]+)*'::text, '#'::text, 'g'::text);
 
+CREATE TABLE outbox.endpoints (
+    id uuid NOT NULL,
+    destination text NOT NULL COLLATE pg_catalog."C",
+    tenant text NOT NULL COLLATE pg_catalog."C",
+    place smallint NOT NULL,
+    types text[] NOT NULL,
+    patterns text[] NOT NULL,
+    description text NOT NULL,
+    origin text NOT NULL,
+    header_names text[] NOT NULL,
+    url text NOT NULL,
+    headers text NOT NULL,
+    secret text NOT NULL,
+    former_secret text,
+    former_secret_until timestamp with time zone,
+    concurrency integer,
+    rate_limit jsonb,
+    revision uuid DEFAULT gen_random_uuid() NOT NULL,
+    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    disabled_at timestamp with time zone,
+    disabled_reason text,
+    failing_since timestamp with time zone,
+    last_error text,
+    strikes integer DEFAULT 0 NOT NULL,
+    rests integer DEFAULT 0 NOT NULL,
+    retry_at timestamp with time zone,
+    CONSTRAINT endpoints_disabled_reason_check CHECK ((disabled_reason = ANY (ARRAY['requested'::text, 'gone'::text, 'failing'::text, 'copied'::text])))
+)
+WITH (fillfactor='80');
+
+CREATE FUNCTION outbox.change_endpoint(e outbox.endpoints, p_name text, p_action text, p_request jsonb) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $$
+declare
+  -- With a new URL or new headers, the errors so far say nothing about it.
+  afresh boolean := p_request -> 'set' ?| '{url, headers}' and e.disabled_at is null;
+begin
+  case p_action
+    when 'update' then e := jsonb_populate_record(e, p_request -> 'set');
+    when 'rotate' then
+      e.former_secret_until := now() + nullif((p_request ->> 'overlapMs')::float8, 0) * interval '1 ms';
+      e.former_secret := case when e.former_secret_until is not null then e.secret end;
+      e.secret := p_request ->> 'secret';
+    when 'disable' then
+      e.disabled_at := coalesce(e.disabled_at, now());
+      e.disabled_reason := coalesce(e.disabled_reason, 'requested');
+    when 'enable' then
+      afresh := e.disabled_at is not null;
+      if afresh then
+        perform "outbox".enable_endpoint(e, p_name, (p_request ->> 'catchUp')::boolean);
+      end if;
+      e.disabled_at := null;
+      e.disabled_reason := null;
+  end case;
+
+  if afresh then
+    update "outbox".endpoints set failing_since = null, last_error = null, strikes = 0, rests = 0, retry_at = null where id = e.id;
+    perform "outbox".hurry_deliveries(p_name);
+  end if;
+  update "outbox".endpoints set
+    types = e.types, patterns = "outbox".like_patterns(e.types), description = e.description, origin = e.origin, header_names = e.header_names,
+    url = e.url, headers = e.headers, secret = e.secret, former_secret = e.former_secret, former_secret_until = e.former_secret_until,
+    concurrency = e.concurrency, rate_limit = e.rate_limit, disabled_at = e.disabled_at, disabled_reason = e.disabled_reason,
+    revision = gen_random_uuid()
+  where id = e.id returning * into e;
+  perform "outbox".ring();
+  return "outbox".endpoint_report(e);
+end
+$$;
+
 CREATE FUNCTION outbox.changed_facts(p_kind text, p_before jsonb, p_now jsonb) RETURNS TABLE(name text, was text, now text)
     LANGUAGE sql IMMUTABLE
     AS $$
@@ -1464,6 +1561,34 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.create_endpoint(p_destination text, p_tenant text, p_new jsonb, p_most integer) RETURNS jsonb
+    LANGUAGE plpgsql
+    AS $$
+declare
+  e "outbox".endpoints := jsonb_populate_record(null::"outbox".endpoints, p_new);
+  free smallint;
+begin
+  -- The limit may have been lowered since the higher places were taken.
+  if (select count(*) from "outbox".endpoints where destination = p_destination and tenant = p_tenant) < p_most then
+    for free in
+      select generate_series(1, p_most) except select place from "outbox".endpoints where destination = p_destination and tenant = p_tenant
+      order by 1
+    loop
+      insert into "outbox".endpoints (
+        id, destination, tenant, place, types, patterns, description, origin, header_names, url, headers, secret, concurrency, rate_limit)
+      values (
+        e.id, p_destination, p_tenant, free, e.types, "outbox".like_patterns(e.types), e.description, e.origin, e.header_names,
+        e.url, e.headers, e.secret, e.concurrency, e.rate_limit)
+      on conflict (destination, tenant, place) do nothing;
+      if found then
+        return jsonb_build_object('result', (select "outbox".endpoint_report(n) from "outbox".endpoints n where n.id = e.id));
+      end if;
+    end loop;
+  end if;
+  return '{"problem": "full"}';
+end
+$$;
+
 CREATE TABLE outbox.terms (
     id bigint NOT NULL,
     epoch bigint NOT NULL,
@@ -1531,13 +1656,20 @@ CREATE TABLE outbox.deliveries (
     cancelled_at timestamp with time zone,
     watchers uuid[],
     rule integer,
-    left_out text
+    left_out text,
+    missed_at timestamp with time zone
 )
 WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN earlier_error SET STATISTICS 0;
 
 COMMENT ON COLUMN outbox.deliveries.processed IS 'Set it to false to send the event again, or to true to skip it.';
+
+CREATE FUNCTION outbox.deliveries_to(p_name text) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries where destination = p_name and "outbox".is_endpoint(destination)
+$$;
 
 CREATE TABLE outbox.offers (
     destination text NOT NULL COLLATE pg_catalog."C",
@@ -1622,7 +1754,7 @@ CREATE FUNCTION outbox.due_destinations(p_sweep boolean) RETURNS TABLE(destinati
     select '' collate "C", (-1)::smallint, true, null::bigint where p_sweep
     union all
     select next.* from ready, lateral (
-      select d.destination, d.lane, d.history, d.event_seq from "outbox".deliveries d
+      select "outbox".past_endpoints(d.destination), d.lane, d.history, d.event_seq from "outbox".deliveries d
       where (d.destination, d.lane, d.history) > (ready.destination, ready.lane, ready.history)
         and not d.processed and not d.held and d.failed_at is null and d.retry_at is null
       order by d.destination, d.lane, d.history, d.event_seq limit 1) next
@@ -1630,20 +1762,20 @@ CREATE FUNCTION outbox.due_destinations(p_sweep boolean) RETURNS TABLE(destinati
     select '' collate "C", -1, null::timestamptz
     union all
     select next.* from retrying, lateral (
-      select d.destination, "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id), d.retry_at from "outbox".deliveries d
+      select "outbox".past_endpoints(d.destination), "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id), d.retry_at from "outbox".deliveries d
       where (d.destination, "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id)) > (retrying.destination, retrying.rank)
         and not d.processed and not d.held and d.failed_at is null and d.retry_at is not null
-      order by 1, 2, 3 limit 1) next
+      order by d.destination, 2, 3 limit 1) next
   ), holding (destination, processed) as (
     select '' collate "C", true
     union all
     select next.* from holding, lateral (
-      select d.destination, d.processed from "outbox".deliveries d
+      select "outbox".past_endpoints(d.destination), d.processed from "outbox".deliveries d
       where (d.destination, d.processed) > (holding.destination, holding.processed)
         and d.holding and (d.processed or d.failed_at is not null)
-      order by 1, 2 limit 1) next
+      order by d.destination, 2 limit 1) next
   )
-  select destination, json_agg(array[queue, seq]) filter (where seq is not null),
+  select "outbox".owner_of(destination), json_agg(array[queue, seq]) filter (where seq is not null),
     date_part('epoch', min(retry_at) - now()) * 1000, bool_or(processed) is true, bool_or(not processed) is true
   from (
     select destination, "outbox".queue_of(lane, history) as queue, seq, null::timestamptz as retry_at, null::boolean as processed from ready
@@ -1708,6 +1840,24 @@ CREATE FUNCTION outbox.earliest_events(p_key text) RETURNS SETOF outbox.events
   select * from "outbox".events where key = p_key order by key_version limit 100
 $$;
 
+CREATE FUNCTION outbox.enable_endpoint(e outbox.endpoints, p_name text, p_catch_up boolean) RETURNS void
+    LANGUAGE plpgsql
+    SET lock_timeout TO '400ms'
+    AS $$
+begin
+  perform "outbox".mark_missed(array(
+    select ctid from "outbox".deliveries where destination = p_name and not processed and (due_at > now()) is not true
+    order by key_id, event_seq for no key update), e.disabled_at);
+  if p_catch_up then
+    update "outbox".deliveries set
+      processed = false, confirmations = confirmations + 1, generation = generation + 1,
+      skipped_at = null, missed_at = null, attempts = 0, history = true, due_at = now()
+    where destination = p_name and "outbox".is_endpoint(destination)
+      and processed and skipped_at = missed_at and missed_at >= e.disabled_at and not erased;
+  end if;
+end
+$$;
+
 CREATE FUNCTION outbox.end_lease(p_lease uuid) RETURNS void
     LANGUAGE plpgsql
     AS $$
@@ -1716,6 +1866,63 @@ begin
   delete from "outbox".leases where id = p_lease;
   update "outbox".lanes set lease = null where lease = p_lease;
   perform "outbox".ring();
+end
+$$;
+
+CREATE FUNCTION outbox.lane_count() RETURNS integer
+    LANGUAGE sql IMMUTABLE
+    RETURN 16;
+
+CREATE FUNCTION outbox.lane_of(key_id bigint, seq bigint) RETURNS smallint
+    LANGUAGE sql IMMUTABLE
+    RETURN ((hashint8(COALESCE(key_id, seq)) & (outbox.lane_count() - 1)))::smallint;
+
+CREATE FUNCTION outbox.endpoint_lane(name text) RETURNS smallint
+    LANGUAGE sql IMMUTABLE
+    RETURN outbox.lane_of((hashtext(split_part(name, '/'::text, 2)))::bigint, NULL::bigint);
+
+CREATE FUNCTION outbox.endpoint_of(name text) RETURNS uuid
+    LANGUAGE sql IMMUTABLE
+    RETURN (NULLIF(split_part(name, '/'::text, 2), ''::text))::uuid;
+
+CREATE FUNCTION outbox.iso(moment timestamp with time zone) RETURNS text
+    LANGUAGE sql STABLE
+    RETURN to_char((moment AT TIME ZONE 'UTC'::text), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'::text);
+
+CREATE FUNCTION outbox.endpoint_report(e outbox.endpoints) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN jsonb_build_object('id', (e).id, 'tenant', (e).tenant, 'url', (e).url, 'types', (e).types, 'description', (e).description, 'headerNames', (e).header_names, 'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'state', CASE WHEN ((e).disabled_at IS NOT NULL) THEN 'disabled'::text WHEN ((e).failing_since IS NOT NULL) THEN 'failing'::text ELSE 'active'::text END, 'disabledReason', (e).disabled_reason, 'disabledAt', outbox.iso((e).disabled_at), 'failingSince', outbox.iso((e).failing_since), 'lastError', (e).last_error, 'createdAt', outbox.iso((e).created_at));
+
+CREATE FUNCTION outbox.endpoint_works(p_name text) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    AS $$
+declare
+  rested integer;
+begin
+  select rests into rested from "outbox".endpoints
+  where id = "outbox".endpoint_of(p_name) and failing_since is not null and disabled_at is null for no key update skip locked;
+  if found then
+    update "outbox".endpoints set failing_since = null, last_error = null, strikes = 0, rests = 0, retry_at = null
+    where id = "outbox".endpoint_of(p_name);
+  end if;
+  if rested > 0 then
+    perform "outbox".hurry_deliveries(p_name);
+  end if;
+end
+$$;
+
+CREATE FUNCTION outbox.endpoints_taking(p_destination text, p_path text[], p_type text, p_payload jsonb, p_metadata jsonb) RETURNS text[]
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    AS $$
+declare
+  named constant jsonb := case p_path[1] when 'payload' then p_payload else p_metadata end #> p_path[2:];
+begin
+  return array(
+    select p_destination || '/' || id from "outbox".endpoints
+    where destination = p_destination and tenant = named #>> '{}' and jsonb_typeof(named) in ('string', 'number')
+      and p_type like any (patterns));
 end
 $$;
 
@@ -1764,7 +1971,7 @@ begin
   update "outbox".deliveries d set
     erased = not t.is_store, processed = not t.is_store, bytes = 6, last_error = null, earlier_error = null
   from (select name, keeps is not null and not side_effect as is_store from "outbox".destinations) t
-  where d.event_seq = any (seqs) and d.destination = t.name;
+  where d.event_seq = any (seqs) and "outbox".owner_of(d.destination) = t.name;
   perform "outbox".forget_errors(seqs);
   -- One that a consumer holds keeps its key from the others.
   update "outbox".offers set message = null where event_seq = any (seqs);
@@ -1942,6 +2149,61 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.find_endpoint_work(p_destination text, p_lanes smallint[], OUT due json, OUT unwanted json, OUT wake_ms double precision, OUT spent_ms double precision) RETURNS record
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET lock_timeout TO '4s'
+    AS $$
+declare
+  began constant timestamptz := clock_timestamp();
+begin
+  with busy as materialized (
+    select name, e.id, e.id is null or e.disabled_at is not null as off, e.revision, e.failing_since, e.retry_at
+    from "outbox".busy_endpoints(p_destination) name
+      left join lateral (select * from "outbox".endpoints where id = "outbox".endpoint_of(name) offset 0) e on true
+    where "outbox".endpoint_lane(name) = any (p_lanes)
+  ), awake as materialized (
+    select b.name as destination, "outbox".endpoint_lane(b.name) as lane, b.revision, b.failing_since is not null as failing,
+      case when retries.outage_at > now() then null else (
+        select json_agg(array[queue, first.event_seq])
+        from generate_series(2 * "outbox".endpoint_lane(b.name), 2 * "outbox".endpoint_lane(b.name) + 1) queue,
+          "outbox".queue_from(b.name, queue, 0, 1) first) end as queues,
+      date_part('epoch', greatest(retries.first_at, retries.outage_at) - now()) * 1000 as retry_ms,
+      holding.to_free, holding.to_pass, (retries.outage_at > now()) is not true as open, false as stopped
+    from busy b, lateral (
+      select min(first.retry_at) as first_at, min(first.retry_at) filter (where r.rank = 0) as outage_at
+      from generate_series(0, 3) r (rank), lateral (
+        select d.retry_at from "outbox".deliveries d
+        where d.destination = b.name and "outbox".retry_rank(d.outage, d.attempts, d.last_error, d.key_id) = r.rank
+          and not d.processed and not d.held and d.failed_at is null and d.retry_at is not null
+        order by d.retry_at limit 1) first
+    ) retries, lateral (
+      select bool_or(p.flag) is true as to_free, bool_or(not p.flag) is true as to_pass from unnest('{f,t}'::boolean[]) p (flag), lateral (
+        select from "outbox".deliveries d
+        where d.destination = b.name and d.processed between p.flag and p.flag and d.holding and (d.processed or d.failed_at is not null)
+        order by d.processed limit 1) one
+    ) holding
+    where not b.off and (b.retry_at > now()) is not true
+  )
+  select
+    (select json_agg(a) from awake a where queues is not null or retry_ms <= 0 or to_free or to_pass),
+    (select json_agg(b.name) from busy b where b.off and (b.id is null or exists (
+      select from "outbox".deliveries d where d.destination = b.name and not d.processed and (d.due_at > now()) is not true
+      order by d.key_id offset 0) or exists (
+      select from "outbox".deliveries d where d.destination = b.name and d.holding and d.processed order by d.processed offset 0))),
+    least(
+      (select min(retry_ms) from awake where retry_ms > 0),
+      (select date_part('epoch', min(retry_at) - now()) * 1000 from busy where not off and retry_at > now()))
+  into due, unwanted, wake_ms;
+  spent_ms := date_part('epoch', clock_timestamp() - began) * 1000;
+end
+$$;
+
 CREATE FUNCTION outbox.find_work(p_after bigint, p_gaps bigint[], p_sweep boolean, p_stores boolean, OUT newest bigint, OUT gaps bigint[], OUT queues json, OUT term bigint, OUT roster text, OUT due json, OUT backfills json, OUT refills json, OUT operations json, OUT spent_ms double precision, OUT stores json, OUT rules json) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -1996,15 +2258,21 @@ begin
   if not found then
     return;
   end if;
-  if exists (select from "outbox".deliveries where destination = p_destination and not processed) then
+  if exists (select from "outbox".deliveries where destination = p_destination and not processed)
+    or exists (select from "outbox".busy_endpoints(p_destination))
+  then
     raise exception using errcode = 'FB006', message = format('"%s" is still owed events. Run the command again.', p_destination);
   end if;
   if retiring.successor is not null then
-    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, parked_confirmations, offers}'::text[] loop
+    foreach kept in array '{stores, pruned_deliveries, errors, activity, verifications, offers}'::text[] loop
       execute format('update "outbox".%I set destination = $2 where destination = $1', kept)
       using p_destination, retiring.successor;
     end loop;
+    update "outbox".parked_confirmations set destination = retiring.successor || substr(destination, length(p_destination) + 1)
+    where "outbox".owner_of(destination) = p_destination;
   end if;
+  delete from "outbox".parked_confirmations where "outbox".owner_of(destination) = p_destination;
+  delete from "outbox".rate_limits where "outbox".owner_of(destination) = p_destination;
   perform "outbox".record_audit(case when retiring.successor is null then 'remove' else 'rename' end, p_destination, 0);
   delete from "outbox".destinations where name = p_destination;
 end
@@ -2039,7 +2307,7 @@ begin
     select not new.erased and (not d.side_effect or "outbox".is_forced(d.name))
     into send_again
     from "outbox".destinations d
-    where d.name = old.destination;
+    where d.name = "outbox".owner_of(old.destination);
 
     if send_again then
       new.demanded_generation := old.generation + 1;
@@ -2099,6 +2367,8 @@ begin
       ) between moment - interval '10 s' and clock_timestamp() is not true
     for no key update skip locked));
   update "outbox".rate_limits set next_at = next_at - step where next_at > moment;
+  update "outbox".endpoints set retry_at = retry_at - step
+  where id in (select id from "outbox".endpoints where retry_at > moment for no key update skip locked);
   delete from "outbox".activity where period > moment;
   update "outbox".clock set seen_at = moment;
   perform "outbox".ring();
@@ -2176,7 +2446,8 @@ CREATE FUNCTION outbox.forget_errors(p_seqs bigint[]) RETURNS void
     SET enable_hashjoin TO 'on'
     AS $$
   delete from "outbox".errors where ctid = any (array(
-    select ctid from "outbox".errors where event_seq in (select unnest(p_seqs)) for update skip locked))
+    select ctid from "outbox".errors where event_seq in (select unnest(p_seqs)) for update skip locked));
+  delete from "outbox".endpoint_attempts where event_seq = any (p_seqs)
 $$;
 
 CREATE FUNCTION outbox.free_deliveries(p_lease uuid, p_destination text, p_continue boolean, OUT cleared integer, OUT lowest_seq bigint) RETURNS record
@@ -2285,6 +2556,10 @@ CREATE FUNCTION outbox.grant_admin(role regrole) RETURNS void
     LANGUAGE sql
     RETURN outbox.grant_as('admin'::text, VARIADIC ARRAY[role]);
 
+CREATE FUNCTION outbox.grant_endpoints(role regrole) RETURNS void
+    LANGUAGE sql
+    RETURN outbox.grant_as('endpoints'::text, VARIADIC ARRAY[role]);
+
 CREATE FUNCTION outbox.grant_job_queue() RETURNS void
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -2320,6 +2595,8 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('migration', 'select', 'events, keys, identity'),
     ('migration', 'select, insert, update', 'id_map'),
 
+    ('endpoints', 'execute', 'manage_endpoints'),
+
     ('viewer', 'select', '*, migrations, blueprint'),
     ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
 
@@ -2334,9 +2611,12 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('admin', 'execute', 'prune, erase, restored, load'),
     ('admin', 'execute', 'begin_retiring, retire_deliveries, finish_retiring'),
     ('admin', 'execute', 'resample_statistics'),
+    ('admin', 'execute', 'reseal_endpoint'),
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
+    ('relay', 'update (retry_at)', 'endpoints'),
+    ('relay', 'execute', 'record_attempt, miss_deliveries'),
     ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
     ('relay', 'insert, update', 'stores'),
@@ -2365,6 +2645,7 @@ CREATE FUNCTION outbox.grant_roles() RETURNS TABLE(role text, includes text[])
   values
     ('writer', '{writer}'::text[]),
     ('migration', '{migration, writer}'),
+    ('endpoints', '{endpoints}'),
     ('viewer', '{viewer}'),
     ('operator', '{operator, viewer}'),
     ('admin', '{admin, operator, viewer}'),
@@ -2554,6 +2835,20 @@ CREATE FUNCTION outbox.holds(p_grantee oid, p_kind text, p_object oid, p_privile
     LANGUAGE sql STABLE
     RETURN CASE p_kind WHEN 'schema'::text THEN has_schema_privilege(p_grantee, p_object, p_privilege) WHEN 'function'::text THEN has_function_privilege(p_grantee, p_object, p_privilege) WHEN 'sequence'::text THEN has_sequence_privilege(p_grantee, p_object, p_privilege) WHEN 'table'::text THEN COALESCE((SELECT has_column_privilege(holds.p_grantee, holds.p_object, pg_attribute.attnum, split_part(holds.p_privilege, ' '::text, 1)) AS has_column_privilege FROM pg_attribute WHERE ((pg_attribute.attrelid = holds.p_object) AND (quote_ident((pg_attribute.attname)::text) = "substring"(holds.p_privilege, '[(](.*)[)]'::text)))), has_table_privilege(p_grantee, p_object, split_part(p_privilege, ' '::text, 1))) ELSE NULL::boolean END;
 
+CREATE FUNCTION outbox.hurry_deliveries(p_name text) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+begin
+  update "outbox".deliveries set retry_at = now() where ctid = any (array(
+    select ctid from "outbox".deliveries
+    where destination = p_name and not processed and not held and failed_at is null and retry_at > now() and last_error is not null
+    order by "outbox".retry_rank(outage, attempts, last_error, key_id), retry_at for no key update skip locked));
+  perform "outbox".ring();
+end
+$$;
+
 CREATE FUNCTION outbox.install_capture(c outbox.captures, p_parts regclass[]) RETURNS void
     LANGUAGE plpgsql
     AS $_$
@@ -2654,6 +2949,10 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.is_endpoint(name text) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    RETURN (strpos(name, '/'::text) > 0);
+
 CREATE FUNCTION outbox.is_forced(destination text) RETURNS boolean
     LANGUAGE sql STABLE
     RETURN COALESCE((destination = ANY (string_to_array(replace(current_setting('outbox.force'::text, true), ' '::text, ''::text), ','::text))), false);
@@ -2686,6 +2985,7 @@ END) STORED NOT NULL COLLATE pg_catalog."C",
     dropped_choices jsonb[] DEFAULT '{}'::jsonb[] NOT NULL,
     reconsiders timestamp with time zone,
     revision integer DEFAULT 0 NOT NULL,
+    tenant text[],
     CONSTRAINT destinations_keeps_check CHECK ((keeps = ANY (ARRAY['log'::text, 'mirror'::text])))
 );
 
@@ -2752,7 +3052,7 @@ CREATE FUNCTION outbox.is_stopped(p_destination text) RETURNS boolean
 begin
   return exists (
     select from "outbox".destinations
-    where name = p_destination and (paused_at is not null or leaving) or successor = p_destination);
+    where name = "outbox".owner_of(p_destination) and (paused_at is not null or leaving) or successor = "outbox".owner_of(p_destination));
 end
 $$;
 
@@ -2763,10 +3063,6 @@ begin
   return exists (select from "outbox".current_term() where id = p_term);
 end
 $$;
-
-CREATE FUNCTION outbox.iso(moment timestamp with time zone) RETURNS text
-    LANGUAGE sql STABLE
-    RETURN to_char((moment AT TIME ZONE 'UTC'::text), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'::text);
 
 CREATE FUNCTION outbox.json_by_column(r anyelement, excluded text[]) RETURNS jsonb
     LANGUAGE plpgsql
@@ -2850,21 +3146,13 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.lane_count() RETURNS integer
-    LANGUAGE sql IMMUTABLE
-    RETURN 16;
-
-CREATE FUNCTION outbox.lane_of(key_id bigint, seq bigint) RETURNS smallint
-    LANGUAGE sql IMMUTABLE
-    RETURN ((hashint8(COALESCE(key_id, seq)) & (outbox.lane_count() - 1)))::smallint;
-
 CREATE FUNCTION outbox.lanes_of(p_lease uuid, p_destination text) RETURNS smallint[]
     LANGUAGE plpgsql STABLE
     AS $$
 begin
   return array(
     select lane from "outbox".lanes
-    where destination = p_destination and lease = (select id from "outbox".leases where id = p_lease and expires_at > clock_timestamp()));
+    where destination = "outbox".owner_of(p_destination) and lease = (select id from "outbox".leases where id = p_lease and expires_at > clock_timestamp()));
 end
 $$;
 
@@ -2935,6 +3223,45 @@ CREATE FUNCTION outbox.list_audited(p_operation uuid, p_action text, p_destinati
   select p_operation, p_action, p_destination, range_merge(listed), listed
   from (select range_agg(int8range(seq, seq, '[]')) from unnest(p_seqs) seq) s (listed)
   where listed is not null and coalesce(current_setting('outbox.actor', true), '') not in ('retention', 'replay', 'new rule')
+$$;
+
+CREATE TABLE outbox.endpoint_attempts (
+    endpoint uuid NOT NULL,
+    at timestamp with time zone NOT NULL,
+    event_id uuid NOT NULL,
+    event_seq bigint,
+    type text NOT NULL,
+    status smallint,
+    duration_ms integer NOT NULL,
+    error text,
+    answer text
+);
+ALTER TABLE ONLY outbox.endpoint_attempts ALTER COLUMN answer SET STATISTICS 0;
+
+CREATE FUNCTION outbox.list_endpoint_attempts(p_endpoint uuid, p_request jsonb) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN (SELECT COALESCE(jsonb_agg(jsonb_build_object('at', outbox.iso(page.at), 'eventId', page.event_id, 'type', page.type, 'ok', (page.error IS NULL), 'status', page.status, 'durationMs', page.duration_ms, 'error', page.error, 'answer', page.answer) ORDER BY page.at DESC, page.event_id DESC), '[]'::jsonb) AS "coalesce" FROM (SELECT a.endpoint, a.at, a.event_id, a.event_seq, a.type, a.status, a.duration_ms, a.error, a.answer FROM outbox.endpoint_attempts a WHERE ((a.endpoint = list_endpoint_attempts.p_endpoint) AND (ROW(a.at, a.event_id) < ROW(COALESCE(((list_endpoint_attempts.p_request #>> '{before,0}'::text[]))::timestamp with time zone, 'infinity'::timestamp with time zone), COALESCE(((list_endpoint_attempts.p_request #>> '{before,1}'::text[]))::uuid, list_endpoint_attempts.p_endpoint))) AND (a.event_id = COALESCE(((list_endpoint_attempts.p_request ->> 'eventId'::text))::uuid, a.event_id)) AND ((a.error IS NULL) = COALESCE(((list_endpoint_attempts.p_request ->> 'ok'::text))::boolean, (a.error IS NULL)))) ORDER BY a.at DESC, a.event_id DESC LIMIT ((list_endpoint_attempts.p_request ->> 'limit'::text))::integer) page);
+
+CREATE FUNCTION outbox.list_endpoint_deliveries(p_name text, p_request jsonb) RETURNS jsonb
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  below bigint := 9223372036854775807;
+begin
+  if p_request ? 'before' then
+    select d.event_seq into below from "outbox".deliveries_to(p_name) d
+    where d.event_seq = (select seq from "outbox".events where id = (p_request ->> 'before')::uuid);
+  end if;
+  return (
+    select coalesce(jsonb_agg(jsonb_build_object(
+      'eventId', e.id, 'type', e.type, 'occurredAt', "outbox".iso(e.occurred_at), 'state', page.state, 'attempts', page.attempts,
+      'deliveredAt', "outbox".iso(page.delivered_at), 'retryAt', "outbox".iso(page.retry_at)) order by page.event_seq desc), '[]')
+    from (
+      select d.*, "outbox".shown_state(d) as state from "outbox".shown_deliveries(p_name) d
+      where d.event_seq < below and "outbox".shown_state(d) = coalesce(p_request ->> 'state', "outbox".shown_state(d))
+      order by d.destination desc, d.event_seq desc limit (p_request ->> 'limit')::integer
+    ) page, lateral (select id, type, occurred_at from "outbox".events where seq = page.event_seq offset 0) e);
+end
 $$;
 
 CREATE FUNCTION outbox.list_tallied() RETURNS uuid
@@ -3034,6 +3361,44 @@ CREATE FUNCTION outbox.lock_terms() RETURNS void
     LANGUAGE sql
     RETURN pg_advisory_xact_lock(hashtextextended('ferrybox terms "outbox"'::text, (0)::bigint));
 
+CREATE FUNCTION outbox.log_attempt(p_name text, p_attempt jsonb) RETURNS void
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  seq constant bigint := p_attempt ->> 'seq';
+  quotable boolean := seq is null;
+begin
+  if seq is not null then
+    perform from "outbox".events e where e.seq = (p_attempt ->> 'seq')::bigint and e.id = (p_attempt ->> 'eventId')::uuid;
+    if not found then
+      return;
+    end if;
+    quotable := (select not erased from "outbox".deliveries where event_seq = seq and destination = p_name for share skip locked);
+  end if;
+  insert into "outbox".endpoint_attempts (endpoint, at, event_id, event_seq, type, status, duration_ms, error, answer)
+  select e.id, clock_timestamp() - a."durationMs" * interval '1 ms', a."eventId", seq, a.type, a.status, a."durationMs", a.error,
+    case when quotable then a.answer end
+  from jsonb_to_record(p_attempt) a ("eventId" uuid, type text, status smallint, "durationMs" integer, error text, answer text),
+    (select id from "outbox".endpoints where id = "outbox".endpoint_of(p_name) for key share skip locked) e
+  on conflict do nothing;
+end
+$$;
+
+CREATE FUNCTION outbox.log_test(p_name text, p_attempt jsonb) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+begin
+  perform "outbox".log_attempt(p_name, p_attempt);
+  delete from "outbox".endpoint_attempts where ctid = any (array(
+    select ctid from "outbox".endpoint_attempts where event_seq is null and endpoint = "outbox".endpoint_of(p_name) order by at desc offset 20));
+  if p_attempt ->> 'error' is null then
+    perform "outbox".endpoint_works(p_name), "outbox".hurry_deliveries(p_name);
+  end if;
+end
+$$;
+
 CREATE FUNCTION outbox.look_at_captures() RETURNS SETOF oid
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -3107,6 +3472,68 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.manage_endpoints(p_action text, p_destination text, p_tenant text, p_request jsonb) RETURNS text
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  wanted constant uuid := p_request ->> 'id';
+  delivered_as constant text := p_destination || '/' || wanted;
+  e "outbox".endpoints;
+  result jsonb;
+begin
+  if p_action = 'create' then
+    -- So that a rename waits, and takes the new endpoint along.
+    perform from "outbox".destinations where name = p_destination and tenant is not null and not leaving for share;
+  else
+    perform from "outbox".destinations where name = p_destination and tenant is not null and not leaving;
+  end if;
+  if not found then
+    return '{"problem": "unregistered"}';
+  elsif p_action = 'create' then
+    return "outbox".create_endpoint(p_destination, p_tenant, p_request -> 'set', (p_request ->> 'most')::integer);
+  elsif p_action = 'list' then
+    return jsonb_build_object('result', array(
+      select "outbox".endpoint_report(n) from "outbox".endpoints n where destination = p_destination and tenant = p_tenant order by created_at, id));
+  end if;
+
+  select * into e from "outbox".endpoints where id = wanted and destination = p_destination and tenant = p_tenant;
+  if found and p_action in ('update', 'rotate', 'disable', 'enable', 'retry', 'remove') then
+    select * into e from "outbox".endpoints where id = e.id for no key update;
+  end if;
+  if not found then
+    return '{"problem": "unknown"}';
+  end if;
+
+  case p_action
+    when 'get' then result := "outbox".endpoint_report(e);
+    when 'open' then result := jsonb_build_object('endpoint', "outbox".sealed_endpoint(e), 'outboxId', (select id from "outbox".identity));
+    when 'deliveries' then result := "outbox".list_endpoint_deliveries(delivered_as, p_request);
+    when 'attempts' then result := "outbox".list_endpoint_attempts(e.id, p_request);
+    when 'tested' then
+      perform "outbox".log_test(delivered_as, p_request -> 'attempt');
+      result := 'null';
+    when 'remove' then
+      delete from "outbox".endpoints where id = e.id;
+      delete from "outbox".rate_limits where destination = delivered_as;
+      perform "outbox".ring();
+      result := 'null';
+    when 'retry' then
+      if e.disabled_at is not null then
+        return '{"problem": "disabled"}';
+      end if;
+      result := "outbox".retry_for_endpoint(delivered_as, p_request);
+      update "outbox".endpoints set retry_at = null where id = e.id and result <> '0';
+    else result := "outbox".change_endpoint(e, delivered_as, p_action, p_request);
+  end case;
+  return jsonb_build_object('result', result);
+end
+$$;
+
 CREATE FUNCTION outbox.mark_columns(c outbox.captures) RETURNS void
     LANGUAGE plpgsql
     AS $_$
@@ -3129,6 +3556,36 @@ begin
   end loop;
 end
 $_$;
+
+CREATE FUNCTION outbox.mark_missed(p_rows tid[], p_disabled_at timestamp with time zone) RETURNS integer
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  moment constant timestamptz := greatest(now(), p_disabled_at);
+  marked integer;
+begin
+  update "outbox".deliveries set
+    skipped_at = case when processed then skipped_at else moment end, missed_at = case when processed then missed_at else moment end,
+    processed = true, confirmations = confirmations + 1,
+    failed_at = null, retry_at = null, last_error = null, outage = false, held = false, holding = false
+  where ctid = any (p_rows);
+  get diagnostics marked = row_count;
+  return marked;
+end
+$$;
+
+CREATE FUNCTION outbox.may_call_endpoint(p_lease uuid, p_name text, p_term bigint, p_seqs bigint[], p_revision uuid) RETURNS bigint[]
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    AS $$
+begin
+  perform from "outbox".endpoints
+  where id = "outbox".endpoint_of(p_name) and revision = p_revision and disabled_at is null and (retry_at > now()) is not true;
+  return case when found then "outbox".may_send(p_lease, p_name, p_term, p_seqs) end;
+end
+$$;
 
 CREATE FUNCTION outbox.may_send(p_lease uuid, p_destination text, p_term bigint, p_seqs bigint[]) RETURNS bigint[]
     LANGUAGE plpgsql
@@ -3166,6 +3623,50 @@ begin
     where not d.processed and d.confirmed_generation < d.demanded_generation and d.lane = any (owned));
 end
 $$;
+
+CREATE FUNCTION outbox.miss_deliveries(p_names text[]) RETURNS integer
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  most constant integer := 1000;
+  name text;
+  since timestamptz;
+  removed boolean;
+  total integer := 0;
+begin
+  foreach name in array p_names loop
+    removed := not exists (select from "outbox".endpoints where id = "outbox".endpoint_of(name));
+    -- So that it cannot be enabled meanwhile.
+    select disabled_at into since from "outbox".endpoints where id = "outbox".endpoint_of(name) for share skip locked;
+    continue when since is null and not removed or not "outbox".is_endpoint(name);
+    total := total + "outbox".mark_missed(array(
+      select ctid from "outbox".deliveries
+      where destination = name and not processed and (removed or (due_at > now()) is not true)
+      order by key_id, event_seq limit most for no key update skip locked
+    ) || array(
+      select ctid from "outbox".deliveries
+      where destination = name and holding and processed order by processed limit most for no key update skip locked), since);
+    if removed then
+      delete from "outbox".rate_limits where destination = name;
+      delete from "outbox".parked_confirmations where destination = name;
+    end if;
+    exit when total >= most;
+  end loop;
+  return total;
+end
+$$;
+
+CREATE FUNCTION outbox.names_of(destination outbox.destinations, seqs bigint[]) RETURNS SETOF text
+    LANGUAGE sql STABLE
+    AS $_$
+  select unnest(coalesce(case when ($1).tenant is not null then (
+    select array_agg(distinct d.destination) from "outbox".deliveries d
+    where d.event_seq = any ($2) and "outbox".owner_of(d.destination) = ($1).name) end, array[($1).name]))
+$_$;
 
 CREATE FUNCTION outbox.narrow_gap(p_destination text, p_allow_pruned boolean) RETURNS void
     LANGUAGE plpgsql
@@ -3341,6 +3842,18 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.open_endpoint(p_name text) RETURNS json
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    AS $$
+begin
+  return (
+    select "outbox".sealed_endpoint(e) from "outbox".endpoints e
+    where e.id = "outbox".endpoint_of(p_name) and e.destination = "outbox".owner_of(p_name)
+      and e.disabled_at is null and (e.retry_at > now()) is not true);
+end
+$$;
+
 CREATE FUNCTION outbox.open_term() RETURNS TABLE(id bigint, epoch bigint, outbox_id uuid, parent_id uuid)
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -3443,6 +3956,11 @@ declare
   most bigint := (p_most + 4) / 5;
   pages integer := 96;
 begin
+  if exists (select from "outbox".destinations where name = p_destination and tenant is not null) then
+    select * into owed, failed, held, retrying, scheduled, owed_since, error, outage, estimated
+    from "outbox".owed_to_endpoints(p_destination, p_most);
+    return;
+  end if;
   perform from "outbox".deliveries d where d.destination = p_destination and not d.processed order by d.key_id limit 1;
   if not found then
     select 0, 0, 0, 0, 0, '{}' into owed, failed, held, retrying, scheduled, estimated;
@@ -3492,6 +4010,52 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.owed_to_endpoints(p_destination text, p_most bigint, OUT owed bigint, OUT failed bigint, OUT held bigint, OUT retrying bigint, OUT scheduled bigint, OUT owed_since timestamp with time zone, OUT error text, OUT outage boolean, OUT estimated text[]) RETURNS record
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  low constant text := p_destination || '/';
+  high constant text := p_destination || '/~';
+  percent constant float8 := least(100, 100 * 2000.0 * current_setting('block_size')::integer / greatest(1, pg_relation_size('"outbox".deliveries')));
+begin
+  select count(*) filter (where not later), count(*) filter (where d.held), count(*) filter (where later) into owed, held, scheduled
+  from (
+    select r.held, (r.retry_at = r.due_at and r.due_at > now()) is true as later from "outbox".deliveries r
+    where r.destination > low and r.destination < high and not r.processed order by r.destination, r.key_id limit 5 * p_most) d;
+  estimated := '{}';
+  if owed + scheduled >= 5 * p_most then
+    estimated := '{owed, held, scheduled}';
+    select
+      greatest(owed, round(count(*) filter (where not later) * 100 / percent::numeric, -3)),
+      greatest(owed_to_endpoints.held, round(count(*) filter (where d.held) * 100 / percent::numeric, -3)),
+      greatest(scheduled, round(count(*) filter (where later) * 100 / percent::numeric, -3))
+    into owed, held, scheduled
+    from (
+      select r.held, (r.retry_at = r.due_at and r.due_at > now()) is true as later from "outbox".deliveries r tablesample system (percent)
+      where r.destination > low and r.destination < high and not r.processed) d;
+  end if;
+
+  select coalesce(sum(e.failed), 0), coalesce(sum(e.retrying), 0), min(e.error), bool_or(e.outage), min(oldest.since)
+  into failed, retrying, error, outage, owed_since
+  from "outbox".busy_endpoints(p_destination) name cross join lateral (
+    select count(u.failed_at) as failed, count(*) filter (where u.failed_at is null and not u.held) as retrying,
+      min(u.last_error) filter (where not starts_with(u.last_error, 'At the endpoint: ')) as error, bool_or(u.outage) as outage
+    from (
+      select * from "outbox".unusual_deliveries(name) u
+      where num_nonnulls(u.failed_at, u.last_error) > 0 order by num_nonnulls(u.failed_at, u.last_error)) u
+  ) e left join lateral (
+    select min(coalesce(first.due_at, (select recorded_at from "outbox".events where seq = first.event_seq))) as since
+    from "outbox".endpoints n, generate_series(0, 1) history,
+      "outbox".queue_from(name, 2 * "outbox".endpoint_lane(name) + history, 0, 1) first
+    where n.id = "outbox".endpoint_of(name) and num_nonnulls(n.disabled_at, n.failing_since, n.rate_limit, n.concurrency) = 0
+  ) oldest on true;
+end
+$$;
+
+CREATE FUNCTION outbox.owner_of(name text) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    RETURN split_part(name, '/'::text, 1);
+
 CREATE FUNCTION outbox.parts_of(p_relation regclass) RETURNS SETOF regclass
     LANGUAGE sql STABLE ROWS 3
     AS $$
@@ -3516,6 +4080,10 @@ begin
       where d.event_seq = rest.seq and d.destination = p_destination offset 0) still_there);
 end
 $$;
+
+CREATE FUNCTION outbox.past_endpoints(name text) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE WHEN outbox.is_endpoint(name) THEN (outbox.owner_of(name) || '/~'::text) ELSE name END;
 
 CREATE FUNCTION outbox.pause_written() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
@@ -3630,7 +4198,7 @@ begin
   insert into "outbox".pruned_deliveries as p
   select destination, count(*), coalesce(max(delivered_at), now()),
     coalesce(greatest(max(batch), (select adopted_batch from "outbox".stores s where s.destination = gone.destination)), 0)
-  from gone
+  from (select "outbox".owner_of(destination) as destination, delivered_at, batch, left_out from gone) gone
   -- A mirror was sent a tombstone for an event that was left out.
   where case when left_out is null then delivered_at is not null
     else exists (select from "outbox".destinations where name = destination and keeps = 'mirror') end
@@ -3791,7 +4359,7 @@ begin
   end if;
 
   select d.side_effect, d.keeps is not distinct from 'mirror', d.revision into is_side_effect, is_mirror, rule_revision
-  from "outbox".destinations d where d.name = p_destination;
+  from "outbox".destinations d where d.name = "outbox".owner_of(p_destination);
   p_lanes := array(select owned from unnest("outbox".lanes_of(p_lease, p_destination)) owned where owned = any (p_lanes));
   if live_queues > 0 and history_queues > 0 then
     p_history_rows := least(p_history_rows, (p_rows + 1) / 2);
@@ -3926,6 +4494,54 @@ CREATE FUNCTION outbox.reading_obstacle(p_relation regclass) RETURNS text
   where t.oid = p_relation and r.oid = (select proowner from pg_proc where oid = '"outbox".capture'::regproc)
 $$;
 
+CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) RETURNS text
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  e "outbox".endpoints;
+  verdict constant text := p_attempt ->> 'verdict';
+begin
+  -- A crash of the server may lose the last lines of the log, but never a flag.
+  perform set_config('synchronous_commit', 'off', true), "outbox".log_attempt(p_name, p_attempt);
+  if verdict = 'confirm' then
+    perform "outbox".endpoint_works(p_name);
+    return null;
+  end if;
+
+  select * into e from "outbox".endpoints
+  where id = "outbox".endpoint_of(p_name) and revision = p_revision and disabled_at is null for no key update skip locked;
+  if not found then
+    return null;
+  end if;
+  e.failing_since := least(e.failing_since, now());
+  e.strikes := least(e.strikes + (p_attempt ->> 'first')::boolean::integer, 1000);
+  e.disabled_reason := case
+    when verdict = 'gone' then 'gone'
+    when now() - e.failing_since >= (p_rules ->> 'disableAfterMs')::float8 * interval '1 ms' then 'failing' end;
+  -- Calls that were under way together make one rest.
+  if (verdict = 'outage' or e.strikes >= (p_rules ->> 'strikes')::integer) and (e.retry_at > now()) is not true then
+    e.retry_at := now() + interval '1 ms' * (1 - random() / 4)
+      * least((p_rules ->> 'maxMs')::float8, (p_rules ->> 'initialMs')::float8 * 2 ^ least(e.rests, 40));
+    e.rests := e.rests + 1;
+  end if;
+  if verdict = 'outage' then
+    e.retry_at := greatest(e.retry_at, now() + (p_attempt ->> 'askedMs')::float8 * interval '1 ms');
+  end if;
+
+  update "outbox".endpoints set
+    failing_since = e.failing_since, last_error = p_attempt ->> 'error', strikes = e.strikes, rests = e.rests, retry_at = e.retry_at,
+    disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end
+  where id = e.id;
+  if e.disabled_reason is not null then
+    perform set_config('synchronous_commit', 'on', true), "outbox".ring();
+  end if;
+  return e.disabled_reason;
+end
+$$;
+
 CREATE FUNCTION outbox.record_audit(p_action text, p_destination text, p_count bigint, p_detail jsonb DEFAULT NULL::jsonb, p_seqs bigint[] DEFAULT NULL::bigint[], p_operation uuid DEFAULT NULL::uuid) RETURNS bigint
     LANGUAGE plpgsql
     AS $$
@@ -3994,7 +4610,7 @@ declare
   retired integer[];
 begin
   select side_effect, keeps is not null and not side_effect, case when revision > 1 then "outbox".retired_rules(name) end
-  into is_side_effect, is_store, retired from "outbox".destinations where name = p_destination;
+  into is_side_effect, is_store, retired from "outbox".destinations where name = "outbox".owner_of(p_destination);
   if not "outbox".is_term(p_term) then
     select coalesce(array_agg(c.seq), '{}'), array_agg(0), null, array_agg(c.rule), null into p_seqs, p_generations, p_batches, p_rules, p_left_out
     from unnest(p_seqs, p_ids, p_generations, p_batches, p_rules, p_left_out) c (seq, id, generation, batch, rule, left_out)
@@ -4096,6 +4712,8 @@ begin
   ), remembered as (
     insert into "outbox".errors as e (destination, event_seq, error, failed)
     select p_destination, event_seq, left(last_error, 500), failed from updated
+    -- An endpoint has its log of attempts instead.
+    where not "outbox".is_endpoint(p_destination)
     on conflict (destination, event_seq, error)
     do update set times = e.times + 1, last_at = excluded.last_at, failed = excluded.failed
   )
@@ -4436,6 +5054,18 @@ begin
 end
 $_$;
 
+CREATE FUNCTION outbox.reseal_endpoint(p_sealed jsonb) RETURNS boolean
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  update "outbox".endpoints set
+    url = p_sealed ->> 'url', headers = p_sealed ->> 'headers', secret = p_sealed ->> 'secret', former_secret = p_sealed ->> 'formerSecret'
+  where id = (p_sealed ->> 'id')::uuid and revision = (p_sealed ->> 'revision')::uuid;
+  return found;
+end
+$$;
+
 CREATE FUNCTION outbox.resend_erased(p_destination text, p_seqs bigint[]) RETURNS void
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
@@ -4625,10 +5255,10 @@ begin
   end if;
   if retiring.successor is null then
     perform "outbox".allow_changes("outbox".record_audit('remove', p_destination, 0));
-    delete from "outbox".deliveries where event_seq between p_first and p_last and destination = p_destination;
+    delete from "outbox".deliveries where event_seq between p_first and p_last and "outbox".owner_of(destination) = p_destination;
   else
-    update "outbox".deliveries set destination = retiring.successor
-    where event_seq between p_first and p_last and destination = p_destination;
+    update "outbox".deliveries set destination = retiring.successor || substr(destination, length(p_destination) + 1)
+    where event_seq between p_first and p_last and "outbox".owner_of(destination) = p_destination;
   end if;
   get diagnostics total = row_count;
   perform "outbox".allow_changes(null), "outbox".record_audit(
@@ -4678,6 +5308,37 @@ begin
 end
 $$;
 
+CREATE FUNCTION outbox.retry_for_endpoint(p_name text, p_request jsonb) RETURNS integer
+    LANGUAGE plpgsql
+    SET lock_timeout TO '400ms'
+    AS $$
+declare
+  forced constant text := coalesce(current_setting('outbox.force', true), '');
+  seqs bigint[];
+  owed integer;
+  again integer;
+begin
+  if p_request ? 'eventId' then
+    seqs := array(
+      select d.event_seq from "outbox".shown_deliveries(p_name) d
+      where d.event_seq = (select seq from "outbox".events where id = (p_request ->> 'eventId')::uuid));
+  else
+    seqs := array(
+      select d.event_seq from "outbox".shown_deliveries(p_name) d, lateral (select occurred_at from "outbox".events where seq = d.event_seq offset 0) e
+      where e.occurred_at >= (p_request ->> 'since')::timestamptz and e.occurred_at < coalesce((p_request ->> 'until')::timestamptz, 'infinity')
+        and case "outbox".shown_state(d) when 'delivered' then (p_request ->> 'delivered')::boolean when 'pending' then false else true end);
+  end if;
+  -- Without force, so that a call which is under way still counts.
+  update "outbox".deliveries set processed = false where event_seq = any (seqs) and destination = p_name and not processed;
+  get diagnostics owed = row_count;
+  perform set_config('outbox.force', "outbox".owner_of(p_name), true);
+  update "outbox".deliveries set processed = false where event_seq = any (seqs) and destination = p_name and processed;
+  get diagnostics again = row_count;
+  perform set_config('outbox.force', forced, true);
+  return owed + again;
+end
+$$;
+
 CREATE FUNCTION outbox.retry_rank(outage boolean, attempts integer, last_error text, key_id bigint) RETURNS integer
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN outage THEN 0 WHEN ((last_error IS NULL) AND (key_id IS NULL)) THEN 1 WHEN (attempts <= 3) THEN 2 ELSE 3 END;
@@ -4709,18 +5370,20 @@ CREATE FUNCTION outbox.ring_for(p_seq bigint) RETURNS void
     AS $$
 declare
   rung constant text := coalesce(current_setting('outbox.rung', true), '');
-  message text := '';
+  messages text[] := '{""}';
 begin
   if length(rung) < 4 and current_setting('transaction_isolation') <> 'serializable' then
-    select case when bool_and(retry_at is null) then
-        concat_ws(' ', p_seq, min("outbox".queue_of(lane, history)), string_agg(destination, ' ')) else '' end
-    into message from "outbox".deliveries where event_seq = p_seq having count(*) > 0;
-    if not found then
+    -- One for each queue, as an endpoint has a lane of its own.
+    messages := array(
+      select case when bool_and(retry_at is null) then concat_ws(' ', p_seq, "outbox".queue_of(lane, history), string_agg(destination, ' ')) else '' end
+      from "outbox".deliveries where event_seq = p_seq group by lane, history);
+    if messages = '{}' then
       return;
     end if;
   end if;
   perform set_config('outbox.rung', left(rung || '.', 4), true),
-    pg_notify("outbox".bell_channel(), case when octet_length(message) < 2000 then message else '' end);
+    pg_notify("outbox".bell_channel(), case when octet_length(message) < 2000 then message else '' end)
+  from unnest(messages) message;
 end
 $$;
 
@@ -4889,6 +5552,10 @@ CREATE FUNCTION outbox.save_checkpoint(p_id text, p_position text, p_rows bigint
   on conflict (id) do update set position = p_position, rows = p_rows, saved_at = now() where c.rows < p_rows
 $$;
 
+CREATE FUNCTION outbox.sealed_endpoint(e outbox.endpoints) RETURNS json
+    LANGUAGE sql STABLE
+    RETURN json_build_object('id', (e).id, 'lane', outbox.endpoint_lane(('/'::text || (e).id)), 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret, 'formerSecret', (e).former_secret, 'formerSecretMs', (date_part('epoch'::text, ((e).former_secret_until - now())) * (1000)::double precision), 'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'failing', ((e).failing_since IS NOT NULL));
+
 CREATE FUNCTION outbox.secret_obstacle(p_unaccounted text[]) RETURNS text
     LANGUAGE sql STABLE
     RETURN CASE WHEN (p_unaccounted <> '{}'::text[]) THEN format('the column %s was left out, and this copy of the table may have it under another name. Give that name to --exclude, or if the column is gone, its old name to --include'::text, to_json((p_unaccounted)[1])) ELSE NULL::text END;
@@ -4908,6 +5575,10 @@ begin
   perform "outbox".lock_history();
   if exists (select from "outbox".destinations where leaving and p_destination in (name, successor)) then
     raise exception using errcode = 'FB006', message = format('"%s" is being renamed or removed. Finish that first.', p_destination);
+  end if;
+
+  if exists (select from "outbox".destinations where name = p_destination and tenant is not null) then
+    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and each gets only the events that came after it.', p_destination);
   end if;
 
   with inserted as (
@@ -5005,6 +5676,18 @@ CREATE FUNCTION outbox.shape() RETURNS jsonb
     'server', current_setting('server_version_num')::integer / 10000))
   from objects
 $_$;
+
+CREATE FUNCTION outbox.shown_deliveries(p_name text) RETURNS SETOF outbox.deliveries
+    LANGUAGE sql STABLE
+    AS $$
+  select * from "outbox".deliveries_to(p_name) d
+  where not d.erased and d.cancelled_at is null and d.left_out is null and (d.due_at > now()) is not true
+    and (d.skipped_at is null or d.skipped_at = d.missed_at)
+$$;
+
+CREATE FUNCTION outbox.shown_state(d outbox.deliveries) RETURNS text
+    LANGUAGE sql IMMUTABLE
+    RETURN CASE WHEN (d).processed THEN CASE WHEN (((d).skipped_at IS NULL) OR ((d).confirmed_generation >= 0)) THEN 'delivered'::text ELSE 'missed'::text END WHEN ((d).failed_at IS NOT NULL) THEN 'failed'::text WHEN ((d).last_error IS NOT NULL) THEN 'retrying'::text ELSE 'pending'::text END;
 
 CREATE FUNCTION outbox.snapshot_capture(p_relation regclass, p_size integer, p_worker uuid, p_yields boolean, OUT read integer, OUT appended integer, OUT done boolean) RETURNS record
     LANGUAGE plpgsql SECURITY DEFINER
@@ -5430,7 +6113,7 @@ CREATE FUNCTION outbox.tally(action text, destination text, seq bigint) RETURNS 
     AS $$
 declare
   counts constant jsonb := coalesce(nullif(current_setting('outbox.tally', true), ''), '{}');
-  name constant text := action || ' ' || destination;
+  name constant text := action || ' ' || "outbox".owner_of(destination);
 begin
   perform set_config('outbox.tally',
     (counts || jsonb_build_object(name, coalesce((counts -> name)::bigint, 0) + 1))::text, true);
@@ -5614,7 +6297,7 @@ CREATE FUNCTION outbox.with_sent_keys(p_destination text, p_seqs bigint[]) RETUR
     AS $$
 declare
   is_store constant boolean := (select keeps is not null from "outbox".destinations where name = p_destination);
-  pruned constant boolean := exists (select from "outbox".pruned_deliveries where destination = p_destination);
+  pruned constant boolean := exists (select from "outbox".pruned_deliveries where destination = "outbox".owner_of(p_destination));
 begin
   return array(
     select t.seq from "outbox".events t
@@ -5753,6 +6436,29 @@ CREATE TABLE outbox.clock (
     CONSTRAINT clock_only_row_check CHECK (only_row)
 );
 
+CREATE VIEW outbox.endpoint_status AS
+ SELECT destination,
+    tenant,
+    id,
+    origin,
+    description,
+    types,
+        CASE
+            WHEN (disabled_at IS NOT NULL) THEN 'disabled'::text
+            WHEN (failing_since IS NOT NULL) THEN 'failing'::text
+            ELSE 'active'::text
+        END AS state,
+    disabled_reason,
+    disabled_at,
+    failing_since,
+    last_error,
+        CASE
+            WHEN (retry_at > now()) THEN retry_at
+            ELSE NULL::timestamp with time zone
+        END AS retry_at,
+    created_at
+   FROM outbox.endpoints e;
+
 CREATE TABLE outbox.errors (
     destination text NOT NULL COLLATE pg_catalog."C",
     event_seq bigint NOT NULL,
@@ -5812,7 +6518,7 @@ CREATE VIEW outbox.event_deliveries AS
         END AS filtered_by
    FROM ((outbox.deliveries d
      LEFT JOIN outbox.events e ON ((e.seq = d.event_seq)))
-     LEFT JOIN outbox.destinations t ON ((t.name = d.destination)));
+     LEFT JOIN outbox.destinations t ON ((t.name = outbox.owner_of(d.destination))));
 
 ALTER TABLE outbox.events ALTER COLUMN seq ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME outbox.events_seq_seq
@@ -6003,7 +6709,7 @@ CREATE VIEW outbox.status AS
             WHEN (relays.relays = 0) THEN 'No relay serves it. Start one that has it in its configuration.'::text
             WHEN (p.last_error IS NOT NULL) THEN ('Its replay cannot begin: '::text || p.last_error)
             WHEN o.outage THEN ('It takes no events at present: '::text || o.error)
-            WHEN (o.failed > 0) THEN format('%s failed, and %s%s held. The first: %s'::text, o.failed,
+            WHEN ((o.failed > 0) AND ((d.tenant IS NULL) OR (o.error IS NOT NULL))) THEN format('%s failed, and %s%s held. The first: %s'::text, o.failed,
             CASE
                 WHEN ('held'::text = ANY (o.estimated)) THEN 'about '::text
                 ELSE NULL::text
@@ -6095,6 +6801,15 @@ ALTER TABLE ONLY outbox.deliveries
 ALTER TABLE ONLY outbox.destinations
     ADD CONSTRAINT destinations_pkey PRIMARY KEY (name);
 
+ALTER TABLE ONLY outbox.endpoint_attempts
+    ADD CONSTRAINT endpoint_attempts_pkey PRIMARY KEY (endpoint, at, event_id);
+
+ALTER TABLE ONLY outbox.endpoints
+    ADD CONSTRAINT endpoints_destination_tenant_place_key UNIQUE (destination, tenant, place);
+
+ALTER TABLE ONLY outbox.endpoints
+    ADD CONSTRAINT endpoints_pkey PRIMARY KEY (id);
+
 ALTER TABLE ONLY outbox.errors
     ADD CONSTRAINT errors_pkey PRIMARY KEY (destination, event_seq, error);
 
@@ -6167,6 +6882,8 @@ ALTER TABLE ONLY outbox.terms
 ALTER TABLE ONLY outbox.verifications
     ADD CONSTRAINT verifications_pkey PRIMARY KEY (destination);
 
+CREATE INDEX deliveries_of_endpoints ON outbox.deliveries USING btree (destination, event_seq) WHERE (strpos(destination, '/'::text) > 0);
+
 CREATE INDEX deliveries_owed_by_key ON outbox.deliveries USING btree (destination, key_id, event_seq) WHERE (NOT processed);
 
 CREATE INDEX deliveries_ready ON outbox.deliveries USING btree (destination, lane, history, event_seq) WHERE ((NOT processed) AND (NOT held) AND (failed_at IS NULL) AND (retry_at IS NULL));
@@ -6180,6 +6897,8 @@ CREATE INDEX deliveries_unusual ON outbox.deliveries USING btree (destination, n
 CREATE INDEX destinations_by_type ON outbox.destinations USING gin (found_by) WITH (fastupdate=off);
 
 CREATE INDEX destinations_with_rules ON outbox.destinations USING btree (name) WHERE (revision > 0);
+
+CREATE INDEX endpoint_attempts_by_event ON outbox.endpoint_attempts USING btree (event_seq, endpoint);
 
 CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 
@@ -6228,6 +6947,12 @@ ALTER TABLE ONLY outbox.backfills
 ALTER TABLE ONLY outbox.capture_passes
     ADD CONSTRAINT capture_passes_relation_fkey FOREIGN KEY (relation) REFERENCES outbox.captures(relation) ON UPDATE CASCADE ON DELETE CASCADE;
 
+ALTER TABLE ONLY outbox.endpoint_attempts
+    ADD CONSTRAINT endpoint_attempts_endpoint_fkey FOREIGN KEY (endpoint) REFERENCES outbox.endpoints(id) ON DELETE CASCADE;
+
+ALTER TABLE ONLY outbox.endpoints
+    ADD CONSTRAINT endpoints_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
+
 ALTER TABLE ONLY outbox.errors
     ADD CONSTRAINT errors_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
@@ -6237,14 +6962,8 @@ ALTER TABLE ONLY outbox.lanes
 ALTER TABLE ONLY outbox.offers
     ADD CONSTRAINT offers_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
-ALTER TABLE ONLY outbox.parked_confirmations
-    ADD CONSTRAINT parked_confirmations_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
-
 ALTER TABLE ONLY outbox.pruned_deliveries
     ADD CONSTRAINT pruned_deliveries_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
-
-ALTER TABLE ONLY outbox.rate_limits
-    ADD CONSTRAINT rate_limits_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
 
 ALTER TABLE ONLY outbox.rules
     ADD CONSTRAINT rules_destination_fkey FOREIGN KEY (destination) REFERENCES outbox.destinations(name) ON DELETE CASCADE;
@@ -6295,6 +7014,10 @@ REVOKE ALL ON FUNCTION outbox.load(p_sources uuid[], p_lines jsonb[]) FROM PUBLI
 
 REVOKE ALL ON FUNCTION outbox.look_at_captures() FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION outbox.manage_endpoints(p_action text, p_destination text, p_tenant text, p_request jsonb) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.miss_deliveries(p_names text[]) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.note_divergence(p_destination text, p_kind text, p_epoch bigint) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.note_pass_error(p_relation regclass, p_error text) FROM PUBLIC;
@@ -6309,6 +7032,8 @@ REVOKE ALL ON FUNCTION outbox.prune(p_seqs bigint[], p_compact boolean, p_gone j
 
 REVOKE ALL ON FUNCTION outbox.read_checkpoint(p_id text) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION outbox.remove_capture(p_relation regclass) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.report_flags() FROM PUBLIC;
@@ -6316,6 +7041,8 @@ REVOKE ALL ON FUNCTION outbox.report_flags() FROM PUBLIC;
 REVOKE ALL ON FUNCTION outbox.request_refill(p_destination text, p_kept bigint, p_allow_pruned boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.resample_statistics() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION outbox.reseal_endpoint(p_sealed jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION outbox.restored(separate boolean, lift boolean) FROM PUBLIC;
 

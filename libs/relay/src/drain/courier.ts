@@ -119,7 +119,7 @@ export class Courier {
     try {
       if (!wanted()) return undefined;
       const rule = await this.shaper.ruleFor(parcel[0] as Delivery);
-      const verdicts = new Verdicts(rule.id);
+      const verdicts = new Verdicts(rule.id, this.deliveries.name);
       const { filter, transform, contracts } = this.route.destination;
       if (filter ?? transform ?? contracts) {
         // The user's code can end the process, as a sink can.

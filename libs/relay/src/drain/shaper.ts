@@ -21,8 +21,8 @@ export interface Adopted {
   readonly term: string;
   readonly revision: number;
   readonly id: number;
-  /** Those of the tombstones whose keys the destination has had, if its `where` makes that matter. */
-  findSentKeys(seqs: readonly string[]): Promise<readonly string[]>;
+  /** Those of the tombstones whose keys the destination or endpoint has had, if its `where` makes that matter. */
+  findSentKeys(recipient: string, seqs: readonly string[]): Promise<readonly string[]>;
   judge(event: DueEvent, past?: Past): Verdict | { readonly error: unknown };
 }
 
@@ -103,9 +103,9 @@ export class Shaper {
     }
 
     const rule = new Rule(destination, chooses);
-    const findSentKeys: Adopted['findSentKeys'] = async (seqs) =>
+    const findSentKeys: Adopted['findSentKeys'] = async (recipient, seqs) =>
       seqs.length > 0 && chooses !== null && destination.keeps !== 'mirror'
-        ? withSentKeys(work, destination.name, seqs)
+        ? withSentKeys(work, recipient, seqs)
         : [];
     const judge: Adopted['judge'] = (given, past) => {
       try {

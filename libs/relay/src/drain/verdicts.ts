@@ -8,18 +8,27 @@ const TURN_MS = 10;
 
 /** What a destination's rule has made of the deliveries of one parcel. Those that it was not shown go as they are. */
 export class Verdicts {
-  static readonly NONE: Verdicts = new Verdicts(0);
+  static readonly NONE: Verdicts = new Verdicts(0, '');
 
   readonly #verdicts = new Map<Delivery, Verdict>();
   readonly #errors = new Map<Delivery, { readonly error: unknown }>();
   /** The keys of which the parcel has an event to send. */
   readonly #keys = new Set<string | null>();
 
-  constructor(readonly ruleId: number) {}
+  /** `recipient` is the name of the deliveries, which for an endpoint is not its destination's. */
+  constructor(
+    readonly ruleId: number,
+    private readonly recipient: string,
+  ) {}
 
   async add(rule: Adopted, deliveries: readonly Delivery[]): Promise<void> {
     const tombstones = deliveries.filter(({ event }) => event.tombstone);
-    const ofSentKeys = new Set(await rule.findSentKeys(tombstones.map(({ event }) => event.seq)));
+    const ofSentKeys = new Set(
+      await rule.findSentKeys(
+        this.recipient,
+        tombstones.map(({ event }) => event.seq),
+      ),
+    );
     let pauseAt = performance.now() + TURN_MS;
     for (const delivery of deliveries) {
       const { event, leftOut } = delivery;

@@ -73,6 +73,10 @@ export class LeasedDeliveries {
     this.#continues = onFailure === 'continue';
   }
 
+  get name(): string {
+    return this.#name;
+  }
+
   async read(term: Term, request: ReadRequest): Promise<Delivery[]> {
     const { lanes, starts, rows, historyRows, retryRows, bytes, busy } = request;
     const values = [
