@@ -188,13 +188,15 @@ begin
   end if;
 
   insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at, history)
-  select taker.name, new_seq, new_key_id,
-    case when @schema@.is_endpoint(taker.name) then @schema@.endpoint_lane(taker.name) else @schema@.lane_of(new_key_id, new_seq) end,
-    payload_bytes + metadata_bytes, deliver_at, deliver_at, origin in ('import', 'load') is true
-  from (
-    select unnest(case when d.tenant is null then array[d.name] else @schema@.endpoints_taking(d.name, d.tenant, type, payload, metadata) end)
-    from @schema@.destinations d
-    where d.found_by && (array[type, '*'] collate "C") and @schema@.takes(d, type, origin)) taker (name);
+  select d.name, new_seq, new_key_id, @schema@.lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
+    deliver_at, deliver_at, origin in ('import', 'load') is true
+  from @schema@.destinations d
+  -- A destination with endpoints is seen to here, as a join or a second statement would slow every outbox that has none.
+  where d.found_by && (array[type, '*'] collate "C") and case
+    when not @schema@.takes(d, type, origin) then false
+    when d.tenant is null then true
+    else @schema@.owe_endpoints(
+      @schema@.endpoints_taking(d.name, d.tenant, type, payload, metadata), new_seq, new_key_id, payload_bytes + metadata_bytes, deliver_at) end;
 
   if not pg_try_advisory_xact_lock_shared(@schema@.bell()) then
     perform @schema@.ring_for(new_seq);

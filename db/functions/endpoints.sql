@@ -40,6 +40,18 @@ begin
 end
 $$;
 
+-- Gives these endpoints their deliveries of a new event. It returns false, as their destination gets none.
+create function @schema@.owe_endpoints(p_names text[], p_seq bigint, p_key_id bigint, p_bytes integer, p_deliver_at timestamptz) returns boolean
+language plpgsql as $$
+begin
+  if p_names <> '{}' then
+    insert into @schema@.deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at)
+    select name, p_seq, p_key_id, @schema@.endpoint_lane(name), p_bytes, p_deliver_at, p_deliver_at from unnest(p_names) name;
+  end if;
+  return false;
+end
+$$;
+
 -- It is inlined where it is called.
 create function @schema@.deliveries_to(p_name text) returns setof @schema@.deliveries
 language sql stable as $$
