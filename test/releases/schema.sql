@@ -262,13 +262,15 @@ begin
   end if;
 
   insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at, history)
-  select taker.name, new_seq, new_key_id,
-    case when "outbox".is_endpoint(taker.name) then "outbox".endpoint_lane(taker.name) else "outbox".lane_of(new_key_id, new_seq) end,
-    payload_bytes + metadata_bytes, deliver_at, deliver_at, origin in ('import', 'load') is true
-  from (
-    select unnest(case when d.tenant is null then array[d.name] else "outbox".endpoints_taking(d.name, d.tenant, type, payload, metadata) end)
-    from "outbox".destinations d
-    where d.found_by && (array[type, '*'] collate "C") and "outbox".takes(d, type, origin)) taker (name);
+  select d.name, new_seq, new_key_id, "outbox".lane_of(new_key_id, new_seq), payload_bytes + metadata_bytes,
+    deliver_at, deliver_at, origin in ('import', 'load') is true
+  from "outbox".destinations d
+  -- A destination with endpoints is seen to here, as a join or a second statement would slow every outbox that has none.
+  where d.found_by && (array[type, '*'] collate "C") and case
+    when not "outbox".takes(d, type, origin) then false
+    when d.tenant is null then true
+    else "outbox".owe_endpoints(
+      "outbox".endpoints_taking(d.name, d.tenant, type, payload, metadata), new_seq, new_key_id, payload_bytes + metadata_bytes, deliver_at) end;
 
   if not pg_try_advisory_xact_lock_shared("outbox".bell()) then
     perform "outbox".ring_for(new_seq);
@@ -3885,6 +3887,18 @@ $$;
 CREATE FUNCTION outbox.open_transactions() RETURNS json
     LANGUAGE sql STABLE
     RETURN (SELECT json_build_object('oldest', ((pg_snapshot_xmin(s.s))::text)::bigint, 'next', (((pg_snapshot_xmax(s.s))::text)::bigint + age((pg_snapshot_xmax(s.s))::xid))) AS json_build_object FROM pg_current_snapshot() s(s));
+
+CREATE FUNCTION outbox.owe_endpoints(p_names text[], p_seq bigint, p_key_id bigint, p_bytes integer, p_deliver_at timestamp with time zone) RETURNS boolean
+    LANGUAGE plpgsql
+    AS $$
+begin
+  if p_names <> '{}' then
+    insert into "outbox".deliveries (destination, event_seq, key_id, lane, bytes, retry_at, due_at)
+    select name, p_seq, p_key_id, "outbox".endpoint_lane(name), p_bytes, p_deliver_at, p_deliver_at from unnest(p_names) name;
+  end if;
+  return false;
+end
+$$;
 
 CREATE FUNCTION outbox.owed_events(p_destination text, p_term bigint, p_seqs bigint[]) RETURNS TABLE(seq bigint, id uuid, type text, "schemaVersion" integer, key text, "keyVersion" bigint, "payloadJson" text, "metadataJson" text, tombstone boolean, origin text, "occurredAt" text, "recordedAt" text, attempt integer, generation integer, epoch double precision)
     LANGUAGE plpgsql STABLE

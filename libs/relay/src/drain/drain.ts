@@ -33,6 +33,8 @@ export interface Shared {
     readonly share: Share;
     readonly deliveries: LeasedDeliveries;
     readonly log: OutcomeLog;
+    /** The most that the next read should bring. */
+    readonly rows: () => number;
   };
 }
 
@@ -300,7 +302,8 @@ export class Drain {
       if (retriesWaiting && planned.takes === 'backlog') continue;
       // Ranks 0 and 1 have not erred.
       const retryRows = planned.retryRows.slice(0, retriesWaiting ? 2 : undefined);
-      const reading = await this.#reader.read(lanes, { ...planned, retryRows }, current);
+      const rows = Math.min(planned.rows, this.shared.lent?.rows() ?? Infinity);
+      const reading = await this.#reader.read(lanes, { ...planned, rows, retryRows }, current);
       if (!reading) continue;
       this.#caution.read(planned, reading.batch, performance.now());
       all.push(reading);

@@ -51,6 +51,7 @@ export class EndpointDrain {
   /** When each call that is under way began. */
   readonly #calls = new Map<DueEvent, number>();
   #line: EndpointLine | undefined;
+  #confirms = false;
   #told = { seen: '', at: 0 };
 
   /** `name` is the endpoint's name in `deliveries`. */
@@ -80,13 +81,16 @@ export class EndpointDrain {
     const write = ([event]: readonly DueEvent[], context: WriteContext): Promise<void> =>
       this.#write(event as DueEvent, context);
 
+    // Hundreds may hang at once, so none is read ahead for until it has confirmed something.
+    const rows = (): number => (this.#confirms ? Infinity : (destination.concurrency ?? 1));
+
     this.#drain = new Drain(
       { ...source, stopping: this.#stopping.signal },
       { destination, sink: { batchSize: 1, write } },
       keeper,
       shaper,
       undefined,
-      { lease, budget, stir, lent: { share, deliveries, log } },
+      { lease, budget, stir, lent: { share, deliveries, log, rows } },
     );
   }
 
@@ -158,6 +162,8 @@ export class EndpointDrain {
       .call(event, outboxId, cutOff)
       .catch(() => Promise.reject(new Unanswered()))
       .finally(() => this.#calls.delete(event));
+
+    this.#confirms = result.error === null;
 
     // A confirmation must count even if it cannot be logged, or the event would be sent twice.
     const reason = await records
