@@ -93,7 +93,7 @@ test('every command of the README runs against the shop; Ctrl-C leaves no proces
   );
   await shell(empty);
   expect(await shell(look)).toContain('(1 row)');
-  expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 7/);
+  expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 8/);
   await arrived();
   expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);
   expect(JSON.parse(await shell(revenue))).toMatchObject([{ orders: 1, total: 900 }]);
