@@ -17,6 +17,7 @@ const SUITES = [
   'destinations',
   'rules',
   'outboxes',
+  'endpoints',
   'trouble',
   'upkeep',
   'soak',

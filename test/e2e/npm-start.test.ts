@@ -93,7 +93,7 @@ test('every command of the README runs against the shop; Ctrl-C leaves no proces
   );
   await shell(empty);
   expect(await shell(look)).toContain('(1 row)');
-  expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 7/);
+  expect(await shell(reset)).toMatch(/NOTICE: Spared 2 .*\nUPDATE 8/);
   await arrived();
   expect(JSON.parse(await shell(search))).toMatchObject([{ customerName: 'Ada', skus: 'tea' }]);
   expect(JSON.parse(await shell(revenue))).toMatchObject([{ orders: 1, total: 900 }]);
@@ -155,7 +155,7 @@ test('with DATABASE_URL it starts no server of its own', async () => {
   const db = await emptyDatabase();
   const shop = await running({ DATABASE_URL: db.url });
   expect(childrenOf(shop.pid)).toHaveLength(2);
-  expect(await db.count('outbox.destinations')).toBe(7);
+  expect(await db.count('outbox.destinations')).toBe(9);
 });
 
 test.each(['PORT', 'WORKER_PORT'])(

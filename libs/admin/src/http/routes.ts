@@ -70,6 +70,7 @@ const READS = new Map<string, Read>([
   ['/api/sent', (admin, { seq = '', destination }) => admin.sent({ seq, destination })],
   ['/api/standing', (admin, { key = '' }) => admin.standing(key)],
   ['/api/deliveries', (admin, { seqs = '' }) => admin.deliveries(seqs.split(','))],
+  ['/api/endpoints', (admin, rest) => admin.endpoints({ ...rest, limit: pageOf(rest).limit })],
   ['/api/operations', (admin) => admin.operations()],
   ['/api/operation', (admin, { id = '' }) => admin.operation({ id })],
   ['/api/audit', (admin, rest) => admin.audit({ ...rest, ...pageOf(rest) })],
