@@ -112,7 +112,7 @@ test('every command of the README runs against the shop; Ctrl-C leaves no proces
 
   const [, base, token] = /Console +(\S+)\/#token=(\w+)/.exec(shop.stdout);
   expect(await (await fetch(`${base}/`)).text()).toContain('<title>');
-  expect((await client(base, token).get('status')).body).toHaveLength(7);
+  expect((await client(base, token).get('status')).body).toHaveLength(9);
   expect((await client(base).get('status')).status).toBe(401);
   const metrics = await fetch(/Metrics +(\S+)/.exec(shop.stdout)[1]);
   expect(await metrics.text()).toContain('ferrybox_delivered_total{destination="mail"} 1\n');
