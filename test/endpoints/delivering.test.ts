@@ -120,7 +120,7 @@ test('endpoints that hang keep to their concurrency across two relays, and hold 
 test('more endpoints than a relay has seats for are all served, and add no metric', async () => {
   const { add, start } = await hooksOn(db, { maxPerTenant: 100, timeoutMs: 600_000 });
   const server = await receiver();
-  const relay = await start({ leaseMs: 60_000 });
+  const relay = await start();
   const series = async () => (await relay.metrics()).match(/^ferrybox_.*hooks.*(?= )/gm);
   await eventually(async () =>
     expect(await relay.metrics()).toContain('ferrybox_relays{destination="hooks"} 1'),

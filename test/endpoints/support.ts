@@ -23,7 +23,8 @@ export async function hooksOn(db, options = {}) {
   return {
     destinations,
     endpoints,
-    start: (relayOptions = {}) => runRelay(db, destinations, relayOptions),
+    // The tests count calls, and on a busy machine a short lease could run out and repeat some.
+    start: (more = {}) => runRelay(db, destinations, { leaseMs: 60_000, ...more }),
     /** `ref` is all that names it. */
     async add(url, rest = {}) {
       const made = await endpoints.create({ tenant: 'acme', url, ...rest });
