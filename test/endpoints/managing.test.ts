@@ -81,6 +81,28 @@ test('bad input is refused with its cause, and the limit for a tenant holds in a
   await add(URL);
 });
 
+test("a tenant's requests that wait leave connections for the other tenants", async () => {
+  const db = await outboxDatabase();
+  const { add, endpoints } = await hooksOn(db);
+  const [{ ref }, other] = [await add(URL), await add(URL, { tenant: 'other' })];
+  const period = { ...ref, since: new Date(0) };
+  const long = await db.begin();
+  await endpoints.retry(period, long);
+  const waiting = Promise.allSettled([
+    endpoints.retry({ ...ref, eventId: crypto.randomUUID() }),
+    ...range(5).map(() => endpoints.retry(period)),
+  ]);
+
+  expect(await endpoints.disable(other.ref)).toMatchObject({ state: 'disabled' });
+  expect(await endpoints.attempts(ref)).toMatchObject({ items: [] });
+  await endpoints.update({ ...ref, description: 'Not behind those that wait for it' }, long);
+  await long.query('commit');
+  expect((await waiting).map(({ status }) => status)).toEqual([
+    'rejected',
+    ...range(5).map(() => 'fulfilled'),
+  ]);
+});
+
 test('wrong options say what to do', async () => {
   const db = await outboxDatabase();
   for (const [options, problem] of [

@@ -7,9 +7,15 @@ import { joinTransaction, serverError, type Transaction } from '#core/writer';
 import type { FerryboxOptions } from '#options';
 import { Caller, TIMEOUT_MS } from '#sinks/endpoints';
 import { openStore, type OutboxStore } from '#store';
-import { type EndpointAction, manageEndpoints, storableResult } from '#store/endpoints';
+import {
+  type EndpointAction,
+  type EndpointAnswer,
+  manageEndpoints,
+  storableResult,
+} from '#store/endpoints';
 import { columnsOf } from './columns.js';
 import { type EndpointsDestination, endpointsDestination } from './destination.js';
+import { Lines } from './lines.js';
 import { parseRequest, REQUESTS, tenantRequest } from './requests.js';
 import type * as Shapes from './shapes.js';
 import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
@@ -31,6 +37,7 @@ export class Endpoints {
   readonly #own: EndpointsDestination;
   readonly #caller: Caller;
   readonly #outbox: OutboxStore;
+  readonly #lines = new Lines();
 
   /** It checks the options, and connects only once it is used. */
   constructor(options: FerryboxOptions, destination: string) {
@@ -198,7 +205,9 @@ export class Endpoints {
     const { name } = this.#own.destination;
     const request = { action, destination: name, tenant, details: { ...details, id } };
     const joined = trx === undefined ? undefined : joinTransaction(trx);
-    const answer = await manageEndpoints<Result>(this.#outbox, request, joined).catch(
+    const ask = (): Promise<EndpointAnswer<Result>> =>
+      manageEndpoints(this.#outbox, request, joined);
+    const answer = await (joined ? ask() : this.#lines.run(tenant, action, ask)).catch(
       (error: unknown) => Promise.reject(explain(error, this.#outbox.schema) as Error),
     );
     if ('result' in answer) return answer.result;
