@@ -6,7 +6,7 @@ import type { SealedEndpoint, StoredEvent } from '#core/sink';
 import { joinTransaction, serverError, type Transaction } from '#core/writer';
 import type { FerryboxOptions } from '#options';
 import { Caller, TIMEOUT_MS } from '#sinks/endpoints';
-import { openStore, type OutboxStore } from '#store';
+import { openStore, type OutboxStore, shareStore } from '#store';
 import {
   type EndpointAction,
   type EndpointAnswer,
@@ -40,11 +40,15 @@ export class Endpoints {
   readonly #lines = new Lines();
 
   /** It checks the options, and connects only once it is used. */
-  constructor(options: FerryboxOptions, destination: string) {
+  constructor(options: FerryboxOptions, destination: string);
+  /** @internal With `shared`, it draws on the process's one pool for its database. */
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- Only the first is public.
+  constructor(options: FerryboxOptions, destination: string, shared: boolean);
+  constructor(options: FerryboxOptions, destination: string, shared = false) {
     const config = parseConfig(options);
     this.#own = endpointsDestination(config, destination);
     this.#caller = new Caller(this.#own.settings, this.#own.path);
-    this.#outbox = openStore(config, CONNECTIONS);
+    this.#outbox = (shared ? shareStore : openStore)(config, CONNECTIONS);
   }
 
   /** It gets the tenant's events from now on. */

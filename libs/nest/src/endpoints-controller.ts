@@ -19,9 +19,12 @@ import {
   UseGuards,
 } from '@nestjs/common';
 import { codeOf } from '#core';
+import { invalidConfig, parseDeployment, PerOutbox } from '#core/config';
 import { isPlainObject } from '#core/json';
 import { Endpoints } from '#endpoints';
 import { type Route, ROUTES } from '#endpoints/routes';
+import type { FerryboxOptions } from '#relay';
+import type { Outboxes } from './outboxes.js';
 
 export { Endpoints };
 
@@ -34,6 +37,56 @@ export interface EndpointsMount {
   guards: readonly (CanActivate | Type<CanActivate>)[];
   /** Runs after the guards, with the framework's request. Returns nothing to turn it away. */
   tenant(request: unknown): string | undefined | Promise<string | undefined>;
+  /** With `outboxes`: the outbox that has this request's tenant. It is asked after `tenant`. */
+  outboxOf?(request: unknown): string | undefined | Promise<string | undefined>;
+}
+
+const NO_TENANT = 'This request belongs to no tenant.';
+
+/** Finds the `Endpoints` that serves a request. */
+export class EndpointsHost implements OnApplicationShutdown {
+  /** The one for all requests, unless the mount has `outboxOf`. */
+  readonly only: Endpoints | undefined;
+  readonly #each: PerOutbox<Endpoints, FerryboxOptions> | undefined;
+
+  constructor(
+    options: FerryboxOptions,
+    private readonly mount: EndpointsMount,
+    all: Outboxes,
+  ) {
+    const { outboxes } = parseDeployment(options);
+    if (!mount.outboxOf) {
+      // Even while there is only one. The tenants of the next would get the events of their namesakes in the first.
+      if (outboxes && options.outbox === undefined)
+        throw invalidConfig(
+          'with "outboxes" none is the default. Give FerryboxEndpointsModule outboxOf, a function of the request, or name one with the option "outbox"',
+        );
+      this.only = new Endpoints(options, mount.destination);
+      return;
+    }
+    if (!outboxes)
+      throw invalidConfig(
+        'FerryboxEndpointsModule has outboxOf, but not the option "outboxes". Set that, if need be to {}',
+      );
+    const open = (own: FerryboxOptions): Endpoints => new Endpoints(own, mount.destination, true);
+    this.#each = new PerOutbox(options, open, (endpoints) => endpoints.close());
+    all.join(this.#each);
+  }
+
+  async of(request: unknown): Promise<Endpoints> {
+    if (this.only) return this.only;
+    const name = await this.mount.outboxOf?.(request);
+    if (!name) throw new ForbiddenException(NO_TENANT);
+    if (this.#each?.names?.includes(name)) return this.#each.get(name);
+    // It does not list the outboxes, as an exception filter may show it to the tenant.
+    throw invalidConfig(
+      'outboxOf named an outbox that this process does not have. Add it with Outboxes.add()',
+    );
+  }
+
+  async onApplicationShutdown(): Promise<void> {
+    await (this.only ?? this.#each)?.close();
+  }
 }
 
 /** What the requests of Express and Fastify have in common. */
@@ -50,19 +103,15 @@ const METHODS = { get: Get, post: Post, patch: Patch, delete: Delete };
 export function controllerFor(mount: EndpointsMount): Type {
   @Controller(mount.path ?? 'endpoints')
   @UseGuards(...mount.guards)
-  class FerryboxEndpointsController implements OnApplicationShutdown {
-    constructor(@Inject(Endpoints) readonly endpoints: Endpoints) {}
-
-    onApplicationShutdown(): Promise<void> {
-      return this.endpoints.close();
-    }
+  class FerryboxEndpointsController {
+    constructor(@Inject(EndpointsHost) readonly host: EndpointsHost) {}
   }
 
   const { prototype } = FerryboxEndpointsController;
   for (const route of ROUTES) {
     const { action, method, path, status } = route;
     function value(this: FerryboxEndpointsController, request: Request): Promise<unknown> {
-      return serve(this.endpoints, mount, route, request);
+      return serve(this.host, mount, route, request);
     }
     const descriptor = { value: Object.defineProperty(value, 'name', { value: action }) };
     Object.defineProperty(prototype, action, descriptor);
@@ -79,13 +128,14 @@ export function controllerFor(mount: EndpointsMount): Type {
 }
 
 async function serve(
-  endpoints: Endpoints,
+  host: EndpointsHost,
   mount: EndpointsMount,
   { method, path, action }: Route,
   request: Request,
 ): Promise<unknown> {
   const tenant = await mount.tenant(request);
-  if (!tenant) throw new ForbiddenException('This request belongs to no tenant.');
+  if (!tenant) throw new ForbiddenException(NO_TENANT);
+  const endpoints = await host.of(request);
   const input = method === 'get' ? queryOf(request) : method === 'delete' ? {} : bodyOf(request);
   if ('tenant' in input || 'id' in input)
     throw new BadRequestException('A request cannot set "tenant" or "id". Leave them out.');

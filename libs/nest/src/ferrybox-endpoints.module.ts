@@ -6,7 +6,8 @@ import {
 } from '@nestjs/common';
 import { invalidConfig } from '#core/config';
 import type { FerryboxOptions } from '#relay';
-import type { EndpointsMount } from './endpoints-controller.js';
+import type { EndpointsHost, EndpointsMount } from './endpoints-controller.js';
+import { Outboxes, outboxesProvider } from './outboxes.js';
 
 type OptionsFactory = Pick<ModuleMetadata, 'imports'> &
   Pick<FactoryProvider<FerryboxOptions>, 'inject' | 'useFactory'>;
@@ -30,32 +31,46 @@ function checkMount({
     );
 }
 
-/** Serves the routes by which tenants manage their endpoints, and exports `Endpoints`. Their relay can run in any process. */
+/** Serves the routes by which tenants manage their endpoints, and exports `Endpoints` unless it has `outboxOf`. Their relay can run in any process. */
 @Module({})
 export class FerryboxEndpointsModule {
   static forRoot(given: FerryboxOptions & EndpointsMount): Promise<DynamicModule> {
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- It is a method only so that its parameter can be narrowed.
-    const { destination, path, guards, tenant, ...options } = given;
-    return this.forRootAsync({ destination, path, guards, tenant, useFactory: () => options });
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- They are methods only so that their parameter can be narrowed.
+    const { destination, path, guards, tenant, outboxOf, ...options } = given;
+    return this.forRootAsync({
+      destination,
+      path,
+      guards,
+      tenant,
+      outboxOf,
+      useFactory: () => options,
+    });
   }
 
   static forRootAsync(given: OptionsFactory & EndpointsMount): Promise<DynamicModule> {
     checkMount(given);
-    const { imports = [], inject = [], useFactory, destination } = given;
+    const { imports = [], inject = [], useFactory } = given;
     // Loaded here, so that a process which only writes never loads it.
-    return import('./endpoints-controller.js').then(({ controllerFor, Endpoints }) => ({
-      module: FerryboxEndpointsModule,
-      imports,
-      controllers: [controllerFor(given)],
-      providers: [
-        {
-          provide: Endpoints,
-          inject,
-          useFactory: async (...injected: unknown[]) =>
-            new Endpoints(await useFactory(...injected), destination),
-        },
-      ],
-      exports: [Endpoints],
-    }));
+    return import('./endpoints-controller.js').then((loaded) => {
+      const host = {
+        provide: loaded.EndpointsHost,
+        inject: [Outboxes, ...inject],
+        useFactory: async (all: Outboxes, ...injected: unknown[]) =>
+          new loaded.EndpointsHost(await useFactory(...injected), given, all),
+      };
+      const only = {
+        provide: loaded.Endpoints,
+        inject: [host.provide],
+        useFactory: (made: EndpointsHost) => made.only,
+      };
+      const exported = given.outboxOf ? [] : [only];
+      return {
+        module: FerryboxEndpointsModule,
+        imports,
+        controllers: [loaded.controllerFor(given)],
+        providers: [outboxesProvider, host, ...exported],
+        exports: exported.map(({ provide }) => provide),
+      };
+    });
   }
 }
