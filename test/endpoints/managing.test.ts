@@ -103,6 +103,14 @@ test("a tenant's requests that wait leave connections for the other tenants", as
   ]);
 });
 
+test('a pattern that fits none of the types on offer is refused', async () => {
+  const db = await outboxDatabase();
+  const { add } = await hooksOn(db, { types: ['invoice.*.v1', 'order.placed'] });
+  for (const type of ['invoices.*', '*.v2', 'order.*.v1'])
+    await expect(add(URL, { types: [type] })).rejects.toThrow(`"${type}" is never sent`);
+  await add(URL, { types: ['*', 'inv*', '*.paid.v1', 'invoice.paid.*', '*paid*', 'order.*'] });
+});
+
 test('wrong options say what to do', async () => {
   const db = await outboxDatabase();
   for (const [options, problem] of [

@@ -7,6 +7,17 @@ import type { EndpointRef } from './shapes.js';
 
 const refusal = (problem: string): Error => invalidRequest(`Invalid request: ${problem}.`);
 
+/** Whether some type fits both patterns. If both have a `*`, that takes whatever the other has between its ends. */
+function overlap(one: string, other: string): boolean {
+  if (!one.includes('*') || !other.includes('*')) return takes([one], other) || takes([other], one);
+  const head = (pattern: string): string => pattern.slice(0, pattern.indexOf('*'));
+  const tail = (pattern: string): string => pattern.slice(pattern.lastIndexOf('*') + 1);
+  return (
+    (one.startsWith(head(other)) || other.startsWith(head(one))) &&
+    (one.endsWith(tail(other)) || other.endsWith(tail(one)))
+  );
+}
+
 /** Holds a tenant's changes against the destination's rules, and gives what to store. */
 export function columnsOf(
   owner: EndpointRef,
@@ -15,7 +26,7 @@ export function columnsOf(
   { guard, keyring }: Caller,
 ): EndpointColumns {
   const offered = destination.types ?? ['*'];
-  const stray = types?.find((type) => !type.includes('*') && !takes(offered, type));
+  const stray = types?.find((type) => !offered.some((one) => overlap(one, type)));
   if (stray !== undefined)
     throw refusal(`types: ${quote(stray)} is never sent. Choose from ${offered.join(', ')}`);
   const most = destination.concurrency ?? CONCURRENCY;
