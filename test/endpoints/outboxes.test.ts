@@ -5,6 +5,7 @@ import { migrate } from 'ferrybox/relay';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
+import { cli, folder } from '../support/processes.js';
 import { runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 import { HOOKS, labelsOf } from './support.js';
@@ -65,4 +66,17 @@ test('the routes serve the outbox of each request, and keep equal tenants of two
 
   await app.get(Outboxes).remove('acme');
   expect((await ask('acme', '')).status).toBe(500);
+});
+
+test('encrypting one outbox again does not say that the old key can go', async () => {
+  const { url: database } = await outboxDatabase();
+  const options = {
+    outboxes: { acme: { database }, globex: { database, schema: 'globex' } },
+    destinations,
+  };
+  await migrate({ ...options, outbox: 'acme' });
+  const { stdout } = await cli(['endpoints', 'reencrypt', 'hooks', '--outbox', 'acme'], {
+    cwd: folder({ 'ferrybox.config.json': options }),
+  }).exited;
+  expect(stdout).toContain('Do the same for every other outbox');
 });

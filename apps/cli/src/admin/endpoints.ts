@@ -56,13 +56,15 @@ export function addEndpoints(program: Cli): void {
       ['endpoints reencrypt hooks'],
     )
     .option('-n, --dry-run', 'only say what would change')
-    .runs(async ({ admin, output }, { dryRun }: ChangeFlags, destination: string) => {
+    .runs(async ({ admin, output }, { dryRun, outbox }: ChangeFlags, destination: string) => {
       const report = await admin.reencrypt({ destination, dryRun });
       const what = `${number(report.reencrypted)} of ${count(report.endpoints, 'endpoint')}`;
+      const outcome =
+        outbox === undefined
+          ? 'All now need only the first key.'
+          : `Those of the outbox "${outbox}" now need only the first key. Do the same for every other outbox before you drop a key.`;
       output(report, [
-        report.dryRun
-          ? `Would encrypt ${what} again.`
-          : `Encrypted ${what} again. All now need only the first key.`,
+        report.dryRun ? `Would encrypt ${what} again.` : `Encrypted ${what} again. ${outcome}`,
       ]);
     });
 }
