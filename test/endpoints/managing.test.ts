@@ -150,6 +150,8 @@ test('nothing secret is stored in the clear or logged, and the encryption key ca
   const next = 'the next key, which is also long enough';
   const onlyNext = await hooksOn(db, { encryptionKey: next });
   await expect(onlyNext.endpoints.get(ref)).rejects.toThrow('Add that key to the list');
+  await expect(onlyNext.endpoints.rotateSecret(ref)).rejects.toThrow('Add that key to the list');
+  expect(await first.endpoints.test(ref)).toMatchObject({ ok: true });
   const both = await hooksOn(db, { encryptionKey: [next, KEY] });
   const other = await both.add(URL, { tenant: 'other' });
   const reencrypt = (dryRun) =>
@@ -158,7 +160,7 @@ test('nothing secret is stored in the clear or logged, and the encryption key ca
     expect(await reencrypt(dryRun)).toEqual({ dryRun, endpoints: 2, reencrypted: 1 });
   expect(await reencrypt(true)).toMatchObject({ reencrypted: 0 });
   expect(await onlyNext.endpoints.test(ref)).toMatchObject({ ok: true });
-  expect(echo.requests[1].headers).toMatchObject({
+  expect(echo.requests[2].headers).toMatchObject({
     ...headers,
     'webhook-signature': expect.stringMatching(/^v1,\S+ v1,\S+$/),
   });

@@ -99,6 +99,8 @@ export class Endpoints {
     trx?: Transaction,
   ): Promise<EndpointWithSecret> {
     const [ref, { overlapMs, secret = newSecret() }] = parse(REQUESTS.rotateSecret, request);
+    // Without the endpoint's key it must fail now. Afterwards, nobody would learn the secret that it had stored.
+    await this.#endpoint('get', ref, {}, trx);
     const details = { overlapMs, secret: this.#caller.keyring.seal(ref, 'secret', secret) };
     return { ...(await this.#endpoint('rotate', ref, details, trx)), secret };
   }
