@@ -14,7 +14,7 @@ const destinations: any = { hooks: HOOKS };
 const outboxOf = ({ headers }) => headers['x-outbox'];
 
 async function boot(options, mount = {}) {
-  const routes = { destination: 'hooks', guards: [], tenant: () => '42', ...mount };
+  const routes = { destination: 'hooks', guards: [], tenant: () => 42, ...mount };
   @Module({
     imports: [
       FerryboxModule.forRoot(options),

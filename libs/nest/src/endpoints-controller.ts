@@ -36,7 +36,7 @@ export interface EndpointsMount {
   /** The application's own guards. Pass `[]` if a global guard covers these routes. */
   guards: readonly (CanActivate | Type<CanActivate>)[];
   /** Runs after the guards, with the framework's request. Returns nothing to turn it away. */
-  tenant(request: unknown): string | undefined | Promise<string | undefined>;
+  tenant(request: unknown): string | number | undefined | Promise<string | number | undefined>;
   /** With `outboxes`: the outbox that has this request's tenant. It is asked after `tenant`. */
   outboxOf?(request: unknown): string | undefined | Promise<string | undefined>;
 }
@@ -133,8 +133,10 @@ async function serve(
   { method, path, action }: Route,
   request: Request,
 ): Promise<unknown> {
-  const tenant = await mount.tenant(request);
-  if (!tenant) throw new ForbiddenException(NO_TENANT);
+  const given = await mount.tenant(request);
+  if (!given) throw new ForbiddenException(NO_TENANT);
+  // As in an event. A number that has lost digits could be another tenant's, and is refused below.
+  const tenant = typeof given === 'number' && Number.isSafeInteger(given) ? String(given) : given;
   const endpoints = await host.of(request);
   const input = method === 'get' ? queryOf(request) : method === 'delete' ? {} : bodyOf(request);
   if ('tenant' in input || 'id' in input)
