@@ -81,6 +81,36 @@ test('bad input is refused with its cause, and the limit for a tenant holds in a
   await add(URL);
 });
 
+test("a tenant's requests that wait leave connections for the other tenants", async () => {
+  const db = await outboxDatabase();
+  const { add, endpoints } = await hooksOn(db);
+  const [{ ref }, other] = [await add(URL), await add(URL, { tenant: 'other' })];
+  const period = { ...ref, since: new Date(0) };
+  const long = await db.begin();
+  await endpoints.retry(period, long);
+  const waiting = Promise.allSettled([
+    endpoints.retry({ ...ref, eventId: crypto.randomUUID() }),
+    ...range(5).map(() => endpoints.retry(period)),
+  ]);
+
+  expect(await endpoints.disable(other.ref)).toMatchObject({ state: 'disabled' });
+  expect(await endpoints.attempts(ref)).toMatchObject({ items: [] });
+  await endpoints.update({ ...ref, description: 'Not behind those that wait for it' }, long);
+  await long.query('commit');
+  expect((await waiting).map(({ status }) => status)).toEqual([
+    'rejected',
+    ...range(5).map(() => 'fulfilled'),
+  ]);
+});
+
+test('a pattern that fits none of the types on offer is refused', async () => {
+  const db = await outboxDatabase();
+  const { add } = await hooksOn(db, { types: ['invoice.*.v1', 'order.placed'] });
+  for (const type of ['invoices.*', '*.v2', 'order.*.v1'])
+    await expect(add(URL, { types: [type] })).rejects.toThrow(`"${type}" is never sent`);
+  await add(URL, { types: ['*', 'inv*', '*.paid.v1', 'invoice.paid.*', '*paid*', 'order.*'] });
+});
+
 test('wrong options say what to do', async () => {
   const db = await outboxDatabase();
   for (const [options, problem] of [
@@ -120,6 +150,8 @@ test('nothing secret is stored in the clear or logged, and the encryption key ca
   const next = 'the next key, which is also long enough';
   const onlyNext = await hooksOn(db, { encryptionKey: next });
   await expect(onlyNext.endpoints.get(ref)).rejects.toThrow('Add that key to the list');
+  await expect(onlyNext.endpoints.rotateSecret(ref)).rejects.toThrow('Add that key to the list');
+  expect(await first.endpoints.test(ref)).toMatchObject({ ok: true });
   const both = await hooksOn(db, { encryptionKey: [next, KEY] });
   const other = await both.add(URL, { tenant: 'other' });
   const reencrypt = (dryRun) =>
@@ -128,7 +160,7 @@ test('nothing secret is stored in the clear or logged, and the encryption key ca
     expect(await reencrypt(dryRun)).toEqual({ dryRun, endpoints: 2, reencrypted: 1 });
   expect(await reencrypt(true)).toMatchObject({ reencrypted: 0 });
   expect(await onlyNext.endpoints.test(ref)).toMatchObject({ ok: true });
-  expect(echo.requests[1].headers).toMatchObject({
+  expect(echo.requests[2].headers).toMatchObject({
     ...headers,
     'webhook-signature': expect.stringMatching(/^v1,\S+ v1,\S+$/),
   });

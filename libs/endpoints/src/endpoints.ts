@@ -6,10 +6,16 @@ import type { SealedEndpoint, StoredEvent } from '#core/sink';
 import { joinTransaction, serverError, type Transaction } from '#core/writer';
 import type { FerryboxOptions } from '#options';
 import { Caller, TIMEOUT_MS } from '#sinks/endpoints';
-import { openStore, type OutboxStore } from '#store';
-import { type EndpointAction, manageEndpoints, storableResult } from '#store/endpoints';
+import { openStore, type OutboxStore, shareStore } from '#store';
+import {
+  type EndpointAction,
+  type EndpointAnswer,
+  manageEndpoints,
+  storableResult,
+} from '#store/endpoints';
 import { columnsOf } from './columns.js';
 import { type EndpointsDestination, endpointsDestination } from './destination.js';
+import { Lines } from './lines.js';
 import { parseRequest, REQUESTS, tenantRequest } from './requests.js';
 import type * as Shapes from './shapes.js';
 import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
@@ -31,13 +37,18 @@ export class Endpoints {
   readonly #own: EndpointsDestination;
   readonly #caller: Caller;
   readonly #outbox: OutboxStore;
+  readonly #lines = new Lines();
 
   /** It checks the options, and connects only once it is used. */
-  constructor(options: FerryboxOptions, destination: string) {
+  constructor(options: FerryboxOptions, destination: string);
+  /** @internal With `shared`, it draws on the process's one pool for its database. */
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- Only the first is public.
+  constructor(options: FerryboxOptions, destination: string, shared: boolean);
+  constructor(options: FerryboxOptions, destination: string, shared = false) {
     const config = parseConfig(options);
     this.#own = endpointsDestination(config, destination);
     this.#caller = new Caller(this.#own.settings, this.#own.path);
-    this.#outbox = openStore(config, CONNECTIONS);
+    this.#outbox = (shared ? shareStore : openStore)(config, CONNECTIONS);
   }
 
   /** It gets the tenant's events from now on. */
@@ -88,6 +99,8 @@ export class Endpoints {
     trx?: Transaction,
   ): Promise<EndpointWithSecret> {
     const [ref, { overlapMs, secret = newSecret() }] = parse(REQUESTS.rotateSecret, request);
+    // Without the endpoint's key it must fail now. Afterwards, nobody would learn the secret that it had stored.
+    await this.#endpoint('get', ref, {}, trx);
     const details = { overlapMs, secret: this.#caller.keyring.seal(ref, 'secret', secret) };
     return { ...(await this.#endpoint('rotate', ref, details, trx)), secret };
   }
@@ -198,7 +211,9 @@ export class Endpoints {
     const { name } = this.#own.destination;
     const request = { action, destination: name, tenant, details: { ...details, id } };
     const joined = trx === undefined ? undefined : joinTransaction(trx);
-    const answer = await manageEndpoints<Result>(this.#outbox, request, joined).catch(
+    const ask = (): Promise<EndpointAnswer<Result>> =>
+      manageEndpoints(this.#outbox, request, joined);
+    const answer = await (joined ? ask() : this.#lines.run(tenant, action, ask)).catch(
       (error: unknown) => Promise.reject(explain(error, this.#outbox.schema) as Error),
     );
     if ('result' in answer) return answer.result;
