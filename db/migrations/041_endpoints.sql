@@ -30,6 +30,7 @@ create table @schema@.endpoints (
 
   -- The columns from here on are about the time since its last success.
   failing_since timestamptz,
+  erred_at timestamptz,
   last_error text,
   -- How many events have erred at their first attempt.
   strikes integer not null default 0,

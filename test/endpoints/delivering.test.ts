@@ -427,3 +427,24 @@ test('under a where, a tombstone goes to the endpoints that have had its key', a
   await db.drained();
   expect([early, late].map(labelsOf)).toEqual([['a@1', 'a@2'], []]);
 });
+
+test('an error after a long quiet time does not disable an endpoint that erred once before it', async () => {
+  const { start, add, invoice, endpoints } = await hooksOn(db, { maxAttempts: 1 });
+  const { ref } = await add((await receiver(() => 500)).url);
+  await start();
+  for (const key of ['a', 'b']) {
+    await invoice(key);
+    await eventually(async () =>
+      expect(
+        await db.count(`outbox.event_deliveries where key = '${key}' and state = 'failed'`),
+      ).toBe(1),
+    );
+    await eventually(async () =>
+      expect(await db.count(`outbox.endpoints where erred_at > now() - interval '1 day'`)).toBe(1),
+    );
+    await db.rows(
+      `update outbox.endpoints set failing_since = failing_since - interval '6 days', erred_at = erred_at - interval '6 days'`,
+    );
+  }
+  expect(await endpoints.get(ref)).toMatchObject({ state: 'failing' });
+});

@@ -227,3 +227,10 @@ test('the application, a writer and a relay each need only their own grant', asy
   expect([first.state, second.state, fine.requests.length]).toEqual(['active', 'disabled', 1]);
   expect(relay.logs.filter(({ message }) => message.startsWith('cannot'))).toEqual([]);
 });
+
+test("a rate limit above the destination's is refused", async () => {
+  const { add } = await hooksOn(await outboxDatabase(), { rateLimit: { events: 10 } });
+  const limited = (perMs) => add('http://127.0.0.1:1/', { rateLimit: { events: 20, perMs } });
+  await expect(limited(1000)).rejects.toThrow('rateLimit: must be at most 10 events in 1000 ms');
+  expect(await limited(2000)).toMatchObject({ rateLimit: { events: 20, perMs: 2000 } });
+});

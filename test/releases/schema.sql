@@ -1269,6 +1269,7 @@ CREATE TABLE outbox.endpoints (
     disabled_at timestamp with time zone,
     disabled_reason text,
     failing_since timestamp with time zone,
+    erred_at timestamp with time zone,
     last_error text,
     strikes integer DEFAULT 0 NOT NULL,
     rests integer DEFAULT 0 NOT NULL,
@@ -4536,6 +4537,7 @@ CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt js
 declare
   e "outbox".endpoints;
   verdict constant text := p_attempt ->> 'verdict';
+  patience constant interval := (p_rules ->> 'disableAfterMs')::float8 * interval '1 ms';
 begin
   -- A crash of the server may lose the last lines of the log, but never a flag.
   perform set_config('synchronous_commit', 'off', true), "outbox".log_attempt(p_name, p_attempt);
@@ -4549,11 +4551,12 @@ begin
   if not found then
     return null;
   end if;
-  e.failing_since := least(e.failing_since, now());
+  -- One that was not called for all that time has not been failing.
+  e.failing_since := case when (p_attempt ->> 'first')::boolean and now() - e.erred_at >= patience then now() else least(e.failing_since, now()) end;
   e.strikes := least(e.strikes + (p_attempt ->> 'first')::boolean::integer, 1000);
   e.disabled_reason := case
     when verdict = 'gone' then 'gone'
-    when now() - e.failing_since >= (p_rules ->> 'disableAfterMs')::float8 * interval '1 ms' then 'failing' end;
+    when now() - e.failing_since >= patience then 'failing' end;
   -- Calls that were under way together make one rest.
   if (verdict = 'outage' or e.strikes >= (p_rules ->> 'strikes')::integer) and (e.retry_at > now()) is not true then
     e.retry_at := now() + interval '1 ms' * (1 - random() / 4)
@@ -4565,7 +4568,7 @@ begin
   end if;
 
   update "outbox".endpoints set
-    failing_since = e.failing_since, last_error = p_attempt ->> 'error', strikes = e.strikes, rests = e.rests, retry_at = e.retry_at,
+    failing_since = e.failing_since, erred_at = now(), last_error = p_attempt ->> 'error', strikes = e.strikes, rests = e.rests, retry_at = e.retry_at,
     disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end
   where id = e.id;
   if e.disabled_reason is not null then

@@ -31,6 +31,9 @@ export function columnsOf(
     throw refusal(`types: ${quote(stray)} is never sent. Choose from ${offered.join(', ')}`);
   const most = destination.concurrency ?? CONCURRENCY;
   if (concurrency && concurrency > most) throw refusal(`concurrency: must be at most ${most}`);
+  const limit = destination.rateLimit;
+  if (rateLimit && limit && rateLimit.events / rateLimit.perMs > limit.events / limit.perMs)
+    throw refusal(`rateLimit: must be at most ${limit.events} events in ${limit.perMs} ms`);
   const columns: EndpointColumns = { types, description, concurrency, rate_limit: rateLimit };
 
   if (url !== undefined) {
