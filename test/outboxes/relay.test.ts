@@ -198,6 +198,17 @@ describe('a running relay', () => {
     await expect(relay.addOutbox('acme', acme.entry)).rejects.toThrow('has been stopped');
   });
 
+  test('gives the same answer to all who add an outbox at once', async () => {
+    const { entry } = tenantIn(await emptyDatabase());
+    const relay = await runRelayOver({}, noting().destinations);
+    const answers = await Promise.allSettled(range(2).map(() => relay.addOutbox('acme', entry)));
+    expect(answers.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+
+    await migrate(entry);
+    await relay.addOutbox('acme', entry);
+    expect(relay.outboxes).toEqual(['acme']);
+  });
+
   test('refuses an outbox that it cannot serve, and stays as it was', async () => {
     const { acme, globex } = await twoDatabases();
     const relay = await runRelayOver({ acme: acme.entry }, noting().destinations);

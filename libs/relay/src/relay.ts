@@ -78,6 +78,7 @@ class RunningRelay implements Relay {
   readonly #releases: (() => Promise<void>)[] = [];
   /** The line in which whole lists of outboxes take turns. */
   readonly #lists = {};
+  readonly #adding = new Map<string, Promise<void>>();
   #databases: SourceDatabase[] = [];
   #stopping = false;
   #stopped: Promise<void> | undefined;
@@ -207,13 +208,16 @@ class RunningRelay implements Relay {
   async #add(name: string, entry: OutboxEntry, patient: boolean): Promise<void> {
     const startedAt = performance.now();
     const runtime = await this.#runtimes.add(name, entry);
-    if (!runtime) return;
+    // It is there already, but its schema may still be in the making, or about to be found missing.
+    if (!runtime) return this.#adding.get(name);
     const starting = runtime.open().then(() => runtime.start(startedAt, patient));
-    await this.#named(runtime, starting).catch(async (error: unknown) => {
+    const added = this.#named(runtime, starting).catch(async (error: unknown) => {
       if (!this.#stopping && this.#runtimes.all.includes(runtime))
         await this.#runtimes.remove(name);
       throw error;
     });
+    this.#adding.set(name, added);
+    await added.finally(() => this.#adding.get(name) === added && this.#adding.delete(name));
   }
 
   #named({ name }: Runtime, work: Promise<void>): Promise<void> {
