@@ -2,6 +2,7 @@ import { defineHandler } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
 import { client, TOKENS } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { runRelayOver, tenantIn, twoDatabases, twoSchemas } from '../support/outboxes.js';
 import { Test } from '../support/projection.js';
@@ -234,6 +235,24 @@ describe('a running relay', () => {
     await acme.append('a');
     await acme.drained();
   });
+});
+
+test('a relay that is stopping answers until the calls of its last outbox have ended', async () => {
+  const { acme, globex, outboxes } = await twoDatabases();
+  const [began, held] = [gate(), gate()];
+  const { destinations } = noting(() => (began.open(), held.opened));
+  const relay = await runRelayOver(outboxes, destinations, { ...HTTP, shutdownTimeoutMs: 30_000 });
+  defer(held.open);
+  const live = () => fetch(`http://127.0.0.1:${relay.port}/health/live`).then((one) => one.text());
+  await globex.append('slow');
+  await began.opened;
+
+  const stopped = relay.stop();
+  await eventually(async () => expect(await acme.db.count(OURS)).toBe(0));
+  expect(await live()).toContain('up');
+  held.open();
+  await stopped;
+  await expect(live()).rejects.toThrow();
 });
 
 test('the admin routes need an outbox to be named, and touch no other', async () => {

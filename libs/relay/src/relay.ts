@@ -91,7 +91,6 @@ class RunningRelay implements Relay {
     this.#runtimes = new PerOutbox(
       options,
       (own) => new Runtime(own, host),
-      // While the relay stops, its server answers for as long as the first outbox has calls.
       (runtime) => runtime.stop(async () => (this.#stopping ? this.#closeServer() : undefined)),
     );
 
@@ -226,8 +225,11 @@ class RunningRelay implements Relay {
     });
   }
 
+  /** While the relay stops, its server answers for as long as any outbox has calls. */
   #closeServer(): Promise<void> {
-    return (this.#serverClosed ??= this.#server.close());
+    return (this.#serverClosed ??= Promise.all(
+      this.#runtimes.all.map((runtime) => runtime.endCalls()),
+    ).then(() => this.#server.close()));
   }
 
   async #stop(): Promise<void> {

@@ -62,6 +62,7 @@ export class Runtime {
   #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
   #opening: Promise<void> | undefined;
+  #callsEnded: Promise<void> | undefined;
   #stopped: Promise<void> | undefined;
 
   constructor(
@@ -163,6 +164,11 @@ export class Runtime {
     };
   }
 
+  /** The first part of `stop()`: it begins no more calls, and gives those under way their time. */
+  endCalls(): Promise<void> {
+    return (this.#callsEnded ??= this.#endCalls());
+  }
+
   /** `answered` is called once the calls have ended, and resolves when no request needs the pull routes any more. */
   stop(answered: () => Promise<void>): Promise<void> {
     return (this.#stopped ??= this.#stop(answered));
@@ -232,8 +238,8 @@ export class Runtime {
     }
   }
 
-  async #stop(answered: () => Promise<void>): Promise<void> {
-    const { config, logger, work, control, admin, heartbeat, doorbell, telemetry } = this.#source;
+  async #endCalls(): Promise<void> {
+    const { config, logger } = this.#source;
     const jobs = this.#dispatcher?.jobs;
     this.#stopping.abort();
     this.pull?.endWaits();
@@ -246,6 +252,12 @@ export class Runtime {
       this.#overdue.abort(new Error('The relay is shutting down'));
       await within(CLOSE_MS, jobs.finished()).catch(() => undefined);
     }
+  }
+
+  async #stop(answered: () => Promise<void>): Promise<void> {
+    const { logger, work, control, admin, heartbeat, doorbell, telemetry } = this.#source;
+    const jobs = this.#dispatcher?.jobs;
+    await this.endCalls();
     await Promise.allSettled([
       jobs?.close(),
       ...[work, control, admin, this.consoleAdmin].map((part) => part.close()),
