@@ -62,6 +62,8 @@ test("a shared mirror refuses another tenant's key, and no repair touches that t
       { failed: 1, example: { error: expect.stringContaining('written by another outbox') } },
     ]),
   );
+  // The remedy for an outbox that is gone would give this tenant the other's row.
+  expect((await admin.failures())[0].example.error).toMatch(/put {outbox}.* Only if .* empty/);
   await admin.verify({ destination: 'main', repair: true });
   expect(await owners('orders')).toEqual(['acme', 'globex']);
 });

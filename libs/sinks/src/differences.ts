@@ -32,7 +32,7 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
 
   if (recorded && recorded.outboxId !== outboxId) {
     const detail =
-      "Another outbox wrote this key. Delete the store's record of its version, then repair.";
+      "Another outbox wrote this key. Only if that one no longer needs the row, delete the store's record of its version, then repair.";
     return [{ seq, kind: 'altered', detail, rowId, beyondRepair: true }];
   }
   if (tombstone && differing)
