@@ -1,3 +1,5 @@
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { defineHandler } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
@@ -197,6 +199,41 @@ describe('a running relay', () => {
     await relay.stop();
     expect(closed).toBe(1);
     await expect(relay.addOutbox('acme', acme.entry)).rejects.toThrow('has been stopped');
+  });
+
+  test('keeps nothing of an outbox that was removed', async () => {
+    setFlagsFromString('--expose-gc');
+    const collect = runInNewContext('gc');
+    const { acme, globex } = await twoSchemas();
+    const retention = { pruneAfter: '30d' };
+    const relay = await runRelayOver(
+      { acme: acme.entry },
+      { main: { sink: recorder() } },
+      { retention },
+    );
+    async function serveForAWhile() {
+      const sink = recorder();
+      await relay.addOutbox('globex', { ...globex.entry, destinations: { main: { sink } } });
+      await globex.append('g');
+      await globex.drained();
+      await eventually(async () =>
+        expect(
+          await globex.db.count(`globex_jobs._private_tasks where identifier = 'retention'`),
+        ).toBe(1),
+      );
+      await relay.removeOutbox('globex');
+      return new WeakRef(sink);
+    }
+
+    const sink = await serveForAWhile();
+    // The budget forgets a reader at the next read.
+    await acme.append('a');
+    await acme.drained();
+    // A timer of the job queue holds it for five more seconds.
+    await eventually(() => {
+      collect();
+      expect(sink.deref() === undefined).toBe(true);
+    });
   });
 
   test('gives the same answer to all who add an outbox at once', async () => {

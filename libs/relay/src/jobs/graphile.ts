@@ -45,6 +45,31 @@ async function applyMigrations({ client, ctx }: GraphileWorker.MigrateEvent): Pr
   if (steps.length > 0) await client.query(steps.join('\n;'));
 }
 
+/**
+ * graphile-worker keeps the options of every runner for good, and so all that their functions can reach,
+ * such as an outbox that was removed. It is therefore given stand-ins, which can be cut off from those.
+ */
+class Leash {
+  readonly #held = new Map<object, unknown>();
+
+  /** Once it is cut, the stand-in gives `afterwards`. */
+  hold<Given extends unknown[], Result>(
+    work: (...given: Given) => Result,
+    afterwards: Result,
+  ): (...given: Given) => Result {
+    const standIn = (...given: Given): Result => {
+      const held = this.#held.get(standIn) as typeof work | undefined;
+      return held ? held(...given) : afterwards;
+    };
+    this.#held.set(standIn, work);
+    return standIn;
+  }
+
+  cut(): void {
+    this.#held.clear();
+  }
+}
+
 /** For living in someone else's process and behind a pooler. Its log lines go to `log`. */
 function optionsFor(
   schema: string,
@@ -85,6 +110,7 @@ export function migrateQueue(pgPool: Pool, schema: string): Promise<void> {
 export class Runner {
   readonly #connections: OwnedPool;
   readonly #workers: graphile.WorkerPool;
+  readonly #leash = new Leash();
   #ended = false;
 
   /** It leaves the jobs that have one of the `forbiddenFlags` to other processes. */
@@ -94,20 +120,22 @@ export class Runner {
     limits: { concurrency: number; forbiddenFlags: () => string[] },
   ) {
     // The relay reports what matters itself, so these lines are for debugging.
-    const options = optionsFor(config.schema, (_, message) => {
+    const log = (_: string, message: string): void =>
       logger.debug({ detail: describeError(message) }, 'job queue');
-    });
     const onEnd = (): void => void (this.#ended = true);
-    options.events.on('pool:gracefulShutdown', onEnd);
-    options.events.on('pool:listen:error', ({ error }) => {
+    const onListenError = ({ error }: { error: unknown }): void => {
       // Not at once, as the timer for its next attempt is set after this event.
       if (RETRIED.includes(codeOf(error))) queueMicrotask(() => void this.retire());
-    });
+    };
+    const options = optionsFor(config.schema, this.#leash.hold(log, undefined));
+    options.events.on('pool:gracefulShutdown', this.#leash.hold(onEnd, undefined));
+    options.events.on('pool:listen:error', this.#leash.hold(onListenError, undefined));
+    const forbiddenFlags = this.#leash.hold(limits.forbiddenFlags, Object.keys(tasks));
 
     // One connection listens, and one fetches and finishes jobs, which it does on a nudge.
     this.#connections = queuePoolOf(config, 2);
     this.#workers = graphile.runTaskList(
-      { ...options, ...limits, pollInterval: 600_000 },
+      { ...options, concurrency: limits.concurrency, forbiddenFlags, pollInterval: 600_000 },
       tasks,
       this.#connections.pool,
     );
@@ -133,6 +161,7 @@ export class Runner {
       () => undefined,
     );
     await this.#connections.close();
+    this.#leash.cut();
   }
 }
 
@@ -157,10 +186,13 @@ export async function tickUntilError(
   const errors = new EventEmitter();
   const failed = once(errors, 'failed').then(([error]: unknown[]) => error);
   // The cron tells of its errors in no other way.
-  const options = optionsFor(config.schema, (level, message) => {
+  const log = (level: string, message: string): void => {
     if (level === 'error') errors.emit('failed', message);
-  });
-  options.events.on('worker:getJob:error', ({ error }) => errors.emit('failed', error));
+  };
+  const onError = ({ error }: { error: unknown }): void => void errors.emit('failed', error);
+  const leash = new Leash();
+  const options = optionsFor(config.schema, leash.hold(log, undefined));
+  options.events.on('worker:getJob:error', leash.hold(onError, undefined));
   const task: graphile.Task = (payload, { job }) =>
     onTick(job.task_identifier, (payload as { _cron: { ts: string } })._cron.ts);
 
@@ -170,7 +202,7 @@ export async function tickUntilError(
     ...options,
     pgPool: connections.pool,
     parsedCronItems: crontab,
-    taskList: Object.fromEntries(crontab.map((item) => [item.task, task])),
+    taskList: Object.fromEntries(crontab.map((item) => [item.task, leash.hold(task, undefined)])),
     concurrency: 1,
     pollInterval: CRON_POLL_MS,
     // A tick is made by this clock. It must not wait for the database's, which may be behind.
@@ -183,5 +215,6 @@ export async function tickUntilError(
     const stopped = starting.then((runner) => runner.stop());
     await within(CRON_SHUTDOWN_MS, stopped).catch(() => undefined);
     await connections.close();
+    leash.cut();
   }
 }
