@@ -1,8 +1,8 @@
 import { defineProjection } from 'ferrybox';
 import { Admin } from 'ferrybox/admin';
-import { rebuild } from 'ferrybox/relay';
+import { migrate, rebuild } from 'ferrybox/relay';
 import { defer } from '../support/cleanup.js';
-import { emptyDatabase } from '../support/database.js';
+import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { runRelayOver, twoDatabases } from '../support/outboxes.js';
 import { Test } from '../support/projection.js';
 import { eventually } from '../support/wait.js';
@@ -66,6 +66,17 @@ test("a shared mirror refuses another tenant's key, and no repair touches that t
   expect((await admin.failures())[0].example.error).toMatch(/put {outbox}.* Only if .* empty/);
   await admin.verify({ destination: 'main', repair: true });
   expect(await owners('orders')).toEqual(['acme', 'globex']);
+});
+
+test('copies of a template get ids of their own, though a command comes before their first relay', async () => {
+  const destinations = { main: mirror('orders') };
+  await migrate({ outboxes, destinations });
+  await adminOf('acme', destinations).verify({ destination: 'main' });
+  await adminOf('globex', destinations).erase({ keys: ['nobody'] });
+  const third = await outboxDatabase();
+
+  const ids = [acme.db, globex.db, third].map((db) => db.value('select id from outbox.identity'));
+  expect(new Set(await Promise.all(ids)).size).toBe(3);
 });
 
 test("an erasure blanks a pruned key in the outbox's own log, and not in one that holds another tenant's", async () => {

@@ -2603,7 +2603,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('viewer', 'execute', '*, shape, held_privileges, owed_to, is_copy'),
 
     ('operator', 'execute', 'is_audited, send'),
-    ('operator', 'execute', 'open_term'),
+    ('operator', 'execute', 'open_term, leave_template'),
     ('operator', 'update (processed)', 'deliveries, event_deliveries'),
     ('operator', 'update (paused_at)', 'destinations'),
     ('operator', 'insert, update', 'verifications'),
@@ -2624,7 +2624,6 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
     ('relay', 'insert, update', 'stores'),
     ('relay', 'execute', 'take_store, note_divergence, request_refill'),
     ('relay', 'execute', 'first_rule, choose, use_rule'),
-    ('relay', 'execute', 'leave_template'),
     ('relay', 'execute', 'look_at_captures, tend_capture, snapshot_capture, note_pass_error'),
     ('relay', 'insert, update, delete', 'leases, backfills'),
     ('relay', 'insert, update, delete', 'errors, relays, activity, parked_confirmations, offers')

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { codeOf, describeError, FerryboxError, LIMITS, quote } from '#core';
-import { openTerm } from '#store';
 import {
   countEventsOf,
   eraseEventsOf,
@@ -15,7 +14,7 @@ import type { Context } from './context.js';
 import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
 import { flag, parseRequest } from './request.js';
-import { withStore } from './store.js';
+import { findTerm, withStore } from './store.js';
 
 export interface EraseRequest {
   /** Up to 1,000. */
@@ -130,13 +129,14 @@ async function eraseKey(
 
 /** Gives the holders once no store is owed an erasure that is on its way, or the time is up. */
 async function waitForStores(
-  { outbox }: Context,
+  context: Context,
   keys: readonly string[],
   waitMs: number,
   { signal }: RunOptions,
 ): Promise<Holder[]> {
+  const { outbox } = context;
   // Any destination may have had events that the source has lost.
-  let partial = (await openTerm(outbox))?.epoch !== 0;
+  let partial = (await findTerm(context))?.epoch !== 0;
   for (const key of keys) partial ||= (await lastGone(outbox, key)) !== undefined;
   const giveUpAt = performance.now() + waitMs;
   for (;;) {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { describeError, FerryboxError, invalidRequest, quote, withDeadline } from '#core';
 import type { DueEvent, Keeps, Sink, StoreReader, WriteContext } from '#core/sink';
-import { firstNames, IS_COPY, openTerm, type Term } from '#store';
+import { firstNames, IS_COPY, leaveTemplate, openTerm, type Term } from '#store';
 import type { Context } from './context.js';
 
 /** A destination's log or mirror. */
@@ -28,9 +28,15 @@ const NO_STORE = new Map<unknown, string>([
   ['webhook', 'is a webhook, whose receiver cannot be read'],
 ]);
 
+/** Gives nothing for a copy. A command may come before any relay, and a first term settles the outbox's id. */
+export async function findTerm({ outbox, config }: Context): Promise<Term | undefined> {
+  if (config.outbox !== undefined) await leaveTemplate(outbox);
+  return openTerm(outbox);
+}
+
 /** It refuses a copy, whose stores are its original's. */
-export async function termOf({ outbox }: Context): Promise<Term> {
-  const term = await openTerm(outbox);
+export async function termOf(context: Context): Promise<Term> {
+  const term = await findTerm(context);
   if (!term) throw invalidRequest(IS_COPY);
   return term;
 }
