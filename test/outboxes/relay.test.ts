@@ -253,6 +253,26 @@ describe('a running relay', () => {
     expect(relay.outboxes).toEqual(['acme']);
   });
 
+  test('goes on with an outbox whose change names a secret that is not set', async () => {
+    const { entry, append } = tenantIn(await outboxDatabase());
+    const store = await emptyDatabase();
+    const destinations = {
+      log: { sink: 'postgres', url: store.url, table: 'log' },
+      feed: { sink: 'pull', token: 'a-token-for-any-outbox' },
+    };
+    const relay = await runRelayOver({ acme: entry }, destinations, HTTP);
+    const change = (destinations) => relay.setOutboxes({ acme: { ...entry, destinations } });
+
+    const unset = { env: 'NOT_SET' };
+    for (const mistake of [{ log: { url: unset } }, { feed: { token: unset } }]) {
+      await expect(change(mistake)).rejects.toThrow(/Outbox "acme".*"NOT_SET"/);
+      expect(relay.outboxes).toEqual(['acme']);
+    }
+    await change({ log: { table: 'other' } });
+    await append('a');
+    await eventually(async () => expect(await store.count('other')).toBe(1));
+  });
+
   test('refuses an outbox that it cannot serve, and stays as it was', async () => {
     const { acme, globex } = await twoDatabases();
     const relay = await runRelayOver({ acme: acme.entry }, noting().destinations);

@@ -1,7 +1,7 @@
 import { tokenAccess } from '#admin/access';
 import { routesOver } from '#admin/routes';
 import { down, firstUp, UP } from '#clients/postgres';
-import { RELAY_HANDLE, type RelayHandle } from '#core';
+import { type Logger, RELAY_HANDLE, type RelayHandle } from '#core';
 import {
   type Deployment,
   type Directory,
@@ -20,7 +20,7 @@ import { RelayServer } from './http/server.js';
 import { inTurn } from './in-turn.js';
 import { OpenSinks } from './open-sinks.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
-import { type Host, Runtime } from './runtime.js';
+import { type Host, readSecrets, Runtime } from './runtime.js';
 import { SourceDatabase } from './source-database.js';
 import { joinMetrics } from './telemetry/metrics.js';
 
@@ -74,6 +74,7 @@ class RunningRelay implements Relay {
   readonly #deployment: Deployment;
   readonly #runtimes: PerOutbox<Runtime, FerryboxOptions>;
   readonly #server: RelayServer;
+  readonly #logger: Logger;
   /** They keep the user's own sinks open while there is no outbox. */
   readonly #releases: (() => Promise<void>)[] = [];
   /** The line in which whole lists of outboxes take turns. */
@@ -88,6 +89,7 @@ class RunningRelay implements Relay {
     const deployment = (this.#deployment = parseDeployment(options));
     const access = deployment.admin && tokenAccess(deployment);
     const host = this.#host();
+    this.#logger = host.logger;
     this.#runtimes = new PerOutbox(
       options,
       (own) => new Runtime(own, host),
@@ -131,7 +133,9 @@ class RunningRelay implements Relay {
       // Before any is removed, so that a mistake in a changed outbox does not stop it.
       for (const [name, entry] of added) {
         try {
-          sourceUrl(checkOptions(optionsOfOutbox(this.options, name, entry)).config);
+          const options = optionsOfOutbox(this.options, name, entry);
+          sourceUrl(checkOptions(options).config);
+          if (gone.includes(name)) await readSecrets(options, this.#logger);
         } catch (error) {
           throw inOutbox(name, error);
         }

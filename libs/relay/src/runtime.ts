@@ -43,6 +43,19 @@ export interface Host {
   readonly nameOf: (outboxId: string) => string | undefined;
 }
 
+/** Throws what a runtime would for a token or secret that is missing or wrong. It connects to nothing. */
+export async function readSecrets(options: FerryboxOptions, logger: Logger): Promise<void> {
+  const { config, sinks } = checkOptions(options);
+  if (servesPulls(config)) await new PullRoutes(config, logger).close();
+  for (const { destination, open } of sinks) {
+    // A sink of the user's own must stay open.
+    if (typeof destination.sink === 'string') await (await open(config))?.close?.();
+  }
+}
+
+const servesPulls = ({ http, destinations }: Config): boolean =>
+  http !== undefined && destinations.some(({ sink }) => sink === 'pull');
+
 /** All that a relay runs for one outbox. */
 export class Runtime {
   /** Undefined without the option `outboxes`. */
@@ -74,8 +87,7 @@ export class Runtime {
     const logger = ofOutbox(host.logger, outbox);
     [this.name, this.#sinks] = [outbox, sinks];
     // First, as it may refuse a token, and nothing would close what came before it.
-    const pulls = config.http && config.destinations.some(({ sink }) => sink === 'pull');
-    this.pull = pulls ? new PullRoutes(config, logger) : undefined;
+    this.pull = servesPulls(config) ? new PullRoutes(config, logger) : undefined;
 
     // One of several outboxes cannot fill the pool.
     const share = outbox === undefined ? poolSize : Math.ceil(poolSize / 2);
