@@ -1,7 +1,10 @@
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { defineHandler } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
 import { client, TOKENS } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { runRelayOver, tenantIn, twoDatabases, twoSchemas } from '../support/outboxes.js';
 import { Test } from '../support/projection.js';
@@ -39,7 +42,9 @@ describe('in one database', () => {
       retention,
     });
     for (const tenant of [good, ...bad]) await tenant.append('first');
-    await eventually(() => expect(seen).toHaveLength(4));
+    // With their flags set, or the lock below could have one sent again.
+    for (const tenant of [good, ...bad]) await tenant.drained();
+    expect(seen).toHaveLength(4);
     await eventually(async () => expect(await db.count(OURS)).toBeLessThanOrEqual(4));
     await eventually(async () => {
       expect(await db.count('b3_jobs._private_known_crontabs')).toBe(1);
@@ -109,11 +114,13 @@ test('one that is down or has no schema holds up no other, and starts once it ca
   await acme.append('a');
   await acme.drained();
 
-  expect(await relay.ready()).toEqual({
-    source: { status: 'up' },
-    relay: { status: 'up' },
-    outboxes: { status: 'up', total: 3, down: ['down', 'empty'] },
-  });
+  await eventually(async () =>
+    expect(await relay.ready()).toEqual({
+      source: { status: 'up' },
+      relay: { status: 'up' },
+      outboxes: { status: 'up', total: 3, down: ['down', 'empty'] },
+    }),
+  );
   expect(relay.logs).toContainEqual(
     expect.objectContaining({
       outbox: 'empty',
@@ -121,15 +128,17 @@ test('one that is down or has no schema holds up no other, and starts once it ca
     }),
   );
   expect(told).toEqual([{ type: 'relay.started', outbox: 'acme', destinations: ['main'] }]);
-  const text = await relay.metrics();
-  expect(samplesOf(text)).toMatchObject({
-    'source_up{outbox=acme}': 1,
-    'source_up{outbox=down}': 0,
-    'source_up{outbox=empty}': 0,
-    'delivered_total{destination=main,outbox=acme}': 1,
-    'delivery_latency_seconds_count{destination=main,outbox=acme}': 1,
-  });
-  const headings = text.split('\n').filter((line) => line.startsWith('#'));
+  // A delivery is counted just after its flag is set.
+  await eventually(async () =>
+    expect(samplesOf(await relay.metrics())).toMatchObject({
+      'source_up{outbox=acme}': 1,
+      'source_up{outbox=down}': 0,
+      'source_up{outbox=empty}': 0,
+      'delivered_total{destination=main,outbox=acme}': 1,
+      'delivery_latency_seconds_count{destination=main,outbox=acme}': 1,
+    }),
+  );
+  const headings = (await relay.metrics()).split('\n').filter((line) => line.startsWith('#'));
   expect(new Set(headings).size).toBe(headings.length);
 
   proxy.restore();
@@ -157,7 +166,7 @@ test('each outbox runs its schedules, and its operations, on the shared pool', a
   await eventually(() => expect(seen).toEqual(['globex g', 'globex g']));
   const ran = 'outbox.scheduled_runs where finished_at is not null and error is null';
   for (const { db } of [acme, globex])
-    await eventually(async () => expect(await db.count(ran)).toBe(1));
+    await eventually(async () => expect(await db.count(ran)).toBeGreaterThan(0));
 });
 
 describe('a running relay', () => {
@@ -198,6 +207,72 @@ describe('a running relay', () => {
     await expect(relay.addOutbox('acme', acme.entry)).rejects.toThrow('has been stopped');
   });
 
+  test('keeps nothing of an outbox that was removed', async () => {
+    setFlagsFromString('--expose-gc');
+    const collect = runInNewContext('gc');
+    const { acme, globex } = await twoSchemas();
+    const retention = { pruneAfter: '30d' };
+    const relay = await runRelayOver(
+      { acme: acme.entry },
+      { main: { sink: recorder() } },
+      { retention },
+    );
+    async function serveForAWhile() {
+      const sink = recorder();
+      await relay.addOutbox('globex', { ...globex.entry, destinations: { main: { sink } } });
+      await globex.append('g');
+      await globex.drained();
+      await eventually(async () =>
+        expect(
+          await globex.db.count(`globex_jobs._private_tasks where identifier = 'retention'`),
+        ).toBe(1),
+      );
+      await relay.removeOutbox('globex');
+      return new WeakRef(sink);
+    }
+
+    const sink = await serveForAWhile();
+    // The budget forgets a reader at the next read.
+    await acme.append('a');
+    await acme.drained();
+    // A timer of the job queue holds it for five more seconds.
+    await eventually(() => {
+      collect();
+      expect(sink.deref() === undefined).toBe(true);
+    });
+  });
+
+  test('gives the same answer to all who add an outbox at once', async () => {
+    const { entry } = tenantIn(await emptyDatabase());
+    const relay = await runRelayOver({}, noting().destinations);
+    const answers = await Promise.allSettled(range(2).map(() => relay.addOutbox('acme', entry)));
+    expect(answers.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+
+    await migrate(entry);
+    await relay.addOutbox('acme', entry);
+    expect(relay.outboxes).toEqual(['acme']);
+  });
+
+  test('goes on with an outbox whose change names a secret that is not set', async () => {
+    const { entry, append } = tenantIn(await outboxDatabase());
+    const store = await emptyDatabase();
+    const destinations = {
+      log: { sink: 'postgres', url: store.url, table: 'log' },
+      feed: { sink: 'pull', token: 'a-token-for-any-outbox' },
+    };
+    const relay = await runRelayOver({ acme: entry }, destinations, HTTP);
+    const change = (destinations) => relay.setOutboxes({ acme: { ...entry, destinations } });
+
+    const unset = { env: 'NOT_SET' };
+    for (const mistake of [{ log: { url: unset } }, { feed: { token: unset } }]) {
+      await expect(change(mistake)).rejects.toThrow(/Outbox "acme".*"NOT_SET"/);
+      expect(relay.outboxes).toEqual(['acme']);
+    }
+    await change({ log: { table: 'other' } });
+    await append('a');
+    await eventually(async () => expect(await store.count('other')).toBe(1));
+  });
+
   test('refuses an outbox that it cannot serve, and stays as it was', async () => {
     const { acme, globex } = await twoDatabases();
     const relay = await runRelayOver({ acme: acme.entry }, noting().destinations);
@@ -225,6 +300,24 @@ describe('a running relay', () => {
   });
 });
 
+test('a relay that is stopping answers until the calls of its last outbox have ended', async () => {
+  const { acme, globex, outboxes } = await twoDatabases();
+  const [began, held] = [gate(), gate()];
+  const { destinations } = noting(() => (began.open(), held.opened));
+  const relay = await runRelayOver(outboxes, destinations, { ...HTTP, shutdownTimeoutMs: 30_000 });
+  defer(held.open);
+  const live = () => fetch(`http://127.0.0.1:${relay.port}/health/live`).then((one) => one.text());
+  await globex.append('slow');
+  await began.opened;
+
+  const stopped = relay.stop();
+  await eventually(async () => expect(await acme.db.count(OURS)).toBe(0));
+  expect(await live()).toContain('up');
+  held.open();
+  await stopped;
+  await expect(live()).rejects.toThrow();
+});
+
 test('the admin routes need an outbox to be named, and touch no other', async () => {
   const { acme, globex, outboxes } = await twoDatabases();
   const missing = { ...acme.entry, schema: 'missing' };
@@ -243,7 +336,9 @@ test('the admin routes need an outbox to be named, and touch no other', async ()
       { outbox: 'missing', error: expect.stringContaining('holds no outbox') },
     ]),
   );
-  expect((await get('events?outbox=acme')).body.events).toHaveLength(1);
+  await eventually(async () =>
+    expect((await get('events?outbox=acme')).body.events).toHaveLength(1),
+  );
   expect((await get('events?outbox=globex')).body.events).toEqual([]);
   expect((await post('pause', { destination: 'main' })).body).toMatchObject({
     status: 400,

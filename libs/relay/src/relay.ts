@@ -1,7 +1,7 @@
 import { tokenAccess } from '#admin/access';
 import { routesOver } from '#admin/routes';
 import { down, firstUp, UP } from '#clients/postgres';
-import { RELAY_HANDLE, type RelayHandle } from '#core';
+import { type Logger, RELAY_HANDLE, type RelayHandle } from '#core';
 import {
   type Deployment,
   type Directory,
@@ -20,7 +20,7 @@ import { RelayServer } from './http/server.js';
 import { inTurn } from './in-turn.js';
 import { OpenSinks } from './open-sinks.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
-import { type Host, Runtime } from './runtime.js';
+import { type Host, readSecrets, Runtime } from './runtime.js';
 import { SourceDatabase } from './source-database.js';
 import { joinMetrics } from './telemetry/metrics.js';
 
@@ -74,10 +74,12 @@ class RunningRelay implements Relay {
   readonly #deployment: Deployment;
   readonly #runtimes: PerOutbox<Runtime, FerryboxOptions>;
   readonly #server: RelayServer;
+  readonly #logger: Logger;
   /** They keep the user's own sinks open while there is no outbox. */
   readonly #releases: (() => Promise<void>)[] = [];
   /** The line in which whole lists of outboxes take turns. */
   readonly #lists = {};
+  readonly #adding = new Map<string, Promise<void>>();
   #databases: SourceDatabase[] = [];
   #stopping = false;
   #stopped: Promise<void> | undefined;
@@ -87,10 +89,10 @@ class RunningRelay implements Relay {
     const deployment = (this.#deployment = parseDeployment(options));
     const access = deployment.admin && tokenAccess(deployment);
     const host = this.#host();
+    this.#logger = host.logger;
     this.#runtimes = new PerOutbox(
       options,
       (own) => new Runtime(own, host),
-      // While the relay stops, its server answers for as long as the first outbox has calls.
       (runtime) => runtime.stop(async () => (this.#stopping ? this.#closeServer() : undefined)),
     );
 
@@ -131,7 +133,9 @@ class RunningRelay implements Relay {
       // Before any is removed, so that a mistake in a changed outbox does not stop it.
       for (const [name, entry] of added) {
         try {
-          sourceUrl(checkOptions(optionsOfOutbox(this.options, name, entry)).config);
+          const options = optionsOfOutbox(this.options, name, entry);
+          sourceUrl(checkOptions(options).config);
+          if (gone.includes(name)) await readSecrets(options, this.#logger);
         } catch (error) {
           throw inOutbox(name, error);
         }
@@ -207,13 +211,16 @@ class RunningRelay implements Relay {
   async #add(name: string, entry: OutboxEntry, patient: boolean): Promise<void> {
     const startedAt = performance.now();
     const runtime = await this.#runtimes.add(name, entry);
-    if (!runtime) return;
+    // It is there already, but its schema may still be in the making, or about to be found missing.
+    if (!runtime) return this.#adding.get(name);
     const starting = runtime.open().then(() => runtime.start(startedAt, patient));
-    await this.#named(runtime, starting).catch(async (error: unknown) => {
+    const added = this.#named(runtime, starting).catch(async (error: unknown) => {
       if (!this.#stopping && this.#runtimes.all.includes(runtime))
         await this.#runtimes.remove(name);
       throw error;
     });
+    this.#adding.set(name, added);
+    await added.finally(() => this.#adding.get(name) === added && this.#adding.delete(name));
   }
 
   #named({ name }: Runtime, work: Promise<void>): Promise<void> {
@@ -222,8 +229,11 @@ class RunningRelay implements Relay {
     });
   }
 
+  /** While the relay stops, its server answers for as long as any outbox has calls. */
   #closeServer(): Promise<void> {
-    return (this.#serverClosed ??= this.#server.close());
+    return (this.#serverClosed ??= Promise.all(
+      this.#runtimes.all.map((runtime) => runtime.endCalls()),
+    ).then(() => this.#server.close()));
   }
 
   async #stop(): Promise<void> {

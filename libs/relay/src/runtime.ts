@@ -43,6 +43,19 @@ export interface Host {
   readonly nameOf: (outboxId: string) => string | undefined;
 }
 
+/** Throws what a runtime would for a token or secret that is missing or wrong. It connects to nothing. */
+export async function readSecrets(options: FerryboxOptions, logger: Logger): Promise<void> {
+  const { config, sinks } = checkOptions(options);
+  if (servesPulls(config)) await new PullRoutes(config, logger).close();
+  for (const { destination, open } of sinks) {
+    // A sink of the user's own must stay open.
+    if (typeof destination.sink === 'string') await (await open(config))?.close?.();
+  }
+}
+
+const servesPulls = ({ http, destinations }: Config): boolean =>
+  http !== undefined && destinations.some(({ sink }) => sink === 'pull');
+
 /** All that a relay runs for one outbox. */
 export class Runtime {
   /** Undefined without the option `outboxes`. */
@@ -62,6 +75,7 @@ export class Runtime {
   #schedules: Promise<void> | undefined;
   #notStarted = 'The relay is starting';
   #opening: Promise<void> | undefined;
+  #callsEnded: Promise<void> | undefined;
   #stopped: Promise<void> | undefined;
 
   constructor(
@@ -73,8 +87,7 @@ export class Runtime {
     const logger = ofOutbox(host.logger, outbox);
     [this.name, this.#sinks] = [outbox, sinks];
     // First, as it may refuse a token, and nothing would close what came before it.
-    const pulls = config.http && config.destinations.some(({ sink }) => sink === 'pull');
-    this.pull = pulls ? new PullRoutes(config, logger) : undefined;
+    this.pull = servesPulls(config) ? new PullRoutes(config, logger) : undefined;
 
     // One of several outboxes cannot fill the pool.
     const share = outbox === undefined ? poolSize : Math.ceil(poolSize / 2);
@@ -163,6 +176,11 @@ export class Runtime {
     };
   }
 
+  /** The first part of `stop()`: it begins no more calls, and gives those under way their time. */
+  endCalls(): Promise<void> {
+    return (this.#callsEnded ??= this.#endCalls());
+  }
+
   /** `answered` is called once the calls have ended, and resolves when no request needs the pull routes any more. */
   stop(answered: () => Promise<void>): Promise<void> {
     return (this.#stopped ??= this.#stop(answered));
@@ -232,8 +250,8 @@ export class Runtime {
     }
   }
 
-  async #stop(answered: () => Promise<void>): Promise<void> {
-    const { config, logger, work, control, admin, heartbeat, doorbell, telemetry } = this.#source;
+  async #endCalls(): Promise<void> {
+    const { config, logger } = this.#source;
     const jobs = this.#dispatcher?.jobs;
     this.#stopping.abort();
     this.pull?.endWaits();
@@ -246,6 +264,12 @@ export class Runtime {
       this.#overdue.abort(new Error('The relay is shutting down'));
       await within(CLOSE_MS, jobs.finished()).catch(() => undefined);
     }
+  }
+
+  async #stop(answered: () => Promise<void>): Promise<void> {
+    const { logger, work, control, admin, heartbeat, doorbell, telemetry } = this.#source;
+    const jobs = this.#dispatcher?.jobs;
+    await this.endCalls();
     await Promise.allSettled([
       jobs?.close(),
       ...[work, control, admin, this.consoleAdmin].map((part) => part.close()),
