@@ -1,4 +1,8 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { Admin, adminRoutes } from 'ferrybox/admin';
 import { administered, adminOf, auditOf, client, serve, TOKENS } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
 import { QUICK_BACKOFF, recorder, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 
@@ -144,4 +148,16 @@ test('no password or secret reaches a log, a stored error or an answer', async (
   expect(shown).toContain('No luck with');
   for (const hidden of [password, secret, ...Object.values(TOKENS)])
     expect(shown).not.toContain(hidden);
+});
+
+test('a visitor who may see only some outboxes does not see one that has no name', async () => {
+  const routes = adminRoutes(new Admin({ database: 'postgres://127.0.0.1:1/none' }), () => ({
+    role: 'operator',
+    outboxes: ['acme'],
+  }));
+  const server = createServer((request, response) => routes(request, response, request.url));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  defer(() => server.close().closeAllConnections());
+  const { get } = client(`http://127.0.0.1:${(server.address() as any).port}`);
+  expect((await get('status')).status).toBe(403);
 });

@@ -119,6 +119,11 @@ export function routesOver(admins: Directory<Admin>, access: Access): AdminRoute
           'www-authenticate': 'Bearer',
         });
 
+      if (visitor.outboxes && !admins.names)
+        throw new Problem(
+          403,
+          'This access is only for some outboxes, and this outbox has no name.',
+        );
       const { outbox, ...parameters } = readParameters(request);
       const names = admins.names?.filter((name) => visitor.outboxes?.includes(name) ?? true);
       if (names && outbox === undefined && path === '/api/overview') {

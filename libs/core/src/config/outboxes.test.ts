@@ -36,13 +36,17 @@ test("a store is shared unless its place has the outbox's name, or the option sa
   const destinations = {
     table: { sink: 'postgres', table: '{outbox}.orders' },
     url: { sink: 'postgres', url: { env: 'URL_{outbox}' } },
+    path: { sink: 'postgres', url: 'postgres://host/{outbox}' },
+    user: { sink: 'postgres', url: 'postgres://{outbox}@host/all?application_name={outbox}' },
     other: { sink: 'redis', source: 'urn:{outbox}' },
     said: { sink: 'postgres', shared: false },
   };
   const config = parseConfig({ outboxes, outbox: 'acme', destinations });
   expect(config.destinations.map(({ shared, sinkOptions }) => [shared, sinkOptions])).toEqual([
     [false, { table: 'acme.orders' }],
-    [false, { url: { env: 'URL_acme' } }],
+    [true, { url: { env: 'URL_acme' } }],
+    [false, { url: 'postgres://host/acme' }],
+    [true, { url: 'postgres://acme@host/all?application_name=acme' }],
     [true, { source: 'urn:acme' }],
     [false, {}],
   ]);

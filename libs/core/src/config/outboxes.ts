@@ -98,10 +98,9 @@ function filled(value: unknown, name: string): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, one]) => [key, filled(one, name)]));
 }
 
+/** Not in a URL's user or query, nor in a variable's name: all of those can lead to one place. */
 const isNamed = (value: unknown): boolean =>
-  typeof value === 'string'
-    ? value.includes(PLACEHOLDER)
-    : isPlainObject(value) && isNamed(value.env);
+  typeof value === 'string' && value.replace(/:\/\/[^/]*@|\?.*/g, '').includes(PLACEHOLDER);
 
 /** The destinations as one outbox has them, and those of them whose `tables` all bear its name. */
 export function destinationsOf(
