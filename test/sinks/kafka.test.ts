@@ -423,10 +423,11 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
       const place = await kafka.place();
       const { write } = open({ brokers, topic: ({ metadata }) => metadata.to });
       const metadataJson = JSON.stringify({ to: place.options.topic });
-      await kafka.control(`fail ${PRODUCE} 29 1`);
+      await fail(29, 100);
       expect(await write([event('a', 1, { metadataJson })])).toMatchObject(
         errorLike('Error', /Allow this user to write/),
       );
+      await mend();
       expect(await write([event('a', 1, { metadataJson })])).toBeUndefined();
       expect(await labels(place)).toEqual(['a@1']);
     });
