@@ -4,11 +4,14 @@ import { defer } from '../support/cleanup.js';
 
 const onPg = (db, { PostgresDialect }) => new PostgresDialect({ pool: db.pool });
 
+/** postgres.js queries each new connection by itself, and nothing could catch the error of cutting that off. */
+const GRACE = { timeout: 2 };
+
 const onPostgresJs = (optionsOf) => async (db) => {
   const { default: postgres } = await import('postgres');
   const { PostgresJSDialect } = await import('kysely-postgres-js');
   const sql = postgres(db.url, { onnotice: () => {}, ...optionsOf(postgres) });
-  defer(() => sql.end({ timeout: 0 }));
+  defer(() => sql.end(GRACE));
   return new PostgresJSDialect({ postgres: sql });
 };
 
@@ -100,7 +103,7 @@ const drizzleOnPg = drizzle(async (db, options) =>
 
 const drizzleOnPostgresJs = drizzle(async (db, options) => {
   const root = (await import('drizzle-orm/postgres-js')).drizzle(db.url, options);
-  defer(() => root.$client.end({ timeout: 0 }));
+  defer(() => root.$client.end(GRACE));
   return root;
 });
 
