@@ -420,7 +420,9 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
     });
 
     test('a function names the topic, and a right that one topic lacks is no outage', async () => {
-      const place = await kafka.place();
+      const place = await kafka.place('log', 1);
+      // Broker 1 has been given answers of its own, and the mock then ignores those of the cluster there.
+      await kafka.control(`leader ${place.options.topic} 0 2`);
       const { write } = open({ brokers, topic: ({ metadata }) => metadata.to });
       const metadataJson = JSON.stringify({ to: place.options.topic });
       await fail(29, 100);
