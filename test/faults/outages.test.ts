@@ -56,24 +56,29 @@ describe('the same process resumes, and loses nothing', () => {
     LONG,
   );
 
-  test('while its backends are terminated at random', async () => {
-    const [db, hook] = [await outboxDatabase(), await receiver()];
-    const relay = await relayProcess({
-      database: db.url,
-      destinations: { main: { sink: 'webhook', url: hook.url } },
-    });
-    const load = keepWriting(db);
-    for (let ended = 0; ended < 100; await sleep(30)) {
-      ended += await db.count(`(
+  test(
+    'while its backends are terminated at random',
+    async () => {
+      const [db, hook] = [await outboxDatabase(), await receiver()];
+      const relay = await relayProcess({
+        database: db.url,
+        destinations: { main: { sink: 'webhook', url: hook.url } },
+      });
+      const load = keepWriting(db);
+      for (let ended = 0; ended < 100; await sleep(30)) {
+        ended += await db.count(`(
         with own as materialized (select pid from pg_stat_activity where datname = current_database() and application_name = 'ferrybox')
         select pg_terminate_backend(pid) from own where random() < 0.5) ended`);
-    }
-    await expectDeliveryResumes(db, hook);
-    await load.stop();
-    await db.drained();
-    await expectAllInOrder(db, hook);
-    expect(relay.running()).toBe(true);
-  });
+        expect(relay.running()).toBe(true);
+      }
+      await expectDeliveryResumes(db, hook);
+      await load.stop();
+      await db.drained();
+      await expectAllInOrder(db, hook);
+      expect(relay.running()).toBe(true);
+    },
+    LONG,
+  );
 });
 
 describe('a long outage fails nothing, and delivery resumes within ten seconds', () => {
