@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError, FerryboxError, printable } from '#core';
+import { describeError, FerryboxError, parseRequest, printable } from '#core';
 import { secretsIn, sourceUrl } from '#core/config';
 import type { ReencryptReport } from '#endpoints/reencrypt';
 import { checkSetup, type FerryboxOptions, type Setup } from '#options';
@@ -56,7 +56,6 @@ import {
   search,
   type SearchOptions,
 } from './reading.js';
-import { parseRequest } from './request.js';
 import { readSent, type SentRequest } from './sent.js';
 import { exportEvents, type ExportReport, type ExportRequest } from './transfer/export.js';
 import { loadEvents, type LoadReport, type LoadRequest } from './transfer/load.js';

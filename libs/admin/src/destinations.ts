@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { only } from '#clients/postgres';
-import { invalidRequest } from '#core';
+import { invalidRequest, parseRequest } from '#core';
 import { DESTINATION_NAME, DESTINATION_NAME_RULE } from '#core/config';
 import { findDestination, readDestinations, type Registered } from '#store';
 import {
@@ -12,7 +12,7 @@ import {
 } from '#store/operating';
 import type { PauseReport } from '#store/reports';
 import type { Context } from './context.js';
-import { checkDestination, flag, parseRequest } from './request.js';
+import { checkDestination, flag } from './request.js';
 
 export interface RemoveRequest {
   readonly destination: string;

@@ -1,11 +1,12 @@
 import { z } from 'zod';
+import { parseRequest } from '#core';
 import type { ReencryptReport } from '#endpoints/reencrypt';
 import { readEndpoints } from '#store/endpoints';
 import type { EndpointFilter, EndpointPage } from '#store/reports';
 import type { Context } from './context.js';
 import { text } from './filter.js';
 import { page } from './reading.js';
-import { checkDestination, flag, parseRequest } from './request.js';
+import { checkDestination, flag } from './request.js';
 
 export interface EndpointsRequest extends EndpointFilter {
   /** Default 50, at most 200. */

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { codeOf, describeError, FerryboxError, LIMITS, quote } from '#core';
+import { codeOf, describeError, FerryboxError, LIMITS, parseRequest, quote } from '#core';
 import {
   countEventsOf,
   eraseEventsOf,
@@ -13,7 +13,7 @@ import { LOCK_TIMEOUT, type RunOptions } from '#store/operating';
 import type { Context } from './context.js';
 import { erasePruned } from './erase-pruned.js';
 import { text } from './filter.js';
-import { flag, parseRequest } from './request.js';
+import { flag } from './request.js';
 import { findTerm, withStore } from './store.js';
 
 export interface EraseRequest {

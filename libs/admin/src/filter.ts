@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { invalidRequest, LIMITS, STORABLE_TEXT } from '#core';
+import { invalidRequest, LIMITS, parseRequest, STORABLE_TEXT } from '#core';
 import { DURATION_RULE, durationMs } from '#core/config';
 import { isReadableAs, jsonIn, STATES } from '#store/operating';
 import type { Filter } from '#store/reports';
 import type { Context } from './context.js';
-import { checkRecipient, parseRequest } from './request.js';
+import { checkRecipient } from './request.js';
 
 const MAX_PAYLOAD_MATCH = 8000;
 /** With a slash and the id of an endpoint. */

@@ -1,4 +1,4 @@
-import { invalidRequest } from '#core';
+import { invalidRequest, parseRequest } from '#core';
 import {
   addDeliveries,
   type BulkRequest,
@@ -11,7 +11,7 @@ import {
 import type { Filter, FlagReport, SendReport } from '#store/reports';
 import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
-import { bulkRequest, flag, parseRequest } from './request.js';
+import { bulkRequest, flag } from './request.js';
 
 export interface SkipRequest extends BulkRequest {
   readonly filter?: Filter;

@@ -1,6 +1,6 @@
 // Operations that outlast whoever asked for them. docs/architecture.md says who runs one.
 import { z } from 'zod';
-import { codeOf, FerryboxError, invalidRequest } from '#core';
+import { codeOf, FerryboxError, invalidRequest, parseRequest } from '#core';
 import {
   addOperation,
   endOperation,
@@ -14,7 +14,6 @@ import type { Operation } from '#store/reports';
 import type { Context } from './context.js';
 import { explain } from './explain.js';
 import { checkFlagChange } from './flags.js';
-import { parseRequest } from './request.js';
 import { checkVerification, verify, type VerifyRequest } from './verify/verify.js';
 
 // So that one which ends its process does not do that for ever.

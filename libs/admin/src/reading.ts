@@ -1,12 +1,11 @@
 import { z } from 'zod';
-import { invalidRequest, LIMITS } from '#core';
+import { invalidRequest, LIMITS, parseRequest } from '#core';
 import { readActivity, readCaptures, readDestinations, readStatus } from '#store';
 import { PATIENT, readChain, readEventsOfKey } from '#store/operating';
 import type { Chain, EventPage, Overview, TimelineEvent } from '#store/reports';
 import { changesBetween } from './changes.js';
 import type { Context } from './context.js';
 import { seq, text } from './filter.js';
-import { parseRequest } from './request.js';
 import { samplesOf } from './samples.js';
 
 export interface PageOptions {

@@ -1,16 +1,7 @@
 import { z } from 'zod';
-import { formatIssues, invalidRequest, quote, UUID } from '#core';
+import { invalidRequest, quote, UUID } from '#core';
 import { readDestinations } from '#store';
 import type { Context } from './context.js';
-
-export function parseRequest<Schema extends z.ZodType>(
-  schema: Schema,
-  input: unknown,
-): z.output<Schema> {
-  const result = schema.safeParse(input);
-  if (result.success) return result.data;
-  throw invalidRequest(`Invalid request: ${formatIssues(result.error.issues)}.`);
-}
 
 /** Throws unless the destination is registered, and names those that are. */
 export async function checkDestination({ outbox }: Context, name: string): Promise<void> {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { describeError, invalidRequest } from '#core';
+import { describeError, invalidRequest, parseRequest } from '#core';
 import type { Destination } from '#core/config';
 import type { StoredEvent } from '#core/sink';
 import { Rule, shapeOf } from '#shaping';
@@ -7,7 +7,7 @@ import { readRouting, readStoredEvent, type Routing } from '#store/operating';
 import type { SentReport } from '#store/reports';
 import type { Context } from './context.js';
 import { LONGEST_DESTINATION, seq as seqRule, text } from './filter.js';
-import { checkRecipient, parseRequest } from './request.js';
+import { checkRecipient } from './request.js';
 
 export interface SentRequest {
   readonly seq: string;

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { codeOf, FerryboxError } from '#core';
+import { codeOf, FerryboxError, parseRequest } from '#core';
 import { duration, durationMs } from '#core/config';
 import { CHECK_NAMES, type CheckName, type DoctorReport, examine } from '#store/doctor';
 import {
@@ -14,7 +14,7 @@ import {
 import type { Filter } from '#store/reports';
 import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
-import { bulkRequest, flag, parseRequest } from './request.js';
+import { bulkRequest, flag } from './request.js';
 
 export interface DoctorRequest {
   readonly skip?: readonly CheckName[];

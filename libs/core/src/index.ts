@@ -16,6 +16,7 @@ export {
 export { isA } from './is-a.js';
 export { LIMITS, STORABLE_TEXT, UUID } from './limits.js';
 export { type Logger, ofOutbox } from './logger.js';
+export { parseRequest } from './parse-request.js';
 export { formatIssues, formatPath, type Path, quote } from './path.js';
 export { RELAY_HANDLE, type RelayHandle } from './relay-handle.js';
 export * from './schema-name.js';

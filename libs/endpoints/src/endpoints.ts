@@ -1,6 +1,6 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import type { z } from 'zod';
-import { FerryboxError, invalidRequest, outdatedSchema, UUID } from '#core';
+import { FerryboxError, invalidRequest, outdatedSchema, parseRequest, UUID } from '#core';
 import { parseConfig } from '#core/config';
 import type { SealedEndpoint, StoredEvent } from '#core/sink';
 import { joinTransaction, serverError, type Transaction } from '#core/writer';
@@ -16,7 +16,7 @@ import {
 import { columnsOf } from './columns.js';
 import { type EndpointsDestination, endpointsDestination } from './destination.js';
 import { Lines } from './lines.js';
-import { parseRequest, REQUESTS, tenantRequest } from './requests.js';
+import { REQUESTS, tenantRequest } from './requests.js';
 import type * as Shapes from './shapes.js';
 import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
 

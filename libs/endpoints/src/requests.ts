@@ -1,6 +1,6 @@
 // What a tenant can ask for. The methods check their input with these, and the OpenAPI description is made of them.
 import { z } from 'zod';
-import { formatIssues, invalidRequest, LIMITS, STORABLE_TEXT } from '#core';
+import { LIMITS, STORABLE_TEXT } from '#core';
 import { HEADER_VALUE, headerNameProblem } from '#sinks/endpoints';
 import { DELIVERY_STATES } from './shapes.js';
 
@@ -153,12 +153,3 @@ export const REQUESTS = {
 export type Changes = z.output<typeof changes>;
 
 export const tenantRequest = z.looseObject({ tenant: text(tenantCharacters) });
-
-export function parseRequest<Schema extends z.ZodType>(
-  schema: Schema,
-  input: unknown,
-): z.output<Schema> {
-  const result = schema.safeParse(input);
-  if (result.success) return result.data;
-  throw invalidRequest(`Invalid request: ${formatIssues(result.error.issues)}.`);
-}

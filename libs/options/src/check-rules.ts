@@ -1,7 +1,7 @@
 // Refuses the rules that could not work with their sinks.
 import { z } from 'zod';
 import { quote } from '#core';
-import { type Destination, invalidDestination, takes } from '#core/config';
+import { type Destination, invalidDestination, PLACE_OPTIONS, takes } from '#core/config';
 import { refuseHiddenPaths } from '#shaping';
 
 type Schema = z.core.JSONSchema._JSONSchema | undefined;
@@ -26,14 +26,12 @@ export function refuseHiddenFields(destination: Destination): void {
   }
 }
 
-const PLACE = ['url', 'database', 'table', 'collection', 'prefix'];
-
 /** A mirror removes the row of a key that it does not choose, even if another has written it. */
 export function refuseRivalMirrors(destinations: readonly Destination[]): void {
   const mirrors = destinations.filter(({ keeps }) => keeps === 'mirror');
   const isSamePlace = (one: Destination, other: Destination): boolean =>
     one.sink === other.sink &&
-    PLACE.every(
+    PLACE_OPTIONS.every(
       (name) => JSON.stringify(one.sinkOptions[name]) === JSON.stringify(other.sinkOptions[name]),
     );
   const covers = ({ types = ['*'] }: Destination, other: Destination): boolean =>

@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import type { AuditEntry } from '#store/reports';
 import { number } from '../format.js';
 import { EventLink, KeyLink, Time } from '../parts/labels.js';
-import { Empty, Loaded, Page } from '../parts/page.js';
+import { Empty, Loaded, Page, Table } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
 import { useLive } from '../poll.js';
 import { href, withQuery } from '../route.js';
@@ -26,18 +26,7 @@ export function AuditPage({ before }: { before?: string }): VNode {
               Re-drives, repairs, skips, pauses, prunes and erasures will be listed here.
             </Empty>
           ) : (
-            <div class="panel">
-              <table class="audit">
-                <thead>
-                  <tr class="columns">
-                    {COLUMNS.map((column) => (
-                      <th key={column}>{column}</th>
-                    ))}
-                  </tr>
-                </thead>
-                <tbody>{entries.map(row)}</tbody>
-              </table>
-            </div>
+            <Table columns={COLUMNS}>{entries.map(row)}</Table>
           )
         }
       </Loaded>

@@ -2,7 +2,7 @@ import type { TargetedSubmitEvent, VNode } from 'preact';
 import type { EndpointPage, EndpointStatus } from '#store/reports';
 import { number } from '../format.js';
 import { Ago } from '../parts/labels.js';
-import { Empty, Loaded, Page } from '../parts/page.js';
+import { Empty, Loaded, Page, Table } from '../parts/page.js';
 import { LongText, Text, VERBATIM } from '../parts/text.js';
 import { useLive } from '../poll.js';
 import { go, href, type Query, withQuery } from '../route.js';
@@ -57,18 +57,7 @@ export function EndpointsPage({ query }: { query: Query }): VNode {
           endpoints.length === 0 ? (
             <Empty title="No endpoint matches.">A tenant must be given in full.</Empty>
           ) : (
-            <div class="panel">
-              <table class="audit">
-                <thead>
-                  <tr class="columns">
-                    {COLUMNS.map((column) => (
-                      <th key={column}>{column}</th>
-                    ))}
-                  </tr>
-                </thead>
-                <tbody>{endpoints.map(row)}</tbody>
-              </table>
-            </div>
+            <Table columns={COLUMNS}>{endpoints.map(row)}</Table>
           )
         }
       </Loaded>

@@ -95,3 +95,24 @@ export function Loaded<T>({ from: { data, error }, children }: LoadedProps<T>): 
     </>
   );
 }
+
+interface TableProps {
+  readonly columns: readonly string[];
+  /** Its rows. */
+  readonly children: ComponentChildren;
+}
+
+export const Table = ({ columns, children }: TableProps): VNode => (
+  <div class="panel">
+    <table class="audit">
+      <thead>
+        <tr class="columns">
+          {columns.map((column) => (
+            <th key={column}>{column}</th>
+          ))}
+        </tr>
+      </thead>
+      <tbody>{children}</tbody>
+    </table>
+  </div>
+);

@@ -1,11 +1,11 @@
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { z } from 'zod';
+import { parseRequest } from '#core';
 import { awaitWriters, readExportStart, readForExport, type RunOptions } from '#store/operating';
 import type { Filter } from '#store/reports';
 import type { Context } from '../context.js';
 import { checkFilter } from '../filter.js';
-import { parseRequest } from '../request.js';
 import { CHUNK, FORMAT_VERSION, toLine } from './format.js';
 import { type Redact, redacted } from './redact.js';
 

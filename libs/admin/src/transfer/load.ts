@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { codeOf, FerryboxError, invalidRequest } from '#core';
+import { codeOf, FerryboxError, invalidRequest, parseRequest } from '#core';
 import type { Input } from '#core/text';
 import { readDestinations } from '#store';
 import {
@@ -13,7 +13,7 @@ import {
   tryLine,
 } from '#store/operating';
 import type { Context } from '../context.js';
-import { flag, parseRequest } from '../request.js';
+import { flag } from '../request.js';
 import { badLine, type Batch, readExport } from './read-export.js';
 
 export interface LoadRequest {

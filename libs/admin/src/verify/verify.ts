@@ -1,10 +1,11 @@
 import { z } from 'zod';
+import { parseRequest } from '#core';
 import { differingOptions } from '#store';
 import type { RunOptions } from '#store/operating';
 import type { VerifyReport } from '#store/reports';
 import { recordVerification } from '#store/verifying';
 import type { Context } from '../context.js';
-import { checkDestination, flag, parseRequest } from '../request.js';
+import { checkDestination, flag } from '../request.js';
 import { withStore } from '../store.js';
 import { Comparison, historyOf } from './comparison.js';
 import { RepairScope } from './repair-scope.js';

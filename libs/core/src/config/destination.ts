@@ -92,6 +92,9 @@ export const DESTINATION_NAME_RULE =
 
 export const COMMON_OPTIONS = Object.keys(common.shape);
 
+/** The options by which the built-in sinks say where a log or mirror is. */
+export const PLACE_OPTIONS = ['url', 'database', 'table', 'collection', 'prefix'];
+
 export type CommonDestinationOptions = Omit<OptionsOf<typeof fields>, 'sink' | 'handlers'>;
 
 export interface Destination extends z.output<typeof common> {

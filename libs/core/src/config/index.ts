@@ -7,6 +7,7 @@ export {
   DESTINATION_NAME_RULE,
   invalidDestination,
   milliseconds,
+  PLACE_OPTIONS,
 } from './destination.js';
 export type { LifecycleEvent, LifecycleListener } from './lifecycle.js';
 export { listOutboxes, type OutboxEntry } from './outboxes.js';

@@ -3,7 +3,7 @@ import type { FerryboxError } from '../errors.js';
 import { isPlainObject } from '../json/index.js';
 import { quote } from '../path.js';
 import { DEFAULT_SCHEMA, jobSchema, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema-name.js';
-import { type Destination, parseDestination } from './destination.js';
+import { type Destination, parseDestination, PLACE_OPTIONS } from './destination.js';
 import { invalidConfig, type OptionsOf, parseOptions, POSTGRES_URL, setting } from './setting.js';
 
 /** In one deployment. Each holds a lock in its database, which has room for some thousands. */
@@ -15,8 +15,6 @@ const OUTBOX_NAME_RULE =
   'must be 1 to 50 letters, digits, underscores and single hyphens, starting with a letter or digit';
 
 const PLACEHOLDER = '{outbox}';
-/** The options by which the built-in sinks say where a log or mirror is. */
-const PLACES = ['url', 'database', 'table', 'collection', 'prefix'];
 const NAMES_SHOWN = 10;
 
 export const sourceFields = {
@@ -123,7 +121,8 @@ export function destinationsOf(
     const destination = parseDestination(name, given);
     if (Array.isArray(given.tables) && given.tables.every(isNamed)) ownTables.push(name);
     // In doubt it is shared, or a repair or an erasure could take another tenant's rows for its own.
-    const shared = given.shared === undefined && !PLACES.some((place) => isNamed(given[place]));
+    const shared =
+      given.shared === undefined && !PLACE_OPTIONS.some((place) => isNamed(given[place]));
     return {
       ...destination,
       shared: destination.shared || shared,
