@@ -2,8 +2,9 @@
 
 -- What due_destinations() says of destinations, for the endpoints in these lanes. Those that rest are left out,
 -- and `wake_ms` is until the first of them may be called. `unwanted` ones are disabled or removed, and still owed something.
+-- The application has yet to hear that the `untold` ones were disabled.
 create function @schema@.find_endpoint_work(
-  p_destination text, p_lanes smallint[], out due json, out unwanted json, out wake_ms float8, out spent_ms float8
+  p_destination text, p_lanes smallint[], out due json, out unwanted json, out untold json, out wake_ms float8, out spent_ms float8
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
@@ -45,10 +46,12 @@ begin
       select from @schema@.deliveries d where d.destination = b.name and not d.processed and (d.due_at > now()) is not true
       order by d.key_id offset 0) or exists (
       select from @schema@.deliveries d where d.destination = b.name and d.holding and d.processed order by d.processed offset 0))),
+    (select json_agg(json_build_object('endpointId', e.id, 'tenant', e.tenant, 'reason', e.disabled_reason, 'error', e.last_error, 'at', e.disabled_at))
+      from @schema@.endpoints e where e.untold and e.destination = p_destination and @schema@.endpoint_lane('/' || e.id) = any (p_lanes)),
     least(
       (select min(retry_ms) from awake where retry_ms > 0),
       (select date_part('epoch', min(retry_at) - now()) * 1000 from busy where not off and retry_at > now()))
-  into due, unwanted, wake_ms;
+  into due, unwanted, untold, wake_ms;
   spent_ms := date_part('epoch', clock_timestamp() - began) * 1000;
 end
 $$;
@@ -68,7 +71,9 @@ create function @schema@.sealed_endpoint(e @schema@.endpoints) returns json
 language sql stable
 return json_build_object(
   'id', (e).id, 'lane', @schema@.endpoint_lane('/' || (e).id), 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret,
-  'formerSecret', (e).former_secret, 'formerSecretMs', date_part('epoch', (e).former_secret_until - now()) * 1000,
+  'formerSecrets', array(
+    select one || jsonb_build_object('leftMs', date_part('epoch', (one ->> 'until')::timestamptz - now()) * 1000)
+    from jsonb_array_elements((e).former_secrets) one where (one ->> 'until')::timestamptz > now()),
   'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'failing', (e).failing_since is not null);
 
 -- may_send(), or null if the endpoint has changed since that revision, or must not be called now.
@@ -122,10 +127,10 @@ begin
 end
 $$;
 
--- Logs a call, and draws the conclusion for its endpoint. It returns 'gone' or 'failing' if it has disabled that.
+-- Logs a call, and draws the conclusion for its endpoint.
 -- An error may be about its event alone, and then only that event waits. The whole endpoint rests
 -- after an outage, or once p_rules.strikes events have erred with no success between them.
-create function @schema@.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) returns text
+create function @schema@.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
   e @schema@.endpoints;
@@ -136,13 +141,13 @@ begin
   perform set_config('synchronous_commit', 'off', true), @schema@.log_attempt(p_name, p_attempt);
   if verdict = 'confirm' then
     perform @schema@.endpoint_works(p_name);
-    return null;
+    return;
   end if;
 
   select * into e from @schema@.endpoints
   where id = @schema@.endpoint_of(p_name) and revision = p_revision and disabled_at is null for no key update skip locked;
   if not found then
-    return null;
+    return;
   end if;
   -- One that was not called for all that time has not been failing.
   e.failing_since := case when (p_attempt ->> 'first')::boolean and now() - e.erred_at >= patience then now() else least(e.failing_since, now()) end;
@@ -162,12 +167,11 @@ begin
 
   update @schema@.endpoints set
     failing_since = e.failing_since, erred_at = now(), last_error = p_attempt ->> 'error', strikes = e.strikes, rests = e.rests, retry_at = e.retry_at,
-    disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end
+    disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end, untold = e.disabled_reason is not null
   where id = e.id;
   if e.disabled_reason is not null then
     perform set_config('synchronous_commit', 'on', true), @schema@.ring();
   end if;
-  return e.disabled_reason;
 end
 $$;
 

@@ -37,20 +37,22 @@ begin
 end
 $$;
 
--- With p_catch_up, what it has missed since it was disabled is owed again. Otherwise it goes on from now.
+-- With p_catch_up, what it has missed since it was last disabled is owed again. Otherwise it goes on from now.
 -- Like a retry, it gives up on a lock before a deadlock would make an operator's update the victim.
 create function @schema@.enable_endpoint(e @schema@.endpoints, p_name text, p_catch_up boolean) returns void
 language plpgsql set lock_timeout = '400ms' as $$
 begin
-  perform @schema@.mark_missed(array(
-    select ctid from @schema@.deliveries where destination = p_name and not processed and (due_at > now()) is not true
-    order by key_id, event_seq for no key update), e.disabled_at);
+  if e.disabled_at is not null then
+    perform @schema@.mark_missed(array(
+      select ctid from @schema@.deliveries where destination = p_name and not processed and (due_at > now()) is not true
+      order by key_id, event_seq for no key update), e.disabled_at);
+  end if;
   if p_catch_up then
     update @schema@.deliveries set
       processed = false, confirmations = confirmations + 1, generation = generation + 1,
       skipped_at = null, missed_at = null, attempts = 0, history = true, due_at = now()
     where destination = p_name and @schema@.is_endpoint(destination)
-      and processed and skipped_at = missed_at and missed_at >= e.disabled_at and not erased;
+      and processed and skipped_at = missed_at and missed_at >= e.missed_since and not erased;
   end if;
 end
 $$;
@@ -101,6 +103,19 @@ begin
 end
 $$;
 
+-- Whether the destination's rules are sure to choose an event. Only a relay can ask a filter, or upgrade a payload.
+-- Until a relay has taken up a rule, all of them count.
+create function @schema@.is_surely_chosen(p_destination text, p_seq bigint) returns boolean
+language sql stable
+return not exists (
+  select from @schema@.rules r, lateral (select r.definition -> 'where' as choice) c
+  where r.destination = p_destination and (not r.retired or not exists (select from @schema@.rules where destination = p_destination and not retired))
+    and (r.definition ? 'filter' or choice is not null and (
+    r.definition ? 'contracts' and choice ? 'payload' or not exists (
+      select from @schema@.events e
+      where e.seq = p_seq and (not choice ? 'keyPrefix' or starts_with(e.key, choice ->> 'keyPrefix'))
+        and (not choice ? 'payload' or e.payload @> (choice -> 'payload')) and (not choice ? 'metadata' or e.metadata @> (choice -> 'metadata'))))));
+
 -- Newest first. A cursor is the id of an event, and stands for nothing unless this endpoint was owed that event.
 create function @schema@.list_endpoint_deliveries(p_name text, p_request jsonb) returns jsonb
 language plpgsql stable as $$
@@ -118,6 +133,7 @@ begin
     from (
       select d.*, @schema@.shown_state(d) as state from @schema@.shown_deliveries(p_name) d
       where d.event_seq < below and @schema@.shown_state(d) = coalesce(p_request ->> 'state', @schema@.shown_state(d))
+        and (d.confirmed_generation >= 0 or starts_with(d.last_error, 'At the endpoint: ') or @schema@.is_surely_chosen(@schema@.owner_of(p_name), d.event_seq))
       order by d.destination desc, d.event_seq desc limit (p_request ->> 'limit')::integer
     ) page, lateral (select id, type, occurred_at from @schema@.events where seq = page.event_seq offset 0) e);
 end
@@ -181,6 +197,8 @@ begin
   end if;
   if not found then
     return '{"problem": "unknown"}';
+  elsif p_action = 'rotate' and jsonb_array_length(@schema@.overlapping_secrets(e, p_request)) > (p_request ->> 'most')::integer then
+    return '{"problem": "overlapping"}';
   end if;
 
   case p_action
@@ -208,6 +226,15 @@ begin
 end
 $$;
 
+-- The secrets that would still sign after a rotation. None outlasts its overlap, so one of 0 ends all that have leaked.
+create function @schema@.overlapping_secrets(e @schema@.endpoints, p_request jsonb) returns jsonb
+language sql stable
+return (
+  select coalesce(jsonb_agg(jsonb_build_object('secret', one -> 'secret', 'until', until)), '[]')
+  from jsonb_array_elements((e).former_secrets || jsonb_build_object('secret', (e).secret)) one,
+    least((one ->> 'until')::timestamptz, now() + (p_request ->> 'overlapMs')::float8 * interval '1 ms') until
+  where until > now());
+
 create function @schema@.change_endpoint(e @schema@.endpoints, p_name text, p_action text, p_request jsonb) returns jsonb
 language plpgsql as $$
 declare
@@ -217,17 +244,16 @@ begin
   case p_action
     when 'update' then e := jsonb_populate_record(e, p_request -> 'set');
     when 'rotate' then
-      e.former_secret_until := now() + nullif((p_request ->> 'overlapMs')::float8, 0) * interval '1 ms';
-      e.former_secret := case when e.former_secret_until is not null then e.secret end;
+      e.former_secrets := @schema@.overlapping_secrets(e, p_request);
       e.secret := p_request ->> 'secret';
     when 'disable' then
       e.disabled_at := coalesce(e.disabled_at, now());
       e.disabled_reason := coalesce(e.disabled_reason, 'requested');
     when 'enable' then
       afresh := e.disabled_at is not null;
-      if afresh then
-        perform @schema@.enable_endpoint(e, p_name, (p_request ->> 'catchUp')::boolean);
-      end if;
+      e.missed_since := coalesce(e.disabled_at, e.missed_since);
+      perform @schema@.enable_endpoint(e, p_name, (p_request ->> 'catchUp')::boolean);
+      e.untold := false;
       e.disabled_at := null;
       e.disabled_reason := null;
   end case;
@@ -238,9 +264,9 @@ begin
   end if;
   update @schema@.endpoints set
     types = e.types, patterns = @schema@.like_patterns(e.types), description = e.description, origin = e.origin, header_names = e.header_names,
-    url = e.url, headers = e.headers, secret = e.secret, former_secret = e.former_secret, former_secret_until = e.former_secret_until,
+    url = e.url, headers = e.headers, secret = e.secret, former_secrets = e.former_secrets,
     concurrency = e.concurrency, rate_limit = e.rate_limit, disabled_at = e.disabled_at, disabled_reason = e.disabled_reason,
-    revision = gen_random_uuid()
+    untold = e.untold, missed_since = e.missed_since, revision = gen_random_uuid()
   where id = e.id returning * into e;
   perform @schema@.ring();
   return @schema@.endpoint_report(e);
@@ -252,7 +278,7 @@ create function @schema@.reseal_endpoint(p_sealed jsonb) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   update @schema@.endpoints set
-    url = p_sealed ->> 'url', headers = p_sealed ->> 'headers', secret = p_sealed ->> 'secret', former_secret = p_sealed ->> 'formerSecret'
+    url = p_sealed ->> 'url', headers = p_sealed ->> 'headers', secret = p_sealed ->> 'secret', former_secrets = p_sealed -> 'formerSecrets'
   where id = (p_sealed ->> 'id')::uuid and revision = (p_sealed ->> 'revision')::uuid;
   return found;
 end

@@ -18,8 +18,8 @@ create table @schema@.endpoints (
   url text not null,
   headers text not null,
   secret text not null,
-  former_secret text,
-  former_secret_until timestamptz,
+  -- Each is {secret, until}, and signs too until then.
+  former_secrets jsonb not null default '[]',
   concurrency integer,
   rate_limit jsonb,
   -- New with every change, by which a relay notices that its copy is out of date.
@@ -27,6 +27,10 @@ create table @schema@.endpoints (
   created_at timestamptz not null default clock_timestamp(),
   disabled_at timestamptz,
   disabled_reason text check (disabled_reason in ('requested', 'gone', 'failing', 'copied')),
+  -- A relay has disabled it, and the application's listener has yet to hear of that.
+  untold boolean not null default false,
+  -- When it was last disabled, once it is enabled again.
+  missed_since timestamptz,
 
   -- The columns from here on are about the time since its last success.
   failing_since timestamptz,
@@ -39,6 +43,7 @@ create table @schema@.endpoints (
   retry_at timestamptz,
   unique (destination, tenant, place)
 ) with (fillfactor = 80);
+create index endpoints_untold on @schema@.endpoints (destination) where untold;
 
 create table @schema@.endpoint_attempts (
   endpoint uuid references @schema@.endpoints on delete cascade,

@@ -221,6 +221,7 @@ test.each([
     await reaches(ref, { state: 'disabled', disabledReason: reason });
     for (const key of ['a', 'b', 'a']) await invoice(key);
     await db.drained();
+    await eventually(async () => expect(await db.count('outbox.endpoints where untold')).toBe(0));
     expect(told.filter(({ type }) => type === 'endpoint.disabled')).toEqual([
       {
         type: 'endpoint.disabled',
@@ -248,6 +249,58 @@ test.each([
     expect(server.requests).toHaveLength(5);
   },
 );
+
+test('the news of a disabled endpoint outlives a relay whose listener did not take it', async () => {
+  const { add, invoice, start } = await hooksOn(db);
+  const { id } = await add((await receiver(() => 410)).url);
+  await invoice('a');
+  const told = [];
+  const listening = (then) => ({
+    onLifecycleEvent: (event) =>
+      event.type === 'endpoint.disabled' && then(told.push(event.endpointId)),
+  });
+  const listeners = [() => new Promise(() => {}), () => Promise.reject(new Error('No mail'))];
+  for (const [before, listener] of listeners.entries()) {
+    const relay = await start(listening(listener));
+    await eventually(() => expect(told).toHaveLength(before + 1));
+    await relay.stop();
+  }
+  await start(listening(() => {}));
+  await eventually(async () => expect(await db.count('outbox.endpoints where untold')).toBe(0));
+  expect(told).toEqual([id, id, id]);
+});
+
+test('an endpoint that was enabled without catching up can still catch up, once', async () => {
+  const { add, endpoints, invoice, start } = await hooksOn(db);
+  const server = await receiver();
+  const { ref } = await add(server.url);
+  await start();
+  for (const key of ['long ago', 'lately']) {
+    await endpoints.disable(ref);
+    await invoice(key);
+    await endpoints.enable(ref);
+  }
+  for (let times = 0; times < 2; times++) {
+    await endpoints.enable({ ...ref, catchUp: true });
+    await db.drained();
+  }
+  expect(labelsOf(server)).toEqual(['lately@1']);
+});
+
+test.each([
+  ['where', { where: { payload: { sent: true }, keyPrefix: 'ch' } }, 1],
+  ['filter', { filter: ({ payload }) => payload.sent }, 0],
+])('a tenant never sees an event that %s will turn down', async (_, rule, early) => {
+  const { add, endpoints, invoice, start } = await hooksOn(db, rule);
+  const { ref } = await add((await receiver()).url);
+  await invoice('chosen', 'acme', { sent: true });
+  await invoice('chosen', 'acme', { sent: false }, 'invoice.drafted');
+  const types = async () => (await endpoints.deliveries(ref)).items.map(({ type }) => type);
+  expect(await types()).toEqual(Array(early).fill('invoice.paid'));
+  await start();
+  await db.drained();
+  expect(await types()).toEqual(['invoice.paid']);
+});
 
 test('without catching up it goes on from now, and a period can be retried later', async () => {
   const { add, endpoints, invoice, start } = await hooksOn(db);
@@ -289,7 +342,12 @@ test('a rotated secret signs the very next call, beside the former one until the
   await signers(secret);
   const second = (await endpoints.rotateSecret(ref)).secret;
   await signers(secret, second);
+  const third = (await endpoints.rotateSecret(ref)).secret;
+  await signers(secret, second, third);
   await signers((await endpoints.rotateSecret({ ...ref, overlapMs: 1 })).secret);
+  for (let former = 0; former < 10; former++) await endpoints.rotateSecret(ref);
+  await expect(endpoints.rotateSecret(ref)).rejects.toThrow('10 former secrets are still in use');
+  await signers((await endpoints.rotateSecret({ ...ref, overlapMs: 0 })).secret);
 });
 
 test('a relay without the key reports that, and does not hold it against the endpoint', async () => {

@@ -1,6 +1,6 @@
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { FerryboxEndpointsModule, FerryboxModule, Outboxes } from 'ferrybox/nest';
+import { FerryboxEndpointsModule, FerryboxModule, OutboxEndpoints, Outboxes } from 'ferrybox/nest';
 import { migrate } from 'ferrybox/relay';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
@@ -58,6 +58,7 @@ test('the routes serve the outbox of each request, and keep equal tenants of two
   await ask('globex', '', { url: servers[1].url });
   expect((await ask('acme', `/${id}`)).status).toBe(200);
   expect((await ask('globex', `/${id}`)).status).toBe(404);
+  expect(await app.get(OutboxEndpoints).get('acme').list({ tenant: '42' })).toMatchObject([{ id }]);
 
   await runRelay(db, destinations, { database: undefined, outboxes: { acme, globex } });
   for (const name of ['acme', 'globex'])

@@ -147,6 +147,72 @@ test('one that is down or has no schema holds up no other, and starts once it ca
   await eventually(() => expect(seen.sort()).toEqual(['acme a', 'down d', 'empty e']));
 });
 
+test('one whose variable is not set is reported everywhere, and the others start without it', async () => {
+  const { acme, globex } = await twoDatabases();
+  const unset = { env: 'LATE_VARIABLE' };
+  const faulty = {
+    source: { database: unset },
+    sink: { ...globex.entry, destinations: { log: { url: unset } } },
+  };
+  const destinations: any = {
+    log: { sink: 'postgres', url: (await emptyDatabase()).url, table: 'log' },
+    feed: { sink: 'pull', token: 'a-token-for-any-outbox', types: ['other'] },
+  };
+  await expect(runRelayOver(faulty, destinations)).rejects.toThrow('"LATE_VARIABLE"');
+
+  const outboxes = { ...faulty, acme: acme.entry };
+  const relay = await runRelayOver(outboxes, destinations, { ...HTTP, admin: TOKENS });
+  await acme.append('a');
+  await acme.drained();
+  const error = expect.stringContaining('"LATE_VARIABLE", which is not set');
+  const reports = ['source', 'sink'].map((outbox) => expect.objectContaining({ outbox, error }));
+  expect(relay.logs).toEqual(expect.arrayContaining(reports));
+  const { body } = await client(relay.consoleUrl.slice(0, -1), TOKENS.token).get('overview');
+  expect(body.outboxes).toEqual(expect.arrayContaining(reports));
+  await eventually(async () =>
+    expect((await relay.ready()).outboxes).toEqual({
+      status: 'up',
+      total: 3,
+      down: ['source', 'sink'],
+    }),
+  );
+  expect(samplesOf(await relay.metrics())).toMatchObject({
+    'source_up{outbox=source}': 0,
+    'source_up{outbox=sink}': 0,
+  });
+  await expect(deliverAll(relay)).rejects.toThrow('"LATE_VARIABLE"');
+  const pulled = await fetch(`http://127.0.0.1:${relay.port}/pull/feed/receive`, {
+    method: 'POST',
+    headers: {
+      authorization: `Bearer ${destinations.feed.token}`,
+      'content-type': 'application/json',
+    },
+    body: '{"waitMs":0}',
+  });
+  expect(await pulled.json()).toEqual({ messages: [] });
+
+  // The mistake that is left does not keep the other outbox from being mended.
+  await expect(relay.setOutboxes({ ...outboxes, sink: globex.entry })).rejects.toThrow(
+    'Outbox "source"',
+  );
+  await globex.append('g');
+  await globex.drained();
+  await relay.removeOutbox('source');
+  expect(relay.outboxes).toEqual(['acme', 'sink']);
+});
+
+test('a start does not wait for an outbox that stays locked', async () => {
+  const { acme, globex, outboxes } = await twoDatabases();
+  const lock = await globex.db.begin();
+  await lock.query('lock outbox.destinations');
+  const { seen, destinations } = noting();
+  const relay = await runRelayOver(outboxes, destinations);
+  expect((await relay.ready()).outboxes.down).toContain('globex');
+  await lock.query('rollback');
+  await Promise.all([acme.append('a'), globex.append('g')]);
+  await eventually(() => expect(seen.sort()).toEqual(['acme a', 'globex g']));
+});
+
 test('each outbox runs its schedules, and its operations, on the shared pool', async () => {
   const { acme, globex, outboxes } = await twoDatabases();
   // As if no relay had run for a while, so that a tick is made up for at once.

@@ -99,6 +99,26 @@ test("an erasure blanks a pruned key in the outbox's own log, and not in one tha
   ]);
 });
 
+test("an erasure of a pruned key leaves another tenant's row in a shared mirror, and is done", async () => {
+  const destinations = { main: mirror('orders') };
+  await runRelayOver(outboxes, destinations);
+  await acme.append('order/1', { of: 'acme' });
+  await acme.drained();
+  await globex.append('order/1', { of: 'globex' });
+  const admin = adminOf('globex', destinations);
+  await eventually(async () => expect(await admin.failures()).toMatchObject([{ failed: 1 }]));
+  await globex.db.rows('update outbox.deliveries set processed = true');
+  await eventually(async () => {
+    await admin.prune({ olderThan: '1s' });
+    expect(await globex.db.count('outbox.events')).toBe(0);
+  });
+
+  expect(
+    (await admin.erase({ keys: ['order/1'] })).stores.filter(({ pending }) => pending),
+  ).toEqual([]);
+  expect(await owners('orders')).toEqual(['acme']);
+});
+
 describe('a projection', () => {
   const counting = (table) => ({
     main: {

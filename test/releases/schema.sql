@@ -1260,14 +1260,15 @@ CREATE TABLE outbox.endpoints (
     url text NOT NULL,
     headers text NOT NULL,
     secret text NOT NULL,
-    former_secret text,
-    former_secret_until timestamp with time zone,
+    former_secrets jsonb DEFAULT '[]'::jsonb NOT NULL,
     concurrency integer,
     rate_limit jsonb,
     revision uuid DEFAULT gen_random_uuid() NOT NULL,
     created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
     disabled_at timestamp with time zone,
     disabled_reason text,
+    untold boolean DEFAULT false NOT NULL,
+    missed_since timestamp with time zone,
     failing_since timestamp with time zone,
     erred_at timestamp with time zone,
     last_error text,
@@ -1288,17 +1289,16 @@ begin
   case p_action
     when 'update' then e := jsonb_populate_record(e, p_request -> 'set');
     when 'rotate' then
-      e.former_secret_until := now() + nullif((p_request ->> 'overlapMs')::float8, 0) * interval '1 ms';
-      e.former_secret := case when e.former_secret_until is not null then e.secret end;
+      e.former_secrets := "outbox".overlapping_secrets(e, p_request);
       e.secret := p_request ->> 'secret';
     when 'disable' then
       e.disabled_at := coalesce(e.disabled_at, now());
       e.disabled_reason := coalesce(e.disabled_reason, 'requested');
     when 'enable' then
       afresh := e.disabled_at is not null;
-      if afresh then
-        perform "outbox".enable_endpoint(e, p_name, (p_request ->> 'catchUp')::boolean);
-      end if;
+      e.missed_since := coalesce(e.disabled_at, e.missed_since);
+      perform "outbox".enable_endpoint(e, p_name, (p_request ->> 'catchUp')::boolean);
+      e.untold := false;
       e.disabled_at := null;
       e.disabled_reason := null;
   end case;
@@ -1309,9 +1309,9 @@ begin
   end if;
   update "outbox".endpoints set
     types = e.types, patterns = "outbox".like_patterns(e.types), description = e.description, origin = e.origin, header_names = e.header_names,
-    url = e.url, headers = e.headers, secret = e.secret, former_secret = e.former_secret, former_secret_until = e.former_secret_until,
+    url = e.url, headers = e.headers, secret = e.secret, former_secrets = e.former_secrets,
     concurrency = e.concurrency, rate_limit = e.rate_limit, disabled_at = e.disabled_at, disabled_reason = e.disabled_reason,
-    revision = gen_random_uuid()
+    untold = e.untold, missed_since = e.missed_since, revision = gen_random_uuid()
   where id = e.id returning * into e;
   perform "outbox".ring();
   return "outbox".endpoint_report(e);
@@ -1848,15 +1848,17 @@ CREATE FUNCTION outbox.enable_endpoint(e outbox.endpoints, p_name text, p_catch_
     SET lock_timeout TO '400ms'
     AS $$
 begin
-  perform "outbox".mark_missed(array(
-    select ctid from "outbox".deliveries where destination = p_name and not processed and (due_at > now()) is not true
-    order by key_id, event_seq for no key update), e.disabled_at);
+  if e.disabled_at is not null then
+    perform "outbox".mark_missed(array(
+      select ctid from "outbox".deliveries where destination = p_name and not processed and (due_at > now()) is not true
+      order by key_id, event_seq for no key update), e.disabled_at);
+  end if;
   if p_catch_up then
     update "outbox".deliveries set
       processed = false, confirmations = confirmations + 1, generation = generation + 1,
       skipped_at = null, missed_at = null, attempts = 0, history = true, due_at = now()
     where destination = p_name and "outbox".is_endpoint(destination)
-      and processed and skipped_at = missed_at and missed_at >= e.disabled_at and not erased;
+      and processed and skipped_at = missed_at and missed_at >= e.missed_since and not erased;
   end if;
 end
 $$;
@@ -2152,7 +2154,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_endpoint_work(p_destination text, p_lanes smallint[], OUT due json, OUT unwanted json, OUT wake_ms double precision, OUT spent_ms double precision) RETURNS record
+CREATE FUNCTION outbox.find_endpoint_work(p_destination text, p_lanes smallint[], OUT due json, OUT unwanted json, OUT untold json, OUT wake_ms double precision, OUT spent_ms double precision) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -2199,10 +2201,12 @@ begin
       select from "outbox".deliveries d where d.destination = b.name and not d.processed and (d.due_at > now()) is not true
       order by d.key_id offset 0) or exists (
       select from "outbox".deliveries d where d.destination = b.name and d.holding and d.processed order by d.processed offset 0))),
+    (select json_agg(json_build_object('endpointId', e.id, 'tenant', e.tenant, 'reason', e.disabled_reason, 'error', e.last_error, 'at', e.disabled_at))
+      from "outbox".endpoints e where e.untold and e.destination = p_destination and "outbox".endpoint_lane('/' || e.id) = any (p_lanes)),
     least(
       (select min(retry_ms) from awake where retry_ms > 0),
       (select date_part('epoch', min(retry_at) - now()) * 1000 from busy where not off and retry_at > now()))
-  into due, unwanted, wake_ms;
+  into due, unwanted, untold, wake_ms;
   spent_ms := date_part('epoch', clock_timestamp() - began) * 1000;
 end
 $$;
@@ -2618,7 +2622,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
-    ('relay', 'update (retry_at)', 'endpoints'),
+    ('relay', 'update (retry_at), update (untold)', 'endpoints'),
     ('relay', 'execute', 'record_attempt, miss_deliveries'),
     ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
@@ -3060,6 +3064,18 @@ begin
 end
 $$;
 
+CREATE TABLE outbox.rules (
+    destination text NOT NULL COLLATE pg_catalog."C",
+    id integer NOT NULL,
+    definition jsonb NOT NULL,
+    relays uuid[] DEFAULT '{}'::uuid[] NOT NULL,
+    retired boolean DEFAULT false NOT NULL
+);
+
+CREATE FUNCTION outbox.is_surely_chosen(p_destination text, p_seq bigint) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN (NOT (EXISTS (SELECT FROM outbox.rules r, LATERAL (SELECT (r.definition -> 'where'::text) AS choice) c WHERE ((r.destination = is_surely_chosen.p_destination) AND ((NOT r.retired) OR (NOT (EXISTS (SELECT FROM outbox.rules WHERE ((rules.destination = is_surely_chosen.p_destination) AND (NOT rules.retired)))))) AND ((r.definition ? 'filter'::text) OR ((c.choice IS NOT NULL) AND (((r.definition ? 'contracts'::text) AND (c.choice ? 'payload'::text)) OR (NOT (EXISTS (SELECT FROM outbox.events e WHERE ((e.seq = is_surely_chosen.p_seq) AND ((NOT (c.choice ? 'keyPrefix'::text)) OR starts_with(e.key, (c.choice ->> 'keyPrefix'::text))) AND ((NOT (c.choice ? 'payload'::text)) OR (e.payload @> (c.choice -> 'payload'::text))) AND ((NOT (c.choice ? 'metadata'::text)) OR (e.metadata @> (c.choice -> 'metadata'::text))))))))))))));
+
 CREATE FUNCTION outbox.is_term(p_term bigint) RETURNS boolean
     LANGUAGE plpgsql STABLE
     AS $$
@@ -3280,6 +3296,7 @@ begin
     from (
       select d.*, "outbox".shown_state(d) as state from "outbox".shown_deliveries(p_name) d
       where d.event_seq < below and "outbox".shown_state(d) = coalesce(p_request ->> 'state', "outbox".shown_state(d))
+        and (d.confirmed_generation >= 0 or starts_with(d.last_error, 'At the endpoint: ') or "outbox".is_surely_chosen("outbox".owner_of(p_name), d.event_seq))
       order by d.destination desc, d.event_seq desc limit (p_request ->> 'limit')::integer
     ) page, lateral (select id, type, occurred_at from "outbox".events where seq = page.event_seq offset 0) e);
 end
@@ -3528,6 +3545,8 @@ begin
   end if;
   if not found then
     return '{"problem": "unknown"}';
+  elsif p_action = 'rotate' and jsonb_array_length("outbox".overlapping_secrets(e, p_request)) > (p_request ->> 'most')::integer then
+    return '{"problem": "overlapping"}';
   end if;
 
   case p_action
@@ -3906,6 +3925,10 @@ $$;
 CREATE FUNCTION outbox.open_transactions() RETURNS json
     LANGUAGE sql STABLE
     RETURN (SELECT json_build_object('oldest', ((pg_snapshot_xmin(s.s))::text)::bigint, 'next', (((pg_snapshot_xmax(s.s))::text)::bigint + age((pg_snapshot_xmax(s.s))::xid))) AS json_build_object FROM pg_current_snapshot() s(s));
+
+CREATE FUNCTION outbox.overlapping_secrets(e outbox.endpoints, p_request jsonb) RETURNS jsonb
+    LANGUAGE sql STABLE
+    RETURN (SELECT COALESCE(jsonb_agg(jsonb_build_object('secret', (one.value -> 'secret'::text), 'until', until.until)), '[]'::jsonb) AS "coalesce" FROM jsonb_array_elements(((overlapping_secrets.e).former_secrets || jsonb_build_object('secret', (overlapping_secrets.e).secret))) one(value), LATERAL LEAST(((one.value ->> 'until'::text))::timestamp with time zone, (now() + (((overlapping_secrets.p_request ->> 'overlapMs'::text))::double precision * '00:00:00.001'::interval))) until(until) WHERE (until.until > now()));
 
 CREATE FUNCTION outbox.owe_endpoints(p_names text[], p_seq bigint, p_key_id bigint, p_bytes integer, p_deliver_at timestamp with time zone) RETURNS boolean
     LANGUAGE plpgsql
@@ -4527,7 +4550,7 @@ CREATE FUNCTION outbox.reading_obstacle(p_relation regclass) RETURNS text
   where t.oid = p_relation and r.oid = (select proowner from pg_proc where oid = '"outbox".capture'::regproc)
 $$;
 
-CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) RETURNS text
+CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) RETURNS void
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -4542,13 +4565,13 @@ begin
   perform set_config('synchronous_commit', 'off', true), "outbox".log_attempt(p_name, p_attempt);
   if verdict = 'confirm' then
     perform "outbox".endpoint_works(p_name);
-    return null;
+    return;
   end if;
 
   select * into e from "outbox".endpoints
   where id = "outbox".endpoint_of(p_name) and revision = p_revision and disabled_at is null for no key update skip locked;
   if not found then
-    return null;
+    return;
   end if;
   -- One that was not called for all that time has not been failing.
   e.failing_since := case when (p_attempt ->> 'first')::boolean and now() - e.erred_at >= patience then now() else least(e.failing_since, now()) end;
@@ -4568,12 +4591,11 @@ begin
 
   update "outbox".endpoints set
     failing_since = e.failing_since, erred_at = now(), last_error = p_attempt ->> 'error', strikes = e.strikes, rests = e.rests, retry_at = e.retry_at,
-    disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end
+    disabled_reason = e.disabled_reason, disabled_at = case when e.disabled_reason is not null then now() end, untold = e.disabled_reason is not null
   where id = e.id;
   if e.disabled_reason is not null then
     perform set_config('synchronous_commit', 'on', true), "outbox".ring();
   end if;
-  return e.disabled_reason;
 end
 $$;
 
@@ -5095,7 +5117,7 @@ CREATE FUNCTION outbox.reseal_endpoint(p_sealed jsonb) RETURNS boolean
     AS $$
 begin
   update "outbox".endpoints set
-    url = p_sealed ->> 'url', headers = p_sealed ->> 'headers', secret = p_sealed ->> 'secret', former_secret = p_sealed ->> 'formerSecret'
+    url = p_sealed ->> 'url', headers = p_sealed ->> 'headers', secret = p_sealed ->> 'secret', former_secrets = p_sealed -> 'formerSecrets'
   where id = (p_sealed ->> 'id')::uuid and revision = (p_sealed ->> 'revision')::uuid;
   return found;
 end
@@ -5589,7 +5611,7 @@ $$;
 
 CREATE FUNCTION outbox.sealed_endpoint(e outbox.endpoints) RETURNS json
     LANGUAGE sql STABLE
-    RETURN json_build_object('id', (e).id, 'lane', outbox.endpoint_lane(('/'::text || (e).id)), 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret, 'formerSecret', (e).former_secret, 'formerSecretMs', (date_part('epoch'::text, ((e).former_secret_until - now())) * (1000)::double precision), 'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'failing', ((e).failing_since IS NOT NULL));
+    RETURN json_build_object('id', (e).id, 'lane', outbox.endpoint_lane(('/'::text || (e).id)), 'tenant', (e).tenant, 'revision', (e).revision, 'url', (e).url, 'headers', (e).headers, 'secret', (e).secret, 'formerSecrets', ARRAY(SELECT (one.value || jsonb_build_object('leftMs', (date_part('epoch'::text, (((one.value ->> 'until'::text))::timestamp with time zone - now())) * (1000)::double precision))) FROM jsonb_array_elements((sealed_endpoint.e).former_secrets) one(value) WHERE (((one.value ->> 'until'::text))::timestamp with time zone > now())), 'concurrency', (e).concurrency, 'rateLimit', (e).rate_limit, 'failing', ((e).failing_since IS NOT NULL));
 
 CREATE FUNCTION outbox.secret_obstacle(p_unaccounted text[]) RETURNS text
     LANGUAGE sql STABLE
@@ -6672,14 +6694,6 @@ CREATE TABLE outbox.rate_limits (
     next_at timestamp with time zone NOT NULL
 );
 
-CREATE TABLE outbox.rules (
-    destination text NOT NULL COLLATE pg_catalog."C",
-    id integer NOT NULL,
-    definition jsonb NOT NULL,
-    relays uuid[] DEFAULT '{}'::uuid[] NOT NULL,
-    retired boolean DEFAULT false NOT NULL
-);
-
 CREATE UNLOGGED TABLE outbox.running (
     term bigint NOT NULL,
     since bigint NOT NULL,
@@ -6948,6 +6962,8 @@ CREATE INDEX destinations_by_type ON outbox.destinations USING gin (found_by) WI
 CREATE INDEX destinations_with_rules ON outbox.destinations USING btree (name) WHERE (revision > 0);
 
 CREATE INDEX endpoint_attempts_by_event ON outbox.endpoint_attempts USING btree (event_seq, endpoint);
+
+CREATE INDEX endpoints_untold ON outbox.endpoints USING btree (destination) WHERE untold;
 
 CREATE INDEX errors_by_time ON outbox.errors USING btree (destination, last_at);
 

@@ -10,6 +10,7 @@ import { kafkaSink } from 'ferrybox/sinks/kafka';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
+import { runRelayOver, twoDatabases } from '../support/outboxes.js';
 import { built, folder, node } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { startProxy } from '../support/proxy.js';
@@ -207,6 +208,26 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
       ]),
     );
     expect((await labels(place)).sort()).toEqual(['a@1', 'b@1']);
+  });
+
+  test('outboxes that share a topic have different message keys for one key', async () => {
+    const { acme, globex, outboxes } = await twoDatabases();
+    const [both, own] = [await kafka.place('log', 1), await kafka.place('log', 1)];
+    const { topic } = own.options;
+    Object.assign(outboxes.acme, { destinations: { own: { topic, shared: false } } });
+    const destination = { sink: 'kafka', ...both.options };
+    await runRelayOver(outboxes, { both: destination, own: destination });
+    for (const tenant of [acme, globex]) {
+      await tenant.append('order/1');
+      await tenant.drained();
+    }
+    const keys = async (place) => [
+      ...new Set(
+        (await place.messages()).map(({ key, headers }) => `${key} ${headers.ce_subject}`),
+      ),
+    ];
+    expect(await keys(both)).toEqual(['acme/order/1 order/1', 'globex/order/1 order/1']);
+    expect(await keys(own)).toEqual(['order/1 order/1']);
   });
 
   test('an old event that is re-driven is followed by the newest of its key, which compaction keeps', async () => {

@@ -110,7 +110,7 @@ async function removeLostRow(
   if (term.epoch === 0) return undefined;
   const tombstone = tombstoneOf(key, '0', term.epoch);
   const [found] = await call((within) => reader.compare([tombstone], within));
-  if (found?.kind !== 'altered' || found.onlyVersion) return undefined;
+  if (found?.kind !== 'altered' || found.onlyVersion || found.ofOtherOutbox) return undefined;
   // The key has been written since its erasure.
   if (await isLiveFor(outbox, destination, key)) return undefined;
 
@@ -130,7 +130,8 @@ async function removeRow(
   const [recorded] = await call((context) =>
     reader.compare([tombstoneOf(key, lastVersion)], context),
   );
-  if (!recorded) return 0;
+  // The row may be another outbox's.
+  if (!recorded || recorded.ofOtherOutbox) return 0;
   const version = recorded.keyVersion ?? lastVersion;
   if (BigInt(version) > BigInt(lastVersion)) return 0;
   const tombstone = tombstoneOf(key, version, recorded.epoch);

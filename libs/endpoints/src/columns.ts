@@ -1,22 +1,11 @@
 import { invalidRequest, quote } from '#core';
-import { type Destination, takes } from '#core/config';
+import { type Destination, overlap } from '#core/config';
 import { type Caller, CONCURRENCY } from '#sinks/endpoints';
 import type { EndpointColumns } from '#store/endpoints';
 import type { Changes } from './requests.js';
 import type { EndpointRef } from './shapes.js';
 
 const refusal = (problem: string): Error => invalidRequest(`Invalid request: ${problem}.`);
-
-/** Whether some type fits both patterns. If both have a `*`, that takes whatever the other has between its ends. */
-function overlap(one: string, other: string): boolean {
-  if (!one.includes('*') || !other.includes('*')) return takes([one], other) || takes([other], one);
-  const head = (pattern: string): string => pattern.slice(0, pattern.indexOf('*'));
-  const tail = (pattern: string): string => pattern.slice(pattern.lastIndexOf('*') + 1);
-  return (
-    (one.startsWith(head(other)) || other.startsWith(head(one))) &&
-    (one.endsWith(tail(other)) || other.endsWith(tail(one)))
-  );
-}
 
 /** Holds a tenant's changes against the destination's rules, and gives what to store. */
 export function columnsOf(

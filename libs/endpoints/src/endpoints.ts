@@ -21,6 +21,7 @@ import type * as Shapes from './shapes.js';
 import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
 
 const CONNECTIONS = 4;
+const MOST_FORMER_SECRETS = 10;
 const TEST_TYPE = 'webhook.test';
 
 const newSecret = (): string => `whsec_${randomBytes(32).toString('base64')}`;
@@ -93,7 +94,7 @@ export class Endpoints {
     return this.#endpoint('update', ref, { set }, trx);
   }
 
-  /** Calls are signed with both secrets for `overlapMs`, by default a day. */
+  /** Calls are signed with the former secrets too, for `overlapMs`, by default a day. */
   async rotateSecret(
     request: EndpointRef & { readonly overlapMs?: number; readonly secret?: string },
     trx?: Transaction,
@@ -101,7 +102,11 @@ export class Endpoints {
     const [ref, { overlapMs, secret = newSecret() }] = parse(REQUESTS.rotateSecret, request);
     // Without the endpoint's key it must fail now. Afterwards, nobody would learn the secret that it had stored.
     await this.#endpoint('get', ref, {}, trx);
-    const details = { overlapMs, secret: this.#caller.keyring.seal(ref, 'secret', secret) };
+    const details = {
+      overlapMs,
+      most: MOST_FORMER_SECRETS,
+      secret: this.#caller.keyring.seal(ref, 'secret', secret),
+    };
     return { ...(await this.#endpoint('rotate', ref, details, trx)), secret };
   }
 
@@ -110,7 +115,7 @@ export class Endpoints {
     return this.#endpoint('disable', ...parse(REQUESTS.none, request), trx);
   }
 
-  /** With `catchUp`, it gets what it missed while it was disabled, in order. */
+  /** With `catchUp`, it gets what it missed while it was last disabled, in order. */
   async enable(
     request: EndpointRef & { readonly catchUp?: boolean },
     trx?: Transaction,
@@ -225,6 +230,10 @@ export class Endpoints {
       case 'full':
         throw invalidRequest(
           `There can be at most ${this.#own.settings.maxPerTenant} endpoints. Remove one first.`,
+        );
+      case 'overlapping':
+        throw invalidRequest(
+          `${MOST_FORMER_SECRETS} former secrets are still in use. Wait for their overlap to end, or end it with "overlapMs": 0.`,
         );
       case 'unregistered':
         throw new FerryboxError(

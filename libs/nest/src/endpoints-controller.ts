@@ -47,7 +47,7 @@ const NO_TENANT = 'This request belongs to no tenant.';
 export class EndpointsHost implements OnApplicationShutdown {
   /** The one for all requests, unless the mount has `outboxOf`. */
   readonly only: Endpoints | undefined;
-  readonly #each: PerOutbox<Endpoints, FerryboxOptions> | undefined;
+  readonly each: PerOutbox<Endpoints, FerryboxOptions> | undefined;
 
   constructor(
     options: FerryboxOptions,
@@ -69,15 +69,15 @@ export class EndpointsHost implements OnApplicationShutdown {
         'FerryboxEndpointsModule has outboxOf, but not the option "outboxes". Set that, if need be to {}',
       );
     const open = (own: FerryboxOptions): Endpoints => new Endpoints(own, mount.destination, true);
-    this.#each = new PerOutbox(options, open, (endpoints) => endpoints.close());
-    all.join(this.#each);
+    this.each = new PerOutbox(options, open, (endpoints) => endpoints.close());
+    all.join(this.each);
   }
 
   async of(request: unknown): Promise<Endpoints> {
     if (this.only) return this.only;
     const name = await this.mount.outboxOf?.(request);
     if (!name) throw new ForbiddenException(NO_TENANT);
-    if (this.#each?.names?.includes(name)) return this.#each.get(name);
+    if (this.each?.names?.includes(name)) return this.each.get(name);
     // It does not list the outboxes, as an exception filter may show it to the tenant.
     throw invalidConfig(
       'outboxOf named an outbox that this process does not have. Add it with Outboxes.add()',
@@ -85,7 +85,7 @@ export class EndpointsHost implements OnApplicationShutdown {
   }
 
   async onApplicationShutdown(): Promise<void> {
-    await (this.only ?? this.#each)?.close();
+    await (this.only ?? this.each)?.close();
   }
 }
 

@@ -7,6 +7,7 @@ import {
 import { invalidConfig } from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import type { EndpointsHost, EndpointsMount } from './endpoints-controller.js';
+import { OutboxEndpoints } from './outbox-endpoints.js';
 import { Outboxes, outboxesProvider } from './outboxes.js';
 
 type OptionsFactory = Pick<ModuleMetadata, 'imports'> &
@@ -31,7 +32,7 @@ function checkMount({
     );
 }
 
-/** Serves the routes by which tenants manage their endpoints, and exports `Endpoints` unless it has `outboxOf`. Their relay can run in any process. */
+/** Serves the routes by which tenants manage their endpoints, and exports `Endpoints`, or with `outboxOf` `OutboxEndpoints`. Their relay can run in any process. */
 @Module({})
 export class FerryboxEndpointsModule {
   static forRoot(given: FerryboxOptions & EndpointsMount): Promise<DynamicModule> {
@@ -58,18 +59,17 @@ export class FerryboxEndpointsModule {
         useFactory: async (all: Outboxes, ...injected: unknown[]) =>
           new loaded.EndpointsHost(await useFactory(...injected), given, all),
       };
-      const only = {
-        provide: loaded.Endpoints,
+      const exported = {
+        provide: given.outboxOf ? OutboxEndpoints : loaded.Endpoints,
         inject: [host.provide],
-        useFactory: (made: EndpointsHost) => made.only,
+        useFactory: ({ only, each }: EndpointsHost) => (each ? new OutboxEndpoints(each) : only),
       };
-      const exported = given.outboxOf ? [] : [only];
       return {
         module: FerryboxEndpointsModule,
         imports,
         controllers: [loaded.controllerFor(given)],
-        providers: [outboxesProvider, host, ...exported],
-        exports: exported.map(({ provide }) => provide),
+        providers: [outboxesProvider, host, exported],
+        exports: [exported.provide],
       };
     });
   }

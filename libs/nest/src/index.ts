@@ -12,6 +12,7 @@ export { FerryboxRelayModule } from './ferrybox-relay.module.js';
 export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';
 export { Listens, OnMissed } from './listens.js';
+export { OutboxEndpoints } from './outbox-endpoints.js';
 export { OutboxHealth } from './outbox-health.js';
 export { Outboxes } from './outboxes.js';
 export type { ReceivesOptions } from './receiving/binding.js';

@@ -49,8 +49,16 @@ export class OutboxHealth {
 
   /** For readiness: down, within two seconds, when the source database does not answer. Of several, when none does. */
   async source(key = 'source'): Promise<Indicator> {
-    const databases = new Map(this.#probes.all.map((probe) => [sourceUrl(probe.config), probe]));
-    return { [key]: await firstUp([...databases.values()].map(({ db }) => checkSource(db))) };
+    const checks = new Map<string, Promise<Check>>();
+    for (const probe of this.#probes.all) {
+      try {
+        const url = sourceUrl(probe.config);
+        if (!checks.has(url)) checks.set(url, checkSource(probe.db));
+      } catch (error) {
+        checks.set('', Promise.resolve(down(describeError(error))));
+      }
+    }
+    return { [key]: await firstUp([...checks.values()]) };
   }
 
   /** Down when a destination has fallen behind. For alerts: a restart would not help. */

@@ -1,7 +1,7 @@
 // Refuses the rules that could not work with their sinks.
 import { z } from 'zod';
 import { quote } from '#core';
-import { type Destination, invalidDestination, PLACE_OPTIONS, takes } from '#core/config';
+import { type Destination, invalidDestination, overlap, PLACE_OPTIONS } from '#core/config';
 import { refuseHiddenPaths } from '#shaping';
 
 type Schema = z.core.JSONSchema._JSONSchema | undefined;
@@ -34,13 +34,12 @@ export function refuseRivalMirrors(destinations: readonly Destination[]): void {
     PLACE_OPTIONS.every(
       (name) => JSON.stringify(one.sinkOptions[name]) === JSON.stringify(other.sinkOptions[name]),
     );
-  const covers = ({ types = ['*'] }: Destination, other: Destination): boolean =>
-    (other.types ?? ['*']).some((type) => takes(types, type));
+  const shareTypes = ({ types = ['*'] }: Destination, other: Destination): boolean =>
+    (other.types ?? ['*']).some((type) => types.some((own) => overlap(own, type)));
 
   for (const one of mirrors.filter(({ where, filter }) => where ?? filter)) {
     const rival = mirrors.find(
-      (other) =>
-        other !== one && isSamePlace(one, other) && (covers(one, other) || covers(other, one)),
+      (other) => other !== one && isSamePlace(one, other) && shareTypes(one, other),
     );
     if (!rival) continue;
     throw invalidDestination(

@@ -62,7 +62,7 @@ export async function migrate(
   let done = 0;
   const all = await Promise.all(
     names.map(async (outbox) => {
-      const outcome = await turns.pass(() => tryToMigrate(configs.get(outbox)));
+      const outcome = await turns.pass(() => tryToMigrate(() => configs.get(outbox)));
       const migration = { outbox, done: ++done, total: names.length, ...outcome };
       onOutbox?.(migration);
       return migration;
@@ -84,9 +84,12 @@ export async function migrate(
   };
 }
 
-async function tryToMigrate(config: Config): Promise<Pick<OutboxMigration, 'report' | 'error'>> {
+async function tryToMigrate(
+  configOf: () => Config,
+): Promise<Pick<OutboxMigration, 'report' | 'error'>> {
   let secrets: string[] = [];
   try {
+    const config = configOf();
     secrets = secretsIn(sourceUrl(config));
     return { report: await migrateOne(config) };
   } catch (error) {

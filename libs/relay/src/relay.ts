@@ -1,7 +1,7 @@
 import { tokenAccess } from '#admin/access';
 import { routesOver } from '#admin/routes';
 import { down, firstUp, UP } from '#clients/postgres';
-import { type Logger, RELAY_HANDLE, type RelayHandle } from '#core';
+import { describeError, type Logger, RELAY_HANDLE, type RelayHandle, within } from '#core';
 import {
   type Deployment,
   type Directory,
@@ -14,6 +14,7 @@ import {
 } from '#core/config';
 import { jsonLogger } from '#core/json-logger';
 import { ByteBudget } from './drain/byte-budget.js';
+import { Hall } from './endpoints/hall.js';
 import type { Checks, Probes } from './http/probes.js';
 import { pullRouter } from './http/pull.js';
 import { RelayServer } from './http/server.js';
@@ -22,7 +23,10 @@ import { OpenSinks } from './open-sinks.js';
 import { checkOptions, type FerryboxOptions } from './options.js';
 import { type Host, readSecrets, Runtime } from './runtime.js';
 import { SourceDatabase } from './source-database.js';
-import { joinMetrics } from './telemetry/metrics.js';
+import { joinMetrics, metricsOfFaulty } from './telemetry/metrics.js';
+
+/** A start waits no longer for the next of several outboxes, which may be locked or silent. They go on trying. */
+const START_PATIENCE_MS = 10_000;
 
 /** A running relay, as `startRelay()` gives it. */
 export interface Relay extends Probes {
@@ -39,7 +43,10 @@ export interface Relay extends Probes {
   addOutbox(name: string, outbox: OutboxEntry): Promise<void>;
   /** Stops one outbox as `stop()` does, and changes nothing in it. The others go on. */
   removeOutbox(name: string): Promise<void>;
-  /** Adds, removes and restarts outboxes until it has exactly these. It keeps trying those that cannot start. */
+  /**
+   * Adds, removes and restarts outboxes until it has exactly these. It keeps trying those that cannot start.
+   * One whose options have a mistake stays as it was, and the call rejects once the others have changed.
+   */
   setOutboxes(outboxes: Readonly<Record<string, OutboxEntry>>): Promise<void>;
   /** Lets the calls under way finish, records them and hands the lanes back. Never rejects. */
   stop(): Promise<void>;
@@ -64,6 +71,16 @@ export async function startRelaySince(options: FerryboxOptions, startedAt: numbe
     throw error;
   }
   return relay;
+}
+
+/** Waits for all of them, for as long as some keep ending. */
+async function whileEnding(starts: readonly Promise<void>[]): Promise<void> {
+  const left = new Set(starts);
+  for (const start of starts) void start.then(() => left.delete(start));
+  for (let before = Infinity; left.size > 0 && left.size < before;) {
+    before = left.size;
+    await within(START_PATIENCE_MS, Promise.race(left)).catch(() => undefined);
+  }
 }
 
 /** What one process has, however many outboxes it serves. */
@@ -108,11 +125,20 @@ class RunningRelay implements Relay {
 
   async start(startedAt: number): Promise<void> {
     const { http, outboxes } = this.#deployment;
-    const runtimes = this.#runtimes.all;
-    for (const runtime of runtimes) await this.#named(runtime, runtime.open());
+    const runtimes = this.#runtimes;
+    for (const runtime of runtimes.all) {
+      await this.#named(runtime, runtime.open()).catch((error: unknown) => {
+        if (runtime.name === undefined) throw error;
+        return runtimes.fault(runtime.name, error);
+      });
+    }
+    runtimes.refuseIfAllFaulty();
+    for (const [outbox, error] of runtimes.faults)
+      this.#logger.error({ outbox, error: describeError(error) }, 'outbox cannot start');
     if (http) this.port = await this.#server.listen(http);
     this.consoleUrl = this.#server.consoleUrl;
-    await Promise.all(runtimes.map((runtime) => runtime.start(startedAt, outboxes !== undefined)));
+    const starts = runtimes.all.map((runtime) => runtime.start(startedAt, outboxes !== undefined));
+    await (starts.length > 1 ? whileEnding(starts) : starts[0]);
   }
 
   get outboxes(): readonly string[] {
@@ -131,19 +157,23 @@ class RunningRelay implements Relay {
     return inTurn(this.#lists, async () => {
       const { gone, added } = this.#runtimes.changesTo(outboxes);
       // Before any is removed, so that a mistake in a changed outbox does not stop it.
+      const mistakes = new Map<string, unknown>();
       for (const [name, entry] of added) {
         try {
           const options = optionsOfOutbox(this.options, name, entry);
           sourceUrl(checkOptions(options).config);
           if (gone.includes(name)) await readSecrets(options, this.#logger);
         } catch (error) {
-          throw inOutbox(name, error);
+          mistakes.set(name, inOutbox(name, error));
         }
       }
       const results = await Promise.allSettled([
-        ...gone.map((name) => this.#runtimes.remove(name)),
-        ...added.map(([name, entry]) => this.#add(name, entry, true)),
+        ...gone.filter((name) => !mistakes.has(name)).map((name) => this.#runtimes.remove(name)),
+        ...added
+          .filter(([name]) => !mistakes.has(name))
+          .map(([name, entry]) => this.#add(name, entry, true)),
       ]);
+      for (const mistake of mistakes.values()) throw mistake;
       for (const result of results) if (result.status === 'rejected') throw result.reason;
     });
   }
@@ -164,12 +194,18 @@ class RunningRelay implements Relay {
     const waiting = runtimes.flatMap(({ name = '' }, at) =>
       checks[at]?.status === 'up' ? [] : name,
     );
-    const outboxes = { ...UP, total: runtimes.length, down: waiting };
+    const faulty = this.#runtimes.faults.keys();
+    const outboxes = { ...UP, total: this.outboxes.length, down: [...waiting, ...faulty] };
     return { source, relay, outboxes };
   }
 
   async metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
-    return joinMetrics(await Promise.all(this.#runtimes.all.map((one) => one.metrics(timeoutMs))));
+    const { all, faults } = this.#runtimes;
+    const texts = [
+      ...all.map((one) => one.metrics(timeoutMs)),
+      ...[...faults.keys()].map(metricsOfFaulty),
+    ];
+    return joinMetrics(await Promise.all(texts));
   }
 
   stop(): Promise<void> {
@@ -177,6 +213,8 @@ class RunningRelay implements Relay {
   }
 
   get [RELAY_HANDLE](): RelayHandle[] {
+    // A test must not take an outbox that never started for delivered.
+    for (const fault of this.#runtimes.faults.values()) throw fault;
     return this.#runtimes.all.map(({ handle }) => handle);
   }
 
@@ -185,6 +223,7 @@ class RunningRelay implements Relay {
     return {
       logger: logger ?? jsonLogger(logLevel),
       budget: new ByteBudget(),
+      hall: new Hall(),
       sinks: new OpenSinks(),
       addresses: () => ({ port: this.port, console: this.consoleUrl }),
       databaseOf: (config, pooled) => {
@@ -204,6 +243,7 @@ class RunningRelay implements Relay {
       get names(): string[] | undefined {
         return runtimes.names;
       },
+      faults: runtimes.faults,
       get: (name) => runtimes.get(name)[part],
     };
   }

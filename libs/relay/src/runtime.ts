@@ -10,6 +10,7 @@ import { firstNames, type OutboxStore, shareStore } from '#store';
 import { Gathering } from '#store/delivering';
 import { Dispatcher } from './dispatcher.js';
 import type { ByteBudget } from './drain/byte-budget.js';
+import type { Hall } from './endpoints/hall.js';
 import { Heartbeat } from './heartbeat.js';
 import { PullRoutes } from './http/pull.js';
 import type { OpenSinks } from './open-sinks.js';
@@ -35,6 +36,7 @@ const CLOSE_MS = 1000;
 export interface Host {
   readonly logger: Logger;
   readonly budget: ByteBudget;
+  readonly hall: Hall;
   readonly sinks: OpenSinks;
   /** For the line that says that it has started. */
   readonly addresses: () => { port: number | undefined; console: string | undefined };
@@ -109,6 +111,7 @@ export class Runtime {
       admin: new Admin(options, { inRelay: true }),
       heartbeat: new Heartbeat(beats, telemetry.outbox, doorbell, config.leaseMs, logger),
       budget: host.budget,
+      hall: host.hall,
       scheduled: database.scheduled,
       restMs: (lookMs) => (doorbell.shared ? database.restMs(lookMs) : 0),
       stopping: this.#stopping.signal,

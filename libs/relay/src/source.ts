@@ -6,6 +6,7 @@ import type { OutboxStore } from '#store';
 import type { Gathering } from '#store/delivering';
 import type { Doorbell } from './doorbell.js';
 import type { ByteBudget } from './drain/byte-budget.js';
+import type { Hall } from './endpoints/hall.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { Telemetry } from './telemetry/telemetry.js';
 import type { TermWatch } from './term-watch.js';
@@ -27,8 +28,9 @@ export interface Source {
   readonly doorbell: Doorbell;
   readonly heartbeat: Heartbeat;
   readonly telemetry: Telemetry;
-  /** One for all of the relay's outboxes. */
+  /** These two are for all of the relay's outboxes. */
   readonly budget: ByteBudget;
+  readonly hall: Hall;
   /** For scheduled runs, whose ticks come at the same moment in every outbox of a database. */
   readonly scheduled: Turnstile;
   /** The shortest poll after a look that took this long. */

@@ -253,6 +253,8 @@ test("two mirrors cannot remove each other's rows", () => {
   const eu = { ...MIRROR, where: { payload: { region: 'eu' } } };
   const check = (other) => () =>
     checkSetup({ destinations: { eu, other: { ...MIRROR, ...other } } });
+  const crossing = { eu: { ...eu, types: ['a.*'] }, other: { ...MIRROR, types: ['*.b'] } };
+  expect(() => checkSetup({ destinations: crossing })).toThrow('"eu" would remove the rows');
   expect(check({ types: ['*'] })).toThrow('"eu" would remove the rows that "other" writes');
   for (const other of [{ types: ['b'] }, { table: 'u' }]) expect(check(other)).not.toThrow();
 });

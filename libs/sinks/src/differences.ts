@@ -33,7 +33,7 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
   if (recorded && recorded.outboxId !== outboxId) {
     const detail =
       "Another outbox wrote this key. Only if that one no longer needs the row, delete the store's record of its version, then repair.";
-    return [{ seq, kind: 'altered', detail, rowId, beyondRepair: true }];
+    return [{ seq, kind: 'altered', detail, rowId, beyondRepair: true, ofOtherOutbox: true }];
   }
   if (tombstone && differing)
     return differs('altered', 'The key was deleted, and its row is there.');

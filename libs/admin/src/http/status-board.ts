@@ -1,4 +1,4 @@
-import { Turnstile, within } from '#core';
+import { describeError, Turnstile, within } from '#core';
 import type { Directory } from '#core/config';
 import type { OutboxStatus } from '#store/reports';
 import type { Admin } from '../admin.js';
@@ -33,19 +33,19 @@ export class StatusBoard {
 
   /** An outbox that has not answered yet has neither destinations nor an error, and is `pending`. */
   async read(names: readonly string[]): Promise<OutboxStatus[]> {
-    const admins = names.map((name) => [name, this.admins.get(name)] as const);
-    const refreshed = Promise.all(admins.map((one) => this.#refresh(...one, names.length)));
-    await within(ANSWER_MS, refreshed).catch(() => undefined);
-    return admins.map(
-      ([outbox, admin]) =>
-        this.#known.get(admin)?.status ?? {
-          outbox,
-          destinations: [],
-          captures: [],
-          error: null,
-          pending: true,
-        },
+    const { faults } = this.admins;
+    const admins = names.map(
+      (name) => [name, faults?.has(name) ? undefined : this.admins.get(name)] as const,
     );
+    const refreshed = admins.flatMap(([name, admin]) =>
+      admin ? this.#refresh(name, admin, names.length) : [],
+    );
+    await within(ANSWER_MS, Promise.all(refreshed)).catch(() => undefined);
+    return admins.map(([outbox, admin]) => {
+      const empty = { outbox, destinations: [], captures: [] };
+      if (!admin) return { ...empty, error: describeError(faults?.get(outbox)) };
+      return this.#known.get(admin)?.status ?? { ...empty, error: null, pending: true };
+    });
   }
 
   async #refresh(outbox: string, admin: Admin, total: number): Promise<void> {

@@ -93,7 +93,7 @@ export const DESTINATION_NAME_RULE =
 export const COMMON_OPTIONS = Object.keys(common.shape);
 
 /** The options by which the built-in sinks say where a log or mirror is. */
-export const PLACE_OPTIONS = ['url', 'database', 'table', 'collection', 'prefix'];
+export const PLACE_OPTIONS = ['url', 'database', 'table', 'collection', 'prefix', 'topic'];
 
 export type CommonDestinationOptions = Omit<OptionsOf<typeof fields>, 'sink' | 'handlers'>;
 

@@ -22,6 +22,6 @@ export {
 export type { CandidateEvent } from './rule.js';
 export { duration, DURATION_RULE, durationMs } from './schedule.js';
 export * from './setting.js';
-export { takes } from './type-patterns.js';
+export { overlap, takes } from './type-patterns.js';
 export { POOL_PARAMETERS, unknownParameter } from './url-parameters.js';
 export { signatureOf, webhookKeys, webhookSecrets } from './webhook-secret.js';

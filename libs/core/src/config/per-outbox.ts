@@ -15,6 +15,8 @@ import { invalidConfig } from './setting.js';
 export interface Directory<Part> {
   /** Undefined without the option `outboxes`. */
   readonly names: readonly string[] | undefined;
+  /** Those among `names` whose options have a mistake, such as a variable that is not set. `get` throws that. */
+  readonly faults?: ReadonlyMap<string, unknown>;
   /** With `outboxes` it needs a name, even while there is only one: another can come at any time. */
   get(name?: string): Part;
 }
@@ -69,6 +71,7 @@ export class PerOutbox<
   Part,
   Options extends CommonOptions = CommonOptions,
 > implements Directory<Part> {
+  readonly faults: Map<string, unknown> = new Map();
   readonly #parts = new Map<string | undefined, Part>();
   readonly #entries: Map<string, CheckedEntry> | undefined;
   /** Those that have been removed, until their parts have ended. */
@@ -83,13 +86,16 @@ export class PerOutbox<
   ) {
     const { outboxes } = parseDeployment(options);
     this.#entries = outboxes && new Map();
-    try {
-      if (!outboxes) this.#parts.set(undefined, open(options));
-      for (const [name, entry] of outboxes ?? []) this.#put(name, entry);
-    } catch (error) {
-      void this.close();
-      throw error;
+    if (!outboxes) this.#parts.set(undefined, open(options));
+    for (const [name, entry] of outboxes ?? []) {
+      try {
+        this.#put(name, entry);
+      } catch (error) {
+        this.#entries?.set(name, entry);
+        this.faults.set(name, error);
+      }
     }
+    this.refuseIfAllFaulty();
   }
 
   get names(): string[] | undefined {
@@ -101,6 +107,7 @@ export class PerOutbox<
   }
 
   get(name?: string): Part {
+    if (name !== undefined && this.faults.has(name)) throw this.faults.get(name);
     return this.#parts.has(name) ? (this.#parts.get(name) as Part) : refuseName(name, this.names);
   }
 
@@ -111,11 +118,12 @@ export class PerOutbox<
     for (const [ended, other] of this.#leaving)
       if (other.name === name || other.schema === entry.schema) await ended;
     const entries = this.#changeable();
-    if (isDeepStrictEqual(entries.get(name), entry)) return undefined;
-    if (entries.has(name))
+    if (this.#parts.has(name)) {
+      if (isDeepStrictEqual(entries.get(name), entry)) return undefined;
       throw invalidConfig(
         `there is an outbox "${name}" already, with other options. Remove it first`,
       );
+    }
     refuseOverlap(new Map([...entries, [name, entry]]));
     return this.#put(name, entry);
   }
@@ -123,15 +131,28 @@ export class PerOutbox<
   /** Does nothing if there is no such outbox. */
   async remove(name: string): Promise<void> {
     const entry = this.#changeable().get(name);
-    if (entry) {
+    if (entry && this.#parts.has(name)) {
       const ended: Promise<unknown> = Promise.allSettled([this.end(this.get(name))]).then(() =>
         this.#leaving.delete(ended),
       );
       this.#leaving.set(ended, { name, schema: entry.schema });
-      this.#entries?.delete(name);
-      this.#parts.delete(name);
     }
+    for (const all of [this.#entries, this.#parts, this.faults]) all?.delete(name);
     for (const [ended, other] of [...this.#leaving]) if (other.name === name) await ended;
+  }
+
+  /** Ends the part of an outbox whose mistake has shown only now. The outbox stays listed. */
+  async fault(name: string, error: unknown): Promise<void> {
+    const entry = this.#changeable().get(name);
+    const removed = this.remove(name);
+    if (entry) this.#entries?.set(name, entry);
+    this.faults.set(name, error);
+    await removed;
+  }
+
+  /** One tenant's mistake must not stop the others. One that all have is the deployment's. */
+  refuseIfAllFaulty(): void {
+    if (this.faults.size > 0 && this.#parts.size === 0) throw [...this.faults.values()][0];
   }
 
   /** The names to remove, and the outboxes to add, to have exactly these. It checks all of them first. */
@@ -143,7 +164,7 @@ export class PerOutbox<
     const wanted = parseDeployment({ outboxes }).outboxes;
     if (!wanted) throw invalidConfig('outboxes must be an object, with an outbox under each name');
     const differs = (name: string): boolean =>
-      !isDeepStrictEqual(entries.get(name), wanted.get(name));
+      this.faults.has(name) || !isDeepStrictEqual(entries.get(name), wanted.get(name));
     return {
       gone: [...entries.keys()].filter(differs),
       added: [...wanted].filter(([name]) => differs(name)),
@@ -168,6 +189,7 @@ export class PerOutbox<
       const part = this.open(optionsOfOutbox(this.options, name, entry));
       this.#parts.set(name, part);
       this.#entries?.set(name, entry);
+      this.faults.delete(name);
       return part;
     } catch (error) {
       throw inOutbox(name, error);

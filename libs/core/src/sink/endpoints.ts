@@ -7,15 +7,14 @@ export interface Sealed {
   readonly url: string;
   readonly headers: string;
   readonly secret: string;
-  readonly formerSecret: string | null;
+  /** Each signs too, for this much longer. */
+  readonly formerSecrets: readonly { readonly secret: string; readonly leftMs: number }[];
 }
 
 /** A customer's endpoint, as it is stored. */
 export interface SealedEndpoint extends Sealed {
   readonly revision: string;
   readonly lane: number;
-  /** For how much longer the former secret signs too. */
-  readonly formerSecretMs: number | null;
   readonly concurrency: number | null;
   readonly rateLimit: { readonly events: number; readonly perMs: number } | null;
   readonly failing: boolean;

@@ -49,6 +49,8 @@ export interface WriteContext {
   readonly outboxId: string;
   /** The outbox's name, if it is one of `outboxes`. */
   readonly outbox?: string;
+  /** @internal Other outboxes may write to the same place. */
+  readonly shared?: boolean;
   /** The time that this call has, for a server that can keep a deadline of its own. */
   readonly timeoutMs: number;
   /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */
@@ -164,6 +166,8 @@ export interface Difference {
   readonly onlyVersion?: boolean;
   /** Writing the event again would not mend it. */
   readonly beyondRepair?: boolean;
+  /** The mirror's row of this key is another outbox's, so an erasure has nothing to remove. */
+  readonly ofOtherOutbox?: boolean;
   /** The `id` under which `list` may give this row without a key, so that it counts only once. */
   readonly rowId?: string;
 }

@@ -23,3 +23,11 @@ test('a destination whose calls hang leaves the shared room to the others', asyn
   expect(await roomFor(budget, holding(8 * MIB, 2000))).toBe(MIB / 4);
   expect(await roomFor(budget, holding(0))).toBe(4 * MIB);
 });
+
+test('many that hang stop reading at a limit for them all, and a healthy one still reads', async () => {
+  const budget = new ByteBudget();
+  const rooms = [];
+  for (let n = 0; n < 9; n++) rooms.push(await roomFor(budget, holding(8 * MIB, 2000)));
+  expect(rooms).toEqual([...Array(7).fill(MIB / 4), undefined, undefined]);
+  expect(await roomFor(budget, holding(0))).toBe(MIB / 4);
+});

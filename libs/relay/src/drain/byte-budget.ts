@@ -4,6 +4,7 @@ const OWN_BYTES = 512 * 1024;
 // Large events in slow calls must not stop their destination's other keys, up to a point.
 const SLOW_MS = 1000;
 const MOST_SLOW_BYTES = 16 * 1024 * 1024;
+const ALL_SLOW_BYTES = 64 * 1024 * 1024;
 
 interface Holder {
   readonly heldBytes: number;
@@ -29,15 +30,18 @@ export class ByteBudget {
     }
   }
 
-  /** A destination whose calls are slow takes nothing from the shared room, and leaves it to the others. */
+  /** Destinations whose calls are slow have room of their own, and take from the shared room only what exceeds that. */
   #roomFor(holder: Holder): number {
     const slowBefore = performance.now() - SLOW_MS;
-    if (holder.heldSince < slowBefore) return holder.heldBytes < MOST_SLOW_BYTES ? OWN_BYTES : 0;
-    let shared = SHARED_BYTES;
+    let [shared, slow] = [SHARED_BYTES, ALL_SLOW_BYTES];
     for (const [other, promised] of this.#holders) {
-      if (other.heldBytes + promised === 0 && other !== holder) this.#holders.delete(other);
-      else if (other.heldSince >= slowBefore) shared -= other.heldBytes + promised;
+      const bytes = other.heldBytes + promised;
+      if (bytes === 0 && other !== holder) this.#holders.delete(other);
+      else if (other.heldSince >= slowBefore) shared -= bytes;
+      else slow -= bytes;
     }
-    return Math.max(shared, OWN_BYTES - holder.heldBytes);
+    if (holder.heldSince < slowBefore)
+      return holder.heldBytes < MOST_SLOW_BYTES && slow > 0 ? OWN_BYTES : 0;
+    return Math.max(shared + Math.min(0, slow), OWN_BYTES - holder.heldBytes);
   }
 }

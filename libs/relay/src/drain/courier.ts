@@ -214,13 +214,14 @@ export class Courier {
     const startedAt = performance.now();
 
     try {
-      const { name: destination, firstName } = this.route.destination;
+      const { name: destination, firstName, shared } = this.route.destination;
       const context = {
         destination,
         firstName,
         outboxId,
         outbox: this.source.config.outbox,
         timeoutMs,
+        ...(shared && { shared }),
         ...(stamp && { stamp }),
         ...(this.route.sink.waits && { wanted }),
       };

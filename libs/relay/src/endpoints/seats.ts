@@ -1,8 +1,6 @@
 import { describeError } from '#core';
 import { EndpointDrain, type Family } from './endpoint-drain.js';
 
-/** The most endpoints of a destination that one relay works on at once. It bounds memory and sockets. */
-const SEATS = 500;
 /** While others wait, an endpoint that has had its seat for this long gives it up. */
 const TURN_MS = 1000;
 /** An endpoint keeps its seat, and so its connections, for this long after its last work. */
@@ -46,7 +44,7 @@ export class Seats {
     if (this.#refused.has(name)) return this.family.stir();
     const { size } = this.#waiting;
     this.#waiting.set(name, claim);
-    if (size === 0 || (!claim.failing && this.#taken < SEATS)) this.#admit();
+    if (size === 0 || (!claim.failing && this.#taken < this.#seats)) this.#admit();
     if (size === 0 && this.crowded) this.onChange();
   }
 
@@ -74,13 +72,18 @@ export class Seats {
     return this.#drains.size + this.#opening.size;
   }
 
+  get #seats(): number {
+    return this.family.source.hall.seatsFor(this);
+  }
+
   #admit(): void {
+    this.family.source.hall.note(this, this.#taken);
     let failing: number | undefined;
     for (const [name, claim] of this.#waiting) {
       if (this.mayUse(claim.lane)) {
-        if (this.#taken >= SEATS) return this.#dismissIdle();
+        if (this.#taken >= this.#seats) return this.#dismissIdle();
         // Those that are known to fail get half of the seats at most.
-        if (claim.failing && (failing = (failing ?? this.#countFailing()) + 1) > SEATS / 2)
+        if (claim.failing && (failing = (failing ?? this.#countFailing()) + 1) > this.#seats / 2)
           continue;
         void this.#open(name, claim);
       }
@@ -105,6 +108,7 @@ export class Seats {
   async #open(name: string, claim: Claim): Promise<void> {
     const { records, trouble, stir } = this.family;
     this.#opening.set(name, claim);
+    this.family.source.hall.note(this, this.#taken);
     const endpoint = await records
       .open(name)
       .catch((error: unknown) => trouble.report({ error: describeError(error) }));

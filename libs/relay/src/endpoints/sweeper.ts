@@ -1,10 +1,11 @@
 import { Alarm, describeError, pause } from '#core';
-import type { EndpointWork } from '#store/endpoints';
+import type { Disabling, EndpointWork } from '#store/endpoints';
 import { SweepPace } from '../sweep-pace.js';
 import type { Family } from './endpoint-drain.js';
 import type { Seats } from './seats.js';
 
 const ERROR_PAUSE_MS = 500;
+const TELL_AGAIN_MS = 60_000;
 const MOST_MISSED_AT_ONCE = 200;
 
 /**
@@ -16,6 +17,8 @@ export class Sweeper {
   sweptAt = -Infinity;
   readonly #alarm = new Alarm();
   readonly #pace = new SweepPace();
+  /** The disablings that the application is being told of, or has just been. */
+  readonly #telling = new Set<string>();
   #dueAt = Infinity;
   #rung = false;
 
@@ -58,6 +61,7 @@ export class Sweeper {
     this.#pace.swept(performance.now(), work.spent_ms);
     this.#dueAt = Math.min(this.#dueAt, performance.now() + (work.wake_ms ?? Infinity));
     this.#hand(work, rung);
+    for (const one of work.untold ?? []) void this.#tell(one);
     await this.#miss(work.unwanted ?? []);
   }
 
@@ -78,6 +82,23 @@ export class Sweeper {
     }
     this.seats.forgetRefusals();
     for (const [name, one] of found) this.seats.claim(name, one);
+  }
+
+  /** The row stays marked until the listener has returned, so neither a crash nor its error loses the news. */
+  async #tell(disabling: Disabling): Promise<void> {
+    const { source, route, records, trouble } = this.family;
+    const { at, ...rest } = disabling;
+    const name = `${rest.endpointId} ${at}`;
+    if (this.#telling.has(name)) return;
+    this.#telling.add(name);
+    const about = { destination: route.destination.name, ...rest };
+    source.logger.info(about, 'endpoint disabled');
+    if (await source.telemetry.tell({ type: 'endpoint.disabled', ...about }))
+      await records
+        .told(disabling)
+        .catch((error: unknown) => trouble.report({ error: describeError(error) }));
+    await pause(TELL_AGAIN_MS, source.stopping);
+    this.#telling.delete(name);
   }
 
   /** Not under a call that is still going on, whose confirmation has yet to be recorded. */

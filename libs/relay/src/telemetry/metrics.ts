@@ -78,7 +78,7 @@ export class Metrics {
   readonly #showCaptures = this.#gauges('table', OF_CAPTURE);
 
   constructor(
-    private readonly status: StatusReader,
+    private readonly status: Pick<StatusReader, 'read'>,
     outbox?: string,
   ) {
     if (outbox !== undefined) this.#registry.setDefaultLabels({ outbox });
@@ -121,6 +121,11 @@ export class Metrics {
       }
     };
   }
+}
+
+/** For an outbox that the relay lists and cannot open. */
+export function metricsOfFaulty(outbox: string): Promise<string> {
+  return new Metrics({ read: () => Promise.resolve(undefined) }, outbox).text();
 }
 
 /** Joins the texts of several outboxes. Prometheus wants all of a metric's samples under one heading. */

@@ -35,14 +35,18 @@ export class Telemetry {
     void watchForStuck(this.#status, { destinations, stuckAfterMs, stopping, tell });
   }
 
-  /** Resolves when the listener is done, which may be never. Never rejects. */
-  async tell(event: LifecycleEvent): Promise<void> {
+  /** Resolves when the listener is done, which may be never. It gives false if the listener threw. */
+  async tell(event: LifecycleEvent): Promise<boolean> {
     const { onLifecycleEvent, outbox } = this.config;
-    if (!onLifecycleEvent) return;
-    await Promise.resolve(outbox === undefined ? event : { ...event, outbox })
-      .then(onLifecycleEvent)
-      .catch((error: unknown) =>
-        this.#listenerErrors.report({ event: event.type, error: describeError(error) }),
+    try {
+      // Never within its caller's step.
+      await Promise.resolve(outbox === undefined ? event : { ...event, outbox }).then(
+        onLifecycleEvent,
       );
+      return true;
+    } catch (error) {
+      this.#listenerErrors.report({ event: event.type, error: describeError(error) });
+      return false;
+    }
   }
 }

@@ -2,6 +2,7 @@ import { isA } from '#core';
 import { invalidConfig, parseOptions } from '#core/config';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
+import { kafkaKeyOf } from '../kafka-key.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Caller } from './caller.js';
 import { checkClient, type ClientProxyLike } from './client.js';
@@ -30,10 +31,11 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
   const { mode = isRabbitmq || isKafka || mayLoseEvents ? 'emit' : 'request' } = parsed;
   const caller = new Caller(client, parsed.closeWhenSilent);
 
-  function address(stored: StoredEvent, { outboxId }: WriteContext): Outgoing {
-    const event = toCloudEventObject(stored, sourceOf(parsed.source, outboxId));
+  function address(stored: StoredEvent, context: WriteContext): Outgoing {
+    const event = toCloudEventObject(stored, sourceOf(parsed.source, context.outboxId));
     return {
       event: stored,
+      key: kafkaKeyOf(stored, context),
       to: typeof pattern === 'function' ? pattern(event) : pattern,
       message: wrap ? wrap(event) : event,
     };

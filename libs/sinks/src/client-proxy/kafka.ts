@@ -65,7 +65,7 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean, oneTopic:
           }));
           const messages = batch.messages.map((one) => ({
             ...one,
-            key: one.key ?? outgoing.event.key,
+            key: one.key ?? outgoing.key,
           }));
           try {
             if (!mayLoseEvents) await replicated.pass(batch.topic);

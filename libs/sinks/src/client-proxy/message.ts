@@ -33,6 +33,8 @@ export function toCloudEventObject(event: StoredEvent, source: string): CloudEve
 /** An event, with the pattern and the data to give the client. */
 export interface Outgoing {
   readonly event: StoredEvent;
+  /** For Kafka. */
+  readonly key: string | null;
   readonly to: unknown;
   readonly message: unknown;
 }

@@ -50,11 +50,13 @@ export class Caller implements EndpointCaller {
     const { keyring } = this;
     const url = keyring.open(endpoint, 'url', endpoint.url);
     const own = JSON.parse(keyring.open(endpoint, 'headers', endpoint.headers)) as Headers;
-    const keys = [endpoint.secret, endpoint.formerSecret ?? []]
-      .flat()
-      .map((sealed) => keyring.open(endpoint, 'secret', sealed).slice('whsec_'.length));
-    const overlapEndsAt = performance.now() + (endpoint.formerSecretMs ?? 0);
-    const secrets = [...secretsOf(own), ...secretsIn(url), ...keys];
+    const keys = [{ secret: endpoint.secret, leftMs: Infinity }, ...endpoint.formerSecrets].map(
+      ({ secret, leftMs }) => ({
+        key: keyring.open(endpoint, 'secret', secret).slice('whsec_'.length),
+        endsAt: performance.now() + leftMs,
+      }),
+    );
+    const secrets = [...secretsOf(own), ...secretsIn(url), ...keys.map(({ key }) => key)];
     // The rules may have been laxer when it was stored.
     const problem = this.guard.problemOf(new URL(url));
     const poster = new Poster(url, true, this.#agent);
@@ -66,7 +68,7 @@ export class Caller implements EndpointCaller {
     ): Promise<Result> => {
       if (problem) throw new Outage(`The URL ${problem}`);
       const body = toCloudEvent(event, sourceOf(this.settings.source, outboxId));
-      const signing = performance.now() < overlapEndsAt ? keys : keys.slice(0, 1);
+      const signing = keys.flatMap(({ key, endsAt }) => (performance.now() < endsAt ? key : []));
       const headers = {
         'content-type': STRUCTURED_TYPE,
         'user-agent': 'ferrybox',

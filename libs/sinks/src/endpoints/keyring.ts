@@ -68,9 +68,9 @@ export class Keyring {
 
   /** The same values under the first key, or nothing if they all are already. */
   reseal<Row extends Sealed>(row: Row): Row | undefined {
-    const { url, headers, secret, formerSecret } = row;
-    if ([url, headers, secret, formerSecret ?? url].every((one) => one.startsWith(this.#current)))
-      return undefined;
+    const { url, headers, secret, formerSecrets } = row;
+    const values = [url, headers, secret, ...formerSecrets.map((one) => one.secret)];
+    if (values.every((one) => one.startsWith(this.#current))) return undefined;
     const again = (field: Field, sealed: string): string =>
       this.seal(row, field, this.open(row, field, sealed));
     return {
@@ -78,7 +78,7 @@ export class Keyring {
       url: again('url', url),
       headers: again('headers', headers),
       secret: again('secret', secret),
-      formerSecret: formerSecret && again('secret', formerSecret),
+      formerSecrets: formerSecrets.map((one) => ({ ...one, secret: again('secret', one.secret) })),
     };
   }
 }

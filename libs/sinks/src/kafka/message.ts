@@ -10,7 +10,12 @@ export interface Message {
 }
 
 /** The binary mode of the CloudEvents binding for Kafka. */
-export function toMessage(event: StoredEvent, source: string, topic: string): Message {
+export function toMessage(
+  event: StoredEvent,
+  source: string,
+  topic: string,
+  keyText: string | null,
+): Message {
   const { datacontenttype, ...attributes } = attributesOf(event, source);
   const headers = Object.entries(attributes).map(([name, value]) => ({
     [`ce_${name}`]: String(value),
@@ -21,7 +26,7 @@ export function toMessage(event: StoredEvent, source: string, topic: string): Me
       headers.push({ [`ferrybox_quoted_${name}`]: JSON.stringify(value) });
   }
   for (const [name, value] of Object.entries(event.trace ?? {})) headers.push({ [name]: value });
-  const key = event.key === null ? null : Buffer.from(event.key);
+  const key = keyText === null ? null : Buffer.from(keyText);
 
   if (!event.tombstone) {
     headers.push({ 'content-type': String(datacontenttype) });

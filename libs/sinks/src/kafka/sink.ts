@@ -4,6 +4,7 @@ import { describeError, formatPath, type Path } from '#core';
 import { invalidConfig, parseOptions, resolveSetting } from '#core/config';
 import type { DueEvent, Sink, WriteContext } from '#core/sink';
 import { sourceOf } from '../cloud-event.js';
+import { kafkaKeyOf } from '../kafka-key.js';
 import { Router } from '../routing/router.js';
 import { WaveSender } from '../wave-sender.js';
 import { producerConfig } from './config.js';
@@ -55,7 +56,9 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     const patienceMs = Math.max(Math.round(context.timeoutMs / 2), MIN_PATIENCE_MS);
     return sender.send(events, context, (producer, wave) =>
       producer.send(
-        wave.map((event) => toMessage(event, from, router.nameOf(event))),
+        wave.map((event) =>
+          toMessage(event, from, router.nameOf(event), kafkaKeyOf(event, context)),
+        ),
         patienceMs,
       ),
     );

@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { plainArray, storable } from '#clients/postgres';
 import type { CallResult, DueEvent, SealedEndpoint } from '#core/sink';
 import { LeasedDeliveries } from '../delivering/deliveries.js';
@@ -12,10 +13,20 @@ export interface DueEndpoint extends Due {
   readonly failing: boolean;
 }
 
+/** A relay has disabled an endpoint. */
+export interface Disabling {
+  readonly endpointId: string;
+  readonly tenant: string;
+  readonly reason: 'gone' | 'failing';
+  readonly error: string;
+  readonly at: string;
+}
+
 /** What `find_endpoint_work()` says. An endpoint is named as in its deliveries. */
 export interface EndpointWork {
   readonly due: DueEndpoint[] | null;
   readonly unwanted: string[] | null;
+  readonly untold: Disabling[] | null;
   readonly wake_ms: number | null;
   readonly spent_ms: number;
 }
@@ -57,6 +68,12 @@ export class EndpointRecords {
     return this.work.value('miss_deliveries', [names]);
   }
 
+  /** It waits for no tenant's transaction, so the application may be told once more. */
+  async told({ endpointId, at }: Disabling): Promise<void> {
+    await this.work.rows(sql`update @schema@.endpoints set untold = false where id = (
+      select id from @schema@.endpoints where id = ${endpointId} and disabled_at = ${at} for no key update skip locked)`);
+  }
+
   /** Null while it must not be called. */
   open(name: string): Promise<SealedEndpoint | null> {
     return this.#openings.value(name, [name]);
@@ -73,16 +90,15 @@ export class EndpointRecords {
     return this.#lastLooks.value(name, [leaseId, name, deliveries[0]?.term.id, seqs, revision]);
   }
 
-  /** Gives the reason if this call has disabled the endpoint. */
   async record(
     name: string,
     revision: string,
     { seq, id: eventId, type, attempt }: DueEvent,
     result: CallResult,
-  ): Promise<'gone' | 'failing' | null> {
+  ): Promise<void> {
     const call = { ...(await storableResult(this.work, result)), seq, eventId, type };
     const json = JSON.stringify({ ...call, first: attempt === 1 });
-    return this.#attempts.value(name, [name, revision, json, JSON.stringify(this.rules)]);
+    await this.#attempts.value(name, [name, revision, json, JSON.stringify(this.rules)]);
   }
 }
 

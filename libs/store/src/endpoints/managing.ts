@@ -28,7 +28,7 @@ export interface EndpointRequest {
 
 export type EndpointAnswer<Result> =
   | { readonly result: Result }
-  | { readonly problem: 'unregistered' | 'unknown' | 'full' | 'disabled' };
+  | { readonly problem: 'unregistered' | 'unknown' | 'full' | 'disabled' | 'overlapping' };
 
 /** The columns that a tenant's request sets. */
 export interface EndpointColumns {
