@@ -4,7 +4,7 @@ import { extname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { describeError } from '#core';
-import { invalidConfig, parseConfig, sourceUrl } from '#core/config';
+import { type DatabaseUrl, invalidConfig, parseConfig, sourceUrl } from '#core/config';
 import { decoderFor } from '#core/text';
 
 const EXTENSIONS = ['.ts', '.js', '.mjs', '.cjs', '.json'];
@@ -51,7 +51,9 @@ async function readConfig(given: string | undefined): Promise<FerryboxOptions | 
 }
 
 /** Where that configuration says that the outbox is. */
-export async function outboxOf(flags: ConfigFlags): Promise<{ database: string; schema: string }> {
+export async function outboxOf(
+  flags: ConfigFlags,
+): Promise<{ database: DatabaseUrl; schema: string }> {
   const config = parseConfig((await loadConfig(flags)) ?? {});
   return { database: sourceUrl(config), schema: config.schema };
 }

@@ -1,5 +1,5 @@
 import { invalidRequest, quote } from '#core';
-import { sourceUrl } from '#core/config';
+import { loginKey, sourceUrl } from '#core/config';
 import { hasDiverged, isLiveFor, lastGone, sendNewerAgain } from '#store/erasing';
 import type { RunOptions } from '#store/operating';
 import type { Context } from './context.js';
@@ -91,7 +91,7 @@ async function isOriginals({ config }: Context, { sink, term, call }: Store): Pr
   const { parentId } = term;
   if (!marks || !parentId) return false;
   return call(async (within) => {
-    await marks.inherit?.(parentId, sourceUrl(config), within);
+    await marks.inherit?.(parentId, loginKey(sourceUrl(config)), within);
     if ((await marks.read(within)).mark) return false;
     const { mark, empty } = await marks.read({ ...within, outboxId: parentId });
     return mark !== null && !empty;

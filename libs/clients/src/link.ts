@@ -11,6 +11,8 @@ export interface Connector<Client> {
   connect(onLost: () => void): Promise<Client>;
   /** Lets go of everything at once, without waiting for the server. */
   destroy(client: Client): unknown;
+  /** Whether this error of a call says that only a new connection can do better. */
+  isOutworn?(error: unknown): boolean;
 }
 
 /**
@@ -38,7 +40,7 @@ export class Link<Client> {
     try {
       return await untilAborted(signal, work(client));
     } catch (error) {
-      if (signal.aborted) void this.#drop(connection);
+      if (signal.aborted || this.connector.isOutworn?.(error)) void this.#drop(connection);
       throw error;
     }
   }

@@ -1,4 +1,10 @@
-export type { CandidateEvent, Setting } from '#core/config';
+export type {
+  CandidateEvent,
+  Credentials,
+  CredentialsProvider,
+  DatabaseSetting,
+  Setting,
+} from '#core/config';
 export { type ErrorCode, FerryboxError, LIMITS, type Logger } from '#core';
 export {
   type Contract,

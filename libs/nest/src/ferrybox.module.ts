@@ -57,7 +57,10 @@ function claimOf(given: FerryboxOptions): Claim {
   };
   if (outboxes) return { ...claim, options: { outboxes: Object.fromEntries(outboxes) } };
   const { schema, database } = parseConfig(given);
-  const url = typeof database === 'string' ? database : (process.env[database.env] ?? database);
+  const url =
+    typeof database === 'object' && 'env' in database
+      ? (process.env[database.env] ?? database)
+      : database;
   return { ...claim, options: { schema, database: url } };
 }
 

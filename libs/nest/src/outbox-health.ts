@@ -1,6 +1,13 @@
 import { type Check, checkSource, Database, down, firstUp } from '#clients/postgres';
 import { describeError, quote, within } from '#core';
-import { type Config, parseConfig, PerOutbox, sourceUrl, withDestinations } from '#core/config';
+import {
+  type Config,
+  loginKey,
+  parseConfig,
+  PerOutbox,
+  sourceUrl,
+  withDestinations,
+} from '#core/config';
 import type { FerryboxOptions } from '#relay';
 import type { Outboxes } from './outboxes.js';
 
@@ -52,7 +59,7 @@ export class OutboxHealth {
     const checks = new Map<string, Promise<Check>>();
     for (const probe of this.#probes.all) {
       try {
-        const url = sourceUrl(probe.config);
+        const url = loginKey(sourceUrl(probe.config));
         if (!checks.has(url)) checks.set(url, checkSource(probe.db));
       } catch (error) {
         checks.set('', Promise.resolve(down(describeError(error))));

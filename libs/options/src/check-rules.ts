@@ -1,7 +1,13 @@
 // Refuses the rules that could not work with their sinks.
 import { z } from 'zod';
 import { quote } from '#core';
-import { type Destination, invalidDestination, overlap, PLACE_OPTIONS } from '#core/config';
+import {
+  bareUrl,
+  type Destination,
+  invalidDestination,
+  overlap,
+  PLACE_OPTIONS,
+} from '#core/config';
 import { refuseHiddenPaths } from '#shaping';
 
 type Schema = z.core.JSONSchema._JSONSchema | undefined;
@@ -32,7 +38,9 @@ export function refuseRivalMirrors(destinations: readonly Destination[]): void {
   const isSamePlace = (one: Destination, other: Destination): boolean =>
     one.sink === other.sink &&
     PLACE_OPTIONS.every(
-      (name) => JSON.stringify(one.sinkOptions[name]) === JSON.stringify(other.sinkOptions[name]),
+      (name) =>
+        JSON.stringify(bareUrl(one.sinkOptions[name])) ===
+        JSON.stringify(bareUrl(other.sinkOptions[name])),
     );
   const shareTypes = ({ types = ['*'] }: Destination, other: Destination): boolean =>
     (other.types ?? ['*']).some((type) => types.some((own) => overlap(own, type)));

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { tableName } from '#clients';
 import { quote } from '#core';
 import {
+  bareUrl,
   type Destination,
   invalidDestination,
   type OptionsOf,
@@ -34,7 +35,7 @@ export function refuseSharedTables(destinations: readonly Destination[]): void {
   for (const { name, sinkOptions } of destinations.filter(({ sink }) => sink === 'projection')) {
     const { url, tables } = sinkOptions as ProjectionOptions;
     for (const table of tables) {
-      const place = JSON.stringify([url, table]);
+      const place = JSON.stringify([bareUrl(url), table]);
       const owner = owners.get(place) ?? name;
       if (owner !== name) {
         throw invalidDestination(

@@ -2,7 +2,9 @@ import { type CallOptions, classify, Database, type Query } from '#clients/postg
 import { codeOf } from '#core';
 import {
   type Config,
+  type DatabaseUrl,
   type Destination,
+  loginKey,
   POSTGRES_URL,
   resolveSetting,
   secretsIn,
@@ -75,10 +77,10 @@ export class ProjectionSink implements ReplayingSink {
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
     this.#handle = byType(handlers as Projection[]);
-    const open = (at: string): Database =>
+    const open = (at: DatabaseUrl): Database =>
       new Database(at, CONNECTIONS, { shared: {}, durable: true, resets: true });
     this.#sourceDb = open(source);
-    this.#db = address === source ? this.#sourceDb : open(address);
+    this.#db = loginKey(address) === loginKey(source) ? this.#sourceDb : open(address);
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {

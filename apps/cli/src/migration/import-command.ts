@@ -1,4 +1,4 @@
-import type { Contract } from 'ferrybox';
+import type { Contract, DatabaseSetting } from 'ferrybox';
 import {
   fileSource,
   type ImportProgress,
@@ -11,7 +11,7 @@ import { openPool } from '#clients/postgres';
 import { invalidRequest, quote } from '#core';
 import type { Source } from '#migration';
 import { count, number, print, ProgressLine, remark } from '../admin/terminal.js';
-import { outboxOf } from '../config-file.js';
+import { loadExports, outboxOf } from '../config-file.js';
 import { loadContracts } from '../contracts/load.js';
 import { NOT_WELL } from '../exit-codes.js';
 import { RejectsFile } from './import-rejects.js';
@@ -23,7 +23,7 @@ const QUERY_TIMEOUT_MS = 60_000;
 
 export async function importCommand(file: string | undefined, flags: ImportFlags): Promise<void> {
   const { type, key, keyPrefix = '', dryRun, rowsPerSecond, batchSize } = flags;
-  const source = sourceOf(file, flags);
+  const source = await sourceOf(file, flags);
   const { database: url, schema } = await outboxOf(flags);
   const contract = await contractOf(flags);
 
@@ -53,14 +53,25 @@ export async function importCommand(file: string | undefined, flags: ImportFlags
   }
 }
 
-function sourceOf(file: string | undefined, flags: ImportFlags): Source<unknown> {
-  const { format, delimiter, encoding, headerLine, keepTotals, query, urlEnv, key } = flags;
-  if (file !== undefined && (query ?? flags.url ?? urlEnv) === undefined)
+async function sourceOf(file: string | undefined, flags: ImportFlags): Promise<Source<unknown>> {
+  const { format, delimiter, encoding, headerLine, keepTotals, query, key } = flags;
+  const url = await urlOf(flags);
+  if (file !== undefined && (query ?? url) === undefined)
     return fileSource(file, { format, delimiter, encoding, headerLine, keepTotals });
-  const url = urlEnv === undefined ? flags.url : { env: urlEnv };
   if (file === undefined && query !== undefined && url !== undefined)
     return sqlSource({ url, query, key });
   throw invalidRequest('Give either a file, or --query with --url-env or --url.');
+}
+
+async function urlOf({
+  url,
+  urlEnv,
+  urlModule,
+}: ImportFlags): Promise<DatabaseSetting | undefined> {
+  if (urlModule === undefined) return urlEnv === undefined ? url : { env: urlEnv };
+  const { default: given } = await loadExports(urlModule, '--url-module');
+  if (given) return given as DatabaseSetting;
+  throw invalidRequest(`${quote(urlModule)} must have { url, credentials } as its default export.`);
 }
 
 async function contractOf({ contracts, type }: ImportFlags): Promise<Contract | undefined> {

@@ -15,10 +15,11 @@ export interface ImportFlags extends CommonFlags, FileOptions {
 
   readonly query?: string;
   readonly url?: string;
+  readonly urlModule?: string;
   readonly urlEnv?: string;
 }
 
-const SQL_FLAGS = ['query', 'url', 'urlEnv'];
+const SQL_FLAGS = ['query', 'url', 'urlEnv', 'urlModule'];
 const fileOption = (flags: string, description: string): Option =>
   new Option(flags, description).conflicts(SQL_FLAGS).helpGroup('A file (default: detected):');
 const sqlOption = (flags: string, description: string): Option =>
@@ -54,6 +55,12 @@ export function addImport(program: Cli): void {
     .addOption(sqlOption('--query <sql>', 'a SELECT, which is paged by --key'))
     .addOption(sqlOption('--url-env <name>', 'the variable with its postgres:// or mysql:// URL'))
     .addOption(sqlOption('--url <url>', 'or that URL itself').conflicts('urlEnv'))
+    .addOption(
+      sqlOption(
+        '--url-module <file>',
+        'or a module whose default export is { url, credentials }',
+      ).conflicts(['url', 'urlEnv']),
+    )
     .action(async (file: string | undefined, flags: ImportFlags) => {
       const { importCommand } = await import('./import-command.js');
       await importCommand(file, flags);

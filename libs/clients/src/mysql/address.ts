@@ -1,6 +1,12 @@
 import type { ConnectionOptions } from 'mysql2';
 import { formatPath, type Path } from '#core';
-import { invalidConfig, POOL_PARAMETERS, unknownParameter } from '#core/config';
+import {
+  bareUrl,
+  type DatabaseUrl,
+  invalidConfig,
+  POOL_PARAMETERS,
+  unknownParameter,
+} from '#core/config';
 import { MYSQL_RESERVED } from './options.js';
 import { isTlsParameter, tlsOf } from './tls.js';
 
@@ -31,13 +37,18 @@ const NOT_NEEDED = [
   ...['connectionLimit', 'idleTimeout', 'maxIdle', 'queueLimit', 'waitForConnections'],
 ];
 
+export interface SessionOptions {
+  readonly address: DatabaseUrl;
+  readonly options: ConnectionOptions;
+}
+
 /** What to connect with. It refuses a parameter that mysql2 would drop, as that may ask for TLS. */
 export function connectionOptions(
-  address: string,
+  address: DatabaseUrl,
   { ssl: option, ...client }: Readonly<Record<string, unknown>>,
   path: Path,
-): ConnectionOptions {
-  const url = new URL(address);
+): SessionOptions {
+  const url = new URL(bareUrl(address));
   const all = [...url.searchParams];
   const refuse = (problem: string): Error => invalidConfig(`${formatPath(path)}: ${problem}`);
   for (const [name] of all) {
@@ -51,7 +62,7 @@ export function connectionOptions(
       all.filter(([name]) => isTlsParameter(name)),
       option,
     );
-    return { ...client, uri: url.href, ...(ssl && { ssl }) };
+    return { address, options: { ...client, uri: url.href, ...(ssl && { ssl }) } };
   } catch (error) {
     throw refuse((error as Error).message);
   }

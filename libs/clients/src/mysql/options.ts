@@ -1,6 +1,7 @@
-import type { SettingRule } from '#core/config';
+import type { DatabaseRule } from '#core/config';
 
-export const MYSQL_URL: SettingRule = {
+export const MYSQL_URL: DatabaseRule = {
+  logsIn: true,
   test: (url) => /^(mysql|mariadb):\/\/[^/]/.test(url) && URL.canParse(url),
   wanted: 'a URL such as mysql://user:password@host:3306/database',
 };

@@ -2,6 +2,8 @@ import type { Socket } from 'node:net';
 import mysql from 'mysql2';
 import { within } from '#core';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { logIn } from '../log-in.js';
+import type { SessionOptions } from './address.js';
 
 export type Value = string | null;
 
@@ -32,7 +34,14 @@ export class Session {
   }
 
   /** `given` comes from `connectionOptions()`. */
-  static async open(given: mysql.ConnectionOptions, onLost: () => void): Promise<Session> {
+  static open({ address, options }: SessionOptions, onLost: () => void): Promise<Session> {
+    return logIn(address, (_, credentials) => {
+      const { username: user = options.user, password = options.password } = credentials ?? {};
+      return Session.#open({ ...options, user, password }, onLost);
+    });
+  }
+
+  static async #open(given: mysql.ConnectionOptions, onLost: () => void): Promise<Session> {
     const options = {
       // Each size of batch is a statement of its own, and the server's limit is for all clients.
       maxPreparedStatements: 32,

@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { type DatabaseUrl, loginKey } from '#core/config';
 import { Admission, SLOW_MS, type Terms, type Turn, type User } from './admission.js';
 import { type OwnedPool, openPool } from './pool.js';
 import { type Seat, Seats } from './seats.js';
@@ -105,7 +106,7 @@ export class Connections {
 
   /** A pool without a `key` is private, and as large as its one user's cap. */
   constructor(
-    private readonly url: string,
+    private readonly url: DatabaseUrl,
     readonly network = new Network(),
     private readonly key?: string,
   ) {
@@ -113,8 +114,8 @@ export class Connections {
   }
 
   /** The process's one pool for this server, database and role. */
-  static sharedFor(url: string): Connections {
-    const key = keyOf(url);
+  static sharedFor(url: DatabaseUrl): Connections {
+    const key = loginKey(url, keyOf);
     const connections = shared.get(key) ?? new Connections(url, undefined, key);
     shared.set(key, connections);
     return connections;

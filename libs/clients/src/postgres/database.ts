@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { codeOf, offTheClock, within } from '#core';
+import type { DatabaseUrl } from '#core/config';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
 import type { Turn, User } from './admission.js';
 import { Call, Interrupted, type Query, type Work } from './call.js';
@@ -73,7 +74,7 @@ export class Database {
 
   /** It holds at most `cap` connections at once. */
   constructor(
-    url: string,
+    url: DatabaseUrl,
     cap: number,
     { shared, sibling, listening, durable, resets }: DatabaseOptions = {},
   ) {

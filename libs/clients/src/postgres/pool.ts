@@ -1,7 +1,9 @@
 import { Socket } from 'node:net';
 import pg from 'pg';
 import { within } from '#core';
+import { bareUrl, type DatabaseUrl } from '#core/config';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { retireOutworn, rotatingClient } from './rotating-client.js';
 
 export interface OwnedPool {
   readonly pool: pg.Pool;
@@ -12,10 +14,12 @@ export interface OwnedPool {
 export const CLOSE_TIMEOUT_MS = 500;
 
 /** A pool that cannot end the process and cannot keep it from ending. */
-export function openPool(url: string, config: pg.PoolConfig): OwnedPool {
+export function openPool(address: DatabaseUrl, config: pg.PoolConfig): OwnedPool {
+  const url = bareUrl(address);
   const sockets = new Set<Socket>();
   const pool = new pg.Pool({
     connectionString: url,
+    ...(address !== url && { Client: rotatingClient(address) }),
     fallback_application_name: 'ferrybox',
     connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
     // pg does not read this parameter itself.
@@ -32,6 +36,7 @@ export function openPool(url: string, config: pg.PoolConfig): OwnedPool {
     },
     ...config,
   });
+  if (address !== url) retireOutworn(pool);
   // A lost connection also fails the query that is using it, which is where it is handled.
   pool.on('error', () => undefined);
   pool.on('connect', (client) => client.on('error', () => undefined));

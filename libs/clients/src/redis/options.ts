@@ -1,10 +1,10 @@
 import { formatPath, type Path } from '#core';
-import { invalidConfig, type SettingRule } from '#core/config';
+import { invalidConfig, bareUrl, type DatabaseRule, type DatabaseUrl } from '#core/config';
 import { isTlsOption } from '../client-options.js';
 
 /** node-redis lets only the URL turn TLS on, and without that ignores every option for it. */
 export function checkRedisTls(
-  url: string,
+  url: DatabaseUrl,
   client: Readonly<Record<string, unknown>>,
   path: Path,
 ): void {
@@ -18,7 +18,7 @@ export function checkRedisTls(
     );
   }
   const { tls, ...socket } = Object(client.socket) as Record<string, unknown>;
-  const hasTls = url.startsWith('rediss:');
+  const hasTls = bareUrl(url).startsWith('rediss:');
   if (tls !== undefined && tls !== hasTls)
     throw refuse(
       ['socket', 'tls'],
@@ -32,7 +32,8 @@ export function checkRedisTls(
     );
 }
 
-export const REDIS_URL: SettingRule = {
+export const REDIS_URL: DatabaseRule = {
+  logsIn: true,
   test: (url) => /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(url) && URL.canParse(url),
   wanted:
     'a URL such as redis://user:password@host:6379/0, or rediss:// for TLS, with no parameters',

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { quote } from '../path.js';
+import type { DatabaseUrl } from './database-url.js';
 import { type Destination, milliseconds, parseDestination } from './destination.js';
 import type { LifecycleListener } from './lifecycle.js';
 import {
@@ -162,7 +163,7 @@ export function parseConfig(input: unknown): Config {
   return { ...config, ...entry, outbox, ...destinationsOf(outbox, entry, destinations) };
 }
 
-export function sourceUrl({ database, outbox }: Pick<Config, 'database' | 'outbox'>): string {
+export function sourceUrl({ database, outbox }: Pick<Config, 'database' | 'outbox'>): DatabaseUrl {
   const path = outbox === undefined ? ['database'] : ['outboxes', outbox, 'database'];
   return resolveSetting(database, POSTGRES_URL, path);
 }

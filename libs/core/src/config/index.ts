@@ -1,4 +1,5 @@
 export * from './config.js';
+export * from './database-url.js';
 export {
   COMMON_OPTIONS,
   type CommonDestinationOptions,

@@ -3,6 +3,7 @@ import type { FerryboxError } from '../errors.js';
 import { isPlainObject } from '../json/index.js';
 import { quote } from '../path.js';
 import { DEFAULT_SCHEMA, jobSchema, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema-name.js';
+import { bareUrl } from './database-url.js';
 import { type Destination, parseDestination, PLACE_OPTIONS } from './destination.js';
 import { invalidConfig, type OptionsOf, parseOptions, POSTGRES_URL, setting } from './setting.js';
 
@@ -48,8 +49,8 @@ export function parseEntry(name: unknown, entry: unknown): CheckedEntry {
 
 /** The schemas that an outbox fills, as text that is the same for two spellings of one database. */
 function placesOf({ database, schema }: CheckedEntry): string[] {
-  let address =
-    typeof database === 'string' ? database : (process.env[database.env] ?? database.env);
+  const url = bareUrl(database);
+  let address = typeof url === 'string' ? url : (process.env[url.env] ?? url.env);
   if (URL.canParse(address)) {
     // A pooler may choose the database by the user.
     const { username, hostname, port, pathname, searchParams } = new URL(address);
@@ -122,7 +123,7 @@ export function destinationsOf(
     if (Array.isArray(given.tables) && given.tables.every(isNamed)) ownTables.push(name);
     // In doubt it is shared, or a repair or an erasure could take another tenant's rows for its own.
     const shared =
-      given.shared === undefined && !PLACE_OPTIONS.some((place) => isNamed(given[place]));
+      given.shared === undefined && !PLACE_OPTIONS.some((place) => isNamed(bareUrl(given[place])));
     return {
       ...destination,
       shared: destination.shared || shared,

@@ -4,6 +4,12 @@ import { FerryboxError } from '../errors.js';
 import { hasMethod } from '../is-a.js';
 import type { Logger } from '../logger.js';
 import { formatIssues, formatPath, type Path, quote } from '../path.js';
+import {
+  bareUrl,
+  type CredentialsProvider,
+  type DatabaseSetting,
+  type DatabaseUrl,
+} from './database-url.js';
 import { postgresUrlProblem } from './url-parameters.js';
 
 /** A URL or secret, or the name of the environment variable that holds it. */
@@ -20,23 +26,41 @@ export interface SettingRule {
   readonly problem?: (value: string) => string | undefined;
 }
 
-export const POSTGRES_URL: SettingRule = {
+/** For a URL whose credentials may come from a function. */
+export interface DatabaseRule extends SettingRule {
+  readonly logsIn: true;
+}
+
+export const POSTGRES_URL: DatabaseRule = {
+  logsIn: true,
   // The host may be empty, for a Unix socket.
   test: (url) => /^postgres(ql)?:\/\//.test(url) && URL.canParse(url.replace('@/', '@host/')),
   wanted: 'a URL such as postgres://user:password@host:5432/database',
   problem: postgresUrlProblem,
 };
 
-export function setting(rule: SettingRule): z.ZodType<Setting, Setting> {
+export function setting(rule: DatabaseRule): z.ZodType<DatabaseSetting, DatabaseSetting>;
+export function setting(rule: SettingRule): z.ZodType<Setting, Setting>;
+export function setting(rule: SettingRule): z.ZodType<DatabaseSetting, DatabaseSetting> {
   const message = `must be ${rule.wanted}, or { "env": "NAME" }`;
-  return z.union(
-    [z.string().refine(rule.test, message), z.strictObject({ env: z.string().min(1) })],
-    message,
-  );
+  const forms = [z.string().refine(rule.test, message), z.strictObject({ env: z.string().min(1) })];
+  const url = z.union(forms, message);
+  if (!('logsIn' in rule)) return url;
+  const credentials = z.custom<CredentialsProvider>((value) => typeof value === 'function');
+  return z.union([...forms, z.strictObject({ url, credentials })], {
+    error: ({ input }) =>
+      'credentials' in Object(input) || 'url' in Object(input)
+        ? `must be { url, credentials }, where credentials is a function and url ${message}`
+        : message,
+  });
 }
 
 /** Reads a setting when it is needed, so a process needs only the variables that it uses. */
-export function resolveSetting(value: Setting, rule: SettingRule, path: Path): string {
+export function resolveSetting(value: Setting, rule: SettingRule, path: Path): string;
+export function resolveSetting(value: DatabaseSetting, rule: DatabaseRule, path: Path): DatabaseUrl;
+export function resolveSetting(value: DatabaseSetting, rule: SettingRule, path: Path): DatabaseUrl {
+  if (typeof value !== 'string' && 'credentials' in value)
+    return { ...value, url: resolveSetting(value.url, rule, [...path, 'url']) };
   const found = readSetting(value, rule, path);
   const problem = rule.problem?.(found);
   if (problem) throw invalidConfig(`${formatPath(path)}: ${problem}`);
@@ -78,7 +102,8 @@ export function parseOptions<Schema extends z.ZodType>(
 }
 
 /** The parts of a URL that can be secrets, in each form in which an error might repeat them. */
-export function secretsIn(address: string): string[] {
+export function secretsIn(given: DatabaseUrl): string[] {
+  const address = bareUrl(given);
   if (!URL.canParse(address)) return [];
   const { protocol, username, password, pathname, searchParams } = new URL(address);
   const tokens = protocol.startsWith('http')

@@ -36,8 +36,8 @@ export interface Marks {
   claim(claim: Claim, context: WriteContext): Promise<void>;
   /** @internal When the data's table was made, if `damaged` cannot show that it was replaced. Null if there is none. */
   madeAt?(context: WriteContext): Promise<string | null>;
-  /** @internal If the store is in the source database, hands it over from the outbox that this was copied from. */
-  inherit?(parentId: string, sourceUrl: string, context: WriteContext): Promise<void>;
+  /** @internal If the store is in the source database, hands it over from the outbox that this was copied from. `source` is that database's `loginKey()`. */
+  inherit?(parentId: string, source: string, context: WriteContext): Promise<void>;
 }
 
 /**

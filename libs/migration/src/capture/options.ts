@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { POSTGRES_URL, type Setting, setting } from '#core/config';
+import { type DatabaseSetting, POSTGRES_URL, setting } from '#core/config';
 import type { Capture } from '#store/migrating';
 import { schemaOption } from '../database.js';
 import { IMPORT_OPTIONS } from '../import/options.js';
@@ -7,7 +7,7 @@ import { keyOption, legacyOptions } from '../legacy/options.js';
 
 export interface CaptureOptions {
   /** The monolith's database, which has an outbox of its own. Connect as that outbox's owner. */
-  readonly database: Setting;
+  readonly database: DatabaseSetting;
   /** Of the outbox. Default `outbox`. */
   readonly schema?: string;
 }

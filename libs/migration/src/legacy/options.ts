@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { MYSQL_URL } from '#clients';
-import { POSTGRES_URL, setting, type SettingRule } from '#core/config';
+import { type DatabaseRule, POSTGRES_URL, setting } from '#core/config';
 
-export const LEGACY_URL: SettingRule = {
+export const LEGACY_URL: DatabaseRule = {
+  logsIn: true,
   test: (url) => POSTGRES_URL.test(url) || MYSQL_URL.test(url),
   wanted: 'a URL that starts with postgres:// or mysql://',
   problem: (url) => (POSTGRES_URL.test(url) ? POSTGRES_URL.problem?.(url) : undefined),

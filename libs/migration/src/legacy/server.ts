@@ -1,4 +1,5 @@
 import { MYSQL_URL, withClients } from '#clients';
+import { bareUrl, type DatabaseUrl } from '#core/config';
 import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
 import { PostgresServer } from './postgres/server.js';
@@ -36,8 +37,8 @@ export interface TableTransaction {
 }
 
 /** It connects when it is first used. */
-export async function openServer(url: string): Promise<Server> {
-  if (!MYSQL_URL.test(url)) return new PostgresServer(url);
+export async function openServer(url: DatabaseUrl): Promise<Server> {
+  if (!MYSQL_URL.test(bareUrl(url))) return new PostgresServer(url);
   const { MysqlServer } = await withClients(
     'mysql',
     'Reading MySQL',

@@ -1,5 +1,12 @@
 import { z } from 'zod';
-import { parseOptions, resolveSetting, type Setting, setting } from '#core/config';
+import {
+  bareUrl,
+  type DatabaseSetting,
+  type DatabaseUrl,
+  parseOptions,
+  resolveSetting,
+  setting,
+} from '#core/config';
 import type { Source } from '../import/source.js';
 import type { TextRow } from '../row.js';
 import { keysetPages } from './keyset.js';
@@ -9,7 +16,7 @@ import { openServer } from './server.js';
 
 export interface SqlSourceOptions {
   /** Of PostgreSQL, MySQL or MariaDB. */
-  readonly url: Setting;
+  readonly url: DatabaseSetting;
   /** A SELECT without ORDER BY or LIMIT. */
   readonly query: string;
   /** For its `$1` or `?`. */
@@ -45,6 +52,6 @@ export function sqlSource(options: SqlSourceOptions): Source<TextRow> {
 }
 
 /** Without the credentials and the options of the URL. */
-export function fingerprintOf(address: string, relation: Relation): string {
-  return JSON.stringify([address.replace(/\?.*/s, '').replace(/.*@/s, ''), relation]);
+export function fingerprintOf(address: DatabaseUrl, relation: Relation): string {
+  return JSON.stringify([bareUrl(address).replace(/\?.*/s, '').replace(/.*@/s, ''), relation]);
 }

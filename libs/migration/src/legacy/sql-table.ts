@@ -1,6 +1,6 @@
 import type { z } from 'zod';
 import { type FerryboxError, invalidRequest, quote } from '#core';
-import { invalidConfig, resolveSetting, secretsIn } from '#core/config';
+import { bareUrl, type DatabaseUrl, invalidConfig, resolveSetting, secretsIn } from '#core/config';
 import { Refusal } from '#core/sink';
 import { ID_RULE, idText } from '../ids/check-id.js';
 import type { Source } from '../import/source.js';
@@ -29,7 +29,7 @@ export class SqlTable {
 
   /** Text to keep out of stored errors and logs. */
   get secrets(): readonly string[] {
-    const { url } = this.#options;
+    const url = bareUrl(this.#options.url);
     return secretsIn(typeof url === 'string' ? url : (process.env[url.env] ?? ''));
   }
 
@@ -195,7 +195,7 @@ export class SqlTable {
     );
   }
 
-  get #address(): string {
+  get #address(): DatabaseUrl {
     return resolveSetting(this.#options.url, LEGACY_URL, ['legacy', 'url']);
   }
 

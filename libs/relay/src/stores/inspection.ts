@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { describeError, withDeadline } from '#core';
-import { sourceUrl } from '#core/config';
+import { loginKey, sourceUrl } from '#core/config';
 import { Interlude, type Marks, Outage, type WriteContext } from '#core/sink';
 import type { Term } from '#store';
 import type { StoreRecord } from '#store/delivering';
@@ -87,10 +87,10 @@ export class Inspection {
   }
 
   async #inherit(term: Term, parentId: string): Promise<void> {
-    const url = sourceUrl(this.source.config);
+    const source = loginKey(sourceUrl(this.source.config));
     await this.#call(
       term,
-      async (context) => this.marks.inherit?.(parentId, url, context),
+      async (context) => this.marks.inherit?.(parentId, source, context),
       INHERIT_MS,
     );
   }

@@ -1,11 +1,15 @@
+import { unescape } from 'node:querystring';
 import { MongoClient, type MongoClientOptions } from 'mongodb';
-import { CONNECT_TIMEOUT_MS, type Connector, isTlsOption } from '#clients';
+import { CONNECT_TIMEOUT_MS, type Connector, isTlsOption, logIn } from '#clients';
 import { describeError, formatPath, type Path, quote, within } from '#core';
-import { invalidConfig } from '#core/config';
+import { bareUrl, type DatabaseUrl, invalidConfig } from '#core/config';
+import { partsOf } from './options.js';
 
 // The driver gives up first, because its error says why.
 const PATIENCE_MS = CONNECT_TIMEOUT_MS - 500;
 const FAREWELL_MS = 250;
+/** Unauthorized, as after the user was dropped, and AuthenticationFailed. */
+const LOGGED_OUT: readonly unknown[] = [13, 18];
 
 /** These win over the URL's. */
 const FIXED: MongoClientOptions = {
@@ -19,15 +23,18 @@ const FIXED: MongoClientOptions = {
 
 /** Refuses at start-up what the driver would refuse only when it connects, or would ignore. */
 export function checkOptions(
-  address: string,
+  given: DatabaseUrl,
   options: MongoClientOptions,
   path: Path,
   secrets: readonly string[],
 ): void {
+  const address = bareUrl(given);
+  // Some mechanisms insist on a user, who is not known yet.
+  const login = given !== address && { auth: { username: 'user', password: 'password' } };
   const refuse = (problem: string): Error => invalidConfig(`${formatPath(path)}: ${problem}`);
   try {
     // It does not connect.
-    if (new MongoClient(address, { ...options, ...FIXED }).options.tls) return;
+    if (new MongoClient(address, { ...options, ...login, ...FIXED }).options.tls) return;
   } catch (error) {
     throw refuse(
       `the driver does not take these options: ${describeError(error, secrets)}. For TLS, write tls=true`,
@@ -40,20 +47,32 @@ export function checkOptions(
 }
 
 /** The driver follows a change of primary by itself, and resends no command of this sink. */
-export function connector(address: string, options: MongoClientOptions): Connector<MongoClient> {
+export function connector(
+  address: DatabaseUrl,
+  options: MongoClientOptions,
+): Connector<MongoClient> {
   return {
     server: 'MongoDB',
-    async connect() {
-      const client = new MongoClient(address, { ...options, ...FIXED });
-      client.on('error', () => undefined);
-      try {
-        return await client.connect();
-      } catch (error) {
-        await destroy(client);
-        throw error;
-      }
-    },
+    connect: (onLost) =>
+      logIn(address, async (url, credentials) => {
+        const username =
+          credentials?.username ?? (unescape(partsOf(url).username) || options.auth?.username);
+        const login = credentials && { auth: { username, password: credentials.password } };
+        const client = new MongoClient(url, { ...options, ...login, ...FIXED });
+        client.on('error', () => undefined);
+        try {
+          await client.connect();
+          // The driver would replace the connection with the same credentials.
+          return credentials ? client.on('connectionClosed', onLost) : client;
+        } catch (error) {
+          await destroy(client);
+          throw error;
+        }
+      }),
     destroy,
+    isOutworn: (error) =>
+      typeof address !== 'string' &&
+      LOGGED_OUT.includes((Object(error) as { code?: unknown }).code),
   };
 }
 

@@ -1,19 +1,21 @@
 import { z } from 'zod';
 import { clientOptionsBut } from '#clients';
-import { type OptionsOf, setting, type SettingRule } from '#core/config';
+import { bareUrl, type DatabaseRule, type OptionsOf, setting } from '#core/config';
 
 // Not URL, which cannot read a list of hosts.
-const ADDRESS = /^mongodb(?:\+srv)?:\/\/(?:[^:/@]*(?::([^/@]*))?@)?[^/?@]+(?:\/([^?]*))?(?:\?.*)?$/;
+const ADDRESS =
+  /^mongodb(?:\+srv)?:\/\/(?:([^:/@]*)(?::([^/@]*))?@)?[^/?@]+(?:\/([^?]*))?(?:\?.*)?$/;
 
-export const MONGODB_URL: SettingRule = {
+export const MONGODB_URL: DatabaseRule = {
+  logsIn: true,
   test: (url) => ADDRESS.test(url),
   wanted: 'a URL such as mongodb://user:password@host:27017/database',
 };
 
-/** Both as they are written in the URL, and empty if it has none. */
-export function partsOf(url: string): { password: string; database: string } {
-  const [, password = '', database = ''] = ADDRESS.exec(url) ?? [];
-  return { password, database };
+/** Each as it is written in the URL, and empty if it has none. */
+export function partsOf(url: string): { username: string; password: string; database: string } {
+  const [, username = '', password = '', database = ''] = ADDRESS.exec(url) ?? [];
+  return { username, password, database };
 }
 
 export const NO_DATABASE = 'is needed, as the URL names none. Set it, or end the URL with /name';
@@ -55,15 +57,17 @@ const fields = {
   ),
 };
 
-export const mongodbOptions = z
-  .strictObject(fields)
-  .refine(
-    ({ url, database }) =>
+export const mongodbOptions = z.strictObject(fields).refine(
+  ({ url: given, database }) => {
+    const url = bareUrl(given);
+    return (
       database !== undefined ||
       typeof url !== 'string' ||
       !MONGODB_URL.test(url) ||
-      partsOf(url).database !== '',
-    { path: ['database'], error: NO_DATABASE },
-  );
+      partsOf(url).database !== ''
+    );
+  },
+  { path: ['database'], error: NO_DATABASE },
+);
 
 export type MongodbOptions = OptionsOf<typeof fields>;

@@ -1,7 +1,7 @@
 import { unescape } from 'node:querystring';
-import { Link, resolveClientOptions } from '#clients';
+import { Link, Links, resolveClientOptions } from '#clients';
 import { formatPath, type Path } from '#core';
-import { invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { bareUrl, invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config';
 import type { Sink, WriteContext } from '#core/sink';
 import { classify } from './classify.js';
 import { checkOptions, connector } from './connect.js';
@@ -27,14 +27,18 @@ const MODES = {
 export function createSink(options: MongodbOptions, path: Path): Sink {
   const { url, database, collection, mode, client } = parseOptions(mongodbOptions, options, path);
   const address = resolveSetting(url, MONGODB_URL, [...path, 'url']);
-  const parts = partsOf(address);
+  const parts = partsOf(bareUrl(address));
   const name = database ?? unescape(parts.database);
   if (name === '') throw invalidConfig(`${formatPath([...path, 'database'])}: ${NO_DATABASE}`);
   const given = resolveClientOptions(client, [...path, 'client']);
   // secretsIn() reads a URL with one host.
   const secrets = [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets];
   checkOptions(address, given.options, [...path, 'url'], secrets);
-  const link = new Link(connector(address, given.options));
+  // A client keeps its credentials, so with a function each connection is a client of its own.
+  const link =
+    typeof address === 'string'
+      ? new Link(connector(address, given.options))
+      : new Links(connector(address, { ...given.options, minPoolSize: 0, maxPoolSize: 1 }));
   const { write, compare, list } = MODES[mode];
 
   function use<T>(

@@ -8,7 +8,7 @@ import {
   unlessMissing,
 } from '#clients/mysql';
 import type { Path } from '#core';
-import { parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { loginKey, parseOptions, resolveSetting, secretsIn } from '#core/config';
 import { type Joint, Outage, type Sink, Unmarkable, type WriteContext } from '#core/sink';
 import { blankLog, logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
@@ -72,7 +72,7 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
     transact(context, (session) => blankLog(session, table, key, lastVersion));
 
   const joint: OwnJoint = {
-    store: `mysql ${address}`,
+    store: `mysql ${loginKey(address)}`,
     table,
     target,
     async write(shares) {

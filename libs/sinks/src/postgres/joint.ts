@@ -11,15 +11,15 @@ interface Member extends Joint, Mirror {
 
 type Part = Share & { readonly joint: Member };
 
-/** Lets the mirrors that have one URL, and so one role in one database, write in one transaction. */
+/** Lets the mirrors that have one `loginKey()`, and so one role in one database, write in one transaction. */
 export function jointOf(
   db: Database,
-  url: string,
+  login: string,
   mirror: MirrorStore,
   { table, written }: Mirror,
 ): Member {
   return {
-    store: `postgres ${url}`,
+    store: `postgres ${login}`,
     mirror,
     table,
     written,

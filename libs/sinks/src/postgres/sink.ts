@@ -12,7 +12,7 @@ import {
   STORE_CONNECTIONS,
 } from '#clients/postgres';
 import type { Path } from '#core';
-import { parseOptions, POSTGRES_URL, resolveSetting, secretsIn } from '#core/config';
+import { loginKey, parseOptions, POSTGRES_URL, resolveSetting, secretsIn } from '#core/config';
 import { type Sink, StoreChanged, type StoredEvent, type WriteContext } from '#core/sink';
 import { blame, isBadValue } from './blame.js';
 import { jointOf } from './joint.js';
@@ -80,15 +80,15 @@ export function createSink(options: PostgresOptions, path: Path): Sink {
     marks: {
       read: (context) => store.marks.read(db, context).catch(fail),
       claim: (claim, context) => store.marks.claim(db, claim, context).catch(fail),
-      async inherit(parentId, sourceUrl, context) {
-        if (sourceUrl !== address) return;
+      async inherit(parentId, source, context) {
+        if (source !== loginKey(address)) return;
         await db.transaction(async (query) => {
           if (await store.marks.inherit(query, parentId, context))
             await store.inherit?.(query, parentId, context.outboxId);
         }, context);
       },
     },
-    ...(mirror && { joint: jointOf(db, address, mirror, { table, written }) }),
+    ...(mirror && { joint: jointOf(db, loginKey(address), mirror, { table, written }) }),
     ...(columns && {
       resample: (context) => db.transaction((query) => resample(query, quoteTable(table)), context),
     }),

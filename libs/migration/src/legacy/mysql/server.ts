@@ -7,7 +7,7 @@ import {
   type Value,
 } from '#clients/mysql';
 import { quote } from '#core';
-import { invalidConfig } from '#core/config';
+import { type DatabaseUrl, invalidConfig } from '#core/config';
 import { Refusal } from '#core/sink';
 import { briefly, LOCK_TIMEOUT_MS, patiently } from '../../locks.js';
 import type { TextRow } from '../../row.js';
@@ -45,7 +45,7 @@ type Work<T> = (session: Session, shape: Shape) => Promise<T>;
 export class MysqlServer implements Server {
   readonly #sessions: Sessions;
 
-  constructor(url: string) {
+  constructor(url: DatabaseUrl) {
     this.#sessions = new Sessions(url);
   }
 

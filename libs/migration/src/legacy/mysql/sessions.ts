@@ -1,6 +1,7 @@
 import { Links } from '#clients';
 import { classify, connectionOptions, Session } from '#clients/mysql';
 import { untilAborted } from '#core';
+import type { DatabaseUrl } from '#core/config';
 import { Outage } from '#core/sink';
 
 const CONNECTIONS = 10;
@@ -17,7 +18,7 @@ export class Sessions {
   readonly #waiting = new Set<() => void>();
   #free = CONNECTIONS;
 
-  constructor(url: string) {
+  constructor(url: DatabaseUrl) {
     const connection = connectionOptions(url, {}, ['url']);
     this.#links = new Links<Session>({
       server: 'MySQL',

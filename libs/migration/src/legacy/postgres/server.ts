@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { classify, Database, only, type Query, quoteTable } from '#clients/postgres';
 import { codeOf, quote } from '#core';
-import { invalidConfig } from '#core/config';
+import { type DatabaseUrl, invalidConfig } from '#core/config';
 import { briefly, LOCK_TIMEOUT_MS } from '../../locks.js';
 import type { TextRow } from '../../row.js';
 import {
@@ -31,7 +31,7 @@ type Work<T> = (query: Query, shape: Shape) => Promise<T>;
 export class PostgresServer implements Server {
   readonly #db: Database;
 
-  constructor(url: string) {
+  constructor(url: DatabaseUrl) {
     this.#db = new Database(url, CONNECTIONS);
   }
 
