@@ -4,6 +4,7 @@ import type { NatsConnection } from '@nats-io/transport-node';
 import type { CanActivate } from '@nestjs/common';
 import type { ClientProxy } from '@nestjs/microservices';
 import type { Channel } from 'amqplib';
+import type { Job } from 'bullmq';
 import { defineEvent, type Outbox, type Sink } from 'ferrybox';
 import type { Admin, Redact } from 'ferrybox/admin';
 import type { Inbox, InboxHandler } from 'ferrybox/inbox';
@@ -72,6 +73,11 @@ export declare class StaffGuard implements CanActivate {
 export declare class AccountGuard extends StaffGuard {}
 export declare class Mailer {
   send(order: Order, options: object): Promise<{ status: string }>;
+}
+// As @nestjs/bullmq has them.
+export declare const Processor: (queue: string) => ClassDecorator;
+export declare abstract class WorkerHost {
+  abstract process(job: Job): Promise<unknown>;
 }
 export declare class Invoices {
   issue: Action;

@@ -1,6 +1,8 @@
 import { defineHandler } from 'ferrybox';
 import { clientProxySink } from 'ferrybox/sinks/client-proxy';
 import { freePort } from '../../apps/example/dev/src/ports.js';
+import { startStub } from '../sinks/servers/aws-place.js';
+import { queueOn } from '../sinks/servers/bullmq.js';
 import { startClientProxy } from '../sinks/servers/client-proxy.js';
 import * as kafka from '../sinks/servers/kafka.js';
 import * as mongodb from '../sinks/servers/mongodb.js';
@@ -63,6 +65,11 @@ async function startWebhook() {
   };
 }
 
+const startAws = (name) => () =>
+  startStub(name).then((stub) => ({ stop: stub.stop, start: stub.start, place: () => stub }));
+const startBullmq = () =>
+  redis.startRedis().then((server) => ({ ...server, place: () => queueOn(server) }));
+
 /** Each server, by the name of its sink, with the kinds of place that it has. */
 const SERVERS: Record<string, [() => Promise<any>, string[]]> = {
   rabbitmq: [rabbitmq.startRabbitmq, ['queue']],
@@ -72,6 +79,9 @@ const SERVERS: Record<string, [() => Promise<any>, string[]]> = {
   redis: [redis.startRedis, ['stream', 'mirror']],
   nats: [nats.startNats, ['stream']],
   kafka: [kafka.startKafka, ['topic']],
+  sqs: [startAws('sqs'), ['queue']],
+  sns: [startAws('sns'), ['topic']],
+  bullmq: [startBullmq, ['queue']],
   nest: [startClientProxy, ['handler']],
   webhook: [startWebhook, ['receiver']],
 };

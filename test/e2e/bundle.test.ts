@@ -5,7 +5,16 @@ import { receiver } from '../support/http.js';
 import { folder, node, ROOT } from '../support/processes.js';
 
 // As docs/production.md has them.
-const EXTERNAL = ['mysql2', 'mongodb', 'redis', 'amqplib', '@nats-io/*', 'typescript'];
+const EXTERNAL = [
+  'mysql2',
+  'mongodb',
+  'redis',
+  'amqplib',
+  '@nats-io/*',
+  '@aws-sdk/*',
+  'bullmq',
+  'typescript',
+];
 const REQUIRE = `import { createRequire as makeRequire } from 'node:module'; const require = makeRequire(import.meta.url);`;
 
 const APP = `

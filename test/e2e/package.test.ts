@@ -40,6 +40,16 @@ test.each([
     { sink: 'nats', url: 'nats://127.0.0.1', prefix: 'events' },
   ],
   ['@confluentinc/kafka-javascript', { sink: 'kafka', brokers: '127.0.0.1:9092', topic: 'events' }],
+  ['@aws-sdk/client-sqs', { sink: 'sqs', queueUrl: 'http://127.0.0.1:1/1/events' }],
+  [
+    '@aws-sdk/client-sns',
+    {
+      sink: 'sns',
+      topicArn: 'arn:aws:sns:eu-west-1:1:events',
+      client: { endpoint: 'http://127.0.0.1:1' },
+    },
+  ],
+  ['bullmq redis', { sink: 'bullmq', url: 'redis://127.0.0.1:1', queue: 'events' }],
 ])('a relay that lacks %s says what to install', async (packages, main) => {
   const run = packageWith([], {
     'ferrybox.config.json': { database: 'postgres://127.0.0.1:1/shop', destinations: { main } },

@@ -14,6 +14,9 @@ export const CLIENTS = {
   rabbitmq: { amqplib: '0.10.7' },
   nats: { '@nats-io/transport-node': '3.0.0', '@nats-io/jetstream': '3.0.0' },
   kafka: { '@confluentinc/kafka-javascript': '1.0.0' },
+  sqs: { '@aws-sdk/client-sqs': '3.600.0' },
+  sns: { '@aws-sdk/client-sns': '3.600.0' },
+  bullmq: { bullmq: '5.0.0', redis: '5.1.0' },
 } as const;
 
 export type ClientUser = keyof typeof CLIENTS;

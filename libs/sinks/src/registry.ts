@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { ClientUser } from '#clients';
 import type { Path } from '#core';
 import type { Sink } from '#core/sink';
+import { type BullmqOptions, bullmqOptions } from './bullmq/options.js';
 import { type KafkaOptions, kafkaOptions } from './kafka/options.js';
 import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
 import { type MysqlOptions, mysqlOptions } from './mysql/options.js';
@@ -10,6 +11,8 @@ import { type PostgresOptions, postgresOptions } from './postgres/options.js';
 import { type RabbitmqOptions, rabbitmqOptions } from './rabbitmq/options.js';
 import { type RedisOptions, redisOptions } from './redis/options.js';
 import { pathsOf } from './routing/template.js';
+import { type SnsOptions, snsOptions } from './sns/options.js';
+import { type SqsOptions, sqsOptions } from './sqs/options.js';
 import { type WebhookOptions, webhookOptions } from './webhook/options.js';
 
 export type BuiltInOptions =
@@ -20,6 +23,9 @@ export type BuiltInOptions =
   | ({ sink: 'rabbitmq' } & RabbitmqOptions)
   | ({ sink: 'nats' } & NatsOptions)
   | ({ sink: 'kafka' } & KafkaOptions)
+  | ({ sink: 'sqs' } & SqsOptions)
+  | ({ sink: 'sns' } & SnsOptions)
+  | ({ sink: 'bullmq' } & BullmqOptions)
   | ({ sink: 'webhook' } & WebhookOptions);
 
 /** A sink that its options say all about. */
@@ -50,5 +56,8 @@ export const BUILT_IN: Readonly<Record<string, BuiltIn>> = {
   rabbitmq: builtIn(rabbitmqOptions, () => import('./rabbitmq/sink.js'), 'rabbitmq', 'routingKey'),
   nats: builtIn(natsOptions, () => import('./nats/sink.js'), 'nats', 'subject'),
   kafka: builtIn(kafkaOptions, () => import('./kafka/sink.js'), 'kafka', 'topic'),
+  sqs: builtIn(sqsOptions, () => import('./sqs/sink.js'), 'sqs'),
+  sns: builtIn(snsOptions, () => import('./sns/sink.js'), 'sns'),
+  bullmq: builtIn(bullmqOptions, () => import('./bullmq/sink.js'), 'bullmq'),
   webhook: builtIn(webhookOptions, () => import('./webhook/sink.js')),
 };

@@ -10,6 +10,9 @@ const SUITES = {
   rabbitmq: ['rabbitmq'],
   nats: ['nats'],
   kafka: ['kafka (mock cluster)'],
+  'aws-moto': ['sqs (moto)', 'sns (moto)'],
+  'aws-stub': ['sqs (stub)', 'sns (stub)'],
+  bullmq: ['bullmq'],
   webhook: ['webhook'],
   'client-proxy': ['client-proxy (TCP, request)'],
 };

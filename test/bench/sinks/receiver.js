@@ -1,4 +1,4 @@
-// Counts what it is sent, in a process of its own: over HTTP, or as a Nest microservice over TCP.
+// Counts what it is sent, in a process of its own: over HTTP, as SQS and SNS, or as a Nest microservice over TCP.
 import { createServer } from 'node:http';
 
 const [kind, port] = [process.argv[2], Number(process.argv[3])];
@@ -14,6 +14,9 @@ if (kind === 'http') {
       response.writeHead(204).end();
     });
   }).listen(port, '127.0.0.1', ready);
+} else if (kind === 'aws') {
+  const { awsStub } = await import('../../sinks/servers/aws-stub.js');
+  createServer(awsStub({ take: () => count++ })).listen(port, '127.0.0.1', ready);
 } else {
   const { ServerTCP } = await import('@nestjs/microservices');
   const server = new ServerTCP({ host: '127.0.0.1', port });

@@ -2,7 +2,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { freePort } from '../../../apps/example/dev/src/ports.js';
 
-/** `kind` is `http` or `nest`. */
+/** `kind` is `http`, `aws` or `nest`. */
 export async function startReceiver(kind) {
   const port = await freePort();
   const child = fork(new URL('receiver.js', import.meta.url), [kind, String(port)], {

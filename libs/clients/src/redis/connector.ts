@@ -6,7 +6,7 @@ import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
 import { logIn } from '../log-in.js';
 
 export interface Connection {
-  send(command: string[]): Promise<unknown>;
+  send(command: (string | Buffer)[]): Promise<unknown>;
   /** Makes the next call connect again. */
   drop(): void;
   destroy(): void;

@@ -7,5 +7,5 @@ export type Evaluate = (
   signal: AbortSignal,
   script: string,
   keys: readonly string[],
-  values: readonly string[],
+  values: readonly (string | Buffer)[],
 ) => Promise<unknown>;

@@ -29,11 +29,14 @@ export async function refuseEviction(connection: Connection): Promise<void> {
  */
 export async function refuseTooLong(
   connection: Connection,
-  values: readonly string[],
+  values: readonly (string | Buffer)[],
 ): Promise<void> {
   // A character takes three bytes at most, and counting them copies each value.
   if (values.every((value) => value.length * 3 <= LOWEST_LIMIT)) return;
-  const longest = values.reduce((most, value) => Math.max(most, Buffer.byteLength(value)), 0);
+  const longest = values.reduce<number>(
+    (most, value) => Math.max(most, Buffer.byteLength(value)),
+    0,
+  );
   if (longest <= LOWEST_LIMIT) return;
   const reply = await connection.send(['CONFIG', 'GET', SETTING]).catch(() => []);
   // A pair in RESP2, and a map in RESP3.

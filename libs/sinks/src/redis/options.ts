@@ -18,14 +18,30 @@ export function patternOf(prefix: string): string {
   return `${prefix.replace(/[\\*?[\]]/g, '\\$&')}*`;
 }
 
-const OWN_CLIENT_OPTIONS = [
-  { path: ['url'], instead: "Use the destination's url" },
-  { path: ['keyPrefix'], instead: 'Put it in stream or prefix' },
-  { path: ['commandOptions'], instead: "For a deadline, use the destination's timeoutMs" },
-  { path: ['socket', 'reconnectStrategy'], instead: 'The sink reconnects by itself' },
-];
+/** Checks for the options of node-redis that the sink has to set itself. */
+export function refuseOwnClientOptions(
+  insteadOfKeyPrefix: string,
+): (options: ServerOptions, context: z.RefinementCtx) => void {
+  const own = [
+    { path: ['url'], instead: "Use the destination's url" },
+    { path: ['keyPrefix'], instead: insteadOfKeyPrefix },
+    { path: ['commandOptions'], instead: "For a deadline, use the destination's timeoutMs" },
+    { path: ['socket', 'reconnectStrategy'], instead: 'The sink reconnects by itself' },
+  ];
+  return ({ client }, context) => {
+    for (const { path, instead } of own) {
+      const value = path.reduce<unknown>(
+        (parent, name) => (Object(parent) as Record<string, unknown>)[name],
+        client,
+      );
+      if (value === undefined) continue;
+      const message = `cannot be set. ${instead}`;
+      context.addIssue({ code: 'custom', path: ['client', ...path], message });
+    }
+  };
+}
 
-const shared = {
+export const serverFields = {
   url: setting(REDIS_URL),
   client: clientOptions,
   /** Writes to a Redis that evicts any key when it is full, and so can lose what it has confirmed. */
@@ -33,7 +49,7 @@ const shared = {
 };
 
 const streamFields = {
-  ...shared,
+  ...serverFields,
   /** `stream` adds an entry per event, `mirror` keeps the newest payload per key. */
   mode: z.literal('stream').default('stream'),
   stream: z.string('must name the stream, unless mode is "mirror"').min(1),
@@ -47,7 +63,7 @@ const streamFields = {
 const stream = z.strictObject(streamFields);
 
 const mirrorFields = {
-  ...shared,
+  ...serverFields,
   mode: z.literal('mirror'),
   /** Goes before each event's key, as written. */
   prefix: z
@@ -62,17 +78,9 @@ const mirror = z.strictObject(mirrorFields);
 
 export const redisOptions = z
   .discriminatedUnion('mode', [stream, mirror], 'must be "stream" or "mirror"')
-  .superRefine(({ client }, context) => {
-    for (const { path, instead } of OWN_CLIENT_OPTIONS) {
-      const value = path.reduce<unknown>(
-        (parent, name) => (Object(parent) as Record<string, unknown>)[name],
-        client,
-      );
-      if (value === undefined) continue;
-      const message = `cannot be set. ${instead}`;
-      context.addIssue({ code: 'custom', path: ['client', ...path], message });
-    }
-  });
+  .superRefine(refuseOwnClientOptions('Put it in stream or prefix'));
+
+export type ServerOptions = z.output<z.ZodObject<typeof serverFields>>;
 
 export type StreamOptions = z.output<typeof stream>;
 

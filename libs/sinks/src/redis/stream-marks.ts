@@ -5,14 +5,8 @@ import { isDenied, wrongType } from './classify.js';
 import type { Evaluate } from './evaluate.js';
 import { marksKey, type StreamOptions } from './options.js';
 
-/**
- * The start of every script that uses a stream's mark. ARGV[1] is the request. If that names a field,
- * KEYS[1] is the hash of marks.
- *
- * For each stream, the mark notes how many entries were ever added. Reading and trimming leave that
- * number alone, so it falls only if the stream was deleted, evicted or replaced.
- */
-export const STREAM_MARK_LUA = `
+/** ARGV[1] is the request. If that names a field, KEYS[1] is the hash of marks. */
+export const LOAD_MARK_LUA = `
 local call, marks, request, mark = redis.call, KEYS[1], cjson.decode(ARGV[1])
 if request.field then
   local found = call('TYPE', marks).ok
@@ -20,7 +14,15 @@ if request.field then
   local stored = call('HGET', marks, request.field)
   mark = stored and cjson.decode(stored)
 end
+`;
 
+/**
+ * The start of every script that uses a stream's mark.
+ *
+ * For each stream, the mark notes how many entries were ever added. Reading and trimming leave that
+ * number alone, so it falls only if the stream was deleted, evicted or replaced.
+ */
+export const STREAM_MARK_LUA = `${LOAD_MARK_LUA}
 -- A user without XINFO learns only that the stream exists, which counts as the number that was noted.
 local function addedTo(stream)
   if call('TYPE', stream).ok ~= 'stream' then return 0 end
@@ -33,7 +35,7 @@ end
 `;
 
 // KEYS: the hash of marks, then the only stream, unless each type has its own.
-const SURVEY_LUA = `${STREAM_MARK_LUA}
+const SURVEY_LUA = `
 local streams, damaged = {}, false
 local function look(stream, noted)
   local added = addedTo(stream)
@@ -43,11 +45,11 @@ if KEYS[2] then look(KEYS[2], 0) end
 for stream, noted in pairs(mark and mark.streams or {}) do look(stream, noted) end
 `;
 
-const READ = `#!lua flags=no-writes${SURVEY_LUA}
+const readLua = (start: string): string => `#!lua flags=no-writes${start}${SURVEY_LUA}
 return {'read', cjson.encode({empty = next(streams) == nil, mark = mark and {
   token = mark.token, batches = mark.batches, newest = mark.newest, latest = mark.latest, damaged = damaged} or cjson.null})}`;
 
-const CLAIM = `#!lua${SURVEY_LUA}
+const claimLua = (start: string): string => `#!lua${start}${SURVEY_LUA}
 local claim = request.claim
 if (mark and mark.token or cjson.null) ~= claim.replaces or damaged and not request.renames then return {'kept'} end
 call('HSET', marks, request.field, cjson.encode({
@@ -58,28 +60,41 @@ export function markField({ outboxId, firstName }: WriteContext): string {
   return `${outboxId} ${firstName}`;
 }
 
-export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evaluate): Marks {
-  const key = marksKey(stream);
-  const keys = perType ? [key] : [key, stream];
+export function marksInTheWay(key: string, found: string): Error {
+  return wrongType({ key, found, wanted: 'hash', stopsAll: true });
+}
 
+/** The marks of anything that counts what was ever added to it. `start` loads the mark and defines `addedTo(key)`. */
+export function countedMarks(
+  start: string,
+  keys: readonly [marks: string, only?: string],
+  evaluate: Evaluate,
+): Marks {
   async function run(script: string, request: object, context: WriteContext): Promise<string> {
     const values = [JSON.stringify({ ...request, field: markField(context) })];
-    const reply = await evaluate(context.signal, script, keys, values).catch((error: unknown) => {
-      if (!isDenied(error)) throw error;
-      throw new Unmarkable(
-        `Its user may not keep the hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,
-      );
-    });
+    const reply = await evaluate(context.signal, script, keys as readonly string[], values);
     const [what, value = ''] = reply as [string | 0, string?];
-    if (what === 0) throw wrongType({ key, found: value, wanted: 'hash', stopsAll: true });
+    if (what === 0) throw marksInTheWay(keys[0], value);
     return value;
   }
 
   return {
     read: async (context) =>
-      JSON.parse(await run(READ, {}, context)) as { mark: Mark | null; empty: boolean },
+      JSON.parse(await run(readLua(start), {}, context)) as { mark: Mark | null; empty: boolean },
     async claim(claim, context) {
-      await run(CLAIM, { claim, renames: renames(claim) }, context);
+      await run(claimLua(start), { claim, renames: renames(claim) }, context);
     },
   };
+}
+
+export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evaluate): Marks {
+  const key = marksKey(stream);
+  return countedMarks(STREAM_MARK_LUA, perType ? [key] : [key, stream], (...call) =>
+    evaluate(...call).catch((error: unknown) => {
+      if (!isDenied(error)) throw error;
+      throw new Unmarkable(
+        `Its user may not keep the hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,
+      );
+    }),
+  );
 }

@@ -1,0 +1,97 @@
+import { EventEmitter } from 'node:events';
+import { type ConnectionOptions, Job, type JobJson, Queue, type RedisClient } from 'bullmq';
+import { Outage } from '#core/sink';
+import type { BullmqSettings } from './options.js';
+
+/** One of BullMQ's Lua scripts, and what BullMQ would call it with. */
+export interface Plan {
+  readonly lua: string;
+  readonly keys: readonly string[];
+  readonly values: readonly (string | Buffer)[];
+}
+
+/** Its data is JSON already. Parsing that would round long numbers. */
+class RawJob extends Job<string> {
+  override asJSON(): JobJson {
+    const { data } = this;
+    this.data = '';
+    return { ...super.asJSON(), data };
+  }
+}
+
+type Script = { readonly lua: string; readonly numberOfKeys: number };
+
+/** A client for BullMQ that has no server. It answers a command with the `Plan` for it. */
+class Recorder extends EventEmitter {
+  readonly status = 'ready';
+  readonly isCluster = false;
+  readonly options = {};
+  readonly #commands = new Map<string, (args: Plan['values']) => Plan>();
+
+  constructor() {
+    super();
+    // BullMQ knows a client by these, and calls none to add a job.
+    for (const name of ['connect', 'disconnect', 'duplicate', 'multi', 'pipeline', 'scanStream'])
+      Object.assign(this, { [name]: () => undefined });
+  }
+
+  defineCommand(name: string, { lua, numberOfKeys }: Script): void {
+    const plan = (args: Plan['values']): Plan => ({
+      lua,
+      keys: args.slice(0, numberOfKeys) as string[],
+      values: args.slice(numberOfKeys),
+    });
+    this.#commands.set(name, plan);
+    // BullMQ 5 calls it as a method.
+    Object.assign(this, { [name]: plan });
+  }
+
+  runCommand(name: string, args: Plan['values']): Plan | undefined {
+    return this.#commands.get(name)?.(args);
+  }
+
+  // BullMQ 5 asks for the version even when it checks none, and then writes the queue's settings.
+  info(): Promise<string> {
+    return Promise.resolve('redis_version:7.0.0');
+  }
+
+  hmset(): void {}
+
+  hset(): void {}
+}
+
+/**
+ * Asks the installed BullMQ how it would add a job. `addBulk()` itself cannot do: it forgets a job's id
+ * when the job is removed, and cannot check a mark in the same step.
+ */
+export class Planner {
+  readonly #recorder = new Recorder();
+  readonly #queue: Queue;
+
+  constructor(private readonly options: BullmqSettings) {
+    this.#queue = new Queue(options.queue, {
+      connection: this.#recorder as unknown as ConnectionOptions,
+      prefix: options.prefix,
+      skipVersionCheck: true,
+      skipMetasUpdate: true,
+    });
+  }
+
+  async plan(jobs: readonly { id: string; name: string; json: string }[]): Promise<Plan[]> {
+    await this.#queue.waitUntilReady();
+    const client = this.#recorder as unknown as RedisClient;
+    const plans: unknown[] = await Promise.all(
+      jobs.map(({ id, name, json }) => {
+        const options = { ...this.options.jobOptions, jobId: id };
+        return new RawJob(this.#queue, name, json, options, id).addJob(client);
+      }),
+    );
+    if (plans.every(isPlan)) return plans;
+    throw new Outage(
+      'The installed BullMQ adds jobs in a way that this version of Ferrybox does not know. Upgrade Ferrybox, or install BullMQ 6',
+    );
+  }
+}
+
+const isPlan = (plan: unknown): plan is Plan =>
+  typeof (Object(plan) as Partial<Plan>).lua === 'string';
