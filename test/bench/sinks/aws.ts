@@ -5,26 +5,26 @@ import { snsSink } from 'ferrybox/sinks/sns';
 import { sqsSink } from 'ferrybox/sinks/sqs';
 import { bodyOf } from './bare.js';
 
-const entryOf = (event, at, bodyField) => ({
+const entryOf = (event, at, bodyField, fifo) => ({
   Id: String(at),
   [bodyField]: bodyOf(event),
   MessageAttributes: { type: { DataType: 'String', StringValue: event.type } },
-  MessageGroupId: event.key,
-  MessageDeduplicationId: event.id,
+  ...(fifo && { MessageGroupId: event.key, MessageDeduplicationId: event.id }),
 });
 
 /** Sends all of a batch at once, ten to a request. */
 function bareWriter({ queueUrl, topicArn, client: config }) {
   const client: any = queueUrl ? new SQSClient(config) : new SNSClient(config);
+  const fifo = (queueUrl ?? topicArn).endsWith('.fifo');
   const commandOf = (ten) =>
     queueUrl
       ? new SendMessageBatchCommand({
           QueueUrl: queueUrl,
-          Entries: ten.map((event, at) => entryOf(event, at, 'MessageBody')),
+          Entries: ten.map((event, at) => entryOf(event, at, 'MessageBody', fifo)),
         })
       : new PublishBatchCommand({
           TopicArn: topicArn,
-          PublishBatchRequestEntries: ten.map((event, at) => entryOf(event, at, 'Message')),
+          PublishBatchRequestEntries: ten.map((event, at) => entryOf(event, at, 'Message', fifo)),
         });
   return {
     write: (events) =>
@@ -37,7 +37,7 @@ function bareWriter({ queueUrl, topicArn, client: config }) {
   };
 }
 
-/** `open(server, name)` gives the `options` of a FIFO queue or topic, and its `stored`. */
+/** `open(server, name)` gives the `options` of a queue or topic, and its `stored`. */
 export function casesOn(title, events, open) {
   const side = (name, writerOf) => async (server) => {
     const { options, stored } = await open(server, name);
