@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { type ConnectionOptions, Job, type JobJson, Queue, type RedisClient } from 'bullmq';
+import { Job, type JobJson, Queue, type RedisClient } from 'bullmq';
 import { Outage } from '#core/sink';
 import type { BullmqSettings } from './options.js';
 
@@ -70,7 +70,7 @@ export class Planner {
 
   constructor(private readonly options: BullmqSettings) {
     this.#queue = new Queue(options.queue, {
-      connection: this.#recorder as unknown as ConnectionOptions,
+      connection: this.#recorder,
       prefix: options.prefix,
       skipVersionCheck: true,
       skipMetasUpdate: true,
