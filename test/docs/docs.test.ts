@@ -9,6 +9,8 @@ import { blocksOf, PAGES, readPage } from '../support/docs.js';
 import { node, ROOT } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 
+const VALIBOT = "'../../test/libraries/node_modules/valibot/dist/index.mjs'";
+
 const blocks = (language) =>
   PAGES.flatMap(blocksOf).filter((block) => block.language === language && !block.file);
 const nameOf = ({ page, number }) => `${page.replace(/\W/g, '-')}-${number}`;
@@ -39,7 +41,7 @@ describeWith(LIBRARIES, 'TypeScript in the docs', () => {
       const file = join(home, `${nameOf(block)}.ts`);
       writeFileSync(
         file,
-        `${block.code}import { ${needed.join(', ')} } from '../../test/docs/context.js';\n`,
+        `${block.code.replace("'valibot'", VALIBOT)}import { ${needed.join(', ')} } from '../../test/docs/context.js';\n`,
       );
       return file;
     });

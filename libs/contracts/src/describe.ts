@@ -1,5 +1,6 @@
-import { z } from 'zod';
+import { FerryboxError, quote } from '#core';
 import type { Contract } from '#core/events';
+import { jsonSchemaOf } from '#shaping';
 
 export type JsonSchema = Readonly<Record<string, unknown>>;
 
@@ -18,18 +19,19 @@ export function describeAll(contracts: readonly Contract[]): Map<string, Describ
   return new Map(sorted.map((contract) => [contract.type, describe(contract)]));
 }
 
-function describe({ version, upgrade, schema }: Contract): Described {
-  const json: Record<string, unknown> = z.toJSONSchema(schema, {
-    target: 'draft-7',
-    io: 'input',
-    unrepresentable: 'any',
-    override({ zodSchema, jsonSchema }) {
-      const { def } = zodSchema._zod;
-      if (def.type === 'date') Object.assign(jsonSchema, { type: 'string', format: 'date-time' });
-      // A default that is computed would make every snapshot differ from the last.
-      if (def.type === 'default' || def.type === 'prefault') delete jsonSchema.default;
-    },
-  });
+function describe({ type, version, upgrade, schema }: Contract): Described {
+  const json = jsonSchemaOf(schema, 'draft-07');
+  if (!json) {
+    const { vendor } = schema['~standard'];
+    const remedy =
+      vendor === 'valibot'
+        ? 'Wrap it in toStandardJsonSchema() of @valibot/to-json-schema'
+        : 'Use zod 4, or a library that implements Standard JSON Schema';
+    throw new FerryboxError(
+      'invalid_contract',
+      `The ${quote(vendor)} schema of ${quote(type)} cannot be written as JSON Schema, which snapshots and the catalogue need. ${remedy}.`,
+    );
+  }
   delete json.$schema;
   return {
     version,

@@ -20,6 +20,7 @@ export {
   type Projection,
   type ProjectionContext,
   type ReceivedEvent,
+  type StandardSchema,
   type Upgrade,
 } from '#core/events';
 export {

@@ -1,5 +1,5 @@
 // Refuses the rules that could not work with their sinks.
-import { z } from 'zod';
+import type { z } from 'zod';
 import { quote } from '#core';
 import {
   bareUrl,
@@ -8,7 +8,7 @@ import {
   overlap,
   PLACE_OPTIONS,
 } from '#core/config';
-import { refuseHiddenPaths } from '#shaping';
+import { jsonSchemaOf, refuseHiddenPaths } from '#shaping';
 
 type Schema = z.core.JSONSchema._JSONSchema | undefined;
 
@@ -24,7 +24,7 @@ function requiredIn(schema: Schema, path: string): string[] {
 export function refuseHiddenFields(destination: Destination): void {
   const { omit, pick, handlers = [] } = destination;
   for (const { contract } of (omit ?? pick) ? handlers : []) {
-    const schema = z.toJSONSchema(contract.schema, { io: 'input', unrepresentable: 'any' });
+    const schema = jsonSchemaOf(contract.schema);
     refuseHiddenPaths(destination, requiredIn(schema, 'payload'), {
       option: `the contract of its handler for ${quote(contract.type)}`,
       remedy: 'Keep that path, or give the handler a contract in which it is optional',

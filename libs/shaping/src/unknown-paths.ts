@@ -1,9 +1,10 @@
-import { z } from 'zod';
+import type { z } from 'zod';
 import { quote } from '#core';
 import type { Destination } from '#core/config';
 import { membersOf, withRawJson } from '#core/json';
 import type { StoredEvent } from '#core/sink';
 import { type Choice, choiceOf, isChosen } from './choice.js';
+import { jsonSchemaOf } from './json-schema.js';
 import { has, past } from './paths.js';
 import { contractsOf, Rule } from './rule.js';
 
@@ -41,7 +42,7 @@ export class UnknownPaths {
   constructor(destination: Destination, where: string | null, { matches = false } = {}) {
     this.#unmatched = matches && where !== null ? choiceOf(where) : undefined;
     const schemas = [...contractsOf(destination).values()].map(({ schema }) =>
-      z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' }),
+      jsonSchemaOf(schema),
     );
     const listed = (['omit', 'pick'] as const).flatMap((option) =>
       (destination[option] ?? []).map((path): Named => ({
@@ -55,9 +56,10 @@ export class UnknownPaths {
       .flatMap(([field, json]) => namedIn(json, [field]));
     this.#left = [...listed, ...matched].filter(
       ({ path, literal }) =>
-        literal || !schemas.some((schema) => declares(schema, past([path], 'payload'), schema)),
+        literal ||
+        !schemas.some((schema) => schema && declares(schema, past([path], 'payload'), schema)),
     );
-    this.#informed = schemas.length > 0;
+    this.#informed = schemas.length > 0 && schemas.every(Boolean);
     this.#rule = new Rule(destination, null);
   }
 
@@ -120,13 +122,15 @@ function declares(given: unknown, paths: readonly string[], root: Schema, depth 
   const schema = given as Schema;
   const { $ref, anyOf = [], oneOf = [], allOf = [], prefixItems = [], items } = schema;
   const referred = $ref === '#' ? root : $ref && root.$defs?.[$ref.replace('#/$defs/', '')];
+  const isRecord =
+    schema.propertyNames !== undefined || (!schema.properties && !!schema.additionalProperties);
   const [any, indexed] = [/^[^.]+\.?/, /^(\*|\d+)(\.|$)/].map((step) =>
     paths.map((path) => path.replace(step, '')),
   ) as [string[], string[]];
   return (
     [referred, ...anyOf, ...oneOf, ...allOf].some((one) => declares(one, paths, root, depth + 1)) ||
     [items, ...prefixItems].some((one) => one && declares(one, indexed, root, depth + 1)) ||
-    (schema.propertyNames !== undefined && declares(schema.additionalProperties, any, root)) ||
+    (isRecord && declares(schema.additionalProperties, any, root)) ||
     Object.entries(schema.properties ?? {}).some(([name, one]) =>
       declares(one, past(paths, name), root),
     )

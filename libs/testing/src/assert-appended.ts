@@ -1,6 +1,5 @@
-import type { z } from 'zod';
 import { invalidRequest, quote } from '#core';
-import { type Contract, type EventOf, readEvent } from '#core/events';
+import { type Contract, type EventOf, type OutputOf, readEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
 import { matches, type Pattern } from './matches.js';
 import { list, show } from './show.js';
@@ -26,7 +25,7 @@ export function eventsOf<C extends Contract>(outbox: Appended, contract: C): Eve
 export function assertAppended<C extends Contract>(
   outbox: Appended,
   contract: C,
-  payload?: Pattern<z.output<C['schema']>>,
+  payload?: Pattern<OutputOf<C['schema']>>,
 ): EventOf<C> {
   return assertCount(1, outbox, contract, payload)[0] as EventOf<C>;
 }
@@ -35,7 +34,7 @@ export function assertAppended<C extends Contract>(
 export function assertNotAppended<C extends Contract>(
   outbox: Appended,
   contract: C,
-  payload?: Pattern<z.output<C['schema']>>,
+  payload?: Pattern<OutputOf<C['schema']>>,
 ): void {
   assertCount(0, outbox, contract, payload);
 }

@@ -16,7 +16,7 @@ export async function loadContracts(files: readonly string[]): Promise<Contract[
     for (const contract of found) {
       const other = byType.get(contract.type) ?? contract;
       // A module that two others import may be loaded twice.
-      if (textOf(other) !== textOf(contract))
+      if (other !== contract && textOf(other) !== textOf(contract))
         throw invalidRequest(
           `There are two contracts for ${quote(contract.type)}. Export only today's.`,
         );

@@ -129,7 +129,7 @@ test.each([[undefined], [''], [42], ['a\0']])('a key() that returns %j is refuse
 test.each([
   [{ type: '' }, 'type must be text'],
   [{ version: 0 }, 'version must be a whole number'],
-  [{ schema: {} }, 'schema must be a schema of zod'],
+  [{ schema: {} }, 'schema must be a Standard Schema'],
   [{ key: 'id' }, 'key must be a function'],
   [{ upgrades: {} }, '"upgrades" is not an option'],
   [{ version: 2, upgrade: { 2: String } }, 'named by the version they read'],

@@ -1,38 +1,44 @@
-import type { z } from 'zod';
 import { FerryboxError } from '../errors.js';
 import { LIMITS, STORABLE_TEXT } from '../limits.js';
 import { quote } from '../path.js';
 import { checkText, Unstorable } from '../json/to-json.js';
 import { CREATED, type EventOptions, type NewEvent, validating, withOptions } from './new-event.js';
 import { encodePayload } from './payload.js';
+import {
+  type InputOf,
+  isStandardSchema,
+  MUST_BE_SYNCHRONOUS,
+  type OutputOf,
+  type StandardSchema,
+} from './schema.js';
 
 /** Turns the stored JSON of one version into that of the next. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- old versions have no schema left
 export type Upgrade = (old: any) => unknown;
 
-export interface EventDefinition<Schema extends z.ZodType> {
+export interface EventDefinition<Schema extends StandardSchema> {
   readonly type: string;
   /** Raise it, and add an upgrade, when stored events would no longer match. Default 1. */
   readonly version?: number;
   readonly schema: Schema;
   /** What the event is about. Events of one key are delivered in order. */
-  readonly key?: (payload: z.output<Schema>) => string;
+  readonly key?: (payload: OutputOf<Schema>) => string;
   /** By the version that each one reads: `{ 1: (old) => ... }` turns version 1 into 2. */
   readonly upgrade?: Readonly<Record<number, Upgrade>>;
 }
 
 /** One type of event, as `defineEvent()` makes it. */
-export interface Contract<Schema extends z.ZodType = z.ZodType> {
+export interface Contract<Schema extends StandardSchema = StandardSchema> {
   readonly type: string;
   readonly version: number;
   readonly schema: Schema;
   readonly upgrade: Readonly<Record<number, Upgrade>>;
   /** Validates the payload, takes a deep snapshot of it and stamps the time. */
-  create(payload: z.input<Schema>, options?: EventOptions): NewEvent;
+  create(payload: InputOf<Schema>, options?: EventOptions): NewEvent;
 }
 
 /** Declares one type of event, for its writers and its handlers alike. */
-export function defineEvent<Schema extends z.ZodType>(
+export function defineEvent<Schema extends StandardSchema>(
   definition: EventDefinition<Schema>,
 ): Contract<Schema> {
   const { type, version = 1, schema, key, upgrade = {} } = definition;
@@ -42,14 +48,14 @@ export function defineEvent<Schema extends z.ZodType>(
     throw new FerryboxError('invalid_contract', `Invalid contract${name}: ${problem}.`);
   }
 
-  function create(payload: z.input<Schema>, options?: EventOptions): NewEvent {
+  function create(payload: InputOf<Schema>, options?: EventOptions): NewEvent {
     return validating(type, () => {
       const { value, json } = encodePayload(schema, payload);
       const event: NewEvent = {
         [CREATED]: true,
         type,
         schemaVersion: version,
-        key: key ? checkKey(key(value as z.output<Schema>)) : null,
+        key: key ? checkKey(key(value)) : null,
         payloadJson: json,
         metadataJson: null,
         occurredAt: new Date().toISOString(),
@@ -94,7 +100,10 @@ function findProblem(definition: Record<string, unknown>): string | undefined {
   if (typeof version !== 'number' || !Number.isInteger(version) || version < 1 || version > 1e6) {
     return 'version must be a whole number from 1 to 1,000,000';
   }
-  if (!('safeEncode' in Object(schema))) return 'schema must be a schema of zod 4.1 or later';
+  if (!isStandardSchema(schema))
+    return 'schema must be a Standard Schema, such as one of zod, valibot or ArkType';
+  // valibot says so in advance. Other libraries show it at the first event.
+  if ('async' in schema && schema.async === true) return MUST_BE_SYNCHRONOUS;
   if (key !== undefined && typeof key !== 'function') {
     return 'key must be a function from the payload to a string';
   }

@@ -1,9 +1,9 @@
-import type { z } from 'zod';
 import { quote } from '../path.js';
 import { Refusal, type StoredEvent, UnknownEvent } from '../sink/sink.js';
 import type { Contract, Upgrade } from './define-event.js';
 import { findInexactNumber } from '../json/exact-numbers.js';
 import { decodePayload, Mismatch } from './payload.js';
+import type { OutputOf } from './schema.js';
 
 /** An event as a handler sees it: upgraded, validated, and typed by its contract. */
 export interface ReceivedEvent<Payload = unknown> {
@@ -22,7 +22,7 @@ export interface ReceivedEvent<Payload = unknown> {
 }
 
 /** What a handler of this contract receives: `EventOf<typeof OrderPlaced>`. */
-export type EventOf<C extends Contract> = ReceivedEvent<z.output<C['schema']>>;
+export type EventOf<C extends Contract> = ReceivedEvent<OutputOf<C['schema']>>;
 
 export function readEvent<C extends Contract>(contract: C, stored: StoredEvent): EventOf<C> {
   return {
@@ -31,7 +31,7 @@ export function readEvent<C extends Contract>(contract: C, stored: StoredEvent):
     key: stored.key,
     keyVersion: stored.keyVersion === null ? null : Number(stored.keyVersion),
     ...(stored.epoch !== undefined && { epoch: stored.epoch }),
-    payload: readPayload(contract, stored) as z.output<C['schema']>,
+    payload: readPayload(contract, stored),
     metadata: parseExactly(stored.metadataJson, 'metadata') as Record<string, unknown>,
     tombstone: stored.tombstone,
     origin: stored.origin,

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { parseOptions } from '#core/config';
-import type { Contract } from '#core/events';
+import type { Contract, OutputOf } from '#core/events';
 import { entityName } from '../ids/check-id.js';
 import type { NewId } from '../ids/records.js';
 import type { References, RowIds } from '../ids/row-ids.js';
@@ -13,7 +13,7 @@ import type { TextRow } from '../row.js';
 export interface Arrival<C extends Contract = Contract, Column extends string = never> {
   readonly row: TextRow;
   readonly ids: RowIds<Column>;
-  readonly payload: z.output<C['schema']>;
+  readonly payload: OutputOf<C['schema']>;
 }
 
 /** One kind of record, as both sides keep it. */
@@ -37,7 +37,7 @@ export interface EntityDefinition<
   /** Makes its payload. Text is then converted to the types that the contract declares. */
   map(row: TextRow, ids: RowIds<Column>): unknown;
   /** Inserts or updates the new service's state, in the transaction of the event. */
-  apply?(trx: Trx, row: TextRow, ids: RowIds<Column>, payload: z.output<C['schema']>): unknown;
+  apply?(trx: Trx, row: TextRow, ids: RowIds<Column>, payload: OutputOf<C['schema']>): unknown;
   /** The same for a batch, which is far quicker in one statement. */
   applyAll?(trx: Trx, arrivals: readonly Arrival<C, Column>[]): unknown;
 
@@ -54,7 +54,7 @@ export interface EntityDefinition<
     /** More contracts with the same payload, such as that of a record's first event. */
     readonly contracts?: readonly Contract<C['schema']>[];
     /** Makes the legacy columns. Put new ids in those that refer to other records. */
-    map(payload: z.output<C['schema']>): Columns;
+    map(payload: OutputOf<C['schema']>): Columns;
   };
 }
 

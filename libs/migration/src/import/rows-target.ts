@@ -7,7 +7,7 @@ import { ID_RULE, idText } from '../ids/check-id.js';
 import { Records } from '../ids/records.js';
 import { mapReferences, type RowIds } from '../ids/row-ids.js';
 import { RejectedRow } from '../row.js';
-import { fieldsOf } from '../text/from-text.js';
+import { fieldNames } from '../text/for-contract.js';
 import { blame, findColumn, isRowFault } from './blame.js';
 import { speller, valueIn } from './columns.js';
 import type { RowsOptions } from './rows-options.js';
@@ -40,7 +40,7 @@ export class RowsTarget implements Target<Item> {
   ) {
     const { contract, type = contract?.type, key, keyPrefix, entity, map } = options;
     this.name = JSON.stringify(['rows', type, key, keyPrefix, entity, map?.toString()]);
-    const spell = speller(contract && !map ? fieldsOf(contract.schema) : []);
+    const spell = speller(contract && !map ? fieldNames(contract.schema) : []);
     this.#create = contract
       ? (input, row) => toEvent(contract, spell(input), row)
       : asItIs(type ?? '');

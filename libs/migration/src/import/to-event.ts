@@ -3,13 +3,14 @@ import { codeOf, formatPath, LIMITS, type Path } from '#core';
 import { type Contract, defineEvent, type Mismatch, type NewEvent, validating } from '#core/events';
 import { toJson } from '#core/json';
 import { RejectedRow } from '../row.js';
-import { fromText, Unconvertible } from '../text/from-text.js';
+import { typedFor } from '../text/for-contract.js';
+import { Unconvertible } from '../text/from-text.js';
 import { findColumn } from './blame.js';
 
 /** The snapshot event of a row, from the `input` that was made of it. Throws a `RejectedRow`. */
 export function toEvent(contract: Contract, input: unknown, row: unknown): NewEvent {
   try {
-    return contract.create(fromText(contract.schema, input), { origin: 'import' });
+    return contract.create(typedFor(contract.schema, input), { origin: 'import' });
   } catch (error) {
     throw rejectionOf(error, input, row);
   }
@@ -48,5 +49,6 @@ function failingPath(cause: unknown): Path {
   const { issues, path = [] } = Object(cause) as Partial<Mismatch> & { path?: Path };
   const [issue] = issues ?? [];
   if (!issue) return path[0] === 'payload' ? path.slice(1) : [];
-  return issue.code === 'unrecognized_keys' ? [...issue.path, issue.keys[0] ?? ''] : issue.path;
+  const { code, keys } = issue as Partial<z.core.$ZodIssueUnrecognizedKeys>;
+  return code === 'unrecognized_keys' ? [...issue.path, keys?.[0] ?? ''] : issue.path;
 }

@@ -26,7 +26,7 @@ const READERS = {
 const accepts = (schema: Schema, value: unknown): boolean =>
   (schema as z.ZodType).safeParse(value).success;
 
-/** Turns the texts in a value into the types that its schema declares. It leaves judging to the schema. */
+/** Turns the texts in a value into the types that a zod schema declares. */
 export function fromText(schema: Schema, value: unknown, path: Path = []): unknown {
   const { def } = (schema as z.core.$ZodTypes)._zod;
   const read = (kind: keyof typeof READERS): unknown => {
