@@ -13,6 +13,7 @@ import type { FerryboxOptions, Relay } from 'ferrybox/relay';
 import { Kysely, type Transaction } from 'kysely';
 import { z } from 'zod';
 import type { PrismaClient } from '../libraries/generated/client.js';
+import type { EntityManager } from '../libraries/node_modules/@mikro-orm/postgresql/index.js';
 import type { DataSource } from '../libraries/node_modules/typeorm/index.js';
 
 export { createReadStream, createWriteStream } from 'node:fs';
@@ -88,6 +89,7 @@ type Trx = Transaction<any>;
 type Action = (...args: any[]) => Promise<any>;
 
 export declare const db: Database, trx: Trx, dataSource: DataSource, prisma: PrismaClient;
+export declare const em: EntityManager;
 export declare const outbox: Outbox,
   admin: Admin,
   relay: Relay,

@@ -27,7 +27,9 @@ test('a process that only writes loads no relay and no sink', async () => {
     const destinations = { audit: { sink: 'postgres', url: { env: 'UNSET' }, table: 'events' } };
     await (await NestFactory.createApplicationContext(FerryboxModule.forRoot({ destinations }), { logger: false })).close();`);
   expect(loaded).toContain('writer/outbox.js');
-  expect(loaded).not.toMatch(/libs\/(relay|sinks)|kysely|graphile|pino|terminus/);
+  expect(loaded).not.toMatch(
+    /libs\/(relay|sinks)|(?<!writer\/layers\/)kysely|graphile|pino|terminus/,
+  );
 });
 
 test.each([

@@ -448,7 +448,7 @@ describe('with a secret', () => {
 });
 
 test.each([
-  [{ db: 'postgres://127.0.0.1/shop' }, 'inbox.db: must be the root Kysely instance or a pg pool'],
+  [{ db: 'postgres://127.0.0.1/shop' }, 'inbox.db: must be a pg pool, a root instance of Kysely'],
   [{ consumer: undefined }, 'inbox.consumer: must be 1 to 63'],
   [{ secret: undefined }, 'inbox.secret is undefined'],
   [{ secret: '' }, 'inbox.secret: must be "whsec_" followed by'],

@@ -113,7 +113,13 @@ describeWith(LIBRARIES, 'append() joins the transaction of', () => {
     test('values arrive unchanged, and errors keep their codes', async () => {
       const { db, within } = await setUp();
       const [key, id, at] = ['2026-01-01T00:00:00.000Z', randomUUID(), new Date(1_700_000_000_123)];
-      const data = { snake_case: [], $1: "'😀\\", empty: {}, none: null };
+      const data = {
+        snake_case: [],
+        $1: "'😀\\",
+        '?': '?? \\? :name $$ $2',
+        empty: {},
+        none: null,
+      };
       const options = {
         id,
         expectedVersion: 0,

@@ -1,5 +1,5 @@
 // Each data layer, behind the few things that the shared suite asks of it. `within(work)` opens a
-// transaction, and gives `work` what a user would pass to append().
+// transaction, and gives `work` what a user would pass to append(). `root` is what Ferrybox opens its own from.
 import { defer } from '../support/cleanup.js';
 
 const onPg = (db, { PostgresDialect }) => new PostgresDialect({ pool: db.pool });
@@ -107,10 +107,13 @@ const drizzleOnPostgresJs = drizzle(async (db, options) => {
   return root;
 });
 
-async function prisma(db) {
+async function prisma(db, options = {}) {
   const { PrismaPg } = await import('@prisma/adapter-pg');
   const { PrismaClient } = await import('./generated/client.js');
-  const root = new PrismaClient({ adapter: new PrismaPg({ connectionString: db.url }) });
+  const root = new PrismaClient({
+    adapter: new PrismaPg({ connectionString: db.url }),
+    ...options,
+  });
   defer(() => root.$disconnect());
   return {
     root,
@@ -120,6 +123,68 @@ async function prisma(db) {
     savepoint: (tx, work) => tx.$transaction(work),
   };
 }
+
+async function knex(db) {
+  const { default: connect } = await import('knex');
+  const root = connect({ client: 'pg', connection: db.url, log: { warn() {} } });
+  defer(() => root.destroy());
+  return {
+    root,
+    outside: [root],
+    within: (work) => root.transaction(work),
+    insert: (trx, id) => trx('orders').insert({ id }),
+    savepoint: (trx, work) => trx.transaction(work),
+  };
+}
+
+/** Its replica is a database that has none of the tables, and its defaults would reshape our rows. */
+async function sequelize(db) {
+  const { DataTypes, Sequelize } = await import('sequelize');
+  const { hostname, port, username, password, pathname } = new URL(db.url);
+  const write = { host: hostname, port, username, password, database: pathname.slice(1) };
+  const root = new Sequelize({
+    dialect: 'postgres',
+    logging: false,
+    query: { nest: true },
+    replication: { write, read: [{ ...write, database: 'postgres' }] },
+  });
+  defer(() => root.close());
+  const columns = { id: { type: DataTypes.TEXT, primaryKey: true } };
+  const Order = root.define('Order', columns, { tableName: 'orders', timestamps: false });
+  return {
+    root,
+    outside: [root, Order],
+    within: (work) => root.transaction(work),
+    insert: (transaction, id) => Order.create({ id }, { transaction }),
+    savepoint: (transaction, work) => root.transaction({ transaction }, work),
+  };
+}
+
+const mikroOrm =
+  (insert, options = {}) =>
+  async (db) => {
+    const { EntitySchema, MikroORM } = await import('@mikro-orm/postgresql');
+    const properties = { id: { type: 'text', primary: true } };
+    const Order = new EntitySchema({ name: 'Order', tableName: 'orders', properties });
+    const orm = await MikroORM.init({
+      clientUrl: db.url,
+      entities: [Order],
+      ensureDatabase: false,
+      driverOptions: { log: { warn() {} } },
+      ...options,
+    });
+    defer(() => orm.close());
+    return {
+      root: orm.em,
+      outside: [orm.em, orm.em.fork(), orm.em.getRepository(Order)],
+      within: (work) => orm.em.fork().transactional(work),
+      insert: async (em, id) => insert(em, { id }),
+      savepoint: (em, work) => em.transactional(work),
+    };
+  };
+
+/** It only notes the entity, and leaves the writing to a flush. */
+export const unitOfWork = (options?) => mikroOrm((em, order) => em.create('Order', order), options);
 
 /** The same layer under @nestjs-cls/transactional, where append() is given the host. */
 const ambient = (open, adapterOf) => async (db) => {
@@ -147,9 +212,10 @@ const ambient = (open, adapterOf) => async (db) => {
   defer(() => app.close());
   const host = app.get(TransactionHost);
   return {
+    root: host,
     outside: [host, host.tx],
     within: (work) => host.withTransaction(() => work(host)),
-    insert: (_, id) => layer.insert(host.tx, id),
+    insert: (given, id) => layer.insert(given === host ? host.tx : given, id),
     savepoint: (_, work) => host.withTransaction(Propagation.Nested, () => work(host)),
   };
 };
@@ -161,8 +227,7 @@ async function earlyKysely(db) {
   return { ...layer, within: (work) => transaction(layer.root, work) };
 }
 
-/** Those whose `root` the helper, the inbox and the migration library take. */
-export const DRIVERS = {
+export const LAYERS = {
   pg,
   'Kysely 0.28.0, in transaction()': earlyKysely,
   'Kysely 0.28': kysely('kysely'),
@@ -175,16 +240,16 @@ export const DRIVERS = {
     'kysely',
     onPostgresJs(({ camel }) => ({ transform: camel })),
   ),
-};
-
-export const LAYERS = {
-  ...DRIVERS,
   'TypeORM 0.3': typeOrm('typeorm-0.3'),
   'TypeORM 1': typeOrm('typeorm'),
   "TypeORM's QueryRunner": typeOrmRunner,
   'Drizzle on pg': drizzleOnPg,
   'Drizzle on postgres.js': drizzleOnPostgresJs,
   Prisma: prisma,
+  MikroORM: mikroOrm((em, order) => em.insert('Order', order)),
+  "MikroORM's unit of work": unitOfWork(),
+  Knex: knex,
+  Sequelize: sequelize,
   'nestjs-cls with TypeORM': ambient(typeOrm('typeorm'), async () => {
     const { TransactionalAdapterTypeOrm } =
       await import('@nestjs-cls/transactional-adapter-typeorm');

@@ -1,3 +1,5 @@
+import { driverError } from './driver-error.js';
+
 /** docs/errors.md says what each means. Later versions may add more. */
 export type ErrorCode =
   | 'destination_busy'
@@ -37,9 +39,9 @@ export class FerryboxError extends Error {
   }
 }
 
-/** The `code` of an error from PostgreSQL or from Node, or an empty string. */
+/** The `code` of an error from PostgreSQL or from Node, however a data layer has wrapped it, or an empty string. */
 export function codeOf(error: unknown): string {
-  const code = (error as { code?: unknown } | null | undefined)?.code;
+  const code = (driverError(error) as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : '';
 }
 

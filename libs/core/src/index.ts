@@ -4,6 +4,7 @@ export { cutBySize } from './cut-by-size.js';
 export { offTheClock, untilAborted, withDeadline, within } from './deadline.js';
 export { derivedId } from './derived-id.js';
 export { describeError, printable } from './describe-error.js';
+export { driverError } from './driver-error.js';
 export {
   codeOf,
   type ErrorCode,

@@ -1,9 +1,9 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import type { z } from 'zod';
-import { FerryboxError, invalidRequest, outdatedSchema, parseRequest, UUID } from '#core';
+import { codeOf, FerryboxError, invalidRequest, outdatedSchema, parseRequest, UUID } from '#core';
 import { parseConfig } from '#core/config';
 import type { SealedEndpoint, StoredEvent } from '#core/sink';
-import { joinTransaction, serverError, type Transaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import type { FerryboxOptions } from '#options';
 import { Caller, TIMEOUT_MS } from '#sinks/endpoints';
 import { openStore, type OutboxStore, shareStore } from '#store';
@@ -215,10 +215,8 @@ export class Endpoints {
   ): Promise<Result> {
     const { name } = this.#own.destination;
     const request = { action, destination: name, tenant, details: { ...details, id } };
-    const joined = trx === undefined ? undefined : joinTransaction(trx);
-    const ask = (): Promise<EndpointAnswer<Result>> =>
-      manageEndpoints(this.#outbox, request, joined);
-    const answer = await (joined ? ask() : this.#lines.run(tenant, action, ask)).catch(
+    const ask = (): Promise<EndpointAnswer<Result>> => manageEndpoints(this.#outbox, request, trx);
+    const answer = await (trx !== undefined ? ask() : this.#lines.run(tenant, action, ask)).catch(
       (error: unknown) => Promise.reject(explain(error, this.#outbox.schema) as Error),
     );
     if ('result' in answer) return answer.result;
@@ -274,7 +272,7 @@ function testEvent(endpointId: string): StoredEvent {
 
 function explain(cause: unknown, schema: string): unknown {
   if (cause instanceof FerryboxError) return cause;
-  const { code } = serverError(cause);
+  const code = codeOf(cause);
   if (code === '3F000' || code === '42883') return outdatedSchema(schema, cause);
   if (code !== '42501') return cause;
   return new FerryboxError(

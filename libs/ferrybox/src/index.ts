@@ -70,5 +70,6 @@ export {
   type OutboxOptions,
   transaction,
   type Transaction,
+  type TransactionOf,
   type TransactionOptions,
 } from '#core/writer';

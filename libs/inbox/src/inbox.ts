@@ -4,14 +4,10 @@ import { quote } from '#core';
 import { duration, durationMs, invalidConfig, parseOptions, webhookKeys } from '#core/config';
 import { type Contract, type EventOf, readEvent } from '#core/events';
 import { UnknownEvent } from '#core/sink';
+import type { DataLayer, TransactionOf } from '#core/writer';
 import { type Arrival, readMessage } from './cloud-event.js';
 import { checkSize, type InboxMessage, isRaw } from './message.js';
-import {
-  type InboxDatabase,
-  type InboxOptions,
-  inboxOptions,
-  type TransactionOf,
-} from './options.js';
+import { type InboxOptions, inboxOptions } from './options.js';
 import { Records } from './records.js';
 import { readRequest, type WebhookRequest } from './request.js';
 import { checkSignature } from './signature.js';
@@ -32,7 +28,7 @@ export type Receipt = 'handled' | 'duplicate' | 'ignored';
 const pruneOptions = z.strictObject({ olderThan: duration });
 
 /** Handles each event that a service receives once, in a transaction of its own database. */
-export class Inbox<Db extends InboxDatabase = Pool> {
+export class Inbox<Db extends DataLayer = Pool> {
   readonly #options: z.output<typeof inboxOptions>;
   readonly #keys: readonly string[];
   readonly #records: Records;
@@ -51,7 +47,7 @@ export class Inbox<Db extends InboxDatabase = Pool> {
   /** @internal What a broker's consumer needs to keep its own table beside this one. */
   get home(): InboxHome {
     const { db, consumer, table } = this.#options;
-    return { db: db as Pool, consumer, table, signed: this.#keys.length > 0 };
+    return { db, consumer, table, signed: this.#keys.length > 0 };
   }
 
   /** Binds a function to a contract. It may run again after a rollback, so it writes only to `trx`. */

@@ -1,16 +1,7 @@
-import type { Pool, PoolClient } from 'pg';
 import { z } from 'zod';
 import { LIMITS } from '#core';
 import { type OptionsOf, webhookSecrets } from '#core/config';
-
-/** Taken by shape: an application can load two copies of Kysely. */
-interface KyselyDatabase<Trx> {
-  transaction(): { execute(work: (trx: Trx) => Promise<unknown>): Promise<unknown> };
-}
-
-export type InboxDatabase = KyselyDatabase<unknown> | Pool;
-
-export type TransactionOf<Db> = Db extends KyselyDatabase<infer Trx> ? Trx : PoolClient;
+import { DATA_LAYER_RULE, type DataLayer, isDataLayer } from '#core/writer';
 
 // The name goes into SQL as text.
 export const tableOption = z
@@ -21,16 +12,11 @@ export const tableOption = z
   )
   .default('ferrybox_inbox');
 
-function isDatabase(db: unknown): boolean {
-  const { isTransaction, totalCount } = Object(db) as Record<string, unknown>;
-  return isTransaction === false || totalCount !== undefined;
-}
-
 const CONSUMER =
   'must be 1 to 63 letters, digits, dots, hyphens and underscores, such as "billing"';
 
 const fields = {
-  db: z.custom<InboxDatabase>(isDatabase, 'must be the root Kysely instance or a pg pool'),
+  db: z.custom<DataLayer>(isDataLayer, DATA_LAYER_RULE),
   /** Each consumer handles an event once. Under a new name, every repeat is new again. */
   consumer: z.string(CONSUMER).regex(/^[\w.-]{1,63}$/, CONSUMER),
   /** With it, the inbox takes only webhooks that one of these has signed. */
@@ -52,9 +38,7 @@ const fields = {
 
 export const inboxOptions = z.strictObject(fields);
 
-export interface InboxOptions<Db extends InboxDatabase = InboxDatabase> extends OptionsOf<
-  typeof fields
-> {
-  /** The receiver's own database, as a Kysely instance or a pg pool. */
+export interface InboxOptions<Db extends DataLayer = DataLayer> extends OptionsOf<typeof fields> {
+  /** The receiver's own database, in any supported data layer. Handlers get that layer's transaction. */
   db: Db;
 }

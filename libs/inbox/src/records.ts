@@ -1,4 +1,4 @@
-import { type DriverTransaction, execute } from '#core/writer';
+import { execute, type Transaction } from '#core/writer';
 import { recordsDefinition } from './definitions.js';
 import { DURABLY, type InboxHome, Table } from './table.js';
 
@@ -11,7 +11,7 @@ export class Records extends Table {
   }
 
   /** False if the event is recorded already. It waits for a transaction that is recording it. */
-  async record(trx: DriverTransaction, source: string, id: string): Promise<boolean> {
+  async record(trx: Transaction, source: string, id: string): Promise<boolean> {
     const rows = await execute(
       trx,
       `insert into ${this.quoted} (consumer, source, id) values ($1, $2, $3)

@@ -1,8 +1,8 @@
-import type { Pool } from 'pg';
 import { codeOf, FerryboxError } from '#core';
 import {
-  type DriverTransaction,
+  type DataLayer,
   execute,
+  type Transaction,
   transaction,
   type TransactionOptions,
 } from '#core/writer';
@@ -16,8 +16,7 @@ export const DURABLY = `case current_setting('synchronous_commit')
   when 'off' then set_config('synchronous_commit', 'on', true) end`;
 
 export interface InboxHome {
-  /** Or a Kysely instance: transaction() takes either, but its overloads do not take their union. */
-  readonly db: Pool;
+  readonly db: DataLayer;
   readonly consumer: string;
   readonly table: string;
   readonly signed: boolean;
@@ -38,12 +37,12 @@ export class Table {
   }
 
   async transaction<T>(
-    work: (trx: DriverTransaction) => Promise<T>,
+    work: (trx: Transaction) => Promise<T>,
     isolationLevel?: TransactionOptions['isolationLevel'],
   ): Promise<T> {
     await this.ensure();
     try {
-      return await transaction(this.home.db, work, { isolationLevel });
+      return await transaction(this.home.db, (trx) => work(trx as Transaction), { isolationLevel });
     } catch (error) {
       if (codeOf(error) === UNDEFINED_TABLE) this.#found = false;
       throw error;
@@ -52,13 +51,13 @@ export class Table {
 
   async ensure(): Promise<void> {
     if (this.#found) return;
-    await transaction(this.home.db, (trx) => this.#createIfMissing(trx), {
+    await transaction(this.home.db, (trx) => this.#createIfMissing(trx as Transaction), {
       isolationLevel: 'read committed',
     });
     this.#found = true;
   }
 
-  async #refuseUnlogged(trx: DriverTransaction): Promise<void> {
+  async #refuseUnlogged(trx: Transaction): Promise<void> {
     const sql = `select 1 from pg_class where oid = to_regclass($1::text) and relpersistence = 'u'`;
     if ((await execute(trx, sql, [this.quoted])).length === 0) return;
     throw new FerryboxError(
@@ -68,11 +67,11 @@ export class Table {
   }
 
   /** "if not exists" alone would race, and needs the right to create even what is there. */
-  async #createIfMissing(trx: DriverTransaction): Promise<void> {
+  async #createIfMissing(trx: Transaction): Promise<void> {
     const { schema = null, name, statements, rights } = this.definition;
     await execute(
       trx,
-      `select pg_advisory_xact_lock(hashtextextended('ferrybox inbox tables', 0))`,
+      `select pg_advisory_xact_lock(hashtextextended('ferrybox inbox tables', 0))::text`,
     );
     const tables = await execute(
       trx,

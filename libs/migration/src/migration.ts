@@ -11,7 +11,7 @@ import { Records } from './ids/records.js';
 import { SqlTable } from './legacy/sql-table.js';
 
 export interface MigrationOptions<D extends Db> {
-  /** The new service's database: a pg pool, or the root Kysely instance. */
+  /** The new service's database, in any supported data layer. */
   readonly db: D;
   /** Of its outbox. Default `outbox`. */
   readonly schema?: string;

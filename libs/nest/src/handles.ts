@@ -34,7 +34,7 @@ export function Handles<C extends Contract>(
 export function Projects<C extends Contract>(
   destination: string,
   contract: C,
-): Binder<C, ProjectionContext> {
+): Binder<C, ProjectionContext & { readonly trx: never }> {
   return (target, method) => bind(target, { sink: 'projection', destination, contract, method });
 }
 

@@ -81,6 +81,8 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
     const { name, handlers, sideEffect } = destination;
     const options = ownOptions(projectionOptions, destination);
     checkHandlers(destination);
+    if (options.db && options.url)
+      throw invalidDestination(name, 'has both db and url, which name one database. Remove url');
     if (sideEffect) {
       throw invalidDestination(
         name,

@@ -1,8 +1,7 @@
-import type { Query } from '#clients/postgres';
 import { codeOf, derivedId } from '#core';
 import { type NewEvent, validating, withOptions, withTrace } from '#core/events';
 import type { StoredEvent } from '#core/sink';
-import { checkEvent, Outbox, type PgTransaction } from '#core/writer';
+import { checkEvent, Outbox, savepoint, type Transaction } from '#core/writer';
 import { explaining } from './explain.js';
 
 /** The `index`th event that a destination appends for `cause`. Its id is the same every time. */
@@ -27,7 +26,7 @@ export function followUp(
 
 /** `mayExist` is for those whose cause was delivered before. One that is there stays as it is. */
 export async function appendFollowUps(
-  query: Query,
+  trx: Transaction,
   schema: string,
   events: readonly NewEvent[],
   mayExist: boolean,
@@ -36,21 +35,14 @@ export async function appendFollowUps(
   const denied = explaining({
     not_permitted: `The relay's role may not append follow-up events. Pass it to ${schema}.grant_writer()`,
   });
-  const trx: PgTransaction = {
-    query: async (text, values) => ({ rows: await query(text, values) }),
-    getTransactionStatus: () => 'T',
-  };
   if (!mayExist) {
     await outbox.append(trx, events).catch(denied);
     return;
   }
 
   for (const event of events) {
-    await query('savepoint follow_up');
-    await outbox.append(trx, event).catch(async (error: unknown) => {
+    await savepoint(trx, (inner) => outbox.append(inner, event)).catch((error: unknown) => {
       if (codeOf(error) !== 'id_conflict') denied(error);
-      await query('rollback to follow_up');
     });
-    await query('release follow_up');
   }
 }

@@ -9,12 +9,15 @@ import {
   POSTGRES_URL,
   setting,
 } from '#core/config';
+import { DATA_LAYER_RULE, type DataLayer, isDataLayer } from '#core/writer';
 
 const TABLES = 'must list the tables of the read model, which a rebuild empties';
 
 const fields = {
   /** The database of the read model. Default: the source. */
   url: setting(POSTGRES_URL).optional(),
+  /** In place of `url`: that database in the application's data layer, whose transaction handlers get as `trx`. */
+  db: z.custom<DataLayer>(isDataLayer, DATA_LAYER_RULE).optional(),
   /** The tables of the read model, as `name` or `schema.name`. Nothing else may write to them. */
   tables: z.array(tableName, TABLES).min(1, TABLES).readonly(),
   /** SQL that is run when one of the tables is missing. */

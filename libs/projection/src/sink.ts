@@ -1,4 +1,4 @@
-import { type CallOptions, classify, Database, type Query } from '#clients/postgres';
+import { type CallOptions, classify, Database } from '#clients/postgres';
 import { codeOf } from '#core';
 import {
   type Config,
@@ -25,10 +25,11 @@ import { OutboxStore, Session } from '#store';
 import { type BatchState, pendingRefill, ProjectionSource } from '#store/delivering';
 import { callHandler } from './call.js';
 import { appendFollowUps, followUp } from './follow-ups.js';
+import { type Home, layerHome, type Open, ownHome } from './home.js';
 import type { ProjectionOptions } from './options.js';
 import { isUnprepared, ProjectionStore } from './store.js';
 
-type Step<T> = (kept: ProjectionStore, interrupted: AbortSignal) => Promise<T>;
+type Step<T> = (kept: ProjectionStore) => Promise<T>;
 
 const CONNECTIONS = 2;
 const IN_FAILED_TRANSACTION = '25P02';
@@ -57,22 +58,22 @@ export class ProjectionSink implements ReplayingSink {
       }),
     claim: (claim, context) =>
       this.#inStore(context, (kept) => kept.claim(context.outboxId, claim)),
-    inherit: async (parentId, _, context) => {
-      if (!this.#inSource) return;
-      await this.#inStore(context, (kept) => kept.inherit(parentId, context.outboxId));
-    },
+    inherit: (parentId, _, context) =>
+      this.#inStore(context, async (kept) => {
+        if (await this.#home.isSource(kept.open)) await kept.inherit(parentId, context.outboxId);
+      }),
   };
 
   readonly #handle: (event: StoredEvent, context: ProjectionContext) => Promise<void>;
   readonly #sourceDb: Database;
-  readonly #db: Database;
+  readonly #home: Home;
 
   constructor(
     private readonly destination: Destination,
     private readonly options: ProjectionOptions,
     private readonly config: Config,
   ) {
-    const [{ name, handlers }, { url }] = [destination, options];
+    const [{ name, handlers }, { url, db }] = [destination, options];
     const source = sourceUrl(config);
     const address = url ? resolveSetting(url, POSTGRES_URL, ['destinations', name, 'url']) : source;
     this.secrets = secretsIn(address);
@@ -80,14 +81,17 @@ export class ProjectionSink implements ReplayingSink {
     const open = (at: DatabaseUrl): Database =>
       new Database(at, CONNECTIONS, { shared: {}, durable: true, resets: true });
     this.#sourceDb = open(source);
-    this.#db = loginKey(address) === loginKey(source) ? this.#sourceDb : open(address);
+    const inSource = loginKey(address) === loginKey(source);
+    this.#home = db
+      ? layerHome(db, this.#sourceDb)
+      : ownHome(inSource ? this.#sourceDb : open(address), this.#sourceDb);
   }
 
   async write(events: readonly DueEvent[], context: WriteContext): Promise<void> {
-    const batch = await this.#inStore(context, (kept, interrupted) =>
+    const batch = await this.#inStore(context, (kept) =>
       this.#apply(kept, events, {
         ...context,
-        signal: AbortSignal.any([context.signal, interrupted]),
+        signal: AbortSignal.any([context.signal, kept.open.interrupted]),
       }),
     );
     if (batch !== undefined) return context.stamp?.counted(batch);
@@ -99,11 +103,11 @@ export class ProjectionSink implements ReplayingSink {
     const refill = await this.#inStore({ firstName }, async (kept) => {
       const store = await kept.lock(outboxId);
       // Asked under the lock, so that a relay which was frozen cannot empty a finished rebuild.
-      const wanted = await pendingRefill(this.#session(kept.query), this.destination.name);
+      const wanted = await pendingRefill(this.#session(kept.open), this.destination.name);
       // Another store is for an inspection to take over, or for another relay to ready.
       if (!wanted || (wanted.store ?? store.id) !== store.id) return undefined;
       if (store.outboxId === wanted.parentId) throw new Outage(PARENTS);
-      if (!wanted.store) await this.#source(kept.query).settleOn(store.id);
+      if (!wanted.store) await this.#source(kept.open).settleOn(store.id);
       if (store.build === wanted.build) return wanted;
       if (!wanted.whole) return 'other build';
       await kept.empty(outboxId, wanted.build, wanted.batches);
@@ -115,7 +119,7 @@ export class ProjectionSink implements ReplayingSink {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#db.close(), this.#sourceDb.close()]);
+    await Promise.all([this.#home.close(), this.#sourceDb.close()]);
   }
 
   /** Returns the number of the batch, or nothing if the tables are from another build. */
@@ -127,7 +131,7 @@ export class ProjectionSink implements ReplayingSink {
     const { outboxId, stamp } = context;
     const store = await kept.lock(outboxId);
     // The count is asked for again under the lock, so that no newer event gets in before a lost one.
-    const source = await this.#source(kept.query).checkBatch(events);
+    const source = await this.#source(kept.open).checkBatch(events);
     const behind = store.batches < source.batches;
     if (source.stale || store.token !== stamp?.token || store.damaged || behind)
       throw new StoreChanged();
@@ -152,12 +156,13 @@ export class ProjectionSink implements ReplayingSink {
     const builds = await kept.buildsOf(events.map(({ id }) => id));
     const fresh = events.filter(({ id }) => builds.get(id) !== build);
     // Another database that was restored has lost its follow-ups along with their causes.
-    const again = catchingUp && !this.#inSource && deliveredBefore.length > 0;
+    const again =
+      catchingUp && deliveredBefore.length > 0 && !(await this.#home.isSource(kept.open));
     const { followUps: wanted } = this.options;
     const followUps: NewEvent[] = [];
     try {
       for (const event of fresh) {
-        const appended = await callHandler(kept.query, context, (own) => this.#handle(event, own));
+        const appended = await callHandler(kept.open, context, (own) => this.#handle(event, own));
         const replayed = builds.has(event.id) || (!again && deliveredBefore.includes(event.seq));
         // A loaded event has had its follow-ups in the outbox that it came from.
         if (replayed || event.origin === 'load' || wanted === false) continue;
@@ -166,7 +171,7 @@ export class ProjectionSink implements ReplayingSink {
       }
       // Last, and in one call, so that their keys are locked briefly and in order.
       if (followUps.length > 0)
-        await appendFollowUps(kept.query, this.config.schema, followUps, again);
+        await appendFollowUps(kept.open.trx, this.config.schema, followUps, again);
     } catch (cause) {
       throw new HandlerFailed('', { cause });
     }
@@ -183,10 +188,7 @@ export class ProjectionSink implements ReplayingSink {
     // Outboxes with tables of their own can share a database, so each needs a record of its own too.
     const name = ownTables?.includes(this.destination.name) ? `${firstName}@${outbox}` : firstName;
     const transact = <R>(step: Step<R>): Promise<R> =>
-      this.#db.transaction(
-        (query, interrupted) => step(new ProjectionStore(query, name, tables, create), interrupted),
-        limits,
-      );
+      this.#home.transact((open) => step(new ProjectionStore(open, name, tables, create)), limits);
     try {
       return await transact(work).catch(async (error: unknown) => {
         if (!isUnprepared(error)) throw error;
@@ -198,18 +200,14 @@ export class ProjectionSink implements ReplayingSink {
     }
   }
 
-  #source(open?: Query): ProjectionSource {
+  #source(open?: Open): ProjectionSource {
     return new ProjectionSource(this.#session(open), this.destination.name);
   }
 
   /** Through the store's `open` transaction if it can: a second connection from the same pool may never come. */
-  #session(open?: Query): Session {
-    return open && this.#db.sharesPoolWith(this.#sourceDb)
-      ? new Session(this.config.schema, (text, values) => open(text, values))
+  #session(open?: Open): Session {
+    return open && this.#home.sharesPool
+      ? new Session(this.config.schema, (text, values) => open.query(text, values))
       : new OutboxStore(this.#sourceDb, this.config.schema);
-  }
-
-  get #inSource(): boolean {
-    return this.#db === this.#sourceDb;
   }
 }

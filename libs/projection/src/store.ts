@@ -3,6 +3,7 @@ import { createTable, only, type Query, quoteTable } from '#clients/postgres';
 import { codeOf, quote } from '#core';
 import { type Claim, type Mark, Outage, type Stamp } from '#core/sink';
 import { explaining } from './explain.js';
+import type { Open } from './home.js';
 
 const STATE = 'ferrybox_projections';
 const RECORD = 'ferrybox_projected';
@@ -35,7 +36,7 @@ export const isUnprepared = (error: unknown): boolean =>
 
 /**
  * A projection's tables, with its mark and its record of events beside them. Their column `epoch` holds
- * the build. `query` runs statements in one open transaction.
+ * the build. All its statements run in the one transaction that is `open`.
  */
 export class ProjectionStore {
   /** An SQL array of the tables that have rows. */
@@ -43,12 +44,15 @@ export class ProjectionStore {
   /** A table that had rows after the last batch has none now. */
   readonly #damaged: string;
 
+  private readonly query: Query;
+
   constructor(
-    readonly query: Query,
+    readonly open: Open,
     readonly name: string,
     private readonly tables: readonly string[],
     private readonly createSql: string | undefined,
   ) {
+    this.query = open.query;
     const ifAny = (name: string, rows: string): string =>
       `case when exists (select from ${rows}) then ${pg.escapeLiteral(name)} end`;
     const names = tables.map((table) => ifAny(table, quoteTable(table)));
@@ -80,7 +84,7 @@ export class ProjectionStore {
       RECORD,
       'destination text collate "C", id uuid, epoch uuid not null, primary key (destination, id)',
     );
-    if (this.createSql && (await this.#missingTable())) await this.query(this.createSql);
+    if (this.createSql && (await this.#missingTable())) await this.open.script(this.createSql);
     const missing = await this.#missingTable();
     if (missing) {
       throw new Outage(
@@ -165,14 +169,16 @@ export class ProjectionStore {
    * What the mark says of another outbox, or of events that are now gone, goes.
    */
   async empty(outboxId: string, build: string, batches: number): Promise<void> {
-    await this.query(
-      `set local lock_timeout = ${LOCK_TIMEOUT_MS}; truncate ${this.tables.map(quoteTable).join(', ')}`,
-    ).catch(
-      explaining({
-        '42501': `The relay's role may not empty the projection's tables. Grant it TRUNCATE on them`,
-        '55P03': `A transaction is using the projection's tables. The rebuild begins when that has ended`,
-      }),
-    );
+    await this.open
+      .script(
+        `set local lock_timeout = ${LOCK_TIMEOUT_MS}; truncate ${this.tables.map(quoteTable).join(', ')}`,
+      )
+      .catch(
+        explaining({
+          '42501': `The relay's role may not empty the projection's tables. Grant it TRUNCATE on them`,
+          '55P03': `A transaction is using the projection's tables. The rebuild begins when that has ended`,
+        }),
+      );
     await this.query(
       `update ${STATE} set token = case when outbox_id = $2 then token end, outbox_id = $2, epoch = $3,
          batches = greatest(batches, $4), filled = '{}', newest = '', latest = ''

@@ -1,4 +1,4 @@
-import { codeOf } from '#core';
+import { codeOf, driverError } from '#core';
 import { Interlude, Misfit, Outage, Refusal } from '#core/sink';
 import { Crowded, Unreachable } from './connections.js';
 
@@ -16,7 +16,8 @@ const OUT_OF_ORDER = /^(08...|0A...|25006|28...|3D...|3F...|42...|53...|55000|57
  * Tells an event that the table will never take from a database that takes none. `written` are the
  * columns that events fill.
  */
-export function classify(error: unknown, written: readonly string[] = []): unknown {
+export function classify(thrown: unknown, written: readonly string[] = []): unknown {
+  const error = driverError(thrown);
   const as = (Kind: typeof Refusal | typeof Outage): Error =>
     new Kind((error as Error).message, { cause: error });
   if (error instanceof Crowded) return as(Interlude);

@@ -13,7 +13,7 @@ export async function createTable(
   columns: string,
   index?: string,
 ): Promise<void> {
-  await query(`select pg_advisory_xact_lock(hashtextextended('ferrybox sink tables', 0))`);
+  await query(`select pg_advisory_xact_lock(hashtextextended('ferrybox sink tables', 0))::text`);
   const [schema, name] = table.includes('.') ? table.split('.') : [undefined, table];
   const found = await query(
     `select from pg_tables

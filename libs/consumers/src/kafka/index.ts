@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { BROKERS, checkKafkaTls, clientOptionsBut, resolveClientOptions } from '#clients';
 import { type OptionsOf, resolveSetting, setting } from '#core/config';
-import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import type { DataLayer } from '#core/writer';
+import type { ConsumerOptions, InboxConsumer } from '#inbox/consumers';
 import { createConsumer } from '../shared.js';
 import { loadConsumer } from './client.js';
 import { readTopic } from './read.js';
@@ -26,11 +27,11 @@ const fields = {
   client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
-export type KafkaConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
+export type KafkaConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 
 /** Reads a topic into an inbox. */
-export function kafkaConsumer<Db extends InboxDatabase>(
+export function kafkaConsumer<Db extends DataLayer>(
   options: KafkaConsumerOptions<Db>,
 ): InboxConsumer {
   return createConsumer('Kafka', z.object(fields), options, (settings) => {

@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { NATS_URL, natsClient, readAddress, resolveClientOptions } from '#clients';
 import { type OptionsOf, resolveSetting, setting } from '#core/config';
-import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import type { DataLayer } from '#core/writer';
+import type { ConsumerOptions, InboxConsumer } from '#inbox/consumers';
 import { createConsumer } from '../shared.js';
 import { readStream } from './read.js';
 
@@ -19,11 +20,11 @@ const fields = {
   client: natsClient,
 };
 
-export type NatsConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
+export type NatsConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 
 /** Reads a JetStream stream into an inbox. */
-export function natsConsumer<Db extends InboxDatabase>(
+export function natsConsumer<Db extends DataLayer>(
   options: NatsConsumerOptions<Db>,
 ): InboxConsumer {
   return createConsumer('NATS', z.object(fields), options, (settings) => {

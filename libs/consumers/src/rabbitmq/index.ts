@@ -7,7 +7,8 @@ import {
   resolveClientOptions,
 } from '#clients';
 import { type OptionsOf, resolveSetting, secretsIn } from '#core/config';
-import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import type { DataLayer } from '#core/writer';
+import type { ConsumerOptions, InboxConsumer } from '#inbox/consumers';
 import { createConsumer } from '../shared.js';
 import { readQueue } from './read.js';
 
@@ -17,11 +18,11 @@ const fields = {
   queue: queueName,
 };
 
-export type RabbitmqConsumerOptions<Db extends InboxDatabase = InboxDatabase> =
-  ConsumerOptions<Db> & OptionsOf<typeof fields>;
+export type RabbitmqConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
+  OptionsOf<typeof fields>;
 
 /** Reads a queue into an inbox. */
-export function rabbitmqConsumer<Db extends InboxDatabase>(
+export function rabbitmqConsumer<Db extends DataLayer>(
   options: RabbitmqConsumerOptions<Db>,
 ): InboxConsumer {
   return createConsumer('RabbitMQ', z.object(fields), options, (settings) => {

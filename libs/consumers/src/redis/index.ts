@@ -3,7 +3,8 @@ import { z } from 'zod';
 import { checkRedisTls, clientOptionsBut, REDIS_URL, resolveClientOptions } from '#clients';
 import { redisConnector } from '#clients/redis';
 import { type OptionsOf, resolveSetting, secretsIn, setting } from '#core/config';
-import type { ConsumerOptions, InboxConsumer, InboxDatabase } from '#inbox/consumers';
+import type { DataLayer } from '#core/writer';
+import type { ConsumerOptions, InboxConsumer } from '#inbox/consumers';
 import { createConsumer } from '../shared.js';
 import { readStream } from './read.js';
 
@@ -21,11 +22,11 @@ const fields = {
   client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
-export type RedisConsumerOptions<Db extends InboxDatabase = InboxDatabase> = ConsumerOptions<Db> &
+export type RedisConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 
 /** Reads a Redis stream into an inbox. */
-export function redisConsumer<Db extends InboxDatabase>(
+export function redisConsumer<Db extends DataLayer>(
   options: RedisConsumerOptions<Db>,
 ): InboxConsumer {
   return createConsumer('Redis', z.object(fields), options, (settings) => {

@@ -1,3 +1,4 @@
+import type { DataLayer, TransactionOf } from '../writer/data-layers.js';
 import type { Contract } from './define-event.js';
 import type { NewEvent } from './new-event.js';
 import type { EventOf } from './read-event.js';
@@ -19,8 +20,7 @@ export interface Compilable {
   compile(): { readonly sql: string; readonly parameters: readonly unknown[] };
 }
 
-/** All of it runs in the transaction that records the event, so await each call. */
-export interface ProjectionContext {
+interface BatchContext {
   readonly destination: string;
   /** Which of `outboxes` the event is from. */
   readonly outbox?: string;
@@ -34,6 +34,21 @@ export interface ProjectionContext {
   /** Appends follow-up events, caused by this one. It does nothing when the event is replayed. */
   readonly append: (events: NewEvent | readonly NewEvent[]) => Promise<void>;
 }
+
+interface LayerContext<Db> extends BatchContext {
+  /** The batch's transaction, in the data layer of the destination's `db`. */
+  readonly trx: TransactionOf<Db>;
+}
+
+/**
+ * All of it runs in the transaction that records the event, so await each call.
+ * With the type of the destination's `db` as `Db`, it has `trx` too.
+ */
+export type ProjectionContext<Db extends DataLayer | undefined = undefined> = [Db] extends [
+  undefined,
+]
+  ? BatchContext
+  : LayerContext<Db>;
 
 export interface Handler<C extends Contract = Contract, Context = HandlerContext> {
   readonly contract: C;
@@ -53,9 +68,10 @@ export function defineHandler<C extends Contract>(
 }
 
 /** Binds a function that keeps a read model to a contract. Each event takes effect exactly once. */
-export function defineProjection<C extends Contract>(
-  contract: C,
-  handle: (event: EventOf<C>, context: ProjectionContext) => unknown,
-): Projection<C> {
+export function defineProjection<
+  C extends Contract,
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- it lets a handler ask for `trx`
+  Context extends ProjectionContext = ProjectionContext,
+>(contract: C, handle: (event: EventOf<C>, context: Context) => unknown): Projection<C> {
   return { contract, sink: 'projection', handle };
 }

@@ -1,94 +1,146 @@
-import { hasMethod } from '../is-a.js';
-import { drizzleSender } from './drizzle.js';
-import { type DriverTransaction, notInTransaction, type PgTransaction } from './executor.js';
+import type { Pool, PoolClient } from 'pg';
+import { driverError } from '../driver-error.js';
+import { drizzle, type DrizzleDatabase, type DrizzleTransaction } from './layers/drizzle.js';
+import { hostOver, type TransactionHost } from './layers/host.js';
+import { knex, type KnexDatabase, type KnexTransaction } from './layers/knex.js';
+import { kysely, type KyselyDatabase, type KyselyTransaction } from './layers/kysely.js';
+import { type Layer, notInTransaction, type Run } from './layers/layer.js';
+import { mikroOrm, type MikroOrmManager } from './layers/mikro-orm.js';
+import { pg, type PgTransaction } from './layers/pg.js';
+import { prisma, type PrismaDatabase, type PrismaTransaction } from './layers/prisma.js';
+import {
+  sequelize,
+  type SequelizeDatabase,
+  type SequelizeTransaction,
+} from './layers/sequelize.js';
+import {
+  typeOrm,
+  type TypeOrmDatabase,
+  type TypeOrmManager,
+  type TypeOrmRunner,
+} from './layers/typeorm.js';
 
-// Taken by shape, so that Ferrybox imports none of these libraries.
-
-/** A TypeORM `QueryRunner` after `startTransaction()`. */
-export interface TypeOrmRunner {
-  readonly isTransactionActive: boolean;
-  query(sql: string, values?: unknown[]): Promise<unknown>;
-}
-
-/** The `manager` of TypeORM's `dataSource.transaction()`. */
-export interface TypeOrmManager {
-  readonly queryRunner?: TypeOrmRunner;
-  getRepository(target: never): unknown;
-}
-
-/** The `tx` of Drizzle's `db.transaction()`, on node-postgres or postgres.js. */
-export interface DrizzleTransaction {
-  rollback(): never;
-  execute(query: never): unknown;
-}
-
-/** The `tx` of Prisma's `$transaction()`. */
-export interface PrismaTransaction {
-  $queryRawUnsafe(sql: string, ...values: unknown[]): PromiseLike<unknown>;
-}
-
-/** The `TransactionHost` of `@nestjs-cls/transactional`, inside `@Transactional()`. */
-export interface TransactionHost {
-  readonly tx: unknown;
-  isTransactionActive(): boolean;
-}
-
-/** The open transaction that writes your state, in any of the data layers that `append()` joins. */
+/** The open transaction that writes your state, in any of the data layers. */
 export type Transaction =
-  | DriverTransaction
+  | KyselyTransaction
+  | PgTransaction
   | TypeOrmManager
   | TypeOrmRunner
   | DrizzleTransaction
   | PrismaTransaction
+  | MikroOrmManager
+  | KnexTransaction
+  | SequelizeTransaction
   | TransactionHost;
 
-/** Something that runs statements on the same connection. It refuses what is plainly no transaction. */
-export function joinTransaction(given: unknown): DriverTransaction {
-  const has = (method: string): boolean => hasMethod(given, method);
+/** What begins transactions in any of the data layers, such as a pg pool or a TypeORM `DataSource`. */
+export type DataLayer =
+  | KyselyDatabase
+  | Pool
+  | TypeOrmDatabase
+  | DrizzleDatabase
+  | PrismaDatabase
+  | MikroOrmManager
+  | KnexDatabase
+  | SequelizeDatabase
+  | TransactionHost;
 
-  // First, as a Prisma client has a property for each of the user's models.
-  if (has('$queryRawUnsafe')) {
-    const tx = given as PrismaTransaction;
-    if (!has('$connect')) return running((sql, values) => tx.$queryRawUnsafe(sql, ...values));
-    throw notInTransaction(
-      'the root Prisma client',
-      'Pass the tx of prisma.$transaction(async (tx) => ...)',
-    );
-  }
-  if (has('isTransactionActive')) {
-    const host = given as TransactionHost;
-    if (host.isTransactionActive()) return joinTransaction(host.tx);
-    throw notInTransaction(
-      'a TransactionHost with no active transaction',
-      'Mark the method @Transactional(), or call it inside withTransaction()',
-    );
-  }
-  if (has('getRepository')) return typeOrm((given as TypeOrmManager).queryRunner);
-  if (has('startTransaction') && has('query')) return typeOrm(given as TypeOrmRunner);
-  // A repository has query() too, but is no pg client.
-  if (has('createQueryBuilder')) return typeOrm(undefined);
-  if (has('selectDistinctOn')) {
-    if (has('rollback')) return running(drizzleSender(given));
-    throw notInTransaction(
-      'the root Drizzle instance',
-      'Pass the tx of db.transaction(async (tx) => ...)',
-    );
-  }
-  return given as DriverTransaction;
-}
+/** The type that this data layer has for its own transactions. */
+// prettier-ignore
+export type TransactionOf<Db> =
+  Db extends { $transaction(work: (tx: infer Tx) => never): unknown } ? Tx
+  : Db extends TransactionHost ? Db['tx']
+  : Db extends MikroOrmManager ? Db
+  : Db extends TypeOrmDatabase ? (Db extends { manager: infer Manager } ? Manager : Db)
+  : Db extends SequelizeDatabase ? Awaited<ReturnType<Db['transaction']>>
+  : Db extends KyselyDatabase<infer Trx> ? Trx
+  : Db extends { transaction(work: (trx: infer Trx) => never): unknown } ? Trx
+  : PoolClient;
 
-/** It is taken for open, as the statement that appends checks that itself. */
-function running(run: (sql: string, values: unknown[]) => PromiseLike<unknown>): PgTransaction {
-  return {
-    query: async (sql, values = []) => ({ rows: (await run(sql, values)) as unknown[] }),
-    getTransactionStatus: () => 'T',
-  };
-}
+export const DATA_LAYER_RULE =
+  "must be a pg pool, a root instance of Kysely, Knex, Sequelize, Prisma or Drizzle (on a pool), TypeORM's DataSource, MikroORM's EntityManager or a TransactionHost, and not a transaction";
 
-function typeOrm(runner: TypeOrmRunner | undefined): PgTransaction {
-  if (runner?.isTransactionActive) return running((sql, values) => runner.query(sql, values));
+// The order matters. A Prisma client has a property for each of the user's models, MikroORM's
+// manager has TypeORM's methods, and most of them have pg's query().
+const LAYERS: readonly Layer[] = [
+  prisma,
+  hostOver(layerOf),
+  mikroOrm,
+  knex,
+  sequelize,
+  kysely,
+  drizzle,
+  typeOrm,
+  pg,
+];
+
+function refuse(): never {
   throw notInTransaction(
-    'something of TypeORM that has no open transaction',
-    'Pass the manager of dataSource.transaction(), or a QueryRunner after startTransaction()',
+    'something else',
+    'Pass a transaction of Kysely, pg, TypeORM, Drizzle, Prisma, MikroORM, Knex or Sequelize, or a TransactionHost',
   );
+}
+
+const UNKNOWN: Layer = { owns: () => true, opens: () => false, open: refuse, join: refuse };
+
+export function layerOf(given: unknown): Layer {
+  return LAYERS.find((layer) => layer.owns(given)) ?? UNKNOWN;
+}
+
+export function isDataLayer(given: unknown): given is DataLayer {
+  return layerOf(given).opens(given);
+}
+
+/** Only pg itself takes a value in PostgreSQL's binary format. */
+export function takesBinary(trx: Transaction): boolean {
+  return layerOf(trx) === pg;
+}
+
+/** Runs statements in the caller's transaction, and refuses what is plainly none. */
+export function join(trx: Transaction): Run {
+  return layerOf(trx).join(trx);
+}
+
+/** Runs one statement there. It throws the driver's error, as a layer's own may repeat the values. */
+export async function execute(
+  trx: Transaction,
+  sql: string,
+  values: unknown[] = [],
+): Promise<unknown[]> {
+  try {
+    return await join(trx)(sql, values);
+  } catch (error) {
+    throw driverError(error);
+  }
+}
+
+/** The same for any number of statements that have no values. */
+export async function executeScript(trx: Transaction, sql: string): Promise<void> {
+  try {
+    await (layerOf(trx).script?.(trx, sql) ?? execute(trx, sql));
+  } catch (error) {
+    throw driverError(error);
+  }
+}
+
+/** If `work` throws, only what it did is undone. */
+export async function savepoint(
+  trx: Transaction,
+  work: (inner: Transaction) => Promise<unknown>,
+): Promise<unknown> {
+  const layer = layerOf(trx);
+  if (layer.savepoint) return layer.savepoint(trx, (inner) => work(inner as Transaction));
+  await execute(trx, 'savepoint ferrybox_step');
+  try {
+    await work(trx);
+  } catch (error) {
+    await executeScript(trx, 'rollback to ferrybox_step; release ferrybox_step');
+    throw error;
+  }
+  return execute(trx, 'release ferrybox_step');
+}
+
+/** Writes what a unit of work still holds. With `forget`, later code reads the rows afresh. */
+export async function flush(trx: Transaction, { forget = false } = {}): Promise<void> {
+  await layerOf(trx).flush?.(trx, forget);
 }

@@ -1,5 +1,16 @@
-export { joinTransaction, type Transaction } from './data-layers.js';
-export { type DriverTransaction, execute, type PgTransaction } from './executor.js';
+export {
+  DATA_LAYER_RULE,
+  type DataLayer,
+  type Transaction as DriverTransaction,
+  execute,
+  executeScript,
+  flush,
+  isDataLayer,
+  savepoint,
+  takesBinary,
+  type Transaction,
+  type TransactionOf,
+} from './data-layers.js';
+export type { PgTransaction } from './layers/pg.js';
 export { type BatchOptions, checkEvent, Outbox, type OutboxOptions } from './outbox.js';
-export { serverError } from './server-error.js';
 export { transaction, type TransactionOptions } from './transaction.js';

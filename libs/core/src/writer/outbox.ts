@@ -1,5 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { driverError } from '../driver-error.js';
 import {
+  codeOf,
   type ErrorCode,
   FerryboxError,
   isMissingObject,
@@ -20,10 +22,9 @@ import { withTrace } from '../events/tracing.js';
 import { LIMITS } from '../limits.js';
 import { quote } from '../path.js';
 import { checkSchemaName, DEFAULT_SCHEMA } from '../schema-name.js';
-import { joinTransaction, type Transaction } from './data-layers.js';
-import { execute, isIdleInTransaction } from './executor.js';
-import { hasEnded } from './handles.js';
-import { serverError } from './server-error.js';
+import { join, type Transaction } from './data-layers.js';
+import { hasEnded } from './layers/layer.js';
+import { isIdleInTransaction } from './layers/pg.js';
 
 export interface OutboxOptions {
   /** Default `outbox`. */
@@ -120,15 +121,15 @@ export class Outbox {
   /** Calls a function that returns `count` values. */
   async #call(trx: Transaction, name: string, given: Argument[], count: number): Promise<string[]> {
     try {
-      const joined = joinTransaction(trx);
-      const isIdlePg = isIdleInTransaction(joined);
+      const run = join(trx);
+      const isIdlePg = isIdleInTransaction(trx);
       const { list, values } = bind(given, !isIdlePg);
       const select = `select "${this.#schema}".${name}(${list}) as id`;
-      if (isIdlePg) return valuesOf(await execute(joined, select, values));
+      if (isIdlePg) return valuesOf(await run(select, values));
 
       const marked = [...values, randomUUID()];
       for (const guard of [firstTry, secondTry]) {
-        const rows = await execute(joined, `${select} where ${guard(`$${marked.length}`)}`, marked);
+        const rows = await run(`${select} where ${guard(`$${marked.length}`)}`, marked);
         if (rows.length === count) return valuesOf(rows);
       }
       throw hasEnded();
@@ -145,7 +146,8 @@ function valuesOf(rows: unknown[]): string[] {
 
 function explain(cause: unknown, schema: string): unknown {
   if (cause instanceof FerryboxError) return cause;
-  const { code, message } = serverError(cause);
+  const code = codeOf(cause);
+  const { message } = Object(driverError(cause)) as Error;
   const ours = SQL_ERRORS[code];
   if (ours) return new FerryboxError(ours, message, { cause });
   if (code === NOT_PERMITTED) {

@@ -1,26 +1,24 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pool, PoolClient } from 'pg';
 import { codeOf, FerryboxError } from '../errors.js';
-import { execute, type KyselyTransaction } from './executor.js';
-import { kyselyFor, pgHandle } from './handles.js';
-
-const ISOLATION_LEVELS = ['read committed', 'repeatable read', 'serializable'] as const;
-type IsolationLevel = (typeof ISOLATION_LEVELS)[number];
+import {
+  DATA_LAYER_RULE,
+  type DataLayer,
+  execute,
+  flush,
+  isDataLayer,
+  layerOf,
+  type Transaction,
+  type TransactionOf,
+} from './data-layers.js';
+import type { KyselyDatabase, KyselyTransaction } from './layers/kysely.js';
+import { aborted, ISOLATION_LEVELS, type IsolationLevel } from './layers/layer.js';
 
 export interface TransactionOptions {
-  /** Defaults to the server's setting. */
+  /** Defaults to the data layer's setting, or else the server's. */
   readonly isolationLevel?: IsolationLevel;
   /** How often to try in all. Default 10. */
   readonly maxAttempts?: number;
-}
-
-interface KyselyBuilder<Trx> {
-  setIsolationLevel(level: IsolationLevel): KyselyBuilder<Trx>;
-  execute<T>(work: (trx: Trx) => Promise<T>): Promise<T>;
-}
-
-interface KyselyDatabase<Trx> {
-  transaction(): KyselyBuilder<Trx>;
 }
 
 const DEADLOCK_OR_SERIALIZATION_FAILURE = ['40P01', '40001'];
@@ -41,17 +39,20 @@ export function transaction<T>(
   work: (client: PoolClient) => Promise<T>,
   options?: TransactionOptions,
 ): Promise<T>;
+export function transaction<Db extends DataLayer, T>(
+  db: Db,
+  work: (trx: TransactionOf<Db>) => PromiseLike<T>,
+  options?: TransactionOptions,
+): Promise<T>;
 export async function transaction<T>(
-  db: KyselyDatabase<KyselyTransaction> | Pool,
-  work: (trx: never) => Promise<T>,
+  db: DataLayer,
+  work: (trx: never) => PromiseLike<T>,
   { isolationLevel, maxAttempts = 10 }: TransactionOptions = {},
 ): Promise<T> {
   checkArguments(db, isolationLevel, maxAttempts);
   for (let attempt = 1; ; attempt++) {
     try {
-      return await ('transaction' in db
-        ? withKysely(db, work, isolationLevel)
-        : withPool(db, work, isolationLevel));
+      return await tryOnce(db, work, isolationLevel);
     } catch (error) {
       if (attempt >= maxAttempts || !lostARace(error)) throw error;
       await sleep(Math.random() * Math.min(500, 5 * 2 ** attempt));
@@ -64,73 +65,64 @@ function lostARace(error: unknown): boolean {
   return [error, cause].some((one) => DEADLOCK_OR_SERIALIZATION_FAILURE.includes(codeOf(one)));
 }
 
-function withKysely<T>(
-  db: KyselyDatabase<KyselyTransaction>,
-  work: (trx: never) => Promise<T>,
+async function tryOnce<T>(
+  db: DataLayer,
+  work: (trx: never) => PromiseLike<T>,
   level: IsolationLevel | undefined,
 ): Promise<T> {
+  const layer = layerOf(db);
   const life = { ended: false };
-  const builder = kyselyFor(db, life).transaction();
-  return (level ? builder.setIsolationLevel(level) : builder).execute(async (trx) => {
+  let outcome: { result: T } | { error: unknown } | undefined;
+  const run = async (trx: unknown): Promise<void> => {
     try {
       const result = await work(trx as never);
-      // Kysely does not show what COMMIT answered, so ask first whether it can succeed.
-      await execute(trx, 'select').catch((error: unknown) => {
-        throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
-      });
-      return result;
+      if (!layer.seesRollback) await readyToCommit(trx as Transaction);
+      outcome = { result };
+    } catch (error) {
+      outcome = { error };
+      throw error;
     } finally {
+      // The layer has given up, and would now send its ROLLBACK to a connection that is gone or another's.
+      if (life.ended) await new Promise(() => undefined);
       life.ended = true;
     }
-  });
-}
-
-async function withPool<T>(
-  pool: Pool,
-  work: (client: never) => Promise<T>,
-  level: IsolationLevel | undefined,
-): Promise<T> {
-  const client = await pool.connect();
-  let broken = false;
-  // Without a listener, a connection that is lost between two queries ends the process.
-  const onError = (): void => void (broken = true);
-  client.on('error', onError);
+  };
   try {
-    await client.query(level ? `begin isolation level ${level}` : 'begin');
-    const life = { ended: false };
-    let result: T;
-    try {
-      result = await work(pgHandle(client, life) as never);
-    } finally {
-      life.ended = true;
-    }
-    const { command } = await client.query('commit');
-    if (command !== 'COMMIT') throw aborted();
-    return result;
+    await layer.open(db, run, { level, life });
   } catch (error) {
-    await client.query('rollback').catch(onError);
-    throw error;
+    // If the ROLLBACK fails too, some layers throw that error in place of the first.
+    if (!(outcome && 'error' in outcome)) throw error;
   } finally {
-    client.release(broken);
-    client.off('error', onError);
+    // postgres.js gives up as soon as the connection is lost, and then connects again.
+    life.ended = true;
   }
+  // Knex resolves as soon as the function calls rollback().
+  if (!outcome) {
+    throw new FerryboxError(
+      'transaction_aborted',
+      'The function ended its transaction itself. Return to commit, or throw to roll back.',
+    );
+  }
+  if ('error' in outcome) throw outcome.error;
+  return outcome.result;
 }
 
-function aborted(): FerryboxError {
-  return new FerryboxError(
-    'transaction_aborted',
-    'The transaction was rolled back, because a statement in it failed and the error was caught. Let the error through, or use ON CONFLICT or a savepoint.',
-  );
+/** Most layers do not show what COMMIT answered, so this asks first whether it can succeed. */
+async function readyToCommit(trx: Transaction): Promise<void> {
+  try {
+    await flush(trx);
+    await execute(trx, 'select 1');
+  } catch (error) {
+    throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
+  }
 }
 
 function checkArguments(db: unknown, level: unknown, maxAttempts: number): void {
   const refuse = (problem: string): never => {
     throw new FerryboxError('invalid_config', `transaction() ${problem}.`);
   };
-  const shape = Object(db) as Record<string, unknown>;
-  if (shape.isTransaction !== false && shape.totalCount === undefined) {
-    refuse('opens a transaction of its own. Pass the root Kysely instance or a pg pool');
-  }
+  if (!isDataLayer(db))
+    refuse(`opens a transaction of its own, so its first argument ${DATA_LAYER_RULE}`);
   if (level !== undefined && !ISOLATION_LEVELS.includes(level as IsolationLevel)) {
     refuse(`takes an isolationLevel of "${ISOLATION_LEVELS.join('", "')}"`);
   }

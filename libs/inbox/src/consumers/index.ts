@@ -4,4 +4,3 @@ export { type Broker, Consumer, type InboxConsumer, type Session } from './consu
 export { Intake } from './intake.js';
 export { consumerFields, type ConsumerOptions, type ConsumerSettings } from './options.js';
 export { handlersByType } from '../inbox.js';
-export type { InboxDatabase } from '../options.js';

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { describeError, pause, untilAborted, within } from '#core';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { handlersByType, type InboxHandler } from '../inbox.js';
 import type { InboxMessage } from '../message.js';
 import { isOutage, outageMs } from './backoff.js';
@@ -110,7 +110,7 @@ export class Intake {
     return {
       contract: handler.contract,
       handle: async (event, trx) => {
-        if (await this.parked.blocks(trx as DriverTransaction, line)) throw new Behind();
+        if (await this.parked.blocks(trx as Transaction, line)) throw new Behind();
         return handler.handle(event, trx);
       },
     };

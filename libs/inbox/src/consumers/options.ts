@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import type { Logger } from '#core';
 import { loggerOption, type OptionsOf } from '#core/config';
+import type { DataLayer, TransactionOf } from '#core/writer';
 import type { Inbox, InboxHandler } from '../inbox.js';
-import type { InboxDatabase, TransactionOf } from '../options.js';
 
 const milliseconds = z.int().min(1).max(86_400_000);
 
@@ -20,7 +20,7 @@ const tuning = {
 /** What every broker's consumer takes. */
 export const consumerFields = {
   inbox: z
-    .custom<Inbox<InboxDatabase>>((inbox) => 'home' in Object(inbox), 'must be an Inbox')
+    .custom<Inbox<DataLayer>>((inbox) => 'home' in Object(inbox), 'must be an Inbox')
     .refine(
       (inbox) => !inbox.home.signed,
       "has a secret, so it takes only webhooks. Make another without one for a broker's messages",
@@ -32,7 +32,7 @@ export const consumerFields = {
 
 export type ConsumerSettings = z.output<z.ZodObject<typeof consumerFields>>;
 
-export interface ConsumerOptions<Db extends InboxDatabase = InboxDatabase> extends OptionsOf<
+export interface ConsumerOptions<Db extends DataLayer = DataLayer> extends OptionsOf<
   typeof tuning
 > {
   inbox: Inbox<Db>;

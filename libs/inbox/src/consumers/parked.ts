@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { printable } from '#core';
-import { type DriverTransaction, execute } from '#core/writer';
+import { execute, type Transaction } from '#core/writer';
 import { parkedDefinition } from '../definitions.js';
 import { DURABLY, type InboxHome, Table } from '../table.js';
 import { type Label, type Letter, pack, type Packed } from './letter.js';
@@ -31,7 +31,7 @@ export class Parked extends Table {
     this.#types = types.map(printable);
   }
 
-  async blocks(trx: DriverTransaction, line: string): Promise<boolean> {
+  async blocks(trx: Transaction, line: string): Promise<boolean> {
     const sql = `select 1 from ${this.quoted} where consumer = $1 and line = $2 limit 1`;
     return (await execute(trx, sql, [this.consumer, line])).length > 0;
   }
@@ -124,7 +124,7 @@ export class Parked extends Table {
     return this.transaction(async (trx) => {
       // A replica that vanishes in its turn must not keep the lock.
       await execute(trx, `set local idle_in_transaction_session_timeout = '30s'`);
-      await execute(trx, 'select pg_advisory_xact_lock(hashtextextended($1, 0))', [
+      await execute(trx, 'select pg_advisory_xact_lock(hashtextextended($1, 0))::text', [
         `ferrybox consumer ${this.consumer}`,
       ]);
       return work();

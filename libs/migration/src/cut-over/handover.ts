@@ -1,5 +1,5 @@
 import { FerryboxError, invalidRequest, quote } from '#core';
-import { type DriverTransaction, execute } from '#core/writer';
+import { type DriverTransaction, executeScript } from '#core/writer';
 import { KeyHistory, type LinkedRecord, type MappedRecord, type Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { Arrivals } from '../entity/arrivals.js';
@@ -180,7 +180,7 @@ export class Handover {
     work: (trx: DriverTransaction, locked: LinkedRecord[]) => Promise<T>,
   ): Promise<T> {
     return inTransaction(this.context.db, async (trx) => {
-      await execute(trx, `set local lock_timeout = ${LOCK_TIMEOUT_MS}; ${UNLESS_FROZEN}`);
+      await executeScript(trx, `set local lock_timeout = ${LOCK_TIMEOUT_MS}; ${UNLESS_FROZEN}`);
       return work(trx, await this.context.records.relock(trx, records));
     });
   }

@@ -1,4 +1,4 @@
-import { codeOf } from '#core';
+import { codeOf, driverError } from '#core';
 import { RejectedRow } from '../row.js';
 import { bare } from './columns.js';
 
@@ -19,7 +19,7 @@ const MAX_CAUSES = 4;
 /** The error, or the cause of it, whose code matches. */
 export function findCause(error: unknown, codes: RegExp): Error | undefined {
   for (let depth = 0; depth < MAX_CAUSES && error; depth++) {
-    if (codes.test(codeOf(error))) return error as Error;
+    if (codes.test(codeOf(error))) return driverError(error) as Error;
     error = (error as { cause?: unknown }).cause;
   }
   return undefined;

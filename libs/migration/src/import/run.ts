@@ -1,5 +1,6 @@
+import { AsyncResource } from 'node:async_hooks';
 import { codeOf, cutBySize, describeError, FerryboxError } from '#core';
-import { execute } from '#core/writer';
+import { execute, flush } from '#core/writer';
 import { Checkpoint, type Place } from '#store/migrating';
 import { type Db, inTransaction } from '../database.js';
 import { RejectedRow } from '../row.js';
@@ -91,14 +92,17 @@ export class Run<Row> {
 
   /** One transaction. A dry run's is checked as its commit would be, and rolled back. */
   async #take(rows: readonly Row[], pages: ReadAhead<unknown>): Promise<Outcome[]> {
+    // Bound here, so that a source which reads through the same layer does not join this transaction.
+    const readAhead = AsyncResource.bind(() => pages.begin());
     const outcomes = await inTransaction(this.db, async (trx) => {
       await execute(trx, GIVE_WAY);
       // Only once the batch is on its way, or parsing would keep the database waiting for it.
-      const reading = setImmediate(() => pages.begin());
+      const reading = setImmediate(readAhead);
       const taken = await this.target.take(trx, rows).finally(() => clearImmediate(reading));
       if (taken.length !== rows.length) throw new Error('The target gave no outcome for each row');
       if (this.#unsaved) await this.#checkpoint?.save(trx, this.#unsaved);
       if (!this.#dryRun) return taken;
+      await flush(trx);
       await execute(trx, 'set constraints all immediate');
       throw new RolledBack(taken);
     }).catch((error: unknown) => {

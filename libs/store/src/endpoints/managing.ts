@@ -58,7 +58,7 @@ export async function manageEndpoints<Result>(
     ${action}::text, ${destination}::text, ${tenant}::text, ${JSON.stringify(details)}::text::jsonb) as answer`;
   for (let tries = 1; ; tries++) {
     try {
-      const { answer } = await (trx ? sessionIn(trx, outbox.schema) : outbox).one(
+      const { answer } = await (trx === undefined ? outbox : sessionIn(trx, outbox.schema)).one(
         statement,
         LONG.includes(action) ? PATIENT : {},
       );

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { plainArray, textArray } from '#clients/postgres';
 import { type NewEvent, withTrace } from '#core/events';
-import type { DriverTransaction } from '#core/writer';
+import { type DriverTransaction, takesBinary } from '#core/writer';
 import { sessionIn } from '../session.js';
 
 /** The key has an import with another payload. `field` is one in which they differ. */
@@ -18,8 +18,8 @@ export async function appendImports(
   events: readonly NewEvent[],
 ): Promise<Appended[]> {
   const { type, schemaVersion } = events[0] as NewEvent;
-  // pg takes arrays in binary, which spares it escaping every payload. Kysely's driver may be another.
-  const array = 'executeQuery' in trx ? (values: unknown): unknown => values : textArray;
+  // pg takes arrays in binary, which spares it escaping every payload.
+  const array = takesBinary(trx) ? textArray : (values: unknown): unknown => values;
   const keys = array(events.map((event) => event.key));
   const payloads = array(events.map((event) => event.payloadJson));
   const metadata = array(events.map((event) => withTrace(event).metadataJson));

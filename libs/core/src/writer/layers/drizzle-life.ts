@@ -1,20 +1,18 @@
-import { hasEnded, type Life } from './handles.js';
+import { hasEnded, type Life, type Run } from './layer.js';
 
 // Drizzle's `tx` does not know that it has ended, and goes on sending to its connection, whoever has
 // that now. So from the first `tx` that it sees, Ferrybox notes when each transaction's callback ends.
-
-type Send = (sql: string, params: unknown[]) => Promise<unknown[]>;
 
 interface PgClient {
   query: (statement: unknown, ...rest: unknown[]) => unknown;
 }
 
-interface Session {
+export interface Session {
   readonly client: PgClient | { unsafe: unknown };
   prepareQuery: (
     query: { sql: string; params: unknown[] },
     ...rest: unknown[]
-  ) => { execute(): Promise<unknown[] | { rows: unknown[] }> };
+  ) => { execute: (...args: unknown[]) => Promise<unknown[] | { rows: unknown[] }> };
 }
 
 // Registered symbols, as an application can load two copies of the package.
@@ -36,13 +34,13 @@ const latestOn = new WeakMap<object, Life>();
 const guarded = new WeakSet<Session>();
 
 /** Runs statements in this transaction, and in no other. */
-export function drizzleSender(given: unknown): Send {
+export function drizzleSender(given: unknown): Run {
   const tx = given as Tx;
   const { session } = tx;
   watch(session);
   watch(tx);
   // Through its session, as `tx.execute()` takes parameters only in Drizzle's own classes.
-  const send: Send = async (sql, params) => {
+  const send: Run = async (sql, params) => {
     const query = session.prepareQuery({ sql, params }, undefined, undefined, false);
     const result = await query.execute();
     return Array.isArray(result) ? result : result.rows;
@@ -66,7 +64,7 @@ function stateOf({ [LIFE]: life }: Tx): 'open' | 'ended' | 'unknown' {
 }
 
 /** A session's `transaction()` begins a transaction, and that of a `tx` a savepoint. */
-function watch(instance: Session | Tx): void {
+export function watch(instance: Session | Tx): void {
   const prototype = Object.getPrototypeOf(instance) as Opener;
   const { transaction } = prototype;
   if (!transaction || Object.hasOwn(prototype, WATCHED)) return;
@@ -91,7 +89,7 @@ function watch(instance: Session | Tx): void {
  * postgres.js holds a statement back while one with parameters is under way, in a queue that only its
  * own transaction empties. So if a later statement is answered first, that transaction has ended.
  */
-function sendInTurn(send: Send, sql: string, params: unknown[]): Promise<unknown[]> {
+function sendInTurn(send: Run, sql: string, params: unknown[]): Promise<unknown[]> {
   const overtaken = send('select $1::text', [''])
     .then(() => send('select', []))
     .then(() => Promise.reject(hasEnded()));

@@ -1,0 +1,182 @@
+// What only one data layer has, and what is the same for all and so is tried with one.
+import { defineEvent, defineProjection, Outbox, transaction } from 'ferrybox';
+import { Inbox } from 'ferrybox/inbox';
+import { FerryboxInboxModule } from 'ferrybox/nest';
+import { deliverAll } from 'ferrybox/testing';
+import { z } from 'zod';
+// The copy that Ferrybox's modules use, and not this folder's.
+import { Module } from '../../node_modules/@nestjs/common/index.js';
+import { NestFactory } from '../../node_modules/@nestjs/core/index.js';
+import { defer } from '../support/cleanup.js';
+import { outboxDatabase } from '../support/database.js';
+import { describeWith } from '../support/programs.js';
+import { QUICK_BACKOFF } from '../support/relay.js';
+import { LIBRARIES } from './installed.js';
+import { LAYERS, unitOfWork } from './layers.js';
+
+const outbox = new Outbox();
+const Placed = defineEvent({ type: 'placed', schema: z.string(), key: (id) => id });
+const Echoed = defineEvent({ type: 'echoed', schema: z.any() });
+const message = {
+  body: { specversion: '1.0', id: '1', source: 'urn:shop', type: 'placed', data: 'a' },
+};
+const undo = new Error('undo');
+
+async function setUp(open) {
+  const db = await outboxDatabase();
+  await db.rows('create table orders (id text primary key)');
+  const layer = await open(db);
+  const inbox = new Inbox<any>({ db: layer.root, consumer: 'billing' });
+  return {
+    ...layer,
+    db,
+    receive: (handle) => inbox.receive(message, inbox.handler(Placed, handle)),
+    orders: () => db.column('select id from orders order by 1'),
+  };
+}
+
+describeWith(LIBRARIES, 'MikroORM', () => {
+  test("the global manager joins the handler's transaction, and keeps nothing of a failed try", async () => {
+    const options = { allowGlobalContext: true, disableTransactions: true };
+    const { root, receive, orders } = await setUp(unitOfWork(options));
+    const failing = async () => {
+      await root.insert('Order', { id: 'written' });
+      root.create('Order', { id: 'pending' });
+      throw undo;
+    };
+    await expect(receive(failing)).rejects.toBe(undo);
+    await receive(() => void root.create('Order', { id: 'a' }));
+    await root.flush();
+    expect(await orders()).toEqual(['a']);
+  });
+
+  test('a subscriber appends in the transaction of a plain flush', async () => {
+    const afterCreate = async ({ em, entity }) => {
+      await outbox.append(em, Placed.create(entity.id));
+      if (entity.id === 'undone') throw undo;
+    };
+    const { db, root, orders } = await setUp(unitOfWork({ subscribers: [{ afterCreate }] }));
+    const place = (id, em = root.fork()) => em.persist(em.create('Order', { id })).flush();
+    await place('a');
+    await expect(place('undone')).rejects.toBe(undo);
+    expect(await orders()).toEqual(['a']);
+    expect(await db.column('select key from outbox.events')).toEqual(['a']);
+  });
+});
+
+describeWith(LIBRARIES, 'the inbox', () => {
+  test.each(['Knex', 'Sequelize', "MikroORM's unit of work"])(
+    'confirms nothing if the handler rolls back through %s',
+    async (name) => {
+      const { db, insert, receive, orders } = await setUp(LAYERS[name]);
+      const handle = async (_, trx) => {
+        await trx.rollback();
+        await insert(trx, 'late');
+      };
+      await expect(receive(handle)).rejects.toThrow(/transaction/i);
+      expect([await orders(), await db.count('ferrybox_inbox')]).toEqual([[], 0]);
+    },
+  );
+
+  test("outlasts Prisma's limit on an interactive transaction", async () => {
+    const { receive } = await setUp((db) =>
+      LAYERS.Prisma(db, { transactionOptions: { timeout: 1 } }),
+    );
+    expect(await receive((_, tx) => tx.$executeRaw`select pg_sleep(0.05)`)).toBe('handled');
+  });
+
+  test('refuses Drizzle on a single client, where two messages would share a transaction', async () => {
+    const { drizzle } = await import('drizzle-orm/node-postgres');
+    const db = drizzle(await (await outboxDatabase()).session());
+    expect(() => new Inbox({ db, consumer: 'billing' })).toThrow('Drizzle (on a pool)');
+  });
+
+  test('lets a service join through its TransactionHost', async () => {
+    const { root, insert, receive, orders } = await setUp(LAYERS['nestjs-cls with TypeORM']);
+    const service = (id) => root.withTransaction(() => insert(root, id));
+    await expect(receive(() => service('undone').then(() => Promise.reject(undo)))).rejects.toBe(
+      undo,
+    );
+    await receive(() => service('a'));
+    expect([await orders(), root.isTransactionActive()]).toEqual([['a'], false]);
+  });
+
+  test("is given TypeORM's root manager in Nest, whose subscribers can write before the commit", async () => {
+    const { root, insert, orders } = await setUp(LAYERS['TypeORM 1']);
+    const useFactory = () => ({ db: root.manager, consumer: 'billing' });
+    @Module({ imports: [FerryboxInboxModule.registerAsync({ useFactory })] })
+    class AppModule {}
+    const app = await NestFactory.createApplicationContext(AppModule, {
+      logger: false,
+      abortOnError: false,
+    });
+    defer(() => app.close());
+    const inbox: Inbox<any> = app.get(Inbox);
+    const handler = inbox.handler(Placed, async ({ payload }, manager: any) => {
+      await manager.getRepository('Order').save({ id: payload });
+      root.subscribers.push({ beforeTransactionCommit: ({ manager }) => insert(manager, 'hook') });
+    });
+    await inbox.receive(message, handler);
+    expect(await orders()).toEqual(['a', 'hook']);
+  });
+});
+
+describeWith(LIBRARIES, 'a projection', () => {
+  async function project(source, options, handle) {
+    const handlers = [defineProjection(Placed, handle)];
+    const view = {
+      sink: 'projection',
+      tables: ['orders'],
+      handlers,
+      backoff: QUICK_BACKOFF,
+      ...options,
+    };
+    await deliverAll({ database: source.url, destinations: { view } });
+  }
+  const place = (db, id) =>
+    transaction(db.pool, (client) => outbox.append(client, Placed.create(id)));
+
+  test('in another database that was restored keeps the follow-ups that are there', async () => {
+    const { db, root, insert, orders } = await setUp(LAYERS['Drizzle on postgres.js']);
+    const source = await outboxDatabase();
+    const run = () =>
+      project(source, { db: root }, async ({ key }, { trx, append }) => {
+        await insert(trx, key);
+        await append(Echoed.create(Math.random()));
+      });
+    await place(source, 'a');
+    await run();
+    await db.rows(
+      `create table backup as table ferrybox_projections; create table done as table ferrybox_projected`,
+    );
+    await place(source, 'b');
+    await run();
+    await db.rows(`truncate ferrybox_projections, ferrybox_projected; delete from orders where id = 'b';
+      insert into ferrybox_projections table backup; insert into ferrybox_projected table done`);
+    await place(source, 'c');
+    await run();
+    expect(await orders()).toEqual(['a', 'b', 'c']);
+    expect([await db.count('outbox.events'), await source.count('outbox.events')]).toEqual([3, 3]);
+  });
+
+  test('rolls back a handler that hangs, and frees its connection', async () => {
+    const { db, root, insert, orders } = await setUp(LAYERS.Knex);
+    await place(db, 'a');
+    let hangs = 1;
+    await project(db, { db: root, timeoutMs: 2000 }, async ({ key }, { trx }) => {
+      await insert(trx, key);
+      if (hangs-- > 0) await new Promise(() => {});
+    });
+    expect(await orders()).toEqual(['a']);
+    expect(root.client.pool.numUsed()).toBe(0);
+  });
+
+  test('says what is wrong with its db', async () => {
+    const { db, root, insert } = await setUp(LAYERS.Knex);
+    await place(db, 'a');
+    const handle = ({ key }, { trx }) => insert(trx, key);
+    await expect(project(db, {}, handle)).rejects.toThrow('its destination has no db');
+    await expect(project(db, { db: db.url }, handle)).rejects.toThrow('db: must be a pg pool');
+    await expect(project(db, { db: root, url: db.url }, handle)).rejects.toThrow('both db and url');
+  });
+});
