@@ -283,7 +283,7 @@ describe('messages', () => {
     const parser = new KafkaParser();
     for (const [index, key] of keys.entries()) {
       const stored = event(key, payloads[index], { type: 'anything', tombstone: true });
-      const { headers, ...rest } = toMessage(stored, 'urn:shop');
+      const { headers, ...rest } = toMessage(stored, 'urn:shop', 'events', key);
       const raw: any = { ...rest, headers: Object.assign({}, ...headers) };
       // The first is as 0.1.0 sent it.
       if (index === 0) delete raw.headers.ferrybox_quoted_subject;
