@@ -171,12 +171,27 @@ describeWith(LIBRARIES, 'a projection', () => {
     expect(root.client.pool.numUsed()).toBe(0);
   });
 
+  test('takes a Prisma client in a relay of many outboxes', async () => {
+    const { db, root, insert, orders } = await setUp(LAYERS.Prisma);
+    await place(db, 'a');
+    const handlers = [defineProjection(Placed, ({ key }, { trx }: any) => insert(trx, key))];
+    await deliverAll({
+      outboxes: { acme: { database: db.url } },
+      destinations: { view: { sink: 'projection', db: root, tables: ['orders'], handlers } },
+    });
+    expect(await orders()).toEqual(['a']);
+  });
+
   test('says what is wrong with its db', async () => {
     const { db, root, insert } = await setUp(LAYERS.Knex);
     await place(db, 'a');
     const handle = ({ key }, { trx }) => insert(trx, key);
     await expect(project(db, {}, handle)).rejects.toThrow('its destination has no db');
     await expect(project(db, { db: db.url }, handle)).rejects.toThrow('db: must be a pg pool');
+    const { root: lost } = await LAYERS.Knex({ url: `${db.url}_none` });
+    await expect(project(db, { db: lost }, handle)).rejects.toThrow(
+      /could not begin.*does not exist/,
+    );
     await expect(project(db, { db: root, url: db.url }, handle)).rejects.toThrow('both db and url');
   });
 });

@@ -2,6 +2,7 @@ import type { InjectionToken, Provider } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { invalidConfig } from '#core/config';
 import { isPlainObject } from '#core/json';
+import { isDataLayer } from '#core/writer';
 
 /** Something that an application has only one of, such as its `Outbox`, and the options that it would be given. */
 export interface Claim {
@@ -49,6 +50,8 @@ function differing(one: object, other: object): string[] {
 function same(one: unknown, other: unknown): boolean {
   if (one === other) return true;
   const both = [one, other];
+  // A Prisma client passes for a plain object.
+  if (both.some(isDataLayer)) return false;
   if (!both.every(Array.isArray) && !both.every(isPlainObject)) return false;
   return differing(one as object, other as object).length === 0;
 }

@@ -3,6 +3,7 @@ import type { FerryboxError } from '../errors.js';
 import { isPlainObject } from '../json/index.js';
 import { quote } from '../path.js';
 import { DEFAULT_SCHEMA, jobSchema, SCHEMA_NAME, SCHEMA_NAME_RULE } from '../schema-name.js';
+import { isDataLayer } from '../writer/data-layers.js';
 import { bareUrl } from './database-url.js';
 import { type Destination, parseDestination, PLACE_OPTIONS } from './destination.js';
 import { invalidConfig, type OptionsOf, parseOptions, POSTGRES_URL, setting } from './setting.js';
@@ -93,7 +94,8 @@ export function unknownOutbox(name: string, names: readonly string[]): FerryboxE
 function filled(value: unknown, name: string): unknown {
   if (typeof value === 'string') return value.replaceAll(PLACEHOLDER, name);
   if (Array.isArray(value)) return value.map((item) => filled(item, name));
-  if (!isPlainObject(value)) return value;
+  // A Prisma client passes for a plain object.
+  if (!isPlainObject(value) || isDataLayer(value)) return value;
   return Object.fromEntries(Object.entries(value).map(([key, one]) => [key, filled(one, name)]));
 }
 
