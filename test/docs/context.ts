@@ -20,6 +20,7 @@ export { createReadStream, createWriteStream } from 'node:fs';
 export { createServer } from 'node:http';
 export { jetstream } from '@nats-io/jetstream';
 export { Controller, Get, Injectable, Module, Post } from '@nestjs/common';
+export { CqrsModule, EventsHandler } from '@nestjs/cqrs';
 export {
   ClientProxy,
   ClientsModule,
@@ -121,3 +122,6 @@ export declare const upsertCustomers: Action,
   deleteCustomer: Action;
 export declare const percent: Action, page: Action, bearer: Action;
 export declare const createIndex: Action, readAll: Action, clear: Action;
+export declare class InvoiceMailer {
+  send(orderId: string, options: { idempotencyKey: string }): Promise<void>;
+}

@@ -28,7 +28,7 @@ test('a process that only writes loads no relay and no sink', async () => {
     await (await NestFactory.createApplicationContext(FerryboxModule.forRoot({ destinations }), { logger: false })).close();`);
   expect(loaded).toContain('writer/outbox.js');
   expect(loaded).not.toMatch(
-    /libs\/(relay|sinks)|(?<!writer\/layers\/)kysely|graphile|pino|terminus/,
+    /libs\/(relay|sinks)|(?<!writer\/layers\/)kysely|graphile|pino|terminus|nestjs.cqrs/,
   );
 });
 

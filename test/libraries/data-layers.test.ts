@@ -32,6 +32,16 @@ describeWith(LIBRARIES, 'append() joins the transaction of', () => {
       return { db, ...layer, place, expectStored };
     }
 
+    test('an aggregate learns which of its transactions have committed', async () => {
+      const { within } = await setUp();
+      const ids = [];
+      const note = async (trx) => ids.push((await outbox.fateOf(trx, [])).current);
+      await within(note);
+      await expect(within((trx) => note(trx).then(() => Promise.reject(undo)))).rejects.toBe(undo);
+      const { committed } = await within((trx) => outbox.fateOf(trx, [...ids, '99999999999']));
+      expect(committed).toEqual([ids[0]]);
+    });
+
     test('commit, rollback and savepoint take state and event together', async () => {
       const { db, within, savepoint, place, expectStored } = await setUp();
       const id = await within(async (trx) => {

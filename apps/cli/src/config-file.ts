@@ -41,13 +41,33 @@ async function readConfig(given: string | undefined): Promise<FerryboxOptions | 
     throw invalidConfig(`"${file}" is over the limit of ${MAX_BYTES} bytes. Check --config`);
   }
 
-  const options = extensionOf(file) === '.json' ? readJson(file) : (await importFile(file)).default;
+  const options =
+    extensionOf(file) === '.json'
+      ? readJson(file)
+      : await built((await importFile(file)).default, file);
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw invalidConfig(
       `"${file}" must hold an object of options, as its default export if it is code`,
     );
   }
   return options;
+}
+
+/** Builds the options, if the file has what `forRootAsync()` takes. */
+async function built(given: unknown, file: string): Promise<unknown> {
+  if (!['useFactory', 'useClass', 'useExisting'].some((name) => name in Object(given)))
+    return given;
+  try {
+    const { resolveAsyncConfig } = await import('#nest/async-config');
+    return await resolveAsyncConfig(given as object);
+  } catch (error) {
+    const reason = describeError(error);
+    throw invalidConfig(
+      reason.includes("can't resolve dependencies")
+        ? `"${file}" injects something that its imports do not provide. A command starts only those, so list global modules such as ConfigModule.forRoot() there too. ${reason.split(' Potential')[0]?.replace(/\.\s*$/, '') ?? ''}`
+        : `the options of "${file}" could not be built: ${reason}`,
+    );
+  }
 }
 
 /** Where that configuration says that the outbox is. */

@@ -2,8 +2,9 @@ import type { IncomingMessage } from 'node:http';
 import type { CanActivate, OnApplicationShutdown, Type } from '@nestjs/common';
 import type { Admin, AdminRoutes } from '#admin';
 import { type Access, tokenAccess, type Visitor } from '#admin/access';
-import { type Deployment, invalidConfig, parseDeployment, PerOutbox } from '#core/config';
+import { type Deployment, invalidConfig, parseDeployment, type PerOutbox } from '#core/config';
 import type { FerryboxOptions } from '#relay';
+import { openAdmins } from './admins.js';
 import type { Outboxes } from './outboxes.js';
 import { type FrameworkRequest, type FrameworkResponse, takeOver } from './raw-http.js';
 
@@ -42,14 +43,8 @@ export class AdminHost implements OnApplicationShutdown {
   ): Promise<AdminHost> {
     const access = accessOf(parseDeployment(options), app);
     // Loaded here, so that a process which only writes never loads it.
-    const [{ Admin }, { routesOver }] = await Promise.all([
-      import('#admin'),
-      import('#admin/routes'),
-    ]);
-    const open = (own: FerryboxOptions): Admin =>
-      new Admin(own, { inRelay: own.outboxes !== undefined });
-    const admins = new PerOutbox(options, open, (admin) => admin.close());
-    outboxes.join(admins);
+    const { routesOver } = await import('#admin/routes');
+    const admins = await openAdmins(options, outboxes);
     return new AdminHost(admins, routesOver(admins, access));
   }
 

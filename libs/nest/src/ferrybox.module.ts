@@ -15,7 +15,7 @@ import {
   onlyWriter,
   openWriters,
   type OutboxChoice,
-  refuseDefaultOutbox,
+  refuseDefault,
   refuseToChoose,
   type Writers,
 } from './writers.js';
@@ -43,7 +43,7 @@ const defaultOutbox = {
   inject: [WRITERS, WRITER_OPTIONS, DiscoveryService],
   useFactory(writers: Writers, options: FerryboxOptions, discovery: DiscoveryService): Outbox {
     const only = onlyWriter(writers, options);
-    if (!only) refuseDefaultOutbox(discovery);
+    if (!only) refuseDefault(discovery, Outbox);
     return only?.outbox ?? chosenOutbox(refuseToChoose);
   },
 };

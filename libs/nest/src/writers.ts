@@ -64,8 +64,12 @@ export function refuseToChoose(): never {
   throw invalidConfig(`there are several outboxes, and none is the default. ${REMEDY}`);
 }
 
-/** Stops the start, where a provider would otherwise fail only at its first append. */
-export function refuseDefaultOutbox(discovery: DiscoveryService): void {
+/** Stops the start, where a provider would otherwise fail only at its first call of what it injects. */
+export function refuseDefault(
+  discovery: DiscoveryService,
+  token: { name: string },
+  remedy = REMEDY,
+): void {
   for (const { metatype, inject, name } of [
     ...discovery.getProviders(),
     ...discovery.getControllers(),
@@ -77,9 +81,9 @@ export function refuseDefaultOutbox(discovery: DiscoveryService): void {
       metatype,
     ))
       tokens[index] = param;
-    if (tokens.includes(Outbox))
+    if (tokens.includes(token))
       throw invalidConfig(
-        `${String(name)} injects Outbox, but with "outboxes" none is the default. ${REMEDY}`,
+        `${String(name)} injects ${token.name}, but with "outboxes" none is the default. ${remedy}`,
       );
   }
 }

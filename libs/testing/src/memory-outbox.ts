@@ -59,6 +59,11 @@ export class MemoryOutbox extends Outbox {
   }
 
   /** @internal */
+  override fateOf(): ReturnType<Outbox['fateOf']> {
+    return Promise.resolve({ current: 'memory', committed: ['memory'] });
+  }
+
+  /** @internal */
   protected override write(_: unknown, events: readonly NewEvent[]): Promise<string[]> {
     // On a copy, so that a batch goes in whole or not at all.
     const all = [...this.#events];

@@ -59,6 +59,11 @@ const firstTry = (mark: string): string =>
    else set_config('ferrybox.append', ${mark}, true) || pg_current_xact_id() is null end`;
 const secondTry = (mark: string): string => `current_setting('ferrybox.append', true) = ${mark}`;
 
+// Asking about an id that this server has not yet given out, as after a failover, would be an error.
+const FATES = `select concat_ws(',', pg_current_xact_id(), string_agg(id::text, ',')) as ids
+  from unnest(string_to_array($1::text, ',')::xid8[]) id
+  where case when id < pg_current_xact_id() then pg_xact_status(id) = 'committed' end`;
+
 /** Appends events to the caller's transaction. It has no connection of its own. */
 export class Outbox {
   readonly #schema: string;
@@ -103,6 +108,20 @@ export class Outbox {
     if (!isCancelKey(cancelKey))
       throw new FerryboxError('invalid_request', `The cancelKey ${CANCEL_KEY_RULE}.`);
     return this.withdraw(trx, cancelKey);
+  }
+
+  /** @internal The id of this transaction, and those of `earlier` that have committed. */
+  async fateOf(
+    trx: Transaction,
+    earlier: readonly string[],
+  ): Promise<{ current?: string; committed: string[] }> {
+    try {
+      const [answer = ''] = valuesOf(await join(trx)(FATES, [earlier.join()]));
+      const [current, ...committed] = answer.split(',');
+      return { current, committed };
+    } catch (cause) {
+      throw explain(cause, this.#schema);
+    }
   }
 
   /** @internal The in-memory outbox replaces this. */

@@ -1,0 +1,246 @@
+import { Injectable, Module, Scope } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import {
+  AggregateRoot,
+  CqrsModule,
+  EventPublisher,
+  EventsHandler,
+  ofType,
+  Saga,
+} from '@nestjs/cqrs';
+import { defineEvent, Outbox, Refusal, transaction } from 'ferrybox';
+import { AggregateEvents, cqrsEvent, FerryboxCqrsModule, FerryboxRelayModule } from 'ferrybox/nest';
+import { MemoryOutbox } from 'ferrybox/testing';
+import { ignoreElements, tap } from 'rxjs';
+import { z } from 'zod';
+import { defer } from '../support/cleanup.js';
+import { outboxDatabase } from '../support/database.js';
+import { QUICK_BACKOFF } from '../support/relay.js';
+import { eventually, gate } from '../support/wait.js';
+
+const Paid = defineEvent({
+  type: 'paid',
+  schema: z.object({ amount: z.int(), at: z.date() }),
+  key: () => 'account/1',
+});
+class PaidEvent {
+  at = new Date(0);
+  constructor(readonly amount: number) {}
+}
+class Looked {}
+class Account extends AggregateRoot {
+  pay(amount) {
+    this.apply(new PaidEvent(amount));
+    return this;
+  }
+}
+
+const OPTIONS = { events: [cqrsEvent(PaidEvent, Paid)], local: [Looked] };
+const outbox = new Outbox();
+const amounts = (db) =>
+  db.column(`select (payload->'amount')::int from outbox.events order by seq`);
+
+async function boot(options, providers = [], imports = []) {
+  @Module({
+    providers,
+    imports: [CqrsModule.forRoot(), FerryboxCqrsModule.forRoot(options), ...imports],
+  })
+  class App {}
+  const app = await NestFactory.createApplicationContext(App, {
+    logger: false,
+    abortOnError: false,
+  });
+  defer(() => app.close());
+  return { app, events: app.get(AggregateEvents) };
+}
+
+describe('appending', () => {
+  test.each(['nothing', 'commit', 'uncommit'])(
+    'a retried transaction has each event once, when it also calls %s',
+    async (method) => {
+      const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
+      const account = new Account().pay(1).pay(1);
+      let tries = 0;
+      await transaction(db.pool, async (trx) => {
+        await events.append(outbox, trx, account);
+        await events.append(outbox, trx, [account, account]);
+        account[method]?.();
+        if (++tries < 3) await trx.query(`do $$ begin raise sqlstate '40001'; end $$`);
+      });
+      expect([tries, await amounts(db)]).toEqual([3, [1, 1]]);
+
+      await transaction(db.pool, (trx) => events.append(outbox, trx, account.pay(2)));
+      expect(await amounts(db)).toEqual([1, 1, 2]);
+    },
+  );
+
+  test('what a savepoint undid comes with the next save', async () => {
+    const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
+    const account = new Account().pay(1);
+    await transaction(db.pool, async (trx) => {
+      await trx.query('savepoint a');
+      await events.append(outbox, trx, account);
+      await trx.query('rollback to a');
+    });
+    expect(await amounts(db)).toEqual([]);
+    await transaction(db.pool, (trx) => events.append(outbox, trx, account));
+    expect(await amounts(db)).toEqual([1]);
+  });
+
+  test('a long-lived aggregate forgets what has committed, and may apply one object again', async () => {
+    const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
+    const [account, event, sizes] = [new Account(), new PaidEvent(1), []];
+    const counting: any = new Outbox();
+    counting.append = (trx, batch) => (sizes.push(batch.length), outbox.append(trx, batch));
+    for (let round = 0; round < 3; round++) {
+      account.apply(event);
+      await transaction(db.pool, (trx) => events.append(counting, trx, account));
+      account.commit();
+    }
+    expect([sizes, await amounts(db)]).toEqual([
+      [1, 1, 1],
+      [1, 1, 1],
+    ]);
+  });
+
+  test('refuses what would lose an event or a field', async () => {
+    const { events } = await boot({ ...OPTIONS, destination: 'domain' });
+    const memory = new MemoryOutbox();
+    const append = (...applied) => {
+      const account = new Account();
+      for (const event of applied) account.apply(event);
+      return events.append(memory, {} as any, account, { metadata: { by: 'me' } });
+    };
+    await expect(append(new PaidEvent(1), new (class Closed {})())).rejects.toThrow(
+      'Closed, which has no contract',
+    );
+    await expect(append(Object.assign(new PaidEvent(1), { note: 'x' }))).rejects.toThrow(
+      'leaves out "note"',
+    );
+    const auto = Object.assign(new Account(), { autoCommit: true });
+    await expect(events.append(memory, {} as any, auto)).rejects.toThrow('autoCommit');
+    await expect(
+      events.append(outbox, (await outboxDatabase()).pool as any, new Account().pay(1)),
+    ).rejects.toMatchObject({ code: 'not_in_transaction' });
+    await append(new Looked(), new PaidEvent(2));
+    expect(memory.events.map(({ metadataJson }) => JSON.parse(metadataJson))).toEqual([
+      { by: 'me' },
+    ]);
+  });
+
+  test.each([
+    [{ events: [...OPTIONS.events, ...OPTIONS.events] }, 'twice'],
+    [{ events: [PaidEvent] }, 'must be made by cqrsEvent()'],
+    [
+      { events: [cqrsEvent(PaidEvent, Paid, { toPayload: (e) => e })], destination: 'd' },
+      'Add toEvent',
+    ],
+  ])('wrong options stop the start (%#)', (options, message) =>
+    expect(boot(options)).rejects.toThrow(message),
+  );
+});
+
+describe('handlers', () => {
+  async function delivering(providers, options = {}) {
+    const db = await outboxDatabase();
+    const relay = FerryboxRelayModule.forRoot({
+      database: db.url,
+      migrate: true,
+      destinations: { domain: { sink: 'handler', types: ['paid'], backoff: QUICK_BACKOFF } },
+    });
+    const { app, events } = await boot(
+      { ...OPTIONS, destination: 'domain', ...options },
+      providers,
+      [relay],
+    );
+    async function save(account) {
+      await transaction(db.pool, (trx) => events.append(outbox, trx, account));
+      app.get(EventPublisher).mergeObjectContext(account).commit();
+    }
+    return { db, save };
+  }
+
+  test('the flag waits for every handler, an error is retried, and the bus serves only sagas and local events', async () => {
+    const [slow, calls, keys, heard] = [gate(), [], new Set(), []];
+    @EventsHandler(PaidEvent, Looked)
+    class Slow {
+      async handle(event, context) {
+        if (!context) return heard.push(event);
+        keys.add(context.idempotencyKey);
+        await slow.opened;
+        calls.push(`slow ${event.amount}`);
+      }
+    }
+    @EventsHandler(PaidEvent, { scope: Scope.REQUEST })
+    class Failing {
+      handle(event, { attempt, idempotencyKey }) {
+        keys.add(idempotencyKey);
+        calls.push(event);
+        if (attempt === 1) throw new Error('not yet');
+      }
+    }
+    @Injectable()
+    class Sagas {
+      @Saga()
+      paid = (events) =>
+        events.pipe(
+          ofType(PaidEvent),
+          tap(() => heard.push('saga')),
+          ignoreElements(),
+        );
+    }
+    const { db, save } = await delivering([Slow, Failing, Sagas]);
+    const account = new Account().pay(5);
+    account.apply(new Looked());
+    await save(account);
+    expect(heard).toStrictEqual(['saga', new Looked()]);
+
+    await eventually(() => expect(calls).toHaveLength(1));
+    expect(await db.deliveries('domain')).toMatchObject([{ processed: false, attempts: 0 }]);
+    slow.open();
+    await db.drained();
+    const named = calls.map((call) => (typeof call === 'string' ? call : 'failing'));
+    expect(named.toSorted()).toEqual(['failing', 'failing', 'slow 5', 'slow 5']);
+    expect(calls[0]).toBeInstanceOf(PaidEvent);
+    expect(calls[0]).toEqual({ amount: 5, at: new Date(0) });
+    expect(keys.size).toBe(2);
+  });
+
+  test("one handler's refusal waits for another's retry, and a mapping makes the event", async () => {
+    const got = [];
+    @EventsHandler(PaidEvent)
+    class Refusing {
+      handle = () => Promise.reject(new Refusal('never'));
+    }
+    @EventsHandler(PaidEvent)
+    class Retried {
+      handle({ amount }, { attempt }) {
+        if (attempt === 1) throw new Error('not yet');
+        got.push(amount);
+      }
+    }
+    const mapped = cqrsEvent(PaidEvent, Paid, {
+      toPayload: ({ amount, at }) => ({ amount: amount * 100, at }),
+      toEvent: ({ payload }) => new PaidEvent(payload.amount / 100),
+    });
+    const { db, save } = await delivering([Refusing, Retried], { events: [mapped] });
+    await save(new Account().pay(1.5));
+    await eventually(async () =>
+      expect((await db.deliveries('domain'))[0].failed_at).not.toBeNull(),
+    );
+    expect([got, await amounts(db)]).toEqual([[1.5], [150]]);
+  });
+
+  test('without a destination, commit() calls them as before', async () => {
+    const got = [];
+    @EventsHandler(PaidEvent)
+    class Handler {
+      handle = ({ amount }) => got.push(amount);
+    }
+    const { app, events } = await boot(OPTIONS, [Handler]);
+    const account = app.get(EventPublisher).mergeObjectContext(new Account()).pay(3);
+    await events.append(new MemoryOutbox(), {} as any, account);
+    account.commit();
+    expect(got).toEqual([3]);
+  });
+});
