@@ -1,4 +1,4 @@
-import { Queue, Worker } from 'bullmq';
+import { Job, Queue, Worker } from 'bullmq';
 import { defineEvent } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
 import { bullmqSink } from 'ferrybox/sinks/bullmq';
@@ -186,12 +186,44 @@ describeWith(programs, 'bullmq', () => {
     },
   );
 
+  const without = (text) => (plan) => ({ ...plan, lua: plan.lua.replace(text, '0') });
+  test.each([
+    ['needs more of its client', (plan) => plan.unknown()],
+    ['runs no script', () => 'an id'],
+    ['passes numbers', (plan) => ({ ...plan, values: [...plan.values, 1] })],
+    ['sends the data apart', (plan) => ({ ...plan, values: plan.values.with(1, '{}') })],
+    ['has keys for each job', (plan, id) => ({ ...plan, keys: [...plan.keys, id] })],
+    ['only answers', (plan) => ({ ...plan, lua: 'return cmsgpack.unpack(ARGV[1])[2]' })],
+    ['answers otherwise', (plan) => ({ ...plan, lua: 'return 1' })],
+    ['does not count jobs', without('rcall("INCR", KEYS[4])')],
+    [
+      'queues a job in a later step',
+      (plan) => ({ ...plan, lua: plan.lua.replace(/^addJobInTargetList.*/m, '') }),
+    ],
+  ])('a BullMQ that %s stops the sink, and costs no job', async (_, change) => {
+    const place = queueOn(redis);
+    const trial = open(place);
+    const events = series(trial, 2, 1);
+    const { addJob } = Job.prototype;
+    const restore = () => void (Job.prototype.addJob = addJob);
+    defer(restore);
+    Job.prototype.addJob = async function (client) {
+      return change(await addJob.call(this, client), this.id);
+    };
+    expect(await outcome(trial, events)).toMatch(
+      /^Outage: The installed BullMQ adds jobs in a way/,
+    );
+    restore();
+    await trial.write(events);
+    expect(await labels(place)).toEqual(events.map(label));
+  });
+
   test("the manual's rights are enough, and the lack of any loses no job", async () => {
     const rights =
-      '+eval +type +info +time +get +incr +exists +del +unlink +llen +lpush +lrem +xadd +hget +hmget +hset +hmset +zadd +zrem +zcount +zrange +zrangebyscore +zrevrangebyscore +zremrangebyrank'.split(
+      '+eval +type +info +time +get +incr +exists +del +unlink +llen +lindex +lpush +lrem +xadd +hget +hmget +hset +hmset +zadd +zscore +zrem +zcount +zrange +zrangebyscore +zrevrangebyscore +zremrangebyrank'.split(
         ' ',
       );
-    for (const lacking of ['+none', '+lpush', '+xadd', '+zrem', '+del', '+hset']) {
+    for (const lacking of ['+none', '+lpush', '+lindex', '+xadd', '+zrem', '+del', '+hset']) {
       const place = queueOn(redis);
       const { queue } = place.options;
       const keys = [`~bull:${queue}:*`, `~ferrybox:marks:{bull:${queue}}*`];

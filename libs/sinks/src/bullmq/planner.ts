@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { isDeepStrictEqual } from 'node:util';
 import { Job, type JobJson, Queue, type RedisClient } from 'bullmq';
 import { Outage } from '#core/sink';
 import type { BullmqSettings } from './options.js';
@@ -8,6 +9,18 @@ export interface Plan {
   readonly lua: string;
   readonly keys: readonly string[];
   readonly values: readonly (string | Buffer)[];
+}
+
+export const unknownBullmq = (cause?: unknown): Outage =>
+  new Outage(
+    'The installed BullMQ adds jobs in a way that this version of Ferrybox does not know. Upgrade Ferrybox, or install BullMQ 6.9',
+    { cause },
+  );
+
+interface Wanted {
+  readonly id: string;
+  readonly name: string;
+  readonly json: string;
 }
 
 /** Its data is JSON already. Parsing that would round long numbers. */
@@ -66,32 +79,45 @@ class Recorder extends EventEmitter {
  */
 export class Planner {
   readonly #recorder = new Recorder();
-  readonly #queue: Queue;
+  #queue: Queue | undefined;
 
-  constructor(private readonly options: BullmqSettings) {
-    this.#queue = new Queue(options.queue, {
-      connection: this.#recorder,
-      prefix: options.prefix,
-      skipVersionCheck: true,
-      skipMetasUpdate: true,
-    });
+  constructor(private readonly options: BullmqSettings) {}
+
+  /** The plans differ only in their values. */
+  async plan(jobs: readonly Wanted[]): Promise<Plan[]> {
+    try {
+      const plans = await this.#ask(jobs);
+      if (jobs.every(({ json }, at) => fits(plans[at], plans[0], json))) return plans;
+    } catch (cause) {
+      // No event is to blame, so none may use up its attempts.
+      throw unknownBullmq(cause);
+    }
+    throw unknownBullmq();
   }
 
-  async plan(jobs: readonly { id: string; name: string; json: string }[]): Promise<Plan[]> {
-    await this.#queue.waitUntilReady();
+  async #ask(jobs: readonly Wanted[]): Promise<Plan[]> {
+    const queue = (this.#queue ??= new Queue(this.options.queue, {
+      connection: this.#recorder,
+      prefix: this.options.prefix,
+      skipVersionCheck: true,
+      skipMetasUpdate: true,
+    }));
+    await queue.waitUntilReady();
     const client = this.#recorder as unknown as RedisClient;
     const plans: unknown[] = await Promise.all(
       jobs.map(({ id, name, json }) => {
         const options = { ...this.options.jobOptions, jobId: id };
-        return new RawJob(this.#queue, name, json, options, id).addJob(client);
+        return new RawJob(queue, name, json, options, id).addJob(client);
       }),
     );
-    if (plans.every(isPlan)) return plans;
-    throw new Outage(
-      'The installed BullMQ adds jobs in a way that this version of Ferrybox does not know. Upgrade Ferrybox, or install BullMQ 6',
-    );
+    return plans as Plan[];
   }
 }
 
-const isPlan = (plan: unknown): plan is Plan =>
-  typeof (Object(plan) as Partial<Plan>).lua === 'string';
+const fits = (plan: Plan | undefined, first: Plan | undefined, json: string): boolean =>
+  typeof plan?.lua === 'string' &&
+  plan.lua === first?.lua &&
+  isDeepStrictEqual(plan.keys, first.keys) &&
+  plan.values.length === first.values.length &&
+  plan.values.includes(json) &&
+  plan.values.every((value) => typeof value === 'string' || Buffer.isBuffer(value));

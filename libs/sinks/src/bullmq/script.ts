@@ -43,18 +43,29 @@ if count < last.count then call('UNLINK', added) end
 local expired = math.min(call('ZCOUNT', added, '-inf', '(' .. (clock - request.rememberMs)), ${MOST_FORGOTTEN})
 if expired > 0 then call('ZREMRANGEBYRANK', added, 0, expired - 1) end
 
-local keys, score, failure = {unpack(KEYS, 4)}, string.format('%d', clock)
+-- Another version's script may answer the same and do less. All jobs take one way, so the first shows that.
+local function isQueued(id)
+  return addedTo(counter) > count and call('EXISTS', base .. id) == 1 and (
+    call('LINDEX', base .. 'wait', 0) == id or call('LINDEX', base .. 'paused', 0) == id
+    or call('ZSCORE', base .. 'delayed', id) or call('ZSCORE', base .. 'prioritized', id))
+end
+
+local keys, score, proven, failure = {unpack(KEYS, 4)}, string.format('%d', clock)
 for at = 2, #ARGV, request.width + 1 do
   local id = ARGV[at]
-  if call('ZADD', added, score, id) == 1 then
+  if call('ZADD', added, score, id) == 1 and call('EXISTS', base .. id) == 0 then
     local ok, reply = pcall(addJob, keys, {unpack(ARGV, at + 1, at + request.width)})
-    if not ok or reply ~= id then
+    if ok and reply == id and not proven then
+      ok, proven = pcall(isQueued, id)
+      if not ok then reply = proven end
+    end
+    if not ok or reply ~= id or not proven then
       -- Redis undoes nothing, and BullMQ would take what is left for a job that it has already.
       call('ZREM', added, id)
       call('DEL', base .. id)
-      redis.pcall('LREM', base .. 'wait', 1, id)
+      for _, list in ipairs({'wait', 'paused'}) do redis.pcall('LREM', base .. list, 1, id) end
       for _, set in ipairs({'delayed', 'prioritized'}) do redis.pcall('ZREM', base .. set, id) end
-      failure = tostring(type(reply) == 'table' and reply.err or reply)
+      failure = ok and {'unknown'} or {'failed', tostring(type(reply) == 'table' and reply.err or reply)}
       break
     end
   end
@@ -62,7 +73,7 @@ end
 
 count = addedTo(counter)
 call('HSET', marks, clockField, cjson.encode({clock = clock, at = now, count = count}))
-if failure then return {'failed', failure} end
+if failure then return failure end
 if not stamp then return {} end
 mark.streams[counter] = count
 advance(mark, stamp)

@@ -8,7 +8,7 @@ import { marksKey } from '../redis/options.js';
 import { redisServer } from '../redis/server.js';
 import { countedMarks, markField, marksInTheWay } from '../redis/stream-marks.js';
 import { type BullmqOptions, bullmqOptions } from './options.js';
-import { Planner } from './planner.js';
+import { Planner, unknownBullmq } from './planner.js';
 import { addJobsLua, QUEUE_MARK_LUA } from './script.js';
 
 export function createSink(options: BullmqOptions, path: Path): Sink {
@@ -32,7 +32,6 @@ export function createSink(options: BullmqOptions, path: Path): Sink {
       json: toCloudEvent(event, sourceOf(parsed.source, outboxId)),
     }));
     const plans = await planner.plan(jobs);
-    // All jobs have the same options, and so the same script and keys.
     const [first] = plans;
     if (!first) return;
 
@@ -45,10 +44,11 @@ export function createSink(options: BullmqOptions, path: Path): Sink {
         JSON.stringify(request),
         ...jobs.flatMap(({ id }, at) => [id, ...(plans[at]?.values ?? [])]),
       ],
-    )) as Reply;
-    if (what === 0) throw marksInTheWay(marks, String(value));
+    )) as Reply | ['unknown', undefined];
+    if (what === 0) throw marksInTheWay(marks, value);
     if (what === 'changed') throw new StoreChanged();
     if (what === 'counted') stamp?.counted(Number(value));
+    if (what === 'unknown') throw unknownBullmq();
     if (what !== 'failed') return;
     throw new Outage(
       `BullMQ could not add a job. Check that nothing else keeps Redis keys under ${quote(`${queue}:`)}, and that the user may write them`,
