@@ -10,6 +10,7 @@ import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
 import { worksWithOldestClient } from '../support/old-clients.js';
+import { runRelayOver, twoSchemas } from '../support/outboxes.js';
 import { describeWith } from '../support/programs.js';
 import { label, QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { outcome, toCopy } from '../support/sinks.js';
@@ -69,6 +70,26 @@ describe.each(['sqs', 'sns'])('%s, on a stub with the documented limits', (name)
     const groups = stub.entries.map((one) => one.MessageGroupId);
     expect(groups.slice(0, 5)).toEqual(['order/1', 'a%20b', 'a%2520b', '%C3%A9', long]);
     expect([new Set(groups).size, groups.at(-1)]).toEqual([keys.length, groups[5]]);
+  });
+
+  test('outboxes that share a place do not share a group, so that none holds up another', async () => {
+    const [{ acme, globex, outboxes }, both, own] = [
+      await twoSchemas(),
+      await startStub(name),
+      await startStub(name),
+    ];
+    const named = JSON.parse(JSON.stringify(own.options).replace('events.fifo', '{outbox}.fifo'));
+    await runRelayOver(outboxes, {
+      both: { sink: name, ...both.options },
+      own: { sink: name, ...named },
+    });
+    for (const tenant of [acme, globex]) {
+      await tenant.append('order/1');
+      await tenant.drained();
+    }
+    const groups = ({ entries }) => [...new Set(entries.map((one) => one.MessageGroupId))];
+    expect(groups(both)).toEqual(['acme/order/1', 'globex/order/1']);
+    expect(groups(own)).toEqual(['order/1']);
   });
 
   test('the deduplication id is the same on a retry, and new for a re-drive or another outbox', async () => {

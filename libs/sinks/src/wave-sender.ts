@@ -36,7 +36,9 @@ export class WaveSender<Client> {
     // The time that it takes to connect is part of the call's.
     const lastWaveAt = performance.now() + context.timeoutMs * TIME_FOR_WAVES;
     return this.link.use(context.signal, async (client) => {
-      const owed = events.filter((event) => !this.#confirmed.has(deliveryId(event, context)));
+      const ids = new Map(events.map((event) => [event, deliveryId(event, context)]));
+      const idOf = (event: DueEvent): string => ids.get(event) as string;
+      const owed = events.filter((event) => !this.#confirmed.has(idOf(event)));
 
       for (const [index, wave] of inWaves(owed).flatMap(splitByBytes).entries()) {
         context.signal.throwIfAborted();
@@ -47,12 +49,12 @@ export class WaveSender<Client> {
         }
         const errors = await publish(client, wave);
         for (const [position, event] of wave.entries()) {
-          if (!errors[position]) this.#remember(deliveryId(event, context));
+          if (!errors[position]) this.#remember(idOf(event));
         }
         const error = errors.find((one) => one instanceof Outage) ?? errors.find(Boolean);
         if (error) throw error;
       }
-      for (const event of events) this.#confirmed.delete(deliveryId(event, context));
+      for (const id of ids.values()) this.#confirmed.delete(id);
     });
   }
 

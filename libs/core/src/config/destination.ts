@@ -92,8 +92,17 @@ export const DESTINATION_NAME_RULE =
 
 export const COMMON_OPTIONS = Object.keys(common.shape);
 
-/** The options by which the built-in sinks say where a log or mirror is. */
-export const PLACE_OPTIONS = ['url', 'database', 'table', 'collection', 'prefix', 'topic'];
+/** The options by which the built-in sinks say where they write. */
+export const PLACE_OPTIONS = [
+  'url',
+  'database',
+  'table',
+  'collection',
+  'prefix',
+  'topic',
+  'queueUrl',
+  'topicArn',
+];
 
 export type CommonDestinationOptions = Omit<OptionsOf<typeof fields>, 'sink' | 'handlers'>;
 

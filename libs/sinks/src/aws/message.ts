@@ -1,6 +1,8 @@
 import { createHash } from 'node:crypto';
+import { withRawJson } from '#core/json';
 import type { DueEvent, WriteContext } from '#core/sink';
-import { attributesOf, sourceOf, toCloudEvent } from '../cloud-event.js';
+import { brokerKeyOf } from '../broker-key.js';
+import { attributesOf, sourceOf } from '../cloud-event.js';
 import { percentEncode } from '../routing/naming.js';
 import { deliveryId } from '../wave-sender.js';
 
@@ -38,12 +40,12 @@ export function toMessage(
   context: WriteContext,
   { source, fifo }: { readonly source: string | undefined; readonly fifo: boolean },
 ): Message {
-  const from = sourceOf(source, context.outboxId);
-  const body = toCloudEvent(event, from).replace(
+  const attributes = attributesOf(event, sourceOf(source, context.outboxId));
+  const body = withRawJson(attributes, { data: event.payloadJson }).replace(
     NOT_XML,
     (character) => `\\u${character.charCodeAt(0).toString(16)}`,
   );
-  const { type, traceparent, tracestate } = attributesOf(event, from);
+  const { type, traceparent, tracestate } = attributes;
   const MessageAttributes: Entry['MessageAttributes'] = {};
   let bytes = Buffer.byteLength(body);
   for (const [name, value] of Object.entries({ type, traceparent, tracestate })) {
@@ -53,7 +55,7 @@ export function toMessage(
     bytes += Buffer.byteLength(`${name}String${String(value)}`);
   }
   const order = fifo && {
-    MessageGroupId: groupOf(event.key ?? event.id),
+    MessageGroupId: groupOf(brokerKeyOf(event, context) ?? event.id),
     MessageDeduplicationId: sha256(deliveryId(event, context)),
   };
   return { entry: { Id: id, MessageAttributes, ...order }, body, bytes };

@@ -1,8 +1,8 @@
 import { isA } from '#core';
 import { invalidConfig, parseOptions } from '#core/config';
 import type { Sink, StoredEvent, WriteContext } from '#core/sink';
+import { brokerKeyOf } from '../broker-key.js';
 import { sourceOf } from '../cloud-event.js';
-import { kafkaKeyOf } from '../kafka-key.js';
 import { OR_MAY_LOSE } from '../may-lose.js';
 import { Caller } from './caller.js';
 import { checkClient, type ClientProxyLike } from './client.js';
@@ -35,7 +35,7 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
     const event = toCloudEventObject(stored, sourceOf(parsed.source, context.outboxId));
     return {
       event: stored,
-      key: kafkaKeyOf(stored, context),
+      key: brokerKeyOf(stored, context),
       to: typeof pattern === 'function' ? pattern(event) : pattern,
       message: wrap ? wrap(event) : event,
     };

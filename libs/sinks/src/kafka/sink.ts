@@ -3,8 +3,8 @@ import { loadProducer } from '#clients/kafka';
 import { describeError, formatPath, type Path } from '#core';
 import { invalidConfig, parseOptions, resolveSetting } from '#core/config';
 import type { DueEvent, Sink, WriteContext } from '#core/sink';
+import { brokerKeyOf } from '../broker-key.js';
 import { sourceOf } from '../cloud-event.js';
-import { kafkaKeyOf } from '../kafka-key.js';
 import { Router } from '../routing/router.js';
 import { WaveSender } from '../wave-sender.js';
 import { producerConfig } from './config.js';
@@ -57,7 +57,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
     return sender.send(events, context, (producer, wave) =>
       producer.send(
         wave.map((event) =>
-          toMessage(event, from, router.nameOf(event), kafkaKeyOf(event, context)),
+          toMessage(event, from, router.nameOf(event), brokerKeyOf(event, context)),
         ),
         patienceMs,
       ),
