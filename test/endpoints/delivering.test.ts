@@ -1,4 +1,7 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Webhook } from 'standardwebhooks';
+import { Hall } from '../../libs/relay/src/endpoints/hall.js';
+import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { runRelay } from '../support/relay.js';
@@ -505,4 +508,19 @@ test('an error after a long quiet time does not disable an endpoint that erred o
     );
   }
   expect(await endpoints.get(ref)).toMatchObject({ state: 'failing' });
+});
+
+test('busy endpoints give up the seats that other outboxes have taken their share of', async () => {
+  const { add, start } = await hooksOn(db);
+  const server = await receiver(() => sleep(200, 200));
+  for (let made = 0; made < 3; made++) await add(server.url);
+  await series('acme', 500, `'a'`);
+  let [share, taken] = [3, 0];
+  const { note, seatsFor } = Hall.prototype;
+  defer(() => void Object.assign(Hall.prototype, { note, seatsFor }));
+  Object.assign(Hall.prototype, { note: (_, now) => (taken = now), seatsFor: () => share });
+  await start();
+  await eventually(() => expect(taken).toBe(3));
+  share = 1;
+  await eventually(() => expect(taken).toBe(1));
 });

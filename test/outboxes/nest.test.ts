@@ -3,7 +3,9 @@ import { NestFactory } from '@nestjs/core';
 import { defineEvent, transaction } from 'ferrybox';
 import {
   FerryboxAdminModule,
+  FerryboxEndpointsModule,
   FerryboxModule,
+  FerryboxPullModule,
   FerryboxRelayModule,
   Handles,
   InjectOutbox,
@@ -14,6 +16,7 @@ import {
 } from 'ferrybox/nest';
 import { deliverAll } from 'ferrybox/testing';
 import { z } from 'zod';
+import { HOOKS } from '../endpoints/support.js';
 import { client } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { twoDatabases, twoSchemas } from '../support/outboxes.js';
@@ -161,4 +164,44 @@ test('an outbox that is added reaches the writer, the relay, the health checks a
   await all.remove('globex');
   expect((await ofGlobex.get('events?outbox=globex')).status).toBe(400);
   expect(() => all.get('globex')).toThrow('There is no outbox "globex"');
+});
+
+test('every module starts, and serves the others, beside an outbox whose variable is not set', async () => {
+  const { acme } = await twoDatabases();
+  const token = 'a-token-for-any-outbox';
+  const options: any = {
+    outboxes: { late: { database: { env: 'NOT_SET' } }, acme: acme.entry },
+    destinations: { hooks: HOOKS, feed: { sink: 'pull', token } },
+    admin: { token: 'a-token-for-the-console' },
+    migrate: true,
+  };
+  const outboxOf = (request) => request.headers['x-outbox'];
+  const app = await boot({
+    imports: [
+      FerryboxModule.forRoot(options),
+      FerryboxAdminModule.forRoot(options),
+      FerryboxPullModule.forRoot(options),
+      FerryboxEndpointsModule.forRoot({
+        ...options,
+        destination: 'hooks',
+        path: 'webhooks',
+        guards: [],
+        tenant: () => 'one',
+        outboxOf,
+      }),
+      FerryboxRelayModule.forRoot(options),
+    ],
+  });
+  const url = await app.getUrl();
+  await acme.append('a');
+  const pulled = await fetch(`${url}/pull/feed/receive`, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${token}`, 'content-type': 'application/json' },
+    body: '{"waitMs":20000}',
+  });
+  expect(await pulled.json()).toMatchObject({ messages: [{ event: { subject: 'a' } }] });
+  const list = (outbox) => fetch(`${url}/webhooks`, { headers: { 'x-outbox': outbox } });
+  expect((await list('acme')).status).toBe(200);
+  expect(await (await list('late')).text()).not.toContain('NOT_SET');
+  expect(await app.get(OutboxHealth).source()).toEqual({ source: { status: 'up' } });
 });

@@ -201,6 +201,51 @@ test('one whose variable is not set is reported everywhere, and the others start
   expect(relay.outboxes).toEqual(['acme', 'sink']);
 });
 
+test('outboxes whose variables are empty or hold a placeholder are not taken for one', async () => {
+  const { acme } = await twoDatabases();
+  const values = { BLANK_1: '', BLANK_2: '', TODO_1: 'change me', TODO_2: 'change me' };
+  Object.assign(process.env, values);
+  const names = Object.keys(values);
+  defer(() => names.forEach((name) => delete process.env[name]));
+  const faulty = Object.fromEntries(names.map((env) => [env, { database: { env } }]));
+  const relay = await runRelayOver({ acme: acme.entry, ...faulty }, noting().destinations);
+  await acme.append('a');
+  await acme.drained();
+  expect((await relay.ready()).outboxes.down).toEqual(names);
+});
+
+test('a mistake that comes while the relay runs is logged once and shown, until it is mended', async () => {
+  const { acme, globex } = await twoDatabases();
+  const log = { sink: 'postgres', url: (await emptyDatabase()).url, table: 'log' };
+  const relay = await runRelayOver({ acme: acme.entry }, { log } as any);
+  const faulty = {
+    source: { database: { env: 'LATE_SOURCE' } },
+    sink: { ...globex.entry, destinations: { log: { url: { env: 'LATE_SINK' } } } },
+  };
+  const down = () =>
+    eventually(async () =>
+      expect((await relay.ready()).outboxes.down.sort()).toEqual(['sink', 'source']),
+    );
+  for (let times = 0; times < 2; times++)
+    await expect(relay.setOutboxes({ acme: acme.entry, ...faulty })).rejects.toThrow('LATE_SOURCE');
+  await down();
+  expect(relay.logs.filter(({ level }) => level === 'error')).toMatchObject([
+    { outbox: 'source', error: expect.stringContaining('LATE_SOURCE') },
+    { outbox: 'sink', error: expect.stringContaining('LATE_SINK') },
+  ]);
+
+  await expect(relay.addOutbox('sink', faulty.sink)).rejects.toThrow('LATE_SINK');
+  // In Nest, the writer would go on with the old options.
+  await expect(relay.addOutbox('sink', globex.entry)).rejects.toThrow('Remove it first');
+  await down();
+
+  process.env.LATE_SINK = log.url;
+  defer(() => void delete process.env.LATE_SINK);
+  await relay.addOutbox('sink', faulty.sink);
+  await globex.append('g');
+  await globex.drained();
+});
+
 test('a start does not wait for an outbox that stays locked', async () => {
   const { acme, globex, outboxes } = await twoDatabases();
   const lock = await globex.db.begin();

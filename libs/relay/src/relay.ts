@@ -45,7 +45,8 @@ export interface Relay extends Probes {
   removeOutbox(name: string): Promise<void>;
   /**
    * Adds, removes and restarts outboxes until it has exactly these. It keeps trying those that cannot start.
-   * One whose options have a mistake stays as it was, and the call rejects once the others have changed.
+   * One whose options have a mistake is listed as down, or stays as it was if it is running.
+   * The call then rejects, once the others have changed.
    */
   setOutboxes(outboxes: Readonly<Record<string, OutboxEntry>>): Promise<void>;
   /** Lets the calls under way finish, records them and hands the lanes back. Never rejects. */
@@ -162,9 +163,19 @@ class RunningRelay implements Relay {
         try {
           const options = optionsOfOutbox(this.options, name, entry);
           sourceUrl(checkOptions(options).config);
-          if (gone.includes(name)) await readSecrets(options, this.#logger);
-        } catch (error) {
-          mistakes.set(name, inOutbox(name, error));
+          await readSecrets(options, this.#logger);
+        } catch (cause) {
+          const mistake = inOutbox(name, cause);
+          mistakes.set(name, mistake);
+          const about = { outbox: name, error: describeError(mistake) };
+          const known = this.#runtimes.faults.get(name);
+          if (this.#runtimes.all.some((runtime) => runtime.name === name)) {
+            this.#logger.error(about, 'outbox cannot change');
+            continue;
+          }
+          if (!known || describeError(known) !== about.error)
+            this.#logger.error(about, 'outbox cannot start');
+          await this.#runtimes.fault(name, mistake, entry);
         }
       }
       const results = await Promise.allSettled([
@@ -250,13 +261,14 @@ class RunningRelay implements Relay {
 
   async #add(name: string, entry: OutboxEntry, patient: boolean): Promise<void> {
     const startedAt = performance.now();
+    const wasFaulty = this.#runtimes.faults.has(name);
     const runtime = await this.#runtimes.add(name, entry);
     // It is there already, but its schema may still be in the making, or about to be found missing.
     if (!runtime) return this.#adding.get(name);
     const starting = runtime.open().then(() => runtime.start(startedAt, patient));
     const added = this.#named(runtime, starting).catch(async (error: unknown) => {
       if (!this.#stopping && this.#runtimes.all.includes(runtime))
-        await this.#runtimes.remove(name);
+        await (wasFaulty ? this.#runtimes.fault(name, error) : this.#runtimes.remove(name));
       throw error;
     });
     this.#adding.set(name, added);

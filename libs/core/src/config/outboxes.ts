@@ -51,7 +51,9 @@ export function parseEntry(name: unknown, entry: unknown): CheckedEntry {
 /** The schemas that an outbox fills, as text that is the same for two spellings of one database. */
 function placesOf({ database, schema }: CheckedEntry): string[] {
   const url = bareUrl(database);
-  let address = typeof url === 'string' ? url : (process.env[url.env] ?? url.env);
+  let address = typeof url === 'string' ? url : (process.env[url.env] ?? '');
+  // Variables that are empty or hold a placeholder lead nowhere, and not to the same place.
+  if (typeof url !== 'string' && !POSTGRES_URL.test(address)) address = url.env;
   if (URL.canParse(address)) {
     // A pooler may choose the database by the user.
     const { username, hostname, port, pathname, searchParams } = new URL(address);

@@ -118,13 +118,14 @@ export class PerOutbox<
     for (const [ended, other] of this.#leaving)
       if (other.name === name || other.schema === entry.schema) await ended;
     const entries = this.#changeable();
-    if (this.#parts.has(name)) {
-      if (isDeepStrictEqual(entries.get(name), entry)) return undefined;
+    if (entries.has(name) && !isDeepStrictEqual(entries.get(name), entry)) {
       throw invalidConfig(
         `there is an outbox "${name}" already, with other options. Remove it first`,
       );
     }
-    refuseOverlap(new Map([...entries, [name, entry]]));
+    if (this.#parts.has(name)) return undefined;
+    const working = [...entries].filter(([other]) => !this.faults.has(other));
+    refuseOverlap(new Map([...working, [name, entry]]));
     return this.#put(name, entry);
   }
 
@@ -141,9 +142,8 @@ export class PerOutbox<
     for (const [ended, other] of [...this.#leaving]) if (other.name === name) await ended;
   }
 
-  /** Ends the part of an outbox whose mistake has shown only now. The outbox stays listed. */
-  async fault(name: string, error: unknown): Promise<void> {
-    const entry = this.#changeable().get(name);
+  /** Lists an outbox as one that has a mistake, and ends its part if it has one. */
+  async fault(name: string, error: unknown, entry = this.#entries?.get(name)): Promise<void> {
     const removed = this.remove(name);
     if (entry) this.#entries?.set(name, entry);
     this.faults.set(name, error);

@@ -55,7 +55,8 @@ export class Seats {
   /** Frees the seats of those that are idle, and of those whose turn is over. */
   tidy(): void {
     const now = performance.now();
-    let wanted = this.#waiting.size;
+    // Other destinations and outboxes do not wait: they take their share, and leave these above theirs.
+    let wanted = Math.max(this.#waiting.size, this.#taken - this.#seats);
     for (const drain of this.#drains.values()) {
       if (!this.mayUse(drain.lane) || (drain.idle && now - drain.activeAt > LINGER_MS))
         drain.stop();
