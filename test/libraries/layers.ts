@@ -26,6 +26,7 @@ const kysely =
       root,
       outside: [root],
       within: (work) => root.transaction().execute(work),
+      raw: (trx, text) => sql.raw(text).execute(trx),
       insert: (trx, id) => trx.insertInto('orders').values({ id }).execute(),
       savepoint: (trx, work) =>
         byHand(
@@ -41,6 +42,7 @@ async function pg(db) {
     root: db.pool,
     outside: [db.pool, await db.session()],
     within: (work) => transaction(db.pool, work),
+    raw: (client, text) => client.query(text),
     insert: (client, id) => client.query('insert into orders values ($1)', [id]),
     savepoint: (client, work) =>
       byHand(
@@ -69,6 +71,7 @@ const typeOrm = (name) => async (db) => {
     root,
     outside: [root, root.manager, root.getRepository(Order), root.createQueryRunner()],
     within: (work) => root.transaction(work),
+    raw: (manager, text) => manager.query(text),
     insert: (manager, id) => manager.insert(Order, { id }),
     savepoint: (manager, work) => manager.transaction(work),
   };
@@ -92,6 +95,7 @@ const drizzle = (connect) => async (db) => {
     root,
     outside: [root],
     within: (work) => root.transaction(work),
+    raw: (tx, text) => tx.execute(text),
     insert: (tx, id) => tx.insert(orders).values({ id }),
     savepoint: (tx, work) => tx.transaction(work),
   };
@@ -119,19 +123,27 @@ async function prisma(db, options = {}) {
     root,
     outside: [root, root.$extends({})],
     within: (work) => root.$transaction(work, { maxWait: 30_000, timeout: 30_000 }),
+    raw: (tx, text) => tx.$executeRawUnsafe(text),
     insert: (tx, id) => tx.order.create({ data: { id } }),
     savepoint: (tx, work) => tx.$transaction(work),
   };
 }
 
+/** Its postProcessResponse, which is also given the results of raw(), leaves only the rows. */
 async function knex(db) {
   const { default: connect } = await import('knex');
-  const root = connect({ client: 'pg', connection: db.url, log: { warn() {} } });
+  const root = connect({
+    client: 'pg',
+    connection: db.url,
+    log: { warn() {} },
+    postProcessResponse: (result) => result?.rows ?? result,
+  });
   defer(() => root.destroy());
   return {
     root,
     outside: [root],
     within: (work) => root.transaction(work),
+    raw: (trx, text) => trx.raw(text),
     insert: (trx, id) => trx('orders').insert({ id }),
     savepoint: (trx, work) => trx.transaction(work),
   };
@@ -155,6 +167,7 @@ async function sequelize(db) {
     root,
     outside: [root, Order],
     within: (work) => root.transaction(work),
+    raw: (transaction, text) => root.query(text, { transaction }),
     insert: (transaction, id) => Order.create({ id }, { transaction }),
     savepoint: (transaction, work) => root.transaction({ transaction }, work),
   };
@@ -178,6 +191,7 @@ const mikroOrm =
       root: orm.em,
       outside: [orm.em, orm.em.fork(), orm.em.getRepository(Order)],
       within: (work) => orm.em.fork().transactional(work),
+      raw: (em, text) => em.execute(text),
       insert: async (em, id) => insert(em, { id }),
       savepoint: (em, work) => em.transactional(work),
     };
@@ -215,6 +229,7 @@ const ambient = (open, adapterOf) => async (db) => {
     root: host,
     outside: [host, host.tx],
     within: (work) => host.withTransaction(() => work(host)),
+    raw: layer.raw,
     insert: (given, id) => layer.insert(given === host ? host.tx : given, id),
     savepoint: (_, work) => host.withTransaction(Propagation.Nested, () => work(host)),
   };

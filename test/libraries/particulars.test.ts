@@ -1,4 +1,5 @@
 // What only one data layer has, and what is the same for all and so is tried with one.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { defineEvent, defineProjection, Outbox, transaction } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
 import { FerryboxInboxModule } from 'ferrybox/nest';
@@ -50,6 +51,45 @@ describeWith(LIBRARIES, 'MikroORM', () => {
     expect(await orders()).toEqual(['a']);
   });
 
+  test('a change to an entity that was loaded before the transaction is refused', async () => {
+    const { EntitySchema, RequestContext } = await import('@mikro-orm/postgresql');
+    const id = { type: 'text', primary: true };
+    const properties: any = {
+      id,
+      status: { type: 'text' },
+      orders: { kind: 'm:n', entity: 'Order' },
+    };
+    const entities = [
+      new EntitySchema({ name: 'Cart', properties }),
+      new EntitySchema({ name: 'Order', tableName: 'orders', properties: { id } as any }),
+    ];
+    const { db, root } = await setUp(unitOfWork({ entities }));
+    await db.rows(`create table cart as select 'a' id, 'new' status;
+      create table cart_orders (cart_id text, order_id text)`);
+    const inRequest = (change) =>
+      RequestContext.create(root, async () => {
+        const cart = await root.findOne('Cart', 'a', { populate: ['orders'] });
+        await transaction(root, async (em: any) => {
+          await outbox.append(em, Placed.create(cart.id));
+          await change(cart, em);
+        });
+      });
+    let races = 1;
+    const pay = (cart) => void (cart.status = 'paid');
+    const payAndLoseARace = (cart) => {
+      pay(cart);
+      if (races-- > 0) throw Object.assign(new Error('deadlock'), { code: '40P01' });
+    };
+    const link = (cart, em) => cart.orders.add(em.create('Order', { id: 'gift' }));
+    for (const change of [pay, payAndLoseARace, link])
+      await expect(inRequest(change)).rejects.toThrow(/Cart\.\w+ .*loaded before the transaction/);
+    expect(await db.count('outbox.events')).toBe(0);
+
+    await inRequest(async ({ id }, em) => pay(await em.findOne('Cart', id)));
+    expect(await db.column('select status from cart')).toEqual(['paid']);
+    expect(await db.count('outbox.events')).toBe(1);
+  });
+
   test('a subscriber appends in the transaction of a plain flush', async () => {
     const afterCreate = async ({ em, entity }) => {
       await outbox.append(em, Placed.create(entity.id));
@@ -61,6 +101,66 @@ describeWith(LIBRARIES, 'MikroORM', () => {
     await expect(place('undone')).rejects.toBe(undo);
     expect(await orders()).toEqual(['a']);
     expect(await db.column('select key from outbox.events')).toEqual(['a']);
+  });
+});
+
+describeWith(LIBRARIES, 'Sequelize', () => {
+  test('with CLS, a query joins the transaction, and a late one does not commit on its own', async () => {
+    const { root, insert, receive, orders } = await setUp(LAYERS.Sequelize);
+    const storage = new AsyncLocalStorage<Map<string, unknown>>();
+    root.Sequelize.useCLS({
+      run: (work) => storage.run(new Map(storage.getStore()), work),
+      bind: (work) => work,
+      get: (key) => storage.getStore()?.get(key),
+      set: (key, value) => storage.getStore()?.set(key, value),
+    });
+    defer(() => void delete root.Sequelize._cls);
+    let late, goOn;
+    const failing = async () => {
+      await insert(undefined, 'undone');
+      late = new Promise((resolve) => (goOn = resolve)).then(() => insert(undefined, 'late'));
+      throw undo;
+    };
+    await expect(receive(failing)).rejects.toBe(undo);
+    goOn();
+    await expect(late).rejects.toThrow('rollback has been called');
+    await receive((_, trx) => trx.afterCommit(() => insert(undefined, 'hook')));
+    expect(await orders()).toEqual(['hook']);
+  });
+
+  test('an afterCommit hook runs only for the try that committed', async () => {
+    const { db, root, insert } = await setUp(LAYERS.Sequelize);
+    await db.rows(`create function race() returns trigger language plpgsql as
+        $$ begin raise serialization_failure; end $$;
+      create constraint trigger at_commit after insert on orders initially deferred
+        for each row when (new.id = 'try 1') execute function race()`);
+    const hooked = [];
+    let tries = 0;
+    await transaction(root, async (trx: any) => {
+      const id = `try ${++tries}`;
+      trx.afterCommit(() => hooked.push(id));
+      await insert(trx, id);
+    });
+    expect(hooked).toEqual(['try 2']);
+  });
+});
+
+describeWith(LIBRARIES, 'transaction()', () => {
+  const onCommit = (hook) => ({ afterTransactionCommit: hook });
+  test.each([
+    ['Sequelize', (_, trx, hook) => trx.afterCommit(hook)],
+    ['TypeORM 1', (root, _, hook) => root.subscribers.push(onCommit(hook))],
+    ['MikroORM', (_, em, hook) => em.getEventManager().registerSubscriber(onCommit(hook))],
+  ])('does not run again what has committed, if a hook of %s loses a race', async (name, add) => {
+    const { root, insert, orders } = await setUp(LAYERS[name]);
+    const deadlock = Object.assign(new Error('deadlock'), { code: '40P01' });
+    let tries = 0;
+    const work = async (trx) => {
+      await insert(trx, `try ${++tries}`);
+      add(root, trx, () => Promise.reject(deadlock));
+    };
+    await expect(transaction(root, work)).rejects.toBe(deadlock);
+    expect(await orders()).toEqual(['try 1']);
   });
 });
 
@@ -83,6 +183,17 @@ describeWith(LIBRARIES, 'the inbox', () => {
       LAYERS.Prisma(db, { transactionOptions: { timeout: 1 } }),
     );
     expect(await receive((_, tx) => tx.$executeRaw`select pg_sleep(0.05)`)).toBe('handled');
+  });
+
+  test('refuses a Prisma client whose extension takes statements out of their transaction', async () => {
+    const { db, receive } = await setUp(async (db) => {
+      const { root } = await LAYERS.Prisma(db);
+      const $allOperations = async ({ args, query }) =>
+        (await root.$transaction([root.$executeRaw`set local app.tenant = 1`, query(args)]))[1];
+      return { root: root.$extends({ query: { $allOperations } }) };
+    });
+    await expect(receive(() => {})).rejects.toThrow('without that extension');
+    expect(await db.column(`select to_regclass('ferrybox_inbox')`)).toEqual([null]);
   });
 
   test('refuses Drizzle on a single client, where two messages would share a transaction', async () => {

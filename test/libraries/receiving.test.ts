@@ -141,6 +141,30 @@ describeWith(LIBRARIES, 'through', () => {
       expect(await db.count('outbox.events')).toBe(1);
     });
 
+    test('a message is handled only if it has committed, whatever the handler leaves behind', async () => {
+      const { db, raw, receive } = await setUp();
+      await expect(receive((_, trx) => raw(trx, 'rollback'))).rejects.toMatchObject({
+        code: 'transaction_aborted',
+      });
+
+      // Each waits for one more statement, so that one of them fails just before the COMMIT.
+      for (const before of [0, 1, 2, 3]) {
+        let stray;
+        const failLater = async (trx) => {
+          for (let sent = 0; sent < before; sent++) await raw(trx, 'select 1');
+          await raw(trx, 'select 1 / 0');
+        };
+        const receipt = await receive((_, trx) => {
+          stray = failLater(trx).catch(() => {});
+        }).catch((error) => error.code);
+        await stray;
+        const records = await db.rows('delete from ferrybox_inbox returning 1');
+        if (records.length > 0) expect(receipt).toBe('handled');
+        // postgres.js rejects with the statement's own error.
+        else expect(['transaction_aborted', '22012']).toContain(receipt);
+      }
+    });
+
     // postgres.js itself throws an uncaught error when Kysely writes to a reserved connection that is lost.
     if (!name.startsWith('Kysely on postgres.js'))
       test('a connection that is lost in a handler fails only that try', async () => {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pool, PoolClient } from 'pg';
+import { driverError } from '../driver-error.js';
 import { codeOf, FerryboxError } from '../errors.js';
 import {
   DATA_LAYER_RULE,
@@ -12,7 +13,15 @@ import {
   type TransactionOf,
 } from './data-layers.js';
 import type { KyselyDatabase, KyselyTransaction } from './layers/kysely.js';
-import { aborted, ISOLATION_LEVELS, type IsolationLevel } from './layers/layer.js';
+import {
+  CAN_COMMIT,
+  endedItself,
+  failedCheck,
+  ISOLATION_LEVELS,
+  type IsolationLevel,
+  type Life,
+  type Opening,
+} from './layers/layer.js';
 
 export interface TransactionOptions {
   /** Defaults to the data layer's setting, or else the server's. */
@@ -22,7 +31,6 @@ export interface TransactionOptions {
 }
 
 const DEADLOCK_OR_SERIALIZATION_FAILURE = ['40P01', '40001'];
-const IN_FAILED_TRANSACTION = '25P02';
 
 /**
  * Runs `work` in a transaction, again if it loses a deadlock or fails to serialize, so `work`
@@ -51,10 +59,12 @@ export async function transaction<T>(
 ): Promise<T> {
   checkArguments(db, isolationLevel, maxAttempts);
   for (let attempt = 1; ; attempt++) {
+    const life: Life = { ended: false };
     try {
-      return await tryOnce(db, work, isolationLevel);
+      return await tryOnce(db, work, { level: isolationLevel, life });
     } catch (error) {
-      if (attempt >= maxAttempts || !lostARace(error)) throw error;
+      // After a commit, the race was lost by one of the application's hooks.
+      if (attempt >= maxAttempts || life.committed || !lostARace(error)) throw error;
       await sleep(Math.random() * Math.min(500, 5 * 2 ** attempt));
     }
   }
@@ -68,15 +78,16 @@ function lostARace(error: unknown): boolean {
 async function tryOnce<T>(
   db: DataLayer,
   work: (trx: never) => PromiseLike<T>,
-  level: IsolationLevel | undefined,
+  { level, life }: Opening,
 ): Promise<T> {
   const layer = layerOf(db);
-  const life = { ended: false };
+  // Also after an error, because the next try would not notice the same change.
+  const checkOutside = layer.watchOutside?.(db);
   let outcome: { result: T } | { error: unknown } | undefined;
   const run = async (trx: unknown): Promise<void> => {
     try {
-      const result = await work(trx as never);
-      if (!layer.seesRollback) await readyToCommit(trx as Transaction);
+      const result = await (async (): Promise<T> => work(trx as never))().finally(checkOutside);
+      if (!layer.checksItself) await readyToCommit(trx as Transaction, life);
       outcome = { result };
     } catch (error) {
       outcome = { error };
@@ -91,30 +102,29 @@ async function tryOnce<T>(
     await layer.open(db, run, { level, life });
   } catch (error) {
     // If the ROLLBACK fails too, some layers throw that error in place of the first.
-    if (!(outcome && 'error' in outcome)) throw error;
+    if (!(outcome && 'error' in outcome)) throw ownError(error);
   } finally {
     // postgres.js gives up as soon as the connection is lost, and then connects again.
     life.ended = true;
   }
   // Knex resolves as soon as the function calls rollback().
-  if (!outcome) {
-    throw new FerryboxError(
-      'transaction_aborted',
-      'The function ended its transaction itself. Return to commit, or throw to roll back.',
-    );
-  }
+  if (!outcome) throw endedItself();
   if ('error' in outcome) throw outcome.error;
   return outcome.result;
 }
 
-/** Most layers do not show what COMMIT answered, so this asks first whether it can succeed. */
-async function readyToCommit(trx: Transaction): Promise<void> {
-  try {
-    await flush(trx);
-    await execute(trx, 'select 1');
-  } catch (error) {
-    throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
-  }
+/** A layer wraps the error that Ferrybox gave it for its COMMIT. */
+function ownError(error: unknown): unknown {
+  const inner = driverError(error);
+  return inner instanceof FerryboxError ? inner : error;
+}
+
+/** Asks whether COMMIT can succeed, so that a layer takes its usual way to roll back if not. */
+async function readyToCommit(trx: Transaction, life: Life): Promise<void> {
+  await flush(trx).catch(failedCheck);
+  const check = execute(trx, CAN_COMMIT);
+  life.sealed = true;
+  await check.catch(failedCheck);
 }
 
 function checkArguments(db: unknown, level: unknown, maxAttempts: number): void {

@@ -1,3 +1,4 @@
+import { BEGIN_OR_ROLLBACK, COMMIT, textOf } from './commit.js';
 import { hasEnded, type Life, type Run } from './layer.js';
 
 // Drizzle's `tx` does not know that it has ended, and goes on sending to its connection, whoever has
@@ -96,8 +97,6 @@ function sendInTurn(send: Run, sql: string, params: unknown[]): Promise<unknown[
   return Promise.race([send(sql, params), overtaken]);
 }
 
-const COMMIT = /^\s*(commit|end)\b/i;
-const BEGIN_OR_ROLLBACK = /^\s*(begin|start|abort|rollback(?!.*\bto\b))\b/i;
 // A serialization failure, since running the transaction again is the remedy.
 const FAIL_INSTEAD = `rollback; do $$ begin raise serialization_failure using message =
   'Rolled back, because a late append() of an earlier Drizzle transaction ran in this one. Await each append(), and try again.'; end $$`;
@@ -113,7 +112,7 @@ function guardCommit(session: Session, client: PgClient): void {
     return prepareQuery.call(session, statement, ...rest);
   };
   client.query = (statement, ...rest): unknown => {
-    const text = (statement as { text?: string }).text ?? String(statement);
+    const text = textOf(statement);
     const commits = COMMIT.test(text);
     if (commits || BEGIN_OR_ROLLBACK.test(text)) {
       [session.prepareQuery, client.query] = [prepareQuery, query];

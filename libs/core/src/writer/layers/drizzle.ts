@@ -19,6 +19,7 @@ interface Instance {
 }
 
 const isTransaction = (given: Instance): boolean => hasMethod(given, 'rollback');
+const isOver = ({ ended, sealed }: Life): boolean => ended || !!sealed;
 const ignore = (): void => undefined;
 
 export const drizzle: Layer<Instance, Instance> = {
@@ -63,7 +64,7 @@ export const drizzle: Layer<Instance, Instance> = {
 function guard(tx: Instance, life: Life, outer?: Instance): Instance {
   const { session, transaction } = tx;
   tx.transaction = <T>(work: (inner: Instance) => Promise<T>): Promise<T> =>
-    life.ended
+    isOver(life)
       ? Promise.reject(hasEnded())
       : (transaction.call(tx, (inner) => work(guard(inner, life, tx))) as Promise<T>);
   if (session === outer?.session) return tx;
@@ -74,7 +75,7 @@ function guard(tx: Instance, life: Life, outer?: Instance): Instance {
     if (query.sql === 'commit' || query.sql === 'rollback') return prepared;
     const { execute } = prepared;
     prepared.execute = (...args): ReturnType<typeof execute> =>
-      life.ended ? Promise.reject(hasEnded()) : execute.apply(prepared, args);
+      isOver(life) ? Promise.reject(hasEnded()) : execute.apply(prepared, args);
     return prepared;
   };
   return tx;

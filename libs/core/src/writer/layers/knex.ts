@@ -1,4 +1,5 @@
 import { hasMethod } from '../../is-a.js';
+import { type Connection, watchCommit } from './commit.js';
 import { hasEnded, type Layer, notInTransaction } from './layer.js';
 
 /** The `trx` of `knex.transaction()`. */
@@ -15,14 +16,23 @@ export interface KnexDatabase {
 interface Instance {
   readonly isTransaction?: boolean;
   isCompleted(): boolean;
-  raw(sql: string): { options(config: object): PromiseLike<{ rows?: unknown[] }> };
+  /** That of a transaction always gives the same connection. */
+  readonly client: { acquireConnection(): Promise<Connection> };
   transaction<T>(work: (trx: Instance) => Promise<T>, config: object): Promise<T>;
 }
 
 export const knex: Layer<Instance, Instance> = {
   owns: (given) => hasMethod(given, 'transactionProvider'),
   opens: (db) => !db.isTransaction,
-  open: (db, work, { level }) => db.transaction(work, { isolationLevel: level }),
+
+  open: (db, work, { level, life }) =>
+    db.transaction(
+      async (trx) => {
+        watchCommit(await trx.client.acquireConnection(), life);
+        return work(trx);
+      },
+      { isolationLevel: level },
+    ),
 
   join(trx) {
     if (!trx.isTransaction) {
@@ -31,19 +41,12 @@ export const knex: Layer<Instance, Instance> = {
         'Pass the trx of knex.transaction(async (trx) => ...)',
       );
     }
-    return async (text, values) => {
+    // On its pg client, as raw() takes each "?" for a placeholder, and passes the result through the
+    // application's postProcessResponse.
+    return async (sql, values) => {
+      const connection = await trx.client.acquireConnection();
       if (trx.isCompleted()) throw hasEnded();
-      try {
-        // The options go to pg as they are, where Knex would take each "?" for a placeholder.
-        const result = await trx.raw(text.replaceAll('?', '\\?')).options({ text, values });
-        return result.rows ?? [];
-      } catch (error) {
-        // Knex puts the statement before the server's message.
-        const failure = error as Error;
-        if (failure.message.startsWith(`${text} - `))
-          failure.message = failure.message.slice(`${text} - `.length);
-        throw failure;
-      }
+      return (await connection.query(sql, values)).rows ?? [];
     };
   },
 };

@@ -75,9 +75,11 @@ function copyFor(db: Instance, life: Life): Instance {
   executor.withConnectionProvider = (provider): unknown =>
     onConnection({
       provideConnection: (consumer) =>
-        provider.provideConnection((connection) =>
-          life.ended ? Promise.reject(hasEnded()) : consumer(connection),
-        ),
+        life.sealed
+          ? Promise.reject(hasEnded())
+          : provider.provideConnection((connection) =>
+              life.ended ? Promise.reject(hasEnded()) : consumer(connection),
+            ),
     });
   return copy;
 }

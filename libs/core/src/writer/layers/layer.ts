@@ -1,7 +1,13 @@
-import { FerryboxError } from '../../errors.js';
+import { codeOf, FerryboxError } from '../../errors.js';
 
 // A layer's objects are taken by shape, never by class: Ferrybox imports none of these libraries,
 // and an application can load two copies of one.
+
+export const NO_ACTIVE_TRANSACTION = '25P01';
+const IN_FAILED_TRANSACTION = '25P02';
+
+/** It fails if the transaction has failed, and also if there is none. */
+export const CAN_COMMIT = 'savepoint ferrybox';
 
 export const ISOLATION_LEVELS = ['read committed', 'repeatable read', 'serializable'] as const;
 export type IsolationLevel = (typeof ISOLATION_LEVELS)[number];
@@ -12,6 +18,10 @@ export type Run = (sql: string, values: unknown[]) => Promise<unknown[]>;
 /** The connection goes on to serve other transactions, and a statement that comes late must not join one of those. */
 export interface Life {
   ended: boolean;
+  /** The last check before COMMIT is on its way. A layer that cannot see COMMIT's answer lets nothing follow it. */
+  sealed?: boolean;
+  /** Set by a layer that runs the application's hooks after COMMIT, and so can still throw. */
+  committed?: boolean;
 }
 
 export interface Opening {
@@ -26,9 +36,12 @@ export interface Layer<Db = unknown, Trx = unknown> {
   owns(given: unknown): boolean;
   /** Whether that object can begin transactions, each on a connection of its own. */
   opens(given: Db): boolean;
+  /** It must not resolve if PostgreSQL answers COMMIT with a rollback. */
   open<T>(db: Db, work: (trx: Trx) => Promise<T>, opening: Opening): Promise<T>;
-  /** Set if `open` itself rejects when PostgreSQL answers COMMIT with a rollback. */
-  readonly seesRollback?: true;
+  /** Set if `open` itself checks that the transaction can commit. */
+  readonly checksItself?: true;
+  /** For a layer with a unit of work. Its result throws if `work` has changed what the transaction will not write. */
+  watchOutside?(db: Db): () => void;
   /** It throws if the object is plainly no open transaction. */
   join(given: Trx): Run;
   /** For a layer whose `Run` cannot take several statements. */
@@ -61,6 +74,19 @@ export function aborted(): FerryboxError {
     'transaction_aborted',
     'The transaction was rolled back, because a statement in it failed and the error was caught. Let the error through, or use ON CONFLICT or a savepoint.',
   );
+}
+
+export function endedItself(): FerryboxError {
+  return new FerryboxError(
+    'transaction_aborted',
+    'The function ended its transaction itself. Return to commit, or throw to roll back.',
+  );
+}
+
+/** For a statement that only asks whether the transaction can still commit. */
+export function failedCheck(error: unknown): never {
+  if (codeOf(error) === NO_ACTIVE_TRANSACTION) throw endedItself();
+  throw codeOf(error) === IN_FAILED_TRANSACTION ? aborted() : error;
 }
 
 /** The object, with some properties replaced for those who hold the result. */

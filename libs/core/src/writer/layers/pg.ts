@@ -1,7 +1,17 @@
 import type { Pool, PoolClient } from 'pg';
 import { codeOf, invalidRequest } from '../../errors.js';
 import { hasMethod } from '../../is-a.js';
-import { aborted, hasEnded, type Layer, type Life, notInTransaction, overlay } from './layer.js';
+import {
+  aborted,
+  CAN_COMMIT,
+  failedCheck,
+  hasEnded,
+  type Layer,
+  type Life,
+  NO_ACTIVE_TRANSACTION,
+  notInTransaction,
+  overlay,
+} from './layer.js';
 
 /** A pg client on which `BEGIN` has been run. */
 export interface PgTransaction {
@@ -11,15 +21,13 @@ export interface PgTransaction {
   readonly totalCount?: undefined;
 }
 
-const NO_ACTIVE_TRANSACTION = '25P01';
-
 const isPool = (given: unknown): boolean =>
   (Object(given) as Partial<Pool>).totalCount !== undefined;
 
 export const pg: Layer<Pool, PgTransaction> = {
   owns: (given) => hasMethod(given, 'query') || isPool(given),
   opens: isPool,
-  seesRollback: true,
+  checksItself: true,
 
   async open(pool, work, { level, life }) {
     const client = await pool.connect();
@@ -30,6 +38,7 @@ export const pg: Layer<Pool, PgTransaction> = {
     try {
       await client.query(level ? `begin isolation level ${level}` : 'begin');
       const result = await work(handleOf(client, life));
+      if (!isIdleInTransaction(client)) await client.query(CAN_COMMIT).catch(failedCheck);
       const { command } = await client.query('commit');
       if (command !== 'COMMIT') throw aborted();
       return result;

@@ -1,5 +1,6 @@
+import { FerryboxError } from '../../errors.js';
 import { hasMethod } from '../../is-a.js';
-import { type Layer, notInTransaction, portable } from './layer.js';
+import { aborted, failedCheck, type Layer, notInTransaction, portable } from './layer.js';
 
 /** The `tx` of Prisma's `$transaction()`. */
 export interface PrismaTransaction {
@@ -26,18 +27,31 @@ const LEVELS = {
 // would fail a slow handler on every try, and a duplicate that waits for it.
 const NO_LIMIT_MS = 2 ** 31 - 1;
 
+const trusted = new WeakSet<Client>();
+
 const isRoot = (client: Client): boolean => hasMethod(client, '$connect');
 
 export const prisma: Layer<Client, Client> = {
   owns: (given) => hasMethod(given, '$queryRawUnsafe'),
   opens: isRoot,
 
-  open: (client, work, { level }) =>
-    client.$transaction(work, {
-      isolationLevel: level && LEVELS[level],
-      maxWait: NO_LIMIT_MS,
-      timeout: NO_LIMIT_MS,
-    }),
+  // Prisma hides its connection and what COMMIT answered, so the server is asked afterwards.
+  async open(client, work, { level }) {
+    const { result, id } = await client.$transaction(
+      async (tx) => {
+        if (!trusted.has(client)) await refuseIfMoved(tx);
+        trusted.add(client);
+        return {
+          result: await work(tx),
+          id: await textOf(tx, 'pg_current_xact_id_if_assigned()').catch(failedCheck),
+        };
+      },
+      { isolationLevel: level && LEVELS[level], maxWait: NO_LIMIT_MS, timeout: NO_LIMIT_MS },
+    );
+    if (id && (await textOf(client, 'pg_xact_status($1::text::xid8)', id)) !== 'committed')
+      throw aborted();
+    return result;
+  },
 
   join(tx) {
     if (isRoot(tx)) {
@@ -46,8 +60,30 @@ export const prisma: Layer<Client, Client> = {
         'Pass the tx of prisma.$transaction(async (tx) => ...)',
       );
     }
-    return async (sql, values) => (await tx.$queryRawUnsafe(sql, ...portable(values))) as unknown[];
+    return (sql, values) => rowsOf(tx, sql, portable(values));
   },
 
   script: (tx, sql) => tx.$executeRawUnsafe(sql),
 };
+
+async function rowsOf(client: Client, sql: string, values: unknown[]): Promise<unknown[]> {
+  const rows = await client.$queryRawUnsafe(sql, ...values);
+  // Prisma batches the raw statements of one tick. If one of them fails, the others give undefined.
+  if (!rows) throw aborted();
+  return rows as unknown[];
+}
+
+async function textOf(client: Client, call: string, ...values: string[]): Promise<string | null> {
+  const rows = await rowsOf(client, `select ${call}::text as text`, values);
+  return (rows as [{ text: string | null }])[0].text;
+}
+
+/** An extension can move each statement to a transaction of its own, where the inbox's record would outlive a rollback. */
+async function refuseIfMoved(tx: Client): Promise<void> {
+  const id = (): Promise<unknown> => textOf(tx, 'pg_current_xact_id()');
+  if ((await id()) === (await id())) return;
+  throw new FerryboxError(
+    'invalid_config',
+    'An extension of this Prisma client runs statements outside their transaction, as one that calls $transaction([...]) for each query does. Give Ferrybox the client without that extension.',
+  );
+}

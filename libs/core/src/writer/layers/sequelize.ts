@@ -1,5 +1,6 @@
 import { hasMethod } from '../../is-a.js';
-import { hasEnded, type Layer, notInTransaction } from './layer.js';
+import { type Connection, watchCommit } from './commit.js';
+import { hasEnded, type Layer, type Life, notInTransaction } from './layer.js';
 
 /** The `transaction` of `sequelize.transaction()`. */
 export interface SequelizeTransaction {
@@ -11,7 +12,14 @@ export interface SequelizeDatabase {
   transaction(): Promise<unknown>;
 }
 
+interface Namespace {
+  run(work: () => void): unknown;
+  set(key: string, value: unknown): unknown;
+}
+
 interface Root {
+  /** `_cls` is what was given to `Sequelize.useCLS()`. */
+  readonly Sequelize: { readonly _cls?: Namespace };
   transaction<T>(options: object, work: (trx: Trx) => Promise<T>): Promise<T>;
 }
 
@@ -20,7 +28,8 @@ interface Trx {
   readonly finished?: string;
   /** The transaction that a savepoint is in. */
   readonly parent?: Trx;
-  readonly connection: { query(sql: string, values: unknown[]): Promise<{ rows?: unknown[] }> };
+  readonly connection: Connection;
+  afterCommit: (hook: (trx: Trx) => unknown) => unknown;
 }
 
 const isRoot = (given: unknown): boolean => hasMethod(given, 'getQueryInterface');
@@ -30,8 +39,12 @@ export const sequelize: Layer<Root, Trx> = {
   owns: (given) => isRoot(given) || hasMethod(given, 'afterCommit'),
   opens: isRoot,
 
-  open: (db, work, { level }) =>
-    db.transaction(level ? { isolationLevel: level.toUpperCase() } : {}, work),
+  open: (db, work, { level, life }) =>
+    db.transaction(level ? { isolationLevel: level.toUpperCase() } : {}, (trx) => {
+      watchCommit(trx.connection, life);
+      hookOnlyIfCommitted(trx, life);
+      return inOwnContext(db.Sequelize._cls, trx, work);
+    }),
 
   join(trx) {
     if (isRoot(trx)) {
@@ -48,3 +61,25 @@ export const sequelize: Layer<Root, Trx> = {
     };
   },
 };
+
+/** Sequelize runs these hooks after a COMMIT that failed too, and so once for each try. */
+function hookOnlyIfCommitted(trx: Trx, life: Life): void {
+  const { afterCommit } = trx;
+  trx.afterCommit = (hook): unknown =>
+    afterCommit.call(trx, () => life.committed !== false && hook.call(trx, trx));
+}
+
+/** Sequelize takes an ended transaction out of its CLS context, where a late query would then commit on its own. */
+function inOwnContext<T>(
+  cls: Namespace | undefined,
+  trx: Trx,
+  work: (trx: Trx) => Promise<T>,
+): Promise<T> {
+  if (!cls) return work(trx);
+  return new Promise((resolve) => {
+    cls.run(() => {
+      cls.set('transaction', trx);
+      resolve(work(trx));
+    });
+  });
+}

@@ -1,4 +1,5 @@
 import { hasMethod } from '../../is-a.js';
+import { type Connection, watchCommit } from './commit.js';
 import { hasEnded, type Layer, type Life, notInTransaction, overlay } from './layer.js';
 
 /** A TypeORM `QueryRunner` after `startTransaction()`. */
@@ -20,6 +21,7 @@ export interface TypeOrmDatabase {
 }
 
 interface Runner {
+  connect(): Promise<Connection>;
   readonly isTransactionActive: boolean;
   query(sql: string, values?: unknown[], structured?: boolean): Promise<{ records?: unknown[] }>;
 }
@@ -46,7 +48,10 @@ export const typeOrm: Layer<Manager, Manager> = {
   opens: (db) => hasMethod(db, 'transaction') && !db.queryRunner,
 
   open(db, work, { level, life }) {
-    const guarded = (manager: Manager): ReturnType<typeof work> => work(managerFor(manager, life));
+    const guarded = async (manager: Manager): ReturnType<typeof work> => {
+      watchCommit(await (manager.queryRunner as Runner).connect(), life);
+      return work(managerFor(manager, life));
+    };
     return level ? db.transaction(level.toUpperCase(), guarded) : db.transaction(guarded);
   },
 
