@@ -61,6 +61,22 @@ describeWith(programs, 'the Redis consumer', () => {
     expect(JSON.stringify(app.logs)).toMatch(/3 entries .* before they were read/);
   });
 
+  test('it asks for new credentials when its user is taken away', async () => {
+    const { app, start, send, sent } = await setUp(subject);
+    let username;
+    const credentials = () => ({ username, password: 'TOPSECRET' });
+    for (const next of ['lease1', 'lease2']) {
+      await server.command('ACL', 'SETUSER', next, 'on', '>TOPSECRET', '~*', '+@all');
+      const former = username;
+      username = next;
+      if (former) await server.command('ACL', 'DELUSER', former);
+      else start({ url: { url: server.url, credentials } });
+      await send(2);
+      await app.expect(sent);
+    }
+    expect(JSON.stringify(app.logs)).not.toContain('TOPSECRET');
+  });
+
   test('it connects again when its connection goes silent, or its stream is deleted', async () => {
     const { app, options, start, send, sent } = await setUp(subject);
     const proxy = await proxyTo(server.url);

@@ -1,18 +1,25 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { jest } from '@jest/globals';
 import { Admin } from 'ferrybox/admin';
 import { defineEvent, defineProjection } from 'ferrybox';
+import { Endpoints } from 'ferrybox/endpoints';
 import { Live } from 'ferrybox/live';
 import { sqlSource } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
 import { z } from 'zod';
 import { logIn } from '#clients';
 import { Database } from '#clients/postgres';
+import { withDeadline } from '#core';
 import { parseConfig, parseDeployment } from '#core/config';
+import { HOOKS } from '../endpoints/support.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, onServer, outboxDatabase, uniqueName } from '../support/database.js';
+import { receiver } from '../support/http.js';
 import { cli, folder } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
+import { queueOn } from './servers/bullmq.js';
 import { programs as mongodb, startMongodb } from './servers/mongodb.js';
 import { programs as mariadb, startMysql } from './servers/mysql.js';
 import { programs as redis, startRedis } from './servers/redis.js';
@@ -67,6 +74,9 @@ async function leasedDatabase({ assume = true } = {}) {
   const database = { url: withoutLogin(db.url), credentials: leases.credentials };
   return { db, group, leases, database };
 }
+
+/** Slower than a server may be, as a first call to STS or Vault is. */
+const slowly = (credentials) => () => sleep(4500).then(credentials);
 
 async function rowsOf(source) {
   const rows = [];
@@ -128,6 +138,25 @@ describe('PostgreSQL', () => {
     expect(JSON.stringify(relay.logs)).not.toMatch(/p@ss|refill/);
   });
 
+  test('so do endpoints and their deliveries', async () => {
+    const { db, database, leases } = await leasedDatabase();
+    const options: any = { database, destinations: { hooks: HOOKS }, logLevel: 'silent' };
+    await migrate(options);
+    await runRelay(db, options.destinations, { database });
+    const [endpoints, customer] = [new Endpoints(options, 'hooks'), await receiver()];
+    defer(() => endpoints.close());
+    await endpoints.create({ tenant: 'acme', url: customer.url });
+    for (const key of ['a', 'b']) {
+      await leases.rotate();
+      await eventually(async () =>
+        expect(await endpoints.list({ tenant: 'acme' })).toHaveLength(1),
+      );
+      await db.append(key, { tenant: 'acme' }, 'invoice.paid');
+      await db.drained();
+    }
+    expect(new Set(customer.requests.map(({ event }) => event.subject))).toEqual(new Set('ab'));
+  });
+
   test('a session whose role was dropped under it is replaced', async () => {
     const { db, group, leases, database } = await leasedDatabase({ assume: false });
     await db.rows(`create table t (); grant select on t to ${group}`);
@@ -156,6 +185,27 @@ describe('PostgreSQL', () => {
     expect(given).toEqual([url]);
   });
 
+  test('a slow function connects, also for a call that waits behind it', async () => {
+    const { database } = await leasedDatabase();
+    const connection = new Database({ ...database, credentials: slowly(database.credentials) }, 1);
+    defer(() => connection.close());
+    const ask = () =>
+      withDeadline(4000, undefined, (signal) => connection.query('select', [], { signal }));
+    expect(await Promise.all([ask(), ask()])).toEqual([[{}], [{}]]);
+  });
+
+  test('a relay waits for a slow function, and does not take its job runner for stalled', async () => {
+    const { db, database } = await leasedDatabase();
+    const destinations: any = { main: { sink: 'postgres', url: database, table: 'copies' } };
+    await migrate({ database, destinations, logLevel: 'silent' });
+    const slow = { ...database, credentials: () => sleep(3500).then(database.credentials) };
+    const relay = await runRelay(db, destinations, { database: slow });
+    await db.append('a');
+    await db.drained();
+    expect(await db.count('copies')).toBe(1);
+    expect(JSON.stringify(relay.logs)).not.toContain('stalled');
+  });
+
   test('only those with the same function share a pool', async () => {
     const url = 'postgres://127.0.0.1/shop';
     const [one, other] = [() => ({ password: 'a' }), () => ({ password: 'b' })];
@@ -169,9 +219,8 @@ describe('PostgreSQL', () => {
     expect(rest.map((db) => db.sharesPoolWith(first))).toEqual([true, false, false]);
   });
 
-  test('a function that throws, hangs or answers wrongly is an outage that shows no secret', async () => {
+  test('a function that throws or answers wrongly is an outage that shows no secret', async () => {
     const [db, store] = [await outboxDatabase(), await leasedDatabase()];
-    let signal;
     let answer: any = () => {
       throw Object.assign(new TypeError('hvs.TOPSECRET was refused'), { code: 'ECONNRESET' });
     };
@@ -193,9 +242,6 @@ describe('PostgreSQL', () => {
     expect(await reported('function threw TypeError (ECONNRESET)')).not.toContain('TOPSECRET');
     answer = () => ({ user: 'x', password: 'TOPSECRET' });
     expect(await reported('must return { password }')).not.toContain('TOPSECRET');
-    answer = (asked) => new Promise(() => (signal ??= asked.signal));
-    await reported('did not answer within 3000 ms');
-    expect(signal.aborted).toBe(true);
 
     answer = store.leases.credentials;
     await db.drained();
@@ -250,6 +296,20 @@ describe('the setting', () => {
     expect(destinations[0].sinkOptions.url).toEqual({ url: `${url}_a`, credentials });
   });
 
+  test('gives up on a function that hangs, and tells it so', async () => {
+    jest.useFakeTimers();
+    try {
+      let signal;
+      const hangs: any = (asked) => new Promise(() => (signal = asked.signal));
+      const failing = logIn({ url, credentials: hangs }, () => Promise.resolve());
+      jest.advanceTimersByTime(20_000);
+      await expect(failing).rejects.toThrow('did not answer within 20000 ms');
+      expect(signal.aborted).toBe(true);
+    } finally {
+      jest.useRealTimers();
+    }
+  });
+
   test('blanks the password in an error that repeats it', async () => {
     const address = { url, credentials: () => ({ password: 'TOPSECRET' }) };
     const failing = logIn(address, (_, { password }) =>
@@ -293,7 +353,7 @@ describeWith(mariadb, 'MariaDB', () => {
       },
     });
     await deliversThroughRotations('mysql', await server.place(), leases);
-    const url = { url: server.url, credentials: leases.credentials };
+    const url = { url: server.url, credentials: slowly(leases.credentials) };
     const source = sqlSource({ url, query: 'select current_user() as name', key: 'name' });
     expect(await rowsOf(source)).toContain(leases.now.username);
   });
@@ -315,15 +375,31 @@ describeWith(mongodb, 'MongoDB', () => {
 });
 
 describeWith(redis, 'Redis', () => {
-  test('the sink follows the leases', async () => {
-    const server = await startRedis();
-    defer(server.remove);
-    const leases = await vault({
+  let server;
+  beforeAll(async () => void (server = await startRedis()));
+  afterAll(() => server?.remove());
+  const redisVault = () =>
+    vault({
       create: ({ username, password }) =>
         server.command('ACL', 'SETUSER', username, 'on', `>${password}`, '~*', '+@all'),
       revoke: ({ username }) => server.command('ACL', 'DELUSER', username),
     });
+
+  test('the sink follows the leases', async () => {
     const url = server.url.replace('//', '//nobody:expired@');
-    await deliversThroughRotations('redis', await server.place(), leases, url);
+    await deliversThroughRotations('redis', await server.place(), await redisVault(), url);
+  });
+
+  test('so does the BullMQ sink', async () => {
+    await deliversThroughRotations('bullmq', await queueOn(server), await redisVault());
+  });
+
+  test('a slow function connects at the first try', async () => {
+    const [db, place, leases] = [await outboxDatabase(), await server.place(), await redisVault()];
+    const url = { url: withoutLogin(server.url), credentials: slowly(leases.credentials) };
+    await runRelay(db, { main: { sink: 'redis', ...place.options, url } }, { migrate: true });
+    await db.append('a');
+    await db.drained();
+    expect([(await place.read()).length, leases.asked]).toEqual([1, 1]);
   });
 });

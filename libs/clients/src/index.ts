@@ -20,7 +20,7 @@ export {
 } from './columns-option.js';
 export { BROKERS, checkKafkaTls } from './kafka/options.js';
 export { CONNECT_TIMEOUT_MS, type Connector, Link, Links } from './link.js';
-export { logIn } from './log-in.js';
+export { connectMsOf, logIn } from './log-in.js';
 export { refuseMisspelling } from './misspelling.js';
 export { MYSQL_RESERVED, MYSQL_URL } from './mysql/options.js';
 export { readAddress } from './nats/address.js';

@@ -1,4 +1,4 @@
-import { untilAborted, within } from '#core';
+import { offTheClock, untilAborted, within } from '#core';
 import { Outage } from '#core/sink';
 
 /** Short enough that, with the back-off, delivery resumes within ten seconds of a server's return. */
@@ -7,6 +7,8 @@ export const CONNECT_TIMEOUT_MS = 4000;
 export interface Connector<Client> {
   /** For errors: `Redis`. */
   readonly server: string;
+  /** Default `CONNECT_TIMEOUT_MS`. A longer wait does not count towards a call's deadline. */
+  readonly connectMs?: number;
   /** It calls `onLost` when the connection ends, so that the next call makes a new one. */
   connect(onLost: () => void): Promise<Client>;
   /** Lets go of everything at once, without waiting for the server. */
@@ -30,13 +32,17 @@ export class Link<Client> {
     signal.throwIfAborted();
     if (this.#closed) throw new Outage('The sink is closed');
     const connection = (this.#current ??= this.#connect());
-    const client = await untilAborted(
+    const { connectMs = CONNECT_TIMEOUT_MS } = this.connector;
+    const connected = untilAborted(
       signal,
-      within(CONNECT_TIMEOUT_MS, connection).catch((cause: unknown) => {
+      within(connectMs, connection).catch((cause: unknown) => {
         void this.#drop(connection);
         throw new Outage(`Could not connect to ${this.connector.server}`, { cause });
       }),
     );
+    const client = await (connectMs > CONNECT_TIMEOUT_MS
+      ? offTheClock(signal, connected)
+      : connected);
     try {
       return await untilAborted(signal, work(client));
     } catch (error) {

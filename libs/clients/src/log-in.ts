@@ -3,8 +3,13 @@ import type { Credentials, DatabaseUrl } from '#core/config';
 import { SHORTEST_SECRET } from './client-options.js';
 import { CONNECT_TIMEOUT_MS } from './link.js';
 
-/** It ends before the deadline of the connection, so that the error blames the function. */
-const ASK_MS = CONNECT_TIMEOUT_MS - 1000;
+/** A first call to STS or Vault can take several seconds. */
+const ASK_MS = 20_000;
+
+/** How long a new connection may take in all. The server's own time begins when the function has answered. */
+export function connectMsOf(address: DatabaseUrl): number {
+  return CONNECT_TIMEOUT_MS + (typeof address === 'string' ? 0 : ASK_MS);
+}
 
 const isText = (value: unknown): value is string =>
   typeof value === 'string' && /^[^\0]+$/.test(value);
@@ -13,9 +18,10 @@ const isText = (value: unknown): value is string =>
 export async function logIn<Client>(
   address: DatabaseUrl,
   connect: (url: string, credentials?: Credentials) => Promise<Client>,
+  stop?: AbortSignal,
 ): Promise<Client> {
   if (typeof address === 'string') return connect(address);
-  const credentials = checked(await ask(address));
+  const credentials = checked(await ask(address, stop));
   try {
     return await connect(address.url, credentials);
   } catch (error) {
@@ -26,9 +32,12 @@ export async function logIn<Client>(
   }
 }
 
-async function ask({ url, credentials }: Exclude<DatabaseUrl, string>): Promise<unknown> {
+async function ask(
+  { url, credentials }: Exclude<DatabaseUrl, string>,
+  stop?: AbortSignal,
+): Promise<unknown> {
   const late = new AbortController();
-  const { signal } = late;
+  const signal = stop ? AbortSignal.any([late.signal, stop]) : late.signal;
   const timer = setTimeout(() => late.abort(), ASK_MS);
   let thrown: unknown;
   try {
@@ -38,6 +47,7 @@ async function ask({ url, credentials }: Exclude<DatabaseUrl, string>): Promise<
   } finally {
     clearTimeout(timer);
   }
+  stop?.throwIfAborted();
   if (signal.aborted)
     throw new Error(`The credentials function did not answer within ${ASK_MS} ms`);
   // Not as the cause: it may quote a token, or the answer of a secret store.

@@ -2,6 +2,7 @@ import type pg from 'pg';
 import { codeOf, offTheClock, within } from '#core';
 import type { DatabaseUrl } from '#core/config';
 import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { connectMsOf } from '../log-in.js';
 import type { Turn, User } from './admission.js';
 import { Call, Interrupted, type Query, type Work } from './call.js';
 import {
@@ -65,6 +66,7 @@ const MOST_PREPARED = 48;
 export class Database {
   readonly #connections: Connections;
   readonly #user: User;
+  readonly #connectMs: number;
   /** SQL for each transaction that writes. It shares a round trip with the begin or the commit. */
   readonly #durably: string;
   readonly #commit: string;
@@ -78,6 +80,7 @@ export class Database {
     cap: number,
     { shared, sibling, listening, durable, resets }: DatabaseOptions = {},
   ) {
+    this.#connectMs = connectMsOf(url);
     this.#durably = durable ? DURABLY : '';
     this.#commit = `${this.#durably}commit${resets ? '; reset role; reset all' : ''}`;
     this.#connections = shared
@@ -149,7 +152,12 @@ export class Database {
         (!again && this.#connections.admission.tryEnter(this.#user)) ||
         (await offTheClock(signal, this.#queue(signal)));
       try {
-        return await this.#run(turn, await this.#connections.connect(turn), options, work);
+        const connecting = this.#connections.connect(turn);
+        // A slow credentials function must not use up the call's deadline.
+        const connection = await (this.#connectMs > CONNECT_TIMEOUT_MS
+          ? offTheClock(signal, connecting)
+          : connecting);
+        return await this.#run(turn, connection, options, work);
       } catch (error) {
         if (!(error instanceof Interrupted)) throw error;
       }
@@ -159,7 +167,7 @@ export class Database {
   async #queue(signal: AbortSignal | undefined): Promise<Turn> {
     const over = new AbortController();
     const onAbort = (): void => over.abort(signal?.reason);
-    const waitMs = this.#user.terms.vital ? CONNECT_TIMEOUT_MS : LONGEST_WAIT_MS;
+    const waitMs = this.#user.terms.vital ? this.#connectMs : LONGEST_WAIT_MS;
     const timer = setTimeout(() => over.abort(new Crowded()), waitMs);
     signal?.addEventListener('abort', onAbort);
     try {

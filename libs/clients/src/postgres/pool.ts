@@ -2,11 +2,13 @@ import { Socket } from 'node:net';
 import pg from 'pg';
 import { within } from '#core';
 import { bareUrl, type DatabaseUrl } from '#core/config';
-import { CONNECT_TIMEOUT_MS } from '../link.js';
+import { connectMsOf } from '../log-in.js';
 import { retireOutworn, rotatingClient } from './rotating-client.js';
 
 export interface OwnedPool {
   readonly pool: pg.Pool;
+  /** Whether a new connection is waiting for the credentials function. */
+  isAsking?(): boolean;
   /** Ends the pool promptly, even if its server no longer answers. */
   close(): Promise<void>;
 }
@@ -17,11 +19,12 @@ export const CLOSE_TIMEOUT_MS = 500;
 export function openPool(address: DatabaseUrl, config: pg.PoolConfig): OwnedPool {
   const url = bareUrl(address);
   const sockets = new Set<Socket>();
+  const asking = new Set<object>();
   const pool = new pg.Pool({
     connectionString: url,
-    ...(address !== url && { Client: rotatingClient(address) }),
+    ...(address !== url && { Client: rotatingClient(address, asking) }),
     fallback_application_name: 'ferrybox',
-    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    connectionTimeoutMillis: connectMsOf(address),
     // pg does not read this parameter itself.
     ...(/[?&]channel_binding=(require|prefer)/.test(url) && { enableChannelBinding: true }),
     keepAlive: true,
@@ -46,5 +49,5 @@ export function openPool(address: DatabaseUrl, config: pg.PoolConfig): OwnedPool
     await within(CLOSE_TIMEOUT_MS, pool.end()).catch(() => undefined);
     for (const socket of sockets) socket.destroy();
   }
-  return { pool, close: () => (closed ??= close()) };
+  return { pool, isAsking: () => asking.size > 0, close: () => (closed ??= close()) };
 }

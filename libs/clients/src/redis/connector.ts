@@ -3,7 +3,7 @@ import { createClient, type RedisClientOptions } from 'redis';
 import { within } from '#core';
 import type { Credentials, DatabaseUrl } from '#core/config';
 import { CONNECT_TIMEOUT_MS, type Connector } from '../link.js';
-import { logIn } from '../log-in.js';
+import { connectMsOf, logIn } from '../log-in.js';
 
 export interface Connection {
   send(command: (string | Buffer)[]): Promise<unknown>;
@@ -18,6 +18,7 @@ export function redisConnector(
 ): Connector<Connection> {
   return {
     server: 'Redis',
+    connectMs: connectMsOf(address),
     connect: (onLost) =>
       logIn(address, async (url, credentials) => {
         const client = createClient({

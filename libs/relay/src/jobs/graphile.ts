@@ -146,6 +146,10 @@ export class Runner {
     return this.#ended;
   }
 
+  get awaitsCredentials(): boolean {
+    return this.#connections.isAsking?.() ?? false;
+  }
+
   nudge(): void {
     try {
       this.#workers.nudge(1);

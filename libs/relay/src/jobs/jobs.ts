@@ -84,7 +84,11 @@ export class Jobs {
         return true;
       }
 
-      this.#asked.set(name, { at: performance.now(), times: times + 1 });
+      // A new runner would have to wait as long for its credentials, and so none would ever start a job.
+      this.#asked.set(name, {
+        at: performance.now(),
+        times: this.#runner?.awaitsCredentials ? 0 : times + 1,
+      });
       await addJob(this.source.control, taskOf(name), name, `${name}:${this.#id}`);
       // NOTIFY does the same, but does not pass a transaction pooler.
       this.#runner?.nudge();

@@ -1,6 +1,6 @@
 import { unescape } from 'node:querystring';
 import { MongoClient, type MongoClientOptions } from 'mongodb';
-import { CONNECT_TIMEOUT_MS, type Connector, isTlsOption, logIn } from '#clients';
+import { CONNECT_TIMEOUT_MS, connectMsOf, type Connector, isTlsOption, logIn } from '#clients';
 import { describeError, formatPath, type Path, quote, within } from '#core';
 import { bareUrl, type DatabaseUrl, invalidConfig } from '#core/config';
 import { partsOf } from './options.js';
@@ -53,6 +53,7 @@ export function connector(
 ): Connector<MongoClient> {
   return {
     server: 'MongoDB',
+    connectMs: connectMsOf(address),
     connect: (onLost) =>
       logIn(address, async (url, credentials) => {
         const username =

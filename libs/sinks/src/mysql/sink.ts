@@ -1,4 +1,11 @@
-import { Links, MYSQL_URL, requiredPaths, resolveClientOptions, versionsTable } from '#clients';
+import {
+  connectMsOf,
+  Links,
+  MYSQL_URL,
+  requiredPaths,
+  resolveClientOptions,
+  versionsTable,
+} from '#clients';
 import {
   classify,
   connectionOptions,
@@ -30,6 +37,7 @@ export function createSink(options: MysqlOptions, path: Path): Sink {
   const connection = connectionOptions(address, given.options, [...path, 'url']);
   const sessions = new Links<Session>({
     server: 'MySQL',
+    connectMs: connectMsOf(connection.address),
     connect: (onLost) => Session.open(connection, onLost),
     destroy: (session) => session.destroy(),
   });

@@ -1,4 +1,4 @@
-import { Links } from '#clients';
+import { CONNECT_TIMEOUT_MS, connectMsOf, Links } from '#clients';
 import { classify, connectionOptions, Session } from '#clients/mysql';
 import { untilAborted } from '#core';
 import type { DatabaseUrl } from '#core/config';
@@ -16,12 +16,16 @@ export interface Call {
 export class Sessions {
   readonly #links: Links<Session>;
   readonly #waiting = new Set<() => void>();
+  /** What a credentials function may add to the time that a new connection takes. */
+  readonly #askMs: number;
   #free = CONNECTIONS;
 
   constructor(url: DatabaseUrl) {
     const connection = connectionOptions(url, {}, ['url']);
+    this.#askMs = connectMsOf(url) - CONNECT_TIMEOUT_MS;
     this.#links = new Links<Session>({
       server: 'MySQL',
+      connectMs: connectMsOf(connection.address),
       connect: (onLost) => Session.open(connection, onLost),
       destroy: (session) => session.destroy(),
     });
@@ -31,22 +35,26 @@ export class Sessions {
     const { timeoutMs = DEFAULT_TIMEOUT_MS, signal } = call;
     const deadline = new AbortController();
     const giveUp = (): void => deadline.abort(new Outage('MySQL did not answer in time'));
-    const timer = setTimeout(giveUp, timeoutMs);
+    let timer = setTimeout(giveUp, timeoutMs + this.#askMs);
     signal?.addEventListener('abort', giveUp);
     try {
       signal?.throwIfAborted();
       await this.#enter(deadline.signal);
       return await this.#links
-        .use(deadline.signal, (session) =>
-          session
+        .use(deadline.signal, (session) => {
+          if (this.#askMs > 0) {
+            clearTimeout(timer);
+            timer = setTimeout(giveUp, timeoutMs);
+          }
+          return session
             .transaction(timeoutMs, () => work(session))
             .catch((cause: unknown) => {
               const error = classify(cause);
               // A session keeps the rights that it began with, and after a failover the wrong server.
               if (error instanceof Outage) session.retire();
               throw error;
-            }),
-        )
+            });
+        })
         .finally(() => this.#leave());
     } finally {
       clearTimeout(timer);
