@@ -89,6 +89,7 @@ declare
   new_key_id bigint;
   new_version bigint;
   new_seq bigint;
+  added_in text;
 begin
   if type is null or octet_length(type) not between 1 and 255 then
     perform @schema@.refuse_event('type must be 1 to 255 bytes long', 'Pass a name such as ''order.placed''');
@@ -162,7 +163,8 @@ begin
       coalesce(payload, 'null'), coalesce(metadata, '{}'), tombstone is true, origin, coalesce(occurred_at, clock_timestamp()), clock_timestamp()
     )
     on conflict on constraint events_id_key do nothing
-    returning e.seq into new_seq;
+    -- For the writer's receipt. Nothing else gives the id of the savepoint that this runs in.
+    returning e.seq, set_config('ferrybox.added_in', e.xmin::text, true) into new_seq, added_in;
 
     if new_seq is null then
       perform @schema@.check_repeat(id, type, schema_version, key, coalesce(payload, 'null'), tombstone is true);

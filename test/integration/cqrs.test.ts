@@ -2,6 +2,7 @@ import { Injectable, Module, Scope } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
   AggregateRoot,
+  CommandHandler,
   CqrsModule,
   EventPublisher,
   EventsHandler,
@@ -9,9 +10,10 @@ import {
   Saga,
 } from '@nestjs/cqrs';
 import { defineEvent, Outbox, Refusal, transaction } from 'ferrybox';
+import { Admin } from 'ferrybox/admin';
 import { AggregateEvents, cqrsEvent, FerryboxCqrsModule, FerryboxRelayModule } from 'ferrybox/nest';
 import { MemoryOutbox } from 'ferrybox/testing';
-import { ignoreElements, tap } from 'rxjs';
+import { ignoreElements, map, tap } from 'rxjs';
 import { z } from 'zod';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
@@ -39,6 +41,12 @@ const OPTIONS = { events: [cqrsEvent(PaidEvent, Paid)], local: [Looked] };
 const outbox = new Outbox();
 const amounts = (db) =>
   db.column(`select (payload->'amount')::int from outbox.events order by seq`);
+
+async function prune(db) {
+  const admin = new Admin({ database: db.url });
+  defer(() => admin.close());
+  await admin.prune({ olderThan: '0s' });
+}
 
 async function boot(options, providers = [], imports = []) {
   @Module({
@@ -74,18 +82,44 @@ describe('appending', () => {
     },
   );
 
-  test('what a savepoint undid comes with the next save', async () => {
-    const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
-    const account = new Account().pay(1);
-    await transaction(db.pool, async (trx) => {
-      await trx.query('savepoint a');
-      await events.append(outbox, trx, account);
-      await trx.query('rollback to a');
-    });
-    expect(await amounts(db)).toEqual([]);
-    await transaction(db.pool, (trx) => events.append(outbox, trx, account));
-    expect(await amounts(db)).toEqual([1]);
-  });
+  test.each(['nothing', 'commit'])(
+    'what a savepoint undid comes with the next save, after %s',
+    async (method) => {
+      const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
+      const account = new Account().pay(1);
+      await transaction(db.pool, async (trx) => {
+        await trx.query('savepoint a');
+        await events.append(outbox, trx, account);
+        account[method]?.();
+        await trx.query('rollback to a');
+      });
+      expect(await amounts(db)).toEqual([]);
+      await transaction(db.pool, (trx) => events.append(outbox, trx, account));
+      expect(await amounts(db)).toEqual([1]);
+    },
+  );
+
+  test.each(['nothing', 'commit'])(
+    'a later save does not bring back what was pruned, after %s',
+    async (method) => {
+      const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
+      const account = new Account().pay(1);
+      await transaction(db.pool, async (trx) => {
+        await events.append(outbox, trx, account);
+        await trx.query('savepoint a');
+        await events.append(outbox, trx, account.pay(2));
+        await trx.query('release a; savepoint b');
+        await events.append(outbox, trx, account.pay(3));
+        await trx.query('rollback to b');
+      });
+      account[method]?.();
+      await prune(db);
+      expect(await amounts(db)).toEqual([]);
+      for (const amount of [4, 5])
+        await transaction(db.pool, (trx) => events.append(outbox, trx, account.pay(amount)));
+      expect(await amounts(db)).toEqual([3, 4, 5]);
+    },
+  );
 
   test('a long-lived aggregate forgets what has committed, and may apply one object again', async () => {
     const [db, { events }] = [await outboxDatabase(), await boot(OPTIONS)];
@@ -141,7 +175,7 @@ describe('appending', () => {
 });
 
 describe('handlers', () => {
-  async function delivering(providers, options = {}) {
+  async function delivering(providers, options = {}, imports = []) {
     const db = await outboxDatabase();
     const relay = FerryboxRelayModule.forRoot({
       database: db.url,
@@ -151,16 +185,16 @@ describe('handlers', () => {
     const { app, events } = await boot(
       { ...OPTIONS, destination: 'domain', ...options },
       providers,
-      [relay],
+      [...imports, relay],
     );
     async function save(account) {
       await transaction(db.pool, (trx) => events.append(outbox, trx, account));
       app.get(EventPublisher).mergeObjectContext(account).commit();
     }
-    return { db, save };
+    return { app, db, events, save };
   }
 
-  test('the flag waits for every handler, an error is retried, and the bus serves only sagas and local events', async () => {
+  test('the flag waits for every handler, an error is retried, and the bus serves only local events', async () => {
     const [slow, calls, keys, heard] = [gate(), [], new Set(), []];
     @EventsHandler(PaidEvent, Looked)
     class Slow {
@@ -193,7 +227,7 @@ describe('handlers', () => {
     const account = new Account().pay(5);
     account.apply(new Looked());
     await save(account);
-    expect(heard).toStrictEqual(['saga', new Looked()]);
+    expect(heard.filter((one) => one !== 'saga')).toStrictEqual([new Looked()]);
 
     await eventually(() => expect(calls).toHaveLength(1));
     expect(await db.deliveries('domain')).toMatchObject([{ processed: false, attempts: 0 }]);
@@ -204,6 +238,77 @@ describe('handlers', () => {
     expect(calls[0]).toBeInstanceOf(PaidEvent);
     expect(calls[0]).toEqual({ amount: 5, at: new Date(0) });
     expect(keys.size).toBe(2);
+    expect(heard.filter((one) => one === 'saga')).toHaveLength(2);
+  });
+
+  test('a saga hears only what committed, the flag waits for its command, and errors are retried', async () => {
+    const [slow, heard, done] = [gate(), [], []];
+    class Book {
+      constructor(readonly amount) {}
+    }
+    @CommandHandler(Book)
+    class Booking {
+      async execute({ amount }) {
+        if (heard.length === 2) throw new Error('the command fails');
+        await slow.opened;
+        done.push(amount);
+      }
+    }
+    @Injectable()
+    class Sagas {
+      @Saga()
+      paid = (events) =>
+        events.pipe(
+          ofType(PaidEvent, Looked),
+          map(({ amount = 'local' }) => {
+            if (heard.push(amount) === 1) throw new Error('the saga fails');
+            return new Book(amount);
+          }),
+        );
+    }
+    const { app, db, events, save } = await delivering([Booking, Sagas]);
+    const undone = transaction(db.pool, async (trx) => {
+      const account = app.get(EventPublisher).mergeObjectContext(new Account()).pay(9);
+      await events.append(outbox, trx, account);
+      account.commit();
+      throw new Error('undo');
+    });
+    await expect(undone).rejects.toThrow('undo');
+    await save(new Account().pay(5));
+
+    await eventually(() => expect(heard).toEqual([5, 5, 5]));
+    expect(await db.deliveries('domain')).toMatchObject([{ processed: false }]);
+    slow.open();
+    await db.drained();
+    const account = new Account();
+    account.apply(new Looked());
+    await save(account);
+    await eventually(() => expect(done).toEqual([5, 'local']));
+  });
+
+  test("a parent class's handler is called, and namesakes get different keys", async () => {
+    class Parent {}
+    class Child extends Parent {
+      amount = 1;
+      at = new Date(0);
+    }
+    const keys = new Set();
+    const handler = () => {
+      @EventsHandler(Parent)
+      class Notify {
+        handle = (_, context) => keys.add(context?.idempotencyKey);
+      }
+      return Notify;
+    };
+    @Module({ providers: [handler()] })
+    class Shipping {}
+    const events = [cqrsEvent(Child, Paid)];
+    const { db, save } = await delivering([handler()], { events }, [Shipping]);
+    const account = new Account();
+    account.apply(new Child());
+    await save(account);
+    await db.drained();
+    expect([...keys]).toEqual([expect.any(String), expect.any(String)]);
   });
 
   test("one handler's refusal waits for another's retry, and a mapping makes the event", async () => {

@@ -35,10 +35,12 @@ describeWith(LIBRARIES, 'append() joins the transaction of', () => {
     test('an aggregate learns which of its transactions have committed', async () => {
       const { within } = await setUp();
       const ids = [];
-      const note = async (trx) => ids.push((await outbox.fateOf(trx, [])).current);
+      const note = async (trx) => ids.push(await outbox.receipt(trx));
       await within(note);
       await expect(within((trx) => note(trx).then(() => Promise.reject(undo)))).rejects.toBe(undo);
-      const { committed } = await within((trx) => outbox.fateOf(trx, [...ids, '99999999999']));
+      // Of another server, and from before a crash.
+      const stale = ['99999999999 1.5 9999999999', ids[0].replace(/\S+$/, '1')];
+      const committed = await within((trx) => outbox.committed(trx, [...ids, ...stale]));
       expect(committed).toEqual([ids[0]]);
     });
 

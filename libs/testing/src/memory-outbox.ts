@@ -59,8 +59,13 @@ export class MemoryOutbox extends Outbox {
   }
 
   /** @internal */
-  override fateOf(): ReturnType<Outbox['fateOf']> {
-    return Promise.resolve({ current: 'memory', committed: ['memory'] });
+  override receipt(): Promise<string> {
+    return Promise.resolve('memory');
+  }
+
+  /** @internal */
+  override committed(): Promise<string[]> {
+    return Promise.resolve(['memory']);
   }
 
   /** @internal */

@@ -25,6 +25,7 @@ import { checkSchemaName, DEFAULT_SCHEMA } from '../schema-name.js';
 import { join, type Transaction } from './data-layers.js';
 import { hasEnded } from './layers/layer.js';
 import { isIdleInTransaction } from './layers/pg.js';
+import { COMMITTED, RECEIPT } from './receipts.js';
 
 export interface OutboxOptions {
   /** Default `outbox`. */
@@ -58,11 +59,6 @@ const firstTry = (mark: string): string =>
   `case when pg_current_xact_id_if_assigned() is not null then true
    else set_config('ferrybox.append', ${mark}, true) || pg_current_xact_id() is null end`;
 const secondTry = (mark: string): string => `current_setting('ferrybox.append', true) = ${mark}`;
-
-// Asking about an id that this server has not yet given out, as after a failover, would be an error.
-const FATES = `select concat_ws(',', pg_current_xact_id(), string_agg(id::text, ',')) as ids
-  from unnest(string_to_array($1::text, ',')::xid8[]) id
-  where case when id < pg_current_xact_id() then pg_xact_status(id) = 'committed' end`;
 
 /** Appends events to the caller's transaction. It has no connection of its own. */
 export class Outbox {
@@ -110,15 +106,19 @@ export class Outbox {
     return this.withdraw(trx, cancelKey);
   }
 
-  /** @internal The id of this transaction, and those of `earlier` that have committed. */
-  async fateOf(
-    trx: Transaction,
-    earlier: readonly string[],
-  ): Promise<{ current?: string; committed: string[] }> {
+  /** @internal Stands for the events with ids of their own that this transaction has appended so far. */
+  async receipt(trx: Transaction): Promise<string> {
+    return (await this.#ask(trx, RECEIPT, []))[0] as string;
+  }
+
+  /** @internal Those of the receipts whose events are sure to have committed. */
+  committed(trx: Transaction, receipts: readonly string[]): Promise<string[]> {
+    return this.#ask(trx, COMMITTED, [receipts.join()]);
+  }
+
+  async #ask(trx: Transaction, sql: string, values: unknown[]): Promise<string[]> {
     try {
-      const [answer = ''] = valuesOf(await join(trx)(FATES, [earlier.join()]));
-      const [current, ...committed] = answer.split(',');
-      return { current, committed };
+      return valuesOf(await join(trx)(sql, values));
     } catch (cause) {
       throw explain(cause, this.#schema);
     }

@@ -25,26 +25,23 @@ export class AggregateEvents {
     aggregates: Aggregate | readonly Aggregate[],
     options?: BatchOptions,
   ): Promise<void> {
-    if (typeof (Object(outbox) as Partial<Outbox>).fateOf !== 'function')
+    if (typeof (Object(outbox) as Partial<Outbox>).receipt !== 'function')
       throw invalidRequest('Pass an Outbox first, as in append(outbox, trx, aggregate).');
     const ledgers = [...new Set([aggregates].flat())].map((one) => Ledger.of(checked(one)));
-    for (const ledger of ledgers) ledger.update((event) => this.#store(event));
-    const earlier = ledgers.flatMap(({ entries }) => entries.map((one) => one.transactionId));
-    if (earlier.length === 0) return;
+    for (const ledger of ledgers) ledger.update(outbox, (event) => this.#store(event));
+    const earlier = new Set(ledgers.flatMap(({ owed }) => owed.flatMap((one) => one.receipts)));
+    const committed = new Set(earlier.size > 0 ? await outbox.committed(trx, [...earlier]) : []);
+    for (const ledger of ledgers) ledger.settle(committed);
 
-    const { current, committed } = await outbox.fateOf(
-      trx,
-      [...new Set(earlier)].filter((id) => id !== undefined),
-    );
-    for (const ledger of ledgers) ledger.forget(new Set(committed));
-    const entries = ledgers.flatMap((ledger) => ledger.entries);
+    const entries = ledgers.flatMap(({ owed }) => owed);
     if (entries.length === 0) return;
     await outbox.append(
       trx,
       entries.map(({ stored }) => stored),
       options,
     );
-    for (const entry of entries) entry.transactionId = current;
+    const receipt = await outbox.receipt(trx);
+    for (const entry of entries) entry.receipts.push(receipt);
   }
 
   #store(event: object): NewEvent | undefined {

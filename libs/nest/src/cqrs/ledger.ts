@@ -9,20 +9,22 @@ export interface Aggregate {
   uncommit(): unknown;
 }
 
-export interface Entry {
+interface Entry {
   /** While the aggregate still lists it. */
   event: object | undefined;
   /** With an id, so that appending it again does nothing. */
   readonly stored: NewEvent;
-  /** The last to append it. */
-  transactionId?: string | undefined;
+  /** One for each time that it was appended. */
+  receipts: string[];
+  committed: boolean;
 }
 
 const ledgers = new WeakMap<Aggregate, Ledger>();
 
-/** The events of one aggregate that are not yet known to be committed. `commit()` empties its own list too early for that. */
+/** Which events of one aggregate have committed. Its own list cannot say, as `commit()` may come too early or never. */
 export class Ledger {
-  entries: Entry[] = [];
+  private entries: Entry[] = [];
+  private outbox: object | undefined;
 
   private constructor(private readonly aggregate: Aggregate) {
     // The same object may be applied again afterwards, and is then a new event.
@@ -46,27 +48,41 @@ export class Ledger {
     return ledger;
   }
 
+  get owed(): Entry[] {
+    return this.entries.filter(({ committed }) => !committed);
+  }
+
   /** Takes in the aggregate's new events. `store` gives nothing for one that stays out of the outbox. */
-  update(store: (event: object) => NewEvent | undefined): void {
+  update(outbox: object, store: (event: object) => NewEvent | undefined): void {
     const unseen = [...this.aggregate.getUncommittedEvents()];
     for (const entry of this.entries) {
       const place = entry.event ? unseen.indexOf(entry.event) : -1;
       if (place < 0) entry.event = undefined;
       else unseen.splice(place, 1);
+      // What the aggregate still lists can go to a second outbox too.
+      if (entry.event && outbox !== this.outbox) [entry.receipts, entry.committed] = [[], false];
     }
+    this.outbox = outbox;
     const added = unseen.flatMap((event): Entry[] => {
       const stored = store(event);
       return stored
-        ? [{ event, stored: withOptions(stored, { id: stored.id ?? randomUUID() }) }]
+        ? [
+            {
+              event,
+              stored: withOptions(stored, { id: stored.id ?? randomUUID() }),
+              receipts: [],
+              committed: false,
+            },
+          ]
         : [];
     });
     this.entries = this.entries.concat(added);
   }
 
-  /** One that the aggregate still lists is kept, as a savepoint may have undone it. */
-  forget(committed: ReadonlySet<string | undefined>): void {
-    this.entries = this.entries.filter(
-      ({ event, transactionId }) => event ?? !committed.has(transactionId),
-    );
+  /** One that the aggregate still lists is kept, or it would be taken for a new event. */
+  settle(committed: ReadonlySet<string>): void {
+    for (const entry of this.owed)
+      entry.committed = entry.receipts.some((one) => committed.has(one));
+    this.entries = this.entries.filter((entry) => entry.event ?? !entry.committed);
   }
 }

@@ -35,7 +35,7 @@ export interface CqrsOptions {
   readonly events: readonly CqrsEvent[];
   /** The classes that stay out of the outbox. An event of a class that is in neither list is refused. */
   readonly local?: readonly Type[];
-  /** The `handler` destination that calls the `@EventsHandler` classes. Without it, `commit()` calls them as before. */
+  /** The `handler` destination that calls the `@EventsHandler` classes and sagas. Without it, `commit()` calls them as before. */
   readonly destination?: string;
 }
 
