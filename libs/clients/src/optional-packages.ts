@@ -8,6 +8,8 @@ export const CLIENTS = {
   // An older one cannot tell MariaDB's JSON from text.
   mysql: { mysql2: '3.23.0' },
   mongodb: { mongodb: '6.0.0' },
+  opensearch: { '@opensearch-project/opensearch': '3.9.0' },
+  meilisearch: { meilisearch: '0.62.0' },
   // An older one does not wait for its handshake.
   redis: { redis: '5.1.0' },
   // RabbitMQ 4.1 and later hang up on an older one, whose frames are too small.

@@ -61,3 +61,9 @@ export function nextAfter<Row>(rows: readonly Row[], cursor: (last: Row) => stri
   const last = rows[PAGE_ROWS - 1];
   return last ? cursor(last) : null;
 }
+
+/** A count as text. A damaged document can have anything in its place. */
+export function countIn(value: unknown): string | null {
+  const text = typeof value === 'string' || typeof value === 'number' ? String(value) : '';
+  return /^\d{1,19}$/.test(text) ? text : null;
+}

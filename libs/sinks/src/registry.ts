@@ -4,9 +4,11 @@ import type { Path } from '#core';
 import type { Sink } from '#core/sink';
 import { type BullmqOptions, bullmqOptions } from './bullmq/options.js';
 import { type KafkaOptions, kafkaOptions } from './kafka/options.js';
+import { type MeilisearchOptions, meilisearchOptions } from './meilisearch/options.js';
 import { type MongodbOptions, mongodbOptions } from './mongodb/options.js';
 import { type MysqlOptions, mysqlOptions } from './mysql/options.js';
 import { type NatsOptions, natsOptions } from './nats/options.js';
+import { type OpensearchOptions, opensearchOptions } from './opensearch/options.js';
 import { type PostgresOptions, postgresOptions } from './postgres/options.js';
 import { type RabbitmqOptions, rabbitmqOptions } from './rabbitmq/options.js';
 import { type RedisOptions, redisOptions } from './redis/options.js';
@@ -19,6 +21,8 @@ export type BuiltInOptions =
   | ({ sink: 'postgres' } & PostgresOptions)
   | ({ sink: 'mysql' } & MysqlOptions)
   | ({ sink: 'mongodb' } & MongodbOptions)
+  | ({ sink: 'opensearch' } & OpensearchOptions)
+  | ({ sink: 'meilisearch' } & MeilisearchOptions)
   | ({ sink: 'redis' } & RedisOptions)
   | ({ sink: 'rabbitmq' } & RabbitmqOptions)
   | ({ sink: 'nats' } & NatsOptions)
@@ -52,6 +56,8 @@ export const BUILT_IN: Readonly<Record<string, BuiltIn>> = {
   postgres: builtIn(postgresOptions, () => import('./postgres/sink.js')),
   mysql: builtIn(mysqlOptions, () => import('./mysql/sink.js'), 'mysql'),
   mongodb: builtIn(mongodbOptions, () => import('./mongodb/sink.js'), 'mongodb'),
+  opensearch: builtIn(opensearchOptions, () => import('./opensearch/sink.js'), 'opensearch'),
+  meilisearch: builtIn(meilisearchOptions, () => import('./meilisearch/sink.js'), 'meilisearch'),
   redis: builtIn(redisOptions, () => import('./redis/sink.js'), 'redis'),
   rabbitmq: builtIn(rabbitmqOptions, () => import('./rabbitmq/sink.js'), 'rabbitmq', 'routingKey'),
   nats: builtIn(natsOptions, () => import('./nats/sink.js'), 'nats', 'subject'),

@@ -1,0 +1,87 @@
+// A call that died, or gave up, may have written documents and not their versions. Its request may even
+// be on its way still. So what it meant to write is kept for a while, as a ghost, and compared with
+// the index whenever that has had a task which no living call accounts for.
+import { randomUUID } from 'node:crypto';
+import { membersOf, textOf } from '#core/json';
+import { isNewer } from '#core/sink';
+import { readDocuments } from './documents.js';
+import type { Entry, Ledger, Version } from './ledger.js';
+import { noteEmptied } from './marks.js';
+
+const WATCH = 'watch';
+const HAUNTS_MS = 3_600_000;
+
+export interface Ghost extends Entry {
+  readonly until: number;
+}
+
+/** The index's newest task when the ghosts were last compared, and those of the call that did so. */
+interface Watch {
+  readonly after: number | null;
+  readonly own: readonly number[];
+}
+
+/** Takes a dead call's place. Unless it `mayStillWrite`, it is compared only once. */
+export async function bury(ledger: Ledger, id: string, mayStillWrite: boolean): Promise<Ghost[]> {
+  const { intents } = (await ledger.get<{ intents?: string }>(id)) ?? {};
+  if (intents === undefined || intents === '[]') return [];
+  const ghost = { id: `ghost-${id}`, until: mayStillWrite ? Date.now() + HAUNTS_MS : 0 };
+  await ledger.put([{ ...ghost, kind: 'ghost', intents }]);
+  return [ghost];
+}
+
+export async function lookForStrangers(
+  ledger: Ledger,
+): Promise<{ newest: number | null; found: boolean }> {
+  const watch = await ledger.get<Watch>(WATCH);
+  const own = watch?.own ?? [];
+  const { results } = await ledger.api.ask((client) =>
+    client.tasks.getTasks({
+      indexUids: [ledger.index],
+      types: ['documentAdditionOrUpdate', 'documentDeletion'],
+      limit: own.length + 1,
+    }),
+  );
+  const other = results.find(({ uid }) => !own.includes(uid))?.uid ?? null;
+  return { newest: results[0]?.uid ?? null, found: other !== watch?.after };
+}
+
+/** For the call whose turn it is. `own` is to get the numbers of its tasks. */
+export async function settle(
+  ledger: Ledger,
+  ghosts: readonly Ghost[],
+  own: readonly number[],
+): Promise<void> {
+  const { newest, found } = await lookForStrangers(ledger);
+  const over = ghosts.filter(({ until }) => until < Date.now()).map(({ id }) => id);
+  if (found) {
+    // An index takes its tasks in order, so none of the earlier ones is left after this.
+    if (newest !== null) await ledger.api.endOf(newest);
+    for (const { id } of ghosts) if (await compare(ledger, id)) over.push(id);
+  }
+  if (over.length > 0) await ledger.remove(over);
+  ledger.note({ id: WATCH, after: newest, own });
+}
+
+/** Records what the ghost has written. Returns whether that replaced something newer. */
+async function compare(ledger: Ledger, id: string): Promise<boolean> {
+  const ghost = await ledger.get<{ intents: string }>(id);
+  const intents = JSON.parse(ghost?.intents ?? '[]') as Version[];
+  const ids = intents.map(({ of }) => of);
+  const versions = await ledger.versions(ids);
+  const documents = await readDocuments(ledger.api, ledger.index, ids);
+  let overtaken = false;
+
+  for (const [at, intent] of intents.entries()) {
+    const [document, known] = [documents[at], versions.get(intent.of)];
+    const version = document && textOf(membersOf(document).get('key_version') ?? '');
+    if (version !== (intent.tombstone ? undefined : intent.keyVersion)) continue;
+    if (known && known.outboxId !== intent.outboxId) continue;
+    if (!known || isNewer(intent, known)) ledger.record(intent);
+    else if (isNewer(known, intent) && !(known.tombstone && intent.tombstone)) overtaken = true;
+  }
+  // Only the outbox has the newer events, so the marks ask for a refill.
+  if (overtaken) noteEmptied(ledger, randomUUID());
+  await ledger.flush();
+  return overtaken;
+}

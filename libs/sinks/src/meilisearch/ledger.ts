@@ -1,0 +1,120 @@
+import { createHash } from 'node:crypto';
+import type { EnqueuedTask, Meilisearch } from 'meilisearch';
+import { type Api, NO_DOCUMENT, NO_INDEX } from './api.js';
+
+/** The version of a key that the index has, or that a call means to give it. */
+export interface Version {
+  /** The id of the key's document. */
+  readonly of: string;
+  readonly keyVersion: string;
+  readonly epoch: number;
+  readonly outboxId: string;
+  readonly tombstone: boolean;
+}
+
+export interface Entry {
+  readonly id: string;
+}
+
+// Answers from 32 to 64 KB took 40 ms longer on loopback, where the server waits for an ACK.
+const FETCHED_AT_ONCE = 250;
+const ALL = 1_000_000;
+const NOT_SET_UP = ['invalid_document_filter', ...NO_INDEX];
+const SETTINGS = { filterableAttributes: ['id', 'kind'], searchableAttributes: ['kind'] };
+
+/** A filter ignores case, and the end of a long text. */
+export function entryId(name: string): string {
+  return createHash('sha256').update(name).digest('hex').slice(0, 32);
+}
+
+/** The index `<index>_versions`: each key's version, the marks, and the calls that are under way. */
+export class Ledger {
+  readonly name: string;
+  readonly #pending = new Map<string, Entry>();
+
+  constructor(
+    readonly api: Api,
+    /** The index that users search. */
+    readonly index: string,
+    /** Whether it sets the ledger up, if that is needed to read it. */
+    private readonly writes = false,
+  ) {
+    this.name = `${index}_versions`;
+  }
+
+  async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {
+    const found = await this.api.askUnless(NO_DOCUMENT, (client) =>
+      client.index(this.name).getDocument(id, fields && { fields }),
+    );
+    return found as Found | undefined;
+  }
+
+  async find<Found extends object>(filter: string, fields: string[]): Promise<Found[]> {
+    const fetch = (client: Meilisearch): Promise<{ results: object[] }> =>
+      client.index(this.name).getDocuments({ filter, fields, limit: ALL });
+    const found = await this.api.askUnless(NOT_SET_UP, fetch);
+    if (found || !this.writes) return (found?.results ?? []) as Found[];
+    await this.api.run((client) => client.index(this.name).updateSettings(SETTINGS));
+    return (await this.api.ask(fetch)).results as Found[];
+  }
+
+  /** By the id of each key's document. */
+  async versions(ids: readonly string[]): Promise<Map<string, Version>> {
+    const byEntry = new Map(ids.map((id) => [entryId(id), id]));
+    const entries = [...byEntry.keys()];
+    const fetches: Promise<(Entry & { version?: unknown })[]>[] = [];
+    for (let from = 0; from < entries.length; from += FETCHED_AT_ONCE) {
+      const some = JSON.stringify(entries.slice(from, from + FETCHED_AT_ONCE));
+      fetches.push(this.find(`id IN ${some}`, ['id', 'version']));
+    }
+    const versions = new Map<string, Version>();
+    for (const { id, version } of (await Promise.all(fetches)).flat()) {
+      const [, keyVersion, epoch, outboxId, gone] =
+        /^(\d+) (\d+) (\S+)( deleted)?$/.exec(String(version)) ?? [];
+      const of = byEntry.get(id);
+      if (of && keyVersion && outboxId)
+        versions.set(of, { of, keyVersion, epoch: Number(epoch), outboxId, tombstone: !!gone });
+    }
+    return versions;
+  }
+
+  /** It is written with the next `flush()`. */
+  record({ of, keyVersion, epoch, outboxId, tombstone }: Version): void {
+    const version = `${keyVersion} ${epoch} ${outboxId}${tombstone ? ' deleted' : ''}`;
+    this.note({ id: entryId(of), version });
+  }
+
+  note<Noted extends Entry>(entry: Noted): void {
+    this.#pending.set(entry.id, entry);
+  }
+
+  get hasNotes(): boolean {
+    return this.#pending.size > 0;
+  }
+
+  /** Writes what was noted, all or none. */
+  async flush(): Promise<void> {
+    if (this.hasNotes) await this.put([...this.#pending.values()]);
+    this.#pending.clear();
+  }
+
+  /** Gives the number of its task, as `amend()` does. */
+  put<Put extends Entry>(entries: Put[]): Promise<number> {
+    return this.api.run((client) =>
+      client.index(this.name).addDocuments(entries, { primaryKey: 'id' }),
+    );
+  }
+
+  amend<Amended extends Entry>(entry: Amended): Promise<number> {
+    return this.api.run((client) =>
+      client.index(this.name).updateDocuments([entry], { primaryKey: 'id' }),
+    );
+  }
+
+  /** Later tasks of the ledger come after it, so nobody has to wait for this one. */
+  remove(ids: string[]): Promise<number> {
+    const request = (client: Meilisearch): Promise<EnqueuedTask> =>
+      client.index(this.name).deleteDocuments(ids);
+    return this.api.enqueue(request);
+  }
+}
