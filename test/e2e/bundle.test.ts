@@ -13,6 +13,8 @@ const EXTERNAL = [
   '@nats-io/*',
   '@aws-sdk/*',
   'bullmq',
+  '@opensearch-project/*',
+  'meilisearch',
   'typescript',
 ];
 const REQUIRE = `import { createRequire as makeRequire } from 'node:module'; const require = makeRequire(import.meta.url);`;

@@ -35,6 +35,14 @@ test('a process that only writes loads no relay and no sink', async () => {
 test.each([
   ['mysql2', { sink: 'mysql', url: 'mysql://127.0.0.1/shop', table: 'events' }],
   ['mongodb', { sink: 'mongodb', url: 'mongodb://127.0.0.1/shop', collection: 'events' }],
+  [
+    '@opensearch-project/opensearch',
+    { sink: 'opensearch', url: 'http://127.0.0.1:1', index: 'events' },
+  ],
+  [
+    'meilisearch',
+    { sink: 'meilisearch', url: 'http://127.0.0.1:1', index: 'events', types: ['a'] },
+  ],
   ['redis', { sink: 'redis', url: 'redis://127.0.0.1', stream: 'events' }],
   ['amqplib', { sink: 'rabbitmq', url: 'amqp://127.0.0.1', exchange: 'events' }],
   [

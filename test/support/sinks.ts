@@ -62,3 +62,12 @@ export function toCopy(body) {
   const payloadJson = body.slice(body.indexOf(',"data":') + ',"data":'.length, -1);
   return { id, type, key: subject, keyVersion: keyversion, tombstone, payloadJson };
 }
+
+/** Writes as one outbox, without a stamp. A call ends as `endOf` says, and `stop` ends it early. */
+export function senderOf(sink, outboxId = '00000000-0000-4000-8000-000000000000') {
+  return (events, stop = new AbortController()) => {
+    const names = { destination: 'main', firstName: 'main', outboxId };
+    const context = { ...names, timeoutMs: 50_000, signal: stop.signal };
+    return endOf(sink, sink.write([events].flat(), context));
+  };
+}

@@ -1,5 +1,5 @@
 // Each kind of store, with the means to damage it as another client would. Key `k<n>` has the payload `{ id: n, city }`.
-import { randomUUID } from 'node:crypto';
+import { createHash, randomUUID } from 'node:crypto';
 
 const COLUMNS = { id: 'payload.id', city: 'payload.city', at: 'occurred_at' };
 
@@ -137,5 +137,89 @@ export function redisStore({ url, command }) {
     exists: async () => (await names()).length > 0,
     text: async () =>
       JSON.stringify(await Promise.all((await names()).map((name) => command('HGETALL', name)))),
+  };
+}
+
+export function opensearchStore({ ask, search, place }, mode) {
+  const { options, stored, empty } = place(mode);
+  const marks = `${options.index}_mark`;
+  const all = async (index) => (await search(index)).map((hit) => JSON.parse(hit));
+  const of = async (n) => (await all(stored)).filter(({ _source }) => _source.key === `k${n}`);
+  const put = (index, id, source) => ask('PUT', `${index}/_doc/${encodeURIComponent(id)}`, source);
+  const drop = (index, id) => ask('DELETE', `${index}/_doc/${encodeURIComponent(id)}`);
+  async function set(n, fields) {
+    for (const { _id, _source } of await of(n)) await put(stored, _id, { ..._source, ...fields });
+  }
+  return {
+    options: { sink: 'opensearch', ...options },
+    remove: async (n) => Promise.all((await of(n)).map(({ _id }) => drop(stored, _id))),
+    alter: (n) => set(n, { payload: { city: 'Wrong' } }),
+    async add(n) {
+      const [old] = await of(n);
+      await put(stored, `k${n}`, { ...old?._source, key: `k${n}`, tombstone: false, payload: {} });
+    },
+    setVersion: (n, version) => set(n, { key_version: String(version) }),
+    forgetVersion: (n) => set(n, { key_version: undefined }),
+    drop: () => ask('DELETE', stored),
+    empty,
+    async backUp() {
+      const dumps = { [stored]: await all(stored), [marks]: await all(marks) };
+      return async () => {
+        for (const [index, dump] of Object.entries(dumps)) {
+          for (const { _id } of await all(index)) await drop(index, _id);
+          for (const { _id, _source } of dump) await put(index, _id, _source);
+        }
+      };
+    },
+    downgrade: () => ask('DELETE', marks),
+    exists: () =>
+      ask('GET', stored).then(
+        () => true,
+        () => false,
+      ),
+    text: async () =>
+      JSON.stringify((await all(options.index)).map(({ _source }) => _source.payload)),
+  };
+}
+
+export function meilisearchStore({ ask, place }) {
+  const { options, empty, read } = place();
+  const [data, ledger] = [`indexes/${options.index}`, `indexes/${options.index}_versions`];
+  const all = async (index) => (await ask('GET', `${index}/documents?limit=1000`)).results;
+  const entry = (n) => createHash('sha256').update(`k${n}`).digest('hex').slice(0, 32);
+  const set = (n, fields) => ask('PUT', `${data}/documents`, [{ id: `k${n}`, ...fields }]);
+  return {
+    options: { sink: 'meilisearch', ...options },
+    remove: (n) => ask('DELETE', `${data}/documents/k${n}`),
+    alter: (n) => set(n, { payload: { city: 'Wrong' } }),
+    add: (n) => set(n, { key: `k${n}`, payload: {} }),
+    async setVersion(n, version) {
+      const found = await ask('GET', `${ledger}/documents/${entry(n)}`);
+      await ask('PUT', `${ledger}/documents`, [
+        { ...found, version: found.version.replace(/^\d+/, version) },
+      ]);
+    },
+    forgetVersion: (n) => ask('DELETE', `${ledger}/documents/${entry(n)}`),
+    drop: () => Promise.all([data, ledger].map((index) => ask('DELETE', index))),
+    empty,
+    async backUp() {
+      const dumps = { [data]: await all(data), [ledger]: await all(ledger) };
+      return async () => {
+        for (const [index, dump] of Object.entries(dumps)) {
+          await ask('DELETE', `${index}/documents`);
+          await ask(
+            'POST',
+            `${index}/documents`,
+            dump.filter(({ kind }) => !kind),
+          );
+        }
+      };
+    },
+    async downgrade() {
+      const marks = (await all(ledger)).filter(({ mark }) => mark).map(({ id }) => id);
+      await ask('POST', `${ledger}/documents/delete-batch`, marks);
+    },
+    exists: async () => (await ask('GET', data)) !== null,
+    text: async () => (await read()).map(({ payloadJson }) => payloadJson).join(),
   };
 }

@@ -32,7 +32,7 @@ test.each([
   [one({}), 'destinations.mail.sink: must name a sink'],
   [
     one({ sink: 'constructor' }),
-    'unknown sink "constructor". The sinks are postgres, mysql, mongodb, redis, rabbitmq, nats, kafka, sqs, sns, bullmq, webhook, handler, projection, pull',
+    'unknown sink "constructor". The sinks are postgres, mysql, mongodb, opensearch, meilisearch, redis, rabbitmq, nats, kafka, sqs, sns, bullmq, webhook, handler, projection, pull',
   ],
   [
     one({ ...log, sideeffect: true }),

@@ -1,6 +1,6 @@
 import type { Link } from '#clients';
 import { cutBySize } from '#core';
-import { type DueEvent, Outage, type WriteContext } from '#core/sink';
+import { type DueEvent, Outage, type StoredEvent, type WriteContext } from '#core/sink';
 
 /** Publishes events that share no key. Gives, for each, its error or nothing if it was confirmed. */
 type Publish<Client> = (
@@ -70,8 +70,8 @@ export class WaveSender<Client> {
  * Splits a batch so that no wave has two events of one key. A broker that takes or rejects each
  * message on its own keeps key order if it is sent a wave only once it has confirmed the last.
  */
-export function inWaves(events: readonly DueEvent[]): DueEvent[][] {
-  const waves: DueEvent[][] = [];
+export function inWaves<Event extends StoredEvent>(events: readonly Event[]): Event[][] {
+  const waves: Event[][] = [];
   const next = new Map<string, number>();
   for (const event of events) {
     const index = event.key === null ? 0 : (next.get(event.key) ?? 0);

@@ -6,6 +6,8 @@ const SUITES = {
   postgres: ['postgres log', 'postgres mirror'],
   mysql: ['mysql log', 'mysql mirror'],
   mongodb: ['mongodb log', 'mongodb mirror'],
+  opensearch: ['opensearch log', 'opensearch mirror'],
+  meilisearch: ['meilisearch'],
   redis: ['redis stream', 'redis mirror'],
   rabbitmq: ['rabbitmq'],
   nats: ['nats'],

@@ -102,6 +102,8 @@ export const PLACE_OPTIONS = [
   'topic',
   'queueUrl',
   'topicArn',
+  'index',
+  'build',
 ];
 
 export type CommonDestinationOptions = Omit<OptionsOf<typeof fields>, 'sink' | 'handlers'>;

@@ -65,8 +65,8 @@ export class Turn {
 }
 
 export class Turns {
-  /** This sink's own calls that failed, and may still have an entry. */
-  readonly #failed = new Map<string, Progress>();
+  /** This sink's own calls that are over, and may still have an entry. */
+  readonly #ended = new Map<string, Progress>();
   /** Kept between calls, as one with a short timeout could not tell that another is dead. */
   readonly #silent = new Map<string, { beat: number | undefined; missed: number; at: number }>();
 
@@ -97,11 +97,14 @@ export class Turns {
       await this.#clear(turn, await this.#wait(turn, ticket));
       const result = await work(turn);
       await turn.commit();
+      await this.#leave(id);
       return result;
+    } catch (error) {
+      if (turn.progress === 'nothing') void this.#leave(id);
+      throw error;
     } finally {
       ended.abort();
-      this.#failed.set(id, turn.progress);
-      if (turn.progress === 'nothing') await this.#leave(id);
+      this.#ended.set(id, turn.progress);
     }
   }
 
@@ -110,7 +113,7 @@ export class Turns {
     const startedAt = performance.now();
     for (let isShown = false; ; isShown = true) {
       const all = await queuedIn(ledger);
-      for (const known of [this.#silent, this.#failed])
+      for (const known of [this.#silent, this.#ended])
         for (const other of known.keys())
           if (!all.some((one) => one.id === other)) known.delete(other);
 
@@ -133,7 +136,7 @@ export class Turns {
   }
 
   #isDead(id: string): boolean {
-    return this.#failed.has(id) || (this.#silent.get(id)?.missed ?? 0) >= MISSED_BEATS;
+    return this.#ended.has(id) || (this.#silent.get(id)?.missed ?? 0) >= MISSED_BEATS;
   }
 
   /** Our own beats are the clock, as a long queue or a server that is away holds up everyone's alike. */
@@ -157,7 +160,7 @@ export class Turns {
     const ghosts: Ghost[] = left.filter(({ kind }) => kind === 'ghost');
     const dead = left.filter(({ kind }) => kind === 'call').map(({ id }) => id);
     for (const id of dead) {
-      const progress = this.#failed.get(id);
+      const progress = this.#ended.get(id);
       if (progress !== 'nothing') ghosts.push(...(await bury(ledger, id, progress !== 'enqueued')));
     }
     // From here on, one that only stood still finds that it has lost its turn.
