@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { opensearchSink } from 'ferrybox/sinks/opensearch';
+import { freePort } from '../../apps/example/dev/src/ports.js';
 import { defer } from '../support/cleanup.js';
 import { conforms } from '../support/conformance.js';
 import { outboxDatabase } from '../support/database.js';
@@ -14,6 +15,7 @@ import { recovers } from '../verify/recovery.js';
 import { opensearchStore } from '../verify/stores.js';
 import { programs, startOpensearch } from './servers/opensearch.js';
 
+const NIGHTLY = process.env.FERRYBOX_LANES?.includes('nightly');
 const TOMBSTONE = { tombstone: true };
 const version = (number, more = {}) => ({ keyVersion: String(number), ...more });
 
@@ -188,7 +190,7 @@ describeWith(programs, 'opensearch', () => {
     );
   });
 
-  test('a full queue, a wrong password and a missing right are outages that show no password', async () => {
+  test('a full queue, no server, a wrong password and a missing right are outages that show no password', async () => {
     const gateway = await gatewayTo(server.url);
     const url = gateway.url.replace('//', '//me:correct%2Fhorse-battery@');
     const { send, sink } = index('log', { url });
@@ -199,6 +201,12 @@ describeWith(programs, 'opensearch', () => {
     ];
     gateway.next(/_bulk/, async () => [200, JSON.stringify({ items })]);
     expect(await send([event('a'), event('b')])).toMatch(/^Outage: OpenSearch answered 429/);
+
+    const noShard = '{"error":{"type":"no_shard_available_action_exception"}}';
+    gateway.next(/./, async () => [503, noShard]);
+    expect(await send(event('a'))).toBe('confirmed');
+    const away = index('log', { url: `http://127.0.0.1:${await freePort()}` });
+    expect(await away.send(event('a'))).toMatch(/^Outage: Could not reach OpenSearch/);
 
     gateway.next(/./, async (_, { authorization }) => [401, atob(authorization.slice(6))]);
     expect(await send(event('a'))).toBe('Outage: OpenSearch answered 401: me:***');
@@ -307,7 +315,8 @@ describeWith(programs, 'opensearch', () => {
         swallowing: { begin: () => setPipeline('drops'), end: () => setPipeline(null) },
         defect: { begin: () => setPipeline('missing'), end: () => setPipeline(null) },
         requestBytes: 10 * 1024 * 1024,
-        server: { stop: () => server.stop(), start: () => server.start() },
+        // Four restarts take as long as all else here.
+        ...(NIGHTLY && { server: { stop: () => server.stop(), start: () => server.start() } }),
         network: { silence: () => proxy.silence(), restore: () => proxy.restore() },
       });
     }

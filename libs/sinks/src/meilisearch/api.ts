@@ -74,9 +74,11 @@ export class Api {
     config: object,
     request: (client: Meilisearch) => Promise<T>,
   ): Promise<T | undefined> {
+    // The client's types leave out `signal`, which it passes on to fetch(). No call has another way to end.
+    const until = (signal: AbortSignal): object => ({ requestInit: { signal } });
     try {
       return await withDeadline(REQUEST_MS, this.signal, (signal) =>
-        request(new Meilisearch({ ...this.server, ...config, requestInit: { signal } })),
+        request(new Meilisearch({ ...this.server, ...config, ...until(signal) })),
       );
     } catch (thrown) {
       this.signal.throwIfAborted();

@@ -78,7 +78,7 @@ function isSame(one: unknown, other: unknown): boolean {
   if (typeof one === 'string' && typeof other === 'string') {
     if (!one.startsWith('\0') || !other.startsWith('\0')) return false;
     const [wanted, found] = [Number(one.slice(1)), Number(other.slice(1))];
-    const isDouble = one.includes('e-') || wanted >= 2 ** 64 || wanted < -(2 ** 63);
+    const isDouble = one.includes('e-') || wanted > 2 ** 64 || wanted < -(2 ** 63);
     return isDouble && Math.abs(wanted - found) <= Math.abs(wanted) * DRIFT;
   }
   if (typeof one !== 'object' || typeof other !== 'object' || !one || !other) return false;

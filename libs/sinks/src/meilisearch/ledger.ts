@@ -44,7 +44,7 @@ export class Ledger {
 
   async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {
     const found = await this.api.askUnless(NO_DOCUMENT, (client) =>
-      client.index(this.name).getDocument(id, fields && { fields }),
+      client.index(this.name).getDocument<Record<string, unknown>>(id, fields && { fields }),
     );
     return found as Found | undefined;
   }

@@ -13,6 +13,11 @@ const UNFIT = /^(mapper|mapper_parsing|strict_dynamic_mapping|document_parsing)_
 /** The user lacks a right. */
 export class Forbidden extends Outage {}
 
+/** A shard is not there yet, as for a moment after another call has made the index. */
+export class NoShard extends Outage {}
+
+const NO_SHARD = /^(no_shard_available_action|illegal_index_shard_state|search_phase_execution)_/;
+
 /** An error of a whole request says nothing about its events, unless there were too many bytes. */
 export function ofRequest(status: number, fault: Fault): Error {
   if (status === 413) {
@@ -21,6 +26,7 @@ export function ofRequest(status: number, fault: Fault): Error {
     );
   }
   const message = `OpenSearch answered ${status}: ${describe(fault)}`;
+  if (status === 503 && NO_SHARD.test(fault.type)) return new NoShard(message);
   return status === 403 && fault.type === 'security_exception'
     ? new Forbidden(message)
     : new Outage(message);

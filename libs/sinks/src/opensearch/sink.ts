@@ -1,14 +1,17 @@
 import { Link, refuseIdleTls, resolveClientOptions } from '#clients';
-import type { Path } from '#core';
+import { type Path, pause } from '#core';
 import { parseOptions, resolveSetting, secretsIn } from '#core/config';
 import type { Sink, WriteContext } from '#core/sink';
 import { IndexMark, type Written } from '../index-marks.js';
 import { Api, connector } from './api.js';
+import { NoShard } from './classify.js';
 import { Layout } from './layout.js';
 import { blankLog, compareLog, listLog, writeLog } from './log.js';
 import { MarkIndex } from './marks.js';
 import { compareMirror, listMirror, writeMirror } from './mirror.js';
 import { OPENSEARCH_URL, type OpensearchOptions, opensearchOptions } from './options.js';
+
+const [SHARD_TRIES, SHARD_WAIT_MS] = [10, 50];
 
 const MODES = {
   log: { write: writeLog, compare: compareLog, list: listLog },
@@ -29,9 +32,16 @@ export function createSink(options: OpensearchOptions, path: Path): Sink {
     work: (layout: Layout, mark: Pick<IndexMark<never>, 'read' | 'claim' | 'around'>) => Promise<T>,
   ): Promise<T> {
     const { signal, timeoutMs } = context;
-    return link.use(signal, (connection) => {
-      const layout = new Layout(new Api(connection, signal, timeoutMs), place);
-      return work(layout, new IndexMark(new MarkIndex(layout, context)));
+    return link.use(signal, async (connection) => {
+      for (let tries = 1; ; tries++) {
+        const layout = new Layout(new Api(connection, signal, timeoutMs), place);
+        try {
+          return await work(layout, new IndexMark(new MarkIndex(layout, context)));
+        } catch (error) {
+          if (!(error instanceof NoShard) || tries === SHARD_TRIES) throw error;
+          await pause(tries * SHARD_WAIT_MS, signal);
+        }
+      }
     });
   }
 
