@@ -33,13 +33,13 @@ const LINES = {
 
 const placeOf = ({ ask }, index, mode) => ({
   async stored() {
-    await ask('POST', `${index}/_refresh?ignore_unavailable`);
-    const { hits, aggregations } = await ask('POST', `${index}/_search?ignore_unavailable`, {
+    await ask('POST', `${index}/_refresh?ignore_unavailable=true`);
+    const { hits, aggregations } = await ask('POST', `${index}/_search?ignore_unavailable=true`, {
       size: 0,
       track_total_hits: true,
       aggs: { versions: { sum: { field: 'key_version' } } },
     });
-    return mode === 'log' ? hits.total.value : aggregations.versions.value;
+    return mode === 'log' ? hits.total.value : (aggregations?.versions.value ?? 0);
   },
 });
 
