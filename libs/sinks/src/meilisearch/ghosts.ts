@@ -21,10 +21,24 @@ interface Watch {
   readonly own: readonly number[];
 }
 
+/** Every call stores these, so they are short: its outbox, and then a line for each key. */
+export function formatIntents(intents: readonly Version[]): string {
+  const lines = intents.map((one) => [one.of, one.keyVersion, one.epoch, +one.tombstone].join(' '));
+  return [intents[0]?.outboxId, ...lines].join('\n');
+}
+
+function parseIntents(text: string): Version[] {
+  const [outboxId = '', ...lines] = text.split('\n');
+  return lines.map((line) => {
+    const [of = '', keyVersion = '0', epoch, tombstone] = line.split(' ');
+    return { of, keyVersion, epoch: Number(epoch), outboxId, tombstone: tombstone === '1' };
+  });
+}
+
 /** Takes a dead call's place. Unless it `mayStillWrite`, it is compared only once. */
 export async function bury(ledger: Ledger, id: string, mayStillWrite: boolean): Promise<Ghost[]> {
   const { intents } = (await ledger.get<{ intents?: string }>(id)) ?? {};
-  if (intents === undefined || intents === '[]') return [];
+  if (!intents) return [];
   const ghost = { id: `ghost-${id}`, until: mayStillWrite ? Date.now() + HAUNTS_MS : 0 };
   await ledger.put([{ ...ghost, kind: 'ghost', intents }]);
   return [ghost];
@@ -66,7 +80,7 @@ export async function settle(
 /** Records what the ghost has written. Returns whether that replaced something newer. */
 async function compare(ledger: Ledger, id: string): Promise<boolean> {
   const ghost = await ledger.get<{ intents: string }>(id);
-  const intents = JSON.parse(ghost?.intents ?? '[]') as Version[];
+  const intents = parseIntents(ghost?.intents ?? '');
   const ids = intents.map(({ of }) => of);
   const versions = await ledger.versions(ids);
   const documents = await readDocuments(ledger.api, ledger.index, ids);

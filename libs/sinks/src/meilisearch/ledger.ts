@@ -16,16 +16,18 @@ export interface Entry {
   readonly id: string;
 }
 
-// Answers from 32 to 64 KB took 40 ms longer on loopback, where the server waits for an ACK.
-const FETCHED_AT_ONCE = 250;
+// Longer answers often took 40 ms more, as the server waits for an ACK in between.
+const FETCHED_AT_ONCE = 125;
 const ALL = 1_000_000;
 const NOT_SET_UP = ['invalid_document_filter', ...NO_INDEX];
-const SETTINGS = { filterableAttributes: ['id', 'kind'], searchableAttributes: ['kind'] };
+const SETTINGS = { filterableAttributes: ['slot', 'kind'], searchableAttributes: ['kind'] };
 
-/** A filter ignores case, and the end of a long text. */
 export function entryId(name: string): string {
   return createHash('sha256').update(name).digest('hex').slice(0, 32);
 }
+
+/** What a version is fetched by. With a filter on the id itself, each task of the ledger took three times as long. */
+const slotOf = (entry: string): number => parseInt(entry.slice(0, 12), 16);
 
 /** The index `<index>_versions`: each key's version, the marks, and the calls that are under way. */
 export class Ledger {
@@ -64,8 +66,8 @@ export class Ledger {
     const entries = [...byEntry.keys()];
     const fetches: Promise<(Entry & { version?: unknown })[]>[] = [];
     for (let from = 0; from < entries.length; from += FETCHED_AT_ONCE) {
-      const some = JSON.stringify(entries.slice(from, from + FETCHED_AT_ONCE));
-      fetches.push(this.find(`id IN ${some}`, ['id', 'version']));
+      const some = JSON.stringify(entries.slice(from, from + FETCHED_AT_ONCE).map(slotOf));
+      fetches.push(this.find(`slot IN ${some}`, ['id', 'version']));
     }
     const versions = new Map<string, Version>();
     for (const { id, version } of (await Promise.all(fetches)).flat()) {
@@ -81,7 +83,8 @@ export class Ledger {
   /** It is written with the next `flush()`. */
   record({ of, keyVersion, epoch, outboxId, tombstone }: Version): void {
     const version = `${keyVersion} ${epoch} ${outboxId}${tombstone ? ' deleted' : ''}`;
-    this.note({ id: entryId(of), version });
+    const id = entryId(of);
+    this.note({ id, slot: slotOf(id), version });
   }
 
   note<Noted extends Entry>(entry: Noted): void {

@@ -6,7 +6,7 @@ import type { EnqueuedTask, Meilisearch } from 'meilisearch';
 import { pause } from '#core';
 import { Outage } from '#core/sink';
 import { Api, type Server, Unreached } from './api.js';
-import { bury, type Ghost, lookForStrangers, settle } from './ghosts.js';
+import { bury, formatIntents, type Ghost, lookForStrangers, settle } from './ghosts.js';
 import { type Entry, Ledger, type Version } from './ledger.js';
 
 const BEAT_MS = 1000;
@@ -92,7 +92,7 @@ export class Turns {
     const { id, ledger } = turn;
     const ended = new AbortController();
     try {
-      const ticket = await ledger.put([{ id, kind: 'call', intents: JSON.stringify(intents) }]);
+      const ticket = await ledger.put([{ id, kind: 'call', intents: formatIntents(intents) }]);
       void this.#beat(turn, ticket, ended.signal).catch(() => undefined);
       await this.#clear(turn, await this.#wait(turn, ticket));
       const result = await work(turn);
