@@ -18,7 +18,7 @@ const placeOf = ({ ask }, index) => ({
 
 export const cases = {
   meilisearch: {
-    events: 10_000,
+    events: 20_000,
     mirror: true,
     sink(server) {
       const writer = meilisearchSink({ url: server.url, apiKey: server.apiKey, index: 'sink' });

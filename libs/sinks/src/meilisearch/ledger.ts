@@ -16,6 +16,8 @@ export interface Entry {
   readonly id: string;
 }
 
+type Filed = Entry & Readonly<Record<string, unknown>>;
+
 // Longer answers often took 40 ms more, as the server waits for an ACK in between.
 const FETCHED_AT_ONCE = 125;
 const ALL = 1_000_000;
@@ -32,7 +34,7 @@ const slotOf = (entry: string): number => parseInt(entry.slice(0, 12), 16);
 /** The index `<index>_versions`: each key's version, the marks, and the calls that are under way. */
 export class Ledger {
   readonly name: string;
-  readonly #pending = new Map<string, Entry>();
+  readonly #pending = new Map<string, Filed>();
 
   constructor(
     readonly api: Api,
@@ -46,7 +48,7 @@ export class Ledger {
 
   async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {
     const found = await this.api.askUnless(NO_DOCUMENT, (client) =>
-      client.index(this.name).getDocument<Record<string, unknown>>(id, fields && { fields }),
+      client.index<Record<string, unknown>>(this.name).getDocument(id, { fields }),
     );
     return found as Found | undefined;
   }
@@ -87,7 +89,7 @@ export class Ledger {
     this.note({ id, slot: slotOf(id), version });
   }
 
-  note<Noted extends Entry>(entry: Noted): void {
+  note(entry: Filed): void {
     this.#pending.set(entry.id, entry);
   }
 
@@ -102,13 +104,13 @@ export class Ledger {
   }
 
   /** Gives the number of its task, as `amend()` does. */
-  put<Put extends Entry>(entries: Put[]): Promise<number> {
+  put(entries: Filed[]): Promise<number> {
     return this.api.run((client) =>
       client.index(this.name).addDocuments(entries, { primaryKey: 'id' }),
     );
   }
 
-  amend<Amended extends Entry>(entry: Amended): Promise<number> {
+  amend(entry: Filed): Promise<number> {
     return this.api.run((client) =>
       client.index(this.name).updateDocuments([entry], { primaryKey: 'id' }),
     );

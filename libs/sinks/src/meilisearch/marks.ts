@@ -60,6 +60,7 @@ export class LedgerMark implements MarkedIndex<Shelved> {
   }
 
   setEmptied(emptied: string): Promise<void> {
-    return Promise.resolve(noteEmptied(this.ledger, emptied));
+    noteEmptied(this.ledger, emptied);
+    return Promise.resolve();
   }
 }

@@ -45,7 +45,8 @@ export function createSink(options: MeilisearchOptions, path: Path): Sink {
   }
 
   return {
-    batchSize: 1000,
+    // Each task has a fixed cost, and a batch needs four of them.
+    batchSize: 5000,
     // A call waits for its tasks, behind those of every other index.
     timeoutMs: 120_000,
     secrets: [...secretsIn(host), ...(apiKey && apiKey.length >= SHORTEST_SECRET ? [apiKey] : [])],
@@ -57,7 +58,9 @@ export function createSink(options: MeilisearchOptions, path: Path): Sink {
         const intents = changes.map(({ version }) => version);
         const batch = await turns.take(api, intents, async (turn) => {
           const work = (): Promise<Written> => writeMirror(turn, changes);
-          return stamp ? markIn(turn.ledger, context).around(stamp, work) : void (await work());
+          if (stamp) return markIn(turn.ledger, context).around(stamp, work);
+          await work();
+          return undefined;
         });
         if (batch !== undefined) stamp?.counted(batch);
       }),

@@ -56,7 +56,7 @@ export class Api {
         { method, path: `/${path}`, querystring, body, bulkBody },
         { requestTimeout: Math.ceil(this.timeoutMs) },
       );
-      return answer.body as unknown as string;
+      return answer.body as string;
     } catch (error) {
       this.signal.throwIfAborted();
       // These have the request and its headers with them, so none becomes a cause.
