@@ -46,9 +46,9 @@ export class Ledger {
     this.name = `${index}_versions`;
   }
 
-  async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {
+  async get<Found extends object>(id: string, fields?: ['kind']): Promise<Found | undefined> {
     const found = await this.api.askUnless(NO_DOCUMENT, (client) =>
-      client.index<Record<string, unknown>>(this.name).getDocument(id, { fields }),
+      client.index<{ kind: string }>(this.name).getDocument(id, { fields }),
     );
     return found as Found | undefined;
   }
