@@ -9,9 +9,9 @@ import { Api, type Server, Unreached } from './api.js';
 import { bury, formatIntents, type Ghost, lookForStrangers, settle } from './ghosts.js';
 import { type Entry, Ledger, type Version } from './ledger.js';
 
-const BEAT_MS = 1000;
+const BEAT_MS = 500;
 // A call is dead if it shows no beat while this many of ours get through the same queue.
-const MISSED_BEATS = 4;
+const MISSED_BEATS = 5;
 const [SHORTEST_POLL_MS, LONGEST_POLL_MS] = [5, 200];
 
 interface Queued extends Entry {
