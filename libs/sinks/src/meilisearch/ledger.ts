@@ -46,16 +46,16 @@ export class Ledger {
     this.name = `${index}_versions`;
   }
 
-  async get<Found extends object>(id: string, fields?: ['kind']): Promise<Found | undefined> {
+  async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {
     const found = await this.api.askUnless(NO_DOCUMENT, (client) =>
-      client.index<{ kind: string }>(this.name).getDocument(id, { fields }),
+      client.index(this.name).getDocument(id, { fields }),
     );
     return found as Found | undefined;
   }
 
   async find<Found extends object>(filter: string, fields: string[]): Promise<Found[]> {
     const fetch = (client: Meilisearch): Promise<{ results: object[] }> =>
-      client.index(this.name).getDocuments({ filter, fields, limit: ALL });
+      client.index(this.name).getDocuments<Filed>({ filter, fields, limit: ALL });
     const found = await this.api.askUnless(NOT_SET_UP, fetch);
     if (found || !this.writes) return (found?.results ?? []) as Found[];
     await this.api.run((client) => client.index(this.name).updateSettings(SETTINGS));
