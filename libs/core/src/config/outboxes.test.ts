@@ -40,6 +40,7 @@ test("a store is shared unless its place has the outbox's name, or the option sa
     user: { sink: 'postgres', url: 'postgres://{outbox}@host/all?application_name={outbox}' },
     other: { sink: 'redis', source: 'urn:{outbox}' },
     said: { sink: 'postgres', shared: false },
+    index: { sink: 'opensearch', index: 'orders-{outbox}' },
   };
   const config = parseConfig({ outboxes, outbox: 'acme', destinations });
   expect(config.destinations.map(({ shared, sinkOptions }) => [shared, sinkOptions])).toEqual([
@@ -49,6 +50,7 @@ test("a store is shared unless its place has the outbox's name, or the option sa
     [true, { url: 'postgres://acme@host/all?application_name=acme' }],
     [true, { source: 'urn:acme' }],
     [false, {}],
+    [false, { index: 'orders-acme' }],
   ]);
 });
 
