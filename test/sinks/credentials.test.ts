@@ -198,11 +198,17 @@ describe('PostgreSQL', () => {
     const { db, database } = await leasedDatabase();
     const destinations: any = { main: { sink: 'postgres', url: database, table: 'copies' } };
     await migrate({ database, destinations, logLevel: 'silent' });
-    const slow = { ...database, credentials: () => sleep(3500).then(database.credentials) };
-    const relay = await runRelay(db, destinations, { database: slow });
+    // Only the runner's connections are slow, as when the relay's others are open already.
+    let slowCalls = 0;
+    const credentials = () =>
+      new Error().stack.includes('graphile-worker')
+        ? (slowCalls++, slowly(database.credentials)())
+        : database.credentials();
+    const relay = await runRelay(db, destinations, { database: { ...database, credentials } });
     await db.append('a');
     await db.drained();
     expect(await db.count('copies')).toBe(1);
+    expect(slowCalls).toBeGreaterThan(0);
     expect(JSON.stringify(relay.logs)).not.toContain('stalled');
   });
 
