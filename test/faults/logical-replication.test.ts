@@ -1,7 +1,7 @@
 import { addCapture } from 'ferrybox/migration';
 import { migrate } from 'ferrybox/relay';
-import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { ensureDatabase, LocalPostgres } from '../../apps/example/dev/src/local-postgres.js';
+import { legacyTable } from '../migration/open-legacy.js';
 import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { connectTo } from '../support/database.js';
@@ -69,8 +69,7 @@ test('a whole database is replicated, with its outbox, a captured table and a fe
   const [publisher, subscriber] = await Promise.all([server(), server()]);
   for (const { db } of [publisher, subscriber]) {
     await addCapture({ database: db.url, table: 'things' });
-    const table = new SqlTable({ url: db.url, table: 'things', key: 'id' });
-    defer(() => table.close());
+    const table = legacyTable({ url: db.url, table: 'things', key: 'id' });
     await table.installFence();
   }
   await keepOnlySchema(subscriber);

@@ -1,9 +1,9 @@
 import { importRows, sqlSource } from 'ferrybox/migration';
-import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
+import { legacyTable } from './open-legacy.js';
 import { scene } from './scene.js';
 
 const change = (legacyId, version, columns, born = false) => ({
@@ -29,8 +29,7 @@ export function legacyCases(open) {
   async function table(columns, key: any = 'id') {
     const old = await open();
     await old.create('things', columns(old.sql));
-    const things = new SqlTable({ url: old.url, table: 'things', key });
-    defer(() => things.close());
+    const things = legacyTable({ url: old.url, table: 'things', key });
     const names = async () =>
       (await old.rows('select name from things order by id')).map(({ name }) => name);
     return { old, things, names };

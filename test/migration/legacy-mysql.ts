@@ -1,7 +1,7 @@
 import { sqlSource } from 'ferrybox/migration';
-import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { legacyCases } from './legacy-cases.js';
+import { legacyTable } from './open-legacy.js';
 import { scene } from './scene.js';
 
 let databases = 0;
@@ -45,8 +45,7 @@ export function legacyOnMysql(serverOf) {
     await old.rows(
       `create table things (id integer primary key, size enum('small', 'large')) engine = MyISAM`,
     );
-    const things = new SqlTable({ url: old.url, table: 'things', key: 'id' });
-    defer(() => things.close());
+    const things = legacyTable({ url: old.url, table: 'things', key: 'id' });
     await expect(things.installFence()).rejects.toThrow('Change it to InnoDB');
     await old.create('parents', 'id integer primary key');
     await old.rows('alter table things engine = InnoDB');
@@ -66,8 +65,7 @@ export function legacyOnMysql(serverOf) {
       const old = await open();
       await old.create('things', 'id integer primary key, name varchar(9) unique, up integer');
       await old.rows(`insert into things values (1, 'a', null), (2, 'b', null), (3, 'c', null)`);
-      const things = new SqlTable({ url: old.url, table: 'things', key: 'id' });
-      defer(() => things.close());
+      const things = legacyTable({ url: old.url, table: 'things', key: 'id' });
       await things.installFence();
       await move(things, '1');
       return { old, things };
@@ -119,8 +117,7 @@ export function legacyOnMysql(serverOf) {
         await expect(old.rows('truncate things')).rejects.toThrow('foreign key');
       }
 
-      const byName = new SqlTable({ url: old.url, table: 'things', key: 'name' });
-      defer(() => byName.close());
+      const byName = legacyTable({ url: old.url, table: 'things', key: 'name' });
       await expect(move(byName, 'c')).rejects.toThrow('for another key');
       await byName.installFence();
       await move(byName, 'c');
@@ -161,8 +158,7 @@ export function legacyOnMysql(serverOf) {
   test("a time goes back whole or is refused, but for a Date's fraction and a day of zeros", async () => {
     const old = await open();
     await old.create('things', 'id integer primary key, at datetime, day date');
-    const things = new SqlTable({ url: old.url, table: 'things', key: 'id' });
-    defer(() => things.close());
+    const things = legacyTable({ url: old.url, table: 'things', key: 'id' });
     const write = (columns) =>
       things.write([{ legacyId: '1', version: '1', columns, born: false }]);
     const at = '2026-12-31T23:59:59.900Z';

@@ -1,16 +1,12 @@
-import { SqlTable } from '../../libs/migration/src/legacy/sql-table.js';
 import { defer } from '../support/cleanup.js';
 import { CLUSTER_PROGRAMS, startCluster, urlOn } from '../support/cluster.js';
 import { connectTo, emptyDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
 import { withRoles } from '../support/roles.js';
 import { legacyCases } from './legacy-cases.js';
+import { legacyTable } from './open-legacy.js';
 
-function open(url, table, key) {
-  const opened = new SqlTable({ url, table, key });
-  defer(() => opened.close());
-  return opened;
-}
+const open = (url, table, key) => legacyTable({ url, table, key });
 
 legacyCases(async () => {
   const db = await emptyDatabase();

@@ -14,7 +14,7 @@ export {
   NOT_PERMITTED,
   outdatedSchema,
 } from './errors.js';
-export { isA } from './is-a.js';
+export { hasMethod, isA } from './is-a.js';
 export { LIMITS, STORABLE_TEXT, UUID } from './limits.js';
 export { type Logger, ofOutbox } from './logger.js';
 export { parseRequest } from './parse-request.js';

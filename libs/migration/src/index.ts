@@ -15,5 +15,14 @@ export type { ImportOptions, ImportProgress, ImportReport, Rejection } from './i
 export type { ImportRowsOptions } from './import/rows-options.js';
 export type { Entry as SourceEntry, Page as SourcePage, Source } from './import/source.js';
 export { sqlSource, type SqlSourceOptions } from './legacy/sql-source.js';
+export type { Mark as LegacyMark } from './legacy/marks.js';
+export type {
+  CapturedChange,
+  CapturedChanges,
+  LegacyCapture,
+  LegacyFence,
+  LegacyStore,
+  LegacyWrite,
+} from './legacy/store.js';
 export { Migration, type MigrationOptions } from './migration.js';
 export { RejectedRow, type TextRow } from './row.js';

@@ -8,7 +8,7 @@ import { checkDefinition, type EntityDefinition } from './entity/definition.js';
 import { Entity } from './entity/entity.js';
 import { IdMap } from './ids/id-map.js';
 import { Records } from './ids/records.js';
-import { SqlTable } from './legacy/sql-table.js';
+import { openLegacy } from './legacy/open.js';
 
 export interface MigrationOptions<D extends Db> {
   /** The new service's database, in any supported data layer. */
@@ -52,7 +52,7 @@ export class Migration<D extends Db = Db> {
       ...this.#options,
       definition,
       keyPrefix,
-      legacy: new SqlTable(definition.legacy),
+      legacy: openLegacy(definition.legacy),
       records: new Records(this.#options.schema, name, newId),
       recordsOf: this.#recordsOf,
     };

@@ -11,6 +11,7 @@ import type { EntityContext } from '../entity/context.js';
 import { checkId, type Id } from '../ids/check-id.js';
 import { callback, IMPORT_OPTIONS } from '../import/options.js';
 import { FENCE_CODE, FENCE_WORDS } from '../legacy/marks.js';
+import { removeFence } from '../legacy/writing.js';
 import { ask, type Flag } from './flag.js';
 import { Handover, headedFor } from './handover.js';
 import { Shadow, type ShadowCounts, type ShadowRead } from './shadow.js';
@@ -57,12 +58,12 @@ export class CutOver<Trx> {
 
   /** Puts triggers on the legacy table that refuse the monolith's writes to records it has handed over. */
   installFence(): Promise<void> {
-    return this.context.legacy.installFence();
+    return this.context.legacy.fence.install();
   }
 
   /** Refused while a record is handed over, unless `force` says that the monolith writes no more. */
   removeFence({ force = false }: { force?: boolean } = {}): Promise<void> {
-    return this.context.legacy.removeFence(force);
+    return removeFence(this.context.legacy, force);
   }
 
   /** Asks the flag about every record, and moves those that it wants elsewhere. Safe to race and repeat. */

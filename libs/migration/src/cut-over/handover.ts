@@ -6,6 +6,7 @@ import { Arrivals } from '../entity/arrivals.js';
 import type { Bridge } from '../entity/bridge.js';
 import { type EntityContext, keysOf } from '../entity/context.js';
 import { isOutage } from '../entity/destinations.js';
+import { marksById, moveFence } from '../legacy/writing.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
 
 const UNFENCED =
@@ -94,7 +95,7 @@ export class Handover {
     const legacyIds = owned.map(({ legacyId }) => legacyId);
     const keys = keysOf(this.context, owned);
     const live = await new KeyHistory(trx, schema).areLive(keys, this.bridge.types);
-    const [marks, rows] = await Promise.all([legacy.readMarks(legacyIds), legacy.read(legacyIds)]);
+    const [marks, rows] = await Promise.all([marksById(legacy, legacyIds), legacy.read(legacyIds)]);
 
     for (const [at, record] of owned.entries()) {
       const { legacyId, epoch, born } = record;
@@ -117,7 +118,10 @@ export class Handover {
     const pruned = await new KeyHistory(trx, schema).prunedUnbridged(keys, this.bridge.types);
     if (pruned.size === 0) return;
     const versions = await new KeyHistory(trx, schema).versionsOf(keys);
-    const marks = await legacy.readMarks(owned.map(({ legacyId }) => legacyId));
+    const marks = await marksById(
+      legacy,
+      owned.map(({ legacyId }) => legacyId),
+    );
     const stale = owned.find(({ id, legacyId }, at) => {
       const { version = 0n, floor = 0n } = marks.get(legacyId) ?? {};
       const newest = BigInt(versions[at] ?? 0);
@@ -157,7 +161,8 @@ export class Handover {
       const moving = locked.filter(({ owner }) => owner === 'moving');
       if (moving.length === 0) return true;
       const floors = await new KeyHistory(trx, schema).versionsOf(keysOf(this.context, moving));
-      const epochs = await legacy.moveFence(
+      const epochs = await moveFence(
+        legacy,
         moving.map(({ legacyId, epoch }, index) => ({
           legacyId,
           epoch,

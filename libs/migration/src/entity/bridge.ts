@@ -13,6 +13,7 @@ import { KeyHistory, type MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
 import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
+import { writeChanges } from '../legacy/writing.js';
 import { type EntityContext, keysOf } from './context.js';
 
 type Options = NonNullable<EntityContext['definition']['bridge']>;
@@ -171,7 +172,7 @@ export class Bridge {
   async #write(changes: readonly Linked[], recall: Recall, signal?: AbortSignal): Promise<void> {
     if (changes.length === 0) return;
     const { legacy, records } = this.context;
-    const verdicts = await legacy.write(changes, signal, recall);
+    const verdicts = await writeChanges(legacy, changes, signal, recall);
     const unsure = changes[verdicts.indexOf('lost handover')];
     if (unsure) {
       throw new Refusal(

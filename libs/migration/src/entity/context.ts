@@ -3,7 +3,7 @@ import type { Contract } from '#core/events';
 import type { DriverTransaction } from '#core/writer';
 import type { Db } from '../database.js';
 import type { Records } from '../ids/records.js';
-import type { SqlTable } from '../legacy/sql-table.js';
+import type { LegacyStore } from '../legacy/store.js';
 import type { EntityDefinition } from './definition.js';
 
 /** What the parts of one entity share. */
@@ -13,7 +13,7 @@ export interface EntityContext {
   readonly logger: Pick<Logger, 'warn'>;
   readonly definition: EntityDefinition<DriverTransaction, Contract, string>;
   readonly keyPrefix: string;
-  readonly legacy: SqlTable;
+  readonly legacy: LegacyStore;
   readonly records: Records;
   readonly recordsOf: (entity: string) => Records;
 }

@@ -5,7 +5,7 @@ import { entityName } from '../ids/check-id.js';
 import type { NewId } from '../ids/records.js';
 import type { References, RowIds } from '../ids/row-ids.js';
 import { callback, contractOption as contract } from '../import/options.js';
-import { legacyOptions } from '../legacy/options.js';
+import type { LegacySide } from '../legacy/open.js';
 import type { Columns } from '../legacy/table.js';
 import type { TextRow } from '../row.js';
 
@@ -24,7 +24,7 @@ export interface EntityDefinition<
 > {
   /** Its name in the id map. */
   readonly name: string;
-  readonly legacy: z.input<typeof legacyOptions>;
+  readonly legacy: LegacySide;
   /** A record's events have this and its new id for their key. Default: the name and `/`. */
   readonly keyPrefix?: string;
   /** Default: a version 7 UUID. */
@@ -61,7 +61,8 @@ export interface EntityDefinition<
 const schema = z
   .strictObject({
     name: entityName,
-    legacy: legacyOptions,
+    // Checked when it is opened.
+    legacy: z.custom((side) => Object(side) === side, 'must say where the monolith keeps it'),
     keyPrefix: z.string().optional(),
     newId: callback.optional(),
     references: z

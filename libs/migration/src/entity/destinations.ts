@@ -51,7 +51,7 @@ function legacyIdOf({ type, metadataJson }: StoredEvent): string {
   );
 }
 
-function sinkOf(secrets: readonly string[], write: Sink['write']): Sink {
+function sinkOf(secrets: Sink['secrets'], write: Sink['write']): Sink {
   return {
     batchSize: BATCH_SIZE,
     secrets,

@@ -4,7 +4,6 @@ import { CutOver, type CutOverOptions } from '../cut-over/cut-over.js';
 import { checkId, type Id } from '../ids/check-id.js';
 import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from '../import/options.js';
 import { Run } from '../import/run.js';
-import { bareName } from '../legacy/options.js';
 import { Arrivals } from './arrivals.js';
 import { Bridge } from './bridge.js';
 import type { EntityContext } from './context.js';
@@ -33,8 +32,8 @@ export class Entity<Trx> {
 
   /** A destination for the monolith's outbox, which brings its captured changes here. */
   follower(options: CommonDestinationOptions = {}): EntityDestination {
-    const { table } = this.#context.definition.legacy;
-    return { ...followerDestination(this.#context, `legacy.${bareName(table)}`), ...options };
+    const { name } = this.#context.legacy;
+    return { ...followerDestination(this.#context, `legacy.${name}`), ...options };
   }
 
   /** A destination for the new service's outbox, which writes its changes to the legacy table. */

@@ -4,6 +4,7 @@ import type { TextRow } from '../row.js';
 import type { Mark } from './marks.js';
 import { PostgresServer } from './postgres/server.js';
 import type { Key, KeyedTable, Relation, Selection } from './selection.js';
+import type { LegacyCapture } from './store.js';
 import type { Columns } from './table.js';
 
 /** The monolith's database, whichever make it is. */
@@ -17,6 +18,8 @@ export interface Server {
   drawKey(table: KeyedTable, columns: Columns): Promise<Key>;
   /** Capture and the fence let its writes pass. It throws `LegacyBusy` rather than wait long. */
   transaction<T>(table: KeyedTable, work: TableWork<T>, signal?: AbortSignal): Promise<T>;
+  /** Unless the server has an outbox of its own to capture into. */
+  capture?(table: KeyedTable, id: string): LegacyCapture;
   close(): Promise<void>;
 }
 

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { type FerryboxError, invalidRequest, quote } from '#core';
+import { type FerryboxError, quote } from '#core';
 import { bareUrl, type DatabaseUrl, invalidConfig, resolveSetting, secretsIn } from '#core/config';
 import { Refusal } from '#core/sink';
 import { ID_RULE, idText } from '../ids/check-id.js';
@@ -7,17 +7,25 @@ import type { Source } from '../import/source.js';
 import { RejectedRow, type TextRow } from '../row.js';
 import { keysetPages } from './keyset.js';
 import { joinId, splitId } from './legacy-id.js';
-import { judge, type Mark, moveMark, rejudge } from './marks.js';
-import { LEGACY_URL, legacyOptions } from './options.js';
+import type { Mark } from './marks.js';
+import { bareName, LEGACY_URL, legacyOptions } from './options.js';
 import type { Key, KeyedTable } from './selection.js';
 import { openServer, type Server, type TableTransaction, type TableWork } from './server.js';
 import { fingerprintOf } from './sql-source.js';
-import type { Columns, FenceMove, LegacyChange, Recall, Recollection, Written } from './table.js';
+import type { LegacyCapture, LegacyFence, LegacyStore, LegacyWrite } from './store.js';
+import type { Columns } from './table.js';
 
 const KEYS_A_READ = 500;
 
 /** One table of the monolith, on any server. It connects when it is first used, and every call has a deadline. */
-export class SqlTable {
+export class SqlTable implements LegacyStore {
+  readonly fence: LegacyFence = {
+    install: async () => (await this.#open()).installFence(this.#relation),
+    remove: async () => (await this.#open()).removeFence(this.#relation),
+    check: () => this.#transaction((trx) => trx.checkFence()),
+    countHandedOver: () => this.#transaction((trx) => trx.countHandedOver()),
+  };
+
   readonly #options: z.output<typeof legacyOptions>;
   readonly #relation: KeyedTable;
   #server: Promise<Server> | undefined;
@@ -27,7 +35,10 @@ export class SqlTable {
     this.#relation = { table: this.#options.table, key: this.#options.key };
   }
 
-  /** Text to keep out of stored errors and logs. */
+  get name(): string {
+    return bareName(this.#relation.table);
+  }
+
   get secrets(): readonly string[] {
     const url = bareUrl(this.#options.url);
     return secretsIn(typeof url === 'string' ? url : (process.env[url.env] ?? ''));
@@ -75,38 +86,8 @@ export class SqlTable {
     return found;
   }
 
-  async installFence(): Promise<void> {
-    await (await this.#open()).installFence(this.#relation);
-  }
-
-  async removeFence(force: boolean): Promise<void> {
-    const away = force ? 0 : await this.#transaction((trx) => trx.countHandedOver());
-    if (away === 0) return (await this.#open()).removeFence(this.#relation);
-    throw invalidRequest(
-      `The new service owns ${away} of the rows in ${quote(this.#relation.table)}, and both sides could write them without the fence. Hand them back, or pass force if the monolith writes no more.`,
-    );
-  }
-
-  /**
-   * All or none. No epoch goes down, and it returns each as it is now. It waits briefly for the monolith's
-   * open writes to these records and then throws `LegacyBusy`, so that the monolith loses no deadlock to it.
-   * No record is closed to the monolith while there is a way past the fence.
-   */
-  async moveFence(moves: readonly FenceMove[]): Promise<number[]> {
-    return this.#transaction(async (trx) => {
-      // The way back stays open.
-      if (moves.some(({ epoch }) => epoch % 2 === 1)) await trx.checkFence();
-      const marks = await marksOf(trx, moves);
-      const moved = moves.map((move, index) => moveMark(marks[index] as Mark, move));
-      const changed = moved.filter((mark, index) => mark !== marks[index]);
-      if (changed.length > 0) await trx.saveMarks(changed);
-      return moved.map(({ epoch }) => epoch);
-    });
-  }
-
-  async readMarks(legacyIds: readonly string[]): Promise<Map<string, Mark>> {
-    const marks = await this.#transaction((trx) => trx.readMarks(legacyIds));
-    return new Map(marks.map((mark) => [mark.legacyId, mark]));
+  readMarks(legacyIds: readonly string[]): Promise<Mark[]> {
+    return this.#transaction((trx) => trx.readMarks(legacyIds));
   }
 
   /** An id that no row has, for a row with these columns: theirs, or one that the table draws. */
@@ -119,41 +100,34 @@ export class SqlTable {
   }
 
   /**
-   * In one transaction, which capture and the fence let pass. No two changes share an id. `recall` is
-   * asked about those that seem outdated while their marks are locked, so that no other write comes between.
+   * It waits briefly for the monolith's open writes to these records and then throws `LegacyBusy`,
+   * so that the monolith loses no deadlock to it.
    */
-  async write(
-    changes: readonly LegacyChange[],
-    signal?: AbortSignal,
-    recall?: Recall,
-  ): Promise<Written[]> {
+  write(...[legacyIds, decide, signal]: Parameters<LegacyStore['write']>): Promise<void> {
     return this.#transaction(async (trx) => {
-      const marks = await marksOf(trx, changes);
-      const verdicts = await verdictsOf(changes, marks, recall);
-      const saved: Mark[] = [];
-      for (const [index, change] of changes.entries()) {
-        if (verdicts[index] !== 'written') continue;
-        const mark = marks[index] as Mark;
-        await this.#apply(trx, change, change.born && mark.epoch === 0);
-        const epoch = Math.max(mark.epoch, Number(change.born));
-        saved.push({ ...mark, epoch, version: BigInt(change.version) });
-      }
-      if (saved.length > 0) await trx.saveMarks(saved);
-      return verdicts;
+      const byId = new Map((await trx.lockMarks(legacyIds)).map((mark) => [mark.legacyId, mark]));
+      const writes = await decide(legacyIds.map((legacyId) => byId.get(legacyId) as Mark));
+      for (const write of writes) await this.#apply(trx, write);
+      if (writes.length > 0) await trx.saveMarks(writes.map(({ mark }) => mark));
     }, signal);
+  }
+
+  async capture(id: string): Promise<LegacyCapture | undefined> {
+    return (await this.#open()).capture?.(this.#relation, id);
   }
 
   async close(): Promise<void> {
     await this.#server?.then((server) => server.close()).catch(() => undefined);
   }
 
-  /** If a row has the key of a record that `isNew`, that row is the monolith's. */
-  async #apply(trx: TableTransaction, change: LegacyChange, isNew: boolean): Promise<void> {
-    const key = this.#keyOf(change.legacyId);
-    if (!key) throw invalidConfig(`the id ${quote(change.legacyId)} does not fit legacy.key`);
-    const columns = change.columns && this.#withoutKey(change.columns);
-    const rows = isNew ? 0 : await trx.change(key, columns);
-    if (rows > 1) throw this.#notUnique(change.legacyId);
+  async #apply(trx: TableTransaction, write: LegacyWrite): Promise<void> {
+    if (write.columns === undefined) return;
+    const { legacyId } = write.mark;
+    const key = this.#keyOf(legacyId);
+    if (!key) throw invalidConfig(`the id ${quote(legacyId)} does not fit legacy.key`);
+    const columns = write.columns && this.#withoutKey(write.columns);
+    const rows = write.isNew ? 0 : await trx.change(key, columns);
+    if (rows > 1) throw this.#notUnique(legacyId);
     if (rows === 0 && columns) await trx.insert(key, columns);
   }
 
@@ -206,32 +180,4 @@ export class SqlTable {
   async #transaction<T>(work: TableWork<T>, signal?: AbortSignal): Promise<T> {
     return (await this.#open()).transaction(this.#relation, work, signal);
   }
-}
-
-async function verdictsOf(
-  changes: readonly LegacyChange[],
-  marks: readonly Mark[],
-  recall: Recall | undefined,
-): Promise<Written[]> {
-  const cases = changes.map((change, index) => {
-    const mark = marks[index] as Mark;
-    return { change, mark, verdict: judge(change, mark) };
-  });
-  const doubts = cases.filter(({ verdict }) => verdict === 'outdated');
-  if (recall && doubts.length > 0) {
-    const answers = await recall(doubts);
-    for (const [index, one] of doubts.entries())
-      one.verdict = rejudge(one.change, one.mark, answers[index] as Recollection);
-  }
-  return cases.map(({ verdict }) => verdict);
-}
-
-/** Locked, and in the order of the records. */
-async function marksOf(
-  trx: TableTransaction,
-  records: readonly { legacyId: string }[],
-): Promise<Mark[]> {
-  const marks = await trx.lockMarks(records.map(({ legacyId }) => legacyId));
-  const byId = new Map(marks.map((mark) => [mark.legacyId, mark]));
-  return records.map(({ legacyId }) => byId.get(legacyId) as Mark);
 }
