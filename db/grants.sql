@@ -11,7 +11,8 @@ language sql immutable as $$
 
     ('migration', 'execute', '*, append_first, read_checkpoint, save_checkpoint, clear_checkpoint'),
     ('migration', 'select', 'events, keys, identity'),
-    ('migration', 'select, insert, update', 'id_map'),
+    ('migration', 'select, insert, update', 'id_map, feeds'),
+    ('migration', 'select, insert, delete', 'stray_writes'),
 
     ('endpoints', 'execute', 'manage_endpoints'),
 

@@ -72,7 +72,10 @@ create view @schema@.capture_status as
 select c.relation, coalesce(case when @schema@.has_table(c) then @schema@.full_name(c.relation) end, c.names[cardinality(c.names)]) as name,
   exists (select from @schema@.capture_passes p where p.relation = c.relation) as catching_up,
   @schema@.capture_problem(c) as problem
-from @schema@.captures c where not c.removed;
+from @schema@.captures c where not c.removed
+union all
+select null, f.name, f.pass is not null or coalesce(f.behind_since < now() - interval '5 seconds', false), @schema@.feed_problem(f)
+from @schema@.feeds f where not f.removed or @schema@.feed_problem(f) is not null;
 
 -- Queues the passes for what has changed, and takes the table as it is now for the next comparison. With p_install it
 -- also puts the triggers right. It locks their tables before it reads the facts, so that its own change hides no other.

@@ -1,6 +1,6 @@
 export { addCapture, listCaptures, removeCapture } from './capture/commands.js';
 export type { AddCaptureOptions, CaptureOptions, CaptureReport } from './capture/options.js';
-export type { Capture, Owner } from '#store/migrating';
+export type { Capture, Owner, StrayWrite } from '#store/migrating';
 export type { CutOver, CutOverOptions } from './cut-over/cut-over.js';
 export type { Flag, FlagContext } from './cut-over/flag.js';
 export type { ShadowCounts, ShadowRead } from './cut-over/shadow.js';

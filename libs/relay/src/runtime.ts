@@ -75,6 +75,7 @@ export class Runtime {
   readonly #releases: (() => Promise<void>)[] = [];
   #dispatcher: Dispatcher | undefined;
   #schedules: Promise<void> | undefined;
+  #feeds: Promise<void>[] = [];
   #notStarted = 'The relay is starting';
   #opening: Promise<void> | undefined;
   #callsEnded: Promise<void> | undefined;
@@ -231,6 +232,10 @@ export class Runtime {
     this.#schedules = new Schedules(source, routes).run();
     const captures = new CaptureWatch(telemetry.outbox, logger);
     void captures.run(config.pollMs, () => !term.current, stopping);
+    const feeding = { ...config, logger, stopping, outboxId: () => term.current?.outboxId };
+    this.#feeds = routes.flatMap(
+      ({ destination: { types }, sink }) => sink.feed?.({ ...feeding, types }) ?? [],
+    );
     logger.info({ destinations, ...this.host.addresses() }, 'relay started');
   }
 
@@ -275,6 +280,7 @@ export class Runtime {
     await this.endCalls();
     await Promise.allSettled([
       jobs?.close(),
+      within(CLOSE_MS, Promise.all(this.#feeds)),
       ...[work, control, admin, this.consoleAdmin].map((part) => part.close()),
       answered().finally(() => this.pull?.close()),
       within(CLOSE_MS, Promise.resolve(this.#schedules)).finally(async () => {

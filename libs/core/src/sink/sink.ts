@@ -1,3 +1,4 @@
+import type { Logger } from '../logger.js';
 import type { EndpointCaller } from './endpoints.js';
 import type { Marks, Stamp } from './mark.js';
 
@@ -119,7 +120,22 @@ export interface Sink {
   /** @internal For a mirror with `columns`: replaces the server's samples of the table, which may hold erased values. */
   resample?(context: WriteContext): Promise<void>;
 
+  /** @internal Brings the destination's events into the outbox, for as long as a relay serves it. Never rejects. */
+  feed?(context: FeedContext): Promise<void>;
+
   close?(): void | Promise<void>;
+}
+
+/** @internal */
+export interface FeedContext {
+  /** Undefined while the source is a copy that nobody has spoken for. */
+  readonly outboxId: () => string | undefined;
+  /** Those that the destination takes. */
+  readonly types: readonly string[] | undefined;
+  readonly logger: Logger;
+  readonly pollMs: number;
+  readonly leaseMs: number;
+  readonly stopping: AbortSignal;
 }
 
 /** Writes to several mirrors in one transaction. */

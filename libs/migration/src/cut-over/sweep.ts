@@ -4,7 +4,7 @@ import type { LinkedRecord, MappedRecord, Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { EntityContext } from '../entity/context.js';
 import { isBusy } from '../locks.js';
-import type { TextRow } from '../row.js';
+import { RejectedRow, type TextRow } from '../row.js';
 import { ask, type Flag } from './flag.js';
 import { type Handover, headedFor } from './handover.js';
 
@@ -58,7 +58,7 @@ export class Sweep {
     // The legacy table lacks the records that are deleted, and the id map those that are not imported.
     for await (const page of this.#pages()) await this.#place(await this.#linked(page));
     for await (const { entries } of legacy.source.pages(BATCH_SIZE)) {
-      const legacyIds = entries.flatMap(({ row, line }) => this.#idOf(row as TextRow, line));
+      const legacyIds = entries.flatMap(({ row, line }) => this.#idOf(row, line));
       const page = await inTransaction(db, (trx) => records.map(trx, legacyIds));
       await this.#place(
         [...page.values()].filter(({ imported, owner }) => !imported && owner === 'legacy'),
@@ -78,8 +78,9 @@ export class Sweep {
     }
   }
 
-  #idOf(row: TextRow, line: number): string[] {
+  #idOf(row: TextRow | RejectedRow, line: number): string[] {
     try {
+      if (row instanceof RejectedRow) throw row;
       return [this.context.legacy.idOf(row)];
     } catch (error) {
       this.#fail(

@@ -5,6 +5,8 @@ import { Outage, Refusal, type Sink, type StoredEvent } from '#core/sink';
 import { execute } from '#core/writer';
 import type { MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
+import { Copier } from '../feed/copier.js';
+import { Feed } from '../feed/feed.js';
 import { UNLESS_FROZEN } from '../locks.js';
 import { RejectedRow } from '../row.js';
 import { Arrivals } from './arrivals.js';
@@ -27,12 +29,12 @@ export function bridgeDestination({ legacy }: EntityContext, bridge: Bridge): En
 }
 
 /** A captured event only says which row to read again, so a late or repeated one does no harm. */
-export function followerDestination(context: EntityContext, type: string): EntityDestination {
+export function followerDestination(context: EntityContext): EntityDestination {
   const { db, legacy, records } = context;
   const follows = ({ owner }: MappedRecord): boolean => owner !== 'new';
 
   const sink = sinkOf(legacy.secrets, async (events) => {
-    const legacyIds = events.map(legacyIdOf);
+    const legacyIds = events.flatMap((event) => legacyIdsOf(event, records.entity));
     await inTransaction(db, async (trx) => {
       await execute(trx, UNLESS_FROZEN);
       const known = [...(await records.map(trx, legacyIds)).values()];
@@ -40,12 +42,14 @@ export function followerDestination(context: EntityContext, type: string): Entit
       await new Arrivals(context).refresh(trx, locked.filter(follows));
     });
   });
-  return { ...SNAPSHOTS, types: [type], sink };
+  const feed: Sink['feed'] = (relay) => new Copier(context, relay).run();
+  return { ...SNAPSHOTS, types: [new Feed(context).type], sink: { ...sink, feed } };
 }
 
-function legacyIdOf({ type, metadataJson }: StoredEvent): string {
-  const { legacyId } = JSON.parse(metadataJson) as { legacyId?: unknown };
-  if (typeof legacyId === 'string') return legacyId;
+/** Another entity's table may have the same name, and so its changes the same type. */
+function legacyIdsOf({ type, metadataJson }: StoredEvent, own: string): string[] {
+  const { legacyId, entity = own } = JSON.parse(metadataJson) as Record<string, unknown>;
+  if (typeof legacyId === 'string') return entity === own ? [legacyId] : [];
   throw new Refusal(
     `The ${quote(type)} event was not made by a capture. Give the follower only the type that "ferrybox capture list" shows.`,
   );

@@ -1,6 +1,8 @@
 import { type CommonDestinationOptions, invalidConfig, parseOptions } from '#core/config';
 import type { DriverTransaction } from '#core/writer';
+import type { StrayWrite } from '#store/migrating';
 import { CutOver, type CutOverOptions } from '../cut-over/cut-over.js';
+import { Feed } from '../feed/feed.js';
 import { checkId, type Id } from '../ids/check-id.js';
 import { IMPORT_OPTIONS, type ImportOptions, type ImportReport } from '../import/options.js';
 import { Run } from '../import/run.js';
@@ -30,10 +32,32 @@ export class Entity<Trx> {
     return (await new Arrivals(this.#context).ensure(checkId(legacyId)))?.id;
   }
 
-  /** A destination for the monolith's outbox, which brings its captured changes here. */
+  /**
+   * Has each of the monolith's writes noted from now on, for `follower()`. If records are in already, a relay
+   * reads them all again. On PostgreSQL, run `ferrybox capture add` instead.
+   */
+  addCapture(): Promise<void> {
+    return new Feed(this.#context).add();
+  }
+
+  /** Ends that, and removes what it has added to the monolith's database. */
+  removeCapture(): Promise<void> {
+    return new Feed(this.#context).remove();
+  }
+
+  /** A destination that brings the monolith's changes here. It is for the monolith's outbox on PostgreSQL, and otherwise for the new service's. */
   follower(options: CommonDestinationOptions = {}): EntityDestination {
-    const { name } = this.#context.legacy;
-    return { ...followerDestination(this.#context, `legacy.${name}`), ...options };
+    return { ...followerDestination(this.#context), ...options };
+  }
+
+  /** The oldest 1,000 reports of writes that the monolith made after a handover, where no fence could refuse them. */
+  strayWrites(): Promise<StrayWrite[]> {
+    return new Feed(this.#context).strays();
+  }
+
+  /** Forgets these reports, once you have dealt with them. */
+  dismissStrayWrites(reports: readonly Pick<StrayWrite, 'id'>[]): Promise<void> {
+    return new Feed(this.#context).dismiss(reports);
   }
 
   /** A destination for the new service's outbox, which writes its changes to the legacy table. */

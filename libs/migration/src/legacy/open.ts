@@ -10,7 +10,7 @@ export type LegacySide = z.input<typeof legacyOptions> | LegacyStore;
 
 const PATH = ['entity', 'legacy'];
 const METHODS = [
-  ...['idOf', 'read', 'reserveId', 'readMarks', 'write', 'capture', 'close', 'source.pages'],
+  ...['idOf', 'read', 'reserveId', 'readMarks', 'write', 'close', 'source.pages'],
   ...['install', 'remove', 'check', 'countHandedOver'].map((name) => `fence.${name}`),
 ];
 

@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import { MYSQL_URL } from '#clients';
 import { type FerryboxError, quote } from '#core';
 import { bareUrl, type DatabaseUrl, invalidConfig, resolveSetting, secretsIn } from '#core/config';
 import { Refusal } from '#core/sink';
@@ -112,8 +113,10 @@ export class SqlTable implements LegacyStore {
     }, signal);
   }
 
-  async capture(id: string): Promise<LegacyCapture | undefined> {
-    return (await this.#open()).capture?.(this.#relation, id);
+  /** PostgreSQL is captured into an outbox of its own. */
+  get capture(): LegacyStore['capture'] {
+    if (!MYSQL_URL.test(this.#address)) return undefined;
+    return async (id) => (await this.#open()).capture?.(this.#relation, id) as LegacyCapture;
   }
 
   async close(): Promise<void> {

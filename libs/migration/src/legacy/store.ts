@@ -36,9 +36,9 @@ export interface LegacyStore {
   readonly fence: LegacyFence;
   /**
    * Tells which records the monolith has written. `id` is a few letters and digits, and keeps apart the captures
-   * of several services. Undefined if the monolith's database has an outbox of its own for that.
+   * of several services. Without it, the monolith's database needs an outbox of its own for that.
    */
-  capture(id: string): Promise<LegacyCapture | undefined>;
+  readonly capture?: (id: string) => LegacyCapture | Promise<LegacyCapture>;
   close(): Promise<void>;
 }
 
@@ -68,12 +68,10 @@ export interface LegacyCapture {
   install(): Promise<string>;
   remove(): Promise<void>;
   /**
-   * The next few hundred changes, or none after a second at most. All before `position` is safely copied,
+   * The next few hundred changes, without waiting long for any. All before `position` is safely copied,
    * and may be forgotten. The same position may be asked for again, also by another process.
    */
   next(position: string, signal: AbortSignal): Promise<CapturedChanges>;
-  /** Lets go of what `next` holds open, which may still be called again. */
-  release?(): Promise<void>;
 }
 
 export interface CapturedChanges {
@@ -81,6 +79,8 @@ export interface CapturedChanges {
   readonly position: string;
   /** Why changes before `position` may have been missed, such as "its oplog has moved on". Every record is then read again. */
   readonly gap?: string;
+  /** Only where the fence cannot refuse a write: those that came after a handover, each with no value in `what`. A null id stands for any record. */
+  readonly strays?: readonly { readonly legacyId: string | null; readonly what: string }[];
   /** If more changes are waiting: about how long ago these were made. */
   readonly behindMs?: number;
 }
@@ -88,6 +88,4 @@ export interface CapturedChanges {
 export interface CapturedChange {
   readonly legacyId: string;
   readonly operation: 'insert' | 'update' | 'delete';
-  /** Set if the record was handed over at the time: what was written, such as `set "name"`, without any value. */
-  readonly stray?: string;
 }

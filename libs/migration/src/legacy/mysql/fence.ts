@@ -1,28 +1,12 @@
 import mysql from 'mysql2';
-import {
-  errnoOf,
-  foreignKeysIn,
-  quoteName,
-  quoteTable,
-  type Session,
-  splitTable,
-} from '#clients/mysql';
-import { quote } from '#core';
-import { invalidConfig } from '#core/config';
+import { quoteName, quoteTable, type Session } from '#clients/mysql';
 import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import { bareName } from '../options.js';
 import { installAnchor, lacksAnchor, removeAnchor } from './anchor.js';
 import type { Shape } from './catalog.js';
-import { textOf } from './fields.js';
+import { createTrigger, dropTrigger, idSql, isBridgeSql, type Operation, OPERATIONS, refuseCascades, triggersOn } from './triggers.js';
 
 const ROWS = { insert: ['new'], update: ['old', 'new'], delete: ['old'] } as const;
-const OPERATIONS = ['insert', 'update', 'delete'] as const;
-const TRIGGER_EXISTS = 1359;
-
-type Operation = (typeof OPERATIONS)[number];
-
-/** What `@ferrybox_bridge` holds while the bridge writes this table. */
-export const passOf = ({ marks }: Shape): string => bareName(marks);
 
 /** Throws if there is a way past the fence. */
 export async function checkFence(session: Session, shape: Shape): Promise<void> {
@@ -40,9 +24,9 @@ export async function installFence(session: Session, shape: Shape): Promise<void
   for (const operation of OPERATIONS.filter((one) => !triggers.get(one))) {
     const name = `${shape.marks}_${operation}`;
     // A stand-in leaves no gap while the name is freed, which a table that was renamed may have kept.
-    await createTrigger(session, shape, operation, `${name}_new`);
+    await createTrigger(session, shape, operation, `${name}_new`, bodyOf(shape, operation));
     await dropTrigger(session, name);
-    await createTrigger(session, shape, operation, name);
+    await createTrigger(session, shape, operation, name, bodyOf(shape, operation));
     await dropTrigger(session, `${name}_new`);
   }
   await installAnchor(session, shape);
@@ -57,11 +41,7 @@ export async function removeFence(session: Session, shape: Shape): Promise<void>
 
 /** The triggers that are on the table, and whether each reads the columns of its key. */
 async function inspect(session: Session, shape: Shape): Promise<Map<Operation, boolean>> {
-  const found = await session.run<{ name: string; body: string }[]>(
-    `select trigger_name as name, action_statement as body from information_schema.triggers
-     where event_object_schema = coalesce(?, database()) and event_object_table = ?`,
-    splitTable(shape.name),
-  );
+  const found = await triggersOn(session, shape);
   const key = [...new Set(shape.key.map(({ name }) => quoteName(name)))].join();
   const keyIn = (body: string): string =>
     [...new Set(body.match(/(?<=cast\((?:new|old)\.|hex\((?:new|old)\.)(`[^`]*`)+/g))].join();
@@ -74,46 +54,18 @@ async function inspect(session: Session, shape: Shape): Promise<Map<Operation, b
   );
 }
 
-async function createTrigger(
-  session: Session,
-  shape: Shape,
-  operation: Operation,
-  name: string,
-): Promise<void> {
-  await session
-    .run(
-      `create trigger ${quoteTable(name)} after ${operation} on ${quoteTable(shape.name)}
-       for each row begin
-         declare held integer;
-         if not (cast(@ferrybox_bridge as binary) <=> cast(${mysql.escape(passOf(shape))} as binary)) then
-           ${ROWS[operation].map((row) => check(shape, row)).join('\n')}
-         end if;
-       end`,
-    )
-    .catch((error: unknown) => {
-      if (errnoOf(error) !== TRIGGER_EXISTS) throw error;
-    });
-}
-
-async function dropTrigger(session: Session, name: string): Promise<void> {
-  await session.run(`drop trigger if exists ${quoteTable(name)}`);
-}
-
-/** MySQL fires no trigger for what a foreign key does. */
-async function refuseCascades(session: Session, { name }: Shape): Promise<void> {
-  const keys = await foreignKeysIn(session, ...splitTable(name));
-  const found = keys.find(({ onDelete, onUpdate }) => onDelete ?? onUpdate);
-  if (!found) return;
-  throw invalidConfig(
-    `the foreign key ${quote(found.name)} of ${quote(name)} changes its rows behind the fence. Make it ON DELETE RESTRICT ON UPDATE RESTRICT`,
-  );
+function bodyOf(shape: Shape, operation: Operation): string {
+  return `begin
+    declare held integer;
+    if not ${isBridgeSql(shape)} then
+      ${ROWS[operation].map((row) => check(shape, row)).join('\n')}
+    end if;
+  end`;
 }
 
 /** The insert locks the record's mark, so that a handover waits for this write, and locks no gap. */
-function check({ marks, key, name }: Shape, row: string): string {
-  const texts = key.map((field) => textOf(field, row));
-  const escaped = texts.map((text) => `replace(replace(${text}, '%', '%25'), '/', '%2F')`);
-  const id = `cast(${key.length === 1 ? texts.join('') : `concat_ws('/', ${escaped.join(', ')})`} as binary)`;
+function check(shape: Shape, row: string): string {
+  const [{ marks, name }, id] = [shape, idSql(shape, row)];
   const message = `A row of ${bareName(name).slice(0, 50)} ${FENCE_WORDS} to the new service. Send the write there.`;
   return `
     if ${id} is not null then

@@ -21,12 +21,15 @@ import {
   subquery,
 } from '../selection.js';
 import type { Server, TableWork } from '../server.js';
+import type { LegacyCapture } from '../store.js';
 import { type Columns, LegacyBusy } from '../table.js';
+import { MysqlCapture } from './capture.js';
 import { describe, type Shape } from './catalog.js';
-import { installFence, passOf, removeFence } from './fence.js';
+import { installFence, removeFence } from './fence.js';
 import { fieldOf, keySyntax, textOf } from './fields.js';
 import { Sessions } from './sessions.js';
 import { MysqlTransaction, toText } from './transaction.js';
+import { passOf } from './triggers.js';
 
 const PAGE_TIMEOUT_MS = 60_000;
 // An unknown or repeated column, bad syntax, an unknown table, the wrong number of values.
@@ -66,14 +69,19 @@ export class MysqlServer implements Server {
   }
 
   installFence(table: KeyedTable): Promise<void> {
-    return this.#alter(table, async (session, shape) => {
+    return this.#alter(table, async (session) => {
+      const shape = await describe(session, table);
       await createTable(session, shape.marks, MARKS);
       await installFence(session, shape);
     });
   }
 
   removeFence(table: KeyedTable): Promise<void> {
-    return this.#alter(table, removeFence);
+    return this.#alter(table, async (session) => removeFence(session, await describe(session, table)));
+  }
+
+  capture(table: KeyedTable, id: string): LegacyCapture {
+    return new MysqlCapture(this.#sessions, (work) => this.#alter(table, work), table, id);
   }
 
   /** AUTO_INCREMENT gives a number only to an insert, and does not take it back at a rollback. */
@@ -108,13 +116,13 @@ export class MysqlServer implements Server {
   }
 
   /** One at a time, as each statement of these commits by itself. */
-  #alter(table: KeyedTable, work: Work<void>): Promise<void> {
+  #alter(table: KeyedTable, work: (session: Session) => Promise<void>): Promise<void> {
     return briefly(table.table, () =>
-      this.#run(table, async (session, shape) => {
+      this.#givingWay(async (session) => {
         const got = await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`);
         if (got.length === 0) throw new LegacyBusy(undefined);
         try {
-          await work(session, shape);
+          await work(session);
         } finally {
           await session.run(`do release_lock(${TURN})`).catch(() => session.retire());
         }
@@ -123,22 +131,26 @@ export class MysqlServer implements Server {
   }
 
   #run<T>(table: KeyedTable, work: Work<T>, signal?: AbortSignal): Promise<T> {
-    const described = async (session: Session): Promise<T> => {
+    return this.#givingWay(async (session) => {
       try {
         const shape = await describe(session, table);
-        await session.run(
-          'set lock_wait_timeout = 1, innodb_lock_wait_timeout = 1, @ferrybox_bridge = ?',
-          [passOf(shape)],
-        );
+        await session.run('set @ferrybox_bridge = ?', [passOf(shape)]);
         return await work(session, shape);
-      } catch (error) {
-        throw BUSY.includes(errnoOf(error)) ? new LegacyBusy(error) : error;
       } finally {
         // A pooler may give this connection to the monolith next.
         await session.run('set @ferrybox_bridge = null').catch(() => session.retire());
       }
+    }, signal);
+  }
+
+  #givingWay<T>(work: (session: Session) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const brief = async (session: Session): Promise<T> => {
+      await session.run('set lock_wait_timeout = 1, innodb_lock_wait_timeout = 1');
+      return work(session).catch((error: unknown) => {
+        throw BUSY.includes(errnoOf(error)) ? new LegacyBusy(error) : error;
+      });
     };
-    return this.#sessions.run(described, { signal });
+    return this.#sessions.run(brief, { signal });
   }
 }
 
