@@ -74,7 +74,8 @@ select c.relation, coalesce(case when @schema@.has_table(c) then @schema@.full_n
   @schema@.capture_problem(c) as problem
 from @schema@.captures c where not c.removed
 union all
-select null, f.name, f.pass is not null or coalesce(f.behind_since < now() - interval '5 seconds', false), @schema@.feed_problem(f)
+select null, f.name || case when count(*) over (partition by f.name) > 1 then format(' (%s)', f.entity) else '' end,
+  f.pass is not null or coalesce(f.behind_since < now() - interval '5 seconds', false), @schema@.feed_problem(f)
 from @schema@.feeds f where not f.removed or @schema@.feed_problem(f) is not null;
 
 -- Queues the passes for what has changed, and takes the table as it is now for the next comparison. With p_install it

@@ -22,6 +22,15 @@ export { BROKERS, checkKafkaTls } from './kafka/options.js';
 export { CONNECT_TIMEOUT_MS, type Connector, Link, Links } from './link.js';
 export { connectMsOf, logIn } from './log-in.js';
 export { refuseMisspelling } from './misspelling.js';
+export {
+  collectionName,
+  databaseName,
+  databaseOf,
+  MONGODB_URL,
+  mongodbSecrets,
+  NO_DATABASE,
+  partsOf,
+} from './mongodb/options.js';
 export { MYSQL_RESERVED, MYSQL_URL } from './mysql/options.js';
 export { readAddress } from './nats/address.js';
 export { NATS_URL, natsClient } from './nats/options.js';

@@ -52,7 +52,7 @@ export class Migration<D extends Db = Db> {
       ...this.#options,
       definition,
       keyPrefix,
-      legacy: openLegacy(definition.legacy),
+      legacy: openLegacy(definition.legacy, Object.keys(definition.references ?? {})),
       records: new Records(this.#options.schema, name, newId),
       recordsOf: this.#recordsOf,
     };

@@ -22,18 +22,29 @@ function print(report: object, problems: number): void {
 const program = new Command('npm run move --').hook('preAction', () => db.onModuleInit());
 
 program
+  .command('add-capture')
+  .description("have the monolith's writes noted, on MySQL or MongoDB")
+  .action(() => customers.addCapture());
+
+program
+  .command('remove-capture')
+  .description('end that')
+  .action(() => customers.removeCapture());
+
+program
   .command('relay')
   .description("bring the monolith's changes to the shop, and the shop's to the monolith")
   .action(async () => {
     const stopped = Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
-    const relays = [
-      // The import brings what happened before.
-      await startRelay({
-        database: { env: 'LEGACY_DATABASE_URL' },
-        destinations: { shop: customers.follower({ from: 'now' }) },
-      }),
-      await startRelay({ destinations: { monolith: customers.bridge() } }),
-    ];
+    // The import brings what happened before.
+    const [shop, monolith] = [customers.follower({ from: 'now' }), customers.bridge()];
+    // Only a monolith on PostgreSQL has an outbox of its own.
+    const relays = process.env.LEGACY_DATABASE_URL?.startsWith('postgres')
+      ? [
+          await startRelay({ database: { env: 'LEGACY_DATABASE_URL' }, destinations: { shop } }),
+          await startRelay({ destinations: { monolith } }),
+        ]
+      : [await startRelay({ destinations: { shop, monolith } })];
     await stopped;
     await Promise.all(relays.map((relay) => relay.stop()));
   });

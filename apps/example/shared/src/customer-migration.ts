@@ -12,9 +12,11 @@ export class CustomerMigration implements OnApplicationShutdown {
 
   constructor(private readonly db: Database) {
     this.#migration = new Migration({ db });
+    const url = { env: 'LEGACY_DATABASE_URL' };
+    const isMongodb = process.env.LEGACY_DATABASE_URL?.startsWith('mongodb');
     this.customers = this.#migration.entity({
       name: 'customer',
-      legacy: { url: { env: 'LEGACY_DATABASE_URL' }, table: 'customers', key: 'id' },
+      legacy: isMongodb ? { url, collection: 'customers' } : { url, table: 'customers', key: 'id' },
       contract: CustomerChanged,
       map: (row, ids) => ({ id: ids.id, name: row.full_name, email: row.e_mail }),
       applyAll: (trx, arrivals) =>

@@ -76,7 +76,7 @@ async function oidOf(outbox: OutboxStore, table: string): Promise<string> {
   const oid = await findTable(outbox, quoteTable(table));
   if (oid !== null) return oid;
   throw invalidRequest(
-    `There is no table ${quote(table)}. Check its case and schema, and that the database is the monolith's.`,
+    `There is no table ${quote(table)}. Check its case and schema, and that the database is the monolith's. On MySQL or MongoDB, call the entity's addCapture() or removeCapture() instead.`,
   );
 }
 

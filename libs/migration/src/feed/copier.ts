@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { describeError, type Logger, pause, quote, Trouble } from '#core';
-import { invalidConfig } from '#core/config';
+import { invalidConfig, takes } from '#core/config';
 import type { FeedContext } from '#core/sink';
 import { execute } from '#core/writer';
 import type { FeedState, Holder } from '#store/migrating';
@@ -66,7 +66,8 @@ export class Copier {
       for (let savedAt = -Infinity, wasBehind = false; !this.relay.stopping.aborted;) {
         const page = await capture.next(state.position, this.relay.stopping);
         const isBehind = page.behindMs !== undefined;
-        const isIdle = page.position === state.position && !state.pass && !wasBehind && isEmpty(page);
+        const isIdle =
+          page.position === state.position && !state.pass && !wasBehind && isEmpty(page);
         if (!isIdle || performance.now() - savedAt > this.#holder.leaseMs / 3) {
           state = await this.#save(state, page);
           if (!state) return;
@@ -88,7 +89,7 @@ export class Copier {
         "the follower is a destination of another outbox than its Migration's. Give it to the relay of the new service's outbox",
       );
     }
-    if (this.relay.types?.includes(type)) return capture;
+    if (takes(this.relay.types ?? ['*'], type)) return capture;
     throw invalidConfig(`the follower does not take the type ${quote(type)}. Leave out its types`);
   }
 
@@ -96,7 +97,8 @@ export class Copier {
   async #save(from: FeedState, page: CapturedChanges): Promise<FeedState | undefined> {
     const { position, gap, strays = [], behindMs } = page;
     if (gap !== undefined) await this.#endWalk();
-    const step = gap === undefined ? await this.#step(from.pass) : { legacyIds: [], pass: NEW_PASS };
+    const step =
+      gap === undefined ? await this.#step(from.pass) : { legacyIds: [], pass: NEW_PASS };
     const to = { position, pass: step?.pass ?? null };
     const notices: Notice[] = [
       ...page.changes.filter(({ legacyId }) => this.#isUsable(legacyId)),
@@ -113,7 +115,10 @@ export class Copier {
 
     const fields = this.#fields;
     if (gap !== undefined)
-      this.#logger.warn({ ...fields, cause: gap }, 'changes may be missing, so all rows are read again');
+      this.#logger.warn(
+        { ...fields, cause: gap },
+        'changes may be missing, so all rows are read again',
+      );
     if (from.pass && !to.pass) this.#logger.info(fields, 'capture has caught up');
     if (strays[0]) {
       const report = { ...fields, ...strays[0], writes: strays.length };

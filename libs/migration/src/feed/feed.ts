@@ -77,7 +77,9 @@ export class Feed {
       schema: z.object({ legacyId: z.string(), operation: z.string() }),
       key({ legacyId }) {
         const key = `legacy/${entity}/${legacyId}`;
-        return Buffer.byteLength(key) <= LIMITS.keyBytes ? key : `legacy/${entity}/${hash(legacyId)}`;
+        return Buffer.byteLength(key) <= LIMITS.keyBytes
+          ? key
+          : `legacy/${entity}/${hash(legacyId)}`;
       },
     });
     const events = notices.map((notice) =>

@@ -33,7 +33,9 @@ export async function* walk(context: EntityContext, from: string): AsyncGenerato
     const last = page.at(-1);
     if (!last) return;
     after = last.id;
-    const followed = page.flatMap(({ owner, legacyId }) => (owner === 'new' ? [] : (legacyId ?? [])));
+    const followed = page.flatMap(({ owner, legacyId }) =>
+      owner === 'new' ? [] : (legacyId ?? []),
+    );
     const rows = await legacy.read(followed);
     yield { legacyIds: followed.filter((id) => !rows.has(id)), pass: at('records', after) };
   }

@@ -1,12 +1,15 @@
 import type { z } from 'zod';
 import { hasMethod } from '#core';
 import { invalidConfig, parseOptions } from '#core/config';
+import { LegacyCollection } from './mongodb/collection.js';
+import { collectionOptions } from './mongodb/options.js';
 import { legacyOptions } from './options.js';
 import { SqlTable } from './sql-table.js';
 import type { LegacyStore } from './store.js';
 
 /** Where the monolith keeps an entity. */
-export type LegacySide = z.input<typeof legacyOptions> | LegacyStore;
+export type LegacySide =
+  z.input<typeof legacyOptions> | z.input<typeof collectionOptions> | LegacyStore;
 
 const PATH = ['entity', 'legacy'];
 const METHODS = [
@@ -15,8 +18,10 @@ const METHODS = [
 ];
 
 /** It checks the options, and connects to nothing. */
-export function openLegacy(side: LegacySide): LegacyStore {
+export function openLegacy(side: LegacySide, references: readonly string[] = []): LegacyStore {
   if (hasMethod(side, 'read')) return checkStore(side as LegacyStore);
+  if ('collection' in side)
+    return new LegacyCollection(parseOptions(collectionOptions, side, PATH), references);
   return new SqlTable(parseOptions(legacyOptions, side, PATH));
 }
 

@@ -11,7 +11,6 @@ import type { Source } from '../import/source.js';
 import type { TextRow } from '../row.js';
 import { keysetPages } from './keyset.js';
 import { keyOption, LEGACY_URL } from './options.js';
-import type { Relation } from './selection.js';
 import { openServer } from './server.js';
 
 export interface SqlSourceOptions {
@@ -52,6 +51,6 @@ export function sqlSource(options: SqlSourceOptions): Source<TextRow> {
 }
 
 /** Without the credentials and the options of the URL. */
-export function fingerprintOf(address: DatabaseUrl, relation: Relation): string {
+export function fingerprintOf(address: DatabaseUrl, relation: unknown): string {
   return JSON.stringify([bareUrl(address).replace(/\?.*/s, '').replace(/.*@/s, ''), relation]);
 }

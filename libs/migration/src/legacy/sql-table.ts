@@ -115,7 +115,7 @@ export class SqlTable implements LegacyStore {
 
   /** PostgreSQL is captured into an outbox of its own. */
   get capture(): LegacyStore['capture'] {
-    if (!MYSQL_URL.test(this.#address)) return undefined;
+    if (!MYSQL_URL.test(bareUrl(this.#address))) return undefined;
     return async (id) => (await this.#open()).capture?.(this.#relation, id) as LegacyCapture;
   }
 

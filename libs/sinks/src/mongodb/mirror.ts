@@ -1,8 +1,8 @@
 import { type Document, Long } from 'mongodb';
+import { isChangedId, isDuplicateId } from '#clients/mongodb';
 import { quote } from '#core';
 import { newestByKey, otherOutbox, Outage, Refusal, type StoredEvent } from '#core/sink';
 import { toBson } from './bson.js';
-import { isChangedId, isDuplicateId } from './classify.js';
 import { infoOf, type Target, writeEach } from './write.js';
 
 interface Known {

@@ -1,20 +1,12 @@
-import { unescape } from 'node:querystring';
-import { Link, Links, resolveClientOptions } from '#clients';
-import { formatPath, type Path } from '#core';
-import { bareUrl, invalidConfig, parseOptions, resolveSetting, secretsIn } from '#core/config';
+import { databaseOf, MONGODB_URL, mongodbSecrets, resolveClientOptions } from '#clients';
+import { checkOptions, classify, linkTo } from '#clients/mongodb';
+import type { Path } from '#core';
+import { bareUrl, parseOptions, resolveSetting } from '#core/config';
 import type { Sink, WriteContext } from '#core/sink';
-import { classify } from './classify.js';
-import { checkOptions, connector } from './connect.js';
 import { writeLog } from './log.js';
 import { MarkCollection } from './marks.js';
 import { writeMirror } from './mirror.js';
-import {
-  MONGODB_URL,
-  type MongodbOptions,
-  mongodbOptions,
-  NO_DATABASE,
-  partsOf,
-} from './options.js';
+import { type MongodbOptions, mongodbOptions } from './options.js';
 import { blankLog, compareLog, listLog } from './read-log.js';
 import { compareMirror, listMirror } from './read-mirror.js';
 import { durably, type Target } from './write.js';
@@ -27,18 +19,11 @@ const MODES = {
 export function createSink(options: MongodbOptions, path: Path): Sink {
   const { url, database, collection, mode, client } = parseOptions(mongodbOptions, options, path);
   const address = resolveSetting(url, MONGODB_URL, [...path, 'url']);
-  const parts = partsOf(bareUrl(address));
-  const name = database ?? unescape(parts.database);
-  if (name === '') throw invalidConfig(`${formatPath([...path, 'database'])}: ${NO_DATABASE}`);
+  const name = databaseOf(bareUrl(address), database, path);
   const given = resolveClientOptions(client, [...path, 'client']);
-  // secretsIn() reads a URL with one host.
-  const secrets = [...secretsIn(`mongodb://user:${parts.password}@host`), ...given.secrets];
+  const secrets = [...mongodbSecrets(bareUrl(address)), ...given.secrets];
   checkOptions(address, given.options, [...path, 'url'], secrets);
-  // A client keeps its credentials, so with a function each connection is a client of its own.
-  const link =
-    typeof address === 'string'
-      ? new Link(connector(address, given.options))
-      : new Links(connector(address, { ...given.options, minPoolSize: 0, maxPoolSize: 1 }));
+  const link = linkTo(address, given.options);
   const { write, compare, list } = MODES[mode];
 
   function use<T>(

@@ -64,7 +64,12 @@ export async function describeCaptures(on: Session, oid: string | null): Promise
         case when catching_up then 'unfinished' else snapshot end as snapshot, problem
       from @schema@.capture_status join @schema@.captures using (relation),
         lateral (select (parse_ident(name))[1], (parse_ident(name))[2]) parts (place, named)
-      where relation = coalesce(${oid}::oid, relation) order by 1`,
+      where relation = coalesce(${oid}::oid, relation)
+      union all
+      select name, 'legacy.' || name, 'legacy/' || entity || '/', '["legacyId"]', '[]',
+        case when pass is null then 'none' else 'unfinished' end, @schema@.feed_problem(f)
+      from @schema@.feeds f where not removed and ${oid}::oid is null
+      order by 1`,
   );
   return rows.map(({ problem, ...capture }) =>
     problem === null ? { ...capture, active: true } : { ...capture, active: false, problem },

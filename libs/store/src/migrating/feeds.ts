@@ -53,7 +53,8 @@ export class FeedRow {
   }
 
   async remove(name: string): Promise<void> {
-    await this.#on.rows(sql`insert into @schema@.feeds (entity, name, removed) values (${this.entity}, ${name}, true)
+    await this.#on
+      .rows(sql`insert into @schema@.feeds (entity, name, removed) values (${this.entity}, ${name}, true)
       on conflict (entity) do update set removed = true, pass = null, behind_since = null`);
   }
 
@@ -63,7 +64,8 @@ export class FeedRow {
     await this.#on.rows(
       sql`insert into @schema@.feeds (entity, name) values (${this.entity}, ${name}) on conflict do nothing`,
     );
-    const [state] = await this.#on.rows(sql<FeedState>`update @schema@.feeds set holder = ${id}, held_until = ${until}
+    const [state] = await this.#on
+      .rows(sql<FeedState>`update @schema@.feeds set holder = ${id}, held_until = ${until}
       where entity = ${this.entity} and not removed and position is not null
         and (holder is null or holder = ${id} or held_until not between now() and ${until} + interval '1 minute')
       returning position, pass`);
@@ -77,7 +79,8 @@ export class FeedRow {
     { id, leaseMs }: Holder,
     behindMs: number | undefined,
   ): Promise<boolean> {
-    const moved = await this.#on.column(sql`update @schema@.feeds set position = ${to.position}, pass = ${to.pass}, error = null,
+    const moved = await this.#on
+      .column(sql`update @schema@.feeds set position = ${to.position}, pass = ${to.pass}, error = null,
         holder = ${id}, held_until = now() + ${leaseMs} * interval '1 ms', behind_since = now() - ${behindMs ?? null} * interval '1 ms'
       where entity = ${this.entity} and not removed and position = ${from.position} and pass is not distinct from ${from.pass}
       returning entity`);
@@ -86,7 +89,8 @@ export class FeedRow {
 
   /** Lets another relay take over at once. An error is noted only by the relay that was at it. */
   async release({ id }: Holder, error: string | null): Promise<void> {
-    await this.#on.rows(sql`update @schema@.feeds set holder = null, held_until = now(), error = coalesce(${error}, error)
+    await this.#on
+      .rows(sql`update @schema@.feeds set holder = null, held_until = now(), error = coalesce(${error}, error)
       where entity = ${this.entity} and holder = ${id}`);
   }
 

@@ -16,11 +16,16 @@ import { CustomerChanges } from '../customers/customers.requests.js';
 import { CustomersService } from '../customers/customers.service.js';
 
 const LegacyParams = z.object({
-  id: z.string().regex(/^[1-9]\d{0,8}$/, 'must be the number of a customer'),
+  id: z
+    .string()
+    .regex(/^([1-9]\d{0,8}|[\da-f]{24})$/, 'must be the number or the ObjectId of a customer'),
 });
 type LegacyParams = z.infer<typeof LegacyParams>;
 
-type LegacyCustomer = Omit<Customer, 'id'> & { id: number };
+type LegacyCustomer = Omit<Customer, 'id'> & { id: number | string };
+
+/** As the monolith gives it, which on MongoDB is an ObjectId. */
+const shownId = (id: string): number | string => (id.length === 24 ? id : Number(id));
 
 const MONOLITH_TIMEOUT_MS = 10_000;
 
@@ -38,7 +43,7 @@ export class LegacyController {
   find(@Param({ schema: LegacyParams }) { id }: LegacyParams): Promise<LegacyCustomer> {
     return this.migration.cutOver.read(id, {
       legacy: () => this.#callMonolith('GET', id),
-      new: async (newId) => ({ ...(await this.customers.find(newId)), id: Number(id) }),
+      new: async (newId) => ({ ...(await this.customers.find(newId)), id: shownId(id) }),
     });
   }
 
@@ -51,7 +56,7 @@ export class LegacyController {
       legacy: () => this.#callMonolith('PATCH', id, changes),
       new: async (trx, newId) => ({
         ...(await this.customers.changeIn(trx, newId, changes)),
-        id: Number(id),
+        id: shownId(id),
       }),
     });
   }

@@ -20,7 +20,8 @@ export const CHANGES = `seq bigint unsigned auto_increment primary key, legacy_i
 export const digest = (value: unknown): string =>
   createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 16);
 
-const nameOf = (changes: string, operation: Operation): string => `${changes}_${operation[0] ?? ''}`;
+const nameOf = (changes: string, operation: Operation): string =>
+  `${changes}_${operation[0] ?? ''}`;
 
 /** When each trigger was made, unless one is missing or is not what `installTriggers` would make now. */
 export async function inspectTriggers(
@@ -39,7 +40,11 @@ export async function inspectTriggers(
 }
 
 /** Writes pass unseen while a trigger is replaced. The relay learns of that from when it was made. */
-export async function installTriggers(session: Session, shape: Shape, changes: string): Promise<void> {
+export async function installTriggers(
+  session: Session,
+  shape: Shape,
+  changes: string,
+): Promise<void> {
   if (await inspectTriggers(session, shape, changes)) return;
   // A table that was renamed may have kept the names.
   await removeTriggers(session, changes);

@@ -5,7 +5,13 @@ import { marksName } from '../marks.js';
 import { bareName } from '../options.js';
 import type { KeyedTable } from '../selection.js';
 import type { CapturedChange, CapturedChanges, LegacyCapture } from '../store.js';
-import { CHANGES, digest, inspectTriggers, installTriggers, removeTriggers } from './capture-triggers.js';
+import {
+  CHANGES,
+  digest,
+  inspectTriggers,
+  installTriggers,
+  removeTriggers,
+} from './capture-triggers.js';
 import { describe, type Shape } from './catalog.js';
 import { keySyntax } from './fields.js';
 import type { Sessions } from './sessions.js';
@@ -43,7 +49,8 @@ type Alter = (work: (session: Session) => Promise<void>) => Promise<void>;
 const ROW = `cast(c.seq as char) as seq, convert(legacy_id using utf8mb4) as id, operation, by_bridge as byBridge,
   cast(changed_at as char) as at, timestampdiff(microsecond, changed_at, utc_timestamp(6)) div 1000 as ageMs`;
 
-const sumOf = (rows: readonly Row[]): string => digest(rows.map(({ seq, id, at }) => [seq, id, at]).sort());
+const sumOf = (rows: readonly Row[]): string =>
+  digest(rows.map(({ seq, id, at }) => [seq, id, at]).sort());
 
 /** Triggers note the key of each row that is written in a small table, where it waits to be copied. */
 export class MysqlCapture implements LegacyCapture {
@@ -100,7 +107,12 @@ export class MysqlCapture implements LegacyCapture {
     return page;
   }
 
-  async #read(session: Session, from: Position, facts: string, looks: boolean): Promise<CapturedChanges> {
+  async #read(
+    session: Session,
+    from: Position,
+    facts: string,
+    looks: boolean,
+  ): Promise<CapturedChanges> {
     const batch = await this.#flag(session, from);
     const rows = await session.run<Row[]>(
       `select ${ROW} from ${this.#sql} c force index (queue) where processed = 0 order by batch, c.seq limit ${PAGE_SIZE}`,
@@ -108,7 +120,8 @@ export class MysqlCapture implements LegacyCapture {
     let gap: string | undefined;
     if (batch !== from.batch) gap = "the monolith's database or the outbox has gone back in time";
     else if (facts !== from.facts) gap = 'its columns, partitions or triggers have changed';
-    else if (rows.some(({ operation }) => operation === 'unknown')) gap = 'it was written while its triggers could not tell how';
+    else if (rows.some(({ operation }) => operation === 'unknown'))
+      gap = 'it was written while its triggers could not tell how';
 
     let { witnesses } = from;
     if (looks || rows.length > 0 || gap) {
@@ -118,7 +131,11 @@ export class MysqlCapture implements LegacyCapture {
       witnesses = await chooseWitnesses(session, shape, this.#changes);
     }
 
-    const copied = rows.length > 0 && { batch: batch + 1, seqs: rows.map(({ seq }) => seq), sum: sumOf(rows) };
+    const copied = rows.length > 0 && {
+      batch: batch + 1,
+      seqs: rows.map(({ seq }) => seq),
+      sum: sumOf(rows),
+    };
     const to: Position = { ...from, batch, ...copied, facts, witnesses };
     return {
       changes: rows.flatMap(({ id, operation, byBridge }) =>
@@ -139,13 +156,15 @@ export class MysqlCapture implements LegacyCapture {
     if (last !== batch - 1 || seqs.length === 0) return last;
     const among = (some: readonly string[]): string => `c.seq in (${some.map(BigInt).join(', ')})`;
     const table = `${this.#sql} c force index (primary)`;
-    if (sumOf(await session.run<Row[]>(`select ${ROW} from ${table} where ${among(seqs)}`)) !== sum) return last;
+    if (sumOf(await session.run<Row[]>(`select ${ROW} from ${table} where ${among(seqs)}`)) !== sum)
+      return last;
 
     await session.run(`update ${table} set processed = 1, batch = ${batch} where ${among(seqs)}`);
     const old = await session.run<{ seq: string }[]>(
       `select cast(seq as char) as seq from ${this.#sql} where processed = 1 and batch < ${batch} limit ${2 * PAGE_SIZE}`,
     );
-    if (old.length > 0) await session.run(`delete c from ${table} where ${among(old.map(({ seq }) => seq))}`);
+    if (old.length > 0)
+      await session.run(`delete c from ${table} where ${among(old.map(({ seq }) => seq))}`);
     return batch;
   }
 
@@ -153,7 +172,9 @@ export class MysqlCapture implements LegacyCapture {
     const sql = `select max(batch) as batch from ${this.#sql} where processed = 1`;
     const found = await unlessMissing(session.run<[{ batch: string | null }]>(sql));
     if (found) return Number(found[0].batch);
-    throw invalidConfig(`the monolith has no table ${quote(this.#changes)}. Call addCapture() again`);
+    throw invalidConfig(
+      `the monolith has no table ${quote(this.#changes)}. Call addCapture() again`,
+    );
   }
 
   /** Returns the facts, after putting back the triggers if need be. It throws while changes can pass unseen. */
@@ -181,7 +202,9 @@ export class MysqlCapture implements LegacyCapture {
   async #noteUnknown(session: Session): Promise<void> {
     const noted = `select 1 from ${this.#sql} where processed = 0 and operation = 'unknown' limit 1`;
     if ((await session.run<unknown[]>(noted)).length > 0) return;
-    await session.run(`insert into ${this.#sql} (operation, changed_at) values ('unknown', utc_timestamp(6))`);
+    await session.run(
+      `insert into ${this.#sql} (operation, changed_at) values ('unknown', utc_timestamp(6))`,
+    );
     await session.run('commit');
   }
 

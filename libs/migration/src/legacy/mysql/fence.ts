@@ -4,7 +4,16 @@ import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import { bareName } from '../options.js';
 import { installAnchor, lacksAnchor, removeAnchor } from './anchor.js';
 import type { Shape } from './catalog.js';
-import { createTrigger, dropTrigger, idSql, isBridgeSql, type Operation, OPERATIONS, refuseCascades, triggersOn } from './triggers.js';
+import {
+  createTrigger,
+  dropTrigger,
+  idSql,
+  isBridgeSql,
+  type Operation,
+  OPERATIONS,
+  refuseCascades,
+  triggersOn,
+} from './triggers.js';
 
 const ROWS = { insert: ['new'], update: ['old', 'new'], delete: ['old'] } as const;
 

@@ -77,7 +77,9 @@ export class MysqlServer implements Server {
   }
 
   removeFence(table: KeyedTable): Promise<void> {
-    return this.#alter(table, async (session) => removeFence(session, await describe(session, table)));
+    return this.#alter(table, async (session) =>
+      removeFence(session, await describe(session, table)),
+    );
   }
 
   capture(table: KeyedTable, id: string): LegacyCapture {

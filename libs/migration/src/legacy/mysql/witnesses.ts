@@ -28,8 +28,14 @@ export async function partitionsOf(session: Session, { name }: Shape): Promise<s
   return found.map((partition) => partition.name);
 }
 
-export async function chooseWitnesses(session: Session, shape: Shape, changes: string): Promise<Witnesses> {
-  const partitions = (await partitionsOf(session, shape)).map((name) => `partition (${quoteName(name)})`);
+export async function chooseWitnesses(
+  session: Session,
+  shape: Shape,
+  changes: string,
+): Promise<Witnesses> {
+  const partitions = (await partitionsOf(session, shape)).map(
+    (name) => `partition (${quoteName(name)})`,
+  );
   const places = partitions.length > 0 ? partitions : [''];
   const syntax = keySyntax(shape.key, []);
   const ends = places.flatMap((place, at) =>
@@ -40,7 +46,9 @@ export async function chooseWitnesses(session: Session, shape: Shape, changes: s
     ),
   );
   const groups = new Map<string, Set<string>>();
-  for (const { place, id } of await session.run<Record<'place' | 'id', string>[]>(ends.join(' union all ')))
+  for (const { place, id } of await session.run<Record<'place' | 'id', string>[]>(
+    ends.join(' union all '),
+  ))
     groups.set(place, (groups.get(place) ?? new Set<string>()).add(id));
   const [{ since }] = await session.run<[{ since: string }]>(
     `select cast(coalesce(max(seq), 0) as char) as since from ${quoteTable(changes)}`,
@@ -63,10 +71,22 @@ export async function haveRowsVanished(
     const ids = all.slice(from, from + KEYS_A_READ);
     const present = await findRows(session, shape, ids);
     // Asked second, so that a row which was deleted just now has its change.
-    const later = await firstChanges(session, changes, ids, `seq > ${since} and operation <> 'update'`);
-    const suspects = ids.filter((id) => (later.has(id) ? later.get(id) === 'insert' : !present.has(id)));
+    const later = await firstChanges(
+      session,
+      changes,
+      ids,
+      `seq > ${since} and operation <> 'update'`,
+    );
+    const suspects = ids.filter((id) =>
+      later.has(id) ? later.get(id) === 'insert' : !present.has(id),
+    );
     // A delete that had not committed when they were chosen may have a lower number.
-    const late = await firstChanges(session, changes, suspects, `seq <= ${since} and operation = 'delete'`);
+    const late = await firstChanges(
+      session,
+      changes,
+      suspects,
+      `seq <= ${since} and operation = 'delete'`,
+    );
     if (suspects.some((id) => !late.has(id))) return true;
     for (const id of [...later.keys(), ...suspects]) deleted.add(id);
   }
@@ -74,7 +94,11 @@ export async function haveRowsVanished(
   return groups.some((group) => group.every((id) => deleted.has(id)));
 }
 
-async function findRows(session: Session, shape: Shape, ids: readonly string[]): Promise<Set<string>> {
+async function findRows(
+  session: Session,
+  shape: Shape,
+  ids: readonly string[],
+): Promise<Set<string>> {
   const values: Value[] = [];
   const among = ids.map((id) => splitId(id, shape.key.length) ?? []);
   const rows = await session.run<{ id: string }[]>(
@@ -86,7 +110,12 @@ async function findRows(session: Session, shape: Shape, ids: readonly string[]):
 }
 
 /** The operation of each id's first change that meets the condition and has no flag yet. */
-async function firstChanges(session: Session, changes: string, ids: readonly string[], condition: string): Promise<Map<string, string>> {
+async function firstChanges(
+  session: Session,
+  changes: string,
+  ids: readonly string[],
+  condition: string,
+): Promise<Map<string, string>> {
   if (ids.length === 0) return new Map();
   const rows = await session.run<Record<'id' | 'operation', string>[]>(
     `select convert(legacy_id using utf8mb4) as id, operation from ${quoteTable(changes)} force index (primary)

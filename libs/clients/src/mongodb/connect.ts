@@ -1,8 +1,10 @@
 import { unescape } from 'node:querystring';
 import { MongoClient, type MongoClientOptions } from 'mongodb';
-import { CONNECT_TIMEOUT_MS, connectMsOf, type Connector, isTlsOption, logIn } from '#clients';
 import { describeError, formatPath, type Path, quote, within } from '#core';
 import { bareUrl, type DatabaseUrl, invalidConfig } from '#core/config';
+import { isTlsOption } from '../client-options.js';
+import { CONNECT_TIMEOUT_MS, type Connector, Link, Links } from '../link.js';
+import { connectMsOf, logIn } from '../log-in.js';
 import { partsOf } from './options.js';
 
 // The driver gives up first, because its error says why.
@@ -46,11 +48,17 @@ export function checkOptions(
     throw refuse(`${quote(idle)} is for TLS, which is not turned on. Add tls=true`);
 }
 
-/** The driver follows a change of primary by itself, and resends no command of this sink. */
-export function connector(
+/** A client keeps its credentials, so with a function each connection is a client of its own. */
+export function linkTo(
   address: DatabaseUrl,
   options: MongoClientOptions,
-): Connector<MongoClient> {
+): Link<MongoClient> | Links<MongoClient> {
+  if (typeof address === 'string') return new Link(connector(address, options));
+  return new Links(connector(address, { ...options, minPoolSize: 0, maxPoolSize: 1 }));
+}
+
+/** The driver follows a change of primary by itself, and resends no command of this sink. */
+function connector(address: DatabaseUrl, options: MongoClientOptions): Connector<MongoClient> {
   return {
     server: 'MongoDB',
     connectMs: connectMsOf(address),
