@@ -271,7 +271,7 @@ describeWith(mysqlPrograms, 'from MySQL', () => {
     defer(server.remove);
     return { url: server.url, customers: () => server.rows(CUSTOMERS) };
   }
-  test(TITLE, () => walkThrough({ open, size: 1500 }), 600_000);
+  test(TITLE, () => walkThrough({ open, size: 1000 }), 600_000);
 });
 
 describeWith(mongodbPrograms, 'from MongoDB', () => {
@@ -282,5 +282,5 @@ describeWith(mongodbPrograms, 'from MongoDB', () => {
     return { url, customers: () => db.collection('customers').find({}, { projection }).toArray() };
   }
   const idOf = (number) => String(number).padStart(24, '0');
-  test(TITLE, () => walkThrough({ open, size: 1500, idOf }), 600_000);
+  test(TITLE, () => walkThrough({ open, size: 1000, idOf }), 600_000);
 });

@@ -3,15 +3,8 @@ import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
-import { legacyTable } from './open-legacy.js';
+import { change, legacyTable } from './open-legacy.js';
 import { scene } from './scene.js';
-
-const change = (legacyId, version, columns, born = false) => ({
-  legacyId,
-  version: String(version),
-  columns,
-  born,
-});
 
 async function pagesOf(source, size, after?) {
   const pages = [];

@@ -1,5 +1,6 @@
 import { sqlSource } from 'ferrybox/migration';
 import { defer } from '../support/cleanup.js';
+import { captureCases } from './capture-mysql.js';
 import { legacyCases } from './legacy-cases.js';
 import { legacyTable } from './open-legacy.js';
 import { scene } from './scene.js';
@@ -39,6 +40,7 @@ export function legacyOnMysql(serverOf) {
   }
 
   legacyCases(open);
+  describe('the capture', () => captureCases(open));
 
   test('a table or a key that could lose rows is refused', async () => {
     const old = await open();

@@ -16,3 +16,33 @@ export function legacyTable(side) {
     write: (changes) => writeChanges(store, changes),
   };
 }
+
+export const change = (legacyId, version, columns, born = false) => ({
+  legacyId,
+  version: String(version),
+  columns,
+  born,
+});
+
+/** A capture as the relay uses it. Each step is made by a new process, as it were, which has only the position. */
+export async function capturing(side) {
+  const legacy = legacyTable(side);
+  const open = async () => legacy.store.capture('test');
+  const feed = {
+    legacy,
+    open,
+    position: await (await open()).install(),
+    /** Without moving the position, as when the relay dies before its commit. */
+    peek: async (position = feed.position) =>
+      (await open()).next(position, new AbortController().signal),
+    async next() {
+      const page = await feed.peek();
+      feed.position = page.position;
+      return {
+        ...page,
+        seen: page.changes.map(({ operation, legacyId }) => `${operation} ${legacyId}`),
+      };
+    },
+  };
+  return feed;
+}

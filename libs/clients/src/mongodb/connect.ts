@@ -81,7 +81,7 @@ function connector(address: DatabaseUrl, options: MongoClientOptions): Connector
     destroy,
     isOutworn: (error) =>
       typeof address !== 'string' &&
-      LOGGED_OUT.includes((Object(error) as { code?: unknown }).code),
+      LOGGED_OUT.includes(Number((Object(error) as { code?: unknown }).code)),
   };
 }
 

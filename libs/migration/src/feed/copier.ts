@@ -21,6 +21,7 @@ export class Copier {
   readonly #fields: Record<string, unknown>;
   readonly #trouble: Trouble;
   readonly #keyless: Trouble;
+  #outboxId: string | undefined;
   #walk: AsyncGenerator<PassStep, void> | undefined;
 
   constructor(
@@ -59,6 +60,7 @@ export class Copier {
   /** Copies for as long as no other relay does. */
   async #serve(): Promise<void> {
     const { legacy } = this.context;
+    await this.#checkOutbox();
     let state = await this.#feed.within((row) => row.hold(legacy.name, this.#holder));
     if (!state) return;
     const capture = await this.#open();
@@ -81,15 +83,19 @@ export class Copier {
     }
   }
 
-  async #open(): Promise<LegacyCapture> {
-    const { capture, outboxId } = await this.#feed.open();
+  /** Before it takes the lease, so that a relay of another outbox keeps none from the right one. */
+  async #checkOutbox(): Promise<void> {
+    this.#outboxId ??= await this.#feed.within((row) => row.outboxId());
+    if (this.#outboxId === this.relay.outboxId()) return;
+    this.#outboxId = undefined;
+    throw invalidConfig(
+      "the follower is a destination of another outbox than its Migration's. Give it to the relay of the new service's outbox",
+    );
+  }
+
+  #open(): Promise<LegacyCapture> {
     const { type } = this.#feed;
-    if (outboxId !== this.relay.outboxId()) {
-      throw invalidConfig(
-        "the follower is a destination of another outbox than its Migration's. Give it to the relay of the new service's outbox",
-      );
-    }
-    if (takes(this.relay.types ?? ['*'], type)) return capture;
+    if (takes(this.relay.types ?? ['*'], type)) return this.#feed.open();
     throw invalidConfig(`the follower does not take the type ${quote(type)}. Leave out its types`);
   }
 

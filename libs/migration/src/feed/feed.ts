@@ -34,7 +34,7 @@ export class Feed {
   }
 
   /** Each entity of each outbox has a capture of its own, so that none takes another's changes. */
-  async open(): Promise<{ capture: LegacyCapture; outboxId: string }> {
+  async open(): Promise<LegacyCapture> {
     const { legacy, records } = this.context;
     if (!legacy.capture) {
       throw invalidRequest(
@@ -43,17 +43,17 @@ export class Feed {
     }
     const outboxId = await this.within((row) => row.outboxId());
     const id = hash(`${outboxId} ${records.entity}`).slice(0, 7);
-    return { capture: await legacy.capture(id), outboxId };
+    return legacy.capture(id);
   }
 
   async add(): Promise<void> {
-    const position = await (await this.open()).capture.install();
+    const position = await (await this.open()).install();
     await this.within((row) => row.add(this.context.legacy.name, position, NEW_PASS));
   }
 
   /** The relays stop first, so that this also works once the monolith is gone. */
   async remove(): Promise<void> {
-    const { capture } = await this.open();
+    const capture = await this.open();
     await this.within((row) => row.remove(this.context.legacy.name));
     await capture.remove();
   }

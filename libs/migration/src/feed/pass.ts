@@ -1,5 +1,6 @@
+import { KeyHistory } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import type { EntityContext } from '../entity/context.js';
+import { type EntityContext, keysOf } from '../entity/context.js';
 import { RejectedRow, type TextRow } from '../row.js';
 
 const PAGE_SIZE = 500;
@@ -19,7 +20,7 @@ export interface PassStep {
 
 /** Names each record that may differ from its legacy row, for when changes have been missed. */
 export async function* walk(context: EntityContext, from: string): AsyncGenerator<PassStep, void> {
-  const { db, legacy, records } = context;
+  const { db, schema, keyPrefix, legacy, records } = context;
   const [stage, start] = JSON.parse(from) as Place;
   if (stage === 'rows') {
     let pass = from;
@@ -33,8 +34,10 @@ export async function* walk(context: EntityContext, from: string): AsyncGenerato
     const last = page.at(-1);
     if (!last) return;
     after = last.id;
-    const followed = page.flatMap(({ owner, legacyId }) =>
-      owner === 'new' ? [] : (legacyId ?? []),
+    const keys = keysOf(context, page);
+    const deleted = await inTransaction(db, (trx) => new KeyHistory(trx, schema).deletedAmong(keys));
+    const followed = page.flatMap(({ id, owner, legacyId }) =>
+      owner === 'new' || deleted.has(keyPrefix + id) ? [] : (legacyId ?? []),
     );
     const rows = await legacy.read(followed);
     yield { legacyIds: followed.filter((id) => !rows.has(id)), pass: at('records', after) };

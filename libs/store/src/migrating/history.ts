@@ -72,6 +72,13 @@ export class KeyHistory {
     return rows.map((tombstone) => tombstone === false);
   }
 
+  /** Those of the keys whose newest event is a tombstone. */
+  async deletedAmong(keys: readonly string[]): Promise<Set<string>> {
+    const rows = await this.#on.column(sql`select given.key from unnest(${keys}::text[]) given (key)
+       where (select tombstone from @schema@.events where key = given.key collate "C" order by key_version desc limit 1)`);
+    return new Set(rows);
+  }
+
   /** Those of the keys that have no event of these types left, if such events were pruned before any bridge took them. */
   async prunedUnbridged(keys: readonly string[], types: readonly string[]): Promise<Set<string>> {
     const rows = await this.#on.column(sql`select given.key from unnest(${keys}::text[]) given (key)

@@ -20,7 +20,7 @@ const NAMED_FIELDS = 10;
 // After a long stop, the server may have to read much of its oplog before it finds a change.
 const TIMEOUT_MS = 600_000;
 // InvalidResumeToken, ChangeStreamFatalError and ChangeStreamHistoryLost.
-const CANNOT_RESUME: readonly unknown[] = [260, 280, 286];
+const CANNOT_RESUME: readonly number[] = [260, 280, 286];
 
 const OPERATIONS: Readonly<Record<string, CapturedChange['operation'] | undefined>> = {
   insert: 'insert',
@@ -110,7 +110,7 @@ export class MongoCapture implements LegacyCapture {
     return this.server.use(async (place) => {
       if (identity !== from.identity) return afterGap(place, 'the collection has been replaced');
       const batch = await readBatch(place, from.token).catch((error: unknown) => {
-        if (error instanceof MongoServerError && CANNOT_RESUME.includes(error.code))
+        if (error instanceof MongoServerError && CANNOT_RESUME.includes(Number(error.code)))
           return undefined;
         throw error;
       });

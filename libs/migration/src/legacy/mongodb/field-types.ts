@@ -76,7 +76,7 @@ export class FieldTypes {
     const other = await documents
       .findOne({ [name]: { $type: SCALARS } }, options)
       .catch((cause: unknown) => {
-        if (!(cause instanceof MongoServerError) || cause.code !== TIME_IS_UP) throw cause;
+        if (!(cause instanceof MongoServerError) || Number(cause.code) !== TIME_IS_UP) throw cause;
         throw new Refusal(
           `None of the newest documents has the field ${quote(name)}, so its type is not known. Name it in legacy.types, and reset the flag.`,
           { cause },

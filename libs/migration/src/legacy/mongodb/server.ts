@@ -14,7 +14,7 @@ const NAMESPACE_EXISTS = 48;
 /** By this, a process knows the transactions that another has left behind. */
 export const APP_NAME = 'ferrybox-migration';
 
-/** Each value keeps its type, so that it can be written back as it was. */
+/** Each value keeps its type, so that it can be written back as it was. So does the code of an error. */
 export const EXACT = {
   promoteValues: false,
   promoteLongs: false,

@@ -1,0 +1,176 @@
+import { listCaptures, Migration } from 'ferrybox/migration';
+import { adminOf } from '../support/admin.js';
+import { recorder, runRelay } from '../support/relay.js';
+import { eventually, gate, range } from '../support/wait.js';
+import { monolith, personEntity, scene } from './scene.js';
+
+/** A monolith in memory, as a user would describe theirs. */
+function ownStore(size) {
+  const [rows, marks, log] = [new Map(), new Map(), []];
+  const state = { fenced: false, beforeAnswer: async () => {}, page: {} };
+  const put = (id, fields) =>
+    rows.set(id, { id, visits: '0', boss: null, ...rows.get(id), ...fields });
+  for (const n of range(size)) put(String(n), { full_name: `P${n}` });
+  let [turn, serial] = [Promise.resolve(), 1000];
+  const store = {
+    name: 'people',
+    secrets: ['s3cret-word'],
+    source: {
+      live: true,
+      async *pages() {
+        yield { entries: [...rows.values()].map((row, at) => ({ line: at + 1, row })) };
+      },
+    },
+    idOf: (row) => row.id,
+    read: async (ids) => new Map(ids.filter((id) => rows.has(id)).map((id) => [id, rows.get(id)])),
+    reserveId: async () => String(++serial),
+    readMarks: async (ids) => ids.flatMap((id) => marks.get(id) ?? []),
+    write: (ids, decide) =>
+      (turn = turn
+        .catch(() => {})
+        .then(async () => {
+          const now = ids.map(
+            (legacyId) => marks.get(legacyId) ?? { legacyId, epoch: 0, version: 0n, floor: 0n },
+          );
+          for (const { mark, columns } of await decide(now)) {
+            marks.set(mark.legacyId, mark);
+            if (columns === null) rows.delete(mark.legacyId);
+            else if (columns) put(mark.legacyId, { ...columns, visits: String(columns.visits) });
+          }
+        })),
+    fence: {
+      install: async () => void (state.fenced = true),
+      remove: async () => void (state.fenced = false),
+      check: async () => expect(state.fenced).toBe(true),
+      countHandedOver: async () => [...marks.values()].filter(({ epoch }) => epoch % 2).length,
+    },
+    capture: () => ({
+      install: async () => String(log.length),
+      remove: async () => {},
+      async next(position) {
+        const page = {
+          changes: log.slice(Number(position)),
+          position: String(log.length),
+          ...state.page,
+        };
+        await state.beforeAnswer();
+        return page;
+      },
+    }),
+    close: async () => {},
+  };
+  function write(legacyId, fields) {
+    put(legacyId, fields);
+    log.push({ legacyId, operation: 'update' });
+  }
+  return { store, rows, state, write };
+}
+
+async function following(size = 3) {
+  const old = ownStore(size);
+  const service = await scene({}, { legacy: old.store });
+  const problem = async () => (await adminOf(service.db).captures())[0]?.problem;
+  const names = async () => (await service.asLegacy()).map(({ full_name }) => full_name);
+  return { ...old, ...service, monolithWrites: old.write, problem, names };
+}
+
+test("a store of the user's own is imported, followed, handed over and bridged", async () => {
+  const { db, people, rows, monolithWrites, write, idOf, names } = await following();
+  await people.addCapture();
+  await people.import();
+  const mail = recorder();
+  await runRelay(db, {
+    follower: people.follower(),
+    bridge: people.bridge(),
+    mail: { sink: mail, types: ['*'], sideEffect: true, from: 'now' },
+  });
+  monolithWrites('1', { full_name: 'One' });
+  await eventually(async () => expect(await names()).toEqual(['One', 'P2', 'P3']));
+
+  const cutOver = people.cutOver();
+  await cutOver.installFence();
+  expect(await cutOver.handOver({ flag: () => true })).toMatchObject({ toNew: 3, failed: 0 });
+  await write(await idOf(2), { name: 'Two' });
+  await db.drained();
+  expect(rows.get('2').full_name).toBe('Two');
+  expect(mail.received.map(({ type }) => type)).toEqual(['person.saved']);
+});
+
+test('of two relays that have read the same changes, one appends them', async () => {
+  const { db, people, state, monolithWrites, names } = await following();
+  await people.addCapture();
+  await people.import();
+  for (const n of range(5)) monolithWrites('1', { full_name: `V${n}` });
+  const both = gate();
+  let reading = 0;
+  state.beforeAnswer = () => (++reading === 2 && both.open(), both.opened);
+  const relays = await Promise.all(
+    range(2).map(() => runRelay(db, { follower: people.follower() }, { leaseMs: 1000 })),
+  );
+  await both.opened;
+  await eventually(async () => expect(await names()).toEqual(['V5', 'P2', 'P3']));
+  await relays[0].stop();
+  monolithWrites('1', { full_name: 'Last' });
+  await eventually(async () => expect(await names()).toEqual(['Last', 'P2', 'P3']));
+  await relays[1].stop();
+  expect(await db.count("outbox.events where type = 'legacy.people'")).toBe(6);
+});
+
+test('status and the doctor say when nothing is captured, copied or caught up', async () => {
+  const { db, people, state, rows, problem, names } = await following();
+  const says = (words) =>
+    eventually(async () =>
+      expect(await problem()).toEqual(words && expect.stringContaining(words)),
+    );
+  await people.import();
+  const relay = await runRelay(db, { follower: people.follower() });
+  await says('Call addCapture()');
+
+  // What has changed before the capture is found by a pass.
+  rows.delete('1');
+  rows.set('2', { ...rows.get('2'), full_name: 'Missed' });
+  await people.addCapture();
+  await eventually(async () => expect(await names()).toEqual(['Missed', 'P3']));
+  await says(null);
+
+  state.beforeAnswer = () => Promise.reject(new Error('No entry with s3cret-word'));
+  await says('cannot be copied: No entry with');
+  expect(JSON.stringify([await problem(), relay.logs])).not.toContain('s3cret-word');
+  state.beforeAnswer = () => new Promise((resolve) => setTimeout(resolve, 20));
+  state.page = { behindMs: 120_000 };
+  await says('seconds behind');
+  state.page = {};
+  await says(null);
+
+  await relay.stop();
+  await db.rows("update outbox.feeds set held_until = now() - interval '1 minute'");
+  await says('No relay has copied');
+  expect((await adminOf(db).doctor()).findings).toContainEqual(
+    expect.objectContaining({ check: 'captures' }),
+  );
+  expect(await listCaptures({ database: db.url })).toMatchObject([
+    { table: 'people', type: 'legacy.people', active: false },
+  ]);
+  await people.removeCapture();
+  await says(undefined);
+});
+
+test('a follower that would get none of the changes takes none', async () => {
+  const { db, people, problem } = await following();
+  await people.addCapture();
+  const astray = await runRelay(db, { follower: people.follower() }, { schema: 'other', migrate: true });
+  await eventually(async () => expect(JSON.stringify(astray.logs)).toContain('another outbox'));
+  await astray.stop();
+  await runRelay(db, { follower: people.follower({ types: ['other'] }) });
+  await eventually(async () => expect(await problem()).toContain('Leave out its types'));
+});
+
+test('a store that lacks a part is refused, and PostgreSQL is captured by the command', async () => {
+  const old = await monolith(1);
+  const entity = (legacy) =>
+    new Migration({ db: old.pool }).entity(personEntity(old.url, { legacy }));
+  expect(() => entity({ ...ownStore(0).store, fence: {} })).toThrow('has no fence.install');
+  expect(() => entity({ url: old.url, collection: 'people' })).toThrow('mongodb://');
+  expect(() => entity({ url: old.url, table: 'people' })).toThrow('legacy.key');
+  await expect((await scene(old)).people.addCapture()).rejects.toThrow('ferrybox capture');
+});
