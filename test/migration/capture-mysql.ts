@@ -1,7 +1,7 @@
 import { adminOf } from '../support/admin.js';
 import { runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';
-import { capturing, change } from './open-legacy.js';
+import { capturing, change, legacyTable } from './open-legacy.js';
 import { PEOPLE, scene } from './scene.js';
 
 /** `open()` gives an empty database on MySQL or MariaDB, as for `legacyCases`. */
@@ -134,6 +134,34 @@ export function captureCases(open) {
     await expect(feed.next()).rejects.toThrow('the foreign key "up"');
     await old.rows('alter table things drop foreign key up');
     expect((await feed.next()).gap).toEqual(expect.any(String));
+  });
+
+  test("makes no trigger that would fail the monolith's writes, and follows with few rights", async () => {
+    const { old, feed } = await captured();
+    const [database, username] = [
+      new URL(old.url).pathname.slice(1),
+      `of_${new URL(old.url).pathname.slice(1)}`,
+    ];
+    const account = `${username}@'127.0.0.1'`;
+    await old.rows(`create user ${account} identified by 'word'`);
+    await old.rows(`grant select, create, drop, trigger on ${database}.* to ${account}`);
+    await old.rows(`grant insert, update, delete on ${database}.${CHANGES} to ${account}`);
+    const url = { url: old.url, credentials: () => ({ username, password: 'word' }) };
+    const { store } = legacyTable({ url, table: 'things', key: 'id' });
+    const next = async (position) =>
+      (await store.capture('test')).next(position, new AbortController().signal);
+
+    await old.rows('delete from things where id = 10');
+    const page = await next(feed.position);
+    expect([page.gap, page.changes.length, (await next(page.position)).changes]).toEqual([
+      undefined,
+      1,
+      [],
+    ]);
+    await expect((await store.capture('other')).install()).rejects.toThrow('INSERT command denied');
+    await old.rows(`drop trigger ${CHANGES}_i`);
+    await expect(next(page.position)).rejects.toThrow('names a user who stays');
+    expect(await old.rows('show triggers')).toHaveLength(2);
   });
 
   test('keeps the copies of two services current, also through a TRUNCATE', async () => {

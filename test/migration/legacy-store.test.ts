@@ -158,7 +158,11 @@ test('status and the doctor say when nothing is captured, copied or caught up', 
 test('a follower that would get none of the changes takes none', async () => {
   const { db, people, problem } = await following();
   await people.addCapture();
-  const astray = await runRelay(db, { follower: people.follower() }, { schema: 'other', migrate: true });
+  const astray = await runRelay(
+    db,
+    { follower: people.follower() },
+    { schema: 'other', migrate: true },
+  );
   await eventually(async () => expect(JSON.stringify(astray.logs)).toContain('another outbox'));
   await astray.stop();
   await runRelay(db, { follower: people.follower({ types: ['other'] }) });

@@ -35,7 +35,9 @@ export async function* walk(context: EntityContext, from: string): AsyncGenerato
     if (!last) return;
     after = last.id;
     const keys = keysOf(context, page);
-    const deleted = await inTransaction(db, (trx) => new KeyHistory(trx, schema).deletedAmong(keys));
+    const deleted = await inTransaction(db, (trx) =>
+      new KeyHistory(trx, schema).deletedAmong(keys),
+    );
     const followed = page.flatMap(({ id, owner, legacyId }) =>
       owner === 'new' || deleted.has(keyPrefix + id) ? [] : (legacyId ?? []),
     );

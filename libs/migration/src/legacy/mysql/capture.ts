@@ -76,7 +76,7 @@ export class MysqlCapture implements LegacyCapture {
       // It refuses a key that cannot be compared, before anything is left behind.
       keySyntax(shape.key, []);
       await createTable(session, this.#changes, CHANGES);
-      await installTriggers(session, shape, this.#changes);
+      await installTriggers(session, shape, this.#changes, this.sessions.lastingUser);
     });
     return this.#run(async (session) => {
       const shape = await describe(session, this.table);
@@ -193,7 +193,12 @@ export class MysqlCapture implements LegacyCapture {
     await this.alter(async (session) => {
       // A capture that has just been removed stays so.
       await this.#lastBatch(session);
-      await installTriggers(session, await describe(session, this.table), this.#changes);
+      await installTriggers(
+        session,
+        await describe(session, this.table),
+        this.#changes,
+        this.sessions.lastingUser,
+      );
     });
     return (await inspect()) ?? '';
   }

@@ -14,6 +14,8 @@ export interface Call {
 
 /** Transactions with a deadline, on a bounded number of connections. */
 export class Sessions {
+  /** The URL's user, if a function may give another, who may be short-lived. */
+  readonly lastingUser: string | undefined;
   readonly #links: Links<Session>;
   readonly #waiting = new Set<() => void>();
   /** What a credentials function may add to the time that a new connection takes. */
@@ -21,6 +23,8 @@ export class Sessions {
   #free = CONNECTIONS;
 
   constructor(url: DatabaseUrl) {
+    this.lastingUser =
+      typeof url === 'string' ? undefined : decodeURIComponent(new URL(url.url).username);
     const connection = connectionOptions(url, {}, ['url']);
     this.#askMs = connectMsOf(url) - CONNECT_TIMEOUT_MS;
     this.#links = new Links<Session>({
