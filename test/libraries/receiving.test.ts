@@ -6,11 +6,12 @@ import { deliverAll } from 'ferrybox/testing';
 import { z } from 'zod';
 import { Parked } from '../../libs/inbox/src/consumers/parked.js';
 import { letterOf } from '../../libs/inbox/src/consumers/letter.js';
+import { ownStore } from '../migration/own-store.js';
 import { monolith, personEntity, PersonSaved } from '../migration/scene.js';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { describeWith } from '../support/programs.js';
-import { QUICK_BACKOFF } from '../support/relay.js';
+import { QUICK_BACKOFF, runRelay } from '../support/relay.js';
 import { eventually } from '../support/wait.js';
 import { LIBRARIES } from './installed.js';
 import { LAYERS } from './layers.js';
@@ -264,6 +265,40 @@ describeWith(LIBRARIES, 'through', () => {
       expect(
         await db.rows('select key, payload, metadata from outbox.events order by seq'),
       ).toEqual(source.map((payload) => ({ key: payload.id, payload, metadata: {} })));
+    });
+
+    test('the changes of a monolith without an outbox are copied and followed', async () => {
+      const [{ store, state, write }, { db, root }] = [ownStore(2), await setUp()];
+      const people = new Migration({ db: root }).entity(
+        personEntity('', { legacy: store, apply: () => {} }),
+      );
+      await people.import();
+      await people.addCapture();
+      write('2', { full_name: AWKWARD[0] });
+      const strays = [
+        { legacyId: null, what: AWKWARD[0] },
+        { legacyId: '1', what: 'delete' },
+      ];
+      state.page = { strays, behindMs: 1.5 };
+      state.beforeAnswer = async () => void (state.page = {});
+      const relay = await runRelay(db, { follower: people.follower() });
+      await eventually(async () => {
+        expect(await db.count('outbox.feeds where pass is null')).toBe(1);
+        expect(
+          await db.column(
+            `select payload ->> 'name' from outbox.events where type = 'person.saved' order by seq`,
+          ),
+        ).toEqual(['P1', 'P2', AWKWARD[0]]);
+      });
+      await relay.stop();
+      const reports = await people.strayWrites();
+      expect(reports).toMatchObject(strays);
+      await people.dismissStrayWrites(reports);
+      await people.removeCapture();
+      expect([
+        await people.strayWrites(),
+        await db.count('outbox.feeds where removed and holder is null'),
+      ]).toEqual([[], 1]);
     });
 
     test('a record is imported, handed over with only what has changed, and handed back', async () => {

@@ -146,7 +146,10 @@ export function captureCases(open) {
     await old.rows(`create user ${account} identified by 'word'`);
     await old.rows(`grant select, create, drop, trigger on ${database}.* to ${account}`);
     await old.rows(`grant insert, update, delete on ${database}.${CHANGES} to ${account}`);
-    const url = { url: old.url, credentials: () => ({ username, password: 'word' }) };
+    const url = {
+      url: `${old.url}?ssl-mode=REQUIRED`,
+      credentials: () => ({ username, password: 'word' }),
+    };
     const { store } = legacyTable({ url, table: 'things', key: 'id' });
     const next = async (position) =>
       (await store.capture('test')).next(position, new AbortController().signal);

@@ -1,5 +1,4 @@
 import { importRows, sqlSource } from 'ferrybox/migration';
-import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
 import { runRelay } from '../support/relay.js';
 import { eventually, range } from '../support/wait.js';

@@ -2087,6 +2087,40 @@ CREATE FUNCTION outbox.fault_in(e outbox.loaded_event) RETURNS text
     LANGUAGE sql IMMUTABLE
     RETURN CASE WHEN (num_nulls((e).id, (e).type, (e).schema_version, (e).payload, (e).metadata, (e).tombstone, (e).occurred_at, (e).recorded_at) > 0) THEN 'a field is missing'::text WHEN ((octet_length((e).type) < 1) OR (octet_length((e).type) > 255)) THEN 'type must be 1 to 255 bytes long'::text WHEN ((octet_length((e).key) < 1) OR (octet_length((e).key) > 1024)) THEN 'key must be 1 to 1024 bytes long'::text WHEN (((e).key IS NULL) <> ((e).key_version IS NULL)) THEN 'key and keyVersion must both be given, or both be null'::text WHEN (((e).key_version < 1) OR ((e).key_version > '9007199254740991'::bigint)) THEN 'keyVersion must be from 1 to 9007199254740991'::text WHEN ((e).schema_version < 1) THEN 'schemaVersion must be 1 or more'::text WHEN (((e).key IS NULL) AND (e).tombstone) THEN 'a tombstone needs a key'::text WHEN (((e).key IS NOT NULL) AND ((e).deliver_at IS NOT NULL)) THEN 'an event with deliverAt can have no key'::text WHEN ((LEAST((e).occurred_at, (e).recorded_at, (e).deliver_at) < '0001-01-01 00:00:00+00'::timestamp with time zone) OR (GREATEST((e).occurred_at, (e).recorded_at, (e).deliver_at) > '9999-12-31 23:59:59.999999+00'::timestamp with time zone)) THEN 'a time is outside the years 1 to 9999'::text WHEN (jsonb_typeof((e).metadata) <> 'object'::text) THEN 'metadata is not a JSON object'::text WHEN (((e).origin = 'erasure'::text) AND (((e).payload <> 'null'::jsonb) OR ((e).metadata <> '{}'::jsonb) OR ((e).tombstone <> true))) THEN 'an erased event must be a tombstone without payload and metadata'::text WHEN ((e).bytes <= 200) THEN NULL::text WHEN (((e).bytes > 4194304) AND (octet_length(((e).payload)::text) > 4194304)) THEN 'payload is over the limit of 4194304 bytes'::text WHEN (((e).bytes > 65536) AND outbox.is_metadata_too_long((e).metadata)) THEN 'metadata is over the limit of 65536 bytes'::text WHEN (((e).payload @? 'strict $.**{101}'::jsonpath) OR ((e).metadata @? 'strict $.**{101}'::jsonpath)) THEN 'it is nested past the limit of 100 levels'::text ELSE NULL::text END;
 
+CREATE TABLE outbox.feeds (
+    entity text NOT NULL COLLATE pg_catalog."C",
+    name text NOT NULL,
+    "position" text,
+    pass text,
+    removed boolean DEFAULT false NOT NULL,
+    holder uuid,
+    held_until timestamp with time zone DEFAULT now() NOT NULL,
+    behind_since timestamp with time zone,
+    error text
+);
+
+CREATE FUNCTION outbox.feed_problem(f outbox.feeds) RETURNS text
+    LANGUAGE sql STABLE
+    AS $$
+  select nullif(concat_ws(' ',
+    case
+      when f.removed then null
+      when f.position is null then format(
+        '%s has a follower and no capture, so its changes are missed. Call addCapture() of the entity %s.', to_json(f.name), to_json(f.entity))
+      when f.held_until < now() - interval '30 seconds' then format(
+        'No relay has copied the changes of %s for %s seconds. Start one that has follower() of the entity %s as a destination.',
+        to_json(f.name), date_part('epoch', now() - f.held_until)::bigint, to_json(f.entity))
+      when f.error is not null then format('The changes of %s cannot be copied: %s.', to_json(f.name), rtrim(f.error, '.'))
+      when f.behind_since < now() - interval '1 minute' then format(
+        'The capture of %s is %s seconds behind. If that does not go down, the monolith writes faster than the relay copies.',
+        to_json(f.name), date_part('epoch', now() - f.behind_since)::bigint)
+    end,
+    (select format(
+        'The monolith may have written to %s after a handover (reports: %s), and the new service lacks those writes. See strayWrites() of the entity %s, and have the monolith check before it writes.',
+        to_json(f.name), count(*), to_json(f.entity))
+      from "outbox".stray_writes s where s.entity = f.entity having count(*) > 0)), '')
+$$;
+
 CREATE FUNCTION outbox.find_arrivals(p_after bigint, p_gaps bigint[], OUT newest bigint, OUT gaps bigint[], OUT queues json) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
@@ -2602,7 +2636,8 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
 
     ('migration', 'execute', '*, append_first, read_checkpoint, save_checkpoint, clear_checkpoint'),
     ('migration', 'select', 'events, keys, identity'),
-    ('migration', 'select, insert, update', 'id_map'),
+    ('migration', 'select, insert, update', 'id_map, feeds'),
+    ('migration', 'select, insert, delete', 'stray_writes'),
 
     ('endpoints', 'execute', 'manage_endpoints'),
 
@@ -6485,18 +6520,29 @@ CREATE TABLE outbox.capture_sightings (
 );
 
 CREATE VIEW outbox.capture_status AS
- SELECT relation,
+ SELECT c.relation,
     COALESCE(
         CASE
-            WHEN outbox.has_table(c.*) THEN outbox.full_name(relation)
+            WHEN outbox.has_table(c.*) THEN outbox.full_name(c.relation)
             ELSE NULL::text
-        END, names[cardinality(names)]) AS name,
+        END, c.names[cardinality(c.names)]) AS name,
     (EXISTS ( SELECT
            FROM outbox.capture_passes p
           WHERE ((p.relation)::oid = (c.relation)::oid))) AS catching_up,
     outbox.capture_problem(c.*) AS problem
    FROM outbox.captures c
-  WHERE (NOT removed);
+  WHERE (NOT c.removed)
+UNION ALL
+ SELECT NULL::regclass AS relation,
+    (f.name ||
+        CASE
+            WHEN (count(*) OVER (PARTITION BY f.name) > 1) THEN format(' (%s)'::text, f.entity)
+            ELSE ''::text
+        END) AS name,
+    ((f.pass IS NOT NULL) OR COALESCE((f.behind_since < (now() - '00:00:05'::interval)), false)) AS catching_up,
+    outbox.feed_problem(f.*) AS problem
+   FROM outbox.feeds f
+  WHERE ((NOT f.removed) OR (outbox.feed_problem(f.*) IS NOT NULL));
 
 CREATE TABLE outbox.capture_tombstones (
     key_id bigint NOT NULL,
@@ -6824,6 +6870,14 @@ CREATE VIEW outbox.status AS
            FROM outbox.activity
           WHERE (activity.destination = d.name)) a;
 
+CREATE TABLE outbox.stray_writes (
+    id uuid DEFAULT gen_random_uuid() NOT NULL,
+    entity text NOT NULL COLLATE pg_catalog."C",
+    legacy_id text COLLATE pg_catalog."C",
+    what text NOT NULL,
+    noticed_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
 ALTER TABLE ONLY outbox.activity
     ADD CONSTRAINT activity_pkey PRIMARY KEY (destination, period);
 
@@ -6884,6 +6938,9 @@ ALTER TABLE ONLY outbox.events
 ALTER TABLE ONLY outbox.events
     ADD CONSTRAINT events_pkey PRIMARY KEY (seq);
 
+ALTER TABLE ONLY outbox.feeds
+    ADD CONSTRAINT feeds_pkey PRIMARY KEY (entity);
+
 ALTER TABLE ONLY outbox.id_map
     ADD CONSTRAINT id_map_legacy_id_entity_key UNIQUE (legacy_id, entity);
 
@@ -6941,6 +6998,9 @@ ALTER TABLE ONLY outbox.schedules
 ALTER TABLE ONLY outbox.stores
     ADD CONSTRAINT stores_pkey PRIMARY KEY (destination);
 
+ALTER TABLE ONLY outbox.stray_writes
+    ADD CONSTRAINT stray_writes_pkey PRIMARY KEY (id);
+
 ALTER TABLE ONLY outbox.terms
     ADD CONSTRAINT terms_pkey PRIMARY KEY (id);
 
@@ -6976,6 +7036,8 @@ CREATE INDEX operations_ended ON outbox.operations USING btree (ended_at) WHERE 
 CREATE INDEX operations_running ON outbox.operations USING btree ("position") WHERE (state = 'running'::text);
 
 CREATE INDEX schedules_to_cancel ON outbox.schedules USING btree (cancel_key) WHERE ((cancel_key IS NOT NULL) AND (NOT begun) AND (cancelled_at IS NULL));
+
+CREATE INDEX stray_writes_of_entity ON outbox.stray_writes USING btree (entity, noticed_at);
 
 CREATE CONSTRAINT TRIGGER catch_up AFTER UPDATE OF behind ON outbox.keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.behind AND (NOT outbox.is_applying()))) EXECUTE FUNCTION outbox.catch_key_up();
 

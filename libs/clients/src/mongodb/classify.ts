@@ -1,5 +1,6 @@
 import { inspect } from 'node:util';
 import {
+  MongoExpiredSessionError,
   MongoNetworkError,
   MongoNotConnectedError,
   MongoServerClosedError,
@@ -28,6 +29,8 @@ const OUT_OF_ORDER = new Set([
 ]);
 
 const UNREACHABLE = [
+  // Its client was closed under it.
+  MongoExpiredSessionError,
   MongoNetworkError,
   MongoNotConnectedError,
   MongoServerClosedError,

@@ -28,7 +28,7 @@ export function openLegacy(side: LegacySide, references: readonly string[] = [])
 function checkStore(store: LegacyStore): LegacyStore {
   const lacking = METHODS.find((path) => {
     const [name = '', part] = path.split('.').reverse();
-    return !hasMethod(part ? store[part as keyof LegacyStore] : store, name);
+    return !hasMethod(part ? Reflect.get(store, part) : store, name);
   });
   if (lacking === undefined && typeof store.name === 'string' && store.name) return store;
   throw invalidConfig(`entity.legacy has no ${lacking ?? 'name'}. Give it all of LegacyStore`);

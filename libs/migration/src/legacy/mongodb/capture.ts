@@ -122,7 +122,7 @@ export class MongoCapture implements LegacyCapture {
       const { events, token, hasMore } = batch;
       if (!events.every(isWrite))
         return afterGap(place, 'the collection has been dropped or renamed');
-      const lastSecond = events.at(-1)?.clusterTime.getHighBitsUnsigned() ?? 0;
+      const lastSecond = Number(BigInt(events.at(-1)?.clusterTime.toJSON().$timestamp ?? 0) >> 32n);
       return {
         ...(await changesOf(place, events)),
         position: JSON.stringify({ token, identity }),

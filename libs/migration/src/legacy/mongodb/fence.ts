@@ -21,18 +21,14 @@ export class MongoFence implements LegacyFence {
   async install(): Promise<void> {
     await this.server.use(async (place) => {
       await place.prepare();
-      await place.marks.replaceOne(
-        { _id: FENCE_ID } as Document,
-        {},
-        { upsert: true, writeConcern: DURABLY },
-      );
+      await place.marks.replaceOne({ _id: FENCE_ID }, {}, { upsert: true, writeConcern: DURABLY });
     });
     await this.#mendFields();
   }
 
   async remove(): Promise<void> {
     await this.server.use(({ marks }) =>
-      marks.deleteOne({ _id: FENCE_ID } as Document, { writeConcern: DURABLY }),
+      marks.deleteOne({ _id: FENCE_ID }, { writeConcern: DURABLY }),
     );
     await this.#mendFields();
   }
