@@ -78,6 +78,17 @@ export function captureCases(open) {
     expect(await feed.next()).toMatchObject(quiet([]));
   });
 
+  test('notices when a clone of the outbox has flagged a change that it did not get', async () => {
+    const { old, feed } = await captured();
+    const clones = feed.position;
+    await old.rows(`update things set name = 'a' where id = 1`);
+    await feed.next();
+    await old.rows(`update things set name = 'a' where id = 2`);
+    await feed.peek((await feed.peek(clones)).position);
+    expect((await feed.next()).gap).toContain('clone');
+    expect(await feed.next()).toMatchObject(quiet([]));
+  });
+
   test('fails no write when the table changes, and says that changes may be missing', async () => {
     const { old, feed } = await captured();
     for (const statements of [
@@ -147,7 +158,7 @@ export function captureCases(open) {
     await old.rows(`grant select, create, drop, trigger on ${database}.* to ${account}`);
     await old.rows(`grant insert, update, delete on ${database}.${CHANGES} to ${account}`);
     const url = {
-      url: `${old.url}?ssl-mode=REQUIRED`,
+      url: `${old.url}?ssl-mode=VERIFY_IDENTITY&ssl-ca=${old.caFile}`,
       credentials: () => ({ username, password: 'word' }),
     };
     const { store } = legacyTable({ url, table: 'things', key: 'id' });
@@ -176,10 +187,13 @@ export function captureCases(open) {
     await old.rows(`insert into people (full_name) values ${range(20).map((n) => `('P${n}')`)}`);
     const services = await Promise.all([scene(old), scene(old)]);
     for (const { db, people } of services) {
+      // The tests' databases are copies of one template.
+      await db.rows('update outbox.identity set id = gen_random_uuid()');
       await people.addCapture();
       await people.import();
       await runRelay(db, { follower: people.follower() });
     }
+    expect(await old.rows('show triggers')).toHaveLength(6);
     const equal = async () => {
       for (const { asLegacy } of services) expect(await asLegacy()).toEqual(await old.rows(PEOPLE));
     };
@@ -187,6 +201,7 @@ export function captureCases(open) {
     await old.rows('delete from people where id = 7');
     await eventually(equal);
     const [{ db, story }] = services;
+    const admin = adminOf(db);
     expect(await story(7)).toEqual(['P7', 'deleted']);
     expect(await db.count("outbox.events where type = 'legacy.people'")).toBe(6);
 
@@ -195,7 +210,7 @@ export function captureCases(open) {
     await eventually(equal);
     expect(await db.count("outbox.events where (payload || metadata)::text like '%hush%'")).toBe(0);
     await eventually(async () =>
-      expect(await adminOf(db).captures()).toEqual([
+      expect(await admin.captures()).toEqual([
         { table: 'people', catchingUp: false, problem: null },
       ]),
     );

@@ -16,6 +16,7 @@ export function legacyOnMysql(serverOf) {
     const url = Object.assign(new URL(server.url), { pathname: name }).href;
     return {
       url,
+      caFile: server.caFile,
       rows: (sql) => server.rows(sql, url),
       create: (table, columns) =>
         server.rows(`create table ${table} (${columns}) engine = InnoDB`, url),

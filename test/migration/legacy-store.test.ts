@@ -8,7 +8,8 @@ import { monolith, personEntity, scene } from './scene.js';
 async function following(size = 3) {
   const old = ownStore(size);
   const service = await scene({}, { legacy: old.store });
-  const problem = async () => (await adminOf(service.db).captures())[0]?.problem;
+  const admin = adminOf(service.db);
+  const problem = async () => (await admin.captures())[0]?.problem;
   const names = async () => (await service.asLegacy()).map(({ full_name }) => full_name);
   return { ...old, ...service, monolithWrites: old.write, problem, names };
 }

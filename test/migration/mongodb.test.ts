@@ -360,7 +360,8 @@ describeWith(programs, 'a monolith on MongoDB', () => {
     const { things, side, stored } = await holding(range(4).map((n) => person(n)));
     const { db, people, idOf, write, migration } = await scene({}, { legacy: side });
     const names = () => db.column('select name from people order by 1');
-    const problem = async () => (await adminOf(db).captures())[0].problem;
+    const admin = adminOf(db);
+    const problem = async () => (await admin.captures())[0].problem;
     await people.addCapture();
     await things.insertOne(person(5), { writeConcern: { w: 1 } });
     expect(await people.ensureMigrated(hex(5))).toBe(await idOf(hex(5)));

@@ -57,6 +57,7 @@ export class MysqlCapture implements LegacyCapture {
   readonly #changes: string;
   readonly #sql: string;
   #lookedAt = -Infinity;
+  #checkedSum: string | undefined;
 
   constructor(
     private readonly sessions: Sessions,
@@ -117,8 +118,10 @@ export class MysqlCapture implements LegacyCapture {
     const rows = await session.run<Row[]>(
       `select ${ROW} from ${this.#sql} c force index (queue) where processed = 0 order by batch, c.seq limit ${PAGE_SIZE}`,
     );
+    const isOurs = batch === from.batch && (await this.#isFlaggedAsCopied(session, from));
     let gap: string | undefined;
-    if (batch !== from.batch) gap = "the monolith's database or the outbox has gone back in time";
+    if (!isOurs)
+      gap = "the monolith's database or the outbox has gone back in time, or has a clone";
     else if (facts !== from.facts) gap = 'its columns, partitions or triggers have changed';
     else if (rows.some(({ operation }) => operation === 'unknown'))
       gap = 'it was written while its triggers could not tell how';
@@ -136,7 +139,14 @@ export class MysqlCapture implements LegacyCapture {
       seqs: rows.map(({ seq }) => seq),
       sum: sumOf(rows),
     };
-    const to: Position = { ...from, batch, ...copied, facts, witnesses };
+    const to: Position = {
+      ...from,
+      batch,
+      ...(!isOurs && { seqs: [] }),
+      ...copied,
+      facts,
+      witnesses,
+    };
     return {
       changes: rows.flatMap(({ id, operation, byBridge }) =>
         id === null || operation === 'unknown' || byBridge ? [] : { legacyId: id, operation },
@@ -166,6 +176,15 @@ export class MysqlCapture implements LegacyCapture {
     if (old.length > 0)
       await session.run(`delete c from ${table} where ${among(old.map(({ seq }) => seq))}`);
     return batch;
+  }
+
+  /** False if the last batch has other rows than those that this outbox got, as when its clone has flagged them. */
+  async #isFlaggedAsCopied(session: Session, { batch, seqs, sum }: Position): Promise<boolean> {
+    if (seqs.length === 0 || sum === this.#checkedSum) return true;
+    const flagged = `select ${ROW} from ${this.#sql} c where processed = 1 and batch = ${batch}`;
+    if (sumOf(await session.run<Row[]>(flagged)) !== sum) return false;
+    this.#checkedSum = sum;
+    return true;
   }
 
   async #lastBatch(session: Session): Promise<number> {
