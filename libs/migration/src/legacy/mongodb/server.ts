@@ -1,5 +1,5 @@
 import type { Collection, CollectionInfo, Db, Document, MongoClient } from 'mongodb';
-import { databaseOf, mongodbSecrets } from '#clients';
+import { CONNECT_TIMEOUT_MS, connectMsOf, databaseOf, mongodbSecrets } from '#clients';
 import { checkOptions, classify, linkTo } from '#clients/mongodb';
 import { quote, Turnstile } from '#core';
 import { bareUrl, type DatabaseUrl, invalidConfig } from '#core/config';
@@ -81,6 +81,8 @@ export class Place {
 export class MongoServer {
   readonly name: string;
   readonly #database: string;
+  /** What a credentials function may add to the time that a new connection takes. */
+  readonly #askMs: number;
   readonly #link: ReturnType<typeof linkTo>;
   readonly #turnstile = new Turnstile(CONNECTIONS, DEFAULT_TIMEOUT_MS);
 
@@ -89,6 +91,7 @@ export class MongoServer {
     this.#database = databaseOf(bareUrl(address), database, ['legacy']);
     const options = { appName: APP_NAME };
     checkOptions(address, options, ['legacy', 'url'], mongodbSecrets(bareUrl(address)));
+    this.#askMs = connectMsOf(address) - CONNECT_TIMEOUT_MS;
     this.#link = linkTo(address, options);
   }
 
@@ -97,7 +100,7 @@ export class MongoServer {
       const deadline = new AbortController();
       const timer = setTimeout(
         () => deadline.abort(new Outage('MongoDB did not answer in time')),
-        timeoutMs,
+        timeoutMs + this.#askMs,
       ).unref();
       try {
         return await this.#link.use(deadline.signal, (client) =>
