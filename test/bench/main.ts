@@ -1,4 +1,4 @@
-// `npm run bench`. docs/performance.md gives the method and the figures.
+// `npm run bench`. docs/how-it-works/performance.md gives the method and the figures.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';

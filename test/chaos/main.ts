@@ -1,4 +1,4 @@
-// `npm run chaos`. docs/guarantees.md says what it does and how to read its report.
+// `npm run chaos`. docs/how-it-works/guarantees.md says what it does and how to read its report.
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';

@@ -1,4 +1,4 @@
-// Makes docs/console.png: npm run build && npx jiti test/console/picture.ts
+// Makes docs/operating/console.png: npm run build && npx jiti test/console/picture.ts
 // It takes ten minutes, because that is what the charts show.
 import { fileURLToPath } from 'node:url';
 import { Admin } from 'ferrybox/admin';
@@ -30,7 +30,7 @@ const page = await browser.newPage({
 await page.goto(shop.url);
 await page.getByText('billing is stuck').waitFor();
 await page.screenshot({
-  path: fileURLToPath(new URL('../../docs/console.png', import.meta.url)),
+  path: fileURLToPath(new URL('../../docs/operating/console.png', import.meta.url)),
   fullPage: true,
 });
 await browser.close();

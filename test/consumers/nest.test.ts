@@ -1,4 +1,4 @@
-// Follows the README and docs/testing.md in applications that Nest's own command has made.
+// Follows the README and docs/reference/testing.md in applications that Nest's own command has made.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort } from '../../apps/example/dev/src/ports.js';
@@ -31,7 +31,7 @@ async function application(command, extension, ...packages) {
   });
   await install(cwd, await tarball(), 'pg', 'zod@4', ...packages);
 
-  for (const { file, code } of ['README.md', 'docs/testing.md'].flatMap(blocksOf)) {
+  for (const { file, code } of ['README.md', 'docs/reference/testing.md'].flatMap(blocksOf)) {
     if (file) writeFileSync(join(cwd, file), code.replace(/(from '\.[^']*)/g, `$1${extension}`));
   }
   edit(

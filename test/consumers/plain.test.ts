@@ -7,7 +7,7 @@ import { folder, ROOT } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 import { install, NEEDS, NODES, PATIENCE_MS, run, tarball } from './support.js';
 
-const SCRIPT = blocksOf('docs/relay.md').find(({ language }) => language === 'js').code;
+const SCRIPT = blocksOf('docs/operating/relay.md').find(({ language }) => language === 'js').code;
 
 const ONE_COPY = `
   (async () => {

@@ -84,8 +84,8 @@ test.each(blocks('json').map((block) => [nameOf(block), block]))(
 test('the SQL runs', async () => {
   const db = await outboxDatabase();
   await db.rows(inboxSql());
-  // operations.md has a test of its own. The roles are the reader's.
-  for (const block of blocks('sql').filter(({ page }) => !page.includes('operations'))) {
+  // troubleshooting.md has a test of its own. The roles are the reader's.
+  for (const block of blocks('sql').filter(({ page }) => !page.includes('troubleshooting'))) {
     const code = block.code.replace(/(grant_\w+)\('\w+'\)/g, '$1(current_user::regrole)');
     await db.rows(code).catch((cause) => Promise.reject(new Error(nameOf(block), { cause })));
   }
@@ -94,7 +94,7 @@ test('the SQL runs', async () => {
 
 test('each ferrybox command and flag exists', () => {
   const help = new Map(
-    readPage('docs/cli.md')
+    readPage('docs/reference/commands.md')
       .split(/^## /m)
       .map((section) => [section.split('\n')[0], section]),
   );
@@ -140,6 +140,6 @@ test('each error code and SQLSTATE is in the reference', () => {
   const codes = readPage('libs/core/src/errors.ts').match(/(?<=\| ')\w+/g);
   const states = new Set(readPage('test/releases/schema.sql').match(/FB\d{3}/g));
   expect(
-    [...codes, ...states].filter((code) => !readPage('docs/errors.md').includes(`\`${code}\``)),
+    [...codes, ...states].filter((code) => !readPage('docs/reference/errors.md').includes(`\`${code}\``)),
   ).toEqual([]);
 });

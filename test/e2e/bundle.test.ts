@@ -4,7 +4,7 @@ import { emptyDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { folder, node, ROOT } from '../support/processes.js';
 
-// As docs/production.md has them.
+// As docs/operating/production.md has them.
 const EXTERNAL = [
   'mysql2',
   'mongodb',

@@ -13,7 +13,7 @@ import { eventually, range, sleep } from '../support/wait.js';
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const { scripts } = JSON.parse(read('package.json'));
-const COMMANDS = [...read('docs/migration.md').matchAll(/^```sh\n([^]*?)\n```/gm)].flatMap(
+const COMMANDS = [...read('docs/guides/leaving-a-monolith.md').matchAll(/^```sh\n([^]*?)\n```/gm)].flatMap(
   ([, code]) => code.split('\n'),
 );
 
@@ -254,7 +254,7 @@ async function walkThrough({ open, size, idOf = (number): any => number }) {
 }
 
 const TITLE =
-  'the customers of docs/migration.md move to the shop under writes and kills, and nothing is lost';
+  'the customers of docs/guides/leaving-a-monolith.md move to the shop under writes and kills, and nothing is lost';
 const CUSTOMERS = 'select id, full_name as name, e_mail as email from customers';
 
 describe('from PostgreSQL', () => {

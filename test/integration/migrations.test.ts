@@ -140,7 +140,7 @@ test("installing the job queue does not tell the application's own graphile-work
 
 test("the manual's statement builds the very index that the migration would", async () => {
   const [byHand, fresh] = [await releasedDatabase(), await outboxDatabase()];
-  await byHand.rows(/create index concurrently [^;]+/.exec(readPage('docs/relay.md'))[0]);
+  await byHand.rows(/create index concurrently [^;]+/.exec(readPage('docs/operating/relay.md'))[0]);
   await byHand.rows(migrationSql());
   const definition = `select pg_get_indexdef('outbox.deliveries_unusual'::regclass)`;
   expect(await byHand.value(definition)).toBe(await fresh.value(definition));

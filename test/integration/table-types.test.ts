@@ -25,7 +25,7 @@ function fieldsOf(name) {
 test('the exported row types are those of the tables and views that the manual names', async () => {
   const db = await outboxDatabase();
   const tables = fieldsOf('PublicTables');
-  const named = readPage('docs/sql.md').match(/(?<=`outbox\.)\w+(?=`)/g);
+  const named = readPage('docs/reference/sql.md').match(/(?<=`outbox\.)\w+(?=`)/g);
   const relations = await db.column(
     `select table_name::text from information_schema.tables where table_schema = 'outbox'`,
   );

@@ -144,7 +144,7 @@ test('after a restore of the new database, a handover adopts the fence and takes
   );
 
   const [remedy] = /update outbox\.id_map set settled.*;/.exec(
-    readFileSync(join(ROOT, 'docs/cut-over.md'), 'utf8'),
+    readFileSync(join(ROOT, 'docs/reference/monolith/cut-over.md'), 'utf8'),
   );
   await db.rows(remedy.replace('customer', 'person'));
   expect(await handOver('new')).toMatchObject({ failed: 0 });

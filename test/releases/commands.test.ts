@@ -35,5 +35,5 @@ test('every command is in the reference, with examples that use only its options
       expect(usage).toMatch(new RegExp(`${flag}\\b`));
   }
   expect(commands).toContainEqual(['capture', 'add']);
-  expectKept('docs/cli.md', page.join('\n'));
+  expectKept('docs/reference/commands.md', page.join('\n'));
 }, 120_000);

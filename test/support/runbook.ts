@@ -2,9 +2,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { built, ROOT, start } from './processes.js';
 
-/** The commands and statements of docs/operations.md, by the heading above them. */
+/** The commands and statements of docs/operating/troubleshooting.md, by the heading above them. */
 export const RUNBOOK = new Map(
-  readFileSync(join(ROOT, 'docs/operations.md'), 'utf8')
+  readFileSync(join(ROOT, 'docs/operating/troubleshooting.md'), 'utf8')
     .split(/^## /m)
     .slice(1)
     .map((section) => [

@@ -1,4 +1,4 @@
-// Operations that outlast whoever asked for them. docs/architecture.md says who runs one.
+// Operations that outlast whoever asked for them. docs/how-it-works/architecture.md says who runs one.
 import { z } from 'zod';
 import { codeOf, FerryboxError, invalidRequest, parseRequest } from '#core';
 import {

@@ -1,6 +1,6 @@
 import { driverError } from './driver-error.js';
 
-/** docs/errors.md says what each means. Later versions may add more. */
+/** docs/reference/errors.md says what each means. Later versions may add more. */
 export type ErrorCode =
   | 'destination_busy'
   | 'invalid_config'

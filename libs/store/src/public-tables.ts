@@ -1,4 +1,4 @@
-// The rows of docs/sql.md, as pg parses them by default. It names nothing of Kysely, so any version takes it.
+// The rows of docs/reference/sql.md, as pg parses them by default. It names nothing of Kysely, so any version takes it.
 import type { DeliveryState, DestinationStatus, DisabledReason, EndpointState } from './reports.js';
 
 export interface EventRow {

@@ -1,4 +1,4 @@
-// The old application of docs/migration.md. It has none of Ferrybox's code.
+// The old application of docs/guides/leaving-a-monolith.md. It has none of Ferrybox's code.
 import { createServer, type IncomingMessage } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { z } from 'zod';

@@ -3,7 +3,7 @@ import { type CutOver, type Entity, Migration } from 'ferrybox/migration';
 import { CustomerChanged, CustomerDeleted, CustomerRegistered } from './customer.js';
 import { Database, type Trx } from './database/database.js';
 
-/** How the monolith's customers become the shop's. docs/migration.md walks through it. */
+/** How the monolith's customers become the shop's. docs/guides/leaving-a-monolith.md walks through it. */
 @Injectable()
 export class CustomerMigration implements OnApplicationShutdown {
   readonly customers: Entity<Trx>;
