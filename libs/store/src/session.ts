@@ -1,7 +1,7 @@
 import { type CallOptions, Database, only, type QueryOptions } from '#clients/postgres';
 import { codeOf, outdatedSchema, isMissingObject } from '#core';
 import { type Config, sourceUrl } from '#core/config';
-import { type DriverTransaction, execute } from '#core/writer';
+import { type Transaction, execute } from '#core/writer';
 import { compile, type Statement } from './builder.js';
 import { checkSchema } from './schema/history.js';
 
@@ -123,7 +123,7 @@ export function shareStore(
 }
 
 /** In a transaction of the application's. Its driver may put columns in camel case, so alias them that way. */
-export function sessionIn(trx: DriverTransaction, schema: string): Session {
+export function sessionIn(trx: Transaction, schema: string): Session {
   return new Session(schema, async <Row>(text: string, values: unknown[]) => {
     try {
       return (await execute(trx, text, values)) as Row[];

@@ -1,7 +1,6 @@
 export {
   DATA_LAYER_RULE,
   type DataLayer,
-  type Transaction as DriverTransaction,
   execute,
   executeScript,
   flush,

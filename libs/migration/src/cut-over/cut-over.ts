@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import { codeOf, describeError } from '#core';
 import { parseOptions } from '#core/config';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import type { LinkedRecord, Owner, Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { Arrivals } from '../entity/arrivals.js';
@@ -87,7 +87,7 @@ export class CutOver<Trx> {
       const record = await this.#place(legacyId, wanted);
       try {
         if (record?.owner !== 'new') return await sides.legacy();
-        return await inTransaction(db, async (trx: DriverTransaction) => {
+        return await inTransaction(db, async (trx: Transaction) => {
           await records.claim(trx, record.id);
           return sides.new(trx as Trx, record.id);
         });

@@ -1,5 +1,5 @@
 import { FerryboxError, invalidRequest, quote } from '#core';
-import { type DriverTransaction, executeScript } from '#core/writer';
+import { type Transaction, executeScript } from '#core/writer';
 import { KeyHistory, type LinkedRecord, type MappedRecord, type Side } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { Arrivals } from '../entity/arrivals.js';
@@ -74,7 +74,7 @@ export class Handover {
   }
 
   /** Brings up to date the legacy rows of the new service's records, which are locked. */
-  async #complete(trx: DriverTransaction, owned: readonly LinkedRecord[]): Promise<void> {
+  async #complete(trx: Transaction, owned: readonly LinkedRecord[]): Promise<void> {
     await this.bridge.flush(trx, owned);
     const [breach] = (await this.#findBreaches(trx, owned)).values();
     if (breach) throw breach;
@@ -86,7 +86,7 @@ export class Handover {
    * The answer is sure only while they are locked and their newest events have been bridged.
    */
   async #findBreaches(
-    trx: DriverTransaction,
+    trx: Transaction,
     owned: readonly LinkedRecord[],
   ): Promise<Map<LinkedRecord, Breach>> {
     const { legacy, records, schema } = this.context;
@@ -111,7 +111,7 @@ export class Handover {
   }
 
   /** Throws if one of these records has changed since its legacy row, by an event that is gone. */
-  async #refusePruned(trx: DriverTransaction, owned: readonly LinkedRecord[]): Promise<void> {
+  async #refusePruned(trx: Transaction, owned: readonly LinkedRecord[]): Promise<void> {
     if (owned.length === 0) return;
     const { legacy, records, schema, keyPrefix } = this.context;
     const keys = keysOf(this.context, owned);
@@ -182,7 +182,7 @@ export class Handover {
 
   #locked<T>(
     records: readonly LinkedRecord[],
-    work: (trx: DriverTransaction, locked: LinkedRecord[]) => Promise<T>,
+    work: (trx: Transaction, locked: LinkedRecord[]) => Promise<T>,
   ): Promise<T> {
     return inTransaction(this.context.db, async (trx) => {
       await executeScript(trx, `set local lock_timeout = ${LOCK_TIMEOUT_MS}; ${UNLESS_FROZEN}`);

@@ -1,6 +1,6 @@
 import { FerryboxError, quote } from '#core';
 import { type Contract, decodePayload, type NewEvent } from '#core/events';
-import { type DriverTransaction, Outbox } from '#core/writer';
+import { type Transaction, Outbox } from '#core/writer';
 import { KeyHistory, type LinkedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { mapReferences } from '../ids/row-ids.js';
@@ -30,7 +30,7 @@ export class Arrivals implements Target<TextRow> {
    * Imports the rows whose records are not in yet, and never overwrites one. So a row may have been
    * read any time ago: whatever has happened to it since, the follower has applied or will apply.
    */
-  async take(trx: DriverTransaction, rows: readonly TextRow[]): Promise<Outcome[]> {
+  async take(trx: Transaction, rows: readonly TextRow[]): Promise<Outcome[]> {
     const { records } = this.context;
     const legacyIds = rows.map((row) => this.keyOf(row));
     const taken = await records.take(trx, legacyIds);
@@ -77,7 +77,7 @@ export class Arrivals implements Target<TextRow> {
    * Makes the new service's state what the legacy rows are now. The records are locked before the rows
    * are read, so of two callers the later one reads the newer row, and no version has to be compared.
    */
-  async refresh(trx: DriverTransaction, locked: readonly LinkedRecord[]): Promise<void> {
+  async refresh(trx: Transaction, locked: readonly LinkedRecord[]): Promise<void> {
     if (locked.length === 0) return;
     const { legacy, records, schema, definition } = this.context;
     const rows = await legacy.read(locked.map(({ legacyId }) => legacyId));
@@ -103,7 +103,7 @@ export class Arrivals implements Target<TextRow> {
 
   /** Gives a function that makes the ids and the event of one of these rows, or says why it has none. */
   async #preparer(
-    trx: DriverTransaction,
+    trx: Transaction,
     rows: readonly TextRow[],
   ): Promise<(row: TextRow, id: string) => Prepared | RejectedRow> {
     const { definition, recordsOf } = this.context;
@@ -123,7 +123,7 @@ export class Arrivals implements Target<TextRow> {
   }
 
   /** Writes the new service's state, and returns the events that go with it. */
-  async #apply(trx: DriverTransaction, arrivals: readonly Prepared[]): Promise<NewEvent[]> {
+  async #apply(trx: Transaction, arrivals: readonly Prepared[]): Promise<NewEvent[]> {
     const { definition } = this.context;
     if (arrivals.length > 0) await definition.applyAll?.(trx, arrivals);
     if (definition.apply)

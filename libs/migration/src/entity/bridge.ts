@@ -8,7 +8,7 @@ import {
   type StoredEvent,
   UnknownEvent,
 } from '#core/sink';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { KeyHistory, type MappedRecord } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
@@ -62,7 +62,7 @@ export class Bridge {
   }
 
   /** Brings the legacy rows up to date. The records are locked, and have their legacy ids. */
-  async flush(trx: DriverTransaction, records: readonly MappedRecord[]): Promise<void> {
+  async flush(trx: Transaction, records: readonly MappedRecord[]): Promise<void> {
     if (records.length === 0) return;
     const changes = await this.#link(trx, await this.#read(trx, await this.#newest(trx, records)));
     // The handover that asks for this goes on to adopt a fence that is ahead.
@@ -71,7 +71,7 @@ export class Bridge {
     );
   }
 
-  async #recall(trx: DriverTransaction, doubts: Parameters<Recall>[0]): Promise<Recollection[]> {
+  async #recall(trx: Transaction, doubts: Parameters<Recall>[0]): Promise<Recollection[]> {
     const { records, schema, keyPrefix } = this.context;
     const changes = doubts.map(({ change }) => change as Linked);
     const ids = changes.map(({ id }) => id);
@@ -87,12 +87,12 @@ export class Bridge {
     }));
   }
 
-  #newest(trx: DriverTransaction, records: readonly { id: string }[]): Promise<StoredEvent[]> {
+  #newest(trx: Transaction, records: readonly { id: string }[]): Promise<StoredEvent[]> {
     const keys = keysOf(this.context, records);
     return new KeyHistory(trx, this.context.schema).newestOwn(keys, this.types);
   }
 
-  #read(trx: DriverTransaction, events: readonly StoredEvent[]): Promise<Wanted[]> {
+  #read(trx: Transaction, events: readonly StoredEvent[]): Promise<Wanted[]> {
     const wanted = [...newestByKey(events)].map(([key, event]) => ({
       id: this.#idOf(key),
       version: event.keyVersion as string,
@@ -105,7 +105,7 @@ export class Bridge {
   }
 
   /** Puts legacy ids in the columns that refer to other records. */
-  async #translateReferences(trx: DriverTransaction, wanted: Wanted[]): Promise<Wanted[]> {
+  async #translateReferences(trx: Transaction, wanted: Wanted[]): Promise<Wanted[]> {
     const { definition, recordsOf } = this.context;
     for (const [column, entity] of Object.entries(definition.references ?? {})) {
       const referred = ({ columns }: Wanted): string | undefined => idText(columns?.[column]);
@@ -130,7 +130,7 @@ export class Bridge {
   }
 
   /** A legacy id is committed before its row is written, so that no import takes that row for a new one. */
-  async #link(trx: DriverTransaction, wanted: readonly Wanted[]): Promise<Linked[]> {
+  async #link(trx: Transaction, wanted: readonly Wanted[]): Promise<Linked[]> {
     const ids = wanted.map(({ id }) => id);
     let known = await this.context.records.byId(trx, ids);
     const unlinked = wanted.filter(({ id, columns }) => columns && !known.get(id)?.legacyId);
@@ -148,7 +148,7 @@ export class Bridge {
   }
 
   /** Not for a record that is deleted by now: its tombstone may have passed while it had no legacy id. */
-  async #draw(trx: DriverTransaction, wanted: readonly Wanted[]): Promise<void> {
+  async #draw(trx: Transaction, wanted: readonly Wanted[]): Promise<void> {
     const { records, legacy, keyPrefix } = this.context;
     const ids = wanted.map(({ id }) => id);
     await records.bear(trx, ids);

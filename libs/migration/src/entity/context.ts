@@ -1,6 +1,6 @@
 import type { Logger } from '#core';
 import type { Contract } from '#core/events';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import type { Db } from '../database.js';
 import type { Records } from '../ids/records.js';
 import type { LegacyStore } from '../legacy/store.js';
@@ -11,7 +11,7 @@ export interface EntityContext {
   readonly db: Db;
   readonly schema: string;
   readonly logger: Pick<Logger, 'warn'>;
-  readonly definition: EntityDefinition<DriverTransaction, Contract, string>;
+  readonly definition: EntityDefinition<Transaction, Contract, string>;
   readonly keyPrefix: string;
   readonly legacy: LegacyStore;
   readonly records: Records;

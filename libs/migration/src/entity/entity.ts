@@ -1,5 +1,5 @@
 import { type CommonDestinationOptions, invalidConfig, parseOptions } from '#core/config';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import type { StrayWrite } from '#store/migrating';
 import { CutOver, type CutOverOptions } from '../cut-over/cut-over.js';
 import { Feed } from '../feed/feed.js';
@@ -74,7 +74,7 @@ export class Entity<Trx> {
    * Call it first in every transaction that writes a record, with its new id. It throws `not_owner`
    * unless the new service owns the record, and keeps it from changing hands until the commit.
    */
-  async claim(trx: DriverTransaction, id: Id, options: { isNew?: boolean } = {}): Promise<void> {
+  async claim(trx: Transaction, id: Id, options: { isNew?: boolean } = {}): Promise<void> {
     await this.#context.records.claim(trx, checkId(id), options.isNew);
   }
 

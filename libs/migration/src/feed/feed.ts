@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { invalidRequest, LIMITS, parseRequest, quote, UUID } from '#core';
 import { defineEvent } from '#core/events';
-import { type DriverTransaction, Outbox } from '#core/writer';
+import { type Transaction, Outbox } from '#core/writer';
 import { FeedRow, type StrayWrite } from '#store/migrating';
 import { inTransaction } from '../database.js';
 import type { EntityContext } from '../entity/context.js';
@@ -28,7 +28,7 @@ export class Feed {
     return `legacy.${this.context.legacy.name}`;
   }
 
-  within<T>(work: (row: FeedRow, trx: DriverTransaction) => Promise<T>): Promise<T> {
+  within<T>(work: (row: FeedRow, trx: Transaction) => Promise<T>): Promise<T> {
     const { db, schema, records } = this.context;
     return inTransaction(db, (trx) => work(new FeedRow(trx, schema, records.entity), trx));
   }
@@ -68,7 +68,7 @@ export class Feed {
   }
 
   /** The events hold no value of the row, and their origin keeps them from side effects. */
-  async append(trx: DriverTransaction, notices: readonly Notice[]): Promise<void> {
+  async append(trx: Transaction, notices: readonly Notice[]): Promise<void> {
     if (notices.length === 0) return;
     const { schema, records } = this.context;
     const { entity } = records;

@@ -1,5 +1,5 @@
 import { invalidRequest } from '#core';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { type Db, inTransaction } from '../database.js';
 import { checkId, type Id } from './check-id.js';
 import type { Records } from './records.js';
@@ -15,11 +15,7 @@ export class IdMap {
   ) {}
 
   /** A record that is not imported yet gets its id now. In `trx`, that holds once it commits. */
-  async toNew(
-    entity: string,
-    legacyIds: readonly Id[],
-    trx?: DriverTransaction,
-  ): Promise<string[]> {
+  async toNew(entity: string, legacyIds: readonly Id[], trx?: Transaction): Promise<string[]> {
     const given = checkIds(legacyIds);
     const records = await this.#within(trx, (open) => this.recordsOf(entity).map(open, given));
     return given.map((legacyId) => records.get(legacyId)?.id as string);
@@ -29,17 +25,14 @@ export class IdMap {
   async toLegacy(
     entity: string,
     ids: readonly Id[],
-    trx?: DriverTransaction,
+    trx?: Transaction,
   ): Promise<(string | null)[]> {
     const given = checkIds(ids);
     const records = await this.#within(trx, (open) => this.recordsOf(entity).byId(open, given));
     return given.map((id) => records.get(id)?.legacyId ?? null);
   }
 
-  #within<T>(
-    trx: DriverTransaction | undefined,
-    work: (trx: DriverTransaction) => Promise<T>,
-  ): Promise<T> {
+  #within<T>(trx: Transaction | undefined, work: (trx: Transaction) => Promise<T>): Promise<T> {
     return trx ? work(trx) : inTransaction(this.db, work);
   }
 }

@@ -1,5 +1,5 @@
 import { FerryboxError, invalidRequest, quote } from '#core';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { IdMapRows, type LinkedRecord, type MappedRecord } from '#store/migrating';
 import { checkId, ENTITY_NAME, ENTITY_NAME_RULE, type Id } from './check-id.js';
 
@@ -21,10 +21,7 @@ export class Records extends IdMapRows {
   }
 
   /** The record of each legacy id. One that has none is given a new id. */
-  async map(
-    trx: DriverTransaction,
-    legacyIds: readonly string[],
-  ): Promise<Map<string, LinkedRecord>> {
+  async map(trx: Transaction, legacyIds: readonly string[]): Promise<Map<string, LinkedRecord>> {
     const known = await this.byLegacyId(trx, legacyIds);
     const lacking = (): string[] => [...new Set(legacyIds)].filter((id) => !known.has(id));
     for (const record of await this.#insert(trx, lacking(), false))
@@ -41,10 +38,7 @@ export class Records extends IdMapRows {
   }
 
   /** Marks the records as imported, and returns those that were not. Of racing callers, one gets each. */
-  async take(
-    trx: DriverTransaction,
-    legacyIds: readonly string[],
-  ): Promise<Map<string, LinkedRecord>> {
+  async take(trx: Transaction, legacyIds: readonly string[]): Promise<Map<string, LinkedRecord>> {
     const taken = await this.#insert(trx, legacyIds, true);
     const fresh = new Set(taken.map(({ legacyId }) => legacyId));
     const others = legacyIds.filter((id) => !fresh.has(id));
@@ -56,7 +50,7 @@ export class Records extends IdMapRows {
   }
 
   /** Keeps the record with the new service until the transaction ends. An unknown id is a new record. */
-  async claim(trx: DriverTransaction, id: string, isNew = false): Promise<void> {
+  async claim(trx: Transaction, id: string, isNew = false): Promise<void> {
     let [record] = await this.lock<MappedRecord>(trx, [id]);
     // A uuid column would take it for the record's id.
     if (!record && UUID.test(id) && id !== id.toLowerCase())
@@ -80,13 +74,13 @@ export class Records extends IdMapRows {
   }
 
   /** Locks these records, and returns them as they are now. */
-  relock(trx: DriverTransaction, records: readonly LinkedRecord[]): Promise<LinkedRecord[]> {
+  relock(trx: Transaction, records: readonly LinkedRecord[]): Promise<LinkedRecord[]> {
     const ids = records.map(({ id }) => id);
     return this.lock(trx, ids);
   }
 
   #insert(
-    trx: DriverTransaction,
+    trx: Transaction,
     legacyIds: readonly string[],
     imported: boolean,
   ): Promise<LinkedRecord[]> {

@@ -1,4 +1,4 @@
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { valueIn } from '../import/columns.js';
 import { RejectedRow } from '../row.js';
 import { ID_RULE, idText } from './check-id.js';
@@ -14,7 +14,7 @@ export type RowIds<Column extends string = never> = { readonly id: string } & Re
 
 /** Maps what the rows refer to, imported or not, and returns a function that gives one row's share. */
 export async function mapReferences(
-  trx: DriverTransaction,
+  trx: Transaction,
   recordsOf: (entity: string) => Records,
   rows: readonly unknown[],
   references: References,

@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import { codeOf } from '#core';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { LOCK_TIMEOUT } from '../operating/chunks.js';
 import { type OutboxStore, sessionIn } from '../session.js';
 
@@ -52,7 +52,7 @@ const TRIES = 25;
 export async function manageEndpoints<Result>(
   outbox: OutboxStore,
   { action, destination, tenant, details }: EndpointRequest,
-  trx?: DriverTransaction,
+  trx?: Transaction,
 ): Promise<EndpointAnswer<Result>> {
   const statement = sql<{ answer: string }>`select @schema@.manage_endpoints(
     ${action}::text, ${destination}::text, ${tenant}::text, ${JSON.stringify(details)}::text::jsonb) as answer`;

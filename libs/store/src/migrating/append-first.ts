@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { plainArray, textArray } from '#clients/postgres';
 import { type NewEvent, withTrace } from '#core/events';
-import { type DriverTransaction, takesBinary } from '#core/writer';
+import { type Transaction, takesBinary } from '#core/writer';
 import { sessionIn } from '../session.js';
 
 /** The key has an import with another payload. `field` is one in which they differ. */
@@ -13,7 +13,7 @@ export type Appended = 'imported' | 'present' | Differing;
 
 /** One statement's worth of events, which are of one contract and have keys. */
 export async function appendImports(
-  trx: DriverTransaction,
+  trx: Transaction,
   schema: string,
   events: readonly NewEvent[],
 ): Promise<Appended[]> {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { sql } from 'kysely';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { sessionIn } from '../session.js';
 
 /** Every row up to `position` is in, and there are `rows` of them. */
@@ -23,20 +23,20 @@ export class Checkpoint {
       .digest('hex');
   }
 
-  read(trx: DriverTransaction): Promise<Place | null> {
+  read(trx: Transaction): Promise<Place | null> {
     return this.#call(trx, 'read_checkpoint', [this.#id]);
   }
 
-  async save(trx: DriverTransaction, { position, rows }: Place): Promise<void> {
+  async save(trx: Transaction, { position, rows }: Place): Promise<void> {
     await this.#call(trx, 'save_checkpoint', [this.#id, position, rows]);
   }
 
-  async clear(trx: DriverTransaction): Promise<void> {
+  async clear(trx: Transaction): Promise<void> {
     await this.#call(trx, 'clear_checkpoint', [this.#id]);
   }
 
   /** The JSON comes as text, which no driver rewrites. */
-  async #call<T>(trx: DriverTransaction, name: string, values: unknown[]): Promise<T> {
+  async #call<T>(trx: Transaction, name: string, values: unknown[]): Promise<T> {
     const [result] = await sessionIn(trx, this.schema).column<string | null>(
       sql`select @schema@.${sql.id(name)}(${sql.join(values)})::text`,
     );

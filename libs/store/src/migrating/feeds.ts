@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import { only } from '#clients/postgres';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { type Session, sessionIn } from '../session.js';
 
 /** How far the changes of a monolith without an outbox have been copied. */
@@ -32,7 +32,7 @@ export class FeedRow {
   readonly #on: Session;
 
   constructor(
-    trx: DriverTransaction,
+    trx: Transaction,
     schema: string,
     private readonly entity: string,
   ) {

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { NewEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { envelopeOf } from '../builder.js';
 import { Session, sessionIn } from '../session.js';
 
@@ -9,7 +9,7 @@ import { Session, sessionIn } from '../session.js';
 export class KeyHistory {
   readonly #on: Session;
 
-  constructor(trx: DriverTransaction, schema: string) {
+  constructor(trx: Transaction, schema: string) {
     this.#on = sessionIn(trx, schema);
   }
 

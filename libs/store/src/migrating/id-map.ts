@@ -1,5 +1,5 @@
 import { type RawBuilder, type SelectQueryBuilder, sql } from 'kysely';
-import type { DriverTransaction } from '#core/writer';
+import type { Transaction } from '#core/writer';
 import { db, type Statement } from '../builder.js';
 import { sessionIn } from '../session.js';
 import type { Tables } from '../tables.js';
@@ -44,13 +44,13 @@ export class IdMapRows {
     this.#all = db.selectFrom('id_map').select(COLUMNS).where('entity', '=', entity);
   }
 
-  async byId(trx: DriverTransaction, ids: readonly string[]): Promise<Map<string, MappedRecord>> {
+  async byId(trx: Transaction, ids: readonly string[]): Promise<Map<string, MappedRecord>> {
     const found = await this.#about<MappedRecord>(trx, ids, this.#all.where(isAny('id', ids)));
     return new Map(found.map((record) => [record.id, record]));
   }
 
   async byLegacyId(
-    trx: DriverTransaction,
+    trx: Transaction,
     legacyIds: readonly string[],
   ): Promise<Map<string, LinkedRecord>> {
     const found = await this.#about(trx, legacyIds, this.#all.where(isAny('legacy_id', legacyIds)));
@@ -59,7 +59,7 @@ export class IdMapRows {
 
   /** The records as they are once this transaction has them to itself. */
   lock<R extends MappedRecord = LinkedRecord>(
-    trx: DriverTransaction,
+    trx: Transaction,
     ids: readonly string[],
   ): Promise<R[]> {
     return this.#about<R>(
@@ -70,7 +70,7 @@ export class IdMapRows {
   }
 
   /** A page of those that are imported or not the monolith's, in the order of their ids. */
-  page(trx: DriverTransaction, after: string, size: number): Promise<MappedRecord[]> {
+  page(trx: Transaction, after: string, size: number): Promise<MappedRecord[]> {
     return sessionIn(trx, this.schema).rows(
       this.#all
         .where('id', '>', after)
@@ -82,7 +82,7 @@ export class IdMapRows {
 
   /** Adds the legacy ids that are not known, and returns those. One past the end of `ids` is given a UUID. */
   insert(
-    trx: DriverTransaction,
+    trx: Transaction,
     legacyIds: readonly string[],
     ids: readonly string[],
     imported: boolean,
@@ -103,7 +103,7 @@ export class IdMapRows {
   }
 
   /** Notes records that were created in the new service, unless they are known. */
-  async bear(trx: DriverTransaction, ids: readonly string[]): Promise<void> {
+  async bear(trx: Transaction, ids: readonly string[]): Promise<void> {
     await this.#about(
       trx,
       ids,
@@ -113,10 +113,7 @@ export class IdMapRows {
   }
 
   /** Gives such records their legacy ids, unless they have one. */
-  async link(
-    trx: DriverTransaction,
-    links: readonly { id: string; legacyId: string }[],
-  ): Promise<void> {
+  async link(trx: Transaction, links: readonly { id: string; legacyId: string }[]): Promise<void> {
     const [ids, legacyIds] = [links.map(({ id }) => id), links.map(({ legacyId }) => legacyId)];
     await this.#about(
       trx,
@@ -128,7 +125,7 @@ export class IdMapRows {
 
   /** Changes records that are locked. */
   update(
-    trx: DriverTransaction,
+    trx: Transaction,
     records: readonly MappedRecord[],
     change: keyof typeof CHANGES,
   ): Promise<LinkedRecord[]> {
@@ -146,7 +143,7 @@ export class IdMapRows {
   }
 
   async setEpochs(
-    trx: DriverTransaction,
+    trx: Transaction,
     records: readonly MappedRecord[],
     epochs: readonly number[],
   ): Promise<void> {
@@ -159,7 +156,7 @@ export class IdMapRows {
     );
   }
 
-  async count(trx: DriverTransaction): Promise<Record<Owner, number>> {
+  async count(trx: Transaction): Promise<Record<Owner, number>> {
     const rows = await sessionIn(trx, this.schema).rows(
       db
         .selectFrom('id_map')
@@ -178,7 +175,7 @@ export class IdMapRows {
 
   /** A statement about no ids is not sent. */
   async #about<R = LinkedRecord>(
-    trx: DriverTransaction,
+    trx: Transaction,
     ids: readonly string[],
     statement: Statement<unknown>,
   ): Promise<R[]> {
