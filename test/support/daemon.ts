@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, rmSync, statfsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { sleep } from './wait.js';
@@ -11,7 +11,14 @@ const START_TIMEOUT_MS = 90_000;
 const TETHER =
   'exec 3<&0; (trap "" HUP; cat <&3 >/dev/null; kill -9 0) >/dev/null 2>&1 & exec "$@" </dev/null';
 
-export const serverFolder = (name) => mkdtempSync(join(tmpdir(), `ferrybox-${name}-`));
+export const serverFolder = (name, parent = tmpdir()) =>
+  mkdtempSync(join(parent, `ferrybox-${name}-`));
+
+/** For a server that spends its time on syncing small files. What it wrote there still outlives a kill. */
+export function folderInMemory(name) {
+  const { bavail = 0, bsize = 0 } = existsSync('/dev/shm') ? statfsSync('/dev/shm') : {};
+  return serverFolder(name, bavail * bsize > 2 ** 31 ? '/dev/shm' : undefined);
+}
 
 /**
  * A server that outlives one test, and can be killed and started again on the same data. `ready`

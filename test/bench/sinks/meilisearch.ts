@@ -4,7 +4,7 @@ import { startMeilisearch } from '../../sinks/servers/meilisearch.js';
 import { lastByKey } from './bare.js';
 
 export { programs } from '../../sinks/servers/meilisearch.js';
-export const start = () => startMeilisearch();
+export const start = () => startMeilisearch({ real: true });
 
 const placeOf = ({ ask }, index) => ({
   async stored() {

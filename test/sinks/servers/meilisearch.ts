@@ -1,13 +1,13 @@
 import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { membersOf, partsOf } from '../../../libs/core/src/json/parts.js';
-import { serverFolder, startDaemon } from '../../support/daemon.js';
+import { folderInMemory, serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
 import { sleep } from '../../support/wait.js';
 
 export const programs = { meilisearch: findProgram('meilisearch', 'meilisearch') };
 
-/** A server with a master key, which takes requests of up to 10 MB. */
-export async function startMeilisearch() {
+/** A server with a master key, which takes requests of up to 10 MB. `real` is on disk with all its memory, for the benchmark. */
+export async function startMeilisearch({ real = false } = {}) {
   const host = `127.0.0.1:${await freePort()}`;
   const [url, apiKey] = [`http://${host}`, 'master-key-of-the-tests'];
 
@@ -42,8 +42,9 @@ export async function startMeilisearch() {
     args: [
       ...['--http-addr', host, '--master-key', apiKey, '--no-analytics', '--log-level', 'WARN'],
       ...['--http-payload-size-limit', '10MB'],
+      ...(real ? [] : ['--max-indexing-memory', '64MB']),
     ],
-    home: serverFolder('meilisearch'),
+    home: (real ? serverFolder : folderInMemory)('meilisearch'),
     ready: () => ask('GET', 'health'),
   });
 

@@ -2,7 +2,7 @@ import { chmodSync, cpSync, mkdirSync, realpathSync, symlinkSync, writeFileSync 
 import { dirname, join } from 'node:path';
 import { freePort } from '../../../apps/example/dev/src/ports.js';
 import { membersOf, partsOf } from '../../../libs/core/src/json/parts.js';
-import { serverFolder, startDaemon } from '../../support/daemon.js';
+import { folderInMemory, serverFolder, startDaemon } from '../../support/daemon.js';
 import { findProgram } from '../../support/programs.js';
 
 export const programs = {
@@ -25,10 +25,10 @@ appender.console.layout.pattern=%p %m%n
 rootLogger.level=warn
 rootLogger.appenderRef.console.ref=console`;
 
-/** One node with no security plugin. `fast` leaves the JVM its best compiler, for the benchmark. */
+/** One node with no security plugin. `fast` leaves the JVM its best compiler and the data on disk, for the benchmark. */
 export async function startOpensearch({ fast = false } = {}) {
   const installed = dirname(dirname(realpathSync(programs.opensearch)));
-  const home = serverFolder('opensearch');
+  const home = (fast ? serverFolder : folderInMemory)('opensearch');
   const url = `http://127.0.0.1:${await freePort()}`;
   for (const name of ['config', 'data', 'logs', 'plugins', 'snapshots', 'tmp', '.']) {
     mkdirSync(join(home, name), { recursive: true });
