@@ -23,9 +23,20 @@ function open(options) {
   return { sink, send: senderOf(sink) };
 }
 
+/** Answers once for the next task of documents. A slow call also asks after the tasks of its beats. */
+function answerForTask(gateway, answer) {
+  gateway.next(DOCUMENTS, async (pass) => {
+    const enqueued = await pass();
+    const { taskUid } = JSON.parse(enqueued[1]);
+    gateway.next(new RegExp(`^GET /tasks/${taskUid}\\b`), async () => [200, answer()]);
+    return enqueued;
+  });
+}
+
 test.each([
   [{ url: 'http://me:secret@127.0.0.1:1' }, 'url: must be a URL such as https://'],
   [{ index: 'a/b' }, 'index: must be 1 to 380 letters'],
+  [{ index: 'a_ferrybox' }, 'index: must not end with "_ferrybox"'],
   [{ apiKey: 'two words' }, 'apiKey: must be an API key'],
   [{ mode: 'log' }, 'mode: must be "mirror"'],
 ])('the meilisearch options %j are an error', (change, message) => {
@@ -63,6 +74,52 @@ describeWith(programs, 'meilisearch', () => {
       { id: 'shop_2fa_5fb', key: 'shop/a_b', key_version: '345', payload },
     ]);
     expect(await search({ q: '345' })).toEqual([]);
+  });
+
+  test('a bad place is refused, and neither the error nor the log of tasks has its value', async () => {
+    const { send, path, options } = index();
+    await ask('PATCH', `${path}/settings`, { filterableAttributes: ['_geo'] });
+    for (const _geo of ['Secret 5', { lat: 'Secret', lng: 1 }, { street: 'Secret' }])
+      expect(await send(event('a', { _geo }))).toMatch(/^Refusal(?!.*Secret).*_geo/);
+    const places = [null, { lat: '-60.5', lng: 11, street: 'Secret' }];
+    expect(await send(places.map((_geo, n) => event(`k${n}`, { _geo })))).toBe('confirmed');
+    expect(
+      await ask('POST', `${path}/search`, { filter: '_geoRadius(-60.5, 11, 10)' }),
+    ).toMatchObject({ hits: [{ key: 'k1' }] });
+    const tasks = await ask('GET', `tasks?indexUids=${options.index}`);
+    expect(JSON.stringify(tasks)).not.toContain('Secret');
+  });
+
+  test("an index of the user's with a name like its own is left alone", async () => {
+    const { send, path } = index();
+    const own = { id: 1, title: 'mine' };
+    await ask('POST', `${path}_versions/documents`, [own]);
+    expect(await send(event('a'))).toBe('confirmed');
+    expect((await ask('GET', `${path}_versions/search?q=mine`)).hits).toEqual([own]);
+  });
+
+  test('a late request that undoes an erasure shows as damage, and an erasure that timed out does not', async () => {
+    const gateway = await gatewayTo(server.url);
+    const { sink } = index({ url: gateway.url });
+    const { write, read } = await marked(sink);
+    const [a, b] = [event('a'), event('b')];
+    await write([a, b]);
+
+    let stop = new AbortController();
+    answerForTask(gateway, () => (stop.abort(), '{"status":"enqueued"}'));
+    await write({ ...b, ...TOMBSTONE }, stop);
+    expect(await write(event('c'))).toBe('confirmed');
+
+    stop = new AbortController();
+    const held = gateway.hold(DOCUMENTS);
+    const call = write(a, stop);
+    const pass = await held;
+    stop.abort();
+    await call;
+    expect(await write({ ...a, ...TOMBSTONE })).toBe('confirmed');
+    expect(await read()).toMatchObject({ damaged: false });
+    await pass();
+    expect(await read()).toMatchObject({ damaged: true });
   });
 
   test('an id never passes 511 bytes', async () => {
@@ -106,7 +163,7 @@ describeWith(programs, 'meilisearch', () => {
     const { options, keys } = index();
     const { key } = await ask('POST', 'keys', {
       actions: ['documents.*', 'indexes.create', 'indexes.get', 'settings.update', 'tasks.get'],
-      indexes: [options.index, `${options.index}_versions`],
+      indexes: [options.index, `${options.index}_ferrybox`],
       expiresAt: null,
     });
     const { write, read } = await marked(open({ ...options, apiKey: key }).sink);
@@ -126,10 +183,7 @@ describeWith(programs, 'meilisearch', () => {
   test('a task that was canceled is not confirmed', async () => {
     const gateway = await gatewayTo(server.url);
     const { send } = index({ url: gateway.url });
-    gateway.next(DOCUMENTS, (pass) => {
-      gateway.next(/^GET \/tasks\/\d/, async () => [200, '{"status":"canceled","error":null}']);
-      return pass();
-    });
+    answerForTask(gateway, () => '{"status":"canceled","error":null}');
     expect(await send(event('a'))).toMatch(/^Error.*was canceled/);
   });
 
@@ -164,12 +218,9 @@ describeWith(programs, 'meilisearch', () => {
       const { send, keys } = index({ url: gateway.url });
       await send(event('a', {}, version(1)));
       const stop = new AbortController();
-      gateway.next(DOCUMENTS, (pass) => {
-        gateway.next(/^GET \/tasks\/\d/, async () => {
-          stop.abort(new Error('Timed out'));
-          return [200, '{"status":"enqueued"}'];
-        });
-        return pass();
+      answerForTask(gateway, () => {
+        stop.abort(new Error('Timed out'));
+        return '{"status":"enqueued"}';
       });
       expect(await send(event('a', {}, newer), stop)).toBe('Error: Timed out');
       expect(await send(event('a', {}, version(2)))).toBe('confirmed');
@@ -189,7 +240,7 @@ describeWith(programs, 'meilisearch', () => {
     await db.drained();
 
     const [entry] = (
-      await ask('GET', `indexes/${store.options.index}_versions/documents`)
+      await ask('GET', `indexes/${store.options.index}_ferrybox/documents`)
     ).results.filter((one) => one.version);
     const { url, apiKey, index: name } = { ...store.options, url: gateway.url };
     const { sink } = open({ url, apiKey, index: name });

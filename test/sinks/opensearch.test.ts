@@ -29,6 +29,7 @@ test.each([
   [{ url: 'opensearch://127.0.0.1' }, 'url: must be a URL such as https://'],
   [{ index: 'Events' }, 'index: must be 1 to 200 small letters'],
   [{ index: 'a,b*' }, 'index: must be'],
+  [{ index: 'a_ferrybox' }, 'index: must not end with "_ferrybox"'],
   [{ client: { maxRetries: 3 } }, 'client.maxRetries: cannot be set'],
   [{ client: { ssl: { ca: 'x' } } }, '"ssl" is for TLS, which is not turned on'],
 ])('the opensearch options %j are an error', (change, message) => {
@@ -67,6 +68,61 @@ describeWith(programs, 'opensearch', () => {
       expect((await server.search(pattern)).map((hit) => JSON.parse(hit)._id)).toEqual(['a', 'b']);
     const query = { range: { 'payload.price': { gt: 10.2 } } };
     expect(await ask('POST', `${name}/_count`, { query })).toMatchObject({ count: 1 });
+  });
+
+  test('only a whole timestamp makes a field a date', async () => {
+    const { send, name } = index();
+    await send(
+      event('a', {
+        note: '2024-05',
+        day: '2024-05-06',
+        at: '2024-05-06T07:08:09.123456Z',
+        since: '2024-05-06T07:08:09+02:00',
+      }),
+    );
+    expect(await send(event('b', { note: 'call me', day: 'Monday', at: '2023-01-01' }))).toBe(
+      'confirmed',
+    );
+    await server.search(name);
+    const filter = ['at', 'since'].map((field) => ({
+      range: { [`payload.${field}`]: { gt: '2024-05-07||-2d' } },
+    }));
+    expect(await ask('POST', `${name}/_count`, { query: { bool: { filter } } })).toMatchObject({
+      count: 1,
+    });
+  });
+
+  test('the alias leads to one index, and never moves to one with only tombstones', async () => {
+    const { send, options, name, keys } = index();
+    await send(event('a', {}, version(1)));
+    const [standby, second] = [true, false].map((standby) =>
+      open({ ...options, build: 2, standby }),
+    );
+    await standby.send(event('b', {}, TOMBSTONE));
+    expect(await second.send(event('c', {}, TOMBSTONE))).toMatch(/searches would find nothing/);
+
+    // As a restore of another build's snapshot does.
+    await standby.send(event('old'));
+    await ask('PUT', `${name}_mirror_2/_alias/${name}`);
+    await send(event('a', {}, version(2)));
+    expect(await keys()).toEqual(['a@2']);
+  });
+
+  test('a request that arrives after its call gave up does not undo an erasure', async () => {
+    const gateway = await gatewayTo(server.url);
+    const { send, keys } = index('mirror', { url: gateway.url });
+    await send(event('a', {}, version(1)));
+    const [held, stop] = [gateway.hold(/_bulk/), new AbortController()];
+    const call = send(event('a', {}, version(2)), stop);
+    const pass = await held;
+    stop.abort();
+    await call;
+    expect(await send(event('a', null, version(2, TOMBSTONE)))).toBe('confirmed');
+    await pass();
+    expect(await keys()).toEqual([]);
+    // A left-out event comes back with the same version once the rule takes it.
+    await send(event('a', {}, version(2)));
+    expect(await keys()).toEqual(['a@2']);
   });
 
   test('a key of over 512 bytes gets a hashed id, which no other key can have', async () => {
@@ -148,6 +204,7 @@ describeWith(programs, 'opensearch', () => {
         { more: Object.fromEntries(range(30).map((n) => [`f${n}`, true])) },
         'Limit of total fields',
       ],
+      [{ more: { '': 'Ada' } }, 'field name cannot be an empty string'],
       ['"Ada"', 'object mapping for [payload]'],
     ]) {
       const end = await send([event('good', { n: 1 }), event('bad', payload)]);
@@ -210,7 +267,7 @@ describeWith(programs, 'opensearch', () => {
 
     gateway.next(/./, async (_, { authorization }) => [401, atob(authorization.slice(6))]);
     expect(await send(event('a'))).toBe('Outage: OpenSearch answered 401: me:***');
-    gateway.next(/_mark/, async () => [403, '{"error":{"type":"security_exception"}}']);
+    gateway.next(/_ferrybox/, async () => [403, '{"error":{"type":"security_exception"}}']);
     await expect(marked(sink)).rejects.toMatchObject({ name: 'Unmarkable' });
   });
 

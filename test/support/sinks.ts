@@ -41,7 +41,8 @@ export async function marked(sink) {
   const stamp = { token: 'mark', batches: 0, newest: '', latest: null, counted() {} };
   await sink.marks.claim({ replaces: null, token: 'mark', batches: 0 }, context);
   return {
-    write: (events) => endOf(sink, sink.write([events].flat(), { ...context, stamp })),
+    write: (events, stop = new AbortController()) =>
+      endOf(sink, sink.write([events].flat(), { ...context, stamp, signal: stop.signal })),
     read: async () => (await sink.marks.read(context)).mark,
   };
 }

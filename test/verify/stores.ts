@@ -142,7 +142,7 @@ export function redisStore({ url, command }) {
 
 export function opensearchStore({ ask, search, place }, mode) {
   const { options, stored, empty } = place(mode);
-  const marks = `${options.index}_mark`;
+  const marks = `${options.index}_ferrybox`;
   const all = async (index) => (await search(index)).map((hit) => JSON.parse(hit));
   const of = async (n) => (await all(stored)).filter(({ _source }) => _source.key === `k${n}`);
   const put = (index, id, source) => ask('PUT', `${index}/_doc/${encodeURIComponent(id)}`, source);
@@ -184,7 +184,7 @@ export function opensearchStore({ ask, search, place }, mode) {
 
 export function meilisearchStore({ ask, place }) {
   const { options, empty, read } = place();
-  const [data, ledger] = [`indexes/${options.index}`, `indexes/${options.index}_versions`];
+  const [data, ledger] = [`indexes/${options.index}`, `indexes/${options.index}_ferrybox`];
   const all = async (index) => (await ask('GET', `${index}/documents?limit=1000`)).results;
   const entry = (n) => createHash('sha256').update(`k${n}`).digest('hex').slice(0, 32);
   const set = (n, fields) => ask('PUT', `${data}/documents`, [{ id: `k${n}`, ...fields }]);

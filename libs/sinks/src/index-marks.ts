@@ -4,6 +4,13 @@ import { mayClaim } from './marks.js';
 
 const WITNESSES = 8;
 
+/** Ends the name of the index that the sink keeps for itself. It changes that one's settings, so no user may have the name. */
+export const OWN_INDEX = '_ferrybox';
+export const NOT_OWN_INDEX = [
+  (name: string): boolean => !name.endsWith(OWN_INDEX),
+  `must not end with "${OWN_INDEX}", as the sink's own indexes do`,
+] as const;
+
 /** What an index held after a batch or a claim. */
 interface Filled {
   readonly identity: string;

@@ -20,7 +20,7 @@ const RETRIED = new Set(['internal', 'vector_embedding_error', 'task_canceled', 
 const REMEDIES: Readonly<Record<string, string>> = {
   missing_authorization_header: "Set the destination's apiKey.",
   invalid_api_key:
-    'The key needs documents.*, indexes.create, indexes.get, settings.update and tasks.get, on the index and on its _versions.',
+    'The key needs documents.*, indexes.create, indexes.get, settings.update and tasks.get, on the index and on <index>_ferrybox.',
   index_primary_key_already_exists: 'Create the index with the primary key "id".',
 };
 

@@ -8,6 +8,7 @@ const ID_BYTES = 511;
 const READ_AT_ONCE = 8;
 // A few units in a double's last place.
 const DRIFT = 1e-15;
+const DEGREES = /^"?[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?"?$/i;
 
 /** An id has only letters, digits, `-` and `_`. Each other byte of a key, and `_`, becomes `_` and two hex digits. */
 export function idOf(key: string): string {
@@ -32,12 +33,22 @@ export function refuseRounding({ payloadJson }: StoredEvent): void {
   );
 }
 
+/** The server quotes a bad place in its log of tasks, which no erasure reaches. So it gets one that says nothing. */
+function placeOf(json: string): string {
+  if (json === 'null') return json;
+  const members = json.startsWith('{') ? membersOf(json) : undefined;
+  const [lat = '', lng = ''] = [members?.get('lat'), members?.get('lng')];
+  return DEGREES.test(lat) && DEGREES.test(lng)
+    ? `{"lat":${lat},"lng":${lng}}`
+    : '"no numbers in lat and lng"';
+}
+
 export function documentOf(id: string, { key, keyVersion, payloadJson }: StoredEvent): string {
   let more = '';
   // The server looks for a place only at the top of a document.
   if (payloadJson.startsWith('{') && payloadJson.includes('"_geo"')) {
     const place = membersOf(payloadJson).get('_geo');
-    if (place !== undefined) more += `,"_geo":${place}`;
+    if (place !== undefined) more += `,"_geo":${placeOf(place)}`;
   }
   // Its parser can miss the last digit of a long double, as 1.5 does for one in ten.
   if (longNumbersIn(payloadJson, (one) => !isWhole(one)).length > 0)

@@ -2,6 +2,7 @@
 // be on its way still. So what it meant to write is kept for a while, as a ghost, and compared with
 // the index whenever that has had a task which no living call accounts for.
 import { randomUUID } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import { membersOf, textOf } from '#core/json';
 import { isNewer } from '#core/sink';
 import { readDocuments } from './documents.js';
@@ -13,6 +14,8 @@ const HAUNTS_MS = 3_600_000;
 
 export interface Ghost extends Entry {
   readonly until: number;
+  /** It was buried in this turn, so nothing has been written after it. */
+  readonly isLast?: boolean;
 }
 
 /** The index's newest task when the ghosts were last compared, and those of the call that did so. */
@@ -41,7 +44,7 @@ export async function bury(ledger: Ledger, id: string, mayStillWrite: boolean): 
   if (!intents) return [];
   const ghost = { id: `ghost-${id}`, until: mayStillWrite ? Date.now() + HAUNTS_MS : 0 };
   await ledger.put([{ ...ghost, kind: 'ghost', intents }]);
-  return [ghost];
+  return [{ ...ghost, isLast: true }];
 }
 
 export async function lookForStrangers(
@@ -71,18 +74,20 @@ export async function settle(
   if (found) {
     // An index takes its tasks in order, so none of the earlier ones is left after this.
     if (newest !== null) await ledger.api.endOf(newest);
-    for (const { id } of ghosts) if (await compare(ledger, id)) over.push(id);
+    for (const ghost of ghosts) if (await compare(ledger, ghost)) over.push(ghost.id);
   }
   if (over.length > 0) await ledger.remove(over);
   ledger.note({ id: WATCH, after: newest, own });
 }
 
 /** Records what the ghost has written. Returns whether that replaced something newer. */
-async function compare(ledger: Ledger, id: string): Promise<boolean> {
+async function compare(ledger: Ledger, { id, isLast }: Ghost): Promise<boolean> {
   const ghost = await ledger.get<{ intents: string }>(id);
-  const intents = parseIntents(ghost?.intents ?? '');
+  const all = parseIntents(ghost?.intents ?? '');
+  const versions = await ledger.versions(all.map(({ of }) => of));
+  // Each document costs a request, and most of an old ghost's events have been sent again since.
+  const intents = all.filter((intent) => !isDeepStrictEqual(intent, versions.get(intent.of)));
   const ids = intents.map(({ of }) => of);
-  const versions = await ledger.versions(ids);
   const documents = await readDocuments(ledger.api, ledger.index, ids);
   let overtaken = false;
 
@@ -91,8 +96,10 @@ async function compare(ledger: Ledger, id: string): Promise<boolean> {
     const version = document && textOf(membersOf(document).get('key_version') ?? '');
     if (version !== (intent.tombstone ? undefined : intent.keyVersion)) continue;
     if (known && known.outboxId !== intent.outboxId) continue;
-    if (!known || isNewer(intent, known)) ledger.record(intent);
-    else if (isNewer(known, intent) && !(known.tombstone && intent.tombstone)) overtaken = true;
+    // An erasure, or a new rule, makes a tombstone of the same version. Of those two, the later call is right.
+    if (!known || isNewer(intent, known) || (isLast && !isNewer(known, intent)))
+      ledger.record(intent);
+    else if (!(known.tombstone && intent.tombstone)) overtaken = true;
   }
   // Only the outbox has the newer events, so the marks ask for a refill.
   if (overtaken) noteEmptied(ledger, randomUUID());

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { EnqueuedTask, Meilisearch } from 'meilisearch';
+import { OWN_INDEX } from '../index-marks.js';
 import { type Api, NO_DOCUMENT, NO_INDEX } from './api.js';
 
 /** The version of a key that the index has, or that a call means to give it. */
@@ -31,7 +32,7 @@ export function entryId(name: string): string {
 /** What a version is fetched by. With a filter on the id itself, each task of the ledger took three times as long. */
 const slotOf = (entry: string): number => parseInt(entry.slice(0, 12), 16);
 
-/** The index `<index>_versions`: each key's version, the marks, and the calls that are under way. */
+/** The index `<index>_ferrybox`: each key's version, the marks, and the calls that are under way. */
 export class Ledger {
   readonly name: string;
   readonly #pending = new Map<string, Filed>();
@@ -43,7 +44,7 @@ export class Ledger {
     /** Whether it sets the ledger up, if that is needed to read it. */
     private readonly writes = false,
   ) {
-    this.name = `${index}_versions`;
+    this.name = index + OWN_INDEX;
   }
 
   async get<Found extends object>(id: string, fields?: string[]): Promise<Found | undefined> {

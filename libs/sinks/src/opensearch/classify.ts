@@ -51,5 +51,8 @@ function describe({ type, reason, caused_by }: Fault): string {
     / (Preview of field's value|The prefix of the first)[^]*/,
     '',
   );
-  return [type, said, caused_by && `(${caused_by.type})`].filter(Boolean).join(' ');
+  // With no field to name, only the cause says what is wrong, and that is about a name.
+  const isOfName = said === 'failed to parse' && caused_by?.type === 'illegal_argument_exception';
+  const cause = isOfName ? describe(caused_by) : caused_by?.type;
+  return [type, said, cause && `(${cause})`].filter(Boolean).join(' ');
 }

@@ -16,6 +16,7 @@ interface Description {
   readonly mappings?: {
     readonly _source?: { readonly enabled?: boolean };
     readonly dynamic_templates?: unknown;
+    readonly dynamic_date_formats?: unknown;
     readonly properties?: Record<string, { readonly type?: string }>;
   };
   readonly settings: {
@@ -49,6 +50,16 @@ const NUMBERS = ['long', 'double'].map((type) => ({
   [`ferrybox_${type}`]: { match_mapping_type: type, mapping: { type: 'double' } },
 }));
 
+// It also takes a first note of "2024-05" for a date, and then rejects every other text in that field.
+const TIMESTAMPS = ['strict_date_time', 'strict_date_time_no_millis'];
+// Or the field, and each search of it, would take only the format of its first value.
+const DATES = {
+  ferrybox_date: {
+    match_mapping_type: 'date',
+    mapping: { type: 'date', format: 'strict_date_optional_time||epoch_millis' },
+  },
+};
+
 export const NOT_DELETED = { bool: { must_not: { term: { tombstone: true } } } };
 
 const DESCRIBED = [
@@ -56,6 +67,7 @@ const DESCRIBED = [
   'settings.index',
   'mappings._source',
   'mappings.dynamic_templates',
+  'mappings.dynamic_date_formats',
   'mappings.properties.*.type',
   'mappings.properties.*.enabled',
   'mappings.properties.*.dynamic',
@@ -87,7 +99,7 @@ export class Layout {
   async prepare(): Promise<string> {
     let found = await this.#describe();
     if (!found) {
-      await this.#mayShow(false);
+      this.#refuseToLeave(await this.#others());
       await this.api.json('PUT', this.name, { unless: ['resource_already_exists_exception'] });
       this.#described = undefined;
       found = await this.#describe();
@@ -117,11 +129,18 @@ export class Layout {
     const found = await this.#describe();
     if (standby || !found) return;
     const shown = found.aliases?.[alias];
-    if (shown && (mode === 'log' || shown.filter)) return;
+    // A restore gives the alias to an old build too, and searches would then find what that has kept.
+    const others = await this.#others();
+    if (others.length === 0 && shown && (mode === 'log' || shown.filter)) return;
 
-    await this.refresh();
-    const counted = await this.api.json<{ count: number }>('GET', `${this.name}/_count`);
-    const others = await this.#mayShow(counted?.count !== 0);
+    if (others.length > 0) {
+      await this.refresh();
+      const body = mode === 'mirror' ? { query: NOT_DELETED } : {};
+      const counted = await this.api.json<{ count: number }>('POST', `${this.name}/_count`, {
+        body,
+      });
+      if (counted?.count === 0) this.#refuseToLeave(others);
+    }
     await this.#change([
       ...others.map((index) => ({ remove: { index, alias } })),
       { add: { index: this.name, alias, ...(mode === 'mirror' && { filter: NOT_DELETED }) } },
@@ -138,7 +157,7 @@ export class Layout {
   }
 
   /** Gives the other indexes that have the alias. */
-  async #mayShow(isFilled: boolean): Promise<string[]> {
+  async #others(): Promise<string[]> {
     const { index, standby } = this.place;
     if (standby) return [];
     const found = await this.api.json<object>('GET', index, {
@@ -151,12 +170,16 @@ export class Layout {
         `${quote(index)} is an index, and the sink needs that name for an alias of ${quote(this.name)}. Delete it, or choose another name. To keep it searchable until the new one is full, set "standby".`,
       );
     }
-    if (others[0] !== undefined && !isFilled) {
+    return others;
+  }
+
+  /** For an index that is empty. */
+  #refuseToLeave([other]: readonly string[]): void {
+    if (other !== undefined) {
       throw new Outage(
-        `The alias ${quote(index)} leads to ${quote(others[0])}, and ${quote(this.name)} is empty, so searches would find nothing. Fill it first, with "standby": true, or delete the other index.`,
+        `The alias ${quote(this.place.index)} leads to ${quote(other)}, and ${quote(this.name)} is empty, so searches would find nothing. Fill it first, with "standby": true, or delete the other index.`,
       );
     }
-    return others;
   }
 
   #check({ settings, mappings }: Description): void {
@@ -180,7 +203,10 @@ export class Layout {
     await this.api.json('PUT', `${this.name}/_mapping`, {
       body: {
         properties: Object.fromEntries(missing),
-        ...(!mappings?.dynamic_templates && { dynamic_templates: NUMBERS }),
+        ...(!mappings?.dynamic_templates && {
+          dynamic_templates: mappings?.dynamic_date_formats ? NUMBERS : [...NUMBERS, DATES],
+          dynamic_date_formats: mappings?.dynamic_date_formats ?? TIMESTAMPS,
+        }),
       },
     });
   }

@@ -3,6 +3,7 @@ import { Unmarkable, type WriteContext } from '#core/sink';
 import {
   type MarkedIndex,
   markName,
+  OWN_INDEX,
   type Shelved,
   type StoredMark,
   type Survey,
@@ -15,7 +16,7 @@ interface Loaded extends Shelved {
   readonly found: Found<unknown> | undefined;
 }
 
-/** The marks of all builds and destinations of an alias are documents of `<index>_mark`. */
+/** The marks of all builds and destinations of an alias are documents of `<index>_ferrybox`. */
 export class MarkIndex implements MarkedIndex<Loaded> {
   readonly #name: string;
   readonly #id: string;
@@ -25,7 +26,7 @@ export class MarkIndex implements MarkedIndex<Loaded> {
     private readonly layout: Layout,
     context: WriteContext,
   ) {
-    this.#name = `${layout.place.index}_mark`;
+    this.#name = layout.place.index + OWN_INDEX;
     this.#id = `${layout.name}/${markName(context)}`;
   }
 

@@ -87,7 +87,7 @@ export async function writeMirror(
 
 /** What keeps a write from replacing a newer one that came after the document was read. */
 function guardOf(
-  { keyVersion, epoch = 0 }: StoredEvent,
+  { keyVersion, epoch = 0, tombstone }: StoredEvent,
   found: Found<Source> | undefined,
 ): Pick<Operation, 'verb' | 'condition'> {
   const version = BigInt(keyVersion ?? 0);
@@ -104,8 +104,12 @@ function guardOf(
   });
   // One writer opens the next era, and so shuts out all that have read the document before.
   if (Number(countIn(found._source?.epoch)) !== epoch) return external('external', era + ERA);
-  if (era + version >= stored) return external('external_gte', era + version);
-  // Another program's updates have raised the document's version past the key's.
+  // An erasure has the version of the event that it erases, and has to shut that out.
+  if (era + version >= stored)
+    return tombstone
+      ? external('external', era + version + 1n)
+      : external('external_gte', era + version);
+  // A tombstone, or another program's updates, have raised the document's version past the key's.
   const condition = `,"if_seq_no":${found._seq_no},"if_primary_term":${found._primary_term}`;
   return { verb: 'index', condition };
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { clientOptionsBut } from '#clients';
 import { type OptionsOf, setting, type SettingRule } from '#core/config';
+import { NOT_OWN_INDEX } from '../index-marks.js';
 
 export const OPENSEARCH_URL: SettingRule = {
   test: (url) => /^https?:\/\/[^?#]+$/.test(url) && URL.canParse(url),
@@ -22,7 +23,8 @@ const fields = {
     .regex(
       /^[a-z0-9][a-z0-9_.-]{0,199}$/,
       'must be 1 to 200 small letters, digits, dots, hyphens and underscores, starting with a letter or digit',
-    ),
+    )
+    .refine(...NOT_OWN_INDEX),
   /** `log` keeps one document per event, `mirror` the newest payload per key. */
   mode: z.enum(['log', 'mirror']).default('log'),
   /** Numbers the index behind the alias. To rebuild, fill another number as a `standby`. */
