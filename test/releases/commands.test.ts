@@ -3,7 +3,8 @@ import { expectKept } from './kept.js';
 
 const INTRODUCTION = `# Command reference
 
-This is what \`--help\` prints. [Commands, routes and access](admin.md) says what they have in common.
+This page shows what \`--help\` prints for each command. [Admin commands](admin.md) explains the filters, roles and exit codes that the commands share.
+The [glossary](glossary.md) explains words such as "owed", "seq" and "mirror".
 `;
 
 const fenced = (text) => `\`\`\`text\n${text}\`\`\`\n`;

@@ -17,8 +17,8 @@ export class Cli extends Command {
   configured(): this {
     return this.option(
       '-c, --config <file>',
-      'a .ts, .js, .mjs, .cjs or .json file (default: ferrybox.config.*)',
-    ).option('--outbox <name>', "which of the configuration's outboxes", once);
+      'the configuration file: .ts, .js, .mjs, .cjs or .json (default: ferrybox.config.*)',
+    ).option('--outbox <name>', 'the outbox to use, if the configuration has several', once);
   }
 
   /** Adds a command with `--config`, `--outbox` and `--json`. `list` is its parent's default. */
@@ -31,11 +31,11 @@ export class Cli extends Command {
   }
 
   asks(): this {
-    return this.option('-y, --yes', 'do not ask first');
+    return this.option('-y, --yes', 'do not ask for confirmation');
   }
 
   changes(): this {
-    return this.option('-n, --dry-run', 'only say what would change').asks();
+    return this.option('-n, --dry-run', 'show what would change, and change nothing').asks();
   }
 
   filters(...except: readonly (keyof Filter)[]): this {

@@ -14,28 +14,31 @@ export interface ChangeFlags extends CommonFlags {
 }
 
 export const FILTERS = {
-  destination: ['-d, --destination <name>', 'for this destination'],
-  type: ['-t, --type <type>', 'of this type, where * stands for any text'],
-  key: ['-k, --key <key>', 'of this key'],
-  keyPrefix: ['--key-prefix <text>', 'of the keys that start with this'],
-  seq: ['--seq <seq>', 'the event with this seq'],
+  destination: ['-d, --destination <name>', 'deliveries to this destination'],
+  type: ['-t, --type <type>', 'events of this type, where * stands for any text'],
+  key: ['-k, --key <key>', 'events with this key'],
+  keyPrefix: ['--key-prefix <text>', 'events whose key starts with this text'],
+  seq: ['--seq <seq>', 'the event with this sequence number'],
   id: ['--id <uuid>', 'the event with this id'],
-  state: ['-s, --state <state>', STATES.join(', ')],
-  cause: ['--cause <text>', 'owed for this cause, as "ferrybox failures" prints it'],
+  state: ['-s, --state <state>', `deliveries in this state: ${STATES.join(', ')}`],
+  cause: ['--cause <text>', 'unsent deliveries with this cause, as "ferrybox failures" prints it'],
   since: [
     '--since <time>',
-    'occurred from then: "2026-01-31 09:00" (UTC), 2026-01-31, or 2h (ago)',
+    'events that occurred at or after this time: "2026-01-31 09:00" (UTC), 2026-01-31, or 2h (ago)',
   ],
-  until: ['--until <time>', 'occurred before then'],
-  deliveredSince: ['--delivered-since <time>', 'last delivered from then'],
-  deliveredUntil: ['--delivered-until <time>', 'last delivered before then'],
-  payload: ['--payload <json>', 'whose payload contains this JSON, from its top level down'],
-  metadata: ['--metadata <json>', 'whose metadata contains this JSON'],
+  until: ['--until <time>', 'events that occurred before this time'],
+  deliveredSince: ['--delivered-since <time>', 'deliveries last made at or after this time'],
+  deliveredUntil: ['--delivered-until <time>', 'deliveries last made before this time'],
+  payload: [
+    '--payload <json>',
+    'events whose payload contains this JSON, starting at the top level',
+  ],
+  metadata: ['--metadata <json>', 'events whose metadata contains this JSON'],
   search: [
     '--search <text>',
-    'with this text in the key, payload or metadata, or this JSON at any depth',
+    'events with this text in the key, payload or metadata, or with this JSON at any depth',
   ],
-  audit: ['--audit <id>', 'changed by this entry of "ferrybox audit"'],
+  audit: ['--audit <id>', 'deliveries that this entry of "ferrybox audit" changed'],
 } as const satisfies Record<keyof Filter, readonly [string, string]>;
 
 /** Otherwise the last would win, and the command would act on other rows than were meant. */

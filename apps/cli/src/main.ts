@@ -41,48 +41,54 @@ const program = new Cli('ferrybox')
     'after',
     `
 Exit codes:
-  0  done
-  1  it ran, and the answer is no: something differs, is stuck or was left undone
-  2  wrong input or configuration
-  3  it could not finish, as when a database is down
+  0  success
+  1  the command found a problem: something differs, is stuck or was left undone
+  2  the input or the configuration is wrong
+  3  the command could not finish, for example because a database is down
 
-"ferrybox <command> --help" has its options and examples.`,
+Run "ferrybox <command> --help" for the options and examples of a command.`,
   )
   .exitOverride();
 
 program
   .commandsGroup('Run:')
   .command('init')
-  .description('write a starting ferrybox.config.json')
+  .description('create a ferrybox.config.json to start from')
   .examples('init')
   .action(initCommand);
 
 program
   .command('migrate')
-  .description('create or upgrade the schema, register the destinations and apply changes to them')
+  .description("create or upgrade the outbox's schema, and register new or changed destinations")
   .configured()
   .option('--print', 'print the SQL of the migrations, and run nothing')
-  .option('--after <version>', 'with --print: only the migrations after this one', wholeNumber)
+  .option(
+    '--after <version>',
+    'with --print: print only the migrations after this version',
+    wholeNumber,
+  )
   .examples('migrate', 'migrate --outbox acme', 'migrate --print --after 9')
   .action(migrateCommand);
 
 program
   .command('relay')
-  .description('deliver events until SIGTERM or SIGINT. SIGHUP has it read "outboxes" again')
+  .description(
+    'deliver events until it gets SIGTERM or SIGINT. SIGHUP reloads the option "outboxes"',
+  )
   .configured()
   .examples('relay --config outbox.config.ts')
   .action(relayCommand);
 
 program
   .command('rebuild')
-  .description('have the running relays empty a projection and replay its history')
+  .description('empty a projection and replay its events. A relay must be running')
   .argument('<destination>', 'the name of the projection')
   .configured()
-  .option('--no-wait', 'only ask for it, without following its progress')
+  .option('--no-wait', 'request the rebuild, and exit without waiting for it')
   .examples('rebuild search')
   .action(rebuildCommand);
 
-program.commandsGroup('Look:');
+program.commandsGroup('Inspect:');
 addStatus(program);
 addEvents(program);
 addChain(program);
@@ -91,7 +97,7 @@ addEndpoints(program);
 addAudit(program);
 addDoctor(program);
 
-program.commandsGroup('Mend:');
+program.commandsGroup('Repair:');
 addVerify(program);
 addFlagCommands(program);
 addPauses(program);

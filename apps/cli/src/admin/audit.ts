@@ -10,11 +10,11 @@ export function addAudit(program: Cli): void {
   program
     .add(
       'audit',
-      'list who re-drove, repaired, skipped, paused, pruned or erased what, newest first',
+      'show the audit log, newest first: who re-drove, repaired, skipped, paused, pruned or erased what',
       ['audit --limit 100', 'events --audit 17'],
     )
-    .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 20)
-    .option('--before <id>', 'only those before this entry, for the next page')
+    .option('--limit <count>', 'how many to show, up to 200', wholeNumber, 20)
+    .option('--before <id>', 'show the next page: the entries before this id')
     .runs(async ({ admin, output }, flags: CommonFlags & { limit: number; before?: string }) => {
       const entries = await admin.audit({ limit: flags.limit, before: flags.before });
       output(

@@ -6,7 +6,7 @@ import { print, remark, time } from './terminal.js';
 
 export function addChain(program: Cli): void {
   program
-    .add('chain <event>', 'show what caused the event with this seq or id, and what it caused', [
+    .add('chain <event>', 'show the causes and effects of an event, given its seq or id', [
       'chain 1234',
       'chain 019c1348-6c00-7b1e-8f3a-2d9c4e7a1b55 --json',
     ])

@@ -7,12 +7,12 @@ import { count, number, table } from './terminal.js';
 
 const PAUSES = {
   pause: {
-    description: 'stop delivering to a destination, while what it is owed is kept',
+    description: 'stop delivering to a destination. Its events wait until you resume it',
     done: 'Paused',
     already: 'is paused already',
   },
   resume: {
-    description: 'deliver to a paused destination again',
+    description: 'start delivering to a paused destination again',
     done: 'Resumed',
     already: 'is not paused',
   },
@@ -71,7 +71,7 @@ export function addDestinations(program: Cli): void {
   parent
     .add(
       'rename <destination> <new-name>',
-      'rename one, with its flags. Then deploy the new name',
+      'rename a destination and keep its progress. Deploy the new name afterwards',
       ['destinations rename mail email'],
     )
     .changes()
@@ -95,7 +95,7 @@ export function addDestinations(program: Cli): void {
   parent
     .add(
       'remove <destination>',
-      'forget one that has left the configuration, and what it is owed',
+      'delete a destination and its deliveries, even unsent ones. Take it out of the configuration first',
       ['destinations remove legacy --dry-run'],
     )
     .changes()

@@ -8,14 +8,14 @@ import { count } from './terminal.js';
 
 export function addDoctor(program: Cli): void {
   program
-    .add('doctor', 'look for problems in the schema, its grants and its server', [
+    .add('doctor', "check the outbox's schema, its grants and the database server for problems", [
       'doctor',
       'doctor --old-after 1h --skip relays settings --json',
     ])
-    .option('--skip <checks...>', `leave out some of: ${CHECK_NAMES.join(', ')}`)
+    .option('--skip <checks...>', `the checks to leave out: ${CHECK_NAMES.join(', ')}`)
     .option(
       '--old-after <age>',
-      'how long a transaction may be open, or vacuum be late (default: 10m)',
+      'report a transaction that is open, or a vacuum that is late, for longer than this (default: 10m)',
     )
     .runs(async (run, { skip, oldAfter }: CommonFlags & DoctorRequest) => {
       if (coversAll(run.config)) {

@@ -21,20 +21,20 @@ function rowOf(one: EndpointStatus): Cell[] {
 export function addEndpoints(program: Cli): void {
   const parent = program
     .command('endpoints')
-    .description("list customers' endpoints, or encrypt them with a new key")
+    .description("list customers' webhook endpoints, or encrypt them with a new key")
     .examples('endpoints --state failing', 'endpoints reencrypt hooks');
 
   parent
     .add(
       'list',
-      "list customers' endpoints. The first column is what --destination takes in other commands",
+      "list customers' webhook endpoints. Other commands accept the first column as --destination",
       ['endpoints --tenant acme', 'endpoints list --state disabled --json'],
     )
-    .option('--destination <name>', 'only those of this destination')
-    .option('--tenant <tenant>', 'only those of this tenant')
-    .option('--state <state>', 'only those that are active, failing or disabled')
-    .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 50)
-    .option('--after <id>', 'only those after this one, for the next page')
+    .option('--destination <name>', 'only the endpoints of this destination')
+    .option('--tenant <tenant>', 'only the endpoints of this tenant')
+    .option('--state <state>', 'only the endpoints in this state: active, failing or disabled')
+    .option('--limit <count>', 'how many to show, up to 200', wholeNumber, 50)
+    .option('--after <id>', 'show the next page: the endpoints after this id')
     .runs(
       async ({ admin, output }, { destination, tenant, state, limit, after }: EndpointsRequest) => {
         const page = await admin.endpoints({ destination, tenant, state, limit, after });
@@ -52,10 +52,10 @@ export function addEndpoints(program: Cli): void {
   parent
     .add(
       'reencrypt <destination>',
-      'encrypt its endpoints with its first encryptionKey, so that the others can go',
+      "encrypt a destination's endpoints with its first encryptionKey, so that you can remove the other keys",
       ['endpoints reencrypt hooks'],
     )
-    .option('-n, --dry-run', 'only say what would change')
+    .option('-n, --dry-run', 'show what would change, and change nothing')
     .runs(async ({ admin, output }, { dryRun, outbox }: ChangeFlags, destination: string) => {
       const report = await admin.reencrypt({ destination, dryRun });
       const what = `${number(report.reencrypted)} of ${count(report.endpoints, 'endpoint')}`;

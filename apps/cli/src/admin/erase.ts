@@ -12,7 +12,11 @@ export function addErase(program: Cli): void {
       "remove the content of these keys' events, from the outbox and from logs and mirrors",
       ['erase customer/7 order/41 order/42 --dry-run', 'erase customer/7 --yes'],
     )
-    .option('--wait <duration>', 'how long to wait for the stores (default: 30s)', milliseconds)
+    .option(
+      '--wait <duration>',
+      'how long to wait for the erasure to reach the stores (default: 30s)',
+      milliseconds,
+    )
     .changes()
     .runs(
       async (

@@ -16,14 +16,14 @@ const NEAR_MS = 3000;
 
 export function addEvents(program: Cli): void {
   program
-    .add('events', 'find events, newest first, and say where each was delivered', [
+    .add('events', 'find events, newest first, and show where each was delivered', [
       'events --key order/42',
       'events --search 41007',
       'events --destination billing --state failed',
       `events --type 'order.*' --since 2h --payload '{"currency":"EUR"}' --json`,
     ])
-    .option('--limit <count>', 'at most this many, up to 200', wholeNumber, 20)
-    .option('--before <seq>', 'only those before this seq, for the next page')
+    .option('--limit <count>', 'how many to show, up to 200', wholeNumber, 20)
+    .option('--before <seq>', 'show the next page: the events before this seq')
     .filters()
     .runs(async ({ admin }, flags: EventsFlags) => {
       const { limit, before, json, key } = flags;

@@ -16,18 +16,18 @@ export function addFlagCommands(program: Cli): void {
   const add = (name: string, description: string, examples: readonly string[]): Cli =>
     program
       .add(name, description, examples)
-      .option('--all', 'every delivery, if no filter is given')
+      .option('--all', 'act on every delivery. Required if you give no filter')
       .changes()
       .filters();
 
-  add('redrive', 'send events again, by resetting their flags', [
+  add('redrive', 'send events again: retry failed deliveries, or replay delivered ones', [
     'redrive --destination billing --key order/42',
     'redrive --state failed',
     'redrive --destination audit --delivered-since 2026-01-31T02:00:00Z --dry-run',
   ])
     .option(
       '--force',
-      'also repeat what --destination, a side effect, has confirmed or was skipped',
+      'if --destination is a side effect, also send the events that it has confirmed or that were skipped',
     )
     .runs(async ({ admin, options, output }, flags: Flags) => {
       const request = { filter: filterOf(flags), all: flags.all, force: flags.force };
@@ -55,7 +55,7 @@ export function addFlagCommands(program: Cli): void {
 
   addSendCommand(program);
 
-  add('skip', 'give up on deliveries that are owed, so that their keys no longer wait for them', [
+  add('skip', 'give up on unsent deliveries, so that later events of the same keys can go', [
     'skip --destination billing --seq 1234',
     'skip --destination mail --state failed --yes',
   ]).runs(async ({ admin, options, output }, flags: Flags) => {

@@ -11,13 +11,13 @@ interface PruneFlags extends ChangeFlags, Filter {
 
 export function addPrune(program: Cli): void {
   program
-    .add('prune', 'delete old events that nothing is owed', [
+    .add('prune', 'delete old events that no destination is still waiting for', [
       'prune --older-than 90d --dry-run',
       `prune --older-than 7d --compact --type 'customer.*' --yes`,
     ])
     .requiredOption(
       '--older-than <age>',
-      'only events recorded longer ago, such as 90d (s, m, h, d, w)',
+      'delete only events older than this, such as 90d (units: s, m, h, d, w)',
     )
     .option('--compact', 'keep the newest event of each key and type')
     .changes()

@@ -7,11 +7,17 @@ export function addRestored(program: Cli): void {
   program
     .add(
       'restored',
-      'acknowledge what a failover or restore lost, or say what a copy of the source is',
+      'after a failover, restore or copy of the database: confirm that it is the real outbox, and acknowledge lost events',
       ['restored', 'restored --separate'],
     )
-    .option('--separate', 'this copy is a system of its own, and the original goes on')
-    .option('--lift', 'make seqs and versions jump past 10^13, for receivers that know no epochs')
+    .option(
+      '--separate',
+      'declare this database a separate copy, such as staging, while the original keeps running',
+    )
+    .option(
+      '--lift',
+      'raise new seqs and key versions above 10^13, for receivers that compare versions but not epochs',
+    )
     .asks()
     .runs(async ({ admin, output }, flags: ChangeFlags & RestoredRequest) => {
       const request = { separate: flags.separate, lift: flags.lift };

@@ -10,12 +10,12 @@ type Flags = ChangeFlags & SendRequest['filter'] & { readonly all?: boolean };
 
 export function addSendCommand(program: Cli): void {
   program
-    .add('send', 'send a destination events that it never had', [
+    .add('send', 'send a destination earlier events that it never had', [
       'send --destination mail --type order.placed --since 2h --dry-run',
       'send --destination mail --key order/42',
     ])
-    .requiredOption('-d, --destination <name>', 'where they go', once)
-    .option('--all', 'every event, if no filter is given')
+    .requiredOption('-d, --destination <name>', 'the destination to send the events to', once)
+    .option('--all', 'send every event. Required if you give no filter')
     .changes()
     .filters('destination', 'state', 'cause', 'deliveredSince', 'deliveredUntil', 'audit')
     .runs(async ({ admin, options, output }, flags: Flags) => {

@@ -10,11 +10,12 @@ interface SentFlags extends CommonFlags {
 
 export function addSent(program: Cli): void {
   program
-    .add('sent <seq>', 'show why an event did not go to a destination, or what exactly was sent', [
-      'sent 1234',
-      'sent 1234 --destination warehouse',
-    ])
-    .option('--destination <name>', 'only this one, with the content that it was sent')
+    .add(
+      'sent <seq>',
+      'show exactly what was sent for an event, or why it did not go to a destination',
+      ['sent 1234', 'sent 1234 --destination warehouse'],
+    )
+    .option('--destination <name>', 'show only this destination, with the content that it was sent')
     .runs(async ({ admin }, { json, destination }: SentFlags, seq: string) => {
       const reports = await admin.sent({ seq, destination });
       if (json) {

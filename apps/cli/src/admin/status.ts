@@ -15,13 +15,13 @@ import { type Cell, number, span, table } from './terminal.js';
 
 export function addStatus(program: Cli): void {
   program
-    .add('status', 'say what each destination is owed, and why it is stuck', [
+    .add('status', "show each destination's backlog (what it is owed), and why it is stuck", [
       'status',
       'status --check --json',
     ])
     .option(
       '--check',
-      'exit with 1 if one is stuck, diverged or unserved, or a capture misses events',
+      'exit with 1 if a destination is stuck, has diverged or has no relay, or if a capture misses events',
     )
     .runs(async (run, flags: CommonFlags & { check?: boolean }) => {
       let unwell: boolean;
@@ -43,11 +43,11 @@ export function addStatus(program: Cli): void {
     });
 
   program
-    .add('failures', 'group the failed and retrying deliveries by cause', [
+    .add('failures', 'show failed (dead-letter) and retrying deliveries, grouped by cause', [
       'failures -d billing',
       'failures -d billing --keys',
     ])
-    .option('--keys', "list each group's keys")
+    .option('--keys', 'also list the event keys in each group')
     .filters()
     .runs(async ({ admin, output }, flags: CommonFlags & Filter & { keys?: boolean }) => {
       const filter = filterOf(flags);

@@ -15,12 +15,12 @@ interface ExportFlags extends CommonFlags, Filter {
 
 export function addTransfer(program: Cli): void {
   program
-    .add('export', 'write events as NDJSON, for "ferrybox load"', [
+    .add('export', 'write events as NDJSON, which "ferrybox load" can read', [
       'export --since 7d --output week.ndjson',
       'export --key-prefix order/ --redact redact.ts | gzip > orders.ndjson.gz',
     ])
-    .option('-o, --output <file>', 'where to write, or - for standard output', '-')
-    .option('--overwrite', 'replace that file if it exists')
+    .option('-o, --output <file>', 'the file to write, or - for standard output', '-')
+    .option('--overwrite', 'replace the output file if it exists')
     .option(
       '--redact <module>',
       'a .ts, .js, .mjs or .cjs file whose default export changes each event',
@@ -30,11 +30,12 @@ export function addTransfer(program: Cli): void {
     .runs(runExport);
 
   program
-    .add('load', "add another outbox's exported events, with no side effect", [
-      'load week.ndjson --dry-run',
-      'load - --yes < week.ndjson',
-    ])
-    .argument('<file>', 'what "ferrybox export" wrote, or - for standard input')
+    .add(
+      'load',
+      'add events that were exported from another outbox, without triggering side effects',
+      ['load week.ndjson --dry-run', 'load - --yes < week.ndjson'],
+    )
+    .argument('<file>', 'a file from "ferrybox export", or - for standard input')
     .changes()
     .runs(runLoad);
 }

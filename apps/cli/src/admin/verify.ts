@@ -10,18 +10,18 @@ interface VerifyFlags extends CommonFlags {
 
 export function addVerify(program: Cli): void {
   program
-    .add('verify', 'compare a log or a mirror with the outbox', [
+    .add('verify', "compare a destination's store (a log or a mirror) with the outbox", [
       'verify customers',
       'verify customers --repair',
     ])
-    .argument('<destination>', 'the name of the store')
+    .argument('<destination>', 'the destination whose store to compare')
     .option(
       '--repair',
-      're-drive missing and altered rows, and remove what a failover lost from a mirror',
+      "send missing and altered rows again, and delete a mirror's rows whose events a failover lost",
     )
     .addHelpText(
       'after',
-      '\nIt exits 0 if the store matches, and 1 if it differs, also with --repair: the relays mend it afterwards.',
+      '\nThe exit code is 0 if the store matches, and 1 if it differs.\nWith --repair it is still 1, because the relays repair the store afterwards.',
     )
     .runs(async ({ admin, options, output }, flags: VerifyFlags, destination: string) => {
       const report = await admin.verify({ destination, repair: flags.repair }, options);

@@ -13,7 +13,7 @@ const run =
 export function addContracts(program: Cli): void {
   const contracts = program
     .command('contracts')
-    .description('keep stored events readable as their contracts change, and document them')
+    .description('check event contracts for breaking changes, and document them')
     .examples('contracts snapshot --contracts src/events.ts', 'contracts check');
 
   const add = (name: string, description: string, examples: readonly string[]): Cli =>
@@ -21,29 +21,30 @@ export function addContracts(program: Cli): void {
       .add(name, description, examples)
       .option(
         '--contracts <modules...>',
-        "the .ts, .js, .mjs or .cjs files that export them (default: the snapshot's)",
+        'the .ts, .js, .mjs or .cjs files that export the contracts (default: the files named in the snapshot)',
       )
-      .option('--snapshot <file>', 'where the snapshot is kept', DEFAULT_SNAPSHOT);
+      .option('--snapshot <file>', 'the snapshot file', DEFAULT_SNAPSHOT);
 
-  add('snapshot', "write today's contracts as JSON Schema, to be committed", [
+  add('snapshot', 'write the current contracts to a JSON Schema snapshot, for you to commit', [
     'contracts snapshot --contracts src/orders/events.ts src/customers/events.ts',
   ])
     .option('--force', 'accept a breaking change')
     .action(run('snapshot'));
 
-  add('check', 'exit 1 on a breaking change that has no new version and upgrade', [
-    'contracts check --strict',
-    'contracts check --stored',
-  ])
-    .option('--stored', 'also read every event in the database with its contract')
-    .option('--strict', 'also exit 1 if the snapshot is out of date')
+  add(
+    'check',
+    'exit with 1 if a contract has a breaking change without a new version and an upgrade',
+    ['contracts check --strict', 'contracts check --stored'],
+  )
+    .option('--stored', 'also check every event in the database against its contract')
+    .option('--strict', 'also exit with 1 if the snapshot is out of date')
     .action(run('check'));
 
   add('docs', 'write an AsyncAPI 3 catalogue of the events', [
     'contracts docs --title Shop --output asyncapi.json',
   ])
-    .option('-o, --output <file>', 'write it there, and not to standard output', once)
-    .option('--title <text>', 'of the catalogue', 'Events')
-    .option('--api-version <text>', 'of the catalogue', '1.0.0')
+    .option('-o, --output <file>', 'write to this file in place of standard output', once)
+    .option('--title <text>', 'the title of the catalogue', 'Events')
+    .option('--api-version <text>', 'the version of the catalogue', '1.0.0')
     .action(run('docs'));
 }

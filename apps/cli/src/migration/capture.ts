@@ -17,33 +17,51 @@ const columns = (text: string, earlier: string[] = []): string[] => [
 export function addCapture(program: Cli): void {
   const capture = program
     .command('capture')
-    .description("turn the writes to a monolith's table into events, through triggers")
+    .description(
+      "turn the writes to a monolith's table into events, with triggers (change data capture)",
+    )
     .examples('capture add customers --exclude password_hash', 'capture');
 
   capture
-    .add('add', 'install the triggers, and take a snapshot of the rows', [
-      'capture add customers --exclude password_hash,reset_token',
-      'capture add sales.lines --type line.saved --key-prefix line/ --no-snapshot',
-    ])
-    .argument('<table>', 'name or schema.name')
-    .option('--exclude <columns>', 'leave these out of the events', columns)
-    .option('--include <columns>', 'let these in again, which were left out', columns)
-    .option('-t, --type <type>', 'of the events (default: legacy.<name>)', once)
-    .option('-k, --key <columns>', 'those of a unique index (default: the primary key)', columns)
-    .option('--key-prefix <text>', "what comes first in an event's key (default: <name>/)", once)
-    .option('--no-snapshot', 'leave the rows that are there alone')
-    .option('--rows-per-second <n>', 'take the snapshot no faster than this', positive)
+    .add(
+      'add',
+      'start capturing a table: install the triggers, and append an event for each existing row',
+      [
+        'capture add customers --exclude password_hash,reset_token',
+        'capture add sales.lines --type line.saved --key-prefix line/ --no-snapshot',
+      ],
+    )
+    .argument('<table>', 'the table, as name or schema.name')
+    .option('--exclude <columns>', 'leave these columns out of the events', columns)
+    .option('--include <columns>', 'include columns that were excluded earlier', columns)
+    .option('-t, --type <type>', 'the type of the events (default: legacy.<name>)', once)
+    .option(
+      '-k, --key <columns>',
+      'the columns of a unique index that form the key (default: the primary key)',
+      columns,
+    )
+    .option(
+      '--key-prefix <text>',
+      "the text at the start of each event's key (default: <name>/)",
+      once,
+    )
+    .option('--no-snapshot', 'append no events for the existing rows')
+    .option('--rows-per-second <n>', 'read at most this many existing rows a second', positive)
     .action(add);
 
   capture
-    .add('list', 'show the captured tables, and exit 1 if one may miss events', ['capture list'])
+    .add('list', 'list the captured tables, and exit with 1 if a capture may miss events', [
+      'capture list',
+    ])
     .action(list);
 
   capture
-    .add('remove', 'drop the triggers, and keep the events and exclusions', [
-      'capture remove customers',
-    ])
-    .argument('<table>', 'name or schema.name')
+    .add(
+      'remove',
+      'stop capturing a table: drop the triggers, but keep the events and the list of excluded columns',
+      ['capture remove customers'],
+    )
+    .argument('<table>', 'the table, as name or schema.name')
     .action(remove);
 }
 

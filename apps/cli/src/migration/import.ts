@@ -21,9 +21,13 @@ export interface ImportFlags extends CommonFlags, FileOptions {
 
 const SQL_FLAGS = ['query', 'url', 'urlEnv', 'urlModule'];
 const fileOption = (flags: string, description: string): Option =>
-  new Option(flags, description).conflicts(SQL_FLAGS).helpGroup('A file (default: detected):');
+  new Option(flags, description)
+    .conflicts(SQL_FLAGS)
+    .helpGroup('Reading a file (detected by default):');
 const sqlOption = (flags: string, description: string): Option =>
-  new Option(flags, description).argParser(once).helpGroup('A query, in place of a file:');
+  new Option(flags, description)
+    .argParser(once)
+    .helpGroup('Reading from a query, in place of a file:');
 
 export function addImport(program: Cli): void {
   program
@@ -34,31 +38,58 @@ export function addImport(program: Cli): void {
     ])
     .argument('[file]', 'a CSV or NDJSON file')
     .requiredOption('-t, --type <type>', 'the type of the events', once)
-    .requiredOption('-k, --key <column>', 'the column that names a row', once)
-    .option('--key-prefix <text>', "what comes before it in the event's key", once)
+    .requiredOption(
+      '-k, --key <column>',
+      "the column that identifies a row. Its value goes into the event's key",
+      once,
+    )
+    .option('--key-prefix <text>', "text to put before that value in the event's key", once)
     .option(
       '--contracts <module>',
       'a .ts, .js, .mjs or .cjs file with a contract of that type',
       once,
     )
-    .option('-n, --dry-run', 'try every row, and keep none')
-    .option('--rows-per-second <n>', 'go no faster than this', positive)
-    .option('--batch-size <n>', 'the most rows in one transaction (default: 1000)', positive)
-    .option('--rejects <file>', 'write every rejection there, as NDJSON', once)
-    .addOption(fileOption('--format <format>', 'what it holds').choices(['csv', 'ndjson']))
-    .addOption(fileOption('--delimiter <char>', 'what separates the values, such as ";" or tab'))
-    .addOption(fileOption('--encoding <name>', 'such as utf-8, utf-16le or windows-1252'))
+    .option('-n, --dry-run', 'check every row, but import nothing')
+    .option('--rows-per-second <n>', 'import at most this many rows a second', positive)
+    .option(
+      '--batch-size <n>',
+      'the largest number of rows in one transaction (default: 1000)',
+      positive,
+    )
+    .option('--rejects <file>', 'write every rejection to this file, as NDJSON', once)
+    .addOption(fileOption('--format <format>', "the file's format").choices(['csv', 'ndjson']))
+    .addOption(fileOption('--delimiter <char>', 'the character between values, such as ";" or tab'))
     .addOption(
-      fileOption('--header-line <n>', 'the line that names the columns').argParser(positive),
+      fileOption(
+        '--encoding <name>',
+        "the file's encoding, such as utf-8, utf-16le or windows-1252",
+      ),
+    )
+    .addOption(
+      fileOption('--header-line <n>', 'the number of the line that has the column names').argParser(
+        positive,
+      ),
     )
     .addOption(fileOption('--keep-totals', 'also import rows that look like totals or notes'))
-    .addOption(sqlOption('--query <sql>', 'a SELECT, which is paged by --key'))
-    .addOption(sqlOption('--url-env <name>', 'the variable with its postgres:// or mysql:// URL'))
-    .addOption(sqlOption('--url <url>', 'or that URL itself').conflicts('urlEnv'))
+    .addOption(
+      sqlOption(
+        '--query <sql>',
+        'a SELECT statement. Its rows are read in pages, ordered by --key',
+      ),
+    )
+    .addOption(
+      sqlOption(
+        '--url-env <name>',
+        'the environment variable with the postgres:// or mysql:// URL to query',
+      ),
+    )
+    .addOption(
+      sqlOption('--url <url>', 'the URL to query, in place of --url-env').conflicts('urlEnv'),
+    )
     .addOption(
       sqlOption(
         '--url-module <file>',
-        'or a module whose default export is { url, credentials }',
+        'a module whose default export is { url, credentials }, in place of --url-env',
       ).conflicts(['url', 'urlEnv']),
     )
     .action(async (file: string | undefined, flags: ImportFlags) => {
