@@ -4,19 +4,29 @@ import { binOf, LIBRARIES } from '../libraries/installed.js';
 import { folder, ROOT, start } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
 import { ownServer } from '../support/servers.js';
+import { apiPage } from './api-page.js';
 import { expectKept } from './kept.js';
 import { pgDump } from './pg-dump.js';
 
+const { exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+/** Each import path, with its built declarations. */
+const ENTRIES = Object.entries<any>(exports)
+  .filter(([, entry]) => entry.require)
+  .map(([name, entry]) => [`ferrybox${name.slice(1)}`, join(ROOT, entry.require.types)]);
+
+test('every export is in the API reference, with a summary', () => {
+  const { page, undocumented } = apiPage(Object.fromEntries(ENTRIES));
+  expect(undocumented).toEqual([]);
+  expectKept('docs/reference/api.md', page);
+});
+
 describeWith(LIBRARIES, 'the exports', () => {
   test('are those of the API report', async () => {
-    const { exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-    const entries = Object.entries<any>(exports)
-      .filter(([, entry]) => entry.require)
-      .map(([name, entry]) => {
-        const file = join(ROOT, entry.require.types.replace('.d.ts', '.js'));
-        const alias = `ferrybox${name.slice(1).replace(/\W/g, '_')}`;
-        return `import * as ${alias} from './cjs/${file.split('/dist/cjs/')[1]}';\nexport { ${alias} };\n`;
-      });
+    const entries = ENTRIES.map(([path, types]) => {
+      const file = types.replace('.d.ts', '.js');
+      const alias = path.replace(/\W/g, '_');
+      return `import * as ${alias} from './cjs/${file.split('/dist/cjs/')[1]}';\nexport { ${alias} };\n`;
+    });
     const cwd = folder({
       'package.json': { name: 'ferrybox', version: '0.0.0' },
       'index.d.ts': entries.join(''),

@@ -71,6 +71,7 @@ import { verify, type VerifyRequest } from './verify/verify.js';
 
 import type * as Reports from '#store/reports';
 
+/** The second argument of `new Admin()`. */
 export interface AdminOptions {
   /** Who the audit says it was, beside the database role. */
   readonly actor?: string;
@@ -100,7 +101,7 @@ function open(options: FerryboxOptions, inRelay: boolean): Source {
   return { setup, outbox, secrets, closing };
 }
 
-/** Everything that an operator can do. The commands, the routes and the console all call this. */
+/** Inspects and operates an outbox. The commands, the HTTP routes and the console all call this class. */
 export class Admin {
   readonly #source: Source;
   readonly #context: Context;
@@ -118,22 +119,22 @@ export class Admin {
     this.#context = { ...setup, outbox, actor: actor && printable(actor.slice(0, MAX_ACTOR)) };
   }
 
-  /** What each destination is owed, and why it is stuck. */
+  /** Returns each destination's state and backlog, and the reason if it is stuck. */
   status(): Promise<Reports.DestinationStatus[]> {
     return this.#run('viewer', ({ outbox }) => readStatus(outbox, PATIENT));
   }
 
-  /** The captured tables, and why one may be missing events. */
+  /** Lists the captured tables, with the reason if one may be missing events. */
   captures(): Promise<Reports.CaptureStatus[]> {
     return this.#run('viewer', ({ outbox }) => readCaptures(outbox, PATIENT));
   }
 
-  /** The status, with the rate and lag of the last ten minutes. */
+  /** Returns the status, with the rate and lag of the last ten minutes. */
   overview(): Promise<Omit<Reports.Overview, 'role'>> {
     return this.#run('viewer', readOverview);
   }
 
-  /** A page of the events that match, newest first, with where each went. */
+  /** Returns a page of the matching events, newest first, with their deliveries. */
   events(filter: Reports.Filter = {}, options: SearchOptions = {}): Promise<Reports.EventPage> {
     return this.#run('viewer', async (context) => {
       const paging = parseRequest(search, options);
@@ -141,7 +142,7 @@ export class Admin {
     });
   }
 
-  /** A page of one key's events, newest first. */
+  /** Returns a page of one key's events, newest first. */
   timeline(
     key: string,
     options: PageOptions = {},
@@ -149,53 +150,56 @@ export class Admin {
     return this.#run('viewer', (context) => readTimeline(context, key, options));
   }
 
-  /** What caused the event with this seq or id, and what it caused. */
+  /** Returns the causes and the effects of the event with this seq or id. */
   chain(event: string, options: Pick<SearchOptions, 'timeoutMs'> = {}): Promise<Reports.Chain> {
     return this.#run('viewer', (context) => followChain(context, event, options));
   }
 
-  /** Where a key stands with each destination, over all of its events. Empty if it has none. */
+  /**
+   * Sums up the deliveries of all of a key's events, for each destination. The list is empty if the key
+   * has no events.
+   */
   standing(key: string): Promise<Reports.Standing[]> {
     return this.#run('viewer', ({ outbox }) =>
       readStanding(outbox, parseRequest(keyRequest, { key }).key),
     );
   }
 
-  /** Where up to 200 events went, by seq, without their payloads. */
+  /** Returns the deliveries of up to 200 events, by seq, without the payloads. */
   deliveries(seqs: readonly string[]): Promise<Record<string, Reports.DeliveryReport[]>> {
     return this.#run('viewer', ({ outbox }) =>
       readDeliveries(outbox, parseRequest(deliveriesRequest, { seqs }).seqs),
     );
   }
 
-  /** Why an event did not go to a destination, or what exactly was sent. */
+  /** Returns exactly what a destination was sent for an event, or why the event did not go there. */
   sent(request: SentRequest): Promise<Reports.SentReport[]> {
     return this.#run('viewer', (context) => readSent(context, request));
   }
 
-  /** Failed and retrying deliveries, grouped by cause. */
+  /** Returns the failed and retrying deliveries, grouped by cause. */
   failures(filter: Reports.Filter = {}): Promise<Reports.FailureGroup[]> {
     return this.#run('viewer', async (context) =>
       groupFailures(context.outbox, await checkFilter(context, filter)),
     );
   }
 
-  /** A page of customers' endpoints, of all tenants. */
+  /** Returns a page of customers' webhook endpoints, across all tenants. */
   endpoints(request: EndpointsRequest = {}): Promise<Reports.EndpointPage> {
     return this.#run('viewer', (context) => listEndpoints(context, request));
   }
 
-  /** Encrypts a destination's endpoints with its first `encryptionKey`, so that the others can be dropped. */
+  /** Encrypts a destination's endpoints with its first `encryptionKey`, so that you can remove the other keys. */
   reencrypt(request: ReencryptRequest): Promise<ReencryptReport> {
     return this.#run('admin', (context) => reencryptEndpoints(context, request));
   }
 
-  /** Who changed what, newest first. */
+  /** Returns a page of the audit log, newest first. */
   audit(options: PageOptions = {}): Promise<Reports.AuditEntry[]> {
     return this.#run('viewer', ({ outbox }) => readAudit(outbox, parseRequest(page, options)));
   }
 
-  /** Resets the flags that match, so that those events are sent again. */
+  /** Sends events again (a retry or replay), by resetting the flags of the matching deliveries. */
   redrive(request: RedriveRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
     return this.#run('operator', (context) => changeFlags(context, 'redrive', request, options));
   }
@@ -205,17 +209,17 @@ export class Admin {
     return this.#run('operator', (context) => send(context, request, options));
   }
 
-  /** Sets the flags that match, so that their keys no longer wait for them. */
+  /** Gives up on the matching deliveries, so that later events of their keys no longer wait for them. */
   skip(request: SkipRequest, options: RunOptions = {}): Promise<Reports.FlagReport> {
     return this.#run('operator', (context) => changeFlags(context, 'skip', request, options));
   }
 
-  /** Stops delivering to a destination. It is still given deliveries. */
+  /** Stops delivering to a destination. Its new events wait until you resume it. */
   pause(request: PauseRequest): Promise<Reports.PauseReport> {
     return this.#run('operator', (context) => pauseOrResume(context, true, request));
   }
 
-  /** Ends a pause. */
+  /** Starts delivering to a paused destination again. */
   resume(request: PauseRequest): Promise<Reports.PauseReport> {
     return this.#run('operator', (context) => pauseOrResume(context, false, request));
   }
@@ -225,17 +229,17 @@ export class Admin {
     return this.#run('operator', (context) => verify(context, request, options));
   }
 
-  /** Up to 50 operations that were started over HTTP: those that run, and then the newest. */
+  /** Lists up to 50 operations that were started over HTTP: the running ones, and then the newest. */
   operations(): Promise<Reports.Operation[]> {
     return this.#run('viewer', ({ outbox }) => readOperations(outbox));
   }
 
-  /** How far one of them is, or how it ended. */
+  /** Returns the progress or the result of one operation. */
   operation(request: { readonly id: string }): Promise<Reports.Operation> {
     return this.#run('viewer', (context) => readOperation(context, request));
   }
 
-  /** Stops an operation, unless it has ended. What it has done stays done. */
+  /** Stops a running operation. The changes that it has already made stay. */
   cancel(request: { readonly id: string }): Promise<Reports.Operation> {
     return this.#run('operator', (context) => cancelOperation(context, request));
   }
@@ -253,7 +257,7 @@ export class Admin {
     return this.#run('operator', (context) => runOperation(context, turn, describe));
   }
 
-  /** Deletes old events that no destination is owed. */
+  /** Deletes old events that no destination is still waiting for. */
   prune(request: PruneRequest, options: RunOptions = {}): Promise<PruneReport> {
     return this.#run('admin', (context) => prune(context, request, options));
   }
@@ -263,12 +267,12 @@ export class Admin {
     return this.#run('admin', (context) => erase(context, request, options));
   }
 
-  /** Gives a destination another name, with its flags and idempotency keys. */
+  /** Renames a destination. It keeps its progress and its idempotency keys. */
   renameDestination(request: RenameRequest, options: RunOptions = {}): Promise<RetireReport> {
     return this.#run('admin', (context) => renameDestination(context, request, options));
   }
 
-  /** Deletes a destination and its deliveries, owed ones too. Its store stays. */
+  /** Deletes a destination and its deliveries, including unsent ones. It does not touch the destination's store. */
   removeDestination(request: RemoveRequest, options: RunOptions = {}): Promise<RetireReport> {
     return this.#run('admin', (context) => removeDestination(context, request, options));
   }
@@ -278,17 +282,20 @@ export class Admin {
     return this.#run('viewer', (context) => exportEvents(context, request, options));
   }
 
-  /** Adds exported events, as to a test system. */
+  /** Adds exported events to this outbox, for example in a test system. */
   load(request: LoadRequest, options: RunOptions = {}): Promise<LoadReport> {
     return this.#run('admin', (context) => loadEvents(context, request, options));
   }
 
-  /** Acknowledges what a failover or restore lost, or says what a copy of the source is. */
+  /** Acknowledges what a failover or restore lost, or declares what a copy of the source database is for. */
   restored(request: RestoredRequest = {}): Promise<RestoredReport> {
     return this.#run('admin', (context) => declareRestored(context, request));
   }
 
-  /** Looks for problems, even if the schema is missing or of another version. */
+  /**
+   * Checks the schema, the grants and the server for problems. It works even if the schema is missing or
+   * has another version.
+   */
   doctor(request: DoctorRequest = {}): Promise<DoctorReport> {
     return runDoctor(this.#context, request);
   }
@@ -298,7 +305,7 @@ export class Admin {
     return describeError(error, this.#source.secrets);
   }
 
-  /** Ends its connections. */
+  /** Closes the database connections. */
   close(): Promise<void> {
     this.#source.closing.abort();
     return this.#source.outbox.close();

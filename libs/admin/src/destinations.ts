@@ -14,11 +14,13 @@ import type { PauseReport } from '#store/reports';
 import type { Context } from './context.js';
 import { checkDestination, flag } from './request.js';
 
+/** The argument of `Admin.removeDestination()`. */
 export interface RemoveRequest {
   readonly destination: string;
   readonly dryRun?: boolean;
 }
 
+/** The argument of `Admin.renameDestination()`. */
 export interface RenameRequest extends RemoveRequest {
   readonly to: string;
 }
@@ -86,6 +88,7 @@ async function checkRetiring(
   );
 }
 
+/** The argument of `Admin.pause()` and `Admin.resume()`. */
 export interface PauseRequest {
   readonly destination: string;
   readonly dryRun?: boolean;

@@ -8,6 +8,7 @@ import { text } from './filter.js';
 import { page } from './reading.js';
 import { checkDestination, flag } from './request.js';
 
+/** The argument of `Admin.endpoints()`. */
 export interface EndpointsRequest extends EndpointFilter {
   /** Default 50, at most 200. */
   readonly limit?: number;
@@ -15,6 +16,7 @@ export interface EndpointsRequest extends EndpointFilter {
   readonly after?: string;
 }
 
+/** The argument of `Admin.reencrypt()`. */
 export interface ReencryptRequest {
   readonly destination: string;
   readonly dryRun?: boolean;

@@ -16,6 +16,7 @@ import { text } from './filter.js';
 import { flag } from './request.js';
 import { findTerm, withStore } from './store.js';
 
+/** The argument of `Admin.erase()`. */
 export interface EraseRequest {
   /** Up to 1,000. */
   readonly keys: readonly string[];
@@ -24,6 +25,7 @@ export interface EraseRequest {
   readonly dryRun?: boolean;
 }
 
+/** The result of `Admin.erase()`. */
 export interface EraseReport {
   readonly dryRun: boolean;
   readonly events: number;

@@ -13,12 +13,14 @@ import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
 import { bulkRequest, flag } from './request.js';
 
+/** The argument of `Admin.skip()`. */
 export interface SkipRequest extends BulkRequest {
   readonly filter?: Filter;
   /** Says that an empty filter is meant. */
   readonly all?: boolean;
 }
 
+/** The argument of `Admin.redrive()`. */
 export interface RedriveRequest extends SkipRequest {
   /** Sends again what the filter's destination, a side effect, has confirmed or was skipped. */
   readonly force?: boolean;
@@ -62,6 +64,7 @@ export async function checkFlagChange(
   return { ...request, filter, processed };
 }
 
+/** The argument of `Admin.send()`. */
 export interface SendRequest extends BulkRequest {
   /** `destination` says where the events go, and the other fields choose them. */
   readonly filter: Filter & { readonly destination: string };

@@ -8,6 +8,7 @@ import type { Context } from './context.js';
 import { seq, text } from './filter.js';
 import { samplesOf } from './samples.js';
 
+/** The size and the start of a page. */
 export interface PageOptions {
   /** Default 50, at most 200. */
   readonly limit?: number;
@@ -15,6 +16,7 @@ export interface PageOptions {
   readonly before?: string;
 }
 
+/** The second argument of `Admin.events()`. */
 export interface SearchOptions extends PageOptions {
   /** Returns what it has found after this long. Default: it searches to the end. */
   readonly timeoutMs?: number;

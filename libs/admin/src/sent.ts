@@ -9,6 +9,7 @@ import type { Context } from './context.js';
 import { LONGEST_DESTINATION, seq as seqRule, text } from './filter.js';
 import { checkRecipient } from './request.js';
 
+/** The argument of `Admin.sent()`. */
 export interface SentRequest {
   readonly seq: string;
   /** Without it, all destinations are reported, and none with its `content`. */

@@ -16,6 +16,7 @@ import type { Context } from './context.js';
 import { checkFilter } from './filter.js';
 import { bulkRequest, flag } from './request.js';
 
+/** The argument of `Admin.doctor()`. */
 export interface DoctorRequest {
   readonly skip?: readonly CheckName[];
   /** How long a transaction may be open, or a table wait for vacuum. Default `10m`. */
@@ -35,6 +36,7 @@ export async function runDoctor(
   return examine(outbox, config, skip, durationMs(oldAfter) ?? 0);
 }
 
+/** The argument of `Admin.prune()`. */
 export interface PruneRequest extends BulkRequest {
   /** Only events that were recorded longer ago than this, such as `90d`. */
   readonly olderThan: string;
@@ -56,6 +58,7 @@ export async function prune(
   return pruneEvents(context, { ...parsed, filter }, options);
 }
 
+/** The argument of `Admin.restored()`. */
 export interface RestoredRequest {
   /** The database is a copy that does not replace its original, as for staging. */
   readonly separate?: boolean;

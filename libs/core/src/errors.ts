@@ -1,6 +1,10 @@
 import { driverError } from './driver-error.js';
 
-/** docs/reference/errors.md says what each means. Later versions may add more. */
+/**
+ * The `code` of a `FerryboxError`. Later versions may add more.
+ *
+ * docs/reference/errors.md says what each means.
+ */
 export type ErrorCode =
   | 'destination_busy'
   | 'invalid_config'
@@ -26,7 +30,10 @@ export type ErrorCode =
   | 'schema_mismatch'
   | 'lock_timeout';
 
-/** What Ferrybox itself refuses. Tell them apart by `code`. A driver's errors pass as they are. */
+/**
+ * The error that Ferrybox throws when it refuses something. Check its `code`. Errors from a driver are
+ * not wrapped.
+ */
 export class FerryboxError extends Error {
   override readonly name = 'FerryboxError';
 

@@ -1,4 +1,8 @@
-/** What an event may hold. `db/functions/append.sql` enforces the same figures. */
+/**
+ * The size limits of an event.
+ *
+ * `db/functions/append.sql` enforces the same figures.
+ */
 export const LIMITS = Object.freeze({
   /** Measured on the JSON text as PostgreSQL prints it, with a space after each `:` and `,`. */
   payloadBytes: 4 * 1024 * 1024,

@@ -31,8 +31,8 @@ const notFound = (): FerryboxError =>
   new FerryboxError('not_found', 'There is no endpoint with this id.');
 
 /**
- * Manages the endpoints of one destination, for their tenants. A method that changes something
- * takes the caller's transaction last, and commits by itself without one.
+ * Manages the webhook endpoints of one destination, on behalf of their tenants. A method that changes
+ * something takes your transaction as its last argument. Without one, the method commits by itself.
  */
 export class Endpoints {
   readonly #own: EndpointsDestination;
@@ -52,7 +52,7 @@ export class Endpoints {
     this.#outbox = (shared ? shareStore : openStore)(config, CONNECTIONS);
   }
 
-  /** It gets the tenant's events from now on. */
+  /** Creates an endpoint, which gets the tenant's events from now on. */
   async create(request: Shapes.NewEndpoint, trx?: Transaction): Promise<EndpointWithSecret> {
     const { tenant, ...rest } = parseRequest(tenantRequest, request);
     const { secret = newSecret(), ...given } = parseRequest(REQUESTS.create, rest);
@@ -72,7 +72,7 @@ export class Endpoints {
     return { ...(await this.#endpoint('create', ref, { set, most }, trx)), secret };
   }
 
-  /** All of a tenant's endpoints, oldest first. */
+  /** Lists all of a tenant's endpoints, oldest first. */
   async list(request: { readonly tenant: string }, trx?: Transaction): Promise<Endpoint[]> {
     const { tenant, ...rest } = parseRequest(tenantRequest, request);
     parseRequest(REQUESTS.none, rest);
@@ -80,11 +80,12 @@ export class Endpoints {
     return all.map((one) => this.#opened(one));
   }
 
+  /** Returns one of a tenant's endpoints. */
   async get(request: EndpointRef, trx?: Transaction): Promise<Endpoint> {
     return this.#endpoint('get', ...parse(REQUESTS.none, request), trx);
   }
 
-  /** Changes what is given. What is owed already goes to the new URL. */
+  /** Changes the fields that you pass. Deliveries that are already waiting go to the new URL. */
   async update(
     request: EndpointRef & Shapes.EndpointChanges,
     trx?: Transaction,
@@ -94,7 +95,10 @@ export class Endpoints {
     return this.#endpoint('update', ref, { set }, trx);
   }
 
-  /** Calls are signed with the former secrets too, for `overlapMs`, by default a day. */
+  /**
+   * Gives the endpoint a new secret. Calls are also signed with the earlier secrets for `overlapMs`,
+   * which is one day by default.
+   */
   async rotateSecret(
     request: EndpointRef & { readonly overlapMs?: number; readonly secret?: string },
     trx?: Transaction,
@@ -110,12 +114,15 @@ export class Endpoints {
     return { ...(await this.#endpoint('rotate', ref, details, trx)), secret };
   }
 
-  /** No more calls begin. What it is owed, and what comes meanwhile, counts as missed. */
+  /** Stops calling the endpoint. Its waiting events, and new ones, count as missed. */
   async disable(request: EndpointRef, trx?: Transaction): Promise<Endpoint> {
     return this.#endpoint('disable', ...parse(REQUESTS.none, request), trx);
   }
 
-  /** With `catchUp`, it gets what it missed while it was last disabled, in order. */
+  /**
+   * Starts calling the endpoint again. With `catchUp`, it gets the events that it missed while it was
+   * last disabled, in order.
+   */
   async enable(
     request: EndpointRef & { readonly catchUp?: boolean },
     trx?: Transaction,
@@ -123,12 +130,12 @@ export class Endpoints {
     return this.#endpoint('enable', ...parse(REQUESTS.enable, request), trx);
   }
 
-  /** Deletes it, with its secret and its attempts. What it is owed is never sent. */
+  /** Deletes the endpoint, with its secret and its attempts. Its waiting events are never sent. */
   async remove(request: EndpointRef, trx?: Transaction): Promise<void> {
     await this.#ask('remove', ...parse(REQUESTS.none, request), trx);
   }
 
-  /** The events that it has had, is owed or has missed. */
+  /** Returns a page of the events that the endpoint has had, is waiting for or has missed. */
   async deliveries(
     request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.EndpointDelivery, 'state'>>,
   ): Promise<Page<Shapes.EndpointDelivery>> {
@@ -136,7 +143,7 @@ export class Endpoints {
     return this.#page('deliveries', ...parse(REQUESTS.deliveries, request), cursorOf);
   }
 
-  /** The log of its calls. */
+  /** Returns a page of the log of calls to the endpoint. */
   async attempts(
     request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.Attempt, 'eventId' | 'ok'>>,
   ): Promise<Page<Shapes.Attempt>> {
@@ -178,7 +185,7 @@ export class Endpoints {
     return { at: event.occurredAt, ...about, ok: !error, status, durationMs, error, answer };
   }
 
-  /** Ends its connections. */
+  /** Closes the database connections. */
   close(): Promise<void> {
     return this.#outbox.close();
   }

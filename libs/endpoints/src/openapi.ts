@@ -39,7 +39,7 @@ function operationOf(
   };
 }
 
-/** The routes of `FerryboxEndpointsModule` in OpenAPI 3.0, as mounted at `path`. */
+/** Describes the routes of `FerryboxEndpointsModule` in OpenAPI 3.0, as mounted at `path`. */
 export function endpointsOpenApi({ path = 'endpoints' }: { path?: string } = {}): {
   openapi: string;
   info: { title: string; version: string };

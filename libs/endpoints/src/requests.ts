@@ -4,7 +4,10 @@ import { LIMITS, STORABLE_TEXT } from '#core';
 import { HEADER_VALUE, headerNameProblem } from '#sinks/endpoints';
 import { DELIVERY_STATES } from './shapes.js';
 
-/** What one endpoint may hold. `maxPerTenant` is an option of the destination. */
+/**
+ * The size limits of one endpoint. The number of endpoints is limited by the destination's option
+ * `maxPerTenant`.
+ */
 export const ENDPOINT_LIMITS = Object.freeze({
   tenantCharacters: 255,
   urlCharacters: 2048,

@@ -1,5 +1,6 @@
 import type { DisabledReason, EndpointState } from '#store/reports';
 
+/** How many events an endpoint may get in a period. */
 export interface RateLimit {
   readonly events: number;
   /** Default 1,000, and at most 60,000. */
@@ -12,6 +13,7 @@ export interface EndpointRef {
   readonly id: string;
 }
 
+/** The fields that `Endpoints.update()` can change. */
 export interface EndpointChanges {
   readonly url?: string;
   /** The types that it gets, out of the destination's. `*` stands for any text. Default: all. */
@@ -25,6 +27,7 @@ export interface EndpointChanges {
   readonly rateLimit?: RateLimit | null;
 }
 
+/** The argument of `Endpoints.create()`. */
 export interface NewEndpoint extends EndpointChanges {
   readonly tenant: string;
   readonly url: string;
@@ -32,6 +35,7 @@ export interface NewEndpoint extends EndpointChanges {
   readonly secret?: string;
 }
 
+/** A customer's webhook endpoint, as its tenant sees it. */
 export interface Endpoint extends EndpointRef {
   readonly url: string;
   readonly types: readonly string[];
@@ -47,6 +51,7 @@ export interface Endpoint extends EndpointRef {
   readonly createdAt: string;
 }
 
+/** An endpoint with its signing secret, which is shown only this once. */
 export interface EndpointWithSecret extends Endpoint {
   /** It is not shown again. */
   readonly secret: string;
@@ -66,7 +71,7 @@ export interface EndpointDelivery {
   readonly retryAt: string | null;
 }
 
-/** One call. */
+/** One call to an endpoint, with its result. */
 export interface Attempt {
   readonly at: string;
   readonly eventId: string;
@@ -80,6 +85,7 @@ export interface Attempt {
   readonly answer: string | null;
 }
 
+/** The size and the start of a page. */
 export interface Paging {
   /** Default 50, at most 200. */
   readonly limit?: number;
@@ -87,13 +93,16 @@ export interface Paging {
   readonly before?: string;
 }
 
-/** Newest first. */
+/** A page of results, newest first. */
 export interface Page<Item> {
   readonly items: Item[];
   readonly next: string | null;
 }
 
-/** One event, whatever became of it, or those of a period that have erred or were missed. */
+/**
+ * What `Endpoints.retry()` sends again: one event in any state, or the events of a period that had
+ * errors or were missed.
+ */
 export type Retry =
   | { readonly eventId: string }
   | {

@@ -23,7 +23,7 @@ const STATUSES = new Map([
 ]);
 const REFUSALS = [400, 413, 422];
 
-/** The answer that makes a Ferrybox sender do the right thing about an error from an inbox. */
+/** Turns an error from an inbox into the HTTP response that a Ferrybox sender expects for it. */
 export function answerTo(error: unknown): Answer {
   // By name, because a handler may come with its own copy of these classes.
   const { name, retryAfterMs } = Object(error) as { name?: string; retryAfterMs?: number };

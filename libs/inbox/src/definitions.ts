@@ -11,7 +11,7 @@ export interface Definition {
   readonly rights: string;
 }
 
-/** The SQL that creates an inbox's tables, for a migration of your own. */
+/** Returns the SQL that creates an inbox's tables, for your own migration. */
 export function inboxSql(options: { readonly table?: string } = {}): string {
   const { table } = parseOptions(z.strictObject({ table: tableOption }), options, []);
   const { schema, statements } = recordsDefinition(table);

@@ -17,17 +17,18 @@ import type { InboxHome } from './table.js';
 /** An event as an inbox's handler sees it. `recordedAt` is when the inbox received it. */
 export type InboxEvent<C extends Contract = Contract> = EventOf<C> & { readonly source: string };
 
+/** A function bound to a contract, as `Inbox.handler()` returns it. */
 export interface InboxHandler<Trx, C extends Contract = Contract> {
   readonly contract: C;
   handle(event: InboxEvent<C>, trx: Trx): unknown;
 }
 
-/** What became of a message. Whichever it is, acknowledge the message. */
+/** What the inbox did with a message. Acknowledge the message in every case. */
 export type Receipt = 'handled' | 'duplicate' | 'ignored';
 
 const pruneOptions = z.strictObject({ olderThan: duration });
 
-/** Handles each event that a service receives once, in a transaction of its own database. */
+/** Handles each event that a service receives exactly once, in a transaction of the service's own database. */
 export class Inbox<Db extends DataLayer = Pool> {
   readonly #options: z.output<typeof inboxOptions>;
   readonly #keys: readonly string[];
@@ -58,7 +59,7 @@ export class Inbox<Db extends DataLayer = Pool> {
     return { contract, handle };
   }
 
-  /** Reads an HTTP request and checks its signature. It gives the message to pass to `receive`. */
+  /** Reads an HTTP request, checks its signature, and returns the message to pass to `receive`. */
   async verify(request: WebhookRequest): Promise<InboxMessage> {
     if (this.#keys.length === 0) {
       throw invalidConfig("an inbox needs the sender's secret to verify a webhook. Set its secret");
@@ -87,7 +88,10 @@ export class Inbox<Db extends DataLayer = Pool> {
     );
   }
 
-  /** Deletes this consumer's records that are older than, say, `"90d"`, and counts them. A repeat of one is then handled again. */
+  /**
+   * Deletes this consumer's records that are older than an age such as `"90d"`, and returns their
+   * number. A duplicate of such an event would then be handled again.
+   */
   async prune(options: { readonly olderThan: string }): Promise<number> {
     const { olderThan } = parseOptions(pruneOptions, options, ['prune']);
     return this.#records.prune(durationMs(olderThan) as number);

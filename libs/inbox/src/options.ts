@@ -38,6 +38,7 @@ const fields = {
 
 export const inboxOptions = z.strictObject(fields);
 
+/** The options of `new Inbox()`. */
 export interface InboxOptions<Db extends DataLayer = DataLayer> extends OptionsOf<typeof fields> {
   /** The receiver's own database, in any supported data layer. Handlers get that layer's transaction. */
   db: Db;

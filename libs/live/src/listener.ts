@@ -2,16 +2,17 @@ import { describeError } from '#core';
 import { takes } from '#core/config';
 import type { StoredEvent } from '#core/sink';
 
-/** Events may have gone by unseen. Read your state again. */
+/** A notice that the listener may have missed events. Read your state again. */
 export interface Missed {
   readonly missed: true;
   /** As a sentence, for a log. */
   readonly reason: string;
 }
 
+/** What a listener yields: an event, or a notice that events were missed. */
 export type Heard<Event> = { readonly missed: false; readonly event: Event } | Missed;
 
-/** It listens from the moment that you have it, until you leave its loop or close it. */
+/** A stream of live events. It listens from when you get it, until you leave its loop or close it. */
 export interface Listener<Event> extends AsyncIterable<Heard<Event>> {
   close(): void;
 }

@@ -6,9 +6,10 @@ import type { StoredEvent } from '#core/sink';
 import { type Listener, Queue } from './listener.js';
 import type { Tail } from './tail.js';
 
-/** The relay's options will do. It uses `database`, `schema` and `pollMs`. */
+/** The options of `new Live()`. You can pass the relay's options: it uses `database`, `schema` and `pollMs`. */
 export type LiveOptions = CommonOptions & { readonly destinations?: object };
 
+/** The options of `Live.listen()`. */
 export interface ListenOptions {
   /** Ends the listener's loop. */
   readonly signal?: AbortSignal;
@@ -28,7 +29,10 @@ const request = z.strictObject({
   signal: z.instanceof(AbortSignal).optional(),
 });
 
-/** Shows this process the events as they commit. It is best effort, and says when it may have missed some. */
+/**
+ * Lets this process listen to events as they commit. It is best effort, and tells you when it may have
+ * missed some.
+ */
 export class Live {
   readonly #config: Config;
   readonly #queues = new Set<Queue<unknown>>();
@@ -88,7 +92,7 @@ export class Live {
     return queue;
   }
 
-  /** Ends every listener's loop, and its connection. */
+  /** Ends every listener's loop, and closes the connection. */
   async close(): Promise<void> {
     this.#closed = true;
     for (const queue of this.#queues) queue.close();

@@ -10,6 +10,7 @@ import { IdMap } from './ids/id-map.js';
 import { Records } from './ids/records.js';
 import { openLegacy } from './legacy/open.js';
 
+/** The options of `new Migration()`. */
 export interface MigrationOptions<D extends Db> {
   /** The new service's database, in any supported data layer. */
   readonly db: D;
@@ -29,7 +30,7 @@ const migrationOptions = z.strictObject({
     }),
 });
 
-/** The move of records from a monolith into this service. */
+/** Moves records from a monolith into this service. */
 export class Migration<D extends Db = Db> {
   readonly ids: IdMap;
   readonly #options: z.output<typeof migrationOptions>;

@@ -3,7 +3,7 @@ import { FerryboxError } from '#core';
 /** A row of a CSV file or a legacy table. As text, no digit is lost and no time is shifted. */
 export type TextRow = Readonly<Record<string, string | null>>;
 
-/** This row cannot be imported as it is. The others still go in. */
+/** The error for a row that cannot be imported as it is. The other rows are still imported. */
 export class RejectedRow extends FerryboxError {
   readonly column: string | undefined;
 

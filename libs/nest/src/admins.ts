@@ -11,7 +11,7 @@ export function InjectAdmin(name: string): PropertyDecorator & ParameterDecorato
   return Inject(adminToken(name));
 }
 
-/** The `Admin` of each of `outboxes`, also of those that `Outboxes` adds later. */
+/** Provides the `Admin` of each outbox in `outboxes`, including those that `Outboxes` adds later. */
 export class Admins {
   /** @internal */
   constructor(private readonly all: PerOutbox<Admin, FerryboxOptions>) {}
@@ -20,6 +20,7 @@ export class Admins {
     return this.all.names ?? [];
   }
 
+  /** Returns the `Admin` of the outbox with this name. */
   get(name: string): Admin {
     return this.all.get(name);
   }

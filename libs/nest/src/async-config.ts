@@ -11,7 +11,7 @@ export type AsyncConfig = ConfigurableModuleAsyncOptions<FerryboxOptions> & {
   readonly names?: readonly string[];
 };
 
-/** Gives its types to a configuration that both `forRootAsync()` and the commands can take. */
+/** Adds types to a configuration that both `forRootAsync()` and the commands can use. */
 export function defineAsyncConfig(config: AsyncConfig): AsyncConfig {
   return config;
 }

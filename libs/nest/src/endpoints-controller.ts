@@ -28,6 +28,7 @@ import type { Outboxes } from './outboxes.js';
 
 export { Endpoints };
 
+/** Where `FerryboxEndpointsModule` serves its routes, and who may use them. */
 export interface EndpointsMount {
   /** The destination, which has the sink `endpoints`. */
   destination: string;

@@ -16,6 +16,7 @@ import { Outboxes, outboxesProvider } from './outboxes.js';
 import type { FrameworkRequest, FrameworkResponse } from './raw-http.js';
 import { type Claim, sameOptions } from './same-options.js';
 
+/** Where `FerryboxAdminModule` serves the console, and who may use it. */
 export interface AdminMount extends AppAccess {
   /** Where the console is served. Default `console`. */
   path?: string;

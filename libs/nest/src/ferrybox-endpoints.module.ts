@@ -32,9 +32,13 @@ function checkMount({
     );
 }
 
-/** Serves the routes by which tenants manage their endpoints, and exports `Endpoints`, or with `outboxOf` `OutboxEndpoints`. Their relay can run in any process. */
+/**
+ * Serves the routes with which tenants manage their webhook endpoints. It exports `Endpoints`, or
+ * `OutboxEndpoints` if you set `outboxOf`. The relay that calls the endpoints can run in any process.
+ */
 @Module({})
 export class FerryboxEndpointsModule {
+  /** Configures the module with fixed options. */
   static forRoot(given: FerryboxOptions & EndpointsMount): Promise<DynamicModule> {
     // eslint-disable-next-line @typescript-eslint/unbound-method -- They are methods only so that their parameter can be narrowed.
     const { destination, path, guards, tenant, outboxOf, ...options } = given;
@@ -48,6 +52,7 @@ export class FerryboxEndpointsModule {
     });
   }
 
+  /** Configures the module with options from a factory. */
   static forRootAsync(given: OptionsFactory & EndpointsMount): Promise<DynamicModule> {
     checkMount(given);
     const { imports = [], inject = [], useFactory } = given;

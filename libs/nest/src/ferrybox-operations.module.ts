@@ -93,6 +93,7 @@ async function defaultAdmin(
   exports: [DEFAULT_ADMIN, Outboxes],
 })
 export class FerryboxOperationsModule extends ConfigurableModuleClass {
+  /** Configures the module with fixed options. */
   static override forRoot(options: FerryboxOptions & AdminChoice = {}): DynamicModule {
     const { outboxes = {}, outbox } = options;
     return super.forRoot({

@@ -93,7 +93,7 @@ class FerryboxPullController implements OnModuleDestroy, OnApplicationShutdown {
   }
 }
 
-/** Serves the routes of pull destinations under `/pull`. Their relay can run in any process. */
+/** Serves the routes of pull destinations under `/pull`. The relay for those destinations can run in any process. */
 @Module({
   controllers: [FerryboxPullController],
   providers: [

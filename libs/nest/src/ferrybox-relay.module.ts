@@ -51,9 +51,9 @@ async function migrateOne(config: Config): Promise<void> {
 }
 
 /**
- * Runs the relay inside the application, with the methods marked `@Handles()`, and provides
- * `RelayHealth` and `RelayMetrics`. Import it last in the root module: Nest then stops it before
- * what handlers use.
+ * Runs the relay inside the application, calls the methods marked `@Handles()`, and provides
+ * `RelayHealth` and `RelayMetrics`. Import it last in the root module, so that Nest stops the relay
+ * before the providers that handlers use.
  */
 @Module({
   imports: [DiscoveryModule],

@@ -94,6 +94,7 @@ function claimOf(given: FerryboxOptions): Claim {
   exports: [Outboxes, OutboxHealth, Live],
 })
 export class FerryboxModule extends ConfigurableModuleClass {
+  /** Configures the module with fixed options. */
   static override forRoot(options: FerryboxOptions & OutboxChoice = {}): DynamicModule {
     const { outboxes = {}, outbox } = options;
     return super.forRoot({

@@ -30,7 +30,10 @@ export function Handles<C extends Contract>(
   return (target, method) => bind(target, { sink: 'handler', destination, contract, method });
 }
 
-/** The same for a destination with `sink: 'projection'`, where each event takes effect exactly once. */
+/**
+ * Makes a provider's method the handler of one contract, for a destination with `sink: 'projection'`.
+ * Each event takes effect exactly once.
+ */
 export function Projects<C extends Contract>(
   destination: string,
   contract: C,

@@ -40,7 +40,7 @@ class Probe {
   }
 }
 
-/** Terminus indicators for a process that writes. It connects only once one is asked for. */
+/** Terminus health indicators for a process that appends events. It connects when an indicator is first used. */
 export class OutboxHealth {
   readonly #probes: PerOutbox<Probe>;
   readonly #chosen: string | undefined;
@@ -54,7 +54,10 @@ export class OutboxHealth {
     outboxes?.join(this.#probes);
   }
 
-  /** For readiness: down, within two seconds, when the source database does not answer. Of several, when none does. */
+  /**
+   * A readiness check. It reports down, within two seconds, if the source database does not answer. With
+   * several sources, it reports down only if none answers.
+   */
   async source(key = 'source'): Promise<Indicator> {
     const checks = new Map<string, Promise<Check>>();
     for (const probe of this.#probes.all) {
@@ -68,7 +71,10 @@ export class OutboxHealth {
     return { [key]: await firstUp([...checks.values()]) };
   }
 
-  /** Down when a destination has fallen behind. For alerts: a restart would not help. */
+  /**
+   * Reports down when a destination has fallen behind. Use it for alerts and not for liveness, because a
+   * restart would not help.
+   */
   async lag(
     destination: string,
     { maxSeconds, outbox: name = this.#chosen }: LagLimits,

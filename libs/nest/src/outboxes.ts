@@ -23,17 +23,20 @@ export class Outboxes {
     return this.#writers?.names ?? this.#relay?.names ?? [];
   }
 
-  /** What appends to this outbox. Give it a transaction in that outbox's database. */
+  /** Returns the `Outbox` with this name. Append to it with a transaction in that outbox's database. */
   get(name: string): Outbox {
     return this.#writer(name).outbox;
   }
 
-  /** Shows this outbox's events as they commit. */
+  /** Returns the `Live` that listens to this outbox's events. */
   live(name: string): Live {
     return this.#writer(name).live;
   }
 
-  /** Adds an outbox in this process. With a relay here, it rejects and adds nothing if the relay refuses it. */
+  /**
+   * Adds an outbox in this process. If a relay runs here and refuses the outbox, the call rejects and
+   * adds nothing.
+   */
   async add(name: string, outbox: OutboxEntry): Promise<void> {
     const isNew = !this.names.includes(name);
     try {

@@ -15,12 +15,18 @@ export class RelayHealth extends OutboxHealth {
     super(options, outboxes);
   }
 
-  /** For liveness: down only if the relay itself is stuck, never for a database or destination. */
+  /**
+   * A liveness check. It reports down only if the relay itself is stuck, never because of a database or
+   * destination.
+   */
   live(): Indicator {
     return this.host.relay?.live() ?? { relay: { status: 'up' } };
   }
 
-  /** For readiness: `source` is down when that does not answer, `relay` when it cannot work. */
+  /**
+   * A readiness check. `source` is down if the source database does not answer, and `relay` is down if
+   * the relay cannot work.
+   */
   async ready(): Promise<Indicator> {
     return (await this.host.relay?.ready()) ?? { relay: down('The relay is starting') };
   }

@@ -1,13 +1,13 @@
 import { Injectable } from '@nestjs/common';
 import { RelayHost } from './relay-host.js';
 
-/** For an application that serves Prometheus by itself. */
+/** The relay's metrics, for an application that has its own Prometheus route. */
 @Injectable()
 export class RelayMetrics {
   /** @internal */
   constructor(private readonly host: RelayHost) {}
 
-  /** Empty until the relay has started. */
+  /** Returns the metrics in Prometheus's text format. The text is empty until the relay has started. */
   async text(): Promise<string> {
     return (await this.host.relay?.metrics()) ?? '';
   }

@@ -64,8 +64,8 @@ class WebhookFilter implements ExceptionFilter {
 const Verified = createParamDecorator((_, context) => verified.get(requestOf(context)));
 
 /**
- * Gives a controller's method the message for `inbox.receive()`. The method runs only if the
- * signature is right, and what it throws is answered as a Ferrybox sender expects.
+ * Gives a controller's method the message for `inbox.receive()`. The method runs only if the signature
+ * is valid. If it throws, the response is the one that a Ferrybox sender expects for that error.
  */
 export function Webhook(): ParameterDecorator {
   return (target, method, index) => {

@@ -15,6 +15,7 @@ export interface Writer {
 
 export type Writers = PerOutbox<Writer, FerryboxOptions>;
 
+/** The options of `FerryboxModule` that choose among several outboxes. */
 export interface OutboxChoice {
   /** The outboxes that `@InjectOutbox()` can name. `forRoot()` finds them in `outboxes` by itself. */
   names?: readonly string[];

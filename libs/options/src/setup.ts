@@ -27,6 +27,7 @@ import {
 import { checkHandlers } from './check-handlers.js';
 import { refuseHiddenFields, refuseRivalMirrors } from './check-rules.js';
 
+/** The options of one destination: the common ones, and those of its sink. */
 export type DestinationOptions = CommonDestinationOptions &
   (
     | BuiltInOptions

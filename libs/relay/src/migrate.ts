@@ -18,6 +18,7 @@ const PATH_SEARCH_MS = 2000;
 const AT_ONCE = 2;
 const PATIENCE_MS = 5000;
 
+/** The result of `migrate()`. */
 export interface MigrateReport {
   /** The names of the migrations that were applied. */
   readonly applied: readonly string[];
@@ -31,7 +32,7 @@ export interface MigrateReport {
   })[];
 }
 
-/** How one of `outboxes` fared. It has a report or an error. */
+/** The result of migrating one of `outboxes`. It has a report or an error. */
 export interface OutboxMigration {
   readonly outbox: string;
   /** How many have ended, with this one. */
@@ -41,6 +42,7 @@ export interface OutboxMigration {
   readonly error?: string;
 }
 
+/** The second argument of `migrate()`. */
 export interface MigrateOptions {
   /** Is called as each of `outboxes` ends. */
   readonly onOutbox?: (migration: OutboxMigration) => void;

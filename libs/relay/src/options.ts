@@ -3,7 +3,7 @@ import { crontabOf } from './schedules/crontab.js';
 
 export type { FerryboxOptions };
 
-/** Gives a configuration file its types. */
+/** Adds types to a configuration file. It returns the options unchanged. */
 export function defineConfig(options: FerryboxOptions): FerryboxOptions {
   return options;
 }

@@ -9,8 +9,8 @@ const POLL_MS = 250;
 const FAILED_LOOKS = 60;
 
 /**
- * Has the relays empty a projection and replay its history. It reports once the request is stored,
- * and then until the rebuild ends. Leaving the loop early does not stop the rebuild.
+ * Asks the relays to empty a projection and replay its history. It yields the progress, from when the
+ * request is stored until the rebuild ends. Leaving the loop early does not stop the rebuild.
  */
 export async function* rebuild(
   options: FerryboxOptions,

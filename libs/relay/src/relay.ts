@@ -54,9 +54,10 @@ export interface Relay extends Probes {
 }
 
 /**
- * Starts delivering. It rejects on what only a person can mend, such as a wrong option or a missing
- * schema. If the source is merely down, it resolves, reports itself not ready and keeps trying.
- * Of several `outboxes`, it keeps trying any that cannot start, and delivers from the others.
+ * Starts a relay in this process. It rejects if a person must fix something, such as a wrong option or
+ * a missing schema. If the source is only down, it resolves, reports that it is not ready, and keeps
+ * trying. With several `outboxes`, it keeps trying those that cannot start, and delivers for the
+ * others.
  */
 export function startRelay(options: FerryboxOptions = {}): Promise<Relay> {
   return startRelaySince(options, performance.now());

@@ -1,6 +1,7 @@
 // The rows of docs/reference/sql.md, as pg parses them by default. It names nothing of Kysely, so any version takes it.
 import type { DeliveryState, DestinationStatus, DisabledReason, EndpointState } from './reports.js';
 
+/** A row of `outbox.events`. */
 export interface EventRow {
   seq: string;
   id: string;
@@ -16,6 +17,7 @@ export interface EventRow {
   recorded_at: Date;
 }
 
+/** A row of `outbox.deliveries`. */
 export interface DeliveryRow {
   destination: string;
   event_seq: string;
@@ -30,6 +32,7 @@ export interface DeliveryRow {
   reset_at: Date | null;
 }
 
+/** A row of `outbox.event_deliveries`. */
 export interface EventDeliveryRow
   extends DeliveryRow, Omit<EventRow, 'seq' | 'id' | 'schema_version' | 'tombstone'> {
   event_id: string;
@@ -40,6 +43,7 @@ export interface EventDeliveryRow
   filtered_by: 'where' | 'filter' | null;
 }
 
+/** A row of `outbox.status`. */
 export interface StatusRow {
   destination: string;
   state: DestinationStatus['state'];
@@ -64,6 +68,7 @@ export interface StatusRow {
   estimated: string[];
 }
 
+/** A row of `outbox.errors`. */
 export interface ErrorRow {
   destination: string;
   event_seq: string;
@@ -74,11 +79,13 @@ export interface ErrorRow {
   last_at: Date;
 }
 
+/** A row of `outbox.destinations`. */
 export interface DestinationRow {
   name: string;
   paused_at: Date | null;
 }
 
+/** A row of `outbox.audit`. */
 export interface AuditRow {
   id: string;
   at: Date;
@@ -91,6 +98,7 @@ export interface AuditRow {
   detail: Record<string, unknown>;
 }
 
+/** A row of `outbox.audit_events`. */
 export interface AuditEventRow {
   audit_id: string;
   action: string;
@@ -98,6 +106,7 @@ export interface AuditEventRow {
   event_seq: string;
 }
 
+/** A row of `outbox.verifications`. */
 export interface VerificationRow {
   destination: string;
   verified_at: Date;
@@ -108,6 +117,7 @@ export interface VerificationRow {
   unverified: string;
 }
 
+/** A row of `outbox.scheduled_runs`. */
 export interface ScheduledRunRow {
   schedule: string;
   started_at: Date;
@@ -115,6 +125,7 @@ export interface ScheduledRunRow {
   error: string | null;
 }
 
+/** A row of `outbox.endpoint_status`. */
 export interface EndpointStatusRow {
   destination: string;
   tenant: string;
@@ -131,6 +142,7 @@ export interface EndpointStatusRow {
   created_at: Date;
 }
 
+/** A row of `outbox.id_map`. */
 export interface IdMapRow {
   entity: string;
   id: string;
@@ -139,6 +151,7 @@ export interface IdMapRow {
   settled: boolean;
 }
 
+/** A row of `outbox.migrations`. */
 export interface MigrationRow {
   version: number;
 }

@@ -1,6 +1,7 @@
 // What the operations take and return, as JSON. It imports nothing, so the console can share it.
 // Times are ISO 8601 in UTC. Seqs, versions and JSON values are text, so that no digit is lost.
 
+/** The states that a delivery can have. */
 export type DeliveryState =
   | 'delivered'
   | 'filtered'
@@ -12,7 +13,7 @@ export type DeliveryState =
   | 'scheduled'
   | 'pending';
 
-/** Chooses events, or their deliveries. All that is given has to match. */
+/** Chooses events or their deliveries. All the fields that you set must match. */
 export interface Filter {
   readonly destination?: string;
   /** `*` stands for any text. */
@@ -41,6 +42,7 @@ export interface Filter {
   readonly audit?: string;
 }
 
+/** The state and backlog of one destination, from `Admin.status()`. */
 export interface DestinationStatus {
   readonly destination: string;
   /** `unserved` if no relay delivers to it. `stuck` if a delivery has failed or errs. */
@@ -74,6 +76,7 @@ export interface DestinationStatus {
   readonly divergence: string | null;
 }
 
+/** The state of one captured table, from `Admin.captures()`. */
 export interface CaptureStatus {
   /** With its schema, as SQL names it. */
   readonly table: string;
@@ -83,7 +86,7 @@ export interface CaptureStatus {
   readonly problem: string | null;
 }
 
-/** One for every five seconds of the last ten minutes, oldest first. */
+/** A destination's rate and lag. There is one for every five seconds of the last ten minutes, oldest first. */
 export interface Sample {
   readonly at: string;
   readonly rate: number;
@@ -107,6 +110,7 @@ export interface OverviewOfAll {
   readonly outboxes: readonly OutboxStatus[];
 }
 
+/** The state of an outbox, as the console's first page shows it. */
 export interface Overview {
   readonly role: 'operator' | 'viewer';
   readonly schema: string;
@@ -119,6 +123,7 @@ export interface Overview {
   readonly captures: readonly CaptureStatus[];
 }
 
+/** The state, attempts and last error of one delivery. */
 export interface DeliveryReport {
   readonly destination: string;
   readonly state: DeliveryState;
@@ -166,7 +171,7 @@ export interface DeliveryRef {
   readonly state: DeliveryState;
 }
 
-/** Where a key stands with one destination, over all of its events that are retained. */
+/** A summary of one key's deliveries to one destination, over all the key's retained events. */
 export interface Standing {
   readonly destination: string;
   readonly delivered: number;
@@ -186,6 +191,7 @@ export interface Standing {
   readonly reason: string | null;
 }
 
+/** An event with its deliveries. */
 export interface EventReport {
   readonly seq: string;
   readonly id: string;
@@ -206,6 +212,7 @@ export interface EventReport {
   readonly deliveries: readonly DeliveryReport[];
 }
 
+/** A page of events, from `Admin.events()` or `Admin.timeline()`. */
 export interface EventPage<Event = EventReport> {
   /** Newest first. A search that has used up its time returns fewer than were asked for, or none. */
   readonly events: readonly Event[];
@@ -240,6 +247,7 @@ export interface Change {
   readonly afterJson: string | null;
 }
 
+/** An event of `Admin.timeline()`, with what changed since the event before it. */
 export interface TimelineEvent extends EventReport {
   /** Null for the first event that is retained, and beside a payload that is cut. At most 100. */
   readonly changes: readonly Change[] | null;
@@ -269,6 +277,7 @@ export interface Selected {
   readonly first?: readonly Pick<DeliveryRef, 'destination' | 'seq' | 'key' | 'keyVersion'>[];
 }
 
+/** The result of `Admin.redrive()` and `Admin.skip()`. */
 export interface FlagReport extends Selected {
   readonly dryRun: boolean;
   /** Deliveries that were reset or skipped, or in a dry run would be. */
@@ -283,6 +292,7 @@ export interface FlagReport extends Selected {
   readonly sql: string;
 }
 
+/** The result of `Admin.send()`. */
 export interface SendReport extends Selected {
   readonly dryRun: boolean;
   /** Events that the destination is now owed, or in a dry run would be. */
@@ -295,6 +305,7 @@ export interface SendReport extends Selected {
   readonly blockers?: readonly DeliveryRef[];
 }
 
+/** The result of `Admin.pause()` and `Admin.resume()`. */
 export interface PauseReport {
   readonly dryRun: boolean;
   /** False if it was so already. */
@@ -303,6 +314,7 @@ export interface PauseReport {
   readonly sql: string;
 }
 
+/** A missing, altered or unexpected row that a verification found. */
 export interface Finding {
   readonly kind: 'missing' | 'altered' | 'unexpected';
   /** The event that a repair sends again. Null for an unexpected row, and for a path that no event has. */
@@ -315,6 +327,7 @@ export interface Finding {
   readonly repairable: boolean;
 }
 
+/** The result of `Admin.verify()`. */
 export interface VerifyReport extends Pick<Selected, 'selection'> {
   readonly destination: string;
   /** Whether it found nothing missing, altered or unexpected. */
@@ -340,6 +353,7 @@ export interface VerifyReport extends Pick<Selected, 'selection'> {
   readonly durationSeconds: number;
 }
 
+/** One entry of the audit log. */
 export interface AuditEntry {
   /** For the filter `audit`, and as `before` for the next page. */
   readonly id: string;
@@ -383,12 +397,16 @@ export interface Operation {
   readonly error?: { readonly detail: string; readonly code?: string };
 }
 
-/** `failing` means that every call since `failingSince` has erred. */
+/** The state of an endpoint. `failing` means that every call since `failingSince` has had an error. */
 export type EndpointState = 'active' | 'failing' | 'disabled';
 
-/** By its tenant, by a 410, by days of errors, or because the database was declared a separate copy. */
+/**
+ * Why an endpoint was disabled: by its tenant, by a 410 response, by days of errors, or because the
+ * database was declared a separate copy.
+ */
 export type DisabledReason = 'requested' | 'gone' | 'failing' | 'copied';
 
+/** Chooses endpoints by destination, tenant, state or id. */
 export interface EndpointFilter {
   readonly destination?: string;
   readonly tenant?: string;
@@ -417,6 +435,7 @@ export interface EndpointStatus {
   readonly owed: number;
 }
 
+/** The result of `Admin.endpoints()`. */
 export interface EndpointPage {
   readonly endpoints: EndpointStatus[];
   /** Pass it as `after` for the next page. */

@@ -9,6 +9,7 @@ export interface NestApplication {
   get(token: symbol, options: { strict: false }): unknown;
 }
 
+/** The options of `deliverAll()`. */
 export interface DeliverOptions {
   /** When to give up. Default 10,000. */
   readonly timeoutMs?: number;
@@ -22,9 +23,9 @@ const deliverOptions = z.strictObject({
 });
 
 /**
- * Resolves once nothing is owed to a relay's destinations, follow-up events included. It waits
- * out no back-off, and rejects with the errors once all that is left has failed or erred three
- * times. Given options, it runs a relay for that long.
+ * Resolves when a relay has delivered everything, including follow-up events. It does not wait for
+ * back-offs. It rejects with the errors when every remaining delivery has failed or has had three
+ * errors. If you pass options, it runs a relay until then.
  */
 export async function deliverAll(
   target: FerryboxOptions | Relay | NestApplication,

@@ -26,11 +26,12 @@ export class MemoryOutbox extends Outbox {
     return this.#events;
   }
 
-  /** Those of them that were cancelled. */
+  /** The appended events that were cancelled. */
   get cancelled(): readonly StoredEvent[] {
     return this.#events.filter((event) => this.#schedules.get(event)?.state === 'cancelled');
   }
 
+  /** Forgets all events. */
   clear(): void {
     this.#events = [];
     this.#schedules = new Map();
@@ -46,7 +47,10 @@ export class MemoryOutbox extends Outbox {
       await this.#deliver(this.#events[index] as StoredEvent, handlers);
   }
 
-  /** The same as if it were that time: a scheduled event goes only if it is due, and in the order of the times. */
+  /**
+   * Works like `deliver()`, as if it were `time` now. Scheduled events are delivered only if they are
+   * due, in the order of their times.
+   */
   async deliverUntil(time: Date, ...handlers: readonly Handler[]): Promise<void> {
     const dueAt = (event: StoredEvent): number => this.#schedules.get(event)?.at ?? -Infinity;
     for (const done = new Set<StoredEvent>(); ;) {

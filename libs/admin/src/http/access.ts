@@ -2,6 +2,7 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { ADMIN_TOKEN, type Config, invalidConfig, resolveSetting } from '#core/config';
 
+/** The user who sent a request to the admin routes, with that user's role. */
 export interface Visitor {
   /** A viewer sees everything, payloads included, and changes nothing. */
   readonly role: 'operator' | 'viewer';
@@ -11,7 +12,7 @@ export interface Visitor {
   readonly outboxes?: readonly string[];
 }
 
-/** Says who a request is from, or nothing to turn it away. */
+/** A function that says who sent a request. It returns nothing to refuse the request. */
 export type Access = (
   request: IncomingMessage,
 ) => Visitor | undefined | Promise<Visitor | undefined>;

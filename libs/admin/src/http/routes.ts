@@ -13,7 +13,10 @@ import { servePage } from './page.js';
 import { allow, type Parameters, readBody, readParameters, refuseOtherSites } from './request.js';
 import { StatusBoard } from './status-board.js';
 
-/** `path` is what follows the place where the routes are mounted, without the query. Never rejects. */
+/**
+ * The request handler that `adminRoutes()` returns. `path` is the part after the mount point, without
+ * the query. It never rejects.
+ */
 export type AdminRoutes = (
   request: IncomingMessage,
   response: ServerResponse,
@@ -76,7 +79,10 @@ const READS = new Map<string, Read>([
   ['/api/audit', (admin, rest) => admin.audit({ ...rest, ...pageOf(rest) })],
 ]);
 
-/** The console and the routes that it calls, for any server that is built on `node:http`. For several outboxes, give it their admins by name. */
+/**
+ * Returns a request handler that serves the console and the admin routes, for any server that is built
+ * on `node:http`. For several outboxes, pass each `Admin` under its outbox's name.
+ */
 export function adminRoutes(
   admin: Admin | Readonly<Record<string, Admin>>,
   access: Access,

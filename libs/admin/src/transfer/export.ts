@@ -9,6 +9,7 @@ import { checkFilter } from '../filter.js';
 import { CHUNK, FORMAT_VERSION, toLine } from './format.js';
 import { type Redact, redacted } from './redact.js';
 
+/** The argument of `Admin.export()`. */
 export interface ExportRequest {
   /** Gets the lines, and is ended after the last. */
   readonly output: Writable;
@@ -16,6 +17,7 @@ export interface ExportRequest {
   readonly redact?: Redact;
 }
 
+/** The result of `Admin.export()`. */
 export interface ExportReport {
   readonly exported: number;
   /** Left out by the hook. */

@@ -16,12 +16,14 @@ import type { Context } from '../context.js';
 import { flag } from '../request.js';
 import { badLine, type Batch, readExport } from './read-export.js';
 
+/** The argument of `Admin.load()`. */
 export interface LoadRequest {
   /** What `export` wrote, such as a readable stream. */
   readonly input: Input;
   readonly dryRun?: boolean;
 }
 
+/** The result of `Admin.load()`. */
 export interface LoadReport {
   readonly dryRun: boolean;
   readonly loaded: number;

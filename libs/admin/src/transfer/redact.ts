@@ -3,7 +3,10 @@ import { isPlainObject, parseForEditing, rawDigits, withTrueLiterals } from '#co
 import type { ExportRow } from '#store/operating';
 import { eventLine } from './format.js';
 
-/** A number in its payload or metadata that JavaScript would round is a `RawNumber`. */
+/**
+ * An event as a `Redact` function sees it. A number in its payload or metadata that JavaScript would
+ * round is a `RawNumber`.
+ */
 export interface ExportedEvent {
   id: string;
   type: string;
@@ -22,7 +25,10 @@ export interface ExportedEvent {
   payload: unknown;
 }
 
-/** Returns the event as it is to be written, or null to leave it out. */
+/**
+ * A function that changes each event of an export. It returns the event to write, or null to leave the
+ * event out.
+ */
 export type Redact = (event: ExportedEvent) => ExportedEvent | null | Promise<ExportedEvent | null>;
 
 export async function redacted(row: ExportRow, hook: Redact): Promise<ExportRow | null> {

@@ -10,6 +10,7 @@ import { withStore } from '../store.js';
 import { Comparison, historyOf } from './comparison.js';
 import { RepairScope } from './repair-scope.js';
 
+/** The argument of `Admin.verify()`. */
 export interface VerifyRequest {
   readonly destination: string;
   /** Re-drives the events whose rows are missing or altered. It does not wait for their delivery. */

@@ -27,6 +27,7 @@ const fields = {
   client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
+/** The options of `kafkaConsumer()`. */
 export type KafkaConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 

@@ -20,6 +20,7 @@ const fields = {
   client: natsClient,
 };
 
+/** The options of `natsConsumer()`. */
 export type NatsConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 

@@ -18,6 +18,7 @@ const fields = {
   queue: queueName,
 };
 
+/** The options of `rabbitmqConsumer()`. */
 export type RabbitmqConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 

@@ -22,6 +22,7 @@ const fields = {
   client: clientOptionsBut((name) => RESERVED.get(name)),
 };
 
+/** The options of `redisConsumer()`. */
 export type RedisConsumerOptions<Db extends DataLayer = DataLayer> = ConsumerOptions<Db> &
   OptionsOf<typeof fields>;
 

@@ -1,13 +1,18 @@
 import type { Setting } from './setting.js';
 
-/** What a new connection logs in with. */
+/** The password, and optionally the user name, for a new database connection. */
 export interface Credentials {
   /** Default: the user in the URL. */
   readonly username?: string | undefined;
   readonly password: string;
 }
 
-/** `url` has its variable read and `{outbox}` filled in. `signal` is aborted when the answer would come too late. */
+/**
+ * A function that returns the credentials for each new connection.
+ *
+ * `url` has its variable read and `{outbox}` filled in. `signal` is aborted when the answer would come
+ * too late.
+ */
 export type CredentialsProvider = (asked: {
   readonly url: string;
   readonly signal: AbortSignal;

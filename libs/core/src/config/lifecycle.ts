@@ -46,4 +46,5 @@ type Happening =
   | { readonly type: 'retention.pruned'; readonly pruned: number; readonly compacted: number }
   | { readonly type: 'schedule.failed'; readonly schedule: string; readonly error: string };
 
+/** The type of the option `onLifecycleEvent`. */
 export type LifecycleListener = (event: LifecycleEvent) => unknown;

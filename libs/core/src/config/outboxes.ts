@@ -37,7 +37,7 @@ const fields = {
 
 export const outboxEntry = z.strictObject(fields);
 
-/** One of `outboxes`. */
+/** The options of one outbox in `outboxes`. */
 export type OutboxEntry = OptionsOf<typeof fields>;
 export type CheckedEntry = z.output<typeof outboxEntry>;
 

@@ -16,6 +16,7 @@ import {
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- old versions have no schema left
 export type Upgrade = (old: any) => unknown;
 
+/** The argument of `defineEvent()`. */
 export interface EventDefinition<Schema extends StandardSchema> {
   readonly type: string;
   /** Raise it, and add an upgrade, when stored events would no longer match. Default 1. */
@@ -37,7 +38,7 @@ export interface Contract<Schema extends StandardSchema = StandardSchema> {
   create(payload: InputOf<Schema>, options?: EventOptions): NewEvent;
 }
 
-/** Declares one type of event, for its writers and its handlers alike. */
+/** Declares one type of event (a contract), which both writers and handlers use. */
 export function defineEvent<Schema extends StandardSchema>(
   definition: EventDefinition<Schema>,
 ): Contract<Schema> {

@@ -3,6 +3,7 @@ import type { Contract } from './define-event.js';
 import type { NewEvent } from './new-event.js';
 import type { EventOf } from './read-event.js';
 
+/** A handler's second argument, which describes the delivery and has its idempotency key. */
 export interface HandlerContext {
   readonly destination: string;
   /** Which of `outboxes` the event is from. */
@@ -41,8 +42,8 @@ interface LayerContext<Db> extends BatchContext {
 }
 
 /**
- * All of it runs in the transaction that records the event, so await each call.
- * With the type of the destination's `db` as `Db`, it has `trx` too.
+ * A projection's second argument. Its calls run in the transaction that records the event, so await
+ * each one. If `Db` is the type of the destination's `db`, it also has `trx`.
  */
 export type ProjectionContext<Db extends DataLayer | undefined = undefined> = [Db] extends [
   undefined,
@@ -50,6 +51,7 @@ export type ProjectionContext<Db extends DataLayer | undefined = undefined> = [D
   ? BatchContext
   : LayerContext<Db>;
 
+/** A function bound to a contract, as `defineHandler()` returns it. */
 export interface Handler<C extends Contract = Contract, Context = HandlerContext> {
   readonly contract: C;
   /** The sink of the destinations that can call it. */
@@ -57,9 +59,13 @@ export interface Handler<C extends Contract = Contract, Context = HandlerContext
   handle(event: EventOf<C>, context: Context): unknown;
 }
 
+/** A function bound to a contract, as `defineProjection()` returns it. */
 export type Projection<C extends Contract = Contract> = Handler<C, ProjectionContext>;
 
-/** Binds a function to a contract. Returning confirms the event; throwing has it tried again. */
+/**
+ * Binds a function to a contract. If the function returns, the event is confirmed. If it throws, the
+ * event is retried.
+ */
 export function defineHandler<C extends Contract>(
   contract: C,
   handle: (event: EventOf<C>, context: HandlerContext) => unknown,
@@ -67,7 +73,7 @@ export function defineHandler<C extends Contract>(
   return { contract, sink: 'handler', handle };
 }
 
-/** Binds a function that keeps a read model to a contract. Each event takes effect exactly once. */
+/** Binds a contract to a function that updates a read model. Each event takes effect exactly once. */
 export function defineProjection<
   C extends Contract,
   // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- it lets a handler ask for `trx`

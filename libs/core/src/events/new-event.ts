@@ -5,6 +5,7 @@ import { quote } from '../path.js';
 import { isPlainObject, isStorableDate, toJson, Unstorable } from '../json/to-json.js';
 import { Mismatch } from './payload.js';
 
+/** The options for one event, such as its id, metadata and expected version. */
 export interface EventOptions {
   /** A UUID. Appending it again with the same content does nothing; other content is an error. */
   readonly id?: string;

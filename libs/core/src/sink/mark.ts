@@ -1,8 +1,9 @@
 import type { WriteContext } from './sink.js';
 
 /**
- * A small record that a store keeps beside its data, for one destination of one outbox. By it the relay
- * notices a store that was restored, emptied or swapped, and one that holds events which the source lacks.
+ * A small record that a store keeps next to its data, for one destination of one outbox. The relay
+ * uses it to notice that the store was restored, emptied or swapped, or that it holds events which the
+ * source lacks.
  */
 export interface Mark {
   /** The text of the last claim. */
@@ -17,6 +18,7 @@ export interface Mark {
   readonly damaged: boolean;
 }
 
+/** The relay's request to a sink to create or replace its store's `Mark`. */
 export interface Claim {
   /** The token that the mark must still have, or null if there must be no mark. */
   readonly replaces: string | null;
@@ -25,7 +27,10 @@ export interface Claim {
   readonly batches: number;
 }
 
-/** Keeps a store's marks. Each is named by `context.outboxId` and `context.firstName`. */
+/**
+ * The part of a sink that reads and writes its store's marks. Each mark is named by `context.outboxId`
+ * and `context.firstName`.
+ */
 export interface Marks {
   /** It changes nothing. A store that does not exist is empty, and has no mark. */
   read(context: WriteContext): Promise<{ readonly mark: Mark | null; readonly empty: boolean }>;
@@ -41,8 +46,9 @@ export interface Marks {
 }
 
 /**
- * What a batch does to the mark, in one step with its data. If the mark is missing or damaged, has
- * another token, or counts fewer than `batches`, the sink writes nothing and throws `StoreChanged`.
+ * The change that a batch makes to the store's `Mark`, atomically with its data. If the mark is
+ * missing or damaged, has another token, or counts fewer than `batches`, the sink writes nothing and
+ * throws `StoreChanged`.
  */
 export interface Stamp {
   readonly token: string;
@@ -53,7 +59,10 @@ export interface Stamp {
   counted(batches: number): void;
 }
 
-/** Thrown by a sink whose mark is not what the stamp expects. The relay looks at the store, and tries again. */
+/**
+ * Thrown by a sink when its store's `Mark` does not match the batch's `Stamp`. The relay inspects the
+ * store and tries again.
+ */
 export class StoreChanged extends Error {
   override readonly name = 'StoreChanged';
 

@@ -42,6 +42,7 @@ export interface DueEvent extends StoredEvent {
 /** W3C Trace Context. */
 export type TraceHeaders = Readonly<{ traceparent: string; tracestate?: string }>;
 
+/** What the relay tells a sink about the destination with each call. */
 export interface WriteContext {
   readonly destination: string;
   /** The name that it was registered under. Derive ids from this, so that a rename changes none. */
@@ -146,7 +147,7 @@ export interface Joint {
   write(shares: readonly Share[]): Promise<void>;
 }
 
-/** One mirror's part in a joint write. */
+/** One mirror's part of a write to several mirrors (a `Joint`). */
 export interface Share {
   /** That of the mirror's own sink. */
   readonly joint: Joint;
@@ -168,6 +169,7 @@ export interface StoreReader {
   list(after: string | null, context: WriteContext): Promise<RowPage>;
 }
 
+/** An event whose copy in a store is missing or altered. */
 export interface Difference {
   /** The event's. */
   readonly seq: string;
@@ -188,6 +190,7 @@ export interface Difference {
   readonly rowId?: string;
 }
 
+/** Identifies one row of a store, for verification. */
 export interface StoredRow {
   /** In a log, the event's id. In a mirror, only for a row without a key: whatever names it. */
   readonly id?: string;
@@ -197,6 +200,7 @@ export interface StoredRow {
   readonly keyVersion: string | null;
 }
 
+/** A page of a store's rows, as a `StoreReader` lists them. */
 export interface RowPage {
   readonly rows: readonly StoredRow[];
   /** Null after the last page. */

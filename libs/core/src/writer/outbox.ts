@@ -27,12 +27,13 @@ import { hasEnded } from './layers/layer.js';
 import { isIdleInTransaction } from './layers/pg.js';
 import { COMMITTED, RECEIPT } from './receipts.js';
 
+/** The options of `new Outbox()`. */
 export interface OutboxOptions {
   /** Default `outbox`. */
   readonly schema?: string;
 }
 
-/** The options that can hold for every event of a batch. */
+/** The options of `append()` that can apply to every event of a batch. */
 export type BatchOptions = Pick<
   EventOptions,
   'metadata' | 'occurredAt' | 'deliverAt' | 'cancelKey' | 'origin'
@@ -97,8 +98,8 @@ export class Outbox {
   }
 
   /**
-   * Cancels the scheduled events that have this `cancelKey`, if the transaction commits. Returns how many
-   * it caught in time. No destination ever gets those.
+   * Cancels the scheduled events that have this `cancelKey`, if the transaction commits. Returns how
+   * many it cancelled in time. No destination gets those events.
    */
   async cancel(trx: Transaction, cancelKey: string): Promise<number> {
     if (!isCancelKey(cancelKey))

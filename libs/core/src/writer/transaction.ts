@@ -23,6 +23,7 @@ import {
   type Opening,
 } from './layers/layer.js';
 
+/** The options of `transaction()`. */
 export interface TransactionOptions {
   /** Defaults to the data layer's setting, or else the server's. */
   readonly isolationLevel?: IsolationLevel;
@@ -33,9 +34,9 @@ export interface TransactionOptions {
 const DEADLOCK_OR_SERIALIZATION_FAILURE = ['40P01', '40001'];
 
 /**
- * Runs `work` in a transaction, again if it loses a deadlock or fails to serialize, so `work`
- * must have no effect outside the database. It resolves only if the transaction committed.
- * Once `work` has returned or thrown, what it was given refuses every statement.
+ * Runs `work` in a transaction, and runs it again after a deadlock or a serialization failure. `work`
+ * must therefore have no effect outside the database. It resolves only if the transaction committed.
+ * After `work` has ended, its transaction refuses every statement.
  */
 export function transaction<Trx extends KyselyTransaction, T>(
   db: KyselyDatabase<Trx>,

@@ -3,6 +3,7 @@ import { outageMs } from './backoff.js';
 import { Intake } from './intake.js';
 import type { ConsumerSettings } from './options.js';
 
+/** The state of a consumer that reads from a broker. */
 export interface ConsumerStatus {
   /**
    * `standby`: another replica is reading. `holding`: the database is away, or a handler reports an
@@ -17,7 +18,7 @@ export interface ConsumerStatus {
   readonly refused: number | null;
 }
 
-/** As a provider in Nest, it starts and stops with the application. */
+/** Reads from a broker into an inbox. As a provider in Nest, it starts and stops with the application. */
 export interface InboxConsumer {
   /** Returns at once. The consumer keeps trying until its database and its broker are there. */
   start(): void;

@@ -5,6 +5,7 @@ import { schemaOption } from '../database.js';
 import { IMPORT_OPTIONS } from '../import/options.js';
 import { keyOption, legacyOptions } from '../legacy/options.js';
 
+/** Names the monolith's database and its outbox, for the capture functions. */
 export interface CaptureOptions {
   /** The monolith's database, which has an outbox of its own. Connect as that outbox's owner. */
   readonly database: DatabaseSetting;
@@ -12,6 +13,7 @@ export interface CaptureOptions {
   readonly schema?: string;
 }
 
+/** The argument of `addCapture()`. */
 export interface AddCaptureOptions extends CaptureOptions {
   /** `name` or `schema.name`, taken as written. */
   readonly table: string;
@@ -39,6 +41,7 @@ export interface SnapshotCounts {
   readonly appended: number;
 }
 
+/** The result of `addCapture()`. */
 export type CaptureReport = Capture & SnapshotCounts;
 
 const text = z.string().regex(/^[^\0]*$/, 'must hold no NUL');

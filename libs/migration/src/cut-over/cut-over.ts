@@ -17,6 +17,7 @@ import { Handover, headedFor } from './handover.js';
 import { Shadow, type ShadowCounts, type ShadowRead } from './shadow.js';
 import { type HandOverOptions, type HandOverReport, Sweep } from './sweep.js';
 
+/** The options of `Entity.cutOver()`. */
 export interface CutOverOptions {
   /** Asked before each `write`, and for each record by `handOver`. Default: nothing moves. */
   readonly flag?: Flag;
@@ -61,19 +62,28 @@ export class CutOver<Trx> {
     return this.context.legacy.fence.install();
   }
 
-  /** Refused while a record is handed over, unless `force` says that the monolith writes no more. */
+  /**
+   * Removes the fence. It is refused while any record is handed over, unless `force` says that the
+   * monolith no longer writes.
+   */
   removeFence({ force = false }: { force?: boolean } = {}): Promise<void> {
     return removeFence(this.context.legacy, force);
   }
 
-  /** Asks the flag about every record, and moves those that it wants elsewhere. Safe to race and repeat. */
+  /**
+   * Asks the flag who should own each record, and moves the records whose owner differs. It is safe to
+   * repeat, and to run concurrently.
+   */
   async handOver(options: HandOverOptions = {}): Promise<HandOverReport> {
     parseOptions(handOverOptions, options, ['handOver']);
     const flag = options.flag ?? this.#flag;
     return new Sweep(this.context, this.#handover, { ...options, flag }).run();
   }
 
-  /** Makes the handover that the flag asks for, if it can, and has the record's owner do the write. */
+  /**
+   * Hands the record over if the flag asks for that and it is possible. Then it runs the write of the
+   * side that owns the record.
+   */
   async write<T>(
     id: Id,
     sides: { legacy: () => Promise<T>; new: (trx: Trx, id: string) => Promise<T> },
@@ -100,7 +110,10 @@ export class CutOver<Trx> {
     }
   }
 
-  /** Answers from the record's owner. The other side is read too, compared, and never waited for. */
+  /**
+   * Returns the answer of the side that owns the record. It also reads the other side and compares the
+   * two, without waiting for that.
+   */
   async read<T>(
     id: Id,
     sides: { legacy: () => Promise<T>; new: (id: string) => Promise<T> },
@@ -123,7 +136,7 @@ export class CutOver<Trx> {
     return answer;
   }
 
-  /** What the shadow reads of this process have found. It waits for those that are under way. */
+  /** Returns what this process's shadow reads have found. It waits for those that are still running. */
   shadowCounts(): Promise<ShadowCounts> {
     return this.#shadow.counts();
   }

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { FerryboxError } from '#core';
 import type { Side } from '#store/migrating';
 
+/** What a `Flag` is told about a record. */
 export interface FlagContext {
   readonly entity: string;
   readonly legacyId: string;
@@ -9,7 +10,10 @@ export interface FlagContext {
   readonly bucket: number;
 }
 
-/** True asks for the new service to own the record, false for the monolith, undefined for no change. */
+/**
+ * A feature flag that decides who should own a record: true for the new service, false for the
+ * monolith, undefined for no change.
+ */
 export type Flag = (record: FlagContext) => boolean | undefined | Promise<boolean | undefined>;
 
 export async function ask(flag: Flag, entity: string, legacyId: string): Promise<Side | undefined> {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 
+/** The result of `CutOver.shadowCounts()`. */
 export interface ShadowCounts {
   readonly same: number;
   readonly different: number;
@@ -11,7 +12,7 @@ export interface ShadowCounts {
   readonly fields: Readonly<Record<string, number>>;
 }
 
-/** One comparison. It holds both answers, so mind what you log. */
+/** One comparison of the two sides' answers. It holds both answers, so be careful what you log. */
 export type ShadowRead = { readonly legacyId: string; readonly id: string } & (
   | {
       readonly outcome: 'same' | 'different';

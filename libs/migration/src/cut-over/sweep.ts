@@ -8,6 +8,7 @@ import { RejectedRow, type TextRow } from '../row.js';
 import { ask, type Flag } from './flag.js';
 import { type Handover, headedFor } from './handover.js';
 
+/** The options of `CutOver.handOver()`. */
 export interface HandOverOptions {
   /** Asked in place of the cut-over's flag. */
   readonly flag?: Flag;
@@ -15,6 +16,7 @@ export interface HandOverOptions {
   readonly signal?: AbortSignal;
 }
 
+/** The result of `CutOver.handOver()`. */
 export interface HandOverReport {
   readonly toNew: number;
   readonly toLegacy: number;

@@ -20,27 +20,30 @@ export class Entity<Trx> {
     this.#context = context;
   }
 
-  /** Imports every legacy row that is not in yet. Safe to kill, repeat and race. */
+  /** Imports every legacy row that is not imported yet. It is safe to kill, to repeat and to run concurrently. */
   async import(options: ImportOptions = {}): Promise<ImportReport> {
     const { db, schema, legacy } = this.#context;
     parseOptions(IMPORT_OPTIONS, options, []);
     return new Run(db, schema, legacy.source, new Arrivals(this.#context), options).toEnd();
   }
 
-  /** Imports one record unless it is in, and returns its new id. Undefined if the monolith has none. */
+  /**
+   * Imports one record if it is not imported yet, and returns its new id. Returns undefined if the
+   * monolith has no such record.
+   */
   async ensureMigrated(legacyId: Id): Promise<string | undefined> {
     return (await new Arrivals(this.#context).ensure(checkId(legacyId)))?.id;
   }
 
   /**
-   * Has each of the monolith's writes noted from now on, for `follower()`. If records are in already, a relay
-   * reads them all again. On PostgreSQL, run `ferrybox capture add` instead.
+   * Starts recording the monolith's writes, for `follower()`. If some records are imported already, a
+   * relay reads them all again. On PostgreSQL, run `ferrybox capture add` instead.
    */
   addCapture(): Promise<void> {
     return new Feed(this.#context).add();
   }
 
-  /** Ends that, and removes what it has added to the monolith's database. */
+  /** Stops recording the monolith's writes, and removes what `addCapture()` added to the monolith's database. */
   removeCapture(): Promise<void> {
     return new Feed(this.#context).remove();
   }

@@ -11,6 +11,7 @@ import { csvReader, type RowReader } from './csv.js';
 import { badFile, fileLines, MAX_ROW_LENGTH, NOT_TEXT } from './lines.js';
 import { type JsonRow, ndjsonReader } from './ndjson.js';
 
+/** The options of `fileSource()`. */
 export interface FileOptions {
   /** Default: by the file's extension, or else its first character. */
   readonly format?: 'csv' | 'ndjson';

@@ -6,7 +6,7 @@ import type { Records } from './records.js';
 
 const MAX_IDS = 100_000;
 
-/** Legacy ids to new ids and back. Answers come in the order of the question, and never change. */
+/** Maps legacy ids to new ids and back. Results are in the order of the ids that you pass, and never change. */
 export class IdMap {
   /** @internal */
   constructor(
@@ -14,14 +14,17 @@ export class IdMap {
     private readonly recordsOf: (entity: string) => Records,
   ) {}
 
-  /** A record that is not imported yet gets its id now. In `trx`, that holds once it commits. */
+  /**
+   * Returns the new ids. A record that is not imported yet gets its id now. If you pass `trx`, that id
+   * is final once the transaction commits.
+   */
   async toNew(entity: string, legacyIds: readonly Id[], trx?: Transaction): Promise<string[]> {
     const given = checkIds(legacyIds);
     const records = await this.#within(trx, (open) => this.recordsOf(entity).map(open, given));
     return given.map((legacyId) => records.get(legacyId)?.id as string);
   }
 
-  /** Null for a record that has no legacy id, or none yet. */
+  /** Returns the legacy ids, with null for a record that has none, or none yet. */
   async toLegacy(
     entity: string,
     ids: readonly Id[],

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 
+/** A row that an import rejected, with the reason. */
 export interface Rejection {
   /** In a file, the line on which the row starts. Elsewhere its number, from 1. */
   readonly line: number;
@@ -16,11 +17,13 @@ export interface ImportCounts {
   readonly rejected: number;
 }
 
+/** The progress that an import passes to `onProgress`. */
 export interface ImportProgress extends ImportCounts {
   /** How much of the source is done, from 0 to 1, if that is known. */
   readonly fraction: number | null;
 }
 
+/** The result of an import. */
 export interface ImportReport extends ImportCounts {
   readonly dryRun: boolean;
   /** The rows that an interrupted run had passed. They count as read and as present. */
@@ -29,6 +32,7 @@ export interface ImportReport extends ImportCounts {
   readonly rejections: readonly Rejection[];
 }
 
+/** The options of every import. */
 export interface ImportOptions {
   /** The most rows in one transaction. Default 1,000. */
   readonly batchSize?: number;

@@ -7,6 +7,7 @@ import type { References, RowIds } from '../ids/row-ids.js';
 import { callback, contractOption, IMPORT_OPTIONS, type ImportOptions } from './options.js';
 import type { Rows } from './pages.js';
 
+/** The argument of `importRows()`. */
 export interface ImportRowsOptions<
   D extends Db = Db,
   Row = unknown,

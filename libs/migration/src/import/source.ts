@@ -1,5 +1,6 @@
 import type { RejectedRow } from '../row.js';
 
+/** One item that an import's `Source` has read. */
 export interface Entry<Row> {
   /** In a file, the line on which the row starts. Elsewhere its number, from 1. */
   readonly line: number;
@@ -7,6 +8,7 @@ export interface Entry<Row> {
   readonly row: Row | RejectedRow;
 }
 
+/** A page of items that an import's `Source` has read. */
 export interface Page<Row> {
   readonly entries: readonly Entry<Row>[];
   /** Lets `pages` go on after this page. A source without it is read again from its start. */

@@ -13,6 +13,7 @@ import { keysetPages } from './keyset.js';
 import { keyOption, LEGACY_URL } from './options.js';
 import { openServer } from './server.js';
 
+/** The argument of `sqlSource()`. */
 export interface SqlSourceOptions {
   /** Of PostgreSQL, MySQL or MariaDB. */
   readonly url: DatabaseSetting;

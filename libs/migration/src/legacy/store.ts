@@ -42,6 +42,7 @@ export interface LegacyStore {
   close(): Promise<void>;
 }
 
+/** One write to a record in the monolith, with its mark. */
 export interface LegacyWrite {
   /** Replaces the record's mark. */
   readonly mark: Mark;
@@ -62,7 +63,10 @@ export interface LegacyFence {
   countHandedOver(): Promise<number>;
 }
 
-/** A position is any text. Ferrybox stores it in the transaction that appends the changes before it. */
+/**
+ * The part of a `LegacyStore` that reports the monolith's changes after a position. A position is any
+ * text. Ferrybox stores it in the transaction that appends the changes before it.
+ */
 export interface LegacyCapture {
   /** Makes sure that changes are noted from now on, and returns the position of now. Safe to repeat. */
   install(): Promise<string>;
@@ -74,6 +78,7 @@ export interface LegacyCapture {
   next(position: string, signal: AbortSignal): Promise<CapturedChanges>;
 }
 
+/** A batch of the monolith's changes, with the position from which to read on. */
 export interface CapturedChanges {
   readonly changes: readonly CapturedChange[];
   readonly position: string;
@@ -85,6 +90,7 @@ export interface CapturedChanges {
   readonly behindMs?: number;
 }
 
+/** One insert, update or delete in the monolith. */
 export interface CapturedChange {
   readonly legacyId: string;
   readonly operation: 'insert' | 'update' | 'delete';

@@ -7,7 +7,7 @@ import { type CqrsEvent, type CqrsOptions, toStored } from './options.js';
 /** The events whose handlers the relay will call, so that the event bus must not. */
 export const leftToRelay = new WeakSet<object>();
 
-/** Appends the events of `@nestjs/cqrs` aggregates. */
+/** Appends the events of `@nestjs/cqrs` aggregates to the outbox. */
 export class AggregateEvents {
   readonly #byClass: ReadonlyMap<unknown, CqrsEvent>;
 

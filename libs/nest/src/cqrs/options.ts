@@ -20,7 +20,10 @@ export interface CqrsEvent {
   readonly mapping: CqrsMapping<object, Contract>;
 }
 
-/** Pairs a class with the contract that it is stored by. Unless its fields fit the contract, it needs `toPayload`. */
+/**
+ * Pairs an event class with the contract under which it is stored. If the class's fields do not match
+ * the contract, pass `toPayload`.
+ */
 export function cqrsEvent<Event extends object, C extends Contract>(
   eventClass: Type<Event>,
   contract: C,
@@ -31,6 +34,7 @@ export function cqrsEvent<Event extends object, C extends Contract>(
   return { class: eventClass, contract, mapping };
 }
 
+/** The options of `FerryboxCqrsModule`. */
 export interface CqrsOptions {
   readonly events: readonly CqrsEvent[];
   /** The classes that stay out of the outbox. An event of a class that is in neither list is refused. */

@@ -1,6 +1,7 @@
 import type {} from 'reflect-metadata';
 import type { Contract } from '#core/events';
 
+/** The options of `@Receives()`. */
 export interface ReceivesOptions {
   /** What the sender's `pattern` is. Over Kafka, that is the topic. Default: the contract's type. */
   readonly pattern?: string | RegExp | Readonly<Record<string, unknown>>;

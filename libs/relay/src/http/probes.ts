@@ -2,6 +2,7 @@ import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:ht
 import type { Check } from '#clients/postgres';
 import { METRICS_CONTENT_TYPE } from '../telemetry/metrics.js';
 
+/** The results of a relay's health checks, by name. */
 export type Checks = Readonly<Record<string, Check>>;
 
 export interface Probes {

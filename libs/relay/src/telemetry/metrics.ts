@@ -5,6 +5,7 @@ import type { CaptureStatus, DestinationStatus } from '#store/reports';
 import { Histograms } from './histograms.js';
 import { STATUS_TIMEOUT_MS, type StatusReader } from './status-reader.js';
 
+/** The `content-type` with which to serve the relay's metrics. */
 export const METRICS_CONTENT_TYPE: string = Registry.PROMETHEUS_CONTENT_TYPE;
 
 type Gauges<Row> = Record<string, [help: string, value: (row: Row) => number | boolean | null]>;

@@ -55,4 +55,5 @@ export const bullmqOptions = z
 
 export type BullmqSettings = z.output<typeof bullmqOptions>;
 
+/** The options of `bullmqSink()`. */
 export type BullmqOptions = OptionsOf<typeof fields>;

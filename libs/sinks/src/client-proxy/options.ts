@@ -35,4 +35,5 @@ const fields = {
 
 export const clientProxyOptions = z.strictObject(fields);
 
+/** The options of `clientProxySink()`. */
 export type ClientProxyOptions = OptionsOf<typeof fields>;

@@ -39,4 +39,5 @@ const fields = {
 
 export const kafkaOptions = z.strictObject(fields);
 
+/** The options of `kafkaSink()`. */
 export type KafkaOptions = OptionsOf<typeof fields>;

@@ -27,4 +27,5 @@ const fields = {
 
 export const meilisearchOptions = z.strictObject(fields);
 
+/** The options of `meilisearchSink()`. */
 export type MeilisearchOptions = OptionsOf<typeof fields>;

@@ -52,4 +52,5 @@ export const mongodbOptions = z.strictObject(fields).refine(
   { path: ['database'], error: NO_DATABASE },
 );
 
+/** The options of `mongodbSink()`. */
 export type MongodbOptions = OptionsOf<typeof fields>;

@@ -38,4 +38,5 @@ const fields = {
 
 export const mysqlOptions = z.strictObject(fields).check(checkColumns);
 
+/** The options of `mysqlSink()`. */
 export type MysqlOptions = OptionsOf<typeof fields>;

@@ -28,4 +28,5 @@ const fields = {
 
 export const natsOptions = z.strictObject(fields);
 
+/** The options of `natsSink()`. */
 export type NatsOptions = OptionsOf<typeof fields>;

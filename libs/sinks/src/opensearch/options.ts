@@ -37,4 +37,5 @@ const fields = {
 
 export const opensearchOptions = z.strictObject(fields);
 
+/** The options of `opensearchSink()`. */
 export type OpensearchOptions = OptionsOf<typeof fields>;

@@ -16,4 +16,5 @@ const fields = {
 
 export const postgresOptions = z.strictObject(fields).check(checkColumns);
 
+/** The options of `postgresSink()`. */
 export type PostgresOptions = OptionsOf<typeof fields>;

@@ -5,7 +5,10 @@ import { createSink } from './sink.js';
 
 export type { RabbitmqOptions };
 
-/** Publishes each event to an exchange as a structured CloudEvent, and waits for its queues' word. */
+/**
+ * Publishes each event to an exchange as a structured CloudEvent, and waits for the broker to confirm
+ * that its queues have it.
+ */
 export function rabbitmqSink(options: RabbitmqOptions): Sink {
   checkClients('rabbitmq');
   return createSink(options, []);

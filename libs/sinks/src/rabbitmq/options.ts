@@ -26,4 +26,5 @@ export const rabbitmqOptions = z.strictObject(fields).check(({ value, issues }) 
   if (message) issues.push({ code: 'custom', input, path: ['routingKey'], message });
 });
 
+/** The options of `rabbitmqSink()`. */
 export type RabbitmqOptions = OptionsOf<typeof fields>;

@@ -84,4 +84,5 @@ export type ServerOptions = z.output<z.ZodObject<typeof serverFields>>;
 
 export type StreamOptions = z.output<typeof stream>;
 
+/** The options of `redisSink()`. */
 export type RedisOptions = OptionsOf<typeof streamFields> | OptionsOf<typeof mirrorFields>;

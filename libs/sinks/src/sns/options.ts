@@ -21,4 +21,5 @@ const fields = {
 
 export const snsOptions = z.strictObject(fields);
 
+/** The options of `snsSink()`. */
 export type SnsOptions = OptionsOf<typeof fields>;

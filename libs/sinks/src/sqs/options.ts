@@ -14,4 +14,5 @@ const fields = {
 
 export const sqsOptions = z.strictObject(fields);
 
+/** The options of `sqsSink()`. */
 export type SqsOptions = OptionsOf<typeof fields>;

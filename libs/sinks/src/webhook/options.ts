@@ -16,14 +16,16 @@ export const HEADER_VALUE: SettingRule = {
 
 export const READINGS = ['confirm', 'refuse', 'retry', 'outage', 'stop'] as const;
 
-/** What an answer means for its event. */
+/** What a receiver's response means for its event, such as to confirm it or to retry it. */
 export type Reading = (typeof READINGS)[number];
 
+/** An event as a webhook's own functions see it, with its payload parsed. */
 export interface WebhookEvent extends DueEvent {
   /** `payloadJson`, parsed. Reading it refuses the event if JavaScript would round a number. */
   readonly payload: unknown;
 }
 
+/** The HTTP response of a webhook's receiver. */
 export interface WebhookAnswer {
   readonly status: number;
   /** By their names in lower case. */
@@ -97,4 +99,5 @@ const fields = {
 
 export const webhookOptions = z.strictObject(fields);
 
+/** The options of `webhookSink()`. */
 export type WebhookOptions = OptionsOf<typeof fields>;

@@ -18,6 +18,7 @@ export interface BatchState {
   readonly inherited: readonly string[];
 }
 
+/** The progress that `rebuild()` yields. */
 export interface RebuildProgress {
   /**
    * `waiting` for a relay to empty the tables, `resetting` the flags, `replaying`, and then `done`,

@@ -44,8 +44,10 @@ export const CHECK_NAMES = [
   'transactions',
   'settings',
 ] as const;
+/** The name of one check of `Admin.doctor()`. */
 export type CheckName = (typeof CHECK_NAMES)[number];
 
+/** The result of `Admin.doctor()`. */
 export interface DoctorReport {
   readonly findings: readonly (Problem & { readonly check: CheckName })[];
   /** The checks that could not be made, or only in part. */

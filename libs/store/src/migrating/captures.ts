@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { only } from '#clients/postgres';
 import type { OutboxStore, Session } from '../session.js';
 
+/** A captured table, as `listCaptures()` returns it. */
 export interface Capture {
   readonly table: string;
   readonly type: string;

@@ -9,7 +9,7 @@ export interface FeedState {
   readonly pass: string | null;
 }
 
-/** A write of the monolith's to a record that it had handed over. */
+/** A write that the monolith made to a record after it had handed the record over. */
 export interface StrayWrite {
   readonly id: string;
   /** Null if changes were lost, so that any record may have had one. */

@@ -6,7 +6,10 @@ import type { Tables } from '../tables.js';
 
 export type Side = 'legacy' | 'new';
 
-/** While a record is `moving`, the new service cannot write it, and the monolith may be unable to. */
+/**
+ * The side that owns a record. While a record is `moving`, the new service cannot write it, and the
+ * monolith may be unable to.
+ */
 export type Owner = Side | 'moving';
 
 /** A row of the id map. */

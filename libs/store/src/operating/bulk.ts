@@ -11,6 +11,7 @@ import { noteProgress } from './operations.js';
 import { type Chosen, readPart, rowsOf, Selection } from './selection.js';
 import { type Chunk, walk } from './walk.js';
 
+/** The options for previewing a bulk change, and for limiting the change to what was previewed. */
 export interface BulkRequest {
   readonly dryRun?: boolean;
   /** Has a dry run return the `selection` of what it counted. */

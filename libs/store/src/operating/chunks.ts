@@ -24,6 +24,7 @@ export interface Progress {
   readonly fraction: number | null;
 }
 
+/** The options for stopping a long `Admin` method, and for following its progress. */
 export interface RunOptions {
   /** Stops it after the chunk that is under way. What it has done stays done. */
   readonly signal?: AbortSignal;

@@ -28,6 +28,7 @@ export function setPaused(
   });
 }
 
+/** The result of `Admin.renameDestination()` and `Admin.removeDestination()`. */
 export interface RetireReport {
   readonly dryRun: boolean;
   /** The deliveries that were moved or deleted, and how many of them were owed. */

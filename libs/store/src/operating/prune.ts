@@ -9,6 +9,7 @@ import type { Operator, RunOptions } from './chunks.js';
 import { type Condition, conditionsOf, fromEvents, withoutContent } from './conditions.js';
 import { LONG_RUN, type Place, PrunedRuns } from './pruned-runs.js';
 
+/** The result of `Admin.prune()`. */
 export interface PruneReport extends Pick<Selected, 'selection'> {
   readonly dryRun: boolean;
   readonly pruned: number;

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { audited, type Operator } from './chunks.js';
 
+/** The result of `Admin.restored()`. */
 export interface RestoredReport {
   /** Every seq and key_version from now on is higher than this. */
   readonly lift: string;

@@ -3,8 +3,8 @@ import { parseDefinitions } from './definitions.js';
 import { loadRelease, type Migration, type Release } from './release.js';
 
 /**
- * The SQL that `migrate` would run, for a migration tool of your own. It passes over what the schema
- * already has. `after` leaves out the migrations up to that version, which makes it shorter.
+ * Returns the SQL that `migrate` would run, for use in your own migration tool. The SQL skips what the
+ * schema already has. `after` leaves out the migrations up to that version.
  */
 export function migrationSql(options: { schema?: string; after?: number } = {}): string {
   const { after = 0 } = options;

@@ -10,6 +10,7 @@ import { tableCases } from './table-cases.js';
 import { Trial } from './trial.js';
 import { valueCases } from './value-cases.js';
 
+/** One test that `sinkConformance()` returns. */
 export interface ConformanceCase {
   readonly name: string;
   /** Rejects with an `AssertionError`, or with the sink's own error. Allow it two minutes. */

@@ -23,7 +23,7 @@ export interface SinkFixture {
   close?(): unknown;
 }
 
-/** A state that a case puts the open store in for a while. */
+/** A state that a conformance test puts the open store in for a while. */
 export interface Condition {
   begin(): Promise<unknown>;
   end(): Promise<unknown>;
@@ -39,6 +39,7 @@ export interface TypedFixture {
   read(): Promise<readonly Readonly<Record<string, string | null>>[]>;
 }
 
+/** Describes the sink that `sinkConformance()` tests. */
 export interface SinkSubject {
   /** One copy per event, the newest per key, or a message per call that may be a repeat. */
   readonly keeps: 'log' | 'mirror' | 'messages';
