@@ -11,9 +11,30 @@ import { describeWith } from '../support/programs.js';
 
 const VALIBOT = "'../../test/libraries/node_modules/valibot/dist/index.mjs'";
 
+const START = 'docs/getting-started.md';
+const ORMS = {
+  typeorm: join(ROOT, 'test/libraries/node_modules/typeorm/index.js'),
+  '@mikro-orm/postgresql': join(ROOT, 'test/libraries/node_modules/@mikro-orm/postgresql/index.js'),
+};
+
 const blocks = (language) =>
   PAGES.flatMap(blocksOf).filter((block) => block.language === language && !block.file);
 const nameOf = ({ page, number }) => `${page.replace(/\W/g, '-')}-${number}`;
+
+/** Writes the project that a reader has after Getting started and then this page. */
+function writeProject(home, page) {
+  const files = [START, page].flatMap(blocksOf).filter(({ file }) => file);
+  const own = files.filter((block) => block.page === page && page !== START);
+  // A second version of a file would hide the first from the compiler.
+  expect(new Set(own.map(({ file }) => file)).size).toBe(own.length);
+  return files.map(({ file, code }) => {
+    const path = join(home, nameOf({ page, number: 'project' }), file);
+    mkdirSync(dirname(path), { recursive: true });
+    const from = (name) => ORMS[name] ?? (name.startsWith('.') ? `${name}.js` : name);
+    writeFileSync(path, code.replace(/(?<=from ')[^']+/g, from));
+    return path;
+  });
+}
 
 describeWith(LIBRARIES, 'TypeScript in the docs', () => {
   test('compiles', async () => {
@@ -45,6 +66,8 @@ describeWith(LIBRARIES, 'TypeScript in the docs', () => {
       );
       return file;
     });
+    const guides = PAGES.filter((page) => page === START || page.startsWith('docs/guides/'));
+    files.push(...guides.flatMap((page) => writeProject(home, page)));
     const flags =
       '--ignoreConfig --noEmit --strict --skipLibCheck --experimentalDecorators --module nodenext --types node,jest';
     expect(files.length).toBeGreaterThan(30);
@@ -140,6 +163,8 @@ test('each error code and SQLSTATE is in the reference', () => {
   const codes = readPage('libs/core/src/errors.ts').match(/(?<=\| ')\w+/g);
   const states = new Set(readPage('test/releases/schema.sql').match(/FB\d{3}/g));
   expect(
-    [...codes, ...states].filter((code) => !readPage('docs/reference/errors.md').includes(`\`${code}\``)),
+    [...codes, ...states].filter(
+      (code) => !readPage('docs/reference/errors.md').includes(`\`${code}\``),
+    ),
   ).toEqual([]);
 });
