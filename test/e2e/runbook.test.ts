@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { adminOf } from '../support/admin.js';
 import { backUp, emptyDatabase, outboxDatabase } from '../support/database.js';
+import { readPage } from '../support/docs.js';
 import { receiver, SECRET } from '../support/http.js';
 import { expectAllInOrder } from '../support/load.js';
 import { folder } from '../support/processes.js';
@@ -66,7 +67,7 @@ const SCENARIOS = {
     expect(billed()).toEqual(['order/42@1', 'order/43@1', 'order/42@1', 'order/42@1']);
   },
 
-  async 'A destination was down'({ db, billing, order, until }, { command, sql }) {
+  async 'stuck: It takes no events at present'({ db, billing, order, until }, { command, sql }) {
     billing.answer = () => 422;
     await order(1);
     await until('deliveries where failed_at is not null');
@@ -87,7 +88,10 @@ const SCENARIOS = {
     await expectAllInOrder(db, billing);
   },
 
-  async 'A bad event'({ db, billing, order, until, billed }, { command, values }) {
+  async 'stuck: Some deliveries failed, and others are held'(
+    { db, billing, order, until, billed },
+    { command, values },
+  ) {
     billing.answer = ({ data }) => (data.bad ? 422 : 204);
     for (const id of [1, 2]) await order(id, { bad: id });
     for (const id of [1, 2, 3]) await order(id);
@@ -233,9 +237,49 @@ const SCENARIOS = {
   },
 };
 
-test.each([...RUNBOOK.keys()])('the runbook: %s', async (heading) => {
+test.each(Object.keys(SCENARIOS))('the runbook: %s', async (heading) => {
   const world = await system();
   const reader = follow(heading, world.cwd);
   await SCENARIOS[heading](world, reader);
   expect(reader.steps).toEqual([]);
+});
+
+test('the commands and statements of the other sections run', async () => {
+  const { cwd, db, order } = await system();
+  await order(42);
+  await db.drained();
+  const seq = await db.value('select max(seq)::text from outbox.events');
+  const seen = new Set();
+
+  // This one goes last, as a separate system refuses the stores that it had.
+  const copy = 'stuck: This database is a copy, so it sends nothing';
+  const others = [...RUNBOOK.keys()].filter((one) => !(one in SCENARIOS) && one !== copy);
+
+  for (const heading of [...others, copy]) {
+    const { steps, values, command, sql } = follow(heading, cwd);
+    Object.assign(values, {
+      '1234': seq,
+      // It asks first, and there is no terminal here.
+      'ferrybox restored': 'ferrybox restored --yes',
+      // The tests' server has fsync off, and other tests' transactions.
+      'ferrybox doctor': 'ferrybox doctor --skip settings transactions',
+      "('app')": '(current_user::regrole)',
+      "('relay')": '(current_user::regrole)',
+    });
+    while (steps.length > 0) {
+      const line = steps[0].command;
+      if (line === undefined) await sql(db);
+      // Other programs, such as npm and curl, are the reader's.
+      else if (seen.has(line) || !line.startsWith('ferrybox ')) steps.shift();
+      // A destination that is still configured cannot be removed.
+      else await command(line.includes('destinations remove') ? 2 : 0);
+      seen.add(line);
+    }
+  }
+  expect(seen.size).toBeGreaterThan(10);
+});
+
+test('each alert has a section', () => {
+  const alerts = readPage('docs/alerts.yml').match(/(?<=- alert: )\w+/g);
+  expect([...RUNBOOK.keys()].filter((heading) => /^Ferrybox\w+$/.test(heading))).toEqual(alerts);
 });

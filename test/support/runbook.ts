@@ -5,7 +5,7 @@ import { built, ROOT, start } from './processes.js';
 /** The commands and statements of docs/operating/troubleshooting.md, by the heading above them. */
 export const RUNBOOK = new Map(
   readFileSync(join(ROOT, 'docs/operating/troubleshooting.md'), 'utf8')
-    .split(/^## /m)
+    .split(/^###? /m)
     .slice(1)
     .map((section) => [
       section.split('\n')[0],
