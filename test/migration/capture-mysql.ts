@@ -135,6 +135,23 @@ export function captureCases(open) {
     expect(await feed.next()).toMatchObject(quiet([]));
   });
 
+  test('notices rows that come into an empty partition without a trigger', async () => {
+    const { old, feed } = await captured(
+      'partition by range (id) (partition a values less than (30), partition b values less than (40), partition c values less than maxvalue)',
+    );
+    await old.rows('insert into things (id) values (31)');
+    expect(await feed.next()).toMatchObject(quiet(['insert 31']));
+    for (const sql of [
+      'create table loaded like things',
+      'alter table loaded remove partitioning',
+      'insert into loaded (id) values (41)',
+      'alter table things exchange partition c with table loaded',
+    ])
+      await old.rows(sql);
+    expect((await feed.next()).gap).toContain('EXCHANGE PARTITION');
+    expect(await feed.next()).toMatchObject(quiet([]));
+  });
+
   test('refuses a foreign key that changes rows, and catches up once a later one is gone', async () => {
     const { old, feed } = await captured();
     await old.create('parents', 'id integer primary key');
@@ -178,7 +195,44 @@ export function captureCases(open) {
     expect(await old.rows('show triggers')).toHaveLength(2);
   });
 
-  test('keeps the copies of two services current, also through a TRUNCATE', async () => {
+  test("neither the fence nor the capture is made by a user as whom the monolith's writes would fail", async () => {
+    const old = await open();
+    await old.create('things', 'id integer primary key');
+    const database = new URL(old.url).pathname.slice(1);
+    const [username, role] = [`maker_${database}`, `role_${database}`];
+    const account = `${username}@'127.0.0.1'`;
+    await old.rows('set global log_bin_trust_function_creators = 1');
+    await old.rows(`create user ${account}`);
+    await old.rows(
+      `grant select, create, drop, trigger, references on ${database}.* to ${account}`,
+    );
+    const as = (url) => legacyTable({ url, table: 'things', key: 'id' });
+    const own = () => as(old.url.replace('root', username));
+
+    await expect(own().installFence()).rejects.toThrow(/lacks a right.*INSERT/);
+    const passing = as({ url: old.url, credentials: () => ({ username, password: '' }) });
+    await expect(passing.installFence()).rejects.toThrow('installFence() with a URL that names');
+
+    const isMariaDb = (await old.rows('select version() as v'))[0].v.includes('MariaDB');
+    await old.rows(`create role ${role}`);
+    await old.rows(`grant insert, update on ${database}.* to ${role}`);
+    await old.rows(`grant ${role} to ${account}`);
+    await old.rows(`set default role ${role} ${isMariaDb ? 'for' : 'to'} ${account}`);
+    const installs = [
+      () => own().installFence(),
+      async () => (await own().store.capture('test')).install(),
+    ];
+    if (isMariaDb) {
+      for (const install of installs) await expect(install()).rejects.toThrow('not to a role');
+      expect(await old.rows('show triggers')).toEqual([]);
+      await old.rows(`grant insert, update on ${database}.* to ${account}`);
+    }
+    for (const install of installs) await install();
+    await old.rows('insert into things values (1)');
+    expect(await old.rows(`select legacy_id from ${CHANGES}`)).toEqual([{ legacy_id: '1' }]);
+  });
+
+  test('keeps the copies of two services current, also through a TRUNCATE and the bridge of one', async () => {
     const old = await open();
     await old.create(
       'people',
@@ -191,7 +245,7 @@ export function captureCases(open) {
       await db.rows('update outbox.identity set id = gen_random_uuid()');
       await people.addCapture();
       await people.import();
-      await runRelay(db, { follower: people.follower() });
+      await runRelay(db, { follower: people.follower(), bridge: people.bridge() });
     }
     expect(await old.rows('show triggers')).toHaveLength(6);
     const equal = async () => {
@@ -200,10 +254,19 @@ export function captureCases(open) {
     await old.rows('update people set visits = 3, boss = 1 where id > 15');
     await old.rows('delete from people where id = 7');
     await eventually(equal);
-    const [{ db, story }] = services;
+    const [{ db, story, write, idOf }] = services;
     const admin = adminOf(db);
     expect(await story(7)).toEqual(['P7', 'deleted']);
     expect(await db.count("outbox.events where type = 'legacy.people'")).toBe(6);
+
+    await write(await idOf(3), { name: 'Bridged' }, { claimed: false });
+    await write('fresh', { name: 'Born' });
+    await db.drained('bridge');
+    await old.rows('update people set visits = 4 where id = 16');
+    await eventually(equal);
+    expect(await db.count("outbox.events where type = 'legacy.people'")).toBe(7);
+    await services[0].remove('fresh');
+    await eventually(equal);
 
     await old.rows('truncate people');
     await old.rows(`insert into people (full_name) values ('Again')`);

@@ -1,5 +1,7 @@
-import { listCaptures, Migration } from 'ferrybox/migration';
+import { importRows, listCaptures, Migration } from 'ferrybox/migration';
+import pg from 'pg';
 import { adminOf } from '../support/admin.js';
+import { defer } from '../support/cleanup.js';
 import { recorder, runRelay } from '../support/relay.js';
 import { eventually, gate, range } from '../support/wait.js';
 import { ownStore } from './own-store.js';
@@ -34,6 +36,29 @@ test("a store of the user's own is imported, followed, handed over and bridged",
   await db.drained();
   expect(rows.get('2').full_name).toBe('Two');
   expect(mail.received.map(({ type }) => type)).toEqual(['person.saved']);
+});
+
+test("type parsers of the application's change no import and no handover", async () => {
+  const { store, rows } = ownStore(2);
+  let pool;
+  const { people, write, idOf } = await scene({}, { legacy: store }, ({ url }) => {
+    pool = new pg.Pool({ connectionString: url, types: { getTypeParser: () => String } as any });
+    defer(() => pool.end());
+    return pool;
+  });
+  const plain = () => importRows({ db: pool, source: [{ id: 'a' }], type: 'thing', key: 'id' });
+  await plain();
+  expect(await plain()).toMatchObject({ present: 1, rejected: 0 });
+
+  await idOf(1);
+  expect(await people.import()).toMatchObject({ imported: 2 });
+  const cutOver = people.cutOver();
+  await cutOver.installFence();
+  expect(await cutOver.handOver({ flag: () => true })).toMatchObject({ toNew: 2, failed: 0 });
+  expect(await cutOver.owners()).toEqual({ legacy: 0, moving: 0, new: 2 });
+  await write(await idOf(1), { name: 'One' });
+  expect(await cutOver.handOver({ flag: () => false })).toMatchObject({ toLegacy: 2, failed: 0 });
+  expect(rows.get('1').full_name).toBe('One');
 });
 
 test('of two relays that have read the same changes, one appends them', async () => {
@@ -97,6 +122,8 @@ test('status and the doctor say when nothing is captured, copied or caught up', 
 
 test('a follower that would get none of the changes takes none', async () => {
   const { db, people, problem } = await following();
+  for (const options of [{ imports: false }, { sideEffect: true }])
+    expect(() => people.follower(options)).toThrow('must take imports');
   await people.addCapture();
   const astray = await runRelay(
     db,

@@ -274,7 +274,7 @@ describeWith(programs, 'a monolith on MongoDB', () => {
     await move(legacy, '1', 2);
     expect(await rename({ _id: 1, ...GUARD })).toBe(1);
 
-    const { seen, strays } = await eventually(async () => {
+    const { seen, strays, bridged } = await eventually(async () => {
       const page = await feed.peek();
       expect(page.changes.length).toBeGreaterThan(3);
       return {
@@ -283,6 +283,11 @@ describeWith(programs, 'a monolith on MongoDB', () => {
       };
     });
     expect(seen).toEqual(['update 1', 'update 1', 'delete 2', 'update 1']);
+    expect(bridged.map(({ operation, legacyId }) => `${operation} ${legacyId}`)).toEqual([
+      'delete 3',
+      'update 1',
+      'insert 4',
+    ]);
     expect(strays).toEqual([
       { legacyId: '1', what: 'update of "name"' },
       { legacyId: '2', what: 'delete' },
@@ -347,6 +352,29 @@ describeWith(programs, 'a monolith on MongoDB', () => {
     });
     await things.insertOne({ _id: 3 });
     await eventually(async () => expect((await feed.next()).seen).toEqual(['insert 3']));
+  });
+
+  test('a restore that takes back a change is a gap, although the stream goes on', async () => {
+    const { things, side } = await holding([{ _id: 1 }]);
+    const feed = await capturing(side);
+    const marks = server.db.collection(`${side.collection}_ferrybox`);
+    const backup = await marks.find().toArray();
+    await things.insertOne({ _id: 2 });
+    await eventually(async () => expect((await feed.next()).seen).toEqual(['insert 2']));
+    await (await feed.open()).install();
+    expect((await feed.next()).gap).toBeUndefined();
+
+    await marks.deleteMany();
+    await expect(feed.next()).rejects.toThrow('Call addCapture() again');
+    await marks.insertMany(backup);
+    expect((await feed.next()).gap).toContain('gone back in time');
+    expect((await feed.next()).gap).toBeUndefined();
+  });
+
+  test('a boolean that comes as text is a boolean in a new document too', async () => {
+    const { legacy, things } = await holding([{ _id: 1, active: true }]);
+    await legacy.write([change('2', 1, { active: 'false' }, true)]);
+    expect(await things.findOne({ _id: 2 })).toEqual({ _id: 2, active: false });
   });
 
   test('people are migrated lazily, followed through a drop, bridged, and a stray write shows in the status', async () => {

@@ -53,14 +53,14 @@ export async function monolith(size) {
 }
 
 /** A new service that takes the people of `old`. */
-export async function scene(old, changes = {}) {
+export async function scene(old, changes = {}, poolOf = (db) => db.pool) {
   const db = await outboxDatabase();
   await db.rows(
     'create table people (id text primary key, name text, visits integer, boss_id text)',
   );
   const warnings = [];
   const migration = new Migration({
-    db: db.pool,
+    db: poolOf(db),
     logger: { warn: (fields, message) => void warnings.push({ message, ...fields }) },
   });
   defer(() => migration.close());

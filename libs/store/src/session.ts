@@ -122,7 +122,13 @@ export function shareStore(
   return new OutboxStore(new Database(sourceUrl(config), connections, { shared }), config.schema);
 }
 
-/** In a transaction of the application's. Its driver may put columns in camel case, so alias them that way. */
+/** A boolean that was read through `sessionIn`, whatever the application's parser has made of it. */
+export const isTrue = (value: unknown): boolean => /^(t|true|1)$/i.test(String(value));
+
+/**
+ * In a transaction of the application's. Its driver may put columns in camel case, so alias them that way.
+ * It may also have type parsers of its own, so read booleans with `isTrue` and integers with `Number`.
+ */
 export function sessionIn(trx: Transaction, schema: string): Session {
   return new Session(schema, async <Row>(text: string, values: unknown[]) => {
     try {

@@ -14,7 +14,7 @@ import { inTransaction } from '../database.js';
 import { idText } from '../ids/check-id.js';
 import type { Columns, LegacyChange, Recall, Recollection } from '../legacy/table.js';
 import { writeChanges } from '../legacy/writing.js';
-import { type EntityContext, keysOf } from './context.js';
+import { bridgedTypes, type EntityContext, keysOf } from './context.js';
 
 type Options = NonNullable<EntityContext['definition']['bridge']>;
 
@@ -43,7 +43,7 @@ export class Bridge {
   }
 
   get types(): string[] {
-    return [...new Set([...this.#contracts.keys(), this.context.definition.deleted.contract.type])];
+    return bridgedTypes(this.context);
   }
 
   async deliver(events: readonly StoredEvent[], signal?: AbortSignal): Promise<void> {

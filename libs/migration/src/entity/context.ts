@@ -18,6 +18,13 @@ export interface EntityContext {
   readonly recordsOf: (entity: string) => Records;
 }
 
+/** The types of the events that the entity's bridge takes. */
+export function bridgedTypes({ definition }: EntityContext): string[] {
+  const { contract, bridge, deleted } = definition;
+  const contracts = [contract, ...(bridge?.contracts ?? []), deleted.contract];
+  return [...new Set(contracts.map(({ type }) => type))];
+}
+
 /** The keys of these records' events. */
 export const keysOf = (
   { keyPrefix }: EntityContext,

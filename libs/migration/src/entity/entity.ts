@@ -50,6 +50,11 @@ export class Entity<Trx> {
 
   /** A destination that brings the monolith's changes here. It is for the monolith's outbox on PostgreSQL, and otherwise for the new service's. */
   follower(options: CommonDestinationOptions = {}): EntityDestination {
+    if (!(options.imports ?? !options.sideEffect)) {
+      throw invalidConfig(
+        "a follower must take imports, or it would miss the monolith's changes. Remove imports and sideEffect from its options",
+      );
+    }
     return { ...followerDestination(this.#context), ...options };
   }
 

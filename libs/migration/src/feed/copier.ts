@@ -110,10 +110,12 @@ export class Copier {
       ...page.changes.filter(({ legacyId }) => this.#isUsable(legacyId)),
       ...(step?.legacyIds ?? []).map((legacyId) => ({ legacyId, operation: 'check' as const })),
     ];
+    const bridged = page.bridged?.filter(({ legacyId }) => this.#isUsable(legacyId)) ?? [];
     const saved = await this.#feed.within(async (row, trx) => {
       await execute(trx, UNLESS_FROZEN);
       if (!(await row.advance(from, to, this.#holder, behindMs))) return false;
-      await this.#feed.append(trx, notices);
+      const others = await this.#feed.withoutEchoes(trx, bridged);
+      await this.#feed.append(trx, [...notices, ...others]);
       await row.noteStrays(strays.filter((one) => one.legacyId === null || idText(one.legacyId)));
       return true;
     });
@@ -158,5 +160,5 @@ export class Copier {
   }
 }
 
-const isEmpty = ({ changes, strays = [], gap }: CapturedChanges): boolean =>
-  changes.length + strays.length === 0 && gap === undefined;
+const isEmpty = ({ changes, bridged = [], strays = [], gap }: CapturedChanges): boolean =>
+  changes.length + bridged.length + strays.length === 0 && gap === undefined;

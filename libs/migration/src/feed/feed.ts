@@ -3,9 +3,9 @@ import { z } from 'zod';
 import { invalidRequest, LIMITS, parseRequest, quote, UUID } from '#core';
 import { defineEvent } from '#core/events';
 import { type Transaction, Outbox } from '#core/writer';
-import { FeedRow, type StrayWrite } from '#store/migrating';
+import { FeedRow, KeyHistory, type StrayWrite } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import type { EntityContext } from '../entity/context.js';
+import { bridgedTypes, type EntityContext, keysOf } from '../entity/context.js';
 import type { CapturedChange, LegacyCapture } from '../legacy/store.js';
 import { NEW_PASS } from './pass.js';
 
@@ -65,6 +65,23 @@ export class Feed {
   async dismiss(strays: readonly Pick<StrayWrite, 'id'>[]): Promise<void> {
     const ids = parseRequest(reports, strays).map(({ id }) => id);
     await this.within((row) => row.dismissStrays(ids));
+  }
+
+  /** Those that another service's bridge has written. A write of our own goes with an event of our own. */
+  async withoutEchoes(trx: Transaction, bridged: readonly Notice[]): Promise<Notice[]> {
+    if (bridged.length === 0) return [];
+    const { schema, records, keyPrefix } = this.context;
+    const known = await records.byLegacyId(
+      trx,
+      bridged.map(({ legacyId }) => legacyId),
+    );
+    const keys = keysOf(this.context, [...known.values()]);
+    const newest = await new KeyHistory(trx, schema).newestOwn(keys, bridgedTypes(this.context));
+    const own = new Set(newest.map(({ key }) => key));
+    return bridged.filter(({ legacyId }) => {
+      const record = known.get(legacyId);
+      return !record || (record.owner !== 'new' && !own.has(keyPrefix + record.id));
+    });
   }
 
   /** The events hold no value of the row, and their origin keeps them from side effects. */

@@ -26,7 +26,7 @@ export interface LegacyStore {
   /**
    * Gives `decide` these records' marks in their order, with zeros for one that has none, and makes the
    * writes that it returns: all or none, and only if no other call has changed those marks meanwhile.
-   * `decide` may be asked again. Neither the fence nor the capture applies to these writes.
+   * `decide` may be asked again. The fence lets these writes pass, and a capture lists them as `bridged`.
    */
   write(
     legacyIds: readonly string[],
@@ -81,6 +81,8 @@ export interface LegacyCapture {
 /** A batch of the monolith's changes, with the position from which to read on. */
 export interface CapturedChanges {
   readonly changes: readonly CapturedChange[];
+  /** What `write` has changed. Another service's bridge may have called it, and then this one has to follow. */
+  readonly bridged?: readonly CapturedChange[];
   readonly position: string;
   /** Why changes before `position` may have been missed, such as "its oplog has moved on". Every record is then read again. */
   readonly gap?: string;

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { plainArray, textArray } from '#clients/postgres';
 import { type NewEvent, withTrace } from '#core/events';
 import { type Transaction, takesBinary } from '#core/writer';
-import { sessionIn } from '../session.js';
+import { isTrue, sessionIn } from '../session.js';
 
 /** The key has an import with another payload. `field` is one in which they differ. */
 export interface Differing {
@@ -34,6 +34,6 @@ export async function appendImports(
   );
   const results = events.map((): Appended => 'imported');
   for (const { place, differs, field } of left)
-    results[place - 1] = differs ? { field } : 'present';
+    results[place - 1] = isTrue(differs) ? { field } : 'present';
   return results;
 }

@@ -3,7 +3,7 @@ import type { NewEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
 import type { Transaction } from '#core/writer';
 import { envelopeOf } from '../builder.js';
-import { Session, sessionIn } from '../session.js';
+import { isTrue, Session, sessionIn } from '../session.js';
 
 /** What the outbox has of some keys, as a transaction of the application's sees it. */
 export class KeyHistory {
@@ -52,24 +52,28 @@ export class KeyHistory {
   }
 
   /** The newest event of these types that each key has, unless that came from the monolith or was erased. */
-  newestOwn(keys: readonly string[], types: readonly string[]): Promise<StoredEvent[]> {
-    return this.#on.rows(
+  async newestOwn(keys: readonly string[], types: readonly string[]): Promise<StoredEvent[]> {
+    const events = await this.#on.rows(
       sql<StoredEvent>`select ${envelopeOf('e')}, payload::text as "payloadJson"
        from unnest(${keys}::text[]) given (key), lateral (
          select * from @schema@.events
          where key = given.key collate "C" and type = any (${types}) order by key_version desc limit 1) e
        where coalesce(origin, '') not in ('import', 'erasure')`,
     );
+    return events.map((event) => ({
+      ...event,
+      schemaVersion: Number(event.schemaVersion),
+      tombstone: isTrue(event.tombstone),
+    }));
   }
 
   /** For each key, whether its newest event of these types is a snapshot. False if it has none left. */
   async areLive(keys: readonly string[], types: readonly string[]): Promise<boolean[]> {
-    const rows = await this.#on.column<
-      boolean | null
-    >(sql`select (select tombstone from @schema@.events
+    const rows = await this.#on
+      .column<unknown>(sql`select (select not tombstone from @schema@.events
          where key = given.key collate "C" and type = any (${types}) order by key_version desc limit 1)
        from unnest(${keys}::text[]) with ordinality given (key, place) order by place`);
-    return rows.map((tombstone) => tombstone === false);
+    return rows.map(isTrue);
   }
 
   /** Those of the keys whose newest event is a tombstone. */

@@ -1,7 +1,7 @@
 import { type RawBuilder, type SelectQueryBuilder, sql } from 'kysely';
 import type { Transaction } from '#core/writer';
 import { db, type Statement } from '../builder.js';
-import { sessionIn } from '../session.js';
+import { isTrue, sessionIn } from '../session.js';
 import type { Tables } from '../tables.js';
 
 export type Side = 'legacy' | 'new';
@@ -74,7 +74,8 @@ export class IdMapRows {
 
   /** A page of those that are imported or not the monolith's, in the order of their ids. */
   page(trx: Transaction, after: string, size: number): Promise<MappedRecord[]> {
-    return sessionIn(trx, this.schema).rows(
+    return this.#records(
+      trx,
       this.#all
         .where('id', '>', after)
         .where(sql<boolean>`(imported or owner <> 'legacy')`)
@@ -172,7 +173,7 @@ export class IdMapRows {
       legacy: 0,
       moving: 0,
       new: 0,
-      ...Object.fromEntries(rows.map((row) => [row.owner, row.count])),
+      ...Object.fromEntries(rows.map((row) => [row.owner, Number(row.count)])),
     };
   }
 
@@ -182,6 +183,19 @@ export class IdMapRows {
     ids: readonly string[],
     statement: Statement<unknown>,
   ): Promise<R[]> {
-    return ids.length === 0 ? [] : ((await sessionIn(trx, this.schema).rows(statement)) as R[]);
+    return ids.length === 0 ? [] : this.#records<R>(trx, statement);
+  }
+
+  async #records<R>(trx: Transaction, statement: Statement<unknown>): Promise<R[]> {
+    const rows = (await sessionIn(trx, this.schema).rows(statement)) as MappedRecord[];
+    return rows.map(
+      (row) =>
+        ({
+          ...row,
+          imported: isTrue(row.imported),
+          born: isTrue(row.born),
+          epoch: Number(row.epoch),
+        }) as R,
+    );
   }
 }

@@ -6,8 +6,10 @@ import {
   type Timestamp,
 } from 'mongodb';
 import { quote, untilAborted } from '#core';
+import { invalidConfig } from '#core/config';
 import type { CapturedChange, CapturedChanges, LegacyCapture } from '../store.js';
 import { captureId, findMarks, IS_HANDED_OVER, wasClosed } from './marks.js';
+import { HANDED_OVER } from './options.js';
 import { DURABLY, type MongoServer, type Place } from './server.js';
 import { legacyIdOf } from './text.js';
 import { endAbandoned } from './transaction.js';
@@ -62,6 +64,8 @@ interface Position {
   readonly token: ResumeToken;
   /** Of the collection. */
   readonly identity: string;
+  /** The time of the last change that was read. The capture's marker has it too, unless the database was restored. */
+  readonly seen?: string;
 }
 
 interface Batch {
@@ -85,7 +89,11 @@ export class MongoCapture implements LegacyCapture {
   install(): Promise<string> {
     return this.server.use(async (place) => {
       await place.prepare();
-      await place.marks.replaceOne(this.#marker, {}, { upsert: true, writeConcern: DURABLY });
+      await place.marks.updateOne(
+        this.#marker,
+        { $max: { seen: '' } },
+        { upsert: true, writeConcern: DURABLY },
+      );
       return now(place);
     });
   }
@@ -109,6 +117,9 @@ export class MongoCapture implements LegacyCapture {
     });
     return this.server.use(async (place) => {
       if (identity !== from.identity) return afterGap(place, 'the collection has been replaced');
+      // A token says nothing of changes that a restore has taken back.
+      if ((await this.#lastSeen(place)) < (from.seen ?? ''))
+        return afterGap(place, "the monolith's database has gone back in time");
       const batch = await readBatch(place, from.token).catch((error: unknown) => {
         if (error instanceof MongoServerError && CANNOT_RESUME.includes(Number(error.code)))
           return undefined;
@@ -122,17 +133,34 @@ export class MongoCapture implements LegacyCapture {
       const { events, token, hasMore } = batch;
       if (!events.every(isWrite))
         return afterGap(place, 'the collection has been dropped or renamed');
-      const lastSecond = Number(BigInt(events.at(-1)?.clusterTime.toJSON().$timestamp ?? 0) >> 32n);
+      const last = events.at(-1)?.clusterTime.toJSON().$timestamp;
+      const seen = last?.padStart(20, '0') ?? from.seen;
+      if (last)
+        await place.marks.updateOne(this.#marker, { $max: { seen } }, { writeConcern: DURABLY });
+      const lastSecond = Number(BigInt(last ?? 0) >> 32n);
       return {
         ...(await changesOf(place, events)),
-        position: JSON.stringify({ token, identity }),
+        position: JSON.stringify({ token, identity, seen } satisfies Position),
         behindMs: hasMore ? Math.max(0, time.getTime() - (lastSecond + 1) * 1000) : undefined,
       };
     }, TIMEOUT_MS);
   }
+
+  async #lastSeen({ marks }: Place): Promise<string> {
+    const marker = await marks.findOne<{ seen: string }>(this.#marker);
+    if (marker) return marker.seen;
+    throw invalidConfig(
+      `the monolith's collection ${quote(marks.collectionName)} no longer knows this capture. Call addCapture() again`,
+    );
+  }
 }
 
 const isWrite = ({ operationType }: Event): boolean => OPERATIONS[operationType] !== undefined;
+
+const changeOf = ({ key, operationType }: Event): CapturedChange => ({
+  legacyId: legacyIdOf(key),
+  operation: OPERATIONS[operationType] as CapturedChange['operation'],
+});
 
 async function now(place: Place): Promise<string> {
   const identity = await place.identity();
@@ -178,28 +206,29 @@ async function readBatch(
   }
 }
 
-/** Without the writes of the bridge and of handovers, which would otherwise echo. */
+/** A handover's own write changes no field that a row has. */
 async function changesOf(
   place: Place,
   all: readonly Event[],
-): Promise<Pick<CapturedChanges, 'changes' | 'strays'>> {
+): Promise<Pick<CapturedChanges, 'changes' | 'bridged' | 'strays'>> {
   const sessions = all.flatMap(({ session }) => session ?? []);
   const among: Document = { _id: { $in: sessions } };
   const ours =
     sessions.length === 0 ? [] : await place.marks.find<{ _id: Binary }>(among).toArray();
   const own = new Set<string | undefined>(ours.map(({ _id }) => _id.toString('hex')));
+  const isOwn = ({ session }: Event): boolean => own.has(session?.toString('hex'));
   const events = all
-    .filter(({ session }) => !own.has(session?.toString('hex')))
+    .filter((event) => !isOwn(event))
     .map((event) => ({ ...event, legacyId: legacyIdOf(event.key) }));
   const marks = await findMarks(
     place,
     events.map(({ legacyId }) => legacyId),
   );
   return {
-    changes: events.map(({ legacyId, operationType }) => ({
-      legacyId,
-      operation: OPERATIONS[operationType] as CapturedChange['operation'],
-    })),
+    changes: events.map(changeOf),
+    bridged: all
+      .filter((event) => isOwn(event) && event.fields?.join() !== HANDED_OVER)
+      .map(changeOf),
     strays: events
       .filter(({ legacyId, clusterTime }) => wasClosed(marks.get(legacyId), clusterTime))
       .map((event) => ({ legacyId: event.legacyId, what: describe(event) })),

@@ -76,6 +76,7 @@ export function ownType(value: Scalar): FieldType {
 /** False for what could only be a string or a boolean, so that nobody has to look at other documents. */
 export function isAmbiguous(value: Scalar): boolean {
   if (typeof value !== 'string') return typeof value === 'number' || typeof value === 'bigint';
+  if (value === 'true' || value === 'false') return true;
   return (
     value !== '' &&
     (['binData', 'uuid', 'date', 'decimal'] as const).some(

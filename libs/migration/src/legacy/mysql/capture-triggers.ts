@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import { quoteTable, type Session } from '#clients/mysql';
-import { invalidConfig } from '#core/config';
 import { bareName } from '../options.js';
 import type { Shape } from './catalog.js';
+import { asDefiner } from './definer.js';
 import {
   createTrigger,
   dropTrigger,
@@ -48,30 +48,17 @@ export async function installTriggers(
   lastingUser: string | undefined,
 ): Promise<void> {
   if (await inspectTriggers(session, shape, changes)) return;
-  await checkDefiner(session, changes, lastingUser);
-  // A table that was renamed may have kept the names.
-  await removeTriggers(session, changes);
-  for (const operation of OPERATIONS) {
-    const body = `${labelOf(shape, changes, operation)}: ${bodyOf(shape, changes, operation)}`;
-    await createTrigger(session, shape, operation, nameOf(changes, operation), body);
-  }
-}
-
-/** A trigger runs as the user who made it, and fails the monolith's writes if that user is gone or may not insert. */
-async function checkDefiner(
-  session: Session,
-  changes: string,
-  lastingUser: string | undefined,
-): Promise<void> {
-  await session.run(
+  const probes = [
     `insert into ${quoteTable(changes)} (operation, changed_at) select '', now() from dual where false`,
-  );
-  if (lastingUser === undefined) return;
-  const [{ user }] = await session.run<[{ user: string }]>('select current_user() as user');
-  if (user.slice(0, user.lastIndexOf('@')) === lastingUser) return;
-  throw invalidConfig(
-    "the capture's triggers must be made, and this user comes from the credentials function. The monolith's writes would fail once it has expired. Call addCapture() with a URL that names a user who stays",
-  );
+  ];
+  await asDefiner(session, { shape, lastingUser, call: 'addCapture()', probes }, async () => {
+    // A table that was renamed may have kept the names.
+    await removeTriggers(session, changes);
+    for (const operation of OPERATIONS) {
+      const body = `${labelOf(shape, changes, operation)}: ${bodyOf(shape, changes, operation)}`;
+      await createTrigger(session, shape, operation, nameOf(changes, operation), body);
+    }
+  });
 }
 
 export async function removeTriggers(session: Session, changes: string): Promise<void> {

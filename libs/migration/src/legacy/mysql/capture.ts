@@ -16,7 +16,13 @@ import { describe, type Shape } from './catalog.js';
 import { keySyntax } from './fields.js';
 import type { Sessions } from './sessions.js';
 import { refuseCascades } from './triggers.js';
-import { chooseWitnesses, haveRowsVanished, partitionsOf, type Witnesses } from './witnesses.js';
+import {
+  chooseWitnesses,
+  haveRowsAppeared,
+  haveRowsVanished,
+  partitionsOf,
+  type Witnesses,
+} from './witnesses.js';
 
 const PAGE_SIZE = 500;
 const LOOK_EVERY_MS = 2000;
@@ -51,6 +57,11 @@ const ROW = `cast(c.seq as char) as seq, convert(legacy_id using utf8mb4) as id,
 
 const sumOf = (rows: readonly Row[]): string =>
   digest(rows.map(({ seq, id, at }) => [seq, id, at]).sort());
+
+const changesOf = (rows: readonly Row[]): CapturedChange[] =>
+  rows.flatMap(({ id, operation }) =>
+    id === null || operation === 'unknown' ? [] : { legacyId: id, operation },
+  );
 
 /** Triggers note the key of each row that is written in a small table, where it waits to be copied. */
 export class MysqlCapture implements LegacyCapture {
@@ -132,6 +143,8 @@ export class MysqlCapture implements LegacyCapture {
       if (!gap && (await haveRowsVanished(session, shape, this.#changes, witnesses)))
         gap = 'rows may have been removed without a trigger, as by TRUNCATE';
       witnesses = await chooseWitnesses(session, shape, this.#changes);
+      if (!gap && (await haveRowsAppeared(session, this.#changes, from.witnesses, witnesses)))
+        gap = 'rows have been added without a trigger, as by EXCHANGE PARTITION';
     }
 
     const copied = rows.length > 0 && {
@@ -148,9 +161,8 @@ export class MysqlCapture implements LegacyCapture {
       witnesses,
     };
     return {
-      changes: rows.flatMap(({ id, operation, byBridge }) =>
-        id === null || operation === 'unknown' || byBridge ? [] : { legacyId: id, operation },
-      ),
+      changes: changesOf(rows.filter(({ byBridge }) => !byBridge)),
+      bridged: changesOf(rows.filter(({ byBridge }) => byBridge)),
       position: JSON.stringify(to),
       gap,
       behindMs: rows.length === PAGE_SIZE ? Math.max(0, Number(rows.at(-1)?.ageMs)) : undefined,

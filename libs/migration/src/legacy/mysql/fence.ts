@@ -4,6 +4,7 @@ import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import { bareName } from '../options.js';
 import { installAnchor, lacksAnchor, removeAnchor } from './anchor.js';
 import type { Shape } from './catalog.js';
+import { asDefiner } from './definer.js';
 import {
   createTrigger,
   dropTrigger,
@@ -27,10 +28,32 @@ export async function checkFence(session: Session, shape: Shape): Promise<void> 
   await refuseCascades(session, shape);
 }
 
-export async function installFence(session: Session, shape: Shape): Promise<void> {
+export async function installFence(
+  session: Session,
+  shape: Shape,
+  lastingUser: string | undefined,
+): Promise<void> {
   await refuseCascades(session, shape);
   const triggers = await inspect(session, shape);
-  for (const operation of OPERATIONS.filter((one) => !triggers.get(one))) {
+  const lacking = OPERATIONS.filter((one) => !triggers.get(one));
+  if (lacking.length > 0) {
+    const marks = quoteTable(shape.marks);
+    const probes = [
+      `insert into ${marks} (legacy_id) select '' from dual where false on duplicate key update epoch = epoch`,
+      `select epoch from ${marks} where legacy_id = '' and false for update`,
+    ];
+    const plan = { shape, lastingUser, call: 'installFence()', probes };
+    await asDefiner(session, plan, () => replaceTriggers(session, shape, lacking));
+  }
+  await installAnchor(session, shape);
+}
+
+async function replaceTriggers(
+  session: Session,
+  shape: Shape,
+  operations: readonly Operation[],
+): Promise<void> {
+  for (const operation of operations) {
     const name = `${shape.marks}_${operation}`;
     // A stand-in leaves no gap while the name is freed, which a table that was renamed may have kept.
     await createTrigger(session, shape, operation, `${name}_new`, bodyOf(shape, operation));
@@ -38,7 +61,6 @@ export async function installFence(session: Session, shape: Shape): Promise<void
     await createTrigger(session, shape, operation, name, bodyOf(shape, operation));
     await dropTrigger(session, `${name}_new`);
   }
-  await installAnchor(session, shape);
 }
 
 export async function removeFence(session: Session, shape: Shape): Promise<void> {

@@ -72,7 +72,7 @@ export class MysqlServer implements Server {
     return this.#alter(table, async (session) => {
       const shape = await describe(session, table);
       await createTable(session, shape.marks, MARKS);
-      await installFence(session, shape);
+      await installFence(session, shape, this.#sessions.lastingUser);
     });
   }
 

@@ -15,7 +15,7 @@ const KEYS_A_READ = 500;
 export interface Witnesses {
   /** The highest `seq` when they were chosen. An insert up to that is how a witness came to be. */
   readonly since: string;
-  /** Their legacy ids, for each partition that has rows. */
+  /** Their legacy ids, for each partition. */
   readonly groups: readonly (readonly string[])[];
 }
 
@@ -45,15 +45,15 @@ export async function chooseWitnesses(
         order by ${syntax.columns.map((column) => `q.${column} ${way}`).join(', ')} limit ${AT_EACH_END})`,
     ),
   );
-  const groups = new Map<string, Set<string>>();
+  const groups = places.map(() => new Set<string>());
   for (const { place, id } of await session.run<Record<'place' | 'id', string>[]>(
     ends.join(' union all '),
   ))
-    groups.set(place, (groups.get(place) ?? new Set<string>()).add(id));
+    groups[Number(place)]?.add(id);
   const [{ since }] = await session.run<[{ since: string }]>(
     `select cast(coalesce(max(seq), 0) as char) as since from ${quoteTable(changes)}`,
   );
-  return { since, groups: [...groups.values()].map((ids) => [...ids]) };
+  return { since, groups: groups.map((ids) => [...ids]) };
 }
 
 /**
@@ -91,7 +91,19 @@ export async function haveRowsVanished(
     for (const id of [...later.keys(), ...suspects]) deleted.add(id);
   }
   // With all of its witnesses deleted, nothing speaks for a partition.
-  return groups.some((group) => group.every((id) => deleted.has(id)));
+  return groups.some((group) => group.length > 0 && group.every((id) => deleted.has(id)));
+}
+
+/** Whether a partition that was empty has a row that no trigger has seen. */
+export async function haveRowsAppeared(
+  session: Session,
+  changes: string,
+  before: Witnesses,
+  now: Witnesses,
+): Promise<boolean> {
+  const ids = now.groups.filter((_, place) => before.groups[place]?.length === 0).flat();
+  const noted = await firstChanges(session, changes, ids, 'true');
+  return ids.some((id) => !noted.has(id));
 }
 
 async function findRows(
