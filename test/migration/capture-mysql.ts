@@ -202,16 +202,15 @@ export function captureCases(open) {
     const [username, role] = [`maker_${database}`, `role_${database}`];
     const account = `${username}@'127.0.0.1'`;
     await old.rows('set global log_bin_trust_function_creators = 1');
-    await old.rows(`create user ${account}`);
+    await old.rows(`create user ${account} identified by 'word'`);
     await old.rows(
       `grant select, create, drop, trigger, references on ${database}.* to ${account}`,
     );
     const as = (url) => legacyTable({ url, table: 'things', key: 'id' });
-    const own = () => as(old.url.replace('root', username));
+    const url = `${old.url}?ssl-mode=VERIFY_IDENTITY&ssl-ca=${old.caFile}`;
+    const own = () => as(url.replace('root', `${username}:word`));
 
     await expect(own().installFence()).rejects.toThrow(/lacks a right.*INSERT/);
-    const passing = as({ url: old.url, credentials: () => ({ username, password: '' }) });
-    await expect(passing.installFence()).rejects.toThrow('installFence() with a URL that names');
 
     const isMariaDb = (await old.rows('select version() as v'))[0].v.includes('MariaDB');
     await old.rows(`create role ${role}`);
@@ -227,6 +226,8 @@ export function captureCases(open) {
       expect(await old.rows('show triggers')).toEqual([]);
       await old.rows(`grant insert, update on ${database}.* to ${account}`);
     }
+    const passing = as({ url, credentials: () => ({ username, password: 'word' }) });
+    await expect(passing.installFence()).rejects.toThrow('installFence() with a URL that names');
     for (const install of installs) await install();
     await old.rows('insert into things values (1)');
     expect(await old.rows(`select legacy_id from ${CHANGES}`)).toEqual([{ legacy_id: '1' }]);

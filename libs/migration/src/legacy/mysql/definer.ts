@@ -23,17 +23,17 @@ export async function asDefiner(
   const [{ user, role }] = await session.run<[{ user: string; role: string | null }]>(
     `select current_user() as user, ${session.isMariaDb ? 'current_role()' : 'null'} as role`,
   );
-  if (lastingUser !== undefined && user.slice(0, user.lastIndexOf('@')) !== lastingUser) {
-    throw invalidConfig(
-      `the triggers of ${quote(shape.name)} must be made, and this user comes from the credentials function. The monolith's writes would fail once it has expired. Call ${call} with a URL that names a user who stays`,
-    );
-  }
   // MariaDB runs a trigger without its definer's role.
   if (role !== null) await session.run('set role none');
   try {
     const key = shape.key.map(({ name }) => quoteName(name)).join(', ');
     await session.run(`select ${key} from ${quoteTable(shape.name)} limit 0`);
     for (const probe of probes) await session.run(probe);
+    if (lastingUser !== undefined && user.slice(0, user.lastIndexOf('@')) !== lastingUser) {
+      throw invalidConfig(
+        `the triggers of ${quote(shape.name)} must be made, and this user comes from the credentials function. The monolith's writes would fail once it has expired. Call ${call} with a URL that names a user who stays`,
+      );
+    }
     await make();
   } catch (error) {
     if (!isDenied(error)) throw error;
