@@ -125,9 +125,12 @@ export function shareStore(
 /** A boolean that was read through `sessionIn`, whatever the application's parser has made of it. */
 export const isTrue = (value: unknown): boolean => /^(t|true|1)$/i.test(String(value));
 
+/** The same for an integer. */
+export const integerOf = (value: unknown): number => Number(value);
+
 /**
  * In a transaction of the application's. Its driver may put columns in camel case, so alias them that way.
- * It may also have type parsers of its own, so read booleans with `isTrue` and integers with `Number`.
+ * It may also have type parsers of its own, so read booleans with `isTrue` and integers with `integerOf`.
  */
 export function sessionIn(trx: Transaction, schema: string): Session {
   return new Session(schema, async <Row>(text: string, values: unknown[]) => {

@@ -3,7 +3,7 @@ import type { NewEvent } from '#core/events';
 import type { StoredEvent } from '#core/sink';
 import type { Transaction } from '#core/writer';
 import { envelopeOf } from '../builder.js';
-import { isTrue, Session, sessionIn } from '../session.js';
+import { integerOf, isTrue, Session, sessionIn } from '../session.js';
 
 /** What the outbox has of some keys, as a transaction of the application's sees it. */
 export class KeyHistory {
@@ -62,7 +62,7 @@ export class KeyHistory {
     );
     return events.map((event) => ({
       ...event,
-      schemaVersion: Number(event.schemaVersion),
+      schemaVersion: integerOf(event.schemaVersion),
       tombstone: isTrue(event.tombstone),
     }));
   }

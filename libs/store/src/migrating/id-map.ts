@@ -1,7 +1,7 @@
 import { type RawBuilder, type SelectQueryBuilder, sql } from 'kysely';
 import type { Transaction } from '#core/writer';
 import { db, type Statement } from '../builder.js';
-import { isTrue, sessionIn } from '../session.js';
+import { integerOf, isTrue, sessionIn } from '../session.js';
 import type { Tables } from '../tables.js';
 
 export type Side = 'legacy' | 'new';
@@ -173,7 +173,7 @@ export class IdMapRows {
       legacy: 0,
       moving: 0,
       new: 0,
-      ...Object.fromEntries(rows.map((row) => [row.owner, Number(row.count)])),
+      ...Object.fromEntries(rows.map((row) => [row.owner, integerOf(row.count)])),
     };
   }
 
@@ -194,7 +194,7 @@ export class IdMapRows {
           ...row,
           imported: isTrue(row.imported),
           born: isTrue(row.born),
-          epoch: Number(row.epoch),
+          epoch: integerOf(row.epoch),
         }) as R,
     );
   }
