@@ -20,6 +20,9 @@ jobs:
       options: --init --shm-size=1g
     steps:
       - uses: actions/checkout@v4
+        with:
+          # A nightly test builds an earlier release from its commit.
+          fetch-depth: 0
       - uses: mamba-org/setup-micromamba@v2
         with:
           micromamba-binary-path: /usr/local/bin/micromamba

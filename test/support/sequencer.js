@@ -1,8 +1,8 @@
 import { relative } from 'node:path';
 import Sequencer from '@jest/test-sequencer';
 
-// These test the chaos checker, the model and the benchmark, and not the product.
-const NIGHTLY = /test.(sabotage|bench.run)/;
+// These test the chaos checker, the model and the benchmark, or take minutes to build an old release.
+const NIGHTLY = /test.(sabotage|bench.run|releases.from-git)/;
 // These spend their time on processes, other servers, a browser, the registry or a matrix of cases.
 const SYSTEM =
   /test.(chaos.(chaos|cluster)|console|consumers|docs|e2e|faults|inbox|libraries|matrix|migration|model|pull|releases|sinks)\b/;
