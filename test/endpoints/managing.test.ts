@@ -155,7 +155,7 @@ test('nothing secret is stored in the clear or logged, and the encryption key ca
   const both = await hooksOn(db, { encryptionKey: [next, KEY] });
   const other = await both.add(URL, { tenant: 'other' });
   const reencrypt = (dryRun) =>
-    adminOf(db, both.destinations).reencrypt({ destination: 'hooks', dryRun });
+    adminOf(db, both.destinations).reencryptEndpoints({ destination: 'hooks', dryRun });
   for (const dryRun of [true, false])
     expect(await reencrypt(dryRun)).toEqual({ dryRun, endpoints: 2, reencrypted: 1 });
   expect(await reencrypt(true)).toMatchObject({ reencrypted: 0 });

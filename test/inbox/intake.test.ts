@@ -185,7 +185,7 @@ test('a type without a handler is parked until one is deployed', async () => {
 });
 
 test('a stop gives up on a handler that hangs, and begins no other', async () => {
-  const { app, intake } = await setUp({ stopTimeoutMs: 50 });
+  const { app, intake } = await setUp({ shutdownTimeoutMs: 50 });
   const hang = gate();
   app.before = () => hang.opened;
   const outcomes = Promise.allSettled(range(2).map((n) => intake.take(message('a', n))));

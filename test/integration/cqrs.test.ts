@@ -11,7 +11,12 @@ import {
 } from '@nestjs/cqrs';
 import { defineEvent, Outbox, Refusal, transaction } from 'ferrybox';
 import { Admin } from 'ferrybox/admin';
-import { AggregateEvents, cqrsEvent, FerryboxCqrsModule, FerryboxRelayModule } from 'ferrybox/nest';
+import {
+  AggregateEvents,
+  defineCqrsEvent,
+  FerryboxCqrsModule,
+  FerryboxRelayModule,
+} from 'ferrybox/nest';
 import { MemoryOutbox } from 'ferrybox/testing';
 import { ignoreElements, map, tap } from 'rxjs';
 import { z } from 'zod';
@@ -37,7 +42,7 @@ class Account extends AggregateRoot {
   }
 }
 
-const OPTIONS = { events: [cqrsEvent(PaidEvent, Paid)], local: [Looked] };
+const OPTIONS = { events: [defineCqrsEvent(PaidEvent, Paid)], local: [Looked] };
 const outbox = new Outbox();
 const amounts = (db) =>
   db.column(`select (payload->'amount')::int from outbox.events order by seq`);
@@ -164,9 +169,9 @@ describe('appending', () => {
 
   test.each([
     [{ events: [...OPTIONS.events, ...OPTIONS.events] }, 'twice'],
-    [{ events: [PaidEvent] }, 'must be made by cqrsEvent()'],
+    [{ events: [PaidEvent] }, 'must be made by defineCqrsEvent()'],
     [
-      { events: [cqrsEvent(PaidEvent, Paid, { toPayload: (e) => e })], destination: 'd' },
+      { events: [defineCqrsEvent(PaidEvent, Paid, { toPayload: (e) => e })], destination: 'd' },
       'Add toEvent',
     ],
   ])('wrong options stop the start (%#)', (options, message) =>
@@ -302,7 +307,7 @@ describe('handlers', () => {
     };
     @Module({ providers: [handler()] })
     class Shipping {}
-    const events = [cqrsEvent(Child, Paid)];
+    const events = [defineCqrsEvent(Child, Paid)];
     const { db, save } = await delivering([handler()], { events }, [Shipping]);
     const account = new Account();
     account.apply(new Child());
@@ -324,7 +329,7 @@ describe('handlers', () => {
         got.push(amount);
       }
     }
-    const mapped = cqrsEvent(PaidEvent, Paid, {
+    const mapped = defineCqrsEvent(PaidEvent, Paid, {
       toPayload: ({ amount, at }) => ({ amount: amount * 100, at }),
       toEvent: ({ payload }) => new PaidEvent(payload.amount / 100),
     });

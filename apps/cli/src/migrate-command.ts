@@ -39,20 +39,21 @@ const warningsOf = ({
 }: MigrateReport['destinations'][number]): string[] =>
   warnings.map((warning) => `Warning: in "${destination}", ${warning}`);
 
-const describeSchema = (applied: readonly string[]): string =>
-  applied.length > 0 ? `Applied ${applied.join(', ')}.` : 'The schema is up to date.';
+function describeSchema(applied: readonly string[]): string {
+  const names = applied.length > 2 ? [`${applied[0] ?? ''} to ${applied.at(-1) ?? ''}`] : applied;
+  return applied.length > 0 ? `Applied ${names.join(', ')}.` : 'The schema is up to date.';
+}
 
 /** Short, as there may be hundreds. */
 function describeOutbox({ outbox, done, total, report, error = '' }: OutboxMigration): string[] {
   const head = `[${done}/${total}] ${outbox}:`;
   if (!report) return [`${head} FAILED. ${error}`];
   const { applied, destinations } = report;
-  const names = applied.length > 2 ? [`${applied[0] ?? ''} to ${applied.at(-1) ?? ''}`] : applied;
   const news = destinations.filter(
     (one) => one.state !== 'unchanged' || one.backfilling || one.note,
   );
   const lines = [...news.map(describe), ...destinations.flatMap(warningsOf)];
-  return [`${head} ${describeSchema(names)}`, ...lines.map((line) => `  ${line}`)];
+  return [`${head} ${describeSchema(applied)}`, ...lines.map((line) => `  ${line}`)];
 }
 
 function describe(report: MigrateReport['destinations'][number]): string {

@@ -190,7 +190,7 @@ export class Admin {
   }
 
   /** Encrypts a destination's endpoints with its first `encryptionKey`, so that you can remove the other keys. */
-  reencrypt(request: ReencryptRequest): Promise<ReencryptReport> {
+  reencryptEndpoints(request: ReencryptRequest): Promise<ReencryptReport> {
     return this.#run('admin', (context) => reencryptEndpoints(context, request));
   }
 

@@ -16,7 +16,7 @@ export interface EndpointsRequest extends EndpointFilter {
   readonly after?: string;
 }
 
-/** The argument of `Admin.reencrypt()`. */
+/** The argument of `Admin.reencryptEndpoints()`. */
 export interface ReencryptRequest {
   readonly destination: string;
   readonly dryRun?: boolean;

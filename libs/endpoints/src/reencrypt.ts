@@ -4,7 +4,7 @@ import type { Session } from '#store';
 import { readSealed, storeResealed } from '#store/endpoints';
 import { endpointsDestination } from './destination.js';
 
-/** The result of `Admin.reencrypt()`. */
+/** The result of `Admin.reencryptEndpoints()`. */
 export interface ReencryptReport {
   readonly dryRun: boolean;
   readonly endpoints: number;

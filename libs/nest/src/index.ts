@@ -7,7 +7,7 @@ export { Admins, InjectAdmin } from './admins.js';
 export { type AsyncConfig, defineAsyncConfig } from './async-config.js';
 export { AggregateEvents } from './cqrs/aggregate-events.js';
 export { FerryboxCqrsModule } from './cqrs/ferrybox-cqrs.module.js';
-export { cqrsEvent, type CqrsOptions } from './cqrs/options.js';
+export { defineCqrsEvent, type CqrsOptions } from './cqrs/options.js';
 export { type AdminMount, FerryboxAdminModule } from './ferrybox-admin.module.js';
 export type { EndpointsMount } from './endpoints-controller.js';
 export { FerryboxEndpointsModule } from './ferrybox-endpoints.module.js';

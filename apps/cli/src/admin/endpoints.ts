@@ -30,7 +30,7 @@ export function addEndpoints(program: Cli): void {
       "list customers' webhook endpoints. Other commands accept the first column as --destination",
       ['endpoints --tenant acme', 'endpoints list --state disabled --json'],
     )
-    .option('--destination <name>', 'only the endpoints of this destination')
+    .option('-d, --destination <name>', 'only the endpoints of this destination')
     .option('--tenant <tenant>', 'only the endpoints of this tenant')
     .option('--state <state>', 'only the endpoints in this state: active, failing or disabled')
     .option('--limit <count>', 'how many to show, up to 200', wholeNumber, 50)
@@ -57,7 +57,7 @@ export function addEndpoints(program: Cli): void {
     )
     .option('-n, --dry-run', 'show what would change, and change nothing')
     .runs(async ({ admin, output }, { dryRun, outbox }: ChangeFlags, destination: string) => {
-      const report = await admin.reencrypt({ destination, dryRun });
+      const report = await admin.reencryptEndpoints({ destination, dryRun });
       const what = `${number(report.reencrypted)} of ${count(report.endpoints, 'endpoint')}`;
       const outcome =
         outbox === undefined

@@ -15,7 +15,10 @@ export function addSent(program: Cli): void {
       'show exactly what was sent for an event, or why it did not go to a destination',
       ['sent 1234', 'sent 1234 --destination warehouse'],
     )
-    .option('--destination <name>', 'show only this destination, with the content that it was sent')
+    .option(
+      '-d, --destination <name>',
+      'show only this destination, with the content that it was sent',
+    )
     .runs(async ({ admin }, { json, destination }: SentFlags, seq: string) => {
       const reports = await admin.sent({ seq, destination });
       if (json) {

@@ -76,14 +76,14 @@ export class Intake {
     return untilAborted(this.signal, probed);
   }
 
-  /** Lets running handlers finish, for up to `stopTimeoutMs`, and begins no others. */
+  /** Lets running handlers finish, for up to `shutdownTimeoutMs`, and begins no others. */
   async stop(): Promise<void> {
-    const { stopTimeoutMs, logger, inbox } = this.settings;
+    const { shutdownTimeoutMs, logger, inbox } = this.settings;
     const reason = new Error('The consumer has stopped');
     this.#stopping.abort(reason);
-    await within(stopTimeoutMs, Promise.all([this.#retrying, this.#turns.idle()])).catch(() => {
+    await within(shutdownTimeoutMs, Promise.all([this.#retrying, this.#turns.idle()])).catch(() => {
       logger.warn(
-        { consumer: inbox.home.consumer, stopTimeoutMs },
+        { consumer: inbox.home.consumer, shutdownTimeoutMs },
         'Stopped without waiting longer for a handler or the database. Its message will come again',
       );
       this.#abandoned.abort(reason);

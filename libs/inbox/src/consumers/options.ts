@@ -14,7 +14,7 @@ const tuning = {
     .strictObject({ initialMs: milliseconds.default(1000), maxMs: milliseconds.default(600_000) })
     .prefault({}),
   /** How long `stop()` waits for running handlers. Default 10,000. */
-  stopTimeoutMs: milliseconds.default(10_000),
+  shutdownTimeoutMs: milliseconds.default(10_000),
 };
 
 /** What every broker's consumer takes. */

@@ -13,7 +13,7 @@ export interface CqrsMapping<Event, C extends Contract> {
   options?(event: Event): EventOptions;
 }
 
-/** A class of events and its contract, as `cqrsEvent()` pairs them. */
+/** A class of events and its contract, as `defineCqrsEvent()` pairs them. */
 export interface CqrsEvent {
   readonly class: Type<object>;
   readonly contract: Contract;
@@ -24,7 +24,7 @@ export interface CqrsEvent {
  * Pairs an event class with the contract under which it is stored. If the class's fields do not match
  * the contract, pass `toPayload`.
  */
-export function cqrsEvent<Event extends object, C extends Contract>(
+export function defineCqrsEvent<Event extends object, C extends Contract>(
   eventClass: Type<Event>,
   contract: C,
   ...[mapping = {}]: Event extends InputOf<C['schema']>
@@ -58,7 +58,7 @@ const schema = z.strictObject({
           .strictObject({ toPayload: aFunction, toEvent: aFunction, options: aFunction })
           .partial(),
       },
-      'must be made by cqrsEvent()',
+      'must be made by defineCqrsEvent()',
     ),
   ),
   local: z.array(aFunction).optional(),
@@ -99,7 +99,7 @@ export function toStored(
   if (lost === undefined) return stored;
   throw new FerryboxError(
     'invalid_event',
-    `The contract ${quote(contract.type)} leaves out ${quote(lost)} of ${event.constructor.name}, so its handlers would not get that. Add it to the schema, or give cqrsEvent() a toEvent.`,
+    `The contract ${quote(contract.type)} leaves out ${quote(lost)} of ${event.constructor.name}, so its handlers would not get that. Add it to the schema, or give defineCqrsEvent() a toEvent.`,
   );
 }
 

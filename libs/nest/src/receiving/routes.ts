@@ -7,7 +7,7 @@ import { instanceOf, type Provider } from '../discover-handlers.js';
 import type { Pipeline } from './admit.js';
 import { type Binding, bindingsOf, nameOf } from './binding.js';
 
-export type Tuning = Pick<ConsumerOptions, 'concurrency' | 'backoff' | 'stopTimeoutMs'>;
+export type Tuning = Pick<ConsumerOptions, 'concurrency' | 'backoff' | 'shutdownTimeoutMs'>;
 
 /** What a module gives its `@Receives` methods. */
 export interface Host {

@@ -20,7 +20,7 @@ const OF_DESTINATION: Gauges<DestinationStatus> = {
   backlog_estimated: ['1 while the owed, held or scheduled deliveries are too many to count, and are estimated.', (row) => row.estimated.length > 0],
   lag_seconds: ['How long the oldest owed delivery has been due.', (row) => row.lagSeconds],
   paused: ['1 while the destination is paused.', (row) => row.state === 'paused'],
-  stuck: ['1 while an error keeps a delivery owed.', (row) => row.state === 'stuck'],
+  stuck: ['1 while the state of the destination is stuck.', (row) => row.state === 'stuck'],
   diverged: ['1 while its store holds events that the source lacks, until that is acknowledged.', (row) => row.divergence !== null],
   relays: ['Relays that serve the destination.', (row) => row.relays],
   verification_timestamp_seconds: ['When the store was last verified.', (row) => (row.verifiedAt === null ? null : Date.parse(row.verifiedAt) / 1000)],
