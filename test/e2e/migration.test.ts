@@ -13,9 +13,9 @@ import { eventually, range, sleep } from '../support/wait.js';
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const { scripts } = JSON.parse(read('package.json'));
-const COMMANDS = [...read('docs/guides/leaving-a-monolith.md').matchAll(/^```sh\n([^]*?)\n```/gm)].flatMap(
-  ([, code]) => code.split('\n'),
-);
+const COMMANDS = [
+  ...read('docs/guides/leaving-a-monolith.md').matchAll(/^```sh\n([^]*?)\n```/gm),
+].flatMap(([, code]) => code.split('\n'));
 
 /** With no npm or shell left in between, so that a signal reaches the program. */
 const shell = (command, env) =>

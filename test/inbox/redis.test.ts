@@ -47,7 +47,9 @@ describeWith(programs, 'the Redis consumer', () => {
   test('it reports entries that were trimmed before it read them, with the rights in the manual', async () => {
     const { app, options, start, send } = await setUp(subject);
     await send(1, ['a']);
-    const [rule] = /(?<=^ACL SETUSER billing ).*/m.exec(readFileSync('docs/reference/consumers.md', 'utf8'));
+    const [rule] = /(?<=^ACL SETUSER billing ).*/m.exec(
+      readFileSync('docs/reference/consumers.md', 'utf8'),
+    );
     const words = rule.replace('shop:events', options.stream).split(' ');
     await server.command('ACL', 'SETUSER', 'billing', ...words);
     const url = server.url.replace('//', '//billing:secret@');

@@ -376,7 +376,9 @@ const PYTHON = findProgram('python3');
 describeWith({ python3: PYTHON }, "the manual's Python consumer", () => {
   test('takes every event in key order, and gives back one that it cannot handle', async () => {
     const relay = await runRelay(db, { main: { ...PULL, maxAttempts: 2 } }, HTTP);
-    const { code } = blocksOf('docs/reference/sinks/pull.md').find(({ language }) => language === 'python');
+    const { code } = blocksOf('docs/reference/sinks/pull.md').find(
+      ({ language }) => language === 'python',
+    );
     const env = {
       ...process.env,
       PULL_URL: `http://127.0.0.1:${relay.port}/pull/main`,

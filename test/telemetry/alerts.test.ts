@@ -43,6 +43,8 @@ describeWith({ promtool }, 'Prometheus', () => {
     expect(namesIn(text, /^ferrybox_\w+/gm)).toEqual(
       expect.arrayContaining(namesIn(read('docs/alerts.yml'))),
     );
-    expect(namesIn(read('docs/operating/telemetry.md'))).toEqual(namesIn(text, /(?<=^# TYPE )\w+/gm));
+    expect(namesIn(read('docs/operating/telemetry.md'))).toEqual(
+      namesIn(text, /(?<=^# TYPE )\w+/gm),
+    );
   });
 });
