@@ -16,9 +16,9 @@ export const SABOTAGE = {
     edit(
       pool,
       'read_deliveries',
-      'where b.bytes_before < p_bytes',
-      `$& and (b.generation > 0 or b.attempts > 0 or b.event_seq > (
-      select coalesce(max(d.event_seq), 0) from "outbox".deliveries d where d.destination = p_destination and d.processed))`,
+      'b.bytes_before <',
+      `(b.generation > 0 or b.attempts > 0 or b.event_seq > (
+      select coalesce(max(d.event_seq), 0) from "outbox".deliveries d where d.destination = p_destination and d.processed)) and $&`,
     ),
 
   /** Sets the flag when it reads a delivery, before the send. */
