@@ -3,6 +3,7 @@ import { routesOver } from '#admin/routes';
 import { down, firstUp, UP } from '#clients/postgres';
 import { describeError, type Logger, RELAY_HANDLE, type RelayHandle, within } from '#core';
 import {
+  type CheckedEntry,
   type Deployment,
   type Directory,
   inOutbox,
@@ -168,15 +169,7 @@ class RunningRelay implements Relay {
         } catch (cause) {
           const mistake = inOutbox(name, cause);
           mistakes.set(name, mistake);
-          const about = { outbox: name, error: describeError(mistake) };
-          const known = this.#runtimes.faults.get(name);
-          if (this.#runtimes.all.some((runtime) => runtime.name === name)) {
-            this.#logger.error(about, 'outbox cannot change');
-            continue;
-          }
-          if (!known || describeError(known) !== about.error)
-            this.#logger.error(about, 'outbox cannot start');
-          await this.#runtimes.fault(name, mistake, entry);
+          await this.#noteMistake(name, entry, mistake);
         }
       }
       const results = await Promise.allSettled([
@@ -274,6 +267,19 @@ class RunningRelay implements Relay {
     });
     this.#adding.set(name, added);
     await added.finally(() => this.#adding.get(name) === added && this.#adding.delete(name));
+  }
+
+  /** An outbox that is running goes on as it was. Any other is listed as down, and logged once for each mistake. */
+  async #noteMistake(name: string, entry: CheckedEntry, mistake: unknown): Promise<void> {
+    const about = { outbox: name, error: describeError(mistake) };
+    if (this.#runtimes.all.some((runtime) => runtime.name === name)) {
+      this.#logger.error(about, 'outbox cannot change');
+      return;
+    }
+    const known = this.#runtimes.faults.get(name);
+    if (!known || describeError(known) !== about.error)
+      this.#logger.error(about, 'outbox cannot start');
+    await this.#runtimes.fault(name, mistake, entry);
   }
 
   #named({ name }: Runtime, work: Promise<void>): Promise<void> {

@@ -18,6 +18,19 @@ export const attributesOf = (event) => ({
 export const bodyOf = (event) =>
   `${JSON.stringify(attributesOf(event)).slice(0, -1)},"data":${event.payloadJson}}`;
 
+/** What a log keeps of an event, beside its id, payload and metadata. */
+export const columnsOf = (event) => ({
+  seq: event.seq,
+  type: event.type,
+  schema_version: event.schemaVersion,
+  key: event.key,
+  key_version: event.keyVersion,
+  tombstone: event.tombstone,
+  origin: event.origin,
+  occurred_at: event.occurredAt,
+  recorded_at: event.recordedAt,
+});
+
 /** All that a mirror needs of a batch. */
 export const lastByKey = (events) => [
   ...new Map(events.map((event) => [event.key, event])).values(),

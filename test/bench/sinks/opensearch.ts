@@ -1,7 +1,7 @@
 import { Client } from '@opensearch-project/opensearch';
 import { opensearchSink } from 'ferrybox/sinks/opensearch';
 import { startOpensearch } from '../../sinks/servers/opensearch.js';
-import { lastByKey } from './bare.js';
+import { columnsOf, lastByKey } from './bare.js';
 
 export { programs } from '../../sinks/servers/opensearch.js';
 export const start = () => startOpensearch({ fast: true });
@@ -11,15 +11,7 @@ const LINES = {
     events.flatMap((event) => [
       { index: { _id: event.id } },
       {
-        seq: event.seq,
-        type: event.type,
-        schema_version: event.schemaVersion,
-        key: event.key,
-        key_version: event.keyVersion,
-        tombstone: event.tombstone,
-        origin: event.origin,
-        occurred_at: event.occurredAt,
-        recorded_at: event.recordedAt,
+        ...columnsOf(event),
         payload: JSON.parse(event.payloadJson),
         metadata: JSON.parse(event.metadataJson),
       },

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import pg from 'pg';
 import { postgresSink } from 'ferrybox/sinks/postgres';
 import { TARGET_TABLE } from '../job.js';
-import { lastByKey } from './bare.js';
+import { columnsOf, lastByKey } from './bare.js';
 
 async function once(url, sql) {
   const client = new pg.Client(url);
@@ -49,18 +49,7 @@ async function bareLog({ url }) {
   const insert = `insert into copies select * from jsonb_populate_recordset(null::copies, $1)
     on conflict (id) do nothing`;
   const rowOf = (event) => {
-    const fields = JSON.stringify({
-      seq: event.seq,
-      id: event.id,
-      type: event.type,
-      schema_version: event.schemaVersion,
-      key: event.key,
-      key_version: event.keyVersion,
-      tombstone: event.tombstone,
-      origin: event.origin,
-      occurred_at: event.occurredAt,
-      recorded_at: event.recordedAt,
-    });
+    const fields = JSON.stringify({ id: event.id, ...columnsOf(event) });
     return `${fields.slice(0, -1)},"payload":${event.payloadJson},"metadata":${event.metadataJson}}`;
   };
   return {

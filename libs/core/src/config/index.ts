@@ -11,7 +11,7 @@ export {
   PLACE_OPTIONS,
 } from './destination.js';
 export type { LifecycleEvent, LifecycleListener } from './lifecycle.js';
-export { listOutboxes, type OutboxEntry } from './outboxes.js';
+export { type CheckedEntry, listOutboxes, type OutboxEntry } from './outboxes.js';
 export {
   type Directory,
   inOutbox,

@@ -151,8 +151,9 @@ export class Copier {
   }
 
   #isUsable(legacyId: string): boolean {
-    if (idText(legacyId) === undefined) this.#keyless.report({ wanted: ID_RULE });
-    return idText(legacyId) !== undefined;
+    const usable = idText(legacyId) !== undefined;
+    if (!usable) this.#keyless.report({ wanted: ID_RULE });
+    return usable;
   }
 
   async #release(error: string | null): Promise<void> {

@@ -2,21 +2,12 @@ import { type Document, MongoServerError } from 'mongodb';
 import { quote } from '#core';
 import { Refusal } from '#core/sink';
 import { convert, isAmbiguous, ownType, type Scalar } from './convert.js';
-import type { FieldType } from './options.js';
+import { type FieldType, fieldType } from './options.js';
 import { EXACT, type Place } from './server.js';
 import { isDocument, typeOf } from './text.js';
 
-const SCALARS = [
-  'objectId',
-  'date',
-  'decimal',
-  'long',
-  'int',
-  'double',
-  'bool',
-  'binData',
-  'string',
-];
+/** The server knows a UUID only as `binData`. */
+const SCALARS: readonly string[] = fieldType.exclude(['uuid']).options;
 const SEARCH_MS = 2000;
 const REMEMBER_MS = 60_000;
 const MOST_REMEMBERED = 10_000;

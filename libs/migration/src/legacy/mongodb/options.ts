@@ -5,7 +5,7 @@ import { setting } from '#core/config';
 /** The field that a document has while the new service owns it. */
 export const HANDED_OVER = 'ferryboxHandedOver';
 
-const fieldType = z.enum([
+export const fieldType = z.enum([
   'objectId',
   'date',
   'decimal',
