@@ -6,7 +6,7 @@ import {
   Admins,
   defineAsyncConfig,
   FerryboxModule,
-  FerryboxOperationsModule,
+  FerryboxAdminProviderModule,
   FerryboxRelayModule,
   InjectAdmin,
   Outboxes,
@@ -49,7 +49,7 @@ test('Admin is injected, from options that the other modules share, and closes w
   const app = await boot(
     [
       FerryboxModule.forRootAsync(config),
-      FerryboxOperationsModule.forRootAsync({ ...config, actor: 'shop' }),
+      FerryboxAdminProviderModule.forRootAsync({ ...config, actor: 'shop' }),
       FerryboxRelayModule.forRootAsync(config),
     ],
     [Plain],
@@ -69,7 +69,7 @@ test('of many outboxes, an Admin is had by name and never by default', async () 
   const [a, b, c] = ['a', 'b', 'c'].map((schema) => ({ database: db.url, schema }));
   await migrate({ outboxes: { a, b, c }, destinations, logLevel: 'silent' });
   const module = (more = {}) =>
-    FerryboxOperationsModule.forRoot({ outboxes: { a, b }, destinations, ...more });
+    FerryboxAdminProviderModule.forRoot({ outboxes: { a, b }, destinations, ...more });
   @Injectable()
   class Named {
     constructor(@InjectAdmin('b') readonly admin: Admin) {}

@@ -223,7 +223,7 @@ test('a topic needs a confirmed subscription, on any page, and the right to see 
 
   stub.fail = (action) => action !== 'PublishBatch' && { status: 403, code: 'AuthorizationError' };
   expect(await outcome(open('sns', stub))).toMatch(/^Outage: .*sns:ListSubscriptionsByTopic/);
-  expect(await outcome(open('sns', stub, { mayLoseEvents: true }))).toBe('confirmed');
+  expect(await outcome(open('sns', stub, { allowDataLoss: true }))).toBe('confirmed');
 });
 
 test.each([

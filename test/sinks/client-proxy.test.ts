@@ -32,7 +32,7 @@ import { programs as natsPrograms, startNats } from './servers/nats.js';
 
 Logger.overrideLogger(false);
 
-const LOSSY = { mayLoseEvents: true };
+const LOSSY = { allowDataLoss: true };
 const anyTcp = async () => `tcp://127.0.0.1:${await freePort()}`;
 
 async function overTcp(handle?, options = {}) {
@@ -118,12 +118,12 @@ describe('a ClientProxy over TCP', () => {
     expect(await outcome(trialOf(clientOf(transport)))).toMatch(/^Error: .*Broken/);
   });
 
-  test('mayLoseEvents takes any reply to a request', async () => {
+  test('allowDataLoss takes any reply to a request', async () => {
     const { trial } = await overTcp(() => {}, { mode: 'request', ...LOSSY });
     expect(await outcome(trial)).toBe('confirmed');
   });
 
-  test('with mayLoseEvents, each event is emitted under its type', async () => {
+  test('with allowDataLoss, each event is emitted under its type', async () => {
     const transport = tcp(await anyTcp());
     const received = await receiver(transport, EventPattern('thing.changed'));
     const trial = trialOf(clientOf(transport), LOSSY, received);
@@ -132,7 +132,7 @@ describe('a ClientProxy over TCP', () => {
     await eventually(() => trial.expect(events));
   });
 
-  test('mayLoseEvents confirms an event that never arrives', async () => {
+  test('allowDataLoss confirms an event that never arrives', async () => {
     const { trial, proxy, received } = await overTcp(undefined, LOSSY);
     proxy.silence();
     expect(await outcome(trial)).toBe('confirmed');

@@ -470,7 +470,7 @@ describeWith({ ...programs, openssl: OPENSSL }, 'kafka', () => {
       expect(await open(options).write([event('a')])).toMatchObject(
         errorLike('Outage', /fewer than two in-sync replicas.*replication factor/),
       );
-      expect(await open({ ...options, mayLoseEvents: true }).write([event('a')])).toBeUndefined();
+      expect(await open({ ...options, allowDataLoss: true }).write([event('a')])).toBeUndefined();
     });
 
     // In a process of its own: Jest would hide a crash, and what the client leaves running.

@@ -23,7 +23,7 @@ import { eventually, range } from '../support/wait.js';
 import { programs, startNats, startNatsCluster } from './servers/nats.js';
 
 const MAX_PAYLOAD = 1024 * 1024;
-const LOSSY = { mayLoseEvents: true };
+const LOSSY = { allowDataLoss: true };
 const text = (bytes) => `"${'x'.repeat(bytes)}"`;
 const labels = async (place) => (await place.read()).map(label);
 

@@ -123,7 +123,7 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
     const place = await server.place(undefined, { 'x-max-length': 1 });
     const client = clientOf(rmq({ queue: place.options.exchange, noAssert: true }));
     expect(await outcome(trialOf(client))).toMatch(/^Outage: .*drops its oldest messages/);
-    expect(await outcome(trialOf(client, { mayLoseEvents: true }))).toBe('confirmed');
+    expect(await outcome(trialOf(client, { allowDataLoss: true }))).toBe('confirmed');
   });
 
   test('nor is one for a queue that was deleted, or one that the broker never got', async () => {
@@ -405,6 +405,6 @@ describeWith(kafka.programs, "Nest's Kafka transport", () => {
     expect(await outcome(trial)).toMatch(/^Outage: .*Create the topic/);
     await server.control(`create ${pattern} 1 1`);
     expect(await outcome(trial)).toMatch(/^Outage: .*fewer than two in-sync replicas/);
-    expect(await outcome(trialOf(client, { pattern, mayLoseEvents: true }))).toBe('confirmed');
+    expect(await outcome(trialOf(client, { pattern, allowDataLoss: true }))).toBe('confirmed');
   });
 });

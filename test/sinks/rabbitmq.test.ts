@@ -171,7 +171,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'rabbitmq', () =>
     const place = await declared(settings);
     expect(await outcome(open(place))).toMatch(new RegExp(`^Outage: .*${message.source}`));
     expect(await place.count()).toBe(0);
-    expect(await outcome(open(place, { mayLoseEvents: true }))).toBe('confirmed');
+    expect(await outcome(open(place, { allowDataLoss: true }))).toBe('confirmed');
   });
 
   test.each([

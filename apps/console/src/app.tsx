@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Overview, OverviewOfAll } from '#store/reports';
+import type { Overview, OutboxesOverview } from '#store/reports';
 import type { Action } from './actions/action.js';
 import { Confirm } from './actions/confirm.js';
 import { clock } from './format.js';
@@ -28,7 +28,7 @@ export function App(): VNode {
   const route = useRoute();
   const [revision, setRevision] = useState(0);
   const [action, propose] = useState<Action | null>(null);
-  const { data, error } = usePolled<Overview | OverviewOfAll>(
+  const { data, error } = usePolled<Overview | OutboxesOverview>(
     'overview',
     revision,
     OVERVIEW_TIMEOUT_MS,

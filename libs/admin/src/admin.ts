@@ -50,7 +50,6 @@ import {
   followChain,
   keyRequest,
   page,
-  type PageOptions,
   readOverview,
   readTimeline,
   search,
@@ -145,13 +144,16 @@ export class Admin {
   /** Returns a page of one key's events, newest first. */
   timeline(
     key: string,
-    options: PageOptions = {},
+    options: Reports.PageOptions = {},
   ): Promise<Reports.EventPage<Reports.TimelineEvent>> {
     return this.#run('viewer', (context) => readTimeline(context, key, options));
   }
 
   /** Returns the causes and the effects of the event with this seq or id. */
-  chain(event: string, options: Pick<SearchOptions, 'timeoutMs'> = {}): Promise<Reports.Chain> {
+  chain(
+    event: string,
+    options: Pick<SearchOptions, 'timeoutMs'> = {},
+  ): Promise<Reports.ChainReport> {
     return this.#run('viewer', (context) => followChain(context, event, options));
   }
 
@@ -159,7 +161,7 @@ export class Admin {
    * Sums up the deliveries of all of a key's events, for each destination. The list is empty if the key
    * has no events.
    */
-  standing(key: string): Promise<Reports.Standing[]> {
+  standing(key: string): Promise<Reports.StandingReport[]> {
     return this.#run('viewer', ({ outbox }) =>
       readStanding(outbox, parseRequest(keyRequest, { key }).key),
     );
@@ -195,7 +197,7 @@ export class Admin {
   }
 
   /** Returns a page of the audit log, newest first. */
-  audit(options: PageOptions = {}): Promise<Reports.AuditEntry[]> {
+  audit(options: Reports.PageOptions = {}): Promise<Reports.AuditEntry[]> {
     return this.#run('viewer', ({ outbox }) => readAudit(outbox, parseRequest(page, options)));
   }
 

@@ -10,7 +10,7 @@ export type {
 } from '#store/operating';
 export type { DoctorRequest } from './upkeep.js';
 export type { EraseReport, EraseRequest } from './erase.js';
-export type { PageOptions, SearchOptions } from './reading.js';
+export type { SearchOptions } from './reading.js';
 export type { RedriveRequest, SkipRequest } from './flags.js';
 export type { Access, Visitor } from './http/access.js';
 export { type AdminRoutes, adminRoutes } from './http/routes.js';

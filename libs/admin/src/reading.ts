@@ -2,19 +2,11 @@ import { z } from 'zod';
 import { invalidRequest, LIMITS, parseRequest } from '#core';
 import { readActivity, readCaptures, readDestinations, readStatus } from '#store';
 import { PATIENT, readChain, readEventsOfKey } from '#store/operating';
-import type { Chain, EventPage, Overview, TimelineEvent } from '#store/reports';
+import type { ChainReport, EventPage, Overview, PageOptions, TimelineEvent } from '#store/reports';
 import { changesBetween } from './changes.js';
 import type { Context } from './context.js';
 import { seq, text } from './filter.js';
 import { samplesOf } from './samples.js';
-
-/** The size and the start of a page. */
-export interface PageOptions {
-  /** Default 50, at most 200. */
-  readonly limit?: number;
-  /** The `next` of the page before. */
-  readonly before?: string;
-}
 
 /** The second argument of `Admin.events()`. */
 export interface SearchOptions extends PageOptions {
@@ -80,7 +72,7 @@ export async function followChain(
   { outbox }: Context,
   given: string,
   options: Pick<SearchOptions, 'timeoutMs'>,
-): Promise<Chain> {
+): Promise<ChainReport> {
   const { event, timeoutMs } = parseRequest(chainRequest, { ...options, event: given });
   const chain = await readChain(
     outbox,

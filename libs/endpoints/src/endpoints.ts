@@ -13,12 +13,13 @@ import {
   manageEndpoints,
   storableResult,
 } from '#store/endpoints';
+import type { PageOptions } from '#store/reports';
 import { columnsOf } from './columns.js';
 import { type EndpointsDestination, endpointsDestination } from './destination.js';
 import { Lines } from './lines.js';
 import { REQUESTS, tenantRequest } from './requests.js';
 import type * as Shapes from './shapes.js';
-import type { Endpoint, EndpointRef, EndpointWithSecret, Page } from './shapes.js';
+import type { Endpoint, EndpointRef, EndpointWithSecret, ItemPage } from './shapes.js';
 
 const CONNECTIONS = 4;
 const MOST_FORMER_SECRETS = 10;
@@ -137,23 +138,23 @@ export class Endpoints {
 
   /** Returns a page of the events that the endpoint has had, is waiting for or has missed. */
   async deliveries(
-    request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.EndpointDelivery, 'state'>>,
-  ): Promise<Page<Shapes.EndpointDelivery>> {
+    request: EndpointRef & PageOptions & Partial<Pick<Shapes.EndpointDelivery, 'state'>>,
+  ): Promise<ItemPage<Shapes.EndpointDelivery>> {
     const cursorOf = ({ eventId }: Shapes.EndpointDelivery): string => eventId;
     return this.#page('deliveries', ...parse(REQUESTS.deliveries, request), cursorOf);
   }
 
   /** Returns a page of the log of calls to the endpoint. */
   async attempts(
-    request: EndpointRef & Shapes.Paging & Partial<Pick<Shapes.Attempt, 'eventId' | 'ok'>>,
-  ): Promise<Page<Shapes.Attempt>> {
-    const cursorOf = ({ at, eventId }: Shapes.Attempt): string => `${at}_${eventId}`;
+    request: EndpointRef & PageOptions & Partial<Pick<Shapes.EndpointAttempt, 'eventId' | 'ok'>>,
+  ): Promise<ItemPage<Shapes.EndpointAttempt>> {
+    const cursorOf = ({ at, eventId }: Shapes.EndpointAttempt): string => `${at}_${eventId}`;
     return this.#page('attempts', ...parse(REQUESTS.attempts, request), cursorOf);
   }
 
   /** Sends one event again, or those of a period, without waiting for a back-off. */
   async retry(
-    request: EndpointRef & Shapes.Retry,
+    request: EndpointRef & Shapes.EndpointRetry,
     trx?: Transaction,
   ): Promise<{ retried: number }> {
     const [ref, which] = parse(REQUESTS.retry, request);
@@ -167,7 +168,7 @@ export class Endpoints {
   }
 
   /** Posts an event of the type `webhook.test` from this process, and tells how that went. It is not retried. */
-  async test(request: EndpointRef): Promise<Shapes.Attempt> {
+  async test(request: EndpointRef): Promise<Shapes.EndpointAttempt> {
     const [ref] = parse(REQUESTS.none, request);
     const { endpoint, outboxId } = await this.#ask<{ endpoint: SealedEndpoint; outboxId: string }>(
       'open',
@@ -208,7 +209,7 @@ export class Endpoints {
     ref: EndpointRef,
     query: { limit: number },
     cursorOf: (item: Item) => string,
-  ): Promise<Page<Item>> {
+  ): Promise<ItemPage<Item>> {
     const found = await this.#ask<Item[]>(action, ref, { ...query, limit: query.limit + 1 });
     const items = found.slice(0, query.limit);
     return { items, next: found.length > items.length ? cursorOf(items.at(-1) as Item) : null };

@@ -1,17 +1,16 @@
-export type { DisabledReason, EndpointState } from '#store/reports';
+export type { DisabledReason, EndpointState, PageOptions } from '#store/reports';
 export { Endpoints } from './endpoints.js';
 export { endpointsOpenApi } from './openapi.js';
 export { ENDPOINT_LIMITS } from './requests.js';
 export type {
-  Attempt,
+  EndpointAttempt,
   Endpoint,
   EndpointChanges,
   EndpointDelivery,
   EndpointRef,
   EndpointWithSecret,
   NewEndpoint,
-  Page,
-  Paging,
+  ItemPage,
   RateLimit,
-  Retry,
+  EndpointRetry,
 } from './shapes.js';

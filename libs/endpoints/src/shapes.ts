@@ -72,7 +72,7 @@ export interface EndpointDelivery {
 }
 
 /** One call to an endpoint, with its result. */
-export interface Attempt {
+export interface EndpointAttempt {
   readonly at: string;
   readonly eventId: string;
   readonly type: string;
@@ -85,16 +85,8 @@ export interface Attempt {
   readonly answer: string | null;
 }
 
-/** The size and the start of a page. */
-export interface Paging {
-  /** Default 50, at most 200. */
-  readonly limit?: number;
-  /** The `next` of the page before. */
-  readonly before?: string;
-}
-
 /** A page of results, newest first. */
-export interface Page<Item> {
+export interface ItemPage<Item> {
   readonly items: Item[];
   readonly next: string | null;
 }
@@ -103,7 +95,7 @@ export interface Page<Item> {
  * What `Endpoints.retry()` sends again: one event in any state, or the events of a period that had
  * errors or were missed.
  */
-export type Retry =
+export type EndpointRetry =
   | { readonly eventId: string }
   | {
       readonly since: string | Date;

@@ -1,2 +1,2 @@
 export { type ListenOptions, Live, type LiveOptions } from './live.js';
-export type { Heard, Listener, Missed } from './listener.js';
+export type { ListenerItem, Listener, MissedNotice } from './listener.js';

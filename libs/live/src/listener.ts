@@ -3,17 +3,17 @@ import { takes } from '#core/config';
 import type { StoredEvent } from '#core/sink';
 
 /** A notice that the listener may have missed events. Read your state again. */
-export interface Missed {
+export interface MissedNotice {
   readonly missed: true;
   /** As a sentence, for a log. */
   readonly reason: string;
 }
 
 /** What a listener yields: an event, or a notice that events were missed. */
-export type Heard<Event> = { readonly missed: false; readonly event: Event } | Missed;
+export type ListenerItem<Event> = { readonly missed: false; readonly event: Event } | MissedNotice;
 
 /** A stream of live events. It listens from when you get it, until you leave its loop or close it. */
-export interface Listener<Event> extends AsyncIterable<Heard<Event>> {
+export interface Listener<Event> extends AsyncIterable<ListenerItem<Event>> {
   close(): void;
 }
 
@@ -21,7 +21,7 @@ const MOST_WAITING = { events: 10_000, characters: 16_000_000 };
 
 /** What one listener has yet to take. A slow one loses its own events, and holds up nobody. */
 export class Queue<Event> implements Listener<Event> {
-  #waiting: (StoredEvent | Missed)[] = [];
+  #waiting: (StoredEvent | MissedNotice)[] = [];
   #characters = 0;
   #closed = false;
   #wake: (() => void) | undefined;
@@ -55,7 +55,7 @@ export class Queue<Event> implements Listener<Event> {
     this.#wake?.();
   }
 
-  [Symbol.asyncIterator](): AsyncIterator<Heard<Event>, undefined> {
+  [Symbol.asyncIterator](): AsyncIterator<ListenerItem<Event>, undefined> {
     // A generator's return() would wait for the next event.
     return {
       next: () => this.#next(),
@@ -63,7 +63,7 @@ export class Queue<Event> implements Listener<Event> {
     };
   }
 
-  async #next(): Promise<IteratorResult<Heard<Event>, undefined>> {
+  async #next(): Promise<IteratorResult<ListenerItem<Event>, undefined>> {
     while (!this.#closed) {
       const item = this.#waiting.shift();
       if (item) return { value: 'missed' in item ? item : this.#hear(item) };
@@ -79,7 +79,7 @@ export class Queue<Event> implements Listener<Event> {
     return { done: true, value: undefined };
   }
 
-  #hear(stored: StoredEvent): Heard<Event> {
+  #hear(stored: StoredEvent): ListenerItem<Event> {
     this.#characters -= sizeOf(stored);
     try {
       return { missed: false, event: this.read(stored) };

@@ -5,13 +5,14 @@ import type { Tuning } from './receiving/routes.js';
 import { type Claim, sameOptions } from './same-options.js';
 import { INBOX_TUNING } from './tokens.js';
 
-interface ModuleOptions extends InboxOptions {
+/** The options of `FerryboxInboxModule`. */
+export interface InboxModuleOptions extends InboxOptions {
   /** For `@Receives` methods that get their events from RabbitMQ or Kafka. */
   consuming?: Tuning;
 }
 
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
-  new ConfigurableModuleBuilder<ModuleOptions>().build();
+  new ConfigurableModuleBuilder<InboxModuleOptions>().build();
 
 /** Each module that imports this one has a single `Inbox`. */
 function claimsOf(options: InboxOptions, modules: ModulesContainer): [unknown, Claim][] {
@@ -38,7 +39,7 @@ function claimsOf(options: InboxOptions, modules: ModulesContainer): [unknown, C
     {
       provide: Inbox,
       inject: [MODULE_OPTIONS_TOKEN],
-      useFactory(options: ModuleOptions) {
+      useFactory(options: InboxModuleOptions) {
         const own = { ...options };
         delete own.consuming;
         return new Inbox(own);
@@ -47,7 +48,7 @@ function claimsOf(options: InboxOptions, modules: ModulesContainer): [unknown, C
     {
       provide: INBOX_TUNING,
       inject: [MODULE_OPTIONS_TOKEN],
-      useFactory: ({ consuming = {} }: ModuleOptions) => consuming,
+      useFactory: ({ consuming = {} }: InboxModuleOptions) => consuming,
     },
   ],
   exports: [Inbox, INBOX_TUNING],

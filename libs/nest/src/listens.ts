@@ -1,6 +1,6 @@
 import type {} from 'reflect-metadata';
 import type { Contract, EventOf } from '#core/events';
-import type { Missed } from '#live';
+import type { MissedNotice } from '#live';
 
 export interface Ear {
   /** None for a method that is told of what was missed. */
@@ -22,7 +22,7 @@ export function Listens<C extends Contract>(contract: C): Binder<EventOf<C>> {
 }
 
 /** Calls a method when its provider's `@Listens` methods may have missed events. */
-export function OnMissed(): Binder<Missed> {
+export function OnMissed(): Binder<MissedNotice> {
   return (target, method) => add(target, { method });
 }
 

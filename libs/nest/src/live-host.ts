@@ -9,7 +9,7 @@ import { DiscoveryService, ModuleRef } from '@nestjs/core';
 import { describeError, type Logger } from '#core';
 import { invalidConfig } from '#core/config';
 import type { ReceivedEvent } from '#core/events';
-import { type Listener, Live, type Missed } from '#live';
+import { type Listener, Live, type MissedNotice } from '#live';
 import type { FerryboxOptions } from '#relay';
 import { instanceOf, type Provider, providersOf } from './discover-handlers.js';
 import { type Ear, earsOf } from './listens.js';
@@ -95,7 +95,7 @@ export class LiveHost implements OnModuleInit, OnApplicationBootstrap, OnModuleD
         await tell(undefined, heard);
       } else if (!(await tell(heard.event.type, heard.event))) {
         const reason = `A method threw on event ${heard.event.id}.`;
-        await tell(undefined, { missed: true, reason } satisfies Missed);
+        await tell(undefined, { missed: true, reason } satisfies MissedNotice);
       }
     }
   }

@@ -14,7 +14,7 @@ import { byType, type NewEvent, type Projection, type ProjectionContext } from '
 import {
   type DueEvent,
   Interlude,
-  type Marks,
+  type StoreMarks,
   Outage,
   type ReplayingSink,
   StoreChanged,
@@ -49,7 +49,7 @@ export class ProjectionSink implements ReplayingSink {
   readonly timeoutMs = 8000;
   readonly secrets: readonly string[];
 
-  readonly marks: Marks = {
+  readonly marks: StoreMarks = {
     read: (context) =>
       this.#inStore(context, async (kept) => {
         const mark = (await kept.read()) ?? null;

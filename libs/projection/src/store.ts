@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { createTable, only, type Query, quoteTable } from '#clients/postgres';
 import { codeOf, quote } from '#core';
-import { type Claim, type Mark, Outage, type Stamp } from '#core/sink';
+import { type MarkClaim, type StoreMark, Outage, type MarkStamp } from '#core/sink';
 import { explaining } from './explain.js';
 import type { Open } from './home.js';
 
@@ -24,7 +24,7 @@ const CREATE_REMEDIES = {
 };
 
 /** What the store says of itself. */
-export interface StoreState extends Mark {
+export interface StoreState extends StoreMark {
   readonly id: string;
   readonly outboxId: string;
   readonly build: string;
@@ -114,7 +114,7 @@ export class ProjectionStore {
     return (await this.read()) as StoreState;
   }
 
-  async claim(outboxId: string, { replaces, token, batches }: Claim): Promise<void> {
+  async claim(outboxId: string, { replaces, token, batches }: MarkClaim): Promise<void> {
     const id = `split_part($2, ' ', 1)::uuid`;
     if (replaces === null) {
       await this.query(
@@ -148,7 +148,7 @@ export class ProjectionStore {
   }
 
   /** Records the events as applied. Returns the number of this batch. */
-  async record(ids: readonly string[], build: string, stamp: Stamp): Promise<number> {
+  async record(ids: readonly string[], build: string, stamp: MarkStamp): Promise<number> {
     await this.query(
       `insert into ${RECORD} select $1, unnest($2::uuid[]), $3
        on conflict (destination, id) do update set epoch = excluded.epoch`,

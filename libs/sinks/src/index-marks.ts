@@ -1,5 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import { type Claim, type Mark, type Stamp, StoreChanged, type WriteContext } from '#core/sink';
+import {
+  type MarkClaim,
+  type StoreMark,
+  type MarkStamp,
+  StoreChanged,
+  type WriteContext,
+} from '#core/sink';
 import { mayClaim } from './marks.js';
 
 const WITNESSES = 8;
@@ -19,7 +25,7 @@ interface Filled {
   readonly witnesses: readonly string[];
 }
 
-export interface StoredMark extends Omit<Mark, 'damaged'> {
+export interface StoredMark extends Omit<StoreMark, 'damaged'> {
   readonly filled: Filled | null;
 }
 
@@ -64,12 +70,12 @@ export function markName({ outboxId, firstName }: WriteContext): string {
 export class IndexMark<Loaded extends Shelved> {
   constructor(private readonly index: MarkedIndex<Loaded>) {}
 
-  async read(): Promise<{ mark: Mark | null; empty: boolean }> {
+  async read(): Promise<{ mark: StoreMark | null; empty: boolean }> {
     const { mark, live } = await this.#look();
     return { mark, empty: live === null };
   }
 
-  async claim(claim: Claim): Promise<void> {
+  async claim(claim: MarkClaim): Promise<void> {
     for (;;) {
       const { loaded, identity, live, mark } = await this.#look();
       if (!mayClaim(mark, claim)) return;
@@ -83,7 +89,7 @@ export class IndexMark<Loaded extends Shelved> {
   }
 
   /** Runs `work` if the mark lets it. Returns the number of the batch. */
-  async around(stamp: Stamp, work: () => Promise<Written>): Promise<number> {
+  async around(stamp: MarkStamp, work: () => Promise<Written>): Promise<number> {
     const before = await this.#look();
     if (!before.mark || before.mark.damaged) throw new StoreChanged();
     const expect = ({ mark }: Shelved, batches: number): StoredMark => {
@@ -120,7 +126,7 @@ export class IndexMark<Loaded extends Shelved> {
     loaded: Loaded;
     identity: string | null;
     live: string | null;
-    mark: Mark | null;
+    mark: StoreMark | null;
   }> {
     const loaded = await this.index.load();
     const identity = await this.index.identity();

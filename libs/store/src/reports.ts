@@ -105,7 +105,7 @@ export interface OutboxStatus {
 }
 
 /** The overview of a deployment with `outboxes`, when none is named. */
-export interface OverviewOfAll {
+export interface OutboxesOverview {
   readonly role: 'operator' | 'viewer';
   readonly outboxes: readonly OutboxStatus[];
 }
@@ -172,7 +172,7 @@ export interface DeliveryRef {
 }
 
 /** A summary of one key's deliveries to one destination, over all the key's retained events. */
-export interface Standing {
+export interface StandingReport {
   readonly destination: string;
   readonly delivered: number;
   readonly owed: number;
@@ -212,6 +212,14 @@ export interface EventReport {
   readonly deliveries: readonly DeliveryReport[];
 }
 
+/** The size and the start of a page. */
+export interface PageOptions {
+  /** Default 50, at most 200. */
+  readonly limit?: number;
+  /** The `next` of the page before. */
+  readonly before?: string;
+}
+
 /** A page of events, from `Admin.events()` or `Admin.timeline()`. */
 export interface EventPage<Event = EventReport> {
   /** Newest first. A search that has used up its time returns fewer than were asked for, or none. */
@@ -221,7 +229,7 @@ export interface EventPage<Event = EventReport> {
 }
 
 /** An event of a chain, without its content. */
-export interface Link extends Pick<
+export interface ChainLink extends Pick<
   EventReport,
   'seq' | 'id' | 'type' | 'key' | 'keyVersion' | 'occurredAt' | 'deliveries'
 > {
@@ -230,9 +238,9 @@ export interface Link extends Pick<
 }
 
 /** What led to an event and what came of it, by the `causationId` in their metadata. */
-export interface Chain {
+export interface ChainReport {
   /** From the first cause down. Each event is followed by its own effects. */
-  readonly links: readonly Link[];
+  readonly links: readonly ChainLink[];
   /** The first link's `causationId`, if it has one: another system's event, or one that was pruned. */
   readonly outside: string | null;
   /** False if there were too many, or too little time to look through all later events. */
@@ -270,7 +278,7 @@ export interface FailureGroup {
 }
 
 /** What a dry run with `select` adds to its report. */
-export interface Selected {
+export interface SelectionReport {
   /** Pass it back with the same filter, to act on nothing but what was counted. Its parts can go in separate requests. */
   readonly selection?: readonly string[];
   /** The first ten of those. */
@@ -278,7 +286,7 @@ export interface Selected {
 }
 
 /** The result of `Admin.redrive()` and `Admin.skip()`. */
-export interface FlagReport extends Selected {
+export interface FlagReport extends SelectionReport {
   readonly dryRun: boolean;
   /** Deliveries that were reset or skipped, or in a dry run would be. */
   readonly changed: number;
@@ -293,7 +301,7 @@ export interface FlagReport extends Selected {
 }
 
 /** The result of `Admin.send()`. */
-export interface SendReport extends Selected {
+export interface SendReport extends SelectionReport {
   readonly dryRun: boolean;
   /** Events that the destination is now owed, or in a dry run would be. */
   readonly added: number;
@@ -328,7 +336,7 @@ export interface Finding {
 }
 
 /** The result of `Admin.verify()`. */
-export interface VerifyReport extends Pick<Selected, 'selection'> {
+export interface VerifyReport extends Pick<SelectionReport, 'selection'> {
   readonly destination: string;
   /** Whether it found nothing missing, altered or unexpected. */
   readonly matches: boolean;

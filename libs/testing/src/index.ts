@@ -2,7 +2,7 @@ export { type Appended, assertAppended, assertNotAppended, eventsOf } from './as
 export { assertIdempotent } from './assert-idempotent.js';
 export { type ConformanceCase, sinkConformance } from './conformance/index.js';
 export type {
-  Condition,
+  StoreCondition,
   Copy,
   SinkFixture,
   SinkSubject,

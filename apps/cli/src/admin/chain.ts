@@ -1,4 +1,4 @@
-import type { Link } from 'ferrybox/admin';
+import type { ChainLink } from 'ferrybox/admin';
 import type { Cli } from '../command.js';
 import type { CommonFlags } from '../flags.js';
 import { nameOf } from './deliveries.js';
@@ -25,7 +25,7 @@ export function addChain(program: Cli): void {
     });
 }
 
-function describe(link: Link, top: number): string {
+function describe(link: ChainLink, top: number): string {
   const open = link.deliveries.filter(({ state }) => state !== 'delivered');
   const facts = [
     link.type,

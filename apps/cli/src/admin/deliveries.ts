@@ -1,4 +1,4 @@
-import type { DeliveryRef, DeliveryReport, Standing } from 'ferrybox/admin';
+import type { DeliveryRef, DeliveryReport, StandingReport } from 'ferrybox/admin';
 import { count, listing, number, time } from './terminal.js';
 
 /** In quotes, if a space at one of its ends would not be seen. */
@@ -42,7 +42,7 @@ export function describeDelivery(delivery: DeliveryReport): string {
     .join('; ');
 }
 
-export function describeStanding(key: string, standing: readonly Standing[]): string[] {
+export function describeStanding(key: string, standing: readonly StandingReport[]): string[] {
   const rows = standing.map(({ destination, current, pruned, reason, ...sums }) => {
     if (!current) return [destination, pruned ? 'not known' : 'not sent', reason ?? ''];
     const { owed, skipped, filtered, neverSent, newestArrived } = sums;

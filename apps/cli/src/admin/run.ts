@@ -1,5 +1,5 @@
 import { userInfo } from 'node:os';
-import { Admin, type BulkRequest, type RunOptions, type Selected } from 'ferrybox/admin';
+import { Admin, type BulkRequest, type RunOptions, type SelectionReport } from 'ferrybox/admin';
 import type { FerryboxOptions } from 'ferrybox/relay';
 import { loadConfig } from '../config-file.js';
 import { NOT_WELL } from '../exit-codes.js';
@@ -73,7 +73,7 @@ export async function confirmed(
  * Asks about what a dry run counts, and returns that dry run, whose `selection` keeps the change to it.
  * Empty if there was no need to ask, and undefined if the answer is no.
  */
-export async function agreedTo<Plan extends Selected>(
+export async function agreedTo<Plan extends SelectionReport>(
   flags: ChangeFlags,
   preview: (request: BulkRequest) => Promise<Plan>,
   question: (plan: Plan) => string,

@@ -1,4 +1,4 @@
-import type { Operation, Selected } from '#store/reports';
+import type { Operation, SelectionReport } from '#store/reports';
 import { ApiError, change, read, type RunOptions, toApiError } from '../api.js';
 
 /** The reason of a signal that cancels an operation. With any other, it goes on unwatched. */
@@ -12,7 +12,7 @@ const ALWAYS = { signal: new AbortController().signal };
 export const cancel = (id: string): Promise<Operation> => change('cancel', { id }, ALWAYS);
 
 /** The request, as many times as it takes to carry the selection. */
-export function inRequests(request: object, { selection = [] }: Selected): object[] {
+export function inRequests(request: object, { selection = [] }: SelectionReport): object[] {
   const lists: string[][] = [];
   let room = 0;
   for (const part of selection) {

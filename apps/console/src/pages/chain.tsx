@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Chain, Link } from '#store/reports';
+import type { ChainReport, ChainLink } from '#store/reports';
 import { KeyLink, States, Time } from '../parts/labels.js';
 import { Loaded, Page } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
@@ -9,7 +9,7 @@ import { href, withQuery } from '../route.js';
 const DEEPEST_INDENT = 12;
 
 export function ChainPage({ event }: { event: string }): VNode {
-  const chain = useLive<Chain>(withQuery('chain', { event }));
+  const chain = useLive<ChainReport>(withQuery('chain', { event }));
   return (
     <Page
       title="Causes and effects"
@@ -44,7 +44,7 @@ export function ChainPage({ event }: { event: string }): VNode {
   );
 }
 
-function Step({ link, level }: { link: Link; level: number }): VNode {
+function Step({ link, level }: { link: ChainLink; level: number }): VNode {
   return (
     <li
       aria-current={link.depth === 0 || undefined}

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import type { Change, EventPage, Standing as Stands, TimelineEvent } from '#store/reports';
+import type { Change, EventPage, StandingReport as Stands, TimelineEvent } from '#store/reports';
 import { ActionButton } from '../actions/action.js';
 import { send } from '../actions/flags.js';
 import { count, number } from '../format.js';

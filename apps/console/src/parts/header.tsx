@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
-import type { Overview, OverviewOfAll } from '#store/reports';
+import type { Overview, OutboxesOverview } from '#store/reports';
 import { number } from '../format.js';
 import { go, href, type Route } from '../route.js';
 import { currentToken, keepToken } from '../token.js';
@@ -26,7 +26,7 @@ function signOut(): void {
 
 interface HeaderProps {
   readonly route: Route;
-  readonly overview?: Overview | OverviewOfAll;
+  readonly overview?: Overview | OutboxesOverview;
 }
 
 export function Header({ route, overview }: HeaderProps): VNode {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { readPart, Selection } from '#store/operating';
-import type { Selected } from '#store/reports';
+import type { SelectionReport } from '#store/reports';
 
 /** Notes what a verification could mend, and keeps a repair to what an earlier one noted. */
 export class RepairScope {
@@ -31,7 +31,7 @@ export class RepairScope {
     return this.#has('', String(hash.readUIntBE(0, 5) + 1));
   }
 
-  selected(): Pick<Selected, 'selection'> {
+  selected(): Pick<SelectionReport, 'selection'> {
     return this.#found ? { selection: this.#found.finish() } : {};
   }
 

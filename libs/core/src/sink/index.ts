@@ -1,4 +1,11 @@
 export type * from './endpoints.js';
-export { type Claim, type Mark, type Marks, type Stamp, StoreChanged, Unmarkable } from './mark.js';
+export {
+  type MarkClaim,
+  type StoreMark,
+  type StoreMarks,
+  type MarkStamp,
+  StoreChanged,
+  Unmarkable,
+} from './mark.js';
 export { isNewer, newestByKey, otherOutbox } from './mirror.js';
 export * from './sink.js';

@@ -5,7 +5,7 @@ import type { WriteContext } from './sink.js';
  * uses it to notice that the store was restored, emptied or swapped, or that it holds events which the
  * source lacks.
  */
-export interface Mark {
+export interface StoreMark {
   /** The text of the last claim. */
   readonly token: string;
   /** How many batches the store has counted. */
@@ -18,8 +18,8 @@ export interface Mark {
   readonly damaged: boolean;
 }
 
-/** The relay's request to a sink to create or replace its store's `Mark`. */
-export interface Claim {
+/** The relay's request to a sink to create or replace its store's `StoreMark`. */
+export interface MarkClaim {
   /** The token that the mark must still have, or null if there must be no mark. */
   readonly replaces: string | null;
   readonly token: string;
@@ -31,14 +31,16 @@ export interface Claim {
  * The part of a sink that reads and writes its store's marks. Each mark is named by `context.outboxId`
  * and `context.firstName`.
  */
-export interface Marks {
+export interface StoreMarks {
   /** It changes nothing. A store that does not exist is empty, and has no mark. */
-  read(context: WriteContext): Promise<{ readonly mark: Mark | null; readonly empty: boolean }>;
+  read(
+    context: WriteContext,
+  ): Promise<{ readonly mark: StoreMark | null; readonly empty: boolean }>;
   /**
    * Creates or replaces the mark in one step, with no `newest`, no `latest` and no damage. If the
    * mark is not the one that `replaces` names, it does nothing.
    */
-  claim(claim: Claim, context: WriteContext): Promise<void>;
+  claim(claim: MarkClaim, context: WriteContext): Promise<void>;
   /** @internal When the data's table was made, if `damaged` cannot show that it was replaced. Null if there is none. */
   madeAt?(context: WriteContext): Promise<string | null>;
   /** @internal If the store is in the source database, hands it over from the outbox that this was copied from. `source` is that database's `loginKey()`. */
@@ -46,11 +48,11 @@ export interface Marks {
 }
 
 /**
- * The change that a batch makes to the store's `Mark`, atomically with its data. If the mark is
+ * The change that a batch makes to the store's `StoreMark`, atomically with its data. If the mark is
  * missing or damaged, has another token, or counts fewer than `batches`, the sink writes nothing and
  * throws `StoreChanged`.
  */
-export interface Stamp {
+export interface MarkStamp {
   readonly token: string;
   readonly batches: number;
   readonly newest: string;
@@ -60,7 +62,7 @@ export interface Stamp {
 }
 
 /**
- * Thrown by a sink when its store's `Mark` does not match the batch's `Stamp`. The relay inspects the
+ * Thrown by a sink when its store's `StoreMark` does not match the batch's `MarkStamp`. The relay inspects the
  * store and tries again.
  */
 export class StoreChanged extends Error {
@@ -71,7 +73,7 @@ export class StoreChanged extends Error {
   }
 }
 
-/** Thrown by `Marks`: the sink may write its data, but lacks the right to keep a mark. The message has the remedy. */
+/** Thrown by `StoreMarks`: the sink may write its data, but lacks the right to keep a mark. The message has the remedy. */
 export class Unmarkable extends Error {
   override readonly name = 'Unmarkable';
 }

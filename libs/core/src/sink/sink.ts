@@ -1,6 +1,6 @@
 import type { Logger } from '../logger.js';
 import type { EndpointCaller } from './endpoints.js';
-import type { Marks, Stamp } from './mark.js';
+import type { StoreMarks, MarkStamp } from './mark.js';
 
 /** An event as the outbox holds it. Big numbers and JSON stay text, so no digit is lost. */
 export interface StoredEvent {
@@ -58,7 +58,7 @@ export interface WriteContext {
   /** Aborted when the call passes its timeout, or the relay its shutdown deadline. */
   readonly signal: AbortSignal;
   /** Only for a sink with `marks`, when a relay calls `write`. */
-  readonly stamp?: Stamp;
+  readonly stamp?: MarkStamp;
   /** @internal Only for a sink that `waits`. */
   readonly wanted?: () => boolean;
 }
@@ -96,13 +96,13 @@ export interface Sink {
    * Lets the relay notice when such a store has changed under it, and refill it. Without `keeps`, the
    * store is a stream: the relay sends again what it lost lately, and reports any other loss.
    */
-  readonly marks?: Marks;
+  readonly marks?: StoreMarks;
   /** @internal Its calls only wait for a consumer. They end with `Unanswered` once they are no longer `wanted`. */
   readonly waits?: true;
   /** @internal Its events go to customers' endpoints, each of which is drained by itself. */
   readonly endpoints?: EndpointCaller;
   /** Lets a mirror take any number of events at once after a `Misfit`, along with the others of its store. */
-  readonly joint?: Joint;
+  readonly joint?: JointWriter;
 
   /**
    * Resolves once every event is safely there. Events come in order and may be repeats.
@@ -140,17 +140,17 @@ export interface FeedContext {
 }
 
 /** Writes to several mirrors in one transaction. */
-export interface Joint {
+export interface JointWriter {
   /** The same for all sinks that can share a transaction. It is never shown or stored. */
   readonly store: string;
   /** Writes all of the events, or none. Every mirror of the store has a share, which may be empty. */
-  write(shares: readonly Share[]): Promise<void>;
+  write(shares: readonly JointShare[]): Promise<void>;
 }
 
-/** One mirror's part of a write to several mirrors (a `Joint`). */
-export interface Share {
+/** One mirror's part of a write to several mirrors (see `JointWriter`). */
+export interface JointShare {
   /** That of the mirror's own sink. */
-  readonly joint: Joint;
+  readonly joint: JointWriter;
   /** At most one for each key. */
   readonly events: readonly DueEvent[];
   readonly context: WriteContext;

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { describeError, withDeadline } from '#core';
 import { loginKey, sourceUrl } from '#core/config';
-import { Interlude, type Marks, Outage, type WriteContext } from '#core/sink';
+import { Interlude, type StoreMarks, Outage, type WriteContext } from '#core/sink';
 import type { Term } from '#store';
 import type { StoreRecord } from '#store/delivering';
 import { isKind } from '../drain/retry.js';
@@ -32,7 +32,7 @@ export class Inspection {
   constructor(
     private readonly source: Source,
     private readonly route: Route,
-    private readonly marks: Marks,
+    private readonly marks: StoreMarks,
     private readonly record: StoreRecord,
   ) {}
 
@@ -72,7 +72,7 @@ export class Inspection {
     return undefined;
   }
 
-  read(term: Term): ReturnType<Marks['read']> {
+  read(term: Term): ReturnType<StoreMarks['read']> {
     return this.#call(term, (context) => this.marks.read(context));
   }
 

@@ -1,5 +1,5 @@
 import { codeOf, describeError, pause, Trouble } from '#core';
-import { type DueEvent, Interlude, Outage, type Stamp } from '#core/sink';
+import { type DueEvent, Interlude, Outage, type MarkStamp } from '#core/sink';
 import type { Term } from '#store';
 import { StoreRecord, type StoreState } from '#store/delivering';
 import { isKind } from '../drain/retry.js';
@@ -25,7 +25,7 @@ export interface Receipt {
 
 /** Leave to send one batch. */
 export interface Permit {
-  readonly stamp?: Stamp;
+  readonly stamp?: MarkStamp;
   /** Set when a sink with a mark confirms. */
   receipt?: Receipt;
 }

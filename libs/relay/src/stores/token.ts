@@ -1,5 +1,5 @@
 // What the relay keeps in a mark. Sinks store these as text, and read none of it.
-import type { DueEvent, Mark, Stamp } from '#core/sink';
+import type { DueEvent, StoreMark, MarkStamp } from '#core/sink';
 
 export interface Token {
   readonly store: string;
@@ -45,7 +45,7 @@ export function parseToken(text: string): Token {
 const nameOf = ({ seq, id }: DueEvent): string => `${seq.padStart(SEQ_DIGITS, '0')}/${id}`;
 
 /** Names the events of a batch by which the source can later tell whether it has lost any, or their erasure. */
-export function witnessesOf(events: readonly DueEvent[]): Pick<Stamp, 'newest' | 'latest'> {
+export function witnessesOf(events: readonly DueEvent[]): Pick<MarkStamp, 'newest' | 'latest'> {
   const latest = events.slice(-LATEST_EVENTS);
   const fresh = latest.filter(({ generation }) => generation === 0).map(nameOf);
   const erased = events.findLast(({ origin }) => origin === 'erasure');
@@ -57,7 +57,7 @@ export function witnessesOf(events: readonly DueEvent[]): Pick<Stamp, 'newest' |
 }
 
 /** The mark as `take_store()` reads it. */
-export function describeMark({ token, batches, newest, latest }: Mark): string {
+export function describeMark({ token, batches, newest, latest }: StoreMark): string {
   const names = [newest, ...latest.split(' ')].filter((name) => name !== '');
   return JSON.stringify({
     ...parseToken(token),

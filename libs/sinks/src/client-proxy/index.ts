@@ -26,9 +26,9 @@ const REQUESTING = { batchSize: 1, concurrency: 16, timeoutMs: 8000 };
 export function clientProxySink(client: ClientProxyLike, options: ClientProxyOptions = {}): Sink {
   const parsed = parseOptions(clientProxyOptions, options, []);
   checkClient(client);
-  const { mayLoseEvents, pattern = ({ type }: CloudEvent): string => type, message: wrap } = parsed;
+  const { allowDataLoss, pattern = ({ type }: CloudEvent): string => type, message: wrap } = parsed;
   const [isRabbitmq, isKafka] = [isA(client, 'ClientRMQ'), isA(client, 'ClientKafka')];
-  const { mode = isRabbitmq || isKafka || mayLoseEvents ? 'emit' : 'request' } = parsed;
+  const { mode = isRabbitmq || isKafka || allowDataLoss ? 'emit' : 'request' } = parsed;
   const caller = new Caller(client, parsed.closeWhenSilent);
 
   function address(stored: StoredEvent, context: WriteContext): Outgoing {
@@ -44,7 +44,7 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
   if (mode === 'request') {
     const write = throughClient(caller, address, async ({ event, to, message }, signal) => {
       const replies = await caller.call('send', to, message, signal);
-      if (!mayLoseEvents) checkReplies(replies, event.id);
+      if (!allowDataLoss) checkReplies(replies, event.id);
     });
     return { ...REQUESTING, write };
   }
@@ -57,11 +57,11 @@ export function clientProxySink(client: ClientProxyLike, options: ClientProxyOpt
     const writer = throughBroker(
       caller,
       address,
-      kafka(client, mayLoseEvents, typeof pattern !== 'function'),
+      kafka(client, allowDataLoss, typeof pattern !== 'function'),
     );
     return { ...EMITTING, ...writer, lastWins: true };
   }
-  if (mayLoseEvents) {
+  if (allowDataLoss) {
     const write = throughClient(caller, address, ({ to, message }, signal) =>
       caller.call('emit', to, message, signal),
     );

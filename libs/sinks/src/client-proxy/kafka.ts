@@ -32,7 +32,7 @@ const ALL_IN_SYNC = -1;
 const retry = { retries: 2, initialRetryTime: 100 };
 
 /** Nest publishes with no key, creates any topic that it is asked for, and can be told not to wait. */
-export function kafka(client: ClientProxyLike, mayLoseEvents: boolean, oneTopic: boolean): Broker {
+export function kafka(client: ClientProxyLike, allowDataLoss: boolean, oneTopic: boolean): Broker {
   return {
     server: 'Kafka',
     async connect(onLost) {
@@ -68,7 +68,7 @@ export function kafka(client: ClientProxyLike, mayLoseEvents: boolean, oneTopic:
             key: one.key ?? outgoing.key,
           }));
           try {
-            if (!mayLoseEvents) await replicated.pass(batch.topic);
+            if (!allowDataLoss) await replicated.pass(batch.topic);
             await producer.send({ ...batch, messages, acks: ALL_IN_SYNC });
           } catch (cause) {
             const error = explain(cause, batch.topic, oneTopic);

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { OptionsOf } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-import { mayLoseEventsOption } from '../may-lose.js';
+import { allowDataLossOption } from '../may-lose.js';
 import type { CloudEvent } from './message.js';
 
 type Pattern = string | Readonly<Record<string, unknown>>;
@@ -18,7 +18,7 @@ const fields = {
    */
   mode: z.enum(['emit', 'request']).optional(),
   /** Accepts an `emit` that nothing confirms, and any reply to a request. */
-  mayLoseEvents: mayLoseEventsOption,
+  allowDataLoss: allowDataLossOption,
   /** Default: the event's type. To emit over Kafka, it must be given. */
   pattern: z
     .union(

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { BROKERS, clientOptionsBut } from '#clients';
 import { type OptionsOf, setting } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-import { mayLoseEventsOption } from '../may-lose.js';
+import { allowDataLossOption } from '../may-lose.js';
 import { routingOption } from '../routing/option.js';
 import { TOPIC } from './topic.js';
 
@@ -29,7 +29,7 @@ const fields = {
   topic: routingOption(TOPIC, true),
   source: sourceOption,
   /** Also publishes to a partition that has a single in-sync replica. */
-  mayLoseEvents: mayLoseEventsOption,
+  allowDataLoss: allowDataLossOption,
   /** librdkafka's properties, such as `security.protocol`. */
   client: clientOptionsBut(
     // librdkafka also takes a topic's properties with this prefix.

@@ -31,7 +31,7 @@ export class Producer {
     /** It has a `topic` if that is the same for all events. */
     private readonly target: {
       readonly topic: string | undefined;
-      readonly mayLoseEvents: boolean;
+      readonly allowDataLoss: boolean;
     },
     private readonly onLost: () => void,
   ) {
@@ -145,7 +145,7 @@ export class Producer {
         `The topic is missing from Kafka, or this user may not see it. Create "${topic}"`,
       );
     }
-    if (!this.target.mayLoseEvents) checkReplicas(topic, partitions, brokers.length, only);
+    if (!this.target.allowDataLoss) checkReplicas(topic, partitions, brokers.length, only);
   }
 
   #ask(method: 'connect' | 'getMetadata', topic: string): Promise<Metadata> {

@@ -17,7 +17,7 @@ import { TOPIC } from './topic.js';
 const MIN_PATIENCE_MS = 2000;
 
 export function createSink(options: KafkaOptions, path: Path): Sink {
-  const { brokers, source, client, topic, mayLoseEvents } = parseOptions(
+  const { brokers, source, client, topic, allowDataLoss } = parseOptions(
     kafkaOptions,
     options,
     path,
@@ -27,7 +27,7 @@ export function createSink(options: KafkaOptions, path: Path): Sink {
   const config = producerConfig(resolveSetting(brokers, BROKERS, [...path, 'brokers']), given);
 
   const router = new Router(topic, TOPIC);
-  const target = { topic: router.fixed, mayLoseEvents };
+  const target = { topic: router.fixed, allowDataLoss };
 
   const NativeProducer = loadProducer();
   try {

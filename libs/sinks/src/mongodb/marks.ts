@@ -2,10 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { type Collection, MongoServerError } from 'mongodb';
 import { quote } from '#core';
 import {
-  type Claim,
+  type MarkClaim,
   type Keeps,
-  type Mark,
-  type Stamp,
+  type StoreMark,
+  type MarkStamp,
   StoreChanged,
   Unmarkable,
   type WriteContext,
@@ -25,7 +25,7 @@ interface Uuids {
   readonly marks: string | null;
 }
 
-interface MarkDocument extends Omit<Mark, 'damaged'> {
+interface MarkDocument extends Omit<StoreMark, 'damaged'> {
   readonly _id: string;
   /** Null unless the data had documents after the last batch. */
   readonly filled: Uuids | null;
@@ -54,17 +54,17 @@ export class MarkCollection {
     this.#limit = { maxTimeMS: target.maxTimeMS };
   }
 
-  async read(): Promise<{ mark: Mark | null; empty: boolean }> {
+  async read(): Promise<{ mark: StoreMark | null; empty: boolean }> {
     const { mark, filled } = await this.#look().catch(this.#unmarkable);
     return { mark, empty: filled === null };
   }
 
-  claim(claim: Claim): Promise<void> {
+  claim(claim: MarkClaim): Promise<void> {
     return this.#claim(claim).catch(this.#unmarkable);
   }
 
   /** Runs `work` if the mark lets it. Returns the number of the batch. */
-  async around(stamp: Stamp, work: () => Promise<void>, onlyRemoves: boolean): Promise<number> {
+  async around(stamp: MarkStamp, work: () => Promise<void>, onlyRemoves: boolean): Promise<number> {
     const call = randomUUID();
     const stamped = { _id: this.#id, token: stamp.token, batches: { $gte: stamp.batches } };
     const before = await this.#marks.findOneAndUpdate(
@@ -95,7 +95,7 @@ export class MarkCollection {
     return after.batches;
   }
 
-  async #claim(claim: Claim): Promise<void> {
+  async #claim(claim: MarkClaim): Promise<void> {
     const options = { ...this.#limit, writeConcern: this.target.writeConcern };
     const { mark, filled } = await this.#look();
     if (!mayClaim(mark, claim)) return;
@@ -132,7 +132,7 @@ export class MarkCollection {
   }
 
   /** The mark comes first, as a batch changes it last. */
-  async #look(): Promise<{ mark: Mark | null; filled: Uuids | null }> {
+  async #look(): Promise<{ mark: StoreMark | null; filled: Uuids | null }> {
     const stored = await this.#marks.findOne({ _id: this.#id }, this.#limit);
     const { collection } = this.target;
     // Without a mirror's view, users find no row.

@@ -12,9 +12,9 @@ import {
 } from '#clients/mysql';
 import { quote } from '#core';
 import {
-  type Claim,
-  type Mark,
-  type Stamp,
+  type MarkClaim,
+  type StoreMark,
+  type MarkStamp,
   StoreChanged,
   Unmarkable,
   type WriteContext,
@@ -64,7 +64,7 @@ export class MarkTable {
   }
 
   /** Needs a transaction with one snapshot, or else `lock`. */
-  async read(lock: '' | 'for update' = ''): Promise<{ mark: Mark | null; empty: boolean }> {
+  async read(lock: '' | 'for update' = ''): Promise<{ mark: StoreMark | null; empty: boolean }> {
     const sql = `select token, batches, newest, latest, filled from ${this.#quoted} where ${IS_OURS} ${lock}`;
     const reading = this.session.run<Row[]>(sql, this.#ours);
     const rows = await unlessMissing(reading).catch(this.#unmarkable);
@@ -87,7 +87,7 @@ export class MarkTable {
     return table?.made ?? null;
   }
 
-  async claim(claim: Claim): Promise<void> {
+  async claim(claim: MarkClaim): Promise<void> {
     await createTable(this.session, this.#name, COLUMNS).catch(this.#unmarkable);
     await checkEngine(this.session, this.#name);
     const { mark, empty } = await this.read('for update');
@@ -111,7 +111,7 @@ export class MarkTable {
    * Runs `work`, in a transaction that is open, if the mark lets it. Returns the number of the batch.
    * `work` says whether it has put a row in the table.
    */
-  async around(stamp: Stamp, work: () => Promise<boolean>): Promise<number> {
+  async around(stamp: MarkStamp, work: () => Promise<boolean>): Promise<number> {
     const stamped = [...this.#ours, stamp.token, String(stamp.batches)];
     const allowed = await this.session
       .run<unknown[]>(

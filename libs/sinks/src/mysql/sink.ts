@@ -16,7 +16,7 @@ import {
 } from '#clients/mysql';
 import type { Path } from '#core';
 import { loginKey, parseOptions, resolveSetting, secretsIn } from '#core/config';
-import { type Joint, Outage, type Sink, Unmarkable, type WriteContext } from '#core/sink';
+import { type JointWriter, Outage, type Sink, Unmarkable, type WriteContext } from '#core/sink';
 import { blankLog, logStore } from './log.js';
 import { mappedMirrorStore } from './mapped-mirror.js';
 import { MarkTable } from './marks.js';
@@ -25,7 +25,7 @@ import { mirrorStore } from './mirror.js';
 import { type MysqlOptions, mysqlOptions } from './options.js';
 import { type Target, writeAlone, writeTogether } from './writer.js';
 
-interface OwnJoint extends Joint {
+interface OwnJoint extends JointWriter {
   readonly table: string;
   readonly target: Target;
 }

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { NATS_URL, natsClient } from '#clients';
 import { type OptionsOf, setting } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-import { mayLoseEventsOption } from '../may-lose.js';
+import { allowDataLossOption } from '../may-lose.js';
 import { routingOption } from '../routing/option.js';
 import { LITERAL_SUBJECT, SUBJECT } from './subject.js';
 
@@ -21,7 +21,7 @@ const fields = {
   subject: routingOption(SUBJECT).optional(),
   source: sourceOption,
   /** Also publishes to a stream that can drop unread messages, or that the user may not look at. */
-  mayLoseEvents: mayLoseEventsOption,
+  allowDataLoss: allowDataLossOption,
   /** Options of `connect()` in `@nats-io/transport-node`. */
   client: natsClient,
 };

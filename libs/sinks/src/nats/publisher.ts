@@ -35,7 +35,7 @@ export class Publisher {
   constructor(
     private readonly connection: NatsConnection,
     /** `routed` is whether the option `subject` depends on the event. */
-    private readonly options: { readonly mayLoseEvents: boolean; readonly routed: boolean },
+    private readonly options: { readonly allowDataLoss: boolean; readonly routed: boolean },
     readonly retire: () => void,
   ) {
     this.#client = jetstream(connection);
@@ -45,7 +45,7 @@ export class Publisher {
   async publish(messages: readonly Message[], timeoutMs: number): Promise<(Error | undefined)[]> {
     this.#timeout = timeoutMs + GRACE_MS;
     const unsafe = await this.#subjects.unsafeOf(
-      this.options.mayLoseEvents ? [] : messages.map(({ subject }) => subject),
+      this.options.allowDataLoss ? [] : messages.map(({ subject }) => subject),
     );
     return errorsOf(messages.map((one) => this.#publishOne(one, unsafe.get(one.subject))));
   }

@@ -11,7 +11,7 @@ import { Publisher } from './publisher.js';
 import { SUBJECT, subjectOf } from './subject.js';
 
 export function createSink(options: NatsOptions, path: Path): Sink {
-  const { url, prefix, subject, source, mayLoseEvents, client } = parseOptions(
+  const { url, prefix, subject, source, allowDataLoss, client } = parseOptions(
     natsOptions,
     options,
     path,
@@ -25,7 +25,7 @@ export function createSink(options: NatsOptions, path: Path): Sink {
     async connect(onLost) {
       const connection = await dial(address.options);
       void connection.closed().then(onLost);
-      return new Publisher(connection, { mayLoseEvents, routed }, onLost);
+      return new Publisher(connection, { allowDataLoss, routed }, onLost);
     },
     destroy: (publisher) => publisher.close(),
   });

@@ -1,15 +1,15 @@
 import { classifyWrite, type Database, isMissingTable, type Query } from '#clients/postgres';
-import type { Joint, Share } from '#core/sink';
+import type { JointWriter, JointShare } from '#core/sink';
 import type { Mirror } from './careful/actions.js';
 import type { Target } from './careful/target.js';
 import { writeCarefully } from './careful/write.js';
 import type { MirrorStore } from './mirror.js';
 
-interface Member extends Joint, Mirror {
+interface Member extends JointWriter, Mirror {
   readonly mirror: MirrorStore;
 }
 
-type Part = Share & { readonly joint: Member };
+type Part = JointShare & { readonly joint: Member };
 
 /** Lets the mirrors that have one `loginKey()`, and so one role in one database, write in one transaction. */
 export function jointOf(

@@ -9,10 +9,10 @@ import {
 } from '#clients/postgres';
 import { codeOf, quote } from '#core';
 import {
-  type Claim,
-  type Marks,
+  type MarkClaim,
+  type StoreMarks,
   Outage,
-  type Stamp,
+  type MarkStamp,
   StoreChanged,
   Unmarkable,
   type WriteContext,
@@ -25,7 +25,7 @@ const COLUMNS = `outbox_id uuid, destination text, token text not null, batches 
 
 const NOT_PERMITTED = '42501';
 
-type Found = Awaited<ReturnType<Marks['read']>>;
+type Found = Awaited<ReturnType<StoreMarks['read']>>;
 
 /** A table that holds a store's data, and an order in which its index finds a live row soon. */
 export interface DataTable {
@@ -77,7 +77,11 @@ export class MarkTable {
       .catch(this.#unmarkable);
   }
 
-  claim(db: Database, { replaces, token, batches }: Claim, context: WriteContext): Promise<void> {
+  claim(
+    db: Database,
+    { replaces, token, batches }: MarkClaim,
+    context: WriteContext,
+  ): Promise<void> {
     return db
       .transaction(async (query) => {
         await createTable(query, this.#name, COLUMNS);
@@ -203,7 +207,7 @@ export class MarkTable {
   };
 }
 
-export function valuesOf({ outboxId, firstName }: WriteContext, stamp: Stamp): unknown[] {
+export function valuesOf({ outboxId, firstName }: WriteContext, stamp: MarkStamp): unknown[] {
   return [outboxId, firstName, stamp.token, stamp.batches, stamp.newest, stamp.latest];
 }
 

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { connectionFields, queueName, shortString } from '#clients';
 import type { OptionsOf } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-import { mayLoseEventsOption } from '../may-lose.js';
+import { allowDataLossOption } from '../may-lose.js';
 import { mistakeIn, routingOption } from '../routing/option.js';
 import { ROUTING_KEY } from './routing-key.js';
 
@@ -15,7 +15,7 @@ const fields = {
   /** Queues that must exist and keep what they confirm. On the default exchange, the routing key's is checked anyway. */
   queues: z.array(queueName).default([]),
   /** Publishes to the default exchange without checking its queues. Default false. */
-  mayLoseEvents: mayLoseEventsOption,
+  allowDataLoss: allowDataLossOption,
   source: sourceOption,
 };
 

@@ -15,7 +15,7 @@ import { ROUTING_KEY } from './routing-key.js';
 
 export function createSink(options: RabbitmqOptions, path: Path): Sink {
   const parsed = parseOptions(rabbitmqOptions, options, path);
-  const { url, exchange, routingKey, queues, mayLoseEvents, source, client } = parsed;
+  const { url, exchange, routingKey, queues, allowDataLoss, source, client } = parsed;
   const address = resolveSetting(url, AMQP_URL, [...path, 'url']);
   const given = resolveClientOptions(client, [...path, 'client']);
   checkAmqpTls(address, given.options, path);
@@ -38,7 +38,7 @@ export function createSink(options: RabbitmqOptions, path: Path): Sink {
       if (flaw) throw new Outage(flaw.message);
     }
     // Only the default exchange shows which queue a message goes to.
-    if (exchange !== '' || mayLoseEvents) return publisher.publish(messages);
+    if (exchange !== '' || allowDataLoss) return publisher.publish(messages);
 
     const unsafe = new Map<string, Error>();
     for (const queue of new Set(messages.map((message) => message.routingKey))) {

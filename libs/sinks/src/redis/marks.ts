@@ -1,4 +1,4 @@
-import type { Mark, Marks, WriteContext } from '#core/sink';
+import type { StoreMark, StoreMarks, WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { wrongType } from './classify.js';
 import type { Evaluate } from './evaluate.js';
@@ -165,11 +165,11 @@ export async function runScript(
   }
 }
 
-export function mirrorMarks(prefix: string, evaluate: Evaluate): Marks {
+export function mirrorMarks(prefix: string, evaluate: Evaluate): StoreMarks {
   return {
     async read(context) {
       const [, json] = await runScript(evaluate, prefix, context, { script: READ, request: {} });
-      return JSON.parse(String(json)) as { mark: Mark | null; empty: boolean };
+      return JSON.parse(String(json)) as { mark: StoreMark | null; empty: boolean };
     },
     async claim(claim, context) {
       const request = { claim, renames: renames(claim) };

@@ -1,5 +1,5 @@
 import { quote } from '#core';
-import { type Mark, type Marks, Unmarkable, type WriteContext } from '#core/sink';
+import { type StoreMark, type StoreMarks, Unmarkable, type WriteContext } from '#core/sink';
 import { renames } from '../marks.js';
 import { isDenied, wrongType } from './classify.js';
 import type { Evaluate } from './evaluate.js';
@@ -69,7 +69,7 @@ export function countedMarks(
   start: string,
   keys: readonly [marks: string, only?: string],
   evaluate: Evaluate,
-): Marks {
+): StoreMarks {
   async function run(script: string, request: object, context: WriteContext): Promise<string> {
     const values = [JSON.stringify({ ...request, field: markField(context) })];
     const reply = await evaluate(context.signal, script, keys as readonly string[], values);
@@ -80,14 +80,17 @@ export function countedMarks(
 
   return {
     read: async (context) =>
-      JSON.parse(await run(readLua(start), {}, context)) as { mark: Mark | null; empty: boolean },
+      JSON.parse(await run(readLua(start), {}, context)) as {
+        mark: StoreMark | null;
+        empty: boolean;
+      },
     async claim(claim, context) {
       await run(claimLua(start), { claim, renames: renames(claim) }, context);
     },
   };
 }
 
-export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evaluate): Marks {
+export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evaluate): StoreMarks {
   const key = marksKey(stream);
   return countedMarks(STREAM_MARK_LUA, perType ? [key] : [key, stream], (...call) =>
     evaluate(...call).catch((error: unknown) => {

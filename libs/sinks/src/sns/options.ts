@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { clientOptions } from '#clients';
 import { type OptionsOf, setting, type SettingRule } from '#core/config';
 import { sourceOption } from '../cloud-event.js';
-import { mayLoseEventsOption } from '../may-lose.js';
+import { allowDataLossOption } from '../may-lose.js';
 
 export const TOPIC_ARN: SettingRule = {
   test: (arn) => /^arn:[\w-]+:sns:[a-z\d-]+:\d+:[\w-]+(\.fifo)?$/.test(arn),
@@ -14,7 +14,7 @@ const fields = {
   topicArn: setting(TOPIC_ARN),
   source: sourceOption,
   /** Also publishes to a topic that has no subscription, or whose subscriptions it may not list. */
-  mayLoseEvents: mayLoseEventsOption,
+  allowDataLoss: allowDataLossOption,
   /** Options of `SNSClient`, such as `credentials` and `endpoint`. */
   client: clientOptions,
 };

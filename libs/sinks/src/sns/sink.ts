@@ -24,7 +24,7 @@ export function createSink(options: SnsOptions, path: Path): Sink {
       requestBytes: 256 * 1024,
       implied: { region: TopicArn.split(':')[3] },
       open: (config) => new Publisher(config),
-      check: parsed.mayLoseEvents ? undefined : (client) => client.subscribed.pass(TopicArn),
+      check: parsed.allowDataLoss ? undefined : (client) => client.subscribed.pass(TopicArn),
       send(client, messages, abortSignal) {
         const entries = messages.map(({ entry, body }) => ({ ...entry, Message: body }));
         const input = { TopicArn, PublishBatchRequestEntries: entries };

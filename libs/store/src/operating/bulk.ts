@@ -3,7 +3,7 @@ import { sql } from 'kysely';
 import { plainArray } from '#clients/postgres';
 import { invalidRequest } from '#core';
 import type { Sql } from '../builder.js';
-import type { Selected } from '../reports.js';
+import type { SelectionReport } from '../reports.js';
 import type { Session } from '../session.js';
 import { audited, byIndex, chunked, type Operator, type RunOptions } from './chunks.js';
 import { type Condition, conditionsOf } from './conditions.js';
@@ -121,9 +121,9 @@ export class Bulk {
     }
   }
 
-  async selected(): Promise<Selected> {
+  async selected(): Promise<SelectionReport> {
     if (!this.request.select) return {};
-    const first: Selected['first'] = await byIndex(this.operator.outbox).rows(
+    const first: SelectionReport['first'] = await byIndex(this.operator.outbox).rows(
       sql`select destination, seq, @schema@.legible(key) as key, key_version as "keyVersion"
         from ${rowsOf(this.#first)} join @schema@.events using (seq) order by seq, destination`,
     );

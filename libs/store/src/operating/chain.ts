@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { UUID } from '#core';
 import { isAmong, type Sql } from '../builder.js';
-import type { Chain, Link } from '../reports.js';
+import type { ChainReport, ChainLink } from '../reports.js';
 import type { OutboxStore } from '../session.js';
 import { byIndex } from './chunks.js';
 import { fromEvents } from './conditions.js';
@@ -29,7 +29,7 @@ export async function readChain(
   outbox: OutboxStore,
   event: { readonly seq: string } | { readonly id: string },
   timeoutMs: number,
-): Promise<Chain | undefined> {
+): Promise<ChainReport | undefined> {
   const giveUpAt = performance.now() + timeoutMs;
   const own = await findStep(
     outbox,
@@ -50,7 +50,7 @@ export async function readChain(
 
   const rows = await byIndex(outbox).rows(
     sql<
-      Omit<Link, 'depth'>
+      Omit<ChainLink, 'depth'>
     >`select seq, id, @schema@.legible(type) as type, @schema@.legible(key) as key, key_version as "keyVersion",
         @schema@.iso(occurred_at) as "occurredAt", ${DELIVERIES} as deliveries
       from @schema@.events e where ${isAmong([...depths.keys()])}`,

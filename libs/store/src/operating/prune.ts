@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { plainArray } from '#clients/postgres';
 import { durationMs } from '#core/config';
 import { db, interval, isAmong } from '../builder.js';
-import type { Filter, Selected } from '../reports.js';
+import type { Filter, SelectionReport } from '../reports.js';
 import type { Session } from '../session.js';
 import { Bulk, type BulkRequest, type Step } from './bulk.js';
 import type { Operator, RunOptions } from './chunks.js';
@@ -10,7 +10,7 @@ import { type Condition, conditionsOf, fromEvents, withoutContent } from './cond
 import { LONG_RUN, type Place, PrunedRuns } from './pruned-runs.js';
 
 /** The result of `Admin.prune()`. */
-export interface PruneReport extends Pick<Selected, 'selection'> {
+export interface PruneReport extends Pick<SelectionReport, 'selection'> {
   readonly dryRun: boolean;
   readonly pruned: number;
   /** Events that are old enough and stay: owed or behind an owed one, in use, or the newest. */

@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
-import type { Standing } from '../reports.js';
+import type { StandingReport } from '../reports.js';
 import type { OutboxStore } from '../session.js';
 import { byIndex } from './chunks.js';
 import { DELIVERY_REPORT, refOf } from './deliveries.js';
 
-interface Row extends Omit<Standing, 'reason'> {
+interface Row extends Omit<StandingReport, 'reason'> {
   readonly types: string[];
   readonly takesType: boolean;
   readonly backfilling: boolean;
@@ -12,7 +12,7 @@ interface Row extends Omit<Standing, 'reason'> {
 }
 
 /** One pass over the key's events for each destination, in one snapshot. */
-export async function readStanding(outbox: OutboxStore, key: string): Promise<Standing[]> {
+export async function readStanding(outbox: OutboxStore, key: string): Promise<StandingReport[]> {
   const rows = await byIndex(outbox).rows(
     sql<Row>`with own as materialized (select seq, key_version, type, origin from @schema@.events where key = ${key})
      select n.name as destination, s.delivered, s.owed, s.skipped, s.filtered, case when backfilling or t.tenant is not null then 0 else s.never end as "neverSent",

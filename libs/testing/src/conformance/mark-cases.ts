@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import type { DueEvent, Mark, Marks, Stamp, WriteContext } from '#core/sink';
+import type { DueEvent, StoreMark, StoreMarks, MarkStamp, WriteContext } from '#core/sink';
 import { isMirror, isStore, redriven, series, type Test, TOMBSTONE } from './case.js';
 import type { SinkSubject } from './subject.js';
 import { kindOf, type Trial } from './trial.js';
@@ -11,7 +11,7 @@ const FRESH = { token: 'first', batches: 0, newest: '', latest: '', damaged: fal
 export class Marked {
   constructor(
     private readonly trial: Trial,
-    private readonly marks: Marks,
+    private readonly marks: StoreMarks,
   ) {}
 
   claim(replaces: string | null, token: string, batches = 0): Promise<void> {
@@ -19,7 +19,7 @@ export class Marked {
   }
 
   /** Gives the number of the batch. */
-  async write(events: readonly DueEvent[], changes: Partial<Stamp> = {}): Promise<number> {
+  async write(events: readonly DueEvent[], changes: Partial<MarkStamp> = {}): Promise<number> {
     const numbers: number[] = [];
     const counted = (batches: number): void => void numbers.push(batches);
     const stamp = { token: FRESH.token, batches: 0, newest: '', latest: null, counted, ...changes };
@@ -30,18 +30,20 @@ export class Marked {
     return numbers[0] as number;
   }
 
-  expectChanged(events: readonly DueEvent[], changes?: Partial<Stamp>): Promise<void> {
+  expectChanged(events: readonly DueEvent[], changes?: Partial<MarkStamp>): Promise<void> {
     return assert.rejects(this.write(events, changes), (error) => kindOf(error) === 'StoreChanged');
   }
 
-  async read(other: Partial<WriteContext> = {}): Promise<{ mark: Mark | null; empty: boolean }> {
+  async read(
+    other: Partial<WriteContext> = {},
+  ): Promise<{ mark: StoreMark | null; empty: boolean }> {
     const { mark, empty } = await this.trial.call((context) =>
       this.marks.read({ ...context, ...other }),
     );
     return { mark: mark && { ...mark }, empty };
   }
 
-  async expect(changes: Partial<Mark>): Promise<void> {
+  async expect(changes: Partial<StoreMark>): Promise<void> {
     assert.deepEqual((await this.read()).mark, { ...FRESH, ...changes });
   }
 }

@@ -24,7 +24,7 @@ export interface SinkFixture {
 }
 
 /** A state that a conformance test puts the open store in for a while. */
-export interface Condition {
+export interface StoreCondition {
   begin(): Promise<unknown>;
   end(): Promise<unknown>;
 }
@@ -51,9 +51,9 @@ export interface SinkSubject {
   /** Changes that make an event one which the store will never take. */
   readonly refuses?: Partial<StoredEvent>;
   /** The store ignores writes without an error, as under a trigger or a policy. */
-  readonly swallowing?: Condition;
+  readonly swallowing?: StoreCondition;
   /** The store rejects every new row for a reason of its own, such as a default that overflows. */
-  readonly defect?: Condition;
+  readonly defect?: StoreCondition;
   /** From then on, the open mirror rejects a payload that another key has. */
   readonly makePayloadsUnique?: () => Promise<unknown>;
   /** For a sink that can map fields onto typed columns. It is called after `open`. */

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import type { DueEvent } from '#core/sink';
 import { isMirror, isStore, series, type Test, TOMBSTONE } from './case.js';
-import type { Condition, SinkSubject } from './subject.js';
+import type { StoreCondition, SinkSubject } from './subject.js';
 import { kindOf, type Trial } from './trial.js';
 
 const CONFIRMED = 'a confirmation';
@@ -9,7 +9,7 @@ const CONFIRMED = 'a confirmation';
 /** What comes of one call while a condition lasts. */
 async function outcomeDuring(
   trial: Trial,
-  condition: Condition | undefined,
+  condition: StoreCondition | undefined,
   event: DueEvent,
 ): Promise<string> {
   assert.ok(condition);

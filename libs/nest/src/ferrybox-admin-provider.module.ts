@@ -14,11 +14,11 @@ export interface AdminChoice {
   actor?: string;
 }
 
-const OPTIONS = Symbol('FerryboxOperationsModule options');
+const OPTIONS = Symbol('FerryboxAdminProviderModule options');
 const DEFAULT_ADMIN = Symbol('The Admin that needs no name');
 const REMEDY = "Use @InjectAdmin('name') or Admins";
 const TWICE = {
-  twice: 'FerryboxOperationsModule is global, and is imported twice',
+  twice: 'FerryboxAdminProviderModule is global, and is imported twice',
   remedy: 'Import it once. For a second outbox, list both under the option outboxes',
 };
 
@@ -92,7 +92,7 @@ async function defaultAdmin(
   ],
   exports: [DEFAULT_ADMIN, Outboxes],
 })
-export class FerryboxOperationsModule extends ConfigurableModuleClass {
+export class FerryboxAdminProviderModule extends ConfigurableModuleClass {
   /** Configures the module with fixed options. */
   static override forRoot(options: FerryboxOptions & AdminChoice = {}): DynamicModule {
     const { outboxes = {}, outbox } = options;
