@@ -1,4 +1,10 @@
-/** A sleep that can be cut short. A ring while nobody sleeps ends the next sleep at once. */
+/** Node runs a longer timer at once. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/**
+ * A sleep that can be cut short. A ring while nobody sleeps ends the next sleep at once.
+ * One of more than 24 days is over early, so check what is due after it.
+ */
 export class Alarm {
   #rung = false;
   #wake: (() => void) | undefined;
@@ -13,7 +19,7 @@ export class Alarm {
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
-        if (ms < Infinity) timer = setTimeout(resolve, ms);
+        if (ms < Infinity) timer = setTimeout(resolve, Math.min(ms, LONGEST_TIMER_MS));
       });
       clearTimeout(timer);
     }
