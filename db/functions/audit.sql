@@ -40,7 +40,7 @@ $$;
 create view @schema@.audit_events as
 select a.id as audit_id, a.action, a.destination, event_seq
 from @schema@.audit a
-  join @schema@.audit_seqs s on (s.operation, s.action) = (a.operation, a.action) and s.destination is not distinct from a.destination,
+  join @schema@.audit_seqs s on s.operation = a.operation and s.action = a.action and s.destination is not distinct from a.destination,
   unnest(s.seqs) run, generate_series(lower(run), upper(run) - 1) event_seq;
 
 -- Lifts the guards for what this entry in the audit accounts for. Null puts them back.

@@ -6468,7 +6468,7 @@ CREATE VIEW outbox.audit_events AS
     a.destination,
     event_seq.event_seq
    FROM (outbox.audit a
-     JOIN outbox.audit_seqs s ON ((((s.operation = a.operation) AND (s.action = a.action)) AND (NOT (s.destination IS DISTINCT FROM a.destination))))),
+     JOIN outbox.audit_seqs s ON (((s.operation = a.operation) AND (s.action = a.action) AND (NOT (s.destination IS DISTINCT FROM a.destination))))),
     LATERAL unnest(s.seqs) run(run),
     LATERAL generate_series(lower(run.run), (upper(run.run) - 1)) event_seq(event_seq);
 
