@@ -11,7 +11,9 @@ export function nestLogger(least: Config['logLevel'] = 'info'): Logger {
     (level: keyof Logger): Logger['info'] =>
     (fields, message) => {
       if (LEVELS.indexOf(level) < LEVELS.indexOf(least)) return;
-      logger[level === 'info' ? 'log' : level]({ message, ...fields });
+      // Nest's console logger would print these as `port: undefined`.
+      const given = Object.entries(fields).filter(([, value]) => value !== undefined);
+      logger[level === 'info' ? 'log' : level]({ message, ...Object.fromEntries(given) });
     };
   return { debug: write('debug'), info: write('info'), warn: write('warn'), error: write('error') };
 }
