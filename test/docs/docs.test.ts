@@ -136,6 +136,11 @@ test('each ferrybox command and flag exists', () => {
   expect([used.length > 40, wrong]).toEqual([true, []]);
 });
 
+test('no code block swallows the prose after it', () => {
+  // Prettier answers a missing fence by making the opening one longer.
+  expect(PAGES.filter((page) => /^````/m.test(readPage(page)))).toEqual([]);
+});
+
 test('each link leads somewhere', () => {
   const anchorsOf = (path) =>
     [...readFileSync(path, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
