@@ -1,4 +1,6 @@
-// Builds if a source has changed. npm runs it after an install, before a pack, and for a git URL.
+// Builds if a source has changed. npm runs it after an install in this folder, which is also how it
+// builds a git URL. The hook is `preprepare`, because npm 11 asks those who install the tarball to
+// approve a `prepare` script, although it never runs one there.
 import { chmodSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { changedAt, run } from './tools.mjs';

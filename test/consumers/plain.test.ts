@@ -35,7 +35,7 @@ async function gitUrl() {
 async function project(source) {
   const cwd = folder({ 'package.json': { private: true }, 'first.mjs': SCRIPT });
   writeFileSync(join(cwd, 'one-copy.cjs'), ONE_COPY);
-  await install(cwd, source, 'pg', 'zod@4');
+  expect(await install(cwd, source, 'pg', 'zod@4')).not.toMatch(/install-scripts +ferrybox/);
   expect(existsSync(join(cwd, 'node_modules/@nestjs'))).toBe(false);
   for (const node of NODES) {
     const env = { ...node, DATABASE_URL: (await emptyDatabase()).url };
