@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { binOf, LIBRARIES } from '../libraries/installed.js';
 import { folder, ROOT, start } from '../support/processes.js';
@@ -19,6 +19,34 @@ test('every export is in the API reference, with a summary', () => {
   expect(undocumented).toEqual([]);
   expectKept('docs/reference/api.md', page);
 });
+
+// Nest's template sets `declaration`, under which an inferred type must be one that can be imported.
+test('a project that emits declarations can name what the package returns', async () => {
+  const cwd = folder({
+    'package.json': {},
+    'main.ts': `
+      import { type Contract, type DataLayer, type EventOf, type ProjectionContext } from 'ferrybox';
+      import { Inbox } from 'ferrybox/inbox';
+      import type { Entity } from 'ferrybox/migration';
+      import { defineCqrsEvent, type RelayHealth } from 'ferrybox/nest';
+      export const contexts = (a: ProjectionContext, b: ProjectionContext<DataLayer>) => ({ a, b });
+      export const payload = <C extends Contract>(event: EventOf<C>) => event.payload;
+      export const inbox = <Db extends DataLayer>(db: Db) => new Inbox({ db, consumer: 'a' });
+      export const paired = (contract: Contract) => defineCqrsEvent(Date, contract);
+      export const follower = (entity: Entity<unknown>) => entity.follower();
+      export const ready = (health: RelayHealth) => health.ready();`,
+  });
+  const home = join(cwd, 'node_modules/ferrybox');
+  for (const part of ['package.json', 'dist/cjs'])
+    cpSync(join(ROOT, part), join(home, part), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules'), join(home, 'node_modules'));
+  const tsc = join(ROOT, 'node_modules/typescript/bin/tsc');
+  const flags = '--strict --skipLibCheck --declaration --module nodenext main.ts'.split(' ');
+  expect(await start(process.execPath, [tsc, ...flags], { cwd }).exited).toMatchObject({
+    stdout: '',
+    code: 0,
+  });
+}, 120_000);
 
 describeWith(LIBRARIES, 'the exports', () => {
   test('are those of the API report', async () => {

@@ -16,11 +16,15 @@ export {
   type EventOptions,
   type Handler,
   type HandlerContext,
+  type InputOf,
   type NewEvent,
+  type OutputOf,
   type Projection,
   type ProjectionContext,
   type ReceivedEvent,
+  type SqlProjectionContext,
   type StandardSchema,
+  type TrxProjectionContext,
   type Upgrade,
 } from '#core/events';
 export {

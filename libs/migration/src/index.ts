@@ -6,6 +6,7 @@ export type { Flag, FlagContext } from './cut-over/flag.js';
 export type { ShadowCounts, ShadowRead } from './cut-over/shadow.js';
 export type { HandOverOptions, HandOverReport } from './cut-over/sweep.js';
 export type { Arrival, EntityDefinition } from './entity/definition.js';
+export type { EntityDestination } from './entity/destinations.js';
 export type { Entity } from './entity/entity.js';
 export { type FileOptions, fileSource } from './files/file-source.js';
 export type { IdMap } from './ids/id-map.js';

@@ -19,7 +19,7 @@ export { FerryboxModule } from './ferrybox.module.js';
 export { Handles, Projects } from './handles.js';
 export { Listens, OnMissed } from './listens.js';
 export { OutboxEndpoints } from './outbox-endpoints.js';
-export { OutboxHealth } from './outbox-health.js';
+export { type IndicatorResult, OutboxHealth } from './outbox-health.js';
 export { Outboxes } from './outboxes.js';
 export type { ReceivesOptions } from './receiving/binding.js';
 export { Receives } from './receiving/receives.js';

@@ -11,8 +11,8 @@ import {
 import type { FerryboxOptions } from '#relay';
 import type { Outboxes } from './outboxes.js';
 
-/** What a terminus indicator returns. */
-export type Indicator = Record<string, Check & Record<string, unknown>>;
+/** What the Terminus indicators of `OutboxHealth` and `RelayHealth` return. */
+export type IndicatorResult = Record<string, Check & Record<string, unknown>>;
 
 export interface LagLimits {
   /** The indicator is down when the oldest owed event was recorded longer ago than this. */
@@ -58,7 +58,7 @@ export class OutboxHealth {
    * A readiness check. It reports down, within two seconds, if the source database does not answer. With
    * several sources, it reports down only if none answers.
    */
-  async source(key = 'source'): Promise<Indicator> {
+  async source(key = 'source'): Promise<IndicatorResult> {
     const checks = new Map<string, Promise<Check>>();
     for (const probe of this.#probes.all) {
       try {
@@ -79,7 +79,7 @@ export class OutboxHealth {
     destination: string,
     { maxSeconds, outbox: name = this.#chosen }: LagLimits,
     key = `lag:${name === undefined ? '' : `${name}:`}${destination}`,
-  ): Promise<Indicator> {
+  ): Promise<IndicatorResult> {
     try {
       const { db, config } = this.#probes.get(name);
       // Only now, so that a process which only writes does not load the query builder.

@@ -1,6 +1,6 @@
 import { down } from '#clients/postgres';
 import type { FerryboxOptions } from '#relay';
-import { type Indicator, OutboxHealth } from './outbox-health.js';
+import { type IndicatorResult, OutboxHealth } from './outbox-health.js';
 import type { Outboxes } from './outboxes.js';
 import type { RelayHost } from './relay-host.js';
 
@@ -19,7 +19,7 @@ export class RelayHealth extends OutboxHealth {
    * A liveness check. It reports down only if the relay itself is stuck, never because of a database or
    * destination.
    */
-  live(): Indicator {
+  live(): IndicatorResult {
     return this.host.relay?.live() ?? { relay: { status: 'up' } };
   }
 
@@ -27,7 +27,7 @@ export class RelayHealth extends OutboxHealth {
    * A readiness check. `source` is down if the source database does not answer, and `relay` is down if
    * the relay cannot work.
    */
-  async ready(): Promise<Indicator> {
+  async ready(): Promise<IndicatorResult> {
     return (await this.host.relay?.ready()) ?? { relay: down('The relay is starting') };
   }
 }

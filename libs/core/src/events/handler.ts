@@ -21,7 +21,8 @@ export interface Compilable {
   compile(): { readonly sql: string; readonly parameters: readonly unknown[] };
 }
 
-interface BatchContext {
+/** What `ProjectionContext` stands for without a type argument. */
+export interface SqlProjectionContext {
   readonly destination: string;
   /** Which of `outboxes` the event is from. */
   readonly outbox?: string;
@@ -36,7 +37,8 @@ interface BatchContext {
   readonly append: (events: NewEvent | readonly NewEvent[]) => Promise<void>;
 }
 
-interface LayerContext<Db> extends BatchContext {
+/** What `ProjectionContext<Db>` stands for: it also has `trx`. */
+export interface TrxProjectionContext<Db> extends SqlProjectionContext {
   /** The batch's transaction, in the data layer of the destination's `db`. */
   readonly trx: TransactionOf<Db>;
 }
@@ -48,8 +50,8 @@ interface LayerContext<Db> extends BatchContext {
 export type ProjectionContext<Db extends DataLayer | undefined = undefined> = [Db] extends [
   undefined,
 ]
-  ? BatchContext
-  : LayerContext<Db>;
+  ? SqlProjectionContext
+  : TrxProjectionContext<Db>;
 
 /** A function bound to a contract, as `defineHandler()` returns it. */
 export interface Handler<C extends Contract = Contract, Context = HandlerContext> {

@@ -12,7 +12,10 @@ export interface StandardSchema<Input = unknown, Output = Input> {
   };
 }
 
+/** The payload that `create()` takes, for a schema of any library: `InputOf<typeof OrderPlaced.schema>`. */
 export type InputOf<S extends StandardSchema> = NonNullable<S['~standard']['types']>['input'];
+
+/** The payload that a handler gets, for a schema of any library: `OutputOf<typeof OrderPlaced.schema>`. */
 export type OutputOf<S extends StandardSchema> = NonNullable<S['~standard']['types']>['output'];
 
 export interface Issue {

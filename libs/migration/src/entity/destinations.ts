@@ -13,7 +13,7 @@ import { Arrivals } from './arrivals.js';
 import type { Bridge } from './bridge.js';
 import type { EntityContext } from './context.js';
 
-/** An entry for `destinations`. */
+/** An entry for `destinations`, as `Entity.follower()` and `Entity.bridge()` return it. */
 export type EntityDestination = CommonDestinationOptions & { sink: Sink };
 
 const BATCH_SIZE = 200;
