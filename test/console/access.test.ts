@@ -67,7 +67,7 @@ describeInChromium('access to the console', () => {
     await link(page, 'See the failures').click();
     await page.getByText('No rate #').waitFor();
     expect(await changing.count()).toBe(0);
-    await link(page.locator('main'), 'Events').click();
+    await link(page, 'Show events').click();
     await button(page, 'Seq 2').click();
     await page.locator('.delivery').first().waitFor();
     expect(await changing.count()).toBe(0);

@@ -35,15 +35,18 @@ describeInChromium('did it arrive?', () => {
     const dialog = page.getByRole('dialog');
     await findKey(page, 'order/42');
     await shows(standing(page, 'mail'), 'delivered v1');
-    await shows(standing(page, 'billing'), /failed v2 · 24 more owed · v1 arrived .* No rate 7/);
-    await shows(page.locator('.version').first(), 'billing held behind v2, which has failed');
+    await shows(
+      standing(page, 'billing'),
+      /failed v2 · after \d+ attempts? · 24 more waiting · v1 was delivered .* No rate 7/,
+    );
+    await shows(page.locator('.version').first(), 'billing held waits for v2, which has failed');
 
     await button(page, 'Skip seq 26 for billing').click();
-    await shows(dialog, /stays stuck .* order\/42 v2 \(seq 2\) has failed for billing/);
-    expect(await dialog.innerText()).not.toMatch(/flows|does not wait/);
+    await shows(dialog, /stays blocked .* order\/42 v2 \(seq 2\) has failed for billing/);
+    expect(await dialog.innerText()).not.toMatch(/no longer wait/);
     await button(dialog, 'Cancel').click();
 
-    await button(page, 'Send late what it never had').click();
+    await button(page, 'Send late the events that it never got').click();
     await confirm(page, 'Send 1 event', 'Queued 1 event for late.');
     await shows(standing(page, 'late'), 'pending v1');
 
@@ -53,7 +56,7 @@ describeInChromium('did it arrive?', () => {
     await db.rows(`update outbox.deliveries set processed = false where event_seq = 2`);
     await comesToShow(
       standing(page, 'archive'),
-      new RegExp(`pending v2 .* Last delivered ${TIME} · Re-driven ${TIME}`),
+      new RegExp(`pending v2 .* Last delivered ${TIME} · Queued again ${TIME}`),
     );
     await shows(
       standing(page, 'billing'),
@@ -76,10 +79,10 @@ describeInChromium('did it arrive?', () => {
     await confirm(page, 'Skip 1 delivery', 'Skipped 1 delivery.');
     await comesToShow(page.locator('.failure'), '10 failed');
 
-    await button(page, /^Keys of/).click();
+    await button(page, /^Affected keys of/).click();
     const keys = page.getByRole('list', { name: 'Keys' }).getByRole('link');
     await eventually(async () => expect(await keys.count()).toBe(10));
-    await link(page, 'Events').last().click();
+    await link(page, 'Show events').click();
     await page.getByLabel('Cause').waitFor();
     expect(await page.getByLabel('Event id').isVisible()).toBe(false);
     await button(page, 'Skip all matches').click();
@@ -87,7 +90,7 @@ describeInChromium('did it arrive?', () => {
 
     await link(page, 'Audit').click();
     await link(page, 'all 10').click();
-    await shows(page.locator('.search-progress'), '10 events, and no more.');
+    await shows(page.locator('.search-progress'), 'Found 10 events. The search is complete.');
     await page.goBack();
     await link(page.getByRole('row').nth(2), 'order/42').click();
     await heading(page, 'order/42').waitFor();
@@ -114,10 +117,10 @@ describeInChromium('did it arrive?', () => {
     await page.getByLabel('Occurred since').fill(await rows.locator('time').innerText());
     await page.keyboard.press('Enter');
     await page.waitForURL(/since=/);
-    await shows(page.locator('.search-progress'), '1 event, and no more.');
+    await shows(page.locator('.search-progress'), 'Found 1 event. The search is complete.');
 
     await page.goto(`${shop.url}#/events?payload={"sku":"TEA-7"}`);
-    await shows(page.locator('main'), /No event matches. Events that come close .* order\/41007/);
+    await shows(page.locator('main'), /No event matches. Similar events .* order\/41007/);
     expect(await button(page, 'Skip all matches').count()).toBe(0);
   });
 
@@ -131,9 +134,9 @@ describeInChromium('did it arrive?', () => {
     for (const total of [50, 100]) {
       await shows(
         page.locator('.search-progress'),
-        `${total} events so far, back to seq ${164 - total}.`,
+        `${total} events so far. Events before seq ${164 - total} are not searched yet.`,
       );
-      await button(page, 'Search further').click();
+      await button(page, 'Search older events').click();
     }
     const key = rows.nth(120).getByRole('link');
     await key.scrollIntoViewIfNeeded();
@@ -147,7 +150,7 @@ describeInChromium('did it arrive?', () => {
     const lock = await db.begin();
     await lock.query('lock archive');
     await button(page, 'Re-drive all matches').click();
-    await confirm(page, 'Re-drive 160 deliveries', 'Re-drove 160 deliveries.');
+    await confirm(page, 'Re-drive 160 deliveries', 'Queued 160 deliveries to be sent again.');
     await shows(rows.nth(120), 'pending');
     await lock.query('commit');
     await comesToShow(rows.locator('.states'), /^(1 delivered,?){150}$/);
@@ -162,7 +165,7 @@ describeInChromium('did it arrive?', () => {
     await dialog.getByLabel('Repeat the side effect').check();
     await shows(dialog, '1 delivery will be sent again.');
     await loseAnswers(page, 'redrive', 1);
-    await confirm(page, 'Re-drive 1 delivery', 'Re-drove 1 delivery.');
+    await confirm(page, 'Re-drive 1 delivery', 'Queued 1 delivery to be sent again.');
     await shop.db.drained('mail');
     expect(shop.mail.labels()).toEqual(['order/42@1', 'order/42@1']);
 

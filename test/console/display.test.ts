@@ -62,18 +62,20 @@ describeInChromium('every view keeps hostile text as text, fits, and passes axe'
     const page = await signIn(await hostileShop(), options);
     const main = page.locator('main');
     await page.evaluate(axe.source);
+    await button(page, 'What the words on this page mean').click();
+    await shows(page.locator('.meanings'), /failed A dead letter.* owed Not delivered yet/);
     await expectSound(page);
 
     await link(page.getByRole('navigation'), 'Failures').click();
     await shows(main, SHOWN);
-    await button(page, /^Keys of .* seq 6/).click();
+    await button(page, /^Affected keys of .* seq 6/).click();
     await page.getByRole('list', { name: 'Keys' }).getByRole('link').waitFor();
     await expectSound(page);
 
     await link(page.getByRole('navigation'), 'Events').click();
     await button(page, 'More filters').click();
     await button(page, 'Seq 4').click();
-    await shows(main, 'This is the start of a large payload.');
+    await shows(main, 'This is only the start of a large payload.');
     await button(page, 'Show all 16,384 characters').click();
     await expectSound(page);
     await button(page, 'Load all of it').click();

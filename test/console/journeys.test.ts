@@ -23,13 +23,16 @@ describeInChromium('an operator in the console', () => {
     await shows(row(page, 'billing'), /stuck Owed 2 Failed 1 Held 1 .*The first: No rate 7/);
 
     await findKey(page, 'order/42');
-    await shows(standing(page, 'billing'), /failed v2 · 1 more owed .* No rate 7/);
+    await shows(
+      standing(page, 'billing'),
+      /failed v2 · after \d+ attempts? · 1 more waiting .* No rate 7/,
+    );
     await shows(standing(page, 'archive'), 'delivered v3');
     await shows(standing(page, 'crm'), 'not sent it takes only customer.*');
     const second = page.locator('.version').nth(1);
     expect(await second.locator('del').allInnerTexts()).toEqual(['"placed"']);
     expect(await second.locator('ins').allInnerTexts()).toEqual(['"paid"', '"No rate 7"']);
-    await shows(page.locator('.version').last(), /first event .* "total": 5/);
+    await shows(page.locator('.version').last(), /oldest event .* "total": 5/);
 
     shop.mend();
     await button(standing(page, 'billing'), 'Re-drive seq 2 for billing').click();
@@ -39,7 +42,7 @@ describeInChromium('an operator in the console', () => {
     );
     expect(await auditOf(shop.db)).toEqual([]);
     await button(dialog, 'Re-drive 1 delivery').click();
-    await shows(dialog, 'Re-drove 1 delivery.');
+    await shows(dialog, 'Queued 1 delivery to be sent again.');
     // The second half of a double click, which lands on whatever button is there by then.
     await button(dialog, 'Close').hover();
     await page.mouse.down({ clickCount: 2 });
@@ -50,16 +53,22 @@ describeInChromium('an operator in the console', () => {
     expect(shop.billing.labels()).toEqual(['order/42@1', 'order/42@2', 'order/42@3']);
 
     await button(standing(page, 'mail'), 'Re-drive seq 1 for mail').click();
-    await shows(dialog, 'Nothing would be sent. 1 delivery spared');
+    await shows(dialog, 'Nothing will be sent. 1 delivery is left out');
     expect(await button(dialog, 'Re-drive').isDisabled()).toBe(true);
     await dialog.getByLabel('Repeat the side effect').check();
     await shows(dialog, `set local outbox.force = 'mail'`);
-    await confirm(page, 'Re-drive 1 delivery', 'Re-drove 1 delivery.');
+    await confirm(page, 'Re-drive 1 delivery', 'Queued 1 delivery to be sent again.');
     await eventually(() => expect(shop.mail.labels()).toEqual(['order/42@1', 'order/42@1']));
 
     await link(page, 'Audit').click();
-    await shows(page.getByRole('row').nth(1), /re-drive mail 1 console as .*"forced": true/);
-    await shows(page.getByRole('row').nth(2), /re-drive billing 1 console as .*order\/42 v2/);
+    await shows(
+      page.getByRole('row').nth(1),
+      /re-drive mail 1 console database role .*"forced": true/,
+    );
+    await shows(
+      page.getByRole('row').nth(2),
+      /re-drive billing 1 console database role .*order\/42 v2/,
+    );
   });
 
   test('skips one cause and re-drives another, by the SQL that it shows', async () => {
@@ -70,7 +79,7 @@ describeInChromium('an operator in the console', () => {
     const page = await signIn(shop);
     const group = (cause) => page.locator('.failure').filter({ hasText: cause });
     await link(page, 'See the failures').click();
-    await shows(group(`Can't pay #`), /2 failed .* seq 4, order.paid of order\/1/);
+    await shows(group(`Can't pay #`), /2 failed .* seq 4, order.paid with the key order\/1/);
 
     await button(group(`Can't pay #`), /^Skip/).click();
     const trial = await db.begin();
@@ -83,8 +92,8 @@ describeInChromium('an operator in the console', () => {
 
     shop.mend();
     await button(group('No rate #'), /^Re-drive/).click();
-    await confirm(page, 'Re-drive 1 delivery', 'Re-drove 1 delivery.');
-    await comesToShow(page.locator('main'), 'Nothing of this has failed');
+    await confirm(page, 'Re-drive 1 delivery', 'Queued 1 delivery to be sent again.');
+    await comesToShow(page.locator('main'), 'No matching delivery has failed');
     await db.drained();
     expect(shop.billing.labels()).toEqual(['order/42@1', 'order/42@2', 'order/42@3']);
   });
@@ -137,7 +146,7 @@ describeInChromium('an operator in the console', () => {
     await tabTo('Skip seq 2 for billing');
     await keyboard.press('Enter');
     await press('Skip 1 delivery', 'Skipped 1 delivery.');
-    await comesToShow(standing(page, 'billing'), 'delivered v3 · 1 skipped');
+    await comesToShow(standing(page, 'billing'), /delivered v3 · [\d :-]+ · 1 skipped/);
     expect((await auditOf(shop.db)).map(({ action }) => action)).toEqual([
       'pause',
       'resume',
@@ -155,20 +164,23 @@ describeInChromium('an operator in the console', () => {
     expect(await button(page, /^Verify/).count()).toBe(1);
 
     await button(page, 'Verify archive').click();
-    await shows(dialog, /Compares the rows of archive .* ferrybox verify archive/);
+    await shows(dialog, /This compares the rows of archive .* ferrybox verify archive/);
     await button(dialog, 'Verify archive').click();
-    await shows(dialog, /archive differs in 2 rows. Checked 3 Missing 1 Altered 1 .*order\/42/);
+    await shows(
+      dialog,
+      /archive differs from the outbox in 2 rows. Checked 3 .* Missing 1 .* Altered 1 .*order\/42/,
+    );
     await shows(row(page, 'archive'), '2 differences');
     await shop.db.rows('delete from archive where seq = 3');
     await button(dialog, 'Repair').click();
     await shows(dialog, /2 rows will be sent again.* ferrybox verify archive --repair/);
-    await confirm(page, 'Repair archive', 'Re-drove 2 deliveries.');
+    await confirm(page, 'Repair archive', 'Queued 2 deliveries to be sent again.');
     await shop.db.drained('archive');
     // What was lost after the verification was not shown, and takes a repair of its own.
     await button(page, 'Verify archive').click();
     await button(dialog, 'Verify archive').click();
     await button(dialog, 'Repair').click();
-    await confirm(page, 'Repair archive', 'Re-drove 1 delivery.');
+    await confirm(page, 'Repair archive', 'Queued 1 delivery to be sent again.');
     await shop.db.drained('archive');
 
     await button(page, 'Verify archive').click();

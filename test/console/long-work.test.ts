@@ -30,8 +30,8 @@ describeInChromium('what takes the console a while', () => {
     const [status, rows] = [page.locator('.search-progress'), page.locator('.event-row')];
     await link(page, 'Events').click();
     await shows(status, '50 events so far');
-    await button(page, 'Search further').click();
-    await shows(status, '100 events so far, back to seq 204.');
+    await button(page, 'Search older events').click();
+    await shows(status, '100 events so far. Events before seq 204 are not searched yet.');
     expect(await rows.count()).toBe(100);
 
     await page.getByLabel('Occurred since').fill('soon');
@@ -50,18 +50,21 @@ describeInChromium('what takes the console a while', () => {
     const asksOn = page.waitForRequest(/before=54/);
     await lock.query('commit');
     await asksOn;
-    await shows(status, '0 events so far, back to seq 54…');
+    await shows(status, '0 events so far. Events before seq 54 are not searched yet…');
     await button(page, 'Stop').click();
-    await shows(status, '0 events so far, back to seq 54. Search further');
+    await shows(
+      status,
+      '0 events so far. Events before seq 54 are not searched yet. Search older events',
+    );
     goOn.open();
-    await button(page, 'Search further').click();
-    await shows(status, '3 events, and no more.');
+    await button(page, 'Search older events').click();
+    await shows(status, 'Found 3 events. The search is complete.');
 
     await page.getByLabel('Destination').selectOption('billing');
     await page.getByLabel('State').selectOption('failed');
     await button(page, 'Search').click();
     await page.reload();
-    await shows(status, '1 event, and no more.');
+    await shows(status, 'Found 1 event. The search is complete.');
     expect(await page.getByLabel('State').inputValue()).toBe('failed');
     await button(page, 'Seq 2').click();
     await shows(page.locator('.halves'), /"status": "paid".* billing failed/);
@@ -71,7 +74,7 @@ describeInChromium('what takes the console a while', () => {
     await button(page, 'Search').click();
     await shows(status, 'No event matches.');
     await page.goBack();
-    await shows(status, '3 events, and no more.');
+    await shows(status, 'Found 3 events. The search is complete.');
     expect(await page.getByLabel('State').inputValue()).toBe('');
 
     await findKey(page, 'item/1');
@@ -97,10 +100,10 @@ describeInChromium('what takes the console a while', () => {
     await button(dialog, 'Re-drive 1,000 deliveries').click();
     await blockedFor(db, '0.25 s');
     await first.query('commit');
-    await shows(dialog, '250 so far');
+    await shows(dialog, '250 done so far');
     expect(await dialog.getByRole('progressbar').getAttribute('value')).toMatch(/^0\.25/);
     await button(dialog, 'Stop').click();
-    await shows(dialog, 'Stopped. What was done until then stays done.');
+    await shows(dialog, 'Stopped. Changes that were already made are kept.');
     await button(dialog, 'Close').click();
     await link(page, 'Audit').click();
     await shows(page.getByRole('row').nth(1), 're-drive archive 250');
@@ -124,7 +127,7 @@ describeInChromium('what takes the console a while', () => {
 
     const page = await signIn(shop);
     const operations = page.getByRole('list', { name: 'Operations' });
-    await comesToShow(operations, /re-drive .*test by console .* 250 so far/);
+    await comesToShow(operations, /re-drive .*test started by console .* 250 done so far/);
     await button(page, 'Stop the re-drive').click();
     await confirm(page, 'Stop the re-drive', 'Stopped.');
     await operations.waitFor({ state: 'detached' });

@@ -14,12 +14,15 @@ describeInChromium('what was sent, in the console', () => {
 
     await page.goto(`${shop.url}#/events?state=filtered`);
     await page.getByRole('button', { name: 'Seq 4', exact: true }).click();
-    await shows(page.locator('.deliveries'), /eu filtered by its where/);
+    await shows(page.locator('.deliveries'), /eu filtered by the option "where"/);
     await page.getByRole('button', { name: 'Why: seq 4 for eu' }).click();
     await shows(page.locator('.sent'), /does not match the destination's where: .*"<eu>"/);
     await page.getByRole('button', { name: 'Content: seq 4 for plain' }).click();
-    await shows(page.locator('.sent').last(), /^Sent as version 1 { "region": "us" }$/);
-    await page.getByRole('button', { name: /^Not given to/ }).click();
+    await shows(
+      page.locator('.sent').last(),
+      /^Payload that was sent \(schema version 1\) { "region": "us" }$/,
+    );
+    await page.getByRole('button', { name: /^Not sent to/ }).click();
     await shows(page.locator('.deliveries').last(), /not sent The destination takes only/);
   });
 });

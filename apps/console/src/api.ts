@@ -23,7 +23,9 @@ export class ApiError extends Error {
 export function toApiError(error: unknown): ApiError {
   if (error instanceof ApiError) return error;
   const late = error instanceof DOMException && error.name === 'TimeoutError';
-  return new ApiError(late ? 'The server is slow to answer.' : 'The server cannot be reached.');
+  return new ApiError(
+    late ? 'The server did not answer in time.' : 'The server cannot be reached.',
+  );
 }
 
 async function send(path: string, init: RequestInit, headers = {}): Promise<Response> {
@@ -43,11 +45,18 @@ async function send(path: string, init: RequestInit, headers = {}): Promise<Resp
   if (ok && isJson) return response;
   // An application's guard may answer with its own page for signing in.
   if (ok || type === 'opaqueredirect')
-    throw new ApiError('Another page answered. Reload this one to sign in again.', status);
+    throw new ApiError(
+      'Your session may have ended: the server answered with a web page instead of data. Reload this page to sign in again.',
+      status,
+    );
   const { detail, message } = Object(isJson && (await response.json())) as Record<string, unknown>;
   if (typeof detail === 'string') throw new ApiError(detail, status);
   const said = typeof message === 'string' ? `: ${message}` : '.';
-  throw new ApiError(`The server answered ${status}${said}`, status, status >= 502);
+  throw new ApiError(
+    `The server answered with HTTP status ${status}${said}`,
+    status,
+    status >= 502,
+  );
 }
 
 export async function read<T>(path: string, signal: AbortSignal): Promise<T> {
@@ -79,5 +88,5 @@ export async function change<T>(path: string, request: object, options: RunOptio
       if (progress) options.onProgress?.(progress);
     }
   }
-  throw new ApiError('The answer ended before its result.');
+  throw new ApiError('The connection closed before the server sent the result.');
 }

@@ -55,7 +55,8 @@ export function App(): VNode {
             <strong>
               <Text>{error.message}</Text>
             </strong>{' '}
-            {overview && `What you see is from ${clock(overview.now)} UTC. `}Trying again.
+            {overview && `What you see is from ${clock(overview.now)} UTC. `}The console keeps
+            trying.
           </p>
         )}
         {all && <OutboxesPage outboxes={all.outboxes} />}
@@ -82,8 +83,8 @@ function pageAt({ page, query }: Route): VNode {
   if (page === 'timeline' && query.key)
     return <TimelinePage key={href(page, query)} name={query.key} before={query.before} />;
   return (
-    <Page title="No such page">
-      <Empty title="The console has nothing at this address.">
+    <Page title="Page not found">
+      <Empty title="The console has no page at this address.">
         <a href={href('')}>Go to the overview</a>
       </Empty>
     </Page>

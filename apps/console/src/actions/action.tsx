@@ -32,6 +32,8 @@ export interface Outcome {
 export interface Action {
   readonly verb: string;
   readonly title: string;
+  /** What the verb means, for the button's tooltip. */
+  readonly meaning?: string;
   readonly filter?: Filter;
   /** Whether it leaves something unsent. */
   readonly dangerous?: boolean;
@@ -59,6 +61,7 @@ export function ActionButton(props: ActionButtonProps): VNode | null {
       type="button"
       class={plain ? 'plain' : undefined}
       aria-label={subject && `${label} ${subject}`}
+      title={action.meaning}
       aria-haspopup="dialog"
       onClick={() => propose(action)}
     >

@@ -108,10 +108,10 @@ function Steps({ action, onRun, onClose }: ConfirmProps): VNode {
 function headlineOf(step: Step, plan: Plan | undefined): string {
   if (step.name === 'ended') return step.outcome.headline;
   if (step.name === 'running')
-    return step.progress ? `${number(step.progress.done)} so far…` : 'Working…';
+    return step.progress ? `${number(step.progress.done)} done so far…` : 'Working…';
   if (step.name === 'planned' && plan) return plan.headline;
   return 'progress' in step && step.progress
-    ? `Counting… ${number(step.progress.done)}`
+    ? `Counting… ${number(step.progress.done)} so far`
     : 'Counting…';
 }
 
@@ -120,7 +120,7 @@ function Equivalent({ kind, text }: NonNullable<Plan['equivalent']>): VNode {
   const copy = (): void =>
     void navigator.clipboard.writeText(text).then(
       () => setLabel('Copied'),
-      () => setLabel('Not copied'),
+      () => setLabel('Could not copy'),
     );
   return (
     <div class="equivalent">

@@ -1,5 +1,6 @@
 import type { DestinationStatus, Filter, FlagReport, SendReport } from '#store/reports';
 import { count } from '../format.js';
+import { MEANINGS } from '../meanings.js';
 import type { Action } from './action.js';
 import { preview, type Told } from './selected.js';
 
@@ -10,22 +11,28 @@ const deliveries = (total: number): string => count(total, 'delivery');
 
 const sparedNote = (spared: number): string | false =>
   spared > 0 &&
-  `${deliveries(spared)} spared: side effects that were already sent or skipped, or erased or cancelled events.`;
+  `${deliveries(spared)} ${spared === 1 ? 'is' : 'are'} left out (spared). A re-drive does not repeat a side effect, such as a mail, that was already sent or skipped. It also leaves out erased and cancelled events.`;
 
 const waitNote = (target: Target): string | false =>
   !!target &&
   (target.pausedAt !== null || target.state === 'paused' || target.state === 'unserved') &&
-  `Nothing goes to ${target.destination} while it is ${target.pausedAt ? 'paused' : target.state}.`;
+  (target.pausedAt === null && target.state === 'unserved'
+    ? `No relay is running for ${target.destination}. Nothing is sent to it until one starts.`
+    : `${target.destination} is paused. Nothing is sent to it until it is resumed.`);
 
 export function redrive(filter: Filter, target: Target): Action {
   const tell = (done: number, stuck: boolean, { spared }: FlagReport): Told => [
-    `Re-drove ${deliveries(done)}.`,
-    waitNote(target) || (done > 0 && !stuck && 'The relays take it from here.'),
+    `Queued ${deliveries(done)} to be sent again.`,
+    waitNote(target) ||
+      (done > 0 &&
+        !stuck &&
+        'The relays do the sending in the background. You can close this dialog.'),
     sparedNote(spared),
   ];
   return {
     verb: 'Re-drive',
-    title: 'Re-drive',
+    title: 'Re-drive (send again)',
+    meaning: MEANINGS['re-drive'],
     filter,
     chunked: true,
     async plan(force, options) {
@@ -34,19 +41,21 @@ export function redrive(filter: Filter, target: Target): Action {
       return {
         ...plan,
         headline:
-          changed > 0 ? `${deliveries(changed)} will be sent again.` : 'Nothing would be sent.',
+          changed > 0 ? `${deliveries(changed)} will be sent again.` : 'Nothing will be sent.',
         notes: [
           sparedNote(spared),
-          spared > 0 && !target && 'To repeat a side effect, filter by its destination.',
+          spared > 0 &&
+            !target &&
+            'To repeat a side effect, first choose its destination in the filter.',
           neverSent > 0 &&
-            `It never had ${count(neverSent, 'other matching event')}. Send offers those.`,
+            `The destination never got ${count(neverSent, 'other matching event')}. A re-drive cannot send an event for the first time, so use Send for that.`,
           waitNote(target),
         ],
         equivalent: { kind: 'SQL', text: sql },
         confirm: changed > 0 ? `Re-drive ${deliveries(changed)}` : null,
         force:
           target?.sideEffect && (spared > 0 || force)
-            ? `Repeat the side effect: also send ${target.destination} what it has confirmed, and what was skipped.`
+            ? `Repeat the side effect: also send the events that ${target.destination} has already received, and the skipped ones. For example, a customer may get the same mail twice.`
             : undefined,
         other: neverSent > 0 && target ? send(filter, target) : undefined,
       };
@@ -58,7 +67,8 @@ export function skip(filter: Filter, target: Target): Action {
   const tell = (done: number): Told => [`Skipped ${deliveries(done)}.`];
   return {
     verb: 'Skip',
-    title: 'Skip',
+    title: 'Skip (do not send)',
+    meaning: MEANINGS.skip,
     filter,
     dangerous: true,
     chunked: true,
@@ -69,10 +79,12 @@ export function skip(filter: Filter, target: Target): Action {
       return {
         ...plan,
         headline:
-          changed > 0 ? `${deliveries(changed)} will be skipped.` : 'Nothing of this is owed.',
+          changed > 0
+            ? `${deliveries(changed)} will be skipped.`
+            : 'There is nothing to skip: no matching delivery is waiting to be sent.',
         notes: [
           changed > 0 &&
-            `A skipped event is no longer owed${flows ? ', so the rest of its key does not wait for it' : ''}. If you re-drive it later, it arrives after newer ones.`,
+            `The relay stops trying to send a skipped event to its destination${flows ? ', and later events of the same key no longer wait for it' : ''}. The event stays in the outbox. You can re-drive it later, but it then arrives after newer events.`,
           waitNote(target),
         ],
         equivalent: { kind: 'SQL', text: sql },
@@ -92,6 +104,7 @@ export function send(filter: Filter, target: DestinationStatus): Action {
   return {
     verb: 'Send',
     title: `Send to ${destination}`,
+    meaning: 'Send events that this destination never got.',
     filter,
     dangerous: sideEffect,
     chunked: true,
@@ -101,10 +114,11 @@ export function send(filter: Filter, target: DestinationStatus): Action {
       return {
         ...plan,
         headline:
-          shown.added > 0 ? `${events} will be sent for the first time.` : 'Nothing would be sent.',
+          shown.added > 0 ? `${events} will be sent for the first time.` : 'Nothing will be sent.',
         notes: [
-          sideEffect && `${destination} is a side effect, and will act on each of them now.`,
-          shown.had > 0 && 'They may arrive after newer events of their keys.',
+          sideEffect &&
+            `${destination} is a side effect, such as sending mail. It will act on each of these events now, even if the event is old.`,
+          shown.had > 0 && 'These events may arrive after newer events with the same key.',
           waitNote(target),
         ],
         confirm: shown.added > 0 ? `Send ${events}` : null,

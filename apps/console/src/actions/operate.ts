@@ -48,7 +48,10 @@ export async function resultOf<T>(id: string, { signal, onProgress }: RunOptions
   }
   if (signal.reason !== STOP) throw signal.reason;
   await cancel(id).catch((error: unknown) => {
-    throw new ApiError(`It may still be running. ${toApiError(error).message}`, 200);
+    throw new ApiError(
+      `The work could not be stopped, and may still be running. ${toApiError(error).message}`,
+      200,
+    );
   });
   throw STOP;
 }

@@ -7,19 +7,19 @@ const PAUSE = {
   path: 'pause',
   verb: 'Pause',
   state: 'paused',
-  note: 'New events are kept for it, and go out when it is resumed. Calls under way may still finish.',
+  note: 'The relays will stop sending to this destination. No event is lost: events wait in the outbox until you resume it. A call that has already started may still finish.',
 };
 const RESUME = {
   path: 'resume',
   verb: 'Resume',
   state: 'running',
-  note: 'The relays will send it what it is owed.',
+  note: 'The relays will start sending to this destination again, including the events that have waited.',
 };
 
 export function pauseOrResume({ destination, pausedAt }: DestinationStatus): Action {
   const { path, verb, state, note } = pausedAt ? RESUME : PAUSE;
   const title = `${verb} ${destination}`;
-  const already = `${destination} is ${state} already.`;
+  const already = `${destination} is already ${state}.`;
   return {
     verb,
     title,
@@ -27,7 +27,7 @@ export function pauseOrResume({ destination, pausedAt }: DestinationStatus): Act
       const request = { destination, dryRun: true };
       const { changed, owed, sql } = await change<PauseReport>(path, request, options);
       return {
-        headline: changed ? `${destination} is owed ${count(owed, 'delivery')}.` : already,
+        headline: changed ? `${destination} has ${count(owed, 'delivery')} waiting.` : already,
         notes: [changed && note],
         equivalent: { kind: 'SQL', text: sql },
         confirm: changed ? title : null,

@@ -28,7 +28,7 @@ export async function preview<R extends Report>(
     const [headline, ...notes] = tell(done, stuck, shown);
     if (done < total) {
       notes.push(
-        `${number(total - done)} of the ${number(total)} had moved on since the preview, and stayed as they were.`,
+        `This did not change ${number(total - done)} of the ${number(total)} in the preview, because their state had changed in the meantime.`,
       );
     }
     const details = (stuck || notes.length > 0) && (
@@ -96,8 +96,8 @@ function Blockers({ of }: { of: readonly DeliveryRef[] }): VNode | null {
   if (of.length === 0) return null;
   return (
     <div class="note warn">
-      <b>{of.length === 1 ? 'The key stays stuck' : 'Some keys stay stuck'}</b> until you re-drive
-      or skip what blocks {of.length === 1 ? 'it' : 'them'}:
+      <b>{of.length === 1 ? 'The key stays blocked' : 'Some keys stay blocked'}</b> until you
+      re-drive or skip {of.length === 1 ? 'this event' : 'these events'}:
       <ul aria-label="Blockers">
         {of.map((one) => (
           <li>

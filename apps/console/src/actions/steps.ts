@@ -18,8 +18,8 @@ interface Steps {
   readonly stop: () => void;
 }
 
-const PARTLY = 'What was done until then stays done. The audit says how much that was.';
-const PERHAPS = 'The audit and the overview show whether it was done.';
+const PARTLY = 'Changes that were already made are kept. The Audit page shows how many there were.';
+const PERHAPS = 'Check the Audit and Overview pages to see whether the action was done.';
 const REPEAT_AFTER_MS = [500, 1500];
 
 /** The server may have done the work although its answer did not arrive, so it is asked again. */
@@ -35,7 +35,7 @@ async function carryOut(action: Action, plan: Plan, options: RunOptions): Promis
       const refused = status >= 400 && status < 500 && tries === 0 && !action.chunked;
       if (!lost) return { tone: 'bad', headline: message, details: !refused && details };
       if (tries === REPEAT_AFTER_MS.length) {
-        const headline = 'No answer came, so it is not known whether this was done.';
+        const headline = 'The server did not answer, so it is not known whether this was done.';
         return { tone: 'warn', headline, details: `${message} ${PERHAPS}` };
       }
       await new Promise((resolve) => setTimeout(resolve, REPEAT_AFTER_MS[tries]));

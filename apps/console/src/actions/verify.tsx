@@ -1,24 +1,32 @@
 import type { VNode } from 'preact';
 import type { DestinationStatus, VerifyReport } from '#store/reports';
 import { count, number, span } from '../format.js';
+import { MEANINGS } from '../meanings.js';
 import { forOutbox } from '../outbox.js';
 import { KeyLink } from '../parts/labels.js';
 import { Text } from '../parts/text.js';
 import type { Action, Outcome } from './action.js';
 import { inRequests, resultOf, start } from './operate.js';
 
-const COUNTS = ['checked', 'missing', 'altered', 'unexpected', 'unverified'] as const;
+const COUNTS = [
+  ['checked', 'rows compared'],
+  ['missing', 'should be there, but is not'],
+  ['altered', 'differs from its event'],
+  ['unexpected', 'belongs to no event'],
+  ['unverified', 'could not be checked'],
+] as const;
 
 export function verify({ destination, keeps }: DestinationStatus): Action {
   const title = `Verify ${destination}`;
-  const rows = keeps === 'log' ? 'each event it was sent' : 'the newest event of each key';
+  const rows = keeps === 'log' ? 'the events that were sent to it' : 'the newest event of each key';
   return {
     verb: 'Verify',
+    meaning: MEANINGS.verify,
     title,
     plan: {
-      headline: `Compares the rows of ${destination} with ${rows}.`,
+      headline: `This compares the rows of ${destination} with ${rows}.`,
       notes: [
-        'It reads the whole store, changes nothing there, and lists the rows that are missing, altered or unexpected. You can then repair them.',
+        'It reads every row in the destination, and changes none. It lists the rows that are missing, were changed, or should not be there. You can then repair them.',
       ],
       equivalent: { kind: 'command', text: forOutbox(`ferrybox verify ${destination}`) },
       confirm: title,
@@ -38,13 +46,14 @@ function repair(found: VerifyReport): Action {
   const left = found.missing + found.altered + found.unexpected - repairable;
   return {
     verb: 'Repair',
+    meaning: MEANINGS.repair,
     title,
     chunked: true,
     plan: {
       headline: `${count(repairable, 'row')} will be ${found.lost > 0 ? 'sent again or removed' : 'sent again'}.`,
       notes: [
-        'It compares once more, and mends those of the rows that it found which still differ.',
-        left > 0 && `It cannot mend the other ${count(left, 'row')}.`,
+        'The repair checks these rows again, and corrects those that are still wrong.',
+        left > 0 && `${count(left, 'other row')} cannot be repaired this way.`,
       ],
       equivalent: { kind: 'command', text: forOutbox(`ferrybox verify ${destination} --repair`) },
       confirm: title,
@@ -59,7 +68,7 @@ function repair(found: VerifyReport): Action {
         if (redriven + removed === 0) return outcomeOf(report);
         return {
           tone: 'good',
-          headline: `Re-drove ${count(redriven, 'delivery')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once nothing is owed.`,
+          headline: `Queued ${count(redriven, 'delivery')} to be sent again${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again when ${destination} has caught up.`,
           details: <Findings report={report} />,
         };
       },
@@ -71,12 +80,12 @@ function outcomeOf(report: VerifyReport): Outcome {
   const { destination, matches, missing, altered, unexpected, unverified } = report;
   const details = <Findings report={report} />;
   if (!matches) {
-    const headline = `${destination} differs in ${count(missing + altered + unexpected, 'row')}.`;
+    const headline = `${destination} differs from the outbox in ${count(missing + altered + unexpected, 'row')}.`;
     return { tone: 'bad', headline, details };
   }
   if (unverified === 0)
     return { tone: 'good', headline: `${destination} matches the outbox.`, details };
-  const headline = `No difference found, but ${count(unverified, 'row')} could not be judged.`;
+  const headline = `No difference was found, but ${count(unverified, 'row')} could not be checked.`;
   return { tone: 'warn', headline, details };
 }
 
@@ -85,10 +94,12 @@ function Findings({ report }: { report: VerifyReport }): VNode {
   return (
     <>
       <dl class="counts">
-        {COUNTS.map((name) => (
+        {COUNTS.map(([name, meaning]) => (
           <div key={name}>
             <dt>{name}</dt>
-            <dd>{number(report[name])}</dd>
+            <dd>
+              {number(report[name])} <small>{meaning}</small>
+            </dd>
           </div>
         ))}
       </dl>
@@ -112,9 +123,9 @@ function Findings({ report }: { report: VerifyReport }): VNode {
         </ul>
       )}
       <p>
-        It took {span(durationSeconds)}.
+        The verification took {span(durationSeconds)}.
         {findings.length < missing + altered + unexpected &&
-          ` The first ${findings.length} are listed.`}
+          ` Only the first ${findings.length} differences are listed.`}
       </p>
     </>
   );

@@ -8,7 +8,7 @@ import { useLive } from '../poll.js';
 import { href, withQuery } from '../route.js';
 
 const LIMIT = 200;
-const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Events', 'Detail'];
+const COLUMNS = ['When', 'Action', 'Destination', 'Count', 'Who', 'Events', 'Details'];
 
 export function AuditPage({ before }: { before?: string }): VNode {
   const path = withQuery('audit', { limit: String(LIMIT), before });
@@ -16,8 +16,9 @@ export function AuditPage({ before }: { before?: string }): VNode {
   return (
     <Page
       title="Audit"
-      lead="Every change made in the console, by a command or in SQL. Times are in UTC."
-      tools={before && <a href={href('audit')}>Back to the newest</a>}
+      lead="What operators and relays have changed, including changes made in SQL. The newest change is first. Times are in UTC."
+      words={['re-drive', 'skip', 'repair', 'prune', 'erase', 'v1, v2, …']}
+      tools={before && <a href={href('audit')}>Back to the newest entries</a>}
     >
       <Loaded from={audit}>
         {(entries) =>
@@ -26,7 +27,9 @@ export function AuditPage({ before }: { before?: string }): VNode {
               Re-drives, repairs, skips, pauses, prunes and erasures will be listed here.
             </Empty>
           ) : (
-            <Table columns={COLUMNS}>{entries.map(row)}</Table>
+            <Table name="Audit" columns={COLUMNS}>
+              {entries.map(row)}
+            </Table>
           )
         }
       </Loaded>
@@ -54,7 +57,10 @@ function row(entry: AuditEntry): VNode {
       </td>
       <td>{number(count)}</td>
       <td>
-        <Text>{actor ? `${actor} as ${role}` : role}</Text>
+        {actor && <Text>{actor}</Text>}
+        <div class="quiet">
+          database role <Text>{role}</Text>
+        </div>
       </td>
       <td>{eventsOf(entry)}</td>
       <td class="mono quiet">{detailJson !== '{}' && <LongText>{detailJson}</LongText>}</td>

@@ -1,5 +1,7 @@
 import type { VNode } from 'preact';
 import type { ChainReport, ChainLink } from '#store/reports';
+import { EVENT_WORDS } from '../meanings.js';
+import { forOutbox } from '../outbox.js';
 import { KeyLink, States, Time } from '../parts/labels.js';
 import { Loaded, Page } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
@@ -13,14 +15,16 @@ export function ChainPage({ event }: { event: string }): VNode {
   return (
     <Page
       title="Causes and effects"
-      lead="Each event is under the one that caused it. Times are in UTC."
+      lead="Each event is shown below the event that caused it. The event that you came from is highlighted. Times are in UTC."
+      words={EVENT_WORDS}
     >
       <Loaded from={chain}>
         {({ links, outside, complete }) => (
           <>
             {outside !== null && (
               <p class="quiet">
-                Caused by <LongText>{outside}</LongText>, which is not in this outbox.
+                The first event was caused by <LongText>{outside}</LongText>, which is not in this
+                outbox.
               </p>
             )}
             <ol class="panel chain" aria-label="Chain">
@@ -29,12 +33,15 @@ export function ChainPage({ event }: { event: string }): VNode {
               ))}
             </ol>
             {links.length === 1 && outside === null && complete && (
-              <p class="quiet">No event names it as its causationId, and it names none.</p>
+              <p class="quiet">
+                This event has no known cause and no known effect. Events are linked when one has
+                the id of another as <code>causationId</code> in its metadata.
+              </p>
             )}
             {!complete && (
               <p class="note" role="status">
-                There may be more. The command <code>ferrybox chain</code> looks through all later
-                events.
+                This list may be incomplete. To search all later events, run{' '}
+                <code>ferrybox {forOutbox(`chain ${event}`)}</code>.
               </p>
             )}
           </>

@@ -4,6 +4,7 @@ import { ActionButton } from '../actions/action.js';
 import { pauseOrResume } from '../actions/pause.js';
 import { verify } from '../actions/verify.js';
 import { amount, count, perSecond, span } from '../format.js';
+import { MEANINGS } from '../meanings.js';
 import { Chart } from '../parts/chart.js';
 import { Ago, State, TONES } from '../parts/labels.js';
 import { Listing } from '../parts/page.js';
@@ -12,6 +13,10 @@ import { Text } from '../parts/text.js';
 import { href } from '../route.js';
 
 const COLUMNS = ['Destination', 'State', 'Owed', 'Failed', 'Held', 'Lag', 'Rate', 'Verified'];
+
+// Those errors give a destination no state and no lag, so its counts would be left unexplained.
+const ENDPOINT_ERRORS =
+  "Some customers' endpoints have errors. This does not block the other endpoints.";
 
 export const DestinationList = ({ of }: { of: Overview['destinations'] }): VNode => (
   <Listing name="Destinations" columns={COLUMNS}>
@@ -24,7 +29,9 @@ export const DestinationList = ({ of }: { of: Overview['destinations'] }): VNode
 function Destination({ status }: { status: Overview['destinations'][number] }): VNode {
   const { destination, state, reason, samples, keeps, sideEffect, types } = status;
   const kind = sideEffect ? 'side effect' : keeps;
-  const takes = types.join(', ').replace(/^\*$/, 'all types');
+  const takes = types.join(', ').replace(/^\*$/, 'all event types');
+  const hasErrors = status.failed + status.retrying > 0;
+  const note = reason ?? (status.hasEndpoints && hasErrors && ENDPOINT_ERRORS);
 
   return (
     <li class="destination">
@@ -32,8 +39,8 @@ function Destination({ status }: { status: Overview['destinations'][number] }): 
         <h2>
           <a href={href('events', { destination })}>{destination}</a>
         </h2>
-        <p class="quiet">
-          {kind && `${kind} · `}
+        <p class="quiet" title={`Event types: ${takes}`}>
+          {kind && <span title={MEANINGS[kind]}>{kind} · </span>}
           <Text>{takes}</Text>
         </p>
       </div>
@@ -91,11 +98,13 @@ function Destination({ status }: { status: Overview['destinations'][number] }): 
           subject={destination}
         />
       </div>
-      {reason && (
-        <p class={`note ${TONES[state]}`}>
-          <Reason of={status}>{reason}</Reason>{' '}
-          {status.failed + status.retrying > 0 && (
-            <a href={href('failures', { destination })}>See the failures</a>
+      {note && (
+        <p class={`note ${reason ? TONES[state] : 'plain'}`}>
+          <Reason of={status}>{note}</Reason>{' '}
+          {hasErrors && (
+            <a class="see" href={href('failures', { destination })}>
+              See the failures
+            </a>
           )}
         </p>
       )}

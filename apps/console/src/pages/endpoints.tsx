@@ -1,6 +1,7 @@
 import type { TargetedSubmitEvent, VNode } from 'preact';
 import type { EndpointPage, EndpointStatus } from '#store/reports';
 import { number } from '../format.js';
+import { MEANINGS } from '../meanings.js';
 import { Ago } from '../parts/labels.js';
 import { Empty, Loaded, Page, Table } from '../parts/page.js';
 import { LongText, Text, VERBATIM } from '../parts/text.js';
@@ -10,10 +11,10 @@ import { go, href, type Query, withQuery } from '../route.js';
 const COLUMNS = ['Tenant', 'Endpoint', 'State', 'Owed', 'Last error'];
 const TONES = { active: 'good', failing: 'warn', disabled: 'plain' };
 const REASONS = {
-  requested: 'on request',
-  gone: 'as it answered 410',
-  failing: 'as it kept failing',
-  copied: 'as this database is a copy',
+  requested: 'because someone asked for it',
+  gone: 'because it answered 410 Gone',
+  failing: 'because it kept failing',
+  copied: 'because this database is a copy',
 };
 
 export function EndpointsPage({ query }: { query: Query }): VNode {
@@ -28,7 +29,8 @@ export function EndpointsPage({ query }: { query: Query }): VNode {
   return (
     <Page
       title={destination ? `Endpoints of ${destination}` : 'Endpoints'}
-      lead="Customers manage these themselves. Of each URL, only the host is shown."
+      lead="These are the webhook URLs that your customers have registered. Only the host is shown, because the rest of a URL may contain a secret."
+      words={['endpoint', 'tenant', 'active', 'failing', 'disabled', 'owed']}
     >
       <form class="panel filters" role="search" aria-label="Endpoints" onSubmit={submit}>
         <div class="fields">
@@ -55,9 +57,13 @@ export function EndpointsPage({ query }: { query: Query }): VNode {
       <Loaded from={page}>
         {({ endpoints }) =>
           endpoints.length === 0 ? (
-            <Empty title="No endpoint matches.">A tenant must be given in full.</Empty>
+            <Empty title="No endpoint matches.">
+              If you search by tenant, type the whole value. A part of it does not match.
+            </Empty>
           ) : (
-            <Table columns={COLUMNS}>{endpoints.map(row)}</Table>
+            <Table name="Endpoints" columns={COLUMNS}>
+              {endpoints.map(row)}
+            </Table>
           )
         }
       </Loaded>
@@ -82,15 +88,18 @@ function row(endpoint: EndpointStatus): VNode {
         </b>
       </td>
       <td>
-        <a href={href('events', { destination })}>
+        <a href={href('events', { destination })} title="Show the events of this endpoint">
           <Text>{origin}</Text>
         </a>
         <div class="mono quiet">{id}</div>
       </td>
       <td>
-        <span class={`state ${TONES[state]}`}>{state}</span>{' '}
+        <span class={`state ${TONES[state]}`} title={MEANINGS[state]}>
+          {state}
+        </span>{' '}
         {since && (
           <span class="quiet">
+            {state === 'failing' && 'started '}
             <Ago at={since} />
             {disabledReason && `, ${REASONS[disabledReason]}`}
           </span>

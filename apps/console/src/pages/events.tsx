@@ -3,6 +3,7 @@ import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { Filter } from '#store/reports';
 import { ActionButton } from '../actions/action.js';
 import { redrive, skip } from '../actions/flags.js';
+import { EVENT_WORDS } from '../meanings.js';
 import { FILTER_LABELS } from '../parts/labels.js';
 import { Page } from '../parts/page.js';
 import { VERBATIM } from '../parts/text.js';
@@ -30,7 +31,12 @@ export function EventsPage({ filter }: { filter: Filter }): VNode {
     </>
   );
   return (
-    <Page title="Events" lead="Newest first. Times are in UTC." tools={tools}>
+    <Page
+      title="Events"
+      lead="The newest event is first. Click its number to see its payload and deliveries. Times are in UTC."
+      words={EVENT_WORDS}
+      tools={tools}
+    >
       <Filters filter={filter} onSearch={onSearch} />
       <Results search={search} destination={filter.destination} />
       {search.next === null && search.events.length === 0 && <Near filter={filter} />}
@@ -44,9 +50,9 @@ const NAMES = Object.keys(FILTER_LABELS) as Name[];
 const [COMMON, RARE] = [NAMES.slice(0, 6), NAMES.slice(6)];
 const STATES =
   'owed failed held retrying scheduled pending delivered filtered skipped cancelled'.split(' ');
-const TIME = '2h, or 2026-01-31 09:00';
+const TIME = '2h or 2026-01-31 09:00';
 const EXAMPLES: Partial<Record<Name, string>> = {
-  search: '41007, or {"sku":"TEA-7"}',
+  search: '42 or {"sku":"TEA"}',
   type: 'order.*',
   keyPrefix: 'order/',
   payload: '{"status":"paid"}',

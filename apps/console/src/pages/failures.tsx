@@ -4,7 +4,7 @@ import type { FailureGroup, Filter } from '#store/reports';
 import { ActionButton } from '../actions/action.js';
 import { redrive, skip } from '../actions/flags.js';
 import { number } from '../format.js';
-import { EventLink, FilterFacts, KeyLink, State } from '../parts/labels.js';
+import { DestinationName, EventLink, FilterFacts, KeyLink, State } from '../parts/labels.js';
 import { Empty, Loaded, Page, Problem } from '../parts/page.js';
 import { Text } from '../parts/text.js';
 import { useDisclosure } from '../place.js';
@@ -22,14 +22,17 @@ export function FailuresPage({ filter }: { filter: Filter }): VNode {
   return (
     <Page
       title="Failures"
-      lead="Failed and retrying deliveries, by cause. A # stands for a value that varies."
+      lead="Failed deliveries (dead letters) and retrying deliveries, grouped by their error. Fix the cause first. Then re-drive the deliveries to send them again, or skip them to give up. In an error, # replaces a value that varies."
+      words={['delivery', 'failed', 'retrying', 're-drive', 'skip', 'key', 'v1, v2, …', 'seq']}
       tools={filtered && <a href={href('failures')}>Show all failures</a>}
     >
       {filtered && <FilterFacts filter={filter} />}
       <Loaded from={groups}>
         {(found) =>
           found.length === 0 ? (
-            <Empty title={`Nothing ${filtered ? 'of this ' : ''}has failed or is being retried.`} />
+            <Empty
+              title={`No ${filtered ? 'matching ' : ''}delivery has failed or is being retried.`}
+            />
           ) : (
             <ul class="panel" aria-label="Causes">
               {found.map((group) => (
@@ -40,7 +43,7 @@ export function FailuresPage({ filter }: { filter: Filter }): VNode {
         }
       </Loaded>
       {groups.data?.length === MOST_GROUPS && (
-        <p class="quiet">These are the {MOST_GROUPS} largest groups.</p>
+        <p class="quiet">Only the {MOST_GROUPS} largest groups are shown.</p>
       )}
     </Page>
   );
@@ -55,7 +58,9 @@ function Group({ group, within }: { group: FailureGroup; within: Filter }): VNod
   return (
     <li class="failure">
       <div class="who">
-        <h2>{destination}</h2>
+        <h2>
+          <DestinationName of={destination} />
+        </h2>
         {(['failed', 'retrying'] as const).map(
           (state) => group[state] > 0 && <State of={state} count={number(group[state])} />,
         )}
@@ -65,28 +70,29 @@ function Group({ group, within }: { group: FailureGroup; within: Filter }): VNod
           <Text>{cause}</Text>
         </p>
         <p class="quiet">
-          The oldest is <a href={href('events', { seq: example.seq })}>seq {example.seq}</a>,{' '}
+          The oldest event is <a href={href('events', { seq: example.seq })}>seq {example.seq}</a>,{' '}
           <Text>{example.type}</Text>
           {example.key !== null && (
             <>
               {' '}
-              of <KeyLink name={example.key} />
+              with the key <KeyLink name={example.key} />
             </>
           )}
-          {example.error !== cause && (
-            <>
-              : <Text>{example.error}</Text>
-            </>
-          )}
+          .
         </p>
-        <button class="disclose" aria-label={`Keys of ${subject}`} {...toggle}>
-          Keys
+        {example.error !== cause && (
+          <p class="quiet">
+            Its full error: <Text>{example.error}</Text>
+          </p>
+        )}
+        <button class="disclose" aria-label={`Affected keys of ${subject}`} {...toggle}>
+          Affected keys
         </button>
         {open && <Keys filter={filter} total={group.failed + group.retrying} />}
       </div>
       <div class="buttons">
         <a class="button plain" href={href('events', filter)}>
-          Events
+          Show events
         </a>
         <ActionButton plain action={skip(filter, target)} subject={subject} />
         <ActionButton action={redrive(filter, target)} subject={subject} />

@@ -33,10 +33,10 @@ function row({ id, kind, request, progress, actor, role, startedAt, error }: Ope
       <span class="tag">{label}</span>
       <FilterFacts filter={request.filter ?? { destination: request.destination }} />
       <span class="quiet">
-        by <Text>{actor ?? role}</Text> at <Time at={startedAt} />
+        started by <Text>{actor ?? role}</Text> at <Time at={startedAt} />
       </span>
       <span>
-        <Text>{error ? `Failed: ${error.detail}` : `${number(progress.done)} so far`}</Text>
+        <Text>{error ? `Failed: ${error.detail}` : `${number(progress.done)} done so far`}</Text>
       </span>
       {!error && <progress aria-label="Progress" value={progress.fraction ?? undefined} />}
       {!error && <ActionButton action={stop(id, `Stop the ${label}`)} subject={`the ${label}`} />}
@@ -47,8 +47,13 @@ function row({ id, kind, request, progress, actor, role, startedAt, error }: Ope
 function stop(id: string, title: string): Action {
   const run: Plan['run'] = async () => {
     const stopped = (await cancel(id)).state === 'cancelled';
-    return { tone: 'good', headline: stopped ? 'Stopped.' : 'It had ended already.' };
+    return { tone: 'good', headline: stopped ? 'Stopped.' : 'It had already ended.' };
   };
-  const plan = { headline: 'What it has done stays done.', notes: [], confirm: title, run };
+  const plan = {
+    headline: 'Changes that were already made are kept.',
+    notes: [],
+    confirm: title,
+    run,
+  };
   return { verb: 'Stop', title, plan };
 }

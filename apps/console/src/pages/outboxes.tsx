@@ -1,7 +1,8 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { OutboxStatus } from '#store/reports';
-import { amount, count, list, perSecond, span } from '../format.js';
+import { amount, list, perSecond, span } from '../format.js';
+import { DESTINATION_WORDS } from '../meanings.js';
 import { outboxHref } from '../outbox.js';
 import { States } from '../parts/labels.js';
 import { Empty, Listing, Page } from '../parts/page.js';
@@ -15,7 +16,10 @@ function troubleOf({ error, destinations, captures }: OutboxStatus): string | un
   const reasons = destinations.flatMap(
     ({ destination, state, reason, divergence, differences }) => {
       const calm = state === 'backfilling' ? null : reason;
-      const why = divergence ?? calm ?? (differences ? 'Its store differs from the outbox.' : null);
+      const why =
+        divergence ??
+        calm ??
+        (differences ? 'The last verification found rows that differ from the outbox.' : null);
       return why === null ? [] : `${destination}: ${why}`;
     },
   );
@@ -26,7 +30,8 @@ function verdictOn(outboxes: readonly OutboxStatus[]): string {
   const all = `${outboxes.length.toLocaleString('en')} ${outboxes.length === 1 ? 'outbox' : 'outboxes'}`;
   const names = outboxes.filter(troubleOf).map(({ outbox }) => outbox);
   const pending = outboxes.filter((one) => one.pending).length;
-  const waiting = pending > 0 ? ` Waiting for ${count(pending, 'answer')}.` : '';
+  const waiting =
+    pending > 0 ? ` ${pending} ${pending === 1 ? 'has' : 'have'} not answered yet.` : '';
   if (names.length === 0)
     return pending > 0 ? `${all}.${waiting}` : `${all}, and none needs attention.`;
   const who = names.length > 3 ? names.length : list(names);
@@ -53,7 +58,12 @@ export function OutboxesPage({ outboxes }: { outboxes: readonly OutboxStatus[] }
     />
   );
   return (
-    <Page title="Outboxes" lead={verdictOn(outboxes)} tools={search}>
+    <Page
+      title="Outboxes"
+      lead={verdictOn(outboxes)}
+      tools={search}
+      words={['outbox', ...DESTINATION_WORDS]}
+    >
       {shown.length > 0 ? (
         <Listing name="Outboxes" columns={COLUMNS}>
           {shown.map((status) => (
@@ -61,7 +71,9 @@ export function OutboxesPage({ outboxes }: { outboxes: readonly OutboxStatus[] }
           ))}
         </Listing>
       ) : (
-        <Empty title={wanted ? 'No outbox has that in its name.' : 'There is no outbox yet.'} />
+        <Empty
+          title={wanted ? 'No outbox has this text in its name.' : 'There is no outbox yet.'}
+        />
       )}
     </Page>
   );

@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import type { Overview, Sample } from '#store/reports';
 import { amount, clock, count, list, perSecond, span } from '../format.js';
+import { DESTINATION_WORDS, MEANINGS } from '../meanings.js';
 import { Chart } from '../parts/chart.js';
 import { TONES } from '../parts/labels.js';
 import { Empty, Page, Problem } from '../parts/page.js';
@@ -10,13 +11,20 @@ import { Operations } from './operations.js';
 
 type Destinations = Overview['destinations'];
 
+const MOST_NAMED = 6;
+const PARTS = [
+  ['failed', 'dead letters'],
+  ['held', 'behind an event'],
+  ['retrying', 'after an error'],
+] as const;
+
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
 export function OverviewPage(): VNode {
   const { destinations, captures, schema, now } = useSession().overview;
   const stamp = (
     <span class="quiet">
-      Schema <code>{schema}</code> at {clock(now)} UTC
+      Schema <code>{schema}</code> · updated at {clock(now)} UTC
     </span>
   );
   const problems = captures.flatMap(({ table, problem }) =>
@@ -27,7 +35,8 @@ export function OverviewPage(): VNode {
       <Page title="Overview" tools={stamp}>
         {problems}
         <Empty title="No destination is registered.">
-          Add one to the configuration, and run <code>ferrybox migrate</code>.
+          A destination receives the events of the outbox. Add one to the configuration, and run{' '}
+          <code>ferrybox migrate</code>.
         </Empty>
       </Page>
     );
@@ -37,6 +46,16 @@ export function OverviewPage(): VNode {
       title="Overview"
       lead={verdictOn(destinations) + capturesNote(problems.length)}
       tools={stamp}
+      words={[
+        ...DESTINATION_WORDS,
+        'log',
+        'mirror',
+        'side effect',
+        'verify',
+        'key',
+        're-drive',
+        'skip',
+      ]}
     >
       {problems}
       <Operations />
@@ -51,15 +70,18 @@ const capturesNote = (stuck: number): string =>
 
 function verdictOn(destinations: Destinations): string {
   const troubles = destinations.flatMap(({ destination, state, differences, divergence }) => {
-    if (divergence) return `${destination} holds events that the source does not have`;
-    if (state === 'stuck' || state === 'unserved' || state === 'paused')
-      return `${destination} is ${state}`;
-    return differences ? `${destination} has differences` : [];
+    if (divergence) return { destination, trouble: 'has events that the outbox has lost' };
+    if (state === 'unserved') return { destination, trouble: 'has no running relay' };
+    if (state === 'stuck' || state === 'paused') return { destination, trouble: `is ${state}` };
+    return differences ? { destination, trouble: 'differs from the outbox' } : [];
   });
   const all = count(destinations.length, 'destination');
   if (troubles.length === 0) return `${all}, and none needs attention.`;
-  if (troubles.length > 3) return `${all}, and ${troubles.length} need attention.`;
-  return `${all}: ${list(troubles)}.`;
+  if (troubles.length <= 3)
+    return `${all}: ${list(troubles.map(({ destination, trouble }) => `${destination} ${trouble}`))}.`;
+  const names = troubles.slice(0, MOST_NAMED).map(({ destination }) => destination);
+  if (troubles.length > MOST_NAMED) names.push(`${troubles.length - MOST_NAMED} more`);
+  return `${all}, and ${troubles.length} need attention: ${list(names)}.`;
 }
 
 function Totals({ destinations }: { destinations: Destinations }): VNode {
@@ -79,11 +101,15 @@ function Totals({ destinations }: { destinations: Destinations }): VNode {
     <div class="totals">
       <section class="panel">
         <h2>Owed</h2>
-        <p class="figure">{amount(destinations, 'owed')}</p>
+        <p class="figure">
+          {amount(destinations, 'owed')} <small>not delivered yet</small>
+        </p>
         <dl class="parts">
-          {(['failed', 'held', 'retrying'] as const).map((state) => (
+          {PARTS.map(([state, hint]) => (
             <div key={state} class={total(state) > 0 ? TONES[state] : 'plain'}>
-              <dt>{state}</dt>
+              <dt title={MEANINGS[state]}>
+                {state} <small>({hint})</small>
+              </dt>
               <dd>{amount(destinations, state)}</dd>
             </div>
           ))}
@@ -92,7 +118,8 @@ function Totals({ destinations }: { destinations: Destinations }): VNode {
       <section class="panel">
         <h2>Longest lag</h2>
         <p class="figure">
-          {span(worst.lagSeconds)} {worst.lagSeconds > 0 && <small>{worst.destination}</small>}
+          {span(worst.lagSeconds)}{' '}
+          {worst.lagSeconds > 0 && <small>oldest waiting event, for {worst.destination}</small>}
         </p>
         <Chart
           axes
@@ -105,7 +132,7 @@ function Totals({ destinations }: { destinations: Destinations }): VNode {
       <section class="panel">
         <h2>Rate</h2>
         <p class="figure">
-          {perSecond(total('rate'))} <small>over the last minute</small>
+          {perSecond(total('rate'))} <small>deliveries, over the last minute</small>
         </p>
         <Chart axes label="Rate" samples={samples} measure="rate" tone="busy" />
       </section>

@@ -60,7 +60,7 @@ function NearResults({ filter }: { filter: Filter }): VNode | null {
   if (search.next === null && search.events.length === 0) return null;
   return (
     <>
-      <h2>Events that come close</h2>
+      <h2>Similar events</h2>
       <Results search={search} destination={filter.destination} />
     </>
   );
@@ -75,17 +75,20 @@ export function SearchProgress({ search }: { search: Search }): VNode {
         {describe(search)}
       </p>
       {next !== null && (
-        <button onClick={searching ? stop : more}>{searching ? 'Stop' : 'Search further'}</button>
+        <button onClick={searching ? stop : more}>
+          {searching ? 'Stop' : 'Search older events'}
+        </button>
       )}
     </div>
   );
 }
 
 function describe({ events, next, searching }: Search): string {
-  if (next === undefined) return searching ? 'Searching…' : 'Nothing was searched.';
+  if (next === undefined) return searching ? 'Searching…' : 'The search did not finish.';
   const found = count(events.length, 'event');
-  if (next !== null) return `${found} so far, back to seq ${next}${searching ? '…' : '.'}`;
-  return events.length === 0 ? 'No event matches.' : `${found}, and no more.`;
+  if (next !== null)
+    return `Found ${found} so far. Events before seq ${next} are not searched yet${searching ? '…' : '.'}`;
+  return events.length === 0 ? 'No event matches.' : `Found ${found}. The search is complete.`;
 }
 
 interface EventRowProps {

@@ -30,17 +30,23 @@ export function SignIn({ refusal, onToken }: { refusal: ApiError; onToken: () =>
       <form class="panel" onSubmit={submit}>
         <h1>Sign in</h1>
         <p class="quiet">
-          Use the <code>admin.token</code> of the configuration, or its{' '}
-          <code>admin.viewerToken</code>. It is kept until this tab is closed.
+          Enter the <code>admin.token</code> from your Ferrybox configuration. For read-only access,
+          enter the <code>admin.viewerToken</code>. The browser keeps the token until you close this
+          tab.
         </p>
         <label class="field">
           Token
           <input ref={field} type="password" required autocomplete="current-password" />
         </label>
-        {refused && <Problem>That token was not accepted. Check that it is whole.</Problem>}
+        {refused && (
+          <Problem>That token was not accepted. Check that you copied all of it.</Problem>
+        )}
         <button class="primary">Sign in</button>
       </form>
-      <p class="quiet">If your application guards this page, sign in there and reload it.</p>
+      <p class="quiet">
+        If the console uses your application's login, sign in to the application and then reload
+        this page.
+      </p>
     </main>
   );
 }

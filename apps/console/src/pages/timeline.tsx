@@ -4,9 +4,10 @@ import type { Change, EventPage, StandingReport as Stands, TimelineEvent } from 
 import { ActionButton } from '../actions/action.js';
 import { send } from '../actions/flags.js';
 import { count, number } from '../format.js';
+import { EVENT_WORDS } from '../meanings.js';
 import { Content, EventTags } from '../parts/content.js';
 import { Deliveries, Delivery } from '../parts/delivery.js';
-import { Time } from '../parts/labels.js';
+import { DestinationName, Time } from '../parts/labels.js';
 import { Empty, Loaded, Page } from '../parts/page.js';
 import { LongText, Text } from '../parts/text.js';
 import { useDisclosure } from '../place.js';
@@ -24,8 +25,9 @@ export function TimelinePage({ name, before }: { name: string; before?: string }
   return (
     <Page
       title={name}
-      lead="Its events, newest first. Times are in UTC."
-      tools={before && <a href={href('timeline', { key: name })}>Back to the newest</a>}
+      lead="The events of this key, with the newest first. v1 is its first event. Times are in UTC."
+      words={EVENT_WORDS}
+      tools={before && <a href={href('timeline', { key: name })}>Back to the newest events</a>}
     >
       <Loaded from={timeline}>
         {({ events, next }) =>
@@ -64,7 +66,8 @@ function NoEvents({ name }: { name: string }): VNode {
   return (
     <>
       <Empty title="No event has exactly this key.">
-        If it is spelt right, its events may have been pruned.
+        Check the spelling. If the key is right, its events may have been pruned (deleted because
+        they were old).
       </Empty>
       <Near filter={{ key: name }} />
     </>
@@ -75,7 +78,10 @@ function NoEvents({ name }: { name: string }): VNode {
 function Standing({ from, name }: { from: Polled<Stands[]>; name: string }): VNode {
   return (
     <section class="panel standing" aria-labelledby="standing">
-      <h2 id="standing">Where it stands</h2>
+      <h2 id="standing">Status at each destination</h2>
+      <p class="quiet">
+        Each line shows the oldest event that still waits. If none waits, it shows the newest event.
+      </p>
       <Loaded from={from}>
         {(all) => (
           <ul class="deliveries">
@@ -106,13 +112,15 @@ function Line({ of, name }: { of: Stands; name: string }): VNode {
     <ActionButton
       plain
       action={send({ destination, key: name }, status)}
-      subject={`${destination} what it never had`}
+      subject={`${destination} the events that it never got`}
     />
   );
   if (!current) {
     return (
       <li class="delivery quiet">
-        <span>{destination}</span>
+        <span>
+          <DestinationName of={destination} />
+        </span>
         <span class="state plain">{pruned ? 'not known' : 'not sent'}</span>
         <span class="detail">
           <Text>{reason ?? ''}</Text>
@@ -124,20 +132,16 @@ function Line({ of, name }: { of: Stands; name: string }): VNode {
   const others = skipped - Number(current.state === 'skipped');
   const leftOut = filtered - Number(current.state === 'filtered');
   const facts = [
-    `v${current.keyVersion ?? ''}`,
-    owed > 1 && `${number(owed - 1)} more owed`,
+    owed > 1 && `${number(owed - 1)} more waiting`,
     others > 0 && `${number(others)} skipped`,
     leftOut > 0 && `${number(leftOut)} filtered`,
     neverSent > 0 && `${number(neverSent)} never sent`,
     newestArrived &&
       newestArrived.keyVersion !== current.keyVersion &&
-      `v${newestArrived.keyVersion} arrived`,
-  ];
-  return (
-    <Delivery event={current} delivery={current} tools={offer}>
-      {facts.map((fact) => fact && `${fact} · `)}
-    </Delivery>
-  );
+      `v${newestArrived.keyVersion} was delivered`,
+  ].filter((fact) => typeof fact === 'string');
+  const summary = { version: current.keyVersion ?? '', facts };
+  return <Delivery event={current} delivery={current} summary={summary} tools={offer} />;
 }
 
 /** One event of a timeline. `first` if no earlier one is retained. */
@@ -160,8 +164,8 @@ function Version({ event, first }: { event: TimelineEvent; first: boolean }): VN
           {changes === null ? (
             <p class="quiet">
               {first
-                ? 'The first event that is retained.'
-                : 'This payload or the one before is too large to compare.'}
+                ? 'This is the oldest event of this key in the outbox.'
+                : 'Changes are not shown, because this payload or the previous one is too large to compare.'}
             </p>
           ) : (
             <Changes changes={changes} />
@@ -179,28 +183,32 @@ function Version({ event, first }: { event: TimelineEvent; first: boolean }): VN
 }
 
 function Changes({ changes }: { changes: readonly Change[] }): VNode {
-  if (changes.length === 0) return <p class="quiet">The payload is the same as before.</p>;
+  if (changes.length === 0)
+    return <p class="quiet">The payload is the same as in the previous event.</p>;
   return (
-    <dl class="changes mono">
-      {changes.map(({ path, beforeJson, afterJson }) => (
-        <div>
-          <dt>
-            <LongText>{path || 'the payload'}</LongText>
-          </dt>
-          <dd>
-            {beforeJson !== null && (
-              <del>
-                <LongText>{beforeJson}</LongText>
-              </del>
-            )}
-            {afterJson !== null && (
-              <ins>
-                <LongText>{afterJson}</LongText>
-              </ins>
-            )}
-          </dd>
-        </div>
-      ))}
-    </dl>
+    <>
+      <p class="label">Changes from the previous event</p>
+      <dl class="changes mono">
+        {changes.map(({ path, beforeJson, afterJson }) => (
+          <div>
+            <dt>
+              <LongText>{path || 'the payload'}</LongText>
+            </dt>
+            <dd>
+              {beforeJson !== null && (
+                <del>
+                  <LongText>{beforeJson}</LongText>
+                </del>
+              )}
+              {afterJson !== null && (
+                <ins>
+                  <LongText>{afterJson}</LongText>
+                </ins>
+              )}
+            </dd>
+          </div>
+        ))}
+      </dl>
+    </>
   );
 }

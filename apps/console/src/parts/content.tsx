@@ -2,6 +2,7 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { EventPage, EventReport } from '#store/reports';
 import { read, toApiError } from '../api.js';
+import { MEANINGS } from '../meanings.js';
 import { href } from '../route.js';
 import { Facts } from './labels.js';
 import { Json, PlainJson, Text } from './text.js';
@@ -10,7 +11,11 @@ import { Json, PlainJson, Text } from './text.js';
 export function EventTags({ event: { tombstone, origin } }: { event: EventReport }): VNode {
   return (
     <>
-      {tombstone && <span class="tag">tombstone</span>}
+      {tombstone && (
+        <span class="tag" title={MEANINGS.tombstone}>
+          tombstone
+        </span>
+      )}
       {origin && (
         <span class="tag">
           <Text>{origin === 'erasure' ? 'erased' : origin}</Text>
@@ -22,10 +27,10 @@ export function EventTags({ event: { tombstone, origin } }: { event: EventReport
 
 export function Content({ event }: { event: EventReport }): VNode {
   const facts = {
-    Id: event.id,
+    'Event id': event.id,
     'Schema version': String(event.schemaVersion),
-    Occurred: event.occurredAt,
-    Recorded: event.recordedAt,
+    'Occurred at': event.occurredAt,
+    'Written to the outbox at': event.recordedAt,
   };
   return (
     <div class="content">
@@ -46,12 +51,14 @@ export function Content({ event }: { event: EventReport }): VNode {
 
 function Payload({ event: { seq, payloadJson, payloadCut } }: { event: EventReport }): VNode {
   const [whole, setWhole] = useState<string>();
-  const [note, setNote] = useState('This is the start of a large payload.');
+  const [note, setNote] = useState('This is only the start of a large payload.');
   function load(): void {
     setNote('Loading…');
     read<EventPage>(`event?seq=${seq}`, AbortSignal.timeout(60_000)).then(
       ({ events: [event] }) =>
-        event ? setWhole(event.payloadJson) : setNote('It has been pruned.'),
+        event
+          ? setWhole(event.payloadJson)
+          : setNote('This event has been pruned (deleted), so the rest cannot be loaded.'),
       (error: unknown) => setNote(toApiError(error).message),
     );
   }

@@ -5,8 +5,8 @@ import { redrive, skip } from '../actions/flags.js';
 import { count } from '../format.js';
 import { useDisclosure } from '../place.js';
 import { href } from '../route.js';
-import { useDestination, useSession } from '../session.js';
-import { State, Time } from './labels.js';
+import { ownerOf, useDestination, useSession } from '../session.js';
+import { DestinationName, State, Time } from './labels.js';
 import { Reason } from './reason.js';
 import { NotGiven, Sent } from './sent.js';
 import { LongText } from './text.js';
@@ -14,14 +14,14 @@ import { LongText } from './text.js';
 interface DeliveryProps {
   readonly event: Pick<DeliveryRef, 'seq' | 'key'>;
   readonly delivery: DeliveryReport;
-  /** Goes before what is said of it. */
-  readonly children?: ComponentChildren;
+  /** For a line that sums up a key: this event's version, and facts about the key's other events. */
+  readonly summary?: { readonly version: string; readonly facts: readonly string[] };
   /** Goes beside its buttons. */
   readonly tools?: ComponentChildren;
 }
 
 /** One event at one destination: whether it arrived, why not, and what can be done. */
-export function Delivery({ event, delivery, children, tools }: DeliveryProps): VNode {
+export function Delivery({ event, delivery, summary, tools }: DeliveryProps): VNode {
   const { destination, state, attempts, deliveredAt, attemptError, skippedAt, waitsFor } = delivery;
   const status = useDestination(destination);
   const filter = { destination, key: event.key ?? undefined, seq: event.seq };
@@ -29,31 +29,43 @@ export function Delivery({ event, delivery, children, tools }: DeliveryProps): V
   const owed = !['delivered', 'filtered', 'skipped', 'cancelled'].includes(state);
   const waits = state === 'pending' || state === 'held' || state === 'scheduled';
   const halted = state === 'pending' && status?.reason;
-  const [open, toggle] = useDisclosure(`sent ${children ? 'newest ' : ''}${subject}`);
+  const [open, toggle] = useDisclosure(`sent ${summary ? 'newest ' : ''}${subject}`);
   const shows = state === 'filtered' ? 'Why' : 'Content';
 
   return (
     <li class="delivery">
-      <b>{destination}</b>
+      <b>
+        <DestinationName of={destination} />
+      </b>
       <State of={state} />
       <span class="detail quiet">
-        {children}
+        {summary && `v${summary.version} · `}
         {state === 'delivered' && deliveredAt && <Time at={deliveredAt} />}
         {state === 'skipped' && skippedAt && <Time at={skippedAt} />}
         {delivery.cancelledAt && <Time at={delivery.cancelledAt} />}
-        {state === 'filtered' && `by its ${delivery.filteredBy ?? ''}`}
-        {state === 'scheduled' && 'for later'}
+        {state === 'filtered' && `by the option "${delivery.filteredBy ?? 'filter'}"`}
+        {state === 'scheduled' && (waitsFor ? 'for later, and ' : 'for later')}
         {waits && waitsFor && <Behind blocker={waitsFor} />}
         {waits &&
           !waitsFor &&
           state !== 'scheduled' &&
           (deliveredAt ? 'not sent again yet' : 'not sent yet')}
         {(state === 'failed' || state === 'retrying') && `after ${count(attempts, 'attempt')}`}
+        {summary?.facts.map((fact) => ` · ${fact}`)}
       </span>
       <span class="buttons">
         {tools}
         {state !== 'cancelled' && (
-          <button class="plain" aria-label={`${shows}: ${subject}`} {...toggle}>
+          <button
+            class="plain"
+            title={
+              state === 'filtered'
+                ? 'Show why the event was left out'
+                : 'Show what this destination gets'
+            }
+            aria-label={`${shows}: ${subject}`}
+            {...toggle}
+          >
             {shows}
           </button>
         )}
@@ -82,7 +94,7 @@ function Behind({ blocker }: { blocker: DeliveryRef }): VNode {
   const { seq, keyVersion, state, destination } = blocker;
   return (
     <>
-      behind <a href={href('events', { destination, seq })}>v{keyVersion}</a>, which{' '}
+      waits for <a href={href('events', { destination, seq })}>v{keyVersion}</a>, which{' '}
       {state === 'failed' ? 'has' : 'is'} {state}
     </>
   );
@@ -93,7 +105,7 @@ function Past({ delivery }: { delivery: DeliveryReport }): VNode | null {
   const { deliveredAt, resetAt, attemptedAt, attemptError } = delivery;
   const facts = Object.entries({
     'Last delivered': deliveredAt,
-    'Re-driven': resetAt,
+    'Queued again': resetAt,
     'Last attempt': attemptError && attemptedAt,
   }).flatMap(([what, at]) => (at ? { what, at } : []));
   if (facts.length === 0) return null;
@@ -112,11 +124,15 @@ function Past({ delivery }: { delivery: DeliveryReport }): VNode | null {
 }
 
 export function Deliveries({ event }: { event: EventReport }): VNode {
-  const others = useSession().overview.destinations.length - event.deliveries.length;
+  // Several deliveries may be to the endpoints of one destination.
+  const given = new Set(event.deliveries.map(({ destination }) => ownerOf(destination)));
+  const others = useSession().overview.destinations.filter(
+    ({ destination }) => !given.has(destination),
+  ).length;
   return (
     <div>
       {event.deliveries.length === 0 ? (
-        <p class="quiet">No destination was given this event.</p>
+        <p class="quiet">This event was not sent to any destination.</p>
       ) : (
         <ul class="deliveries">
           {event.deliveries.map((delivery) => (
@@ -124,7 +140,7 @@ export function Deliveries({ event }: { event: EventReport }): VNode {
           ))}
         </ul>
       )}
-      {others > 0 && <NotGiven seq={event.seq} count={count(others, 'destination')} />}
+      {others > 0 && <NotGiven seq={event.seq} count={count(others, 'other destination')} />}
     </div>
   );
 }

@@ -39,7 +39,10 @@ export function Header({ route, overview }: HeaderProps): VNode {
       {!(overview && 'outboxes' in overview) && <Pages route={route} overview={overview} />}
       <div class="visitor">
         {overview?.role === 'viewer' && (
-          <span class="tag" title="Changes need the role operator.">
+          <span
+            class="tag"
+            title="You are signed in as a viewer. Only an operator can make changes."
+          >
             Read-only
           </span>
         )}

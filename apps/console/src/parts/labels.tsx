@@ -1,6 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { DeliveryRef, DeliveryState, DestinationStatus, Filter } from '#store/reports';
 import { ago, clock } from '../format.js';
+import { MEANINGS } from '../meanings.js';
 import { href } from '../route.js';
 import { useSession } from '../session.js';
 import { KeyText, LongText } from './text.js';
@@ -27,12 +28,30 @@ export const TONES: Record<AnyState, 'good' | 'busy' | 'warn' | 'bad' | 'plain'>
 };
 
 /** A destination is `idle` between any two events, which would read oddly beside its rate. */
-export const State = ({ of, count }: { of: AnyState; count?: string }): VNode => (
-  <span class={`state ${TONES[of]}`}>
-    {count && `${count} `}
-    {of === 'idle' ? 'caught up' : of}
-  </span>
-);
+export function State({ of, count }: { of: AnyState; count?: string }): VNode {
+  const word = of === 'idle' ? 'caught up' : of;
+  return (
+    <span class={`state ${TONES[of]}`} title={MEANINGS[word]}>
+      {count && `${count} `}
+      {word}
+    </span>
+  );
+}
+
+/** The id of a customer's endpoint is long, so it gets a line of its own and is cut off. */
+export function DestinationName({ of }: { of: string }): VNode {
+  const [name, endpoint] = of.split('/');
+  return (
+    <>
+      {name}
+      {endpoint && (
+        <span class="endpoint" title={`The customer's endpoint ${of}`}>
+          /{endpoint}
+        </span>
+      )}
+    </>
+  );
+}
 
 /** The states of an event's deliveries, each once. */
 export const States = ({ of, counted }: { of: AnyState[]; counted: boolean }): VNode => (
@@ -84,15 +103,15 @@ export const FILTER_LABELS: Record<keyof Filter, string> = {
   search: 'Key or payload contains',
   destination: 'Destination',
   state: 'State',
-  type: 'Type',
+  type: 'Event type',
   keyPrefix: 'Key begins with',
   since: 'Occurred since',
-  key: 'Key',
-  payload: 'Payload, from its top',
-  metadata: 'Metadata, from its top',
-  seq: 'Seq',
+  key: 'Exact key',
+  payload: 'Payload has (top level)',
+  metadata: 'Metadata has (top level)',
+  seq: 'Seq (event number)',
   id: 'Event id',
-  cause: 'Cause',
+  cause: 'Cause of the error',
   until: 'Occurred before',
   deliveredSince: 'Delivered since',
   deliveredUntil: 'Delivered before',

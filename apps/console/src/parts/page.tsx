@@ -1,7 +1,8 @@
 import type { ComponentChildren, RenderableProps, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
+import { MEANINGS, type Word } from '../meanings.js';
 import { OUTBOX } from '../outbox.js';
-import { isRevisit } from '../place.js';
+import { isRevisit, useDisclosure } from '../place.js';
 import type { Polled } from '../poll.js';
 import { KeyText, Text, visible } from './text.js';
 
@@ -13,13 +14,16 @@ interface PageProps {
   readonly title: string;
   readonly lead?: ComponentChildren;
   readonly tools?: ComponentChildren;
+  /** Those of our words that the page uses, which it offers to explain. */
+  readonly words?: readonly Word[];
   readonly children: ComponentChildren;
 }
 
 let firstPage = true;
 
 /** Takes the focus when it replaces another page, as loading one would. */
-export function Page({ title, lead, tools, children }: PageProps): VNode {
+export function Page({ title, lead, tools, words, children }: PageProps): VNode {
+  const [explained, toggle] = useDisclosure('words');
   useLayoutEffect(() => {
     document.title = visible([title, OUTBOX ?? [], 'Ferrybox'].flat().join(' · '));
     if (!firstPage && !isRevisit()) {
@@ -37,13 +41,34 @@ export function Page({ title, lead, tools, children }: PageProps): VNode {
             <KeyText>{title}</KeyText>
           </h1>
           {lead && <p class="quiet">{lead}</p>}
+          {words && (
+            <button class="disclose explain" {...toggle}>
+              What the words on this page mean
+            </button>
+          )}
         </div>
         {tools && <div class="buttons">{tools}</div>}
       </div>
+      {explained && words && <Meanings of={words} />}
       {children}
     </>
   );
 }
+
+const Meanings = ({ of }: { of: readonly Word[] }): VNode => (
+  <dl class="panel meanings">
+    {of.toSorted().map((word) => (
+      <div key={word}>
+        <dt>{word}</dt>
+        <dd>{MEANINGS[word]}</dd>
+      </div>
+    ))}
+  </dl>
+);
+
+/** The tooltip of a column whose heading is one of our words. */
+const meaningOf = (column: string): string | undefined =>
+  (MEANINGS as Record<string, string | undefined>)[column.toLowerCase()];
 
 export function Empty({ title, children }: { title: string; children?: ComponentChildren }): VNode {
   return (
@@ -61,7 +86,9 @@ export const Listing = ({ name, columns, children }: ListingProps): VNode => (
   <div class={`panel ${name.toLowerCase()}`}>
     <div class="columns" aria-hidden="true">
       {columns.map((column) => (
-        <span key={column}>{column}</span>
+        <span key={column} title={meaningOf(column)}>
+          {column}
+        </span>
       ))}
     </div>
     <ul aria-label={name}>{children}</ul>
@@ -97,18 +124,21 @@ export function Loaded<T>({ from: { data, error }, children }: LoadedProps<T>): 
 }
 
 interface TableProps {
+  readonly name: string;
   readonly columns: readonly string[];
   /** Its rows. */
   readonly children: ComponentChildren;
 }
 
-export const Table = ({ columns, children }: TableProps): VNode => (
+export const Table = ({ name, columns, children }: TableProps): VNode => (
   <div class="panel">
-    <table class="audit">
+    <table class={name.toLowerCase()} aria-label={name}>
       <thead>
         <tr class="columns">
           {columns.map((column) => (
-            <th key={column}>{column}</th>
+            <th key={column} title={meaningOf(column)}>
+              {column}
+            </th>
           ))}
         </tr>
       </thead>

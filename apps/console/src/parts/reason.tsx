@@ -31,7 +31,7 @@ export function Reason({ of, children }: { of: DestinationStatus; children: stri
     <>
       {parts.map((part, index) => {
         const action = actions[index];
-        if (action && isViewer) return `an operator's ${action.verb}`;
+        if (action && isViewer) return <b>{action.verb}</b>;
         if (action) return <ActionButton action={action} />;
         if (index % 2) {
           return (
@@ -40,7 +40,9 @@ export function Reason({ of, children }: { of: DestinationStatus; children: stri
             </code>
           );
         }
-        const [upper, lower] = isViewer ? ['It needs ', 'wait for '] : ['Use ', 'use '];
+        const [upper, lower] = isViewer
+          ? ['Ask an operator to use ', 'ask an operator to use ']
+          : ['Use ', 'use '];
         return (
           <Text>
             {actions[index + 1] ? part.replace(/Run $/, upper).replace(/run $/, lower) : part}

@@ -26,12 +26,13 @@ function Report({ of: { sent, reason, content, note } }: { of: SentReport }): VN
       {content && (
         <>
           <p class="label">
-            {sent ? 'Sent' : 'To be sent'} as version {content.schemaVersion}
+            {sent ? 'Payload that was sent' : 'Payload to be sent'} (schema version{' '}
+            {content.schemaVersion})
           </p>
           <Payload>{content.payloadJson}</Payload>
           {content.metadataJson !== '{}' && (
             <>
-              <p class="label">With the metadata</p>
+              <p class="label">Metadata</p>
               <Json>{content.metadataJson}</Json>
             </>
           )}
@@ -53,7 +54,7 @@ export function NotGiven({ seq, count }: { seq: string; count: string }): VNode 
   return (
     <>
       <button class="disclose not-given" {...toggle}>
-        Not given to {count}
+        Not sent to {count}
       </button>
       {open && (
         <Loaded from={from}>

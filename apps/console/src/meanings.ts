@@ -1,0 +1,93 @@
+/** The console's own words. They say the same as docs/reference/glossary.md. */
+export const MEANINGS = {
+  destination: 'A named receiver of events, such as a table, a queue or a webhook.',
+  relay: 'The worker process that reads the outbox and sends events to the destinations.',
+  outbox: 'The tables that hold the events of one tenant, shard or database.',
+  delivery: 'The task of sending one event to one destination.',
+  key: 'What an event is about, such as order/42. The events of one key are delivered in order.',
+  'v1, v2, …': 'The position of an event among the events of its key. v1 is the first.',
+  seq: 'The sequence number of an event in the outbox.',
+  tombstone: 'An event which says that its key was deleted.',
+  pruned: 'Deleted from the outbox because it was old, and no destination still needed it.',
+
+  owed: 'Not delivered yet. This includes pending, retrying, held and failed deliveries.',
+  pending: 'The delivery is in the queue, or is being sent now.',
+  scheduled: 'The delivery waits until the time that the application set in deliverAt.',
+  retrying: 'The last attempt ended in an error. The relay will try again by itself.',
+  failed: 'A dead letter: the relay has stopped trying. It waits until you re-drive or skip it.',
+  held: 'The delivery waits behind an earlier event of the same key, to keep them in order.',
+  delivered: 'The destination confirmed that it has the event.',
+  filtered: 'The option "where" or "filter" of the destination left the event out.',
+  skipped: 'The event is not sent, because an operator skipped it or its endpoint was disabled.',
+  cancelled: 'The event was scheduled for later, and the application cancelled it.',
+
+  'caught up': 'The destination has nothing waiting to be delivered.',
+  delivering: 'The relays are sending events to the destination.',
+  backfilling: 'The destination is getting past events, from before it was added or changed.',
+  paused: 'Nothing is sent to the destination until it is resumed. Its events are kept.',
+  stuck: 'A delivery has failed or keeps getting errors, or something else needs an operator.',
+  unserved: 'No relay with this destination in its configuration has reported for 15 seconds.',
+  diverged: 'The destination has events that the outbox has lost, for example in a failover.',
+  lag: 'How long the oldest owed delivery has been waiting.',
+  rate: 'Deliveries per second, over the last minute.',
+
+  log: 'A destination that stores one row for each event.',
+  mirror: 'A destination that stores one row for each key, with its newest state.',
+  'side effect': 'A destination whose work should not be repeated, such as sending mail.',
+  endpoint: 'A URL at which one of your customers receives webhooks.',
+  tenant: 'The customer who owns the endpoint.',
+  active: 'The endpoint gets its events.',
+  failing: 'Calls to the endpoint end in errors. The relay keeps trying, with pauses.',
+  disabled: 'The endpoint is switched off, and the relay does not call it.',
+
+  're-drive': 'Send a delivery again. Other tools call this retry or replay.',
+  skip: 'Give up on a delivery, so that it no longer blocks the later events of its key.',
+  verify: 'Compare the rows of a log or mirror with the outbox, to find missing or changed rows.',
+  repair: 'Correct the rows that a verification found, by sending their events again.',
+  prune: 'Delete old events that no destination still needs.',
+  erase: 'Remove the content of the events of one key, for example for the GDPR.',
+} as const;
+
+export type Word = keyof typeof MEANINGS;
+
+/** For a page that shows events with their deliveries. */
+export const EVENT_WORDS: readonly Word[] = [
+  'key',
+  'v1, v2, …',
+  'seq',
+  'tombstone',
+  'delivery',
+  'owed',
+  'pending',
+  'scheduled',
+  'retrying',
+  'failed',
+  'held',
+  'delivered',
+  'filtered',
+  'skipped',
+  'cancelled',
+  'pruned',
+  're-drive',
+  'skip',
+];
+
+/** For a page that shows how destinations are doing. */
+export const DESTINATION_WORDS: readonly Word[] = [
+  'destination',
+  'relay',
+  'delivery',
+  'owed',
+  'failed',
+  'held',
+  'retrying',
+  'lag',
+  'rate',
+  'caught up',
+  'delivering',
+  'backfilling',
+  'paused',
+  'stuck',
+  'unserved',
+  'diverged',
+];
