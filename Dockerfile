@@ -10,10 +10,13 @@ RUN node scripts/build.mjs
 FROM node:24-slim
 WORKDIR /app
 ENV NODE_ENV=production HOST=0.0.0.0
+ENV FERRYBOX_CONFIG=/app/dist/apps/example/worker/src/outbox.options.js
 COPY --from=build /app/package.json ./
 COPY --from=build /app/node_modules node_modules
-COPY --from=build /app/db db
+# The build has put the SQL and the console's files into dist.
 COPY --from=build /app/dist dist
+RUN ln -s /app/dist/apps/cli/src/main.js /usr/local/bin/ferrybox
 USER node
+# The API, and the worker with the console.
 EXPOSE 3000 3001
 CMD ["node", "dist/apps/example/api/src/main.js"]

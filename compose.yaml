@@ -1,14 +1,23 @@
-# The example shop. Its passwords are for a laptop: only the API and the mailbox are published, on loopback.
+# The example shop. Start it with `docker compose up --build`, and open:
+#
+#   Console  http://127.0.0.1:3001/console/#token=for-the-example-shop-only
+#   API      http://127.0.0.1:3000/docs
+#   Mailbox  http://127.0.0.1:8025
+#
+# The passwords in this file are no secret, so these three are published on loopback only.
 name: shop
 
 x-shop: &shop
   build: .
   init: true
   environment:
+    CONSOLE_TOKEN: ${CONSOLE_TOKEN:-for-the-example-shop-only}
     DATABASE_URL: postgres://shop:shop@postgres/shop
     REPORTS_DATABASE_URL: postgres://shop:shop@postgres/reports
     SMTP_URL: smtp://mailbox:1025
     SUBSCRIPTIONS_KEY: for the example shop only, and no secret
+    # Lets a customer subscribe a private address, such as http://partner:8080/. Never in production.
+    SUBSCRIPTIONS_ON_LOCALHOST: 'true'
     WEBHOOK_URL: http://partner:8080/
     WEBHOOK_SECRET: whsec_Zm9yIHRoZSBleGFtcGxlIHNob3Agb25seQ==
 
@@ -34,14 +43,7 @@ services:
 
   migrate:
     <<: *shop
-    command:
-      [
-        node,
-        dist/apps/cli/src/main.js,
-        migrate,
-        --config,
-        dist/apps/example/worker/src/outbox.options.js,
-      ]
+    command: [ferrybox, migrate]
     depends_on:
       postgres: { condition: service_healthy }
 
@@ -59,10 +61,10 @@ services:
         ]
       interval: 5s
 
-  worker:
+  worker: &worker
     <<: *service
     command: [node, dist/apps/example/worker/src/main.js]
-    deploy: { replicas: 2 }
+    ports: ['127.0.0.1:3001:3001']
     healthcheck:
       test:
         [
@@ -73,10 +75,16 @@ services:
         ]
       interval: 5s
 
+  # A service of its own, because two replicas cannot publish the same port.
+  second-worker:
+    <<: *worker
+    ports: []
+
   mailbox:
     image: axllent/mailpit:v1.27
     ports: ['127.0.0.1:8025:8025']
 
+  # Receives the shop's webhook and the customers' webhooks, and prints each on a line.
   partner:
     image: node:24-slim
     init: true
@@ -84,7 +92,7 @@ services:
       [
         node,
         -e,
-        "http.createServer((request, response) => request.on('end', () => response.end()).pipe(process.stdout)).listen(8080)",
+        "http.createServer((request, response) => require('stream/consumers').text(request).then((body) => console.log(request.url, body), console.error).then(() => response.end())).listen(8080)",
       ]
 
 configs:
