@@ -60,9 +60,12 @@ describeInChromium('access to the console', () => {
   });
 
   test('a viewer sees everything, and no button that changes anything', async () => {
-    const page = await signIn(await stuckShop(), { token: READ_ONLY_TOKEN });
+    const shop = await stuckShop();
+    await shop.db.rows(`update outbox.destinations set paused_at = now() where name = 'crm'`);
+    const page = await signIn(shop, { token: READ_ONLY_TOKEN });
     const changing = button(page, /Re-drive|Skip|Pause|Resume|Verify/);
     await shows(page.getByRole('banner'), 'Read-only');
+    await shows(page.locator('main'), 'paused. Ask an operator to use Resume.');
     expect(await changing.count()).toBe(0);
     await link(page, 'See the failures').click();
     await page.getByText('No rate #').waitFor();

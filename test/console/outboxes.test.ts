@@ -36,7 +36,7 @@ describeInChromium('with several outboxes', () => {
       rows,
       /^globex 1 stuck .*<b>No<\/b> such customer.*initech unavailable .*holds no outbox.*acme 1 caught up/,
     );
-    await shows(page.locator('.page-head'), '3 outboxes, and globex and initech need attention.');
+    await shows(page.locator('.page-head'), '3 outboxes: globex and initech need attention.');
 
     await link(page, 'globex').click();
     await heading(page, 'Overview').waitFor();

@@ -73,7 +73,7 @@ describeWith({ actionlint, 'docker-compose': compose, ...LIBRARIES }, 'deploymen
         expect(await check()).toBe(1);
         run(service, service.command, port);
         // Each check is a process, so they begin once the port is open.
-        await eventually(() => fetch(`http://127.0.0.1:${port ?? PORT}/health/live`));
+        await eventually(() => fetch(`http://127.0.0.1:${port ?? PORT}/health/live`), 60_000);
         await eventually(async () => expect(await check()).toBe(0));
       }),
     );

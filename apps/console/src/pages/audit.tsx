@@ -16,7 +16,7 @@ export function AuditPage({ before }: { before?: string }): VNode {
   return (
     <Page
       title="Audit"
-      lead="What operators and relays have changed, including changes made in SQL. The newest change is first. Times are in UTC."
+      lead="What operators and relays have changed, also in plain SQL. The newest is first. Times are in UTC."
       words={['re-drive', 'skip', 'repair', 'prune', 'erase', 'v1, v2, …']}
       tools={before && <a href={href('audit')}>Back to the newest entries</a>}
     >

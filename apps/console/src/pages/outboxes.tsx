@@ -34,8 +34,8 @@ function verdictOn(outboxes: readonly OutboxStatus[]): string {
     pending > 0 ? ` ${pending} ${pending === 1 ? 'has' : 'have'} not answered yet.` : '';
   if (names.length === 0)
     return pending > 0 ? `${all}.${waiting}` : `${all}, and none needs attention.`;
-  const who = names.length > 3 ? names.length : list(names);
-  return `${all}, and ${who} ${names.length === 1 ? 'needs' : 'need'} attention.${waiting}`;
+  const who = names.length > 3 ? `${names.length} of them` : list(names);
+  return `${all}: ${who} ${names.length === 1 ? 'needs' : 'need'} attention.${waiting}`;
 }
 
 /** All outboxes of a deployment, with those that need attention first. */
