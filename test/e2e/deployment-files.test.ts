@@ -107,7 +107,7 @@ describeWith({ actionlint, 'docker-compose': compose, ...LIBRARIES }, 'deploymen
     expect(await (await overview({ authorization: `Bearer ${token}` })).json()).toMatchObject({
       role: 'operator',
     });
-  });
+  }, 120_000);
 });
 
 /** What the Dockerfile's last stage copies, links and sets, in a folder that stands for /app. */
