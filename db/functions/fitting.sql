@@ -51,13 +51,17 @@ begin
 end
 $$;
 
--- An erasure keeps an event's version. If one came while these events were being written, another
--- relay may have delivered it first, and then it has been overwritten.
-create function @schema@.resend_erased(p_destination text, p_seqs bigint[]) returns void
+-- An erasure or a new rule keeps an event's version. If one came while these events were being written by p_rule,
+-- another relay may have delivered the change first, and then it has been overwritten.
+create function @schema@.resend_overtaken(p_destination text, p_seqs bigint[], p_rule integer) returns void
 language plpgsql set lock_timeout = '4s' as $$
+declare
+  is_retired constant boolean := exists (
+    select from @schema@.destinations
+    where name = p_destination and not side_effect and revision > 1 and p_rule = any (@schema@.retired_rules(name)));
 begin
   update @schema@.deliveries set processed = false
-  where destination = p_destination
-    and event_seq = any (array(select seq from @schema@.events where seq = any (p_seqs) and origin = 'erasure'));
+  where destination = p_destination and event_seq = any (p_seqs)
+    and (is_retired and skipped_at is null and cancelled_at is null or (select origin from @schema@.events where seq = event_seq) = 'erasure');
 end
 $$;

@@ -343,6 +343,27 @@ describe('a new shape', () => {
     expect(sink.labels()).toEqual(['a@1', 'a@1']);
   });
 
+  test('rewrites a copy again that a call of the old one wrote after its deadline', async () => {
+    const [calling, rewritten] = [gate(), gate()];
+    const before = () => sink.calls.length === 1 && (calling.open(), rewritten.opened);
+    const sink = recorder({ keeps: 'log', before });
+    const to = (where) => ({
+      main: { sink, where, from: 'beginning', timeoutMs: 200, backoff: QUICK_BACKOFF },
+    });
+    sink.removes = true;
+    await runRelay(db, to(EU));
+    await put('a', 'eu');
+    await calling.opened;
+    await db.drained();
+    await register(db, to(US));
+    const last = (count) => sink.received.slice(-count).map(({ leftOut = false }) => leftOut);
+    await eventually(() => expect(last(1)).toEqual([true]));
+    await db.drained();
+
+    rewritten.open();
+    await eventually(() => expect(last(3)).toEqual([true, false, true]));
+  });
+
   test('says so if pruned events keep their old copies', async () => {
     const relay = await runRelay(db, store('log'));
     await put('a', 'eu');

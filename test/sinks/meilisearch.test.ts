@@ -122,6 +122,26 @@ describeWith(programs, 'meilisearch', () => {
     expect(await read()).toMatchObject({ damaged: true });
   });
 
+  test('a late request of an old rule shows as damage, and one that changes nothing does not', async () => {
+    const gateway = await gatewayTo(server.url);
+    const { write, read } = await marked(index({ url: gateway.url }).sink);
+    async function givenUp(one) {
+      const [held, stop] = [gateway.hold(DOCUMENTS), new AbortController()];
+      const call = write(one, stop);
+      const pass = await held;
+      stop.abort();
+      await call;
+      return pass;
+    }
+    const [a, b] = [event('a', '{"z": "é\\n", "id": 1, "mail": "ada"}'), event('b')];
+    const [passA, passB] = [await givenUp(a), await givenUp(b)];
+    expect(await write([{ ...a, payloadJson: '{"z": "é\\n", "id": 1.0}' }, b])).toBe('confirmed');
+    await passB();
+    expect(await read()).toMatchObject({ damaged: false });
+    await passA();
+    expect(await read()).toMatchObject({ damaged: true });
+  });
+
   test('an id never passes 511 bytes', async () => {
     const { send, path } = index();
     await send([event('a'.repeat(511)), event('a'.repeat(512)), event('/'.repeat(171))]);

@@ -125,6 +125,41 @@ describeWith(programs, 'opensearch', () => {
     expect(await keys()).toEqual(['a@2']);
   });
 
+  const [WHOLE, OMITTED] = [{ payloadJson: '{"mail":"ada"}' }, { payloadJson: '{"id":1}' }];
+  const LEFT_OUT = { ...TOMBSTONE, leftOut: true, payloadJson: 'null' };
+  describe.each(['log', 'mirror'])('a late request of an old rule, in a %s,', (mode) => {
+    test('undoes no rewrite, whether the document was there or not', async () => {
+      const gateway = await gatewayTo(server.url);
+      const { send, name } = index(mode, { url: gateway.url });
+      const cases = [undefined, WHOLE].flatMap((before) => [
+        { before, late: WHOLE, rewritten: OMITTED },
+        { before, late: WHOLE, rewritten: LEFT_OUT },
+        { before, late: LEFT_OUT, rewritten: OMITTED },
+      ]);
+      const events = cases.map((_, n) => event(`k${n}`, {}, version(5)));
+      const as = (step) =>
+        cases.flatMap((one, n) => (one[step] ? { ...events[n], ...one[step] } : []));
+      await send(as('before'));
+      const [held, stop] = [gateway.hold(/_bulk/), new AbortController()];
+      const call = send(as('late'), stop);
+      const pass = await held;
+      stop.abort();
+      await call;
+      expect(await send(as('rewritten'))).toBe('confirmed');
+      await pass();
+      const found = async () =>
+        (await server.search(name))
+          .map((hit) => JSON.parse(hit)._source)
+          .map(({ key, payload }) => `${key} ${JSON.stringify(payload)}`)
+          .sort();
+      expect(await found()).toEqual([0, 2, 3, 5].map((n) => `k${n} {"id":1}`));
+
+      // The rule changes back.
+      expect(await send(as('late'))).toBe('confirmed');
+      expect(await found()).toEqual([0, 1, 3, 4].map((n) => `k${n} {"mail":"ada"}`));
+    });
+  });
+
   test('a key of over 512 bytes gets a hashed id, which no other key can have', async () => {
     const { send, name, keys } = index();
     const long = 'é'.repeat(257);

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError, Trouble, withDeadline } from '#core';
 import { type DueEvent, Refusal, type WriteContext } from '#core/sink';
 import type { Term } from '#store';
-import { type Delivery, type LeasedDeliveries, resendErased } from '#store/delivering';
+import { type Delivery, type LeasedDeliveries, resendOvertaken } from '#store/delivering';
 import type { Share } from '../lease.js';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper, Permit, Receipt } from '../stores/keeper.js';
@@ -162,12 +162,14 @@ export class Courier {
     const failure = verdicts.errorOf(call[0] as Delivery);
     if (failure) return failure;
     const events = call.map((delivery) => (verdicts.of(delivery) ?? delivery).event);
-    const result = await this.#send(call, events, wanted).catch((error: unknown): Result => {
-      if (!wanted()) return 'unsent';
-      if (isKind(error, 'Outage')) return { error };
-      this.onSourceError(error);
-      return 'unsent';
-    });
+    const result = await this.#send(call, events, verdicts.ruleId, wanted).catch(
+      (error: unknown): Result => {
+        if (!wanted()) return 'unsent';
+        if (isKind(error, 'Outage')) return { error };
+        this.onSourceError(error);
+        return 'unsent';
+      },
+    );
     // The next read may bring the same rows, so a locked row or a failing source must not spin it.
     if (result === 'unsent' && wanted()) await sleep(UNSENT_PAUSE_MS);
     return result;
@@ -177,6 +179,7 @@ export class Courier {
   async #send(
     call: readonly Delivery[],
     events: readonly DueEvent[],
+    rule: number,
     wanted: () => boolean,
   ): Promise<Result> {
     const { rateLimit } = this.route.destination;
@@ -190,7 +193,7 @@ export class Courier {
     const send = async (): Promise<Result> => {
       if (call[0]?.sideEffect && !(await this.lastLook.allows(call))) return 'unsent';
       const beganAt = performance.now();
-      const failure = wanted() ? await this.#write(events, term, permit, wanted) : 'unsent';
+      const failure = wanted() ? await this.#write(events, rule, term, permit, wanted) : 'unsent';
       if (failure) return failure;
       this.#meter.confirmed(call);
       this.#doubts.accepted(call, beganAt, performance.now());
@@ -205,6 +208,7 @@ export class Courier {
   /** Ends at the deadline even if the sink ignores its signal. Gives nothing if the sink confirmed. */
   async #write(
     events: readonly DueEvent[],
+    rule: number,
     { outboxId }: Term,
     { stamp }: Permit,
     wanted: () => boolean,
@@ -226,7 +230,9 @@ export class Courier {
         ...(this.route.sink.waits && { wanted }),
       };
       await traced(this.route, events, (some) =>
-        withDeadline(timeoutMs, overdue, (signal) => this.#call(some, { ...context, signal })),
+        withDeadline(timeoutMs, overdue, (signal) =>
+          this.#call(some, rule, { ...context, signal }),
+        ),
       );
       return undefined;
     } catch (error) {
@@ -240,8 +246,8 @@ export class Courier {
     }
   }
 
-  /** A call that outlasts its deadline or the lease can be overtaken by an erasure. */
-  async #call(events: readonly DueEvent[], context: WriteContext): Promise<void> {
+  /** A call that outlasts its deadline or the lease can be overtaken by an erasure or a new rule. */
+  async #call(events: readonly DueEvent[], rule: number, context: WriteContext): Promise<void> {
     const { route } = this;
     const { lease } = this.share;
     const { term } = lease;
@@ -249,7 +255,9 @@ export class Courier {
       await route.sink.write(events, context);
     } finally {
       if (route.sink.keeps && (context.signal.aborted || !lease.valid || lease.term !== term))
-        resendErased(this.source.work, context.destination, events).catch(this.onSourceError);
+        resendOvertaken(this.source.work, context.destination, events, rule).catch(
+          this.onSourceError,
+        );
     }
   }
 

@@ -1,7 +1,7 @@
 import { withDeadline } from '#core';
 import { type DueEvent, type Sink, StoreChanged, type WriteContext } from '#core/sink';
 import type { Term } from '#store';
-import { type OwedKey, readOwedEvents, resendErased } from '#store/delivering';
+import { type OwedKey, readOwedEvents, resendOvertaken } from '#store/delivering';
 import { type Route, type Source, timeoutOf } from '../source.js';
 import type { Keeper } from '../stores/keeper.js';
 import type { Shaper } from './shaper.js';
@@ -36,10 +36,12 @@ export async function writeJointly(
   );
 
   const parts: Part[] = [];
+  const rules: number[] = [];
   for (const { route, keeper, shaper } of members) {
     const { name, firstName } = route.destination;
     const seqs = keys.filter(({ destination }) => destination === name).map(({ seq }) => seq);
     const events = await shaped(shaper, term, await readOwedEvents(source.work, name, term, seqs));
+    rules.push(shaper.ruleId);
     const permit = events.length > 0 ? await keeper.permit(term, events) : {};
     if (!permit) throw new StoreChanged();
     const { outbox } = source.config;
@@ -54,8 +56,8 @@ export async function writeJointly(
   try {
     await withDeadline(timeoutMs, source.overdue, (signal) => write(caller.sink, parts, signal));
   } finally {
-    for (const { context, events } of parts)
-      await resendErased(source.work, context.destination, events);
+    for (const [at, { context, events }] of parts.entries())
+      await resendOvertaken(source.work, context.destination, events, rules[at] ?? 0);
   }
 }
 

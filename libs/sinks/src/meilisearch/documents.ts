@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { quote } from '#core';
-import { comparable, isRounded, longNumbersIn, membersOf } from '#core/json';
+import { comparable, isRounded, longNumbersIn, membersOf, textOf } from '#core/json';
 import { Refusal, type StoredEvent } from '#core/sink';
 import type { Api } from './api.js';
 
@@ -54,6 +54,27 @@ export function documentOf(id: string, { key, keyVersion, payloadJson }: StoredE
   if (longNumbersIn(payloadJson, (one) => !isWhole(one)).length > 0)
     more += `,"payload_json":${JSON.stringify(payloadJson)}`;
   return `{"id":"${id}","key":${JSON.stringify(key)},"key_version":"${keyVersion ?? 0}","payload":${payloadJson}${more}}`;
+}
+
+/** The same for a payload as it was sent and as the server gives it back. It is short, so that it reveals little. */
+export function digestOf(payloadJson: string): string {
+  let text = payloadJson;
+  try {
+    text = JSON.stringify(comparable(payloadJson));
+  } catch {
+    // It is nested too deeply, and the server will say so.
+  }
+  return createHash('sha256').update(text).digest('hex').slice(0, 8);
+}
+
+/** Of a document that was read. */
+export function versionIn(document: string): { keyVersion: string; digest: string } {
+  const members = membersOf(document);
+  const exact = members.get('payload_json');
+  return {
+    keyVersion: textOf(members.get('key_version') ?? ''),
+    digest: digestOf(exact ? textOf(exact) : (members.get('payload') ?? '')),
+  };
 }
 
 /** Each with a request of its own, as to fetch by id needs a newer server, or a setting of the user's index. */

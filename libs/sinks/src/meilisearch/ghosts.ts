@@ -3,9 +3,8 @@
 // the index whenever that has had a task which no living call accounts for.
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { membersOf, textOf } from '#core/json';
 import { isNewer } from '#core/sink';
-import { readDocuments } from './documents.js';
+import { readDocuments, versionIn } from './documents.js';
 import type { Entry, Ledger, Version } from './ledger.js';
 import { noteEmptied } from './marks.js';
 
@@ -26,15 +25,15 @@ interface Watch {
 
 /** Every call stores these, so they are short: its outbox, and then a line for each key. */
 export function formatIntents(intents: readonly Version[]): string {
-  const lines = intents.map((one) => [one.of, one.keyVersion, one.epoch, +one.tombstone].join(' '));
+  const lines = intents.map((one) => [one.of, one.keyVersion, one.epoch, one.digest].join(' '));
   return [intents[0]?.outboxId, ...lines].join('\n');
 }
 
 function parseIntents(text: string): Version[] {
   const [outboxId = '', ...lines] = text.split('\n');
   return lines.map((line) => {
-    const [of = '', keyVersion = '0', epoch, tombstone] = line.split(' ');
-    return { of, keyVersion, epoch: Number(epoch), outboxId, tombstone: tombstone === '1' };
+    const [of = '', keyVersion = '0', epoch, digest = ''] = line.split(' ');
+    return { of, keyVersion, epoch: Number(epoch), outboxId, digest };
   });
 }
 
@@ -93,13 +92,15 @@ async function compare(ledger: Ledger, { id, isLast }: Ghost): Promise<boolean> 
 
   for (const [at, intent] of intents.entries()) {
     const [document, known] = [documents[at], versions.get(intent.of)];
-    const version = document && textOf(membersOf(document).get('key_version') ?? '');
-    if (version !== (intent.tombstone ? undefined : intent.keyVersion)) continue;
+    const found = document === undefined ? undefined : versionIn(document);
+    if (found?.keyVersion !== (intent.digest ? intent.keyVersion : undefined)) continue;
     if (known && known.outboxId !== intent.outboxId) continue;
-    // An erasure, or a new rule, makes a tombstone of the same version. Of those two, the later call is right.
-    if (!known || isNewer(intent, known) || (isLast && !isNewer(known, intent)))
-      ledger.record(intent);
-    else if (!(known.tombstone && intent.tombstone)) overtaken = true;
+    const isSameVersion = known && !isNewer(known, intent) && !isNewer(intent, known);
+    // The index still has what was recorded.
+    if (isSameVersion && found?.digest === known.digest) continue;
+    // An erasure, or a new rule, changes an event and keeps its version. Of those two, the later call is right.
+    if (!known || isNewer(intent, known) || (isLast && isSameVersion)) ledger.record(intent);
+    else if (known.digest || intent.digest) overtaken = true;
   }
   // Only the outbox has the newer events, so the marks ask for a refill.
   if (overtaken) noteEmptied(ledger, randomUUID());

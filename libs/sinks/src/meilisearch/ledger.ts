@@ -10,7 +10,8 @@ export interface Version {
   readonly keyVersion: string;
   readonly epoch: number;
   readonly outboxId: string;
-  readonly tombstone: boolean;
+  /** Tells apart the payloads that two rules make of one version. Empty for a tombstone. */
+  readonly digest: string;
 }
 
 export interface Entry {
@@ -74,18 +75,18 @@ export class Ledger {
     }
     const versions = new Map<string, Version>();
     for (const { id, version } of (await Promise.all(fetches)).flat()) {
-      const [, keyVersion, epoch, outboxId, gone] =
-        /^(\d+) (\d+) (\S+)( deleted)?$/.exec(String(version)) ?? [];
+      const [, keyVersion, epoch, outboxId, digest = ''] =
+        /^(\d+) (\d+) (\S+) (\w*)$/.exec(String(version)) ?? [];
       const of = byEntry.get(id);
       if (of && keyVersion && outboxId)
-        versions.set(of, { of, keyVersion, epoch: Number(epoch), outboxId, tombstone: !!gone });
+        versions.set(of, { of, keyVersion, epoch: Number(epoch), outboxId, digest });
     }
     return versions;
   }
 
   /** It is written with the next `flush()`. */
-  record({ of, keyVersion, epoch, outboxId, tombstone }: Version): void {
-    const version = `${keyVersion} ${epoch} ${outboxId}${tombstone ? ' deleted' : ''}`;
+  record({ of, keyVersion, epoch, outboxId, digest }: Version): void {
+    const version = `${keyVersion} ${epoch} ${outboxId} ${digest}`;
     const id = entryId(of);
     this.note({ id, slot: slotOf(id), version });
   }

@@ -43,7 +43,7 @@ export class LedgerMark implements MarkedIndex<Shelved> {
     const [any] = page?.results ?? [];
     if (any) return { live: String(any.id), lost: false };
     const versions = await this.ledger.versions(witnesses);
-    return { live: null, lost: witnesses.some((id) => !versions.get(id)?.tombstone) };
+    return { live: null, lost: witnesses.some((id) => versions.get(id)?.digest !== '') };
   }
 
   async load(): Promise<Shelved> {

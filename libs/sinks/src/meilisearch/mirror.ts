@@ -5,7 +5,14 @@ import { countIn, inMirror, PAGE_ROWS } from '../differences.js';
 import type { Written } from '../index-marks.js';
 import { NO_INDEX } from './api.js';
 import { classify } from './classify.js';
-import { documentOf, fieldsThatDiffer, idOf, readDocuments, refuseRounding } from './documents.js';
+import {
+  digestOf,
+  documentOf,
+  fieldsThatDiffer,
+  idOf,
+  readDocuments,
+  refuseRounding,
+} from './documents.js';
 import type { Ledger, Version } from './ledger.js';
 import type { Turn } from './turns.js';
 
@@ -23,13 +30,13 @@ interface Part {
 }
 
 export function changeOf(event: StoredEvent, outboxId: string): Change {
-  const { key, keyVersion, epoch = 0, tombstone } = event;
+  const { key, keyVersion, epoch = 0, tombstone, payloadJson } = event;
   const version = {
     of: idOf(key ?? ''),
     keyVersion: keyVersion ?? '0',
     epoch,
     outboxId,
-    tombstone,
+    digest: tombstone ? '' : digestOf(payloadJson),
   };
   return { event, version };
 }

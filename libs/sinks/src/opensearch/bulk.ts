@@ -2,6 +2,7 @@ import { cutBySize } from '#core';
 import { Outage } from '#core/sink';
 import type { Api } from './api.js';
 import { CONFLICT, type Fault, ofItem } from './classify.js';
+import type { Found } from './reading.js';
 
 // Half of the least that hosted clusters take. The server's own default is 100 MB.
 const REQUEST_BYTES = 5 * 1024 * 1024;
@@ -13,6 +14,17 @@ export interface Operation {
   readonly condition?: string;
   readonly source?: string;
 }
+
+/** After this many lost races the relay takes over, and halves the batch. */
+export const ROUNDS = 4;
+
+/** A condition: the document's version, or that of its deletion, is lower than this. */
+export const ifBelow = (version: bigint): string =>
+  `,"version_type":"external","version":${version}`;
+
+/** A condition: nothing has been written to the document since it was read. */
+export const ifStill = ({ _seq_no, _primary_term }: Found<unknown>): string =>
+  `,"if_seq_no":${_seq_no},"if_primary_term":${_primary_term}`;
 
 interface Item {
   readonly status: number;

@@ -2,9 +2,10 @@ import type { Difference, RowPage, StoredEvent } from '#core/sink';
 import { countIn, inLog } from '../differences.js';
 import type { Written } from '../index-marks.js';
 import { inWaves } from '../wave-sender.js';
-import { bulk, type Operation } from './bulk.js';
+import type { Api } from './api.js';
+import { bulk, ifBelow, ifStill, type Operation, ROUNDS } from './bulk.js';
 import type { Layout } from './layout.js';
-import { fieldsThatDiffer, getSources, readPage, search } from './reading.js';
+import { fieldsThatDiffer, getFields, getSources, readPage, search } from './reading.js';
 
 const ERASED = { payload: null, metadata: {}, tombstone: true, origin: 'erasure' };
 const BLANKED_AT_ONCE = 1000;
@@ -28,16 +29,35 @@ function documentOf(event: StoredEvent): { id: string; source: string } {
 /** One document per event. A bulk request goes on past an error, so none has two events of a key. */
 export async function writeLog(layout: Layout, events: readonly StoredEvent[]): Promise<Written> {
   const alias = await layout.prepare();
-  const operationOf = (event: StoredEvent): Operation =>
-    event.leftOut ? { verb: 'delete', id: event.id } : { verb: 'index', ...documentOf(event) };
-  for (const wave of inWaves(events)) {
-    const conflicts = await bulk(layout.api, alias, wave.map(operationOf));
-    if (conflicts.length > 0) throw new Error('Another writer has changed these documents');
-  }
+  for (const wave of inWaves(events)) await writeWave(layout.api, alias, wave);
   return {
     live: events.filter(({ leftOut }) => !leftOut).map(({ id }) => id),
     removed: events.filter(({ leftOut }) => leftOut).map(({ id }) => id),
   };
+}
+
+/** Each write has a condition, so that a late request cannot undo an erasure, or a rewrite under a new rule. */
+async function writeWave(api: Api, alias: string, wave: readonly StoredEvent[]): Promise<void> {
+  // Most events are new, so nothing is read first. Unlike `create`, this also stops at a recent deletion.
+  const condition = ifBelow(1n);
+  let owed = wave.map((event): Operation =>
+    event.leftOut
+      ? { verb: 'delete', id: event.id, condition }
+      : { verb: 'index', ...documentOf(event), condition },
+  );
+  for (let round = 1; ; round++) {
+    const conflicts = await bulk(api, alias, owed);
+    if (conflicts.length === 0) return;
+    if (round === ROUNDS) throw new Error('Other writers keep changing these documents');
+    const ids = conflicts.map(({ id }) => id);
+    const found = await getFields(api, alias, ids, 'seq');
+    owed = conflicts.flatMap(({ id, source }, at): Operation | [] => {
+      const stored = found[at];
+      if (stored)
+        return { verb: source ? 'index' : 'delete', id, source, condition: ifStill(stored) };
+      return source ? { verb: 'create', id, source } : [];
+    });
+  }
 }
 
 export async function compareLog(

@@ -10,7 +10,7 @@ import {
 } from '#core/sink';
 import { countIn, inMirror, type Mirrored } from '../differences.js';
 import type { Written } from '../index-marks.js';
-import { bulk, type Operation } from './bulk.js';
+import { bulk, ifBelow, ifStill, type Operation, ROUNDS } from './bulk.js';
 import { type Layout, NOT_DELETED } from './layout.js';
 import { fieldsThatDiffer, type Found, getFields, getSources, readPage } from './reading.js';
 
@@ -20,8 +20,6 @@ const ID_BYTES = 512;
 const HASHED = 'sha256:';
 /** An external version is the key's version, plus this for each change of epoch that the document has seen. */
 const ERA = 10n ** 16n;
-// After this many lost races the relay takes over, and halves the batch.
-const ROUNDS = 4;
 
 function idOf({ key }: Pick<StoredEvent, 'key'>): string {
   const text = key ?? '';
@@ -85,9 +83,12 @@ export async function writeMirror(
   return written;
 }
 
-/** What keeps a write from replacing a newer one that came after the document was read. */
+/**
+ * What keeps a write from replacing one that came after the document was read. That may have the
+ * same version, as an erasure or a rewrite under a new rule does.
+ */
 function guardOf(
-  { keyVersion, epoch = 0, tombstone }: StoredEvent,
+  { keyVersion, epoch = 0 }: StoredEvent,
   found: Found<Source> | undefined,
 ): Pick<Operation, 'verb' | 'condition'> {
   const version = BigInt(keyVersion ?? 0);
@@ -98,19 +99,11 @@ function guardOf(
 
   const stored = BigInt(found._version);
   const era = stored - (stored % ERA);
-  const external = (type: string, number: bigint): ReturnType<typeof guardOf> => ({
-    verb: 'index',
-    condition: `,"version_type":"${type}","version":${number}`,
-  });
   // One writer opens the next era, and so shuts out all that have read the document before.
-  if (Number(countIn(found._source?.epoch)) !== epoch) return external('external', era + ERA);
-  // An erasure has the version of the event that it erases, and has to shut that out.
-  if (era + version >= stored)
-    return tombstone
-      ? external('external', era + version + 1n)
-      : external('external_gte', era + version);
-  // A tombstone, or another program's updates, have raised the document's version past the key's.
-  const condition = `,"if_seq_no":${found._seq_no},"if_primary_term":${found._primary_term}`;
+  if (Number(countIn(found._source?.epoch)) !== epoch)
+    return { verb: 'index', condition: ifBelow(era + ERA) };
+  // Repeats, and another program's updates, raise the document's version past the key's.
+  const condition = era + version > stored ? ifBelow(era + version) : ifStill(found);
   return { verb: 'index', condition };
 }
 

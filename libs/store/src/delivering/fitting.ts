@@ -55,12 +55,14 @@ export async function readOwedEvents(
   return rows.map(({ epoch, ...event }) => (epoch ? { ...event, epoch } : event));
 }
 
-/** For a write to a store that may have landed after the erasure of its events, and so has undone that. */
-export async function resendErased(
+/** For a write to a store that may have landed after its events were erased, or rewritten under a new rule, and so has undone that. */
+export async function resendOvertaken(
   on: Session,
   destination: string,
   events: readonly StoredEvent[],
+  rule: number,
 ): Promise<void> {
   const seqs = events.filter(({ origin }) => origin !== 'erasure').map(({ seq }) => seq);
-  if (seqs.length > 0) await on.call('resend_erased', [destination, plainArray(seqs)], LONG);
+  if (seqs.length > 0)
+    await on.call('resend_overtaken', [destination, plainArray(seqs), rule], LONG);
 }

@@ -1,5 +1,5 @@
 export * from './deliveries.js';
-export { type OwedKey, readOwedEvents, readOwedKeys, resendErased } from './fitting.js';
+export { type OwedKey, readOwedEvents, readOwedKeys, resendOvertaken } from './fitting.js';
 export { Gathering } from './gathering.js';
 export { type BatchState, ProjectionSource, type RebuildProgress } from './projections.js';
 export { noteRefillError, pendingRefill, resetForRefill } from './refills.js';
