@@ -1,9 +1,10 @@
-import { Injectable, Module, Scope } from '@nestjs/common';
+import { Injectable, Logger, Module, Scope } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
   AggregateRoot,
   CommandHandler,
   CqrsModule,
+  EventBus,
   EventPublisher,
   EventsHandler,
   ofType,
@@ -18,7 +19,7 @@ import {
   FerryboxRelayModule,
 } from 'ferrybox/nest';
 import { MemoryOutbox } from 'ferrybox/testing';
-import { ignoreElements, map, tap } from 'rxjs';
+import { delay, ignoreElements, map, mergeMap, tap } from 'rxjs';
 import { z } from 'zod';
 import { defer } from '../support/cleanup.js';
 import { outboxDatabase } from '../support/database.js';
@@ -199,6 +200,28 @@ describe('handlers', () => {
     return { app, db, events, save };
   }
 
+  function bookingAfter(later, eventClass) {
+    const done = [];
+    class Book {
+      constructor(readonly amount) {}
+    }
+    @CommandHandler(Book)
+    class Booking {
+      execute = async ({ amount }) => void done.push(amount);
+    }
+    @Injectable()
+    class Sagas {
+      @Saga()
+      paid = (events) =>
+        events.pipe(
+          ofType(eventClass),
+          later,
+          map(({ amount }) => new Book(amount)),
+        );
+    }
+    return { Booking, Sagas, done };
+  }
+
   test('the flag waits for every handler, an error is retried, and the bus serves only local events', async () => {
     const [slow, calls, keys, heard] = [gate(), [], new Set(), []];
     @EventsHandler(PaidEvent, Looked)
@@ -289,6 +312,45 @@ describe('handlers', () => {
     account.apply(new Looked());
     await save(account);
     await eventually(() => expect(done).toEqual([5, 'local']));
+  });
+
+  test.each([
+    ['a command after a timer', delay(1), [1]],
+    ['a command after a promise', mergeMap(async (event) => event), [1]],
+    ['an error after a promise', mergeMap(() => Promise.reject(new Error('no'))), []],
+  ])('%s is reported, and no more flags are set for that saga', async (_, later, wanted) => {
+    const logged = [];
+    const { error } = Logger.prototype;
+    Logger.prototype.error = (...given) => void logged.push(JSON.stringify(given));
+    defer(() => (Logger.prototype.error = error));
+    const { Booking, Sagas, done } = bookingAfter(later, PaidEvent);
+    const { db, save } = await delivering([Booking, Sagas]);
+    await save(new Account().pay(1));
+    const [id] = await db.column('select id from outbox.events');
+    await eventually(() => expect(logged.join()).toMatch(new RegExp(`${id}.*Sagas.paid`)));
+
+    await save(new Account().pay(2));
+    await eventually(async () =>
+      expect((await db.deliveries('domain'))[1]).toMatchObject({
+        processed: false,
+        last_error: expect.stringMatching(/Sagas.paid.*command's handler/),
+      }),
+    );
+    expect(done).toEqual(wanted);
+  });
+
+  test('a saga may answer a local event later, also one that a delivery has published', async () => {
+    const { Booking, Sagas, done } = bookingAfter(delay(1), Looked);
+    @EventsHandler(PaidEvent)
+    class Looking {
+      handle = () => app.get(EventBus).publish(new Looked());
+    }
+    const { app, db, save } = await delivering([Booking, Sagas, Looking]);
+    for (const count of [1, 2]) {
+      await save(new Account().pay(count));
+      await eventually(() => expect(done).toHaveLength(count));
+    }
+    await db.drained();
   });
 
   test("a parent class's handler is called, and namesakes get different keys", async () => {

@@ -44,7 +44,9 @@ export class EventHandlers implements OnModuleInit {
       const names = handlers.map(([target]) => target.constructor.name);
       const value: Handler['handle'] = (received, context) =>
         untilAllEnd([
-          ...sagas.map(async (saga) => untilAllEnd(saga.hear(fromStored(known, received)))),
+          ...sagas.map(async (saga) =>
+            untilAllEnd(saga.hear(fromStored(known, received), received)),
+          ),
           ...handlers.map(async ([target, provider]) => {
             const instance = await instanceOf(provider, this.moduleRef);
             // Two handlers of one event may call the same service.

@@ -1,4 +1,7 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { catchError, filter, merge, Observable, Subject, tap } from 'rxjs';
+import { quote } from '#core';
+import { nestLogger } from '../nest-logger.js';
 import { leftToRelay } from './aggregate-events.js';
 
 /** Where `@Saga()` lists a class's properties. */
@@ -9,6 +12,15 @@ interface CommandBus {
 }
 type EventBus = Observable<object> & { readonly commandBus: CommandBus };
 type Stream = (events: Observable<object>) => Observable<unknown>;
+
+interface Heard {
+  readonly saga: Saga;
+  readonly id: string;
+  readonly type: string;
+}
+
+/** The event from the relay that a saga's timer or promise goes back to. */
+const cause = new AsyncLocalStorage<Heard | undefined>();
 
 /** Takes over a provider's sagas. This must come before `CqrsModule` starts them. */
 export function sagasOf(instance: object): Saga[] {
@@ -31,6 +43,8 @@ export class Saga {
   #completed = false;
   /** Set while it hears an event from the relay. */
   #answer: { commands: unknown[]; errors: unknown[] } | undefined;
+  /** The types of event that it has answered after their delivery had ended. */
+  readonly #answersLate = new Set<string>();
 
   constructor(
     private readonly name: string,
@@ -39,10 +53,18 @@ export class Saga {
 
   /** Gives Nest the commands that are no direct answer to an event from the relay. */
   joinedTo(bus: EventBus): Observable<unknown> {
-    const fromBus = bus.pipe(filter((event) => !leftToRelay.has(event)));
+    const fromBus = new Observable<object>((saga) =>
+      bus.pipe(filter((event) => !leftToRelay.has(event))).subscribe({
+        // Whatever led to this event, the saga's answer to it is not the relay's to wait for.
+        next: (event) => cause.run(undefined, () => saga.next(event)),
+        error: (error: unknown) => saga.error(error),
+        complete: () => saga.complete(),
+      }),
+    );
     // Each import of CqrsModule with other options has a bus of its own, and starts every saga.
     if (this.#commandBus) return this.stream(fromBus);
     const commands = this.stream(merge(fromBus, this.#fromRelay)).pipe(
+      tap({ next: (command) => command && this.#noteIfLate(), error: () => this.#noteIfLate() }),
       filter((command) => !(command && this.#answer?.commands.push(command))),
       // Nest would end the saga, which must hear the event again.
       catchError((error: unknown, again) => {
@@ -60,7 +82,8 @@ export class Saga {
   }
 
   /** Starts the commands that it answers with. Nest would neither wait for them nor tell of their errors. */
-  hear(event: object): Promise<unknown>[] {
+  hear(event: object, { id, type }: Omit<Heard, 'saga'>): Promise<unknown>[] {
+    if (this.#answersLate.has(type)) return [Promise.reject(new Error(this.#tooLate(type)))];
     if (this.#completed) return [];
     const bus = this.#commandBus;
     if (!bus) {
@@ -68,11 +91,26 @@ export class Saga {
       return [Promise.reject(new Error(problem))];
     }
     const { commands, errors } = (this.#answer = { commands: [], errors: [] });
-    this.#fromRelay.next(event);
+    cause.run({ saga: this, id, type }, () => this.#fromRelay.next(event));
     this.#answer = undefined;
     return [
       ...commands.map(async (command) => bus.execute(command)),
       ...errors.map((error) => Promise.reject(error as Error)),
     ];
+  }
+
+  /** A stream does not say whether more is to come, so this shows only once the first flag is set. No more are set then. */
+  #noteIfLate(): void {
+    const heard = cause.getStore();
+    if (this.#answer || heard?.saga !== this) return;
+    this.#answersLate.add(heard.type);
+    nestLogger().error(
+      { eventId: heard.id, error: this.#tooLate(heard.type) },
+      'saga answered late',
+    );
+  }
+
+  #tooLate(type: string): string {
+    return `The saga ${this.name} answers ${quote(type)} events after a timer or a promise, when a failed command can no longer be retried. Return the command at once, and wait in the command's handler, or schedule an event with deliverAt.`;
   }
 }
