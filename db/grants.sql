@@ -34,7 +34,7 @@ language sql immutable as $$
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
-    ('relay', 'update (retry_at), update (untold)', 'endpoints'),
+    ('relay', 'update (retry_at), update (untold), update (teller)', 'endpoints'),
     ('relay', 'execute', 'record_attempt, miss_deliveries'),
     ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),

@@ -1,10 +1,15 @@
 -- What a relay asks about endpoints. It waits for no lock here, as one statement serves many tenants.
 
+create function @schema@.may_tell(p_relay uuid, p_teller uuid) returns boolean
+language sql stable
+return not exists (select from @schema@.relays where id = p_teller and id <> p_relay and @schema@.is_recent(seen_at));
+
 -- What due_destinations() says of destinations, for the endpoints in these lanes. Those that rest are left out,
 -- and `wake_ms` is until the first of them may be called. `unwanted` ones are disabled or removed, and still owed something.
--- The application has yet to hear that the `untold` ones were disabled.
+-- The application has yet to hear that the `untold` ones were disabled. They are in any lane, and only for p_teller,
+-- a relay that has a listener.
 create function @schema@.find_endpoint_work(
-  p_destination text, p_lanes smallint[], out due json, out unwanted json, out untold json, out wake_ms float8, out spent_ms float8
+  p_destination text, p_lanes smallint[], p_teller uuid, out due json, out unwanted json, out untold json, out wake_ms float8, out spent_ms float8
 )
 language plpgsql stable
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
@@ -47,7 +52,7 @@ begin
       order by d.key_id offset 0) or exists (
       select from @schema@.deliveries d where d.destination = b.name and d.holding and d.processed order by d.processed offset 0))),
     (select json_agg(json_build_object('endpointId', e.id, 'tenant', e.tenant, 'reason', e.disabled_reason, 'error', e.last_error, 'at', e.disabled_at))
-      from @schema@.endpoints e where e.untold and e.destination = p_destination and @schema@.endpoint_lane('/' || e.id) = any (p_lanes)),
+      from @schema@.endpoints e where p_teller is not null and e.untold and e.destination = p_destination and @schema@.may_tell(p_teller, e.teller)),
     least(
       (select min(retry_ms) from awake where retry_ms > 0),
       (select date_part('epoch', min(retry_at) - now()) * 1000 from busy where not off and retry_at > now()))
@@ -127,10 +132,10 @@ begin
 end
 $$;
 
--- Logs a call, and draws the conclusion for its endpoint.
+-- Logs a call, and draws the conclusion for its endpoint. Returns the reason if it has disabled that.
 -- An error may be about its event alone, and then only that event waits. The whole endpoint rests
 -- after an outage, or once p_rules.strikes events have erred with no success between them.
-create function @schema@.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) returns void
+create function @schema@.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
   e @schema@.endpoints;
@@ -141,13 +146,13 @@ begin
   perform set_config('synchronous_commit', 'off', true), @schema@.log_attempt(p_name, p_attempt);
   if verdict = 'confirm' then
     perform @schema@.endpoint_works(p_name);
-    return;
+    return null;
   end if;
 
   select * into e from @schema@.endpoints
   where id = @schema@.endpoint_of(p_name) and revision = p_revision and disabled_at is null for no key update skip locked;
   if not found then
-    return;
+    return null;
   end if;
   -- One that was not called for all that time has not been failing.
   e.failing_since := case when (p_attempt ->> 'first')::boolean and now() - e.erred_at >= patience then now() else least(e.failing_since, now()) end;
@@ -172,6 +177,7 @@ begin
   if e.disabled_reason is not null then
     perform set_config('synchronous_commit', 'on', true), @schema@.ring();
   end if;
+  return e.disabled_reason;
 end
 $$;
 

@@ -29,6 +29,8 @@ create table @schema@.endpoints (
   disabled_reason text check (disabled_reason in ('requested', 'gone', 'failing', 'copied')),
   -- A relay has disabled it, and the application's listener has yet to hear of that.
   untold boolean not null default false,
+  -- The relay that has taken on telling its listener.
+  teller uuid,
   -- When it was last disabled, once it is enabled again.
   missed_since timestamptz,
 

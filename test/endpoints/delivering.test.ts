@@ -273,6 +273,26 @@ test('the news of a disabled endpoint outlives a relay whose listener did not ta
   expect(told).toEqual([id, id, id]);
 });
 
+test('a relay without a listener leaves the news to one relay that has one, whatever its lanes', async () => {
+  const { add, invoice, reaches, start } = await hooksOn(db);
+  const { url } = await receiver(() => 410);
+  const added = [];
+  for (let n = 0; n < 8; n++) added.push(await add(url));
+  await start();
+  await invoice('a');
+  for (const { ref } of added) await reaches(ref, { state: 'disabled' });
+  await db.drained();
+
+  const [told, slow] = [[], gate()];
+  const onLifecycleEvent = (event) =>
+    event.type === 'endpoint.disabled' && told.push(event.endpointId) && slow.opened;
+  await Promise.all([start({ onLifecycleEvent }), start({ onLifecycleEvent })]);
+  await eventually(() => expect(new Set(told).size).toBe(added.length));
+  slow.open();
+  await eventually(async () => expect(await db.count('outbox.endpoints where untold')).toBe(0));
+  expect(told.sort()).toEqual(added.map(({ id }) => id).sort());
+});
+
 test('an endpoint that was enabled without catching up can still catch up, once', async () => {
   const { add, endpoints, invoice, start } = await hooksOn(db);
   const server = await receiver();

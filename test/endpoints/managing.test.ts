@@ -221,8 +221,9 @@ test('the application, a writer and a relay each need only their own grant', asy
   await expect(
     writer.query(`select outbox.manage_endpoints('list', 'hooks', 'acme', '{}')`),
   ).rejects.toThrow('permission denied');
-  const relay = await runRelay({ url: urls.relay }, destinations);
+  const relay = await runRelay({ url: urls.relay }, destinations, { onLifecycleEvent() {} });
   await db.drained();
+  await eventually(async () => expect(await db.count('outbox.endpoints where untold')).toBe(0));
   const [first, second] = await endpoints.list({ tenant: 'acme' });
   expect([first.state, second.state, fine.requests.length]).toEqual(['active', 'disabled', 1]);
   expect(relay.logs.filter(({ message }) => message.startsWith('cannot'))).toEqual([]);

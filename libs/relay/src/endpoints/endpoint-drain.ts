@@ -155,7 +155,7 @@ export class EndpointDrain {
   }
 
   async #write(event: DueEvent, { outboxId }: WriteContext): Promise<void> {
-    const { records, trouble, cutOff } = this.family;
+    const { records, trouble, cutOff, source, route } = this.family;
     const line = (this.#line ??= this.#connect());
     this.#calls.set(event, performance.now());
     const result = await line
@@ -166,10 +166,15 @@ export class EndpointDrain {
     this.#confirms = result.error === null;
 
     // A confirmation must count even if it cannot be logged, or the event would be sent twice.
-    await records
+    const reason = await records
       .record(this.name, this.endpoint.revision, event, result)
       .catch((error: unknown) => trouble.report({ error: describeError(error) }));
     if (result.error === null) return;
+    if (reason) {
+      const { tenant, id: endpointId } = this.endpoint;
+      const about = { destination: route.destination.name, endpointId, tenant, reason };
+      source.logger.info({ ...about, error: result.error }, 'endpoint disabled');
+    }
     // By these words, owed_to_endpoints() tells a customer's errors from those that an operator can mend.
     throw new Error(`At the endpoint: ${result.error}`);
   }

@@ -55,12 +55,14 @@ export class Sweeper {
     const [lanes, rung] = [this.lanes(), this.#rung];
     this.#dueAt = Infinity;
     this.#rung = false;
-    if (lanes.length === 0) return;
+    const { config, heartbeat } = this.family.source;
+    const teller = config.onLifecycleEvent ? heartbeat.id : null;
+    if (lanes.length === 0 && !teller) return;
     this.sweptAt = performance.now();
-    const work = await this.family.records.findWork(lanes);
+    const work = await this.family.records.findWork(lanes, teller);
     this.#pace.swept(performance.now(), work.spent_ms);
     this.#dueAt = Math.min(this.#dueAt, performance.now() + (work.wake_ms ?? Infinity));
-    this.#hand(work, rung);
+    if (lanes.length > 0) this.#hand(work, rung);
     for (const one of work.untold ?? []) void this.#tell(one);
     await this.#miss(work.unwanted ?? []);
   }
@@ -92,11 +94,19 @@ export class Sweeper {
     if (this.#telling.has(name)) return;
     this.#telling.add(name);
     const about = { destination: route.destination.name, ...rest };
-    source.logger.info(about, 'endpoint disabled');
-    if (await source.telemetry.tell({ type: 'endpoint.disabled', ...about }))
-      await records
-        .told(disabling)
-        .catch((error: unknown) => trouble.report({ error: describeError(error) }));
+    try {
+      if (!(await records.takeOn(disabling, source.heartbeat.id))) {
+        await pause(ERROR_PAUSE_MS, source.stopping);
+        this.#telling.delete(name);
+        return this.want(false);
+      }
+      if (await source.telemetry.tell({ type: 'endpoint.disabled', ...about })) {
+        while (!(await records.told(disabling)) && !source.stopping.aborted)
+          await pause(ERROR_PAUSE_MS, source.stopping);
+      }
+    } catch (error) {
+      if (!source.stopping.aborted) trouble.report({ error: describeError(error) });
+    }
     await pause(TELL_AGAIN_MS, source.stopping);
     this.#telling.delete(name);
   }

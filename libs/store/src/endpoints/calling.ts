@@ -59,8 +59,10 @@ export class EndpointRecords {
     this.#attempts = new Line(control, 'record_attempt', 0.5);
   }
 
-  findWork(lanes: readonly number[]): Promise<EndpointWork> {
-    return this.work.row('find_endpoint_work', [this.destination, plainArray(lanes)], SWEEP);
+  /** `teller` is the relay's id, if it has a listener. */
+  findWork(lanes: readonly number[], teller: string | null): Promise<EndpointWork> {
+    const values = [this.destination, plainArray(lanes), teller];
+    return this.work.row('find_endpoint_work', values, SWEEP);
   }
 
   /** Marks some of their deliveries as missed, and returns how many. */
@@ -68,10 +70,23 @@ export class EndpointRecords {
     return this.work.value('miss_deliveries', [names]);
   }
 
-  /** It waits for no tenant's transaction, so the application may be told once more. */
-  async told({ endpointId, at }: Disabling): Promise<void> {
-    await this.work.rows(sql`update @schema@.endpoints set untold = false where id = (
-      select id from @schema@.endpoints where id = ${endpointId} and disabled_at = ${at} for no key update skip locked)`);
+  /** False if another relay tells of it, or its row is locked. */
+  async takeOn({ endpointId, at }: Disabling, teller: string): Promise<boolean> {
+    const taken = await this.work
+      .rows(sql`update @schema@.endpoints set teller = ${teller} where id = (
+      select id from @schema@.endpoints
+      where id = ${endpointId} and disabled_at = ${at} and untold and @schema@.may_tell(${teller}, teller)
+      for no key update skip locked) returning id`);
+    return taken.length > 0;
+  }
+
+  /** False if its row is locked, as it waits for no tenant's transaction. */
+  async told({ endpointId, at }: Disabling): Promise<boolean> {
+    const same = sql`select id from @schema@.endpoints where id = ${endpointId} and disabled_at = ${at}`;
+    const locked = await this.work.rows(sql`with told as (
+        update @schema@.endpoints set untold = false, teller = null where id = (${same} for no key update skip locked) returning id)
+      ${same} except select id from told`);
+    return locked.length === 0;
   }
 
   /** Null while it must not be called. */
@@ -90,15 +105,16 @@ export class EndpointRecords {
     return this.#lastLooks.value(name, [leaseId, name, deliveries[0]?.term.id, seqs, revision]);
   }
 
+  /** Gives the reason, if this call has disabled the endpoint. */
   async record(
     name: string,
     revision: string,
     { seq, id: eventId, type, attempt }: DueEvent,
     result: CallResult,
-  ): Promise<void> {
+  ): Promise<Disabling['reason'] | null> {
     const call = { ...(await storableResult(this.work, result)), seq, eventId, type };
     const json = JSON.stringify({ ...call, first: attempt === 1 });
-    await this.#attempts.value(name, [name, revision, json, JSON.stringify(this.rules)]);
+    return this.#attempts.value(name, [name, revision, json, JSON.stringify(this.rules)]);
   }
 }
 
