@@ -8,7 +8,7 @@ import { outboxDatabase } from '../support/database.js';
 import { receiver, SECRET } from '../support/http.js';
 import { recorder, register, runRelay } from '../support/relay.js';
 import { withRoles } from '../support/roles.js';
-import { range } from '../support/wait.js';
+import { eventually, range } from '../support/wait.js';
 import { HOOKS, hooksOn, KEY } from './support.js';
 
 const URL = 'https://hooks.test/a-token-in-the-path';

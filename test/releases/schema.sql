@@ -1270,6 +1270,7 @@ CREATE TABLE outbox.endpoints (
     disabled_at timestamp with time zone,
     disabled_reason text,
     untold boolean DEFAULT false NOT NULL,
+    teller uuid,
     missed_since timestamp with time zone,
     failing_since timestamp with time zone,
     erred_at timestamp with time zone,
@@ -2190,7 +2191,7 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.find_endpoint_work(p_destination text, p_lanes smallint[], OUT due json, OUT unwanted json, OUT untold json, OUT wake_ms double precision, OUT spent_ms double precision) RETURNS record
+CREATE FUNCTION outbox.find_endpoint_work(p_destination text, p_lanes smallint[], p_teller uuid, OUT due json, OUT unwanted json, OUT untold json, OUT wake_ms double precision, OUT spent_ms double precision) RETURNS record
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -2238,7 +2239,7 @@ begin
       order by d.key_id offset 0) or exists (
       select from "outbox".deliveries d where d.destination = b.name and d.holding and d.processed order by d.processed offset 0))),
     (select json_agg(json_build_object('endpointId', e.id, 'tenant', e.tenant, 'reason', e.disabled_reason, 'error', e.last_error, 'at', e.disabled_at))
-      from "outbox".endpoints e where e.untold and e.destination = p_destination and "outbox".endpoint_lane('/' || e.id) = any (p_lanes)),
+      from "outbox".endpoints e where p_teller is not null and e.untold and e.destination = p_destination and "outbox".may_tell(p_teller, e.teller)),
     least(
       (select min(retry_ms) from awake where retry_ms > 0),
       (select date_part('epoch', min(retry_at) - now()) * 1000 from busy where not off and retry_at > now()))
@@ -2659,7 +2660,7 @@ CREATE FUNCTION outbox.grant_list() RETURNS TABLE(role text, privileges text, na
 
     ('relay', 'insert, update (types), update (start_from), update (stopped_at)', 'destinations'),
     ('relay', 'update', 'clock'),
-    ('relay', 'update (retry_at), update (untold)', 'endpoints'),
+    ('relay', 'update (retry_at), update (untold), update (teller)', 'endpoints'),
     ('relay', 'execute', 'record_attempt, miss_deliveries'),
     ('relay', 'update (begun)', 'schedules'),
     ('relay', 'insert, update', 'deliveries, lanes, rate_limits, scheduled_runs'),
@@ -3701,6 +3702,18 @@ begin
 end
 $$;
 
+CREATE TABLE outbox.relays (
+    id uuid NOT NULL,
+    name text NOT NULL,
+    destinations text[] NOT NULL,
+    started_at timestamp with time zone DEFAULT now() NOT NULL,
+    seen_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+CREATE FUNCTION outbox.may_tell(p_relay uuid, p_teller uuid) RETURNS boolean
+    LANGUAGE sql STABLE
+    RETURN (NOT (EXISTS (SELECT FROM outbox.relays WHERE ((relays.id = may_tell.p_teller) AND (relays.id <> may_tell.p_relay) AND outbox.is_recent(relays.seen_at)))));
+
 CREATE FUNCTION outbox.miss_deliveries(p_names text[]) RETURNS integer
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -4587,7 +4600,7 @@ CREATE FUNCTION outbox.reading_obstacle(p_relation regclass) RETURNS text
   where t.oid = p_relation and r.oid = (select proowner from pg_proc where oid = '"outbox".capture'::regproc)
 $$;
 
-CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) RETURNS void
+CREATE FUNCTION outbox.record_attempt(p_name text, p_revision uuid, p_attempt jsonb, p_rules jsonb) RETURNS text
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -4602,13 +4615,13 @@ begin
   perform set_config('synchronous_commit', 'off', true), "outbox".log_attempt(p_name, p_attempt);
   if verdict = 'confirm' then
     perform "outbox".endpoint_works(p_name);
-    return;
+    return null;
   end if;
 
   select * into e from "outbox".endpoints
   where id = "outbox".endpoint_of(p_name) and revision = p_revision and disabled_at is null for no key update skip locked;
   if not found then
-    return;
+    return null;
   end if;
   -- One that was not called for all that time has not been failing.
   e.failing_since := case when (p_attempt ->> 'first')::boolean and now() - e.erred_at >= patience then now() else least(e.failing_since, now()) end;
@@ -4633,6 +4646,7 @@ begin
   if e.disabled_reason is not null then
     perform set_config('synchronous_commit', 'on', true), "outbox".ring();
   end if;
+  return e.disabled_reason;
 end
 $$;
 
@@ -4920,14 +4934,6 @@ begin
 end
 $$;
 
-CREATE TABLE outbox.relays (
-    id uuid NOT NULL,
-    name text NOT NULL,
-    destinations text[] NOT NULL,
-    started_at timestamp with time zone DEFAULT now() NOT NULL,
-    seen_at timestamp with time zone DEFAULT now() NOT NULL
-);
-
 CREATE FUNCTION outbox.relays_serving(p_destination text) RETURNS integer
     LANGUAGE sql STABLE
     RETURN (SELECT count(*) AS count FROM outbox.relays WHERE ((relays_serving.p_destination = ANY (relays.destinations)) AND outbox.is_recent(relays.seen_at)));
@@ -5160,14 +5166,18 @@ begin
 end
 $$;
 
-CREATE FUNCTION outbox.resend_erased(p_destination text, p_seqs bigint[]) RETURNS void
+CREATE FUNCTION outbox.resend_overtaken(p_destination text, p_seqs bigint[], p_rule integer) RETURNS void
     LANGUAGE plpgsql
     SET lock_timeout TO '4s'
     AS $$
+declare
+  is_retired constant boolean := exists (
+    select from "outbox".destinations
+    where name = p_destination and not side_effect and revision > 1 and p_rule = any ("outbox".retired_rules(name)));
 begin
   update "outbox".deliveries set processed = false
-  where destination = p_destination
-    and event_seq = any (array(select seq from "outbox".events where seq = any (p_seqs) and origin = 'erasure'));
+  where destination = p_destination and event_seq = any (p_seqs)
+    and (is_retired and skipped_at is null and cancelled_at is null or (select origin from "outbox".events where seq = event_seq) = 'erasure');
 end
 $$;
 

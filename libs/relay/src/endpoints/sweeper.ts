@@ -95,10 +95,12 @@ export class Sweeper {
     this.#telling.add(name);
     const about = { destination: route.destination.name, ...rest };
     try {
+      // If its row was only locked, the next sweep finds it again.
       if (!(await records.takeOn(disabling, source.heartbeat.id))) {
         await pause(ERROR_PAUSE_MS, source.stopping);
         this.#telling.delete(name);
-        return this.want(false);
+        this.want(false);
+        return;
       }
       if (await source.telemetry.tell({ type: 'endpoint.disabled', ...about })) {
         while (!(await records.told(disabling)) && !source.stopping.aborted)
