@@ -1,17 +1,17 @@
 import { tokenAccess } from '#admin/access';
 import { routesOver } from '#admin/routes';
 import { down, firstUp, UP } from '#clients/postgres';
-import { describeError, type Logger, RELAY_HANDLE, type RelayHandle, within } from '#core';
+import { describeError, RELAY_HANDLE, type RelayHandle, within } from '#core';
 import {
   type CheckedEntry,
   type Deployment,
   type Directory,
   inOutbox,
+  lookUp,
   optionsOfOutbox,
   type OutboxEntry,
   parseDeployment,
   PerOutbox,
-  sourceUrl,
 } from '#core/config';
 import { jsonLogger } from '#core/json-logger';
 import { ByteBudget } from './drain/byte-budget.js';
@@ -21,8 +21,8 @@ import { pullRouter } from './http/pull.js';
 import { RelayServer } from './http/server.js';
 import { inTurn } from './in-turn.js';
 import { OpenSinks } from './open-sinks.js';
-import { checkOptions, type FerryboxOptions } from './options.js';
-import { type Host, readSecrets, Runtime } from './runtime.js';
+import type { FerryboxOptions } from './options.js';
+import { type Host, Runtime } from './runtime.js';
 import { SourceDatabase } from './source-database.js';
 import { joinMetrics, metricsOfFaulty } from './telemetry/metrics.js';
 
@@ -94,7 +94,7 @@ class RunningRelay implements Relay {
   readonly #deployment: Deployment;
   readonly #runtimes: PerOutbox<Runtime, FerryboxOptions>;
   readonly #server: RelayServer;
-  readonly #logger: Logger;
+  readonly #host: Host;
   /** They keep the user's own sinks open while there is no outbox. */
   readonly #releases: (() => Promise<void>)[] = [];
   /** The line in which whole lists of outboxes take turns. */
@@ -108,12 +108,12 @@ class RunningRelay implements Relay {
   constructor(private readonly options: FerryboxOptions) {
     const deployment = (this.#deployment = parseDeployment(options));
     const access = deployment.admin && tokenAccess(deployment);
-    const host = this.#host();
-    this.#logger = host.logger;
+    const host = (this.#host = this.#newHost());
     this.#runtimes = new PerOutbox(
       options,
       (own) => new Runtime(own, host),
       (runtime) => runtime.stop(async () => (this.#stopping ? this.#closeServer() : undefined)),
+      (name, mistake) => this.#log(name, mistake, 'outbox cannot start'),
     );
 
     const destinations = Object.values(options.destinations ?? {});
@@ -136,8 +136,6 @@ class RunningRelay implements Relay {
       });
     }
     runtimes.refuseIfAllFaulty();
-    for (const [outbox, error] of runtimes.faults)
-      this.#logger.error({ outbox, error: describeError(error) }, 'outbox cannot start');
     if (http) this.port = await this.#server.listen(http);
     this.consoleUrl = this.#server.consoleUrl;
     const starts = runtimes.all.map((runtime) => runtime.start(startedAt, outboxes !== undefined));
@@ -149,7 +147,7 @@ class RunningRelay implements Relay {
   }
 
   addOutbox(name: string, outbox: OutboxEntry): Promise<void> {
-    return this.#add(name, outbox, false);
+    return this.#add(name, outbox);
   }
 
   removeOutbox(name: string): Promise<void> {
@@ -160,23 +158,22 @@ class RunningRelay implements Relay {
     return inTurn(this.#lists, async () => {
       const { gone, added } = this.#runtimes.changesTo(outboxes);
       // Before any is removed, so that a mistake in a changed outbox does not stop it.
+      const opened: [string, CheckedEntry, Runtime][] = [];
       const mistakes = new Map<string, unknown>();
       for (const [name, entry] of added) {
         try {
-          const options = optionsOfOutbox(this.options, name, entry);
-          sourceUrl(checkOptions(options).config);
-          await readSecrets(options, this.#logger);
+          opened.push([name, entry, await this.#openAhead(name, entry)]);
         } catch (cause) {
           const mistake = inOutbox(name, cause);
           mistakes.set(name, mistake);
-          await this.#noteMistake(name, entry, mistake);
+          if (lookUp(this.#runtimes, name).part) this.#log(name, mistake, 'outbox cannot change');
+          // If the relay has stopped meanwhile this rejects, and those that were opened must still be closed.
+          else await this.#runtimes.fault(name, mistake, entry).catch(() => undefined);
         }
       }
       const results = await Promise.allSettled([
         ...gone.filter((name) => !mistakes.has(name)).map((name) => this.#runtimes.remove(name)),
-        ...added
-          .filter(([name]) => !mistakes.has(name))
-          .map(([name, entry]) => this.#add(name, entry, true)),
+        ...opened.map(([name, entry, runtime]) => this.#add(name, entry, runtime)),
       ]);
       for (const mistake of mistakes.values()) throw mistake;
       for (const result of results) if (result.status === 'rejected') throw result.reason;
@@ -199,17 +196,14 @@ class RunningRelay implements Relay {
     const waiting = runtimes.flatMap(({ name = '' }, at) =>
       checks[at]?.status === 'up' ? [] : name,
     );
-    const faulty = this.#runtimes.faults.keys();
+    const { faulty } = this.#runtimes;
     const outboxes = { ...UP, total: this.outboxes.length, down: [...waiting, ...faulty] };
     return { source, relay, outboxes };
   }
 
   async metrics({ timeoutMs }: { timeoutMs?: number } = {}): Promise<string> {
-    const { all, faults } = this.#runtimes;
-    const texts = [
-      ...all.map((one) => one.metrics(timeoutMs)),
-      ...[...faults.keys()].map(metricsOfFaulty),
-    ];
+    const { all, faulty } = this.#runtimes;
+    const texts = [...all.map((one) => one.metrics(timeoutMs)), ...faulty.map(metricsOfFaulty)];
     return joinMetrics(await Promise.all(texts));
   }
 
@@ -219,11 +213,11 @@ class RunningRelay implements Relay {
 
   get [RELAY_HANDLE](): RelayHandle[] {
     // A test must not take an outbox that never started for delivered.
-    for (const fault of this.#runtimes.faults.values()) throw fault;
-    return this.#runtimes.all.map(({ handle }) => handle);
+    const runtimes = this.#runtimes;
+    return (runtimes.names ?? [undefined]).map((name) => runtimes.get(name).handle);
   }
 
-  #host(): Host {
+  #newHost(): Host {
     const { logger, logLevel } = this.#deployment;
     return {
       logger: logger ?? jsonLogger(logLevel),
@@ -248,18 +242,33 @@ class RunningRelay implements Relay {
       get names(): string[] | undefined {
         return runtimes.names;
       },
-      faults: runtimes.faults,
       get: (name) => runtimes.get(name)[part],
     };
   }
 
-  async #add(name: string, entry: OutboxEntry, patient: boolean): Promise<void> {
+  /** Finds a token or secret that is missing or wrong. It connects to nothing. */
+  async #openAhead(name: string, entry: OutboxEntry): Promise<Runtime> {
+    const runtime = new Runtime(optionsOfOutbox(this.options, name, entry), this.#host);
+    await runtime.open().catch(async (error: unknown) => {
+      await runtime.stop();
+      throw error;
+    });
+    return runtime;
+  }
+
+  /** One that was opened `ahead` is from a whole list, and so keeps trying whatever keeps it from starting. */
+  async #add(name: string, entry: OutboxEntry, ahead?: Runtime): Promise<void> {
     const startedAt = performance.now();
-    const wasFaulty = this.#runtimes.faults.has(name);
-    const runtime = await this.#runtimes.add(name, entry);
+    const wasFaulty = this.#runtimes.faulty.includes(name);
+    let runtime: Runtime | undefined;
+    try {
+      runtime = await this.#runtimes.add(name, entry, ahead);
+    } finally {
+      if (!runtime) await ahead?.stop();
+    }
     // It is there already, but its schema may still be in the making, or about to be found missing.
     if (!runtime) return this.#adding.get(name);
-    const starting = runtime.open().then(() => runtime.start(startedAt, patient));
+    const starting = runtime.open().then(() => runtime.start(startedAt, ahead !== undefined));
     const added = this.#named(runtime, starting).catch(async (error: unknown) => {
       if (!this.#stopping && this.#runtimes.all.includes(runtime))
         await (wasFaulty ? this.#runtimes.fault(name, error) : this.#runtimes.remove(name));
@@ -269,17 +278,8 @@ class RunningRelay implements Relay {
     await added.finally(() => this.#adding.get(name) === added && this.#adding.delete(name));
   }
 
-  /** An outbox that is running goes on as it was. Any other is listed as down, and logged once for each mistake. */
-  async #noteMistake(name: string, entry: CheckedEntry, mistake: unknown): Promise<void> {
-    const about = { outbox: name, error: describeError(mistake) };
-    if (this.#runtimes.all.some((runtime) => runtime.name === name)) {
-      this.#logger.error(about, 'outbox cannot change');
-      return;
-    }
-    const known = this.#runtimes.faults.get(name);
-    if (!known || describeError(known) !== about.error)
-      this.#logger.error(about, 'outbox cannot start');
-    await this.#runtimes.fault(name, mistake, entry);
+  #log(outbox: string, mistake: unknown, message: string): void {
+    this.#host.logger.error({ outbox, error: describeError(mistake) }, message);
   }
 
   #named({ name }: Runtime, work: Promise<void>): Promise<void> {

@@ -45,16 +45,6 @@ export interface Host {
   readonly nameOf: (outboxId: string) => string | undefined;
 }
 
-/** Throws what a runtime would for a token or secret that is missing or wrong. It connects to nothing. */
-export async function readSecrets(options: FerryboxOptions, logger: Logger): Promise<void> {
-  const { config, sinks } = checkOptions(options);
-  if (servesPulls(config)) await new PullRoutes(config, logger).close();
-  for (const { destination, open } of sinks) {
-    // A sink of the user's own must stay open.
-    if (typeof destination.sink === 'string') await (await open(config))?.close?.();
-  }
-}
-
 const servesPulls = ({ http, destinations }: Config): boolean =>
   http !== undefined && destinations.some(({ sink }) => sink === 'pull');
 
@@ -186,7 +176,7 @@ export class Runtime {
   }
 
   /** `answered` is called once the calls have ended, and resolves when no request needs the pull routes any more. */
-  stop(answered: () => Promise<void>): Promise<void> {
+  stop(answered = (): Promise<void> => Promise.resolve()): Promise<void> {
     return (this.#stopped ??= this.#stop(answered));
   }
 

@@ -1,5 +1,5 @@
 import { describeError, Turnstile, within } from '#core';
-import type { Directory } from '#core/config';
+import { type Directory, lookUp } from '#core/config';
 import type { OutboxStatus } from '#store/reports';
 import type { Admin } from '../admin.js';
 
@@ -33,17 +33,14 @@ export class StatusBoard {
 
   /** An outbox that has not answered yet has neither destinations nor an error, and is `pending`. */
   async read(names: readonly string[]): Promise<OutboxStatus[]> {
-    const { faults } = this.admins;
-    const admins = names.map(
-      (name) => [name, faults?.has(name) ? undefined : this.admins.get(name)] as const,
-    );
-    const refreshed = admins.flatMap(([name, admin]) =>
+    const admins = names.map((name) => [name, lookUp(this.admins, name)] as const);
+    const refreshed = admins.flatMap(([name, { part: admin }]) =>
       admin ? this.#refresh(name, admin, names.length) : [],
     );
     await within(ANSWER_MS, Promise.all(refreshed)).catch(() => undefined);
-    return admins.map(([outbox, admin]) => {
+    return admins.map(([outbox, { part: admin, mistake }]) => {
       const empty = { outbox, destinations: [], captures: [] };
-      if (!admin) return { ...empty, error: describeError(faults?.get(outbox)) };
+      if (!admin) return { ...empty, error: describeError(mistake) };
       return this.#known.get(admin)?.status ?? { ...empty, error: null, pending: true };
     });
   }

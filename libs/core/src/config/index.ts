@@ -15,6 +15,7 @@ export { type CheckedEntry, listOutboxes, type OutboxEntry } from './outboxes.js
 export {
   type Directory,
   inOutbox,
+  lookUp,
   optionsOfOutbox,
   PerOutbox,
   refuseName,

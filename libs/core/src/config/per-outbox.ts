@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { describeError } from '../describe-error.js';
 import { codeOf, FerryboxError, invalidRequest } from '../errors.js';
 import { quote } from '../path.js';
 import { type CommonOptions, parseDeployment } from './config.js';
@@ -15,10 +16,23 @@ import { invalidConfig } from './setting.js';
 export interface Directory<Part> {
   /** Undefined without the option `outboxes`. */
   readonly names: readonly string[] | undefined;
-  /** Those among `names` whose options have a mistake, such as a variable that is not set. `get` throws that. */
-  readonly faults?: ReadonlyMap<string, unknown>;
-  /** With `outboxes` it needs a name, even while there is only one: another can come at any time. */
+  /**
+   * With `outboxes` it needs a name, even while there is only one: another can come at any time.
+   * It throws the mistake of an outbox whose options have one, such as a variable that is not set.
+   */
   get(name?: string): Part;
+}
+
+/** For going over all outboxes, where the mistake of one must not hide the others. */
+export function lookUp<Part>(
+  directory: Directory<Part>,
+  name: string | undefined,
+): { part?: Part; mistake?: unknown } {
+  try {
+    return { part: directory.get(name) };
+  } catch (mistake) {
+    return { mistake };
+  }
 }
 
 /** For a request that names no outbox, or one that is not among `names`. */
@@ -71,18 +85,22 @@ export class PerOutbox<
   Part,
   Options extends CommonOptions = CommonOptions,
 > implements Directory<Part> {
-  readonly faults: Map<string, unknown> = new Map();
+  readonly #faults = new Map<string, unknown>();
   readonly #parts = new Map<string | undefined, Part>();
   readonly #entries: Map<string, CheckedEntry> | undefined;
   /** Those that have been removed, until their parts have ended. */
   readonly #leaving = new Map<Promise<unknown>, { name: string; schema: string }>();
   #closed = false;
 
-  /** `open` is given the options of one outbox. It must not connect, as it may be undone at once. */
+  /**
+   * `open` is given the options of one outbox. It must not connect, as it may be undone at once.
+   * `onFault` hears of a mistake once, however often it is found again.
+   */
   constructor(
     private readonly options: Options,
     private readonly open: (options: Options) => Part,
     private readonly end: (part: Part) => Promise<unknown> = () => Promise.resolve(),
+    private readonly onFault?: (name: string, mistake: unknown) => void,
   ) {
     const { outboxes } = parseDeployment(options);
     this.#entries = outboxes && new Map();
@@ -91,8 +109,7 @@ export class PerOutbox<
       try {
         this.#put(name, entry);
       } catch (error) {
-        this.#entries?.set(name, entry);
-        this.faults.set(name, error);
+        void this.fault(name, error, entry);
       }
     }
     this.refuseIfAllFaulty();
@@ -106,13 +123,18 @@ export class PerOutbox<
     return [...this.#parts.values()];
   }
 
+  /** Those among `names` that have a mistake in place of a part. */
+  get faulty(): string[] {
+    return [...this.#faults.keys()];
+  }
+
   get(name?: string): Part {
-    if (name !== undefined && this.faults.has(name)) throw this.faults.get(name);
+    if (name !== undefined && this.#faults.has(name)) throw this.#faults.get(name);
     return this.#parts.has(name) ? (this.#parts.get(name) as Part) : refuseName(name, this.names);
   }
 
-  /** Gives nothing if the outbox is there already, with the same options. */
-  async add(name: string, given: OutboxEntry): Promise<Part | undefined> {
+  /** Gives nothing if the outbox is there already, with the same options. `made` is a part that was opened ahead. */
+  async add(name: string, given: OutboxEntry, made?: Part): Promise<Part | undefined> {
     const entry = parseEntry(name, given);
     // One that is leaving may be this very outbox.
     for (const [ended, other] of this.#leaving)
@@ -124,9 +146,9 @@ export class PerOutbox<
       );
     }
     if (this.#parts.has(name)) return undefined;
-    const working = [...entries].filter(([other]) => !this.faults.has(other));
+    const working = [...entries].filter(([other]) => !this.#faults.has(other));
     refuseOverlap(new Map([...working, [name, entry]]));
-    return this.#put(name, entry);
+    return this.#put(name, entry, made);
   }
 
   /** Does nothing if there is no such outbox. */
@@ -138,21 +160,23 @@ export class PerOutbox<
       );
       this.#leaving.set(ended, { name, schema: entry.schema });
     }
-    for (const all of [this.#entries, this.#parts, this.faults]) all?.delete(name);
+    for (const all of [this.#entries, this.#parts, this.#faults]) all?.delete(name);
     for (const [ended, other] of [...this.#leaving]) if (other.name === name) await ended;
   }
 
   /** Lists an outbox as one that has a mistake, and ends its part if it has one. */
   async fault(name: string, error: unknown, entry = this.#entries?.get(name)): Promise<void> {
+    const known = this.#faults.has(name) && describeError(this.#faults.get(name));
     const removed = this.remove(name);
     if (entry) this.#entries?.set(name, entry);
-    this.faults.set(name, error);
+    this.#faults.set(name, error);
+    if (known !== describeError(error)) this.onFault?.(name, error);
     await removed;
   }
 
   /** One tenant's mistake must not stop the others. One that all have is the deployment's. */
   refuseIfAllFaulty(): void {
-    if (this.faults.size > 0 && this.#parts.size === 0) throw [...this.faults.values()][0];
+    if (this.#faults.size > 0 && this.#parts.size === 0) throw [...this.#faults.values()][0];
   }
 
   /** The names to remove, and the outboxes to add, to have exactly these. It checks all of them first. */
@@ -164,7 +188,7 @@ export class PerOutbox<
     const wanted = parseDeployment({ outboxes }).outboxes;
     if (!wanted) throw invalidConfig('outboxes must be an object, with an outbox under each name');
     const differs = (name: string): boolean =>
-      this.faults.has(name) || !isDeepStrictEqual(entries.get(name), wanted.get(name));
+      this.#faults.has(name) || !isDeepStrictEqual(entries.get(name), wanted.get(name));
     return {
       gone: [...entries.keys()].filter(differs),
       added: [...wanted].filter(([name]) => differs(name)),
@@ -184,12 +208,12 @@ export class PerOutbox<
     );
   }
 
-  #put(name: string, entry: CheckedEntry): Part {
+  #put(name: string, entry: CheckedEntry, made?: Part): Part {
     try {
-      const part = this.open(optionsOfOutbox(this.options, name, entry));
+      const part = made ?? this.open(optionsOfOutbox(this.options, name, entry));
       this.#parts.set(name, part);
       this.#entries?.set(name, entry);
-      this.faults.delete(name);
+      this.#faults.delete(name);
       return part;
     } catch (error) {
       throw inOutbox(name, error);

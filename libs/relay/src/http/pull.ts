@@ -9,6 +9,7 @@ import {
   ADMIN_TOKEN,
   type Config,
   type Directory,
+  lookUp,
   invalidConfig,
   parseOptions,
   resolveSetting,
@@ -49,8 +50,7 @@ export function pullRouter(outboxes: Directory<PullRoutes | undefined>): AdminRo
     const asked = names && readParameters(request).outbox;
     // An outbox that does not exist looks like a wrong token, which tells a stranger nothing.
     const [found, another] = (names ?? [undefined]).flatMap((outbox) => {
-      const meant = outbox === (asked ?? outbox) && !outboxes.faults?.has(outbox ?? '');
-      const routes = meant ? outboxes.get(outbox) : undefined;
+      const routes = outbox === (asked ?? outbox) ? lookUp(outboxes, outbox).part : undefined;
       const door = routes?.doorOf(digest);
       return routes && door && door.name === name ? { routes, door } : [];
     });
