@@ -384,6 +384,22 @@ describe('a running relay', () => {
     await eventually(async () => expect(await store.count('other')).toBe(1));
   });
 
+  test("reads a new outbox's secrets no more often for a whole list than for one outbox", async () => {
+    const { acme, globex, outboxes } = await twoSchemas();
+    let reads = 0;
+    const get = () => (reads++, 'http://127.0.0.1:1/never-called');
+    Object.defineProperty(process.env, 'COUNTED', { get, configurable: true });
+    defer(() => void delete process.env.COUNTED);
+    const hook = { sink: 'webhook', url: { env: 'COUNTED' } };
+    const relay = await runRelayOver({}, { hook } as any);
+
+    await relay.addOutbox('acme', acme.entry);
+    const forOne = reads;
+    await relay.setOutboxes({ acme: acme.entry, globex: globex.entry });
+    expect(forOne).toBeGreaterThan(0);
+    expect([relay.outboxes, reads]).toEqual([Object.keys(outboxes), 2 * forOne]);
+  });
+
   test('refuses an outbox that it cannot serve, and stays as it was', async () => {
     const { acme, globex } = await twoDatabases();
     const relay = await runRelayOver({ acme: acme.entry }, noting().destinations);
