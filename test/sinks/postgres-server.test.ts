@@ -1,10 +1,13 @@
 import { execFileSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { chownSync } from 'node:fs';
 import { join } from 'node:path';
+import { jest } from '@jest/globals';
 import { defineEvent } from 'ferrybox';
 import { Inbox } from 'ferrybox/inbox';
 import { migrate } from 'ferrybox/relay';
 import { postgresSink } from 'ferrybox/sinks/postgres';
+import pg from 'pg';
 import { z } from 'zod';
 import { SERVER_USER } from '../../apps/example/dev/src/local-postgres.js';
 import { defer } from '../support/cleanup.js';
@@ -148,4 +151,27 @@ describeWith({ openssl: findProgram('openssl') }, 'over TLS', () => {
       expect(await send(trusting.replace('127.0.0.1', 'localhost'))).toMatch(/does not match/);
     }
   });
+});
+
+test('a look at a log that has had no event yet does not fail a statement each time', async () => {
+  const sink = open({ url: (await emptyDatabase()).url });
+  const context = {
+    destination: 'log',
+    firstName: 'log',
+    outboxId: randomUUID(),
+    timeoutMs: 30_000,
+    signal: new AbortController().signal,
+  };
+  await sink.marks.claim({ replaces: null, token: 'ours', batches: 0 }, context);
+  await sink.marks.read(context);
+
+  const query = jest.spyOn(pg.Client.prototype, 'query');
+  defer(() => query.mockRestore());
+  const mark = { token: 'ours', damaged: false };
+  expect(await sink.marks.read(context)).toMatchObject({ empty: true, mark });
+  const answers = await Promise.allSettled(query.mock.results.map(({ value }) => value));
+  expect(new Set(answers.map(({ status }) => status))).toEqual(new Set(['fulfilled']));
+
+  await sink.write([event('a')], context);
+  expect(await sink.marks.read(context)).toMatchObject({ empty: false, mark });
 });

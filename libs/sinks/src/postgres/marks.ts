@@ -43,6 +43,8 @@ export class MarkTable {
   readonly #quoted: string;
   readonly #relations: string;
   readonly #filled: string;
+  /** The last read found all of the data's tables. They are made only for the first event. */
+  #whole = true;
 
   /** The first of `data` is the table that users read. */
   constructor(private readonly data: readonly [DataTable, ...DataTable[]]) {
@@ -67,12 +69,18 @@ export class MarkTable {
           [context.outboxId, context.firstName],
         ),
       );
+    const selectPresent = async (): Promise<Found> => {
+      const { marked, filled } = await this.#present(query);
+      this.#whole = filled === this.#filled;
+      if (marked) return select(filled);
+      return only(await query<Found>(`select not (${filled}) as empty, null as mark`));
+    };
+    // A statement that fails at every look would fill the server's log.
+    if (!this.#whole) return selectPresent().catch(this.#unmarkable);
     return select(this.#filled)
-      .catch(async (error: unknown) => {
+      .catch((error: unknown) => {
         if (!isMissingTable(error)) throw error;
-        const filled = await this.#filledSql(query);
-        if ((await typesOf(query, this.#name)).size > 0) return select(filled);
-        return only(await query<Found>(`select not (${filled}) as empty, null as mark`));
+        return selectPresent();
       })
       .catch(this.#unmarkable);
   }
@@ -86,7 +94,7 @@ export class MarkTable {
       .transaction(async (query) => {
         await createTable(query, this.#name, COLUMNS);
         await refuseUnloggedPartition(query, this.data[0].name);
-        const filled = await this.#filledSql(query);
+        const { filled } = await this.#present(query);
         const values = [context.outboxId, context.firstName, token, batches];
         // Others that share the table must still find it damaged once this destination has refilled it.
         await query(
@@ -154,7 +162,7 @@ export class MarkTable {
     work: () => Promise<void>,
   ): Promise<void> {
     const watched = await query(
-      `select where has_table_privilege(to_regclass($1), 'update') and ${await this.#filledSql(query)}`,
+      `select where has_table_privilege(to_regclass($1), 'update') and ${(await this.#present(query)).filled}`,
       [this.#quoted],
     );
     await work();
@@ -189,14 +197,15 @@ export class MarkTable {
     return `(not filled or ${filled} and (relations = ${this.#relations} or relations[1] <> (${this.#relations})[1]))`;
   }
 
-  /** A table that is missing has no rows. */
-  async #filledSql(query: Query): Promise<string> {
-    const { whole } = only(
-      await query<{ whole: boolean }>(
-        `select array_position((${this.#relations})[2:], null) is null as whole`,
+  /** Whether the marks' table is there, and SQL for whether the data has rows. A table that is missing has none. */
+  async #present(query: Query): Promise<{ marked: boolean; filled: string }> {
+    const { marked, whole } = only(
+      await query<{ marked: boolean; whole: boolean }>(
+        `select oids[1] is not null as marked, array_position(oids[2:], null) is null as whole
+         from (select ${this.#relations} as oids) tables`,
       ),
     );
-    return whole ? this.#filled : 'false';
+    return { marked, filled: whole ? this.#filled : 'false' };
   }
 
   readonly #unmarkable = (error: unknown): never => {
