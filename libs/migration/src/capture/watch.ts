@@ -5,7 +5,7 @@ import { lookAtCaptures, notePassError, tendCapture, type Tended } from '#store/
 import { isBusy } from '../locks.js';
 import { Chunks } from './chunks.js';
 
-// 25 seconds by default, and never more.
+// Up to 25 seconds by default, and never more.
 const POLLS_BETWEEN_LOOKS = 200;
 const MAX_PAUSE_MS = 25_000;
 
@@ -34,7 +34,8 @@ export class CaptureWatch {
     const pauseMs = Math.min(pollMs * POLLS_BETWEEN_LOOKS, MAX_PAUSE_MS);
     while (!stopping.aborted) {
       if (!isCopy()) await this.look().catch((error: unknown) => this.#report(error, stopping));
-      const dueAt = performance.now() + pauseMs;
+      // At uneven times, so that many outboxes do not all look at once.
+      const dueAt = performance.now() + pauseMs * (1 - Math.random() / 4);
       await this.catchUp(dueAt, stopping);
       await pause(dueAt - performance.now(), stopping);
     }
