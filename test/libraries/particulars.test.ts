@@ -196,6 +196,74 @@ describeWith(LIBRARIES, 'the inbox', () => {
     expect(await db.column(`select to_regclass('ferrybox_inbox')`)).toEqual([null]);
   });
 
+  describe('a Prisma extension of models', () => {
+    const extended = (hooks) => async (db) => {
+      const layer = await LAYERS.Prisma(db);
+      return { ...layer, root: layer.root.$extends({ query: hooks(layer.root) }) };
+    };
+    const inBatch =
+      (base) =>
+      async ({ args, query }) =>
+        (await base.$transaction([base.$executeRaw`set local app.tenant = 1`, query(args)]))[1];
+    const forTenant = (base) => ({ $allModels: { $allOperations: inBatch(base) } });
+
+    test.each([
+      ['wraps each operation in a batch', forTenant],
+      ['wraps one operation of one model', (base) => ({ order: { create: inBatch(base) } })],
+      [
+        'repeats it in a transaction of its own',
+        (base) => ({
+          order: { create: ({ args }) => base.$transaction((own) => own.order.create(args)) },
+        }),
+      ],
+      [
+        'replaces it with another write',
+        (base) => ({ order: { create: ({ args }) => base.order.createMany(args) } }),
+      ],
+    ])('is refused before the write if it %s', async (_, hooks) => {
+      const { root, insert, receive, orders } = await setUp(extended(hooks));
+      await expect(receive((_, tx) => insert(tx, 'a'))).rejects.toThrow(
+        /Order\.create.*without that extension/,
+      );
+      await insert(root, 'outside');
+      expect(await orders()).toEqual(['outside']);
+    });
+
+    test("is refused in the application's own transactions, from the first append on", async () => {
+      const { root, insert, orders } = await setUp(extended(forTenant));
+      const [append, write] = [
+        (tx) => outbox.append(tx, Placed.create('a')),
+        (tx) => insert(tx, 'a'),
+      ];
+      for (const steps of [
+        [append, write],
+        [write, append],
+      ]) {
+        const work = async (tx) => {
+          for (const step of steps) await step(tx);
+        };
+        await expect(root.$transaction(work, { maxWait: 30_000, timeout: 30_000 })).rejects.toThrow(
+          'without that extension',
+        );
+      }
+      expect(await orders()).toEqual([]);
+    });
+
+    test('works if it leaves the operation in its transaction', async () => {
+      const { root, insert, receive, orders } = await setUp(
+        extended((base) => ({
+          order: { create: async ({ args, query }) => (await base.order.count(), query(args)) },
+        })),
+      );
+      await expect(
+        receive((_, tx) => insert(tx, 'undone').then(() => Promise.reject(undo))),
+      ).rejects.toBe(undo);
+      await receive((_, tx) => tx.$transaction((inner) => insert(inner, 'a')));
+      await root.$transaction([insert(root, 'b')]);
+      expect(await orders()).toEqual(['a', 'b']);
+    });
+  });
+
   test('refuses Drizzle on a single client, where two messages would share a transaction', async () => {
     const { drizzle } = await import('drizzle-orm/node-postgres');
     const db = drizzle(await (await outboxDatabase()).session());

@@ -1,6 +1,6 @@
-import { FerryboxError } from '../../errors.js';
 import { hasMethod } from '../../is-a.js';
 import { aborted, failedCheck, type Layer, notInTransaction, portable } from './layer.js';
+import { guardExtensions, movedOut } from './prisma-extensions.js';
 
 /** The `tx` of Prisma's `$transaction()`. */
 export interface PrismaTransaction {
@@ -37,6 +37,7 @@ export const prisma: Layer<Client, Client> = {
 
   // Prisma hides its connection and what COMMIT answered, so the server is asked afterwards.
   async open(client, work, { level }) {
+    guardExtensions(client);
     const { result, id } = await client.$transaction(
       async (tx) => {
         if (!trusted.has(client)) await refuseIfMoved(tx);
@@ -60,6 +61,7 @@ export const prisma: Layer<Client, Client> = {
         'Pass the tx of prisma.$transaction(async (tx) => ...)',
       );
     }
+    guardExtensions(tx);
     return (sql, values) => rowsOf(tx, sql, portable(values));
   },
 
@@ -78,12 +80,8 @@ async function textOf(client: Client, call: string, ...values: string[]): Promis
   return (rows as [{ text: string | null }])[0].text;
 }
 
-/** An extension can move each statement to a transaction of its own, where the inbox's record would outlive a rollback. */
+/** For what `guardExtensions` cannot see, such as a move to another client. The inbox's record would outlive a rollback there. */
 async function refuseIfMoved(tx: Client): Promise<void> {
   const id = (): Promise<unknown> => textOf(tx, 'pg_current_xact_id()');
-  if ((await id()) === (await id())) return;
-  throw new FerryboxError(
-    'invalid_config',
-    'An extension of this Prisma client runs statements outside their transaction, as one that calls $transaction([...]) for each query does. Give Ferrybox the client without that extension.',
-  );
+  if ((await id()) !== (await id())) throw movedOut('statements');
 }
