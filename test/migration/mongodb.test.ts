@@ -377,6 +377,48 @@ describeWith(programs, 'a monolith on MongoDB', () => {
     expect(await things.findOne({ _id: 2 })).toEqual({ _id: 2, active: false });
   });
 
+  test('JSON text is a document or an array where the field is one, in a new document too', async () => {
+    const sample = {
+      ...SAMPLE,
+      address: { city: 'Oslo', since: new Date(0) },
+      tags: ['[1]'],
+      none: [],
+      memo: '{"a":1}',
+    };
+    const { legacy, stored } = await holding([sample, { _id: oid(2), address: null }], {
+      types: { extra: 'json', 'extra.at': 'date' },
+    });
+    const { address, lines, tags, none, memo } = (await legacy.read([hex(1)])).get(hex(1));
+    const columns = {
+      address,
+      lines,
+      tags,
+      none,
+      memo,
+      extra: '{"at":"2027-01-02"}',
+      fresh: '[1]',
+    };
+    await legacy.write([change(hex(2), 1, columns), change(hex(3), 1, columns, true)]);
+    for (const _id of [oid(2), oid(3)]) {
+      expect(await stored(_id)).toEqual(
+        exact({
+          _id,
+          address: sample.address,
+          lines: sample.lines,
+          tags: ['[1]'],
+          none: [],
+          memo,
+          extra: { at: new Date('2027-01-02') },
+          fresh: '[1]',
+        }),
+      );
+    }
+    for (const bad of [{ extra: 'text' }, { lines: '[9007199254740993]' }])
+      await expect(legacy.write([change(hex(4), 1, bad, true)])).rejects.toMatchObject({
+        name: 'Refusal',
+      });
+  });
+
   test('people are migrated lazily, followed through a drop, bridged, and a stray write shows in the status', async () => {
     const person = (n, more = {}) => ({
       _id: oid(n),

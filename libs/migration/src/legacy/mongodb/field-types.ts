@@ -2,12 +2,13 @@ import { type Document, MongoServerError } from 'mongodb';
 import { quote } from '#core';
 import { Refusal } from '#core/sink';
 import { convert, isAmbiguous, ownType, type Scalar } from './convert.js';
-import { type FieldType, fieldType } from './options.js';
+import { type FieldType, fieldType, type StatedType } from './options.js';
 import { EXACT, type Place } from './server.js';
 import { isDocument, typeOf } from './text.js';
 
 /** The server knows a UUID only as `binData`. */
 const SCALARS: readonly string[] = fieldType.exclude(['uuid']).options;
+const ANY = [...SCALARS, 'object', 'array'];
 const SEARCH_MS = 2000;
 const REMEMBER_MS = 60_000;
 const MOST_REMEMBERED = 10_000;
@@ -16,22 +17,47 @@ const TIME_IS_UP = 50;
 /** The names that lead to a field, with nothing for the arrays on the way. */
 export type FieldPath = readonly string[];
 
+interface Found {
+  readonly type?: FieldType;
+  readonly kind?: StatedType;
+  readonly at: number;
+}
+
 /** Whether a path in a query or an update can have this name in it. */
 export const isAddressable = (name: string): boolean => /^[^.$][^.]*$/.test(name);
 
-function typeAt(value: unknown, path: FieldPath): FieldType | undefined {
-  if (Array.isArray(value)) return value.map((item) => typeAt(item, path)).find(Boolean);
+/** What a field holds, in each item of the arrays on the way to it. */
+function valuesAt(value: unknown, path: FieldPath): unknown[] {
   const [name, ...rest] = path;
-  if (name === undefined) return typeOf(value);
-  return isDocument(value) && Object.hasOwn(value, name) ? typeAt(value[name], rest) : undefined;
+  if (name === undefined) return [value];
+  if (Array.isArray(value)) return value.flatMap((item) => valuesAt(item, path));
+  return isDocument(value) && Object.hasOwn(value, name) ? valuesAt(value[name], rest) : [];
+}
+
+const typeAt = (document: unknown, path: FieldPath): FieldType | undefined =>
+  valuesAt(document, path).flat(Infinity).map(typeOf).find(Boolean);
+
+const kindOf = (value: unknown): StatedType | undefined =>
+  isDocument(value) || Array.isArray(value) ? 'json' : typeOf(value);
+
+/** The type of the field as a whole, where `typeAt` gives that of an array's items. */
+const kindAt = (document: unknown, path: FieldPath): StatedType | undefined =>
+  valuesAt(document, path).map(kindOf).find(Boolean);
+
+function isNestedJson(text: string): boolean {
+  try {
+    return /^\s*[[{]/.test(text) && typeof JSON.parse(text) === 'object';
+  } catch {
+    return false;
+  }
 }
 
 /** Gives a value the type in which the monolith keeps its field, since JSON has no ObjectId, date or decimal. */
 export class FieldTypes {
-  readonly #found = new Map<string, { type: FieldType | undefined; at: number }>();
+  readonly #found = new Map<string, Found>();
 
   constructor(
-    private readonly stated: Readonly<Record<string, FieldType>>,
+    private readonly stated: Readonly<Record<string, StatedType>>,
     private readonly references: readonly string[],
   ) {}
 
@@ -53,19 +79,45 @@ export class FieldTypes {
     return convert(value, type ?? (isLink ? 'objectId' : ownType(value)), false, name);
   }
 
+  /** Whether a field's text stands for a document or an array, as it does in a row. */
+  async isNested(
+    place: Place,
+    path: FieldPath,
+    text: string,
+    old: unknown,
+    document: Document | undefined,
+  ): Promise<boolean> {
+    const name = path.join('.');
+    if (Object.hasOwn(this.stated, name)) return this.stated[name] === 'json';
+    if (!isNestedJson(text)) return false;
+    const own = kindOf(old) ?? kindAt(document, path);
+    return (own ?? (await this.#search(place, path, ANY))?.kind) === 'json';
+  }
+
+  /** Of a value that is no document or array. */
   statedFor(name: string): FieldType | undefined {
-    return Object.hasOwn(this.stated, name) ? this.stated[name] : undefined;
+    const type = Object.hasOwn(this.stated, name) ? this.stated[name] : undefined;
+    return type === 'json' ? undefined : type;
   }
 
   /** That of the newest document which has the field. */
-  async elsewhere({ documents }: Place, path: FieldPath): Promise<FieldType | undefined> {
+  async elsewhere(place: Place, path: FieldPath): Promise<FieldType | undefined> {
+    return (await this.#search(place, path, SCALARS))?.type;
+  }
+
+  async #search(
+    { documents }: Place,
+    path: FieldPath,
+    among: readonly string[],
+  ): Promise<Found | undefined> {
     if (!path.every(isAddressable)) return undefined;
     const name = path.join('.');
-    const known = this.#found.get(name);
-    if (known && performance.now() - known.at < REMEMBER_MS) return known.type;
+    const question = `${among.join()} ${name}`;
+    const known = this.#found.get(question);
+    if (known && performance.now() - known.at < REMEMBER_MS) return known;
     const options = { ...EXACT, hint: { $natural: -1 }, maxTimeMS: SEARCH_MS };
     const other = await documents
-      .findOne({ [name]: { $type: SCALARS } }, options)
+      .findOne({ [name]: { $type: among } }, options)
       .catch((cause: unknown) => {
         if (!(cause instanceof MongoServerError) || Number(cause.code) !== TIME_IS_UP) throw cause;
         throw new Refusal(
@@ -74,8 +126,8 @@ export class FieldTypes {
         );
       });
     if (this.#found.size >= MOST_REMEMBERED) this.#found.clear();
-    const type = typeAt(other, path);
-    this.#found.set(name, { type, at: performance.now() });
-    return type;
+    const found = { type: typeAt(other, path), kind: kindAt(other, path), at: performance.now() };
+    this.#found.set(question, found);
+    return found;
   }
 }

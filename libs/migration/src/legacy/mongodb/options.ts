@@ -20,6 +20,11 @@ export const fieldType = z.enum([
 
 export type FieldType = z.output<typeof fieldType>;
 
+/** `json` is a document or an array. */
+const statedType = z.enum([...fieldType.options, 'json']);
+
+export type StatedType = z.output<typeof statedType>;
+
 export const collectionOptions = z.strictObject({
   url: setting(MONGODB_URL),
   /** Default: the one in the URL. */
@@ -27,7 +32,7 @@ export const collectionOptions = z.strictObject({
   /** Its documents are known by their `_id`. */
   collection: collectionName,
   /** How the bridge writes these fields, such as `{ 'lines.price': 'decimal' }`. Default: as the documents have them. */
-  types: z.record(z.string(), fieldType).optional(),
+  types: z.record(z.string(), statedType).optional(),
 });
 
 export type CollectionOptions = z.output<typeof collectionOptions>;

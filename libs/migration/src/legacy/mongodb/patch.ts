@@ -42,7 +42,16 @@ export class Patch {
 
   /** The `_id` of a new document. */
   key(value: unknown): Promise<unknown> {
-    return this.#merge(value, undefined, ['_id']);
+    return this.#field(value, undefined, ['_id']);
+  }
+
+  /** Not for an array's item, whose path is the array's own. */
+  async #field(value: unknown, old: unknown, path: FieldPath): Promise<unknown> {
+    const isNested =
+      typeof value === 'string' &&
+      value !== textOf(old) &&
+      (await this.types.isNested(this.place, path, value, old, this.document));
+    return this.#merge(isNested ? readNested(value, path) : value, old, path);
   }
 
   async #merge(value: unknown, old: unknown, path: FieldPath): Promise<unknown> {
@@ -94,7 +103,7 @@ export class Patch {
     );
     for (const [name, part] of Object.entries(value))
       if (part !== undefined)
-        fields.set(name, await this.#merge(part, at(old, name), [...path, name]));
+        fields.set(name, await this.#field(part, at(old, name), [...path, name]));
     const isSame =
       isDocument(old) &&
       fields.size === before.length &&
