@@ -1,8 +1,9 @@
 import { sqlSource } from 'ferrybox/migration';
 import { defer } from '../support/cleanup.js';
+import { eventually } from '../support/wait.js';
 import { captureCases } from './capture-mysql.js';
 import { legacyCases } from './legacy-cases.js';
-import { legacyTable } from './open-legacy.js';
+import { capturing, legacyTable } from './open-legacy.js';
 import { scene } from './scene.js';
 
 let databases = 0;
@@ -58,6 +59,71 @@ export function legacyOnMysql(serverOf) {
     await expect(things.installFence()).rejects.toThrow('the foreign key "up"');
     const pages = sqlSource({ url: old.url, query: 'select * from things', key: 'size' }).pages(1);
     await expect(pages[Symbol.asyncIterator]().next()).rejects.toThrow('"size" is an ENUM');
+  });
+
+  describe('a change of triggers', () => {
+    const counted = async (old, name) =>
+      Number((await old.rows(`show global status like '${name}'`))[0].Value);
+
+    async function things() {
+      const old = await open();
+      await old.create('things', 'id integer primary key, n integer');
+      await old.rows('insert into things values (1, 0)');
+      return { old, side: { url: old.url, table: 'things', key: 'id' } };
+    }
+
+    test('gives way to a transaction that has read the table, and goes on to write it', async () => {
+      const { old, side } = await things();
+      const table = legacyTable(side);
+      let feed;
+      for (const [alter, triggers] of [
+        [() => table.installFence(), 3],
+        [async () => (feed = await capturing(side)), 6],
+        [async () => (await feed.open()).remove(), 3],
+        [() => table.removeFence(true), 0],
+      ] as const) {
+        const monolith = await old.begin('repeatable read');
+        await monolith.query('select * from things');
+        const before = await counted(old, 'Com_commit');
+        const altered = alter();
+        // It either waits for the lock, or has come back for it several times.
+        await eventually(async () => {
+          const waits = (await old.rows('show processlist')).some(({ State }) =>
+            /metadata lock/.test(State),
+          );
+          expect(waits || (await counted(old, 'Com_commit')) > before + 5).toBe(true);
+        });
+        await monolith.query('update things set n = n + 1');
+        await monolith.query('commit');
+        await altered;
+        expect(await old.rows('show triggers')).toHaveLength(triggers);
+      }
+      expect(await old.rows('select n from things')).toEqual([{ n: 4 }]);
+    });
+
+    test('does not stay in the queue for the lock if its user cannot see who holds it', async () => {
+      const { old, side } = await things();
+      const url = Object.assign(
+        new URL(`${old.url}?ssl-mode=VERIFY_IDENTITY&ssl-ca=${old.caFile}`),
+        {
+          username: `blind_${databases}`,
+          password: 'secret',
+        },
+      );
+      await old.rows(`create user ${url.username} identified by 'secret'`);
+      await old.rows(`grant all on ${url.pathname.slice(1)}.* to ${url.username}`);
+      await legacyTable(side).installFence();
+      const monolith = await old.begin('repeatable read');
+      await monolith.query('select * from things');
+      const [{ version }] = await old.rows('select version() as version');
+      const sign = version.includes('MariaDB') ? 'Com_drop_trigger' : 'Com_kill';
+      const before = await counted(old, sign);
+      const removed = legacyTable({ ...side, url: url.href }).removeFence(true);
+      await eventually(async () => expect(await counted(old, sign)).toBeGreaterThan(before));
+      await monolith.query('commit');
+      await removed;
+      expect(await old.rows('show triggers')).toEqual([]);
+    });
   });
 
   describe('the fence', () => {

@@ -95,7 +95,7 @@ export async function startMysql(flavour: 'MariaDB' | 'MySQL' = 'MariaDB') {
       `--socket=${join(home, 'socket')}`,
       `--ssl-cert=${join(home, 'cert.pem')}`,
       `--ssl-key=${join(home, 'key.pem')}`,
-      ...(isMariaDb ? [] : ['--mysqlx=0', '--performance-schema=0']),
+      ...(isMariaDb ? [] : ['--mysqlx=0']),
     ],
     home,
     ready: () => rows('create database if not exists shop', root),

@@ -10,6 +10,7 @@ import {
 } from '#clients/mysql';
 import { bareName } from '../options.js';
 import type { Column, Shape } from './catalog.js';
+import type { Ddl } from './ddl.js';
 
 interface IndexPart {
   readonly Key_name: string;
@@ -27,7 +28,8 @@ export async function lacksAnchor(session: Session, shape: Shape): Promise<boole
   return (await findHold(session, shape)) !== undefined;
 }
 
-export async function installAnchor(session: Session, shape: Shape): Promise<void> {
+export async function installAnchor(ddl: Ddl, shape: Shape): Promise<void> {
+  const { session } = ddl;
   const hold = await findHold(session, shape);
   if (!hold || !(await lacksAnchor(session, shape))) return;
   const names = hold.map(({ name }) => quoteName(name)).join(', ');
@@ -35,18 +37,19 @@ export async function installAnchor(session: Session, shape: Shape): Promise<voi
     ({ name, type, collation }) =>
       `${quoteName(name)} ${type} ${collation === null ? '' : `collate ${collation}`} not null`,
   );
-  await removeAnchor(session, shape);
-  await session.run(
+  await removeAnchor(ddl, shape);
+  await ddl.run(
+    shape.name,
     `create table if not exists ${quoteTable(nameOf(shape))} (${columns.join(', ')}, primary key (${names}),
        constraint ${quoteName(bareName(nameOf(shape)))} foreign key (${names}) references ${quoteTable(shape.name)} (${names})
      ) engine = InnoDB`,
   );
 }
 
-export async function removeAnchor(session: Session, shape: Shape): Promise<void> {
+export async function removeAnchor(ddl: Ddl, shape: Shape): Promise<void> {
   // Only a table that is there takes the right to drop.
-  if (await isThere(session, nameOf(shape)))
-    await session.run(`drop table if exists ${quoteTable(nameOf(shape))}`);
+  if (await isThere(ddl.session, nameOf(shape)))
+    await ddl.run(shape.name, `drop table if exists ${quoteTable(nameOf(shape))}`);
 }
 
 async function isThere(session: Session, table: string, condition = 'true'): Promise<boolean> {

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { quoteTable, type Session } from '#clients/mysql';
 import { bareName } from '../options.js';
 import type { Shape } from './catalog.js';
+import type { Ddl } from './ddl.js';
 import { asDefiner } from './definer.js';
 import {
   createTrigger,
@@ -30,39 +31,51 @@ export async function inspectTriggers(
   shape: Shape,
   changes: string,
 ): Promise<string[] | undefined> {
+  const made = await findTriggers(session, shape, changes);
+  return made.size === OPERATIONS.length ? [...made.values()] : undefined;
+}
+
+async function findTriggers(
+  session: Session,
+  shape: Shape,
+  changes: string,
+): Promise<Map<Operation, string>> {
   const found = await triggersOn(session, shape);
-  const made = OPERATIONS.flatMap((operation) =>
-    found
-      .filter(({ name }) => name === bareName(nameOf(changes, operation)))
-      .filter(({ body }) => body.includes(labelOf(shape, changes, operation)))
-      .map((trigger) => trigger.made),
+  return new Map(
+    OPERATIONS.flatMap((operation) =>
+      found
+        .filter(({ name }) => name === bareName(nameOf(changes, operation)))
+        .filter(({ body }) => body.includes(labelOf(shape, changes, operation)))
+        .map(({ made }) => [operation, made] as const),
+    ),
   );
-  return made.length === OPERATIONS.length ? made : undefined;
 }
 
 /** Writes pass unseen while a trigger is replaced. The relay learns of that from when it was made. */
 export async function installTriggers(
-  session: Session,
+  ddl: Ddl,
   shape: Shape,
   changes: string,
   lastingUser: string | undefined,
 ): Promise<void> {
-  if (await inspectTriggers(session, shape, changes)) return;
+  const made = await findTriggers(ddl.session, shape, changes);
+  const lacking = OPERATIONS.filter((operation) => !made.has(operation));
+  if (lacking.length === 0) return;
   const probes = [
     `insert into ${quoteTable(changes)} (operation, changed_at) select '', now() from dual where false`,
   ];
-  await asDefiner(session, { shape, lastingUser, call: 'addCapture()', probes }, async () => {
-    // A table that was renamed may have kept the names.
-    await removeTriggers(session, changes);
-    for (const operation of OPERATIONS) {
+  await asDefiner(ddl.session, { shape, lastingUser, call: 'addCapture()', probes }, async () => {
+    for (const operation of lacking) {
+      // A table that was renamed may have kept the name.
+      await dropTrigger(ddl, nameOf(changes, operation));
       const body = `${labelOf(shape, changes, operation)}: ${bodyOf(shape, changes, operation)}`;
-      await createTrigger(session, shape, operation, nameOf(changes, operation), body);
+      await createTrigger(ddl, shape, operation, nameOf(changes, operation), body);
     }
   });
 }
 
-export async function removeTriggers(session: Session, changes: string): Promise<void> {
-  for (const operation of OPERATIONS) await dropTrigger(session, nameOf(changes, operation));
+export async function removeTriggers(ddl: Ddl, changes: string): Promise<void> {
+  for (const operation of OPERATIONS) await dropTrigger(ddl, nameOf(changes, operation));
 }
 
 /** The server does not give a body back as it was written, but it keeps a label. */

@@ -13,6 +13,7 @@ import {
   removeTriggers,
 } from './capture-triggers.js';
 import { describe, type Shape } from './catalog.js';
+import type { Ddl } from './ddl.js';
 import { keySyntax } from './fields.js';
 import type { Sessions } from './sessions.js';
 import { refuseCascades } from './triggers.js';
@@ -50,7 +51,7 @@ interface Row {
 }
 
 /** Runs DDL, one caller at a time and giving way to the monolith. */
-type Alter = (work: (session: Session) => Promise<void>) => Promise<void>;
+type Alter = (work: (ddl: Ddl) => Promise<void>) => Promise<void>;
 
 const ROW = `cast(c.seq as char) as seq, convert(legacy_id using utf8mb4) as id, operation, by_bridge as byBridge,
   cast(changed_at as char) as at, timestampdiff(microsecond, changed_at, utc_timestamp(6)) div 1000 as ageMs`;
@@ -82,13 +83,14 @@ export class MysqlCapture implements LegacyCapture {
   }
 
   async install(): Promise<string> {
-    await this.alter(async (session) => {
+    await this.alter(async (ddl) => {
+      const { session } = ddl;
       const shape = await describe(session, this.table);
       await refuseCascades(session, shape);
       // It refuses a key that cannot be compared, before anything is left behind.
       keySyntax(shape.key, []);
       await createTable(session, this.#changes, CHANGES);
-      await installTriggers(session, shape, this.#changes, this.sessions.lastingUser);
+      await installTriggers(ddl, shape, this.#changes, this.sessions.lastingUser);
     });
     return this.#run(async (session) => {
       const shape = await describe(session, this.table);
@@ -104,26 +106,28 @@ export class MysqlCapture implements LegacyCapture {
   }
 
   remove(): Promise<void> {
-    return this.alter(async (session) => {
-      await removeTriggers(session, this.#changes);
-      await session.run(`drop table if exists ${this.#sql}`);
+    return this.alter(async (ddl) => {
+      await removeTriggers(ddl, this.#changes);
+      await ddl.session.run(`drop table if exists ${this.#sql}`);
     });
   }
 
   async next(position: string, signal: AbortSignal): Promise<CapturedChanges> {
     const from = JSON.parse(position) as Position;
     const looks = performance.now() - this.#lookedAt > LOOK_EVERY_MS;
-    const facts = looks ? await this.#look(signal) : from.facts;
-    const page = await this.#run((session) => this.#read(session, from, facts, looks), signal);
+    const page = looks
+      ? await this.#lookAndRead(from, signal)
+      : await this.#run((session) => this.#read(session, from, from.facts), signal);
     if (looks) this.#lookedAt = performance.now();
     return page;
   }
 
+  /** `seen` is the table, if this transaction has looked at it. */
   async #read(
     session: Session,
     from: Position,
     facts: string,
-    looks: boolean,
+    seen?: Shape,
   ): Promise<CapturedChanges> {
     const batch = await this.#flag(session, from);
     const rows = await session.run<Row[]>(
@@ -138,8 +142,8 @@ export class MysqlCapture implements LegacyCapture {
       gap = 'it was written while its triggers could not tell how';
 
     let { witnesses } = from;
-    if (looks || rows.length > 0 || gap) {
-      const shape = await describe(session, this.table);
+    if (seen || rows.length > 0 || gap) {
+      const shape = seen ?? (await describe(session, this.table));
       if (!gap && (await haveRowsVanished(session, shape, this.#changes, witnesses)))
         gap = 'rows may have been removed without a trigger, as by TRUNCATE';
       witnesses = await chooseWitnesses(session, shape, this.#changes);
@@ -208,30 +212,30 @@ export class MysqlCapture implements LegacyCapture {
     );
   }
 
-  /** Returns the facts, after putting back the triggers if need be. It throws while changes can pass unseen. */
-  async #look(signal: AbortSignal): Promise<string> {
-    const inspect = (): Promise<string | undefined> =>
-      this.#run(async (session) => {
-        const shape = await describe(session, this.table);
-        await refuseCascades(session, shape).catch(async (error: unknown) => {
-          await this.#noteUnknown(session);
-          throw error;
-        });
-        return this.#facts(session, shape);
-      }, signal);
-    const facts = await inspect();
-    if (facts !== undefined) return facts;
-    await this.alter(async (session) => {
+  /** It puts back the triggers if need be, and throws while changes can pass unseen. */
+  async #lookAndRead(
+    from: Position,
+    signal: AbortSignal,
+    isMended = false,
+  ): Promise<CapturedChanges> {
+    const page = await this.#run(async (session) => {
+      const shape = await describe(session, this.table);
+      await refuseCascades(session, shape).catch(async (error: unknown) => {
+        await this.#noteUnknown(session);
+        throw error;
+      });
+      const facts = await this.#facts(session, shape);
+      if (facts === undefined && !isMended) return undefined;
+      return this.#read(session, from, facts ?? '', shape);
+    }, signal);
+    if (page) return page;
+    await this.alter(async (ddl) => {
       // A capture that has just been removed stays so.
-      await this.#lastBatch(session);
-      await installTriggers(
-        session,
-        await describe(session, this.table),
-        this.#changes,
-        this.sessions.lastingUser,
-      );
+      await this.#lastBatch(ddl.session);
+      const shape = await describe(ddl.session, this.table);
+      await installTriggers(ddl, shape, this.#changes, this.sessions.lastingUser);
     });
-    return (await inspect()) ?? '';
+    return this.#lookAndRead(from, signal, true);
   }
 
   /** So that a pass follows once the cause is gone. */

@@ -4,6 +4,7 @@ import { FENCE_CODE, FENCE_WORDS, noFence, outdatedFence } from '../marks.js';
 import { bareName } from '../options.js';
 import { installAnchor, lacksAnchor, removeAnchor } from './anchor.js';
 import type { Shape } from './catalog.js';
+import type { Ddl } from './ddl.js';
 import { asDefiner } from './definer.js';
 import {
   createTrigger,
@@ -29,10 +30,11 @@ export async function checkFence(session: Session, shape: Shape): Promise<void> 
 }
 
 export async function installFence(
-  session: Session,
+  ddl: Ddl,
   shape: Shape,
   lastingUser: string | undefined,
 ): Promise<void> {
+  const { session } = ddl;
   await refuseCascades(session, shape);
   const triggers = await inspect(session, shape);
   const lacking = OPERATIONS.filter((one) => !triggers.get(one));
@@ -43,31 +45,35 @@ export async function installFence(
       `select epoch from ${marks} where legacy_id = '' and false for update`,
     ];
     const plan = { shape, lastingUser, call: 'installFence()', probes };
-    await asDefiner(session, plan, () => replaceTriggers(session, shape, lacking));
+    await asDefiner(session, plan, () => replaceTriggers(ddl, shape, lacking));
   }
-  await installAnchor(session, shape);
+  // A try that had to give way may have left a stand-in.
+  const names = (await triggersOn(session, shape)).map(({ name }) => name);
+  for (const standIn of OPERATIONS.map((operation) => `${shape.marks}_${operation}_new`))
+    if (names.includes(bareName(standIn))) await dropTrigger(ddl, standIn);
+  await installAnchor(ddl, shape);
 }
 
 async function replaceTriggers(
-  session: Session,
+  ddl: Ddl,
   shape: Shape,
   operations: readonly Operation[],
 ): Promise<void> {
   for (const operation of operations) {
     const name = `${shape.marks}_${operation}`;
     // A stand-in leaves no gap while the name is freed, which a table that was renamed may have kept.
-    await createTrigger(session, shape, operation, `${name}_new`, bodyOf(shape, operation));
-    await dropTrigger(session, name);
-    await createTrigger(session, shape, operation, name, bodyOf(shape, operation));
-    await dropTrigger(session, `${name}_new`);
+    await createTrigger(ddl, shape, operation, `${name}_new`, bodyOf(shape, operation));
+    await dropTrigger(ddl, name);
+    await createTrigger(ddl, shape, operation, name, bodyOf(shape, operation));
+    await dropTrigger(ddl, `${name}_new`);
   }
 }
 
-export async function removeFence(session: Session, shape: Shape): Promise<void> {
+export async function removeFence(ddl: Ddl, shape: Shape): Promise<void> {
   for (const operation of OPERATIONS) {
-    for (const end of ['', '_new']) await dropTrigger(session, `${shape.marks}_${operation}${end}`);
+    for (const end of ['', '_new']) await dropTrigger(ddl, `${shape.marks}_${operation}${end}`);
   }
-  await removeAnchor(session, shape);
+  await removeAnchor(ddl, shape);
 }
 
 /** The triggers that are on the table, and whether each reads the columns of its key. */

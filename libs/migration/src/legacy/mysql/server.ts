@@ -25,9 +25,10 @@ import type { LegacyCapture } from '../store.js';
 import { type Columns, LegacyBusy } from '../table.js';
 import { MysqlCapture } from './capture.js';
 import { describe, type Shape } from './catalog.js';
+import { Ddl, DDL_TIMEOUT_MS } from './ddl.js';
 import { installFence, removeFence } from './fence.js';
 import { fieldOf, keySyntax, textOf } from './fields.js';
-import { Sessions } from './sessions.js';
+import { type Call, Sessions } from './sessions.js';
 import { MysqlTransaction, toText } from './transaction.js';
 import { passOf } from './triggers.js';
 
@@ -69,17 +70,15 @@ export class MysqlServer implements Server {
   }
 
   installFence(table: KeyedTable): Promise<void> {
-    return this.#alter(table, async (session) => {
-      const shape = await describe(session, table);
-      await createTable(session, shape.marks, MARKS);
-      await installFence(session, shape, this.#sessions.lastingUser);
+    return this.#alter(table, async (ddl) => {
+      const shape = await describe(ddl.session, table);
+      await createTable(ddl.session, shape.marks, MARKS);
+      await installFence(ddl, shape, this.#sessions.lastingUser);
     });
   }
 
   removeFence(table: KeyedTable): Promise<void> {
-    return this.#alter(table, async (session) =>
-      removeFence(session, await describe(session, table)),
-    );
+    return this.#alter(table, async (ddl) => removeFence(ddl, await describe(ddl.session, table)));
   }
 
   capture(table: KeyedTable, id: string): LegacyCapture {
@@ -118,41 +117,47 @@ export class MysqlServer implements Server {
   }
 
   /** One at a time, as each statement of these commits by itself. */
-  #alter(table: KeyedTable, work: (session: Session) => Promise<void>): Promise<void> {
+  #alter(table: KeyedTable, work: (ddl: Ddl) => Promise<void>): Promise<void> {
     return briefly(table.table, () =>
-      this.#givingWay(async (session) => {
-        const got = await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`);
-        if (got.length === 0) throw new LegacyBusy(undefined);
-        try {
-          await work(session);
-        } finally {
-          await session.run(`do release_lock(${TURN})`).catch(() => session.retire());
-        }
-      }),
+      this.#givingWay(
+        async (session) => {
+          const got = await session.run<unknown[]>(`select 1 from dual where get_lock(${TURN}, 0)`);
+          if (got.length === 0) throw new LegacyBusy(undefined);
+          try {
+            await work(new Ddl(session, this.#sessions));
+          } finally {
+            await session.run(`do release_lock(${TURN})`).catch(() => session.retire());
+          }
+        },
+        { timeoutMs: DDL_TIMEOUT_MS },
+      ),
     );
   }
 
   #run<T>(table: KeyedTable, work: Work<T>, signal?: AbortSignal): Promise<T> {
-    return this.#givingWay(async (session) => {
-      try {
-        const shape = await describe(session, table);
-        await session.run('set @ferrybox_bridge = ?', [passOf(shape)]);
-        return await work(session, shape);
-      } finally {
-        // A pooler may give this connection to the monolith next.
-        await session.run('set @ferrybox_bridge = null').catch(() => session.retire());
-      }
-    }, signal);
+    return this.#givingWay(
+      async (session) => {
+        try {
+          const shape = await describe(session, table);
+          await session.run('set @ferrybox_bridge = ?', [passOf(shape)]);
+          return await work(session, shape);
+        } finally {
+          // A pooler may give this connection to the monolith next.
+          await session.run('set @ferrybox_bridge = null').catch(() => session.retire());
+        }
+      },
+      { signal },
+    );
   }
 
-  #givingWay<T>(work: (session: Session) => Promise<T>, signal?: AbortSignal): Promise<T> {
+  #givingWay<T>(work: (session: Session) => Promise<T>, call: Call): Promise<T> {
     const brief = async (session: Session): Promise<T> => {
       await session.run('set lock_wait_timeout = 1, innodb_lock_wait_timeout = 1');
       return work(session).catch((error: unknown) => {
         throw BUSY.includes(errnoOf(error)) ? new LegacyBusy(error) : error;
       });
     };
-    return this.#sessions.run(brief, { signal });
+    return this.#sessions.run(brief, call);
   }
 }
 

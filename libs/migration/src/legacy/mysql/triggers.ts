@@ -5,6 +5,7 @@ import { quote } from '#core';
 import { invalidConfig } from '#core/config';
 import { bareName } from '../options.js';
 import type { Shape } from './catalog.js';
+import type { Ddl } from './ddl.js';
 import { textOf } from './fields.js';
 
 export const OPERATIONS = ['insert', 'update', 'delete'] as const;
@@ -42,20 +43,28 @@ export function triggersOn(session: Session, { name }: Shape): Promise<Trigger[]
 }
 
 export async function createTrigger(
-  session: Session,
+  ddl: Ddl,
   shape: Shape,
   operation: Operation,
   name: string,
   body: string,
 ): Promise<void> {
   const sql = `create trigger ${quoteTable(name)} after ${operation} on ${quoteTable(shape.name)} for each row ${body}`;
-  await session.run(sql).catch((error: unknown) => {
+  await ddl.run(shape.name, sql).catch((error: unknown) => {
     if (errnoOf(error) !== TRIGGER_EXISTS) throw error;
   });
 }
 
-export async function dropTrigger(session: Session, name: string): Promise<void> {
-  await session.run(`drop trigger if exists ${quoteTable(name)}`);
+export async function dropTrigger(ddl: Ddl, name: string): Promise<void> {
+  const [found] = await ddl.session.run<{ target: string }[]>(
+    `select event_object_table as target from information_schema.triggers
+     where trigger_schema = coalesce(?, database()) and trigger_name = ?`,
+    splitTable(name),
+  );
+  const sql = `drop trigger if exists ${quoteTable(name)}`;
+  // One that is not listed is either not there or not this user's to drop, and the server says which.
+  if (found) await ddl.run(name.slice(0, name.indexOf('.') + 1) + found.target, sql);
+  else await ddl.session.run(sql);
 }
 
 /** MySQL fires no trigger for what a foreign key does. */
