@@ -45,8 +45,8 @@ begin
 end
 $$;
 
--- A tombstone keeps only the key's columns.
-create function @schema@.append_captured(c @schema@.captures, id text, snapshot jsonb, gone boolean, operation text)
+-- A tombstone keeps only the key's columns. What a bridge writes has had its side effects in the new service.
+create function @schema@.append_captured(c @schema@.captures, id text, snapshot jsonb, gone boolean, operation text, bridged boolean default false)
 returns uuid
 language plpgsql as $$
 begin
@@ -58,8 +58,9 @@ begin
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
   return @schema@.add_event(c.type, c.key_prefix || id, @schema@.snapshot_payload(snapshot), tombstone => gone,
-    metadata => @schema@.snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
-    origin => case operation when 'snapshot' then 'import' end);
+    metadata => @schema@.snapshot_metadata(snapshot, jsonb_strip_nulls(
+      jsonb_build_object('legacyId', id, 'operation', operation, 'bridged', nullif(bridged, false)))),
+    origin => case when bridged or operation = 'snapshot' then 'import' end);
 end
 $$;
 

@@ -80,6 +80,7 @@ declare
   c @schema@.captures := jsonb_populate_record(null::@schema@.captures, tg_argv[0]::jsonb);
   lossy constant jsonb := @schema@.lossy_columns(tg_relid);
   virtual boolean := false;
+  bridged boolean := false;
   was jsonb;
   now jsonb;
   old_id text;
@@ -99,11 +100,8 @@ begin
     return null;
   elsif current_setting('ferrybox.bridge', true) = c.relation::oid::text then
     -- The bridge names the row that it writes. Any other has been changed by a cascade or a trigger.
-    if @schema@.row_snapshot(case tg_op when 'DELETE' then old else new end, '{}', lossy)
-      @> coalesce(nullif(current_setting('ferrybox.bridge_row', true), ''), '{}')::jsonb
-    then
-      return null;
-    end if;
+    bridged := @schema@.row_snapshot(case tg_op when 'DELETE' then old else new end, '{}', lossy)
+      @> coalesce(nullif(current_setting('ferrybox.bridge_row', true), ''), '{}')::jsonb;
   end if;
 
   c := @schema@.follow_renames(c, tg_relid);
@@ -149,10 +147,10 @@ begin
     perform @schema@.refuse_unseen_columns(tg_relid, now);
   end if;
   if old_id <> new_id or old_id is not null and new_id is null then
-    appended := @schema@.append_captured(c, old_id, was, true, lower(tg_op));
+    appended := @schema@.append_captured(c, old_id, was, true, lower(tg_op), bridged);
   end if;
   if now is not null then
-    appended := @schema@.append_captured(c, new_id, now, false, lower(tg_op));
+    appended := @schema@.append_captured(c, new_id, now, false, lower(tg_op), bridged);
   end if;
   return null;
 end

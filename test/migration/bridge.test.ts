@@ -38,7 +38,52 @@ test('changes, new records and deletions cross the bridge once, and do not come 
     old.rows("update people set visits = 1 where full_name = 'Grace'"),
   ).rejects.toMatchObject({ code: 'FB010' });
   await old.rows('update people set visits = 1 where id = 3');
-  expect(await old.column('select key from outbox.events')).toEqual(['people/3']);
+  expect(await old.column('select key from outbox.events where origin is null')).toEqual([
+    'people/3',
+  ]);
+  expect(
+    await old.column(`select key from outbox.events where origin = 'import' order by 1`),
+  ).toEqual(['people/1', 'people/2', 'people/4']);
+});
+
+test("the bridge's writes reach other followers of the table, but no side effect and not its own", async () => {
+  const old = await monolith(2);
+  await addCapture({ database: old.url, table: 'people', snapshot: false });
+  const [own, other] = [await scene(old), await scene(old)];
+  for (const { people } of [own, other]) await people.import();
+  const mailed = [];
+  const write = async (events) => void mailed.push(...events.map(({ key }) => key));
+  await register(own.db, { monolith: own.people.bridge() });
+  await register(old, { own: own.people.follower() });
+  await runRelay(old, {
+    other: other.people.follower(),
+    mail: {
+      sink: { batchSize: 1, write },
+      sideEffect: true,
+      types: ['legacy.people'],
+      from: 'now',
+    },
+  });
+  const id = await own.idOf(1);
+  await own.write(id, { name: 'First' }, { claimed: false });
+  await own.write('born', { name: 'Born' }, { claimed: false });
+  await runRelay(own.db, { monolith: own.people.bridge() });
+  await own.db.drained();
+  await old.drained('other');
+  expect(await other.asLegacy()).toEqual(await old.rows(PEOPLE));
+  expect([await other.story(1), await other.story(3)]).toEqual([['P1', 'First'], ['Born']]);
+
+  // The echo comes when the service is a change ahead of the monolith.
+  await own.db.rows(`update people set name = 'Ahead' where id = $1`, [id]);
+  await runRelay(old, { own: own.people.follower() });
+  await old.rows(`update people set full_name = 'Theirs' where id = 2`);
+  await old.drained();
+  expect(await own.db.column('select name from people order by 1')).toEqual([
+    'Ahead',
+    'Born',
+    'Theirs',
+  ]);
+  expect([await own.story(1), mailed]).toEqual([['P1', 'First'], ['people/2']]);
 });
 
 test("what the bridge's write cascades to in the same table is captured", async () => {
@@ -53,9 +98,9 @@ test("what the bridge's write cascades to in the same table is captured", async 
   await runRelay(db, { monolith: people.bridge({ backoff: QUICK_BACKOFF }) });
   await remove(await idOf(1));
   await db.drained();
-  expect(await old.rows('select key, payload from outbox.events')).toMatchObject([
-    { key: 'people/2', payload: { boss: null } },
-  ]);
+  expect(
+    await old.rows('select key, payload from outbox.events where origin is null'),
+  ).toMatchObject([{ key: 'people/2', payload: { boss: null } }]);
 });
 
 test('without a cut-over the bridge writes too, and a reference that is not mapped yet waits', async () => {

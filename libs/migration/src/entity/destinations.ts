@@ -12,9 +12,16 @@ import { RejectedRow } from '../row.js';
 import { Arrivals } from './arrivals.js';
 import type { Bridge } from './bridge.js';
 import type { EntityContext } from './context.js';
+import { withoutEchoes } from './echoes.js';
 
 /** An entry for `destinations`, as `Entity.follower()` and `Entity.bridge()` return it. */
 export type EntityDestination = CommonDestinationOptions & { sink: Sink };
+
+interface Change {
+  readonly legacyId: string;
+  /** Whether a bridge has made it, which may be this entity's own. */
+  readonly bridged: boolean;
+}
 
 const BATCH_SIZE = 200;
 const OUT_OF_ORDER =
@@ -34,12 +41,19 @@ export function followerDestination(context: EntityContext): EntityDestination {
   const follows = ({ owner }: MappedRecord): boolean => owner !== 'new';
 
   const sink = sinkOf(legacy.secrets, async (events) => {
-    const legacyIds = events.flatMap((event) => legacyIdsOf(event, records.entity));
+    const changes = events.flatMap((event) => changesOf(event, records.entity));
+    const written = new Set(
+      changes.filter(({ bridged }) => !bridged).map(({ legacyId }) => legacyId),
+    );
     await inTransaction(db, async (trx) => {
       await execute(trx, UNLESS_FROZEN);
+      const legacyIds = changes.map(({ legacyId }) => legacyId);
       const known = [...(await records.map(trx, legacyIds)).values()];
-      const locked = await records.relock(trx, known.filter(follows));
-      await new Arrivals(context).refresh(trx, locked.filter(follows));
+      const locked = (await records.relock(trx, known.filter(follows))).filter(follows);
+      const onlyBridged = locked.filter(({ legacyId }) => !written.has(legacyId));
+      const others = new Set(await withoutEchoes(context, trx, onlyBridged));
+      const changed = locked.filter((one) => written.has(one.legacyId) || others.has(one));
+      await new Arrivals(context).refresh(trx, changed);
     });
   });
   const feed: Sink['feed'] = (relay) => new Copier(context, relay).run();
@@ -47,9 +61,10 @@ export function followerDestination(context: EntityContext): EntityDestination {
 }
 
 /** Another entity's table may have the same name, and so its changes the same type. */
-function legacyIdsOf({ type, metadataJson }: StoredEvent, own: string): string[] {
-  const { legacyId, entity = own } = JSON.parse(metadataJson) as Record<string, unknown>;
-  if (typeof legacyId === 'string') return entity === own ? [legacyId] : [];
+function changesOf({ type, metadataJson }: StoredEvent, own: string): Change[] {
+  const { legacyId, bridged, entity = own } = JSON.parse(metadataJson) as Record<string, unknown>;
+  if (typeof legacyId === 'string')
+    return entity === own ? [{ legacyId, bridged: bridged === true }] : [];
   throw new Refusal(
     `The ${quote(type)} event was not made by a capture. Give the follower only the type that "ferrybox capture list" shows.`,
   );

@@ -5,6 +5,7 @@ import type { FeedContext } from '#core/sink';
 import { execute } from '#core/writer';
 import type { FeedState, Holder } from '#store/migrating';
 import type { EntityContext } from '../entity/context.js';
+import { withoutEchoes } from '../entity/echoes.js';
 import { ID_RULE, idText } from '../ids/check-id.js';
 import type { CapturedChanges, LegacyCapture } from '../legacy/store.js';
 import { UNLESS_FROZEN } from '../locks.js';
@@ -114,7 +115,7 @@ export class Copier {
     const saved = await this.#feed.within(async (row, trx) => {
       await execute(trx, UNLESS_FROZEN);
       if (!(await row.advance(from, to, this.#holder, behindMs))) return false;
-      const others = await this.#feed.withoutEchoes(trx, bridged);
+      const others = await withoutEchoes(this.context, trx, bridged);
       await this.#feed.append(trx, [...notices, ...others]);
       await row.noteStrays(strays.filter((one) => one.legacyId === null || idText(one.legacyId)));
       return true;

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { invalidRequest, LIMITS, parseRequest, quote, UUID } from '#core';
-import { defineEvent } from '#core/events';
+import { type Contract, defineEvent } from '#core/events';
 import { type Transaction, Outbox } from '#core/writer';
-import { FeedRow, KeyHistory, type StrayWrite } from '#store/migrating';
+import { FeedRow, type StrayWrite } from '#store/migrating';
 import { inTransaction } from '../database.js';
-import { bridgedTypes, type EntityContext, keysOf } from '../entity/context.js';
+import type { EntityContext } from '../entity/context.js';
 import type { CapturedChange, LegacyCapture } from '../legacy/store.js';
 import { NEW_PASS } from './pass.js';
 
@@ -17,15 +17,31 @@ export interface Notice {
 
 const reports = z.array(z.object({ id: z.string().regex(UUID) }));
 
+const change = z.object({ legacyId: z.string(), operation: z.string() });
+
 const hash = (text: string): string => createHash('sha256').update(text).digest('hex');
 
 /** The capture of a monolith that has no outbox, as the new service's outbox keeps it. */
 export class Feed {
+  #defined: Contract<typeof change> | undefined;
+
   constructor(private readonly context: EntityContext) {}
 
   /** Of the events that say which record has changed. */
   get type(): string {
     return `legacy.${this.context.legacy.name}`;
+  }
+
+  /** Defined at its first use, since on PostgreSQL a table's name need not make a valid type. */
+  get #contract(): Contract<typeof change> {
+    const prefix = `legacy/${this.context.records.entity}/`;
+    return (this.#defined ??= defineEvent({
+      type: this.type,
+      schema: change,
+      key: ({ legacyId }) =>
+        prefix +
+        (Buffer.byteLength(prefix + legacyId) <= LIMITS.keyBytes ? legacyId : hash(legacyId)),
+    }));
   }
 
   within<T>(work: (row: FeedRow, trx: Transaction) => Promise<T>): Promise<T> {
@@ -67,40 +83,15 @@ export class Feed {
     await this.within((row) => row.dismissStrays(ids));
   }
 
-  /** Those that another service's bridge has written. A write of our own goes with an event of our own. */
-  async withoutEchoes(trx: Transaction, bridged: readonly Notice[]): Promise<Notice[]> {
-    if (bridged.length === 0) return [];
-    const { schema, records, keyPrefix } = this.context;
-    const known = await records.byLegacyId(
-      trx,
-      bridged.map(({ legacyId }) => legacyId),
-    );
-    const keys = keysOf(this.context, [...known.values()]);
-    const newest = await new KeyHistory(trx, schema).newestOwn(keys, bridgedTypes(this.context));
-    const own = new Set(newest.map(({ key }) => key));
-    return bridged.filter(({ legacyId }) => {
-      const record = known.get(legacyId);
-      return !record || (record.owner !== 'new' && !own.has(keyPrefix + record.id));
-    });
-  }
-
   /** The events hold no value of the row, and their origin keeps them from side effects. */
   async append(trx: Transaction, notices: readonly Notice[]): Promise<void> {
     if (notices.length === 0) return;
-    const { schema, records } = this.context;
-    const { entity } = records;
-    const contract = defineEvent({
-      type: this.type,
-      schema: z.object({ legacyId: z.string(), operation: z.string() }),
-      key({ legacyId }) {
-        const key = `legacy/${entity}/${legacyId}`;
-        return Buffer.byteLength(key) <= LIMITS.keyBytes
-          ? key
-          : `legacy/${entity}/${hash(legacyId)}`;
-      },
-    });
+    const {
+      schema,
+      records: { entity },
+    } = this.context;
     const events = notices.map((notice) =>
-      contract.create(notice, { origin: 'import', metadata: { ...notice, entity } }),
+      this.#contract.create(notice, { origin: 'import', metadata: { ...notice, entity } }),
     );
     await new Outbox({ schema }).append(trx, events);
   }
