@@ -102,6 +102,8 @@ async function cancelIfWaiting(
       `select id as id from information_schema.processlist
        where state = 'Waiting for table metadata lock' and info like '${tag}%'`,
     );
-    if (waiting) return void (await watcher.run(`kill query ${BigInt(waiting.id)}`));
+    if (!waiting) continue;
+    await watcher.run(`kill query ${BigInt(waiting.id)}`);
+    return;
   }
 }
