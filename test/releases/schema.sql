@@ -384,7 +384,7 @@ CREATE TABLE outbox.captures (
     CONSTRAINT captures_snapshot_check CHECK ((snapshot = ANY (ARRAY['none'::text, 'unfinished'::text, 'done'::text])))
 );
 
-CREATE FUNCTION outbox.append_captured(c outbox.captures, id text, snapshot jsonb, gone boolean, operation text) RETURNS uuid
+CREATE FUNCTION outbox.append_captured(c outbox.captures, id text, snapshot jsonb, gone boolean, operation text, bridged boolean DEFAULT false) RETURNS uuid
     LANGUAGE plpgsql
     AS $$
 begin
@@ -396,8 +396,9 @@ begin
       'Leave its large column out with "ferrybox capture add --exclude"');
   end if;
   return "outbox".add_event(c.type, c.key_prefix || id, "outbox".snapshot_payload(snapshot), tombstone => gone,
-    metadata => "outbox".snapshot_metadata(snapshot, jsonb_build_object('legacyId', id, 'operation', operation)),
-    origin => case operation when 'snapshot' then 'import' end);
+    metadata => "outbox".snapshot_metadata(snapshot, jsonb_strip_nulls(
+      jsonb_build_object('legacyId', id, 'operation', operation, 'bridged', nullif(bridged, false)))),
+    origin => case when bridged or operation = 'snapshot' then 'import' end);
 end
 $$;
 
@@ -800,6 +801,7 @@ declare
   c "outbox".captures := jsonb_populate_record(null::"outbox".captures, tg_argv[0]::jsonb);
   lossy constant jsonb := "outbox".lossy_columns(tg_relid);
   virtual boolean := false;
+  bridged boolean := false;
   was jsonb;
   now jsonb;
   old_id text;
@@ -819,11 +821,8 @@ begin
     return null;
   elsif current_setting('ferrybox.bridge', true) = c.relation::oid::text then
     -- The bridge names the row that it writes. Any other has been changed by a cascade or a trigger.
-    if "outbox".row_snapshot(case tg_op when 'DELETE' then old else new end, '{}', lossy)
-      @> coalesce(nullif(current_setting('ferrybox.bridge_row', true), ''), '{}')::jsonb
-    then
-      return null;
-    end if;
+    bridged := "outbox".row_snapshot(case tg_op when 'DELETE' then old else new end, '{}', lossy)
+      @> coalesce(nullif(current_setting('ferrybox.bridge_row', true), ''), '{}')::jsonb;
   end if;
 
   c := "outbox".follow_renames(c, tg_relid);
@@ -869,10 +868,10 @@ begin
     perform "outbox".refuse_unseen_columns(tg_relid, now);
   end if;
   if old_id <> new_id or old_id is not null and new_id is null then
-    appended := "outbox".append_captured(c, old_id, was, true, lower(tg_op));
+    appended := "outbox".append_captured(c, old_id, was, true, lower(tg_op), bridged);
   end if;
   if now is not null then
-    appended := "outbox".append_captured(c, new_id, now, false, lower(tg_op));
+    appended := "outbox".append_captured(c, new_id, now, false, lower(tg_op), bridged);
   end if;
   return null;
 end
