@@ -74,6 +74,7 @@ test.each([
   ['ferrybox.config.js', compiled(`exports.default = { schema: 'mine' };`)],
   ['ferrybox.config.cjs', transformSync(DEFAULT_EXPORT, { format: 'cjs' }).code],
   ['ferrybox.config.ts', `const schema: string = 'mine'; export default { schema };`],
+  ['src/ferrybox.config.ts', `const schema: string = 'mine'; export default { schema };`],
   ['ferrybox.config.js', `module.exports = { schema: 'mine' };`],
   ['ferrybox.config.mjs', `export default { schema: await Promise.resolve('mine') };`],
   ['ferrybox.config.json', `\ufeff${JSON_TEXT}`],
@@ -82,6 +83,66 @@ test.each([
   const { code, stdout } = await cli(['migrate', '--print'], { cwd: folder({ [name]: content }) })
     .exited;
   expect([code, stdout]).toEqual([0, `${migrationSql({ schema: 'mine' })}\n`]);
+});
+
+test('a file in the working directory wins over one in src/, which init does not hide', async () => {
+  const inSource = { 'src/ferrybox.config.json': { schema: 'other' } };
+  const both = folder({ ...inSource, 'ferrybox.config.json': { schema: 'mine' } });
+  const { stdout } = await cli(['migrate', '--print'], { cwd: both }).exited;
+  expect(stdout).toBe(`${migrationSql({ schema: 'mine' })}\n`);
+  expect(await cli(['init'], { cwd: folder(inSource) }).exited).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('there is already a src/ferrybox.config.json'),
+  });
+});
+
+test('migrate warns about a registered destination that the configuration lacks', async () => {
+  const db = await outboxDatabase();
+  const run = (config, ...args) =>
+    cli(args, {
+      cwd: folder(config && { 'ferrybox.config.json': config }),
+      env: { DATABASE_URL: db.url },
+    }).exited;
+  const kept = { sink: 'webhook', url: 'http://127.0.0.1:1' };
+  const both = { destinations: { kept, old: kept } };
+  expect(await run(both, 'migrate')).toMatchObject({ code: 0, stderr: '' });
+
+  const destinations = { kept };
+  const [one, several, none] = [
+    await run({ destinations }, 'migrate'),
+    await run({ destinations, outboxes: { eu: { schema: 'outbox' } } }, 'migrate'),
+    await run(undefined, 'migrate'),
+  ];
+  expect(one).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(
+      /^Warning: the destination "old" .* pile up .*"ferrybox destinations remove old"\.\n$/,
+    ),
+  });
+  expect(several.stdout).toContain('"ferrybox destinations remove old --outbox eu"');
+  expect(none).toMatchObject({ code: 0, stderr: '' });
+
+  await run({ destinations }, 'destinations', 'remove', 'old', '--yes');
+  expect(await run({ destinations }, 'migrate')).toMatchObject({ code: 0, stderr: '' });
+});
+
+test('a re-drive that spares a side effect names the flags that are missing', async () => {
+  const db = await outboxDatabase();
+  const mail = { sink: 'webhook', url: 'http://127.0.0.1:1', types: ['mail'] };
+  const config = { destinations: { mail: { ...mail, sideEffect: true, from: 'now' } } };
+  const place = { cwd: folder({ 'ferrybox.config.json': config }), env: { DATABASE_URL: db.url } };
+  const run = async (...args) => (await cli(args, place).exited).stdout;
+  await run('migrate');
+  await db.rows(`select outbox.append('mail', 'a', '{}')`);
+  await db.rows('update outbox.event_deliveries set processed = true');
+
+  expect(await run('redrive', '--all')).toMatch(
+    /Spared 1 delivery\. .*\n.* add --destination <name> and --force\.\n/,
+  );
+  expect(await run('redrive', '--destination', 'mail')).toContain('again, add --force.');
+  expect(await run('redrive', '--destination', 'mail', '--force', '--yes')).toBe(
+    'Reset 1 delivery.\n',
+  );
 });
 
 test.each([

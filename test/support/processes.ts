@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { defer } from './cleanup.js';
 import { eventually } from './wait.js';
@@ -17,6 +17,7 @@ export function folder(files = {}) {
   const path = mkdtempSync(join(tmpdir(), 'ferrybox-case-'));
   defer(() => rmSync(path, { recursive: true, force: true }));
   for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(path, name)), { recursive: true });
     writeFileSync(
       join(path, name),
       typeof content === 'string' || Buffer.isBuffer(content) ? content : JSON.stringify(content),

@@ -17,7 +17,7 @@ export class Cli extends Command {
   configured(): this {
     return this.option(
       '-c, --config <file>',
-      'the configuration file: .ts, .js, .mjs, .cjs or .json (default: ferrybox.config.*)',
+      'the configuration file: .ts, .js, .mjs, .cjs or .json (default: ferrybox.config.*, here or in src/)',
     ).option('--outbox <name>', 'the outbox to use, if the configuration has several', once);
   }
 

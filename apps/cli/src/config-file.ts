@@ -20,7 +20,7 @@ export interface ConfigFlags {
   readonly outbox?: string;
 }
 
-/** The file that `--config` or `FERRYBOX_CONFIG` names, or else `ferrybox.config.*` in the working directory if there is one. */
+/** The file that `--config` or `FERRYBOX_CONFIG` names, or else the one of `defaultFiles()`, if there is one. */
 export async function loadConfig({
   config,
   outbox,
@@ -94,8 +94,12 @@ function extensionOf(file: string): string {
   return extname(file).toLowerCase();
 }
 
+/** `ferrybox.config.*` in the working directory, or else in `src/`, where a Nest project has to keep it. */
 export function defaultFiles(): string[] {
-  return EXTENSIONS.map((extension) => `ferrybox.config${extension}`).filter(existsSync);
+  const filesIn = (folder: string): string[] =>
+    EXTENSIONS.map((extension) => `${folder}ferrybox.config${extension}`).filter(existsSync);
+  const here = filesIn('');
+  return here.length > 0 ? here : filesIn('src/');
 }
 
 function findDefault(): string | undefined {

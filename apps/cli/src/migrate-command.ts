@@ -11,7 +11,8 @@ export interface MigrateFlags extends ConfigFlags {
 }
 
 export async function migrateCommand({ print, after, ...flags }: MigrateFlags): Promise<void> {
-  const options = (await loadConfig(flags)) ?? {};
+  const given = await loadConfig(flags);
+  const options = given ?? {};
   if (print) {
     console.log(migrationSql({ schema: parseConfig(options).schema, after }));
     return;
@@ -25,12 +26,23 @@ export async function migrateCommand({ print, after, ...flags }: MigrateFlags): 
     if (Object.keys(options.outboxes).length === 0) console.log(NO_OUTBOXES);
     return;
   }
-  const { applied, destinations } = await migrate(options);
+  const { applied, destinations, unconfigured } = await migrate(options);
   console.log(describeSchema(applied));
   for (const report of destinations) {
     console.log(describe(report));
     remark(...warningsOf(report));
   }
+  // Without a file, the command only installs the schema, and has nothing to compare.
+  if (given) remark(...unconfigured.map((one) => describeUnconfigured(one.destination)));
+}
+
+function describeUnconfigured(destination: string, outbox?: string): string {
+  const remove = `ferrybox destinations remove ${destination}${outbox ? ` --outbox ${outbox}` : ''}`;
+  return (
+    `Warning: the destination "${destination}" is registered, but this configuration does not have it. ` +
+    'Its deliveries pile up unless a relay with another configuration serves it. ' +
+    `If you still need it, put it back. If not, deploy this configuration and then run "${remove}".`
+  );
 }
 
 const warningsOf = ({
@@ -48,11 +60,15 @@ function describeSchema(applied: readonly string[]): string {
 function describeOutbox({ outbox, done, total, report, error = '' }: OutboxMigration): string[] {
   const head = `[${done}/${total}] ${outbox}:`;
   if (!report) return [`${head} FAILED. ${error}`];
-  const { applied, destinations } = report;
+  const { applied, destinations, unconfigured } = report;
   const news = destinations.filter(
     (one) => one.state !== 'unchanged' || one.backfilling || one.note,
   );
-  const lines = [...news.map(describe), ...destinations.flatMap(warningsOf)];
+  const lines = [
+    ...news.map(describe),
+    ...destinations.flatMap(warningsOf),
+    ...unconfigured.map((one) => describeUnconfigured(one.destination, outbox)),
+  ];
   return [`${head} ${describeSchema(applied)}`, ...lines.map((line) => `  ${line}`)];
 }
 

@@ -3,6 +3,7 @@ import { type Config, listOutboxes, PerOutbox, secretsIn, sourceUrl } from '#cor
 import {
   findUnknownPaths,
   openStore,
+  readDestinations,
   registerDestinations,
   type Registration,
   runBackfills,
@@ -30,6 +31,8 @@ export interface MigrateReport {
     /** Which of `outboxes` has it. */
     readonly outbox?: string;
   })[];
+  /** The registered destinations that this configuration lacks. They still get a delivery for each event that they take. */
+  readonly unconfigured: readonly { readonly destination: string; readonly outbox?: string }[];
 }
 
 /** The result of migrating one of `outboxes`. It has a report or an error. */
@@ -83,6 +86,9 @@ export async function migrate(
     destinations: all.flatMap(
       ({ outbox, report }) => report?.destinations.map((one) => ({ ...one, outbox })) ?? [],
     ),
+    unconfigured: all.flatMap(
+      ({ outbox, report }) => report?.unconfigured.map((one) => ({ ...one, outbox })) ?? [],
+    ),
   };
 }
 
@@ -123,7 +129,12 @@ async function migrateOne(config: Config): Promise<MigrateReport> {
       });
       if (warnings?.length) Object.assign(destinations[at] ?? {}, { warnings });
     }
-    return { applied, destinations };
+
+    const configured = new Set(registered.map(({ destination }) => destination));
+    const unconfigured = (await readDestinations(outbox))
+      .filter(({ name, leaving }) => !leaving && !configured.has(name))
+      .map(({ name }) => ({ destination: name }));
+    return { applied, destinations, unconfigured };
   } finally {
     await outbox.close();
   }

@@ -49,7 +49,11 @@ export function addFlagCommands(program: Cli): void {
       const done = await admin.redrive({ ...request, selection, dryRun: flags.dryRun }, options);
       const report = { ...done, spared: spared ?? done.spared };
       const verb = report.dryRun ? 'Would reset' : 'Reset';
-      output(report, describe(report, verb, flags.force ? missed(report, destination) : []));
+      const remarks = [
+        ...(flags.force ? missed(report, destination) : []),
+        ...whySpared(report, flags),
+      ];
+      output(report, describe(report, verb, remarks));
       if (flags.force && report.changed + report.spared === 0) process.exitCode = NOT_WELL;
     });
 
@@ -88,17 +92,25 @@ function missed({ changed, spared, neverSent }: FlagReport, destination: string)
     : [];
 }
 
+function whySpared({ dryRun, spared }: FlagReport, { force, destination }: Flags): string[] {
+  if (spared === 0) return [];
+  const head = `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}. A re-drive leaves out erased or cancelled events`;
+  if (force) return [`${head}, even with --force.`];
+  return [
+    `${head}, and side effects that were already sent or skipped.`,
+    `To send a side effect again, add ${destination ? '' : '--destination <name> and '}--force.`,
+  ];
+}
+
 function describe(
-  { dryRun, changed, spared, blockers, sql }: FlagReport,
+  { dryRun, changed, blockers, sql }: FlagReport,
   verb: string,
   remarks: readonly string[] = [],
 ): string[] {
-  const lines = [`${verb} ${count(changed, 'delivery')}.`, ...remarks];
-  if (spared > 0) {
-    lines.push(
-      `${dryRun ? 'Would spare' : 'Spared'} ${count(spared, 'delivery')}: erased or cancelled events, or side effects that were sent or skipped. --force repeats a side effect.`,
-    );
-  }
-  lines.push(...describeBlockers(blockers));
+  const lines = [
+    `${verb} ${count(changed, 'delivery')}.`,
+    ...remarks,
+    ...describeBlockers(blockers),
+  ];
   return dryRun ? [...lines, '', ...sql.split('\n')] : lines;
 }
