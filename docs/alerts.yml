@@ -44,7 +44,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.destination }} has failed deliveries: {{ $value }}.'
-          remedy: Mend the cause and run "ferrybox redrive", or run "ferrybox skip".
+          remedy: Fix the cause and run "ferrybox redrive", or run "ferrybox skip".
 
       - alert: FerryboxDiverged
         expr: max by (job, outbox, destination) (ferrybox_diverged) == 1

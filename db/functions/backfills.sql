@@ -80,7 +80,7 @@ begin
   end if;
 
   if exists (select from @schema@.destinations where name = p_destination and tenant is not null) then
-    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and each gets only the events that came after it.', p_destination);
+    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and an endpoint gets only the events that were appended after it was created.', p_destination);
   end if;
 
   with inserted as (

@@ -56,9 +56,9 @@ begin
   if problem is null and (cause is not null or pass.id is not null) then
     problem := coalesce(
       'cannot be caught up: ' || @schema@.reading_obstacle(coalesce(successor, c.relation)),
-      'misses events, as ' || cause || '. The relay cannot mend that: ' || rtrim(c.last_error, '.')
+      'misses events, because ' || cause || '. The relay cannot fix that: ' || rtrim(c.last_error, '.')
         || '. Run "ferrybox capture add" as a role that owns both the outbox and the table',
-      'may be missing events, as ' || cause || '. A running relay catches up within a minute, and so does "ferrybox capture add"',
+      'may be missing events, because ' || cause || '. A running relay catches up within a minute, and so does "ferrybox capture add"',
       'cannot be caught up: ' || rtrim(pass.last_error, '.'),
       case when abs(extract(epoch from clock_timestamp() - c.worked_at)) > 120
         then 'has an unfinished snapshot that nothing is working on. Start a relay, or run "ferrybox capture add"' end);

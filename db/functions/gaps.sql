@@ -66,7 +66,7 @@ language plpgsql stable as $$
 begin
   return (
     select format(
-      'Its stream has lost events that it had confirmed, and its readers may have missed them. To send them again, run "ferrybox redrive --destination %s --delivered-since %s --delivered-until %s%s". To do without, run "ferrybox restored".',
+      'The stream has lost events that it had confirmed, and its readers may have missed them. To send them again, run "ferrybox redrive --destination %s --delivered-since %s --delivered-until %s%s". To accept the loss, run "ferrybox restored".',
       d.name, @schema@.iso(lower(s.gap_times)), @schema@.iso(upper(s.gap_times)), case when d.side_effect then ' --force' end)
     from @schema@.stores s join @schema@.destinations d on d.name = s.destination
     where s.destination = p_destination and s.gap_times is not null);

@@ -57,7 +57,7 @@ declare
 begin
   if (select id = any (p_sources) from @schema@.identity) is not false then
     raise exception using errcode = 'FB007', message =
-      'Events in the file came from this outbox, or from one that it is a copy of, so loading could bring back what was erased or pruned. Load it into an outbox that "ferrybox migrate" made afresh.';
+      'Events in the file came from this outbox, or from one that it is a copy of, so loading could bring back what was erased or pruned. Load it into an outbox that "ferrybox migrate" has newly created.';
   end if;
 
   for line in

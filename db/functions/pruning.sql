@@ -154,7 +154,7 @@ begin
   end if;
   perform @schema@.lock_history();
   if exists (select from @schema@.destinations where successor is not null) then
-    raise exception using errcode = 'FB006', message = 'A destination is being renamed. Finish that, then erase.';
+    raise exception using errcode = 'FB006', message = 'A destination is being renamed. Finish the rename, and then erase again.';
   end if;
   seqs := array(select seq from @schema@.events where key = p_key);
 

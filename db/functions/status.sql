@@ -13,8 +13,8 @@ language plpgsql stable as $$
 begin
   return (
     select case s.diverged
-      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Repeat any erasure that was made just before, acknowledge this with "ferrybox restored", and then '
-      when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
+      when 'lost' then 'The store holds events that the source does not have, probably because a failover or a restore lost them. Delivery continues. Repeat any erasure that you made shortly before the loss, acknowledge the loss with "ferrybox restored", and then '
+      when 'rival' then 'Another copy of the source has written to the store. Stop the relays of that copy, acknowledge the problem with "ferrybox restored", and then '
     end || format(case d.keeps
       when 'mirror' then 'run "ferrybox verify %s --repair".'
       when 'log' then 'list those events with "ferrybox verify %s".'
@@ -39,23 +39,26 @@ select
   end as state,
   case
     when copy then 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'
-    when moving then 'It is being renamed or removed. If that command was interrupted, run it again.'
+    when moving then 'The destination is being renamed or removed. If that command was interrupted, run it again.'
     when d.paused_at = d.stopped_at then format(
-      'It has asked for no more events, so it is paused. Correct its address and run "ferrybox resume %s", or remove it. ', d.name) || coalesce(o.error, '')
-    when d.paused_at is not null then format('It is paused. Run "ferrybox resume %s".', d.name)
-    when relays = 0 then 'No relay serves it. Start one that has it in its configuration.'
-    when p.last_error is not null then 'Its replay cannot begin: ' || p.last_error
-    when o.outage then 'It takes no events at present: ' || o.error
+      'The receiver has asked for no more events, so the destination is paused. Correct its address and run "ferrybox resume %s", or remove the destination. ', d.name) || coalesce(o.error, '')
+    when d.paused_at is not null then format('The destination is paused. Run "ferrybox resume %s".', d.name)
+    when relays = 0 then 'No relay serves this destination. Start a relay that has it in its configuration.'
+    when p.last_error is not null then 'The replay cannot begin: ' || p.last_error
+    when o.outage then 'The destination is unavailable, and the relays keep retrying: ' || o.error
     when o.failed > 0 and (d.tenant is null or o.error is not null) then format(
-      '%s failed, and %s%s held. The first: %s', o.failed, case when 'held' = any (o.estimated) then 'about ' end, o.held, o.error)
-    when o.error is not null then format('%s being retried. The first: %s', o.retrying, o.error)
-    when p.unreachable is not null then 'Its store cannot be checked: ' || p.unreachable
+      '%s %s failed, and %s%s %s held. Fix the cause, then re-drive or skip what failed. The first error: %s',
+      o.failed, case o.failed when 1 then 'delivery' else 'deliveries' end,
+      case when 'held' = any (o.estimated) then 'about ' end, o.held, case o.held when 1 then 'is' else 'are' end, o.error)
+    when o.error is not null then format(
+      '%s %s being retried. The first error: %s', o.retrying, case o.retrying when 1 then 'delivery is' else 'deliveries are' end, o.error)
+    when p.unreachable is not null then 'The relay cannot check the store: ' || p.unreachable
     when p.gap_times is not null then @schema@.gap_of(d.name)
     when p.unfilled is not null then format(
-      'Its store was refilled or given a new rule, and may lack up to %s events that have been pruned, or have them by an earlier rule. Restore or correct those yourself, or do without, and then run "ferrybox restored".', p.unfilled)
+      'The store was refilled or given a new rule, but up to %s of its events have been pruned. Their rows may be missing, or may still follow an earlier rule. Restore or correct those rows yourself, or accept the loss. Then run "ferrybox restored".', p.unfilled)
     when divergence is not null then divergence
-    when mixed then 'Its relays choose or shape its events in different ways. Its store is rewritten once they all have the same configuration.'
-    when b.waits then 'It waits for transactions that are older than it to end.'
+    when mixed then 'The relays have different rules for this destination, as is normal during a deploy. The store is rewritten once they all have the same configuration.'
+    when b.waits then 'The backfill waits for older transactions to end. If this lasts, find them in pg_stat_activity.'
   end as reason,
   o.owed, o.failed, o.held, o.retrying, o.scheduled,
   greatest(now() - o.owed_since, '0') as lag,

@@ -109,7 +109,7 @@ begin
   end if;
   -- A copy must not repeat its original's re-drives, nor a repair remove what the source has just lost.
   update @schema@.operations set state = 'cancelled', ended_at = now(),
-    outcome = '{"error": {"detail": "It was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
+    outcome = '{"error": {"detail": "The operation was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
   where state = 'running' and (p_cause = 'separation' or p_above is not null and kind = 'verify' and request::text like '%"repair":true%');
   insert into @schema@.terms
   select new_id, coalesce(last.epoch, 0), coalesce(last.after_seq, 0), p_cause, @schema@.place(), system, timeline

@@ -80,7 +80,7 @@ test('an estimate is marked wherever it is shown, and 9,999 are counted', async 
   await command.exited;
   const { stdout } = command;
   expect(stdout).toMatch(/main +stuck +about 1\d,\d{3} +1 +about 1\d,\d{3} /);
-  expect(stdout).toMatch(/main: 1 failed, and about 1\d{4} held/);
+  expect(stdout).toMatch(/main: 1 delivery failed, and about 1\d{4} are held/);
   expect(await admin.pause({ destination: 'main' })).toMatchObject({ owed: 12_001 });
 });
 

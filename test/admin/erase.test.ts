@@ -88,7 +88,9 @@ test('it reaches the copies of events that were pruned', async () => {
   await admin.prune({ olderThan: '0s' });
 
   const { stores } = await adminOf(db).erase(ADA);
-  expect(stores[0].pending).toMatch(/^Its copies of pruned events are left: .*configuration/);
+  expect(stores[0].pending).toMatch(
+    /^The store still has copies of pruned events: .*configuration/,
+  );
   expect(await admin.erase(ADA)).toMatchObject({ events: 0, unknownKeys: [], stores: ERASED });
   expect(await holding(store, 'ada@')).toEqual([]);
   expect(await holding(store, 'bob@')).toEqual(['public.log', 'public.mirror']);
@@ -104,9 +106,9 @@ test('it says which stores are still to follow, and they do', async () => {
 
   await eventually(async () =>
     expect((await admin.erase({ ...ADA, waitMs: 500 })).stores).toEqual([
-      { destination: 'log', pending: 'It is paused.' },
+      { destination: 'log', pending: 'The destination is paused. Resume it.' },
       { destination: 'mirror', pending: null },
-      { destination: 'own', pending: 'The relays have yet to deliver it.' },
+      { destination: 'own', pending: 'The relays have not delivered the erasure yet.' },
     ]),
   );
   down = false;
@@ -160,7 +162,7 @@ test('a store that was taken for a side effect is reached once that is mended', 
 
   await register(db, { log });
   expect((await admin.erase(ADA)).stores).toEqual([
-    { destination: 'log', pending: 'No relay serves it.' },
+    { destination: 'log', pending: 'No relay serves this destination. Start one.' },
   ]);
 });
 
@@ -172,7 +174,9 @@ test('an erasure that is skipped on its way is not reported as done', async () =
   const report = admin.erase(ADA, { onProgress: erased.open });
   await erased.opened;
   await admin.skip({ all: true });
-  expect((await report).stores).toEqual([{ destination: 'log', pending: 'Someone skipped it.' }]);
+  expect((await report).stores).toEqual([
+    { destination: 'log', pending: 'An operator skipped the erasure. Re-drive it.' },
+  ]);
 });
 
 test('it reaches a store that was removed and added again without its history', async () => {

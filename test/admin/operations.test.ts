@@ -127,7 +127,7 @@ test('a cancel ends all requests of a selection, and undoes the chunk that is un
   expect((await viewer.post('cancel', { id })).status).toBe(403);
 
   expect((await operator.post('cancel', { id })).result).toMatchObject({ state: 'cancelled' });
-  expect((await waiting).text).toContain('It was cancelled by console.');
+  expect((await waiting).text).toContain('The operation was cancelled by console.');
   await release();
   // It ends once the chunk has given up its rows.
   await blocked(db, 0);
@@ -217,7 +217,7 @@ test('it goes on after its connection is cut, and a request that loses sight of 
   await cutBlocked(db);
   await lock.query('commit');
   await release();
-  expect((await asked).text).toContain(`The operation ${id} goes on`);
+  expect((await asked).text).toContain(`The operation ${id} is still running`);
   await comesTo(admin, id, { state: 'done', result: { changed: 600 } });
 });
 

@@ -123,7 +123,7 @@ test('leaves what a backfill has yet to reach', async () => {
   expect(await admin.prune(ALL)).toMatchObject({ pruned: 0, kept: 5 });
 });
 
-describe('history that is no longer whole', () => {
+describe('history that is no longer complete', () => {
   async function pruned(request) {
     const { db, admin } = await administered(one());
     await db.appendSeries(4, `'k'`);
@@ -140,7 +140,9 @@ describe('history that is no longer whole', () => {
       code: 'history_pruned',
       message: expect.stringContaining('4 events of its types have been pruned'),
     });
-    await expect(runRelay(db, { late: { sink: recorder() } })).rejects.toThrow('no longer whole');
+    await expect(runRelay(db, { late: { sink: recorder() } })).rejects.toThrow(
+      'no longer complete',
+    );
 
     const from = /Set from to "(.*?)"/.exec(error.message)[1];
     await eventually(() => register(db, { late: { sink: recorder(), from } }));
@@ -150,7 +152,7 @@ describe('history that is no longer whole', () => {
     });
     await expect(
       register(db, { narrow: { sink: recorder(), types: ['*'], from: 'beginning' } }),
-    ).rejects.toThrow('no longer whole');
+    ).rejects.toThrow('no longer complete');
   });
 
   test('is whole enough for a mirror after compaction, but not for a log', async () => {

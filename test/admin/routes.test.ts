@@ -69,7 +69,7 @@ test('a request from another site is refused, even with the token', async () => 
 test('bad input is answered with its cause, and changes nothing', async () => {
   const { db, base, operator } = await served();
   for (const [answer, status, detail] of [
-    [operator.post('skip', {}), 400, 'That would be every delivery'],
+    [operator.post('skip', {}), 400, 'it would change every delivery'],
     [operator.post('skip', { filter: { kee: 'a' } }), 400, 'kee'],
     [operator.post('skip', { filter: { key: '' } }), 400, 'not empty'],
     [operator.post('skip', { all: true, dryrun: true }), 400, 'dryrun'],

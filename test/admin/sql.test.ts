@@ -106,18 +106,24 @@ describe('status', () => {
     const shows = (state, reason) =>
       eventually(async () => expect(await statusOf(db)).toMatchObject({ state, reason }));
 
-    await shows('unserved', expect.stringContaining('No relay serves it'));
+    await shows('unserved', expect.stringContaining('No relay serves this destination'));
     await runRelay(db, { main: { sink, backoff: QUICK_BACKOFF } });
-    await shows('stuck', 'It takes no events at present: connection refused');
+    await shows(
+      'stuck',
+      'The destination is unavailable, and the relays keep retrying: connection refused',
+    );
     error = new Error('busy');
-    await shows('stuck', '1 being retried. The first: busy');
+    await shows('stuck', '1 delivery is being retried. The first error: busy');
     error = new Refusal('too long');
-    await shows('stuck', '1 failed, and 0 held. The first: too long');
+    await shows(
+      'stuck',
+      '1 delivery failed, and 0 are held. Fix the cause, then re-drive or skip what failed. The first error: too long',
+    );
 
     error = undefined;
     await db.rows('update outbox.destinations set paused_at = now()');
     await db.rows('update outbox.deliveries set processed = false');
-    await shows('paused', 'It is paused. Run "ferrybox resume main".');
+    await shows('paused', 'The destination is paused. Run "ferrybox resume main".');
     await db.rows('update outbox.destinations set paused_at = null');
     await shows('idle', null);
   });

@@ -62,7 +62,7 @@ describeInChromium('did it arrive?', () => {
       standing(page, 'billing'),
       new RegExp(`pending v2 .* Last attempt ${TIME} No rate 7`),
     );
-    await comesToShow(standing(page, 'archive'), 'It is paused. Use Resume');
+    await comesToShow(standing(page, 'archive'), 'The destination is paused. Use Resume');
     await button(standing(page, 'archive'), 'Resume').click();
     await confirm(page, 'Resume archive', 'archive is running.');
     await comesToShow(standing(page, 'archive'), 'delivered v26');

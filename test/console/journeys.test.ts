@@ -20,7 +20,7 @@ describeInChromium('an operator in the console', () => {
     const shop = await stuckShop();
     const page = await signIn(shop);
     const dialog = page.getByRole('dialog');
-    await shows(row(page, 'billing'), /stuck Owed 2 Failed 1 Held 1 .*The first: No rate 7/);
+    await shows(row(page, 'billing'), /stuck Owed 2 Failed 1 Held 1 .*The first error: No rate 7/);
 
     await findKey(page, 'order/42');
     await shows(

@@ -40,7 +40,7 @@ test('the command names a bad row and exits 1, and once that is mended there are
   expect(await run(args).exited).toMatchObject({
     code: 1,
     stdout:
-      'Read 100 rows: 99 imported, 0 already present, 1 rejected.\nMend the rejected rows, and run this again.\n',
+      'Read 100 rows: 99 imported, 0 already present, 1 rejected.\nFix the rejected rows, and run this again.\n',
     stderr: expect.stringMatching(
       /^Line 61, column "credit", key "customer\/0060": payload.credit: "1,5\\u001b" is not a number/,
     ),

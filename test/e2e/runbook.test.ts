@@ -67,7 +67,7 @@ const SCENARIOS = {
     expect(billed()).toEqual(['order/42@1', 'order/43@1', 'order/42@1', 'order/42@1']);
   },
 
-  async 'stuck: It takes no events at present'({ db, billing, order, until }, { command, sql }) {
+  async 'stuck: The destination is unavailable'({ db, billing, order, until }, { command, sql }) {
     billing.answer = () => 422;
     await order(1);
     await until('deliveries where failed_at is not null');
@@ -228,7 +228,9 @@ const SCENARIOS = {
     expect(await sql(db)).toEqual([{ key: 'customer/7' }, { key: 'order/42' }]);
     expect(await command()).toMatch(/^Would erase 2 events/);
     expect(await copies('Ada')).toEqual([2, 2, 1]);
-    expect(await command()).toMatch(/audit: erased\n {2}orders: erased\n {2}billing: beyond reach/);
+    expect(await command()).toMatch(
+      /audit: erased\n {2}orders: erased\n {2}billing: Ferrybox cannot erase data there/,
+    );
     expect([await copies('Ada'), await copies('Bob')]).toEqual([
       [0, 0, 0],
       [1, 1, 1],

@@ -61,7 +61,7 @@ test('a reset spares what was sent unless it is forced, for one endpoint or for 
     [1, 2, 2, 2].map((count) => `hooks ${count}`),
   );
   await expect(admin.send({ filter: { destination: 'hooks' }, all: true })).rejects.toThrow(
-    'only the events that came after it',
+    'only the events that were appended after it was created',
   );
 });
 

@@ -57,7 +57,7 @@ describeWith(CLUSTER_PROGRAMS, 'a restored dump', () => {
     const relay = await runRelay(copy, destinations);
     await eventually(() =>
       expect(relay.logs).toContainEqual(
-        expect.objectContaining({ message: expect.stringContaining('source is a copy') }),
+        expect.objectContaining({ message: expect.stringContaining('source database is a copy') }),
       ),
     );
     expect(await command(copy, storesIn(store), 'status', '--check')).toMatchObject({

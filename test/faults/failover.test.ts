@@ -115,7 +115,7 @@ describeWith(CLUSTER_PROGRAMS, 'a failover', () => {
 
     expect(await command(after, plain, 'status', '--check')).toMatchObject({
       code: 1,
-      stdout: expect.stringContaining('mirror: Its store holds events that the source does not'),
+      stdout: expect.stringContaining('mirror: The store holds events that the source does not'),
     });
     expect(await findingsOf(after, destinations)).toHaveLength(4);
     expect(await relay.metrics()).toContain('ferrybox_diverged{destination="mirror"} 1');

@@ -76,7 +76,7 @@ describe('ferrybox rebuild', () => {
     await eventually(async () =>
       expect(await db.value('select reset_seq from outbox.stores')).toBe('50099'),
     );
-    await command.printed('Resetting its flags');
+    await command.printed("Marking the projection's events for replay");
     const load = keepWriting(db, { writers: 1, pauseMs: 50 });
     expect(await db.count('tally')).toBe(0);
     relay.kill('SIGKILL');
@@ -161,7 +161,7 @@ describe('ferrybox rebuild', () => {
     await db.rows('drop table refers');
     expect(await command.exited).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/Stopped at 3 of 6 events.*violates check/),
+      stderr: expect.stringMatching(/The rebuild stopped at 3 of 6 events.*violates check/),
     });
   });
 

@@ -219,7 +219,7 @@ describe('after pruning', () => {
 
     const stuck = {
       state: 'stuck',
-      reason: expect.stringContaining('30 events that have been pruned'),
+      reason: expect.stringContaining('30 of its events have been pruned'),
     };
     expect([await status('log'), await status('mirror')]).toMatchObject([
       [stuck],
@@ -408,7 +408,7 @@ test('an idle destination whose store is gone is stuck until that is back', asyn
   await runRelay(db, { log: { ...log, url } });
   await eventually(async () =>
     expect(await status('log')).toEqual([
-      { state: 'stuck', reason: expect.stringMatching(/cannot be checked.*does not exist/) },
+      { state: 'stuck', reason: expect.stringMatching(/cannot check the store.*does not exist/) },
     ]),
   );
   expect(await findingsOf(db, { log })).toHaveLength(1);

@@ -88,7 +88,7 @@ test('an event that is turned down has a state of its own, and the reason can be
     'The destination takes only other.',
   ]);
   const sent = async (seq, by = admin) => (await by.sent({ seq, destination: 'main' }))[0];
-  expect((await sent('2')).reason).toBe("The destination's filter turned it down.");
+  expect((await sent('2')).reason).toBe("The destination's filter left the event out.");
   expect(await sent('3')).toMatchObject({ sent: true, content: { payloadJson }, note: null });
   expect(await sent('3', adminOf(db))).toMatchObject({
     content: null,
@@ -298,7 +298,7 @@ describe('a new shape', () => {
     expect([options, note]).toEqual([['omit'], expect.stringContaining('rewrite its store')]);
     const fresh = await runRelay(db, store('log', OMIT));
     await eventually(async () =>
-      expect(await db.value('select reason from outbox.status')).toMatch(/in different ways/),
+      expect(await db.value('select reason from outbox.status')).toMatch(/have different rules/),
     );
     await db.rows(
       `select outbox.append('test', 'k' || n, '{"email": "x"}') from generate_series(1, 64) n`,
@@ -373,7 +373,7 @@ describe('a new shape', () => {
     await runRelay(db, store('log', OMIT));
     await eventually(async () =>
       expect(await db.rows('select state, reason from outbox.status')).toEqual([
-        { state: 'stuck', reason: expect.stringContaining('by an earlier rule') },
+        { state: 'stuck', reason: expect.stringContaining('follow an earlier rule') },
       ]),
     );
   });

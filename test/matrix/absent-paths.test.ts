@@ -62,7 +62,7 @@ test('an optional column goes back to its default, and verify expects that', asy
   expect(await compare(bare)).toEqual([]);
 
   await db.rows(`update people set nick = 'Al', doc = null, seen = '2001-01-01'`);
-  expect(await compare(bare)).toMatchObject([{ detail: 'It differs in nick, doc.' }]);
+  expect(await compare(bare)).toMatchObject([{ detail: 'The row differs in nick, doc.' }]);
   expect(() =>
     postgresSink({
       url: db.url,

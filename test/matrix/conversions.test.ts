@@ -203,7 +203,7 @@ test("an event's own time goes into any column for times, as far as that goes", 
 
   await db.rows(`update copies set day = day + 1, local = local + '2 ms', clock = clock + '1 s'`);
   expect(await sink.reader.compare(events, callOf())).toMatchObject([
-    { detail: 'It differs in day, local, clock.' },
+    { detail: 'The row differs in day, local, clock.' },
   ]);
 });
 

@@ -154,7 +154,7 @@ export function tableFeatures(serverOf) {
       const { send, values, compare, sink } = await table(DEFINITION, COLUMNS, { optional });
       await send([full(1), full(2)]);
       const bare = event('k1', { id: 1 });
-      expect(await compare(bare)).toMatchObject([{ detail: 'It differs in city, tier.' }]);
+      expect(await compare(bare)).toMatchObject([{ detail: 'The row differs in city, tier.' }]);
       expect([await send([bare, full(2)]), await compare(bare)]).toEqual(['confirmed', []]);
       expect(await values()).toEqual([
         [1, null, 'basic'],

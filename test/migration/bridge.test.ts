@@ -238,7 +238,7 @@ describe('after the source has lost events', () => {
 
     await write(id, { name: 'Unsure' });
     await eventually(async () =>
-      expect(await errors(db)).toEqual([expect.stringContaining('has changed hands since')]),
+      expect(await errors(db)).toEqual([expect.stringContaining('was handed over or back after')]),
     );
     await db.rows('update outbox.id_map set settled = false');
     expect(await cutOver.handOver({ flag: () => true })).toMatchObject({ failed: 0 });

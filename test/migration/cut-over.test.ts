@@ -268,7 +268,7 @@ test("with newId, an unknown id is not taken for a new record, as it may be the 
   expect(await people.ensureMigrated(1)).toBe('1');
 });
 
-test('a row that was removed behind the fence stops every handover, until the record is saved again', async () => {
+test('a row that was removed in spite of the fence stops every handover, until the record is saved again', async () => {
   const { old, people, cutOver, handOver, write, remove, idOf, story, warnings } = await fenced(4);
   await people.import();
   await cutOver.handOver({ flag: ({ legacyId }) => legacyId !== '4' });
@@ -283,7 +283,7 @@ test('a row that was removed behind the fence stops every handover, until the re
     await expect(handOver(to)).rejects.toThrow('person "1", but its legacy row was removed');
   const sides = { legacy: async () => 'legacy', new: async () => 'new' };
   expect(await people.cutOver({ flag: () => false }).write(1, sides)).toBe('new');
-  expect(warnings).toMatchObject([{ error: expect.stringContaining('behind the fence') }]);
+  expect(warnings).toMatchObject([{ error: expect.stringContaining('in spite of the fence') }]);
   expect([await story(1), await story(4)]).toEqual([['P1'], ['P4']]);
 
   await write(await idOf(1), {});

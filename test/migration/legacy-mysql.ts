@@ -218,7 +218,7 @@ export function legacyOnMysql(serverOf) {
       await cutOver.handOver({ flag: ({ legacyId }) => legacyId === '1' });
       await old.rows('alter table people truncate partition p1');
       await expect(cutOver.handOver({ flag: () => true })).rejects.toThrow(
-        'person "1", but its legacy row was removed behind the fence',
+        'person "1", but its legacy row was removed in spite of the fence',
       );
       expect([await story(3), await cutOver.ownerOf(2)]).toEqual([['C'], 'legacy']);
     });

@@ -130,7 +130,7 @@ test('a follower that would get none of the changes takes none', async () => {
     { follower: people.follower() },
     { schema: 'other', migrate: true },
   );
-  await eventually(async () => expect(JSON.stringify(astray.logs)).toContain('another outbox'));
+  await eventually(async () => expect(JSON.stringify(astray.logs)).toContain('different outboxes'));
   await astray.stop();
   await runRelay(db, { follower: people.follower({ types: ['other'] }) });
   await eventually(async () => expect(await problem()).toContain('Leave out its types'));

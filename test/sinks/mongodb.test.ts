@@ -263,7 +263,7 @@ describeWith(programs, 'mongodb', () => {
           { n: held, names: ['2', '1', '', 'n'] },
         ]);
         await stored.updateOne({}, { $set: { 'payload.n': Number(number) } });
-        expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
+        expect(await compare()).toMatchObject([{ detail: 'The row differs in payload.' }]);
       }
     });
 

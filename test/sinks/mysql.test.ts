@@ -424,7 +424,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           expect(await compare(sent)).toEqual([]);
           if (stored === null) continue;
           expect(await compare({ ...sent, payloadJson: '{"v": null}' })).toMatchObject([
-            { detail: 'It differs in v.' },
+            { detail: 'The row differs in v.' },
           ]);
         }
       });
@@ -452,7 +452,7 @@ for (const flavour of ['MariaDB', 'MySQL'] as const) {
           expect([type, await send(sent), await compare(sent)]).toEqual([type, 'confirmed', []]);
           expect([type, await list()]).toEqual([type, [{ key: 'a', keyVersion: sent.keyVersion }]]);
           expect(await compare({ ...sent, payloadJson: payload(json, other) })).toMatchObject([
-            { detail: 'It differs in v.' },
+            { detail: 'The row differs in v.' },
           ]);
         }
       });

@@ -162,7 +162,7 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
       return { app, queue, transport, inQueue, trial: trialOf(clientOf(transport)) };
     }
     const isHolding = (app) =>
-      eventually(() => expect(app.logged()).toMatch(/holds them, and loses none/));
+      eventually(() => expect(app.logged()).toMatch(/keeps them and tries again/));
 
     test('messages that are held while the database is down outlive the service, and keep their order', async () => {
       const queueOptions = { arguments: { 'x-queue-type': 'quorum' } };
@@ -230,7 +230,7 @@ describeWith(rabbitmq.programs, "Nest's RabbitMQ transport", () => {
       let open = false;
       await app.start(transport, { decorators: [UseGuards({ canActivate: () => open })] });
       await trial.write([trial.event('a')]);
-      await eventually(() => expect(app.logged()).toMatch(/turned a message away.*Forbidden/));
+      await eventually(() => expect(app.logged()).toMatch(/rejected a message.*Forbidden/));
       expect(app.calls).toEqual([]);
       open = true;
       await app.expect(['a@1']);
@@ -354,7 +354,7 @@ describeWith(kafka.programs, "Nest's Kafka transport", () => {
 
     app.proxy.refuse();
     await nest.write([nest.event('b'), nest.event('b')]);
-    await eventually(() => expect(app.logged()).toMatch(/holds them, and loses none/));
+    await eventually(() => expect(app.logged()).toMatch(/keeps them and tries again/));
     await first.close();
     app.proxy.restore();
     await start();

@@ -263,7 +263,7 @@ describeWith({ ...programs, openssl: findProgram('openssl') }, 'redis', () => {
         [],
       ]);
       await redis.command('HSET', name, 'payload', payloadJson.replace('993', '992'));
-      expect(await compare()).toMatchObject([{ detail: 'It differs in payload.' }]);
+      expect(await compare()).toMatchObject([{ detail: 'The row differs in payload.' }]);
     });
 
     test('a key of the wrong type is left alone, and only its delivery stays owed', async () => {
@@ -516,7 +516,7 @@ test.each([
   [{ stream: 's', url: 'http://127.0.0.1' }, 'url: must be a URL such as redis://'],
   [{ stream: 's', url: 'redis://127.0.0.1/shop' }, 'url: must be a URL such as redis://'],
   [{ stream: 's', url: 'redis://127.0.0.1?ssl=true' }, 'with no parameters'],
-  [{ stream: 's', client: { tls: {} } }, 'client.tls: is no option of node-redis'],
+  [{ stream: 's', client: { tls: {} } }, 'client.tls: is not an option of node-redis'],
   [{ stream: 's', client: { socket: { tls: true } } }, 'client.socket.tls: differs from the url'],
   [{ stream: 's', client: { socket: { ca: 'x' } } }, 'client.socket.ca: is for TLS'],
   [{}, 'stream: must name the stream'],

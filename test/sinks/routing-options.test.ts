@@ -14,7 +14,10 @@ const check = (bus) => () =>
 test.each([
   [kafka(undefined), /topic: must be a name, a template/],
   [kafka('a.{payload.v'), /topic: has a stray "\{"/],
-  [kafka('a.{region}'), /topic: has "\{region\}", which is no value of an event.*payload.region/],
+  [
+    kafka('a.{region}'),
+    /topic: has "\{region\}", which is not a value of an event.*payload.region/,
+  ],
   [kafka('a/{key}'), /topic: must be 1 to 249/],
   [kafka('a.{key|b c}'), /topic: must be 1 to 249/],
   [kafka('_{key}'), /topic: .*Only a fixed one may begin with "_"/],

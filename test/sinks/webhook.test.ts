@@ -166,7 +166,7 @@ describe('headers', () => {
 
   test.each([
     [() => ({ 'Webhook-Signature': 'v1,x' }), 'headers.Webhook-Signature is set by the sink'],
-    [() => ({ 'a\r\nb': 'x' }), 'is no header name'],
+    [() => ({ 'a\r\nb': 'x' }), 'is not a valid header name'],
     [() => ({ n: { env: 'HOME' } }), 'headers.n must be text'],
     [() => undefined, 'headers must return an object'],
   ])('a function that is wrong sends nothing and fails no event: %#', async (headers, reason) => {
@@ -349,7 +349,7 @@ describeWith({ openssl }, 'webhook over TLS', () => {
 test.each([
   [{ headers: { 'Webhook-Id': 'x' } }, 'headers.Webhook-Id: is set by the sink'],
   [{ headers: { 'content-length': '1' } }, 'headers.content-length: is set by the sink'],
-  [{ headers: { 'a b': 'x' } }, 'is no header name'],
+  [{ headers: { 'a b': 'x' } }, 'is not a valid header name'],
   [{ headers: { a: 'x\r\nb: y' } }, 'headers.a: must be printable ASCII'],
   [{ headers: { a: 1 } }, 'headers: must map names to text'],
   [{ headers: { a: { env: 'HOOK_UNSET' } } }, '"HOOK_UNSET", which is not set'],

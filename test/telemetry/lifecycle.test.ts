@@ -33,7 +33,7 @@ test('a listener is told of each failure, and once of a destination that sticks 
   await next({ type: 'relay.started', destinations: ['main', 'fine'] });
 
   await db.append('a');
-  await next(stuck('It takes no events at present: down, says ***'));
+  await next(stuck('The destination is unavailable, and the relays keep retrying: down, says ***'));
   error = undefined;
   await next(recovered);
 
@@ -49,7 +49,9 @@ test('a listener is told of each failure, and once of a destination that sticks 
       attempts: 1,
       error: '*** is wrong',
     },
-    stuck('1 failed, and 0 held. The first: *** is wrong'),
+    stuck(
+      '1 delivery failed, and 0 are held. Fix the cause, then re-drive or skip what failed. The first error: *** is wrong',
+    ),
   );
   await db.rows(`update outbox.deliveries set processed = true where failed_at is not null`);
   await next(recovered);

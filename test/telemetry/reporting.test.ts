@@ -41,7 +41,11 @@ test('a report that fails costs no delivery, no lease and no count', async () =>
 
   await db.appendSeries(10);
   await db.drained();
-  const warning = { level: 'warn', message: 'cannot report to the status view' };
+  const warning = {
+    level: 'warn',
+    message:
+      "cannot record this relay's heartbeat, so status may show its destinations as unserved",
+  };
   await eventually(() => expect(relay.logs).toContainEqual(expect.objectContaining(warning)));
   // The second of these beats carries the ten, if the first does not.
   for (let beats = 0; beats < 2; beats++) {

@@ -26,7 +26,7 @@ test('a bad file is refused with the line and the cause', async () => {
     [Buffer.from(good, 'latin1'), 'Line 2: it is not UTF-8'],
     [good.slice(0, FIRST_LINE.length + 30), 'Line 2: it is not JSON'],
     [good.replace('"count":1', '"count":2'), 'Line 3: it counts 2 events, and the file has 1'],
-    [good + good, 'Line 4: it follows the last line'],
+    [good + good, 'Line 4: this line comes after the end of the export'],
     [withPayload('"\0"'), 'Line 2: it is not JSON'],
     [withPayload('"\\u0000"'), 'Line 2: it holds \\u0000'],
     [withPayload('{"\\ud83d":1}'), 'Line 2: it holds half a surrogate pair'],

@@ -31,7 +31,9 @@ test('history goes from one outbox to another unchanged, once it is confirmed', 
   expect(statSync(join(cwd, 'all.ndjson')).mode & 0o777).toBe(0o600);
 
   const unasked = await ferrybox(db, cwd, 'load', 'all.ndjson').exited;
-  expect(unasked.stderr).toContain('loads 1,203 events. They go to "partner" (webhook, 1,203).');
+  expect(unasked.stderr).toContain(
+    'loads 1,203 events. The events go to "partner" (webhook, 1,203).',
+  );
   expect([unasked.code, await db.count('outbox.events')]).toEqual([2, 0]);
 
   const loaded = await ferrybox(db, cwd, 'load', 'all.ndjson', '--yes').exited;
@@ -74,7 +76,7 @@ test('--output never holds half a file, and replaces one only on request', async
   expect(readFileSync(join(cwd, 'taken'), 'utf8')).toBe('precious');
 
   const { stdout } = await run('taken', '--overwrite', '--redact', 'hides.ts').exited;
-  expect(stdout).toBe('Exported 1 event.\nThe hook left out 599 events.\n');
+  expect(stdout).toBe('Exported 1 event.\nThe redaction hook left out 599 events.\n');
   expect(readFileSync(join(cwd, 'taken'), 'utf8')).toMatch(/"payload":"hidden"}\n.*"count":1}\n$/);
 });
 

@@ -36,7 +36,7 @@ test('values that the columns convert are no difference, also over pages of a co
     insert into copies (a, b) values ('zz', now())`);
   const { findings: found, altered, unexpected } = await findings();
   expect({ altered, unexpected }).toEqual({ altered: 2, unexpected: 1 });
-  expect(found[0].detail).toBe('It differs in price, tags.');
+  expect(found[0].detail).toBe('The row differs in price, tags.');
 });
 
 test('a primary key that has passed to another key is no difference', async () => {
@@ -68,6 +68,6 @@ test("a log in the user's own table is compared in that table's types", async ()
     `update copies set metadata = '{"a": 1}', recorded_at = recorded_at + '1 microsecond'`,
   );
   expect((await findings()).findings).toMatchObject([
-    { detail: 'It differs in metadata, recorded_at.' },
+    { detail: 'The row differs in metadata, recorded_at.' },
   ]);
 });

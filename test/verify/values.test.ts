@@ -42,7 +42,7 @@ test('what a lossy cast has left is caught, and is not repaired until the column
       {
         repairable: false,
         detail: expect.stringMatching(
-          /^It differs in price, size, at, days, name\. The column price/,
+          /^The row differs in price, size, at, days, name\. The column price/,
         ),
       },
     ],

@@ -184,7 +184,7 @@ test('a repair is audited and recorded, and leaves a side effect and the keys of
     missing: 149,
     altered: 1,
     redriven: 149,
-    notes: [expect.stringMatching(/cannot mend 1 /)],
+    notes: [expect.stringMatching(/cannot fix 1 /)],
   });
   expect(report.findings).toHaveLength(100);
   expect(

@@ -17,7 +17,8 @@ export async function migrateCommand({ print, after, ...flags }: MigrateFlags): 
     console.log(migrationSql({ schema: parseConfig(options).schema, after }));
     return;
   }
-  if (after !== undefined) throw invalidConfig('--after chooses what to print. Add --print');
+  if (after !== undefined)
+    throw invalidConfig('--after works only together with --print. Add --print');
 
   // On demand, as most commands need none of it and it is slow to load.
   const { migrate } = await import('ferrybox/relay');
@@ -75,6 +76,6 @@ function describeOutbox({ outbox, done, total, report, error = '' }: OutboxMigra
 function describe(report: MigrateReport['destinations'][number]): string {
   const { destination, state, options, backfilling, note } = report;
   const changes = options.length > 0 ? ` (${options.join(', ')})` : '';
-  const history = backfilling ? ' A relay will give it the rest of its history.' : '';
+  const history = backfilling ? ' A relay will send it the remaining past events.' : '';
   return `Destination "${destination}": ${state}${changes}.${history}${note ? ` ${note}` : ''}`;
 }

@@ -17,7 +17,9 @@ export async function rebuildCommand(
   let shown = { line: '', state: '', at: 0 };
   for await (const progress of rebuild((await loadConfig(flags)) ?? {}, destination)) {
     if (!shown.line)
-      console.log(`Asked the relays to rebuild "${destination}". They go on if this command ends.`);
+      console.log(
+        `Asked the relays to rebuild "${destination}". The rebuild continues even if you stop this command.`,
+      );
     if (!wait) return;
 
     const { state, error } = progress;
@@ -38,9 +40,9 @@ function describe({ state, total, replayed }: RebuildProgress): string {
   const count = `${replayed.toLocaleString('en')} of ${total.toLocaleString('en')} events`;
   return {
     waiting: "Waiting for a relay that has the projection's handlers to empty its tables.",
-    resetting: 'Resetting its flags.',
+    resetting: "Marking the projection's events for replay.",
     replaying: `Replayed ${count}.`,
     done: `Rebuilt from ${count}.`,
-    failed: `Stopped at ${count}: the rest have failed, or wait behind one that has. Mend the cause and reset their flags, or skip them.`,
+    failed: `The rebuild stopped at ${count}. The other events have failed, or wait behind one that has. "ferrybox failures" shows the cause. Fix it and re-drive the failed events, or skip them.`,
   }[state];
 }

@@ -35,7 +35,10 @@ async function reload(
   const logger = given ?? jsonLogger(logLevel);
   try {
     const { outboxes } = parseDeployment((await loadConfig(flags)) ?? {});
-    if (!outboxes) throw invalidConfig('"outboxes" is gone. Put it back, or restart the relay');
+    if (!outboxes)
+      throw invalidConfig(
+        'the configuration no longer has the option "outboxes". Put it back, or restart the relay',
+      );
     await (await running).setOutboxes(Object.fromEntries(outboxes));
     logger.info({ outboxes: outboxes.size }, 'outboxes reloaded');
   } catch (error) {

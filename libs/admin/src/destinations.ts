@@ -60,7 +60,7 @@ export async function removeDestination(
     (relays > 0 || context.config.destinations.some(({ name }) => name === destination))
   ) {
     throw invalidRequest(
-      `"${destination}" is still in ${relays > 0 ? "a running relay's" : 'the'} configuration, and the next relay to start would register it afresh. Take it out and deploy that first.`,
+      `"${destination}" is still in ${relays > 0 ? "a running relay's" : 'the'} configuration, and the next relay to start would register it again. Take it out of the configuration, and deploy that first.`,
     );
   }
   return retire(context, destination, null, dryRun, options);
@@ -84,7 +84,7 @@ async function checkRetiring(
       ? `rename ${destination} ${successor}`
       : `remove ${destination}`;
   throw invalidRequest(
-    `An earlier change is unfinished. Run "ferrybox destinations ${unfinished}" first.`,
+    `An earlier rename or removal has not finished. Run "ferrybox destinations ${unfinished}" first.`,
   );
 }
 

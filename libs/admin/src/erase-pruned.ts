@@ -54,7 +54,7 @@ export async function erasePruned(
     if (epoch === 0 || configured?.shared) {
       const blanked = await call((within) => blank(key, lastVersion, within), SCAN_MS);
       if (epoch === 0 || !(await hasDiverged(context.outbox, destination))) return blanked;
-      throw leftToUser(store, 'it is shared, and holds events that the source has lost');
+      throw leftToUser(store, 'the store is shared, and holds events that the source has lost');
     }
     try {
       return await call((within) => blank(key, ANY_VERSION, within), SCAN_MS);

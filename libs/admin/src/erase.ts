@@ -72,14 +72,14 @@ export async function erase(
   };
   const stores = [];
   for (const { destination, owed, halted } of holders.filter(({ store }) => store)) {
-    let pending = owed ? (halted ?? 'The relays have yet to deliver it.') : null;
+    let pending = owed ? (halted ?? 'The relays have not delivered the erasure yet.') : null;
     try {
       // Only now, so that an event which was pruned meanwhile is not missed.
       if (!dryRun)
         await erasePruned(context, destination, keys, { signal: options.signal, onFound });
     } catch (error) {
       options.signal?.throwIfAborted();
-      pending = `Its copies of pruned events are left: ${describeError(error)}`;
+      pending = `The store still has copies of pruned events: ${describeError(error)}`;
     }
     if (!dryRun) pending ??= await resampleStore(context, destination, options);
     stores.push({ destination, pending: dryRun ? 'This is a dry run.' : pending });
@@ -103,7 +103,7 @@ async function resampleStore(
     return null;
   } catch (error) {
     signal?.throwIfAborted();
-    return `Its statistics may hold the data: ${describeError(error)}`;
+    return `The database's statistics may still hold the data: ${describeError(error)}`;
   }
 }
 
@@ -121,7 +121,7 @@ async function eraseKey(
     } catch (cause) {
       if (codeOf(cause) !== LOCK_TIMEOUT) throw cause;
       if (attempt === ATTEMPTS) {
-        const message = `${quote(key)} is not erased, because a transaction holds its rows or the history. End that, and run this again.`;
+        const message = `${quote(key)} is not erased, because another transaction has locked its rows or the outbox's history. End that transaction, and erase the key again.`;
         throw new FerryboxError('lock_timeout', message, { cause });
       }
     }

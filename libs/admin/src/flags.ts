@@ -52,12 +52,12 @@ export async function checkFlagChange(
   const filter = await checkFilter(context, request.filter);
   if (Object.keys(filter).length === 0 && !all) {
     throw invalidRequest(
-      'That would be every delivery. Give a filter, or say "all" if that is meant.',
+      'The request has no filter, so it would change every delivery. Give a filter, or set "all" (--all) if you mean that.',
     );
   }
   if (force && !filter.destination) {
     throw invalidRequest(
-      '"force" repeats side effects, so it works on one destination at a time. Name it.',
+      '"force" repeats side effects, so it works on one destination at a time. Name the destination in the filter (--destination).',
     );
   }
   checkBulkRequest(request);
@@ -80,20 +80,21 @@ export async function send(
 ): Promise<SendReport> {
   const { all, filter: given, ...how } = parseRequest(allowingAll, request);
   const { destination, ...events } = await checkFilter(context, given);
-  if (!destination) throw invalidRequest('Name the destination that the events are to go to.');
+  if (!destination)
+    throw invalidRequest('Name the destination that should get the events (--destination).');
   if (destination.includes('/')) {
     throw invalidRequest(
-      'An endpoint gets only the events that came after it. To repeat one that it was owed, use "redrive" with "force".',
+      'An endpoint gets only the events that were appended after it was created. To send one of those again, use "redrive" with "force".',
     );
   }
   if (Object.keys(events).length === 0 && !all) {
     throw invalidRequest(
-      'That would be every event. Give a filter, or say "all" if that is meant.',
+      'The request has no filter, so it would send every event. Give a filter, or set "all" (--all) if you mean that.',
     );
   }
   if (needsDelivery(events)) {
     throw invalidRequest(
-      'An event that was never sent has no state, cause or time of delivery. Filter by the event alone.',
+      'An event that was never sent has no state, cause or time of delivery. Remove those filters, and choose the events by type, key or time.',
     );
   }
   return addDeliveries(context, destination, events, how, options);

@@ -40,12 +40,14 @@ export async function readOperation({ outbox }: Context, request: unknown): Prom
   const { id } = parseRequest(named, request);
   const [found] = await readOperations(outbox, id);
   if (found) return found;
-  throw invalidRequest(`There is no operation ${id}. One that has ended is kept for a week.`);
+  throw invalidRequest(
+    `There is no operation ${id}. Ferrybox keeps a finished operation for a week.`,
+  );
 }
 
 export async function cancelOperation(context: Context, request: unknown): Promise<Operation> {
   const { id } = parseRequest(named, request);
-  const detail = `It was cancelled${context.actor ? ` by ${context.actor}` : ''}. What it had done stays done.`;
+  const detail = `The operation was cancelled${context.actor ? ` by ${context.actor}` : ''}. The changes that it had already made are not undone.`;
   await endOperation(context.outbox, { id }, 'cancelled', { error: { detail } });
   return readOperation(context, request);
 }
@@ -78,7 +80,9 @@ async function carryOut(
 ): Promise<Operation['result']> {
   const { kind, request, selection, run } = context.run;
   if (run > MAX_RUNS)
-    throw new Error(`It was cut short ${MAX_RUNS} times. See why the relays stop, and repeat it.`);
+    throw new Error(
+      `The operation was interrupted ${MAX_RUNS} times. Find out why the relays keep stopping, and then start it again.`,
+    );
   const whole = { ...request, selection: selection ?? undefined };
   return kind === 'verify'
     ? verify(context, whole as VerifyRequest, { signal })

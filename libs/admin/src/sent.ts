@@ -44,7 +44,7 @@ function whyNot(routing: Routing): string | null {
     const by =
       leftOut === 'where'
         ? `It does not match the destination's where: ${where ?? ''}.`
-        : "The destination's filter turned it down.";
+        : "The destination's filter left the event out.";
     if (routing.sentBefore) return `${by} It was sent before the rule changed.`;
     return keeps === 'mirror' ? `${by} The mirror has no row for this version of its key.` : by;
   }
@@ -57,7 +57,7 @@ function whyNot(routing: Routing): string | null {
     return 'The destination does not take imported, loaded or erased events.';
   if (routing.hasEndpoints) return 'The event names no tenant, or one that had no endpoint for it.';
   return routing.backfilling
-    ? 'The destination is still being given its history.'
+    ? 'The destination is still being sent past events, and its backfill has not reached this one.'
     : "The destination's history starts after this event.";
 }
 
@@ -77,7 +77,7 @@ function contentOf(
     (option) => shape?.[option] && !own[option],
   );
   if (lacking.length > 0) {
-    const note = `It depends on the destination's ${list(lacking)}, which this configuration does not have.`;
+    const note = `The content depends on the destination's ${list(lacking)}, which this configuration does not have.`;
     return { content: null, note };
   }
 

@@ -82,7 +82,7 @@ export async function declareRestored(
       'lock_timeout',
       lift
         ? 'Nothing was changed, because a transaction that appends events is open. Stop the writers, and run this again.'
-        : 'Nothing was changed, because another transaction holds what this has to change. Run it again.',
+        : 'Nothing was changed, because another transaction has locked the rows that must change. Run the command again.',
       { cause },
     );
   }

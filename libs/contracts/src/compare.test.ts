@@ -103,6 +103,6 @@ test('a description or a computed default is no break, and a wider value says wh
     { breaking: false },
   ]);
   expect(compare(described(z.int()), described(z.number()))[0].message).toContain(
-    'Deploy its readers first',
+    'Deploy the readers before the writers',
   );
 });

@@ -43,6 +43,6 @@ function harmlessChange(before: Described | undefined, now: Described): string {
   const gains = findLosses(now.schema, before.schema);
   const refused = gains.find(({ problem }) => problem !== 'was removed');
   return refused
-    ? `${refused.field} takes more than it did, which an older process would refuse. Deploy its readers first.`
-    : 'It has changed, and reads all that it did.';
+    ? `${refused.field} now accepts more values, which an older process would refuse. Deploy the readers before the writers.`
+    : 'It has changed, and can still read all earlier events.';
 }

@@ -81,7 +81,7 @@ export class LiveHost implements OnModuleInit, OnApplicationBootstrap, OnModuleD
             method: `${String(provider.name)}.${String(method)}`,
             error: describeError(error),
           };
-          this.#logger.error(fields, 'listener threw, and is not called again for that');
+          this.#logger.error(fields, 'listener threw an error, and the call will not be retried');
         }
       }
       return done;

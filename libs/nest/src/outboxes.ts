@@ -73,7 +73,9 @@ export class Outboxes {
       one?.names ? one : [],
     );
     if (all.length > 0) return all;
-    throw invalidConfig('no Ferrybox module has the option "outboxes". Set it, if need be to {}');
+    throw invalidConfig(
+      'no Ferrybox module has the option "outboxes". Set it, to {} if you have no outbox yet',
+    );
   }
 
   #writer(name: string): Writer {

@@ -52,7 +52,7 @@ export function refuseRivalMirrors(destinations: readonly Destination[]): void {
     if (!rival) continue;
     throw invalidDestination(
       one.name,
-      `would remove the rows that "${rival.name}" writes to the same place, as it does not choose them. Give each mirror a place of its own, or make them one destination`,
+      `would remove the rows that "${rival.name}" writes to the same place, because its own rule leaves those events out. Give each mirror a place of its own, or make them one destination`,
     );
   }
 }

@@ -87,7 +87,7 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
     if (sideEffect) {
       throw invalidDestination(
         name,
-        'is a projection, which takes each event once already and must be free to replay. Remove sideEffect',
+        'is a projection, which already applies each event only once, and must be able to replay events. Remove sideEffect',
       );
     }
     const open: OpenSink = async (config) => {
@@ -118,7 +118,7 @@ const SINKS: Readonly<Record<string, (destination: Destination) => Prepared>> = 
     if (!sideEffect || from !== 'now' || imports) {
       throw invalidDestination(
         name,
-        'calls endpoints, each of which gets only new events and is spared by a reset. Remove sideEffect, from and imports',
+        'calls endpoints, which get only new events, and which a re-drive leaves out unless it is forced. Remove sideEffect, from and imports',
       );
     }
     const open: OpenSink = async () =>

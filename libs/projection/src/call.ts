@@ -26,7 +26,9 @@ export async function callHandler(
   function tracked<T>(work: () => T | Promise<T>): Promise<T> {
     const call = (async (): Promise<T> => {
       if (!open)
-        throw new Error("The projection's handler has returned. Await each call on its context.");
+        throw new Error(
+          "The projection's handler has returned, so its context can no longer be used. Await each call on its context.",
+        );
       signal.throwIfAborted();
       return work();
     })();

@@ -33,7 +33,7 @@ export async function appendFollowUps(
 ): Promise<void> {
   const outbox = new Outbox({ schema });
   const denied = explaining({
-    not_permitted: `The relay's role may not append follow-up events. Pass it to ${schema}.grant_writer()`,
+    not_permitted: `The relay's role may not append follow-up events. As the schema's owner, run: select ${schema}.grant_writer('<role>')`,
   });
   if (!mayExist) {
     await outbox.append(trx, events).catch(denied);

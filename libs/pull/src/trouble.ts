@@ -4,6 +4,9 @@ import { codeOf, describeError, isMissingObject, NOT_PERMITTED } from '#core';
 export function troubleOf(error: unknown, secrets: readonly string[]): Record<string, string> {
   const [code, fields] = [codeOf(error), { error: describeError(error, secrets) }];
   if (code === NOT_PERMITTED)
-    return { ...fields, remedy: 'Pass the database role to grant_relay().' };
+    return {
+      ...fields,
+      remedy: "As the schema's owner, grant the database role its rights with grant_relay().",
+    };
   return isMissingObject(code) ? { ...fields, remedy: 'Run "ferrybox migrate".' } : fields;
 }

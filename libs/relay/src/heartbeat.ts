@@ -50,7 +50,11 @@ export class Heartbeat {
     private readonly leaseMs: number,
     private readonly logger: Logger,
   ) {
-    this.#trouble = new Trouble(logger, 'warn', 'cannot report to the status view');
+    this.#trouble = new Trouble(
+      logger,
+      'warn',
+      "cannot record this relay's heartbeat, so status may show its destinations as unserved",
+    );
   }
 
   start(destinations: readonly string[]): void {

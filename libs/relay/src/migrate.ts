@@ -78,7 +78,7 @@ export async function migrate(
   if (failed[0]) {
     throw new FerryboxError(
       'outbox_failed',
-      `${failed.length} of ${all.length} outboxes could not be migrated: ${listOutboxes(failed.map(({ outbox }) => outbox))}. Mend the cause, and run "ferrybox migrate" again. The error of "${failed[0].outbox}": ${failed[0].error ?? ''}`,
+      `${failed.length} of ${all.length} outboxes could not be migrated: ${listOutboxes(failed.map(({ outbox }) => outbox))}. Fix the cause, and run "ferrybox migrate" again. The error of "${failed[0].outbox}": ${failed[0].error ?? ''}`,
     );
   }
   return {

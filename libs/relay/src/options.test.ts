@@ -27,7 +27,7 @@ test.each([
   [one({ ...log, verify: { cron: '*/0 * * * *' } }), 'in destinations.mail.verify.cron: divisor'],
   [
     one({ ...hook, verify: { cron: '0 3 * * *' } }),
-    '"mail" is no log or mirror, so it cannot be verified',
+    '"mail" is not a log or a mirror, so it cannot be verified',
   ],
   [one({}), 'destinations.mail.sink: must name a sink'],
   [

@@ -22,7 +22,7 @@ export async function* rebuild(
   if (!projection) {
     const known = projections.map(({ name }) => name).join(', ') || 'none';
     throw invalidConfig(
-      `${quote(destination)} is not a projection. Name one (there are: ${known}), or reset the flags to refill any other destination`,
+      `${quote(destination)} is not a projection. Name one (there are: ${known}), or use "ferrybox redrive" to refill any other destination`,
     );
   }
 

@@ -166,7 +166,12 @@ class RunningRelay implements Relay {
         } catch (cause) {
           const mistake = inOutbox(name, cause);
           mistakes.set(name, mistake);
-          if (lookUp(this.#runtimes, name).part) this.#log(name, mistake, 'outbox cannot change');
+          if (lookUp(this.#runtimes, name).part)
+            this.#log(
+              name,
+              mistake,
+              "cannot apply the outbox's new options, so it keeps running with the old ones",
+            );
           // If the relay has stopped meanwhile this rejects, and those that were opened must still be closed.
           else await this.#runtimes.fault(name, mistake, entry).catch(() => undefined);
         }

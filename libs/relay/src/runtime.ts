@@ -206,7 +206,7 @@ export class Runtime {
     const twin = current && this.host.nameOf(current.outboxId);
     if (twin !== undefined) {
       throw invalidConfig(
-        `this is the same outbox as "${twin}". Correct its database or schema. If it is a copy that is to live on by itself, run "ferrybox restored --separate" on it`,
+        `this is the same outbox as "${twin}". Correct its database or schema. If it is a copy that should be a separate system, run "ferrybox restored --separate" on it`,
       );
     }
 

@@ -11,14 +11,18 @@ export class TermWatch {
     private readonly outbox: Session,
     private readonly logger: Logger,
   ) {
-    this.#copy = new Trouble(logger, 'warn', 'source is a copy, and nothing is sent');
+    this.#copy = new Trouble(
+      logger,
+      'warn',
+      'the source database is a copy, so nothing is sent until you run "ferrybox restored" on it, with --separate if the original still runs',
+    );
   }
 
   async refresh(): Promise<Term | undefined> {
     const term = await openTerm(this.outbox);
     if (!term) this.#copy.report({ reason: IS_COPY });
     else {
-      this.#copy.end('source is no longer an undeclared copy');
+      this.#copy.end('the source database is no longer an undeclared copy, so delivery continues');
       const { epoch } = term;
       if (epoch !== (this.#epoch ?? epoch)) this.logger.info({ epoch }, 'source began a new epoch');
       this.#epoch = epoch;

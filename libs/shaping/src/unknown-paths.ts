@@ -11,8 +11,8 @@ import { contractsOf, Rule } from './rule.js';
 type Schema = z.core.JSONSchema.JSONSchema;
 
 const HARM = {
-  omit: 'what it was meant to hide is being sent',
-  pick: 'what it was meant to keep is being left out',
+  omit: 'the data that it was meant to hide is being sent',
+  pick: 'the data that it was meant to keep is being left out',
   where: 'the events that it was meant to choose are being left out',
 };
 

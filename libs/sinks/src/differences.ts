@@ -18,7 +18,7 @@ export const PAGE_ROWS = 5000;
 export function inLog({ seq }: { seq: string }, differing: Differing): Difference[] {
   if (!differing) return [{ seq, kind: 'missing', detail: 'The store has no row for it.' }];
   if (differing.length === 0) return [];
-  return [{ seq, kind: 'altered', detail: `It differs in ${differing.join(', ')}.` }];
+  return [{ seq, kind: 'altered', detail: `The row differs in ${differing.join(', ')}.` }];
 }
 
 /** The same for the newest event of a key. */
@@ -32,21 +32,26 @@ export function inMirror(event: StoredEvent, outboxId: string, found: Mirrored):
 
   if (recorded && recorded.outboxId !== outboxId) {
     const detail =
-      "Another outbox wrote this key. Only if that one no longer needs the row, delete the store's record of its version, then repair.";
+      "Another outbox wrote this key. Only if that outbox no longer needs the row, delete the store's record of its version, then repair.";
     return [{ seq, kind: 'altered', detail, rowId, beyondRepair: true, ofOtherOutbox: true }];
   }
   if (tombstone && differing)
-    return differs('altered', 'The key was deleted, and its row is there.');
+    return differs('altered', 'The key was deleted, but the store still has its row.');
   const [ofRow] = tombstone ? [] : inLog(event, differing);
   if (ofRow) return differs(ofRow.kind, ofRow.detail);
   if (keyVersion === event.keyVersion) return [];
   // The row is right for now, but an older event could undo that.
   return recorded
-    ? differs('altered', 'The record of its version is of another event.').map((one) => ({
-        ...one,
-        onlyVersion: true,
-      }))
-    : differs(tombstone ? 'missing' : 'altered', 'The record of its version is gone.');
+    ? differs('altered', "The store's record of this key's version belongs to another event.").map(
+        (one) => ({
+          ...one,
+          onlyVersion: true,
+        }),
+      )
+    : differs(
+        tombstone ? 'missing' : 'altered',
+        "The store has lost its record of this key's version.",
+      );
 }
 
 /** To send an event again that would be refused mends nothing, and holds up its key. */

@@ -13,7 +13,7 @@ export interface Appended {
 export function eventsOf<C extends Contract>(outbox: Appended, contract: C): EventOf<C>[] {
   if (!Array.isArray((Object(outbox) as Partial<Appended>).events)) {
     throw invalidRequest(
-      'This looks at a MemoryOutbox. For the events in a database, pass it "await readOutbox(options)".',
+      'This assertion needs a MemoryOutbox. For the events in a database, pass it "await readOutbox(options)".',
     );
   }
   return outbox.events

@@ -28,7 +28,7 @@ export async function assertIdempotent(
   const once = snapshot(await state());
   if (once === before) {
     throw new Error(
-      `${who} left the state as it was: ${once}\nReturn from state() what it changes.`,
+      `${who} left the state as it was: ${once}\nHave state() return the data that the handler changes.`,
     );
   }
   await callHandler(handler, stored).catch((cause: unknown) => {

@@ -32,7 +32,7 @@ export function toStored(
 export async function callHandler(handler: Handler, event: StoredEvent): Promise<void> {
   if (handler.sink !== 'handler') {
     throw invalidRequest(
-      'This takes a handler made by defineHandler(). A projection needs a database: use deliverAll().',
+      'This function takes a handler made by defineHandler(). A projection needs a database: use deliverAll().',
     );
   }
   await handler.handle(readEvent(handler.contract, event), {

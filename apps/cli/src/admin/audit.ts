@@ -19,7 +19,7 @@ export function addAudit(program: Cli): void {
       const entries = await admin.audit({ limit: flags.limit, before: flags.before });
       output(
         { entries },
-        entries.length > 0 ? table(HEAD, entries.map(rowOf)) : ['The audit is empty.'],
+        entries.length > 0 ? table(HEAD, entries.map(rowOf)) : ['The audit log is empty.'],
       );
     });
 }

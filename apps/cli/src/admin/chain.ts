@@ -20,7 +20,7 @@ export function addChain(program: Cli): void {
       if (outside !== null) print(`Caused by ${outside}, which is not in this outbox.`);
       print(...links.map((link) => describe(link, links[0]?.depth ?? 0)));
       if (links.length === 1 && outside === null)
-        remark('No event names it as its causationId, and it names none.');
+        remark('This event has no recorded cause, and no other event names it as its causationId.');
       if (!complete) remark('The chain is longer. Ask for one of these events to see more of it.');
     });
 }

@@ -17,7 +17,7 @@ const stateOf = ({ state }: DeliveryRef): string =>
 export const describeBlockers = (blockers: readonly DeliveryRef[] = []): string[] =>
   blockers.map(
     (one) =>
-      `${nameOf(one)} ${stateOf(one)} for ${one.destination}, and its key stays stuck until that is re-driven or skipped.`,
+      `${nameOf(one)} ${stateOf(one)} for ${one.destination}, and its key stays stuck until you re-drive or skip that delivery.`,
   );
 
 /** What there is to say beside its state. */

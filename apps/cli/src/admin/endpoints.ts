@@ -61,8 +61,8 @@ export function addEndpoints(program: Cli): void {
       const what = `${number(report.reencrypted)} of ${count(report.endpoints, 'endpoint')}`;
       const outcome =
         outbox === undefined
-          ? 'All now need only the first key.'
-          : `Those of the outbox "${outbox}" now need only the first key. Do the same for every other outbox before you drop a key.`;
+          ? 'All endpoints now need only the first key.'
+          : `The endpoints of the outbox "${outbox}" now need only the first key. Do the same for every other outbox before you drop a key.`;
       output(report, [
         report.dryRun ? `Would encrypt ${what} again.` : `Encrypted ${what} again. ${outcome}`,
       ]);

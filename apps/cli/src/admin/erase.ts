@@ -25,7 +25,7 @@ export function addErase(program: Cli): void {
         keys: string[],
       ) => {
         const question = async (): Promise<string> =>
-          `This erases ${count((await admin.erase({ keys, dryRun: true })).events, 'event')} for good, delivered or not.`;
+          `This erases ${count((await admin.erase({ keys, dryRun: true })).events, 'event')} permanently, including any that were not delivered yet.`;
         if (!(await confirmed(flags, question))) return;
         const request = { keys, waitMs: flags.wait, dryRun: flags.dryRun };
         const report = await admin.erase(request, options);
@@ -44,9 +44,18 @@ function describe(report: EraseReport): string[] {
     dryRun ? 'would be erased' : pending ? `not erased yet. ${pending}` : 'erased';
   return [
     `${dryRun ? 'Would erase' : 'Erased'} ${count(events, 'event')} in the outbox.`,
-    ...unknownKeys.map((key) => `Nothing is known of the key "${key}". Check its spelling.`),
+    ...unknownKeys.map(
+      (key) => `Ferrybox found no event or stored row with the key "${key}". Check its spelling.`,
+    ),
     ...stores.map(({ destination, pending }) => `  ${destination}: ${stateOf(pending)}`),
-    ...beyondReach.map((name) => `  ${name}: beyond reach. Erase what it was sent there.`),
-    ...(isPending(report) ? ['Run this again once that is mended, until it exits with 0.'] : []),
+    ...beyondReach.map(
+      (name) =>
+        `  ${name}: Ferrybox cannot erase data there. Delete what this destination received yourself.`,
+    ),
+    ...(isPending(report)
+      ? [
+          'The erasure is not complete. Fix the causes above, and run this command again until it exits with 0.',
+        ]
+      : []),
   ];
 }

@@ -73,6 +73,6 @@ function describe(event: EventReport): string[] {
     '',
     `seq ${seq}  ${time(occurredAt)}  ${type}${key === null ? '' : `  ${showKey(key)}, version ${keyVersion ?? ''}`}${mark}`,
     `  ${payloadJson}${payloadCut ? '...' : ''}`,
-    ...(rows.length > 0 ? listing(rows) : ['  No destination was given it.']),
+    ...(rows.length > 0 ? listing(rows) : ['  No destination has a delivery of this event.']),
   ];
 }

@@ -38,7 +38,7 @@ export function addFlagCommands(program: Cli): void {
             (preview) => admin.redrive({ ...request, ...preview }, options),
             (plan) =>
               [
-                `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has had.`,
+                `This sends ${count(plan.changed, 'event')} to "${destination}", even those that it has already received.`,
                 ...missed(plan, destination),
                 ...describeBlockers(plan.blockers),
               ].join(' '),

@@ -32,16 +32,18 @@ export function addPrune(program: Cli): void {
         flags,
         (preview) => admin.prune({ ...request, ...preview }, options),
         ({ pruned }) =>
-          `This deletes ${count(pruned, 'event')} for good: they can no longer be re-driven or replayed.`,
+          `This deletes ${count(pruned, 'event')} permanently. They can no longer be re-driven or replayed.`,
       );
       if (!agreed) return;
       const { selection, kept = 0 } = agreed;
       const done = await admin.prune({ ...request, selection, dryRun: flags.dryRun }, options);
       const report = { ...done, kept: kept + done.kept };
-      const why = `${flags.compact ? 'the newest of their key and type, ' : ''}owed, in use, or behind one that stays`;
+      const why = `${flags.compact ? 'the newest of their key and type, ' : ''}still owed to a destination, in use, or behind an event that has to stay`;
       output(report, [
         `${report.dryRun ? 'Would delete' : 'Deleted'} ${count(report.pruned, 'event')}.`,
-        ...(report.kept > 0 ? [`Left ${count(report.kept, 'old event')}: ${why}.`] : []),
+        ...(report.kept > 0
+          ? [`Left ${count(report.kept, 'old event')}. Pruning keeps events that are ${why}.`]
+          : []),
       ]);
     });
 }

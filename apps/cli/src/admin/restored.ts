@@ -29,10 +29,10 @@ export function addRestored(program: Cli): void {
 
 function questionFor({ separate, lift }: RestoredRequest): string {
   const effect = separate
-    ? 'This gives the outbox a new identity, and skips every side effect that is owed. Never run it on the original.'
-    : 'This says that the database is the real outbox, so it delivers what it owes, side effects included. For a staging copy, use --separate.';
+    ? 'This gives the outbox a new identity, and skips every pending side effect. Never run it on the original database.'
+    : 'This declares that the database is the real outbox. It will send all its pending deliveries, including side effects. For a staging copy, use --separate instead.';
   return lift
-    ? `${effect} It also lifts seqs and versions past 10^13 for good, which no 32-bit column can hold.`
+    ? `${effect} It also raises new seqs and versions above 10^13 permanently. A 32-bit column cannot hold such numbers.`
     : effect;
 }
 

@@ -45,12 +45,12 @@ function describe(
   ];
   if (had > 0) {
     lines.push(
-      `Left out ${count(had, 'event')} that it has had or is owed. "ferrybox redrive" sends those again.`,
+      `Left out ${count(had, 'event')} that the destination has already received or is waiting for. "ferrybox redrive" sends those again.`,
     );
   }
   if (notTaken > 0) {
     lines.push(
-      `Left out ${count(notTaken, 'event')} that it does not take: not among its types, imported or erased.`,
+      `Left out ${count(notTaken, 'event')} that the destination does not take. They have a type that it does not list, or were imported or erased.`,
     );
   }
   return [...lines, ...describeBlockers(blockers)];

@@ -89,7 +89,7 @@ export class ProgressLine {
 export async function ask(question: string): Promise<boolean> {
   if (!process.stdin.isTTY) {
     throw invalidRequest(
-      `${question} There is no terminal to ask at, so nothing was changed. Add --yes to go ahead.`,
+      `${question} There is no terminal where you could confirm this, so nothing was changed. Add --yes to go ahead.`,
     );
   }
   const terminal = createInterface({ input: process.stdin, output: process.stderr });

@@ -17,7 +17,10 @@ export function standardOutput(): Writable {
       const { stdout } = process;
       stdout.write(stdout.isTTY ? text.split('\n').map(visible).join('\n') : text, (cause) =>
         done(
-          cause && new Error('The export is not whole, as standard output took no more', { cause }),
+          cause &&
+            new Error('The export is incomplete, because standard output accepted no more data', {
+              cause,
+            }),
         ),
       );
     },
@@ -68,7 +71,7 @@ function checkFree(file: string, overwrite: boolean): void {
   const found = lstatSync(file, { throwIfNoEntry: false });
   if (found && !found.isFile()) {
     throw invalidRequest(
-      `"${file}" is no plain file. Name one with --output, or leave that out to write to standard output.`,
+      `"${file}" is not a regular file. Name a regular file with --output, or leave out --output to write to standard output.`,
     );
   }
   if (found && !overwrite) {

@@ -64,10 +64,10 @@ async function loadHook(file: string): Promise<Redact> {
 
 function describeExport({ exported, dropped, openWriters }: ExportReport): string[] {
   const lines = [`Exported ${count(exported, 'event')}.`];
-  if (dropped > 0) lines.push(`The hook left out ${count(dropped, 'event')}.`);
+  if (dropped > 0) lines.push(`The redaction hook left out ${count(dropped, 'event')}.`);
   if (openWriters > 0) {
     lines.push(
-      `The file may lack events of ${count(openWriters, 'transaction')} that had yet to commit. Export again to have those.`,
+      `The file may lack events of ${count(openWriters, 'transaction')} that had not committed yet. Export again to include them.`,
     );
   }
   return lines;
@@ -110,10 +110,10 @@ function describeLoad(report: LoadReport, verb: string, { config }: Run): string
     return `"${destination}" (${typeof sink === 'string' ? `${sink}, ` : ''}${number(events)})`;
   });
   return names.length === 0
-    ? [...lines, 'No destination takes them.']
+    ? [...lines, 'No destination takes these events.']
     : [
         ...lines,
-        `They go to ${names.join(', ')}.`,
+        `The events go to ${names.join(', ')}.`,
         'A destination with sideEffect, or with imports: false, gets none.',
       ];
 }

@@ -65,7 +65,7 @@ function summary(report: VerifyReport): string {
   const result = matches
     ? 'matches the outbox'
     : `differs from the outbox: ${number(missing)} missing, ${number(altered)} altered, ${number(unexpected)} unexpected`;
-  return `"${destination}" ${result}. Checked ${count(checked, 'row')} in ${span(durationSeconds)}${unverified > 0 ? `, and could not judge ${number(unverified)}` : ''}.`;
+  return `"${destination}" ${result}. Checked ${count(checked, 'row')} in ${span(durationSeconds)}${unverified > 0 ? `, and could not verify ${number(unverified)}` : ''}.`;
 }
 
 function next(report: VerifyReport, flags: VerifyFlags): string[] {
@@ -74,6 +74,6 @@ function next(report: VerifyReport, flags: VerifyFlags): string[] {
   return [
     flags.repair
       ? `Re-drove ${count(redriven, 'event')}${removed > 0 ? `, and removed ${count(removed, 'row')}` : ''}. Verify again once the relays have delivered what is owed.`
-      : `To mend ${count(repairable, 'row')}, run "ferrybox verify ${destination} --repair".`,
+      : `To repair ${count(repairable, 'row')}, run "ferrybox verify ${destination} --repair".`,
   ];
 }

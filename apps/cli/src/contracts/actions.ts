@@ -29,7 +29,7 @@ export async function snapshot(flags: Flags & { force?: boolean }): Promise<void
   else process.exitCode = NOT_WELL;
   const outcome = written
     ? `"${flags.snapshot}" holds ${count(today.contracts.size, 'contract')}. Commit it.`
-    : 'Nothing was written. If no stored event and no reader needs the old form, add --force.';
+    : 'Nothing was written, because the changes are breaking. If no stored event and no reader needs the old form, add --force.';
   print(
     ...(flags.json
       ? [JSON.stringify({ written, changes })]
@@ -114,6 +114,6 @@ function describeStored({ tried, passedOver, unreadable }: StoredReport): string
       (group) =>
         `UNREADABLE ${quote(group.type)} version ${group.schemaVersion}: ${count(group.count, 'event')}, the first at seq ${group.seq}. ${group.message}`,
     ),
-    `Tried ${count(tried, 'stored event')}: ${number(failed)} unreadable. Passed over ${number(passedOver)}, erased or without a contract.`,
+    `Tried ${count(tried, 'stored event')}: ${number(failed)} unreadable. Left out ${number(passedOver)} that are erased or have no contract.`,
   ];
 }

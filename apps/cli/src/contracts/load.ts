@@ -18,7 +18,7 @@ export async function loadContracts(files: readonly string[]): Promise<Contract[
       // A module that two others import may be loaded twice.
       if (other !== contract && textOf(other) !== textOf(contract))
         throw invalidRequest(
-          `There are two contracts for ${quote(contract.type)}. Export only today's.`,
+          `There are two contracts for ${quote(contract.type)}. Export only the newest version.`,
         );
       byType.set(contract.type, contract);
     }

@@ -32,7 +32,7 @@ export function readSnapshot(file: string): Snapshot | undefined {
     };
   } catch {
     throw invalidRequest(
-      `"${file}" is no snapshot of contracts that this Ferrybox can read. Look for a merge conflict, save it as UTF-8, or take it from version control again.`,
+      `"${file}" is not a snapshot of contracts that this Ferrybox can read. Look for a merge conflict, save it as UTF-8, or take it from version control again.`,
     );
   }
 }

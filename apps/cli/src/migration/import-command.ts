@@ -100,10 +100,13 @@ function describeReport(report: ImportReport, { rejects }: ImportFlags): string[
   ];
   if (resumedAfter > 0) lines.unshift(`Resumed after ${count(resumedAfter, 'row')}.`);
   if (rejected > SHOWN_REJECTIONS) {
-    const all = rejects === undefined ? '--rejects <file> writes them all' : `"${rejects}" has all`;
+    const all =
+      rejects === undefined
+        ? 'Add --rejects <file> to write them all to a file'
+        : `"${rejects}" has all of them`;
     lines.push(`Only the first ${SHOWN_REJECTIONS} rejections were shown. ${all}.`);
   }
   if (dryRun) lines.push('This was a dry run, so nothing was changed.');
-  else if (rejected > 0) lines.push('Mend the rejected rows, and run this again.');
+  else if (rejected > 0) lines.push('Fix the rejected rows, and run this again.');
   return lines;
 }

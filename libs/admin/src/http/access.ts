@@ -37,7 +37,7 @@ export function tokenAccess({ admin }: Pick<Config, 'admin'>): Access {
   });
   if (tokens[1] && tokens[0]?.digest.equals(tokens[1].digest)) {
     throw invalidConfig(
-      'admin.viewerToken is the same as admin.token, so it would not be read-only. Make another',
+      'admin.viewerToken is the same as admin.token, so it would not be read-only. Give it a different value',
     );
   }
   return (request) => {

@@ -27,7 +27,7 @@ export async function durably(
       // To ask again would repeat it.
       throw new Problem(
         503,
-        `The operation ${id} goes on, but cannot be looked up: ${admin.describe(error)}`,
+        `The operation ${id} is still running, but its progress cannot be read: ${admin.describe(error)}`,
       );
     });
     const { state, progress, result, error } = operation;

@@ -128,7 +128,7 @@ export function routesOver(admins: Directory<Admin>, access: Access): AdminRoute
       if (visitor.outboxes && !admins.names)
         throw new Problem(
           403,
-          'This access is only for some outboxes, and this outbox has no name.',
+          'Your access is limited to some named outboxes, and this outbox has no name. Ask for access that has no such limit.',
         );
       const { outbox, ...parameters } = readParameters(request);
       const names = admins.names?.filter((name) => visitor.outboxes?.includes(name) ?? true);

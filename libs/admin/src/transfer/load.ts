@@ -78,7 +78,7 @@ export async function loadEvents(
     const kept =
       loaded === 0 || dryRun
         ? 'Nothing was loaded.'
-        : `${loaded} events were loaded before that, and a second run passes over them.`;
+        : `${loaded} events were loaded before that, and a second run will not load them twice.`;
     throw new FerryboxError(cause.code, `${cause.message} ${kept}`);
   }
   const destinations = [...owed.keys()]

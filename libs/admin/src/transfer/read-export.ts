@@ -29,7 +29,11 @@ export async function* readExport(input: Input): AsyncGenerator<Batch> {
 
   for await (const line of filledLines(input)) {
     ({ number } = line);
-    if (ended) throw badLine(number, 'it follows the last line. Load one export at a time.');
+    if (ended)
+      throw badLine(
+        number,
+        'this line comes after the end of the export. Load one export at a time.',
+      );
     const json = parse(line);
     if (!sources) {
       sources = sourcesIn(json, number);

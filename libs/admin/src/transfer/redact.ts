@@ -100,7 +100,7 @@ async function checkLongNumbers(
   }
   if (passed.some((digits) => given.has(Number(digits)) && !left.has(Number(digits)))) {
     throw new Error(
-      'it hides a plain number, but lets one through that is too long for JavaScript and so arrives as { rawJSON }. Hide that too, or keep it as BigInt(value.rawJSON)',
+      'it hides ordinary numbers, but not a number that is too long for JavaScript, which arrives as { rawJSON }. Hide that too, or keep it as BigInt(value.rawJSON)',
     );
   }
 }

@@ -11,7 +11,8 @@ export interface Wanted {
   compare(context: WriteContext): Promise<readonly Difference[]>;
 }
 
-const UNCHOSEN = 'The destination does not choose its event, and the store has a row for it.';
+const UNCHOSEN =
+  "The store has a row for an event that the destination's where or filter leaves out.";
 
 /** Sees delivered events as the relay would send them now, whatever it did then. */
 export function byRule(

@@ -2,7 +2,7 @@ import type { Finding, VerifyReport } from '#store/reports';
 import type { History } from '#store/verifying';
 
 const DOUBTS = {
-  owed: 'still owed, so the store need not have them yet',
+  owed: 'still pending, so the store does not need to have them yet',
   skipped: 'skipped by an operator',
   changed: 'written, reset or pruned while they were being compared',
   backfill: 'in the store, and a backfill has yet to reach their events',
@@ -10,7 +10,7 @@ const DOUBTS = {
   shared: "in a shared store, and may be another's",
   deleted: 'deleted, as they should be, by a version that was lost with a restore',
   unclaimed:
-    'without a key, among too many differences to tell whose they are. Verify again after a repair',
+    'without a key, and there are too many differences to find their keys. Verify again after a repair',
 };
 
 /** Why a row cannot be judged, or what is wrong with it. */
@@ -81,16 +81,13 @@ export class Tally {
         `${number(absent)} not verified: their events were pruned, and the store no longer has them. Only its backup can bring them back.`,
       history.keeps === 'mirror' &&
         history.newestPruned !== null &&
-        'Events of its types were pruned. If a key has none left, the loss of its row would not show.',
+        "Some events of the destination's types were pruned. If a key has no event left, this check cannot notice that its row is missing.",
       history.backfilling &&
-        'A backfill is under way. The events that it has yet to reach were not compared.',
+        'A backfill is under way. The events that it has not reached yet were not compared.',
       hopeless > 0 &&
-        `A repair cannot mend ${number(hopeless)} of the missing and altered rows. ` +
-          (history.sideEffect
-            ? 'The destination is a side effect: only "ferrybox redrive --force" sends its events again.'
-            : 'Their details say what to do first.'),
+        `A repair cannot fix ${number(hopeless)} of the missing and altered rows. ${history.sideEffect ? 'The destination is a side effect: only "ferrybox redrive --force" sends its events again.' : 'Their details say what to do first.'}`,
       unexpected > this.#removable &&
-        'A repair removes no unexpected row, unless a mirror has it from an event that the source lost. If others write to this store, set "shared" on the destination. If not, write their keys again, or delete them.',
+        'A repair removes an unexpected row only from a mirror, and only if the source has lost its event. If other programs write to this store, set "shared" on the destination. Otherwise append new events for those keys, or delete the rows yourself.',
     ];
   }
 }

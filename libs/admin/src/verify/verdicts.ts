@@ -59,7 +59,7 @@ export function judgeSuspect(
     }
     if (isAhead && predatesRestore(history, stored)) {
       if (event.tombstone && difference.onlyVersion) return 'deleted';
-      const why = `${LOST} It has version ${stored}, and stays until the key is written again.`;
+      const why = `${LOST} The row has version ${stored}, and stays until you append a new event for its key.`;
       return { kind: 'unexpected', seq: null, id: null, key, detail: why, repairable: false };
     }
     if (isAhead && !difference.beyondRepair) {

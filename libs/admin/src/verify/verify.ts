@@ -73,6 +73,6 @@ async function ruleNotes({ outbox, config }: Context, name: string): Promise<str
   const options = configured ? await differingOptions(outbox, configured) : [];
   if (options.length === 0) return [];
   return [
-    `It compared by this configuration, and the relays have another value for ${options.join(', ')}. Use theirs, or deploy this one.`,
+    `This verification used your configuration, but the relays have another value for ${options.join(', ')}. Verify with the relays' configuration, or deploy yours.`,
   ];
 }

@@ -65,7 +65,7 @@ export function classify(error: unknown): unknown {
   const { message, errInfo } = error as MongoServerError;
   const details = errInfo?.details ? ` ${inspect(errInfo.details, SHORT)}` : '';
   return new Refusal(
-    `The collection does not take this event. Change its validator or indexes, and reset the flag: ${message}${details}`,
+    `The collection does not take this event. Change its validator or indexes, and re-drive the event: ${message}${details}`,
     { cause: error },
   );
 }

@@ -27,7 +27,7 @@ export async function blame(table: Table, error: unknown): Promise<unknown> {
   if (suspects.length > 0) {
     const which = suspects.map(({ name }) => quote(name)).join(' or ');
     return new Refusal(
-      `The column ${which} cannot take this event's value: ${message.replace(/\.$/, '')}. Change its type, and reset the flag.`,
+      `The column ${which} cannot take this event's value: ${message.replace(/\.$/, '')}. Change its type, and re-drive the event.`,
       { cause: error },
     );
   }

@@ -74,6 +74,6 @@ function tooLarge(session: Session, bytes: number): Refusal {
   // Only a new connection would see that the limit was raised.
   session.retire();
   return new Refusal(
-    `This event's row takes ${bytes} bytes, and the server's max_allowed_packet is ${session.packetBytes}. Raise that, and reset the flag.`,
+    `This event's row takes ${bytes} bytes, and the server's max_allowed_packet is ${session.packetBytes}. Raise that, and re-drive the event.`,
   );
 }

@@ -86,6 +86,6 @@ function defaultOf(column: Column): Cell {
 
 function takesNoNull({ name }: Column): Refusal {
   return new Refusal(
-    `The column ${quote(name)} cannot be null. Change the table to take this event, and reset the flag.`,
+    `The column ${quote(name)} cannot be null. Change the table to take this event, and re-drive the event.`,
   );
 }

@@ -50,7 +50,7 @@ export function classify(error: unknown): unknown {
     return new Outage(message, { cause: error });
   }
   if (sqlState.startsWith('22') || REFUSED.has(errnoOf(error))) {
-    return new Refusal(`${message}. Change the table to take this event, and reset the flag.`, {
+    return new Refusal(`${message}. Change the table to take this event, and re-drive the event.`, {
       cause: error,
     });
   }

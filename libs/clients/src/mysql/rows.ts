@@ -128,5 +128,7 @@ export async function refuseChangedValues(session: Session): Promise<void> {
   const warnings = await session.run<{ Code: number | string; Message: string }[]>('show warnings');
   const change = warnings.find(({ Code }) => VALUE_CHANGED.includes(Number(Code)));
   if (!change) return;
-  throw new Refusal(`${change.Message}. Change the table to take this event, and reset the flag.`);
+  throw new Refusal(
+    `${change.Message}. Change the table to take this event, and re-drive the event.`,
+  );
 }

@@ -32,7 +32,7 @@ export function classify(rejection: Rejection, target: Target): Error {
     }
     case 'nacked':
       return new Error(
-        `A queue for ${where} rejected a message, as one does that is full or down. Consume from it, or raise its limits`,
+        `A queue for ${where} rejected a message, probably because it is full or down. Consume from it, or raise its limits`,
       );
     case 'closed':
       return classifyClose(rejection.cause, where);
@@ -42,7 +42,7 @@ export function classify(rejection: Rejection, target: Target): Error {
 function classifyClose(cause: (Error & { code?: unknown }) | undefined, where: string): Error {
   if (cause?.code === PRECONDITION_FAILED && /message size \d+ is larger/.test(cause.message)) {
     return new Refusal(
-      "The message is larger than RabbitMQ's max_message_size. Raise that, and reset the flag",
+      "The message is larger than RabbitMQ's max_message_size. Raise that, and re-drive the event",
       { cause },
     );
   }
@@ -70,6 +70,6 @@ export function explainHandshake(error: unknown): unknown {
   if (!(error instanceof Error && error.message.includes('Expected ConnectionOpenOk')))
     return error;
   return new Error(
-    'It turned down the virtual host. Check that it exists, that the user has rights in it, and its connection limit',
+    'RabbitMQ refused access to the virtual host. Check that it exists, that the user has rights in it, and that its connection limit is not reached',
   );
 }

@@ -14,7 +14,7 @@ export function checkRedisTls(
   if (stray !== undefined) {
     throw refuse(
       [stray],
-      'is no option of node-redis. For TLS, start the url with rediss:// and put its options in client.socket',
+      'is not an option of node-redis. For TLS, start the url with rediss:// and put its options in client.socket',
     );
   }
   const { tls, ...socket } = Object(client.socket) as Record<string, unknown>;

@@ -24,7 +24,7 @@ export async function readTopic(
   native.on('event.log', ({ fac, message }) => {
     if (fac !== 'OFFSET' || !/out of range/i.test(message)) return;
     session.alarm(
-      `Kafka no longer has the group's next message, so some may have been deleted unread. Reset their flags at the sender. ${message}`,
+      `Kafka no longer has the group's next message, so some may have been deleted unread. Re-drive those events at the sender. ${message}`,
     );
   });
 

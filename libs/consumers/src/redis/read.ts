@@ -95,5 +95,5 @@ function bodyOf(fields: readonly string[]): string {
 }
 
 function trimmed(what: string, before: string): string {
-  return `${what} were deleted from the stream before they were ${before}. Reset their flags at the sender, and let the stream keep more`;
+  return `${what} were deleted from the stream before they were ${before}. Re-drive those events at the sender, and let the stream keep more entries`;
 }

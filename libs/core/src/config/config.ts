@@ -111,12 +111,12 @@ function parse(input: unknown): Omit<Parsed, 'outboxes'> & Pick<Deployment, 'out
   if (!given.outboxes) {
     if (outbox === undefined) return { ...parsed, outboxes: undefined };
     throw invalidConfig(
-      `the outbox ${quote(outbox)} was asked for, but the option "outboxes" is not set. Name none, or check which configuration is used`,
+      `the outbox ${quote(outbox)} was asked for, but the option "outboxes" is not set. Leave out the outbox's name, or check which configuration is used`,
     );
   }
   if (given.database !== undefined || given.schema !== undefined) {
     throw invalidConfig(
-      '"outboxes" stands in place of "database" and "schema". Move those into each outbox',
+      '"outboxes" cannot be combined with a top-level "database" or "schema". Move those into each outbox',
     );
   }
   const outboxes = new Map(

@@ -4,7 +4,10 @@ const URL = 'postgres://app@db/shop';
 const outboxes = { acme: { schema: 'acme' }, globex: { schema: 'globex' } };
 
 test.each([
-  [{ outboxes, schema: 'x' }, '"outboxes" stands in place of "database" and "schema"'],
+  [
+    { outboxes, schema: 'x' },
+    '"outboxes" cannot be combined with a top-level "database" or "schema"',
+  ],
   [{ outboxes }, 'name it with --outbox or the option "outbox". There are: acme, globex'],
   [{ outboxes, outbox: 'constructor' }, 'there is no outbox "constructor"'],
   [{ outbox: 'acme' }, 'the option "outboxes" is not set'],

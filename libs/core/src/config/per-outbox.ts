@@ -37,7 +37,10 @@ export function lookUp<Part>(
 
 /** For a request that names no outbox, or one that is not among `names`. */
 export function refuseName(name: string | undefined, names: readonly string[] | undefined): never {
-  if (!names) throw invalidRequest('This deployment has one outbox, which has no name. Name none.');
+  if (!names)
+    throw invalidRequest(
+      "This deployment has one outbox, which has no name. Leave out the outbox's name.",
+    );
   const problem = name === undefined ? 'Name an outbox' : `There is no outbox ${quote(name)}`;
   throw invalidRequest(`${problem}. There are: ${listOutboxes(names)}.`);
 }
@@ -201,10 +204,11 @@ export class PerOutbox<
   }
 
   #changeable(): Map<string, CheckedEntry> {
-    if (this.#closed) throw invalidRequest('This has been stopped, so its outboxes cannot change.');
+    if (this.#closed)
+      throw invalidRequest('This instance has been stopped, so its outboxes cannot change.');
     if (this.#entries) return this.#entries;
     throw invalidConfig(
-      'outboxes can be added and removed only with the option "outboxes". Set it, if need be to {}',
+      'outboxes can be added and removed only with the option "outboxes". Set it, to {} if you have no outbox yet',
     );
   }
 

@@ -69,7 +69,9 @@ export class StoreChanged extends Error {
   override readonly name = 'StoreChanged';
 
   constructor() {
-    super('The store is not as the relay last saw it');
+    super(
+      'The store has changed since the relay last checked it. The relay checks it again, and then retries',
+    );
   }
 }
 

@@ -27,6 +27,6 @@ export function newestByKey(events: readonly StoredEvent[]): Map<string, StoredE
 /** For a key that another outbox has written. `versions` names where the mirror keeps those. */
 export function otherOutbox(key: string, versions: string): Refusal {
   return new Refusal(
-    `The key ${quote(key)} of this mirror was written by another outbox, whose versions cannot be compared. Mirror to another place, or with "outboxes" put {outbox} in its name. Only if no other outbox needs this mirror, empty ${quote(versions)} and reset the flags.`,
+    `The key ${quote(key)} of this mirror was written by another outbox, whose versions cannot be compared. Give each outbox its own mirror. With "outboxes", put {outbox} in the mirror's name. Only if no other outbox needs this mirror, empty ${quote(versions)} and re-drive all its events.`,
   );
 }

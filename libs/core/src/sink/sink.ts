@@ -263,7 +263,7 @@ export class RetryLater extends Error {
   /** `retryAfterMs` can be up to 30 days. */
   constructor(
     readonly retryAfterMs: number,
-    message = `Asked to be tried again in ${retryAfterMs} ms`,
+    message = `The destination asked for a retry in ${retryAfterMs} ms`,
     options?: ErrorOptions,
   ) {
     super(message, options);

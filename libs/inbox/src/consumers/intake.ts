@@ -84,7 +84,7 @@ export class Intake {
     await within(shutdownTimeoutMs, Promise.all([this.#retrying, this.#turns.idle()])).catch(() => {
       logger.warn(
         { consumer: inbox.home.consumer, shutdownTimeoutMs },
-        'Stopped without waiting longer for a handler or the database. Its message will come again',
+        'The consumer stopped before a handler or the database had answered. The broker will deliver that message again',
       );
       this.#abandoned.abort(reason);
     });
@@ -123,7 +123,7 @@ export class Intake {
       this.#holds.set(hold, error);
       this.settings.logger.error(
         { consumer: this.settings.inbox.home.consumer, error },
-        'The consumer cannot handle messages now. It holds them, and loses none',
+        'The consumer cannot handle messages now. It keeps them and tries again, so none is lost',
       );
     };
     try {

@@ -10,9 +10,9 @@ import { marksById, moveFence } from '../legacy/writing.js';
 import { LOCK_TIMEOUT_MS, UNLESS_FROZEN } from '../locks.js';
 
 const UNFENCED =
-  "the fence does not know that, so the monolith can write it. Was the monolith's database restored? Set settled = false on its row of id_map and hand it over again, which takes its state from the legacy row.";
+  "the fence does not know that, so the monolith can still write it. Was the monolith's database restored? Set settled = false on its row of id_map and hand it over again, which takes its state from the legacy row.";
 const REMOVED =
-  'its legacy row was removed behind the fence, as by a TRUNCATE or with a partition. Restore the row, or save the record again so that the bridge writes it.';
+  'its legacy row was removed in spite of the fence, for example by a TRUNCATE or with a partition. Restore the row, or save the record again so that the bridge writes it.';
 
 class Breach extends FerryboxError {}
 

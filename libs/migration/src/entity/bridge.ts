@@ -122,7 +122,7 @@ export class Bridge {
         }
         throw new RetryLater(
           REFERENCE_WAIT_MS,
-          `The column ${quote(column)} refers to the ${entity} ${quote(id)}, which has no legacy id yet. It gets one when it crosses its own bridge.`,
+          `The column ${quote(column)} refers to the ${entity} ${quote(id)}, which has no legacy id yet. It gets one when its own bridge has written it to the monolith.`,
         );
       });
     }
@@ -176,7 +176,7 @@ export class Bridge {
     const unsure = changes[verdicts.indexOf('lost handover')];
     if (unsure) {
       throw new Refusal(
-        `The ${records.entity} ${quote(unsure.legacyId)} has changed hands since the state that this database was restored or failed over to, so the monolith's row may be newer than this event. Set settled = false on its row of id_map, hand it over again, and repeat the change if it is still wanted.`,
+        `The ${records.entity} ${quote(unsure.legacyId)} was handed over or back after the point that this database was restored or failed over to, so the monolith's row may be newer than this event. Set settled = false on its row of id_map, hand it over again, and repeat the change if it is still wanted.`,
       );
     }
     const stray = changes[verdicts.indexOf('not owned')];
@@ -198,7 +198,7 @@ export class Bridge {
     const contract = this.#contracts.get(type);
     if (contract) return contract;
     throw new UnknownEvent(
-      `The ${quote(type)} event is no tombstone, and the bridge has no contract for it. Add one to bridge.contracts.`,
+      `The ${quote(type)} event is not a tombstone, and the bridge has no contract for it. Add one to bridge.contracts.`,
     );
   }
 }

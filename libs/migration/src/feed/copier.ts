@@ -90,7 +90,7 @@ export class Copier {
     if (this.#outboxId === this.relay.outboxId()) return;
     this.#outboxId = undefined;
     throw invalidConfig(
-      "the follower is a destination of another outbox than its Migration's. Give it to the relay of the new service's outbox",
+      "the follower and its Migration use different outboxes. Give it to the relay of the new service's outbox",
     );
   }
 

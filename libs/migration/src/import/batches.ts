@@ -96,7 +96,7 @@ export class Batches<Row> {
       if (!meetsLock(error)) throw error;
       throw new FerryboxError(
         'lock_timeout',
-        'The import stopped, because a transaction has held one of its keys or rows for a minute. End that, and run the import again.',
+        'The import stopped, because a transaction has held one of its keys or rows for a minute. End that transaction, and run the import again.',
       );
     });
   }

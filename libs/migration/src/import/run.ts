@@ -162,7 +162,7 @@ function stopped(cause: unknown, read: number): unknown {
   const remedy =
     codeOf(cause) === NOT_PERMITTED
       ? 'The role needs grant_migration(), and the right to write your own tables'
-      : 'What is in stays in. Mend the cause, and run it again';
+      : 'The rows that were imported stay imported. Fix the cause, and run the import again';
   const message = `The import stopped after ${read.toLocaleString('en')} rows: ${why}. ${remedy}.`;
   return new FerryboxError('import_stopped', message, { cause });
 }

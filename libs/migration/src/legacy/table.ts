@@ -49,6 +49,9 @@ export class LegacyBusy extends Error {
   override readonly name = 'LegacyBusy';
 
   constructor(cause: unknown) {
-    super('The monolith has a transaction open on it. Try again when that has ended.', { cause });
+    super(
+      'The monolith has a transaction open on the record. Try again when that transaction has ended.',
+      { cause },
+    );
   }
 }

@@ -64,7 +64,7 @@ export class AggregateEvents {
 function checked(aggregate: Aggregate): Aggregate {
   if (typeof (Object(aggregate) as Partial<Aggregate>).getUncommittedEvents !== 'function')
     throw invalidRequest(
-      'This takes an AggregateRoot of @nestjs/cqrs. For other events, call outbox.append().',
+      'This method takes an AggregateRoot of @nestjs/cqrs. For other events, call outbox.append().',
     );
   if (!aggregate.autoCommit) return aggregate;
   throw invalidRequest(

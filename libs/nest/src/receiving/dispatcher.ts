@@ -115,7 +115,7 @@ export class Dispatcher {
       } catch (error) {
         this.logger.error(
           { consumer: host.inbox.home.consumer, error: describeError(error) },
-          'A guard or an interceptor turned a message away. It is held, and so are those behind it',
+          'A guard or an interceptor rejected a message. The consumer retries it, and later messages wait behind it',
         );
         await pause(outageMs(error, failures), this.signal);
       }

@@ -156,7 +156,7 @@ export class Courier {
   ): Promise<Result> {
     if (call[0]?.confirmed) return {};
     if ((call[0]?.crashes ?? 0) >= MAX_CRASHES) {
-      const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered.`;
+      const why = `The relay's process ended ${MAX_CRASHES} times in a row while this event was being delivered. The event may cause the crash, for example by using up memory. Fix the cause and re-drive the event, or skip it.`;
       return { error: new Refusal(why) };
     }
     const failure = verdicts.errorOf(call[0] as Delivery);

@@ -116,5 +116,5 @@ export class Fitter {
 function checkSize({ sink }: Route, keys: readonly OwedKey[]): void {
   const bytes = keys.reduce((sum, key) => sum + key.bytes, 0);
   if (bytes > MOST_BYTES || (!sink.joint && keys.length > sink.batchSize))
-    throw new Error('They are too many to be written at once.');
+    throw new Error('There are too many of them to write in one transaction.');
 }

@@ -42,9 +42,14 @@ export class Shaper {
   ) {
     this.#shape = shapeOf(route.destination);
     this.#isConfigured = Object.keys(this.#shape).length > 0;
-    this.#trouble = new Trouble(source.logger, 'warn', 'cannot read the rule', {
-      destination: route.destination.name,
-    });
+    this.#trouble = new Trouble(
+      source.logger,
+      'warn',
+      'cannot read from the outbox which events the destination chooses',
+      {
+        destination: route.destination.name,
+      },
+    );
   }
 
   get ruleId(): number {
@@ -130,7 +135,10 @@ export class Shaper {
       matches: true,
     }).catch(() => undefined);
     for (const problem of found ?? [])
-      logger.warn({ destination: destination.name, problem }, 'rule may be wrong');
+      logger.warn(
+        { destination: destination.name, problem },
+        "a path in the destination's rule may be misspelt",
+      );
     if (!found) setTimeout(() => (this.#pathsChecked = false), 30 * PATH_SEARCH_MS).unref();
   }
 }

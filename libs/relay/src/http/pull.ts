@@ -157,9 +157,13 @@ export class PullRoutes {
         connection: 'close',
       });
     if (counter.waiting >= MOST_WAITING)
-      throw new Problem(429, `${MOST_WAITING} requests wait here already. Use fewer consumers.`, {
-        'retry-after': '1',
-      });
+      throw new Problem(
+        429,
+        `${MOST_WAITING} requests are already waiting for messages, which is the limit. Use fewer consumers.`,
+        {
+          'retry-after': '1',
+        },
+      );
     const gone = new AbortController();
     const leave = (): void => gone.abort();
     signal.addEventListener('abort', leave);
@@ -199,7 +203,7 @@ function tokensOf({ admin, destinations }: Config): Map<string, string> {
     const other = owners.get(digest);
     if (other)
       throw invalidConfig(
-        `${formatPath(path)} is the same as ${other}, so it would open that too. Make another`,
+        `${formatPath(path)} is the same as ${other}, so one token would give access to both. Give it a different value`,
       );
     owners.set(digest, formatPath(path));
     tokens.set(digest, name);

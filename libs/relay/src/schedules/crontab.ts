@@ -17,7 +17,7 @@ export function crontabOf({ retention, destinations }: Config): Schedule[] {
       if (!keeps)
         throw invalidDestination(
           name,
-          'is no log or mirror, so it cannot be verified. Remove verify',
+          'is not a log or a mirror, so it cannot be verified. Remove verify',
         );
       return item(verifyScheduleOf(name), verify.cron, ['destinations', name, 'verify']);
     }),

@@ -54,7 +54,7 @@ export class Schedules {
     const { source } = this;
     const { config, logger, stopping } = source;
     const crontab = crontabOf(config);
-    const trouble = new Trouble(logger, 'warn', 'cron will be restarted');
+    const trouble = new Trouble(logger, 'warn', 'the scheduler failed, and will be restarted');
     for (;;) {
       const error = await tickUntilError(source, crontab, onTick).catch((cause: unknown) => cause);
       if (!stopping.aborted) trouble.report({ error: describeError(error) });

@@ -15,7 +15,7 @@ export const MOST_BYTES = 1024 * 1024;
 export class TooLarge extends Refusal {
   constructor({ name, place }: Words, options?: ErrorOptions) {
     super(
-      `The message is larger than the ${name} ${place} takes. Raise its MaximumMessageSize, which can be up to ${MOST_BYTES} bytes, or leave fields out with omit. Then reset the flag.`,
+      `The message is larger than the ${name} ${place} takes. Raise its MaximumMessageSize, which can be up to ${MOST_BYTES} bytes, or leave fields out with omit. Then re-drive the event.`,
       options,
     );
   }

@@ -56,7 +56,7 @@ export function rehearse<Packet>(
       complete: () =>
         reject(
           new Error(
-            "This ClientProxy does not emit as Nest's own does, so no confirmation can be had. Use mode 'request'",
+            "This ClientProxy does not emit in the same way as Nest's own, so Ferrybox cannot get a confirmation. Use mode 'request'",
           ),
         ),
     });

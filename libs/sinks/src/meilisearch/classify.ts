@@ -26,7 +26,7 @@ const REMEDIES: Readonly<Record<string, string>> = {
 
 /** For the error of a request or of a task. */
 export function classify({ code, message }: Fault): Error {
-  const refused = `Meilisearch does not take this event. Change its settings, or omit the field, and reset the flag: ${code}: ${message}`;
+  const refused = `Meilisearch does not take this event. Change its settings, or omit the field, and re-drive the event: ${code}: ${message}`;
   if (REFUSED.has(code)) return new Refusal(refused);
   if (TOO_MANY_FIELDS.has(code)) return new PresumedRefusal(refused);
   const said = `Meilisearch answered ${code}: ${message} ${REMEDIES[code] ?? ''}`.trim();

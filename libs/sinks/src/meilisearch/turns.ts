@@ -60,7 +60,9 @@ export class Turn {
 
   async check(): Promise<void> {
     if ((await this.ledger.get<{ kind?: string }>(this.id, ['kind']))?.kind) return;
-    throw new Outage('This call stood still for so long that another has taken its turn');
+    throw new Outage(
+      'This call was delayed for so long that another call has taken over. The relay will retry it',
+    );
   }
 }
 

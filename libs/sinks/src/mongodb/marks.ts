@@ -165,7 +165,7 @@ export class MarkCollection {
   readonly #unmarkable = (error: unknown): never => {
     if (!(error instanceof MongoServerError) || error.code !== UNAUTHORIZED) throw error;
     throw new Unmarkable(
-      `Its user may not keep the collection ${quote(this.#marks.collectionName)}. Give it the role readWrite, or else listCollections on the database, find on ${quote(this.#data)}, and find, insert and update on ${quote(this.#marks.collectionName)}.`,
+      `The destination's user lacks rights on Ferrybox's bookkeeping collection ${quote(this.#marks.collectionName)}. Give it the role readWrite, or else listCollections on the database, find on ${quote(this.#data)}, and find, insert and update on ${quote(this.#marks.collectionName)}.`,
     );
   };
 }

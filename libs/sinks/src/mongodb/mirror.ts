@@ -135,7 +135,7 @@ export async function hasView(target: Target, versions: string): Promise<boolean
   const [view, base] = await Promise.all([infoOf(target, collection), infoOf(target, versions)]);
   if (base?.options?.collation) {
     throw new Outage(
-      `${quote(versions)} has a collation, under which two keys can be one. Create it without, and give the collation to your own indexes.`,
+      `${quote(versions)} has a collation, under which two different keys can count as equal. Create it without a collation, and give the collation to your own indexes.`,
     );
   }
   if (view && view.options?.viewOn !== versions) {

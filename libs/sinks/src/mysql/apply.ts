@@ -73,6 +73,6 @@ export async function checkGenerated({ table, rows }: Plan): Promise<void> {
   const [name] = stored.flatMap((differing) => differing ?? []);
   if (name === undefined) return;
   throw new Refusal(
-    `The server computes another value for the column ${quote(name)} than this event has. Change its expression or take it out of the destination's columns, and reset the flag.`,
+    `The server computes another value for the column ${quote(name)} than this event has. Change its expression or take it out of the destination's columns, and re-drive the event.`,
   );
 }

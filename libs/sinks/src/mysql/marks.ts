@@ -171,7 +171,7 @@ export class MarkTable {
   readonly #unmarkable = (error: unknown): never => {
     if (!isDenied(error)) throw error;
     throw new Unmarkable(
-      `Its user may not keep the table ${quote(this.#name)} (${(error as Error).message}). Grant it SELECT, INSERT and UPDATE on that table, and either grant it CREATE too or run: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')}) engine = InnoDB`,
+      `The destination's user lacks rights on Ferrybox's bookkeeping table ${quote(this.#name)} (${(error as Error).message}). Grant it SELECT, INSERT and UPDATE on that table, and either grant it CREATE too or run: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')}) engine = InnoDB`,
     );
   };
 }

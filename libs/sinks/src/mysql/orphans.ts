@@ -13,7 +13,7 @@ import type { Plan } from './store.js';
 
 export function orphaned({ name, child, parent }: ForeignKey): Misfit {
   return new Misfit(
-    `A row of ${child} would refer to one that ${parent} does not have, against the foreign key ${quote(name)}. It waits for the event that mends that.`,
+    `A row of ${child} would refer to one that ${parent} does not have, against the foreign key ${quote(name)}. This event waits until another event resolves that.`,
   );
 }
 

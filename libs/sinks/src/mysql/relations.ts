@@ -82,7 +82,7 @@ export class Relations {
       if (found.length === 0) continue;
       const { name, child } = path.at(-1) as ForeignKey;
       throw new Misfit(
-        `The foreign key ${quote(name)} would carry this change of ${quote(this.table.name)} into the mirror ${child}. It waits for the events that remove or move those rows.`,
+        `The foreign key ${quote(name)} would carry this change of ${quote(this.table.name)} into the mirror ${child}. This event waits for the events that remove or move those rows.`,
       );
     }
   }

@@ -36,7 +36,7 @@ export function classify(error: unknown, subject: string): Error {
 
   if (findCause(error, InvalidArgumentError)?.message.includes('max_payload')) {
     return new Refusal(
-      "The message is larger than the NATS server's max_payload. Raise that, and reset the flag.",
+      "The message is larger than the NATS server's max_payload. Raise that, and re-drive the event.",
     );
   }
   const answer = findCause(error, JetStreamApiError);
@@ -48,7 +48,7 @@ function classifyAnswer(cause: JetStreamApiError, subject: string): Error {
   const stream = `The stream for ${quote(subject)}`;
   if (cause.code === MESSAGE_TOO_LARGE) {
     return new Refusal(
-      `${stream} has a max_msg_size below this message's size. Raise that, and reset the flag.`,
+      `${stream} has a max_msg_size below this message's size. Raise that, and re-drive the event.`,
     );
   }
   // One code stands for a stream at its limit and for a failing disk.

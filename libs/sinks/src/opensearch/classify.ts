@@ -22,7 +22,7 @@ const NO_SHARD = /^(no_shard_available_action|illegal_index_shard_state|search_p
 export function ofRequest(status: number, fault: Fault): Error {
   if (status === 413) {
     return new Refusal(
-      'OpenSearch does not take a request of this size. Raise http.max_content_length, and the limit of any proxy, and reset the flag.',
+      'OpenSearch does not take a request of this size. Raise http.max_content_length, and the limit of any proxy, and re-drive the event.',
     );
   }
   const message = `OpenSearch answered ${status}: ${describe(fault)}`;
@@ -34,7 +34,7 @@ export function ofRequest(status: number, fault: Fault): Error {
 
 /** For one document in the answer to a bulk request. */
 export function ofItem(status: number, fault: Fault): Error {
-  const refused = `The index does not take this event. Change its mapping, or omit the field, and reset the flag: ${describe(fault)}`;
+  const refused = `The index does not take this event. Change its mapping, or omit the field, and re-drive the event: ${describe(fault)}`;
   if (UNFIT.test(fault.type)) return new Refusal(refused);
   // An immense term and too many fields have this type, and so do faults of the index's set-up.
   if (fault.type === 'illegal_argument_exception' && !/pipeline with id/.test(fault.reason ?? ''))

@@ -103,7 +103,10 @@ export class Layout {
       await this.api.json('PUT', this.name, { unless: ['resource_already_exists_exception'] });
       this.#described = undefined;
       found = await this.#describe();
-      if (!found) throw new Outage(`The index ${quote(this.name)} was dropped as it was made`);
+      if (!found)
+        throw new Outage(
+          `The index ${quote(this.name)} was deleted while the sink was creating it. Check what else deletes indexes`,
+        );
     }
     this.#check(found);
 
@@ -153,7 +156,10 @@ export class Layout {
     const done = await this.api.json<{ _shards: { failed: number } }>('POST', path, {
       unless: NO_INDEX,
     });
-    if (done?._shards.failed) throw new Outage(`A shard of ${quote(this.name)} did not refresh`);
+    if (done?._shards.failed)
+      throw new Outage(
+        `A shard of ${quote(this.name)} did not refresh. Check the cluster's health`,
+      );
   }
 
   /** Gives the other indexes that have the alias. */

@@ -93,7 +93,7 @@ export class MarkIndex implements MarkedIndex<Loaded> {
   readonly #unmarkable = (error: unknown): never => {
     if (!(error instanceof Forbidden)) throw error;
     throw new Unmarkable(
-      `Its user may not keep the index ${quote(this.#name)}. Give it the same rights there as on ${quote(this.layout.name)}.`,
+      `The destination's user lacks rights on Ferrybox's bookkeeping index ${quote(this.#name)}. Give it the same rights there as on ${quote(this.layout.name)}.`,
     );
   };
 }

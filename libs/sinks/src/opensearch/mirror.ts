@@ -60,7 +60,10 @@ export async function writeMirror(
   const written = { live: [] as string[], removed: [] as string[] };
 
   for (let round = 1; owed.length > 0; round++) {
-    if (round > ROUNDS) throw new Error('Other writers keep changing the documents of these keys');
+    if (round > ROUNDS)
+      throw new Error(
+        'Other writers keep changing the documents of these keys. Check what else writes to this index',
+      );
     const fields = 'key_version,epoch,outbox_id';
     const found = await getFields<Source>(layout.api, alias, owed.map(idOf), fields);
     const planned = new Map<Operation, StoredEvent>();

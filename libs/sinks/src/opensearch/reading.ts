@@ -69,7 +69,10 @@ export async function getSources(
       sources.push(isFound ? (members.get('_source') ?? '{}') : undefined);
     }
   }
-  if (sources.length !== wanted.length) throw new Outage('OpenSearch left out some documents');
+  if (sources.length !== wanted.length)
+    throw new Outage(
+      "OpenSearch left some documents out of its answer. Check the cluster's health",
+    );
   return sources;
 }
 

@@ -43,7 +43,7 @@ export async function refuseTooLong(
   const limit = Number(Object.values(reply as object).at(-1));
   if (longest > limit) {
     throw new Refusal(
-      `The event takes ${longest} bytes, and Redis's ${SETTING} is ${limit}. Raise that, and reset the flag.`,
+      `The event takes ${longest} bytes, and Redis's ${SETTING} is ${limit}. Raise that, and re-drive the event.`,
     );
   }
 }

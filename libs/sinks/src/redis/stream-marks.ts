@@ -96,7 +96,7 @@ export function streamMarks({ stream, perType }: StreamOptions, evaluate: Evalua
     evaluate(...call).catch((error: unknown) => {
       if (!isDenied(error)) throw error;
       throw new Unmarkable(
-        `Its user may not keep the hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,
+        `The destination's user lacks rights on Ferrybox's bookkeeping hash ${quote(key)}. Grant it that key, with +hget, +hset and +xinfo|stream.`,
       );
     }),
   );

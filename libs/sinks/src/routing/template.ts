@@ -22,7 +22,7 @@ export function parseTemplate(template: string): Part[] {
     if (path === undefined) return piece.replace(/^([{}])\1$/, '$1');
     if (EVENT_PATH.test(path)) return { path, fallback };
     throw new SyntaxError(
-      `has ${quote(piece)}, which is no value of an event. Name a column, such as {key}, or a path, such as {payload.region}. ${LITERAL}`,
+      `has ${quote(piece)}, which is not a value of an event. Name a column, such as {key}, or a path, such as {payload.region}. ${LITERAL}`,
     );
   });
 }

@@ -48,7 +48,7 @@ export function headerNameProblem(name: string): string | undefined {
   if (OWN_HEADERS.test(name)) return 'is set by the sink, and cannot be replaced';
   return /^[\w!#$%&'*+.^`|~-]+$/.test(name)
     ? undefined
-    : 'is no header name. Use letters, digits and hyphens';
+    : 'is not a valid header name. Use letters, digits and hyphens';
 }
 
 const isFunction = (value: unknown): boolean => typeof value === 'function';

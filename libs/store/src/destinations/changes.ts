@@ -132,5 +132,5 @@ export function effectOfRule(destination: Destination): string {
   if (sink === 'projection')
     return `Its tables keep what the earlier rule put there. To apply the new rule to all events, run "ferrybox rebuild ${name}".`;
   const force = sideEffect ? ' --force' : '';
-  return `What it was sent stays as it is. To have the new rule judge the events that were left out, run "ferrybox redrive --destination ${name} --state filtered${force}".`;
+  return `The events that were already sent do not change. To apply the new rule to the events that were left out, run "ferrybox redrive --destination ${name} --state filtered${force}".`;
 }

@@ -234,7 +234,7 @@ class Registrar {
     if (events === null) return;
     throw new FerryboxError(
       'history_pruned',
-      `Destination "${name}" asks for history that is no longer whole: ${events} events of its types have been pruned. Set from to "${until}" or later, or set allowPruned to take what is left.`,
+      `Destination "${name}" asks for history that is no longer complete: ${events} events of its types have been pruned. Set from to "${until}" or later, or set allowPruned to take what is left.`,
     );
   }
 }
@@ -250,10 +250,10 @@ const timeOf = (from: string): string =>
   ({ beginning: '-infinity', now: 'infinity' })[from] ?? from;
 
 const RECONSIDERED =
-  'What it was sent stays as it is. It is also sent the earlier events that only the new where chooses.';
+  'The events that were already sent do not change. The destination also gets the earlier events that only the new where matches.';
 
 const historyWithheld = (name: string): string =>
-  `It is a side effect, so it was given no history. To send it events that it never had, run "ferrybox send --destination ${name}" with a filter or --all.`;
+  `It is a side effect, so it gets no past events. To send it events that it never had, run "ferrybox send --destination ${name}" with a filter or --all.`;
 
 function gone(name: string, stored: Registered): Error {
   const successor = stored.name === name ? stored.successor : stored.name;
@@ -261,6 +261,6 @@ function gone(name: string, stored: Registered): Error {
     name,
     successor
       ? `was renamed to "${successor}". Use that name in the configuration`
-      : `is being removed. Take it out of the configuration, or finish with "ferrybox destinations remove" to add it afresh`,
+      : 'is being removed. Take it out of the configuration, or finish with "ferrybox destinations remove" before you add it again',
   );
 }

@@ -49,7 +49,8 @@ export const checkPaths: Check = async ({ on, config }) => {
     for (const problem of found ?? []) {
       problems.push({
         cause: `In "${destination.name}", ${problem}`,
-        remedy: 'Correct the path. If events will have it later, list their contract in contracts.',
+        remedy:
+          'Correct the path. If only future events will have it, add their contract to the destination\'s option "contracts".',
       });
     }
   }
@@ -74,6 +75,6 @@ export const checkRenames: Check = async ({ on }) => {
   const leaving = (await readDestinations(on)).filter((one) => one.leaving);
   return leaving.map(({ name, successor }) => ({
     cause: `"${name}" is being ${successor ? `renamed to "${successor}"` : 'removed'}. Until that ends it gets no events, and nothing is pruned.`,
-    remedy: `Unless that command still runs, run it again: "ferrybox destinations ${successor ? `rename ${name} ${successor}` : `remove ${name}`}".`,
+    remedy: `If the command is no longer running, run it again: "ferrybox destinations ${successor ? `rename ${name} ${successor}` : `remove ${name}`}".`,
   }));
 };

@@ -36,7 +36,7 @@ function compareShapes(made: Shape, found: Shape): (Problem | Gap)[] {
     });
   }
   if (reworded.length === 0) return problems;
-  const reason = `${some(reworded)} exist, but were made on another major version of PostgreSQL, which words them differently.`;
+  const reason = `${some(reworded)} exist, but were made on another major version of PostgreSQL, which prints definitions differently. So they were not compared.`;
   return [...problems, { reason }];
 }
 
@@ -56,7 +56,7 @@ function mend({ kind, definition, sql: mending }: Part, cause: string): Problem 
   if (mending) return { cause, remedy: "Put it back, as the schema's owner.", sql: mending };
   return {
     cause,
-    remedy: `Make the ${kind} "${definition}" again, as in "ferrybox migrate --print". Restore from a backup what it has lost.`,
+    remedy: `Create the ${kind} "${definition}" again, with the SQL from "ferrybox migrate --print". Restore any lost data from a backup.`,
   };
 }
 
@@ -64,7 +64,7 @@ function invalidIndex(name: string): Problem {
   return {
     cause: `The index ${name} is invalid, so no query uses it.`,
     remedy:
-      'Unless it is being built at this moment, build it again, or drop it if it is your own.',
+      'If the index is being built right now, wait. Otherwise build it again, or drop it if it is your own.',
     sql: [`reindex index concurrently ${name}`],
   };
 }

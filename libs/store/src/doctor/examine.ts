@@ -74,7 +74,7 @@ export async function examine(
     if (skip.includes(check)) found = [{ reason: 'It was skipped.' }];
     else if (check === 'migrations') found = history;
     else if (check in OF_OUTBOX && history.some((result) => 'cause' in result))
-      found = [{ reason: 'It needs a schema that this Ferrybox can read.' }];
+      found = [{ reason: 'This check needs a schema that this Ferrybox can read.' }];
     else found = await run(outbox, CHECKS[check], patient);
     results.push(...found.map((result) => ({ check, ...result })));
   }
@@ -118,7 +118,10 @@ async function run(
     if (error instanceof Unreachable) throw error;
     if (codeOf(error) !== LOCK_TIMEOUT) return [{ reason: `It failed: ${describeError(error)}.` }];
     return [
-      { reason: 'A table is locked, as by a migration or VACUUM FULL. Run this again after that.' },
+      {
+        reason:
+          'A table is locked, for example by a migration or VACUUM FULL. Run "ferrybox doctor" again when that has finished.',
+      },
     ];
   }
 }

@@ -70,7 +70,7 @@ function tooMuch(role: string | null, excess: readonly Held[], { on }: Patient):
   return {
     cause: `${role ? `The role ${role}` : 'Every role (PUBLIC)'} has more than it needs: ${grants[0] ?? ''}${grants.length > 1 ? `, and rights on ${grants.length - 1} more` : ''}.`,
     remedy:
-      'Revoke that, then give each role its share with grant_writer, grant_migration, grant_viewer, grant_operator, grant_admin or grant_relay.',
+      'Revoke those rights. Then give each role what it needs with grant_writer, grant_migration, grant_viewer, grant_operator, grant_admin or grant_relay.',
     sql: grants.map((grant) => `revoke ${grant} from ${role ?? 'public'}`),
   };
 }
@@ -93,7 +93,7 @@ async function tooLittle(role: string, patient: Patient): Promise<Problem[]> {
     {
       cause: `The role ${role} has some of a relay's rights, but lacks ${some(lacking)}.`,
       remedy:
-        'If it runs a relay, grant them again. If not, revoke what it has on leases and lanes.',
+        'If the role runs a relay, grant those rights again. If it does not, revoke its rights on the tables leases and lanes.',
       sql: [`select ${on.quoted}.grant_relay(${literal(role)})`],
     },
   ];
@@ -107,7 +107,7 @@ function openedFunctions(made: Shape, found: Shape): Problem[] {
   return [
     {
       cause: `Every role (PUBLIC) may call ${some(opened.map(({ name }) => name.replace(/\(.*/, '')))}.`,
-      remedy: 'Revoke that. A restore without privileges leaves it so.',
+      remedy: 'Revoke that right. A dump that was restored without its privileges can cause this.',
       sql: opened.flatMap((part) => part.sql ?? []),
     },
   ];

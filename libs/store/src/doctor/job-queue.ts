@@ -23,12 +23,12 @@ export const checkJobQueue: Check = async ({ on, config }) => {
   const results: (Problem | Gap)[] = sequences
     .filter(({ used }) => (used ?? 0) >= NEARLY_USED)
     .map(({ name, used }) => ({
-      cause: `${jobs}.${name} has used ${figure((used ?? 0) * 100)}% of its values. At the end, no relay can start a job.`,
-      remedy: `The queue holds only wake-ups, so install it afresh: stop the relays, run "drop schema ${jobs} cascade" and then "ferrybox migrate".`,
+      cause: `${jobs}.${name} has used ${figure((used ?? 0) * 100)}% of its values. When they run out, no relay can start a job.`,
+      remedy: `The job queue holds no events, so you can safely install it again. Stop the relays, run "drop schema ${jobs} cascade", and then run "ferrybox migrate".`,
     }));
   if (sequences.some(({ readable }) => !readable)) {
     results.push({
-      reason: `This role may not read the sequences of "${jobs}". Pass it to grant_viewer again.`,
+      reason: `This role may not read the sequences of "${jobs}". As the schema's owner, call grant_viewer for this role again.`,
     });
   }
   return results;

@@ -31,17 +31,18 @@ export const checkSettings: Check = async ({ on }) => {
   );
   return off.map(({ name, scope }) => {
     const cause = `${name} is off for ${scope === 'system' ? 'the server' : `the ${scope ?? 'connection'}`}, so ${HARM[name] ?? ''}.`;
-    if (scope === null) return { cause, remedy: 'Take it out of the URL and of PGOPTIONS.' };
+    if (scope === null)
+      return { cause, remedy: 'Take the setting out of the URL and of PGOPTIONS.' };
     return scope === 'system'
       ? {
           cause,
           remedy:
-            "Turn it on in the server's settings or on its command line, or with these statements.",
+            "Turn the setting on in the server's settings or on its command line, or with these statements.",
           sql: [`alter system set ${name} = on`, 'select pg_reload_conf()'],
         }
       : {
           cause,
-          remedy: 'Reset it, and let the clients connect again.',
+          remedy: 'Reset the setting, and let the clients connect again.',
           sql: [`alter ${scope} reset ${name}`],
         };
   });

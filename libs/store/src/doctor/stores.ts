@@ -33,10 +33,10 @@ function problemsOf(store: Store): Problem[] {
     unfilled !== null && {
       cause: `The store of ${name} was refilled, and may lack up to ${figure(unfilled)} events that have been pruned.`,
       remedy:
-        'Restore those from a backup of the store, or do without, and then run "ferrybox restored".',
+        'Restore those events from a backup of the store, or accept the loss. Then run "ferrybox restored".',
     },
     unmarked !== null && {
-      cause: `The store of ${name} has no mark, so it would not be refilled after a restore.`,
+      cause: `The store of ${name} has no mark (Ferrybox's record of what it holds), so it would not be refilled after a restore.`,
       remedy: unmarked,
     },
     unreachable !== null &&

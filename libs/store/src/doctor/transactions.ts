@@ -50,12 +50,12 @@ async function sessions(patient: Patient): Promise<(Problem | Gap)[]> {
     .map((session) => ({
       cause: `Process ${session.pid} of the role ${quote(session.name)} has held a transaction open for ${howOld(session)}. ${HARM}`,
       remedy:
-        'Let it finish, or end it. idle_in_transaction_session_timeout ends those that are forgotten.',
+        'Let the transaction finish, or end it. To end forgotten transactions automatically, set idle_in_transaction_session_timeout.',
       sql: [`select pg_terminate_backend(${session.pid})`],
     }));
   const hidden = open.filter((session) => session.seconds === null && !isOld(session, patient));
   if (hidden.length === 0) return problems;
-  const reason = `How long ${hidden.length} of the open transactions have lasted is hidden, so only their age in transactions was judged. A role with pg_read_all_stats sees more.`;
+  const reason = `This role cannot see when ${hidden.length} of the open transactions began, so the check only counted how many transactions came after them. Use a role with pg_read_all_stats for a full check.`;
   return [...problems, { reason }];
 }
 
@@ -70,7 +70,7 @@ async function prepared(patient: Patient): Promise<Problem[]> {
     .filter((transaction) => isOld(transaction, patient))
     .map((transaction) => ({
       cause: `The prepared transaction ${quote(transaction.name)} has waited for ${howOld(transaction)}. ${HARM}`,
-      remedy: `Ask its coordinator how it ended. Then, in the database ${quote(transaction.database)}, run COMMIT PREPARED or ROLLBACK PREPARED ${literal(transaction.name)}.`,
+      remedy: `Ask its coordinator whether it should commit. Then, in the database ${quote(transaction.database)}, run COMMIT PREPARED or ROLLBACK PREPARED ${literal(transaction.name)}.`,
     }));
 }
 
@@ -86,6 +86,6 @@ async function slots({ on }: Patient): Promise<Problem[]> {
   );
   return old.map(({ name, age, active, tables }) => ({
     cause: `The ${active ? 'active' : 'unused'} replication slot ${quote(name)} is ${figure(age)} transactions behind. ${tables ? HARM : 'It keeps WAL, and vacuum cannot clean the catalogs.'}`,
-    remedy: `Let its reader catch up. If that is gone for good, run: select pg_drop_replication_slot(${literal(name)}).`,
+    remedy: `Let the slot's reader catch up. If that reader will never come back, run: select pg_drop_replication_slot(${literal(name)}).`,
   }));
 }

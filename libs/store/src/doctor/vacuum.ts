@@ -23,7 +23,7 @@ const BLOAT = { bytes: 32 * MEGABYTE, factor: 10 };
 /** From PostgreSQL's statistics, so it reads no table. */
 export const checkVacuum: Check = async ({ on, oldAfterMs }) => {
   if (await on.finds(sql`select where pg_is_in_recovery()`))
-    return [{ reason: 'This is a standby. Run it on the primary too.' }];
+    return [{ reason: 'This server is a standby. Run "ferrybox doctor" on the primary too.' }];
 
   const tables = await on.rows(
     sql<Table>`select c.oid::regclass as name, n_live_tup::float8 as live, n_dead_tup::float8 as dead,
@@ -44,7 +44,7 @@ export const checkVacuum: Check = async ({ on, oldAfterMs }) => {
   return [
     ...tables.flatMap(problemsOf),
     ...waiting.map(({ name, dead }) => ({
-      reason: `${name} has ${figure(dead)} dead rows, which autovacuum should take soon. If this stays, vacuum it.`,
+      reason: `${name} has ${figure(dead)} dead rows, which autovacuum should remove soon. If they stay, vacuum the table.`,
     })),
   ];
 };
@@ -58,7 +58,7 @@ function problemsOf(table: Table): Problem[] {
   if (exempt) {
     problems.push({
       cause: `Autovacuum is off for ${name}, so it grows and slows down.`,
-      remedy: 'Turn it on.',
+      remedy: 'Turn autovacuum on for this table.',
       sql: [`alter table ${name} reset (autovacuum_enabled)`],
     });
   }
@@ -66,7 +66,7 @@ function problemsOf(table: Table): Problem[] {
     problems.push({
       cause: `${name} has ${figure(dead)} dead rows beside ${figure(live)} live ones, and has not been vacuumed lately.`,
       remedy:
-        'Vacuum it. If that comes back, raise autovacuum_vacuum_cost_limit or autovacuum_max_workers.',
+        'Vacuum the table. If the problem comes back, raise autovacuum_vacuum_cost_limit or autovacuum_max_workers.',
       sql: [`vacuum (analyze) ${name}`],
     });
   }
@@ -74,7 +74,7 @@ function problemsOf(table: Table): Problem[] {
     problems.push({
       cause: `${name} takes ${figure(bytes / MEGABYTE)} MB for about ${figure(neededBytes / MEGABYTE)} MB of rows.`,
       remedy:
-        'New rows will use that space. To have it back, use pg_repack, or this statement, which stops writers and relays while it runs.',
+        'New rows will reuse that space. To free it now, use pg_repack or the following statement. The statement blocks writers and relays while it runs.',
       sql: [`vacuum (full, analyze) ${name}`],
     });
   }

@@ -41,11 +41,11 @@ export function readHolders(
   return byIndex(outbox).rows(
     sql`select t.name as destination, store, (d.owed or d.skipped) is true as owed,
         case
-          when d.skipped then 'Someone skipped it.'
+          when d.skipped then 'An operator skipped the erasure. Re-drive it.'
           when @schema@.is_copy() then 'This database is a copy, so it sends nothing.'
-          when t.paused_at is not null then 'It is paused.'
-          when @schema@.relays_serving(t.name) = 0 then 'No relay serves it.'
-          else 'It has failed: ' || d.failure
+          when t.paused_at is not null then 'The destination is paused. Resume it.'
+          when @schema@.relays_serving(t.name) = 0 then 'No relay serves this destination. Start one.'
+          else 'The erasure has failed: ' || d.failure
         end as halted
       from @schema@.destinations t cross join lateral (select @schema@.takes_origin(t, 'erasure')) s (store) left join (
         select @schema@.owner_of(destination) as destination, bool_or(not processed) as owed, bool_or(state = 'skipped' and not @schema@.is_endpoint(destination)) as skipped,

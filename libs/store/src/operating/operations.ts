@@ -88,7 +88,8 @@ export async function noteProgress(on: Session, { id, run }: Run, at: Checkpoint
     sql`update @schema@.operations set progress = ${ascii(at)}
       where id = ${id} and run = ${run} and state = 'running' returning 1`,
   );
-  if (!noted) throw invalidRequest('The operation was cancelled, or taken over.');
+  if (!noted)
+    throw invalidRequest('The operation was cancelled, or another process has taken it over.');
 }
 
 /** With `run`, only if no other has begun. Unless it is done, the rest of its series ends with it. */

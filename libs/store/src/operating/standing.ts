@@ -47,11 +47,12 @@ export async function readStanding(outbox: OutboxStore, key: string): Promise<St
 }
 
 function whyNone({ types, takesType, backfilling, hasEndpoints, neverSent, pruned }: Row): string {
-  if (pruned) return 'it has had none of the events that are left, and the others were pruned';
+  if (pruned)
+    return 'the events that it received were pruned, and it has received none of the remaining ones';
   if (types.length === 0) return 'it is being renamed or removed';
   if (!takesType) return `it takes only ${new Intl.ListFormat('en').format(types)}`;
   if (hasEndpoints) return 'these events name no tenant, or one that had no endpoint for them';
-  if (backfilling) return 'it is still being given its history';
+  if (backfilling) return 'it is still being sent past events';
   return neverSent > 0
     ? 'its history starts after these events'
     : 'it does not take imported, loaded or erased events';

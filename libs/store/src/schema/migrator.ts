@@ -48,7 +48,7 @@ export async function migrateSchema(
       if (performance.now() > giveUpAt) {
         throw new FerryboxError(
           'lock_timeout',
-          `Schema "${schema}" was left as it is, because an open transaction keeps its tables locked. Find that in pg_stat_activity, end it, and run "ferrybox migrate" again.`,
+          `Schema "${schema}" was left as it is, because an open transaction keeps its tables locked. Find that transaction in pg_stat_activity, end it, and run "ferrybox migrate" again.`,
           { cause },
         );
       }

@@ -49,6 +49,6 @@ export function sizeOf({ type }: Typed): number {
 
 export function misfit({ name, type }: Typed, value: string, problem: string): Refusal {
   return new Refusal(
-    `The column ${quote(name)} is ${type.slice(0, 60)}, and ${problem} ${quote(value)}. Change its type, and reset the flag.`,
+    `The column ${quote(name)} is ${type.slice(0, 60)}, and ${problem} ${quote(value)}. Change its type, and re-drive the event.`,
   );
 }

@@ -79,7 +79,7 @@ export function aborted(): FerryboxError {
 export function endedItself(): FerryboxError {
   return new FerryboxError(
     'transaction_aborted',
-    'The function ended its transaction itself. Return to commit, or throw to roll back.',
+    'The function that you passed to transaction() ended its transaction itself. Return to commit, or throw to roll back.',
   );
 }
 

@@ -121,7 +121,7 @@ export class FieldTypes {
       .catch((cause: unknown) => {
         if (!(cause instanceof MongoServerError) || Number(cause.code) !== TIME_IS_UP) throw cause;
         throw new Refusal(
-          `None of the newest documents has the field ${quote(name)}, so its type is not known. Name it in legacy.types, and reset the flag.`,
+          `None of the newest documents has the field ${quote(name)}, so its type is not known. Name it in legacy.types, and re-drive the event.`,
           { cause },
         );
       });

@@ -184,6 +184,6 @@ function addressesOf(
 
 function wouldChange({ name, childName }: Action): Misfit {
   return new Misfit(
-    `The foreign key ${quote(name)} would delete or change rows of the mirror ${childName}, which have no event that says so. This waits until they have one. If that table is no longer a mirror, drop its table of versions.`,
+    `The foreign key ${quote(name)} would delete or change rows of the mirror ${childName}, which have no event that says so. This event waits until they have one. If that table is no longer a mirror, drop its table of versions.`,
   );
 }
