@@ -16,8 +16,8 @@ const sourcesIn = (...folders) =>
 
 const SOURCES = sourcesIn('libs', 'apps/cli', 'db/functions');
 
-// What a message fills in: a count with its noun and verb, a quoted name, or whatever the page leaves out.
-const VALUE = /\d+(?: deliveries)?(?: are)?|"[^"]*"|\.\.\./;
+// What a message fills in: a count with its noun and verb, a quoted name, what the page leaves out, or the clause after "which".
+const VALUE = /\d+(?: deliveries)?(?: are)?|"[^"]*"|\.\.\.|(?<=which) /;
 
 const missingFrom = (sources, quotes) =>
   quotes.filter((quote) => {

@@ -688,7 +688,7 @@ begin
   end if;
   -- A copy must not repeat its original's re-drives, nor a repair remove what the source has just lost.
   update "outbox".operations set state = 'cancelled', ended_at = now(),
-    outcome = '{"error": {"detail": "It was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
+    outcome = '{"error": {"detail": "The operation was cancelled because the source failed over, or was restored or copied. See ferrybox status before you repeat it."}}'
   where state = 'running' and (p_cause = 'separation' or p_above is not null and kind = 'verify' and request::text like '%"repair":true%');
   insert into "outbox".terms
   select new_id, coalesce(last.epoch, 0), coalesce(last.after_seq, 0), p_cause, "outbox".place(), system, timeline
@@ -1097,9 +1097,9 @@ begin
   if problem is null and (cause is not null or pass.id is not null) then
     problem := coalesce(
       'cannot be caught up: ' || "outbox".reading_obstacle(coalesce(successor, c.relation)),
-      'misses events, as ' || cause || '. The relay cannot mend that: ' || rtrim(c.last_error, '.')
+      'misses events, because ' || cause || '. The relay cannot fix that: ' || rtrim(c.last_error, '.')
         || '. Run "ferrybox capture add" as a role that owns both the outbox and the table',
-      'may be missing events, as ' || cause || '. A running relay catches up within a minute, and so does "ferrybox capture add"',
+      'may be missing events, because ' || cause || '. A running relay catches up within a minute, and so does "ferrybox capture add"',
       'cannot be caught up: ' || rtrim(pass.last_error, '.'),
       case when abs(extract(epoch from clock_timestamp() - c.worked_at)) > 120
         then 'has an unfinished snapshot that nothing is working on. Start a relay, or run "ferrybox capture add"' end);
@@ -1391,7 +1391,7 @@ declare
 begin
   if (select id = any (p_sources) from "outbox".identity) is not false then
     raise exception using errcode = 'FB007', message =
-      'Events in the file came from this outbox, or from one that it is a copy of, so loading could bring back what was erased or pruned. Load it into an outbox that "ferrybox migrate" made afresh.';
+      'Events in the file came from this outbox, or from one that it is a copy of, so loading could bring back what was erased or pruned. Load it into an outbox that "ferrybox migrate" has newly created.';
   end if;
 
   for line in
@@ -1726,8 +1726,8 @@ CREATE FUNCTION outbox.divergence_of(p_destination text) RETURNS text
 begin
   return (
     select case s.diverged
-      when 'lost' then 'Its store holds events that the source does not have, as after a failover or a restore that lost them. Delivery goes on. Repeat any erasure that was made just before, acknowledge this with "ferrybox restored", and then '
-      when 'rival' then 'Another copy of the source has written to its store. Stop the relays of that copy, acknowledge this with "ferrybox restored", and then '
+      when 'lost' then 'The store holds events that the source does not have, probably because a failover or a restore lost them. Delivery continues. Repeat any erasure that you made shortly before the loss, acknowledge the loss with "ferrybox restored", and then '
+      when 'rival' then 'Another copy of the source has written to the store. Stop the relays of that copy, acknowledge the problem with "ferrybox restored", and then '
     end || format(case d.keeps
       when 'mirror' then 'run "ferrybox verify %s --repair".'
       when 'log' then 'list those events with "ferrybox verify %s".'
@@ -1967,7 +1967,7 @@ begin
   end if;
   perform "outbox".lock_history();
   if exists (select from "outbox".destinations where successor is not null) then
-    raise exception using errcode = 'FB006', message = 'A destination is being renamed. Finish that, then erase.';
+    raise exception using errcode = 'FB006', message = 'A destination is being renamed. Finish the rename, and then erase again.';
   end if;
   seqs := array(select seq from "outbox".events where key = p_key);
 
@@ -2556,7 +2556,7 @@ CREATE FUNCTION outbox.gap_of(p_destination text) RETURNS text
 begin
   return (
     select format(
-      'Its stream has lost events that it had confirmed, and its readers may have missed them. To send them again, run "ferrybox redrive --destination %s --delivered-since %s --delivered-until %s%s". To do without, run "ferrybox restored".',
+      'The stream has lost events that it had confirmed, and its readers may have missed them. To send them again, run "ferrybox redrive --destination %s --delivered-since %s --delivered-until %s%s". To accept the loss, run "ferrybox restored".',
       d.name, "outbox".iso(lower(s.gap_times)), "outbox".iso(upper(s.gap_times)), case when d.side_effect then ' --force' end)
     from "outbox".stores s join "outbox".destinations d on d.name = s.destination
     where s.destination = p_destination and s.gap_times is not null);
@@ -5681,7 +5681,7 @@ begin
   end if;
 
   if exists (select from "outbox".destinations where name = p_destination and tenant is not null) then
-    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and each gets only the events that came after it.', p_destination);
+    raise exception using errcode = 'FB004', message = format('"%s" has endpoints, and an endpoint gets only the events that were appended after it was created.', p_destination);
   end if;
 
   with inserted as (
@@ -6823,24 +6823,36 @@ CREATE VIEW outbox.status AS
         END AS state,
         CASE
             WHEN copy.copy THEN 'This database is a copy, so it sends nothing. If it replaces the original, run "ferrybox restored". If it is a separate system, run "ferrybox restored --separate".'::text
-            WHEN m.moving THEN 'It is being renamed or removed. If that command was interrupted, run it again.'::text
-            WHEN (d.paused_at = d.stopped_at) THEN (format('It has asked for no more events, so it is paused. Correct its address and run "ferrybox resume %s", or remove it. '::text, d.name) || COALESCE(o.error, ''::text))
-            WHEN (d.paused_at IS NOT NULL) THEN format('It is paused. Run "ferrybox resume %s".'::text, d.name)
-            WHEN (relays.relays = 0) THEN 'No relay serves it. Start one that has it in its configuration.'::text
-            WHEN (p.last_error IS NOT NULL) THEN ('Its replay cannot begin: '::text || p.last_error)
-            WHEN o.outage THEN ('It takes no events at present: '::text || o.error)
-            WHEN ((o.failed > 0) AND ((d.tenant IS NULL) OR (o.error IS NOT NULL))) THEN format('%s failed, and %s%s held. The first: %s'::text, o.failed,
+            WHEN m.moving THEN 'The destination is being renamed or removed. If that command was interrupted, run it again.'::text
+            WHEN (d.paused_at = d.stopped_at) THEN (format('The receiver has asked for no more events, so the destination is paused. Correct its address and run "ferrybox resume %s", or remove the destination. '::text, d.name) || COALESCE(o.error, ''::text))
+            WHEN (d.paused_at IS NOT NULL) THEN format('The destination is paused. Run "ferrybox resume %s".'::text, d.name)
+            WHEN (relays.relays = 0) THEN 'No relay serves this destination. Start a relay that has it in its configuration.'::text
+            WHEN (p.last_error IS NOT NULL) THEN ('The replay cannot begin: '::text || p.last_error)
+            WHEN o.outage THEN ('The destination is unavailable, and the relays keep retrying: '::text || o.error)
+            WHEN ((o.failed > 0) AND ((d.tenant IS NULL) OR (o.error IS NOT NULL))) THEN format('%s %s failed, and %s%s %s held. Fix the cause, then re-drive or skip what failed. The first error: %s'::text, o.failed,
+            CASE o.failed
+                WHEN 1 THEN 'delivery'::text
+                ELSE 'deliveries'::text
+            END,
             CASE
                 WHEN ('held'::text = ANY (o.estimated)) THEN 'about '::text
                 ELSE NULL::text
-            END, o.held, o.error)
-            WHEN (o.error IS NOT NULL) THEN format('%s being retried. The first: %s'::text, o.retrying, o.error)
-            WHEN (p.unreachable IS NOT NULL) THEN ('Its store cannot be checked: '::text || p.unreachable)
+            END, o.held,
+            CASE o.held
+                WHEN 1 THEN 'is'::text
+                ELSE 'are'::text
+            END, o.error)
+            WHEN (o.error IS NOT NULL) THEN format('%s %s being retried. The first error: %s'::text, o.retrying,
+            CASE o.retrying
+                WHEN 1 THEN 'delivery is'::text
+                ELSE 'deliveries are'::text
+            END, o.error)
+            WHEN (p.unreachable IS NOT NULL) THEN ('The relay cannot check the store: '::text || p.unreachable)
             WHEN (p.gap_times IS NOT NULL) THEN outbox.gap_of(d.name)
-            WHEN (p.unfilled IS NOT NULL) THEN format('Its store was refilled or given a new rule, and may lack up to %s events that have been pruned, or have them by an earlier rule. Restore or correct those yourself, or do without, and then run "ferrybox restored".'::text, p.unfilled)
+            WHEN (p.unfilled IS NOT NULL) THEN format('The store was refilled or given a new rule, but up to %s of its events have been pruned. Their rows may be missing, or may still follow an earlier rule. Restore or correct those rows yourself, or accept the loss. Then run "ferrybox restored".'::text, p.unfilled)
             WHEN (divergence.divergence IS NOT NULL) THEN divergence.divergence
-            WHEN r.mixed THEN 'Its relays choose or shape its events in different ways. Its store is rewritten once they all have the same configuration.'::text
-            WHEN b.waits THEN 'It waits for transactions that are older than it to end.'::text
+            WHEN r.mixed THEN 'The relays have different rules for this destination, as is normal during a deploy. The store is rewritten once they all have the same configuration.'::text
+            WHEN b.waits THEN 'The backfill waits for older transactions to end. If this lasts, find them in pg_stat_activity.'::text
             ELSE NULL::text
         END AS reason,
     o.owed,
