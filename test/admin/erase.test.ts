@@ -175,7 +175,7 @@ test('an erasure that is skipped on its way is not reported as done', async () =
   await erased.opened;
   await admin.skip({ all: true });
   expect((await report).stores).toEqual([
-    { destination: 'log', pending: 'An operator skipped the erasure. Re-drive it.' },
+    { destination: 'log', pending: 'An operator skipped the erasure.' },
   ]);
 });
 

@@ -67,7 +67,7 @@ export class EndpointsHost implements OnApplicationShutdown {
     }
     if (!outboxes)
       throw invalidConfig(
-        'FerryboxEndpointsModule has outboxOf, but not the option "outboxes". Set that option, to {} if you have no outbox yet',
+        'FerryboxEndpointsModule has outboxOf, but not the option "outboxes". Set that option. If you have no outbox yet, use {}',
       );
     const open = (own: FerryboxOptions): Endpoints => new Endpoints(own, mount.destination, true);
     this.each = new PerOutbox(options, open, (endpoints) => endpoints.close());

@@ -74,7 +74,7 @@ export class Outboxes {
     );
     if (all.length > 0) return all;
     throw invalidConfig(
-      'no Ferrybox module has the option "outboxes". Set it, to {} if you have no outbox yet',
+      'no Ferrybox module has the option "outboxes". Set it. If you have no outbox yet, use {}',
     );
   }
 

@@ -2,7 +2,7 @@ import type { Finding, VerifyReport } from '#store/reports';
 import type { History } from '#store/verifying';
 
 const DOUBTS = {
-  owed: 'still pending, so the store does not need to have them yet',
+  owed: 'still owed, so the store does not need to have them yet',
   skipped: 'skipped by an operator',
   changed: 'written, reset or pruned while they were being compared',
   backfill: 'in the store, and a backfill has yet to reach their events',

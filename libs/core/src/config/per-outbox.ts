@@ -208,7 +208,7 @@ export class PerOutbox<
       throw invalidRequest('This instance has been stopped, so its outboxes cannot change.');
     if (this.#entries) return this.#entries;
     throw invalidConfig(
-      'outboxes can be added and removed only with the option "outboxes". Set it, to {} if you have no outbox yet',
+      'outboxes can be added and removed only with the option "outboxes". Set it. If you have no outbox yet, use {}',
     );
   }
 

@@ -171,7 +171,7 @@ export class MarkTable {
   readonly #unmarkable = (error: unknown): never => {
     if (!isDenied(error)) throw error;
     throw new Unmarkable(
-      `The destination's user lacks rights on Ferrybox's bookkeeping table ${quote(this.#name)} (${(error as Error).message}). Grant it SELECT, INSERT and UPDATE on that table, and either grant it CREATE too or run: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')}) engine = InnoDB`,
+      `The sink lacks rights on its table ${quote(this.#name)} (${(error as Error).message}). Grant its user SELECT, INSERT and UPDATE on that table. Also grant CREATE, or run: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')}) engine = InnoDB`,
     );
   };
 }

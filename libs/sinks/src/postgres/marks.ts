@@ -211,7 +211,7 @@ export class MarkTable {
   readonly #unmarkable = (error: unknown): never => {
     if (codeOf(error) !== NOT_PERMITTED) throw error;
     throw new Unmarkable(
-      `The destination's role lacks rights on Ferrybox's bookkeeping table ${quote(this.#name)} (${(error as Error).message}). Grant it CREATE on that schema, or create the table and grant it SELECT, INSERT and UPDATE: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')})`,
+      `The sink's role lacks rights on ${quote(this.#name)} (${(error as Error).message}). Grant it CREATE on that schema, or create the table and grant it SELECT, INSERT and UPDATE: create table ${this.#quoted} (${COLUMNS.replaceAll(/\s+/g, ' ')})`,
     );
   };
 }

@@ -41,7 +41,7 @@ export function readHolders(
   return byIndex(outbox).rows(
     sql`select t.name as destination, store, (d.owed or d.skipped) is true as owed,
         case
-          when d.skipped then 'An operator skipped the erasure. Re-drive it.'
+          when d.skipped then 'An operator skipped the erasure.'
           when @schema@.is_copy() then 'This database is a copy, so it sends nothing.'
           when t.paused_at is not null then 'The destination is paused. Resume it.'
           when @schema@.relays_serving(t.name) = 0 then 'No relay serves this destination. Start one.'
