@@ -2,8 +2,9 @@ import { execFileSync } from 'node:child_process';
 
 /** Plain SQL that any client can run, without what differs from one run to the next. */
 export function pgDump(program, url, ...flags) {
-  return execFileSync(program, ['--no-owner', '--exclude-schema=outbox_jobs', ...flags, url], {
+  return execFileSync(program, ['--no-owner', '--exclude-schema=*_jobs', ...flags, url], {
     encoding: 'utf8',
+    maxBuffer: Infinity,
   })
     .replace(/^(\\(un)?restrict |-- Dumped ).*\n/gm, '')
     .replace(/^--\n-- .*\n--\n/gm, '')
