@@ -79,7 +79,10 @@ describeWith({ libfaketime: LIBFAKETIME }, "the source's clock steps back an hou
 
     await stepBack();
     failing = false;
-    await eventually(() => expect(sink.labels().sort()).toEqual(['null@null', 'short@1']));
+    await eventually(async () =>
+      expect(await db.count('outbox.deliveries where not processed')).toBe(2),
+    );
+    expect(sink.labels().sort()).toEqual(['null@null', 'short@1']);
     const minutesTo = (time, from) =>
       db.column(`select round(date_part('epoch', ${time} - now()) / 60) from outbox.${from}`);
     expect(
