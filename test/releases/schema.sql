@@ -1664,7 +1664,7 @@ CREATE TABLE outbox.deliveries (
     left_out text,
     missed_at timestamp with time zone
 )
-WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false');
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='50000', vacuum_index_cleanup='on', vacuum_truncate='false', autovacuum_analyze_threshold='1000');
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN last_error SET STATISTICS 0;
 ALTER TABLE ONLY outbox.deliveries ALTER COLUMN earlier_error SET STATISTICS 0;
 
@@ -1831,7 +1831,8 @@ CREATE TABLE outbox.events (
     origin text,
     occurred_at timestamp with time zone NOT NULL,
     recorded_at timestamp with time zone NOT NULL
-);
+)
+WITH (autovacuum_analyze_threshold='1000');
 ALTER TABLE ONLY outbox.events ALTER COLUMN payload SET STATISTICS 0;
 ALTER TABLE ONLY outbox.events ALTER COLUMN metadata SET STATISTICS 0;
 
@@ -3707,7 +3708,8 @@ CREATE TABLE outbox.relays (
     destinations text[] NOT NULL,
     started_at timestamp with time zone DEFAULT now() NOT NULL,
     seen_at timestamp with time zone DEFAULT now() NOT NULL
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='1000000');
 
 CREATE FUNCTION outbox.may_tell(p_relay uuid, p_teller uuid) RETURNS boolean
     LANGUAGE sql STABLE
@@ -3911,7 +3913,7 @@ CREATE TABLE outbox.keys (
     behind boolean DEFAULT false NOT NULL,
     key text NOT NULL COLLATE pg_catalog."C"
 )
-WITH (fillfactor='80');
+WITH (fillfactor='80', autovacuum_analyze_threshold='1000');
 
 CREATE FUNCTION outbox.oldest_first(p_seqs bigint[], p_gone jsonb) RETURNS bigint[]
     LANGUAGE sql STABLE
@@ -6445,7 +6447,8 @@ CREATE TABLE outbox.activity (
     delivered bigint NOT NULL,
     last_delivered_at timestamp with time zone NOT NULL,
     oldest_at timestamp with time zone
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='5000');
 
 CREATE TABLE outbox.audit (
     id bigint NOT NULL,
@@ -6562,7 +6565,8 @@ CREATE TABLE outbox.clock (
     seen_at timestamp with time zone DEFAULT now() NOT NULL,
     only_row boolean DEFAULT true NOT NULL,
     CONSTRAINT clock_only_row_check CHECK (only_row)
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='1000000');
 
 CREATE VIEW outbox.endpoint_status AS
  SELECT destination,
@@ -6696,7 +6700,8 @@ CREATE TABLE outbox.lanes (
     lane smallint NOT NULL,
     lease uuid,
     abandoned boolean DEFAULT false NOT NULL
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='5000');
 
 CREATE TABLE outbox.leases (
     id uuid NOT NULL,
@@ -6704,7 +6709,8 @@ CREATE TABLE outbox.leases (
     renewed_at timestamp with time zone DEFAULT now() NOT NULL,
     destinations text[] DEFAULT '{}'::text[] NOT NULL,
     moves integer DEFAULT 0 NOT NULL
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='1000000');
 
 CREATE TABLE outbox.migrations (
     version integer NOT NULL,
@@ -6796,7 +6802,8 @@ CREATE TABLE outbox.stores (
     gap_seqs int8range,
     made text,
     CONSTRAINT stores_diverged_check CHECK ((diverged = ANY (ARRAY['lost'::text, 'rival'::text])))
-);
+)
+WITH (autovacuum_vacuum_threshold='1000', autovacuum_analyze_threshold='5000');
 ALTER TABLE ONLY outbox.stores ALTER COLUMN last_error SET STATISTICS 0;
 
 CREATE TABLE outbox.verifications (
