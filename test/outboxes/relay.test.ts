@@ -1,8 +1,11 @@
+import { randomUUID } from 'node:crypto';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { defineHandler } from 'ferrybox';
 import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
+import { openStore, Session } from '#store';
+import { beat, renewLease, SharedBeats } from '#store/delivering';
 import { client, TOKENS } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
 import { emptyDatabase, outboxDatabase } from '../support/database.js';
@@ -73,6 +76,37 @@ describe('in one database', () => {
     expect(seen.slice(4)).toEqual([...range(5).map((n) => `outbox k${n}`), 'b1 last']);
     await relay.stop();
     await eventually(async () => expect(await db.count(OURS)).toBe(0));
+  });
+
+  test("heartbeats go in one statement, and one outbox's error is not the others'", async () => {
+    const { db } = await twoSchemas();
+    const store = openStore({ database: db.url, schema: 'outbox' } as any);
+    defer(() => store.close());
+    const sent = [];
+    const sessionOf = (schema) =>
+      new Session(schema, (text, ...rest) => (sent.push(text), store.run(text, ...rest)));
+    const [relay, lease] = [
+      { id: randomUUID(), name: 'test', destinations: [] },
+      { id: randomUUID() },
+    ];
+    const { roster } = await renewLease(store, lease.id, ['main'], 60_000, []);
+    const shared = new SharedBeats(sessionOf('outbox'), 60_000);
+    const holdings = { lease, runs: [lease], tallies: new Map() };
+    const beats = (...schemas) =>
+      Promise.all(
+        schemas.map((schema) =>
+          beat(sessionOf(schema), relay, holdings, 60_000, shared).catch(({ code }) => code),
+        ),
+      );
+    const rest = { lost: [lease.id], rings: false, stepped_back: false, report_error: null };
+    const answers = [
+      { ...rest, renewed: true, roster },
+      { ...rest, renewed: false, roster: null },
+    ];
+
+    expect(await beats('outbox', 'globex')).toEqual(answers);
+    expect(sent).toHaveLength(1);
+    expect(await beats('outbox', 'globex', 'dropped')).toEqual([...answers, '3F000']);
   });
 
   test('each has a bell on the one connection, and takes only its own away', async () => {

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Alarm, describeError, type Logger, Trouble, within } from '#core';
 import type { Session } from '#store';
-import { beat, followClock, removeRelay, type Tally } from '#store/delivering';
+import { beat, followClock, removeRelay, type SharedBeats, type Tally } from '#store/delivering';
 import type { Doorbell } from './doorbell.js';
 
 const BEATS_PER_LEASE = 4;
@@ -49,6 +49,8 @@ export class Heartbeat {
     private readonly doorbell: Doorbell,
     private readonly leaseMs: number,
     private readonly logger: Logger,
+    /** Set if other outboxes use `own` too. */
+    private readonly shared?: SharedBeats,
   ) {
     this.#trouble = new Trouble(
       logger,
@@ -91,19 +93,23 @@ export class Heartbeat {
     }
     await this.doorbell.leave();
     if (this.#tallies.size > 0) await this.#beat(destinations);
-    await removeRelay(this.doorbell.shared ? this.aside : this.own, this.id);
+    await removeRelay(this.shared ? this.aside : this.own, this.id);
   }
 
   /** False if the report has to be made again. */
   async #beat(destinations: readonly string[]): Promise<boolean> {
-    if (!this.doorbell.shared) return this.#beatOn(this.own, destinations);
-    if (!this.#apart && (await this.#beatOn(this.own, destinations, true))) return true;
+    if (!this.shared) return this.#beatOn(this.own, destinations);
+    if (!this.#apart && (await this.#beatOn(this.own, destinations, this.shared))) return true;
     this.#apart = !(await this.#beatOn(this.aside, destinations));
     return !this.#apart;
   }
 
   /** A beat on a `shared` connection is only a first try, whose failure is not worth a line in the log. */
-  async #beatOn(on: Session, destinations: readonly string[], shared = false): Promise<boolean> {
+  async #beatOn(
+    on: Session,
+    destinations: readonly string[],
+    shared?: SharedBeats,
+  ): Promise<boolean> {
     const [lease, runs, tallies] = [this.lease, [...this.runs], this.#tallies];
     this.#tallies = new Map();
     const relay = { id: this.id, name: `${hostname()}:${process.pid}`, destinations };

@@ -2,6 +2,7 @@ import { type Check, checkSource, Database, type Follower } from '#clients/postg
 import { Turnstile } from '#core';
 import { type Config, sourceUrl } from '#core/config';
 import { OutboxStore, shareStore } from '#store';
+import { SharedBeats } from '#store/delivering';
 import { Doorbell } from './doorbell.js';
 
 /** The outboxes of a database whose doorbells are off poll 400 times a second in all. */
@@ -14,6 +15,8 @@ export class SourceDatabase {
   readonly migrations: Turnstile = new Turnstile(1, 5000);
   readonly statusReads: Turnstile = new Turnstile(2, 500);
   readonly scheduled: Turnstile;
+  /** Unless the relay has only one outbox. */
+  readonly sharedBeats: SharedBeats | undefined;
 
   readonly #bells = new Turnstile(1, 1000);
   /** A place in the pool, which so lasts as long as this does. */
@@ -31,6 +34,8 @@ export class SourceDatabase {
       sibling: this.#pooled,
       listening: { connected: (pid) => this.#connected(pid) },
     });
+    if (config.outbox !== undefined)
+      this.sharedBeats = new SharedBeats(new OutboxStore(this.#own, config.schema), config.leaseMs);
   }
 
   get outboxes(): number {

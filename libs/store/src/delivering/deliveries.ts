@@ -9,6 +9,7 @@ import { type Delivery, identitiesOf, type Row, toDelivery } from './row.js';
 
 /** After more rows than this, a read has a statement of its own, so that the small ones do not wait for it. So has such a recording. */
 const GATHERED_ROWS = 100;
+const FEW_BUSY_ROWS = 8;
 
 export interface ReadRequest {
   readonly lanes: readonly number[];
@@ -230,19 +231,22 @@ export class LeasedDeliveries {
     moving: boolean,
   ): Promise<Blockage[]> {
     const keyed = busy.filter(({ keyId }) => keyId !== null);
-    const found = await this.outbox.call<{ blocker_seq: string; first_seq: string }>(
-      'find_crowding',
-      [
-        this.leaseId,
-        this.#name,
-        [...starts.keys()],
-        [...starts.values()],
-        keyed.map(({ keyId }) => keyId),
-        seqsOf(keyed),
-        moving,
-      ],
-    );
-    return found.map((row) => ({ blockerSeq: row.blocker_seq, firstSeq: row.first_seq }));
+    const values = [
+      this.leaseId,
+      this.#name,
+      [...starts.keys()],
+      [...starts.values()],
+      keyed.map(({ keyId }) => keyId),
+      seqsOf(keyed),
+      moving,
+    ];
+    // A source that is behind makes every destination ask at once, which must not add to its load.
+    const found = (
+      busy.length > FEW_BUSY_ROWS
+        ? await this.outbox.call('find_crowding', values, { rowMode: 'array' })
+        : await this.gathering.crowdings.call(this.#name, values)
+    ) as [string, string][];
+    return found.map(([blockerSeq, firstSeq]) => ({ blockerSeq, firstSeq }));
   }
 
   /** Returns how many rows it marked as held. */

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { CallOptions } from '#clients/postgres';
 import { codeOf } from '#core';
 import type { Session } from '../session.js';
 
@@ -14,6 +15,8 @@ type Rows = unknown[][];
 
 interface Call {
   readonly destination: string;
+  /** The schema whose function it calls. */
+  readonly quoted: string;
   readonly values: readonly unknown[];
   readonly resolve: (rows: Rows) => void;
   readonly reject: (error: unknown) => void;
@@ -34,15 +37,16 @@ export class Line {
     private readonly on: Session,
     private readonly name: string,
     private readonly patience: number,
+    private readonly limits: CallOptions & { readonly mostCalls?: number } = {},
   ) {}
 
   get quickestMs(): number {
     return Math.min(...this.#times);
   }
 
-  call(destination: string, values: readonly unknown[]): Promise<Rows> {
+  call(destination: string, values: readonly unknown[], quoted = this.on.quoted): Promise<Rows> {
     return new Promise((resolve, reject) => {
-      if (this.#waiting.push({ destination, values, resolve, reject }) === 1)
+      if (this.#waiting.push({ destination, quoted, values, resolve, reject }) === 1)
         setImmediate(() => this.#sendIfDue());
     });
   }
@@ -60,7 +64,7 @@ export class Line {
         this.#timer = setTimeout(() => this.#sendIfDue(), waitMs);
         return;
       }
-      void this.#send(this.#waiting.splice(0, MOST_CALLS));
+      void this.#send(this.#waiting.splice(0, this.limits.mostCalls ?? MOST_CALLS));
     }
   }
 
@@ -81,13 +85,14 @@ export class Line {
 
   async #run(calls: readonly Call[]): Promise<void> {
     const all: unknown[] = [];
-    const selects = calls.map(({ values }, index) => {
+    const selects = calls.map(({ quoted, values }, index) => {
       const places = values.map((value) => `$${all.push(value)}`).join(', ');
-      return `select *, ${index} from ${this.on.quoted}.${this.name}(${places})`;
+      return `select *, ${index} from ${quoted}.${this.name}(${places})`;
     });
     try {
       const rows = await this.on.run<unknown[]>(selects.join(' union all '), all, {
         rowMode: 'array',
+        timeoutMs: this.limits.timeoutMs,
         prepare: calls.length === 1,
       });
       const answers = calls.map((): Rows => []);
@@ -105,27 +110,28 @@ export class Line {
 /** Joins what a relay's destinations ask of the source, so that its statements do not grow with their number. */
 export class Gathering {
   readonly reads: Line;
+  readonly crowdings: Line;
   readonly lastLooks: Line;
   readonly counts: Line;
   readonly confirmations: Line;
   readonly errors: Line;
   readonly watchedCalls: Line;
-  #tick: Promise<void> | undefined;
+  /** Resolves shortly, at the same moment for all who wait, so that what they then ask goes together. */
+  readonly nextTick: () => Promise<void>;
 
-  constructor(
-    on: Session,
-    private readonly tickMs: number,
-  ) {
+  constructor(on: Session, tickMs: number) {
+    this.nextTick = ticker(tickMs);
     this.reads = new Line(on, 'read_deliveries', 0.5);
+    this.crowdings = new Line(on, 'find_crowding', 0.5);
     this.lastLooks = new Line(on, 'may_send', 0.5);
     this.counts = new Line(on, 'count_batches', 2);
     this.confirmations = new Line(on, 'record_confirmations', 2);
     this.errors = new Line(on, 'record_errors', 2);
     this.watchedCalls = new Line(on, 'record_call', 0.5);
   }
+}
 
-  /** Resolves shortly, at the same moment for all who wait, so that what they then ask goes together. */
-  nextTick(): Promise<void> {
-    return (this.#tick ??= sleep(this.tickMs).finally(() => (this.#tick = undefined)));
-  }
+export function ticker(tickMs: number): () => Promise<void> {
+  let tick: Promise<void> | undefined;
+  return () => (tick ??= sleep(tickMs).finally(() => (tick = undefined)));
 }

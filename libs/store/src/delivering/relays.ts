@@ -1,10 +1,14 @@
 import { sql } from 'kysely';
-import type { CallOptions } from '#clients/postgres';
+import { type CallOptions, only } from '#clients/postgres';
 import { db } from '../builder.js';
 import type { Session } from '../session.js';
+import { Line, ticker } from './gathering.js';
 
 // It takes a pass over what is owed.
 const FOLLOW_CLOCK_MS = 120_000;
+// A beat has up to three subtransactions, and more than 64 in a transaction slow every snapshot.
+const MOST_BEATS = 20;
+const TICKS_PER_LEASE = 100;
 
 export interface Tally {
   readonly delivered: number;
@@ -31,13 +35,31 @@ export interface Beat {
 
 const renewing = (leaseMs: number): CallOptions => ({ timeoutMs: Math.max(2000, leaseMs / 2) });
 
+/** Joins the beats of outboxes that share a connection. One by one, hundreds would take longer than a lease on a busy server. */
+export class SharedBeats {
+  readonly #line: Line;
+  readonly #nextTick: () => Promise<void>;
+
+  constructor(on: Session, leaseMs: number) {
+    this.#line = new Line(on, 'heartbeat', 2, { ...renewing(leaseMs), mostCalls: MOST_BEATS });
+    this.#nextTick = ticker(leaseMs / TICKS_PER_LEASE);
+  }
+
+  async beat({ schema, quoted }: Session, values: unknown[]): Promise<Beat> {
+    await this.#nextTick();
+    const row = only(await this.#line.call(schema, values, quoted));
+    const [renewed, roster, lost, rings, stepped_back, report_error] = row;
+    return { renewed, roster, lost, rings, stepped_back, report_error } as Beat;
+  }
+}
+
 /** Notes that a relay is there and what it has delivered, and renews its lease and scheduled runs. */
 export function beat(
   on: Session,
   { id, name, destinations }: { id: string; name: string; destinations: readonly string[] },
   { lease, runs, tallies }: Holdings,
   leaseMs: number,
-  shared: boolean,
+  shared?: SharedBeats,
 ): Promise<Beat> {
   const counts = destinations.map((destination) => tallies.get(destination));
   const values = [
@@ -51,9 +73,9 @@ export function beat(
     lease?.id,
     runs.map((run) => run.id),
     leaseMs,
-    shared,
+    shared !== undefined,
   ];
-  return on.row('heartbeat', values, renewing(leaseMs));
+  return shared ? shared.beat(on, values) : on.row('heartbeat', values, renewing(leaseMs));
 }
 
 /** What a lease has of one destination. */
