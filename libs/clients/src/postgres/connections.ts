@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { type DatabaseUrl, loginKey } from '#core/config';
 import { Admission, SLOW_MS, type Terms, type Turn, type User } from './admission.js';
-import { type OwnedPool, openPool } from './pool.js';
+import { hangUp, type OwnedPool, openPool } from './pool.js';
 import { type Seat, Seats } from './seats.js';
 
 /** What a process opens to a database that is no relay's source. */
@@ -199,10 +199,16 @@ export class Connections {
     if (!sound && client.pipeline) client.connection.stream.destroy();
     // Only its end gives the server back the memory of the schemas that it has served.
     const full = seat && this.#seats.isSpare(seat) && schemas.size > FEW_SCHEMAS;
-    client.release(!sound || full);
-    this.#inUse--;
-    if (seat) this.#seats.leave(seat);
-    turn.end();
+    const leave = (): void => {
+      client.release(!sound || full);
+      this.#inUse--;
+      if (seat) this.#seats.leave(seat);
+      turn.end();
+    };
+    if (!full || !sound) return leave();
+    // The server counts the old connection until its process has ended, so the next one waits for that.
+    turn.giveWay = undefined;
+    void hangUp(client).then(leave);
   }
 
   #seat(user: User, { schema = '', brief }: Partial<Member> = {}): Promise<Seat> {

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Socket } from 'node:net';
 import pg from 'pg';
 import { within } from '#core';
@@ -14,6 +15,14 @@ export interface OwnedPool {
 }
 
 export const CLOSE_TIMEOUT_MS = 500;
+
+const TERMINATE = Buffer.from('X\0\0\0\x04');
+
+/** Has the server close the connection, and waits briefly until it has. */
+export async function hangUp({ connection: { stream } }: pg.PoolClient): Promise<void> {
+  stream.write(TERMINATE);
+  await within(CLOSE_TIMEOUT_MS, once(stream, 'close')).catch(() => undefined);
+}
 
 /** A pool that cannot end the process and cannot keep it from ending. */
 export function openPool(address: DatabaseUrl, config: pg.PoolConfig): OwnedPool {
