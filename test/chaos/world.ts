@@ -35,6 +35,8 @@ export async function buildWorld(options, cleanUps) {
   async function database(name, tables) {
     const cluster = await startCluster((cleanUp) => cleanUps.push(cleanUp), {
       max_wal_size: '256MB',
+      // A refill of a million events goes through more than a gigabyte of the source's tables.
+      shared_buffers: '1GB',
     });
     const pool = new pg.Pool({ connectionString: cluster.primary.url, max: 12 });
     pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
