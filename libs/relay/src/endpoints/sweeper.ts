@@ -63,7 +63,9 @@ export class Sweeper {
     this.#pace.swept(performance.now(), work.spent_ms);
     this.#dueAt = Math.min(this.#dueAt, performance.now() + (work.wake_ms ?? Infinity));
     if (lanes.length > 0) this.#hand(work, rung);
-    for (const one of work.untold ?? []) void this.#tell(one);
+    // A stop cuts short the pause between two tellings.
+    if (!this.family.source.stopping.aborted)
+      for (const one of work.untold ?? []) void this.#tell(one);
     await this.#miss(work.unwanted ?? []);
   }
 
