@@ -18,6 +18,8 @@ export interface Member {
 interface Part {
   readonly joint: Sink['joint'];
   readonly events: readonly DueEvent[];
+  /** The rule that has shaped them. */
+  readonly rule: number;
   readonly context: Omit<WriteContext, 'signal'>;
 }
 
@@ -36,12 +38,11 @@ export async function writeJointly(
   );
 
   const parts: Part[] = [];
-  const rules: number[] = [];
   for (const { route, keeper, shaper } of members) {
     const { name, firstName } = route.destination;
     const seqs = keys.filter(({ destination }) => destination === name).map(({ seq }) => seq);
     const events = await shaped(shaper, term, await readOwedEvents(source.work, name, term, seqs));
-    rules.push(shaper.ruleId);
+    const rule = shaper.ruleId;
     const permit = events.length > 0 ? await keeper.permit(term, events) : {};
     if (!permit) throw new StoreChanged();
     const { outbox } = source.config;
@@ -49,6 +50,7 @@ export async function writeJointly(
     parts.push({
       joint: route.sink.joint,
       events,
+      rule,
       context: { ...context, ...(permit.stamp && { stamp: permit.stamp }) },
     });
   }
@@ -56,8 +58,8 @@ export async function writeJointly(
   try {
     await withDeadline(timeoutMs, source.overdue, (signal) => write(caller.sink, parts, signal));
   } finally {
-    for (const [at, { context, events }] of parts.entries())
-      await resendOvertaken(source.work, context.destination, events, rules[at] ?? 0);
+    for (const { context, events, rule } of parts)
+      await resendOvertaken(source.work, context.destination, events, rule);
   }
 }
 
@@ -72,7 +74,11 @@ async function shaped(shaper: Shaper, term: Term, events: DueEvent[]): Promise<D
 }
 
 async function write(sink: Sink, parts: readonly Part[], signal: AbortSignal): Promise<void> {
-  const shares = parts.map((part) => ({ ...part, context: { ...part.context, signal } }));
+  const shares = parts.map(({ joint, events, context }) => ({
+    joint,
+    events,
+    context: { ...context, signal },
+  }));
   if (sink.joint)
     return sink.joint.write(
       shares.flatMap(({ joint, ...share }) => (joint ? { joint, ...share } : [])),
