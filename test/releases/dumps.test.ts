@@ -1,7 +1,5 @@
 import { createReadStream, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { gunzipSync } from 'node:zlib';
-import { Admin } from 'ferrybox/admin';
 import { Endpoints } from 'ferrybox/endpoints';
 import { Inbox } from 'ferrybox/inbox';
 import { Migration } from 'ferrybox/migration';
@@ -9,11 +7,13 @@ import { migrate } from 'ferrybox/relay';
 import { deliverAll } from 'ferrybox/testing';
 import { Webhook } from 'standardwebhooks';
 import { causesOf, OF_SERVER } from '../doctor/support.js';
+import { adminOf } from '../support/admin.js';
 import { defer } from '../support/cleanup.js';
-import { emptyDatabase, outboxDatabase } from '../support/database.js';
+import { outboxDatabase } from '../support/database.js';
 import { receiver } from '../support/http.js';
 import { ROOT } from '../support/processes.js';
 import { recorder } from '../support/relay.js';
+import { releasedDatabase } from '../support/release.js';
 import { eventually } from '../support/wait.js';
 import { contentOf } from '../transfer/support.js';
 import {
@@ -32,17 +32,7 @@ const PATIENT = { timeoutMs: 30_000 };
 
 const SINCE_0_2 = DUMPS.filter((name) => name !== '0.1.0.sql.gz');
 
-async function restore(name) {
-  const db = await emptyDatabase();
-  await (await db.session()).query(gunzipSync(readFileSync(join(HERE, name))).toString());
-  return db;
-}
-
-function adminWith(options) {
-  const admin = new Admin(options);
-  defer(() => admin.close());
-  return admin;
-}
+const restore = (name) => releasedDatabase(undefined, name);
 
 test('this version has a dump', () => {
   const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
@@ -61,7 +51,7 @@ test.each(DUMPS)('the database of %s migrates, drains and goes on where it was',
 
   await migrate(options);
   expect(await content()).toEqual(before);
-  const admin = adminWith(options);
+  const admin = adminOf(db, options.destinations);
   // Such a dump knows that it is a copy, and sends nothing until it is told what it is for.
   if (SINCE_0_2.includes(name)) await admin.restored();
   await expect(deliverAll(options, PATIENT)).rejects.toThrow(
@@ -98,7 +88,7 @@ test.each(DUMPS)('the file that was exported from %s loads, whole', async (name)
   const [original, db] = [await restore(name), await outboxDatabase()];
   await migrate({ database: original.url });
   const input = createReadStream(join(HERE, name.replace('sql.gz', 'ndjson')));
-  expect(await adminWith({ database: db.url }).load({ input })).toMatchObject({ loaded: 8 });
+  expect(await adminOf(db).load({ input })).toMatchObject({ loaded: 8 });
   expect(await contentOf(db)).toEqual(await contentOf(original));
 });
 
@@ -106,7 +96,7 @@ test.each(SINCE_0_2)('the endpoints, rules and cancel keys of %s still work', as
   const [db, hook] = [await restore(name), await receiver()];
   const options = tenantOptions(db.url);
   await migrate(options);
-  const admin = adminWith(options);
+  const admin = adminOf(db, options.destinations, { schema: options.schema });
   await admin.restored();
   const endpoints = new Endpoints(options, 'hooks');
   defer(() => endpoints.close());

@@ -32,10 +32,10 @@ export async function migrateTo(db, release, { schema = 'outbox', ...options }: 
   );
 }
 
-/** A database as 0.1.0 left it. */
-export async function releasedDatabase(db?) {
+/** A database as a release left it. */
+export async function releasedDatabase(db?, file = '0.1.0.sql.gz') {
   db ??= await emptyDatabase();
-  const dump = readFileSync(new URL('../releases/0.1.0.sql.gz', import.meta.url));
+  const dump = readFileSync(new URL(`../releases/${file}`, import.meta.url));
   await (await db.session()).query(gunzipSync(dump).toString());
   return db;
 }
